@@ -1,0 +1,1 @@
+"""The bundled systems: one subpackage each, found through its own entry point."""

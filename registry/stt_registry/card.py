@@ -1,0 +1,112 @@
+"""The model card: all that a plugin says about its system."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import attrs
+
+from stt_core.errors import unknown_name
+from stt_core.interfaces import LocalModel, SpatialVariation
+from stt_core.quantities import Standing, one_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from stt_core.coexistence import Community
+    from stt_core.dynamics import RegionalModel
+
+Basis = Literal["reproduced", "calibrated"]
+
+
+@attrs.frozen
+class Claim:
+    """A statement in a paper, beside our own computation of it.
+
+    Attributes:
+        published: A number, or words such as ``"+"`` or ``"stable"`` that must match exactly.
+        tolerance: The largest absolute difference that counts as agreement.
+        standing: The standing of the inputs behind ``computed``.
+        basis: ``"calibrated"`` if the published value was used to infer or choose an input. Such
+            a claim must still hold, but does not count as reproduced.
+    """
+
+    source: str
+    quantity: str
+    published: float | str
+    computed: float | str
+    tolerance: float = 0.0
+    standing: Standing = attrs.field(
+        default="published", kw_only=True, validator=one_of("standing", Standing)
+    )
+    basis: Basis = attrs.field(default="reproduced", kw_only=True, validator=one_of("basis", Basis))
+
+    @property
+    def holds(self) -> bool:
+        """Whether the computed value agrees with the published one."""
+        if isinstance(self.published, str) or isinstance(self.computed, str):
+            return self.published == self.computed
+        return bool(abs(self.computed - self.published) <= self.tolerance)
+
+
+@attrs.frozen
+class Example:
+    """A study file's text, and a function that simulates its tables, by file name."""
+
+    study: str
+    tables: Callable[[], Mapping[str, pd.DataFrame]]
+
+
+@attrs.frozen(kw_only=True)
+class ModelCard:
+    """An ecological system. Making a card must be quick: costly parts are functions.
+
+    Attributes:
+        model: The local model that the system's name stands for.
+        variation: Example variation for it.
+        standing: The weakest standing among the numbers in ``model`` and ``variation``.
+        variants: Further models, reached as ``SYSTEM/VARIANT``.
+        candidates: The variants that ``stt fit --model SYSTEM`` ranks; else it fits ``model``.
+        dynamics: Builds the regional model. Without it, a ``model`` with states is closed at
+            constant CV.
+        simulation: Runs the system's patch simulation, given any of the keywords ``patches``,
+            ``steps``, ``seed`` and ``parameters``. Without it, one is built from the dynamics.
+        community: Builds the community for ``stt coexist``, given keyword settings.
+        example: A study on simulated tables, which ``stt demo`` writes out and runs.
+        demo: The paper's own analysis, as results by name. It is shown before the example.
+        claims: Recomputes the paper's numbers for ``stt verify``.
+    """
+
+    name: str
+    title: str
+    summary: str
+    citation: str
+    model: LocalModel
+    variation: SpatialVariation
+    standing: Standing = attrs.field(validator=one_of("standing", Standing))
+    variants: Mapping[str, LocalModel] = attrs.field(factory=dict)
+    candidates: tuple[str, ...] = ()
+    dynamics: Callable[[], RegionalModel] | None = None
+    simulation: Callable[..., xr.Dataset] | None = None
+    community: Callable[..., Community] | None = None
+    example: Example | None = None
+    demo: Callable[[], Mapping[str, xr.Dataset]] | None = None
+    claims: Callable[[], Iterable[Claim]] | None = None
+
+    def __attrs_post_init__(self) -> None:
+        for candidate in self.candidates:
+            if candidate not in self.variants:
+                raise unknown_name("candidate", candidate, self.variants)
+
+    def variant(self, name: str | None = None) -> LocalModel:
+        """The main model or a variant, carrying the system's name and citation."""
+        if name is not None and name not in self.variants:
+            raise unknown_name(f"variant of {self.name}", name, self.variants)
+        model = self.model if name is None else self.variants[name]
+        changes: dict[str, Any] = {
+            "name": model.name or (self.name if name is None else f"{self.name}/{name}"),
+            "citations": model.citations or self.citation,
+        }
+        return attrs.evolve(model, **changes)

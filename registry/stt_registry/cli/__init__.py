@@ -1,0 +1,69 @@
+"""The ``stt`` command. Each module in ``commands`` is one subcommand.
+
+Those modules import the numerical libraries only inside their functions, so that ``--help`` is
+quick.
+"""
+
+import importlib
+import pkgutil
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from stt_registry.cli import commands
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"scale-transition {version('scale-transition')}")
+        raise typer.Exit
+
+
+def _top(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Scale transition theory: from a local model and field data to regional dynamics.
+
+    Start with: stt demo caddisfly
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status: 2 for bad input, 1 for a failed check."""
+    arguments = sys.argv[1:] if arguments is None else list(arguments)
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        callback=_top,
+    )
+    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
+    for name in arguments[:1] if arguments and arguments[0] in names else names:
+        app.command(name)(importlib.import_module(f"{commands.__name__}.{name}").command)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # A legacy code page has no Δ.
+    try:
+        with warnings.catch_warnings():
+            # A command prints these itself, from the result.
+            warnings.filterwarnings("ignore", category=UserWarning)
+            app(arguments, prog_name="stt")
+    except SystemExit as stop:
+        return stop.code if isinstance(stop.code, int) else 1
+    except (ValueError, OSError, MemoryError) as error:
+        from stt_core.errors import InputError
+
+        if isinstance(error, ValueError) and not isinstance(error, InputError):
+            raise
+        print(f"Error: {error or 'out of memory. Try a smaller problem.'}", file=sys.stderr)
+        return 2
+    return 0

@@ -1,0 +1,105 @@
+"""From command-line text to numbers, models and tables."""
+
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import stt_core as stt
+from stt_core.errors import InputError
+from stt_registry.catalogue import get_model
+
+
+def assignments(given: Sequence[str] | None, option: str) -> dict[str, str]:
+    """Split each ``NAME=VALUE``."""
+    pairs: dict[str, str] = {}
+    for text in given or ():
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name or not value:
+            raise InputError(f"{option} takes NAME=VALUE, not {text!r}.")
+        if name in pairs:
+            raise InputError(f"{option} gives {name} twice. Keep one.")
+        pairs[name] = value
+    return pairs
+
+
+def number(text: str, what: str) -> float:
+    """Read one finite number."""
+    try:
+        value = float(text.replace("−", "-"))
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        hint = " Write decimals with a point." if "," in text else ""
+        raise InputError(f"{what} must be a finite number, not {text!r}.{hint}")
+    return value
+
+
+def numbers(given: Sequence[str] | None, option: str) -> dict[str, float]:
+    """Read each ``NAME=NUMBER``."""
+    pairs = assignments(given, option)
+    return {name: number(value, f"{option} {name}") for name, value in pairs.items()}
+
+
+def settings(given: Sequence[str] | None, option: str) -> dict[str, Any]:
+    """Read each ``NAME=NUMBER``, or ``NAME=FROM:TO:COUNT`` for an evenly spaced sweep."""
+    import numpy as np
+
+    read: dict[str, Any] = {}
+    for name, text in assignments(given, option).items():
+        parts = [number(part, f"{option} {name}") for part in text.split(":")]
+        if len(parts) == 1:
+            read[name] = parts[0]
+        elif len(parts) == 3 and parts[2].is_integer() and 2 <= parts[2] <= 1e6:
+            read[name] = np.linspace(parts[0], parts[1], int(parts[2]))
+        else:
+            raise InputError(
+                f"{option} {name}: write a sweep as FROM:TO:COUNT, with COUNT from 2 to 1000000."
+            )
+    return read
+
+
+def named_formulas(given: Sequence[str]) -> dict[str, str]:
+    """Read each ``[NAME=]FORMULA``. A lone unnamed one is called ``total``."""
+    formulas: dict[str, str] = {}
+    for position, text in enumerate(given, start=1):
+        match = re.fullmatch(r"\s*(\w[\w .-]*?)\s*=(.*)", text, re.DOTALL)
+        unnamed = "total" if len(given) == 1 else f"formula{position}"
+        name, formula = (match[1], match[2]) if match else (unnamed, text)
+        if name in formulas:
+            raise InputError(f"--formula gives {name} twice. Give each its own name.")
+        formulas[name] = formula.strip()
+    return formulas
+
+
+def local_model(formula: Sequence[str] | None, model: str | None) -> stt.LocalModel:
+    """Build the model that ``--formula`` or ``--model`` describes."""
+    if bool(formula) == bool(model):
+        raise InputError("Give either --formula 'a*x^2' or --model NAME (see stt list).")
+    return get_model(model) if model else stt.FormulaModel(named_formulas(formula or ()))
+
+
+def load_table(
+    path: Path,
+    where: Sequence[str] | None,
+    sheet: str | None,
+    header_row: int | None,
+    delimiter: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    missing: Sequence[str] | None,
+) -> pd.DataFrame:
+    """Read a table as the shared table options say."""
+    return stt.read_table(
+        path,
+        where=assignments(where, "--where"),
+        sheet=sheet,
+        header_row=header_row,
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        missing=tuple(missing or ()),
+    )

@@ -1,0 +1,28 @@
+"""How the package says that something is wrong."""
+
+import difflib
+from collections.abc import Iterable
+
+_MOST_NAMES_LISTED = 20
+
+
+class InputError(ValueError):
+    """Bad input. The message names the file, row, column or option, and the mend."""
+
+
+class ScaleTransitionWarning(UserWarning):
+    """A reason to doubt a result. The result's ``warnings`` attribute holds the same text."""
+
+
+def unknown_name(what: str, name: str, known: Iterable[str]) -> InputError:
+    """Build the error for a name that is not among ``known``, offering its near matches."""
+    choices = [str(choice) for choice in known]
+    close = set(difflib.get_close_matches(name.casefold(), [c.casefold() for c in choices]))
+    near = [choice for choice in choices if choice.casefold() in close]
+    message = f"Unknown {what} {name!r}."
+    if near:
+        message += f" Did you mean {' or '.join(map(repr, near))}?"
+    if not choices:
+        return InputError(f"{message} There are none to choose from.")
+    more = ", ..." if len(choices) > _MOST_NAMES_LISTED else "."
+    return InputError(f"{message} Choose from: {', '.join(choices[:_MOST_NAMES_LISTED])}{more}")

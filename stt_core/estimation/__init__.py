@@ -1,0 +1,1 @@
+"""What data say about nonlinearity and variation."""

@@ -1,0 +1,343 @@
+"""The four interfaces. Everything else in the package builds on these.
+
+``LocalModel``        what happens in one patch
+``SpatialVariation``  how the model's inputs vary among patches
+``Estimator``         what data say about either
+``Averager``          the regional value, term by term
+
+Implementations are frozen attrs classes that pickle. They compute on plain arrays, whose leading
+axes are a sweep; labels go on once, in ``result.py``.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import attrs
+import numpy as np
+
+from stt_core.differences import numerical_derivative
+from stt_core.errors import InputError, unknown_name
+from stt_core.quantities import (
+    Array,
+    Parameter,
+    Role,
+    Time,
+    Values,
+    Variable,
+    as_setting,
+    one_of,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from stt_core.variation.measured import MeasuredCovariance
+
+
+@attrs.frozen
+class Process(ABC):
+    """One additive part of one of a model's outputs, such as grazing in dR/dt."""
+
+    name: str
+    output: str
+    inputs: tuple[str, ...]
+
+    @abstractmethod
+    def __call__(self, values: Values) -> Array:
+        """Evaluate element by element. Where the process is undefined, give NaN or infinity."""
+
+    def derivative(self, values: Values, *names: str) -> Array:
+        """Differentiate with respect to one or two inputs, numerically unless overridden."""
+        return numerical_derivative(self, {name: values[name] for name in self.inputs}, names)
+
+    @property
+    def text(self) -> str | None:
+        """The process as a formula, if it has one."""
+        return None
+
+    @property
+    def kinked(self) -> frozenset[str] | None:
+        """The inputs that pass through a kink or step; ``None`` if that is not known."""
+        return None
+
+
+def _as_parameters(given: Mapping[str, Any]) -> dict[str, Parameter]:
+    return {
+        name: value
+        if isinstance(value, Parameter)
+        else Parameter(as_setting(value, f"Parameter {name}"))
+        for name, value in given.items()
+    }
+
+
+def _as_variables(given: Mapping[str, Any]) -> dict[str, Variable]:
+    return {
+        name: value if isinstance(value, Variable) else Variable(role=value)
+        for name, value in given.items()
+    }
+
+
+def _as_texts(given: str | Sequence[str]) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else tuple(given)
+
+
+@attrs.frozen(kw_only=True)
+class LocalModel(ABC):
+    """What happens in one patch: outputs that are sums of named processes.
+
+    A subclass supplies ``processes``. Any input may vary in space, a parameter included.
+
+    Attributes:
+        parameters: Numbers or ``Parameter`` objects, by name.
+        variables: ``Variable`` objects, or just roles, by name.
+        time: With ``"discrete"`` an output is its state's next value, and with ``"continuous"``
+            its rate of change.
+        states: The input that each output advances, in the order of the outputs. It defaults to
+            the outputs' own names.
+        units: The units of the output.
+        labels: A paper's letter for a term, as in ``{"growth:Var(R)": "a"}``.
+    """
+
+    parameters: dict[str, Parameter] = attrs.field(factory=dict, converter=_as_parameters)
+    variables: dict[str, Variable] = attrs.field(factory=dict, converter=_as_variables)
+    time: Time | None = attrs.field(default=None, validator=one_of("kind of time", Time))
+    states: tuple[str, ...] = attrs.field(default=(), converter=_as_texts)
+    name: str = ""
+    units: str = ""
+    labels: Mapping[str, str] = attrs.field(factory=dict)
+    citations: tuple[str, ...] = attrs.field(default=(), converter=_as_texts)
+
+    @property
+    @abstractmethod
+    def processes(self) -> tuple[Process, ...]:
+        """Every process of every output."""
+
+    def __attrs_post_init__(self) -> None:
+        if not self.processes:
+            raise InputError("A model needs at least one process.")
+        if self.time and not self.states:
+            if self.outputs == ("value",):
+                raise InputError(f"A {self.time}-time model must name its state, as states='N'.")
+            object.__setattr__(self, "states", self.outputs)
+        if self.states and (not self.time or len(self.states) != len(self.outputs)):
+            raise InputError(
+                "States need time='discrete' or time='continuous', and one output each. This "
+                f"model has {len(self.states)} state(s) and {len(self.outputs)} output(s)."
+            )
+        for what, names in (("parameter", self.parameters), ("variable", self.variables)):
+            for name in names:
+                if name not in self.inputs:
+                    raise unknown_name(what, name, self.inputs)
+        for name, parameter in self.parameters.items():
+            parameter.check(name)
+
+    @cached_property
+    def inputs(self) -> tuple[str, ...]:
+        """All input names, parameters included, in order of first appearance."""
+        used = [name for process in self.processes for name in process.inputs]
+        return tuple(dict.fromkeys([*used, *self.states]))
+
+    @cached_property
+    def outputs(self) -> tuple[str, ...]:
+        """The outputs' names. A lone output is called ``value``."""
+        return tuple(dict.fromkeys(process.output for process in self.processes))
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """The parameters that have a value."""
+        return {name: p.value for name, p in self.parameters.items() if p.value is not None}
+
+    def role(self, name: str) -> Role | None:
+        """An input's declared role. Else a state is a density and a parameter an environment."""
+        if name in self.variables and self.variables[name].role:
+            return self.variables[name].role
+        if name in self.states:
+            return "density"
+        return "environment" if name in self.parameters else None
+
+    def with_parameters(self, values: Mapping[str, Any]) -> Self:
+        """Copy the model with new values. Units and bounds stay; the old standing does not."""
+        parameters = dict(self.parameters)
+        for name, new in _as_parameters(values).items():
+            if name in parameters and not isinstance(values[name], Parameter):
+                new = attrs.evolve(parameters[name], value=new.value, standing=None)
+            parameters[name] = new
+        return attrs.evolve(self, parameters=parameters)
+
+    def evaluate(self, values: Values) -> dict[str, Array]:
+        """Compute each output. ``values`` adds to the parameters' own, and overrides them."""
+        values = {**self.values, **values}
+        totals: dict[str, Array] = {}
+        for process in self.processes:
+            try:
+                part = process(values)
+            except KeyError:
+                self.require(values)
+                raise
+            output = process.output
+            totals[output] = totals[output] + part if output in totals else part
+        return totals
+
+    def require(self, supplied: Mapping[str, Any] | Sequence[str]) -> None:
+        """Refuse to go on if a process uses an input that is not among ``supplied``."""
+        used = dict.fromkeys(name for process in self.processes for name in process.inputs)
+        if missing := [name for name in used if name not in supplied]:
+            raise InputError(
+                f"The model needs {', '.join(missing)}. Give each a value "
+                f"(--param {missing[0]}=...), a column (--column {missing[0]}=...) "
+                "or a mean and variance."
+            )
+
+
+@attrs.frozen(eq=False)
+class Rule:
+    """Weighted points that stand for a distribution. The last axis runs over the points.
+
+    ``exact`` says that the points are the whole distribution, so that a sum has no error.
+    """
+
+    points: Mapping[str, Array]
+    weights: Array
+    exact: bool = False
+
+
+class SpatialVariation(ABC):
+    """How a model's inputs vary among patches.
+
+    Names, means and covariances are enough for the quadratic approximation. A subclass that
+    knows the whole distribution also sets ``has_distribution`` and writes ``rule`` and ``draw``.
+    """
+
+    __slots__ = ()
+
+    @property
+    @abstractmethod
+    def names(self) -> tuple[str, ...]:
+        """The inputs that vary."""
+
+    @abstractmethod
+    def mean_of(self, name: str) -> Array:
+        """The spatial mean."""
+
+    @abstractmethod
+    def covariance_of(self, first: str, second: str) -> Array:
+        """The spatial covariance, which is the variance when both names are the same."""
+
+    @property
+    def has_distribution(self) -> bool:
+        """Whether expectations of any function can be taken."""
+        return False
+
+    def rule(self, names: Sequence[str], size: int) -> Rule:
+        """Points for the joint distribution of ``names``: about ``size`` along each variable."""
+        raise _moments_only(names)
+
+    def draw(self, names: Sequence[str], uniforms: Array) -> dict[str, Array]:
+        """Turn independent uniforms, of shape (patches, len(names)), into patches' values."""
+        raise _moments_only(names)
+
+    def rescaled(self, means: Values, variances: Values) -> SpatialVariation:
+        """Follow the mean: the same kind of variation and correlations, with new moments.
+
+        Both mappings have the same names. The variables that they leave out stay as they are.
+        """
+        raise InputError(f"{type(self).__name__} does not say how it follows the mean.")
+
+    @property
+    def levels(self) -> tuple[str, ...]:
+        """The spatial levels that covariances split into, outermost first, if any."""
+        return ()
+
+    def level_covariance(self, level: str, first: str, second: str) -> Array:
+        """One level's part of ``covariance_of``."""
+        raise unknown_name("level", level, self.levels)
+
+    @property
+    def measured(self) -> tuple[MeasuredCovariance, ...]:
+        """Measured values of Cov(f(x), y), which replace those the distribution implies."""
+        return ()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Warnings for any result that uses this variation, such as rows left out."""
+        return ()
+
+    def bind(self, model: LocalModel) -> SpatialVariation:
+        """Narrow to what ``model`` uses. A table picks its columns here."""
+        return self
+
+    def map_settings(self, change: Callable[[str, Any], Any]) -> SpatialVariation:
+        """Pass each number that could be swept through ``change(label, value)``."""
+        return self
+
+    def describe(self) -> dict[str, Any]:
+        """What a result records about this variation, as JSON-ready data."""
+        return {"kind": type(self).__name__}
+
+    def sample(self, patches: int, generator: np.random.Generator) -> dict[str, Array]:
+        """Draw every variable for independent random patches."""
+        tiny = 2.0**-53
+        uniforms = generator.uniform(tiny, 1 - tiny, (patches, len(self.names)))
+        return self.draw(self.names, uniforms)
+
+
+def _moments_only(names: Sequence[str]) -> InputError:
+    return InputError(
+        f"Only the moments of {', '.join(names)} are known, which is enough for the quadratic "
+        "method alone. Give a table or a distribution (--distribution lognormal)."
+    )
+
+
+class Estimator(ABC):
+    """What a table says about a model or about variation, with uncertainty.
+
+    The instance holds the choices (columns, errors, seed) and never changes.
+    """
+
+    __slots__ = ()
+
+    @abstractmethod
+    def estimate(self, table: pd.DataFrame) -> xr.Dataset:
+        """Return a labelled result, or raise ``InputError``. The table is left as it was."""
+
+
+@attrs.frozen(eq=False)
+class Terms:
+    """One process's scale transition.
+
+    ``pairs`` holds Var(x) under ``(x, x)`` and Cov(x, y) under ``(x, y)``. ``error`` estimates
+    the numerical error of their sum with ``higher_order``.
+    """
+
+    pairs: Mapping[tuple[str, str], Array]
+    higher_order: Array | float = 0.0
+    error: Array | float = 0.0
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def transition(self) -> Array:
+        """The regional value minus the mean field."""
+        return np.asarray(sum(self.pairs.values(), self.higher_order))
+
+
+class Averager(ABC):
+    """A way to find the regional value. ``name`` labels it along a result's ``method``."""
+
+    __slots__ = ()
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def average(
+        self, process: Process, variation: SpatialVariation, names: Sequence[str], means: Values
+    ) -> Terms:
+        """Split one process's transition into terms.
+
+        ``names`` are the process's inputs that vary, in the model's order, and every pair of them
+        needs a term. ``means`` holds the mean or fixed value of every input.
+        """

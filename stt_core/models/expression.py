@@ -1,0 +1,248 @@
+"""A parsed formula: a flat list of operations that can be evaluated and differentiated.
+
+Shared parts are stored once, so a derivative is never more than a few times the formula's length.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+
+from stt_core.quantities import Array, Values
+
+# ("number", 2.0), ("name", "x"), or an operation followed by its operands' positions.
+Node: TypeAlias = tuple[Any, ...]
+
+
+def _step(x: Array) -> Array:
+    return np.heaviside(x, 1.0)
+
+
+def _logistic(x: Array) -> Array:
+    return np.asarray(np.exp(-np.logaddexp(0.0, -x)))
+
+
+def _vanishing_product(factor: Array, other: Array) -> Array:
+    return np.where(factor == 0, 0.0, factor * other)
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "exp": np.exp,
+    "expm1": np.expm1,
+    "log": np.log,
+    "log1p": np.log1p,
+    "log2": np.log2,
+    "log10": np.log10,
+    "sqrt": np.sqrt,
+    "logistic": _logistic,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "atan": np.arctan,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "abs": np.abs,
+    "sign": np.sign,
+    "step": _step,
+    "min": np.minimum,
+    "max": np.maximum,
+}
+_KINKS = frozenset({"abs", "sign", "step", "min", "max"})
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **FUNCTIONS,
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "negate": np.negative,
+    "square": np.square,
+    # A product that is 0 wherever its first factor is, even if the second is infinite.
+    "0*": _vanishing_product,
+}
+
+
+class Builder:
+    """Collects nodes, folding constants and storing each distinct node once."""
+
+    def __init__(self, nodes: tuple[Node, ...] = ()) -> None:
+        self.nodes = list(nodes)
+        self._positions = {node: position for position, node in enumerate(nodes)}
+
+    def add(self, *node: Any) -> int:
+        """Store a node and return its position."""
+        if node not in self._positions:
+            self._positions[node] = len(self.nodes)
+            self.nodes.append(node)
+        return self._positions[node]
+
+    def number(self, value: float) -> int:
+        """Store a constant."""
+        return self.add("number", float(value))
+
+    def constant(self, position: int) -> float | None:
+        """A node's value, if it is a constant."""
+        node = self.nodes[position]
+        return float(node[1]) if node[0] == "number" else None
+
+    def apply(self, operation: str, *operands: int) -> int:
+        """Store an operation on earlier nodes."""
+        constants = [self.constant(operand) for operand in operands]
+        if None not in constants:
+            with np.errstate(all="ignore"):
+                return self.number(_OPERATIONS[operation](*constants))
+        if operation in ("*", "/", "^") and constants[1] == 1:
+            return operands[0]
+        if operation == "*" and constants[0] == 1:
+            return operands[1]
+        if operation == "^" and constants[1] == 2:
+            return self.add("square", operands[0])
+        return self.add(operation, *operands)
+
+    def finish(self, root: int) -> Expression:
+        """Keep only what ``root`` needs."""
+        needed = {root}
+        for position in range(root, -1, -1):
+            if position in needed:
+                needed.update(_operands(self.nodes[position]))
+        moved = {old: new for new, old in enumerate(sorted(needed))}
+        kept = (self.nodes[old] for old in moved)
+        return Expression(
+            tuple((n[0], *(moved[i] for i in n[1:])) if _operands(n) else n for n in kept)
+        )
+
+
+def _operands(node: Node) -> tuple[int, ...]:
+    return () if node[0] in ("number", "name") else node[1:]
+
+
+@attrs.frozen(cache_hash=True)
+class Expression:
+    """Nodes in order of evaluation. The last one is the value."""
+
+    nodes: tuple[Node, ...]
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The inputs, in order of first appearance."""
+        return tuple(node[1] for node in self.nodes if node[0] == "name")
+
+    @cached_property
+    def kinked(self) -> frozenset[str]:
+        """The inputs that reach ``abs``, ``min``, ``max``, ``sign`` or ``step``."""
+        reach: list[frozenset[str]] = []
+        for node in self.nodes:
+            own = frozenset(node[1:] if node[0] == "name" else ())
+            reach.append(own.union(*(reach[i] for i in _operands(node))))
+        return frozenset().union(
+            *(names for node, names in zip(self.nodes, reach, strict=True) if node[0] in _KINKS)
+        )
+
+    @cached_property
+    def _program(self) -> tuple[list[Any], list[tuple[int, str]], list[tuple[Any, ...]]]:
+        last_use = {i: at for at, node in enumerate(self.nodes) for i in _operands(node)}
+        constants = [node[1] if node[0] == "number" else None for node in self.nodes]
+        loads = [(at, node[1]) for at, node in enumerate(self.nodes) if node[0] == "name"]
+        steps = [
+            (
+                at,
+                _OPERATIONS[node[0]],
+                node[1],
+                node[2] if len(node) > 2 else None,
+                [i for i in node[1:] if last_use[i] == at],
+            )
+            for at, node in enumerate(self.nodes)
+            if _operands(node)
+        ]
+        return constants, loads, steps
+
+    def __call__(self, values: Values) -> Array:
+        """Evaluate. Undefined points give NaN or infinity, for the caller to report."""
+        constants, loads, steps = self._program
+        slots = constants.copy()
+        for at, name in loads:
+            slots[at] = np.asarray(values[name], dtype=float)
+        with np.errstate(all="ignore"):
+            for at, operation, first, second, spent in steps:
+                if second is None:
+                    slots[at] = operation(slots[first])
+                else:
+                    slots[at] = operation(slots[first], slots[second])
+                for position in spent:
+                    slots[position] = None
+        return np.asarray(slots[-1])
+
+    def derivative(self, *names: str) -> Expression:
+        """The exact derivative with respect to each name in turn; piecewise across a kink."""
+        expression = self
+        for name in names:
+            expression = _differentiate(expression, name)
+        return expression
+
+
+@lru_cache(maxsize=4096)
+def _differentiate(expression: Expression, name: str) -> Expression:
+    build = Builder(expression.nodes)
+    slopes: dict[int, int] = {}  # Only for nodes that depend on the name.
+    for at, node in enumerate(expression.nodes):
+        if node == ("name", name):
+            slopes[at] = build.number(1)
+        elif node[0] not in ("sign", "step"):
+            for which, operand in enumerate(_operands(node)):
+                if operand in slopes:
+                    # The branch that min or max passes over may have no finite slope.
+                    product = "0*" if node[0] in ("min", "max") else "*"
+                    link = build.apply(product, _partial(build, at, which), slopes[operand])
+                    slopes[at] = build.apply("+", slopes[at], link) if at in slopes else link
+    root = len(expression.nodes) - 1
+    return build.finish(slopes[root] if root in slopes else build.number(0))
+
+
+def _partial(build: Builder, at: int, which: int) -> int:
+    """The derivative of the node at ``at`` with respect to its first (0) or second (1) operand."""
+    operation, *operands = build.nodes[at]
+    u, v, other = operands[0], operands[-1], operands[-1 - which]
+    op, number = build.apply, build.number
+    one = number(1)
+    rules: dict[str, Callable[[], int]] = {
+        "+": lambda: one,
+        "-": lambda: number(-1) if which else one,
+        "*": lambda: other,
+        "0*": lambda: other,
+        "/": lambda: op("negate", op("/", at, v)) if which else op("/", one, v),
+        "^": lambda: (
+            op("0*", at, op("log", u)) if which else op("0*", v, op("^", u, op("-", v, one)))
+        ),
+        "negate": lambda: number(-1),
+        "square": lambda: op("*", number(2), u),
+        "exp": lambda: at,
+        "expm1": lambda: op("exp", u),
+        "log": lambda: op("/", one, u),
+        "log1p": lambda: op("/", one, op("+", one, u)),
+        "log2": lambda: op("/", number(1 / np.log(2)), u),
+        "log10": lambda: op("/", number(1 / np.log(10)), u),
+        "sqrt": lambda: op("/", number(0.5), at),
+        "logistic": lambda: op("*", at, op("logistic", op("negate", u))),
+        "sin": lambda: op("cos", u),
+        "cos": lambda: op("negate", op("sin", u)),
+        "tan": lambda: op("+", one, op("square", at)),
+        "atan": lambda: op("/", one, op("+", one, op("square", u))),
+        "sinh": lambda: op("cosh", u),
+        "cosh": lambda: op("sinh", u),
+        "tanh": lambda: op("-", one, op("square", at)),
+        "abs": lambda: op("sign", u),
+        "max": lambda: _wins(build, operands[which], other),
+        "min": lambda: _wins(build, other, operands[which]),
+    }
+    return rules[operation]()
+
+
+def _wins(build: Builder, first: int, second: int) -> int:
+    """1 where ``first`` is the larger, 0 where ``second`` is, and a half at a tie."""
+    sign = build.apply("sign", build.apply("-", first, second))
+    return build.apply("*", build.number(0.5), build.apply("+", build.number(1), sign))

@@ -1,0 +1,155 @@
+"""Formula text to an ``Expression``. Formulas are data: only what is listed here is understood."""
+
+import math
+import re
+from functools import lru_cache, reduce
+
+from stt_core.errors import InputError, unknown_name
+from stt_core.models.expression import FUNCTIONS, Builder, Expression
+
+MAX_LENGTH = 2000
+MAX_NESTING = 40
+MAX_CONSTANT = 1e100
+MAX_NAMES = 64
+
+_SYNONYMS = {"ln": "log", "pmin": "min", "pmax": "max", "plogis": "logistic"}
+_TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "÷": "/"})
+_TOKEN = re.compile(
+    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d_]\w*)|(?P<symbol>\*\*|\S))"
+)
+
+
+@lru_cache(maxsize=1024)
+def parse(text: str) -> Expression:
+    """Parse a formula, or raise ``InputError`` saying where it goes wrong."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(
+            f"The formula has {len(text)} characters and the limit is {MAX_LENGTH}. "
+            "Split it into processes."
+        )
+    expression = _Parser(text).read()
+    if len(expression.names) > MAX_NAMES:
+        raise InputError(
+            f"The formula uses {len(expression.names)} names and the limit is {MAX_NAMES}. "
+            "Split it into processes."
+        )
+    return expression
+
+
+class _Parser:
+    """Recursive descent, with the precedence of R and Python: -x^2 is -(x^2)."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.tokens = [
+            (kind, match[kind], match.start(kind))
+            for match in _TOKEN.finditer(text.translate(_TYPESET))
+            if (kind := match.lastgroup)
+        ]
+        self.tokens.append(("end", "", len(text)))
+        self.at = 0
+        self.depth = 0
+        self.build = Builder()
+
+    def read(self) -> Expression:
+        root = self.sum()
+        if self.tokens[self.at][0] != "end":
+            raise self.unexpected("an operator")
+        return self.build.finish(root)
+
+    def take(self, *symbols: str) -> str | None:
+        kind, token, _ = self.tokens[self.at]
+        if kind != "symbol" or token not in symbols:
+            return None
+        self.at += 1
+        return token
+
+    def sum(self) -> int:
+        left = self.product()
+        while operator := self.take("+", "-"):
+            left = self.apply(operator, left, self.product())
+        return left
+
+    def product(self) -> int:
+        left = self.signed()
+        while operator := self.take("*", "/"):
+            left = self.apply(operator, left, self.signed())
+        return left
+
+    def signed(self) -> int:
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            raise self.error(f"it is nested more than {MAX_NESTING} deep, which is the limit")
+        if sign := self.take("+", "-"):
+            node = self.signed()
+            node = self.apply("negate", node) if sign == "-" else node
+        else:
+            node = self.atom()
+            if self.take("^", "**"):
+                node = self.apply("^", node, self.signed())
+        self.depth -= 1
+        return node
+
+    def atom(self) -> int:
+        if self.take("("):
+            return self.closed(self.sum())
+        kind, token, _ = self.tokens[self.at]
+        if kind not in ("number", "name"):
+            raise self.unexpected("a number, a name or (")
+        if any(mark in token for mark in "⁰¹²³⁴⁵⁶⁷⁸⁹"):
+            raise self.error(f"{token!r} has a superscript. Write a power as x^2")
+        self.at += 1
+        if kind == "number":
+            return self.bounded(self.build.number(float(token)))
+        if self.take("("):
+            return self.call(token)
+        return self.build.number(math.pi) if token == "pi" else self.build.add("name", token)
+
+    def call(self, written: str) -> int:
+        name = _SYNONYMS.get(written, written)
+        if name not in FUNCTIONS:
+            advice = str(unknown_name("function", written, [*FUNCTIONS]))
+            raise self.error(f"{advice} To multiply, write {written}*(...)")
+        arguments = [self.sum()]
+        while self.take(","):
+            arguments.append(self.sum())
+        if name in ("min", "max"):
+            if len(arguments) < 2:
+                raise self.error(f"{written} compares two or more values, as in {written}(x, 0)")
+            return self.closed(reduce(lambda a, b: self.apply(name, a, b), arguments))
+        if len(arguments) > 1:
+            raise self.error(f"{written} takes one argument, not {len(arguments)}")
+        return self.closed(self.apply(name, arguments[0]))
+
+    def closed(self, node: int) -> int:
+        if not self.take(")"):
+            raise self.unexpected("a closing )")
+        return node
+
+    def apply(self, operation: str, *operands: int) -> int:
+        return self.bounded(self.build.apply(operation, *operands))
+
+    def bounded(self, node: int) -> int:
+        value = self.build.constant(node)
+        if value is not None and not abs(value) <= MAX_CONSTANT:
+            raise self.error(f"a constant is undefined, or beyond the limit of {MAX_CONSTANT:g}")
+        return node
+
+    def unexpected(self, wanted: str) -> InputError:
+        kind, token, position = self.tokens[self.at]
+        if kind == "end":
+            return self.error(f"it ends where {wanted} should come")
+        hints = {
+            ",": ". Write decimals with a point",
+            ".": ". For a column with a dot in its name, use a plain name and --column",
+            "=": ". Give only the right-hand side",
+            "~": ". Give only the right-hand side",
+        }
+        hint = ". Write products with *" if kind != "symbol" or token == "(" else ""
+        found = f"found {token!r} at character {position + 1}"
+        return self.error(f"{found}, where {wanted} should come{hints.get(token, hint)}")
+
+    def error(self, problem: str) -> InputError:
+        shown = self.text if len(self.text) <= 80 else self.text[:77] + "..."
+        return InputError(f"Cannot read the formula {shown!r}: {problem}.")

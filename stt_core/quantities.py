@@ -1,0 +1,92 @@
+"""Numbers, and what is declared about them: units, bounds, role and standing."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypeAlias, get_args
+
+import attrs
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from stt_core.errors import InputError, unknown_name
+
+Array: TypeAlias = NDArray[np.float64]
+Values: TypeAlias = Mapping[str, Any]
+"""Numbers or plain arrays that broadcast together, by input name."""
+Setting: TypeAlias = ArrayLike | xr.DataArray
+"""A number, or an array of them to sweep over."""
+
+Standing: TypeAlias = Literal["published", "inferred", "illustrative", "simulated"]
+Role: TypeAlias = Literal["density", "environment", "competition"]
+Time: TypeAlias = Literal["discrete", "continuous"]
+
+by_value = attrs.cmp_using(eq=np.array_equal, require_same_type=False)
+
+
+def one_of(what: str, choices: Any) -> Callable[[Any, Any, Any], None]:
+    """Make an attrs validator for an optional field whose type is the Literal ``choices``."""
+
+    def check(_instance: Any, _field: Any, value: Any) -> None:
+        if value is not None and value not in get_args(choices):
+            raise unknown_name(what, str(value), get_args(choices))
+
+    return check
+
+
+def as_setting(value: Any, what: str = "A value") -> Any:
+    """Return a finite float, float array or DataArray; ``None`` passes through."""
+    if value is None:
+        return None
+    try:
+        numbers = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a number or an array of them, not {value!r}.") from None
+    if numbers.size == 0 or not np.isfinite(numbers).all():
+        raise InputError(f"{what} must be finite, not {value!r}.")
+    if numbers.ndim == 0:
+        return float(numbers)
+    return value.astype(float) if isinstance(value, xr.DataArray) else numbers
+
+
+@attrs.frozen
+class Parameter:
+    """A model input with a value, or one still to be estimated (``value`` is ``None``).
+
+    ``standing`` stays ``None`` for a value that the user supplies or estimates. ``start`` is
+    where a fit begins: a number, or a formula in the model's variables and ``response`` whose
+    median over the rows is taken, such as ``"1/L"``.
+    """
+
+    value: Any = attrs.field(default=None, converter=as_setting, eq=by_value)
+    units: str = ""
+    description: str = ""
+    standing: Standing | None = attrs.field(
+        default=None, kw_only=True, validator=one_of("standing", Standing)
+    )
+    lower: float = attrs.field(default=-math.inf, kw_only=True)
+    upper: float = attrs.field(default=math.inf, kw_only=True)
+    start: float | str | None = attrs.field(default=None, kw_only=True)
+
+    def check(self, name: str) -> None:
+        """Refuse a value outside the bounds."""
+        if self.value is None:
+            return
+        value = np.asarray(self.value)
+        outside = (value < self.lower) | (value > self.upper)
+        if outside.any():
+            raise InputError(
+                f"Parameter {name} must lie between {self.lower:g} and {self.upper:g}, "
+                f"not at {value[outside].flat[0]:g}."
+            )
+
+
+@attrs.frozen
+class Variable:
+    """A model input that varies in space. Its ``role`` decides each term's mechanism."""
+
+    units: str = ""
+    description: str = ""
+    role: Role | None = attrs.field(default=None, kw_only=True, validator=one_of("role", Role))

@@ -1,0 +1,163 @@
+"""The layout of every result, and the record that each one carries.
+
+A result is an ``xarray.Dataset`` with flat coordinates. Its attributes are text or integers, so it
+survives netCDF unchanged:
+
+``format_version``, ``package_version``, ``layout``
+``model``, ``inputs``      JSON text; ``record`` parses it
+``seed``                   an integer, or ``"none"`` when nothing was random
+``standing``               ``"illustrative"``, ``"simulated"``, ... or empty for a user's own data
+``citations``, ``warnings``  one to a line; ``lines`` splits them
+"""
+
+from __future__ import annotations
+
+import json
+import math
+import warnings as python_warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from stt_core.errors import InputError, ScaleTransitionWarning
+from stt_core.interfaces import LocalModel
+from stt_core.version import __version__
+
+FORMAT_VERSION = 1
+
+THEORY = (
+    "Chesson, P., Donahue, M. J., Melbourne, B. A. & Sears, A. L. W. (2005). Scale transition "
+    "theory for understanding mechanisms in metacommunities. In Holyoak, Leibold & Holt (eds), "
+    "Metacommunities, 279-306."
+)
+
+_DECOMPOSITION = {
+    "mean_field": (),
+    "regional": ("method",),
+    "transition": ("method",),
+    "contribution": ("method", "term"),
+    "nonlinearity": ("term",),
+    "variation": ("term",),
+}
+
+# The variables that each layout always has, with the dimensions that they always have. Sweeps,
+# and several outputs, candidates, variables or states, add further dimensions.
+LAYOUTS: dict[str, dict[str, tuple[str, ...]]] = {
+    "decomposition": _DECOMPOSITION,
+    "grid": _DECOMPOSITION,
+    "fitness": {key: _DECOMPOSITION[key] for key in list(_DECOMPOSITION)[:4]},
+    "fit": {
+        "estimate": ("parameter",),
+        "std_error": ("parameter",),
+        "log_likelihood": (),
+        "aic": (),
+    },
+    "components": {"variance": ("level",), "mean": ()},
+    "equilibria": dict.fromkeys(("density", "stable", "eigenvalue"), ("method", "root")),
+}
+
+
+def make_result(
+    layout: str,
+    dataset: xr.Dataset,
+    *,
+    model: LocalModel | None = None,
+    inputs: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+    standing: str = "",
+    citations: Iterable[str] = (),
+    warnings: Iterable[str] = (),
+) -> xr.Dataset:
+    """Attach the standard record to ``dataset``, and issue each warning once."""
+    for name, dimensions in LAYOUTS.get(layout, {}).items():
+        if name not in dataset or not set(dimensions) <= set(dataset[name].dims):
+            raise ValueError(f"A {layout} result needs the variable {name}{list(dimensions)}.")
+    if model and any(p.standing == "illustrative" for p in model.parameters.values()):
+        standing = "illustrative"
+    labelled = dataset.assign_attrs(
+        format_version=FORMAT_VERSION,
+        package_version=__version__,
+        layout=layout,
+        model=to_json(describe_model(model) if model else {}),
+        inputs=to_json(inputs or {}),
+        seed="none" if seed is None else int(seed),
+        standing=standing,
+        citations=_joined([*(model.citations if model else ()), *citations, THEORY]),
+        warnings="",
+    )
+    return add_warnings(labelled, warnings)
+
+
+def add_warnings(result: xr.Dataset, warnings: Iterable[str]) -> xr.Dataset:
+    """Record further warnings in a result, and issue those that are new."""
+    before = lines(result, "warnings")
+    result = result.assign_attrs(warnings=_joined([*before, *warnings]))
+    for warning in lines(result, "warnings")[len(before) :]:
+        python_warnings.warn(warning, ScaleTransitionWarning, stacklevel=4)
+    return result
+
+
+def lines(result: xr.Dataset, attribute: str) -> list[str]:
+    """A result's ``"warnings"`` or ``"citations"``, as a list."""
+    return str(result.attrs.get(attribute, "")).splitlines()
+
+
+def record(result: xr.Dataset, attribute: str) -> dict[str, Any]:
+    """A result's ``"model"`` or ``"inputs"``, as plain data."""
+    return dict(json.loads(result.attrs.get(attribute, "{}")))
+
+
+def resolve_seed(seed: int | None) -> int:
+    """Check a seed, or choose one so that the result can still be repeated."""
+    if seed is None:
+        return int(np.random.default_rng().integers(2**31))
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+        raise InputError(f"The seed must be a whole number from 0 to 2^63 - 1, not {seed!r}.")
+    return int(seed)
+
+
+def describe_model(model: LocalModel) -> dict[str, Any]:
+    """What a result records about its model."""
+    return {
+        "name": model.name,
+        "time": model.time,
+        "states": model.states,
+        "units": model.units,
+        "processes": [
+            {"name": p.name, "output": p.output, "inputs": p.inputs, "formula": p.text}
+            for p in model.processes
+        ],
+        "parameters": {
+            name: attrs.asdict(parameter, recurse=False)
+            for name, parameter in model.parameters.items()
+        },
+        "variables": {name: attrs.asdict(variable) for name, variable in model.variables.items()},
+        "roles": {name: model.role(name) for name in model.inputs},
+    }
+
+
+def to_json(data: Any) -> str:
+    """Write a record as strict JSON. A long array is summarised, and infinity becomes null."""
+    return json.dumps(_plain(data), ensure_ascii=False, allow_nan=False)
+
+
+def _plain(data: Any) -> Any:
+    if isinstance(data, Mapping):
+        return {str(key): _plain(value) for key, value in data.items()}
+    if isinstance(data, np.ndarray | np.generic | xr.DataArray):
+        array = np.asarray(data)
+        if array.size > 1000 and array.dtype.kind in "fiu":
+            return _plain({"shape": array.shape, "min": array.min(), "max": array.max()})
+        return _plain(array.tolist())
+    if isinstance(data, list | tuple):
+        return [_plain(value) for value in data]
+    if isinstance(data, float) and not math.isfinite(data):
+        return None
+    return data if data is None or isinstance(data, str | int | float) else str(data)
+
+
+def _joined(texts: Iterable[str]) -> str:
+    return "\n".join(dict.fromkeys(" ".join(text.split()) for text in texts if text.strip()))
