@@ -1,30 +1,137 @@
-"""Scale transition theory: regional dynamics = mean field + nonlinearity × spatial variation."""
+"""Scale transition theory: regional dynamics = mean field + nonlinearity × spatial variation.
 
-# ruff: noqa: F403
-from stt_core.averaging import *
-from stt_core.coexistence import *
-from stt_core.comparison import *
-from stt_core.dynamics import *
-from stt_core.embed import *
-from stt_core.errors import InputError as InputError
-from stt_core.errors import ScaleTransitionWarning as ScaleTransitionWarning
-from stt_core.estimation.components import *
-from stt_core.estimation.fitting import *
-from stt_core.estimation.removal import *
-from stt_core.estimation.uncertainty import *
-from stt_core.interfaces import Averager as Averager
-from stt_core.interfaces import Estimator as Estimator
-from stt_core.interfaces import LocalModel as LocalModel
-from stt_core.interfaces import Process as Process
-from stt_core.interfaces import Rule as Rule
-from stt_core.interfaces import SpatialVariation as SpatialVariation
-from stt_core.interfaces import Terms as Terms
-from stt_core.io import *
-from stt_core.models import *
-from stt_core.quantities import Parameter as Parameter
-from stt_core.quantities import Variable as Variable
-from stt_core.result import make_result as make_result
-from stt_core.result import record as record
-from stt_core.simulation import *
-from stt_core.variation import *
-from stt_core.version import __version__ as __version__
+The names here, ``stt_core.plot`` and ``stt_core.embed.bmi`` are the public interface.
+"""
+
+from stt_core.analysis.analyse import analyse, decompose
+from stt_core.analysis.steps import Step
+from stt_core.averaging.averagers import Exact, MonteCarlo, Quadratic
+from stt_core.averaging.fitness import fitness_view
+from stt_core.coexistence.community import Community, Species
+from stt_core.coexistence.invasion import coexist, compete
+from stt_core.comparison import compare
+from stt_core.dynamics.closures import (
+    Closure,
+    ConstantCV,
+    FixedVariance,
+    NegativeBinomialVariance,
+    ProportionalVariance,
+    TaylorVariance,
+)
+from stt_core.dynamics.equilibria import equilibria, equilibrium_effects, stability_sweep
+from stt_core.dynamics.landscape import sample_patches
+from stt_core.dynamics.regional import RegionalModel
+from stt_core.dynamics.simulation import simulate
+from stt_core.dynamics.trajectories import production_curve, trajectory
+from stt_core.embed.equations import equations, latex
+from stt_core.embed.grids import grid
+from stt_core.errors import InputError, ScaleTransitionWarning
+from stt_core.estimation.components import components
+from stt_core.estimation.components.estimator import Components
+from stt_core.estimation.components.moments import SampleMoments, TaylorLaw
+from stt_core.estimation.fitting import fit, fitted_model
+from stt_core.estimation.fitting.latent import LatentVariation
+from stt_core.estimation.fitting.likelihood import Likelihood
+from stt_core.estimation.fitting.simex import Simex
+from stt_core.estimation.removal.estimator import RemovalExperiment
+from stt_core.interfaces import (
+    Averager,
+    Estimator,
+    LocalModel,
+    Process,
+    Rule,
+    SpatialVariation,
+    Terms,
+)
+from stt_core.io.storage import load, save
+from stt_core.io.tables import read_table
+from stt_core.io.summaries import summarise
+from stt_core.models.formula import FormulaModel
+from stt_core.models.function import FunctionModel
+from stt_core.quantities import Parameter, Variable
+from stt_core.result import add_standing, make_result, record
+from stt_core.variation.discrete import NegativeBinomial, Poisson, TwoPoint
+from stt_core.variation.distributions import Distribution, Gamma, Lognormal, Normal
+from stt_core.variation.joint import Joint
+from stt_core.variation.measured import MeasuredCovariance
+from stt_core.variation.moments import Moments
+from stt_core.variation.nested import Nested
+from stt_core.variation.sample import Sample
+from stt_core.variation.scipy_laws import from_scipy
+from stt_core.version import __version__
+
+__all__ = [
+    "Averager",
+    "Closure",
+    "Community",
+    "Components",
+    "ConstantCV",
+    "Distribution",
+    "Estimator",
+    "Exact",
+    "FixedVariance",
+    "FormulaModel",
+    "FunctionModel",
+    "Gamma",
+    "InputError",
+    "Joint",
+    "LatentVariation",
+    "Likelihood",
+    "LocalModel",
+    "Lognormal",
+    "MeasuredCovariance",
+    "Moments",
+    "MonteCarlo",
+    "NegativeBinomial",
+    "NegativeBinomialVariance",
+    "Nested",
+    "Normal",
+    "Parameter",
+    "Poisson",
+    "Process",
+    "ProportionalVariance",
+    "Quadratic",
+    "RegionalModel",
+    "RemovalExperiment",
+    "Rule",
+    "Sample",
+    "SampleMoments",
+    "ScaleTransitionWarning",
+    "Simex",
+    "SpatialVariation",
+    "Species",
+    "Step",
+    "TaylorLaw",
+    "TaylorVariance",
+    "Terms",
+    "TwoPoint",
+    "Variable",
+    "__version__",
+    "add_standing",
+    "analyse",
+    "coexist",
+    "compare",
+    "compete",
+    "components",
+    "decompose",
+    "equations",
+    "equilibria",
+    "equilibrium_effects",
+    "fit",
+    "fitness_view",
+    "fitted_model",
+    "from_scipy",
+    "grid",
+    "latex",
+    "load",
+    "make_result",
+    "production_curve",
+    "read_table",
+    "record",
+    "sample_patches",
+    "save",
+    "simulate",
+    "stability_sweep",
+    "summarise",
+    "trajectory",
+]

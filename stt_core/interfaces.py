@@ -25,6 +25,7 @@ from stt_core.quantities import (
     Array,
     Parameter,
     Role,
+    Standing,
     Time,
     Values,
     Variable,
@@ -99,6 +100,7 @@ class LocalModel(ABC):
             its rate of change.
         states: The input that each output advances, in the order of the outputs. It defaults to
             the outputs' own names.
+        standing: That of the equations. If ``"illustrative"``, every result says so.
         units: The units of the output.
         labels: A paper's letter for a term, as in ``{"growth:Var(R)": "a"}``.
     """
@@ -107,6 +109,7 @@ class LocalModel(ABC):
     variables: dict[str, Variable] = attrs.field(factory=dict, converter=_as_variables)
     time: Time | None = attrs.field(default=None, validator=one_of("kind of time", Time))
     states: tuple[str, ...] = attrs.field(default=(), converter=_as_texts)
+    standing: Standing | None = attrs.field(default=None, validator=one_of("standing", Standing))
     name: str = ""
     units: str = ""
     labels: Mapping[str, str] = attrs.field(factory=dict)
@@ -199,11 +202,13 @@ class Rule:
     """Weighted points that stand for a distribution. The last axis runs over the points.
 
     ``exact`` says that the points are the whole distribution, so that a sum has no error.
+    ``rows`` are the points' rows in a table, for messages.
     """
 
     points: Mapping[str, Array]
     weights: Array
     exact: bool = False
+    rows: Any = None
 
 
 class SpatialVariation(ABC):

@@ -6,7 +6,7 @@ survives netCDF unchanged:
 ``format_version``, ``package_version``, ``layout``
 ``model``, ``inputs``      JSON text; ``record`` parses it
 ``seed``                   an integer, or ``"none"`` when nothing was random
-``standing``               ``"illustrative"``, ``"simulated"``, ... or empty for a user's own data
+``standing``               such as ``"illustrative, simulated"``; empty for a user's own numbers
 ``citations``, ``warnings``  one to a line; ``lines`` splits them
 """
 
@@ -57,6 +57,35 @@ LAYOUTS: dict[str, dict[str, tuple[str, ...]]] = {
     },
     "components": {"variance": ("level",), "mean": ()},
     "equilibria": dict.fromkeys(("density", "stable", "eigenvalue"), ("method", "root")),
+    "effects": {"mean_field": (), "density": ("method", "term"), "effect": ("method", "term")},
+    "stability": {
+        **dict.fromkeys(("density", "stable", "eigenvalue"), ("method",)),
+        "threshold": ("method", "change"),
+    },
+    "trajectory": {
+        **dict.fromkeys(("density", "mean_field", "transition"), ("method", "time")),
+        "contribution": ("method", "time", "term"),
+    },
+    "simulation": dict.fromkeys(
+        ("density", "mean_field_density", "mean_field", "regional", "transition"), ("time",)
+    ),
+    "coexistence": {
+        "growth_rate": ("invader",),
+        "growth_rate_error": ("invader",),
+        "mutually_invasible": (),
+        "theory_partition": ("invader", "mechanism"),
+        "exact_partition": ("invader", "source"),
+    },
+    "removal": {
+        "estimate": ("species", "quantity"),
+        "naive_estimate": ("species", "quantity"),
+        "p_value": ("species",),
+        "contribution": ("species", "term"),
+        "mean_yield": ("species", "form"),
+    },
+    "comparison": dict.fromkeys(
+        ("share", "relative_size", "curvature_cv2", "curvature", "cv2"), ("system", "mechanism")
+    ),
 }
 
 
@@ -75,8 +104,7 @@ def make_result(
     for name, dimensions in LAYOUTS.get(layout, {}).items():
         if name not in dataset or not set(dimensions) <= set(dataset[name].dims):
             raise ValueError(f"A {layout} result needs the variable {name}{list(dimensions)}.")
-    if model and any(p.standing == "illustrative" for p in model.parameters.values()):
-        standing = "illustrative"
+    standings = [model.standing, *(p.standing for p in model.parameters.values())] if model else []
     labelled = dataset.assign_attrs(
         format_version=FORMAT_VERSION,
         package_version=__version__,
@@ -88,7 +116,15 @@ def make_result(
         citations=_joined([*(model.citations if model else ()), *citations, THEORY]),
         warnings="",
     )
+    if "illustrative" in standings:
+        labelled = add_standing(labelled, "illustrative")
     return add_warnings(labelled, warnings)
+
+
+def add_standing(result: xr.Dataset, standing: str) -> xr.Dataset:
+    """Mark a result as resting on published, inferred, illustrative or simulated numbers."""
+    marks = {*result.attrs["standing"].split(", "), *standing.split(", ")} - {""}
+    return result.assign_attrs(standing=", ".join(sorted(marks)))
 
 
 def add_warnings(result: xr.Dataset, warnings: Iterable[str]) -> xr.Dataset:
@@ -123,6 +159,7 @@ def describe_model(model: LocalModel) -> dict[str, Any]:
     """What a result records about its model."""
     return {
         "name": model.name,
+        "standing": model.standing,
         "time": model.time,
         "states": model.states,
         "units": model.units,

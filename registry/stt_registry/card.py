@@ -71,11 +71,11 @@ class ModelCard:
         candidates: The variants that ``stt fit --model SYSTEM`` ranks; else it fits ``model``.
         dynamics: Builds the regional model. Without it, a ``model`` with states is closed at
             constant CV.
-        simulation: Runs the system's patch simulation, given any of the keywords ``patches``,
-            ``steps``, ``seed`` and ``parameters``. Without it, one is built from the dynamics.
+        simulation: Runs the system's patch simulation, given keywords that are named as for
+            ``stt_core.simulate``. Without it, one is built from the dynamics.
         community: Builds the community for ``stt coexist``, given keyword settings.
         example: A study on simulated tables, which ``stt demo`` writes out and runs.
-        demo: The paper's own analysis, as results by name. It is shown before the example.
+        demo: The paper's own analysis, as results by name. It is shown after the example.
         claims: Recomputes the paper's numbers for ``stt verify``.
     """
 
@@ -104,9 +104,12 @@ class ModelCard:
         """The main model or a variant, carrying the system's name and citation."""
         if name is not None and name not in self.variants:
             raise unknown_name(f"variant of {self.name}", name, self.variants)
-        model = self.model if name is None else self.variants[name]
+        return self.signed(self.model if name is None else self.variants[name], name)
+
+    def signed(self, model: LocalModel, variant: str | None = None) -> LocalModel:
+        """Give a model the system's name and citation, where it has none of its own."""
         changes: dict[str, Any] = {
-            "name": model.name or (self.name if name is None else f"{self.name}/{name}"),
+            "name": model.name or (f"{self.name}/{variant}" if variant else self.name),
             "citations": model.citations or self.citation,
         }
         return attrs.evolve(model, **changes)

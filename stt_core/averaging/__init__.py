@@ -1,3 +1,1 @@
-"""Not yet filled."""
-
-__all__: list[str] = []
+"""Regional averages, term by term."""

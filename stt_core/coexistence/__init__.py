@@ -1,3 +1,1 @@
-"""Not yet filled."""
-
-__all__: list[str] = []
+"""Invasion analysis: whether species coexist, and why."""

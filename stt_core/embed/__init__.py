@@ -1,3 +1,1 @@
-"""Not yet filled."""
-
-__all__: list[str] = []
+"""Using the package inside other frameworks: equations, BMI and grids."""

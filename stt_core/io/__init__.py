@@ -1,3 +1,1 @@
-"""Not yet filled."""
-
-__all__: list[str] = []
+"""Tables in; netCDF, CSV, JSON, figures and reports out."""

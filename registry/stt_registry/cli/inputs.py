@@ -6,11 +6,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 
 import stt_core as stt
 from stt_core.errors import InputError
-from stt_registry.catalogue import get_model
+from stt_core.io.columns import standing_of
+from stt_core.models.parser import parse
+from stt_registry.catalogue import get_distributions, get_model
 
 
 def assignments(given: Sequence[str] | None, option: str) -> dict[str, str]:
@@ -46,8 +50,6 @@ def numbers(given: Sequence[str] | None, option: str) -> dict[str, float]:
 
 def settings(given: Sequence[str] | None, option: str) -> dict[str, Any]:
     """Read each ``NAME=NUMBER``, or ``NAME=FROM:TO:COUNT`` for an evenly spaced sweep."""
-    import numpy as np
-
     read: dict[str, Any] = {}
     for name, text in assignments(given, option).items():
         parts = [number(part, f"{option} {name}") for part in text.split(":")]
@@ -60,6 +62,48 @@ def settings(given: Sequence[str] | None, option: str) -> dict[str, Any]:
                 f"{option} {name}: write a sweep as FROM:TO:COUNT, with COUNT from 2 to 1000000."
             )
     return read
+
+
+def plain_values(given: Sequence[str] | None, option: str) -> dict[str, Any]:
+    """Read each ``NAME=VALUE``, whose value is a number, true, false or a word."""
+    read: dict[str, Any] = {}
+    for name, text in assignments(given, option).items():
+        if text[0].isalpha():
+            read[name] = {"true": True, "false": False}.get(text.lower(), text)
+        else:
+            read[name] = int(text) if text.isdecimal() else number(text, f"{option} {name}")
+    return read
+
+
+def one_or_by_name(given: Sequence[str] | None, option: str) -> str | dict[str, str] | None:
+    """Read one value for everything, or each ``NAME=VALUE``."""
+    if given and len(given) == 1 and "=" not in given[0]:
+        return given[0]
+    return assignments(given, option) or None
+
+
+def distributions(given: Sequence[str] | None) -> Any:
+    """Look up the kinds of variation that ``--distribution`` names."""
+    return get_distributions(one_or_by_name(given, "--distribution"))
+
+
+def limits(text: str, option: str) -> tuple[float | None, float | None]:
+    """Read ``LOW:HIGH``, where an empty end is no limit."""
+    if text.count(":") != 1:
+        raise InputError(f"{option} takes LOW:HIGH, as in 0:100, and not {text!r}.")
+    low, high = (number(end, option) if end.strip() else None for end in text.split(":"))
+    return low, high
+
+
+def constant_or_text(text: str) -> float | str:
+    """Work out arithmetic such as 40/24, and leave anything with a name in it."""
+    expression = parse(text)
+    return text if expression.names else float(expression({}))
+
+
+def marked(result: xr.Dataset, table: pd.DataFrame) -> xr.Dataset:
+    """Carry a table's own standing over to its result."""
+    return stt.add_standing(result, standing_of(table))
 
 
 def named_formulas(given: Sequence[str]) -> dict[str, str]:

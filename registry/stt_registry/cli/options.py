@@ -1,9 +1,24 @@
 """Options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
+
+
+def repeated(metavar: str, text: str) -> Any:
+    """An option that may be given more than once."""
+    return Option(metavar=metavar, help=f"{text} Repeatable.")
+
+
+def _writable(path: Path | None) -> Path | None:
+    """Refuse a bad --out before the work, not after it."""
+    if path is not None:
+        from stt_core.io.storage import check_destination
+
+        check_destination(path)
+    return path
+
 
 Data = Annotated[Path, Argument(metavar="DATA", help="A CSV, TSV, xlsx or xls table.")]
 System = Annotated[str, Argument(metavar="NAME", help="A registered system; see stt list.")]
@@ -11,6 +26,7 @@ Out = Annotated[
     Path | None,
     Option(
         metavar="PATH",
+        callback=_writable,
         help="A .nc, .csv, .json or .html file, or a folder for result.nc, terms.csv and "
         "report.html.",
     ),
@@ -31,6 +47,16 @@ Column = Annotated[
         metavar="NAME=COLUMN",
         help="The column, or formula of columns, that holds one of the model's names. Repeatable.",
     ),
+]
+Distribution = Annotated[
+    list[str] | None,
+    repeated("[X=]KIND", "gamma, lognormal, normal, poisson, negbin or two-point."),
+]
+Role = Annotated[
+    list[str] | None, repeated("X=ROLE", "For comparisons: density, environment or competition.")
+]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="A Dask scheduler to do the work.")
 ]
 Seed = Annotated[int, Option(metavar="N", help="The seed for anything random.")]
 

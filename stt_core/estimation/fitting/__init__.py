@@ -1,3 +1,43 @@
-"""Not yet filled."""
+"""Nonlinearity from data: likelihood fits of local models."""
 
-__all__: list[str] = []
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from stt_core.errors import InputError
+from stt_core.estimation.fitting.likelihood import Likelihood, Models
+from stt_core.interfaces import LocalModel
+from stt_core.models.formula import FormulaModel
+from stt_core.quantities import Variable
+from stt_core.result import record
+
+
+def fit(
+    models: Models, table: pd.DataFrame | Mapping[str, Any], *, response: str, **options: Any
+) -> xr.Dataset:
+    """Fit a model, or rank candidates. ``Likelihood`` describes the options."""
+    return Likelihood(models, response, **options).estimate(table)
+
+
+def fitted_model(result: xr.Dataset, model: LocalModel | None = None) -> LocalModel:
+    """A fit's best model with its estimates. If it was Python code, give that ``model`` again."""
+    stored = record(result, "model")
+    if result.attrs.get("layout") != "fit" or "best" not in record(result, "inputs"):
+        raise InputError("This result is not the fit of a local model.")
+    values = {
+        name: p["value"] for name, p in stored["parameters"].items() if p["value"] is not None
+    }
+    if model is not None:
+        return model.with_parameters(values)
+    if not all(process["formula"] for process in stored["processes"]):
+        raise InputError(
+            "The fitted model was Python code, which a result cannot hold. Pass it in."
+        )
+    return FormulaModel(
+        {process["name"]: process["formula"] for process in stored["processes"]},
+        parameters=values,
+        variables={name: Variable(**fields) for name, fields in stored["variables"].items()},
+        **{key: stored[key] for key in ("time", "states", "name", "units")},
+    )

@@ -1,0 +1,101 @@
+"""Eq. 6.16 for any number of species, and its regional coefficients (eqs 6.19-6.20)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+import stt_core as stt
+
+CITATION = (
+    "Chesson, P., Donahue, M. J., Melbourne, B. A. & Sears, A. L. W. (2005). Scale transition "
+    "theory for understanding mechanisms in metacommunities. In Holyoak, Leibold & Holt (eds), "
+    "Metacommunities, 279-306."
+)
+
+
+def competition_model(
+    growth: Sequence[float], coefficients: Sequence[Sequence[float]], *, illustrative: bool = False
+) -> stt.FormulaModel:
+    """States N1, N2, ..., where ``coefficients[i][j]`` is the effect of species j on species i."""
+    species = range(1, len(growth) + 1)
+    if [len(row) for row in coefficients] != [len(growth)] * len(growth):
+        raise stt.InputError(
+            "Give a square matrix of coefficients, with a row for each growth rate."
+        )
+    formulas, parameters = {}, {}
+
+    def parameter(value: float, units: str, meaning: str) -> stt.Parameter:
+        return stt.Parameter(
+            value, units, meaning, standing="illustrative" if illustrative else None
+        )
+
+    for i, rate, row in zip(species, growth, coefficients, strict=True):
+        formulas[f"N{i}"] = {"growth": f"r{i}*N{i}"}
+        parameters[f"r{i}"] = parameter(rate, "1/time", f"growth rate of species {i}")
+        for j, value in zip(species, row, strict=True):
+            name = f"a{i}{j}" if len(species) < 10 else f"a{i}_{j}"
+            formulas[f"N{i}"][f"competition from N{j}"] = f"-r{i}*{name}*N{i}*N{j}"
+            parameters[name] = parameter(
+                value, "patch per individual", f"effect of species {j} on {i}"
+            )
+    return stt.FormulaModel(
+        formulas,
+        parameters=parameters,
+        variables={
+            f"N{i}": stt.Variable("per patch", f"density of species {i}", role="density")
+            for i in species
+        },
+        time="continuous",
+        units="per patch per time",
+        citations=CITATION,
+    )
+
+
+def regional_coefficients(model: stt.LocalModel, variation: stt.SpatialVariation) -> xr.Dataset:
+    """The local and regional effect of each resident on each species, and who can invade whom."""
+    found = stt.decompose(model, variation, methods="quadratic").sel(method="quadratic")
+    states = list(model.states)
+    means = {
+        **model.values,
+        **dict(zip(found["variable"].values, found["mean"].values, strict=True)),
+    }
+    local, regional = np.zeros((2, len(states), len(states)))
+    for process in model.processes:
+        if (resident := process.name.removeprefix("competition from ")) in states:
+            i, j = states.index(process.output), states.index(resident)
+            terms = found.contribution.sel(output=process.output)[found.process == process.name]
+            scale = -means[f"r{i + 1}"] * means[process.output] * means[resident]
+            local[i, j], regional[i, j] = (process(means) + [0, float(terms.sum())]) / scale
+    pair = ("species", "resident")
+    dataset = xr.Dataset(
+        {
+            "local": (pair, local),
+            "regional": (pair, regional),
+            "invades_locally": (pair, np.diag(local) > local),
+            "invades_regionally": (pair, np.diag(regional) > regional),
+        },
+        coords={"species": states, "resident": states},
+    )
+    words = [
+        "every" if (np.diag(one) > one).sum() == one.size - len(one) else "not every"
+        for one in (local, regional)
+    ]
+    dataset.attrs["finding"] = (
+        f"In one patch, {words[0]} species can invade each other one. In the region, {words[1]} "
+        "species can."
+    )
+    return stt.make_result(
+        "coefficients", dataset, model=model, inputs={"variation": variation.describe()}
+    )
+
+
+def patches(cv1: float, cv2: float, correlation: float) -> stt.Joint:
+    """Two species' use of space."""
+    laws = [stt.Lognormal("N1", 20, cv=cv1), stt.Lognormal("N2", 40, cv=cv2)]
+    return stt.Joint(laws, correlations={("N1", "N2"): correlation})
+
+
+# In any one patch, species 2 excludes species 1.
+TWO_SPECIES = competition_model([1, 1], [[0.01, 0.012], [0.008, 0.01]], illustrative=True)
+SEPARATED = patches(0.7, 0.7, correlation=-0.2)

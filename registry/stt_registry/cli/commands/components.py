@@ -1,0 +1,43 @@
+"""stt components"""
+
+from typing import Annotated, Any
+
+from typer import Option
+
+from stt_registry.cli import options
+from stt_registry.cli.options import repeated
+
+
+def command(
+    data: options.Data,
+    value: Annotated[list[str], repeated("COLUMN", "What to split. Two or more give covariances.")],
+    nest: Annotated[
+        str | None, Option(metavar="A/B/C", help="Label columns, outermost first.")
+    ] = None,
+    method: Annotated[str, Option(metavar="NAME", help="reml or anova.")] = "reml",
+    transform: Annotated[list[str] | None, repeated("[COLUMN=]KIND", "log, log1p or sqrt.")] = None,
+    taylor: Annotated[
+        bool, Option("--taylor", help="Also fit Taylor's law among the innermost units.")
+    ] = False,
+    where: options.Where = None,
+    sheet: options.Sheet = None,
+    header_row: options.HeaderRow = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    missing: options.Missing = None,
+    out: options.Out = None,
+) -> None:
+    """Split variances and covariances among nested levels."""
+    import stt_core as stt
+    from stt_registry.cli import inputs, output
+
+    table = inputs.load_table(data, where, sheet, header_row, delimiter, decimal, encoding, missing)
+    how: Any = method
+    scales = inputs.one_or_by_name(transform, "--transform")
+    results = {
+        "result": stt.components(table, value, nest=nest or (), method=how, transform=scales)
+    }
+    for name in value if taylor else ():
+        results[f"Taylor's law for {name}"] = stt.TaylorLaw(name, nest or ()).estimate(table)
+    output.deliver({name: inputs.marked(result, table) for name, result in results.items()}, out)

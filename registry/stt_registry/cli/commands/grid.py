@@ -1,0 +1,54 @@
+"""stt grid"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from stt_registry.cli import options
+from stt_registry.cli.options import repeated
+
+
+def command(
+    rasters: Annotated[Path, Argument(metavar="IN.nc", help="A netCDF file of fine rasters.")],
+    formula: options.Formula = None,
+    model: options.Model = None,
+    param: options.Param = None,
+    column: Annotated[
+        list[str] | None, repeated("NAME=RASTER", "The raster for one of the model's names.")
+    ] = None,
+    block: Annotated[
+        list[str] | None, repeated("DIM=N", "The cells to a block along a dimension.")
+    ] = None,
+    zones: Annotated[
+        str | None, Option(metavar="RASTER", help="Zone labels, in place of blocks.")
+    ] = None,
+    weight: Annotated[str | None, Option(metavar="RASTER", help="Cell areas.")] = None,
+    mask: Annotated[
+        str | None, Option(metavar="RASTER", help="Not 0 for the cells to use.")
+    ] = None,
+    method: Annotated[list[str] | None, repeated("NAME", "quadratic or exact; else both.")] = None,
+    scheduler: options.Scheduler = None,
+    out: options.Out = None,
+) -> None:
+    """Map the transition, by coarse block or by zone."""
+    import stt_core as stt
+    from stt_core.embed.grids import open_rasters, with_counts
+    from stt_core.parallel import dask_client
+    from stt_registry.cli import inputs, output
+
+    with dask_client(scheduler) as client, open_rasters(rasters, lazy=client is not None) as data:
+        sizes = inputs.numbers(block, "--block")
+        result = stt.grid(
+            inputs.local_model(formula, model),
+            data,
+            blocks={dim: int(size) if size.is_integer() else 0 for dim, size in sizes.items()},
+            zones=zones,
+            weights=weight,
+            mask=mask,
+            columns=inputs.assignments(column, "--column"),
+            parameters=inputs.numbers(param, "--param"),
+            methods=method,
+        )
+        result = with_counts(result.compute(scheduler=client)) if client else result.load()
+    output.deliver(result, out)

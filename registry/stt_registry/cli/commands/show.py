@@ -1,0 +1,28 @@
+"""stt show"""
+
+from stt_registry.cli import options
+
+
+def command(name: options.System) -> None:
+    """Show a model's equations, parameters and citation."""
+    import inspect
+
+    from stt_registry import describe
+    from stt_registry.catalogue import get_model, registry
+    from stt_registry.cli import output
+
+    card, model = registry().items["system"].get(name), get_model(name)
+    output.say(f"{card.title}. {card.summary}" if card else name)
+    own = {
+        "Equations": describe.equations_table({name: model}),
+        "Inputs": describe.inputs_table({name: model}),
+    }
+    for title, table in (describe.card_tables(card) if card else own).items():
+        output.show_table(title, table, len(table))
+    if card and card.community:
+        print(
+            f"\nSettings for stt coexist {name} --param NAME=VALUE\n{inspect.getdoc(card.community)}"
+        )
+    for citation in model.citations:
+        print()
+        output.say(f"Cite: {citation}")

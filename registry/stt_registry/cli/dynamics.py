@@ -1,0 +1,136 @@
+"""From the options of ``stt equilibria`` to a regional model."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+import stt_core as stt
+from stt_core.errors import InputError, unknown_name
+from stt_core.variation.moments import correlation_of
+from stt_registry.catalogue import get_system, registry
+from stt_registry.cli import inputs
+from stt_registry.systems import regional_model
+
+Texts = Sequence[str] | None
+
+_CLOSURES = {
+    "cv": stt.ConstantCV(),
+    "proportional": stt.ProportionalVariance(),
+    "negbin": stt.NegativeBinomialVariance(),
+    "fixed": stt.FixedVariance(),
+}
+
+
+def regional_from_options(
+    formula: Texts,
+    name: str | None,
+    states: Texts,
+    time: str | None,
+    param: Texts,
+    distribution: Texts,
+    cv: Texts,
+    mean: Texts,
+    closure: str | None,
+) -> tuple[stt.RegionalModel, str]:
+    """The model, and the standing of any example variation that it uses."""
+    model, fixed = inputs.local_model(formula, name), inputs.settings(param, "--param")
+    example, rule, standing = None, _closure(closure), ""
+    if name and (states or time):
+        raise InputError("A registered model brings its own --state and --time. Leave them out.")
+    if name and name not in registry().items["model"]:
+        regional = regional_model(name, fixed)
+        model, example, rule = regional.model, regional.variation, rule or regional.closure
+        standing = "" if cv else get_system(name.partition("/")[0]).standing
+    elif name:
+        model = model.with_parameters(fixed)
+    else:
+        model = _timed(inputs.named_formulas(formula or ()), states, time)
+        model = model.with_parameters(fixed)
+    if example is None or distribution or cv or mean:
+        example = _variation(model, example, inputs.distributions(distribution), cv, mean, closure)
+    return stt.RegionalModel(model, example, rule), standing
+
+
+def _timed(formulas: Mapping[str, str], states: Texts, time: Any) -> stt.LocalModel:
+    if not states or not time:
+        raise InputError("A formula needs --state N, and --time discrete or --time continuous.")
+    outputs: dict[str, dict[str, str]] = {state: {} for state in states}
+    for key, text in formulas.items():
+        state, _, process = key.partition(".") if len(states) > 1 else (states[0], "", key)
+        if state not in outputs:
+            raise InputError(
+                f"With several states, start each formula with one: {states[0]}=... or {states[0]}.growth=..."
+            )
+        outputs[state][process or "total"] = text
+    model = stt.FormulaModel(outputs, time=time, states=states)
+    for state in set(states) - {name for process in model.processes for name in process.inputs}:
+        raise InputError(f"No formula uses the state {state}. Check --state.")
+    return model
+
+
+def _closure(text: str | None) -> Any:
+    if text is None or "mean" in text:
+        return text
+    kind, _, exponent = text.partition("=")
+    if kind == "taylor":
+        return stt.TaylorVariance(inputs.number(exponent, "--closure taylor"))
+    if text not in _CLOSURES:
+        raise unknown_name("closure", text, [*_CLOSURES, "taylor=EXPONENT"])
+    return _CLOSURES[text]
+
+
+def _variation(
+    model: stt.LocalModel,
+    example: stt.SpatialVariation | None,
+    shapes: Any,
+    cv: Texts,
+    mean: Texts,
+    closure: str | None,
+) -> stt.SpatialVariation:
+    """The example's variation, or a new one, with whatever the options say instead."""
+    known = example.names if example else ()
+    usual = [name for name in model.states if name in known] or model.states
+    given = inputs.one_or_by_name(cv, "--cv") or {}
+    texts = given if isinstance(given, dict) else dict.fromkeys(usual, given)
+    cvs = {name: inputs.number(text, "--cv") for name, text in texts.items()}
+    stated = inputs.numbers(mean, "--mean")
+    means = {**model.values, **{n: example.mean_of(n) for n in known if example}, **stated}
+    anchored = closure not in (None, "cv") and "mean" not in (closure or "")
+    parts, olds = [], example.parts if isinstance(example, stt.Joint) else (example,)
+    for name in dict.fromkeys([*known, *cvs] if known or cvs else usual):
+        old = next((part for part in olds if part and name in part.names), None)
+        family = (
+            shapes.get(name)
+            if isinstance(shapes, dict)
+            else shapes
+            if name in (*usual, *cvs)
+            else None
+        )
+        if name not in means and (
+            name not in model.states or anchored or family is stt.NegativeBinomial
+        ):
+            raise InputError(f"Say at what mean {name} has that CV, with --mean {name}=...")
+        centre = means.get(name, 1.0)
+        if cvs.get(name, 0) < 0 or (name not in cvs and not old and family is not stt.Poisson):
+            raise InputError(
+                "Say how much the patches differ, as in --distribution gamma --cv 0.5."
+            )
+        variance = (cvs[name] * centre) ** 2 if name in cvs else None
+        if variance is None and old and family is not stt.Poisson:
+            variance = old.covariance_of(name, name) * (centre / old.mean_of(name)) ** 2
+        if family:
+            parts.append(family(name, mean=centre, variance=variance))
+        elif isinstance(old, stt.Distribution):
+            parts.append(old.rescaled({name: centre}, {name: variance}))
+        else:
+            parts.append(stt.Moments({name: centre}, {name: variance}))
+    for name in stated.keys() - {part.names[0] for part in parts}:
+        raise InputError(f"--mean {name} needs --cv {name}=... too. To fix a value, use --param.")
+    pairs = [(a, b) for a in known for b in known if a < b]
+    correlations = {p: c for p in pairs if example and np.any(c := correlation_of(example, *p))}
+    if len(parts) == 1:
+        return parts[0]
+    if correlations and not all(isinstance(part, stt.Distribution) for part in parts):
+        raise InputError("To change this system's variation, give --distribution for every input.")
+    return stt.Joint(parts, correlations=correlations, measured=example.measured if example else ())

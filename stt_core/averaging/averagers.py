@@ -1,0 +1,157 @@
+"""The three ways to average: a Taylor expansion, exactly, and by quasi-random points."""
+
+from collections.abc import Sequence
+from functools import cache, partial
+from itertools import combinations, combinations_with_replacement
+
+import attrs
+import numpy as np
+
+from stt_core.averaging.expectation import (
+    Expect,
+    Expectation,
+    Groups,
+    not_finite,
+    quadrature,
+    weighted_shift,
+)
+from stt_core.errors import InputError
+from stt_core.interfaces import Averager, Process, Rule, SpatialVariation, Terms
+from stt_core.quantities import Array, Values
+from stt_core.result import resolve_seed
+from stt_core.variation.rules import TooManyPointsError
+
+
+def nonlinearity(process: Process, means: Values, first: str, second: str) -> Array:
+    """The factor that multiplies a variance (half the curvature) or a covariance."""
+    return process.derivative(means, first, second) * (0.5 if first == second else 1.0)
+
+
+@attrs.frozen
+class Quadratic(Averager):
+    """Nonlinearity × (co)variance, from a second-order expansion about the mean."""
+
+    name = "quadratic"
+
+    def average(
+        self, process: Process, variation: SpatialVariation, names: Sequence[str], means: Values
+    ) -> Terms:
+        pairs = {}
+        for pair in combinations_with_replacement(names, 2):
+            covariance = variation.covariance_of(*pair)
+            factor = np.where(covariance == 0, 0.0, nonlinearity(process, means, *pair))
+            if not np.isfinite(factor).all():
+                raise not_finite(process, means, ~np.isfinite(factor), "The second derivative")
+            pairs[pair] = factor * covariance
+        return Terms(pairs)
+
+
+@attrs.frozen
+class Exact(Averager):
+    """A sum over a sample, or quadrature with an error estimate."""
+
+    name = "exact"
+
+    def average(
+        self, process: Process, variation: SpatialVariation, names: Sequence[str], means: Values
+    ) -> Terms:
+        expect = partial(quadrature, process, variation, means)
+        advice = (
+            f"The exact average of process {process.name!r} has not converged; see "
+            "numerical_error. The process may have a step or a pole, or a tail that makes its "
+            "average infinite. Try a distribution with lighter tails, or the monte-carlo method."
+        )
+        return switch_on_and_off(process, variation, names, means, expect, 1e-4, advice)
+
+
+@attrs.frozen
+class MonteCarlo(Averager):
+    """Scrambled Sobol points, for many variables. The error is a standard error over 8 sets."""
+
+    name = "monte-carlo"
+
+    points: int = attrs.field(default=2**16, kw_only=True)
+    seed: int = attrs.field(default=0, kw_only=True, converter=resolve_seed)
+
+    def average(
+        self, process: Process, variation: SpatialVariation, names: Sequence[str], means: Values
+    ) -> Terms:
+        from scipy.stats import qmc
+
+        generator = np.random.default_rng(self.seed)
+        power = max(int(np.ceil(np.log2(max(self.points, 1) / 8))), 4)
+        sets = [qmc.Sobol(len(names), rng=generator).random_base2(power) for _ in range(8)]
+        sets = [
+            uniforms + 2.0**-31 for uniforms in sets
+        ]  # Off the edge, where scores are infinite.
+        weights = np.full(2**power, 2.0**-power)
+
+        def expect(groups: Groups) -> Expectation:
+            sums = []
+            for uniforms in sets:
+                points: dict[str, Array] = {}
+                for group in groups:
+                    own = uniforms[:, len(points) : len(points) + len(group)]
+                    points.update(variation.draw(group, own))
+                sums.append(weighted_shift(process, Rule(points, weights), means))
+            shifts, scales = np.moveaxis(np.array(sums), 1, 0)
+            return Expectation(shifts.mean(0), shifts.std(0, ddof=1) / np.sqrt(8), scales.mean(0))
+
+        advice = (
+            f"The monte-carlo average of process {process.name!r} has not converged; see "
+            "numerical_error. Use more points, as in MonteCarlo(points=2**20)."
+        )
+        return switch_on_and_off(process, variation, names, means, expect, 1e-2, advice)
+
+
+def switch_on_and_off(
+    process: Process,
+    variation: SpatialVariation,
+    names: Sequence[str],
+    means: Values,
+    expect: Expect,
+    tolerance: float,
+    advice: str,
+) -> Terms:
+    """Find each term as the difference that one variance, or one covariance, makes."""
+    rounding = 1e-15 * np.abs(process(means))
+    warnings = []
+
+    @cache
+    def varying(*groups: tuple[str, ...]) -> Expectation:
+        found = expect(groups)
+        if np.any(found.error > tolerance * found.scale + 10 * rounding):
+            warnings.append(advice)
+        return found
+
+    total = varying(tuple(names))
+    try:
+        pairs = {(name, name): varying((name,)).shift for name in names}
+        for a, b in combinations(names, 2):
+            pairs[a, b] = varying((a, b)).shift - varying((a,), (b,)).shift
+    except TooManyPointsError:
+        raise
+    except InputError as error:
+        raise InputError(
+            f"{error} No patch need have these values: exact terms also let each variable vary "
+            "alone, and pairs vary independently. The quadratic method does not."
+        ) from None
+    higher_order = total.shift - sum(pairs.values())
+
+    for measured in variation.measured:
+        if pair := measured.pair(names):
+            term = measured.term(process, variation, pair, means)
+            if term is None:
+                warnings.append(
+                    f"Process {process.name!r} is not a multiple of ({measured.function}) × "
+                    f"{measured.partner}, so its covariance term comes from the distribution and "
+                    "not from the measured value."
+                )
+            else:
+                pairs[pair] = term
+
+    def tidy(value: Array) -> Array:
+        return np.where(np.abs(value) <= rounding + 1e-13 * total.scale, 0.0, value)
+
+    tidied = {pair: tidy(value) for pair, value in pairs.items()}
+    return Terms(tidied, tidy(higher_order), total.error, tuple(warnings))

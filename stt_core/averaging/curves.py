@@ -1,0 +1,36 @@
+"""What a result keeps so that its local curves can be drawn later, without the model."""
+
+from typing import Any
+
+import numpy as np
+
+from stt_core.averaging.diagnostics import span
+from stt_core.averaging.terms import means_of
+from stt_core.interfaces import LocalModel, SpatialVariation
+
+
+def local_curves(model: LocalModel, variation: SpatialVariation) -> dict[str, Any]:
+    """For each varying input: the outputs along it, the others at their means; and a histogram."""
+    means = means_of(model, variation, model.values)
+    curves = {}
+    for name in variation.names:
+        low, high = map(float, span(variation, name, 2e-3))
+        if model.role(name) == "density" and means[name] > 0:
+            low = max(low, 0.0)
+        if not high > low:
+            continue
+        x = np.linspace(low, high, 81)
+        outputs = model.evaluate({**means, name: x})
+        curve: dict[str, Any] = {
+            "x": _short(x),
+            "y": {output: _short(np.broadcast_to(y, x.shape)) for output, y in outputs.items()},
+        }
+        if variation.has_distribution:
+            values = variation.draw([name], (np.arange(1000)[:, None] + 0.5) / 1000)[name]
+            curve["shares"] = np.histogram(values, 20, (low, high))[0] / values.size
+        curves[name] = curve
+    return curves
+
+
+def _short(values: Any) -> list[float]:
+    return [float(f"{value:.7g}") for value in values]

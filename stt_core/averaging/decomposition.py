@@ -1,0 +1,204 @@
+"""The one decomposition: regional = mean field + a term for each variance and covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stt_core.averaging import diagnostics
+from stt_core.averaging.averagers import Exact, MonteCarlo, Quadratic
+from stt_core.averaging.curves import local_curves
+from stt_core.averaging.sweeps import Sweep
+from stt_core.averaging.terms import factors, list_terms, means_of, split, term_coordinates
+from stt_core.errors import InputError, unknown_name
+from stt_core.interfaces import Averager, LocalModel, SpatialVariation
+from stt_core.quantities import Array
+from stt_core.result import make_result, to_json
+from stt_core.variation.moments import check_possible
+from stt_core.variation.rules import TooManyPointsError
+from stt_core.variation.sample import Sample
+
+Methods: TypeAlias = Sequence[str | Averager] | str | Averager | None
+
+_POINTS_AT_ONCE = {1: 4096, 2: 256}  # Of a sweep, by the number of variables.
+
+# Each variable's dimensions, before those of a sweep.
+DIMENSIONS = {
+    "mean_field": ("output",),
+    "gross_mean_field": ("output",),
+    "contribution": ("method", "term", "output"),
+    "numerical_error": ("method", "output"),
+    "nonlinearity": ("term", "output"),
+    "variation": ("term",),
+    "mean": ("variable",),
+}
+
+
+def choose_averagers(methods: Methods, variation: SpatialVariation, seed: int) -> list[Averager]:
+    """By default: quadratic, and exact if the distribution is known."""
+    if methods is None:
+        return [Quadratic(), Exact()] if variation.has_distribution else [Quadratic()]
+    built_in = {one.name: one for one in (Quadratic(), Exact(), MonteCarlo(seed=seed))}
+    chosen = []
+    for method in [methods] if isinstance(methods, str | Averager) else methods:
+        if isinstance(method, str) and method not in built_in:
+            raise unknown_name("method", method, built_in)
+        chosen.append(built_in[method] if isinstance(method, str) else method)
+    if not chosen or len({averager.name for averager in chosen}) < len(chosen):
+        raise InputError("Give at least one method, and each only once.")
+    return chosen
+
+
+def pair_up(
+    model: LocalModel,
+    variation: SpatialVariation | pd.DataFrame,
+    parameters: Mapping[str, Any] | None,
+) -> tuple[LocalModel, SpatialVariation]:
+    """Set the parameters, and check that the variation is of the model's own inputs."""
+    if not isinstance(model, LocalModel):
+        raise InputError(f"Expected a model such as FormulaModel('a*x^2'), not {model!r}.")
+    if isinstance(variation, pd.DataFrame):
+        variation = Sample(variation)
+    if not isinstance(variation, SpatialVariation):
+        raise InputError(f"Expected variation such as Sample(table), not {variation!r}.")
+    model = model.with_parameters(parameters) if parameters else model
+    variation = variation.bind(model)
+    for name in variation.names:
+        if name not in model.inputs:
+            raise unknown_name("model input", name, model.inputs)
+        if name in (parameters or {}):
+            raise InputError(
+                f"{name} is given a fixed value, and it also varies. Drop the value, or drop or "
+                "rename its column."
+            )
+    return model, variation
+
+
+def decomposition(
+    model: LocalModel, variation: SpatialVariation, methods: Methods = None, seed: int = 0
+) -> xr.Dataset:
+    """``decompose`` without intervals, for a model and variation that are already paired up."""
+    averagers = choose_averagers(methods, variation, seed)
+    sweep = Sweep.of(variation, model.values)
+    try:
+        arrays, warnings = _over_sweep(model, sweep, averagers)
+    except TooManyPointsError:
+        if methods is not None:
+            raise
+        averagers = [Quadratic(), MonteCarlo(seed=seed)]
+        arrays, warnings = _over_sweep(model, sweep, averagers)
+        warnings.append("Too many inputs vary for quadrature, so monte-carlo stands in for exact.")
+    names = [averager.name for averager in averagers]
+    if "quadratic" in names and len(names) > 1:
+        best = "exact" if "exact" in names else next(n for n in names if n != "quadratic")
+        transition = dict(zip(names, arrays["contribution"].sum(axis=1), strict=True))
+        # What rounding and sampling leave behind is no sign of a poor approximation.
+        doubt = 3 * arrays["numerical_error"][names.index(best)]
+        same = np.abs(transition["quadratic"] - transition[best]) <= doubt
+        quadratic = np.where(same, transition[best], transition["quadratic"])
+        warnings[:0] = diagnostics.poor_approximation(
+            model, quadratic, transition[best], arrays["gross_mean_field"], best
+        )
+    dataset = label(model, sweep.variation.names, names, arrays, sweep.dims)
+    dataset = dataset.assign_coords(sweep.coords)
+    if variation.levels:
+        dataset["contribution_by_level"] = _by_level(model, sweep, dataset)
+    if not sweep.dims:
+        dataset.attrs["curves"] = to_json(local_curves(model, variation))
+    seeds = [averager.seed for averager in averagers if hasattr(averager, "seed")]
+    return make_result(
+        "decomposition",
+        dataset,
+        model=model,
+        inputs={"variation": variation.describe(), "methods": [repr(one) for one in averagers]},
+        seed=seeds[0] if seeds else None,
+        warnings=[*warnings, *variation.notes],
+    )
+
+
+def decomposition_arrays(
+    model: LocalModel, sweep: Sweep, averagers: Sequence[Averager]
+) -> tuple[dict[str, Array], list[str]]:
+    """The arrays named in ``DIMENSIONS``, and any warnings."""
+    variation = sweep.variation
+    means = means_of(model, variation, sweep.fixed)
+    found = split(model, variation, averagers, means, sweep.shape)
+    curvature, spread = factors(model, variation, means, sweep.shape)
+    arrays = {
+        "mean_field": found.mean_field,
+        "gross_mean_field": found.gross,
+        "contribution": found.contribution,
+        "numerical_error": found.error,
+        "nonlinearity": curvature,
+        "variation": spread,
+        "mean": np.array([np.broadcast_to(means[name], sweep.shape) for name in variation.names]),
+    }
+    return arrays, list(found.warnings)
+
+
+def _over_sweep(
+    model: LocalModel, sweep: Sweep, averagers: Sequence[Averager]
+) -> tuple[dict[str, Array], list[str]]:
+    whole: dict[str, Array] = {}
+    warnings = []
+    exact = any(not isinstance(averager, Quadratic) for averager in averagers)
+    most = _POINTS_AT_ONCE.get(len(sweep.variation.names), 8) if exact else 4096
+    if any(isinstance(averager, MonteCarlo) for averager in averagers):
+        most = min(most, 256)
+    for place, piece in sweep.pieces(most):
+        check_possible(piece.variation)
+        arrays, said = decomposition_arrays(model, piece, averagers)
+        if any(isinstance(averager, Quadratic) for averager in averagers):
+            means = means_of(model, piece.variation, piece.fixed)
+            said += diagnostics.shape_warnings(model, piece.variation, means, compared=exact)
+        warnings += said
+        for name, array in arrays.items():
+            if name not in whole:
+                whole[name] = np.empty((*array.shape[: len(DIMENSIONS[name])], *sweep.shape))
+            whole[name][(..., *place)] = array
+    return whole, warnings
+
+
+def label(
+    model: LocalModel,
+    varying: Sequence[str],
+    methods: Sequence[str],
+    arrays: Mapping[str, Any],
+    dims: Sequence[str],
+) -> xr.Dataset:
+    """Put names on the arrays, and add the totals."""
+    variables = {name: xr.Variable((*DIMENSIONS[name], *dims), a) for name, a in arrays.items()}
+    transition = variables["contribution"].sum("term", skipna=False)
+    totals = {"regional": transition + variables["mean_field"], "transition": transition}
+    dataset = xr.Dataset(
+        {"mean_field": variables["mean_field"], **totals, **variables},
+        coords={
+            "method": np.array(methods, dtype=str),
+            **term_coordinates(model, list_terms(model, varying)),
+            "output": np.array(model.outputs, dtype=str),
+            "variable": np.array(varying, dtype=str),
+        },
+    )
+    if model.units:
+        for name in ("mean_field", "gross_mean_field", "regional", "transition", "contribution"):
+            dataset[name].attrs["units"] = model.units
+    return dataset if len(model.outputs) > 1 else dataset.isel(output=0, drop=True)
+
+
+def _by_level(model: LocalModel, sweep: Sweep, dataset: xr.Dataset) -> xr.DataArray:
+    variation = sweep.variation
+    spread = [
+        [
+            np.broadcast_to(
+                variation.level_covariance(level, *t.pair) if t.pair else 0, sweep.shape
+            )
+            for t in list_terms(model, variation.names)
+        ]
+        for level in variation.levels
+    ]
+    levels = {"level": np.array(variation.levels, dtype=str)}
+    return xr.DataArray(spread, levels, ("level", "term", *sweep.dims)) * dataset.nonlinearity

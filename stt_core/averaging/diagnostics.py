@@ -1,0 +1,107 @@
+"""When the quadratic approximation should not be trusted."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from stt_core.averaging.averagers import nonlinearity
+from stt_core.averaging.terms import varying_in
+from stt_core.interfaces import LocalModel, Process, SpatialVariation
+from stt_core.quantities import Array, Values
+
+POOR = 0.25
+"""The quadratic is poor when it misses the exact transition by this fraction..."""
+LARGE = 0.10
+"""...or by this fraction of the processes' summed absolute mean fields."""
+
+
+def is_poor(quadratic: Array, exact: Array, gross: Array) -> Array:
+    """Where a quadratic transition is far from the exact one."""
+    gap = np.abs(quadratic - exact)
+    noticeable = gap > 1e-6 * np.maximum(gross, np.abs(exact))
+    return np.asarray(
+        noticeable & ((gap > POOR * np.abs(exact)) | (gap > LARGE * gross) & (gross > 0))
+    )
+
+
+def poor_approximation(
+    model: LocalModel, quadratic: Array, exact: Array, gross: Array, method: str
+) -> Iterator[str]:
+    """Compare two methods' transitions, whose first axis is the output."""
+    for at, poor in enumerate(is_poor(quadratic, exact, gross)):
+        if not poor.any():
+            continue
+        which = f" for {model.outputs[at]}" if len(model.outputs) > 1 else ""
+        where = f" at {poor.sum()} of {poor.size} points. At the worst," if poor.ndim else ":"
+        worst = np.argmax(np.abs(quadratic[at] - exact[at]) * poor)
+        yield (
+            f"The quadratic approximation{which} is poor{where} it gives a transition of "
+            f"{quadratic[at].flat[worst]:.4g}, against the {method} {exact[at].flat[worst]:.4g}. "
+            f"Report the {method} value."
+        )
+
+
+def shape_warnings(
+    model: LocalModel, variation: SpatialVariation, means: Values, *, compared: bool
+) -> Iterator[str]:
+    """Look for kinks. With no exact value to compare with, also look for changing curvature."""
+    for process in model.processes:
+        for name in varying_in(process, model, variation.names):
+            declared = process.kinked is not None and name in process.kinked
+            if compared and not declared and process.kinked is not None:
+                continue
+            sd = np.sqrt(variation.covariance_of(name, name))
+            if not sd.any():
+                continue
+            if (declared and not compared) or _has_kink(process, variation, name, means):
+                yield (
+                    f"Process {process.name!r} has a kink or step in {name}, which a second "
+                    "derivative cannot see. Its quadratic terms are unreliable, even where they "
+                    "are 0. Use the exact method."
+                )
+            elif not compared and _curvature_changes(process, name, means, sd):
+                yield (
+                    f"The quadratic approximation may be poor: the curvature of process "
+                    f"{process.name!r} changes a good deal within the spread of {name}. Check it "
+                    "with the exact method, which needs a table or a distribution."
+                )
+
+
+def span(variation: SpatialVariation, name: str, tail: float) -> tuple[Array, Array]:
+    """The range of a variable, less a fraction ``tail`` at each end; or ±3 s.d. for moments."""
+    if not variation.has_distribution:
+        mean, sd = variation.mean_of(name), np.sqrt(variation.covariance_of(name, name))
+        return mean - 3 * sd, mean + 3 * sd
+    ends = variation.draw([name], np.array([[tail], [1 - tail]]))[name]
+    return ends.min(axis=-1), ends.max(axis=-1)
+
+
+def _has_kink(process: Process, variation: SpatialVariation, name: str, means: Values) -> bool:
+    """Zoom in on the roughest spot. A smooth curve's third differences shrink as the step cubed."""
+    low, high = (end[..., None] for end in span(variation, name, 1e-4))
+    centre = {key: np.asarray(means[key])[..., None] for key in process.inputs}
+    # Uneven margins keep a kink at the mean from sitting exactly on a node.
+    grid = np.linspace(0.003, 0.999, 65)
+    rough = []
+    with np.errstate(all="ignore"):
+        for _ in range(4):
+            x = low + (high - low) * grid
+            x, curve = np.broadcast_arrays(x, process({**centre, name: x}))
+            third = np.nan_to_num(np.abs(np.diff(curve, 3)), posinf=0)
+            rough.append((third.max(axis=-1), np.nan_to_num(np.abs(curve)).max(axis=-1)))
+            at = third.argmax(axis=-1)[..., None]
+            low, high = np.take_along_axis(x, at, -1), np.take_along_axis(x, at + 3, -1)
+    (_, size), _, (before, _), (after, _) = rough
+    return bool(np.any((after > before / 200) & (after > 1e-10 * size)))
+
+
+def _curvature_changes(process: Process, name: str, means: Values, sd: Array) -> bool:
+    """Compare a variance term with the three-point Gauss-Hermite value."""
+    centre = process(means)
+    sides = [process({**means, name: means[name] + k * np.sqrt(3) * sd}) for k in (-1, 1)]
+    with np.errstate(invalid="ignore"):
+        probe = (sides[0] + sides[1] - 2 * centre) / 6
+        term = nonlinearity(process, means, name, name) * sd**2
+        linear = np.abs(probe - term) <= 1e-9 * (np.abs(sides[0]) + np.abs(sides[1]))
+        poor = is_poor(term, probe, np.abs(centre)) & ~linear
+    return bool(np.any(~np.isfinite(probe) | poor))

@@ -1,0 +1,113 @@
+"""The expectation of one process: a sum over a sample, or quadrature refined until it settles."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from stt_core.errors import InputError
+from stt_core.interfaces import Process, Rule, SpatialVariation
+from stt_core.quantities import Array, Values
+from stt_core.variation.rules import TooManyPointsError, product
+
+TARGET = 1e-8
+"""Refinement stops when two rules differ by this fraction of the process's own variation."""
+
+_NEGLIGIBLE = 1e-12  # Points that are not finite may hold this much probability between them.
+_AT_ONCE = 2**17  # Evaluations per block: small enough to stay in the processor's cache.
+_MOST_WORK = 6e6
+
+Groups: TypeAlias = Sequence[Sequence[str]]
+"""Names that vary: jointly within a group, independently between groups."""
+
+
+class Expectation(NamedTuple):
+    """E[F] - F(mean), its numerical error, and E|F - F(mean)| to judge that error by."""
+
+    shift: Array
+    error: Array
+    scale: Array
+
+
+Expect: TypeAlias = Callable[[Groups], Expectation]
+
+
+def not_finite(
+    process: Process, values: Values, bad: Any, what: str = "", rows: Any = None
+) -> InputError:
+    """Build the error that names the first input at which ``bad`` holds."""
+    shape = np.broadcast_shapes(np.shape(bad), *(np.shape(values[n]) for n in process.inputs))
+    at = np.unravel_index(np.argmax(np.broadcast_to(bad, shape)), shape)
+    place = ", ".join(f"{n} = {np.broadcast_to(values[n], shape)[at]:.6g}" for n in process.inputs)
+    row = "" if rows is None else f" (row {rows[at[-1]]})"
+    return InputError(
+        f"{what or 'The value'} of process {process.name!r} is not finite at {place}{row}. Look "
+        "for a division by zero, an overflow, or the log or root of a value that is too low."
+    )
+
+
+def weighted_shift(process: Process, rule: Rule, means: Values) -> tuple[Array, Array]:
+    """Sum F - F(mean), and its absolute value, over a rule."""
+    centre = process(means)[..., None]
+    fixed = {name: np.asarray(means[name])[..., None] for name in process.inputs}
+    arrays = (centre, rule.weights, *rule.points.values())
+    *sweep, count = np.broadcast_shapes(*(array.shape for array in arrays))
+    width = max(_AT_ONCE // math.prod(sweep), 256)
+    shift, scale = np.zeros(sweep), np.zeros(sweep)
+    for start in range(0, count, width):
+        part = slice(start, start + width)
+        values = {**fixed, **{name: x[..., part] for name, x in rule.points.items()}}
+        weights = rule.weights[..., part]
+        with np.errstate(all="ignore"):
+            excess = process(values) - centre
+            excess = np.broadcast_to(excess, (*excess.shape[:-1], weights.shape[-1]))
+            total = np.vecdot(excess, weights)
+        if not np.isfinite(total).all():
+            bad = ~np.isfinite(excess)
+            lost = bad * weights
+            if np.any(lost.sum(axis=-1) > (0 if rule.rows is not None else _NEGLIGIBLE)):
+                rows = None if rule.rows is None else rule.rows[part]
+                raise not_finite(process, values, lost == lost.max(), rows=rows)
+            excess = np.where(bad, 0.0, excess)
+            total = np.vecdot(excess, weights)
+        shift += total
+        scale += np.vecdot(np.abs(excess), weights)
+    return shift, scale
+
+
+def quadrature(
+    process: Process, variation: SpatialVariation, means: Values, groups: Groups
+) -> Expectation:
+    """Take ever larger rules until two agree, or until the next would cost too much."""
+    centre = process(means)
+    found: Expectation | None = None
+    previous: Array | None = None
+    dimensions = sum(map(len, groups))
+    for size in rule_sizes(dimensions, centre.size):
+        try:
+            rule = product([variation.rule(group, size) for group in groups], size)
+        except TooManyPointsError:
+            if found is None:
+                raise
+            break
+        shift, scale = weighted_shift(process, rule, means)
+        if rule.exact:
+            return Expectation(shift, np.zeros(shift.shape), scale)
+        if previous is not None:
+            found = Expectation(shift, np.abs(shift - previous), scale)
+            settled = np.all(found.error <= TARGET * scale + 1e-14 * np.abs(centre))
+            if settled or 1.5**dimensions * shift.size * rule.weights.shape[-1] > _MOST_WORK:
+                break
+        previous = shift
+    assert found is not None
+    return found
+
+
+def rule_sizes(dimensions: int, sweep: int) -> Iterator[int]:
+    """Points per variable. Where that is cheap, start fine enough to see a narrow peak."""
+    first = {1: 160 if sweep <= 64 else 32, 2: 48 if sweep <= 16 else 28, 3: 22, 4: 9, 5: 6}
+    size = first.get(dimensions, 3)
+    while size < 200_000:
+        yield size
+        size = size * 3 // 2 if dimensions < 6 else size + 2

@@ -1,0 +1,117 @@
+"""Array-valued settings become dimensions of the result."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from stt_core.errors import InputError
+from stt_core.interfaces import SpatialVariation
+from stt_core.quantities import Values
+
+MAX_SWEEP = 10_000_000
+
+# Names that results use themselves. A swept input with one of them gets "_value" added.
+_RESERVED = frozenset(
+    "method term output process kind label mechanism level bound variable variation mean regional "
+    "transition contribution nonlinearity mean_field root state density stable eigenvalue".split()
+)
+
+
+def free_name(name: str) -> str:
+    """A dimension name for a swept input that no result variable already has."""
+    return f"{name}_value" if name in _RESERVED else name
+
+
+@attrs.frozen(eq=False)
+class Sweep:
+    """Settings as plain arrays that broadcast along ``dims``.
+
+    A one-dimensional array gets a dimension of its own. DataArrays keep theirs, so that two with
+    the same dimension move in step.
+    """
+
+    variation: SpatialVariation
+    fixed: Values
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    coords: dict[Any, Any]
+
+    @classmethod
+    def of(cls, variation: SpatialVariation, fixed: Values) -> Sweep:
+        """Find the arrays among a variation's settings and the fixed inputs, and line them up."""
+        arrays: dict[str, xr.DataArray] = {}
+
+        def collect(label: str, value: Any) -> Any:
+            if np.ndim(value):
+                arrays[label] = _labelled(label, value)
+            return value
+
+        fixed = {name: collect(name, v) for name, v in fixed.items() if name not in variation.names}
+        variation.map_settings(collect)
+        if not arrays:
+            return cls(variation, fixed, (), (), {})
+        try:
+            aligned = xr.align(*arrays.values(), join="exact")
+        except ValueError:
+            raise InputError(
+                f"The arrays for {', '.join(arrays)} share a dimension but not its length or labels."
+            ) from None
+        sizes = {str(dim): size for array in aligned for dim, size in array.sizes.items()}
+        for dim in _RESERVED.intersection(sizes):
+            raise InputError(f"Results use the name {dim!r}. Rename that dimension of the sweep.")
+        if math.prod(sizes.values()) > MAX_SWEEP:
+            raise InputError(
+                f"The sweep over {', '.join(sizes)} has more than {MAX_SWEEP:,} points. To move "
+                "arrays in step, give them as DataArrays with one shared dimension."
+            )
+
+        def line_up(label: str, value: Any) -> Any:
+            if label not in arrays:
+                return value
+            absent = [dim for dim in sizes if dim not in arrays[label].dims]
+            return arrays[label].expand_dims(absent).transpose(*sizes).to_numpy()
+
+        coords = {name: c.variable for array in aligned for name, c in array.coords.items()}
+        fixed = {name: line_up(name, value) for name, value in fixed.items()}
+        return cls(
+            variation.map_settings(line_up), fixed, tuple(sizes), tuple(sizes.values()), coords
+        )
+
+    def pieces(self, most: int) -> Iterator[tuple[tuple[slice, ...], Sweep]]:
+        """Cut the sweep into pieces of at most ``most`` points, each with its place."""
+        widths = list(self.shape)
+        while math.prod(widths) > most:
+            longest = int(np.argmax(widths))
+            widths[longest] = (widths[longest] + 1) // 2
+        if widths == list(self.shape):
+            yield (), self
+            return
+        counts = [-(-size // width) for size, width in zip(self.shape, widths, strict=True)]
+        for corner in np.ndindex(*counts):
+            place = tuple(slice(i * w, (i + 1) * w) for i, w in zip(corner, widths, strict=True))
+            yield place, self._piece(place)
+
+    def _piece(self, place: tuple[slice, ...]) -> Sweep:
+        def cut(_label: str, value: Any) -> Any:
+            if not np.ndim(value):
+                return value
+            along = zip(place, value.shape, strict=True)
+            return value[tuple(part if size > 1 else slice(None) for part, size in along)]
+
+        shape = tuple(len(range(n)[part]) for n, part in zip(self.shape, place, strict=True))
+        fixed = {name: cut(name, value) for name, value in self.fixed.items()}
+        return Sweep(self.variation.map_settings(cut), fixed, self.dims, shape, {})
+
+
+def _labelled(label: str, value: Any) -> xr.DataArray:
+    if isinstance(value, xr.DataArray):
+        return value
+    if np.ndim(value) > 1:
+        raise InputError(f"{label} has several dimensions. Name them, with an xarray.DataArray.")
+    return xr.DataArray(value, coords={free_name(label): value})

@@ -1,0 +1,159 @@
+"""A whole model's terms, as plain arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from stt_core.averaging.averagers import nonlinearity
+from stt_core.averaging.expectation import not_finite
+from stt_core.errors import InputError
+from stt_core.interfaces import Averager, LocalModel, Process, SpatialVariation
+from stt_core.quantities import Array, Values
+
+MAX_VARYING = 32
+
+_MECHANISMS = {
+    ("density",): "variance in density",
+    ("environment",): "variance in environment",
+    ("competition",): "variance in competition",
+    ("density", "density"): "covariance between species",
+    ("density", "environment"): "covariance between density and environment",
+    ("competition", "environment"): "covariance between environment and competition",
+    ("competition", "density"): "covariance between density and competition",
+    ("environment", "environment"): "covariance between environments",
+    ("competition", "competition"): "covariance between competitive responses",
+    (): "higher-order",
+}
+MECHANISMS = tuple(_MECHANISMS.values())
+
+
+def mechanism(roles: Sequence[str | None]) -> str:
+    """The mechanism of a term whose variables have these roles; empty if any has none."""
+    return "" if None in roles else _MECHANISMS[tuple(sorted(map(str, roles)))]
+
+
+class Term(NamedTuple):
+    """One term of the transition. The higher-order term has no ``pair``."""
+
+    process: str
+    pair: tuple[str, str] | None
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.pair or ()))
+
+    @property
+    def kind(self) -> str:
+        return ("higher-order", "variance", "covariance")[len(self.variables)]
+
+    @property
+    def name(self) -> str:
+        inside = ",".join(self.variables)
+        what = ("higher-order", f"Var({inside})", f"Cov({inside})")[len(self.variables)]
+        return f"{self.process}:{what}"
+
+
+def varying_in(process: Process, model: LocalModel, names: Sequence[str]) -> list[str]:
+    """Those of ``names`` that the process uses, in the model's order."""
+    return [name for name in model.inputs if name in names and name in process.inputs]
+
+
+def list_terms(model: LocalModel, names: Sequence[str]) -> list[Term]:
+    """For each process: variances, covariances, then the higher-order term."""
+    if len(names) > MAX_VARYING:
+        raise InputError(f"{len(names)} inputs vary, and the limit is {MAX_VARYING}.")
+    pairs: dict[str, set[tuple[str, str]]] = {}
+    for process in model.processes:
+        own = combinations_with_replacement(varying_in(process, model, names), 2)
+        pairs.setdefault(process.name, set()).update(own)
+    terms = []
+    for name, found in pairs.items():
+        ordered = sorted(found, key=lambda p: (p[0] != p[1], *map(model.inputs.index, p)))
+        terms += [Term(name, pair) for pair in (*ordered, None)]
+    return terms
+
+
+def term_coordinates(model: LocalModel, terms: Sequence[Term]) -> dict[str, Any]:
+    """The ``term`` dimension's labels."""
+    columns = {
+        "term": [term.name for term in terms],
+        "process": [term.process for term in terms],
+        "kind": [term.kind for term in terms],
+        "label": [model.labels.get(term.name, "") for term in terms],
+        "mechanism": [mechanism([model.role(n) for n in term.variables]) for term in terms],
+    }
+    return {name: ("term", np.array(values, dtype=str)) for name, values in columns.items()}
+
+
+@attrs.frozen(eq=False)
+class Split:
+    """A decomposition before it is labelled. A sweep's axes come last."""
+
+    mean_field: Array  # (output,)
+    gross: Array  # (output,): the processes' absolute mean fields, added up.
+    contribution: Array  # (method, term, output)
+    error: Array  # (method, output)
+    warnings: tuple[str, ...]
+
+
+def means_of(model: LocalModel, variation: SpatialVariation, fixed: Values) -> dict[str, Any]:
+    """The mean or fixed value of every input."""
+    means = {**fixed, **{name: variation.mean_of(name) for name in variation.names}}
+    model.require(means)
+    return means
+
+
+def split(
+    model: LocalModel,
+    variation: SpatialVariation,
+    averagers: Sequence[Averager],
+    means: Values,
+    shape: tuple[int, ...] = (),
+) -> Split:
+    """Compute every term by every method, over a sweep of this shape."""
+    position = {term: at for at, term in enumerate(list_terms(model, variation.names))}
+    outputs = len(model.outputs)
+    mean_field, gross = np.zeros((outputs, *shape)), np.zeros((outputs, *shape))
+    contribution = np.zeros((len(averagers), len(position), outputs, *shape))
+    error = np.zeros((len(averagers), outputs, *shape))
+    warnings: list[str] = []
+    for process in model.processes:
+        output, centre = model.outputs.index(process.output), process(means)
+        if not np.isfinite(centre).all():
+            raise not_finite(process, means, ~np.isfinite(centre), "The mean field")
+        mean_field[output] += centre
+        gross[output] += np.abs(centre)
+        names = varying_in(process, model, variation.names)
+        for method, averager in enumerate(averagers if names else ()):
+            terms = averager.average(process, variation, names, means)
+            for pair, value in [*terms.pairs.items(), (None, terms.higher_order)]:
+                if not np.isfinite(value).all():
+                    raise not_finite(process, means, ~np.isfinite(value), "The average")
+                contribution[method, position[Term(process.name, pair)], output] += value
+            error[method, output] += terms.error
+            warnings += terms.warnings
+    return Split(mean_field, gross, contribution, error, tuple(warnings))
+
+
+def factors(
+    model: LocalModel, variation: SpatialVariation, means: Values, shape: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """Each term's nonlinearity (term, output) and variation (term,), before a sweep's axes."""
+    terms = list_terms(model, variation.names)
+    curvature = np.zeros((len(terms), len(model.outputs), *shape))
+    spread = np.zeros((len(terms), *shape))
+    for at, term in enumerate(terms):
+        if term.pair is None:
+            continue
+        spread[at] = variation.covariance_of(*term.pair)
+        for process in model.processes:
+            if process.name == term.process and set(term.pair) <= set(process.inputs):
+                value = nonlinearity(process, means, *term.pair)
+                output = model.outputs.index(process.output)
+                curvature[at, output] = np.where(np.isfinite(value) | (spread[at] != 0), value, 0)
+    return curvature + 0.0, spread

@@ -1,0 +1,289 @@
+"""Equilibria, what each term does to them, and where their stability changes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from stt_core.averaging.diagnostics import POOR
+from stt_core.averaging.sweeps import Sweep, free_name
+from stt_core.averaging.terms import list_terms
+from stt_core.dynamics.regional import RegionalModel
+from stt_core.dynamics.roots import RootFinder
+from stt_core.dynamics.trajectories import along_states, terms_at
+from stt_core.errors import InputError, unknown_name
+from stt_core.quantities import Array
+from stt_core.result import make_result, to_json
+
+Within: TypeAlias = Sequence[float] | Mapping[str, Sequence[float]] | None
+
+
+def _finder(
+    regional: RegionalModel, method: str, within: Within, terms: Sequence[str] | None = None
+) -> RootFinder:
+    states = regional.model.states
+    given = within if isinstance(within, Mapping) else dict.fromkeys(states, within)
+    for name in given.keys() - set(states):
+        raise unknown_name("state", name, states)
+    ranges = [
+        (0.0, 1e6 * (abs(mean) or 1)) if given.get(name) is None else given[name]
+        for name, mean in zip(states, regional.observed, strict=True)
+    ]
+    if any(
+        len(ends) != 2 or not (-np.inf < ends[0] < ends[1] < np.inf and ends[1] > 0)
+        for ends in ranges
+    ):
+        raise InputError("A range needs a lower end, then a higher one that is above 0.")
+    low, high = np.array(ranges, dtype=float).T
+    return RootFinder(regional.function(method, terms=terms), low, high)
+
+
+def _assess(finder: RootFinder, roots: Array) -> xr.Dataset:
+    leading = [finder.leading_eigenvalue(root) for root in roots.T]
+    return xr.Dataset(
+        {
+            "density": (("root", "state"), roots.T),
+            "stable": ("root", np.array([finder.is_stable(value) for value in leading], bool)),
+            "eigenvalue": ("root", np.array([finder.size_of(value) for value in leading], float)),
+            "eigenvalue_real": ("root", np.real(leading)),
+            "eigenvalue_imaginary": ("root", np.imag(leading)),
+        },
+        coords={"root": np.arange(roots.shape[1])},
+    )
+
+
+def _stack(parts: Sequence[xr.Dataset], dimension: str) -> xr.Dataset:
+    return xr.concat(parts, dimension, join="outer", fill_value={"stable": False})
+
+
+def equilibria(regional: RegionalModel, *, within: Within = None) -> xr.Dataset:
+    """All equilibria, with their stability, for the mean-field, quadratic and exact models.
+
+    Args:
+        within: The lowest and highest mean, for all states or by name. By default, from 0 to a
+            million times the observed mean.
+    """
+    sweep = Sweep.of(regional.variation, regional.model.values)
+    points, notes = [], list(regional.notes)
+    for _, piece in sweep.pieces(1):
+        one = attrs.evolve(
+            regional,
+            model=regional.model.with_parameters(
+                {k: np.squeeze(v) for k, v in piece.fixed.items()}
+            ),
+            variation=piece.variation.map_settings(lambda _, value: np.squeeze(value)),
+        )
+        finders = [_finder(one, method, within) for method in regional.methods]
+        roots = [finder.all_roots() for finder in finders]
+        points.append(_stack(list(map(_assess, finders, roots)), "method"))
+        notes += _doubts(one, finders, roots, points[-1])
+    dataset = points[0]
+    if sweep.dims:
+        stacked = _stack(points, "point").transpose(..., "point")
+        dataset = stacked.drop_dims("point").assign(
+            {
+                name: ((*v.dims[:-1], *sweep.dims), v.values.reshape(*v.shape[:-1], *sweep.shape))
+                for name, v in stacked.data_vars.items()
+            }
+        )
+    elif len(regional.model.states) == 1:
+        means = _shown_range(regional, roots)
+        curves = {f.function.method: f.function(0.0, means)[0] for f in finders}
+        dataset.attrs["curves"] = to_json({"x": means[0], "y": curves})
+    dataset = dataset.assign_coords(method=np.array(regional.methods), **sweep.coords)
+    inputs = {**regional.describe(), "within": [finders[0].low, finders[0].high]}
+    return make_result(
+        "equilibria",
+        along_states(regional, dataset),
+        model=regional.model,
+        inputs=inputs,
+        warnings=notes,
+    )
+
+
+def _shown_range(regional: RegionalModel, roots: Sequence[Array]) -> Array:
+    """From 0 to well beyond the equilibria of the mean-field and best models."""
+    top = np.hstack([roots[0], roots[-1]]).max(axis=1, initial=0)
+    reach = 2.5 if regional.model.time == "discrete" else 1.3
+    return np.linspace(0, reach * np.where(top > 0, top, np.abs(regional.observed)), 121).T
+
+
+def _doubts(
+    regional: RegionalModel,
+    finders: Sequence[RootFinder],
+    roots: Sequence[Array],
+    found: xr.Dataset,
+) -> Iterator[str]:
+    for finder, own in zip(finders, roots, strict=True):
+        if own.shape[1] > 2 ** len(own) + 12:
+            yield f"The {finder.function.method} model seems to have a continuum of equilibria."
+    if roots[-1].size:
+        yield from terms_at(regional, roots[-1], regional.methods[-1:], kinks=True)[1]
+    if regional.model.time == "discrete":
+        means = _shown_range(regional, roots)
+        mean_field, quadratic = (finder.function(0.0, means) for finder in finders[:2])
+        if (wrong := ((quadratic < 0) & (mean_field >= 0)).any(axis=0)).any():
+            yield (
+                "The quadratic closure goes negative: it predicts a density below 0 from a mean of "
+                f"{', '.join(f'{m:.4g}' for m in means[:, wrong.argmax()])}. Do not rely on it there."
+            )
+    if len(roots) == 3:
+        free, quadratic, exact = roots
+        stable = found.stable.values
+        alike = quadratic.shape == exact.shape and np.array_equal(stable[1], stable[2])
+        shift = np.abs(exact - free) if free.shape == exact.shape else np.abs(exact)
+        if not alike or np.any(np.abs(quadratic - exact) > POOR * shift + 1e-3 * np.abs(exact)):
+            yield (
+                "The quadratic approximation is poor: its equilibria differ from the exact ones in "
+                "number, stability or position. Report the exact ones."
+            )
+
+
+def _follow(finder: RootFinder, near: Array | None) -> Array:
+    """The root with the same states present as ``near`` that is closest to it, or NaN.
+
+    With no ``near``, the largest among those with most states present, and a stable one if any is.
+    """
+    several = len(finder.low) > 1
+    roots = finder.polish(near[:, None]) if near is not None and several else np.empty((0, 0))
+    roots = roots if roots.size else finder.all_roots()
+    present = roots != 0
+    roots = roots[
+        :, present.any(axis=0) if near is None else (present.T == (near != 0)).all(axis=1)
+    ]
+    if not roots.size:
+        return np.full(len(finder.low), np.nan)
+    if near is None:
+        stable = [finder.is_stable(finder.leading_eigenvalue(root)) for root in roots.T]
+        return np.asarray(roots[:, np.lexsort([roots.sum(0), stable, (roots != 0).sum(0)])[-1]])
+    distance = np.abs(np.log(np.abs(roots[near != 0] / near[near != 0, None]))).sum(axis=0)
+    return np.asarray(roots[:, distance.argmin()])
+
+
+def _starting_root(regional: RegionalModel, method: str, within: Within, near: Any) -> Array:
+    guess = None if near is None else np.atleast_1d(np.asarray(near, dtype=float))
+    if guess is not None and guess.shape != regional.observed.shape:
+        raise InputError(f"near needs one mean for each of {', '.join(regional.model.states)}.")
+    return _follow(_finder(regional, method, within), guess)
+
+
+def equilibrium_effects(
+    regional: RegionalModel,
+    *,
+    together: Sequence[Sequence[str]] = (),
+    near: ArrayLike | None = None,
+    within: Within = None,
+) -> xr.Dataset:
+    """How far one mean-field equilibrium moves under each term alone, and under all of them.
+
+    The effects do not add up. ``together`` lists further sets of terms to try, and ``near`` picks
+    the equilibrium; by default the largest stable one with most states present.
+    """
+    baseline = _starting_root(regional, "mean-field", within, near)
+    if np.isnan(baseline).any():
+        raise InputError("The mean-field model has no equilibrium above 0 for the terms to move.")
+    names = [term.name for term in list_terms(regional.model, regional.variation.names)]
+    sets = {**{n: [n] for n in names}, **{" + ".join(t): list(t) for t in together}, "all": names}
+    methods = regional.methods[1:]
+    moved = np.array(
+        [
+            [_follow(_finder(regional, m, within, t), baseline) for t in sets.values()]
+            for m in methods
+        ]
+    )
+    letters = [[regional.model.labels.get(name, "") for name in terms] for terms in sets.values()]
+    dims = ("method", "term", "state")
+    dataset = xr.Dataset(
+        {
+            "mean_field": ("state", baseline),
+            "density": (dims, moved),
+            "effect": (dims, np.where(np.isclose(moved, baseline, 1e-9, 0), 0, moved - baseline)),
+        },
+        coords={
+            "method": np.array(methods),
+            "term": np.array(list(sets)),
+            "label": ("term", np.array([" + ".join(filter(None, own)) for own in letters])),
+        },
+    )
+    lost = ["With some terms the equilibrium no longer exists, and its effect is left empty."]
+    return make_result(
+        "effects",
+        along_states(regional, dataset),
+        model=regional.model,
+        inputs=regional.describe(),
+        warnings=[*regional.notes, *(lost if np.isnan(moved).any() else [])],
+    )
+
+
+def stability_sweep(
+    regional: RegionalModel,
+    setting: str,
+    values: ArrayLike,
+    *,
+    near: ArrayLike | None = None,
+    within: Within = None,
+) -> xr.Dataset:
+    """Follow one equilibrium along a parameter, and locate each ``threshold`` of its stability.
+
+    ``setting`` may also be one of the variation's numbers, such as ``P_cv`` or ``P_shape``.
+    """
+    from scipy.optimize import brentq
+
+    grid, dimension = np.asarray(values, dtype=float), free_name(setting)
+    if grid.ndim != 1 or not 2 <= grid.size <= 10_000:
+        raise InputError(f"A sweep over {setting} needs from 2 to 10,000 values.")
+
+    def finder_at(value: float, method: str) -> RootFinder:
+        return _finder(regional.with_setting(setting, value), method, within)
+
+    def excess(value: float, method: str, root: Array) -> float:
+        finder = finder_at(value, method)
+        return finder.size_of(finder.leading_eigenvalue(_follow(finder, root))) - finder.discrete
+
+    rows, notes = [], list(regional.notes)
+    for method in regional.methods:
+        root, parts = (
+            _starting_root(regional.with_setting(setting, grid[0]), method, within, near),
+            [],
+        )
+        for value in grid:
+            finder = finder_at(value, method)
+            root = _follow(finder, None if np.isnan(root).any() else root)
+            parts.append(_assess(finder, root[:, None]).isel(root=0, drop=True))
+        row = xr.concat(parts, dimension)
+        exists, thresholds = np.isfinite(row.eigenvalue.values), []
+        for at in np.flatnonzero(np.diff(row.stable.values) & exists[1:] & exists[:-1]):
+            ends, start = grid[at : at + 2], row.density.values[at]
+            try:
+                thresholds.append(
+                    brentq(excess, *ends, args=(method, start), rtol=1e-9, xtol=1e-300)
+                )
+            except ValueError:  # One end is neutral, or the equilibrium jumps between them.
+                margins = np.abs(row.eigenvalue.values[at : at + 2] - finder.discrete)
+                thresholds.append(ends[margins.argmin()])
+                if margins.min() > 1e-6:
+                    notes.append(
+                        f"The {method} equilibrium jumps near {setting} = {thresholds[-1]:.4g}."
+                    )
+        if not exists.all():
+            notes.append(
+                f"The {method} equilibrium does not exist at {(~exists).sum()} of the values."
+            )
+        changes = {"change": np.arange(len(thresholds))}
+        rows.append(row.assign(threshold=xr.DataArray(np.array(thresholds, float), changes)))
+    dataset = _stack(rows, "method").assign_coords(
+        {"method": np.array(regional.methods), dimension: grid}
+    )
+    inputs = {**regional.describe(), "setting": dimension}
+    return make_result(
+        "stability",
+        along_states(regional, dataset),
+        model=regional.model,
+        inputs=inputs,
+        warnings=notes,
+    )

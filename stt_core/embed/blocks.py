@@ -1,0 +1,96 @@
+"""The decomposition of many blocks of cells at once, on plain arrays."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from stt_core.averaging.decomposition import DIMENSIONS, decomposition_arrays
+from stt_core.averaging.sweeps import Sweep
+from stt_core.averaging.terms import list_terms
+from stt_core.errors import InputError
+from stt_core.interfaces import Averager, LocalModel
+from stt_core.quantities import Array
+from stt_core.variation.sample import Points
+
+
+@attrs.frozen(eq=False)
+class BlockKernel:
+    """Takes the ``names``' rasters, then any weights. Packs all results along a new first axis."""
+
+    model: LocalModel
+    names: tuple[str, ...]
+    averagers: Sequence[Averager]
+
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """What is packed, in order."""
+        sizes = {
+            "output": len(self.model.outputs),
+            "method": len(self.averagers),
+            "term": len(list_terms(self.model, self.names)),
+            "variable": len(self.names),
+        }
+        shapes = {name: tuple(sizes[dim] for dim in dims) for name, dims in DIMENSIONS.items()}
+        return {**shapes, "cell_count": ()}
+
+    @property
+    def rows(self) -> int:
+        return sum(map(math.prod, self.shapes.values()))
+
+    def unpack(self, packed: Any) -> dict[str, Any]:
+        """Undo the packing, lazily if it is a Dask array."""
+        arrays, start = {}, 0
+        for name, shape in self.shapes.items():
+            arrays[name] = packed[start : start + math.prod(shape)].reshape(
+                *shape, *packed.shape[1:]
+            )
+            start += math.prod(shape)
+        return arrays
+
+    def __call__(self, *rasters: Any, widths: Sequence[int]) -> Array:
+        """Decompose each block of these widths. Blocks at the far edges may be smaller."""
+        shape = rasters[0].shape
+        coarse = [-(-size // width) for size, width in zip(shape, widths, strict=True)]
+        spare = [
+            (0, n * width - size) for n, width, size in zip(coarse, widths, shape, strict=True)
+        ]
+        paired = [size for pair in zip(coarse, widths, strict=True) for size in pair]
+        order = [*range(0, len(paired), 2), *range(1, len(paired), 2)]
+        cells = []
+        for raster in rasters:
+            if any(extra for _, extra in spare):
+                raster = np.pad(raster.astype(float), spare, constant_values=np.nan)
+            cells.append(raster.reshape(paired).transpose(order).reshape(math.prod(coarse), -1))
+        blocks, size = cells[0].shape
+        cost = size if len(self.names) == 1 else max(size, min(size, 300) ** 2 // 4)
+        packed, stride = np.full((self.rows, blocks), np.nan), max(2**17 // cost, 1)
+        for start in range(0, blocks, stride):
+            part = slice(start, start + stride)
+            self._decompose([np.asarray(one[part], dtype=float) for one in cells], packed[:, part])
+        return packed.reshape(-1, *coarse)
+
+    def _decompose(self, cells: list[Array], packed: Array) -> None:
+        size, used = cells[0].shape[1], np.ones(len(cells[0]), bool)
+        weights, packed[-1] = np.full(size, 1 / size), size
+        if len(cells) > len(self.names) or np.isnan([part.sum() for part in cells]).any():
+            weights = cells.pop() if len(cells) > len(self.names) else np.ones(cells[0].shape)
+            if np.any((weights < 0) | np.isinf(weights)):
+                raise InputError("The grid's weights must be finite, and 0 or more.")
+            valid = (weights > 0) & ~np.isnan(cells).any(axis=0)
+            packed[-1], used = valid.sum(axis=1), valid.any(axis=1)
+            valid, weights = valid[used], np.where(valid, weights, 0.0)[used]
+            weights /= weights.sum(axis=1, keepdims=True)
+            # Masked cells have no weight, but still need a value at which the model is defined.
+            first = valid.argmax(axis=1)[:, None]
+            cells = [np.where(valid, c[used], np.take_along_axis(c[used], first, 1)) for c in cells]
+        if count := int(used.sum()):
+            patches = Points(dict(zip(self.names, cells, strict=True)), weights)
+            sweep = Sweep(patches, self.model.values, (), (count,), {})
+            arrays, _ = decomposition_arrays(self.model, sweep, self.averagers)
+            packed[:-1, used] = np.concatenate([a.reshape(-1, count) for a in arrays.values()])

@@ -1,0 +1,105 @@
+"""Models as SymPy equations and LaTeX."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from stt_core.averaging.terms import list_terms
+from stt_core.dynamics.regional import RegionalModel
+from stt_core.errors import InputError
+from stt_core.interfaces import LocalModel
+from stt_core.models.parser import parse
+
+
+def to_sympy(formula: str) -> Any:
+    """Build the expression from the parsed formula. The text itself never reaches SymPy."""
+    import sympy as sp
+
+    operations: dict[str, Callable[..., Any]] = {
+        "+": sp.Add,
+        "*": sp.Mul,
+        "-": lambda a, b: a - b,
+        "/": lambda a, b: a / b,
+        "negate": lambda a: -a,
+        "expm1": lambda a: sp.exp(a) - 1,
+        "log1p": lambda a: sp.log(1 + a),
+        "log2": lambda a: sp.log(a, 2),
+        "log10": lambda a: sp.log(a, 10),
+        "logistic": lambda a: 1 / (1 + sp.exp(-a)),
+        "abs": sp.Abs,
+        "step": lambda a: sp.Heaviside(a, 1),
+        "min": sp.Min,
+        "max": sp.Max,
+    }
+    built: list[Any] = []
+    degrees: list[float] = []  # Exact powers of powers would have SymPy work out huge integers.
+    for operation, *operands in parse(formula).nodes:
+        degree = 1.0
+        if operation == "name":
+            value = sp.Symbol(operands[0], real=True)
+        elif operation == "number":
+            whole = operands[0].is_integer() and abs(operands[0]) < 1e6
+            value = sp.Integer(int(operands[0])) if whole else sp.Float(repr(operands[0]), "")
+        else:
+            arguments, degree = [built[at] for at in operands], max(degrees[at] for at in operands)
+            if operation in ("^", "square"):
+                power = arguments[1] if operation == "^" else sp.Integer(2)
+                degree *= float(abs(power)) if power.is_number else 1
+                value = arguments[0] ** (power if degree <= 64 else power.evalf())
+            else:
+                value = (operations.get(operation) or getattr(sp, operation))(*arguments)
+        built.append(value)
+        degrees.append(degree)
+    return built[-1]
+
+
+def equations(model: LocalModel | RegionalModel) -> list[Any]:
+    """A ``sympy.Eq`` for each output. A regional model gives its quadratic form.
+
+    There each name stands for its mean, and the moments are symbols such as ``Var(R)``.
+    """
+    import sympy as sp
+
+    local = model.model if isinstance(model, RegionalModel) else model
+    varying: Sequence[str] = model.variation.names if isinstance(model, RegionalModel) else ()
+    sides: dict[str, list[Any]] = {output: [] for output in local.outputs}
+    terms = list_terms(local, varying)
+    for process in local.processes:
+        if process.text is None:
+            raise InputError(f"Process {process.name!r} is Python code, so it has no equation.")
+        expression = to_sympy(process.text)
+        sides[process.output].append(expression)
+        for term in terms:
+            if term.pair and term.process == process.name:
+                curvature = expression.diff(*(sp.Symbol(name, real=True) for name in term.pair))
+                moment = sp.Symbol(term.name.partition(":")[2], real=True)
+                sides[process.output].append(curvature * moment / (3 - len(term.variables)))
+    lefts = [sp.Symbol("F" if output == "value" else output) for output in local.outputs]
+    if local.time == "continuous":
+        lefts = [sp.Derivative(sp.Symbol(name, real=True), sp.Symbol("t")) for name in local.states]
+    elif local.time == "discrete":
+        lefts = [sp.Symbol(f"{name}_next") for name in local.states]
+    return [
+        sp.Eq(left, sp.Add(*right), evaluate=False)
+        for left, right in zip(lefts, sides.values(), strict=True)
+    ]
+
+
+def latex(model: LocalModel | RegionalModel) -> str:
+    """``equations`` as LaTeX, one to a line. Regional means carry a bar."""
+    import sympy as sp
+
+    barred = (
+        (*model.variation.names, *model.model.states) if isinstance(model, RegionalModel) else ()
+    )
+    found, names = equations(model), {}
+    for symbol in set().union(*(side.atoms(sp.Symbol) for one in found for side in one.args)):
+        kind, bracket, inside = symbol.name.partition("(")
+        if bracket:
+            pair = ", ".join(sp.latex(sp.Symbol(name)) for name in inside[:-1].split(","))
+            names[symbol] = rf"\operatorname{{{kind}}}({pair})"
+        elif (stem := symbol.name.removesuffix("_next")) in barred:
+            later = "_{t+1}" if stem != symbol.name else ""
+            names[symbol] = rf"\bar{{{sp.latex(sp.Symbol(stem))}}}{later}"
+    return " \\\\\n".join(sp.latex(one, symbol_names=names) for one in found)

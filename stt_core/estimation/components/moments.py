@@ -1,0 +1,120 @@
+"""Variation straight from the rows: sample moments, and Taylor's power law."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stt_core.errors import InputError
+from stt_core.estimation.components.estimator import as_named_columns
+from stt_core.estimation.resampling import BOUNDS, Estimate, Numbers, Repeatable, check_level
+from stt_core.interfaces import Estimator, LocalModel, SpatialVariation
+from stt_core.io.columns import as_table, select, split_path
+from stt_core.quantities import Array, Values
+from stt_core.result import make_result
+from stt_core.variation.sample import Sample
+
+
+@attrs.frozen
+class SampleMoments(Repeatable):
+    """The rows as the distribution itself, with divisor n. Sampling error counts as variation."""
+
+    values: dict[str, str] = attrs.field(factory=dict, converter=as_named_columns)
+    weight: str | None = attrs.field(default=None, kw_only=True)
+
+    def run(self, table: pd.DataFrame, model: LocalModel | None) -> Estimate:
+        sample = Sample(table, self.values, weight=self.weight)
+        sample = sample.bind(model) if model and not self.values else sample
+        names = np.array(sample.names, dtype=str)
+        covariance = np.array([[[sample.covariance_of(a, b) for b in names] for a in names]])
+        dataset = xr.Dataset(
+            {
+                "variance": (("level", "variable"), np.diagonal(covariance, 0, 1, 2).copy()),
+                "mean": ("variable", [float(sample.mean_of(name)) for name in names]),
+                "covariance": (("level", "variable", "other_variable"), covariance),
+            },
+            coords={"level": ["residual"], "variable": names, "other_variable": names},
+        )
+        if len(names) == 1:
+            dataset = dataset.drop_dims("other_variable").isel(variable=0, drop=True)
+        inputs = {**sample.data.describe(), "method": "sample", "weight": self.weight}
+        result = make_result("components", dataset, inputs=inputs, warnings=sample.notes)
+        return _Rows(result, {}, None, sample)
+
+
+@attrs.frozen(eq=False)
+class _Rows(Estimate):
+    result: xr.Dataset
+    numbers: Numbers
+    model: LocalModel | None
+    sample: Sample
+
+    def again(self, counts: Array, parameters: Values, generator: np.random.Generator) -> Numbers:
+        data = self.sample.data
+        positions = data.positions[data.values[""] > 0] if "" in data.values else data.positions
+        weights = counts[:, positions] * self.sample.points.weights
+        with np.errstate(invalid="ignore"):
+            return {"weights": weights / weights.sum(axis=1, keepdims=True)}
+
+    def variation(self, numbers: Numbers) -> SpatialVariation:
+        if not numbers:
+            return self.sample
+        return attrs.evolve(self.sample.points, weights=numbers["weights"])
+
+
+@attrs.frozen
+class TaylorLaw(Estimator):
+    """variance = a × mean^b among ``groups``, by least squares on the logs."""
+
+    value: str
+    groups: tuple[str, ...] = attrs.field(converter=split_path)
+    level: float = attrs.field(default=0.95, kw_only=True, converter=check_level)
+
+    def estimate(self, table: pd.DataFrame) -> xr.Dataset:
+        from scipy import stats
+
+        if not self.groups:
+            raise InputError("Taylor's law compares groups. Name them with --nest.")
+        data = select(as_table(table), {"value": self.value}, self.groups)
+        grouped = pd.Series(data.values["value"]).groupby(data.nested(self.groups)[-1])
+        every = grouped.agg(["mean", "var", "size"])
+        used = every[(every["mean"] > 0) & (every["var"] > 0)]
+        if len(used) < 3 or used["mean"].nunique() < 2:
+            raise InputError(
+                f"{data.source}: Taylor's law needs three groups that have two rows, a positive "
+                f"mean and some variance, and whose means differ. There are {len(used)}."
+            )
+        x, y, count = np.log(used["mean"].to_numpy()), np.log(used["var"].to_numpy()), len(used)
+        line = stats.linregress(x, y)
+        residuals = y - line.intercept - line.slope * x
+        with np.errstate(divide="ignore"):
+            loss = count / 2 * (np.log(2 * np.pi * np.mean(residuals**2)) + 1)
+        reach = stats.t.ppf((1 + self.level) / 2, count - 2) * np.array([-1, 1])
+        a = np.exp(line.intercept)
+        ends = [a * np.exp(reach * line.intercept_stderr), line.slope + reach * line.stderr]
+        dataset = xr.Dataset(
+            {
+                "estimate": ("parameter", [a, line.slope]),
+                "std_error": ("parameter", [a * line.intercept_stderr, line.stderr]),
+                "estimate_interval": (("parameter", "bound"), ends),
+                "log_likelihood": -loss,
+                "aic": 2 * loss + 6,
+                "observed": ("row", np.exp(y)),
+                "fitted": ("row", np.exp(y - residuals)),
+                "residual": ("row", residuals),
+                "predictor": (("variable", "row"), [np.exp(x)]),
+            },
+            coords={"parameter": ["a", "b"], "bound": BOUNDS, "variable": ["mean"]},
+        )
+        notes = list(data.notes)
+        if count < len(every):
+            notes.append(
+                f"{len(every) - count} of {len(every)} groups were left out: they have one row, no "
+                "variance or no positive mean."
+            )
+        if used["size"].median() < 10:
+            notes.append("Most groups have under ten rows, which biases a downwards and b as well.")
+        inputs = {**data.describe(), "level": self.level, "taylor": "/".join(self.groups)}
+        return make_result("fit", dataset, inputs=inputs, warnings=notes)

@@ -1,0 +1,182 @@
+"""Nested ANOVA and REML. Both work level by level, so their cost is linear in the rows.
+
+Everything takes ``counts`` (batch, outermost unit): how often each unit is drawn in each resample.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from stt_core.estimation.optimiser import Members, minimise
+from stt_core.io.columns import Codes
+from stt_core.quantities import Array
+
+
+def _sums(values: Array, starts: Codes) -> Array:
+    return np.add.reduceat(values, starts, axis=-1)
+
+
+@attrs.frozen(eq=False)
+class Tree:
+    """Observations sorted into nested units. The last level is the observations themselves.
+
+    Attributes:
+        starts: For each level, outermost first, the first observation of each unit.
+        tops: Each observation's outermost unit, which is its column in ``counts``.
+    """
+
+    starts: tuple[Codes, ...]
+    tops: Codes
+
+    @classmethod
+    def of(cls, codes: Sequence[Codes], tops: Codes) -> Tree:
+        """From sorted observations' unit numbers, at each level above the observation."""
+        starts = [np.flatnonzero(np.diff(level, prepend=-1)) for level in codes]
+        return cls((*starts, np.arange(len(tops))), tops)
+
+    @cached_property
+    def sizes(self) -> list[Array]:
+        """The number of observations in each unit."""
+        return [np.diff(starts, append=len(self.tops)).astype(float) for starts in self.starts]
+
+    @cached_property
+    def families(self) -> list[tuple[Codes, Codes]]:
+        """For each level, each parent's first unit, and each unit's parent."""
+        above = [np.zeros(1, np.intp), *self.starts[:-1]]
+        return [
+            (np.searchsorted(starts, parents), np.searchsorted(parents, starts, side="right") - 1)
+            for parents, starts in zip(above, self.starts, strict=True)
+        ]
+
+    def drawn(self, counts: Array, level: int) -> Array:
+        """How often each unit of a level is drawn."""
+        return counts[:, self.tops[self.starts[level]]]
+
+
+class Anova(NamedTuple):
+    """Arrays are (batch, level)."""
+
+    components: Array
+    mean_squares: Array
+    df: Array
+    std_error: Array
+
+
+def anova(tree: Tree, x: Array, y: Array, counts: Array) -> Anova:
+    """Equate mean products to their expectations (Henderson's method I), without truncation."""
+    depth, batch = len(tree.starts), len(counts)
+    x, y = x - x.mean(axis=-1, keepdims=True), y - y.mean(axis=-1, keepdims=True)
+    weights = tree.drawn(counts, -1)
+    rows = weights.sum(axis=1)
+    products, df = np.empty((batch, depth)), np.ones((batch, depth + 1))
+    expected = np.empty((batch, depth + 1, depth))
+    expected[:] = rows[:, None, None]
+    above = [(np.vecdot(v, weights) / rows)[:, None] for v in (x, y)]
+    for level, (starts, sizes) in enumerate(zip(tree.starts, tree.sizes, strict=True)):
+        drawn, parent = tree.drawn(counts, level), tree.families[level][1]
+        means = [_sums(v, starts) / sizes for v in (x, y)]
+        dx, dy = (mean - outer[..., parent] for mean, outer in zip(means, above, strict=True))
+        products[:, level], df[:, level + 1] = np.vecdot(dx * dy * sizes, drawn), drawn.sum(axis=1)
+        expected[:, 0, level] = drawn @ sizes**2 / rows
+        for inner in range(level + 1, depth):
+            squares = _sums(tree.sizes[inner] ** 2, np.searchsorted(tree.starts[inner], starts))
+            expected[:, level + 1, inner] = drawn @ (squares / sizes)
+        above = means
+    df = np.diff(df, axis=1)
+    usable = (df > 0).all(axis=1)
+    matrix = np.where(usable[:, None, None], np.diff(expected, axis=1), np.eye(depth))
+    inverse = np.where(usable[:, None, None], np.linalg.inv(matrix), np.nan)
+    with np.errstate(all="ignore"):
+        spread = np.sqrt(np.vecdot(inverse**2, (2 * products**2 / df)[:, None]))
+        return Anova(np.vecdot(inverse, products[:, None]), products / df, df, spread)
+
+
+class _Pass(NamedTuple):
+    deviance: Array
+    gradient: Array
+    residual: Array  # The residual variance that goes with these ratios.
+    log_slope: Array  # Of that variance, in each ratio.
+    mean: Array
+    mean_variance: Array
+
+
+@attrs.frozen(eq=False)
+class Reml:
+    """The restricted likelihood, in each level's variance relative to the residual's."""
+
+    tree: Tree
+    values: Array
+    counts: Array
+
+    @cached_property
+    def _innermost(self) -> tuple[Array, Array, Array]:
+        tree = self.tree
+        means = _sums(self.values, tree.starts[-2]) / tree.sizes[-2]
+        weights = tree.drawn(self.counts, -1)
+        within = weights @ (self.values - means[tree.families[-1][1]]) ** 2
+        return means, within, weights.sum(axis=1) - 1
+
+    @cached_property
+    def _drawn(self) -> list[Array]:
+        return [self.tree.drawn(self.counts, level) for level in range(len(self.tree.starts) - 1)]
+
+    def at(self, ratios: Array, members: Members | slice = slice(None)) -> _Pass:
+        """Pool units into their parents, then pass the fit back down for the gradient."""
+        tree, depth = self.tree, ratios.shape[-1]
+        mean, squares, df = self._innermost
+        squares, df, precision = squares[members], df[members], tree.sizes[-2]
+        log_determinant, upward = np.zeros(ratios.shape[:-1]), []
+        for level in reversed(range(depth)):
+            drawn, (firsts, parent) = self._drawn[level][members], tree.families[level]
+            inflation = 1 + precision * ratios[..., level, None]
+            weight = precision / inflation
+            counted = weight if level else weight * drawn
+            precision = _sums(counted, firsts)
+            pooled = _sums(counted * mean, firsts) / precision
+            gap = mean - pooled[..., parent]
+            squares = squares + np.vecdot(weight * gap**2, drawn)
+            log_determinant = log_determinant + np.vecdot(np.log(inflation), drawn)
+            upward.append((drawn, parent, weight, weight / precision[..., parent], gap))
+            mean = pooled
+        pull = trace = np.zeros(mean.shape)
+        pulls, traces = [], []
+        for drawn, parent, weight, share, gap in reversed(upward):
+            pull = weight * gap + share * pull[..., parent]
+            trace = weight * (1 - share) + share**2 * trace[..., parent]
+            pulls.append(np.vecdot(pull**2, drawn))
+            traces.append(np.vecdot(trace, drawn))
+        log_slope = -np.stack(pulls, axis=-1) / squares[..., None]
+        residual, precision = squares / df, precision[..., 0]
+        deviance = df * (np.log(2 * np.pi * residual) + 1) + log_determinant + np.log(precision)
+        gradient = np.stack(traces, axis=-1) + df[..., None] * log_slope
+        return _Pass(deviance, gradient, residual, log_slope, mean[..., 0], residual / precision)
+
+    def _objective(self, ratios: Array, members: Members) -> tuple[Array, Array, Array]:
+        depth = ratios.shape[1]
+        typical = np.array([1 / sizes.mean() for sizes in self.tree.sizes[:-1]])
+        step = 1e-6 * (ratios + typical)
+        found = self.at(ratios + np.eye(depth + 1, depth, -1)[:, None] * step, members)
+        bend = np.moveaxis(found.gradient[1:] - found.gradient[0], 0, 1) / step[:, :, None]
+        return found.deviance[0] / 2, found.gradient[0] / 2, (bend + bend.mT) / 4
+
+    def solve(self, start: Array) -> tuple[Array, Array]:
+        """Variances (batch, level) and their standard errors, from a first guess at them."""
+        with np.errstate(all="ignore"):
+            ratios = np.nan_to_num(np.maximum(start[:, :-1], 0) / start[:, -1:], posinf=1.0)
+            found = minimise(self._objective, ratios, 0.0, tolerance=1e-13)
+            here = self.at(found.point)
+        ratios = np.column_stack([found.point, np.ones(len(start))])
+        variances = np.where(found.converged[:, None], ratios * here.residual[:, None], np.nan)
+        errors = np.full(variances.shape, np.nan)
+        if len(start) == 1 and found.converged[0]:
+            free = np.flatnonzero(found.point[0] > 0)
+            slopes = (np.eye(*variances.shape[1:] * 2)[:, :-1] + ratios.T * here.log_slope)[:, free]
+            spread = np.linalg.solve(found.curvature[0][np.ix_(free, free)], slopes.T)
+            relative = np.vecdot(slopes, spread.T) + 2 * ratios[0] ** 2 / self._innermost[2]
+            errors[0] = np.where(relative > 0, np.sqrt(np.abs(relative)) * here.residual, np.nan)
+        return variances, errors

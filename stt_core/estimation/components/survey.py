@@ -1,0 +1,142 @@
+"""A nested survey whose variables may be measured at different levels, or on only some units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from stt_core.errors import InputError
+from stt_core.estimation.components.nesting import Anova, Reml, Tree, anova
+from stt_core.io.columns import Codes, Columns
+from stt_core.quantities import Array
+
+
+class Variances(NamedTuple):
+    """One variable's estimates, with a leading axis for the batch."""
+
+    mean: Array
+    mean_error: Array
+    variance: Array
+    std_error: Array
+    table: Anova
+    log_likelihood: Array
+
+
+@attrs.frozen(eq=False)
+class Survey:
+    """Rows sorted into units. ``codes`` numbers each row's unit at each level, rows last."""
+
+    data: Columns
+    levels: tuple[str, ...]
+    codes: tuple[Codes, ...]
+
+    @classmethod
+    def of(cls, data: Columns, nest: Sequence[str]) -> Survey:
+        """Sort the rows."""
+        codes = data.nested(nest)
+        order = np.argsort(codes[-1], kind="stable") if codes else np.arange(len(data))
+        sorted_codes = (*(level[order] for level in codes), np.arange(len(data)))
+        return cls(data.take(order), (*nest, "residual"), sorted_codes)
+
+    def unit_counts(self, counts: Array) -> Array:
+        """From how often each table row is drawn, to how often each outermost unit is."""
+        return counts[:, self.data.positions[np.flatnonzero(np.diff(self.codes[0], prepend=-1))]]
+
+    def depth(self, values: Array) -> int:
+        """The outermost level within whose units a variable never differs."""
+        known = ~np.isnan(values)
+        changes = np.diff(values[known]) != 0
+        return next(
+            level
+            for level, codes in enumerate(self.codes)
+            if not np.any(changes & (np.diff(codes[known]) == 0))
+        )
+
+    def unit_means(self, values: Array, level: int) -> tuple[Codes, Array]:
+        """The first measured row of each unit that has one, and the unit's mean."""
+        rows = np.flatnonzero(~np.isnan(values.reshape(-1, values.shape[-1])).all(axis=0))
+        starts = np.flatnonzero(np.diff(self.codes[level][rows], prepend=-1))
+        sums = np.add.reduceat(values[..., rows], starts, axis=-1)
+        return rows[starts], sums / np.diff(starts, append=len(rows))
+
+    def _tree(self, rows: Codes, levels: Sequence[int]) -> Tree:
+        return Tree.of([self.codes[level][rows] for level in levels[:-1]], self.codes[0][rows])
+
+    def replication(self, rows: Codes, depth: int) -> Codes:
+        """The number of units at each level, among these rows."""
+        return np.array([np.count_nonzero(np.diff(c[rows], prepend=-1)) for c in self.codes])[
+            : depth + 1
+        ]
+
+    def variances(self, name: str, values: Array, counts: Array, method: str) -> Variances:
+        """Variance components down to the variable's own level, and 0 below it."""
+        depth = self.depth(values)
+        rows, means = self.unit_means(values, depth)
+        for level in np.flatnonzero(np.diff(self.replication(rows, depth), prepend=1) <= 0):
+            inside = f"in each {self.levels[level - 1]}" if level else "in all"
+            unit = self.levels[level] if self.levels[level] != "residual" else "row"
+            raise InputError(
+                f"{self.data.source}: {name} has only one {unit} {inside}, so there is no variance "
+                "to estimate at that level. Take the level out of --nest, and list the rest from "
+                "the outermost in."
+            )
+        tree, centre = self._tree(rows, range(depth + 1)), means.mean()
+        table = anova(tree, means, means, counts)
+        variance, error = np.maximum(table.components, 0), table.std_error
+        if depth:
+            reml = Reml(tree, means - centre, counts)
+            if method == "reml":
+                variance, error = reml.solve(table.components)
+            with np.errstate(all="ignore"):
+                found = reml.at(variance[:, :-1] / variance[:, -1:])
+                mean, deviance = centre + found.mean, found.deviance
+                mean_variance = found.mean_variance * variance[:, -1] / found.residual
+        else:
+            drawn, df = tree.drawn(counts, 0), table.df[:, 0]
+            with np.errstate(all="ignore"):
+                mean, mean_variance = drawn @ means / (df + 1), variance[:, 0] / (df + 1)
+                deviance = df * (np.log(2 * np.pi * variance[:, 0]) + 1) + np.log(df + 1)
+        below = ((0, 0), (0, len(self.levels) - depth - 1))
+        return Variances(
+            mean,
+            np.sqrt(mean_variance),
+            np.pad(variance, below),
+            np.pad(error, below, constant_values=np.nan),
+            Anova(*(np.pad(part, below, constant_values=np.nan) for part in table)),
+            -deviance / 2,
+        )
+
+    def _recorded_at(self, values: Array) -> int:
+        """The outermost level whose units a variable fills with one value each."""
+        known = ~np.isnan(values)
+        return next(
+            level
+            for level in range(self.depth(values), len(self.codes))
+            if not np.any(np.diff(known) & (np.diff(self.codes[level]) == 0))
+        )
+
+    def covariances(
+        self, x: Array, y: Array, counts: Array, sources: Sequence[Array] = ()
+    ) -> tuple[Array, list[int]]:
+        """Covariance components (batch, level) from the units that have both, and their levels.
+
+        The two are paired at the level that gives most pairs. A level with no replication among
+        those pairs is merged with the one above. ``sources`` are the columns that ``x`` is made of.
+        """
+        depth = min(max(map(self._recorded_at, sources or [x])), self._recorded_at(y))
+        pairings = []
+        for level in range(depth, -1, -1):
+            (x_rows, x_means), (y_rows, y_means) = (self.unit_means(v, level) for v in (x, y))
+            codes = self.codes[level]
+            _, in_x, in_y = np.intersect1d(codes[x_rows], codes[y_rows], True, True)
+            pairings.append((level, x_rows[in_x], x_means[..., in_x], y_means[..., in_y]))
+        level, rows, x_means, y_means = max(pairings, key=lambda pairing: len(pairing[1]))
+        levels = np.flatnonzero(np.diff(self.replication(rows, level), prepend=1) > 0).tolist()
+        components = np.zeros((len(counts), len(self.levels)))
+        if len(rows) < 2:
+            return components, []
+        components[:, levels] = anova(self._tree(rows, levels), x_means, y_means, counts).components
+        return components, levels

@@ -1,0 +1,158 @@
+"""Fitting one model, and saying what the data leave undecided."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from stt_core.errors import InputError
+from stt_core.estimation.fitting.families import NormalErrors
+from stt_core.estimation.fitting.problem import Problem
+from stt_core.estimation.fitting.search import find_optimum
+from stt_core.estimation.optimiser import Flags, Optimum
+from stt_core.estimation.profiles import Profiles, refit_and_profile, standard_errors
+from stt_core.estimation.resampling import BOUNDS
+from stt_core.quantities import Array
+
+
+class FitFailedError(InputError):
+    """No optimum was found."""
+
+
+@attrs.frozen(eq=False)
+class Candidate:
+    """A fitted model."""
+
+    problem: Problem
+    point: Array
+    dataset: xr.Dataset
+    warnings: tuple[str, ...]
+
+
+def errors_at(problem: Problem, point: Array, curvature: Array) -> tuple[Array, Flags]:
+    """As R's nls for normal errors. Otherwise from the observed information, as in bbmle."""
+    free = (point > problem.lower) & (point < problem.upper)
+    errors, flat = standard_errors(curvature, free)
+    if isinstance(problem.family, NormalErrors):
+        rows = problem.weights.shape[-1]
+        return errors * np.sqrt(rows / (rows - len(point))), flat
+    if np.isfinite(errors).all():
+        steps = 1e-2 / np.sqrt(np.diag(curvature))
+        information = problem.observed_information(point, steps)
+        if np.isfinite(information).all():
+            observed, doubtful = standard_errors(information, free)
+            errors = errors if doubtful.any() else observed
+    return errors, flat
+
+
+def fit_candidate(
+    problem: Problem, hints: Mapping[str, float], thorough: bool, level: float | None
+) -> Candidate:
+    """Search, polish, and profile at ``level`` unless that is ``None``."""
+    from scipy.special import chdtrc, chdtri, stdtrit
+
+    family, rows, count = problem.family, len(problem.weights), len(problem.lower)
+    normal = isinstance(family, NormalErrors)
+    if rows < count + normal:
+        raise InputError(
+            f"{rows} rows are too few to estimate {count + normal} numbers. Add data, or fix some "
+            "parameters with --param."
+        )
+    best = find_optimum(problem, hints, thorough)
+    if not np.isfinite(best.loss[0]):
+        raise FitFailedError(
+            f"The fit failed: no parameter values that were tried give a mean that {family.name} "
+            "errors allow in every row. Check the formula and any rows with zeros, or give --start."
+        )
+    problem = attrs.evolve(problem, typical=np.abs(best.point[0]))
+    profiles = None
+    if level is not None:
+        rise = chdtri(1, 1 - level) / 2
+        if normal:  # The F test that R's confint uses for nls.
+            rise = rows / 2 * np.log1p(stdtrit(rows - count, (1 + level) / 2) ** 2 / (rows - count))
+
+        def errors_of(found: Optimum) -> Array:
+            return errors_at(problem, found.point[0], found.curvature[0])[0]
+
+        best, profiles = refit_and_profile(
+            problem, best, errors_of, problem.lower, problem.upper, rise
+        )
+    point, loss = best.point[0], float(best.loss[0])
+    errors, flat = errors_at(problem, point, best.curvature[0])
+    size = "size" if "size" not in problem.model.inputs else "negbin size"
+    names = [*problem.free, *[size] * problem.has_size]
+    warnings = list(undecided(names, point, problem.lower, problem.upper, flat, profiles))
+    # On a ridge that runs off to infinity the likelihood settles, though the parameters do not.
+    further = problem.solve(best.point, iterations=50).loss[0] if not best.converged[0] else loss
+    if not best.converged[0] and (not warnings or further < loss - 1e-3):
+        reached = ", ".join(f"{name} = {v:.4g}" for name, v in zip(names, point, strict=True))
+        raise FitFailedError(
+            f"The fit failed: it had not converged when it stopped at {reached}. Give --start "
+            "values or --bound limits, or try a simpler model."
+        )
+    mean = problem.predict(point[None, None])[0, 0]
+    residuals = family.residuals(mean, problem.size(point))
+    squares, df, k = float(residuals @ residuals), max(rows - count, 1), count + normal
+    if not normal and squares > 1.5 * df and chdtrc(df, squares) < 0.001:
+        warnings.append(
+            f"The counts vary {squares / df:.1f} times as much as {family.name} errors allow, so "
+            "the standard errors and profile intervals are too narrow. "
+            + ("Try --error negbin." if family.name == "poisson" else "Check the model's form.")
+        )
+    aic = 2 * loss + 2 * k
+    dataset = xr.Dataset(
+        {
+            "estimate": ("parameter", point),
+            "std_error": ("parameter", errors),
+            "log_likelihood": -loss,
+            "aic": aic,
+            "aicc": aic + 2 * k * (k + 1) / (rows - k - 1) if rows > k + 1 else np.inf,
+            "parameter_count": k,
+            "fitted": ("row", np.array(mean)),
+            "residual": ("row", residuals),
+            **({"residual_sd": np.sqrt(squares / df)} if normal else {}),
+        },
+        coords={"parameter": np.array(names, dtype=str)},
+    )
+    return Candidate(problem, point, with_profiles(dataset, profiles), tuple(warnings))
+
+
+def with_profiles(dataset: xr.Dataset, profiles: Profiles | None) -> xr.Dataset:
+    """Add the intervals, and the points along each profile."""
+    if profiles is None:
+        return dataset
+    along = ("parameter", "profile_point")
+    return dataset.assign(
+        estimate_interval=(("parameter", "bound"), profiles.interval),
+        profile_value=(along, profiles.values),
+        profile_deviance=(along, profiles.deviances),
+    ).assign_coords(bound=BOUNDS, profile_point=np.arange(profiles.values.shape[1]))
+
+
+def undecided(
+    names: Sequence[str],
+    point: Array,
+    lower: Array,
+    upper: Array,
+    flat: Flags,
+    profiles: Profiles | None,
+) -> Iterator[str]:
+    """Name each parameter that is on a bound, or that the data do not pin down."""
+    if flat.any():
+        yield (
+            f"The data cannot identify {', '.join(np.array(names)[flat])}: other values fit just "
+            "as well, so do not report these. Fix one with --param, or simplify the model."
+        )
+    for at, name in enumerate(names):
+        if point[at] <= lower[at] or point[at] >= upper[at]:
+            side = "lower" if point[at] <= lower[at] else "upper"
+            yield (
+                f"{name} is on its {side} bound of {point[at]:g}, so it has no standard error. "
+                "The data may prefer a simpler model."
+            )
+        elif profiles and not flat[at] and np.isinf(profiles.interval[at]).any():
+            sides = " or ".join(BOUNDS[np.isinf(profiles.interval[at])])
+            yield f"The data cannot identify {name} well: its interval has no {sides} limit."

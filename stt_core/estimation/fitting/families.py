@@ -1,0 +1,165 @@
+"""Error distributions. Each gives the loss of a mean, and what Fisher scoring needs."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from stt_core.quantities import Array
+
+
+@attrs.frozen(eq=False)
+class Family(ABC):
+    """Observations, with their errors' distribution. Rows run along the last axis."""
+
+    observed: Array
+    trials: Array | None = None
+
+    name: ClassVar[str]
+    counts: ClassVar[bool] = True
+
+    @abstractmethod
+    def log_density(self, mean: Array, size: Any = None) -> Array:
+        """Each row's log-likelihood, with all constants."""
+
+    @abstractmethod
+    def variance(self, mean: Array, size: Any = None) -> Array:
+        """Each row's variance, up to a factor that the fit estimates."""
+
+    def residuals(self, mean: Array, size: Any = None) -> Array:
+        """Pearson residuals."""
+        variance = self.variance(mean, size)
+        return (self.observed - mean) / np.sqrt(np.where(variance > 0, variance, np.inf))
+
+    def loss(self, mean: Array, weights: Array, size: Any = None) -> Array:
+        """The negative log-likelihood."""
+        rows = np.where(weights > 0, self.log_density(mean, size), 0.0)
+        return np.asarray(-np.vecdot(rows, weights))
+
+    def scoring(self, mean: Array, weights: Array, size: Any = None) -> tuple[Array, Array]:
+        """Each row's slope of the loss in the mean, and its expected curvature."""
+        variance = self.variance(mean, size)
+        precision = weights / np.where(variance > 0, variance, np.inf)
+        return (mean - self.observed) * precision, precision
+
+
+@attrs.frozen(eq=False)
+class NormalErrors(Family):
+    """The variance is profiled out, at its maximum-likelihood value."""
+
+    name = "normal"
+    counts = False
+
+    def variance(self, mean: Array, size: Any = None) -> Array:
+        return np.ones_like(mean)
+
+    def log_density(self, mean: Array, size: Any = None) -> Array:
+        raise NotImplementedError("These errors have no row-wise likelihood without a variance.")
+
+    def mean_square(self, mean: Array, weights: Array) -> Array:
+        """The mean squared residual, which a perfect fit holds at the level of rounding."""
+        squares = np.where(weights > 0, self.residuals(mean) ** 2, 0.0)
+        return np.asarray(np.vecdot(squares, weights) / weights.sum(axis=-1) + self.rounding)
+
+    @property
+    def rounding(self) -> float:
+        """A mean square this small is no error at all."""
+        return float(1e-18 * np.mean(self.observed**2) + 1e-300)
+
+    def loss(self, mean: Array, weights: Array, size: Any = None) -> Array:
+        spread = np.log(2 * np.pi * self.mean_square(mean, weights))
+        return np.asarray(weights.sum(axis=-1) * (spread + 1) / 2)
+
+    def scoring(self, mean: Array, weights: Array, size: Any = None) -> tuple[Array, Array]:
+        precision = weights / self.mean_square(mean, weights)[..., None]
+        return -self.residuals(mean) * precision, precision
+
+
+@attrs.frozen(eq=False)
+class LognormalErrors(NormalErrors):
+    """The model gives the median. The likelihood is of the response, so AICs compare."""
+
+    name = "lognormal"
+
+    def residuals(self, mean: Array, size: Any = None) -> Array:
+        return np.log(self.observed / mean)
+
+    @property
+    def rounding(self) -> float:
+        return 1e-18
+
+    def loss(self, mean: Array, weights: Array, size: Any = None) -> Array:
+        return np.asarray(super().loss(mean, weights) + weights @ np.log(self.observed))
+
+    def scoring(self, mean: Array, weights: Array, size: Any = None) -> tuple[Array, Array]:
+        slope, precision = super().scoring(mean, weights)
+        return slope / mean, precision / mean**2
+
+
+@attrs.frozen(eq=False)
+class PoissonErrors(Family):
+    name = "poisson"
+
+    def variance(self, mean: Array, size: Any = None) -> Array:
+        return mean
+
+    def log_density(self, mean: Array, size: Any = None) -> Array:
+        from scipy.special import gammaln, xlogy
+
+        y = self.observed
+        return np.where(mean >= 0, xlogy(y, mean) - mean - gammaln(y + 1), np.nan)
+
+
+@attrs.frozen(eq=False)
+class NegativeBinomialErrors(Family):
+    name = "negbin"
+
+    def variance(self, mean: Array, size: Any = None) -> Array:
+        return np.asarray(mean + mean**2 / size)
+
+    def log_density(self, mean: Array, size: Any = None) -> Array:
+        from scipy.special import betaln, xlogy
+
+        y = self.observed
+        ways = -betaln(size, y + 1) - np.log(size + y)
+        rest = xlogy(y, mean / (mean + size)) - size * np.log1p(mean / size)
+        return np.where(mean >= 0, ways + rest, np.nan)
+
+
+@attrs.frozen(eq=False)
+class BinomialErrors(Family):
+    """The model gives the mean count, not the probability."""
+
+    name = "binomial"
+
+    def _probability(self, mean: Array) -> Array:
+        assert self.trials is not None
+        probability = mean / np.maximum(self.trials, 1)
+        return np.where(self.trials > 0, probability, 0.0)
+
+    def variance(self, mean: Array, size: Any = None) -> Array:
+        probability = self._probability(mean)
+        return np.asarray(self.trials * probability * (1 - probability))
+
+    def log_density(self, mean: Array, size: Any = None) -> Array:
+        from scipy.special import gammaln, xlog1py, xlogy
+
+        assert self.trials is not None
+        y, n, p = self.observed, self.trials, self._probability(mean)
+        ways = gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1)
+        return np.where((p >= 0) & (p <= 1), ways + xlogy(y, p) + xlog1py(n - y, -p), np.nan)
+
+
+FAMILIES: dict[str, type[Family]] = {
+    family.name: family
+    for family in (
+        NormalErrors,
+        LognormalErrors,
+        PoissonErrors,
+        NegativeBinomialErrors,
+        BinomialErrors,
+    )
+}

@@ -1,0 +1,300 @@
+"""Maximum-likelihood fits of local models, and the choice among them."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stt_core.errors import InputError, unknown_name
+from stt_core.estimation.fitting.candidate import Candidate, FitFailedError, fit_candidate
+from stt_core.estimation.fitting.observations import (
+    DURATION,
+    RESPONSE,
+    TRIALS,
+    Observations,
+    observe,
+)
+from stt_core.estimation.fitting.problem import SIZE_BOUNDS, Problem
+from stt_core.estimation.resampling import Estimate, Numbers, Repeatable, check_level
+from stt_core.interfaces import LocalModel
+from stt_core.io.columns import find_column, match_inputs, source_of, split_path
+from stt_core.models.combined import add_models
+from stt_core.models.formula import FormulaModel
+from stt_core.models.parser import parse
+from stt_core.quantities import Array, Parameter, Values
+from stt_core.result import describe_model, make_result
+
+Models: TypeAlias = LocalModel | str | Mapping[str, LocalModel | str] | Sequence[LocalModel | str]
+
+
+def _as_candidates(given: Models) -> dict[str, LocalModel]:
+    if isinstance(given, LocalModel | str):
+        given = [given]
+    if not isinstance(given, Mapping):
+        names = [m if isinstance(m, str) else m.name for m in given]
+        distinct = len(set(names)) == len(names) and all(names)
+        given = {n if distinct else f"model {i + 1}": given[i] for i, n in enumerate(names)}
+    if not given:
+        raise InputError("Give at least one model to fit.")
+    return {name: FormulaModel(m) if isinstance(m, str) else m for name, m in given.items()}
+
+
+@attrs.frozen
+class Likelihood(Repeatable):
+    """Maximum likelihood for one model, or for several candidates ranked by AIC.
+
+    The model gives the response's mean (its median for lognormal errors). Every input that is
+    neither a column nor ``fixed`` is estimated; a value in the model is only a hint.
+
+    Attributes:
+        error: ``normal``, ``lognormal``, ``poisson``, ``negbin`` or ``binomial`` (with ``trials``).
+        columns: The column, or formula of columns, for inputs with no column of their own name.
+        initial: With ``duration`` (a number or a column), the model is the rate of change of
+            ``state``, which starts at this column's value.
+        replicates: Columns that mark a patch (``"site/riffle"``). Its rows are averaged.
+        after: A fitted earlier stage. Its processes are added, with their parameters fixed.
+        level: The coverage of the profile-likelihood intervals; ``None`` skips them.
+    """
+
+    models: dict[str, LocalModel] = attrs.field(converter=_as_candidates)
+    response: str
+    error: str = attrs.field(default="normal", kw_only=True)
+    columns: Mapping[str, str] = attrs.field(factory=dict, kw_only=True)
+    trials: str | None = attrs.field(default=None, kw_only=True)
+    state: str | None = attrs.field(default=None, kw_only=True)
+    initial: str | None = attrs.field(default=None, kw_only=True)
+    duration: float | str | None = attrs.field(default=None, kw_only=True)
+    fixed: Mapping[str, float] = attrs.field(factory=dict, kw_only=True)
+    start: Mapping[str, float] = attrs.field(factory=dict, kw_only=True)
+    bounds: Mapping[str, Sequence[float | None]] = attrs.field(factory=dict, kw_only=True)
+    replicates: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=split_path)
+    round_counts: bool = attrs.field(default=False, kw_only=True)
+    after: LocalModel | None = attrs.field(default=None, kw_only=True)
+    level: float | None = attrs.field(
+        default=0.95, kw_only=True, converter=attrs.converters.optional(check_level)
+    )
+
+    @property
+    def units(self) -> tuple[str, ...]:
+        return self.replicates
+
+    def run(self, table: pd.DataFrame, model: LocalModel | None) -> Fit:
+        earlier = [stage for stage in (model, self.after) if stage]
+        models = {name: self._staged(earlier, one) for name, one in self.models.items()}
+        inherited = {name: value for stage in earlier for name, value in stage.values.items()}
+        for name in inherited.keys() & self.fixed.keys():
+            raise InputError(f"{name} comes from the earlier stage, so it cannot be fixed here.")
+        fixed = {**inherited, **self.fixed}
+        columns, notes = self._columns(table, list(models.values()), fixed)
+        seen = observe(table, columns, self.error, self.replicates, self.round_counts)
+        fitted: dict[str, Candidate] = {}
+        for name, one in models.items():
+            problem = self._problem(one, seen, fixed)
+            about = f"{name}: " if len(models) > 1 else ""
+            try:
+                hints, thorough = self._hints(problem, seen)
+                fitted[name] = fit_candidate(problem, hints, thorough, self.level)
+            except FitFailedError as error:
+                if len(models) == 1:
+                    raise
+                notes.append(f"{about}{error} It is left out of the ranking.")
+            else:
+                notes += [about + warning for warning in fitted[name].warnings]
+        if not fitted:
+            raise FitFailedError(f"No candidate could be fitted. {notes[-1]}")
+        ranked = dict(sorted(fitted.items(), key=lambda item: float(item[1].dataset.aic)))
+        name, best = next(iter(ranked.items()))
+        numbers = dict(zip(best.problem.free, best.point, strict=False))
+        known = {k: v for k, v in self.fixed.items() if k in models[name].inputs}
+        chosen = _with_estimates(models[name], {**known, **numbers}, columns)
+        inputs = {
+            **seen.data.describe(),
+            "error": self.error,
+            "fixed": fixed,
+            "duration": self.duration,
+            "replicates": self.replicates,
+            "level": self.level,
+            "best": name,
+            "candidates": {key: describe_model(models[key])["processes"] for key in ranked},
+        }
+        dataset = _assemble(ranked, seen, several=len(models) > 1)
+        result = make_result(
+            "fit", dataset, model=chosen, inputs=inputs, warnings=[*notes, *seen.notes]
+        )
+        return Fit(result, numbers, chosen, best, seen)
+
+    def _staged(self, earlier: Sequence[LocalModel], model: LocalModel) -> LocalModel:
+        if len(model.outputs) > 1:
+            raise InputError("A fit takes a model with one output. Fit each output on its own.")
+        model = add_models([*earlier, model])
+        state = self.state or (model.states[0] if model.time == "continuous" else None)
+        given = [part is not None for part in (state, self.initial, self.duration)]
+        if self.state is None and not any(given[1:]):
+            return model
+        if not all(given):
+            raise InputError("To fit a rate, give all of --state, --initial and --duration.")
+        assert state is not None
+        return attrs.evolve(model, time="continuous", states=(state,))
+
+    def _columns(
+        self, table: pd.DataFrame, models: Sequence[LocalModel], fixed: Values
+    ) -> tuple[dict[str, str], list[str]]:
+        inputs = list(dict.fromkeys(name for model in models for name in model.inputs))
+        for what in (self.columns, self.fixed, self.start, self.bounds):
+            for name in what.keys() - set(inputs):
+                raise unknown_name("model input", name, inputs)
+        for name in self.columns.keys() & fixed.keys():
+            raise InputError(f"{name} has both a column and a fixed value. Keep one.")
+        given = {**self.columns, RESPONSE: self.response}
+        if self.initial:
+            given.update({model.states[0]: self.initial for model in models})
+        if self.trials:
+            given[TRIALS] = self.trials
+        if isinstance(self.duration, str):
+            given[DURATION] = self.duration
+        declared = {name for model in models for name in model.parameters}
+        parameters = {*declared, *fixed, *self.start, *self.bounds} - set(given)
+        open_names = [name for name in inputs if name not in parameters]
+        others = {role: column for role, column in given.items() if role != TRIALS}
+        columns = {**match_inputs(table, open_names, (), others), **given}
+        notes = []
+        for name in open_names:
+            if name not in columns and any(name in (*m.variables, *m.states) for m in models):
+                raise InputError(
+                    f"{source_of(table)} has no column for {name}. Name one with --column "
+                    f"{name}=COLUMN, or fix it with --param."
+                )
+            if name in columns and name not in given and len(name) == 1 and columns[name] != name:
+                notes.append(f"{name} is read from column {columns[name]!r}, and not estimated.")
+            close = difflib.get_close_matches(name, list(map(str, table)), 1, 0.75)
+            if name not in columns and close:
+                notes.append(f"{name} is estimated as a parameter. Was column {close[0]!r} meant?")
+        response = find_column(table, self.response)
+        for name in set(inputs) & set(columns):
+            if response is not None and find_column(table, columns[name]) == response:
+                raise InputError(f"{name} is read from the response's own column. Rename it.")
+        if not set(inputs) & set(columns):
+            notes.append("The model uses no column, so it is a constant. See --column.")
+        return columns, notes
+
+    def _problem(self, model: LocalModel, seen: Observations, fixed: Values) -> Problem:
+        known = {k: v for k, v in {**fixed, **seen.data.values}.items() if k in model.inputs}
+        free = tuple(name for name in model.inputs if name not in known)
+        limits = [self._limits(model, name) for name in free]
+        limits += [SIZE_BOUNDS] * (self.error == "negbin")
+        if not free:
+            raise InputError("Nothing is left to estimate: every name is a column or is fixed.")
+        duration = seen.data.values.get(DURATION)
+        if self.duration is not None and not isinstance(self.duration, str):
+            if not 0 < self.duration < np.inf:
+                raise InputError(f"--duration must be above 0, not {self.duration:g}.")
+            duration = np.asarray(float(self.duration))
+        lower, upper = np.array(limits, dtype=float).T
+        ones = np.ones(len(seen.data))
+        return Problem(model, seen.family, known, free, lower, upper, ones, duration)
+
+    def _limits(self, model: LocalModel, name: str) -> tuple[float, float]:
+        declared = model.parameters.get(name, Parameter())
+        if len(given := self.bounds.get(name, (None, None))) != 2:
+            raise InputError(f"The bounds of {name} must be a pair: lowest, then highest.")
+        low = declared.lower if given[0] is None else given[0]
+        high = declared.upper if given[1] is None else given[1]
+        if not low < high:
+            raise InputError(f"The bounds of {name} leave no room: {low:g} to {high:g}.")
+        if name in self.start and not low <= self.start[name] <= high:
+            raise InputError(f"The start of {name} must lie within {low:g} to {high:g}.")
+        return low, high
+
+    def _hints(self, problem: Problem, seen: Observations) -> tuple[dict[str, float], bool]:
+        """Starting values, and whether to search widely all the same."""
+        hints, ruled = {}, set()
+        for name, parameter in problem.model.parameters.items():
+            if isinstance(parameter.start, str):
+                values = {**problem.known, "response": seen.family.observed}
+                rule = parse(parameter.start)
+                rows = np.atleast_1d(rule(values) if set(rule.names) <= set(values) else np.nan)
+                if np.isfinite(rows).any():
+                    hints[name] = float(np.median(rows[np.isfinite(rows)]))
+                    ruled.add(name)
+            elif parameter.start is not None:
+                hints[name] = parameter.start
+                ruled.add(name)
+            elif isinstance(parameter.value, float):
+                hints[name] = parameter.value
+        return {**hints, **self.start}, not set(problem.free) <= ruled
+
+
+def _with_estimates(model: LocalModel, values: Values, columns: Mapping[str, str]) -> LocalModel:
+    """Bounds that the caller widened must not refuse the estimate afterwards."""
+    parameters = {name: p for name, p in model.parameters.items() if name not in columns}
+    for name, value in values.items():
+        old = parameters.get(name, Parameter())
+        wide = {"lower": min(old.lower, value), "upper": max(old.upper, value)}
+        parameters[name] = attrs.evolve(old, value=value, standing=None, **wide)
+    return attrs.evolve(model, parameters=parameters)
+
+
+def _assemble(ranked: Mapping[str, Candidate], seen: Observations, several: bool) -> xr.Dataset:
+    parts = [candidate.dataset for candidate in ranked.values()]
+    dataset = parts[0]
+    if several:
+        order = list(dict.fromkeys(name for part in parts for name in part.parameter.values))
+        dataset = xr.concat(parts, "model", join="outer").sel(parameter=order)
+        dataset = dataset.assign_coords(model=np.array(list(ranked), dtype=str))
+        for criterion in ("aic", "aicc"):
+            with np.errstate(invalid="ignore"):
+                delta = dataset[criterion] - dataset[criterion].min()
+            support = np.exp(-delta / 2)
+            dataset[f"delta_{criterion}"] = delta
+            dataset[f"{criterion}_weight"] = support / support.sum()
+    predictors = {k: v for k, v in seen.data.values.items() if not k.startswith("(")}
+    table = np.array(list(predictors.values())).reshape(len(predictors), len(seen.data))
+    rows = seen.data.rows if seen.data.rows.dtype.kind in "iu" else seen.data.positions
+    dataset = dataset.assign(observed=("row", seen.family.observed)).assign_coords(row=rows)
+    if not predictors:
+        return dataset
+    return dataset.assign(predictor=(("variable", "row"), table)).assign_coords(
+        variable=np.array(list(predictors), dtype=str)
+    )
+
+
+@attrs.frozen(eq=False)
+class Fit(Estimate):
+    """The best candidate. Resamples refit that one, so they leave out the doubt in choosing it."""
+
+    result: xr.Dataset
+    numbers: Numbers
+    model: LocalModel | None
+    best: Candidate
+    seen: Observations
+
+    def resampled(self, counts: Array, parameters: Values) -> Problem:
+        """The best candidate's problem, with a member for each resample."""
+        problem = self.best.problem
+        earlier = {k: v[:, None] for k, v in parameters.items() if k in problem.known}
+        earlier = {k: v for k, v in earlier.items() if k not in self.seen.data.values}
+        weights = counts[:, self.seen.data.positions]
+        return attrs.evolve(problem, weights=weights, known={**problem.known, **earlier})
+
+    def refit(self, problem: Problem, starts: Any) -> Array:
+        """Estimates for each member, with NaN where the refit failed."""
+        starts = np.broadcast_to(starts, (len(problem.weights), self.best.point.size))
+        usable = np.isfinite(starts).all(axis=1, keepdims=True)
+        found = problem.solve(
+            np.where(usable, starts, self.best.point), iterations=80, tolerance=1e-7
+        )
+        enough = (problem.weights > 0).sum(axis=1) >= self.best.point.size
+        return np.where((found.converged & enough)[:, None] & usable, found.point, np.nan)
+
+    def named(self, points: Array) -> Numbers:
+        """The model's parameters among these estimates."""
+        return dict(zip(self.best.problem.free, points.T, strict=False))
+
+    def again(self, counts: Array, parameters: Values, generator: np.random.Generator) -> Numbers:
+        return self.named(self.refit(self.resampled(counts, parameters), self.best.point))

@@ -1,0 +1,135 @@
+"""One model's likelihood on one table, as an objective over batches of parameter values."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from stt_core.estimation.fitting.families import Family, NegativeBinomialErrors
+from stt_core.estimation.fitting.integration import integrate
+from stt_core.estimation.optimiser import Members, Optimum, minimise
+from stt_core.interfaces import LocalModel
+from stt_core.models.combined import Total
+from stt_core.quantities import Array, Values
+
+SIZE_BOUNDS = (1e-4, 1e6)
+
+
+@attrs.frozen(eq=False)
+class Problem:
+    """Points are (batch, parameter). A negative binomial's size is the last parameter.
+
+    Attributes:
+        known: Columns (row,) and fixed numbers. One that differs among the members of a batch is
+            (batch, row) or (batch, 1), and so are ``weights``.
+        duration: If given, the model is a rate, integrated from the state's known value.
+        typical: Each parameter's order of magnitude, which sets the step for one that is near 0.
+    """
+
+    model: LocalModel
+    family: Family
+    known: Values
+    free: tuple[str, ...]
+    lower: Array
+    upper: Array
+    weights: Array
+    duration: Array | None = None
+    typical: Any = 0.0
+    most_steps: int = 1000
+
+    @property
+    def has_size(self) -> bool:
+        return isinstance(self.family, NegativeBinomialErrors)
+
+    def rows(self, chosen: Any) -> Problem:
+        """The same problem on some of the rows."""
+
+        def cut(value: Any) -> Any:
+            return value[chosen] if np.ndim(value) else value
+
+        family = attrs.evolve(
+            self.family, observed=self.family.observed[chosen], trials=cut(self.family.trials)
+        )
+        known = {name: cut(value) for name, value in self.known.items()}
+        return attrs.evolve(
+            self, family=family, known=known, weights=cut(self.weights), duration=cut(self.duration)
+        )
+
+    def predict(self, points: Array, members: Members | slice = slice(None)) -> Array:
+        """The mean response (variant, batch, row) at points (variant, batch, parameter)."""
+        values = {name: _own(value, members) for name, value in self.known.items()}
+        values.update({name: points[..., at, None] for at, name in enumerate(self.free)})
+        with np.errstate(all="ignore"):
+            if self.duration is None:
+                mean = self._total(values)
+            else:
+                state = self.model.states[0]
+                mean = integrate(self._total, values, state, self.duration, self.most_steps)
+        return np.broadcast_to(mean, (*points.shape[:2], self.weights.shape[-1]))
+
+    @cached_property
+    def _total(self) -> Total:
+        return Total.of(self.model, self.model.outputs[0])
+
+    def size(self, points: Array) -> Array | None:
+        """The negative binomial's size, ready to broadcast over rows."""
+        return points[..., -1:] if self.has_size else None
+
+    def loss(self, points: Array) -> Array:
+        """The negative log-likelihood, or infinity where there is none."""
+        with np.errstate(all="ignore"):
+            loss = self.family.loss(self.predict(points[None])[0], self.weights, self.size(points))
+        return np.where(np.isfinite(loss), loss, np.inf)
+
+    def __call__(self, points: Array, members: Members) -> tuple[Array, Array, Array]:
+        count, weights = len(self.free), _own(self.weights, members)
+        scale = np.maximum(np.abs(points), 1e-3 * self.typical)[:, :count]
+        step = 2e-6 * np.where(scale > 0, scale, 1e-3)
+        unit = np.eye(count, points.shape[1])
+        offsets = np.concatenate([np.zeros((1, points.shape[1])), unit, -unit])
+        padded = np.pad(step, ((0, 0), (0, points.shape[1] - count)))
+        means = self.predict(points + offsets[:, None] * padded, members)
+        mean, above, below = means[0], means[1 : count + 1], means[count + 1 :]
+        change = (above - below) / 2
+        if not np.isfinite(change).all():  # At the edge of the model's domain, look one way only.
+            one_way = np.where(np.isfinite(above), above - mean, mean - below)
+            change = np.where(np.isfinite(change), change, one_way)
+        jacobian = np.moveaxis(change, 0, 1) / step[:, :, None]
+        size = self.size(points)
+        slope, precision = self.family.scoring(mean, weights, size)
+        if not np.all(weights):
+            jacobian = np.where(weights[..., None, :] > 0, jacobian, 0.0)
+            slope, precision = (np.where(weights > 0, part, 0.0) for part in (slope, precision))
+        loss = self.family.loss(mean, weights, size)
+        gradient, curvature = np.zeros(points.shape), np.zeros((*points.shape, points.shape[1]))
+        gradient[:, :count] = np.vecdot(jacobian, slope[:, None])
+        curvature[:, :count, :count] = (jacobian * precision[..., None, :]) @ jacobian.mT
+        if size is not None:
+            # Size is orthogonal to the mean. Its curvature is taken on the log scale, where the
+            # loss is nearer to a parabola.
+            up, down = (self.family.loss(mean, weights, size * np.exp(h)) for h in (1e-3, -1e-3))
+            rise, bend = (up - down) / 2e-3, (up - 2 * loss + down) / 1e-6
+            gradient[:, -1] = rise / points[:, -1]
+            least = np.where(rise > 0, 1.3, 0.2) * np.abs(rise)
+            curvature[:, -1, -1] = np.maximum(bend, least) / points[:, -1] ** 2
+        return loss, gradient, curvature
+
+    def solve(self, starts: Array, **options: Any) -> Optimum:
+        """Descend from each start."""
+        return minimise(self, starts, self.lower, self.upper, **options)
+
+    def observed_information(self, point: Array, steps: Array) -> Array:
+        """The loss's own curvature, from differences of its gradient."""
+        offsets = np.concatenate([np.diag(steps), -np.diag(steps)])
+        with np.errstate(all="ignore"):
+            _, gradients, _ = self(point + offsets, np.zeros(len(offsets), np.intp))
+        above, below = np.split(gradients, 2)
+        curvature = (above - below) / (2 * steps[:, None])
+        return np.asarray((curvature + curvature.T) / 2)
+
+
+def _own(value: Any, members: Members | slice) -> Any:
+    return value[members] if np.ndim(value) == 2 else value

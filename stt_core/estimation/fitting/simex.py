@@ -1,0 +1,201 @@
+"""Simulation-extrapolation (Cook & Stefanski 1994): undoing the bias from error in a predictor."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import attrs
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stt_core.errors import InputError, unknown_name
+from stt_core.estimation.fitting.families import NormalErrors
+from stt_core.estimation.fitting.likelihood import Fit, Likelihood
+from stt_core.estimation.fitting.problem import Problem
+from stt_core.estimation.resampling import Estimate, Numbers, Repeatable
+from stt_core.interfaces import LocalModel
+from stt_core.quantities import Array, Values, one_of
+from stt_core.result import lines, make_result, record, resolve_seed
+
+ErrorKind = Literal["additive", "multiplicative"]
+
+_ADDED = np.array([0.0, 0.5, 1.0, 1.5, 2.0])  # Extra error, as a multiple of its own variance.
+_TO_NO_ERROR = np.array([1.0, -1.0, 1.0]) @ np.linalg.pinv(np.vander(_ADDED, 3))
+_SIMULATIONS_IN_A_RESAMPLE = 4
+
+
+@attrs.frozen
+class Simex(Repeatable):
+    """Refit with ever more error added to one predictor, and extrapolate back to none.
+
+    With several candidates, the best is corrected. The extrapolation is quadratic.
+
+    Attributes:
+        variable: The model input that is measured with error.
+        variance: The error variance of one sample; of its log if ``error`` is multiplicative.
+            By default it comes from the fit's ``replicates``.
+    """
+
+    fit: Likelihood
+    variable: str
+    error: ErrorKind = attrs.field(
+        default="additive", kw_only=True, validator=one_of("kind of SIMEX error", ErrorKind)
+    )
+    variance: float | None = attrs.field(default=None, kw_only=True)
+    simulations: int = attrs.field(default=200, kw_only=True)
+    seed: int = attrs.field(default=0, kw_only=True, converter=resolve_seed)
+
+    def __attrs_post_init__(self) -> None:
+        if self.variance is None and not self.fit.replicates:
+            raise InputError(
+                "SIMEX needs the error variance: give --simex-variance or --replicates."
+            )
+        if not 0 <= (self.variance or 0) < np.inf or self.simulations < 4:
+            raise InputError("SIMEX needs a variance of 0 or more, and at least 4 simulations.")
+
+    @property
+    def units(self) -> tuple[str, ...]:
+        return self.fit.units
+
+    def run(self, table: pd.DataFrame, model: LocalModel | None) -> Estimate:
+        naive = self.fit.run(table, model)
+        problem, point = naive.best.problem, naive.best.point
+        if not np.ndim(problem.known.get(self.variable)):
+            columns = [name for name, value in problem.known.items() if np.ndim(value)]
+            raise unknown_name("predictor for SIMEX", self.variable, columns)
+        weights = problem.weights[None]
+        variance = self.sample_variance(naive, weights)
+        if np.isnan(variance).any():
+            raise InputError("No patch has two samples, so give SIMEX its --simex-variance.")
+        generator, count = np.random.default_rng(self.seed), 2 * (self.simulations // 2)
+        noisy = self.noisy(naive, attrs.evolve(problem, weights=weights), count, generator)
+        refits = naive.refit(noisy, point)
+        failed = int(np.isnan(refits[:, 0]).sum())
+        if np.isnan(refits[:, 0]).reshape(-1, count).mean(axis=1).max() > 0.5:
+            raise InputError(
+                f"SIMEX failed: {failed} of {len(refits)} refits did not converge. If additive "
+                f"error makes {self.variable} negative, try --simex-error multiplicative."
+            )
+        path = np.vstack([point, np.nanmean(refits.reshape(-1, count, point.size), axis=1)])
+        estimate = np.clip(_TO_NO_ERROR @ path, problem.lower, problem.upper)
+        errors = _standard_errors(naive, noisy, refits, count)
+        notes = [f"{failed} of {len(refits)} SIMEX refits failed."] if failed else []
+        for name, value, raw in zip(problem.free, estimate, _TO_NO_ERROR @ path, strict=False):
+            if value != raw:
+                notes.append(f"SIMEX takes {name} to {raw:.4g}, so it is held at its bound.")
+        if np.isnan(errors).any():
+            notes.append("SIMEX could not give every standard error. Use a study's intervals.")
+        assert naive.model is not None
+        numbers = naive.named(estimate)
+        corrected = naive.model.with_parameters(numbers)
+        settings = {
+            "variable": self.variable,
+            "error": self.error,
+            "variance": variance[0],
+            "simulations": count,
+            "failed": failed,
+        }
+        result = make_result(
+            "fit",
+            self._corrected(naive, estimate, errors, path),
+            model=corrected,
+            inputs={**record(naive.result, "inputs"), "simex": settings},
+            seed=self.seed,
+            warnings=[*lines(naive.result, "warnings"), *notes],
+        )
+        return _Corrected(result, numbers, corrected, self, naive)
+
+    def sample_variance(self, naive: Fit, weights: Array) -> Array:
+        """The error variance of one sample in each resample: given, or pooled within patches."""
+        samples, patch = naive.seen.samples, naive.seen.patch
+        values = samples.values[self.variable]
+        if self.variance is not None:
+            return np.full(len(weights), self.variance)
+        if self.error == "multiplicative":
+            advice = "multiplicative error needs values above 0. Use --simex-error additive"
+            samples.require(values > 0, self.variable, advice)
+            values = np.log(values)
+        sizes = np.bincount(patch)
+        squares = np.bincount(patch, (values - (np.bincount(patch, values) / sizes)[patch]) ** 2)
+        with np.errstate(invalid="ignore"):
+            return np.asarray(weights @ squares / (weights @ (sizes - 1)))
+
+    def noisy(
+        self, naive: Fit, problem: Problem, count: int, generator: np.random.Generator
+    ) -> Problem:
+        """A problem whose members run over resample, amount of error and simulation."""
+        one = self.sample_variance(naive, problem.weights)[:, None, None, None]
+        sizes = np.bincount(naive.seen.patch)
+        half = generator.standard_normal((len(_ADDED) - 1, count // 2, sizes.size))
+        scores, added = np.concatenate([half, -half], axis=1), _ADDED[1:, None, None]
+        values = problem.known[self.variable]
+        if self.error == "additive":
+            values = values + np.sqrt(added * one / sizes) * scores
+        else:
+            variance = added * np.log1p(np.expm1(one) / sizes)
+            values = values * np.exp(np.sqrt(variance) * scores - variance / 2)
+
+        def repeated(value: Array) -> Array:
+            return np.repeat(value, scores[..., 0].size, axis=0) if np.ndim(value) == 2 else value
+
+        known = {name: repeated(value) for name, value in problem.known.items()}
+        known[self.variable] = values.reshape(-1, sizes.size)
+        return attrs.evolve(problem, known=known, weights=repeated(problem.weights))
+
+    def _corrected(self, naive: Fit, estimate: Array, errors: Array, path: Array) -> xr.Dataset:
+        from scipy.special import ndtri
+
+        dataset = naive.result.copy(deep=True).assign(naive_estimate=naive.result.estimate)
+        names = naive.best.dataset.parameter.values
+        best = {"model": dataset.model.values[0]} if "model" in dataset.dims else {}
+        place = {**best, "parameter": names}
+        dataset["estimate"].loc[place], dataset["std_error"].loc[place] = estimate, errors
+        if self.fit.level:  # A profile knows nothing of the correction, so these are Wald's.
+            reach = ndtri((1 + self.fit.level) / 2) * errors[:, None] * [-1, 1]
+            problem = naive.best.problem
+            ends = np.clip(
+                estimate[:, None] + reach, problem.lower[:, None], problem.upper[:, None]
+            )
+            dataset["estimate_interval"].loc[place] = ends
+        trend = xr.DataArray(path, {"added_error": _ADDED, "parameter": names})
+        return dataset.assign(simex_path=trend.reindex(parameter=dataset.parameter))
+
+
+def _standard_errors(naive: Fit, noisy: Problem, refits: Array, count: int) -> Array:
+    """Stefanski & Cook's (1995) jackknife: model variance less simulation variance, extrapolated."""
+    size, rows = refits.shape[1], noisy.weights.shape[1]
+    usable = np.flatnonzero(np.isfinite(refits[:, 0]))
+    with np.errstate(all="ignore"):
+        curvature = noisy(refits[usable], usable)[2]
+        scale = 1 / np.sqrt(np.diagonal(curvature, axis1=1, axis2=2))
+        scaled = np.nan_to_num(curvature * scale[:, :, None] * scale[:, None, :])
+        inverse = np.diagonal(np.linalg.pinv(scaled, hermitian=True), axis1=1, axis2=2)
+        within = np.full(refits.shape, np.nan)
+        within[usable] = np.nan_to_num(inverse * scale**2)
+        within *= rows / (rows - size) if isinstance(noisy.family, NormalErrors) else 1
+        shape = (-1, count, size)
+        excess = np.nanmean(within.reshape(shape), axis=1) - np.nanvar(
+            refits.reshape(shape), axis=1
+        )
+        variances = np.vstack([naive.best.dataset.std_error.values**2, excess])
+        return np.asarray(np.sqrt(_TO_NO_ERROR @ variances))
+
+
+@attrs.frozen(eq=False)
+class _Corrected(Estimate):
+    result: xr.Dataset
+    numbers: Numbers
+    model: LocalModel | None
+    simex: Simex
+    naive: Fit
+
+    def again(self, counts: Array, parameters: Values, generator: np.random.Generator) -> Numbers:
+        naive, count = self.naive, _SIMULATIONS_IN_A_RESAMPLE
+        problem = naive.resampled(counts, parameters)
+        points = naive.refit(problem, naive.best.point)
+        noisy = self.simex.noisy(naive, problem, count, generator)
+        refits = naive.refit(noisy, np.repeat(points, len(noisy.weights) // len(points), axis=0))
+        trend = refits.reshape(len(points), -1, count, points.shape[1]).mean(axis=2)
+        path = np.concatenate([points[:, None], trend], axis=1)
+        return naive.named(np.clip(_TO_NO_ERROR @ path, problem.lower, problem.upper))

@@ -1,3 +1,0 @@
-"""Not yet filled."""
-
-__all__: list[str] = []

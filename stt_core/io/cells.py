@@ -1,0 +1,166 @@
+"""A file's cells as text, whatever its format, encoding, line ends and delimiter."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from stt_core.errors import InputError, unknown_name
+from stt_core.io.numerals import looks_numeric
+
+Rows = list[list[str]]
+
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+def read_bytes(path: Path) -> bytes:
+    """A file's content, or an error that offers its neighbours with similar names."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a file in it.")
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        beside = sorted(p.name for p in path.parent.iterdir()) if path.parent.is_dir() else []
+        near = re.search(r" Did you mean .*\?", str(unknown_name("file", path.name, beside)))
+        raise InputError(f"There is no file {path}.{near[0] if near else ''}") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+
+
+def read_cells(
+    path: Path, sheet: str | None, delimiter: str | None, encoding: str | None
+) -> tuple[Rows, dict[str, Any]]:
+    """Return every row, blank ones included, and what was found out about the format."""
+    content = read_bytes(path)
+    if content.startswith(_WORKBOOKS):
+        return _workbook(path, content, sheet)
+    if sheet is not None:
+        raise InputError(f"{path} is not a workbook, so it has no sheets. Leave out --sheet.")
+    text, guessed = decode(path, content, encoding)
+    text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
+    text = re.sub(r"^```\w*$", "", text, flags=re.MULTILINE) if "```" in text else text
+    if declared := re.match(r'"?sep=(.)"?\n', text):
+        text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
+    delimiter = _DELIMITER_NAMES.get(delimiter, delimiter) if delimiter else _sniff(text)
+    if len(delimiter) != 1 or delimiter in '"\n':
+        raise InputError(f"--delimiter takes one character, or 'tab', not {delimiter!r}.")
+    rows: Rows = []
+    try:
+        rows.extend(_split(text, delimiter))
+    except csv.Error as error:
+        raise InputError(f"{path}, row {len(rows) + 1}: {error}. Look for a stray quote.") from None
+    if '"' in text:
+        for number, row in enumerate(rows, start=1):
+            # An unclosed quote swallows the rows after it, which would pass for one long note.
+            if any(_holds_rows(cell, delimiter, len(row)) for cell in row if "\n" in cell):
+                raise InputError(
+                    f"{path}, row {number}: a quote opens a cell that runs on over the rows "
+                    "below. Close or remove the quote."
+                )
+    return rows, {"delimiter": delimiter, "encoding_guessed": guessed}
+
+
+def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
+    parts = (line.split(delimiter) for line in cell.split("\n")[1:])
+    return any(len(line) >= width and any(map(looks_numeric, line)) for line in parts)
+
+
+def decode(path: Path, content: bytes, encoding: str | None = None) -> tuple[str, bool]:
+    """Return the text, and whether its encoding was a guess."""
+    encoding = encoding or next((e for mark, e in _MARKS.items() if content.startswith(mark)), None)
+    start = content[:400]
+    if encoding is None and start.count(0) > len(start) / 4:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        return content.decode(encoding or "utf-8").lstrip("\ufeff"), False
+    except LookupError:
+        raise InputError(f"--encoding {encoding} is unknown. Try utf-8 or cp1252.") from None
+    except UnicodeError:
+        if encoding:
+            raise InputError(f"{path} is not {encoding} text. Set --encoding.") from None
+    if start.count(0) > 2 or start.startswith((b"\x89", b"%PDF", b"\x1f\x8b")):
+        raise InputError(f"{path} is not a table. Save it as CSV, TSV, xlsx or xls.")
+    # Numbers are the same in every code page, and labels that differ stay different.
+    text = content.decode("utf-8-sig", "surrogateescape")
+    stray = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
+    return text.translate(stray), True
+
+
+def _split(text: str, delimiter: str) -> Iterator[list[str]]:
+    if delimiter == " ":
+        text = re.sub(r"^ +| +$", "", text, flags=re.MULTILINE)
+    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+
+
+def _sniff(text: str) -> str:
+    """Choose the delimiter that gives steady rows, a header to match, and the most numbers."""
+    best, most = "\t", -1  # With no delimiter at all, the file is one column.
+    for delimiter in "\t;|, ":
+        try:
+            rows = [row for row in islice(_split(text[:100_000], delimiter), 300) if any(row)]
+        except csv.Error:
+            continue
+        body = rows[len(rows) // 2 :]
+        if not body or (delimiter == " " and most >= 0):
+            continue
+        ((width, count),) = Counter(map(len, body)).most_common(1)
+        if max(map(len, rows)) < 2 or (width < 2 and len(rows[0]) < 2) or count < len(body) / 3:
+            continue
+        if delimiter in ", " and _one_column(rows, delimiter):
+            continue
+        numbers = sum(looks_numeric(cell.strip()) for row in body for cell in row)
+        if numbers > most:
+            best, most = delimiter, numbers
+    return best
+
+
+def _one_column(rows: Rows, delimiter: str) -> bool:
+    """Whether the would-be delimiter is a decimal comma, or just part of a one-column title."""
+    body = rows[len(rows) // 2 :]
+    if delimiter == " " and any(len(row) < 2 for row in body):
+        return True
+    if not all(len(row) < 2 or looks_numeric(delimiter.join(row)) for row in body):
+        return False
+    words = [row for row in rows if any(len(c) > 0 and c[0].isalpha() for c in row)]
+    headers = [row for row in words if not any(map(looks_numeric, row))]
+    return bool(headers) and all(len(row) == 1 for row in headers)
+
+
+def _workbook(path: Path, content: bytes, sheet: str | None) -> tuple[Rows, dict[str, Any]]:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        if sheet is not None and sheet not in book.sheet_names:
+            raise unknown_name(f"sheet in {path}", sheet, book.sheet_names)
+        sheets = [book.get_sheet_by_name(name) for name in ([sheet] if sheet else book.sheet_names)]
+    except CalamineError as error:
+        raise InputError(f"Cannot open {path} as a workbook ({error}). Save it again.") from None
+    filled = [one for one in sheets if one.height]
+    if len(filled) > 1:
+        names = ", ".join(repr(one.name) for one in filled)
+        raise InputError(f"{path} has several sheets: {names}. Choose one with --sheet.")
+    if not filled:
+        return [], {}
+    rows = filled[0].to_python(skip_empty_area=False)
+    return [[_as_text(cell) for cell in row] for row in rows], {"sheet": filled[0].name}
+
+
+def _as_text(cell: object) -> str:
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    # The added 0 shows that a stored 1.234 has a decimal point, not a thousands mark.
+    pad = isinstance(cell, float) and re.fullmatch(r"-?\d+\.\d{3}", repr(cell))
+    return f"{cell}0" if pad else str(cell)

@@ -1,0 +1,281 @@
+"""From a table's columns to plain arrays, counting what is left out and naming what is wrong."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from pathlib import PurePath
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from stt_core.errors import InputError, unknown_name
+from stt_core.io.numerals import plain, to_numbers
+from stt_core.models.parser import parse
+from stt_core.quantities import Array
+
+Codes = NDArray[np.intp]
+
+
+def as_table(given: Any) -> pd.DataFrame:
+    """Accept a DataFrame, or arrays by name."""
+    if isinstance(given, pd.DataFrame):
+        return given.copy(deep=False)
+    if not isinstance(given, Mapping):
+        raise InputError(f"Expected a DataFrame, not {given!r}. To open a file, use read_table.")
+    try:
+        return pd.DataFrame(dict(given))
+    except ValueError as error:
+        raise InputError(f"These columns do not make a table: {error}.") from None
+
+
+def source_of(table: pd.DataFrame) -> str:
+    """What messages call this table."""
+    return str(table.attrs.get("source", "The table"))
+
+
+def standing_of(table: pd.DataFrame) -> str:
+    """Example tables say in a column that they are simulated. A user's own table has no mark."""
+    column = find_column(table, "standing")
+    return "simulated" if column and set(table[column]) == {"simulated"} else ""
+
+
+def name_rows(rows: Sequence[Any] | NDArray[Any]) -> str:
+    """Such as "rows 4, 9 and 31 more"."""
+    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{more}"
+
+
+def find_column(table: pd.DataFrame, name: str, taken: Collection[str] = ()) -> Any:
+    """The column of this name, else the one that differs only in case or padding, else None."""
+    exact = [column for column in table.columns if str(column).strip() == name.strip()]
+    loose = [c for c in table.columns if plain(str(c)) == plain(name) and c not in taken]
+    found = exact or loose
+    if len(found) > 1:
+        raise InputError(
+            f"{source_of(table)} has {len(found)} columns that could be {name!r}: "
+            f"{', '.join(map(repr, found))}. Give each its own name."
+        )
+    return found[0] if found else None
+
+
+def column_named(table: pd.DataFrame, name: str) -> Any:
+    """Like ``find_column``, but a missing column is an error."""
+    found = find_column(table, name)
+    if found is None:
+        advice = str(unknown_name("column", name, table.columns))
+        for row, cells in table.head(50).iterrows():
+            if any(isinstance(cell, str) and plain(cell) == plain(name) for cell in cells):
+                advice = f"{name!r} is in row {row}, not in the header. Try --header-row {row}."
+        if table.attrs.get("encoding_guessed") and not name.isascii():
+            advice += " The file is not UTF-8; if those names look garbled, set --encoding."
+        raise InputError(f"{source_of(table)}: {advice}")
+    return found
+
+
+def match_inputs(
+    table: pd.DataFrame, inputs: Sequence[str], valued: Collection[str], given: Mapping[str, str]
+) -> dict[str, str]:
+    """Pair a model's inputs with columns. One that has a value must match in case as well."""
+    matched = {}
+    for name in inputs:
+        others = [other for other in (*inputs, *given.values()) if other != name]
+        found = given[name] if name in given else find_column(table, name, taken=others)
+        if name in given or (found is not None and (name not in valued or found.strip() == name)):
+            matched[name] = found
+    return matched
+
+
+def numbers_in(table: pd.DataFrame, name: str) -> Array:
+    """A column, or a formula of columns, as floats with NaN for the missing."""
+    if find_column(table, name) is None and any(symbol in name for symbol in "+-*/^("):
+        try:
+            expression = parse(name)
+        except InputError:
+            expression = None
+        if expression and any(find_column(table, part) for part in expression.names):
+            parts = {part: numbers_in(table, part) for part in expression.names}
+            known = ~np.isnan(list(parts.values())).any(axis=0)
+            values = np.where(known, expression(parts), np.nan)
+            _refuse(table, name, known & ~np.isfinite(values), "the result is not finite")
+            return values
+    column = table[column_named(table, name)]
+    if column.dtype.kind in "fiub":
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        _refuse(table, name, np.isinf(values), "the value is infinite")
+        return np.asarray(values)
+    cells = ["" if pd.isna(cell) else str(cell) for cell in column]
+    values, problems = to_numbers(cells, table.attrs.get("decimal", {}).get(column.name, ""))
+    for at, problem in problems.items():
+        more = f" ({len(problems) - 1} more cells are like it.)" if len(problems) > 1 else ""
+        hint = " If the row holds units or notes, delete it." if at == 0 and not more else ""
+        raise InputError(
+            f"{source_of(table)}, row {table.index[at]}, column {column.name!r}: "
+            f"{cells[at]!r} {problem}.{more}{hint}"
+        )
+    return values
+
+
+def _refuse(table: pd.DataFrame, name: str, bad: NDArray[np.bool_], problem: str) -> None:
+    if bad.any():
+        raise InputError(
+            f"{source_of(table)}, {name_rows(table.index[bad])}, column {name!r}: {problem}. "
+            "Correct it, or leave the cell empty."
+        )
+
+
+def labels_in(table: pd.DataFrame, name: str) -> tuple[Codes, list[str]]:
+    """A column of labels as codes, with -1 for an empty cell, and the labels in sorted order."""
+    codes, found = pd.factorize(table[column_named(table, name)])
+    texts = [f"{x:.15g}" if isinstance(x, float) else str(x).strip() for x in found]
+    labels, merged = np.unique(np.array(texts, dtype=str), return_inverse=True)
+    lookup = np.append(np.where(labels[merged] == "", -1, merged), -1)
+    return lookup[codes], labels.tolist()
+
+
+def filter_rows(table: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
+    """Keep rows in which each column has the given value, or one of a list of values."""
+    for name, wanted in where.items():
+        codes, labels = labels_in(table, name)
+        chosen = []
+        for value in wanted if isinstance(wanted, list | tuple) else [wanted]:
+            number = to_numbers([str(value)], ".")[0][0]
+            text = str(value) if str(value) in labels or np.isnan(number) else f"{number:.15g}"
+            if text not in labels:
+                raise unknown_name(f"{name} in {source_of(table)}", text, labels)
+            chosen.append(labels.index(text))
+        notes = (*table.attrs.get("notes", ()), *_near_twins(name, labels, chosen))
+        table = table[np.isin(codes, chosen)]
+        table.attrs = {**table.attrs, "notes": notes, "where": dict(where)}
+    return table
+
+
+def _near_twins(name: str, labels: Sequence[str], among: Iterable[int]) -> list[str]:
+    spellings: dict[str, list[str]] = {}
+    for label in labels:
+        spellings.setdefault(plain(label).rstrip("."), []).append(label)
+    for at in among:
+        if len(twins := spellings[plain(labels[at]).rstrip(".")]) > 1:
+            return [
+                f"In column {name!r}, {' and '.join(map(repr, twins))} count as different. If they "
+                "are one, spell them alike."
+            ]
+    return []
+
+
+def nest_codes(outer: Codes, inner: Codes) -> Codes:
+    """Number each distinct pair from 0, so that a label may repeat within different parents."""
+    return np.asarray(pd.factorize(outer * (inner.max(initial=0) + 1) + inner, sort=True)[0])
+
+
+@attrs.frozen(eq=False)
+class Columns:
+    """A table's usable rows, as arrays under the caller's own names.
+
+    Attributes:
+        positions: Each row's position in the table; ``rows`` has its number, for messages.
+    """
+
+    values: Mapping[str, Array]
+    labels: Mapping[str, Codes]
+    positions: Codes
+    rows: NDArray[Any]
+    source: str
+    origins: Mapping[str, str]
+    left_out: int
+    notes: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def require(self, good: NDArray[np.bool_], name: str, problem: str) -> None:
+        """Refuse rows where ``good`` fails, naming them and the column behind ``name``."""
+        if not good.all():
+            raise InputError(
+                f"{self.source}, column {self.origins.get(name, name)!r}, "
+                f"{name_rows(self.rows[~good])}: {problem}."
+            )
+
+    def nested(self, names: Sequence[str]) -> list[Codes]:
+        """Unit numbers at each level, outermost first."""
+        codes = np.zeros(len(self), np.intp)
+        return [codes := nest_codes(codes, self.labels[name]) for name in names]
+
+    def take(self, chosen: Any) -> Columns:
+        """Some of the rows."""
+        return attrs.evolve(
+            self,
+            values={name: column[chosen] for name, column in self.values.items()},
+            labels={name: column[chosen] for name, column in self.labels.items()},
+            positions=self.positions[chosen],
+            rows=self.rows[chosen],
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """What a result records about its table."""
+        return {
+            "table": PurePath(self.source).name,
+            "columns": {name: origin for name, origin in self.origins.items() if name},
+            "rows": len(self),
+            "rows_left_out": self.left_out,
+        }
+
+
+def select(
+    table: pd.DataFrame,
+    numbers: Mapping[str, str],
+    labels: Sequence[str] = (),
+    *,
+    ragged: bool = False,
+) -> Columns:
+    """Keep the rows that have every label and every number, or any number if ``ragged``."""
+    values = {name: numbers_in(table, column) for name, column in numbers.items()}
+    coded = {name: labels_in(table, name) for name in labels}
+    gaps = {numbers[name]: np.isnan(column) for name, column in values.items()}
+    lacking = np.zeros(len(table), bool)
+    if gaps:
+        lacking = (np.all if ragged else np.any)(list(gaps.values()), axis=0)
+    notes = list(table.attrs.get("notes", ()))
+    for name, (codes, found) in coded.items():
+        gaps[name] = codes < 0
+        lacking = lacking | gaps[name]
+        notes += _near_twins(name, found, range(len(found)))
+        if "NA" in found:
+            notes.append(f"In column {name!r}, NA counts as a label. If not, use --missing NA.")
+    where = ", ".join(repr(name) for name, gap in gaps.items() if (gap & lacking).any())
+    if lacking.all():
+        raise InputError(f"{source_of(table)} has no usable rows: none has a value for {where}.")
+    if lacking.any():
+        notes.append(
+            f"{lacking.sum()} of {len(table)} rows were left out for a missing value in {where}: "
+            f"{name_rows(table.index[lacking])}."
+        )
+    for name, column in values.items():
+        lowest = np.nanmin(column, initial=0)
+        if lowest in (-99, -999, -9999) and not np.any((column > lowest) & (column < lowest / 2)):
+            notes.append(
+                f"Column {numbers[name]!r} has {lowest:g}, which counts as a number. If it means "
+                f"missing, use --missing {lowest:g}."
+            )
+    everything = Columns(
+        values,
+        {name: codes for name, (codes, _) in coded.items()},
+        np.arange(len(table)),
+        table.index.to_numpy(),
+        source_of(table),
+        dict(numbers),
+        int(lacking.sum()) + table.attrs.get("rows_left_out", 0),
+        tuple(notes),
+    )
+    return everything.take(~lacking) if lacking.any() else everything
+
+
+def split_path(path: str | Sequence[str] | None) -> tuple[str, ...]:
+    """Levels written as ``"site/plot"`` or as a list."""
+    names = path.split("/") if isinstance(path, str) else path or ()
+    levels = tuple(name.strip() for name in names)
+    if "" in levels or len(set(levels)) < len(levels):
+        raise InputError(f"Write levels once each, outermost first, as site/plot; not {path!r}.")
+    return levels

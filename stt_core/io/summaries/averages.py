@@ -1,0 +1,177 @@
+"""Summaries of decompositions, maps and comparisons."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stt_core.io.summaries.base import Summary, best_method, figure, long_table
+from stt_core.result import record
+
+_METHODS = {
+    "quadratic": "Quadratic terms are half the second derivative times the variance, or the mixed "
+    "derivative times the covariance, at the spatial mean.",
+    "exact": "Exact terms are the differences that each variance and covariance makes to the "
+    "average of the local model over the spatial distribution.",
+    "monte-carlo": "Monte Carlo terms estimate the exact ones from scrambled Sobol points.",
+}
+
+
+def _sentence(result: xr.Dataset, subject: str) -> str:
+    method = best_method(result)
+    own = result.sel(method=method)
+    mean_field, transition = float(own.mean_field), float(own.transition)
+    if transition == 0:
+        return f"Spatial variation leaves {subject} at its mean field of {figure(mean_field)} ({method})."
+    details = [method]
+    if abs(mean_field) > 0.05 * float(own.get("gross_mean_field", 0.0)):
+        details.append(f"{transition / abs(mean_field):+.1%}")
+    if "transition_interval" in own:
+        level = record(result, "inputs")["intervals"]["level"]
+        low, high = map(figure, own.transition_interval.values)
+        details.append(f"{level * 100:g}% interval {low} to {high}")
+    return (
+        f"Spatial variation {'raises' if transition > 0 else 'lowers'} {subject} from a mean field "
+        f"of {figure(mean_field)} to {figure(own.regional)}, a transition of {figure(transition)} "
+        f"({'; '.join(details)})."
+    )
+
+
+def _finding(result: xr.Dataset, subject: str) -> str:
+    if swept := [str(dim) for dim in result.mean_field.dims if dim != "output"]:
+        transition = result.transition.sel(method=best_method(result))
+        return (
+            f"Across {' and '.join(swept)}, the {best_method(result)} transition runs from "
+            f"{figure(transition.min())} to {figure(transition.max())}."
+        )
+    if "output" not in result.dims:
+        return _sentence(result, subject)
+    outputs = result.output.values
+    return " ".join(
+        _sentence(result.sel(output=name), f"the output for {name}") for name in outputs
+    )
+
+
+def _source(variation: dict[str, Any]) -> str:
+    if "parts" in variation:
+        return " and ".join(map(_source, variation["parts"]))
+    if "table" in variation:
+        return f"{variation['rows']} rows of data"
+    if variation["kind"] in ("Moments", "Sample"):
+        return "means and covariances" if variation["kind"] == "Moments" else "the units' own means"
+    return f"a {variation['kind']} distribution of {variation.get('name', 'the inputs')}"
+
+
+def _methods(result: xr.Dataset) -> str:
+    inputs = record(result, "inputs")
+    sentences = ["The regional value was split into the mean field and scale transition terms."]
+    if "variation" in inputs:
+        sentences.append(f"Spatial variation was described by {_source(inputs['variation'])}.")
+    sentences += [_METHODS.get(str(name), "") for name in result.method.values]
+    if intervals := inputs.get("intervals"):
+        units = " and ".join(f"{u['count']} {u['unit']} units" for u in intervals["units"])
+        sentences.append(
+            f"Intervals are {intervals['level'] * 100:g}% bias-corrected and accelerated bootstrap "
+            f"intervals, widened for few units, from {intervals['resamples']} resamples of {units} "
+            f"({intervals['failed']} failed; seed {result.attrs['seed']}). "
+            + (
+                "Each refitted the chosen model."
+                if intervals["refitted"]
+                else "Parameters were held fixed."
+            )
+        )
+    return " ".join(filter(None, sentences))
+
+
+def _term_table(result: xr.Dataset) -> pd.DataFrame:
+    """A column for each method, leaving out the terms that are 0 throughout."""
+    shown = (result.contribution != 0).any([d for d in result.contribution.dims if d != "term"])
+    if "kind" in result.coords:
+        shown |= result.kind != "higher-order"
+    result = result.isel(term=shown.values).drop_vars(
+        ["process", "kind", "mechanism"], errors="ignore"
+    )
+    wide = result[[name for name in ("nonlinearity", "variation") if name in result]]
+    for method in map(str, result.method.values):
+        for suffix in ("", "_interval"):
+            if f"contribution{suffix}" in result:
+                wide[f"{method}{suffix}"] = result[f"contribution{suffix}"].sel(
+                    method=method, drop=True
+                )
+    table = long_table(wide, *(str(name) for name in wide if not str(name).endswith("_interval")))
+    if "output" in table:
+        table = table[(table[list(result.method.values)] != 0).any(axis=1)]
+    return table
+
+
+def decomposition(result: xr.Dataset, subject: str = "the regional value") -> Summary:
+    totals = long_table(
+        result.drop_vars(["regional_interval", "mean_field_interval"], errors="ignore"),
+        "transition",
+        "mean_field",
+        "regional",
+    )
+    later = [column for column in ("transition", "lower", "upper") if column in totals]
+    tables = {"Totals": totals[[*(c for c in totals if c not in later), *later]]}
+    if set(result.mean_field.dims) <= {"output"}:
+        tables["Terms"] = _term_table(result)
+        if "contribution_by_level" in result:
+            levels = long_table(result.reset_coords(drop=True), "contribution_by_level")
+            levels = levels.rename(columns={"contribution_by_level": "quadratic"})
+            tables["Quadratic terms by spatial level"] = levels[levels.quadratic != 0]
+    names = ("contribution", "nonlinearity", "variation", "mean_field", "regional", "transition")
+    tidy = long_table(result, *names, keep_empty=True)
+    return Summary(_finding(result, subject), tables, tidy, _methods(result))
+
+
+def fitness(result: xr.Dataset) -> Summary:
+    return decomposition(result, f"the average fitness of {record(result, 'inputs')['density']}")
+
+
+def grid(result: xr.Dataset) -> Summary:
+    places = list(result.cell_count.dims)
+    count, method = int((result.cell_count > 0).sum()), best_method(result)
+    plain = result.reset_coords(drop=True)
+    spread = {
+        name: xr.Dataset(
+            {stat: getattr(plain[name], stat)(places) for stat in ("mean", "min", "max")}
+        )
+        for name in ("transition", "contribution")
+    }
+    transition = result.transition.sel(method=method)
+    finding = (
+        f"In {count:,} places, the {method} transition averages {figure(transition.mean())} and "
+        f"runs from {figure(transition.min())} to {figure(transition.max())}."
+    )
+    tables = {
+        f"{title}, over places": long_table(spread[name], "mean", "min", "max")
+        for title, name in (("Transition", "transition"), ("Terms", "contribution"))
+    }
+    # One row for each place: a row for each term as well would not fit in a spreadsheet.
+    wide = result[["mean_field", "cell_count"]]
+    for name in result.method.values:
+        wide[f"{name} transition"] = plain.transition.sel(method=name, drop=True)
+        for term in result.term.values:
+            wide[f"{name} {term}"] = plain.contribution.sel(method=name, term=term, drop=True)
+    methods = f"{_methods(result)} Each block or zone was decomposed over its own cells."
+    return Summary(finding, tables, long_table(wide, *map(str, wide)), methods)
+
+
+def comparison(result: xr.Dataset) -> Summary:
+    leaders = []
+    for system, shares in zip(result.system.values, result.share.values, strict=True):
+        largest = f"{result.mechanism.values[np.argmax(shares)]} ({shares.max():.0%})"
+        leaders.append(f"{system}, {largest if shares.any() else 'none'}")
+    measures = list(map(str, result.data_vars))
+    tidy = long_table(result, *measures, keep_empty=True)
+    meanings = tuple(f"{name}: {result[name].attrs['description']}." for name in measures)
+    return Summary(
+        f"The largest mechanism in each system: {'; '.join(leaders)}.",
+        {"Mechanisms": tidy[(tidy.share > 1e-9) | (tidy.curvature_cv2.abs() > 0)]},
+        tidy,
+        "Terms were grouped into mechanisms by the declared roles of their variables.",
+        meanings,
+    )

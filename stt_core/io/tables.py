@@ -1,0 +1,175 @@
+"""The one table reader behind every command."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Collection, Mapping, Sequence
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stt_core.errors import InputError
+from stt_core.io.cells import read_cells
+from stt_core.io.columns import filter_rows, name_rows
+from stt_core.io.header import find_header
+from stt_core.io.numerals import MISSING, looks_numeric, marks_shown, plain, to_numbers
+
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average|avg)\b\W*$")
+_EVIDENCE = 5000  # Cells of each column that are examined for their style.
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    where: Mapping[str, Any] | None = None,
+    sheet: str | None = None,
+    header_row: int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    missing: Collection[str] = (),
+) -> pd.DataFrame:
+    """Read a CSV, TSV, xlsx or xls file as people save them. Options settle what is ambiguous.
+
+    The index is each row's number in the file, so that later messages can name it. A column that
+    is not wholly numeric stays text, and is only an error once it is used as numbers.
+    """
+    path = Path(path)
+    if decimal not in (None, ".", ","):
+        raise InputError(f"--decimal takes . or , and not {decimal!r}.")
+    rows, form = read_cells(path, sheet, delimiter, encoding)
+    filled = [at for at, row in enumerate(rows) if "".join(row).strip()]
+    if not filled:
+        raise InputError(f"{path} is empty. It needs a row of column names, then rows of data.")
+    if header_row is not None and header_row - 1 not in filled:
+        raise InputError(f"{path} has nothing in row {header_row}. Correct --header-row.")
+    top = find_header(rows) if header_row is None else header_row - 1
+    header = [_tidy(" ".join(cell.split())) for cell in rows[top]]
+    body = [at for at in filled if at > top]
+    if not body:
+        raise InputError(f"{path} has column names in row {top + 1}, but no data below them.")
+    if header_row is None and all(looks_numeric(name) for name in header if name):
+        raise InputError(f"{path} starts with numbers. Add a row of column names above them.")
+    notes = _check_shape(path, rows, header, body)
+    if any(sum(map(looks_numeric, row)) for row in rows[:top]) and header_row is None:
+        notes.append(f"{path.name}: the header is taken to be row {top + 1}; all above is skipped.")
+    if (
+        all(re.fullmatch(r"\s*([\[(][^0-9].*[\])])?\s*", cell) for cell in rows[body[0]])
+        and body[1:]
+    ):
+        notes.append(f"{path.name}: row {body.pop(0) + 1} holds units, and was left out.")
+
+    cells = [
+        [cell.strip() for cell in column]
+        for column in zip_longest(*(rows[at] for at in body), fillvalue="")
+    ]
+    del rows
+    cells = _blank_out(cells, {plain(str(code)) for code in missing})
+    named = [
+        (name or f"column {at + 1}", column or [""] * len(body))
+        for at, (name, column) in enumerate(zip_longest(header, cells))
+        if name or (column and any(column))
+    ]
+    shown = [_marks_of(column) for _, column in named]
+    marks = set().union(*shown)
+    unproven = "?" if form.get("delimiter") == ";" or marks else ""
+    usual = marks.pop() if len(marks) == 1 else unproven
+    decimals = [decimal or (own.pop() if len(own) == 1 else "?" if own else usual) for own in shown]
+    table = pd.DataFrame(
+        {at: _typed(named[at][1], mark) for at, mark in enumerate(decimals)},
+    ).set_axis(pd.Index(np.array(body) + 1, name="row"))
+    table.columns = pd.Index([name for name, _ in named])
+    table, left_out = _without_totals(path, table, notes)
+    table.attrs = {
+        **form,
+        "source": str(path),
+        "header_row": top + 1,
+        "decimal": dict(zip(table.columns, decimals, strict=True)),
+        "notes": tuple(notes),
+        "rows_left_out": left_out,
+    }
+    return filter_rows(table, where) if where else table
+
+
+def _tidy(text: str) -> str:
+    return unicodedata.normalize("NFC", text.strip("\0\u200b\ufeff"))
+
+
+def _check_shape(
+    path: Path, rows: Sequence[Sequence[str]], header: Sequence[str], body: Sequence[int]
+) -> list[str]:
+    for at in body:
+        if len(rows[at]) > len(header) and "".join(rows[at][len(header) :]).strip():
+            raise InputError(
+                f"{path}, row {at + 1}: {len(rows[at])} cells under {len(header)} column names. "
+                "Quote any cell that holds the delimiter (a decimal comma, say), name every "
+                "column, or set --delimiter or --header-row."
+            )
+    blocks = [set(block.split("\n")) for block in re.split("\n\n+", "\n".join(header).strip())]
+    if len(blocks) > 1 and len(blocks[0] & blocks[1]) > 1:
+        raise InputError(
+            f"{path} holds several tables side by side, with the same column names. Stack them "
+            "into one table, with one row of names and a column that says which is which."
+        )
+    named = max(at for at, name in enumerate(header) if name)
+    short = [at + 1 for at in body if len(rows[at]) <= named]
+    if short:
+        return [
+            f"{path.name}: too few cells in {name_rows(short)}. The last columns are taken to be "
+            "the missing ones; check that nothing has shifted."
+        ]
+    return []
+
+
+def _blank_out(columns: list[list[str]], codes: set[str]) -> list[list[str]]:
+    """Apply the user's own codes for missing, so that -999 also covers -999.0."""
+    if not codes:
+        return columns
+
+    def bare(cell: str) -> str:
+        return re.sub(r"(?<=[0-9])[.,]0*$", "", plain(cell))
+
+    codes = set(map(bare, codes))
+    return [["" if bare(cell) in codes else cell for cell in column] for column in columns]
+
+
+def _marks_of(column: Sequence[str]) -> set[str]:
+    known = {cell for cell in column[:: len(column) // _EVIDENCE + 1] if plain(cell) not in MISSING}
+    return marks_shown(known) if sum(map(looks_numeric, known)) > len(known) / 2 else set()
+
+
+def _typed(cells: Sequence[str], decimal: str) -> pd.Series:
+    if not to_numbers(cells[:50], decimal)[1]:
+        values, problems = to_numbers(cells, decimal)
+        # Plots 1.1 and 1.10, or 1 and 01, are different plots.
+        spellings = {c for c in cells[:_EVIDENCE] if not re.fullmatch(r".*[.,]0*", c)}
+        distinct = to_numbers(list(spellings), decimal)[0]
+        distinct = distinct[~np.isnan(distinct)]
+        named_na = np.isnan(values).all() and any(cells)
+        if not problems and not named_na and len(set(distinct)) == len(distinct):
+            return pd.Series(values)
+    return pd.Series([_tidy(cell) or None for cell in cells], dtype=object)
+
+
+def _without_totals(path: Path, table: pd.DataFrame, notes: list[str]) -> tuple[pd.DataFrame, int]:
+    """Drop closing rows that are labelled as a total or a mean, and really are one."""
+    count = len(table)
+    while len(table) > 2:
+        words = [plain(cell) for cell in table.iloc[-1] if isinstance(cell, str)]
+        if not any(_SUMMARY.match(word) for word in words):
+            break
+        labels = table.select_dtypes(object).iloc[-6:].map(lambda c: _SUMMARY.match(plain(c or "")))
+        summaries = labels.index[labels.notna().any(axis=1)]
+        numbers = table.select_dtypes("number")
+        last, above = numbers.iloc[-1].to_numpy(), numbers.drop(summaries)
+        if not any(np.isclose(last, v, rtol=5e-3).any() for v in (above.sum(), above.mean())):
+            notes.append(
+                f"{path.name}: row {table.index[-1]} reads like a total, but counts as data."
+            )
+            break
+        notes.append(f"{path.name}: row {table.index[-1]} sums up the table, and was left out.")
+        table = table.iloc[:-1]
+    return table, count - len(table)

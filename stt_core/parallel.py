@@ -1,0 +1,54 @@
+"""Running tasks here, or on a Dask cluster."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from stt_core.errors import InputError
+
+
+@contextmanager
+def dask_client(scheduler: Any) -> Iterator[Any]:
+    """Use a ``distributed.Client`` as it is, or connect to an address for the time being."""
+    if not isinstance(scheduler, str):
+        yield scheduler
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("A scheduler needs Dask. Install this package's [dask] extra.") from None
+    try:
+        client = Client(scheduler, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach --scheduler {scheduler}: {error}") from None
+    with client:
+        yield client
+
+
+def each_result(
+    function: Callable[[Any], Any], tasks: Sequence[Any], scheduler: Any
+) -> Iterator[Any]:
+    """Yield the tasks' results in order."""
+    if scheduler is None:
+        yield from map(function, tasks)
+        return
+    with dask_client(scheduler) as client:
+        # As a task, unlike scattered data, the function can be made again if a worker is lost.
+        shared = client.submit(_unwrap, _Box(function), pure=False)
+        for future in [client.submit(_call, shared, _Box(task), pure=False) for task in tasks]:
+            yield future.result()
+
+
+class _Box:
+    """Keeps Dask from reading meaning into a tuple or a callable."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+
+def _unwrap(box: _Box) -> Any:
+    return box.content
+
+
+def _call(function: Callable[[Any], Any], task: _Box) -> Any:
+    return function(task.content)

@@ -1,0 +1,65 @@
+"""Figures. Each function takes a result and returns a Matplotlib figure."""
+
+from collections.abc import Callable
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from stt_core.plot.averages import comparison, local_curve, maps, sweep, terms
+from stt_core.plot.communities import partition, removal
+from stt_core.plot.dynamics import effects, production, stability, trajectory
+from stt_core.plot.estimates import fit, levels
+
+__all__ = [
+    "comparison",
+    "effects",
+    "figures",
+    "fit",
+    "levels",
+    "local_curve",
+    "maps",
+    "partition",
+    "production",
+    "removal",
+    "stability",
+    "sweep",
+    "terms",
+    "trajectory",
+]
+
+
+def figures(result: xr.Dataset) -> dict[str, Figure]:
+    """Every figure that suits a result, by caption."""
+    layout, has_curves = result.attrs.get("layout"), result.attrs.get("curves", "{}") != "{}"
+    averaged = layout in ("decomposition", "fitness")
+    swept = len(set(result.mean_field.dims) - {"output"}) if averaged else None
+    fitted = layout == "fit" and bool({"fitted", "profile_value"} & set(result.data_vars))
+    by_level = layout == "components" or (swept == 0 and "contribution_by_level" in result)
+    choices: list[tuple[bool, Callable[[xr.Dataset], Figure], str]] = [
+        (swept == 0, terms, "From the mean field to the regional value, term by term."),
+        (swept == 0 and has_curves, local_curve, "The local curve, over the spatial distribution."),
+        (swept == 1, sweep, "The mean field and the regional value along the sweep."),
+        (by_level and result.sizes["level"] > 1, levels, "What each spatial level contributes."),
+        (fitted, fit, "The fit, and the profile likelihood of each parameter."),
+        (
+            layout == "equilibria" and has_curves,
+            production,
+            "Production curves, with equilibria (filled if stable).",
+        ),
+        (layout == "effects", effects, "How far each term moves the equilibrium."),
+        (layout == "stability", stability, "The leading eigenvalue along the sweep."),
+        (
+            layout in ("trajectory", "simulation"),
+            trajectory,
+            "Regional means and the transition through time.",
+        ),
+        (
+            layout == "coexistence",
+            partition,
+            "Invader growth, partitioned in two ways (±2 standard errors).",
+        ),
+        (layout == "removal", removal, "Cov(E,C), and the mean yield under three models."),
+        (layout == "comparison", comparison, "Mechanisms across systems."),
+        (layout == "grid", maps, "The transition and its terms, place by place."),
+    ]
+    return {caption: draw(result) for wanted, draw, caption in choices if wanted}

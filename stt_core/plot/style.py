@@ -1,0 +1,132 @@
+"""The look that all figures share."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import matplotlib as mpl
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from stt_core.errors import InputError
+from stt_core.result import record
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
+GREY, PALE = "#444444", "#BBBBBB"
+PALETTE = (
+    BLUE,
+    VERMILION,
+    GREEN,
+    ORANGE,
+    "#CC79A7",
+    "#56B4E9",
+    "#F0E442",
+    "#000000",
+    PALE,
+    "#332288",
+)
+
+_SETTINGS: Any = {
+    "text.parse_math": False,  # A column's name is text, even with a dollar sign in it.
+    "font.size": 9.5,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.prop_cycle": mpl.cycler(color=PALETTE),  # type: ignore[attr-defined, unused-ignore]
+    "legend.frameon": False,
+    "legend.fontsize": 8.5,
+}
+Draw = Callable[[xr.Dataset], Figure]
+
+
+def draws(*layouts: str) -> Callable[[Draw], Draw]:
+    """Check the layout, apply the style, and mark what is illustrative or simulated."""
+
+    def decorate(draw: Draw) -> Draw:
+        @wraps(draw)
+        def styled(result: xr.Dataset) -> Figure:
+            if result.attrs.get("layout") not in layouts:
+                raise InputError(
+                    f"plot.{draw.__name__} draws {' or '.join(layouts)} results, and this is "
+                    f"{result.attrs.get('layout')}. plot.figures picks those that suit."
+                )
+            with mpl.rc_context(_SETTINGS):
+                figure = draw(result)
+                if standing := result.attrs.get("standing"):
+                    figure.suptitle(
+                        standing, x=0.99, ha="right", size=8, color=GREY, style="italic"
+                    )
+            return figure
+
+        return styled
+
+    return decorate
+
+
+def panels(count: int, across: int = 2, height: float = 3.2) -> tuple[Figure, list[Axes]]:
+    """A figure with this many axes."""
+    across = min(across, count)
+    down = -(-count // across)
+    figure = Figure(figsize=(6.4 if across == 1 else 9.2, height * down), layout="constrained")
+    return figure, [figure.add_subplot(down, across, at + 1) for at in range(count)]
+
+
+def line_style(method: str) -> dict[str, Any]:
+    """Methods differ in dashes as well as in colour."""
+    known = {"mean-field": (GREY, "-"), "quadratic": (ORANGE, ":"), "exact": (BLUE, "--")}
+    colour, dashes = known.get(method, (GREEN, "-."))
+    return {"color": colour, "linestyle": dashes, "linewidth": 1.9, "label": method}
+
+
+def short(text: Any, width: int = 34) -> str:
+    """A label that cannot crowd out its figure."""
+    return "\n".join(textwrap.wrap(str(text), width, max_lines=2, placeholder="…"))
+
+
+def with_units(result: xr.Dataset, name: str, text: str = "") -> str:
+    """An axis label for one of the model's inputs."""
+    model = record(result, "model")
+    declared = {**model.get("parameters", {}), **model.get("variables", {})}.get(name, {})
+    return short(text or name) + (f" ({declared['units']})" if declared.get("units") else "")
+
+
+def output_label(result: xr.Dataset, text: str) -> str:
+    """An axis label for the model's output."""
+    units = record(result, "model").get("units")
+    return f"{short(text)} ({units})" if units else short(text)
+
+
+def each(result: xr.Dataset, dimension: str, most: int = 6) -> list[tuple[str, xr.Dataset]]:
+    """The result's first few slices along a dimension that it may not have."""
+    if dimension not in result.dims:
+        return [("", result)]
+    return [(str(name), result.sel({dimension: name})) for name in result[dimension].values[:most]]
+
+
+def signed_bars(axes: Axes, labels: Any, values: Any, errors: Any = None) -> None:
+    """Horizontal bars from 0, read from the top down."""
+    colours = [BLUE if value >= 0 else VERMILION for value in values]
+    axes.barh(range(len(values)), values, 0.65, color=colours, xerr=errors)
+    axes.set_yticks(range(len(values)), [short(label) for label in labels])
+    axes.set_ylim(len(values) - 0.4, -0.6)
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.locator_params(axis="x", nbins=5)
+
+
+def term_labels(result: xr.Dataset, dimension: str = "term") -> list[str]:
+    """Each term's name, after the paper's letter if it has one."""
+    names = result[dimension].values
+    letters = (
+        result.label.values
+        if "label" in result.coords and dimension in result.label.dims
+        else [""] * len(names)
+    )
+    return [
+        f"({letter}) {name}" if letter else str(name)
+        for letter, name in zip(letters, names, strict=True)
+    ]

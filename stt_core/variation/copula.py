@@ -1,0 +1,126 @@
+"""A Gaussian copula whose latent correlations give stated correlations on the natural scale."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from stt_core.errors import InputError
+from stt_core.interfaces import Rule
+from stt_core.quantities import Array
+from stt_core.variation.discrete import Discrete
+from stt_core.variation.distributions import Distribution
+from stt_core.variation.rules import normal_nodes, product
+
+
+def latent_correlation(first: Distribution, second: Distribution, correlation: Array) -> Array:
+    """Invert Mehler's series, which gives the natural correlation as a power series in the latent."""
+    terms = 2000 if isinstance(first, Discrete) and isinstance(second, Discrete) else 80
+    series = _hermite_coefficients(first, terms) * _hermite_coefficients(second, terms)
+    powers = np.arange(1, terms + 1)
+
+    def natural(latent: Array) -> Array:
+        return np.asarray((series * latent[..., None] ** powers).sum(axis=-1))
+
+    high = np.ones(np.broadcast_shapes(series.shape[:-1], correlation.shape))
+    low, least, most = -high, natural(-high), natural(high)
+    outside = (most > 0) & ((correlation < least - 1e-9) | (correlation > most + 1e-9))
+    if outside.any():
+        at = np.unravel_index(np.argmax(outside), outside.shape)
+        raise InputError(
+            f"With these distributions, the correlation of {first.name} and {second.name} can "
+            f"only run from {least[at]:.3g} to {most[at]:.3g}, and "
+            f"{np.broadcast_to(correlation, outside.shape)[at]:.3g} was asked for. "
+            "Change the covariance or the distributions."
+        )
+    for _ in range(50):
+        middle = (low + high) / 2
+        over = natural(middle) > correlation
+        low, high = np.where(over, low, middle), np.where(over, middle, high)
+    return np.where((most > 0) & (correlation != 0), (low + high) / 2, 0.0)
+
+
+def _hermite_coefficients(law: Distribution, terms: int) -> Array:
+    """Of the standardised variable, in orthonormal Hermite polynomials of degree 1 upwards."""
+    if discrete := isinstance(law, Discrete):
+        # Integrating by parts leaves one term for each jump.
+        scores = law.thresholds()
+        jumps = np.diff(law.rule(law.names, 0).points[law.name], axis=-1)
+        weighted = jumps * np.exp(-(scores**2) / 2) / math.sqrt(2 * math.pi)
+    else:
+        scores, weights = normal_nodes(400, law.reach)
+        centred = law.quantile(scores) - law.mean_of(law.name)[..., None]
+        weighted = np.where(np.isfinite(centred), centred, 0) * weights
+    previous, current, coefficients = np.zeros_like(weighted), weighted, []
+    for degree in range(1, terms + 1):
+        following = (scores * current - math.sqrt(degree - 1) * previous) / math.sqrt(degree)
+        coefficients.append((current / math.sqrt(degree) if discrete else following).sum(axis=-1))
+        previous, current = current, following
+    sd = np.sqrt(law.covariance_of(law.name, law.name))[..., None]
+    return np.stack(coefficients, axis=-1) / np.where(sd > 0, sd, np.inf)
+
+
+def cholesky(latent: Array, names: Sequence[str]) -> Array:
+    """A lower-triangular factor, which unlike NumPy's allows perfect correlation."""
+    if np.linalg.eigvalsh(latent).min() < -1e-7:
+        raise InputError(
+            f"No Gaussian copula gives {', '.join(names)} these distributions and covariances "
+            "together. Weaken the covariances, or give moments only."
+        )
+    factor = np.zeros(latent.shape)
+    for j in range(latent.shape[-1]):
+        rest = latent[..., j:, j] - (factor[..., j:, :j] * factor[..., j, None, :j]).sum(axis=-1)
+        pivot = rest[..., :1]
+        factor[..., j:, j] = rest / np.sqrt(np.where(pivot > 1e-12, pivot, np.inf))
+    return factor
+
+
+def correlated_rule(laws: Sequence[Distribution], latent: Array, size: int) -> Rule:
+    """A rule for correlated variables, of which the discrete ones must come first.
+
+    A discrete variable's nodes must not straddle its steps. So they lie on its own score, and are
+    reweighted by the conditional density; the others lie on independent innovations.
+    """
+    factor = cholesky(latent, [law.name for law in laws])
+    pivots = [factor[..., at, at, None] for at in range(len(laws))]
+    stepped = [
+        isinstance(law, Discrete) and pivot.min() > 1e-3
+        for law, pivot in zip(laws, pivots, strict=True)
+    ]
+    reach = max(law.reach for law in laws)
+    axes = []
+    for law, steps in zip(laws, stepped, strict=True):
+        if steps and isinstance(law, Discrete):
+            nodes, weights = _panels(law.thresholds(), size)
+        else:
+            nodes, weights = normal_nodes(size, reach)
+        axes.append(Rule({law.name: nodes}, weights))
+    grid = product(axes, size)
+    weights, points = grid.weights, {}
+    innovations: list[Array] = []
+    for at, law in enumerate(laws):
+        node = grid.points[law.name]
+        expected = sum(factor[..., at, j, None] * e for j, e in enumerate(innovations))
+        if stepped[at]:
+            innovations.append((node - expected) / pivots[at])
+            weights = weights * np.exp(-(innovations[-1] ** 2) / 2)
+            points[law.name] = law.quantile(node)
+        else:
+            innovations.append(node)
+            points[law.name] = law.quantile(np.clip(expected + pivots[at] * node, -30, 30))
+    return Rule(points, weights / weights.sum(axis=-1, keepdims=True))
+
+
+def _panels(thresholds: Array, size: int) -> tuple[Array, Array]:
+    """Gauss-Legendre nodes on panels that end at every threshold."""
+    limit = 8.0
+    inside = (np.abs(thresholds) < limit).reshape(-1, thresholds.shape[-1]).any(axis=0)
+    even = np.linspace(-limit, limit, size // 2 + 2)
+    even = np.broadcast_to(even, (*thresholds.shape[:-1], even.size))
+    edges = np.sort(np.concatenate([thresholds[..., inside].clip(-limit, limit), even], axis=-1))
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    half = np.diff(edges)[..., None] / 2
+    shape = (*edges.shape[:-1], -1)
+    return (edges[..., :-1, None] + half * (1 + nodes)).reshape(shape), (half * weights).reshape(
+        shape
+    )

@@ -1,0 +1,184 @@
+"""Continuous distributions of one variable, set by their mean and spread on the natural scale."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
+
+import attrs
+import numpy as np
+
+from stt_core.errors import InputError
+from stt_core.interfaces import Rule, SpatialVariation
+from stt_core.quantities import Array, Values, as_setting, by_value
+from stt_core.variation.rules import normal_nodes
+
+
+def spread_field() -> Any:
+    """One of several optional ways to state the spread."""
+    return attrs.field(default=None, kw_only=True, converter=as_setting, eq=by_value)
+
+
+@attrs.frozen
+class Distribution(SpatialVariation):
+    """The distribution of one named variable. A subclass writes ``quantile``."""
+
+    name: str = attrs.field(validator=attrs.validators.instance_of(str))
+    mean: Any = attrs.field(converter=as_setting, eq=by_value)
+    variance: Any = spread_field()
+    sd: Any = spread_field()
+    cv: Any = spread_field()
+
+    _spreads: ClassVar[tuple[str, ...]] = ("variance", "sd", "cv")
+    _positive: ClassVar[bool] = False
+
+    def __attrs_post_init__(self) -> None:
+        what = f"The {type(self).__name__} distribution of {self.name}"
+        given = [field for field in self._spreads if getattr(self, field) is not None]
+        if len(given) != 1:
+            raise InputError(f"{what} needs exactly one of: {', '.join(self._spreads)}.")
+        spread = np.asarray(getattr(self, given[0]))
+        if (spread < 0).any() or (given[0] in ("shape", "size") and (spread == 0).any()):
+            raise InputError(f"{what} cannot have a {given[0]} of {spread.min():g}.")
+        mean = np.asarray(self.mean)
+        stuck = given[0] in ("variance", "sd") and (spread > 0).all() and (mean == 0).any()
+        if self._positive and (stuck or (mean < 0).any()):
+            raise InputError(
+                f"{what} needs a positive mean, not {mean.min():g}. Try the normal distribution."
+            )
+
+    @abstractmethod
+    def quantile(self, scores: Array) -> Array:
+        """The values at standard normal ``scores``, which run along the last axis."""
+
+    @property
+    def reach(self) -> float:
+        """How many more standard deviations into the upper tail quadrature must go."""
+        return 0.0
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    @property
+    def has_distribution(self) -> bool:
+        return True
+
+    def mean_of(self, name: str) -> Array:
+        return np.asarray(self.mean)
+
+    def covariance_of(self, first: str, second: str) -> Array:
+        return np.asarray(self._variance(), dtype=float)
+
+    def _variance(self) -> Any:
+        if self.variance is not None:
+            return self.variance
+        return self.sd**2 if self.sd is not None else self._cv2() * self.mean**2
+
+    def _cv2(self) -> Any:
+        if self.cv is not None:
+            return self.cv**2
+        cv2 = self._variance() / np.where(self.mean == 0, np.inf, np.square(self.mean))
+        # One shared value lets a whole sweep share its quantiles.
+        return cv2.flat[0] if np.ptp(cv2) <= 1e-14 * cv2.max() else cv2
+
+    def rule(self, names: Sequence[str], size: int) -> Rule:
+        scores, weights = normal_nodes(size, self.reach)
+        return Rule({self.name: self.quantile(scores)}, weights)
+
+    def draw(self, names: Sequence[str], uniforms: Array) -> dict[str, Array]:
+        from scipy.special import ndtri
+
+        return {self.name: self.quantile(ndtri(uniforms[:, 0]))}
+
+    def rescaled(self, means: Values, variances: Values) -> Self:
+        if self.name not in means:
+            return self
+        changes = {**dict.fromkeys(self._spreads), "variance": variances[self.name]}
+        return attrs.evolve(self, mean=means[self.name], **changes)
+
+    def _settings(self) -> dict[str, Any]:
+        fields = attrs.asdict(self, recurse=False)
+        return {key: value for key, value in fields.items() if key != "name" and value is not None}
+
+    def map_settings(self, change: Callable[[str, Any], Any]) -> Self:
+        return attrs.evolve(
+            self,
+            **{
+                key: change(self.name if key == "mean" else f"{self.name}_{key}", value)
+                for key, value in self._settings().items()
+            },
+        )
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": type(self).__name__, "name": self.name, **self._settings()}
+
+
+def along_points(value: Any) -> Array:
+    """Add the last axis, along which a rule's points run."""
+    return np.asarray(value, dtype=float)[..., None]
+
+
+@attrs.frozen
+class Normal(Distribution):
+    """Normal variation, given ``variance``, ``sd`` or ``cv``. It reaches negative values."""
+
+    def quantile(self, scores: Array) -> Array:
+        return along_points(self.mean) + np.sqrt(along_points(self._variance())) * scores
+
+
+@attrs.frozen
+class Lognormal(Distribution):
+    """Lognormal variation, given ``variance``, ``sd``, ``cv`` or ``log_variance``.
+
+    ``mean`` is the mean of the variable itself, not of its logarithm.
+    """
+
+    log_variance: Any = spread_field()
+
+    _spreads = (*Distribution._spreads, "log_variance")
+    _positive = True
+
+    def _cv2(self) -> Any:
+        return super()._cv2() if self.log_variance is None else np.expm1(self.log_variance)
+
+    @property
+    def reach(self) -> float:
+        # x^2 times the density peaks at a score of twice the log s.d.
+        return float(np.ceil(2 * np.sqrt(np.log1p(np.max(self._cv2())))))
+
+    def quantile(self, scores: Array) -> Array:
+        log_variance = np.log1p(along_points(self._cv2()))
+        return along_points(self.mean) * np.exp(np.sqrt(log_variance) * scores - log_variance / 2)
+
+
+@attrs.frozen
+class Gamma(Distribution):
+    """Gamma variation, given ``variance``, ``sd``, ``cv`` or ``shape`` (1/CV²)."""
+
+    shape: Any = spread_field()
+
+    _spreads = (*Distribution._spreads, "shape")
+    _positive = True
+
+    def _cv2(self) -> Any:
+        return super()._cv2() if self.shape is None else 1 / self.shape
+
+    def sample(self, patches: int, generator: np.random.Generator) -> dict[str, Array]:
+        cv2 = self._cv2()
+        if np.ndim(cv2) or np.ndim(self.mean) or cv2 < 1e-10:
+            return super().sample(patches, generator)
+        return {self.name: generator.gamma(1 / cv2, self.mean * cv2, patches)}  # Much faster.
+
+    def quantile(self, scores: Array) -> Array:
+        from scipy.special import gammainccinv, gammaincinv, ndtr
+
+        cv2 = along_points(self._cv2())
+        shape, scores = np.broadcast_arrays(1 / np.maximum(cv2, 1e-10), scores)
+        upper, tail = scores > 0, ndtr(-np.abs(scores))
+        unit = np.empty(scores.shape)
+        unit[upper] = gammainccinv(shape[upper], tail[upper])
+        unit[~upper] = gammaincinv(shape[~upper], tail[~upper])
+        nearly_normal = 1 + np.sqrt(cv2) * scores
+        return along_points(self.mean) * np.where(cv2 < 1e-10, nearly_normal, unit / shape)

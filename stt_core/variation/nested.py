@@ -1,0 +1,137 @@
+"""Variation split among nested spatial levels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from itertools import combinations
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+
+from stt_core.errors import InputError, unknown_name
+from stt_core.interfaces import Rule, SpatialVariation
+from stt_core.quantities import Array, Values
+from stt_core.variation.joint import Joint
+from stt_core.variation.moments import Moments, Pairs, as_pairs, as_settings, pair_key
+
+Family: TypeAlias = Callable[..., SpatialVariation]
+"""A kind of distribution, such as ``Gamma``: called as ``family(name, mean=, variance=)``."""
+
+
+def _as_components(given: Mapping[str, Mapping[Any, Any]]) -> dict[str, Pairs]:
+    components = {}
+    for level, entries in given.items():
+        keys = {key: key.split(",") if isinstance(key, str) else key for key in entries}
+        single = {names[0]: entries[key] for key, names in keys.items() if len(set(names)) == 1}
+        pairs = {key: entries[key] for key, names in keys.items() if len(set(names)) > 1}
+        variances = {(name, name): value for name, value in as_settings(single).items()}
+        components[level] = {**variances, **as_pairs(pairs)}
+    return components
+
+
+def with_distribution(
+    moments: Moments, distribution: Family | Mapping[str, Family] | None
+) -> SpatialVariation:
+    """Give moments one kind of distribution, or one for each variable."""
+    if distribution is None:
+        return moments
+    parts = []
+    for name, mean in moments.means.items():
+        family = distribution.get(name) if isinstance(distribution, Mapping) else distribution
+        if family is None:
+            raise InputError(f"{name} has no distribution. Give one for every variable.")
+        parts.append(family(name, mean=mean, variance=moments.variances.get(name)))
+    return parts[0] if len(parts) == 1 else Joint(parts, moments.covariances)
+
+
+@attrs.frozen
+class Nested(SpatialVariation):
+    """Variance and covariance components on the natural scale, outermost level first.
+
+    Attributes:
+        components: For each level, variances by name and covariances by pair, as in
+            ``{"site": {"R": 120.0, ("R", "C"): -8.0}, "rock": {"R": 300.0}}``.
+        acts_at: The level at which the nonlinearity acts. Levels below it, such as sampling
+            error, are left out. By default all count.
+        distribution: The shape of the total: a kind such as ``Lognormal``, one for each variable,
+            or a ready variation. Without it there are only moments.
+    """
+
+    means: dict[str, Any] = attrs.field(converter=as_settings)
+    components: dict[str, Pairs] = attrs.field(converter=_as_components)
+    acts_at: str | None = attrs.field(default=None, kw_only=True)
+    distribution: Family | Mapping[str, Family] | SpatialVariation | None = attrs.field(
+        default=None, kw_only=True
+    )
+    _notes: tuple[str, ...] = attrs.field(default=(), kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        if self.acts_at is not None and self.acts_at not in self.components:
+            raise unknown_name("level", self.acts_at, self.components)
+        for level, entries in self.components.items():
+            for (first, second), value in entries.items():
+                for name in {first, second} - set(self.means):
+                    raise unknown_name(f"variable at level {level}", name, self.means)
+                if first == second and np.any(value < 0):
+                    raise InputError(f"The {level} variance of {first} cannot be negative.")
+
+    @cached_property
+    def _total(self) -> SpatialVariation:
+        if isinstance(self.distribution, SpatialVariation):
+            return self.distribution
+        moments = Moments(
+            self.means,
+            {name: self.covariance_of(name, name) for name in self.names},
+            {pair: self.covariance_of(*pair) for pair in combinations(self.names, 2)},
+        )
+        return with_distribution(moments, self.distribution)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.means)
+
+    @property
+    def levels(self) -> tuple[str, ...]:
+        levels = tuple(self.components)
+        return levels if self.acts_at is None else levels[: levels.index(self.acts_at) + 1]
+
+    @property
+    def has_distribution(self) -> bool:
+        return self.distribution is not None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._notes
+
+    def mean_of(self, name: str) -> Array:
+        return np.asarray(self.means[name])
+
+    def level_covariance(self, level: str, first: str, second: str) -> Array:
+        return np.asarray(self.components[level].get(pair_key(first, second), 0.0))
+
+    def covariance_of(self, first: str, second: str) -> Array:
+        return np.asarray(sum(self.level_covariance(at, first, second) for at in self.levels))
+
+    def rule(self, names: Sequence[str], size: int) -> Rule:
+        return self._total.rule(names, size)
+
+    def draw(self, names: Sequence[str], uniforms: Array) -> dict[str, Array]:
+        return self._total.draw(names, uniforms)
+
+    def rescaled(self, means: Values, variances: Values) -> SpatialVariation:
+        return self._total.rescaled(means, variances)
+
+    def map_settings(self, change: Callable[[str, Any], Any]) -> Nested:
+        return attrs.evolve(
+            self,
+            means={name: change(name, mean) for name, mean in self.means.items()},
+            components={
+                level: {(a, b): change(f"{level}_{a}_{b}", v) for (a, b), v in entries.items()}
+                for level, entries in self.components.items()
+            },
+        )
+
+    def describe(self) -> dict[str, Any]:
+        return {**self._total.describe(), "levels": self.levels}

@@ -1,0 +1,99 @@
+"""Quadrature rules, and ways to combine them."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from stt_core.errors import InputError
+from stt_core.interfaces import Rule
+from stt_core.quantities import Array
+
+MAX_POINTS = 12_000_000
+_MOST_PAIRS_SUMMED = 1_000_000
+
+
+class TooManyPointsError(InputError):
+    """A rule would not fit in memory."""
+
+
+def check_count(count: int, names: Sequence[str]) -> None:
+    """Refuse a rule with too many points."""
+    if count > MAX_POINTS:
+        raise TooManyPointsError(
+            f"An exact average over {', '.join(names)} needs more than {MAX_POINTS:,} points. "
+            "Use --method monte-carlo."
+        )
+
+
+@lru_cache(maxsize=256)
+def normal_nodes(size: int, reach: float = 0.0) -> tuple[Array, Array]:
+    """Nodes and weights for a standard normal, going ``reach`` further into the upper tail.
+
+    Small rules are Gauss-Hermite. Larger ones are evenly spaced, which converges faster for
+    saturating curves and still converges at a kink. They also widen as they grow, so that two
+    sizes disagree when a tail matters.
+    """
+    if size < 20:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(size)
+    else:
+        edge = min(7.0 + 1.5 * math.log2(size / 20), 14.0)
+        nodes = np.linspace(-edge, edge + reach, size)
+        weights = np.exp(-0.5 * nodes**2)
+    return nodes, weights / weights.sum()
+
+
+def product(rules: Sequence[Rule], size: int) -> Rule:
+    """Combine independent rules. Long samples are condensed, so the cost is not n squared."""
+    if len(rules) == 1:
+        return rules[0]
+    sweep = math.prod(np.broadcast_shapes(*(rule.weights.shape[:-1] for rule in rules)))
+    if max(sweep / 4, 1) * math.prod(r.weights.shape[-1] for r in rules) > _MOST_PAIRS_SUMMED:
+        rules = [condense(rule, size) if rule.exact else rule for rule in rules]
+    counts = [rule.weights.shape[-1] for rule in rules]
+    check_count(math.prod(counts), [name for rule in rules for name in rule.points])
+    points, weights = {}, np.ones(1)
+    for at, rule in enumerate(rules):
+        before, after = math.prod(counts[:at]), math.prod(counts[at + 1 :])
+        for name, values in rule.points.items():
+            points[name] = np.tile(np.repeat(values, after, axis=-1), before)
+        outer = weights[..., :, None] * rule.weights[..., None, :]
+        weights = outer.reshape(*outer.shape[:-2], -1)
+    return Rule(points, weights, all(rule.exact for rule in rules))
+
+
+def condense(rule: Rule, bins: int) -> Rule:
+    """Replace each bin of a long sample by two points with the same first three moments.
+
+    Bins are narrowest in the tails, where the most extreme values keep a bin to themselves.
+    """
+    count = rule.weights.shape[-1]
+    if len(rule.points) > 1 or count <= 2 * bins:
+        return rule
+    ((name, values),) = rule.points.items()
+    values, weights = np.broadcast_arrays(values, rule.weights)
+    order = np.argsort(values, axis=-1)
+    values, weights = (np.take_along_axis(a, order, axis=-1) for a in (values, weights))
+    logits = np.linspace(-1, 1, bins // 2) * math.log(count)
+    ranks = np.concatenate([1 / (1 + np.exp(-logits)), np.linspace(0, 1, bins // 2)]) * count
+    starts = np.unique(np.minimum(ranks.astype(int), count - 1))
+    mass = np.add.reduceat(weights, starts, axis=-1)
+
+    def moment(of: Array) -> Array:
+        sums = np.add.reduceat(weights * of, starts, axis=-1)
+        return np.asarray(sums / np.where(mass > 0, mass, 1))
+
+    lowest = values[..., starts]
+    lengths = np.diff(starts, append=count)
+    mean = lowest + moment(values - np.repeat(lowest, lengths, axis=-1))
+    deviation = values - np.repeat(mean, lengths, axis=-1)
+    variance = moment(deviation * deviation)
+    skew = moment(deviation * deviation * deviation) / np.where(variance > 0, 2 * variance, 1)
+    half_gap = np.sqrt(variance + skew**2)
+    upper = 0.5 - skew / np.where(half_gap > 0, 2 * half_gap, 1)
+    below = np.maximum(mean + skew - half_gap, lowest)
+    return Rule(
+        {name: np.concatenate([below, mean + skew + half_gap], axis=-1)},
+        np.concatenate([mass * (1 - upper), mass * upper], axis=-1),
+    )

@@ -1,0 +1,170 @@
+"""A table of patches used as the distribution itself."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from stt_core.errors import InputError, unknown_name
+from stt_core.interfaces import LocalModel, Rule, SpatialVariation
+from stt_core.io.columns import Columns, as_table, match_inputs, select, source_of
+from stt_core.quantities import Array, Values
+
+
+@attrs.frozen(eq=False)
+class Points(SpatialVariation):
+    """Weighted patches as plain arrays. Moments have divisor n, as for a whole population."""
+
+    values: Mapping[str, Array]
+    weights: Array  # They add up to 1 along the last axis.
+    rows: Any = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.values)
+
+    @property
+    def has_distribution(self) -> bool:
+        return True
+
+    @cached_property
+    def _means(self) -> dict[str, Array]:
+        return {name: np.vecdot(values, self.weights) for name, values in self.values.items()}
+
+    def _centred(self, name: str) -> Array:
+        return self.values[name] - np.asarray(self._means[name])[..., None]
+
+    def mean_of(self, name: str) -> Array:
+        return np.asarray(self._means[name])
+
+    def covariance_of(self, first: str, second: str) -> Array:
+        centred = self._centred(first)
+        other = centred if first == second else self._centred(second)
+        return np.asarray(np.vecdot(centred * other, self.weights))
+
+    def rule(self, names: Sequence[str], size: int) -> Rule:
+        return Rule({name: self.values[name] for name in names}, self.weights, True, self.rows)
+
+    def draw(self, names: Sequence[str], uniforms: Array) -> dict[str, Array]:
+        # Sorted, so that draws do not depend on the order of the rows.
+        keys = [self.values[name].reshape(-1, self.weights.size)[-1] for name in reversed(names)]
+        order = np.lexsort(keys)
+        chosen = order[np.searchsorted(np.cumsum(self.weights[order])[:-1], uniforms[:, 0])]
+        return {name: self.values[name][..., chosen] for name in names}
+
+    def rescaled(self, means: Values, variances: Values) -> Points:
+        values = dict(self.values)
+        for name, mean in means.items():
+            variance = self.covariance_of(name, name)
+            stretch = np.sqrt(variances[name] / np.where(variance > 0, variance, np.inf))
+            shift = mean - self.mean_of(name) * stretch
+            # A pure stretch must leave empty patches at exactly 0.
+            shift = np.where(np.abs(shift) < 1e-13 * np.abs(mean), 0.0, shift)
+            values[name] = shift[..., None] + np.asarray(stretch)[..., None] * values[name]
+        return Points(values, self.weights)
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "Sample", "rows": self.weights.shape[-1]}
+
+
+@attrs.frozen
+class Sample(SpatialVariation):
+    """One row for each patch. Moments have divisor n, so quadratic is exact for quadratic models.
+
+    Attributes:
+        table: A DataFrame, or arrays by name.
+        columns: The column, or formula of columns, for each input that has no column of its own
+            name. An input that has a value in the model varies if a column has exactly its name.
+        weight: A column of areas or other weights.
+        units: The column or columns (``"site/pulse"``) that intervals resample. By default, rows.
+    """
+
+    table: pd.DataFrame = attrs.field(
+        converter=as_table, eq=attrs.cmp_using(eq=pd.DataFrame.equals), repr=False
+    )
+    columns: Mapping[str, str] = attrs.field(factory=dict)
+    weight: str | None = attrs.field(default=None, kw_only=True)
+    units: str | None = attrs.field(default=None, kw_only=True)
+    _notes: tuple[str, ...] = attrs.field(default=(), kw_only=True, repr=False)
+
+    @cached_property
+    def _chosen(self) -> dict[str, str]:
+        if self.columns:
+            return dict(self.columns)
+        numeric = self.table.select_dtypes("number")
+        return {str(name): str(name) for name in numeric if name != self.weight}
+
+    @cached_property
+    def data(self) -> Columns:
+        """The usable rows. Any weights are under the empty name."""
+        data = select(self.table, {**self._chosen, **({"": self.weight} if self.weight else {})})
+        if self.weight:
+            data.require(data.values[""] >= 0, "", "a weight cannot be negative")
+            if not data.values[""].any():
+                raise InputError(f"{data.source}: every weight in {self.weight!r} is 0.")
+        return data
+
+    @cached_property
+    def points(self) -> Points:
+        """The rows that have any weight, as plain arrays."""
+        data = self.data
+        weights = data.values.get("", np.ones(len(data)))
+        used = slice(None) if weights.all() else weights > 0
+        values = {name: column[used] for name, column in data.values.items() if name}
+        return Points(values, weights[used] / weights.sum(), data.rows[used])
+
+    def bind(self, model: LocalModel) -> Sample:
+        for name in self.columns.keys() - set(model.inputs):
+            raise unknown_name("model input", name, model.inputs)
+        matched = match_inputs(self.table, model.inputs, model.values, self.columns)
+        if not matched:
+            wanted = [name for name in model.inputs if name not in model.values] or model.inputs
+            raise InputError(
+                f"{source_of(self.table)} has no column for {' or '.join(wanted)}. Name one, as in "
+                f"--column {wanted[0]}=COLUMN. Its columns: {', '.join(map(str, self.table))}."
+            )
+        notes = [
+            f"{name} varies as in the table's column of that name, in place of its value in the "
+            "model. Rename the column if it means something else."
+            for name in matched
+            if name in model.values and name not in self.columns
+        ]
+        if matched == self.columns:
+            return self
+        return attrs.evolve(self, columns=matched, notes=(*self._notes, *notes))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self._chosen)
+
+    @property
+    def has_distribution(self) -> bool:
+        return True
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        lone = ["The table has one usable row, so nothing varies."] if len(self.data) == 1 else []
+        return (*self._notes, *self.data.notes, *lone)
+
+    def mean_of(self, name: str) -> Array:
+        return self.points.mean_of(name)
+
+    def covariance_of(self, first: str, second: str) -> Array:
+        return self.points.covariance_of(first, second)
+
+    def rule(self, names: Sequence[str], size: int) -> Rule:
+        return self.points.rule(names, size)
+
+    def draw(self, names: Sequence[str], uniforms: Array) -> dict[str, Array]:
+        return self.points.draw(names, uniforms)
+
+    def rescaled(self, means: Values, variances: Values) -> Points:
+        return self.points.rescaled(means, variances)
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "Sample", "weight": self.weight, **self.data.describe()}
