@@ -44,8 +44,8 @@ from stt_core.interfaces import (
     Terms,
 )
 from stt_core.io.storage import load, save
-from stt_core.io.tables import read_table
 from stt_core.io.summaries import summarise
+from stt_core.io.tables import read_table
 from stt_core.models.formula import FormulaModel
 from stt_core.models.function import FunctionModel
 from stt_core.quantities import Parameter, Variable

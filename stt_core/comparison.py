@@ -42,18 +42,15 @@ def compare(
             rows[system] = _measures(system, part, roles or {})
             if not np.abs(rows[system].relative_size).max() < 10:
                 notes.append(
-                    f"{system}: the gross mean field is near 0, so only the shares mean much. Write "
+                    f"{system}: the gross mean field is near 0, so only the shares mean much. "
+                    "Write "
                     "its gains and losses as separate processes."
                 )
         notes += [f"{name}: {warning}" for warning in lines(result, "warnings")]
-    dataset = xr.concat(list(rows.values()), "system", coords="different", compat="equals")
-    dataset = dataset.assign_coords(
-        system=np.array(list(rows), dtype=str),
-        **{
-            key: ("system", np.array([row.attrs[key] for row in rows.values()], dtype=str))
-            for key in ("standing", "method")
-        },
-    ).drop_attrs()
+    dataset = xr.concat(list(rows.values()), "system")
+    labels = {key: [row.attrs[key] for row in rows.values()] for key in ("standing", "method")}
+    coords = {key: ("system", np.array(values, dtype=str)) for key, values in labels.items()}
+    dataset = dataset.assign_coords(coords).assign_coords(system=list(rows)).drop_attrs()
     for measure, meaning in MEASURES.items():
         dataset[measure].attrs["description"] = meaning
     citations = [line for result in results.values() for line in lines(result, "citations")]

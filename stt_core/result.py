@@ -22,6 +22,7 @@ import attrs
 import numpy as np
 import xarray as xr
 
+from stt_core import selection  # noqa: F401  (Importing it lets sel take a method's name.)
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.interfaces import LocalModel
 from stt_core.version import __version__

@@ -15,8 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from stt_core.coexistence import Community
-    from stt_core.dynamics import RegionalModel
+    from stt_core import Community, RegionalModel
 
 Basis = Literal["reproduced", "calibrated"]
 

@@ -33,7 +33,7 @@ class Registry:
     @classmethod
     def discover(cls, points: Iterable[EntryPoint] | None = None) -> Registry:
         """Load the installed plugins, or these entry points. The bundled ones go first."""
-        found, owners = cls(), {}
+        found, owners = cls(), dict[str, str]()
         found.add_plugin(builtin, "scale-transition")
         points = entry_points(group=hooks.PROJECT) if points is None else points
         for point in sorted(
@@ -41,7 +41,8 @@ class Registry:
         ):
             if point.name in owners:
                 found.problems.append(
-                    f"Two plugins are called {point.name!r}: {owners[point.name]} and {point.value}. "
+                    f"Two plugins are called {point.name!r}: {owners[point.name]} and "
+                    f"{point.value}. "
                     "Rename one entry point."
                 )
             owners.setdefault(point.name, point.value)

@@ -7,21 +7,18 @@ from typing import Any
 import pandas as pd
 
 from stt_core.interfaces import LocalModel
-from stt_core.io.summaries.base import cell
+from stt_core.io.summaries.base import cell, process_rows
+from stt_core.result import describe_model
 from stt_registry.card import ModelCard
 
 
 def equations_table(models: dict[str, LocalModel]) -> pd.DataFrame:
     """A row for each process."""
-    rows = []
-    for name, model in models.items():
-        form = {"continuous": "d{}/dt", "discrete": "next {}"}.get(model.time or "", "{}")
-        targets = dict(
-            zip(model.outputs, map(form.format, model.states or model.outputs), strict=True)
-        )
-        rows += [
-            [name, targets[p.output], p.name, p.text or "(Python code)"] for p in model.processes
-        ]
+    rows = [
+        [name, target, process, formula or "(Python code)"]
+        for name, model in models.items()
+        for target, process, formula in process_rows(describe_model(model))
+    ]
     return pd.DataFrame(rows, columns=["model", "adds to", "process", "formula"])
 
 

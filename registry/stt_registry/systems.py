@@ -60,7 +60,7 @@ def simulate(name: str, **options: Any) -> xr.Dataset:
 def demo(
     name: str, out: str | os.PathLike[str] | None = None, *, progress: bool = True
 ) -> dict[str, xr.Dataset]:
-    """Run a system's example study, and its paper's analysis. A folder also gets the study's files."""
+    """Run a system's example study and its paper's analysis. A folder also gets the study."""
     card = get_system(name)
     texts, inputs = example_files(card), dict[Path, Writer]()
     if out is not None and check_destination(Path(out)):

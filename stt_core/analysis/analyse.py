@@ -107,7 +107,8 @@ def analyse(
         losers = tuple(f"{c}: " for c in inputs.get("candidates", ()) if c != inputs["best"])
         if model and losers:
             notes.append(
-                f"The estimates for the best candidate, {inputs['best']}, go into the model that was "
+                f"The estimates for the best candidate, {inputs['best']}, go into the model that "
+                "was "
                 "given. Check that the two have the same form."
             )
         notes += [note for note in lines(found, "warnings") if not note.startswith(losers)]
@@ -128,8 +129,10 @@ class _Rerun:
     given: Sequence[SpatialVariation]
     parameters: Mapping[str, Any]
 
-    def run(self, designs: Mapping[int, Design] | None = None) -> Pipeline:
-        return Pipeline.run(self.steps, self.model, self.given, self.parameters, designs)
+    def run(
+        self, designs: Mapping[int, Design] | None = None, before: Pipeline | None = None
+    ) -> Pipeline:
+        return Pipeline.run(self.steps, self.model, self.given, self.parameters, designs, before)
 
     def add_intervals(
         self,
@@ -151,7 +154,7 @@ class _Rerun:
         designs = {n: Design.of([step for step, m in tables if m == n]) for _, n in tables}
         inner = [n for s, n in tables if s.repeatable.within(designs[n].units) != s.repeatable]
         if inner or pipeline is None:
-            pipeline = self.run(designs)
+            pipeline = self.run(designs, pipeline)
         chosen: Sequence[str | Averager] | Methods = methods or list(result.method.values)
         averagers = choose_averagers(chosen, pipeline.variation, seed)
         found = bootstrap(

@@ -29,7 +29,7 @@ class Intervals(NamedTuple):
 
 class _Task(NamedTuple):
     start: int
-    count: int
+    size: int
     jackknifed: int | None = None  # The table, if this is part of a jackknife.
 
 
@@ -50,10 +50,10 @@ class _Worker:
         for table, design in self.designs.items():
             units = design.count
             if bootstrap:
-                drawn = generator.multinomial(units, np.full(units, 1 / units), task.count)
+                drawn = generator.multinomial(units, np.full(units, 1 / units), task.size)
             else:
                 groups = generator.permutation(units) % _MOST_GROUPS
-                left_out = task.start + np.arange(task.count)[:, None]
+                left_out = task.start + np.arange(task.size)[:, None]
                 drawn = (groups != left_out) | (table != task.jackknifed)
             counts[table] = drawn[:, design.codes].astype(float)
         return self.pipeline.repeat(counts, self.averagers, generator, self.size)
@@ -82,10 +82,10 @@ def bootstrap(
         every += tasks(min(design.count, _MOST_GROUPS), table)
     worker = _Worker(pipeline, designs, averagers, seed, estimate.size)
     found: dict[int | None, list[Array]] = {}
-    with _progress_bar(sum(task.count for task in every), progress) as advance:
+    with _progress_bar(sum(task.size for task in every), progress) as advance:
         for task, statistics in zip(every, each_result(worker, every, scheduler), strict=True):
             found.setdefault(task.jackknifed, []).append(statistics[~np.isnan(statistics[:, 0])])
-            advance(task.count)
+            advance(task.size)
     replicates = np.concatenate(found.pop(None))
     failed = resamples - len(replicates)
     if failed > resamples / 2:

@@ -58,8 +58,12 @@ class Pipeline:
         given: Sequence[SpatialVariation],
         parameters: Mapping[str, Any],
         designs: Mapping[int, Design] | None = None,
+        before: Pipeline | None = None,
     ) -> Pipeline:
-        """Run the steps in order. With ``designs``, their units become the outermost level."""
+        """Run the steps in order. With ``designs``, their units become the outermost level.
+
+        That changes no fit, so fits are taken from ``before`` if it is given.
+        """
         stages: list[LocalModel] = []
         fitted: dict[str, Any] = {}
         done, parts = [], list(given)
@@ -71,21 +75,23 @@ class Pipeline:
                 {k: values[k] for k in values if k in whole.inputs}
             )
 
-        for step, table in zip(steps, table_numbers(steps), strict=True):
+        for at, (step, table) in enumerate(zip(steps, table_numbers(steps), strict=True)):
             estimator = step.repeatable.within(designs[table].units) if designs else step.repeatable
             if step.staged and not stages:
                 raise InputError("A staged fit needs an earlier fit to build on.")
             describes = isinstance(estimator, Components | SampleMoments)
             earlier = so_far() if describes else add_models(stages) if step.staged else None
             rows, positions = step.rows()
-            estimate = estimator.run(rows, earlier)
+            kept = before.done[at] if before and before.done[at].is_fit else None
+            estimate = kept.estimate if kept else estimator.run(rows, earlier)
             variation = estimate.variation(estimate.numbers)
             if variation is not None:
                 parts.append(variation)
             else:
                 for name in estimate.numbers.keys() & {*fitted, *parameters}:
                     raise InputError(
-                        f"{name} is estimated, and also given elsewhere. To hold it at a value, put it in the fit's fixed values."
+                        f"{name} is estimated, and also given elsewhere. To hold it at a value, "
+                        "put it in the fit's fixed values."
                     )
                 fitted.update(estimate.numbers)
                 stages = [*([] if step.staged else stages), *filter(None, [estimate.model])]

@@ -139,9 +139,7 @@ class _OneByOne(Repeatable):
 
 def _numbers(result: xr.Dataset) -> Numbers:
     if result.attrs["layout"] == "fit":
-        best = (
-            result.isel(model=int(result.aic.argmin("model"))) if "model" in result.dims else result
-        )  # type: ignore[arg-type]
+        best = result.sel(model=result.aic.idxmin()) if "model" in result.dims else result
         found = best.estimate.dropna("parameter")
         return dict(zip(map(str, found.parameter.values), found.values, strict=True))
     means = np.atleast_1d(result["mean"].values)

@@ -14,7 +14,7 @@ def local_curves(model: LocalModel, variation: SpatialVariation) -> dict[str, An
     means = means_of(model, variation, model.values)
     curves = {}
     for name in variation.names:
-        low, high = map(float, span(variation, name, 2e-3))
+        low, high = map(float, span(variation, name, 0.015))
         if model.role(name) == "density" and means[name] > 0:
             low = max(low, 0.0)
         if not high > low:

@@ -159,7 +159,8 @@ def _over_sweep(
         for name, array in arrays.items():
             if name not in whole:
                 whole[name] = np.empty((*array.shape[: len(DIMENSIONS[name])], *sweep.shape))
-            whole[name][(..., *place)] = array
+            index: Any = (..., *place)
+            whole[name][index] = array
     return whole, warnings
 
 
@@ -201,4 +202,4 @@ def _by_level(model: LocalModel, sweep: Sweep, dataset: xr.Dataset) -> xr.DataAr
         for level in variation.levels
     ]
     levels = {"level": np.array(variation.levels, dtype=str)}
-    return xr.DataArray(spread, levels, ("level", "term", *sweep.dims)) * dataset.nonlinearity
+    return xr.DataArray(spread, levels, ("level", "term", *sweep.dims)) * dataset["nonlinearity"]

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stt_core.averaging.averagers import nonlinearity
 from stt_core.averaging.terms import varying_in
@@ -15,7 +16,7 @@ LARGE = 0.10
 """...or by this fraction of the processes' summed absolute mean fields."""
 
 
-def is_poor(quadratic: Array, exact: Array, gross: Array) -> Array:
+def is_poor(quadratic: Array, exact: Array, gross: Array) -> NDArray[np.bool_]:
     """Where a quadratic transition is far from the exact one."""
     gap = np.abs(quadratic - exact)
     noticeable = gap > 1e-6 * np.maximum(gross, np.abs(exact))

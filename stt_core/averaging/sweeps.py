@@ -18,8 +18,9 @@ MAX_SWEEP = 10_000_000
 
 # Names that results use themselves. A swept input with one of them gets "_value" added.
 _RESERVED = frozenset(
-    "method term output process kind label mechanism level bound variable variation mean regional "
-    "transition contribution nonlinearity mean_field root state density stable eigenvalue".split()
+    {"method", "term", "output", "process", "kind", "label", "mechanism", "level", "bound"}
+    | {"variable", "variation", "mean", "regional", "transition", "contribution", "nonlinearity"}
+    | {"mean_field", "root", "state", "density", "stable", "eigenvalue", "threshold", "change"}
 )
 
 
@@ -60,7 +61,8 @@ class Sweep:
             aligned = xr.align(*arrays.values(), join="exact")
         except ValueError:
             raise InputError(
-                f"The arrays for {', '.join(arrays)} share a dimension but not its length or labels."
+                f"The arrays for {', '.join(arrays)} share a dimension but not its length or "
+                "labels."
             ) from None
         sizes = {str(dim): size for array in aligned for dim, size in array.sizes.items()}
         for dim in _RESERVED.intersection(sizes):

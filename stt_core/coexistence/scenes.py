@@ -90,10 +90,10 @@ class Scene:
     def piled_up(self) -> bool:
         """Whether the invader's growth rests on a single patch."""
         patches = self.densities[self.invader or ""].shape[1]
-        return self.best_patch_share > max(_PILED_UP, 20 / patches)
+        return bool(self.best_patch_share > max(_PILED_UP, 20 / patches))
 
     def settle(self, most_years: int) -> tuple[bool, list[str]]:
-        """Run until residents stop drifting, and the invader's growth too. Name any that die out."""
+        """Run until residents and the invader's growth stop drifting. Name any that die out."""
         lost, previous, calm = [], np.inf, 0
         while self.years < most_years and calm < 2:
             blocks = np.mean([self.step() for _ in range(_BLOCK)], axis=0)

@@ -30,7 +30,7 @@ def _finder(
     given = within if isinstance(within, Mapping) else dict.fromkeys(states, within)
     for name in given.keys() - set(states):
         raise unknown_name("state", name, states)
-    ranges = [
+    ranges: list[Any] = [
         (0.0, 1e6 * (abs(mean) or 1)) if given.get(name) is None else given[name]
         for name, mean in zip(states, regional.observed, strict=True)
     ]
@@ -130,7 +130,8 @@ def _doubts(
         if (wrong := ((quadratic < 0) & (mean_field >= 0)).any(axis=0)).any():
             yield (
                 "The quadratic closure goes negative: it predicts a density below 0 from a mean of "
-                f"{', '.join(f'{m:.4g}' for m in means[:, wrong.argmax()])}. Do not rely on it there."
+                f"{', '.join(f'{m:.4g}' for m in means[:, wrong.argmax()])}. Do not rely on it "
+                "there."
             )
     if len(roots) == 3:
         free, quadratic, exact = roots
@@ -154,7 +155,7 @@ def _follow(finder: RootFinder, near: Array | None) -> Array:
     roots = roots if roots.size else finder.all_roots()
     present = roots != 0
     roots = roots[
-        :, present.any(axis=0) if near is None else (present.T == (near != 0)).all(axis=1)
+        :, present.any(axis=0) if near is None else ((near != 0) == present.T).all(axis=1)
     ]
     if not roots.size:
         return np.full(len(finder.low), np.nan)

@@ -31,9 +31,8 @@ class RootFinder:
     @property
     def scale(self) -> Array:
         """A typical size for each state."""
-        return np.asarray(np.minimum(np.abs(self.function.regional.observed), self.high)) + (
-            self.function.regional.observed == 0
-        )
+        observed = self.function.regional.observed
+        return np.minimum(np.where(observed == 0, 1.0, np.abs(observed)), self.high)
 
     def change(self, means: Array) -> Array:
         """What is 0 at an equilibrium."""
@@ -84,7 +83,7 @@ class RootFinder:
         x, y = grid[values != 0], values[values != 0]
         at = np.flatnonzero(np.sign(y[:-1]) * np.sign(y[1:]) < 0)
         if not at.size:
-            return ends[None]
+            return np.atleast_2d(ends)
         found = find_root(lambda mean: self.change(mean.reshape(1, -1))[0], (x[at], x[at + 1]))
         # A pole or a step also changes sign, but does not pass through 0.
         real = np.abs(found.f_x) <= 1e-6 * np.maximum(np.abs(y[at]), np.abs(y[at + 1]))

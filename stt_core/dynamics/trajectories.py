@@ -127,7 +127,7 @@ def trajectory(
 ) -> xr.Dataset:
     """Run the mean-field, quadratic and exact models side by side, with the terms at each step."""
     check_steps(steps, time_step, regional.model.time == "discrete")
-    times, start = np.arange(steps + 1) * float(time_step), starting_means(regional, initial)
+    times, start = np.linspace(0, steps * time_step, steps + 1), starting_means(regional, initial)
     rows, notes = [], list(regional.notes)
     for method in regional.methods:
         path = advance(regional.function(method), start, times)

@@ -83,7 +83,7 @@ class BlockKernel:
             if np.any((weights < 0) | np.isinf(weights)):
                 raise InputError("The grid's weights must be finite, and 0 or more.")
             valid = (weights > 0) & ~np.isnan(cells).any(axis=0)
-            packed[-1], used = valid.sum(axis=1), valid.any(axis=1)
+            packed[-1], used[:] = valid.sum(axis=1), valid.any(axis=1)
             valid, weights = valid[used], np.where(valid, weights, 0.0)[used]
             weights /= weights.sum(axis=1, keepdims=True)
             # Masked cells have no weight, but still need a value at which the model is defined.

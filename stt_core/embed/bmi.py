@@ -19,7 +19,7 @@ from stt_core.errors import InputError, unknown_name
 from stt_core.quantities import Array
 
 
-def _no_such_grid(self: Any, grid: int, *buffers: Any) -> NoReturn:
+def _scalar_has_none(*_arguments: Any, **_options: Any) -> NoReturn:
     raise NotImplementedError("Every variable is a scalar, and a scalar grid has no geometry.")
 
 
@@ -230,7 +230,7 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
     def get_grid_node_count(self, grid: int) -> int:
         return 1
 
-    get_grid_shape = get_grid_spacing = get_grid_origin = _no_such_grid
-    get_grid_x = get_grid_y = get_grid_z = _no_such_grid
-    get_grid_edge_count = get_grid_face_count = get_grid_nodes_per_face = _no_such_grid
-    get_grid_edge_nodes = get_grid_face_edges = get_grid_face_nodes = _no_such_grid
+    get_grid_shape = get_grid_spacing = get_grid_origin = _scalar_has_none
+    get_grid_x = get_grid_y = get_grid_z = _scalar_has_none
+    get_grid_edge_count = get_grid_face_count = get_grid_nodes_per_face = _scalar_has_none
+    get_grid_edge_nodes = get_grid_face_edges = get_grid_face_nodes = _scalar_has_none

@@ -165,7 +165,7 @@ def _as_dataset(data: xr.DataArray, model: LocalModel) -> xr.Dataset:
 
 def _spread(raster: xr.DataArray, sizes: Mapping[str, int]) -> Any:
     """The raster's own array, broadcast to every dimension."""
-    return raster.variable.set_dims(sizes).transpose(*sizes).data
+    return raster.variable.set_dims(sizes).transpose(*sizes).data  # type: ignore[no-untyped-call]
 
 
 def _coords_off(rasters: Sequence[xr.DataArray], dims: Sequence[Any]) -> dict[Any, Any]:
@@ -214,7 +214,7 @@ def _by_block(
             windows = {str(dim): int(blocks[str(dim)]) for dim in coord.dims if dim in blocks}
             if windows and coord.dtype.kind in "fiuM" and name not in coords:
                 bare = xr.DataArray(coord.variable.to_base_variable())
-                coords[name] = bare.coarsen(windows, boundary="pad").mean().variable  # type: ignore[attr-defined]
+                coords[name] = bare.coarsen(windows, boundary="pad").mean().variable
     if any(one.chunks for one in rasters):
         return (
             _lazily(kernel, [_spread(one, sizes) for one in rasters], widths),

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from stt_core.estimation.optimiser import Flags, Objective, Optimum, minimise
@@ -32,59 +33,107 @@ class Profiles(NamedTuple):
     best_loss: float
 
 
+@attrs.define(eq=False)
+class _Walk:
+    """One parameter's way out from the optimum in one direction, and back in to the crossing.
+
+    A point is a distance and a root: the square root of the loss's rise, as a share of the target.
+    """
+
+    which: int
+    side: float
+    origin: float
+    room: float  # The distance to the bound.
+    guess: float
+    path: list[tuple[float, float, Array]]  # The points inside the interval, outwards.
+    distance: float = attrs.field(init=False)
+    beyond: tuple[float, float] = (np.inf, np.inf)
+    end: float | None = None
+    turns: int = 0
+    retries: int = 0
+
+    def __attrs_post_init__(self) -> None:
+        self.distance = min(self.guess / 3, self.room)
+
+    def start(self) -> Array:
+        """Where to begin at the present distance: along the ridge so far, taken on a log scale."""
+        point = self.path[-1][2].copy()
+        point[self.which] = self.origin + self.side * self.distance
+        if len(self.path) > 1:
+            with np.errstate(all="ignore"):
+                before, last = self.path[-2][2], self.path[-1][2]
+                trend = np.log(last / before)
+                ahead = last * np.exp(trend * np.log(point / last)[self.which] / trend[self.which])
+            tame = (np.abs(trend) < 3) & np.isfinite(ahead) & (ahead != 0)
+            point = np.where(tame & (np.arange(point.size) != self.which), ahead, point)
+        return point
+
+    def record(self, root: float, point: Array) -> None:
+        """Take in the fit at the present distance, and choose the next or finish."""
+        self.turns += 1
+        if root < 1:
+            self.path.append((self.distance, root, point))
+        else:
+            self.beyond = (self.distance, root)
+        (near, near_root, _), (far, far_root) = self.path[-1], self.beyond
+        if abs(root - 1) < 1e-6 or near >= self.room:
+            self.end = self.distance
+        elif far == np.inf and self._levels_off():
+            self.end = self.room
+        elif far == np.inf:
+            growth = np.clip(1.05 / max(root, 1e-3), 1.05 + self.turns / 8, 2 + self.turns / 4)
+            self.distance = min(near * growth, self.room)
+        elif far - near < 0.05 * far and 1.2 * near_root < far_root < np.inf and self.retries < 3:
+            # A jump may only mean that the fit out there began from too far away.
+            self.distance, self.beyond, self.retries = far, (np.inf, np.inf), self.retries + 1
+        elif far - near < (1e-7 if far_root < np.inf else 1e-2 if far == self.room else 1e-4) * far:
+            self.end = far
+        else:
+            halve = far_root > 3 or (self.turns > 8 and self.turns % 2)
+            share = 0.5 if halve else (1 - near_root) / (far_root - near_root)
+            self.distance = near + share * (far - near)
+
+    def _levels_off(self) -> bool:
+        """Whether the profile is bending over, and would stay inside 100 times further out."""
+        if len(self.path) < 4 or self.path[-1][0] < 3 * self.guess:
+            return False
+        distances, roots = np.array([point[:2] for point in self.path[-3:]]).T
+        earlier, slope = np.diff(roots) / np.diff(np.log(distances))
+        flat = roots[-1] < 1e-3 and distances[-1] > 100 * self.guess
+        bending = roots[-1] >= 1e-3 and slope <= earlier and roots[-1] + slope * np.log(100) < 1
+        return bool(flat or bending or distances[-1] > 1e6 * self.guess)
+
+
 def profile(
     objective: Objective, best: Optimum, errors: Array, lower: Array, upper: Array, rise: float
 ) -> Profiles:
     """Follow every parameter both ways, all at once, until the loss has gone up by ``rise``."""
     optimum, floor = best.point[0], float(best.loss[0])
-    count = len(optimum)
-    which, side = np.repeat(np.arange(count), 2), np.tile([-1.0, 1.0], count)
-    room = np.abs(np.where(side < 0, lower[which], upper[which]) - optimum[which])
     size = np.where(optimum == 0, 1.0, np.abs(optimum))
-    guess = np.where(errors > 0, np.minimum(errors * np.sqrt(2 * rise), 10 * size), size)[which]
-    # Distances from the optimum, and the square root of the rise there as a fraction of the target.
-    near, near_root = np.zeros(2 * count), np.zeros(2 * count)
-    far, far_root = np.full(2 * count, np.inf), np.full(2 * count, np.inf)
-    distance, ends = np.minimum(guess / 3, room), np.full(2 * count, np.nan)
-    starts = np.tile(optimum, (2 * count, 1))
-    visited: list[list[tuple[float, float]]] = [[(value, 0.0)] for value in optimum]
+    guesses = np.where(errors > 0, errors * np.sqrt(2 * rise), size)
+    walks = [
+        _Walk(at, side, optimum[at], abs(bound[at] - optimum[at]), guesses[at], [(0, 0, optimum)])
+        for at in range(len(optimum))
+        for side, bound in ((-1, lower), (1, upper))
+    ]
+    visited = [[(value, 0.0)] for value in optimum]
     best_point, best_loss = optimum, floor
-    active = np.arange(2 * count)
-    for turn in range(45):
-        trial = starts[active].copy()
-        values = optimum[which[active]] + side[active] * distance[active]
-        trial[np.arange(active.size), which[active]] = values
-        held = np.eye(count, dtype=bool)[which[active]]
-        found = minimise(objective, trial, lower, upper, held=held, iterations=60, tolerance=1e-9)
-        if found.loss.min() < best_loss:
-            best_point, best_loss = found.point[found.loss.argmin()], float(found.loss.min())
-        roots = np.sqrt(np.maximum(found.loss - floor, 0) / rise)
-        for at, value, root, point in zip(active, values, roots, found.point, strict=True):
-            if root < 2:
-                visited[which[at]].append((value, 2 * rise * root**2))
-            if root < 1:
-                near[at], near_root[at], starts[at] = distance[at], root, point
-            else:
-                far[at], far_root[at] = distance[at], root
-            if abs(root - 1) < 1e-6 or near[at] >= room[at] or far[at] < near[at] * (1 + 1e-7):
-                ends[at] = value
-            elif far[at] == np.inf and near[at] > 1e4 * max(size[which[at]], guess[at]):
-                ends[at] = side[at] * np.inf if room[at] == np.inf else value
-            elif far[at] == np.inf:
-                growth = np.clip(1.05 / max(root, 1e-3), 1.05 + turn / 4, 1.8 + turn)
-                distance[at] = min(near[at] * growth, room[at])
-            else:
-                share = (1 - near_root[at]) / (far_root[at] - near_root[at])
-                halve = far_root[at] > 3 or (turn > 8 and turn % 2)
-                distance[at] = near[at] + (0.5 if halve else share) * (far[at] - near[at])
-        active = active[np.isnan(ends[active])]
-        if not active.size:
-            break
-    ends[active] = optimum[which[active]] + side[active] * np.minimum(far[active], room[active])
-    traces = np.full((count, max(map(len, visited)), 2), np.nan)
+    while active := [walk for walk in walks if walk.end is None and walk.turns < 50]:
+        starts = np.array([walk.start() for walk in active])
+        held = np.eye(len(optimum), dtype=bool)[[walk.which for walk in active]]
+        found = minimise(objective, starts, lower, upper, held=held, iterations=30, tolerance=1e-8)
+        for walk, point, loss in zip(active, found.point, found.loss, strict=True):
+            if loss < best_loss:
+                best_point, best_loss = point, loss
+            if loss < floor + 4 * rise:
+                visited[walk.which].append((point[walk.which], 2 * max(loss - floor, 0)))
+            walk.record(np.sqrt(max(loss - floor, 0) / rise), point)
+    reach = [min(w.beyond[0], w.room) if w.end is None else w.end for w in walks]
+    ends = optimum[:, None] + np.reshape(reach, (-1, 2)) * [-1, 1]
+    traces = np.full((len(optimum), max(map(len, visited)), 2), np.nan)
     for trace, points in zip(traces, visited, strict=True):
         trace[: len(points)] = sorted(points)
-    interval = np.clip(ends.reshape(count, 2), lower[:, None], upper[:, None])
+    interval = np.clip(ends, lower[:, None], upper[:, None])
     return Profiles(interval, traces[..., 0], traces[..., 1], best_point, best_loss)
 
 

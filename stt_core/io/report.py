@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from stt_core import plot
 from stt_core.embed.equations import to_sympy
 from stt_core.io.summaries import summarise
-from stt_core.io.summaries.base import cell, heading, standing_sentence
+from stt_core.io.summaries.base import cell, heading, process_rows, standing_sentence
 from stt_core.result import lines, record
 
 _MOST_ROWS = 60
@@ -75,24 +75,17 @@ def _image(figure: Figure) -> str:
 
 def _equations(model: Mapping[str, Any]) -> list[tuple[str, str, Any]]:
     """What each process adds to, its name, and its formula as MathML."""
+    return [(target, name, _typeset(formula)) for target, name, formula in process_rows(model)]
+
+
+def _typeset(formula: str | None) -> Any:
     from sympy import mathml
 
-    outputs = list(dict.fromkeys(process["output"] for process in model.get("processes", ())))
-    form = {"continuous": "d{}/dt", "discrete": "next {}"}.get(model.get("time") or "", "{}")
-    targets = dict(zip(outputs, map(form.format, model.get("states") or outputs), strict=True))
-    return [
-        (
-            targets[process["output"]],
-            process["name"],
-            # The parser lets through only names and numbers, so this markup is safe.
-            Markup(
-                f'<math displaystyle="true">{mathml(to_sympy(process["formula"]), printer="presentation")}</math>'
-            )
-            if process["formula"]
-            else "Python code",
-        )
-        for process in model.get("processes", ())
-    ]
+    if not formula:
+        return "Python code"
+    # The parser lets through only names and numbers, so this markup is safe.
+    inside = mathml(to_sympy(formula), printer="presentation").replace(">-<", ">−<")
+    return Markup(f'<math displaystyle="true">{inside}</math>')
 
 
 def _inputs(result: xr.Dataset, model: Mapping[str, Any]) -> pd.DataFrame:

@@ -47,6 +47,7 @@ def _waterfall(axes: Axes, part: xr.Dataset) -> None:
     starts = np.array([0, *np.cumsum(values[:-2]), 0])
     ends, rows = starts + values, np.arange(len(values))
     colours = [PALE, *(BLUE if value >= 0 else VERMILION for value in values[1:-1]), PALE]
+    axes.use_sticky_edges = False
     axes.barh(rows, values, 0.62, starts, color=colours)
     axes.vlines(ends[:-1], rows[:-1] - 0.31, rows[1:] + 0.31, GREY, linewidth=0.7)
     if "contribution_interval" in part:
@@ -57,9 +58,8 @@ def _waterfall(axes: Axes, part: xr.Dataset) -> None:
         )
     axes.set_yticks(rows, ["mean field", *map(short, style.term_labels(part)), "regional"])
     axes.set_ylim(len(rows) - 0.4, -0.6)
-    axes.use_sticky_edges = False
     axes.axvline(0, color=GREY, linewidth=0.8)
-    for row, value in zip(rows, values, strict=True):
+    for row, value in enumerate(values):
         axes.text(1.01, row, figure(value), transform=axes.get_yaxis_transform(), va="center")
 
 
@@ -127,31 +127,20 @@ def comparison(result: xr.Dataset) -> Figure:
     count = result.sizes["system"]
     drawn, (shares, sizes) = panels(2, height=1.9 + 0.42 * count)
     rows = np.arange(count)
-    left, gains, losses = np.zeros((3, count))
-    for name, colour in zip(MECHANISMS, style.PALETTE, strict=True):
-        own = result.sel(mechanism=name).fillna(0)
-        if own.share.max() > 1e-9:
-            size = own.relative_size.values
-            shares.barh(rows, own.share, 0.65, left, color=colour, edgecolor="white", label=name)
-            sizes.barh(
-                rows, size, 0.65, np.where(size > 0, gains, losses), color=colour, edgecolor="white"
-            )
-            left, gains, losses = (
-                left + own.share.values,
-                gains + size.clip(0),
-                losses + size.clip(None, 0),
-            )
+    present = [
+        str(m) for m in result.mechanism.values if result.share.sel(mechanism=m).max() > 1e-9
+    ]
+    colours = [style.PALETTE[MECHANISMS.index(name)] for name in present]
+    for axes, measure in ((shares, result.share), (sizes, result.relative_size.fillna(0))):
+        style.stacked_bars(axes, {m: measure.sel(mechanism=m).values for m in present}, colours)
     marks = zip(result.system.values, result.standing.values, strict=True)
     shares.set_yticks(
         rows, [short(name) + (f"\n[{mark}]" if mark else "") for name, mark in marks], size=8.5
     )
     sizes.set_yticks([])
-    sizes.use_sticky_edges = False
-    sizes.axvline(0, color=GREY, linewidth=0.8)
     shares.set(xlabel="share of the summed absolute terms", xlim=(0, 1), ylim=(count - 0.4, -0.6))
     sizes.set(xlabel="terms / gross mean field", ylim=(count - 0.4, -0.6))
-    if left.any():
-        drawn.legend(loc="outside lower center", ncols=2)
+    drawn.legend(*shares.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return drawn
 
 

@@ -42,7 +42,7 @@ def removal(result: xr.Dataset) -> Figure:
     places = np.arange(result.sizes["species"])
     own = result.sel(quantity="Cov(E,C)")
     covariances.axhline(0, color=PALE, linewidth=1)
-    covariances.vlines(places, *own.estimate_interval.values.T, BLUE)
+    covariances.vlines(places, own.estimate_interval[:, 0], own.estimate_interval[:, 1], BLUE)
     covariances.plot(places, own.estimate, "o", color=BLUE, label="shared error removed")
     covariances.plot(places + 0.1, own.naive_estimate, "x", color=ORANGE, label="naive")
     forms = zip(
@@ -51,7 +51,8 @@ def removal(result: xr.Dataset) -> Figure:
     for form, shift, colour in forms:
         own = result.sel(form=form)
         yields.bar(places + shift, own.mean_yield, 0.25, color=colour, label=form)
-        yields.vlines(places + shift, *own.mean_yield_interval.values.T, GREY)
+        low, high = own.mean_yield_interval.values.T
+        yields.vlines(places + shift, low, high, GREY)
     for axes, label in (
         (covariances, "Cov(E,C), on the log scale"),
         (yields, "mean yield (units of the response)"),

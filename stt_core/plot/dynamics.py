@@ -34,6 +34,7 @@ def production(result: xr.Dataset) -> Figure:
     # The quadratic may run far away; the frame follows the other two.
     framed = np.concatenate([heights["mean-field"], heights[best_method(result)], [0]])
     low, high = np.nanmin(framed), np.nanmax(framed)
+    low = max(low, -1.5 * high) if high > 0 else low
     margin = 0.08 * (high - low) or 1.0
     axes.set(xlim=(-0.02 * x[-1], x[-1]), ylim=(low - margin, high + margin))
     axes.set_xlabel(style.with_units(result, state, f"mean {state}"))

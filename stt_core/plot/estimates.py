@@ -86,7 +86,7 @@ def levels(result: xr.Dataset) -> Figure:
         raise InputError("This result has no spatial levels. Its variation must be nested.")
     is_survey = result.attrs["layout"] == "components"
     parts = each(result, "variable" if is_survey else "output")
-    drawn, all_axes = panels(len(parts), 3, 1.3 + 0.33 * result.sizes["level"])
+    drawn, all_axes = panels(len(parts), 3 if is_survey else 1, 1.3 + 0.33 * result.sizes["level"])
     inputs = record(result, "inputs")
     for axes, (name, part) in zip(all_axes, parts, strict=True):
         if is_survey:
@@ -94,14 +94,22 @@ def levels(result: xr.Dataset) -> Figure:
             transform = inputs.get("transform", {}).get(name)
             errors = part.std_error.fillna(0).values if "std_error" in part else None
             style.signed_bars(axes, part.level.values, part.variance.values, errors)
-            shown = f"{transform}({name})" if transform else name
+            scaled = f"{transform}({name})" if transform else name
             axes.set_xlabel(
-                f"variance of {short(shown)}" + ("" if errors is None else ", ± standard error")
+                f"variance of {short(scaled)}" + ("" if errors is None else ", ± standard error")
             )
             axes.set_xlim(left=0)
         else:
-            style.signed_bars(
-                axes, part.level.values, part.contribution_by_level.sum("term").values
+            split = part.contribution_by_level.transpose("term", "level").values
+            largest = np.argsort(-np.abs(split).sum(axis=1), kind="stable")
+            shown = [at for at in largest if np.abs(split[at]).max() > 0.01 * np.abs(split).max()]
+            labels = style.term_labels(part)
+            style.stacked_bars(
+                axes, {short(labels[at], 60): split[at] for at in shown}, style.PALETTE
             )
-            axes.set_xlabel(style.output_label(result, f"quadratic transition {name}".strip()))
+            axes.set_yticks(range(split.shape[1]), list(map(short, part.level.values)))
+            axes.invert_yaxis()
+            if shown:
+                axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+            axes.set_xlabel(style.output_label(result, f"quadratic terms {name}".strip()))
     return drawn

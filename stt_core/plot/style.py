@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import wraps
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -80,7 +81,12 @@ def line_style(method: str) -> dict[str, Any]:
     """Methods differ in dashes as well as in colour."""
     known = {"mean-field": (GREY, "-"), "quadratic": (ORANGE, ":"), "exact": (BLUE, "--")}
     colour, dashes = known.get(method, (GREEN, "-."))
-    return {"color": colour, "linestyle": dashes, "linewidth": 1.9, "label": method}
+    return {
+        "color": colour,
+        "linestyle": dashes,
+        "linewidth": 2.8 if dashes == ":" else 1.8,
+        "label": method,
+    }
 
 
 def short(text: Any, width: int = 34) -> str:
@@ -92,13 +98,17 @@ def with_units(result: xr.Dataset, name: str, text: str = "") -> str:
     """An axis label for one of the model's inputs."""
     model = record(result, "model")
     declared = {**model.get("parameters", {}), **model.get("variables", {})}.get(name, {})
-    return short(text or name) + (f" ({declared['units']})" if declared.get("units") else "")
+    return _labelled(text or name, declared.get("units"))
 
 
 def output_label(result: xr.Dataset, text: str) -> str:
     """An axis label for the model's output."""
-    units = record(result, "model").get("units")
-    return f"{short(text)} ({units})" if units else short(text)
+    per_capita = result.attrs["layout"] == "fitness"
+    return _labelled(text, "per capita" if per_capita else record(result, "model").get("units"))
+
+
+def _labelled(text: str, units: str | None) -> str:
+    return short(text) if units in (None, "", "1") else f"{short(text)} ({units})"
 
 
 def each(result: xr.Dataset, dimension: str, most: int = 6) -> list[tuple[str, xr.Dataset]]:
@@ -106,6 +116,17 @@ def each(result: xr.Dataset, dimension: str, most: int = 6) -> list[tuple[str, x
     if dimension not in result.dims:
         return [("", result)]
     return [(str(name), result.sel({dimension: name})) for name in result[dimension].values[:most]]
+
+
+def stacked_bars(axes: Axes, parts: Mapping[str, Any], colours: Any) -> None:
+    """A bar for each row, with gains stacked to the right of 0 and losses to the left."""
+    axes.use_sticky_edges = False
+    gains = losses = 0.0
+    for (name, values), colour in zip(parts.items(), colours, strict=False):
+        starts, rows = np.where(values > 0, gains, losses), range(len(values))
+        axes.barh(rows, values, 0.65, starts, color=colour, edgecolor="white", label=name)
+        gains, losses = gains + values.clip(0), losses + values.clip(None, 0)
+    axes.axvline(0, color=GREY, linewidth=0.8)
 
 
 def signed_bars(axes: Axes, labels: Any, values: Any, errors: Any = None) -> None:

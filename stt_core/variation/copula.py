@@ -14,7 +14,7 @@ from stt_core.variation.rules import normal_nodes, product
 
 
 def latent_correlation(first: Distribution, second: Distribution, correlation: Array) -> Array:
-    """Invert Mehler's series, which gives the natural correlation as a power series in the latent."""
+    """Invert Mehler's series for the natural correlation, in powers of the latent one."""
     terms = 2000 if isinstance(first, Discrete) and isinstance(second, Discrete) else 80
     series = _hermite_coefficients(first, terms) * _hermite_coefficients(second, terms)
     powers = np.arange(1, terms + 1)

@@ -84,7 +84,7 @@ def claims() -> Iterator[Claim]:
 
     simulated = partial(Claim, standing="simulated")
     late = model.simulate(steps=60).isel(time=slice(30, None))
-    # Among sets of 1,000 riffles, this figure has a standard deviation of about 0.7.
+    # Among sets of 1,000 riffles, this figure has a standard deviation of about 0.6.
     fall = 100 * (late.density.mean() / late.mean_field_density.mean() - 1)
     yield simulated("Fig. 3b", "1,000 riffles: change in equilibrium, %", -15, float(fall), 2.5)
     late = model.simulate(steps=60, parameters=HIGH_R).isel(time=slice(30, None))

@@ -20,7 +20,7 @@ COMPETITION = "exp(-c*N)"  # Of adults on settlers.
 PREDATION = "(1 - alpha*P/(1 + q*(H + N)/L))"
 PROCESSES = {
     "growth": "N*(exp(r*(1 - N/K)) - 1)",
-    "recruitment": f"{SETTLERS}*{COMPETITION}*{PREDATION}",
+    "recruitment": f"{PREDATION}*{SETTLERS}*{COMPETITION}",
 }
 
 CHANGE = stt.FormulaModel(
@@ -47,7 +47,7 @@ CHANGE = stt.FormulaModel(
         "recruitment:Var(L)": "d",
         "recruitment:Cov(N,P)": "e",
         "recruitment:Cov(N,L)": "f",
-        "recruitment:Cov(L,P)": "g",
+        "recruitment:Cov(P,L)": "g",
     },
     citations=CITATION,
 )

@@ -23,7 +23,7 @@ options = { hosts = "hosts", parasitised = "parasitised" }
 
 [averaging]
 methods = ["quadratic", "exact"]
-intervals = 500
+intervals = 200  # Use 2000 for a paper.
 seed = 1
 """
 

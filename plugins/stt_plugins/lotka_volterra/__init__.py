@@ -5,7 +5,6 @@ from stt_plugins.lotka_volterra.model import competition_model, regional_coeffic
 from stt_registry.card import Example, ModelCard
 from stt_registry.hooks import hookimpl
 
-
 __all__ = ["competition_model", "regional_coefficients"]
 
 

@@ -66,7 +66,8 @@ def regional_coefficients(model: stt.LocalModel, variation: stt.SpatialVariation
             i, j = states.index(process.output), states.index(resident)
             terms = found.contribution.sel(output=process.output)[found.process == process.name]
             scale = -means[f"r{i + 1}"] * means[process.output] * means[resident]
-            local[i, j], regional[i, j] = (process(means) + [0, float(terms.sum())]) / scale
+            local[i, j] = process(means) / scale
+            regional[i, j] = local[i, j] + float(terms.sum()) / scale
     pair = ("species", "resident")
     dataset = xr.Dataset(
         {

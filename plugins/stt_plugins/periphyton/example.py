@@ -54,7 +54,7 @@ intervals = 200  # Use 2000 for a paper.
 seed = 1
 """
 
-# Larger than the paper's 20 sites, and with 4 samples of each rock to measure the sampling error.
+# Larger than the paper's 20 sites, and with 8 samples of each rock in place of one.
 LAYOUT = {"stream": 2, "reach": 3, "site": 5, "plot": 2, "rock": 2}
 SAMPLING_ERROR = 0.2944  # The log variance of the paper's appendix D.
 
@@ -68,7 +68,7 @@ def tables() -> dict[str, pd.DataFrame]:
         level: {key: share * total for key, total in parts.items()}
         for level, share in zip(model.LOG_VARIANCES, shares, strict=True)
     }
-    rocks = stt.Nested({"R": 333.5, "C": 26.35}, levels, distribution=stt.Lognormal)
+    rocks = stt.Nested({"R": 333.5, "C": model.MEAN_GRAZERS}, levels, distribution=stt.Lognormal)
     columns = {"initial": "R", "final": "next R", "grazer_density": "C"}
     errors = {"initial": SAMPLING_ERROR, "final": SAMPLING_ERROR}
 
@@ -77,7 +77,7 @@ def tables() -> dict[str, pd.DataFrame]:
         run = stt.simulate(
             local, rocks, patches=LAYOUT, steps=1, time_step=25, keep_patches=True, seed=1
         )
-        return stt.sample_patches(run, LAYOUT, columns, samples=4, error=errors, seed=1)
+        return stt.sample_patches(run, LAYOUT, columns, samples=8, error=errors, seed=1)
 
     excluded = treated(b=0).assign(grazer_density=np.nan, grazers="excluded")
     present = treated().assign(grazers="present")

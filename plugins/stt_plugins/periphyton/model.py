@@ -93,7 +93,8 @@ LOG_VARIANCES = {"site": 0.1006, "plot": 0.1360, "rock": 0.1483}
 PERIPHYTON = stt.Lognormal("R", mean=333.5, log_variance=0.385)
 # The mean is inferred from the mean-field rate of 2.37, and the s.d. from Corr(R,C) = -0.18. The
 # model is linear in C and term c is measured, so the lognormal shape changes no term.
-GRAZERS = stt.Lognormal("C", mean=26.35, sd=18.9)
+MEAN_GRAZERS = 26.346
+GRAZERS = stt.Lognormal("C", mean=MEAN_GRAZERS, sd=18.9)
 ROCKS = stt.Joint(
     [PERIPHYTON, GRAZERS],
     {("R", "C"): -776},

@@ -13,7 +13,9 @@ from stt_registry.card import Claim
 A, B, C = "growth:Var(R)", "grazing:Var(R)", "grazing:Cov(R,C)"
 STREAM = stt.RegionalModel(model.SHORT_TERM, model.ROCKS)
 # Away from the observed mean the paper leaves out term c, so grazers are the same on every rock.
-EVEN_GRAZERS = {"C": stt.Parameter(26.35, "µg/cm²", "mean grazer density", standing="inferred")}
+EVEN_GRAZERS = {
+    "C": stt.Parameter(model.MEAN_GRAZERS, "µg/cm²", "mean grazer density", standing="inferred")
+}
 WITHOUT_C = stt.RegionalModel(model.SHORT_TERM.with_parameters(EVEN_GRAZERS), model.PERIPHYTON)
 GROWTH = stt.RegionalModel(model.GROWTH["logistic"], model.PERIPHYTON)
 REMOVAL = stt.RegionalModel(model.REMOVAL["type-3"].with_parameters(EVEN_GRAZERS), model.PERIPHYTON)
@@ -45,7 +47,7 @@ def claims() -> Iterator[Claim]:
         "Results",
         "f'' at the mean",
         -5.40e-6,
-        float(-2 * found.nonlinearity.sel(term=B) / 26.35),
+        float(-2 * found.nonlinearity.sel(term=B) / model.MEAN_GRAZERS),
         5e-9,
     )
     yield inferred(
@@ -83,4 +85,5 @@ def claims() -> Iterator[Claim]:
     )
     for term, letter, sign in ((A, "a", "-"), (B, "b", "+"), (C, "c", "+")):
         computed = "+" if effects.effect.sel(term=term) > 0 else "-"
-        yield inferred("Fig. 4", f"effect of {letter} alone", sign, computed)
+        moved = float(effects.density.sel(term=term))
+        yield inferred("Fig. 4", f"effect of {letter} alone (to {moved:.1f})", sign, computed)

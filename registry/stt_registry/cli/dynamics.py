@@ -60,7 +60,8 @@ def _timed(formulas: Mapping[str, str], states: Texts, time: Any) -> stt.LocalMo
         state, _, process = key.partition(".") if len(states) > 1 else (states[0], "", key)
         if state not in outputs:
             raise InputError(
-                f"With several states, start each formula with one: {states[0]}=... or {states[0]}.growth=..."
+                f"With several states, start each formula with one: {states[0]}=... or "
+                f"{states[0]}.growth=..."
             )
         outputs[state][process or "total"] = text
     model = stt.FormulaModel(outputs, time=time, states=states)
@@ -97,7 +98,8 @@ def _variation(
     stated = inputs.numbers(mean, "--mean")
     means = {**model.values, **{n: example.mean_of(n) for n in known if example}, **stated}
     anchored = closure not in (None, "cv") and "mean" not in (closure or "")
-    parts, olds = [], example.parts if isinstance(example, stt.Joint) else (example,)
+    parts: list[stt.SpatialVariation] = []
+    olds = example.parts if isinstance(example, stt.Joint) else (example,)
     for name in dict.fromkeys([*known, *cvs] if known or cvs else usual):
         old = next((part for part in olds if part and name in part.names), None)
         family = (

@@ -254,14 +254,16 @@ def _doubts(survey: Survey, dataset: xr.Dataset) -> Iterator[str]:
         found = survey.covariances(x, y, once)[1]
         if absent := [survey.levels[level] for level in range(depth + 1) if level not in found]:
             yield (
-                f"{a} and {b} are measured together on too few units to give a separate covariance at "
+                f"{a} and {b} are measured together on too few units to give a separate covariance "
+                "at "
                 f"the {', '.join(absent)} level, so it is shown as 0."
             )
     if "covariance" in dataset:
         indefinite = lowest_eigenvalue(dataset.covariance.values) < -1e-9
         if indefinite.any():
             yield (
-                f"The covariance matrix is indefinite at the {', '.join(dataset.level.values[indefinite])} "
+                "The covariance matrix is indefinite at the "
+                f"{', '.join(dataset.level.values[indefinite])} "
                 "level, as sampling noise often makes it. It is shown as estimated, with no repair."
             )
 

@@ -88,7 +88,7 @@ def anova(tree: Tree, x: Array, y: Array, counts: Array) -> Anova:
             expected[:, level + 1, inner] = drawn @ (squares / sizes)
         above = means
     df = np.diff(df, axis=1)
-    usable = (df > 0).all(axis=1)
+    usable = df.min(axis=1) > 0
     matrix = np.where(usable[:, None, None], np.diff(expected, axis=1), np.eye(depth))
     inverse = np.where(usable[:, None, None], np.linalg.inv(matrix), np.nan)
     with np.errstate(all="ignore"):

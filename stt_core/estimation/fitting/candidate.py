@@ -67,7 +67,7 @@ def fit_candidate(
             f"The fit failed: no parameter values that were tried give a mean that {family.name} "
             "errors allow in every row. Check the formula and any rows with zeros, or give --start."
         )
-    problem = attrs.evolve(problem, typical=np.abs(best.point[0]))
+    problem = problem.around(best.point[0])
     profiles = None
     if level is not None:
         rise = chdtri(1, 1 - level) / 2

@@ -11,6 +11,11 @@ import numpy as np
 from stt_core.quantities import Array
 
 
+def _times_log(count: Array, value: Array) -> Array:
+    """SciPy's xlogy, several times faster."""
+    return np.where(count > 0, count * np.log(value), 0.0)
+
+
 @attrs.frozen(eq=False)
 class Family(ABC):
     """Observations, with their errors' distribution. Rows run along the last axis."""
@@ -107,10 +112,10 @@ class PoissonErrors(Family):
         return mean
 
     def log_density(self, mean: Array, size: Any = None) -> Array:
-        from scipy.special import gammaln, xlogy
+        from scipy.special import gammaln
 
         y = self.observed
-        return np.where(mean >= 0, xlogy(y, mean) - mean - gammaln(y + 1), np.nan)
+        return np.where(mean >= 0, _times_log(y, mean) - mean - gammaln(y + 1), np.nan)
 
 
 @attrs.frozen(eq=False)
@@ -121,11 +126,11 @@ class NegativeBinomialErrors(Family):
         return np.asarray(mean + mean**2 / size)
 
     def log_density(self, mean: Array, size: Any = None) -> Array:
-        from scipy.special import betaln, xlogy
+        from scipy.special import betaln
 
         y = self.observed
         ways = -betaln(size, y + 1) - np.log(size + y)
-        rest = xlogy(y, mean / (mean + size)) - size * np.log1p(mean / size)
+        rest = _times_log(y, mean / (mean + size)) - size * np.log1p(mean / size)
         return np.where(mean >= 0, ways + rest, np.nan)
 
 
@@ -137,20 +142,21 @@ class BinomialErrors(Family):
 
     def _probability(self, mean: Array) -> Array:
         assert self.trials is not None
-        probability = mean / np.maximum(self.trials, 1)
-        return np.where(self.trials > 0, probability, 0.0)
+        return mean / np.where(self.trials > 0, self.trials, np.inf)
 
     def variance(self, mean: Array, size: Any = None) -> Array:
         probability = self._probability(mean)
-        return np.asarray(self.trials * probability * (1 - probability))
+        return np.where(probability > 0, mean * (1 - probability), 0.0)
 
     def log_density(self, mean: Array, size: Any = None) -> Array:
-        from scipy.special import gammaln, xlog1py, xlogy
+        from scipy.special import gammaln
 
         assert self.trials is not None
         y, n, p = self.observed, self.trials, self._probability(mean)
         ways = gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1)
-        return np.where((p >= 0) & (p <= 1), ways + xlogy(y, p) + xlog1py(n - y, -p), np.nan)
+        return np.where(
+            (p >= 0) & (p <= 1), ways + _times_log(y, p) + _times_log(n - y, 1 - p), np.nan
+        )
 
 
 FAMILIES: dict[str, type[Family]] = {

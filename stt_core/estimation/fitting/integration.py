@@ -10,11 +10,14 @@ import numpy as np
 
 from stt_core.quantities import Array, Values
 
-_TOLERANCE = 1e-8
-
 
 def integrate(
-    rate: Callable[[Values], Array], values: Values, state: str, duration: Array, most_steps: int
+    rate: Callable[[Values], Array],
+    values: Values,
+    state: str,
+    duration: Array,
+    tolerance: float,
+    most_steps: int,
 ) -> Array:
     """The state after ``duration``, from ``values[state]``; NaN where that cannot be reached.
 
@@ -31,21 +34,23 @@ def integrate(
 
     inputs = {name: flat(np.asarray(v)) if np.ndim(v) else v for name, v in values.items()}
     y = np.broadcast_to(values[state], shape).reshape(shape[0], -1).astype(float)
-    final = np.full(y.shape, np.nan)
-    left, places = flat(duration)[0].copy(), np.arange(y.shape[1])
+    final = np.where(flat(duration) > 0, np.nan, y)
+    places = np.flatnonzero(flat(duration)[0] > 0)
+    inputs = {name: v[:, places] if np.ndim(v) else v for name, v in inputs.items()}
+    y, left = y[:, places], flat(duration)[0, places]
     floor = 1e-6 * np.abs(y[0]) + 1e-300
     slope = np.broadcast_to(rate({**inputs, state: y}), y.shape)
     step = np.fmin(left, 0.5 * np.abs(y[0] / slope[0]))
     step = np.where(step > 0, step, left)
     for _ in range(most_steps):
         stages = np.empty((13, *y.shape))
-        rows = stages.reshape(13, -1)
+        rows = stages.reshape(13, y.size)
         stages[0] = slope
         for at in range(1, 13):
             weights = Method.A[at, :at] if at < 12 else Method.B
             inputs[state] = trial = y + step * (weights @ rows[:at]).reshape(y.shape)
             stages[at] = rate(inputs)
-        scale = _TOLERANCE * (np.maximum(np.abs(y[0]), np.abs(trial[0])) + floor)
+        scale = tolerance * (np.maximum(np.abs(y[0]), np.abs(trial[0])) + floor)
         fifth, third = ((e @ stages[:, 0] / scale) ** 2 for e in (Method.E5, Method.E3))
         error = step * fifth / np.sqrt(fifth + 0.01 * third + 1e-300)
         good = error <= 1
@@ -59,7 +64,6 @@ def integrate(
             break
         if not going.all():
             inputs = {name: v[:, going] if np.ndim(v) else v for name, v in inputs.items()}
-            y, slope, step, left, floor, places = (
-                array[..., going] for array in (y, slope, step, left, floor, places)
-            )
+            y, slope, step, left, floor = (a[..., going] for a in (y, slope, step, left, floor))
+            places = places[going]
     return final.reshape(shape)

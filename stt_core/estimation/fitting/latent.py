@@ -105,8 +105,6 @@ class LatentVariation(Repeatable):
 
     def objective(self, seen: Observations, weights: Array) -> Objective:
         """The marginal likelihood, with a row of ``weights`` for each member or one for all."""
-        from scipy.special import logsumexp
-
         # Counts repeat, and identical rows need only one integral.
         rows, which = np.unique(
             np.column_stack([*seen.data.values.values()]), axis=0, return_inverse=True
@@ -118,11 +116,13 @@ class LatentVariation(Repeatable):
         size = int(np.clip(60 * np.sqrt(family.observed.max()), 120, 3000))
 
         def loss(points: Array, members: Members) -> Array:
-            rule = self.law(points).rule([self.variable], size)
-            latent = {self.variable: rule.points[self.variable][..., None, :]}
-            (mean,) = self.model.evaluate({**columns, **latent}).values()
-            each = logsumexp(family.log_density(mean), b=rule.weights[..., None, :], axis=-1)
-            return np.asarray(-np.vecdot(each, weights[members % len(weights)]))
+            each = []
+            for point in points.reshape(-1, 2):  # One at a time stays in the processor's cache.
+                rule = self.law(point).rule([self.variable], size)
+                (mean,) = self.model.evaluate({**columns, **rule.points}).values()
+                each.append(np.log(np.exp(family.log_density(mean)) @ rule.weights))
+            rows = np.reshape(each, (*points.shape[:-1], -1))
+            return np.asarray(-np.vecdot(rows, weights[members % len(weights)]))
 
         return by_differences(loss, np.array([1e-12, 0.1]), _LOWER)
 
@@ -138,7 +138,7 @@ class _Latent(Estimate):
     def again(self, counts: Array, parameters: Values, generator: np.random.Generator) -> Numbers:
         objective = self.estimator.objective(self.seen, counts[:, self.seen.data.positions])
         starts = np.tile(self.numbers["point"], (len(counts), 1))
-        found = minimise(objective, starts, _LOWER, _UPPER, iterations=50, tolerance=1e-6)
+        found = minimise(objective, starts, _LOWER, _UPPER, iterations=50, tolerance=1e-4)
         return {"point": np.where(found.converged[:, None], found.point, np.nan)}
 
     def variation(self, numbers: Numbers) -> SpatialVariation:

@@ -286,8 +286,8 @@ class Fit(Estimate):
         """Estimates for each member, with NaN where the refit failed."""
         starts = np.broadcast_to(starts, (len(problem.weights), self.best.point.size))
         usable = np.isfinite(starts).all(axis=1, keepdims=True)
-        found = problem.solve(
-            np.where(usable, starts, self.best.point), iterations=80, tolerance=1e-7
+        found = attrs.evolve(problem, rough=True).solve(
+            np.where(usable, starts, self.best.point), iterations=50, tolerance=1e-5
         )
         enough = (problem.weights > 0).sum(axis=1) >= self.best.point.size
         return np.where((found.converged & enough)[:, None] & usable, found.point, np.nan)

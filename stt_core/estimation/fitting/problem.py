@@ -16,6 +16,7 @@ from stt_core.models.combined import Total
 from stt_core.quantities import Array, Values
 
 SIZE_BOUNDS = (1e-4, 1e6)
+_AT_ONCE = 4096  # Rows times members: few enough to stay in the processor's cache.
 
 
 @attrs.frozen(eq=False)
@@ -27,6 +28,7 @@ class Problem:
             (batch, row) or (batch, 1), and so are ``weights``.
         duration: If given, the model is a rate, integrated from the state's known value.
         typical: Each parameter's order of magnitude, which sets the step for one that is near 0.
+        rough: Whether one-sided differences and a looser integration will do, as in refits.
     """
 
     model: LocalModel
@@ -39,6 +41,7 @@ class Problem:
     duration: Array | None = None
     typical: Any = 0.0
     most_steps: int = 1000
+    rough: bool = False
 
     @property
     def has_size(self) -> bool:
@@ -58,6 +61,13 @@ class Problem:
             self, family=family, known=known, weights=cut(self.weights), duration=cut(self.duration)
         )
 
+    def around(self, point: Array) -> Problem:
+        """Tune for work near an optimum, so that no effort goes on rates far stiffer than its."""
+        for steps in (4, 8, 16, 32, 64, 128, 256, 512, 1024):
+            if np.isfinite(attrs.evolve(self, most_steps=steps).loss(point[None])[0]):
+                break
+        return attrs.evolve(self, typical=np.abs(point), most_steps=4 * steps)
+
     def predict(self, points: Array, members: Members | slice = slice(None)) -> Array:
         """The mean response (variant, batch, row) at points (variant, batch, parameter)."""
         values = {name: _own(value, members) for name, value in self.known.items()}
@@ -67,7 +77,9 @@ class Problem:
                 mean = self._total(values)
             else:
                 state = self.model.states[0]
-                mean = integrate(self._total, values, state, self.duration, self.most_steps)
+                duration = self.duration * (_own(self.weights, members) > 0)
+                tolerance = 1e-6 if self.rough else 1e-8
+                mean = integrate(self._total, values, state, duration, tolerance, self.most_steps)
         return np.broadcast_to(mean, (*points.shape[:2], self.weights.shape[-1]))
 
     @cached_property
@@ -85,16 +97,25 @@ class Problem:
         return np.where(np.isfinite(loss), loss, np.inf)
 
     def __call__(self, points: Array, members: Members) -> tuple[Array, Array, Array]:
+        most = max(_AT_ONCE // self.weights.shape[-1], 1)
+        if len(points) > most:
+            cuts = range(0, len(points), most)
+            parts = [self(points[at : at + most], members[at : at + most]) for at in cuts]
+            loss, gradient, curvature = map(np.concatenate, zip(*parts, strict=True))
+            return loss, gradient, curvature
         count, weights = len(self.free), _own(self.weights, members)
         scale = np.maximum(np.abs(points), 1e-3 * self.typical)[:, :count]
-        step = 2e-6 * np.where(scale > 0, scale, 1e-3)
+        step = (2e-7 if self.rough else 2e-6) * np.where(scale > 0, scale, 1e-3)
         unit = np.eye(count, points.shape[1])
-        offsets = np.concatenate([np.zeros((1, points.shape[1])), unit, -unit])
+        offsets = np.concatenate(
+            [np.zeros((1, points.shape[1])), unit, *[-unit] * (not self.rough)]
+        )
         padded = np.pad(step, ((0, 0), (0, points.shape[1] - count)))
         means = self.predict(points + offsets[:, None] * padded, members)
         mean, above, below = means[0], means[1 : count + 1], means[count + 1 :]
-        change = (above - below) / 2
-        if not np.isfinite(change).all():  # At the edge of the model's domain, look one way only.
+        change = above - mean if self.rough else (above - below) / 2
+        if not self.rough and not np.isfinite(change).all():
+            # At the edge of the model's domain, look one way only.
             one_way = np.where(np.isfinite(above), above - mean, mean - below)
             change = np.where(np.isfinite(change), change, one_way)
         jacobian = np.moveaxis(change, 0, 1) / step[:, :, None]

@@ -23,7 +23,7 @@ def find_optimum(problem: Problem, hints: Mapping[str, float], thorough: bool) -
     columns = [value for value in problem.known.values() if np.ndim(value)]
     order = np.lexsort([problem.family.observed, *columns])
     small = problem.rows(order[np.unique(np.linspace(0, len(order) - 1, _ROWS).astype(int))])
-    small = attrs.evolve(small, most_steps=30)
+    small = attrs.evolve(small, most_steps=30, rough=True)
     scales = _scales(problem)
     ends = np.empty((0, hinted.size))
     if not np.isnan(hinted).any():

@@ -61,7 +61,7 @@ class Simex(Repeatable):
     def run(self, table: pd.DataFrame, model: LocalModel | None) -> Estimate:
         naive = self.fit.run(table, model)
         problem, point = naive.best.problem, naive.best.point
-        if not np.ndim(problem.known.get(self.variable)):
+        if not np.ndim(problem.known.get(self.variable, 0)):
             columns = [name for name, value in problem.known.items() if np.ndim(value)]
             raise unknown_name("predictor for SIMEX", self.variable, columns)
         weights = problem.weights[None]
@@ -163,7 +163,7 @@ class Simex(Repeatable):
 
 
 def _standard_errors(naive: Fit, noisy: Problem, refits: Array, count: int) -> Array:
-    """Stefanski & Cook's (1995) jackknife: model variance less simulation variance, extrapolated."""
+    """Stefanski & Cook's (1995) estimate: model less simulation variance, extrapolated."""
     size, rows = refits.shape[1], noisy.weights.shape[1]
     usable = np.flatnonzero(np.isfinite(refits[:, 0]))
     with np.errstate(all="ignore"):

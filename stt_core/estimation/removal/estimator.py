@@ -136,7 +136,7 @@ class RemovalExperiment(Estimator):
         logs = (logs - centre) / scale
         means = np.bincount(cell, logs, cells) / np.maximum(plants.ravel(), 1)
         squares = np.bincount(cell % 2, (logs - means[cell]) ** 2, 2)
-        blocks = Blocks(plants, means.reshape(1, -1, 2), squares[None])
+        blocks = Blocks(plants, means.reshape(1, -1, 2), squares[None].astype(float))
         generator = np.random.default_rng([self.seed, stream])
 
         def statistics(experiments: Blocks, points: Array) -> Array:

@@ -25,7 +25,7 @@ def _sentence(result: xr.Dataset, subject: str) -> str:
     own = result.sel(method=method)
     mean_field, transition = float(own.mean_field), float(own.transition)
     if transition == 0:
-        return f"Spatial variation leaves {subject} at its mean field of {figure(mean_field)} ({method})."
+        return f"Spatial variation leaves {subject} at {figure(mean_field)} ({method})."
     details = [method]
     if abs(mean_field) > 0.05 * float(own.get("gross_mean_field", 0.0)):
         details.append(f"{transition / abs(mean_field):+.1%}")
@@ -33,6 +33,8 @@ def _sentence(result: xr.Dataset, subject: str) -> str:
         level = record(result, "inputs")["intervals"]["level"]
         low, high = map(figure, own.transition_interval.values)
         details.append(f"{level * 100:g}% interval {low} to {high}")
+        if own.transition_interval.prod() < 0:
+            details[-1] += ", so the direction is uncertain"
     return (
         f"Spatial variation {'raises' if transition > 0 else 'lowers'} {subject} from a mean field "
         f"of {figure(mean_field)} to {figure(own.regional)}, a transition of {figure(transition)} "

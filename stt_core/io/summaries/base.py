@@ -13,7 +13,7 @@ import xarray as xr
 _STANDINGS = {
     "published": "uses published estimates",
     "inferred": "uses values inferred from published ones",
-    "illustrative": "uses illustrative equations or values, which are not estimates for any real system",
+    "illustrative": "uses illustrative equations or values, which are not real estimates",
     "simulated": "comes from simulation, not from field data",
 }
 
@@ -65,6 +65,15 @@ def heading(name: Any) -> str:
     return cell(name).replace("_", " ").replace("aicc", "AICc").replace("aic", "AIC")
 
 
+def process_rows(model: Mapping[str, Any]) -> list[tuple[str, str, str | None]]:
+    """From a model's record: what each process adds to, its name and its formula."""
+    processes = model.get("processes", ())
+    outputs = list(dict.fromkeys(process["output"] for process in processes))
+    form = {"continuous": "d{}/dt", "discrete": "next {}"}.get(model.get("time") or "", "{}")
+    targets = dict(zip(outputs, map(form.format, model.get("states") or outputs), strict=True))
+    return [(targets[p["output"]], p["name"], p["formula"]) for p in processes]
+
+
 def best_method(result: xr.Dataset) -> str:
     """The most trustworthy of a result's methods."""
     methods = list(map(str, result.method.values))
@@ -81,7 +90,7 @@ def long_table(result: xr.Dataset, *names: str, keep_empty: bool = False) -> pd.
             columns[heading] = result[f"{name}_interval"].sel(bound=bound, drop=True)
     part = xr.Dataset(columns)
     if not part.dims:
-        return pd.DataFrame({name: [value.item()] for name, value in part.variables.items()})
+        return pd.DataFrame({name: [value.values.item()] for name, value in part.variables.items()})
     order = dict.fromkeys(dim for variable in part.data_vars.values() for dim in variable.dims)
     table = part.to_dataframe(list(order)).reset_index()
     labels = [c for c in table if c not in columns and (keep_empty or (table[c] != "").any())]

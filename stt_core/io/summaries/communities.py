@@ -14,7 +14,7 @@ def coexistence(result: xr.Dataset) -> Summary:
     failing = result.invader.values[(result.decided & ~result.invades).values]
     verdict = "The species are mutually invasible: each increases when rare."
     if failing.size:
-        verdict = f"The species are not mutually invasible: {' and '.join(failing)} cannot increase when rare."
+        verdict = f"The species are not mutually invasible: {' and '.join(failing)} cannot invade."
     elif not result.mutually_invasible:
         verdict = "Mutual invasibility is not shown: some invader's growth cannot be told from 0."
     if result.piled_up.any() or not result.stationary.all():
@@ -67,7 +67,8 @@ def removal(result: xr.Dataset) -> Summary:
         sentences.append(
             f"{'' if inputs['species'] is None else f'For {name}, '}Cov(E,C) is "
             f"{figure(covariance.estimate)} (p = {float(own.p_value):.2g}; the naive estimate is "
-            f"{figure(covariance.naive_estimate)}), and mean competition is {figure(mean.estimate)} "
+            f"{figure(covariance.naive_estimate)}), and mean competition is "
+            f"{figure(mean.estimate)} "
             f"({low} to {high})."
         )
     tables = {
@@ -84,13 +85,16 @@ def removal(result: xr.Dataset) -> Summary:
     tidy = pd.concat([responses, terms, yields]).merge(tables["Test of Cov(E,C) = 0"], on="species")
     methods = (
         "Block effects on log yield with and without neighbours were fitted by restricted maximum "
-        f"likelihood, with each plant's own error. The {inputs['level'] * 100:g}% intervals come from "
+        f"likelihood, with each plant's own error. The {inputs['level'] * 100:g}% intervals come "
+        "from "
         f"{inputs['resamples']} simulations of the fitted model (seed {result.attrs['seed']}). "
-        "Cov(E,C) = 0 was tested by a simulated likelihood ratio, or by the Pitman-Morgan test where "
+        "Cov(E,C) = 0 was tested by a simulated likelihood ratio, or by the Pitman-Morgan test "
+        "where "
         "blocks have no replicates."
     )
     note = (
-        "E only is the mean yield without neighbours. full is eq. 13.13 of Melbourne et al. (2005); "
+        "E only is the mean yield without neighbours. full is eq. 13.13 of Melbourne et al. "
+        "(2005); "
         "the other two full forms are its expansion, and the exact value for normal E and C."
     )
     return Summary(" ".join(sentences), tables, tidy, methods, (note,))

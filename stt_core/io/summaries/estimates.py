@@ -20,7 +20,8 @@ def fit(result: xr.Dataset) -> Summary:
     if result.sizes.get("model", 1) > 1:
         finding = (
             f"The best of {result.sizes['model']} models is {best.model.item()}, ahead of "
-            f"{result.model.values[1]} by {float(result.delta_aic[1]):.1f} AIC units, with {values}."
+            f"{result.model.values[1]} by {float(result.delta_aic[1]):.1f} AIC units, with "
+            f"{values}."
         )
     names = (
         "parameter_count",
@@ -44,7 +45,8 @@ def fit(result: xr.Dataset) -> Summary:
         f"from {rows} {'patch means' if inputs.get('replicates') else 'rows'}."
         if "error" in inputs
         else "",
-        f"Taylor's law, variance = a × mean^b, was fitted to the logs among {inputs['taylor']} units."
+        f"Taylor's law, variance = a × mean^b, was fitted to the logs among {inputs['taylor']} "
+        "units."
         if "taylor" in inputs
         else "",
         f"In the model, {inputs['latent']}." if "latent" in inputs else "",

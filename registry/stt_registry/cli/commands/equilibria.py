@@ -31,7 +31,8 @@ def command(
         str | None,
         Option(
             metavar="KIND",
-            help="cv (the default), proportional, negbin, fixed, taylor=EXPONENT, or a formula in mean.",
+            help="cv (the default), proportional, negbin, fixed, taylor=EXPONENT, or a formula in "
+            "mean.",
         ),
     ] = None,
     within: Annotated[

@@ -21,5 +21,6 @@ def command(
     (module,) = folder.glob("stt_*/__init__.py")
     print(f"Wrote {folder}. The model is in {module}. Next:\n")
     print(
-        f"    pip install -e {shlex.quote(str(folder.resolve()))}\n    stt check {name}\n    stt demo {name}"
+        f"    pip install -e {shlex.quote(str(folder.resolve()))}\n    stt check {name}\n    stt "
+        f"demo {name}"
     )

@@ -21,7 +21,8 @@ def command(name: options.System) -> None:
         output.show_table(title, table, len(table))
     if card and card.community:
         print(
-            f"\nSettings for stt coexist {name} --param NAME=VALUE\n{inspect.getdoc(card.community)}"
+            f"\nSettings for stt coexist {name} --param "
+            f"NAME=VALUE\n{inspect.getdoc(card.community)}"
         )
     for citation in model.citations:
         print()
