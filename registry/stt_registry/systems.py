@@ -49,6 +49,8 @@ def simulate(name: str, **options: Any) -> xr.Dataset:
     """Run a system's patch simulation. The options are those of ``stt_core.simulate``."""
     card = registry().items["system"].get(name)
     if card and card.simulation:
+        if card.community and options.get("parameters"):
+            call_with(card.community, options["parameters"], name)  # To name a misspelt setting.
         result: xr.Dataset = call_with(card.simulation, options, f"simulating {name}")
         return result
     regional = regional_model(name, options.pop("parameters", None))

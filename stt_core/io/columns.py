@@ -65,14 +65,21 @@ def column_named(table: pd.DataFrame, name: str) -> Any:
     """Like ``find_column``, but a missing column is an error."""
     found = find_column(table, name)
     if found is None:
-        advice = str(unknown_name("column", name, table.columns))
-        for row, cells in table.head(50).iterrows():
-            if any(isinstance(cell, str) and plain(cell) == plain(name) for cell in cells):
-                advice = f"{name!r} is in row {row}, not in the header. Try --header-row {row}."
-        if table.attrs.get("encoding_guessed") and not name.isascii():
-            advice += " The file is not UTF-8; if those names look garbled, set --encoding."
+        advice = f"{unknown_name('column', name, table.columns)}{header_advice(table, name)}"
         raise InputError(f"{source_of(table)}: {advice}")
     return found
+
+
+def header_advice(table: pd.DataFrame, name: str) -> str:
+    """Why a column that the user expects may not have been found."""
+    for row, cells in table.head(50).iterrows():
+        if any(isinstance(cell, str) and plain(cell) == plain(name) for cell in cells):
+            return f" {name!r} is in row {row}; if that is the header, use --header-row {row}."
+    if table.attrs.get("header_row", 1) > 1:
+        return f" Those names are from row {table.attrs['header_row']}; --header-row sets another."
+    if table.attrs.get("encoding_guessed") and not name.isascii():
+        return " The file is not UTF-8; if those names look garbled, set --encoding."
+    return ""
 
 
 def match_inputs(

@@ -31,14 +31,17 @@ class FunctionProcess(Process):
         return self._call(declared, values) if declared else super().derivative(values, *names)
 
     def _call(self, function: Function, values: Values) -> Array:
-        arguments = {name: np.asarray(values[name], dtype=float) for name in self.inputs}
+        arguments = {name: np.asarray(values[name], dtype=float).view() for name in self.inputs}
+        for array in arguments.values():
+            array.flags.writeable = False  # Else N *= 2 would change the data for later terms.
         try:
             with np.errstate(all="ignore"):
                 return np.asarray(function(**arguments), dtype=float)
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, ArithmeticError) as error:
             raise InputError(
                 f"Process {self.name} failed on arrays ({error}). It must work element by "
-                "element: use np.exp and np.where in place of math.exp and if."
+                "element and leave its input alone: use np.exp, np.where and N = N*2 in place of "
+                "math.exp, if and N *= 2."
             ) from error
 
 

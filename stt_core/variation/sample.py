@@ -12,7 +12,7 @@ import pandas as pd
 
 from stt_core.errors import InputError, unknown_name
 from stt_core.interfaces import LocalModel, Rule, SpatialVariation
-from stt_core.io.columns import Columns, as_table, match_inputs, select, source_of
+from stt_core.io.columns import Columns, as_table, header_advice, match_inputs, select, source_of
 from stt_core.quantities import Array, Values
 
 
@@ -127,6 +127,7 @@ class Sample(SpatialVariation):
             raise InputError(
                 f"{source_of(self.table)} has no column for {' or '.join(wanted)}. Name one, as in "
                 f"--column {wanted[0]}=COLUMN. Its columns: {', '.join(map(str, self.table))}."
+                + header_advice(self.table, wanted[0])
             )
         notes = [
             f"{name} varies as in the table's column of that name, in place of its value in the "

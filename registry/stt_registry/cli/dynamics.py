@@ -90,6 +90,7 @@ def _variation(
     closure: str | None,
 ) -> stt.SpatialVariation:
     """The example's variation, or a new one, with whatever the options say instead."""
+    example = example and example.rescaled({}, {})  # Nested levels become their total.
     known = example.names if example else ()
     usual = [name for name in model.states if name in known] or model.states
     given = inputs.one_or_by_name(cv, "--cv") or {}

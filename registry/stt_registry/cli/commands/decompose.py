@@ -77,6 +77,10 @@ def command(
         moments = stt.Moments(
             inputs.settings(mean, "--mean"), variances, inputs.settings(cov, "--cov")
         )
+        for name in moments.means.keys() - variances.keys() if shapes is None else ():
+            raise stt.InputError(
+                f"--mean {name} needs --var {name}=... too. To fix it, use --param."
+            )
         parts.append(with_distribution(moments, shapes))
     elif distribution:
         raise stt.InputError(

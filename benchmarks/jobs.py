@@ -1,0 +1,208 @@
+"""The timed jobs. Each builds its input, and returns our version and its peer's."""
+
+import shutil
+import subprocess
+import timeit
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import stt_core as stt
+
+Measured = Callable[[], tuple[float, Any]]
+
+
+class Timed(NamedTuple):
+    """Calling it gives the best time of a few runs, after one to warm up, and the answer."""
+
+    work: Callable[[], Any]
+    repeats: int = 3
+
+    def __call__(self) -> tuple[float, Any]:
+        answer = self.work()
+        return min(timeit.repeat(self.work, repeat=self.repeats, number=1)), answer
+
+
+class Job(NamedTuple):
+    """The two answers must agree to a relative ``tolerance``."""
+
+    ours: Timed
+    peer: Measured | None
+    tolerance: float
+
+
+def in_r(*arguments: Any) -> Measured | None:
+    """Run a job in peers.R, if R and its packages are there."""
+    packages = "library(lme4); library(deSolve); library(minpack.lm)"
+    if (
+        not shutil.which("Rscript")
+        or subprocess.run(["Rscript", "-e", packages], capture_output=True).returncode
+    ):
+        return None
+
+    def run() -> tuple[float, Any]:
+        command = ["Rscript", Path(__file__).with_name("peers.R"), *arguments]
+        seconds, *answers = map(float, subprocess.check_output(command, text=True).split())
+        return seconds, answers
+
+    return run
+
+
+def reml(folder: Path, rows: int) -> Job:
+    generator = np.random.default_rng(1)
+    counts = (5, 2, 3) if rows < 1000 else (rows // 1000, 10, 20)
+    units = np.sort(generator.integers(np.prod(counts), size=rows))
+    table = pd.DataFrame(dict(zip("abc", np.unravel_index(units, counts), strict=True)))
+    table["x"] = generator.normal(size=rows)
+    for depth in range(1, 4):
+        effects = generator.normal(size=np.prod(counts[:depth]))
+        table["x"] += effects[units // int(np.prod(counts[depth:]))]
+    table.to_csv(folder / "reml.csv", index=False)
+    ours = Timed(lambda: stt.components(table, "x", nest="a/b/c").variance.values, 7)
+    return Job(ours, in_r("reml", folder / "reml.csv"), 5e-3)  # lme4 stops short of the optimum.
+
+
+def _grazed_rocks(folder: Path, refits: int) -> tuple[Any, np.ndarray]:
+    generator = np.random.default_rng(1)
+    known = {"r": 0.0811, "K": 869.6}
+    model = stt.FormulaModel("r*R*(1 - R/K) - b*R^2/(1 + b*h*R^2)*C", time="continuous", states="R")
+    rocks = stt.Joint(
+        [stt.Lognormal("R", 333.5, log_variance=0.385), stt.Gamma("C", 26.35, cv=0.7)]
+    )
+    true = {**known, "b": 1.15e-5, "h": 1.06}
+    run = stt.simulate(
+        model, rocks, parameters=true, patches=40, steps=1, time_step=25, keep_patches=True
+    )
+    table = stt.sample_patches(
+        run, {"rock": 40}, {"initial": "R", "C": "C", "final": "next R"}, error={"final": 0.05}
+    )
+    counts = generator.multinomial(40, np.full(40, 1 / 40), refits).astype(float)
+    table.to_csv(folder / "rocks.csv", index=False)
+    np.savetxt(folder / "counts.csv", counts, "%d", ",")
+    options = {"error": "lognormal", "initial": "initial", "duration": 25, "fixed": known}
+    fit = stt.Likelihood(model, "final", bounds={"b": (0, None), "h": (0, None)}, **options)
+    return fit.run(table, None), counts
+
+
+def _refits(fit: Any, counts: np.ndarray, width: int) -> np.ndarray:
+    batches = (fit.again(counts[at : at + width], {}, None) for at in range(0, len(counts), width))
+    return np.concatenate([np.column_stack([found["b"], found["h"]]).ravel() for found in batches])
+
+
+def refits(folder: Path, count: int) -> Job:
+    """In batches of 50, as intervals run them."""
+    fit, counts = _grazed_rocks(folder, count)
+    peer = in_r("refits", folder / "rocks.csv", folder / "counts.csv")
+    return Job(Timed(lambda: _refits(fit, counts, 50), 2), peer, 5e-3)
+
+
+def refits_against_scipy(folder: Path, count: int) -> Job:
+    """Why the package has its own optimiser and integrator loop."""
+    from scipy.integrate import solve_ivp
+    from scipy.optimize import least_squares
+
+    fit, counts = _grazed_rocks(folder, count)
+    _, initial, grazers, final = pd.read_csv(folder / "rocks.csv").to_numpy().T
+
+    def residuals(point: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+        b, h = point * [1e-5, 1]
+
+        def rate(_: float, R: np.ndarray) -> np.ndarray:
+            return 0.0811 * R * (1 - R / 869.6) - b * R**2 / (1 + b * h * R**2) * grazers
+
+        end = solve_ivp(rate, (0, 25), initial, "DOP853", rtol=1e-7).y[:, -1]
+        return np.sqrt(drawn) * np.log(final / end)
+
+    def peer() -> np.ndarray:
+        start = fit.best.point / [1e-5, 1]
+        found = [least_squares(residuals, start, args=(drawn,), ftol=1e-7).x for drawn in counts]
+        return (np.array(found) * [1e-5, 1]).ravel()
+
+    return Job(Timed(lambda: _refits(fit, counts, 50), 2), Timed(peer, 1), 5e-3)
+
+
+def lognormal_average(_: Path, count: int) -> Job:
+    means, b, h = np.linspace(1, 1000, count), 1.15e-5, 1.06
+    model = stt.FormulaModel("b*R^2/(1 + b*h*R^2)", parameters={"b": b, "h": h})
+
+    def ours() -> np.ndarray:
+        variation = stt.Lognormal("R", means, log_variance=0.385)
+        return stt.decompose(model, variation, methods="exact").regional.values[0]
+
+    def peer() -> np.ndarray:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+        R = means[:, None] * np.exp(np.sqrt(0.385) * nodes - 0.385 / 2)
+        return b * R**2 / (1 + b * h * R**2) @ (weights / weights.sum())
+
+    return Job(Timed(ours), Timed(peer), 1e-7)
+
+
+def patches(_: Path, count: int) -> Job:
+    model = stt.FormulaModel(
+        "R*N*exp(-a*N)", parameters={"R": 8.75, "a": 0.036}, time="discrete", states="N"
+    )
+
+    def ours() -> np.ndarray:
+        run = stt.simulate(
+            model, stt.Gamma("N", 20, shape=3), patches=count, steps=100, retention=0.2
+        )
+        return np.column_stack([run.density, run.variance, run.regional])
+
+    def peer() -> np.ndarray:
+        attractiveness = np.random.default_rng(0).gamma(3, 1, count)
+        attractiveness /= attractiveness.mean()
+        N, rows = 20 * attractiveness, []
+        for _ in range(100):
+            output = 8.75 * N * np.exp(-0.036 * N)
+            rows.append([N.mean(), N.var(), output.mean()])
+            N = 0.2 * output + 0.8 * rows[-1][2] * attractiveness
+        return np.array(rows)
+
+    return Job(Timed(ours, 2), Timed(peer, 2), 1e-9)
+
+
+def raster_file(folder: Path, cells: int) -> Path:
+    """Simulated densities, written a strip at a time."""
+    import dask.array as da
+
+    path = folder / f"raster-{cells}.nc"
+    if not path.exists():
+        values = da.random.default_rng(1).gamma(
+            2, 10, (cells // 10_000, 10_000), chunks=(500, 10_000)
+        )
+        xr.Dataset({"N": (("y", "x"), values)}).to_netcdf(path, engine="h5netcdf")
+    return path
+
+
+def blocks(folder: Path, cells: int) -> Job:
+    model = stt.FormulaModel("a*N/(1 + h*N)", parameters={"a": 0.7, "h": 0.07})
+    data = xr.open_dataset(raster_file(folder, cells), chunks={"y": 500})
+
+    def ours() -> np.ndarray:
+        return stt.grid(model, data, blocks={"y": 10, "x": 10}).transition.values
+
+    def peer() -> np.ndarray:
+        N, window = data.N, {"y": 10, "x": 10}
+        mean = N.coarsen(window).mean()
+        variance = (N**2).coarsen(window).mean() - mean**2
+        exact = (0.7 * N / (1 + 0.07 * N)).coarsen(window).mean() - 0.7 * mean / (1 + 0.07 * mean)
+        quadratic = -0.7 * 0.07 / (1 + 0.07 * mean) ** 3 * variance
+        return xr.concat([quadratic, exact], "method").values
+
+    return Job(Timed(ours, 2), Timed(peer, 2), 1e-9)
+
+
+def table_file(folder: Path, rows: int) -> Job:
+    """Reading a file with three variables, and decomposing it."""
+    values = np.random.default_rng(1).lognormal(0, 0.7, (rows, 3))
+    pd.DataFrame(values, columns=list("xyz")).to_csv(
+        folder / "table.csv", index=False, float_format="%.6g"
+    )
+    model = stt.FormulaModel("x*y/(1 + x + y*z)")
+    return Job(
+        Timed(lambda: stt.decompose(model, stt.read_table(folder / "table.csv")), 1), None, 0
+    )

@@ -1,0 +1,143 @@
+"""Time each job beside its peer, then at ten times its size. Prints Markdown tables.
+
+Usage: python benchmarks/speed.py [peers] [commands] [scaling]
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+import warnings
+from pathlib import Path
+
+import jobs
+import numpy as np
+
+import stt_core as stt
+from stt_registry import registry
+
+# Each job's name, size, peer, and the speed that it should reach as a multiple of the peer's.
+PEERS = [
+    ("REML, 3 levels, unbalanced, 100,000 rows", jobs.reml, 100_000, "lme4", 30),
+    ("the same, 80 rows", jobs.reml, 80, "lme4", 5),
+    ("1,000 refits of the type III ODE, 40 rocks", jobs.refits, 1000, "deSolve, nlsLM", 3),
+    ("the same, 200 refits", jobs.refits_against_scipy, 200, "solve_ivp, least_squares", 1),
+    ("exact lognormal average, 100,000 means", jobs.lognormal_average, 100_000, "NumPy", 1 / 1.5),
+    ("1,000,000 patches, 100 steps", jobs.patches, 1_000_000, "NumPy", 1 / 1.2),
+    ("100,000,000 cells, block terms", jobs.blocks, 100_000_000, "xarray coarsen on Dask", 1 / 1.2),
+]
+SCALING = [
+    ("table of three variables, from its file", jobs.table_file, 1_000_000, "rows"),
+    ("REML", jobs.reml, 1_000_000, "rows"),
+    ("refits", jobs.refits, 10_000, "refits"),
+    ("exact lognormal average", jobs.lognormal_average, 1_000_000, "means"),
+    ("simulation, 100 steps", jobs.patches, 10_000_000, "patches"),
+    ("block terms", jobs.blocks, 1_000_000_000, "cells"),
+]
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells: str) -> None:
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def peers(folder: Path) -> None:
+    header("Job", "Ours, s", "Peer", "Peer, s", "Times as fast", "Target", "Largest difference")
+    for name, build, size, peer, target in PEERS:
+        job = build(folder, size)
+        seconds, answer = job.ours()
+        if job.peer is None:
+            row(name, f"{seconds:.3g}", f"{peer}: R or its packages are absent", "", "", "", "")
+            continue
+        theirs, expected = job.peer()
+        difference = np.max(np.abs(answer - np.array(expected)) / np.abs(expected))
+        reached = f"{target:.2g}" + ("" if theirs / seconds >= target else " (missed)")
+        row(
+            name,
+            f"{seconds:.3g}",
+            peer,
+            f"{theirs:.3g}",
+            f"{theirs / seconds:.3g}",
+            reached,
+            f"{difference:.0e}",
+        )
+        if not difference <= job.tolerance:
+            sys.exit(f"The answers disagree for: {name}")
+
+
+def command(*arguments: object) -> tuple[float, float]:
+    """A whole command's seconds, and its peak memory in MB."""
+    # A child's recorded peak starts from its parent's, so a small process goes in between.
+    launch = (
+        "import resource, subprocess, sys, time; began = time.perf_counter(); "
+        "subprocess.run(sys.argv[1:], capture_output=True, check=True); "
+        "print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    line = [
+        sys.executable,
+        "-c",
+        launch,
+        sys.executable,
+        "-m",
+        "stt_registry",
+        *map(str, arguments),
+    ]
+    seconds, peak = map(float, subprocess.check_output(line).split())
+    return seconds, peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def commands(folder: Path) -> None:
+    header("Command", "Seconds", "Peak memory, MB", "Target")
+    grid = ["--formula", "0.7*N/(1 + 0.07*N)", "--block", "y=10", "--block", "x=10"]
+    runs = {
+        "`stt --help`": (min(command("--help") for _ in range(5)), "0.3 s"),
+        **{
+            f"`stt demo {name} --out`": (command("demo", name, "--out", folder / name), "20 s")
+            for name in registry().items["system"]
+        },
+        "`stt grid` on a file of 100,000,000 cells": (
+            command(
+                "grid", jobs.raster_file(folder, 100_000_000), *grid, "--out", folder / "map.nc"
+            ),
+            "2,000 MB",
+        ),
+    }
+    for name, ((seconds, peak), target) in runs.items():
+        row(name, f"{seconds:.2g}", f"{peak:.0f}", target)
+
+
+def scaling(folder: Path) -> None:
+    header("Job", "Larger size", "Seconds", "Time ratio", "Peak memory, MB", "Memory ratio")
+    for name, build, size, unit in SCALING:
+        measured = []
+        for count in (size // 10, size):
+            job = build(folder, count)
+            seconds = job.ours()[0]
+            tracemalloc.start()
+            job.ours.work()
+            measured.append((seconds, tracemalloc.get_traced_memory()[1] / 1e6))
+            tracemalloc.stop()
+        (seconds, peak), (slower, larger) = measured[1], np.divide(measured[1], measured[0])
+        row(
+            name,
+            f"{size:,} {unit}",
+            f"{seconds:.3g}",
+            f"{slower:.1f}",
+            f"{peak:.0f}",
+            f"{larger:.1f}",
+        )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", stt.ScaleTransitionWarning)
+    parts = {part.__name__: part for part in (peers, commands, scaling)}
+    print(f"{os.cpu_count()} cores, Python {sys.version.split()[0]}, NumPy {np.__version__}")
+    with tempfile.TemporaryDirectory() as scratch:
+        for wanted in sys.argv[1:] or parts:
+            parts[wanted](Path(scratch))
