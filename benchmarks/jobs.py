@@ -62,7 +62,7 @@ def reml(folder: Path, rows: int) -> Job:
         effects = generator.normal(size=np.prod(counts[:depth]))
         table["x"] += effects[units // int(np.prod(counts[depth:]))]
     table.to_csv(folder / "reml.csv", index=False)
-    ours = Timed(lambda: stt.components(table, "x", nest="a/b/c").variance.values, 7)
+    ours = Timed(lambda: stt.components(table, "x", nest="a/b/c").variance.values, 15)
     return Job(ours, in_r("reml", folder / "reml.csv"), 5e-3)  # lme4 stops short of the optimum.
 
 

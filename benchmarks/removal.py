@@ -15,7 +15,7 @@ from speed import header, row
 
 import stt_core as stt
 
-# Plants of each treatment in a block, and the s.d. of C. E has s.d. 0.8, and each plant's error 0.5.
+# Plants of each treatment in a block, and the s.d. of C. That of E is 0.8, and of the error 0.5.
 DESIGNS = [(1, 0.0), (2, 0.0), (3, 0.4), (1, 0.4)]
 
 

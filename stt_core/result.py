@@ -103,23 +103,24 @@ def make_result(
 ) -> xr.Dataset:
     """Attach the standard record to ``dataset``, and issue each warning once."""
     for name, dimensions in LAYOUTS.get(layout, {}).items():
-        if name not in dataset or not set(dimensions) <= set(dataset[name].dims):
+        if name not in dataset or not set(dimensions) <= set(dataset.variables[name].dims):
             raise ValueError(f"A {layout} result needs the variable {name}{list(dimensions)}.")
     standings = [model.standing, *(p.standing for p in model.parameters.values())] if model else []
-    labelled = dataset.assign_attrs(
+    marks = {standing, *({"illustrative"} & set(standings))} - {""}
+    said = _joined(warnings)
+    for warning in said.splitlines():
+        python_warnings.warn(warning, ScaleTransitionWarning, stacklevel=3)
+    return dataset.assign_attrs(
         format_version=FORMAT_VERSION,
         package_version=__version__,
         layout=layout,
         model=to_json(describe_model(model) if model else {}),
         inputs=to_json(inputs or {}),
         seed="none" if seed is None else int(seed),
-        standing=standing,
+        standing=", ".join(sorted(marks)),
         citations=_joined([*(model.citations if model else ()), *citations, THEORY]),
-        warnings="",
+        warnings=said,
     )
-    if "illustrative" in standings:
-        labelled = add_standing(labelled, "illustrative")
-    return add_warnings(labelled, warnings)
 
 
 def add_standing(result: xr.Dataset, standing: str) -> xr.Dataset:

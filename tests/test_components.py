@@ -51,7 +51,7 @@ def test_a_zero_component_is_explained_and_no_alarm(cli, real_data):
 
 
 def survey(generator, counts, sds, keep=1.0):
-    """Nested normal effects. ``sds`` has a factor (variable, variable) or an s.d. for each level."""
+    """Nested normal effects. ``sds`` has an s.d. or a matrix factor for each level."""
     labels = np.indices(counts).reshape(len(counts), -1)
     table = pd.DataFrame(labels[:-1].T, columns=list("abcde")[: len(counts) - 1])
     values = 0

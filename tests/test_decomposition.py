@@ -177,7 +177,7 @@ def test_impossible_covariances_are_refused():
         stt.decompose(model, stt.Moments(ones, ones, {"x,y": 2}))
     with pytest.raises(stt.InputError, match="impossible together"):
         stt.decompose(model, stt.Moments(ones, ones, {"x,y": 0.9, "y,z": 0.9, "x,z": -0.9}))
-    with pytest.raises(stt.InputError, match="can only run from -0.2"):
+    with pytest.raises(stt.InputError, match=r"can only run from -0\.2"):
         regional(
             "x*y", stt.Joint([stt.Lognormal(n, 1, cv=2) for n in "xy"], correlations={"x,y": -0.5})
         )

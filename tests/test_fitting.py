@@ -64,7 +64,8 @@ def test_tribolium_standard_errors_and_fractional_counts(real_data):
 
 
 def test_gammarus_from_the_command_line(cli, real_data, tmp_path):
-    options = "--state N --initial density --duration 40/24 --response alive --error binomial --trials density"
+    options = "--state N --initial density --duration 40/24 --response alive"
+    options += " --error binomial --trials density"
     run = cli(
         "fit",
         real_data / "gammarus.csv",
@@ -287,5 +288,6 @@ def test_cv2_of_risk_matches_direct_integration(real_data):
 
 def test_a_systems_candidates_fit_from_the_command_line(cli, tmp_path):
     get_system("caddisfly").example.tables()["survey.csv"].to_csv(tmp_path / "s.csv", index=False)
-    options = "--model caddisfly --response adults --column L=larvae --replicates riffle --error lognormal --simex L"
+    options = "--model caddisfly --response adults --column L=larvae --replicates riffle"
+    options += " --error lognormal --simex L"
     assert "best of 3 models is ricker" in cli("fit", tmp_path / "s.csv", *options.split()).out

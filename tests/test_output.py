@@ -127,10 +127,12 @@ def test_the_report_in_a_browser_with_hostile_names(tmp_path):
     # The page forbids scripts, so a frame around it does the measuring.
     (tmp_path / "probe.html").write_text("""<iframe src="out/report.html" width="900" onload="
         const page = this.contentDocument, all = (s) => [...page.querySelectorAll(s)];
+        const bottom = (element) => element.getBoundingClientRect().bottom;
         document.body.textContent = JSON.stringify({
             title: page.title, images: all('img').map(i => i.naturalWidth),
-            raised: all('msup').map(m => m.children[0].getBoundingClientRect().bottom - m.children[1].getBoundingClientRect().bottom),
-            overflow: page.documentElement.scrollWidth, first: all('p')[0].textContent})"></iframe>""")
+            raised: all('msup').map(m => bottom(m.children[0]) - bottom(m.children[1])),
+            overflow: page.documentElement.scrollWidth,
+            first: all('p')[0].textContent})"></iframe>""")
     flags = [
         "--headless",
         "--disable-gpu",

@@ -24,7 +24,7 @@ from stt_core.variation.sample import Sample
 
 Methods: TypeAlias = Sequence[str | Averager] | str | Averager | None
 
-_POINTS_AT_ONCE = {1: 4096, 2: 256}  # Of a sweep, by the number of variables.
+_POINTS_AT_ONCE = {1: 16384, 2: 256}  # Of a sweep, by the number of variables.
 
 # Each variable's dimensions, before those of a sweep.
 DIMENSIONS = {

@@ -15,7 +15,7 @@ TARGET = 1e-8
 """Refinement stops when two rules differ by this fraction of the process's own variation."""
 
 _NEGLIGIBLE = 1e-12  # Points that are not finite may hold this much probability between them.
-_AT_ONCE = 2**17  # Evaluations per block: small enough to stay in the processor's cache.
+_AT_ONCE = 2**16  # Evaluations per block: small enough to stay in the processor's cache.
 _MOST_WORK = 6e6
 
 Groups: TypeAlias = Sequence[Sequence[str]]
@@ -47,13 +47,18 @@ def not_finite(
     )
 
 
+def _dot(values: Array, weights: Array) -> Array:
+    return np.asarray(values @ weights if weights.ndim == 1 else np.vecdot(values, weights))
+
+
 def weighted_shift(process: Process, rule: Rule, means: Values) -> tuple[Array, Array]:
     """Sum F - F(mean), and its absolute value, over a rule."""
     centre = process(means)[..., None]
     fixed = {name: np.asarray(means[name])[..., None] for name in process.inputs}
     arrays = (centre, rule.weights, *rule.points.values())
     *sweep, count = np.broadcast_shapes(*(array.shape for array in arrays))
-    width = max(_AT_ONCE // math.prod(sweep), 256)
+    by_point = all(x.strides[-1] > x.itemsize for x in rule.points.values())  # A long sweep.
+    width = max(_AT_ONCE // math.prod(sweep), 2 if by_point else 256)
     shift, scale = np.zeros(sweep), np.zeros(sweep)
     for start in range(0, count, width):
         part = slice(start, start + width)
@@ -61,8 +66,9 @@ def weighted_shift(process: Process, rule: Rule, means: Values) -> tuple[Array, 
         weights = rule.weights[..., part]
         with np.errstate(all="ignore"):
             excess = process(values) - centre
-            excess = np.broadcast_to(excess, (*excess.shape[:-1], weights.shape[-1]))
-            total = np.vecdot(excess, weights)
+            if excess.shape[-1] < weights.shape[-1]:
+                excess = np.repeat(excess, weights.shape[-1], axis=-1)
+            total = _dot(excess, weights)
         if not np.isfinite(total).all():
             bad = ~np.isfinite(excess)
             lost = bad * weights
@@ -70,9 +76,9 @@ def weighted_shift(process: Process, rule: Rule, means: Values) -> tuple[Array, 
                 rows = None if rule.rows is None else rule.rows[part]
                 raise not_finite(process, values, lost == lost.max(), rows=rows)
             excess = np.where(bad, 0.0, excess)
-            total = np.vecdot(excess, weights)
+            total = _dot(excess, weights)
         shift += total
-        scale += np.vecdot(np.abs(excess), weights)
+        scale += _dot(np.abs(excess, out=excess), weights)
     return shift, scale
 
 
@@ -106,7 +112,7 @@ def quadrature(
 
 def rule_sizes(dimensions: int, sweep: int) -> Iterator[int]:
     """Points per variable. Where that is cheap, start fine enough to see a narrow peak."""
-    first = {1: 160 if sweep <= 64 else 32, 2: 48 if sweep <= 16 else 28, 3: 22, 4: 9, 5: 6}
+    first = {1: 160 if sweep <= 64 else 28, 2: 48 if sweep <= 16 else 28, 3: 22, 4: 9, 5: 6}
     size = first.get(dimensions, 3)
     while size < 200_000:
         yield size

@@ -49,12 +49,12 @@ class Dispersal:
         """Move densities. ``attractiveness`` has mean 1 along the last axis."""
         leaving = 1 - self.retention
         if self.matrix is not None:
-            arriving = self.matrix @ (leaving * before)
-        else:
-            arriving = attractiveness * (leaving * before.mean(axis=-1, keepdims=True))
-        if self.retention == 0 and np.shape(arriving) == before.shape:
-            return np.asarray(arriving)
-        return np.asarray(arriving + self.retention * before)
+            return np.asarray(self.matrix @ (leaving * before) + self.retention * before)
+        pool = leaving * before.mean(axis=-1, keepdims=True)
+        if self.retention < 1e-100:
+            return np.multiply(attractiveness, pool, out=np.empty(before.shape))
+        # In this order NumPy needs only one new array.
+        return np.asarray((attractiveness * (pool / self.retention) + before) * self.retention)
 
     def individuals(
         self, before: Array, attractiveness: Array | float, generator: np.random.Generator

@@ -50,9 +50,9 @@ def name_rows(rows: Sequence[Any] | NDArray[Any]) -> str:
 
 def find_column(table: pd.DataFrame, name: str, taken: Collection[str] = ()) -> Any:
     """The column of this name, else the one that differs only in case or padding, else None."""
-    exact = [column for column in table.columns if str(column).strip() == name.strip()]
-    loose = [c for c in table.columns if plain(str(c)) == plain(name) and c not in taken]
-    found = exact or loose
+    columns = table.columns.tolist()
+    found = [column for column in columns if str(column).strip() == name.strip()]
+    found = found or [c for c in columns if plain(str(c)) == plain(name) and c not in taken]
     if len(found) > 1:
         raise InputError(
             f"{source_of(table)} has {len(found)} columns that could be {name!r}: "
@@ -135,8 +135,8 @@ def _refuse(table: pd.DataFrame, name: str, bad: NDArray[np.bool_], problem: str
 
 def labels_in(table: pd.DataFrame, name: str) -> tuple[Codes, list[str]]:
     """A column of labels as codes, with -1 for an empty cell, and the labels in sorted order."""
-    codes, found = pd.factorize(table[column_named(table, name)])
-    texts = [f"{x:.15g}" if isinstance(x, float) else str(x).strip() for x in found]
+    codes, found = pd.factorize(table[column_named(table, name)].to_numpy())
+    texts = [f"{x:.15g}" if isinstance(x, float) else str(x).strip() for x in found.tolist()]
     labels, merged = np.unique(np.array(texts, dtype=str), return_inverse=True)
     lookup = np.append(np.where(labels[merged] == "", -1, merged), -1)
     return lookup[codes], labels.tolist()

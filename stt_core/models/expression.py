@@ -117,6 +117,10 @@ class Builder:
         )
 
 
+def _fits(array: Array, operands: tuple[Any, ...]) -> bool:
+    return array.shape == np.broadcast(*operands).shape
+
+
 def _operands(node: Node) -> tuple[int, ...]:
     return () if node[0] in ("number", "name") else node[1:]
 
@@ -154,7 +158,11 @@ class Expression:
                 _OPERATIONS[node[0]],
                 node[1],
                 node[2] if len(node) > 2 else None,
-                [i for i in node[1:] if last_use[i] == at],
+                spent := [i for i in node[1:] if last_use[i] == at],
+                # An intermediate array that is no longer needed can take the result.
+                next((i for i in spent if _operands(self.nodes[i])), None)
+                if isinstance(_OPERATIONS[node[0]], np.ufunc)
+                else None,
             )
             for at, node in enumerate(self.nodes)
             if _operands(node)
@@ -168,11 +176,12 @@ class Expression:
         for at, name in loads:
             slots[at] = np.asarray(values[name], dtype=float)
         with np.errstate(all="ignore"):
-            for at, operation, first, second, spent in steps:
-                if second is None:
-                    slots[at] = operation(slots[first])
+            for at, operation, first, second, spent, spare in steps:
+                operands = (slots[first],) if second is None else (slots[first], slots[second])
+                if spare is not None and slots[spare].size > 4096 and _fits(slots[spare], operands):
+                    slots[at] = operation(*operands, out=slots[spare])
                 else:
-                    slots[at] = operation(slots[first], slots[second])
+                    slots[at] = operation(*operands)
                 for position in spent:
                     slots[position] = None
         return np.asarray(slots[-1])

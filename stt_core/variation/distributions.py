@@ -120,6 +120,12 @@ def along_points(value: Any) -> Array:
     return np.asarray(value, dtype=float)[..., None]
 
 
+def _times(mean: Any, relative: Array) -> Array:
+    """Scale points by the mean, with the longer axis innermost, where NumPy's loops are fastest."""
+    long_sweep = np.size(mean) > relative.shape[-1]
+    return np.multiply(along_points(mean), relative, order="F" if long_sweep else "C")
+
+
 @attrs.frozen
 class Normal(Distribution):
     """Normal variation, given ``variance``, ``sd`` or ``cv``. It reaches negative values."""
@@ -150,7 +156,7 @@ class Lognormal(Distribution):
 
     def quantile(self, scores: Array) -> Array:
         log_variance = np.log1p(along_points(self._cv2()))
-        return along_points(self.mean) * np.exp(np.sqrt(log_variance) * scores - log_variance / 2)
+        return _times(self.mean, np.exp(np.sqrt(log_variance) * scores - log_variance / 2))
 
 
 @attrs.frozen
@@ -181,4 +187,4 @@ class Gamma(Distribution):
         unit[upper] = gammainccinv(shape[upper], tail[upper])
         unit[~upper] = gammaincinv(shape[~upper], tail[~upper])
         nearly_normal = 1 + np.sqrt(cv2) * scores
-        return along_points(self.mean) * np.where(cv2 < 1e-10, nearly_normal, unit / shape)
+        return _times(self.mean, np.where(cv2 < 1e-10, nearly_normal, unit / shape))

@@ -67,9 +67,8 @@ class Survey:
 
     def replication(self, rows: Codes, depth: int) -> Codes:
         """The number of units at each level, among these rows."""
-        return np.array([np.count_nonzero(np.diff(c[rows], prepend=-1)) for c in self.codes])[
-            : depth + 1
-        ]
+        codes = np.array([level[rows] for level in self.codes[: depth + 1]])
+        return np.asarray((codes[:, 1:] != codes[:, :-1]).sum(axis=1) + (len(rows) > 0))
 
     def variances(self, name: str, values: Array, counts: Array, method: str) -> Variances:
         """Variance components down to the variable's own level, and 0 below it."""
@@ -99,13 +98,17 @@ class Survey:
             with np.errstate(all="ignore"):
                 mean, mean_variance = drawn @ means / (df + 1), variance[:, 0] / (df + 1)
                 deviance = df * (np.log(2 * np.pi * variance[:, 0]) + 1) + np.log(df + 1)
-        below = ((0, 0), (0, len(self.levels) - depth - 1))
+
+        def padded(part: Array, fill: float = np.nan) -> Array:
+            below = np.full((len(part), len(self.levels) - depth - 1), fill)
+            return np.concatenate([part, below], axis=1)
+
         return Variances(
             mean,
             np.sqrt(mean_variance),
-            np.pad(variance, below),
-            np.pad(error, below, constant_values=np.nan),
-            Anova(*(np.pad(part, below, constant_values=np.nan) for part in table)),
+            padded(variance, 0.0),
+            padded(error),
+            Anova(*map(padded, table)),
             -deviance / 2,
         )
 
