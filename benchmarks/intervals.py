@@ -18,15 +18,16 @@ import stt_registry
 from stt_plugins.caddisfly import example, model
 
 TRUE = {"S": 0.7, "a": 0.036}
+ERRORS = ("normal", "lognormal")
 
 
-def survey(seed: int, riffles: int, error: float) -> tuple[pd.DataFrame, np.ndarray]:
+def survey(seed: int, error: float | dict[str, float]) -> tuple[pd.DataFrame, np.ndarray]:
     """A new stream of 1,000 riffles, a survey of it, and that stream's own two transitions."""
     warnings.simplefilter("ignore", stt.ScaleTransitionWarning)
     stream = model.simulate(steps=16, keep_patches=True, seed=3 * seed)
     columns = {"larvae": "L", "adults": "next L"}
     table = stt.sample_patches(
-        stream, {"riffle": riffles}, columns, samples=2, error=error, seed=3 * seed + 1
+        stream, {"riffle": 40}, columns, samples=2, error=error, seed=3 * seed + 1
     )
     every = stt.Sample({"L": stream.patch_value.sel(quantity="L").values})
     truth = stt.decompose(model.RICKER, every, parameters=TRUE).transition.values
@@ -35,7 +36,7 @@ def survey(seed: int, riffles: int, error: float) -> tuple[pd.DataFrame, np.ndar
 
 def one_study(seed: int) -> np.ndarray:
     """The demo's own study file, model choice included."""
-    table, truth = survey(seed, 40, 0.02)
+    table, truth = survey(seed, 0.02)
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(Path(folder, "survey.csv"), index=False)
         Path(folder, "study.toml").write_text(
@@ -47,17 +48,27 @@ def one_study(seed: int) -> np.ndarray:
 
 
 def one_simex(seed: int) -> np.ndarray:
-    table, _ = survey(seed, 40, 0.2)
-    fit = stt.Likelihood(
-        model.RICKER,
-        "adults",
-        columns={"L": "larvae"},
-        replicates="riffle",
-        error="lognormal",
-        level=None,
-    )
-    result = stt.Simex(fit, "L", error="multiplicative", seed=3 * seed + 2).estimate(table)
-    return np.array([result.naive_estimate, result.estimate])
+    """Estimates over their true values (errors, plain or corrected, quantity)."""
+    table, _ = survey(seed, {"larvae": 0.2, "adults": 0.02})
+
+    def with_transition(S: float, a: float) -> list[float]:
+        found = stt.decompose(
+            model.RICKER, model.RIFFLES, parameters={"S": S, "a": a}, methods="exact"
+        )
+        return [S, a, found.transition.item()]
+
+    ratios = []
+    for error in ERRORS:
+        options = {
+            "columns": {"L": "larvae"},
+            "replicates": "riffle",
+            "error": error,
+            "level": None,
+        }
+        fit = stt.Likelihood(model.RICKER, "adults", **options)
+        result = stt.Simex(fit, "L", error="multiplicative", seed=3 * seed + 2).estimate(table)
+        ratios.append([with_transition(*result[k].values) for k in ("naive_estimate", "estimate")])
+    return np.array(ratios) / with_transition(**TRUE)
 
 
 def percent(values: np.ndarray) -> str:
@@ -90,8 +101,9 @@ if __name__ == "__main__":
             percent(estimate / truth - 1),
             percent(coverage[-1]),
         )
-    header("Parameter", "Bias of the plain fit", "Bias after SIMEX")
-    for at, (name, value) in enumerate(TRUE.items()):
-        row(name, *(percent(corrections[:, kind, at] / value - 1) for kind in range(2)))
+    header("Errors of the fit", "Quantity", "Bias of the plain fit", "Bias after SIMEX")
+    for i, error in enumerate(ERRORS):
+        for j, name in enumerate(("S", "a", "transition")):
+            row(error, name, *(percent(corrections[:, i, kind, j] - 1) for kind in range(2)))
     if np.mean(coverage, axis=1).min() < 0.92:
         sys.exit("Coverage is below 92%.")

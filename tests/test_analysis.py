@@ -127,6 +127,13 @@ def test_failed_refits_are_counted_warned_of_and_refused(survey):
         run(42)
 
 
+def test_a_step_that_lists_its_columns_takes_no_others(survey):
+    steps = [stt.Step(stt.SampleMoments(name), survey) for name in ("L", "M")]
+    result = stt.analyse(*steps, model=stt.FormulaModel("L*M"), intervals=30)["result"]
+    np.testing.assert_allclose(result.transition_interval, 0, atol=1e-9)
+    assert "independent" in result.attrs["warnings"]
+
+
 def test_units_may_not_cut_through_a_patch(survey):
     step = stt.Step(stt.Components("L", "riffle"), survey, units="sample")
     with pytest.raises(stt.InputError, match="within one unit"):

@@ -175,6 +175,12 @@ def test_taylors_law_is_recovered():
     )
 
 
+def test_a_row_that_dominates_the_variance_is_named():
+    table = survey(np.random.default_rng(9), (20, 5), [1, 1])
+    table.loc[17, "x"] = 800
+    assert "Row 17 alone" in stt.components(table, "x", nest="a").attrs["warnings"]
+
+
 def test_degenerate_surveys():
     table = survey(np.random.default_rng(8), (5, 1, 3), [1, 1, 1])
     with pytest.raises(stt.InputError, match="only one b in each a"):

@@ -65,7 +65,10 @@ def test_workbooks(tmp_path):
         table = stt.read_table(tmp_path / name)
         assert table.to_numpy().tolist() == ROWS[1:]
         assert list(table.index) == [4, 5, 6, 7]
-    new.create_sheet("notes").append(["x"])
+    new.create_sheet("notes", 0).append(["Counted in June"])
+    new.save(tmp_path / "new.xlsx")
+    assert len(stt.read_table(tmp_path / "new.xlsx")) == 4
+    new.copy_worksheet(new["Sheet"])
     new.save(tmp_path / "new.xlsx")
     with pytest.raises(stt.InputError, match="--sheet"):
         stt.read_table(tmp_path / "new.xlsx")

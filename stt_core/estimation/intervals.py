@@ -12,14 +12,17 @@ def corrected_interval(
 ) -> Array:
     """Bias-corrected, accelerated percentiles (statistic, bound), expanded as Student's t is.
 
-    Without an ``acceleration`` it equals the bias correction, as in a one-parameter family.
+    Without an ``acceleration`` they are only expanded. Near a boundary, such as a variance of 0,
+    the bias correction does more harm than good.
     """
     from scipy.special import ndtr, ndtri, stdtrit
 
     count = len(replicates)
     below = ((replicates < estimate).mean(axis=0) + (replicates <= estimate).mean(axis=0)) / 2
-    bias = ndtri(np.clip(below, 1 / (count + 1), count / (count + 1)))[:, None]
-    skew = np.clip(bias, -1 / 6, 1 / 6) if acceleration is None else acceleration[:, None]
+    bias = skew = np.zeros((len(estimate), 1))
+    if acceleration is not None:
+        bias = ndtri(np.clip(below, 1 / (count + 1), count / (count + 1)))[:, None]
+        skew = acceleration[:, None]
     df = np.broadcast_to(np.minimum(df, 1e9), estimate.shape)[:, None]
     score = bias + np.sqrt(1 + 1 / df) * stdtrit(df, (1 + level) / 2) * [-1, 1]
     position = ndtr(bias + score / np.maximum(1 - skew * score, 1e-9)) * (count + 1) - 1

@@ -148,14 +148,19 @@ def _workbook(path: Path, content: bytes, sheet: str | None) -> tuple[Rows, dict
         sheets = [book.get_sheet_by_name(name) for name in ([sheet] if sheet else book.sheet_names)]
     except CalamineError as error:
         raise InputError(f"Cannot open {path} as a workbook ({error}). Save it again.") from None
-    filled = [one for one in sheets if one.height]
-    if len(filled) > 1:
-        names = ", ".join(repr(one.name) for one in filled)
-        raise InputError(f"{path} has several sheets: {names}. Choose one with --sheet.")
-    if not filled:
-        return [], {}
-    rows = filled[0].to_python(skip_empty_area=False)
-    return [[_as_text(cell) for cell in row] for row in rows], {"sheet": filled[0].name}
+    filled = {
+        one.name: [list(map(_as_text, row)) for row in one.to_python(skip_empty_area=False)]
+        for one in sheets
+        if one.height
+    }
+    # A sheet of notes, with no table of numbers in it, is no rival to the one that has the data.
+    tables = [
+        n for n, rows in filled.items() if sum(any(map(looks_numeric, r)) for r in rows[:200]) > 1
+    ]
+    if len(names := tables or list(filled)) > 1:
+        listed = ", ".join(map(repr, names))
+        raise InputError(f"{path} has several sheets: {listed}. Choose one with --sheet.")
+    return (filled[names[0]], {"sheet": names[0]}) if names else ([], {})
 
 
 def _as_text(cell: object) -> str:

@@ -65,7 +65,7 @@ class Nested(SpatialVariation):
     distribution: Family | Mapping[str, Family] | SpatialVariation | None = attrs.field(
         default=None, kw_only=True
     )
-    _notes: tuple[str, ...] = attrs.field(default=(), kw_only=True)
+    _notes: tuple[str, ...] = attrs.field(default=(), kw_only=True, alias="_notes")
 
     def __attrs_post_init__(self) -> None:
         if self.acts_at is not None and self.acts_at not in self.components:

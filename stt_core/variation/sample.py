@@ -90,7 +90,8 @@ class Sample(SpatialVariation):
     columns: Mapping[str, str] = attrs.field(factory=dict)
     weight: str | None = attrs.field(default=None, kw_only=True)
     units: str | None = attrs.field(default=None, kw_only=True)
-    _notes: tuple[str, ...] = attrs.field(default=(), kw_only=True, repr=False)
+    _notes: tuple[str, ...] = attrs.field(default=(), kw_only=True, repr=False, alias="_notes")
+    _complete: bool = attrs.field(default=False, kw_only=True, repr=False, alias="_complete")
 
     @cached_property
     def _chosen(self) -> dict[str, str]:
@@ -121,6 +122,8 @@ class Sample(SpatialVariation):
     def bind(self, model: LocalModel) -> Sample:
         for name in self.columns.keys() - set(model.inputs):
             raise unknown_name("model input", name, model.inputs)
+        if self._complete:
+            return self
         matched = match_inputs(self.table, model.inputs, model.values, self.columns)
         if not matched:
             wanted = [name for name in model.inputs if name not in model.values] or model.inputs
@@ -137,7 +140,7 @@ class Sample(SpatialVariation):
         ]
         if matched == self.columns:
             return self
-        return attrs.evolve(self, columns=matched, notes=(*self._notes, *notes))
+        return attrs.evolve(self, columns=matched, _notes=(*self._notes, *notes))
 
     @property
     def names(self) -> tuple[str, ...]:

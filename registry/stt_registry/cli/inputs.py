@@ -106,13 +106,13 @@ def marked(result: xr.Dataset, table: pd.DataFrame) -> xr.Dataset:
     return stt.add_standing(result, standing_of(table))
 
 
-def named_formulas(given: Sequence[str]) -> dict[str, str]:
-    """Read each ``[NAME=]FORMULA``. A lone unnamed one is called ``total``."""
+def named_formulas(given: Sequence[str], *, candidates: bool = False) -> dict[str, str]:
+    """Read each ``[NAME=]FORMULA``. An unnamed candidate is called by its own text."""
     formulas: dict[str, str] = {}
     for position, text in enumerate(given, start=1):
         match = re.fullmatch(r"\s*(\w[\w .-]*?)\s*=(.*)", text, re.DOTALL)
         unnamed = "total" if len(given) == 1 else f"formula{position}"
-        name, formula = (match[1], match[2]) if match else (unnamed, text)
+        name, formula = (match[1], match[2]) if match else (text if candidates else unnamed, text)
         if name in formulas:
             raise InputError(f"--formula gives {name} twice. Give each its own name.")
         formulas[name] = formula.strip()

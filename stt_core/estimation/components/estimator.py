@@ -125,7 +125,7 @@ class Components(Repeatable):
             "acts_at": self.acts_at,
             "explanations": list(_explanations(survey, parts)),
         }
-        notes = [*_doubts(survey, dataset), *survey.data.notes]
+        notes = [*_doubts(survey, scaled, dataset), *survey.data.notes]
         result = make_result("components", dataset, inputs=inputs, warnings=notes)
         return _Found(result, numbers, None, self, survey, scaled, fixed)
 
@@ -244,11 +244,18 @@ def _explanations(survey: Survey, parts: Mapping[str, Variances]) -> Iterator[st
             )
 
 
-def _doubts(survey: Survey, dataset: xr.Dataset) -> Iterator[str]:
+def _doubts(survey: Survey, scaled: Values, dataset: xr.Dataset) -> Iterator[str]:
     values, once = survey.data.values, np.ones((1, survey.codes[0][-1] + 1))
     for name, column in values.items():
         if np.isnan(column).any():
             yield f"{name} was measured on {(~np.isnan(column)).sum()} of {len(column)} rows."
+        squares = np.nan_to_num(scaled[name] - np.nanmean(scaled[name])) ** 2
+        if np.count_nonzero(squares) >= 50 and squares.max() > squares.sum() / 2:
+            yield (
+                f"Row {survey.data.rows[squares.argmax()]} alone makes "
+                f"{squares.max() / squares.sum():.0%} "
+                f"of the variance of {name}. Check its value of {column[squares.argmax()]:g}."
+            )
     for (a, x), (b, y) in combinations(values.items(), 2):
         depth = min(survey.depth(x), survey.depth(y))
         found = survey.covariances(x, y, once)[1]

@@ -19,13 +19,16 @@ from stt_core.variation.sample import Sample
 
 @attrs.frozen
 class SampleMoments(Repeatable):
-    """The rows as the distribution itself, with divisor n. Sampling error counts as variation."""
+    """The rows as the distribution itself, with divisor n. Sampling error counts as variation.
+
+    Without ``values``, each of the model's inputs that has a column of its own name varies.
+    """
 
     values: dict[str, str] = attrs.field(factory=dict, converter=as_named_columns)
     weight: str | None = attrs.field(default=None, kw_only=True)
 
     def run(self, table: pd.DataFrame, model: LocalModel | None) -> Estimate:
-        sample = Sample(table, self.values, weight=self.weight)
+        sample = Sample(table, self.values, weight=self.weight, _complete=bool(self.values))
         sample = sample.bind(model) if model and not self.values else sample
         names = np.array(sample.names, dtype=str)
         covariance = np.array([[[sample.covariance_of(a, b) for b in names] for a in names]])

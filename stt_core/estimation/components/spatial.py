@@ -82,7 +82,7 @@ def nested_variation(
         },
         acts_at=levels[count - 1],
         distribution=shape,
-        notes=tuple(notes),
+        _notes=tuple(notes),
     )
 
 

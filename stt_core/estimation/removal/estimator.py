@@ -204,7 +204,8 @@ class RemovalExperiment(Estimator):
                 return 1.0
             return float(pearsonr(removal + control, removal - control).pvalue)
         null = blocks.simulate(blocks.fit(null=True).point[0], self.resamples, generator)
-        exceeding = (null.likelihood_ratio() >= blocks.likelihood_ratio() - 1e-6).sum()
+        simulated, observed = (np.divide(*one.moment_covariance()) for one in (null, blocks))
+        exceeding = (np.abs(simulated) >= np.abs(observed)).sum()
         return float((1 + exceeding) / (1 + self.resamples))
 
 

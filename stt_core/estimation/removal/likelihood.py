@@ -95,9 +95,19 @@ class Blocks:
     def quantities(self, points: Array) -> Array:
         """``QUANTITIES``, then the two error variances."""
         removal, control = self.evaluate(points, slice(None))[1].T
-        s, t, w = points.T[:3]
+        s, t, w, error = points.T[:4]
+        covariance = s * t
+        if not self.df.any():
+            # The fit is then the major axis of the pairs. Cov(E,C) is half the gap between their
+            # eigenvalues plus unbiased terms, and sampling widens that gap by a known amount.
+            gap, pairs = (s**2 + (s - t) ** 2) / 2, (self.plants > 0).all(axis=1).sum()
+            widening = (2 * gap + error) * error / (pairs - 2)
+            covariance -= gap - np.sqrt(np.maximum(gap**2 - widening, 0))
+        else:
+            # On a boundary the likelihood can only err one way, so the constraint is lifted there.
+            covariance = np.where((w > 0) & (s > 0), covariance, self.moment_covariance()[0])
         return np.column_stack(
-            [removal, removal - control, s**2, t**2 + w, s * t, self._errors(points)]
+            [removal, removal - control, s**2, t**2 + w, covariance, self._errors(points)]
         )
 
     def simulate(self, point: Array, count: int, generator: np.random.Generator) -> Blocks:
@@ -110,9 +120,17 @@ class Blocks:
         squares = errors * generator.gamma(self.df / 2, 2, (count, 2))
         return Blocks(self.plants, (centre + effects + noise) * (self.plants > 0), squares)
 
-    def likelihood_ratio(self) -> Array:
-        """The gain in log-likelihood from letting E and C covary."""
-        return self.fit(null=True).loss - self.fit().loss
+    def moment_covariance(self) -> tuple[Array, Array]:
+        """Cov(E,C) from complete blocks with replicates, and its standard error.
+
+        It is unbiased. In a balanced design it is also the likelihood's unconstrained maximum.
+        """
+        complete, source = (self.plants > 0).all(axis=1), 0 if self.df[0] else 1
+        centred = self.means[:, complete] - self.means[:, complete].mean(axis=1, keepdims=True)
+        e, c, df = centred[..., 0], centred[..., 0] - centred[..., 1], complete.sum() - 1
+        ee, ec, cc = (np.vecdot(x, y) / df for x, y in ((e, e), (e, c), (c, c)))
+        shared = self.squares[:, source] / self.df[source] * np.mean(1 / self.plants[complete, 0])
+        return ec - shared, np.sqrt((ee * cc + ec**2) / df + 2 * shared**2 / self.df[source])
 
     def naive(self) -> Array:
         """``QUANTITIES`` from the complete blocks of the first experiment, ignoring all error."""

@@ -88,7 +88,7 @@ def removal(result: xr.Dataset) -> Summary:
         f"likelihood, with each plant's own error. The {inputs['level'] * 100:g}% intervals come "
         "from "
         f"{inputs['resamples']} simulations of the fitted model (seed {result.attrs['seed']}). "
-        "Cov(E,C) = 0 was tested by a simulated likelihood ratio, or by the Pitman-Morgan test "
+        "Cov(E,C) = 0 was tested by a simulated t statistic, or by the Pitman-Morgan test "
         "where "
         "blocks have no replicates."
     )

@@ -78,7 +78,7 @@ def command(
     from stt_registry.catalogue import get_candidates
     from stt_registry.cli import inputs, output
 
-    candidates: dict[str, Any] = dict(inputs.named_formulas(formula or ()))
+    candidates: dict[str, Any] = dict(inputs.named_formulas(formula or (), candidates=True))
     for name in model or ():
         candidates |= get_candidates(name)
     if not candidates:

@@ -1,0 +1,138 @@
+"""Write the pages that come from the code: one for each system, the commands, and the API.
+
+Usage: python tools/make_docs.py [--check]
+"""
+
+import contextlib
+import inspect
+import io
+import os
+import pkgutil
+import sys
+import warnings
+from pathlib import Path
+
+import pandas as pd
+
+import stt_core
+import stt_registry
+from stt_core import plot
+from stt_core.embed.bmi import RegionalBmi
+from stt_core.io.summaries.base import cell
+from stt_registry import checks, describe
+from stt_registry.bmi import SystemBmi
+from stt_registry.cli import commands, main
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+NOTICE = "<!-- Made by tools/make_docs.py. Edit the code that it reads, then run make docs. -->\n"
+
+
+def markdown(table: pd.DataFrame) -> str:
+    def text(value: object, column: str) -> str:
+        return f"`{value}`" if column in ("formula", "name", "term", "model") else cell(value)
+
+    rows = [[text(value, column) for column, value in row.items()] for _, row in table.iterrows()]
+    return "\n".join(
+        f"| {' | '.join(row)} |" for row in (list(table), ["---"] * table.shape[1], *rows)
+    )
+
+
+def system_page(card: stt_registry.ModelCard) -> str:
+    uses = f"    stt demo {card.name} --out DIR\n    stt verify {card.name}"
+    parts = [f"# {card.title}", card.summary, uses, f"Source: {card.citation}"]
+    for title, table in describe.card_tables(card).items():
+        parts += [f"## {title}", markdown(table)] * bool(len(table))
+    if card.community:
+        parts += [
+            "## Settings for `stt coexist --param`",
+            f"```text\n{inspect.getdoc(card.community)}\n```",
+        ]
+    parts += ["## Example study", inspect.getdoc(sys.modules[card.example.tables.__module__])]
+    return "\n\n".join([*parts, f"```toml\n{card.example.study}```"])
+
+
+def commands_page() -> str:
+    os.environ["COLUMNS"] = "80"
+    parts = [
+        "# Commands",
+        "Bad input exits with status 2 and one message. A failed check exits with 1.",
+    ]
+    for module in pkgutil.iter_modules(commands.__path__):
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            main([module.name, "--help"])
+        parts += [f"## stt {module.name}", f"```text\n{printed.getvalue()}```"]
+    return "\n\n".join(parts)
+
+
+def entry(name: str, thing: object) -> str:
+    """A name, its arguments without their types, and its docstring."""
+    try:
+        parameters = inspect.signature(thing).parameters.values()
+    except ValueError:
+        parameters = []
+    simple = (type(None), bool, int, float, str, tuple)
+    shown = []
+    for p in parameters:
+        if p.kind is p.KEYWORD_ONLY and not any(word.startswith("*") for word in shown):
+            shown.append("*")
+        default = (
+            ""
+            if p.default is p.empty
+            else f"={p.default!r}"
+            if type(p.default) in simple
+            else "=..."
+        )
+        stars = {p.VAR_POSITIONAL: "*", p.VAR_KEYWORD: "**"}.get(p.kind, "")
+        shown += [f"{stars}{p.name}{default}"] * (not p.name.startswith("_"))
+    members = [
+        f"\n.{key}: {inspect.getdoc(member).splitlines()[0]}"
+        for key, member in (vars(thing).items() if inspect.isclass(thing) else ())
+        if not key.startswith("_")
+        and (inspect.isfunction(member) or isinstance(member, property))
+        and member.__doc__
+    ]
+    words = "\n".join([inspect.getdoc(thing) or "", "".join(members)]).strip().replace("``", "")
+    return f"### {name}\n\n`{name}({', '.join(shown)})`\n\n```text\n{words}\n```"
+
+
+def api_page() -> str:
+    parts = [
+        "# API",
+        "These names are public, and keep working in later releases. All others may change.",
+    ]
+    for module in (stt_core, plot, stt_registry, checks):
+        names = [name for name in module.__all__ if name not in ("__version__", "hookimpl")]
+        parts += [f"## {module.__name__}", *(entry(name, getattr(module, name)) for name in names)]
+    for kind in (RegionalBmi, SystemBmi):
+        parts += [f"## {kind.__module__}", entry(kind.__name__, kind)]
+    return "\n\n".join(parts)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", stt_core.ScaleTransitionWarning)
+    found = stt_registry.registry()
+    bundled = [
+        c
+        for n, c in found.items["system"].items()
+        if found.sources["system", n].startswith("stt_plugins.")
+    ]
+    pages = {f"systems/{card.name}.md": system_page(card) for card in bundled}
+    pages |= {"commands.md": commands_page(), "api.md": api_page()}
+    texts = {DOCS / name: f"{NOTICE}\n{text}\n" for name, text in pages.items()}
+    if "--check" in sys.argv:
+        # The layout of help text belongs to Typer, whose version varies, so only words count.
+        stale = [
+            p.name
+            for p, text in texts.items()
+            if p.name != "commands.md" and p.read_text("utf-8") != text
+        ]
+        options = {word for word in pages["commands.md"].split() if word.startswith("--")}
+        stale += ["commands.md"] * bool(
+            options - set((DOCS / "commands.md").read_text("utf-8").split())
+        )
+        sys.exit(f"Out of date: {', '.join(stale)}. Run make docs." if stale else 0)
+    for path, text in texts.items():
+        path.write_text(text, encoding="utf-8")
+    card = stt_registry.get_system("periphyton")
+    result = stt_core.add_standing(stt_core.decompose(card.model, card.variation), card.standing)
+    plot.terms(result).savefig(DOCS / "periphyton.png", dpi=110, metadata={"Software": None})

@@ -1,0 +1,55 @@
+"""Run the code on each page of the manual, in a new folder, with the Python that runs this.
+
+A page's ``python`` blocks share one namespace. Its ``sh`` blocks run in the shell. A block under
+``<!-- file: PATH -->`` is written to that file. The tutorial installs a plugin, so use an
+environment that you can throw away.
+
+Usage: python tools/run_examples.py [PAGE.md ...]
+"""
+
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+BLOCK = re.compile(r"(?:<!-- file: (\S+) -->\n)?^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+def script(page: Path) -> str:
+    """One program that does all that the page shows, in order."""
+    steps = []
+    for file, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if file:
+            steps.append(f"__import__('pathlib').Path({file!r}).write_text({code!r}, 'utf-8')")
+        elif language == "sh":
+            steps.append(f"__import__('subprocess').run(['bash', '-ec', {code!r}], check=True)")
+        elif language == "python":
+            steps.append(code)
+    return "\n".join(steps)
+
+
+if __name__ == "__main__":
+    pages = [Path(name) for name in sys.argv[1:]] or [
+        ROOT / "README.md",
+        *ROOT.glob("docs/**/*.md"),
+    ]
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    failed = []
+    for page in sorted(page for page in pages if script(page)):
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "-c", script(page)]
+            run = subprocess.run(
+                command,
+                cwd=folder,
+                env={**os.environ, "PATH": path},
+                capture_output=True,
+                text=True,
+            )
+        print(f"{'FAIL' if run.returncode else 'ok':4} {page.name}")
+        if run.returncode:
+            failed.append(page)
+            print(run.stdout[-1500:], run.stderr[-3000:], sep="\n")
+    sys.exit(bool(failed))
