@@ -3,6 +3,9 @@
 The names here, ``stt_core.plot`` and ``stt_core.embed.bmi`` are the public interface.
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from stt_core.analysis.analyse import analyse, decompose
 from stt_core.analysis.steps import Step
 from stt_core.averaging.averagers import Exact, MonteCarlo, Quadratic
@@ -135,3 +138,10 @@ __all__ = [
     "summarise",
     "trajectory",
 ]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name == "plot":  # On first use, since Matplotlib is slow to import.
+            return import_module("stt_core.plot")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

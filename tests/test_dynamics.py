@@ -56,6 +56,9 @@ def test_counts_and_samples_follow_their_means():
     poisson = stt.RegionalModel(RICKER, stt.Poisson("N", 20)).function()
     assert poisson(0, [7.0])[0] == pytest.approx(2.625 * 7 * np.exp(-0.036 + 7 * np.expm1(-0.036)))
     x = np.array([0.0, 1, 5])
+    assert (
+        "below 0" in stt.RegionalModel(RICKER, stt.Sample({"N": x}), stt.FixedVariance()).notes[0]
+    )
     sample = stt.RegionalModel(RICKER, stt.Sample({"N": x})).function()
     assert sample(0, [20.0])[0] == pytest.approx(np.mean(2.625 * 10 * x * np.exp(-0.36 * x)))
 
@@ -72,6 +75,10 @@ def test_all_equilibria_are_found_and_poles_are_not():
     assert allee.stable.values.tolist() == [True, False, True]
     np.testing.assert_allclose(roots("(N - 70)*(N - 70.3)").density, [70, 70.3])
     np.testing.assert_allclose(roots("(N - 2)/(N - 7.1)").density, [2])
+    for capacity in (1e-9, 1e9):
+        logistic = roots(f"N*(1 - N/{capacity})")
+        np.testing.assert_allclose(logistic.density, [0, capacity])
+        np.testing.assert_allclose(logistic.eigenvalue, [1, -1], rtol=1e-6)
     assert roots("1 + N").sizes["root"] == 0
 
 

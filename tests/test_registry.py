@@ -1,4 +1,5 @@
 import importlib
+import runpy
 import sys
 from importlib.metadata import EntryPoint
 
@@ -80,6 +81,15 @@ def test_shared_names_are_reported(discover):
     assert "Two plugins are called 'twin'" in found.problems[0]
     assert "Two plugins offer the model 'one'" in found.problems[1]
     assert list(found.items["model"]) == ["one", "two"]
+
+
+def test_new_writes_a_package_and_never_over_one(cli, tmp_path):
+    (tmp_path / "notes.txt").touch()
+    assert cli("new", "my-algae", "--dir", tmp_path).status == 0
+    card = runpy.run_path(tmp_path / "my-algae/stt_my_algae/__init__.py")["CARD"]
+    stt_registry.check(card)
+    for folder in (tmp_path, tmp_path / "my-algae"):
+        assert "is in use" in cli("new", "my-algae", "--dir", folder).err
 
 
 def test_an_unknown_name_lists_near_matches(cli):

@@ -16,7 +16,10 @@ from stt_registry.examples import example_files
 
 
 def new_plugin(name: str, directory: str | os.PathLike[str] | None = None) -> Path:
-    """Write an installable package into a new or empty folder, by default one called ``name``."""
+    """Write an installable package into a new or empty folder, by default one called ``name``.
+
+    A ``directory`` that already holds other things gets such a folder inside it.
+    """
     if not re.fullmatch(r"[a-z][a-z0-9]*([-_][a-z0-9]+)*", name) or name in (
         "core",
         "plugins",
@@ -28,6 +31,8 @@ def new_plugin(name: str, directory: str | os.PathLike[str] | None = None) -> Pa
     if name in (*registry().items["system"], *registry().items["model"]):
         raise InputError(f"{name!r} is already registered. Choose another name.")
     folder, module = Path(directory or name), f"stt_{name.replace('-', '_')}"
+    if directory and folder.is_dir() and any(folder.iterdir()) and not (folder / module).exists():
+        folder /= name
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder} is in use. Give a new or empty folder with --dir.")
     sources = {

@@ -51,8 +51,10 @@ def _dot(values: Array, weights: Array) -> Array:
     return np.asarray(values @ weights if weights.ndim == 1 else np.vecdot(values, weights))
 
 
-def weighted_shift(process: Process, rule: Rule, means: Values) -> tuple[Array, Array]:
-    """Sum F - F(mean), and its absolute value, over a rule."""
+def weighted_shift(
+    process: Process, rule: Rule, means: Values, known_scale: Array | None = None
+) -> tuple[Array, Array]:
+    """Sum F - F(mean) over a rule; and its absolute value, unless that is known well enough."""
     centre = process(means)[..., None]
     fixed = {name: np.asarray(means[name])[..., None] for name in process.inputs}
     arrays = (centre, rule.weights, *rule.points.values())
@@ -78,8 +80,9 @@ def weighted_shift(process: Process, rule: Rule, means: Values) -> tuple[Array, 
             excess = np.where(bad, 0.0, excess)
             total = _dot(excess, weights)
         shift += total
-        scale += _dot(np.abs(excess, out=excess), weights)
-    return shift, scale
+        if known_scale is None:
+            scale += _dot(np.abs(excess, out=excess), weights)
+    return shift, scale if known_scale is None else known_scale
 
 
 def quadrature(
@@ -89,6 +92,7 @@ def quadrature(
     centre = process(means)
     found: Expectation | None = None
     previous: Array | None = None
+    scale: Array | None = None
     dimensions = sum(map(len, groups))
     for size in rule_sizes(dimensions, centre.size):
         try:
@@ -97,7 +101,8 @@ def quadrature(
             if found is None:
                 raise
             break
-        shift, scale = weighted_shift(process, rule, means)
+        # Most averages settle on the second rule, for which the first one's scale will do.
+        shift, scale = weighted_shift(process, rule, means, scale if found is None else None)
         if rule.exact:
             return Expectation(shift, np.zeros(shift.shape), scale)
         if previous is not None:

@@ -31,7 +31,7 @@ def _finder(
     for name in given.keys() - set(states):
         raise unknown_name("state", name, states)
     ranges: list[Any] = [
-        (0.0, 1e6 * (abs(mean) or 1)) if given.get(name) is None else given[name]
+        (0.0, 1e12 * (abs(mean) or 1)) if given.get(name) is None else given[name]
         for name, mean in zip(states, regional.observed, strict=True)
     ]
     if any(
@@ -44,7 +44,8 @@ def _finder(
 
 
 def _assess(finder: RootFinder, roots: Array) -> xr.Dataset:
-    leading = [finder.leading_eigenvalue(root) for root in roots.T]
+    nearest = np.where(roots > 0, roots, np.inf).min(axis=1, initial=np.inf)
+    leading = [finder.leading_eigenvalue(root, nearest) for root in roots.T]
     return xr.Dataset(
         {
             "density": (("root", "state"), roots.T),
@@ -65,8 +66,8 @@ def equilibria(regional: RegionalModel, *, within: Within = None) -> xr.Dataset:
     """All equilibria, with their stability, for the mean-field, quadratic and exact models.
 
     Args:
-        within: The lowest and highest mean, for all states or by name. By default, from 0 to a
-            million times the observed mean.
+        within: The lowest and highest mean, for all states or by name. By default, from 0 to
+            1e12 times the observed mean.
     """
     sweep = Sweep.of(regional.variation, regional.model.values)
     points, notes = [], list(regional.notes)

@@ -24,8 +24,9 @@ from stt_core.dynamics.function import RegionalFunction
 from stt_core.errors import InputError, unknown_name
 from stt_core.interfaces import LocalModel, SpatialVariation
 from stt_core.quantities import Array, Values
-from stt_core.variation.discrete import NegativeBinomial, Poisson
+from stt_core.variation.discrete import NegativeBinomial, Poisson, TwoPoint
 from stt_core.variation.joint import Joint
+from stt_core.variation.sample import Sample
 
 
 @attrs.frozen
@@ -60,16 +61,14 @@ class RegionalModel:
     @cached_property
     def closures(self) -> dict[str, Closure]:
         """The closure of each state that varies."""
-        parts = self.variation.parts if isinstance(self.variation, Joint) else (self.variation,)
         natural = {Poisson: ProportionalVariance(), NegativeBinomial: NegativeBinomialVariance()}
         closures = {}
-        for part in parts:
-            for name in set(part.names) & set(self.model.states):
-                given = (
-                    self.closure.get(name) if isinstance(self.closure, Mapping) else self.closure
-                )
-                closures[name] = as_closure(given or natural.get(type(part), ConstantCV()))
-        return {name: closures[name] for name in self.model.states if name in closures}
+        for name in (state for state in self.model.states if state in self.variation.names):
+            given = self.closure.get(name) if isinstance(self.closure, Mapping) else self.closure
+            closures[name] = as_closure(
+                given or natural.get(type(self._part_with(name)), ConstantCV())
+            )
+        return closures
 
     @property
     def methods(self) -> tuple[str, ...]:
@@ -150,4 +149,14 @@ class RegionalModel:
             "near the observed means."
             for one in self.variation.measured
         )
-        return (*self.variation.notes, *held)
+        shifted = (
+            f"This closure shifts and stretches the values of {name}, which can take some patches "
+            "below 0. A gamma or lognormal distribution cannot."
+            for name, closure in self.closures.items()
+            if closure != ConstantCV() and isinstance(self._part_with(name), Sample | TwoPoint)
+        )
+        return (*self.variation.notes, *held, *shifted)
+
+    def _part_with(self, name: str) -> SpatialVariation:
+        parts = self.variation.parts if isinstance(self.variation, Joint) else (self.variation,)
+        return next(part for part in parts if name in part.names)

@@ -64,9 +64,9 @@ class RootFinder:
         from scipy.optimize.elementwise import find_root
 
         low, high = float(self.low[0]), float(self.high[0])
-        smallest = min(float(self.scale[0]), high) * 1e-6
+        smallest = min(float(self.scale[0]), high) * 1e-12
         grid = np.linspace(low, min(high, max(low, 0) + 20 * float(self.scale[0])), 300)
-        grid = np.unique([*grid, *np.geomspace(max(low, smallest), high, 900), *[0.0] * (low < 0)])
+        grid = np.unique([*grid, *np.geomspace(max(low, smallest), high, 1500), *[0.0] * (low < 0)])
         values = self.change(grid[None])[0]
         if np.all(values[np.isfinite(values)] == 0):
             raise InputError("The state never changes, or is nowhere defined. Check the formula.")
@@ -130,10 +130,13 @@ class RootFinder:
                 kept.append(root)
         return np.array(kept).reshape(-1, len(self.low)).T
 
-    def leading_eigenvalue(self, root: Array) -> complex:
-        """Of the Jacobian: the largest in modulus (discrete) or in real part (continuous)."""
+    def leading_eigenvalue(self, root: Array, nearest: Array | float = np.inf) -> complex:
+        """Of the Jacobian: the largest in modulus (discrete) or in real part (continuous).
+
+        Steps away from 0 stay well short of ``nearest``, each state's smallest other root.
+        """
         count = len(root)
-        step = np.where(root != 0, 1e-5 * np.abs(root), 1e-7 * self.scale)
+        step = np.where(root != 0, 1e-5 * np.abs(root), 1e-7 * np.minimum(self.scale, nearest))
         # One-sided differences of second order, since densities cannot go below 0.
         points = [root[:, None] + k * np.diag(step) for k in range(3)]
         with np.errstate(all="ignore"):

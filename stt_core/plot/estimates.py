@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from stt_core.errors import InputError
 from stt_core.plot import style
@@ -73,6 +74,7 @@ def _data_and_curves(axes: Axes, result: xr.Dataset) -> None:
     if "taylor" in inputs:
         axes.set(xscale="log", yscale="log")
         for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter("")
     if len(candidates) > 1:

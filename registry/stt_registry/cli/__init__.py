@@ -76,6 +76,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             app(arguments, prog_name="stt")
     except SystemExit as stop:
         return stop.code if isinstance(stop.code, int) else 1
+    except BrokenPipeError:  # The reader, such as head, has seen enough.
+        return 0
     except (ValueError, OSError, MemoryError) as error:
         from stt_core.errors import InputError
 

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypeAlias
 
 import attrs
@@ -13,9 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.errors import InputError, unknown_name
+from stt_core.estimation.components import findings
 from stt_core.estimation.components.spatial import (
     Shape,
-    lowest_eigenvalue,
     nested_variation,
     spatial_levels,
 )
@@ -107,7 +106,7 @@ class Components(Repeatable):
         scaled = {
             name: transformed(survey.data, name, self.transform_of(name)) for name in self.values
         }
-        once = np.ones((1, survey.codes[0][-1] + 1))
+        once = survey.once
         parts = {n: survey.variances(n, v, once, self.method) for n, v in scaled.items()}
         for name, part in parts.items():
             if np.isnan(part.variance).any():
@@ -117,15 +116,15 @@ class Components(Repeatable):
         numbers = {k: v[0] for k, v in self.numbers(survey, parts, once, fixed).items()}
         if not all(np.isfinite(array).all() for array in numbers.values()):
             raise InputError("The moments are not finite on the natural scale. Drop the transform.")
-        dataset = self._label(survey, scaled, parts, numbers)
+        dataset = findings.label(survey, scaled, parts, numbers, self.method, bool(self.transform))
         inputs = {
             **survey.data.describe(),
             "method": self.method,
             "transform": {name: self.transform_of(name) for name in self.values},
             "acts_at": self.acts_at,
-            "explanations": list(_explanations(survey, parts)),
+            "explanations": list(findings.explanations(survey, parts)),
         }
-        notes = [*_doubts(survey, scaled, dataset), *survey.data.notes]
+        notes = [*findings.doubts(survey, scaled, dataset), *survey.data.notes]
         result = make_result("components", dataset, inputs=inputs, warnings=notes)
         return _Found(result, numbers, None, self, survey, scaled, fixed)
 
@@ -139,7 +138,7 @@ class Components(Repeatable):
         )
         numbers = {
             "mean": np.stack(means, axis=-1),
-            "covariance": _matrices(survey, survey.data.values, variances, counts),
+            "covariance": survey.matrices(survey.data.values, variances, counts),
         }
         spatial = spatial_levels(survey.levels, self.acts_at)
         if self.distribution == "empirical":
@@ -160,49 +159,6 @@ class Components(Repeatable):
             numbers[f"measured {at}"] = by_level[:, :spatial].sum(axis=1)
         return numbers
 
-    def _label(
-        self,
-        survey: Survey,
-        scaled: Mapping[str, Array],
-        parts: Mapping[str, Variances],
-        numbers: Numbers,
-    ) -> xr.Dataset:
-        def each(pick: Any) -> tuple[tuple[str, ...], Array]:
-            stacked = np.stack([pick(part)[0] for part in parts.values()], axis=-1)
-            return ("level", "variable")[-stacked.ndim :], stacked
-
-        depth = len(survey.levels) - 1
-        units = [survey.replication(np.flatnonzero(~np.isnan(v)), depth) for v in scaled.values()]
-        variables: dict[str, Any] = {
-            "variance": each(lambda part: part.variance),
-            "std_error": each(lambda part: part.std_error),
-            "unit_count": (("level", "variable"), np.stack(units, axis=-1)),
-            "mean": each(lambda part: part.mean),
-            "mean_std_error": each(lambda part: part.mean_error),
-        }
-        if self.method == "anova":
-            variables["mean_square"] = each(lambda part: part.table.mean_squares)
-            variables["df"] = each(lambda part: part.table.df)
-        else:
-            variables["log_likelihood"] = each(lambda part: part.log_likelihood)
-        square, several = ("level", "variable", "other_variable"), len(parts) > 1
-        covariance = numbers["covariance"]
-        if self.transform:
-            variables["natural_mean"] = ("variable", numbers["mean"])
-            variables["natural_variance"] = (square[:2], np.diagonal(covariance, 0, 1, 2).copy())
-            if several:
-                variables["natural_covariance"] = (square, covariance)
-                once = np.ones((1, survey.codes[0][-1] + 1))
-                covariance = _matrices(survey, scaled, [p.variance for p in parts.values()], once)[
-                    0
-                ]
-        names = np.array(list(parts), dtype=str)
-        coords = {"level": np.array(survey.levels, dtype=str)}
-        if several:
-            variables["covariance"] = (square, covariance)
-            return xr.Dataset(variables, {**coords, "variable": names, "other_variable": names})
-        return xr.Dataset({k: (d[:-1], v[..., 0]) for k, (d, v) in _as_tuples(variables)}, coords)
-
 
 def _written_out(model: LocalModel | None, function: str, partner: str) -> tuple[str, str]:
     """A process's name stands for that process with the partner at 1, whichever form was chosen."""
@@ -210,69 +166,6 @@ def _written_out(model: LocalModel | None, function: str, partner: str) -> tuple
         if process.name == function and process.text:
             return re.sub(rf"\b{re.escape(partner)}\b", "1", process.text), partner
     return function, partner
-
-
-def _as_tuples(variables: Mapping[str, Any]) -> Iterator[tuple[str, tuple[tuple[str, ...], Array]]]:
-    for name, (dims, values) in variables.items():
-        yield name, ((dims,) if isinstance(dims, str) else dims, values)
-
-
-def _matrices(
-    survey: Survey, values: Mapping[str, Array], variances: Sequence[Array], counts: Array
-) -> Array:
-    matrices = np.stack(variances, axis=-1)[..., None] * np.eye(len(values))
-    for (i, x), (j, y) in combinations(enumerate(values.values()), 2):
-        matrices[..., i, j] = matrices[..., j, i] = survey.covariances(x, y, counts)[0]
-    return matrices
-
-
-def _explanations(survey: Survey, parts: Mapping[str, Variances]) -> Iterator[str]:
-    """What is normal, but needs a word."""
-    for name, part in parts.items():
-        depth = survey.depth(survey.data.values[name])
-        for level in np.flatnonzero(part.variance[0, : depth + 1] == 0):
-            raw = part.table.components[0, level]
-            yield (
-                f"The {survey.levels[level]} component of {name} is 0: those units differ no more "
-                "than the variation inside them would make them. That is a normal result"
-                + (f" (unconstrained, ANOVA gives {raw:.4g})." if raw < 0 else ".")
-            )
-        if depth < len(survey.levels) - 1:
-            yield (
-                f"{name} has one value for each {survey.levels[depth]}, so that level's component "
-                "includes any sampling error, and the levels below it are 0."
-            )
-
-
-def _doubts(survey: Survey, scaled: Values, dataset: xr.Dataset) -> Iterator[str]:
-    values, once = survey.data.values, np.ones((1, survey.codes[0][-1] + 1))
-    for name, column in values.items():
-        if np.isnan(column).any():
-            yield f"{name} was measured on {(~np.isnan(column)).sum()} of {len(column)} rows."
-        squares = np.nan_to_num(scaled[name] - np.nanmean(scaled[name])) ** 2
-        if np.count_nonzero(squares) >= 50 and squares.max() > squares.sum() / 2:
-            yield (
-                f"Row {survey.data.rows[squares.argmax()]} alone makes "
-                f"{squares.max() / squares.sum():.0%} "
-                f"of the variance of {name}. Check its value of {column[squares.argmax()]:g}."
-            )
-    for (a, x), (b, y) in combinations(values.items(), 2):
-        depth = min(survey.depth(x), survey.depth(y))
-        found = survey.covariances(x, y, once)[1]
-        if absent := [survey.levels[level] for level in range(depth + 1) if level not in found]:
-            yield (
-                f"{a} and {b} are measured together on too few units to give a separate covariance "
-                "at "
-                f"the {', '.join(absent)} level, so it is shown as 0."
-            )
-    if "covariance" in dataset:
-        indefinite = lowest_eigenvalue(dataset.covariance.values) < -1e-9
-        if indefinite.any():
-            yield (
-                "The covariance matrix is indefinite at the "
-                f"{', '.join(dataset.level.values[indefinite])} "
-                "level, as sampling noise often makes it. It is shown as estimated, with no repair."
-            )
 
 
 @attrs.frozen(eq=False)

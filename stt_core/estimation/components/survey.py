@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import attrs
@@ -40,6 +41,11 @@ class Survey:
         order = np.argsort(codes[-1], kind="stable") if codes else np.arange(len(data))
         sorted_codes = (*(level[order] for level in codes), np.arange(len(data)))
         return cls(data.take(order), (*nest, "residual"), sorted_codes)
+
+    @property
+    def once(self) -> Array:
+        """The counts of the survey itself, in which every unit is drawn once."""
+        return np.ones((1, self.codes[0][-1] + 1))
 
     def unit_counts(self, counts: Array) -> Array:
         """From how often each table row is drawn, to how often each outermost unit is."""
@@ -143,3 +149,12 @@ class Survey:
             return components, []
         components[:, levels] = anova(self._tree(rows, levels), x_means, y_means, counts).components
         return components, levels
+
+    def matrices(
+        self, values: Mapping[str, Array], variances: Sequence[Array], counts: Array
+    ) -> Array:
+        """Covariance matrices (batch, level, variable, variable) around these variances."""
+        matrices = np.stack(variances, axis=-1)[..., None] * np.eye(len(values))
+        for (i, x), (j, y) in combinations(enumerate(values.values()), 2):
+            matrices[..., i, j] = matrices[..., j, i] = self.covariances(x, y, counts)[0]
+        return matrices

@@ -24,28 +24,41 @@ class Family(ABC):
     trials: Array | None = None
 
     name: ClassVar[str]
-    counts: ClassVar[bool] = True
+
+    @abstractmethod
+    def residuals(self, mean: Array, size: Any = None) -> Array:
+        """Residuals that have the same variance in every row."""
+
+    @abstractmethod
+    def loss(self, mean: Array, weights: Array, size: Any = None) -> Array:
+        """The negative log-likelihood, with all constants."""
+
+    @abstractmethod
+    def scoring(self, mean: Array, weights: Array, size: Any = None) -> tuple[Array, Array]:
+        """Each row's slope of the loss in the mean, and its expected curvature."""
+
+
+@attrs.frozen(eq=False)
+class Counts(Family):
+    """Errors whose variance follows from the mean."""
 
     @abstractmethod
     def log_density(self, mean: Array, size: Any = None) -> Array:
-        """Each row's log-likelihood, with all constants."""
+        """Each row's log-likelihood."""
 
     @abstractmethod
     def variance(self, mean: Array, size: Any = None) -> Array:
-        """Each row's variance, up to a factor that the fit estimates."""
+        """Each row's variance."""
 
     def residuals(self, mean: Array, size: Any = None) -> Array:
-        """Pearson residuals."""
         variance = self.variance(mean, size)
         return (self.observed - mean) / np.sqrt(np.where(variance > 0, variance, np.inf))
 
     def loss(self, mean: Array, weights: Array, size: Any = None) -> Array:
-        """The negative log-likelihood."""
         rows = np.where(weights > 0, self.log_density(mean, size), 0.0)
         return np.asarray(-np.vecdot(rows, weights))
 
     def scoring(self, mean: Array, weights: Array, size: Any = None) -> tuple[Array, Array]:
-        """Each row's slope of the loss in the mean, and its expected curvature."""
         variance = self.variance(mean, size)
         precision = weights / np.where(variance > 0, variance, np.inf)
         return (mean - self.observed) * precision, precision
@@ -56,13 +69,9 @@ class NormalErrors(Family):
     """The variance is profiled out, at its maximum-likelihood value."""
 
     name = "normal"
-    counts = False
 
-    def variance(self, mean: Array, size: Any = None) -> Array:
-        return np.ones_like(mean)
-
-    def log_density(self, mean: Array, size: Any = None) -> Array:
-        raise NotImplementedError("These errors have no row-wise likelihood without a variance.")
+    def residuals(self, mean: Array, size: Any = None) -> Array:
+        return self.observed - mean
 
     def mean_square(self, mean: Array, weights: Array) -> Array:
         """The mean squared residual, which a perfect fit holds at the level of rounding."""
@@ -105,7 +114,7 @@ class LognormalErrors(NormalErrors):
 
 
 @attrs.frozen(eq=False)
-class PoissonErrors(Family):
+class PoissonErrors(Counts):
     name = "poisson"
 
     def variance(self, mean: Array, size: Any = None) -> Array:
@@ -119,7 +128,7 @@ class PoissonErrors(Family):
 
 
 @attrs.frozen(eq=False)
-class NegativeBinomialErrors(Family):
+class NegativeBinomialErrors(Counts):
     name = "negbin"
 
     def variance(self, mean: Array, size: Any = None) -> Array:
@@ -135,7 +144,7 @@ class NegativeBinomialErrors(Family):
 
 
 @attrs.frozen(eq=False)
-class BinomialErrors(Family):
+class BinomialErrors(Counts):
     """The model gives the mean count, not the probability."""
 
     name = "binomial"

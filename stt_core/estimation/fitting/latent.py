@@ -11,6 +11,7 @@ import xarray as xr
 
 from stt_core.errors import InputError, unknown_name
 from stt_core.estimation.fitting.candidate import FitFailedError, undecided, with_profiles
+from stt_core.estimation.fitting.families import Counts
 from stt_core.estimation.fitting.observations import RESPONSE, TRIALS, Observations, observe
 from stt_core.estimation.optimiser import Members, Objective, Optimum, by_differences, minimise
 from stt_core.estimation.profiles import refit_and_profile, standard_errors
@@ -112,6 +113,7 @@ class LatentVariation(Repeatable):
         weights = weights @ (which.ravel()[:, None] == np.arange(len(rows)))
         columns = {name: rows[:, [at]] for at, name in enumerate(seen.data.values)}
         family = attrs.evolve(seen.family, observed=columns[RESPONSE], trials=columns.get(TRIALS))
+        assert isinstance(family, Counts)
         # The more a row counts, the narrower its likelihood, and the more nodes it takes.
         size = int(np.clip(60 * np.sqrt(family.observed.max()), 120, 3000))
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stt_core.errors import InputError, unknown_name
-from stt_core.estimation.fitting.families import FAMILIES, Family
+from stt_core.estimation.fitting.families import FAMILIES, Counts, Family
 from stt_core.io.columns import Codes, Columns, select
 
 # Keys that no formula can use as a name.
@@ -44,7 +44,7 @@ def observe(
     kind = FAMILIES[error]
     data = samples = select(table, columns, replicates)
     notes, patch = list(data.notes), np.arange(len(data))
-    if replicates and kind.counts:
+    if replicates and issubclass(kind, Counts):
         raise InputError(
             f"An average of replicates is not a count, so it cannot have {error} errors. Leave out "
             "--replicates, or use normal or lognormal errors."
@@ -57,7 +57,7 @@ def observe(
     if error == "lognormal":
         advice = "lognormal errors need a response above 0. For counts use --error negbin; else "
         data.require(values[RESPONSE] > 0, RESPONSE, advice + "use --error normal")
-    for key in (RESPONSE, TRIALS) if kind.counts else ():
+    for key in (RESPONSE, TRIALS) if issubclass(kind, Counts) else ():
         if key not in values:
             continue
         data.require(values[key] >= 0, key, "a count cannot be negative")

@@ -11,7 +11,8 @@ import xarray as xr
 
 from stt_core.errors import InputError, unknown_name
 from stt_core.estimation.fitting.families import NormalErrors
-from stt_core.estimation.fitting.likelihood import Fit, Likelihood
+from stt_core.estimation.fitting.likelihood import Likelihood
+from stt_core.estimation.fitting.outcome import Fit
 from stt_core.estimation.fitting.problem import Problem
 from stt_core.estimation.resampling import Estimate, Numbers, Repeatable
 from stt_core.interfaces import LocalModel
