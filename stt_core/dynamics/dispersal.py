@@ -52,7 +52,7 @@ class Dispersal:
             return np.asarray(self.matrix @ (leaving * before) + self.retention * before)
         pool = leaving * before.mean(axis=-1, keepdims=True)
         if self.retention < 1e-100:
-            return np.multiply(attractiveness, pool, out=np.empty(before.shape))
+            return np.asarray(np.multiply(attractiveness, pool, out=np.empty(before.shape)))
         # In this order NumPy needs only one new array.
         return np.asarray((attractiveness * (pool / self.retention) + before) * self.retention)
 
