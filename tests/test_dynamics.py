@@ -63,6 +63,14 @@ def test_counts_and_samples_follow_their_means():
     assert sample(0, [20.0])[0] == pytest.approx(np.mean(2.625 * 10 * x * np.exp(-0.36 * x)))
 
 
+@pytest.mark.parametrize("counts", [stt.Poisson("N", 20), stt.NegativeBinomial("N", 20, size=0.5)])
+def test_equilibria_of_counts_say_how_far_they_looked(counts):
+    found = stt.equilibria(stt.RegionalModel(LOGISTIC, counts))
+    expected = 99 if isinstance(counts, stt.Poisson) else 33
+    np.testing.assert_allclose(found.density.sel(method="exact"), [0, expected])
+    assert "searched only up to" in found.attrs["warnings"]
+
+
 def test_all_equilibria_are_found_and_poles_are_not():
     def roots(formula):
         model = stt.FormulaModel(formula, time="continuous", states="N")

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from stt_core.averaging.diagnostics import POOR
 from stt_core.averaging.sweeps import Sweep, free_name
 from stt_core.averaging.terms import list_terms
-from stt_core.dynamics.regional import RegionalModel
+from stt_core.dynamics.regional import FURTHEST, RegionalModel
 from stt_core.dynamics.roots import RootFinder
 from stt_core.dynamics.trajectories import along_states, terms_at
 from stt_core.errors import InputError, unknown_name
@@ -31,8 +31,8 @@ def _finder(
     for name in given.keys() - set(states):
         raise unknown_name("state", name, states)
     ranges: list[Any] = [
-        (0.0, 1e12 * (abs(mean) or 1)) if given.get(name) is None else given[name]
-        for name, mean in zip(states, regional.observed, strict=True)
+        (0.0, reach) if given.get(name) is None else given[name]
+        for name, reach in zip(states, regional.reach, strict=True)
     ]
     if any(
         len(ends) != 2 or not (-np.inf < ends[0] < ends[1] < np.inf and ends[1] > 0)
@@ -123,6 +123,11 @@ def _doubts(
     for finder, own in zip(finders, roots, strict=True):
         if own.shape[1] > 2 ** len(own) + 12:
             yield f"The {finder.function.method} model seems to have a continuum of equilibria."
+    limited = (finders[0].high == regional.reach) & (regional.reach < FURTHEST * regional.observed)
+    for name, reach in zip(
+        np.array(regional.model.states)[limited], regional.reach[limited], strict=True
+    ):
+        yield f"Counts of {name} were searched only up to a mean of {reach:g}. Beyond that, use gamma."
     if roots[-1].size:
         yield from terms_at(regional, roots[-1], regional.methods[-1:], kinks=True)[1]
     if regional.model.time == "discrete":

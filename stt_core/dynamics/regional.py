@@ -28,6 +28,9 @@ from stt_core.variation.discrete import NegativeBinomial, Poisson, TwoPoint
 from stt_core.variation.joint import Joint
 from stt_core.variation.sample import Sample
 
+FURTHEST = 1e12
+"""Equilibria are sought up to this multiple of the observed mean."""
+
 
 @attrs.frozen
 class RegionalModel:
@@ -90,6 +93,21 @@ class RegionalModel:
             name: (float(variation.mean_of(name)), float(variation.covariance_of(name, name)))
             for name in self.closures
         }
+
+    @cached_property
+    def reach(self) -> Array:
+        """The highest mean of each state at which to look for equilibria by default."""
+        reach = FURTHEST * np.where(self.observed == 0, 1.0, np.abs(self.observed))
+        for at, name in enumerate(self.model.states):
+            if name in self.closures and isinstance(
+                self._part_with(name), Poisson | NegativeBinomial
+            ):
+                # Counts are added up one by one, so go only as far as that stays quick.
+                means = abs(self.observed[at]) * 2.0 ** np.arange(1, 40)
+                variances = self.closures[name].variance(means, *self._anchors[name])
+                spans = np.sqrt(variances) + 4 * variances / means
+                reach[at] = np.max(means[spans < 1500], initial=means[0])
+        return reach
 
     def variances(self, means: Values) -> dict[str, Array]:
         """The varying states' variances at these means."""
