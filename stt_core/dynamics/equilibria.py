@@ -127,7 +127,7 @@ def _doubts(
     for name, reach in zip(
         np.array(regional.model.states)[limited], regional.reach[limited], strict=True
     ):
-        yield f"Counts of {name} were searched only up to a mean of {reach:g}. Beyond that, use gamma."
+        yield f"Counts of {name} were searched only up to {reach:g}. For more, use gamma."
     if roots[-1].size:
         yield from terms_at(regional, roots[-1], regional.methods[-1:], kinks=True)[1]
     if regional.model.time == "discrete":
