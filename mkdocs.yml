@@ -2,6 +2,7 @@ site_name: scale-transition
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [tables.css]
 validation:
   anchors: warn
   omitted_files: warn

@@ -24,7 +24,7 @@ def run(cli, tmp_path, monkeypatch):
     (tmp_path / "t.csv").write_text("\n".join(["site,x,y,w", *rows]))
     values = np.arange(1.0, 17).reshape(4, 4)
     grid = xr.Dataset({"v": (("y", "x"), values), "z": (("y", "x"), values > 8)})
-    grid.to_netcdf(tmp_path / "g.nc", engine="h5netcdf")
+    grid.assign(gap=grid.v * np.nan).to_netcdf(tmp_path / "g.nc", engine="h5netcdf")
     return lambda line: cli(*shlex.split(line))
 
 
@@ -72,6 +72,7 @@ def run(cli, tmp_path, monkeypatch):
         (f"{HOSTS} --distribution gamma --cv P=1.41421356", "N = 60.00, P = 30.00 (stable)"),
         ("equilibria --model caddisfly --param SaSe=0.5", "L = 59.99 (stable)"),
         ("equilibria --model host-parasitoid --cv 1", "N = 40.00, P = 20.00 (not stable)"),
+        ("equilibria --model logistic --sweep r=0.2:0.4:2", "stable throughout"),
         ("equilibria --model periphyton/with-grazers", "illustrative"),
         ("equilibria --model crab --cv 0.3 --distribution gamma", "illustrative"),
         ("simulate caddisfly --param SaSe=0.5 --area 100", "1,000 patches"),
@@ -139,6 +140,7 @@ def test_commands(run, line, expected):
         ("grid g.nc --formula v --block q=2", "Unknown dimension"),
         ("grid g.nc --formula v --block x=0", "whole number"),
         ("grid g.nc --formula v", "--block"),
+        ("grid g.nc --formula gap --block x=2", "No cell is usable"),
         ("new ../up", "lower-case"),
         ("new crab", "already registered"),
         ("check removal", "--study"),

@@ -213,6 +213,7 @@ def test_bounds_fixed_values_and_what_cannot_be_identified(line):
         ([0, 1, 2, 3], {"error": "lognormal"}, "row 0.*negbin"),
         ([1, 1, 2, 9], {"error": "binomial", "trials": "x"}, "row 3.*exceeds"),
         ([1, 1, 2, 3], {"error": "binomial"}, "--trials"),
+        ([0, 0, 0, 0], {"error": "poisson"}, "0 in every row"),
         ([1, 1, -2, 3], {"error": "poisson"}, "negative"),
         ([1, 1, 2, 3], {"error": "poison"}, "Did you mean 'poisson'"),
         ([1, 1, 2, 3], {"start": {"A": 1}}, "Did you mean 'a'"),

@@ -135,6 +135,8 @@ def grid(
 def with_counts(result: xr.Dataset) -> xr.Dataset:
     """Add the warnings that need the values, once a grid has been computed."""
     notes, count = [], result.cell_count.size
+    if not result.cell_count.any():
+        raise InputError("No cell is usable: every one is NaN, masked, or without weight.")
     if poor := int(result.get("quadratic_is_poor", np.array(0)).sum()):
         notes.append(
             f"The quadratic approximation is poor in {poor} of {result.quadratic_is_poor.size} "

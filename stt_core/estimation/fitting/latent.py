@@ -53,7 +53,7 @@ class LatentVariation(Repeatable):
         columns.update({RESPONSE: self.response, **({TRIALS: self.trials} if self.trials else {})})
         seen = observe(table, columns, "binomial" if self.trials else "poisson")
         observed, trials = seen.family.observed, seen.family.trials
-        if not observed.any() or np.array_equal(observed, np.asarray(trials)):
+        if np.array_equal(observed, np.asarray(trials)):
             raise InputError(
                 f"{seen.data.source}: the counts in {self.response!r} are all at their limit, so "
                 f"they say nothing about how {self.variable} varies."

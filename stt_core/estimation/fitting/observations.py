@@ -68,6 +68,10 @@ def observe(
         if not whole.all():
             notes.append(f"In column {columns[key]!r}, {problem}, and were rounded.")
         values[key] = np.round(values[key])
+    if not values[RESPONSE].any():
+        raise InputError(
+            f"{data.source}: {columns[RESPONSE]!r} is 0 in every row. Nothing can be fitted."
+        )
     if TRIALS in values:
         data.require(values[RESPONSE] <= values[TRIALS], RESPONSE, "the count exceeds --trials")
     if DURATION in values:

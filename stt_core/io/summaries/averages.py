@@ -24,7 +24,7 @@ def _sentence(result: xr.Dataset, subject: str) -> str:
     method = best_method(result)
     own = result.sel(method=method)
     mean_field, transition = float(own.mean_field), float(own.transition)
-    if transition == 0:
+    if abs(transition) <= 1e-13 * abs(mean_field):
         return f"Spatial variation leaves {subject} at {figure(mean_field)} ({method})."
     details = [method]
     if abs(mean_field) > 0.05 * float(own.get("gross_mean_field", 0.0)):
@@ -145,7 +145,8 @@ def grid(result: xr.Dataset) -> Summary:
     }
     transition = result.transition.sel(method=method)
     finding = (
-        f"In {count:,} places, the {method} transition averages {figure(transition.mean())} and "
+        f"In {count:,} place{'s' * (count > 1)}, the {method} transition averages "
+        f"{figure(transition.mean())} and "
         f"runs from {figure(transition.min())} to {figure(transition.max())}."
     )
     tables = {

@@ -93,6 +93,7 @@ def long_table(result: xr.Dataset, *names: str, keep_empty: bool = False) -> pd.
         return pd.DataFrame({name: [value.values.item()] for name, value in part.variables.items()})
     order = dict.fromkeys(dim for variable in part.data_vars.values() for dim in variable.dims)
     table = part.to_dataframe(list(order)).reset_index()
+    keep_empty = keep_empty or table.empty
     labels = [c for c in table if c not in columns and (keep_empty or (table[c] != "").any())]
     return table[[*labels, *columns]]
 
