@@ -12,7 +12,7 @@ from stt_core.averaging.terms import MECHANISMS, mechanism
 from stt_core.errors import InputError
 from stt_core.io.summaries.base import best_method
 from stt_core.quantities import Role, Variable
-from stt_core.result import lines, make_result, record
+from stt_core.result import lines, make_result, record, swept_dimensions
 
 MEASURES = {
     "share": "the mechanism's absolute terms, as a share of all the system's absolute terms",
@@ -43,8 +43,7 @@ def compare(
             if not np.abs(rows[system].relative_size).max() < 10:
                 notes.append(
                     f"{system}: the gross mean field is near 0, so only the shares mean much. "
-                    "Write "
-                    "its gains and losses as separate processes."
+                    "Write its gains and losses as separate processes."
                 )
         notes += [f"{name}: {warning}" for warning in lines(result, "warnings")]
     dataset = xr.concat(list(rows.values()), "system")
@@ -61,8 +60,8 @@ def compare(
 def _outputs(name: str, result: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
     if result.attrs.get("layout") != "decomposition":
         raise InputError(f"{name} holds {result.attrs.get('layout')}, and not a decomposition.")
-    if swept := set(result.mean_field.dims) - {"output"}:
-        raise InputError(f"{name} is a sweep over {swept.pop()}. Select one point of it.")
+    if swept := swept_dimensions(result):
+        raise InputError(f"{name} is a sweep over {swept[0]}. Select one point of it.")
     if "output" not in result.dims:
         yield name, result
     for output in result.output.values if "output" in result.dims else ():

@@ -9,15 +9,13 @@ from typing import Any, Literal, TypeAlias, get_args
 import attrs
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from stt_core.errors import InputError, unknown_name
 
 Array: TypeAlias = NDArray[np.float64]
 Values: TypeAlias = Mapping[str, Any]
 """Numbers or plain arrays that broadcast together, by input name."""
-Setting: TypeAlias = ArrayLike | xr.DataArray
-"""A number, or an array of them to sweep over."""
 
 Standing: TypeAlias = Literal["published", "inferred", "illustrative", "simulated"]
 Role: TypeAlias = Literal["density", "environment", "competition"]

@@ -148,6 +148,11 @@ def record(result: xr.Dataset, attribute: str) -> dict[str, Any]:
     return dict(json.loads(result.attrs.get(attribute, "{}")))
 
 
+def swept_dimensions(result: xr.Dataset) -> list[str]:
+    """The dimensions of a decomposition's sweep, if it is one."""
+    return [str(dim) for dim in result.mean_field.dims if dim != "output"]
+
+
 def resolve_seed(seed: int | None) -> int:
     """Check a seed, or choose one so that the result can still be repeated."""
     if seed is None:

@@ -42,8 +42,7 @@ class Registry:
             if point.name in owners:
                 found.problems.append(
                     f"Two plugins are called {point.name!r}: {owners[point.name]} and "
-                    f"{point.value}. "
-                    "Rename one entry point."
+                    f"{point.value}. Rename one entry point."
                 )
             owners.setdefault(point.name, point.value)
             try:

@@ -19,7 +19,7 @@ from stt_core.estimation.components.moments import SampleMoments
 from stt_core.estimation.resampling import BOUNDS, check_level
 from stt_core.interfaces import Averager, LocalModel, SpatialVariation
 from stt_core.result import add_warnings, lines, record, resolve_seed, to_json
-from stt_core.variation.joint import Joint
+from stt_core.variation.joint import Joint, split_up
 from stt_core.variation.sample import Sample
 
 FEWEST_RESAMPLES, MOST_RESAMPLES = 20, 1_000_000
@@ -52,7 +52,7 @@ def decompose(
     result = decomposition(model, variation, methods, seed)
     if not intervals:
         return result
-    parts = variation.parts if isinstance(variation, Joint) else (variation,)
+    parts = split_up(variation)
     steps = [
         Step(SampleMoments(part.columns, weight=part.weight), part.table, units=part.units)
         for part in parts
@@ -108,8 +108,7 @@ def analyse(
         if model and losers:
             notes.append(
                 f"The estimates for the best candidate, {inputs['best']}, go into the model that "
-                "was "
-                "given. Check that the two have the same form."
+                "was given. Check that the two have the same form."
             )
         notes += [note for note in lines(found, "warnings") if not note.startswith(losers)]
     if sum(not done.is_fit for done in pipeline.done) + bool(variation) > 1:
@@ -151,7 +150,10 @@ class _Rerun:
                 "resamples. 2000 is a good number."
             )
         tables = list(zip(self.steps, table_numbers(self.steps), strict=True))
-        designs = {n: Design.of([step for step, m in tables if m == n]) for _, n in tables}
+        designs = {
+            n: Design.of([step for step, m in tables if m == n])
+            for n in dict.fromkeys(n for _, n in tables)
+        }
         inner = [n for s, n in tables if s.repeatable.within(designs[n].units) != s.repeatable]
         if inner or pipeline is None:
             pipeline = self.run(designs, pipeline)

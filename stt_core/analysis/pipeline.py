@@ -22,7 +22,7 @@ from stt_core.interfaces import Averager, LocalModel, SpatialVariation
 from stt_core.io.columns import Codes
 from stt_core.models.combined import add_models
 from stt_core.quantities import Array
-from stt_core.variation.joint import Joint
+from stt_core.variation.joint import Joint, joined
 
 
 @attrs.frozen(eq=False)
@@ -103,8 +103,8 @@ class Pipeline:
             raise InputError(
                 f"The model uses none of the fitted {', '.join(fitted)}. Match the names."
             )
-        whole, joined = pair_up(whole, _joined(parts), parameters)
-        return cls(whole, joined, tuple(part.bind(whole) for part in given), tuple(done))
+        whole, variation = pair_up(whole, joined(parts), parameters)
+        return cls(whole, variation, tuple(part.bind(whole) for part in given), tuple(done))
 
     def repeat(
         self,
@@ -154,7 +154,7 @@ class Pipeline:
                 fixed.update(numbers)
             elif (variation := step.estimate.variation(numbers)) is not None:
                 parts.append(variation.bind(self.model))
-        variation, batch = _joined(parts), np.shape(chosen)
+        variation, batch = joined(parts), np.shape(chosen)
         means = means_of(self.model, variation, fixed)
         terms = split(self.model, variation, averagers, means, (*batch, *sweep.shape))
         transition = terms.contribution.sum(axis=1)
@@ -165,7 +165,3 @@ class Pipeline:
 
 
 STATISTICS = ("mean_field", "regional", "transition", "contribution")
-
-
-def _joined(parts: Sequence[SpatialVariation]) -> SpatialVariation:
-    return parts[0] if len(parts) == 1 else Joint(parts)

@@ -19,7 +19,7 @@ from stt_core.errors import InputError
 from stt_core.interfaces import Averager, Process, Rule, SpatialVariation, Terms
 from stt_core.quantities import Array, Values
 from stt_core.result import resolve_seed
-from stt_core.variation.rules import TooManyPointsError
+from stt_core.variation.rules import TooManyPointsError, sobol_sets
 
 
 def nonlinearity(process: Process, means: Values, first: str, second: str) -> Array:
@@ -76,15 +76,9 @@ class MonteCarlo(Averager):
     def average(
         self, process: Process, variation: SpatialVariation, names: Sequence[str], means: Values
     ) -> Terms:
-        from scipy.stats import qmc
-
         generator = np.random.default_rng(self.seed)
-        power = max(int(np.ceil(np.log2(max(self.points, 1) / 8))), 4)
-        sets = [qmc.Sobol(len(names), rng=generator).random_base2(power) for _ in range(8)]
-        sets = [
-            uniforms + 2.0**-31 for uniforms in sets
-        ]  # Off the edge, where scores are infinite.
-        weights = np.full(2**power, 2.0**-power)
+        sets = sobol_sets(8, max(-(-self.points // 8), 16), len(names), generator)
+        weights = np.full(len(sets[0]), 1 / len(sets[0]))
 
         def expect(groups: Groups) -> Expectation:
             sums = []

@@ -9,7 +9,7 @@ import numpy as np
 from stt_core.errors import InputError
 from stt_core.interfaces import Process, Rule, SpatialVariation
 from stt_core.quantities import Array, Values
-from stt_core.variation.rules import TooManyPointsError, product
+from stt_core.variation.rules import TooManyPointsError, grouped_rule
 
 TARGET = 1e-8
 """Refinement stops when two rules differ by this fraction of the process's own variation."""
@@ -96,7 +96,7 @@ def quadrature(
     dimensions = sum(map(len, groups))
     for size in rule_sizes(dimensions, centre.size):
         try:
-            rule = product([variation.rule(group, size) for group in groups], size)
+            rule = grouped_rule(variation, groups, size)
         except TooManyPointsError:
             if found is None:
                 raise

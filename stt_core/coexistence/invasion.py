@@ -160,8 +160,8 @@ def _invade(
         "Its terms are unreliable; allow more years.": not stationary,
         f"Without {invader}, {' and '.join(lost)} died out, so it is compared with the rest.": lost,
         f"{invader} piles up as an invader: one patch holds {scene.best_patch_share:.0%} of it. "
-        "Its "
-        "growth rate is that of its best patch, and rises with the number of patches. Bound the "
+        "Its growth rate is that of its best patch, and rises with the number of patches. Bound "
+        "the "
         "environment, lower retention or redraw the environment.": scene.piled_up,
         f"The regional densities fluctuate while {invader} invades. The partitions average "
         f"{len(years)} years and leave out temporal mechanisms; rely on log_growth_rate.": swings,

@@ -11,6 +11,7 @@ import numpy as np
 from stt_core.coexistence.community import Community
 from stt_core.errors import InputError
 from stt_core.quantities import Array
+from stt_core.variation.rules import sobol_sets
 
 LANDSCAPES = 10
 """Independent landscapes that run side by side. Their spread is the Monte Carlo error."""
@@ -23,14 +24,11 @@ def draw_environments(
     community: Community, patches: int, generator: np.random.Generator
 ) -> dict[str, Array]:
     """Quasi-random environments (landscape, patch), which cover the distribution evenly."""
-    from scipy.stats import qmc
-
     if not 100 * LANDSCAPES <= patches <= 20_000_000:
         raise InputError(f"Use from {100 * LANDSCAPES} to 20,000,000 patches, not {patches}.")
     names, each = community.environment.names, patches // LANDSCAPES
-    power = int(np.ceil(np.log2(each)))
-    sets = [qmc.Sobol(len(names), rng=generator).random_base2(power) for _ in range(LANDSCAPES)]
-    uniforms = np.concatenate([points[:each] for points in sets]) + 2.0**-31
+    sets = sobol_sets(LANDSCAPES, each, len(names), generator)
+    uniforms = np.concatenate([points[:each] for points in sets])
     drawn = community.environment.draw(names, uniforms)
     return {name: values.reshape(LANDSCAPES, each) for name, values in drawn.items()}
 

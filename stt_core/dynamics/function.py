@@ -19,17 +19,13 @@ from stt_core.interfaces import Process, Rule, SpatialVariation
 from stt_core.quantities import Array
 from stt_core.variation.measured import MeasuredCovariance
 from stt_core.variation.moments import check_possible, correlation_of
-from stt_core.variation.rules import product
+from stt_core.variation.rules import grouped_rule
 
 if TYPE_CHECKING:
     from stt_core.dynamics.regional import RegionalModel
 
 _Groups: TypeAlias = tuple[tuple[str, ...], ...]
 _MOST_POINTS = 20_000
-
-
-def _rule(variation: SpatialVariation, groups: _Groups, size: int) -> Rule:
-    return product([variation.rule(group, size) for group in groups], size)
 
 
 @attrs.frozen(eq=False)
@@ -100,7 +96,7 @@ class RegionalFunction:
     def _expect(
         self, average: _Average, values: dict[str, Any], moved: SpatialVariation | None
     ) -> Array:
-        rule = average.rule if moved is None else _rule(moved, average.groups, average.size)
+        rule = average.rule if moved is None else grouped_rule(moved, average.groups, average.size)
         at = {name: np.asarray(values[name])[..., None] for name in average.process.inputs}
         for name, points in rule.points.items():
             stretch = moved is None and name in self.regional.closures
@@ -183,7 +179,7 @@ class RegionalFunction:
         """Choose a size that has converged at the observed means, with a step to spare."""
         previous, dimensions = np.nan, sum(map(len, groups))
         for size in rule_sizes(dimensions, 1):
-            rule = _rule(self.regional.variation, groups, size)
+            rule = grouped_rule(self.regional.variation, groups, size)
             shift, scale = map(float, weighted_shift(process, rule, self._fixed))
             settled = abs(shift - previous) <= TARGET * scale
             if rule.exact or settled or rule.weights.size * 1.5**dimensions > _MOST_POINTS:

@@ -25,7 +25,7 @@ from stt_core.errors import InputError, unknown_name
 from stt_core.interfaces import LocalModel, SpatialVariation
 from stt_core.quantities import Array, Values
 from stt_core.variation.discrete import NegativeBinomial, Poisson, TwoPoint
-from stt_core.variation.joint import Joint
+from stt_core.variation.joint import split_up
 from stt_core.variation.sample import Sample
 
 FURTHEST = 1e12
@@ -176,5 +176,4 @@ class RegionalModel:
         return (*self.variation.notes, *held, *shifted)
 
     def _part_with(self, name: str) -> SpatialVariation:
-        parts = self.variation.parts if isinstance(self.variation, Joint) else (self.variation,)
-        return next(part for part in parts if name in part.names)
+        return next(part for part in split_up(self.variation) if name in part.names)

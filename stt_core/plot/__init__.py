@@ -9,6 +9,7 @@ from stt_core.plot.averages import comparison, local_curve, maps, sweep, terms
 from stt_core.plot.communities import partition, removal
 from stt_core.plot.dynamics import effects, production, stability, trajectory
 from stt_core.plot.estimates import fit, levels
+from stt_core.result import swept_dimensions
 
 __all__ = [
     "comparison",
@@ -32,7 +33,7 @@ def figures(result: xr.Dataset) -> dict[str, Figure]:
     """Every figure that suits a result, by caption."""
     layout, has_curves = result.attrs.get("layout"), result.attrs.get("curves", "{}") != "{}"
     averaged = layout in ("decomposition", "fitness")
-    swept = len(set(result.mean_field.dims) - {"output"}) if averaged else None
+    swept = len(swept_dimensions(result)) if averaged else None
     fitted = layout == "fit" and bool({"fitted", "profile_value"} & set(result.data_vars))
     by_level = layout == "components" or (swept == 0 and "contribution_by_level" in result)
     choices: list[tuple[bool, Callable[[xr.Dataset], Figure], str]] = [

@@ -12,11 +12,11 @@ from stt_core.errors import InputError
 from stt_core.io.summaries.base import best_method, figure
 from stt_core.plot import style
 from stt_core.plot.style import BLUE, GREY, PALE, VERMILION, draws, each, panels, short
-from stt_core.result import record
+from stt_core.result import record, swept_dimensions
 
 
 def _swept(result: xr.Dataset, wanted: int) -> list[str]:
-    dims = [str(dim) for dim in result.mean_field.dims if dim != "output"]
+    dims = swept_dimensions(result)
     if len(dims) != wanted:
         raise InputError(
             f"This figure needs {wanted} swept dimension(s), not {len(dims)}. Use sel."

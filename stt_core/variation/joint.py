@@ -191,3 +191,13 @@ class Joint(SpatialVariation):
             "correlations": moments.describe_pairs(self.correlations),
             "measured": [attrs.asdict(one) for one in self._measured],
         }
+
+
+def split_up(variation: SpatialVariation) -> tuple[SpatialVariation, ...]:
+    """A joint variation's parts, or any other variation on its own."""
+    return variation.parts if isinstance(variation, Joint) else (variation,)
+
+
+def joined(parts: Sequence[SpatialVariation]) -> SpatialVariation:
+    """Independent parts together, or a lone part as it is."""
+    return parts[0] if len(parts) == 1 else Joint(parts)

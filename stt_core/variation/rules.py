@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from stt_core.errors import InputError
-from stt_core.interfaces import Rule
+from stt_core.interfaces import Rule, SpatialVariation
 from stt_core.quantities import Array
 
 MAX_POINTS = 12_000_000
@@ -42,6 +42,24 @@ def normal_nodes(size: int, reach: float = 0.0) -> tuple[Array, Array]:
         nodes = np.linspace(-edge, edge + reach, size)
         weights = np.exp(-0.5 * nodes**2)
     return nodes, weights / weights.sum()
+
+
+def sobol_sets(
+    sets: int, points: int, dimensions: int, generator: np.random.Generator
+) -> list[Array]:
+    """Independent scrambled Sobol sets, each of the first power of 2 that reaches ``points``."""
+    from scipy.stats import qmc
+
+    power = math.ceil(math.log2(points))
+    # The offset keeps every point off the edge, where normal scores are infinite.
+    return [
+        qmc.Sobol(dimensions, rng=generator).random_base2(power) + 2.0**-31 for _ in range(sets)
+    ]
+
+
+def grouped_rule(variation: SpatialVariation, groups: Sequence[Sequence[str]], size: int) -> Rule:
+    """A rule for names that vary jointly within a group, and independently between groups."""
+    return product([variation.rule(group, size) for group in groups], size)
 
 
 def product(rules: Sequence[Rule], size: int) -> Rule:

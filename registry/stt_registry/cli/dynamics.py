@@ -7,6 +7,7 @@ import numpy as np
 
 import stt_core as stt
 from stt_core.errors import InputError, unknown_name
+from stt_core.variation.joint import split_up
 from stt_core.variation.moments import correlation_of
 from stt_registry.catalogue import get_system, registry
 from stt_registry.cli import inputs
@@ -100,9 +101,9 @@ def _variation(
     means = {**model.values, **{n: example.mean_of(n) for n in known if example}, **stated}
     anchored = closure not in (None, "cv") and "mean" not in (closure or "")
     parts: list[stt.SpatialVariation] = []
-    olds = example.parts if isinstance(example, stt.Joint) else (example,)
+    olds = split_up(example) if example else ()
     for name in dict.fromkeys([*known, *cvs] if known or cvs else usual):
-        old = next((part for part in olds if part and name in part.names), None)
+        old = next((part for part in olds if name in part.names), None)
         family = (
             shapes.get(name)
             if isinstance(shapes, dict)

@@ -95,8 +95,7 @@ def doubts(survey: Survey, scaled: Values, dataset: xr.Dataset) -> Iterator[str]
         if absent := [survey.levels[level] for level in range(depth + 1) if level not in found]:
             yield (
                 f"{a} and {b} are measured together on too few units to give a separate covariance "
-                "at "
-                f"the {', '.join(absent)} level, so it is shown as 0."
+                f"at the {', '.join(absent)} level, so it is shown as 0."
             )
     if "covariance" in dataset:
         indefinite = lowest_eigenvalue(dataset.covariance.values) < -1e-9

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.io.summaries.base import Summary, best_method, figure, long_table
-from stt_core.result import record
+from stt_core.result import record, swept_dimensions
 
 _METHODS = {
     "quadratic": "Quadratic terms are half the second derivative times the variance, or the mixed "
@@ -43,7 +43,7 @@ def _sentence(result: xr.Dataset, subject: str) -> str:
 
 
 def _finding(result: xr.Dataset, subject: str) -> str:
-    if swept := [str(dim) for dim in result.mean_field.dims if dim != "output"]:
+    if swept := swept_dimensions(result):
         transition = result.transition.sel(method=best_method(result))
         return (
             f"Across {' and '.join(swept)}, the {best_method(result)} transition runs from "
@@ -118,7 +118,7 @@ def decomposition(result: xr.Dataset, subject: str = "the regional value") -> Su
     )
     later = [column for column in ("transition", "lower", "upper") if column in totals]
     tables = {"Totals": totals[[*(c for c in totals if c not in later), *later]]}
-    if set(result.mean_field.dims) <= {"output"}:
+    if not swept_dimensions(result):
         tables["Terms"] = _term_table(result)
         if "contribution_by_level" in result:
             levels = long_table(result.reset_coords(drop=True), "contribution_by_level")

@@ -68,8 +68,7 @@ def removal(result: xr.Dataset) -> Summary:
             f"{'' if inputs['species'] is None else f'For {name}, '}Cov(E,C) is "
             f"{figure(covariance.estimate)} (p = {float(own.p_value):.2g}; the naive estimate is "
             f"{figure(covariance.naive_estimate)}), and mean competition is "
-            f"{figure(mean.estimate)} "
-            f"({low} to {high})."
+            f"{figure(mean.estimate)} ({low} to {high})."
         )
     tables = {
         "Responses, on the log scale": long_table(result, "estimate", "naive_estimate"),
@@ -86,15 +85,14 @@ def removal(result: xr.Dataset) -> Summary:
     methods = (
         "Block effects on log yield with and without neighbours were fitted by restricted maximum "
         f"likelihood, with each plant's own error. The {inputs['level'] * 100:g}% intervals come "
-        "from "
-        f"{inputs['resamples']} simulations of the fitted model (seed {result.attrs['seed']}). "
-        "Cov(E,C) = 0 was tested by a simulated t statistic, or by the Pitman-Morgan test "
-        "where "
+        f"from {inputs['resamples']} simulations of the fitted model (seed "
+        f"{result.attrs['seed']}). Cov(E,C) = 0 was tested by a simulated t statistic, or by the "
+        "Pitman-Morgan test where "
         "blocks have no replicates."
     )
     note = (
         "E only is the mean yield without neighbours. full is eq. 13.13 of Melbourne et al. "
-        "(2005); "
-        "the other two full forms are its expansion, and the exact value for normal E and C."
+        "(2005); the other two full forms are its expansion, and the exact value for normal E and "
+        "C."
     )
     return Summary(" ".join(sentences), tables, tidy, methods, (note,))

@@ -74,8 +74,7 @@ def effects(result: xr.Dataset) -> Summary:
     outcome = "remove it" if moved.isnull().any() else f"move it to {_states(result, moved)}"
     finding = (
         f"The mean-field equilibrium is {_states(result, result.mean_field)}. Together, the "
-        f"{method} "
-        f"terms {outcome}. Their separate effects do not add up."
+        f"{method} terms {outcome}. Their separate effects do not add up."
     )
     tidy = long_table(result, "density", "effect")
     methods = f"The equilibrium was found again with each term alone. {_closures(result)}"
@@ -146,10 +145,9 @@ def simulation(result: xr.Dataset) -> Summary:
     )
     methods = (
         f"{patches:,} patches were simulated for {result.sizes['time']} steps, with dispersal "
-        "through "
-        f"{inputs['dispersal']}{' as whole individuals' if inputs.get('area') else ''} (seed "
-        f"{result.attrs['seed']}). The transition is the patches' mean output less the output at "
-        "their mean."
+        f"through {inputs['dispersal']}{' as whole individuals' if inputs.get('area') else ''} "
+        f"(seed {result.attrs['seed']}). The transition is the patches' mean output less the "
+        "output at their mean."
     )
     tidy = long_table(result, *names, "mean_field", "regional")
     return Summary(finding, {"Second half of the run": long_table(spread, *names)}, tidy, methods)

@@ -55,6 +55,7 @@ def command(
 
     import stt_core as stt
     from stt_core.io.columns import standing_of
+    from stt_core.variation.joint import joined
     from stt_core.variation.nested import with_distribution
     from stt_registry.catalogue import get_averagers, get_system
     from stt_registry.cli import inputs, output
@@ -93,7 +94,7 @@ def command(
         parts, standing = [card.variation], card.standing
     result = stt.decompose(
         local,
-        parts[0] if len(parts) == 1 else stt.Joint(parts),
+        joined(parts),
         parameters=fixed,
         methods=get_averagers(method),
         intervals=intervals,
