@@ -7,12 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from stt_core.analysis.analyse import analyse, decompose
+from stt_core.analysis.comparison import compare
 from stt_core.analysis.steps import Step
 from stt_core.averaging.averagers import Exact, MonteCarlo, Quadratic
 from stt_core.averaging.fitness import fitness_view
 from stt_core.coexistence.community import Community, Species
 from stt_core.coexistence.invasion import coexist, compete
-from stt_core.comparison import compare
 from stt_core.dynamics.closures import (
     Closure,
     ConstantCV,
@@ -27,7 +27,6 @@ from stt_core.dynamics.regional import RegionalModel
 from stt_core.dynamics.simulation import simulate
 from stt_core.dynamics.trajectories import production_curve, trajectory
 from stt_core.embed.equations import equations, latex
-from stt_core.embed.grids import grid
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.estimation.components import components
 from stt_core.estimation.components.estimator import Components
@@ -37,6 +36,7 @@ from stt_core.estimation.fitting.latent import LatentVariation
 from stt_core.estimation.fitting.likelihood import Likelihood
 from stt_core.estimation.fitting.simex import Simex
 from stt_core.estimation.removal.estimator import RemovalExperiment
+from stt_core.grids.maps import grid
 from stt_core.interfaces import (
     Averager,
     Estimator,
@@ -46,13 +46,13 @@ from stt_core.interfaces import (
     SpatialVariation,
     Terms,
 )
-from stt_core.io.storage import load, save
-from stt_core.io.summaries import summarise
-from stt_core.io.tables import read_table
 from stt_core.models.formula import FormulaModel
 from stt_core.models.function import FunctionModel
+from stt_core.output.storage import load, save
+from stt_core.output.summaries import summarise
 from stt_core.quantities import Parameter, Variable
 from stt_core.result import add_standing, make_result, record
+from stt_core.tables.reader import read_table
 from stt_core.variation.discrete import NegativeBinomial, Poisson, TwoPoint
 from stt_core.variation.distributions import Distribution, Gamma, Lognormal, Normal
 from stt_core.variation.joint import Joint

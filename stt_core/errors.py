@@ -1,7 +1,7 @@
 """How the package says that something is wrong."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 _MOST_NAMES_LISTED = 20
 
@@ -26,3 +26,10 @@ def unknown_name(what: str, name: str, known: Iterable[str]) -> InputError:
         return InputError(f"{message} There are none to choose from.")
     more = ", ..." if len(choices) > _MOST_NAMES_LISTED else "."
     return InputError(f"{message} Choose from: {', '.join(choices[:_MOST_NAMES_LISTED])}{more}")
+
+
+def require_known(what: str, names: Iterable[str], known: Collection[str]) -> None:
+    """Refuse the first of ``names`` that is not among ``known``."""
+    for name in names:
+        if name not in known:
+            raise unknown_name(what, name, known)

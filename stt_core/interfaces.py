@@ -19,8 +19,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import attrs
 import numpy as np
 
-from stt_core.differences import numerical_derivative
 from stt_core.errors import InputError, unknown_name
+from stt_core.numerics.differences import numerical_derivative
 from stt_core.quantities import (
     Array,
     Parameter,
@@ -36,8 +36,6 @@ from stt_core.quantities import (
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
-
-    from stt_core.variation.measured import MeasuredCovariance
 
 
 @attrs.frozen
@@ -211,6 +209,24 @@ class Rule:
     rows: Any = None
 
 
+@attrs.frozen
+class Measurement(ABC):
+    """A measured Cov(``function``, ``partner``). ``MeasuredCovariance`` is the one to use."""
+
+    function: str
+    partner: str
+
+    @abstractmethod
+    def pair(self, names: Sequence[str]) -> tuple[str, str] | None:
+        """The covariance term that this measures, if there is one among ``names``."""
+
+    @abstractmethod
+    def term(
+        self, process: Process, variation: SpatialVariation, pair: tuple[str, str], means: Values
+    ) -> Array | None:
+        """The process's exact covariance term, or ``None`` if this does not measure it."""
+
+
 class SpatialVariation(ABC):
     """How a model's inputs vary among patches.
 
@@ -263,7 +279,7 @@ class SpatialVariation(ABC):
         raise unknown_name("level", level, self.levels)
 
     @property
-    def measured(self) -> tuple[MeasuredCovariance, ...]:
+    def measured(self) -> tuple[Measurement, ...]:
         """Measured values of Cov(f(x), y), which replace those the distribution implies."""
         return ()
 

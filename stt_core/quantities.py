@@ -88,3 +88,11 @@ class Variable:
     units: str = ""
     description: str = ""
     role: Role | None = attrs.field(default=None, kw_only=True, validator=one_of("role", Role))
+
+
+def figure(value: Any) -> str:
+    """A number for a sentence, to four significant digits."""
+    value = float(value)
+    if value == 0 or 1e4 <= abs(value) < 1e7:
+        return f"{value + 0.0:,.0f}"
+    return f"{value:#.4g}".rstrip(".")

@@ -153,6 +153,12 @@ def swept_dimensions(result: xr.Dataset) -> list[str]:
     return [str(dim) for dim in result.mean_field.dims if dim != "output"]
 
 
+def best_method(result: xr.Dataset) -> str:
+    """The most trustworthy of a result's methods."""
+    methods = list(map(str, result.method.values))
+    return max(methods, key=lambda name: {"mean-field": 0, "quadratic": 1, "exact": 3}.get(name, 2))
+
+
 def resolve_seed(seed: int | None) -> int:
     """Check a seed, or choose one so that the result can still be repeated."""
     if seed is None:

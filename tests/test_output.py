@@ -50,7 +50,7 @@ def test_a_failed_write_leaves_earlier_output_alone(result, tmp_path, monkeypatc
     def full_disk(parts):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("stt_core.io.report.report", full_disk)
+    monkeypatch.setattr("stt_core.output.report.report", full_disk)
     with pytest.raises(stt.InputError, match="No space left"):
         stt.save(result.assign(mean_field=99.0), tmp_path)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before

@@ -18,7 +18,7 @@ import stt_core
 import stt_registry
 from stt_core import plot
 from stt_core.embed.bmi import RegionalBmi
-from stt_core.io.summaries.base import cell
+from stt_core.output.summaries.base import cell
 from stt_registry import checks, describe
 from stt_registry.bmi import SystemBmi
 from stt_registry.cli import commands, main

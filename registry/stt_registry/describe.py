@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from stt_core.interfaces import LocalModel
-from stt_core.io.summaries.base import cell, process_rows
+from stt_core.output.summaries.base import cell, process_rows
 from stt_core.result import describe_model
 from stt_registry.card import ModelCard
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from stt_core.errors import InputError, unknown_name
-from stt_core.io.cells import decode, read_bytes
+from stt_core.tables.cells import decode, read_bytes
 
 
 class ByName(NamedTuple):

@@ -14,7 +14,7 @@ import xarray as xr
 
 import stt_core as stt
 from stt_core.errors import InputError, unknown_name
-from stt_core.io.columns import standing_of
+from stt_core.tables.columns import standing_of
 from stt_core.variation.nested import with_distribution
 from stt_registry.catalogue import (
     call_with,

@@ -15,7 +15,7 @@ import xarray as xr
 
 import stt_core as stt
 from stt_core.errors import InputError
-from stt_core.io.storage import Writer, check_destination, write_all, writers
+from stt_core.output.storage import Writer, check_destination, write_all, writers
 from stt_core.quantities import Role
 from stt_registry.card import ModelCard
 from stt_registry.catalogue import call_with, get_model, get_system, registry

@@ -14,7 +14,7 @@ from stt_core.analysis.steps import Design
 from stt_core.errors import InputError
 from stt_core.estimation.intervals import corrected_interval
 from stt_core.interfaces import Averager
-from stt_core.parallel import each_result
+from stt_core.numerics.parallel import each_result
 from stt_core.quantities import Array
 
 _MOST_GROUPS = 100  # The jackknife leaves out one unit at a time, or one of this many groups.

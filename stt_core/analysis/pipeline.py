@@ -19,9 +19,9 @@ from stt_core.estimation.components.estimator import Components
 from stt_core.estimation.components.moments import SampleMoments
 from stt_core.estimation.resampling import Estimate, Numbers
 from stt_core.interfaces import Averager, LocalModel, SpatialVariation
-from stt_core.io.columns import Codes
 from stt_core.models.combined import add_models
 from stt_core.quantities import Array
+from stt_core.tables.columns import Codes
 from stt_core.variation.joint import Joint, joined
 
 

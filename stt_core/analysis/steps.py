@@ -14,7 +14,9 @@ from stt_core.errors import InputError
 from stt_core.estimation.components.spatial import nested_variation
 from stt_core.estimation.resampling import Estimate, Numbers, Repeatable
 from stt_core.interfaces import Estimator, LocalModel, SpatialVariation
-from stt_core.io.columns import (
+from stt_core.quantities import Array, Values
+from stt_core.result import record
+from stt_core.tables.columns import (
     Codes,
     as_table,
     column_named,
@@ -24,8 +26,6 @@ from stt_core.io.columns import (
     source_of,
     split_path,
 )
-from stt_core.quantities import Array, Values
-from stt_core.result import record
 
 
 @attrs.frozen(eq=False)

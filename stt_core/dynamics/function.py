@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from functools import cached_property
 from itertools import combinations, combinations_with_replacement
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import attrs
 import numpy as np
@@ -14,18 +14,30 @@ from numpy.typing import ArrayLike
 from stt_core.averaging.averagers import nonlinearity
 from stt_core.averaging.expectation import TARGET, rule_sizes, weighted_shift
 from stt_core.averaging.terms import Term, varying_in
+from stt_core.dynamics.closures import Closure
 from stt_core.errors import InputError
-from stt_core.interfaces import Process, Rule, SpatialVariation
-from stt_core.quantities import Array
-from stt_core.variation.measured import MeasuredCovariance
+from stt_core.interfaces import LocalModel, Measurement, Process, Rule, SpatialVariation
+from stt_core.quantities import Array, Values
 from stt_core.variation.moments import check_possible, correlation_of
 from stt_core.variation.rules import grouped_rule
 
-if TYPE_CHECKING:
-    from stt_core.dynamics.regional import RegionalModel
-
 _Groups: TypeAlias = tuple[tuple[str, ...], ...]
 _MOST_POINTS = 20_000
+
+
+class ClosedModel(Protocol):
+    """What the function needs from a ``RegionalModel``."""
+
+    @property
+    def model(self) -> LocalModel: ...
+    @property
+    def variation(self) -> SpatialVariation: ...
+    @property
+    def closures(self) -> dict[str, Closure]: ...
+    @property
+    def observed(self) -> Array: ...
+    def variances(self, means: Values) -> dict[str, Array]: ...
+    def variation_at(self, means: Values) -> SpatialVariation: ...
 
 
 @attrs.frozen(eq=False)
@@ -46,7 +58,7 @@ class RegionalFunction:
     Where the model is undefined it gives NaN, which SciPy's solvers step back from.
     """
 
-    regional: RegionalModel
+    regional: ClosedModel
     method: str
     terms: frozenset[Term]
 
@@ -153,7 +165,7 @@ class RegionalFunction:
     @cached_property
     def _plan(
         self,
-    ) -> tuple[list[_Average], list[tuple[Process, MeasuredCovariance, tuple[str, str]]]]:
+    ) -> tuple[list[_Average], list[tuple[Process, Measurement, tuple[str, str]]]]:
         """Write the wanted terms as a signed sum of expectations, most of which cancel."""
         variation, averages, measured = self.regional.variation, [], []
         for process in self.regional.model.processes:

@@ -9,7 +9,7 @@ import numpy as np
 
 from stt_core.dynamics.function import RegionalFunction
 from stt_core.errors import InputError
-from stt_core.estimation.optimiser import Members, minimise
+from stt_core.numerics.optimiser import Members, minimise
 from stt_core.quantities import Array
 
 MAX_STATES = 8

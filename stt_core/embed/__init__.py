@@ -1,1 +1,1 @@
-"""Using the package inside other frameworks: equations, BMI and grids."""
+"""Using the package inside other frameworks: equations and BMI."""

@@ -12,8 +12,8 @@ import xarray as xr
 
 from stt_core.errors import InputError
 from stt_core.interfaces import Estimator, LocalModel, SpatialVariation
-from stt_core.io.columns import as_table
 from stt_core.quantities import Array, Values
+from stt_core.tables.columns import as_table
 
 Numbers: TypeAlias = Mapping[str, Array]
 """An estimate as plain arrays. In a batch of resamples, each has a leading axis; NaN is failure."""

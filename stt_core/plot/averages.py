@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 from stt_core.averaging.terms import MECHANISMS
 from stt_core.errors import InputError
-from stt_core.io.summaries.base import best_method, figure
 from stt_core.plot import style
 from stt_core.plot.style import BLUE, GREY, PALE, VERMILION, draws, each, panels, short
-from stt_core.result import record, swept_dimensions
+from stt_core.quantities import figure
+from stt_core.result import best_method, record, swept_dimensions
 
 
 def _swept(result: xr.Dataset, wanted: int) -> list[str]:

@@ -7,10 +7,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from stt_core.errors import InputError
-from stt_core.io.summaries.base import best_method
 from stt_core.plot import style
 from stt_core.plot.style import GREY, PALE, draws, each, line_style, panels
-from stt_core.result import record
+from stt_core.result import best_method, record
 
 
 @draws("equilibria")

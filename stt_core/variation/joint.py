@@ -10,12 +10,11 @@ import attrs
 import numpy as np
 
 from stt_core.errors import InputError
-from stt_core.interfaces import LocalModel, Rule, SpatialVariation
+from stt_core.interfaces import LocalModel, Measurement, Rule, SpatialVariation
 from stt_core.quantities import Array, Values
 from stt_core.variation import copula, moments
 from stt_core.variation.discrete import Discrete
 from stt_core.variation.distributions import Distribution
-from stt_core.variation.measured import MeasuredCovariance
 from stt_core.variation.moments import Pairs, as_pairs, pair_key
 from stt_core.variation.rules import product
 
@@ -35,9 +34,7 @@ class Joint(SpatialVariation):
     parts: tuple[SpatialVariation, ...] = attrs.field(converter=_as_tuple)
     covariances: Pairs = attrs.field(factory=dict, converter=as_pairs)
     correlations: Pairs = attrs.field(factory=dict, converter=as_pairs, kw_only=True)
-    _measured: tuple[MeasuredCovariance, ...] = attrs.field(
-        default=(), converter=_as_tuple, kw_only=True
-    )
+    _measured: tuple[Measurement, ...] = attrs.field(default=(), converter=_as_tuple, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         for part in self.parts:
@@ -165,7 +162,7 @@ class Joint(SpatialVariation):
         return np.zeros(())
 
     @property
-    def measured(self) -> tuple[MeasuredCovariance, ...]:
+    def measured(self) -> tuple[Measurement, ...]:
         return (*self._measured, *(one for part in self.parts for one in part.measured))
 
     @property

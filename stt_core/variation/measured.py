@@ -6,13 +6,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stt_core.interfaces import Process, SpatialVariation
+from stt_core.interfaces import Measurement, Process, SpatialVariation
 from stt_core.models.parser import parse
 from stt_core.quantities import Array, Values, as_setting, by_value
 
 
 @attrs.frozen
-class MeasuredCovariance:
+class MeasuredCovariance(Measurement):
     """Cov(f(x), y), such as that between a functional response and consumer density.
 
     ``function`` is a formula in one varying input and the model's parameters. The value sets the
@@ -20,8 +20,6 @@ class MeasuredCovariance:
     measured when the means or the parameters change.
     """
 
-    function: str
-    partner: str
     value: Any = attrs.field(converter=as_setting, eq=by_value)
 
     def __attrs_post_init__(self) -> None:

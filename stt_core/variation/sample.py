@@ -12,8 +12,15 @@ import pandas as pd
 
 from stt_core.errors import InputError, unknown_name
 from stt_core.interfaces import LocalModel, Rule, SpatialVariation
-from stt_core.io.columns import Columns, as_table, header_advice, match_inputs, select, source_of
 from stt_core.quantities import Array, Values
+from stt_core.tables.columns import (
+    Columns,
+    as_table,
+    header_advice,
+    match_inputs,
+    select,
+    source_of,
+)
 
 
 @attrs.frozen(eq=False)

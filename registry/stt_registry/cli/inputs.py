@@ -12,8 +12,8 @@ import xarray as xr
 
 import stt_core as stt
 from stt_core.errors import InputError
-from stt_core.io.columns import standing_of
 from stt_core.models.parser import parse
+from stt_core.tables.columns import standing_of
 from stt_registry.catalogue import get_distributions, get_model
 
 

@@ -14,7 +14,7 @@ def repeated(metavar: str, text: str) -> Any:
 def _writable(path: Path | None) -> Path | None:
     """Refuse a bad --out before the work, not after it."""
     if path is not None:
-        from stt_core.io.storage import check_destination
+        from stt_core.output.storage import check_destination
 
         check_destination(path)
     return path

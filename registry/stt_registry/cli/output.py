@@ -11,8 +11,8 @@ from rich.table import Table
 from rich.text import Text
 
 import stt_core as stt
-from stt_core.io.storage import Results, parts_of
-from stt_core.io.summaries.base import cell, heading, standing_sentence
+from stt_core.output.storage import Results, parts_of
+from stt_core.output.summaries.base import cell, heading, standing_sentence
 from stt_core.result import lines
 from stt_registry.catalogue import registry
 

@@ -22,10 +22,10 @@ from stt_core.estimation.components.survey import Survey, Variances
 from stt_core.estimation.components.transforms import natural_moments, transformed
 from stt_core.estimation.resampling import Estimate, Numbers, Repeatable
 from stt_core.interfaces import LocalModel, SpatialVariation
-from stt_core.io.columns import select, split_path
 from stt_core.models.parser import parse
 from stt_core.quantities import Array, Values, one_of
 from stt_core.result import make_result
+from stt_core.tables.columns import select, split_path
 from stt_core.variation.joint import Joint
 from stt_core.variation.measured import MeasuredCovariance
 from stt_core.variation.sample import Points

@@ -11,9 +11,9 @@ from stt_core.errors import InputError
 from stt_core.estimation.components.estimator import as_named_columns
 from stt_core.estimation.resampling import BOUNDS, Estimate, Numbers, Repeatable, check_level
 from stt_core.interfaces import Estimator, LocalModel, SpatialVariation
-from stt_core.io.columns import as_table, select, split_path
 from stt_core.quantities import Array, Values
 from stt_core.result import make_result
+from stt_core.tables.columns import as_table, select, split_path
 from stt_core.variation.sample import Sample
 
 

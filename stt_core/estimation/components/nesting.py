@@ -12,9 +12,9 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from stt_core.estimation.optimiser import Members, minimise
-from stt_core.io.columns import Codes
+from stt_core.numerics.optimiser import Members, minimise
 from stt_core.quantities import Array
+from stt_core.tables.columns import Codes
 
 
 def _sums(values: Array, starts: Codes) -> Array:

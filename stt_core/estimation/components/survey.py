@@ -11,8 +11,8 @@ import numpy as np
 
 from stt_core.errors import InputError
 from stt_core.estimation.components.nesting import Anova, Reml, Tree, anova
-from stt_core.io.columns import Codes, Columns
 from stt_core.quantities import Array
+from stt_core.tables.columns import Codes, Columns
 
 
 class Variances(NamedTuple):

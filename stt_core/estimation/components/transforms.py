@@ -3,8 +3,8 @@
 import numpy as np
 
 from stt_core.errors import unknown_name
-from stt_core.io.columns import Columns
 from stt_core.quantities import Array
+from stt_core.tables.columns import Columns
 
 TRANSFORMS = ("log", "log1p", "sqrt")
 

@@ -12,9 +12,9 @@ from stt_core.errors import InputError
 from stt_core.estimation.fitting.families import NormalErrors
 from stt_core.estimation.fitting.problem import Problem
 from stt_core.estimation.fitting.search import find_optimum
-from stt_core.estimation.optimiser import Flags, Optimum
-from stt_core.estimation.profiles import Profiles, refit_and_profile, standard_errors
 from stt_core.estimation.resampling import BOUNDS
+from stt_core.numerics.optimiser import Flags, Optimum
+from stt_core.numerics.profiles import Profiles, refit_and_profile, standard_errors
 from stt_core.quantities import Array
 
 

@@ -13,13 +13,13 @@ from stt_core.errors import InputError, unknown_name
 from stt_core.estimation.fitting.candidate import FitFailedError, undecided, with_profiles
 from stt_core.estimation.fitting.families import Counts
 from stt_core.estimation.fitting.observations import RESPONSE, TRIALS, Observations, observe
-from stt_core.estimation.optimiser import Members, Objective, Optimum, by_differences, minimise
-from stt_core.estimation.profiles import refit_and_profile, standard_errors
 from stt_core.estimation.resampling import Estimate, Numbers, Repeatable, check_level
 from stt_core.interfaces import LocalModel, SpatialVariation
-from stt_core.io.columns import match_inputs
+from stt_core.numerics.optimiser import Members, Objective, Optimum, by_differences, minimise
+from stt_core.numerics.profiles import refit_and_profile, standard_errors
 from stt_core.quantities import Array, Values
 from stt_core.result import make_result
+from stt_core.tables.columns import match_inputs
 from stt_core.variation.distributions import Gamma
 from stt_core.variation.nested import Family
 

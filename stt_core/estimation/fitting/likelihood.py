@@ -23,12 +23,12 @@ from stt_core.estimation.fitting.outcome import Fit, assemble, with_estimates
 from stt_core.estimation.fitting.problem import SIZE_BOUNDS, Problem
 from stt_core.estimation.resampling import Repeatable, check_level
 from stt_core.interfaces import LocalModel
-from stt_core.io.columns import find_column, match_inputs, source_of, split_path
 from stt_core.models.combined import add_models
 from stt_core.models.formula import FormulaModel
 from stt_core.models.parser import parse
 from stt_core.quantities import Parameter, Values
 from stt_core.result import describe_model, make_result
+from stt_core.tables.columns import find_column, match_inputs, source_of, split_path
 
 Models: TypeAlias = LocalModel | str | Mapping[str, LocalModel | str] | Sequence[LocalModel | str]
 

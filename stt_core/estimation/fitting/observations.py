@@ -10,7 +10,7 @@ import pandas as pd
 
 from stt_core.errors import InputError, unknown_name
 from stt_core.estimation.fitting.families import FAMILIES, Counts, Family
-from stt_core.io.columns import Codes, Columns, select
+from stt_core.tables.columns import Codes, Columns, select
 
 # Keys that no formula can use as a name.
 RESPONSE, TRIALS, DURATION = "(response)", "(trials)", "(duration)"

@@ -9,10 +9,10 @@ import attrs
 import numpy as np
 
 from stt_core.estimation.fitting.families import Family, NegativeBinomialErrors
-from stt_core.estimation.fitting.integration import integrate
-from stt_core.estimation.optimiser import Members, Optimum, minimise
 from stt_core.interfaces import LocalModel
 from stt_core.models.combined import Total
+from stt_core.numerics.integration import integrate
+from stt_core.numerics.optimiser import Members, Optimum, minimise
 from stt_core.quantities import Array, Values
 
 SIZE_BOUNDS = (1e-4, 1e6)

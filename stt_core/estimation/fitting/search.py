@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from stt_core.estimation.fitting.problem import Problem
-from stt_core.estimation.optimiser import Optimum
+from stt_core.numerics.optimiser import Optimum
 from stt_core.quantities import Array
 
 _ROWS = 120  # The search runs on this many rows; only its best few ends see the whole table.

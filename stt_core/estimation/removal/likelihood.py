@@ -16,7 +16,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from stt_core.estimation.optimiser import Members, Optimum, by_differences, minimise
+from stt_core.numerics.optimiser import Members, Optimum, by_differences, minimise
 from stt_core.quantities import Array
 
 QUANTITIES = ("mean(E)", "mean(C)", "Var(E)", "Var(C)", "Cov(E,C)")

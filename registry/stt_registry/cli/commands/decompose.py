@@ -54,7 +54,7 @@ def command(
     import attrs
 
     import stt_core as stt
-    from stt_core.io.columns import standing_of
+    from stt_core.tables.columns import standing_of
     from stt_core.variation.joint import joined
     from stt_core.variation.nested import with_distribution
     from stt_registry.catalogue import get_averagers, get_system

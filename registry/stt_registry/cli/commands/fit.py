@@ -74,7 +74,7 @@ def command(
     Every name that is neither a column nor fixed by --param is estimated.
     """
     import stt_core as stt
-    from stt_core.io.columns import find_column
+    from stt_core.tables.columns import find_column
     from stt_registry.catalogue import get_candidates
     from stt_registry.cli import inputs, output
 

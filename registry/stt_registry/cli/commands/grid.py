@@ -33,8 +33,8 @@ def command(
 ) -> None:
     """Map the transition, by coarse block or by zone."""
     import stt_core as stt
-    from stt_core.embed.grids import open_rasters, with_counts
-    from stt_core.parallel import dask_client
+    from stt_core.grids.maps import open_rasters, with_counts
+    from stt_core.numerics.parallel import dask_client
     from stt_registry.cli import inputs, output
 
     with dask_client(scheduler) as client, open_rasters(rasters, lazy=client is not None) as data:

@@ -10,9 +10,8 @@ import xarray as xr
 
 from stt_core.averaging.terms import MECHANISMS, mechanism
 from stt_core.errors import InputError
-from stt_core.io.summaries.base import best_method
 from stt_core.quantities import Role, Variable
-from stt_core.result import lines, make_result, record, swept_dimensions
+from stt_core.result import best_method, lines, make_result, record, swept_dimensions
 
 MEASURES = {
     "share": "the mechanism's absolute terms, as a share of all the system's absolute terms",

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stt_core.io.summaries.base import Summary, best_method, figure, long_table
-from stt_core.result import record
+from stt_core.output.summaries.base import Summary, long_table
+from stt_core.quantities import figure
+from stt_core.result import best_method, record
 
 
 def _states(result: xr.Dataset, values: xr.DataArray) -> str:

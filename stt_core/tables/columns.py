@@ -12,9 +12,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from stt_core.errors import InputError, unknown_name
-from stt_core.io.numerals import plain, to_numbers
 from stt_core.models.parser import parse
 from stt_core.quantities import Array
+from stt_core.tables.numerals import plain, to_numbers
 
 Codes = NDArray[np.intp]
 

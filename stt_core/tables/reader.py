@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from stt_core.errors import InputError
-from stt_core.io.cells import read_cells
-from stt_core.io.columns import filter_rows, name_rows
-from stt_core.io.header import find_header
-from stt_core.io.numerals import MISSING, looks_numeric, marks_shown, plain, to_numbers
+from stt_core.tables.cells import read_cells
+from stt_core.tables.columns import filter_rows, name_rows
+from stt_core.tables.header import find_header
+from stt_core.tables.numerals import MISSING, looks_numeric, marks_shown, plain, to_numbers
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average|avg)\b\W*$")
 _EVIDENCE = 5000  # Cells of each column that are examined for their style.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from stt_core.estimation.optimiser import Flags, Objective, Optimum, minimise
+from stt_core.numerics.optimiser import Flags, Objective, Optimum, minimise
 from stt_core.quantities import Array
 
 

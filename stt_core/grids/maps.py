@@ -15,11 +15,11 @@ from stt_core.averaging.averagers import Exact, Quadratic
 from stt_core.averaging.decomposition import Methods, choose_averagers, label
 from stt_core.averaging.diagnostics import is_poor
 from stt_core.averaging.sweeps import free_name
-from stt_core.embed.blocks import BlockKernel
 from stt_core.errors import InputError, unknown_name
+from stt_core.grids.blocks import BlockKernel
 from stt_core.interfaces import LocalModel
-from stt_core.io.cells import read_bytes
 from stt_core.result import add_warnings, make_result
+from stt_core.tables.cells import read_bytes
 from stt_core.variation.sample import Points
 
 _SLAB = 4_000_000  # Cells read at a time when Dask is not doing the reading.

@@ -43,14 +43,6 @@ def standing_sentence(result: xr.Dataset) -> str:
     return f"This result {', and '.join(_STANDINGS.get(m, m) for m in marks)}." if marks else ""
 
 
-def figure(value: Any) -> str:
-    """A number for a sentence, to four significant digits."""
-    value = float(value)
-    if value == 0 or 1e4 <= abs(value) < 1e7:
-        return f"{value + 0.0:,.0f}"
-    return f"{value:#.4g}".rstrip(".")
-
-
 def cell(value: Any) -> str:
     """A table's cell as text, with numbers to six significant digits."""
     if isinstance(value, bool | np.bool_):
@@ -72,12 +64,6 @@ def process_rows(model: Mapping[str, Any]) -> list[tuple[str, str, str | None]]:
     form = {"continuous": "d{}/dt", "discrete": "next {}"}.get(model.get("time") or "", "{}")
     targets = dict(zip(outputs, map(form.format, model.get("states") or outputs), strict=True))
     return [(targets[p["output"]], p["name"], p["formula"]) for p in processes]
-
-
-def best_method(result: xr.Dataset) -> str:
-    """The most trustworthy of a result's methods."""
-    methods = list(map(str, result.method.values))
-    return max(methods, key=lambda name: {"mean-field": 0, "quadratic": 1, "exact": 3}.get(name, 2))
 
 
 def long_table(result: xr.Dataset, *names: str, keep_empty: bool = False) -> pd.DataFrame:

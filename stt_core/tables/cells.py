@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from stt_core.errors import InputError, unknown_name
-from stt_core.io.numerals import looks_numeric
+from stt_core.tables.numerals import looks_numeric
 
 Rows = list[list[str]]
 

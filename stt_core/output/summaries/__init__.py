@@ -2,8 +2,8 @@
 
 import xarray as xr
 
-from stt_core.io.summaries import averages, communities, dynamics, estimates
-from stt_core.io.summaries.base import Summary, generic
+from stt_core.output.summaries import averages, communities, dynamics, estimates
+from stt_core.output.summaries.base import Summary, generic
 
 _BY_LAYOUT = {
     "decomposition": averages.decomposition,

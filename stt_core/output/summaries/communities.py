@@ -5,7 +5,8 @@ from __future__ import annotations
 import pandas as pd
 import xarray as xr
 
-from stt_core.io.summaries.base import Summary, figure, long_table
+from stt_core.output.summaries.base import Summary, long_table
+from stt_core.quantities import figure
 from stt_core.result import record
 
 

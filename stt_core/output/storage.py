@@ -18,9 +18,9 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.errors import InputError
-from stt_core.io.cells import read_bytes
-from stt_core.io.summaries import summarise
+from stt_core.output.summaries import summarise
 from stt_core.result import FORMAT_VERSION, lines
+from stt_core.tables.cells import read_bytes
 
 Results: TypeAlias = xr.Dataset | Mapping[str, xr.Dataset]
 """One result, or the parts of an analysis by name. The main one is ``"result"``, else the first."""
@@ -161,7 +161,7 @@ def _json(result: xr.Dataset, path: Path) -> None:
 
 
 def _html(parts: Mapping[str, xr.Dataset], path: Path) -> None:
-    from stt_core.io.report import report
+    from stt_core.output.report import report
 
     path.write_text(report(parts), encoding="utf-8")
 

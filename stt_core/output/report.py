@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 
 from stt_core import plot
 from stt_core.embed.equations import to_sympy
-from stt_core.io.summaries import summarise
-from stt_core.io.summaries.base import cell, heading, process_rows, standing_sentence
+from stt_core.output.summaries import summarise
+from stt_core.output.summaries.base import cell, heading, process_rows, standing_sentence
 from stt_core.result import lines, record
 
 _MOST_ROWS = 60

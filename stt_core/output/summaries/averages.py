@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stt_core.io.summaries.base import Summary, best_method, figure, long_table
-from stt_core.result import record, swept_dimensions
+from stt_core.output.summaries.base import Summary, long_table
+from stt_core.quantities import figure
+from stt_core.result import best_method, record, swept_dimensions
 
 _METHODS = {
     "quadratic": "Quadratic terms are half the second derivative times the variance, or the mixed "

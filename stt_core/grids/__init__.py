@@ -1,0 +1,1 @@
+"""The decomposition of rasters, by block or by zone."""

@@ -1,1 +1,0 @@
-"""Tables in; netCDF, CSV, JSON, figures and reports out."""

@@ -1,0 +1,1 @@
+"""Results out: summaries, netCDF, CSV, JSON and the report."""
