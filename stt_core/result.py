@@ -110,7 +110,7 @@ def make_result(
     said = _joined(warnings)
     for warning in said.splitlines():
         python_warnings.warn(warning, ScaleTransitionWarning, stacklevel=3)
-    return dataset.assign_attrs(
+    return with_averager(dataset).assign_attrs(
         format_version=FORMAT_VERSION,
         package_version=__version__,
         layout=layout,
@@ -121,6 +121,13 @@ def make_result(
         citations=_joined([*(model.citations if model else ()), *citations, THEORY]),
         warnings=said,
     )
+
+
+def with_averager(dataset: xr.Dataset) -> xr.Dataset:
+    """Repeat the ``method`` labels as ``averager``, since ``sel`` keeps ``method`` for itself."""
+    if "method" not in dataset.dims or "method" not in dataset.coords:
+        return dataset
+    return dataset.assign_coords(averager=("method", np.array(dataset["method"].values, dtype=str)))
 
 
 def add_standing(result: xr.Dataset, standing: str) -> xr.Dataset:

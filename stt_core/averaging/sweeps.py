@@ -21,6 +21,7 @@ _RESERVED = frozenset(
     {"method", "term", "output", "process", "kind", "label", "mechanism", "level", "bound"}
     | {"variable", "variation", "mean", "regional", "transition", "contribution", "nonlinearity"}
     | {"mean_field", "root", "state", "density", "stable", "eigenvalue", "threshold", "change"}
+    | {"averager"}
 )
 
 
@@ -65,8 +66,10 @@ class Sweep:
                 "labels."
             ) from None
         sizes = {str(dim): size for array in aligned for dim, size in array.sizes.items()}
-        for dim in _RESERVED.intersection(sizes):
-            raise InputError(f"Results use the name {dim!r}. Rename that dimension of the sweep.")
+        if taken := _RESERVED.intersection(sizes):
+            raise InputError(
+                f"Results use the name {min(taken)!r}. Rename that dimension of the sweep."
+            )
         if math.prod(sizes.values()) > MAX_SWEEP:
             raise InputError(
                 f"The sweep over {', '.join(sizes)} has more than {MAX_SWEEP:,} points. To move "

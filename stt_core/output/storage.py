@@ -19,7 +19,7 @@ import xarray as xr
 
 from stt_core.errors import InputError
 from stt_core.output.summaries import summarise
-from stt_core.result import FORMAT_VERSION, lines
+from stt_core.result import FORMAT_VERSION, lines, with_averager
 from stt_core.tables.cells import read_bytes
 
 Results: TypeAlias = xr.Dataset | Mapping[str, xr.Dataset]
@@ -186,7 +186,7 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
             f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade scale-transition."
         )
-    return result
+    return with_averager(result)
 
 
 def _from_json(document: dict[str, Any]) -> xr.Dataset:

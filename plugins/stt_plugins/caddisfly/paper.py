@@ -47,7 +47,7 @@ def _aic(mean_square: float, formula: str, df: int) -> float:
 
 
 def claims() -> Iterator[Claim]:
-    found = _published().sel(method="quadratic")
+    found = _published().sel(averager="quadratic")
     yield Claim("eq. 6", "mean field", 6.937, float(found.mean_field), 5e-4)
     yield Claim("eq. 10", "quadratic transition", -1.167, float(found.transition), 5e-4)
     yield Claim(
@@ -69,16 +69,16 @@ def claims() -> Iterator[Claim]:
 
     inferred = partial(Claim, standing="inferred")
     low = stt.equilibria(model.stream()).isel(root=1).density
-    fall = 100 * (low.sel(method="exact") / low.sel(method="mean-field") - 1)
+    fall = 100 * (low.sel(averager="exact") / low.sel(averager="mean-field") - 1)
     yield inferred("Fig. 3b", "change in equilibrium at low R, %", -15, float(fall), 0.5)
-    exact = stt.decompose(model.LIFE_CYCLE, model.RIFFLES).sel(method="exact")
+    exact = stt.decompose(model.LIFE_CYCLE, model.RIFFLES).sel(averager="exact")
     # The paper's figure is one draw of 1,000 riffles, with a shape of 2.98 in place of 3.
     yield inferred(
         "text", "true transition, %", -13.7, float(100 * exact.transition / exact.mean_field), 0.2
     )
     high = stt.equilibria(model.stream().with_setting("SaSe", 0.5)).isel(root=1)
     for method, published in (("mean-field", "cycles"), ("exact", "stable")):
-        own = high.sel(method=method)
+        own = high.sel(averager=method)
         computed = "stable" if own.stable else "cycles" if own.eigenvalue_real < -1 else "unstable"
         yield inferred("Fig. 3a", f"{method} model at high R", published, computed)
 

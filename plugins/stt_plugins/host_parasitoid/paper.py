@@ -41,7 +41,7 @@ def demo() -> dict[str, xr.Dataset]:
 
 def claims() -> Iterator[Claim]:
     claim = partial(Claim, standing="illustrative")
-    threshold = _rule(stt.Gamma, 1.6).threshold.sel(method="exact").isel(change=0)
+    threshold = _rule(stt.Gamma, 1.6).threshold.sel(averager="exact").isel(change=0)
     yield claim("Box 1", "CV² at which gamma variation stabilises", 1, float(threshold**2), 1e-5)
     # May's equilibrium follows from eq. 6.B1.3, and the eigenvalues from its Jacobian.
     for cv2, hosts, parasitoids, modulus in (

@@ -54,7 +54,7 @@ def competition_model(
 
 def regional_coefficients(model: stt.LocalModel, variation: stt.SpatialVariation) -> xr.Dataset:
     """The local and regional effect of each resident on each species, and who can invade whom."""
-    found = stt.decompose(model, variation, methods="quadratic").sel(method="quadratic")
+    found = stt.decompose(model, variation, methods="quadratic").sel(averager="quadratic")
     states = list(model.states)
     means = {
         **model.values,

@@ -37,5 +37,5 @@ def claims() -> Iterator[Claim]:
         found = stt.equilibria(stt.RegionalModel(local, variation))
         both = (found.stable & (found.density > 0).all("state")).any("root")
         for method, published in zip(("mean-field", "exact"), outcomes, strict=True):
-            computed = "coexistence" if both.sel(method=method) else "exclusion"
+            computed = "coexistence" if both.sel(averager=method) else "exclusion"
             yield claim("eq. 6.20", f"{name}, {method}", published, computed)

@@ -37,8 +37,8 @@ def claims() -> Iterator[Claim]:
     """The inputs are printed to 3 or 4 digits, so some tolerances exceed the last printed digit."""
     inferred = partial(Claim, standing="inferred")
     found = stt.decompose(model.SHORT_TERM, model.ROCKS)
-    exact, quadratic = (found.contribution.sel(method=m) for m in ("exact", "quadratic"))
-    regional, mean_field = float(found.regional.sel(method="exact")), float(found.mean_field)
+    exact, quadratic = (found.contribution.sel(averager=m) for m in ("exact", "quadratic"))
+    regional, mean_field = float(found.regional.sel(averager="exact")), float(found.mean_field)
     yield inferred("Results", "mean-field rate", 2.37, mean_field, 0.005, basis="calibrated")
     yield Claim(
         "Results", "g'' at the mean", -1.87e-4, float(2 * found.nonlinearity.sel(term=A)), 5e-7
@@ -74,12 +74,12 @@ def claims() -> Iterator[Claim]:
             largest = regional_model.function(method)(0, [means]).max()
             yield claim(source, f"largest growth, {method}", peak, float(largest), digit)
             yield claim(
-                source, f"equilibrium, {method}", root, float(density.sel(method=method)), 0.5
+                source, f"equilibrium, {method}", root, float(density.sel(averager=method)), 0.5
             )
-    gain = stt.production_curve(REMOVAL, means[:400]).transition.sel(method="exact")
+    gain = stt.production_curve(REMOVAL, means[:400]).transition.sel(averager="exact")
     yield Claim("Fig. 3B", "removal curves cross at", 143, float(abs(gain).idxmin()), 0.5)
 
-    effects = stt.equilibrium_effects(STREAM).sel(method="exact")
+    effects = stt.equilibrium_effects(STREAM).sel(averager="exact")
     yield inferred(
         "Fig. 4", "equilibrium with a, b and c", 335, float(effects.density.sel(term="all")), 0.5
     )

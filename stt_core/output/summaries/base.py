@@ -74,7 +74,7 @@ def long_table(result: xr.Dataset, *names: str, keep_empty: bool = False) -> pd.
         for bound in ("lower", "upper") if f"{name}_interval" in result else ():
             heading = f"{name}_{bound}" if at else bound
             columns[heading] = result[f"{name}_interval"].sel(bound=bound, drop=True)
-    part = xr.Dataset(columns)
+    part = xr.Dataset(columns).drop_vars("averager", errors="ignore")
     if not part.dims:
         return pd.DataFrame({name: [value.values.item()] for name, value in part.variables.items()})
     order = dict.fromkeys(dim for variable in part.data_vars.values() for dim in variable.dims)
