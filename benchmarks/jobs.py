@@ -85,11 +85,11 @@ def _grazed_rocks(folder: Path, refits: int) -> tuple[Any, np.ndarray]:
     np.savetxt(folder / "counts.csv", counts, "%d", ",")
     options = {"error": "lognormal", "initial": "initial", "duration": 25, "fixed": known}
     fit = stt.Likelihood(model, "final", bounds={"b": (0, None), "h": (0, None)}, **options)
-    return fit.run(table, None), counts
+    return fit.find(table, None), counts
 
 
 def _refits(fit: Any, counts: np.ndarray, width: int) -> np.ndarray:
-    batches = (fit.again(counts[at : at + width], {}, None) for at in range(0, len(counts), width))
+    batches = (fit.refit(counts[at : at + width], None, {}) for at in range(0, len(counts), width))
     return np.concatenate([np.column_stack([found["b"], found["h"]]).ravel() for found in batches])
 
 

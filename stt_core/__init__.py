@@ -40,6 +40,7 @@ from stt_core.grids.maps import grid
 from stt_core.interfaces import (
     Averager,
     Estimator,
+    Finding,
     LocalModel,
     Process,
     Rule,
@@ -72,6 +73,7 @@ __all__ = [
     "Distribution",
     "Estimator",
     "Exact",
+    "Finding",
     "FixedVariance",
     "FormulaModel",
     "FunctionModel",

@@ -2,19 +2,22 @@
 
 ``LocalModel``        what happens in one patch
 ``SpatialVariation``  how the model's inputs vary among patches
-``Estimator``         what data say about either
+``Estimator``         what data say about either, as a ``Finding``
 ``Averager``          the regional value, term by term
 
-Implementations are frozen attrs classes that pickle. They compute on plain arrays, whose leading
-axes are a sweep; labels go on once, in ``result.py``.
+An implementation is any class that pickles and does not change once it is made. A ``Process``
+works on arrays, element by element. The others are asked about one set of numbers at a time, and
+the framework loops over sweeps and draws for them. One that can work on whole arrays, whose leading
+axes are the sweep or the draws, says so with ``vectorised = True``, and is much faster.
 """
 
 from __future__ import annotations
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
 import attrs
 import numpy as np
@@ -227,14 +230,35 @@ class Measurement(ABC):
         """The process's exact covariance term, or ``None`` if this does not measure it."""
 
 
-class SpatialVariation(ABC):
+class _MaybeVectorised:
+    """``vectorised`` speaks for the code in one class, and not for a subclass that replaces it."""
+
+    __slots__ = ()
+
+    vectorised: ClassVar[bool] = False
+    _on_arrays: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "vectorised" not in vars(cls) and any(name in vars(cls) for name in cls._on_arrays):
+            cls.vectorised = False
+
+    @property
+    def _takes_arrays(self) -> bool:
+        return self.vectorised
+
+
+class SpatialVariation(_MaybeVectorised, ABC):
     """How a model's inputs vary among patches.
 
     Names, means and covariances are enough for the quadratic approximation. A subclass that
     knows the whole distribution also sets ``has_distribution`` and writes ``rule`` and ``draw``.
+    For one variable, it is shorter to subclass ``Distribution``.
     """
 
     __slots__ = ()
+
+    _on_arrays: ClassVar[tuple[str, ...]] = ("mean_of", "covariance_of", "rule", "draw")
 
     @property
     @abstractmethod
@@ -266,6 +290,7 @@ class SpatialVariation(ABC):
         """Follow the mean: the same kind of variation and correlations, with new moments.
 
         Both mappings have the same names. The variables that they leave out stay as they are.
+        Where a subclass does not write this, dynamics shift and stretch its values.
         """
         raise InputError(f"{type(self).__name__} does not say how it follows the mean.")
 
@@ -293,8 +318,21 @@ class SpatialVariation(ABC):
         return self
 
     def map_settings(self, change: Callable[[str, Any], Any]) -> SpatialVariation:
-        """Pass each number that could be swept through ``change(label, value)``."""
-        return self
+        """Pass each number that could be swept through ``change(label, value)``.
+
+        By default those are the constructor's arguments that are kept under their own names.
+        """
+        arguments = _constructor_arguments(self)
+        name = self.names[0] if len(self.names) == 1 else ""
+        changed = {}
+        for key, value in arguments.items():
+            # An array is a sweep only if it makes the moments arrays too. Otherwise it is data.
+            is_sweep = hasattr(value, "dtype") and np.ndim(value) and _has_array_moments(self)
+            if isinstance(value, float) or is_sweep:
+                label = key if not name else name if key == "mean" else f"{name}_{key}"
+                if (new := change(label, value)) is not value:
+                    changed[key] = new
+        return type(self)(**{**arguments, **changed}) if changed else self
 
     def describe(self) -> dict[str, Any]:
         """What a result records about this variation, as JSON-ready data."""
@@ -307,6 +345,24 @@ class SpatialVariation(ABC):
         return self.draw(self.names, uniforms)
 
 
+def _constructor_arguments(thing: object) -> dict[str, Any]:
+    """The arguments that would make ``thing`` again; none, unless it keeps them all by name."""
+    names = inspect.signature(type(thing)).parameters
+    if not all(hasattr(thing, name) for name in names):
+        return {}
+    return {name: getattr(thing, name) for name in names}
+
+
+def _has_array_moments(variation: SpatialVariation) -> bool:
+    try:
+        return any(
+            np.ndim(variation.mean_of(name)) or np.ndim(variation.covariance_of(name, name))
+            for name in variation.names
+        )
+    except (TypeError, ValueError):  # Code for single numbers has met an array.
+        return True
+
+
 def _moments_only(names: Sequence[str]) -> InputError:
     return InputError(
         f"Only the moments of {', '.join(names)} are known, which is enough for the quadratic "
@@ -314,25 +370,101 @@ def _moments_only(names: Sequence[str]) -> InputError:
     )
 
 
-class Estimator(ABC):
-    """What a table says about a model or about variation, with uncertainty.
+Numbers: TypeAlias = Mapping[str, Any]
+"""An estimate as numbers or plain arrays, by name. In a batch of draws, each has a further first
+axis, and NaN marks a draw that failed."""
 
-    The instance holds the choices (columns, errors, seed) and never changes.
+
+class Finding(_MaybeVectorised):
+    """What an estimator found in one table, in the form that an analysis works with.
+
+    As it stands it describes a fit: ``numbers`` are parameters, and ``model`` is the fitted model.
+    To describe spatial variation, a subclass writes ``variation``. To give intervals without
+    resampling the table, it writes ``draw``.
+
+    Attributes:
+        result: The labelled result, from ``make_result``.
+        numbers: With none, they are read from a result that has the fit or components layout.
+        units: The columns that mark the table's independent units. With none, those are the rows.
+    """
+
+    result: xr.Dataset
+    numbers: Numbers | None = None
+    model: LocalModel | None = None
+    units: tuple[str, ...] = ()
+
+    _on_arrays = ("variation",)
+    vectorised: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        result: xr.Dataset,
+        numbers: Numbers | None = None,
+        *,
+        model: LocalModel | None = None,
+        units: Sequence[str] = (),
+    ) -> None:
+        self.result, self.numbers, self.model = result, numbers, model
+        self.units = _as_texts(units)
+
+    def variation(self, numbers: Numbers) -> SpatialVariation | None:
+        """The variation that these numbers describe: the estimates, or a draw of them."""
+        return None
+
+    def draw(self, count: int, generator: np.random.Generator, earlier: Values) -> Numbers:
+        """Draws of the numbers, whose spread shows how well they are known.
+
+        ``earlier`` holds the same draws of any parameters that were fitted before this step.
+        """
+        raise NotImplementedError
+
+    @property
+    def draw_method(self) -> str:
+        """What ``draw`` does, in words for a methods section. If empty, the table is resampled."""
+        return "" if type(self).draw is Finding.draw else "the estimator's own draws"
+
+    def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
+        """The numbers on many resamples at once. Without it, each is estimated as its own table.
+
+        ``counts`` (resample, row) says how often each resample holds each row.
+        """
+        raise NotImplementedError
+
+    def within(self, units: tuple[str, ...]) -> Finding:
+        """This finding with those as its independent units, if it can treat them so."""
+        return self
+
+
+class Estimator(ABC):  # noqa: B024  (A subclass writes either method.)
+    """What a table says about a model or about variation. A subclass writes one of two methods.
+
+    ``estimate`` is enough if the result has the fit or components layout, as when it comes from a
+    bundled estimator. ``find`` can describe any model or variation, and can give its own draws.
+    The instance holds the choices (columns, errors, seed). The table is left as it was.
     """
 
     __slots__ = ()
 
-    @abstractmethod
+    uses_model: ClassVar[bool] = False
+    """Whether ``find`` needs the model so far. A staged fit gets the earlier fits in any case."""
+
     def estimate(self, table: pd.DataFrame) -> xr.Dataset:
-        """Return a labelled result, or raise ``InputError``. The table is left as it was."""
+        """Return a labelled result, or raise ``InputError``."""
+        if type(self).find is Estimator.find:
+            raise NotImplementedError(f"{type(self).__name__} must write estimate or find.")
+        return self.find(table, None).result
+
+    def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
+        """Return a finding, or raise ``InputError``."""
+        return Finding(self.estimate(table))
 
 
 @attrs.frozen(eq=False)
 class Terms:
     """One process's scale transition.
 
-    ``pairs`` holds Var(x) under ``(x, x)`` and Cov(x, y) under ``(x, y)``. ``error`` estimates
-    the numerical error of their sum with ``higher_order``.
+    ``pairs`` holds Var(x) under ``(x, x)`` and Cov(x, y) under ``(x, y)`` or ``(y, x)``.
+    ``error`` estimates the numerical error of their sum with ``higher_order``.
     """
 
     pairs: Mapping[tuple[str, str], Array]
@@ -346,12 +478,13 @@ class Terms:
         return np.asarray(sum(self.pairs.values(), self.higher_order))
 
 
-class Averager(ABC):
+class Averager(_MaybeVectorised, ABC):
     """A way to find the regional value. ``name`` labels it along a result's ``method``."""
 
     __slots__ = ()
 
     name: ClassVar[str]
+    _on_arrays = ("average",)
 
     @abstractmethod
     def average(

@@ -21,6 +21,9 @@ Standing: TypeAlias = Literal["published", "inferred", "illustrative", "simulate
 Role: TypeAlias = Literal["density", "environment", "competition"]
 Time: TypeAlias = Literal["discrete", "continuous"]
 
+BOUNDS = np.array(["lower", "upper"])
+"""The labels of an interval's ends."""
+
 by_value = attrs.cmp_using(eq=np.array_equal, require_same_type=False)
 
 
@@ -96,3 +99,10 @@ def figure(value: Any) -> str:
     if value == 0 or 1e4 <= abs(value) < 1e7:
         return f"{value + 0.0:,.0f}"
     return f"{value:#.4g}".rstrip(".")
+
+
+def check_level(level: float) -> float:
+    """Refuse a confidence level that is not a fraction."""
+    if not 0.5 <= level < 1:
+        raise InputError(f"The level of an interval is a fraction, such as 0.95; not {level:g}.")
+    return level

@@ -3,19 +3,13 @@
 from collections.abc import Callable, Mapping
 
 import stt_core as stt
+from stt_core.variation.families import FAMILIES
 from stt_registry.hooks import hookimpl
 
 
 @hookimpl
 def stt_variations() -> Mapping[str, Callable[..., stt.SpatialVariation]]:
-    return {
-        "normal": stt.Normal,
-        "lognormal": stt.Lognormal,
-        "gamma": stt.Gamma,
-        "poisson": stt.Poisson,
-        "negbin": stt.NegativeBinomial,
-        "two-point": stt.TwoPoint,
-    }
+    return FAMILIES
 
 
 @hookimpl

@@ -11,7 +11,7 @@ from typing import Any
 import attrs
 import pluggy
 
-from stt_core.errors import InputError, unknown_name
+from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.interfaces import Averager, LocalModel
 from stt_registry import builtin, hooks
 from stt_registry.card import ModelCard
@@ -172,8 +172,7 @@ def call_with(factory: Callable[..., Any], options: Mapping[str, Any], what: str
     """Call with a user's options, naming any that is unknown or missing."""
     signature = inspect.signature(factory)
     if not any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values()):
-        for name in options.keys() - signature.parameters.keys():
-            raise unknown_name(f"option for {what}", name, signature.parameters)
+        require_known(f"option for {what}", options, signature.parameters)
     try:
         return factory(**options)
     except InputError:

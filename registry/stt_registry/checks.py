@@ -12,7 +12,6 @@ from itertools import combinations_with_replacement
 from pathlib import Path
 from typing import Any
 
-import attrs
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -20,9 +19,11 @@ import xarray as xr
 import stt_core as stt
 from stt_core.errors import InputError, unknown_name
 from stt_core.quantities import Array, Values
+from stt_registry import trials
 from stt_registry.card import ModelCard
 from stt_registry.catalogue import registry
 from stt_registry.study import Study
+from stt_registry.trials import require
 
 __all__ = [
     "check",
@@ -38,11 +39,6 @@ __all__ = [
     "check_vectorised",
     "outcomes",
 ]
-
-
-def _require(condition: Any, problem: str) -> None:
-    if not condition:
-        raise AssertionError(problem)
 
 
 def _close(first: Any, second: Any, tolerance: float = 1e-9) -> bool:
@@ -62,26 +58,24 @@ def check_vectorised(model: stt.LocalModel, values: Values) -> None:
         model.processes, _outputs(model, columns), zip(*rows, strict=True), strict=True
     ):
         same = whole.shape in ((), (count,)) and np.allclose(whole, alone, 1e-9, 0, equal_nan=True)
-        _require(same, f"process {process.name!r} does not work element by element")
+        require(same, f"process {process.name!r} does not work element by element")
 
 
 def check_finite(model: stt.LocalModel, values: Values) -> None:
     """Each process is finite over the example variation."""
     for process, output in zip(model.processes, _outputs(model, values), strict=True):
-        _require(
-            np.isfinite(output).all(), f"process {process.name!r} is not finite in every patch"
-        )
+        require(np.isfinite(output).all(), f"process {process.name!r} is not finite in every patch")
 
 
 def check_pure(model: stt.LocalModel, values: Values) -> None:
     """The same input gives the same output, and is left as it was."""
     own = {name: np.array(value, dtype=float) for name, value in values.items()}
     first = _outputs(model, own)
-    _require(
+    require(
         all(np.array_equal(own[name], values[name]) for name in own), "the model changes its input"
     )
     again = zip(first, _outputs(model, own), strict=True)
-    _require(all(np.array_equal(*pair, equal_nan=True) for pair in again), "two calls disagree")
+    require(all(np.array_equal(*pair, equal_nan=True) for pair in again), "two calls disagree")
 
 
 def check_derivatives(model: stt.LocalModel, values: Values) -> None:
@@ -100,7 +94,7 @@ def check_derivatives(model: stt.LocalModel, values: Values) -> None:
                 np.broadcast_arrays(*(np.abs(values[name]) + 1e-12 for name in names)), axis=0
             )
             allowed = 1e-4 * np.abs(numerical) + 1e-7 * np.abs(process(values)) / sizes
-            _require(
+            require(
                 np.all(np.abs(own - numerical) <= allowed),
                 f"the derivative of process {process.name!r} in {', '.join(names)} is {own}, and "
                 f"differences give {numerical}",
@@ -119,7 +113,7 @@ def check_netcdf(result: xr.Dataset) -> None:
     """A result comes back from netCDF unchanged."""
     with tempfile.TemporaryDirectory() as folder:
         (path,) = stt.save(result, Path(folder, "result.nc"))
-        _require(stt.load(path).identical(result), "the result changes on its way through netCDF")
+        require(stt.load(path).identical(result), "the result changes on its way through netCDF")
 
 
 def check_card(card: ModelCard) -> None:
@@ -140,30 +134,24 @@ def check_card(card: ModelCard) -> None:
     gaps += [
         f"a value or variation for {name}" for name in card.model.inputs if name not in supplied
     ]
-    _require(not gaps, f"the card lacks {', '.join(dict.fromkeys(gaps))}")
-
-
-def _check_value_object(thing: Any) -> None:
-    _require(attrs.has(type(thing)), "it must be an attrs class")
-    for field in attrs.fields(type(thing))[:1]:
-        try:
-            setattr(thing, field.name, getattr(thing, field.name))
-        except attrs.exceptions.FrozenError:
-            continue
-        raise AssertionError("it must be frozen: use @attrs.frozen")
-    check_picklable(thing)
+    require(not gaps, f"the card lacks {', '.join(dict.fromkeys(gaps))}")
 
 
 def check_variation(variation: stt.SpatialVariation) -> None:
-    """Its rule and its draws have the moments that it states."""
-    _check_value_object(variation)
+    """Its rule and draws have its stated moments; it works in a sweep, dynamics and intervals."""
+    check_picklable(variation)
+    _check_moments(variation)
+    trials.try_variation(variation)
+
+
+def _check_moments(variation: stt.SpatialVariation) -> None:
     names = variation.names
     means = np.array([variation.mean_of(name) for name in names])
     stated = np.array([[variation.covariance_of(a, b) for b in names] for a in names])
-    _require(
+    require(
         np.isfinite(stated).all() and _close(stated, stated.T), "its covariances are not symmetric"
     )
-    _require(
+    require(
         np.linalg.eigvalsh(stated).min() >= -1e-9 * stated.max(), "its covariances are impossible"
     )
     if not variation.has_distribution:
@@ -172,22 +160,22 @@ def check_variation(variation: stt.SpatialVariation) -> None:
     drawn = variation.sample(200_000, np.random.default_rng(0))
     for i, j in combinations_with_replacement(range(len(names)), 2):
         rule = variation.rule(list(dict.fromkeys([names[i], names[j]])), 200)
-        _require(_close(rule.weights.sum(), 1), "the weights of its rule do not add up to 1")
+        require(_close(rule.weights.sum(), 1), "the weights of its rule do not add up to 1")
         for what, points, weights, tolerance in (
             ("rule", rule.points, rule.weights, 1e-3),
             ("draws", drawn, np.full(200_000, 1 / 200_000), 0.1),
         ):
             x, y = ((points[names[at]] - means[at]) / sd[at] for at in (i, j))
             misses = np.abs([weights @ x, weights @ (x * y) - stated[i, j] / (sd[i] * sd[j])])
-            _require(
+            require(
                 misses.max() < tolerance,
                 f"the moments of its {what} for {names[i]} are not those stated",
             )
 
 
 def check_averager(averager: stt.Averager) -> None:
-    """It is repeatable, and right for a quadratic model, whose terms are known in closed form."""
-    _check_value_object(averager)
+    """It is repeatable, right for a quadratic model, and the same in a sweep and in intervals."""
+    check_picklable(averager)
     model = stt.FormulaModel({"linear": "2*x - y", "curved": "x^2 + 3*x*y"})
     variation = stt.Joint(
         [stt.Gamma("x", 4, variance=2), stt.Normal("y", 1, variance=1)], {"x,y": 0.5}
@@ -195,25 +183,27 @@ def check_averager(averager: stt.Averager) -> None:
     result = stt.decompose(model, variation, methods=averager)
     expected = {"curved:Var(x)": 2.0, "curved:Cov(x,y)": 1.5}
     for term, value in zip(result.term.values, result.contribution.values[0], strict=True):
-        _require(
+        require(
             abs(value - expected.get(term, 0)) < 0.05,
             f"{term} is {value:.4g}, not {expected.get(term, 0)}",
         )
-    _require(result.equals(stt.decompose(model, variation, methods=averager)), "two runs disagree")
+    require(result.equals(stt.decompose(model, variation, methods=averager)), "two runs disagree")
     check_netcdf(result)
+    trials.try_averager(averager)
 
 
 def check_estimator(estimator: stt.Estimator, table: pd.DataFrame) -> None:
-    """It leaves the table alone, is repeatable, and gives a result that can be stored."""
-    _check_value_object(estimator)
+    """It leaves the table alone, is repeatable, can be stored, and works in an analysis."""
+    check_picklable(estimator)
     own = table.copy(deep=True)
     result = estimator.estimate(own)
-    _require(own.equals(table), "it changes its table")
-    _require(
+    require(own.equals(table), "it changes its table")
+    require(
         "format_version" in getattr(result, "attrs", ()), "its result must come from make_result"
     )
-    _require(result.equals(estimator.estimate(own)), "two runs disagree: fix its seed")
+    require(result.equals(estimator.estimate(own)), "two runs disagree: fix its seed")
     check_netcdf(result)
+    trials.try_estimator(estimator, own)
 
 
 def _example_values(
@@ -240,6 +230,7 @@ def _model_checks(
 
     for one in (check_vectorised, check_finite, check_pure, check_derivatives):
         yield f"{label}: {one.__name__.removeprefix('check_')}", partial(with_values, one)
+    yield f"{label}: sweep, dynamics, intervals", partial(with_values, trials.try_model)
     yield f"{label}: picklable", partial(check_picklable, model)
 
 
@@ -259,6 +250,10 @@ def _checks(target: str | ModelCard, study: Any) -> Iterator[tuple[str, Callable
         yield from _model_checks(name, items["model"][name], None)
     elif name in items["variation"]:
         yield name, lambda: check_variation(items["variation"][name]("x", mean=3.0, variance=3.0))
+        yield (
+            f"{name}: sweep, dynamics, intervals",
+            partial(trials.try_kind, items["variation"][name]),
+        )
     elif name in items["averager"]:
         yield name, lambda: check_averager(items["averager"][name]())
     elif name in items["estimator"]:
@@ -299,4 +294,4 @@ def check(target: str | ModelCard, *, study: str | os.PathLike[str] | None = Non
     failed = [
         f"{label}: {problem}" for label, problem in outcomes(target, study=study).items() if problem
     ]
-    _require(not failed, "\n".join(failed))
+    require(not failed, "\n".join(failed))

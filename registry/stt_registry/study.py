@@ -15,7 +15,7 @@ import xarray as xr
 import stt_core as stt
 from stt_core.errors import InputError, unknown_name
 from stt_core.tables.columns import standing_of
-from stt_core.variation.nested import with_distribution
+from stt_core.variation.families import with_distribution
 from stt_registry.catalogue import (
     call_with,
     get_averagers,
@@ -95,7 +95,13 @@ SCHEMA: dict[str, Any] = {
     "fit": Either([_FIT], _FIT),
     "variation": Either([_VARIATION], _VARIATION),
     "estimate": Either([{**_STEP, **_PLUGGED}], {**_STEP, **_PLUGGED}),
-    "averaging": {"methods": [str], "intervals": int, "level": float, "seed": int},
+    "averaging": {
+        "methods": [str],
+        "intervals": int,
+        "level": float,
+        "seed": int,
+        "interval_method": str,
+    },
 }
 
 
@@ -114,8 +120,8 @@ def run_study(
 
 
 def _only(entry: Mapping[str, Any], allowed: Any, what: str) -> None:
-    for key in entry.keys() - set(allowed):
-        raise InputError(f"{key} has no meaning for {what}. Remove it.")
+    if extra := entry.keys() - set(allowed):
+        raise InputError(f"{min(extra)} has no meaning for {what}. Remove it.")
 
 
 def _picked(entry: Mapping[str, Any], keys: Any) -> dict[str, Any]:
@@ -187,7 +193,9 @@ class Study:
             raise InputError('[[estimate]] needs estimator = "NAME"; see stt list.')
         name = entry["estimator"]
         _only(
-            entry, [*_STEP, *_PLUGGED], f"the estimator {name!r}, whose settings go under options"
+            entry,
+            [*_STEP, *_PLUGGED, "staged"],
+            f"the estimator {name!r}, whose settings go under options",
         )
         estimator = call_with(registry().get("estimator", name), entry.get("options", {}), name)
         return self._step(entry, estimator)

@@ -1,128 +1,194 @@
-"""Intervals by resampling a design's units: BCa (Efron 1987), widened for few units."""
+"""An interval for the answer to any question, from draws of the numbers that it rests on.
+
+Draws that a finding makes itself are used as they are. Resamples are biased and too narrow, so they
+are first corrected: BCa (Efron 1987), widened for few units.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import PurePath
+from typing import Any, Literal, NamedTuple
 
 import attrs
 import numpy as np
 
+from stt_core.analysis.designs import Design, design_of
+from stt_core.analysis.draws import MOST_GROUPS, Answers, Drawer, Question, Task
 from stt_core.analysis.pipeline import Pipeline
-from stt_core.analysis.steps import Design
+from stt_core.analysis.steps import Stage
 from stt_core.errors import InputError
-from stt_core.estimation.intervals import corrected_interval
-from stt_core.interfaces import Averager
-from stt_core.numerics.parallel import each_result
-from stt_core.quantities import Array
+from stt_core.numerics.bootstrap import Correction, jackknife_correction
+from stt_core.numerics.parallel import each_result, progress_bar
+from stt_core.quantities import Array, check_level, one_of
 
-_MOST_GROUPS = 100  # The jackknife leaves out one unit at a time, or one of this many groups.
+FEWEST_DRAWS, MOST_DRAWS = 20, 1_000_000
+
+IntervalMethod = Literal["auto", "bootstrap"]
+
+
+@attrs.frozen(kw_only=True)
+class IntervalSettings:
+    """How many draws to make, and how."""
+
+    count: int
+    level: float = attrs.field(converter=check_level)
+    method: IntervalMethod = attrs.field(validator=one_of("interval method", IntervalMethod))
+    seed: int
+    progress: bool
+    scheduler: Any
+
+    def __attrs_post_init__(self) -> None:
+        if not FEWEST_DRAWS <= self.count <= MOST_DRAWS:
+            raise InputError(
+                f"Intervals take from {FEWEST_DRAWS} to {MOST_DRAWS:,} resamples or draws. 2000 "
+                "is a good number."
+            )
 
 
 class Intervals(NamedTuple):
-    """Each statistic's ends, as offsets from its estimate, and the resamples that failed."""
+    """Each answer's ends (answer, bound) and draws (draw, answer), as offsets from its estimate."""
 
-    offsets: Array
+    ends: Array
+    draws: Array
     failed: int
 
 
-class _Task(NamedTuple):
-    start: int
-    size: int
-    jackknifed: int | None = None  # The table, if this is part of a jackknife.
-
-
 @attrs.frozen(eq=False)
-class _Worker:
-    """Each task has its own random stream, so results do not depend on who runs it, or when."""
+class Uncertainty:
+    """Where each stage's draws come from.
+
+    Attributes:
+        pipeline: With each finding in the form that treats its design's units as independent.
+        drawn: For each stage, whether it uses its finding's own draws.
+    """
 
     pipeline: Pipeline
     designs: Mapping[int, Design]
-    averagers: Sequence[Averager]
-    seed: int
-    size: int
+    drawn: tuple[bool, ...]
+    settings: IntervalSettings
 
-    def __call__(self, task: _Task) -> Array:
-        bootstrap = task.jackknifed is None
-        generator = np.random.default_rng([self.seed, bootstrap, task.start if bootstrap else 0])
-        counts = {}
+    @classmethod
+    def of(cls, pipeline: Pipeline, settings: IntervalSettings) -> Uncertainty:
+        """Choose, for each stage, between its own draws and resampling."""
+        designs, stages = {}, list(pipeline.stages)
+        for table in dict.fromkeys(stage.table for stage in stages):
+            places = [at for at, stage in enumerate(stages) if stage.table == table]
+            designs[table], adapted = design_of([stages[at] for at in places])
+            for at, stage in zip(places, adapted, strict=True):
+                stages[at] = stage
+        drawn = tuple(_has_draws(stage, designs[stage.table], settings) for stage in stages)
+        return cls(attrs.evolve(pipeline, stages=tuple(stages)), designs, drawn, settings)
+
+    @property
+    def resampled(self) -> dict[int, Design]:
+        """The designs of the tables that are resampled."""
+        stages = zip(self.pipeline.stages, self.drawn, strict=True)
+        tables = {stage.table for stage, drawn in stages if not drawn}
+        return {table: design for table, design in self.designs.items() if table in tables}
+
+    def intervals(self, question: Question) -> Intervals:
+        """Answer the question on every draw."""
+        settings, resampled = self.settings, self.resampled
+        for design in resampled.values():
+            design.require_enough_to_resample()
+        estimate = question(self.pipeline.scenario())
+        answers, left_out = self._answer_all(question, estimate.size)
+        failed = settings.count - len(answers.joint)
+        if failed > settings.count / 2:
+            raise InputError(
+                f"{failed} of {settings.count} resamples could not be refitted or averaged, which "
+                "is too many for an honest interval. Simplify the model, fix a parameter, or add "
+                "units."
+            )
+        tails = np.array([1 - settings.level, 1 + settings.level]) / 2
+        draws = answers.joint
+        if resampled:
+            correction: Correction = jackknife_correction(
+                estimate, [(left_out[table], design.count) for table, design in resampled.items()]
+            )
+            draws = draws + correction.shifts(answers.resampled)
+        if resampled and not any(self.drawn):
+            ends = correction.quantiles(answers.resampled, tails)
+        else:
+            ends = np.quantile(draws, tails, axis=0).T
+        return Intervals(ends - estimate[:, None], draws - estimate, failed)
+
+    def _answer_all(self, question: Question, size: int) -> tuple[Answers, dict[int, Array]]:
+        """The answers on the draws, and on each resampled table with a unit left out in turn."""
+        settings, resampled = self.settings, self.resampled
+        rows = sum(len(design.codes) for design in self.designs.values())
+        width = int(np.clip(2e6 / max(rows, 100 * size), 1, 50 if resampled else 250))
+        tasks = _tasks(settings.count, width)
+        for table, design in resampled.items():
+            tasks += _tasks(min(design.count, MOST_GROUPS), width, table)
+        drawer = Drawer(self.pipeline, self.drawn, resampled, question, size, settings.seed)
+        found: dict[int | None, list[Answers]] = {}
+        total = sum(task.size for task in tasks)
+        with progress_bar("Intervals", total, settings.progress) as advance:
+            results = each_result(drawer, tasks, settings.scheduler)
+            for task, answers in zip(tasks, results, strict=True):
+                found.setdefault(task.jackknifed, []).append(answers)
+                advance(task.size)
+        left_out = {table: _joined(found[table]).joint for table in resampled}
+        return _joined(found[None]), left_out
+
+    def describe(self, failed: int) -> dict[str, Any]:
+        """What a result records about its intervals."""
+        stages = zip(self.pipeline.stages, self.drawn, strict=True)
+        return {
+            "resamples": self.settings.count,
+            "failed": failed,
+            "level": self.settings.level,
+            "refitted": any(stage.is_fit for stage in self.pipeline.stages),
+            "units": [
+                {"table": PurePath(design.source).name, "unit": design.unit, "count": design.count}
+                for design in self.designs.values()
+            ],
+            "sources": [self._source(stage, drawn) for stage, drawn in stages],
+        }
+
+    def _source(self, stage: Stage, drawn: bool) -> dict[str, Any]:
+        design = self.designs[stage.table]
+        return {
+            "of": "parameters" if stage.is_fit else "variation",
+            "method": stage.finding.draw_method if drawn else "bootstrap",
+            "unit": design.unit,
+            "count": design.count,
+        }
+
+    def doubts(self, failed: int) -> Iterator[str]:
+        """What may make the intervals too narrow."""
+        count = self.settings.count
+        if failed > count / 10:
+            yield (
+                f"{failed} of {count} resamples could not be refitted or averaged, and were left "
+                "out. The intervals may be too narrow."
+            )
+        if count < 200:
+            yield f"{count} resamples give only rough intervals. Use 2000 for a paper."
         for table, design in self.designs.items():
-            units = design.count
-            if bootstrap:
-                drawn = generator.multinomial(units, np.full(units, 1 / units), task.size)
-            else:
-                groups = generator.permutation(units) % _MOST_GROUPS
-                left_out = task.start + np.arange(task.size)[:, None]
-                drawn = (groups != left_out) | (table != task.jackknifed)
-            counts[table] = drawn[:, design.codes].astype(float)
-        return self.pipeline.repeat(counts, self.averagers, generator, self.size)
+            if table in self.resampled and design.count < 15:
+                yield (
+                    f"The intervals rest on only {design.count} {design.unit} units, so they are "
+                    "likely to be too narrow."
+                )
+            if design.is_inner:
+                yield (
+                    f"The intervals treat each {design.unit} as independent, and so leave out any "
+                    f"uncertainty from the levels above it ({', '.join(design.units[:-1])})."
+                )
 
 
-def bootstrap(
-    pipeline: Pipeline,
-    designs: Mapping[int, Design],
-    averagers: Sequence[Averager],
-    resamples: int,
-    level: float,
-    seed: int,
-    progress: bool,
-    scheduler: Any,
-) -> Intervals:
-    """Resample each table's units independently, and repeat every step on them."""
-    estimate = pipeline.statistics(averagers)
-    rows = sum(len(design.codes) for design in designs.values())
-    width = int(np.clip(2e6 / max(rows, 100 * estimate.size), 1, 50))
-
-    def tasks(total: int, table: int | None = None) -> list[_Task]:
-        return [_Task(at, min(width, total - at), table) for at in range(0, total, width)]
-
-    every = tasks(resamples)
-    for table, design in designs.items():
-        every += tasks(min(design.count, _MOST_GROUPS), table)
-    worker = _Worker(pipeline, designs, averagers, seed, estimate.size)
-    found: dict[int | None, list[Array]] = {}
-    with _progress_bar(sum(task.size for task in every), progress) as advance:
-        for task, statistics in zip(every, each_result(worker, every, scheduler), strict=True):
-            found.setdefault(task.jackknifed, []).append(statistics[~np.isnan(statistics[:, 0])])
-            advance(task.size)
-    replicates = np.concatenate(found.pop(None))
-    failed = resamples - len(replicates)
-    if failed > resamples / 2:
-        raise InputError(
-            f"{failed} of {resamples} resamples could not be refitted or averaged, which is too "
-            "many for an honest interval. Simplify the model, fix a parameter, or add units."
-        )
-    squares, cubes, spread = (np.zeros(estimate.size) for _ in range(3))
-    for table_number, parts in found.items():
-        left_out = np.concatenate(parts)
-        if len(left_out) > 1 and table_number is not None:
-            influence = left_out.mean(axis=0) - left_out
-            own = (influence**2).sum(axis=0)
-            squares, cubes = squares + own, cubes + (influence**3).sum(axis=0)
-            spread += own**2 / _degrees_of_freedom(influence, designs[table_number].count)
-    with np.errstate(all="ignore"):
-        acceleration = np.nan_to_num(cubes / (6 * squares**1.5))
-        df = np.where(spread > 0, squares**2 / spread, np.inf)  # Satterthwaite, across tables.
-    ends = corrected_interval(estimate, replicates, level, acceleration, df)
-    return Intervals(ends - estimate[:, None], failed)
+def _has_draws(stage: Stage, design: Design, settings: IntervalSettings) -> bool:
+    """Own draws will do only if they allow for the units that the table really has."""
+    allows_for_units = stage.finding.units[-1:] == design.units[-1:]
+    return settings.method != "bootstrap" and bool(stage.finding.draw_method) and allows_for_units
 
 
-def _degrees_of_freedom(influence: Array, units: int) -> Array:
-    """How well the standard error is itself known. Heavy tails mean fewer than units - 1."""
-    squares = influence**2
-    with np.errstate(all="ignore"):
-        kurtosis = len(squares) * (squares**2).sum(axis=0) / squares.sum(axis=0) ** 2
-        return np.asarray(np.fmin(units - 1, 2 * len(squares) / (kurtosis - 1)))
+def _tasks(total: int, width: int, jackknifed: int | None = None) -> list[Task]:
+    return [Task(at, min(width, total - at), jackknifed) for at in range(0, total, width)]
 
 
-@contextmanager
-def _progress_bar(total: int, wanted: bool) -> Iterator[Callable[[int], None]]:
-    from rich.console import Console
-    from rich.progress import Progress
-
-    console = Console(stderr=True)
-    shown = wanted and (console.is_terminal or console.is_jupyter)
-    with Progress(console=console, transient=True, disable=not shown) as bar:
-        task = bar.add_task("Resampling", total=total)
-        yield lambda done: bar.advance(task, done)
+def _joined(parts: Sequence[Answers]) -> Answers:
+    return Answers(*map(np.concatenate, zip(*parts, strict=True)))

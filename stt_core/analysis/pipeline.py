@@ -1,167 +1,141 @@
-"""Every step of an analysis, run once and then repeatable on batches of resamples."""
+"""Running an analysis's steps in order, and putting their findings together."""
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
-from stt_core.analysis.steps import Design, Step
-from stt_core.averaging.averagers import Exact, Quadratic
+from stt_core.analysis.steps import Stage, Step, numbers_of
 from stt_core.averaging.decomposition import pair_up
 from stt_core.averaging.sweeps import Sweep
-from stt_core.averaging.terms import means_of, split
-from stt_core.errors import InputError, ScaleTransitionWarning
-from stt_core.estimation.components.estimator import Components
-from stt_core.estimation.components.moments import SampleMoments
-from stt_core.estimation.resampling import Estimate, Numbers
-from stt_core.interfaces import Averager, LocalModel, SpatialVariation
+from stt_core.errors import InputError
+from stt_core.interfaces import LocalModel, Numbers, SpatialVariation
 from stt_core.models.combined import add_models
-from stt_core.quantities import Array
-from stt_core.tables.columns import Codes
+from stt_core.quantities import Values
 from stt_core.variation.joint import Joint, joined
+from stt_core.variation.pointwise import bound_to
 
 
 @attrs.frozen(eq=False)
-class Done:
-    """A step that has been run."""
+class Scenario:
+    """A model with values for all its numbers: the estimates, one draw, or a batch of draws.
 
-    estimate: Estimate
-    table: int
-    positions: Codes
-    uses_fits: bool
-    is_fit: bool
+    Arrays have the axes of ``batch``, and then those of any ``sweep``.
+    """
 
-
-def table_numbers(steps: Sequence[Step]) -> list[int]:
-    """For each step, the position of the first step that has the same table."""
-    return [next(i for i, s in enumerate(steps) if s.table.equals(step.table)) for step in steps]
+    model: LocalModel
+    variation: SpatialVariation
+    fixed: Values
+    batch: tuple[int, ...]
+    sweep: tuple[int, ...]
 
 
 @attrs.frozen(eq=False)
 class Pipeline:
-    """The fitted model, and what is needed to find it and the variation again."""
+    """The fitted model and the variation, with the stages that they came from.
+
+    Attributes:
+        known: The parts of the variation that no stage estimates.
+    """
 
     model: LocalModel
     variation: SpatialVariation
-    given: tuple[SpatialVariation, ...]
-    done: tuple[Done, ...]
+    known: tuple[SpatialVariation, ...]
+    stages: tuple[Stage, ...]
 
-    @classmethod
-    def run(
-        cls,
-        steps: Sequence[Step],
-        model: LocalModel | None,
-        given: Sequence[SpatialVariation],
-        parameters: Mapping[str, Any],
-        designs: Mapping[int, Design] | None = None,
-        before: Pipeline | None = None,
-    ) -> Pipeline:
-        """Run the steps in order. With ``designs``, their units become the outermost level.
-
-        That changes no fit, so fits are taken from ``before`` if it is given.
-        """
-        stages: list[LocalModel] = []
-        fitted: dict[str, Any] = {}
-        done, parts = [], list(given)
-
-        def so_far() -> LocalModel | None:
-            whole = model or (add_models(stages) if stages else None)
-            values = {**fitted, **parameters}
-            return whole and whole.with_parameters(
-                {k: values[k] for k in values if k in whole.inputs}
-            )
-
-        for at, (step, table) in enumerate(zip(steps, table_numbers(steps), strict=True)):
-            estimator = step.repeatable.within(designs[table].units) if designs else step.repeatable
-            if step.staged and not stages:
-                raise InputError("A staged fit needs an earlier fit to build on.")
-            describes = isinstance(estimator, Components | SampleMoments)
-            earlier = so_far() if describes else add_models(stages) if step.staged else None
-            rows, positions = step.rows()
-            kept = before.done[at] if before and before.done[at].is_fit else None
-            estimate = kept.estimate if kept else estimator.run(rows, earlier)
-            variation = estimate.variation(estimate.numbers)
-            if variation is not None:
-                parts.append(variation)
+    def scenario(
+        self, numbers: Sequence[Numbers | None] | None = None, batch: tuple[int, ...] = ()
+    ) -> Scenario:
+        """Put each stage's numbers in place. A stage that has none keeps its estimates."""
+        sweep = Sweep.of(Joint(self.known), self.model.values)
+        fixed, parts = dict(sweep.fixed), [sweep.variation] if self.known else []
+        # Each draw meets every point of the sweep.
+        before_sweep = (slice(None), *[None] * len(sweep.dims)) if batch else ()
+        for stage, drawn in zip(self.stages, numbers or [None] * len(self.stages), strict=True):
+            own = numbers_of(stage.finding)
+            if drawn is not None:
+                own = {name: np.asarray(value)[before_sweep] for name, value in drawn.items()}
+            variation = stage.finding.variation(own)
+            if variation is None:
+                fixed.update(own)
             else:
-                for name in estimate.numbers.keys() & {*fitted, *parameters}:
-                    raise InputError(
-                        f"{name} is estimated, and also given elsewhere. To hold it at a value, "
-                        "put it in the fit's fixed values."
-                    )
-                fitted.update(estimate.numbers)
-                stages = [*([] if step.staged else stages), *filter(None, [estimate.model])]
-            done.append(Done(estimate, table, positions, earlier is not None, variation is None))
-        whole = so_far()
-        if whole is None or not parts:
-            raise InputError("An analysis needs a model or a fit, and a source of variation.")
-        if fitted and not fitted.keys() & set(whole.inputs):
+                parts.append(bound_to(variation, self.model))
+        return Scenario(self.model, joined(parts), fixed, batch, sweep.shape)
+
+
+@attrs.frozen(eq=False)
+class Plan:
+    """What an analysis is given: its steps, and all that is already known."""
+
+    steps: Sequence[Step]
+    model: LocalModel | None
+    known: Sequence[SpatialVariation]
+    parameters: Mapping[str, Any]
+
+    def run(self) -> Pipeline:
+        """Run each step, in the light of those before it."""
+        stages: list[Stage] = []
+        for step in self.steps:
+            table = next(at for at, one in enumerate(self.steps) if one.table.equals(step.table))
+            stage = Stage.run(step, self._model_for(step, stages), table)
+            if stage.is_fit:
+                self._require_new_parameters(stage, stages)
+            stages.append(stage)
+        return self._assemble(stages)
+
+    def _model_for(self, step: Step, stages: Sequence[Stage]) -> LocalModel | None:
+        """What an estimator is told: for a staged fit the earlier fits, and else the whole."""
+        if step.staged:
+            if not _fitted_models(stages):
+                raise InputError("A staged fit needs an earlier fit to build on.")
+            return add_models(_fitted_models(stages))
+        return self._model_so_far(stages) if step.estimator.uses_model else None
+
+    def _model_so_far(self, stages: Sequence[Stage]) -> LocalModel | None:
+        model = self.model
+        if model is None:
+            if not _fitted_models(stages):
+                return None
+            model = add_models(_fitted_models(stages))
+        values = {**_estimates(stages), **self.parameters}
+        return model.with_parameters({k: v for k, v in values.items() if k in model.inputs})
+
+    def _require_new_parameters(self, stage: Stage, earlier: Sequence[Stage]) -> None:
+        repeated = numbers_of(stage.finding).keys() & {*_estimates(earlier), *self.parameters}
+        if repeated:
             raise InputError(
-                f"The model uses none of the fitted {', '.join(fitted)}. Match the names."
+                f"{min(repeated)} is estimated, and also given elsewhere. To hold it at a value, "
+                "put it in the fit's fixed values."
             )
-        whole, variation = pair_up(whole, joined(parts), parameters)
-        return cls(whole, variation, tuple(part.bind(whole) for part in given), tuple(done))
 
-    def repeat(
-        self,
-        counts: Mapping[int, Array],
-        averagers: Sequence[Averager],
-        generator: np.random.Generator,
-        size: int,
-    ) -> Array:
-        """The flattened statistics (resample, size) for each table's row counts; NaN on failure."""
-        fitted: dict[str, Array] = {}
-        found = []
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ScaleTransitionWarning)
-            for step in self.done:
-                own = counts[step.table][:, step.positions]
-                found.append(step.estimate.again(own, fitted if step.uses_fits else {}, generator))
-                fitted.update(found[-1] if step.is_fit else {})
-        batch = len(next(iter(counts.values())))
-        usable = np.ones(batch, bool)
-        for array in (array for numbers in found for array in numbers.values()):
-            usable &= np.isfinite(array).reshape(batch, -1).all(axis=1)
-        statistics = np.full((batch, size), np.nan)
-        together = all(isinstance(averager, Quadratic | Exact) for averager in averagers)
-        members = np.flatnonzero(usable)
-        pending: list[Any] = [members] if together and members.size else list(members)
-        while pending:
-            chosen = pending.pop()
-            try:
-                statistics[chosen] = self.statistics(averagers, found, chosen)
-            except InputError:
-                if np.size(chosen) > 1:  # Find the resamples at fault by halving.
-                    pending += np.array_split(chosen, 2)
-        return statistics
-
-    def statistics(
-        self, averagers: Sequence[Averager], found: Sequence[Numbers] = (), chosen: Any = None
-    ) -> Array:
-        """Mean field, regional value, transition and terms, flattened along the last axis."""
-        sweep = Sweep.of(Joint(self.given), self.model.values)
-        place = (chosen, *[None] * len(sweep.dims)) if np.ndim(chosen) else chosen
-        fixed, parts = dict(sweep.fixed), [sweep.variation] if self.given else []
-        for at, step in enumerate(self.done):
-            numbers = (
-                {k: v[place] for k, v in found[at].items()} if found else step.estimate.numbers
+    def _assemble(self, stages: Sequence[Stage]) -> Pipeline:
+        model, estimates = self._model_so_far(stages), _estimates(stages)
+        estimated = [stage.finding.variation(numbers_of(stage.finding)) for stage in stages]
+        parts = [*self.known, *(part for part in estimated if part is not None)]
+        if model is None or not parts:
+            raise InputError("An analysis needs a model or a fit, and a source of variation.")
+        if estimates and not estimates.keys() & set(model.inputs):
+            raise InputError(
+                f"The model uses none of the fitted {', '.join(estimates)}. Match the names."
             )
-            if step.is_fit:
-                fixed.update(numbers)
-            elif (variation := step.estimate.variation(numbers)) is not None:
-                parts.append(variation.bind(self.model))
-        variation, batch = joined(parts), np.shape(chosen)
-        means = means_of(self.model, variation, fixed)
-        terms = split(self.model, variation, averagers, means, (*batch, *sweep.shape))
-        transition = terms.contribution.sum(axis=1)
-        arrays = [terms.mean_field, terms.mean_field + transition, transition, terms.contribution]
-        if batch:
-            arrays = [np.moveaxis(array, -1 - len(sweep.dims), 0) for array in arrays]
-        return np.concatenate([array.reshape(*batch, -1) for array in arrays], axis=-1)
+        model, variation = pair_up(model, joined(parts), self.parameters)
+        known = tuple(bound_to(part, model) for part in self.known)
+        return Pipeline(model, variation, known, tuple(stages))
 
 
-STATISTICS = ("mean_field", "regional", "transition", "contribution")
+def _estimates(stages: Sequence[Stage]) -> dict[str, Any]:
+    """Every fitted parameter."""
+    fits = [numbers_of(stage.finding) for stage in stages if stage.is_fit]
+    return {name: value for numbers in fits for name, value in numbers.items()}
+
+
+def _fitted_models(stages: Sequence[Stage]) -> list[LocalModel]:
+    """The models that add up to the whole. A staged fit already holds those before it."""
+    models: list[LocalModel] = []
+    for stage in stages:
+        if stage.is_fit and stage.finding.model:
+            models = [stage.finding.model] if stage.step.staged else [*models, stage.finding.model]
+    return models

@@ -32,6 +32,7 @@ class Quadratic(Averager):
     """Nonlinearity × (co)variance, from a second-order expansion about the mean."""
 
     name = "quadratic"
+    vectorised = True
 
     def average(
         self, process: Process, variation: SpatialVariation, names: Sequence[str], means: Values
@@ -51,6 +52,7 @@ class Exact(Averager):
     """A sum over a sample, or quadrature with an error estimate."""
 
     name = "exact"
+    vectorised = True
 
     def average(
         self, process: Process, variation: SpatialVariation, names: Sequence[str], means: Values
@@ -69,6 +71,7 @@ class MonteCarlo(Averager):
     """Scrambled Sobol points, for many variables. The error is a standard error over 8 sets."""
 
     name = "monte-carlo"
+    vectorised = True
 
     points: int = attrs.field(default=2**16, kw_only=True)
     seed: int = attrs.field(default=0, kw_only=True, converter=resolve_seed)

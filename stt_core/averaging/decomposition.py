@@ -19,6 +19,7 @@ from stt_core.interfaces import Averager, LocalModel, SpatialVariation
 from stt_core.quantities import Array
 from stt_core.result import make_result, to_json
 from stt_core.variation.moments import check_possible
+from stt_core.variation.pointwise import bound_to
 from stt_core.variation.rules import TooManyPointsError
 from stt_core.variation.sample import Sample
 
@@ -66,7 +67,7 @@ def pair_up(
     if not isinstance(variation, SpatialVariation):
         raise InputError(f"Expected variation such as Sample(table), not {variation!r}.")
     model = model.with_parameters(parameters) if parameters else model
-    variation = variation.bind(model)
+    variation = bound_to(variation, model)
     for name in variation.names:
         if name not in model.inputs:
             raise unknown_name("model input", name, model.inputs)
@@ -114,10 +115,15 @@ def decomposition(
         "decomposition",
         dataset,
         model=model,
-        inputs={"variation": variation.describe(), "methods": [repr(one) for one in averagers]},
+        inputs={"variation": variation.describe(), "methods": list(map(_described, averagers))},
         seed=seeds[0] if seeds else None,
         warnings=[*warnings, *variation.notes],
     )
+
+
+def _described(averager: Averager) -> str:
+    """Python's own repr holds an address, which would make two runs differ."""
+    return repr(averager) if " at 0x" not in repr(averager) else type(averager).__name__
 
 
 def decomposition_arrays(

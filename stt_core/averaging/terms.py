@@ -12,8 +12,9 @@ import numpy as np
 from stt_core.averaging.averagers import nonlinearity
 from stt_core.averaging.expectation import not_finite
 from stt_core.errors import InputError
-from stt_core.interfaces import Averager, LocalModel, Process, SpatialVariation
+from stt_core.interfaces import Averager, LocalModel, Process, SpatialVariation, Terms
 from stt_core.quantities import Array, Values
+from stt_core.variation.pointwise import number_at, variation_at
 
 MAX_VARYING = 32
 
@@ -130,7 +131,7 @@ def split(
         gross[output] += np.abs(centre)
         names = varying_in(process, model, variation.names)
         for method, averager in enumerate(averagers if names else ()):
-            terms = averager.average(process, variation, names, means)
+            terms = _average(averager, process, variation, names, means, shape)
             for pair, value in [*terms.pairs.items(), (None, terms.higher_order)]:
                 if not np.isfinite(value).all():
                     raise not_finite(process, means, ~np.isfinite(value), "The average")
@@ -138,6 +139,43 @@ def split(
             error[method, output] += terms.error
             warnings += terms.warnings
     return Split(mean_field, gross, contribution, error, tuple(warnings))
+
+
+def _average(
+    averager: Averager,
+    process: Process,
+    variation: SpatialVariation,
+    names: Sequence[str],
+    means: Values,
+    shape: tuple[int, ...],
+) -> Terms:
+    """Any averager's terms over a whole sweep, with each pair in the model's order."""
+    if averager.vectorised or not shape:
+        return _in_order(averager.average(process, variation, names, means), names, averager)
+    points = []
+    for place in np.ndindex(shape):
+        own = {name: np.asarray(number_at(mean, shape, place)) for name, mean in means.items()}
+        found = averager.average(process, variation_at(variation, shape, place), names, own)
+        points.append(_in_order(found, names, averager))
+    return Terms(
+        {pair: np.reshape([p.pairs[pair] for p in points], shape) for pair in points[0].pairs},
+        np.reshape([point.higher_order for point in points], shape),
+        np.reshape([point.error for point in points], shape),
+        tuple(warning for point in points for warning in point.warnings),
+    )
+
+
+def _in_order(terms: Terms, names: Sequence[str], averager: Averager) -> Terms:
+    pairs: dict[tuple[str, str], Any] = dict.fromkeys(combinations_with_replacement(names, 2), 0.0)
+    for given, value in terms.pairs.items():
+        pair = given if given in pairs else given[::-1]
+        if pair not in pairs:
+            raise InputError(
+                f"The averager {averager.name!r} gives a term for {given!r}, which is not a pair "
+                f"of the inputs that vary ({', '.join(names)})."
+            )
+        pairs[pair] = pairs[pair] + value
+    return attrs.evolve(terms, pairs=pairs)
 
 
 def factors(

@@ -21,11 +21,12 @@ from stt_core.dynamics.closures import (
     as_closure,
 )
 from stt_core.dynamics.function import RegionalFunction
-from stt_core.errors import InputError, unknown_name
+from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.interfaces import LocalModel, SpatialVariation
 from stt_core.quantities import Array, Values
 from stt_core.variation.discrete import NegativeBinomial, Poisson, TwoPoint
 from stt_core.variation.joint import split_up
+from stt_core.variation.pointwise import moved
 from stt_core.variation.sample import Sample
 
 FURTHEST = 1e12
@@ -56,10 +57,8 @@ class RegionalModel:
                 "discrete or --time continuous."
             )
         model.require([*model.values, *model.states, *variation.names])
-        for name in (
-            self.closure.keys() - set(model.states) if isinstance(self.closure, Mapping) else ()
-        ):
-            raise unknown_name("state", name, model.states)
+        if isinstance(self.closure, Mapping):
+            require_known("state", self.closure, model.states)
 
     @cached_property
     def closures(self) -> dict[str, Closure]:
@@ -121,7 +120,7 @@ class RegionalModel:
         """The variation once the states have moved to these means."""
         if not self.closures:
             return self.variation
-        return self.variation.rescaled({n: means[n] for n in self.closures}, self.variances(means))
+        return moved(self.variation, {n: means[n] for n in self.closures}, self.variances(means))
 
     def function(
         self, method: str | None = None, *, terms: Collection[str] | None = None
@@ -134,8 +133,7 @@ class RegionalModel:
         if method not in self.methods:
             raise unknown_name("method for this variation", method, self.methods)
         known = {term.name: term for term in list_terms(self.model, self.variation.names)}
-        for name in set(terms or ()) - set(known):
-            raise unknown_name("term", name, known)
+        require_known("term", terms or (), known)
         kept = [term for name, term in known.items() if terms is None or name in terms]
         return RegionalFunction(self, method, frozenset(() if method == "mean-field" else kept))
 

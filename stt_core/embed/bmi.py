@@ -17,6 +17,7 @@ from stt_core.dynamics.regional import RegionalModel
 from stt_core.dynamics.trajectories import advance, check_steps
 from stt_core.errors import InputError, unknown_name
 from stt_core.quantities import Array
+from stt_core.variation import pointwise
 
 
 def _scalar_has_none(*_arguments: Any, **_options: Any) -> NoReturn:
@@ -112,8 +113,10 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
                 if not math.isfinite(value) or (value < 0 and not signed):
                     raise InputError(f"{name} cannot be set to {value:g}.")
             if moved:
-                variation = regional.variation.rescaled(
-                    {n: means[n] for n in moved}, {n: inputs[f"{n}__variance"] for n in moved}
+                variation = pointwise.moved(
+                    regional.variation,
+                    {n: means[n] for n in moved},
+                    {n: inputs[f"{n}__variance"] for n in moved},
                 )
                 self._regional = attrs.evolve(regional, variation=variation)
                 self._function = self._regional.function(self._method)

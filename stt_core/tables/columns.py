@@ -177,6 +177,23 @@ def nest_codes(outer: Codes, inner: Codes) -> Codes:
     return np.asarray(pd.factorize(outer * (inner.max(initial=0) + 1) + inner, sort=True)[0])
 
 
+def unit_codes(table: pd.DataFrame, units: Sequence[str]) -> Codes:
+    """Each row's unit, or -1 if it lacks a label. With no columns, each row is a unit."""
+    if not units:
+        return np.arange(len(table))
+    codes, lacking = np.zeros(len(table), np.intp), np.zeros(len(table), bool)
+    for name in units:
+        labels = labels_in(table, name)[0]
+        codes, lacking = nest_codes(codes, labels + 1), lacking | (labels < 0)
+    return np.where(lacking, -1, codes)
+
+
+def lies_within(inner: Codes, outer: Codes) -> bool:
+    """Whether no inner unit has rows in two outer ones."""
+    known = (inner >= 0) & (outer >= 0)
+    return np.unique(inner[known]).size == np.unique(nest_codes(inner, outer + 1)[known]).size
+
+
 @attrs.frozen(eq=False)
 class Columns:
     """A table's usable rows, as arrays under the caller's own names.

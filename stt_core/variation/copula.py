@@ -49,7 +49,7 @@ def _hermite_coefficients(law: Distribution, terms: int) -> Array:
         weighted = jumps * np.exp(-(scores**2) / 2) / math.sqrt(2 * math.pi)
     else:
         scores, weights = normal_nodes(400, law.reach)
-        centred = law.quantile(scores) - law.mean_of(law.name)[..., None]
+        centred = law.values_at(scores) - law.mean_of(law.name)[..., None]
         weighted = np.where(np.isfinite(centred), centred, 0) * weights
     previous, current, coefficients = np.zeros_like(weighted), weighted, []
     for degree in range(1, terms + 1):
@@ -104,10 +104,10 @@ def correlated_rule(laws: Sequence[Distribution], latent: Array, size: int) -> R
         if stepped[at]:
             innovations.append((node - expected) / pivots[at])
             weights = weights * np.exp(-(innovations[-1] ** 2) / 2)
-            points[law.name] = law.quantile(node)
+            points[law.name] = law.values_at(node)
         else:
             innovations.append(node)
-            points[law.name] = law.quantile(np.clip(expected + pivots[at] * node, -30, 30))
+            points[law.name] = law.values_at(np.clip(expected + pivots[at] * node, -30, 30))
     return Rule(points, weights / weights.sum(axis=-1, keepdims=True))
 
 

@@ -21,6 +21,8 @@ from stt_core.variation.rules import MAX_POINTS
 class Discrete(Distribution):
     """A subclass writes ``support``."""
 
+    vectorised = True
+
     @abstractmethod
     def support(self) -> tuple[Array, Array]:
         """The values in rising order along the last axis, and their probabilities."""

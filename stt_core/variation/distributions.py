@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
@@ -12,6 +13,7 @@ import numpy as np
 from stt_core.errors import InputError
 from stt_core.interfaces import Rule, SpatialVariation
 from stt_core.quantities import Array, Values, as_setting, by_value
+from stt_core.variation.pointwise import number_at, sweep_shape
 from stt_core.variation.rules import normal_nodes
 
 
@@ -22,7 +24,12 @@ def spread_field() -> Any:
 
 @attrs.frozen
 class Distribution(SpatialVariation):
-    """The distribution of one named variable. A subclass writes ``quantile``."""
+    """The distribution of one named variable. A subclass writes ``quantile``.
+
+    Inside ``quantile``, each of ``mean``, ``variance``, ``sd`` and ``cv`` is a single number, and
+    the variance is above 0. A subclass that sets ``vectorised`` gets them as they were
+    given, and must then let arrays of them broadcast against the scores' leading axes.
+    """
 
     name: str = attrs.field(validator=attrs.validators.instance_of(str))
     mean: Any = attrs.field(converter=as_setting, eq=by_value)
@@ -32,6 +39,8 @@ class Distribution(SpatialVariation):
 
     _spreads: ClassVar[tuple[str, ...]] = ("variance", "sd", "cv")
     _positive: ClassVar[bool] = False
+
+    _on_arrays: ClassVar[tuple[str, ...]] = ("quantile",)
 
     def __attrs_post_init__(self) -> None:
         what = f"The {type(self).__name__} distribution of {self.name}"
@@ -51,6 +60,36 @@ class Distribution(SpatialVariation):
     @abstractmethod
     def quantile(self, scores: Array) -> Array:
         """The values at standard normal ``scores``, which run along the last axis."""
+
+    def values_at(self, scores: Array) -> Array:
+        """``quantile`` at every point of a sweep, whether or not it can take arrays itself."""
+        if self.vectorised:
+            return self.quantile(scores)
+        shape = np.broadcast_shapes(sweep_shape(self), scores.shape[:-1])
+        scores = np.broadcast_to(scores, (*shape, scores.shape[-1]))
+        values = np.empty(scores.shape)
+        for place in np.ndindex(shape):
+            point = self._single(shape, place)
+            values[place] = point.quantile(scores[place]) if point.variance > 0 else point.mean
+        return values
+
+    def _single(self, shape: tuple[int, ...], place: tuple[int, ...]) -> Self:
+        """One point of a sweep, with its spread stated in every way."""
+        point = self.map_settings(lambda _label, value: number_at(value, shape, place))
+        variance = float(point._variance())
+        sd = math.sqrt(variance)
+        spreads = {
+            "variance": variance,
+            "sd": sd,
+            "cv": sd / point.mean if point.mean else math.inf,
+        }
+        for field, value in spreads.items():
+            object.__setattr__(point, field, value)  # No one else has seen this copy.
+        return point
+
+    @property
+    def _takes_arrays(self) -> bool:
+        return True  # Through values_at.
 
     @property
     def reach(self) -> float:
@@ -85,12 +124,12 @@ class Distribution(SpatialVariation):
 
     def rule(self, names: Sequence[str], size: int) -> Rule:
         scores, weights = normal_nodes(size, self.reach)
-        return Rule({self.name: self.quantile(scores)}, weights)
+        return Rule({self.name: self.values_at(scores)}, weights)
 
     def draw(self, names: Sequence[str], uniforms: Array) -> dict[str, Array]:
         from scipy.special import ndtri
 
-        return {self.name: self.quantile(ndtri(uniforms[:, 0]))}
+        return {self.name: self.values_at(ndtri(uniforms[:, 0]))}
 
     def rescaled(self, means: Values, variances: Values) -> Self:
         if self.name not in means:
@@ -108,6 +147,7 @@ class Distribution(SpatialVariation):
             **{
                 key: change(self.name if key == "mean" else f"{self.name}_{key}", value)
                 for key, value in self._settings().items()
+                if np.asarray(value).dtype.kind in "fiu" and not isinstance(value, tuple)
             },
         )
 
@@ -130,6 +170,8 @@ def _times(mean: Any, relative: Array) -> Array:
 class Normal(Distribution):
     """Normal variation, given ``variance``, ``sd`` or ``cv``. It reaches negative values."""
 
+    vectorised = True
+
     def quantile(self, scores: Array) -> Array:
         return along_points(self.mean) + np.sqrt(along_points(self._variance())) * scores
 
@@ -145,6 +187,7 @@ class Lognormal(Distribution):
 
     _spreads = (*Distribution._spreads, "log_variance")
     _positive = True
+    vectorised = True
 
     def _cv2(self) -> Any:
         return super()._cv2() if self.log_variance is None else np.expm1(self.log_variance)
@@ -167,13 +210,14 @@ class Gamma(Distribution):
 
     _spreads = (*Distribution._spreads, "shape")
     _positive = True
+    vectorised = True
 
     def _cv2(self) -> Any:
         return super()._cv2() if self.shape is None else 1 / self.shape
 
     def sample(self, patches: int, generator: np.random.Generator) -> dict[str, Array]:
         cv2 = self._cv2()
-        if np.ndim(cv2) or np.ndim(self.mean) or cv2 < 1e-10:
+        if type(self) is not Gamma or np.ndim(cv2) or np.ndim(self.mean) or cv2 < 1e-10:
             return super().sample(patches, generator)
         return {self.name: generator.gamma(1 / cv2, self.mean * cv2, patches)}  # Much faster.
 

@@ -16,6 +16,7 @@ from stt_core.variation import copula, moments
 from stt_core.variation.discrete import Discrete
 from stt_core.variation.distributions import Distribution
 from stt_core.variation.moments import Pairs, as_pairs, pair_key
+from stt_core.variation.pointwise import bound_to, moved
 from stt_core.variation.rules import product
 
 
@@ -36,11 +37,14 @@ class Joint(SpatialVariation):
     correlations: Pairs = attrs.field(factory=dict, converter=as_pairs, kw_only=True)
     _measured: tuple[Measurement, ...] = attrs.field(default=(), converter=_as_tuple, kw_only=True)
 
+    vectorised = True
+
     def __attrs_post_init__(self) -> None:
         for part in self.parts:
             if not isinstance(part, SpatialVariation):
                 raise InputError(f"Joint takes a list such as [Gamma('N', ...)], not {part!r}.")
-        for first, second in self.covariances.keys() & self.correlations.keys():
+        if both := self.covariances.keys() & self.correlations.keys():
+            first, second = min(both)
             raise InputError(f"Give {first} and {second} a covariance or a correlation, not both.")
         moments.check_pairs(self._pairs, list(self._laws))
 
@@ -129,7 +133,7 @@ class Joint(SpatialVariation):
                 continue
             scores = copula.cholesky(latent, block) @ ndtri(own).T
             for at, name in enumerate(block):
-                drawn[name] = self._laws[name].quantile(scores[..., at, :])
+                drawn[name] = self._laws[name].values_at(scores[..., at, :])
         return drawn
 
     def sample(self, patches: int, generator: np.random.Generator) -> dict[str, Array]:
@@ -140,7 +144,7 @@ class Joint(SpatialVariation):
     def rescaled(self, means: Values, variances: Values) -> Joint:
         def move(part: SpatialVariation) -> SpatialVariation:
             own = [name for name in part.names if name in means]
-            return part.rescaled({n: means[n] for n in own}, {n: variances[n] for n in own})
+            return moved(part, {n: means[n] for n in own}, {n: variances[n] for n in own})
 
         return attrs.evolve(
             self,
@@ -170,7 +174,7 @@ class Joint(SpatialVariation):
         return tuple(note for part in self.parts for note in part.notes)
 
     def bind(self, model: LocalModel) -> Joint:
-        return attrs.evolve(self, parts=[part.bind(model) for part in self.parts])
+        return attrs.evolve(self, parts=[bound_to(part, model) for part in self.parts])
 
     def map_settings(self, change: Callable[[str, Any], Any]) -> Joint:
         return attrs.evolve(

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
-from stt_core.errors import InputError, unknown_name
+from stt_core.errors import InputError, require_known
 from stt_core.interfaces import SpatialVariation
 from stt_core.quantities import Array, Values, as_setting
 
@@ -42,8 +42,7 @@ def pair_key(first: str, second: str) -> tuple[str, str]:
 
 def check_pairs(pairs: Iterable[tuple[str, str]], names: Sequence[str]) -> None:
     """Refuse a covariance with a variable that does not vary."""
-    for name in {name for pair in pairs for name in pair} - set(names):
-        raise unknown_name("variable in a covariance", name, names)
+    require_known("variable in a covariance", (name for pair in pairs for name in pair), names)
 
 
 def map_pairs(pairs: Pairs, change: Callable[[str, Any], Any], what: str) -> Pairs:
@@ -108,6 +107,8 @@ class Moments(SpatialVariation):
     means: dict[str, Any] = attrs.field(converter=as_settings)
     variances: dict[str, Any] = attrs.field(converter=as_settings)
     covariances: Pairs = attrs.field(factory=dict, converter=as_pairs)
+
+    vectorised = True
 
     def __attrs_post_init__(self) -> None:
         for name, variance in self.variances.items():

@@ -5,19 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from itertools import combinations
-from typing import Any, TypeAlias
+from typing import Any
 
 import attrs
 import numpy as np
 
-from stt_core.errors import InputError, unknown_name
+from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.interfaces import Rule, SpatialVariation
 from stt_core.quantities import Array, Values
-from stt_core.variation.joint import Joint
+from stt_core.variation.families import Family, with_distribution
 from stt_core.variation.moments import Moments, Pairs, as_pairs, as_settings, pair_key
-
-Family: TypeAlias = Callable[..., SpatialVariation]
-"""A kind of distribution, such as ``Gamma``: called as ``family(name, mean=, variance=)``."""
+from stt_core.variation.pointwise import moved
 
 
 def _as_components(given: Mapping[str, Mapping[Any, Any]]) -> dict[str, Pairs]:
@@ -29,21 +27,6 @@ def _as_components(given: Mapping[str, Mapping[Any, Any]]) -> dict[str, Pairs]:
         variances = {(name, name): value for name, value in as_settings(single).items()}
         components[level] = {**variances, **as_pairs(pairs)}
     return components
-
-
-def with_distribution(
-    moments: Moments, distribution: Family | Mapping[str, Family] | None
-) -> SpatialVariation:
-    """Give moments one kind of distribution, or one for each variable."""
-    if distribution is None:
-        return moments
-    parts = []
-    for name, mean in moments.means.items():
-        family = distribution.get(name) if isinstance(distribution, Mapping) else distribution
-        if family is None:
-            raise InputError(f"{name} has no distribution. Give one for every variable.")
-        parts.append(family(name, mean=mean, variance=moments.variances.get(name)))
-    return parts[0] if len(parts) == 1 else Joint(parts, moments.covariances)
 
 
 @attrs.frozen
@@ -67,13 +50,14 @@ class Nested(SpatialVariation):
     )
     _notes: tuple[str, ...] = attrs.field(default=(), kw_only=True, alias="_notes")
 
+    vectorised = True
+
     def __attrs_post_init__(self) -> None:
         if self.acts_at is not None and self.acts_at not in self.components:
             raise unknown_name("level", self.acts_at, self.components)
         for level, entries in self.components.items():
             for (first, second), value in entries.items():
-                for name in {first, second} - set(self.means):
-                    raise unknown_name(f"variable at level {level}", name, self.means)
+                require_known(f"variable at level {level}", (first, second), self.means)
                 if first == second and np.any(value < 0):
                     raise InputError(f"The {level} variance of {first} cannot be negative.")
 
@@ -121,7 +105,7 @@ class Nested(SpatialVariation):
         return self._total.draw(names, uniforms)
 
     def rescaled(self, means: Values, variances: Values) -> SpatialVariation:
-        return self._total.rescaled(means, variances)
+        return moved(self._total, means, variances)
 
     def map_settings(self, change: Callable[[str, Any], Any]) -> Nested:
         return attrs.evolve(

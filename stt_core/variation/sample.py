@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.errors import InputError, unknown_name
+from stt_core.errors import InputError, require_known
 from stt_core.interfaces import LocalModel, Rule, SpatialVariation
 from stt_core.quantities import Array, Values
 from stt_core.tables.columns import (
@@ -21,6 +21,7 @@ from stt_core.tables.columns import (
     select,
     source_of,
 )
+from stt_core.variation.pointwise import shifted_and_stretched
 
 
 @attrs.frozen(eq=False)
@@ -30,6 +31,8 @@ class Points(SpatialVariation):
     values: Mapping[str, Array]
     weights: Array  # They add up to 1 along the last axis.
     rows: Any = None
+
+    vectorised = True
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -59,21 +62,29 @@ class Points(SpatialVariation):
 
     def draw(self, names: Sequence[str], uniforms: Array) -> dict[str, Array]:
         # Sorted, so that draws do not depend on the order of the rows.
-        keys = [self.values[name].reshape(-1, self.weights.size)[-1] for name in reversed(names)]
-        order = np.lexsort(keys)
-        chosen = order[np.searchsorted(np.cumsum(self.weights[order])[:-1], uniforms[:, 0])]
-        return {name: self.values[name][..., chosen] for name in names}
+        count = self.weights.shape[-1]
+        order = np.lexsort([self.values[name].reshape(-1, count)[-1] for name in reversed(names)])
+        edges = np.cumsum(self.weights[..., order], axis=-1)[..., :-1]
+        chosen = order[np.apply_along_axis(np.searchsorted, -1, edges, uniforms[:, 0])]
+        if chosen.ndim == 1:
+            return {name: self.values[name][..., chosen] for name in names}
+        drawn = {}
+        for name in names:
+            sweep = np.broadcast_shapes(self.values[name].shape[:-1], chosen.shape[:-1])
+            values = np.broadcast_to(self.values[name], (*sweep, count))
+            places = np.broadcast_to(chosen, (*sweep, len(uniforms)))
+            drawn[name] = np.take_along_axis(values, places, axis=-1)
+        return drawn
 
     def rescaled(self, means: Values, variances: Values) -> Points:
         values = dict(self.values)
         for name, mean in means.items():
-            variance = self.covariance_of(name, name)
-            stretch = np.sqrt(variances[name] / np.where(variance > 0, variance, np.inf))
-            shift = mean - self.mean_of(name) * stretch
-            # A pure stretch must leave empty patches at exactly 0.
-            shift = np.where(np.abs(shift) < 1e-13 * np.abs(mean), 0.0, shift)
-            values[name] = shift[..., None] + np.asarray(stretch)[..., None] * values[name]
+            old = self.mean_of(name), self.covariance_of(name, name)
+            values[name] = shifted_and_stretched(values[name], *old, mean, variances[name])
         return Points(values, self.weights)
+
+    def map_settings(self, change: Callable[[str, Any], Any]) -> Points:
+        return self  # The values are data, and not settings.
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "Sample", "rows": self.weights.shape[-1]}
@@ -99,6 +110,8 @@ class Sample(SpatialVariation):
     units: str | None = attrs.field(default=None, kw_only=True)
     _notes: tuple[str, ...] = attrs.field(default=(), kw_only=True, repr=False, alias="_notes")
     _complete: bool = attrs.field(default=False, kw_only=True, repr=False, alias="_complete")
+
+    vectorised = True
 
     @cached_property
     def _chosen(self) -> dict[str, str]:
@@ -127,8 +140,7 @@ class Sample(SpatialVariation):
         return Points(values, weights[used] / weights.sum(), data.rows[used])
 
     def bind(self, model: LocalModel) -> Sample:
-        for name in self.columns.keys() - set(model.inputs):
-            raise unknown_name("model input", name, model.inputs)
+        require_known("model input", self.columns, model.inputs)
         if self._complete:
             return self
         matched = match_inputs(self.table, model.inputs, model.values, self.columns)
@@ -176,6 +188,9 @@ class Sample(SpatialVariation):
 
     def rescaled(self, means: Values, variances: Values) -> Points:
         return self.points.rescaled(means, variances)
+
+    def map_settings(self, change: Callable[[str, Any], Any]) -> Sample:
+        return self
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "Sample", "weight": self.weight, **self.data.describe()}

@@ -47,6 +47,8 @@ def _moved(distribution: _ScipyContinuous | _ScipyDiscrete, values: Array) -> Ar
 class _ScipyContinuous(Distribution):
     law: Any = attrs.field(kw_only=True, eq=False)
 
+    vectorised = True
+
     def quantile(self, scores: Array) -> Array:
         from scipy.special import ndtr
 

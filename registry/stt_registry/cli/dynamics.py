@@ -7,8 +7,10 @@ import numpy as np
 
 import stt_core as stt
 from stt_core.errors import InputError, unknown_name
+from stt_core.variation.families import member_of
 from stt_core.variation.joint import split_up
 from stt_core.variation.moments import correlation_of
+from stt_core.variation.pointwise import moved
 from stt_registry.catalogue import get_system, registry
 from stt_registry.cli import inputs
 from stt_registry.systems import regional_model
@@ -66,8 +68,8 @@ def _timed(formulas: Mapping[str, str], states: Texts, time: Any) -> stt.LocalMo
             )
         outputs[state][process or "total"] = text
     model = stt.FormulaModel(outputs, time=time, states=states)
-    for state in set(states) - {name for process in model.processes for name in process.inputs}:
-        raise InputError(f"No formula uses the state {state}. Check --state.")
+    if unused := set(states) - {name for process in model.processes for name in process.inputs}:
+        raise InputError(f"No formula uses the state {min(unused)}. Check --state.")
     return model
 
 
@@ -91,7 +93,7 @@ def _variation(
     closure: str | None,
 ) -> stt.SpatialVariation:
     """The example's variation, or a new one, with whatever the options say instead."""
-    example = example and example.rescaled({}, {})  # Nested levels become their total.
+    example = example and moved(example, {}, {})  # Nested levels become their total.
     known = example.names if example else ()
     usual = [name for name in model.states if name in known] or model.states
     given = inputs.one_or_by_name(cv, "--cv") or {}
@@ -124,12 +126,13 @@ def _variation(
         if variance is None and old and family is not stt.Poisson:
             variance = old.covariance_of(name, name) * (centre / old.mean_of(name)) ** 2
         if family:
-            parts.append(family(name, mean=centre, variance=variance))
-        elif isinstance(old, stt.Distribution):
-            parts.append(old.rescaled({name: centre}, {name: variance}))
+            parts.append(member_of(family, name, centre, variance))
+        elif old and old.has_distribution and len(old.names) == 1:
+            parts.append(moved(old, {name: centre}, {name: variance}))
         else:
             parts.append(stt.Moments({name: centre}, {name: variance}))
-    for name in stated.keys() - {part.names[0] for part in parts}:
+    if unused := stated.keys() - {part.names[0] for part in parts}:
+        name = min(unused)
         raise InputError(f"--mean {name} needs --cv {name}=... too. To fix a value, use --param.")
     pairs = [(a, b) for a in known for b in known if a < b]
     correlations = {p: c for p in pairs if example and np.any(c := correlation_of(example, *p))}

@@ -4,31 +4,27 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import attrs
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stt_core.errors import InputError, unknown_name
+from stt_core.errors import InputError, require_known
 from stt_core.estimation.components import findings
 from stt_core.estimation.components.spatial import (
+    Recipe,
     Shape,
-    nested_variation,
     spatial_levels,
 )
 from stt_core.estimation.components.survey import Survey, Variances
 from stt_core.estimation.components.transforms import natural_moments, transformed
-from stt_core.estimation.resampling import Estimate, Numbers, Repeatable
-from stt_core.interfaces import LocalModel, SpatialVariation
+from stt_core.interfaces import Estimator, Finding, LocalModel, Numbers, SpatialVariation
 from stt_core.models.parser import parse
 from stt_core.quantities import Array, Values, one_of
 from stt_core.result import make_result
-from stt_core.tables.columns import select, split_path
-from stt_core.variation.joint import Joint
-from stt_core.variation.measured import MeasuredCovariance
-from stt_core.variation.sample import Points
+from stt_core.tables.columns import as_table, select, split_path
 
 Method = Literal["reml", "anova"]
 Named: TypeAlias = str | Sequence[str] | Mapping[str, str]
@@ -42,7 +38,7 @@ def as_named_columns(given: Named) -> dict[str, str]:
 
 
 @attrs.frozen
-class Components(Repeatable):
+class Components(Estimator):
     """Variance components by REML or ANOVA; covariance components by ANOVA's mean products.
 
     Attributes:
@@ -68,7 +64,8 @@ class Components(Repeatable):
     acts_at: str | None = attrs.field(default=None, kw_only=True)
     distribution: Shape | Literal["empirical"] = attrs.field(default=None, kw_only=True)
     measured: Sequence[Sequence[str]] = attrs.field(default=(), kw_only=True)
-    merged: int = attrs.field(default=0, kw_only=True, repr=False, alias="_merged")
+
+    uses_model = True
 
     def __attrs_post_init__(self) -> None:
         if not self.values:
@@ -78,64 +75,32 @@ class Components(Repeatable):
         if isinstance(self.distribution, str) and self.distribution != "empirical":
             raise InputError("distribution takes a kind such as stt.Gamma, or 'empirical'.")
         for by_name in (self.transform, self.distribution):
-            for name in by_name.keys() - self.values.keys() if isinstance(by_name, Mapping) else ():
-                raise unknown_name("value", name, self.values)
+            if isinstance(by_name, Mapping):
+                require_known("value", by_name, self.values)
         spatial_levels((*self.nest, "residual"), self.acts_at)
-
-    @property
-    def units(self) -> tuple[str, ...]:
-        return self.nest[: self.merged + 1]
-
-    def within(self, units: tuple[str, ...]) -> Components:
-        if units[-1:] and units[-1] in self.nest[1:]:
-            return attrs.evolve(self, _merged=self.nest.index(units[-1]))
-        return self
 
     def transform_of(self, name: str) -> str | None:
         """One value's transform."""
         return self.transform.get(name) if isinstance(self.transform, Mapping) else self.transform
 
-    def run(self, table: pd.DataFrame, model: LocalModel | None) -> Estimate:
-        survey = Survey.of(select(table, self.values, self.nest, ragged=True), self.nest)
-        if self.merged:
-            kept = slice(self.merged, None)
-            survey = Survey(survey.data, survey.levels[kept], survey.codes[kept])
-        for name, values in survey.data.values.items():
+    def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
+        data = select(as_table(table), self.values, self.nest, ragged=True)
+        for name, values in data.values.items():
             if np.isnan(values).all():
-                raise InputError(f"{survey.data.source}: {self.values[name]!r} has no values.")
-        scaled = {
-            name: transformed(survey.data, name, self.transform_of(name)) for name in self.values
-        }
-        once = survey.once
-        parts = {n: survey.variances(n, v, once, self.method) for n, v in scaled.items()}
-        for name, part in parts.items():
-            if np.isnan(part.variance).any():
-                raise InputError(f"REML did not converge for {name}. Try --method anova.")
-        fixed = model.values if model else {}
-        self = attrs.evolve(self, measured=[_written_out(model, *pair) for pair in self.measured])
-        numbers = {k: v[0] for k, v in self.numbers(survey, parts, once, fixed).items()}
-        if not all(np.isfinite(array).all() for array in numbers.values()):
-            raise InputError("The moments are not finite on the natural scale. Drop the transform.")
-        dataset = findings.label(survey, scaled, parts, numbers, self.method, bool(self.transform))
-        inputs = {
-            **survey.data.describe(),
-            "method": self.method,
-            "transform": {name: self.transform_of(name) for name in self.values},
-            "acts_at": self.acts_at,
-            "explanations": list(findings.explanations(survey, parts)),
-        }
-        notes = [*findings.doubts(survey, scaled, dataset), *survey.data.notes]
-        result = make_result("components", dataset, inputs=inputs, warnings=notes)
-        return _Found(result, numbers, None, self, survey, scaled, fixed)
+                raise InputError(f"{data.source}: {self.values[name]!r} has no values.")
+        measured = [_written_out(model, *pair) for pair in self.measured]
+        survey, fixed = Survey.of(data, self.nest), model.values if model else {}
+        return ComponentsFinding.of(attrs.evolve(self, measured=measured), survey, fixed)
 
     def numbers(
         self, survey: Survey, parts: Mapping[str, Variances], counts: Array, parameters: Values
     ) -> dict[str, Array]:
         """Natural-scale means and covariances, and what else the variation needs."""
-        means, variances = zip(
-            *(natural_moments(p.mean, p.variance, self.transform_of(n)) for n, p in parts.items()),
-            strict=True,
-        )
+        moments = [
+            natural_moments(part.mean, part.variance, self.transform_of(name))
+            for name, part in parts.items()
+        ]
+        means, variances = zip(*moments, strict=True)
         numbers = {
             "mean": np.stack(means, axis=-1),
             "covariance": survey.matrices(survey.data.values, variances, counts),
@@ -144,19 +109,9 @@ class Components(Repeatable):
         if self.distribution == "empirical":
             rows, _ = survey.unit_means(next(iter(survey.data.values.values())), spatial - 1)
             numbers["weights"] = counts[:, survey.codes[0][rows]]
-        for at, (function, partner) in enumerate(self.measured):
-            expression = parse(function)
-            known = {
-                **{k: np.asarray(v)[..., None] for k, v in parameters.items()},
-                **survey.data.values,
-            }
-            for name in {*expression.names, partner} - set(known):
-                raise unknown_name("name in a measured covariance", name, known)
-            sources = [known[name] for name in expression.names if name in self.values]
-            if not sources or partner not in self.values:
-                raise InputError(f"Both sides of Cov({function}, {partner}) must use a column.")
-            by_level, _ = survey.covariances(expression(known), known[partner], counts, sources)
-            numbers[f"measured {at}"] = by_level[:, :spatial].sum(axis=1)
+        if self.measured:
+            by_level = [_measure(survey, f, y, counts, parameters) for f, y in self.measured]
+            numbers["measured"] = np.stack(by_level, axis=-1)[:, :spatial].sum(axis=1)
         return numbers
 
 
@@ -168,46 +123,105 @@ def _written_out(model: LocalModel | None, function: str, partner: str) -> tuple
     return function, partner
 
 
+def _measure(
+    survey: Survey, function: str, partner: str, counts: Array, parameters: Values
+) -> Array:
+    """The components (batch, level) of Cov(function, partner)."""
+    expression, columns = parse(function), survey.data.values
+    known = {**{k: np.asarray(v)[..., None] for k, v in parameters.items()}, **columns}
+    require_known("name in a measured covariance", [*expression.names, partner], known)
+    sources = [columns[name] for name in expression.names if name in columns]
+    if not sources or partner not in columns:
+        raise InputError(f"Both sides of Cov({function}, {partner}) must use a column.")
+    return survey.covariances(expression(known), columns[partner], counts, sources)[0]
+
+
 @attrs.frozen(eq=False)
-class _Found(Estimate):
+class ComponentsFinding(Finding):
+    """A survey's components, with all that is needed to estimate them again.
+
+    Attributes:
+        scaled: Each variable on the scale of the analysis.
+        unit_means: Each variable's means (variable, unit) where the nonlinearity acts.
+        fixed: The parameters that a measured covariance may use.
+    """
+
     result: xr.Dataset
     numbers: Numbers
-    model: LocalModel | None
+    units: tuple[str, ...]
     estimator: Components
+    recipe: Recipe
     survey: Survey
     scaled: Mapping[str, Array]
+    unit_means: Array
     fixed: Values
 
-    def again(self, counts: Array, parameters: Values, generator: np.random.Generator) -> Numbers:
+    vectorised = True
+
+    @classmethod
+    def of(cls, estimator: Components, survey: Survey, fixed: Values) -> ComponentsFinding:
+        """Estimate every component, and label them."""
+        names, method, once = tuple(estimator.values), estimator.method, survey.once
+        transforms = {name: estimator.transform_of(name) for name in names}
+        scaled = {name: transformed(survey.data, name, transforms[name]) for name in names}
+        parts = {name: survey.variances(name, scaled[name], once, method) for name in names}
+        for name, part in parts.items():
+            if np.isnan(part.variance).any():
+                raise InputError(f"REML did not converge for {name}. Try --method anova.")
+        numbers = {k: v[0] for k, v in estimator.numbers(survey, parts, once, fixed).items()}
+        if not all(np.isfinite(array).all() for array in numbers.values()):
+            raise InputError("The moments are not finite on the natural scale. Drop the transform.")
+        recipe = Recipe(
+            names, survey.levels, estimator.acts_at, estimator.distribution, estimator.measured
+        )
+        unit_means = _unit_means(survey, recipe)
+        dataset = findings.label(survey, scaled, parts, numbers, method, bool(estimator.transform))
+        if estimator.distribution is not None:
+            dataset = findings.with_unit_means(dataset, unit_means)
+        inputs = {
+            **survey.data.describe(),
+            **recipe.describe(numbers),
+            "nest": estimator.nest,
+            "method": method,
+            "transform": transforms,
+            "explanations": list(findings.explanations(survey, parts)),
+        }
+        notes = [*findings.doubts(survey, scaled, dataset), *survey.data.notes]
+        result = make_result("components", dataset, inputs=inputs, warnings=notes)
+        units = estimator.nest[: len(estimator.nest) - len(survey.levels) + 2]
+        return cls(result, numbers, units, estimator, recipe, survey, scaled, unit_means, fixed)
+
+    def within(self, units: tuple[str, ...]) -> ComponentsFinding:
+        """If they are an inner level, the levels above it are merged into it."""
+        survey = self.survey
+        if not units or units[-1] not in survey.levels[1:-1]:
+            return self
+        kept = slice(survey.levels.index(units[-1]), None)
+        merged = Survey(survey.data, survey.levels[kept], survey.codes[kept])
+        return ComponentsFinding.of(self.estimator, merged, self.fixed)
+
+    def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
         survey, method = self.survey, self.estimator.method
         counts = survey.unit_counts(counts)
         with np.errstate(all="ignore"):
             parts = {n: survey.variances(n, v, counts, method) for n, v in self.scaled.items()}
-            return self.estimator.numbers(survey, parts, counts, {**self.fixed, **parameters})
+            return self.estimator.numbers(survey, parts, counts, {**self.fixed, **earlier})
 
     def variation(self, numbers: Numbers) -> SpatialVariation:
-        estimator, survey = self.estimator, self.survey
-        shape: Any = estimator.distribution
-        if shape == "empirical":
-            level = spatial_levels(survey.levels, estimator.acts_at) - 1
-            units = {n: survey.unit_means(v, level) for n, v in survey.data.values.items()}
-            if len({survey.codes[level][rows].tobytes() for rows, _ in units.values()}) > 1:
-                raise InputError(
-                    f"An empirical distribution needs every value on every {survey.levels[level]}. "
-                    "Name a distribution instead."
-                )
-            weights = numbers["weights"] / numbers["weights"].sum(axis=-1, keepdims=True)
-            shape = Points({name: means for name, (_, means) in units.items()}, weights)
-        nested = nested_variation(
-            list(estimator.values),
-            survey.levels,
-            numbers["mean"],
-            numbers["covariance"],
-            estimator.acts_at,
-            shape,
+        return self.recipe.variation({**numbers, "unit_means": self.unit_means})
+
+
+def _unit_means(survey: Survey, recipe: Recipe) -> Array:
+    """Each variable's means (variable, unit) where the nonlinearity acts; NaN if not measured."""
+    level = spatial_levels(survey.levels, recipe.acts_at) - 1
+    codes = survey.codes[level]
+    means = np.full((len(recipe.names), codes[-1] + 1), np.nan)
+    for at, values in enumerate(survey.data.values.values()):
+        rows, own = survey.unit_means(values, level)
+        means[at, codes[rows]] = own
+    if recipe.distribution == "empirical" and np.isnan(means).any():
+        raise InputError(
+            f"An empirical distribution needs every value on every {survey.levels[level]}. "
+            "Name a distribution instead."
         )
-        measured = [
-            MeasuredCovariance(function, partner, numbers[f"measured {at}"])
-            for at, (function, partner) in enumerate(estimator.measured)
-        ]
-        return Joint([nested], measured=measured) if measured else nested
+    return means

@@ -9,7 +9,7 @@ import xarray as xr
 
 from stt_core.estimation.components.spatial import lowest_eigenvalue
 from stt_core.estimation.components.survey import Survey, Variances
-from stt_core.estimation.resampling import Numbers
+from stt_core.interfaces import Numbers
 from stt_core.quantities import Array, Values
 
 
@@ -56,6 +56,13 @@ def label(
         variables["covariance"] = (square, covariance)
         return xr.Dataset(variables, {**coords, "variable": names, "other_variable": names})
     return xr.Dataset({k: (d[:-1], v[..., 0]) for k, (d, v) in variables.items()}, coords)
+
+
+def with_unit_means(dataset: xr.Dataset, means: Array) -> xr.Dataset:
+    """Add the units' own means (variable, unit)."""
+    if "variable" in dataset.dims:
+        return dataset.assign(unit_mean=(("unit", "variable"), means.T))
+    return dataset.assign(unit_mean=("unit", means[0]))
 
 
 def explanations(survey: Survey, parts: Mapping[str, Variances]) -> Iterator[str]:

@@ -9,16 +9,15 @@ import xarray as xr
 
 from stt_core.errors import InputError
 from stt_core.estimation.components.estimator import as_named_columns
-from stt_core.estimation.resampling import BOUNDS, Estimate, Numbers, Repeatable, check_level
-from stt_core.interfaces import Estimator, LocalModel, SpatialVariation
-from stt_core.quantities import Array, Values
+from stt_core.interfaces import Estimator, Finding, LocalModel, Numbers, SpatialVariation
+from stt_core.quantities import BOUNDS, Array, Values, check_level
 from stt_core.result import make_result
 from stt_core.tables.columns import as_table, select, split_path
 from stt_core.variation.sample import Sample
 
 
 @attrs.frozen
-class SampleMoments(Repeatable):
+class SampleMoments(Estimator):
     """The rows as the distribution itself, with divisor n. Sampling error counts as variation.
 
     Without ``values``, each of the model's inputs that has a column of its own name varies.
@@ -27,34 +26,46 @@ class SampleMoments(Repeatable):
     values: dict[str, str] = attrs.field(factory=dict, converter=as_named_columns)
     weight: str | None = attrs.field(default=None, kw_only=True)
 
-    def run(self, table: pd.DataFrame, model: LocalModel | None) -> Estimate:
+    uses_model = True
+
+    def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
         sample = Sample(table, self.values, weight=self.weight, _complete=bool(self.values))
         sample = sample.bind(model) if model and not self.values else sample
-        names = np.array(sample.names, dtype=str)
+        names, points = np.array(sample.names, dtype=str), sample.points
         covariance = np.array([[[sample.covariance_of(a, b) for b in names] for a in names]])
         dataset = xr.Dataset(
             {
                 "variance": (("level", "variable"), np.diagonal(covariance, 0, 1, 2).copy()),
                 "mean": ("variable", [float(sample.mean_of(name)) for name in names]),
                 "covariance": (("level", "variable", "other_variable"), covariance),
+                "unit_mean": (("unit", "variable"), np.column_stack([*points.values.values()])),
+                "weight": ("unit", points.weights),
             },
             coords={"level": ["residual"], "variable": names, "other_variable": names},
         )
         if len(names) == 1:
             dataset = dataset.drop_dims("other_variable").isel(variable=0, drop=True)
-        inputs = {**sample.data.describe(), "method": "sample", "weight": self.weight}
+        inputs = {
+            **sample.data.describe(),
+            "method": "sample",
+            "weight": self.weight,
+            "columns_listed": bool(self.values),
+        }
         result = make_result("components", dataset, inputs=inputs, warnings=sample.notes)
-        return _Rows(result, {}, None, sample)
+        return SampleFinding(result, {}, sample)
 
 
 @attrs.frozen(eq=False)
-class _Rows(Estimate):
+class SampleFinding(Finding):
+    """It has no numbers but the sample itself. A resample gives the rows new ``weights``."""
+
     result: xr.Dataset
     numbers: Numbers
-    model: LocalModel | None
     sample: Sample
 
-    def again(self, counts: Array, parameters: Values, generator: np.random.Generator) -> Numbers:
+    vectorised = True
+
+    def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
         data = self.sample.data
         positions = data.positions[data.values[""] > 0] if "" in data.values else data.positions
         weights = counts[:, positions] * self.sample.points.weights
@@ -119,5 +130,10 @@ class TaylorLaw(Estimator):
             )
         if used["size"].median() < 10:
             notes.append("Most groups have under ten rows, which biases a downwards and b as well.")
-        inputs = {**data.describe(), "level": self.level, "taylor": "/".join(self.groups)}
+        inputs = {
+            **data.describe(),
+            "level": self.level,
+            "taylor": "/".join(self.groups),
+            "replicates": self.groups,
+        }
         return make_result("fit", dataset, inputs=inputs, warnings=notes)

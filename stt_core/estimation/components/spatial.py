@@ -2,14 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations_with_replacement
-from typing import TypeAlias
+from typing import Any, Literal, TypeAlias
 
+import attrs
 import numpy as np
 
 from stt_core.errors import unknown_name
-from stt_core.interfaces import SpatialVariation
+from stt_core.interfaces import Numbers, SpatialVariation
 from stt_core.quantities import Array
-from stt_core.variation.nested import Family, Nested
+from stt_core.variation.families import Family, family_name
+from stt_core.variation.joint import Joint
+from stt_core.variation.measured import MeasuredCovariance
+from stt_core.variation.nested import Nested
 from stt_core.variation.sample import Points
 
 Shape: TypeAlias = Family | Mapping[str, Family] | None
@@ -31,6 +35,47 @@ def spatial_levels(levels: Sequence[str], acts_at: str | None) -> int:
     if acts_at not in levels:
         raise unknown_name("level for acts_at", acts_at, levels)
     return list(levels).index(acts_at) + 1
+
+
+@attrs.frozen(eq=False)
+class Recipe:
+    """How a survey's numbers become variation.
+
+    The numbers are ``mean`` (variable,) and ``covariance`` (level, variable, variable), on the
+    natural scale; ``measured``, one for each measured pair; and for an empirical distribution,
+    ``unit_means`` (variable, unit) and their ``weights``.
+    """
+
+    names: tuple[str, ...]
+    levels: tuple[str, ...]
+    acts_at: str | None
+    distribution: Shape | Literal["empirical"]
+    measured: Sequence[Sequence[str]]
+
+    def variation(self, numbers: Numbers) -> SpatialVariation:
+        """The variation among the units at which the nonlinearity acts."""
+        shape: Any = self.distribution
+        if shape == "empirical":
+            weights = numbers["weights"] / numbers["weights"].sum(axis=-1, keepdims=True)
+            shape = Points(dict(zip(self.names, numbers["unit_means"], strict=True)), weights)
+        nested = nested_variation(
+            self.names, self.levels, numbers["mean"], numbers["covariance"], self.acts_at, shape
+        )
+        measured = [
+            MeasuredCovariance(function, partner, numbers["measured"][..., at])
+            for at, (function, partner) in enumerate(self.measured)
+        ]
+        return Joint([nested], measured=measured) if measured else nested
+
+    def describe(self, numbers: Numbers) -> dict[str, Any]:
+        """What a result records, so that this can be read back from it."""
+        kind: Any = self.distribution
+        if isinstance(kind, Mapping):
+            kind = {name: family_name(family) for name, family in kind.items()}
+        elif callable(kind):
+            kind = family_name(kind)
+        measured = [[*pair, numbers["measured"][at]] for at, pair in enumerate(self.measured)]
+        return {"acts_at": self.acts_at, "distribution": kind, "measured": measured}
 
 
 def nested_variation(

@@ -13,21 +13,20 @@ from stt_core.errors import InputError, unknown_name
 from stt_core.estimation.fitting.candidate import FitFailedError, undecided, with_profiles
 from stt_core.estimation.fitting.families import Counts
 from stt_core.estimation.fitting.observations import RESPONSE, TRIALS, Observations, observe
-from stt_core.estimation.resampling import Estimate, Numbers, Repeatable, check_level
-from stt_core.interfaces import LocalModel, SpatialVariation
+from stt_core.interfaces import Estimator, Finding, LocalModel, Numbers, SpatialVariation
 from stt_core.numerics.optimiser import Members, Objective, Optimum, by_differences, minimise
 from stt_core.numerics.profiles import refit_and_profile, standard_errors
-from stt_core.quantities import Array, Values
+from stt_core.quantities import Array, Values, check_level
 from stt_core.result import make_result
-from stt_core.tables.columns import match_inputs
+from stt_core.tables.columns import as_table, match_inputs
 from stt_core.variation.distributions import Gamma
-from stt_core.variation.nested import Family
+from stt_core.variation.families import Family, family_name, member_of
 
 _LOWER, _UPPER = np.array([1e-12, 0.0]), np.array([np.inf, 100.0])
 
 
 @attrs.frozen
-class LatentVariation(Repeatable):
+class LatentVariation(Estimator):
     """Maximum likelihood for the ``mean`` and ``cv2`` (CV²) of an input that varies among rows.
 
     The model gives each row's mean count, given ``variable``, which is integrated out. Counts are
@@ -42,9 +41,10 @@ class LatentVariation(Repeatable):
     distribution: Family = attrs.field(default=Gamma, kw_only=True)
     level: float = attrs.field(default=0.95, kw_only=True, converter=check_level)
 
-    def run(self, table: pd.DataFrame, model: LocalModel | None) -> Estimate:
+    def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
         from scipy.special import chdtri
 
+        table = as_table(table)
         if self.variable not in self.model.inputs:
             raise unknown_name("model input", self.variable, self.model.inputs)
         others = [name for name in self.model.inputs if name != self.variable]
@@ -93,16 +93,18 @@ class LatentVariation(Repeatable):
             "error": seen.family.name,
             "level": self.level,
             "latent": f"{self.variable} has a {kind} distribution among rows",
+            "latent_variable": self.variable,
+            "distribution": family_name(self.distribution),
         }
         result = make_result(
             "fit", with_profiles(dataset, profiles), model=self.model, inputs=inputs, warnings=notes
         )
-        return _Latent(result, {"point": point}, None, self, seen)
+        return LatentFinding(result, {"point": point}, self, seen)
 
     def law(self, points: Array) -> SpatialVariation:
         """The distribution at these points, whose last axis holds the mean and CV²."""
         mean, cv2 = points[..., 0], points[..., 1]
-        return self.distribution(self.variable, mean=mean, variance=cv2 * mean**2)
+        return member_of(self.distribution, self.variable, mean, cv2 * mean**2)
 
     def objective(self, seen: Observations, weights: Array) -> Objective:
         """The marginal likelihood, with a row of ``weights`` for each member or one for all."""
@@ -130,14 +132,17 @@ class LatentVariation(Repeatable):
 
 
 @attrs.frozen(eq=False)
-class _Latent(Estimate):
+class LatentFinding(Finding):
+    """Its one number, ``point``, holds the mean and the CV²."""
+
     result: xr.Dataset
     numbers: Numbers
-    model: LocalModel | None
     estimator: LatentVariation
     seen: Observations
 
-    def again(self, counts: Array, parameters: Values, generator: np.random.Generator) -> Numbers:
+    vectorised = True
+
+    def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
         objective = self.estimator.objective(self.seen, counts[:, self.seen.data.positions])
         starts = np.tile(self.numbers["point"], (len(counts), 1))
         found = minimise(objective, starts, _LOWER, _UPPER, iterations=50, tolerance=1e-4)

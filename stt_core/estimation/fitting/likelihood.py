@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.errors import InputError, unknown_name
+from stt_core.errors import InputError, require_known
 from stt_core.estimation.fitting.candidate import Candidate, FitFailedError, fit_candidate
 from stt_core.estimation.fitting.observations import (
     DURATION,
@@ -21,14 +21,13 @@ from stt_core.estimation.fitting.observations import (
 )
 from stt_core.estimation.fitting.outcome import Fit, assemble, with_estimates
 from stt_core.estimation.fitting.problem import SIZE_BOUNDS, Problem
-from stt_core.estimation.resampling import Repeatable, check_level
-from stt_core.interfaces import LocalModel
+from stt_core.interfaces import Estimator, LocalModel
 from stt_core.models.combined import add_models
 from stt_core.models.formula import FormulaModel
 from stt_core.models.parser import parse
-from stt_core.quantities import Parameter, Values
+from stt_core.quantities import Parameter, Values, check_level
 from stt_core.result import describe_model, make_result
-from stt_core.tables.columns import find_column, match_inputs, source_of, split_path
+from stt_core.tables.columns import as_table, find_column, match_inputs, source_of, split_path
 
 Models: TypeAlias = LocalModel | str | Mapping[str, LocalModel | str] | Sequence[LocalModel | str]
 
@@ -46,7 +45,7 @@ def _as_candidates(given: Models) -> dict[str, LocalModel]:
 
 
 @attrs.frozen
-class Likelihood(Repeatable):
+class Likelihood(Estimator):
     """Maximum likelihood for one model, or for several candidates ranked by AIC.
 
     The model gives the response's mean (its median for lognormal errors). Every input that is
@@ -80,35 +79,14 @@ class Likelihood(Repeatable):
         default=0.95, kw_only=True, converter=attrs.converters.optional(check_level)
     )
 
-    @property
-    def units(self) -> tuple[str, ...]:
-        return self.replicates
-
-    def run(self, table: pd.DataFrame, model: LocalModel | None) -> Fit:
+    def find(self, table: pd.DataFrame, model: LocalModel | None) -> Fit:
+        table = as_table(table)
         earlier = [stage for stage in (model, self.after) if stage]
         models = {name: self._staged(earlier, one) for name, one in self.models.items()}
-        inherited = {name: value for stage in earlier for name, value in stage.values.items()}
-        for name in inherited.keys() & self.fixed.keys():
-            raise InputError(f"{name} comes from the earlier stage, so it cannot be fixed here.")
-        fixed = {**inherited, **self.fixed}
+        fixed = self._fixed_values(earlier)
         columns, notes = self._columns(table, list(models.values()), fixed)
         seen = observe(table, columns, self.error, self.replicates, self.round_counts)
-        fitted: dict[str, Candidate] = {}
-        for name, one in models.items():
-            problem = self._problem(one, seen, fixed)
-            about = f"{name}: " if len(models) > 1 else ""
-            try:
-                hints, thorough = self._hints(problem, seen)
-                fitted[name] = fit_candidate(problem, hints, thorough, self.level)
-            except FitFailedError as error:
-                if len(models) == 1:
-                    raise
-                notes.append(f"{about}{error} It is left out of the ranking.")
-            else:
-                notes += [about + warning for warning in fitted[name].warnings]
-        if not fitted:
-            raise FitFailedError(f"No candidate could be fitted. {notes[-1]}")
-        ranked = dict(sorted(fitted.items(), key=lambda item: float(item[1].dataset.aic)))
+        ranked, doubts = self._rank(models, seen, fixed)
         name, best = next(iter(ranked.items()))
         numbers = dict(zip(best.problem.free, best.point, strict=False))
         known = {k: v for k, v in self.fixed.items() if k in models[name].inputs}
@@ -125,9 +103,39 @@ class Likelihood(Repeatable):
         }
         dataset = assemble(ranked, seen, several=len(models) > 1)
         result = make_result(
-            "fit", dataset, model=chosen, inputs=inputs, warnings=[*notes, *seen.notes]
+            "fit", dataset, model=chosen, inputs=inputs, warnings=[*notes, *doubts, *seen.notes]
         )
-        return Fit(result, numbers, chosen, best, seen)
+        return Fit(result, numbers, chosen, self.replicates, best, seen)
+
+    def _fixed_values(self, earlier: Sequence[LocalModel]) -> dict[str, float]:
+        inherited = {name: value for stage in earlier for name, value in stage.values.items()}
+        if both := inherited.keys() & self.fixed.keys():
+            raise InputError(
+                f"{min(both)} comes from the earlier stage, so it cannot be fixed here."
+            )
+        return {**inherited, **self.fixed}
+
+    def _rank(
+        self, models: Mapping[str, LocalModel], seen: Observations, fixed: Values
+    ) -> tuple[dict[str, Candidate], list[str]]:
+        """The candidates that can be fitted, best first, and the warnings about each."""
+        fitted: dict[str, Candidate] = {}
+        notes = []
+        for name, model in models.items():
+            problem = self._problem(model, seen, fixed)
+            about = f"{name}: " if len(models) > 1 else ""
+            try:
+                hints, thorough = self._hints(problem, seen)
+                fitted[name] = fit_candidate(problem, hints, thorough, self.level)
+            except FitFailedError as error:
+                if len(models) == 1:
+                    raise
+                notes.append(f"{about}{error} It is left out of the ranking.")
+            else:
+                notes += [about + warning for warning in fitted[name].warnings]
+        if not fitted:
+            raise FitFailedError(f"No candidate could be fitted. {notes[-1]}")
+        return dict(sorted(fitted.items(), key=lambda item: float(item[1].dataset.aic))), notes
 
     def _staged(self, earlier: Sequence[LocalModel], model: LocalModel) -> LocalModel:
         if len(model.outputs) > 1:
@@ -147,10 +155,9 @@ class Likelihood(Repeatable):
     ) -> tuple[dict[str, str], list[str]]:
         inputs = list(dict.fromkeys(name for model in models for name in model.inputs))
         for what in (self.columns, self.fixed, self.start, self.bounds):
-            for name in what.keys() - set(inputs):
-                raise unknown_name("model input", name, inputs)
-        for name in self.columns.keys() & fixed.keys():
-            raise InputError(f"{name} has both a column and a fixed value. Keep one.")
+            require_known("model input", what, inputs)
+        if both := self.columns.keys() & fixed.keys():
+            raise InputError(f"{min(both)} has both a column and a fixed value. Keep one.")
         given = {**self.columns, RESPONSE: self.response}
         if self.initial:
             given.update({model.states[0]: self.initial for model in models})
@@ -187,7 +194,8 @@ class Likelihood(Repeatable):
         known = {k: v for k, v in {**fixed, **seen.data.values}.items() if k in model.inputs}
         free = tuple(name for name in model.inputs if name not in known)
         limits = [self._limits(model, name) for name in free]
-        limits += [SIZE_BOUNDS] * (self.error == "negbin")
+        if self.error == "negbin":
+            limits.append(SIZE_BOUNDS)
         if not free:
             raise InputError("Nothing is left to estimate: every name is a column or is fixed.")
         duration = seen.data.values.get(DURATION)

@@ -10,8 +10,7 @@ import xarray as xr
 from stt_core.estimation.fitting.candidate import Candidate
 from stt_core.estimation.fitting.observations import Observations
 from stt_core.estimation.fitting.problem import Problem
-from stt_core.estimation.resampling import Estimate, Numbers
-from stt_core.interfaces import LocalModel
+from stt_core.interfaces import Finding, LocalModel, Numbers
 from stt_core.quantities import Array, Parameter, Values
 
 
@@ -51,12 +50,13 @@ def assemble(ranked: Mapping[str, Candidate], seen: Observations, several: bool)
 
 
 @attrs.frozen(eq=False)
-class Fit(Estimate):
+class Fit(Finding):
     """The best candidate. Resamples refit that one, so they leave out the doubt in choosing it."""
 
     result: xr.Dataset
     numbers: Numbers
-    model: LocalModel | None
+    model: LocalModel
+    units: tuple[str, ...]
     best: Candidate
     seen: Observations
 
@@ -68,7 +68,7 @@ class Fit(Estimate):
         weights = counts[:, self.seen.data.positions]
         return attrs.evolve(problem, weights=weights, known={**problem.known, **earlier})
 
-    def refit(self, problem: Problem, starts: Any) -> Array:
+    def solve(self, problem: Problem, starts: Any) -> Array:
         """Estimates for each member, with NaN where the refit failed."""
         starts = np.broadcast_to(starts, (len(problem.weights), self.best.point.size))
         usable = np.isfinite(starts).all(axis=1, keepdims=True)
@@ -82,5 +82,5 @@ class Fit(Estimate):
         """The model's parameters among these estimates."""
         return dict(zip(self.best.problem.free, points.T, strict=False))
 
-    def again(self, counts: Array, parameters: Values, generator: np.random.Generator) -> Numbers:
-        return self.named(self.refit(self.resampled(counts, parameters), self.best.point))
+    def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
+        return self.named(self.solve(self.resampled(counts, earlier), self.best.point))

@@ -14,8 +14,7 @@ from stt_core.estimation.fitting.families import NormalErrors
 from stt_core.estimation.fitting.likelihood import Likelihood
 from stt_core.estimation.fitting.outcome import Fit
 from stt_core.estimation.fitting.problem import Problem
-from stt_core.estimation.resampling import Estimate, Numbers, Repeatable
-from stt_core.interfaces import LocalModel
+from stt_core.interfaces import Estimator, Finding, LocalModel, Numbers
 from stt_core.quantities import Array, Values, one_of
 from stt_core.result import lines, make_result, record, resolve_seed
 
@@ -27,7 +26,7 @@ _SIMULATIONS_IN_A_RESAMPLE = 4
 
 
 @attrs.frozen
-class Simex(Repeatable):
+class Simex(Estimator):
     """Refit with ever more error added to one predictor, and extrapolate back to none.
 
     With several candidates, the best is corrected. The extrapolation is quadratic.
@@ -55,12 +54,8 @@ class Simex(Repeatable):
         if not 0 <= (self.variance or 0) < np.inf or self.simulations < 4:
             raise InputError("SIMEX needs a variance of 0 or more, and at least 4 simulations.")
 
-    @property
-    def units(self) -> tuple[str, ...]:
-        return self.fit.units
-
-    def run(self, table: pd.DataFrame, model: LocalModel | None) -> Estimate:
-        naive = self.fit.run(table, model)
+    def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
+        naive = self.fit.find(table, model)
         problem, point = naive.best.problem, naive.best.point
         if not np.ndim(problem.known.get(self.variable, 0)):
             columns = [name for name, value in problem.known.items() if np.ndim(value)]
@@ -71,7 +66,7 @@ class Simex(Repeatable):
             raise InputError("No patch has two samples, so give SIMEX its --simex-variance.")
         generator, count = np.random.default_rng(self.seed), 2 * (self.simulations // 2)
         noisy = self.noisy(naive, attrs.evolve(problem, weights=weights), count, generator)
-        refits = naive.refit(noisy, point)
+        refits = naive.solve(noisy, point)
         failed = int(np.isnan(refits[:, 0]).sum())
         if np.isnan(refits[:, 0]).reshape(-1, count).mean(axis=1).max() > 0.5:
             raise InputError(
@@ -87,7 +82,6 @@ class Simex(Repeatable):
                 notes.append(f"SIMEX takes {name} to {raw:.4g}, so it is held at its bound.")
         if np.isnan(errors).any():
             notes.append("SIMEX could not give every standard error. Use a study's intervals.")
-        assert naive.model is not None
         numbers = naive.named(estimate)
         corrected = naive.model.with_parameters(numbers)
         settings = {
@@ -105,7 +99,7 @@ class Simex(Repeatable):
             seed=self.seed,
             warnings=[*lines(naive.result, "warnings"), *notes],
         )
-        return _Corrected(result, numbers, corrected, self, naive)
+        return CorrectedFit(result, numbers, corrected, naive.units, self, naive)
 
     def sample_variance(self, naive: Fit, weights: Array) -> Array:
         """The error variance of one sample in each resample: given, or pooled within patches."""
@@ -184,19 +178,22 @@ def _standard_errors(naive: Fit, noisy: Problem, refits: Array, count: int) -> A
 
 
 @attrs.frozen(eq=False)
-class _Corrected(Estimate):
+class CorrectedFit(Finding):
+    """A fit after SIMEX. Each resample is corrected in turn, with fewer simulations."""
+
     result: xr.Dataset
     numbers: Numbers
-    model: LocalModel | None
+    model: LocalModel
+    units: tuple[str, ...]
     simex: Simex
     naive: Fit
 
-    def again(self, counts: Array, parameters: Values, generator: np.random.Generator) -> Numbers:
+    def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
         naive, count = self.naive, _SIMULATIONS_IN_A_RESAMPLE
-        problem = naive.resampled(counts, parameters)
-        points = naive.refit(problem, naive.best.point)
+        problem = naive.resampled(counts, earlier)
+        points = naive.solve(problem, naive.best.point)
         noisy = self.simex.noisy(naive, problem, count, generator)
-        refits = naive.refit(noisy, np.repeat(points, len(noisy.weights) // len(points), axis=0))
+        refits = naive.solve(noisy, np.repeat(points, len(noisy.weights) // len(points), axis=0))
         trend = refits.reshape(len(points), -1, count, points.shape[1]).mean(axis=2)
         path = np.concatenate([points[:, None], trend], axis=1)
         return naive.named(np.clip(_TO_NO_ERROR @ path, problem.lower, problem.upper))

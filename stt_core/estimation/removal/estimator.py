@@ -11,11 +11,11 @@ import xarray as xr
 
 from stt_core.averaging.averagers import Quadratic
 from stt_core.errors import InputError, unknown_name
-from stt_core.estimation.intervals import corrected_interval
 from stt_core.estimation.removal.likelihood import QUANTITIES, Blocks
 from stt_core.estimation.resampling import BOUNDS, check_level
 from stt_core.interfaces import Estimator
 from stt_core.models.formula import FormulaModel
+from stt_core.numerics.bootstrap import corrected_interval
 from stt_core.quantities import Array, one_of
 from stt_core.result import make_result, resolve_seed
 from stt_core.tables.columns import Columns, as_table, labels_in, select, split_path

@@ -68,6 +68,29 @@ def _source(variation: dict[str, Any]) -> str:
     return f"a {variation['kind']} distribution of {variation.get('name', 'the inputs')}"
 
 
+def _interval_methods(intervals: dict[str, Any], seed: Any) -> str:
+    sources = intervals.get("sources", [])
+    level, count, failed = intervals["level"] * 100, intervals["resamples"], intervals["failed"]
+    held = "" if intervals["refitted"] else " Parameters were held fixed."
+    if all(source["method"] == "bootstrap" for source in sources):
+        units = " and ".join(f"{u['count']} {u['unit']} units" for u in intervals["units"])
+        return (
+            f"Intervals are {level:g}% bias-corrected and accelerated bootstrap intervals, widened "
+            f"for few units, from {count} resamples of {units} ({failed} failed; seed {seed})."
+            + (held or " Each refitted the chosen model.")
+        )
+    sentences = [
+        f"Intervals are the central {level:g}% of {count} draws ({failed} failed; seed {seed})."
+    ]
+    for source in sources:
+        how = source["method"]
+        if how == "bootstrap":
+            how = "a bias-corrected and accelerated bootstrap, widened for few units"
+        units = f" ({source['count']} {source['unit']} units)" if source["unit"] else ""
+        sentences.append(f"Draws of the {source['of']} came from {how}{units}.")
+    return " ".join(dict.fromkeys(sentences)) + held
+
+
 def _methods(result: xr.Dataset) -> str:
     inputs = record(result, "inputs")
     sentences = ["The regional value was split into the mean field and scale transition terms."]
@@ -75,17 +98,7 @@ def _methods(result: xr.Dataset) -> str:
         sentences.append(f"Spatial variation was described by {_source(inputs['variation'])}.")
     sentences += [_METHODS.get(str(name), "") for name in result.method.values]
     if intervals := inputs.get("intervals"):
-        units = " and ".join(f"{u['count']} {u['unit']} units" for u in intervals["units"])
-        sentences.append(
-            f"Intervals are {intervals['level'] * 100:g}% bias-corrected and accelerated bootstrap "
-            f"intervals, widened for few units, from {intervals['resamples']} resamples of {units} "
-            f"({intervals['failed']} failed; seed {result.attrs['seed']}). "
-            + (
-                "Each refitted the chosen model."
-                if intervals["refitted"]
-                else "Parameters were held fixed."
-            )
-        )
+        sentences.append(_interval_methods(intervals, result.attrs["seed"]))
     return " ".join(filter(None, sentences))
 
 

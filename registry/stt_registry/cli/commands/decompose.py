@@ -55,8 +55,8 @@ def command(
 
     import stt_core as stt
     from stt_core.tables.columns import standing_of
+    from stt_core.variation.families import with_distribution
     from stt_core.variation.joint import joined
-    from stt_core.variation.nested import with_distribution
     from stt_registry.catalogue import get_averagers, get_system
     from stt_registry.cli import inputs, output
 
@@ -78,7 +78,8 @@ def command(
         moments = stt.Moments(
             inputs.settings(mean, "--mean"), variances, inputs.settings(cov, "--cov")
         )
-        for name in moments.means.keys() - variances.keys() if shapes is None else ():
+        if shapes is None and (lacking := moments.means.keys() - variances.keys()):
+            name = min(lacking)
             raise stt.InputError(
                 f"--mean {name} needs --var {name}=... too. To fix it, use --param."
             )

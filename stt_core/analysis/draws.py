@@ -1,0 +1,175 @@
+"""Answering a question on draws of an analysis's numbers.
+
+A stage's draws are its finding's own, or else come from resampling its table.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import attrs
+import numpy as np
+
+from stt_core.analysis.designs import Design
+from stt_core.analysis.pipeline import Pipeline, Scenario
+from stt_core.analysis.steps import Stage
+from stt_core.errors import InputError, ScaleTransitionWarning
+from stt_core.interfaces import Numbers
+from stt_core.quantities import Array
+
+MOST_GROUPS = 100
+"""The jackknife leaves out one unit at a time, or one of this many groups of them."""
+
+
+class Question(Protocol):
+    """Any function of an analysis's numbers."""
+
+    @property
+    def vectorised(self) -> bool:
+        """Whether it can take a batch of draws."""
+
+    def __call__(self, scenario: Scenario) -> Array:
+        """The answers along the last axis, after the batch's. It may raise ``InputError``."""
+
+
+class Task(NamedTuple):
+    """Some of the draws; or, if a table is ``jackknifed``, some of its units to leave out."""
+
+    start: int
+    size: int
+    jackknifed: int | None = None
+
+
+class Answers(NamedTuple):
+    """Answers (draw, answer) for the draws that did not fail.
+
+    ``resampled`` holds them again with only the resampling varying, and all else at its estimate.
+    """
+
+    joint: Array
+    resampled: Array
+
+
+@attrs.frozen(eq=False)
+class Drawer:
+    """Carries out tasks. Each has its own random stream, so it does not matter who runs it.
+
+    Attributes:
+        drawn: For each stage, whether it uses its finding's own draws.
+        designs: The tables that are resampled, by number.
+        size: How many answers the question has.
+    """
+
+    pipeline: Pipeline
+    drawn: Sequence[bool]
+    designs: Mapping[int, Design]
+    question: Question
+    size: int
+    seed: int
+
+    def __call__(self, task: Task) -> Answers:
+        is_draw = task.jackknifed is None
+        generator = np.random.default_rng([self.seed, is_draw, task.start if is_draw else 0])
+        counts = {table: self._counts(task, table, generator) for table in self.designs}
+        stages = zip(self.pipeline.stages, self.drawn, strict=True)
+        width = task.size if all(drawn or one.refits_in_batches for one, drawn in stages) else 1
+        batches = []
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ScaleTransitionWarning)
+            for start in range(0, task.size, width):
+                own = {table: rows[start : start + width] for table, rows in counts.items()}
+                batches.append(self.answers(own, width, generator, with_draws=is_draw))
+        return Answers(*map(np.concatenate, zip(*batches, strict=True)))
+
+    def _counts(self, task: Task, table: int, generator: np.random.Generator) -> Array:
+        """How often each resample holds each row."""
+        design = self.designs[table]
+        units = design.count
+        if task.jackknifed is None:
+            times: Any = generator.multinomial(units, np.full(units, 1 / units), task.size)
+        else:
+            groups = generator.permutation(units) % MOST_GROUPS
+            left_out = task.start + np.arange(task.size)[:, None]
+            times = (groups != left_out) | (table != task.jackknifed)
+        return np.asarray(times[:, design.codes], dtype=float)
+
+    def answers(
+        self,
+        counts: Mapping[int, Array],
+        count: int,
+        generator: np.random.Generator,
+        *,
+        with_draws: bool,
+    ) -> Answers:
+        """The answers for one batch, given each resampled table's row counts."""
+        numbers = self._numbers(counts, count, generator, with_draws)
+        joint = resampled = self._evaluate(numbers, count)
+        if with_draws and self.designs and any(self.drawn) and numbers is not None:
+            without_draws = self._numbers(counts, count, generator, False, before=numbers)
+            resampled = self._evaluate(without_draws, count)
+        worked = ~np.isnan(joint).all(axis=1) & ~np.isnan(resampled).all(axis=1)
+        return Answers(joint[worked], resampled[worked])
+
+    def _numbers(
+        self,
+        counts: Mapping[int, Array],
+        count: int,
+        generator: np.random.Generator,
+        with_draws: bool,
+        before: Sequence[Numbers | None] | None = None,
+    ) -> list[Numbers | None] | None:
+        """Each stage's numbers, or ``None`` if a refit failed. It reuses refits ``before``."""
+        found: list[Numbers | None] = []
+        earlier: dict[str, Array] = {}
+        for at, stage in enumerate(self.pipeline.stages):
+            if self.drawn[at]:
+                numbers = _draw(stage, count, generator, earlier) if with_draws else None
+            elif before is not None and stage.model is None:
+                numbers = before[at]
+            else:
+                units = self.designs[stage.table].units
+                numbers = stage.refit(counts[stage.table], units, generator, earlier)
+                if numbers is None:
+                    return None
+            if stage.is_fit and numbers:
+                earlier.update(numbers)
+            found.append(numbers)
+        return found
+
+    def _evaluate(self, numbers: Sequence[Numbers | None] | None, count: int) -> Array:
+        """The question's answers (draw, answer), with a row of NaN for each draw that fails."""
+        answers = np.full((count, self.size), np.nan)
+        if numbers is None:
+            return answers
+        usable = np.ones(count, bool)
+        for own in filter(None, numbers):
+            for array in own.values():
+                usable &= np.isfinite(array).reshape(count, -1).all(axis=1)
+        findings = [stage.finding for stage in self.pipeline.stages]
+        together = self.question.vectorised and all(one.vectorised for one in findings)
+        members = np.flatnonzero(usable)
+        pending: list[Any] = [members] if together and members.size else list(members)
+        while pending:
+            chosen = pending.pop()
+            picked = [own and {k: v[chosen] for k, v in own.items()} for own in numbers]
+            try:
+                answers[chosen] = self.question(self.pipeline.scenario(picked, np.shape(chosen)))
+            except InputError:
+                if np.size(chosen) > 1:  # Find the draws at fault by halving.
+                    pending += np.array_split(chosen, 2)
+        return answers
+
+
+def _draw(
+    stage: Stage, count: int, generator: np.random.Generator, earlier: Mapping[str, Array]
+) -> Numbers:
+    drawn = stage.finding.draw(count, generator, earlier if stage.model else {})
+    numbers = {name: np.asarray(value, dtype=float) for name, value in drawn.items()}
+    if any(array.shape[:1] != (count,) for array in numbers.values()):
+        raise InputError(
+            f"The draws of {type(stage.finding).__name__} must each have a first axis of the "
+            "length that is asked for."
+        )
+    return numbers
