@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
@@ -69,12 +69,17 @@ class Process(ABC):
 
 
 def _as_parameters(given: Mapping[str, Any]) -> dict[str, Parameter]:
-    return {
-        name: value
-        if isinstance(value, Parameter)
-        else Parameter(as_setting(value, f"Parameter {name}"))
-        for name, value in given.items()
-    }
+    return {name: _as_parameter(name, value) for name, value in given.items()}
+
+
+def _as_parameter(name: str, given: Any) -> Parameter:
+    if isinstance(given, Parameter):
+        return given
+    if not isinstance(given, Mapping):
+        return Parameter(as_setting(given, f"Parameter {name}"))
+    if set(given) - {"se"} != {"value"}:
+        raise InputError(f"Give parameter {name} a value and its se, as {{ value = 2, se = 0.1 }}.")
+    return Parameter(as_setting(given["value"], f"Parameter {name}"), se=given.get("se"))
 
 
 def _as_variables(given: Mapping[str, Any]) -> dict[str, Variable]:
@@ -95,7 +100,7 @@ class LocalModel(ABC):
     A subclass supplies ``processes``. Any input may vary in space, a parameter included.
 
     Attributes:
-        parameters: Numbers or ``Parameter`` objects, by name.
+        parameters: By name: numbers, ``{"value": 2, "se": 0.1}``, or ``Parameter`` objects.
         variables: ``Variable`` objects, or just roles, by name.
         time: With ``"discrete"`` an output is its state's next value, and with ``"continuous"``
             its rate of change.
@@ -169,7 +174,7 @@ class LocalModel(ABC):
         parameters = dict(self.parameters)
         for name, new in _as_parameters(values).items():
             if name in parameters and not isinstance(values[name], Parameter):
-                new = attrs.evolve(parameters[name], value=new.value, standing=None)
+                new = attrs.evolve(parameters[name], value=new.value, se=new.se, standing=None)
             parameters[name] = new
         return attrs.evolve(self, parameters=parameters)
 
@@ -434,6 +439,15 @@ class Finding(_MaybeVectorised):
         """This finding with those as its independent units, if it can treat them so."""
         return self
 
+    @property
+    def rivals(self) -> Mapping[str, Finding]:
+        """Other models that the data support about as well, by name. Intervals span them all."""
+        return {}
+
+    def doubts(self, resampled: bool) -> Iterable[str]:
+        """Warnings about intervals that rest on this finding's draws, or on resampling it."""
+        return ()
+
 
 class Estimator(ABC):  # noqa: B024  (A subclass writes either method.)
     """What a table says about a model or about variation. A subclass writes one of two methods.
@@ -495,3 +509,7 @@ class Averager(_MaybeVectorised, ABC):
         ``names`` are the process's inputs that vary, in the model's order, and every pair of them
         needs a term. ``means`` holds the mean or fixed value of every input.
         """
+
+    def for_draws(self) -> Averager:
+        """A form that is quicker and a little less exact, for the many draws behind an interval."""
+        return self

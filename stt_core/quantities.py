@@ -58,7 +58,8 @@ class Parameter:
 
     ``standing`` stays ``None`` for a value that the user supplies or estimates. ``start`` is
     where a fit begins: a number, or a formula in the model's variables and ``response`` whose
-    median over the rows is taken, such as ``"1/L"``.
+    median over the rows is taken, such as ``"1/L"``. ``se`` is the value's standard error,
+    which intervals then carry.
     """
 
     value: Any = attrs.field(default=None, converter=as_setting, eq=by_value)
@@ -70,9 +71,14 @@ class Parameter:
     lower: float = attrs.field(default=-math.inf, kw_only=True)
     upper: float = attrs.field(default=math.inf, kw_only=True)
     start: float | str | None = attrs.field(default=None, kw_only=True)
+    se: float | None = attrs.field(default=None, kw_only=True)
 
     def check(self, name: str) -> None:
         """Refuse a value outside the bounds."""
+        if self.se is not None and not (isinstance(self.value, float) and 0 <= self.se < math.inf):
+            raise InputError(
+                f"The standard error of {name} must be 0 or more, and goes with a single value."
+            )
         if self.value is None:
             return
         value = np.asarray(self.value)

@@ -145,6 +145,11 @@ def add_warnings(result: xr.Dataset, warnings: Iterable[str]) -> xr.Dataset:
     return result
 
 
+def with_inputs(result: xr.Dataset, **more: Any) -> xr.Dataset:
+    """Add to what a result records about its inputs."""
+    return result.assign_attrs(inputs=to_json({**record(result, "inputs"), **more}))
+
+
 def lines(result: xr.Dataset, attribute: str) -> list[str]:
     """A result's ``"warnings"`` or ``"citations"``, as a list."""
     return str(result.attrs.get(attribute, "")).splitlines()
@@ -164,6 +169,20 @@ def best_method(result: xr.Dataset) -> str:
     """The most trustworthy of a result's methods."""
     methods = list(map(str, result.method.values))
     return max(methods, key=lambda name: {"mean-field": 0, "quadratic": 1, "exact": 3}.get(name, 2))
+
+
+def variable_names(result: xr.Dataset) -> list[str]:
+    """The variables of a components result, also where a lone one has no dimension."""
+    if "variable" in result.dims:
+        return list(map(str, result["variable"].values))
+    return list(map(str, record(result, "inputs").get("columns", ["the value"])))
+
+
+def scale_of(result: xr.Dataset, name: str) -> str:
+    """What a components result gives the variance of, such as ``log(N)``."""
+    inputs = record(result, "inputs")
+    transform = "log" if name in inputs.get("error", {}) else inputs.get("transform", {}).get(name)
+    return f"{transform}({name})" if transform else name
 
 
 def resolve_seed(seed: int | None) -> int:

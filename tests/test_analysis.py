@@ -6,7 +6,8 @@ import xarray as xr
 
 import stt_core as stt
 import stt_registry
-from stt_core.analysis.pipeline import Pipeline
+from stt_core.analysis.pipeline import Plan
+from stt_core.analysis.terms import TermsQuestion
 
 
 @pytest.fixture
@@ -40,7 +41,7 @@ def test_a_weighted_resample_equals_the_table_that_it_stands_for(survey, method)
         variation = stt.Components(
             ["L", "M"], "riffle", method=method, transform="log", acts_at="riffle"
         )
-        return Pipeline.run([stt.Step(fit, data), stt.Step(variation, data)], None, [], {})
+        return Plan([stt.Step(fit, data), stt.Step(variation, data)], None, [], {}).run()
 
     drawn = np.random.default_rng(2).multinomial(30, np.full(30, 1 / 30))
     copies = [
@@ -48,9 +49,11 @@ def test_a_weighted_resample_equals_the_table_that_it_stands_for(survey, method)
         for r in range(30)
         for c in range(drawn[r])
     ]
-    expected = pipeline(pd.concat(copies)).statistics([stt.Quadratic()])
-    counts = {0: drawn[table.riffle][None].astype(float)}
-    found = pipeline(table).repeat(counts, [stt.Quadratic()], None, expected.size)
+    question, whole = TermsQuestion([stt.Quadratic()]), pipeline(table)
+    expected = question(pipeline(pd.concat(copies)).scenario())
+    counts = drawn[table.riffle][None].astype(float)
+    numbers = [stage.finding.refit(counts, None, {}) for stage in whole.stages]
+    found = question(whole.scenario(numbers, (1,)))
     np.testing.assert_allclose(found[0], expected, rtol=2e-3)
 
 

@@ -235,9 +235,8 @@ class Faulty(stt.Estimator):
         return result.drop_attrs() if self.fault == "make_result" else result
 
 
-@attrs.define
-class Mutable(stt.Estimator):
-    fault: str = ""
+class Plain(stt.Estimator):
+    fault = ""
     estimate = Faulty.estimate
 
 
@@ -250,8 +249,7 @@ def test_checks_catch_broken_variations_averagers_and_estimators():
     for fault in ("changes its table", "disagree", "netCDF", "make_result"):
         with pytest.raises(AssertionError, match=fault):
             checks.check_estimator(Faulty(fault), table)
-    with pytest.raises(AssertionError, match="frozen"):
-        checks.check_estimator(Mutable(), table)
+    checks.check_estimator(Plain(), table)
 
 
 def test_verify_fails_on_a_miss_and_keeps_calibrations_apart(cli, fresh_registry):

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 import stt_core as stt
-from stt_core.errors import InputError, unknown_name
+from stt_core.errors import InputError, require_known
 from stt_core.tables.columns import standing_of
 from stt_core.variation.families import with_distribution
 from stt_registry.catalogue import (
@@ -69,6 +69,9 @@ _NESTED = {
     "nest": _PATH,
     "method": str,
     "transform": Either(str, _TEXTS),
+    "error": Either(str, _TEXTS),
+    "effort": str,
+    "position": _PATH,
     "acts_at": str,
     "measured": [[str]],
 }
@@ -87,7 +90,8 @@ SCHEMA: dict[str, Any] = {
     "model": {
         "name": str,
         "formula": _FORMULAS,
-        "parameters": _NUMBERS,
+        "parameters": ByName(Either(float, {"value": float, "se": float})),
+        "draws": str,
         "roles": _TEXTS,
         "units": str,
     },
@@ -177,12 +181,22 @@ class Study:
         units = entry.get("units", model.units)
         return attrs.evolve(model, variables={**model.variables, **roles}, units=units)
 
+    def _draws(self) -> pd.DataFrame | None:
+        """The parameters' draws: a declared table, or else a file."""
+        name = self._section("model").get("draws")
+        if name is None:
+            return None
+        if name in self.tables or not Path(name).suffix:
+            require_known("table", [name], self.tables)
+            return self.tables[name]
+        return stt.read_table(self.path.parent / name)
+
     def _step(self, entry: Mapping[str, Any], estimator: stt.Estimator) -> stt.Step:
-        if "data" not in entry and len(self.tables) != 1:
+        surveys = [name for name in self.tables if name != self._section("model").get("draws")]
+        if "data" not in entry and len(surveys) != 1:
             raise InputError('Each step needs data = "NAME", for a table declared as [data.NAME].')
-        name = entry.get("data", next(iter(self.tables), ""))
-        if name not in self.tables:
-            raise unknown_name("table", name, self.tables)
+        name = entry["data"] if "data" in entry else surveys[0]
+        require_known("table", [name], self.tables)
         units = self._section("data")[name].get("units", ())
         return stt.Step(
             estimator, self.tables[name], units=units, **_picked(entry, ("name", "where", "staged"))
@@ -241,11 +255,12 @@ class Study:
             return with_distribution(
                 stt.Moments(*(entry.get(key, {}) for key in _KNOWN)), distribution
             )
-        if entry.get("method", "reml" if "nest" in entry or distribution else "sample") == "sample":
-            _only(entry, [*_STEP, "columns", "weight", "method"], "a plain sample, with no nest")
-            return self._step(
-                entry, stt.SampleMoments(entry.get("columns", {}), weight=entry.get("weight"))
-            )
+        is_nested = "nest" in entry or "error" in entry or distribution
+        if entry.get("method", "reml" if is_nested else "sample") == "sample":
+            keys = ("weight", "position")
+            _only(entry, [*_STEP, *keys, "columns", "method"], "a plain sample, with no nest")
+            sample = stt.SampleMoments(entry.get("columns", {}), **_picked(entry, keys))
+            return self._step(entry, sample)
         _only(entry, [*_STEP, *_NESTED, "columns", "distribution"], "variance components")
         if "columns" not in entry or any(len(pair) != 2 for pair in entry.get("measured", ())):
             raise InputError(
@@ -302,6 +317,7 @@ class Study:
             model=model and self._declared(model),
             variation=stt.Joint(known) if known else None,
             parameters=self._section("model").get("parameters"),
+            draws=self._draws(),
             methods=get_averagers(averaging.pop("methods", None)),
             progress=progress,
             scheduler=scheduler,

@@ -59,12 +59,14 @@ class Drawer:
     Attributes:
         drawn: For each stage, whether it uses its finding's own draws.
         designs: The tables that are resampled, by number.
+        given: Every draw of the parameters that come from outside the study.
         size: How many answers the question has.
     """
 
     pipeline: Pipeline
     drawn: Sequence[bool]
     designs: Mapping[int, Design]
+    given: Numbers
     question: Question
     size: int
     seed: int
@@ -76,11 +78,13 @@ class Drawer:
         stages = zip(self.pipeline.stages, self.drawn, strict=True)
         width = task.size if all(drawn or one.refits_in_batches for one, drawn in stages) else 1
         batches = []
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), np.errstate(over="ignore", invalid="ignore"):
             warnings.simplefilter("ignore", ScaleTransitionWarning)
             for start in range(0, task.size, width):
                 own = {table: rows[start : start + width] for table, rows in counts.items()}
-                batches.append(self.answers(own, width, generator, with_draws=is_draw))
+                first = task.start + start
+                given = {name: v[first : first + width] for name, v in self.given.items()}
+                batches.append(self.answers(own, width, generator, given if is_draw else None))
         return Answers(*map(np.concatenate, zip(*batches, strict=True)))
 
     def _counts(self, task: Task, table: int, generator: np.random.Generator) -> Array:
@@ -100,15 +104,15 @@ class Drawer:
         counts: Mapping[int, Array],
         count: int,
         generator: np.random.Generator,
-        *,
-        with_draws: bool,
+        given: Numbers | None,
     ) -> Answers:
-        """The answers for one batch, given each resampled table's row counts."""
-        numbers = self._numbers(counts, count, generator, with_draws)
-        joint = resampled = self._evaluate(numbers, count)
-        if with_draws and self.designs and any(self.drawn) and numbers is not None:
-            without_draws = self._numbers(counts, count, generator, False, before=numbers)
-            resampled = self._evaluate(without_draws, count)
+        """The answers for one batch. With ``given`` as ``None``, only the resampling varies."""
+        numbers = self._numbers(counts, count, generator, given)
+        joint = resampled = self._evaluate(numbers, count, given)
+        is_mixed = given is not None and self.designs and (given or any(self.drawn))
+        if is_mixed and numbers is not None:
+            without_draws = self._numbers(counts, count, generator, None, before=numbers)
+            resampled = self._evaluate(without_draws, count, None)
         worked = ~np.isnan(joint).all(axis=1) & ~np.isnan(resampled).all(axis=1)
         return Answers(joint[worked], resampled[worked])
 
@@ -117,15 +121,15 @@ class Drawer:
         counts: Mapping[int, Array],
         count: int,
         generator: np.random.Generator,
-        with_draws: bool,
+        given: Numbers | None,
         before: Sequence[Numbers | None] | None = None,
     ) -> list[Numbers | None] | None:
         """Each stage's numbers, or ``None`` if a refit failed. It reuses refits ``before``."""
         found: list[Numbers | None] = []
-        earlier: dict[str, Array] = {}
+        earlier = dict(given or {})
         for at, stage in enumerate(self.pipeline.stages):
             if self.drawn[at]:
-                numbers = _draw(stage, count, generator, earlier) if with_draws else None
+                numbers = _draw(stage, count, generator, earlier) if given is not None else None
             elif before is not None and stage.model is None:
                 numbers = before[at]
             else:
@@ -138,7 +142,9 @@ class Drawer:
             found.append(numbers)
         return found
 
-    def _evaluate(self, numbers: Sequence[Numbers | None] | None, count: int) -> Array:
+    def _evaluate(
+        self, numbers: Sequence[Numbers | None] | None, count: int, given: Numbers | None
+    ) -> Array:
         """The question's answers (draw, answer), with a row of NaN for each draw that fails."""
         answers = np.full((count, self.size), np.nan)
         if numbers is None:
@@ -154,8 +160,10 @@ class Drawer:
         while pending:
             chosen = pending.pop()
             picked = [own and {k: v[chosen] for k, v in own.items()} for own in numbers]
+            parameters = {name: values[chosen] for name, values in (given or {}).items()}
             try:
-                answers[chosen] = self.question(self.pipeline.scenario(picked, np.shape(chosen)))
+                scenario = self.pipeline.scenario(picked, np.shape(chosen), parameters)
+                answers[chosen] = self.question(scenario)
             except InputError:
                 if np.size(chosen) > 1:  # Find the draws at fault by halving.
                     pending += np.array_split(chosen, 2)

@@ -18,7 +18,7 @@ from stt_core.analysis.draws import MOST_GROUPS, Answers, Drawer, Question, Task
 from stt_core.analysis.pipeline import Pipeline
 from stt_core.analysis.steps import Stage
 from stt_core.errors import InputError
-from stt_core.numerics.bootstrap import Correction, jackknife_correction
+from stt_core.numerics.bootstrap import jackknife_correction
 from stt_core.numerics.parallel import each_result, progress_bar
 from stt_core.quantities import Array, check_level, one_of
 
@@ -77,7 +77,11 @@ class Uncertainty:
             designs[table], adapted = design_of([stages[at] for at in places])
             for at, stage in zip(places, adapted, strict=True):
                 stages[at] = stage
-        drawn = tuple(_has_draws(stage, designs[stage.table], settings) for stage in stages)
+        # Stages on one table are resampled together or not at all, which keeps their dependence.
+        lacking = {s.table for s in stages if not _has_draws(s, designs[s.table], settings)}
+        drawn = tuple(stage.table not in lacking for stage in stages)
+        count = pipeline.given.draw_count(settings.count, alone=not stages)
+        settings = attrs.evolve(settings, count=count)
         return cls(attrs.evolve(pipeline, stages=tuple(stages)), designs, drawn, settings)
 
     @property
@@ -104,11 +108,11 @@ class Uncertainty:
         tails = np.array([1 - settings.level, 1 + settings.level]) / 2
         draws = answers.joint
         if resampled:
-            correction: Correction = jackknife_correction(
+            correction = jackknife_correction(
                 estimate, [(left_out[table], design.count) for table, design in resampled.items()]
             )
             draws = draws + correction.shifts(answers.resampled)
-        if resampled and not any(self.drawn):
+        if resampled and not any(self.drawn) and not self.pipeline.given:
             ends = correction.quantiles(answers.resampled, tails)
         else:
             ends = np.quantile(draws, tails, axis=0).T
@@ -122,7 +126,8 @@ class Uncertainty:
         tasks = _tasks(settings.count, width)
         for table, design in resampled.items():
             tasks += _tasks(min(design.count, MOST_GROUPS), width, table)
-        drawer = Drawer(self.pipeline, self.drawn, resampled, question, size, settings.seed)
+        given = self.pipeline.given.draw(settings.count, np.random.default_rng([settings.seed, 2]))
+        drawer = Drawer(self.pipeline, self.drawn, resampled, given, question, size, settings.seed)
         found: dict[int | None, list[Answers]] = {}
         total = sum(task.size for task in tasks)
         with progress_bar("Intervals", total, settings.progress) as advance:
@@ -145,7 +150,7 @@ class Uncertainty:
                 {"table": PurePath(design.source).name, "unit": design.unit, "count": design.count}
                 for design in self.designs.values()
             ],
-            "sources": [self._source(stage, drawn) for stage, drawn in stages],
+            "sources": [*self.pipeline.given.describe(), *(self._source(*pair) for pair in stages)],
         }
 
     def _source(self, stage: Stage, drawn: bool) -> dict[str, Any]:
@@ -160,13 +165,16 @@ class Uncertainty:
     def doubts(self, failed: int) -> Iterator[str]:
         """What may make the intervals too narrow."""
         count = self.settings.count
-        if failed > count / 10:
+        # A failed draw is most often an extreme one, so a few of them can hide a whole tail.
+        if failed > count / (10 if self.resampled else 40):
             yield (
                 f"{failed} of {count} resamples could not be refitted or averaged, and were left "
                 "out. The intervals may be too narrow."
             )
         if count < 200:
             yield f"{count} resamples give only rough intervals. Use 2000 for a paper."
+        for stage, drawn in zip(self.pipeline.stages, self.drawn, strict=True):
+            yield from stage.finding.doubts(resampled=not drawn)
         for table, design in self.designs.items():
             if table in self.resampled and design.count < 15:
                 yield (

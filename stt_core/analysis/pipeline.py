@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import attrs
 import numpy as np
 
+from stt_core.analysis.known import KnownParameters, Posterior
 from stt_core.analysis.steps import Stage, Step, numbers_of
 from stt_core.averaging.decomposition import pair_up
 from stt_core.averaging.sweeps import Sweep
 from stt_core.errors import InputError
-from stt_core.interfaces import LocalModel, Numbers, SpatialVariation
+from stt_core.interfaces import Finding, LocalModel, Numbers, SpatialVariation
 from stt_core.models.combined import add_models
+from stt_core.models.formula import FormulaModel
 from stt_core.quantities import Values
 from stt_core.variation.joint import Joint, joined
 from stt_core.variation.pointwise import bound_to
@@ -39,21 +42,27 @@ class Pipeline:
 
     Attributes:
         known: The parts of the variation that no stage estimates.
+        given: The doubt in the parameters that no stage estimates.
     """
 
     model: LocalModel
     variation: SpatialVariation
     known: tuple[SpatialVariation, ...]
     stages: tuple[Stage, ...]
+    given: KnownParameters
 
     def scenario(
-        self, numbers: Sequence[Numbers | None] | None = None, batch: tuple[int, ...] = ()
+        self,
+        numbers: Sequence[Numbers | None] | None = None,
+        batch: tuple[int, ...] = (),
+        given: Numbers | None = None,
     ) -> Scenario:
         """Put each stage's numbers in place. A stage that has none keeps its estimates."""
         sweep = Sweep.of(Joint(self.known), self.model.values)
         fixed, parts = dict(sweep.fixed), [sweep.variation] if self.known else []
         # Each draw meets every point of the sweep.
         before_sweep = (slice(None), *[None] * len(sweep.dims)) if batch else ()
+        fixed.update({name: np.asarray(v)[before_sweep] for name, v in (given or {}).items()})
         for stage, drawn in zip(self.stages, numbers or [None] * len(self.stages), strict=True):
             own = numbers_of(stage.finding)
             if drawn is not None:
@@ -74,6 +83,7 @@ class Plan:
     model: LocalModel | None
     known: Sequence[SpatialVariation]
     parameters: Mapping[str, Any]
+    draws: Any = None
 
     def run(self) -> Pipeline:
         """Run each step, in the light of those before it."""
@@ -85,6 +95,24 @@ class Plan:
                 self._require_new_parameters(stage, stages)
             stages.append(stage)
         return self._assemble(stages)
+
+    def rivals(self, pipeline: Pipeline) -> dict[str, Callable[[], Pipeline]]:
+        """For each fit's supported rivals, a way to run the analysis again with that one."""
+        found: dict[str, Callable[[], Pipeline]] = {}
+        if self.model:  # The estimates go into that model, whichever candidate they are from.
+            return found
+        for at, stage in enumerate(pipeline.stages):
+            for name, rival in stage.finding.rivals.items():
+                label = f"{name} {at + 1}" if name in found else name
+                found[label] = partial(self._run_with, pipeline, at, rival)
+        return found
+
+    def _run_with(self, pipeline: Pipeline, at: int, rival: Finding) -> Pipeline:
+        stages = [*pipeline.stages[:at], attrs.evolve(pipeline.stages[at], finding=rival)]
+        for later in pipeline.stages[at + 1 :]:
+            model = self._model_for(later.step, stages)
+            stages.append(Stage.run(later.step, model, later.table) if model else later)
+        return self._assemble(stages, pipeline)
 
     def _model_for(self, step: Step, stages: Sequence[Stage]) -> LocalModel | None:
         """What an estimator is told: for a staged fit the earlier fits, and else the whole."""
@@ -101,7 +129,12 @@ class Plan:
                 return None
             model = add_models(_fitted_models(stages))
         values = {**_estimates(stages), **self.parameters}
+        if posterior := self._posterior(model, values):
+            values |= posterior.means
         return model.with_parameters({k: v for k, v in values.items() if k in model.inputs})
+
+    def _posterior(self, model: LocalModel, taken: Collection[str]) -> Posterior | None:
+        return None if self.draws is None else Posterior.of(self.draws, model.inputs, taken)
 
     def _require_new_parameters(self, stage: Stage, earlier: Sequence[Stage]) -> None:
         repeated = numbers_of(stage.finding).keys() & {*_estimates(earlier), *self.parameters}
@@ -111,7 +144,7 @@ class Plan:
                 "put it in the fit's fixed values."
             )
 
-    def _assemble(self, stages: Sequence[Stage]) -> Pipeline:
+    def _assemble(self, stages: Sequence[Stage], best: Pipeline | None = None) -> Pipeline:
         model, estimates = self._model_so_far(stages), _estimates(stages)
         estimated = [stage.finding.variation(numbers_of(stage.finding)) for stage in stages]
         parts = [*self.known, *(part for part in estimated if part is not None)]
@@ -121,9 +154,19 @@ class Plan:
             raise InputError(
                 f"The model uses none of the fitted {', '.join(estimates)}. Match the names."
             )
+        if best is not None:
+            model = _using(model, best.variation.names)
         model, variation = pair_up(model, joined(parts), self.parameters)
         known = tuple(bound_to(part, model) for part in self.known)
-        return Pipeline(model, variation, known, tuple(stages))
+        posterior = self._posterior(model, [*estimates, *self.parameters, *variation.names])
+        given = KnownParameters.of(model, variation.names, posterior)
+        return Pipeline(model, variation, known, tuple(stages), given)
+
+
+def _using(model: LocalModel, names: Sequence[str]) -> LocalModel:
+    """A rival, such as a constant, may ignore an input that varies. Its terms there are 0."""
+    ignored = [name for name in names if name not in model.inputs]
+    return add_models([model, FormulaModel(f"0*({' + '.join(ignored)})")]) if ignored else model
 
 
 def _estimates(stages: Sequence[Stage]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from stt_core.analysis.pipeline import Scenario
 from stt_core.averaging.terms import means_of, split
 from stt_core.interfaces import Averager
 from stt_core.quantities import BOUNDS, Array
-from stt_core.result import add_warnings, record, to_json
+from stt_core.result import add_warnings, with_inputs
 
 _ANSWERS = ("mean_field", "regional", "transition", "contribution")
 
@@ -43,7 +43,7 @@ def with_intervals(
     result: xr.Dataset, uncertainty: Uncertainty, averagers: Sequence[Averager]
 ) -> xr.Dataset:
     """Add an interval to each total and each term of a decomposition."""
-    found = uncertainty.intervals(TermsQuestion(averagers))
+    found = uncertainty.intervals(TermsQuestion([averager.for_draws() for averager in averagers]))
     start = 0
     for name in _ANSWERS:
         value = result[name]
@@ -51,7 +51,6 @@ def with_intervals(
         ends = value.values[..., None] + offsets
         result = result.assign({f"{name}_interval": ((*value.dims, "bound"), ends)})
         start += value.size
-    inputs = to_json({**record(result, "inputs"), "intervals": uncertainty.describe(found.failed)})
-    result = result.assign_coords(bound=BOUNDS)
-    result = result.assign_attrs(inputs=inputs, seed=uncertainty.settings.seed)
+    result = with_inputs(result, intervals=uncertainty.describe(found.failed))
+    result = result.assign_coords(bound=BOUNDS).assign_attrs(seed=uncertainty.settings.seed)
     return add_warnings(result, uncertainty.doubts(found.failed))

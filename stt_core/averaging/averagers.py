@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 
 from stt_core.averaging.expectation import (
+    TARGET,
     Expect,
     Expectation,
     Groups,
@@ -54,10 +55,15 @@ class Exact(Averager):
     name = "exact"
     vectorised = True
 
+    _target: float = attrs.field(default=TARGET, kw_only=True, repr=False, alias="_target")
+
+    def for_draws(self) -> Averager:
+        return attrs.evolve(self, _target=1e-3)
+
     def average(
         self, process: Process, variation: SpatialVariation, names: Sequence[str], means: Values
     ) -> Terms:
-        expect = partial(quadrature, process, variation, means)
+        expect = partial(quadrature, process, variation, means, target=self._target)
         advice = (
             f"The exact average of process {process.name!r} has not converged; see "
             "numerical_error. The process may have a step or a pole, or a tail that makes its "

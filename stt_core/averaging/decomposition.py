@@ -110,6 +110,7 @@ def decomposition(
         dataset["contribution_by_level"] = _by_level(model, sweep, dataset)
     if not sweep.dims:
         dataset.attrs["curves"] = to_json(local_curves(model, variation))
+        warnings += diagnostics.dominant_rows(model, variation, exact="exact" in names)
     seeds = [averager.seed for averager in averagers if hasattr(averager, "seed")]
     return make_result(
         "decomposition",

@@ -1,14 +1,17 @@
-"""When the quadratic approximation should not be trusted."""
+"""When a decomposition should not be trusted."""
 
 from collections.abc import Iterator
+from itertools import combinations_with_replacement
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stt_core.averaging.averagers import nonlinearity
-from stt_core.averaging.terms import varying_in
+from stt_core.averaging.averagers import Exact, nonlinearity
+from stt_core.averaging.terms import Term, means_of, varying_in
 from stt_core.interfaces import LocalModel, Process, SpatialVariation
 from stt_core.quantities import Array, Values
+from stt_core.variation.joint import split_up
+from stt_core.variation.sample import Points, Sample
 
 POOR = 0.25
 """The quadratic is poor when it misses the exact transition by this fraction..."""
@@ -106,3 +109,44 @@ def _curvature_changes(process: Process, name: str, means: Values, sd: Array) ->
         linear = np.abs(probe - term) <= 1e-9 * (np.abs(sides[0]) + np.abs(sides[1]))
         poor = is_poor(term, probe, np.abs(centre)) & ~linear
     return bool(np.any(~np.isfinite(probe) | poor))
+
+
+def dominant_rows(model: LocalModel, variation: SpatialVariation, *, exact: bool) -> Iterator[str]:
+    """Name any row of a sample that makes most of a term, as a typing error would."""
+    means = means_of(model, variation, model.values)
+    for points in (part.points for part in split_up(variation) if isinstance(part, Sample)):
+        count = len(points.weights)
+        if count < 8:
+            continue
+        # Among few rows, one of them is often a large share by chance.
+        most = 0.5 if count >= 50 else 0.7 if count >= 20 else 0.8
+        for process in model.processes:
+            for pair in combinations_with_replacement(varying_in(process, model, points.names), 2):
+                first, second = (points.values[name] - means[name] for name in pair)
+                parts = np.abs(first * second * points.weights)
+                row = int(parts.argmax())
+                if not parts[row] > most * parts.sum() or np.count_nonzero(parts) < 8:
+                    continue
+                if _matters(process, points, pair, row, means, exact):
+                    values = " and ".join(
+                        f"{n} = {points.values[n][row]:g}" for n in sorted({*pair})
+                    )
+                    yield (
+                        f"Row {points.rows[row]} alone makes {parts[row] / parts.sum():.0%} of the "
+                        f"variation in {Term(process.name, pair).name}. Check its {values}."
+                    )
+
+
+def _matters(
+    process: Process, points: Points, pair: tuple[str, str], row: int, means: Values, exact: bool
+) -> bool:
+    """A curve that levels off can tame a far value, so see what leaving the row out does."""
+    if not exact:
+        return bool(np.any(nonlinearity(process, means, *pair)))
+    names, weights = list(dict.fromkeys(pair)), points.weights.copy()
+    weights[row] = 0
+    others = Points(points.values, weights / weights.sum())
+    whole = Exact().average(process, points, names, means).pairs[pair]
+    moved = {**means, **{name: others.mean_of(name) for name in names}}
+    without = Exact().average(process, others, names, moved).pairs[pair]
+    return bool(np.any(np.abs(whole - without) > np.abs(whole) / 2))

@@ -86,7 +86,11 @@ def weighted_shift(
 
 
 def quadrature(
-    process: Process, variation: SpatialVariation, means: Values, groups: Groups
+    process: Process,
+    variation: SpatialVariation,
+    means: Values,
+    groups: Groups,
+    target: float = TARGET,
 ) -> Expectation:
     """Take ever larger rules until two agree, or until the next would cost too much."""
     centre = process(means)
@@ -107,7 +111,7 @@ def quadrature(
             return Expectation(shift, np.zeros(shift.shape), scale)
         if previous is not None:
             found = Expectation(shift, np.abs(shift - previous), scale)
-            settled = np.all(found.error <= TARGET * scale + 1e-14 * np.abs(centre))
+            settled = np.all(found.error <= target * scale + 1e-14 * np.abs(centre))
             if settled or 1.5**dimensions * shift.size * rule.weights.shape[-1] > _MOST_WORK:
                 break
         previous = shift

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any
 
 import attrs
@@ -11,13 +12,18 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.errors import InputError
+from stt_core.estimation.components.empirical import with_moments
 from stt_core.estimation.components.spatial import Recipe
 from stt_core.estimation.fitting import fitted_model
+from stt_core.estimation.fitting.outcome import SUPPORTED
 from stt_core.interfaces import Finding, LocalModel, Numbers, SpatialVariation
+from stt_core.models.formula import FormulaModel
 from stt_core.quantities import Array
 from stt_core.result import record
 from stt_core.variation.families import Family, family_named, member_of
-from stt_core.variation.sample import Sample
+from stt_core.variation.joint import Joint
+from stt_core.variation.moments import correlation_of, matrix_of
+from stt_core.variation.sample import Points, Sample
 
 
 def read_back(result: xr.Dataset, author: str) -> ReadBack:
@@ -67,9 +73,26 @@ class _Fit(ReadBack):
     @property
     def model(self) -> LocalModel | None:  # type: ignore[override]
         try:
-            return fitted_model(self.result)
+            best = fitted_model(self.result)
         except InputError:  # The analysis must then be given the model.
             return None
+        inputs = record(self.result, "inputs")
+        if self.candidate in (None, inputs["best"]):
+            return best
+        formulas = {p["name"]: p["formula"] for p in inputs["candidates"][self.candidate]}
+        if not all(formulas.values()):
+            return None
+        model = FormulaModel(formulas, time=best.time, states=best.states)
+        values = {**inputs["fixed"], **self.numbers}
+        return model.with_parameters({k: v for k, v in values.items() if k in model.inputs})
+
+    @property
+    def rivals(self) -> dict[str, _Fit]:
+        if self.candidate is None or self.model is None:
+            return {}
+        close = self.result.model.values[self.result.aic <= self.result.aic.min() + SUPPORTED]
+        every = {str(name): attrs.evolve(self, candidate=str(name)) for name in close}
+        return {name: one for name, one in every.items() if name != self.candidate and one.model}
 
     def numbers_in(self, result: xr.Dataset) -> Numbers:
         if self.candidate is None:
@@ -117,8 +140,8 @@ class _Components(ReadBack):
 
     def numbers_in(self, result: xr.Dataset) -> Numbers:
         inputs = record(result, "inputs")
-        natural = "natural_" if "natural_mean" in result else ""
-        if not natural and _any_transform(inputs.get("transform")):
+        natural = next((p for p in ("corrected_", "natural_") if f"{p}mean" in result), "")
+        if not natural and _any_transform(inputs.get("transform") or inputs.get("error")):
             raise InputError(
                 "A components result on a transformed scale must also hold natural_mean and "
                 "natural_variance, since the model works on the natural one."
@@ -139,6 +162,19 @@ class _Components(ReadBack):
 
     def variation(self, numbers: Numbers) -> SpatialVariation:
         return self.recipe.variation(numbers)
+
+
+def own_distribution(result: xr.Dataset, named: SpatialVariation) -> SpatialVariation | None:
+    """The units' own means without their noise, with the correlations of ``named``."""
+    names, values = _names(result), _by_variable(result.unit_mean, "unit").T
+    values = values[:, ~np.isnan(values).any(axis=0)]
+    if values.shape[1] < 3:
+        return None
+    sd = np.sqrt(np.atleast_1d(result.own_variance.values))
+    covariance = matrix_of(names, partial(correlation_of, named)) * np.outer(sd, sd)
+    weights = np.full(values.shape[1], 1 / values.shape[1])
+    moved = with_moments(values, weights, values.mean(axis=1), covariance)
+    return Joint([Points(dict(zip(names, moved, strict=True)), weights)], measured=named.measured)
 
 
 def _any_transform(transform: Any) -> bool:

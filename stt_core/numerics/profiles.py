@@ -1,6 +1,9 @@
 """Standard errors and profile-likelihood intervals around an optimum."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import attrs
@@ -38,6 +41,7 @@ class _Walk:
     """One parameter's way out from the optimum in one direction, and back in to the crossing.
 
     A point is a distance and a root: the square root of the loss's rise, as a share of the target.
+    Distances are in logs for a walk that closes in on 0, where the end may be many decades down.
     """
 
     which: int
@@ -46,6 +50,7 @@ class _Walk:
     room: float  # The distance to the bound.
     guess: float
     path: list[tuple[float, float, Array]]  # The points inside the interval, outwards.
+    in_logs: bool = False
     distance: float = attrs.field(init=False)
     beyond: tuple[float, float] = (np.inf, np.inf)
     end: float | None = None
@@ -55,17 +60,49 @@ class _Walk:
     def __attrs_post_init__(self) -> None:
         self.distance = min(self.guess / 3, self.room)
 
+    def value_at(self, distance: float) -> float:
+        """The parameter's value that far out."""
+        return (
+            self.origin * np.exp(-distance) if self.in_logs else self.origin + self.side * distance
+        )
+
+    @property
+    def reach(self) -> float:
+        """The distance to the interval's end, as well as it is known."""
+        return min(self.beyond[0], self.room) if self.end is None else self.end
+
+    def again_in_logs(self) -> _Walk | None:
+        """If this walk ended next to 0, one that can tell how near."""
+        is_next_to_zero = abs(self.value_at(self.reach)) < 1e-2 * abs(self.origin)
+        stayed_one_side = self.path[-1][2][self.which] * np.sign(self.origin) > 0
+        if self.beyond[0] == np.inf or not (is_next_to_zero and stayed_one_side):
+            return None
+        path = [(np.log(self.origin / p[self.which]), root, p) for _, root, p in self.path]
+        room = np.log(abs(self.origin)) + 690
+        return _Walk(self.which, self.side, self.origin, room, 3.3 * path[-1][0] + 1, path, True)
+
     def start(self) -> Array:
         """Where to begin at the present distance: along the ridge so far, taken on a log scale."""
         point = self.path[-1][2].copy()
-        point[self.which] = self.origin + self.side * self.distance
+        point[self.which] = self.value_at(self.distance)
         if len(self.path) > 1:
             with np.errstate(all="ignore"):
                 before, last = self.path[-2][2], self.path[-1][2]
                 trend = np.log(last / before)
                 ahead = last * np.exp(trend * np.log(point / last)[self.which] / trend[self.which])
-            tame = (np.abs(trend) < 3) & np.isfinite(ahead) & (ahead != 0)
+            tame = (
+                (np.abs(trend) < 3 + 2 * np.abs(trend[self.which]))
+                & np.isfinite(ahead)
+                & (ahead != 0)
+            )
             point = np.where(tame & (np.arange(point.size) != self.which), ahead, point)
+        return point
+
+    def scaled_start(self, loose: Flags) -> Array:
+        """Another place to begin: with every loosely known parameter in its last proportion."""
+        last, value = self.path[-1][2], self.value_at(self.distance)
+        point = np.where(loose, last * (value / (last[self.which] or 1.0)), last)
+        point[self.which] = value
         return point
 
     def record(self, root: float, point: Array) -> None:
@@ -100,8 +137,10 @@ class _Walk:
         distances, roots = np.array([point[:2] for point in self.path[-3:]]).T
         earlier, slope = np.diff(roots) / np.diff(np.log(distances))
         flat = roots[-1] < 1e-3 and distances[-1] > 100 * self.guess
-        bending = roots[-1] >= 1e-3 and slope <= earlier and roots[-1] + slope * np.log(100) < 1
-        return bool(flat or bending or distances[-1] > 1e6 * self.guess)
+        # A profile that rises steadily with the log of the distance will get there in the end.
+        slowing = slope <= 0.8 * earlier or roots[-1] + 200 * slope < 1
+        bending = roots[-1] >= 1e-3 and slowing and roots[-1] + slope * np.log(100) < 1
+        return bool(flat or bending)
 
 
 def profile(
@@ -110,7 +149,7 @@ def profile(
     """Follow every parameter both ways, all at once, until the loss has gone up by ``rise``."""
     optimum, floor = best.point[0], float(best.loss[0])
     size = np.where(optimum == 0, 1.0, np.abs(optimum))
-    guesses = np.where(errors > 0, errors * np.sqrt(2 * rise), size)
+    guesses = np.where(errors > 0, np.minimum(errors * np.sqrt(2 * rise), 1e3 * size), size)
     walks = [
         _Walk(at, side, optimum[at], abs(bound[at] - optimum[at]), guesses[at], [(0, 0, optimum)])
         for at in range(len(optimum))
@@ -118,23 +157,47 @@ def profile(
     ]
     visited = [[(value, 0.0)] for value in optimum]
     best_point, best_loss = optimum, floor
-    while active := [walk for walk in walks if walk.end is None and walk.turns < 50]:
-        starts = np.array([walk.start() for walk in active])
-        held = np.eye(len(optimum), dtype=bool)[[walk.which for walk in active]]
-        found = minimise(objective, starts, lower, upper, held=held, iterations=30, tolerance=1e-8)
-        for walk, point, loss in zip(active, found.point, found.loss, strict=True):
-            if loss < best_loss:
-                best_point, best_loss = point, loss
-            if loss < floor + 4 * rise:
-                visited[walk.which].append((point[walk.which], 2 * max(loss - floor, 0)))
-            walk.record(np.sqrt(max(loss - floor, 0) / rise), point)
-    reach = [min(w.beyond[0], w.room) if w.end is None else w.end for w in walks]
-    ends = optimum[:, None] + np.reshape(reach, (-1, 2)) * [-1, 1]
+    loose = ~(errors < size)
+
+    def follow(walks: list[_Walk]) -> None:
+        nonlocal best_point, best_loss
+        while active := [walk for walk in walks if walk.end is None and walk.turns < 80]:
+            found = _fits_along(objective, active, loose, lower, upper, floor + rise)
+            for walk, point, loss in zip(active, found.point, found.loss, strict=True):
+                if loss < best_loss:
+                    best_point, best_loss = point, loss
+                if loss < floor + 4 * rise:
+                    visited[walk.which].append((point[walk.which], 2 * max(loss - floor, 0)))
+                walk.record(np.sqrt(max(loss - floor, 0) / rise), point)
+
+    follow(walks)
+    finer = {at: again for at, walk in enumerate(walks) if (again := walk.again_in_logs())}
+    follow(list(finer.values()))
+    for at, walk in finer.items():
+        if walk.reach < walk.room:
+            walks[at] = walk
+    ends = np.reshape([walk.value_at(walk.reach) for walk in walks], (-1, 2))
     traces = np.full((len(optimum), max(map(len, visited)), 2), np.nan)
     for trace, points in zip(traces, visited, strict=True):
         trace[: len(points)] = sorted(points)
     interval = np.clip(ends, lower[:, None], upper[:, None])
     return Profiles(interval, traces[..., 0], traces[..., 1], best_point, best_loss)
+
+
+def _fits_along(
+    objective: Objective, walks: list[_Walk], loose: Flags, lower: Array, upper: Array, most: float
+) -> Optimum:
+    """Each walk's fit at its present distance. One that exceeds ``most`` may get a second try."""
+    held = np.eye(len(loose), dtype=bool)[[walk.which for walk in walks]]
+    solve = partial(minimise, objective, lower=lower, upper=upper, iterations=30, tolerance=1e-8)
+    found = solve(np.array([walk.start() for walk in walks]), held=held)
+    again = np.flatnonzero((found.loss > most) & (held & loose).any(axis=1) & (loose.sum() > 1))
+    if again.size:
+        second = solve(np.array([walks[at].scaled_start(loose) for at in again]), held=held[again])
+        better = second.loss < found.loss[again]
+        found.point[again[better]] = second.point[better]
+        found.loss[again[better]] = second.loss[better]
+    return found
 
 
 def refit_and_profile(
@@ -150,5 +213,8 @@ def refit_and_profile(
         found = profile(objective, best, errors_at(best), lower, upper, rise)
         if found.best_loss > best.loss[0] - 1e-4:
             break
-        best = minimise(objective, found.best_point[None], lower, upper)
+        better = minimise(objective, found.best_point[None], lower, upper)
+        if not np.isfinite(better.loss[0]):
+            break
+        best = better
     return best, found

@@ -8,11 +8,12 @@ from matplotlib.figure import Figure
 from stt_core.plot.averages import comparison, local_curve, maps, sweep, terms
 from stt_core.plot.communities import partition, removal
 from stt_core.plot.dynamics import effects, production, stability, trajectory
-from stt_core.plot.estimates import fit, levels
+from stt_core.plot.estimates import distribution, fit, levels
 from stt_core.result import swept_dimensions
 
 __all__ = [
     "comparison",
+    "distribution",
     "effects",
     "figures",
     "fit",
@@ -41,6 +42,11 @@ def figures(result: xr.Dataset) -> dict[str, Figure]:
         (swept == 0 and has_curves, local_curve, "The local curve, over the spatial distribution."),
         (swept == 1, sweep, "The mean field and the regional value along the sweep."),
         (by_level and result.sizes["level"] > 1, levels, "What each spatial level contributes."),
+        (
+            "observed_quantile" in result,
+            distribution,
+            "The units' own values, and the distribution.",
+        ),
         (fitted, fit, "The fit, and the profile likelihood of each parameter."),
         (
             layout == "equilibria" and has_curves,

@@ -85,6 +85,11 @@ def local_curve(result: xr.Dataset) -> Figure:
         axes.plot(mean, centre, "o", color=GREY, label="mean field")
         only = f" ({name} alone)" if len(curves) > 1 else ""
         axes.plot(mean, average, "D", color=BLUE, label=f"regional{only}")
+        if fitted := record(result, "inputs").get("fit_range", {}).get(name):
+            ends = np.clip(fitted, x[0], x[-1])
+            axes.axvspan(
+                *ends, color=style.GREEN, alpha=0.12, linewidth=0, label="range of the fit"
+            )
         low, high = axes.get_ylim()
         if "shares" in curves[name]:
             shares, floor = np.array(curves[name]["shares"]), low - 0.25 * (high - low)
@@ -99,7 +104,7 @@ def local_curve(result: xr.Dataset) -> Figure:
         )
     handles, labels = all_axes[0].get_legend_handles_labels()
     labels[3] = "regional, with only this input varying" if len(curves) > 1 else labels[3]
-    drawn.legend(handles, labels, loc="outside lower center", ncols=5)
+    drawn.legend(handles, labels, loc="outside lower center", ncols=5 if len(labels) < 6 else 3)
     return drawn
 
 

@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator
 from stt_core.errors import InputError
 from stt_core.plot import style
 from stt_core.plot.style import BLUE, GREY, draws, each, panels, short
-from stt_core.result import record
+from stt_core.result import record, scale_of, variable_names
 
 
 @draws("fit")
@@ -89,14 +89,11 @@ def levels(result: xr.Dataset) -> Figure:
     is_survey = result.attrs["layout"] == "components"
     parts = each(result, "variable" if is_survey else "output")
     drawn, all_axes = panels(len(parts), 3 if is_survey else 1, 1.3 + 0.33 * result.sizes["level"])
-    inputs = record(result, "inputs")
     for axes, (name, part) in zip(all_axes, parts, strict=True):
         if is_survey:
-            name = name or next(iter(inputs.get("columns", [""])))
-            transform = inputs.get("transform", {}).get(name)
+            scaled = scale_of(result, name or variable_names(result)[0])
             errors = part.std_error.fillna(0).values if "std_error" in part else None
             style.signed_bars(axes, part.level.values, part.variance.values, errors)
-            scaled = f"{transform}({name})" if transform else name
             axes.set_xlabel(
                 f"variance of {short(scaled)}" + ("" if errors is None else ", ± standard error")
             )
@@ -114,4 +111,40 @@ def levels(result: xr.Dataset) -> Figure:
             if shown:
                 axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
             axes.set_xlabel(style.output_label(result, f"quadratic terms {name}".strip()))
+    return drawn
+
+
+@draws("components")
+def distribution(result: xr.Dataset) -> Figure:
+    """The units' own values, beside those of surveys simulated from the named distribution."""
+    if "observed_quantile" not in result:
+        raise InputError("This figure needs components with a named distribution, and ten units.")
+    parts = [(n, p) for n, p in each(result, "variable") if p.distribution_p_value.notnull()]
+    drawn, all_axes = panels(len(parts), 3)
+    unit = (
+        record(result, "inputs")["acts_at"]
+        or result.level.values[max(result.sizes["level"] - 2, 0)]
+    )
+    unit = "row" if unit == "residual" else unit
+    for axes, (name, part) in zip(all_axes, parts, strict=True):
+        low, high = part.expected_quantile_interval.transpose("bound", ...).values
+        band = "95% of such surveys"
+        axes.fill_betweenx(
+            part.percentile, low, high, color=BLUE, alpha=0.15, linewidth=0, label=band
+        )
+        axes.plot(part.expected_quantile, part.percentile, color=BLUE, label="named distribution")
+        axes.plot(
+            part.observed_quantile,
+            part.percentile,
+            "o",
+            color=GREY,
+            markersize=3,
+            label="this survey",
+        )
+        axes.set(
+            title=f"p = {float(part.distribution_p_value):.2g}",
+            xlabel=short(f"{name or variable_names(result)[0]} in each {unit}"),
+            ylabel="percentage of units below",
+        )
+    all_axes[0].legend(loc="lower right")
     return drawn

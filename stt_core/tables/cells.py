@@ -51,6 +51,8 @@ def read_cells(
     text, guessed = decode(path, content, encoding)
     text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
     text = re.sub(r"^```\w*$", "", text, flags=re.MULTILINE) if "```" in text else text
+    if text.startswith("#") and re.search("^lp__,", text, re.MULTILINE):  # CmdStan's comments.
+        text = re.sub("^#.*$", "", text, flags=re.MULTILINE)
     if declared := re.match(r'"?sep=(.)"?\n', text):
         text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
     delimiter = _DELIMITER_NAMES.get(delimiter, delimiter) if delimiter else _sniff(text)

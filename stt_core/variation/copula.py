@@ -1,7 +1,7 @@
 """A Gaussian copula whose latent correlations give stated correlations on the natural scale."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,35 +9,58 @@ from stt_core.errors import InputError
 from stt_core.interfaces import Rule
 from stt_core.quantities import Array
 from stt_core.variation.discrete import Discrete
-from stt_core.variation.distributions import Distribution
+from stt_core.variation.distributions import Distribution, Lognormal
 from stt_core.variation.rules import normal_nodes, product
 
 
-def latent_correlation(first: Distribution, second: Distribution, correlation: Array) -> Array:
-    """Invert Mehler's series for the natural correlation, in powers of the latent one."""
-    terms = 2000 if isinstance(first, Discrete) and isinstance(second, Discrete) else 80
-    series = _hermite_coefficients(first, terms) * _hermite_coefficients(second, terms)
-    powers = np.arange(1, terms + 1)
+def reachable(first: Distribution, second: Distribution) -> tuple[Array, Array]:
+    """The least and the greatest correlation that two distributions can have."""
+    natural = _natural_correlation(first, second)
+    return natural(np.array(-1.0)), natural(np.array(1.0))
 
-    def natural(latent: Array) -> Array:
-        return np.asarray((series * latent[..., None] ** powers).sum(axis=-1))
 
-    high = np.ones(np.broadcast_shapes(series.shape[:-1], correlation.shape))
-    low, least, most = -high, natural(-high), natural(high)
+def latent_correlation(
+    first: Distribution, second: Distribution, correlation: Array, *, hold: bool = False
+) -> Array:
+    """The correlation of normal scores that gives this one. ``hold`` stops at the limit."""
+    natural = _natural_correlation(first, second)
+    least, most, correlation = np.broadcast_arrays(
+        natural(np.array(-1.0)), natural(np.array(1.0)), correlation
+    )
     outside = (most > 0) & ((correlation < least - 1e-9) | (correlation > most + 1e-9))
-    if outside.any():
+    if outside.any() and not hold:
         at = np.unravel_index(np.argmax(outside), outside.shape)
         raise InputError(
             f"With these distributions, the correlation of {first.name} and {second.name} can "
-            f"only run from {least[at]:.3g} to {most[at]:.3g}, and "
-            f"{np.broadcast_to(correlation, outside.shape)[at]:.3g} was asked for. "
-            "Change the covariance or the distributions."
+            f"only run from {least[at]:.3g} to {most[at]:.3g}, and {correlation[at]:.3g} was asked "
+            "for. Change the covariance or the distributions."
         )
+    low, high = np.full(most.shape, -1.0), np.ones(most.shape)
     for _ in range(50):
         middle = (low + high) / 2
         over = natural(middle) > correlation
         low, high = np.where(over, low, middle), np.where(over, middle, high)
     return np.where((most > 0) & (correlation != 0), (low + high) / 2, 0.0)
+
+
+def _natural_correlation(first: Distribution, second: Distribution) -> Callable[[Array], Array]:
+    """As a function of the latent one: Mehler's series, which for lognormals has a closed form."""
+    if type(first) is type(second) is Lognormal:
+        a, b = (
+            law.covariance_of("", "") / np.maximum(law.mean, 1e-150) ** 2 for law in (first, second)
+        )
+        logs, scale = np.sqrt(np.log1p(a) * np.log1p(b)), np.sqrt(a) * np.sqrt(b)
+        return lambda latent: np.expm1(latent * logs) / np.where(scale > 0, scale, np.inf)
+    terms = 2000 if isinstance(first, Discrete) and isinstance(second, Discrete) else 80
+    series = _hermite_coefficients(first, terms) * _hermite_coefficients(second, terms)
+    powers = np.arange(1, terms + 1)
+    return lambda latent: np.asarray((series * latent[..., None] ** powers).sum(axis=-1))
+
+
+def nearest_possible(latent: Array) -> Array:
+    """Shrink correlations that are impossible together by one common factor."""
+    lowest = np.minimum(np.linalg.eigvalsh(latent)[..., :1, None], 0)
+    return np.asarray((latent - lowest * np.eye(latent.shape[-1])) / (1 - lowest))
 
 
 def _hermite_coefficients(law: Distribution, terms: int) -> Array:

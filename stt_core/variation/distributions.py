@@ -29,6 +29,9 @@ class Distribution(SpatialVariation):
     Inside ``quantile``, each of ``mean``, ``variance``, ``sd`` and ``cv`` is a single number, and
     the variance is above 0. A subclass that sets ``vectorised`` gets them as they were
     given, and must then let arrays of them broadcast against the scores' leading axes.
+
+    ``normalised_by`` may name the scale on which the distribution is about normal: ``natural``,
+    ``cbrt`` or ``log``. Intervals from a survey then work on that scale, and need not guess one.
     """
 
     name: str = attrs.field(validator=attrs.validators.instance_of(str))
@@ -40,6 +43,7 @@ class Distribution(SpatialVariation):
     _spreads: ClassVar[tuple[str, ...]] = ("variance", "sd", "cv")
     _positive: ClassVar[bool] = False
 
+    normalised_by: ClassVar[str | None] = None
     _on_arrays: ClassVar[tuple[str, ...]] = ("quantile",)
 
     def __attrs_post_init__(self) -> None:
@@ -170,6 +174,7 @@ def _times(mean: Any, relative: Array) -> Array:
 class Normal(Distribution):
     """Normal variation, given ``variance``, ``sd`` or ``cv``. It reaches negative values."""
 
+    normalised_by = "natural"
     vectorised = True
 
     def quantile(self, scores: Array) -> Array:
@@ -186,6 +191,7 @@ class Lognormal(Distribution):
     log_variance: Any = spread_field()
 
     _spreads = (*Distribution._spreads, "log_variance")
+    normalised_by = "log"
     _positive = True
     vectorised = True
 
@@ -209,6 +215,7 @@ class Gamma(Distribution):
     shape: Any = spread_field()
 
     _spreads = (*Distribution._spreads, "shape")
+    normalised_by = "cbrt"
     _positive = True
     vectorised = True
 

@@ -36,6 +36,8 @@ class Joint(SpatialVariation):
     covariances: Pairs = attrs.field(factory=dict, converter=as_pairs)
     correlations: Pairs = attrs.field(factory=dict, converter=as_pairs, kw_only=True)
     _measured: tuple[Measurement, ...] = attrs.field(default=(), converter=_as_tuple, kw_only=True)
+    # Estimated covariances are held at what the distributions can reach, and not refused.
+    _estimated: bool = attrs.field(default=False, kw_only=True, repr=False, alias="_estimated")
 
     vectorised = True
 
@@ -70,7 +72,10 @@ class Joint(SpatialVariation):
     def _latent(self) -> Pairs:
         return {
             (a, b): copula.latent_correlation(
-                self._laws[a], self._laws[b], moments.correlation_of(self, a, b)
+                self._laws[a],
+                self._laws[b],
+                moments.correlation_of(self, a, b),
+                hold=self._estimated,
             )
             for a, b in self._pairs
         }
@@ -105,7 +110,8 @@ class Joint(SpatialVariation):
         if linked:
             order = sorted(linked, key=lambda n: (not isinstance(self._laws[n], Discrete), n))
             latent = self._latent
-            yield order, moments.matrix_of(order, lambda *p: latent.get(pair_key(*p), np.zeros(())))
+            matrix = moments.matrix_of(order, lambda *p: latent.get(pair_key(*p), np.zeros(())))
+            yield order, copula.nearest_possible(matrix) if self._estimated else matrix
         owners = {id(self._owners[name]): self._owners[name] for name in names}
         for owner in owners.values():
             if own := [

@@ -21,6 +21,7 @@ from stt_core.tables.columns import (
     select,
     source_of,
 )
+from stt_core.variation.counting import counting_note, noise_share
 from stt_core.variation.pointwise import shifted_and_stretched
 
 
@@ -172,7 +173,9 @@ class Sample(SpatialVariation):
     @property
     def notes(self) -> tuple[str, ...]:
         lone = ["The table has one usable row, so nothing varies."] if len(self.data) == 1 else []
-        return (*self._notes, *self.data.notes, *lone)
+        shares = {name: noise_share(values) for name, values in self.points.values.items()}
+        counts = [counting_note(name, share) for name, share in shares.items() if share]
+        return (*self._notes, *self.data.notes, *lone, *counts)
 
     def mean_of(self, name: str) -> Array:
         return self.points.mean_of(name)

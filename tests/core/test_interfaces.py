@@ -41,6 +41,8 @@ class Handing(stt.Estimator):
 
 
 class OwnGamma(stt.Distribution):
+    normalised_by = "cbrt"
+
     def quantile(self, scores):
         shape = math.pow(self.cv, -2)  # Only for single numbers.
         return stats.gamma.isf(stats.norm.sf(scores), shape) * self.mean / shape

@@ -93,6 +93,8 @@ def _variation(
     closure: str | None,
 ) -> stt.SpatialVariation:
     """The example's variation, or a new one, with whatever the options say instead."""
+    if shapes == "empirical":
+        raise InputError("An empirical distribution needs a table.")
     example = example and moved(example, {}, {})  # Nested levels become their total.
     known = example.names if example else ()
     usual = [name for name in model.states if name in known] or model.states

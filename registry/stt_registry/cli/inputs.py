@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 import stt_core as stt
-from stt_core.errors import InputError
+from stt_core.errors import InputError, require_known
 from stt_core.models.parser import parse
-from stt_core.tables.columns import standing_of
+from stt_core.tables.columns import find_column, standing_of
 from stt_registry.catalogue import get_distributions, get_model
 
 
@@ -84,7 +84,27 @@ def one_or_by_name(given: Sequence[str] | None, option: str) -> str | dict[str, 
 
 def distributions(given: Sequence[str] | None) -> Any:
     """Look up the kinds of variation that ``--distribution`` names."""
-    return get_distributions(one_or_by_name(given, "--distribution"))
+    kinds = one_or_by_name(given, "--distribution")
+    return kinds if kinds == "empirical" else get_distributions(kinds)
+
+
+def position_columns(given: Sequence[str] | None, table: pd.DataFrame) -> list[str]:
+    """Read each ``COLUMN``, or ``X,Y``."""
+    parts = ([text] if find_column(table, text) else text.split(",") for text in given or ())
+    return [column.strip() for columns in parts for column in columns]
+
+
+def with_errors(
+    model: stt.LocalModel, values: Mapping[str, Any], se: Sequence[str] | None
+) -> dict[str, Any]:
+    """Parameters' values, each with any standard error that ``--se`` gives it."""
+    parameters, known = dict(values), {**model.values, **values}
+    for name, error in numbers(se, "--se").items():
+        require_known("parameter for --se", [name], model.inputs)
+        if name not in known:
+            raise InputError(f"--se {name} needs its value too, as --param {name}=...")
+        parameters[name] = {"value": known[name], "se": error}
+    return parameters
 
 
 def limits(text: str, option: str) -> tuple[float | None, float | None]:

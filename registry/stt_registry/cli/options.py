@@ -52,6 +52,17 @@ Distribution = Annotated[
     list[str] | None,
     repeated("[X=]KIND", "gamma, lognormal, normal, poisson, negbin or two-point."),
 ]
+Nest = Annotated[str | None, Option(metavar="A/B/C", help="Label columns, outermost first.")]
+Transform = Annotated[list[str] | None, repeated("[X=]KIND", "log, log1p or sqrt; not for counts.")]
+CountError = Annotated[
+    list[str] | None, repeated("[X=]KIND", "poisson or negbin: the values are sampled counts.")
+]
+Effort = Annotated[
+    str | None, Option(metavar="COLUMN", help="The area, volume or time behind each count.")
+]
+Position = Annotated[
+    list[str] | None, repeated("COLUMN", "Where or when each row is, for autocorrelation.")
+]
 Role = Annotated[
     list[str] | None, repeated("X=ROLE", "For comparisons: density, environment or competition.")
 ]

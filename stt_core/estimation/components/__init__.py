@@ -16,6 +16,17 @@ def components(
     nest: str | Sequence[str] = (),
     method: Method = "reml",
     transform: str | Mapping[str, str] | None = None,
+    error: str | Mapping[str, str] | None = None,
+    effort: str | None = None,
+    position: str | Sequence[str] = (),
 ) -> xr.Dataset:
     """Split variances and covariances among nested levels. See ``Components``."""
-    return Components(values, nest, method=method, transform=transform).estimate(table)
+    return Components(
+        values,
+        nest,
+        method=method,
+        transform=transform,
+        error=error,
+        effort=effort,
+        position=position,
+    ).estimate(table)

@@ -9,37 +9,40 @@ from typing import Literal, TypeAlias
 import attrs
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from stt_core.errors import InputError, require_known
-from stt_core.estimation.components import findings
-from stt_core.estimation.components.spatial import (
-    Recipe,
-    Shape,
-    spatial_levels,
-)
-from stt_core.estimation.components.survey import Survey, Variances
-from stt_core.estimation.components.transforms import natural_moments, transformed
-from stt_core.interfaces import Estimator, Finding, LocalModel, Numbers, SpatialVariation
-from stt_core.models.parser import parse
+from stt_core.estimation.components.finding import ComponentsFinding, numbers_from
+from stt_core.estimation.components.scaled import Estimates, ScaledSurvey
+from stt_core.estimation.components.spatial import Recipe, Shape, spatial_levels
+from stt_core.estimation.components.survey import Survey
+from stt_core.estimation.components.transforms import TRANSFORMS
+from stt_core.interfaces import Estimator, LocalModel
 from stt_core.quantities import Array, Values, one_of
-from stt_core.result import make_result
-from stt_core.tables.columns import as_table, select, split_path
+from stt_core.tables.columns import Columns, as_table, numbers_in, select, split_path
+from stt_core.tables.positions import positions_in
+from stt_core.variation.distributions import Lognormal
 
 Method = Literal["reml", "anova"]
 Named: TypeAlias = str | Sequence[str] | Mapping[str, str]
+ByName: TypeAlias = str | Mapping[str, str] | None
+COUNT_ERRORS = ("poisson", "negbin")
 
 
 def as_named_columns(given: Named) -> dict[str, str]:
     """Accept one column, several, or columns under the model's own names."""
     if isinstance(given, Mapping):
         return dict(given)
-    return {column: column for column in ([given] if isinstance(given, str) else given)}
+    return {column: column for column in as_columns(given)}
+
+
+def as_columns(given: str | Sequence[str] | None) -> tuple[str, ...]:
+    """Accept one column, several or none."""
+    return (given,) if isinstance(given, str) else tuple(given or ())
 
 
 @attrs.frozen
 class Components(Estimator):
-    """Variance components by REML or ANOVA; covariance components by ANOVA's mean products.
+    """Variance components by REML or ANOVA, or of the density behind counts.
 
     Attributes:
         values: Columns, or ``{name: column}``. Each may be missing on some rows, or be constant
@@ -47,11 +50,16 @@ class Components(Estimator):
         nest: Label columns from the outermost in, as ``"site/plot"``. Labels may repeat within
             different parents. What varies among rows of the innermost unit is ``residual``.
         transform: ``log``, ``log1p`` or ``sqrt``, for all values or by name.
+        error: ``poisson`` or ``negbin``, for all values or by name. They are then counts: noisy
+            samples of a lognormal density, whose components are on the log scale.
+        effort: The column of each count's area, volume or time. Density is per unit of it.
+        position: The column or columns that say where or when each row is. Correlation between
+            units is then estimated, and allowed for.
 
     These say how an analysis turns the components into variation:
         acts_at: The level at which the nonlinearity acts. Levels below it are sampling error.
         distribution: A kind such as ``Lognormal``, one for each name, or ``"empirical"`` for the
-            units' own means with their sampling error shrunk away.
+            units' own means with their sampling error taken out. For counts it is lognormal.
         measured: Pairs (function, partner) whose covariance is measured directly, at the fitted
             parameters. The function is a formula, or the name of a process that is proportional to
             the partner. See ``MeasuredCovariance``.
@@ -60,7 +68,10 @@ class Components(Estimator):
     values: dict[str, str] = attrs.field(converter=as_named_columns)
     nest: tuple[str, ...] = attrs.field(default=(), converter=split_path)
     method: Method = attrs.field(default="reml", kw_only=True, validator=one_of("method", Method))
-    transform: str | Mapping[str, str] | None = attrs.field(default=None, kw_only=True)
+    transform: ByName = attrs.field(default=None, kw_only=True)
+    error: ByName = attrs.field(default=None, kw_only=True)
+    effort: str | None = attrs.field(default=None, kw_only=True)
+    position: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=as_columns)
     acts_at: str | None = attrs.field(default=None, kw_only=True)
     distribution: Shape | Literal["empirical"] = attrs.field(default=None, kw_only=True)
     measured: Sequence[Sequence[str]] = attrs.field(default=(), kw_only=True)
@@ -74,45 +85,115 @@ class Components(Estimator):
             raise InputError("The innermost level is called residual. Rename that column.")
         if isinstance(self.distribution, str) and self.distribution != "empirical":
             raise InputError("distribution takes a kind such as stt.Gamma, or 'empirical'.")
-        for by_name in (self.transform, self.distribution):
+        for by_name in (self.transform, self.error, self.distribution):
             if isinstance(by_name, Mapping):
                 require_known("value", by_name, self.values)
+        require_known("transform", filter(None, map(self.transform_of, self.values)), TRANSFORMS)
+        require_known("error for counts", self._errors.values(), COUNT_ERRORS)
         spatial_levels((*self.nest, "residual"), self.acts_at)
+        if self.effort and not self._errors:
+            raise InputError("--effort goes with counts. Add --error poisson or --error negbin.")
+        if self.measured and (self._errors or self.position):
+            raise InputError("A measured covariance cannot be combined with error or position.")
+        if self._errors and self.method == "anova":
+            raise InputError("Counts are fitted by maximum likelihood. Leave out --method anova.")
+        for name in self._errors:
+            if self.transform_of(name):
+                raise InputError(
+                    f"{name} has --error {self._errors[name]}, which works on the log scale "
+                    "itself. Leave out its transform."
+                )
 
     def transform_of(self, name: str) -> str | None:
         """One value's transform."""
-        return self.transform.get(name) if isinstance(self.transform, Mapping) else self.transform
+        return _for_name(self.transform, name)
 
-    def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
-        data = select(as_table(table), self.values, self.nest, ragged=True)
+    @property
+    def _errors(self) -> dict[str, str]:
+        return {name: error for name in self.values if (error := _for_name(self.error, name))}
+
+    def find(self, table: pd.DataFrame, model: LocalModel | None) -> ComponentsFinding:
+        scaled = self._scaled(as_table(table))
+        recipe = self._recipe(scaled.survey.levels, model)
+        settings = {
+            "nest": self.nest,
+            "method": self.method,
+            "transform": {name: self.transform_of(name) for name in self.values},
+            "error": self._errors,
+            "effort": self.effort,
+            "position": self.position,
+        }
+        fixed = model.values if model else {}
+        return ComponentsFinding.of(scaled, recipe, self.nest[:1], fixed, settings)
+
+    def numbers(
+        self,
+        survey: ScaledSurvey,
+        parts: Mapping[str, Estimates],
+        counts: Array,
+        parameters: Values,
+    ) -> dict[str, Array]:
+        """Natural-scale means and covariances, and what else the variation needs."""
+        recipe = self._recipe(survey.survey.levels, None)
+        return numbers_from(survey, recipe, parts, counts, parameters)
+
+    @property
+    def _rows_are_patches(self) -> bool:
+        return not self.nest or self.acts_at == "residual"
+
+    def _scaled(self, table: pd.DataFrame) -> ScaledSurvey:
+        survey = Survey.of(select(table, self.values, self.nest, ragged=True), self.nest)
+        data, errors = survey.data, self._errors
         for name, values in data.values.items():
             if np.isnan(values).all():
                 raise InputError(f"{data.source}: {self.values[name]!r} has no values.")
-        measured = [_written_out(model, *pair) for pair in self.measured]
-        survey, fixed = Survey.of(data, self.nest), model.values if model else {}
-        return ComponentsFinding.of(attrs.evolve(self, measured=measured), survey, fixed)
+        count_levels = len(self.nest) + self._rows_are_patches
+        if self._rows_are_patches and errors.keys() == self.values.keys():
+            survey = attrs.evolve(survey, levels=(*self.nest, "row"))  # Counts have no residual.
+        for name in errors:
+            _require_counts(survey, name, count_levels)
+        return ScaledSurvey(
+            survey,
+            self.method,
+            {name: "log" if name in errors else self.transform_of(name) for name in self.values},
+            errors,
+            count_levels,
+            self._effort(table, data),
+            positions_in(table, self.position, data) if self.position else None,
+        )
 
-    def numbers(
-        self, survey: Survey, parts: Mapping[str, Variances], counts: Array, parameters: Values
-    ) -> dict[str, Array]:
-        """Natural-scale means and covariances, and what else the variation needs."""
-        moments = [
-            natural_moments(part.mean, part.variance, self.transform_of(name))
-            for name, part in parts.items()
-        ]
-        means, variances = zip(*moments, strict=True)
-        numbers = {
-            "mean": np.stack(means, axis=-1),
-            "covariance": survey.matrices(survey.data.values, variances, counts),
-        }
-        spatial = spatial_levels(survey.levels, self.acts_at)
-        if self.distribution == "empirical":
-            rows, _ = survey.unit_means(next(iter(survey.data.values.values())), spatial - 1)
-            numbers["weights"] = counts[:, survey.codes[0][rows]]
-        if self.measured:
-            by_level = [_measure(survey, f, y, counts, parameters) for f, y in self.measured]
-            numbers["measured"] = np.stack(by_level, axis=-1)[:, :spatial].sum(axis=1)
-        return numbers
+    def _effort(self, table: pd.DataFrame, data: Columns) -> Array:
+        if not self.effort:
+            return np.ones(len(data))
+        effort = numbers_in(table, self.effort)[data.positions]
+        counted = ~np.isnan([data.values[name] for name in self._errors]).all(axis=0)
+        data.require((effort > 0) | ~counted, self.effort, "each count needs an effort above 0")
+        return np.where(counted, effort, 1.0)
+
+    def _recipe(self, levels: tuple[str, ...], model: LocalModel | None) -> Recipe:
+        acts_at, distribution = self.acts_at, self.distribution
+        if self._errors.keys() == self.values.keys():
+            distribution = distribution or Lognormal
+            acts_at = levels[-1] if self._rows_are_patches else acts_at or self.nest[-1]
+        elif isinstance(distribution, Mapping):
+            distribution = {**dict.fromkeys(self._errors, Lognormal), **distribution}
+        measured = [_written_out(model, *pair) for pair in self.measured]
+        return Recipe(tuple(self.values), levels, acts_at, distribution, measured)
+
+
+def _for_name(given: ByName, name: str) -> str | None:
+    return given.get(name) if isinstance(given, Mapping) else given
+
+
+def _require_counts(survey: Survey, name: str, levels: int) -> None:
+    data = survey.data
+    counts, is_missing = data.values[name], np.isnan(data.values[name])
+    data.require(is_missing | (counts >= 0), name, "a count cannot be negative")
+    advice = "a count is a whole number. Give the counts themselves, and their areas with --effort"
+    data.require(is_missing | (counts % 1 == 0), name, advice)
+    if not np.nansum(counts):
+        raise InputError(f"{data.source}: {data.origins[name]!r} is 0 in every row.")
+    survey.require_replication(name, np.flatnonzero(~is_missing), levels - 1)
 
 
 def _written_out(model: LocalModel | None, function: str, partner: str) -> tuple[str, str]:
@@ -121,107 +202,3 @@ def _written_out(model: LocalModel | None, function: str, partner: str) -> tuple
         if process.name == function and process.text:
             return re.sub(rf"\b{re.escape(partner)}\b", "1", process.text), partner
     return function, partner
-
-
-def _measure(
-    survey: Survey, function: str, partner: str, counts: Array, parameters: Values
-) -> Array:
-    """The components (batch, level) of Cov(function, partner)."""
-    expression, columns = parse(function), survey.data.values
-    known = {**{k: np.asarray(v)[..., None] for k, v in parameters.items()}, **columns}
-    require_known("name in a measured covariance", [*expression.names, partner], known)
-    sources = [columns[name] for name in expression.names if name in columns]
-    if not sources or partner not in columns:
-        raise InputError(f"Both sides of Cov({function}, {partner}) must use a column.")
-    return survey.covariances(expression(known), columns[partner], counts, sources)[0]
-
-
-@attrs.frozen(eq=False)
-class ComponentsFinding(Finding):
-    """A survey's components, with all that is needed to estimate them again.
-
-    Attributes:
-        scaled: Each variable on the scale of the analysis.
-        unit_means: Each variable's means (variable, unit) where the nonlinearity acts.
-        fixed: The parameters that a measured covariance may use.
-    """
-
-    result: xr.Dataset
-    numbers: Numbers
-    units: tuple[str, ...]
-    estimator: Components
-    recipe: Recipe
-    survey: Survey
-    scaled: Mapping[str, Array]
-    unit_means: Array
-    fixed: Values
-
-    vectorised = True
-
-    @classmethod
-    def of(cls, estimator: Components, survey: Survey, fixed: Values) -> ComponentsFinding:
-        """Estimate every component, and label them."""
-        names, method, once = tuple(estimator.values), estimator.method, survey.once
-        transforms = {name: estimator.transform_of(name) for name in names}
-        scaled = {name: transformed(survey.data, name, transforms[name]) for name in names}
-        parts = {name: survey.variances(name, scaled[name], once, method) for name in names}
-        for name, part in parts.items():
-            if np.isnan(part.variance).any():
-                raise InputError(f"REML did not converge for {name}. Try --method anova.")
-        numbers = {k: v[0] for k, v in estimator.numbers(survey, parts, once, fixed).items()}
-        if not all(np.isfinite(array).all() for array in numbers.values()):
-            raise InputError("The moments are not finite on the natural scale. Drop the transform.")
-        recipe = Recipe(
-            names, survey.levels, estimator.acts_at, estimator.distribution, estimator.measured
-        )
-        unit_means = _unit_means(survey, recipe)
-        dataset = findings.label(survey, scaled, parts, numbers, method, bool(estimator.transform))
-        if estimator.distribution is not None:
-            dataset = findings.with_unit_means(dataset, unit_means)
-        inputs = {
-            **survey.data.describe(),
-            **recipe.describe(numbers),
-            "nest": estimator.nest,
-            "method": method,
-            "transform": transforms,
-            "explanations": list(findings.explanations(survey, parts)),
-        }
-        notes = [*findings.doubts(survey, scaled, dataset), *survey.data.notes]
-        result = make_result("components", dataset, inputs=inputs, warnings=notes)
-        units = estimator.nest[: len(estimator.nest) - len(survey.levels) + 2]
-        return cls(result, numbers, units, estimator, recipe, survey, scaled, unit_means, fixed)
-
-    def within(self, units: tuple[str, ...]) -> ComponentsFinding:
-        """If they are an inner level, the levels above it are merged into it."""
-        survey = self.survey
-        if not units or units[-1] not in survey.levels[1:-1]:
-            return self
-        kept = slice(survey.levels.index(units[-1]), None)
-        merged = Survey(survey.data, survey.levels[kept], survey.codes[kept])
-        return ComponentsFinding.of(self.estimator, merged, self.fixed)
-
-    def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
-        survey, method = self.survey, self.estimator.method
-        counts = survey.unit_counts(counts)
-        with np.errstate(all="ignore"):
-            parts = {n: survey.variances(n, v, counts, method) for n, v in self.scaled.items()}
-            return self.estimator.numbers(survey, parts, counts, {**self.fixed, **earlier})
-
-    def variation(self, numbers: Numbers) -> SpatialVariation:
-        return self.recipe.variation({**numbers, "unit_means": self.unit_means})
-
-
-def _unit_means(survey: Survey, recipe: Recipe) -> Array:
-    """Each variable's means (variable, unit) where the nonlinearity acts; NaN if not measured."""
-    level = spatial_levels(survey.levels, recipe.acts_at) - 1
-    codes = survey.codes[level]
-    means = np.full((len(recipe.names), codes[-1] + 1), np.nan)
-    for at, values in enumerate(survey.data.values.values()):
-        rows, own = survey.unit_means(values, level)
-        means[at, codes[rows]] = own
-    if recipe.distribution == "empirical" and np.isnan(means).any():
-        raise InputError(
-            f"An empirical distribution needs every value on every {survey.levels[level]}. "
-            "Name a distribution instead."
-        )
-    return means

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import attrs
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stt_core.errors import InputError
-from stt_core.estimation.components.estimator import as_named_columns
+from stt_core.estimation.components.autocorrelation import serial_correlation
+from stt_core.estimation.components.doubts import heavy_tails, series_note
+from stt_core.estimation.components.estimator import Components, as_columns, as_named_columns
+from stt_core.estimation.components.finding import MANY_UNITS, ComponentsFinding
 from stt_core.interfaces import Estimator, Finding, LocalModel, Numbers, SpatialVariation
 from stt_core.quantities import BOUNDS, Array, Values, check_level
 from stt_core.result import make_result
-from stt_core.tables.columns import as_table, select, split_path
+from stt_core.tables.columns import as_table, select, split_path, unit_codes
 from stt_core.variation.sample import Sample
 
 
@@ -20,11 +25,13 @@ from stt_core.variation.sample import Sample
 class SampleMoments(Estimator):
     """The rows as the distribution itself, with divisor n. Sampling error counts as variation.
 
-    Without ``values``, each of the model's inputs that has a column of its own name varies.
+    Without ``values``, each of the model's inputs that has a column of its own name varies. With
+    ``position``, the intervals allow for correlation between rows that lie close together.
     """
 
     values: dict[str, str] = attrs.field(factory=dict, converter=as_named_columns)
     weight: str | None = attrs.field(default=None, kw_only=True)
+    position: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=as_columns)
 
     uses_model = True
 
@@ -52,7 +59,14 @@ class SampleMoments(Estimator):
             "columns_listed": bool(self.values),
         }
         result = make_result("components", dataset, inputs=inputs, warnings=sample.notes)
-        return SampleFinding(result, {}, sample)
+        if not self.position:
+            return SampleFinding(result, {}, sample)
+        if self.weight:
+            raise InputError("A weight cannot be combined with position. Leave one out.")
+        columns = {name: sample.data.origins[name] for name in sample.names}
+        series = Components(columns, position=self.position, distribution="empirical")
+        rows = sample.table.iloc[sample.data.positions]
+        return SeriesFinding(result, {}, sample, series.find(rows, None))
 
 
 @attrs.frozen(eq=False)
@@ -62,8 +76,29 @@ class SampleFinding(Finding):
     result: xr.Dataset
     numbers: Numbers
     sample: Sample
+    clusters: tuple[str, ...] = attrs.field(default=(), kw_only=True)
 
     vectorised = True
+
+    def within(self, units: tuple[str, ...]) -> SampleFinding:
+        return attrs.evolve(self, clusters=units)
+
+    def doubts(self, resampled: bool) -> Iterator[str]:
+        data = self.sample.data
+        units = pd.factorize(unit_codes(self.sample.table, self.clusters)[data.positions])[0]
+        count, unit = units.max() + 1, self.clusters[-1] if self.clusters else "row"
+        if count < MANY_UNITS:
+            yield (
+                f"Resampling {count} {unit} units, with no distribution, gives intervals that are "
+                "too narrow: so few seldom show the tail. Name one, such as distribution = "
+                '"lognormal" (--distribution)'
+                + (", with the units as nest." if self.clusters else ".")
+            )
+        for name in self.sample.names:
+            values = data.values[name]
+            yield from heavy_tails(name, values)
+            if correlation := serial_correlation(np.bincount(units, values) / np.bincount(units)):
+                yield series_note(name, unit, correlation)
 
     def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
         data = self.sample.data
@@ -76,6 +111,34 @@ class SampleFinding(Finding):
         if not numbers:
             return self.sample
         return attrs.evolve(self.sample.points, weights=numbers["weights"])
+
+
+@attrs.frozen(eq=False)
+class SeriesFinding(Finding):
+    """A sample whose rows have positions. Its draws move it to drawn means and variances."""
+
+    result: xr.Dataset
+    numbers: Numbers
+    sample: Sample
+    components: ComponentsFinding
+
+    vectorised = True
+
+    @property
+    def draw_method(self) -> str:
+        return self.components.draw_method
+
+    def draw(self, count: int, generator: np.random.Generator, earlier: Values) -> Numbers:
+        return self.components.draw(count, generator, earlier)
+
+    def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
+        return self.components.refit(counts, generator, earlier)
+
+    def doubts(self, resampled: bool) -> Iterator[str]:
+        return self.components.position_doubts()
+
+    def variation(self, numbers: Numbers) -> SpatialVariation:
+        return self.components.variation(numbers) if numbers else self.sample
 
 
 @attrs.frozen

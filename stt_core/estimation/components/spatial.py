@@ -1,18 +1,24 @@
 """From estimated components to the variation that an average needs."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
-from itertools import combinations_with_replacement
+from itertools import combinations, combinations_with_replacement
 from typing import Any, Literal, TypeAlias
 
 import attrs
 import numpy as np
 
-from stt_core.errors import unknown_name
+from stt_core.errors import require_known
+from stt_core.estimation.components.empirical import with_moments
 from stt_core.interfaces import Numbers, SpatialVariation
 from stt_core.quantities import Array
-from stt_core.variation.families import Family, family_name
+from stt_core.variation import copula
+from stt_core.variation.distributions import Distribution
+from stt_core.variation.families import Family, family_name, with_distribution
 from stt_core.variation.joint import Joint
 from stt_core.variation.measured import MeasuredCovariance
+from stt_core.variation.moments import Moments
 from stt_core.variation.nested import Nested
 from stt_core.variation.sample import Points
 
@@ -32,8 +38,7 @@ def spatial_levels(levels: Sequence[str], acts_at: str | None) -> int:
     """How many levels are spatial variation. By default all but the residual."""
     if acts_at is None:
         return max(len(levels) - 1, 1)
-    if acts_at not in levels:
-        raise unknown_name("level for acts_at", acts_at, levels)
+    require_known("level for acts_at", [acts_at], levels)
     return list(levels).index(acts_at) + 1
 
 
@@ -52,20 +57,113 @@ class Recipe:
     distribution: Shape | Literal["empirical"]
     measured: Sequence[Sequence[str]]
 
+    @property
+    def spatial_levels(self) -> int:
+        """How many of the levels are spatial variation."""
+        return spatial_levels(self.levels, self.acts_at)
+
+    def family_of(self, name: str) -> Family | None:
+        """The kind of distribution that is named for a variable, if any."""
+        if isinstance(self.distribution, Mapping):
+            return self.distribution.get(name)
+        return self.distribution if callable(self.distribution) else None
+
+    def normal_scale(self, name: str) -> str | None:
+        """The scale on which a variable's named distribution says that it is about normal."""
+        return getattr(self.family_of(name), "normalised_by", None)
+
     def variation(self, numbers: Numbers) -> SpatialVariation:
         """The variation among the units at which the nonlinearity acts."""
-        shape: Any = self.distribution
-        if shape == "empirical":
-            weights = numbers["weights"] / numbers["weights"].sum(axis=-1, keepdims=True)
-            shape = Points(dict(zip(self.names, numbers["unit_means"], strict=True)), weights)
-        nested = nested_variation(
-            self.names, self.levels, numbers["mean"], numbers["covariance"], self.acts_at, shape
-        )
+        levels, notes = self.levels[: self.spatial_levels], []
+        if self.acts_at is None and len(self.levels) > 1:
+            notes.append(
+                f"Variation among rows within a {levels[-1]} is taken as sampling error and left "
+                f"out. Confirm that with acts_at = {levels[-1]!r}; if each row is a patch, use "
+                "'residual'."
+            )
+        covariance = self._possible(numbers["covariance"][..., : len(levels), :, :], notes)
+        means = {name: numbers["mean"][..., at] for at, name in enumerate(self.names)}
+        shape: SpatialVariation | None = None
+        if self.distribution == "empirical":
+            shape = self._empirical(numbers, covariance.sum(axis=-3), notes)
+        elif self.distribution is not None:
+            shape, covariance = self._named(means, covariance, notes)
+        pairs = list(combinations_with_replacement(range(len(self.names)), 2))
+        components = {
+            level: {(self.names[i], self.names[j]): covariance[..., at, i, j] for i, j in pairs}
+            for at, level in enumerate(levels)
+        }
+        nested = Nested(means, components, distribution=shape, _notes=tuple(notes))
         measured = [
             MeasuredCovariance(function, partner, numbers["measured"][..., at])
             for at, (function, partner) in enumerate(self.measured)
         ]
         return Joint([nested], measured=measured) if measured else nested
+
+    def _possible(self, covariance: Array, notes: list[str]) -> Array:
+        """If the total is indefinite, covariances shrink by one factor and variances stay."""
+        total = covariance.sum(axis=-3)
+        varies = np.diagonal(total, axis1=-2, axis2=-1) > 0
+        possible = varies[..., :, None] & varies[..., None, :]
+        if np.any((total != 0) & ~possible):
+            notes.append(
+                "A variable with no spatial variance cannot covary: its covariances are set to 0."
+            )
+        lowest = lowest_eigenvalue(total * possible)
+        shrink = np.where(lowest < -1e-9, 1 / (1 - np.minimum(lowest, 0)), 1.0)
+        if np.any(shrink < 1):
+            notes.append(
+                f"The estimated covariance matrix of {', '.join(self.names)} is indefinite. It was "
+                f"repaired by multiplying every covariance by {shrink.min():.3g}; the variances "
+                "are unchanged."
+            )
+        is_variance = np.eye(len(self.names), dtype=bool)
+        factor = np.where(is_variance, 1.0, shrink[..., None, None] * possible)
+        return np.asarray(covariance * factor[..., None, :, :])
+
+    def _named(
+        self, means: Mapping[str, Array], covariance: Array, notes: list[str]
+    ) -> tuple[SpatialVariation, Array]:
+        """The named distributions, with each correlation held within what they can reach."""
+        total, covariance = covariance.sum(axis=-3), covariance.copy()
+        variances = {name: total[..., at, at] for at, name in enumerate(self.names)}
+        family: Any = self.distribution
+        alone = with_distribution(Moments(dict(means), variances), family)
+        if not isinstance(alone, Joint) or len(self.names) == 1:
+            return alone, covariance
+        held = {}
+        for (i, first), (j, second) in combinations(enumerate(alone.parts), 2):
+            assert isinstance(first, Distribution)
+            assert isinstance(second, Distribution)
+            wanted, scale = total[..., i, j], np.sqrt(total[..., i, i] * total[..., j, j])
+            least, most = copula.reachable(first, second)
+            allowed = np.clip(wanted, least * scale, most * scale)
+            kept = np.divide(allowed, wanted, out=np.ones(wanted.shape), where=wanted != 0)
+            covariance[..., i, j] *= kept[..., None]
+            held[first.name, second.name] = allowed
+            if kept.ndim == 0 and kept < 1 - 1e-6:
+                notes.append(
+                    f"The correlation of {first.name} and {second.name} is estimated as "
+                    f"{wanted / scale:.3g}, which these distributions cannot reach. It is held at "
+                    f"their limit of {allowed / scale:.3g}."
+                )
+        return Joint(alone.parts, held, _estimated=True), covariance
+
+    def _empirical(self, numbers: Numbers, total: Array, notes: list[str]) -> Points:
+        weights = numbers["weights"] / numbers["weights"].sum(axis=-1, keepdims=True)
+        values = with_moments(numbers["unit_means"], weights, numbers["mean"], total)
+        points = Points({name: values[..., at, :] for at, name in enumerate(self.names)}, weights)
+        if total.ndim == 2:
+            reached = np.array(
+                [[points.covariance_of(a, b) for b in self.names] for a in self.names]
+            )
+            if np.any(np.abs(reached - total) > 0.02 * np.sqrt(np.outer(*[np.diag(total)] * 2))):
+                notes.append(
+                    "The units' own values cannot reach the estimated variances and correlations "
+                    "without going below 0, so the exact terms are held at that limit. A named "
+                    "distribution may reach further."
+                )
+        return points
 
     def describe(self, numbers: Numbers) -> dict[str, Any]:
         """What a result records, so that this can be read back from it."""
@@ -76,71 +174,3 @@ class Recipe:
             kind = family_name(kind)
         measured = [[*pair, numbers["measured"][at]] for at, pair in enumerate(self.measured)]
         return {"acts_at": self.acts_at, "distribution": kind, "measured": measured}
-
-
-def nested_variation(
-    names: Sequence[str],
-    levels: Sequence[str],
-    means: Array,
-    covariance: Array,
-    acts_at: str | None,
-    distribution: Shape | Points,
-) -> Nested:
-    """Add up the spatial levels of ``covariance`` (..., level, variable, variable).
-
-    If the total is indefinite, covariances shrink by one common factor and variances stay.
-    """
-    count, notes = spatial_levels(levels, acts_at), []
-    if acts_at is None and len(levels) > 1:
-        notes.append(
-            f"Variation among rows within a {levels[-2]} is taken as sampling error and left out. "
-            f"Confirm that with acts_at = {levels[-2]!r}; if each row is a patch, use 'residual'."
-        )
-    covariance = covariance[..., :count, :, :]
-    total = covariance.sum(axis=-3)
-    varies = np.diagonal(total, axis1=-2, axis2=-1) > 0
-    possible = varies[..., :, None] & varies[..., None, :]
-    if np.any((total != 0) & ~possible):
-        notes.append(
-            "A variable with no spatial variance cannot covary: its covariances are set to 0."
-        )
-    lowest = lowest_eigenvalue(total * possible)
-    shrink = np.where(lowest < -1e-9, 1 / (1 - np.minimum(lowest, 0)), 1.0)
-    if np.any(shrink < 1):
-        notes.append(
-            f"The estimated covariance matrix of {', '.join(names)} is indefinite. It was repaired "
-            f"by multiplying every covariance by {shrink.min():.3g}; the variances are unchanged."
-        )
-    factor = np.where(np.eye(len(names), dtype=bool), 1.0, shrink[..., None, None] * possible)
-    covariance = covariance * factor[..., None, :, :]
-    pairs = list(combinations_with_replacement(range(len(names)), 2))
-    centre = {name: means[..., at] for at, name in enumerate(names)}
-    shape: Shape | SpatialVariation = distribution
-    if isinstance(distribution, Points):
-        variances = {name: total[..., at, at] for at, name in enumerate(names)}
-        shape = _stretched(distribution, centre, variances)
-    return Nested(
-        centre,
-        {
-            level: {(names[i], names[j]): covariance[..., at, i, j] for i, j in pairs}
-            for at, level in enumerate(levels[:count])
-        },
-        acts_at=levels[count - 1],
-        distribution=shape,
-        _notes=tuple(notes),
-    )
-
-
-def _stretched(units: Points, means: Mapping[str, Array], variances: Mapping[str, Array]) -> Points:
-    """Units' means, shrunk to shed their sampling error; never stretched into negative values."""
-    allowed = {}
-    for name, values in units.values.items():
-        allowed[name] = variances[name]
-        if values.min() >= 0:
-            lowest = np.where(units.weights > 0, values, np.inf).min(axis=-1)
-            with np.errstate(all="ignore"):
-                stretch = means[name] / (units.mean_of(name) - lowest) * (1 - 1e-12)
-                allowed[name] = np.fmin(
-                    variances[name], stretch**2 * units.covariance_of(name, name)
-                )
-    return units.rescaled(means, allowed)

@@ -76,11 +76,11 @@ class Survey:
         codes = np.array([level[rows] for level in self.codes[: depth + 1]])
         return np.asarray((codes[:, 1:] != codes[:, :-1]).sum(axis=1) + (len(rows) > 0))
 
-    def variances(self, name: str, values: Array, counts: Array, method: str) -> Variances:
-        """Variance components down to the variable's own level, and 0 below it."""
-        depth = self.depth(values)
-        rows, means = self.unit_means(values, depth)
-        for level in np.flatnonzero(np.diff(self.replication(rows, depth), prepend=1) <= 0):
+    def require_replication(self, name: str, rows: Codes, depth: int) -> None:
+        """Refuse a level, down to ``depth``, that has no more units than the one above it."""
+        lacking = np.flatnonzero(np.diff(self.replication(rows, depth), prepend=1) <= 0)
+        if lacking.size:
+            level = lacking[0]
             inside = f"in each {self.levels[level - 1]}" if level else "in all"
             unit = self.levels[level] if self.levels[level] != "residual" else "row"
             raise InputError(
@@ -88,6 +88,12 @@ class Survey:
                 "to estimate at that level. Take the level out of --nest, and list the rest from "
                 "the outermost in."
             )
+
+    def variances(self, name: str, values: Array, counts: Array, method: str) -> Variances:
+        """Variance components down to the variable's own level, and 0 below it."""
+        depth = self.depth(values)
+        rows, means = self.unit_means(values, depth)
+        self.require_replication(name, rows, depth)
         tree, centre = self._tree(rows, range(depth + 1)), means.mean()
         table = anova(tree, means, means, counts)
         variance, error = np.maximum(table.components, 0), table.std_error

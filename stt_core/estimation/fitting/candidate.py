@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from stt_core.errors import InputError
-from stt_core.estimation.fitting.families import NormalErrors
+from stt_core.estimation.fitting.families import Counts, NormalErrors
 from stt_core.estimation.fitting.problem import Problem
 from stt_core.estimation.fitting.search import find_optimum
 from stt_core.estimation.resampling import BOUNDS
@@ -30,6 +30,11 @@ class Candidate:
     point: Array
     dataset: xr.Dataset
     warnings: tuple[str, ...]
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        """The model's own parameters, which leaves out a negative binomial's size."""
+        return dict(zip(self.problem.free, self.point, strict=False))
 
 
 def errors_at(problem: Problem, point: Array, curvature: Array) -> tuple[Array, Flags]:
@@ -84,7 +89,16 @@ def fit_candidate(
     errors, flat = errors_at(problem, point, best.curvature[0])
     size = "size" if "size" not in problem.model.inputs else "negbin size"
     names = [*problem.free, *[size] * problem.has_size]
-    warnings = list(undecided(names, point, problem.lower, problem.upper, flat, profiles))
+    if (runaway := _separated(problem, point, loss, errors)).any():
+        errors = np.where(runaway, np.nan, errors)
+        warnings = [
+            f"The data are separated, so there is no finite estimate of "
+            f"{' or '.join(np.array(names)[runaway])}: the fit keeps improving as the counts are "
+            "predicted with certainty. The values shown are only where the search stopped. Report "
+            "the one-sided intervals, or add trials where the outcome changes."
+        ]
+    else:
+        warnings = list(undecided(names, point, problem.lower, problem.upper, flat, profiles))
     # On a ridge that runs off to infinity the likelihood settles, though the parameters do not.
     further = problem.solve(best.point, iterations=50).loss[0] if not best.converged[0] else loss
     if not best.converged[0] and (not warnings or further < loss - 1e-3):
@@ -118,6 +132,23 @@ def fit_candidate(
         coords={"parameter": np.array(names, dtype=str)},
     )
     return Candidate(problem, point, with_profiles(dataset, profiles), tuple(warnings))
+
+
+def _separated(problem: Problem, point: Array, loss: float, errors: Array) -> Flags:
+    """The parameters that run off to infinity, to make some counts all or nothing."""
+    family, loose = problem.family, ~(errors < 3 * np.abs(point)) & (point != 0)
+    loose[len(problem.free) :] = False
+    if not isinstance(family, Counts) or not loose.any():
+        return np.zeros(len(point), bool)
+    # They may run off together, as an intercept and a slope do, or each on its own.
+    for moved in (loose, *np.eye(len(point), dtype=bool)[loose]):
+        with np.errstate(all="ignore"):
+            means = problem.predict(np.where(moved, [[1.0], [1e-6]] * point, point)[None])[0]
+            here, nearer = family.variance(means, problem.size(point))
+        further = problem.solve(np.where(moved, 2 * point, point)[None], iterations=30)
+        if np.any((here < 1e-5) & (nearer > 100 * here)) and further.loss[0] < loss + 1e-6:
+            return np.asarray(moved & (np.abs(further.point[0]) > 1.5 * np.abs(point)))
+    return np.zeros(len(point), bool)
 
 
 def with_profiles(dataset: xr.Dataset, profiles: Profiles | None) -> xr.Dataset:

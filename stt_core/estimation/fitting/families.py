@@ -60,7 +60,7 @@ class Counts(Family):
 
     def scoring(self, mean: Array, weights: Array, size: Any = None) -> tuple[Array, Array]:
         variance = self.variance(mean, size)
-        precision = weights / np.where(variance > 0, variance, np.inf)
+        precision = weights / np.where(variance > 1e-200, variance, np.inf)
         return (mean - self.observed) * precision, precision
 
 
@@ -106,7 +106,7 @@ class LognormalErrors(NormalErrors):
         return 1e-18
 
     def loss(self, mean: Array, weights: Array, size: Any = None) -> Array:
-        return np.asarray(super().loss(mean, weights) + weights @ np.log(self.observed))
+        return np.asarray(super().loss(mean, weights) + np.vecdot(weights, np.log(self.observed)))
 
     def scoring(self, mean: Array, weights: Array, size: Any = None) -> tuple[Array, Array]:
         slope, precision = super().scoring(mean, weights)

@@ -19,7 +19,7 @@ from stt_core.estimation.fitting.observations import (
     Observations,
     observe,
 )
-from stt_core.estimation.fitting.outcome import Fit, assemble, with_estimates
+from stt_core.estimation.fitting.outcome import SUPPORTED, Fit, assemble, with_estimates
 from stt_core.estimation.fitting.problem import SIZE_BOUNDS, Problem
 from stt_core.interfaces import Estimator, LocalModel
 from stt_core.models.combined import add_models
@@ -88,9 +88,12 @@ class Likelihood(Estimator):
         seen = observe(table, columns, self.error, self.replicates, self.round_counts)
         ranked, doubts = self._rank(models, seen, fixed)
         name, best = next(iter(ranked.items()))
-        numbers = dict(zip(best.problem.free, best.point, strict=False))
-        known = {k: v for k, v in self.fixed.items() if k in models[name].inputs}
-        chosen = with_estimates(models[name], {**known, **numbers}, columns)
+        supported = {
+            key: (one, self._fitted_model(models[key], one, columns))
+            for key, one in ranked.items()
+            if one.dataset.aic <= best.dataset.aic + SUPPORTED
+        }
+        _, chosen = supported.pop(name)
         inputs = {
             **seen.data.describe(),
             "error": self.error,
@@ -105,7 +108,13 @@ class Likelihood(Estimator):
         result = make_result(
             "fit", dataset, model=chosen, inputs=inputs, warnings=[*notes, *doubts, *seen.notes]
         )
-        return Fit(result, numbers, chosen, self.replicates, best, seen)
+        return Fit(result, best.estimates, chosen, self.replicates, best, seen, table, supported)
+
+    def _fitted_model(
+        self, model: LocalModel, candidate: Candidate, columns: Mapping[str, str]
+    ) -> LocalModel:
+        held = {name: value for name, value in self.fixed.items() if name in model.inputs}
+        return with_estimates(model, {**held, **candidate.estimates}, columns)
 
     def _fixed_values(self, earlier: Sequence[LocalModel]) -> dict[str, float]:
         inherited = {name: value for stage in earlier for name, value in stage.values.items()}

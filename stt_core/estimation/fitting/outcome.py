@@ -1,17 +1,27 @@
 """What a fit leaves: the labelled ranking, the best model, and the means to refit it."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stt_core.estimation.fitting.candidate import Candidate
+from stt_core.estimation.fitting.families import NormalErrors
 from stt_core.estimation.fitting.observations import Observations
 from stt_core.estimation.fitting.problem import Problem
+from stt_core.estimation.fitting.wild import WildBootstrap
 from stt_core.interfaces import Finding, LocalModel, Numbers
 from stt_core.quantities import Array, Parameter, Values
+from stt_core.tables.columns import lies_within, unit_codes
+
+SUPPORTED = 4.0
+"""A candidate within this many AIC units of the best cannot be set aside."""
 
 
 def with_estimates(model: LocalModel, values: Values, columns: Mapping[str, str]) -> LocalModel:
@@ -20,7 +30,7 @@ def with_estimates(model: LocalModel, values: Values, columns: Mapping[str, str]
     for name, value in values.items():
         old = parameters.get(name, Parameter())
         wide = {"lower": min(old.lower, value), "upper": max(old.upper, value)}
-        parameters[name] = attrs.evolve(old, value=value, standing=None, **wide)
+        parameters[name] = attrs.evolve(old, value=value, se=None, standing=None, **wide)
     return attrs.evolve(model, parameters=parameters)
 
 
@@ -51,7 +61,12 @@ def assemble(ranked: Mapping[str, Candidate], seen: Observations, several: bool)
 
 @attrs.frozen(eq=False)
 class Fit(Finding):
-    """The best candidate. Resamples refit that one, so they leave out the doubt in choosing it."""
+    """One candidate: the best, or one of its rivals.
+
+    Attributes:
+        rows: The table that was fitted.
+        close: The other candidates that the data support, each with its fitted model.
+    """
 
     result: xr.Dataset
     numbers: Numbers
@@ -59,12 +74,50 @@ class Fit(Finding):
     units: tuple[str, ...]
     best: Candidate
     seen: Observations
+    rows: pd.DataFrame
+    close: Mapping[str, tuple[Candidate, LocalModel]]
+
+    @property
+    def rivals(self) -> dict[str, Fit]:
+        return {
+            name: attrs.evolve(self, numbers=one.estimates, model=model, best=one, close={})
+            for name, (one, model) in self.close.items()
+        }
+
+    def within(self, units: tuple[str, ...]) -> Fit:
+        if lies_within(unit_codes(self.rows, self.units), unit_codes(self.rows, units)):
+            return attrs.evolve(self, units=units)
+        return self
+
+    @cached_property
+    def _wild(self) -> WildBootstrap:
+        codes = unit_codes(self.rows, self.units)[self.seen.data.positions]
+        codes = np.where(codes < 0, -1 - np.arange(len(codes)), codes)  # Each is on its own.
+        return WildBootstrap.of(self.best, np.unique(codes, return_inverse=True)[1])
+
+    @property
+    def draw_method(self) -> str:
+        if isinstance(self.seen.family, NormalErrors) and self._wild.units.max() >= 2:
+            return "refits to a wild bootstrap of the residuals, with Student's t tails"
+        return ""
+
+    def perturbed(self, count: int, generator: np.random.Generator, earlier: Values) -> Problem:
+        """The problem, with a member for each new set of responses."""
+        problem = self.resampled(np.ones((count, len(self.rows))), earlier)
+        family = attrs.evolve(problem.family, observed=self._wild.responses(count, generator))
+        return attrs.evolve(problem, family=family)
+
+    def draw(self, count: int, generator: np.random.Generator, earlier: Values) -> Numbers:
+        return self.named(self.solve(self.perturbed(count, generator, earlier), self.best.point))
 
     def resampled(self, counts: Array, parameters: Values) -> Problem:
-        """The best candidate's problem, with a member for each resample."""
-        problem = self.best.problem
-        earlier = {k: v[:, None] for k, v in parameters.items() if k in problem.known}
-        earlier = {k: v for k, v in earlier.items() if k not in self.seen.data.values}
+        """The problem, with a member for each resample."""
+        problem, columns = self.best.problem, self.seen.data.values
+        earlier = {
+            name: values[:, None]
+            for name, values in parameters.items()
+            if name in problem.known and name not in columns
+        }
         weights = counts[:, self.seen.data.positions]
         return attrs.evolve(problem, weights=weights, known={**problem.known, **earlier})
 

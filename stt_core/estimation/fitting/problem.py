@@ -25,7 +25,7 @@ class Problem:
 
     Attributes:
         known: Columns (row,) and fixed numbers. One that differs among the members of a batch is
-            (batch, row) or (batch, 1), and so are ``weights``.
+            (batch, row) or (batch, 1), and so are ``weights`` and the family's observations.
         duration: If given, the model is a rate, integrated from the state's known value.
         typical: Each parameter's order of magnitude, which sets the step for one that is near 0.
         rough: Whether one-sided differences and a looser integration will do, as in refits.
@@ -104,6 +104,7 @@ class Problem:
             loss, gradient, curvature = map(np.concatenate, zip(*parts, strict=True))
             return loss, gradient, curvature
         count, weights = len(self.free), _own(self.weights, members)
+        family = attrs.evolve(self.family, observed=_own(self.family.observed, members))
         scale = np.maximum(np.abs(points), 1e-3 * self.typical)[:, :count]
         step = (2e-7 if self.rough else 2e-6) * np.where(scale > 0, scale, 1e-3)
         unit = np.eye(count, points.shape[1])
@@ -120,18 +121,18 @@ class Problem:
             change = np.where(np.isfinite(change), change, one_way)
         jacobian = np.moveaxis(change, 0, 1) / step[:, :, None]
         size = self.size(points)
-        slope, precision = self.family.scoring(mean, weights, size)
+        slope, precision = family.scoring(mean, weights, size)
         if not np.all(weights):
             jacobian = np.where(weights[..., None, :] > 0, jacobian, 0.0)
             slope, precision = (np.where(weights > 0, part, 0.0) for part in (slope, precision))
-        loss = self.family.loss(mean, weights, size)
+        loss = family.loss(mean, weights, size)
         gradient, curvature = np.zeros(points.shape), np.zeros((*points.shape, points.shape[1]))
         gradient[:, :count] = np.vecdot(jacobian, slope[:, None])
         curvature[:, :count, :count] = (jacobian * precision[..., None, :]) @ jacobian.mT
         if size is not None:
             # Size is orthogonal to the mean. Its curvature is taken on the log scale, where the
             # loss is nearer to a parabola.
-            up, down = (self.family.loss(mean, weights, size * np.exp(h)) for h in (1e-3, -1e-3))
+            up, down = (family.loss(mean, weights, size * np.exp(h)) for h in (1e-3, -1e-3))
             rise, bend = (up - down) / 2e-3, (up - 2 * loss + down) / 1e-6
             gradient[:, -1] = rise / points[:, -1]
             least = np.where(rise > 0, 1.3, 0.2) * np.abs(rise)

@@ -12,7 +12,7 @@ import xarray as xr
 from stt_core.errors import InputError, unknown_name
 from stt_core.estimation.fitting.families import NormalErrors
 from stt_core.estimation.fitting.likelihood import Likelihood
-from stt_core.estimation.fitting.outcome import Fit
+from stt_core.estimation.fitting.outcome import Fit, with_estimates
 from stt_core.estimation.fitting.problem import Problem
 from stt_core.interfaces import Estimator, Finding, LocalModel, Numbers
 from stt_core.quantities import Array, Values, one_of
@@ -56,24 +56,16 @@ class Simex(Estimator):
 
     def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
         naive = self.fit.find(table, model)
-        problem, point = naive.best.problem, naive.best.point
+        problem = naive.best.problem
         if not np.ndim(problem.known.get(self.variable, 0)):
             columns = [name for name, value in problem.known.items() if np.ndim(value)]
             raise unknown_name("predictor for SIMEX", self.variable, columns)
-        weights = problem.weights[None]
-        variance = self.sample_variance(naive, weights)
+        variance = self.sample_variance(naive, problem.weights[None])
         if np.isnan(variance).any():
             raise InputError("No patch has two samples, so give SIMEX its --simex-variance.")
-        generator, count = np.random.default_rng(self.seed), 2 * (self.simulations // 2)
-        noisy = self.noisy(naive, attrs.evolve(problem, weights=weights), count, generator)
-        refits = naive.solve(noisy, point)
+        count = 2 * (self.simulations // 2)
+        noisy, refits, path = self.simulate(naive)
         failed = int(np.isnan(refits[:, 0]).sum())
-        if np.isnan(refits[:, 0]).reshape(-1, count).mean(axis=1).max() > 0.5:
-            raise InputError(
-                f"SIMEX failed: {failed} of {len(refits)} refits did not converge. If additive "
-                f"error makes {self.variable} negative, try --simex-error multiplicative."
-            )
-        path = np.vstack([point, np.nanmean(refits.reshape(-1, count, point.size), axis=1)])
         estimate = np.clip(_TO_NO_ERROR @ path, problem.lower, problem.upper)
         errors = _standard_errors(naive, noisy, refits, count)
         notes = [f"{failed} of {len(refits)} SIMEX refits failed."] if failed else []
@@ -100,6 +92,22 @@ class Simex(Estimator):
             warnings=[*lines(naive.result, "warnings"), *notes],
         )
         return CorrectedFit(result, numbers, corrected, naive.units, self, naive)
+
+    def simulate(self, naive: Fit) -> tuple[Problem, Array, Array]:
+        """The problems with more error, their refits, and the mean estimates as the error grows."""
+        problem, point = naive.best.problem, naive.best.point
+        generator, count = np.random.default_rng(self.seed), 2 * (self.simulations // 2)
+        once = attrs.evolve(problem, weights=problem.weights[None])
+        noisy = self.noisy(naive, once, count, generator)
+        refits = naive.solve(noisy, point)
+        failed = np.isnan(refits[:, 0])
+        if failed.reshape(-1, count).mean(axis=1).max() > 0.5:
+            raise InputError(
+                f"SIMEX failed: {failed.sum()} of {len(refits)} refits did not converge. If "
+                f"additive error makes {self.variable} negative, try --simex-error multiplicative."
+            )
+        path = np.vstack([point, np.nanmean(refits.reshape(-1, count, point.size), axis=1)])
+        return noisy, refits, path
 
     def sample_variance(self, naive: Fit, weights: Array) -> Array:
         """The error variance of one sample in each resample: given, or pooled within patches."""
@@ -136,7 +144,8 @@ class Simex(Estimator):
 
         known = {name: repeated(value) for name, value in problem.known.items()}
         known[self.variable] = values.reshape(-1, sizes.size)
-        return attrs.evolve(problem, known=known, weights=repeated(problem.weights))
+        family = attrs.evolve(problem.family, observed=repeated(problem.family.observed))
+        return attrs.evolve(problem, family=family, known=known, weights=repeated(problem.weights))
 
     def _corrected(self, naive: Fit, estimate: Array, errors: Array, path: Array) -> xr.Dataset:
         from scipy.special import ndtri
@@ -188,9 +197,39 @@ class CorrectedFit(Finding):
     simex: Simex
     naive: Fit
 
+    @property
+    def rivals(self) -> dict[str, Finding]:
+        return {name: self._correct(rival) for name, rival in self.naive.rivals.items()}
+
+    def _correct(self, rival: Fit) -> Finding:
+        """A rival that SIMEX cannot correct still counts, as it was fitted."""
+        problem = rival.best.problem
+        if self.simex.variable not in problem.known:
+            return rival
+        try:
+            path = self.simex.simulate(rival)[2]
+        except InputError:
+            return rival
+        numbers = rival.named(np.clip(_TO_NO_ERROR @ path, problem.lower, problem.upper))
+        model = with_estimates(rival.model, numbers, {})
+        return attrs.evolve(self, numbers=numbers, model=model, naive=rival)
+
+    def within(self, units: tuple[str, ...]) -> CorrectedFit:
+        naive = self.naive.within(units)
+        return attrs.evolve(self, units=naive.units, naive=naive)
+
+    @property
+    def draw_method(self) -> str:
+        return self.naive.draw_method and f"{self.naive.draw_method}, each corrected by SIMEX"
+
+    def draw(self, count: int, generator: np.random.Generator, earlier: Values) -> Numbers:
+        return self._solve(self.naive.perturbed(count, generator, earlier), generator)
+
     def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
+        return self._solve(self.naive.resampled(counts, earlier), generator)
+
+    def _solve(self, problem: Problem, generator: np.random.Generator) -> Numbers:
         naive, count = self.naive, _SIMULATIONS_IN_A_RESAMPLE
-        problem = naive.resampled(counts, earlier)
         points = naive.solve(problem, naive.best.point)
         noisy = self.simex.noisy(naive, problem, count, generator)
         refits = naive.solve(noisy, np.repeat(points, len(noisy.weights) // len(points), axis=0))

@@ -71,7 +71,8 @@ def _source(variation: dict[str, Any]) -> str:
 def _interval_methods(intervals: dict[str, Any], seed: Any) -> str:
     sources = intervals.get("sources", [])
     level, count, failed = intervals["level"] * 100, intervals["resamples"], intervals["failed"]
-    held = "" if intervals["refitted"] else " Parameters were held fixed."
+    is_drawn = any(source["of"].startswith("parameters") for source in sources)
+    held = "" if intervals["refitted"] or is_drawn else " Parameters were held fixed."
     if all(source["method"] == "bootstrap" for source in sources):
         units = " and ".join(f"{u['count']} {u['unit']} units" for u in intervals["units"])
         return (
@@ -99,7 +100,30 @@ def _methods(result: xr.Dataset) -> str:
     sentences += [_METHODS.get(str(name), "") for name in result.method.values]
     if intervals := inputs.get("intervals"):
         sentences.append(_interval_methods(intervals, result.attrs["seed"]))
+    if "candidate_transition_interval" in result:
+        sentences.append(
+            f"The intervals span those under all {result.sizes['candidate']} candidates within "
+            "4 AIC units of the best."
+        )
     return " ".join(filter(None, sentences))
+
+
+def _support(result: xr.Dataset) -> tuple[str, ...]:
+    """What the transition rests on."""
+    notes = []
+    for name, (low, high) in record(result, "inputs").get("fit_range", {}).items():
+        share = float(result.share_outside_fit.sel(variable=name))
+        notes.append(
+            f"The curve was fitted for {name} from {low:.4g} to {high:.4g}, and {share:.0%} of the "
+            "patches lie outside that range."
+        )
+    if "own_values_transition" in result:
+        values = ", ".join(map(figure, np.ravel(result.own_values_transition)))
+        notes.append(
+            f"Over the units' own values, in place of the named distribution, the transition is "
+            f"{values}."
+        )
+    return tuple(notes)
 
 
 def _term_table(result: xr.Dataset) -> pd.DataFrame:
@@ -138,9 +162,15 @@ def decomposition(result: xr.Dataset, subject: str = "the regional value") -> Su
             levels = long_table(result.reset_coords(drop=True), "contribution_by_level")
             levels = levels.rename(columns={"contribution_by_level": "quadratic"})
             tables["Quadratic terms by spatial level"] = levels[levels.quadratic != 0]
+    if "candidate_transition" in result:
+        candidates = long_table(result, "candidate_transition")
+        candidates = candidates[candidates.method == best_method(result)]
+        tables["Under each supported candidate"] = candidates.rename(
+            columns={"candidate_transition": "transition"}
+        )
     names = ("contribution", "nonlinearity", "variation", "mean_field", "regional", "transition")
     tidy = long_table(result, *names, keep_empty=True)
-    return Summary(_finding(result, subject), tables, tidy, _methods(result))
+    return Summary(_finding(result, subject), tables, tidy, _methods(result), _support(result))
 
 
 def fitness(result: xr.Dataset) -> Summary:

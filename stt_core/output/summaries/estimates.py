@@ -6,7 +6,7 @@ import xarray as xr
 
 from stt_core.output.summaries.base import Summary, long_table
 from stt_core.quantities import figure
-from stt_core.result import record
+from stt_core.result import record, scale_of, variable_names
 
 
 def fit(result: xr.Dataset) -> Summary:
@@ -72,30 +72,9 @@ def fit(result: xr.Dataset) -> Summary:
 
 def components(result: xr.Dataset) -> Summary:
     inputs = record(result, "inputs")
-    names = list(
-        map(
-            str,
-            result["variable"].values
-            if "variable" in result.dims
-            else inputs.get("columns", ["the value"]),
-        )
-    )
-    result = result.assign(
-        share=result.variance / result.variance.sum("level").where(lambda v: v > 0)
-    )
-    transforms, sentences = inputs.get("transform", {}), []
-    for name in names:
-        own = result.sel(variable=name) if "variable" in result.dims else result
-        shown = f"{transforms[name]}({name})" if transforms.get(name) else name
-        sentence = (
-            f"{shown} has mean {figure(own['mean'])} and variance {figure(own.variance.sum())}"
-        )
-        if own.sizes["level"] > 1 and own.variance.sum() > 0:
-            level = own.level.values[own.variance.values.argmax()]
-            sentence += (
-                f", with the largest part ({float(own.share.max()):.0%}) at the {level} level"
-            )
-        sentences.append(f"{sentence}.")
+    names = variable_names(result)
+    total = result.variance.sum("level")
+    result = result.assign(share=result.variance / total.where(total > 0))
     columns = (
         "variance",
         "std_error",
@@ -107,31 +86,71 @@ def components(result: xr.Dataset) -> Summary:
     )
     tables = {
         "Variance components": long_table(result.transpose(..., "level"), *columns),
-        "Mean": long_table(result, "mean", "mean_std_error", "natural_mean"),
+        "Mean": long_table(result, "mean", "mean_std_error", "natural_mean", "size"),
     }
-    tidy = long_table(result, *columns, "mean", "natural_mean")
+    tidy = long_table(result, *columns, "mean", "natural_mean", "size")
     if "covariance" in result:
         pairs = long_table(result, "covariance", "natural_covariance")
-        tables["Covariance components"] = pairs[
-            pairs.variable.map(names.index) < pairs.other_variable.map(names.index)
-        ]
+        is_upper = pairs.variable.map(names.index) < pairs.other_variable.map(names.index)
+        tables["Covariance components"] = pairs[is_upper]
         for other in names:
-            tidy[f"covariance with {other}"] = pairs.covariance[
-                pairs.other_variable == other
-            ].to_numpy()
+            with_other = pairs.covariance[pairs.other_variable == other]
+            tidy[f"covariance with {other}"] = with_other.to_numpy()
+    if "correlation_range" in result:
+        nearness = long_table(result, "correlation_range", "nugget", "effective_units")
+        tables["Correlation with distance"] = nearness.dropna()
+    finding = " ".join(_components_sentence(result, name) for name in names)
+    notes = tuple(inputs.get("explanations", ()))
+    return Summary(finding, tables, tidy, _components_methods(result), notes)
+
+
+def _components_sentence(result: xr.Dataset, name: str) -> str:
+    inputs = record(result, "inputs")
+    own = result.sel(variable=name) if "variable" in result.dims else result
+    variance = figure(own.variance.sum())
+    if name in inputs.get("error", {}):
+        unit = f" per unit of {inputs['effort']}" if inputs["effort"] else ""
+        sentence = (
+            f"The density behind the counts of {name} has mean {figure(own.natural_mean)}{unit}, "
+            f"and its log has variance {variance}"
+        )
+    else:
+        sentence = (
+            f"{scale_of(result, name)} has mean {figure(own['mean'])} and variance {variance}"
+        )
+    if own.sizes["level"] > 1 and own.variance.sum() > 0:
+        level = own.level.values[own.variance.values.argmax()]
+        sentence += f", with the largest part ({float(own.share.max()):.0%}) at the {level} level"
+    return f"{sentence}."
+
+
+def _components_methods(result: xr.Dataset) -> str:
+    inputs, sentences = record(result, "inputs"), []
+    errors = inputs.get("error", {})
     how = {"reml": "by REML", "anova": "by nested ANOVA", "sample": "with divisor n"}
-    methods = f"Variances were estimated {how.get(inputs.get('method', ''), 'by a plugin')}"
-    methods += (
-        f" at the levels {', '.join(result.level.values)}." if result.sizes["level"] > 1 else "."
-    )
-    if any(transforms.values()):
-        methods += (
-            " Transformed values were taken back to the natural scale without transformation bias."
+    levels = f" at the levels {', '.join(result.level.values)}" if result.sizes["level"] > 1 else ""
+    if len(errors) < len(variable_names(result)):
+        method = how.get(inputs.get("method", ""), "by a plugin")
+        sentences.append(f"Variances were estimated {method}{levels}.")
+    for name, error in errors.items():
+        kind = "Poisson" if error == "poisson" else "negative binomial"
+        sentences.append(
+            f"Counts of {name} were taken as {kind} "
+            f"samples of a lognormal density{levels and ' that varies'}{levels}, and fitted by "
+            "maximum likelihood with Laplace's approximation. Averages use the outermost variance "
+            "corrected for the fitted mean, as REML would."
+        )
+    if any(inputs.get("transform", {}).values()):
+        sentences.append(
+            "Transformed values were taken back to the natural scale without transformation bias."
         )
     if "covariance" in result and inputs.get("method") != "sample":
-        methods += (
-            " Covariances come from ANOVA's mean products, on the units that have both values."
+        sentences.append(
+            "Covariances come from ANOVA's mean products, on the units that have both values."
         )
-    return Summary(
-        " ".join(sentences), tables, tidy, methods, tuple(inputs.get("explanations", ()))
-    )
+    if "correlation_range" in result:
+        sentences.append(
+            f"Correlation among the outermost units was taken to fall exponentially with distance "
+            f"in {' and '.join(inputs['position'])}, with a nugget, and the variance allows for it."
+        )
+    return " ".join(sentences)

@@ -11,11 +11,12 @@ from stt_registry.cli.options import repeated
 def command(
     data: options.Data,
     value: Annotated[list[str], repeated("COLUMN", "What to split. Two or more give covariances.")],
-    nest: Annotated[
-        str | None, Option(metavar="A/B/C", help="Label columns, outermost first.")
-    ] = None,
+    nest: options.Nest = None,
     method: Annotated[str, Option(metavar="NAME", help="reml or anova.")] = "reml",
-    transform: Annotated[list[str] | None, repeated("[COLUMN=]KIND", "log, log1p or sqrt.")] = None,
+    transform: options.Transform = None,
+    error: options.CountError = None,
+    effort: options.Effort = None,
+    position: options.Position = None,
     taylor: Annotated[
         bool, Option("--taylor", help="Also fit Taylor's law among the innermost units.")
     ] = False,
@@ -34,10 +35,17 @@ def command(
 
     table = inputs.load_table(data, where, sheet, header_row, delimiter, decimal, encoding, missing)
     how: Any = method
-    scales = inputs.one_or_by_name(transform, "--transform")
-    results = {
-        "result": stt.components(table, value, nest=nest or (), method=how, transform=scales)
-    }
+    found = stt.components(
+        table,
+        value,
+        nest=nest or (),
+        method=how,
+        transform=inputs.one_or_by_name(transform, "--transform"),
+        error=inputs.one_or_by_name(error, "--error"),
+        effort=effort,
+        position=inputs.position_columns(position, table),
+    )
+    results = {"result": found}
     for name in value if taylor else ():
         results[f"Taylor's law for {name}"] = stt.TaylorLaw(name, nest or ()).estimate(table)
     output.deliver({name: inputs.marked(result, table) for name, result in results.items()}, out)

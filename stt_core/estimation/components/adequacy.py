@@ -1,0 +1,156 @@
+"""Whether the units' own values look like a survey of the distribution that was named.
+
+Surveys are simulated from that distribution, with the same nesting and sampling noise. The real one
+is compared with them by its L-skewness and L-kurtosis, which no single value can dominate.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stt_core.estimation.components.autocorrelation import Autocorrelation
+from stt_core.estimation.components.scaled import Estimates, ScaledSurvey
+from stt_core.interfaces import SpatialVariation
+from stt_core.quantities import Array
+from stt_core.tables.columns import Codes
+
+_SURVEYS, _FEWEST_UNITS, _MOST_UNITS = 199, 10, 1000
+PERCENTILES = np.arange(1.0, 100.0, 2.0)
+
+
+class Adequacy(NamedTuple):
+    """NaN where there are too few units to say.
+
+    Attributes:
+        observed: The units' means, at ``PERCENTILES``.
+        expected: The lower end, the middle and the upper end of the same in simulated surveys.
+    """
+
+    p_value: float
+    observed: Array
+    expected: Array
+
+    @classmethod
+    def unknown(cls) -> Adequacy:
+        """For a variable that is not checked."""
+        return cls(np.nan, PERCENTILES * np.nan, np.full((3, len(PERCENTILES)), np.nan))
+
+
+class Units(NamedTuple):
+    """One variable's units at the level where the nonlinearity acts."""
+
+    first_rows: Codes
+    means: Array
+    rows: Array
+    effort: Array
+
+    @classmethod
+    def of(cls, scaled: ScaledSurvey, name: str, level: int) -> Units:
+        """A unit of counts has its whole count over its whole effort."""
+        survey, measured = scaled.survey, scaled.measured_rows(name)
+        first_rows, means = survey.unit_means(survey.data.values[name], level)
+        starts = np.searchsorted(measured, first_rows)
+        rows = np.diff(starts, append=len(measured)).astype(float)
+        effort = np.add.reduceat(scaled.effort[measured], starts) if name in scaled.errors else rows
+        return cls(first_rows, means * (rows / effort), rows, effort)
+
+
+def noise_variances(scaled: ScaledSurvey, name: str, level: int, estimates: Estimates) -> Array:
+    """The sampling variance of each unit's mean, with no assumption about the distribution."""
+    survey, units = scaled.survey, Units.of(scaled, name, level)
+    if name in scaled.errors and level == scaled.count_levels - 1:
+        clumping = _clumping(scaled, name, estimates) / units.rows
+        return (units.means / units.effort + clumping * units.means**2) / (1 + clumping)
+    if scaled.depth(name) <= level:
+        return np.zeros(len(units.means))
+    # The spread among the next level's units, over their number.
+    rows, inner = survey.unit_means(scaled.densities[name], level + 1)
+    parents = np.unique(survey.codes[level][rows], return_inverse=True)[1]
+    sizes = np.bincount(parents)
+    squares = np.sum((inner - (np.bincount(parents, inner) / sizes)[parents]) ** 2)
+    return np.asarray(squares / max(len(inner) - len(sizes), 1) / sizes)
+
+
+def _clumping(scaled: ScaledSurvey, name: str, estimates: Estimates) -> float:
+    """One over the negative binomial's size."""
+    assert estimates.counts is not None
+    return float(estimates.counts.point[0, -1]) if scaled.errors[name] == "negbin" else 0.0
+
+
+def adequacy(
+    scaled: ScaledSurvey,
+    name: str,
+    level: int,
+    estimates: Estimates,
+    law: SpatialVariation,
+    autocorrelation: Autocorrelation | None,
+) -> Adequacy:
+    """Check one variable against ``law``, its distribution among this level's units."""
+    units, variances = Units.of(scaled, name, level), estimates.variance[0, : level + 1]
+    own_level = min(level, scaled.depth(name))
+    if own_level < level:
+        return adequacy(scaled, name, own_level, estimates, law, autocorrelation)
+    if len(units.means) < _FEWEST_UNITS or not variances.any() or not np.ptp(units.means):
+        return Adequacy.unknown()
+    generator = np.random.default_rng(0)
+    chosen = np.unique(np.linspace(0, len(units.means) - 1, _MOST_UNITS).astype(int))
+    units = Units(*(field[chosen] for field in units))
+    codes = [level_codes[units.first_rows] for level_codes in scaled.survey.codes]
+    scores = np.zeros((_SURVEYS, len(chosen)))
+    for at, share in enumerate(variances / variances.sum()):
+        _, firsts, own = np.unique(codes[at], return_index=True, return_inverse=True)
+        effects = generator.normal(0, np.sqrt(share), (_SURVEYS, len(firsts)))
+        if at == 0 and autocorrelation is not None and scaled.positions is not None:
+            places = scaled.positions[units.first_rows[firsts]]
+            effects = effects @ np.linalg.cholesky(autocorrelation.matrix(places)).T
+        scores += effects[:, own]
+    simulated = _values_at(law, scores)
+    positive = units.means.min() >= 0 and simulated.min() >= 0
+    if name in scaled.errors and level == scaled.count_levels - 1:
+        simulated = _counted(simulated, units, _clumping(scaled, name, estimates), generator)
+    else:
+        noise = noise_variances(scaled, name, level, estimates)[chosen]
+        simulated = _blurred(simulated, noise, positive, generator)
+    surveys = np.sort(np.vstack([units.means, simulated]), axis=1)
+    places = np.round(PERCENTILES / 100 * (surveys.shape[1] - 1)).astype(int)
+    expected = np.percentile(surveys[1:, places], [2.5, 50, 97.5], axis=0)
+    return Adequacy(
+        _p_value(np.cbrt(surveys) if positive else surveys), surveys[0, places], expected
+    )
+
+
+def _counted(true: Array, units: Units, clumping: float, generator: np.random.Generator) -> Array:
+    if clumping:
+        true = true * generator.gamma(units.rows / clumping, clumping / units.rows, true.shape)
+    return np.asarray(generator.poisson((true * units.effort).clip(0, 1e15)) / units.effort)
+
+
+def _blurred(true: Array, noise: Array, positive: bool, generator: np.random.Generator) -> Array:
+    """With sampling error of this variance, which multiplies if the values are positive."""
+    if not positive:
+        return true + generator.normal(0, np.sqrt(noise), true.shape)
+    logs = np.log1p(noise / np.mean(true**2))
+    return true * generator.lognormal(-logs / 2, np.sqrt(logs), true.shape)
+
+
+def _values_at(law: SpatialVariation, scores: Array) -> Array:
+    """The distribution's values at normal scores, from a table of its quantiles."""
+    from scipy.special import ndtr
+
+    grid = np.linspace(-5, 5, 1001)
+    (quantiles,) = law.draw(law.names, ndtr(grid)[:, None]).values()
+    nearest = np.round((scores.clip(-5, 5) + 5) * 100).astype(int)
+    return np.asarray(np.sort(quantiles)[nearest])
+
+
+def _p_value(surveys: Array) -> float:
+    """How unusual the first of these sorted surveys is among them all."""
+    rank = (np.arange(surveys.shape[1]) + 0.5) / surveys.shape[1] * 2 - 1
+    polynomials = np.polynomial.legendre.legvander(rank, 3)[:, 1:]
+    moments = (surveys - surveys.mean(axis=1, keepdims=True)) @ polynomials
+    ratios = moments[:, 1:] / np.where(moments[:, :1] > 0, moments[:, :1], np.inf)
+    ratios -= ratios[1:].mean(axis=0)
+    distances = np.vecdot(ratios @ np.linalg.pinv(np.cov(ratios[1:].T)), ratios)
+    return float(np.mean(distances >= distances[0]))

@@ -1,0 +1,206 @@
+"""What must be said about a survey's components."""
+
+from collections.abc import Iterator, Mapping
+from itertools import combinations
+
+import numpy as np
+
+from stt_core.estimation.components.autocorrelation import FEWEST_UNITS, serial_correlation
+from stt_core.estimation.components.counts import LARGEST_SIZE, LARGEST_VARIANCE
+from stt_core.estimation.components.scaled import Estimates, ScaledSurvey
+from stt_core.estimation.components.spatial import lowest_eigenvalue
+from stt_core.estimation.components.strata import Strata
+from stt_core.quantities import Array
+from stt_core.variation.counting import COUNT_ADVICE, counting_note, noise_share
+
+_SPARSE = 0.7  # The share of empty units above which Laplace's approximation is poor.
+
+
+def explanations(scaled: ScaledSurvey, estimates: Mapping[str, Estimates]) -> Iterator[str]:
+    """What is normal, but needs a word."""
+    levels = scaled.survey.levels
+    for name, part in estimates.items():
+        depth = scaled.depth(name)
+        for level in np.flatnonzero(part.variance[0, : depth + 1] == 0):
+            raw = part.table.components[0, level] if part.table else 0
+            yield (
+                f"The {levels[level]} component of {name} is 0: those units differ no more "
+                "than the variation inside them would make them. That is a normal result"
+                + (f" (unconstrained, ANOVA gives {raw:.4g})." if raw < 0 else ".")
+            )
+        if part.counts is None and depth < len(levels) - 1:
+            yield (
+                f"{name} has one value for each {levels[depth]}, so that level's component "
+                "includes any sampling error, and the levels below it are 0."
+            )
+        is_negbin = scaled.errors.get(name) == "negbin"
+        if part.counts and is_negbin and part.counts.point[0, -1] <= 1 / LARGEST_SIZE:
+            yield f"The counts of {name} are no more clumped than Poisson: size is at its limit."
+
+
+def doubts(
+    scaled: ScaledSurvey,
+    estimates: Mapping[str, Estimates],
+    strata: Mapping[str, Strata],
+    spatial_levels: int,
+) -> Iterator[str]:
+    """What should be checked."""
+    for name, column in scaled.survey.data.values.items():
+        if np.isnan(column).any():
+            yield f"{name} was measured on {(~np.isnan(column)).sum()} of {len(column)} rows."
+        if name in scaled.errors:
+            yield from _about_counts(scaled, name, estimates[name])
+        else:
+            yield from _dominant_row(scaled, name)
+            yield from _undeclared_counts(scaled, name, spatial_levels)
+        if scaled.positions is None:
+            yield from _in_series(scaled, name)
+        else:
+            yield from about_positions(scaled, name, strata[name])
+    if len(estimates) > 1:
+        yield from _unpaired(scaled)
+        yield from _impossible_together(scaled, estimates, spatial_levels)
+
+
+def _dominant_row(scaled: ScaledSurvey, name: str) -> Iterator[str]:
+    data, values = scaled.survey.data, scaled.values[name]
+    squares = np.nan_to_num(values - np.nanmean(values)) ** 2
+    worst = squares.argmax()
+    if np.count_nonzero(squares) >= 50 and squares[worst] > squares.sum() / 2:
+        yield (
+            f"Row {data.rows[worst]} alone makes {squares[worst] / squares.sum():.0%} of the "
+            f"variance of {name}. Check its value of {data.values[name][worst]:g}."
+        )
+
+
+def _undeclared_counts(scaled: ScaledSurvey, name: str, spatial_levels: int) -> Iterator[str]:
+    values = scaled.densities[name][scaled.measured_rows(name)]
+    share, transform = noise_share(values), scaled.transforms[name]
+    if not share:
+        return
+    if transform:
+        yield (
+            f"{name} looks like small counts, whose spatial variance {transform} can understate by "
+            f"more than half. Leave out the transform, and {COUNT_ADVICE}."
+        )
+    elif scaled.depth(name) < spatial_levels:
+        yield counting_note(name, share)
+    else:
+        yield (
+            f"{name} looks like small counts, and counting noise could be {share:.0%} of their "
+            "variance. That is real variation only if each row is a full census of a patch, and "
+            f"here it goes to the residual. For better estimates and intervals, {COUNT_ADVICE}."
+        )
+
+
+def _about_counts(scaled: ScaledSurvey, name: str, estimates: Estimates) -> Iterator[str]:
+    from scipy.special import chdtrc
+
+    rows, level = scaled.measured_rows(name), scaled.count_levels - 1
+    unit = scaled.survey.levels[level]
+    units = np.unique(scaled.survey.codes[level][rows], return_inverse=True)[1]
+    counts, effort = scaled.survey.data.values[name][rows], scaled.effort[rows]
+    totals = np.bincount(units, counts)
+    empty = np.mean(totals == 0)
+    if empty > _SPARSE or estimates.variance.max() >= LARGEST_VARIANCE:
+        yield (
+            f"{empty:.0%} of the {unit} units have no {name} at all. With counts so sparse the "
+            "variances can be far off, and their intervals too. Pool rows into larger units, or "
+            "sample more in each."
+        )
+    if scaled.errors[name] == "negbin":
+        if len(totals) == len(rows):
+            yield (
+                f"With one row for each {unit}, the clumping of {name} among rows can hardly be "
+                f"told from its {unit} variance. Use poisson errors."
+            )
+        return
+    # Given its total, a unit's Poisson counts are multinomial.
+    expected = (totals / np.bincount(units, effort))[units] * effort
+    occupied = expected > 0
+    pearson = np.sum((counts - expected)[occupied] ** 2 / expected[occupied])
+    df = occupied.sum() - np.count_nonzero(totals)
+    if df and pearson > 1.2 * df and chdtrc(df, pearson) < 0.005:
+        yield (
+            f"Within a {unit}, the counts of {name} vary {pearson / df:.1f} times as much as "
+            'Poisson errors allow, which inflates its variance. Use error = "negbin"; or, if each '
+            'row is a patch, acts_at = "residual".'
+        )
+
+
+def series_note(name: str, unit: str, correlation: float) -> str:
+    """The warning for values that follow one another down a table."""
+    return (
+        f"In the table's order, each {unit}'s {name} is like the next one's (correlation "
+        f"{correlation:.2f}). If they lie along a transect or in time, the uncertainty is "
+        'understated: give position = "COLUMN" (--position). If they come in clusters, name those '
+        "as units. If the table is just sorted, all is well."
+    )
+
+
+def _in_series(scaled: ScaledSurvey, name: str) -> Iterator[str]:
+    survey = scaled.survey
+    rows, means = survey.unit_means(scaled.values[name], 0)
+    correlation = serial_correlation(means[np.argsort(survey.data.positions[rows])])
+    if correlation:
+        yield series_note(name, survey.levels[0] if len(survey.levels) > 1 else "row", correlation)
+
+
+def about_positions(scaled: ScaledSurvey, name: str, strata: Strata) -> Iterator[str]:
+    found, unit = strata.autocorrelation, scaled.survey.levels[0]
+    if found is None:
+        yield (
+            f"Correlation among the {unit} units takes {FEWEST_UNITS} of them, at different "
+            f"positions. For {name} they are taken to be independent."
+        )
+        return
+    if len(strata.scores[0]) * found.effective_share < 2.5:
+        yield (
+            f"{name} is correlated over much of the survey's extent, or has a trend, so its "
+            "variance in the wider region is poorly known. Survey further apart."
+        )
+
+
+def _unpaired(scaled: ScaledSurvey) -> Iterator[str]:
+    survey = scaled.survey
+    for (a, x), (b, y) in combinations(scaled.densities.items(), 2):
+        depth = min(scaled.depth(a), scaled.depth(b))
+        found = survey.covariances(x, y, survey.once)[1]
+        if absent := [survey.levels[level] for level in range(depth + 1) if level not in found]:
+            yield (
+                f"{a} and {b} are measured together on too few units to give a separate covariance "
+                f"at the {', '.join(absent)} level, so it is shown as 0."
+            )
+
+
+def _impossible_together(
+    scaled: ScaledSurvey, estimates: Mapping[str, Estimates], spatial_levels: int
+) -> Iterator[str]:
+    covariance: Array = scaled.covariance(estimates, scaled.survey.once)[0]
+    total, is_held = covariance[:spatial_levels].sum(axis=0), False
+    for (i, a), (j, b) in combinations(enumerate(estimates), 2):
+        limit = np.sqrt(total[i, i] * total[j, j])
+        if scaled.transforms[a] and scaled.transforms[b] and 0 < limit < abs(total[i, j]):
+            is_held = True
+            yield (
+                f"The correlation of {a} and {b} is estimated as {total[i, j] / limit:.3g} on the "
+                "transformed scale, as sampling noise can make it. On the natural scale it is held "
+                "at its limit. More rows in each unit would pin it down."
+            )
+    indefinite = np.array(scaled.survey.levels)[lowest_eigenvalue(covariance) < -1e-9]
+    if indefinite.size and not is_held:
+        yield (
+            f"The covariance matrix is indefinite at the {', '.join(indefinite)} level, as "
+            "sampling noise often makes it. It is shown as estimated, with no repair."
+        )
+
+
+def heavy_tails(name: str, values: Array) -> Iterator[str]:
+    """Resampling cannot show the far values that a sample happened to miss."""
+    squares = (values - values.mean()) ** 2
+    if squares.any() and (kurtosis := np.mean(squares**2) / squares.mean() ** 2) > 8:
+        yield (
+            f"{name} has a heavy tail (kurtosis {kurtosis:.0f}), so resampling understates the "
+            "doubt in its variance, and the intervals on quadratic terms are too narrow. Report "
+            'the exact terms, or name a distribution, such as distribution = "lognormal".'
+        )

@@ -1,0 +1,282 @@
+"""What a nested survey says about spatial variation, and how well it says it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from stt_core.errors import InputError, require_known
+from stt_core.estimation.components import doubts, labels
+from stt_core.estimation.components.adequacy import Adequacy, Units, adequacy, noise_variances
+from stt_core.estimation.components.pivots import Pivots
+from stt_core.estimation.components.scaled import (
+    Estimates,
+    ScaledSurvey,
+    allowing_for_autocorrelation,
+)
+from stt_core.estimation.components.spatial import Recipe
+from stt_core.estimation.components.strata import Strata
+from stt_core.estimation.components.survey import Survey
+from stt_core.interfaces import Finding, Numbers, SpatialVariation
+from stt_core.models.parser import parse
+from stt_core.quantities import Array, Values
+from stt_core.result import make_result
+from stt_core.variation.distributions import Lognormal
+from stt_core.variation.families import member_of
+
+MANY_UNITS = 30
+"""From this many outermost units, resampling does well and needs no assumption about shape."""
+
+
+@attrs.frozen(eq=False)
+class ComponentsFinding(Finding):
+    """A survey's components, with all that is needed to estimate them again.
+
+    Attributes:
+        estimates: On each variable's own scale, with the units taken as independent.
+        fixed: The parameters that a measured covariance may use.
+        settings: The estimator's choices, for the result's record.
+    """
+
+    scaled: ScaledSurvey
+    estimates: Mapping[str, Estimates]
+    recipe: Recipe
+    units: tuple[str, ...]
+    fixed: Values
+    settings: Mapping[str, Any]
+
+    vectorised = True
+
+    @classmethod
+    def of(
+        cls,
+        scaled: ScaledSurvey,
+        recipe: Recipe,
+        units: tuple[str, ...],
+        fixed: Values,
+        settings: Mapping[str, Any],
+    ) -> ComponentsFinding:
+        """Estimate every component."""
+        estimates = scaled.estimates(scaled.survey.once)
+        for name, part in estimates.items():
+            if np.isnan(part.variance).any() and name in scaled.errors:
+                raise InputError(
+                    f"The fit to the counts of {name} did not converge. Take a level out of --nest."
+                )
+            if np.isnan(part.variance).any():
+                raise InputError(f"REML did not converge for {name}. Try --method anova.")
+        finding = cls(scaled, estimates, recipe, units, fixed, settings)
+        if not all(np.isfinite(array).all() for array in finding.numbers.values()):
+            raise InputError("The moments are not finite on the natural scale. Drop the transform.")
+        return finding
+
+    @cached_property
+    def _strata(self) -> dict[str, Strata]:
+        """Those that the estimates themselves need: for counts, and where there are positions."""
+        scaled = self.scaled
+        return {
+            name: scaled.strata(name, own)
+            for name, own in self.estimates.items()
+            if name in scaled.errors or scaled.positions is not None
+        }
+
+    @cached_property
+    def _reported(self) -> dict[str, Estimates]:
+        reported = dict(self.estimates)
+        for name, strata in self._strata.items():
+            reported[name] = allowing_for_autocorrelation(reported[name], strata)
+        return reported
+
+    def _corrected(self, estimates: Mapping[str, Estimates]) -> dict[str, Estimates]:
+        """With what maximum likelihood leaves out of the variance behind counts."""
+        corrected = dict(estimates)
+        for name in self.scaled.errors:
+            variance = estimates[name].variance.copy()
+            variance[:, 0] += self._strata[name].shortfall[0]
+            corrected[name] = estimates[name]._replace(variance=variance)
+        return corrected
+
+    def _numbers(self, estimates: Mapping[str, Estimates]) -> Numbers:
+        once = self.scaled.survey.once
+        found = numbers_from(self.scaled, self.recipe, estimates, once, self.fixed)
+        return {name: values[0] for name, values in found.items()}
+
+    @cached_property
+    def numbers(self) -> Numbers:  # type: ignore[override]
+        return self._numbers(self._corrected(self._reported))
+
+    @cached_property
+    def result(self) -> xr.Dataset:  # type: ignore[override]
+        scaled, recipe, data = self.scaled, self.recipe, self.scaled.survey.data
+        if scaled.errors:
+            variables = labels.components(scaled, self._reported, self._numbers(self._reported))
+            variables |= labels.natural(self.numbers, "corrected_")
+        else:
+            variables = labels.components(scaled, self._reported, self.numbers)
+        if scaled.positions is not None:
+            variables |= labels.autocorrelation(self._strata)
+        if recipe.distribution is not None:
+            checks = [self._check(at, name) for at, name in enumerate(recipe.names)]
+            variables |= labels.own_values(self._unit_means, self._own_variances(), checks)
+        only_counts = scaled.errors.keys() == set(recipe.names)
+        levels = recipe.levels[: scaled.count_levels] if only_counts else recipe.levels
+        inputs = {
+            **data.describe(),
+            **recipe.describe(self.numbers),
+            **self.settings,
+            "explanations": list(doubts.explanations(scaled, self._reported)),
+        }
+        notes = doubts.doubts(scaled, self._reported, self._strata, recipe.spatial_levels)
+        dataset = labels.label(variables, recipe.names, levels)
+        return make_result("components", dataset, inputs=inputs, warnings=[*notes, *data.notes])
+
+    @cached_property
+    def _unit_means(self) -> Array:
+        """Means (variable, unit) where the nonlinearity acts; NaN where one was not measured."""
+        level, survey = self.recipe.spatial_levels - 1, self.scaled.survey
+        codes = survey.codes[level]
+        means = np.full((len(self.recipe.names), codes[-1] + 1), np.nan)
+        for at, name in enumerate(self.recipe.names):
+            units = Units.of(self.scaled, name, level)
+            means[at, codes[units.first_rows]] = units.means
+        if self.recipe.distribution == "empirical" and np.isnan(means).any():
+            raise InputError(
+                f"An empirical distribution needs every value on every {survey.levels[level]}. "
+                "Name a distribution instead."
+            )
+        return means
+
+    def _own_variances(self) -> Array:
+        """The variance of the units' means, less their noise, whatever their distribution."""
+        level = self.recipe.spatial_levels - 1
+        noise = [
+            noise_variances(self.scaled, n, level, e).mean() for n, e in self.estimates.items()
+        ]
+        return np.asarray(np.maximum(np.nanvar(self._unit_means, axis=1, ddof=1) - noise, 0))
+
+    def _check(self, at: int, name: str) -> Adequacy:
+        family = self.recipe.family_of(name) or (Lognormal if name in self.scaled.errors else None)
+        if family is None:
+            return Adequacy.unknown()
+        levels = self.recipe.spatial_levels
+        variance = self.numbers["covariance"][:levels, at, at].sum()
+        law = member_of(family, name, self.numbers["mean"][at], variance)
+        if not law.has_distribution:
+            return Adequacy.unknown()
+        nearness = self._strata[name].autocorrelation if name in self._strata else None
+        return adequacy(self.scaled, name, levels - 1, self._reported[name], law, nearness)
+
+    def variation(self, numbers: Numbers) -> SpatialVariation:
+        if self.recipe.distribution == "empirical":
+            numbers = {**numbers, "unit_means": self._unit_means}
+        return self.recipe.variation(numbers)
+
+    def within(self, units: tuple[str, ...]) -> ComponentsFinding:
+        """If they are an inner level, the levels above it are merged into it."""
+        survey = self.scaled.survey
+        if not units or units[-1] not in survey.levels[1:-1]:
+            return self
+        merged = survey.levels.index(units[-1])
+        if merged >= self.recipe.spatial_levels:
+            raise InputError(
+                f"The units for intervals ({units[-1]}) lie below the level at which the "
+                "nonlinearity acts. Set units to that level, or to one above it."
+            )
+        scaled = attrs.evolve(
+            self.scaled,
+            survey=Survey(survey.data, survey.levels[merged:], survey.codes[merged:]),
+            count_levels=self.scaled.count_levels - merged,
+        )
+        recipe = attrs.evolve(self.recipe, levels=survey.levels[merged:])
+        path = (*self.units[:-1], *survey.levels[: merged + 1])
+        return ComponentsFinding.of(scaled, recipe, path, self.fixed, self.settings)
+
+    def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
+        if self.scaled.positions is not None:
+            raise InputError(
+                "Resampling takes the units to be independent, so it cannot allow for position. "
+                "Leave out interval_method and units, or else position."
+            )
+        counts, parameters = self.scaled.survey.unit_counts(counts), {**self.fixed, **earlier}
+        with np.errstate(all="ignore"):
+            estimates = self._corrected(self.scaled.estimates(counts, self.estimates))
+            return numbers_from(self.scaled, self.recipe, estimates, counts, parameters)
+
+    @property
+    def draw_method(self) -> str:
+        scaled, recipe = self.scaled, self.recipe
+        if scaled.positions is not None:
+            return "the restricted likelihood of an exponential correlation with distance"
+        if recipe.measured:
+            return ""  # No pivot is known for the covariance of a function.
+        if scaled.errors:
+            return "generalised pivots of the variances of log density behind the counts"
+        knows_shape = recipe.distribution != "empirical" and all(
+            transform or recipe.normal_scale(name) for name, transform in scaled.transforms.items()
+        )
+        if knows_shape or scaled.survey.once.size < MANY_UNITS:
+            return "generalised pivots of each level's mean squares and products"
+        return ""
+
+    @cached_property
+    def _pivots(self) -> Pivots:
+        return Pivots.of(self.scaled, self.estimates, self._strata, self.recipe, self.numbers)
+
+    def draw(self, count: int, generator: np.random.Generator, earlier: Values) -> Numbers:
+        numbers = self._pivots.draw(count, generator)
+        if self.recipe.distribution == "empirical":
+            numbers["weights"] = np.tile(self.numbers["weights"], (count, 1))
+        return numbers
+
+    def position_doubts(self) -> Iterator[str]:
+        """What the result says about autocorrelation, for a finding that does not show it."""
+        for name, strata in self._strata.items():
+            yield from doubts.about_positions(self.scaled, name, strata)
+
+    def doubts(self, resampled: bool) -> Iterator[str]:
+        survey = self.scaled.survey
+        if resampled:
+            for name, means in zip(self.recipe.names, self._unit_means, strict=True):
+                yield from doubts.heavy_tails(name, means[~np.isnan(means)])
+        elif survey.once.size == 2:
+            yield (
+                f"With only two {survey.levels[0]} units, the intervals say next to nothing. Set "
+                "units to an inner level, to speak of these two alone."
+            )
+
+
+def numbers_from(
+    scaled: ScaledSurvey,
+    recipe: Recipe,
+    estimates: Mapping[str, Estimates],
+    counts: Array,
+    parameters: Values,
+) -> dict[str, Array]:
+    """The numbers that ``recipe`` needs, with a leading axis for the batch."""
+    survey, spatial = scaled.survey, recipe.spatial_levels
+    numbers = dict(zip(("mean", "covariance"), scaled.natural(estimates, counts), strict=True))
+    if recipe.distribution == "empirical":
+        first_rows = np.flatnonzero(np.diff(survey.codes[spatial - 1], prepend=-1))
+        numbers["weights"] = counts[:, survey.codes[0][first_rows]]
+    if recipe.measured:
+        by_level = [_measure(survey, f, y, counts, parameters) for f, y in recipe.measured]
+        numbers["measured"] = np.stack(by_level, axis=-1)[:, :spatial].sum(axis=1)
+    return numbers
+
+
+def _measure(
+    survey: Survey, function: str, partner: str, counts: Array, parameters: Values
+) -> Array:
+    """The components (batch, level) of Cov(function, partner)."""
+    expression, columns = parse(function), survey.data.values
+    known = {**{k: np.asarray(v)[..., None] for k, v in parameters.items()}, **columns}
+    require_known("name in a measured covariance", [*expression.names, partner], known)
+    sources = [columns[name] for name in expression.names if name in columns]
+    if not sources or partner not in columns:
+        raise InputError(f"Both sides of Cov({function}, {partner}) must use a column.")
+    return survey.covariances(expression(known), columns[partner], counts, sources)[0]

@@ -1,0 +1,121 @@
+"""Estimated components as a labelled result."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stt_core.estimation.components.adequacy import PERCENTILES, Adequacy
+from stt_core.estimation.components.scaled import Estimates, ScaledSurvey
+from stt_core.estimation.components.strata import Strata
+from stt_core.interfaces import Numbers
+from stt_core.quantities import BOUNDS, Array
+
+Variables = dict[str, tuple[tuple[str, ...], Any]]
+"""Each has the dimension ``variable`` last, or else ``variable`` and ``other_variable``."""
+
+_BY_LEVEL, _SQUARE = ("level", "variable"), ("level", "variable", "other_variable")
+
+
+def components(
+    scaled: ScaledSurvey, estimates: Mapping[str, Estimates], numbers: Numbers
+) -> Variables:
+    """What every components result has."""
+    survey, parts = scaled.survey, list(estimates.values())
+
+    def each(arrays: Sequence[Array]) -> tuple[tuple[str, ...], Array]:
+        stacked = np.stack([array[0] for array in arrays], axis=-1)
+        return _BY_LEVEL[-stacked.ndim :], stacked
+
+    innermost = len(survey.levels) - 1
+    units = [survey.replication(scaled.measured_rows(name), innermost) for name in estimates]
+    variables: Variables = {
+        "variance": each([part.variance for part in parts]),
+        "std_error": each([part.std_error for part in parts]),
+        "unit_count": (_BY_LEVEL, np.stack(units, axis=-1)),
+        "mean": each([part.mean for part in parts]),
+        "mean_std_error": each([part.mean_error for part in parts]),
+    }
+    tables = [part.table for part in parts if part.table is not None]
+    if scaled.method == "anova":
+        variables["mean_square"] = each([table.mean_squares for table in tables])
+        variables["df"] = each([table.df for table in tables])
+    else:
+        variables["log_likelihood"] = each([part.log_likelihood for part in parts])
+    if "negbin" in scaled.errors.values():
+        sizes = [
+            1 / part.counts.point[0, -1]
+            if part.counts and scaled.errors[name] == "negbin"
+            else np.nan
+            for name, part in estimates.items()
+        ]
+        variables["size"] = (("variable",), np.array(sizes))
+    covariance = numbers["covariance"]
+    if any(scaled.transforms.values()):
+        variables |= natural(numbers, "natural_")
+        if len(parts) > 1:
+            covariance = scaled.covariance(estimates, survey.once)[0]
+    if len(parts) > 1:
+        variables["covariance"] = (_SQUARE, covariance)
+    return variables
+
+
+def natural(numbers: Numbers, prefix: str) -> Variables:
+    """Moments on the natural scale."""
+    covariance = numbers["covariance"]
+    variables: Variables = {
+        f"{prefix}mean": (("variable",), numbers["mean"]),
+        f"{prefix}variance": (_BY_LEVEL, np.diagonal(covariance, 0, 1, 2).copy()),
+    }
+    if len(numbers["mean"]) > 1:
+        variables[f"{prefix}covariance"] = (_SQUARE, covariance)
+    return variables
+
+
+def autocorrelation(strata: Mapping[str, Strata]) -> Variables:
+    """How far the correlation among the outermost units reaches, and how many they are worth."""
+    found = np.full((3, len(strata)), np.nan)
+    for at, one in enumerate(strata.values()):
+        if (grid := one.autocorrelation) is not None:
+            worth = len(one.scores[0]) * grid.effective_share
+            found[:, at] = grid.quantile(grid.reach), grid.quantile(grid.nugget), worth
+    names = ("correlation_range", "nugget", "effective_units")
+    return {name: (("variable",), values) for name, values in zip(names, found, strict=True)}
+
+
+def own_values(unit_means: Array, own_variances: Array, checks: Sequence[Adequacy]) -> Variables:
+    """The units' own values, and how they compare with the named distribution."""
+    variables: Variables = {
+        "unit_mean": (("unit", "variable"), unit_means.T),
+        "own_variance": (("variable",), own_variances),
+    }
+    if all(np.isnan(check.p_value) for check in checks):
+        return variables
+    expected = np.stack([check.expected for check in checks], axis=-1)
+    by_percentile = ("percentile", "variable")
+    return {
+        **variables,
+        "distribution_p_value": (("variable",), np.array([check.p_value for check in checks])),
+        "observed_quantile": (by_percentile, np.column_stack([check.observed for check in checks])),
+        "expected_quantile": (by_percentile, expected[1]),
+        "expected_quantile_interval": (
+            ("percentile", "bound", "variable"),
+            expected[::2].swapaxes(0, 1),
+        ),
+    }
+
+
+def label(variables: Variables, names: Sequence[str], levels: Sequence[str]) -> xr.Dataset:
+    """Keep these levels, and drop the dimension of a lone variable."""
+    kept = {
+        name: (dims, values[: len(levels)] if dims[0] == "level" else values)
+        for name, (dims, values) in variables.items()
+    }
+    coords: dict[str, Any] = {"level": np.array(levels, dtype=str)}
+    if "observed_quantile" in kept:
+        coords.update(percentile=PERCENTILES, bound=BOUNDS)
+    if len(names) == 1:
+        return xr.Dataset({k: (dims[:-1], v[..., 0]) for k, (dims, v) in kept.items()}, coords)
+    labels = np.array(names, dtype=str)
+    return xr.Dataset(kept, {**coords, "variable": labels, "other_variable": labels})
