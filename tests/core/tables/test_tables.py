@@ -8,7 +8,11 @@ import xlwt
 import stt_core as stt
 
 CLEAN = "site,density\nNA,1.5\nBéta,2.25\nNA,1000\nGamma,0.5\n"
+
+
 ROWS = [["site", "density"], ["NA", 1.5], ["Béta", 2.25], ["NA", 1000], ["Gamma", 0.5]]
+
+
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
 
 

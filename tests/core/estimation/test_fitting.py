@@ -7,6 +7,8 @@ import stt_core as stt
 from stt_registry import get_system
 
 RICKER = "R*At*exp(-a*At)"
+
+
 THERMAL = "800*exp(a*exp(b*temp)*(1-((temp-z)/(w/2))^2)*max(time_since_innoc_hours/24,0))"
 
 

@@ -9,6 +9,8 @@ import xarray as xr
 RICKER = (
     "equilibria --formula 'R*N*exp(-a*N)' --state N --time discrete --param R=2.625 --param a=0.036"
 )
+
+
 HOSTS = (
     "equilibria --formula 'N=2*N*exp(-P/20)' --formula 'P=N*(1-exp(-P/20))' "
     "--state N --state P --time discrete"

@@ -8,12 +8,16 @@ from stt_registry import regional_model
 RICKER = stt.FormulaModel(
     "R*N*exp(-a*N)", parameters={"R": 2.625, "a": 0.036}, time="discrete", states="N"
 )
+
+
 LOGISTIC = stt.FormulaModel(
     {"growth": "r*N", "crowding": "-r*N^2/K"},
     parameters={"r": 0.5, "K": 100},
     time="continuous",
     states="N",
 )
+
+
 GAMMA = stt.Gamma("N", 20, shape=3)
 
 
