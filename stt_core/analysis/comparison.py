@@ -79,7 +79,8 @@ def _measures(system: str, result: xr.Dataset, roles: Mapping[str, Role]) -> xr.
     for at, term in enumerate(result.term.values):
         inside = re.search(r":\w+\((.*)\)$", term)
         names = inside[1].split(",") if inside else []
-        for name in set(names) - set(known):
+        if lacking := set(names) - set(known):
+            name = min(lacking)
             raise InputError(
                 f"{system}: {name} has no role, so its terms have no mechanism. Give one, as in "
                 f"--role {name}=density (or environment, or competition)."

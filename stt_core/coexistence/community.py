@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from stt_core.dynamics.dispersal import Dispersal, check_retention
-from stt_core.errors import InputError, unknown_name
+from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.interfaces import LocalModel, Process, SpatialVariation
 from stt_core.models.combined import Total
 from stt_core.quantities import Array, Values
@@ -71,13 +71,12 @@ class Community:
                 if wanted not in known:
                     raise unknown_name(what, wanted, known)
             own = self.totals[name]
-            for process in set(species.sedentary) - {part.name for part in own.parts}:
-                raise unknown_name(f"process of {name}", process, [p.name for p in own.parts])
+            require_known(f"process of {name}", species.sedentary, [p.name for p in own.parts])
             fixed = self.fitness.values.keys() - {*self.environment.names, *densities}
-            for other in set(own.inputs) - {*fixed, species.environment, species.competition}:
+            if others := set(own.inputs) - {*fixed, species.environment, species.competition}:
                 raise InputError(
                     f"The fitness of {name} may use only {species.environment}, "
-                    f"{species.competition} and fixed parameters, but it uses {other}."
+                    f"{species.competition} and fixed parameters, but it uses {min(others)}."
                 )
         if any(np.ndim(v) for m in (self.fitness, self.competition) for v in m.values.values()):
             raise InputError("A community takes one value for each parameter, not a sweep.")

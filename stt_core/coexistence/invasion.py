@@ -155,20 +155,33 @@ def _invade(
         "stationary": stationary,
         "years": settled,
     }
-    doubts = {
-        f"With {invader} as the invader, the community was not stationary after {settled} years. "
-        "Its terms are unreliable; allow more years.": not stationary,
-        f"Without {invader}, {' and '.join(lost)} died out, so it is compared with the rest.": lost,
-        f"{invader} piles up as an invader: one patch holds {scene.best_patch_share:.0%} of it. "
-        "Its growth rate is that of its best patch, and rises with the number of patches. Bound "
-        "the "
-        "environment, lower retention or redraw the environment.": scene.piled_up,
-        f"The regional densities fluctuate while {invader} invades. The partitions average "
-        f"{len(years)} years and leave out temporal mechanisms; rely on log_growth_rate.": swings,
-        f"No environment balances competition for every species while {invader} invades, so the "
-        "mean one is the reference.": not all(r.balanced for r in references.values()),
-    }
-    return row, [text for text, applies in doubts.items() if applies]
+    notes = []
+    if not stationary:
+        notes.append(
+            f"With {invader} as the invader, the community was not stationary after {settled} "
+            "years. Its terms are unreliable; allow more years."
+        )
+    if lost:
+        notes.append(
+            f"Without {invader}, {' and '.join(lost)} died out, so it is compared with the rest."
+        )
+    if scene.piled_up:
+        notes.append(
+            f"{invader} piles up as an invader: one patch holds {scene.best_patch_share:.0%} of "
+            "it. Its growth rate is that of its best patch, and rises with the number of patches. "
+            "Bound the environment, lower retention or redraw the environment."
+        )
+    if swings:
+        notes.append(
+            f"The regional densities fluctuate while {invader} invades. The partitions average "
+            f"{len(years)} years and leave out temporal mechanisms; rely on log_growth_rate."
+        )
+    if not all(reference.balanced for reference in references.values()):
+        notes.append(
+            f"No environment balances competition for every species while {invader} invades, so "
+            "the mean one is the reference."
+        )
+    return row, notes
 
 
 def _weights(

@@ -16,7 +16,7 @@ from stt_core.averaging.terms import list_terms
 from stt_core.dynamics.regional import FURTHEST, RegionalModel
 from stt_core.dynamics.roots import RootFinder
 from stt_core.dynamics.trajectories import along_states, terms_at
-from stt_core.errors import InputError, unknown_name
+from stt_core.errors import InputError, require_known
 from stt_core.quantities import Array
 from stt_core.result import make_result, to_json
 
@@ -28,8 +28,7 @@ def _finder(
 ) -> RootFinder:
     states = regional.model.states
     given = within if isinstance(within, Mapping) else dict.fromkeys(states, within)
-    for name in given.keys() - set(states):
-        raise unknown_name("state", name, states)
+    require_known("state", given, states)
     ranges: list[Any] = [
         (0.0, reach) if given.get(name) is None else given[name]
         for name, reach in zip(states, regional.reach, strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stt_core.errors import InputError, unknown_name
+from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.interfaces import SpatialVariation
 from stt_core.quantities import Array
 from stt_core.result import record, resolve_seed
@@ -29,8 +29,7 @@ def draw_landscape(
     patches, names = math.prod(layout.values()), variation.names
     if not variation.levels or len(layout) == 1:
         return variation.sample(patches, generator)
-    for level in set(variation.levels) - set(layout):
-        raise unknown_name("level of the layout", level, layout)
+    require_known("level of the layout", variation.levels, layout)
     sd = np.sqrt([variation.covariance_of(name, name) for name in names])
     sd = np.where(sd > 0, sd, 1.0)
     scores, spread, units = np.zeros((patches, len(names))), np.zeros(len(names)), 1

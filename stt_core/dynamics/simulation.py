@@ -16,7 +16,7 @@ from stt_core.dynamics.dispersal import Dispersal, as_matrix
 from stt_core.dynamics.landscape import draw_landscape
 from stt_core.dynamics.regional import RegionalModel
 from stt_core.dynamics.trajectories import advance, along_states, check_steps, starting_means
-from stt_core.errors import InputError, unknown_name
+from stt_core.errors import InputError, require_known
 from stt_core.interfaces import LocalModel, SpatialVariation
 from stt_core.quantities import Array, Values
 from stt_core.result import make_result, resolve_seed
@@ -63,11 +63,9 @@ def simulate(
     if min(layout.values()) < 1 or count > MAX_PATCHES or not (area is None or 0 < area < np.inf):
         raise InputError(f"Use from 1 to {MAX_PATCHES:,} patches, and an area above 0.")
     redrawn = set(variation.names if redraw is True else redraw or ())
-    for name in redrawn - set(variation.names):
-        raise unknown_name("varying input", name, variation.names)
+    require_known("varying input", sorted(redrawn), variation.names)
     stays = retention if isinstance(retention, Mapping) else dict.fromkeys(states, retention)
-    for name in stays.keys() - set(states):
-        raise unknown_name("state", name, states)
+    require_known("state", stays, states)
     routes = None if matrix is None else as_matrix(matrix, count)
     movers = {name: Dispersal(stays.get(name, 0.0), routes) for name in states}
     generator = np.random.default_rng(seed)

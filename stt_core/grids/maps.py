@@ -15,7 +15,7 @@ from stt_core.averaging.averagers import Exact, Quadratic
 from stt_core.averaging.decomposition import Methods, choose_averagers, label
 from stt_core.averaging.diagnostics import is_poor
 from stt_core.averaging.sweeps import free_name
-from stt_core.errors import InputError, unknown_name
+from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.grids.blocks import BlockKernel
 from stt_core.interfaces import LocalModel
 from stt_core.result import add_warnings, make_result
@@ -53,8 +53,7 @@ def grid(
     sources = {
         name: name for name in model.inputs if name in dataset and name not in (parameters or {})
     }
-    for name in (columns or {}).keys() - set(model.inputs):
-        raise unknown_name("model input", name, model.inputs)
+    require_known("model input", columns or {}, model.inputs)
     sources |= columns or {}
     model.require([*sources, *model.values])
     if not sources or any(np.ndim(value) for value in model.values.values()):

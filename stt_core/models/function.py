@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stt_core.errors import InputError, unknown_name
+from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.interfaces import LocalModel, Process
 from stt_core.models.layout import each_process
 from stt_core.quantities import Array, Parameter, Values
@@ -77,8 +77,7 @@ class FunctionModel(LocalModel):
         for process, *inputs in self.derivatives:
             if process not in known:
                 raise unknown_name("process in derivatives", process, known)
-            for name in set(inputs) - set(self.inputs):
-                raise unknown_name("input in derivatives", name, self.inputs)
+            require_known("input in derivatives", inputs, self.inputs)
 
     @cached_property
     def processes(self) -> tuple[Process, ...]:

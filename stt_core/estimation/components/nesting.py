@@ -96,7 +96,9 @@ def anova(tree: Tree, x: Array, y: Array, counts: Array) -> Anova:
         return Anova(np.vecdot(inverse, products[:, None]), products / df, df, spread)
 
 
-class _Pass(NamedTuple):
+class Restricted(NamedTuple):
+    """The restricted likelihood at some ratios, and the estimates that go with them."""
+
     deviance: Array
     gradient: Array
     residual: Array  # The residual variance that goes with these ratios.
@@ -125,7 +127,7 @@ class Reml:
     def _drawn(self) -> list[Array]:
         return [self.tree.drawn(self.counts, level) for level in range(len(self.tree.starts) - 1)]
 
-    def at(self, ratios: Array, members: Members | slice = slice(None)) -> _Pass:
+    def at(self, ratios: Array, members: Members | slice = slice(None)) -> Restricted:
         """Pool units into their parents, then pass the fit back down for the gradient."""
         tree, depth = self.tree, ratios.shape[-1]
         mean, squares, df = self._innermost
@@ -154,7 +156,9 @@ class Reml:
         residual, precision = squares / df, precision[..., 0]
         deviance = df * (np.log(2 * np.pi * residual) + 1) + log_determinant + np.log(precision)
         gradient = np.stack(traces, axis=-1) + df[..., None] * log_slope
-        return _Pass(deviance, gradient, residual, log_slope, mean[..., 0], residual / precision)
+        return Restricted(
+            deviance, gradient, residual, log_slope, mean[..., 0], residual / precision
+        )
 
     def _objective(self, ratios: Array, members: Members) -> tuple[Array, Array, Array]:
         depth = ratios.shape[1]
@@ -173,10 +177,15 @@ class Reml:
         ratios = np.column_stack([found.point, np.ones(len(start))])
         variances = np.where(found.converged[:, None], ratios * here.residual[:, None], np.nan)
         errors = np.full(variances.shape, np.nan)
-        if len(start) == 1 and found.converged[0]:
-            free = np.flatnonzero(found.point[0] > 0)
-            slopes = (np.eye(*variances.shape[1:] * 2)[:, :-1] + ratios.T * here.log_slope)[:, free]
-            spread = np.linalg.solve(found.curvature[0][np.ix_(free, free)], slopes.T)
-            relative = np.vecdot(slopes, spread.T) + 2 * ratios[0] ** 2 / self._innermost[2]
-            errors[0] = np.where(relative > 0, np.sqrt(np.abs(relative)) * here.residual, np.nan)
+        if len(start) == 1 and found.converged[0]:  # Resamples need none.
+            errors[0] = self._standard_errors(ratios[0], found.curvature[0], here)
         return variances, errors
+
+    def _standard_errors(self, ratios: Array, curvature: Array, here: Restricted) -> Array:
+        """By the delta method, since each variance is its ratio times the residual variance."""
+        free = np.flatnonzero(ratios[:-1] > 0)
+        slopes = (np.eye(len(ratios))[:, :-1] + ratios[:, None] * here.log_slope)[:, free]
+        from_ratios = np.vecdot(slopes, np.linalg.solve(curvature[np.ix_(free, free)], slopes.T).T)
+        _, _, df = self._innermost
+        relative = from_ratios + 2 * ratios**2 / df
+        return np.where(relative > 0, np.sqrt(np.abs(relative)) * here.residual, np.nan)

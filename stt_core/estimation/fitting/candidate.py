@@ -12,10 +12,9 @@ from stt_core.errors import InputError
 from stt_core.estimation.fitting.families import Counts, NormalErrors
 from stt_core.estimation.fitting.problem import Problem
 from stt_core.estimation.fitting.search import find_optimum
-from stt_core.estimation.resampling import BOUNDS
 from stt_core.numerics.optimiser import Flags, Optimum
 from stt_core.numerics.profiles import Profiles, refit_and_profile, standard_errors
-from stt_core.quantities import Array
+from stt_core.quantities import BOUNDS, Array
 
 
 class FitFailedError(InputError):
@@ -57,81 +56,112 @@ def fit_candidate(
     problem: Problem, hints: Mapping[str, float], thorough: bool, level: float | None
 ) -> Candidate:
     """Search, polish, and profile at ``level`` unless that is ``None``."""
-    from scipy.special import chdtrc, chdtri, stdtrit
-
-    family, rows, count = problem.family, len(problem.weights), len(problem.lower)
-    normal = isinstance(family, NormalErrors)
-    if rows < count + normal:
+    rows, unknowns = len(problem.weights), _unknowns(problem)
+    if rows < unknowns:
         raise InputError(
-            f"{rows} rows are too few to estimate {count + normal} numbers. Add data, or fix some "
+            f"{rows} rows are too few to estimate {unknowns} numbers. Add data, or fix some "
             "parameters with --param."
         )
     best = find_optimum(problem, hints, thorough)
     if not np.isfinite(best.loss[0]):
         raise FitFailedError(
-            f"The fit failed: no parameter values that were tried give a mean that {family.name} "
-            "errors allow in every row. Check the formula and any rows with zeros, or give --start."
+            "The fit failed: no parameter values that were tried give a mean that "
+            f"{problem.family.name} errors allow in every row. Check the formula and any rows with "
+            "zeros, or give --start."
         )
-    problem = problem.around(best.point[0])
-    profiles = None
+    problem, profiles = problem.around(best.point[0]), None
     if level is not None:
-        rise = chdtri(1, 1 - level) / 2
-        if normal:  # The F test that R's confint uses for nls.
-            rise = rows / 2 * np.log1p(stdtrit(rows - count, (1 + level) / 2) ** 2 / (rows - count))
-
-        def errors_of(found: Optimum) -> Array:
-            return errors_at(problem, found.point[0], found.curvature[0])[0]
-
-        best, profiles = refit_and_profile(
-            problem, best, errors_of, problem.lower, problem.upper, rise
-        )
-    point, loss = best.point[0], float(best.loss[0])
+        best, profiles = _profiled(problem, best, level)
+    point, loss, names = best.point[0], float(best.loss[0]), _names(problem)
     errors, flat = errors_at(problem, point, best.curvature[0])
-    size = "size" if "size" not in problem.model.inputs else "negbin size"
-    names = [*problem.free, *[size] * problem.has_size]
     if (runaway := _separated(problem, point, loss, errors)).any():
         errors = np.where(runaway, np.nan, errors)
         warnings = [
-            f"The data are separated, so there is no finite estimate of "
+            "The data are separated, so there is no finite estimate of "
             f"{' or '.join(np.array(names)[runaway])}: the fit keeps improving as the counts are "
             "predicted with certainty. The values shown are only where the search stopped. Report "
             "the one-sided intervals, or add trials where the outcome changes."
         ]
     else:
         warnings = list(undecided(names, point, problem.lower, problem.upper, flat, profiles))
-    # On a ridge that runs off to infinity the likelihood settles, though the parameters do not.
-    further = problem.solve(best.point, iterations=50).loss[0] if not best.converged[0] else loss
-    if not best.converged[0] and (not warnings or further < loss - 1e-3):
-        reached = ", ".join(f"{name} = {v:.4g}" for name, v in zip(names, point, strict=True))
+    if not best.converged[0]:
+        _require_ridge(problem, best, is_explained=bool(warnings))
+    dataset = _labelled(problem, point, errors, loss)
+    warnings += _overdispersion(problem, dataset.residual.values)
+    return Candidate(problem, point, with_profiles(dataset, profiles), tuple(warnings))
+
+
+def _unknowns(problem: Problem) -> int:
+    """The parameters, and the variance of normal errors."""
+    return len(problem.lower) + (1 if isinstance(problem.family, NormalErrors) else 0)
+
+
+def _residual_df(problem: Problem) -> int:
+    return max(len(problem.weights) - len(problem.lower), 1)
+
+
+def _names(problem: Problem) -> list[str]:
+    if not problem.has_size:
+        return list(problem.free)
+    return [*problem.free, "size" if "size" not in problem.model.inputs else "negbin size"]
+
+
+def _profiled(problem: Problem, best: Optimum, level: float) -> tuple[Optimum, Profiles]:
+    from scipy.special import chdtri, stdtrit
+
+    rise = chdtri(1, 1 - level) / 2
+    if isinstance(problem.family, NormalErrors):  # The F test that R's confint uses for nls.
+        df = _residual_df(problem)
+        rise = len(problem.weights) / 2 * np.log1p(stdtrit(df, (1 + level) / 2) ** 2 / df)
+
+    def errors_of(found: Optimum) -> Array:
+        return errors_at(problem, found.point[0], found.curvature[0])[0]
+
+    return refit_and_profile(problem, best, errors_of, problem.lower, problem.upper, rise)
+
+
+def _require_ridge(problem: Problem, stopped: Optimum, is_explained: bool) -> None:
+    """On a ridge that runs off to infinity the likelihood settles, though the parameters do not."""
+    further = problem.solve(stopped.point, iterations=50)
+    if not is_explained or further.loss[0] < stopped.loss[0] - 1e-3:
+        pairs = zip(_names(problem), stopped.point[0], strict=True)
+        reached = ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
         raise FitFailedError(
             f"The fit failed: it had not converged when it stopped at {reached}. Give --start "
             "values or --bound limits, or try a simpler model."
         )
+
+
+def _labelled(problem: Problem, point: Array, errors: Array, loss: float) -> xr.Dataset:
     mean = problem.predict(point[None, None])[0, 0]
-    residuals = family.residuals(mean, problem.size(point))
-    squares, df, k = float(residuals @ residuals), max(rows - count, 1), count + normal
-    if not normal and squares > 1.5 * df and chdtrc(df, squares) < 0.001:
-        warnings.append(
+    residuals = problem.family.residuals(mean, problem.size(point))
+    rows, k = len(mean), _unknowns(problem)
+    aic = 2 * loss + 2 * k
+    variables = {
+        "estimate": ("parameter", point),
+        "std_error": ("parameter", errors),
+        "log_likelihood": -loss,
+        "aic": aic,
+        "aicc": aic + 2 * k * (k + 1) / (rows - k - 1) if rows > k + 1 else np.inf,
+        "parameter_count": k,
+        "fitted": ("row", np.array(mean)),
+        "residual": ("row", residuals),
+    }
+    if isinstance(problem.family, NormalErrors):
+        variables["residual_sd"] = np.sqrt(residuals @ residuals / _residual_df(problem))
+    return xr.Dataset(variables, coords={"parameter": np.array(_names(problem), dtype=str)})
+
+
+def _overdispersion(problem: Problem, residuals: Array) -> Iterator[str]:
+    from scipy.special import chdtrc
+
+    family, squares, df = problem.family, float(residuals @ residuals), _residual_df(problem)
+    if isinstance(family, Counts) and squares > 1.5 * df and chdtrc(df, squares) < 0.001:
+        yield (
             f"The counts vary {squares / df:.1f} times as much as {family.name} errors allow, so "
             "the standard errors and profile intervals are too narrow. "
             + ("Try --error negbin." if family.name == "poisson" else "Check the model's form.")
         )
-    aic = 2 * loss + 2 * k
-    dataset = xr.Dataset(
-        {
-            "estimate": ("parameter", point),
-            "std_error": ("parameter", errors),
-            "log_likelihood": -loss,
-            "aic": aic,
-            "aicc": aic + 2 * k * (k + 1) / (rows - k - 1) if rows > k + 1 else np.inf,
-            "parameter_count": k,
-            "fitted": ("row", np.array(mean)),
-            "residual": ("row", residuals),
-            **({"residual_sd": np.sqrt(squares / df)} if normal else {}),
-        },
-        coords={"parameter": np.array(names, dtype=str)},
-    )
-    return Candidate(problem, point, with_profiles(dataset, profiles), tuple(warnings))
 
 
 def _separated(problem: Problem, point: Array, loss: float, errors: Array) -> Flags:

@@ -57,17 +57,10 @@ def observe(
     if error == "lognormal":
         advice = "lognormal errors need a response above 0. For counts use --error negbin; else "
         data.require(values[RESPONSE] > 0, RESPONSE, advice + "use --error normal")
-    for key in (RESPONSE, TRIALS) if issubclass(kind, Counts) else ():
-        if key not in values:
-            continue
-        data.require(values[key] >= 0, key, "a count cannot be negative")
-        whole = np.abs(values[key] - np.round(values[key])) < 1e-9
-        problem = f"{(~whole).sum()} counts are not whole numbers"
-        advice = f"{problem}, as {error} errors need. Add --round-counts, or use --error normal"
-        data.require(whole | round_counts, key, advice)
-        if not whole.all():
-            notes.append(f"In column {columns[key]!r}, {problem}, and were rounded.")
-        values[key] = np.round(values[key])
+    if issubclass(kind, Counts):
+        for key in (key for key in (RESPONSE, TRIALS) if key in values):
+            notes += _check_counts(data, key, error, round_counts)
+            values[key] = np.round(values[key])
     if not values[RESPONSE].any():
         raise InputError(
             f"{data.source}: {columns[RESPONSE]!r} is 0 in every row. Nothing can be fitted."
@@ -78,3 +71,14 @@ def observe(
         data.require(values[DURATION] >= 0, DURATION, "a duration cannot be negative")
     family = kind(values[RESPONSE], values.get(TRIALS))
     return Observations(attrs.evolve(data, values=values), family, samples, patch, tuple(notes))
+
+
+def _check_counts(data: Columns, key: str, error: str, round_counts: bool) -> list[str]:
+    """Refuse values that are not counts; or, if they may be rounded, say that they were."""
+    values = data.values[key]
+    data.require(values >= 0, key, "a count cannot be negative")
+    whole = np.abs(values - np.round(values)) < 1e-9
+    problem = f"{(~whole).sum()} counts are not whole numbers"
+    advice = f"{problem}, as {error} errors need. Add --round-counts, or use --error normal"
+    data.require(whole | round_counts, key, advice)
+    return [] if whole.all() else [f"In column {data.origins[key]!r}, {problem}, and were rounded."]

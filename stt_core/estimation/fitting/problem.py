@@ -105,24 +105,10 @@ class Problem:
             return loss, gradient, curvature
         count, weights = len(self.free), _own(self.weights, members)
         family = attrs.evolve(self.family, observed=_own(self.family.observed, members))
-        scale = np.maximum(np.abs(points), 1e-3 * self.typical)[:, :count]
-        step = (2e-7 if self.rough else 2e-6) * np.where(scale > 0, scale, 1e-3)
-        unit = np.eye(count, points.shape[1])
-        offsets = np.concatenate(
-            [np.zeros((1, points.shape[1])), unit, *[-unit] * (not self.rough)]
-        )
-        padded = np.pad(step, ((0, 0), (0, points.shape[1] - count)))
-        means = self.predict(points + offsets[:, None] * padded, members)
-        mean, above, below = means[0], means[1 : count + 1], means[count + 1 :]
-        change = above - mean if self.rough else (above - below) / 2
-        if not self.rough and not np.isfinite(change).all():
-            # At the edge of the model's domain, look one way only.
-            one_way = np.where(np.isfinite(above), above - mean, mean - below)
-            change = np.where(np.isfinite(change), change, one_way)
-        jacobian = np.moveaxis(change, 0, 1) / step[:, :, None]
+        mean, jacobian = self._mean_and_slopes(points, members)
         size = self.size(points)
         slope, precision = family.scoring(mean, weights, size)
-        if not np.all(weights):
+        if not np.all(weights):  # A row that is left out may be undefined.
             jacobian = np.where(weights[..., None, :] > 0, jacobian, 0.0)
             slope, precision = (np.where(weights > 0, part, 0.0) for part in (slope, precision))
         loss = family.loss(mean, weights, size)
@@ -138,6 +124,24 @@ class Problem:
             least = np.where(rise > 0, 1.3, 0.2) * np.abs(rise)
             curvature[:, -1, -1] = np.maximum(bend, least) / points[:, -1] ** 2
         return loss, gradient, curvature
+
+    def _mean_and_slopes(self, points: Array, members: Members) -> tuple[Array, Array]:
+        """The mean (batch, row), and its differences in each parameter (batch, parameter, row)."""
+        count = len(self.free)
+        scale = np.maximum(np.abs(points), 1e-3 * self.typical)
+        step = (2e-7 if self.rough else 2e-6) * np.where(scale > 0, scale, 1e-3)
+        forwards = np.eye(count, points.shape[1])
+        directions = [np.zeros((1, points.shape[1])), forwards]
+        if not self.rough:
+            directions.append(-forwards)
+        means = self.predict(points + np.concatenate(directions)[:, None] * step, members)
+        mean, above, below = means[0], means[1 : count + 1], means[count + 1 :]
+        change = above - mean if self.rough else (above - below) / 2
+        if not self.rough and not np.isfinite(change).all():
+            # At the edge of the model's domain, look one way only.
+            one_way = np.where(np.isfinite(above), above - mean, mean - below)
+            change = np.where(np.isfinite(change), change, one_way)
+        return mean, np.moveaxis(change, 0, 1) / step[:, :count, None]
 
     def solve(self, starts: Array, **options: Any) -> Optimum:
         """Descend from each start."""

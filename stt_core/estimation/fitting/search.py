@@ -1,6 +1,7 @@
 """Finding the optimum without starting values, whatever the parameters' orders of magnitude."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import attrs
 import numpy as np
@@ -19,12 +20,13 @@ def find_optimum(problem: Problem, hints: Mapping[str, float], thorough: bool) -
     Unless ``thorough``, hints for every parameter are trusted if they lead to an optimum.
     """
     generator = np.random.default_rng(0)
-    hinted = np.array([hints.get(name, np.nan) for name in problem.free] + [1.0] * problem.has_size)
+    hinted = np.array([hints.get(name, np.nan) for name in problem.free])
+    if problem.has_size:
+        hinted = np.append(hinted, 1.0)
     columns = [value for value in problem.known.values() if np.ndim(value)]
     order = np.lexsort([problem.family.observed, *columns])
     small = problem.rows(order[np.unique(np.linspace(0, len(order) - 1, _ROWS).astype(int))])
     small = attrs.evolve(small, most_steps=30, rough=True)
-    scales = _scales(problem)
     ends = np.empty((0, hinted.size))
     if not np.isnan(hinted).any():
         jitter = np.exp(generator.normal(0, 1, (8, hinted.size)) * (np.arange(8) > 0)[:, None])
@@ -32,21 +34,7 @@ def find_optimum(problem: Problem, hints: Mapping[str, float], thorough: bool) -
         if not thorough and (best := _polish(problem, ends[:3])).converged[0]:
             return best
 
-    def draw(count: int) -> Array:
-        shape = (count, hinted.size)
-        from_data = generator.choice(scales, shape) * 10 ** generator.normal(0, 0.6, shape)
-        anywhere = 10 ** generator.uniform(-7, 5, shape)
-        points = np.where(generator.random(shape) < 0.7, from_data, anywhere)
-        points *= np.where((generator.random(shape) < 0.15) | (problem.upper <= 0), -1, 1)
-        points = np.where((generator.random(shape) < 0.5) & ~np.isnan(hinted), hinted, points)
-        low, high = problem.lower, problem.upper
-        with np.errstate(invalid="ignore"):
-            inside = np.where(
-                np.isfinite(high - low), low + (high - low) * generator.random(shape), 0
-            )
-            beyond = np.where(np.isfinite(low), low + np.abs(points), high - np.abs(points))
-        moved = np.where(np.isfinite(high - low), inside, beyond)
-        return np.where((points > low) & (points < high), points, moved)
+    draw = partial(_random_starts, problem, hinted, generator)
 
     def most_promising(points: Array, count: int) -> Array:
         return points[np.argsort(small.loss(points), kind="stable")[:count]]
@@ -64,6 +52,24 @@ def find_optimum(problem: Problem, hints: Mapping[str, float], thorough: bool) -
         if not improved:
             break
     return _polish(problem, np.vstack([ends[:3], found[:5]]))
+
+
+def _random_starts(
+    problem: Problem, hinted: Array, generator: np.random.Generator, count: int
+) -> Array:
+    """Mostly of sizes that the data suggest, mostly positive, and all within the bounds."""
+    shape = (count, hinted.size)
+    from_data = generator.choice(_scales(problem), shape) * 10 ** generator.normal(0, 0.6, shape)
+    anywhere = 10 ** generator.uniform(-7, 5, shape)
+    points = np.where(generator.random(shape) < 0.7, from_data, anywhere)
+    points *= np.where((generator.random(shape) < 0.15) | (problem.upper <= 0), -1, 1)
+    points = np.where((generator.random(shape) < 0.5) & ~np.isnan(hinted), hinted, points)
+    low, high = problem.lower, problem.upper
+    with np.errstate(invalid="ignore"):
+        inside = np.where(np.isfinite(high - low), low + (high - low) * generator.random(shape), 0)
+        beyond = np.where(np.isfinite(low), low + np.abs(points), high - np.abs(points))
+    moved = np.where(np.isfinite(high - low), inside, beyond)
+    return np.where((points > low) & (points < high), points, moved)
 
 
 def _scales(problem: Problem) -> Array:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
 
 import attrs
 import numpy as np
@@ -10,15 +11,15 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.averaging.averagers import Quadratic
-from stt_core.errors import InputError, unknown_name
+from stt_core.errors import InputError, require_known
 from stt_core.estimation.removal.likelihood import QUANTITIES, Blocks
-from stt_core.estimation.resampling import BOUNDS, check_level
 from stt_core.interfaces import Estimator
 from stt_core.models.formula import FormulaModel
 from stt_core.numerics.bootstrap import corrected_interval
-from stt_core.quantities import Array, one_of
+from stt_core.numerics.optimiser import Flags
+from stt_core.quantities import BOUNDS, Array, check_level, one_of
 from stt_core.result import make_result, resolve_seed
-from stt_core.tables.columns import Columns, as_table, labels_in, select, split_path
+from stt_core.tables.columns import Codes, Columns, as_table, labels_in, select, split_path
 from stt_core.variation.moments import Moments
 
 Zeros = Literal["refuse", "drop", "offset"]
@@ -32,6 +33,14 @@ _FIELD = (
     "Metacommunities, 307-330."
 )
 _FEWEST_BLOCKS = 4
+
+# Where each part lies among the statistics that _with_yields gives.
+_ERROR_VARIANCES = slice(5, 7)
+_WITH_INTERVALS = {
+    "estimate": ("quantity", slice(5)),
+    "contribution": ("term", slice(7, 10)),
+    "mean_yield": ("form", slice(10, None)),
+}
 
 
 class _TooFewBlocksError(InputError):
@@ -73,100 +82,82 @@ class RemovalExperiment(Estimator):
         table = as_table(table)
         labels = [*self.block, self.treatment, *filter(None, [self.species])]
         data = select(table, {"yield": self.response}, labels)
-        treatments = labels_in(table, self.treatment)[1]
-        if str(self.removal) not in treatments:
-            raise unknown_name(
-                f"removal label in {self.treatment!r}", str(self.removal), treatments
-            )
-        notes, yields = list(data.notes), data.values["yield"]
-        data.require(yields >= 0, "yield", "a yield cannot be negative")
-        advice = "a yield of 0 has no log. Set zeros to 'drop', or to 'offset' with an offset"
-        data.require((yields > 0) | (self.zeros != "refuse"), "yield", advice)
-        zeros = f"{(yields == 0).sum()} of {len(data)} yields are 0"
-        if self.zeros == "offset":
-            notes.append(
-                f"{zeros}. {self.offset:g} was added to every yield; the estimates depend on that "
-                "choice, so try others."
-            )
-        elif not yields.all():
-            notes.append(f"{zeros} and were left out. That hides the worst of competition.")
-            data = attrs.evolve(
-                data.take(yields > 0), left_out=data.left_out + int((yields == 0).sum())
-            )
+        treatments, removal = labels_in(table, self.treatment)[1], str(self.removal)
+        require_known(f"removal label in {self.treatment!r}", [removal], treatments)
+        data, notes = self._with_logs(data)
         if len(treatments) > 2:
-            others = [label for label in treatments if label != str(self.removal)]
+            others = [label for label in treatments if label != removal]
             notes.append(f"These treatments are pooled as controls: {', '.join(others)}.")
-        names = labels_in(table, self.species)[1] if self.species else ["all"]
         found = {}
-        for at, name in enumerate(names):
+        for at, name in enumerate(labels_in(table, self.species)[1] if self.species else ["all"]):
             own = data.take(data.labels[self.species] == at) if self.species else data
             try:
-                found[name], said = self._one(own, treatments.index(str(self.removal)), at)
+                found[name], said = self._one_species(own, treatments.index(removal), at)
             except _TooFewBlocksError as error:
                 said = [f"{error} It is left out."]
             notes += [f"{name}: {note}" if self.species else note for note in said]
         if not found:
             raise InputError(f"{data.source}: {notes[-1].removesuffix(' It is left out.')}")
-        dataset = xr.concat(list(found.values()), "species").assign_coords(
-            species=np.array(list(found), dtype=str)
-        )
-        inputs = {**data.describe(), **attrs.asdict(self)}
+        dataset = xr.concat(list(found.values()), "species")
         return make_result(
             "removal",
-            dataset,
+            dataset.assign_coords(species=np.array(list(found), dtype=str)),
             model=_YIELD,
-            inputs=inputs,
+            inputs={**data.describe(), **attrs.asdict(self)},
             seed=self.seed,
             citations=[_FIELD],
             warnings=notes,
         )
 
-    def _one(self, data: Columns, removal: int, stream: int) -> tuple[xr.Dataset, list[str]]:
-        block = data.nested(self.block)[-1]
-        cell = 2 * block + (data.labels[self.treatment] != removal)
-        logs, cells = np.log(data.values["yield"] + self.offset), 2 * (block.max(initial=0) + 1)
-        plants = np.bincount(cell, minlength=cells).reshape(-1, 2).astype(float)
-        complete = int((plants > 0).all(axis=1).sum())
-        if complete < _FEWEST_BLOCKS or not np.ptp(logs):
-            raise _TooFewBlocksError(
-                f"{complete} blocks have yields for both treatments, and {_FEWEST_BLOCKS} are "
-                "needed, with yields that differ."
+    def _with_logs(self, data: Columns) -> tuple[Columns, list[str]]:
+        """The plants whose yields have a log, once any offset is added, and what to say of it."""
+        notes, yields = list(data.notes), data.values["yield"]
+        data.require(yields >= 0, "yield", "a yield cannot be negative")
+        if self.zeros == "refuse":
+            advice = "a yield of 0 has no log. Set zeros to 'drop', or to 'offset' with an offset"
+            data.require(yields > 0, "yield", advice)
+        zeros = int((yields == 0).sum())
+        if self.zeros == "offset":
+            notes.append(
+                f"{zeros} of {len(data)} yields are 0. {self.offset:g} was added to every yield; "
+                "the estimates depend on that choice, so try others."
             )
-        centre, scale = logs.mean(), logs.std()
-        logs = (logs - centre) / scale
-        means = np.bincount(cell, logs, cells) / np.maximum(plants.ravel(), 1)
-        squares = np.bincount(cell % 2, (logs - means[cell]) ** 2, 2)
-        blocks = Blocks(plants, means.reshape(1, -1, 2), squares[None].astype(float))
+        elif zeros:
+            notes.append(
+                f"{zeros} of {len(data)} yields are 0 and were left out. That hides the worst of "
+                "competition."
+            )
+            data = attrs.evolve(data.take(yields > 0), left_out=data.left_out + zeros)
+        return data, notes
+
+    def _one_species(
+        self, data: Columns, removal: int, stream: int
+    ) -> tuple[xr.Dataset, list[str]]:
+        is_control = data.labels[self.treatment] != removal
+        logs = np.log(data.values["yield"] + self.offset)
+        blocks, standard = _standardised_blocks(data.nested(self.block)[-1], is_control, logs)
         generator = np.random.default_rng([self.seed, stream])
 
         def statistics(experiments: Blocks, points: Array) -> Array:
-            natural = experiments.quantities(points) * scale ** np.array([1, 1, 2, 2, 2, 2, 2])
-            return _with_yields(natural + centre * np.eye(7)[0])
+            return _with_yields(standard.undo(experiments.quantities(points)))
 
         point = blocks.fit().point
         again = blocks.simulate(point[0], self.resamples, generator)
-        estimate = statistics(blocks, point)[0]
+        estimate, simulated = statistics(blocks, point)[0], statistics(again, again.fit().point)
         ends = corrected_interval(
-            estimate, statistics(again, again.fit().point), self.level, None, complete - 1
+            estimate, simulated, self.level, None, _complete(blocks.plants) - 1
         )
-        naive = blocks.naive() * scale ** np.array([1, 1, 2, 2, 2]) + centre * np.eye(5)[0]
         variables = {
-            "naive_estimate": ("quantity", naive),
-            "error_variance": ("treatment", estimate[5:7]),
+            "naive_estimate": ("quantity", standard.undo(blocks.naive())),
+            "error_variance": ("treatment", estimate[_ERROR_VARIANCES]),
             "p_value": ((), self._test(blocks, generator)),
-            "block_count": ((), len(plants)),
+            "block_count": ((), len(blocks.plants)),
             "plant_count": ((), len(data)),
             "assumes_linear": ((), not blocks.df.any()),
         }
-        for name, dim, part in (
-            ("estimate", "quantity", slice(5)),
-            ("contribution", "term", slice(7, 10)),
-            ("mean_yield", "form", slice(10, None)),
-        ):
-            variables |= {
-                name: (dim, estimate[part]),
-                f"{name}_interval": ((dim, "bound"), ends[part]),
-            }
+        for name, (dim, part) in _WITH_INTERVALS.items():
+            variables[name] = (dim, estimate[part])
+            variables[f"{name}_interval"] = ((dim, "bound"), ends[part])
         coords = {
             "quantity": list(QUANTITIES),
             "treatment": ["removal", "control"],
@@ -175,23 +166,8 @@ class RemovalExperiment(Estimator):
             "form": list(_FORMS),
             "bound": BOUNDS,
         }
-        product_form, lognormal = estimate[12], estimate[14]
-        doubts = {
-            f"{len(plants) - complete} of {len(plants)} blocks lack one treatment. The likelihood "
-            "uses them, and the naive estimate does not.": complete < len(plants),
-            "With one plant of each treatment in a block, three moments cannot give four unknowns. "
-            "So C is assumed linear in E, with equal error variances. If C also varies on its own, "
-            "Cov(E,C) comes out too low.": not blocks.df.any(),
-            "Only one treatment has replicates, so both are assumed to have its error variance.": (
-                blocks.df.any() and not blocks.df.all()
-            ),
-            "Var(E) is estimated as 0: blocks differ no more than the plants within them.": (
-                point[0, 0] < 1e-3
-            ),
-            f"The variances are too large for eq. 13.13, which gives {product_form:.4g} against "
-            f"the lognormal {lognormal:.4g}.": abs(product_form / lognormal - 1) > 0.25,
-        }
-        return xr.Dataset(variables, coords), [text for text, applies in doubts.items() if applies]
+        dataset = xr.Dataset(variables, coords)
+        return dataset, list(_doubts(blocks, dataset, standard_sd_of_e=point[0, 0]))
 
     def _test(self, blocks: Blocks, generator: np.random.Generator) -> float:
         """The two-sided p-value for Cov(E,C) = 0."""
@@ -207,6 +183,65 @@ class RemovalExperiment(Estimator):
         simulated, observed = (np.divide(*one.moment_covariance()) for one in (null, blocks))
         exceeding = (np.abs(simulated) >= np.abs(observed)).sum()
         return float((1 + exceeding) / (1 + self.resamples))
+
+
+class _Standard(NamedTuple):
+    """The mean and s.d. of the log yields, which the likelihood works without."""
+
+    centre: float
+    scale: float
+
+    def undo(self, quantities: Array) -> Array:
+        """Along the last axis: the mean of E, the mean of C, and then variances."""
+        powers = np.where(np.arange(quantities.shape[-1]) < 2, 1, 2)
+        natural = quantities * self.scale**powers
+        natural[..., 0] += self.centre
+        return natural
+
+
+def _complete(plants: Array) -> int:
+    """How many blocks have both treatments."""
+    return int((plants > 0).all(axis=1).sum())
+
+
+def _standardised_blocks(block: Codes, is_control: Flags, logs: Array) -> tuple[Blocks, _Standard]:
+    cell, cells = 2 * block + is_control, 2 * (block.max(initial=0) + 1)
+    plants = np.bincount(cell, minlength=cells).reshape(-1, 2).astype(float)
+    if _complete(plants) < _FEWEST_BLOCKS or not np.ptp(logs):
+        raise _TooFewBlocksError(
+            f"{_complete(plants)} blocks have yields for both treatments, and {_FEWEST_BLOCKS} are "
+            "needed, with yields that differ."
+        )
+    standard = _Standard(logs.mean(), logs.std())
+    scores = (logs - standard.centre) / standard.scale
+    means = np.bincount(cell, scores, cells) / np.maximum(plants.ravel(), 1)
+    squares = np.bincount(cell % 2, (scores - means[cell]) ** 2, 2)
+    return Blocks(plants, means.reshape(1, -1, 2), squares[None].astype(float)), standard
+
+
+def _doubts(blocks: Blocks, found: xr.Dataset, standard_sd_of_e: float) -> Iterator[str]:
+    count = len(blocks.plants)
+    if incomplete := count - _complete(blocks.plants):
+        yield (
+            f"{incomplete} of {count} blocks lack one treatment. The likelihood uses them, and the "
+            "naive estimate does not."
+        )
+    if not blocks.df.any():
+        yield (
+            "With one plant of each treatment in a block, three moments cannot give four unknowns. "
+            "So C is assumed linear in E, with equal error variances. If C also varies on its own, "
+            "Cov(E,C) comes out too low."
+        )
+    elif not blocks.df.all():
+        yield "Only one treatment has replicates, so both are assumed to have its error variance."
+    if standard_sd_of_e < 1e-3:
+        yield "Var(E) is estimated as 0: blocks differ no more than the plants within them."
+    product_form, lognormal = found.mean_yield.sel(form=["full", "full (lognormal)"]).values
+    if abs(product_form / lognormal - 1) > 0.25:
+        yield (
+            f"The variances are too large for eq. 13.13, which gives {product_form:.4g} against "
+            f"the lognormal {lognormal:.4g}."
+        )
 
 
 def _with_yields(quantities: Array) -> Array:

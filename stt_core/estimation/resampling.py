@@ -1,3 +1,0 @@
-from stt_core.quantities import BOUNDS, check_level
-
-__all__ = ["BOUNDS", "check_level"]
