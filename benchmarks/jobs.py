@@ -37,7 +37,7 @@ class Job(NamedTuple):
 
 def in_r(*arguments: Any) -> Measured | None:
     """Run a job in peers.R, if R and its packages are there."""
-    packages = "library(lme4); library(deSolve); library(minpack.lm)"
+    packages = "library(lme4); library(deSolve); library(minpack.lm); library(glmmTMB)"
     if (
         not shutil.which("Rscript")
         or subprocess.run(["Rscript", "-e", packages], capture_output=True).returncode
@@ -64,6 +64,17 @@ def reml(folder: Path, rows: int) -> Job:
     table.to_csv(folder / "reml.csv", index=False)
     ours = Timed(lambda: stt.components(table, "x", nest="a/b/c").variance.values, 15)
     return Job(ours, in_r("reml", folder / "reml.csv"), 5e-3)  # lme4 stops short of the optimum.
+
+
+def counts(folder: Path, rows: int) -> Job:
+    """Sites of 4 plots, each with 3 quadrats."""
+    generator, plot = np.random.default_rng(1), np.arange(rows) // 3
+    logs = generator.normal(-0.5, 0.5**0.5, rows // 12)[plot // 4]
+    logs += generator.normal(0, 0.5**0.5, rows // 3)[plot]
+    table = pd.DataFrame({"a": plot // 4, "b": plot % 4, "x": generator.poisson(np.exp(logs))})
+    table.to_csv(folder / "counts.csv", index=False)
+    ours = Timed(lambda: stt.components(table, "x", nest="a/b", error="poisson").variance.values, 5)
+    return Job(ours, in_r("counts", folder / "counts.csv"), 1e-3)
 
 
 def _grazed_rocks(folder: Path, refits: int) -> tuple[Any, np.ndarray]:

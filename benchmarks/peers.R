@@ -15,6 +15,13 @@ if (arguments[1] == "reml") {
   taken <- seconds(job, if (nrow(table) > 1000) 2 else 15)
   variances <- as.data.frame(VarCorr(job()))$vcov
   answers <- variances[c(3, 2, 1, 4)]
+} else if (arguments[1] == "counts") {
+  suppressMessages(suppressWarnings(library(glmmTMB)))
+  for (level in c("a", "b")) table[[level]] <- factor(table[[level]])
+  fit <- NULL
+  job <- function() fit <<- glmmTMB(x ~ 1 + (1 | a / b), table, family = poisson)
+  taken <- seconds(job, if (nrow(table) > 1000) 1 else 5)
+  answers <- rev(unlist(VarCorr(fit)$cond))
 } else {
   suppressMessages({ library(deSolve); library(minpack.lm) })
   counts <- as.matrix(read.csv(arguments[3], header = FALSE))

@@ -21,6 +21,8 @@ from stt_registry import registry
 PEERS = [
     ("REML, 3 levels, unbalanced, 100,000 rows", jobs.reml, 100_000, "lme4", 30),
     ("the same, 80 rows", jobs.reml, 80, "lme4", 5),
+    ("Poisson components, 96,000 rows", jobs.counts, 96_000, "glmmTMB", 10),
+    ("the same, 240 rows", jobs.counts, 240, "glmmTMB", 3),
     ("1,000 refits of the type III ODE, 40 rocks", jobs.refits, 1000, "deSolve, nlsLM", 3),
     ("the same, 200 refits", jobs.refits_against_scipy, 200, "solve_ivp, least_squares", 1),
     ("exact lognormal average, 100,000 means", jobs.lognormal_average, 100_000, "NumPy", 1 / 1.5),
@@ -30,6 +32,7 @@ PEERS = [
 SCALING = [
     ("table of three variables, from its file", jobs.table_file, 1_000_000, "rows"),
     ("REML", jobs.reml, 1_000_000, "rows"),
+    ("Poisson components", jobs.counts, 960_000, "rows"),
     ("refits", jobs.refits, 10_000, "refits"),
     ("exact lognormal average", jobs.lognormal_average, 1_000_000, "means"),
     ("simulation, 100 steps", jobs.patches, 10_000_000, "patches"),

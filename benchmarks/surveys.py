@@ -24,8 +24,6 @@ from speed import header, row
 import stt_core as stt
 import stt_registry
 
-DRAWS = 1000
-
 
 class Outcome(NamedTuple):
     """NaN where the study was refused."""
@@ -36,13 +34,13 @@ class Outcome(NamedTuple):
     warnings: list[str]
 
 
-def one_survey(design: Design, seed: int) -> Outcome:
+def one_survey(design: Design, seed: int, draws: int = 1000) -> Outcome:
     tables = design.tables(np.random.default_rng([seed, zlib.crc32(design.name.encode())]))
     published = tables.pop("published").iloc[0].to_dict() if "published" in tables else {}
     text = (
         f'format = 1\ndata.survey.file = "survey.csv"\n'
         f"{Template(design.study).substitute(published)}"
-        f"[averaging]\nintervals = {DRAWS}\nseed = {seed}\n"
+        f"[averaging]\nintervals = {draws}\nseed = {seed}\n"
     )
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", stt.ScaleTransitionWarning)

@@ -18,6 +18,7 @@ from stt_core.interfaces import Finding, LocalModel, Numbers, SpatialVariation
 from stt_core.models.combined import add_models
 from stt_core.models.formula import FormulaModel
 from stt_core.quantities import Values
+from stt_core.result import record
 from stt_core.variation.joint import Joint, joined
 from stt_core.variation.pointwise import bound_to
 
@@ -112,7 +113,7 @@ class Plan:
         for later in pipeline.stages[at + 1 :]:
             model = self._model_for(later.step, stages)
             stages.append(Stage.run(later.step, model, later.table) if model else later)
-        return self._assemble(stages, pipeline)
+        return self._assemble(stages)
 
     def _model_for(self, step: Step, stages: Sequence[Stage]) -> LocalModel | None:
         """What an estimator is told: for a staged fit the earlier fits, and else the whole."""
@@ -144,7 +145,7 @@ class Plan:
                 "put it in the fit's fixed values."
             )
 
-    def _assemble(self, stages: Sequence[Stage], best: Pipeline | None = None) -> Pipeline:
+    def _assemble(self, stages: Sequence[Stage]) -> Pipeline:
         model, estimates = self._model_so_far(stages), _estimates(stages)
         estimated = [stage.finding.variation(numbers_of(stage.finding)) for stage in stages]
         parts = [*self.known, *(part for part in estimated if part is not None)]
@@ -154,8 +155,8 @@ class Plan:
             raise InputError(
                 f"The model uses none of the fitted {', '.join(estimates)}. Match the names."
             )
-        if best is not None:
-            model = _using(model, best.variation.names)
+        if self.model is None:
+            model = _using_every_predictor(model, stages, parts)
         model, variation = pair_up(model, joined(parts), self.parameters)
         known = tuple(bound_to(part, model) for part in self.known)
         posterior = self._posterior(model, [*estimates, *self.parameters, *variation.names])
@@ -163,9 +164,14 @@ class Plan:
         return Pipeline(model, variation, known, tuple(stages), given)
 
 
-def _using(model: LocalModel, names: Sequence[str]) -> LocalModel:
-    """A rival, such as a constant, may ignore an input that varies. Its terms there are 0."""
-    ignored = [name for name in names if name not in model.inputs]
+def _using_every_predictor(
+    model: LocalModel, stages: Sequence[Stage], parts: Sequence[SpatialVariation]
+) -> LocalModel:
+    """A candidate, such as a constant, may ignore an input that others use. Its terms are 0."""
+    fits = [record(stage.finding.result, "inputs") for stage in stages if stage.is_fit]
+    predictors = {name for inputs in fits for name in inputs.get("columns", ())}
+    varying = [name for part in parts for name in part.names]
+    ignored = [name for name in varying if name in predictors and name not in model.inputs]
     return add_models([model, FormulaModel(f"0*({' + '.join(ignored)})")]) if ignored else model
 
 

@@ -202,5 +202,6 @@ def heavy_tails(name: str, values: Array) -> Iterator[str]:
         yield (
             f"{name} has a heavy tail (kurtosis {kurtosis:.0f}), so resampling understates the "
             "doubt in its variance, and the intervals on quadratic terms are too narrow. Report "
-            'the exact terms, or name a distribution, such as distribution = "lognormal".'
+            "the exact terms; or use the default interval method with a named distribution, such "
+            'as distribution = "lognormal".'
         )

@@ -294,3 +294,33 @@ def test_a_systems_candidates_fit_from_the_command_line(cli, tmp_path):
     options = "--model caddisfly --response adults --column L=larvae --replicates riffle"
     options += " --error lognormal --simex L"
     assert "best of 3 models is ricker" in cli("fit", tmp_path / "s.csv", *options.split()).out
+
+
+@pytest.mark.parametrize("counts", [[0] * 12 + [1] * 12, [0, 0, 0, 0.4, 1, 1, 1, 1]])
+def test_separated_data_have_no_finite_estimate_and_one_sided_intervals(counts):
+    from scipy import optimize, special, stats
+
+    x, y = np.arange(len(counts)), 5 * np.array(counts)
+    table = {"x": x, "y": y, "n": np.full(len(x), 5)}
+    found = stt.fit("n*logistic(a + b*x)", table, response="y", error="binomial", trials="n")
+    assert "no finite estimate of a or b" in found.attrs["warnings"]
+    (lowest_a, highest_a), (_, highest_b) = found.estimate_interval.values
+    assert (lowest_a, highest_b) == (-np.inf, np.inf)
+    profile = optimize.minimize_scalar(
+        lambda b: -stats.binom.logpmf(y, 5, special.expit(highest_a + b * x)).sum(),
+        bounds=-highest_a / np.argmax(y > 0) * np.array([0.7, 1.3]),
+    )
+    assert profile.fun + float(found.log_likelihood) == pytest.approx(3.8415 / 2, abs=1e-3)
+
+
+@pytest.mark.parametrize("years", [8, 24])
+def test_an_interval_that_spans_many_decades_is_still_bounded(years):
+    year = 1985 + np.arange(years)
+    table = {"year": year, "N": 25 * np.exp(0.08 * (year - 1985))}
+    table["N"] += np.random.default_rng(1).normal(0, 3, years)
+    plain = stt.fit("a*exp(r*year)", table, response="N")
+    logged = stt.fit("exp(a + r*year)", table, response="N")
+    np.testing.assert_allclose(
+        np.log(plain.estimate_interval[0]), logged.estimate_interval[0], atol=0.02
+    )
+    assert not plain.attrs["warnings"]
