@@ -73,8 +73,14 @@ def counts(folder: Path, rows: int) -> Job:
     logs += generator.normal(0, 0.5**0.5, rows // 3)[plot]
     table = pd.DataFrame({"a": plot // 4, "b": plot % 4, "x": generator.poisson(np.exp(logs))})
     table.to_csv(folder / "counts.csv", index=False)
-    ours = Timed(lambda: stt.components(table, "x", nest="a/b", error="poisson").variance.values, 5)
-    return Job(ours, in_r("counts", folder / "counts.csv"), 1e-3)
+
+    def ours() -> np.ndarray:
+        """The plot variance and the total, since a site variance may be 0."""
+        return (
+            stt.components(table, "x", nest="a/b", error="poisson").variance.values[::-1].cumsum()
+        )
+
+    return Job(Timed(ours, 5), in_r("counts", folder / "counts.csv"), 1e-3)
 
 
 def _grazed_rocks(folder: Path, refits: int) -> tuple[Any, np.ndarray]:

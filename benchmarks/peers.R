@@ -21,7 +21,7 @@ if (arguments[1] == "reml") {
   fit <- NULL
   job <- function() fit <<- glmmTMB(x ~ 1 + (1 | a / b), table, family = poisson)
   taken <- seconds(job, if (nrow(table) > 1000) 1 else 5)
-  answers <- rev(unlist(VarCorr(fit)$cond))
+  answers <- cumsum(unlist(VarCorr(fit)$cond))
 } else {
   suppressMessages({ library(deSolve); library(minpack.lm) })
   counts <- as.matrix(read.csv(arguments[3], header = FALSE))

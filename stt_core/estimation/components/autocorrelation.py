@@ -194,9 +194,8 @@ def thinning(positions: Array, scores: Array, parents: Codes) -> float:
 
 def serial_correlation(values: Array) -> float:
     """The rank correlation of each value with the next, if it is both strong and beyond chance."""
-    from scipy.stats import rankdata
-
-    ranks = rankdata(values) - (len(values) + 1) / 2
+    _, which, ties = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = (np.cumsum(ties) - ties / 2)[which] - len(values) / 2
     if not ranks.any():
         return 0.0
     correlation = float(ranks[1:] @ ranks[:-1] / (ranks @ ranks))
