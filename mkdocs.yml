@@ -15,6 +15,7 @@ nav:
       - Tables: tables.md
       - Models and variation: models.md
       - Fits and components: estimation.md
+      - Intervals: intervals.md
       - Study files: study-files.md
       - Dynamics: dynamics.md
       - Coexistence: coexistence.md
