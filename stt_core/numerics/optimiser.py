@@ -49,32 +49,50 @@ def minimise(
     held = np.broadcast_to(held, point.shape)
     with np.errstate(all="ignore"):
         loss, gradient, curvature = _checked(objective, point, np.arange(len(point)))
-        damping, converged = np.full(len(point), 1e-5), np.zeros(len(point), bool)
+        damping = np.full(len(point), 1e-5)
+        converged = np.zeros(len(point), bool)
         active = np.flatnonzero(np.isfinite(loss))
         for _ in range(iterations):
             here, slope = point[active], gradient[active]
-            pinned = (
-                held[active] | ((here <= lower) & (slope > 0)) | ((here >= upper) & (slope < 0))
-            )
+            against_bound = ((here <= lower) & (slope > 0)) | ((here >= upper) & (slope < 0))
+            pinned = held[active] | against_bound
             step, gain = _step(slope, curvature[active], pinned, damping[active])
-            # Rounding can block the last of the gain. Damping then climbs, and what is left counts.
-            stuck = (damping[active] > 1e9) | ((damping[active] > 1e-1) & (gain < 1e-7))
-            converged[active] = (gain < max(tolerance, 1e-6)) | (stuck & (gain < 1e-3))
-            going = ~stuck & (gain >= tolerance)
-            active, trial = active[going], np.clip(here + step, lower, upper)[going]
+            converged[active], going = _progress(gain, damping[active], tolerance)
+            active = active[going]
             if not active.size:
                 break
-            found = _checked(objective, trial, active)
-            better = found[0] < loss[active]
+
+            trial = np.clip(here + step, lower, upper)[going]
+            trial_loss, trial_gradient, trial_curvature = _checked(objective, trial, active)
+            better = trial_loss < loss[active]
             moved = active[better]
             point[moved] = trial[better]
-            loss[moved], gradient[moved], curvature[moved] = (part[better] for part in found)
-            raised = np.maximum(damping[active] * 8, np.where(gain[going] < 1e-7, 1.0, 0.0))
-            damping[active] = np.where(better, np.maximum(damping[active] / 6, 1e-14), raised)
+            loss[moved] = trial_loss[better]
+            gradient[moved] = trial_gradient[better]
+            curvature[moved] = trial_curvature[better]
+            damping[active] = _next_damping(damping[active], better, gain[going])
     return Optimum(point, loss, curvature, converged)
 
 
+def _progress(gain: Array, damping: Array, tolerance: float) -> tuple[Flags, Flags]:
+    """Which members count as converged, and which are worth another step."""
+    # Rounding can block the last of the gain. Damping then climbs, and what is left counts.
+    stuck = (damping > 1e9) | ((damping > 1e-1) & (gain < 1e-7))
+    converged = (gain < max(tolerance, 1e-6)) | (stuck & (gain < 1e-3))
+    going = ~stuck & (gain >= tolerance)
+    return converged, going
+
+
+def _next_damping(damping: Array, better: Flags, gain: Array) -> Array:
+    """Bolder after a step that helped, and more cautious after one that did not."""
+    lowered = np.maximum(damping / 6, 1e-14)
+    # A failed step with almost nothing to gain is down to rounding, so go straight to being stuck.
+    raised = np.maximum(damping * 8, np.where(gain < 1e-7, 1.0, 0.0))
+    return np.where(better, lowered, raised)
+
+
 def _checked(objective: Objective, point: Array, members: Members) -> tuple[Array, Array, Array]:
+    """The objective, with an infinite loss wherever any part of it is undefined."""
     loss, gradient, curvature = objective(point, members)
     usable = np.isfinite(loss + gradient.sum(axis=1) + curvature.sum(axis=(1, 2)))
     return np.where(usable, loss, np.inf), gradient, curvature
@@ -82,13 +100,16 @@ def _checked(objective: Objective, point: Array, members: Members) -> tuple[Arra
 
 def _step(slope: Array, curvature: Array, pinned: Flags, damping: Array) -> tuple[Array, Array]:
     """The damped step, and the gain that an undamped one promises."""
+    # Scaling to a unit diagonal frees the damping of the parameters' units. A scale of 0 pins one.
     diagonal = np.abs(np.diagonal(curvature, axis1=1, axis2=2))
     scale = np.where(pinned | (diagonal < 1e-290), 0.0, 1 / np.sqrt(diagonal))
-    values, vectors = np.linalg.eigh(curvature * scale[:, :, None] * scale[:, None, :])
-    along = np.einsum("bij,bi->bj", vectors, slope * scale)
-    values = np.abs(values)  # Go downhill where the surface is not convex.
-    step = -np.einsum("bij,bj->bi", vectors, along / (values + damping[:, None])) * scale
-    return step, (along**2 / (values + 1e-11)).sum(axis=1) / 2
+    bends, axes = np.linalg.eigh(curvature * scale[:, :, None] * scale[:, None, :])
+    bends = np.abs(bends)  # Go downhill where the surface is not convex.
+    slope_along_axes = np.einsum("bij,bi->bj", axes, slope * scale)
+    step_along_axes = slope_along_axes / (bends + damping[:, None])
+    step = -np.einsum("bij,bj->bi", axes, step_along_axes) * scale
+    gain = (slope_along_axes**2 / (bends + 1e-11)).sum(axis=1) / 2
+    return step, gain
 
 
 def by_differences(
@@ -101,21 +122,34 @@ def by_differences(
 
     def objective(point: Array, members: Members) -> tuple[Array, Array, Array]:
         count = point.shape[1]
-        step, unit = 1e-4 * np.maximum(np.abs(point), floor), np.eye(count)
-        centre = np.maximum(point, lower + step)
-        pairs = list(combinations(range(count), 2))
-        across = np.array([unit[i] + unit[j] for i, j in pairs]).reshape(-1, count)
-        offsets = np.concatenate([np.zeros((1, count)), unit, -unit, across, -across])
-        values = loss(np.concatenate([point[None], centre + offsets[:, None] * step]), members)
-        rise = values[2:] - values[1]
-        up, down, both_up, both_down = np.split(rise, [count, 2 * count, 2 * count + len(pairs)])
-        bend = np.zeros((len(point), count, count))
-        bend[:, range(count), range(count)] = (up + down).T
-        for at, (i, j) in enumerate(pairs):
-            mixed = (both_up[at] + both_down[at] - bend[:, i, i] - bend[:, j, j]) / 2
-            bend[:, i, j] = bend[:, j, i] = mixed
-        curvature = bend / (step[:, :, None] * step[:, None, :])
-        gradient = (up - down).T / (2 * step) + np.einsum("bij,bj->bi", curvature, point - centre)
-        return values[0], gradient, curvature
+        step = 1e-4 * np.maximum(np.abs(point), floor)
+        centre = np.maximum(point, lower + step)  # So that no step crosses the bound.
+        stencil = centre + _stencil(count)[:, None] * step
+        losses = loss(np.concatenate([point[None], stencil]), members)
+        at_point, at_centre, around = losses[0], losses[1], losses[2:]
+        first, second = _differences(around - at_centre, count)
+        curvature = second / (step[:, :, None] * step[:, None, :])
+        back_to_point = np.einsum("bij,bj->bi", curvature, point - centre)
+        return at_point, first / (2 * step) + back_to_point, curvature
 
     return objective
+
+
+def _stencil(count: int) -> Array:
+    """Offsets in steps: none, each parameter up, each down, each pair up, and each pair down."""
+    singles = np.eye(count)
+    pairs = np.array([singles[i] + singles[j] for i, j in combinations(range(count), 2)])
+    pairs = pairs.reshape(-1, count)
+    return np.concatenate([np.zeros((1, count)), singles, -singles, pairs, -pairs])
+
+
+def _differences(rise: Array, count: int) -> tuple[Array, Array]:
+    """First and second central differences, from the loss's rise around the stencil's centre."""
+    pairs = list(combinations(range(count), 2))
+    up, down, both_up, both_down = np.split(rise, [count, 2 * count, 2 * count + len(pairs)])
+    second = np.zeros((rise.shape[1], count, count))
+    second[:, range(count), range(count)] = (up + down).T
+    for at, (i, j) in enumerate(pairs):
+        mixed = (both_up[at] + both_down[at] - second[:, i, i] - second[:, j, j]) / 2
+        second[:, i, j] = second[:, j, i] = mixed
+    return (up - down).T, second

@@ -39,6 +39,11 @@ class Tree:
         starts = [np.flatnonzero(np.diff(level, prepend=-1)) for level in codes]
         return cls((*starts, np.arange(len(tops))), tops)
 
+    @property
+    def depth(self) -> int:
+        """The number of levels, counting the observations."""
+        return len(self.starts)
+
     @cached_property
     def sizes(self) -> list[Array]:
         """The number of observations in each unit."""
@@ -69,31 +74,52 @@ class Anova(NamedTuple):
 
 def anova(tree: Tree, x: Array, y: Array, counts: Array) -> Anova:
     """Equate mean products to their expectations (Henderson's method I), without truncation."""
-    depth, batch = len(tree.starts), len(counts)
-    x, y = x - x.mean(axis=-1, keepdims=True), y - y.mean(axis=-1, keepdims=True)
+    products = _sums_of_products(tree, x, y, counts)
+    units = np.column_stack([tree.drawn(counts, level).sum(axis=1) for level in range(tree.depth)])
+    df = np.diff(units, axis=1, prepend=1.0)
+    # A resample with no replication at some level has no solution.
+    usable = (df.min(axis=1) > 0)[:, None, None]
+    matrix = np.where(usable, _expectations(tree, counts), np.eye(tree.depth))
+    inverse = np.where(usable, np.linalg.inv(matrix), np.nan)
+    with np.errstate(all="ignore"):
+        components = np.vecdot(inverse, products[:, None])
+        # Each sum of squares is taken as a scaled chi-squared, whose variance is 2·SS²/df.
+        std_error = np.sqrt(np.vecdot(inverse**2, (2 * products**2 / df)[:, None]))
+        return Anova(components, products / df, df, std_error)
+
+
+def _sums_of_products(tree: Tree, x: Array, y: Array, counts: Array) -> Array:
+    """Of the gaps between each unit's means and its parent's (batch, level)."""
+    x = x - x.mean(axis=-1, keepdims=True)
+    y = y - y.mean(axis=-1, keepdims=True)
     weights = tree.drawn(counts, -1)
     rows = weights.sum(axis=1)
-    products, df = np.empty((batch, depth)), np.ones((batch, depth + 1))
-    expected = np.empty((batch, depth + 1, depth))
-    expected[:] = rows[:, None, None]
-    above = [(np.vecdot(v, weights) / rows)[:, None] for v in (x, y)]
+    outer_x = (np.vecdot(x, weights) / rows)[:, None]
+    outer_y = (np.vecdot(y, weights) / rows)[:, None]
+    products = np.empty((len(counts), tree.depth))
     for level, (starts, sizes) in enumerate(zip(tree.starts, tree.sizes, strict=True)):
-        drawn, parent = tree.drawn(counts, level), tree.families[level][1]
-        means = [_sums(v, starts) / sizes for v in (x, y)]
-        dx, dy = (mean - outer[..., parent] for mean, outer in zip(means, above, strict=True))
-        products[:, level], df[:, level + 1] = np.vecdot(dx * dy * sizes, drawn), drawn.sum(axis=1)
-        expected[:, 0, level] = drawn @ sizes**2 / rows
-        for inner in range(level + 1, depth):
+        _, parent = tree.families[level]
+        mean_x, mean_y = _sums(x, starts) / sizes, _sums(y, starts) / sizes
+        gap_x, gap_y = mean_x - outer_x[..., parent], mean_y - outer_y[..., parent]
+        products[:, level] = np.vecdot(gap_x * gap_y * sizes, tree.drawn(counts, level))
+        outer_x, outer_y = mean_x, mean_y
+    return products
+
+
+def _expectations(tree: Tree, counts: Array) -> Array:
+    """How much of each component a level's sum of products holds (batch, level, component)."""
+    rows = tree.drawn(counts, -1).sum(axis=1)
+    # First for uncorrected sums, the grand mean's leading. Each holds its own and every outer
+    # component once for each row.
+    uncorrected = np.empty((len(counts), tree.depth + 1, tree.depth))
+    uncorrected[:] = rows[:, None, None]
+    for level, (starts, sizes) in enumerate(zip(tree.starts, tree.sizes, strict=True)):
+        drawn = tree.drawn(counts, level)
+        uncorrected[:, 0, level] = drawn @ sizes**2 / rows
+        for inner in range(level + 1, tree.depth):
             squares = _sums(tree.sizes[inner] ** 2, np.searchsorted(tree.starts[inner], starts))
-            expected[:, level + 1, inner] = drawn @ (squares / sizes)
-        above = means
-    df = np.diff(df, axis=1)
-    usable = df.min(axis=1) > 0
-    matrix = np.where(usable[:, None, None], np.diff(expected, axis=1), np.eye(depth))
-    inverse = np.where(usable[:, None, None], np.linalg.inv(matrix), np.nan)
-    with np.errstate(all="ignore"):
-        spread = np.sqrt(np.vecdot(inverse**2, (2 * products**2 / df)[:, None]))
-        return Anova(np.vecdot(inverse, products[:, None]), products / df, df, spread)
+            uncorrected[:, level + 1, inner] = drawn @ (squares / sizes)
+    return np.diff(uncorrected, axis=1)
 
 
 class Restricted(NamedTuple):

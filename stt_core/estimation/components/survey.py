@@ -26,6 +26,20 @@ class Variances(NamedTuple):
     log_likelihood: Array
 
 
+class _Pairs(NamedTuple):
+    """Two variables' means in the units of one level that have both."""
+
+    level: int
+    rows: Codes
+    x: Array
+    y: Array
+
+
+def _first_rows(codes: Codes) -> Codes:
+    """Where each unit begins, among sorted rows."""
+    return np.flatnonzero(np.diff(codes, prepend=-1))
+
+
 @attrs.frozen(eq=False)
 class Survey:
     """Rows sorted into units. ``codes`` numbers each row's unit at each level, rows last."""
@@ -49,7 +63,8 @@ class Survey:
 
     def unit_counts(self, counts: Array) -> Array:
         """From how often each table row is drawn, to how often each outermost unit is."""
-        return counts[:, self.data.positions[np.flatnonzero(np.diff(self.codes[0], prepend=-1))]]
+        table_rows = self.data.positions[_first_rows(self.codes[0])]
+        return counts[:, table_rows]
 
     def depth(self, values: Array) -> int:
         """The outermost level within whose units a variable never differs."""
@@ -63,8 +78,9 @@ class Survey:
 
     def unit_means(self, values: Array, level: int) -> tuple[Codes, Array]:
         """The first measured row of each unit that has one, and the unit's mean."""
-        rows = np.flatnonzero(~np.isnan(values.reshape(-1, values.shape[-1])).all(axis=0))
-        starts = np.flatnonzero(np.diff(self.codes[level][rows], prepend=-1))
+        unmeasured = np.isnan(values.reshape(-1, values.shape[-1])).all(axis=0)
+        rows = np.flatnonzero(~unmeasured)
+        starts = _first_rows(self.codes[level][rows])
         sums = np.add.reduceat(values[..., rows], starts, axis=-1)
         return rows[starts], sums / np.diff(starts, append=len(rows))
 
@@ -74,7 +90,8 @@ class Survey:
     def replication(self, rows: Codes, depth: int) -> Codes:
         """The number of units at each level, among these rows."""
         codes = np.array([level[rows] for level in self.codes[: depth + 1]])
-        return np.asarray((codes[:, 1:] != codes[:, :-1]).sum(axis=1) + (len(rows) > 0))
+        changes = (codes[:, 1:] != codes[:, :-1]).sum(axis=1)
+        return np.asarray(changes + 1 if len(rows) else changes)
 
     def require_replication(self, name: str, rows: Codes, depth: int) -> None:
         """Refuse a level, down to ``depth``, that has no more units than the one above it."""
@@ -142,19 +159,25 @@ class Survey:
         those pairs is merged with the one above. ``sources`` are the columns that ``x`` is made of.
         """
         depth = min(max(map(self._recorded_at, sources or [x])), self._recorded_at(y))
-        pairings = []
-        for level in range(depth, -1, -1):
-            (x_rows, x_means), (y_rows, y_means) = (self.unit_means(v, level) for v in (x, y))
-            codes = self.codes[level]
-            _, in_x, in_y = np.intersect1d(codes[x_rows], codes[y_rows], True, True)
-            pairings.append((level, x_rows[in_x], x_means[..., in_x], y_means[..., in_y]))
-        level, rows, x_means, y_means = max(pairings, key=lambda pairing: len(pairing[1]))
-        levels = np.flatnonzero(np.diff(self.replication(rows, level), prepend=1) > 0).tolist()
+        pairings = [self._paired(x, y, level) for level in range(depth, -1, -1)]
+        pairs = max(pairings, key=lambda pairing: len(pairing.rows))
+        units = self.replication(pairs.rows, pairs.level)
+        levels = np.flatnonzero(np.diff(units, prepend=1) > 0).tolist()
         components = np.zeros((len(counts), len(self.levels)))
-        if len(rows) < 2:
+        if len(pairs.rows) < 2:
             return components, []
-        components[:, levels] = anova(self._tree(rows, levels), x_means, y_means, counts).components
+        tree = self._tree(pairs.rows, levels)
+        components[:, levels] = anova(tree, pairs.x, pairs.y, counts).components
         return components, levels
+
+    def _paired(self, x: Array, y: Array, level: int) -> _Pairs:
+        x_rows, x_means = self.unit_means(x, level)
+        y_rows, y_means = self.unit_means(y, level)
+        codes = self.codes[level]
+        _, in_x, in_y = np.intersect1d(
+            codes[x_rows], codes[y_rows], assume_unique=True, return_indices=True
+        )
+        return _Pairs(level, x_rows[in_x], x_means[..., in_x], y_means[..., in_y])
 
     def matrices(
         self, values: Mapping[str, Array], variances: Sequence[Array], counts: Array
@@ -162,5 +185,6 @@ class Survey:
         """Covariance matrices (batch, level, variable, variable) around these variances."""
         matrices = np.stack(variances, axis=-1)[..., None] * np.eye(len(values))
         for (i, x), (j, y) in combinations(enumerate(values.values()), 2):
-            matrices[..., i, j] = matrices[..., j, i] = self.covariances(x, y, counts)[0]
+            components, _ = self.covariances(x, y, counts)
+            matrices[..., i, j] = matrices[..., j, i] = components
         return matrices

@@ -123,8 +123,9 @@ class PoissonErrors(Counts):
     def log_density(self, mean: Array, size: Any = None) -> Array:
         from scipy.special import gammaln
 
-        y = self.observed
-        return np.where(mean >= 0, _times_log(y, mean) - mean - gammaln(y + 1), np.nan)
+        count = self.observed
+        density = _times_log(count, mean) - mean - gammaln(count + 1)
+        return np.where(mean >= 0, density, np.nan)
 
 
 @attrs.frozen(eq=False)
@@ -137,10 +138,11 @@ class NegativeBinomialErrors(Counts):
     def log_density(self, mean: Array, size: Any = None) -> Array:
         from scipy.special import betaln
 
-        y = self.observed
-        ways = -betaln(size, y + 1) - np.log(size + y)
-        rest = _times_log(y, mean / (mean + size)) - size * np.log1p(mean / size)
-        return np.where(mean >= 0, ways + rest, np.nan)
+        count = self.observed
+        # log C(count + size - 1, count), in a form that stays accurate at a very large size.
+        log_ways = -betaln(size, count + 1) - np.log(size + count)
+        log_chance = _times_log(count, mean / (mean + size)) - size * np.log1p(mean / size)
+        return np.where(mean >= 0, log_ways + log_chance, np.nan)
 
 
 @attrs.frozen(eq=False)
@@ -161,11 +163,11 @@ class BinomialErrors(Counts):
         from scipy.special import gammaln
 
         assert self.trials is not None
-        y, n, p = self.observed, self.trials, self._probability(mean)
-        ways = gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1)
-        return np.where(
-            (p >= 0) & (p <= 1), ways + _times_log(y, p) + _times_log(n - y, 1 - p), np.nan
-        )
+        successes, failures = self.observed, self.trials - self.observed
+        chance = self._probability(mean)
+        log_ways = gammaln(self.trials + 1) - gammaln(successes + 1) - gammaln(failures + 1)
+        density = log_ways + _times_log(successes, chance) + _times_log(failures, 1 - chance)
+        return np.where((chance >= 0) & (chance <= 1), density, np.nan)
 
 
 FAMILIES: dict[str, type[Family]] = {

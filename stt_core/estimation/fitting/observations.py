@@ -10,6 +10,7 @@ import pandas as pd
 
 from stt_core.errors import InputError, unknown_name
 from stt_core.estimation.fitting.families import FAMILIES, Counts, Family
+from stt_core.quantities import Array
 from stt_core.tables.columns import Codes, Columns, select
 
 # Keys that no formula can use as a name.
@@ -51,26 +52,37 @@ def observe(
         )
     if replicates:
         patch = data.nested(replicates)[-1]
-        means = {k: np.bincount(patch, v) / np.bincount(patch) for k, v in data.values.items()}
-        data = attrs.evolve(data.take(np.unique(patch, return_index=True)[1]), values=means)
+        data = _patch_means(data, patch)
     values = dict(data.values)
     if error == "lognormal":
         advice = "lognormal errors need a response above 0. For counts use --error negbin; else "
         data.require(values[RESPONSE] > 0, RESPONSE, advice + "use --error normal")
     if issubclass(kind, Counts):
-        for key in (key for key in (RESPONSE, TRIALS) if key in values):
+        counted = [key for key in (RESPONSE, TRIALS) if key in values]
+        for key in counted:
             notes += _check_counts(data, key, error, round_counts)
             values[key] = np.round(values[key])
+    _check_ranges(data, values, columns[RESPONSE])
+    family = kind(values[RESPONSE], values.get(TRIALS))
+    return Observations(attrs.evolve(data, values=values), family, samples, patch, tuple(notes))
+
+
+def _patch_means(samples: Columns, patch: Codes) -> Columns:
+    """One row for each patch, with the mean of its replicates."""
+    replicates = np.bincount(patch)
+    means = {key: np.bincount(patch, column) / replicates for key, column in samples.values.items()}
+    _, first_rows = np.unique(patch, return_index=True)
+    return attrs.evolve(samples.take(first_rows), values=means)
+
+
+def _check_ranges(data: Columns, values: Mapping[str, Array], response: str) -> None:
+    """Refuse what no model could fit. ``values`` are the data's, with any counts rounded."""
     if not values[RESPONSE].any():
-        raise InputError(
-            f"{data.source}: {columns[RESPONSE]!r} is 0 in every row. Nothing can be fitted."
-        )
+        raise InputError(f"{data.source}: {response!r} is 0 in every row. Nothing can be fitted.")
     if TRIALS in values:
         data.require(values[RESPONSE] <= values[TRIALS], RESPONSE, "the count exceeds --trials")
     if DURATION in values:
         data.require(values[DURATION] >= 0, DURATION, "a duration cannot be negative")
-    family = kind(values[RESPONSE], values.get(TRIALS))
-    return Observations(attrs.evolve(data, values=values), family, samples, patch, tuple(notes))
 
 
 def _check_counts(data: Columns, key: str, error: str, round_counts: bool) -> list[str]:

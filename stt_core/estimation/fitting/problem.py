@@ -97,12 +97,17 @@ class Problem:
         return np.where(np.isfinite(loss), loss, np.inf)
 
     def __call__(self, points: Array, members: Members) -> tuple[Array, Array, Array]:
+        """The loss, its gradient and its expected curvature, a few members at a time."""
         most = max(_AT_ONCE // self.weights.shape[-1], 1)
-        if len(points) > most:
-            cuts = range(0, len(points), most)
-            parts = [self(points[at : at + most], members[at : at + most]) for at in cuts]
-            loss, gradient, curvature = map(np.concatenate, zip(*parts, strict=True))
-            return loss, gradient, curvature
+        if len(points) <= most:
+            return self._score(points, members)
+        cuts = range(0, len(points), most)
+        parts = [self._score(points[at : at + most], members[at : at + most]) for at in cuts]
+        loss, gradient, curvature = map(np.concatenate, zip(*parts, strict=True))
+        return loss, gradient, curvature
+
+    def _score(self, points: Array, members: Members) -> tuple[Array, Array, Array]:
+        """Fisher scoring: the gradient is J'·slope, and the curvature J'·precision·J."""
         count, weights = len(self.free), _own(self.weights, members)
         family = attrs.evolve(self.family, observed=_own(self.family.observed, members))
         mean, jacobian = self._mean_and_slopes(points, members)
@@ -116,13 +121,8 @@ class Problem:
         gradient[:, :count] = np.vecdot(jacobian, slope[:, None])
         curvature[:, :count, :count] = (jacobian * precision[..., None, :]) @ jacobian.mT
         if size is not None:
-            # Size is orthogonal to the mean. Its curvature is taken on the log scale, where the
-            # loss is nearer to a parabola.
-            up, down = (family.loss(mean, weights, size * np.exp(h)) for h in (1e-3, -1e-3))
-            rise, bend = (up - down) / 2e-3, (up - 2 * loss + down) / 1e-6
-            gradient[:, -1] = rise / points[:, -1]
-            least = np.where(rise > 0, 1.3, 0.2) * np.abs(rise)
-            curvature[:, -1, -1] = np.maximum(bend, least) / points[:, -1] ** 2
+            # Size is orthogonal to the mean, so there are no cross terms.
+            gradient[:, -1], curvature[:, -1, -1] = _in_size(family, mean, weights, size, loss)
         return loss, gradient, curvature
 
     def _mean_and_slopes(self, points: Array, members: Members) -> tuple[Array, Array]:
@@ -157,5 +157,22 @@ class Problem:
         return np.asarray((curvature + curvature.T) / 2)
 
 
+def _in_size(
+    family: Family, mean: Array, weights: Array, size: Array, loss: Array
+) -> tuple[Array, Array]:
+    """The loss's slope and curvature in a negative binomial's size.
+
+    Differences are taken on the log scale, where the loss is nearer to a parabola.
+    """
+    up = family.loss(mean, weights, size * np.exp(1e-3))
+    down = family.loss(mean, weights, size * np.exp(-1e-3))
+    slope = (up - down) / 2e-3
+    bend = (up - 2 * loss + down) / 1e-6
+    # A floor on the curvature limits the step, and keeps one downwards from reaching 0.
+    least_bend = np.where(slope > 0, 1.3, 0.2) * np.abs(slope)
+    return slope / size[:, 0], np.maximum(bend, least_bend) / size[:, 0] ** 2
+
+
 def _own(value: Any, members: Members | slice) -> Any:
+    """These members' rows of a value that differs among members; any other value as it is."""
     return value[members] if np.ndim(value) == 2 else value

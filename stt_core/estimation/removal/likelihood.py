@@ -12,15 +12,25 @@ variances are equal.
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from stt_core.numerics.optimiser import Members, Optimum, by_differences, minimise
+from stt_core.numerics.optimiser import Flags, Members, Optimum, by_differences, minimise
 from stt_core.quantities import Array
 
 QUANTITIES = ("mean(E)", "mean(C)", "Var(E)", "Var(C)", "Cov(E,C)")
 _LOWER = np.array([0.0, -np.inf, 0.0, 1e-8, 1e-8])
+
+
+class _Patterns(NamedTuple):
+    """Blocks with the same numbers of plants need only their sums and sums of products."""
+
+    plants: Array  # (pattern, treatment)
+    blocks: Array  # How many have each pattern.
+    sums: Array  # (experiment, pattern, 2): of x, the removal mean, and y, the control mean.
+    products: Array  # (experiment, pattern, 3): of x·x, x·y and y·y.
 
 
 @attrs.frozen(eq=False)
@@ -42,35 +52,57 @@ class Blocks:
         """The degrees of freedom within blocks."""
         return np.asarray(np.maximum(self.plants - 1, 0).sum(axis=0))
 
+    @property
+    def _complete(self) -> Flags:
+        """Which blocks have both treatments."""
+        return np.asarray((self.plants > 0).all(axis=1))
+
     @cached_property
-    def _by_pattern(self) -> tuple[Array, Array, Array, Array]:
-        """Blocks with the same numbers of plants need only their sums and sums of products."""
-        patterns, which = np.unique(self.plants, axis=0, return_inverse=True)
-        member = (which.ravel() == np.arange(len(patterns))[:, None]).astype(float)
+    def _patterns(self) -> _Patterns:
+        plants, which = np.unique(self.plants, axis=0, return_inverse=True)
+        belongs = (which.ravel() == np.arange(len(plants))[:, None]).astype(float)
         products = self.means[..., [0, 0, 1]] * self.means[..., [0, 1, 1]]
-        return patterns, member.sum(axis=1), member @ self.means, member @ products
+        return _Patterns(plants, belongs.sum(axis=1), belongs @ self.means, belongs @ products)
 
     def _errors(self, points: Array) -> Array:
         """One error variance serves for both treatments unless each has replicates."""
         return points[..., [3, 4 if self.df.all() else 3]]
 
+    def _precision(self, points: Array, errors: Array) -> tuple[Array, Array, Array, Array]:
+        """For each pattern, the inverse [[p, q], [q, r]] of Cov(x, y), and Cov's determinant.
+
+        A missing treatment gets a variance of 1 and a precision of 0, so it adds nothing.
+        """
+        plants = self._patterns.plants
+        has_removal, has_control = (plants > 0).T
+        s, t, w = (points[..., [at]] for at in range(3))
+        noise = errors[..., None, :] / np.maximum(plants, 1)
+        var_x = np.where(has_removal, s**2 + noise[..., 0], 1.0)
+        var_y = np.where(has_control, (s - t) ** 2 + w + noise[..., 1], 1.0)
+        cov_xy = s * (s - t) * (has_removal & has_control)
+        determinant = var_x * var_y - cov_xy**2
+        p = var_y * has_removal / determinant
+        q = -cov_xy / determinant
+        r = var_x * has_control / determinant
+        return p, q, r, determinant
+
     def evaluate(self, points: Array, members: Members | slice) -> tuple[Array, Array]:
         """The negative restricted log-likelihood, and the two treatments' means."""
-        patterns, count, sums, products = self._by_pattern
-        s, t, w = (points[..., [at]] for at in range(3))
-        errors, has = self._errors(points), patterns > 0
-        noise = errors[..., None, :] / np.maximum(patterns, 1)
-        a = np.where(has[:, 0], s**2 + noise[..., 0], 1.0)
-        c = np.where(has[:, 1], (s - t) ** 2 + w + noise[..., 1], 1.0)
-        b = s * (s - t) * has.all(axis=1)
-        determinant = a * c - b**2
-        p, q, r = c * has[:, 0] / determinant, -b / determinant, a * has[:, 1] / determinant
-        (x, y), (xx, xy, yy) = (np.moveaxis(v[members], -1, 0) for v in (sums, products))
-        pull_x, pull_y = (p * x + q * y).sum(axis=-1), (q * x + r * y).sum(axis=-1)
+        errors = self._errors(points)
+        p, q, r, determinant = self._precision(points, errors)
+        count = self._patterns.blocks
+        x, y = np.moveaxis(self._patterns.sums[members], -1, 0)
+        xx, xy, yy = np.moveaxis(self._patterns.products[members], -1, 0)
+
+        # Generalised least squares: (sum of precisions)·means = sum of precision·(x, y).
+        pull_x = (p * x + q * y).sum(axis=-1)
+        pull_y = (q * x + r * y).sum(axis=-1)
         total_p, total_q, total_r = p @ count, q @ count, r @ count
         information = total_p * total_r - total_q**2
         mean_x = (total_r * pull_x - total_q * pull_y) / information
         mean_y = (total_p * pull_y - total_q * pull_x) / information
+
+        # Weighted squares between and within blocks. log(information) is the restriction.
         between = (p * xx + 2 * q * xy + r * yy).sum(axis=-1) - mean_x * pull_x - mean_y * pull_y
         within = (self.df * np.log(errors) + self.squares[members] / errors).sum(axis=-1)
         deviance = np.log(determinant) @ count + np.log(information) + between + within
@@ -79,28 +111,33 @@ class Blocks:
     def fit(self, *, null: bool = False) -> Optimum:
         """Maximise from a few starts. Under the null, t = 0."""
         count, replicated = len(self.means), self.df.any()
+        # In the order s, t, w, Var(e1), Var(e2).
         held = np.array([False, null, not replicated, False, not self.df.all()])
         slopes = [0.0] if null else [-0.4, 0.4, 1.2]
-        starts = np.array([[0.8, t, 0.2 * replicated, 0.4, 0.4] for t in slopes])
+        w = 0.2 if replicated else 0.0
+        starts = np.array([[0.8, t, w, 0.4, 0.4] for t in slopes])
         objective = by_differences(
             lambda points, members: self.evaluate(points, members % count)[0],
-            np.array([0.3, 0.3, 0.1, 1e-9, 1e-9]),
-            np.array([-np.inf, -np.inf, 0.0, 0.0, 0.0]),
+            floor=np.array([0.3, 0.3, 0.1, 1e-9, 1e-9]),
+            lower=np.array([-np.inf, -np.inf, 0.0, 0.0, 0.0]),
         )
         starts = np.repeat(starts, count, axis=0)
         found = minimise(objective, starts, _LOWER, held=held, iterations=100, tolerance=1e-9)
-        best = found.loss.reshape(-1, count).argmin(axis=0) * count + np.arange(count)
+        best_start = found.loss.reshape(len(slopes), count).argmin(axis=0)
+        best = best_start * count + np.arange(count)
         return Optimum(*(part[best] for part in found))
 
     def quantities(self, points: Array) -> Array:
         """``QUANTITIES``, then the two error variances."""
-        removal, control = self.evaluate(points, slice(None))[1].T
+        _, means = self.evaluate(points, slice(None))
+        removal, control = means.T
         s, t, w, error = points.T[:4]
         covariance = s * t
         if not self.df.any():
             # The fit is then the major axis of the pairs. Cov(E,C) is half the gap between their
             # eigenvalues plus unbiased terms, and sampling widens that gap by a known amount.
-            gap, pairs = (s**2 + (s - t) ** 2) / 2, (self.plants > 0).all(axis=1).sum()
+            gap = (s**2 + (s - t) ** 2) / 2
+            pairs = self._complete.sum()
             widening = (2 * gap + error) * error / (pairs - 2)
             covariance -= gap - np.sqrt(np.maximum(gap**2 - widening, 0))
         else:
@@ -112,11 +149,12 @@ class Blocks:
 
     def simulate(self, point: Array, count: int, generator: np.random.Generator) -> Blocks:
         """Experiments with this design, from the model at ``point``."""
-        (s, t, w), errors = point[:3], self._errors(point)
+        s, t, w = point[:3]
+        errors = self._errors(point)
         z, other = generator.standard_normal((2, count, len(self.plants)))
         effects = np.stack([s * z, (s - t) * z - np.sqrt(w) * other], axis=-1)
         noise = generator.normal(0, np.sqrt(errors / np.maximum(self.plants, 1)), effects.shape)
-        centre = self.evaluate(point[None], slice(None))[1]
+        _, centre = self.evaluate(point[None], slice(None))
         squares = errors * generator.gamma(self.df / 2, 2, (count, 2))
         return Blocks(self.plants, (centre + effects + noise) * (self.plants > 0), squares)
 
@@ -125,17 +163,25 @@ class Blocks:
 
         It is unbiased. In a balanced design it is also the likelihood's unconstrained maximum.
         """
-        complete, source = (self.plants > 0).all(axis=1), 0 if self.df[0] else 1
+        complete = self._complete
         centred = self.means[:, complete] - self.means[:, complete].mean(axis=1, keepdims=True)
-        e, c, df = centred[..., 0], centred[..., 0] - centred[..., 1], complete.sum() - 1
-        ee, ec, cc = (np.vecdot(x, y) / df for x, y in ((e, e), (e, c), (c, c)))
-        shared = self.squares[:, source] / self.df[source] * np.mean(1 / self.plants[complete, 0])
-        return ec - shared, np.sqrt((ee * cc + ec**2) / df + 2 * shared**2 / self.df[source])
+        e = centred[..., 0]
+        c = centred[..., 0] - centred[..., 1]
+        df = complete.sum() - 1
+        var_e = np.vecdot(e, e) / df
+        var_c = np.vecdot(c, c) / df
+        covariance = np.vecdot(e, c) / df
+
+        # The removal plants' error is in both E and C. If they lack replicates, use the controls'.
+        treatment = 0 if self.df[0] else 1
+        error_variance = self.squares[:, treatment] / self.df[treatment]
+        shared = error_variance * np.mean(1 / self.plants[complete, 0])
+        uncertainty = (var_e * var_c + covariance**2) / df + 2 * shared**2 / self.df[treatment]
+        return covariance - shared, np.sqrt(uncertainty)
 
     def naive(self) -> Array:
         """``QUANTITIES`` from the complete blocks of the first experiment, ignoring all error."""
-        removal, control = self.means[0, (self.plants > 0).all(axis=1)].T
-        matrix = np.cov(removal, removal - control)
-        return np.array(
-            [removal.mean(), (removal - control).mean(), *np.diag(matrix), matrix[0, 1]]
-        )
+        removal, control = self.means[0, self._complete].T
+        e, c = removal, removal - control
+        (var_e, covariance), (_, var_c) = np.cov(e, c)
+        return np.array([e.mean(), c.mean(), var_e, var_c, covariance])
