@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from stt_core.errors import InputError, unknown_name
-from stt_core.tables.cells import decode, read_bytes
+from stt_core.tables.cells import decode
+from stt_core.tables.files import read_bytes
 
 
 class ByName(NamedTuple):
@@ -25,15 +26,26 @@ class Either:
 _WORDS = {str: "text in quotes", float: "a number", int: "a whole number", bool: "true or false"}
 
 
+def read_text(path: Path) -> tuple[str, list[str]]:
+    """A file's text, and a warning if its encoding had to be guessed where that could matter."""
+    text, is_guessed = decode(path, read_bytes(path))
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    for number, line in enumerate(text.split("\n") if is_guessed else (), start=1):
+        if not line.isascii():
+            return text, [
+                f"{path.name} is not UTF-8, and was read as Windows-1252, so line {number} is "
+                f"taken to say {line.strip()!r}. Save the file as UTF-8."
+            ]
+    return text, []
+
+
 def read_toml(path: Path, schema: Mapping[str, Any], version: int) -> dict[str, Any]:
     """Parse a file that starts with ``format = N``, and check it against ``schema``.
 
     A schema is a type, ``[schema]`` for a list, a dict of known keys, ``ByName`` or ``Either``.
     """
     try:
-        document = tomllib.loads(
-            decode(path, read_bytes(path))[0].replace("\r\n", "\n").replace("\r", "\n")
-        )
+        document = tomllib.loads(read_text(path)[0])
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     found = document.pop("format", None)

@@ -14,6 +14,7 @@ import xarray as xr
 
 import stt_core as stt
 from stt_core.errors import InputError, require_known
+from stt_core.result import add_warnings
 from stt_core.tables.columns import standing_of
 from stt_core.variation.families import with_distribution
 from stt_registry.catalogue import (
@@ -24,13 +25,13 @@ from stt_registry.catalogue import (
     get_model,
     registry,
 )
-from stt_registry.schema import ByName, Either, read_toml
+from stt_registry.schema import ByName, Either, read_text, read_toml
 
 STUDY_FORMAT = 1
 
 _TEXTS, _NUMBERS, _PATH = ByName(str), ByName(float), Either(str, [str])
 _FORMULAS = Either(str, _TEXTS)
-_WHERE = ByName(Either(str, float, [Either(str, float)]))
+_WHERE = ByName(Either(str, float, bool, [Either(str, float)]))
 _STEP = {"name": str, "data": str, "where": _WHERE}
 _PLUGGED = {"estimator": str, "options": ByName(object)}
 _READING = {
@@ -40,6 +41,7 @@ _READING = {
     "decimal": str,
     "encoding": str,
     "missing": [Either(str, float)],
+    "fill_down": _PATH,
     "where": _WHERE,
 }
 _LIKELIHOOD = {
@@ -120,7 +122,8 @@ def run_study(
         hint = (
             " (In a study file, --an-option is the key an_option.)" if " --" in str(error) else ""
         )
-        raise InputError(f"{path}: {error}{hint}") from None
+        encoding = "".join(f" {doubt}" for doubt in read_text(study.path)[1])
+        raise InputError(f"{path}: {error}{hint}{encoding}") from None
 
 
 def _only(entry: Mapping[str, Any], allowed: Any, what: str) -> None:
@@ -301,7 +304,8 @@ class Study:
         marks = map(standing_of, self.tables.values())
         standing = ", ".join([*marks, results["result"].attrs.get("standing", "")])
         results = {name: stt.add_standing(result, standing) for name, result in results.items()}
-        text = self.path.read_text(encoding="utf-8", errors="replace").replace("\0", "")
+        text, doubts = read_text(self.path)
+        results["result"] = add_warnings(results["result"], doubts)
         results["result"].attrs.update(title=self.document.get("title", ""), study=text)
         return results
 

@@ -190,7 +190,7 @@ class Uncertainty:
 
 def _has_draws(stage: Stage, design: Design, settings: IntervalSettings) -> bool:
     """Own draws will do only if they allow for the units that the table really has."""
-    allows_for_units = stage.finding.units[-1:] == design.units[-1:]
+    allows_for_units = design.is_marked_by(stage.finding.units)
     return settings.method != "bootstrap" and bool(stage.finding.draw_method) and allows_for_units
 
 

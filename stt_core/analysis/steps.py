@@ -13,7 +13,15 @@ from stt_core.errors import InputError
 from stt_core.estimation.readback import ReadBack, read_back
 from stt_core.interfaces import Estimator, Finding, LocalModel, Numbers
 from stt_core.quantities import Array, Values
-from stt_core.tables.columns import Codes, as_table, column_named, filter_rows, split_path
+from stt_core.tables.columns import (
+    Codes,
+    as_table,
+    column_named,
+    filter_rows,
+    select,
+    split_path,
+    unit_codes,
+)
 
 
 @attrs.frozen(eq=False)
@@ -43,9 +51,14 @@ class Step:
     def rows(self) -> tuple[pd.DataFrame, Codes]:
         """The rows that the step uses, and their positions in its table."""
         numbered = filter_rows(self.table.reset_index(drop=True), self.where)
-        part = self.table.iloc[numbered.index]
+        positions = numbered.index.to_numpy()
+        part = self.table.iloc[positions]
         part.attrs = numbered.attrs
-        return part, numbered.index.to_numpy()
+        if self.units and (unit_codes(part, self.units) < 0).any():
+            labelled = select(part, {}, self.units)
+            part, positions = part.iloc[labelled.positions], positions[labelled.positions]
+            part.attrs = {**part.attrs, "notes": labelled.notes, "rows_left_out": labelled.left_out}
+        return part, positions
 
 
 @attrs.frozen(eq=False)

@@ -20,6 +20,7 @@ from stt_core.interfaces import Finding, LocalModel, Numbers, SpatialVariation
 from stt_core.models.formula import FormulaModel
 from stt_core.quantities import Array
 from stt_core.result import record
+from stt_core.tables.columns import level_named
 from stt_core.variation.families import Family, family_named, member_of
 from stt_core.variation.joint import Joint
 from stt_core.variation.moments import correlation_of, matrix_of
@@ -134,8 +135,8 @@ class _Components(ReadBack):
 
     def within(self, units: tuple[str, ...]) -> _Components:
         nest = tuple(record(self.result, "inputs").get("nest", ()))
-        if units and units[-1] in nest:
-            return attrs.evolve(self, units=nest[: nest.index(units[-1]) + 1])
+        if units and (level := level_named(units[-1], nest)):
+            return attrs.evolve(self, units=nest[: nest.index(level) + 1])
         return self
 
     def numbers_in(self, result: xr.Dataset) -> Numbers:

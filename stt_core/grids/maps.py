@@ -19,7 +19,7 @@ from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.grids.blocks import BlockKernel
 from stt_core.interfaces import LocalModel
 from stt_core.result import add_warnings, make_result
-from stt_core.tables.cells import read_bytes
+from stt_core.tables.files import read_bytes
 from stt_core.variation.sample import Points
 
 _SLAB = 4_000_000  # Cells read at a time when Dask is not doing the reading.

@@ -143,6 +143,7 @@ class _Parser:
         hints = {
             ",": ". Write decimals with a point",
             ".": ". For a column with a dot in its name, use a plain name and --column",
+            "`": ". Use a plain name here, and give its column with --column",
             "=": ". Give only the right-hand side",
             "~": ". Give only the right-hand side",
         }

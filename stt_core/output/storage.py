@@ -20,7 +20,7 @@ import xarray as xr
 from stt_core.errors import InputError
 from stt_core.output.summaries import summarise
 from stt_core.result import FORMAT_VERSION, lines, with_averager
-from stt_core.tables.cells import read_bytes
+from stt_core.tables.files import read_bytes
 
 Results: TypeAlias = xr.Dataset | Mapping[str, xr.Dataset]
 """One result, or the parts of an analysis by name. The main one is ``"result"``, else the first."""

@@ -10,12 +10,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from stt_core.errors import InputError, unknown_name
+from stt_core.errors import InputError
+from stt_core.tables.files import read_bytes
 from stt_core.tables.numerals import looks_numeric
+from stt_core.tables.workbooks import XLS, XLSX, Rows, read_workbook
 
-Rows = list[list[str]]
-
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -25,27 +24,13 @@ _MARKS = {
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
-def read_bytes(path: Path) -> bytes:
-    """A file's content, or an error that offers its neighbours with similar names."""
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Name a file in it.")
-    try:
-        return path.read_bytes()
-    except FileNotFoundError:
-        beside = sorted(p.name for p in path.parent.iterdir()) if path.parent.is_dir() else []
-        near = re.search(r" Did you mean .*\?", str(unknown_name("file", path.name, beside)))
-        raise InputError(f"There is no file {path}.{near[0] if near else ''}") from None
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-
-
 def read_cells(
     path: Path, sheet: str | None, delimiter: str | None, encoding: str | None
 ) -> tuple[Rows, dict[str, Any]]:
     """Return every row, blank ones included, and what was found out about the format."""
     content = read_bytes(path)
-    if content.startswith(_WORKBOOKS):
-        return _workbook(path, content, sheet)
+    if content.startswith((XLSX, XLS)):
+        return read_workbook(path, content, sheet)
     if sheet is not None:
         raise InputError(f"{path} is not a workbook, so it has no sheets. Leave out --sheet.")
     text, guessed = decode(path, content, encoding)
@@ -71,7 +56,8 @@ def read_cells(
                     f"{path}, row {number}: a quote opens a cell that runs on over the rows "
                     "below. Close or remove the quote."
                 )
-    return rows, {"delimiter": delimiter, "encoding_guessed": guessed}
+    quoted = all(line.startswith('"') for line in text[:5000].strip().split("\n")[:20])
+    return rows, {"delimiter": delimiter, "encoding_guessed": guessed, "quoted_rows": quoted}
 
 
 def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
@@ -138,36 +124,3 @@ def _one_column(rows: Rows, delimiter: str) -> bool:
     words = [row for row in rows if any(len(c) > 0 and c[0].isalpha() for c in row)]
     headers = [row for row in words if not any(map(looks_numeric, row))]
     return bool(headers) and all(len(row) == 1 for row in headers)
-
-
-def _workbook(path: Path, content: bytes, sheet: str | None) -> tuple[Rows, dict[str, Any]]:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        if sheet is not None and sheet not in book.sheet_names:
-            raise unknown_name(f"sheet in {path}", sheet, book.sheet_names)
-        sheets = [book.get_sheet_by_name(name) for name in ([sheet] if sheet else book.sheet_names)]
-    except CalamineError as error:
-        raise InputError(f"Cannot open {path} as a workbook ({error}). Save it again.") from None
-    filled = {
-        one.name: [list(map(_as_text, row)) for row in one.to_python(skip_empty_area=False)]
-        for one in sheets
-        if one.height
-    }
-    # A sheet of notes, with no table of numbers in it, is no rival to the one that has the data.
-    tables = [
-        n for n, rows in filled.items() if sum(any(map(looks_numeric, r)) for r in rows[:200]) > 1
-    ]
-    if len(names := tables or list(filled)) > 1:
-        listed = ", ".join(map(repr, names))
-        raise InputError(f"{path} has several sheets: {listed}. Choose one with --sheet.")
-    return (filled[names[0]], {"sheet": names[0]}) if names else ([], {})
-
-
-def _as_text(cell: object) -> str:
-    if isinstance(cell, float) and cell.is_integer():
-        return str(int(cell))
-    # The added 0 shows that a stored 1.234 has a decimal point, not a thousands mark.
-    pad = isinstance(cell, float) and re.fullmatch(r"-?\d+\.\d{3}", repr(cell))
-    return f"{cell}0" if pad else str(cell)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from stt_core.errors import InputError, unknown_name
 from stt_core.models.parser import parse
 from stt_core.quantities import Array
-from stt_core.tables.numerals import plain, to_numbers
+from stt_core.tables.numerals import MISSING, TRUTHS, plain, to_numbers
 
 Codes = NDArray[np.intp]
 
@@ -66,6 +67,8 @@ def column_named(table: pd.DataFrame, name: str) -> Any:
     found = find_column(table, name)
     if found is None:
         advice = f"{unknown_name('column', name, table.columns)}{header_advice(table, name)}"
+        if any(symbol in name for symbol in "*/+("):
+            advice += " In a formula of columns, put an awkward name in backticks: `leaf area`*2."
         raise InputError(f"{source_of(table)}: {advice}")
     return found
 
@@ -97,16 +100,9 @@ def match_inputs(
 
 def numbers_in(table: pd.DataFrame, name: str) -> Array:
     """A column, or a formula of columns, as floats with NaN for the missing."""
-    if find_column(table, name) is None and any(symbol in name for symbol in "+-*/^("):
-        try:
-            expression = parse(name)
-        except InputError:
-            expression = None
-        if expression and any(find_column(table, part) for part in expression.names):
-            parts = {part: numbers_in(table, part) for part in expression.names}
-            known = ~np.isnan(list(parts.values())).any(axis=0)
-            values = np.where(known, expression(parts), np.nan)
-            _refuse(table, name, known & ~np.isfinite(values), "the result is not finite")
+    if find_column(table, name) is None and any(symbol in name for symbol in "+-*/^(`"):
+        values = _formula_of_columns(table, name)
+        if values is not None:
             return values
     column = table[column_named(table, name)]
     if column.dtype.kind in "fiub":
@@ -114,14 +110,44 @@ def numbers_in(table: pd.DataFrame, name: str) -> Array:
         _refuse(table, name, np.isinf(values), "the value is infinite")
         return np.asarray(values)
     cells = ["" if pd.isna(cell) else str(cell) for cell in column]
+    words = set(map(plain, set(cells)))
+    if words & TRUTHS.keys() and words <= TRUTHS.keys() | MISSING:
+        return np.array([TRUTHS.get(plain(cell), np.nan) for cell in cells])
     values, problems = to_numbers(cells, table.attrs.get("decimal", {}).get(column.name, ""))
-    for at, problem in problems.items():
+    if problems:
+        at, problem = next(iter(problems.items()))
         more = f" ({len(problems) - 1} more cells are like it.)" if len(problems) > 1 else ""
         hint = " If the row holds units or notes, delete it." if at == 0 and not more else ""
         raise InputError(
             f"{source_of(table)}, row {table.index[at]}, column {column.name!r}: "
             f"{cells[at]!r} {problem}.{more}{hint}"
         )
+    return values
+
+
+def _formula_of_columns(table: pd.DataFrame, formula: str) -> Array | None:
+    """Its values, or ``None`` if it is no such formula. Backticks go round any awkward name."""
+    columns: dict[str, str] = {}
+
+    def stand_in(match: re.Match[str]) -> str:
+        name = match[1] or match[0]
+        is_plain = name.isidentifier() and name != "pi" and name[0] != "_"
+        if not match[1] and (is_plain or find_column(table, name) is None):
+            return name
+        columns[symbol := f"column_{len(columns)}_"] = name
+        return symbol
+
+    try:
+        expression = parse(re.sub(r"`([^`]+)`|(?<![\w.])\.?[^\W\d][\w.]*", stand_in, formula))
+    except InputError:
+        return None
+    names = {symbol: columns.get(symbol, symbol) for symbol in expression.names}
+    if not columns and all(find_column(table, name) is None for name in names.values()):
+        return None
+    parts = {symbol: numbers_in(table, column_named(table, name)) for symbol, name in names.items()}
+    known = ~np.isnan(list(parts.values())).any(axis=0)
+    values = np.where(known, expression(parts), np.nan)
+    _refuse(table, formula, known & ~np.isfinite(values), "the result is not finite")
     return values
 
 
@@ -150,13 +176,40 @@ def filter_rows(table: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
         for value in wanted if isinstance(wanted, list | tuple) else [wanted]:
             number = to_numbers([str(value)], ".")[0][0]
             text = str(value) if str(value) in labels or np.isnan(number) else f"{number:.15g}"
+            if text not in labels and plain(text) in TRUTHS:  # As R, Excel or Python spell it.
+                same = [one for one in labels if TRUTHS.get(plain(one)) == TRUTHS[plain(text)]]
+                text = same[0] if same else text
             if text not in labels:
                 raise unknown_name(f"{name} in {source_of(table)}", text, labels)
             chosen.append(labels.index(text))
         notes = (*table.attrs.get("notes", ()), *_near_twins(name, labels, chosen))
+        if is_written_once(codes):
+            notes = (*notes, f"{_written_once(name)} Otherwise the rows below it do not match.")
         table = table[np.isin(codes, chosen)]
         table.attrs = {**table.attrs, "notes": notes, "where": dict(where)}
     return table
+
+
+def is_written_once(codes: Codes) -> bool:
+    """Whether each label stands once, above the empty cells of the rows that it is meant for."""
+    labelled = codes >= 0
+    if labelled.all() or not labelled[0] or labelled.sum() < 2 or labelled.mean() > 0.7:
+        return False
+    has_twin_below = labelled[:-1] & (codes[:-1] == codes[1:])
+    return not has_twin_below.any() and np.sum(labelled[:-1] & ~labelled[1:]) >= labelled.sum() / 2
+
+
+def _written_once(name: str) -> str:
+    return (
+        f"In column {name!r}, each label is written once, above empty cells. To give it to those "
+        f"rows too, use --fill-down {name}."
+    )
+
+
+def level_named(name: str, levels: Sequence[str]) -> str | None:
+    """The level of this name, else the one that differs only in case or padding, as columns do."""
+    alike = [level for level in levels if plain(level) == plain(name)]
+    return name if name in levels else alike[0] if len(alike) == 1 else None
 
 
 def _near_twins(name: str, labels: Sequence[str], among: Iterable[int]) -> list[str]:
@@ -261,8 +314,10 @@ def select(
     lacking = np.zeros(len(table), bool)
     if gaps:
         lacking = (np.all if ragged else np.any)(list(gaps.values()), axis=0)
-    notes = list(table.attrs.get("notes", ()))
+    notes, no_numbers = list(table.attrs.get("notes", ())), lacking
     for name, (codes, found) in coded.items():
+        if (codes[~no_numbers] < 0).any() and is_written_once(codes):
+            raise InputError(f"{source_of(table)}: {_written_once(name)}")
         gaps[name] = codes < 0
         lacking = lacking | gaps[name]
         notes += _near_twins(name, found, range(len(found)))

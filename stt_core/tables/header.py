@@ -1,7 +1,7 @@
 """Finding the column names under titles, notes and loggers' preambles."""
 
-from stt_core.tables.cells import Rows
 from stt_core.tables.numerals import MISSING, looks_numeric, plain
+from stt_core.tables.workbooks import Rows
 
 _SEARCHED = 400
 

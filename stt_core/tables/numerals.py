@@ -11,6 +11,10 @@ from stt_core.quantities import Array
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing", ".", "-", "--", "?"]
 )
+TRUTHS = {
+    **dict.fromkeys(["true", "wahr", "vrai", "verdadero"], 1.0),
+    **dict.fromkeys(["false", "falsch", "faux", "falso"], 0.0),
+}
 
 
 def _written_with(decimal: str, thousands: str) -> re.Pattern[str]:

@@ -13,11 +13,12 @@ import pandas as pd
 
 from stt_core.errors import InputError
 from stt_core.tables.cells import read_cells
-from stt_core.tables.columns import filter_rows, name_rows
+from stt_core.tables.columns import column_named, filter_rows, name_rows
 from stt_core.tables.header import find_header
+from stt_core.tables.layout import check_shape, data_rows, with_row_names
 from stt_core.tables.numerals import MISSING, looks_numeric, marks_shown, plain, to_numbers
+from stt_core.tables.summary_rows import summary_rows
 
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average|avg)\b\W*$")
 _EVIDENCE = 5000  # Cells of each column that are examined for their style.
 
 
@@ -31,11 +32,13 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     missing: Collection[str] = (),
+    fill_down: Collection[str] = (),
 ) -> pd.DataFrame:
     """Read a CSV, TSV, xlsx or xls file as people save them. Options settle what is ambiguous.
 
     The index is each row's number in the file, so that later messages can name it. A column that
-    is not wholly numeric stays text, and is only an error once it is used as numbers.
+    is not wholly numeric stays text, and is only an error once it is used as numbers. In the
+    columns named by ``fill_down``, an empty cell takes the label above it.
     """
     path = Path(path)
     if decimal not in (None, ".", ","):
@@ -53,14 +56,12 @@ def read_table(
         raise InputError(f"{path} has column names in row {top + 1}, but no data below them.")
     if header_row is None and all(looks_numeric(name) for name in header if name):
         raise InputError(f"{path} starts with numbers. Add a row of column names above them.")
-    notes = _check_shape(path, rows, header, body)
+    notes = list(form.pop("notes", ()))
+    body = data_rows(path, rows, top, body, notes)
+    header = with_row_names(path, header, [rows[at] for at in body], form, notes)
+    notes += check_shape(path, rows, header, body)
     if any(sum(map(looks_numeric, row)) for row in rows[:top]) and header_row is None:
         notes.append(f"{path.name}: the header is taken to be row {top + 1}; all above is skipped.")
-    if (
-        all(re.fullmatch(r"\s*([\[(][^0-9].*[\])])?\s*", cell) for cell in rows[body[0]])
-        and body[1:]
-    ):
-        notes.append(f"{path.name}: row {body.pop(0) + 1} holds units, and was left out.")
 
     cells = [
         [cell.strip() for cell in column]
@@ -78,50 +79,23 @@ def read_table(
     unproven = "?" if form.get("delimiter") == ";" or marks else ""
     usual = marks.pop() if len(marks) == 1 else unproven
     decimals = [decimal or (own.pop() if len(own) == 1 else "?" if own else usual) for own in shown]
-    table = pd.DataFrame(
-        {at: _typed(named[at][1], mark) for at, mark in enumerate(decimals)},
-    ).set_axis(pd.Index(np.array(body) + 1, name="row"))
-    table.columns = pd.Index([name for name, _ in named])
-    table, left_out = _without_totals(path, table, notes)
+    table = _without_summaries(path, named, decimals, body, notes)
     table.attrs = {
         **form,
         "source": str(path),
         "header_row": top + 1,
         "decimal": dict(zip(table.columns, decimals, strict=True)),
         "notes": tuple(notes),
-        "rows_left_out": left_out,
+        "rows_left_out": len(body) - len(table),
     }
+    for name in [fill_down] if isinstance(fill_down, str) else fill_down:
+        column = column_named(table, name)
+        table[column] = table[column].ffill()
     return filter_rows(table, where) if where else table
 
 
 def _tidy(text: str) -> str:
     return unicodedata.normalize("NFC", text.strip("\0\u200b\ufeff"))
-
-
-def _check_shape(
-    path: Path, rows: Sequence[Sequence[str]], header: Sequence[str], body: Sequence[int]
-) -> list[str]:
-    for at in body:
-        if len(rows[at]) > len(header) and "".join(rows[at][len(header) :]).strip():
-            raise InputError(
-                f"{path}, row {at + 1}: {len(rows[at])} cells under {len(header)} column names. "
-                "Quote any cell that holds the delimiter (a decimal comma, say), name every "
-                "column, or set --delimiter or --header-row."
-            )
-    blocks = [set(block.split("\n")) for block in re.split("\n\n+", "\n".join(header).strip())]
-    if len(blocks) > 1 and len(blocks[0] & blocks[1]) > 1:
-        raise InputError(
-            f"{path} holds several tables side by side, with the same column names. Stack them "
-            "into one table, with one row of names and a column that says which is which."
-        )
-    named = max(at for at, name in enumerate(header) if name)
-    short = [at + 1 for at in body if len(rows[at]) <= named]
-    if short:
-        return [
-            f"{path.name}: too few cells in {name_rows(short)}. The last columns are taken to be "
-            "the missing ones; check that nothing has shifted."
-        ]
-    return []
 
 
 def _blank_out(columns: list[list[str]], codes: set[str]) -> list[list[str]]:
@@ -154,22 +128,36 @@ def _typed(cells: Sequence[str], decimal: str) -> pd.Series:
     return pd.Series([_tidy(cell) or None for cell in cells], dtype=object)
 
 
-def _without_totals(path: Path, table: pd.DataFrame, notes: list[str]) -> tuple[pd.DataFrame, int]:
-    """Drop closing rows that are labelled as a total or a mean, and really are one."""
-    count = len(table)
-    while len(table) > 2:
-        words = [plain(cell) for cell in table.iloc[-1] if isinstance(cell, str)]
-        if not any(_SUMMARY.match(word) for word in words):
-            break
-        labels = table.select_dtypes(object).iloc[-6:].map(lambda c: _SUMMARY.match(plain(c or "")))
-        summaries = labels.index[labels.notna().any(axis=1)]
-        numbers = table.select_dtypes("number")
-        last, above = numbers.iloc[-1].to_numpy(), numbers.drop(summaries)
-        if not any(np.isclose(last, v, rtol=5e-3).any() for v in (above.sum(), above.mean())):
-            notes.append(
-                f"{path.name}: row {table.index[-1]} reads like a total, but counts as data."
-            )
-            break
-        notes.append(f"{path.name}: row {table.index[-1]} sums up the table, and was left out.")
-        table = table.iloc[:-1]
-    return table, count - len(table)
+def _frame(
+    named: Sequence[tuple[str, list[str]]], marks: Sequence[str], body: Sequence[int]
+) -> pd.DataFrame:
+    table = pd.DataFrame({at: _typed(named[at][1], mark) for at, mark in enumerate(marks)})
+    table.index, table.columns = (
+        pd.Index(np.array(body) + 1, name="row"),
+        pd.Index([name for name, _ in named]),
+    )
+    return table
+
+
+def _without_summaries(
+    path: Path,
+    named: Sequence[tuple[str, list[str]]],
+    marks: Sequence[str],
+    body: Sequence[int],
+    notes: list[str],
+) -> pd.DataFrame:
+    table = _frame(named, marks, body)
+    certain, doubtful = summary_rows(table, [column for _, column in named], marks)
+    if doubtful:
+        notes.append(
+            f"{path.name}: what is in {name_rows(table.index[doubtful])} reads like a total or a "
+            "mean, but counts as data. Delete it if it is not."
+        )
+    if not certain:
+        return table
+    verbs = "sums up other rows, and was" if len(certain) == 1 else "sum up other rows, and were"
+    notes.append(f"{path.name}: {name_rows(table.index[certain])} {verbs} left out.")
+    # Without their labels, a column may be numbers after all.
+    kept = np.delete(np.arange(len(body)), certain).tolist()
+    named = [(name, [column[at] for at in kept]) for name, column in named]
+    return _frame(named, marks, [body[at] for at in kept])

@@ -20,6 +20,7 @@ from stt_core.tables.columns import (
     match_inputs,
     select,
     source_of,
+    split_path,
 )
 from stt_core.variation.counting import counting_note, noise_share
 from stt_core.variation.pointwise import shifted_and_stretched
@@ -124,7 +125,8 @@ class Sample(SpatialVariation):
     @cached_property
     def data(self) -> Columns:
         """The usable rows. Any weights are under the empty name."""
-        data = select(self.table, {**self._chosen, **({"": self.weight} if self.weight else {})})
+        columns = {**self._chosen, **({"": self.weight} if self.weight else {})}
+        data = select(self.table, columns, split_path(self.units))
         if self.weight:
             data.require(data.values[""] >= 0, "", "a weight cannot be negative")
             if not data.values[""].any():

@@ -117,8 +117,8 @@ def limits(text: str, option: str) -> tuple[float | None, float | None]:
 
 def constant_or_text(text: str) -> float | str:
     """Work out arithmetic such as 40/24, and leave anything with a name in it."""
-    expression = parse(text)
-    return text if expression.names else float(expression({}))
+    is_named = any(mark.isalpha() or mark == "`" for mark in re.sub(r"\d[eE][-+]?\d", "", text))
+    return text if is_named else float(parse(text)({}))
 
 
 def marked(result: xr.Dataset, table: pd.DataFrame) -> xr.Dataset:
@@ -155,6 +155,7 @@ def load_table(
     decimal: str | None,
     encoding: str | None,
     missing: Sequence[str] | None,
+    fill_down: Sequence[str] | None,
 ) -> pd.DataFrame:
     """Read a table as the shared table options say."""
     return stt.read_table(
@@ -166,4 +167,5 @@ def load_table(
         decimal=decimal,
         encoding=encoding,
         missing=tuple(missing or ()),
+        fill_down=tuple(fill_down or ()),
     )

@@ -82,6 +82,9 @@ HeaderRow = Annotated[
 Delimiter = Annotated[str | None, Option(metavar="CHAR", help="What separates the columns.")]
 Decimal = Annotated[str | None, Option(metavar="CHAR", help="The decimal mark: . or ,")]
 Encoding = Annotated[str | None, Option(metavar="NAME", help="The text encoding, such as cp1252.")]
+FillDown = Annotated[
+    list[str] | None, repeated("COLUMN", "Give its empty cells the label above them.")
+]
 Missing = Annotated[
     list[str] | None, Option(metavar="TEXT", help="A further code for a missing value. Repeatable.")
 ]

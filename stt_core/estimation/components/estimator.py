@@ -18,7 +18,7 @@ from stt_core.estimation.components.survey import Survey
 from stt_core.estimation.components.transforms import TRANSFORMS
 from stt_core.interfaces import Estimator, LocalModel
 from stt_core.quantities import Array, Values, one_of
-from stt_core.tables.columns import Columns, as_table, numbers_in, select, split_path
+from stt_core.tables.columns import Columns, as_table, level_named, numbers_in, select, split_path
 from stt_core.tables.positions import positions_in
 from stt_core.variation.distributions import Lognormal
 
@@ -90,7 +90,10 @@ class Components(Estimator):
                 require_known("value", by_name, self.values)
         require_known("transform", filter(None, map(self.transform_of, self.values)), TRANSFORMS)
         require_known("error for counts", self._errors.values(), COUNT_ERRORS)
-        spatial_levels((*self.nest, "residual"), self.acts_at)
+        levels = (*self.nest, "residual")
+        if self.acts_at is not None:
+            object.__setattr__(self, "acts_at", level_named(self.acts_at, levels) or self.acts_at)
+        spatial_levels(levels, self.acts_at)
         if self.effort and not self._errors:
             raise InputError("--effort goes with counts. Add --error poisson or --error negbin.")
         if self.measured and (self._errors or self.position):

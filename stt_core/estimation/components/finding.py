@@ -26,6 +26,7 @@ from stt_core.interfaces import Finding, Numbers, SpatialVariation
 from stt_core.models.parser import parse
 from stt_core.quantities import Array, Values
 from stt_core.result import make_result
+from stt_core.tables.columns import level_named
 from stt_core.variation.distributions import Lognormal
 from stt_core.variation.families import member_of
 
@@ -179,9 +180,10 @@ class ComponentsFinding(Finding):
     def within(self, units: tuple[str, ...]) -> ComponentsFinding:
         """If they are an inner level, the levels above it are merged into it."""
         survey = self.scaled.survey
-        if not units or units[-1] not in survey.levels[1:-1]:
+        level = level_named(units[-1], survey.levels[1:-1]) if units else None
+        if level is None:
             return self
-        merged = survey.levels.index(units[-1])
+        merged = survey.levels.index(level)
         if merged >= self.recipe.spatial_levels:
             raise InputError(
                 f"The units for intervals ({units[-1]}) lie below the level at which the "

@@ -92,7 +92,6 @@ class Fit(Finding):
     @cached_property
     def _wild(self) -> WildBootstrap:
         codes = unit_codes(self.rows, self.units)[self.seen.data.positions]
-        codes = np.where(codes < 0, -1 - np.arange(len(codes)), codes)  # Each is on its own.
         return WildBootstrap.of(self.best, np.unique(codes, return_inverse=True)[1])
 
     @property

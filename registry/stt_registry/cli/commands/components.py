@@ -27,13 +27,16 @@ def command(
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
     missing: options.Missing = None,
+    fill_down: options.FillDown = None,
     out: options.Out = None,
 ) -> None:
     """Split variances and covariances among nested levels."""
     import stt_core as stt
     from stt_registry.cli import inputs, output
 
-    table = inputs.load_table(data, where, sheet, header_row, delimiter, decimal, encoding, missing)
+    table = inputs.load_table(
+        data, where, sheet, header_row, delimiter, decimal, encoding, missing, fill_down
+    )
     how: Any = method
     found = stt.components(
         table,

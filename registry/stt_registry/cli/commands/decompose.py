@@ -61,6 +61,7 @@ def command(
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
     missing: options.Missing = None,
+    fill_down: options.FillDown = None,
     out: options.Out = None,
 ) -> None:
     """Split a regional value into mean field and terms.
@@ -92,7 +93,7 @@ def command(
     }
     if data:
         table = inputs.load_table(
-            data, where, sheet, header_row, delimiter, decimal, encoding, missing
+            data, where, sheet, header_row, delimiter, decimal, encoding, missing, fill_down
         )
         columns, standing = inputs.assignments(column, "--column"), standing_of(table)
         sample = stt.Sample(table, columns, weight=weight, units=units)

@@ -67,6 +67,7 @@ def command(
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
     missing: options.Missing = None,
+    fill_down: options.FillDown = None,
     out: options.Out = None,
 ) -> None:
     """Fit local models by maximum likelihood, and rank them.
@@ -83,7 +84,9 @@ def command(
         candidates |= get_candidates(name)
     if not candidates:
         raise stt.InputError("Give --formula 'a*x/(1+b*x)' or --model NAME (see stt list).")
-    table = inputs.load_table(data, where, sheet, header_row, delimiter, decimal, encoding, missing)
+    table = inputs.load_table(
+        data, where, sheet, header_row, delimiter, decimal, encoding, missing, fill_down
+    )
     likelihood = stt.Likelihood(
         candidates,
         response,
