@@ -20,6 +20,7 @@ from stt_core.averaging.decomposition import Methods, choose_averagers, decompos
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.estimation.components.moments import SampleMoments
 from stt_core.interfaces import Averager, LocalModel, SpatialVariation
+from stt_core.numerics.progress import progress_shown
 from stt_core.result import add_warnings, best_method, lines, record, resolve_seed
 from stt_core.variation.joint import Joint, split_up
 from stt_core.variation.sample import Sample
@@ -59,7 +60,8 @@ def decompose(
         parameters = {**(parameters or {}), **posterior.means}
     model, variation = pair_up(model, variation, parameters)
     seed = resolve_seed(seed)
-    result = decomposition(model, variation, methods, seed)
+    with progress_shown(progress):
+        result = decomposition(model, variation, methods, seed)
     count = _draw_count(intervals, KnownParameters.of(model, variation.names, posterior))
     result = add_warnings(result, posterior.notes if posterior else ())
     if not count:
@@ -131,7 +133,8 @@ def analyse(
     seed = resolve_seed(seed)
     plan = Plan(steps, model, [variation] if variation else [], parameters or {}, draws)
     pipeline = plan.run()
-    result = decomposition(pipeline.model, pipeline.variation, methods, seed)
+    with progress_shown(progress):
+        result = decomposition(pipeline.model, pipeline.variation, methods, seed)
     averagers = _averagers(result, methods, pipeline, seed)
     best = next(one for one in averagers if one.name == best_method(result))
     result = add_warnings(result, _doubts(plan, pipeline))

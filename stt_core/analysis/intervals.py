@@ -19,7 +19,8 @@ from stt_core.analysis.pipeline import Pipeline
 from stt_core.analysis.steps import Stage
 from stt_core.errors import InputError
 from stt_core.numerics.bootstrap import jackknife_correction
-from stt_core.numerics.parallel import each_result, progress_bar
+from stt_core.numerics.parallel import each_result
+from stt_core.numerics.progress import progress_bar, require_memory
 from stt_core.quantities import Array, check_level, one_of
 
 FEWEST_DRAWS, MOST_DRAWS = 20, 1_000_000
@@ -121,6 +122,11 @@ class Uncertainty:
     def _answer_all(self, question: Question, size: int) -> tuple[Answers, dict[int, Array]]:
         """The answers on the draws, and on each resampled table with a unit left out in turn."""
         settings, resampled = self.settings, self.resampled
+        require_memory(
+            5 * settings.count * size,
+            f"Keeping {settings.count:,} draws of {size:,} answers",
+            "Use fewer draws, or a smaller sweep.",
+        )
         rows = sum(len(design.codes) for design in self.designs.values())
         width = int(np.clip(2e6 / max(rows, 100 * size), 1, 50 if resampled else 250))
         tasks = _tasks(settings.count, width)

@@ -18,6 +18,7 @@ from stt_core.averaging.expectation import (
 )
 from stt_core.errors import InputError
 from stt_core.interfaces import Averager, Process, Rule, SpatialVariation, Terms
+from stt_core.numerics.progress import progress_bar
 from stt_core.quantities import Array, Values
 from stt_core.result import resolve_seed
 from stt_core.variation.rules import TooManyPointsError, sobol_sets
@@ -130,8 +131,11 @@ def switch_on_and_off(
     total = varying(tuple(names))
     try:
         pairs = {(name, name): varying((name,)).shift for name in names}
-        for a, b in combinations(names, 2):
-            pairs[a, b] = varying((a, b)).shift - varying((a,), (b,)).shift
+        others = list(combinations(names, 2))
+        with progress_bar(f"Covariance terms of {process.name}", len(others)) as advance:
+            for a, b in others:
+                pairs[a, b] = varying((a, b)).shift - varying((a,), (b,)).shift
+                advance()
     except TooManyPointsError:
         raise
     except InputError as error:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -16,6 +17,7 @@ from stt_core.averaging.sweeps import Sweep
 from stt_core.averaging.terms import factors, list_terms, means_of, split, term_coordinates
 from stt_core.errors import InputError, unknown_name
 from stt_core.interfaces import Averager, LocalModel, SpatialVariation
+from stt_core.numerics.progress import progress_bar, require_memory
 from stt_core.quantities import Array
 from stt_core.result import make_result, to_json
 from stt_core.variation.moments import check_possible
@@ -156,18 +158,23 @@ def _over_sweep(
     most = _POINTS_AT_ONCE.get(len(sweep.variation.names), 8) if exact else 4096
     if any(isinstance(averager, MonteCarlo) for averager in averagers):
         most = min(most, 256)
-    for place, piece in sweep.pieces(most):
-        check_possible(piece.variation)
-        arrays, said = decomposition_arrays(model, piece, averagers)
-        if any(isinstance(averager, Quadratic) for averager in averagers):
-            means = means_of(model, piece.variation, piece.fixed)
-            said += diagnostics.shape_warnings(model, piece.variation, means, compared=exact)
-        warnings += said
-        for name, array in arrays.items():
-            if name not in whole:
-                whole[name] = np.empty((*array.shape[: len(DIMENSIONS[name])], *sweep.shape))
-            index: Any = (..., *place)
-            whole[name][index] = array
+    points, terms = math.prod(sweep.shape), len(list_terms(model, sweep.variation.names))
+    size = points * (terms + 3) * (len(averagers) + 2) * len(model.outputs)
+    require_memory(1.5 * size, f"A sweep of {points:,} points", "Use fewer points.")
+    with progress_bar("Averaging", points) as advance:
+        for place, piece in sweep.pieces(most):
+            check_possible(piece.variation)
+            arrays, said = decomposition_arrays(model, piece, averagers)
+            if any(isinstance(averager, Quadratic) for averager in averagers):
+                means = means_of(model, piece.variation, piece.fixed)
+                said += diagnostics.shape_warnings(model, piece.variation, means, compared=exact)
+            warnings += said
+            for name, array in arrays.items():
+                if name not in whole:
+                    whole[name] = np.empty((*array.shape[: len(DIMENSIONS[name])], *sweep.shape))
+                index: Any = (..., *place)
+                whole[name][index] = array
+            advance(math.prod(piece.shape))
     return whole, warnings
 
 

@@ -52,16 +52,3 @@ def _unwrap(box: _Box) -> Any:
 
 def _call(function: Callable[[Any], Any], task: _Box) -> Any:
     return function(task.content)
-
-
-@contextmanager
-def progress_bar(title: str, total: int, wanted: bool) -> Iterator[Callable[[int], None]]:
-    """Yield a function that takes how much more has been done."""
-    from rich.console import Console
-    from rich.progress import Progress
-
-    console = Console(stderr=True)
-    shown = wanted and (console.is_terminal or console.is_jupyter)
-    with Progress(console=console, transient=True, disable=not shown) as bar:
-        task = bar.add_task(title, total=total)
-        yield lambda done: bar.advance(task, done)
