@@ -1,7 +1,9 @@
 """The Basic Model Interface for any registered system with dynamics. It needs the ``bmi`` extra."""
 
 from pathlib import Path
+from typing import Any
 
+from stt_core.dynamics.regional import RegionalModel
 from stt_core.embed.bmi import RegionalBmi
 from stt_core.errors import InputError
 from stt_registry.schema import ByName, read_toml
@@ -18,12 +20,25 @@ _SCHEMA = {
 
 
 class SystemBmi(RegionalBmi):
-    """Set up by a TOML file that has at least ``format = 1`` and ``system = "NAME"``."""
+    """Set up by a TOML file that has at least ``format = 1`` and ``system = "NAME"``.
+
+    The constructor's arguments stand wherever the file is silent. With a regional model among them,
+    no file is needed.
+    """
+
+    def __init__(self, regional: RegionalModel | None = None, **settings: Any) -> None:
+        super().__init__(regional, **settings)
+        self._own_model, self._defaults = regional, settings
 
     def initialize(self, config_file: str = "") -> None:
-        settings = read_toml(Path(config_file), _SCHEMA, 1)
-        if "system" not in settings:
-            raise InputError(f'{config_file} needs system = "NAME"; see stt list.')
-        regional = regional_model(settings.pop("system"), settings.pop("parameters", None))
-        super().__init__(regional, **settings)
+        settings = read_toml(Path(config_file), _SCHEMA, 1) if config_file else {}
+        parameters, regional = settings.pop("parameters", {}), self._own_model
+        if "system" in settings:
+            regional = regional_model(settings.pop("system"))
+        if regional is None:
+            raise InputError(f'{config_file or "A file"} needs system = "NAME"; see stt list.')
+        for name, value in parameters.items():
+            regional = regional.with_setting(name, value)
+        units = {**(self._defaults.get("units") or {}), **settings.pop("units", {})}
+        super().__init__(regional, **{**self._defaults, **settings, "units": units})
         super().initialize()
