@@ -15,7 +15,8 @@ import xarray as xr
 
 import stt_core as stt
 from stt_core.errors import InputError
-from stt_core.output.storage import Writer, check_destination, write_all, writers
+from stt_core.output.folders import Writer
+from stt_core.output.storage import check_destination, store
 from stt_core.quantities import Role
 from stt_registry.card import ModelCard
 from stt_registry.catalogue import call_with, get_model, get_system, registry
@@ -80,7 +81,7 @@ def demo(
         results = run_study(folder, progress=progress)
     results |= card.demo() if card.demo else {"the card's own values": example_decomposition(card)}
     if out is not None:
-        write_all({**inputs, **writers(results, Path(out))})
+        store(results, Path(out), inputs)
     return results
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from string import Template
 
 from stt_core.errors import InputError
-from stt_core.output.storage import write_all
+from stt_core.output.folders import write_all
 from stt_registry.catalogue import registry
 from stt_registry.examples import example_files
 

@@ -14,6 +14,7 @@ from stt_core.averaging.decomposition import DIMENSIONS, decomposition_arrays
 from stt_core.averaging.sweeps import Sweep
 from stt_core.averaging.terms import list_terms
 from stt_core.errors import InputError
+from stt_core.grids.missing import ValidCells
 from stt_core.interfaces import Averager, LocalModel
 from stt_core.quantities import Array
 from stt_core.variation.sample import Points
@@ -21,11 +22,18 @@ from stt_core.variation.sample import Points
 
 @attrs.frozen(eq=False)
 class BlockKernel:
-    """Takes the ``names``' rasters, then any weights. Packs all results along a new first axis."""
+    """Takes the ``names``' rasters, then any weights. Packs all results along a new first axis.
+
+    Attributes:
+        valid: For each raster, the rules that mark its missing cells, if it has any.
+        masked: Whether the last raster is a mask, whose cells count if they are not 0.
+    """
 
     model: LocalModel
     names: tuple[str, ...]
     averagers: Sequence[Averager]
+    valid: Sequence[ValidCells | None]
+    masked: bool
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -37,7 +45,7 @@ class BlockKernel:
             "variable": len(self.names),
         }
         shapes = {name: tuple(sizes[dim] for dim in dims) for name, dims in DIMENSIONS.items()}
-        return {**shapes, "cell_count": ()}
+        return {**shapes, "weight": (), "cell_count": ()}
 
     @property
     def rows(self) -> int:
@@ -63,7 +71,7 @@ class BlockKernel:
         paired = [size for pair in zip(coarse, widths, strict=True) for size in pair]
         order = [*range(0, len(paired), 2), *range(1, len(paired), 2)]
         cells = []
-        for raster in rasters:
+        for raster in self._cleaned(rasters):
             if any(extra for _, extra in spare):
                 raster = np.pad(raster.astype(float), spare, constant_values=np.nan)
             cells.append(raster.reshape(paired).transpose(order).reshape(math.prod(coarse), -1))
@@ -75,16 +83,28 @@ class BlockKernel:
             self._decompose([np.asarray(one[part], dtype=float) for one in cells], packed[:, part])
         return packed.reshape(-1, *coarse)
 
+    def _cleaned(self, rasters: Sequence[Any]) -> list[Any]:
+        """The inputs with NaN for missing cells, then any weights with the mask applied."""
+        pairs = zip(rasters, self.valid, strict=True)
+        cleaned = [valid(np.asarray(raster)) if valid else raster for raster, valid in pairs]
+        if self.masked:
+            kept = np.nan_to_num(cleaned.pop()) != 0
+            weights = cleaned.pop() if len(cleaned) > len(self.names) else 1.0
+            cleaned.append(np.where(kept, weights, 0.0))
+        return cleaned
+
     def _decompose(self, cells: list[Array], packed: Array) -> None:
         size, used = cells[0].shape[1], np.ones(len(cells[0]), bool)
-        weights, packed[-1] = np.full(size, 1 / size), size
+        weights, packed[-2:] = np.full(size, 1 / size), size
         if len(cells) > len(self.names) or np.isnan([part.sum() for part in cells]).any():
             weights = cells.pop() if len(cells) > len(self.names) else np.ones(cells[0].shape)
             if np.any((weights < 0) | np.isinf(weights)):
                 raise InputError("The grid's weights must be finite, and 0 or more.")
             valid = (weights > 0) & ~np.isnan(cells).any(axis=0)
             packed[-1], used[:] = valid.sum(axis=1), valid.any(axis=1)
-            valid, weights = valid[used], np.where(valid, weights, 0.0)[used]
+            weights = np.where(valid, weights, 0.0)
+            packed[-2] = weights.sum(axis=1)
+            valid, weights = valid[used], weights[used]
             weights /= weights.sum(axis=1, keepdims=True)
             # Masked cells have no weight, but still need a value at which the model is defined.
             first = valid.argmax(axis=1)[:, None]
@@ -93,4 +113,4 @@ class BlockKernel:
             patches = Points(dict(zip(self.names, cells, strict=True)), weights)
             sweep = Sweep(patches, self.model.values, (), (count,), {})
             arrays, _ = decomposition_arrays(self.model, sweep, self.averagers)
-            packed[:-1, used] = np.concatenate([a.reshape(-1, count) for a in arrays.values()])
+            packed[:-2, used] = np.concatenate([a.reshape(-1, count) for a in arrays.values()])

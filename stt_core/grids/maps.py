@@ -17,9 +17,12 @@ from stt_core.averaging.diagnostics import is_poor
 from stt_core.averaging.sweeps import free_name
 from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.grids.blocks import BlockKernel
+from stt_core.grids.geography import cell_areas, coarse_coordinates, georeferenced
+from stt_core.grids.missing import ValidCells
 from stt_core.interfaces import LocalModel
+from stt_core.numerics.progress import progress_bar, require_memory
 from stt_core.result import add_warnings, make_result
-from stt_core.tables.files import read_bytes
+from stt_core.tables.files import require_file
 from stt_core.variation.sample import Points
 
 _SLAB = 4_000_000  # Cells read at a time when Dask is not doing the reading.
@@ -36,10 +39,12 @@ def grid(
     columns: Mapping[str, str] | None = None,
     parameters: Mapping[str, float] | None = None,
     methods: Methods = None,
+    area_weights: bool = True,
 ) -> xr.Dataset:
     """Decompose within each block or zone. Other dimensions, such as time, are kept.
 
-    Cells where any input is NaN are left out. Dask-backed data gives a lazy result.
+    Cells where any input is NaN, or is missing by the rules of netCDF and CF, are left out.
+    Dask-backed data gives a lazy result.
 
     Args:
         blocks: The cells to a block along each dimension, as ``{"y": 10, "x": 10}``.
@@ -47,6 +52,8 @@ def grid(
         weights: Cell areas.
         mask: True, or not 0, for the cells to use.
         columns: The raster for each input that has none of its own name.
+        area_weights: With no ``weights``, use any ``cell_measures``, or else the cells' areas on a
+            grid of longitude and latitude.
     """
     model = model.with_parameters(parameters or {})
     dataset = data if isinstance(data, xr.Dataset) else _as_dataset(data, model)
@@ -55,6 +62,15 @@ def grid(
     }
     require_known("model input", columns or {}, model.inputs)
     sources |= columns or {}
+    unset = [name for name in model.inputs if name not in {*sources, *model.values}]
+    fields = [str(name) for name, one in dataset.data_vars.items() if one.ndim > 1]
+    if len(unset) == len(fields) == 1 and not sources:
+        sources[unset[0]] = fields[0]
+    elif unset and not sources:
+        raise InputError(
+            f"No raster is called {unset[0]}. Name one, as in --column {unset[0]}=RASTER. The "
+            f"rasters are: {', '.join(fields)}."
+        )
     model.require([*sources, *model.values])
     if not sources or any(np.ndim(value) for value in model.values.values()):
         raise InputError("A grid needs a raster for some input, and single values for the others.")
@@ -68,11 +84,12 @@ def grid(
 
     names = tuple(name for name in model.inputs if name in sources)
     rasters = [raster(sources[name]) for name in names]
-    if mask is not None:
-        kept = raster(mask).fillna(0) != 0
-        rasters.append(kept if weights is None else raster(weights).where(kept))
-    elif weights is not None:
-        rasters.append(raster(weights))
+    areas, weighted_by = None, ""
+    if weights is not None:
+        areas, weighted_by = raster(weights), "the weights given"
+    elif area_weights:
+        areas, weighted_by = cell_areas(dataset, rasters[0])
+    rasters += [raster(one) for one in (areas, mask) if one is not None]
     for one in rasters:
         if one.dtype.kind not in "fiub" or not one.size:
             raise InputError(f"The raster {one.name!r} must hold numbers.")
@@ -86,15 +103,17 @@ def grid(
     averagers = choose_averagers(methods, Points({}, np.ones(1)), 0)
     if not all(isinstance(averager, Quadratic | Exact) for averager in averagers):
         raise InputError("A grid holds every cell, so its methods are quadratic and exact.")
-    kernel = BlockKernel(model, names, averagers)
+    kernel = BlockKernel(model, names, averagers, [*map(ValidCells.of, rasters)], mask is not None)
     widest = sorted([*rasters, *labels], key=lambda one: -one.ndim)
     sizes = {str(dim): size for one in widest for dim, size in one.sizes.items()}
     if blocks:
         packed, dims, coords = _by_block(kernel, rasters, sizes, blocks)
+        coords |= coarse_coordinates(dataset, rasters, blocks)
     else:
         packed, dims, coords = _by_zone(kernel, rasters, sizes, labels[0])
     arrays = kernel.unpack(packed)
     cells = arrays.pop("cell_count").astype(np.int64)
+    total_weight = arrays.pop("weight")
     renamed = [free_name(dim) for dim in dims]
     result = label(model, names, [averager.name for averager in averagers], arrays, renamed)
     result = result.assign(cell_count=(renamed, cells)).assign_coords(
@@ -103,6 +122,7 @@ def grid(
             for k, v in coords.items()
         }
     )
+    result["weight"] = renamed, total_weight
     if len(averagers) == 2:
         quadratic, exact = (
             result.transition.sel(method=m, drop=True) for m in ("quadratic", "exact")
@@ -125,8 +145,18 @@ def grid(
         for dim, width in (blocks or {}).items()
         if sizes[dim] % width
     ]
-    inputs = {"rasters": sources, "blocks": blocks, "cells": math.prod(sizes.values())}
-    inputs |= {"weighted": weights is not None, "masked": mask is not None}
+    inputs: dict[str, Any] = {
+        "rasters": sources,
+        "blocks": blocks,
+        "cells": math.prod(sizes.values()),
+    }
+    inputs |= {
+        "weighted": areas is not None,
+        "weighted_by": weighted_by,
+        "masked": mask is not None,
+    }
+    inputs["files"] = _files_of([*rasters, *labels])
+    result = georeferenced(result, dataset, rasters[0], blocks or {})
     result = make_result("grid", result, model=model, inputs=inputs, warnings=notes)
     return result if result.chunks else with_counts(result)
 
@@ -146,16 +176,12 @@ def with_counts(result: xr.Dataset) -> xr.Dataset:
     return add_warnings(result, notes)
 
 
-def open_rasters(path: Path, *, lazy: bool) -> xr.Dataset:
-    """Open a netCDF file without reading it all; in Dask's chunks if ``lazy``."""
-    if not path.is_file():
-        read_bytes(path)
-    try:
-        return xr.open_dataset(path.resolve(), chunks="auto" if lazy else None, cache=False)
-    except (OSError, ValueError):
-        raise InputError(
-            f"Cannot open {path} as netCDF. Convert it, as with gdal_translate."
-        ) from None
+def _files_of(rasters: Sequence[xr.DataArray]) -> list[str]:
+    """The files that these came from, noted so that the result is not saved over one."""
+    paths = {Path(one.encoding["source"]) for one in rasters if "source" in one.encoding}
+    for path in filter(Path.is_file, paths):
+        require_file(path)
+    return sorted(path.name for path in paths)
 
 
 def _as_dataset(data: xr.DataArray, model: LocalModel) -> xr.Dataset:
@@ -210,12 +236,6 @@ def _by_block(
             )
     widths = [int(blocks.get(dim, 1)) for dim in sizes]
     coords = _coords_off(rasters, list(blocks))
-    for one in rasters:
-        for name, coord in one.coords.items():
-            windows = {str(dim): int(blocks[str(dim)]) for dim in coord.dims if dim in blocks}
-            if windows and coord.dtype.kind in "fiuM" and name not in coords:
-                bare = xr.DataArray(coord.variable.to_base_variable())
-                coords[name] = bare.coarsen(windows, boundary="pad").mean().variable
     if any(one.chunks for one in rasters):
         return (
             _lazily(kernel, [_spread(one, sizes) for one in rasters], widths),
@@ -229,15 +249,19 @@ def _by_block(
         counts[axis] = max(
             1, min(counts[axis], _SLAB // (math.prod(widths) * math.prod(counts[axis + 1 :])))
         )
+    places = math.prod(coarse)
+    require_memory(2 * kernel.rows * places, f"A map of {places:,} blocks", "Use larger blocks.")
     packed = np.empty((kernel.rows, *coarse))
-    for corner in np.ndindex(*(-(-n // count) for n, count in zip(coarse, counts, strict=True))):
-        place = [slice(i * count, (i + 1) * count) for i, count in zip(corner, counts, strict=True)]
-        fine = {
-            d: slice(p.start * w, p.stop * w) for d, p, w in zip(sizes, place, widths, strict=True)
-        }
-        own = {dim: len(range(sizes[dim])[fine[dim]]) for dim in sizes}
-        slabs = [_spread(one.isel(fine, missing_dims="ignore"), own) for one in rasters]
-        packed[(slice(None), *place)] = kernel(*slabs, widths=widths)
+    corners = list(np.ndindex(*(-(-n // count) for n, count in zip(coarse, counts, strict=True))))
+    with progress_bar("Blocks", len(corners)) as advance:
+        for corner in corners:
+            place = [slice(i * n, (i + 1) * n) for i, n in zip(corner, counts, strict=True)]
+            along = zip(sizes, place, widths, strict=True)
+            fine = {dim: slice(part.start * w, part.stop * w) for dim, part, w in along}
+            own = {dim: len(range(sizes[dim])[fine[dim]]) for dim in sizes}
+            slabs = [_spread(one.isel(fine, missing_dims="ignore"), own) for one in rasters]
+            packed[(slice(None), *place)] = kernel(*slabs, widths=widths)
+            advance()
     return packed, list(sizes), coords
 
 
@@ -251,15 +275,20 @@ def _by_zone(
 
     others = {dim: size for dim, size in sizes.items() if dim not in zones.dims}
     ordered = {**others, **{str(dim): sizes[str(dim)] for dim in zones.dims}}
-    codes, found = pd.factorize(zones.values.ravel(), sort=True)
+    if not any(one.chunks for one in rasters):
+        cells = math.prod(sizes.values())
+        mend = "Use blocks, or open the rasters with Dask."
+        require_memory(cells * (len(rasters) + 3), f"Zones over {cells:,} cells", mend)
+    valid = ValidCells.of(zones) if zones.dtype.kind in "fiu" else None
+    codes, found = pd.factorize((valid(zones.values) if valid else zones.values).ravel(), sort=True)
     if not len(found):
         raise InputError("The zones raster has no zones: every cell is missing.")
     flat = [_spread(one, ordered).reshape(*others.values(), -1) for one in rasters]
     run = partial(_lazily, kernel) if any(one.chunks for one in rasters) else None
     members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes + 1))[:-1])
     parts = []
-    for cells in members[1:]:
-        own, widths = [array[..., cells] for array in flat], [*[1] * len(others), len(cells)]
+    for zone in members[1:]:
+        own, widths = [array[..., zone] for array in flat], [*[1] * len(others), len(zone)]
         parts.append(run(own, widths) if run else kernel(*own, widths=widths))
     name = str(zones.name or "zone")
     labels = xr.Variable(name, np.array(found, dtype=str if found.dtype.kind in "OU" else None))

@@ -1,4 +1,4 @@
-"""Saving and opening results. Files are written whole and then renamed into place."""
+"""Saving and opening results."""
 
 from __future__ import annotations
 
@@ -7,8 +7,7 @@ import json
 import math
 import os
 import re
-import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -18,14 +17,16 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.errors import InputError
+from stt_core.grids.files import decode_times, write_geotiff
+from stt_core.output.folders import Writer, file_stem, write_all, write_folder
 from stt_core.output.summaries import summarise
 from stt_core.result import FORMAT_VERSION, lines, with_averager
-from stt_core.tables.files import read_bytes
+from stt_core.tables.files import name_as_read, read_bytes
 
 Results: TypeAlias = xr.Dataset | Mapping[str, xr.Dataset]
 """One result, or the parts of an analysis by name. The main one is ``"result"``, else the first."""
 
-Writer: TypeAlias = Callable[[Path], object]
+_SUFFIXES = (".nc", ".csv", ".json", ".html", ".tif", ".tiff")
 
 
 def parts_of(results: Results) -> dict[str, xr.Dataset]:
@@ -41,15 +42,38 @@ def save(results: Results, path: str | os.PathLike[str]) -> list[Path]:
     """Write a ``.nc``, ``.csv``, ``.json`` or ``.html`` file, or a folder; return what was written.
 
     A folder gets ``result.nc``, ``terms.csv`` and ``report.html``, and a ``.nc`` and ``.csv`` for
-    each further part. A single data file holds only the main part.
+    each further part. A single data file holds only the main part. A grid can also be a ``.tif``.
     """
-    return write_all(writers(results, Path(path)))
+    return store(results, Path(path))
+
+
+def store(
+    results: Results, path: Path, beside: Mapping[Path, Writer] | None = None, strict: bool = False
+) -> list[Path]:
+    """``save``, with further files beside a folder's result.
+
+    A file that the results were made from is never replaced; if ``strict``, nor any that was read.
+    """
+    parts = parts_of(results)
+    files = _writers(parts, path)
+    records = " ".join(str(p.attrs.get(k, "")) for p in parts.values() for k in ("inputs", "study"))
+
+    def is_input(file: Path) -> bool:
+        name = name_as_read(file)
+        return bool(name and (strict or re.search(rf"(?<![\w.-]){re.escape(name)}", records)))
+
+    if lost := list(filter(is_input, files)):
+        raise InputError(f"{lost[0]} is the input too, and would be lost. Choose another --out.")
+    if path in files:
+        return write_all(files)
+    inputs = list(filter(is_input, path.iterdir())) if path.is_dir() else []
+    return write_folder(path, files, beside or {}, inputs)
 
 
 def check_destination(path: Path) -> bool:
     """Refuse a place that cannot take a result, and say whether it is a folder."""
     suffix = path.suffix.lower()
-    is_file = suffix in (".nc", ".csv", ".json", ".html")
+    is_file = suffix in _SUFFIXES
     if is_file and path.is_dir():
         raise InputError(f"{path} is a folder. Choose another name for the file.")
     if (
@@ -57,51 +81,31 @@ def check_destination(path: Path) -> bool:
         and not path.is_dir()
         and (path.exists() or re.fullmatch(r"\.[a-z]{2,4}", suffix))
     ):
-        raise InputError(f"Cannot write {path}. Use .nc, .csv, .json, .html or a folder's name.")
+        raise InputError(
+            f"Cannot write {path}. Use .nc, .csv, .json, .html, .tif or a folder's name."
+        )
     return not is_file
 
 
-def writers(results: Results, path: Path) -> dict[Path, Writer]:
-    """What ``save`` would write, without writing it."""
-    parts = parts_of(results)
+def _writers(parts: Mapping[str, xr.Dataset], path: Path) -> dict[Path, Writer]:
     (_, main), *others = parts.items()
     formats: dict[str, Writer] = {
         ".nc": partial(_netcdf, main),
         ".csv": partial(_csv, main),
         ".json": partial(_json, main),
         ".html": partial(_html, parts),
+        **dict.fromkeys((".tif", ".tiff"), partial(write_geotiff, main)),
     }
     if not check_destination(path):
         return {path: formats[path.suffix.lower()]}
     files = {path / n: formats[Path(n).suffix] for n in ("result.nc", "terms.csv", "report.html")}
     for name, part in others:
-        stem = re.sub(r"[^\w-]+", "-", name).strip("-").lower() or "part"
+        stem = file_stem(name)
         while path / f"{stem}.csv" in files or path / f"{stem}.nc" in files:
             stem += "-2"
         files[path / f"{stem}.nc"] = partial(_netcdf, part)
         files[path / f"{stem}.csv"] = partial(_csv, part)
     return files
-
-
-def write_all(files: Mapping[Path, Writer]) -> list[Path]:
-    """Write every file under a temporary name, and rename them only once all have succeeded."""
-    drafts: dict[Path, Path] = {}
-    try:
-        for path, write in files.items():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            drafts[path] = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
-            write(drafts[path])
-        for path, draft in drafts.items():
-            draft.replace(path)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror or error}. Close any program that has it open, "
-            "or choose another place."
-        ) from None
-    finally:
-        for draft in drafts.values():
-            draft.unlink(missing_ok=True)
-    return list(drafts)
 
 
 def _netcdf(result: xr.Dataset, path: Path) -> None:
@@ -151,6 +155,12 @@ def _json(result: xr.Dataset, path: Path) -> None:
             return None if math.isnan(data) else str(data)
         return data
 
+    # JSON has no dates in other calendars, so those are stored as CF numbers.
+    for name, coord in result.coords.items():
+        if coord.size and hasattr(coord.values.flat[0], "calendar"):
+            result = result.assign_coords(
+                {name: xr.coders.CFDatetimeCoder().encode(coord.variable)}
+            )
     document = result.to_dict()
     for group in ("coords", "data_vars"):
         for name, entry in document[group].items():
@@ -169,13 +179,12 @@ def _html(parts: Mapping[str, xr.Dataset], path: Path) -> None:
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
     """Open a result from a ``.nc`` or ``.json`` file, or from a folder's ``result.nc``."""
     path = Path(path) / "result.nc" if Path(path).is_dir() else Path(path)
-    if not path.is_file():
-        read_bytes(path)
+    read_bytes(path, 1)
     try:
         if path.suffix.lower() == ".json":
             result = _from_json(json.loads(read_bytes(path)))
         else:
-            result = xr.load_dataset(path, engine="h5netcdf")
+            result = decode_times(xr.load_dataset(path, engine="h5netcdf", decode_times=False))
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(f"{path} is not a saved result. Give a .nc or .json from --out.") from None
     version = result.attrs.get("format_version")
@@ -194,4 +203,4 @@ def _from_json(document: dict[str, Any]) -> xr.Dataset:
         for entry in document[group].values():
             shape = [document["dims"][dim] for dim in entry["dims"]]
             entry["data"] = np.array(entry["data"], dtype=entry["dtype"]).reshape(shape)
-    return xr.Dataset.from_dict(document)
+    return decode_times(xr.Dataset.from_dict(document))

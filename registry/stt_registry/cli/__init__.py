@@ -5,13 +5,10 @@ quick.
 """
 
 import importlib
-import os
 import pkgutil
-import re
 import sys
 import warnings
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Annotated
 
 import typer
@@ -39,19 +36,6 @@ def _top(
     """
 
 
-def _keep_inputs(arguments: Sequence[str]) -> None:
-    """Refuse an --out that would replace a file which the command reads."""
-    words = [part for word in arguments for part in re.split(r"(?<=^--out)=", word)]
-    for out in (after for before, after in pairwise(words) if before == "--out"):
-        same = [
-            w
-            for w in words
-            if os.path.isfile(w) and os.path.isfile(out) and os.path.samefile(w, out)
-        ]
-        if len(same) > 1:
-            raise OSError(f"{out} is the input too, and would be lost. Choose another --out.")
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for bad input, 1 for a failed check."""
     arguments = sys.argv[1:] if arguments is None else list(arguments)
@@ -72,7 +56,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             # A command prints these itself, from the result.
             warnings.filterwarnings("ignore", category=UserWarning)
-            _keep_inputs(arguments)
             app(arguments, prog_name="stt")
     except SystemExit as stop:
         return stop.code if isinstance(stop.code, int) else 1

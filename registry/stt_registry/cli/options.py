@@ -15,7 +15,9 @@ def _writable(path: Path | None) -> Path | None:
     """Refuse a bad --out before the work, not after it."""
     if path is not None:
         from stt_core.output.storage import check_destination
+        from stt_core.tables.files import forget_reads
 
+        forget_reads()  # From here on, what is read is this command's input.
         check_destination(path)
     return path
 
@@ -27,8 +29,8 @@ Out = Annotated[
     Option(
         metavar="PATH",
         callback=_writable,
-        help="A .nc, .csv, .json or .html file, or a folder for result.nc, terms.csv and "
-        "report.html.",
+        help="A .nc, .csv, .json or .html file (.tif for a map), or a folder for result.nc, "
+        "terms.csv and report.html.",
     ),
 ]
 Formula = Annotated[

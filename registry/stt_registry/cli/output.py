@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 import stt_core as stt
-from stt_core.output.storage import Results, parts_of
+from stt_core.output.storage import Results, parts_of, store
 from stt_core.output.summaries.base import cell, heading, standing_sentence
 from stt_core.result import lines
 from stt_registry.catalogue import registry
@@ -85,7 +85,7 @@ def say_where(out: Path) -> None:
 def deliver(results: Results, out: Path | None, most: int = _MOST_ROWS) -> None:
     """Save if asked to, and print."""
     if out:
-        stt.save(results, out)
+        store(results, out, strict=True)
     show(results, most)
     if out:
         say_where(out)

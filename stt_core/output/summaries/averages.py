@@ -181,17 +181,25 @@ def grid(result: xr.Dataset) -> Summary:
     places = list(result.cell_count.dims)
     count, method = int((result.cell_count > 0).sum()), best_method(result)
     plain = result.reset_coords(drop=True)
+    weighted_by = record(result, "inputs").get("weighted_by")
+    # Where cells differ in area, so do the places.
+    weights = plain.weight if weighted_by else xr.ones_like(plain.cell_count)
     spread = {
         name: xr.Dataset(
-            {stat: getattr(plain[name], stat)(places) for stat in ("mean", "min", "max")}
+            {
+                "mean": plain[name].weighted(weights).mean(places),
+                "min": plain[name].min(places),
+                "max": plain[name].max(places),
+            }
         )
         for name in ("transition", "contribution")
     }
-    transition = result.transition.sel(method=method)
+    transition = spread["transition"].sel(method=method)
+    weighting = f"Cells and places were weighted by {weighted_by}." if weighted_by else ""
     finding = (
         f"In {count:,} place{'s' * (count > 1)}, the {method} transition averages "
-        f"{figure(transition.mean())} and "
-        f"runs from {figure(transition.min())} to {figure(transition.max())}."
+        f"{figure(transition['mean'].mean())} and runs from {figure(transition['min'].min())} to "
+        f"{figure(transition['max'].max())}. {weighting or 'Every cell had the same weight.'}"
     )
     tables = {
         f"{title}, over places": long_table(spread[name], "mean", "min", "max")
@@ -203,8 +211,10 @@ def grid(result: xr.Dataset) -> Summary:
         wide[f"{name} transition"] = plain.transition.sel(method=name, drop=True)
         for term in result.term.values:
             wide[f"{name} {term}"] = plain.contribution.sel(method=name, term=term, drop=True)
-    methods = f"{_methods(result)} Each block or zone was decomposed over its own cells."
-    return Summary(finding, tables, long_table(wide, *map(str, wide)), methods)
+    methods = (
+        f"{_methods(result)} Each block or zone was decomposed over its own cells. {weighting}"
+    )
+    return Summary(finding, tables, long_table(wide, *map(str, wide)), methods.strip())
 
 
 def comparison(result: xr.Dataset) -> Summary:

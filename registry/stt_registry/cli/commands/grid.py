@@ -10,7 +10,9 @@ from stt_registry.cli.options import repeated
 
 
 def command(
-    rasters: Annotated[Path, Argument(metavar="IN.nc", help="A netCDF file of fine rasters.")],
+    rasters: Annotated[
+        list[Path], Argument(metavar="RASTERS...", help="netCDF, GeoTIFF or Zarr, on one grid.")
+    ],
     formula: options.Formula = None,
     model: options.Model = None,
     param: options.Param = None,
@@ -28,12 +30,16 @@ def command(
         str | None, Option(metavar="RASTER", help="Not 0 for the cells to use.")
     ] = None,
     method: Annotated[list[str] | None, repeated("NAME", "quadratic or exact; else both.")] = None,
+    no_area_weights: Annotated[
+        bool, Option("--no-area-weights", help="Count all cells alike, also by latitude.")
+    ] = False,
     scheduler: options.Scheduler = None,
     out: options.Out = None,
 ) -> None:
     """Map the transition, by coarse block or by zone."""
     import stt_core as stt
-    from stt_core.grids.maps import open_rasters, with_counts
+    from stt_core.grids.files import open_rasters
+    from stt_core.grids.maps import with_counts
     from stt_core.numerics.parallel import dask_client
     from stt_registry.cli import inputs, output
 
@@ -49,6 +55,7 @@ def command(
             columns=inputs.assignments(column, "--column"),
             parameters=inputs.numbers(param, "--param"),
             methods=method,
+            area_weights=not no_area_weights,
         )
         result = with_counts(result.compute(scheduler=client)) if client else result.load()
     output.deliver(result, out)

@@ -1,0 +1,74 @@
+"""The netCDF and CF rules for missing cells that xarray leaves to its user."""
+
+from __future__ import annotations
+
+from pathlib import PurePath
+from typing import Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+# What a cell holds if it was never written. The conventions give bytes none.
+_DEFAULT_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
+
+
+@attrs.frozen
+class ValidCells:
+    """The range of a raster's real values, once unpacked, and the value of an unwritten cell."""
+
+    low: float
+    high: float
+    fill: float | None
+    rounding: float
+
+    @classmethod
+    def of(cls, raster: xr.DataArray) -> ValidCells | None:
+        """Read the rules from a raster's attributes and from how it was stored."""
+        stored, declared = raster.encoding, {**raster.encoding, **raster.attrs}
+        on_disk = np.dtype(stored.get("dtype", raster.dtype))
+        scale, offset = float(stored.get("scale_factor", 1)), float(stored.get("add_offset", 0))
+        ends = [declared.get("valid_min"), declared.get("valid_max")]
+        ends = list(np.ravel(declared["valid_range"])[:2]) if "valid_range" in declared else ends
+        low, high = -np.inf, np.inf
+        for end, is_lower in zip(ends, (True, False), strict=False):
+            if end is None or np.asarray(end).dtype.kind not in "fiu":
+                continue
+            value = float(np.ravel(end)[0])
+            if str(stored.get("_Unsigned")).lower() == "true" and value < 0:
+                value += 2.0 ** (8 * on_disk.itemsize)
+            # The limits are packed as the cells are, unless their type shows that they are not.
+            if on_disk.kind == "f" or np.asarray(end).dtype.kind != "f":
+                value, is_lower = value * scale + offset, is_lower == (scale > 0)
+            low, high = (value, high) if is_lower else (low, value)
+        is_netcdf = PurePath(stored.get("source", ".tif")).suffix not in (".tif", ".tiff", ".zarr")
+        fill = _DEFAULT_FILLS.get(on_disk.str[1:]) if is_netcdf else None
+        if "_FillValue" in declared or stored.get("_Unsigned"):
+            fill = None
+        if fill is None and (low, high) == (-np.inf, np.inf):
+            return None
+        rounding = 0.0 if on_disk.kind == "f" else abs(scale) / 4
+        return cls(low, high, fill and fill * scale + offset, rounding)
+
+    def __call__(self, cells: Any) -> Any:
+        """The cells, with NaN for those that are missing."""
+        missing = np.zeros((), bool)
+        if np.isfinite([self.low, self.high]).any():
+            slack = [self.rounding or 1e-7 * abs(end) for end in (self.low, self.high)]
+            missing = (cells < self.low - slack[0]) | (cells > self.high + slack[1])
+        if self.fill is not None:
+            # One comparison is enough to pass over nearly every block.
+            margin = self.rounding or 1e-6 * abs(self.fill)
+            near = cells > self.fill - margin if self.fill > 0 else cells < self.fill + margin
+            if near.any():
+                missing = missing | (near & (np.abs(cells - self.fill) < margin))
+        return np.where(missing, np.nan, cells) if missing.any() else cells
