@@ -121,10 +121,18 @@ class LocalModel(ABC):
     labels: Mapping[str, str] = attrs.field(factory=dict)
     citations: tuple[str, ...] = attrs.field(default=(), converter=_as_texts)
 
+    # Whether a patch's output may be negative, so long as dispersal makes up for it.
+    _may_owe: ClassVar[bool] = False
+
     @property
     @abstractmethod
     def processes(self) -> tuple[Process, ...]:
         """Every process of every output."""
+
+    @property
+    def stages(self) -> tuple[tuple[Process, ...], tuple[Process, ...]]:
+        """Any derived quantities in order, and the processes written in terms of those."""
+        return (), self.processes
 
     def __attrs_post_init__(self) -> None:
         if not self.processes:
@@ -308,6 +316,10 @@ class SpatialVariation(_MaybeVectorised, ABC):
         """One level's part of ``covariance_of``."""
         raise unknown_name("level", level, self.levels)
 
+    def seen_by(self, process: str) -> SpatialVariation:
+        """What one process meets. One that acts at an outer level meets that level's means."""
+        return self
+
     @property
     def measured(self) -> tuple[Measurement, ...]:
         """Measured values of Cov(f(x), y), which replace those the distribution implies."""
@@ -380,6 +392,18 @@ Numbers: TypeAlias = Mapping[str, Any]
 axis, and NaN marks a draw that failed."""
 
 
+@attrs.frozen(eq=False)
+class Simulated:
+    """Simulated columns by name: as they would be ``observed``, and their ``true`` values.
+
+    ``variation`` is the population that they come from, where that is not quite the estimated one.
+    """
+
+    observed: Mapping[str, Array]
+    true: Mapping[str, Array] = attrs.field(factory=dict)
+    variation: SpatialVariation | None = None
+
+
 class Finding(_MaybeVectorised):
     """What an estimator found in one table, in the form that an analysis works with.
 
@@ -443,6 +467,14 @@ class Finding(_MaybeVectorised):
     def rivals(self) -> Mapping[str, Finding]:
         """Other models that the data support about as well, by name. Intervals span them all."""
         return {}
+
+    def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated | None:
+        """New data for planning, with the estimates as the truth. Without it, units are resampled.
+
+        ``table`` has the pilot's columns in the planned layout, and the true values of whatever
+        has been simulated so far.
+        """
+        return None
 
     def doubts(self, resampled: bool) -> Iterable[str]:
         """Warnings about intervals that rest on this finding's draws, or on resampling it."""

@@ -112,3 +112,23 @@ def check_level(level: float) -> float:
     if not 0.5 <= level < 1:
         raise InputError(f"The level of an interval is a fraction, such as 0.95; not {level:g}.")
     return level
+
+
+def decimals_for(low: float, high: float) -> int | None:
+    """The decimal place of the second digit of an interval's half-width, if it has a width."""
+    half = (high - low) / 2
+    if not 1e-9 * max(abs(low), abs(high)) < half < math.inf:
+        return None
+    return 1 - math.floor(math.log10(half))
+
+
+def rounded(value: Any, decimals: int | None) -> str:
+    """A number to that place; with two digits, if a wide interval would otherwise hide it."""
+    value = float(value)
+    if decimals is None or not math.isfinite(value) or value == 0:
+        return figure(value)
+    size = math.floor(math.log10(abs(value)))
+    decimals = max(decimals, 1 - size) if decimals < -size else decimals
+    if not -5 < size < 7:
+        return f"{value:.{max(decimals + size, 1)}e}"
+    return f"{round(value, decimals) + 0.0:{',' * (size > 3)}.{max(decimals, 0)}f}"

@@ -58,6 +58,11 @@ LAYOUTS: dict[str, dict[str, tuple[str, ...]]] = {
     },
     "components": {"variance": ("level",), "mean": ()},
     "equilibria": dict.fromkeys(("density", "stable", "eigenvalue"), ("method", "root")),
+    "curve": {
+        **dict.fromkeys(("optimum", "peak", "regional"), ("method",)),
+        "zero": ("method", "root"),
+    },
+    "plan": dict.fromkeys(("interval_width", "coverage", "power", "bias"), ()),
     "effects": {"mean_field": (), "density": ("method", "term"), "effect": ("method", "term")},
     "stability": {
         **dict.fromkeys(("density", "stable", "eigenvalue"), ("method",)),
@@ -74,8 +79,6 @@ LAYOUTS: dict[str, dict[str, tuple[str, ...]]] = {
         "growth_rate": ("invader",),
         "growth_rate_error": ("invader",),
         "mutually_invasible": (),
-        "theory_partition": ("invader", "mechanism"),
-        "exact_partition": ("invader", "source"),
     },
     "removal": {
         "estimate": ("species", "quantity"),
@@ -126,6 +129,8 @@ def make_result(
 def with_averager(dataset: xr.Dataset) -> xr.Dataset:
     """Repeat the ``method`` labels as ``averager``, since ``sel`` keeps ``method`` for itself."""
     if "method" not in dataset.dims or "method" not in dataset.coords:
+        return dataset
+    if "averager" in dataset.coords and np.array_equal(dataset["averager"], dataset["method"]):
         return dataset
     return dataset.assign_coords(averager=("method", np.array(dataset["method"].values, dtype=str)))
 
@@ -237,3 +242,42 @@ def _plain(data: Any) -> Any:
 
 def _joined(texts: Iterable[str]) -> str:
     return "\n".join(dict.fromkeys(" ".join(text.split()) for text in texts if text.strip()))
+
+
+def each_group(result: xr.Dataset) -> dict[str, xr.Dataset]:
+    """The results that one with groups was made from, by label; none if it has no groups."""
+    groups, by = {}, record(result, "inputs").get("by", "")
+    records = record(result, "groups")
+    for at, label in enumerate(np.atleast_1d(result[by]).tolist() if records else ()):
+        label = f"{label:.15g}" if isinstance(label, float) else str(label)
+        part, own = (
+            result.isel({by: at}, drop=True) if by in result.dims else result,
+            records[label],
+        )
+        part = part[[name for name in own["variables"] if name in part]]
+        part = part.sel({dim: labels for dim, labels in own["labels"].items() if dim in part.dims})
+        for dim in set(part.dims) & own["sizes"].keys() - own["labels"].keys():
+            if part.sizes[dim] > own["sizes"][dim]:
+                is_row = dim == "row"
+                part = (
+                    part.dropna(dim, how="all")
+                    if is_row
+                    else part.isel({dim: slice(own["sizes"][dim])})
+                )
+        part.attrs = {k: v for k, v in result.attrs.items() if k != "groups"} | own["attrs"]
+        groups[label] = part.drop_vars(by, errors="ignore")
+    return groups
+
+
+def quantity_of(result: xr.Dataset, output: str = "") -> str:
+    """What a result's model gives, in a word or two."""
+    model, inputs = record(result, "model"), record(result, "inputs")
+    outputs = list(dict.fromkeys(process["output"] for process in model.get("processes", ())))
+    names = [process["name"] for process in model.get("processes", ())]
+    if len(names) == 1 and names[0] != "total":
+        return str(names[0])
+    if model.get("time"):
+        state = model["states"][outputs.index(output) if output in outputs else 0]
+        return f"d{state}/dt" if model["time"] == "continuous" else f"next {state}"
+    output = output or next(iter(outputs), "value")
+    return str(inputs.get("response") or output) if output == "value" else output

@@ -21,7 +21,9 @@ from stt_core.interfaces import Averager, Process, Rule, SpatialVariation, Terms
 from stt_core.numerics.progress import progress_bar
 from stt_core.quantities import Array, Values
 from stt_core.result import resolve_seed
-from stt_core.variation.rules import TooManyPointsError, sobol_sets
+from stt_core.variation.rules import TooManyPointsError, condense, product, sobol_sets
+
+_BINS = 32
 
 
 def nonlinearity(process: Process, means: Values, first: str, second: str) -> Array:
@@ -162,3 +164,31 @@ def switch_on_and_off(
 
     tidied = {pair: tidy(value) for pair, value in pairs.items()}
     return Terms(tidied, tidy(higher_order), total.error, tuple(warnings))
+
+
+@attrs.frozen(eq=False)
+class OverPatches(Averager):
+    """Exact terms over one set of simulated patches, at a cost that is linear in their number.
+
+    Where two variables vary independently, each is condensed to bins that keep three moments.
+    """
+
+    name = "exact"
+    vectorised = True
+
+    _condensed: dict[tuple[str, ...], Rule] = attrs.field(factory=dict, init=False)
+
+    def average(
+        self, process: Process, variation: SpatialVariation, names: Sequence[str], means: Values
+    ) -> Terms:
+        def expect(groups: Groups) -> Expectation:
+            rules = [variation.rule(group, 0) for group in groups]
+            for key, rule in zip(map(tuple, groups), rules, strict=True):
+                if len(groups) > 1 and key not in self._condensed:
+                    self._condensed[key] = condense(rule, _BINS)
+            if len(groups) > 1:
+                rules = [product([self._condensed[tuple(group)] for group in groups], _BINS)]
+            shift, scale = weighted_shift(process, rules[0], means)
+            return Expectation(shift, np.zeros(shift.shape), scale)
+
+        return switch_on_and_off(process, variation, names, means, expect, 1.0, "")

@@ -27,7 +27,7 @@ from stt_core.variation.sample import Sample
 
 Methods: TypeAlias = Sequence[str | Averager] | str | Averager | None
 
-_POINTS_AT_ONCE = {1: 16384, 2: 256}  # Of a sweep, by the number of variables.
+_POINTS_AT_ONCE = {1: 32768, 2: 256}  # Of a sweep, by the number of variables.
 
 # Each variable's dimensions, before those of a sweep.
 DIMENSIONS = {
@@ -106,8 +106,7 @@ def decomposition(
         warnings[:0] = diagnostics.poor_approximation(
             model, quadratic, transition[best], arrays["gross_mean_field"], best
         )
-    dataset = label(model, sweep.variation.names, names, arrays, sweep.dims)
-    dataset = dataset.assign_coords(sweep.coords)
+    dataset = label(model, sweep.variation.names, names, arrays, sweep.dims, sweep.coords)
     if variation.levels:
         dataset["contribution_by_level"] = _by_level(model, sweep, dataset)
     if not sweep.dims:
@@ -144,7 +143,10 @@ def decomposition_arrays(
         "numerical_error": found.error,
         "nonlinearity": curvature,
         "variation": spread,
-        "mean": np.array([np.broadcast_to(means[name], sweep.shape) for name in variation.names]),
+        "mean": np.reshape(
+            [np.broadcast_to(means[name], sweep.shape) for name in variation.names],
+            (len(variation.names), *sweep.shape),
+        ),
     }
     return arrays, list(found.warnings)
 
@@ -184,36 +186,43 @@ def label(
     methods: Sequence[str],
     arrays: Mapping[str, Any],
     dims: Sequence[str],
+    coords: Mapping[Any, Any] | None = None,
 ) -> xr.Dataset:
     """Put names on the arrays, and add the totals."""
     variables = {name: xr.Variable((*DIMENSIONS[name], *dims), a) for name, a in arrays.items()}
-    transition = variables["contribution"].sum("term", skipna=False)
-    totals = {"regional": transition + variables["mean_field"], "transition": transition}
-    dataset = xr.Dataset(
-        {"mean_field": variables["mean_field"], **totals, **variables},
-        coords={
-            "method": np.array(methods, dtype=str),
-            **term_coordinates(model, list_terms(model, varying)),
-            "output": np.array(model.outputs, dtype=str),
-            "variable": np.array(varying, dtype=str),
-        },
-    )
+    transition = arrays["contribution"].sum(axis=1)
+    totals = {"regional": transition + arrays["mean_field"], "transition": transition}
+    variables = {
+        "mean_field": variables["mean_field"],
+        **{name: xr.Variable(("method", "output", *dims), a) for name, a in totals.items()},
+        **variables,
+    }
+    labels = {
+        "method": np.array(methods, dtype=str),
+        **term_coordinates(model, list_terms(model, varying)),
+        "output": np.array(model.outputs, dtype=str),
+        "variable": np.array(varying, dtype=str),
+        **(coords or {}),
+    }
+    if len(model.outputs) == 1:
+        variables = {n: v.isel(output=0, missing_dims="ignore") for n, v in variables.items()}
+        del labels["output"]
+    dataset = xr.Dataset(variables, {**labels, "averager": ("method", labels["method"])})
     if model.units:
         for name in ("mean_field", "gross_mean_field", "regional", "transition", "contribution"):
             dataset[name].attrs["units"] = model.units
-    return dataset if len(model.outputs) > 1 else dataset.isel(output=0, drop=True)
+    return dataset
 
 
 def _by_level(model: LocalModel, sweep: Sweep, dataset: xr.Dataset) -> xr.DataArray:
     variation = sweep.variation
-    spread = [
-        [
-            np.broadcast_to(
-                variation.level_covariance(level, *t.pair) if t.pair else 0, sweep.shape
+    terms = list_terms(model, variation.names)
+    spread = np.zeros((len(variation.levels), len(terms), *sweep.shape))
+    for at, term in enumerate(terms):
+        seen = variation.seen_by(term.process)
+        for level in seen.levels if term.pair else ():
+            spread[variation.levels.index(level), at] = seen.level_covariance(
+                level, *term.pair or ()
             )
-            for t in list_terms(model, variation.names)
-        ]
-        for level in variation.levels
-    ]
     levels = {"level": np.array(variation.levels, dtype=str)}
     return xr.DataArray(spread, levels, ("level", "term", *sweep.dims)) * dataset["nonlinearity"]

@@ -57,7 +57,10 @@ def shape_warnings(
             sd = np.sqrt(variation.covariance_of(name, name))
             if not sd.any():
                 continue
-            if (declared and not compared) or _has_kink(process, variation, name, means):
+            may_have = declared or process.kinked is None
+            if (declared and not compared) or (
+                may_have and _has_kink(process, variation, name, means)
+            ):
                 yield (
                     f"Process {process.name!r} has a kink or step in {name}, which a second "
                     "derivative cannot see. Its quadratic terms are unreliable, even where they "
@@ -95,8 +98,9 @@ def _has_kink(process: Process, variation: SpatialVariation, name: str, means: V
             rough.append((third.max(axis=-1), np.nan_to_num(np.abs(curve)).max(axis=-1)))
             at = third.argmax(axis=-1)[..., None]
             low, high = np.take_along_axis(x, at, -1), np.take_along_axis(x, at + 3, -1)
-    (_, size), _, (before, _), (after, _) = rough
-    return bool(np.any((after > before / 200) & (after > 1e-10 * size)))
+    (_, size), (_, height), (before, _), (after, closest) = rough
+    is_pole = closest > 20 * height  # There the curve itself grows, the closer one looks.
+    return bool(np.any((after > before / 200) & (after > 1e-10 * size) & ~is_pole))
 
 
 def _curvature_changes(process: Process, name: str, means: Values, sd: Array) -> bool:

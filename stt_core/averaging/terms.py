@@ -131,7 +131,9 @@ def split(
         gross[output] += np.abs(centre)
         names = varying_in(process, model, variation.names)
         for method, averager in enumerate(averagers if names else ()):
-            terms = _average(averager, process, variation, names, means, shape)
+            terms = _average(
+                averager, process, variation.seen_by(process.name), names, means, shape
+            )
             for pair, value in [*terms.pairs.items(), (None, terms.higher_order)]:
                 if not np.isfinite(value).all():
                     raise not_finite(process, means, ~np.isfinite(value), "The average")
@@ -188,7 +190,7 @@ def factors(
     for at, term in enumerate(terms):
         if term.pair is None:
             continue
-        spread[at] = variation.covariance_of(*term.pair)
+        spread[at] = variation.seen_by(term.process).covariance_of(*term.pair)
         for process in model.processes:
             if process.name == term.process and set(term.pair) <= set(process.inputs):
                 value = nonlinearity(process, means, *term.pair)

@@ -40,10 +40,12 @@ def minimise(
     held: Any = False,
     iterations: int = 300,
     tolerance: float = 1e-12,
+    trusted: float = 0.0,
 ) -> Optimum:
     """Descend from each row of ``start``, leaving the ``held`` parameters as they are.
 
-    ``tolerance`` is the gain in log-likelihood that is no longer worth a step.
+    ``tolerance`` is the gain in log-likelihood that is no longer worth a step. A last step
+    that promises less than ``trusted`` is taken unchecked, for a curvature that is exact.
     """
     point = np.clip(start, lower, upper)
     held = np.broadcast_to(held, point.shape)
@@ -58,6 +60,9 @@ def minimise(
             pinned = held[active] | against_bound
             step, gain = _step(slope, curvature[active], pinned, damping[active])
             converged[active], going = _progress(gain, damping[active], tolerance)
+            if trusted and (last := (gain < trusted) & (damping[active] < 1e-5)).any():
+                point[active[last]] = np.clip(here + step, lower, upper)[last]
+                converged[active[last]], going = True, going & ~last
             active = active[going]
             if not active.size:
                 break

@@ -1,6 +1,7 @@
 """Running tasks here, or on a Dask cluster."""
 
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -28,7 +29,14 @@ def dask_client(scheduler: Any) -> Iterator[Any]:
 def each_result(
     function: Callable[[Any], Any], tasks: Sequence[Any], scheduler: Any
 ) -> Iterator[Any]:
-    """Yield the tasks' results in order."""
+    """Yield the tasks' results in order. A number as the scheduler is that many local processes."""
+    if isinstance(scheduler, int):
+        with ProcessPoolExecutor(scheduler, initializer=_keep, initargs=(function,)) as pool:
+            try:
+                yield from pool.map(_call_kept, tasks)
+            finally:
+                pool.shutdown(cancel_futures=True)
+        return
     if scheduler is None:
         yield from map(function, tasks)
         return
@@ -37,6 +45,17 @@ def each_result(
         shared = client.submit(_unwrap, _Box(function), pure=False)
         for future in [client.submit(_call, shared, _Box(task), pure=False) for task in tasks]:
             yield future.result()
+
+
+_kept: list[Callable[[Any], Any]] = []  # In a local process, the function that it runs.
+
+
+def _keep(function: Callable[[Any], Any]) -> None:
+    _kept.append(function)
+
+
+def _call_kept(task: Any) -> Any:
+    return _kept[-1](task)
 
 
 class _Box:

@@ -227,7 +227,10 @@ def _near_twins(name: str, labels: Sequence[str], among: Iterable[int]) -> list[
 
 def nest_codes(outer: Codes, inner: Codes) -> Codes:
     """Number each distinct pair from 0, so that a label may repeat within different parents."""
-    return np.asarray(pd.factorize(outer * (inner.max(initial=0) + 1) + inner, sort=True)[0])
+    pairs = outer * (inner.max(initial=0) + 1) + inner
+    if len(pairs) < 1000:  # Sorting is then quicker than pandas is to start.
+        return np.unique(pairs, return_inverse=True)[1]
+    return np.asarray(pd.factorize(pairs, sort=True)[0])
 
 
 def unit_codes(table: pd.DataFrame, units: Sequence[str]) -> Codes:

@@ -159,6 +159,11 @@ class Joint(SpatialVariation):
             correlations={pair: moments.correlation_of(self, *pair) for pair in self._pairs},
         )
 
+    def seen_by(self, process: str) -> Joint:
+        parts = [part.seen_by(process) for part in self.parts]
+        is_same = all(new is old for new, old in zip(parts, self.parts, strict=True))
+        return self if is_same else attrs.evolve(self, parts=parts)
+
     @property
     def levels(self) -> tuple[str, ...]:
         if not all(part.levels for part in self.parts):
@@ -203,6 +208,17 @@ class Joint(SpatialVariation):
 def split_up(variation: SpatialVariation) -> tuple[SpatialVariation, ...]:
     """A joint variation's parts, or any other variation on its own."""
     return variation.parts if isinstance(variation, Joint) else (variation,)
+
+
+def leaves(variation: SpatialVariation) -> list[SpatialVariation]:
+    """The parts that are independent of each other, however deeply they are joined."""
+    if not isinstance(variation, Joint) or variation._measured:
+        return [variation]
+    linked = {name for pair in variation._pairs for name in pair}
+    together = [part for part in variation.parts if linked.intersection(part.names)]
+    apart = [part for part in variation.parts if not linked.intersection(part.names)]
+    own = [attrs.evolve(variation, parts=together)] if together else []
+    return [*own, *(leaf for part in apart for leaf in leaves(part))]
 
 
 def joined(parts: Sequence[SpatialVariation]) -> SpatialVariation:

@@ -11,11 +11,12 @@ import attrs
 import numpy as np
 
 from stt_core.errors import InputError, require_known, unknown_name
-from stt_core.interfaces import Rule, SpatialVariation
+from stt_core.interfaces import LocalModel, Rule, SpatialVariation
 from stt_core.quantities import Array, Values
 from stt_core.variation.families import Family, with_distribution
 from stt_core.variation.moments import Moments, Pairs, as_pairs, as_settings, pair_key
 from stt_core.variation.pointwise import moved
+from stt_core.variation.scales import by_process
 
 
 def _as_components(given: Mapping[str, Mapping[Any, Any]]) -> dict[str, Pairs]:
@@ -37,14 +38,14 @@ class Nested(SpatialVariation):
         components: For each level, variances by name and covariances by pair, as in
             ``{"site": {"R": 120.0, ("R", "C"): -8.0}, "rock": {"R": 300.0}}``.
         acts_at: The level at which the nonlinearity acts. Levels below it, such as sampling
-            error, are left out. By default all count.
+            error, are left out. By default all count. It may give a level for each process.
         distribution: The shape of the total: a kind such as ``Lognormal``, one for each variable,
             or a ready variation. Without it there are only moments.
     """
 
     means: dict[str, Any] = attrs.field(converter=as_settings)
     components: dict[str, Pairs] = attrs.field(converter=_as_components)
-    acts_at: str | None = attrs.field(default=None, kw_only=True)
+    acts_at: str | Mapping[str, str] | None = attrs.field(default=None, kw_only=True)
     distribution: Family | Mapping[str, Family] | SpatialVariation | None = attrs.field(
         default=None, kw_only=True
     )
@@ -53,7 +54,7 @@ class Nested(SpatialVariation):
     vectorised = True
 
     def __attrs_post_init__(self) -> None:
-        if self.acts_at is not None and self.acts_at not in self.components:
+        if isinstance(self.acts_at, str) and self.acts_at not in self.components:
             raise unknown_name("level", self.acts_at, self.components)
         for level, entries in self.components.items():
             for (first, second), value in entries.items():
@@ -79,7 +80,7 @@ class Nested(SpatialVariation):
     @property
     def levels(self) -> tuple[str, ...]:
         levels = tuple(self.components)
-        return levels if self.acts_at is None else levels[: levels.index(self.acts_at) + 1]
+        return levels[: levels.index(self.acts_at) + 1] if isinstance(self.acts_at, str) else levels
 
     @property
     def has_distribution(self) -> bool:
@@ -106,6 +107,15 @@ class Nested(SpatialVariation):
 
     def rescaled(self, means: Values, variances: Values) -> SpatialVariation:
         return moved(self._total, means, variances)
+
+    def bind(self, model: LocalModel) -> SpatialVariation:
+        if not isinstance(self.acts_at, Mapping):
+            return self
+        levels = self.levels
+        scales = by_process(
+            levels, self.acts_at, levels[-1], lambda at: attrs.evolve(self, acts_at=at)
+        )
+        return scales.bind(model)
 
     def map_settings(self, change: Callable[[str, Any], Any]) -> Nested:
         return attrs.evolve(

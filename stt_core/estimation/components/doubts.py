@@ -20,7 +20,9 @@ def explanations(scaled: ScaledSurvey, estimates: Mapping[str, Estimates]) -> It
     """What is normal, but needs a word."""
     levels = scaled.survey.levels
     for name, part in estimates.items():
-        depth = scaled.depth(name)
+        depth, rows = scaled.depth(name), len(scaled.survey.data)
+        if (measured := len(scaled.measured_rows(name))) < rows:
+            yield f"{name} was measured on {measured} of {rows} rows."
         for level in np.flatnonzero(part.variance[0, : depth + 1] == 0):
             raw = part.table.components[0, level] if part.table else 0
             yield (
@@ -45,9 +47,7 @@ def doubts(
     spatial_levels: int,
 ) -> Iterator[str]:
     """What should be checked."""
-    for name, column in scaled.survey.data.values.items():
-        if np.isnan(column).any():
-            yield f"{name} was measured on {(~np.isnan(column)).sum()} of {len(column)} rows."
+    for name in estimates:
         if name in scaled.errors:
             yield from _about_counts(scaled, name, estimates[name])
         else:
@@ -188,7 +188,8 @@ def _impossible_together(
                 "at its limit. More rows in each unit would pin it down."
             )
     indefinite = np.array(scaled.survey.levels)[lowest_eigenvalue(covariance) < -1e-9]
-    if indefinite.size and not is_held:
+    # One level's noise does no harm, so long as the total is possible.
+    if indefinite.size and not is_held and lowest_eigenvalue(total) < -1e-9:
         yield (
             f"The covariance matrix is indefinite at the {', '.join(indefinite)} level, as "
             "sampling noise often makes it. It is shown as estimated, with no repair."

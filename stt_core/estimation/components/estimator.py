@@ -13,7 +13,7 @@ import pandas as pd
 from stt_core.errors import InputError, require_known
 from stt_core.estimation.components.finding import ComponentsFinding, numbers_from
 from stt_core.estimation.components.scaled import Estimates, ScaledSurvey
-from stt_core.estimation.components.spatial import Recipe, Shape, spatial_levels
+from stt_core.estimation.components.spatial import ActsAt, Recipe, Shape, spatial_levels
 from stt_core.estimation.components.survey import Survey
 from stt_core.estimation.components.transforms import TRANSFORMS
 from stt_core.interfaces import Estimator, LocalModel
@@ -58,6 +58,7 @@ class Components(Estimator):
 
     These say how an analysis turns the components into variation:
         acts_at: The level at which the nonlinearity acts. Levels below it are sampling error.
+            It may give a level for each process, which then meets that level's means.
         distribution: A kind such as ``Lognormal``, one for each name, or ``"empirical"`` for the
             units' own means with their sampling error taken out. For counts it is lognormal.
         measured: Pairs (function, partner) whose covariance is measured directly, at the fitted
@@ -72,7 +73,7 @@ class Components(Estimator):
     error: ByName = attrs.field(default=None, kw_only=True)
     effort: str | None = attrs.field(default=None, kw_only=True)
     position: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=as_columns)
-    acts_at: str | None = attrs.field(default=None, kw_only=True)
+    acts_at: ActsAt = attrs.field(default=None, kw_only=True)
     distribution: Shape | Literal["empirical"] = attrs.field(default=None, kw_only=True)
     measured: Sequence[Sequence[str]] = attrs.field(default=(), kw_only=True)
 
@@ -91,7 +92,14 @@ class Components(Estimator):
         require_known("transform", filter(None, map(self.transform_of, self.values)), TRANSFORMS)
         require_known("error for counts", self._errors.values(), COUNT_ERRORS)
         levels = (*self.nest, "residual")
-        if self.acts_at is not None:
+        if isinstance(self.acts_at, Mapping):
+            named = {
+                key: level_named(level, levels) or level for key, level in self.acts_at.items()
+            }
+            object.__setattr__(self, "acts_at", named)
+            if self.measured:
+                raise InputError("A measured covariance needs one acts_at for all processes.")
+        elif self.acts_at is not None:
             object.__setattr__(self, "acts_at", level_named(self.acts_at, levels) or self.acts_at)
         spatial_levels(levels, self.acts_at)
         if self.effort and not self._errors:
@@ -142,7 +150,8 @@ class Components(Estimator):
 
     @property
     def _rows_are_patches(self) -> bool:
-        return not self.nest or self.acts_at == "residual"
+        named = self.acts_at.values() if isinstance(self.acts_at, Mapping) else [self.acts_at]
+        return not self.nest or "residual" in named
 
     def _scaled(self, table: pd.DataFrame) -> ScaledSurvey:
         survey = Survey.of(select(table, self.values, self.nest, ragged=True), self.nest)
@@ -177,7 +186,10 @@ class Components(Estimator):
         acts_at, distribution = self.acts_at, self.distribution
         if self._errors.keys() == self.values.keys():
             distribution = distribution or Lognormal
-            acts_at = levels[-1] if self._rows_are_patches else acts_at or self.nest[-1]
+            if isinstance(acts_at, Mapping):
+                acts_at = {k: levels[-1] if at == "residual" else at for k, at in acts_at.items()}
+            else:
+                acts_at = levels[-1] if self._rows_are_patches else acts_at or self.nest[-1]
         elif isinstance(distribution, Mapping):
             distribution = {**dict.fromkeys(self._errors, Lognormal), **distribution}
         measured = [_written_out(model, *pair) for pair in self.measured]

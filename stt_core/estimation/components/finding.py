@@ -8,12 +8,14 @@ from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stt_core.errors import InputError, require_known
 from stt_core.estimation.components import doubts, labels
 from stt_core.estimation.components.adequacy import Adequacy, Units, adequacy, noise_variances
 from stt_core.estimation.components.pivots import Pivots
+from stt_core.estimation.components.population import Population, population_of
 from stt_core.estimation.components.scaled import (
     Estimates,
     ScaledSurvey,
@@ -22,7 +24,7 @@ from stt_core.estimation.components.scaled import (
 from stt_core.estimation.components.spatial import Recipe
 from stt_core.estimation.components.strata import Strata
 from stt_core.estimation.components.survey import Survey
-from stt_core.interfaces import Finding, Numbers, SpatialVariation
+from stt_core.interfaces import Finding, Numbers, Simulated, SpatialVariation
 from stt_core.models.parser import parse
 from stt_core.quantities import Array, Values
 from stt_core.result import make_result
@@ -174,8 +176,28 @@ class ComponentsFinding(Finding):
 
     def variation(self, numbers: Numbers) -> SpatialVariation:
         if self.recipe.distribution == "empirical":
-            numbers = {**numbers, "unit_means": self._unit_means}
+            numbers = {**numbers, "unit_means": self._unit_means, **self._outer_units(numbers)}
         return self.recipe.variation(numbers)
+
+    def _outer_units(self, numbers: Numbers) -> Numbers:
+        """The means and weights at each outer level, if a process may act there."""
+        survey, innermost, found = self.scaled.survey, self.recipe.spatial_levels - 1, {}
+        first_rows = np.flatnonzero(np.diff(survey.codes[innermost], prepend=-1))
+        for at in range(innermost) if isinstance(self.recipe.acts_at, Mapping) else ():
+            starts = np.flatnonzero(np.diff(survey.codes[at][first_rows], prepend=-1))
+            sums = np.add.reduceat(self._unit_means, starts, axis=1)
+            found[f"unit_means {survey.levels[at]}"] = sums / np.diff(
+                starts, append=len(first_rows)
+            )
+            found[f"weights {survey.levels[at]}"] = numbers["weights"][..., starts]
+        return found
+
+    @cached_property
+    def _population(self) -> Population:
+        return population_of(self.scaled, self.variation(self.numbers), self._pivots, self.result)
+
+    def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:
+        return self._population.survey(table, generator)
 
     def within(self, units: tuple[str, ...]) -> ComponentsFinding:
         """If they are an inner level, the levels above it are merged into it."""
@@ -184,7 +206,9 @@ class ComponentsFinding(Finding):
         if level is None:
             return self
         merged = survey.levels.index(level)
-        if merged >= self.recipe.spatial_levels:
+        acts_at = self.recipe.acts_at
+        named = acts_at.values() if isinstance(acts_at, Mapping) else ()
+        if merged >= self.recipe.spatial_levels or set(named) & set(survey.levels[:merged]):
             raise InputError(
                 f"The units for intervals ({units[-1]}) lie below the level at which the "
                 "nonlinearity acts. Set units to that level, or to one above it."
@@ -221,7 +245,9 @@ class ComponentsFinding(Finding):
         knows_shape = recipe.distribution != "empirical" and all(
             transform or recipe.normal_scale(name) for name, transform in scaled.transforms.items()
         )
-        if knows_shape or scaled.survey.once.size < MANY_UNITS:
+        # A resample cannot show how far skewed variables covary in their tails.
+        has_covariances = recipe.distribution == "empirical" and len(recipe.names) > 1
+        if knows_shape or has_covariances or scaled.survey.once.size < MANY_UNITS:
             return "generalised pivots of each level's mean squares and products"
         return ""
 

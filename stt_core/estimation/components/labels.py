@@ -1,6 +1,7 @@
 """Estimated components as a labelled result."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -112,6 +113,9 @@ def label(variables: Variables, names: Sequence[str], levels: Sequence[str]) -> 
         name: (dims, values[: len(levels)] if dims[0] == "level" else values)
         for name, (dims, values) in variables.items()
     }
+    if len(names) == 1 and "observed_quantile" not in kept:
+        own = {k: xr.Variable(dims[:-1], v[..., 0], fastpath=True) for k, (dims, v) in kept.items()}
+        return xr.Dataset(own, _levels(tuple(levels)))
     coords: dict[str, Any] = {"level": np.array(levels, dtype=str)}
     if "observed_quantile" in kept:
         coords.update(percentile=PERCENTILES, bound=BOUNDS)
@@ -119,3 +123,9 @@ def label(variables: Variables, names: Sequence[str], levels: Sequence[str]) -> 
         return xr.Dataset({k: (dims[:-1], v[..., 0]) for k, (dims, v) in kept.items()}, coords)
     labels = np.array(names, dtype=str)
     return xr.Dataset(kept, {**coords, "variable": labels, "other_variable": labels})
+
+
+@lru_cache
+def _levels(levels: tuple[str, ...]) -> xr.Coordinates:
+    """An index takes longer to make than a small survey takes to fit."""
+    return xr.Coordinates({"level": np.array(levels, dtype=str)})

@@ -14,7 +14,7 @@ from stt_core.estimation.components.autocorrelation import serial_correlation
 from stt_core.estimation.components.doubts import heavy_tails, series_note
 from stt_core.estimation.components.estimator import Components, as_columns, as_named_columns
 from stt_core.estimation.components.finding import MANY_UNITS, ComponentsFinding
-from stt_core.interfaces import Estimator, Finding, LocalModel, Numbers, SpatialVariation
+from stt_core.interfaces import Estimator, Finding, LocalModel, Numbers, Simulated, SpatialVariation
 from stt_core.quantities import BOUNDS, Array, Values, check_level
 from stt_core.result import make_result
 from stt_core.tables.columns import as_table, select, split_path, unit_codes
@@ -136,6 +136,10 @@ class SeriesFinding(Finding):
 
     def doubts(self, resampled: bool) -> Iterator[str]:
         return self.components.position_doubts()
+
+    def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:
+        simulated = self.components.simulate(table, generator)
+        return attrs.evolve(simulated, variation=self.components.variation(self.components.numbers))
 
     def variation(self, numbers: Numbers) -> SpatialVariation:
         return self.components.variation(numbers) if numbers else self.sample

@@ -194,18 +194,18 @@ class Reml:
         bend = np.moveaxis(found.gradient[1:] - found.gradient[0], 0, 1) / step[:, :, None]
         return found.deviance[0] / 2, found.gradient[0] / 2, (bend + bend.mT) / 4
 
-    def solve(self, start: Array) -> tuple[Array, Array]:
-        """Variances (batch, level) and their standard errors, from a first guess at them."""
+    def solve(self, start: Array) -> tuple[Array, Array, Restricted]:
+        """Variances (batch, level), their errors and the likelihood there, from a first guess."""
         with np.errstate(all="ignore"):
             ratios = np.nan_to_num(np.maximum(start[:, :-1], 0) / start[:, -1:], posinf=1.0)
-            found = minimise(self._objective, ratios, 0.0, tolerance=1e-13)
+            found = minimise(self._objective, ratios, 0.0, tolerance=1e-13, trusted=1e-6)
             here = self.at(found.point)
         ratios = np.column_stack([found.point, np.ones(len(start))])
         variances = np.where(found.converged[:, None], ratios * here.residual[:, None], np.nan)
         errors = np.full(variances.shape, np.nan)
         if len(start) == 1 and found.converged[0]:  # Resamples need none.
             errors[0] = self._standard_errors(ratios[0], found.curvature[0], here)
-        return variances, errors
+        return variances, errors, here
 
     def _standard_errors(self, ratios: Array, curvature: Array, here: Restricted) -> Array:
         """By the delta method, since each variance is its ratio times the residual variance."""

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import combinations, combinations_with_replacement
 from typing import Any, Literal, TypeAlias
 
 import attrs
 import numpy as np
 
-from stt_core.errors import require_known
+from stt_core.errors import InputError, require_known
 from stt_core.estimation.components.empirical import with_moments
 from stt_core.interfaces import Numbers, SpatialVariation
 from stt_core.quantities import Array
@@ -21,7 +22,9 @@ from stt_core.variation.measured import MeasuredCovariance
 from stt_core.variation.moments import Moments
 from stt_core.variation.nested import Nested
 from stt_core.variation.sample import Points
+from stt_core.variation.scales import by_process
 
+ActsAt: TypeAlias = str | Mapping[str, str] | None
 Shape: TypeAlias = Family | Mapping[str, Family] | None
 
 
@@ -34,8 +37,10 @@ def lowest_eigenvalue(covariance: Array) -> Array:
     return np.asarray(np.linalg.eigvalsh(correlation)[..., 0])
 
 
-def spatial_levels(levels: Sequence[str], acts_at: str | None) -> int:
+def spatial_levels(levels: Sequence[str], acts_at: ActsAt) -> int:
     """How many levels are spatial variation. By default all but the residual."""
+    if isinstance(acts_at, Mapping):
+        return max(spatial_levels(levels, level) for level in (None, *acts_at.values()))
     if acts_at is None:
         return max(len(levels) - 1, 1)
     require_known("level for acts_at", [acts_at], levels)
@@ -48,12 +53,13 @@ class Recipe:
 
     The numbers are ``mean`` (variable,) and ``covariance`` (level, variable, variable), on the
     natural scale; ``measured``, one for each measured pair; and for an empirical distribution,
-    ``unit_means`` (variable, unit) and their ``weights``.
+    ``unit_means`` (variable, unit) and their ``weights``. Where a process acts at an outer level,
+    the same two for that level have its name after theirs.
     """
 
     names: tuple[str, ...]
     levels: tuple[str, ...]
-    acts_at: str | None
+    acts_at: ActsAt
     distribution: Shape | Literal["empirical"]
     measured: Sequence[Sequence[str]]
 
@@ -74,6 +80,9 @@ class Recipe:
 
     def variation(self, numbers: Numbers) -> SpatialVariation:
         """The variation among the units at which the nonlinearity acts."""
+        if isinstance(self.acts_at, Mapping):
+            usual = self.levels[spatial_levels(self.levels, None) - 1]
+            return by_process(self.levels, self.acts_at, usual, partial(self._down_to, numbers))
         levels, notes = self.levels[: self.spatial_levels], []
         if self.acts_at is None and len(self.levels) > 1:
             notes.append(
@@ -99,6 +108,13 @@ class Recipe:
             for at, (function, partner) in enumerate(self.measured)
         ]
         return Joint([nested], measured=measured) if measured else nested
+
+    def _down_to(self, numbers: Numbers, level: str) -> SpatialVariation:
+        if self.distribution == "empirical" and level != self.levels[self.spatial_levels - 1]:
+            if f"unit_means {level}" not in numbers:
+                raise InputError("For a scale for each process, name a distribution.")
+            numbers = {**numbers, **{k: numbers[f"{k} {level}"] for k in ("unit_means", "weights")}}
+        return attrs.evolve(self, acts_at=level).variation(numbers)
 
     def _possible(self, covariance: Array, notes: list[str]) -> Array:
         """If the total is indefinite, covariances shrink by one factor and variances stay."""

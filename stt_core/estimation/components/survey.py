@@ -116,11 +116,13 @@ class Survey:
         variance, error = np.maximum(table.components, 0), table.std_error
         if depth:
             reml = Reml(tree, means - centre, counts)
-            if method == "reml":
-                variance, error = reml.solve(table.components)
             with np.errstate(all="ignore"):
-                found = reml.at(variance[:, :-1] / variance[:, -1:])
-                mean, deviance = centre + found.mean, found.deviance
+                if method == "reml":
+                    variance, error, found = reml.solve(table.components)
+                else:
+                    found = reml.at(variance[:, :-1] / variance[:, -1:])
+                failed = 0 * variance[:, -1]  # NaN where there is no estimate.
+                mean, deviance = centre + found.mean + failed, found.deviance + failed
                 mean_variance = found.mean_variance * variance[:, -1] / found.residual
         else:
             drawn, df = tree.drawn(counts, 0), table.df[:, 0]
