@@ -1,24 +1,12 @@
 """Nonlinearity from data: likelihood fits of local models."""
 
-from collections.abc import Mapping
-from typing import Any
-
-import pandas as pd
 import xarray as xr
 
 from stt_core.errors import InputError
-from stt_core.estimation.fitting.likelihood import Likelihood, Models
 from stt_core.interfaces import LocalModel
 from stt_core.models.formula import FormulaModel
 from stt_core.quantities import Variable
 from stt_core.result import record
-
-
-def fit(
-    models: Models, table: pd.DataFrame | Mapping[str, Any], *, response: str, **options: Any
-) -> xr.Dataset:
-    """Fit a model, or rank candidates. ``Likelihood`` describes the options."""
-    return Likelihood(models, response, **options).estimate(table)
 
 
 def fitted_model(result: xr.Dataset, model: LocalModel | None = None) -> LocalModel:

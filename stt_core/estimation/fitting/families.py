@@ -114,6 +114,44 @@ class LognormalErrors(NormalErrors):
 
 
 @attrs.frozen(eq=False)
+class GammaErrors(NormalErrors):
+    """Errors in proportion to the mean, which the model gives. The shape is profiled out."""
+
+    name = "gamma"
+
+    def residuals(self, mean: Array, size: Any = None) -> Array:
+        return np.where(mean > 0, self.observed / mean - 1, np.nan)
+
+    @property
+    def rounding(self) -> float:
+        return 1e-18
+
+    def _shape(self, mean: Array, weights: Array) -> tuple[Array, Array]:
+        """Its maximum-likelihood value, and half the mean deviance."""
+        from scipy.special import digamma, polygamma
+
+        gaps = np.where(weights > 0, self.residuals(mean), 0.0)
+        half = np.vecdot(gaps - np.log1p(gaps), weights) / weights.sum(axis=-1) + 1e-9
+        shape = (3 - half + np.sqrt((half - 3) ** 2 + 24 * half)) / (12 * half)  # Within 1.5%.
+        step = (np.log(shape) - digamma(shape) - half) / (1 / shape - polygamma(1, shape))
+        return np.where(shape < 1e4, shape - step, shape), half
+
+    def loss(self, mean: Array, weights: Array, size: Any = None) -> Array:
+        from scipy.special import gammaln
+
+        shape, half = self._shape(mean, weights)
+        large = np.log(2 * np.pi / shape) / 2 + 1 / (12 * shape)  # Stirling's, where terms cancel.
+        each = shape * half + np.where(
+            shape < 1e4, shape * (1 - np.log(shape)) + gammaln(shape), large
+        )
+        return np.asarray(weights.sum(axis=-1) * each + np.vecdot(weights, np.log(self.observed)))
+
+    def scoring(self, mean: Array, weights: Array, size: Any = None) -> tuple[Array, Array]:
+        precision = weights * self._shape(mean, weights)[0][..., None] / mean**2
+        return (mean - self.observed) * precision, precision
+
+
+@attrs.frozen(eq=False)
 class PoissonErrors(Counts):
     name = "poisson"
 
@@ -175,6 +213,7 @@ FAMILIES: dict[str, type[Family]] = {
     for family in (
         NormalErrors,
         LognormalErrors,
+        GammaErrors,
         PoissonErrors,
         NegativeBinomialErrors,
         BinomialErrors,

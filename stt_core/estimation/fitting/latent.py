@@ -106,7 +106,7 @@ class LatentVariation(Estimator):
         mean, cv2 = points[..., 0], points[..., 1]
         return member_of(self.distribution, self.variable, mean, cv2 * mean**2)
 
-    def objective(self, seen: Observations, weights: Array) -> Objective:
+    def objective(self, seen: Observations, weights: Array, rough: bool = False) -> Objective:
         """The marginal likelihood, with a row of ``weights`` for each member or one for all."""
         # Counts repeat, and identical rows need only one integral.
         rows, which = np.unique(
@@ -117,15 +117,16 @@ class LatentVariation(Estimator):
         family = attrs.evolve(seen.family, observed=columns[RESPONSE], trials=columns.get(TRIALS))
         assert isinstance(family, Counts)
         # The more a row counts, the narrower its likelihood, and the more nodes it takes.
-        size = int(np.clip(60 * np.sqrt(family.observed.max()), 120, 3000))
+        size = int(np.clip(60 * np.sqrt(family.observed.max()), 120, 3000)) // (1 + rough)
 
         def loss(points: Array, members: Members) -> Array:
             each = []
-            for point in points.reshape(-1, 2):  # One at a time stays in the processor's cache.
+            distinct, which = np.unique(points.reshape(-1, 2), axis=0, return_inverse=True)
+            for point in distinct:  # One at a time stays in the processor's cache.
                 rule = self.law(point).rule([self.variable], size)
                 (mean,) = self.model.evaluate({**columns, **rule.points}).values()
                 each.append(np.log(np.exp(family.log_density(mean)) @ rule.weights))
-            rows = np.reshape(each, (*points.shape[:-1], -1))
+            rows = np.array(each)[which].reshape((*points.shape[:-1], -1))
             return np.asarray(-np.vecdot(rows, weights[members % len(weights)]))
 
         return by_differences(loss, np.array([1e-12, 0.1]), _LOWER)
@@ -143,7 +144,7 @@ class LatentFinding(Finding):
     vectorised = True
 
     def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
-        objective = self.estimator.objective(self.seen, counts[:, self.seen.data.positions])
+        objective = self.estimator.objective(self.seen, counts[:, self.seen.data.positions], True)
         starts = np.tile(self.numbers["point"], (len(counts), 1))
         found = minimise(objective, starts, _LOWER, _UPPER, iterations=50, tolerance=1e-4)
         return {"point": np.where(found.converged[:, None], found.point, np.nan)}

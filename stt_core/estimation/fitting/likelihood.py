@@ -52,7 +52,8 @@ class Likelihood(Estimator):
     neither a column nor ``fixed`` is estimated; a value in the model is only a hint.
 
     Attributes:
-        error: ``normal``, ``lognormal``, ``poisson``, ``negbin`` or ``binomial`` (with ``trials``).
+        error: ``normal``, ``lognormal``, ``gamma``, ``poisson``, ``negbin``, or ``binomial`` with
+            ``trials``.
         columns: The column, or formula of columns, for inputs with no column of their own name.
         initial: With ``duration`` (a number or a column), the model is the rate of change of
             ``state``, which starts at this column's value.
@@ -109,6 +110,13 @@ class Likelihood(Estimator):
             "fit", dataset, model=chosen, inputs=inputs, warnings=[*notes, *doubts, *seen.notes]
         )
         return Fit(result, best.estimates, chosen, self.replicates, best, seen, table, supported)
+
+    def observations(self, table: pd.DataFrame, model: LocalModel | None) -> Observations:
+        """What ``find`` would fit to."""
+        earlier = [stage for stage in (model, self.after) if stage]
+        models = [self._staged(earlier, one) for one in self.models.values()]
+        columns = self._columns(table, models, self._fixed_values(earlier))[0]
+        return observe(table, columns, self.error, self.replicates, self.round_counts)
 
     def _fitted_model(
         self, model: LocalModel, candidate: Candidate, columns: Mapping[str, str]

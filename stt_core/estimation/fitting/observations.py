@@ -54,8 +54,8 @@ def observe(
         patch = data.nested(replicates)[-1]
         data = _patch_means(data, patch)
     values = dict(data.values)
-    if error == "lognormal":
-        advice = "lognormal errors need a response above 0. For counts use --error negbin; else "
+    if error in ("lognormal", "gamma"):
+        advice = f"{error} errors need a response above 0. For counts use --error negbin; else "
         data.require(values[RESPONSE] > 0, RESPONSE, advice + "use --error normal")
     if issubclass(kind, Counts):
         counted = [key for key in (RESPONSE, TRIALS) if key in values]

@@ -15,8 +15,9 @@ from stt_core.estimation.fitting.candidate import Candidate
 from stt_core.estimation.fitting.families import NormalErrors
 from stt_core.estimation.fitting.observations import Observations
 from stt_core.estimation.fitting.problem import Problem
+from stt_core.estimation.fitting.responses import new_responses
 from stt_core.estimation.fitting.wild import WildBootstrap
-from stt_core.interfaces import Finding, LocalModel, Numbers
+from stt_core.interfaces import Finding, LocalModel, Numbers, Simulated
 from stt_core.quantities import Array, Parameter, Values
 from stt_core.tables.columns import lies_within, unit_codes
 
@@ -109,6 +110,9 @@ class Fit(Finding):
     def draw(self, count: int, generator: np.random.Generator, earlier: Values) -> Numbers:
         return self.named(self.solve(self.perturbed(count, generator, earlier), self.best.point))
 
+    def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:
+        return new_responses(self.best, self.numbers, self.seen, table, generator)
+
     def resampled(self, counts: Array, parameters: Values) -> Problem:
         """The problem, with a member for each resample."""
         problem, columns = self.best.problem, self.seen.data.values
@@ -120,12 +124,12 @@ class Fit(Finding):
         weights = counts[:, self.seen.data.positions]
         return attrs.evolve(problem, weights=weights, known={**problem.known, **earlier})
 
-    def solve(self, problem: Problem, starts: Any) -> Array:
+    def solve(self, problem: Problem, starts: Any, tolerance: float = 1e-5) -> Array:
         """Estimates for each member, with NaN where the refit failed."""
         starts = np.broadcast_to(starts, (len(problem.weights), self.best.point.size))
         usable = np.isfinite(starts).all(axis=1, keepdims=True)
         found = attrs.evolve(problem, rough=True).solve(
-            np.where(usable, starts, self.best.point), iterations=50, tolerance=1e-5
+            np.where(usable, starts, self.best.point), iterations=50, tolerance=tolerance
         )
         enough = (problem.weights > 0).sum(axis=1) >= self.best.point.size
         return np.where((found.converged & enough)[:, None] & usable, found.point, np.nan)

@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Literal
-
 import attrs
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from stt_core.errors import InputError, unknown_name
+from stt_core.estimation.fitting.calibration import ErrorKind, error_variance
 from stt_core.estimation.fitting.families import NormalErrors
 from stt_core.estimation.fitting.likelihood import Likelihood
 from stt_core.estimation.fitting.outcome import Fit, with_estimates
 from stt_core.estimation.fitting.problem import Problem
-from stt_core.interfaces import Estimator, Finding, LocalModel, Numbers
+from stt_core.interfaces import Estimator, Finding, LocalModel, Numbers, Simulated
 from stt_core.quantities import Array, Values, one_of
 from stt_core.result import lines, make_result, record, resolve_seed
-
-ErrorKind = Literal["additive", "multiplicative"]
 
 _ADDED = np.array([0.0, 0.5, 1.0, 1.5, 2.0])  # Extra error, as a multiple of its own variance.
 _TO_NO_ERROR = np.array([1.0, -1.0, 1.0]) @ np.linalg.pinv(np.vander(_ADDED, 3))
@@ -111,18 +108,9 @@ class Simex(Estimator):
 
     def sample_variance(self, naive: Fit, weights: Array) -> Array:
         """The error variance of one sample in each resample: given, or pooled within patches."""
-        samples, patch = naive.seen.samples, naive.seen.patch
-        values = samples.values[self.variable]
         if self.variance is not None:
             return np.full(len(weights), self.variance)
-        if self.error == "multiplicative":
-            advice = "multiplicative error needs values above 0. Use --simex-error additive"
-            samples.require(values > 0, self.variable, advice)
-            values = np.log(values)
-        sizes = np.bincount(patch)
-        squares = np.bincount(patch, (values - (np.bincount(patch, values) / sizes)[patch]) ** 2)
-        with np.errstate(invalid="ignore"):
-            return np.asarray(weights @ squares / (weights @ (sizes - 1)))
+        return error_variance(naive.seen, self.variable, self.error, weights)
 
     def noisy(
         self, naive: Fit, problem: Problem, count: int, generator: np.random.Generator
@@ -228,11 +216,16 @@ class CorrectedFit(Finding):
     def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
         return self._solve(self.naive.resampled(counts, earlier), generator)
 
+    def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:
+        return attrs.evolve(self.naive, numbers=self.numbers).simulate(table, generator)
+
     def _solve(self, problem: Problem, generator: np.random.Generator) -> Numbers:
         naive, count = self.naive, _SIMULATIONS_IN_A_RESAMPLE
         points = naive.solve(problem, naive.best.point)
         noisy = self.simex.noisy(naive, problem, count, generator)
-        refits = naive.solve(noisy, np.repeat(points, len(noisy.weights) // len(points), axis=0))
+        # Within a twentieth of a standard error is far closer than so few simulations come.
+        starts = np.repeat(points, len(noisy.weights) // len(points), axis=0)
+        refits = naive.solve(noisy, starts, tolerance=1e-3)
         trend = refits.reshape(len(points), -1, count, points.shape[1]).mean(axis=2)
         path = np.concatenate([points[:, None], trend], axis=1)
         return naive.named(np.clip(_TO_NO_ERROR @ path, problem.lower, problem.upper))

@@ -28,7 +28,7 @@ class WildBootstrap:
     residuals: Array
     units: Codes
     df: int
-    is_log: bool
+    family: str
 
     @classmethod
     def of(cls, candidate: Candidate, units: Codes) -> WildBootstrap:
@@ -52,11 +52,18 @@ class WildBootstrap:
         left_out = residuals[0] + np.vecdot(basis, np.vecdot(rest, pull[:, None])[units])
         df = count - rank if count == len(units) else count - 1
         scaled = left_out * np.sqrt((count - 1) / count)
-        return cls(means[0], scaled, units, max(df, 1), problem.family.name == "lognormal")
+        return cls(means[0], scaled, units, max(df, 1), problem.family.name)
 
     def responses(self, count: int, generator: np.random.Generator) -> Array:
         """New responses (draw, row). Their spread is itself drawn, as Student's t has it."""
         spread = np.sqrt(self.df / generator.chisquare(self.df, (count, 1)))
         multipliers = generator.standard_normal((count, self.units.max() + 1)) * spread
         errors = multipliers[:, self.units] * self.residuals
-        return self.fitted * np.exp(errors.clip(-50, 50)) if self.is_log else self.fitted + errors
+        if self.family == "gamma":
+            # The responses stay positive, and keep the fitted values as their means.
+            variances = np.log1p((spread * self.residuals) ** 2)
+            scores = (multipliers / spread)[:, self.units] * np.sign(self.residuals)
+            return np.asarray(self.fitted * np.exp(np.sqrt(variances) * scores - variances / 2))
+        if self.family == "lognormal":
+            return np.asarray(self.fitted * np.exp(errors.clip(-50, 50)))
+        return np.asarray(self.fitted + errors)

@@ -324,3 +324,19 @@ def test_an_interval_that_spans_many_decades_is_still_bounded(years):
         np.log(plain.estimate_interval[0]), logged.estimate_interval[0], atol=0.02
     )
     assert not plain.attrs["warnings"]
+
+
+def test_gamma_errors_match_the_direct_likelihood():
+    from scipy import optimize, stats
+
+    generator, x = np.random.default_rng(1), np.linspace(0.5, 8, 60)
+    y = 2 * x / (1 + 0.5 * x) * generator.gamma(4, 1 / 4, 60)
+
+    def loss(point):
+        a, b, shape = np.exp(point)
+        return -stats.gamma.logpdf(y, shape, scale=a * x / (1 + b * x) / shape).sum()
+
+    direct = optimize.minimize(loss, np.zeros(3))
+    found = stt.fit("a*x/(1 + b*x)", {"x": x, "y": y}, response="y", error="gamma")
+    np.testing.assert_allclose(found.estimate, np.exp(direct.x[:2]), rtol=1e-4)
+    assert found.aic == pytest.approx(2 * direct.fun + 6, abs=1e-4)

@@ -1,0 +1,156 @@
+"""Regression calibration (Carroll et al. 2006, ch. 4): a fit to a predictor's expected values."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import attrs
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stt_core.errors import InputError, unknown_name
+from stt_core.estimation.fitting.likelihood import Likelihood
+from stt_core.estimation.fitting.observations import Observations
+from stt_core.estimation.fitting.outcome import Fit
+from stt_core.estimation.fitting.problem import Problem
+from stt_core.interfaces import Estimator, Finding, LocalModel, Numbers, Simulated
+from stt_core.quantities import Array, Values, one_of
+from stt_core.result import with_inputs
+
+ErrorKind = Literal["additive", "multiplicative"]
+
+_LEAST_REAL = 0.05  # Of the predictor's variance, the share that is always taken as real.
+
+
+def error_variance(seen: Observations, variable: str, error: str, weights: Array) -> Array:
+    """That of one sample, or of its log, pooled within patches; for each row of ``weights``."""
+    values, patch = seen.samples.values[variable], seen.patch
+    if error == "multiplicative":
+        seen.samples.require(
+            values > 0, variable, "multiplicative error needs values above 0. Use additive error"
+        )
+        values = np.log(values)
+    sizes = np.bincount(patch)
+    squares = np.bincount(patch, (values - (np.bincount(patch, values) / sizes)[patch]) ** 2)
+    with np.errstate(invalid="ignore"):
+        return np.asarray(weights @ squares / (weights @ (sizes - 1)))
+
+
+@attrs.frozen
+class Calibration(Estimator):
+    """Shrink a predictor that is measured with error towards its mean, and fit to that.
+
+    It takes the true values to be normal, or lognormal if the error is multiplicative. Unlike SIMEX
+    it copes with large errors, corrects every candidate, and needs one fit for each resample.
+
+    Attributes:
+        variance: The error variance of one sample; of its log if ``error`` is multiplicative.
+            By default it comes from the fit's ``replicates``.
+    """
+
+    fit: Likelihood
+    variable: str
+    error: ErrorKind = attrs.field(
+        default="additive", kw_only=True, validator=one_of("kind of error", ErrorKind)
+    )
+    variance: float | None = attrs.field(default=None, kw_only=True)
+
+    def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
+        seen = self.fit.observations(table, model)
+        predictors = [name for name in seen.data.values if not name.startswith("(")]
+        if self.variable not in predictors:
+            raise unknown_name("predictor to calibrate", self.variable, predictors)
+        once = np.ones((1, len(seen.data)))
+        if not 0 <= (variance := self._variance(seen, once)[0]) < np.inf:
+            raise InputError("Calibration needs the error variance, or replicates in some patches.")
+        if self.error == "multiplicative":
+            seen.data.require(
+                seen.data.values[self.variable] > 0, self.variable, "the value must be above 0"
+            )
+        column, table = f"{seen.data.origins[self.variable]}, calibrated", table.copy()
+        values = np.full(len(table), np.nan)
+        values[seen.samples.positions] = self.expected(seen, once)[0, seen.patch]
+        table[column] = values
+        if self.fit.initial == seen.data.origins[self.variable]:
+            fit = attrs.evolve(self.fit, initial=column)
+        else:
+            fit = attrs.evolve(self.fit, columns={**self.fit.columns, self.variable: column})
+        found = fit.find(table, model)
+        settings = {"variable": self.variable, "error": self.error, "variance": variance}
+        return CalibratedFit.of(with_inputs(found.result, calibration=settings), found, self, seen)
+
+    def _variance(self, seen: Observations, weights: Array) -> Array:
+        if self.variance is not None:
+            return np.full(len(weights), self.variance)
+        return error_variance(seen, self.variable, self.error, weights)
+
+    def expected(self, seen: Observations, weights: Array) -> Array:
+        """Each patch's expected true value (resample, patch), given what was measured there."""
+        is_log, sizes = self.error == "multiplicative", np.bincount(seen.patch)
+        values, one = seen.data.values[self.variable], self._variance(seen, weights)[:, None]
+        noise = np.log1p(np.expm1(one) / sizes) if is_log else one / sizes
+        values = np.log(values) + noise / 2 if is_log else values
+        count = weights.sum(axis=1, keepdims=True)
+        mean = (weights * values).sum(axis=1, keepdims=True) / count
+        total = (weights * (values - mean) ** 2).sum(axis=1, keepdims=True) / (count - 1)
+        real = np.maximum(
+            total - (weights * noise).sum(axis=1, keepdims=True) / count, _LEAST_REAL * total
+        )
+        kept = real / (real + noise)
+        shrunk = mean + kept * (values - mean)
+        return np.asarray(np.exp(shrunk + kept * noise / 2) if is_log else shrunk)
+
+
+@attrs.frozen(eq=False)
+class CalibratedFit(Finding):
+    """Each resample is calibrated again. ``seen`` holds the predictor as it was measured."""
+
+    result: xr.Dataset
+    numbers: Numbers
+    model: LocalModel
+    units: tuple[str, ...]
+    fitted: Fit
+    calibration: Calibration
+    seen: Observations
+
+    @classmethod
+    def of(
+        cls, result: xr.Dataset, fitted: Fit, calibration: Calibration, seen: Observations
+    ) -> CalibratedFit:
+        """With the fit's own numbers, model and units."""
+        return cls(result, fitted.numbers, fitted.model, fitted.units, fitted, calibration, seen)
+
+    def _with(self, fitted: Fit) -> CalibratedFit:
+        return self.of(self.result, fitted, self.calibration, self.seen)
+
+    @property
+    def rivals(self) -> dict[str, CalibratedFit]:
+        return {name: self._with(rival) for name, rival in self.fitted.rivals.items()}
+
+    def within(self, units: tuple[str, ...]) -> CalibratedFit:
+        return self._with(self.fitted.within(units))
+
+    @property
+    def draw_method(self) -> str:
+        return (
+            self.fitted.draw_method and f"{self.fitted.draw_method}, each calibrated on a resample"
+        )
+
+    def draw(self, count: int, generator: np.random.Generator, earlier: Values) -> Numbers:
+        weights = generator.exponential(size=(count, len(self.seen.data)))
+        return self._solve(self.fitted.perturbed(count, generator, earlier), weights)
+
+    def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
+        problem = self.fitted.resampled(counts, earlier)
+        return self._solve(problem, problem.weights)
+
+    def _solve(self, problem: Problem, weights: Array) -> Numbers:
+        if (name := self.calibration.variable) in problem.known:
+            with np.errstate(all="ignore"):
+                expected = self.calibration.expected(self.seen, weights)
+            problem = attrs.evolve(problem, known={**problem.known, name: expected})
+        return self.fitted.named(self.fitted.solve(problem, self.fitted.best.point, 1e-4))
+
+    def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:
+        return attrs.evolve(self.fitted, seen=self.seen).simulate(table, generator)
