@@ -1,8 +1,11 @@
+import textwrap
 from pathlib import Path
 from types import SimpleNamespace
 
+import pandas as pd
 import pytest
 
+from stt_registry import run_study
 from stt_registry.cli import main
 
 REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -26,4 +29,22 @@ def cli(capsys):
         out, err = capsys.readouterr()
         return SimpleNamespace(status=status, out=out, err=err)
 
+    return run
+
+
+@pytest.fixture
+def study(tmp_path):
+    """Write a study file and its tables, and run it. ``study.path`` is the file."""
+
+    def write(text, **tables):
+        for name, table in tables.items():
+            pd.DataFrame(table).to_csv(tmp_path / f"{name}.csv", index=False)
+        declared = "".join(f'data.{name}.file = "{name}.csv"\n' for name in tables)
+        run.path.write_text(f"format = 1\n{declared}{textwrap.dedent(text)}", encoding="utf-8")
+        return run.path
+
+    def run(text, **tables):
+        return run_study(write(text, **tables), progress=False)
+
+    run.path, run.write = tmp_path / "study.toml", write
     return run

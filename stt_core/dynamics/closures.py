@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
-from stt_core.errors import InputError
+from stt_core.errors import InputError, unknown_name
 from stt_core.models.parser import parse
 from stt_core.quantities import Array
 
@@ -29,9 +29,12 @@ class TaylorVariance(Closure):
     exponent: float
 
     def variance(self, mean: Array, observed_mean: float, observed_variance: float) -> Array:
-        if not observed_mean > 0 and self.exponent:
+        if not np.all(observed_mean > 0) and np.any(self.exponent):
             raise InputError("This closure needs a positive observed mean. Try FixedVariance.")
-        return observed_variance * np.abs(mean / (observed_mean or 1)) ** self.exponent
+        return (
+            observed_variance
+            * np.abs(mean / np.where(observed_mean, observed_mean, 1)) ** self.exponent
+        )
 
 
 @attrs.frozen
@@ -60,9 +63,10 @@ class NegativeBinomialVariance(Closure):
     """mean + mean²/k, with k from the observed moments."""
 
     def variance(self, mean: Array, observed_mean: float, observed_variance: float) -> Array:
-        if not 0 < observed_mean <= observed_variance * (1 + 1e-12):
+        if not np.all((observed_mean > 0) & (observed_mean <= observed_variance * (1 + 1e-12))):
             raise InputError("The negative binomial closure needs a variance of at least the mean.")
-        return np.abs(mean) + mean**2 * max(observed_variance - observed_mean, 0) / observed_mean**2
+        excess = np.maximum(observed_variance - observed_mean, 0)
+        return np.asarray(np.abs(mean) + mean**2 * excess / observed_mean**2)
 
 
 @attrs.frozen
@@ -83,8 +87,27 @@ class _Own(Closure):
 AnyClosure: TypeAlias = Closure | str | Callable[[Array], Any]
 
 
+_NAMED = {
+    "cv": ConstantCV(),
+    "proportional": ProportionalVariance(),
+    "negbin": NegativeBinomialVariance(),
+    "fixed": FixedVariance(),
+}
+
+
+def takes_arrays(closure: Closure) -> bool:
+    """Whether the observed moments may be arrays too, as they are in a batch of draws."""
+    return type(closure).variance.__module__ == __name__
+
+
 def as_closure(given: AnyClosure) -> Closure:
-    """Accept a closure, a function of the mean, or a formula in ``mean``."""
+    """Accept a closure or its name, a function of the mean, or a formula in ``mean``."""
+    if isinstance(given, str) and given.startswith("taylor=") and not parse(given[7:]).names:
+        return TaylorVariance(float(parse(given[7:])({})))
+    if isinstance(given, str) and given != "mean" and given.isidentifier():
+        if given not in _NAMED:
+            raise unknown_name("closure", given, [*_NAMED, "taylor=EXPONENT", "moments"])
+        return _NAMED[given]
     if isinstance(given, str) and not set(parse(given).names) <= {"mean"}:
         raise InputError(f"A closure's formula may use only the name mean, unlike {given!r}.")
     if isinstance(given, type):

@@ -1,14 +1,18 @@
-"""Moving individuals among patches, without gaining or losing any."""
+"""Moving individuals among patches."""
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 
+from stt_core.dynamics.kernels import Convolution
 from stt_core.errors import InputError
 from stt_core.quantities import Array
+from stt_core.tables.columns import select, source_of
 
 
 def check_retention(retention: float) -> float:
@@ -16,6 +20,31 @@ def check_retention(retention: float) -> float:
     if not 0 <= retention <= 1:
         raise InputError(f"Retention is a fraction from 0 to 1, not {retention:g}.")
     return retention
+
+
+def matrix_from_table(table: pd.DataFrame, patches: int | None) -> tuple[Any, list[str]]:
+    """From columns ``from``, ``to`` and ``share``, which count patches from 1; and warnings."""
+    from scipy.sparse import csc_array
+
+    data = select(table, {name: name for name in ("from", "to", "share")})
+    origin, target, share = data.values.values()
+    patches = patches or int(max(origin.max(), target.max()))
+    for name, ends in (("from", origin), ("to", target)):
+        is_patch = (ends % 1 == 0) & (ends >= 1) & (ends <= patches)
+        data.require(is_patch, name, f"patches are counted from 1 to {patches}")
+    data.require(share >= 0, "share", "a share cannot be negative")
+    origin, target = origin.astype(int) - 1, target.astype(int) - 1
+    totals, notes = np.bincount(origin, share, patches), list(data.notes)
+    worst = int(np.argmax(np.abs(totals - 1)))
+    problem = f"{source_of(table)}: the shares from patch {worst + 1} add up to {totals[worst]:.6g}"
+    if abs(totals[worst] - 1) > 0.011:
+        raise InputError(
+            f"{problem}, and must add up to 1. Give a patch a row to itself for those that stay, "
+            "and put any deaths in the local model."
+        )
+    if abs(totals[worst] - 1) > 1e-4:
+        notes.append(f"{problem}. Each patch's were scaled to add up to 1.")
+    return csc_array((share / totals[origin], (target, origin)), shape=(patches, patches)), notes
 
 
 def as_matrix(given: Any, patches: int) -> Any:
@@ -38,19 +67,50 @@ def as_matrix(given: Any, patches: int) -> Any:
     return matrix
 
 
+def regional_mean(values: Array, areas: Array | None) -> Array:
+    """Over the patches along the last axis."""
+    if values.shape[-1] == 1:
+        return values[..., 0]
+    return np.asarray(values.mean(axis=-1) if areas is None else values @ areas / len(areas))
+
+
 @attrs.frozen(eq=False)
 class Dispersal:
-    """A fraction stays at home. The rest follow ``matrix``, or else join a global pool."""
+    """A fraction stays at home. The rest follow ``matrix``, or else join a global pool.
+
+    Attributes:
+        matrix: Sparse shares, or a raster's convolution.
+        areas: The patches', relative to their mean, if they differ.
+    """
 
     retention: float = attrs.field(converter=check_retention)
     matrix: Any = None
+    areas: Array | None = None
+
+    @cached_property
+    def _on_densities(self) -> Any:
+        """The matrix that moves densities, with those that stay."""
+        from scipy.sparse import csr_array, diags_array, eye_array
+
+        moving = self.matrix
+        if self.areas is not None:
+            moving = diags_array(1 / self.areas) @ moving @ diags_array(self.areas)
+        if self.retention:
+            moving = (1 - self.retention) * moving + self.retention * eye_array(moving.shape[0])
+        return csr_array(moving)
 
     def densities(self, before: Array, attractiveness: Array | float) -> Array:
-        """Move densities. ``attractiveness`` has mean 1 along the last axis."""
+        """Move densities along the last axis. ``attractiveness`` has a regional mean of 1."""
         leaving = 1 - self.retention
+        if not leaving or before.shape[-1] == 1:
+            return before
+        if isinstance(self.matrix, Convolution):
+            moved = self.matrix(before)
+            return leaving * moved + self.retention * before if self.retention else moved
         if self.matrix is not None:
-            return np.asarray(self.matrix @ (leaving * before) + self.retention * before)
-        pool = leaving * before.mean(axis=-1, keepdims=True)
+            columns = before if before.ndim == 1 else before.reshape(-1, before.shape[-1]).T
+            return np.asarray(self._on_densities @ columns).T.reshape(before.shape)
+        pool = leaving * regional_mean(before, self.areas)[..., None]
         if self.retention < 1e-100:
             return np.asarray(np.multiply(attractiveness, pool, out=np.empty(before.shape)))
         # In this order NumPy needs only one new array.
@@ -60,11 +120,15 @@ class Dispersal:
         self, before: Array, attractiveness: Array | float, generator: np.random.Generator
     ) -> Array:
         """Move whole individuals, each independently."""
+        if isinstance(self.matrix, Convolution):
+            raise InputError("Whole individuals move by a pool or a matrix, and not over a raster.")
         counts = before.astype(np.int64)
         staying = generator.binomial(counts, self.retention)
         leaving = counts - staying
         if self.matrix is None:
-            shares = np.broadcast_to(attractiveness, counts.shape)
+            shares = np.broadcast_to(
+                attractiveness * (1 if self.areas is None else self.areas), counts.shape
+            )
             return (staying + generator.multinomial(leaving.sum(), shares / shares.sum())).astype(
                 float
             )

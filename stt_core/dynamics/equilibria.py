@@ -15,7 +15,7 @@ from stt_core.averaging.sweeps import Sweep, free_name
 from stt_core.averaging.terms import list_terms
 from stt_core.dynamics.regional import FURTHEST, RegionalModel
 from stt_core.dynamics.roots import RootFinder
-from stt_core.dynamics.trajectories import along_states, terms_at
+from stt_core.dynamics.trajectories import along_states, moments_of, terms_at
 from stt_core.errors import InputError, require_known
 from stt_core.quantities import Array
 from stt_core.result import make_result, to_json
@@ -23,7 +23,7 @@ from stt_core.result import make_result, to_json
 Within: TypeAlias = Sequence[float] | Mapping[str, Sequence[float]] | None
 
 
-def _finder(
+def root_finder(
     regional: RegionalModel, method: str, within: Within, terms: Sequence[str] | None = None
 ) -> RootFinder:
     states = regional.model.states
@@ -43,11 +43,12 @@ def _finder(
 
 
 def _assess(finder: RootFinder, roots: Array) -> xr.Dataset:
-    nearest = np.where(roots > 0, roots, np.inf).min(axis=1, initial=np.inf)
+    means = roots[: len(finder.low)]
+    nearest = np.where(means > 0, means, np.inf).min(axis=1, initial=np.inf)
     leading = [finder.leading_eigenvalue(root, nearest) for root in roots.T]
     return xr.Dataset(
         {
-            "density": (("root", "state"), roots.T),
+            "density": (("root", "state"), means.T),
             "stable": ("root", np.array([finder.is_stable(value) for value in leading], bool)),
             "eigenvalue": ("root", np.array([finder.size_of(value) for value in leading], float)),
             "eigenvalue_real": ("root", np.real(leading)),
@@ -78,9 +79,16 @@ def equilibria(regional: RegionalModel, *, within: Within = None) -> xr.Dataset:
             ),
             variation=piece.variation.map_settings(lambda _, value: np.squeeze(value)),
         )
-        finders = [_finder(one, method, within) for method in regional.methods]
+        finders = [root_finder(one, method, within) for method in regional.methods]
         roots = [finder.all_roots() for finder in finders]
-        points.append(_stack(list(map(_assess, finders, roots)), "method"))
+        found = list(map(_assess, finders, roots))
+        if one.moments:
+            found = [
+                part.assign(moments_of(finder.function, own, "root"))
+                for part, finder, own in zip(found, finders, roots, strict=True)
+            ]
+        points.append(_stack(found, "method"))
+        roots = [own[: len(one.model.states)] for own in roots]
         notes += _doubts(one, finders, roots, points[-1])
     dataset = points[0]
     if sweep.dims:
@@ -91,7 +99,7 @@ def equilibria(regional: RegionalModel, *, within: Within = None) -> xr.Dataset:
                 for name, v in stacked.data_vars.items()
             }
         )
-    elif len(regional.model.states) == 1:
+    elif len(regional.model.states) == 1 and not regional.moments:
         means = _shown_range(regional, roots)
         curves = {f.function.method: f.function(0.0, means)[0] for f in finders}
         dataset.attrs["curves"] = to_json({"x": means[0], "y": curves})
@@ -127,9 +135,14 @@ def _doubts(
         np.array(regional.model.states)[limited], regional.reach[limited], strict=True
     ):
         yield f"Counts of {name} were searched only up to {reach:g}. For more, use gamma."
-    if roots[-1].size:
+    if regional.moments and roots[-1].shape[1] < roots[0].shape[1]:
+        yield (
+            "The moment equations have fewer equilibria than the mean-field model: their variances "
+            "may go negative or diverge. Run a trajectory to see."
+        )
+    if roots[-1].size and not regional.moments:
         yield from terms_at(regional, roots[-1], regional.methods[-1:], kinks=True)[1]
-    if regional.model.time == "discrete":
+    if regional.model.time == "discrete" and not regional.moments:
         means = _shown_range(regional, roots)
         mean_field, quadratic = (finder.function(0.0, means) for finder in finders[:2])
         if (wrong := ((quadratic < 0) & (mean_field >= 0)).any(axis=0)).any():
@@ -155,19 +168,21 @@ def _follow(finder: RootFinder, near: Array | None) -> Array:
 
     With no ``near``, the largest among those with most states present, and a stable one if any is.
     """
-    several = len(finder.low) > 1
-    roots = finder.polish(near[:, None]) if near is not None and several else np.empty((0, 0))
+    count, size = len(finder.low), len(finder.function.names)
+    if near is not None and len(near) < size:
+        near = finder.function.state_at(near)
+    roots = finder.polish(near[:, None]) if near is not None and size > 1 else np.empty((0, 0))
     roots = roots if roots.size else finder.all_roots()
-    present = roots != 0
-    roots = roots[
-        :, present.any(axis=0) if near is None else ((near != 0) == present.T).all(axis=1)
-    ]
+    present = roots[:count] != 0
+    wanted = present.any(axis=0) if near is None else ((near[:count] != 0) == present.T).all(axis=1)
+    roots, means = roots[:, wanted], roots[:count, wanted]
     if not roots.size:
-        return np.full(len(finder.low), np.nan)
+        return np.full(size, np.nan)
     if near is None:
         stable = [finder.is_stable(finder.leading_eigenvalue(root)) for root in roots.T]
-        return np.asarray(roots[:, np.lexsort([roots.sum(0), stable, (roots != 0).sum(0)])[-1]])
-    distance = np.abs(np.log(np.abs(roots[near != 0] / near[near != 0, None]))).sum(axis=0)
+        return np.asarray(roots[:, np.lexsort([means.sum(0), stable, (means != 0).sum(0)])[-1]])
+    there = near[:count] != 0
+    distance = np.abs(np.log(np.abs(means[there] / near[:count][there, None]))).sum(axis=0)
     return np.asarray(roots[:, distance.argmin()])
 
 
@@ -175,7 +190,7 @@ def _starting_root(regional: RegionalModel, method: str, within: Within, near: A
     guess = None if near is None else np.atleast_1d(np.asarray(near, dtype=float))
     if guess is not None and guess.shape != regional.observed.shape:
         raise InputError(f"near needs one mean for each of {', '.join(regional.model.states)}.")
-    return _follow(_finder(regional, method, within), guess)
+    return _follow(root_finder(regional, method, within), guess)
 
 
 def equilibrium_effects(
@@ -190,6 +205,7 @@ def equilibrium_effects(
     The effects do not add up. ``together`` lists further sets of terms to try, and ``near`` picks
     the equilibrium; by default the largest stable one with most states present.
     """
+    regional.require_simple_closure("Each term's effect")
     baseline = _starting_root(regional, "mean-field", within, near)
     if np.isnan(baseline).any():
         raise InputError("The mean-field model has no equilibrium above 0 for the terms to move.")
@@ -198,7 +214,7 @@ def equilibrium_effects(
     methods = regional.methods[1:]
     moved = np.array(
         [
-            [_follow(_finder(regional, m, within, t), baseline) for t in sets.values()]
+            [_follow(root_finder(regional, m, within, t), baseline) for t in sets.values()]
             for m in methods
         ]
     )
@@ -245,7 +261,7 @@ def stability_sweep(
         raise InputError(f"A sweep over {setting} needs from 2 to 10,000 values.")
 
     def finder_at(value: float, method: str) -> RootFinder:
-        return _finder(regional.with_setting(setting, value), method, within)
+        return root_finder(regional.with_setting(setting, value), method, within)
 
     def excess(value: float, method: str, root: Array) -> float:
         finder = finder_at(value, method)
@@ -253,18 +269,17 @@ def stability_sweep(
 
     rows, notes = [], list(regional.notes)
     for method in regional.methods:
-        root, parts = (
-            _starting_root(regional.with_setting(setting, grid[0]), method, within, near),
-            [],
-        )
+        root = _starting_root(regional.with_setting(setting, grid[0]), method, within, near)
+        parts, followed = [], []
         for value in grid:
             finder = finder_at(value, method)
             root = _follow(finder, None if np.isnan(root).any() else root)
             parts.append(_assess(finder, root[:, None]).isel(root=0, drop=True))
+            followed.append(root)
         row = xr.concat(parts, dimension)
         exists, thresholds = np.isfinite(row.eigenvalue.values), []
         for at in np.flatnonzero(np.diff(row.stable.values) & exists[1:] & exists[:-1]):
-            ends, start = grid[at : at + 2], row.density.values[at]
+            ends, start = grid[at : at + 2], followed[at]
             try:
                 thresholds.append(
                     brentq(excess, *ends, args=(method, start), rtol=1e-9, xtol=1e-300)

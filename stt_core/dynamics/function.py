@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from functools import cached_property
 from itertools import combinations, combinations_with_replacement
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -14,30 +14,16 @@ from numpy.typing import ArrayLike
 from stt_core.averaging.averagers import nonlinearity
 from stt_core.averaging.expectation import TARGET, rule_sizes, weighted_shift
 from stt_core.averaging.terms import Term, varying_in
-from stt_core.dynamics.closures import Closure
+from stt_core.dynamics.closed import ClosedModel
 from stt_core.errors import InputError
-from stt_core.interfaces import LocalModel, Measurement, Process, Rule, SpatialVariation
-from stt_core.quantities import Array, Values
-from stt_core.variation.moments import check_possible, correlation_of
+from stt_core.interfaces import Measurement, Process, Rule, SpatialVariation
+from stt_core.quantities import Array
+from stt_core.variation.moments import check_possible
 from stt_core.variation.rules import grouped_rule
 
 _Groups: TypeAlias = tuple[tuple[str, ...], ...]
 _MOST_POINTS = 20_000
-
-
-class ClosedModel(Protocol):
-    """What the function needs from a ``RegionalModel``."""
-
-    @property
-    def model(self) -> LocalModel: ...
-    @property
-    def variation(self) -> SpatialVariation: ...
-    @property
-    def closures(self) -> dict[str, Closure]: ...
-    @property
-    def observed(self) -> Array: ...
-    def variances(self, means: Values) -> dict[str, Array]: ...
-    def variation_at(self, means: Values) -> SpatialVariation: ...
+_ROUGH_SIZES, _ROUGH_TARGET, _MOST_ROUGH_POINTS = (8, 12, 18, 28, 42, 63, 94, 141), 1e-3, 300
 
 
 @attrs.frozen(eq=False)
@@ -55,23 +41,39 @@ class _Average:
 class RegionalFunction:
     """``f(t, y)``, where ``y`` holds the states' means along its first axis.
 
-    Where the model is undefined it gives NaN, which SciPy's solvers step back from.
+    Where the model is undefined it gives NaN, which SciPy's solvers step back from. A ``rough``
+    one uses fewer points, for the many draws behind an interval.
     """
 
     regional: ClosedModel
     method: str
     terms: frozenset[Term]
+    rough: bool = False
 
     def __attrs_post_init__(self) -> None:
-        _ = self.regional.observed  # Refuses a sweep.
         check_possible(self.regional.variation)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What ``y`` holds."""
+        return self.regional.moving
+
+    def state_at(self, means: ArrayLike) -> Array:
+        """The ``y`` that has these means."""
+        return np.asarray(means, dtype=float)
+
+    def sizes(self, state: Array) -> Array:
+        """The scale of each part of ``y``."""
+        return np.abs(state)
 
     def __call__(self, time: float, means: ArrayLike) -> Array:
         model, y = self.regional.model, np.asarray(means, dtype=float)
-        if y.shape[:1] != (len(model.states),):
-            raise InputError(f"Give one mean for each of {', '.join(model.states)}, in a list.")
-        values = {**self._fixed, **dict(zip(model.states, y, strict=True))}
-        outputs = dict(zip(model.outputs, result := np.zeros((*y.shape, 1)), strict=True))
+        moving = self.regional.moving
+        if y.shape[:1] != (len(moving),):
+            raise InputError(f"Give one mean for each of {', '.join(moving)}, in a list.")
+        values = {**self._fixed, **dict(zip(moving, y, strict=True))}
+        result = np.zeros((len(model.outputs), *y.shape[1:], 1))
+        outputs = dict(zip(model.outputs, result, strict=True))
 
         def add(process: Process, amount: Any) -> None:
             outputs[process.output][..., 0] += amount
@@ -102,17 +104,23 @@ class RegionalFunction:
 
     def _moved(self, values: dict[str, Any]) -> SpatialVariation:
         # A solver may step just below 0, where no distribution of density exists.
-        own = {name: np.maximum(np.nan_to_num(values[name]), 0) for name in self.regional.closures}
+        own = {name: np.nan_to_num(values[name]) for name in self.regional.closures}
+        own |= {
+            name: np.maximum(own[name], 0) for name in own if name in self.regional.model.states
+        }
         return self.regional.variation_at(own)
 
     def _expect(
         self, average: _Average, values: dict[str, Any], moved: SpatialVariation | None
     ) -> Array:
-        rule = average.rule if moved is None else grouped_rule(moved, average.groups, average.size)
+        rule = average.rule
+        if moved is not None:
+            rule = grouped_rule(moved.seen_by(average.process.name), average.groups, average.size)
         at = {name: np.asarray(values[name])[..., None] for name in average.process.inputs}
         for name, points in rule.points.items():
-            stretch = moved is None and name in self.regional.closures
-            at[name] = points * (at[name] / self._fixed[name]) if stretch else points
+            if moved is None and name in self.regional.closures:
+                points = points * (at[name] / np.asarray(self._fixed[name])[..., None])
+            at[name] = points
         each = average.process(at)
         each = np.broadcast_to(each, (*each.shape[:-1], rule.weights.shape[-1]))
         mean = np.vecdot(each, rule.weights)
@@ -121,11 +129,9 @@ class RegionalFunction:
             mean = np.vecdot(np.where(negligible, 0.0, each), rule.weights)
         return np.asarray(mean)
 
-    @cached_property
+    @property
     def _fixed(self) -> dict[str, Any]:
-        model, variation = self.regional.model, self.regional.variation
-        states = dict(zip(model.states, self.regional.observed, strict=True))
-        return {**model.values, **states, **{n: variation.mean_of(n) for n in variation.names}}
+        return self.regional.means
 
     @cached_property
     def _sds(self) -> dict[str, Array]:
@@ -138,21 +144,29 @@ class RegionalFunction:
     @cached_property
     def _pairs(self) -> list[tuple[Process, tuple[str, str], Any]]:
         return [
-            (process, (a, b), 1.0 if a == b else correlation_of(self.regional.variation, a, b))
+            (process, (a, b), self._correlation(process, a, b))
             for process in self.regional.model.processes
             for a, b in combinations_with_replacement(self._varying(process), 2)
             if Term(process.name, (a, b)) in self.terms
         ]
 
+    def _correlation(self, process: Process, first: str, second: str) -> Array:
+        """The covariance that a process meets, over the whole variation's standard deviations."""
+        seen = self.regional.variation.seen_by(process.name)
+        scale = self._sds[first] * self._sds[second]
+        return np.where(scale > 0, seen.covariance_of(first, second) / scale, first == second)
+
     @cached_property
     def _stretches(self) -> bool:
         """Whether a change of mean only stretches the distribution, so one rule serves for all."""
         regional = self.regional
+        if any(np.any(self._fixed[name] == 0) for name in regional.closures):
+            return False
         for factor in (1e-3, 0.37, 2.9, 1e3):
             means = {name: self._fixed[name] * factor for name in regional.closures}
             variances = regional.variances(means)
             if not all(
-                np.isclose(variances[n], (self._sds[n] * factor) ** 2, 1e-12, 0) for n in means
+                np.allclose(variances[n], (self._sds[n] * factor) ** 2, 1e-12, 0) for n in means
             ):
                 return False
         doubled = regional.variation_at({name: self._fixed[name] * 2 for name in regional.closures})
@@ -189,12 +203,15 @@ class RegionalFunction:
 
     def _prepare(self, process: Process, groups: _Groups, times: int) -> _Average:
         """Choose a size that has converged at the observed means, with a step to spare."""
-        previous, dimensions = np.nan, sum(map(len, groups))
-        for size in rule_sizes(dimensions, 1):
-            rule = grouped_rule(self.regional.variation, groups, size)
-            shift, scale = map(float, weighted_shift(process, rule, self._fixed))
-            settled = abs(shift - previous) <= TARGET * scale
-            if rule.exact or settled or rule.weights.size * 1.5**dimensions > _MOST_POINTS:
+        previous: Any = np.nan
+        dimensions, seen = sum(map(len, groups)), self.regional.variation.seen_by(process.name)
+        sizes = _ROUGH_SIZES if self.rough and dimensions < 4 else rule_sizes(dimensions, 1)
+        target, most = (_ROUGH_TARGET, _MOST_ROUGH_POINTS) if self.rough else (TARGET, _MOST_POINTS)
+        for size in sizes:
+            rule = grouped_rule(seen, groups, size)
+            shift, scale = weighted_shift(process, rule, self._fixed)
+            settled = np.all(abs(shift - previous) <= target * scale)
+            if rule.exact or settled or rule.weights.shape[-1] * 1.5**dimensions > most:
                 break
             previous = shift
         return _Average(process, groups, times, size, rule)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from stt_core.averaging.decomposition import pair_up
 from stt_core.averaging.sweeps import Sweep
 from stt_core.averaging.terms import list_terms
+from stt_core.dynamics.closed import ClosedModel
 from stt_core.dynamics.closures import (
     AnyClosure,
     Closure,
@@ -21,13 +22,15 @@ from stt_core.dynamics.closures import (
     as_closure,
 )
 from stt_core.dynamics.function import RegionalFunction
+from stt_core.dynamics.moments import MomentEquations, MomentFunction
 from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.interfaces import LocalModel, SpatialVariation
 from stt_core.quantities import Array, Values
 from stt_core.variation.discrete import NegativeBinomial, Poisson, TwoPoint
 from stt_core.variation.joint import split_up
-from stt_core.variation.pointwise import moved
 from stt_core.variation.sample import Sample
+
+Function: TypeAlias = RegionalFunction | MomentFunction
 
 FURTHEST = 1e12
 """Equilibria are sought up to this multiple of the observed mean."""
@@ -42,11 +45,12 @@ class RegionalModel:
             Other varying inputs keep their distribution.
         closure: One for all states, or one by name: a ``Closure``, a function of the mean, or a
             formula in ``mean``. The default is constant CV, or a count distribution's own rule.
+            With ``MomentEquations``, or ``"moments"``, the variances follow equations of their own.
     """
 
     model: LocalModel
     variation: SpatialVariation
-    closure: AnyClosure | Mapping[str, AnyClosure] | None = None
+    closure: AnyClosure | Mapping[str, AnyClosure] | MomentEquations | None = None
 
     def __attrs_post_init__(self) -> None:
         model, variation = pair_up(self.model, self.variation, None)
@@ -59,6 +63,20 @@ class RegionalModel:
         model.require([*model.values, *model.states, *variation.names])
         if isinstance(self.closure, Mapping):
             require_known("state", self.closure, model.states)
+        if isinstance(self.closure, str) and self.closure == "moments":
+            object.__setattr__(self, "closure", MomentEquations())
+
+    @property
+    def moments(self) -> MomentEquations | None:
+        """The moment equations' settings, if those are the closure."""
+        return self.closure if isinstance(self.closure, MomentEquations) else None
+
+    def require_simple_closure(self, what: str) -> None:
+        """Refuse work that needs the variance to be a function of the mean."""
+        if self.moments:
+            raise InputError(
+                f"{what} needs a closure that ties the variance to the mean, not moments."
+            )
 
     @cached_property
     def closures(self) -> dict[str, Closure]:
@@ -67,6 +85,7 @@ class RegionalModel:
         closures = {}
         for name in (state for state in self.model.states if state in self.variation.names):
             given = self.closure.get(name) if isinstance(self.closure, Mapping) else self.closure
+            given = None if isinstance(given, MomentEquations) else given
             closures[name] = as_closure(
                 given or natural.get(type(self._part_with(name)), ConstantCV())
             )
@@ -75,23 +94,23 @@ class RegionalModel:
     @property
     def methods(self) -> tuple[str, ...]:
         """The methods that this variation allows."""
-        return ("mean-field", "quadratic", "exact")[: 2 + self.variation.has_distribution]
+        is_exact = self.variation.has_distribution
+        if self.moments:
+            is_exact = self.moments.can_be_exact(self.variation)
+        return ("mean-field", "quadratic", "exact")[: 2 + is_exact]
 
     @cached_property
+    def closed(self) -> ClosedModel:
+        """The same, in the form that the numerics take."""
+        model = self.model
+        if swept := Sweep.of(self.variation, model.values).dims:
+            raise InputError(f"This needs one value of {swept[0]}. Only equilibria takes a sweep.")
+        return ClosedModel(model, self.variation, model.values, model.states, self.closures)
+
+    @property
     def observed(self) -> Array:
         """Each state's observed mean; for one that does not vary, its value in the model, or 1."""
-        if swept := Sweep.of(self.variation, self.model.values).dims:
-            raise InputError(f"This needs one value of {swept[0]}. Only equilibria takes a sweep.")
-        means = {**self.model.values, **{n: self.variation.mean_of(n) for n in self.closures}}
-        return np.array([means.get(name, 1.0) for name in self.model.states], dtype=float)
-
-    @cached_property
-    def _anchors(self) -> dict[str, tuple[float, float]]:
-        variation = self.variation
-        return {
-            name: (float(variation.mean_of(name)), float(variation.covariance_of(name, name)))
-            for name in self.closures
-        }
+        return self.closed.observed
 
     @cached_property
     def reach(self) -> Array:
@@ -103,39 +122,36 @@ class RegionalModel:
             ):
                 # Counts are added up one by one, so go only as far as that stays quick.
                 means = abs(self.observed[at]) * 2.0 ** np.arange(1, 40)
-                variances = self.closures[name].variance(means, *self._anchors[name])
+                variances = self.closures[name].variance(means, *self.closed.anchors[name])
                 spans = np.sqrt(variances) + 4 * variances / means
                 reach[at] = np.max(means[spans < 1500], initial=means[0])
         return reach
 
     def variances(self, means: Values) -> dict[str, Array]:
         """The varying states' variances at these means."""
-        return {
-            name: closure.variance(np.asarray(means[name], dtype=float), *self._anchors[name])
-            * (means[name] != 0)
-            for name, closure in self.closures.items()
-        }
+        return self.closed.variances(means)
 
     def variation_at(self, means: Values) -> SpatialVariation:
         """The variation once the states have moved to these means."""
-        if not self.closures:
-            return self.variation
-        return moved(self.variation, {n: means[n] for n in self.closures}, self.variances(means))
+        return self.closed.variation_at(means)
 
     def function(
         self, method: str | None = None, *, terms: Collection[str] | None = None
-    ) -> RegionalFunction:
+    ) -> Function:
         """A plain ``f(t, y)``, for ``solve_ivp`` or a stepping loop. By default the best method.
 
-        It gives the means' rates of change, or their next values. ``terms`` keeps only those.
+        It gives the means' rates of change, or their next values. ``terms`` keeps only those. With
+        moment equations ``y`` goes on with covariances: see the function's ``names`` and
+        ``state_at``.
         """
         method = method or self.methods[-1]
         if method not in self.methods:
             raise unknown_name("method for this variation", method, self.methods)
-        known = {term.name: term for term in list_terms(self.model, self.variation.names)}
-        require_known("term", terms or (), known)
-        kept = [term for name, term in known.items() if terms is None or name in terms]
-        return RegionalFunction(self, method, frozenset(() if method == "mean-field" else kept))
+        if terms is not None:
+            self.require_simple_closure("Taking the terms one by one")
+            known = [term.name for term in list_terms(self.model, self.variation.names)]
+            require_known("term", terms, known)
+        return function_of(self.closed, method, self.moments, terms)
 
     def with_setting(self, name: str, value: Any) -> RegionalModel:
         """Change a parameter, or one of the variation's numbers, such as ``P_cv``."""
@@ -155,6 +171,8 @@ class RegionalModel:
     def describe(self) -> dict[str, Any]:
         """What a result records."""
         closures = {name: repr(closure) for name, closure in self.closures.items()}
+        if self.moments:
+            closures = self.moments.describe(self.model)
         return {"variation": self.variation.describe(), "closures": closures}
 
     @property
@@ -171,7 +189,23 @@ class RegionalModel:
             for name, closure in self.closures.items()
             if closure != ConstantCV() and isinstance(self._part_with(name), Sample | TwoPoint)
         )
-        return (*self.variation.notes, *held, *shifted)
+        own = self.moments.notes(self.model, self.variation) if self.moments else (*held, *shifted)
+        return (*self.variation.notes, *own)
 
     def _part_with(self, name: str) -> SpatialVariation:
         return next(part for part in split_up(self.variation) if name in part.names)
+
+
+def function_of(
+    closed: ClosedModel,
+    method: str,
+    moments: MomentEquations | None = None,
+    terms: Collection[str] | None = None,
+    rough: bool = False,
+) -> Function:
+    """The regional model by one method, with all its terms or with some."""
+    if moments and method != "mean-field" and not moments.mixes_at_once(closed.model):
+        return MomentFunction(closed, method, moments)
+    every = () if method == "mean-field" else list_terms(closed.model, closed.variation.names)
+    kept = frozenset(term for term in every if terms is None or term.name in terms)
+    return RegionalFunction(closed, method, kept, rough)

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from itertools import product
+from typing import Any
 
 import attrs
 import numpy as np
 
-from stt_core.dynamics.function import RegionalFunction
+from stt_core.dynamics.moments import MomentFunction
+from stt_core.dynamics.regional import Function, function_of
 from stt_core.errors import InputError
 from stt_core.numerics.optimiser import Members, minimise
+from stt_core.numerics.roots import jacobian, newton
 from stt_core.quantities import Array
 
 MAX_STATES = 8
@@ -18,9 +21,12 @@ _NEUTRAL = 1e-7  # An eigenvalue this close to the edge of stability does not co
 
 @attrs.frozen(eq=False)
 class RootFinder:
-    """Roots are (state, root), and lie between ``low`` and ``high`` (state,)."""
+    """Roots are (state, root), and lie between ``low`` and ``high`` (state,).
 
-    function: RegionalFunction
+    Those of moment equations go on with the covariances.
+    """
+
+    function: Function
     low: Array
     high: Array
 
@@ -46,6 +52,8 @@ class RootFinder:
             raise InputError(
                 f"Equilibria are searched for at most {MAX_STATES} states, not {count}."
             )
+        if isinstance(self.function, MomentFunction):
+            return self._of_moments(self.function)
         if count == 1:
             return self._distinct(self._scan())
         faces = np.array(list(product([False, True], repeat=count))).T
@@ -59,6 +67,15 @@ class RootFinder:
         return self._distinct(
             self.polish(present * bottom[:, None] * (top / bottom)[:, None] ** shares)
         )
+
+    def _of_moments(self, function: MomentFunction) -> Array:
+        """Start from the equilibria of simpler models, with several amounts of variation."""
+        methods = ["mean-field", function.method]
+        simpler = [attrs.evolve(self, function=function_of(function.regional, m)) for m in methods]
+        starts = function.state_at(np.hstack([finder.all_roots() for finder in simpler]))
+        is_mean = np.arange(len(starts))[:, None] < len(self.low)
+        starts = np.hstack([np.where(is_mean, 1, share) * starts for share in (1, 0.2, 0.01)])
+        return self._distinct(self.polish(starts) if starts.size else starts)
 
     def _scan(self) -> Array:
         from scipy.optimize.elementwise import find_root
@@ -92,6 +109,10 @@ class RootFinder:
 
     def polish(self, starts: Array) -> Array:
         """Newton's method on per-capita growth. States that start at 0 stay there."""
+        if isinstance(self.function, MomentFunction):
+            roots = nearby_roots(self.function, starts)
+            means = roots[: len(self.low)].T
+            return np.asarray(roots[:, ((means >= self.low) & (means <= self.high)).all(axis=1)])
         present, count = (starts != 0).T, len(starts)
 
         def objective(point: Array, members: Members) -> tuple[Array, Array, Array]:
@@ -125,34 +146,70 @@ class RootFinder:
 
     def _distinct(self, roots: Array) -> Array:
         kept: list[Array] = []
-        for root in roots.T[np.lexsort([*roots[::-1], (roots != 0).sum(axis=0)])]:
-            if not any(np.allclose(root, other, rtol=1e-6, atol=0) for other in kept):
+        means = roots[: len(self.low)]
+        for root in roots.T[np.lexsort([*means[::-1], (means != 0).sum(axis=0)])]:
+            close = 1e-6 * self.function.sizes(root)
+            if not any(np.all(np.abs(root - other) <= close) for other in kept):
                 kept.append(root)
-        return np.array(kept).reshape(-1, len(self.low)).T
+        return np.array(kept).reshape(-1, len(roots)).T
 
     def leading_eigenvalue(self, root: Array, nearest: Array | float = np.inf) -> complex:
-        """Of the Jacobian: the largest in modulus (discrete) or in real part (continuous).
-
-        Steps away from 0 stay well short of ``nearest``, each state's smallest other root.
-        """
-        count = len(root)
-        step = np.where(root != 0, 1e-5 * np.abs(root), 1e-7 * np.minimum(self.scale, nearest))
-        # One-sided differences of second order, since densities cannot go below 0.
-        points = [root[:, None] + k * np.diag(step) for k in range(3)]
-        with np.errstate(all="ignore"):
-            here, near, far = np.split(self.function(0.0, np.hstack(points)), 3, axis=1)
-            jacobian = (4 * near - 3 * here - far) / (2 * step)
-        if not np.isfinite(jacobian).all():
-            return complex(np.nan)
-        values = np.linalg.eigvals(jacobian.reshape(count, count))
-        leading = values[np.argmax(np.abs(values) if self.discrete else values.real)]
-        return complex(leading.real, abs(leading.imag))
+        """That of one root. Steps away from 0 stay well short of ``nearest``, the next root."""
+        small = np.minimum(self.scale, nearest)
+        return complex(leading_eigenvalues(self.function, root[:, None], small[:, None])[0])
 
     def size_of(self, eigenvalue: complex) -> float:
         """The number that decides stability."""
-        return abs(eigenvalue) if self.discrete else eigenvalue.real
+        return float(size_of(eigenvalue, self.discrete))
 
     def is_stable(self, eigenvalue: complex) -> bool:
         """Whether small disturbances die away."""
-        margin = _NEUTRAL * max(abs(eigenvalue), 1e-4)
-        return self.size_of(eigenvalue) < self.discrete - margin
+        return bool(is_stable(eigenvalue, self.discrete))
+
+
+def nearby_roots(function: Function, starts: Array) -> Array:
+    """The equilibrium (state, member) near each start with the same states present, or NaN."""
+    model = function.regional.model
+    is_mean: Any = np.arange(len(starts)) < len(model.states)
+
+    def change(states: Array) -> Array:
+        return function(0.0, states) - states * (model.time == "discrete")
+
+    roots = newton(change, starts, function.sizes, is_mean)
+    with np.errstate(all="ignore"):
+        # A state that is absent must stay so.
+        stays: Any = (change(np.nan_to_num(roots)) == 0) | (roots != 0)
+        sound: Any = stays[is_mean].all(axis=0)
+    if isinstance(function, MomentFunction):
+        sound &= function.is_possible(np.nan_to_num(roots))
+    return np.where(sound, roots, np.nan)
+
+
+def leading_eigenvalues(function: Function, roots: Array, small: Array) -> Any:
+    """Of the Jacobian at roots (state, member): the largest in modulus, or in real part.
+
+    ``small`` is a small amount of each state, for one that is absent.
+    """
+    model, is_known = function.regional.model, np.isfinite(roots).all(axis=0)
+    count = len(model.states)
+    roots = np.nan_to_num(roots)
+    means = np.where(roots[:count] != 0, roots[:count], 1e-2 * small)
+    steps = 1e-5 * function.sizes(np.concatenate([means, roots[count:]]))
+    slopes = jacobian(lambda states: function(0.0, states), roots, steps)
+    exists: Any = is_known & np.isfinite(slopes).all(axis=(1, 2))
+    values = np.linalg.eigvals(np.where(exists[:, None, None], slopes, 0.0))
+    best = size_of(values, model.time == "discrete").argmax(axis=1)
+    leading = values[np.arange(len(values)), best]
+    return np.where(exists, leading.real + 1j * np.abs(leading.imag), np.nan)
+
+
+def size_of(eigenvalues: Any, discrete: bool) -> Any:
+    """The number that decides stability."""
+    return np.abs(eigenvalues) if discrete else np.real(eigenvalues)
+
+
+def is_stable(eigenvalues: Any, discrete: bool) -> Any:
+    """Whether small disturbances die away."""
+    return size_of(eigenvalues, discrete) < discrete - _NEUTRAL * np.maximum(
+        np.abs(eigenvalues), 1e-4
+    )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -11,223 +10,213 @@ import numpy as np
 import xarray as xr
 
 from stt_core.averaging.decomposition import pair_up
-from stt_core.averaging.expectation import not_finite
-from stt_core.dynamics.dispersal import Dispersal, as_matrix
-from stt_core.dynamics.landscape import draw_landscape
-from stt_core.dynamics.regional import RegionalModel
-from stt_core.dynamics.trajectories import advance, along_states, check_steps, starting_means
-from stt_core.errors import InputError, require_known
+from stt_core.dynamics.dispersal import Dispersal
+from stt_core.dynamics.history import History
+from stt_core.dynamics.stepping import States, Stepper
+from stt_core.dynamics.trajectories import check_steps
+from stt_core.dynamics.world import Order, Over, Setting, World
+from stt_core.errors import InputError
 from stt_core.interfaces import LocalModel, SpatialVariation
+from stt_core.numerics.progress import progress_bar, require_memory
 from stt_core.quantities import Array, Values
 from stt_core.result import make_result, resolve_seed
+from stt_core.variation.joint import Joint
 
-MAX_PATCHES = 100_000_000
 _AT_ONCE = 2**15  # Patches per block: small enough to stay in the processor's cache.
+_MOST_WITH_TERMS = 100_000, 40_000_000  # Patches, and patches times steps.
+_MOST_MAPPED = 1_000_000
 
 
 def simulate(
     model: LocalModel,
-    variation: SpatialVariation,
+    variation: SpatialVariation | None = None,
     *,
-    patches: int | Mapping[str, int] = 1000,
+    patches: Any = None,
     steps: int = 50,
     time_step: float = 1.0,
     initial: Mapping[str, float] | None = None,
     parameters: Mapping[str, Any] | None = None,
     retention: float | Mapping[str, float] = 0.0,
+    sedentary: Collection[str] | Mapping[str, Collection[str]] = (),
     matrix: Any = None,
+    kernel: Any = None,
     redraw: bool | Collection[str] = False,
+    over: Over | Mapping[str, Over] = "patches",
+    order: Order | Mapping[str, Order] = "drawn",
     area: float | None = None,
+    terms: bool | None = None,
     keep_patches: bool = False,
     seed: int | None = 0,
 ) -> xr.Dataset:
     """Alternate local dynamics and dispersal, and measure the true transition at each step.
 
+    The result has ``steps`` times, of which the first holds the starting values. An input ``t``
+    that has no value is the time. The arguments about dispersal may each be given by state.
+
     Args:
         variation: For a state, its starting densities, whose pattern is also each patch's
-            attractiveness to the global pool. For any other input, the environment.
-        patches: A number, or nested levels such as ``{"site": 20, "rock": 50}``.
+            attractiveness to the global pool. For any other input, the environment. With a matrix,
+            a kernel or as many patches as rows, row i of a table is patch i.
+        patches: A number (1000), nested levels such as ``{"site": 20, "rock": 50}``, or the patches
+            themselves: a ``Landscape``, a table or rasters.
         time_step: In continuous time, the time between rounds of dispersal.
-        retention: The fraction that stays in its patch, for all states or by name.
-        matrix: In place of the pool, a sparse matrix whose entry [i, j] is the share of patch j's
-            dispersers that reach patch i.
-        redraw: Draw environments and attractiveness afresh at each step: all, or those named.
+        retention: The fraction that stays in its patch. With 1 there is no dispersal.
+        sedentary: Processes whose output never leaves the patch, such as a seed bank.
+        matrix: In place of the pool, a table of ``from``, ``to`` and ``share``, or a sparse matrix
+            whose entry [i, j] is the share of patch j's dispersers that reach patch i.
+        kernel: In place of the pool, a ``Kernel``.
+        over: For each varying input: fixed in ``patches``, shared by all and new each step
+            (``years``), or new in each patch each step (``patches and years``).
+        redraw: Short for the last of those, for all inputs or for those named.
+        order: ``recorded`` plays a table of years in its order.
         area: Turns on demographic stochasticity: a patch holds density × area whole individuals.
+        terms: Whether to give every term and covariance. By default, unless the run is very large.
         keep_patches: Keep the last step's patches, for ``sample_patches``.
     """
-    model, variation = pair_up(model, variation, parameters)
-    regional = RegionalModel(model, variation)
-    layout = dict(patches) if isinstance(patches, Mapping) else {"patch": patches}
-    count, seed, states = math.prod(layout.values()), resolve_seed(seed), model.states
-    check_steps(steps, time_step, model.time == "discrete")
-    if min(layout.values()) < 1 or count > MAX_PATCHES or not (area is None or 0 < area < np.inf):
-        raise InputError(f"Use from 1 to {MAX_PATCHES:,} patches, and an area above 0.")
-    redrawn = set(variation.names if redraw is True else redraw or ())
-    require_known("varying input", sorted(redrawn), variation.names)
-    stays = retention if isinstance(retention, Mapping) else dict.fromkeys(states, retention)
-    require_known("state", stays, states)
-    routes = None if matrix is None else as_matrix(matrix, count)
-    movers = {name: Dispersal(stays.get(name, 0.0), routes) for name in states}
-    generator = np.random.default_rng(seed)
-    local = _Patches(model, time_step, area, generator)
-
-    def landscape() -> dict[str, Any]:
-        drawn = draw_landscape(variation, layout, generator)
-        for name in set(drawn) & set(states):
-            if drawn[name].min() < 0 or not drawn[name].any():
-                raise InputError(
-                    f"{name} needs a distribution of positive densities, such as gamma."
-                )
-            drawn[name] = drawn[name] / drawn[name].mean()
-        return drawn
-
-    land, start = landscape(), starting_means(regional, initial)
-    now = {
-        name: np.full(count, mean) * land.get(name, 1.0)
-        for name, mean in zip(states, start, strict=True)
-    }
-    if area:
-        now = {name: generator.poisson(density * area) / area for name, density in now.items()}
-    names = [*states, *(name for name in variation.names if name not in states)]
-    moments, outputs = np.empty((2, steps, len(names))), np.empty((2, steps, len(states)))
-    for step in range(steps):
-        patch = {**land, **now}
-        after, moments[:, step], outputs[1, step] = local.step(patch, names, step)
-        mean_field = model.evaluate(dict(zip(names, moments[0, step], strict=True)))
-        outputs[0, step] = list(mean_field.values())
-        if redrawn:
-            land = {**land, **{k: v for k, v in landscape().items() if k in redrawn}}
-        for name, mover in movers.items():
-            if area:
-                whole = np.rint(after[name] * area)
-                now[name] = mover.individuals(whole, land.get(name, 1.0), generator) / area
-            else:
-                now[name] = mover.densities(after[name], land.get(name, 1.0))
-
-    times = np.arange(steps) * float(time_step)
-    path = advance(regional.function("mean-field"), start, np.append(times, steps * time_step))
-    by_state = ("time", "state")
-    dataset = xr.Dataset(
-        {
-            "density": (by_state, moments[0, :, : len(states)]),
-            "mean_field_density": (by_state, np.where(path >= 0, path, np.nan)[:, :-1].T),
-            "mean_field": (by_state, outputs[0]),
-            "regional": (by_state, outputs[1]),
-            "transition": (by_state, outputs[1] - outputs[0]),
-            "mean": (("time", "variable"), moments[0]),
-            "variance": (("time", "variable"), moments[1]),
-        },
-        coords={"time": times, "variable": np.array(names, dtype=str)},
+    model, variation = pair_up(model, Joint([]) if variation is None else variation, parameters)
+    setting = Setting(
+        patches=patches,
+        time_step=time_step,
+        retention=retention,
+        sedentary=sedentary,
+        matrix=matrix,
+        kernel=kernel,
+        redraw=redraw,
+        over=over,
+        order=order,
     )
+    world, seed = World.of(model, variation, setting, 1000), resolve_seed(seed)
+    check_steps(steps, time_step, model.time == "discrete")
+    if area is not None and not 0 < area < np.inf:
+        raise InputError("A patch needs an area above 0.")
+    if any(map(np.ndim, [*model.values.values(), *map(variation.mean_of, variation.names)])):
+        raise InputError("A simulation takes one value for each parameter, not a sweep.")
+    size = world.count * (4 * len(model.states) + 2 * len(variation.names))
+    require_memory(size, f"Simulating {world.count:,} patches", "Use fewer.")
+    is_small = world.count <= _MOST_WITH_TERMS[0] and world.count * steps <= _MOST_WITH_TERMS[1]
+    history = History.begin(world, is_small if terms is None else terms)
+    first, last, grown = _run(world, history, steps, initial, area, np.random.default_rng(seed))
+    dataset = history.dataset(np.arange(steps, dtype=float) * time_step)
     if keep_patches:
-        kept = {
-            **{name: patch[name] for name in names},
-            **{f"next {k}": v for k, v in after.items()},
-        }
+        kept = {name: np.broadcast_to(last[name], world.count) for name in history.names}
+        kept |= {f"next {name}": density for name, density in grown.items()}
         dataset["patch_value"] = ("quantity", "patch"), np.array(list(kept.values()))
         dataset.coords["quantity"] = np.array(list(kept), dtype=str)
-    inputs = {
-        "variation": variation.describe(),
-        "layout": layout,
-        "retention": {name: mover.retention for name, mover in movers.items()},
-        "dispersal": "a global pool" if routes is None else "a matrix",
-        "redrawn": sorted(redrawn),
-        "area": area,
-    }
+    dataset = _with_maps(dataset, world, first, last)
+    if len(model.states) == 1:
+        dataset = dataset.isel(state=0, drop=True)
     return make_result(
         "simulation",
-        along_states(regional, dataset),
+        dataset,
         model=model,
-        inputs=inputs,
+        inputs={**world.describe(), "area": area},
         seed=seed,
         standing="simulated",
-        warnings=variation.notes,
+        warnings=[*world.notes, *world.record_notes(steps - 1), *history.notes],
     )
 
 
-@attrs.frozen(eq=False)
-class _Patches:
-    """One step of local dynamics, taken a block of patches at a time."""
+def _run(
+    world: World,
+    history: History,
+    steps: int,
+    initial: Mapping[str, float] | None,
+    area: Any,
+    generator: np.random.Generator,
+) -> tuple[States, Values, States]:
+    """The starting densities; the last step's inputs; and its densities before dispersal."""
+    stepper, fixed, years = world.stepper, world.model.values, world.years(generator)
+    year, means = next(years), world.starting_means(fixed, initial)
+    patterns = {
+        n: world.pattern(n, v) for n, v in world.mapped.items() if n in means
+    } | year.patterns
+    now = {
+        name: np.full(world.count, mean) * patterns.get(name, 1.0) for name, mean in means.items()
+    }
+    if area:
+        area = area if world.areas is None else area * world.areas
+        now = {name: generator.poisson(density * area) / area for name, density in now.items()}
+    first, mean_field = now, _MeanField.begin(world, means)
+    with progress_bar("Simulating", steps) as advance:
+        for step in range(steps):
+            time, values = step * stepper.time_step, {**fixed, **year.values, **now}
+            history.add_mean_field(mean_field.densities)
+            mean_field.step(year.values, time)
+            if area is not None:
+                history.add(values, time)
+                year = next(years)
+                grown, now = stepper.step_individuals(values, time, year.patterns, area, generator)
+            else:
+                moving, staying = _grow_in_blocks(stepper, history, values, time, world.count)
+                year = next(years)
+                now = stepper.disperse(moving, staying, year.patterns)
+            advance()
+    if area is None:
+        grown = {name: density + staying.get(name, 0.0) for name, density in moving.items()}
+    return first, values, grown
 
-    model: LocalModel
-    time_step: float
-    area: float | None
-    generator: np.random.Generator
 
-    def step(
-        self, patch: Values, names: list[str], step: int
-    ) -> tuple[dict[str, Array], Array, Array]:
-        """The states afterwards; the inputs' means and variances; the outputs' means."""
-        states = self.model.states
-        count = len(patch[states[0]])
-        after = np.empty((len(states), count))
-        origin = [patch[name][:1024].mean() for name in names]  # Keeps the variances accurate.
-        sums, totals = np.zeros((2, len(names))), np.zeros(len(states))
-        for first in range(0, count, _AT_ONCE):
-            block = slice(first, first + _AT_ONCE)
-            values = {name: patch[name][block] for name in names}
-            for at, name in enumerate(names):
-                deviation = values[name] - origin[at]
-                sums[:, at] += deviation.sum(), np.einsum("i,i", deviation, deviation)
-            for at, output in enumerate(self.model.evaluate(values).values()):
-                after[at, block] = output
-            totals += after[:, block].sum(axis=1)
-            if not np.isfinite(totals).all():
-                self._refuse_undefined(values, step)
-            if self.model.time == "continuous":
-                after[:, block] = self._leap(values) if self.area else self._integrate(values)
-            if after[:, block].min() < 0:
-                state, where = np.unravel_index(after[:, block].argmin(), after[:, block].shape)
-                place = ", ".join(f"{name} = {values[name][where]:.4g}" for name in names)
-                raise InputError(
-                    f"At step {step + 1}, the model takes {states[state]} below 0 in a patch with "
-                    f"{place}. Use less variation, or a model that stays positive."
-                )
-        if self.area and self.model.time == "discrete":
-            after = self.generator.poisson(after * self.area) / self.area
-        shift, square = sums / count
-        moments = np.array([origin + shift, np.maximum(square - shift**2, 0)])
-        return dict(zip(states, after, strict=True)), moments, totals / count
+def _grow_in_blocks(
+    stepper: Stepper, history: History, values: Values, time: float, count: int
+) -> tuple[States, States]:
+    moving = {name: np.empty(count) for name in stepper.movers}
+    staying = {name: np.empty(count) for name, own in stepper.sedentary.items() if own}
+    arrays = [name for name, value in values.items() if np.ndim(value)]
+    for start in range(0, count, _AT_ONCE):
+        block = slice(start, start + _AT_ONCE)
+        own = {**values, **{name: values[name][block] for name in arrays}}
+        grown = stepper.grow(own, time)
+        history.add_block(own, time, block, grown if stepper.model.time == "discrete" else None)
+        for whole, part in zip((moving, staying), grown, strict=True):
+            for name, density in part.items():
+                whole[name][block] = density
+    history.end_step(values, time)
+    return moving, staying
 
-    def _refuse_undefined(self, values: Values, step: int) -> None:
-        values = {**self.model.values, **values}
-        for process in self.model.processes:
-            if not (finite := np.isfinite(process(values))).all():
-                raise not_finite(process, values, ~finite, f"At step {step + 1}, the value")
-        raise InputError(f"At step {step + 1}, the densities overflow. The model diverges.")
 
-    def _integrate(self, values: Values) -> Array:
-        from scipy.integrate import RK45
+@attrs.define(eq=False)
+class _MeanField:
+    """One patch in the mean environment, through the same years. It stops if it cannot go on."""
 
-        states = self.model.states
-        start = np.array([values[name] for name in states])
+    stepper: Stepper
+    environment: dict[str, Any]
+    yearly: list[str]
+    densities: States
 
-        def rates(_time: float, flat: Array) -> Array:
-            current = dict(zip(states, flat.reshape(start.shape), strict=True))
-            outputs = self.model.evaluate({**values, **current}).values()
-            return np.concatenate([np.broadcast_to(rate, start.shape[1:]) for rate in outputs])
+    @classmethod
+    def begin(cls, world: World, means: Values) -> _MeanField:
+        alone = dict.fromkeys(means, Dispersal(1.0))
+        stepper = attrs.evolve(world.stepper, movers=alone, sedentary={})
+        densities = {name: np.full(1, mean, float) for name, mean in means.items()}
+        return cls(
+            stepper,
+            world.mean_environment(world.model.values),
+            world.names_over("years"),
+            densities,
+        )
 
-        floor = np.repeat(1e-10 * start.mean(axis=1) + 1e-300, start.shape[1])
-        solver = RK45(rates, 0.0, start.ravel(), self.time_step, rtol=1e-7, atol=floor)
-        while solver.status == "running":
-            solver.step()
-        if solver.status == "failed":
-            raise InputError("The local dynamics blow up within one time step. Check the model.")
-        end = np.where((solver.y < 0) & (solver.y > -1e3 * floor), 0.0, solver.y)
-        return end.reshape(start.shape)
+    def step(self, year: Values, time: float) -> None:
+        values = {**self.environment, **{n: year[n] for n in self.yearly}, **self.densities}
+        try:
+            self.densities = self.stepper.grow(values, time)[0]
+        except InputError:
+            self.densities = dict.fromkeys(self.densities, np.full(1, np.nan))
 
-    def _leap(self, values: Values) -> Array:
-        """Each process brings Poisson gains if it is positive, or binomial losses if negative."""
-        assert self.area is not None
-        model = self.model
-        before = np.rint(np.array([values[name] for name in model.states]) * self.area)
-        gains, losses = np.zeros(before.shape), np.zeros(before.shape)
-        for process in model.processes:
-            events = process({**model.values, **values}) * self.area * self.time_step
-            gains[model.outputs.index(process.output)] += np.maximum(events, 0)
-            losses[model.outputs.index(process.output)] += np.maximum(-events, 0)
-        risk = losses / np.where(before > 0, before, np.inf)
-        if risk.max() > 1:
-            raise InputError("Some patches would lose more than they hold. Shorten the time step.")
-        deaths = self.generator.binomial(before.astype(np.int64), risk)
-        return np.asarray((before - deaths + self.generator.poisson(gains)) / self.area)
+
+def _with_maps(dataset: xr.Dataset, world: World, first: Values, last: Values) -> xr.Dataset:
+    """Where the patches have places, add their densities at the first and the last time."""
+    places = world.places
+    if places is None or places.count > _MOST_MAPPED:
+        return dataset
+    dims: tuple[str, ...] = ("patch",)
+    if places.raster:
+        dims, dataset = tuple(places.raster.axes), dataset.assign_coords(places.raster.axes)
+    elif places.positions is not None:
+        dataset = dataset.assign(position=(("patch", "axis"), places.positions))
+    for name, densities in (("initial_density", first), ("final_density", last)):
+        values: Array = np.array([densities[state] for state in world.model.states])
+        dataset[name] = (
+            ("state", *dims),
+            places.raster.spread(values, np.nan) if places.raster else values,
+        )
+    return dataset

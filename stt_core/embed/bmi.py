@@ -65,6 +65,7 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
         if self._given is None:
             raise InputError("Give RegionalBmi a regional model, or use SystemBmi with a file.")
         self._regional, model = self._given, self._given.model
+        self._regional.require_simple_closure("BMI")
         self._factors = host_factors(model, self._declared)
         step = self._time_step / self._factors.get("time", 1.0)
         check_steps(1, 1.0 if math.isclose(step, 1) else step, model.time == "discrete")

@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from stt_core.averaging.terms import list_terms
+from stt_core.dynamics.moments import Local, MomentFunction
 from stt_core.dynamics.regional import RegionalModel
 from stt_core.errors import InputError
-from stt_core.interfaces import LocalModel
+from stt_core.interfaces import LocalModel, Process
 from stt_core.models.parser import parse
 
 
@@ -57,18 +60,21 @@ def to_sympy(formula: str) -> Any:
 def equations(model: LocalModel | RegionalModel) -> list[Any]:
     """A ``sympy.Eq`` for each output. A regional model gives its quadratic form.
 
-    There each name stands for its mean, and the moments are symbols such as ``Var(R)``.
+    There each name stands for its mean, and the moments are symbols such as ``Var(R)``. Moment
+    equations have one more for each of those that changes.
     """
     import sympy as sp
 
+    if isinstance(model, RegionalModel) and model.moments:
+        function = model.function("quadratic")
+        if isinstance(function, MomentFunction):
+            return _moment_equations(function)
     local = model.model if isinstance(model, RegionalModel) else model
     varying: Sequence[str] = model.variation.names if isinstance(model, RegionalModel) else ()
     sides: dict[str, list[Any]] = {output: [] for output in local.outputs}
     terms = list_terms(local, varying)
     for process in local.processes:
-        if process.text is None:
-            raise InputError(f"Process {process.name!r} is Python code, so it has no equation.")
-        expression = to_sympy(process.text)
+        expression = _expression(process)
         sides[process.output].append(expression)
         for term in terms:
             if term.pair and term.process == process.name:
@@ -86,6 +92,47 @@ def equations(model: LocalModel | RegionalModel) -> list[Any]:
     ]
 
 
+def _expression(process: Process) -> Any:
+    if process.text is None:
+        raise InputError(f"Process {process.name!r} is Python code, so it has no equation.")
+    return to_sympy(process.text)
+
+
+def _moment_equations(function: MomentFunction) -> list[Any]:
+    """The function's own steps, on symbols. U_N is a patch's attractiveness to N."""
+    import sympy as sp
+
+    model, states, count = function.regional.model, len(function.staying), len(function.inputs)
+    symbols = [sp.Symbol(name, real=True) for name in function.names]
+    inputs = [sp.Symbol(name, real=True) for name in function.inputs]
+    covariance = function.covariance(np.zeros(len(symbols))).astype(object)
+    for symbol, (i, j) in zip(symbols[states:], function.pairs, strict=True):
+        covariance[i, j] = covariance[j, i] = symbol
+    outputs = [
+        sp.Add(*(_expression(p) for p in model.processes if p.output == o)) for o in model.outputs
+    ]
+    means = [
+        one + np.sum(np.array(sp.hessian(one, inputs)) * covariance[:count, :count]) / 2
+        for one in outputs
+    ]
+    slopes = np.array([[one.diff(name) for name in inputs] for one in outputs])
+    local = Local(np.array(means), slopes, np.zeros((states, states)))
+    after = function.after(np.array(symbols[:states]), covariance, local)
+    rights = [*means, *(after[i, j] for i, j in function.pairs)]
+    return [
+        sp.Eq(
+            sp.Derivative(symbol, sp.Symbol("t"))
+            if model.time == "continuous"
+            else sp.Symbol(f"{symbol}_next"),
+            right.xreplace(
+                {n: sp.Float(n, 12) if n % 1 else int(n) for n in right.atoms(sp.Float)}
+            ),
+            evaluate=False,
+        )
+        for symbol, right in zip(symbols, rights, strict=True)
+    ]
+
+
 def latex(model: LocalModel | RegionalModel) -> str:
     """``equations`` as LaTeX, one to a line. Regional means carry a bar."""
     import sympy as sp
@@ -95,11 +142,12 @@ def latex(model: LocalModel | RegionalModel) -> str:
     )
     found, names = equations(model), {}
     for symbol in set().union(*(side.atoms(sp.Symbol) for one in found for side in one.args)):
-        kind, bracket, inside = symbol.name.partition("(")
+        stem = symbol.name.removesuffix("_next")
+        kind, bracket, inside = stem.partition("(")
+        later = "_{t+1}" if stem != symbol.name else ""
         if bracket:
             pair = ", ".join(sp.latex(sp.Symbol(name)) for name in inside[:-1].split(","))
-            names[symbol] = rf"\operatorname{{{kind}}}({pair})"
-        elif (stem := symbol.name.removesuffix("_next")) in barred:
-            later = "_{t+1}" if stem != symbol.name else ""
+            names[symbol] = rf"\operatorname{{{kind}}}({pair}){later}"
+        elif stem in barred:
             names[symbol] = rf"\bar{{{sp.latex(sp.Symbol(stem))}}}{later}"
     return " \\\\\n".join(sp.latex(one, symbol_names=names) for one in found)

@@ -14,6 +14,7 @@ import xarray as xr
 
 from stt_core.errors import InputError
 from stt_core.grids.geography import map_axes, mapping_of
+from stt_core.grids.missing import ValidCells
 from stt_core.tables.files import read_bytes, require_file
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -199,3 +200,15 @@ def write_geotiff(result: xr.Dataset, path: Path) -> None:
             file.write(values.astype(float), at)
             file.set_band_description(at, description)
         file.update_tags(**{key: str(value) for key, value in result.attrs.items()})
+
+
+def read_rasters(path: Path) -> xr.Dataset:
+    """A file's rasters in memory, with NaN for every missing cell."""
+    with open_rasters([path], lazy=False) as data:
+        rules = {name: ValidCells.of(one) for name, one in data.items() if one.dtype.kind in "fiu"}
+        cleaned = {
+            name: data[name].copy(data=rule(data[name].values))
+            for name, rule in rules.items()
+            if rule
+        }
+        return data.assign(cleaned).load()

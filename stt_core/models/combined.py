@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -36,6 +37,40 @@ class Total(Process):
     def kinked(self) -> frozenset[str] | None:
         known = [part.kinked for part in self.parts if part.kinked is not None]
         return frozenset().union(*known) if len(known) == len(self.parts) else None
+
+
+@attrs.frozen
+class _Multiple(Process):
+    original: Process
+    factor: float
+
+    def __call__(self, values: Values) -> Array:
+        return self.factor * self.original(values)
+
+    def derivative(self, values: Values, *names: str) -> Array:
+        return self.factor * self.original.derivative(values, *names)
+
+    @property
+    def text(self) -> str | None:
+        return self.original.text and f"{self.factor:.12g}*({self.original.text})"
+
+    @property
+    def kinked(self) -> frozenset[str] | None:
+        return self.original.kinked
+
+
+def multiplied(model: LocalModel, factor: float) -> LocalModel:
+    """The model with every process multiplied by one number."""
+    if factor == 1:
+        return model
+    parts = tuple(_Multiple(p.name, p.output, p.inputs, p, factor) for p in model.processes)
+    return with_processes(model, parts, units="")
+
+
+def with_processes(model: LocalModel, parts: Sequence[Process], **changes: Any) -> LocalModel:
+    """Other processes, under all that a model declares."""
+    declared = {field.name: getattr(model, field.name) for field in attrs.fields(LocalModel)}
+    return ProcessModel(tuple(parts), **{**declared, **changes})
 
 
 @attrs.frozen

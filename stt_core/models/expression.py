@@ -118,6 +118,8 @@ class Builder:
 
 
 def _fits(array: Array, operands: tuple[Any, ...]) -> bool:
+    if all(getattr(one, "shape", ()) in ((), array.shape) for one in operands):
+        return True
     return array.shape == np.broadcast(*operands).shape
 
 

@@ -3,6 +3,8 @@
 import math
 import re
 from functools import lru_cache, reduce
+from itertools import pairwise
+from typing import Any
 
 from stt_core.errors import InputError, unknown_name
 from stt_core.models.expression import FUNCTIONS, Builder, Expression
@@ -37,17 +39,20 @@ def parse(text: str) -> Expression:
     return expression
 
 
+def tokens_of(text: str) -> list[tuple[str, str, int]]:
+    """Each ``number``, ``name`` and ``symbol``, with its text and its position."""
+    matches = _TOKEN.finditer(text.translate(_TYPESET))
+    return [
+        (kind, match[kind], match.start(kind)) for match in matches if (kind := match.lastgroup)
+    ]
+
+
 class _Parser:
     """Recursive descent, with the precedence of R and Python: -x^2 is -(x^2)."""
 
     def __init__(self, text: str) -> None:
         self.text = text
-        self.tokens = [
-            (kind, match[kind], match.start(kind))
-            for match in _TOKEN.finditer(text.translate(_TYPESET))
-            if (kind := match.lastgroup)
-        ]
-        self.tokens.append(("end", "", len(text)))
+        self.tokens = [*tokens_of(text), ("end", "", len(text))]
         self.at = 0
         self.depth = 0
         self.build = Builder()
@@ -108,8 +113,10 @@ class _Parser:
 
     def call(self, written: str) -> int:
         name = _SYNONYMS.get(written, written)
+        if name == "interp":
+            return self.closed(self.interpolation())
         if name not in FUNCTIONS:
-            advice = str(unknown_name("function", written, [*FUNCTIONS]))
+            advice = str(unknown_name("function", written, [*FUNCTIONS, "interp"]))
             raise self.error(f"{advice} To multiply, write {written}*(...)")
         arguments = [self.sum()]
         while self.take(","):
@@ -121,6 +128,33 @@ class _Parser:
         if len(arguments) > 1:
             raise self.error(f"{written} takes one argument, not {len(arguments)}")
         return self.closed(self.apply(name, arguments[0]))
+
+    def interpolation(self) -> int:
+        """interp(x, x1, y1, x2, y2, ...) or interp(x, [x1, x2], [y1, y2]). The ends are level."""
+        x, lists, loose = self.sum(), [], []
+        while self.take(","):
+            if self.take("["):
+                lists.append([self.sum()])
+                while self.take(","):
+                    lists[-1].append(self.sum())
+                if not self.take("]"):
+                    raise self.unexpected("a closing ]")
+            else:
+                loose.append(self.sum())
+        xs, ys = lists if len(lists) == 2 and not loose else (loose[::2], loose[1::2])
+        knots: list[Any] = [self.build.constant(node) for node in xs]
+        is_paired = len(xs) == len(ys) > 1 and not (lists and loose)
+        if not is_paired or None in knots or any(a >= b for a, b in pairwise(knots)):
+            raise self.error(
+                "interp takes rising numbers and a value for each, as in "
+                "interp(T, [12, 18, 24], [0.3, 0.4, 0.1])"
+            )
+        total = ys[0]
+        for (left, right), (low, high) in zip(pairwise(xs), pairwise(ys), strict=True):
+            within = self.apply("-", self.apply("min", self.apply("max", x, left), right), left)
+            slope = self.apply("/", self.apply("-", high, low), self.apply("-", right, left))
+            total = self.apply("+", total, self.apply("*", slope, within))
+        return total
 
     def closed(self, node: int) -> int:
         if not self.take(")"):

@@ -1,0 +1,417 @@
+"""A model in a landscape: its patches, how they are connected, and how each year differs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from stt_core.dynamics.dispersal import Dispersal, as_matrix, matrix_from_table, regional_mean
+from stt_core.dynamics.kernels import EDGES, Kernel
+from stt_core.dynamics.landscape import draw_landscape
+from stt_core.dynamics.places import Landscape, Places, is_landscape
+from stt_core.dynamics.stepping import Stepper
+from stt_core.errors import InputError, require_known
+from stt_core.interfaces import LocalModel, SpatialVariation
+from stt_core.quantities import Array, Values
+from stt_core.variation.joint import joined, leaves
+from stt_core.variation.rules import sobol_sets
+from stt_core.variation.sample import Sample
+
+Over: TypeAlias = Literal["patches", "years", "patches and years"]
+Order: TypeAlias = Literal["drawn", "recorded"]
+
+MAX_PATCHES = 100_000_000
+YEARS_AT_ONCE = 1024
+"""Years are drawn this many at a time. For an invasion, each set covers its distribution evenly."""
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Setting:
+    """The arguments that ``simulate`` and ``coexist`` share; see the first."""
+
+    patches: Any = None
+    time_step: float = 1.0
+    retention: float | Mapping[str, float] = 0.0
+    sedentary: Collection[str] | Mapping[str, Collection[str]] = ()
+    matrix: Any = None
+    kernel: Any = None
+    redraw: bool | Collection[str] = False
+    over: Over | Mapping[str, Over] = "patches"
+    order: Order | Mapping[str, Order] = "drawn"
+
+
+class Year(NamedTuple):
+    """One step's environment, and each varying state's pattern, whose regional mean is 1."""
+
+    values: dict[str, Any]
+    patterns: dict[str, Array]
+
+
+def _by_name(given: Any, names: Sequence[str], usual: Any, what: str) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(names, given)
+    require_known(what, given, names)
+    return {name: given.get(name, usual) for name in names}
+
+
+@attrs.frozen(eq=False)
+class World:
+    """All that is needed to step a model's patches.
+
+    Attributes:
+        variation: What is drawn for the patches or the years.
+        places: What is known of each patch, if they are the user's own.
+        pattern_names: Those of the places' states whose pattern also attracts the pool.
+    """
+
+    model: LocalModel
+    variation: SpatialVariation
+    setting: Setting
+    over: Mapping[str, Over]
+    layout: Mapping[str, int]
+    places: Places | None
+    pattern_names: tuple[str, ...]
+    stepper: Stepper
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls, model: LocalModel, variation: SpatialVariation, setting: Setting, usual: int
+    ) -> World:
+        """Check a setting. ``usual`` is the number of patches if nothing gives one."""
+        if not model.time:
+            raise InputError(
+                "Dynamics need a model with a state and a kind of time: --state N, and --time "
+                "discrete or --time continuous."
+            )
+        if variation.seen_by("") is not variation:
+            raise InputError("Simulated patches need one acts_at for all processes.")
+        over = _by_name(setting.over, variation.names, "patches", "varying input")
+        require_known("over", over.values(), get_args(Over))
+        redrawn = variation.names if setting.redraw is True else tuple(setting.redraw or ())
+        require_known("varying input", redrawn, variation.names)
+        over |= {name: "patches and years" for name in redrawn if over[name] == "patches"}
+        if yearly := [name for name in model.states if over.get(name) == "years"]:
+            raise InputError(f"{yearly[0]} is a state, so it cannot be given for each year.")
+        places, variation, patterns, notes = _own_patches(model, variation, setting, over, usual)
+        if places:
+            layout = {"patch": places.count}
+        else:
+            patches = (
+                (_size_of(setting.matrix) or usual) if setting.patches is None else setting.patches
+            )
+            layout = dict(patches) if isinstance(patches, Mapping) else {"patch": patches}
+        if min(layout.values()) < 1 or math.prod(layout.values()) > MAX_PATCHES:
+            raise InputError(f"Use from 1 to {MAX_PATCHES:,} patches.")
+        known = [*model.values, *model.states, *variation.names, *(places.values if places else ())]
+        model.require([*known, "t"])
+        movers = _movers(model, setting, places, math.prod(layout.values()), notes)
+        has_clock = "t" in model.inputs and "t" not in known
+        stepper = Stepper(model, movers, _sedentary(model, setting), setting.time_step, has_clock)
+        over = {name: over[name] for name in variation.names}
+        return cls(model, variation, setting, over, layout, places, patterns, stepper, tuple(notes))
+
+    @property
+    def count(self) -> int:
+        """The number of patches."""
+        return math.prod(self.layout.values())
+
+    @property
+    def areas(self) -> Array | None:
+        """The patches', relative to their mean, if they differ."""
+        return self.places.areas if self.places else None
+
+    @property
+    def mapped(self) -> Mapping[str, Array]:
+        """The inputs that are known for each patch."""
+        return self.places.values if self.places else {}
+
+    def names_over(self, *kinds: Over) -> list[str]:
+        """The inputs that are drawn in these ways."""
+        return [name for name, kind in self.over.items() if kind in kinds]
+
+    @cached_property
+    def recorded(self) -> dict[str, Array]:
+        """The series of each input that is played in order."""
+        orders = _by_name(self.setting.order, self.variation.names, "drawn", "varying input")
+        require_known("order", orders.values(), get_args(Order))
+        yearly = self.names_over("years")
+        wanted = [name for name in orders if orders[name] == "recorded"]
+        wanted = (
+            wanted if isinstance(self.setting.order, Mapping) else sorted({*wanted} & {*yearly})
+        )
+        tables = [part for part in leaves(self.variation) if isinstance(part, Sample)]
+        series = {n: values for part in tables for n, values in part.points.values.items()}
+        if not set(wanted) <= series.keys() & set(yearly) or (
+            self.setting.order == "recorded" and not wanted
+        ):
+            raise InputError(
+                'order = "recorded" needs a plain table of years, with over = "years".'
+            )
+        return {name: series[name] for name in wanted}
+
+    def mean_environment(self, fixed: Values) -> dict[str, Any]:
+        """The mean of every input that has one, over the patches and the years."""
+        means = {name: self.variation.mean_of(name) for name in self.variation.names}
+        means |= {name: regional_mean(values, self.areas) for name, values in self.mapped.items()}
+        return {**fixed, **means}
+
+    def starting_means(self, fixed: Values, given: Mapping[str, float] | None) -> dict[str, Any]:
+        """Each state's: as given; or else as observed, its value in the model, or 1."""
+        require_known("state", given or {}, self.model.states)
+        for name, value in (given or {}).items():
+            if not 0 <= value < np.inf:
+                raise InputError(f"The starting mean of {name} must be 0 or more, not {value:g}.")
+        means = {**self.mean_environment(fixed), **(given or {})}
+        return {name: means.get(name, 1.0) for name in self.model.states}
+
+    def pattern(self, name: str, densities: Array) -> Array:
+        """A state's densities relative to their regional mean."""
+        mean = regional_mean(densities, self.areas)[..., None]
+        if densities.min() < 0 or not (mean.all() or name in self.mapped):
+            raise InputError(f"{name} needs a distribution of positive densities, such as gamma.")
+        return np.divide(densities, mean, out=np.ones(densities.shape), where=mean > 0)
+
+    def years(
+        self,
+        generator: np.random.Generator,
+        worlds: int | None = None,
+        series: Series | None = None,
+    ) -> Iterator[Year]:
+        """Each step's environment in turn.
+
+        With a number of ``worlds``, arrays have an axis for those, and draws cover their
+        distributions evenly.
+        """
+        states, fresh = self.model.states, self.names_over("patches and years")
+        series = series or Series(self, generator.spawn(1)[0], worlds)
+        land = {**self.mapped, **self._drawn(self.names_over("patches") + fresh, generator, worlds)}
+        attracting = [
+            name for name in states if name in (*self.variation.names, *self.pattern_names)
+        ]
+        patterns = {name: self.pattern(name, land[name]) for name in attracting}
+        while True:
+            values = {name: value for name, value in land.items() if name not in states}
+            yield Year(values | series.next_year(), patterns)
+            if fresh and worlds and not self.places and self.count >= 100:
+                order = generator.permutation(self.count)
+                land |= {name: np.take(land[name], order, axis=-1) for name in fresh}
+            elif fresh:
+                land |= self._drawn(fresh, generator, worlds, evenly=False)
+            patterns = patterns | {n: self.pattern(n, land[n]) for n in attracting if n in fresh}
+
+    def _drawn(
+        self,
+        names: Sequence[str],
+        generator: np.random.Generator,
+        worlds: int | None,
+        evenly: bool = True,
+    ) -> dict[str, Array]:
+        if not names:
+            return {}
+        if worlds is None:
+            drawn = draw_landscape(self.variation, self.layout, generator)
+            return {name: drawn[name] for name in names}
+        return self.sets(names, worlds, self.count, generator, evenly and self.count >= 100)
+
+    def sets(
+        self,
+        names: Sequence[str],
+        worlds: int,
+        each: int,
+        generator: np.random.Generator,
+        evenly: bool,
+    ) -> dict[str, Array]:
+        """Values (..., world, each)."""
+        if evenly:
+            sets = [points[:each] for points in sobol_sets(worlds, each, len(names), generator)]
+            # Neighbours in a Sobol sequence differ more than chance would have them.
+            uniforms = np.concatenate([generator.permutation(points) for points in sets])
+        else:
+            uniforms = generator.uniform(2.0**-53, 1 - 2.0**-53, (worlds * each, len(names)))
+        drawn = self.variation.draw(names, uniforms)
+        return {name: v.reshape(*v.shape[:-1], worlds, each) for name, v in drawn.items()}
+
+    def record_notes(self, steps: int) -> list[str]:
+        """A warning if the run is longer than a record of years."""
+        years = min(map(len, self.recorded.values()), default=steps)
+        return [f"The record of {years} years was played again, to fill {steps}."] * (steps > years)
+
+    def describe(self) -> dict[str, Any]:
+        """What a result records."""
+        setting, movers = self.setting, self.stepper.movers
+        kernels = _by_name(_as_kernels(setting.kernel), self.model.states, None, "state")
+        ways = {}
+        for name, mover in movers.items():
+            ways[name] = "a global pool" if mover.matrix is None else "a matrix"
+            if kernel := kernels[name]:
+                ways[name] = (
+                    f"the {kernel.kind} kernel of scale {kernel.scale:g} ({EDGES[kernel.edge]})"
+                )
+            if mover.retention == 1 or self.count == 1:
+                ways[name] = "none"
+        alike = set(ways.values())
+        return {
+            "variation": self.variation.describe(),
+            "layout": self.layout,
+            "landscape": self.places and {"table": self.places.source, "inputs": list(self.mapped)},
+            "retention": {name: mover.retention for name, mover in movers.items()},
+            "sedentary": {name: list(own) for name, own in self.stepper.sedentary.items() if own},
+            "dispersal": alike.pop()
+            if len(alike) == 1
+            else "; ".join(f"{v} for {k}" for k, v in ways.items()),
+            "redrawn": sorted(self.names_over("patches and years")),
+            "yearly": {
+                n: "recorded" if n in self.recorded else "drawn" for n in self.names_over("years")
+            },
+        }
+
+
+@attrs.define(eq=False)
+class Series:
+    """The inputs that all patches share, year after year."""
+
+    world: World
+    generator: np.random.Generator
+    worlds: int | None
+    _year: int = 0
+    _used: int = YEARS_AT_ONCE
+    _set: Mapping[str, Array] = attrs.field(factory=dict)
+
+    def next_year(self) -> dict[str, Any]:
+        """Recorded values in their order, and the rest from a set that is drawn beforehand."""
+        world = self.world
+        if self._used == YEARS_AT_ONCE:
+            names = [name for name in world.names_over("years") if name not in world.recorded]
+            count, is_even = self.worlds or 1, bool(self.worlds)
+            self._set = (
+                world.sets(names, count, YEARS_AT_ONCE, self.generator, is_even) if names else {}
+            )
+            self._used = 0
+        at, year = self._used, self._year
+        self._used, self._year = at + 1, year + 1
+        drawn = {n: v[..., at, None] if self.worlds else v[0, at] for n, v in self._set.items()}
+        return drawn | {name: values[year % len(values)] for name, values in world.recorded.items()}
+
+    def begin_set(self) -> None:
+        """Start a new set with the next year."""
+        self._used = YEARS_AT_ONCE
+
+
+def _size_of(matrix: Any) -> int | None:
+    matrices = matrix.values() if isinstance(matrix, Mapping) else [matrix]
+    for one in matrices:
+        if one is not None:
+            sparse = matrix_from_table(one, None)[0] if isinstance(one, pd.DataFrame) else one
+            return int(np.shape(sparse)[0])
+    return None
+
+
+def _own_patches(
+    model: LocalModel,
+    variation: SpatialVariation,
+    setting: Setting,
+    over: Mapping[str, Over],
+    usual: int,
+) -> tuple[Places | None, SpatialVariation, tuple[str, ...], list[str]]:
+    """The places; the variation that is still to be drawn; the attracting states; any warnings."""
+    given, places = setting.patches, None
+    if is_landscape(given):
+        places = (given if isinstance(given, Landscape) else Landscape(given)).places(model)
+        if both := places.values.keys() & set(variation.names):
+            raise InputError(
+                f"{min(both)} is given for each patch, and also as variation. Keep one."
+            )
+        wanted = places.count
+    else:
+        wanted = math.prod(given.values()) if isinstance(given, Mapping) else given
+    is_connected = setting.matrix is not None or setting.kernel is not None
+    notes, rest, patterns = list(places.notes if places else ()), [], list[str]()
+    for part in leaves(variation):
+        if not isinstance(part, Sample) or any(over[name] != "patches" for name in part.names):
+            rest.append(part)
+            continue
+        rows = len(part.points.weights)
+        if not is_connected and rows != (wanted or usual):
+            rest.append(part)
+            notes.append(
+                f"The patches were drawn at random from the {rows} rows of {part.data.source}. For "
+                f"row i to be patch i, ask for {rows} patches."
+            )
+            continue
+        if rows != (wanted or rows) or (is_connected and rows != len(part.table)):
+            raise InputError(
+                f"With a matrix or a kernel, row i is patch i. {part.data.source} has {rows} "
+                f"usable rows, and there must be {max(wanted or 0, len(part.table))}."
+            )
+        if places is None:
+            areas = part.points.weights * rows if part.weight else None
+            positions = Landscape(part.table).positions(model) if setting.kernel else None
+            places = Places(rows, {}, areas, positions, source=part.data.source)
+        places = attrs.evolve(places, values={**places.values, **part.points.values})
+        notes += part.notes
+        patterns += [name for name in part.names if name in model.states]
+        wanted = rows
+    if len(rest) < len(leaves(variation)):
+        variation = joined(rest)
+    return places, variation, tuple(patterns), [*notes, *variation.notes]
+
+
+def _as_kernels(given: Any) -> Any:
+    """A kernel, from itself or from its keys; or one for each state."""
+    if not isinstance(given, Mapping):
+        return given
+    if not given.keys() & {"kind", "scale", "edge"}:
+        return {name: _as_kernels(one) for name, one in given.items()}
+    require_known("key of a kernel", given, ("kind", "scale", "edge"))
+    if not {"kind", "scale"} <= given.keys():
+        raise InputError('Write a kernel as { kind = "exponential", scale = 2 }.')
+    return Kernel(**given)
+
+
+def _movers(
+    model: LocalModel, setting: Setting, places: Places | None, patches: int, notes: list[str]
+) -> dict[str, Dispersal]:
+    states, movers, made = model.states, {}, dict[int, Any]()
+    retention = _by_name(setting.retention, states, 0.0, "state")
+    matrices = _by_name(setting.matrix, states, None, "state")
+    kernels = _by_name(_as_kernels(setting.kernel), states, None, "state")
+    for name in states:
+        matrix, kernel = matrices[name], kernels[name]
+        if matrix is not None and kernel is not None:
+            raise InputError(f"{name} has both a matrix and a kernel. Keep one.")
+        key = id(kernel or matrix)
+        if key not in made and isinstance(matrix, pd.DataFrame):
+            made[key], said = matrix_from_table(matrix, patches)
+            notes += said
+        elif key not in made:
+            made[key] = (
+                kernel.routes(places)
+                if kernel
+                else None
+                if matrix is None
+                else as_matrix(matrix, patches)
+            )
+        movers[name] = Dispersal(retention[name], made[key], places.areas if places else None)
+    return movers
+
+
+def _sedentary(model: LocalModel, setting: Setting) -> dict[str, Collection[str]]:
+    given: Any = [setting.sedentary] if isinstance(setting.sedentary, str) else setting.sedentary
+    if given and model.time == "continuous":
+        raise InputError("In continuous time, whole states disperse. Give one a retention of 1.")
+    own = {
+        state: [process.name for process in model.processes if process.output == output]
+        for state, output in zip(model.states, model.outputs, strict=True)
+    }
+    wanted = _by_name(given, model.states, (), "state")
+    for state, names in wanted.items():
+        known = own[state] if isinstance(given, Mapping) else [p.name for p in model.processes]
+        require_known("process in sedentary", names, known)
+    return {state: [name for name in own[state] if name in wanted[state]] for state in own}
