@@ -8,12 +8,16 @@ from typing import Any
 
 import attrs
 import numpy as np
+import xarray as xr
 
 from stt_core.dynamics.dispersal import Dispersal, check_retention
+from stt_core.dynamics.simulation import simulate
+from stt_core.dynamics.stepping import Stepper
 from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.interfaces import LocalModel, Process, SpatialVariation
 from stt_core.models.combined import Total
 from stt_core.quantities import Array, Values
+from stt_core.result import make_result, with_inputs
 
 
 @attrs.frozen
@@ -99,22 +103,47 @@ class Community:
 
     def next_year(self, name: str, responses: Values, density: Array) -> Array:
         """One species' densities after local growth and dispersal."""
-        species = self.species[name]
+        one = self.species[name]
+        movers = {one.density: Dispersal(one.retention)}
+        stepper = Stepper(self.as_model(), movers, {one.density: one.sedentary}, 1.0, False)
+        return stepper.disperse(*stepper.grow({**responses, one.density: density}, 0.0), {})[
+            one.density
+        ]
 
-        def output(sedentary: bool) -> Array:
-            parts: list[Process] = [
-                part
-                for part in self.totals[name].parts
-                if (part.name in species.sedentary) == sedentary
-            ]
-            return np.asarray(sum(part(responses) for part in parts) * density)
+    def as_model(self) -> LocalModel:
+        """The same as a model of the densities, with competition as derived quantities."""
+        varying = {*self.environment.names, *(one.density for one in self.species.values())}
+        own = {name: v for name, v in self.competition.values.items() if name not in varying}
+        derived = []
+        for output in self.competition.outputs:
+            total = Total.of(self.competition, output)
+            inputs = tuple(name for name in total.inputs if name not in own)
+            derived.append(_Competition(output, output, inputs, total, own))
+        parts = [
+            _Output(part.name, one.density, (*part.inputs, one.density), part)
+            for name, one in self.species.items()
+            for part in self.totals[name].parts
+        ]
+        used = {name for part in parts for name in part.inputs}
+        parameters = {
+            k: p
+            for k, p in self.fitness.parameters.items()
+            if k in used - {*self.competition.outputs}
+        }
+        return _Model(
+            tuple(derived),
+            tuple(parts),
+            self.environment.names,
+            parameters=parameters,
+            time="discrete",
+        )
 
-        after = output(True) + Dispersal(species.retention).densities(output(False), 1.0)
-        if not (after.min() >= 0 and np.isfinite(after.max())):
-            raise InputError(
-                f"The density of {name} becomes negative or infinite. Check its fitness."
-            )
-        return after
+    def setting(self) -> dict[str, Any]:
+        """What ``simulate`` and ``coexist`` take beside that model."""
+        by_density = {one.density: one for one in self.species.values()}
+        keys = ("initial", "retention", "sedentary")
+        own = {key: {name: getattr(one, key) for name, one in by_density.items()} for key in keys}
+        return {**own, "redraw": self.redraw}
 
     def describe(self) -> dict[str, Any]:
         """What a result records."""
@@ -125,3 +154,80 @@ class Community:
             "variation": self.environment.describe(),
             "redraw": self.redraw,
         }
+
+
+@attrs.frozen
+class _Competition(Process):
+    """A competitive response, with its own model's parameters."""
+
+    total: Process
+    parameters: Values
+
+    def __call__(self, values: Values) -> Array:
+        return self.total({**values, **self.parameters})
+
+
+@attrs.frozen
+class _Output(Process):
+    """A part of fitness, times the density."""
+
+    per_capita: Process
+
+    def __call__(self, values: Values) -> Array:
+        return np.asarray(self.per_capita(values) * values[self.output])
+
+    def derivative(self, values: Values, *names: str) -> Array:
+        return np.asarray(self.per_capita.derivative(values, *names) * values[self.output])
+
+
+@attrs.frozen
+class _Composed(Process):
+    """An output, with the competition worked out first."""
+
+    derived: tuple[Process, ...]
+    outer: Process
+
+    def __call__(self, values: Values) -> Array:
+        return self.outer({**values, **{one.name: one(values) for one in self.derived}})
+
+
+@attrs.frozen
+class _Model(LocalModel):
+    derived: tuple[Process, ...]
+    outer: tuple[Process, ...]
+    environment: tuple[str, ...]
+
+    _may_owe = True  # As in the theory, where fitness may be linear in E and C.
+
+    @property
+    def stages(self) -> tuple[tuple[Process, ...], tuple[Process, ...]]:
+        return self.derived, self.outer
+
+    @cached_property
+    def processes(self) -> tuple[Process, ...]:
+        shared = [*self.environment, *(name for one in self.derived for name in one.inputs)]
+        hidden = {one.name for one in self.derived}
+        inputs = [
+            dict.fromkeys(n for n in (*part.inputs, *shared) if n not in hidden)
+            for part in self.outer
+        ]
+        return tuple(
+            _Composed(part.name, part.output, tuple(own), self.derived, part)
+            for part, own in zip(self.outer, inputs, strict=True)
+        )
+
+
+def compete(
+    community: Community, *, patches: int = 10_000, steps: int = 200, seed: int | None = 0
+) -> xr.Dataset:
+    """Run all species together from their initial densities, beside the mean-field model."""
+    options = {"patches": patches, "steps": steps, "seed": seed, **community.setting()}
+    result = simulate(community.as_model(), community.environment, terms=False, **options)
+    result = result.assign_coords(state=np.array(list(community.species), dtype=str))
+    return with_inputs(as_of(result, community.fitness), **community.describe())
+
+
+def as_of(result: xr.Dataset, fitness: LocalModel) -> xr.Dataset:
+    """Let a result speak of the fitness model, with its standing and its sources."""
+    own = make_result("", xr.Dataset(), model=fitness, standing="simulated").attrs
+    return result.assign_attrs({key: own[key] for key in ("model", "standing", "citations")})

@@ -1,241 +1,464 @@
-"""Each species' growth as an invader, and the mechanisms behind it."""
+"""Each species' long-run growth as an invader, and the mechanisms behind it."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, Literal, get_args
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import cache, cached_property, partial
+from typing import Any, Literal, NamedTuple
 
+import attrs
 import numpy as np
-import xarray as xr
 
-from stt_core.coexistence.community import Community
-from stt_core.coexistence.partitions import EXACT_TERMS, THEORY_TERMS, Reference
-from stt_core.coexistence.scenes import LANDSCAPES, Scene, draw_environments
-from stt_core.dynamics.trajectories import check_steps
-from stt_core.errors import unknown_name
-from stt_core.quantities import Array
-from stt_core.result import make_result, resolve_seed
+from stt_core.coexistence import scenes, theory
+from stt_core.coexistence.factors import (
+    MOST_FACTORS,
+    Factors,
+    HeldSeries,
+    Record,
+    advantage_of,
+    by_simulation,
+)
+from stt_core.coexistence.scenes import RARE, Measured, Observer, Scene
+from stt_core.dynamics.dispersal import regional_mean
+from stt_core.dynamics.world import Series, World
+from stt_core.errors import InputError, require_known
+from stt_core.quantities import Array, Values, one_of
 
 Comparison = Literal["scaled", "equal"]
 
-_MEASURED_YEARS = 12
-_COMPARISONS = {
-    "scaled": "Each term is the invader's less the residents' mean, each resident scaled by the "
-    "ratio of the invader's sensitivity to resident density to its own.",
-    "equal": "Each term is the invader's less the plain mean of the residents'.",
-}
-_DIMENSIONS = {
-    "growth_rate": (),
-    "log_growth_rate": (),
-    "theory_partition": ("mechanism",),
-    "exact_partition": ("source",),
-    "resident_growth": (),
-    "response_covariance": ("species",),
-    "fitness_density_covariance": ("species",),
-}
+_LOOKS = 600  # In continuous time, the series are recorded at least this many times.
 
 
-def coexist(
-    community: Community,
-    *,
-    patches: int = 50_000,
-    comparison: Comparison = "scaled",
-    most_years: int = 2400,
-    seed: int | None = 0,
-) -> xr.Dataset:
-    """Let each species invade the others, and partition its growth rate λ̃ - 1 in two ways.
+def _as_factors(given: Any) -> dict[str, tuple[str, ...]]:
+    """Names, groups of names, or either under labels."""
+    entries = given.items() if isinstance(given, Mapping) else ((None, one) for one in given or ())
+    groups = [(key, (one,) if isinstance(one, str) else tuple(one)) for key, one in entries]
+    return {key or "+".join(names): names for key, names in groups}
 
-    Each partition, plus ``resident_growth`` (0 at stationarity), adds up to ``growth_rate``. Every
-    such variable has a Monte Carlo standard error beside it, from ten independent landscapes that
-    share the ``patches``.
+
+@attrs.frozen(kw_only=True, eq=False)
+class Rules:
+    """How invasions are run and compared; see ``coexist``."""
+
+    species: tuple[str, ...] = attrs.field(converter=tuple)
+    initial: Mapping[str, float] | None = None
+    burn_in: float | None = None
+    years: float | None = None
+    most_years: int = 2400
+    factors: Factors = attrs.field(default=(), converter=_as_factors)
+    responses: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
+    comparison: Comparison = attrs.field(
+        default="scaled", validator=one_of("comparison", Comparison)
+    )
+    niches: bool = True
+    seed: int = 0
+
+
+class Run(NamedTuple):
+    """One invasion."""
+
+    scene: Scene
+    measured: Measured
+    burn_in: int
+    stationary: bool
+
+
+class Outcome(NamedTuple):
+    """One invader's numbers (..., world) by name, each partition's by term; and the run itself."""
+
+    numbers: dict[str, Any]
+    run: Run
+    notes: list[str]
+
+
+@attrs.frozen(eq=False)
+class Invasions:
+    """Every invasion of one community.
+
+    Attributes:
+        fixed: The parameters, with any ``batch`` of draws along their only axis.
+        worlds: How many independent runs go side by side.
+        lengths: For each invader, the steps to settle and to measure, if those are already known.
     """
-    from scipy.special import stdtrit
 
-    if comparison not in get_args(Comparison):
-        raise unknown_name("comparison", comparison, get_args(Comparison))
-    seed, names = resolve_seed(seed), list(community.species)
-    environment = draw_environments(community, patches, np.random.default_rng(seed))
-    rows, notes = [], []
-    for invader in names:
-        scene = Scene.begin(community, environment, invader, [seed, 1])
-        row, said = _invade(scene, invader, comparison, most_years)
-        rows.append(row)
-        notes += said
-    variables: dict[str, Any] = {}
-    for key in rows[0]:
-        stacked = np.array([row[key] for row in rows])
-        if key in _DIMENSIONS:
-            dims = ("invader", *_DIMENSIONS[key])
-            variables[key] = dims, stacked.mean(axis=-1)
-            variables[f"{key}_error"] = dims, stacked.std(axis=-1, ddof=1) / np.sqrt(LANDSCAPES)
-        else:
-            variables[key] = ("invader", "species")[: stacked.ndim], stacked
-    dataset = xr.Dataset(
-        variables,
-        coords={
-            "invader": np.array(names, dtype=str),
-            "species": np.array(names, dtype=str),
-            "mechanism": list(THEORY_TERMS),
-            "label": ("mechanism", list(THEORY_TERMS.values())),
-            "source": list(EXACT_TERMS),
-        },
-    )
-    doubt = stdtrit(LANDSCAPES - 1, 0.995) * dataset.log_growth_rate_error + 1e-8
-    dataset["invades"] = dataset.log_growth_rate > doubt
-    dataset["decided"] = abs(dataset.log_growth_rate) > doubt
-    dataset["mutually_invasible"] = dataset.invades.all()
-    for name in dataset.invader.values[~dataset.decided.values]:
-        notes.append(
-            f"The invader growth of {name} is within Monte Carlo error of 0: the species is "
-            "neutral, or more patches are needed."
+    world: World
+    rules: Rules
+    fixed: Values
+    batch: tuple[int, ...]
+    worlds: int
+    lengths: Mapping[str, tuple[int, int]] = attrs.field(factory=dict)
+
+    def __attrs_post_init__(self) -> None:
+        rules, model = self.rules, self.world.model
+        require_known("state in species", rules.species, model.states)
+        if len(set(rules.species)) < max(len(rules.species), 2):
+            raise InputError("A community needs at least two species, each named once.")
+        if not (
+            (rules.burn_in or 0) >= 0
+            and (rules.years is None or rules.years > 0)
+            and rules.most_years > 0
+        ):
+            raise InputError("burn_in must be 0 or more, and years and most_years above 0.")
+        named = [name for names in rules.factors.values() for name in names]
+        require_known("factor", named, [*model.inputs, *self._derived])
+        if len(set(named)) < len(named) or len(rules.factors) > MOST_FACTORS:
+            raise InputError(f"Give up to {MOST_FACTORS} factors, and each name in only one.")
+        if steady := [name for name in named if name not in self._changing]:
+            raise InputError(f"{steady[0]} never varies, so it cannot be a factor.")
+        if rules.responses:
+            self._check_responses()
+
+    def _check_responses(self) -> None:
+        require_known("species in responses", self.rules.responses, self.rules.species)
+        for name in self.rules.species:
+            pair = self.rules.responses.get(name, ())
+            if len(pair) != 2:
+                raise InputError(f'{name} needs its two responses, as {name} = ["E", "C"].')
+            require_known("response", pair, [*self.world.model.inputs, *self._derived])
+            used = {one for process in self.world.stepper.processes[name] for one in process.inputs}
+            if others := (used & self._changing) - {name, *pair}:
+                raise InputError(
+                    f"The fitness of {name} may use only {pair[0]}, {pair[1]} and fixed "
+                    f"parameters, but it uses {min(others)}."
+                )
+
+    @cached_property
+    def _derived(self) -> dict[str, set[str]]:
+        """All that each derived quantity depends on."""
+        sources: dict[str, set[str]] = {}
+        for quantity in self.world.model.stages[0]:
+            sources[quantity.name] = set(quantity.inputs).union(
+                *(sources.get(n, ()) for n in quantity.inputs)
+            )
+        return sources
+
+    @cached_property
+    def _environment(self) -> list[str]:
+        """The inputs that vary, apart from the states and the time."""
+        return [
+            n for n in (*self.world.mapped, *self.world.over) if n not in self.world.model.states
+        ]
+
+    @cached_property
+    def _changing(self) -> set[str]:
+        inputs = {
+            *self._environment,
+            *self.world.model.states,
+            *["t"] * self.world.stepper.has_clock,
+        }
+        return inputs | {name for name, sources in self._derived.items() if sources & inputs}
+
+    def _is_imposed(self, name: str) -> bool:
+        """Whether it comes from outside, so that the residents can be simulated with it held."""
+        return name != "t" and not {name, *self._derived.get(name, ())} & set(
+            self.world.model.states
         )
-    inputs = {
-        **community.describe(),
-        "patches": patches,
-        "landscapes": LANDSCAPES,
-        "comparison": comparison,
-        "comparison_meaning": _COMPARISONS[comparison],
-    }
-    return make_result(
-        "coexistence",
-        dataset,
-        model=community.fitness,
-        inputs=inputs,
-        seed=seed,
-        standing="simulated",
-        warnings=notes,
-    )
+
+    def _steps(self, time: float) -> int:
+        return round(time / self.world.stepper.time_step)
+
+    def _scene(self, invader: str, held: Values, alone: bool) -> Scene:
+        world, rules = self.world, self.rules
+        generator = np.random.default_rng([rules.seed, 1])
+        series = Series(world, generator.spawn(1)[0], self.worlds)
+        years = world.years(generator, self.worlds, series)
+        year, shape = next(years), (*self.batch, self.worlds, world.count)
+        typical = {
+            n: _for_worlds(v) for n, v in world.starting_means(self.fixed, rules.initial).items()
+        }
+        if absent := [name for name in rules.species if not np.all(typical[name] > 0)]:
+            raise InputError(f"{absent[0]} needs a starting density above 0, to be a resident.")
+        patterns = {
+            n: world.pattern(n, v) for n, v in world.mapped.items() if n in typical
+        } | year.patterns
+        # Worlds that start slightly apart show whether the start matters, as it does in chaos.
+        nudge = 1 + 1e-3 * np.linspace(0, 1, self.worlds)[:, None] * (not world.recorded)
+        densities = {
+            n: np.ones(shape) * mean * nudge * patterns.get(n, 1.0) for n, mean in typical.items()
+        }
+        residents = [] if alone else [name for name in rules.species if name != invader]
+        densities |= {name: np.zeros(shape) for name in rules.species if name not in residents}
+        densities[invader] = np.ones(shape) * RARE * typical[invader]
+        fixed = {
+            n: _for_worlds(v) if np.ndim(v) else v
+            for n, v in self.fixed.items()
+            if n not in self._changing
+        }
+        return Scene(
+            world, fixed | dict(held), typical, densities, invader, residents, series, years, year
+        )
+
+    def _settled(
+        self, scene: Scene, burn_in: int | None, years: int | None
+    ) -> tuple[bool, Array | None]:
+        """Let the residents settle. Gives whether they have, and their last steps' growth."""
+        if burn_in is None:
+            return scene.settle(self._steps(self.rules.most_years))
+        watched = min(burn_in, 96 if years is None else round(0.38 * years))
+        if years is not None and (
+            self.batch or self.world.names_over("years", "patches and years")
+        ):
+            watched = 0
+        scene.run(burn_in - watched)
+        scene.drop_the_lost()
+        before = [scene.step() for _ in range(watched or (24 if years is None else 0))]
+        return True, np.array(before) if before else None
+
+    def _measure(
+        self, scene: Scene, years: int | None, before: Array | None, observers: Sequence[Observer]
+    ) -> Measured:
+        is_continuous = self.world.model.time == "continuous"
+        parts = -(-_LOOKS // (years or _LOOKS // 2)) if is_continuous and observers else 1
+        look = partial(scene.step, observers, min(parts, 20))
+        scene.series.begin_set()
+        if years is not None:
+            return scenes.measure_for(years, before, look)
+        assert before is not None
+        return scenes.measure_until_known(scene, before, self._steps(self.rules.most_years), look)
+
+    def _lengths(self, invader: str) -> tuple[int | None, int | None]:
+        if invader in self.lengths:
+            return self.lengths[invader]
+        burn_in, years = self.rules.burn_in, self.rules.years
+        steps = None if burn_in is None else self._steps(burn_in)
+        if years is None and steps is not None and self.world.recorded:
+            rest = min(map(len, self.world.recorded.values())) - steps
+            return steps, rest if rest > 0 else None
+        return steps, None if years is None else max(self._steps(years), 1)
+
+    def _again(self, first: Run, held: Values, alone: bool = False) -> Run:
+        """The same invasion, with some inputs held or with no residents."""
+        scene = self._scene(first.scene.invader, held, alone)
+        burn_in, years = self._lengths(scene.invader)
+        if any(
+            self.world.over.get(name) == "years" for name in self._environment if name not in held
+        ):
+            burn_in, years = first.burn_in, len(first.measured.weights)  # Through the same years.
+        elif burn_in is None or years is None:
+            # Years that are held no longer call for a long average.
+            over = {name: kind for name, kind in self.world.over.items() if name not in held}
+            scene.world = attrs.evolve(
+                self.world, over=over, setting=attrs.evolve(self.world.setting, order="drawn")
+            )
+        stationary, before = self._settled(scene, burn_in, years)
+        return Run(scene, self._measure(scene, years, before, ()), scene.steps, stationary)
+
+    def outcome(self, invader: str) -> Outcome:
+        """Let one species invade the others."""
+        rules, scene = self.rules, self._scene(invader, {}, False)
+        burn_in, years = self._lengths(invader)
+        stationary, before = self._settled(scene, burn_in, years)
+        known: dict[str, theory.Reference] = {}
+        if rules.responses:
+            swings = (
+                self.world.names_over("years") or before is None or before.std(axis=0).max() > 0.01
+            )
+            known = theory.references(self._copy(scene), rules.responses, 96 * bool(swings))
+        record = Record(scene, self._recorded_names())
+        observers: list[Observer] = [*known.values(), *[record] * bool(rules.factors)]
+        settled = scene.steps
+        run = Run(scene, self._measure(scene, years, before, observers), settled, stationary)
+        rates, is_discrete = run.measured.rates, self.world.model.time == "discrete"
+        numbers: dict[str, Any] = {
+            "log_growth_rate": rates[0],
+            "growth_rate": np.expm1(rates[0]) if is_discrete else rates[0],
+            "resident_log_growth": rates[0] - advantage_of(rates),
+        }
+        notes: list[str] = []
+        if known:
+            numbers |= self._by_theory(run, known, notes)
+        numbers |= self._by_factors(run, record)
+        if len(rules.species) == 2 and rules.niches:
+            numbers["log_growth_rate_alone"] = self._alone(run)
+        return Outcome(numbers, run, notes)
+
+    def _copy(self, scene: Scene) -> Scene:
+        """A scene to look ahead in, which leaves the years of the real one as they are."""
+        ahead = self._scene(scene.invader, {}, False)
+        return attrs.evolve(
+            ahead, densities=dict(scene.densities), residents=scene.residents, steps=scene.steps
+        )
+
+    def _by_theory(
+        self, run: Run, known: Mapping[str, theory.Reference], notes: list[str]
+    ) -> dict[str, Any]:
+        scene, invader = run.scene, run.scene.invader
+        weights, is_defined = theory.resident_weights(scene, known)
+        if self.rules.comparison == "equal" or not is_defined:
+            weights = {name: 0 * weight + 1 / len(weights) for name, weight in weights.items()}
+        if self.rules.comparison != "equal" and not is_defined:
+            notes.append(
+                "A resident's competition does not respond to resident density, so no scaling is "
+                "defined while {invader} invades. The residents are compared equally."
+            )
+        if not all(reference.balanced for reference in known.values()):
+            notes.append(
+                "No environment balances competition for every species while {invader} invades, so "
+                "the mean one is the reference."
+            )
+        terms = {name: one.terms(run.measured, at) for at, (name, one) in enumerate(known.items())}
+        zero = 0 * terms[invader]["growth"]
+
+        def of_residents(key: str) -> Any:
+            return sum((weight * terms[name][key] for name, weight in weights.items()), zero)
+
+        absent, species = np.full((2, *zero.shape), np.nan), self.rules.species
+        covariances = np.array([terms[n]["covariance"] if n in terms else absent for n in species])
+        sources = (*theory.EXACT_TERMS, theory.AMONG_YEARS)
+        numbers = {
+            "theory_partition": dict(
+                zip(
+                    theory.THEORY_TERMS,
+                    terms[invader]["theory"] - of_residents("theory"),
+                    strict=True,
+                )
+            ),
+            "exact_partition": dict(
+                zip(sources, terms[invader]["exact"] - of_residents("exact"), strict=True)
+            ),
+            "resident_growth": of_residents("growth"),
+            "response_covariance": dict(zip(species, covariances[:, 0], strict=True)),
+            "fitness_density_covariance": dict(zip(species, covariances[:, 1], strict=True)),
+            "resident_weight": {name: weights.get(name, 0.0) + zero for name in species},
+            "interaction": known[invader].interaction + zero,
+        }
+        if run.stationary and self.rules.years is None and not self.world.recorded:
+            # Noise that invader and residents share cancels, since the residents' growth is 0.
+            rates = dict(zip(known, run.measured.rates, strict=True))
+            numbers["log_growth_rate"] = rates[invader] - sum(
+                weights[n] * rates[n] for n in weights
+            )
+            numbers["resident_log_growth"] = numbers["log_growth_rate"] - advantage_of(
+                run.measured.rates
+            )
+        return numbers
+
+    @cached_property
+    def _others(self) -> list[str]:
+        """What varies and reaches the species' growth, other than through a factor."""
+        named = {name for names in self.rules.factors.values() for name in names}
+        processes = self.world.stepper.processes
+        used = {one for name in self.rules.species for p in processes[name] for one in p.inputs}
+        for quantity in self.world.model.stages[0][::-1]:
+            if quantity.name in used - named:
+                used |= set(quantity.inputs)
+        return sorted((used & self._changing) - named - self._derived.keys())
+
+    @cached_property
+    def _forcing(self) -> list[str] | None:
+        """The derived quantities through which time acts; ``None`` if it also acts directly."""
+        derived, processes = self.world.model.stages
+        names = [one.name for one in derived if "t" in one.inputs and self.world.stepper.has_clock]
+        is_direct = self.world.stepper.has_clock and any("t" in one.inputs for one in processes)
+        return None if is_direct or not all(map(self._is_imposed, names)) else names
+
+    def _recorded_names(self) -> list[str]:
+        named = [name for names in self.rules.factors.values() for name in names]
+        return list(
+            dict.fromkeys([*named, *self._others, *self.rules.species, *(self._forcing or ())])
+        )
+
+    def _by_factors(self, run: Run, record: Record) -> dict[str, Any]:
+        world, factors, numbers = self.world, self.rules.factors, {}
+        means = {
+            n: _for_worlds(v)
+            for n, v in world.mean_environment({}).items()
+            if n in self._environment
+        }
+        if factors:
+            held = HeldSeries(run.scene, *record.series(run.measured))
+            means = {name: held.mean_of(name) for name in record.names} | means
+
+        @cache
+        def holding(names: frozenset[str]) -> Array:
+            again = self._again(run, {name: means[name] for name in names}) if names else run
+            return advantage_of(again.measured.rates)
+
+        def advantage(names: Collection[str]) -> Array:
+            return holding(frozenset(names))
+
+        if factors and all(self._is_imposed(name) for names in factors.values() for name in names):
+            numbers["factor_partition"] = by_simulation(factors, "none varies", advantage)
+        if factors:
+            steady = (
+                None if self._forcing is None else advantage([*self._environment, *self._forcing])
+            )
+            every = [*self._others, *(name for names in factors.values() for name in names)]
+            others = [name for name in self._others if _matters(held, name, every)]
+            numbers["series_partition"] = held.partition(factors, others, advantage(()), steady)
+        yearly, fresh = world.names_over("years"), world.names_over("patches and years")
+        fixed = [name for name in self._environment if name not in (*yearly, *fresh)]
+        if (fixed or fresh) and yearly:
+            # What is new in each patch each year is there only when both space and time are.
+            fresh = [name for name in fresh if name in self._environment]
+            neither, space, time = (
+                advantage([*fresh, *n]) for n in ([*fixed, *yearly], yearly, fixed)
+            )
+            numbers["scale_partition"] = {
+                "neither": neither,
+                "space": space - neither,
+                "time": time - neither,
+                "space × time": advantage(()) - space - time + neither,
+            }
+        return numbers
+
+    def _alone(self, first: Run) -> Array:
+        """Growth with no competitor. It is NaN if that depends on how rare the species is."""
+        scene = self._scene(first.scene.invader, {}, True)
+        inputs, name = scene.inputs(), scene.invader
+        own = attrs.evolve(self.world.stepper, movers={name: self.world.stepper.movers[name]})
+        rare, rarer = (
+            regional_mean(
+                own.outputs(inputs | {name: inputs[name] * k}, 0.0)[name] / (inputs[name] * k), None
+            )
+            for k in (10, 1)
+        )
+        if not np.allclose(rare, rarer, rtol=1e-3, atol=1e-6):
+            return np.full(rare.shape, np.nan)
+        try:
+            return np.asarray(self._again(first, {}, alone=True).measured.rates[0])
+        except InputError:  # Such as a resource that has no limit without its consumers.
+            return np.full(rare.shape, np.nan)
 
 
-def _invade(
-    scene: Scene, invader: str, comparison: str, most_years: int
-) -> tuple[dict[str, Any], list[str]]:
-    community = scene.community
-    stationary, lost = scene.settle(most_years)
-    settled, responses = scene.years, scene.responses()
-    references = {name: Reference.of(community, name, responses) for name in scene.densities}
-    weights = _weights(scene, references, invader, comparison)
-    years: list[dict[str, dict[str, Array]]] = []
-    growth: list[Array] = []
-    while len(years) < _MEASURED_YEARS:
-        responses = scene.responses()
-        years.append({n: r.measure(responses, scene.densities[n]) for n, r in references.items()})
-        growth.append(scene.step())
-        residents = [years[-1][name]["growth"] for name in weights]
-        if not community.redraw and np.abs(residents).max(initial=0) < 1e-8:
-            break  # Nothing changes any more.
-    mean = {
-        name: {key: np.mean([year[name][key] for year in years], axis=0) for key in years[0][name]}
-        for name in references
-    }
+def _for_worlds(value: Any) -> Array:
+    """Add the axes of the worlds and the patches."""
+    return np.asarray(value, dtype=float)[..., None, None]
 
-    def of_residents(key: str) -> Any:
-        return sum((q * mean[name][key] for name, q in weights.items()), np.zeros(LANDSCAPES))
 
-    absent = np.full((2, LANDSCAPES), np.nan)
-    covariances = np.array(
-        [mean[n]["covariance"] if n in mean else absent for n in community.species]
-    )
-    # Noise that invader and residents share cancels, since the residents' long-run growth is 0.
-    logs = dict(zip(references, np.mean(growth, axis=0), strict=True))
-    shared = sum(q * logs[name] for name, q in weights.items())
-    swings = np.std([np.mean(year, axis=1) for year in growth], axis=0).max() > 0.01
-    row = {
-        "growth_rate": mean[invader]["growth"],
-        "log_growth_rate": logs[invader] - (shared if stationary else 0),
-        "theory_partition": mean[invader]["theory"] - of_residents("theory"),
-        "exact_partition": mean[invader]["exact"] - of_residents("exact"),
-        "resident_growth": of_residents("growth"),
-        "response_covariance": covariances[:, 0],
-        "fitness_density_covariance": covariances[:, 1],
-        "resident_weight": [weights.get(name, 0.0) for name in community.species],
-        "interaction": references[invader].interaction,
-        "best_patch_share": scene.best_patch_share,
-        "piled_up": scene.piled_up,
-        "stationary": stationary,
-        "years": settled,
-    }
-    notes = []
-    if not stationary:
-        notes.append(
-            f"With {invader} as the invader, the community was not stationary after {settled} "
+def _matters(held: HeldSeries, name: str, names: Sequence[str]) -> bool:
+    """Whether holding one series at its mean changes per-capita growth."""
+    every = {key: held.series[key] for key in names}
+    whole, without = held.advantage(every), held.advantage(every | {name: held.mean_of(name)})
+    return not np.allclose(whole, without, rtol=1e-9, atol=1e-9)
+
+
+def doubts(outcome: Outcome, names: Mapping[str, str]) -> Iterator[str]:
+    """Warnings about one invasion. ``names`` are what the species are called."""
+    run, scene = outcome.run, outcome.run.scene
+    invader = names[scene.invader]
+    if not run.stationary:
+        yield (
+            f"With {invader} as the invader, the community was not stationary after {run.burn_in} "
             "years. Its terms are unreliable; allow more years."
         )
-    if lost:
-        notes.append(
-            f"Without {invader}, {' and '.join(lost)} died out, so it is compared with the rest."
+    if scene.lost:
+        lost = " and ".join(names[name] for name in scene.lost)
+        yield f"Without {invader}, {lost} died out, so it is compared with the rest."
+    drift, own = np.abs(run.measured.rates[1:].mean(axis=-1)), abs(run.measured.rates[0].mean())
+    if run.stationary and np.any(
+        drift > max(0.2 * own, 1e-4) + 3 * scenes.standard_error(run.measured.rates[1:])
+    ):
+        yield (
+            f"While {invader} invaded, a resident's own growth averaged {drift.max():.2g}, and "
+            "not 0. Give a longer burn_in and more years, or leave both out."
         )
-    if scene.piled_up:
-        notes.append(
-            f"{invader} piles up as an invader: one patch holds {scene.best_patch_share:.0%} of "
-            "it. Its growth rate is that of its best patch, and rises with the number of patches. "
-            "Bound the environment, lower retention or redraw the environment."
+    if scenes.piles_up(scene):
+        yield (
+            f"{invader} piles up as an invader: one patch holds "
+            f"{scenes.best_patch_share(scene):.1%} of it. Its growth rate rests on its best "
+            "patches, and rises with the number of patches. Bound the environment, lower "
+            "retention or redraw the environment."
         )
-    if swings:
-        notes.append(
-            f"The regional densities fluctuate while {invader} invades. The partitions average "
-            f"{len(years)} years and leave out temporal mechanisms; rely on log_growth_rate."
-        )
-    if not all(reference.balanced for reference in references.values()):
-        notes.append(
-            f"No environment balances competition for every species while {invader} invades, so "
-            "the mean one is the reference."
-        )
-    return row, notes
-
-
-def _weights(
-    scene: Scene, references: Mapping[str, Reference], invader: str, comparison: str
-) -> dict[str, float]:
-    """How much each resident's terms count against the invader's."""
-    residents = scene.residents
-    if comparison == "equal":
-        return dict.fromkeys(residents, 1 / max(len(residents), 1))
-    before = scene.responses()
-    after = scene.community.responses(
-        scene.environment, {n: d * 1.001 for n, d in residents.items()}
-    )
-    felt = {
-        name: one.sensitivity * float(np.mean(after[one.competition] - before[one.competition]))
-        for name, one in references.items()
-    }
-    return {
-        name: (felt[invader] / felt[name] if felt[name] else 1) / len(residents)
-        for name in residents
-    }
-
-
-def compete(
-    community: Community, *, patches: int = 10_000, steps: int = 200, seed: int | None = 0
-) -> xr.Dataset:
-    """Run all species together from their initial densities, beside the mean-field model."""
-    check_steps(steps, 1.0, True)
-    seed = resolve_seed(seed)
-    environment = draw_environments(community, patches, np.random.default_rng(seed))
-    uniform = {name: values.mean(keepdims=True) for name, values in environment.items()}
-    scenes = [Scene.begin(community, own, None, [seed, 1]) for own in (environment, uniform)]
-    rows = []
-    for _ in range(steps):
-        means = [{name: d.mean() for name, d in scene.densities.items()} for scene in scenes]
-        responses = community.responses(uniform, means[0])
-        mean_field = [community.totals[name](responses).item() * n for name, n in means[0].items()]
-        for scene in scenes:
-            scene.step()
-        regional = [density.mean() for density in scenes[0].densities.values()]
-        rows.append([list(means[0].values()), list(means[1].values()), mean_field, regional])
-    names = ("density", "mean_field_density", "mean_field", "regional")
-    dataset = xr.Dataset(
-        {name: (("time", "state"), np.array(rows)[:, at]) for at, name in enumerate(names)},
-        coords={
-            "time": np.arange(float(steps)),
-            "state": np.array(list(community.species), dtype=str),
-        },
-    )
-    return make_result(
-        "simulation",
-        dataset.assign(transition=dataset.regional - dataset.mean_field),
-        model=community.fitness,
-        inputs={**community.describe(), "layout": {"patch": patches}, "dispersal": "a global pool"},
-        seed=seed,
-        standing="simulated",
-    )
+    for note in outcome.notes:
+        yield note.replace("{invader}", invader)

@@ -1,118 +1,298 @@
-"""Running residents to stationarity, with an invader at zero abundance among them."""
+"""Residents that settle, with an invader at zero abundance among them, and its long-run growth.
+
+Arrays are (..., world, patch), where any first axis is a batch of draws. The worlds are independent
+runs side by side, and their spread is the Monte Carlo error.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from stt_core.coexistence.community import Community
-from stt_core.errors import InputError
-from stt_core.quantities import Array
-from stt_core.variation.rules import sobol_sets
+from stt_core.dynamics.dispersal import regional_mean
+from stt_core.dynamics.stepping import States, Stepper
+from stt_core.dynamics.world import YEARS_AT_ONCE, Series, World, Year
+from stt_core.numerics.progress import progress_bar
+from stt_core.quantities import Array, Values
 
-LANDSCAPES = 10
-"""Independent landscapes that run side by side. Their spread is the Monte Carlo error."""
+RARE = 1e-10
+"""An invader is kept at this share of its starting density, where it affects nothing."""
 
-_BLOCK = 24  # Years between checks. Cycles of most short periods average out over it.
-_PILED_UP = 0.02  # The share of all invaders that one patch may hold.
+_BLOCK = 24  # Steps between the first checks on whether the residents have settled.
+_RAMP = 48  # Steps over which an average fades in and out, so that no cycle is cut short.
 
-
-def draw_environments(
-    community: Community, patches: int, generator: np.random.Generator
-) -> dict[str, Array]:
-    """Quasi-random environments (landscape, patch), which cover the distribution evenly."""
-    if not 100 * LANDSCAPES <= patches <= 20_000_000:
-        raise InputError(f"Use from {100 * LANDSCAPES} to 20,000,000 patches, not {patches}.")
-    names, each = community.environment.names, patches // LANDSCAPES
-    sets = sobol_sets(LANDSCAPES, each, len(names), generator)
-    uniforms = np.concatenate([points[:each] for points in sets])
-    drawn = community.environment.draw(names, uniforms)
-    return {name: values.reshape(LANDSCAPES, each) for name, values in drawn.items()}
+Observer = Callable[[Mapping[str, Any], float], None]
+"""It is shown every input and derived quantity, and the time."""
 
 
 @attrs.define(eq=False)
 class Scene:
-    """The changing state of a community. The invader's entry is its relative density."""
+    """The changing state of a community.
 
-    community: Community
-    environment: dict[str, Array]
-    densities: dict[str, Array]
-    invader: str | None
-    generator: np.random.Generator
-    years: int = 0
+    Attributes:
+        fixed: The parameters, and anything that is held at one value although it could vary.
+        typical: Each state's starting mean.
+    """
+
+    world: World
+    fixed: Values
+    typical: Values
+    densities: States
+    invader: str
+    residents: list[str]
+    series: Series
+    years: Iterator[Year]
+    year: Year
+    steps: int = 0
+    lost: list[str] = attrs.field(factory=list)
+
+    @property
+    def _stepper(self) -> Stepper:
+        return self.world.stepper
+
+    @property
+    def time(self) -> float:
+        """Since the start."""
+        return self.steps * self._stepper.time_step
+
+    def inputs(self) -> dict[str, Any]:
+        """This step's."""
+        return {**self.year.values, **self.fixed, **self.densities}
+
+    def means(self, names: Sequence[str]) -> Array:
+        """The regional means (name, ..., world)."""
+        return np.array([regional_mean(self.densities[name], self.world.areas) for name in names])
+
+    def step(self, observers: Sequence[Observer] = (), parts: int = 1) -> Array:
+        """Take a step, and give the log growth (species, ..., world): the invader's first.
+
+        In continuous time, the observers look in on it in this many ``parts``.
+        """
+        stepper, species = self._stepper, [self.invader, *self.residents]
+        before, length = self.means(species), stepper.time_step / parts
+        for part in range(parts):
+            values, time = self.inputs(), self.time + part * length
+            if observers:
+                complete = stepper.complete(values, time)
+                values = complete if stepper.model.time == "discrete" else values
+                for observe in observers:
+                    observe(complete, time)
+            self.densities, staying = stepper.grow(values, time, length)
+        self._end_step(stepper, self.densities, staying)
+        after = np.maximum(self.means(species), 1e-300)
+        # Only the invader's pattern carries over. If it has none left, it starts again evenly.
+        rare, mean = self.densities[self.invader], after[0][..., None]
+        if (mean <= 1e-300).any():
+            rare = np.where(mean > 1e-300, rare, mean)
+        self.densities[self.invader] = rare * (before[0][..., None] / mean)
+        return np.asarray(np.log(after / np.maximum(before, 1e-300)) / stepper.time_step)
+
+    def _end_step(self, stepper: Stepper, moving: States, staying: States) -> None:
+        self.year, self.steps = next(self.years), self.steps + 1
+        self.densities = self.densities | stepper.disperse(moving, staying, self.year.patterns)
+
+    def run(self, steps: int) -> None:
+        """Move on. In one patch the invader has no pattern to settle, so it is left out."""
+        world, stepper = self.world, self._stepper
+        if world.count > 1:
+            with progress_bar("Settling", steps) as advance:
+                for _ in range(steps):
+                    self.step()
+                    advance()
+            return
+        movers = {name: way for name, way in stepper.movers.items() if name != self.invader}
+        others = attrs.evolve(stepper, movers=movers, sedentary={})
+        if not self.residents and not any(self.densities[name].any() for name in movers):
+            for _ in range(steps if world.over else 0):
+                self.year = next(self.years)
+            self.steps += steps
+        elif world.model.time == "continuous" and not world.over and steps:
+            self.densities |= others.grow(self.inputs(), self.time, steps * stepper.time_step)[0]
+            self.steps += steps
+        elif not world.over and not stepper.has_clock:
+            self.densities |= others.repeat(self.inputs(), steps)
+            self.steps += steps
+        else:
+            for _ in range(steps):
+                self._end_step(others, *others.grow(self.inputs(), self.time))
+
+    def drop_the_lost(self) -> bool:
+        """Take out any resident that has died out in every world, and say if there was one."""
+        gone = [
+            n for n in self.residents if np.all(self.means([n])[0] < 1e-9 * self.typical[n][..., 0])
+        ]
+        for name in gone:
+            self.residents.remove(name)
+            self.densities[name] = np.zeros(self.densities[name].shape)
+        self.lost += gone
+        return bool(gone)
+
+    def settle(self, most_steps: int) -> tuple[bool, Array]:
+        """Run until nothing drifts. Gives whether that came about, and the last block's growth."""
+        earlier, calm, length = None, 0, _BLOCK
+        with progress_bar("Settling", most_steps) as advance:
+            while True:
+                others = [
+                    n for n in self.densities if n != self.invader and self.densities[n].any()
+                ]
+                growth, levels = [], []
+                for _ in range(length):
+                    growth.append(self.step())
+                    levels.append(self.means([self.invader, *others]))
+                # A state that is all but gone has nowhere further to drift.
+                series = np.log(np.maximum(levels, 1e-3 * np.array(levels)[:, :1]))
+                series[:, 0] = np.array(growth)[:, 0]
+                block = _Block.of(series[:, 1:] if piles_up(self) else series)
+                calm = calm + 1 if earlier and block.is_like(earlier) else 0
+                earlier = block
+                advance(length)
+                if self.drop_the_lost():
+                    earlier, calm, growth = (
+                        None,
+                        0,
+                        [one[: 1 + len(self.residents)] for one in growth],
+                    )
+                if calm == 2 or self.steps >= most_steps:
+                    return calm == 2, np.array(growth)
+                length = min(
+                    max(_BLOCK, self.steps // (4 * _BLOCK) * _BLOCK),
+                    most_steps - self.steps + _BLOCK,
+                )
+
+
+class _Block(NamedTuple):
+    """The means and the scatter about any trend (series, ..., world), over some steps."""
+
+    mean: Array
+    scatter: Array
 
     @classmethod
-    def begin(
-        cls, community: Community, environment: dict[str, Array], invader: str | None, seed: Any
-    ) -> Scene:
-        """Every species spread evenly."""
-        shape = next(iter(environment.values())).shape
-        densities = {
-            name: np.full(shape, 1.0 if name == invader else species.initial)
-            for name, species in community.species.items()
-        }
-        return cls(community, environment, densities, invader, np.random.default_rng(seed))
+    def of(cls, series: Array) -> _Block:
+        steps = np.linspace(-1, 1, len(series)).reshape(-1, *[1] * (series.ndim - 1))
+        gaps = series - series.mean(axis=0)
+        gaps = gaps - steps * (steps * gaps).sum(axis=0) / (steps**2).sum()
+        return cls(series.mean(axis=0), gaps.std(axis=0))
 
-    @property
-    def residents(self) -> dict[str, Array]:
-        return {name: value for name, value in self.densities.items() if name != self.invader}
-
-    def responses(self) -> dict[str, Any]:
-        """This year's environmental and competitive responses."""
-        return self.community.responses(self.environment, self.residents)
-
-    def step(self) -> Array:
-        """Pass a year, and return each species' regional log growth (species, landscape)."""
-        responses, growth = self.responses(), []
-        for name, density in self.densities.items():
-            after = self.community.next_year(name, responses, density)
-            mean = np.maximum(after.mean(axis=1), 1e-300)
-            growth.append(np.log(mean / np.maximum(density.mean(axis=1), 1e-300)))
-            self.densities[name] = after / mean[:, None] if name == self.invader else after
-        if self.community.redraw:
-            order = self.generator.permutation(next(iter(self.environment.values())).shape[1])
-            self.environment = {k: np.take(v, order, axis=1) for k, v in self.environment.items()}
-        self.years += 1
-        return np.array(growth)
-
-    @property
-    def best_patch_share(self) -> float:
-        """The share of a landscape's invaders in its fullest patch, averaged over landscapes."""
-        density = self.densities[self.invader or ""]
-        return float(np.mean(density.max(axis=1) / np.maximum(density.sum(axis=1), 1e-300)))
-
-    @property
-    def piled_up(self) -> bool:
-        """Whether the invader's growth rests on a single patch."""
-        patches = self.densities[self.invader or ""].shape[1]
-        return bool(self.best_patch_share > max(_PILED_UP, 20 / patches))
-
-    def settle(self, most_years: int) -> tuple[bool, list[str]]:
-        """Run until residents and the invader's growth stop drifting. Name any that die out."""
-        lost, previous, calm = [], np.inf, 0
-        while self.years < most_years and calm < 2:
-            blocks = np.mean([self.step() for _ in range(_BLOCK)], axis=0)
-            growth = dict(zip(self.densities, blocks, strict=True))
-            invader = growth.pop(self.invader or "")
-            drifts = [*growth.values(), *([] if self.piled_up else [invader - previous])]
-            calm = calm + 1 if _indistinct(drifts) else 0
-            previous = invader
-            for name, density in self.residents.items():
-                if density.mean() < 1e-9 * self.community.species[name].initial:
-                    lost.append(name)
-                    del self.densities[name]
-                    calm = 0
-        return calm == 2, lost
-
-
-def _indistinct(drifts: Sequence[Array]) -> bool:
-    """Whether each is 0, to within rounding or the scatter among landscapes."""
-    for drift in drifts:
-        if not np.isfinite(drift).all():
+    def is_like(self, earlier: _Block) -> bool:
+        """Whether the means agree to within the fluctuations, and those are not dying away."""
+        if self.mean.shape != earlier.mean.shape:
             return False
-        if abs(drift.mean()) > 1e-10 + 3 * drift.std(ddof=1) / np.sqrt(len(drift)):
-            return False
-    return True
+        drift, worlds = self.mean - earlier.mean, self.mean.shape[-1]
+        now, before = (np.sqrt((block.scatter**2).mean(axis=-1)) for block in (self, earlier))
+        chance = 3 * drift.std(axis=-1) / np.sqrt(max(worlds - 1, 1))
+        is_level = np.abs(drift.mean(axis=-1)) <= 1e-9 + chance + 0.3 * now
+        is_steady = (now < 1e-9) | ((now > 0.75 * before) & (now < 1.5 * before))
+        return bool(np.all(is_level & is_steady))
+
+
+def best_patch_share(scene: Scene) -> float:
+    """The share of a world's invaders in its fullest patch, averaged over the worlds."""
+    density = scene.densities[scene.invader]
+    return float(np.mean(density.max(axis=-1) / np.maximum(density.sum(axis=-1), 1e-300)))
+
+
+def piles_up(scene: Scene) -> bool:
+    """Whether the invader's growth rests on the best of a number of patches that is arbitrary.
+
+    In a fixed patch that replaces a share s of itself, an invader that grows by λ has a density in
+    proportion to 1/(λ - s). So the step from the tenth-best patch to the best says whether, with a
+    hundred times the patches, the best one would sustain the invader alone.
+    """
+    world = scene.world
+    if world.places or world.count < 100 or not world.names_over("patches"):
+        return False
+    top = np.partition(scene.densities[scene.invader], [-10, -1], axis=-1)
+    ratio = np.median(top[..., -1] / np.maximum(top[..., -10], 1e-300))
+    is_fixed = not (world.names_over("patches and years") or scene.year.patterns)
+    return bool((is_fixed and ratio > 1.5) or best_patch_share(scene) > max(0.02, 20 / world.count))
+
+
+class Measured(NamedTuple):
+    """Log growth (step, species, ..., world), each step's weight, and the doubt about the span."""
+
+    growth: Array
+    weights: Array
+    span_error: Array
+
+    @property
+    def rates(self) -> Array:
+        """The long-run growth (species, ..., world)."""
+        return np.tensordot(self.weights, self.growth, 1)
+
+    @property
+    def error(self) -> Array:
+        """The standard error of the invader's, over both the worlds and time."""
+        return np.hypot(standard_error(self.rates[0]), self.span_error)
+
+
+def standard_error(values: Array) -> Array:
+    """Of the mean over the worlds, along the last axis."""
+    worlds = values.shape[-1]
+    return np.asarray(values.std(axis=-1) / np.sqrt(max(worlds - 1, 1)))
+
+
+def flat(steps: int) -> Array:
+    """Equal weights."""
+    return np.full(steps, 1 / steps)
+
+
+def faded(steps: int) -> Array:
+    """Weights that fade in and out, so that it does not matter where in a cycle they end."""
+    ramp = min(_RAMP, steps // 2)
+    weights = np.convolve(
+        np.ones(steps - ramp + 1), np.sin(np.pi * (np.arange(ramp) + 0.5) / ramp) ** 2
+    )
+    return np.asarray(weights / weights.sum())
+
+
+def _repeat(look: Callable[[], Array], steps: int) -> list[Array]:
+    growth = []
+    with progress_bar("Invading", steps) as advance:
+        for _ in range(steps):
+            growth.append(look())
+            advance()
+    return growth
+
+
+def measure_for(steps: int, before: Array | None, look: Callable[[], Array]) -> Measured:
+    """Average over a stated span. ``before`` is the growth that led up to it, if that is of use."""
+    growth = np.array(_repeat(look, steps))
+    error = np.zeros(growth.shape[2:-1])
+    if before is not None and (shift := min(len(before), round(0.38 * steps))):
+        # The same span, a little earlier, gives the same answer only if it holds whole cycles.
+        swapped = growth[-shift:, 0].sum(axis=0) - before[-shift:, 0].sum(axis=0)
+        error = np.abs(swapped.mean(axis=-1)) / steps
+    return Measured(growth, flat(steps), error)
+
+
+def measure_until_known(
+    scene: Scene, before: Array, most_steps: int, look: Callable[[], Array]
+) -> Measured:
+    """Average for as long as the dynamics need."""
+    world, swing = scene.world, before.mean(axis=-1).std(axis=0).max()
+    is_random = len(world.names_over("years")) > len(world.recorded)
+    if world.recorded and not is_random:
+        return measure_for(max(map(len, world.recorded.values())), None, look)
+    if before.std(axis=0).max() < 1e-7 and not (is_random or world.stepper.has_clock):
+        return measure_for(1, None, look)
+    is_calm = (world.names_over("patches and years") or piles_up(scene)) and swing < 0.01
+    if is_calm and not (is_random or world.stepper.has_clock):
+        return measure_for(12, None, look)
+    growth: list[Array] = []
+    with progress_bar("Invading", most_steps) as advance:
+        while True:
+            more = YEARS_AT_ONCE if is_random else max(4 * _RAMP, len(growth) // 2)
+            growth += _repeat(look, more)
+            advance(more)
+            series, weights = np.array(growth), (flat if is_random else faded)(len(growth))
+            halves = [
+                np.tensordot(faded(len(half)), half[:, 0], 1) for half in np.array_split(series, 2)
+            ]
+            span_error = np.abs((halves[0] - halves[1]).mean(axis=-1)) / 2 * (not is_random)
+            found = Measured(series, weights, span_error)
+            target = np.maximum(0.02 * np.abs(found.rates[0].mean(axis=-1)), 1e-4)
+            if np.all(found.error <= target) or len(growth) >= most_steps:
+                return found

@@ -1,0 +1,141 @@
+"""Invasion analysis as a question, so that its rates, terms and outcome have intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from stt_core.analysis.draws import Question, Variable
+from stt_core.analysis.pipeline import Pipeline, Scenario
+from stt_core.coexistence import labels
+from stt_core.coexistence.invasion import Invasions, Rules
+from stt_core.dynamics.trajectories import check_steps
+from stt_core.dynamics.world import Setting, World
+from stt_core.errors import InputError, require_known
+from stt_core.quantities import Array
+from stt_core.result import resolve_seed
+
+WORLDS = 10
+
+_USUAL_PATCHES, _MOST_PATCHES = 10_000, 20_000_000
+_PATCHES_IN_A_DRAW = 128
+
+
+def pose_invasion(
+    pipeline: Pipeline, options: Mapping[str, Any]
+) -> tuple[dict[str, xr.Dataset], list[Question]]:
+    """The result at the estimates, and the question that gives its intervals."""
+    options, scenario = dict(options), pipeline.scenario()
+    called, shared, own = (
+        options.pop("called", {}),
+        attrs.fields_dict(Setting),
+        attrs.fields_dict(Rules),
+    )
+    require_known("key in [coexistence]", options, [*own, *shared])
+    if "species" not in options:
+        raise InputError('Name the states that are species, as species = ["N1", "N2"].')
+    if scenario.sweep:
+        raise InputError("A community takes one value for each parameter, not a sweep.")
+    options["seed"] = resolve_seed(options["seed"])
+    setting = Setting(**{key: value for key, value in options.items() if key in shared})
+    rules = Rules(**{key: value for key, value in options.items() if key in own})
+    world = _one_world(World.of(pipeline.model, scenario.variation, setting, _USUAL_PATCHES))
+    check_steps(1, setting.time_step, world.model.time == "discrete")
+    is_certain = bool(world.recorded) and len(world.recorded) == len(world.over)
+    is_map = world.count > 1000 and not world.over  # Ten copies of it would tell little more.
+    invasions = Invasions(world, rules, scenario.fixed, (), 1 if is_certain or is_map else WORLDS)
+    outcomes = [invasions.outcome(name) for name in rules.species]
+    result = labels.label(
+        invasions, outcomes, {name: called.get(name, name) for name in rules.species}
+    )
+    lengths = {}
+    if set(world.over) - set(world.recorded):  # Each draw then meets the same random numbers.
+        runs = {one.run.scene.invader: one.run for one in outcomes}
+        lengths = {name: (run.burn_in, len(run.measured.weights)) for name, run in runs.items()}
+    question = InvasionQuestion(attrs.evolve(invasions, lengths=lengths), result)
+    return {"coexistence": result}, [question]
+
+
+def _one_world(world: World) -> World:
+    """The worlds share a number of patches between them. With no space, each needs only one."""
+    setting = world.setting
+    if world.places or setting.matrix is not None:
+        return world
+    if world.count > _MOST_PATCHES:
+        raise InputError(f"Use up to {_MOST_PATCHES:,} patches, not {world.count:,}.")
+    count = world.count // WORLDS if world.count >= 100 * WORLDS else world.count
+    is_spatial = bool(world.names_over("patches", "patches and years"))
+    return attrs.evolve(world, layout={"patch": count if is_spatial else 1})
+
+
+@attrs.frozen(eq=False)
+class InvasionQuestion(Question):
+    """The rates and every partition. A draw has one world, and fewer patches if they are drawn."""
+
+    invasions: Invasions
+    estimated: xr.Dataset
+
+    @property
+    def asks(self) -> list[Variable]:
+        names = ["log_growth_rate", "growth_rate", "niche_difference", "fitness_ratio"]
+        names += [name for name in labels.DIMENSIONS if name.endswith("partition")]
+        return [("coexistence", name) for name in names if name in self.estimated]
+
+    @property
+    def _world(self) -> World:
+        world = self.invasions.world
+        if world.places or world.setting.matrix is not None:
+            return world
+        return attrs.evolve(world, layout={"patch": min(world.count, _PATCHES_IN_A_DRAW)})
+
+    @property
+    def draws_at_once(self) -> int:
+        is_light = not (self.invasions.rules.factors or self.invasions.rules.responses)
+        return max(1, (10_000 if is_light or not self._world.over else 1000) // self._world.count)
+
+    def answers(self, scenario: Scenario) -> list[Array]:
+        world = self._world
+        stepper = attrs.evolve(world.stepper, model=scenario.model)
+        variation = world.variation if world.places or world.recorded else scenario.variation
+        world = attrs.evolve(world, model=scenario.model, variation=variation, stepper=stepper)
+        drawn = attrs.evolve(
+            self.invasions, world=world, fixed=scenario.fixed, batch=scenario.batch, worlds=1
+        )
+        terms = {
+            name: list(map(str, self.estimated[dimension].values))
+            for name, dimension in labels.DIMENSIONS.items()
+            if name in self.estimated
+        }
+        terms |= {n: list(drawn.rules.species) for n in terms if labels.DIMENSIONS[n] == "species"}
+        arrays = labels.stacked([drawn.outcome(name) for name in drawn.rules.species], terms)[0]
+        found = {name: values[..., 0] for name, values in arrays.items()}
+        if "log_growth_rate_alone" in found:
+            pair = labels.niches(found["log_growth_rate"], found["log_growth_rate_alone"])
+            found |= dict(zip(("niche_difference", "fitness_ratio"), pair, strict=True))
+        return [found[name] for _, name in self.asks]
+
+
+def with_outcomes(result: xr.Dataset, rates: Array) -> xr.Dataset:
+    """From draws of the rates (draw, invader): the probability of each outcome."""
+    rates = rates[~np.isnan(rates).any(axis=1)]
+    invades, names = rates > 0, result.invader.values
+    result = result.assign(
+        invasion_probability=("invader", invades.mean(axis=0)),
+        coexistence_probability=invades.all(axis=1).mean(),
+        log_growth_rate_median=("invader", np.median(rates, axis=0)),
+    )
+    if len(names) > 2:
+        return result
+    first, second = invades.T
+    outcomes = {
+        "coexistence": first & second,
+        f"{names[0]} wins": first & ~second,
+        f"{names[1]} wins": second & ~first,
+        "priority effect": ~first & ~second,
+    }
+    shares = [found.mean() for found in outcomes.values()]
+    return result.assign(outcome_probability=xr.DataArray(shares, {"outcome": list(outcomes)}))

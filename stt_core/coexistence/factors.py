@@ -1,0 +1,192 @@
+"""Partitions of invader growth over factors that the user names (Ellner et al. 2019).
+
+Growth is worked out with each set of factors varying and the others held at their means. A factor's
+term is what it adds alone, and an interaction is what a set adds beyond all its smaller sets.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from itertools import combinations
+from typing import Any
+
+import attrs
+import numpy as np
+
+from stt_core.coexistence.scenes import Measured, Scene
+from stt_core.dynamics.dispersal import regional_mean
+from stt_core.quantities import Array, Values
+
+MOST_FACTORS = 6
+OTHERS = "densities and the rest"
+
+_MOST_KEPT = 1_500_000  # Steps times worlds times patches, of each series.
+_SHUFFLED = 4e6  # Evaluations for an average with the factors independent.
+
+Factors = Mapping[str, Sequence[str]]
+"""Each factor's inputs or derived quantities."""
+
+
+def subsets(names: Sequence[str]) -> list[tuple[str, ...]]:
+    """From the empty set to the whole."""
+    return [chosen for size in range(len(names) + 1) for chosen in combinations(names, size)]
+
+
+def added(values: Mapping[tuple[str, ...], Array]) -> dict[tuple[str, ...], Array]:
+    """What each set adds beyond its smaller sets. Together these make the whole set's value."""
+    terms: dict[tuple[str, ...], Array] = {}
+    for chosen, value in values.items():
+        terms[chosen] = value - sum(terms[smaller] for smaller in subsets(chosen)[:-1])
+    return terms
+
+
+def by_simulation(
+    factors: Factors, none: str, advantage: Callable[[Collection[str]], Array]
+) -> dict[str, Array]:
+    """``advantage`` runs the residents again with some inputs held, and compares the invader."""
+    values = {
+        chosen: advantage([name for key in factors if key not in chosen for name in factors[key]])
+        for chosen in subsets(list(factors))
+    }
+    return {" × ".join(chosen) or none: term for chosen, term in added(values).items()}
+
+
+@attrs.define(eq=False)
+class Record:
+    """The series of everything that growth depends on. A long one is thinned at random."""
+
+    scene: Scene
+    names: Sequence[str]
+    _steps: dict[int, Values] = attrs.field(factory=dict)
+    _seen: int = 0
+    _generator: np.random.Generator = attrs.field(factory=lambda: np.random.default_rng(0))
+
+    def __call__(self, values: Mapping[str, Any], time: float) -> None:
+        room = max(_MOST_KEPT // values[self.scene.invader].size, 24)
+        self._steps[self._seen] = {name: values[name] for name in self.names}
+        self._seen += 1
+        if self._seen > room:  # Every step so far has the same chance of being kept.
+            is_kept = self._generator.random() < room / self._seen
+            del self._steps[list(self._steps)[self._generator.integers(room) if is_kept else -1]]
+
+    def series(self, measured: Measured) -> tuple[dict[str, Array], Array]:
+        """Each name's (step, ..., world, patch), and the steps' weights."""
+        shape = self.scene.densities[self.scene.invader].shape
+        kept = self._steps.values()
+        series = {
+            n: np.array([np.broadcast_to(step[n], shape) for step in kept]) for n in self.names
+        }
+        weights = np.repeat(measured.weights, self._seen // len(measured.weights))[
+            list(self._steps)
+        ]
+        return series, weights / weights.sum()
+
+
+@attrs.frozen(eq=False)
+class HeldSeries:
+    """Growth as a function of recorded series, with the residents not simulated again."""
+
+    scene: Scene
+    series: Mapping[str, Array]
+    weights: Array
+
+    def mean_of(self, name: str) -> Array:
+        """Over space and time (..., world, 1)."""
+        return np.tensordot(
+            self.weights, regional_mean(self.series[name], self.scene.world.areas), 1
+        )[..., None]
+
+    def advantage(self, values: Values, by_density: bool = False) -> Array:
+        """The invader's long-run growth less the residents' mean (..., world)."""
+        scene, stepper = self.scene, self.scene.world.stepper
+        species, areas = [scene.invader, *scene.residents], scene.world.areas
+        shape = (len(self.weights), *scene.densities[scene.invader].shape)
+        # Any density that is not among the values is one that per-capita growth does not depend on.
+        values = {**scene.fixed, **scene.densities, **values}
+        values |= {name: np.maximum(values[name], 1e-200) for name in species}
+        values, rates = stepper.complete(values, values.get("t", 0.0)), []
+        for name in species:
+            each = sum(process(values) for process in stepper.processes[name]) / values[name]
+            each = np.broadcast_to(each, shape)
+            if by_density:
+                density = np.maximum(self.series[name], 1e-200)
+                each = each * density / regional_mean(density, areas)[..., None]
+            regional = regional_mean(each, areas)
+            with np.errstate(all="ignore"):
+                growth = np.log(regional) if stepper.model.time == "discrete" else regional
+            rates.append(np.tensordot(self.weights, growth, 1))
+        return advantage_of(np.array(rates))
+
+    def _independent(self, groups: Sequence[Sequence[str]], others: Values) -> Array:
+        """With each group's values shuffled over the steps and the patches."""
+        steps, *worlds, patches = self.series[groups[0][0]].shape
+        cells, generator = steps * patches, np.random.default_rng(0)
+        flat = {
+            name: np.moveaxis(self.series[name], 0, -2).reshape(*worlds, cells)
+            for group in groups[1:]
+            for name in group
+        }
+        repeats = int(np.clip(_SHUFFLED / (cells * np.prod(worlds)), 2, 200))
+        # Two short series meet in every possible way, and otherwise in some ways.
+        is_short = len(groups) == 2 and cells**2 * np.prod(worlds) <= 2 * _SHUFFLED
+        weights = np.repeat(self.weights, patches) * np.tile(self._areas(patches), steps)
+        weights, is_flat = weights / weights.sum(), np.ptp(weights) < 1e-12
+        found = []
+        for shift in range(cells if is_short and is_flat else repeats):
+            values = {**others, **{name: self.series[name] for name in groups[0]}}
+            for group in groups[1:]:
+                if is_flat:
+                    order = (
+                        np.roll(np.arange(cells), shift)
+                        if is_short
+                        else generator.permutation(cells)
+                    )
+                else:
+                    evenly = (np.arange(cells) + generator.random()) / cells
+                    order = generator.permutation(np.searchsorted(np.cumsum(weights)[:-1], evenly))
+                for name in group:
+                    values[name] = np.moveaxis(
+                        flat[name][..., order].reshape(*worlds, steps, patches), -2, 0
+                    )
+            found.append(self.advantage(values))
+        return np.asarray(np.mean(found, axis=0))
+
+    def _areas(self, patches: int) -> Array:
+        areas = self.scene.world.areas
+        return np.ones(patches) if areas is None else areas
+
+    def partition(
+        self, factors: Factors, others: Sequence[str], whole: Array, steady: Array | None
+    ) -> dict[str, Array]:
+        """``others`` are what else varies; ``steady`` is the advantage if nothing varied."""
+        groups = {**factors, **({OTHERS: others} if others else {})}
+        means = {name: self.mean_of(name) for group in groups.values() for name in group}
+        joint, apart = {}, {}
+        for chosen in subsets(list(groups)):
+            varying = {name: self.series[name] for key in chosen for name in groups[key]}
+            joint[chosen] = apart[chosen] = self.advantage(means | varying)
+            if len(chosen) > 1:
+                apart[chosen] = self._independent([groups[key] for key in chosen], means)
+        together, alone = added(joint), added(apart)
+        terms = {"at the means": together[()]}
+        if steady is not None:
+            terms = {
+                "constant environment": steady,
+                "at the means, less that": together[()] - steady,
+            }
+        for chosen in subsets(list(groups))[1:]:
+            name = " × ".join(chosen)
+            if len(chosen) == 1:
+                terms[name] = together[chosen]
+            else:
+                terms[f"{name}, independent"] = alone[chosen]
+                terms[f"{name}, covariance"] = together[chosen] - alone[chosen]
+        if self.scene.world.count > 1:
+            every = {name: self.series[name] for name in means}
+            terms["fitness-density covariance"] = self.advantage(every, True) - joint[tuple(groups)]
+        return terms | {"remainder": whole - sum(terms.values())}
+
+
+def advantage_of(rates: Array) -> Array:
+    """From rates (species, ...) with the invader's first: its own less the residents' mean."""
+    return np.asarray(rates[0] - (rates[1:].mean(axis=0) if len(rates) > 1 else 0))

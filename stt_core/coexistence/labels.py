@@ -1,0 +1,148 @@
+"""Every species' invasion, as one labelled result."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stt_core.coexistence import scenes, theory
+from stt_core.coexistence.invasion import Invasions, Outcome, doubts
+from stt_core.quantities import Array
+from stt_core.result import make_result
+
+DIMENSIONS = {
+    "theory_partition": "mechanism",
+    "exact_partition": "source",
+    "factor_partition": "factor",
+    "series_partition": "series_term",
+    "scale_partition": "scale",
+    "response_covariance": "species",
+    "fitness_density_covariance": "species",
+    "resident_weight": "species",
+}
+_WITHOUT_ERROR = ("resident_weight", "interaction")
+_COMPARISONS = {
+    "scaled": "Each term is the invader's less the residents' mean, each resident scaled by the "
+    "ratio of the invader's sensitivity to resident density to its own.",
+    "equal": "Each term is the invader's less the plain mean of the residents'.",
+}
+_HOW = {
+    "factor_partition": "The residents were simulated again with each set of factors varying, and "
+    "the others at their means.",
+    "series_partition": "The residents' series were held, and growth was worked out with each "
+    "set of factors varying: together, and shuffled to be independent. The covariance of an "
+    "environmental factor and a competitive one is the storage effect.",
+    "scale_partition": "The residents were simulated again with the variation among patches, among "
+    "years, both or neither.",
+}
+
+
+def stacked(
+    outcomes: Sequence[Outcome], like: Mapping[str, Sequence[str]] | None = None
+) -> tuple[dict[str, Array], dict[str, list[str]]]:
+    """Each number (invader, [term,] ..., world), and the terms: their own, or as in ``like``."""
+    arrays, labels = {}, {}
+    for name, first in outcomes[0].numbers.items():
+        rows = [outcome.numbers[name] for outcome in outcomes]
+        if isinstance(first, dict):
+            own = list(
+                dict.fromkeys(term for row in sorted(rows, key=len, reverse=True) for term in row)
+            )
+            if name == "exact_partition" and all(
+                len(one.run.measured.weights) <= 12 for one in outcomes
+            ):
+                own.remove(theory.AMONG_YEARS)
+            labels[name] = list(like[name]) if like else own
+            # What has no label of its own goes with the rest that is left over.
+            rest = "higher-order" if name == "exact_partition" else "remainder"
+            zero = 0 * next(iter(first.values()))
+            rows = [
+                [
+                    row.get(term, zero)
+                    + sum(row[k] for k in row if term == rest and k not in labels[name])
+                    for term in labels[name]
+                ]
+                for row in rows
+            ]
+        arrays[name] = np.array(rows)
+    return arrays, labels
+
+
+def niches(rates: Array, alone: Array) -> tuple[Array, Array]:
+    """The niche difference and the fitness ratio of a pair (Carroll, Cardinale & Nisbet 2011)."""
+    with np.errstate(all="ignore"):
+        first, second = np.where((alone > 0) & (rates < alone), 1 - rates / alone, np.nan)
+    return 1 - np.sqrt(first * second), np.sqrt(second / first)
+
+
+def label(
+    invasions: Invasions, outcomes: Sequence[Outcome], names: Mapping[str, str]
+) -> xr.Dataset:
+    """``names`` are what the species are called."""
+    from scipy.special import stdtrit
+
+    rules, world, runs = invasions.rules, invasions.world, [outcome.run for outcome in outcomes]
+    arrays, labels = stacked(outcomes)
+    called = np.array([names[name] for name in rules.species], dtype=str)
+    variables: dict[str, Any] = {}
+    for name, values in arrays.items():
+        dims = ("invader", *([DIMENSIONS[name]] if name in DIMENSIONS else []))
+        variables[name] = dims, values.mean(axis=-1)
+        if name not in _WITHOUT_ERROR:
+            error = scenes.standard_error(values)
+            if name in ("log_growth_rate", "growth_rate"):
+                error = np.hypot(error, [run.measured.span_error for run in runs])
+            variables[f"{name}_error"] = dims, error
+    facts = {
+        "stationary": [run.stationary for run in runs],
+        "years": [run.burn_in for run in runs],
+        "measured_years": [len(run.measured.weights) for run in runs],
+        "piled_up": [scenes.piles_up(run.scene) for run in runs],
+        "best_patch_share": [scenes.best_patch_share(run.scene) for run in runs],
+    }
+    coords: dict[str, Any] = {
+        DIMENSIONS[name]: np.array(terms, dtype=str) for name, terms in labels.items()
+    }
+    coords |= {"invader": called, **({"species": called} if rules.responses else {})}
+    if rules.responses:
+        coords["label"] = "mechanism", list(theory.THEORY_TERMS.values())
+    dataset = xr.Dataset(
+        variables | {name: ("invader", own) for name, own in facts.items()}, coords
+    )
+    doubt = stdtrit(9, 0.995) * dataset.log_growth_rate_error + 1e-8
+    dataset["invades"] = dataset.log_growth_rate > doubt
+    dataset["decided"] = abs(dataset.log_growth_rate) > doubt
+    dataset["mutually_invasible"] = dataset.invades.all()
+    if "log_growth_rate_alone" in dataset:
+        pair = niches(dataset.log_growth_rate.values, dataset.log_growth_rate_alone.values)
+        dataset = dataset.assign(niche_difference=pair[0], fitness_ratio=pair[1])
+    notes = [*world.notes, *(note for outcome in outcomes for note in doubts(outcome, names))]
+    if rules.years is not None:
+        notes += world.record_notes(max(run.burn_in + len(run.measured.weights) for run in runs))
+    for name in called[~dataset.decided.values]:
+        notes.append(
+            f"The invader growth of {name} is within Monte Carlo error of 0: the species is "
+            "neutral, or more patches or years are needed."
+        )
+    inputs = {
+        **world.describe(),
+        "patches": world.count * invasions.worlds,
+        "landscapes": invasions.worlds,
+        "factors": rules.factors,
+        "responses": rules.responses,
+        "partitions": {name: how for name, how in _HOW.items() if name in dataset},
+        "comparison": rules.comparison,
+        "comparison_meaning": _COMPARISONS[rules.comparison if rules.responses else "equal"],
+    }
+    return make_result(
+        "coexistence",
+        dataset,
+        model=world.model,
+        inputs=inputs,
+        seed=rules.seed,
+        standing="simulated",
+        warnings=notes,
+    )
