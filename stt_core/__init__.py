@@ -6,13 +6,14 @@ The names here, ``stt_core.plot`` and ``stt_core.embed.bmi`` are the public inte
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from stt_core.analysis.analyse import analyse, decompose
+from stt_core.analysis.analyse import analyse, coexist, decompose
 from stt_core.analysis.comparison import compare
+from stt_core.analysis.estimates import components, fit
+from stt_core.analysis.planning import plan
 from stt_core.analysis.steps import Step
 from stt_core.averaging.averagers import Exact, MonteCarlo, Quadratic
 from stt_core.averaging.fitness import fitness_view
-from stt_core.coexistence.community import Community, Species
-from stt_core.coexistence.invasion import coexist, compete
+from stt_core.coexistence.community import Community, Species, compete
 from stt_core.dynamics.closures import (
     Closure,
     ConstantCV,
@@ -22,16 +23,20 @@ from stt_core.dynamics.closures import (
     TaylorVariance,
 )
 from stt_core.dynamics.equilibria import equilibria, equilibrium_effects, stability_sweep
+from stt_core.dynamics.forward import trajectory
+from stt_core.dynamics.kernels import Kernel
 from stt_core.dynamics.landscape import sample_patches
+from stt_core.dynamics.moments import MomentEquations
+from stt_core.dynamics.places import Landscape
 from stt_core.dynamics.regional import RegionalModel
 from stt_core.dynamics.simulation import simulate
-from stt_core.dynamics.trajectories import production_curve, trajectory
+from stt_core.dynamics.trajectories import production_curve
 from stt_core.embed.equations import equations, latex
 from stt_core.errors import InputError, ScaleTransitionWarning
-from stt_core.estimation.components import components
 from stt_core.estimation.components.estimator import Components
 from stt_core.estimation.components.moments import SampleMoments, TaylorLaw
-from stt_core.estimation.fitting import fit, fitted_model
+from stt_core.estimation.fitting import fitted_model
+from stt_core.estimation.fitting.calibration import Calibration
 from stt_core.estimation.fitting.latent import LatentVariation
 from stt_core.estimation.fitting.likelihood import Likelihood
 from stt_core.estimation.fitting.simex import Simex
@@ -44,11 +49,13 @@ from stt_core.interfaces import (
     LocalModel,
     Process,
     Rule,
+    Simulated,
     SpatialVariation,
     Terms,
 )
 from stt_core.models.formula import FormulaModel
 from stt_core.models.function import FunctionModel
+from stt_core.output.notebooks import show_in_notebooks as _show_in_notebooks
 from stt_core.output.storage import load, save
 from stt_core.output.summaries import summarise
 from stt_core.quantities import Parameter, Variable
@@ -66,6 +73,7 @@ from stt_core.version import __version__
 
 __all__ = [
     "Averager",
+    "Calibration",
     "Closure",
     "Community",
     "Components",
@@ -80,11 +88,14 @@ __all__ = [
     "Gamma",
     "InputError",
     "Joint",
+    "Kernel",
+    "Landscape",
     "LatentVariation",
     "Likelihood",
     "LocalModel",
     "Lognormal",
     "MeasuredCovariance",
+    "MomentEquations",
     "Moments",
     "MonteCarlo",
     "NegativeBinomial",
@@ -103,6 +114,7 @@ __all__ = [
     "SampleMoments",
     "ScaleTransitionWarning",
     "Simex",
+    "Simulated",
     "SpatialVariation",
     "Species",
     "Step",
@@ -130,6 +142,7 @@ __all__ = [
     "latex",
     "load",
     "make_result",
+    "plan",
     "production_curve",
     "read_table",
     "record",
@@ -140,6 +153,8 @@ __all__ = [
     "summarise",
     "trajectory",
 ]
+
+_show_in_notebooks()
 
 if not TYPE_CHECKING:
 

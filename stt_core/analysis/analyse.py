@@ -2,30 +2,33 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import attrs
 import pandas as pd
 import xarray as xr
 
-from stt_core.analysis.intervals import IntervalMethod, IntervalSettings, Uncertainty
+from stt_core.analysis.answers import Answered, Parts
+from stt_core.analysis.curve import Curve
+from stt_core.analysis.dynamics import Dynamics
+from stt_core.analysis.intervals import IntervalMethod, IntervalSettings
 from stt_core.analysis.known import KnownParameters, Posterior
-from stt_core.analysis.pipeline import Pipeline, Plan
-from stt_core.analysis.steps import Stage, Step
-from stt_core.analysis.support import with_candidates, with_fit_range, with_own_values
-from stt_core.analysis.terms import with_intervals
-from stt_core.averaging.decomposition import Methods, choose_averagers, decomposition, pair_up
-from stt_core.errors import InputError, ScaleTransitionWarning
+from stt_core.analysis.pipeline import Plan
+from stt_core.analysis.steps import Step
+from stt_core.analysis.study import Study, averagers_of, draw_count, settings_from, uncertainty_of
+from stt_core.analysis.terms import TermsQuestion
+from stt_core.averaging.decomposition import Methods, decomposition, pair_up
+from stt_core.coexistence.community import Community, as_of
+from stt_core.coexistence.invasion import Comparison
+from stt_core.dynamics.world import Order, Over
 from stt_core.estimation.components.moments import SampleMoments
-from stt_core.interfaces import Averager, LocalModel, SpatialVariation
+from stt_core.interfaces import LocalModel, SpatialVariation
 from stt_core.numerics.progress import progress_shown
-from stt_core.result import add_warnings, best_method, lines, record, resolve_seed
+from stt_core.quantities import Time
+from stt_core.result import add_warnings, resolve_seed, with_inputs
 from stt_core.variation.joint import Joint, split_up
 from stt_core.variation.sample import Sample
-
-USUAL_DRAWS = 2000
 
 
 def decompose(
@@ -41,6 +44,7 @@ def decompose(
     seed: int | None = 0,
     progress: bool = True,
     scheduler: Any = None,
+    by: str | None = None,
 ) -> xr.Dataset:
     """Split the regional value into the mean field and a term for each variance and covariance.
 
@@ -53,7 +57,15 @@ def decompose(
         intervals: How many draws to make, of any ``Sample`` and of any parameters that have
             standard errors or draws. By default 2000 if there are such parameters, and else none.
         scheduler: A Dask client, or its address, to make the draws.
+        by: A column of the table. The result gains a dimension of that name, and with intervals
+            the differences between its groups.
     """
+    if by is not None:
+        paired, variation = pair_up(model, variation, parameters)
+        plan = attrs.evolve(_plan_for(paired, variation), draws=draws)
+        seed = resolve_seed(seed)
+        study = Study(plan, methods, intervals, level, interval_method, seed, progress, scheduler)
+        return study.for_each(by)["result"]
     posterior = None
     if draws is not None and isinstance(model, LocalModel):
         posterior = Posterior.of(draws, model.inputs, parameters or {})
@@ -62,10 +74,11 @@ def decompose(
     seed = resolve_seed(seed)
     with progress_shown(progress):
         result = decomposition(model, variation, methods, seed)
-    count = _draw_count(intervals, KnownParameters.of(model, variation.names, posterior))
+    count = draw_count(intervals, KnownParameters.of(model, variation.names, posterior))
     result = add_warnings(result, posterior.notes if posterior else ())
     if not count:
         return result
+    pipeline = attrs.evolve(_plan_for(model, variation), draws=draws).run()
     settings = IntervalSettings(
         count=count,
         level=level,
@@ -74,22 +87,10 @@ def decompose(
         progress=progress,
         scheduler=scheduler,
     )
-    pipeline = attrs.evolve(_plan_for(model, variation), draws=draws).run()
-    return _with_intervals(result, pipeline, _averagers(result, methods, pipeline, seed), settings)
-
-
-def _draw_count(intervals: int | None, given: KnownParameters) -> int:
-    """Someone who says how well a parameter is known wants an interval."""
-    if intervals is None:
-        return USUAL_DRAWS if given else 0
-    return intervals
-
-
-def _averagers(
-    result: xr.Dataset, methods: Methods, pipeline: Pipeline, seed: int
-) -> list[Averager]:
-    """Those that made a result."""
-    return choose_averagers(methods or list(result.method.values), pipeline.variation, seed)
+    answered = Answered({"result": result})
+    question = TermsQuestion(averagers_of(result, methods, pipeline, seed))
+    answered.add_intervals(uncertainty_of(pipeline, settings), [question])
+    return answered.results["result"]
 
 
 def _plan_for(model: LocalModel, variation: SpatialVariation) -> Plan:
@@ -118,10 +119,19 @@ def analyse(
     seed: int | None = 0,
     progress: bool = True,
     scheduler: Any = None,
+    by: str | None = None,
+    time: Time | None = None,
+    state: str | None = None,
+    dynamics: Mapping[str, Any] | None = None,
+    curve: Mapping[str, Any] | None = None,
+    simulation: Mapping[str, Any] | None = None,
+    coexistence: Mapping[str, Any] | None = None,
 ) -> dict[str, xr.Dataset]:
-    """Fit the model, estimate the variation, and decompose, with intervals that carry both.
+    """Fit the model, estimate the variation, and answer questions, with intervals that carry both.
 
-    Returns the decomposition as ``"result"``, and each step's own result under its name.
+    Returns the decomposition as ``"result"``; any ``"equilibria"``, ``"effects"``,
+    ``"trajectory"``, ``"curve"``, ``"simulation"`` and ``"coexistence"``; and each step's own
+    result under its name.
 
     Args:
         model: The model that the estimates go into. By default, the sum of the fitted models.
@@ -129,99 +139,121 @@ def analyse(
         intervals: How many draws to make of every estimate.
         interval_method: ``bootstrap`` resamples every table. By default, a step that has draws of
             its own uses those, and the intervals span every supported candidate.
+        by: Repeat it all for each value of this column. A table without it is shared.
+        time, state: The model gives this state's next value (``discrete``) or its rate of change.
+        dynamics, curve: The keys of those sections of a study file.
+        simulation, coexistence: Keyword arguments for ``simulate`` and ``coexist``.
     """
-    seed = resolve_seed(seed)
-    plan = Plan(steps, model, [variation] if variation else [], parameters or {}, draws)
-    pipeline = plan.run()
-    with progress_shown(progress):
-        result = decomposition(pipeline.model, pipeline.variation, methods, seed)
-    averagers = _averagers(result, methods, pipeline, seed)
-    best = next(one for one in averagers if one.name == best_method(result))
-    result = add_warnings(result, _doubts(plan, pipeline))
-    result = with_own_values(with_fit_range(result, pipeline), pipeline, best)
-    settings = None
-    if count := _draw_count(intervals, pipeline.given):
-        settings = IntervalSettings(
-            count=count,
-            level=level,
-            method=interval_method,
-            seed=seed,
-            progress=progress,
-            scheduler=scheduler,
-        )
-        result = _with_intervals(result, pipeline, averagers, settings)
-    result = _with_rivals(result, plan, pipeline, averagers, settings)
-    return {"result": result, **_results_by_name(pipeline.stages)}
+    plan = Plan(
+        steps, model, [variation] if variation else [], parameters or {}, draws, time, state
+    )
+    study = Study(
+        plan,
+        methods,
+        intervals,
+        level,
+        interval_method,
+        resolve_seed(seed),
+        progress,
+        scheduler,
+        dynamics=None if dynamics is None else settings_from(Dynamics, dynamics, "dynamics"),
+        curve=None if curve is None else settings_from(Curve, curve, "curve"),
+        simulation=simulation,
+        coexistence=coexistence,
+    )
+    return Parts(study.answer(plan.run()).results if by is None else study.for_each(by))
 
 
-def _with_intervals(
-    result: xr.Dataset,
-    pipeline: Pipeline,
-    averagers: Sequence[Averager],
-    settings: IntervalSettings,
+def coexist(
+    community: Community | LocalModel,
+    variation: SpatialVariation | pd.DataFrame | None = None,
+    *,
+    patches: Any = None,
+    comparison: Comparison = "scaled",
+    most_years: int = 2400,
+    seed: int | None = 0,
+    species: Sequence[str] = (),
+    initial: Mapping[str, float] | None = None,
+    burn_in: float | None = None,
+    years: float | None = None,
+    factors: Any = (),
+    responses: Mapping[str, Sequence[str]] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    draws: pd.DataFrame | Mapping[str, Any] | None = None,
+    intervals: int | None = None,
+    level: float = 0.95,
+    progress: bool = True,
+    time_step: float = 1.0,
+    retention: float | Mapping[str, float] | None = None,
+    sedentary: Collection[str] | Mapping[str, Collection[str]] | None = None,
+    matrix: Any = None,
+    kernel: Any = None,
+    redraw: bool | Collection[str] | None = None,
+    over: Over | Mapping[str, Over] = "patches",
+    order: Order | Mapping[str, Order] = "drawn",
 ) -> xr.Dataset:
-    if not pipeline.stages and not pipeline.given:
-        raise InputError(
-            "Intervals need some uncertainty. Give a table, --se or --draws, or drop --intervals."
+    """Let each species invade the others, and partition its long-run growth rate.
+
+    Every rate and term has a Monte Carlo standard error beside it, from ten independent worlds.
+
+    Args:
+        community: A model with states, or a ``Community``, which brings all its own settings.
+        variation: The environment, as for ``simulate``.
+        patches: A number that the ten worlds share: 10,000, or 50,000 for a ``Community``. Each has
+            all the patches of a landscape, a matrix, or a number under 1000.
+        comparison: For the theory's terms, residents are ``scaled`` or ``equal``.
+        species: The states that invade. Any others settle with the residents.
+        burn_in, years: The time to settle and to average over. By default, as long as the dynamics
+            need, up to ``most_years`` each.
+        factors: Inputs or derived quantities, or named groups of them, to partition the rate over.
+        responses: Each species' E and C, as ``{"N1": ["E1", "C"]}``, for the theory's terms.
+        draws: Joint draws of parameters, for intervals and the probability of each outcome.
+        time_step: This and the arguments after it are those of ``simulate``.
+    """
+    options: dict[str, Any] = {
+        "comparison": comparison,
+        "most_years": most_years,
+        "patches": patches,
+    }
+    options |= {"burn_in": burn_in, "years": years, "factors": factors, "time_step": time_step}
+    options |= {"matrix": matrix, "kernel": kernel, "over": over, "order": order}
+    moving = {"retention": retention, "sedentary": sedentary, "redraw": redraw}
+    options |= {key: value for key, value in moving.items() if value is not None}
+    if isinstance(community, Community):
+        members = {one.density: (name, one) for name, one in community.species.items()}
+        model, variation = community.as_model(), community.environment
+        options = (
+            community.setting()
+            | options
+            | {
+                "species": list(members),
+                "patches": 50_000 if patches is None else patches,
+                "responses": {
+                    key: (one.environment, one.competition) for key, (_, one) in members.items()
+                },
+                "called": {key: name for key, (name, _) in members.items()},
+                "niches": False,
+            }
         )
-    return with_intervals(result, Uncertainty.of(pipeline, settings), averagers)
-
-
-def _with_rivals(
-    result: xr.Dataset,
-    plan: Plan,
-    pipeline: Pipeline,
-    averagers: Sequence[Averager],
-    settings: IntervalSettings | None,
-) -> xr.Dataset:
-    """Decompose under each other candidate that the data support."""
-    rivals, notes = {}, []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ScaleTransitionWarning)
-        for name, build in plan.rivals(pipeline).items():
-            try:
-                rival = build()
-                found = decomposition(rival.model, rival.variation, averagers)
-                if settings and settings.method != "bootstrap":
-                    found = _with_intervals(found, rival, averagers, settings)
-            except InputError as error:
-                notes.append(f"The candidate {name} fits about as well, but is left out. {error}")
-            else:
-                rivals[name] = found
-    if rivals:
-        fits = [record(stage.finding.result, "inputs") for stage in pipeline.stages]
-        best = " + ".join(inputs["best"] for inputs in fits if "best" in inputs)
-        result = with_candidates(result, best or "best", rivals)
-    return add_warnings(result, notes)
-
-
-def _results_by_name(stages: Sequence[Stage]) -> dict[str, xr.Dataset]:
-    """Each step's own result. A name that is taken gets a number."""
-    results: dict[str, xr.Dataset] = {}
-    for stage in stages:
-        stem = stage.step.name or ("fit" if stage.is_fit else "variation")
-        name, number = stem, 1
-        while name in results or name == "result":
-            number += 1
-            name = f"{stem} {number}"
-        results[name] = stage.finding.result
-    return results
-
-
-def _doubts(plan: Plan, pipeline: Pipeline) -> Iterator[str]:
-    """The steps' warnings that bear on the decomposition, and those about their combination."""
-    if pipeline.given.posterior:
-        yield from pipeline.given.posterior.notes
-    for stage in pipeline.stages:
-        inputs = record(stage.finding.result, "inputs")
-        losers = [name for name in inputs.get("candidates", ()) if name != inputs["best"]]
-        if plan.model and losers:
-            yield (
-                f"The estimates for the best candidate, {inputs['best']}, go into the model that "
-                "was given. Check that the two have the same form."
-            )
-        for warning in lines(stage.finding.result, "warnings"):
-            if not any(warning.startswith(f"{name}: ") for name in losers):
-                yield warning
-    if sum(not stage.is_fit for stage in pipeline.stages) + len(plan.known) > 1:
-        yield "Variation from separate steps is taken to be independent: no covariance."
+    else:
+        model = community
+        options |= {"species": species or model.states, "responses": responses or {}}
+    if initial is not None:
+        options["initial"] = {**options.get("initial", {}), **initial}
+    known = [] if variation is None else [pair_up(model, variation, None)[1]]
+    plan = Plan([], model, known, parameters or {}, draws)
+    study = Study(
+        plan,
+        None,
+        intervals,
+        level,
+        "auto",
+        resolve_seed(seed),
+        progress,
+        None,
+        coexistence=options,
+    )
+    result = study.answer(plan.run()).results["coexistence"]
+    if isinstance(community, Community):
+        return with_inputs(as_of(result, community.fitness), **community.describe())
+    return result

@@ -6,8 +6,9 @@ A stage's draws are its finding's own, or else come from resampling its table.
 from __future__ import annotations
 
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
@@ -22,16 +23,42 @@ from stt_core.quantities import Array
 MOST_GROUPS = 100
 """The jackknife leaves out one unit at a time, or one of this many groups of them."""
 
+Variable: TypeAlias = tuple[str, str]
+"""A result's name among the parts of an analysis, and a variable in it."""
 
-class Question(Protocol):
+
+class Question(ABC):
     """Any function of an analysis's numbers."""
+
+    __slots__ = ()
+
+    @property
+    @abstractmethod
+    def asks(self) -> Sequence[Variable]:
+        """What it answers, in order."""
 
     @property
     def vectorised(self) -> bool:
         """Whether it can take a batch of draws."""
+        return True
+
+    @property
+    def draws_at_once(self) -> int:
+        """The size of batch that suits it."""
+        return 250
+
+    @abstractmethod
+    def answers(self, scenario: Scenario) -> Sequence[Array]:
+        """Each variable as its result holds it, then the batch's axis. NaN where there is none.
+
+        It may raise ``InputError``.
+        """
 
     def __call__(self, scenario: Scenario) -> Array:
-        """The answers along the last axis, after the batch's. It may raise ``InputError``."""
+        """All the answers along one last axis, after the batch's."""
+        batch = scenario.batch
+        flat = [np.reshape(array, (-1, *batch)) for array in self.answers(scenario)]
+        return np.concatenate(flat, dtype=float).T
 
 
 class Task(NamedTuple):
@@ -43,7 +70,7 @@ class Task(NamedTuple):
 
 
 class Answers(NamedTuple):
-    """Answers (draw, answer) for the draws that did not fail.
+    """Every question's answers (draw, answer), with NaN where a draw failed.
 
     ``resampled`` holds them again with only the resampling varying, and all else at its estimate.
     """
@@ -60,21 +87,25 @@ class Drawer:
         drawn: For each stage, whether it uses its finding's own draws.
         designs: The tables that are resampled, by number.
         given: Every draw of the parameters that come from outside the study.
-        size: How many answers the question has.
+        sizes: How many answers each question has.
+        streams: A number for each table whose draws must not be those of another analysis.
     """
 
     pipeline: Pipeline
     drawn: Sequence[bool]
     designs: Mapping[int, Design]
     given: Numbers
-    question: Question
-    size: int
+    questions: Sequence[Question]
+    sizes: Sequence[int]
     seed: int
+    streams: Mapping[int, int]
 
     def __call__(self, task: Task) -> Answers:
         is_draw = task.jackknifed is None
-        generator = np.random.default_rng([self.seed, is_draw, task.start if is_draw else 0])
-        counts = {table: self._counts(task, table, generator) for table in self.designs}
+        key = [self.seed, is_draw, task.start if is_draw else 0]
+        generators = dict.fromkeys(range(len(self.pipeline.stages)), np.random.default_rng(key))
+        generators |= {at: np.random.default_rng([*key, n, at]) for at, n in self.streams.items()}
+        counts = {table: self._counts(task, table, generators[table]) for table in self.designs}
         stages = zip(self.pipeline.stages, self.drawn, strict=True)
         width = task.size if all(drawn or one.refits_in_batches for one, drawn in stages) else 1
         batches = []
@@ -84,7 +115,7 @@ class Drawer:
                 own = {table: rows[start : start + width] for table, rows in counts.items()}
                 first = task.start + start
                 given = {name: v[first : first + width] for name, v in self.given.items()}
-                batches.append(self.answers(own, width, generator, given if is_draw else None))
+                batches.append(self.answers(own, width, generators, given if is_draw else None))
         return Answers(*map(np.concatenate, zip(*batches, strict=True)))
 
     def _counts(self, task: Task, table: int, generator: np.random.Generator) -> Array:
@@ -103,24 +134,23 @@ class Drawer:
         self,
         counts: Mapping[int, Array],
         count: int,
-        generator: np.random.Generator,
+        generators: Mapping[int, np.random.Generator],
         given: Numbers | None,
     ) -> Answers:
         """The answers for one batch. With ``given`` as ``None``, only the resampling varies."""
-        numbers = self._numbers(counts, count, generator, given)
+        numbers = self._numbers(counts, count, generators, given)
         joint = resampled = self._evaluate(numbers, count, given)
         is_mixed = given is not None and self.designs and (given or any(self.drawn))
         if is_mixed and numbers is not None:
-            without_draws = self._numbers(counts, count, generator, None, before=numbers)
+            without_draws = self._numbers(counts, count, generators, None, before=numbers)
             resampled = self._evaluate(without_draws, count, None)
-        worked = ~np.isnan(joint).all(axis=1) & ~np.isnan(resampled).all(axis=1)
-        return Answers(joint[worked], resampled[worked])
+        return Answers(joint, resampled)
 
     def _numbers(
         self,
         counts: Mapping[int, Array],
         count: int,
-        generator: np.random.Generator,
+        generators: Mapping[int, np.random.Generator],
         given: Numbers | None,
         before: Sequence[Numbers | None] | None = None,
     ) -> list[Numbers | None] | None:
@@ -128,6 +158,7 @@ class Drawer:
         found: list[Numbers | None] = []
         earlier = dict(given or {})
         for at, stage in enumerate(self.pipeline.stages):
+            generator = generators[stage.table]
             if self.drawn[at]:
                 numbers = _draw(stage, count, generator, earlier) if given is not None else None
             elif before is not None and stage.model is None:
@@ -145,8 +176,19 @@ class Drawer:
     def _evaluate(
         self, numbers: Sequence[Numbers | None] | None, count: int, given: Numbers | None
     ) -> Array:
-        """The question's answers (draw, answer), with a row of NaN for each draw that fails."""
-        answers = np.full((count, self.size), np.nan)
+        pairs = zip(self.questions, self.sizes, strict=True)
+        return np.hstack([self._ask(*pair, numbers, count, given) for pair in pairs])
+
+    def _ask(
+        self,
+        question: Question,
+        size: int,
+        numbers: Sequence[Numbers | None] | None,
+        count: int,
+        given: Numbers | None,
+    ) -> Array:
+        """One question's answers (draw, answer), with a row of NaN for each draw that fails."""
+        answers = np.full((count, size), np.nan)
         if numbers is None:
             return answers
         usable = np.ones(count, bool)
@@ -154,7 +196,7 @@ class Drawer:
             for array in own.values():
                 usable &= np.isfinite(array).reshape(count, -1).all(axis=1)
         findings = [stage.finding for stage in self.pipeline.stages]
-        together = self.question.vectorised and all(one.vectorised for one in findings)
+        together = question.vectorised and all(one.vectorised for one in findings)
         members = np.flatnonzero(usable)
         pending: list[Any] = [members] if together and members.size else list(members)
         while pending:
@@ -163,8 +205,8 @@ class Drawer:
             parameters = {name: values[chosen] for name, values in (given or {}).items()}
             try:
                 scenario = self.pipeline.scenario(picked, np.shape(chosen), parameters)
-                answers[chosen] = self.question(scenario)
-            except InputError:
+                answers[chosen] = question(scenario)
+            except (InputError, np.linalg.LinAlgError):
                 if np.size(chosen) > 1:  # Find the draws at fault by halving.
                     pending += np.array_split(chosen, 2)
         return answers

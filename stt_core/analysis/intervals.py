@@ -30,7 +30,12 @@ IntervalMethod = Literal["auto", "bootstrap"]
 
 @attrs.frozen(kw_only=True)
 class IntervalSettings:
-    """How many draws to make, and how."""
+    """How many draws to make, and how.
+
+    Attributes:
+        streams: Among groups, a number for each table that is this group's own. The draws from
+            any other table are the same in every group.
+    """
 
     count: int
     level: float = attrs.field(converter=check_level)
@@ -38,6 +43,7 @@ class IntervalSettings:
     seed: int
     progress: bool
     scheduler: Any
+    streams: Mapping[int, int] = attrs.field(factory=dict)
 
     def __attrs_post_init__(self) -> None:
         if not FEWEST_DRAWS <= self.count <= MOST_DRAWS:
@@ -48,10 +54,16 @@ class IntervalSettings:
 
 
 class Intervals(NamedTuple):
-    """Each answer's ends (answer, bound) and draws (draw, answer), as offsets from its estimate."""
+    """Each answer's ends (answer, bound) and draws (draw, answer), as offsets from its estimate.
 
+    An answer that some draws lack, such as an equilibrium, has the interval of those that have it.
+    ``means`` are of the draws as they were made, which for a yes or no is the share of yes.
+    """
+
+    estimate: Array
     ends: Array
     draws: Array
+    means: Array
     failed: int
 
 
@@ -92,48 +104,92 @@ class Uncertainty:
         tables = {stage.table for stage, drawn in stages if not drawn}
         return {table: design for table, design in self.designs.items() if table in tables}
 
-    def intervals(self, question: Question) -> Intervals:
-        """Answer the question on every draw."""
-        settings, resampled = self.settings, self.resampled
-        for design in resampled.values():
+    def intervals(self, *questions: Question) -> list[Intervals]:
+        """Answer each question on the same draws."""
+        for design in self.resampled.values():
             design.require_enough_to_resample()
-        estimate = question(self.pipeline.scenario())
-        answers, left_out = self._answer_all(question, estimate.size)
-        failed = settings.count - len(answers.joint)
+        estimates = [question(self.pipeline.scenario()) for question in questions]
+        answers, left_out = self._answer_all(questions, [one.size for one in estimates])
+        found, start = [], 0
+        for estimate in estimates:
+            own = slice(start, start := start + estimate.size)
+            jackknife = {table: rows[:, own] for table, rows in left_out.items()}
+            found.append(
+                self._summed_up(estimate, Answers(*(a[:, own] for a in answers)), jackknife)
+            )
+        return found
+
+    def _summed_up(
+        self, estimate: Array, answers: Answers, left_out: Mapping[int, Array]
+    ) -> Intervals:
+        settings, lacking = self.settings, np.isnan(answers.joint) | np.isnan(answers.resampled)
+        failed = int(lacking.all(axis=1).sum())
         if failed > settings.count / 2:
             raise InputError(
                 f"{failed} of {settings.count} resamples could not be refitted or averaged, which "
-                "is too many for an honest interval. Simplify the model, fix a parameter, or add "
+                "is too many for an honest interval. Simplify the model, bound a parameter, or add "
                 "units."
             )
-        tails = np.array([1 - settings.level, 1 + settings.level]) / 2
-        draws = answers.joint
-        if resampled:
-            correction = jackknife_correction(
-                estimate, [(left_out[table], design.count) for table, design in resampled.items()]
-            )
-            draws = draws + correction.shifts(answers.resampled)
-        if resampled and not any(self.drawn) and not self.pipeline.given:
-            ends = correction.quantiles(answers.resampled, tails)
-        else:
-            ends = np.quantile(draws, tails, axis=0).T
-        return Intervals(ends - estimate[:, None], draws - estimate, failed)
+        ends, means = np.full((estimate.size, 2), np.nan), np.full(estimate.size, np.nan)
+        draws = np.full(lacking.shape, np.nan)
+        # Answers that the same draws lack are worked out together.
+        alike: dict[bytes, list[int]] = {}
+        for at in np.flatnonzero(np.isfinite(estimate)).tolist():
+            alike.setdefault(lacking[:, at].tobytes(), []).append(at)
+        for columns in alike.values():
+            place = np.ix_(np.flatnonzero(~lacking[:, columns[0]]), np.array(columns))
+            if len(place[0]) >= FEWEST_DRAWS / 2:
+                own = Answers(answers.joint[place], answers.resampled[place])
+                jackknife = {table: rows[:, columns] for table, rows in left_out.items()}
+                ends[columns], draws[place] = self._corrected(estimate[columns], own, jackknife)
+                means[columns] = own.joint.mean(axis=0)
+        return Intervals(estimate, ends - estimate[:, None], draws - estimate, means, failed)
 
-    def _answer_all(self, question: Question, size: int) -> tuple[Answers, dict[int, Array]]:
+    def _corrected(
+        self, estimate: Array, answers: Answers, left_out: Mapping[int, Array]
+    ) -> tuple[Array, Array]:
+        """The ends and the draws, once any resampling is corrected."""
+        tails = np.array([1 - self.settings.level, 1 + self.settings.level]) / 2
+        if not self.resampled:
+            return np.quantile(answers.joint, tails, axis=0).T, answers.joint
+        samples = [
+            (rows[~np.isnan(rows).any(axis=1)], self.designs[table].count)
+            for table, rows in left_out.items()
+        ]
+        correction = jackknife_correction(estimate, samples)
+        draws = answers.joint + correction.shifts(answers.resampled)
+        if any(self.drawn) or self.pipeline.given:
+            return np.quantile(draws, tails, axis=0).T, draws
+        return correction.quantiles(answers.resampled, tails), draws
+
+    def _answer_all(
+        self, questions: Sequence[Question], sizes: Sequence[int]
+    ) -> tuple[Answers, dict[int, Array]]:
         """The answers on the draws, and on each resampled table with a unit left out in turn."""
         settings, resampled = self.settings, self.resampled
         require_memory(
-            5 * settings.count * size,
-            f"Keeping {settings.count:,} draws of {size:,} answers",
+            6 * settings.count * sum(sizes),
+            f"Keeping {settings.count:,} draws of {sum(sizes):,} answers",
             "Use fewer draws, or a smaller sweep.",
         )
         rows = sum(len(design.codes) for design in self.designs.values())
-        width = int(np.clip(2e6 / max(rows, 100 * size), 1, 50 if resampled else 250))
+        most = 50 if resampled else min(question.draws_at_once for question in questions)
+        width = int(np.clip(2e6 / max(rows, 100 * sizes[0] if most <= 250 else 1), 1, most))
+        width = 50 if settings.streams else width  # Groups share draws task by task.
         tasks = _tasks(settings.count, width)
         for table, design in resampled.items():
             tasks += _tasks(min(design.count, MOST_GROUPS), width, table)
         given = self.pipeline.given.draw(settings.count, np.random.default_rng([settings.seed, 2]))
-        drawer = Drawer(self.pipeline, self.drawn, resampled, given, question, size, settings.seed)
+        drawer = Drawer(
+            self.pipeline,
+            self.drawn,
+            resampled,
+            given,
+            questions,
+            sizes,
+            settings.seed,
+            settings.streams,
+        )
         found: dict[int | None, list[Answers]] = {}
         total = sum(task.size for task in tasks)
         with progress_bar("Intervals", total, settings.progress) as advance:

@@ -66,10 +66,16 @@ def _column_for(table: pd.DataFrame, name: str) -> str | None:
 
 @attrs.frozen(eq=False)
 class KnownParameters:
-    """All that is known, from outside the study, about the doubt in its parameters."""
+    """All that is known, from outside the study, about the doubt in its parameters.
+
+    Attributes:
+        students: Numbers that follow Student's t: each one's value, standard error and degrees of
+            freedom.
+    """
 
     with_errors: Mapping[str, Parameter] = attrs.field(factory=dict)
     posterior: Posterior | None = None
+    students: Mapping[str, tuple[float, float, float]] = attrs.field(factory=dict)
 
     @classmethod
     def of(
@@ -80,7 +86,7 @@ class KnownParameters:
         return cls({k: p for k, p in parameters if p.se and k not in varying}, posterior)
 
     def __bool__(self) -> bool:
-        return bool(self.with_errors) or self.posterior is not None
+        return bool(self.with_errors or self.students) or self.posterior is not None
 
     def draw_count(self, wanted: int, alone: bool) -> int:
         """Enough to use every row of a table equally often; just once, if nothing else varies."""
@@ -100,6 +106,8 @@ class KnownParameters:
             # One draw from each of equally likely slices, which steadies the interval's ends.
             slices = (generator.permutation(count) + generator.uniform(0.001, 0.999, count)) / count
             drawn[name] = value + se * ndtri(low + (high - low) * slices)
+        for name, (value, se, df) in self.students.items():
+            drawn[name] = value + se * generator.standard_t(df, count)
         if self.posterior is not None:
             drawn |= {name: np.resize(rows, count) for name, rows in self.posterior.draws.items()}
         return drawn
@@ -110,6 +118,10 @@ class KnownParameters:
         if self.with_errors:
             sources[", ".join(self.with_errors)] = (
                 "independent normal distributions with the given standard errors, within any bounds"
+            )
+        if self.students:
+            sources[", ".join(self.students)] = (
+                "Student's t distribution, from its fit among groups"
             )
         if self.posterior is not None:
             sources[", ".join(self.posterior.draws)] = (

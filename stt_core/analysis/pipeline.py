@@ -13,11 +13,11 @@ from stt_core.analysis.known import KnownParameters, Posterior
 from stt_core.analysis.steps import Stage, Step, numbers_of
 from stt_core.averaging.decomposition import pair_up
 from stt_core.averaging.sweeps import Sweep
-from stt_core.errors import InputError
+from stt_core.errors import InputError, require_known
 from stt_core.interfaces import Finding, LocalModel, Numbers, SpatialVariation
 from stt_core.models.combined import add_models
 from stt_core.models.formula import FormulaModel
-from stt_core.quantities import Values
+from stt_core.quantities import Time, Values
 from stt_core.result import record
 from stt_core.variation.joint import Joint, joined
 from stt_core.variation.pointwise import bound_to
@@ -78,13 +78,19 @@ class Pipeline:
 
 @attrs.frozen(eq=False)
 class Plan:
-    """What an analysis is given: its steps, and all that is already known."""
+    """What an analysis is given: its steps, and all that is already known.
+
+    Attributes:
+        time, state: These make the model's value that state's next value, or its rate of change.
+    """
 
     steps: Sequence[Step]
     model: LocalModel | None
     known: Sequence[SpatialVariation]
     parameters: Mapping[str, Any]
     draws: Any = None
+    time: Time | None = None
+    state: str | None = None
 
     def run(self) -> Pipeline:
         """Run each step, in the light of those before it."""
@@ -149,8 +155,10 @@ class Plan:
         model, estimates = self._model_so_far(stages), _estimates(stages)
         estimated = [stage.finding.variation(numbers_of(stage.finding)) for stage in stages]
         parts = [*self.known, *(part for part in estimated if part is not None)]
-        if model is None or not parts:
+        if model is None:
             raise InputError("An analysis needs a model or a fit, and a source of variation.")
+        if self.time or self.state:
+            model = with_time(model, self.time, self.state)
         if estimates and not estimates.keys() & set(model.inputs):
             raise InputError(
                 f"The model uses none of the fitted {', '.join(estimates)}. Match the names."
@@ -188,3 +196,12 @@ def _fitted_models(stages: Sequence[Stage]) -> list[LocalModel]:
         if stage.is_fit and stage.finding.model:
             models = [stage.finding.model] if stage.step.staged else [*models, stage.finding.model]
     return models
+
+
+def with_time(model: LocalModel, time: Time | None, state: str | None) -> LocalModel:
+    """Say of which state the model gives the next value, or the rate of change."""
+    states = (state,) if state else model.states or model.outputs
+    if not (time or model.time) or states == ("value",):
+        raise InputError('Give both time = "discrete" or "continuous", and state = "NAME".')
+    require_known("state", [state] if state else [], model.inputs)
+    return attrs.evolve(model, time=time or model.time, states=states)

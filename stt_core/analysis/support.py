@@ -115,17 +115,17 @@ def _patches(variation: SpatialVariation, name: str, positive: bool) -> tuple[Ar
 def with_own_values(result: xr.Dataset, pipeline: Pipeline, averager: Averager) -> xr.Dataset:
     """Add the transition over the units' own values, beside that over a named distribution."""
     checked = [s for s in pipeline.stages if "distribution_p_value" in s.finding.result]
-    if not checked or averager.name == "quadratic" or swept_dimensions(result):
+    variation = pipeline.variation
+    is_one_scale = all(variation.seen_by(p.name) is variation for p in pipeline.model.processes)
+    if not checked or not is_one_scale or averager.name == "quadratic" or swept_dimensions(result):
         return result
     parts = list(pipeline.known)
     try:
         for stage in pipeline.stages:
-            variation = stage.finding.variation(numbers_of(stage.finding))
-            if variation is not None:
-                own = (
-                    own_distribution(stage.finding.result, variation) if stage in checked else None
-                )
-                parts.append((own or variation).bind(pipeline.model))
+            part = stage.finding.variation(numbers_of(stage.finding))
+            if part is not None:
+                own = own_distribution(stage.finding.result, part) if stage in checked else None
+                parts.append((own or part).bind(pipeline.model))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ScaleTransitionWarning)
             own_terms = decomposition(pipeline.model, joined(parts), averager)

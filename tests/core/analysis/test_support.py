@@ -78,7 +78,7 @@ def test_a_standard_error_needs_no_table(cli):
         result.transition_interval[0], 6 + np.array([-1, 1]) * 1.47, atol=0.01
     )
     line = "decompose --formula a*x^2 --param a=2 --se a=0.25 --mean x=1 --var x=3"
-    assert "interval 4.53" in cli(*line.split()).out
+    assert "interval 4.5 to 7.5" in cli(*line.split()).out
     assert "needs its value" in cli(*line.replace("--param a=2", "").split()).err
     assert "transition_interval" not in stt.decompose(
         model, stt.Moments({"x": 1}, {"x": 3}), parameters={"a": 3}
