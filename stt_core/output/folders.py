@@ -19,7 +19,7 @@ from stt_core.errors import InputError
 
 Writer: TypeAlias = Callable[[Path], object]
 
-MAIN = "result.nc"
+MAIN, GUIDE = "result.nc", "0-start-here.txt"
 _GROUP = "folder"
 
 
@@ -137,8 +137,8 @@ def _unlisted_parts(folder: Path) -> set[Path]:
     page = report.read_text("utf-8", "replace") if report.is_file() else ""
     if "<footer>Made with scale-transition" not in page:
         return {folder / MAIN}
-    parts = {folder / MAIN, report, folder / "terms.csv"}
-    for heading in re.findall(r"<h2>(.*?)</h2>", page):
+    parts = {folder / MAIN, report, folder / "terms.csv", folder / GUIDE}
+    for heading in re.findall(r"<h2[^>]*>(.*?)</h2>", page):
         stem = file_stem(html.unescape(heading))
         if _is_result(folder / f"{stem}.nc"):
             parts |= {folder / f"{stem}.nc", folder / f"{stem}.csv"}

@@ -18,7 +18,7 @@ import xarray as xr
 
 from stt_core.errors import InputError
 from stt_core.grids.files import decode_times, write_geotiff
-from stt_core.output.folders import Writer, file_stem, write_all, write_folder
+from stt_core.output.folders import GUIDE, Writer, file_stem, write_all, write_folder
 from stt_core.output.summaries import summarise
 from stt_core.result import FORMAT_VERSION, lines, with_averager
 from stt_core.tables.files import name_as_read, read_bytes
@@ -36,6 +36,13 @@ def parts_of(results: Results) -> dict[str, xr.Dataset]:
     if not results:
         raise InputError("There are no results to write.")
     return dict(sorted(results.items(), key=lambda item: item[0] != "result"))
+
+
+def in_reading_order(results: Results) -> dict[str, xr.Dataset]:
+    """The parts with a study's conclusions first, since the terms only lead up to those."""
+    parts = parts_of(results)
+    first = [name for name in ("coexistence", "equilibria", "curve", "simulation") if name in parts]
+    return {name: parts[name] for name in (*first, *parts)}
 
 
 def save(results: Results, path: str | os.PathLike[str]) -> list[Path]:
@@ -88,7 +95,7 @@ def check_destination(path: Path) -> bool:
 
 
 def _writers(parts: Mapping[str, xr.Dataset], path: Path) -> dict[Path, Writer]:
-    (_, main), *others = parts.items()
+    (first, main), *others = parts.items()
     formats: dict[str, Writer] = {
         ".nc": partial(_netcdf, main),
         ".csv": partial(_csv, main),
@@ -99,13 +106,32 @@ def _writers(parts: Mapping[str, xr.Dataset], path: Path) -> dict[Path, Writer]:
     if not check_destination(path):
         return {path: formats[path.suffix.lower()]}
     files = {path / n: formats[Path(n).suffix] for n in ("result.nc", "terms.csv", "report.html")}
-    for name, part in others:
+    # A section of a study is always written under its own name.
+    own = [(first, main)] if first == main.attrs.get("layout") else []
+    stems = {}
+    for name, part in (*own, *others):
         stem = file_stem(name)
         while path / f"{stem}.csv" in files or path / f"{stem}.nc" in files:
             stem += "-2"
         files[path / f"{stem}.nc"] = partial(_netcdf, part)
         files[path / f"{stem}.csv"] = partial(_csv, part)
+        stems[stem] = name
+    if others:
+        files[path / GUIDE] = partial(_guide, stems)
     return files
+
+
+def _guide(stems: Mapping[str, str], path: Path) -> None:
+    listed = "".join(
+        f"    {stem}: {name}\n" if stem != name else f"    {stem}\n" for stem, name in stems.items()
+    )
+    text = (
+        "Open report.html in a browser. It has the finding, the figures and the methods.\n\n"
+        "terms.csv opens in a spreadsheet, and result.nc holds every number for Python or R.\n"
+        f"Each further part of the report has a .csv and a .nc too:\n\n{listed}\n"
+        "If there is a study.toml, edit it and its tables, then use: stt run study.toml --out NEW\n"
+    )
+    path.write_text(text, encoding="utf-8")
 
 
 def _netcdf(result: xr.Dataset, path: Path) -> None:
@@ -173,7 +199,7 @@ def _json(result: xr.Dataset, path: Path) -> None:
 def _html(parts: Mapping[str, xr.Dataset], path: Path) -> None:
     from stt_core.output.report import report
 
-    path.write_text(report(parts), encoding="utf-8")
+    path.write_text(report(in_reading_order(parts)), encoding="utf-8")
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:

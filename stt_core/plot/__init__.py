@@ -7,32 +7,46 @@ from matplotlib.figure import Figure
 
 from stt_core.plot.averages import comparison, local_curve, maps, sweep, terms
 from stt_core.plot.communities import partition, removal
-from stt_core.plot.dynamics import effects, production, stability, trajectory
+from stt_core.plot.dynamics import effects, landscape, production, stability, trajectory, unfolding
 from stt_core.plot.estimates import distribution, fit, levels
-from stt_core.result import swept_dimensions
+from stt_core.plot.studies import HEADLINES, curve, groups, plan
+from stt_core.result import each_group, swept_dimensions
 
 __all__ = [
     "comparison",
+    "curve",
     "distribution",
     "effects",
     "figures",
     "fit",
+    "groups",
+    "landscape",
     "levels",
     "local_curve",
     "maps",
     "partition",
+    "plan",
     "production",
     "removal",
     "stability",
     "sweep",
     "terms",
     "trajectory",
+    "unfolding",
 ]
 
 
 def figures(result: xr.Dataset) -> dict[str, Figure]:
     """Every figure that suits a result, by caption."""
     layout, has_curves = result.attrs.get("layout"), result.attrs.get("curves", "{}") != "{}"
+    if own := each_group(result):
+        if len(own) > 1 and layout in HEADLINES:
+            return {"Each group's estimate, with any interval.": groups(result)}
+        return {
+            f"{label}: {caption}": drawn
+            for label, one in list(own.items())[:6]
+            for caption, drawn in figures(one).items()
+        }
     averaged = layout in ("decomposition", "fitness")
     swept = len(swept_dimensions(result)) if averaged else None
     fitted = layout == "fit" and bool({"fitted", "profile_value"} & set(result.data_vars))
@@ -53,6 +67,8 @@ def figures(result: xr.Dataset) -> dict[str, Figure]:
             production,
             "Production curves, with equilibria (filled if stable).",
         ),
+        (layout == "curve", curve, "The local and regional curves, with their optima and zeros."),
+        (layout == "plan", plan, "What each design would give (±2 Monte Carlo errors)."),
         (layout == "effects", effects, "How far each term moves the equilibrium."),
         (layout == "stability", stability, "The leading eigenvalue along the sweep."),
         (
@@ -60,10 +76,12 @@ def figures(result: xr.Dataset) -> dict[str, Figure]:
             trajectory,
             "Regional means and the transition through time.",
         ),
+        (layout == "simulation" and "contribution" in result, unfolding, "The terms through time."),
+        ("final_density" in result, landscape, "The landscape at the start and at the end."),
         (
             layout == "coexistence",
             partition,
-            "Invader growth, partitioned in two ways (±2 standard errors).",
+            "Invader growth and its terms, with intervals or ±2 standard errors.",
         ),
         (layout == "removal", removal, "Cov(E,C), and the mean yield under three models."),
         (layout == "comparison", comparison, "Mechanisms across systems."),

@@ -11,8 +11,8 @@ from stt_core.averaging.terms import MECHANISMS
 from stt_core.errors import InputError
 from stt_core.plot import style
 from stt_core.plot.style import BLUE, GREY, PALE, VERMILION, draws, each, panels, short
-from stt_core.quantities import figure
-from stt_core.result import best_method, record, swept_dimensions
+from stt_core.quantities import decimals_for, rounded
+from stt_core.result import best_method, quantity_of, record, swept_dimensions
 
 
 def _swept(result: xr.Dataset, wanted: int) -> list[str]:
@@ -38,7 +38,9 @@ def terms(result: xr.Dataset) -> Figure:
     drawn, axes = panels(len(parts), 1, 1.1 + 0.36 * rows)
     for one, (name, part) in zip(axes, parts, strict=True):
         _waterfall(one, part)
-        one.set_xlabel(style.output_label(result, f"{name or 'value'}, by the {method} method"))
+        one.set_xlabel(
+            style.output_label(result, f"{quantity_of(result, name)}, by the {method} method")
+        )
     return drawn
 
 
@@ -50,6 +52,7 @@ def _waterfall(axes: Axes, part: xr.Dataset) -> None:
     axes.use_sticky_edges = False
     axes.barh(rows, values, 0.62, starts, color=colours)
     axes.vlines(ends[:-1], rows[:-1] - 0.31, rows[1:] + 0.31, GREY, linewidth=0.7)
+    low = high = values
     if "contribution_interval" in part:
         intervals = [part.mean_field_interval, *part.contribution_interval, part.regional_interval]
         low, high = (np.array(intervals) + starts[:, None]).T
@@ -60,7 +63,8 @@ def _waterfall(axes: Axes, part: xr.Dataset) -> None:
     axes.set_ylim(len(rows) - 0.4, -0.6)
     axes.axvline(0, color=GREY, linewidth=0.8)
     for row, value in enumerate(values):
-        axes.text(1.01, row, figure(value), transform=axes.get_yaxis_transform(), va="center")
+        text = rounded(value, decimals_for(low[row], high[row]))
+        axes.text(1.01, row, text, transform=axes.get_yaxis_transform(), va="center")
 
 
 @draws("decomposition")
@@ -100,7 +104,7 @@ def local_curve(result: xr.Dataset) -> Figure:
             axes.set_ylim(floor, high)
         axes.set(
             xlabel=style.with_units(result, name),
-            ylabel=style.output_label(result, output or "value"),
+            ylabel=style.output_label(result, quantity_of(result, output)),
         )
     handles, labels = all_axes[0].get_legend_handles_labels()
     labels[3] = "regional, with only this input varying" if len(curves) > 1 else labels[3]
@@ -120,7 +124,7 @@ def sweep(result: xr.Dataset) -> Figure:
             axes.plot(part[dimension], part.regional.sel(method=method), **style.line_style(method))
         axes.set(
             xlabel=style.with_units(result, dimension),
-            ylabel=style.output_label(result, name or "value"),
+            ylabel=style.output_label(result, quantity_of(result, name)),
         )
     all_axes[0].legend()
     return drawn
@@ -175,7 +179,7 @@ def maps(result: xr.Dataset) -> Figure:
             y, x = (own[dim].values for dim in kept)
             axes.set_facecolor(PALE)
             mesh = axes.pcolormesh(
-                x, y, field.transpose(*kept), cmap="RdBu", vmin=-limit, vmax=limit
+                x, y, field.transpose(*kept), cmap="RdBu", rasterized=True, vmin=-limit, vmax=limit
             )
             axes.set(xlabel=axis_label(kept[1]), ylabel=axis_label(kept[0]))
             drawn.colorbar(mesh, label=style.output_label(result, "contribution"))

@@ -2,37 +2,60 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from itertools import product
+
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from stt_core.plot import style
 from stt_core.plot.style import BLUE, GREY, ORANGE, PALE, draws, each, panels, short
 
+_TITLES = {
+    "theory_partition": "theory partition",
+    "exact_partition": "exact partition",
+    "factor_partition": "residents simulated again",
+    "series_partition": "residents' series held",
+    "scale_partition": "space and time",
+}
+
 
 @draws("coexistence")
 def partition(result: xr.Dataset) -> Figure:
-    """Each invader's growth rate in the two partitions, with two standard errors."""
-    invaders = each(result, "invader")
-    drawn, all_axes = panels(2 * len(invaders), height=2.7)
-    for at, axes in enumerate(all_axes):
-        name, own = invaders[at // 2]
-        kind, dimension = (("theory", "mechanism"), ("exact", "source"))[at % 2]
-        values = [*own[f"{kind}_partition"].values, float(own.growth_rate)]
-        errors = np.array([*own[f"{kind}_partition_error"].values, float(own.growth_rate_error)])
-        style.signed_bars(
-            axes, [*style.term_labels(own, dimension), "growth rate"], values, 2 * errors
+    """Each invader's growth rate in each partition, with its interval or two standard errors."""
+    invaders, names = each(result, "invader"), [name for name in _TITLES if name in result]
+    if not names:
+        drawn, (axes,) = panels(1, height=1.2 + 0.4 * len(invaders))
+        _bars(
+            axes, [name for name, _ in invaders], [(own, "log_growth_rate") for _, own in invaders]
         )
+        axes.set_xlabel("long-run log growth as an invader")
+        return drawn
+    rows = max(result[name].shape[1] for name in names) + 1
+    drawn, all_axes = panels(len(names) * len(invaders), height=0.9 + 0.3 * rows)
+    for axes, (name, (invader, own)) in zip(all_axes, product(names, invaders), strict=True):
+        dimension, is_log = (
+            str(own[name].dims[0]),
+            name not in ("theory_partition", "exact_partition"),
+        )
+        terms = [(own.isel({dimension: at}), name) for at in range(own.sizes[dimension])]
+        total = own, "log_growth_rate" if is_log else "growth_rate"
+        _bars(axes, [*style.term_labels(own, dimension), "growth rate"], [*terms, total])
         axes.patches[-1].set_facecolor(PALE)
         axes.set(
-            title=f"{short(name)} invading: {kind} partition",
-            xlabel="contribution to λ - 1 (per step)",
+            title=f"{short(invader)} invading: {_TITLES[name]}",
+            xlabel=f"contribution to {'log growth' if is_log else 'λ - 1'}",
         )
-        if at:
-            axes.sharex(all_axes[0])
-    for axes in all_axes:
-        axes.autoscale(axis="x")
     return drawn
+
+
+def _bars(axes: Axes, labels: Sequence[str], numbers: Sequence[tuple[xr.Dataset, str]]) -> None:
+    style.signed_bars(axes, labels, [float(own[name]) for own, name in numbers])
+    for row, (own, name) in enumerate(numbers):
+        errors = float(own[name]) + 2 * float(own[f"{name}_error"]) * np.array([-1, 1])
+        axes.hlines(row, *np.asarray(own.get(f"{name}_interval", errors)), color="black")
 
 
 @draws("removal")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -25,6 +27,13 @@ def production(result: xr.Dataset) -> Figure:
     for method, y in heights.items():
         look, own = line_style(method), result.sel(method=method)
         axes.plot(x, y, **look)
+        if "production_interval" in own and method == best_method(result):
+            band = own.production_interval.values.T
+            axes.fill_between(
+                own.production_mean, *band, color=look["color"], alpha=0.15, linewidth=0
+            )
+            for root, ends in zip(own.density.values, own.density_interval.values, strict=True):
+                axes.plot(ends, [root * discrete] * 2, color=look["color"], linewidth=1.3)
         for root, stable in zip(own.density.values, own.stable.values, strict=True):
             face = look["color"] if stable else "white"
             axes.plot(
@@ -63,6 +72,24 @@ def trajectory(result: xr.Dataset) -> Figure:
             for method, own in each(part, "method"):
                 means.plot(own.time, own.density, **line_style(method))
                 transitions.plot(own.time, own.transition, **line_style(method))
+                if "density_interval" in own and method == best_method(result):
+                    colour = line_style(method)["color"]
+                    means.fill_between(
+                        own.time,
+                        *own.density_interval.values.T,
+                        color=colour,
+                        alpha=0.15,
+                        linewidth=0,
+                    )
+            if "simulated_density" in part:
+                means.plot(
+                    part.time,
+                    part.simulated_density,
+                    color=style.GREEN,
+                    linewidth=4,
+                    alpha=0.4,
+                    label="simulated patches",
+                )
         else:
             patches = {**line_style("exact"), "label": "simulated patches"}
             means.plot(part.time, part.mean_field_density, **line_style("mean-field"))
@@ -72,7 +99,7 @@ def trajectory(result: xr.Dataset) -> Figure:
         time = "time (steps)" if record(result, "model")["time"] != "continuous" else "time"
         means.set(xlabel=time, ylabel=style.with_units(result, state, f"mean {state}"))
         transitions.set(xlabel=time, ylabel=style.output_label(result, "transition"))
-    drawn.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    drawn.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return drawn
 
 
@@ -87,6 +114,8 @@ def effects(result: xr.Dataset) -> Figure:
     drawn, all_axes = panels(len(parts), 1, 1.2 + 0.4 * max(p.sizes["term"] for _, p in parts))
     for axes, (state, part) in zip(all_axes, parts, strict=True):
         style.signed_bars(axes, style.term_labels(part), part.effect.values)
+        if "effect_interval" in part:
+            axes.hlines(range(part.sizes["term"]), *part.effect_interval.values.T, color="black")
         axes.set_xlabel(style.with_units(result, state, f"{method} change in equilibrium {state}"))
     return drawn
 
@@ -113,4 +142,64 @@ def stability(result: xr.Dataset) -> Figure:
         ylabel=f"leading eigenvalue (stable below {edge:d})",
     )
     axes.legend()
+    return drawn
+
+
+@draws("simulation")
+def unfolding(result: xr.Dataset) -> Figure:
+    """Each state's largest terms through time."""
+    if "contribution" not in result:
+        raise InputError("This simulation kept no terms. Run it with terms=True.")
+    parts = _by_state(result)
+    drawn, all_axes = panels(len(parts), 1, 3.0)
+    for axes, (state, part) in zip(all_axes, parts, strict=True):
+        sizes = np.nan_to_num(abs(part.contribution).max("time").values)
+        largest = sorted(at for at in np.argsort(-sizes)[:7] if sizes[at] > 1e-6 * sizes.max())
+        axes.axhline(0, color=PALE, linewidth=1)
+        axes.plot(
+            part.time, part.transition, color=GREY, linewidth=3.5, alpha=0.35, label="transition"
+        )
+        for count, at in enumerate(largest):
+            label, dashes = style.short(style.term_labels(part)[at]), ("-", "--", "-.")[count % 3]
+            axes.plot(
+                part.time, part.contribution.isel(term=at), dashes, linewidth=1.4, label=label
+            )
+        axes.set(xlabel="time", ylabel=style.output_label(result, f"terms for {state}"))
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    return drawn
+
+
+@draws("simulation")
+def landscape(result: xr.Dataset) -> Figure:
+    """Each state's density in every patch, at the first time and at the last."""
+    if "final_density" not in result:
+        raise InputError("This simulation has no map. Give its patches as a table or a raster.")
+    parts = _by_state(result)
+    drawn, all_axes = panels(2 * len(parts), height=3.3)
+    for at, axes in enumerate(all_axes):
+        (state, part), name = parts[at // 2], ("initial_density", "final_density")[at % 2]
+        values, label = part[name], style.with_units(result, state)
+        shown: Any
+        scale: Any = {
+            "vmin": 0,
+            "vmax": max(float(part[n].max()) for n in ("initial_density", "final_density")),
+        }
+        axes.set_title(f"{style.short(state)} at time {float(part.time[-(at % 2)]):g}")
+        if values.ndim == 2:
+            y, x = map(str, values.dims)
+            shown = axes.pcolormesh(part[x], part[y], values, rasterized=True, **scale)
+            axes.set(xlabel=x, ylabel=y, aspect="equal")
+        elif part.sizes.get("axis") == 2:
+            size = np.clip(20_000 / values.size, 2, 60)
+            shown = axes.scatter(
+                part.position[:, 0], part.position[:, 1], c=values, s=size, rasterized=True, **scale
+            )
+            axes.set(xlabel="x", ylabel="y", aspect="equal")
+        else:
+            places = part.position[:, 0] if "position" in part else 1 + np.arange(values.size)
+            axes.plot(places, values, ".", markersize=3, rasterized=values.size > 2000)
+            axes.set(xlabel="position" if "position" in part else "patch", ylabel=label)
+            axes.set_ylim(0, 1.05 * scale["vmax"] or 1)
+            continue
+        drawn.colorbar(shown, label=label)
     return drawn

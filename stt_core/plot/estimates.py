@@ -30,7 +30,7 @@ def fit(result: xr.Dataset) -> Figure:
         residuals = axes.pop(0)
         residuals.plot(best.fitted, best.residual, "o", markersize=3.5, color=BLUE, alpha=0.7)
         residuals.axhline(0, color=GREY, linewidth=0.8)
-        scale = {"normal": "", "lognormal": "log "}.get(
+        scale = {"normal": "", "lognormal": "log ", "gamma": "relative "}.get(
             record(result, "inputs").get("error", "lognormal"), "Pearson "
         )
         residuals.set(xlabel="fitted value", ylabel=f"{scale}residual")

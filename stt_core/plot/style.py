@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import textwrap
 from collections.abc import Callable, Mapping
 from functools import wraps
@@ -45,6 +46,15 @@ _SETTINGS: Any = {
 Draw = Callable[[xr.Dataset], Figure]
 
 
+class _Figure(Figure):
+    """It shows itself in a notebook, whether or not pyplot is in use."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
 def draws(*layouts: str) -> Callable[[Draw], Draw]:
     """Check the layout, apply the style, and mark what is illustrative or simulated."""
 
@@ -73,7 +83,7 @@ def panels(count: int, across: int = 2, height: float = 3.2) -> tuple[Figure, li
     """A figure with this many axes."""
     across = min(across, count)
     down = -(-count // across)
-    figure = Figure(figsize=(6.4 if across == 1 else 9.2, height * down), layout="constrained")
+    figure = _Figure(figsize=(6.4 if across == 1 else 9.2, height * down), layout="constrained")
     return figure, [figure.add_subplot(down, across, at + 1) for at in range(count)]
 
 

@@ -2,12 +2,15 @@
 
 import xarray as xr
 
-from stt_core.output.summaries import averages, communities, dynamics, estimates
+from stt_core.output.summaries import averages, communities, dynamics, estimates, studies
 from stt_core.output.summaries.base import Summary, generic
+from stt_core.result import each_group
 
 _BY_LAYOUT = {
     "decomposition": averages.decomposition,
     "fitness": averages.fitness,
+    "curve": averages.curve,
+    "plan": studies.plan,
     "grid": averages.grid,
     "comparison": averages.comparison,
     "fit": estimates.fit,
@@ -24,4 +27,6 @@ _BY_LAYOUT = {
 
 def summarise(result: xr.Dataset) -> Summary:
     """Put any result into a ``finding``, ``tables``, a ``tidy`` table and ``methods``."""
+    if groups := each_group(result):
+        return studies.grouped(result, {label: summarise(one) for label, one in groups.items()})
     return _BY_LAYOUT.get(result.attrs.get("layout", ""), generic)(result)

@@ -8,9 +8,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stt_core.output.summaries.base import Summary, long_table
-from stt_core.quantities import figure
-from stt_core.result import best_method, record, swept_dimensions
+from stt_core.output.summaries.base import (
+    Summary,
+    interval_methods,
+    interval_of,
+    level_of,
+    long_table,
+    with_interval,
+)
+from stt_core.quantities import decimals_for, figure, rounded
+from stt_core.result import best_method, quantity_of, record, swept_dimensions
 
 _METHODS = {
     "quadratic": "Quadratic terms are half the second derivative times the variance, or the mixed "
@@ -27,20 +34,27 @@ def _sentence(result: xr.Dataset, subject: str) -> str:
     mean_field, transition = float(own.mean_field), float(own.transition)
     if abs(transition) <= 1e-13 * abs(mean_field):
         return f"Spatial variation leaves {subject} at {figure(mean_field)} ({method})."
-    details = [method]
+    details, decimals = [method], decimals_for(*interval_of(own, "transition"))
     if abs(mean_field) > 0.05 * float(own.get("gross_mean_field", 0.0)):
-        details.append(f"{transition / abs(mean_field):+.1%}")
+        share = transition / abs(mean_field)
+        details.append(
+            f"{share:+.0%}" if decimals is not None and abs(share) > 0.05 else f"{share:+.1%}"
+        )
     if "transition_interval" in own:
-        level = record(result, "inputs")["intervals"]["level"]
-        low, high = map(figure, own.transition_interval.values)
-        details.append(f"{level * 100:g}% interval {low} to {high}")
+        low, high = (rounded(end, decimals) for end in own.transition_interval.values)
+        details.append(f"{level_of(result)} interval {low} to {high}")
         if own.transition_interval.prod() < 0:
             details[-1] += ", so the direction is uncertain"
+    before, after, change = (rounded(v, decimals) for v in (mean_field, own.regional, transition))
     return (
         f"Spatial variation {'raises' if transition > 0 else 'lowers'} {subject} from a mean field "
-        f"of {figure(mean_field)} to {figure(own.regional)}, a transition of {figure(transition)} "
-        f"({'; '.join(details)})."
+        f"of {before} to {after}, a transition of {change} ({'; '.join(details)})."
     )
+
+
+def _subject(result: xr.Dataset, output: str = "") -> str:
+    quantity = quantity_of(result, output)
+    return "the regional value" if quantity == "value" else f"regional {quantity}"
 
 
 def _finding(result: xr.Dataset, subject: str) -> str:
@@ -51,11 +65,9 @@ def _finding(result: xr.Dataset, subject: str) -> str:
             f"{figure(transition.min())} to {figure(transition.max())}."
         )
     if "output" not in result.dims:
-        return _sentence(result, subject)
+        return _sentence(result, subject or _subject(result))
     outputs = result.output.values
-    return " ".join(
-        _sentence(result.sel(output=name), f"the output for {name}") for name in outputs
-    )
+    return " ".join(_sentence(result.sel(output=name), _subject(result, name)) for name in outputs)
 
 
 def _source(variation: dict[str, Any]) -> str:
@@ -68,43 +80,18 @@ def _source(variation: dict[str, Any]) -> str:
     return f"a {variation['kind']} distribution of {variation.get('name', 'the inputs')}"
 
 
-def _interval_methods(intervals: dict[str, Any], seed: Any) -> str:
-    sources = intervals.get("sources", [])
-    level, count, failed = intervals["level"] * 100, intervals["resamples"], intervals["failed"]
-    is_drawn = any(source["of"].startswith("parameters") for source in sources)
-    held = "" if intervals["refitted"] or is_drawn else " Parameters were held fixed."
-    if all(source["method"] == "bootstrap" for source in sources):
-        units = " and ".join(f"{u['count']} {u['unit']} units" for u in intervals["units"])
-        return (
-            f"Intervals are {level:g}% bias-corrected and accelerated bootstrap intervals, widened "
-            f"for few units, from {count} resamples of {units} ({failed} failed; seed {seed})."
-            + (held or " Each refitted the chosen model.")
-        )
-    sentences = [
-        f"Intervals are the central {level:g}% of {count} draws ({failed} failed; seed {seed})."
-    ]
-    for source in sources:
-        how = source["method"]
-        if how == "bootstrap":
-            how = "a bias-corrected and accelerated bootstrap, widened for few units"
-        units = f" ({source['count']} {source['unit']} units)" if source["unit"] else ""
-        sentences.append(f"Draws of the {source['of']} came from {how}{units}.")
-    return " ".join(dict.fromkeys(sentences)) + held
-
-
 def _methods(result: xr.Dataset) -> str:
     inputs = record(result, "inputs")
     sentences = ["The regional value was split into the mean field and scale transition terms."]
     if "variation" in inputs:
         sentences.append(f"Spatial variation was described by {_source(inputs['variation'])}.")
     sentences += [_METHODS.get(str(name), "") for name in result.method.values]
-    if intervals := inputs.get("intervals"):
-        sentences.append(_interval_methods(intervals, result.attrs["seed"]))
-    if "candidate_transition_interval" in result:
-        sentences.append(
-            f"The intervals span those under all {result.sizes['candidate']} candidates within "
-            "4 AIC units of the best."
+    if scales := inputs.get("variation", {}).get("acts_at"):
+        listed = "; ".join(
+            f"{process} met the means of each {at}" for process, at in scales.items()
         )
+        sentences.append(f"Processes acted at their own scales: {listed}.")
+    sentences.append(interval_methods(result))
     return " ".join(filter(None, sentences))
 
 
@@ -147,7 +134,7 @@ def _term_table(result: xr.Dataset) -> pd.DataFrame:
     return table
 
 
-def decomposition(result: xr.Dataset, subject: str = "the regional value") -> Summary:
+def decomposition(result: xr.Dataset, subject: str = "") -> Summary:
     totals = long_table(
         result.drop_vars(["regional_interval", "mean_field_interval"], errors="ignore"),
         "transition",
@@ -175,6 +162,34 @@ def decomposition(result: xr.Dataset, subject: str = "the regional value") -> Su
 
 def fitness(result: xr.Dataset) -> Summary:
     return decomposition(result, f"the average fitness of {record(result, 'inputs')['density']}")
+
+
+def curve(result: xr.Dataset) -> Summary:
+    inputs = record(result, "inputs")
+    along, method = inputs["along"], best_method(result)
+    own, local = result.sel(method=method), result.sel(method="mean-field")
+    finding = (
+        f"{_subject(result, inputs['output'])} is highest at a mean "
+        f"{along} of {with_interval(own, 'optimum')}, where it is {with_interval(own, 'peak')}. "
+        f"In one patch it is highest at {figure(local.optimum)}, where it is {figure(local.peak)}."
+    )
+    zeros = [own.isel(root=at) for at in np.flatnonzero(own.zero.notnull())]
+    if zeros:
+        finding += (
+            f" It crosses 0 at {' and '.join(with_interval(one, 'zero') for one in zeros[:3])}."
+        )
+    tables = {
+        "Optimum and peak": long_table(result, "optimum", "peak"),
+        "Zeros": long_table(result, "zero").dropna(subset="zero"),
+    }
+    how = "; ".join(inputs["closures"].values()).replace("FixedVariance()", "it stayed as observed")
+    methods = (
+        f"The local model was averaged over the spatial variation as the mean of {along} moved."
+        + (f" The variance of {along} followed this rule: {how}." if how else "")
+    )
+    tidy = long_table(result, "regional", "optimum", "peak")
+    finding = finding[0].upper() + finding[1:]
+    return Summary(finding, tables, tidy, f"{methods} {interval_methods(result)}".strip())
 
 
 def grid(result: xr.Dataset) -> Summary:

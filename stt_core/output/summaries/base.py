@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import attrs
@@ -10,12 +10,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stt_core.quantities import decimals_for, figure, rounded
+from stt_core.result import record
+
 _STANDINGS = {
     "published": "uses published estimates",
     "inferred": "uses values inferred from published ones",
     "illustrative": "uses illustrative equations or values, which are not real estimates",
     "simulated": "comes from simulation, not from field data",
 }
+
+_ALIKE = {"transition": ("mean_field", "regional"), "estimate": ("std_error", "naive_estimate")}
+_EXACT = ("log_likelihood", "aic", "aicc")
 
 
 @attrs.frozen(eq=False)
@@ -37,9 +43,9 @@ class Summary:
     notes: tuple[str, ...] = ()
 
 
-def standing_sentence(result: xr.Dataset) -> str:
+def standing_sentence(result: xr.Dataset, said: Collection[str] = ()) -> str:
     """Say what kind of numbers a result rests on; nothing if they are the user's own."""
-    marks = [mark for mark in str(result.attrs.get("standing", "")).split(", ") if mark]
+    marks = [m for m in str(result.attrs.get("standing", "")).split(", ") if m and m not in said]
     return f"This result {', and '.join(_STANDINGS.get(m, m) for m in marks)}." if marks else ""
 
 
@@ -50,6 +56,90 @@ def cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
         return "" if np.isnan(value) else f"{value + 0.0:.6g}"
     return "" if value is None else "".join(c if c.isprintable() else " " for c in str(value))
+
+
+def as_text(table: pd.DataFrame) -> list[list[str]]:
+    """A table's rows for reading. A number that has an interval is rounded to it."""
+    names = list(map(str, table.columns))
+    rows = [list(row) for row in table.itertuples(index=False)]
+    texts = [list(map(cell, row)) for row in rows]
+    starts = [at for at, name in enumerate(names) if at and name.rpartition("_")[2] == "lower"]
+    for row, text in zip(rows, texts, strict=True):
+        for at, value in enumerate(row if starts else ()):
+            if isinstance(value, float) and np.isfinite(value) and value % 1:
+                text[at] = f"{value:.5g}" if names[at] in _EXACT else f"{float(f'{value:.3g}'):g}"
+        for at in (at for at, name in enumerate(names) if at and name.endswith("error")):
+            # A Monte Carlo error. One that is only rounding shows as 0.
+            if names[at] in ("error", f"{names[at - 1]}_error") and np.isfinite(
+                row[at - 1] + row[at]
+            ):
+                digits = decimals_for(0, 2 * max(row[at], 1e-3 * abs(row[at - 1]), 1e-4)) or 0
+                text[at - 1 : at + 1] = (
+                    f"{round(v, digits) + 0.0:.{max(digits, 0)}f}" for v in row[at - 1 : at + 1]
+                )
+        for at in starts:
+            decimals = decimals_for(row[at], row[at + 1])
+            alike = [names.index(n) for n in _ALIKE.get(names[at - 1], ()) if n in names]
+            for place in (at - 1, at, at + 1, *alike):
+                if decimals is not None and np.isfinite(row[place]):
+                    text[place] = rounded(row[place], decimals)
+    return texts
+
+
+def with_interval(result: xr.Dataset, name: str, unit: str = "") -> str:
+    """A single number for a sentence, rounded to any interval and followed by it."""
+    factor = 100 if unit == "%" else 1
+    value, ends = factor * float(result[name]), factor * interval_of(result, name)
+    decimals = decimals_for(*ends)
+    if decimals is None:
+        return f"{value:.3g}%" if unit else figure(value)
+    low, high = (rounded(end, decimals) + unit for end in ends)
+    return f"{rounded(value, decimals)}{unit} ({level_of(result)} interval {low} to {high})"
+
+
+def interval_of(result: xr.Dataset, name: str) -> Any:
+    """A single number's ends, which are NaN if it has none."""
+    return np.asarray(result.get(f"{name}_interval", [np.nan, np.nan]))
+
+
+def level_of(result: xr.Dataset) -> str:
+    """Such as "95%"."""
+    inputs = record(result, "inputs")
+    return f"{100 * (inputs.get('intervals', inputs).get('level') or 0.95):g}%"
+
+
+def interval_methods(result: xr.Dataset) -> str:
+    """How a result's intervals were made, if it has any."""
+    inputs = record(result, "inputs")
+    if not (intervals := inputs.get("intervals")):
+        return ""
+    sources, seed = intervals.get("sources", []), result.attrs["seed"]
+    level, count, failed = level_of(result), intervals["resamples"], intervals["failed"]
+    is_drawn = any(source["of"].startswith("parameters") for source in sources)
+    held = "" if intervals["refitted"] or is_drawn else " Parameters were held fixed."
+    if all(source["method"] == "bootstrap" for source in sources):
+        units = " and ".join(f"{u['count']} {u['unit']} units" for u in intervals["units"])
+        sentences = [
+            f"Intervals are {level} bias-corrected and accelerated bootstrap intervals, widened "
+            f"for few units, from {count} resamples of {units} ({failed} failed; seed {seed})."
+        ]
+        held = held or " Each refitted the chosen model."
+    else:
+        sentences = [
+            f"Intervals are the central {level} of {count} draws ({failed} failed; seed {seed})."
+        ]
+        for source in sources:
+            how = source["method"]
+            if how == "bootstrap":
+                how = "a bias-corrected and accelerated bootstrap, widened for few units"
+            units = f" ({source['count']} {source['unit']} units)" if source["unit"] else ""
+            sentences.append(f"Draws of the {source['of']} came from {how}{units}.")
+    if rivals := inputs.get("candidates_spanned"):
+        held += (
+            f" The intervals span those under all {len(rivals) + 1} candidates within 4 AIC units "
+            "of the best."
+        )
+    return " ".join(dict.fromkeys(sentences)) + held
 
 
 def heading(name: Any) -> str:

@@ -5,58 +5,88 @@ from __future__ import annotations
 import pandas as pd
 import xarray as xr
 
-from stt_core.output.summaries.base import Summary, long_table
-from stt_core.quantities import figure
+from stt_core.output.summaries.base import Summary, interval_methods, long_table, with_interval
+from stt_core.quantities import decimals_for, figure, rounded
 from stt_core.result import record
 
+_PARTITIONS = {
+    "theory_partition": "Partition by the theory's mechanisms",
+    "exact_partition": "Exact partition",
+    "factor_partition": "Partition by factors, with the residents simulated again",
+    "series_partition": "Partition by factors, with the residents' series held",
+    "scale_partition": "Partition by space and time",
+}
 
-def coexistence(result: xr.Dataset) -> Summary:
-    inputs = record(result, "inputs")
+
+def _verdict(result: xr.Dataset) -> str:
     failing = result.invader.values[(result.decided & ~result.invades).values]
     verdict = "The species are mutually invasible: each increases when rare."
     if failing.size:
         verdict = f"The species are not mutually invasible: {' and '.join(failing)} cannot invade."
     elif not result.mutually_invasible:
         verdict = "Mutual invasibility is not shown: some invader's growth cannot be told from 0."
+    if "outcome_probability" in result:
+        shares = result.outcome_probability.to_series()
+        listed = ", ".join(f"{name} {share:.0%}" for name, share in shares.items() if share)
+        verdict = (
+            f"Over the draws, the outcomes are: {listed}. At the estimates: "
+            f"{verdict[0].lower()}{verdict[1:]}"
+        )
+    elif "coexistence_probability" in result:
+        verdict += (
+            f" Every species invades in {float(result.coexistence_probability):.0%} of the draws."
+        )
     if result.piled_up.any() or not result.stationary.all():
         verdict += " The warnings put that in doubt."
-    rates = ", ".join(
-        f"{name} {figure(rate)} ± {error:.2g}"
-        for name, rate, error in zip(
-            result.invader.values,
-            result.growth_rate.values,
-            result.growth_rate_error.values,
-            strict=True,
-        )
-    )
-    parts = {}
-    for name, dimension in (("theory_partition", "mechanism"), ("exact_partition", "source")):
-        renamed = {dimension: "term", name: "contribution", f"{name}_error": "error"}
-        parts[name] = long_table(result, name, f"{name}_error").rename(columns=renamed)
-    names = (
-        "growth_rate",
-        "growth_rate_error",
-        "resident_growth",
+    return verdict
+
+
+def _rate(own: xr.Dataset, name: str) -> str:
+    value, error = float(own[name]), float(own[f"{name}_error"])
+    if f"{name}_interval" in own or error < 1e-5 * abs(value):
+        return with_interval(own, name)
+    decimals = decimals_for(value - error, value + error)
+    return f"{rounded(value, decimals)} ± {rounded(error, decimals)}"
+
+
+def coexistence(result: xr.Dataset) -> Summary:
+    inputs, has_theory = record(result, "inputs"), "theory_partition" in result
+    rate, meaning = ("growth_rate", "λ - 1") if has_theory else ("log_growth_rate", "log")
+    rates = ", ".join(f"{n} {_rate(result.sel(invader=n), rate)}" for n in result.invader.values)
+    facts = (
+        "resident_growth" if has_theory else "resident_log_growth",
         "invades",
         "stationary",
         "years",
         "piled_up",
     )
-    tables = {
-        "Invaders": long_table(result, *names),
-        "Partition by the theory's mechanisms": parts["theory_partition"],
-        "Exact partition": parts["exact_partition"],
-    }
-    tidy = (
-        pd.concat(parts, names=["partition"]).reset_index(0).merge(tables["Invaders"], on="invader")
-    )
-    methods = (
-        f"Each species invaded the others at zero abundance, in {inputs['landscapes']} landscapes "
-        f"with {inputs['patches']:,} patches in all (seed {result.attrs['seed']}). Errors are "
-        "standard errors among landscapes."
-    )
-    finding = f"{verdict} Invader growth rates (λ - 1): {rates}."
-    return Summary(finding, tables, tidy, methods, (inputs["comparison_meaning"],))
+    tables, parts = {"Invaders": long_table(result, rate, f"{rate}_error", *facts)}, {}
+    for name in (name for name in _PARTITIONS if name in result):
+        renamed = {result[name].dims[1]: "term", name: "contribution", f"{name}_error": "error"}
+        parts[name] = long_table(result, name, f"{name}_error").rename(columns=renamed)
+        tables[_PARTITIONS[name]] = parts[name]
+    tidy = tables["Invaders"]
+    if parts:
+        terms = pd.concat(parts, names=["partition"]).reset_index(0)
+        tidy = terms.merge(tidy, on="invader", suffixes=("", f"_{rate}"))
+    methods = [
+        f"Each species invaded the others at zero abundance, in {inputs['landscapes']} independent "
+        f"run(s) with {inputs['patches']:,} patches in all (seed {result.attrs['seed']}). Its "
+        "rate is its long-run mean log growth. Errors are standard errors over the runs and over "
+        "time.",
+        *inputs.get("partitions", {}).values(),
+        interval_methods(result),
+    ]
+    notes = [inputs["comparison_meaning"]] if parts else []
+    if "niche_difference" in result and result.niche_difference.notnull():
+        notes.append(
+            f"The niche difference is {with_interval(result, 'niche_difference')}, and the fitness "
+            f"ratio of {' to '.join(result.invader.values)} is "
+            f"{with_interval(result, 'fitness_ratio')}. Both are from each species' sensitivity, "
+            "1 - (rate as an invader)/(rate alone), as in Carroll, Cardinale & Nisbet (2011)."
+        )
+    finding = f"{_verdict(result)} Invader growth rates ({meaning}): {rates}."
+    return Summary(finding, tables, tidy, " ".join(filter(None, methods)), tuple(notes))
 
 
 def removal(result: xr.Dataset) -> Summary:

@@ -6,9 +6,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stt_core.output.summaries.base import Summary, long_table
-from stt_core.quantities import figure
+from stt_core.output.summaries.base import (
+    Summary,
+    interval_methods,
+    interval_of,
+    long_table,
+    with_interval,
+)
+from stt_core.quantities import decimals_for, figure, rounded
 from stt_core.result import best_method, record
+
+_FORWARD = "The regional models were run forward."
 
 
 def _states(result: xr.Dataset, values: xr.DataArray) -> str:
@@ -22,6 +30,9 @@ def _by_state(result: xr.Dataset, name: str, *others: str) -> pd.DataFrame:
     if "state" not in result.dims:
         return long_table(result, name, *others)
     columns = {f"{name} {s}": result[name].sel(state=s, drop=True) for s in result.state.values}
+    if f"{name}_interval" in result:
+        ends = zip(columns, result[f"{name}_interval"].transpose("state", ...), strict=True)
+        result = result.assign({f"{key}_interval": one.drop_vars("state") for key, one in ends})
     return long_table(result.assign(columns), *columns, *others)
 
 
@@ -31,28 +42,72 @@ def _closures(result: xr.Dataset) -> str:
     return f"Variances followed the means by these closures: {listed}." if closures else ""
 
 
+def _fullest(result: xr.Dataset, method: str) -> list[xr.Dataset]:
+    """A method's equilibria above 0 that have the most states present."""
+    own = result.sel(method=method).dropna("root", subset=["density"])
+    present = (own.density != 0).sum("state") if "state" in own.dims else own.density != 0
+    wanted = (present > 0) & (present == np.max(present.values, initial=0))
+    return [own.isel(root=at) for at in np.flatnonzero(wanted)]
+
+
+def _conclusion(result: xr.Dataset, method: str) -> str | None:
+    """What spatial variation does to the main equilibrium, where a study has followed it."""
+    roots = [
+        root
+        for root in _fullest(result, method)
+        if "change" in root and root.change.notnull().all()
+    ]
+    if not roots:
+        return None
+    root, sentences = max(reversed(roots), key=lambda one: bool(one.stable)), []
+    states = record(result, "model")["states"]
+    for at, state in enumerate(states[:3]):
+        own = root.isel(state=at) if "state" in root.dims else root
+        before = rounded(own.density - own.change, decimals_for(*interval_of(own, "density")))
+        verb = "raises" if own.change > 0 else "lowers" if own.change < 0 else "takes"
+        sentences.append(
+            f"Spatial variation {verb} the equilibrium of {state} from {before} to "
+            f"{with_interval(own, 'density')}, a change of "
+            f"{with_interval(own, 'relative_change', '%')}."
+        )
+    free = result.sel(method="mean-field")
+    gaps = abs(free.density - (root.density - root.change))
+    partner = free.isel(
+        root=int(
+            gaps.sum("state", skipna=False).argmin("root")
+            if "state" in gaps.dims
+            else gaps.argmin("root")
+        )
+    )
+    stability = f"It is {'stable' if root.stable else 'not stable'}"
+    if "stable_share" in root:
+        stability = f"It exists and is stable in {float(root.stable_share):.0%} of the draws"
+    if "stable_share" in root and abs(root.stable_share - partner.stable_share) > 0.05:
+        stability += f", against {float(partner.stable_share):.0%} for the mean field"
+    elif root.stable != partner.stable:
+        stability += ", unlike that of the mean field"
+    others = f" There are {len(roots) - 1} more above 0." if len(roots) > 1 else ""
+    return f"{' '.join(sentences)} {stability} ({method}).{others.replace('are 1 ', 'is 1 ')}"
+
+
 def equilibria(result: xr.Dataset) -> Summary:
     def described(method: str) -> str:
-        own = result.sel(method=method).dropna("root", subset=["density"])
-        present = (own.density != 0).sum("state") if "state" in own.dims else own.density != 0
-        fullest = own.isel(
-            root=((present > 0) & (present == np.max(present.values, initial=0))).values
-        )
-        roots = [fullest.isel(root=at) for at in range(fullest.sizes["root"])]
         words = [
             f"{_states(result, r.density)} ({'stable' if r.stable else 'not stable'})"
-            for r in roots[:4]
+            for r in _fullest(result, method)[:4]
         ]
         return "an equilibrium at " + " and at ".join(words) if words else "no equilibrium above 0"
 
     method = best_method(result)
     finding = "The table gives the equilibria at each point of the sweep."
     if set(result.stable.dims) == {"method", "root"}:
-        finding = (
+        finding = _conclusion(result, method) or (
             f"The mean-field model has {described('mean-field')}. With spatial variation, the "
             f"{method} model has {described(method)}."
         )
-    table = _by_state(result, "density", "stable", "eigenvalue", "eigenvalue_real")
+    plain = result.drop_vars("eigenvalue_interval", errors="ignore")
+    shares = ("stable_share", "exists_share") if "stable_share" in result else ("eigenvalue_real",)
+    table = _by_state(plain, "density", "stable", "eigenvalue", *shares)
     table = table.dropna(subset=next(c for c in table if c.startswith("density")))
     rule = (
         "modulus (stable below 1)"
@@ -60,13 +115,19 @@ def equilibria(result: xr.Dataset) -> Summary:
         else "real part (stable below 0)"
     )
     note = f"eigenvalue is the leading eigenvalue's {rule}."
-    return Summary(
-        finding,
+    tables, methods = (
         {"Equilibria": table},
-        table,
         f"Equilibria were found numerically. {_closures(result)}",
-        (note,),
     )
+    if "change" in result:
+        changes = long_table(result.drop_sel(method="mean-field"), "change", "relative_change")
+        tables["Change from the mean field"] = changes[changes.change.fillna(0) != 0]
+    if "stable_share" in result:
+        methods += (
+            f" {interval_methods(result)} Each equilibrium was followed into every draw, and its "
+            "interval is over the draws in which it exists."
+        )
+    return Summary(finding, tables, table, methods, (note,))
 
 
 def effects(result: xr.Dataset) -> Summary:
@@ -79,6 +140,7 @@ def effects(result: xr.Dataset) -> Summary:
     )
     tidy = long_table(result, "density", "effect")
     methods = f"The equilibrium was found again with each term alone. {_closures(result)}"
+    methods = f"{methods} {interval_methods(result)}".strip()
     return Summary(finding, {"Effects": tidy[tidy.effect != 0]}, tidy, methods)
 
 
@@ -121,12 +183,20 @@ def trajectory(result: xr.Dataset) -> Summary:
         position = {name: at for at, name in enumerate(result.output.values)}
         own = result.state.values[tidy.state_output.map(position).to_numpy(int)] == tidy.state
         tidy = tidy[own].drop(columns="state_output")
+    if "closure_error" in result:
+        own, without = (
+            float(result.closure_error.sel(method=m).max()) for m in (method, "mean-field")
+        )
+        finding += (
+            f" They stray up to {own:.1%} and {without:.1%} from the mean of "
+            f"{record(result, 'inputs')['patches']:,} simulated patches."
+        )
     table = _by_state(last.drop_vars("time"), "density")
     return Summary(
         finding,
         {"At the end": table},
         tidy,
-        f"The regional models were run forward. {_closures(result)}",
+        " ".join(filter(None, [_FORWARD, _closures(result), interval_methods(result)])),
     )
 
 
@@ -144,11 +214,26 @@ def simulation(result: xr.Dataset) -> Summary:
         f"{_states(result, late.density.mean('time'))}. The mean-field model averages "
         f"{_states(result, late.mean_field_density.mean('time'))}."
     )
-    methods = (
-        f"{patches:,} patches were simulated for {result.sizes['time']} steps, with dispersal "
-        f"through {inputs['dispersal']}{' as whole individuals' if inputs.get('area') else ''} "
-        f"(seed {result.attrs['seed']}). The transition is the patches' mean output less the "
-        "output at their mean."
+    dispersal = (
+        "no dispersal"
+        if inputs["dispersal"] == "none"
+        else f"dispersal through {inputs['dispersal']}"
     )
+    yearly = [f" {name} was {how} for each step." for name, how in inputs.get("yearly", {}).items()]
+    methods = (
+        f"{patches:,} patches were simulated for {result.sizes['time']} steps, with {dispersal}"
+        f"{' as whole individuals' if inputs.get('area') else ''} (seed {result.attrs['seed']})."
+        f"{''.join(yearly)} The transition is the patches' mean output less the output at their "
+        "mean."
+    )
+    tables, notes = (
+        {"Second half of the run": long_table(spread, *names)},
+        [f"There was {dispersal}."],
+    )
+    if "contribution" in result:
+        terms = late.contribution.reset_coords(drop=True).mean("time").to_dataset()
+        table = long_table(terms, "contribution")
+        largest = table.contribution.abs().max()
+        tables["Exact terms, averaged over it"] = table[table.contribution.abs() > 1e-9 * largest]
     tidy = long_table(result, *names, "mean_field", "regional")
-    return Summary(finding, {"Second half of the run": long_table(spread, *names)}, tidy, methods)
+    return Summary(finding, tables, tidy, methods, tuple(notes))

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import xarray as xr
 
-from stt_core.output.summaries.base import Summary, long_table
-from stt_core.quantities import figure
+from stt_core.output.summaries.base import Summary, interval_of, long_table, with_interval
+from stt_core.quantities import decimals_for, figure, rounded
 from stt_core.result import record, scale_of, variable_names
 
 
 def fit(result: xr.Dataset) -> Summary:
     inputs = record(result, "inputs")
     best = result.isel(model=0) if "model" in result.dims else result
-    known = best.estimate.dropna("parameter")
+    known = [
+        best.sel(parameter=name) for name in best.estimate.dropna("parameter").parameter.values
+    ]
     values = ", ".join(
-        f"{name} = {figure(v)}"
-        for name, v in zip(known.parameter.values, known.values, strict=True)
+        f"{one.parameter.item()} = "
+        f"{rounded(one.estimate, decimals_for(*interval_of(one, 'estimate')))}"
+        for one in known
     )
     finding = f"The estimates are {values}."
     if result.sizes.get("model", 1) > 1:
@@ -54,6 +57,13 @@ def fit(result: xr.Dataset) -> Summary:
         "The rate was integrated from each initial density." if inputs.get("duration") else "",
         "Candidates were ranked by AIC." if "model" in result.dims else "",
     ]
+    if calibration := inputs.get("calibration"):
+        finding += f" They allow for error in {calibration['variable']}."
+        methods.append(
+            f"Regression calibration allowed for {calibration['error']} error in "
+            f"{calibration['variable']}, with variance {figure(calibration['variance'])}. The "
+            "parameters' own intervals take that calibration as known."
+        )
     if simex := inputs.get("simex"):
         finding += f" They are corrected by SIMEX for error in {simex['variable']}."
         methods.append(
@@ -65,6 +75,17 @@ def fit(result: xr.Dataset) -> Summary:
         methods.append(f"Parameter intervals are {level * 100:g}% profile-likelihood intervals.")
     if "taylor" in inputs:
         finding = f"Taylor's law, variance = a × mean^b, has {values}."
+    if "constant_cv_p_value" in result:
+        p_value = float(result.constant_cv_p_value)
+        finding = (
+            f"The spatial variance of {inputs['of']} goes as its mean to the power "
+            f"{with_interval(result.sel(parameter='b'), 'estimate')}. Constant CV, which is a "
+            f"power of 2, {'does not fit' if p_value < 1 - inputs['level'] else 'fits'} (p = "
+            f"{p_value:.2g})."
+        )
+        methods.append(
+            "The errors of each group's mean and variance were allowed for (Fuller 1987)."
+        )
     read = ", ".join(f"{k.strip('()')} from {v}" for k, v in inputs.get("columns", {}).items())
     notes = (f"Read from the table: {read}.",) if read else ()
     return Summary(finding, tables, tidy, " ".join(filter(None, methods)), notes)

@@ -164,5 +164,6 @@ def test_the_report_in_a_browser_with_hostile_names(tmp_path):
     assert all(name in page.text for name in HOSTILE)
     for tag, attributes in page.tags:
         assert tag not in ("script", "link", "iframe")
-        assert not any(re.match("on|href", name) for name in attributes)
+        assert not any(re.match("on", name) for name in attributes)
+        assert attributes.get("href", "#").startswith("#")
         assert attributes.get("src", "data:").startswith("data:")

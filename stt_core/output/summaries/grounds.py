@@ -1,0 +1,117 @@
+"""What a study's finding rests on, and which of its checks passed."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from stt_core.result import lines, record
+
+# How each check's warnings are known.
+_WARNINGS = {
+    "Counts": r"small counts|counts so sparse|as Poisson errors allow|clumping of",
+    "Units": r"too narrow|as independent, and so|next one's|only two|Survey further apart",
+    "Distribution": r"own values of .* do not look|heavy tail|alone makes",
+    "Model choice": r"fits? about as well|Check that the two have the same form",
+    "Range of the fit": r"rests on extrapolation",
+}
+
+
+class Ground(NamedTuple):
+    """``outcome`` is ``passed``, ``warning`` or ``not checked``."""
+
+    topic: str
+    outcome: str
+    text: str
+
+
+def grounds(parts: Mapping[str, xr.Dataset]) -> list[Ground]:
+    """For a decomposition of data, with any of its steps' results; otherwise none."""
+    main = parts.get("result")
+    if main is None or main.attrs.get("layout") != "decomposition" or "groups" in main.attrs:
+        return []
+    surveys, fits = (
+        [p for p in parts.values() if p.attrs.get("layout") == kind]
+        for kind in ("components", "fit")
+    )
+    inputs = record(main, "inputs")
+    if not (surveys or fits or "table" in inputs.get("variation", {})):
+        return []
+    found = zip(_WARNINGS.items(), _descriptions(main, surveys, fits), strict=True)
+    said = " ".join(lines(main, "warnings"))
+    return [
+        Ground(
+            topic,
+            "warning" if re.search(words, said) else "passed" if is_checked else "not checked",
+            text,
+        )
+        for (topic, words), (is_checked, text) in found
+    ]
+
+
+def _descriptions(
+    main: xr.Dataset, surveys: Sequence[xr.Dataset], fits: Sequence[xr.Dataset]
+) -> Iterator[tuple[bool, str]]:
+    """For each topic in turn: whether it could be checked, and what was found."""
+    inputs, records = record(main, "inputs"), [record(survey, "inputs") for survey in surveys]
+    errors = {name: kind for one in records for name, kind in (one.get("error") or {}).items()}
+    has_table = bool(surveys) or "table" in inputs.get("variation", {})
+    counts = "; ".join(
+        f"{name} has {kind} errors, whose noise is taken out" for name, kind in errors.items()
+    )
+    yield has_table, f"{counts}." if counts else "No variable is declared to be a count."
+
+    units = [
+        f"{u['count']} {u['unit']} units" for u in inputs.get("intervals", {}).get("units", ())
+    ]
+    yield (
+        bool(units),
+        f"The intervals rest on {' and '.join(units)}."
+        if units
+        else "No interval rests on a table.",
+    )
+
+    p_values = [
+        p for one in surveys for p in np.ravel(one.get("distribution_p_value", ())) if p == p
+    ]
+    kinds = [one["distribution"] for one in records if one.get("distribution")]
+    named = [v for kind in kinds for v in (kind.values() if isinstance(kind, dict) else [kind])]
+    named = [kind.rpartition(":")[2] for kind in dict.fromkeys(named) if kind != "empirical"]
+    if p_values:
+        yield (
+            True,
+            f"Taken as {' and '.join(named) or 'lognormal'}, and tested on the units' own values "
+            f"(p = {min(p_values):.2g}).",
+        )
+    elif named:
+        yield False, f"Taken as {' and '.join(named)}. There are too few units to test that."
+    elif "exact" in main.method and has_table:
+        yield True, "The units' own values are used, so no shape is assumed."
+    else:
+        yield (
+            False,
+            "As given." if "exact" in main.method else "None is named, so the terms are quadratic.",
+        )
+
+    ranked = [fit for fit in fits if fit.sizes.get("model", 1) > 1]
+    choices = [
+        f"{fit.model.values[0]} is the best of {fit.sizes['model']}, by "
+        f"{float(fit.delta_aic[1]):.1f} AIC units"
+        for fit in ranked
+    ]
+    spans = " The intervals span the close ones." if inputs.get("candidates_spanned") else ""
+    yield (
+        bool(ranked),
+        f"{'; '.join(choices)}.{spans}" if ranked else "Only one form of the model was tried.",
+    )
+
+    ranges = [
+        f"{float(main.share_outside_fit.sel(variable=name)):.0%} of the patches lie outside the "
+        f"{name} of {low:.3g} to {high:.3g} that was fitted"
+        for name, (low, high) in inputs.get("fit_range", {}).items()
+    ]
+    yield bool(ranges), f"{'; '.join(ranges)}." if ranges else "The curve was not fitted here."
