@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from stt_registry.catalogue import Registry, get_model, get_system, register, registry
     from stt_registry.checks import check
     from stt_registry.hooks import hookimpl
-    from stt_registry.study import run_study
+    from stt_registry.study import plan_study, run_study
     from stt_registry.systems import compare, demo, regional_model, simulate, verify
     from stt_registry.template import new_plugin
 
@@ -21,7 +21,7 @@ _HOMES = {
     "catalogue": ["Registry", "get_model", "get_system", "register", "registry"],
     "checks": ["check"],
     "hooks": ["hookimpl"],
-    "study": ["run_study"],
+    "study": ["plan_study", "run_study"],
     "systems": ["compare", "demo", "regional_model", "simulate", "verify"],
     "template": ["new_plugin"],
 }
@@ -38,6 +38,7 @@ __all__ = [
     "get_system",
     "hookimpl",
     "new_plugin",
+    "plan_study",
     "regional_model",
     "register",
     "registry",

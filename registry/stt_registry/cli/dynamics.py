@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import stt_core as stt
-from stt_core.errors import InputError, unknown_name
+from stt_core.errors import InputError
 from stt_core.variation.families import member_of
 from stt_core.variation.joint import split_up
 from stt_core.variation.moments import correlation_of
@@ -16,13 +16,6 @@ from stt_registry.cli import inputs
 from stt_registry.systems import regional_model
 
 Texts = Sequence[str] | None
-
-_CLOSURES = {
-    "cv": stt.ConstantCV(),
-    "proportional": stt.ProportionalVariance(),
-    "negbin": stt.NegativeBinomialVariance(),
-    "fixed": stt.FixedVariance(),
-}
 
 
 def regional_from_options(
@@ -35,10 +28,14 @@ def regional_from_options(
     cv: Texts,
     mean: Texts,
     closure: str | None,
+    moments: stt.MomentEquations,
 ) -> tuple[stt.RegionalModel, str]:
     """The model, and the standing of any example variation that it uses."""
     model, fixed = inputs.local_model(formula, name), inputs.settings(param, "--param")
-    example, rule, standing = None, _closure(closure), ""
+    example, standing = None, ""
+    rule: Any = moments if closure == "moments" else closure
+    if closure != "moments" and moments != stt.MomentEquations(time_step=moments.time_step):
+        raise InputError("--retention and --redraw go with --closure moments.")
     if name and (states or time):
         raise InputError("A registered model brings its own --state and --time. Leave them out.")
     if name and name not in registry().items["model"]:
@@ -73,17 +70,6 @@ def _timed(formulas: Mapping[str, str], states: Texts, time: Any) -> stt.LocalMo
     return model
 
 
-def _closure(text: str | None) -> Any:
-    if text is None or "mean" in text:
-        return text
-    kind, _, exponent = text.partition("=")
-    if kind == "taylor":
-        return stt.TaylorVariance(inputs.number(exponent, "--closure taylor"))
-    if text not in _CLOSURES:
-        raise unknown_name("closure", text, [*_CLOSURES, "taylor=EXPONENT"])
-    return _CLOSURES[text]
-
-
 def _variation(
     model: stt.LocalModel,
     example: stt.SpatialVariation | None,
@@ -103,7 +89,7 @@ def _variation(
     cvs = {name: inputs.number(text, "--cv") for name, text in texts.items()}
     stated = inputs.numbers(mean, "--mean")
     means = {**model.values, **{n: example.mean_of(n) for n in known if example}, **stated}
-    anchored = closure not in (None, "cv") and "mean" not in (closure or "")
+    anchored = closure not in (None, "cv", "moments") and "mean" not in (closure or "")
     parts: list[stt.SpatialVariation] = []
     olds = split_up(example) if example else ()
     for name in dict.fromkeys([*known, *cvs] if known or cvs else usual):

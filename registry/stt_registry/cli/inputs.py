@@ -14,7 +14,7 @@ import stt_core as stt
 from stt_core.errors import InputError, require_known
 from stt_core.models.parser import parse
 from stt_core.tables.columns import find_column, standing_of
-from stt_registry.catalogue import get_distributions, get_model
+from stt_registry.catalogue import get_distributions, get_model, registry
 
 
 def assignments(given: Sequence[str] | None, option: str) -> dict[str, str]:
@@ -169,3 +169,9 @@ def load_table(
         missing=tuple(missing or ()),
         fill_down=tuple(fill_down or ()),
     )
+
+
+def is_study(name: str) -> bool:
+    """Whether a name is that of a study file or its folder, and not of a system."""
+    has_study = Path(name, "study.toml").is_file() and name not in registry().items["system"]
+    return name.lower().endswith(".toml") or has_study

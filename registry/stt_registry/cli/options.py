@@ -71,6 +71,13 @@ Role = Annotated[
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="A Dask scheduler to do the work.")
 ]
+By = Annotated[
+    str | None, Option(metavar="COLUMN", help="Repeat for each of its values, and compare them.")
+]
+Verbose = Annotated[bool, Option("--verbose", help="Print every part, table and note.")]
+SystemOrStudy = Annotated[
+    str, Argument(metavar="NAME|STUDY.toml", help="A registered system, or a study file.")
+]
 Seed = Annotated[int, Option(metavar="N", help="The seed for anything random.")]
 
 # Every command that reads a table takes all of these, and hands them to ``inputs.load_table``.

@@ -2,21 +2,23 @@
 
 import sys
 import textwrap
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
+import xarray as xr
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
 import stt_core as stt
-from stt_core.output.storage import Results, parts_of, store
-from stt_core.output.summaries.base import cell, heading, standing_sentence
+from stt_core.output.storage import Results, in_reading_order, parts_of, store
+from stt_core.output.summaries.base import Summary, as_text, cell, heading, standing_sentence
 from stt_core.result import lines
 from stt_registry.catalogue import registry
 
-_MOST_ROWS = 40
+_SCREEN, _MOST_ROWS = 30, 200  # Lines.
 
 
 def say(text: str) -> None:
@@ -43,49 +45,106 @@ def show_table(title: str, table: pd.DataFrame, most: int = _MOST_ROWS) -> None:
         shown.add_column(
             Text(heading(name)), justify="right" if table[name].dtype.kind in "fiu" else "left"
         )
-    for row in table.head(most).itertuples(index=False):
-        shown.add_row(*(Text(cell(value)) for value in row))
+    for row in as_text(table.head(most)):
+        shown.add_row(*map(Text, row))
     console = Console(width=10_000)
     console.print(Text(f"\n{title}" if title else "", "bold"), shown)
     if len(table) > most:
-        print(f"... and {len(table) - most} more rows; --out saves them all.")
+        print(f"... and {len(table) - most} more rows.")
 
 
-def show(results: Results, most: int = _MOST_ROWS) -> None:
-    """Print each part: its finding, its tables, then its warnings."""
-    parts, said = parts_of(results), set()
-    main = parts.pop(first := next(iter(parts)))
-    # The main result comes last, where the eye ends up.
-    for name, result in [*parts.items(), (main.attrs.get("title") or first, main)]:
-        if parts:
-            Console().print(Text(f"\n== {cell(name)} ==", "bold"), soft_wrap=True)
-        summary = stt.summarise(result)
-        say(f"{summary.finding} {standing_sentence(result)}".strip())
-        for title, table in summary.tables.items():
-            show_table(title, table, most)
-        for at, note in enumerate(summary.notes):
-            print(end="" if at else "\n")
+def show(results: Results, verbose: bool, also: Collection[str] = ()) -> None:
+    """Print the findings, the warnings, and as many tables as fit a screen; or else everything.
+
+    ``also`` names further parts whose findings are wanted in any case.
+    """
+    parts, main = in_reading_order(results), next(iter(parts_of(results)))
+    names = list(parts)
+    leading = [
+        *names[: names.index(main) + 1],
+        *(n for n in names if n.lower().startswith("taylor")),
+    ]
+    summaries = {n: stt.summarise(parts[n]) for n in names if verbose or n in (*leading, *also)}
+    if title := parts[main].attrs.get("title"):
+        Console().print(Text(cell(title), "bold"), soft_wrap=True)
+    paragraphs = [summaries[name].finding for name in leading]
+    paragraphs[-1] = f"{paragraphs[-1]} {standing_sentence(parts[main])}".strip()
+    paragraphs += [f"{name.capitalize()}: {summaries[name].finding}" for name in also]
+    for at, paragraph in enumerate(paragraphs):
+        print(end="\n" if at else "")
+        say(paragraph)
+    answers = [n for n in names if verbose or n in (*leading, "effects", "trajectory", "stability")]
+    warnings = dict.fromkeys(line for name in answers for line in lines(parts[name], "warnings"))
+    room = _SCREEN - 3 - sum(2 + len(text) // 100 for text in (*paragraphs, *warnings))
+    is_whole = (
+        _show_all(parts, summaries, leading)
+        if verbose
+        else _show_some(parts, leading, answers, room)
+    )
+    print(end="\n" if warnings else "")
+    problems = registry().problems if registry.cache_info().currsize else ()
+    for warning in (*warnings, *problems):
+        warn(warning)
+    if not is_whole:
+        print("\nThe report (--out DIR) and --verbose have the rest.")
+
+
+def _show_some(
+    parts: Mapping[str, xr.Dataset], leading: Sequence[str], answers: Sequence[str], room: int
+) -> bool:
+    """The main tables, in the room that is left. Says whether that was everything."""
+    summaries = {name: stt.summarise(parts[name]) for name in answers}
+    is_whole = len(parts) == len(answers)
+    for name in answers:
+        if name not in leading:
+            print()
+            say(summaries[name].finding)
+            room -= 2 + len(summaries[name].finding) // 100
+    # Each part's first table comes before any part's second.
+    tables = [
+        (at, *item) for one in summaries.values() for at, item in enumerate(one.tables.items())
+    ]
+    for count, (_, title, table) in enumerate(sorted(tables, key=lambda entry: entry[0])):
+        if len(table) and (len(table) + 4 <= room or not count):
+            show_table(title, table, most := max(room - 4, 8))
+            is_whole &= len(table) <= most
+            room -= len(table) + 4
+        elif len(table):
+            is_whole = False
+    for note in (note for one in summaries.values() for note in one.notes):
+        room -= 2 + len(note) // 100
+        is_whole &= room >= 0
+        if room >= 0:
+            print()
             say(note)
-        for warning in lines(result, "warnings"):
-            if warning not in said or result is main:
-                warn(warning)
-            said.add(warning)
-    if registry.cache_info().currsize:
-        for problem in registry().problems:
-            warn(problem)
+    return is_whole
+
+
+def _show_all(
+    parts: Mapping[str, xr.Dataset], summaries: Mapping[str, Summary], leading: Sequence[str]
+) -> bool:
+    for name, summary in summaries.items():
+        if len(parts) > 1:
+            Console().print(Text(f"\n== {cell(name)} ==", "bold"), soft_wrap=True)
+        if name not in leading:
+            say(f"{summary.finding} {standing_sentence(parts[name])}".strip())
+        for title, table in summary.tables.items():
+            show_table(title, table)
+        for note in filter(None, (*summary.notes, summary.methods)):
+            print()
+            say(note)
+    return True
 
 
 def say_where(out: Path) -> None:
     """Point to what has been saved."""
-    print(
-        f"\nSaved to {out}." + (f" Open {out / 'report.html'} to read it." if out.is_dir() else "")
-    )
+    print(f"Saved to {out}." + (f" Open {out / 'report.html'} to read it." if out.is_dir() else ""))
 
 
-def deliver(results: Results, out: Path | None, most: int = _MOST_ROWS) -> None:
+def deliver(results: Results, out: Path | None, verbose: bool) -> None:
     """Save if asked to, and print."""
     if out:
         store(results, out, strict=True)
-    show(results, most)
+    show(results, verbose)
     if out:
         say_where(out)

@@ -16,10 +16,11 @@ def command(
     ] = None,
     role: options.Role = None,
     out: options.Out = None,
+    verbose: options.Verbose = False,
 ) -> None:
     """Compare mechanisms across systems and saved results."""
     from stt_registry.cli import inputs, output
     from stt_registry.systems import compare
 
     roles: Any = inputs.assignments(role, "--role")
-    output.deliver(compare(*(sources or ()), roles=roles), out)
+    output.deliver(compare(*(sources or ()), roles=roles), out, verbose)

@@ -18,8 +18,10 @@ def command(
     effort: options.Effort = None,
     position: options.Position = None,
     taylor: Annotated[
-        bool, Option("--taylor", help="Also fit Taylor's law among the innermost units.")
+        bool,
+        Option("--taylor", help="Also fit Taylor's law among the innermost units, or the groups."),
     ] = False,
+    by: options.By = None,
     where: options.Where = None,
     sheet: options.Sheet = None,
     header_row: options.HeaderRow = None,
@@ -29,26 +31,34 @@ def command(
     missing: options.Missing = None,
     fill_down: options.FillDown = None,
     out: options.Out = None,
+    verbose: options.Verbose = False,
 ) -> None:
     """Split variances and covariances among nested levels."""
     import stt_core as stt
+    from stt_core.analysis.estimates import estimate_by, taylor_by
     from stt_registry.cli import inputs, output
 
     table = inputs.load_table(
         data, where, sheet, header_row, delimiter, decimal, encoding, missing, fill_down
     )
     how: Any = method
-    found = stt.components(
-        table,
+    estimator = stt.Components(
         value,
-        nest=nest or (),
+        nest or (),
         method=how,
         transform=inputs.one_or_by_name(transform, "--transform"),
         error=inputs.one_or_by_name(error, "--error"),
         effort=effort,
         position=inputs.position_columns(position, table),
     )
-    results = {"result": found}
+    results = {"result": estimate_by(estimator, table, by)}
     for name in value if taylor else ():
-        results[f"Taylor's law for {name}"] = stt.TaylorLaw(name, nest or ()).estimate(table)
-    output.deliver({name: inputs.marked(result, table) for name, result in results.items()}, out)
+        law = (
+            taylor_by(estimator, table, by, name)
+            if by
+            else stt.TaylorLaw(name, nest or ()).estimate(table)
+        )
+        results[f"Taylor's law for {name}"] = law
+    output.deliver(
+        {name: inputs.marked(result, table) for name, result in results.items()}, out, verbose
+    )

@@ -54,6 +54,7 @@ def command(
     ] = None,
     role: options.Role = None,
     seed: options.Seed = 0,
+    by: options.By = None,
     where: options.Where = None,
     sheet: options.Sheet = None,
     header_row: options.HeaderRow = None,
@@ -63,6 +64,7 @@ def command(
     missing: options.Missing = None,
     fill_down: options.FillDown = None,
     out: options.Out = None,
+    verbose: options.Verbose = False,
 ) -> None:
     """Split a regional value into mean field and terms.
 
@@ -120,9 +122,12 @@ def command(
         "intervals": intervals,
         "interval_method": interval_method,
         "seed": seed,
+        "by": by,
     }
     if steps:
         results = stt.analyse(*steps, model=local, variation=known, **settings)
     else:
         results = {"result": stt.decompose(local, joined(parts), **settings)}
-    output.deliver({name: stt.add_standing(one, standing) for name, one in results.items()}, out)
+    output.deliver(
+        {name: stt.add_standing(one, standing) for name, one in results.items()}, out, verbose
+    )

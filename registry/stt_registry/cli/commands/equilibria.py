@@ -31,10 +31,17 @@ def command(
         str | None,
         Option(
             metavar="KIND",
-            help="cv (the default), proportional, negbin, fixed, taylor=EXPONENT, or a formula in "
-            "mean.",
+            help="cv (the default), proportional, negbin, fixed, taylor=EXPONENT, a formula in "
+            "mean, or moments for the moment equations.",
         ),
     ] = None,
+    retention: Annotated[
+        float | None,
+        Option(metavar="P", help="With moments: the fraction that stays in its patch."),
+    ] = None,
+    redraw: Annotated[
+        bool, Option("--redraw", help="With moments: the environment is new at each step.")
+    ] = False,
     within: Annotated[
         str | None, Option(metavar="LOW:HIGH", help="The range of means to search.")
     ] = None,
@@ -47,14 +54,28 @@ def command(
     steps: Annotated[
         int, Option(metavar="N", help="Also run the regional models for N units of time.")
     ] = 0,
+    patches: Annotated[
+        int | None,
+        Option(metavar="N", help="With --steps: test the closure on N simulated patches."),
+    ] = None,
     out: options.Out = None,
+    verbose: options.Verbose = False,
 ) -> None:
     """Find regional equilibria and their stability."""
     import stt_core as stt
     from stt_registry.cli import dynamics, inputs, output
 
     regional, standing = dynamics.regional_from_options(
-        formula, model, state, time, param, distribution, cv, mean, closure
+        formula,
+        model,
+        state,
+        time,
+        param,
+        distribution,
+        cv,
+        mean,
+        closure,
+        stt.MomentEquations(retention=retention, redraw=redraw),
     )
     ends: Any = inputs.limits(within, "--within") if within else None
     if ends and None in ends:
@@ -64,8 +85,8 @@ def command(
         results["effects"] = stt.equilibrium_effects(regional, within=ends)
     for name, values in inputs.settings([sweep] if sweep else None, "--sweep").items():
         results["stability"] = stt.stability_sweep(regional, name, values, within=ends)
-    if steps:
-        results["trajectory"] = stt.trajectory(regional, steps)
+    if steps or patches:
+        results["trajectory"] = stt.trajectory(regional, steps or 50, patches=patches)
     output.deliver(
-        {name: stt.add_standing(found, standing) for name, found in results.items()}, out
+        {name: stt.add_standing(found, standing) for name, found in results.items()}, out, verbose
     )

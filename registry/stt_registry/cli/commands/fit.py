@@ -19,7 +19,7 @@ def command(
         list[str] | None, repeated("NAME", "A registered candidate, or a system's set.")
     ] = None,
     error: Annotated[
-        str, Option(metavar="KIND", help="normal, lognormal, poisson, negbin or binomial.")
+        str, Option(metavar="KIND", help="normal, lognormal, gamma, poisson, negbin or binomial.")
     ] = "normal",
     trials: Annotated[
         str | None, Option(metavar="COLUMN", help="For binomial errors: out of how many.")
@@ -60,6 +60,7 @@ def command(
         float | None, Option(metavar="V", help="The error variance; else from --replicates.")
     ] = None,
     seed: options.Seed = 0,
+    by: options.By = None,
     where: options.Where = None,
     sheet: options.Sheet = None,
     header_row: options.HeaderRow = None,
@@ -69,12 +70,14 @@ def command(
     missing: options.Missing = None,
     fill_down: options.FillDown = None,
     out: options.Out = None,
+    verbose: options.Verbose = False,
 ) -> None:
     """Fit local models by maximum likelihood, and rank them.
 
     Every name that is neither a column nor fixed by --param is estimated.
     """
     import stt_core as stt
+    from stt_core.analysis.estimates import estimate_by
     from stt_core.tables.columns import find_column
     from stt_registry.catalogue import get_candidates
     from stt_registry.cli import inputs, output
@@ -114,4 +117,4 @@ def command(
         estimator = stt.Simex(likelihood, simex, error=kind, variance=simex_variance, seed=seed)
     elif simex_error or simex_variance is not None:
         raise stt.InputError("Say which input has the error, with --simex NAME.")
-    output.deliver(inputs.marked(estimator.estimate(table), table), out)
+    output.deliver(inputs.marked(estimate_by(estimator, table, by), table), out, verbose)

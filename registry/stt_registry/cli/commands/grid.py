@@ -35,6 +35,7 @@ def command(
     ] = False,
     scheduler: options.Scheduler = None,
     out: options.Out = None,
+    verbose: options.Verbose = False,
 ) -> None:
     """Map the transition, by coarse block or by zone."""
     import stt_core as stt
@@ -58,4 +59,4 @@ def command(
             area_weights=not no_area_weights,
         )
         result = with_counts(result.compute(scheduler=client)) if client else result.load()
-    output.deliver(result, out)
+    output.deliver(result, out, verbose)

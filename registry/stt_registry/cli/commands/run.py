@@ -14,9 +14,10 @@ def command(
     ],
     scheduler: options.Scheduler = None,
     out: options.Out = None,
+    verbose: options.Verbose = False,
 ) -> None:
     """Run a study file, from raw data to terms with intervals."""
     from stt_registry.cli import output
     from stt_registry.study import run_study
 
-    output.deliver(run_study(study, scheduler=scheduler), out)
+    output.deliver(run_study(study, scheduler=scheduler), out, verbose)

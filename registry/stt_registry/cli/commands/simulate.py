@@ -8,7 +8,7 @@ from stt_registry.cli import options
 
 
 def command(
-    name: options.System,
+    name: options.SystemOrStudy,
     param: options.Param = None,
     patches: Annotated[int | None, Option(metavar="N", help="The number of patches.")] = None,
     steps: Annotated[int | None, Option(metavar="N", help="The number of steps.")] = None,
@@ -24,11 +24,13 @@ def command(
     redraw: Annotated[
         bool, Option("--redraw", help="Draw environments afresh at each step.")
     ] = False,
-    seed: options.Seed = 0,
+    seed: Annotated[int | None, Option(metavar="N", help="The seed; 0, or the study's.")] = None,
     out: options.Out = None,
+    verbose: options.Verbose = False,
 ) -> None:
-    """Simulate a system's patches, and measure its transition."""
+    """Simulate patches, and measure the transition and its terms."""
     from stt_registry.cli import inputs, output
+    from stt_registry.study import run_section
     from stt_registry.systems import simulate
 
     given = {
@@ -40,6 +42,11 @@ def command(
         "area": area,
         "redraw": redraw or None,
     }
-    output.deliver(
-        simulate(name, seed=seed, **{k: v for k, v in given.items() if v is not None}), out
+    changes = {key: value for key, value in {**given, "seed": seed}.items() if value is not None}
+    is_study = inputs.is_study(name)
+    results = (
+        run_section(name, "simulation", changes)
+        if is_study
+        else simulate(name, **{"seed": 0, **changes})
     )
+    output.deliver(results, out, verbose)

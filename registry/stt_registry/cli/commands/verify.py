@@ -10,6 +10,7 @@ from stt_registry.cli import options
 def command(
     name: Annotated[str | None, Argument(metavar="[NAME]", help="A system; else all.")] = None,
     out: options.Out = None,
+    verbose: options.Verbose = False,
 ) -> None:
     """Recompute the papers' numbers. Exits with 1 on a miss."""
     from stt_registry.catalogue import registry
@@ -17,7 +18,7 @@ def command(
     from stt_registry.systems import verify
 
     result = verify(name)
-    output.deliver(result, out, most=result.sizes["claim"])
+    output.deliver(result, out, verbose)
     # A plugin that did not load has had none of its claims checked.
     if not result.holds.all() or (name is None and registry().problems):
         raise Exit(1)

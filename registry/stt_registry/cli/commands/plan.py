@@ -1,0 +1,54 @@
+"""stt plan"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from stt_registry.cli import options
+from stt_registry.cli.options import repeated
+
+
+def command(
+    study: Annotated[
+        Path, Argument(metavar="STUDY.toml", help="A pilot study, or one with guessed variation.")
+    ],
+    design: Annotated[
+        list[str] | None,
+        repeated("LEVEL=10,20,40", "Units to try within each parent; the last level is row."),
+    ] = None,
+    cost: Annotated[list[str] | None, repeated("LEVEL=50", "The cost of one unit.")] = None,
+    budget: Annotated[float | None, Option(metavar="X", help="The most that it may cost.")] = None,
+    surveys: Annotated[int, Option(metavar="N", help="Simulated surveys of each design.")] = 200,
+    seed: Annotated[int | None, Option(metavar="N", help="The seed; 0, or the study's.")] = None,
+    scheduler: options.Scheduler = None,
+    out: options.Out = None,
+    verbose: options.Verbose = False,
+) -> None:
+    """Find out what to sample next, by simulating surveys.
+
+    With no --design, it checks whether the study's own interval deserves trust.
+    """
+    import os
+
+    from stt_registry.cli import inputs, output
+    from stt_registry.study import plan_study
+
+    counts = {
+        level: [inputs.number(count, f"--design {level}") for count in text.split(",")]
+        for level, text in inputs.assignments(design, "--design").items()
+    }
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    given: dict[str, Any] = {} if seed is None else {"seed": seed}
+    result = plan_study(
+        study,
+        design=counts,
+        cost=inputs.numbers(cost, "--cost"),
+        budget=budget,
+        surveys=surveys,
+        scheduler=scheduler or (min(cores, 16) if cores > 1 else None),
+        **given,
+    )
+    output.deliver({"plan": result}, out, verbose)
