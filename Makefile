@@ -1,12 +1,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PRODUCT := $(VENV)/.product
 READY := $(VENV)/.ready
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
 .PHONY: demo test lint docs bench
 
-demo: $(READY)
-	$(BIN)/stt demo caddisfly --out demo-output
+demo: $(PRODUCT)
+	@echo "Running: stt demo caddisfly --out demo-output"
+	@$(BIN)/stt demo caddisfly --out demo-output
+	@echo "To use stt yourself: . $(BIN)/activate"
 
 test: $(READY)
 	$(BIN)/pytest -n auto
@@ -24,7 +28,14 @@ docs: $(READY)
 bench: $(READY)
 	$(BIN)/python benchmarks/speed.py
 
+$(PRODUCT): pyproject.toml
+	@echo "Installing scale-transition and its libraries into $(VENV). This takes a minute, once."
+	@$(PYTHON) -m venv $(VENV)
+	@$(INSTALL) -e .
+	@touch $@
+
 $(READY): pyproject.toml
-	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet -e ".[dev]"
-	touch $@
+	@echo "Installing the tools for development into $(VENV). This takes a few minutes, once."
+	@$(PYTHON) -m venv $(VENV)
+	@$(INSTALL) -e ".[dev]"
+	@touch $(PRODUCT) $@

@@ -182,6 +182,124 @@ def patches(_: Path, count: int) -> Job:
     return Job(Timed(ours, 2), Timed(peer, 2), 1e-9)
 
 
+def _ricker_patches(shape: tuple[int, ...]) -> tuple[stt.LocalModel, np.ndarray]:
+    model = stt.FormulaModel("R*N*exp(-0.036*N)", time="discrete", states="N")
+    return model, np.random.default_rng(1).uniform(1, 5, shape)
+
+
+def _by_hand(R: np.ndarray, move: Callable[[np.ndarray], np.ndarray], steps: int) -> np.ndarray:
+    """With the same regional summaries that the simulator keeps."""
+    N, rows = np.full(R.shape, 20.0), []
+    for _ in range(steps):
+        output = R * N * np.exp(-0.036 * N)
+        rows.append([N.mean(), N.var() + 1, output.mean()])
+        N = move(output)
+    return np.array(rows)
+
+
+def _summaries(run: xr.Dataset) -> np.ndarray:
+    return np.column_stack([run.density, run.variance.sel(variable="N") + 1, run.regional])
+
+
+def sparse_matrix(_: Path, count: int) -> Job:
+    """Each patch on a ring sends a quarter to each of its four nearest."""
+    from scipy import sparse
+
+    (model, R), origins = _ricker_patches((count,)), np.repeat(np.arange(count), 4)
+    targets = (origins + np.tile([-2, -1, 1, 2], count)) % count
+    matrix = sparse.csr_array((np.full(4 * count, 0.25), (targets, origins)))
+    options = {"patches": pd.DataFrame({"R": R}), "matrix": matrix, "initial": {"N": 20}}
+    ours = Timed(lambda: _summaries(stt.simulate(model, steps=100, **options)), 2)
+    return Job(ours, Timed(lambda: _by_hand(R, matrix.dot, 100), 2), 1e-9)
+
+
+def kernel(_: Path, count: int) -> Job:
+    """An exponential kernel of two cells, with closed edges."""
+    from scipy.signal import fftconvolve
+
+    model, R = _ricker_patches((round(count**0.5),) * 2)
+    rasters, kind = xr.Dataset({"R": (("y", "x"), R)}), stt.Kernel("exponential", 2)
+    options = {"patches": rasters, "kernel": kind, "initial": {"N": 20}}
+
+    def peer() -> np.ndarray:
+        distance = np.hypot(*np.mgrid[-27:28, -27:28])
+        weights = np.exp(-distance / 2) * (distance <= kind.reach)
+        inside = fftconvolve(np.ones(R.shape), weights, "same")
+        return _by_hand(R, lambda N: fftconvolve(N / inside, weights, "same"), 50)
+
+    ours = Timed(lambda: _summaries(stt.simulate(model, steps=50, **options)), 2)
+    return Job(ours, Timed(peer, 2), 1e-9)
+
+
+def lottery(_: Path, patches: int) -> Job:
+    """Both invasions in ten worlds, with space and time, each alone, and neither."""
+    model = stt.FormulaModel(
+        {f"N{j}": {"adults": f"0.75*N{j}", "larvae": f"0.25*L{j}/C"} for j in (1, 2)},
+        derived={"L1": "exp(u1 + v1)*N1", "L2": "exp(u2 + v2 - 0.15)*N2", "C": "L1 + L2"},
+        time="discrete",
+    )
+    spreads = {"u1": 0.3, "u2": 0.3, "v1": 0.4, "v2": 0.4}
+    environment = stt.Joint([stt.Normal(name, 0, sd=sd) for name, sd in spreads.items()])
+    over = {"v1": "years", "v2": "years"}
+    options = {"patches": patches, "burn_in": 100, "years": 1024, "sedentary": ["adults"]}
+
+    def ours() -> np.ndarray:
+        return 1 + stt.coexist(model, environment, over=over, **options).log_growth_rate.values
+
+    def invade(invader: int, space: float, time: float) -> float:
+        generator, total = np.random.default_rng(1), 0.0
+        u = generator.normal([[[0]], [[-0.15]]], space, (2, 10, patches // 10))
+        N = np.ones(u.shape)
+        N[invader] = 1e-10
+        for year in range(1124):
+            larvae = np.exp(u + generator.normal(0, time, (2, 10, 1))) * N
+            recruits = 0.25 * larvae / larvae.sum(axis=0)
+            N = 0.75 * N + recruits.mean(axis=-1, keepdims=True)
+            growth = N[invader].mean(axis=-1, keepdims=True) / 1e-10
+            N[invader] /= growth
+            total += np.log(growth).mean() * (year >= 100)
+        return total / 1024
+
+    def peer() -> np.ndarray:
+        cases = [(0, 0), (0.3, 0), (0, 0.4), (0.3, 0.4)]
+        return 1 + np.array([[invade(j, *case) for j in (0, 1)] for case in cases][-1])
+
+    return Job(Timed(ours, 1), Timed(peer, 1), 1e-2)
+
+
+def posterior(_: Path, count: int) -> Job:
+    """Two annual plants, and 1,000 years for the resident to settle in each draw."""
+    generator = np.random.default_rng(1)
+    typical = {"lam": 50, "g": 0.15, "s": 0.5, "own": 0.035, "other": 0.02}
+    draws = {
+        f"{k}{j}": v * generator.lognormal(0, 0.2, count)
+        for k, v in typical.items()
+        for j in (1, 2)
+    }
+    formula = "N{i}*(s{i}*(1 - g{i}) + g{i}*lam{i}/(1 + own{i}*g{i}*N{i} + other{i}*g{j}*N{j}))"
+    formulas = {f"N{i}": {"all": formula.format(i=i, j=3 - i)} for i in (1, 2)}
+    model = stt.FormulaModel(formulas, time="discrete")
+
+    def ours() -> np.ndarray:
+        found = stt.coexist(model, draws=draws, burn_in=1000, years=1)
+        return found.log_growth_rate_interval.values
+
+    def fitness(i: int, N: dict[int, Any]) -> np.ndarray:
+        lam, g, s, own, other = (draws[f"{name}{i}"] for name in typical)
+        return s * (1 - g) + g * lam / (1 + own * g * N[i] + other * draws[f"g{3 - i}"] * N[3 - i])
+
+    def peer() -> np.ndarray:
+        rates = []
+        for invader, resident in ((1, 2), (2, 1)):
+            N = {invader: np.zeros(count), resident: np.ones(count)}
+            for _ in range(1000):
+                N[resident] = N[resident] * fitness(resident, N)
+            rates.append(np.log(fitness(invader, N)))
+        return np.quantile(rates, [0.025, 0.975], axis=1).T
+
+    return Job(Timed(ours), Timed(peer), 1e-6)
+
+
 def raster_file(folder: Path, cells: int) -> Path:
     """Simulated densities, written a strip at a time."""
     import dask.array as da

@@ -27,6 +27,10 @@ PEERS = [
     ("the same, 200 refits", jobs.refits_against_scipy, 200, "solve_ivp, least_squares", 1),
     ("exact lognormal average, 100,000 means", jobs.lognormal_average, 100_000, "NumPy", 1 / 1.5),
     ("1,000,000 patches, 100 steps", jobs.patches, 1_000_000, "NumPy", 1 / 1.2),
+    ("1,000,000 patches and a sparse matrix", jobs.sparse_matrix, 1_000_000, "SciPy", 1 / 1.3),
+    ("a 1,000 × 1,000 raster and a kernel", jobs.kernel, 1_000_000, "SciPy", 1 / 1.3),
+    ("a lottery in space and time, 10,000 patches", jobs.lottery, 10_000, "NumPy", 1 / 2),
+    ("invasions on 4,500 posterior draws", jobs.posterior, 4500, "NumPy", 1 / 2),
     ("100,000,000 cells, block terms", jobs.blocks, 100_000_000, "xarray coarsen on Dask", 1 / 1.2),
 ]
 SCALING = [
@@ -36,6 +40,8 @@ SCALING = [
     ("refits", jobs.refits, 10_000, "refits"),
     ("exact lognormal average", jobs.lognormal_average, 1_000_000, "means"),
     ("simulation, 100 steps", jobs.patches, 10_000_000, "patches"),
+    ("simulation with a sparse matrix", jobs.sparse_matrix, 4_000_000, "patches"),
+    ("simulation with a kernel", jobs.kernel, 4_000_000, "cells"),
     ("block terms", jobs.blocks, 1_000_000_000, "cells"),
 ]
 

@@ -11,6 +11,8 @@ title = "Caddisfly emergence, from riffles to the stream"
 
 [model]
 name = "caddisfly"  # Ranks its candidates: Ricker, Beverton-Holt and linear.
+time = "discrete"
+state = "L"
 
 [data.survey]
 file = "survey.csv"  # One row for each sample. Put your own table here.
@@ -27,6 +29,9 @@ nest = "riffle"
 method = "anova"
 acts_at = "riffle"  # Differences among a riffle's samples are sampling error.
 distribution = "empirical"
+
+[dynamics]
+multiplier = 3.75  # Next year's larvae for each adult: 25 eggs, and survival of 0.15.
 
 [averaging]
 intervals = 2000

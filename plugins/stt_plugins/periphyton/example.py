@@ -12,50 +12,51 @@ title = "Periphyton growth, from rocks to the stream"
 
 [data.experiment]
 file = "experiment.csv"  # One row for each sample. Put your own table here.
-units = "stream/reach/site"  # Two streams are too few to resample.
+units = "site"
 
 [[fit]]
 name = "growth"
 where = { grazers = "excluded" }
-models = [
-  "periphyton/logistic", "periphyton/resource-gradient",
-  "periphyton/exponential", "periphyton/constant",
-]
+models = ["periphyton/logistic"]  # The form that the paper chose; stt show lists the others.
+bounds = { r = [0, 0.2] }  # After 25 days, any faster growth would look the same.
 response = "final"
 initial = "initial"
 duration = 25
-replicates = "stream/reach/site/plot/rock"
-error = "lognormal"
-simex = { variable = "R", error = "multiplicative" }
+replicates = "site/plot/rock"
+error = "gamma"  # The model gives the mean; with lognormal errors it gives the median.
+calibrate = { variable = "R", error = "multiplicative" }  # SIMEX leaves too much of this error.
 
 [[fit]]
 name = "removal"
 where = { grazers = "present" }
 staged = true  # Growth stays as fitted above.
-models = ["periphyton/type-2", "periphyton/type-3", "periphyton/linear", "periphyton/saturated"]
+models = ["periphyton/type-3"]
+bounds = { b = [0, 1e-4] }
 response = "final"
 initial = "initial"
 duration = 25
 columns = { C = "grazer_density" }
-replicates = "stream/reach/site/plot/rock"
-error = "lognormal"
-simex = { variable = "R", error = "multiplicative" }
+replicates = "site/plot/rock"
+error = "gamma"
+calibrate = { variable = "R", error = "multiplicative" }
 
 [[variation]]
 columns = { R = "initial", C = "grazer_density" }
-nest = "stream/reach/site/plot/rock"
+nest = "site/plot/rock"
 transform = { R = "log", C = "sqrt" }
 acts_at = "rock"  # Differences among a rock's samples are sampling error.
 distribution = "lognormal"
 measured = [["grazing", "C"]]  # Term c comes from the rocks themselves.
 
+[dynamics]  # Grazers stay as observed.
+
 [averaging]
-intervals = 200  # Use 2000 for a paper.
+intervals = 1000
 seed = 1
 """
 
-# Larger than the paper's 20 sites, and with 8 samples of each rock in place of one.
-LAYOUT = {"stream": 2, "reach": 3, "site": 5, "plot": 2, "rock": 2}
+# The paper's 20 sites and 80 rocks. A second sample of each rock shows the sampling error.
+LAYOUT = {"site": 20, "plot": 2, "rock": 2}
 SAMPLING_ERROR = 0.2944  # The log variance of the paper's appendix D.
 
 
@@ -75,9 +76,16 @@ def tables() -> dict[str, pd.DataFrame]:
     def treated(**parameters: float) -> pd.DataFrame:
         local = model.SHORT_TERM.with_parameters(parameters)
         run = stt.simulate(
-            local, rocks, patches=LAYOUT, steps=1, time_step=25, keep_patches=True, seed=1
+            local,
+            rocks,
+            patches=LAYOUT,
+            steps=1,
+            time_step=25,
+            terms=False,
+            keep_patches=True,
+            seed=1,
         )
-        return stt.sample_patches(run, LAYOUT, columns, samples=8, error=errors, seed=1)
+        return stt.sample_patches(run, LAYOUT, columns, samples=2, error=errors, seed=1)
 
     excluded = treated(b=0).assign(grazer_density=np.nan, grazers="excluded")
     present = treated().assign(grazers="present")
