@@ -133,12 +133,12 @@ class Groups:
         ).reindex(order)
         flags = {name: False for part in parts for name in part if part[name].dtype == bool}
         bare = [
-            part.reset_coords(drop=True).reindex(
-                {dim: order[dim] for dim in part.dims}, fill_value=flags
-            )
+            part.reset_coords(drop=True)
+            .reindex({dim: order[dim] for dim in part.dims}, fill_value=flags)
+            .assign_coords(order)
             for part in parts
         ]
-        result = xr.concat(bare, dimension, data_vars="all", join="outer")
+        result = xr.concat(bare, dimension, data_vars="all", join="outer", fill_value=flags)
         for name in set(described.coords) - set(described.dims):
             result.coords[name] = described[name].dims, np.array(described[name].values.tolist())
         result = result.assign_coords({dimension: _typed(list(results))})

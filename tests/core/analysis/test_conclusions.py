@@ -233,3 +233,18 @@ def test_each_process_meets_its_own_levels_means(study, distribution):
     np.testing.assert_allclose(terms, [expected] * 2, rtol=1e-6)
     equilibrium = 9 / (0.3 - sum(expected) / results["variation"]["mean"].item() ** 2)
     np.testing.assert_allclose(results["equilibria"].density[1:, 1], equilibrium, rtol=1e-6)
+
+
+def test_groups_may_have_different_variables(tmp_path):
+    generator, site = np.random.default_rng(0), np.repeat(range(44), 2)
+    values = generator.lognormal(0, 0.6, 44)[site] * generator.lognormal(0, 0.2, 88)
+    table = pd.DataFrame({"year": np.where(site < 4, "few", "many"), "site": site, "N": values})
+    survey = stt.Components("N", "site", acts_at="site", distribution=stt.Lognormal)
+    model = stt.FormulaModel("N/(1 + N)")
+    found = stt.analyse(stt.Step(survey, table), model=model, by="year")
+    # Only the larger survey has enough units for a check of its distribution.
+    assert found["variation"].distribution_p_value.isnull().values.ravel().tolist() == [True, False]
+    alone = stt.analyse(stt.Step(survey, table[site < 4]), model=model)["result"]
+    np.testing.assert_allclose(found["result"].transition.sel(year="few"), alone.transition)
+    stt.save(found, tmp_path / "out")
+    assert stt.load(tmp_path / "out").identical(found["result"])
