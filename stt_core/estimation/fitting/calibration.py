@@ -13,7 +13,6 @@ from stt_core.errors import InputError, unknown_name
 from stt_core.estimation.fitting.likelihood import Likelihood
 from stt_core.estimation.fitting.observations import Observations
 from stt_core.estimation.fitting.outcome import Fit
-from stt_core.estimation.fitting.problem import Problem
 from stt_core.interfaces import Estimator, Finding, LocalModel, Numbers, Simulated
 from stt_core.quantities import Array, Values, one_of
 from stt_core.result import with_inputs
@@ -104,7 +103,10 @@ class Calibration(Estimator):
 
 @attrs.frozen(eq=False)
 class CalibratedFit(Finding):
-    """Each resample is calibrated again. ``seen`` holds the predictor as it was measured."""
+    """Each resample is calibrated again. ``seen`` holds the predictor as it was measured.
+
+    It has no draws of its own: a wild bootstrap keeps the calibrated values, and covers too seldom.
+    """
 
     result: xr.Dataset
     numbers: Numbers
@@ -131,24 +133,11 @@ class CalibratedFit(Finding):
     def within(self, units: tuple[str, ...]) -> CalibratedFit:
         return self._with(self.fitted.within(units))
 
-    @property
-    def draw_method(self) -> str:
-        return (
-            self.fitted.draw_method and f"{self.fitted.draw_method}, each calibrated on a resample"
-        )
-
-    def draw(self, count: int, generator: np.random.Generator, earlier: Values) -> Numbers:
-        weights = generator.exponential(size=(count, len(self.seen.data)))
-        return self._solve(self.fitted.perturbed(count, generator, earlier), weights)
-
     def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
         problem = self.fitted.resampled(counts, earlier)
-        return self._solve(problem, problem.weights)
-
-    def _solve(self, problem: Problem, weights: Array) -> Numbers:
         if (name := self.calibration.variable) in problem.known:
             with np.errstate(all="ignore"):
-                expected = self.calibration.expected(self.seen, weights)
+                expected = self.calibration.expected(self.seen, problem.weights)
             problem = attrs.evolve(problem, known={**problem.known, name: expected})
         return self.fitted.named(self.fitted.solve(problem, self.fitted.best.point, 1e-4))
 

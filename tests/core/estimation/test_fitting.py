@@ -340,3 +340,23 @@ def test_gamma_errors_match_the_direct_likelihood():
     found = stt.fit("a*x/(1 + b*x)", {"x": x, "y": y}, response="y", error="gamma")
     np.testing.assert_allclose(found.estimate, np.exp(direct.x[:2]), rtol=1e-4)
     assert found.aic == pytest.approx(2 * direct.fun + 6, abs=1e-4)
+
+
+@pytest.mark.parametrize("error", ["additive", "multiplicative"])
+def test_calibration_undoes_the_attenuation_of_a_slope(error):
+    generator, patch = np.random.default_rng(5), np.arange(4000) // 2
+    true, noise = generator.normal(0, 0.5, 2000)[patch], generator.normal(0, 0.7, 4000)
+    true, seen = (
+        (true, true + noise) if error == "additive" else np.exp([true, true + noise - 0.245])
+    )
+    table = pd.DataFrame(
+        {"patch": patch, "x": seen, "y": 1 + 2 * true + generator.normal(0, 0.1, 4000)}
+    )
+    fit = stt.Likelihood("a + b*x", "y", replicates="patch")
+    assert fit.estimate(table).estimate.sel(parameter="b") < 1.2
+    step = stt.Step(stt.Calibration(fit, "x", error=error), table)
+    # At a mean of 1, the mean field is a + b.
+    found = stt.analyse(step, variation=stt.Normal("x", 1, sd=0.1), intervals=200)
+    assert found["fit"].estimate.sel(parameter="b") == pytest.approx(2, abs=0.25)
+    lower, upper = found["result"].mean_field_interval.values
+    assert lower < 3 < upper < lower + 0.6
