@@ -21,7 +21,7 @@ from stt_core.analysis.terms import TermsQuestion
 from stt_core.averaging.decomposition import Methods, decomposition, pair_up
 from stt_core.coexistence.community import Community, as_of
 from stt_core.coexistence.invasion import Comparison
-from stt_core.dynamics.world import Order, Over
+from stt_core.dynamics.setting import Order, Over
 from stt_core.estimation.components.moments import SampleMoments
 from stt_core.interfaces import LocalModel, SpatialVariation
 from stt_core.numerics.progress import progress_shown

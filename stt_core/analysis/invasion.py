@@ -13,8 +13,9 @@ from stt_core.analysis.draws import Question, Variable
 from stt_core.analysis.pipeline import Pipeline, Scenario
 from stt_core.coexistence import labels
 from stt_core.coexistence.invasion import Invasions, Rules
+from stt_core.dynamics.setting import Setting
 from stt_core.dynamics.trajectories import check_steps
-from stt_core.dynamics.world import Setting, World
+from stt_core.dynamics.world import World
 from stt_core.errors import InputError, require_known
 from stt_core.quantities import Array
 from stt_core.result import resolve_seed

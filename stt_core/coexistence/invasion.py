@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cache, cached_property, partial
 from typing import Any, Literal, NamedTuple
 
@@ -431,34 +431,3 @@ def _matters(held: HeldSeries, name: str, names: Sequence[str]) -> bool:
     every = {key: held.series[key] for key in names}
     whole, without = held.advantage(every), held.advantage(every | {name: held.mean_of(name)})
     return not np.allclose(whole, without, rtol=1e-9, atol=1e-9)
-
-
-def doubts(outcome: Outcome, names: Mapping[str, str]) -> Iterator[str]:
-    """Warnings about one invasion. ``names`` are what the species are called."""
-    run, scene = outcome.run, outcome.run.scene
-    invader = names[scene.invader]
-    if not run.stationary:
-        yield (
-            f"With {invader} as the invader, the community was not stationary after {run.burn_in} "
-            "years. Its terms are unreliable; allow more years."
-        )
-    if scene.lost:
-        lost = " and ".join(names[name] for name in scene.lost)
-        yield f"Without {invader}, {lost} died out, so it is compared with the rest."
-    drift, own = np.abs(run.measured.rates[1:].mean(axis=-1)), abs(run.measured.rates[0].mean())
-    if run.stationary and np.any(
-        drift > max(0.2 * own, 1e-4) + 3 * scenes.standard_error(run.measured.rates[1:])
-    ):
-        yield (
-            f"While {invader} invaded, a resident's own growth averaged {drift.max():.2g}, and "
-            "not 0. Give a longer burn_in and more years, or leave both out."
-        )
-    if scenes.piles_up(scene):
-        yield (
-            f"{invader} piles up as an invader: one patch holds "
-            f"{scenes.best_patch_share(scene):.1%} of it. Its growth rate rests on its best "
-            "patches, and rises with the number of patches. Bound the environment, lower "
-            "retention or redraw the environment."
-        )
-    for note in outcome.notes:
-        yield note.replace("{invader}", invader)

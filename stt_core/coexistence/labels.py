@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from stt_core.coexistence import scenes, theory
-from stt_core.coexistence.invasion import Invasions, Outcome, doubts
+from stt_core.coexistence.invasion import Invasions, Outcome
 from stt_core.quantities import Array
 from stt_core.result import make_result
 
@@ -119,7 +119,7 @@ def label(
     if "log_growth_rate_alone" in dataset:
         pair = niches(dataset.log_growth_rate.values, dataset.log_growth_rate_alone.values)
         dataset = dataset.assign(niche_difference=pair[0], fitness_ratio=pair[1])
-    notes = [*world.notes, *(note for outcome in outcomes for note in doubts(outcome, names))]
+    notes = [*world.notes, *(note for outcome in outcomes for note in _doubts(outcome, names))]
     if rules.years is not None:
         notes += world.record_notes(max(run.burn_in + len(run.measured.weights) for run in runs))
     for name in called[~dataset.decided.values]:
@@ -146,3 +146,34 @@ def label(
         standing="simulated",
         warnings=notes,
     )
+
+
+def _doubts(outcome: Outcome, names: Mapping[str, str]) -> Iterator[str]:
+    """Warnings about one invasion. ``names`` are what the species are called."""
+    run, scene = outcome.run, outcome.run.scene
+    invader = names[scene.invader]
+    if not run.stationary:
+        yield (
+            f"With {invader} as the invader, the community was not stationary after {run.burn_in} "
+            "years. Its terms are unreliable; allow more years."
+        )
+    if scene.lost:
+        lost = " and ".join(names[name] for name in scene.lost)
+        yield f"Without {invader}, {lost} died out, so it is compared with the rest."
+    drift, own = np.abs(run.measured.rates[1:].mean(axis=-1)), abs(run.measured.rates[0].mean())
+    if run.stationary and np.any(
+        drift > max(0.2 * own, 1e-4) + 3 * scenes.standard_error(run.measured.rates[1:])
+    ):
+        yield (
+            f"While {invader} invaded, a resident's own growth averaged {drift.max():.2g}, and "
+            "not 0. Give a longer burn_in and more years, or leave both out."
+        )
+    if scenes.piles_up(scene):
+        yield (
+            f"{invader} piles up as an invader: one patch holds "
+            f"{scenes.best_patch_share(scene):.1%} of it. Its growth rate rests on its best "
+            "patches, and rises with the number of patches. Bound the environment, lower "
+            "retention or redraw the environment."
+        )
+    for note in outcome.notes:
+        yield note.replace("{invader}", invader)

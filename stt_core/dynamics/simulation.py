@@ -12,9 +12,10 @@ import xarray as xr
 from stt_core.averaging.decomposition import pair_up
 from stt_core.dynamics.dispersal import Dispersal
 from stt_core.dynamics.history import History
+from stt_core.dynamics.setting import Order, Over, Setting
 from stt_core.dynamics.stepping import States, Stepper
 from stt_core.dynamics.trajectories import check_steps
-from stt_core.dynamics.world import Order, Over, Setting, World
+from stt_core.dynamics.world import World
 from stt_core.errors import InputError
 from stt_core.interfaces import LocalModel, SpatialVariation
 from stt_core.numerics.progress import progress_bar, require_memory

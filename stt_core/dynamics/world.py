@@ -3,47 +3,39 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+from typing import Any, NamedTuple, get_args
 
 import attrs
 import numpy as np
-import pandas as pd
 
-from stt_core.dynamics.dispersal import Dispersal, as_matrix, matrix_from_table, regional_mean
-from stt_core.dynamics.kernels import EDGES, Kernel
+from stt_core.dynamics.dispersal import regional_mean
+from stt_core.dynamics.kernels import EDGES
 from stt_core.dynamics.landscape import draw_landscape
-from stt_core.dynamics.places import Landscape, Places, is_landscape
+from stt_core.dynamics.places import Places
+from stt_core.dynamics.setting import (
+    Order,
+    Over,
+    Setting,
+    as_kernels,
+    by_name,
+    movers_for,
+    own_patches,
+    sedentary_in,
+    size_of,
+)
 from stt_core.dynamics.stepping import Stepper
 from stt_core.errors import InputError, require_known
 from stt_core.interfaces import LocalModel, SpatialVariation
 from stt_core.quantities import Array, Values
-from stt_core.variation.joint import joined, leaves
+from stt_core.variation.joint import leaves
 from stt_core.variation.rules import sobol_sets
 from stt_core.variation.sample import Sample
-
-Over: TypeAlias = Literal["patches", "years", "patches and years"]
-Order: TypeAlias = Literal["drawn", "recorded"]
 
 MAX_PATCHES = 100_000_000
 YEARS_AT_ONCE = 1024
 """Years are drawn this many at a time. For an invasion, each set covers its distribution evenly."""
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class Setting:
-    """The arguments that ``simulate`` and ``coexist`` share; see the first."""
-
-    patches: Any = None
-    time_step: float = 1.0
-    retention: float | Mapping[str, float] = 0.0
-    sedentary: Collection[str] | Mapping[str, Collection[str]] = ()
-    matrix: Any = None
-    kernel: Any = None
-    redraw: bool | Collection[str] = False
-    over: Over | Mapping[str, Over] = "patches"
-    order: Order | Mapping[str, Order] = "drawn"
 
 
 class Year(NamedTuple):
@@ -51,13 +43,6 @@ class Year(NamedTuple):
 
     values: dict[str, Any]
     patterns: dict[str, Array]
-
-
-def _by_name(given: Any, names: Sequence[str], usual: Any, what: str) -> dict[str, Any]:
-    if not isinstance(given, Mapping):
-        return dict.fromkeys(names, given)
-    require_known(what, given, names)
-    return {name: given.get(name, usual) for name in names}
 
 
 @attrs.frozen(eq=False)
@@ -92,28 +77,28 @@ class World:
             )
         if variation.seen_by("") is not variation:
             raise InputError("Simulated patches need one acts_at for all processes.")
-        over = _by_name(setting.over, variation.names, "patches", "varying input")
+        over = by_name(setting.over, variation.names, "patches", "varying input")
         require_known("over", over.values(), get_args(Over))
         redrawn = variation.names if setting.redraw is True else tuple(setting.redraw or ())
         require_known("varying input", redrawn, variation.names)
         over |= {name: "patches and years" for name in redrawn if over[name] == "patches"}
         if yearly := [name for name in model.states if over.get(name) == "years"]:
             raise InputError(f"{yearly[0]} is a state, so it cannot be given for each year.")
-        places, variation, patterns, notes = _own_patches(model, variation, setting, over, usual)
+        places, variation, patterns, notes = own_patches(model, variation, setting, over, usual)
         if places:
             layout = {"patch": places.count}
         else:
             patches = (
-                (_size_of(setting.matrix) or usual) if setting.patches is None else setting.patches
+                (size_of(setting.matrix) or usual) if setting.patches is None else setting.patches
             )
             layout = dict(patches) if isinstance(patches, Mapping) else {"patch": patches}
         if min(layout.values()) < 1 or math.prod(layout.values()) > MAX_PATCHES:
             raise InputError(f"Use from 1 to {MAX_PATCHES:,} patches.")
         known = [*model.values, *model.states, *variation.names, *(places.values if places else ())]
         model.require([*known, "t"])
-        movers = _movers(model, setting, places, math.prod(layout.values()), notes)
+        movers = movers_for(model, setting, places, math.prod(layout.values()), notes)
         has_clock = "t" in model.inputs and "t" not in known
-        stepper = Stepper(model, movers, _sedentary(model, setting), setting.time_step, has_clock)
+        stepper = Stepper(model, movers, sedentary_in(model, setting), setting.time_step, has_clock)
         over = {name: over[name] for name in variation.names}
         return cls(model, variation, setting, over, layout, places, patterns, stepper, tuple(notes))
 
@@ -139,7 +124,7 @@ class World:
     @cached_property
     def recorded(self) -> dict[str, Array]:
         """The series of each input that is played in order."""
-        orders = _by_name(self.setting.order, self.variation.names, "drawn", "varying input")
+        orders = by_name(self.setting.order, self.variation.names, "drawn", "varying input")
         require_known("order", orders.values(), get_args(Order))
         yearly = self.names_over("years")
         wanted = [name for name in orders if orders[name] == "recorded"]
@@ -246,7 +231,7 @@ class World:
     def describe(self) -> dict[str, Any]:
         """What a result records."""
         setting, movers = self.setting, self.stepper.movers
-        kernels = _by_name(_as_kernels(setting.kernel), self.model.states, None, "state")
+        kernels = by_name(as_kernels(setting.kernel), self.model.states, None, "state")
         ways = {}
         for name, mover in movers.items():
             ways[name] = "a global pool" if mover.matrix is None else "a matrix"
@@ -302,116 +287,3 @@ class Series:
     def begin_set(self) -> None:
         """Start a new set with the next year."""
         self._used = YEARS_AT_ONCE
-
-
-def _size_of(matrix: Any) -> int | None:
-    matrices = matrix.values() if isinstance(matrix, Mapping) else [matrix]
-    for one in matrices:
-        if one is not None:
-            sparse = matrix_from_table(one, None)[0] if isinstance(one, pd.DataFrame) else one
-            return int(np.shape(sparse)[0])
-    return None
-
-
-def _own_patches(
-    model: LocalModel,
-    variation: SpatialVariation,
-    setting: Setting,
-    over: Mapping[str, Over],
-    usual: int,
-) -> tuple[Places | None, SpatialVariation, tuple[str, ...], list[str]]:
-    """The places; the variation that is still to be drawn; the attracting states; any warnings."""
-    given, places = setting.patches, None
-    if is_landscape(given):
-        places = (given if isinstance(given, Landscape) else Landscape(given)).places(model)
-        if both := places.values.keys() & set(variation.names):
-            raise InputError(
-                f"{min(both)} is given for each patch, and also as variation. Keep one."
-            )
-        wanted = places.count
-    else:
-        wanted = math.prod(given.values()) if isinstance(given, Mapping) else given
-    is_connected = setting.matrix is not None or setting.kernel is not None
-    notes, rest, patterns = list(places.notes if places else ()), [], list[str]()
-    for part in leaves(variation):
-        if not isinstance(part, Sample) or any(over[name] != "patches" for name in part.names):
-            rest.append(part)
-            continue
-        rows = len(part.points.weights)
-        if not is_connected and rows != (wanted or usual):
-            rest.append(part)
-            notes.append(
-                f"The patches were drawn at random from the {rows} rows of {part.data.source}. For "
-                f"row i to be patch i, ask for {rows} patches."
-            )
-            continue
-        if rows != (wanted or rows) or (is_connected and rows != len(part.table)):
-            raise InputError(
-                f"With a matrix or a kernel, row i is patch i. {part.data.source} has {rows} "
-                f"usable rows, and there must be {max(wanted or 0, len(part.table))}."
-            )
-        if places is None:
-            areas = part.points.weights * rows if part.weight else None
-            positions = Landscape(part.table).positions(model) if setting.kernel else None
-            places = Places(rows, {}, areas, positions, source=part.data.source)
-        places = attrs.evolve(places, values={**places.values, **part.points.values})
-        notes += part.notes
-        patterns += [name for name in part.names if name in model.states]
-        wanted = rows
-    if len(rest) < len(leaves(variation)):
-        variation = joined(rest)
-    return places, variation, tuple(patterns), [*notes, *variation.notes]
-
-
-def _as_kernels(given: Any) -> Any:
-    """A kernel, from itself or from its keys; or one for each state."""
-    if not isinstance(given, Mapping):
-        return given
-    if not given.keys() & {"kind", "scale", "edge"}:
-        return {name: _as_kernels(one) for name, one in given.items()}
-    require_known("key of a kernel", given, ("kind", "scale", "edge"))
-    if not {"kind", "scale"} <= given.keys():
-        raise InputError('Write a kernel as { kind = "exponential", scale = 2 }.')
-    return Kernel(**given)
-
-
-def _movers(
-    model: LocalModel, setting: Setting, places: Places | None, patches: int, notes: list[str]
-) -> dict[str, Dispersal]:
-    states, movers, made = model.states, {}, dict[int, Any]()
-    retention = _by_name(setting.retention, states, 0.0, "state")
-    matrices = _by_name(setting.matrix, states, None, "state")
-    kernels = _by_name(_as_kernels(setting.kernel), states, None, "state")
-    for name in states:
-        matrix, kernel = matrices[name], kernels[name]
-        if matrix is not None and kernel is not None:
-            raise InputError(f"{name} has both a matrix and a kernel. Keep one.")
-        key = id(kernel or matrix)
-        if key not in made and isinstance(matrix, pd.DataFrame):
-            made[key], said = matrix_from_table(matrix, patches)
-            notes += said
-        elif key not in made:
-            made[key] = (
-                kernel.routes(places)
-                if kernel
-                else None
-                if matrix is None
-                else as_matrix(matrix, patches)
-            )
-        movers[name] = Dispersal(retention[name], made[key], places.areas if places else None)
-    return movers
-
-
-def _sedentary(model: LocalModel, setting: Setting) -> dict[str, Collection[str]]:
-    given: Any = [setting.sedentary] if isinstance(setting.sedentary, str) else setting.sedentary
-    if given and model.time == "continuous":
-        raise InputError("In continuous time, whole states disperse. Give one a retention of 1.")
-    own = {
-        state: [process.name for process in model.processes if process.output == output]
-        for state, output in zip(model.states, model.outputs, strict=True)
-    }
-    wanted = _by_name(given, model.states, (), "state")
-    for state, names in wanted.items():
-        known = own[state] if isinstance(given, Mapping) else [p.name for p in model.processes]
-        require_known("process in sedentary", names, known)
-    return {state: [name for name in own[state] if name in wanted[state]] for state in own}

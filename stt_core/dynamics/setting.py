@@ -1,0 +1,165 @@
+"""The arguments that describe a landscape, and the patches and dispersal that they mean."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, Literal, TypeAlias
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from stt_core.dynamics.dispersal import Dispersal, as_matrix, matrix_from_table
+from stt_core.dynamics.kernels import Kernel
+from stt_core.dynamics.places import Landscape, Places, is_landscape
+from stt_core.errors import InputError, require_known
+from stt_core.interfaces import LocalModel, SpatialVariation
+from stt_core.variation.counting import LIKE_COUNTS
+from stt_core.variation.joint import joined, leaves
+from stt_core.variation.sample import Sample
+
+Over: TypeAlias = Literal["patches", "years", "patches and years"]
+Order: TypeAlias = Literal["drawn", "recorded"]
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Setting:
+    """The arguments that ``simulate`` and ``coexist`` share; see the first."""
+
+    patches: Any = None
+    time_step: float = 1.0
+    retention: float | Mapping[str, float] = 0.0
+    sedentary: Collection[str] | Mapping[str, Collection[str]] = ()
+    matrix: Any = None
+    kernel: Any = None
+    redraw: bool | Collection[str] = False
+    over: Over | Mapping[str, Over] = "patches"
+    order: Order | Mapping[str, Order] = "drawn"
+
+
+def by_name(given: Any, names: Sequence[str], usual: Any, what: str) -> dict[str, Any]:
+    """One value for all the names, or a value for each."""
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(names, given)
+    require_known(what, given, names)
+    return {name: given.get(name, usual) for name in names}
+
+
+def size_of(matrix: Any) -> int | None:
+    """The number of patches that a matrix connects."""
+    matrices = matrix.values() if isinstance(matrix, Mapping) else [matrix]
+    for one in matrices:
+        if one is not None:
+            sparse = matrix_from_table(one, None)[0] if isinstance(one, pd.DataFrame) else one
+            return int(np.shape(sparse)[0])
+    return None
+
+
+def own_patches(
+    model: LocalModel,
+    variation: SpatialVariation,
+    setting: Setting,
+    over: Mapping[str, Over],
+    usual: int,
+) -> tuple[Places | None, SpatialVariation, tuple[str, ...], list[str]]:
+    """The places; the variation that is still to be drawn; the attracting states; any warnings."""
+    given, places = setting.patches, None
+    if is_landscape(given):
+        places = (given if isinstance(given, Landscape) else Landscape(given)).places(model)
+        if both := places.values.keys() & set(variation.names):
+            raise InputError(
+                f"{min(both)} is given for each patch, and also as variation. Keep one."
+            )
+        wanted = places.count
+    else:
+        wanted = math.prod(given.values()) if isinstance(given, Mapping) else given
+    is_connected = setting.matrix is not None or setting.kernel is not None
+    notes, rest, patterns = list(places.notes if places else ()), [], list[str]()
+    for part in leaves(variation):
+        if not isinstance(part, Sample) or any(over[name] != "patches" for name in part.names):
+            rest.append(part)
+            continue
+        rows = len(part.points.weights)
+        if not is_connected and rows != (wanted or usual):
+            rest.append(part)
+            notes.append(
+                f"The patches were drawn at random from the {rows} rows of {part.data.source}. For "
+                f"row i to be patch i, ask for {rows} patches."
+            )
+            continue
+        if rows != (wanted or rows) or (is_connected and rows != len(part.table)):
+            raise InputError(
+                f"With a matrix or a kernel, row i is patch i. {part.data.source} has {rows} "
+                f"usable rows, and there must be {max(wanted or 0, len(part.table))}."
+            )
+        if places is None:
+            areas = part.points.weights * rows if part.weight else None
+            positions = Landscape(part.table).positions(model) if setting.kernel else None
+            places = Places(rows, {}, areas, positions, source=part.data.source)
+        places = attrs.evolve(places, values={**places.values, **part.points.values})
+        notes += part.notes
+        patterns += [name for name in part.names if name in model.states]
+        wanted = rows
+    if len(rest) < len(leaves(variation)):
+        variation = joined(rest)
+    # A year's value is no noisy sample of a patch.
+    no_counts = tuple(f"{name} {LIKE_COUNTS}" for name, kind in over.items() if kind == "years")
+    notes += [note for note in variation.notes if not note.startswith(no_counts)]
+    return places, variation, tuple(patterns), notes
+
+
+def as_kernels(given: Any) -> Any:
+    """A kernel, from itself or from its keys; or one for each state."""
+    if not isinstance(given, Mapping):
+        return given
+    if not given.keys() & {"kind", "scale", "edge"}:
+        return {name: as_kernels(one) for name, one in given.items()}
+    require_known("key of a kernel", given, ("kind", "scale", "edge"))
+    if not {"kind", "scale"} <= given.keys():
+        raise InputError('Write a kernel as { kind = "exponential", scale = 2 }.')
+    return Kernel(**given)
+
+
+def movers_for(
+    model: LocalModel, setting: Setting, places: Places | None, patches: int, notes: list[str]
+) -> dict[str, Dispersal]:
+    """Each state's dispersal. Any warnings are added to ``notes``."""
+    states, movers, made = model.states, {}, dict[int, Any]()
+    retention = by_name(setting.retention, states, 0.0, "state")
+    matrices = by_name(setting.matrix, states, None, "state")
+    kernels = by_name(as_kernels(setting.kernel), states, None, "state")
+    for name in states:
+        matrix, kernel = matrices[name], kernels[name]
+        if matrix is not None and kernel is not None:
+            raise InputError(f"{name} has both a matrix and a kernel. Keep one.")
+        key = id(kernel or matrix)
+        if key not in made and isinstance(matrix, pd.DataFrame):
+            made[key], said = matrix_from_table(matrix, patches)
+            notes += said
+        elif key not in made:
+            made[key] = (
+                kernel.routes(places)
+                if kernel
+                else None
+                if matrix is None
+                else as_matrix(matrix, patches)
+            )
+        movers[name] = Dispersal(retention[name], made[key], places.areas if places else None)
+    return movers
+
+
+def sedentary_in(model: LocalModel, setting: Setting) -> dict[str, Collection[str]]:
+    """Each state's processes that stay at home."""
+    given: Any = [setting.sedentary] if isinstance(setting.sedentary, str) else setting.sedentary
+    if given and model.time == "continuous":
+        raise InputError("In continuous time, whole states disperse. Give one a retention of 1.")
+    own = {
+        state: [process.name for process in model.processes if process.output == output]
+        for state, output in zip(model.states, model.outputs, strict=True)
+    }
+    wanted = by_name(given, model.states, (), "state")
+    for state, names in wanted.items():
+        known = own[state] if isinstance(given, Mapping) else [p.name for p in model.processes]
+        require_known("process in sedentary", names, known)
+    return {state: [name for name in own[state] if name in wanted[state]] for state in own}
