@@ -92,6 +92,16 @@ LAYOUTS: dict[str, dict[str, tuple[str, ...]]] = {
     ),
 }
 
+# The variables by which each layout's groups are compared.
+HEADLINES = {
+    "decomposition": ("transition", "regional"),
+    "equilibria": ("density",),
+    "curve": ("optimum", "peak"),
+    "coexistence": ("log_growth_rate",),
+    "fit": ("estimate",),
+    "components": ("spatial_mean", "spatial_variance"),
+}
+
 
 def make_result(
     layout: str,

@@ -17,23 +17,13 @@ from stt_core.averaging.sweeps import free_name
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.numerics.progress import progress_bar
 from stt_core.quantities import BOUNDS, Array
-from stt_core.result import add_warnings, lines, record, to_json, with_inputs
+from stt_core.result import HEADLINES, add_warnings, lines, record, to_json, with_inputs
 from stt_core.tables.columns import column_named, find_column, labels_in, select
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 MOST_GROUPS = 200
-
-# The variables whose differences are wanted, by layout.
-COMPARED = {
-    "decomposition": ("transition", "regional"),
-    "equilibria": ("density",),
-    "curve": ("optimum", "peak"),
-    "coexistence": ("log_growth_rate",),
-    "fit": ("estimate",),
-    "components": ("spatial_mean", "spatial_variance"),
-}
 
 
 @attrs.define(eq=False)
@@ -101,7 +91,7 @@ class Groups:
                 continue
             own = {label: one for label, one in answered.items() if part in one.results}
             result = self._stacked({label: one.results[part] for label, one in own.items()})
-            for name in COMPARED.get(example.attrs.get("layout", ""), ()):
+            for name in HEADLINES.get(example.attrs.get("layout", ""), ()):
                 if name in result and all((part, name) in one.draws for one in own.values()):
                     result = self._with_differences(result, part, name, list(own.values()), level)
             parts[part] = result

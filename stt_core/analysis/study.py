@@ -143,6 +143,8 @@ class Study:
         if self.simulation is not None:
             options = {"seed": self.seed, **self.simulation}
             found = simulate(pipeline.model, pipeline.variation, **options)
+            if pipeline.given or any(stage.is_fit for stage in pipeline.stages):
+                found = with_inputs(found, at_estimates=True)
             posed.append(({"simulation": found}, []))
         if self.coexistence is not None:
             posed.append(pose_invasion(pipeline, {"seed": self.seed, **self.coexistence}))

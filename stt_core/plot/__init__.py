@@ -9,8 +9,8 @@ from stt_core.plot.averages import comparison, local_curve, maps, sweep, terms
 from stt_core.plot.communities import partition, removal
 from stt_core.plot.dynamics import effects, landscape, production, stability, trajectory, unfolding
 from stt_core.plot.estimates import distribution, fit, levels
-from stt_core.plot.studies import HEADLINES, curve, groups, plan
-from stt_core.result import each_group, swept_dimensions
+from stt_core.plot.studies import curve, groups, plan
+from stt_core.result import HEADLINES, each_group, swept_dimensions
 
 __all__ = [
     "comparison",

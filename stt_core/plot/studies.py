@@ -10,17 +10,7 @@ from matplotlib.figure import Figure
 from stt_core.errors import InputError
 from stt_core.plot import style
 from stt_core.plot.style import BLUE, GREY, PALE, draws, line_style, panels, short
-from stt_core.result import LAYOUTS, best_method, quantity_of, record
-
-# What each layout shows across groups.
-HEADLINES = {
-    "decomposition": ("transition",),
-    "equilibria": ("density",),
-    "curve": ("optimum", "peak"),
-    "coexistence": ("log_growth_rate",),
-    "fit": ("estimate",),
-    "components": ("spatial_mean", "spatial_variance"),
-}
+from stt_core.result import HEADLINES, LAYOUTS, best_method, quantity_of, record
 
 
 def _with_bar(

@@ -61,6 +61,7 @@ def coexistence(result: xr.Dataset) -> Summary:
         "piled_up",
     )
     tables, parts = {"Invaders": long_table(result, rate, f"{rate}_error", *facts)}, {}
+    tables["Invaders"][facts[0]] = tables["Invaders"][facts[0]].mask(lambda v: abs(v) < 1e-10, 0.0)
     for name in (name for name in _PARTITIONS if name in result):
         renamed = {result[name].dims[1]: "term", name: "contribution", f"{name}_error": "error"}
         parts[name] = long_table(result, name, f"{name}_error").rename(columns=renamed)

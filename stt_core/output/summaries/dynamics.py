@@ -17,6 +17,12 @@ from stt_core.quantities import decimals_for, figure, rounded
 from stt_core.result import best_method, record
 
 _FORWARD = "The regional models were run forward."
+_CLOSURES = {
+    "ConstantCV()": "followed its mean at a constant coefficient of variation",
+    "ProportionalVariance()": "stayed in proportion to its mean",
+    "FixedVariance()": "stayed as observed",
+    "NegativeBinomialVariance()": "followed its mean as a negative binomial's does",
+}
 
 
 def _states(result: xr.Dataset, values: xr.DataArray) -> str:
@@ -38,8 +44,10 @@ def _by_state(result: xr.Dataset, name: str, *others: str) -> pd.DataFrame:
 
 def _closures(result: xr.Dataset) -> str:
     closures = record(result, "inputs")["closures"]
-    listed = "; ".join(f"{name}: {closure}" for name, closure in closures.items())
-    return f"Variances followed the means by these closures: {listed}." if closures else ""
+    return " ".join(
+        f"The variance of {name} {_CLOSURES.get(closure, f'followed the closure {closure}')}."
+        for name, closure in closures.items()
+    )
 
 
 def _fullest(result: xr.Dataset, method: str) -> list[xr.Dataset]:
@@ -65,6 +73,7 @@ def _conclusion(result: xr.Dataset, method: str) -> str | None:
         own = root.isel(state=at) if "state" in root.dims else root
         before = rounded(own.density - own.change, decimals_for(*interval_of(own, "density")))
         verb = "raises" if own.change > 0 else "lowers" if own.change < 0 else "takes"
+        verb = "takes" if np.prod(interval_of(own, "change")) < 0 else verb
         sentences.append(
             f"Spatial variation {verb} the equilibrium of {state} from {before} to "
             f"{with_interval(own, 'density')}, a change of "
@@ -230,6 +239,8 @@ def simulation(result: xr.Dataset) -> Summary:
         {"Second half of the run": long_table(spread, *names)},
         [f"There was {dispersal}."],
     )
+    if inputs.get("at_estimates"):
+        notes.append("The simulation runs at the estimates, and does not carry their uncertainty.")
     if "contribution" in result:
         terms = late.contribution.reset_coords(drop=True).mean("time").to_dataset()
         table = long_table(terms, "contribution")

@@ -63,7 +63,7 @@ def _descriptions(
     counts = "; ".join(
         f"{name} has {kind} errors, whose noise is taken out" for name, kind in errors.items()
     )
-    yield has_table, f"{counts}." if counts else "No variable is declared to be a count."
+    yield has_table, f"{counts}." if counts else "The values are taken as measurements, not counts."
 
     units = [
         f"{u['count']} {u['unit']} units" for u in inputs.get("intervals", {}).get("units", ())

@@ -81,7 +81,7 @@ def plan(result: xr.Dataset) -> Summary:
     own = designs.isel(design=at)
     which = "With the design in hand"
     if levels:
-        named = " and ".join(f"{level} = {int(own[level])}" for level in levels)
+        named = ", ".join(f"{level} = {int(own[level])}" for level in levels)
         which = f"The narrowest interval comes from {named}. There"
         if has_best:
             which = (

@@ -42,7 +42,7 @@ def test_costs_pick_the_best_design_that_is_affordable(study, cli, tmp_path):
         "row=5",
     ]
     done = cli("plan", path, *design, "--budget", 420, "--surveys", 10, "--out", tmp_path / "out")
-    assert "site = 20 and row = 2, and costs 400" in done.out
+    assert "site = 20, row = 2, and costs 400" in done.out
     found = stt.load(tmp_path / "out")
     np.testing.assert_array_equal(found.cost, [[100, 250], [400, 1000], [1600, 4000]])
     assert "Did you mean 'site'" in cli("plan", path, "--design", "site=5", "--cost", "sites=1").err
