@@ -122,7 +122,8 @@ class Distribution(SpatialVariation):
     def _cv2(self) -> Any:
         if self.cv is not None:
             return self.cv**2
-        cv2 = self._variance() / np.where(self.mean == 0, np.inf, np.square(self.mean))
+        square = np.square(self.mean)
+        cv2 = self._variance() / np.where(square == 0, np.inf, square)
         # One shared value lets a whole sweep share its quantiles.
         return cv2.flat[0] if np.ptp(cv2) <= 1e-14 * cv2.max() else cv2
 
@@ -201,7 +202,11 @@ class Lognormal(Distribution):
     @property
     def reach(self) -> float:
         # x^2 times the density peaks at a score of twice the log s.d.
-        return float(np.ceil(2 * np.sqrt(np.log1p(np.max(self._cv2())))))
+        cv2 = np.asarray(self._cv2())
+        widest = cv2.max(
+            initial=0, where=np.isfinite(cv2)
+        )  # One bad member must not spoil a batch.
+        return float(np.ceil(2 * np.sqrt(np.log1p(widest))))
 
     def quantile(self, scores: Array) -> Array:
         log_variance = np.log1p(along_points(self._cv2()))

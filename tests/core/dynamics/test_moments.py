@@ -152,3 +152,18 @@ def test_a_study_gives_intervals_under_moment_equations(study):
     """)["equilibria"].sel(averager="exact", root=1)
     ends = 25.676 * 0.036 / (0.036 + np.array([1.96, -1.96]) * 0.002)
     np.testing.assert_allclose(found.density_interval, ends, rtol=4e-3)
+
+
+@pytest.mark.parametrize("kind", [stt.Gamma, stt.Lognormal])
+@pytest.mark.parametrize("redraw", [True, False])
+@pytest.mark.parametrize(
+    ("formula", "time"), [("R*N*exp(-0.036*N)", "discrete"), ("N*(R - 0.1*N)", "continuous")]
+)
+def test_the_equilibrium_is_where_the_trajectory_ends(kind, redraw, formula, time):
+    model = stt.FormulaModel(formula, time=time, states="N")
+    variation = stt.Joint([kind("N", 22, cv=0.5), kind("R", 2.6, cv=0.2)])
+    regional = stt.RegionalModel(
+        model, variation, stt.MomentEquations(retention=0.5, redraw=redraw)
+    )
+    ends = stt.trajectory(regional, 30).density.isel(time=-1)
+    np.testing.assert_allclose(stt.equilibria(regional).density.sel(root=1), ends, rtol=1e-5)
