@@ -10,7 +10,7 @@ import pytest
 import stt_core as stt
 import stt_registry
 from stt_core import plot
-from stt_core.result import LAYOUTS
+from stt_core.result import HEADLINES, LAYOUTS
 
 RELEASED = Path(__file__).parent / "released"
 
@@ -38,3 +38,28 @@ def test_a_stored_study_gives_its_stored_result():
     found = stt_registry.run_study(RELEASED / "format-1/study.toml")["result"]
     stored = stt.load(RELEASED / "format-1/decomposition.nc")
     np.testing.assert_allclose(found.contribution, stored.contribution, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["counts", "invasion", "landscape", "moments", "scales"])
+def test_later_studies_give_their_stored_results(name):
+    found = stt_registry.run_study(RELEASED / f"format-1/0.2.0/{name}.toml", progress=False)
+    paths = sorted(RELEASED.glob(f"format-1/0.2.0/{name}.*.nc"))
+    assert paths
+    for path in paths:
+        stored, now = stt.load(path), found[path.suffixes[0][1:]]
+        assert stt.summarise(stored).finding
+        assert plot.figures(stored) or path.stem == "moments.equilibria"  # It has no curve.
+        assert set(stored.variables) <= set(now.variables)
+        # Taylor's exponent comes from random draws, and so does all that uses it.
+        if name != "counts" or path.suffixes[0] in (".result", ".variation"):
+            headline = HEADLINES.get(stored.layout, ["density"])
+            main = next(one for one in (*headline, "variance") if one in stored)
+            np.testing.assert_allclose(now[main], stored[main], rtol=1e-3, atol=1e-9)
+
+
+def test_a_stored_guess_is_still_planned_for():
+    stored = stt.load(RELEASED / "format-1/plan.nc")
+    options = {"design": {"site": [10, 20], "row": 3}, "cost": {"site": 5}, "budget": 60}
+    found = stt_registry.plan_study(RELEASED / "format-1/0.2.0/guess.toml", surveys=2, **options)
+    assert set(stored.variables) <= set(found.variables)
+    np.testing.assert_allclose(found.transition, stored.transition, rtol=1e-5)
