@@ -23,6 +23,7 @@ lint: $(READY)
 
 docs: $(READY)
 	$(BIN)/python tools/make_docs.py
+	$(BIN)/python tools/run_examples.py --figures
 	$(BIN)/mkdocs build --strict
 
 bench: $(READY)

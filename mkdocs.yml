@@ -3,6 +3,26 @@ theme:
   name: readthedocs
   highlightjs: false
 extra_css: [tables.css]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., registry]
+          options:
+            docstring_section_style: list
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            extensions: [tools/attrs_signatures.py]
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_heading: true
+            show_root_full_path: false
+            show_signature_annotations: true
+            show_source: false
+            signature_crossrefs: true
 validation:
   anchors: warn
   omitted_files: warn
@@ -11,14 +31,18 @@ nav:
   - The theory: theory.md
   - Your own data: your-data.md
   - Coming from R: from-r.md
+  - Which method suits which survey: intervals.md
+  - Questions:
+      - Dynamics: dynamics.md
+      - Curves and groups: groups.md
+      - Landscapes: landscapes.md
+      - Coexistence: coexistence.md
+      - Planning a survey: planning.md
   - Reference:
       - Tables: tables.md
       - Models and variation: models.md
       - Fits and components: estimation.md
-      - Intervals: intervals.md
       - Study files: study-files.md
-      - Dynamics: dynamics.md
-      - Coexistence: coexistence.md
       - Results: results.md
       - Commands: commands.md
       - API: api.md

@@ -64,47 +64,17 @@ def commands_page() -> str:
     return "\n\n".join(parts)
 
 
-def entry(name: str, thing: object) -> str:
-    """A name, its arguments without their types, and its docstring."""
-    try:
-        parameters = inspect.signature(thing).parameters.values()
-    except ValueError:
-        parameters = []
-    simple = (type(None), bool, int, float, str, tuple)
-    shown = []
-    for p in parameters:
-        if p.kind is p.KEYWORD_ONLY and not any(word.startswith("*") for word in shown):
-            shown.append("*")
-        default = (
-            ""
-            if p.default is p.empty
-            else f"={p.default!r}"
-            if type(p.default) in simple
-            else "=..."
-        )
-        stars = {p.VAR_POSITIONAL: "*", p.VAR_KEYWORD: "**"}.get(p.kind, "")
-        shown += [f"{stars}{p.name}{default}"] * (not p.name.startswith("_"))
-    members = [
-        f"\n.{key}: {inspect.getdoc(member).splitlines()[0]}"
-        for key, member in (vars(thing).items() if inspect.isclass(thing) else ())
-        if not key.startswith("_")
-        and (inspect.isfunction(member) or isinstance(member, property))
-        and member.__doc__
-    ]
-    words = "\n".join([inspect.getdoc(thing) or "", "".join(members)]).strip().replace("``", "")
-    return f"### {name}\n\n`{name}({', '.join(shown)})`\n\n```text\n{words}\n```"
-
-
 def api_page() -> str:
+    """A list of the public names, which mkdocstrings fills in."""
     parts = [
         "# API",
         "These names are public, and keep working in later releases. All others may change.",
     ]
     for module in (stt_core, plot, stt_registry, checks):
         names = [name for name in module.__all__ if name not in ("__version__", "hookimpl")]
-        parts += [f"## {module.__name__}", *(entry(name, getattr(module, name)) for name in names)]
+        parts += [f"## {module.__name__}", "\n".join(f"::: {module.__name__}.{n}" for n in names)]
     for kind in (RegionalBmi, SystemBmi):
-        parts += [f"## {kind.__module__}", entry(kind.__name__, kind)]
+        parts += [f"## {kind.__module__}", f"::: {kind.__module__}.{kind.__name__}"]
     return "\n\n".join(parts)
 
 
@@ -135,4 +105,6 @@ if __name__ == "__main__":
         path.write_text(text, encoding="utf-8")
     card = stt_registry.get_system("periphyton")
     result = stt_core.add_standing(stt_core.decompose(card.model, card.variation), card.standing)
-    plot.terms(result).savefig(DOCS / "periphyton.png", dpi=110, metadata={"Software": None})
+    plot.terms(result).savefig(
+        DOCS / "figures/periphyton.png", dpi=110, metadata={"Software": None}
+    )

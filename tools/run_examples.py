@@ -4,11 +4,14 @@ A page's ``python`` blocks share one namespace. Its ``sh`` blocks run in the she
 ``<!-- file: PATH -->`` is written to that file. The tutorial installs a plugin, so use an
 environment that you can throw away.
 
-Usage: python tools/run_examples.py [PAGE.md ...]
+``--figures`` runs only the pages whose code saves a figure that they show, and keeps those figures.
+
+Usage: python tools/run_examples.py [--figures] [PAGE.md ...]
 """
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -31,11 +34,19 @@ def script(page: Path) -> str:
     return "\n".join(steps)
 
 
+def figures(page: Path) -> list[str]:
+    """Those that a page both saves and shows."""
+    text = page.read_text(encoding="utf-8")
+    return [name for name in re.findall(r"figures/(\S+png)", text) if f'savefig("{name}")' in text]
+
+
 if __name__ == "__main__":
-    pages = [Path(name) for name in sys.argv[1:]] or [
+    keeps_figures = "--figures" in sys.argv
+    pages = [Path(name) for name in sys.argv[1:] if name != "--figures"] or [
         ROOT / "README.md",
         *ROOT.glob("docs/**/*.md"),
     ]
+    pages = [page for page in pages if figures(page) or not keeps_figures]
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     failed = []
     for page in sorted(page for page in pages if script(page)):
@@ -48,6 +59,8 @@ if __name__ == "__main__":
                 capture_output=True,
                 text=True,
             )
+            for name in figures(page) if keeps_figures and not run.returncode else ():
+                shutil.copy(Path(folder, name), ROOT / "docs/figures")
         print(f"{'FAIL' if run.returncode else 'ok':4} {page.name}")
         if run.returncode:
             failed.append(page)
