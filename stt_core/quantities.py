@@ -114,11 +114,16 @@ def check_level(level: float) -> float:
     return level
 
 
-def decimals_for(low: float, high: float) -> int | None:
-    """The decimal place of the second digit of an interval's half-width, if it has a width."""
+def decimals_for(low: float, high: float, estimate: Any = math.nan) -> int | None:
+    """The decimal place of the second digit of an interval's half-width, if it has a width.
+
+    A lopsided interval goes by its shorter arm, which may add one digit.
+    """
     half = (high - low) / 2
     if not 1e-9 * max(abs(low), abs(high)) < half < math.inf:
         return None
+    if low < (estimate := float(estimate)) < high:
+        half = max(min(estimate - low, high - estimate), half / 10)
     return 1 - math.floor(math.log10(half))
 
 

@@ -63,7 +63,7 @@ def _waterfall(axes: Axes, part: xr.Dataset) -> None:
     axes.set_ylim(len(rows) - 0.4, -0.6)
     axes.axvline(0, color=GREY, linewidth=0.8)
     for row, value in enumerate(values):
-        text = rounded(value, decimals_for(low[row], high[row]))
+        text = rounded(value, decimals_for(low[row], high[row], value))
         axes.text(1.01, row, text, transform=axes.get_yaxis_transform(), va="center")
 
 

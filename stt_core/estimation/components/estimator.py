@@ -215,5 +215,6 @@ def _written_out(model: LocalModel | None, function: str, partner: str) -> tuple
     """A process's name stands for that process with the partner at 1, whichever form was chosen."""
     for process in model.processes if model else ():
         if process.name == function and process.text:
-            return re.sub(rf"\b{re.escape(partner)}\b", "1", process.text), partner
+            without = re.sub(rf"\b{re.escape(partner)}\b", "1", process.text)
+            return re.sub(r"(?<!\*)\*1$", "", without), partner
     return function, partner

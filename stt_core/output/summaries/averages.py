@@ -34,7 +34,7 @@ def _sentence(result: xr.Dataset, subject: str) -> str:
     mean_field, transition = float(own.mean_field), float(own.transition)
     if abs(transition) <= 1e-13 * abs(mean_field):
         return f"Spatial variation leaves {subject} at {figure(mean_field)} ({method})."
-    details, decimals = [method], decimals_for(*interval_of(own, "transition"))
+    details, decimals = [method], decimals_for(*interval_of(own, "transition"), transition)
     if abs(mean_field) > 0.05 * float(own.get("gross_mean_field", 0.0)):
         share = transition / abs(mean_field)
         details.append(

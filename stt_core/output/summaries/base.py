@@ -78,7 +78,7 @@ def as_text(table: pd.DataFrame) -> list[list[str]]:
                     f"{round(v, digits) + 0.0:.{max(digits, 0)}f}" for v in row[at - 1 : at + 1]
                 )
         for at in starts:
-            decimals = decimals_for(row[at], row[at + 1])
+            decimals = decimals_for(row[at], row[at + 1], row[at - 1])
             alike = [names.index(n) for n in _ALIKE.get(names[at - 1], ()) if n in names]
             for place in (at - 1, at, at + 1, *alike):
                 if decimals is not None and np.isfinite(row[place]):
@@ -89,17 +89,18 @@ def as_text(table: pd.DataFrame) -> list[list[str]]:
 def with_interval(result: xr.Dataset, name: str, unit: str = "") -> str:
     """A single number for a sentence, rounded to any interval and followed by it."""
     factor = 100 if unit == "%" else 1
-    value, ends = factor * float(result[name]), factor * interval_of(result, name)
-    decimals = decimals_for(*ends)
+    value, *ends = (factor * v for v in (float(result[name]), *interval_of(result, name)))
+    decimals = decimals_for(ends[0], ends[1], value)
     if decimals is None:
         return f"{value:.3g}%" if unit else figure(value)
     low, high = (rounded(end, decimals) + unit for end in ends)
     return f"{rounded(value, decimals)}{unit} ({level_of(result)} interval {low} to {high})"
 
 
-def interval_of(result: xr.Dataset, name: str) -> Any:
+def interval_of(result: xr.Dataset, name: str) -> tuple[float, float]:
     """A single number's ends, which are NaN if it has none."""
-    return np.asarray(result.get(f"{name}_interval", [np.nan, np.nan]))
+    low, high = np.asarray(result.get(f"{name}_interval", [np.nan, np.nan]))
+    return float(low), float(high)
 
 
 def level_of(result: xr.Dataset) -> str:

@@ -71,11 +71,15 @@ def _conclusion(result: xr.Dataset, method: str) -> str | None:
     states = record(result, "model")["states"]
     for at, state in enumerate(states[:3]):
         own = root.isel(state=at) if "state" in root.dims else root
-        before = rounded(own.density - own.change, decimals_for(*interval_of(own, "density")))
+        decimals = decimals_for(*interval_of(own, "density"), own.density)
+        before = rounded(own.density - own.change, decimals)
         verb = "raises" if own.change > 0 else "lowers" if own.change < 0 else "takes"
         verb = "takes" if np.prod(interval_of(own, "change")) < 0 else verb
+        move = f"{verb} the equilibrium of {state} from {before} to"
+        if before == rounded(own.density, decimals):
+            move = f"leaves the equilibrium of {state} at about"
         sentences.append(
-            f"Spatial variation {verb} the equilibrium of {state} from {before} to "
+            f"Spatial variation {move} "
             f"{with_interval(own, 'density')}, a change of "
             f"{with_interval(own, 'relative_change', '%')}."
         )

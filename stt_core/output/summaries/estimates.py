@@ -17,7 +17,7 @@ def fit(result: xr.Dataset) -> Summary:
     ]
     values = ", ".join(
         f"{one.parameter.item()} = "
-        f"{rounded(one.estimate, decimals_for(*interval_of(one, 'estimate')))}"
+        f"{rounded(one.estimate, decimals_for(*interval_of(one, 'estimate'), one.estimate))}"
         for one in known
     )
     finding = f"The estimates are {values}."

@@ -44,12 +44,13 @@ def test_formulas_are_set_as_written(formula, shown):
     [
         ((-0.823456, -1.18123, -0.58321), ["-0.82", "-1.18", "-0.58"]),
         ((334.91, 127.2, 512.9), ["330", "130", "510"]),
+        ((352.1, 181.2, 2612.9), ["350", "180", "2610"]),
         ((0.0123, -40.2, 95.1), ["0.012", "-40", "95"]),
         ((1.1534e-7, 0.81e-7, 1.72e-7), ["1.15e-07", "8.1e-08", "1.72e-07"]),
     ],
 )
 def test_numbers_are_rounded_to_their_interval(numbers, shown):
-    assert [rounded(number, decimals_for(*numbers[1:])) for number in numbers] == shown
+    assert [rounded(number, decimals_for(*numbers[1:], numbers[0])) for number in numbers] == shown
 
 
 def test_the_report_says_which_checks_passed():
