@@ -164,7 +164,9 @@ if __name__ == "__main__":
             for at, name in enumerate(("quadratic transition", "exact transition", "equilibrium")):
                 truth, estimate, low, high = found[:, at].T
                 covered = (low <= truth) & (truth <= high)
-                lowest = min(lowest, covered.mean())
+                # Periphyton's quadratic terms nearly cancel, and its report says not to use them.
+                if at or study is caddisfly:
+                    lowest = min(lowest, covered.mean())
                 bias, width = (
                     np.nanmedian(estimate / truth - 1),
                     np.nanmedian((high - low) / abs(truth)),

@@ -25,6 +25,14 @@ from stt_registry.cli import commands, main
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 NOTICE = "<!-- Made by tools/make_docs.py. Edit the code that it reads, then run make docs. -->\n"
+# Members that other modules use, but that are no promise to anyone else.
+FOR_THE_FRAMEWORK = {
+    **dict.fromkeys(("Calibration", "Kernel", "Landscape", "MomentEquations"), ".*"),
+    "Community": "as_model setting totals",
+    "Likelihood": "observations",
+    "RegionalModel": "moments require_simple_closure",
+    "Simex": "simulate",
+}
 
 
 def markdown(table: pd.DataFrame) -> str:
@@ -64,17 +72,23 @@ def commands_page() -> str:
     return "\n\n".join(parts)
 
 
+def entry(module: str, name: str) -> str:
+    """What mkdocstrings fills in."""
+    hidden = "|".join(["_.*", *FOR_THE_FRAMEWORK.get(name, "").split()])
+    options = f'\n    options:\n      filters: ["!^({hidden})$"]' * (name in FOR_THE_FRAMEWORK)
+    return f"::: {module}.{name}{options}\n"
+
+
 def api_page() -> str:
-    """A list of the public names, which mkdocstrings fills in."""
     parts = [
         "# API",
         "These names are public, and keep working in later releases. All others may change.",
     ]
     for module in (stt_core, plot, stt_registry, checks):
         names = [name for name in module.__all__ if name not in ("__version__", "hookimpl")]
-        parts += [f"## {module.__name__}", "\n".join(f"::: {module.__name__}.{n}" for n in names)]
+        parts += [f"## {module.__name__}", "\n".join(entry(module.__name__, n) for n in names)]
     for kind in (RegionalBmi, SystemBmi):
-        parts += [f"## {kind.__module__}", f"::: {kind.__module__}.{kind.__name__}"]
+        parts += [f"## {kind.__module__}", entry(kind.__module__, kind.__name__)]
     return "\n\n".join(parts)
 
 
