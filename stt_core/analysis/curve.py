@@ -74,6 +74,8 @@ class Curve:
             "closures": {name: repr(closure) for name, closure in closures.items()},
         }
         notes = [*variation.notes, *self._doubts(values[-1], float(optimum[-1]))]
+        closed = ClosedModel(model, variation, scenario.fixed, (self.along,), closures)
+        notes += closed.doubts_at({self.along: grid})
         return {
             "curve": make_result("curve", dataset, model=model, inputs=inputs, warnings=notes)
         }, [question]

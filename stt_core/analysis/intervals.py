@@ -139,7 +139,8 @@ class Uncertainty:
         for columns in alike.values():
             place = np.ix_(np.flatnonzero(~lacking[:, columns[0]]), np.array(columns))
             if len(place[0]) >= FEWEST_DRAWS / 2:
-                own = Answers(answers.joint[place], answers.resampled[place])
+                # A draw that has blown up still counts as a large one.
+                own = Answers(*(np.clip(one[place], -1e300, 1e300) for one in answers))
                 jackknife = {table: rows[:, columns] for table, rows in left_out.items()}
                 ends[columns], draws[place] = self._corrected(estimate[columns], own, jackknife)
                 means[columns] = own.joint.mean(axis=0)

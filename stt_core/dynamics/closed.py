@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -66,3 +66,18 @@ class ClosedModel:
         if not self.closures:
             return self.variation
         return moved(self.variation, {n: means[n] for n in self.closures}, self.variances(means))
+
+    def doubts_at(self, means: Values) -> Iterator[str]:
+        """A warning if these means stretch a state's patches, none of them negative, below 0."""
+        if not self.variation.has_distribution:
+            return
+        for name in (name for name in self.closures if name in self.model.states):
+            before, after = (v.rule([name], 9) for v in (self.variation, self.variation_at(means)))
+            below = np.vecdot(after.points[name] < -1e-9 * abs(self.means[name]), after.weights)
+            if before.points[name].min() >= 0 and below.any():
+                mean = np.broadcast_to(means[name], below.shape).flat[below.argmax()]
+                yield (
+                    f"This closure stretches the patches' {name} below 0: {below.max():.0%} of "
+                    f"them at a mean of {mean:.3g}. Exact values there, equilibria included, may "
+                    "be artefacts. Name a distribution, such as gamma, or use constant CV."
+                )

@@ -88,7 +88,9 @@ class RootFinder:
         if np.all(values[np.isfinite(values)] == 0):
             raise InputError("The state never changes, or is nowhere defined. Check the formula.")
         # Where a peak or a trough lies between grid points, two close roots may hide beside it.
-        turns = 1 + np.flatnonzero(np.diff(np.sign(np.nan_to_num(np.diff(values)))))
+        turns = 1 + np.flatnonzero(
+            np.diff(np.sign(np.diff(np.nan_to_num(values, posinf=0, neginf=0))))
+        )
         turns = turns[np.abs(values[turns]) < np.abs(values[turns - 1] - values[turns + 1]) * 50][
             :8
         ]

@@ -60,6 +60,8 @@ def terms_at(
         pieces.append(arrays)
         notes += said
     whole = {name: np.concatenate([piece[name] for piece in pieces], axis=-1) for name in pieces[0]}
+    if "exact" in methods and not isinstance(function, MomentFunction):
+        notes += regional.closed.doubts_at(dict(zip(model.states, means, strict=True)))
     if list(methods) == ["quadratic", "exact"]:
         quadratic, exact = whole["contribution"].sum(axis=1)
         notes += poor_approximation(model, quadratic, exact, whole["gross_mean_field"], "exact")

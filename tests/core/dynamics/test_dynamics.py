@@ -278,3 +278,11 @@ def test_a_nested_survey_of_a_simulation_recovers_its_components():
 def test_negative_densities_stop_the_simulator():
     with pytest.raises(stt.InputError, match="below 0 in a patch"):
         stt.simulate(stt.FormulaModel("N*(2 - N/20)", time="discrete", states="N"), GAMMA)
+
+
+def test_a_closure_that_stretches_a_sample_below_zero_says_so():
+    patches = stt.Sample({"N": [0.0, 1.5, 5.5, 73]})
+    fixed = stt.production_curve(stt.RegionalModel(RICKER, patches, "fixed"), [10.0, 20, 30])
+    assert "below 0: 75% of them at a mean of 10" in fixed.attrs["warnings"]
+    usual = stt.production_curve(stt.RegionalModel(RICKER, patches), [0.0, 10, 30])
+    assert "below 0:" not in usual.attrs["warnings"]
