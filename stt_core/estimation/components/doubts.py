@@ -108,6 +108,14 @@ def _about_counts(scaled: ScaledSurvey, name: str, estimates: Estimates) -> Iter
             "variances can be far off, and their intervals too. Pool rows into larger units, or "
             "sample more in each."
         )
+    # In simulations, Laplace's approximation is off by about this much, however large the survey.
+    bias = empty / (3 if scaled.errors[name] == "negbin" else 5) * estimates.variance.sum()
+    if empty <= _SPARSE and bias > np.sqrt(np.nansum(estimates.std_error**2)) > 0:
+        yield (
+            f"This survey is so large that the error of Laplace's approximation, with {empty:.0%} "
+            f"of the {unit} units empty, may exceed the sampling error in the variance of {name}. "
+            "The intervals may be too narrow. Check them with stt plan."
+        )
     if scaled.errors[name] == "negbin":
         if len(totals) == len(rows):
             yield (

@@ -153,3 +153,10 @@ def test_clumping_and_undeclared_counts_are_named():
     said = stt.decompose(stt.FormulaModel("N^2"), stt.Sample({"N": counts})).attrs["warnings"]
     assert f"could be {counts.mean() / counts.var():.0%}" in said
     assert "full census" in said
+
+
+@pytest.mark.parametrize(("sites", "is_warned"), [(20, False), (2000, True)])
+def test_a_survey_large_enough_to_show_laplaces_bias_says_so(sites, is_warned):
+    table = quadrats(0, sites=sites, plots=6, rows=1)
+    found = stt.components(table, "N", nest="site/plot", error="poisson", effort="area")
+    assert ("so large" in found.attrs["warnings"]) == is_warned
