@@ -67,10 +67,12 @@ def layout(generator, sites, plots, rows, uneven):
     return site_of_plot[plot], plot
 
 
-def quadrats(generator, sites=20, plots=4, rows=3, size=None, mean=1.0, uneven=False):
+def quadrats(
+    generator, sites=20, plots=4, rows=3, size=None, mean=1.0, uneven=False, logs=(0.5, 0.5)
+):
     site, plot = layout(generator, sites, plots, rows, uneven)
-    density = mean * lognormal(generator, 0.5, sites)[site]
-    density *= lognormal(generator, 0.5, plot.max() + 1)[plot]
+    density = mean * lognormal(generator, logs[0], sites)[site]
+    density *= lognormal(generator, logs[1], plot.max() + 1)[plot]
     area = generator.choice([0.5, 1, 2], len(plot)) if uneven else np.ones(len(plot))
     clumping = generator.gamma(size, 1 / size, len(plot)) if size else 1
     counts = generator.poisson(density * area * clumping)

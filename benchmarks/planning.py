@@ -1,6 +1,7 @@
 """The planner's predictions, beside surveys from the generators in designs.py. Prints Markdown.
 
-The pilot has so many units that its estimates are nearly the truth.
+The pilot has so many units that its estimates are nearly the truth. Those of counts keep the bias
+of Laplace's approximation, so there the generator is given the estimates too.
 
 Usage: python benchmarks/planning.py [SURVEYS]
 """
@@ -13,7 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from designs import RIGHT, patches, quadrats, samples
+from designs import RIGHT, patches, quadrats, samples, true_transition
 from speed import header, row
 from surveys import figures, one_survey
 
@@ -40,6 +41,18 @@ def predicted(study, pilot, design, surveys):
         ).squeeze()
 
 
+def as_estimated(design, pilot):
+    """A design of counts, with the pilot's estimates as its truth."""
+    error = "negbin" if "negbin" in design.study else "poisson"
+    found = stt.components(
+        pilot(np.random.default_rng(0))["survey"], "N", nest="site/plot", error=error
+    )
+    logs, mean = found.variance.values, found.natural_mean.item()
+    size = found["size"].item() if "size" in found else None
+    tables = partial(quadrats, mean=mean, logs=logs, size=size)
+    return design._replace(tables=tables, truth=true_transition(logs.sum(), mean=mean))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", stt.ScaleTransitionWarning)
     surveys, apart = int(sys.argv[1] if sys.argv[1:] else 500), []
@@ -47,6 +60,7 @@ if __name__ == "__main__":
     for start, (pilot, counts) in CASES.items():
         design = next(one for one in RIGHT if one.name.startswith(start))
         plan = predicted(design.study, pilot, counts, surveys)
+        design = as_estimated(design, pilot) if pilot.func is quadrats else design
         with ProcessPoolExecutor() as pool:
             outcomes = pool.map(
                 partial(one_survey, design, draws=500), range(surveys), chunksize=10
