@@ -120,7 +120,7 @@ def decimals_for(low: float, high: float, estimate: Any = math.nan) -> int | Non
     A lopsided interval goes by its shorter arm, which may add one digit.
     """
     half = (high - low) / 2
-    if not 1e-9 * max(abs(low), abs(high)) < half < math.inf:
+    if not 1e-5 * max(abs(low), abs(high)) < half < math.inf:
         return None
     if low < (estimate := float(estimate)) < high:
         half = max(min(estimate - low, high - estimate), half / 10)

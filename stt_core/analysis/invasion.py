@@ -18,7 +18,8 @@ from stt_core.dynamics.trajectories import check_steps
 from stt_core.dynamics.world import World
 from stt_core.errors import InputError, require_known
 from stt_core.quantities import Array
-from stt_core.result import resolve_seed
+from stt_core.result import record, resolve_seed
+from stt_core.variation.joint import joined, leaves
 
 WORLDS = 10
 
@@ -101,7 +102,11 @@ class InvasionQuestion(Question):
     def answers(self, scenario: Scenario) -> list[Array]:
         world = self._world
         stepper = attrs.evolve(world.stepper, model=scenario.model)
-        variation = world.variation if world.places or world.recorded else scenario.variation
+        # A landscape and a record are what there is, so only the rest of the variation is drawn.
+        given = {*world.mapped, *world.recorded}
+        records = [part for part in leaves(world.variation) if given & set(part.names)]
+        rest = [part for part in leaves(scenario.variation) if not given & set(part.names)]
+        variation = joined([*records, *rest]) if given else scenario.variation
         world = attrs.evolve(world, model=scenario.model, variation=variation, stepper=stepper)
         drawn = attrs.evolve(
             self.invasions, world=world, fixed=scenario.fixed, batch=scenario.batch, worlds=1
@@ -121,8 +126,20 @@ class InvasionQuestion(Question):
 
 
 def with_outcomes(result: xr.Dataset, rates: Array) -> xr.Dataset:
-    """From draws of the rates (draw, invader): the probability of each outcome."""
+    """From draws of the rates (draw, invader): the probability of each outcome.
+
+    The draws all meet the same random numbers, so the estimates' Monte Carlo error is added here.
+    """
+    from scipy.special import ndtri
+
+    reach = ndtri((1 + record(result, "inputs")["intervals"]["level"]) / 2)
+    for name in [n for n in result if {f"{n}_error", f"{n}_interval"} <= set(result)]:
+        arms = result[f"{name}_interval"] - result[name]
+        widened = np.hypot(arms, reach * result[f"{name}_error"]) - abs(arms)
+        result[f"{name}_interval"] = result[f"{name}_interval"] + widened * [-1, 1]
     rates = rates[~np.isnan(rates).any(axis=1)]
+    scores = np.random.default_rng(result.attrs["seed"]).standard_normal(rates.shape)
+    rates = rates + scores * result.log_growth_rate_error.values
     invades, names = rates > 0, result.invader.values
     result = result.assign(
         invasion_probability=("invader", invades.mean(axis=0)),

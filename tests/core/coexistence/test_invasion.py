@@ -1,6 +1,7 @@
 """Invasion analysis of any model, beside closed forms and four published analyses."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -218,3 +219,35 @@ def test_weights_do_not_depend_on_how_competition_is_written(seed):
 def test_piling_up_is_seen_before_it_happens():
     assert stt.coexist(community(retention=0.25)).piled_up.all()
     assert not stt.coexist(community(retention=0.1), patches=10_000).piled_up.any()
+
+
+def test_a_table_of_years_keeps_its_doubt_on_a_landscape():
+    """A's rate is the mean of w, plus a constant."""
+    model = stt.FormulaModel(
+        {"A": {"total": "A*exp(w + h)*2/(1 + A)"}, "B": {"total": "B*exp(h)*2/(1 + B)"}},
+        time="discrete",
+    )
+    years = pd.DataFrame({"w": np.random.default_rng(0).normal(0, 0.4, 25)})
+    options = {"species": ["A", "B"], "over": "years"}
+    options |= {"patches": stt.Landscape({"h": [0.0, 0.2]}), "burn_in": 5, "years": 200}
+    step = stt.Step(stt.SampleMoments({"w": "w"}), years)
+    found = stt.analyse(step, model=model, coexistence=options, intervals=60)["coexistence"]
+    own = found.sel(invader="A")
+    expected = 4 * np.hypot(years.w.sem(), own.log_growth_rate_error.item())
+    assert own.log_growth_rate_interval.diff("bound").item() == pytest.approx(expected, rel=0.3)
+
+
+def test_monte_carlo_error_enters_the_outcomes():
+    model = stt.FormulaModel(
+        {"A": {"total": "A*exp(w)*2/(1 + A + B)"}, "B": {"total": "B*k/(1 + A + B)"}},
+        time="discrete",
+    )
+    options = {"species": ["A", "B"], "over": "years", "burn_in": 30, "years": 10}
+    draws = {"k": np.linspace(2 - 1e-6, 2 + 1e-6, 400)}
+    found = stt.coexist(model, stt.Normal("w", 0, sd=0.5), draws=draws, **options).sel(invader="A")
+    error = found.log_growth_rate_error.item()
+    assert found.log_growth_rate_interval.diff("bound").item() == pytest.approx(
+        3.92 * error, rel=0.01
+    )
+    chance = stats.norm.cdf(found.log_growth_rate.item() / error)
+    assert found.invasion_probability.item() == pytest.approx(chance, abs=0.075)
