@@ -163,9 +163,9 @@ def labels_in(table: pd.DataFrame, name: str) -> tuple[Codes, list[str]]:
     """A column of labels as codes, with -1 for an empty cell, and the labels in sorted order."""
     codes, found = pd.factorize(table[column_named(table, name)].to_numpy())
     texts = [f"{x:.15g}" if isinstance(x, float) else str(x).strip() for x in found.tolist()]
-    labels, merged = np.unique(np.array(texts, dtype=str), return_inverse=True)
-    lookup = np.append(np.where(labels[merged] == "", -1, merged), -1)
-    return lookup[codes], labels.tolist()
+    labels = sorted(set(texts))
+    places = {label: at for at, label in enumerate(labels)} | {"": -1}
+    return np.array([*map(places.get, texts), -1], np.intp)[codes], labels
 
 
 def filter_rows(table: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from stt_core.estimation.components.nesting import Tree
+from stt_core.estimation.components.nesting import Tree, first_rows
 from stt_core.numerics.optimiser import Members, minimise
 from stt_core.quantities import Array
 from stt_core.tables.columns import Codes, nest_codes
@@ -103,7 +103,7 @@ class CountLikelihood:
             tree,
             drawn,
             negbin,
-            np.flatnonzero(np.diff(cell_units, prepend=-1)),
+            first_rows(cell_units),
             cell_units,
             np.bincount(cells, counts).astype(float),
             rows,

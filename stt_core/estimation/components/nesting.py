@@ -21,6 +21,18 @@ def _sums(values: Array, starts: Codes) -> Array:
     return np.add.reduceat(values, starts, axis=-1)
 
 
+def first_rows(codes: Codes) -> Codes:
+    """Where each unit begins, among sorted rows."""
+    is_first = np.ones(len(codes), bool)
+    is_first[1:] = codes[1:] != codes[:-1]
+    return is_first.nonzero()[0]
+
+
+def run_lengths(starts: Codes, total: int) -> Array:
+    """The number of rows from each start to the next."""
+    return np.asarray(np.concatenate([starts[1:], [total]]) - starts, dtype=float)
+
+
 @attrs.frozen(eq=False)
 class Tree:
     """Observations sorted into nested units. The last level is the observations themselves.
@@ -36,8 +48,7 @@ class Tree:
     @classmethod
     def of(cls, codes: Sequence[Codes], tops: Codes) -> Tree:
         """From sorted observations' unit numbers, at each level above the observation."""
-        starts = [np.flatnonzero(np.diff(level, prepend=-1)) for level in codes]
-        return cls((*starts, np.arange(len(tops))), tops)
+        return cls((*map(first_rows, codes), np.arange(len(tops))), tops)
 
     @property
     def depth(self) -> int:
@@ -47,7 +58,7 @@ class Tree:
     @cached_property
     def sizes(self) -> list[Array]:
         """The number of observations in each unit."""
-        return [np.diff(starts, append=len(self.tops)).astype(float) for starts in self.starts]
+        return [run_lengths(starts, len(self.tops)) for starts in self.starts]
 
     @cached_property
     def families(self) -> list[tuple[Codes, Codes]]:
@@ -172,26 +183,28 @@ class Reml:
             upward.append((drawn, parent, weight, weight / precision[..., parent], gap))
             mean = pooled
         pull = trace = np.zeros(mean.shape)
-        pulls, traces = [], []
-        for drawn, parent, weight, share, gap in reversed(upward):
+        pulls, traces = np.empty(ratios.shape), np.empty(ratios.shape)
+        for level, (drawn, parent, weight, share, gap) in enumerate(reversed(upward)):
             pull = weight * gap + share * pull[..., parent]
             trace = weight * (1 - share) + share**2 * trace[..., parent]
-            pulls.append(np.vecdot(pull**2, drawn))
-            traces.append(np.vecdot(trace, drawn))
-        log_slope = -np.stack(pulls, axis=-1) / squares[..., None]
+            pulls[..., level], traces[..., level] = (
+                np.vecdot(pull**2, drawn),
+                np.vecdot(trace, drawn),
+            )
+        log_slope = -pulls / squares[..., None]
         residual, precision = squares / df, precision[..., 0]
         deviance = df * (np.log(2 * np.pi * residual) + 1) + log_determinant + np.log(precision)
-        gradient = np.stack(traces, axis=-1) + df[..., None] * log_slope
+        gradient = traces + df[..., None] * log_slope
         return Restricted(
             deviance, gradient, residual, log_slope, mean[..., 0], residual / precision
         )
 
     def _objective(self, ratios: Array, members: Members) -> tuple[Array, Array, Array]:
         depth = ratios.shape[1]
-        typical = np.array([1 / sizes.mean() for sizes in self.tree.sizes[:-1]])
+        typical = [len(starts) / len(self.values) for starts in self.tree.starts[:-1]]
         step = 1e-6 * (ratios + typical)
         found = self.at(ratios + np.eye(depth + 1, depth, -1)[:, None] * step, members)
-        bend = np.moveaxis(found.gradient[1:] - found.gradient[0], 0, 1) / step[:, :, None]
+        bend = (found.gradient[1:] - found.gradient[0]).swapaxes(0, 1) / step[:, :, None]
         return found.deviance[0] / 2, found.gradient[0] / 2, (bend + bend.mT) / 4
 
     def solve(self, start: Array) -> tuple[Array, Array, Restricted]:

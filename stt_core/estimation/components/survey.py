@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from stt_core.errors import InputError
-from stt_core.estimation.components.nesting import Anova, Reml, Tree, anova
+from stt_core.estimation.components.nesting import Anova, Reml, Tree, anova, first_rows, run_lengths
 from stt_core.quantities import Array
 from stt_core.tables.columns import Codes, Columns
 
@@ -33,11 +33,6 @@ class _Pairs(NamedTuple):
     rows: Codes
     x: Array
     y: Array
-
-
-def _first_rows(codes: Codes) -> Codes:
-    """Where each unit begins, among sorted rows."""
-    return np.flatnonzero(np.diff(codes, prepend=-1))
 
 
 @attrs.frozen(eq=False)
@@ -63,26 +58,26 @@ class Survey:
 
     def unit_counts(self, counts: Array) -> Array:
         """From how often each table row is drawn, to how often each outermost unit is."""
-        table_rows = self.data.positions[_first_rows(self.codes[0])]
+        table_rows = self.data.positions[first_rows(self.codes[0])]
         return counts[:, table_rows]
 
     def depth(self, values: Array) -> int:
         """The outermost level within whose units a variable never differs."""
         known = ~np.isnan(values)
-        changes = np.diff(values[known]) != 0
+        own = values[known]
+        changes, rows = (own[1:] != own[:-1]).nonzero()[0], known.nonzero()[0]
+        before, after = rows[changes], rows[changes + 1]
         return next(
-            level
-            for level, codes in enumerate(self.codes)
-            if not np.any(changes & (np.diff(codes[known]) == 0))
+            at for at, codes in enumerate(self.codes) if (codes[before] != codes[after]).all()
         )
 
     def unit_means(self, values: Array, level: int) -> tuple[Codes, Array]:
         """The first measured row of each unit that has one, and the unit's mean."""
         unmeasured = np.isnan(values.reshape(-1, values.shape[-1])).all(axis=0)
         rows = np.flatnonzero(~unmeasured)
-        starts = _first_rows(self.codes[level][rows])
+        starts = first_rows(self.codes[level][rows])
         sums = np.add.reduceat(values[..., rows], starts, axis=-1)
-        return rows[starts], sums / np.diff(starts, append=len(rows))
+        return rows[starts], sums / run_lengths(starts, len(rows))
 
     def _tree(self, rows: Codes, levels: Sequence[int]) -> Tree:
         return Tree.of([self.codes[level][rows] for level in levels[:-1]], self.codes[0][rows])
