@@ -20,6 +20,7 @@ from stt_core.interfaces import Averager, LocalModel, SpatialVariation
 from stt_core.numerics.progress import progress_bar, require_memory
 from stt_core.quantities import Array
 from stt_core.result import make_result, to_json
+from stt_core.variation.distributions import Lognormal, Normal
 from stt_core.variation.moments import check_possible
 from stt_core.variation.pointwise import bound_to
 from stt_core.variation.rules import TooManyPointsError
@@ -158,6 +159,8 @@ def _over_sweep(
     warnings = []
     exact = any(not isinstance(averager, Quadratic) for averager in averagers)
     most = _POINTS_AT_ONCE.get(len(sweep.variation.names), 8) if exact else 4096
+    if exact and isinstance(sweep.variation, Lognormal | Normal):  # Their rules cost little.
+        most *= 4
     if any(isinstance(averager, MonteCarlo) for averager in averagers):
         most = min(most, 256)
     points, terms = math.prod(sweep.shape), len(list_terms(model, sweep.variation.names))

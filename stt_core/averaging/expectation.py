@@ -112,7 +112,8 @@ def quadrature(
         if previous is not None:
             found = Expectation(shift, np.abs(shift - previous), scale)
             settled = np.all(found.error <= target * scale + 1e-14 * np.abs(centre))
-            if settled or 1.5**dimensions * shift.size * rule.weights.shape[-1] > _MOST_WORK:
+            most = max(_MOST_WORK / shift.size, 200)
+            if settled or 1.5**dimensions * rule.weights.shape[-1] > most:
                 break
         previous = shift
     assert found is not None

@@ -162,9 +162,9 @@ class Expression:
                 node[2] if len(node) > 2 else None,
                 spent := [i for i in node[1:] if last_use[i] == at],
                 # An intermediate array that is no longer needed can take the result.
-                next((i for i in spent if _operands(self.nodes[i])), None)
+                [i for i in spent if _operands(self.nodes[i])]
                 if isinstance(_OPERATIONS[node[0]], np.ufunc)
-                else None,
+                else [],
             )
             for at, node in enumerate(self.nodes)
             if _operands(node)
@@ -180,8 +180,10 @@ class Expression:
         with np.errstate(all="ignore"):
             for at, operation, first, second, spent, spare in steps:
                 operands = (slots[first],) if second is None else (slots[first], slots[second])
-                if spare is not None and slots[spare].size > 4096 and _fits(slots[spare], operands):
-                    slots[at] = operation(*operands, out=slots[spare])
+                for one in spare:
+                    if slots[one].size > 4096 and _fits(slots[one], operands):
+                        slots[at] = operation(*operands, out=slots[one])
+                        break
                 else:
                     slots[at] = operation(*operands)
                 for position in spent:

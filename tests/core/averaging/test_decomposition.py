@@ -286,3 +286,14 @@ def test_tetraselmis_logger(real_data):
     np.testing.assert_allclose(
         [result.mean_field, result.regional[1]], [1.5244950, 1.2580030], rtol=1e-7
     )
+
+
+@pytest.mark.parametrize(("formula", "tolerance"), [("exp(-x)", 1e-9), ("max(x - 1, 0)", 1e-3)])
+def test_a_long_sweep_keeps_its_accuracy(formula, tolerance):
+    means = np.linspace(0.5, 3, 70_000)
+    found = stt.decompose(stt.FormulaModel(formula), stt.Normal("x", means, sd=1), methods="exact")
+    expected = np.exp(0.5 - means)
+    if "max" in formula:
+        expected = (means - 1) * stats.norm.cdf(means - 1) + stats.norm.pdf(means - 1)
+        assert "has not converged" in found.attrs["warnings"]
+    assert np.abs(found.regional[0] - expected).max() < tolerance
