@@ -15,8 +15,9 @@ from stt_core.averaging.sweeps import Sweep, free_name
 from stt_core.averaging.terms import list_terms
 from stt_core.dynamics.regional import FURTHEST, RegionalModel
 from stt_core.dynamics.roots import RootFinder
+from stt_core.dynamics.setting import by_name
 from stt_core.dynamics.trajectories import along_states, moments_of, terms_at
-from stt_core.errors import InputError, require_known
+from stt_core.errors import InputError
 from stt_core.quantities import Array
 from stt_core.result import make_result, to_json
 
@@ -27,10 +28,9 @@ def root_finder(
     regional: RegionalModel, method: str, within: Within, terms: Sequence[str] | None = None
 ) -> RootFinder:
     states = regional.model.states
-    given = within if isinstance(within, Mapping) else dict.fromkeys(states, within)
-    require_known("state", given, states)
+    given = by_name(within, states, None, "state")
     ranges: list[Any] = [
-        (0.0, reach) if given.get(name) is None else given[name]
+        (0.0, reach) if given[name] is None else given[name]
         for name, reach in zip(states, regional.reach, strict=True)
     ]
     if any(

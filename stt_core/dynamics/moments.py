@@ -24,6 +24,7 @@ from numpy.typing import ArrayLike
 
 from stt_core.dynamics.closed import ClosedModel
 from stt_core.dynamics.dispersal import check_retention
+from stt_core.dynamics.setting import by_name
 from stt_core.errors import InputError, require_known
 from stt_core.interfaces import LocalModel, SpatialVariation
 from stt_core.models.combined import Total
@@ -57,11 +58,9 @@ class MomentEquations:
     def staying(self, model: LocalModel) -> dict[str, float]:
         """Each state's retention."""
         usual = float(model.time == "continuous")
-        if isinstance(self.retention, Mapping):
-            require_known("state", self.retention, model.states)
-            return {name: check_retention(self.retention.get(name, usual)) for name in model.states}
-        given = usual if self.retention is None else check_retention(self.retention)
-        return dict.fromkeys(model.states, given)
+        given = usual if self.retention is None else self.retention
+        shares = by_name(given, model.states, usual, "state")
+        return {name: check_retention(share) for name, share in shares.items()}
 
     def mixes_at_once(self, model: LocalModel) -> bool:
         """Whether dispersal is infinitely fast, which leaves the closure of constant CV."""

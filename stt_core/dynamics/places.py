@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -14,6 +14,7 @@ from stt_core.errors import InputError, require_known
 from stt_core.interfaces import LocalModel
 from stt_core.quantities import Array
 from stt_core.tables.columns import (
+    as_columns,
     as_table,
     find_column,
     match_inputs,
@@ -21,10 +22,6 @@ from stt_core.tables.columns import (
     numbers_in,
     source_of,
 )
-
-
-def _as_names(given: str | Sequence[str] | None) -> tuple[str, ...]:
-    return (given,) if isinstance(given, str) else tuple(given or ())
 
 
 @attrs.frozen(eq=False)
@@ -42,7 +39,7 @@ class Landscape:
     data: Any = attrs.field(repr=False)
     columns: Mapping[str, str] = attrs.field(factory=dict)
     weight: str | None = attrs.field(default=None, kw_only=True)
-    position: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=_as_names)
+    position: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=as_columns)
 
     def places(self, model: LocalModel) -> Places:
         """What this model uses, as plain arrays."""

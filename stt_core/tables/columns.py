@@ -354,6 +354,11 @@ def select(
     return everything.take(~lacking) if lacking.any() else everything
 
 
+def as_columns(given: str | Sequence[str] | None) -> tuple[str, ...]:
+    """Accept one column, several or none."""
+    return (given,) if isinstance(given, str) else tuple(given or ())
+
+
 def split_path(path: str | Sequence[str] | None) -> tuple[str, ...]:
     """Levels written as ``"site/plot"`` or as a list."""
     names = path.split("/") if isinstance(path, str) else path or ()

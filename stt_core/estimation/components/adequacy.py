@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stt_core.estimation.components.autocorrelation import Autocorrelation
+from stt_core.estimation.components.nesting import run_lengths
 from stt_core.estimation.components.scaled import Estimates, ScaledSurvey
 from stt_core.interfaces import SpatialVariation
 from stt_core.quantities import Array
@@ -52,7 +53,7 @@ class Units(NamedTuple):
         survey, measured = scaled.survey, scaled.measured_rows(name)
         first_rows, means = survey.unit_means(survey.data.values[name], level)
         starts = np.searchsorted(measured, first_rows)
-        rows = np.diff(starts, append=len(measured)).astype(float)
+        rows = run_lengths(starts, len(measured))
         effort = np.add.reduceat(scaled.effort[measured], starts) if name in scaled.errors else rows
         return cls(first_rows, means * (rows / effort), rows, effort)
 

@@ -18,7 +18,15 @@ from stt_core.estimation.components.survey import Survey
 from stt_core.estimation.components.transforms import TRANSFORMS
 from stt_core.interfaces import Estimator, LocalModel
 from stt_core.quantities import Array, Values, one_of
-from stt_core.tables.columns import Columns, as_table, level_named, numbers_in, select, split_path
+from stt_core.tables.columns import (
+    Columns,
+    as_columns,
+    as_table,
+    level_named,
+    numbers_in,
+    select,
+    split_path,
+)
 from stt_core.tables.positions import positions_in
 from stt_core.variation.distributions import Lognormal
 
@@ -33,11 +41,6 @@ def as_named_columns(given: Named) -> dict[str, str]:
     if isinstance(given, Mapping):
         return dict(given)
     return {column: column for column in as_columns(given)}
-
-
-def as_columns(given: str | Sequence[str] | None) -> tuple[str, ...]:
-    """Accept one column, several or none."""
-    return (given,) if isinstance(given, str) else tuple(given or ())
 
 
 @attrs.frozen

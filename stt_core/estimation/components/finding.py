@@ -14,6 +14,7 @@ import xarray as xr
 from stt_core.errors import InputError, require_known
 from stt_core.estimation.components import doubts, labels
 from stt_core.estimation.components.adequacy import Adequacy, Units, adequacy, noise_variances
+from stt_core.estimation.components.nesting import first_rows, run_lengths
 from stt_core.estimation.components.pivots import Pivots
 from stt_core.estimation.components.population import Population, population_of
 from stt_core.estimation.components.scaled import (
@@ -181,14 +182,14 @@ class ComponentsFinding(Finding):
 
     def _outer_units(self, numbers: Numbers) -> Numbers:
         """The means and weights at each outer level, if a process may act there."""
+        if not isinstance(self.recipe.acts_at, Mapping):
+            return {}
         survey, innermost, found = self.scaled.survey, self.recipe.spatial_levels - 1, {}
-        first_rows = np.flatnonzero(np.diff(survey.codes[innermost], prepend=-1))
-        for at in range(innermost) if isinstance(self.recipe.acts_at, Mapping) else ():
-            starts = np.flatnonzero(np.diff(survey.codes[at][first_rows], prepend=-1))
+        rows = first_rows(survey.codes[innermost])
+        for at in range(innermost):
+            starts = first_rows(survey.codes[at][rows])
             sums = np.add.reduceat(self._unit_means, starts, axis=1)
-            found[f"unit_means {survey.levels[at]}"] = sums / np.diff(
-                starts, append=len(first_rows)
-            )
+            found[f"unit_means {survey.levels[at]}"] = sums / run_lengths(starts, len(rows))
             found[f"weights {survey.levels[at]}"] = numbers["weights"][..., starts]
         return found
 
@@ -289,8 +290,7 @@ def numbers_from(
     survey, spatial = scaled.survey, recipe.spatial_levels
     numbers = dict(zip(("mean", "covariance"), scaled.natural(estimates, counts), strict=True))
     if recipe.distribution == "empirical":
-        first_rows = np.flatnonzero(np.diff(survey.codes[spatial - 1], prepend=-1))
-        numbers["weights"] = counts[:, survey.codes[0][first_rows]]
+        numbers["weights"] = counts[:, survey.codes[0][first_rows(survey.codes[spatial - 1])]]
     if recipe.measured:
         by_level = [_measure(survey, f, y, counts, parameters) for f, y in recipe.measured]
         numbers["measured"] = np.stack(by_level, axis=-1)[:, :spatial].sum(axis=1)

@@ -12,12 +12,12 @@ import xarray as xr
 from stt_core.errors import InputError
 from stt_core.estimation.components.autocorrelation import serial_correlation
 from stt_core.estimation.components.doubts import heavy_tails, series_note
-from stt_core.estimation.components.estimator import Components, as_columns, as_named_columns
+from stt_core.estimation.components.estimator import Components, as_named_columns
 from stt_core.estimation.components.finding import MANY_UNITS, ComponentsFinding
 from stt_core.interfaces import Estimator, Finding, LocalModel, Numbers, Simulated, SpatialVariation
 from stt_core.quantities import BOUNDS, Array, Values, check_level
 from stt_core.result import make_result
-from stt_core.tables.columns import as_table, select, split_path, unit_codes
+from stt_core.tables.columns import as_columns, as_table, select, split_path, unit_codes
 from stt_core.variation.sample import Sample
 
 

@@ -22,8 +22,12 @@ ErrorKind = Literal["additive", "multiplicative"]
 _LEAST_REAL = 0.05  # Of the predictor's variance, the share that is always taken as real.
 
 
-def error_variance(seen: Observations, variable: str, error: str, weights: Array) -> Array:
-    """That of one sample, or of its log, pooled within patches; for each row of ``weights``."""
+def error_variance(
+    seen: Observations, variable: str, error: str, given: float | None, weights: Array
+) -> Array:
+    """That of one sample or its log, for each row of ``weights``: given, or pooled in patches."""
+    if given is not None:
+        return np.full(len(weights), given)
     values, patch = seen.samples.values[variable], seen.patch
     if error == "multiplicative":
         seen.samples.require(
@@ -80,9 +84,7 @@ class Calibration(Estimator):
         return CalibratedFit.of(with_inputs(found.result, calibration=settings), found, self, seen)
 
     def _variance(self, seen: Observations, weights: Array) -> Array:
-        if self.variance is not None:
-            return np.full(len(weights), self.variance)
-        return error_variance(seen, self.variable, self.error, weights)
+        return error_variance(seen, self.variable, self.error, self.variance, weights)
 
     def expected(self, seen: Observations, weights: Array) -> Array:
         """Each patch's expected true value (resample, patch), given what was measured there."""

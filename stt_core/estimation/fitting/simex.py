@@ -108,9 +108,7 @@ class Simex(Estimator):
 
     def sample_variance(self, naive: Fit, weights: Array) -> Array:
         """The error variance of one sample in each resample: given, or pooled within patches."""
-        if self.variance is not None:
-            return np.full(len(weights), self.variance)
-        return error_variance(naive.seen, self.variable, self.error, weights)
+        return error_variance(naive.seen, self.variable, self.error, self.variance, weights)
 
     def noisy(
         self, naive: Fit, problem: Problem, count: int, generator: np.random.Generator

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stt_core.output.summaries.base import Summary, level_of, long_table
+from stt_core.output.summaries.base import Summary, interval_of, level_of, long_table
 from stt_core.quantities import decimals_for, rounded
 from stt_core.result import best_method, record
 
@@ -65,7 +65,7 @@ def _overview(best: xr.Dataset, by: str, each: Mapping[str, Summary]) -> str:
         ends, labels = [], list(each)
         for at in (int(best[name].argmin(by)), int(best[name].argmax(by))):
             own = best.isel({by: at})
-            decimals = decimals_for(*np.asarray(own.get(f"{name}_interval", [np.nan] * 2)))
+            decimals = decimals_for(*interval_of(own, name))
             ends.append(f"{rounded(own[name], decimals)} ({by} {labels[at]})")
         return f"Among {len(each)} groups, the {name} runs from {ends[0]} to {ends[1]}."
     shown = [f"For {by} {label}: {one.finding}" for label, one in list(each.items())[:2]]
