@@ -6,12 +6,23 @@ import io
 import json
 import pkgutil
 import re
+from pathlib import Path
+
+import griffe
 
 import stt_core
 import stt_registry
 from stt_core import plot
+from stt_core.embed.bmi import RegionalBmi
 from stt_registry import checks, hooks
+from stt_registry.bmi import SystemBmi
 from stt_registry.cli import commands, main
+
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (stt_core, plot, stt_registry, checks)
+    for name in module.__all__
+} | {f"{kind.__module__}.{kind.__name__}": kind for kind in (RegionalBmi, SystemBmi)}
 
 
 def _arguments(thing: object) -> list[str]:
@@ -29,11 +40,33 @@ def _arguments(thing: object) -> list[str]:
     ]
 
 
+def _members() -> dict[str, list[str]]:
+    """Each public class's methods, properties and attributes, inherited ones too.
+
+    Griffe reads the source, and so also finds the attributes that only instances have.
+    """
+    packages = (stt_core, stt_registry)
+    loader = griffe.GriffeLoader(search_paths=[Path(p.__file__).parents[1] for p in packages])
+    for package in packages:
+        loader.load(package.__name__)
+    found = {}
+    for path, kind in PUBLIC.items():
+        if inspect.isclass(kind):
+            members = loader.modules_collection[f"{kind.__module__}.{kind.__name__}"].all_members
+            for name in sorted(members):
+                if not name.startswith("_") or name == "__call__":
+                    is_method = members[name].is_function
+                    found[f"{path}.{name}"] = _arguments(getattr(kind, name)) if is_method else []
+            # These count as required arguments, so a later release cannot add to them.
+            abstract = sorted(getattr(kind, "__abstractmethods__", ()))
+            found[f"subclass of {path}"] = [f"*{name}" for name in abstract]
+    return found
+
+
 def surface() -> dict[str, list[str]]:
-    """Each public function, class, hook and command, with its arguments or options."""
+    """Each public function, class, member, hook and command, with its arguments or options."""
     found = {f"hook {n}": _arguments(getattr(hooks, n)) for n in dir(hooks) if n.startswith("stt_")}
-    for module in (stt_core, plot, stt_registry, checks):
-        found |= {f"{module.__name__}.{n}": _arguments(getattr(module, n)) for n in module.__all__}
+    found |= {path: _arguments(thing) for path, thing in PUBLIC.items()} | _members()
     for module in pkgutil.iter_modules(commands.__path__):
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             main([module.name, "--help"])
