@@ -193,13 +193,15 @@ def write_geotiff(result: xr.Dataset, path: Path) -> None:
         "crs": place.rio.crs,
         "transform": place.rio.transform(recalc=min(height, width) > 1),
     }
-    with rasterio.open(
-        path, "w", "GTiff", width, height, len(bands), dtype="float64", nodata=np.nan, **profile
-    ) as file:
-        for at, (description, values) in enumerate(bands.items(), start=1):
-            file.write(values.astype(float), at)
-            file.set_band_description(at, description)
-        file.update_tags(**{key: str(value) for key, value in result.attrs.items()})
+    profile |= {"width": width, "height": height, "count": len(bands), "nodata": np.nan}
+    # GDAL may only log a write that fails, so the file is made in memory.
+    with rasterio.MemoryFile() as image:
+        with image.open(driver="GTiff", dtype="float64", **profile) as file:
+            for at, (description, values) in enumerate(bands.items(), start=1):
+                file.write(values.astype(float), at)
+                file.set_band_description(at, description)
+            file.update_tags(**{key: str(value) for key, value in result.attrs.items()})
+        path.write_bytes(image.read())
 
 
 def read_rasters(path: Path) -> xr.Dataset:

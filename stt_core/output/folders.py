@@ -8,9 +8,11 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
+import io
 import json
+import os
 import re
-import uuid
+import secrets
 from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import TypeAlias
@@ -21,6 +23,7 @@ Writer: TypeAlias = Callable[[Path], object]
 
 MAIN, GUIDE = "result.nc", "0-start-here.txt"
 _GROUP = "folder"
+_DRAFT = re.compile(r"\.[0-9a-f]{32}\.\w+")
 
 
 def file_stem(part: str) -> str:
@@ -50,10 +53,13 @@ def write_folder(
         import h5netcdf
 
         sums = {path.name: _checksum(drafts[path]) for path in parts if path.name != MAIN}
-        with h5netcdf.File(drafts[folder / MAIN], "a") as file:
+        image = io.BytesIO(drafts[folder / MAIN].read_bytes())
+        with h5netcdf.File(image, "r+") as file:
             file.create_group(_GROUP).attrs["files"] = json.dumps(sums)
+        drafts[folder / MAIN].write_bytes(image.getbuffer())
 
     stale = [path for path in earlier if path not in parts and path not in keep]
+    stale += [path for path in folder.glob(".*") if _DRAFT.fullmatch(path.name)]
     return write_all({**others, **parts}, stale, list_parts)
 
 
@@ -62,7 +68,12 @@ def write_all(
     remove: Iterable[Path] = (),
     finish: Callable[[Mapping[Path, Path]], None] | None = None,
 ) -> list[Path]:
-    """Write drafts, then swap them all in. After any failure, everything is as it was."""
+    """Write drafts, then swap them all in. After any failure, everything is as it was.
+
+    Drafts of these files that a killed process left behind are removed.
+    """
+    abandoned = [old for path in files for old in path.parent.glob(f".{_mark(path)}*")]
+    remove = dict.fromkeys([*remove, *(old for old in abandoned if _DRAFT.fullmatch(old.name))])
     drafts = {path: _hidden(path) for path in files}
     try:
         with contextlib.ExitStack() as undo:
@@ -86,16 +97,21 @@ def write_all(
             undo.pop_all()
     except OSError as error:
         raise InputError(
-            f"Cannot write {path}: {error.strerror or error}. Close any program that has it open, "
-            "or choose another place."
+            f"Cannot write {path}: {error.strerror or error}. Check the free space, close any "
+            "program that has it open, or choose another place."
         ) from None
     for old in set_aside:
         old.unlink()
     return list(files)
 
 
+def _mark(path: Path) -> str:
+    """Give the start of the names of a file's drafts, which tells them from other files'."""
+    return hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]
+
+
 def _hidden(path: Path) -> Path:
-    return path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    return path.with_name(f".{_mark(path)}{secrets.token_hex(8)}{path.suffix}")
 
 
 def _checksum(path: Path) -> str | None:

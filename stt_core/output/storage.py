@@ -135,7 +135,8 @@ def _guide(stems: Mapping[str, str], path: Path) -> None:
 
 
 def _netcdf(result: xr.Dataset, path: Path) -> None:
-    result.drop_encoding().to_netcdf(path, engine="h5netcdf")
+    # HDF5 can crash the process if the disk fills while it writes, so it only writes to memory.
+    path.write_bytes(result.drop_encoding().to_netcdf(engine="h5netcdf"))
 
 
 def _csv(result: xr.Dataset, path: Path) -> None:

@@ -1,6 +1,9 @@
 """Nothing that is the user's is lost, and a folder never mixes two results."""
 
 import shutil
+import subprocess
+import sys
+import textwrap
 from pathlib import Path
 
 import h5py
@@ -82,3 +85,44 @@ def test_a_failure_while_swapping_leaves_all_as_it_was(tmp_path, monkeypatch, fa
     with pytest.raises(stt.InputError, match="In use"):
         stt.save(RESULT.assign_attrs(title="new"), tmp_path)
     assert content(tmp_path) == before
+
+
+def python(code, *arguments):
+    command = [sys.executable, "-c", textwrap.dedent(code), *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no limit on the size of a file")
+def test_a_full_disk_gives_a_message_and_leaves_the_earlier_result(tmp_path):
+    stt.save(RESULT, tmp_path / "out")
+    before = content(tmp_path / "out")
+    done = python(
+        """
+        import resource, sys
+        from stt_registry.cli import main
+        for limit in (9000, 6000, 2000, 100):
+            resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
+            for out in sys.argv[1:]:
+                assert main(["decompose", "--model", "logistic", "--out", out]) == 2
+        """,
+        *(tmp_path / "out" / name for name in ("", "other.nc")),
+    )
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("Error: Cannot write") == 8
+    assert content(tmp_path / "out") == before
+
+
+@pytest.mark.parametrize("name", ["", "a.nc"])
+def test_drafts_that_a_killed_process_left_are_cleared(tmp_path, name):
+    python(
+        """
+        import os, pathlib, sys, stt_core as stt
+        pathlib.Path.replace = lambda *_: os._exit(9)
+        stt.save(stt.decompose(stt.FormulaModel("x^2"), stt.Gamma("x", 2, cv=1)), sys.argv[1])
+        """,
+        tmp_path / name,
+    )
+    assert list(tmp_path.glob(".*"))
+    (tmp_path / ".mine.csv").write_text("kept")
+    stt.save(RESULT, tmp_path / name)
+    assert [path.name for path in tmp_path.glob(".*")] == [".mine.csv"]
