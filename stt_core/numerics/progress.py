@@ -5,14 +5,16 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from datetime import timedelta
 from pathlib import Path
 from time import monotonic
+from typing import Any
 
 from stt_core.errors import InputError
 
 _is_taken: ContextVar[bool] = ContextVar("is_taken", default=False)
 
-# Seconds before the first line, and between lines. A log file gets few, and only of long work.
+# The seconds before the first update, and between updates. A log gets few, and only of long work.
 _ON_SCREEN, _IN_LOG = (1.5, 0.3), (5.0, 20.0)
 
 
@@ -32,49 +34,37 @@ def progress_bar(title: str, total: float, wanted: bool = True) -> Iterator[Call
     if _is_taken.get() or total <= 1:
         yield lambda done=1: None
         return
-    line = _Line(title, total)
-    try:
-        with progress_shown(False):
-            yield line.advance if wanted else lambda done=1: None
-    finally:
-        line.clear()
+    is_screen = bool(sys.stderr and sys.stderr.isatty())
+    wait, interval = _ON_SCREEN if is_screen else _IN_LOG
+    start, so_far, bar = monotonic(), 0.0, None
+    due = start + wait
 
-
-class _Line:
-    """One line on standard error, which is written over where the screen allows."""
-
-    def __init__(self, title: str, total: float) -> None:
-        self.title, self.total, self.done, self.width = title, total, 0.0, 0
-        self.is_screen = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-        wait, self.interval = _ON_SCREEN if self.is_screen else _IN_LOG
-        self.start = monotonic()
-        self.due = self.start + wait
-
-    def advance(self, done: float = 1) -> None:
-        self.done += done
-        now = monotonic()
-        if now < self.due or not 0 < self.done < self.total:
+    def advance(done: float = 1) -> None:
+        nonlocal so_far, due, bar
+        so_far, now = so_far + done, monotonic()
+        if not wanted or now < due or not 0 < so_far < total:
             return
-        left = (now - self.start) * (self.total / self.done - 1)
-        if not self.is_screen and left < self.interval:
-            return
-        self.due = now + self.interval
-        text = f"{self.title}: {self.done / self.total:.0%} done, about {_duration(left)} left"
-        if self.is_screen:
-            print(f"\r{text:<{self.width}}", end="", file=sys.stderr, flush=True)
-            self.width = len(text)
-        else:
+        due, left = now + interval, (now - start) * (total / so_far - 1)
+        text = f"{title}: {so_far / total:.0%} done, about {timedelta(seconds=round(left))} left"
+        if is_screen:
+            bar = bar or stack.enter_context(_rich_bar(total))
+            bar.update(bar.task_ids[0], completed=so_far, description=text)
+        elif left >= interval:
             print(text, file=sys.stderr, flush=True)
 
-    def clear(self) -> None:
-        if self.width:
-            print(f"\r{'':<{self.width}}\r", end="", file=sys.stderr, flush=True)
+    with contextlib.ExitStack() as stack, progress_shown(False):
+        yield advance
 
 
-def _duration(seconds: float) -> str:
-    if seconds < 90:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
+def _rich_bar(total: float) -> Any:
+    """Make a bar that clears itself. Quick work never gets here, and so never imports rich."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn
+
+    columns = TextColumn("{task.description}", markup=False), BarColumn()
+    bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+    bar.add_task("", total=total)
+    return bar
 
 
 def memory_size() -> float:
