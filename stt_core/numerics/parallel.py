@@ -1,7 +1,9 @@
-"""Running tasks here, or on a Dask cluster."""
+"""Running tasks in this process, in several local ones, or on a Dask cluster."""
 
+import os
+import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -31,11 +33,17 @@ def each_result(
 ) -> Iterator[Any]:
     """Yield the tasks' results in order. A number as the scheduler is that many local processes."""
     if isinstance(scheduler, int):
-        with ProcessPoolExecutor(scheduler, initializer=_keep, initargs=(function,)) as pool:
-            try:
-                yield from pool.map(_call_kept, tasks)
-            finally:
-                pool.shutdown(cancel_futures=True)
+        from loky import ProcessPoolExecutor
+
+        # Each worker has a core to itself, so threads within NumPy would only compete.
+        threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+        setup = {"initializer": _start_worker, "initargs": (function, os.getpid()), "env": threads}
+        pool = ProcessPoolExecutor(scheduler, **setup)
+        try:
+            for future in [pool.submit(_call_kept, task) for task in tasks]:
+                yield future.result()
+        finally:
+            pool.shutdown(kill_workers=True)
         return
     if scheduler is None:
         yield from map(function, tasks)
@@ -50,8 +58,16 @@ def each_result(
 _kept: list[Callable[[Any], Any]] = []  # In a local process, the function that it runs.
 
 
-def _keep(function: Callable[[Any], Any]) -> None:
+def _start_worker(function: Callable[[Any], Any], parent: int) -> None:
+    def end_with_parent() -> None:
+        """A parent that is killed outright cannot end its workers, so they watch for that."""
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
     _kept.append(function)
+    if os.name == "posix":  # Elsewhere, a worker's parent may be a launcher.
+        threading.Thread(target=end_with_parent, daemon=True).start()
 
 
 def _call_kept(task: Any) -> Any:

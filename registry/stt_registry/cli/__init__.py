@@ -6,9 +6,12 @@ quick.
 
 import importlib
 import pkgutil
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Annotated
 
 import typer
@@ -36,6 +39,19 @@ def _top(
     """
 
 
+@contextmanager
+def _unwinding_when_terminated() -> Iterator[None]:
+    """Treat SIGTERM as an exit, so that workers are ended and drafts of files are removed."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL if before is None else before)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for bad input, 1 for a failed check."""
     arguments = sys.argv[1:] if arguments is None else list(arguments)
@@ -53,7 +69,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # A legacy code page has no Δ.
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _unwinding_when_terminated():
             # A command prints these itself, from the result.
             warnings.filterwarnings("ignore", category=UserWarning)
             app(arguments, prog_name="stt")

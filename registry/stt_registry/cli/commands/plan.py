@@ -29,7 +29,7 @@ def command(
 
     With no --design, it checks whether the study's own interval deserves trust.
     """
-    import os
+    from loky import cpu_count
 
     from stt_registry.cli import inputs, output
     from stt_registry.study import plan_study
@@ -38,9 +38,7 @@ def command(
         level: [inputs.number(count, f"--design {level}") for count in text.split(",")]
         for level, text in inputs.assignments(design, "--design").items()
     }
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+    cores = cpu_count()
     given: dict[str, Any] = {} if seed is None else {"seed": seed}
     result = plan_study(
         study,

@@ -1,0 +1,37 @@
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from stt_core.numerics.parallel import each_result
+
+ENDLESS = """
+import time
+from stt_core.numerics.parallel import each_result
+from stt_registry.cli import _unwinding_when_terminated
+
+def work(_task):
+    print("working", flush=True)
+    time.sleep(600)
+
+with _unwinding_when_terminated():
+    list(each_result(work, range(9), 2))
+"""
+
+
+def test_local_processes_give_results_in_order():
+    assert list(each_result(abs, range(0, -7, -1), 2)) == list(range(7))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no such signals")
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL", "SIGINT"])
+def test_workers_end_with_their_parent(name):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    code = f"import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n{ENDLESS}"
+    with subprocess.Popen([sys.executable, "-c", code], **pipes) as parent:
+        assert parent.stdout.readline().startswith(b"working")
+        parent.send_signal(getattr(signal, name))
+        # The workers share the pipe, so it closes only once they have all gone.
+        parent.communicate(timeout=120)
+    assert parent.returncode != 0
