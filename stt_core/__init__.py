@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from stt_core.analysis.analyse import analyse, coexist, decompose
 from stt_core.analysis.comparison import compare
 from stt_core.analysis.estimates import components, fit
+from stt_core.analysis.forward import trajectory
 from stt_core.analysis.planning import plan
 from stt_core.analysis.steps import Step
 from stt_core.averaging.averagers import Exact, MonteCarlo, Quadratic
@@ -23,13 +24,8 @@ from stt_core.dynamics.closures import (
     TaylorVariance,
 )
 from stt_core.dynamics.equilibria import equilibria, equilibrium_effects, stability_sweep
-from stt_core.dynamics.forward import trajectory
-from stt_core.dynamics.kernels import Kernel
-from stt_core.dynamics.landscape import sample_patches
 from stt_core.dynamics.moments import MomentEquations
-from stt_core.dynamics.places import Landscape
 from stt_core.dynamics.regional import RegionalModel
-from stt_core.dynamics.simulation import simulate
 from stt_core.dynamics.trajectories import production_curve
 from stt_core.embed.equations import equations, latex
 from stt_core.errors import InputError, ScaleTransitionWarning
@@ -53,6 +49,10 @@ from stt_core.interfaces import (
     SpatialVariation,
     Terms,
 )
+from stt_core.landscapes.kernels import Kernel
+from stt_core.landscapes.patches import Landscape
+from stt_core.landscapes.sampling import sample_patches
+from stt_core.landscapes.simulation import simulate
 from stt_core.models.formula import FormulaModel
 from stt_core.models.function import FunctionModel
 from stt_core.output.notebooks import show_in_notebooks as _show_in_notebooks

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias, get_args
 
 import attrs
@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from stt_core.errors import InputError, unknown_name
+from stt_core.errors import InputError, require_known, unknown_name
 
 Array: TypeAlias = NDArray[np.float64]
 Values: TypeAlias = Mapping[str, Any]
@@ -23,6 +23,8 @@ Time: TypeAlias = Literal["discrete", "continuous"]
 
 BOUNDS = np.array(["lower", "upper"])
 """The labels of an interval's ends."""
+
+MAX_STEPS = 100_000
 
 by_value = attrs.cmp_using(eq=np.array_equal, require_same_type=False)
 
@@ -112,6 +114,29 @@ def check_level(level: float) -> float:
     if not 0.5 <= level < 1:
         raise InputError(f"The level of an interval is a fraction, such as 0.95; not {level:g}.")
     return level
+
+
+def check_retention(retention: float) -> float:
+    """Refuse a retention that is not a fraction."""
+    if not 0 <= retention <= 1:
+        raise InputError(f"Retention is a fraction from 0 to 1, not {retention:g}.")
+    return retention
+
+
+def check_steps(steps: int, time_step: float, discrete: bool) -> None:
+    """Refuse a run that makes no sense, or would not end."""
+    if not 1 <= steps <= MAX_STEPS or not 0 < time_step < np.inf:
+        raise InputError(f"A run takes from 1 to {MAX_STEPS:,} steps, each of a length above 0.")
+    if discrete and time_step != 1:
+        raise InputError("A discrete-time model moves in steps of 1. Leave out the time step.")
+
+
+def by_name(given: Any, names: Sequence[str], usual: Any, what: str) -> dict[str, Any]:
+    """Spread one value over all the names, or fill in ``usual`` for those that a mapping lacks."""
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(names, given)
+    require_known(what, given, names)
+    return {name: given.get(name, usual) for name in names}
 
 
 def decimals_for(low: float, high: float, estimate: Any = math.nan) -> int | None:

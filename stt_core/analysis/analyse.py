@@ -19,11 +19,11 @@ from stt_core.analysis.steps import Step
 from stt_core.analysis.study import Study, averagers_of, draw_count, settings_from, uncertainty_of
 from stt_core.analysis.terms import TermsQuestion
 from stt_core.averaging.decomposition import Methods, decomposition, pair_up
+from stt_core.coexistence.analysis import Comparison
 from stt_core.coexistence.community import Community, as_of
-from stt_core.coexistence.invasion import Comparison
-from stt_core.dynamics.setting import Order, Over
 from stt_core.estimation.components.moments import SampleMoments
 from stt_core.interfaces import LocalModel, SpatialVariation
+from stt_core.landscapes.settings import Order, Over
 from stt_core.numerics.progress import progress_shown
 from stt_core.quantities import Time
 from stt_core.result import add_warnings, resolve_seed, with_inputs

@@ -13,7 +13,7 @@ from stt_core.analysis.draws import Question, Variable
 from stt_core.analysis.dynamics import Dynamics, closures_for
 from stt_core.analysis.pipeline import Pipeline, Scenario
 from stt_core.averaging.sweeps import free_name
-from stt_core.dynamics.closed import ClosedModel
+from stt_core.dynamics.closed_model import ClosedModel
 from stt_core.dynamics.closures import Closure, FixedVariance, takes_arrays
 from stt_core.dynamics.regional import function_of
 from stt_core.errors import InputError, require_known

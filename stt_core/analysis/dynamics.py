@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from stt_core.analysis.draws import Question, Variable
+from stt_core.analysis.forward import trajectory
 from stt_core.analysis.pipeline import Pipeline, Scenario
-from stt_core.dynamics.closed import ClosedModel
+from stt_core.dynamics.closed_model import ClosedModel
 from stt_core.dynamics.closures import Closure, TaylorVariance, takes_arrays
 from stt_core.dynamics.equilibria import Within, equilibria, equilibrium_effects, root_finder
-from stt_core.dynamics.forward import trajectory
 from stt_core.dynamics.moments import MomentEquations
 from stt_core.dynamics.regional import Function, RegionalModel, function_of
 from stt_core.dynamics.roots import is_stable, leading_eigenvalues, nearby_roots, size_of

@@ -12,16 +12,15 @@ import xarray as xr
 from stt_core.analysis.draws import Question, Variable
 from stt_core.analysis.pipeline import Pipeline, Scenario
 from stt_core.coexistence import labels
-from stt_core.coexistence.invasion import Invasions, Rules
-from stt_core.dynamics.setting import Setting
-from stt_core.dynamics.trajectories import check_steps
-from stt_core.dynamics.world import World
+from stt_core.coexistence.analysis import InvasionAnalysis, Rules
 from stt_core.errors import InputError, require_known
-from stt_core.quantities import Array
+from stt_core.landscapes.region import Region
+from stt_core.landscapes.settings import Setting
+from stt_core.quantities import Array, check_steps
 from stt_core.result import record, resolve_seed
 from stt_core.variation.joint import joined, leaves
 
-WORLDS = 10
+REPLICATES = 10
 
 _USUAL_PATCHES, _MOST_PATCHES = 10_000, 20_000_000
 _PATCHES_IN_A_DRAW = 128
@@ -45,40 +44,42 @@ def pose_invasion(
     options["seed"] = resolve_seed(options["seed"])
     setting = Setting(**{key: value for key, value in options.items() if key in shared})
     rules = Rules(**{key: value for key, value in options.items() if key in own})
-    world = _one_world(World.of(pipeline.model, scenario.variation, setting, _USUAL_PATCHES))
-    check_steps(1, setting.time_step, world.model.time == "discrete")
-    is_certain = bool(world.recorded) and len(world.recorded) == len(world.over)
-    is_map = world.count > 1000 and not world.over  # Ten copies of it would tell little more.
-    invasions = Invasions(world, rules, scenario.fixed, (), 1 if is_certain or is_map else WORLDS)
-    outcomes = [invasions.outcome(name) for name in rules.species]
+    region = _one_region(Region.of(pipeline.model, scenario.variation, setting, _USUAL_PATCHES))
+    check_steps(1, setting.time_step, region.model.time == "discrete")
+    is_certain = bool(region.recorded) and len(region.recorded) == len(region.over)
+    is_map = region.count > 1000 and not region.over  # Ten copies of it would tell little more.
+    analysis = InvasionAnalysis(
+        region, rules, scenario.fixed, (), 1 if is_certain or is_map else REPLICATES
+    )
+    outcomes = [analysis.outcome(name) for name in rules.species]
     result = labels.label(
-        invasions, outcomes, {name: called.get(name, name) for name in rules.species}
+        analysis, outcomes, {name: called.get(name, name) for name in rules.species}
     )
     lengths = {}
-    if set(world.over) - set(world.recorded):  # Each draw then meets the same random numbers.
-        runs = {one.run.scene.invader: one.run for one in outcomes}
+    if set(region.over) - set(region.recorded):  # Each draw then meets the same random numbers.
+        runs = {one.run.invasion.invader: one.run for one in outcomes}
         lengths = {name: (run.burn_in, len(run.measured.weights)) for name, run in runs.items()}
-    question = InvasionQuestion(attrs.evolve(invasions, lengths=lengths), result)
+    question = InvasionQuestion(attrs.evolve(analysis, lengths=lengths), result)
     return {"coexistence": result}, [question]
 
 
-def _one_world(world: World) -> World:
-    """The worlds share a number of patches between them. With no space, each needs only one."""
-    setting = world.setting
-    if world.places or setting.matrix is not None:
-        return world
-    if world.count > _MOST_PATCHES:
-        raise InputError(f"Use up to {_MOST_PATCHES:,} patches, not {world.count:,}.")
-    count = world.count // WORLDS if world.count >= 100 * WORLDS else world.count
-    is_spatial = bool(world.names_over("patches", "patches and years"))
-    return attrs.evolve(world, layout={"patch": count if is_spatial else 1})
+def _one_region(region: Region) -> Region:
+    """The replicates share the patches between them. With no space, each needs only one."""
+    setting = region.setting
+    if region.places or setting.matrix is not None:
+        return region
+    if region.count > _MOST_PATCHES:
+        raise InputError(f"Use up to {_MOST_PATCHES:,} patches, not {region.count:,}.")
+    count = region.count // REPLICATES if region.count >= 100 * REPLICATES else region.count
+    is_spatial = bool(region.names_over("patches", "patches and years"))
+    return attrs.evolve(region, layout={"patch": count if is_spatial else 1})
 
 
 @attrs.frozen(eq=False)
 class InvasionQuestion(Question):
-    """The rates and every partition. A draw has one world, and fewer patches if they are drawn."""
+    """The rates and every partition. A draw has one replicate, and fewer patches if they are drawn."""
 
-    invasions: Invasions
+    analysis: InvasionAnalysis
     estimated: xr.Dataset
 
     @property
@@ -88,28 +89,28 @@ class InvasionQuestion(Question):
         return [("coexistence", name) for name in names if name in self.estimated]
 
     @property
-    def _world(self) -> World:
-        world = self.invasions.world
-        if world.places or world.setting.matrix is not None:
-            return world
-        return attrs.evolve(world, layout={"patch": min(world.count, _PATCHES_IN_A_DRAW)})
+    def _region(self) -> Region:
+        region = self.analysis.region
+        if region.places or region.setting.matrix is not None:
+            return region
+        return attrs.evolve(region, layout={"patch": min(region.count, _PATCHES_IN_A_DRAW)})
 
     @property
     def draws_at_once(self) -> int:
-        is_light = not (self.invasions.rules.factors or self.invasions.rules.responses)
-        return max(1, (10_000 if is_light or not self._world.over else 1000) // self._world.count)
+        is_light = not (self.analysis.rules.factors or self.analysis.rules.responses)
+        return max(1, (10_000 if is_light or not self._region.over else 1000) // self._region.count)
 
     def answers(self, scenario: Scenario) -> list[Array]:
-        world = self._world
-        stepper = attrs.evolve(world.stepper, model=scenario.model)
+        region = self._region
+        stepper = attrs.evolve(region.stepper, model=scenario.model)
         # A landscape and a record are what there is, so only the rest of the variation is drawn.
-        given = {*world.mapped, *world.recorded}
-        records = [part for part in leaves(world.variation) if given & set(part.names)]
+        given = {*region.mapped, *region.recorded}
+        records = [part for part in leaves(region.variation) if given & set(part.names)]
         rest = [part for part in leaves(scenario.variation) if not given & set(part.names)]
         variation = joined([*records, *rest]) if given else scenario.variation
-        world = attrs.evolve(world, model=scenario.model, variation=variation, stepper=stepper)
+        region = attrs.evolve(region, model=scenario.model, variation=variation, stepper=stepper)
         drawn = attrs.evolve(
-            self.invasions, world=world, fixed=scenario.fixed, batch=scenario.batch, worlds=1
+            self.analysis, region=region, fixed=scenario.fixed, batch=scenario.batch, replicates=1
         )
         terms = {
             name: list(map(str, self.estimated[dimension].values))

@@ -23,9 +23,9 @@ from stt_core.analysis.support import with_candidates, with_fit_range, with_own_
 from stt_core.analysis.taylor import exponent_of, moment_draws, taylor_law
 from stt_core.analysis.terms import TermsQuestion
 from stt_core.averaging.decomposition import Methods, choose_averagers, decomposition
-from stt_core.dynamics.simulation import simulate
 from stt_core.errors import InputError, ScaleTransitionWarning, require_known
 from stt_core.interfaces import Averager
+from stt_core.landscapes.simulation import simulate
 from stt_core.numerics.progress import progress_shown
 from stt_core.result import add_warnings, best_method, lines, record, with_inputs
 

@@ -10,13 +10,13 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from stt_core.dynamics.dispersal import Dispersal, check_retention
-from stt_core.dynamics.simulation import simulate
-from stt_core.dynamics.stepping import Stepper
 from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.interfaces import LocalModel, Process, SpatialVariation
+from stt_core.landscapes.dispersal import Dispersal
+from stt_core.landscapes.simulation import simulate
+from stt_core.landscapes.stepping import Stepper
 from stt_core.models.combined import Total
-from stt_core.quantities import Array, Values
+from stt_core.quantities import Array, Values, check_retention
 from stt_core.result import make_result, with_inputs
 
 

@@ -13,14 +13,14 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stt_core.coexistence.scenes import Measured, Scene
-from stt_core.dynamics.dispersal import regional_mean
+from stt_core.coexistence.invasion import Invasion, Measured
+from stt_core.landscapes.dispersal import regional_mean
 from stt_core.quantities import Array, Values
 
 MOST_FACTORS = 6
 OTHERS = "densities and the rest"
 
-_MOST_KEPT = 1_500_000  # Steps times worlds times patches, of each series.
+_MOST_KEPT = 1_500_000  # Steps times replicates times patches, of each series.
 _SHUFFLED = 4e6  # Evaluations for an average with the factors independent.
 
 Factors = Mapping[str, Sequence[str]]
@@ -55,14 +55,14 @@ def by_simulation(
 class Record:
     """The series of everything that growth depends on. A long one is thinned at random."""
 
-    scene: Scene
+    invasion: Invasion
     names: Sequence[str]
     _steps: dict[int, Values] = attrs.field(factory=dict)
     _seen: int = 0
     _generator: np.random.Generator = attrs.field(factory=lambda: np.random.default_rng(0))
 
     def __call__(self, values: Mapping[str, Any], time: float) -> None:
-        room = max(_MOST_KEPT // values[self.scene.invader].size, 24)
+        room = max(_MOST_KEPT // values[self.invasion.invader].size, 24)
         self._steps[self._seen] = {name: values[name] for name in self.names}
         self._seen += 1
         if self._seen > room:  # Every step so far has the same chance of being kept.
@@ -70,8 +70,8 @@ class Record:
             del self._steps[list(self._steps)[self._generator.integers(room) if is_kept else -1]]
 
     def series(self, measured: Measured) -> tuple[dict[str, Array], Array]:
-        """Each name's (step, ..., world, patch), and the steps' weights."""
-        shape = self.scene.densities[self.scene.invader].shape
+        """Each name's (step, ..., replicate, patch), and the steps' weights."""
+        shape = self.invasion.densities[self.invasion.invader].shape
         kept = self._steps.values()
         series = {
             n: np.array([np.broadcast_to(step[n], shape) for step in kept]) for n in self.names
@@ -86,23 +86,23 @@ class Record:
 class HeldSeries:
     """Growth as a function of recorded series, with the residents not simulated again."""
 
-    scene: Scene
+    invasion: Invasion
     series: Mapping[str, Array]
     weights: Array
 
     def mean_of(self, name: str) -> Array:
-        """Over space and time (..., world, 1)."""
+        """Over space and time (..., replicate, 1)."""
         return np.tensordot(
-            self.weights, regional_mean(self.series[name], self.scene.world.areas), 1
+            self.weights, regional_mean(self.series[name], self.invasion.region.areas), 1
         )[..., None]
 
     def advantage(self, values: Values, by_density: bool = False) -> Array:
-        """The invader's long-run growth less the residents' mean (..., world)."""
-        scene, stepper = self.scene, self.scene.world.stepper
-        species, areas = [scene.invader, *scene.residents], scene.world.areas
-        shape = (len(self.weights), *scene.densities[scene.invader].shape)
+        """The invader's long-run growth less the residents' mean (..., replicate)."""
+        invasion, stepper = self.invasion, self.invasion.region.stepper
+        species, areas = [invasion.invader, *invasion.residents], invasion.region.areas
+        shape = (len(self.weights), *invasion.densities[invasion.invader].shape)
         # Any density that is not among the values is one that per-capita growth does not depend on.
-        values = {**scene.fixed, **scene.densities, **values}
+        values = {**invasion.fixed, **invasion.densities, **values}
         values |= {name: np.maximum(values[name], 1e-200) for name in species}
         values, rates = stepper.complete(values, values.get("t", 0.0)), []
         for name in species:
@@ -119,16 +119,16 @@ class HeldSeries:
 
     def _independent(self, groups: Sequence[Sequence[str]], others: Values) -> Array:
         """With each group's values shuffled over the steps and the patches."""
-        steps, *worlds, patches = self.series[groups[0][0]].shape
+        steps, *replicates, patches = self.series[groups[0][0]].shape
         cells, generator = steps * patches, np.random.default_rng(0)
         flat = {
-            name: np.moveaxis(self.series[name], 0, -2).reshape(*worlds, cells)
+            name: np.moveaxis(self.series[name], 0, -2).reshape(*replicates, cells)
             for group in groups[1:]
             for name in group
         }
-        repeats = int(np.clip(_SHUFFLED / (cells * np.prod(worlds)), 2, 200))
+        repeats = int(np.clip(_SHUFFLED / (cells * np.prod(replicates)), 2, 200))
         # Two short series meet in every possible way, and otherwise in some ways.
-        is_short = len(groups) == 2 and cells**2 * np.prod(worlds) <= 2 * _SHUFFLED
+        is_short = len(groups) == 2 and cells**2 * np.prod(replicates) <= 2 * _SHUFFLED
         weights = np.repeat(self.weights, patches) * np.tile(self._areas(patches), steps)
         weights, is_flat = weights / weights.sum(), np.ptp(weights) < 1e-12
         found = []
@@ -146,13 +146,13 @@ class HeldSeries:
                     order = generator.permutation(np.searchsorted(np.cumsum(weights)[:-1], evenly))
                 for name in group:
                     values[name] = np.moveaxis(
-                        flat[name][..., order].reshape(*worlds, steps, patches), -2, 0
+                        flat[name][..., order].reshape(*replicates, steps, patches), -2, 0
                     )
             found.append(self.advantage(values))
         return np.asarray(np.mean(found, axis=0))
 
     def _areas(self, patches: int) -> Array:
-        areas = self.scene.world.areas
+        areas = self.invasion.region.areas
         return np.ones(patches) if areas is None else areas
 
     def partition(
@@ -181,7 +181,7 @@ class HeldSeries:
             else:
                 terms[f"{name}, independent"] = alone[chosen]
                 terms[f"{name}, covariance"] = together[chosen] - alone[chosen]
-        if self.scene.world.count > 1:
+        if self.invasion.region.count > 1:
             every = {name: self.series[name] for name in means}
             terms["fitness-density covariance"] = self.advantage(every, True) - joint[tuple(groups)]
         return terms | {"remainder": whole - sum(terms.values())}

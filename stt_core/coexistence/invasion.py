@@ -1,433 +1,300 @@
-"""Each species' long-run growth as an invader, and the mechanisms behind it."""
+"""Residents that settle, with an invader at zero abundance among them, and its long-run growth.
+
+Arrays are (..., replicate, patch), where any first axis is a batch of draws. The replicates
+are independent runs side by side, and their spread is the Monte Carlo error.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
-from functools import cache, cached_property, partial
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from stt_core.coexistence import scenes, theory
-from stt_core.coexistence.factors import (
-    MOST_FACTORS,
-    Factors,
-    HeldSeries,
-    Record,
-    advantage_of,
-    by_simulation,
-)
-from stt_core.coexistence.scenes import RARE, Measured, Observer, Scene
-from stt_core.dynamics.dispersal import regional_mean
-from stt_core.dynamics.world import Series, World
-from stt_core.errors import InputError, require_known
-from stt_core.quantities import Array, Values, one_of
+from stt_core.landscapes.dispersal import regional_mean
+from stt_core.landscapes.region import YEARS_AT_ONCE, Region, Series, Year
+from stt_core.landscapes.stepping import States, Stepper
+from stt_core.numerics.progress import progress_bar
+from stt_core.quantities import Array, Values
 
-Comparison = Literal["scaled", "equal"]
+RARE = 1e-10
+"""An invader is kept at this share of its starting density, where it affects nothing."""
 
-_LOOKS = 600  # In continuous time, the series are recorded at least this many times.
+_BLOCK = 24  # Steps between the first checks on whether the residents have settled.
+_RAMP = 48  # Steps over which an average fades in and out, so that no cycle is cut short.
+
+Observer = Callable[[Mapping[str, Any], float], None]
+"""It is shown every input and derived quantity, and the time."""
 
 
-def _as_factors(given: Any) -> dict[str, tuple[str, ...]]:
-    """Names, groups of names, or either under labels."""
-    entries = given.items() if isinstance(given, Mapping) else ((None, one) for one in given or ())
-    groups = [(key, (one,) if isinstance(one, str) else tuple(one)) for key, one in entries]
-    return {key or "+".join(names): names for key, names in groups}
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class Rules:
-    """How invasions are run and compared; see ``coexist``."""
-
-    species: tuple[str, ...] = attrs.field(converter=tuple)
-    initial: Mapping[str, float] | None = None
-    burn_in: float | None = None
-    years: float | None = None
-    most_years: int = 2400
-    factors: Factors = attrs.field(default=(), converter=_as_factors)
-    responses: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
-    comparison: Comparison = attrs.field(
-        default="scaled", validator=one_of("comparison", Comparison)
-    )
-    niches: bool = True
-    seed: int = 0
-
-
-class Run(NamedTuple):
-    """One invasion."""
-
-    scene: Scene
-    measured: Measured
-    burn_in: int
-    stationary: bool
-
-
-class Outcome(NamedTuple):
-    """One invader's numbers (..., world) by name, each partition's by term; and the run itself."""
-
-    numbers: dict[str, Any]
-    run: Run
-    notes: list[str]
-
-
-@attrs.frozen(eq=False)
-class Invasions:
-    """Every invasion of one community.
+@attrs.define(eq=False)
+class Invasion:
+    """The changing state of a community.
 
     Attributes:
-        fixed: The parameters, with any ``batch`` of draws along their only axis.
-        worlds: How many independent runs go side by side.
-        lengths: For each invader, the steps to settle and to measure, if those are already known.
+        fixed: The parameters, and anything that is held at one value although it could vary.
+        typical: Each state's starting mean.
     """
 
-    world: World
-    rules: Rules
+    region: Region
     fixed: Values
-    batch: tuple[int, ...]
-    worlds: int
-    lengths: Mapping[str, tuple[int, int]] = attrs.field(factory=dict)
+    typical: Values
+    densities: States
+    invader: str
+    residents: list[str]
+    series: Series
+    years: Iterator[Year]
+    year: Year
+    steps: int = 0
+    lost: list[str] = attrs.field(factory=list)
 
-    def __attrs_post_init__(self) -> None:
-        rules, model = self.rules, self.world.model
-        require_known("state in species", rules.species, model.states)
-        if len(set(rules.species)) < max(len(rules.species), 2):
-            raise InputError("A community needs at least two species, each named once.")
-        if not (
-            (rules.burn_in or 0) >= 0
-            and (rules.years is None or rules.years > 0)
-            and rules.most_years > 0
-        ):
-            raise InputError("burn_in must be 0 or more, and years and most_years above 0.")
-        named = [name for names in rules.factors.values() for name in names]
-        require_known("factor", named, [*model.inputs, *self._derived])
-        if len(set(named)) < len(named) or len(rules.factors) > MOST_FACTORS:
-            raise InputError(f"Give up to {MOST_FACTORS} factors, and each name in only one.")
-        if steady := [name for name in named if name not in self._changing]:
-            raise InputError(f"{steady[0]} never varies, so it cannot be a factor.")
-        if rules.responses:
-            self._check_responses()
+    @property
+    def _stepper(self) -> Stepper:
+        return self.region.stepper
 
-    def _check_responses(self) -> None:
-        require_known("species in responses", self.rules.responses, self.rules.species)
-        for name in self.rules.species:
-            pair = self.rules.responses.get(name, ())
-            if len(pair) != 2:
-                raise InputError(f'{name} needs its two responses, as {name} = ["E", "C"].')
-            require_known("response", pair, [*self.world.model.inputs, *self._derived])
-            used = {one for process in self.world.stepper.processes[name] for one in process.inputs}
-            if others := (used & self._changing) - {name, *pair}:
-                raise InputError(
-                    f"The fitness of {name} may use only {pair[0]}, {pair[1]} and fixed "
-                    f"parameters, but it uses {min(others)}."
-                )
+    @property
+    def time(self) -> float:
+        """Since the start."""
+        return self.steps * self._stepper.time_step
 
-    @cached_property
-    def _derived(self) -> dict[str, set[str]]:
-        """All that each derived quantity depends on."""
-        sources: dict[str, set[str]] = {}
-        for quantity in self.world.model.stages[0]:
-            sources[quantity.name] = set(quantity.inputs).union(
-                *(sources.get(n, ()) for n in quantity.inputs)
-            )
-        return sources
+    def inputs(self) -> dict[str, Any]:
+        """This step's."""
+        return {**self.year.values, **self.fixed, **self.densities}
 
-    @cached_property
-    def _environment(self) -> list[str]:
-        """The inputs that vary, apart from the states and the time."""
-        return [
-            n for n in (*self.world.mapped, *self.world.over) if n not in self.world.model.states
+    def means(self, names: Sequence[str]) -> Array:
+        """The regional means (name, ..., replicate)."""
+        return np.array([regional_mean(self.densities[name], self.region.areas) for name in names])
+
+    def step(self, observers: Sequence[Observer] = (), parts: int = 1) -> Array:
+        """Take a step, and give the log growth (species, ..., replicate): the invader's first.
+
+        In continuous time, the observers look in on it in this many ``parts``.
+        """
+        stepper, species = self._stepper, [self.invader, *self.residents]
+        before, length = self.means(species), stepper.time_step / parts
+        for part in range(parts):
+            values, time = self.inputs(), self.time + part * length
+            if observers:
+                complete = stepper.complete(values, time)
+                values = complete if stepper.model.time == "discrete" else values
+                for observe in observers:
+                    observe(complete, time)
+            self.densities, staying = stepper.grow(values, time, length)
+        self._end_step(stepper, self.densities, staying)
+        after = np.maximum(self.means(species), 1e-300)
+        # Only the invader's pattern carries over. If it has none left, it starts again evenly.
+        rare, mean = self.densities[self.invader], after[0][..., None]
+        if (mean <= 1e-300).any():
+            rare = np.where(mean > 1e-300, rare, mean)
+        self.densities[self.invader] = rare * (before[0][..., None] / mean)
+        return np.asarray(np.log(after / np.maximum(before, 1e-300)) / stepper.time_step)
+
+    def _end_step(self, stepper: Stepper, moving: States, staying: States) -> None:
+        self.year, self.steps = next(self.years), self.steps + 1
+        self.densities = self.densities | stepper.disperse(moving, staying, self.year.patterns)
+
+    def run(self, steps: int) -> None:
+        """Move on. In one patch the invader has no pattern to settle, so it is left out."""
+        region, stepper = self.region, self._stepper
+        if region.count > 1:
+            with progress_bar("Settling", steps) as advance:
+                for _ in range(steps):
+                    self.step()
+                    advance()
+            return
+        movers = {name: way for name, way in stepper.movers.items() if name != self.invader}
+        others = attrs.evolve(stepper, movers=movers, sedentary={})
+        if not self.residents and not any(self.densities[name].any() for name in movers):
+            for _ in range(steps if region.over else 0):
+                self.year = next(self.years)
+            self.steps += steps
+        elif region.model.time == "continuous" and not region.over and steps:
+            self.densities |= others.grow(self.inputs(), self.time, steps * stepper.time_step)[0]
+            self.steps += steps
+        elif not region.over and not stepper.has_clock:
+            self.densities |= others.repeat(self.inputs(), steps)
+            self.steps += steps
+        else:
+            for _ in range(steps):
+                self._end_step(others, *others.grow(self.inputs(), self.time))
+
+    def drop_the_lost(self) -> bool:
+        """Take out any resident that has died out in every replicate, and say if there was one."""
+        gone = [
+            n for n in self.residents if np.all(self.means([n])[0] < 1e-9 * self.typical[n][..., 0])
         ]
+        for name in gone:
+            self.residents.remove(name)
+            self.densities[name] = np.zeros(self.densities[name].shape)
+        self.lost += gone
+        return bool(gone)
 
-    @cached_property
-    def _changing(self) -> set[str]:
-        inputs = {
-            *self._environment,
-            *self.world.model.states,
-            *["t"] * self.world.stepper.has_clock,
-        }
-        return inputs | {name for name, sources in self._derived.items() if sources & inputs}
-
-    def _is_imposed(self, name: str) -> bool:
-        """Whether it comes from outside, so that the residents can be simulated with it held."""
-        return name != "t" and not {name, *self._derived.get(name, ())} & set(
-            self.world.model.states
-        )
-
-    def _steps(self, time: float) -> int:
-        return round(time / self.world.stepper.time_step)
-
-    def _scene(self, invader: str, held: Values, alone: bool) -> Scene:
-        world, rules = self.world, self.rules
-        generator = np.random.default_rng([rules.seed, 1])
-        series = Series(world, generator.spawn(1)[0], self.worlds)
-        years = world.years(generator, self.worlds, series)
-        year, shape = next(years), (*self.batch, self.worlds, world.count)
-        typical = {
-            n: _for_worlds(v) for n, v in world.starting_means(self.fixed, rules.initial).items()
-        }
-        if absent := [name for name in rules.species if not np.all(typical[name] > 0)]:
-            raise InputError(f"{absent[0]} needs a starting density above 0, to be a resident.")
-        patterns = {
-            n: world.pattern(n, v) for n, v in world.mapped.items() if n in typical
-        } | year.patterns
-        # Worlds that start slightly apart show whether the start matters, as it does in chaos.
-        nudge = 1 + 1e-3 * np.linspace(0, 1, self.worlds)[:, None] * (not world.recorded)
-        densities = {
-            n: np.ones(shape) * mean * nudge * patterns.get(n, 1.0) for n, mean in typical.items()
-        }
-        residents = [] if alone else [name for name in rules.species if name != invader]
-        densities |= {name: np.zeros(shape) for name in rules.species if name not in residents}
-        densities[invader] = np.ones(shape) * RARE * typical[invader]
-        fixed = {
-            n: _for_worlds(v) if np.ndim(v) else v
-            for n, v in self.fixed.items()
-            if n not in self._changing
-        }
-        return Scene(
-            world, fixed | dict(held), typical, densities, invader, residents, series, years, year
-        )
-
-    def _settled(
-        self, scene: Scene, burn_in: int | None, years: int | None
-    ) -> tuple[bool, Array | None]:
-        """Let the residents settle. Gives whether they have, and their last steps' growth."""
-        if burn_in is None:
-            return scene.settle(self._steps(self.rules.most_years))
-        watched = min(burn_in, 96 if years is None else round(0.38 * years))
-        if years is not None and (
-            self.batch or self.world.names_over("years", "patches and years")
-        ):
-            watched = 0
-        scene.run(burn_in - watched)
-        scene.drop_the_lost()
-        before = [scene.step() for _ in range(watched or (24 if years is None else 0))]
-        return True, np.array(before) if before else None
-
-    def _measure(
-        self, scene: Scene, years: int | None, before: Array | None, observers: Sequence[Observer]
-    ) -> Measured:
-        is_continuous = self.world.model.time == "continuous"
-        parts = -(-_LOOKS // (years or _LOOKS // 2)) if is_continuous and observers else 1
-        look = partial(scene.step, observers, min(parts, 20))
-        scene.series.begin_set()
-        if years is not None:
-            return scenes.measure_for(years, before, look)
-        assert before is not None
-        return scenes.measure_until_known(scene, before, self._steps(self.rules.most_years), look)
-
-    def _lengths(self, invader: str) -> tuple[int | None, int | None]:
-        if invader in self.lengths:
-            return self.lengths[invader]
-        burn_in, years = self.rules.burn_in, self.rules.years
-        steps = None if burn_in is None else self._steps(burn_in)
-        if years is None and steps is not None and self.world.recorded:
-            rest = min(map(len, self.world.recorded.values())) - steps
-            return steps, rest if rest > 0 else None
-        return steps, None if years is None else max(self._steps(years), 1)
-
-    def _again(self, first: Run, held: Values, alone: bool = False) -> Run:
-        """The same invasion, with some inputs held or with no residents."""
-        scene = self._scene(first.scene.invader, held, alone)
-        burn_in, years = self._lengths(scene.invader)
-        if any(
-            self.world.over.get(name) == "years" for name in self._environment if name not in held
-        ):
-            burn_in, years = first.burn_in, len(first.measured.weights)  # Through the same years.
-        elif burn_in is None or years is None:
-            # Years that are held no longer call for a long average.
-            over = {name: kind for name, kind in self.world.over.items() if name not in held}
-            scene.world = attrs.evolve(
-                self.world, over=over, setting=attrs.evolve(self.world.setting, order="drawn")
-            )
-        stationary, before = self._settled(scene, burn_in, years)
-        return Run(scene, self._measure(scene, years, before, ()), scene.steps, stationary)
-
-    def outcome(self, invader: str) -> Outcome:
-        """Let one species invade the others."""
-        rules, scene = self.rules, self._scene(invader, {}, False)
-        burn_in, years = self._lengths(invader)
-        stationary, before = self._settled(scene, burn_in, years)
-        known: dict[str, theory.Reference] = {}
-        if rules.responses:
-            swings = (
-                self.world.names_over("years") or before is None or before.std(axis=0).max() > 0.01
-            )
-            known = theory.references(self._copy(scene), rules.responses, 96 * bool(swings))
-        record = Record(scene, self._recorded_names())
-        observers: list[Observer] = [*known.values(), *[record] * bool(rules.factors)]
-        settled = scene.steps
-        run = Run(scene, self._measure(scene, years, before, observers), settled, stationary)
-        rates, is_discrete = run.measured.rates, self.world.model.time == "discrete"
-        numbers: dict[str, Any] = {
-            "log_growth_rate": rates[0],
-            "growth_rate": np.expm1(rates[0]) if is_discrete else rates[0],
-            "resident_log_growth": rates[0] - advantage_of(rates),
-        }
-        notes: list[str] = []
-        if known:
-            numbers |= self._by_theory(run, known, notes)
-        numbers |= self._by_factors(run, record)
-        if len(rules.species) == 2 and rules.niches:
-            numbers["log_growth_rate_alone"] = self._alone(run)
-        return Outcome(numbers, run, notes)
-
-    def _copy(self, scene: Scene) -> Scene:
-        """A scene to look ahead in, which leaves the years of the real one as they are."""
-        ahead = self._scene(scene.invader, {}, False)
-        return attrs.evolve(
-            ahead, densities=dict(scene.densities), residents=scene.residents, steps=scene.steps
-        )
-
-    def _by_theory(
-        self, run: Run, known: Mapping[str, theory.Reference], notes: list[str]
-    ) -> dict[str, Any]:
-        scene, invader = run.scene, run.scene.invader
-        weights, is_defined = theory.resident_weights(scene, known)
-        if self.rules.comparison == "equal" or not is_defined:
-            weights = {name: 0 * weight + 1 / len(weights) for name, weight in weights.items()}
-        if self.rules.comparison != "equal" and not is_defined:
-            notes.append(
-                "A resident's competition does not respond to resident density, so no scaling is "
-                "defined while {invader} invades. The residents are compared equally."
-            )
-        if not all(reference.balanced for reference in known.values()):
-            notes.append(
-                "No environment balances competition for every species while {invader} invades, so "
-                "the mean one is the reference."
-            )
-        terms = {name: one.terms(run.measured, at) for at, (name, one) in enumerate(known.items())}
-        zero = 0 * terms[invader]["growth"]
-
-        def of_residents(key: str) -> Any:
-            return sum((weight * terms[name][key] for name, weight in weights.items()), zero)
-
-        absent, species = np.full((2, *zero.shape), np.nan), self.rules.species
-        covariances = np.array([terms[n]["covariance"] if n in terms else absent for n in species])
-        sources = (*theory.EXACT_TERMS, theory.AMONG_YEARS)
-        numbers = {
-            "theory_partition": dict(
-                zip(
-                    theory.THEORY_TERMS,
-                    terms[invader]["theory"] - of_residents("theory"),
-                    strict=True,
+    def settle(self, most_steps: int) -> tuple[bool, Array]:
+        """Run until nothing drifts. Gives whether that came about, and the last block's growth."""
+        earlier, calm, length = None, 0, _BLOCK
+        with progress_bar("Settling", most_steps) as advance:
+            while True:
+                others = [
+                    n for n in self.densities if n != self.invader and self.densities[n].any()
+                ]
+                growth, levels = [], []
+                for _ in range(length):
+                    growth.append(self.step())
+                    levels.append(self.means([self.invader, *others]))
+                # A state that is all but gone has nowhere further to drift.
+                series = np.log(np.maximum(levels, 1e-3 * np.array(levels)[:, :1]))
+                series[:, 0] = np.array(growth)[:, 0]
+                block = _Block.of(series[:, 1:] if piles_up(self) else series)
+                calm = calm + 1 if earlier and block.is_like(earlier) else 0
+                earlier = block
+                advance(length)
+                if self.drop_the_lost():
+                    earlier, calm, growth = (
+                        None,
+                        0,
+                        [one[: 1 + len(self.residents)] for one in growth],
+                    )
+                if calm == 2 or self.steps >= most_steps:
+                    return calm == 2, np.array(growth)
+                length = min(
+                    max(_BLOCK, self.steps // (4 * _BLOCK) * _BLOCK),
+                    most_steps - self.steps + _BLOCK,
                 )
-            ),
-            "exact_partition": dict(
-                zip(sources, terms[invader]["exact"] - of_residents("exact"), strict=True)
-            ),
-            "resident_growth": of_residents("growth"),
-            "response_covariance": dict(zip(species, covariances[:, 0], strict=True)),
-            "fitness_density_covariance": dict(zip(species, covariances[:, 1], strict=True)),
-            "resident_weight": {name: weights.get(name, 0.0) + zero for name in species},
-            "interaction": known[invader].interaction + zero,
-        }
-        if run.stationary and self.rules.years is None and not self.world.recorded:
-            # Noise that invader and residents share cancels, since the residents' growth is 0.
-            rates = dict(zip(known, run.measured.rates, strict=True))
-            numbers["log_growth_rate"] = rates[invader] - sum(
-                weights[n] * rates[n] for n in weights
-            )
-            numbers["resident_log_growth"] = numbers["log_growth_rate"] - advantage_of(
-                run.measured.rates
-            )
-        return numbers
-
-    @cached_property
-    def _others(self) -> list[str]:
-        """What varies and reaches the species' growth, other than through a factor."""
-        named = {name for names in self.rules.factors.values() for name in names}
-        processes = self.world.stepper.processes
-        used = {one for name in self.rules.species for p in processes[name] for one in p.inputs}
-        for quantity in self.world.model.stages[0][::-1]:
-            if quantity.name in used - named:
-                used |= set(quantity.inputs)
-        return sorted((used & self._changing) - named - self._derived.keys())
-
-    @cached_property
-    def _forcing(self) -> list[str] | None:
-        """The derived quantities through which time acts; ``None`` if it also acts directly."""
-        derived, processes = self.world.model.stages
-        names = [one.name for one in derived if "t" in one.inputs and self.world.stepper.has_clock]
-        is_direct = self.world.stepper.has_clock and any("t" in one.inputs for one in processes)
-        return None if is_direct or not all(map(self._is_imposed, names)) else names
-
-    def _recorded_names(self) -> list[str]:
-        named = [name for names in self.rules.factors.values() for name in names]
-        return list(
-            dict.fromkeys([*named, *self._others, *self.rules.species, *(self._forcing or ())])
-        )
-
-    def _by_factors(self, run: Run, record: Record) -> dict[str, Any]:
-        world, factors, numbers = self.world, self.rules.factors, {}
-        means = {
-            n: _for_worlds(v)
-            for n, v in world.mean_environment({}).items()
-            if n in self._environment
-        }
-        if factors:
-            held = HeldSeries(run.scene, *record.series(run.measured))
-            means = {name: held.mean_of(name) for name in record.names} | means
-
-        @cache
-        def holding(names: frozenset[str]) -> Array:
-            again = self._again(run, {name: means[name] for name in names}) if names else run
-            return advantage_of(again.measured.rates)
-
-        def advantage(names: Collection[str]) -> Array:
-            return holding(frozenset(names))
-
-        if factors and all(self._is_imposed(name) for names in factors.values() for name in names):
-            numbers["factor_partition"] = by_simulation(factors, "none varies", advantage)
-        if factors:
-            steady = (
-                None if self._forcing is None else advantage([*self._environment, *self._forcing])
-            )
-            every = [*self._others, *(name for names in factors.values() for name in names)]
-            others = [name for name in self._others if _matters(held, name, every)]
-            numbers["series_partition"] = held.partition(factors, others, advantage(()), steady)
-        yearly, fresh = world.names_over("years"), world.names_over("patches and years")
-        fixed = [name for name in self._environment if name not in (*yearly, *fresh)]
-        if (fixed or fresh) and yearly:
-            # What is new in each patch each year is there only when both space and time are.
-            fresh = [name for name in fresh if name in self._environment]
-            neither, space, time = (
-                advantage([*fresh, *n]) for n in ([*fixed, *yearly], yearly, fixed)
-            )
-            numbers["scale_partition"] = {
-                "neither": neither,
-                "space": space - neither,
-                "time": time - neither,
-                "space × time": advantage(()) - space - time + neither,
-            }
-        return numbers
-
-    def _alone(self, first: Run) -> Array:
-        """Growth with no competitor. It is NaN if that depends on how rare the species is."""
-        scene = self._scene(first.scene.invader, {}, True)
-        inputs, name = scene.inputs(), scene.invader
-        own = attrs.evolve(self.world.stepper, movers={name: self.world.stepper.movers[name]})
-        rare, rarer = (
-            regional_mean(
-                own.outputs(inputs | {name: inputs[name] * k}, 0.0)[name] / (inputs[name] * k), None
-            )
-            for k in (10, 1)
-        )
-        if not np.allclose(rare, rarer, rtol=1e-3, atol=1e-6):
-            return np.full(rare.shape, np.nan)
-        try:
-            return np.asarray(self._again(first, {}, alone=True).measured.rates[0])
-        except InputError:  # Such as a resource that has no limit without its consumers.
-            return np.full(rare.shape, np.nan)
 
 
-def _for_worlds(value: Any) -> Array:
-    """Add the axes of the worlds and the patches."""
-    return np.asarray(value, dtype=float)[..., None, None]
+class _Block(NamedTuple):
+    """The means and the scatter about any trend (series, ..., replicate), over some steps."""
+
+    mean: Array
+    scatter: Array
+
+    @classmethod
+    def of(cls, series: Array) -> _Block:
+        steps = np.linspace(-1, 1, len(series)).reshape(-1, *[1] * (series.ndim - 1))
+        gaps = series - series.mean(axis=0)
+        gaps = gaps - steps * (steps * gaps).sum(axis=0) / (steps**2).sum()
+        return cls(series.mean(axis=0), gaps.std(axis=0))
+
+    def is_like(self, earlier: _Block) -> bool:
+        """Whether the means agree to within the fluctuations, and those are not dying away."""
+        if self.mean.shape != earlier.mean.shape:
+            return False
+        drift, replicates = self.mean - earlier.mean, self.mean.shape[-1]
+        now, before = (np.sqrt((block.scatter**2).mean(axis=-1)) for block in (self, earlier))
+        chance = 3 * drift.std(axis=-1) / np.sqrt(max(replicates - 1, 1))
+        is_level = np.abs(drift.mean(axis=-1)) <= 1e-9 + chance + 0.3 * now
+        is_steady = (now < 1e-9) | ((now > 0.75 * before) & (now < 1.5 * before))
+        return bool(np.all(is_level & is_steady))
 
 
-def _matters(held: HeldSeries, name: str, names: Sequence[str]) -> bool:
-    """Whether holding one series at its mean changes per-capita growth."""
-    every = {key: held.series[key] for key in names}
-    whole, without = held.advantage(every), held.advantage(every | {name: held.mean_of(name)})
-    return not np.allclose(whole, without, rtol=1e-9, atol=1e-9)
+def best_patch_share(invasion: Invasion) -> float:
+    """The share of a replicate's invaders in its fullest patch, averaged over the replicates."""
+    density = invasion.densities[invasion.invader]
+    return float(np.mean(density.max(axis=-1) / np.maximum(density.sum(axis=-1), 1e-300)))
+
+
+def piles_up(invasion: Invasion) -> bool:
+    """Whether the invader's growth rests on the best of a number of patches that is arbitrary.
+
+    In a fixed patch that replaces a share s of itself, an invader that grows by λ has a density in
+    proportion to 1/(λ - s). So the step from the tenth-best patch to the best says whether, with a
+    hundred times the patches, the best one would sustain the invader alone.
+    """
+    region = invasion.region
+    if region.places or region.count < 100 or not region.names_over("patches"):
+        return False
+    top = np.partition(invasion.densities[invasion.invader], [-10, -1], axis=-1)
+    ratio = np.median(top[..., -1] / np.maximum(top[..., -10], 1e-300))
+    is_fixed = not (region.names_over("patches and years") or invasion.year.patterns)
+    return bool(
+        (is_fixed and ratio > 1.5) or best_patch_share(invasion) > max(0.02, 20 / region.count)
+    )
+
+
+class Measured(NamedTuple):
+    """Log growth (step, species, ..., replicate), each step's weight, and the span's error."""
+
+    growth: Array
+    weights: Array
+    span_error: Array
+
+    @property
+    def rates(self) -> Array:
+        """The long-run growth (species, ..., replicate)."""
+        return np.tensordot(self.weights, self.growth, 1)
+
+    @property
+    def error(self) -> Array:
+        """The standard error of the invader's, over both the replicates and time."""
+        return np.hypot(standard_error(self.rates[0]), self.span_error)
+
+
+def standard_error(values: Array) -> Array:
+    """Of the mean over the replicates, along the last axis."""
+    replicates = values.shape[-1]
+    return np.asarray(values.std(axis=-1) / np.sqrt(max(replicates - 1, 1)))
+
+
+def flat(steps: int) -> Array:
+    """Equal weights."""
+    return np.full(steps, 1 / steps)
+
+
+def faded(steps: int) -> Array:
+    """Weights that fade in and out, so that it does not matter where in a cycle they end."""
+    ramp = min(_RAMP, steps // 2)
+    weights = np.convolve(
+        np.ones(steps - ramp + 1), np.sin(np.pi * (np.arange(ramp) + 0.5) / ramp) ** 2
+    )
+    return np.asarray(weights / weights.sum())
+
+
+def _repeat(look: Callable[[], Array], steps: int) -> list[Array]:
+    growth = []
+    with progress_bar("Invading", steps) as advance:
+        for _ in range(steps):
+            growth.append(look())
+            advance()
+    return growth
+
+
+def measure_for(steps: int, before: Array | None, look: Callable[[], Array]) -> Measured:
+    """Average over a stated span. ``before`` is the growth that led up to it, if that is of use."""
+    growth = np.array(_repeat(look, steps))
+    error = np.zeros(growth.shape[2:-1])
+    if before is not None and (shift := min(len(before), round(0.38 * steps))):
+        # The same span, a little earlier, gives the same answer only if it holds whole cycles.
+        swapped = growth[-shift:, 0].sum(axis=0) - before[-shift:, 0].sum(axis=0)
+        error = np.abs(swapped.mean(axis=-1)) / steps
+    return Measured(growth, flat(steps), error)
+
+
+def measure_until_known(
+    invasion: Invasion, before: Array, most_steps: int, look: Callable[[], Array]
+) -> Measured:
+    """Average for as long as the dynamics need."""
+    region, swing = invasion.region, before.mean(axis=-1).std(axis=0).max()
+    is_random = len(region.names_over("years")) > len(region.recorded)
+    if region.recorded and not is_random:
+        return measure_for(max(map(len, region.recorded.values())), None, look)
+    if before.std(axis=0).max() < 1e-7 and not (is_random or region.stepper.has_clock):
+        return measure_for(1, None, look)
+    is_calm = (region.names_over("patches and years") or piles_up(invasion)) and swing < 0.01
+    if is_calm and not (is_random or region.stepper.has_clock):
+        return measure_for(12, None, look)
+    growth: list[Array] = []
+    with progress_bar("Invading", most_steps) as advance:
+        while True:
+            more = YEARS_AT_ONCE if is_random else max(4 * _RAMP, len(growth) // 2)
+            growth += _repeat(look, more)
+            advance(more)
+            series, weights = np.array(growth), (flat if is_random else faded)(len(growth))
+            halves = [
+                np.tensordot(faded(len(half)), half[:, 0], 1) for half in np.array_split(series, 2)
+            ]
+            span_error = np.abs((halves[0] - halves[1]).mean(axis=-1)) / 2 * (not is_random)
+            found = Measured(series, weights, span_error)
+            target = np.maximum(0.02 * np.abs(found.rates[0].mean(axis=-1)), 1e-4)
+            if np.all(found.error <= target) or len(growth) >= most_steps:
+                return found

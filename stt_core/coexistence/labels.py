@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stt_core.coexistence import scenes, theory
-from stt_core.coexistence.invasion import Invasions, Outcome
+from stt_core.coexistence import theory
+from stt_core.coexistence.analysis import InvasionAnalysis, Outcome
+from stt_core.coexistence.invasion import best_patch_share, piles_up, standard_error
 from stt_core.quantities import Array
 from stt_core.result import make_result
 
@@ -43,7 +44,7 @@ _HOW = {
 def stacked(
     outcomes: Sequence[Outcome], like: Mapping[str, Sequence[str]] | None = None
 ) -> tuple[dict[str, Array], dict[str, list[str]]]:
-    """Each number (invader, [term,] ..., world), and the terms: their own, or as in ``like``."""
+    """Stack each number as (invader, [term,] ..., replicate). ``like`` sets the terms."""
     arrays, labels = {}, {}
     for name, first in outcomes[0].numbers.items():
         rows = [outcome.numbers[name] for outcome in outcomes]
@@ -79,12 +80,12 @@ def niches(rates: Array, alone: Array) -> tuple[Array, Array]:
 
 
 def label(
-    invasions: Invasions, outcomes: Sequence[Outcome], names: Mapping[str, str]
+    analysis: InvasionAnalysis, outcomes: Sequence[Outcome], names: Mapping[str, str]
 ) -> xr.Dataset:
     """``names`` are what the species are called."""
     from scipy.special import stdtrit
 
-    rules, world, runs = invasions.rules, invasions.world, [outcome.run for outcome in outcomes]
+    rules, region, runs = analysis.rules, analysis.region, [outcome.run for outcome in outcomes]
     arrays, labels = stacked(outcomes)
     called = np.array([names[name] for name in rules.species], dtype=str)
     variables: dict[str, Any] = {}
@@ -92,7 +93,7 @@ def label(
         dims = ("invader", *([DIMENSIONS[name]] if name in DIMENSIONS else []))
         variables[name] = dims, values.mean(axis=-1)
         if name not in _WITHOUT_ERROR:
-            error = scenes.standard_error(values)
+            error = standard_error(values)
             if name in ("log_growth_rate", "growth_rate"):
                 error = np.hypot(error, [run.measured.span_error for run in runs])
             variables[f"{name}_error"] = dims, error
@@ -100,8 +101,8 @@ def label(
         "stationary": [run.stationary for run in runs],
         "years": [run.burn_in for run in runs],
         "measured_years": [len(run.measured.weights) for run in runs],
-        "piled_up": [scenes.piles_up(run.scene) for run in runs],
-        "best_patch_share": [scenes.best_patch_share(run.scene) for run in runs],
+        "piled_up": [piles_up(run.invasion) for run in runs],
+        "best_patch_share": [best_patch_share(run.invasion) for run in runs],
     }
     coords: dict[str, Any] = {
         DIMENSIONS[name]: np.array(terms, dtype=str) for name, terms in labels.items()
@@ -119,18 +120,18 @@ def label(
     if "log_growth_rate_alone" in dataset:
         pair = niches(dataset.log_growth_rate.values, dataset.log_growth_rate_alone.values)
         dataset = dataset.assign(niche_difference=pair[0], fitness_ratio=pair[1])
-    notes = [*world.notes, *(note for outcome in outcomes for note in _doubts(outcome, names))]
+    notes = [*region.notes, *(note for outcome in outcomes for note in _doubts(outcome, names))]
     if rules.years is not None:
-        notes += world.record_notes(max(run.burn_in + len(run.measured.weights) for run in runs))
+        notes += region.record_notes(max(run.burn_in + len(run.measured.weights) for run in runs))
     for name in called[~dataset.decided.values]:
         notes.append(
             f"The invader growth of {name} is within Monte Carlo error of 0: the species is "
             "neutral, or more patches or years are needed."
         )
     inputs = {
-        **world.describe(),
-        "patches": world.count * invasions.worlds,
-        "landscapes": invasions.worlds,
+        **region.describe(),
+        "patches": region.count * analysis.replicates,
+        "landscapes": analysis.replicates,
         "factors": rules.factors,
         "responses": rules.responses,
         "partitions": {name: how for name, how in _HOW.items() if name in dataset},
@@ -140,7 +141,7 @@ def label(
     return make_result(
         "coexistence",
         dataset,
-        model=world.model,
+        model=region.model,
         inputs=inputs,
         seed=rules.seed,
         standing="simulated",
@@ -150,28 +151,28 @@ def label(
 
 def _doubts(outcome: Outcome, names: Mapping[str, str]) -> Iterator[str]:
     """Warnings about one invasion. ``names`` are what the species are called."""
-    run, scene = outcome.run, outcome.run.scene
-    invader = names[scene.invader]
+    run, invasion = outcome.run, outcome.run.invasion
+    invader = names[invasion.invader]
     if not run.stationary:
         yield (
             f"With {invader} as the invader, the community was not stationary after {run.burn_in} "
             "years. Its terms are unreliable; allow more years."
         )
-    if scene.lost:
-        lost = " and ".join(names[name] for name in scene.lost)
+    if invasion.lost:
+        lost = " and ".join(names[name] for name in invasion.lost)
         yield f"Without {invader}, {lost} died out, so it is compared with the rest."
     drift, own = np.abs(run.measured.rates[1:].mean(axis=-1)), abs(run.measured.rates[0].mean())
     if run.stationary and np.any(
-        drift > max(0.2 * own, 1e-4) + 3 * scenes.standard_error(run.measured.rates[1:])
+        drift > max(0.2 * own, 1e-4) + 3 * standard_error(run.measured.rates[1:])
     ):
         yield (
             f"While {invader} invaded, a resident's own growth averaged {drift.max():.2g}, and "
             "not 0. Give a longer burn_in and more years, or leave both out."
         )
-    if scenes.piles_up(scene):
+    if piles_up(invasion):
         yield (
             f"{invader} piles up as an invader: one patch holds "
-            f"{scenes.best_patch_share(scene):.1%} of it. Its growth rate rests on its best "
+            f"{best_patch_share(invasion):.1%} of it. Its growth rate rests on its best "
             "patches, and rises with the number of patches. Bound the environment, lower "
             "retention or redraw the environment."
         )

@@ -14,9 +14,9 @@ import attrs
 import numpy as np
 
 from stt_core.averaging.averagers import OverPatches
-from stt_core.coexistence.scenes import Measured, Scene
-from stt_core.dynamics.dispersal import regional_mean
+from stt_core.coexistence.invasion import Invasion, Measured
 from stt_core.interfaces import Process
+from stt_core.landscapes.dispersal import regional_mean
 from stt_core.quantities import Array, Values
 from stt_core.variation.sample import Points
 
@@ -77,16 +77,16 @@ class Reference:
 
     @classmethod
     def of(
-        cls, scene: Scene, name: str, responses: Sequence[str], means: Values, spread: Array
+        cls, invasion: Invasion, name: str, responses: Sequence[str], means: Values, spread: Array
     ) -> Reference:
         """``means`` has those of E and C over space and time, and ``spread`` is E's."""
-        (e, c), stepper = responses, scene.world.stepper
+        (e, c), stepper = responses, invasion.region.stepper
         parts = stepper.processes[name]
         inputs = dict.fromkeys([e, c, *(n for part in parts for n in part.inputs if n != name)])
         fitness = Fitness(
             name, name, tuple(inputs), parts, name, float(stepper.model.time == "continuous")
         )
-        values = {**scene.fixed, e: means[e], c: means[c]}
+        values = {**invasion.fixed, e: means[e], c: means[c]}
 
         def is_above(response: Array) -> Any:
             excess = fitness({**values, e: response}) - 1
@@ -110,7 +110,7 @@ class Reference:
             low, high = np.where(is_same, middle, low), np.where(is_same, high, middle)
         balanced = np.isfinite(distance.min(axis=-1, keepdims=True))
         values[e] = np.where(balanced, low, means[e])
-        return cls(fitness, e, c, values, bool(balanced.all()), scene.world.areas)
+        return cls(fitness, e, c, values, bool(balanced.all()), invasion.region.areas)
 
     @property
     def sensitivity(self) -> Array:
@@ -164,7 +164,7 @@ class Reference:
             self._exact.append(np.array(np.broadcast_arrays(*terms.pairs.values())))
 
     def terms(self, measured: Measured, species: int) -> dict[str, Array]:
-        """Growth (λ - 1), its terms in each partition, and the covariances; each (..., world)."""
+        """Give growth (λ - 1), its terms and the covariances, each as (..., replicate)."""
         steps = np.array(self._steps)
         weights = np.repeat(measured.weights, len(steps) // len(measured.weights))
         compounds, gamma = not self.fitness.offset, self.interaction
@@ -198,12 +198,12 @@ class Reference:
 
 
 def references(
-    scene: Scene, responses: Mapping[str, Sequence[str]], steps: int
+    invasion: Invasion, responses: Mapping[str, Sequence[str]], steps: int
 ) -> dict[str, Reference]:
     """Each species' reference point, from this many steps. The invader's comes first."""
-    names, seen = [scene.invader, *scene.residents], list[Array]()
+    names, seen = [invasion.invader, *invasion.residents], list[Array]()
     wanted = list(dict.fromkeys(name for species in names for name in responses[species]))
-    shape = scene.densities[scene.invader].shape
+    shape = invasion.densities[invasion.invader].shape
 
     def note(values: Mapping[str, Any], _time: float) -> None:
         arrays = [np.broadcast_to(values[name], shape) for name in wanted]
@@ -213,25 +213,31 @@ def references(
             )
         )
 
-    note(scene.world.stepper.complete(scene.inputs(), scene.time), scene.time)
+    note(invasion.region.stepper.complete(invasion.inputs(), invasion.time), invasion.time)
     for _ in range(steps):
-        scene.step([note])
+        invasion.step([note])
     mean, within = np.mean(seen, axis=0)
     means = dict(zip(wanted, mean, strict=True))
     spreads = dict(zip(wanted, within + np.std(seen, axis=0)[0], strict=True))
-    return {n: Reference.of(scene, n, responses[n], means, spreads[responses[n][0]]) for n in names}
+    return {
+        n: Reference.of(invasion, n, responses[n], means, spreads[responses[n][0]]) for n in names
+    }
 
 
-def resident_weights(scene: Scene, known: Mapping[str, Reference]) -> tuple[dict[str, Array], bool]:
+def resident_weights(
+    invasion: Invasion, known: Mapping[str, Reference]
+) -> tuple[dict[str, Array], bool]:
     """How much each resident's terms count against the invader's, and whether that is defined.
 
     It is the ratio of their sensitivities to resident density. Where they meet the same
     competition, that is the ratio of their sensitivities to it, even if it ignores density.
     """
-    stepper, inputs = scene.world.stepper, scene.inputs()
-    before = stepper.complete(inputs, scene.time)
-    after = stepper.complete(inputs | {n: inputs[n] * 1.001 for n in scene.residents}, scene.time)
-    shape, invader = inputs[scene.invader].shape, known[scene.invader]
+    stepper, inputs = invasion.region.stepper, invasion.inputs()
+    before = stepper.complete(inputs, invasion.time)
+    after = stepper.complete(
+        inputs | {n: inputs[n] * 1.001 for n in invasion.residents}, invasion.time
+    )
+    shape, invader = inputs[invasion.invader].shape, known[invasion.invader]
 
     def overall(array: Array) -> Array:
         return np.asarray(np.broadcast_to(array, shape).mean(axis=(-2, -1))[..., None])
@@ -241,7 +247,7 @@ def resident_weights(scene: Scene, known: Mapping[str, Reference]) -> tuple[dict
         return np.where(np.abs(change) > 1e-9 * overall(np.abs(before[name])) + 1e-11, change, 0.0)
 
     weights, is_defined = {}, True
-    for name in scene.residents:
+    for name in invasion.residents:
         theirs, ours = before[known[name].competition], before[invader.competition]
         is_shared = overall(np.abs(theirs - ours)) <= 1e-8 * overall(np.abs(ours)) + 1e-8
         felt = [
@@ -250,6 +256,6 @@ def resident_weights(scene: Scene, known: Mapping[str, Reference]) -> tuple[dict
         ]
         is_defined &= bool(np.all(felt[1] != 0))
         weights[name] = np.where(felt[1] != 0, felt[0] / np.where(felt[1], felt[1], 1), 1.0) / len(
-            scene.residents
+            invasion.residents
         )
     return weights, is_defined

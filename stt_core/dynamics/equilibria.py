@@ -15,10 +15,9 @@ from stt_core.averaging.sweeps import Sweep, free_name
 from stt_core.averaging.terms import list_terms
 from stt_core.dynamics.regional import FURTHEST, RegionalModel
 from stt_core.dynamics.roots import RootFinder
-from stt_core.dynamics.setting import by_name
 from stt_core.dynamics.trajectories import along_states, moments_of, terms_at
 from stt_core.errors import InputError
-from stt_core.quantities import Array
+from stt_core.quantities import Array, by_name
 from stt_core.result import make_result, to_json
 
 Within: TypeAlias = Sequence[float] | Mapping[str, Sequence[float]] | None

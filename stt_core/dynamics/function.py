@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from stt_core.averaging.averagers import nonlinearity
 from stt_core.averaging.expectation import TARGET, rule_sizes, weighted_shift
 from stt_core.averaging.terms import Term, varying_in
-from stt_core.dynamics.closed import ClosedModel
+from stt_core.dynamics.closed_model import ClosedModel
 from stt_core.errors import InputError
 from stt_core.interfaces import Measurement, Process, Rule, SpatialVariation
 from stt_core.quantities import Array

@@ -22,13 +22,11 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stt_core.dynamics.closed import ClosedModel
-from stt_core.dynamics.dispersal import check_retention
-from stt_core.dynamics.setting import by_name
+from stt_core.dynamics.closed_model import ClosedModel
 from stt_core.errors import InputError, require_known
 from stt_core.interfaces import LocalModel, SpatialVariation
 from stt_core.models.combined import Total
-from stt_core.quantities import Array
+from stt_core.quantities import Array, by_name, check_retention
 from stt_core.variation.discrete import Discrete
 from stt_core.variation.distributions import Distribution, Gamma
 from stt_core.variation.joint import Joint, split_up

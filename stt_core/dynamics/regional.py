@@ -12,7 +12,7 @@ import numpy as np
 from stt_core.averaging.decomposition import pair_up
 from stt_core.averaging.sweeps import Sweep
 from stt_core.averaging.terms import list_terms
-from stt_core.dynamics.closed import ClosedModel
+from stt_core.dynamics.closed_model import ClosedModel
 from stt_core.dynamics.closures import (
     AnyClosure,
     Closure,

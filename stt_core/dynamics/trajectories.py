@@ -20,7 +20,6 @@ from stt_core.errors import InputError, unknown_name
 from stt_core.quantities import Array
 from stt_core.result import make_result
 
-MAX_STEPS = 100_000
 _DIVERGED = 1e12  # Times the starting mean.
 
 
@@ -120,14 +119,6 @@ def production_curve(
     return make_result(
         "decomposition", dataset, model=regional.model, inputs=regional.describe(), warnings=notes
     )
-
-
-def check_steps(steps: int, time_step: float, discrete: bool) -> None:
-    """Refuse a run that makes no sense, or would not end."""
-    if not 1 <= steps <= MAX_STEPS or not 0 < time_step < np.inf:
-        raise InputError(f"A run takes from 1 to {MAX_STEPS:,} steps, each of a length above 0.")
-    if discrete and time_step != 1:
-        raise InputError("A discrete-time model moves in steps of 1. Leave out the time step.")
 
 
 def advance(function: Function, start: Array, times: Array) -> Array:

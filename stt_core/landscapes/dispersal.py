@@ -9,17 +9,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.dynamics.kernels import Convolution
 from stt_core.errors import InputError
-from stt_core.quantities import Array
+from stt_core.landscapes.kernels import Convolution
+from stt_core.quantities import Array, check_retention
 from stt_core.tables.columns import select, source_of
-
-
-def check_retention(retention: float) -> float:
-    """Refuse anything but a fraction."""
-    if not 0 <= retention <= 1:
-        raise InputError(f"Retention is a fraction from 0 to 1, not {retention:g}.")
-    return retention
 
 
 def matrix_from_table(table: pd.DataFrame, patches: int | None) -> tuple[Any, list[str]]:

@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from stt_core.dynamics.regional import RegionalModel
-from stt_core.dynamics.simulation import simulate
-from stt_core.dynamics.trajectories import along_states, check_steps, regional_paths, starting_means
+from stt_core.dynamics.trajectories import along_states, regional_paths, starting_means
+from stt_core.landscapes.simulation import simulate
+from stt_core.quantities import check_steps
 from stt_core.result import add_warnings, best_method, lines, make_result, with_inputs
 
 _FAR = 0.25  # Of the gap between the patches and the mean field.

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any, Literal, TypeAlias
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.dynamics.dispersal import Dispersal, as_matrix, matrix_from_table
-from stt_core.dynamics.kernels import Kernel
-from stt_core.dynamics.places import Landscape, Places, is_landscape
 from stt_core.errors import InputError, require_known
 from stt_core.interfaces import LocalModel, SpatialVariation
+from stt_core.landscapes.dispersal import Dispersal, as_matrix, matrix_from_table
+from stt_core.landscapes.kernels import Kernel
+from stt_core.landscapes.patches import Landscape, Patches, is_landscape
+from stt_core.quantities import by_name
 from stt_core.variation.counting import LIKE_COUNTS
 from stt_core.variation.joint import joined, leaves
 from stt_core.variation.sample import Sample
@@ -38,14 +39,6 @@ class Setting:
     order: Order | Mapping[str, Order] = "drawn"
 
 
-def by_name(given: Any, names: Sequence[str], usual: Any, what: str) -> dict[str, Any]:
-    """One value for all the names, or a value for each."""
-    if not isinstance(given, Mapping):
-        return dict.fromkeys(names, given)
-    require_known(what, given, names)
-    return {name: given.get(name, usual) for name in names}
-
-
 def size_of(matrix: Any) -> int | None:
     """The number of patches that a matrix connects."""
     matrices = matrix.values() if isinstance(matrix, Mapping) else [matrix]
@@ -62,7 +55,7 @@ def own_patches(
     setting: Setting,
     over: Mapping[str, Over],
     usual: int,
-) -> tuple[Places | None, SpatialVariation, tuple[str, ...], list[str]]:
+) -> tuple[Patches | None, SpatialVariation, tuple[str, ...], list[str]]:
     """The places; the variation that is still to be drawn; the attracting states; any warnings."""
     given, places = setting.patches, None
     if is_landscape(given):
@@ -96,7 +89,7 @@ def own_patches(
         if places is None:
             areas = part.points.weights * rows if part.weight else None
             positions = Landscape(part.table).positions(model) if setting.kernel else None
-            places = Places(rows, {}, areas, positions, source=part.data.source)
+            places = Patches(rows, {}, areas, positions, source=part.data.source)
         places = attrs.evolve(places, values={**places.values, **part.points.values})
         notes += part.notes
         patterns += [name for name in part.names if name in model.states]
@@ -122,7 +115,7 @@ def as_kernels(given: Any) -> Any:
 
 
 def movers_for(
-    model: LocalModel, setting: Setting, places: Places | None, patches: int, notes: list[str]
+    model: LocalModel, setting: Setting, places: Patches | None, patches: int, notes: list[str]
 ) -> dict[str, Dispersal]:
     """Each state's dispersal. Any warnings are added to ``notes``."""
     states, movers, made = model.states, {}, dict[int, Any]()

@@ -10,25 +10,24 @@ from typing import Any, NamedTuple, get_args
 import attrs
 import numpy as np
 
-from stt_core.dynamics.dispersal import regional_mean
-from stt_core.dynamics.kernels import EDGES
-from stt_core.dynamics.landscape import draw_landscape
-from stt_core.dynamics.places import Places
-from stt_core.dynamics.setting import (
+from stt_core.errors import InputError, require_known
+from stt_core.interfaces import LocalModel, SpatialVariation
+from stt_core.landscapes.dispersal import regional_mean
+from stt_core.landscapes.kernels import EDGES
+from stt_core.landscapes.patches import Patches
+from stt_core.landscapes.sampling import draw_landscape
+from stt_core.landscapes.settings import (
     Order,
     Over,
     Setting,
     as_kernels,
-    by_name,
     movers_for,
     own_patches,
     sedentary_in,
     size_of,
 )
-from stt_core.dynamics.stepping import Stepper
-from stt_core.errors import InputError, require_known
-from stt_core.interfaces import LocalModel, SpatialVariation
-from stt_core.quantities import Array, Values
+from stt_core.landscapes.stepping import Stepper
+from stt_core.quantities import Array, Values, by_name
 from stt_core.variation.joint import leaves
 from stt_core.variation.rules import sobol_sets
 from stt_core.variation.sample import Sample
@@ -46,7 +45,7 @@ class Year(NamedTuple):
 
 
 @attrs.frozen(eq=False)
-class World:
+class Region:
     """All that is needed to step a model's patches.
 
     Attributes:
@@ -60,7 +59,7 @@ class World:
     setting: Setting
     over: Mapping[str, Over]
     layout: Mapping[str, int]
-    places: Places | None
+    places: Patches | None
     pattern_names: tuple[str, ...]
     stepper: Stepper
     notes: tuple[str, ...]
@@ -68,7 +67,7 @@ class World:
     @classmethod
     def of(
         cls, model: LocalModel, variation: SpatialVariation, setting: Setting, usual: int
-    ) -> World:
+    ) -> Region:
         """Check a setting. ``usual`` is the number of patches if nothing gives one."""
         if not model.time:
             raise InputError(
@@ -166,17 +165,20 @@ class World:
     def years(
         self,
         generator: np.random.Generator,
-        worlds: int | None = None,
+        replicates: int | None = None,
         series: Series | None = None,
     ) -> Iterator[Year]:
         """Each step's environment in turn.
 
-        With a number of ``worlds``, arrays have an axis for those, and draws cover their
+        With a number of ``replicates``, arrays have an axis for those, and draws cover their
         distributions evenly.
         """
         states, fresh = self.model.states, self.names_over("patches and years")
-        series = series or Series(self, generator.spawn(1)[0], worlds)
-        land = {**self.mapped, **self._drawn(self.names_over("patches") + fresh, generator, worlds)}
+        series = series or Series(self, generator.spawn(1)[0], replicates)
+        land = {
+            **self.mapped,
+            **self._drawn(self.names_over("patches") + fresh, generator, replicates),
+        }
         attracting = [
             name for name in states if name in (*self.variation.names, *self.pattern_names)
         ]
@@ -184,44 +186,44 @@ class World:
         while True:
             values = {name: value for name, value in land.items() if name not in states}
             yield Year(values | series.next_year(), patterns)
-            if fresh and worlds and not self.places and self.count >= 100:
+            if fresh and replicates and not self.places and self.count >= 100:
                 order = generator.permutation(self.count)
                 land |= {name: np.take(land[name], order, axis=-1) for name in fresh}
             elif fresh:
-                land |= self._drawn(fresh, generator, worlds, evenly=False)
+                land |= self._drawn(fresh, generator, replicates, evenly=False)
             patterns = patterns | {n: self.pattern(n, land[n]) for n in attracting if n in fresh}
 
     def _drawn(
         self,
         names: Sequence[str],
         generator: np.random.Generator,
-        worlds: int | None,
+        replicates: int | None,
         evenly: bool = True,
     ) -> dict[str, Array]:
         if not names:
             return {}
-        if worlds is None:
+        if replicates is None:
             drawn = draw_landscape(self.variation, self.layout, generator)
             return {name: drawn[name] for name in names}
-        return self.sets(names, worlds, self.count, generator, evenly and self.count >= 100)
+        return self.sets(names, replicates, self.count, generator, evenly and self.count >= 100)
 
     def sets(
         self,
         names: Sequence[str],
-        worlds: int,
+        replicates: int,
         each: int,
         generator: np.random.Generator,
         evenly: bool,
     ) -> dict[str, Array]:
-        """Values (..., world, each)."""
+        """Values (..., replicate, each)."""
         if evenly:
-            sets = [points[:each] for points in sobol_sets(worlds, each, len(names), generator)]
+            sets = [points[:each] for points in sobol_sets(replicates, each, len(names), generator)]
             # Neighbours in a Sobol sequence differ more than chance would have them.
             uniforms = np.concatenate([generator.permutation(points) for points in sets])
         else:
-            uniforms = generator.uniform(2.0**-53, 1 - 2.0**-53, (worlds * each, len(names)))
+            uniforms = generator.uniform(2.0**-53, 1 - 2.0**-53, (replicates * each, len(names)))
         drawn = self.variation.draw(names, uniforms)
-        return {name: v.reshape(*v.shape[:-1], worlds, each) for name, v in drawn.items()}
+        return {name: v.reshape(*v.shape[:-1], replicates, each) for name, v in drawn.items()}
 
     def record_notes(self, steps: int) -> list[str]:
         """A warning if the run is longer than a record of years."""
@@ -262,27 +264,29 @@ class World:
 class Series:
     """The inputs that all patches share, year after year."""
 
-    world: World
+    region: Region
     generator: np.random.Generator
-    worlds: int | None
+    replicates: int | None
     _year: int = 0
     _used: int = YEARS_AT_ONCE
     _set: Mapping[str, Array] = attrs.field(factory=dict)
 
     def next_year(self) -> dict[str, Any]:
         """Recorded values in their order, and the rest from a set that is drawn beforehand."""
-        world = self.world
+        region = self.region
         if self._used == YEARS_AT_ONCE:
-            names = [name for name in world.names_over("years") if name not in world.recorded]
-            count, is_even = self.worlds or 1, bool(self.worlds)
+            names = [name for name in region.names_over("years") if name not in region.recorded]
+            count, is_even = self.replicates or 1, bool(self.replicates)
             self._set = (
-                world.sets(names, count, YEARS_AT_ONCE, self.generator, is_even) if names else {}
+                region.sets(names, count, YEARS_AT_ONCE, self.generator, is_even) if names else {}
             )
             self._used = 0
         at, year = self._used, self._year
         self._used, self._year = at + 1, year + 1
-        drawn = {n: v[..., at, None] if self.worlds else v[0, at] for n, v in self._set.items()}
-        return drawn | {name: values[year % len(values)] for name, values in world.recorded.items()}
+        drawn = {n: v[..., at, None] if self.replicates else v[0, at] for n, v in self._set.items()}
+        return drawn | {
+            name: values[year % len(values)] for name, values in region.recorded.items()
+        }
 
     def begin_set(self) -> None:
         """Start a new set with the next year."""

@@ -10,16 +10,15 @@ import numpy as np
 import xarray as xr
 
 from stt_core.averaging.decomposition import pair_up
-from stt_core.dynamics.dispersal import Dispersal
-from stt_core.dynamics.history import History
-from stt_core.dynamics.setting import Order, Over, Setting
-from stt_core.dynamics.stepping import States, Stepper
-from stt_core.dynamics.trajectories import check_steps
-from stt_core.dynamics.world import World
 from stt_core.errors import InputError
 from stt_core.interfaces import LocalModel, SpatialVariation
+from stt_core.landscapes.dispersal import Dispersal
+from stt_core.landscapes.history import History
+from stt_core.landscapes.region import Region
+from stt_core.landscapes.settings import Order, Over, Setting
+from stt_core.landscapes.stepping import States, Stepper
 from stt_core.numerics.progress import progress_bar, require_memory
-from stt_core.quantities import Array, Values
+from stt_core.quantities import Array, Values, check_steps
 from stt_core.result import make_result, resolve_seed
 from stt_core.variation.joint import Joint
 
@@ -86,39 +85,39 @@ def simulate(
         over=over,
         order=order,
     )
-    world, seed = World.of(model, variation, setting, 1000), resolve_seed(seed)
+    region, seed = Region.of(model, variation, setting, 1000), resolve_seed(seed)
     check_steps(steps, time_step, model.time == "discrete")
     if area is not None and not 0 < area < np.inf:
         raise InputError("A patch needs an area above 0.")
     if any(map(np.ndim, [*model.values.values(), *map(variation.mean_of, variation.names)])):
         raise InputError("A simulation takes one value for each parameter, not a sweep.")
-    size = world.count * (4 * len(model.states) + 2 * len(variation.names))
-    require_memory(size, f"Simulating {world.count:,} patches", "Use fewer.")
-    is_small = world.count <= _MOST_WITH_TERMS[0] and world.count * steps <= _MOST_WITH_TERMS[1]
-    history = History.begin(world, is_small if terms is None else terms)
-    first, last, grown = _run(world, history, steps, initial, area, np.random.default_rng(seed))
+    size = region.count * (4 * len(model.states) + 2 * len(variation.names))
+    require_memory(size, f"Simulating {region.count:,} patches", "Use fewer.")
+    is_small = region.count <= _MOST_WITH_TERMS[0] and region.count * steps <= _MOST_WITH_TERMS[1]
+    history = History.begin(region, is_small if terms is None else terms)
+    first, last, grown = _run(region, history, steps, initial, area, np.random.default_rng(seed))
     dataset = history.dataset(np.arange(steps, dtype=float) * time_step)
     if keep_patches:
-        kept = {name: np.broadcast_to(last[name], world.count) for name in history.names}
+        kept = {name: np.broadcast_to(last[name], region.count) for name in history.names}
         kept |= {f"next {name}": density for name, density in grown.items()}
         dataset["patch_value"] = ("quantity", "patch"), np.array(list(kept.values()))
         dataset.coords["quantity"] = np.array(list(kept), dtype=str)
-    dataset = _with_maps(dataset, world, first, last)
+    dataset = _with_maps(dataset, region, first, last)
     if len(model.states) == 1:
         dataset = dataset.isel(state=0, drop=True)
     return make_result(
         "simulation",
         dataset,
         model=model,
-        inputs={**world.describe(), "area": area},
+        inputs={**region.describe(), "area": area},
         seed=seed,
         standing="simulated",
-        warnings=[*world.notes, *world.record_notes(steps - 1), *history.notes],
+        warnings=[*region.notes, *region.record_notes(steps - 1), *history.notes],
     )
 
 
 def _run(
-    world: World,
+    region: Region,
     history: History,
     steps: int,
     initial: Mapping[str, float] | None,
@@ -126,18 +125,18 @@ def _run(
     generator: np.random.Generator,
 ) -> tuple[States, Values, States]:
     """The starting densities; the last step's inputs; and its densities before dispersal."""
-    stepper, fixed, years = world.stepper, world.model.values, world.years(generator)
-    year, means = next(years), world.starting_means(fixed, initial)
+    stepper, fixed, years = region.stepper, region.model.values, region.years(generator)
+    year, means = next(years), region.starting_means(fixed, initial)
     patterns = {
-        n: world.pattern(n, v) for n, v in world.mapped.items() if n in means
+        n: region.pattern(n, v) for n, v in region.mapped.items() if n in means
     } | year.patterns
     now = {
-        name: np.full(world.count, mean) * patterns.get(name, 1.0) for name, mean in means.items()
+        name: np.full(region.count, mean) * patterns.get(name, 1.0) for name, mean in means.items()
     }
     if area:
-        area = area if world.areas is None else area * world.areas
+        area = area if region.areas is None else area * region.areas
         now = {name: generator.poisson(density * area) / area for name, density in now.items()}
-    first, mean_field = now, _MeanField.begin(world, means)
+    first, mean_field = now, _MeanField.begin(region, means)
     with progress_bar("Simulating", steps) as advance:
         for step in range(steps):
             time, values = step * stepper.time_step, {**fixed, **year.values, **now}
@@ -148,7 +147,7 @@ def _run(
                 year = next(years)
                 grown, now = stepper.step_individuals(values, time, year.patterns, area, generator)
             else:
-                moving, staying = _grow_in_blocks(stepper, history, values, time, world.count)
+                moving, staying = _grow_in_blocks(stepper, history, values, time, region.count)
                 year = next(years)
                 now = stepper.disperse(moving, staying, year.patterns)
             advance()
@@ -185,14 +184,14 @@ class _MeanField:
     densities: States
 
     @classmethod
-    def begin(cls, world: World, means: Values) -> _MeanField:
+    def begin(cls, region: Region, means: Values) -> _MeanField:
         alone = dict.fromkeys(means, Dispersal(1.0))
-        stepper = attrs.evolve(world.stepper, movers=alone, sedentary={})
+        stepper = attrs.evolve(region.stepper, movers=alone, sedentary={})
         densities = {name: np.full(1, mean, float) for name, mean in means.items()}
         return cls(
             stepper,
-            world.mean_environment(world.model.values),
-            world.names_over("years"),
+            region.mean_environment(region.model.values),
+            region.names_over("years"),
             densities,
         )
 
@@ -204,9 +203,9 @@ class _MeanField:
             self.densities = dict.fromkeys(self.densities, np.full(1, np.nan))
 
 
-def _with_maps(dataset: xr.Dataset, world: World, first: Values, last: Values) -> xr.Dataset:
+def _with_maps(dataset: xr.Dataset, region: Region, first: Values, last: Values) -> xr.Dataset:
     """Where the patches have places, add their densities at the first and the last time."""
-    places = world.places
+    places = region.places
     if places is None or places.count > _MOST_MAPPED:
         return dataset
     dims: tuple[str, ...] = ("patch",)
@@ -215,7 +214,7 @@ def _with_maps(dataset: xr.Dataset, world: World, first: Values, last: Values) -
     elif places.positions is not None:
         dataset = dataset.assign(position=(("patch", "axis"), places.positions))
     for name, densities in (("initial_density", first), ("final_density", last)):
-        values: Array = np.array([densities[state] for state in world.model.states])
+        values: Array = np.array([densities[state] for state in region.model.states])
         dataset[name] = (
             ("state", *dims),
             places.raster.spread(values, np.nan) if places.raster else values,

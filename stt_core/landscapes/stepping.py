@@ -1,6 +1,6 @@
 """The one way to step patches through time: local dynamics, and then dispersal.
 
-Patches run along the last axis of every array. Any axes before it are separate worlds.
+Patches run along the last axis of every array. Any axes before it are separate replicates.
 """
 
 from __future__ import annotations
@@ -14,9 +14,9 @@ import attrs
 import numpy as np
 
 from stt_core.averaging.expectation import not_finite
-from stt_core.dynamics.dispersal import Dispersal
 from stt_core.errors import InputError
 from stt_core.interfaces import LocalModel, Process
+from stt_core.landscapes.dispersal import Dispersal
 from stt_core.quantities import Array, Values
 
 States = dict[str, Array]
@@ -83,7 +83,7 @@ class Stepper:
         return self._checked(moving, values, time), self._checked(staying, values, time)
 
     def repeat(self, values: Values, steps: int) -> States:
-        """Discrete steps of lone patches in a constant world, until all stand still."""
+        """Discrete steps of lone patches in a constant environment, until all stand still."""
         values, shapes = dict(values), {name: values[name].shape for name in self.movers}
         for step in range(steps):
             after = self.outputs(values, 0.0)

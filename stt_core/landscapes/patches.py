@@ -41,7 +41,7 @@ class Landscape:
     weight: str | None = attrs.field(default=None, kw_only=True)
     position: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=as_columns)
 
-    def places(self, model: LocalModel) -> Places:
+    def places(self, model: LocalModel) -> Patches:
         """What this model uses, as plain arrays."""
         require_known("model input", self.columns, model.inputs)
         if isinstance(self.data, xr.Dataset | xr.DataArray):
@@ -49,7 +49,7 @@ class Landscape:
         table = as_table(self.data)
         inputs = [name for name in model.inputs if name != "t" or name in self.columns]
         matched = match_inputs(table, inputs, model.values, self.columns)
-        return Places(
+        return Patches(
             len(table),
             {name: _column(table, source) for name, source in matched.items()},
             _relative(_column(table, self.weight)) if self.weight else None,
@@ -67,7 +67,7 @@ class Landscape:
         columns = [_column(table, name) for name in self.position or usual]
         return np.column_stack(columns) if columns else None
 
-    def _of_rasters(self, model: LocalModel) -> Places:
+    def _of_rasters(self, model: LocalModel) -> Patches:
         data = self.data.to_dataset() if isinstance(self.data, xr.DataArray) else self.data
         sources = {name: name for name in model.inputs if name in data.data_vars} | dict(
             self.columns
@@ -89,7 +89,7 @@ class Landscape:
         areas = _relative(values.pop()) if self.weight else None
         axes = {str(dim): rasters[0][dim].variable for dim in rasters[0].dims}
         own = dict(zip(sources, values, strict=True))
-        return Places(
+        return Patches(
             int(inside.sum()), own, areas, None, Raster(inside, axes), source="The raster"
         )
 
@@ -143,7 +143,7 @@ class Raster:
 
 
 @attrs.frozen(eq=False)
-class Places:
+class Patches:
     """Each patch's own inputs, its area relative to the mean, and its position (patch, axis)."""
 
     count: int

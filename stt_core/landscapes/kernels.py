@@ -8,8 +8,8 @@ from typing import Any, Literal
 import attrs
 import numpy as np
 
-from stt_core.dynamics.places import Places, Raster
 from stt_core.errors import InputError
+from stt_core.landscapes.patches import Patches, Raster
 from stt_core.numerics.progress import require_memory
 from stt_core.quantities import Array, one_of
 
@@ -51,7 +51,7 @@ class Kernel:
         relative = distance / self.scale
         return np.exp(-relative if self.kind == "exponential" else -(relative**2) / 2)
 
-    def routes(self, places: Places | None) -> Any:
+    def routes(self, places: Patches | None) -> Any:
         """A sparse matrix of shares for a table's patches, or a convolution for a raster's."""
         from scipy.sparse import csc_array
         from scipy.spatial import KDTree

@@ -11,9 +11,9 @@ import xarray as xr
 
 from stt_core.averaging.averagers import OverPatches
 from stt_core.averaging.terms import list_terms, split, term_coordinates
-from stt_core.dynamics.stepping import States
-from stt_core.dynamics.world import World
 from stt_core.errors import InputError
+from stt_core.landscapes.region import Region
+from stt_core.landscapes.stepping import States
 from stt_core.quantities import Array, Values
 from stt_core.variation.sample import Points
 
@@ -29,7 +29,7 @@ class History:
         spatial: Those of them that differ among patches.
     """
 
-    world: World
+    region: Region
     names: list[str]
     spatial: list[str]
     has_terms: bool
@@ -39,10 +39,10 @@ class History:
     _waiting: list[Values] = attrs.field(factory=list)
 
     @classmethod
-    def begin(cls, world: World, has_terms: bool) -> History:
+    def begin(cls, region: Region, has_terms: bool) -> History:
         """With nothing in it."""
-        names = list(dict.fromkeys([*world.model.states, *world.mapped, *world.variation.names]))
-        return cls(world, names, [n for n in names if world.over.get(n) != "years"], has_terms)
+        names = list(dict.fromkeys([*region.model.states, *region.mapped, *region.variation.names]))
+        return cls(region, names, [n for n in names if region.over.get(n) != "years"], has_terms)
 
     def _append(self, name: str, row: Any) -> None:
         self.rows.setdefault(name, []).append(row)
@@ -60,7 +60,7 @@ class History:
         self, values: Values, time: float, block: slice, outputs: Sequence[States] | None
     ) -> None:
         """Note some of a step's patches. ``outputs`` are the parts of their outputs, if known."""
-        states, areas = self.world.model.states, self.world.areas
+        states, areas = self.region.model.states, self.region.areas
         weights, count = None if areas is None else areas[block], len(values[states[0]])
         total = count if weights is None else weights.sum()
 
@@ -77,13 +77,13 @@ class History:
             return centre, float(gaps @ (gaps if weights is None else gaps * weights) / total)
 
         means, variances = zip(*map(moments, self.names), strict=True)
-        parts = outputs or [self.world.stepper.outputs(values, time)]
+        parts = outputs or [self.region.stepper.outputs(values, time)]
         regional = [sum(mean(part[name]) for part in parts if name in part) for name in states]
         self._blocks.append(np.array([total, *means, *variances, *regional]))
 
     def end_step(self, values: Values, time: float) -> None:
         """Put a step's blocks together."""
-        count, stepper = len(self.names), self.world.stepper
+        count, stepper = len(self.names), self.region.stepper
         sizes, means, variances, outputs = np.split(
             np.array(self._blocks), [1, 1 + count, 1 + 2 * count], 1
         )
@@ -96,13 +96,13 @@ class History:
         self._append("mean_field", list(stepper.outputs(centre, time).values()))
         if self.has_terms:
             self._waiting.append({**values, "t": time} if stepper.has_clock else values)
-            if len(self._waiting) * self.world.count >= _AT_ONCE or len(self._waiting) >= 32:
+            if len(self._waiting) * self.region.count >= _AT_ONCE or len(self._waiting) >= 32:
                 self._add_terms()
 
     def _add_terms(self) -> None:
-        model, steps, count = self.world.model, len(self._waiting), self.world.count
+        model, steps, count = self.region.model, len(self._waiting), self.region.count
         values = {name: np.array([step[name] for step in self._waiting]) for name in model.inputs}
-        weights = (np.ones(count) if self.world.areas is None else self.world.areas) / count
+        weights = (np.ones(count) if self.region.areas is None else self.region.areas) / count
         patches, self._waiting = Points({name: values[name] for name in self.spatial}, weights), []
         means = {**values, **{name: patches.mean_of(name) for name in self.spatial}}
         gaps = np.zeros((steps, len(self.names), count))
@@ -122,7 +122,7 @@ class History:
         """All of it, with labels."""
         if self._waiting:
             self._add_terms()
-        model, by_state, by_variable = self.world.model, ("time", "state"), ("time", "variable")
+        model, by_state, by_variable = self.region.model, ("time", "state"), ("time", "variable")
         rows = {name: np.array(self.rows[name]) for name in ("mean", "mean_field", "regional")}
         names = np.array(self.names, dtype=str)
         dataset = xr.Dataset(

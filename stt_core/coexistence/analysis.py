@@ -1,0 +1,450 @@
+"""Each species' long-run growth as an invader, and the mechanisms behind it."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from functools import cache, cached_property, partial
+from typing import Any, Literal, NamedTuple
+
+import attrs
+import numpy as np
+
+from stt_core.coexistence import theory
+from stt_core.coexistence.factors import (
+    MOST_FACTORS,
+    Factors,
+    HeldSeries,
+    Record,
+    advantage_of,
+    by_simulation,
+)
+from stt_core.coexistence.invasion import (
+    RARE,
+    Invasion,
+    Measured,
+    Observer,
+    measure_for,
+    measure_until_known,
+)
+from stt_core.errors import InputError, require_known
+from stt_core.landscapes.dispersal import regional_mean
+from stt_core.landscapes.region import Region, Series
+from stt_core.quantities import Array, Values, one_of
+
+Comparison = Literal["scaled", "equal"]
+
+_LOOKS = 600  # In continuous time, the series are recorded at least this many times.
+
+
+def _as_factors(given: Any) -> dict[str, tuple[str, ...]]:
+    """Names, groups of names, or either under labels."""
+    entries = given.items() if isinstance(given, Mapping) else ((None, one) for one in given or ())
+    groups = [(key, (one,) if isinstance(one, str) else tuple(one)) for key, one in entries]
+    return {key or "+".join(names): names for key, names in groups}
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Rules:
+    """How invasions are run and compared; see ``coexist``."""
+
+    species: tuple[str, ...] = attrs.field(converter=tuple)
+    initial: Mapping[str, float] | None = None
+    burn_in: float | None = None
+    years: float | None = None
+    most_years: int = 2400
+    factors: Factors = attrs.field(default=(), converter=_as_factors)
+    responses: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
+    comparison: Comparison = attrs.field(
+        default="scaled", validator=one_of("comparison", Comparison)
+    )
+    niches: bool = True
+    seed: int = 0
+
+
+class Run(NamedTuple):
+    """One invasion."""
+
+    invasion: Invasion
+    measured: Measured
+    burn_in: int
+    stationary: bool
+
+
+class Outcome(NamedTuple):
+    """One invader's numbers (..., replicate) by name, each partition's by term; and the run itself."""
+
+    numbers: dict[str, Any]
+    run: Run
+    notes: list[str]
+
+
+@attrs.frozen(eq=False)
+class InvasionAnalysis:
+    """Every invasion of one community.
+
+    Attributes:
+        fixed: The parameters, with any ``batch`` of draws along their only axis.
+        replicates: How many independent runs go side by side.
+        lengths: For each invader, the steps to settle and to measure, if those are known.
+    """
+
+    region: Region
+    rules: Rules
+    fixed: Values
+    batch: tuple[int, ...]
+    replicates: int
+    lengths: Mapping[str, tuple[int, int]] = attrs.field(factory=dict)
+
+    def __attrs_post_init__(self) -> None:
+        rules, model = self.rules, self.region.model
+        require_known("state in species", rules.species, model.states)
+        if len(set(rules.species)) < max(len(rules.species), 2):
+            raise InputError("A community needs at least two species, each named once.")
+        if not (
+            (rules.burn_in or 0) >= 0
+            and (rules.years is None or rules.years > 0)
+            and rules.most_years > 0
+        ):
+            raise InputError("burn_in must be 0 or more, and years and most_years above 0.")
+        named = [name for names in rules.factors.values() for name in names]
+        require_known("factor", named, [*model.inputs, *self._derived])
+        if len(set(named)) < len(named) or len(rules.factors) > MOST_FACTORS:
+            raise InputError(f"Give up to {MOST_FACTORS} factors, and each name in only one.")
+        if steady := [name for name in named if name not in self._changing]:
+            raise InputError(f"{steady[0]} never varies, so it cannot be a factor.")
+        if rules.responses:
+            self._check_responses()
+
+    def _check_responses(self) -> None:
+        require_known("species in responses", self.rules.responses, self.rules.species)
+        for name in self.rules.species:
+            pair = self.rules.responses.get(name, ())
+            if len(pair) != 2:
+                raise InputError(f'{name} needs its two responses, as {name} = ["E", "C"].')
+            require_known("response", pair, [*self.region.model.inputs, *self._derived])
+            used = {
+                one for process in self.region.stepper.processes[name] for one in process.inputs
+            }
+            if others := (used & self._changing) - {name, *pair}:
+                raise InputError(
+                    f"The fitness of {name} may use only {pair[0]}, {pair[1]} and fixed "
+                    f"parameters, but it uses {min(others)}."
+                )
+
+    @cached_property
+    def _derived(self) -> dict[str, set[str]]:
+        """All that each derived quantity depends on."""
+        sources: dict[str, set[str]] = {}
+        for quantity in self.region.model.stages[0]:
+            sources[quantity.name] = set(quantity.inputs).union(
+                *(sources.get(n, ()) for n in quantity.inputs)
+            )
+        return sources
+
+    @cached_property
+    def _environment(self) -> list[str]:
+        """The inputs that vary, apart from the states and the time."""
+        return [
+            n for n in (*self.region.mapped, *self.region.over) if n not in self.region.model.states
+        ]
+
+    @cached_property
+    def _changing(self) -> set[str]:
+        inputs = {
+            *self._environment,
+            *self.region.model.states,
+            *["t"] * self.region.stepper.has_clock,
+        }
+        return inputs | {name for name, sources in self._derived.items() if sources & inputs}
+
+    def _is_imposed(self, name: str) -> bool:
+        """Whether it comes from outside, so that the residents can be simulated with it held."""
+        return name != "t" and not {name, *self._derived.get(name, ())} & set(
+            self.region.model.states
+        )
+
+    def _steps(self, time: float) -> int:
+        return round(time / self.region.stepper.time_step)
+
+    def _begin(self, invader: str, held: Values, alone: bool) -> Invasion:
+        region, rules = self.region, self.rules
+        generator = np.random.default_rng([rules.seed, 1])
+        series = Series(region, generator.spawn(1)[0], self.replicates)
+        years = region.years(generator, self.replicates, series)
+        year, shape = next(years), (*self.batch, self.replicates, region.count)
+        typical = {
+            n: _for_replicates(v)
+            for n, v in region.starting_means(self.fixed, rules.initial).items()
+        }
+        if absent := [name for name in rules.species if not np.all(typical[name] > 0)]:
+            raise InputError(f"{absent[0]} needs a starting density above 0, to be a resident.")
+        patterns = {
+            n: region.pattern(n, v) for n, v in region.mapped.items() if n in typical
+        } | year.patterns
+        # Replicates that start slightly apart show whether the start matters, as it does in chaos.
+        nudge = 1 + 1e-3 * np.linspace(0, 1, self.replicates)[:, None] * (not region.recorded)
+        densities = {
+            n: np.ones(shape) * mean * nudge * patterns.get(n, 1.0) for n, mean in typical.items()
+        }
+        residents = [] if alone else [name for name in rules.species if name != invader]
+        densities |= {name: np.zeros(shape) for name in rules.species if name not in residents}
+        densities[invader] = np.ones(shape) * RARE * typical[invader]
+        fixed = {
+            n: _for_replicates(v) if np.ndim(v) else v
+            for n, v in self.fixed.items()
+            if n not in self._changing
+        }
+        return Invasion(
+            region, fixed | dict(held), typical, densities, invader, residents, series, years, year
+        )
+
+    def _settled(
+        self, invasion: Invasion, burn_in: int | None, years: int | None
+    ) -> tuple[bool, Array | None]:
+        """Let the residents settle. Gives whether they have, and their last steps' growth."""
+        if burn_in is None:
+            return invasion.settle(self._steps(self.rules.most_years))
+        watched = min(burn_in, 96 if years is None else round(0.38 * years))
+        if years is not None and (
+            self.batch or self.region.names_over("years", "patches and years")
+        ):
+            watched = 0
+        invasion.run(burn_in - watched)
+        invasion.drop_the_lost()
+        before = [invasion.step() for _ in range(watched or (24 if years is None else 0))]
+        return True, np.array(before) if before else None
+
+    def _measure(
+        self,
+        invasion: Invasion,
+        years: int | None,
+        before: Array | None,
+        observers: Sequence[Observer],
+    ) -> Measured:
+        is_continuous = self.region.model.time == "continuous"
+        parts = -(-_LOOKS // (years or _LOOKS // 2)) if is_continuous and observers else 1
+        look = partial(invasion.step, observers, min(parts, 20))
+        invasion.series.begin_set()
+        if years is not None:
+            return measure_for(years, before, look)
+        assert before is not None
+        return measure_until_known(invasion, before, self._steps(self.rules.most_years), look)
+
+    def _lengths(self, invader: str) -> tuple[int | None, int | None]:
+        if invader in self.lengths:
+            return self.lengths[invader]
+        burn_in, years = self.rules.burn_in, self.rules.years
+        steps = None if burn_in is None else self._steps(burn_in)
+        if years is None and steps is not None and self.region.recorded:
+            rest = min(map(len, self.region.recorded.values())) - steps
+            return steps, rest if rest > 0 else None
+        return steps, None if years is None else max(self._steps(years), 1)
+
+    def _again(self, first: Run, held: Values, alone: bool = False) -> Run:
+        """The same invasion, with some inputs held or with no residents."""
+        invasion = self._begin(first.invasion.invader, held, alone)
+        burn_in, years = self._lengths(invasion.invader)
+        if any(
+            self.region.over.get(name) == "years" for name in self._environment if name not in held
+        ):
+            burn_in, years = first.burn_in, len(first.measured.weights)  # Through the same years.
+        elif burn_in is None or years is None:
+            # Years that are held no longer call for a long average.
+            over = {name: kind for name, kind in self.region.over.items() if name not in held}
+            invasion.region = attrs.evolve(
+                self.region, over=over, setting=attrs.evolve(self.region.setting, order="drawn")
+            )
+        stationary, before = self._settled(invasion, burn_in, years)
+        return Run(invasion, self._measure(invasion, years, before, ()), invasion.steps, stationary)
+
+    def outcome(self, invader: str) -> Outcome:
+        """Let one species invade the others."""
+        rules, invasion = self.rules, self._begin(invader, {}, False)
+        burn_in, years = self._lengths(invader)
+        stationary, before = self._settled(invasion, burn_in, years)
+        known: dict[str, theory.Reference] = {}
+        if rules.responses:
+            swings = (
+                self.region.names_over("years") or before is None or before.std(axis=0).max() > 0.01
+            )
+            known = theory.references(self._copy(invasion), rules.responses, 96 * bool(swings))
+        record = Record(invasion, self._recorded_names())
+        observers: list[Observer] = [*known.values(), *[record] * bool(rules.factors)]
+        settled = invasion.steps
+        run = Run(invasion, self._measure(invasion, years, before, observers), settled, stationary)
+        rates, is_discrete = run.measured.rates, self.region.model.time == "discrete"
+        numbers: dict[str, Any] = {
+            "log_growth_rate": rates[0],
+            "growth_rate": np.expm1(rates[0]) if is_discrete else rates[0],
+            "resident_log_growth": rates[0] - advantage_of(rates),
+        }
+        notes: list[str] = []
+        if known:
+            numbers |= self._by_theory(run, known, notes)
+        numbers |= self._by_factors(run, record)
+        if len(rules.species) == 2 and rules.niches:
+            numbers["log_growth_rate_alone"] = self._alone(run)
+        return Outcome(numbers, run, notes)
+
+    def _copy(self, invasion: Invasion) -> Invasion:
+        """An invasion to look ahead in, which leaves the years of the real one as they are."""
+        ahead = self._begin(invasion.invader, {}, False)
+        return attrs.evolve(
+            ahead,
+            densities=dict(invasion.densities),
+            residents=invasion.residents,
+            steps=invasion.steps,
+        )
+
+    def _by_theory(
+        self, run: Run, known: Mapping[str, theory.Reference], notes: list[str]
+    ) -> dict[str, Any]:
+        invasion, invader = run.invasion, run.invasion.invader
+        weights, is_defined = theory.resident_weights(invasion, known)
+        if self.rules.comparison == "equal" or not is_defined:
+            weights = {name: 0 * weight + 1 / len(weights) for name, weight in weights.items()}
+        if self.rules.comparison != "equal" and not is_defined:
+            notes.append(
+                "A resident's competition does not respond to resident density, so no scaling is "
+                "defined while {invader} invades. The residents are compared equally."
+            )
+        if not all(reference.balanced for reference in known.values()):
+            notes.append(
+                "No environment balances competition for every species while {invader} invades, so "
+                "the mean one is the reference."
+            )
+        terms = {name: one.terms(run.measured, at) for at, (name, one) in enumerate(known.items())}
+        zero = 0 * terms[invader]["growth"]
+
+        def of_residents(key: str) -> Any:
+            return sum((weight * terms[name][key] for name, weight in weights.items()), zero)
+
+        absent, species = np.full((2, *zero.shape), np.nan), self.rules.species
+        covariances = np.array([terms[n]["covariance"] if n in terms else absent for n in species])
+        sources = (*theory.EXACT_TERMS, theory.AMONG_YEARS)
+        numbers = {
+            "theory_partition": dict(
+                zip(
+                    theory.THEORY_TERMS,
+                    terms[invader]["theory"] - of_residents("theory"),
+                    strict=True,
+                )
+            ),
+            "exact_partition": dict(
+                zip(sources, terms[invader]["exact"] - of_residents("exact"), strict=True)
+            ),
+            "resident_growth": of_residents("growth"),
+            "response_covariance": dict(zip(species, covariances[:, 0], strict=True)),
+            "fitness_density_covariance": dict(zip(species, covariances[:, 1], strict=True)),
+            "resident_weight": {name: weights.get(name, 0.0) + zero for name in species},
+            "interaction": known[invader].interaction + zero,
+        }
+        if run.stationary and self.rules.years is None and not self.region.recorded:
+            # Noise that invader and residents share cancels, since the residents' growth is 0.
+            rates = dict(zip(known, run.measured.rates, strict=True))
+            numbers["log_growth_rate"] = rates[invader] - sum(
+                weights[n] * rates[n] for n in weights
+            )
+            numbers["resident_log_growth"] = numbers["log_growth_rate"] - advantage_of(
+                run.measured.rates
+            )
+        return numbers
+
+    @cached_property
+    def _others(self) -> list[str]:
+        """What varies and reaches the species' growth, other than through a factor."""
+        named = {name for names in self.rules.factors.values() for name in names}
+        processes = self.region.stepper.processes
+        used = {one for name in self.rules.species for p in processes[name] for one in p.inputs}
+        for quantity in self.region.model.stages[0][::-1]:
+            if quantity.name in used - named:
+                used |= set(quantity.inputs)
+        return sorted((used & self._changing) - named - self._derived.keys())
+
+    @cached_property
+    def _forcing(self) -> list[str] | None:
+        """The derived quantities through which time acts; ``None`` if it also acts directly."""
+        derived, processes = self.region.model.stages
+        names = [one.name for one in derived if "t" in one.inputs and self.region.stepper.has_clock]
+        is_direct = self.region.stepper.has_clock and any("t" in one.inputs for one in processes)
+        return None if is_direct or not all(map(self._is_imposed, names)) else names
+
+    def _recorded_names(self) -> list[str]:
+        named = [name for names in self.rules.factors.values() for name in names]
+        return list(
+            dict.fromkeys([*named, *self._others, *self.rules.species, *(self._forcing or ())])
+        )
+
+    def _by_factors(self, run: Run, record: Record) -> dict[str, Any]:
+        region, factors, numbers = self.region, self.rules.factors, {}
+        means = {
+            n: _for_replicates(v)
+            for n, v in region.mean_environment({}).items()
+            if n in self._environment
+        }
+        if factors:
+            held = HeldSeries(run.invasion, *record.series(run.measured))
+            means = {name: held.mean_of(name) for name in record.names} | means
+
+        @cache
+        def holding(names: frozenset[str]) -> Array:
+            again = self._again(run, {name: means[name] for name in names}) if names else run
+            return advantage_of(again.measured.rates)
+
+        def advantage(names: Collection[str]) -> Array:
+            return holding(frozenset(names))
+
+        if factors and all(self._is_imposed(name) for names in factors.values() for name in names):
+            numbers["factor_partition"] = by_simulation(factors, "none varies", advantage)
+        if factors:
+            steady = (
+                None if self._forcing is None else advantage([*self._environment, *self._forcing])
+            )
+            every = [*self._others, *(name for names in factors.values() for name in names)]
+            others = [name for name in self._others if _matters(held, name, every)]
+            numbers["series_partition"] = held.partition(factors, others, advantage(()), steady)
+        yearly, fresh = region.names_over("years"), region.names_over("patches and years")
+        fixed = [name for name in self._environment if name not in (*yearly, *fresh)]
+        if (fixed or fresh) and yearly:
+            # What is new in each patch each year is there only when both space and time are.
+            fresh = [name for name in fresh if name in self._environment]
+            neither, space, time = (
+                advantage([*fresh, *n]) for n in ([*fixed, *yearly], yearly, fixed)
+            )
+            numbers["scale_partition"] = {
+                "neither": neither,
+                "space": space - neither,
+                "time": time - neither,
+                "space × time": advantage(()) - space - time + neither,
+            }
+        return numbers
+
+    def _alone(self, first: Run) -> Array:
+        """Growth with no competitor. It is NaN if that depends on how rare the species is."""
+        invasion = self._begin(first.invasion.invader, {}, True)
+        inputs, name = invasion.inputs(), invasion.invader
+        own = attrs.evolve(self.region.stepper, movers={name: self.region.stepper.movers[name]})
+        rare, rarer = (
+            regional_mean(
+                own.outputs(inputs | {name: inputs[name] * k}, 0.0)[name] / (inputs[name] * k), None
+            )
+            for k in (10, 1)
+        )
+        if not np.allclose(rare, rarer, rtol=1e-3, atol=1e-6):
+            return np.full(rare.shape, np.nan)
+        try:
+            return np.asarray(self._again(first, {}, alone=True).measured.rates[0])
+        except InputError:  # Such as a resource that has no limit without its consumers.
+            return np.full(rare.shape, np.nan)
+
+
+def _for_replicates(value: Any) -> Array:
+    """Add the axes of the replicates and the patches."""
+    return np.asarray(value, dtype=float)[..., None, None]
+
+
+def _matters(held: HeldSeries, name: str, names: Sequence[str]) -> bool:
+    """Whether holding one series at its mean changes per-capita growth."""
+    every = {key: held.series[key] for key in names}
+    whole, without = held.advantage(every), held.advantage(every | {name: held.mean_of(name)})
+    return not np.allclose(whole, without, rtol=1e-9, atol=1e-9)

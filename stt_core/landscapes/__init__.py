@@ -1,0 +1,1 @@
+"""The patch simulator: landscapes, dispersal, years, and the one engine that steps them."""
