@@ -13,38 +13,24 @@ from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.interfaces import SpatialVariation
 from stt_core.quantities import Array
 from stt_core.result import record, resolve_seed
+from stt_core.variation.random_effects import RandomEffects, values_at_scores
 
 
 def draw_landscape(
     variation: SpatialVariation, layout: Mapping[str, int], generator: np.random.Generator
 ) -> dict[str, Array]:
-    """Every variable in every patch.
-
-    With nested variation, patches in one unit share that level's effect. The levels add up on the
-    scale of normal scores, so each variable's own distribution is exact, while the levels' shares
-    and the covariances are approximate on the natural scale.
-    """
-    from scipy.special import ndtr
-
+    """Draw every variable in every patch. Patches in one unit share that level's effect."""
     patches, names = math.prod(layout.values()), variation.names
     if not variation.levels or len(layout) == 1:
         return variation.sample(patches, generator)
     require_known("level of the layout", variation.levels, layout)
-    sd = np.sqrt([variation.covariance_of(name, name) for name in names])
-    sd = np.where(sd > 0, sd, 1.0)
-    scores, spread, units = np.zeros((patches, len(names))), np.zeros(len(names)), 1
-    for level, count in layout.items():
-        units *= count
-        if level in variation.levels:
-            matrix = [[variation.level_covariance(level, a, b) for b in names] for a in names]
-            values, vectors = np.linalg.eigh(np.array(matrix) / np.outer(sd, sd))
-            factor = vectors * np.sqrt(np.maximum(values, 0))
-            factor[np.diag(matrix) == 0] = 0
-            effects = generator.standard_normal((units, len(names))) @ factor.T
-            scores += np.repeat(effects, patches // units, axis=0)
-            spread += (factor**2).sum(axis=1)
-    uniforms = ndtr(scores / np.sqrt(np.where(spread > 0, spread, 1)))
-    return {name: variation.draw([name], uniforms[:, [at]])[name] for at, name in enumerate(names)}
+    counts = zip(layout, np.cumprod(list(layout.values())), strict=True)
+    units = {k: np.arange(patches) // (patches // n) for k, n in counts if k in variation.levels}
+    covariances = [
+        [[variation.level_covariance(level, a, b) for b in names] for a in names] for level in units
+    ]
+    scores = RandomEffects.of(np.array(covariances)).scores(list(units.values()), generator)
+    return {name: values_at_scores(variation, name, scores[:, at]) for at, name in enumerate(names)}
 
 
 def sample_patches(

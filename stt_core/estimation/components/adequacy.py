@@ -16,6 +16,7 @@ from stt_core.estimation.components.scaled import Estimates, ScaledSurvey
 from stt_core.interfaces import SpatialVariation
 from stt_core.quantities import Array
 from stt_core.tables.columns import Codes
+from stt_core.variation.random_effects import RandomEffects, values_at_scores
 
 _SURVEYS, _FEWEST_UNITS, _MOST_UNITS = 199, 10, 1000
 PERCENTILES = np.arange(1.0, 100.0, 2.0)
@@ -98,15 +99,16 @@ def adequacy(
     generator = np.random.default_rng(0)
     chosen = np.unique(np.linspace(0, len(units.means) - 1, _MOST_UNITS).astype(int))
     units = Units(*(field[chosen] for field in units))
-    codes = [level_codes[units.first_rows] for level_codes in scaled.survey.codes]
-    scores = np.zeros((_SURVEYS, len(chosen)))
-    for at, share in enumerate(variances / variances.sum()):
-        _, firsts, own = np.unique(codes[at], return_index=True, return_inverse=True)
-        effects = generator.normal(0, np.sqrt(share), (_SURVEYS, len(firsts)))
-        if at == 0 and autocorrelation is not None and scaled.positions is not None:
-            places = scaled.positions[units.first_rows[firsts]]
-            effects = effects @ np.linalg.cholesky(autocorrelation.matrix(places)).T
-        scores += effects[:, own]
+    codes = [
+        np.unique(level_codes[units.first_rows], return_inverse=True)[1]
+        for level_codes in scaled.survey.codes[: level + 1]
+    ]
+    correlation = None
+    if autocorrelation is not None and scaled.positions is not None:
+        firsts = units.first_rows[np.unique(codes[0], return_index=True)[1]]
+        correlation = autocorrelation.matrix(scaled.positions[firsts])
+    effects = RandomEffects.of(variances[:, None, None])
+    scores = effects.scores(codes, generator, (_SURVEYS,), correlation)[..., 0]
     simulated = _values_at(law, scores)
     positive = units.means.min() >= 0 and simulated.min() >= 0
     if name in scaled.errors and level == scaled.count_levels - 1:
@@ -138,20 +140,17 @@ def _blurred(true: Array, noise: Array, positive: bool, generator: np.random.Gen
 
 def _values_at(law: SpatialVariation, scores: Array) -> Array:
     """The distribution's values at normal scores, from a table of its quantiles."""
-    from scipy.special import ndtr
-
-    grid = np.linspace(-5, 5, 1001)
-    (quantiles,) = law.draw(law.names, ndtr(grid)[:, None]).values()
+    quantiles = values_at_scores(law, law.names[0], np.linspace(-5, 5, 1001))
     nearest = np.round((scores.clip(-5, 5) + 5) * 100).astype(int)
     return np.asarray(np.sort(quantiles)[nearest])
 
 
 def _p_value(surveys: Array) -> float:
     """How unusual the first of these sorted surveys is among them all."""
-    rank = (np.arange(surveys.shape[1]) + 0.5) / surveys.shape[1] * 2 - 1
-    polynomials = np.polynomial.legendre.legvander(rank, 3)[:, 1:]
-    moments = (surveys - surveys.mean(axis=1, keepdims=True)) @ polynomials
-    ratios = moments[:, 1:] / np.where(moments[:, :1] > 0, moments[:, :1], np.inf)
+    from scipy.stats import lmoment
+
+    with np.errstate(all="ignore"):  # A survey whose values are all alike has no shape.
+        ratios = np.nan_to_num(lmoment(surveys, [3, 4], axis=1, sorted=True).T, posinf=0, neginf=0)
     ratios -= ratios[1:].mean(axis=0)
     distances = np.vecdot(ratios @ np.linalg.pinv(np.cov(ratios[1:].T)), ratios)
     return float(np.mean(distances >= distances[0]))

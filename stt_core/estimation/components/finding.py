@@ -195,7 +195,8 @@ class ComponentsFinding(Finding):
 
     @cached_property
     def _population(self) -> Population:
-        return population_of(self.scaled, self.variation(self.numbers), self._pivots, self.result)
+        variation = self.variation(self.numbers)
+        return population_of(self.scaled, variation, self._pivots, self.result, self.settings)
 
     def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:
         return self._population.survey(table, generator)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import attrs
 import numpy as np
@@ -20,15 +21,14 @@ from stt_core.estimation.components.pivots import Pivots
 from stt_core.estimation.components.scaled import ScaledSurvey
 from stt_core.interfaces import Simulated, SpatialVariation
 from stt_core.quantities import Array
-from stt_core.result import record
 from stt_core.tables.columns import Codes, numbers_in, select, unit_codes
 from stt_core.tables.positions import positions_in
 from stt_core.variation.distributions import Gamma, Lognormal, Normal
 from stt_core.variation.families import Family, member_of
 from stt_core.variation.joint import Joint
+from stt_core.variation.random_effects import RandomEffects, values_at_scores
 from stt_core.variation.rules import sobol_sets
 from stt_core.variation.sample import Points
-from stt_core.variation.scales import ByProcess
 
 _MOST_PLACED = 3000
 
@@ -42,7 +42,7 @@ class Population:
         covariance: Natural-scale components (level, variable, variable), down to single rows.
         families: The shape of each variable's errors; and of its patches, if none is named.
         sizes: For counts, the negative binomial's size, which is infinite for a Poisson.
-        nearness: The columns of positions, the reach of the correlation, and the nugget.
+        autocorrelation: The columns of positions, the range of the correlation, and the nugget.
     """
 
     variation: SpatialVariation
@@ -52,15 +52,15 @@ class Population:
     families: Mapping[str, Family]
     sizes: Mapping[str, float] = attrs.field(factory=dict)
     effort: str | None = None
-    nearness: tuple[Sequence[str], float, float] | None = None
+    autocorrelation: tuple[Sequence[str], float, float] | None = None
 
     @cached_property
     def _means(self) -> Array:
         return np.array([self.variation.mean_of(name) for name in self.columns])
 
     @cached_property
-    def _factors(self) -> Array:
-        """For each spatial level, what turns independent normals into its part of the scores."""
+    def _effects(self) -> RandomEffects:
+        """The spatial levels' effects, which add up on the log scale for a positive variable."""
         totals = np.cumsum(self.covariance[: max(len(self.variation.levels), 1)], axis=0)
         variances = np.diagonal(totals, axis1=1, axis2=2)
         is_positive = np.array([self.families[name] is not Normal for name in self.columns])
@@ -69,18 +69,9 @@ class Population:
         logs = np.where(
             np.outer(is_positive, is_positive), np.log1p(relative.clip(-0.99)), relative
         )
-        parts = np.diff(logs, axis=0, prepend=0)
-        # A level's estimated correlations may be impossible. Its variances are kept.
-        sd = np.sqrt(np.diagonal(parts, axis1=1, axis2=2).clip(0))[:, :, None]
-        values, vectors = np.linalg.eigh(parts / np.maximum(sd * sd.mT, 1e-300) * (sd * sd.mT > 0))
-        roots = vectors * np.sqrt(values.clip(0))[:, None]
-        factors = sd * roots / np.maximum(np.linalg.norm(roots, axis=2, keepdims=True), 1e-300)
-        total_sd = np.sqrt((sd**2).sum(axis=0))
-        return np.asarray(factors / np.where(total_sd > 0, total_sd, 1))
+        return RandomEffects.of(np.diff(logs, axis=0, prepend=0))
 
     def _values(self, scores: Array) -> dict[str, Array]:
-        from scipy.special import ndtr
-
         values = {}
         for at, name in enumerate(self.columns):
             law = self.variation
@@ -88,7 +79,7 @@ class Population:
                 law = member_of(
                     self.families[name], name, self._means[at], law.covariance_of(name, name)
                 )
-            values[name] = law.draw([name], ndtr(scores[:, [at]].clip(-8, 8)))[name]
+            values[name] = values_at_scores(law, name, scores[:, at])
         return values
 
     @cached_property
@@ -97,10 +88,11 @@ class Population:
         from scipy.special import ndtri
 
         count = len(self.columns)
-        if count == 1 or isinstance(self.variation, ByProcess):
+        if count == 1 or self.variation.seen_by("") is not self.variation:
             return None
         (uniforms,) = sobol_sets(1, 2**16, count, np.random.default_rng(0))
-        values, vectors = np.linalg.eigh((self._factors @ self._factors.mT).sum(axis=0))
+        factors = self._effects.factors
+        values, vectors = np.linalg.eigh((factors @ factors.mT).sum(axis=0))
         scores = ndtri(uniforms) @ (vectors * np.sqrt(values.clip(0))).T
         return Joint([Points(self._values(scores), np.full(len(scores), 1 / len(scores)))])
 
@@ -110,16 +102,13 @@ class Population:
         codes = [
             np.unique(unit_codes(table, path), return_inverse=True)[1] for path in (*paths, ())
         ]
-        scores = np.zeros((len(table), len(self.columns)))
-        for level, factor in enumerate(self._factors):
-            effects = generator.standard_normal((codes[level].max() + 1, len(self.columns)))
-            if level == 0 and self.nearness:
-                effects = self._correlated(table, codes[0], effects)
-            scores += (effects @ factor.T)[codes[level]]
+        spatial = len(self._effects.factors)
+        correlation = self._correlation(table, codes[0]) if self.autocorrelation else None
+        scores = self._effects.scores(codes[:spatial], generator, correlation=correlation)
         true, observed = self._values(scores), {}
         for at, (name, column) in enumerate(self.columns.items()):
             values = true[name]
-            for level in range(len(self._factors), len(self.covariance)):
+            for level in range(spatial, len(self.covariance)):
                 values = self._with_error(values, at, level, codes[level], generator)
             if name in self.sizes:
                 effort = np.nan_to_num(numbers_in(table, self.effort)) if self.effort else 1.0
@@ -139,40 +128,44 @@ class Population:
         errors = member_of(self.families[name], name, 1.0, variance / mean_square)
         return np.asarray(values * errors.sample(codes.max() + 1, generator)[name][codes])
 
-    def _correlated(self, table: pd.DataFrame, codes: Codes, effects: Array) -> Array:
+    def _correlation(self, table: pd.DataFrame, codes: Codes) -> Array:
         from scipy.spatial.distance import cdist
 
-        assert self.nearness is not None
-        columns, reach, nugget = self.nearness
-        if len(effects) > _MOST_PLACED:
+        assert self.autocorrelation is not None
+        columns, distance, nugget = self.autocorrelation
+        if codes.max() >= _MOST_PLACED:
             raise InputError(f"A plan with position takes up to {_MOST_PLACED} outermost units.")
         places = pd.DataFrame(positions_in(table, columns, select(table, {}))).groupby(codes).mean()
-        correlation = (1 - nugget) * np.exp(-cdist(places, places) / reach)
+        correlation = (1 - nugget) * np.exp(-cdist(places, places) / distance)
         np.fill_diagonal(correlation, 1 + 1e-9)
-        return np.asarray(np.linalg.cholesky(correlation) @ effects)
+        return np.asarray(correlation)
 
 
 def population_of(
-    scaled: ScaledSurvey, variation: SpatialVariation, pivots: Pivots, result: xr.Dataset
+    scaled: ScaledSurvey,
+    variation: SpatialVariation,
+    pivots: Pivots,
+    result: xr.Dataset,
+    settings: Mapping[str, Any],
 ) -> Population:
     """The population that a survey's estimates describe."""
-    inputs, names = record(result, "inputs"), list(scaled.transforms)
+    names = list(scaled.transforms)
     shapes: dict[str | None, Family] = {None: Normal, "log": Lognormal}
     families = {
         n: shapes.get(scale, Gamma) for n, scale in zip(names, pivots.transforms, strict=True)
     }
     sizes = np.nan_to_num(np.ravel(result.get("size", [np.nan] * len(names))), nan=np.inf)
-    nearness = None
+    autocorrelation = None
     if "correlation_range" in result and result.correlation_range.notnull().any():
-        reach, nugget = (float(result[name].mean()) for name in ("correlation_range", "nugget"))
-        nearness = inputs["position"], reach, nugget
+        distance, nugget = (float(result[name].mean()) for name in ("correlation_range", "nugget"))
+        autocorrelation = settings["position"], distance, nugget
     return Population(
         variation,
         {name: scaled.survey.data.origins[name] for name in names},
-        tuple(inputs["nest"]),
+        tuple(settings["nest"]),
         np.asarray(pivots.reported["covariance"]),
         families,
         {name: size for name, size in zip(names, sizes, strict=True) if name in scaled.errors},
-        inputs["effort"],
-        nearness,
+        settings["effort"],
+        autocorrelation,
     )
