@@ -40,9 +40,11 @@ from stt_core.estimation.removal.estimator import RemovalExperiment
 from stt_core.grids.maps import grid
 from stt_core.interfaces import (
     Averager,
+    Declaration,
     Estimator,
     Finding,
     LocalModel,
+    PatchTable,
     Process,
     Rule,
     Simulated,
@@ -78,6 +80,7 @@ __all__ = [
     "Community",
     "Components",
     "ConstantCV",
+    "Declaration",
     "Distribution",
     "Estimator",
     "Exact",
@@ -103,6 +106,7 @@ __all__ = [
     "Nested",
     "Normal",
     "Parameter",
+    "PatchTable",
     "Poisson",
     "Process",
     "ProportionalVariance",

@@ -9,6 +9,9 @@ An implementation is any class that pickles and does not change once it is made.
 works on arrays, element by element. The others are asked about one set of numbers at a time, and
 the framework loops over sweeps and draws for them. One that can work on whole arrays, whose leading
 axes are the sweep or the draws, says so with ``vectorised = True``, and is much faster.
+
+The framework never tests for a bundled class. Whatever it needs to know, it asks through the
+attributes and methods here, which any plugin may set.
 """
 
 from __future__ import annotations
@@ -121,8 +124,8 @@ class LocalModel(ABC):
     labels: Mapping[str, str] = attrs.field(factory=dict)
     citations: tuple[str, ...] = attrs.field(default=(), converter=_as_texts)
 
-    # Whether a patch's output may be negative, so long as dispersal makes up for it.
-    _may_owe: ClassVar[bool] = False
+    allows_negative_output: ClassVar[bool] = False
+    """Whether a simulated patch's output may be negative, so long as dispersal makes up for it."""
 
     @property
     @abstractmethod
@@ -243,35 +246,62 @@ class Measurement(ABC):
         """The process's exact covariance term, or ``None`` if this does not measure it."""
 
 
-class _MaybeVectorised:
+@attrs.frozen(eq=False)
+class PatchTable:
+    """The table behind a variation that has one row for each patch. ``Sample`` has the details."""
+
+    table: pd.DataFrame
+    columns: Mapping[str, str]
+    weight: str | None = None
+    units: str | None = None
+    position: tuple[str, ...] = ()
+    known: bool = False
+
+
+class MaybeVectorised:
     """``vectorised`` speaks for the code in one class, and not for a subclass that replaces it."""
 
     __slots__ = ()
 
     vectorised: ClassVar[bool] = False
-    _on_arrays: ClassVar[tuple[str, ...]] = ()
+    vectorised_methods: ClassVar[tuple[str, ...]] = ()
+    """The methods that ``vectorised`` speaks for."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if "vectorised" not in vars(cls) and any(name in vars(cls) for name in cls._on_arrays):
+        if "vectorised" not in vars(cls) and any(
+            name in vars(cls) for name in cls.vectorised_methods
+        ):
             cls.vectorised = False
 
     @property
-    def _takes_arrays(self) -> bool:
+    def takes_arrays(self) -> bool:
+        """Whether the framework may hand it arrays, or must loop over them itself."""
         return self.vectorised
 
 
-class SpatialVariation(_MaybeVectorised, ABC):
+class SpatialVariation(MaybeVectorised, ABC):
     """How a model's inputs vary among patches.
 
     Names, means and covariances are enough for the quadratic approximation. A subclass that
     knows the whole distribution also sets ``has_distribution`` and writes ``rule`` and ``draw``.
     For one variable, it is shorter to subclass ``Distribution``.
+
+    Attributes:
+        usual_closure: The closure of a state with this variation, if the user names none.
+        is_count: Whether averages add up whole numbers, and so get slower as the mean grows.
+        is_shifted_by_closures: Whether ``rescaled`` shifts the values, perhaps to below 0.
+        has_quick_rules: Whether ``rule`` is so cheap that a sweep may go in very large pieces.
     """
 
     __slots__ = ()
 
-    _on_arrays: ClassVar[tuple[str, ...]] = ("mean_of", "covariance_of", "rule", "draw")
+    vectorised_methods: ClassVar[tuple[str, ...]] = ("mean_of", "covariance_of", "rule", "draw")
+
+    usual_closure: ClassVar[str] = "cv"
+    is_count: ClassVar[bool] = False
+    is_shifted_by_closures: ClassVar[bool] = False
+    has_quick_rules: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -312,6 +342,11 @@ class SpatialVariation(_MaybeVectorised, ABC):
         """The spatial levels that covariances split into, outermost first, if any."""
         return ()
 
+    @property
+    def all_levels(self) -> tuple[str, ...]:
+        """The spatial levels, and then any below them that are only sampling error."""
+        return self.levels
+
     def level_covariance(self, level: str, first: str, second: str) -> Array:
         """One level's part of ``covariance_of``."""
         raise unknown_name("level", level, self.levels)
@@ -329,6 +364,22 @@ class SpatialVariation(_MaybeVectorised, ABC):
     def notes(self) -> tuple[str, ...]:
         """Warnings for any result that uses this variation, such as rows left out."""
         return ()
+
+    def patch_table(self) -> PatchTable | None:
+        """Give the table, if this variation is just its rows.
+
+        A study then resamples the rows and splits them by group, and a simulation can take them
+        as its patches or its years.
+        """
+        return None
+
+    def independent_parts(self) -> Sequence[SpatialVariation]:
+        """Split this into the parts that vary independently of each other."""
+        return [self]
+
+    def part_with(self, name: str) -> SpatialVariation:
+        """Give the smallest part that describes one input."""
+        return self
 
     def bind(self, model: LocalModel) -> SpatialVariation:
         """Narrow to what ``model`` uses. A table picks its columns here."""
@@ -404,7 +455,39 @@ class Simulated:
     variation: SpatialVariation | None = None
 
 
-class Finding(_MaybeVectorised):
+@attrs.frozen(kw_only=True, eq=False)
+class Declaration:
+    """What a finding tells a study about itself. Each item turns on a check, and none is needed.
+
+    Attributes:
+        candidate: The name of the fitted model, among ``candidates``.
+        candidates: The names of all the models that were ranked.
+        response: The column that the fitted model predicts.
+        predictors: The lowest and highest value of each input in the fitted data.
+        fixed: The parameters that were held at a value during the fit.
+        is_rate: Whether the fitted model was integrated over time, as a rate of change.
+        nest: The survey's levels, outermost first, whose numbers of units a plan can vary.
+        includes_sampling_error: Whether the variation takes each row to be an exact patch.
+        own_values: The variation over the units' own values, to check a named distribution by.
+        misfits: For each input whose values do not suit that distribution: the evidence, and the
+            mend.
+        planning_warnings: The ways in which its simulated surveys are kinder than real ones.
+    """
+
+    candidate: str = ""
+    candidates: Sequence[str] = ()
+    response: str = ""
+    predictors: Mapping[str, tuple[float, float]] = attrs.field(factory=dict)
+    fixed: Values = attrs.field(factory=dict)
+    is_rate: bool = False
+    nest: tuple[str, ...] = ()
+    includes_sampling_error: bool = False
+    own_values: SpatialVariation | None = None
+    misfits: Sequence[tuple[str, str]] = ()
+    planning_warnings: Sequence[str] = ()
+
+
+class Finding(MaybeVectorised):
     """What an estimator found in one table, in the form that an analysis works with.
 
     As it stands it describes a fit: ``numbers`` are parameters, and ``model`` is the fitted model.
@@ -422,7 +505,7 @@ class Finding(_MaybeVectorised):
     model: LocalModel | None = None
     units: tuple[str, ...] = ()
 
-    _on_arrays = ("variation",)
+    vectorised_methods = ("variation",)
     vectorised: ClassVar[bool] = True
 
     def __init__(
@@ -459,6 +542,11 @@ class Finding(_MaybeVectorised):
         """
         raise NotImplementedError
 
+    @property
+    def can_refit(self) -> bool:
+        """Whether ``refit`` works. By default it does if a subclass has written it."""
+        return type(self).refit is not Finding.refit
+
     def within(self, units: tuple[str, ...]) -> Finding:
         """This finding with those as its independent units, if it can treat them so."""
         return self
@@ -476,9 +564,22 @@ class Finding(_MaybeVectorised):
         """
         return None
 
-    def doubts(self, resampled: bool) -> Iterable[str]:
-        """Warnings about intervals that rest on this finding's draws, or on resampling it."""
+    @property
+    def can_simulate(self) -> bool:
+        """Whether ``simulate`` works. By default it does if a subclass has written it."""
+        return type(self).simulate is not Finding.simulate
+
+    def declaration(self) -> Declaration | None:
+        """Tell a study what to check. With ``None``, that is read from the result's layout."""
+        return None
+
+    def interval_warnings(self, resampled: bool) -> Iterable[str]:
+        """Warn about intervals that rest on this finding's draws, or on resampling its table."""
         return ()
+
+    def doubts(self, resampled: bool) -> Iterable[str]:
+        """Give ``interval_warnings`` under its older name. A subclass may write either."""
+        return self.interval_warnings(resampled)
 
 
 class Estimator(ABC):  # noqa: B024  (A subclass writes either method.)
@@ -524,13 +625,20 @@ class Terms:
         return np.asarray(sum(self.pairs.values(), self.higher_order))
 
 
-class Averager(_MaybeVectorised, ABC):
-    """A way to find the regional value. ``name`` labels it along a result's ``method``."""
+class Averager(MaybeVectorised, ABC):
+    """A way to find the regional value.
+
+    Attributes:
+        name: Its label along a result's ``method``. One called ``quadratic`` is checked as a
+            second-order approximation, and one called ``exact`` is preferred to all others.
+        seed: If it uses random numbers, their seed, which results record.
+    """
 
     __slots__ = ()
 
     name: ClassVar[str]
-    _on_arrays = ("average",)
+    seed: int | None = None
+    vectorised_methods = ("average",)
 
     @abstractmethod
     def average(

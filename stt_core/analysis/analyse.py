@@ -27,7 +27,7 @@ from stt_core.landscapes.settings import Order, Over
 from stt_core.numerics.progress import progress_shown
 from stt_core.quantities import Time
 from stt_core.result import add_warnings, resolve_seed, with_inputs
-from stt_core.variation.joint import Joint, split_up
+from stt_core.variation.joint import Joint
 from stt_core.variation.sample import Sample
 
 
@@ -95,7 +95,7 @@ def decompose(
 
 def _plan_for(model: LocalModel, variation: SpatialVariation) -> Plan:
     """Each sample as a step, and the rest of the variation as known."""
-    parts = split_up(variation)
+    parts = variation.parts if isinstance(variation, Joint) else [variation]
     steps = [
         Step(SampleMoments(part.columns, weight=part.weight), part.table, units=part.units)
         for part in parts

@@ -14,7 +14,7 @@ from stt_core.analysis.dynamics import Dynamics, closures_for
 from stt_core.analysis.pipeline import Pipeline, Scenario
 from stt_core.averaging.sweeps import free_name
 from stt_core.dynamics.closed_model import ClosedModel
-from stt_core.dynamics.closures import Closure, FixedVariance, takes_arrays
+from stt_core.dynamics.closures import Closure, FixedVariance
 from stt_core.dynamics.regional import function_of
 from stt_core.errors import InputError, require_known
 from stt_core.numerics.roots import follow_crossings, highest, on_grid
@@ -115,7 +115,7 @@ class CurveQuestion(Question):
 
     @property
     def vectorised(self) -> bool:
-        return all(map(takes_arrays, self.closures.values()))
+        return all(closure.vectorised for closure in self.closures.values())
 
     def _curve(self, scenario: Scenario, method: str, rough: bool) -> Callable[[Array], Array]:
         closures = closures_for(self.closures, scenario)

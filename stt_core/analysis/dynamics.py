@@ -14,7 +14,7 @@ from stt_core.analysis.draws import Question, Variable
 from stt_core.analysis.forward import trajectory
 from stt_core.analysis.pipeline import Pipeline, Scenario
 from stt_core.dynamics.closed_model import ClosedModel
-from stt_core.dynamics.closures import Closure, TaylorVariance, takes_arrays
+from stt_core.dynamics.closures import Closure, TaylorVariance
 from stt_core.dynamics.equilibria import Within, equilibria, equilibrium_effects, root_finder
 from stt_core.dynamics.moments import MomentEquations
 from stt_core.dynamics.regional import Function, RegionalModel, function_of
@@ -111,7 +111,7 @@ class DrawnModel:
     @property
     def vectorised(self) -> bool:
         """Whether its closures can take a batch."""
-        return all(map(takes_arrays, self.estimated.closures.values()))
+        return all(closure.vectorised for closure in self.estimated.closures.values())
 
     def function(self, scenario: Scenario, method: str, terms: Any = None) -> Function:
         """One method's function."""

@@ -13,11 +13,9 @@ from stt_core.errors import InputError
 from stt_core.estimation.components.estimator import Components
 from stt_core.estimation.components.population import Population
 from stt_core.interfaces import SpatialVariation
-from stt_core.variation.distributions import Distribution, Gamma, Lognormal, Normal
+from stt_core.variation.distributions import Gamma, Lognormal, Normal
 from stt_core.variation.families import Family
-from stt_core.variation.joint import leaves, split_up
-from stt_core.variation.nested import Nested
-from stt_core.variation.pointwise import moved
+from stt_core.variation.joint import marginal
 
 _LAST = ("residual", ROW)
 
@@ -29,11 +27,11 @@ def survey_of(
 
     With ``error = "poisson"``, the rows are counts.
     """
-    parts = leaves(guess)
+    parts = guess.independent_parts()
     guess = parts[0] if len(parts) == 1 else guess
     names = guess.names
-    if isinstance(guess, Nested):
-        levels = list(guess.components)
+    if guess.all_levels:
+        levels = list(guess.all_levels)
         covariance = [
             [[guess.level_covariance(k, a, b) for b in names] for a in names] for k in levels
         ]
@@ -47,8 +45,7 @@ def survey_of(
     has_rows = design.get(ROW, 1) > 1 or bool(error)
     if levels[-1] not in _LAST and not has_rows:
         nest = nest[:-1]  # Each innermost unit is then one row.
-    whole = moved(guess, {}, {})
-    laws = {part.name: type(part) for part in split_up(whole) if isinstance(part, Distribution)}
+    laws = {name: type(law) for name in names if (law := marginal(guess, name))}
     positive = {name: Lognormal if guess.mean_of(name) > 0 else Normal for name in names}
     families: dict[str, Family] = {
         n: laws[n] if laws.get(n) in (Normal, Gamma) else positive[n] for n in names

@@ -18,7 +18,7 @@ from stt_core.landscapes.region import Region
 from stt_core.landscapes.settings import Setting
 from stt_core.quantities import Array, check_steps
 from stt_core.result import record, resolve_seed
-from stt_core.variation.joint import joined, leaves
+from stt_core.variation.joint import joined
 
 REPLICATES = 10
 
@@ -77,7 +77,7 @@ def _one_region(region: Region) -> Region:
 
 @attrs.frozen(eq=False)
 class InvasionQuestion(Question):
-    """The rates and every partition. A draw has one replicate, and fewer patches if they are drawn."""
+    """The rates and every partition. A draw has one replicate, and few drawn patches."""
 
     analysis: InvasionAnalysis
     estimated: xr.Dataset
@@ -105,8 +105,10 @@ class InvasionQuestion(Question):
         stepper = attrs.evolve(region.stepper, model=scenario.model)
         # A landscape and a record are what there is, so only the rest of the variation is drawn.
         given = {*region.mapped, *region.recorded}
-        records = [part for part in leaves(region.variation) if given & set(part.names)]
-        rest = [part for part in leaves(scenario.variation) if not given & set(part.names)]
+        records = [part for part in region.variation.independent_parts() if given & set(part.names)]
+        rest = [
+            part for part in scenario.variation.independent_parts() if not given & set(part.names)
+        ]
         variation = joined([*records, *rest]) if given else scenario.variation
         region = attrs.evolve(region, model=scenario.model, variation=variation, stepper=stepper)
         drawn = attrs.evolve(

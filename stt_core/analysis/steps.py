@@ -92,7 +92,7 @@ class Stage:
     @property
     def refits_in_batches(self) -> bool:
         """Whether the finding has its own quick way with resamples."""
-        return type(self.finding).refit is not Finding.refit
+        return self.finding.can_refit
 
     def refit(
         self, counts: Array, units: tuple[str, ...], generator: np.random.Generator, earlier: Values

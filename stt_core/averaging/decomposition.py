@@ -20,7 +20,6 @@ from stt_core.interfaces import Averager, LocalModel, SpatialVariation
 from stt_core.numerics.progress import progress_bar, require_memory
 from stt_core.quantities import Array
 from stt_core.result import make_result, to_json
-from stt_core.variation.distributions import Lognormal, Normal
 from stt_core.variation.moments import check_possible
 from stt_core.variation.pointwise import bound_to
 from stt_core.variation.rules import TooManyPointsError
@@ -113,7 +112,7 @@ def decomposition(
     if not sweep.dims:
         dataset.attrs["curves"] = to_json(local_curves(model, variation))
         warnings += diagnostics.dominant_rows(model, variation, exact="exact" in names)
-    seeds = [averager.seed for averager in averagers if hasattr(averager, "seed")]
+    seeds = [averager.seed for averager in averagers if averager.seed is not None]
     return make_result(
         "decomposition",
         dataset,
@@ -157,11 +156,12 @@ def _over_sweep(
 ) -> tuple[dict[str, Array], list[str]]:
     whole: dict[str, Array] = {}
     warnings = []
-    exact = any(not isinstance(averager, Quadratic) for averager in averagers)
+    names = {averager.name for averager in averagers}
+    exact = names != {"quadratic"}
     most = _POINTS_AT_ONCE.get(len(sweep.variation.names), 8) if exact else 4096
-    if exact and isinstance(sweep.variation, Lognormal | Normal):  # Their rules cost little.
+    if exact and sweep.variation.has_quick_rules:
         most *= 4
-    if any(isinstance(averager, MonteCarlo) for averager in averagers):
+    if any(averager.seed is not None for averager in averagers):  # Random points are many.
         most = min(most, 256)
     points, terms = math.prod(sweep.shape), len(list_terms(model, sweep.variation.names))
     size = points * (terms + 3) * (len(averagers) + 2) * len(model.outputs)
@@ -170,7 +170,7 @@ def _over_sweep(
         for place, piece in sweep.pieces(most):
             check_possible(piece.variation)
             arrays, said = decomposition_arrays(model, piece, averagers)
-            if any(isinstance(averager, Quadratic) for averager in averagers):
+            if "quadratic" in names:
                 means = means_of(model, piece.variation, piece.fixed)
                 said += diagnostics.shape_warnings(model, piece.variation, means, compared=exact)
             warnings += said

@@ -10,8 +10,7 @@ from stt_core.averaging.averagers import Exact, nonlinearity
 from stt_core.averaging.terms import Term, means_of, varying_in
 from stt_core.interfaces import LocalModel, Process, SpatialVariation
 from stt_core.quantities import Array, Values
-from stt_core.variation.joint import split_up
-from stt_core.variation.sample import Points, Sample
+from stt_core.variation.sample import Points, samples_in
 
 POOR = 0.25
 """The quadratic is poor when it misses the exact transition by this fraction..."""
@@ -118,7 +117,7 @@ def _curvature_changes(process: Process, name: str, means: Values, sd: Array) ->
 def dominant_rows(model: LocalModel, variation: SpatialVariation, *, exact: bool) -> Iterator[str]:
     """Name any row of a sample that makes most of a term, as a typing error would."""
     means = means_of(model, variation, model.values)
-    for points in (part.points for part in split_up(variation) if isinstance(part, Sample)):
+    for points in (sample.points for sample in samples_in(variation)):
         count = len(points.weights)
         if count < 8:
             continue

@@ -71,7 +71,7 @@ class Run(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """One invader's numbers (..., replicate) by name, each partition's by term; and the run itself."""
+    """One invader's run, and its numbers (..., replicate). A partition's are held by term."""
 
     numbers: dict[str, Any]
     run: Run

@@ -197,7 +197,7 @@ class _Model(LocalModel):
     outer: tuple[Process, ...]
     environment: tuple[str, ...]
 
-    _may_owe = True  # As in the theory, where fitness may be linear in E and C.
+    allows_negative_output = True  # As in the theory, where fitness may be linear in E and C.
 
     @property
     def stages(self) -> tuple[tuple[Process, ...], tuple[Process, ...]]:

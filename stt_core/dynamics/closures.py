@@ -8,14 +8,20 @@ import attrs
 import numpy as np
 
 from stt_core.errors import InputError, unknown_name
+from stt_core.interfaces import MaybeVectorised
 from stt_core.models.parser import parse
 from stt_core.quantities import Array
 
 
-class Closure(ABC):
-    """A curve of variance against mean. The built-in ones pass through the observed moments."""
+class Closure(MaybeVectorised, ABC):
+    """A curve of variance against mean. The built-in ones pass through the observed moments.
+
+    If ``vectorised``, the observed moments may be arrays too, as they are in a batch of draws.
+    """
 
     __slots__ = ()
+
+    vectorised_methods = ("variance",)
 
     @abstractmethod
     def variance(self, mean: Array, observed_mean: float, observed_variance: float) -> Array:
@@ -27,6 +33,8 @@ class TaylorVariance(Closure):
     """Taylor's power law: variance ∝ mean^exponent."""
 
     exponent: float
+
+    vectorised = True
 
     def variance(self, mean: Array, observed_mean: float, observed_variance: float) -> Array:
         if not np.all(observed_mean > 0) and np.any(self.exponent):
@@ -62,6 +70,8 @@ class FixedVariance(TaylorVariance):
 class NegativeBinomialVariance(Closure):
     """mean + mean²/k, with k from the observed moments."""
 
+    vectorised = True
+
     def variance(self, mean: Array, observed_mean: float, observed_variance: float) -> Array:
         if not np.all((observed_mean > 0) & (observed_mean <= observed_variance * (1 + 1e-12))):
             raise InputError("The negative binomial closure needs a variance of at least the mean.")
@@ -72,6 +82,8 @@ class NegativeBinomialVariance(Closure):
 @attrs.frozen
 class _Own(Closure):
     rule: str | Callable[[Array], Any]
+
+    vectorised = True
 
     def variance(self, mean: Array, observed_mean: float, observed_variance: float) -> Array:
         rule = self.rule
@@ -93,11 +105,6 @@ _NAMED = {
     "negbin": NegativeBinomialVariance(),
     "fixed": FixedVariance(),
 }
-
-
-def takes_arrays(closure: Closure) -> bool:
-    """Whether the observed moments may be arrays too, as they are in a batch of draws."""
-    return type(closure).variance.__module__ == __name__
 
 
 def as_closure(given: AnyClosure) -> Closure:

@@ -27,11 +27,9 @@ from stt_core.errors import InputError, require_known
 from stt_core.interfaces import LocalModel, SpatialVariation
 from stt_core.models.combined import Total
 from stt_core.quantities import Array, by_name, check_retention
-from stt_core.variation.discrete import Discrete
 from stt_core.variation.distributions import Distribution, Gamma
-from stt_core.variation.joint import Joint, split_up
+from stt_core.variation.joint import Joint, marginal
 from stt_core.variation.moments import Moments
-from stt_core.variation.pointwise import moved
 
 _SIZES = {1: 96, 2: 18, 3: 9, 4: 6}  # Points along each variable, by the number of variables.
 
@@ -89,14 +87,11 @@ class MomentEquations:
 
 
 def _laws(variation: SpatialVariation) -> dict[str, Distribution]:
-    def singles(whole: SpatialVariation) -> Iterator[SpatialVariation]:
-        for part in split_up(moved(whole, {}, {}) if whole.levels else whole):
-            yield from singles(part) if isinstance(part, Joint) or part.levels else [part]
-
+    """Find the inputs that have a distribution of their own, which can take any variance."""
     if variation.seen_by("") is not variation:
         raise InputError("Moment equations need one acts_at for all processes.")
-    parts = [part for part in singles(variation) if not isinstance(part, Discrete)]
-    return {part.name: part for part in parts if isinstance(part, Distribution)}
+    laws = {name: marginal(variation, name) for name in variation.names}
+    return {name: law for name, law in laws.items() if law and not law.is_discrete}
 
 
 class Local(NamedTuple):

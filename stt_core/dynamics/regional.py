@@ -17,8 +17,6 @@ from stt_core.dynamics.closures import (
     AnyClosure,
     Closure,
     ConstantCV,
-    NegativeBinomialVariance,
-    ProportionalVariance,
     as_closure,
 )
 from stt_core.dynamics.function import RegionalFunction
@@ -26,9 +24,6 @@ from stt_core.dynamics.moments import MomentEquations, MomentFunction
 from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.interfaces import LocalModel, SpatialVariation
 from stt_core.quantities import Array, Values
-from stt_core.variation.discrete import NegativeBinomial, Poisson, TwoPoint
-from stt_core.variation.joint import split_up
-from stt_core.variation.sample import Sample
 
 Function: TypeAlias = RegionalFunction | MomentFunction
 
@@ -81,14 +76,11 @@ class RegionalModel:
     @cached_property
     def closures(self) -> dict[str, Closure]:
         """The closure of each state that varies."""
-        natural = {Poisson: ProportionalVariance(), NegativeBinomial: NegativeBinomialVariance()}
         closures = {}
         for name in (state for state in self.model.states if state in self.variation.names):
             given = self.closure.get(name) if isinstance(self.closure, Mapping) else self.closure
             given = None if isinstance(given, MomentEquations) else given
-            closures[name] = as_closure(
-                given or natural.get(type(self._part_with(name)), ConstantCV())
-            )
+            closures[name] = as_closure(given or self.variation.part_with(name).usual_closure)
         return closures
 
     @property
@@ -117,9 +109,7 @@ class RegionalModel:
         """The highest mean of each state at which to look for equilibria by default."""
         reach = FURTHEST * np.where(self.observed == 0, 1.0, np.abs(self.observed))
         for at, name in enumerate(self.model.states):
-            if name in self.closures and isinstance(
-                self._part_with(name), Poisson | NegativeBinomial
-            ):
+            if name in self.closures and self.variation.part_with(name).is_count:
                 # Counts are added up one by one, so go only as far as that stays quick.
                 means = abs(self.observed[at]) * 2.0 ** np.arange(1, 40)
                 variances = self.closures[name].variance(means, *self.closed.anchors[name])
@@ -187,13 +177,10 @@ class RegionalModel:
             f"This closure shifts and stretches the values of {name}, which can take some patches "
             "below 0. A gamma or lognormal distribution cannot."
             for name, closure in self.closures.items()
-            if closure != ConstantCV() and isinstance(self._part_with(name), Sample | TwoPoint)
+            if closure != ConstantCV() and self.variation.part_with(name).is_shifted_by_closures
         )
         own = self.moments.notes(self.model, self.variation) if self.moments else (*held, *shifted)
         return (*self.variation.notes, *own)
-
-    def _part_with(self, name: str) -> SpatialVariation:
-        return next(part for part in split_up(self.variation) if name in part.names)
 
 
 def function_of(

@@ -109,8 +109,20 @@ class BlockKernel:
             # Masked cells have no weight, but still need a value at which the model is defined.
             first = valid.argmax(axis=1)[:, None]
             cells = [np.where(valid, c[used], np.take_along_axis(c[used], first, 1)) for c in cells]
-        if count := int(used.sum()):
-            patches = Points(dict(zip(self.names, cells, strict=True)), weights)
-            sweep = Sweep(patches, self.model.values, (), (count,), {})
-            arrays, _ = decomposition_arrays(self.model, sweep, self.averagers)
-            packed[:-2, used] = np.concatenate([a.reshape(-1, count) for a in arrays.values()])
+        if not used.any():
+            return
+        if all(averager.vectorised for averager in self.averagers):
+            packed[:-2, used] = self._terms(cells, weights)
+            return
+        # An averager that takes one set of numbers at a time sees only each block's valid cells.
+        weights = np.broadcast_to(weights, cells[0].shape)
+        for at, block in enumerate(np.flatnonzero(used)):
+            kept = weights[at] > 0
+            packed[:-2, block] = self._terms([one[at, kept] for one in cells], weights[at, kept])
+
+    def _terms(self, cells: Sequence[Array], weights: Array) -> Array:
+        """Decompose cells (..., cell), and pack the results along a first axis."""
+        patches, shape = Points(dict(zip(self.names, cells, strict=True)), weights), cells[0].shape
+        sweep = Sweep(patches, self.model.values, (), shape[:-1], {})
+        arrays, _ = decomposition_arrays(self.model, sweep, self.averagers)
+        return np.concatenate([array.reshape(-1, *shape[:-1]) for array in arrays.values()])

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stt_core.averaging.averagers import Exact, Quadratic
 from stt_core.averaging.decomposition import Methods, choose_averagers, label
 from stt_core.averaging.diagnostics import is_poor
 from stt_core.averaging.sweeps import free_name
@@ -101,8 +100,6 @@ def grid(
             "The rasters, weights, mask and zones must share their coordinates."
         ) from None
     averagers = choose_averagers(methods, Points({}, np.ones(1)), 0)
-    if not all(isinstance(averager, Quadratic | Exact) for averager in averagers):
-        raise InputError("A grid holds every cell, so its methods are quadratic and exact.")
     kernel = BlockKernel(model, names, averagers, [*map(ValidCells.of, rasters)], mask is not None)
     widest = sorted([*rasters, *labels], key=lambda one: -one.ndim)
     sizes = {str(dim): size for one in widest for dim, size in one.sizes.items()}
@@ -123,7 +120,7 @@ def grid(
         }
     )
     result["weight"] = renamed, total_weight
-    if len(averagers) == 2:
+    if {"quadratic", "exact"} <= {averager.name for averager in averagers}:
         quadratic, exact = (
             result.transition.sel(method=m, drop=True) for m in ("quadratic", "exact")
         )

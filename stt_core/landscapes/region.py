@@ -28,9 +28,8 @@ from stt_core.landscapes.settings import (
 )
 from stt_core.landscapes.stepping import Stepper
 from stt_core.quantities import Array, Values, by_name
-from stt_core.variation.joint import leaves
 from stt_core.variation.rules import sobol_sets
-from stt_core.variation.sample import Sample
+from stt_core.variation.sample import samples_in
 
 MAX_PATCHES = 100_000_000
 YEARS_AT_ONCE = 1024
@@ -130,7 +129,7 @@ class Region:
         wanted = (
             wanted if isinstance(self.setting.order, Mapping) else sorted({*wanted} & {*yearly})
         )
-        tables = [part for part in leaves(self.variation) if isinstance(part, Sample)]
+        tables = samples_in(self.variation)
         series = {n: values for part in tables for n, values in part.points.values.items()}
         if not set(wanted) <= series.keys() & set(yearly) or (
             self.setting.order == "recorded" and not wanted

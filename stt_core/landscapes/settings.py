@@ -17,7 +17,7 @@ from stt_core.landscapes.kernels import Kernel
 from stt_core.landscapes.patches import Landscape, Patches, is_landscape
 from stt_core.quantities import by_name
 from stt_core.variation.counting import LIKE_COUNTS
-from stt_core.variation.joint import joined, leaves
+from stt_core.variation.joint import joined
 from stt_core.variation.sample import Sample
 
 Over: TypeAlias = Literal["patches", "years", "patches and years"]
@@ -69,9 +69,11 @@ def own_patches(
         wanted = math.prod(given.values()) if isinstance(given, Mapping) else given
     is_connected = setting.matrix is not None or setting.kernel is not None
     notes, rest, patterns = list(places.notes if places else ()), [], list[str]()
-    for part in leaves(variation):
-        if not isinstance(part, Sample) or any(over[name] != "patches" for name in part.names):
-            rest.append(part)
+    parts = variation.independent_parts()
+    for given_part in parts:
+        part = Sample.behind(given_part)
+        if part is None or any(over[name] != "patches" for name in part.names):
+            rest.append(given_part)
             continue
         rows = len(part.points.weights)
         if not is_connected and rows != (wanted or usual):
@@ -94,7 +96,7 @@ def own_patches(
         notes += part.notes
         patterns += [name for name in part.names if name in model.states]
         wanted = rows
-    if len(rest) < len(leaves(variation)):
+    if len(rest) < len(parts):
         variation = joined(rest)
     # A year's value is no noisy sample of a patch.
     no_counts = tuple(f"{name} {LIKE_COUNTS}" for name, kind in over.items() if kind == "years")

@@ -101,7 +101,9 @@ class Stepper:
             for name, density in moving.items()
         }
         moved |= {name: moved[name] + density for name, density in staying.items()}
-        if self.model._may_owe and not all(density.min() >= 0 for density in moved.values()):
+        if self.model.allows_negative_output and not all(
+            density.min() >= 0 for density in moved.values()
+        ):
             raise InputError("A density becomes negative or infinite. Check each species' fitness.")
         return moved
 
@@ -109,7 +111,9 @@ class Stepper:
         for name, density in states.items():
             if density.shape != values[name].shape:
                 states[name] = density = density + np.zeros(values[name].shape)
-            if not ((self.model._may_owe or density.min() >= 0) and density.max() < np.inf):
+            if not (
+                (self.model.allows_negative_output or density.min() >= 0) and density.max() < np.inf
+            ):
                 self._refuse(name, density, values, time)
         return states
 

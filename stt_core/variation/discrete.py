@@ -22,6 +22,7 @@ class Discrete(Distribution):
     """A subclass writes ``support``."""
 
     vectorised = True
+    is_discrete = True
 
     @abstractmethod
     def support(self) -> tuple[Array, Array]:
@@ -84,6 +85,9 @@ def _counts(name: str, mean: Any, excess: Any) -> tuple[Array, Array]:
 class Poisson(Discrete):
     """Counts whose variance equals their mean."""
 
+    usual_closure = "proportional"
+    is_count = True
+
     def __attrs_post_init__(self) -> None:
         if np.any(self.mean < 0):
             raise InputError(f"The Poisson distribution of {self.name} needs a positive mean.")
@@ -109,6 +113,8 @@ class NegativeBinomial(Discrete):
 
     _spreads = (*Distribution._spreads, "size")
     _positive = True
+    usual_closure = "negbin"
+    is_count = True
 
     def _variance(self) -> Any:
         return super()._variance() if self.size is None else self.mean + self.mean**2 / self.size
@@ -131,6 +137,8 @@ class TwoPoint(Discrete):
     """Two kinds of patch, of which the fraction ``p_high`` has the higher value."""
 
     p_high: Any = attrs.field(default=0.5, kw_only=True, converter=as_setting, eq=by_value)
+
+    is_shifted_by_closures = True
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()

@@ -32,6 +32,7 @@ class Distribution(SpatialVariation):
 
     ``normalised_by`` may name the scale on which the distribution is about normal: ``natural``,
     ``cbrt`` or ``log``. Intervals from a survey then work on that scale, and need not guess one.
+    ``is_discrete`` says that it has separate values, and so cannot take every variance.
     """
 
     name: str = attrs.field(validator=attrs.validators.instance_of(str))
@@ -44,7 +45,8 @@ class Distribution(SpatialVariation):
     _positive: ClassVar[bool] = False
 
     normalised_by: ClassVar[str | None] = None
-    _on_arrays: ClassVar[tuple[str, ...]] = ("quantile",)
+    is_discrete: ClassVar[bool] = False
+    vectorised_methods: ClassVar[tuple[str, ...]] = ("quantile",)
 
     def __attrs_post_init__(self) -> None:
         what = f"The {type(self).__name__} distribution of {self.name}"
@@ -92,7 +94,7 @@ class Distribution(SpatialVariation):
         return point
 
     @property
-    def _takes_arrays(self) -> bool:
+    def takes_arrays(self) -> bool:
         return True  # Through values_at.
 
     @property
@@ -177,6 +179,7 @@ class Normal(Distribution):
 
     normalised_by = "natural"
     vectorised = True
+    has_quick_rules = True
 
     def quantile(self, scores: Array) -> Array:
         return along_points(self.mean) + np.sqrt(along_points(self._variance())) * scores
@@ -195,6 +198,7 @@ class Lognormal(Distribution):
     normalised_by = "log"
     _positive = True
     vectorised = True
+    has_quick_rules = True
 
     def _cv2(self) -> Any:
         return super()._cv2() if self.log_variance is None else np.expm1(self.log_variance)
@@ -229,7 +233,8 @@ class Gamma(Distribution):
 
     def sample(self, patches: int, generator: np.random.Generator) -> dict[str, Array]:
         cv2 = self._cv2()
-        if type(self) is not Gamma or np.ndim(cv2) or np.ndim(self.mean) or cv2 < 1e-10:
+        is_plain = type(self).quantile is Gamma.quantile and not np.ndim(self.mean)
+        if not is_plain or np.ndim(cv2) or cv2 < 1e-10:
             return super().sample(patches, generator)
         return {self.name: generator.gamma(1 / cv2, self.mean * cv2, patches)}  # Much faster.
 

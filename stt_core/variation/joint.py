@@ -13,7 +13,6 @@ from stt_core.errors import InputError
 from stt_core.interfaces import LocalModel, Measurement, Rule, SpatialVariation
 from stt_core.quantities import Array, Values
 from stt_core.variation import copula, moments
-from stt_core.variation.discrete import Discrete
 from stt_core.variation.distributions import Distribution
 from stt_core.variation.moments import Pairs, as_pairs, pair_key
 from stt_core.variation.pointwise import bound_to, moved
@@ -108,7 +107,7 @@ class Joint(SpatialVariation):
             for name in pair
         }
         if linked:
-            order = sorted(linked, key=lambda n: (not isinstance(self._laws[n], Discrete), n))
+            order = sorted(linked, key=lambda n: (not self._laws[n].is_discrete, n))
             latent = self._latent
             matrix = moments.matrix_of(order, lambda *p: latent.get(pair_key(*p), np.zeros(())))
             yield order, copula.nearest_possible(matrix) if self._estimated else matrix
@@ -166,7 +165,7 @@ class Joint(SpatialVariation):
 
     @property
     def levels(self) -> tuple[str, ...]:
-        if not all(part.levels for part in self.parts):
+        if not all(part.levels for part in self.parts if part.names):
             return ()
         return tuple(dict.fromkeys(level for part in self.parts for level in part.levels))
 
@@ -183,6 +182,21 @@ class Joint(SpatialVariation):
     @property
     def notes(self) -> tuple[str, ...]:
         return tuple(note for part in self.parts for note in part.notes)
+
+    def independent_parts(self) -> list[SpatialVariation]:
+        linked = {name for pair in self._pairs for name in pair}
+        parts: list[SpatialVariation] = []
+        together = [part for part in self.parts if linked and linked.intersection(part.names)]
+        for part in self.parts:
+            if not any(part is one for one in together):
+                parts += part.independent_parts()
+            elif part is together[0]:
+                parts.append(attrs.evolve(self, parts=together, measured=()))
+        # A measured covariance may be between parts, so it becomes a part with no inputs.
+        return [*parts, Joint([], measured=self._measured)] if self._measured else parts
+
+    def part_with(self, name: str) -> SpatialVariation:
+        return self._owners[name].part_with(name)
 
     def bind(self, model: LocalModel) -> Joint:
         return attrs.evolve(self, parts=[bound_to(part, model) for part in self.parts])
@@ -205,22 +219,14 @@ class Joint(SpatialVariation):
         }
 
 
-def split_up(variation: SpatialVariation) -> tuple[SpatialVariation, ...]:
-    """A joint variation's parts, or any other variation on its own."""
-    return variation.parts if isinstance(variation, Joint) else (variation,)
-
-
-def leaves(variation: SpatialVariation) -> list[SpatialVariation]:
-    """The parts that are independent of each other, however deeply they are joined."""
-    if not isinstance(variation, Joint) or variation._measured:
-        return [variation]
-    linked = {name for pair in variation._pairs for name in pair}
-    together = [part for part in variation.parts if linked.intersection(part.names)]
-    apart = [part for part in variation.parts if not linked.intersection(part.names)]
-    own = [attrs.evolve(variation, parts=together)] if together else []
-    return [*own, *(leaf for part in apart for leaf in leaves(part))]
-
-
 def joined(parts: Sequence[SpatialVariation]) -> SpatialVariation:
     """Independent parts together, or a lone part as it is."""
     return parts[0] if len(parts) == 1 else Joint(parts)
+
+
+def marginal(variation: SpatialVariation, name: str) -> Distribution | None:
+    """Give one input's own distribution, over all levels together, if it has a named one."""
+    part = variation.part_with(name)
+    if part.levels:
+        part = moved(part, {}, {}).part_with(name)
+    return part if isinstance(part, Distribution) else None

@@ -83,6 +83,10 @@ class Nested(SpatialVariation):
         return levels[: levels.index(self.acts_at) + 1] if isinstance(self.acts_at, str) else levels
 
     @property
+    def all_levels(self) -> tuple[str, ...]:
+        return tuple(self.components)
+
+    @property
     def has_distribution(self) -> bool:
         return self.distribution is not None
 

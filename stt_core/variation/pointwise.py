@@ -15,14 +15,14 @@ from stt_core.quantities import Array, Values
 
 def on_arrays(variation: SpatialVariation) -> SpatialVariation:
     """The same variation, adapted if it holds arrays that it cannot work on."""
-    if not variation._takes_arrays and sweep_shape(variation):
+    if not variation.takes_arrays and sweep_shape(variation):
         return Pointwise(variation)
     return variation
 
 
 def moved(variation: SpatialVariation, means: Values, variances: Values) -> SpatialVariation:
     """``rescaled``, for any variation and for arrays of moments."""
-    able = variation if variation._takes_arrays else Pointwise(variation)
+    able = variation if variation.takes_arrays else Pointwise(variation)
     return able.rescaled(means, variances)
 
 

@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from stt_core.errors import InputError, require_known
-from stt_core.interfaces import LocalModel, Rule, SpatialVariation
+from stt_core.interfaces import LocalModel, PatchTable, Rule, SpatialVariation
 from stt_core.quantities import Array, Values
 from stt_core.tables.columns import (
     Columns,
+    as_columns,
     as_table,
     header_advice,
     match_inputs,
@@ -102,6 +103,10 @@ class Sample(SpatialVariation):
             name. An input that has a value in the model varies if a column has exactly its name.
         weight: A column of areas or other weights.
         units: The column or columns (``"site/pulse"``) that intervals resample. By default, rows.
+        position: The column or columns that say where or when each row is. Intervals then allow
+            for autocorrelation, and a kernel takes its distances from them.
+        known: Whether the rows are the whole population or a designed profile. They then add no
+            uncertainty to intervals.
     """
 
     table: pd.DataFrame = attrs.field(
@@ -110,17 +115,35 @@ class Sample(SpatialVariation):
     columns: Mapping[str, str] = attrs.field(factory=dict)
     weight: str | None = attrs.field(default=None, kw_only=True)
     units: str | None = attrs.field(default=None, kw_only=True)
+    position: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=as_columns)
+    known: bool = attrs.field(default=False, kw_only=True)
     _notes: tuple[str, ...] = attrs.field(default=(), kw_only=True, repr=False, alias="_notes")
     _complete: bool = attrs.field(default=False, kw_only=True, repr=False, alias="_complete")
 
     vectorised = True
+    is_shifted_by_closures = True
+
+    @classmethod
+    def behind(cls, variation: SpatialVariation) -> Sample | None:
+        """Give the sample that any variation declares itself to be, if it does."""
+        if isinstance(variation, cls):  # Its rows have perhaps been read already.
+            return variation
+        declared = variation.patch_table()
+        return declared and cls(**attrs.asdict(declared, recurse=False), _complete=True)
+
+    def patch_table(self) -> PatchTable:
+        return PatchTable(
+            self.table, self._chosen, self.weight, self.units, self.position, self.known
+        )
 
     @cached_property
     def _chosen(self) -> dict[str, str]:
         if self.columns:
             return dict(self.columns)
         numeric = self.table.select_dtypes("number")
-        return {str(name): str(name) for name in numeric if name != self.weight}
+        return {
+            str(name): str(name) for name in numeric if name not in (self.weight, *self.position)
+        }
 
     @cached_property
     def data(self) -> Columns:
@@ -199,3 +222,8 @@ class Sample(SpatialVariation):
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "Sample", "weight": self.weight, **self.data.describe()}
+
+
+def samples_in(variation: SpatialVariation) -> list[Sample]:
+    """List the parts of a variation that are tables of patches."""
+    return [found for part in variation.independent_parts() if (found := Sample.behind(part))]

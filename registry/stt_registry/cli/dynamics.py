@@ -8,7 +8,6 @@ import numpy as np
 import stt_core as stt
 from stt_core.errors import InputError
 from stt_core.variation.families import member_of
-from stt_core.variation.joint import split_up
 from stt_core.variation.moments import correlation_of
 from stt_core.variation.pointwise import moved
 from stt_registry.catalogue import get_system, registry
@@ -91,9 +90,8 @@ def _variation(
     means = {**model.values, **{n: example.mean_of(n) for n in known if example}, **stated}
     anchored = closure not in (None, "cv", "moments") and "mean" not in (closure or "")
     parts: list[stt.SpatialVariation] = []
-    olds = split_up(example) if example else ()
     for name in dict.fromkeys([*known, *cvs] if known or cvs else usual):
-        old = next((part for part in olds if name in part.names), None)
+        old = example.part_with(name) if example and name in known else None
         family = (
             shapes.get(name)
             if isinstance(shapes, dict)

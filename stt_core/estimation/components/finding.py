@@ -268,7 +268,7 @@ class ComponentsFinding(Finding):
         for name, strata in self._strata.items():
             yield from doubts.about_positions(self.scaled, name, strata)
 
-    def doubts(self, resampled: bool) -> Iterator[str]:
+    def interval_warnings(self, resampled: bool) -> Iterator[str]:
         survey = self.scaled.survey
         if resampled:
             for name, means in zip(self.recipe.names, self._unit_means, strict=True):

@@ -83,7 +83,7 @@ class SampleFinding(Finding):
     def within(self, units: tuple[str, ...]) -> SampleFinding:
         return attrs.evolve(self, clusters=units)
 
-    def doubts(self, resampled: bool) -> Iterator[str]:
+    def interval_warnings(self, resampled: bool) -> Iterator[str]:
         data = self.sample.data
         units = pd.factorize(unit_codes(self.sample.table, self.clusters)[data.positions])[0]
         count, unit = units.max() + 1, self.clusters[-1] if self.clusters else "row"
@@ -134,7 +134,7 @@ class SeriesFinding(Finding):
     def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
         return self.components.refit(counts, generator, earlier)
 
-    def doubts(self, resampled: bool) -> Iterator[str]:
+    def interval_warnings(self, resampled: bool) -> Iterator[str]:
         return self.components.position_doubts()
 
     def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:

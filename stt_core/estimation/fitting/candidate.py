@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from stt_core.errors import InputError
-from stt_core.estimation.fitting.families import Counts, NormalErrors
+from stt_core.estimation.fitting.families import Counts
 from stt_core.estimation.fitting.problem import Problem
 from stt_core.estimation.fitting.search import find_optimum
 from stt_core.numerics.optimiser import Flags, Optimum
@@ -40,7 +40,7 @@ def errors_at(problem: Problem, point: Array, curvature: Array) -> tuple[Array, 
     """As R's nls for normal errors. Otherwise from the observed information, as in bbmle."""
     free = (point > problem.lower) & (point < problem.upper)
     errors, flat = standard_errors(curvature, free)
-    if isinstance(problem.family, NormalErrors):
+    if problem.family.has_scale:
         rows = problem.weights.shape[-1]
         return errors * np.sqrt(rows / (rows - len(point))), flat
     if np.isfinite(errors).all():
@@ -93,7 +93,7 @@ def fit_candidate(
 
 def _unknowns(problem: Problem) -> int:
     """The parameters, and the variance of normal errors."""
-    return len(problem.lower) + (1 if isinstance(problem.family, NormalErrors) else 0)
+    return len(problem.lower) + (1 if problem.family.has_scale else 0)
 
 
 def _residual_df(problem: Problem) -> int:
@@ -110,7 +110,7 @@ def _profiled(problem: Problem, best: Optimum, level: float) -> tuple[Optimum, P
     from scipy.special import chdtri, stdtrit
 
     rise = chdtri(1, 1 - level) / 2
-    if isinstance(problem.family, NormalErrors):  # The F test that R's confint uses for nls.
+    if problem.family.has_scale:  # The F test that R's confint uses for nls.
         df = _residual_df(problem)
         rise = len(problem.weights) / 2 * np.log1p(stdtrit(df, (1 + level) / 2) ** 2 / df)
 
@@ -147,7 +147,7 @@ def _labelled(problem: Problem, point: Array, errors: Array, loss: float) -> xr.
         "fitted": ("row", np.array(mean)),
         "residual": ("row", residuals),
     }
-    if isinstance(problem.family, NormalErrors):
+    if problem.family.has_scale:
         variables["residual_sd"] = np.sqrt(residuals @ residuals / _residual_df(problem))
     return xr.Dataset(variables, coords={"parameter": np.array(_names(problem), dtype=str)})
 

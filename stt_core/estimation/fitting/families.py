@@ -24,6 +24,7 @@ class Family(ABC):
     trials: Array | None = None
 
     name: ClassVar[str]
+    has_scale: ClassVar[bool] = False  # Whether a residual variance is estimated as well.
 
     @abstractmethod
     def residuals(self, mean: Array, size: Any = None) -> Array:
@@ -69,6 +70,7 @@ class NormalErrors(Family):
     """The variance is profiled out, at its maximum-likelihood value."""
 
     name = "normal"
+    has_scale = True
 
     def residuals(self, mean: Array, size: Any = None) -> Array:
         return self.observed - mean

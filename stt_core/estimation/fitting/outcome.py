@@ -12,7 +12,6 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.estimation.fitting.candidate import Candidate
-from stt_core.estimation.fitting.families import NormalErrors
 from stt_core.estimation.fitting.observations import Observations
 from stt_core.estimation.fitting.problem import Problem
 from stt_core.estimation.fitting.responses import new_responses
@@ -97,7 +96,7 @@ class Fit(Finding):
 
     @property
     def draw_method(self) -> str:
-        if isinstance(self.seen.family, NormalErrors) and self._wild.units.max() >= 2:
+        if self.seen.family.has_scale and self._wild.units.max() >= 2:
             return "refits to a wild bootstrap of the residuals, with Student's t tails"
         return ""
 

@@ -9,7 +9,6 @@ import xarray as xr
 
 from stt_core.errors import InputError, unknown_name
 from stt_core.estimation.fitting.calibration import ErrorKind, error_variance
-from stt_core.estimation.fitting.families import NormalErrors
 from stt_core.estimation.fitting.likelihood import Likelihood
 from stt_core.estimation.fitting.outcome import Fit, with_estimates
 from stt_core.estimation.fitting.problem import Problem
@@ -163,7 +162,7 @@ def _standard_errors(naive: Fit, noisy: Problem, refits: Array, count: int) -> A
         inverse = np.diagonal(np.linalg.pinv(scaled, hermitian=True), axis1=1, axis2=2)
         within = np.full(refits.shape, np.nan)
         within[usable] = np.nan_to_num(inverse * scale**2)
-        within *= rows / (rows - size) if isinstance(noisy.family, NormalErrors) else 1
+        within *= rows / (rows - size) if noisy.family.has_scale else 1
         shape = (-1, count, size)
         excess = np.nanmean(within.reshape(shape), axis=1) - np.nanvar(
             refits.reshape(shape), axis=1

@@ -135,3 +135,28 @@ def test_a_cluster_gives_the_same_results_even_when_it_loses_a_worker(
     found = stt.grid(model, rasters.chunk(row=4, col=4), blocks=blocks).compute(scheduler=client)
     assert (tmp_path / "grid").exists()
     xr.testing.assert_allclose(found, stt.grid(model, rasters, blocks=blocks))
+
+
+class OneAtATime(stt.Averager):
+    name = "plain"
+
+    def average(self, process, variation, names, means):
+        rule = variation.rule(names, 0)
+        assert rule.weights.ndim == 1
+        shift = process({**means, **rule.points}) @ rule.weights - process(means)
+        return stt.Terms({}, float(shift))
+
+
+def test_a_plugins_averager_works_on_a_grid():
+    cells = np.random.default_rng(0).gamma(2, 2, (5, 6))
+    cells[0, :2] = cells[3:, 3:] = np.nan
+    found = stt.grid(
+        stt.FormulaModel("N/(1 + N)"),
+        xr.Dataset({"N": (("y", "x"), cells)}),
+        blocks={"y": 3, "x": 3},
+        methods=["exact", OneAtATime()],
+    )
+    corner = cells[:3, :3]
+    expected = np.nanmean(corner / (1 + corner))
+    assert found.regional.sel(averager="plain")[0, 0] == pytest.approx(expected)
+    np.testing.assert_allclose(*found.regional.values)

@@ -29,7 +29,9 @@ def command(
     mask: Annotated[
         str | None, Option(metavar="RASTER", help="Not 0 for the cells to use.")
     ] = None,
-    method: Annotated[list[str] | None, repeated("NAME", "quadratic or exact; else both.")] = None,
+    method: Annotated[
+        list[str] | None, repeated("NAME", "quadratic, exact or a plugin's; else the first two.")
+    ] = None,
     no_area_weights: Annotated[
         bool, Option("--no-area-weights", help="Count all cells alike, also by latitude.")
     ] = False,
@@ -42,6 +44,7 @@ def command(
     from stt_core.grids.files import open_rasters
     from stt_core.grids.maps import with_counts
     from stt_core.numerics.parallel import dask_client
+    from stt_registry.catalogue import get_averagers
     from stt_registry.cli import inputs, output
 
     with dask_client(scheduler) as client, open_rasters(rasters, lazy=client is not None) as data:
@@ -55,7 +58,7 @@ def command(
             mask=mask,
             columns=inputs.assignments(column, "--column"),
             parameters=inputs.numbers(param, "--param"),
-            methods=method,
+            methods=get_averagers(method),
             area_weights=not no_area_weights,
         )
         result = with_counts(result.compute(scheduler=client)) if client else result.load()
