@@ -6,12 +6,6 @@ The names here, ``stt_core.plot`` and ``stt_core.embed.bmi`` are the public inte
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from stt_core.analysis.analyse import analyse, coexist, decompose
-from stt_core.analysis.comparison import compare
-from stt_core.analysis.estimates import components, fit
-from stt_core.analysis.forward import trajectory
-from stt_core.analysis.planning import plan
-from stt_core.analysis.steps import Step
 from stt_core.averaging.averagers import Exact, MonteCarlo, Quadratic
 from stt_core.averaging.fitness import fitness_view
 from stt_core.coexistence.community import Community, Species, compete
@@ -30,13 +24,14 @@ from stt_core.dynamics.trajectories import production_curve
 from stt_core.embed.equations import equations, latex
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.estimation.components.estimator import Components
-from stt_core.estimation.components.moments import SampleMoments, TaylorLaw
+from stt_core.estimation.components.moments import SampleMoments
 from stt_core.estimation.fitting import fitted_model
 from stt_core.estimation.fitting.calibration import Calibration
 from stt_core.estimation.fitting.latent import LatentVariation
 from stt_core.estimation.fitting.likelihood import Likelihood
 from stt_core.estimation.fitting.simex import Simex
 from stt_core.estimation.removal.estimator import RemovalExperiment
+from stt_core.estimation.taylor import TaylorLaw
 from stt_core.grids.maps import grid
 from stt_core.interfaces import (
     Averager,
@@ -54,14 +49,18 @@ from stt_core.interfaces import (
 from stt_core.landscapes.kernels import Kernel
 from stt_core.landscapes.patches import Landscape
 from stt_core.landscapes.sampling import sample_patches
-from stt_core.landscapes.simulation import simulate
 from stt_core.models.formula import FormulaModel
 from stt_core.models.function import FunctionModel
 from stt_core.output.notebooks import show_in_notebooks as _show_in_notebooks
 from stt_core.output.storage import load, save
 from stt_core.output.summaries import summarise
+from stt_core.planning.power import plan
 from stt_core.quantities import Parameter, Variable
 from stt_core.result import add_standing, make_result, record
+from stt_core.study.comparison import compare
+from stt_core.study.functions import analyse, coexist, components, decompose, fit, simulate
+from stt_core.study.questions.trajectory import trajectory
+from stt_core.study.steps import Step
 from stt_core.tables.reader import read_table
 from stt_core.variation.discrete import NegativeBinomial, Poisson, TwoPoint
 from stt_core.variation.distributions import Distribution, Gamma, Lognormal, Normal

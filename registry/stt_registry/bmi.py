@@ -1,22 +1,27 @@
 """The Basic Model Interface for any registered system with dynamics. It needs the ``bmi`` extra."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+
+import attrs
 
 from stt_core.dynamics.regional import RegionalModel
 from stt_core.embed.bmi import RegionalBmi
 from stt_core.errors import InputError
-from stt_registry.schema import ByName, read_toml
+from stt_core.sections import Limit, Section
 from stt_registry.systems import regional_model
+from stt_registry.toml_files import read_toml
 
-_SCHEMA = {
-    "system": str,
-    "method": str,
-    "time_step": float,
-    "end_time": float,
-    "parameters": ByName(float),
-    "units": ByName(str),
-}
+
+@attrs.frozen(kw_only=True, eq=False)
+class _Configuration(Section):
+    system: str | None = None
+    method: str | None = None
+    time_step: float | None = None
+    end_time: Limit | None = None
+    parameters: Mapping[str, float] | None = None
+    units: Mapping[str, str] | None = None
 
 
 class SystemBmi(RegionalBmi):
@@ -31,7 +36,7 @@ class SystemBmi(RegionalBmi):
         self._own_model, self._defaults = regional, settings
 
     def initialize(self, config_file: str = "") -> None:
-        settings = read_toml(Path(config_file), _SCHEMA, 1) if config_file else {}
+        settings = read_toml(Path(config_file), _Configuration, 1).given() if config_file else {}
         parameters, regional = settings.pop("parameters", {}), self._own_model
         if "system" in settings:
             regional = regional_model(settings.pop("system"))

@@ -153,11 +153,12 @@ def get_candidates(name: str) -> dict[str, LocalModel]:
     return {name.rpartition("/")[2]: get_model(name)}
 
 
-def get_averagers(names: Iterable[str] | None) -> list[str | Averager] | None:
+def get_averagers(names: Iterable[str | Averager] | None) -> list[str | Averager] | None:
     """Methods by name. The core's own stay names, so that they take the caller's seed."""
     own = builtin.stt_averagers()
     return [
-        name if name in own else registry().get("averager", name)() for name in names or ()
+        registry().get("averager", name)() if isinstance(name, str) and name not in own else name
+        for name in names or ()
     ] or None
 
 

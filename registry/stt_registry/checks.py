@@ -22,7 +22,8 @@ from stt_core.quantities import Array, Values
 from stt_registry import trials
 from stt_registry.card import ModelCard
 from stt_registry.catalogue import registry
-from stt_registry.study import Study
+from stt_registry.study_file import StudyFile
+from stt_registry.study_steps import steps_using
 from stt_registry.trials import require
 
 __all__ = [
@@ -257,7 +258,7 @@ def _checks(target: str | ModelCard, study: Any) -> Iterator[tuple[str, Callable
     elif name in items["averager"]:
         yield name, lambda: check_averager(items["averager"][name]())
     elif name in items["estimator"]:
-        steps = Study.read(study).steps_using(name) if study else []
+        steps = steps_using(StudyFile.read(study), name) if study else []
         if not steps:
             raise InputError(
                 f'To check an estimator, give --study with estimator = "{name}" in it.'

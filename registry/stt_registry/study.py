@@ -3,158 +3,146 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import attrs
 import xarray as xr
 
 import stt_core as stt
-from stt_core.analysis.answers import Parts
-from stt_core.errors import InputError
-from stt_core.result import add_warnings
+from stt_core.errors import InputError, require_known
+from stt_core.planning.power import plan_survey
+from stt_core.result import add_warnings, resolve_seed
+from stt_core.sections import keys_of
+from stt_core.study.runner import Parts, run
+from stt_core.study.specification import Averaging, Study
 from stt_core.tables.columns import standing_of
-from stt_registry.catalogue import (
-    get_averagers,
-)
-from stt_registry.schema import read_text
-from stt_registry.study_file import QUESTIONS, StudyFile, picked
+from stt_core.variation.joint import joined
+from stt_registry.catalogue import get_averagers
+from stt_registry.study_file import StudyFile
 from stt_registry.study_steps import (
-    columns_of,
+    candidates_of,
     fit_step,
-    landscape_options,
-    placed_entry,
     plugged_step,
+    stated_variation,
     variation_step,
 )
+from stt_registry.toml_files import read_text
 
 
 def run_study(
     path: str | os.PathLike[str], *, progress: bool = True, scheduler: Any = None
 ) -> dict[str, xr.Dataset]:
     """Run a study file. The decomposition is ``"result"``, and the rest have their names."""
-    study = Study.read(path)
-    with study.explained():
-        return study.run(progress, scheduler)
+    return run_file(StudyFile.read(path), progress=progress, scheduler=scheduler)
 
 
-def run_section(path: str, section: str, changes: Mapping[str, Any]) -> dict[str, xr.Dataset]:
-    """Answer one of a study's questions, with some of its keys changed."""
-    study = Study.read(path).only(section, changes)
-    with study.explained():
-        results = study.run(True, None)
-    main = results.pop("result", results[section]).attrs
-    return results | {
-        section: results[section].assign_attrs(title=main["title"], study=main["study"])
-    }
+def run_file(file: StudyFile, **changes: Any) -> dict[str, xr.Dataset]:
+    """Run a study's keys, with these changes to the ``Study`` that they make."""
+    with file.explained():
+        if any(entry.means and entry.error for entry in file.document.variation):
+            raise InputError(
+                "error has no meaning for variation that is given by its means, except in a plan."
+            )
+        return _signed(file, run(attrs.evolve(study_of(file), **changes)))
 
 
 def plan_study(path: str | os.PathLike[str], **options: Any) -> xr.Dataset:
     """Plan a survey, with a study file as the pilot. The options are those of ``stt_core.plan``."""
-    study = Study.read(path)
-    with study.explained():
-        return study.plan(options)
-
-
-@attrs.frozen(eq=False)
-class Study(StudyFile):
-    """A study file that can be carried out."""
-
-    @cached_property
-    def parts(self) -> dict[str, list[Any]]:
-        """Each section's steps. Variation that is known appears as it is."""
-        builders = {"fit": fit_step, "variation": variation_step, "estimate": plugged_step}
-        placed = placed_entry(self)
-        return {
-            name: [build(self, entry) for entry in self.entries(name) if entry is not placed]
-            for name, build in builders.items()
+    file = StudyFile.read(path)
+    with file.explained():
+        study = study_of(file)
+        errors = [entry.error for entry in file.document.variation if entry.means and entry.error]
+        if any(error != "poisson" for error in errors):
+            raise InputError('A guess takes only error = "poisson".')
+        if "seed" in options:
+            options["seed"] = resolve_seed(options["seed"])
+        keys = {name: options.pop(name) for name in keys_of(Averaging).keys() & options.keys()}
+        changes = {
+            name: options.pop(name) for name in attrs.fields_dict(Study).keys() & options.keys()
         }
+        changes["parameters"] = changes.get("parameters", study.parameters) or {}
+        study = attrs.evolve(study, averaging=study.averaging.changed(keys), **changes)
+        plan = plan_survey(study, **{"error": "poisson" if errors else None, **options})
+        return _signed(file, {"plan": plan})["plan"]
 
-    def steps_using(self, estimator: str) -> list[stt.Step]:
-        """The steps that name this registered estimator."""
-        entries = (
-            entry for section in ("fit", "variation", "estimate") for entry in self.entries(section)
+
+def study_of(file: StudyFile) -> Study:
+    """Look up every name in a study's keys."""
+    document, keys = file.document, file.document.model
+    stated = [entry for entry in document.variation if entry.means]
+    steps = [fit_step(file, entry) for entry in document.fit]
+    steps += [variation_step(file, entry) for entry in document.variation if not entry.means]
+    if file.path and document.given().keys() <= {"title", "model", "data", "averaging"}:
+        raise InputError("There is nothing to do. Add [[variation]], [[fit]] or [[estimate]].")
+    # If a fit takes its candidates from [model], then the study's model is the fitted one.
+    is_fitted = any(not one.given(["estimator", "models", "formulas"]) for one in document.fit)
+    model = None if is_fitted else file.model
+    _check_declarations(file)
+    landscapes = {
+        name: one.map_tables(file.table)
+        for name, one in document.given(["simulation", "coexistence"]).items()
+    }
+    return Study(
+        steps=steps,
+        model=model and file.declared(model),
+        variation=joined(list(map(stated_variation, stated))) if stated else None,
+        parameters=keys.parameters,
+        draws=None if keys.draws is None else file.table(keys.draws),
+        time=None if model else keys.time,
+        state=None if model else keys.state,
+        over={name: entry.over for entry in stated if entry.over for name in entry.means},
+        order={name: entry.order for entry in stated if entry.order for name in entry.means},
+        averaging=attrs.evolve(
+            document.averaging, methods=get_averagers(document.averaging.methods)
+        ),
+        dynamics=document.dynamics,
+        curve=document.curve,
+        standalone=[plugged_step(file, entry) for entry in document.estimate],
+        notes=list(_unused(file)) if file.path else (),
+        **landscapes,
+    )
+
+
+def _check_declarations(file: StudyFile) -> None:
+    """Refuse roles and units that no model would take."""
+    keys, models = file.document.model, [file.model] if file.model else []
+    for entry in (entry for entry in file.document.fit if entry.estimator is None):
+        models += candidates_of(file, entry).values()
+    if not models:
+        keys.refuse(
+            ["roles", "units"], "needs a model: in [model], or as a fit's models or formulas."
         )
-        return [
-            plugged_step(self, entry) for entry in entries if entry.get("estimator") == estimator
-        ]
+    require_known("name in roles", keys.roles, [name for one in models for name in one.inputs])
 
-    def run(self, progress: bool, scheduler: Any) -> dict[str, xr.Dataset]:
-        """Carry out every step."""
-        fits, sources, extras = self.parts.values()
-        asks = fits or sources or any(name in self.document for name in QUESTIONS)
-        if not (asks or extras):
-            raise InputError("There is nothing to do. Add [[variation]], [[fit]] or [[estimate]].")
-        results = self._analyse(progress, scheduler) if asks else {}
-        for at, step in enumerate(extras):
-            name = step.name or f"estimate {at + 1}"
-            if name in results:
-                raise InputError(f"Two steps are called {name!r}. Rename one.")
-            results[name if results else "result"] = step.estimator.estimate(step.rows()[0])
-        return self._signed(results)
 
-    def _signed(self, results: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-        """With the tables' standing on every result, and the study's text on the first."""
-        main, marks = next(iter(results)), list(map(standing_of, self.tables.values()))
-        if main == "result":
-            marks.append(results[main].attrs.get("standing", ""))
-        signed = {name: stt.add_standing(one, ", ".join(marks)) for name, one in results.items()}
-        text, doubts = read_text(self.path)
-        signed[main] = add_warnings(signed[main], doubts)
-        signed[main].attrs.update(title=self.document.get("title", ""), study=text)
-        return Parts(signed)
+def _unused(file: StudyFile) -> Iterator[str]:
+    """Warn of tables and formulas that are declared, and that nothing refers to."""
+    document = file.document
+    entries = [
+        *document.fit,
+        *(one for one in document.variation if not one.means),
+        *document.estimate,
+    ]
+    surveys = {file.table_for(entry.data) for entry in entries}
+    for name, entry in document.data.items():
+        if name not in (*surveys, *file.tables_with_other_jobs):
+            yield f"The table {name} is declared, but nothing uses it. Use it, or remove it."
+        elif name not in surveys:
+            entry.refuse(["units"], f"is for a step's table, which {name} is not. Remove it.")
+    used = {one.name for one in file.model.stages[0]} if file.model else ()
+    for name in (name for name in document.model.derived if name not in used):
+        yield f"The derived {name} is declared, but no formula uses it. Use it, or remove it."
 
-    def _arguments(self) -> tuple[list[stt.Step], dict[str, Any]]:
-        """What ``analyse`` and ``plan`` both take."""
-        fits, sources, _ = self.parts.values()
-        known = [source for source in sources if not isinstance(source, stt.Step)]
-        own = ("estimator", "models", "formulas")
-        is_fitted = any(not entry.keys() & own for entry in self.entries("fit"))
-        model, section = None if is_fitted else self.model(), self.section("model")
-        options = self.section("averaging")
-        return [*fits, *(source for source in sources if isinstance(source, stt.Step))], options | {
-            "model": model and self.declared(model),
-            "variation": stt.Joint(known) if known else None,
-            "parameters": section.get("parameters"),
-            "draws": self.table(section["draws"]) if "draws" in section else None,
-            "methods": get_averagers(options.get("methods")),
-        }
 
-    def _analyse(self, progress: bool, scheduler: Any) -> dict[str, xr.Dataset]:
-        steps, options = self._arguments()
-        entries = self.entries("variation")
-        if any("means" in entry and "error" in entry for entry in entries):
-            raise InputError(
-                "error has no meaning for variation that is given by its means, except in a plan."
-            )
-        is_yearly = any(entry.get("over") == "years" or "order" in entry for entry in entries)
-        asked = {name for name in QUESTIONS if name in self.document}
-        if is_yearly and not (asked and asked <= {"simulation", "coexistence"}):
-            raise InputError(
-                'Only [simulation] and [coexistence] can take over = "years" or an order.'
-            )
-        dynamics = self.document.get("dynamics")
-        fresh = [e for e in entries if e.get("over") == "patches and years"]
-        if dynamics and dynamics.get("closure") == "moments" and fresh:
-            dynamics = {"redraw": [name for e in fresh for name in columns_of(self, e)], **dynamics}
-        return stt.analyse(
-            *steps,
-            **options,
-            **({} if options["model"] else picked(self.section("model"), ("time", "state"))),
-            progress=progress,
-            scheduler=scheduler,
-            dynamics=dynamics,
-            curve=self.document.get("curve"),
-            simulation=landscape_options(self, "simulation"),
-            coexistence=landscape_options(self, "coexistence"),
-        )
-
-    def plan(self, given: Mapping[str, Any]) -> xr.Dataset:
-        """Take the study's estimates as the truth, and try designs."""
-        steps, options = self._arguments()
-        if "by" in options:
-            raise InputError("A plan is for one group. In place of by, pick its rows with where.")
-        errors = [e["error"] for e in self.entries("variation") if "means" in e and "error" in e]
-        result = stt.plan(*steps, **{**options, "error": errors[0] if errors else None, **given})
-        return self._signed({"plan": result})["plan"]
+def _signed(file: StudyFile, results: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Put the tables' standing on every result, and any file's text on the first."""
+    main, marks = next(iter(results)), list(map(standing_of, file.tables.values()))
+    if main == "result":
+        marks.append(results[main].attrs.get("standing", ""))
+    signed = {name: stt.add_standing(one, ", ".join(marks)) for name, one in results.items()}
+    if file.path:
+        text, warnings = read_text(file.path)
+        signed[main] = add_warnings(signed[main], warnings)
+        signed[main].attrs.update(title=file.document.title, study=text)
+    return Parts(signed)

@@ -1,10 +1,10 @@
-"""A study file's text, its tables and its model."""
+"""A study file's tables and its model, looked up by their names."""
 
 from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -14,41 +14,29 @@ import attrs
 import pandas as pd
 
 import stt_core as stt
-from stt_core.analysis.pipeline import with_time
 from stt_core.errors import InputError, require_known
 from stt_core.grids.files import read_rasters
-from stt_registry.catalogue import (
-    get_model,
-)
-from stt_registry.schema import read_text, read_toml
-from stt_registry.study_keys import (
-    READING,
-    SCHEMA,
-    STUDY_FORMAT,
-)
-
-QUESTIONS = ("dynamics", "curve", "simulation", "coexistence")
+from stt_core.study.estimates import with_time
+from stt_registry.catalogue import get_model
+from stt_registry.study_sections import STUDY_FORMAT, StudyDocument
+from stt_registry.toml_files import read_text, read_toml
 
 _RASTERS = (".nc", ".nc4", ".tif", ".tiff", ".zarr")
 
 
-def picked(entry: Mapping[str, Any], keys: Any) -> dict[str, Any]:
-    """Those of these keys that an entry has."""
-    return {key: entry[key] for key in keys if key in entry}
-
-
 @attrs.frozen(eq=False)
 class StudyFile:
-    """A study file that has passed the checks on its keys and types."""
+    """A study's checked keys. Those that a command has written have no ``path``."""
 
-    path: Path
-    document: Mapping[str, Any]
+    document: StudyDocument
+    path: Path | None = None
+    _read: dict[str, pd.DataFrame] = attrs.field(factory=dict, repr=False)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Self:
         """Open a file, or a folder's ``study.toml``."""
         path = Path(path) / "study.toml" if Path(path).is_dir() else Path(path)
-        return cls(path, read_toml(path, SCHEMA, STUDY_FORMAT))
+        return cls(read_toml(path, StudyDocument, STUDY_FORMAT), path)
 
     @contextmanager
     def explained(self) -> Iterator[None]:
@@ -56,98 +44,90 @@ class StudyFile:
         try:
             yield
         except InputError as error:
+            if self.path is None:
+                raise
             has_option = re.search(r" --(?!design|cost)", str(error))
             hint = " (In a study file, --an-option is the key an_option.)" if has_option else ""
-            encoding = "".join(f" {doubt}" for doubt in read_text(self.path)[1])
+            encoding = "".join(f" {warning}" for warning in read_text(self.path)[1])
             raise InputError(f"{self.path}: {error}{hint}{encoding}") from None
 
-    def only(self, section: str, changes: Mapping[str, Any]) -> Self:
-        """The same study with just one of its questions, and with these keys changed there."""
-        if section not in self.document:
-            raise InputError(f"{self.path} has no [{section}] section. Add one.")
-        document = {k: v for k, v in self.document.items() if k not in (*QUESTIONS, "estimate")}
-        changes, model = dict(changes), self.section("model")
-        model["parameters"] = {**model.get("parameters", {}), **changes.pop("parameters", {})}
-        return attrs.evolve(
-            self, document={**document, "model": model, section: self.section(section) | changes}
-        )
+    def changed(self, **sections: Any) -> StudyFile:
+        """Replace some sections. Tables that have been read are not read again."""
+        return attrs.evolve(self, document=attrs.evolve(self.document, **sections))
 
-    def entries(self, section: str) -> list[dict[str, Any]]:
-        """Those of a section that may be repeated."""
-        entries = self.document.get(section, [])
-        return [entries] if isinstance(entries, dict) else list(entries)
-
-    def section(self, name: str) -> dict[str, Any]:
-        """A copy of a section, which is empty if it is absent."""
-        return dict(self.document.get(name, {}))
-
-    @cached_property
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """Each table, from a path that is relative to the study file."""
-        tables = {}
-        for name, entry in self.section("data").items():
-            if "file" not in entry:
-                raise InputError(f'[data.{name}] needs file = "...".')
-            if Path(entry["file"]).suffix.lower() not in _RASTERS:
-                tables[name] = stt.read_table(
-                    self.path.parent / entry["file"], **picked(entry, READING)
-                )
-        return tables
-
-    def model(self) -> stt.LocalModel | None:
-        """The one that [model] gives, if any."""
-        entry = self.section("model")
-        given = [key for key in ("name", "formula", "states") if key in entry]
-        if len(given) > 1:
-            raise InputError(f"[model] takes a {given[0]} or a {given[1]}, not both.")
-        if entry.get("derived") and given[:1] in ([], ["name"]):
-            raise InputError("derived goes with [model]'s formula or states.")
-        model: stt.LocalModel | None = None
-        derived = entry.get("derived", {})
-        if "states" in entry:
-            if "time" not in entry or "state" in entry:
-                raise InputError('states need time = "discrete" or "continuous", and no state.')
-            formulas = {
-                k: {"total": f} if isinstance(f, str) else f for k, f in entry["states"].items()
-            }
-            return stt.FormulaModel(formulas, time=entry["time"], derived=derived)
-        if "formula" in entry:
-            if entry["formula"] == "":
-                raise InputError('Fill in [model]\'s formula, as formula = "N/(1 + N)".')
-            model = stt.FormulaModel(entry["formula"], derived=derived)
-        elif "name" in entry:
-            model = get_model(entry["name"])
-        is_timed = "time" in entry or "state" in entry
-        return (
-            with_time(model, entry.get("time"), entry.get("state")) if model and is_timed else model
-        )
-
-    def declared(self, model: stt.LocalModel) -> stt.LocalModel:
-        """Add [model]'s roles and units."""
-        entry = self.section("model")
-        roles = {
-            name: role for name, role in entry.get("roles", {}).items() if name in model.inputs
-        }
-        units = entry.get("units", model.units)
-        return attrs.evolve(model, variables={**model.variables, **roles}, units=units)
-
-    def table(self, name: str) -> Any:
-        """A declared table or raster, or else a file."""
-        declared = self.section("data")
-        if name in declared or not Path(name).suffix:
-            require_known("table", [name], declared)
-        path = self.path.parent / declared.get(name, {"file": name})["file"]
-        if path.suffix.lower() in _RASTERS:
-            return read_rasters(path)
-        return self.tables[name] if name in declared else stt.read_table(path)
+    def _beside(self, name: str) -> Path:
+        return self.path.parent / name if self.path else Path(name)
 
     @property
-    def surveys(self) -> list[str]:
-        """The tables that have no other job."""
-        landscapes = [self.section(name) for name in ("simulation", "coexistence")]
-        jobs = [own.get(key) for own in landscapes for key in ("patches", "matrix")]
-        jobs += [name for job in jobs if isinstance(job, dict) for name in job.values()]
-        others = [
-            name for name in self.tables if name not in (self.section("model").get("draws"), *jobs)
-        ]
-        return others or list(self.tables)
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Each declared table. Rasters are read only where they are used."""
+        for name, entry in self.document.data.items():
+            if Path(entry.file).suffix.lower() in _RASTERS:
+                entry.allow_only(["file"], f"the raster {entry.file}")
+            elif name not in self._read:
+                self._read[name] = stt.read_table(self._beside(entry.file), **entry.reading)
+        return self._read
+
+    def table(self, name: str) -> Any:
+        """Give a declared table or raster, or else read a file."""
+        declared = self.document.data
+        if name in self.tables:
+            return self.tables[name]
+        if not Path(name).suffix and self.path:
+            require_known("table", [name], declared)
+        path = self._beside(declared[name].file if name in declared else name)
+        return read_rasters(path) if path.suffix.lower() in _RASTERS else stt.read_table(path)
+
+    @cached_property
+    def tables_with_other_jobs(self) -> list[str]:
+        """The names of the tables of draws, of patches and of dispersal."""
+        document, jobs = self.document, list[Any]([self.document.model.draws])
+        for own in filter(None, (document.simulation, document.coexistence)):
+            jobs += [
+                own.patches,
+                *(own.matrix.values() if isinstance(own.matrix, dict) else [own.matrix]),
+            ]
+        return [name for name in jobs if isinstance(name, str)]
+
+    def table_for(self, given: str | None) -> str:
+        """Name a step's table: the one that it gives, or else the only one with no other job."""
+        if given is None:
+            free = [name for name in self.tables if name not in self.tables_with_other_jobs]
+            if len(free := free or list(self.tables)) != 1:
+                raise InputError(
+                    'Each step needs data = "NAME", for a table declared as [data.NAME].'
+                )
+            return free[0]
+        require_known("table", [given], self.tables)
+        return given
+
+    @cached_property
+    def model(self) -> stt.LocalModel | None:
+        """The model that ``[model]`` gives, if any."""
+        keys = self.document.model
+        if keys.states:
+            formulas = {
+                k: {"total": f} if isinstance(f, str) else f for k, f in keys.states.items()
+            }
+            return stt.FormulaModel(formulas, time=keys.time, derived=keys.derived)
+        if keys.formula == "":
+            raise InputError('Fill in [model]\'s formula, as formula = "N/(1 + N)".')
+        model: stt.LocalModel
+        if keys.formula is not None:
+            model = stt.FormulaModel(keys.formula, derived=keys.derived)
+        elif keys.name is not None:
+            model = get_model(keys.name)
+        else:
+            return None
+        return with_time(model, keys.time, keys.state) if keys.time or keys.state else model
+
+    def declared(self, model: stt.LocalModel) -> stt.LocalModel:
+        """Add ``[model]``'s units, and its roles for the inputs that this model has."""
+        keys = self.document.model
+        variables = dict(model.variables)
+        for name in (name for name in keys.roles if name in model.inputs):
+            variables[name] = attrs.evolve(
+                variables.get(name, stt.Variable()), role=keys.roles[name]
+            )
+        units = model.units if keys.units is None else keys.units
+        return attrs.evolve(model, variables=variables, units=units)

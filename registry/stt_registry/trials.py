@@ -15,9 +15,9 @@ import pandas as pd
 import xarray as xr
 
 import stt_core as stt
-from stt_core.analysis.steps import Stage, numbers_of
 from stt_core.errors import InputError
 from stt_core.quantities import Array, Values
+from stt_core.study.steps import FittedStep, numbers_of
 from stt_core.variation.families import Family, member_of
 
 _CURVED = stt.FormulaModel("x*exp(-x/8)")
@@ -102,7 +102,10 @@ def try_variation(variation: stt.SpatialVariation) -> None:
 
     singles = [at(value).transition.values for value in _MEANS]
     _require_sweep_matches(at(_MEANS), singles)
-    _require_interval_spans(singles, _Given(), model=model, variation=variation)
+    # Only the parameter is to be drawn, and not a table's rows.
+    sample = stt.Sample.behind(variation)
+    known = attrs.evolve(sample, known=True) if sample else variation
+    _require_interval_spans(singles, _Given(), model=model, variation=known)
     try_dynamics(variation, None)
 
 
@@ -163,7 +166,7 @@ def try_estimator(estimator: stt.Estimator, table: pd.DataFrame) -> None:
     found = estimator.find(table, None)
     if found.numbers is None and found.result.attrs.get("layout") not in ("fit", "components"):
         return  # Its result stands alone.
-    finding = Stage.run(step, None, 0).finding
+    finding = FittedStep.run(step, None, 0).finding
     variation = finding.variation(numbers_of(finding))
     options: dict[str, Any]
     if variation is None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from functools import cache, cached_property, partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -12,7 +12,6 @@ import numpy as np
 from stt_core.coexistence import theory
 from stt_core.coexistence.factors import (
     MOST_FACTORS,
-    Factors,
     HeldSeries,
     Record,
     advantage_of,
@@ -26,39 +25,14 @@ from stt_core.coexistence.invasion import (
     measure_for,
     measure_until_known,
 )
+from stt_core.coexistence.settings import USUAL_MOST_YEARS, Coexistence
 from stt_core.errors import InputError, require_known
 from stt_core.landscapes.dispersal import regional_mean
 from stt_core.landscapes.region import Region, Series
-from stt_core.quantities import Array, Values, one_of
+from stt_core.quantities import Array, Values
 
-Comparison = Literal["scaled", "equal"]
-
+_MOST_STEPS = 10_000_000
 _LOOKS = 600  # In continuous time, the series are recorded at least this many times.
-
-
-def _as_factors(given: Any) -> dict[str, tuple[str, ...]]:
-    """Names, groups of names, or either under labels."""
-    entries = given.items() if isinstance(given, Mapping) else ((None, one) for one in given or ())
-    groups = [(key, (one,) if isinstance(one, str) else tuple(one)) for key, one in entries]
-    return {key or "+".join(names): names for key, names in groups}
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class Rules:
-    """How invasions are run and compared; see ``coexist``."""
-
-    species: tuple[str, ...] = attrs.field(converter=tuple)
-    initial: Mapping[str, float] | None = None
-    burn_in: float | None = None
-    years: float | None = None
-    most_years: int = 2400
-    factors: Factors = attrs.field(default=(), converter=_as_factors)
-    responses: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
-    comparison: Comparison = attrs.field(
-        default="scaled", validator=one_of("comparison", Comparison)
-    )
-    niches: bool = True
-    seed: int = 0
 
 
 class Run(NamedTuple):
@@ -89,7 +63,8 @@ class InvasionAnalysis:
     """
 
     region: Region
-    rules: Rules
+    rules: Coexistence
+    seed: int
     fixed: Values
     batch: tuple[int, ...]
     replicates: int
@@ -100,15 +75,11 @@ class InvasionAnalysis:
         require_known("state in species", rules.species, model.states)
         if len(set(rules.species)) < max(len(rules.species), 2):
             raise InputError("A community needs at least two species, each named once.")
-        if not (
-            (rules.burn_in or 0) >= 0
-            and (rules.years is None or rules.years > 0)
-            and rules.most_years > 0
-        ):
-            raise InputError("burn_in must be 0 or more, and years and most_years above 0.")
-        named = [name for names in rules.factors.values() for name in names]
+        if max(self._steps(rules.burn_in or 0), self._steps(rules.years or 0)) > _MOST_STEPS:
+            raise InputError(f"burn_in and years may each take up to {_MOST_STEPS:,} steps.")
+        named = [name for names in rules.factor_groups.values() for name in names]
         require_known("factor", named, [*model.inputs, *self._derived])
-        if len(set(named)) < len(named) or len(rules.factors) > MOST_FACTORS:
+        if len(set(named)) < len(named) or len(rules.factor_groups) > MOST_FACTORS:
             raise InputError(f"Give up to {MOST_FACTORS} factors, and each name in only one.")
         if steady := [name for name in named if name not in self._changing]:
             raise InputError(f"{steady[0]} never varies, so it cannot be a factor.")
@@ -164,18 +135,49 @@ class InvasionAnalysis:
         )
 
     def _steps(self, time: float) -> int:
-        return round(time / self.region.stepper.time_step)
+        return round(min(time / self.region.stepper.time_step, 1e18))
+
+    @property
+    def _most_steps(self) -> int:
+        """The longest to settle or to average. The usual limit adapts to the length of a step."""
+        steps = max(self._steps(self.rules.most_years), 1)
+        if self.rules.given(["most_years"]):
+            return steps
+        return min(max(steps, USUAL_MOST_YEARS), 10 * USUAL_MOST_YEARS)
+
+    def at_own_pace(self) -> InvasionAnalysis:
+        """Fit the step to the species' rates, if nothing happens from one step to the next.
+
+        The step then only says how often the run is looked at, and one unit of time may be far too
+        long or too short for that.
+        """
+        region, stepper = self.region, self.region.stepper
+        disperses = region.count > 1 and any(one.retention < 1 for one in stepper.movers.values())
+        is_stepped = (
+            disperses or stepper.has_clock or region.names_over("years", "patches and years")
+        )
+        is_stated = self.rules.given(["burn_in", "years", "time_step"])
+        if region.model.time == "discrete" or is_stepped or is_stated:
+            return self
+        rates = []
+        for name in self.rules.species:
+            inputs = self._begin(name, {}, False).inputs()
+            rate = stepper.outputs(inputs, 0.0)[name] / np.maximum(inputs[name], 1e-300)
+            rates.append(np.abs(rate).mean())
+        rates = [rate for rate in rates if 0 < rate < np.inf]
+        if not rates:
+            return self
+        step = 10.0 ** round(-np.log10(np.mean(rates)))
+        paced = attrs.evolve(region, stepper=attrs.evolve(stepper, time_step=step))
+        return attrs.evolve(self, region=paced)
 
     def _begin(self, invader: str, held: Values, alone: bool) -> Invasion:
         region, rules = self.region, self.rules
-        generator = np.random.default_rng([rules.seed, 1])
+        generator = np.random.default_rng([self.seed, 1])
         series = Series(region, generator.spawn(1)[0], self.replicates)
         years = region.years(generator, self.replicates, series)
         year, shape = next(years), (*self.batch, self.replicates, region.count)
-        typical = {
-            n: _for_replicates(v)
-            for n, v in region.starting_means(self.fixed, rules.initial).items()
-        }
+        typical = {n: _for_replicates(v) for n, v in region.starting_means(self.fixed).items()}
         if absent := [name for name in rules.species if not np.all(typical[name] > 0)]:
             raise InputError(f"{absent[0]} needs a starting density above 0, to be a resident.")
         patterns = {
@@ -203,7 +205,7 @@ class InvasionAnalysis:
     ) -> tuple[bool, Array | None]:
         """Let the residents settle. Gives whether they have, and their last steps' growth."""
         if burn_in is None:
-            return invasion.settle(self._steps(self.rules.most_years))
+            return invasion.settle(self._most_steps)
         watched = min(burn_in, 96 if years is None else round(0.38 * years))
         if years is not None and (
             self.batch or self.region.names_over("years", "patches and years")
@@ -226,9 +228,11 @@ class InvasionAnalysis:
         look = partial(invasion.step, observers, min(parts, 20))
         invasion.series.begin_set()
         if years is not None:
-            return measure_for(years, before, look)
-        assert before is not None
-        return measure_until_known(invasion, before, self._steps(self.rules.most_years), look)
+            measured = measure_for(years, before, look)
+        else:
+            assert before is not None
+            measured = measure_until_known(invasion, before, self._most_steps, look)
+        return measured.per(self.region.stepper.time_step)
 
     def _lengths(self, invader: str) -> tuple[int | None, int | None]:
         if invader in self.lengths:
@@ -269,7 +273,7 @@ class InvasionAnalysis:
             )
             known = theory.references(self._copy(invasion), rules.responses, 96 * bool(swings))
         record = Record(invasion, self._recorded_names())
-        observers: list[Observer] = [*known.values(), *[record] * bool(rules.factors)]
+        observers: list[Observer] = [*known.values(), *[record] * bool(rules.factor_groups)]
         settled = invasion.steps
         run = Run(invasion, self._measure(invasion, years, before, observers), settled, stationary)
         rates, is_discrete = run.measured.rates, self.region.model.time == "discrete"
@@ -353,7 +357,7 @@ class InvasionAnalysis:
     @cached_property
     def _others(self) -> list[str]:
         """What varies and reaches the species' growth, other than through a factor."""
-        named = {name for names in self.rules.factors.values() for name in names}
+        named = {name for names in self.rules.factor_groups.values() for name in names}
         processes = self.region.stepper.processes
         used = {one for name in self.rules.species for p in processes[name] for one in p.inputs}
         for quantity in self.region.model.stages[0][::-1]:
@@ -370,13 +374,13 @@ class InvasionAnalysis:
         return None if is_direct or not all(map(self._is_imposed, names)) else names
 
     def _recorded_names(self) -> list[str]:
-        named = [name for names in self.rules.factors.values() for name in names]
+        named = [name for names in self.rules.factor_groups.values() for name in names]
         return list(
             dict.fromkeys([*named, *self._others, *self.rules.species, *(self._forcing or ())])
         )
 
     def _by_factors(self, run: Run, record: Record) -> dict[str, Any]:
-        region, factors, numbers = self.region, self.rules.factors, {}
+        region, factors, numbers = self.region, self.rules.factor_groups, {}
         means = {
             n: _for_replicates(v)
             for n, v in region.mean_environment({}).items()
@@ -430,7 +434,7 @@ class InvasionAnalysis:
             )
             for k in (10, 1)
         )
-        if not np.allclose(rare, rarer, rtol=1e-3, atol=1e-6):
+        if not np.allclose(rare, rarer, rtol=1e-3, atol=1e-6 / own.time_step):
             return np.full(rare.shape, np.nan)
         try:
             return np.asarray(self._again(first, {}, alone=True).measured.rates[0])
@@ -447,4 +451,5 @@ def _matters(held: HeldSeries, name: str, names: Sequence[str]) -> bool:
     """Whether holding one series at its mean changes per-capita growth."""
     every = {key: held.series[key] for key in names}
     whole, without = held.advantage(every), held.advantage(every | {name: held.mean_of(name)})
-    return not np.allclose(whole, without, rtol=1e-9, atol=1e-9)
+    step = held.invasion.region.stepper.time_step
+    return not np.allclose(whole, without, rtol=1e-9, atol=1e-9 / step)

@@ -10,14 +10,15 @@ import attrs
 import numpy as np
 import xarray as xr
 
+from stt_core.averaging.decomposition import pair_up
 from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.interfaces import LocalModel, Process, SpatialVariation
 from stt_core.landscapes.dispersal import Dispersal
-from stt_core.landscapes.simulation import simulate
+from stt_core.landscapes.simulation import Simulation, simulation_result
 from stt_core.landscapes.stepping import Stepper
 from stt_core.models.combined import Total
 from stt_core.quantities import Array, Values, check_retention
-from stt_core.result import make_result, with_inputs
+from stt_core.result import make_result, resolve_seed, with_inputs
 
 
 @attrs.frozen
@@ -145,6 +146,17 @@ class Community:
         own = {key: {name: getattr(one, key) for name, one in by_density.items()} for key in keys}
         return {**own, "redraw": self.redraw}
 
+    def invasion_keys(self) -> dict[str, Any]:
+        """Give the keys of ``[coexistence]`` that this community stands for."""
+        members = {one.density: (name, one) for name, one in self.species.items()}
+        return self.setting() | {
+            "species": list(members),
+            "patches": 50_000,
+            "responses": {k: (one.environment, one.competition) for k, (_, one) in members.items()},
+            "called": {key: name for key, (name, _) in members.items()},
+            "niches": False,
+        }
+
     def describe(self) -> dict[str, Any]:
         """What a result records."""
         return {
@@ -221,8 +233,11 @@ def compete(
     community: Community, *, patches: int = 10_000, steps: int = 200, seed: int | None = 0
 ) -> xr.Dataset:
     """Run all species together from their initial densities, beside the mean-field model."""
-    options = {"patches": patches, "steps": steps, "seed": seed, **community.setting()}
-    result = simulate(community.as_model(), community.environment, terms=False, **options)
+    settings = Simulation.of(
+        {"patches": patches, "steps": steps, "terms": False, **community.setting()}
+    )
+    region = settings.region(*pair_up(community.as_model(), community.environment, None))
+    result = simulation_result(region, settings, resolve_seed(seed))
     result = result.assign_coords(state=np.array(list(community.species), dtype=str))
     return with_inputs(as_of(result, community.fitness), **community.describe())
 

@@ -67,12 +67,14 @@ class Invasion:
         return np.array([regional_mean(self.densities[name], self.region.areas) for name in names])
 
     def step(self, observers: Sequence[Observer] = (), parts: int = 1) -> Array:
-        """Take a step, and give the log growth (species, ..., replicate): the invader's first.
+        """Take a step, and give its log growth (species, ..., replicate): the invader's first.
 
         In continuous time, the observers look in on it in this many ``parts``.
         """
         stepper, species = self._stepper, [self.invader, *self.residents]
         before, length = self.means(species), stepper.time_step / parts
+        staying: States = {}
+        taken_out = 0.0  # The invader's log growth that its density does not show.
         for part in range(parts):
             values, time = self.inputs(), self.time + part * length
             if observers:
@@ -80,7 +82,14 @@ class Invasion:
                 values = complete if stepper.model.time == "discrete" else values
                 for observe in observers:
                     observe(complete, time)
-            self.densities, staying = stepper.grow(values, time, length)
+            if stepper.model.time == "discrete":
+                self.densities, staying = stepper.grow(values, time)
+                continue
+            grown, gain = stepper.grow_with_invader(values, time, length, self.invader)
+            rare = values[self.invader]
+            largest = np.where(rare > 0, gain, -np.inf).max(axis=-1, keepdims=True)
+            self.densities = grown | {self.invader: rare * np.exp(np.minimum(gain - largest, 0))}
+            taken_out = taken_out + largest[..., 0]
         self._end_step(stepper, self.densities, staying)
         after = np.maximum(self.means(species), 1e-300)
         # Only the invader's pattern carries over. If it has none left, it starts again evenly.
@@ -88,7 +97,9 @@ class Invasion:
         if (mean <= 1e-300).any():
             rare = np.where(mean > 1e-300, rare, mean)
         self.densities[self.invader] = rare * (before[0][..., None] / mean)
-        return np.asarray(np.log(after / np.maximum(before, 1e-300)) / stepper.time_step)
+        growth = np.log(after / np.maximum(before, 1e-300))
+        growth[0] += taken_out
+        return np.asarray(growth)
 
     def _end_step(self, stepper: Stepper, moving: States, staying: States) -> None:
         self.year, self.steps = next(self.years), self.steps + 1
@@ -213,7 +224,13 @@ def piles_up(invasion: Invasion) -> bool:
 
 
 class Measured(NamedTuple):
-    """Log growth (step, species, ..., replicate), each step's weight, and the span's error."""
+    """A run's growth. It is measured by the step, so no threshold depends on the unit of time.
+
+    Attributes:
+        growth: The log growth rates (step, species, ..., replicate).
+        weights: How much each step counts.
+        span_error: The error in the invader's mean that comes from where the run began and ended.
+    """
 
     growth: Array
     weights: Array
@@ -223,6 +240,10 @@ class Measured(NamedTuple):
     def rates(self) -> Array:
         """The long-run growth (species, ..., replicate)."""
         return np.tensordot(self.weights, self.growth, 1)
+
+    def per(self, time_step: float) -> Measured:
+        """Turn growth in each step into growth in each unit of time."""
+        return Measured(self.growth / time_step, self.weights, self.span_error / time_step)
 
     @property
     def error(self) -> Array:

@@ -97,10 +97,12 @@ def label(
             if name in ("log_growth_rate", "growth_rate"):
                 error = np.hypot(error, [run.measured.span_error for run in runs])
             variables[f"{name}_error"] = dims, error
+    # Whole steps stay whole numbers.
+    step = 1 if region.stepper.time_step == 1 else region.stepper.time_step
     facts = {
         "stationary": [run.stationary for run in runs],
-        "years": [run.burn_in for run in runs],
-        "measured_years": [len(run.measured.weights) for run in runs],
+        "years": [step * run.burn_in for run in runs],
+        "measured_years": [step * len(run.measured.weights) for run in runs],
         "piled_up": [piles_up(run.invasion) for run in runs],
         "best_patch_share": [best_patch_share(run.invasion) for run in runs],
     }
@@ -113,14 +115,14 @@ def label(
     dataset = xr.Dataset(
         variables | {name: ("invader", own) for name, own in facts.items()}, coords
     )
-    doubt = stdtrit(9, 0.995) * dataset.log_growth_rate_error + 1e-8
-    dataset["invades"] = dataset.log_growth_rate > doubt
-    dataset["decided"] = abs(dataset.log_growth_rate) > doubt
+    margin = stdtrit(9, 0.995) * dataset.log_growth_rate_error + 1e-8 / step
+    dataset["invades"] = dataset.log_growth_rate > margin
+    dataset["decided"] = abs(dataset.log_growth_rate) > margin
     dataset["mutually_invasible"] = dataset.invades.all()
     if "log_growth_rate_alone" in dataset:
         pair = niches(dataset.log_growth_rate.values, dataset.log_growth_rate_alone.values)
         dataset = dataset.assign(niche_difference=pair[0], fitness_ratio=pair[1])
-    notes = [*region.notes, *(note for outcome in outcomes for note in _doubts(outcome, names))]
+    notes = [*region.notes, *(note for outcome in outcomes for note in _warnings(outcome, names))]
     if rules.years is not None:
         notes += region.record_notes(max(run.burn_in + len(run.measured.weights) for run in runs))
     for name in called[~dataset.decided.values]:
@@ -132,7 +134,7 @@ def label(
         **region.describe(),
         "patches": region.count * analysis.replicates,
         "landscapes": analysis.replicates,
-        "factors": rules.factors,
+        "factors": rules.factor_groups,
         "responses": rules.responses,
         "partitions": {name: how for name, how in _HOW.items() if name in dataset},
         "comparison": rules.comparison,
@@ -143,27 +145,27 @@ def label(
         dataset,
         model=region.model,
         inputs=inputs,
-        seed=rules.seed,
+        seed=analysis.seed,
         standing="simulated",
         warnings=notes,
     )
 
 
-def _doubts(outcome: Outcome, names: Mapping[str, str]) -> Iterator[str]:
+def _warnings(outcome: Outcome, names: Mapping[str, str]) -> Iterator[str]:
     """Warnings about one invasion. ``names`` are what the species are called."""
     run, invasion = outcome.run, outcome.run.invasion
-    invader = names[invasion.invader]
+    invader, step = names[invasion.invader], invasion.region.stepper.time_step
     if not run.stationary:
         yield (
-            f"With {invader} as the invader, the community was not stationary after {run.burn_in} "
-            "years. Its terms are unreliable; allow more years."
+            f"With {invader} as the invader, the community was not stationary after "
+            f"{run.burn_in * step:g} years. Its terms are unreliable; allow more years."
         )
     if invasion.lost:
         lost = " and ".join(names[name] for name in invasion.lost)
         yield f"Without {invader}, {lost} died out, so it is compared with the rest."
     drift, own = np.abs(run.measured.rates[1:].mean(axis=-1)), abs(run.measured.rates[0].mean())
     if run.stationary and np.any(
-        drift > max(0.2 * own, 1e-4) + 3 * standard_error(run.measured.rates[1:])
+        drift > max(0.2 * own, 1e-4 / step) + 3 * standard_error(run.measured.rates[1:])
     ):
         yield (
             f"While {invader} invaded, a resident's own growth averaged {drift.max():.2g}, and "

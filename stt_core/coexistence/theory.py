@@ -17,6 +17,7 @@ from stt_core.averaging.averagers import OverPatches
 from stt_core.coexistence.invasion import Invasion, Measured
 from stt_core.interfaces import Process
 from stt_core.landscapes.dispersal import regional_mean
+from stt_core.numerics.roots import root_between
 from stt_core.quantities import Array, Values
 from stt_core.variation.sample import Points
 
@@ -88,28 +89,24 @@ class Reference:
         )
         values = {**invasion.fixed, e: means[e], c: means[c]}
 
-        def is_above(response: Array) -> Any:
-            excess = fitness({**values, e: response}) - 1
-            return np.broadcast_to(
-                np.sign(excess), np.broadcast_shapes(excess.shape, response.shape)
-            )
+        def excess(response: Array) -> Array:
+            return np.asarray(fitness({**values, e: response}) - 1 + 0 * response)
 
         offsets = np.geomspace(1e-4, 100, 60)
         offsets = np.concatenate([-offsets[::-1], offsets])
         size = np.abs(means[e]) + spread
         grid = means[e] + np.where(size > 0, size, 1) * offsets
-        signs = is_above(grid)
-        grid = np.broadcast_to(grid, signs.shape)
+        excesses = excess(grid)
+        signs, grid = np.sign(excesses), np.broadcast_to(grid, excesses.shape)
         distance = np.where(signs[..., :-1] * signs[..., 1:] <= 0, np.abs(offsets[:-1]), np.inf)
         at = distance.argmin(axis=-1, keepdims=True)
-        low, high = (np.take_along_axis(grid, at + side, -1) for side in (0, 1))
-        first = is_above(low)
-        for _ in range(55):
-            middle = (low + high) / 2
-            is_same = is_above(middle) == first
-            low, high = np.where(is_same, middle, low), np.where(is_same, high, middle)
-        balanced = np.isfinite(distance.min(axis=-1, keepdims=True))
-        values[e] = np.where(balanced, low, means[e])
+        ends, at_ends = (
+            np.array([np.take_along_axis(array, at + side, -1) for side in (0, 1)])
+            for array in (grid, excesses)
+        )
+        root = np.where(at_ends.any(axis=0), root_between(excess, ends, at_ends), ends[0])
+        balanced = np.isfinite(root)
+        values[e] = np.where(balanced, root, means[e])
         return cls(fitness, e, c, values, bool(balanced.all()), invasion.region.areas)
 
     @property

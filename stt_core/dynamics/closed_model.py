@@ -67,7 +67,7 @@ class ClosedModel:
             return self.variation
         return moved(self.variation, {n: means[n] for n in self.closures}, self.variances(means))
 
-    def doubts_at(self, means: Values) -> Iterator[str]:
+    def warnings_at(self, means: Values) -> Iterator[str]:
         """A warning if these means stretch a state's patches, none of them negative, below 0."""
         if not self.variation.has_distribution:
             return

@@ -20,7 +20,7 @@ from stt_core.errors import InputError
 from stt_core.quantities import Array, by_name
 from stt_core.result import make_result, to_json
 
-Within: TypeAlias = Sequence[float] | Mapping[str, Sequence[float]] | None
+Within: TypeAlias = Sequence[float] | Mapping[str, Sequence[float] | None] | None
 
 
 def root_finder(
@@ -68,8 +68,15 @@ def equilibria(regional: RegionalModel, *, within: Within = None) -> xr.Dataset:
         within: The lowest and highest mean, for all states or by name. By default, from 0 to
             1e12 times the observed mean.
     """
+    return equilibria_with_roots(regional, within)[0]
+
+
+def equilibria_with_roots(
+    regional: RegionalModel, within: Within
+) -> tuple[xr.Dataset, list[Array], Array]:
+    """Also give each method's roots, and the means of any production curve. A sweep has neither."""
     sweep = Sweep.of(regional.variation, regional.model.values)
-    points, notes = [], list(regional.notes)
+    points, notes, means = [], list(regional.notes), np.empty((1, 0))
     for _, piece in sweep.pieces(1):
         one = attrs.evolve(
             regional,
@@ -87,8 +94,8 @@ def equilibria(regional: RegionalModel, *, within: Within = None) -> xr.Dataset:
                 for part, finder, own in zip(found, finders, roots, strict=True)
             ]
         points.append(_stack(found, "method"))
-        roots = [own[: len(one.model.states)] for own in roots]
-        notes += _doubts(one, finders, roots, points[-1])
+        whole, roots = roots, [own[: len(one.model.states)] for own in roots]
+        notes += _warnings(one, finders, roots, points[-1])
     dataset = points[0]
     if sweep.dims:
         stacked = _stack(points, "point").transpose(..., "point")
@@ -104,13 +111,9 @@ def equilibria(regional: RegionalModel, *, within: Within = None) -> xr.Dataset:
         dataset.attrs["curves"] = to_json({"x": means[0], "y": curves})
     dataset = dataset.assign_coords(method=np.array(regional.methods), **sweep.coords)
     inputs = {**regional.describe(), "within": [finders[0].low, finders[0].high]}
-    return make_result(
-        "equilibria",
-        along_states(regional, dataset),
-        model=regional.model,
-        inputs=inputs,
-        warnings=notes,
-    )
+    dataset = along_states(regional, dataset)
+    result = make_result("equilibria", dataset, model=regional.model, inputs=inputs, warnings=notes)
+    return result, [] if sweep.dims else whole, means[0]
 
 
 def _shown_range(regional: RegionalModel, roots: Sequence[Array]) -> Array:
@@ -120,7 +123,7 @@ def _shown_range(regional: RegionalModel, roots: Sequence[Array]) -> Array:
     return np.linspace(0, reach * np.where(top > 0, top, np.abs(regional.observed)), 121).T
 
 
-def _doubts(
+def _warnings(
     regional: RegionalModel,
     finders: Sequence[RootFinder],
     roots: Sequence[Array],
@@ -162,21 +165,17 @@ def _doubts(
             )
 
 
-def _follow(finder: RootFinder, near: Array | None) -> Array:
-    """The root with the same states present as ``near`` that is closest to it, or NaN.
+def _search(finder: RootFinder, near: Array | None) -> Array:
+    """Search for the root nearest to ``near`` that has the same states present, or give NaN.
 
-    With no ``near``, the largest among those with most states present, and a stable one if any is.
+    With no ``near``, prefer more states present, then a stable root, then a larger one.
     """
-    count, size = len(finder.low), len(finder.function.names)
-    if near is not None and len(near) < size:
-        near = finder.function.state_at(near)
-    roots = finder.polish(near[:, None]) if near is not None and size > 1 else np.empty((0, 0))
-    roots = roots if roots.size else finder.all_roots()
+    count, roots = len(finder.low), finder.all_roots()
     present = roots[:count] != 0
     wanted = present.any(axis=0) if near is None else ((near[:count] != 0) == present.T).all(axis=1)
     roots, means = roots[:, wanted], roots[:count, wanted]
     if not roots.size:
-        return np.full(size, np.nan)
+        return np.full(len(finder.function.names), np.nan)
     if near is None:
         stable = [finder.is_stable(finder.leading_eigenvalue(root)) for root in roots.T]
         return np.asarray(roots[:, np.lexsort([means.sum(0), stable, (means != 0).sum(0)])[-1]])
@@ -185,11 +184,19 @@ def _follow(finder: RootFinder, near: Array | None) -> Array:
     return np.asarray(roots[:, distance.argmin()])
 
 
+def _moved(root: Array, before: RootFinder, after: RootFinder) -> Array:
+    """Follow one model's root into another model. If it is lost, search for one like it."""
+    if np.isnan(root).any():
+        return _search(after, None)
+    found = after.follow(root[:, None], before.is_rising(root[:, None]))[:, 0, 0]
+    return _search(after, root) if np.isnan(found).any() else found
+
+
 def _starting_root(regional: RegionalModel, method: str, within: Within, near: Any) -> Array:
     guess = None if near is None else np.atleast_1d(np.asarray(near, dtype=float))
     if guess is not None and guess.shape != regional.observed.shape:
         raise InputError(f"near needs one mean for each of {', '.join(regional.model.states)}.")
-    return _follow(root_finder(regional, method, within), guess)
+    return _search(root_finder(regional, method, within), guess)
 
 
 def equilibrium_effects(
@@ -210,10 +217,10 @@ def equilibrium_effects(
         raise InputError("The mean-field model has no equilibrium above 0 for the terms to move.")
     names = [term.name for term in list_terms(regional.model, regional.variation.names)]
     sets = {**{n: [n] for n in names}, **{" + ".join(t): list(t) for t in together}, "all": names}
-    methods = regional.methods[1:]
+    methods, free = regional.methods[1:], root_finder(regional, "mean-field", within)
     moved = np.array(
         [
-            [_follow(root_finder(regional, m, within, t), baseline) for t in sets.values()]
+            [_moved(baseline, free, root_finder(regional, m, within, t)) for t in sets.values()]
             for m in methods
         ]
     )
@@ -253,6 +260,13 @@ def stability_sweep(
 
     ``setting`` may also be one of the variation's numbers, such as ``P_cv`` or ``P_shape``.
     """
+    return stability_with_roots(regional, setting, values, near, within)[0]
+
+
+def stability_with_roots(
+    regional: RegionalModel, setting: str, values: ArrayLike, near: Any, within: Within
+) -> tuple[xr.Dataset, list[list[tuple[Array, Any]]]]:
+    """Also give, by method and value, the root (state, 1) and whether the change rises there."""
     from scipy.optimize import brentq
 
     grid, dimension = np.asarray(values, dtype=float), free_name(setting)
@@ -262,26 +276,28 @@ def stability_sweep(
     def finder_at(value: float, method: str) -> RootFinder:
         return root_finder(regional.with_setting(setting, value), method, within)
 
-    def excess(value: float, method: str, root: Array) -> float:
+    def excess(value: float, method: str, root: Array, before: RootFinder) -> float:
         finder = finder_at(value, method)
-        return finder.size_of(finder.leading_eigenvalue(_follow(finder, root))) - finder.discrete
+        leading = finder.leading_eigenvalue(_moved(root, before, finder))
+        return finder.size_of(leading) - finder.discrete
 
-    rows, notes = [], list(regional.notes)
+    rows, paths, notes = [], [], list(regional.notes)
     for method in regional.methods:
         root = _starting_root(regional.with_setting(setting, grid[0]), method, within, near)
-        parts, followed = [], []
+        parts, followed, finder = [], [], finder_at(grid[0], method)
         for value in grid:
-            finder = finder_at(value, method)
-            root = _follow(finder, None if np.isnan(root).any() else root)
+            before, finder = finder, finder_at(value, method)
+            root = _moved(root, before, finder)
             parts.append(_assess(finder, root[:, None]).isel(root=0, drop=True))
-            followed.append(root)
+            followed.append((root, finder))
+        paths.append([(one[:, None], own.is_rising(one[:, None])) for one, own in followed])
         row = xr.concat(parts, dimension)
         exists, thresholds = np.isfinite(row.eigenvalue.values), []
         for at in np.flatnonzero(np.diff(row.stable.values) & exists[1:] & exists[:-1]):
             ends, start = grid[at : at + 2], followed[at]
             try:
                 thresholds.append(
-                    brentq(excess, *ends, args=(method, start), rtol=1e-9, xtol=1e-300)
+                    brentq(excess, *ends, args=(method, *start), rtol=1e-9, xtol=1e-300)
                 )
             except ValueError:  # One end is neutral, or the equilibrium jumps between them.
                 margins = np.abs(row.eigenvalue.values[at : at + 2] - finder.discrete)
@@ -300,10 +316,6 @@ def stability_sweep(
         {"method": np.array(regional.methods), dimension: grid}
     )
     inputs = {**regional.describe(), "setting": dimension}
-    return make_result(
-        "stability",
-        along_states(regional, dataset),
-        model=regional.model,
-        inputs=inputs,
-        warnings=notes,
-    )
+    dataset = along_states(regional, dataset)
+    result = make_result("stability", dataset, model=regional.model, inputs=inputs, warnings=notes)
+    return result, paths

@@ -66,6 +66,10 @@ class RegionalFunction:
         """The scale of each part of ``y``."""
         return np.abs(state)
 
+    def is_possible(self, state: Array) -> Any:
+        """Say whether some landscape could have this ``y``. Means alone always could."""
+        return np.ones(state.shape[1:], bool)
+
     def __call__(self, time: float, means: ArrayLike) -> Array:
         model, y = self.regional.model, np.asarray(means, dtype=float)
         moving = self.regional.moving

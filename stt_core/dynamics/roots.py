@@ -11,11 +11,11 @@ import numpy as np
 from stt_core.dynamics.moments import MomentFunction
 from stt_core.dynamics.regional import Function, function_of
 from stt_core.errors import InputError
-from stt_core.numerics.optimiser import Members, minimise
-from stt_core.numerics.roots import jacobian, newton
+from stt_core.numerics.roots import follow_crossings, newton, on_grid, root_between, with_jacobian
 from stt_core.quantities import Array
 
 MAX_STATES = 8
+_RATIOS = np.exp(0.15 * np.sinh(np.linspace(-4.8, 4.8, 28)))  # From 1/10,000 to 10,000.
 _NEUTRAL = 1e-7  # An eigenvalue this close to the edge of stability does not count as stable.
 
 
@@ -40,10 +40,12 @@ class RootFinder:
         observed = self.function.regional.observed
         return np.minimum(np.where(observed == 0, 1.0, np.abs(observed)), self.high)
 
-    def change(self, means: Array) -> Array:
-        """What is 0 at an equilibrium."""
-        pieces = np.array_split(means, -(-means.shape[1] // 200), axis=1)
-        return np.hstack([self.function(0.0, piece) for piece in pieces]) - means * self.discrete
+    def change(self, states: Array) -> Array:
+        """Give what is 0 at an equilibrium, for states (state, ...)."""
+        return np.asarray(self.function(0.0, states) - states * self.discrete)
+
+    def _change_of_one(self, means: Array) -> Array:
+        return np.asarray(self.change(means[None])[0])
 
     def all_roots(self) -> Array:
         """In one state, every change of sign on a fine grid. In several, ends from many starts."""
@@ -64,9 +66,11 @@ class RootFinder:
             np.minimum(self.high, self.scale * 1e3),
         )
         shares = np.random.default_rng(0).random(present.shape)
-        return self._distinct(
-            self.polish(present * bottom[:, None] * (top / bottom)[:, None] ** shares)
-        )
+        starts = present * bottom[:, None] * (top / bottom)[:, None] ** shares
+        if self.function.method == "exact":  # Search with few points, and then refine with many.
+            rough = attrs.evolve(self, function=attrs.evolve(self.function, rough=True))
+            starts = self._distinct(rough._from_starts(starts))
+        return self._distinct(self._from_starts(starts))
 
     def _of_moments(self, function: MomentFunction) -> Array:
         """Start from the equilibria of simpler models, with several amounts of variation."""
@@ -75,16 +79,18 @@ class RootFinder:
         starts = function.state_at(np.hstack([finder.all_roots() for finder in simpler]))
         is_mean = np.arange(len(starts))[:, None] < len(self.low)
         starts = np.hstack([np.where(is_mean, 1, share) * starts for share in (1, 0.2, 0.01)])
-        return self._distinct(self.polish(starts) if starts.size else starts)
+        return self._distinct(self._from_starts(starts))
 
     def _scan(self) -> Array:
-        from scipy.optimize.elementwise import find_root
+        def change(means: Array) -> Array:
+            pieces = np.array_split(means, -(-len(means) // 200))
+            return np.concatenate([self._change_of_one(piece) for piece in pieces])
 
         low, high = float(self.low[0]), float(self.high[0])
         smallest = min(float(self.scale[0]), high) * 1e-12
         grid = np.linspace(low, min(high, max(low, 0) + 20 * float(self.scale[0])), 300)
         grid = np.unique([*grid, *np.geomspace(max(low, smallest), high, 1500), *[0.0] * (low < 0)])
-        values = self.change(grid[None])[0]
+        values = change(grid)
         if np.all(values[np.isfinite(values)] == 0):
             raise InputError("The state never changes, or is nowhere defined. Check the formula.")
         # Where a peak or a trough lies between grid points, two close roots may hide beside it.
@@ -97,54 +103,68 @@ class RootFinder:
         if turns.size:
             extra = np.linspace(grid[turns - 1], grid[turns + 1], 40).ravel()
             grid, first = np.unique(np.append(grid, extra), return_index=True)
-            values = np.append(values, self.change(extra[None])[0])[first]
+            values = np.append(values, change(extra))[first]
         ends = grid[(values == 0) & ((grid == 0) | (grid == low))]
         x, y = grid[values != 0], values[values != 0]
         at = np.flatnonzero(np.sign(y[:-1]) * np.sign(y[1:]) < 0)
-        if not at.size:
-            return np.atleast_2d(ends)
-        found = find_root(lambda mean: self.change(mean.reshape(1, -1))[0], (x[at], x[at + 1]))
-        # A pole or a step also changes sign, but does not pass through 0.
-        real = np.abs(found.f_x) <= 1e-6 * np.maximum(np.abs(y[at]), np.abs(y[at + 1]))
-        real &= np.abs(found.f_x) <= np.minimum(np.abs(y[at]), np.abs(y[at + 1]))
-        return np.append(ends, found.x[real])[None]
+        found = root_between(change, x[[at, at + 1],], y[[at, at + 1],])
+        return np.append(ends, found[np.isfinite(found)])[None]
 
-    def polish(self, starts: Array) -> Array:
-        """Newton's method on per-capita growth. States that start at 0 stay there."""
-        if isinstance(self.function, MomentFunction):
-            roots = nearby_roots(self.function, starts)
-            means = roots[: len(self.low)].T
-            return np.asarray(roots[:, ((means >= self.low) & (means <= self.high)).all(axis=1)])
-        present, count = (starts != 0).T, len(starts)
+    def _from_starts(self, starts: Array) -> Array:
+        """Keep the roots that Newton's method reaches from these starts (state, start)."""
+        if not starts.size:
+            return starts
+        pieces = np.array_split(starts, -(-starts.shape[1] // 80), axis=1)
+        roots = np.hstack([self.nearby_roots(piece, shared=True) for piece in pieces])
+        return roots[:, np.isfinite(roots).all(axis=0)]
 
-        def objective(point: Array, members: Members) -> tuple[Array, Array, Array]:
-            steps = 1e-7 * np.where(point != 0, point, 1.0)
-            points = point + np.eye(count + 1, count, -1)[:, None] * steps
-            points = np.where(present[members], points, 0.0)
-            change = self.change(points.reshape(-1, count).T).T.reshape(points.shape)
-            growth = np.where(present[members], change / points, 0.0)
-            jacobian = np.moveaxis(growth[1:] - growth[0], 0, 1) / steps[:, :, None]
-            residual = growth[0]
-            return (
-                np.vecdot(residual, residual) / 2,
-                np.vecdot(jacobian, residual[:, None]),
-                (jacobian @ jacobian.mT),
-            )
+    def nearby_roots(self, starts: Array, shared: bool = False) -> Array:
+        """Find the root (state, member) near each start that has the same states present, or NaN.
 
-        floor = np.maximum(self.low, self.scale * 1e-9)
-        found = minimise(
-            objective, starts.T, floor, self.high, held=~present, iterations=80, tolerance=1e-30
-        )
-        roots = np.where(present, found.point, 0.0).T
+        With ``shared``, the members are starts for one function, and not a batch of functions.
+        """
+        function, count = self.function, len(self.low)
+        roots = newton(self.change, starts, function.sizes, np.arange(len(starts)) < count, shared)
+        known, means = np.nan_to_num(roots), roots[:count]
         with np.errstate(all="ignore"):
-            # Small against the change that a nudge would make, so that units do not matter.
-            here = np.abs(self.change(roots))
-            nudged = [
-                self.change(roots * (1 + 0.01 * np.eye(count)[:, [at]])) for at in range(count)
-            ]
-            still = (here <= 1e-7 * np.abs(nudged).max(axis=0)).all(axis=0)
-        inside = ((roots > floor[:, None]) | ~present.T).all(axis=0)
-        return np.asarray(roots[:, still & inside])
+            stays_absent = ((self.change(known)[:count] == 0) | (means != 0)).all(axis=0)
+        is_inside = ((self.low <= means.T) & (self.high >= means.T)).all(axis=1)
+        return np.where(stays_absent & is_inside & function.is_possible(known), roots, np.nan)
+
+    def is_rising(self, roots: Array) -> Any:
+        """Say whether a lone state's change crosses 0 upwards at each root. Others do not."""
+        if len(roots) > 1 or not roots.size:
+            return np.zeros(roots.shape[1], bool)
+        near = np.nan_to_num(roots[0])
+        step = 1e-4 * np.abs(near)
+        return self._change_of_one(near + step) > self._change_of_one(near - step)
+
+    def follow(self, roots: Array, rising: Any, count: int = 1) -> Array:
+        """Find a similar model's roots (state, root) in each of this one's ``count`` draws.
+
+        The result is (state, root, draw), with NaN where a root is lost. No two become one.
+        """
+        found = np.full((*roots.shape, count), np.nan)
+        exists = np.isfinite(roots).all(axis=0)
+        if len(roots) == 1:
+            if (is_zero := roots[0] == 0).any():
+                found[0, is_zero] = np.where(self._change_of_one(np.zeros(count)) == 0, 0, np.nan)
+            if (others := exists & ~is_zero).any():
+                near, change = roots[0, others], self._change_of_one
+                grid = np.unique(np.outer(near, _RATIOS).clip(self.low[0], self.high[0]))
+                if len(grid) > 1:
+                    values = on_grid(change, grid, count)
+                    found[0, others] = follow_crossings(
+                        change, grid, values, near, rising[others], ratios=True
+                    )
+            return found
+        for at in np.flatnonzero(exists):
+            found[:, at] = self.nearby_roots(np.tile(roots[:, [at]], count))
+        means, known = found[: len(self.low)], roots[: len(self.low), :, None]
+        with np.errstate(all="ignore"):
+            moves = np.nan_to_num(np.abs(np.log(means / known))).sum(axis=0)
+        is_same = np.isclose(means[:, :, None], means[:, None], rtol=1e-5, atol=0).all(axis=0)
+        return np.where((is_same & (moves < moves[:, None])).any(axis=1), np.nan, found)
 
     def _distinct(self, roots: Array) -> Array:
         kept: list[Array] = []
@@ -169,24 +189,6 @@ class RootFinder:
         return bool(is_stable(eigenvalue, self.discrete))
 
 
-def nearby_roots(function: Function, starts: Array) -> Array:
-    """The equilibrium (state, member) near each start with the same states present, or NaN."""
-    model = function.regional.model
-    is_mean: Any = np.arange(len(starts)) < len(model.states)
-
-    def change(states: Array) -> Array:
-        return function(0.0, states) - states * (model.time == "discrete")
-
-    roots = newton(change, starts, function.sizes, is_mean)
-    with np.errstate(all="ignore"):
-        # A state that is absent must stay so.
-        stays: Any = (change(np.nan_to_num(roots)) == 0) | (roots != 0)
-        sound: Any = stays[is_mean].all(axis=0)
-    if isinstance(function, MomentFunction):
-        sound &= function.is_possible(np.nan_to_num(roots))
-    return np.where(sound, roots, np.nan)
-
-
 def leading_eigenvalues(function: Function, roots: Array, small: Array) -> Any:
     """Of the Jacobian at roots (state, member): the largest in modulus, or in real part.
 
@@ -197,7 +199,7 @@ def leading_eigenvalues(function: Function, roots: Array, small: Array) -> Any:
     roots = np.nan_to_num(roots)
     means = np.where(roots[:count] != 0, roots[:count], 1e-2 * small)
     steps = 1e-5 * function.sizes(np.concatenate([means, roots[count:]]))
-    slopes = jacobian(lambda states: function(0.0, states), roots, steps)
+    _, slopes = with_jacobian(lambda states: function(0.0, states), roots, steps)
     exists: Any = is_known & np.isfinite(slopes).all(axis=(1, 2))
     values = np.linalg.eigvals(np.where(exists[:, None, None], slopes, 0.0))
     best = size_of(values, model.time == "discrete").argmax(axis=1)

@@ -20,8 +20,6 @@ from stt_core.errors import InputError, unknown_name
 from stt_core.quantities import Array
 from stt_core.result import make_result
 
-_DIVERGED = 1e12  # Times the starting mean.
-
 
 def along_states(regional: RegionalModel, dataset: xr.Dataset) -> xr.Dataset:
     """Name the states, or drop the dimension if there is only one."""
@@ -60,7 +58,7 @@ def terms_at(
         notes += said
     whole = {name: np.concatenate([piece[name] for piece in pieces], axis=-1) for name in pieces[0]}
     if "exact" in methods and not isinstance(function, MomentFunction):
-        notes += regional.closed.doubts_at(dict(zip(model.states, means, strict=True)))
+        notes += regional.closed.warnings_at(dict(zip(model.states, means, strict=True)))
     if list(methods) == ["quadratic", "exact"]:
         quadratic, exact = whole["contribution"].sum(axis=1)
         notes += poor_approximation(model, quadratic, exact, whole["gross_mean_field"], "exact")
@@ -121,62 +119,60 @@ def production_curve(
     )
 
 
-def advance(function: Function, start: Array, times: Array) -> Array:
-    """The function's states (state, time). They are NaN after a mean goes negative or diverges."""
+def advance(
+    function: Function, start: Array, times: Array, rough: bool = False
+) -> tuple[Array, dict[str, Any]]:
+    """Run states (state, member) forward. A ``rough`` run is for the draws behind an interval.
+
+    Returns the paths (state, time, member), which are NaN from where anything impossible happens,
+    and for each kind of impossibility the places (time, member) where it does.
+    """
     from scipy.integrate import solve_ivp
 
-    path, count = np.full((len(start), len(times)), np.nan), len(function.regional.moving)
-    typical = np.abs(start[:count]) + np.abs(function.regional.observed) + 1e-100
-    path[:, 0], size = start, function.sizes(function.state_at(typical))
+    count, closed = len(function.regional.moving), function.regional
+    observed = np.abs(closed.observed).reshape(count, -1)
+    size = function.sizes(function.state_at(np.abs(start[:count]) + observed + 1e-100))
+    least, most = (-1e-4, 1e6) if rough else (-1e-7, 1e12)
 
-    def margin(_time: float, state: Array) -> float:
-        relative = state / size
-        return float(min(relative[:count].min() + 1e-7, 1 - np.abs(relative).max() / _DIVERGED))
+    def limits_passed(relative: Array) -> dict[str, Any]:
+        return {
+            "goes negative": (relative[:count] < least).any(axis=0),
+            "diverges": ~(np.abs(relative[:count]) <= most).all(axis=0),
+            "has a variance that diverges": ~(np.abs(relative[count:]) <= most).all(axis=0),
+        }
 
-    if function.regional.model.time == "discrete":
-        for at in range(1, len(times)):
-            path[:, at] = function(times[at], path[:, at - 1])
-            if not margin(0, path[:, at]) > 0:
-                break
-    else:
-        margin.terminal = True  # type: ignore[attr-defined]
-        rtol = 1e-7 if isinstance(function, MomentFunction) else 1e-9
-        span, limits = (times[0], times[-1]), {"rtol": rtol, "atol": 1e-3 * rtol * size}
-        found = solve_ivp(function, span, start, "DOP853", times, events=margin, **limits)
-        reached = len(found.t)
-        path[:, :reached] = found.y
-        if found.status == 1 and reached < len(times):
-            path[:, reached] = found.y_events[0][0] * 2  # Beyond the limit, to show which it was.
-    means = path[:count]
-    means[(means < 0) & (means > -1e-7 * size[:count, None])] = 0  # Rounding.
-    return path
+    def rates(time: float, flat: Array) -> Array:
+        """A member that has passed a limit stands still, so that it cannot hold up the rest."""
+        states = flat.reshape(start.shape)
+        has_stopped = np.any(list(limits_passed(states / size).values()), axis=0)
+        found = np.where(has_stopped, 0.0, function(time, states))
+        # A solver steps back from NaN, which is right for one member and too slow for many.
+        return (np.nan_to_num(found) if rough else found).ravel()
 
-
-def _sound_part(function: Function, path: Array, times: Array) -> tuple[int, list[str]]:
-    """How many of the times come before anything impossible, and what that was."""
-    means = path[: len(function.regional.moving)]
-    size = function.sizes(
-        function.state_at(np.abs(means[:, 0]) + np.abs(function.regional.observed))
-    )
-    troubles: dict[str, Any] = {
-        "goes negative": (means < 0).any(axis=0),
-        "diverges": ~(np.abs(means) <= _DIVERGED * size[: len(means), None]).all(axis=0),
-    }
-    if isinstance(function, MomentFunction):
-        troubles["has a variance that diverges"] = ~(np.abs(path) <= _DIVERGED * size[:, None]).all(
-            0
+    paths = np.full((len(start), len(times), start.shape[1]), np.nan)
+    paths[:, 0] = start
+    with np.errstate(all="ignore"):
+        if closed.model.time == "discrete":
+            for at in range(1, len(times)):
+                has_stopped = np.any(list(limits_passed(paths[:, at - 1] / size).values()), axis=0)
+                if has_stopped.all():
+                    break
+                paths[:, at] = function(times[at], np.where(has_stopped, start, paths[:, at - 1]))
+        else:
+            rtol = 1e-5 if rough else 1e-7 if len(start) > count else 1e-9
+            method = "RK45" if rough else "DOP853"
+            limits = {"rtol": rtol, "atol": 1e-3 * rtol * size.ravel()}
+            found = solve_ivp(rates, times[[0, -1]], start.ravel(), method, times, **limits)
+            reached = np.reshape(found.y, (*start.shape, -1)).swapaxes(1, 2)
+            paths[:, : reached.shape[1]] = reached
+        troubles = limits_passed(paths / size[:, None])
+        known = np.nan_to_num(paths, posinf=0, neginf=0)
+        troubles["has a negative variance, or a correlation beyond 1,"] = ~function.is_possible(
+            known
         )
-        possible = function.is_possible(np.nan_to_num(path, posinf=0, neginf=0))
-        troubles["has a negative variance, or a correlation beyond 1,"] = ~possible
-    firsts = {what: int(np.argmax(np.append(where, True))) for what, where in troubles.items()}
-    what = min(firsts, key=firsts.__getitem__)
-    if firsts[what] == len(times):
-        return len(times), []
-    which = "closure" if function.method == "quadratic" else "model"
-    when = times[firsts[what]]
-    return firsts[what], [
-        f"The {function.method} {which} {what} by time {when:g}, and stops there."
-    ]
+    has_stopped = np.logical_or.accumulate(np.any(list(troubles.values()), axis=0))
+    paths[:count] = np.maximum(paths[:count], 0)  # What is left below 0 is rounding.
+    return np.where(has_stopped, np.nan, paths), troubles
 
 
 def regional_paths(
@@ -186,11 +182,15 @@ def regional_paths(
     rows, notes, states = [], [], regional.model.states
     for method in regional.methods:
         function = regional.function(method)
-        path = advance(function, function.state_at(start), times)
-        count, said = _sound_part(function, path, times)
-        own, path = ["quadratic" if method == "mean-field" else method], path[:, :count]
+        paths, troubles = advance(function, function.state_at(start)[:, None], times)
+        count = int(np.isfinite(paths[0]).sum())
+        if count < len(times):
+            what = next(what for what, where in troubles.items() if where[count, 0])
+            which = "closure" if method == "quadratic" else "model"
+            notes.append(f"The {method} {which} {what} by time {times[count]:g}, and stops there.")
+        own, path = ["quadratic" if method == "mean-field" else method], paths[:, :count, 0]
         is_best = method == regional.methods[-1]
-        terms, doubts = terms_at(regional, path, own, kinks=is_best, function=function)
+        terms, said = terms_at(regional, path, own, kinks=is_best, function=function)
         row = terms[["mean_field", "transition", "contribution"]].isel(method=0, drop=True)
         if method == "mean-field":
             row = row.assign(
@@ -200,7 +200,7 @@ def regional_paths(
         rows.append(
             row.assign(moments_of(function, path, "point")).pad(point=(0, len(times) - count))
         )
-        notes += [*said, *doubts]
+        notes += said
     # Under moment equations every state varies, so the mean field may have fewer terms.
     labels = {str(name): coord for name, coord in rows[-1].coords.items() if "term" in coord.dims}
     rows = [

@@ -15,10 +15,10 @@ from bmipy import Bmi
 from stt_core.averaging.decomposition import choose_averagers
 from stt_core.averaging.terms import list_terms, means_of, split
 from stt_core.dynamics.regional import RegionalModel
-from stt_core.dynamics.trajectories import advance, check_steps
+from stt_core.dynamics.trajectories import advance
 from stt_core.embed.units import host_factors
 from stt_core.errors import InputError, unknown_name
-from stt_core.quantities import Array
+from stt_core.quantities import Array, check_steps
 from stt_core.variation import pointwise
 
 
@@ -180,7 +180,7 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
             raise InputError(f"Cannot step from time {self._time:g} to {time:g}.")
         times = np.arange(round(span) + 1.0) if is_discrete else np.array([0.0, span])
         start = np.array([self._means[name] for name in model.states])
-        end = advance(self._function, start, times)[:, -1]
+        end = advance(self._function, start[:, None], times)[0][:, -1, 0]
         if not np.all((end >= 0) & (end < np.inf)):
             raise InputError(f"The {self._function.method} model goes negative or diverges.")
         self._means, self._time = {**self._means, **dict(zip(model.states, end, strict=True))}, time

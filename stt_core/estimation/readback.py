@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from functools import partial
 from typing import Any
 
 import attrs
@@ -12,19 +11,27 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.errors import InputError
-from stt_core.estimation.components.empirical import with_moments
+from stt_core.estimation.components.declarations import (
+    MANY_UNITS,
+    sample_declaration,
+    survey_declaration,
+)
 from stt_core.estimation.components.spatial import Recipe
 from stt_core.estimation.fitting import fitted_model
+from stt_core.estimation.fitting.observations import RESPONSE
 from stt_core.estimation.fitting.outcome import SUPPORTED
-from stt_core.interfaces import Finding, LocalModel, Numbers, SpatialVariation
+from stt_core.interfaces import Declaration, Finding, LocalModel, Numbers, SpatialVariation
 from stt_core.models.formula import FormulaModel
 from stt_core.quantities import Array
 from stt_core.result import record
 from stt_core.tables.columns import level_named
 from stt_core.variation.families import Family, family_named, member_of
-from stt_core.variation.joint import Joint
-from stt_core.variation.moments import correlation_of, matrix_of
-from stt_core.variation.sample import Points, Sample
+from stt_core.variation.sample import Sample
+
+
+def can_read_back(result: xr.Dataset) -> bool:
+    """Say whether a result has one of the layouts that describe a model or variation."""
+    return result.attrs.get("layout") in ("fit", "components")
 
 
 def read_back(result: xr.Dataset, author: str) -> ReadBack:
@@ -165,17 +172,25 @@ class _Components(ReadBack):
         return self.recipe.variation(numbers)
 
 
-def own_distribution(result: xr.Dataset, named: SpatialVariation) -> SpatialVariation | None:
-    """The units' own means without their noise, with the correlations of ``named``."""
-    names, values = _names(result), _by_variable(result.unit_mean, "unit").T
-    values = values[:, ~np.isnan(values).any(axis=0)]
-    if values.shape[1] < 3:
-        return None
-    sd = np.sqrt(np.atleast_1d(result.own_variance.values))
-    covariance = matrix_of(names, partial(correlation_of, named)) * np.outer(sd, sd)
-    weights = np.full(values.shape[1], 1 / values.shape[1])
-    moved = with_moments(values, weights, values.mean(axis=1), covariance)
-    return Joint([Points(dict(zip(names, moved, strict=True)), weights)], measured=named.measured)
+def read_declaration(finding: Finding) -> Declaration:
+    """Read what a finding would have declared, from a result in the fit or components layout."""
+    result, inputs = finding.result, record(finding.result, "inputs")
+    if result.attrs.get("layout") == "components":
+        variation = finding.variation(finding.numbers or {})
+        if inputs.get("method") == "sample":
+            return sample_declaration(result.sizes.get("unit", MANY_UNITS))
+        if variation is not None:
+            return survey_declaration(result, variation, inputs)
+    if result.attrs.get("layout") != "fit" or "best" not in inputs:
+        return Declaration()
+    predictors = result.predictor.groupby("variable") if "predictor" in result else ()
+    return Declaration(
+        candidate=inputs["best"],
+        candidates=list(inputs.get("candidates", ())),
+        response=inputs.get("columns", {}).get(RESPONSE, ""),
+        predictors={str(k): (float(v.min()), float(v.max())) for k, v in predictors},
+        is_rate=bool(inputs.get("duration")),
+    )
 
 
 def _any_transform(transform: Any) -> bool:

@@ -68,6 +68,8 @@ class Landscape:
         return np.column_stack(columns) if columns else None
 
     def _of_rasters(self, model: LocalModel) -> Patches:
+        if self.position:
+            raise InputError("A raster's positions are its own coordinates. Leave out position.")
         data = self.data.to_dataset() if isinstance(self.data, xr.DataArray) else self.data
         sources = {name: name for name in model.inputs if name in data.data_vars} | dict(
             self.columns
@@ -153,8 +155,3 @@ class Patches:
     raster: Raster | None = None
     notes: tuple[str, ...] = ()
     source: str = ""
-
-
-def is_landscape(patches: Any) -> bool:
-    """Whether ``patches`` gives the patches themselves, and not their number."""
-    return isinstance(patches, Landscape | pd.DataFrame | xr.Dataset | xr.DataArray)

@@ -3,31 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
 from stt_core.errors import InputError, require_known
 from stt_core.interfaces import LocalModel, SpatialVariation
+from stt_core.landscapes.assembly import movers_for, own_patches, sedentary_in, size_of
 from stt_core.landscapes.dispersal import regional_mean
 from stt_core.landscapes.kernels import EDGES
 from stt_core.landscapes.patches import Patches
 from stt_core.landscapes.sampling import draw_landscape
-from stt_core.landscapes.settings import (
-    Order,
-    Over,
-    Setting,
-    as_kernels,
-    movers_for,
-    own_patches,
-    sedentary_in,
-    size_of,
-)
+from stt_core.landscapes.settings import LandscapeSettings, Over
 from stt_core.landscapes.stepping import Stepper
 from stt_core.quantities import Array, Values, by_name
+from stt_core.variation.joint import joined
 from stt_core.variation.rules import sobol_sets
 from stt_core.variation.sample import samples_in
 
@@ -50,22 +43,23 @@ class Region:
     Attributes:
         variation: What is drawn for the patches or the years.
         places: What is known of each patch, if they are the user's own.
-        pattern_names: Those of the places' states whose pattern also attracts the pool.
+        sampled: The inputs that the places take from a table of variation. Any state among them
+            also attracts the pool by its pattern.
     """
 
     model: LocalModel
     variation: SpatialVariation
-    setting: Setting
+    setting: LandscapeSettings
     over: Mapping[str, Over]
     layout: Mapping[str, int]
     places: Patches | None
-    pattern_names: tuple[str, ...]
+    sampled: tuple[str, ...]
     stepper: Stepper
     notes: tuple[str, ...]
 
     @classmethod
     def of(
-        cls, model: LocalModel, variation: SpatialVariation, setting: Setting, usual: int
+        cls, model: LocalModel, variation: SpatialVariation, setting: LandscapeSettings, usual: int
     ) -> Region:
         """Check a setting. ``usual`` is the number of patches if nothing gives one."""
         if not model.time:
@@ -76,21 +70,27 @@ class Region:
         if variation.seen_by("") is not variation:
             raise InputError("Simulated patches need one acts_at for all processes.")
         over = by_name(setting.over, variation.names, "patches", "varying input")
-        require_known("over", over.values(), get_args(Over))
         redrawn = variation.names if setting.redraw is True else tuple(setting.redraw or ())
         require_known("varying input", redrawn, variation.names)
         over |= {name: "patches and years" for name in redrawn if over[name] == "patches"}
+        if setting.redraw and "patches and years" not in over.values():
+            raise InputError(
+                "redraw needs variation that is drawn for the patches, and there is none. A table "
+                "or a raster of patches stays as it is."
+            )
+        if setting.redraw is not True and (both := [n for n in redrawn if over[n] == "years"]):
+            raise InputError(f'{both[0]} is in redraw, but also has over = "years". Keep one.')
         if yearly := [name for name in model.states if over.get(name) == "years"]:
             raise InputError(f"{yearly[0]} is a state, so it cannot be given for each year.")
-        places, variation, patterns, notes = own_patches(model, variation, setting, over, usual)
+        places, variation, sampled, notes = own_patches(model, variation, setting, over, usual)
         if places:
             layout = {"patch": places.count}
         else:
-            patches = (
+            patches: Any = (
                 (size_of(setting.matrix) or usual) if setting.patches is None else setting.patches
             )
             layout = dict(patches) if isinstance(patches, Mapping) else {"patch": patches}
-        if min(layout.values()) < 1 or math.prod(layout.values()) > MAX_PATCHES:
+        if min(layout.values(), default=0) < 1 or math.prod(layout.values()) > MAX_PATCHES:
             raise InputError(f"Use from 1 to {MAX_PATCHES:,} patches.")
         known = [*model.values, *model.states, *variation.names, *(places.values if places else ())]
         model.require([*known, "t"])
@@ -98,7 +98,7 @@ class Region:
         has_clock = "t" in model.inputs and "t" not in known
         stepper = Stepper(model, movers, sedentary_in(model, setting), setting.time_step, has_clock)
         over = {name: over[name] for name in variation.names}
-        return cls(model, variation, setting, over, layout, places, patterns, stepper, tuple(notes))
+        return cls(model, variation, setting, over, layout, places, sampled, stepper, tuple(notes))
 
     @property
     def count(self) -> int:
@@ -123,13 +123,14 @@ class Region:
     def recorded(self) -> dict[str, Array]:
         """The series of each input that is played in order."""
         orders = by_name(self.setting.order, self.variation.names, "drawn", "varying input")
-        require_known("order", orders.values(), get_args(Order))
         yearly = self.names_over("years")
         wanted = [name for name in orders if orders[name] == "recorded"]
         wanted = (
             wanted if isinstance(self.setting.order, Mapping) else sorted({*wanted} & {*yearly})
         )
         tables = samples_in(self.variation)
+        if any(part.weight and set(part.names) & set(wanted) for part in tables):
+            raise InputError("Each recorded year is played once, so weight has no meaning there.")
         series = {n: values for part in tables for n, values in part.points.values.items()}
         if not set(wanted) <= series.keys() & set(yearly) or (
             self.setting.order == "recorded" and not wanted
@@ -145,14 +146,42 @@ class Region:
         means |= {name: regional_mean(values, self.areas) for name, values in self.mapped.items()}
         return {**fixed, **means}
 
-    def starting_means(self, fixed: Values, given: Mapping[str, float] | None) -> dict[str, Any]:
-        """Each state's: as given; or else as observed, its value in the model, or 1."""
-        require_known("state", given or {}, self.model.states)
-        for name, value in (given or {}).items():
+    def starting_means(self, fixed: Values) -> dict[str, Any]:
+        """Start each state as stated; or else as observed, at its value in the model, or at 1."""
+        given = self.setting.initial_means(self.model.states)
+        for name, value in given.items():
             if not 0 <= value < np.inf:
                 raise InputError(f"The starting mean of {name} must be 0 or more, not {value:g}.")
-        means = {**self.mean_environment(fixed), **(given or {})}
+        means = {**self.mean_environment(fixed), **given}
         return {name: means.get(name, 1.0) for name in self.model.states}
+
+    @property
+    def is_surveyed(self) -> bool:
+        """Whether the patches are only a table's rows, whose order and positions do not matter."""
+        setting = self.setting
+        is_placed = setting.landscape() or setting.matrix is not None or setting.kernel
+        return bool(self.places) and not is_placed
+
+    def with_drawn(self, variation: SpatialVariation, known: Collection[str], count: int) -> Region:
+        """Put a draw of the variation in place, on ``count`` patches if those are drawn from it.
+
+        Patches that have places, and recorded years, stay as they are. So do a table's rows if all
+        its inputs are ``known``.
+        """
+        if self.is_surveyed and not set(self.mapped) <= set(known):
+            over: dict[str, Over] = {**dict.fromkeys(self.mapped, "patches"), **self.over}
+            drawn = attrs.evolve(self, over=over, places=None, sampled=())
+        else:
+            drawn = self
+        held = {*drawn.mapped, *self.recorded}
+        parts = [part for part in variation.independent_parts() if not held & set(part.names)]
+        records = [part for part in self.variation.independent_parts() if held & set(part.names)]
+        is_free = not drawn.places and self.setting.matrix is None and len(self.layout) == 1
+        return attrs.evolve(
+            drawn,
+            variation=joined([*records, *parts]) if held else variation,
+            layout={"patch": count} if is_free else self.layout,
+        )
 
     def pattern(self, name: str, densities: Array) -> Array:
         """A state's densities relative to their regional mean."""
@@ -178,9 +207,7 @@ class Region:
             **self.mapped,
             **self._drawn(self.names_over("patches") + fresh, generator, replicates),
         }
-        attracting = [
-            name for name in states if name in (*self.variation.names, *self.pattern_names)
-        ]
+        attracting = [name for name in states if name in (*self.variation.names, *self.sampled)]
         patterns = {name: self.pattern(name, land[name]) for name in attracting}
         while True:
             values = {name: value for name, value in land.items() if name not in states}
@@ -231,8 +258,8 @@ class Region:
 
     def describe(self) -> dict[str, Any]:
         """What a result records."""
-        setting, movers = self.setting, self.stepper.movers
-        kernels = by_name(as_kernels(setting.kernel), self.model.states, None, "state")
+        movers = self.stepper.movers
+        kernels = self.setting.kernels(self.model.states)
         ways = {}
         for name, mover in movers.items():
             ways[name] = "a global pool" if mover.matrix is None else "a matrix"

@@ -1,160 +1,117 @@
-"""The arguments that describe a landscape, and the patches and dispersal that they mean."""
+"""The keys that ``[simulation]`` and ``[coexistence]`` share, which describe a landscape."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Collection, Mapping
-from typing import Any, Literal, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, Self, TypeAlias
 
 import attrs
-import numpy as np
 import pandas as pd
+import xarray as xr
 
-from stt_core.errors import InputError, require_known
-from stt_core.interfaces import LocalModel, SpatialVariation
-from stt_core.landscapes.dispersal import Dispersal, as_matrix, matrix_from_table
-from stt_core.landscapes.kernels import Kernel
-from stt_core.landscapes.patches import Landscape, Patches, is_landscape
+from stt_core.errors import InputError
+from stt_core.landscapes.kernels import Edge, Kernel, Kind
+from stt_core.landscapes.patches import Landscape
 from stt_core.quantities import by_name
-from stt_core.variation.counting import LIKE_COUNTS
-from stt_core.variation.joint import joined
-from stt_core.variation.sample import Sample
+from stt_core.sections import Section, key
+from stt_core.tables.columns import as_table
 
 Over: TypeAlias = Literal["patches", "years", "patches and years"]
 Order: TypeAlias = Literal["drawn", "recorded"]
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Setting:
-    """The arguments that ``simulate`` and ``coexist`` share; see the first."""
+class KernelKeys(Section):
+    """A ``Kernel``, as a study file writes it."""
 
-    patches: Any = None
-    time_step: float = 1.0
-    retention: float | Mapping[str, float] = 0.0
-    sedentary: Collection[str] | Mapping[str, Collection[str]] = ()
-    matrix: Any = None
-    kernel: Any = None
-    redraw: bool | Collection[str] = False
-    over: Over | Mapping[str, Over] = "patches"
-    order: Order | Mapping[str, Order] = "drawn"
+    heading = "kernel"
+
+    kind: Kind = key(attrs.NOTHING, "Dispersal falls with distance, in place of the pool.")
+    scale: float = key(attrs.NOTHING, "The kernel's scale, in the units of the positions.", "D")
+    edge: Edge = key("closed", "What happens at a raster's edge.")
 
 
-def size_of(matrix: Any) -> int | None:
-    """The number of patches that a matrix connects."""
-    matrices = matrix.values() if isinstance(matrix, Mapping) else [matrix]
-    for one in matrices:
-        if one is not None:
-            sparse = matrix_from_table(one, None)[0] if isinstance(one, pd.DataFrame) else one
-            return int(np.shape(sparse)[0])
-    return None
+@attrs.frozen(kw_only=True, eq=False)
+class LandscapeSettings(Section):
+    """The patches, their starting densities, and how they are connected."""
 
+    patches: (
+        int | str | Mapping[str, int] | Landscape | pd.DataFrame | xr.Dataset | xr.DataArray | None
+    ) = key(None, "A number of patches, numbers by level, or a table or raster of them.", "N|TABLE")
+    columns: Mapping[str, str] = key(
+        {}, "The patches' column for an input of another name.", "NAME=COLUMN", option="--column"
+    )
+    weight: str | None = key(None, "The column of the patches' areas.", "COLUMN")
+    position: Sequence[str] = key((), "The columns of the patches' coordinates.", "COLUMN")
+    initial: float | Mapping[str, float | str] = key(
+        {}, "A state's starting mean, or the patches' column for it.", "[STATE=]VALUE"
+    )
+    time_step: float = key(1.0, "In continuous time, the time between rounds of dispersal.", "T")
+    retention: float | Mapping[str, float] = key(
+        0.0, "The fraction that stays in its patch.", "[STATE=]P"
+    )
+    sedentary: Sequence[str] | Mapping[str, Sequence[str]] = key(
+        (), "Processes whose output never leaves the patch.", "[STATE=]PROCESS"
+    )
+    matrix: str | Mapping[str, Any] | Any = key(
+        None, "A table of from, to and share, in place of the pool.", "[STATE=]TABLE"
+    )
+    kernel: KernelKeys | Mapping[str, KernelKeys | Kernel | None] | Kernel | None = key(
+        None, "A dispersal kernel, for all states or by name."
+    )
+    redraw: bool | Sequence[str] | None = key(None, "Draw the environment afresh at each step.")
+    seed: int | None = key(None, "The seed of this run, in place of the study's.", "N")
+    over: Over | Mapping[str, Over] = key("patches", "As in [[variation]].", in_files=False)
+    order: Order | Mapping[str, Order] = key("drawn", "As in [[variation]].", in_files=False)
+    parameters: Mapping[str, Any] = key({}, "Values for this run alone.", in_files=False)
 
-def own_patches(
-    model: LocalModel,
-    variation: SpatialVariation,
-    setting: Setting,
-    over: Mapping[str, Over],
-    usual: int,
-) -> tuple[Patches | None, SpatialVariation, tuple[str, ...], list[str]]:
-    """The places; the variation that is still to be drawn; the attracting states; any warnings."""
-    given, places = setting.patches, None
-    if is_landscape(given):
-        places = (given if isinstance(given, Landscape) else Landscape(given)).places(model)
-        if both := places.values.keys() & set(variation.names):
-            raise InputError(
-                f"{min(both)} is given for each patch, and also as variation. Keep one."
+    def __attrs_post_init__(self) -> None:
+        if not isinstance(self.patches, str | pd.DataFrame | xr.Dataset | xr.DataArray):
+            own = self.given(["columns", "weight", "position"]).keys() or (
+                ["initial"] if self._initial_columns else []
             )
-        wanted = places.count
-    else:
-        wanted = math.prod(given.values()) if isinstance(given, Mapping) else given
-    is_connected = setting.matrix is not None or setting.kernel is not None
-    notes, rest, patterns = list(places.notes if places else ()), [], list[str]()
-    parts = variation.independent_parts()
-    for given_part in parts:
-        part = Sample.behind(given_part)
-        if part is None or any(over[name] != "patches" for name in part.names):
-            rest.append(given_part)
-            continue
-        rows = len(part.points.weights)
-        if not is_connected and rows != (wanted or usual):
-            rest.append(part)
-            notes.append(
-                f"The patches were drawn at random from the {rows} rows of {part.data.source}. For "
-                f"row i to be patch i, ask for {rows} patches."
-            )
-            continue
-        if rows != (wanted or rows) or (is_connected and rows != len(part.table)):
-            raise InputError(
-                f"With a matrix or a kernel, row i is patch i. {part.data.source} has {rows} "
-                f"usable rows, and there must be {max(wanted or 0, len(part.table))}."
-            )
-        if places is None:
-            areas = part.points.weights * rows if part.weight else None
-            positions = Landscape(part.table).positions(model) if setting.kernel else None
-            places = Patches(rows, {}, areas, positions, source=part.data.source)
-        places = attrs.evolve(places, values={**places.values, **part.points.values})
-        notes += part.notes
-        patterns += [name for name in part.names if name in model.states]
-        wanted = rows
-    if len(rest) < len(parts):
-        variation = joined(rest)
-    # A year's value is no noisy sample of a patch.
-    no_counts = tuple(f"{name} {LIKE_COUNTS}" for name, kind in over.items() if kind == "years")
-    notes += [note for note in variation.notes if not note.startswith(no_counts)]
-    return places, variation, tuple(patterns), notes
+            if own:
+                raise InputError(f'In [{self.heading}], {min(own)} needs patches = "TABLE".')
+        if both := self._initial_columns.keys() & self.columns.keys():
+            raise InputError(f"Both columns and initial name a column for {min(both)}. Keep one.")
 
+    @property
+    def _initial_columns(self) -> dict[str, str]:
+        given = self.initial if isinstance(self.initial, Mapping) else {}
+        return {name: value for name, value in given.items() if isinstance(value, str)}
 
-def as_kernels(given: Any) -> Any:
-    """A kernel, from itself or from its keys; or one for each state."""
-    if not isinstance(given, Mapping):
-        return given
-    if not given.keys() & {"kind", "scale", "edge"}:
-        return {name: as_kernels(one) for name, one in given.items()}
-    require_known("key of a kernel", given, ("kind", "scale", "edge"))
-    if not {"kind", "scale"} <= given.keys():
-        raise InputError('Write a kernel as { kind = "exponential", scale = 2 }.')
-    return Kernel(**given)
+    def initial_means(self, states: Sequence[str]) -> dict[str, float]:
+        """Give the starting means that are stated as numbers."""
+        every = by_name(self.initial, states, None, "state")
+        return {name: value for name, value in every.items() if isinstance(value, float)}
 
+    def landscape(self) -> Landscape | None:
+        """Give the patches themselves, unless only their number is stated."""
+        if isinstance(self.patches, str):
+            raise InputError(f"Give patches as a number or a table, and not as {self.patches!r}.")
+        if isinstance(self.patches, pd.DataFrame | xr.Dataset | xr.DataArray):
+            columns = {**self.columns, **self._initial_columns}
+            return Landscape(self.patches, columns, weight=self.weight, position=self.position)
+        return self.patches if isinstance(self.patches, Landscape) else None
 
-def movers_for(
-    model: LocalModel, setting: Setting, places: Patches | None, patches: int, notes: list[str]
-) -> dict[str, Dispersal]:
-    """Each state's dispersal. Any warnings are added to ``notes``."""
-    states, movers, made = model.states, {}, dict[int, Any]()
-    retention = by_name(setting.retention, states, 0.0, "state")
-    matrices = by_name(setting.matrix, states, None, "state")
-    kernels = by_name(as_kernels(setting.kernel), states, None, "state")
-    for name in states:
-        matrix, kernel = matrices[name], kernels[name]
-        if matrix is not None and kernel is not None:
-            raise InputError(f"{name} has both a matrix and a kernel. Keep one.")
-        key = id(kernel or matrix)
-        if key not in made and isinstance(matrix, pd.DataFrame):
-            made[key], said = matrix_from_table(matrix, patches)
-            notes += said
-        elif key not in made:
-            made[key] = (
-                kernel.routes(places)
-                if kernel
-                else None
-                if matrix is None
-                else as_matrix(matrix, patches)
-            )
-        movers[name] = Dispersal(retention[name], made[key], places.areas if places else None)
-    return movers
+    def kernels(self, states: Sequence[str]) -> dict[str, Kernel | None]:
+        """Give each state's kernel, if it has one."""
+        return {
+            name: Kernel(one.kind, one.scale, one.edge) if isinstance(one, KernelKeys) else one
+            for name, one in by_name(self.kernel, states, None, "state").items()
+        }
 
+    def map_tables(self, change: Callable[[Any], Any]) -> Self:
+        """Pass each table, or the name that stands for one, through ``change``."""
 
-def sedentary_in(model: LocalModel, setting: Setting) -> dict[str, Collection[str]]:
-    """Each state's processes that stay at home."""
-    given: Any = [setting.sedentary] if isinstance(setting.sedentary, str) else setting.sedentary
-    if given and model.time == "continuous":
-        raise InputError("In continuous time, whole states disperse. Give one a retention of 1.")
-    own = {
-        state: [process.name for process in model.processes if process.output == output]
-        for state, output in zip(model.states, model.outputs, strict=True)
-    }
-    wanted = by_name(given, model.states, (), "state")
-    for state, names in wanted.items():
-        known = own[state] if isinstance(given, Mapping) else [p.name for p in model.processes]
-        require_known("process in sedentary", names, known)
-    return {state: [name for name in own[state] if name in wanted[state]] for state in own}
+        def changed(given: Any) -> Any:
+            if isinstance(given, dict):
+                return {name: changed(one) for name, one in given.items()}
+            if isinstance(given, Landscape):
+                is_raster = isinstance(given.data, xr.Dataset | xr.DataArray)
+                return (
+                    given if is_raster else attrs.evolve(given, data=change(as_table(given.data)))
+                )
+            return change(given) if isinstance(given, str | pd.DataFrame) else given
+
+        return attrs.evolve(self, patches=changed(self.patches), matrix=changed(self.matrix))

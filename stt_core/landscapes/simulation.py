@@ -2,102 +2,67 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 import xarray as xr
 
-from stt_core.averaging.decomposition import pair_up
 from stt_core.errors import InputError
 from stt_core.interfaces import LocalModel, SpatialVariation
 from stt_core.landscapes.dispersal import Dispersal
 from stt_core.landscapes.history import History
 from stt_core.landscapes.region import Region
-from stt_core.landscapes.settings import Order, Over, Setting
-from stt_core.landscapes.stepping import States, Stepper
+from stt_core.landscapes.settings import LandscapeSettings
+from stt_core.landscapes.stepping import States, Stepper, individuals
 from stt_core.numerics.progress import progress_bar, require_memory
 from stt_core.quantities import Array, Values, check_steps
-from stt_core.result import make_result, resolve_seed
-from stt_core.variation.joint import Joint
+from stt_core.result import make_result
+from stt_core.sections import key
 
 _AT_ONCE = 2**15  # Patches per block: small enough to stay in the processor's cache.
 _MOST_WITH_TERMS = 100_000, 40_000_000  # Patches, and patches times steps.
 _MOST_MAPPED = 1_000_000
 
 
-def simulate(
-    model: LocalModel,
-    variation: SpatialVariation | None = None,
-    *,
-    patches: Any = None,
-    steps: int = 50,
-    time_step: float = 1.0,
-    initial: Mapping[str, float] | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    retention: float | Mapping[str, float] = 0.0,
-    sedentary: Collection[str] | Mapping[str, Collection[str]] = (),
-    matrix: Any = None,
-    kernel: Any = None,
-    redraw: bool | Collection[str] = False,
-    over: Over | Mapping[str, Over] = "patches",
-    order: Order | Mapping[str, Order] = "drawn",
-    area: float | None = None,
-    terms: bool | None = None,
-    keep_patches: bool = False,
-    seed: int | None = 0,
-) -> xr.Dataset:
-    """Alternate local dynamics and dispersal, and measure the true transition at each step.
+@attrs.frozen(kw_only=True, eq=False)
+class Simulation(LandscapeSettings):
+    """The keys of a study's ``[simulation]``."""
 
-    The result has ``steps`` times, of which the first holds the starting values. An input ``t``
-    that has no value is the time. The arguments about dispersal may each be given by state.
+    heading = "simulation"
 
-    Args:
-        variation: For a state, its starting densities, whose pattern is also each patch's
-            attractiveness to the global pool. For any other input, the environment. With a matrix,
-            a kernel or as many patches as rows, row i of a table is patch i.
-        patches: A number (1000), nested levels such as ``{"site": 20, "rock": 50}``, or the patches
-            themselves: a ``Landscape``, a table or rasters.
-        time_step: In continuous time, the time between rounds of dispersal.
-        retention: The fraction that stays in its patch. With 1 there is no dispersal.
-        sedentary: Processes whose output never leaves the patch, such as a seed bank.
-        matrix: In place of the pool, a table of ``from``, ``to`` and ``share``, or a sparse matrix
-            whose entry [i, j] is the share of patch j's dispersers that reach patch i.
-        kernel: In place of the pool, a ``Kernel``.
-        over: For each varying input: fixed in ``patches``, shared by all and new each step
-            (``years``), or new in each patch each step (``patches and years``).
-        redraw: Short for the last of those, for all inputs or for those named.
-        order: ``recorded`` plays a table of years in its order.
-        area: Turns on demographic stochasticity: a patch holds density × area whole individuals.
-        terms: Whether to give every term and covariance. By default, unless the run is very large.
-        keep_patches: Keep the last step's patches, for ``sample_patches``.
-    """
-    model, variation = pair_up(model, Joint([]) if variation is None else variation, parameters)
-    setting = Setting(
-        patches=patches,
-        time_step=time_step,
-        retention=retention,
-        sedentary=sedentary,
-        matrix=matrix,
-        kernel=kernel,
-        redraw=redraw,
-        over=over,
-        order=order,
-    )
-    region, seed = Region.of(model, variation, setting, 1000), resolve_seed(seed)
-    check_steps(steps, time_step, model.time == "discrete")
-    if area is not None and not 0 < area < np.inf:
-        raise InputError("A patch needs an area above 0.")
-    if any(map(np.ndim, [*model.values.values(), *map(variation.mean_of, variation.names)])):
-        raise InputError("A simulation takes one value for each parameter, not a sweep.")
-    size = region.count * (4 * len(model.states) + 2 * len(variation.names))
-    require_memory(size, f"Simulating {region.count:,} patches", "Use fewer.")
+    steps: int = key(50, "The number of steps.", "N")
+    area: float | None = key(None, "Patch area, which turns on demographic stochasticity.", "A")
+    terms: bool | None = key(None, "Give every term. By default, unless the run is very large.")
+    keep_patches: bool = key(False, "Keep the last step's patches.")
+    most_draws: int = key(200, "The most draws that the intervals repeat the run on.", "N")
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        if self.area is not None and not self.area > 0:
+            raise InputError("A patch needs an area above 0.")
+        if self.most_draws < 20:
+            raise InputError("most_draws must be 20 or more.")
+
+    def region(self, model: LocalModel, variation: SpatialVariation) -> Region:
+        """Lay out the patches, and refuse a run that cannot be made."""
+        region = Region.of(model, variation, self, 1000)
+        check_steps(self.steps, self.time_step, model.time == "discrete")
+        if any(map(np.ndim, [*model.values.values(), *map(variation.mean_of, variation.names)])):
+            raise InputError("A simulation takes one value for each parameter, not a sweep.")
+        size = region.count * (4 * len(model.states) + 2 * len(variation.names))
+        require_memory(size, f"Simulating {region.count:,} patches", "Use fewer.")
+        return region
+
+
+def simulation_result(region: Region, settings: Simulation, seed: int) -> xr.Dataset:
+    """Alternate local dynamics and dispersal, and measure the true transition at each step."""
+    model, steps = region.model, settings.steps
     is_small = region.count <= _MOST_WITH_TERMS[0] and region.count * steps <= _MOST_WITH_TERMS[1]
-    history = History.begin(region, is_small if terms is None else terms)
-    first, last, grown = _run(region, history, steps, initial, area, np.random.default_rng(seed))
-    dataset = history.dataset(np.arange(steps, dtype=float) * time_step)
-    if keep_patches:
+    history = History.begin(region, is_small if settings.terms is None else settings.terms)
+    first, last, grown = run(region, model.values, history, settings, seed)
+    dataset = history.dataset(np.arange(steps, dtype=float) * settings.time_step)
+    if settings.keep_patches:
         kept = {name: np.broadcast_to(last[name], region.count) for name in history.names}
         kept |= {f"next {name}": density for name, density in grown.items()}
         dataset["patch_value"] = ("quantity", "patch"), np.array(list(kept.values()))
@@ -109,24 +74,21 @@ def simulate(
         "simulation",
         dataset,
         model=model,
-        inputs={**region.describe(), "area": area},
+        inputs={**region.describe(), "area": settings.area},
         seed=seed,
         standing="simulated",
         warnings=[*region.notes, *region.record_notes(steps - 1), *history.notes],
     )
 
 
-def _run(
-    region: Region,
-    history: History,
-    steps: int,
-    initial: Mapping[str, float] | None,
-    area: Any,
-    generator: np.random.Generator,
+def run(
+    region: Region, fixed: Values, history: History, settings: Simulation, seed: int
 ) -> tuple[States, Values, States]:
-    """The starting densities; the last step's inputs; and its densities before dispersal."""
-    stepper, fixed, years = region.stepper, region.model.values, region.years(generator)
-    year, means = next(years), region.starting_means(fixed, initial)
+    """Fill ``history``. Returns the first densities, the last inputs, and their local outputs."""
+    generator, steps = np.random.default_rng(seed), settings.steps
+    stepper, years = region.stepper, region.years(generator)
+    area: Any = settings.area
+    year, means = next(years), region.starting_means(fixed)
     patterns = {
         n: region.pattern(n, v) for n, v in region.mapped.items() if n in means
     } | year.patterns
@@ -135,8 +97,8 @@ def _run(
     }
     if area:
         area = area if region.areas is None else area * region.areas
-        now = {name: generator.poisson(density * area) / area for name, density in now.items()}
-    first, mean_field = now, _MeanField.begin(region, means)
+        now = {name: individuals(density * area, generator) / area for name, density in now.items()}
+    first, mean_field = now, _MeanField.begin(region, fixed, means)
     with progress_bar("Simulating", steps) as advance:
         for step in range(steps):
             time, values = step * stepper.time_step, {**fixed, **year.values, **now}
@@ -184,13 +146,13 @@ class _MeanField:
     densities: States
 
     @classmethod
-    def begin(cls, region: Region, means: Values) -> _MeanField:
+    def begin(cls, region: Region, fixed: Values, means: Values) -> _MeanField:
         alone = dict.fromkeys(means, Dispersal(1.0))
         stepper = attrs.evolve(region.stepper, movers=alone, sedentary={})
         densities = {name: np.full(1, mean, float) for name, mean in means.items()}
         return cls(
             stepper,
-            region.mean_environment(region.model.values),
+            region.mean_environment(fixed),
             region.names_over("years"),
             densities,
         )

@@ -82,6 +82,18 @@ class Stepper:
                 staying[name] = _total([p for p in own if p.name in home], complete)
         return self._checked(moving, values, time), self._checked(staying, values, time)
 
+    def grow_with_invader(
+        self, values: Values, time: float, duration: float, invader: str
+    ) -> tuple[States, Array]:
+        """Integrate the other states, and the log of the factor by which a rare invader grows.
+
+        The invader is held at its density, so it stays rare however fast it grows.
+        """
+        grown = self._integrate(values, time, duration, invader)
+        gain = grown.pop(invader)
+        self._checked(grown | {invader: np.abs(gain)}, values, time)
+        return grown, gain
+
     def repeat(self, values: Values, steps: int) -> States:
         """Discrete steps of lone patches in a constant environment, until all stand still."""
         values, shapes = dict(values), {name: values[name].shape for name in self.movers}
@@ -142,21 +154,24 @@ class Stepper:
         own = [process for processes in self.processes.values() for process in processes]
         return self.has_clock and any("t" in process.inputs for process in (*derived, *own))
 
-    def _integrate(self, values: Values, time: float, duration: float) -> States:
+    def _integrate(self, values: Values, time: float, duration: float, invader: str = "") -> States:
         from scipy.integrate import RK45, ODEintWarning, odeint
 
         names = list(self.movers)
         start = np.array([values[name] for name in names])
         size = start.mean(axis=-1, keepdims=True)
-        floor = np.broadcast_to(
-            1e-10 * np.where(size > 0, size, 1e-6 * size.max() + 1e-30), start.shape
-        )
+        floor = 1e-10 * np.where(size > 0, size, 1e-6 * size.max() + 1e-30) * np.ones(start.shape)
+        held = {}
+        if invader:
+            row = names.index(invader)
+            held[invader] = np.maximum(start[row], 1e-6 * size[row] + 1e-300)
+            start[row], floor[row] = 0, 1e-9
         span, rates = (time, time + (duration or self.time_step)), np.empty(start.shape)
 
         def rates_at(now: float, states: Array) -> Array:
-            outputs = self.outputs({**values, **dict(zip(names, states, strict=True))}, now)
-            for at, rate in enumerate(outputs.values()):
-                rates[at] = rate
+            outputs = self.outputs({**values, **dict(zip(names, states, strict=True)), **held}, now)
+            for at, (name, rate) in enumerate(outputs.items()):
+                rates[at] = rate / held[name] if name in held else rate
             return rates
 
         if not np.isfinite(rates_at(time, start)).all():
@@ -206,7 +221,7 @@ class Stepper:
             moving, staying = self._leap(values, time, area, generator), {}
         else:
             moving, staying = (
-                {name: generator.poisson(density * area) for name, density in part.items()}
+                {name: individuals(density * area, generator) for name, density in part.items()}
                 for part in self.grow(values, time)
             )
         grown, moved = {}, {}
@@ -239,7 +254,17 @@ class Stepper:
         if risk.max() > 1:
             raise InputError("Some patches would lose more than they hold. Shorten the time step.")
         deaths = generator.binomial(before.astype(np.int64), risk)
-        return dict(zip(self.movers, before - deaths + generator.poisson(gains), strict=True))
+        return dict(zip(self.movers, before - deaths + individuals(gains, generator), strict=True))
+
+
+def individuals(expected: Array, generator: np.random.Generator) -> Any:
+    """Draw Poisson numbers of individuals, unless there are too many to count exactly."""
+    if not np.sum(expected) < 2.0**53:
+        raise InputError(
+            f"The patches would hold {np.sum(expected):.3g} individuals, too many to count. Give a "
+            "smaller area, or leave it out: chance plays no part in such numbers."
+        )
+    return generator.poisson(expected)
 
 
 def _total(processes: list[Process], values: Values) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import attrs
 import numpy as np
@@ -63,14 +62,13 @@ def multiplied(model: LocalModel, factor: float) -> LocalModel:
     """The model with every process multiplied by one number."""
     if factor == 1:
         return model
-    parts = tuple(_Multiple(p.name, p.output, p.inputs, p, factor) for p in model.processes)
-    return with_processes(model, parts, units="")
 
+    def times(processes: Sequence[Process]) -> tuple[Process, ...]:
+        return tuple(_Multiple(p.name, p.output, p.inputs, p, factor) for p in processes)
 
-def with_processes(model: LocalModel, parts: Sequence[Process], **changes: Any) -> LocalModel:
-    """Other processes, under all that a model declares."""
+    derived, outer = model.stages
     declared = {field.name: getattr(model, field.name) for field in attrs.fields(LocalModel)}
-    return ProcessModel(tuple(parts), **{**declared, **changes})
+    return ProcessModel(times(model.processes), (derived, times(outer)), **declared | {"units": ""})
 
 
 @attrs.frozen
@@ -78,10 +76,15 @@ class ProcessModel(LocalModel):
     """A model from ready-made processes."""
 
     parts: tuple[Process, ...]
+    with_derived: tuple[tuple[Process, ...], tuple[Process, ...]] | None = None
 
     @property
     def processes(self) -> tuple[Process, ...]:
         return self.parts
+
+    @property
+    def stages(self) -> tuple[tuple[Process, ...], tuple[Process, ...]]:
+        return self.with_derived or ((), self.parts)
 
 
 def add_models(models: Sequence[LocalModel]) -> LocalModel:

@@ -8,6 +8,11 @@ import numpy as np
 from stt_core.quantities import Array
 
 
+def plotting_positions(count: int) -> Array:
+    """Give the probability at which each of so many sorted values is the usual sample quantile."""
+    return np.linspace(0, 1, count).clip(0.5 / count, 1 - 0.5 / count)
+
+
 class Correction(NamedTuple):
     """Bias-corrected, accelerated percentiles (Efron 1987), expanded as Student's t is.
 
@@ -38,9 +43,11 @@ class Correction(NamedTuple):
         return np.asarray(low + (position - index) * (high - low))
 
     def shifts(self, replicates: Array) -> Array:
-        """What moves each replicate to the corrected quantile of its own rank."""
-        count = len(replicates)
-        corrected = self.quantiles(replicates, np.arange(1, count + 1) / (count + 1)).T
+        """Give what moves each replicate to the corrected quantile of its own rank.
+
+        Plain quantiles of the moved replicates are then the corrected ones.
+        """
+        corrected = self.quantiles(replicates, plotting_positions(len(replicates))).T
         ranks = replicates.argsort(axis=0).argsort(axis=0)
         return np.asarray(np.take_along_axis(corrected, ranks, axis=0) - replicates)
 
@@ -55,16 +62,16 @@ def corrected_interval(
 
 def jackknife_correction(estimate: Array, samples: Sequence[tuple[Array, int]]) -> Correction:
     """From independent samples: the statistics with each unit left out, and the number of units."""
-    squares, cubes, doubt = (np.zeros(estimate.size) for _ in range(3))
+    squares, cubes, satterthwaite = (np.zeros(estimate.size) for _ in range(3))
     for left_out, units in samples:
         if len(left_out) > 1:
             influence = left_out.mean(axis=0) - left_out
             own = (influence**2).sum(axis=0)
             squares, cubes = squares + own, cubes + (influence**3).sum(axis=0)
-            doubt += own**2 / _degrees_of_freedom(influence, units)
+            satterthwaite += own**2 / _degrees_of_freedom(influence, units)
     with np.errstate(all="ignore"):
         acceleration = np.nan_to_num(cubes / (6 * squares**1.5))
-        df = np.where(doubt > 0, squares**2 / doubt, np.inf)  # Satterthwaite, across samples.
+        df = np.where(satterthwaite > 0, squares**2 / satterthwaite, np.inf)
     return Correction(estimate, acceleration, df)
 
 

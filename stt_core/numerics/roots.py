@@ -1,4 +1,4 @@
-"""Following known roots into a batch of similar functions.
+"""Finding roots, and following known ones into a batch of similar functions.
 
 Functions take points whose last axis is the batch. Where a member has no such root, it is NaN.
 """
@@ -19,45 +19,88 @@ def on_grid(function: Batched, grid: Array, count: int) -> Array:
     return np.concatenate([function(np.tile(part[:, None], count)) for part in pieces if len(part)])
 
 
+def crossings(values: Array) -> Array:
+    """Mark each interval of a grid with 1 if the values rise through 0 there, or -1 if they fall.
+
+    The ends of a stretch that is held at 0 count too. A lone 0 counts as below.
+    """
+    is_zero = np.pad(values == 0, [(1, 1), *[(0, 0)] * (values.ndim - 1)])
+    is_held = is_zero[1:-1] & (is_zero[2:] | is_zero[:-2])
+    signs = np.where(values > 0, 1, np.where(is_held, 0, -1))
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.sign(np.diff(signs, axis=0)) * np.isfinite(values[1:] + values[:-1]))
+
+
 def follow_crossings(
     function: Batched, grid: Array, values: Array, roots: Array, rising: Any, ratios: bool = False
 ) -> Array:
-    """Each member's nearest crossing (root, member) in the same direction. None is used twice.
+    """Find each member's nearest crossing (root, member) in the same direction, each used once.
 
     ``values`` are those on the grid. Nearness is by ratio if ``ratios``, and else by difference.
     """
     if not len(roots):
         return np.empty((0, values.shape[1]))
-    above, members = values > 0, np.arange(values.shape[1])
-    crosses = (above[1:] != above[:-1]) & np.isfinite(values[1:] + values[:-1])
-    middles = (grid[1:] + grid[:-1]) / 2
+    members, middles = np.arange(values.shape[1]), (grid[1:] + grid[:-1]) / 2
     with np.errstate(all="ignore"):
         gaps = np.abs(np.log(middles / roots[:, None]) if ratios else middles - roots[:, None])
-    suits = crosses & (above[1:] == rising[:, None, None]) & np.isfinite(gaps)[..., None]
-    distances = np.where(suits, gaps[..., None], np.inf)
+    suits = crossings(values) == np.where(rising, 1, -1)[:, None, None]
+    distances = np.where(suits & np.isfinite(gaps)[..., None], gaps[..., None], np.inf)
     cell, distance = distances.argmin(axis=1), distances.min(axis=1)
     is_taken = ((cell[:, None] == cell) & (distance < distance[:, None])).any(axis=1)
-    ends = [(grid[cell + side], values[cell + side, members]) for side in (0, 1)]
+    ends = np.array([cell, cell + 1])
     exists = np.isfinite(distance) & ~is_taken
-    return np.where(exists, _false_position(function, *ends[0], *ends[1], exists), np.nan)
+    return root_between(function, grid[ends], np.where(exists, values[ends, members], np.nan))
 
 
-def _false_position(
-    function: Batched, a: Array, f_a: Array, b: Array, f_b: Array, wanted: Any
-) -> Array:
-    """The Illinois method. A pole or a step also changes sign, and gives NaN."""
-    size = np.maximum(np.abs(f_a), np.abs(f_b))
+def root_between(function: Batched, ends: Array, values: Array) -> Array:
+    """Find the root between two ends (end, ...) at which the function has these values.
+
+    If the function is held at 0 towards one end, the root is where that stretch begins. A pole or a
+    step also changes sign, and gives NaN, as do values that are NaN.
+    """
+    from scipy.optimize.elementwise import find_root
+
+    if ends.ndim == 1:
+        lone = root_between(lambda x: np.ravel(function(x[0])), ends[:, None], values[:, None])
+        return np.reshape(lone, ())
     with np.errstate(all="ignore"):
-        for _ in range(40):
-            going = wanted & (np.abs(f_b) > 1e-9 * size)
-            if not going.any():
-                break
-            x = np.where(going, np.nan_to_num(b - f_b * (b - a) / (f_b - f_a)), b)
-            f_x = function(x)
-            swap = (f_x > 0) != (f_b > 0)
-            a, f_a = np.where(swap, b, a), np.where(swap, f_b, f_a / 2)
-            b, f_b = x, f_x
-    return np.where(np.abs(f_b) <= 1e-5 * size, b, np.nan)
+        size, side = np.abs(values).max(axis=0), np.sign(values.sum(axis=0))
+        roots: Array = np.full(size.shape, np.nan)
+        has_zero = (values == 0).any(axis=0) & (size > 0)
+        wanted = has_zero | (np.prod(np.sign(values), axis=0) < 0)
+        if has_zero.any():
+            zero, other = np.where(values[0] == 0, ends, ends[::-1])
+            is_lone = has_zero & (function(zero + 1e-9 * (other - zero)) != 0)
+            roots[is_lone], wanted = zero[is_lone], wanted & ~is_lone
+        if not wanted.any():
+            return roots
+        points, held = ends[0].copy(), np.where(has_zero, -side, 0.0)
+
+        def relative(x: Array, places: Any) -> Array:
+            """SciPy drops the members that have converged, but the function needs them all."""
+            points.flat[places] = x
+            found = function(points).flat[places] / size.flat[places]
+            return np.asarray(np.where(found == 0, held.flat[places], found))
+
+        tolerances = {"xrtol": 1e-13, "fatol": 1e-12}
+        found = find_root(
+            relative,
+            tuple(ends[:, wanted]),
+            args=(np.flatnonzero(wanted),),
+            tolerances=tolerances,
+            maxiter=100,
+        )
+    is_root = (np.abs(found.f_x) <= 1e-6) | (held[wanted] < 0)  # A step down to 0 is a zero too.
+    roots[wanted] = np.where(is_root, found.x, np.nan)
+    return roots
+
+
+def increasing_root(function: Batched, low: float, high: float, shape: tuple[int, ...]) -> Array:
+    """Find where each member of an increasing function is 0, or else the end that comes nearest."""
+    ends = np.array([np.full(shape, low), np.full(shape, high)])
+    values = np.array([function(end) for end in ends])
+    found = root_between(function, ends, np.where(values == 0, np.nan, values))
+    return np.where(np.isnan(found), np.where(values[0] >= 0, low, high), found)
 
 
 def highest(function: Batched, grid: Array, values: Array) -> tuple[Array, Array]:
@@ -75,25 +118,33 @@ def highest(function: Batched, grid: Array, values: Array) -> tuple[Array, Array
     return x, function(x[None])[0]
 
 
-def jacobian(function: Batched, point: Array, steps: Array) -> Array:
-    """At points (variable, member), as (member, output, variable). Steps go only upwards."""
+def with_jacobian(
+    function: Batched, point: Array, steps: Array, order: int = 2
+) -> tuple[Array, Array]:
+    """Give the values (member, output) at points (variable, member), and their derivatives.
+
+    Those are (member, output, variable), by differences of the first or second ``order``. The steps
+    go only upwards, so no density goes below 0.
+    """
     count = len(point)
-    offsets = np.concatenate([np.zeros((count, 1)), np.eye(count), 2 * np.eye(count)], axis=1)
+    offsets = np.hstack([np.zeros((count, 1)), *(k * np.eye(count) for k in range(1, order + 1))])
     with np.errstate(all="ignore"):
         values = function(point[:, None] + offsets[..., None] * steps[:, None])
         here, near, far = np.split(values, [1, count + 1], axis=1)
-        return np.moveaxis((4 * near - 3 * here - far) / (2 * steps), -1, 0)
+        change = near - here if order == 1 else (4 * near - 3 * here - far) / 2
+        return here[:, 0].T, np.moveaxis(change / steps, -1, 0)
 
 
-def newton(function: Batched, start: Array, sizes: Batched, positive: Any) -> Array:
-    """A root (variable, member) near each start. Variables whose size is 0 stay as they are.
+def newton(function: Batched, start: Array, sizes: Batched, positive: Any, shared: bool) -> Array:
+    """Find a root (variable, member) near each start. Variables whose size is 0 stay as they are.
 
-    The ``positive`` variables stay so, and it is their relative rates that go to 0.
+    The ``positive`` variables stay so, and it is their relative rates that go to 0. If all members
+    have one ``shared`` function, those that have finished are no longer evaluated.
     """
-    x, first = start.copy(), sizes(start)
-    free = (first > 0).T
-    unit = np.eye(len(x)) * ~free[:, None]
-    done, lost = np.zeros(x.shape[1], bool), np.zeros(x.shape[1], bool)
+    roots, x, first = np.full(start.shape, np.nan), start.copy(), sizes(start)
+    members: Any = np.arange(x.shape[1])
+    is_going: Any = np.ones(x.shape[1], bool)
+    longest = 2.0 if shared else 0.5  # A search may stride, while following must stay close.
 
     def scaled(points: Array) -> Array:
         own = sizes(points)
@@ -101,21 +152,24 @@ def newton(function: Batched, start: Array, sizes: Batched, positive: Any) -> Ar
 
     with np.errstate(all="ignore"):
         for _ in range(50):
-            size = sizes(x)
-            residual = scaled(x[:, None])[:, 0].T
-            slopes = jacobian(scaled, x, np.where(size > 0, 1e-5 * size, 1e-300)) * size.T[:, None]
-            slopes = np.where(free[:, None] & free[..., None], slopes, unit)
-            lost |= ~np.isfinite(slopes).all(axis=(1, 2)) | ~np.isfinite(residual).all(axis=1)
-            slopes[lost], residual[lost] = 0, 0
+            size, free = sizes(x), (first > 0).T
+            residual, slopes = with_jacobian(scaled, x, np.where(size > 0, 1e-7 * size, 1e-300), 1)
+            is_free = free[:, None] & free[..., None]
+            slopes = np.where(is_free, slopes * size.T[:, None], 0.0)
+            is_going &= np.isfinite(slopes).all(axis=(1, 2)) & np.isfinite(residual).all(axis=1)
+            slopes[~is_going], residual[~is_going] = 0, 0
             step = -np.vecdot(np.linalg.pinv(slopes, 1e-11), residual[:, None])
             length = np.abs(step).max(axis=1)
-            done = length < 1e-8
-            step = (step / np.maximum(2 * length, 1)[:, None]).T
+            step = (step / np.maximum(length / longest, 1)[:, None]).T
             x = np.where(positive[:, None], x * np.exp(step), x + step * size)
-            lost |= ((sizes(x) < 1e-9 * first) | (sizes(x) > 1e12 * first))[positive].any(axis=0)
-            if (done | lost).all():
+            is_root = np.abs(residual).max(axis=1) <= 1e-6 * np.abs(slopes).max(axis=(1, 2))
+            has_arrived = is_going & (length < 1e-8) & is_root
+            roots[:, members[has_arrived]] = x[:, has_arrived]
+            has_strayed = (sizes(x) < 1e-9 * first) | (sizes(x) > 1e12 * first)
+            is_going &= (length >= 1e-8) & ~has_strayed[positive].any(axis=0)
+            if not is_going.any():
                 break
-        is_root = np.abs(residual).max(axis=1) <= 1e-6 * np.abs(slopes * free[..., None]).max(
-            axis=(1, 2)
-        )
-    return np.where(done & is_root & ~lost, x, np.nan)
+            if shared:
+                x, first, members = x[:, is_going], first[:, is_going], members[is_going]
+                is_going = is_going[is_going]
+    return roots

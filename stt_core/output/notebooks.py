@@ -8,11 +8,11 @@ from html import escape
 
 import xarray as xr
 
-from stt_core.analysis.answers import Parts
 from stt_core.output.storage import in_reading_order
 from stt_core.output.summaries import summarise
 from stt_core.output.summaries.base import standing_sentence
 from stt_core.result import lines
+from stt_core.study.runner import Parts
 
 
 def show_in_notebooks() -> None:

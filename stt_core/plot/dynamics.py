@@ -96,6 +96,13 @@ def trajectory(result: xr.Dataset) -> Figure:
             means.plot(part.time, part.density, **patches)
             transitions.axhline(0, color=GREY, linewidth=0.8)
             transitions.plot(part.time, part.transition, **patches)
+            for own_axes, name in (
+                (means, "density_interval"),
+                (transitions, "transition_interval"),
+            ):
+                if name in part:
+                    look = {"color": patches["color"], "alpha": 0.15, "linewidth": 0}
+                    own_axes.fill_between(part.time, *part[name].values.T, **look)
         time = "time (steps)" if record(result, "model")["time"] != "continuous" else "time"
         means.set(xlabel=time, ylabel=style.with_units(result, state, f"mean {state}"))
         transitions.set(xlabel=time, ylabel=style.output_label(result, "transition"))
@@ -136,6 +143,14 @@ def stability(result: xr.Dataset) -> Figure:
             np.full(own.threshold.size, float(edge)),
             "o",
             color=line_style(method)["color"],
+        )
+    if "threshold_interval" in result:
+        best = result.sel(method=(method := best_method(result)))
+        colour = line_style(method)["color"]
+        band = best.eigenvalue_interval.values.T
+        axes.fill_between(best[setting], *band, color=colour, alpha=0.15, linewidth=0)
+        axes.hlines(
+            [float(edge)] * best.threshold.size, *best.threshold_interval.values.T, color=colour
         )
     axes.set(
         xlabel=style.with_units(result, setting),

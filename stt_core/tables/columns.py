@@ -169,7 +169,10 @@ def labels_in(table: pd.DataFrame, name: str) -> tuple[Codes, list[str]]:
 
 
 def filter_rows(table: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
-    """Keep rows in which each column has the given value, or one of a list of values."""
+    """Keep rows in which each column has the given value, or one of a list of values.
+
+    The table's ``where`` attribute lists the labels that were kept, by column.
+    """
     for name, wanted in where.items():
         codes, labels = labels_in(table, name)
         chosen = []
@@ -186,7 +189,8 @@ def filter_rows(table: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
         if is_written_once(codes):
             notes = (*notes, f"{_written_once(name)} Otherwise the rows below it do not match.")
         table = table[np.isin(codes, chosen)]
-        table.attrs = {**table.attrs, "notes": notes, "where": dict(where)}
+        kept = {str(column_named(table, name)): sorted({labels[at] for at in chosen})}
+        table.attrs = {**table.attrs, "notes": notes, "where": table.attrs.get("where", {}) | kept}
     return table
 
 

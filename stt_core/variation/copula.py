@@ -7,6 +7,7 @@ import numpy as np
 
 from stt_core.errors import InputError
 from stt_core.interfaces import Rule
+from stt_core.numerics.roots import increasing_root
 from stt_core.quantities import Array
 from stt_core.variation.discrete import Discrete
 from stt_core.variation.distributions import Distribution, Lognormal
@@ -35,12 +36,8 @@ def latent_correlation(
             f"only run from {least[at]:.3g} to {most[at]:.3g}, and {correlation[at]:.3g} was asked "
             "for. Change the covariance or the distributions."
         )
-    low, high = np.full(most.shape, -1.0), np.ones(most.shape)
-    for _ in range(50):
-        middle = (low + high) / 2
-        over = natural(middle) > correlation
-        low, high = np.where(over, low, middle), np.where(over, middle, high)
-    return np.where((most > 0) & (correlation != 0), (low + high) / 2, 0.0)
+    latent = increasing_root(lambda tried: natural(tried) - correlation, -1.0, 1.0, most.shape)
+    return np.where((most > 0) & (correlation != 0), latent, 0.0)
 
 
 def _natural_correlation(first: Distribution, second: Distribution) -> Callable[[Array], Array]:

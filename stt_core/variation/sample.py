@@ -129,7 +129,7 @@ class Sample(SpatialVariation):
         if isinstance(variation, cls):  # Its rows have perhaps been read already.
             return variation
         declared = variation.patch_table()
-        return declared and cls(**attrs.asdict(declared, recurse=False), _complete=True)
+        return cls(**attrs.asdict(declared, recurse=False), _complete=True) if declared else None
 
     def patch_table(self) -> PatchTable:
         return PatchTable(

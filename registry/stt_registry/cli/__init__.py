@@ -63,8 +63,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         callback=_top,
     )
     names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
-    for name in arguments[:1] if arguments and arguments[0] in names else names:
-        app.command(name)(importlib.import_module(f"{commands.__name__}.{name}").command)
+    arguments = arguments[1:] if arguments[:1] == ["--"] else arguments
+    chosen = arguments[0] if arguments and arguments[0] in names else None
+    for name in [chosen] if chosen else names:
+        command = importlib.import_module(f"{commands.__name__}.{name}").command
+        if chosen:
+            from stt_registry.cli.keys import with_options
+
+            app.command(name)(with_options(command))
+        else:  # The list of commands needs only their first lines.
+            app.command(name, help=command.__doc__)(lambda: None)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # A legacy code page has no Δ.

@@ -1,54 +1,68 @@
-"""From the options of ``stt equilibria`` to a regional model."""
+"""From the options of ``stt equilibria`` to its study."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 import stt_core as stt
 from stt_core.errors import InputError
+from stt_core.study.runner import run
+from stt_core.study.specification import Averaging, Dynamics, Study
 from stt_core.variation.families import member_of
 from stt_core.variation.moments import correlation_of
 from stt_core.variation.pointwise import moved
 from stt_registry.catalogue import get_system, registry
 from stt_registry.cli import inputs
+from stt_registry.cli.options import Keys
 from stt_registry.systems import regional_model
 
 Texts = Sequence[str] | None
 
 
-def regional_from_options(
+def equilibria_from_options(
     formula: Texts,
-    name: str | None,
     states: Texts,
-    time: str | None,
-    param: Texts,
-    distribution: Texts,
-    cv: Texts,
-    mean: Texts,
-    closure: str | None,
-    moments: stt.MomentEquations,
-) -> tuple[stt.RegionalModel, str]:
-    """The model, and the standing of any example variation that it uses."""
-    model, fixed = inputs.local_model(formula, name), inputs.settings(param, "--param")
-    example, standing = None, ""
-    rule: Any = moments if closure == "moments" else closure
-    if closure != "moments" and moments != stt.MomentEquations(time_step=moments.time_step):
-        raise InputError("--retention and --redraw go with --closure moments.")
-    if name and (states or time):
+    keys: Keys,
+    se: Texts,
+    spread: tuple[Texts, Texts, Texts],
+    dynamics: Keys,
+    averaging: Keys,
+) -> dict[str, xr.Dataset]:
+    """Run the study. ``keys`` are the model's, and ``spread`` is the distribution, CV and mean."""
+    name, fixed, (distribution, cv, mean) = keys.get("name"), keys.get("parameters", {}), spread
+    model, example, standing = inputs.local_model(formula, name), None, ""
+    closure = dynamics.get("closure")
+    if name and (states or "time" in keys):
         raise InputError("A registered model brings its own --state and --time. Leave them out.")
     if name and name not in registry().items["model"]:
         regional = regional_model(name, fixed)
-        model, example, rule = regional.model, regional.variation, rule or regional.closure
+        model, example = regional.model, regional.variation
+        dynamics["closure"] = closure or regional.closure
         standing = "" if cv else get_system(name.partition("/")[0]).standing
-    elif name:
-        model = model.with_parameters(fixed)
     else:
-        model = _timed(inputs.named_formulas(formula or ()), states, time)
+        if not name:
+            model = _timed(inputs.named_formulas(formula or ()), states, keys.get("time"))
         model = model.with_parameters(fixed)
     if example is None or distribution or cv or mean:
         example = _variation(model, example, inputs.distributions(distribution), cv, mean, closure)
-    return stt.RegionalModel(model, example, rule), standing
+    if dynamics.get("patches") and not dynamics.get("steps"):
+        dynamics["steps"] = 50
+    with_errors = inputs.with_errors(model, {}, se)
+    draws = stt.read_table(keys["draws"]) if "draws" in keys else None
+    # With draws, a parameter may not be given a value as well.
+    stated = {k: v for k, v in fixed.items() if k in model.values and k not in example.names}
+    study = Study(
+        model=model,
+        variation=example,
+        parameters=stated | with_errors,
+        draws=draws,
+        averaging=Averaging.of(averaging),
+        dynamics=Dynamics.of(dynamics),
+        only=["dynamics"],
+    )
+    return {part: stt.add_standing(found, standing) for part, found in run(study).items()}
 
 
 def _timed(formulas: Mapping[str, str], states: Texts, time: Any) -> stt.LocalModel:
@@ -75,7 +89,7 @@ def _variation(
     shapes: Any,
     cv: Texts,
     mean: Texts,
-    closure: str | None,
+    closure: str | Mapping[str, str] | None,
 ) -> stt.SpatialVariation:
     """The example's variation, or a new one, with whatever the options say instead."""
     if shapes == "empirical":
@@ -88,7 +102,8 @@ def _variation(
     cvs = {name: inputs.number(text, "--cv") for name, text in texts.items()}
     stated = inputs.numbers(mean, "--mean")
     means = {**model.values, **{n: example.mean_of(n) for n in known if example}, **stated}
-    anchored = closure not in (None, "cv", "moments") and "mean" not in (closure or "")
+    kinds = closure.values() if isinstance(closure, Mapping) else [closure or "cv"]
+    anchored = any(kind not in ("cv", "moments") and "mean" not in kind for kind in kinds)
     parts: list[stt.SpatialVariation] = []
     for name in dict.fromkeys([*known, *cvs] if known or cvs else usual):
         old = example.part_with(name) if example and name in known else None

@@ -1,6 +1,7 @@
 """From command-line text to numbers, models and tables."""
 
 import math
+import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,13 +9,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 import stt_core as stt
 from stt_core.errors import InputError, require_known
 from stt_core.models.parser import parse
-from stt_core.tables.columns import find_column, standing_of
+from stt_core.tables.columns import find_column
 from stt_registry.catalogue import get_distributions, get_model, registry
+from stt_registry.study_file import StudyFile
+from stt_registry.study_sections import StudyDocument
 
 
 def assignments(given: Sequence[str] | None, option: str) -> dict[str, str]:
@@ -48,20 +50,14 @@ def numbers(given: Sequence[str] | None, option: str) -> dict[str, float]:
     return {name: number(value, f"{option} {name}") for name, value in pairs.items()}
 
 
-def settings(given: Sequence[str] | None, option: str) -> dict[str, Any]:
-    """Read each ``NAME=NUMBER``, or ``NAME=FROM:TO:COUNT`` for an evenly spaced sweep."""
-    read: dict[str, Any] = {}
-    for name, text in assignments(given, option).items():
-        parts = [number(part, f"{option} {name}") for part in text.split(":")]
-        if len(parts) == 1:
-            read[name] = parts[0]
-        elif len(parts) == 3 and parts[2].is_integer() and 2 <= parts[2] <= 1e6:
-            read[name] = np.linspace(parts[0], parts[1], int(parts[2]))
-        else:
-            raise InputError(
-                f"{option} {name}: write a sweep as FROM:TO:COUNT, with COUNT from 2 to 1000000."
-            )
-    return read
+def setting(text: str, what: str) -> Any:
+    """Read a number, or ``FROM:TO:COUNT`` for an evenly spaced sweep."""
+    parts = [number(part, what) for part in text.split(":")]
+    if len(parts) == 1:
+        return parts[0]
+    if len(parts) == 3 and parts[2].is_integer() and 2 <= parts[2] <= 1e6:
+        return np.linspace(parts[0], parts[1], int(parts[2]))
+    raise InputError(f"{what}: write a sweep as FROM:TO:COUNT, with COUNT from 2 to 1000000.")
 
 
 def plain_values(given: Sequence[str] | None, option: str) -> dict[str, Any]:
@@ -107,23 +103,10 @@ def with_errors(
     return parameters
 
 
-def limits(text: str, option: str) -> tuple[float | None, float | None]:
-    """Read ``LOW:HIGH``, where an empty end is no limit."""
-    if text.count(":") != 1:
-        raise InputError(f"{option} takes LOW:HIGH, as in 0:100, and not {text!r}.")
-    low, high = (number(end, option) if end.strip() else None for end in text.split(":"))
-    return low, high
-
-
 def constant_or_text(text: str) -> float | str:
     """Work out arithmetic such as 40/24, and leave anything with a name in it."""
     is_named = any(mark.isalpha() or mark == "`" for mark in re.sub(r"\d[eE][-+]?\d", "", text))
     return text if is_named else float(parse(text)({}))
-
-
-def marked(result: xr.Dataset, table: pd.DataFrame) -> xr.Dataset:
-    """Carry a table's own standing over to its result."""
-    return stt.add_standing(result, standing_of(table))
 
 
 def named_formulas(given: Sequence[str], *, candidates: bool = False) -> dict[str, str]:
@@ -146,29 +129,49 @@ def local_model(formula: Sequence[str] | None, model: str | None) -> stt.LocalMo
     return get_model(model) if model else stt.FormulaModel(named_formulas(formula or ()))
 
 
-def load_table(
-    path: Path,
-    where: Sequence[str] | None,
-    sheet: str | None,
-    header_row: int | None,
-    delimiter: str | None,
-    decimal: str | None,
-    encoding: str | None,
-    missing: Sequence[str] | None,
-    fill_down: Sequence[str] | None,
-) -> pd.DataFrame:
-    """Read a table as the shared table options say."""
-    return stt.read_table(
-        path,
-        where=assignments(where, "--where"),
-        sheet=sheet,
-        header_row=header_row,
-        delimiter=delimiter,
-        decimal=decimal,
-        encoding=encoding,
-        missing=tuple(missing or ()),
-        fill_down=tuple(fill_down or ()),
-    )
+def with_table(data: Path, reading: Mapping[str, Any], **sections: Any) -> StudyFile:
+    """Write the study of one table that a command stands for."""
+    tables = {"table": {"file": str(data), **reading}}
+    return StudyFile(StudyDocument.of({"data": tables, **sections}))
+
+
+def changed_study(
+    path: str | Path, parameters: Mapping[str, Any], **sections: Mapping[str, Any]
+) -> StudyFile:
+    """Read a study file, and put a command's options in the place of its keys."""
+    file = StudyFile.read(path)
+    document, changes = file.document, {}
+    for name, keys in sections.items():
+        if getattr(document, name) is None:
+            raise InputError(f"{file.path} has no [{name}] section. Add one.")
+        changes[name] = getattr(document, name).changed(keys)
+        if name in ("simulation", "coexistence"):
+            # A file on the command line is found from here, and not from the study's folder.
+            typed = [value for key in ("patches", "matrix") for value in _texts(keys.get(key))]
+            changes[name] = changes[name].map_tables(
+                lambda one, typed=typed: (
+                    os.path.abspath(one)
+                    if one in typed and one not in document.data and Path(one).suffix
+                    else one
+                )
+            )
+    model = document.model.changed({"parameters": {**document.model.parameters, **parameters}})
+    return file.changed(model=model, **changes)
+
+
+def _texts(given: Any) -> list[Any]:
+    return list(given.values()) if isinstance(given, Mapping) else [given]
+
+
+def with_tables_read(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Read the files that a landscape's options name, where there is no study file."""
+    read, table = dict(keys), StudyFile(StudyDocument()).table
+    for key, given in keys.items():
+        if key in ("patches", "matrix") and isinstance(given, str):
+            read[key] = table(given)
+        elif key == "matrix":
+            read[key] = {state: table(name) for state, name in given.items()}
+    return read
 
 
 def is_study(name: str) -> bool:

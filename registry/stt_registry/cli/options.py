@@ -1,9 +1,28 @@
 """Options that several commands share."""
 
+from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from typer import Argument, Option
+
+
+class KeysOf(NamedTuple):
+    """Marks an argument that gathers the options made from a section's keys; see ``keys.py``.
+
+    Attributes:
+        only, but: The keys to take, if not all; and those to leave out.
+        renamed: Other options for some keys, where two sections would have the same one.
+    """
+
+    section: str
+    only: Collection[str] = ()
+    but: Collection[str] = ()
+    renamed: Mapping[str, str] | None = None
+
+
+Keys = dict[str, Any]
+"""The keys that were given, with their values."""
 
 
 def repeated(metavar: str, text: str) -> Any:
@@ -43,57 +62,16 @@ Model = Annotated[
 Param = Annotated[
     list[str] | None, Option(metavar="NAME=VALUE", help="A parameter's value. Repeatable.")
 ]
-Column = Annotated[
-    list[str] | None,
-    Option(
-        metavar="NAME=COLUMN",
-        help="The column, or formula of columns, that holds one of the model's names. Repeatable.",
-    ),
-]
-Distribution = Annotated[
-    list[str] | None,
-    repeated("[X=]KIND", "gamma, lognormal, normal, poisson, negbin or two-point."),
-]
-Nest = Annotated[str | None, Option(metavar="A/B/C", help="Label columns, outermost first.")]
-Transform = Annotated[list[str] | None, repeated("[X=]KIND", "log, log1p or sqrt; not for counts.")]
-CountError = Annotated[
-    list[str] | None, repeated("[X=]KIND", "poisson or negbin: the values are sampled counts.")
-]
-Effort = Annotated[
-    str | None, Option(metavar="COLUMN", help="The area, volume or time behind each count.")
-]
-Position = Annotated[
-    list[str] | None, repeated("COLUMN", "Where or when each row is, for autocorrelation.")
-]
+Se = Annotated[list[str] | None, repeated("NAME=SE", "A parameter's standard error.")]
 Role = Annotated[
     list[str] | None, repeated("X=ROLE", "For comparisons: density, environment or competition.")
 ]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="A Dask scheduler to do the work.")
 ]
-By = Annotated[
-    str | None, Option(metavar="COLUMN", help="Repeat for each of its values, and compare them.")
-]
 Verbose = Annotated[bool, Option("--verbose", help="Print every part, table and note.")]
 SystemOrStudy = Annotated[
     str, Argument(metavar="NAME|STUDY.toml", help="A registered system, or a study file.")
 ]
-Seed = Annotated[int, Option(metavar="N", help="The seed for anything random.")]
-
-# Every command that reads a table takes all of these, and hands them to ``inputs.load_table``.
-Where = Annotated[
-    list[str] | None, Option(metavar="COLUMN=VALUE", help="Use only matching rows. Repeatable.")
-]
-Sheet = Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet.")]
-HeaderRow = Annotated[
-    int | None, Option(metavar="N", help="The row that holds the column names, counting from 1.")
-]
-Delimiter = Annotated[str | None, Option(metavar="CHAR", help="What separates the columns.")]
-Decimal = Annotated[str | None, Option(metavar="CHAR", help="The decimal mark: . or ,")]
-Encoding = Annotated[str | None, Option(metavar="NAME", help="The text encoding, such as cp1252.")]
-FillDown = Annotated[
-    list[str] | None, repeated("COLUMN", "Give its empty cells the label above them.")
-]
-Missing = Annotated[
-    list[str] | None, Option(metavar="TEXT", help="A further code for a missing value. Repeatable.")
-]
+Table = Annotated[Keys, KeysOf("data", but=["units"])]
+Intervals = Annotated[Keys, KeysOf("averaging", but=["methods", "seed"])]

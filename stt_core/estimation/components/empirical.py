@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stt_core.numerics.roots import increasing_root
 from stt_core.quantities import Array
 from stt_core.variation.pointwise import shifted_and_stretched
 
@@ -60,13 +61,13 @@ def _with_variance(
     relative = values / values.max(axis=-1, keepdims=True)
     relative, weights = (np.broadcast_to(a, moved.shape)[too_low] for a in (relative, weights))
     mean, variance = (np.broadcast_to(a, too_low.shape)[too_low] for a in (mean, variance))
-    low, high = np.zeros(len(mean)), np.full(len(mean), np.log(_STEEPEST_POWER))
-    for _ in range(30):
-        middle = (low + high) / 2
-        powered = relative ** np.exp(middle)[:, None]
-        own_mean, own_variance = _moments(powered, weights)
-        over = own_variance * mean**2 > variance * own_mean**2
-        low, high = np.where(over, low, middle), np.where(over, middle, high)
+
+    def excess(power: Array) -> Array:
+        own_mean, own_variance = _moments(relative ** power[:, None], weights)
+        return np.asarray(own_variance * mean**2 / np.maximum(own_mean**2, 1e-300) - variance)
+
+    powered = relative ** increasing_root(excess, 1.0, _STEEPEST_POWER, mean.shape)[:, None]
+    own_mean = np.vecdot(powered, weights)
     moved = np.maximum(moved, 0)
     moved[too_low] = powered * (mean / np.where(own_mean > 0, own_mean, 1))[:, None]
     return moved

@@ -14,6 +14,7 @@ import xarray as xr
 from stt_core.errors import InputError, require_known
 from stt_core.estimation.components import doubts, labels
 from stt_core.estimation.components.adequacy import Adequacy, Units, adequacy, noise_variances
+from stt_core.estimation.components.declarations import MANY_UNITS, survey_declaration
 from stt_core.estimation.components.nesting import first_rows, run_lengths
 from stt_core.estimation.components.pivots import Pivots
 from stt_core.estimation.components.population import Population, population_of
@@ -25,16 +26,13 @@ from stt_core.estimation.components.scaled import (
 from stt_core.estimation.components.spatial import Recipe
 from stt_core.estimation.components.strata import Strata
 from stt_core.estimation.components.survey import Survey
-from stt_core.interfaces import Finding, Numbers, Simulated, SpatialVariation
+from stt_core.interfaces import Declaration, Finding, Numbers, Simulated, SpatialVariation
 from stt_core.models.parser import parse
 from stt_core.quantities import Array, Values
 from stt_core.result import make_result
 from stt_core.tables.columns import level_named
 from stt_core.variation.distributions import Lognormal
 from stt_core.variation.families import member_of
-
-MANY_UNITS = 30
-"""From this many outermost units, resampling does well and needs no assumption about shape."""
 
 
 @attrs.frozen(eq=False)
@@ -200,6 +198,10 @@ class ComponentsFinding(Finding):
 
     def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:
         return self._population.survey(table, generator)
+
+    def declaration(self) -> Declaration:
+        settings = {**self.recipe.describe(self.numbers), **self.settings}
+        return survey_declaration(self.result, self.variation(self.numbers), settings)
 
     def within(self, units: tuple[str, ...]) -> ComponentsFinding:
         """If they are an inner level, the levels above it are merged into it."""

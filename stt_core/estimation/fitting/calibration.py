@@ -13,7 +13,7 @@ from stt_core.errors import InputError, unknown_name
 from stt_core.estimation.fitting.likelihood import Likelihood
 from stt_core.estimation.fitting.observations import Observations
 from stt_core.estimation.fitting.outcome import Fit
-from stt_core.interfaces import Estimator, Finding, LocalModel, Numbers, Simulated
+from stt_core.interfaces import Declaration, Estimator, Finding, LocalModel, Numbers, Simulated
 from stt_core.quantities import Array, Values, one_of
 from stt_core.result import with_inputs
 
@@ -38,6 +38,14 @@ def error_variance(
     squares = np.bincount(patch, (values - (np.bincount(patch, values) / sizes)[patch]) ** 2)
     with np.errstate(invalid="ignore"):
         return np.asarray(weights @ squares / (weights @ (sizes - 1)))
+
+
+def with_noisy_predictor(fit: Fit) -> Declaration:
+    """Add to a fit's declaration that a plan cannot simulate an error it has no replicates of."""
+    if len(fit.seen.samples) > len(fit.seen.data):
+        return fit.declared
+    warning = "The fit's predictors are simulated without their error."
+    return attrs.evolve(fit.declared, planning_warnings=[warning])
 
 
 @attrs.frozen
@@ -124,6 +132,9 @@ class CalibratedFit(Finding):
     ) -> CalibratedFit:
         """With the fit's own numbers, model and units."""
         return cls(result, fitted.numbers, fitted.model, fitted.units, fitted, calibration, seen)
+
+    def declaration(self) -> Declaration:
+        return with_noisy_predictor(self.fitted)
 
     def _with(self, fitted: Fit) -> CalibratedFit:
         return self.of(self.result, fitted, self.calibration, self.seen)

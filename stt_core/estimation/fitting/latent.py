@@ -13,7 +13,14 @@ from stt_core.errors import InputError, unknown_name
 from stt_core.estimation.fitting.candidate import FitFailedError, undecided, with_profiles
 from stt_core.estimation.fitting.families import Counts
 from stt_core.estimation.fitting.observations import RESPONSE, TRIALS, Observations, observe
-from stt_core.interfaces import Estimator, Finding, LocalModel, Numbers, SpatialVariation
+from stt_core.interfaces import (
+    Declaration,
+    Estimator,
+    Finding,
+    LocalModel,
+    Numbers,
+    SpatialVariation,
+)
 from stt_core.numerics.optimiser import Members, Objective, Optimum, by_differences, minimise
 from stt_core.numerics.profiles import refit_and_profile, standard_errors
 from stt_core.quantities import Array, Values, check_level
@@ -142,6 +149,9 @@ class LatentFinding(Finding):
     seen: Observations
 
     vectorised = True
+
+    def declaration(self) -> Declaration:
+        return Declaration()
 
     def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
         objective = self.estimator.objective(self.seen, counts[:, self.seen.data.positions], True)

@@ -21,7 +21,7 @@ from stt_core.estimation.fitting.observations import (
 )
 from stt_core.estimation.fitting.outcome import SUPPORTED, Fit, assemble, with_estimates
 from stt_core.estimation.fitting.problem import SIZE_BOUNDS, Problem
-from stt_core.interfaces import Estimator, LocalModel
+from stt_core.interfaces import Declaration, Estimator, LocalModel
 from stt_core.models.combined import add_models
 from stt_core.models.formula import FormulaModel
 from stt_core.models.parser import parse
@@ -87,7 +87,7 @@ class Likelihood(Estimator):
         fixed = self._fixed_values(earlier)
         columns, notes = self._columns(table, list(models.values()), fixed)
         seen = observe(table, columns, self.error, self.replicates, self.round_counts)
-        ranked, doubts = self._rank(models, seen, fixed)
+        ranked, warnings = self._rank(models, seen, fixed)
         name, best = next(iter(ranked.items()))
         supported = {
             key: (one, self._fitted_model(models[key], one, columns))
@@ -107,9 +107,19 @@ class Likelihood(Estimator):
         }
         dataset = assemble(ranked, seen, several=len(models) > 1)
         result = make_result(
-            "fit", dataset, model=chosen, inputs=inputs, warnings=[*notes, *doubts, *seen.notes]
+            "fit", dataset, model=chosen, inputs=inputs, warnings=[*notes, *warnings, *seen.notes]
         )
-        return Fit(result, best.estimates, chosen, self.replicates, best, seen, table, supported)
+        predictors = {k: v for k, v in seen.data.values.items() if not k.startswith("(")}
+        declared = Declaration(
+            candidate=name,
+            candidates=list(ranked),
+            response=self.response,
+            predictors={k: (float(v.min()), float(v.max())) for k, v in predictors.items()},
+            fixed={**(self.after.values if self.after else {}), **self.fixed},
+            is_rate=self.duration is not None,
+        )
+        units = self.replicates
+        return Fit(result, best.estimates, chosen, units, best, seen, table, supported, declared)
 
     def observations(self, table: pd.DataFrame, model: LocalModel | None) -> Observations:
         """What ``find`` would fit to."""

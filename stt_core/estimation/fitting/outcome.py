@@ -16,7 +16,7 @@ from stt_core.estimation.fitting.observations import Observations
 from stt_core.estimation.fitting.problem import Problem
 from stt_core.estimation.fitting.responses import new_responses
 from stt_core.estimation.fitting.wild import WildBootstrap
-from stt_core.interfaces import Finding, LocalModel, Numbers, Simulated
+from stt_core.interfaces import Declaration, Finding, LocalModel, Numbers, Simulated
 from stt_core.quantities import Array, Parameter, Values
 from stt_core.tables.columns import lies_within, unit_codes
 
@@ -76,6 +76,10 @@ class Fit(Finding):
     seen: Observations
     rows: pd.DataFrame
     close: Mapping[str, tuple[Candidate, LocalModel]]
+    declared: Declaration
+
+    def declaration(self) -> Declaration:
+        return self.declared
 
     @property
     def rivals(self) -> dict[str, Fit]:

@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.errors import InputError, unknown_name
-from stt_core.estimation.fitting.calibration import ErrorKind, error_variance
+from stt_core.estimation.fitting.calibration import ErrorKind, error_variance, with_noisy_predictor
 from stt_core.estimation.fitting.likelihood import Likelihood
 from stt_core.estimation.fitting.outcome import Fit, with_estimates
 from stt_core.estimation.fitting.problem import Problem
-from stt_core.interfaces import Estimator, Finding, LocalModel, Numbers, Simulated
+from stt_core.interfaces import Declaration, Estimator, Finding, LocalModel, Numbers, Simulated
 from stt_core.quantities import Array, Values, one_of
 from stt_core.result import lines, make_result, record, resolve_seed
 
@@ -198,6 +198,9 @@ class CorrectedFit(Finding):
         numbers = rival.named(np.clip(_TO_NO_ERROR @ path, problem.lower, problem.upper))
         model = with_estimates(rival.model, numbers, {})
         return attrs.evolve(self, numbers=numbers, model=model, naive=rival)
+
+    def declaration(self) -> Declaration:
+        return with_noisy_predictor(self.naive)
 
     def within(self, units: tuple[str, ...]) -> CorrectedFit:
         naive = self.naive.within(units)

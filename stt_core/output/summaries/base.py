@@ -114,7 +114,7 @@ def interval_methods(result: xr.Dataset) -> str:
     inputs = record(result, "inputs")
     if not (intervals := inputs.get("intervals")):
         return ""
-    sources, seed = intervals.get("sources", []), result.attrs["seed"]
+    sources, seed = intervals.get("sources", []), intervals.get("seed", result.attrs["seed"])
     level, count, failed = level_of(result), intervals["resamples"], intervals["failed"]
     is_drawn = any(source["of"].startswith("parameters") for source in sources)
     held = "" if intervals["refitted"] or is_drawn else " Parameters were held fixed."

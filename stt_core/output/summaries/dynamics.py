@@ -58,16 +58,21 @@ def _fullest(result: xr.Dataset, method: str) -> list[xr.Dataset]:
     return [own.isel(root=at) for at in np.flatnonzero(wanted)]
 
 
-def _conclusion(result: xr.Dataset, method: str) -> str | None:
-    """What spatial variation does to the main equilibrium, where a study has followed it."""
+def _main_root(result: xr.Dataset, method: str) -> tuple[xr.Dataset | None, int]:
+    """Pick the largest stable root that has moved from a mean-field one, and count all such."""
     roots = [
         root
         for root in _fullest(result, method)
         if "change" in root and root.change.notnull().all()
     ]
-    if not roots:
+    return max(reversed(roots), key=lambda one: bool(one.stable), default=None), len(roots)
+
+
+def _conclusion(result: xr.Dataset, method: str) -> str | None:
+    """Say what spatial variation does to the main equilibrium, and how surely, if that is known."""
+    (root, count), sentences = _main_root(result, method), []
+    if root is None or "density_interval" not in result:
         return None
-    root, sentences = max(reversed(roots), key=lambda one: bool(one.stable)), []
     states = record(result, "model")["states"]
     for at, state in enumerate(states[:3]):
         own = root.isel(state=at) if "state" in root.dims else root
@@ -92,14 +97,10 @@ def _conclusion(result: xr.Dataset, method: str) -> str | None:
             else gaps.argmin("root")
         )
     )
-    stability = f"It is {'stable' if root.stable else 'not stable'}"
-    if "stable_share" in root:
-        stability = f"It exists and is stable in {float(root.stable_share):.0%} of the draws"
-    if "stable_share" in root and abs(root.stable_share - partner.stable_share) > 0.05:
+    stability = f"It exists and is stable in {float(root.stable_share):.0%} of the draws"
+    if abs(root.stable_share - partner.stable_share) > 0.05:
         stability += f", against {float(partner.stable_share):.0%} for the mean field"
-    elif root.stable != partner.stable:
-        stability += ", unlike that of the mean field"
-    others = f" There are {len(roots) - 1} more above 0." if len(roots) > 1 else ""
+    others = f" There are {count - 1} more above 0." if count > 1 else ""
     return f"{' '.join(sentences)} {stability} ({method}).{others.replace('are 1 ', 'is 1 ')}"
 
 
@@ -118,6 +119,11 @@ def equilibria(result: xr.Dataset) -> Summary:
             f"The mean-field model has {described('mean-field')}. With spatial variation, the "
             f"{method} model has {described(method)}."
         )
+        root, count = _main_root(result, method)
+        if root is not None and count == 1 and "density_interval" not in result:
+            states = record(result, "model")["states"]
+            pairs = zip(100 * np.ravel(root.relative_change), states, strict=True)
+            finding += f" That is a change of {' and '.join(f'{x:.3g}% in {n}' for x, n in pairs)}."
     plain = result.drop_vars("eigenvalue_interval", errors="ignore")
     shares = ("stable_share", "exists_share") if "stable_share" in result else ("eigenvalue_real",)
     table = _by_state(plain, "density", "stable", "eigenvalue", *shares)
@@ -161,7 +167,9 @@ def stability(result: xr.Dataset) -> Summary:
     setting, clauses = record(result, "inputs")["setting"], []
     for method in result.method.values:
         own = result.sel(method=method)
-        changes = " and ".join(map(figure, own.threshold.dropna("change").values))
+        found = own.dropna("change", subset=["threshold"])
+        each = (found.isel(change=at) for at in range(found.sizes["change"]))
+        changes = " and ".join(with_interval(one, "threshold") for one in each)
         same = "is stable throughout" if own.stable.all() else "is never stable"
         same = "is stable where it exists" if own.stable.any() and not own.stable.all() else same
         clauses.append(
@@ -169,8 +177,14 @@ def stability(result: xr.Dataset) -> Summary:
         )
     values = result[setting].values
     finding = f"As {setting} runs from {values[0]:g} to {values[-1]:g}, {'; '.join(clauses)}."
-    tables = {"Thresholds": long_table(result, "threshold").dropna().drop(columns="change")}
+    tables = {
+        "Thresholds": long_table(result, "threshold")
+        .dropna(subset="threshold")
+        .drop(columns="change")
+    }
     methods = f"Thresholds were located by bracketing the leading eigenvalue. {_closures(result)}"
+    if "threshold_interval" in result:
+        methods += f" {interval_methods(result)} In a draw, a threshold is interpolated."
     return Summary(finding, tables, _by_state(result, "density", "stable", "eigenvalue"), methods)
 
 
@@ -243,7 +257,21 @@ def simulation(result: xr.Dataset) -> Summary:
         {"Second half of the run": long_table(spread, *names)},
         [f"There was {dispersal}."],
     )
-    if inputs.get("at_estimates"):
+    if "density_interval" in result:
+        last, states = result.isel(time=-1, drop=True), record(result, "model")["states"]
+        ends = (
+            [last.isel(state=at) for at in range(len(states))] if "state" in last.dims else [last]
+        )
+        each = (
+            f"{name} = {with_interval(one, 'density')}"
+            for name, one in zip(states, ends, strict=True)
+        )
+        finding += (
+            f" The patches end at {', '.join(each)}, from {inputs['intervals']['resamples']} draws."
+        )
+        methods += f" {interval_methods(result)} The run was repeated on each draw."
+        tables["At the end"] = long_table(last, *names)
+    if inputs.get("at_estimates"):  # As in results that were stored without intervals.
         notes.append("The simulation runs at the estimates, and does not carry their uncertainty.")
     if "contribution" in result:
         terms = late.contribution.reset_coords(drop=True).mean("time").to_dataset()

@@ -75,7 +75,7 @@ def fit(result: xr.Dataset) -> Summary:
         methods.append(f"Parameter intervals are {level * 100:g}% profile-likelihood intervals.")
     if "taylor" in inputs:
         finding = f"Taylor's law, variance = a × mean^b, has {values}."
-    if "constant_cv_p_value" in result:
+    if "constant_cv_p_value" in result and "of" in inputs:
         p_value = float(result.constant_cv_p_value)
         finding = (
             f"The spatial variance of {inputs['of']} goes as its mean to the power "

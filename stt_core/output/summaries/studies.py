@@ -18,7 +18,8 @@ def grouped(result: xr.Dataset, each: Mapping[str, Summary]) -> Summary:
     by, first = record(result, "inputs")["by"], next(iter(each.values()))
 
     def together(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-        return pd.concat(tables, names=[by]).reset_index(0)
+        is_taken = any(by in table for table in tables.values())
+        return pd.concat(tables, names=[f"{by} (group)" if is_taken else by]).reset_index(0)
 
     tables = {
         title: together(
@@ -31,7 +32,7 @@ def grouped(result: xr.Dataset, each: Mapping[str, Summary]) -> Summary:
         title, main = next(iter(tables.items()))
         tables[title] = main[main.method == best_method(result)] if "method" in main else main
     sentences = [_overview(best, by, each)]
-    for name in (str(n) for n in result if str(n).endswith("_difference") and by in result.dims):
+    for name in (str(n) for n in result if _is_difference(result[n], by)):
         table = long_table(best.drop_vars(["process", "kind", "label"], errors="ignore"), name)
         order = {label: at for at, label in enumerate(result[by].values)}
         table = table[table[by].map(order) > table[f"other_{by}"].map(order)].dropna(subset="lower")
@@ -39,9 +40,9 @@ def grouped(result: xr.Dataset, each: Mapping[str, Summary]) -> Summary:
             table[table.lower != table.upper],
             name.removesuffix("_difference").replace("_", " "),
         )
-        tables[f"Differences in {what}"] = table.rename(
-            columns={name: "difference", f"other_{by}": "less"}
-        )
+        headings = {name: "difference", f"other_{by}": "less"}
+        headings |= {by: f"{by} (group)"} if by in headings.values() else {}
+        tables[f"Differences in {what}"] = table.rename(columns=headings)
         if len(sentences) == 1 and len(table):
             clear = int(((table.lower > 0) | (table.upper < 0)).sum())
             sentences.append(
@@ -57,6 +58,10 @@ def grouped(result: xr.Dataset, each: Mapping[str, Summary]) -> Summary:
         )
     tidy = together({label: one.tidy for label, one in each.items()})
     return Summary(" ".join(sentences), tables, tidy, methods.strip())
+
+
+def _is_difference(variable: xr.DataArray, by: str) -> bool:
+    return str(variable.name).endswith("_difference") and {by, f"other_{by}"} <= set(variable.dims)
 
 
 def _overview(best: xr.Dataset, by: str, each: Mapping[str, Summary]) -> str:

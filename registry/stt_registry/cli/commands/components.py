@@ -1,64 +1,44 @@
 """stt components"""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
 from stt_registry.cli import options
-from stt_registry.cli.options import repeated
+from stt_registry.cli.options import Keys, KeysOf, repeated
+
+_KEYS = ("nest", "method", "transform", "error", "effort", "position")
 
 
 def command(
+    *,
     data: options.Data,
     value: Annotated[list[str], repeated("COLUMN", "What to split. Two or more give covariances.")],
-    nest: options.Nest = None,
-    method: Annotated[str, Option(metavar="NAME", help="reml or anova.")] = "reml",
-    transform: options.Transform = None,
-    error: options.CountError = None,
-    effort: options.Effort = None,
-    position: options.Position = None,
+    survey: Annotated[Keys, KeysOf("variation", only=_KEYS)],
     taylor: Annotated[
         bool,
         Option("--taylor", help="Also fit Taylor's law among the innermost units, or the groups."),
     ] = False,
-    by: options.By = None,
-    where: options.Where = None,
-    sheet: options.Sheet = None,
-    header_row: options.HeaderRow = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.Decimal = None,
-    encoding: options.Encoding = None,
-    missing: options.Missing = None,
-    fill_down: options.FillDown = None,
+    averaging: Annotated[Keys, KeysOf("averaging", only=["by"])],
+    table: options.Table,
     out: options.Out = None,
     verbose: options.Verbose = False,
 ) -> None:
     """Split variances and covariances among nested levels."""
     import stt_core as stt
-    from stt_core.analysis.estimates import estimate_by, taylor_by
+    from stt_core.study.standalone import estimate_alone
+    from stt_core.tables.columns import standing_of
     from stt_registry.cli import inputs, output
 
-    table = inputs.load_table(
-        data, where, sheet, header_row, delimiter, decimal, encoding, missing, fill_down
-    )
-    how: Any = method
-    estimator = stt.Components(
-        value,
-        nest or (),
-        method=how,
-        transform=inputs.one_or_by_name(transform, "--transform"),
-        error=inputs.one_or_by_name(error, "--error"),
-        effort=effort,
-        position=inputs.position_columns(position, table),
-    )
-    results = {"result": estimate_by(estimator, table, by)}
-    for name in value if taylor else ():
-        law = (
-            taylor_by(estimator, table, by, name)
-            if by
-            else stt.TaylorLaw(name, nest or ()).estimate(table)
-        )
-        results[f"Taylor's law for {name}"] = law
-    output.deliver(
-        {name: inputs.marked(result, table) for name, result in results.items()}, out, verbose
-    )
+    file = inputs.with_table(data, table, averaging=averaging)
+    rows, by = file.tables["table"], averaging.get("by")
+    survey["position"] = inputs.position_columns(survey.get("position"), rows)
+    step, names = stt.Step(stt.Components(value, **survey), rows), value if taylor else []
+    result, *laws = estimate_alone(step, file.document.averaging, names)
+    if not by:
+        laws = [stt.TaylorLaw(name, survey.get("nest", ())).estimate(rows) for name in names]
+    results = {f"Taylor's law for {name}": law for name, law in zip(names, laws, strict=True)}
+    marked = {
+        k: stt.add_standing(v, standing_of(rows)) for k, v in {"result": result, **results}.items()
+    }
+    output.deliver(marked, out, verbose)

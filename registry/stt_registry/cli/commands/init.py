@@ -9,15 +9,9 @@ from stt_registry.cli import options
 
 
 def command(
+    *,
     data: options.Data,
-    where: options.Where = None,
-    sheet: options.Sheet = None,
-    header_row: options.HeaderRow = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.Decimal = None,
-    encoding: options.Encoding = None,
-    missing: options.Missing = None,
-    fill_down: options.FillDown = None,
+    table: options.Table,
     out: Annotated[
         Path, Option(metavar="PATH", help="The study file to write, or its folder.")
     ] = Path("study.toml"),
@@ -29,24 +23,21 @@ def command(
     import os
     from functools import partial
 
+    import stt_core as stt
     from stt_core.errors import InputError
     from stt_core.output.folders import write_all
     from stt_core.tables.columns import is_written_once, labels_in
-    from stt_registry.cli import inputs, output
+    from stt_registry.cli import output
     from stt_registry.proposal import Proposal
 
     path = out if out.suffix == ".toml" else out / "study.toml"
     if path.exists():
         raise InputError(f"{path} already exists, and would be lost. Choose another --out.")
-    reading = (where, sheet, header_row, delimiter, decimal, encoding, missing)
-    table = inputs.load_table(data, *reading, fill_down)
-    texts = table.select_dtypes(exclude="number")
-    once = [name for name in texts if is_written_once(labels_in(table, name)[0])]
-    fill_down = [*(fill_down or ()), *once]
-    proposal = Proposal(inputs.load_table(data, *reading, fill_down) if once else table)
-    keys = ("where", "sheet", "header_row", "delimiter", "decimal", "encoding", "missing")
-    given = dict(zip(keys, reading, strict=True), fill_down=fill_down)
-    given["where"] = inputs.assignments(where, "--where")  # type: ignore[assignment]
+    rows = stt.read_table(data, **table)
+    texts = rows.select_dtypes(exclude="number")
+    once = [name for name in texts if is_written_once(labels_in(rows, name)[0])]
+    given = table | {"fill_down": [*table.get("fill_down", ()), *once]}
+    proposal = Proposal(stt.read_table(data, **given) if once else rows)
     text = proposal.text(
         Path(os.path.relpath(data.resolve(), path.parent.resolve())).as_posix(), given
     )
@@ -66,5 +57,5 @@ def command(
         f"The values of {name} are pooled. To analyse each apart, set by."
         for name in proposal.groups
     ]
-    for note in (*table.attrs["notes"], *notes):
+    for note in (*rows.attrs["notes"], *notes):
         output.warn(note)

@@ -6,18 +6,25 @@ from typing import Annotated
 from typer import Argument
 
 from stt_registry.cli import options
+from stt_registry.cli.options import Keys, KeysOf
 
 
 def command(
+    *,
     study: Annotated[
         Path, Argument(metavar="STUDY.toml", help="A study file; stt demo writes examples.")
     ],
+    averaging: Annotated[Keys, KeysOf("averaging")],
     scheduler: options.Scheduler = None,
     out: options.Out = None,
     verbose: options.Verbose = False,
 ) -> None:
-    """Run a study file, from raw data to terms with intervals."""
-    from stt_registry.cli import output
-    from stt_registry.study import run_study
+    """Run a study file, from raw data to terms with intervals.
 
-    output.deliver(run_study(study, scheduler=scheduler), out, verbose)
+    The options take the place of its keys.
+    """
+    from stt_registry.cli import inputs, output
+    from stt_registry.study import run_file
+
+    file = inputs.changed_study(study, {}, averaging=averaging)
+    output.deliver(run_file(file, scheduler=scheduler), out, verbose)

@@ -1,0 +1,149 @@
+"""Making a command's options from the keys of a study's sections."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import wraps
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+import numpy as np
+from typer import Option
+
+from stt_core.errors import InputError
+from stt_core.sections import Key, Limit, forms_of, has_keys, keys_of
+from stt_registry.cli import inputs
+from stt_registry.cli.options import KeysOf
+from stt_registry.study_sections import SECTIONS
+
+Path = tuple[str, ...]
+"""A key's name, after that of any table of keys that it lies in."""
+
+
+def with_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Turn each argument that is marked ``KeysOf`` into options, and gather them again."""
+    parameters, gathered = list[inspect.Parameter](), dict[str, dict[str, tuple[Path, Key]]]()
+    for parameter in inspect.signature(command).parameters.values():
+        marks = [mark for mark in get_args(parameter.annotation) if isinstance(mark, KeysOf)]
+        if not marks:
+            parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
+            continue
+        own = gathered[parameter.name] = {
+            "_".join([parameter.name, *path]): (path, key) for path, key in options_of(marks[0])
+        }
+        parameters += [_parameter(name, key) for name, (_, key) in own.items()]
+
+    @wraps(command)
+    def expanded(**arguments: Any) -> None:
+        for section, own in gathered.items():
+            arguments[section] = {}
+            for name, (path, key) in own.items():
+                if (given := arguments.pop(name)) not in (None, [], ()):
+                    table = arguments[section]
+                    for outer in path[:-1]:
+                        table = table.setdefault(outer, {})
+                    table[path[-1]] = _value(given, key)
+            _require_first_keys(arguments[section], list(own.values()))
+        command(**arguments)
+
+    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {one.name: one.annotation for one in parameters}
+    del expanded.__wrapped__
+    return expanded
+
+
+def options_of(wanted: KeysOf) -> Iterator[tuple[Path, Key]]:
+    """List the keys that become options. In a table of keys, the first takes the table's option."""
+    for name, key in keys_of(SECTIONS[wanted.section]).items():
+        if not key.option or name in wanted.but or (wanted.only and name not in wanted.only):
+            continue
+        key = key._replace(option=(wanted.renamed or {}).get(name, key.option))
+        if not has_keys(form := forms_of(key.type)[0]):
+            yield (name,), key
+            continue
+        first, *others = keys_of(form).values()
+        yield (name, first.name), first._replace(option=key.option, meaning=key.meaning)
+        for inner in others:
+            yield (name, inner.name), inner._replace(option=f"{key.option}-{inner.name}")
+
+
+def _require_first_keys(given: Mapping[str, Any], keys: Sequence[tuple[Path, Key]]) -> None:
+    """Refuse a table of keys that lacks one which it needs, in the words of the options."""
+    for path, key in keys:
+        if len(path) == 2 and path[0] in given and path[1] not in given[path[0]] and key.is_needed:
+            present = next(k for p, k in keys if p[0] == path[0] and p[1] in given[path[0]])
+            raise InputError(f"{present.option} needs {key.option} too.")
+
+
+def _is_repeatable(kind: Any) -> bool:
+    forms = forms_of(kind)
+    return any(get_origin(form) is Mapping for form in forms) or get_origin(forms[0]) is Sequence
+
+
+def _parameter(name: str, key: Key) -> inspect.Parameter:
+    forms, text, flags = forms_of(key.type), key.meaning, str(key.option)
+    kind: Any = str
+    if bool in forms:
+        kind = bool
+        flags += f"/--no-{flags[2:]}" * (key.default is None)
+    elif _is_repeatable(key.type):
+        kind, text = list[str], f"{text} Repeatable."
+    elif key.default and not key.is_needed:
+        text = (
+            f"{text} By default, {key.default:g}."
+            if forms == [float]
+            else f"{text} By default, {key.default}."
+        )
+    choices = "|".join(get_args(forms[0])) if get_origin(forms[0]) is Literal else None
+    option = Option(flags, metavar=key.metavar or choices, help=text, show_default=False)
+    annotation = Annotated[kind | None, option]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def _value(given: Any, key: Key) -> Any:
+    """Read what was typed for a key, as its type directs."""
+    option, forms = str(key.option), forms_of(key.type)
+    if not isinstance(given, list | tuple):
+        return given if isinstance(given, bool) else _item(given, forms, option)
+    by_name = next((form for form in forms if get_origin(form) is Mapping), None)
+    others = [form for form in forms if get_origin(form) is not Mapping]
+    if by_name and (not others or any("=" in text for text in given)):
+        pairs, each = inputs.assignments(given, option), forms_of(get_args(by_name)[1])
+        return {name: _item(text, each, f"{option} {name}") for name, text in pairs.items()}
+    if get_origin(others[0]) is Sequence and float not in get_args(others[0]):
+        return [_item(text, forms_of(get_args(others[0])[0]), option) for text in given]
+    if len(given) > 1:
+        raise InputError(f"{option} takes one value for all, or else NAME=VALUE for each.")
+    return _item(given[0], others, option)
+
+
+def _item(text: str, forms: Sequence[Any], option: str) -> Any:
+    """Read one value. Text stays text if that is its first form, or if it is no number."""
+    lists = [form for form in forms if get_origin(form) is Sequence]
+    if forms[0] in lists:
+        each = forms_of(get_args(lists[0])[0])
+        if each[0] is str:
+            return [part.strip() for part in text.split(",")]
+        ends = [end.strip() for end in text.split(":")]
+        return [None if Limit in each and not end else inputs.number(end, option) for end in ends]
+    if forms[0] not in (int, float):
+        return text
+    if np.ndarray in forms:
+        return inputs.setting(text, option)
+    try:
+        return (
+            int(text)
+            if forms[0] is int and text.strip().isdecimal()
+            else _number(text, forms[0], option)
+        )
+    except InputError:
+        if str in forms:
+            return text
+        raise
+
+
+def _number(text: str, form: type, option: str) -> float:
+    value = inputs.number(text, option)
+    if form is int and value % 1:
+        raise InputError(f"{option} must be a whole number, not {text!r}.")
+    return value

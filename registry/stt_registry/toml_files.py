@@ -1,0 +1,41 @@
+"""Reading TOML files strictly: an unknown key or a wrong type is an error that says where."""
+
+import tomllib
+from pathlib import Path
+from typing import TypeVar
+
+from stt_core.errors import InputError
+from stt_core.sections import Section
+from stt_core.tables.cells import decode
+from stt_core.tables.files import read_bytes
+
+Keys = TypeVar("Keys", bound=Section)
+
+
+def read_text(path: Path) -> tuple[str, list[str]]:
+    """A file's text, and a warning if its encoding had to be guessed where that could matter."""
+    text, is_guessed = decode(path, read_bytes(path))
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    for number, line in enumerate(text.split("\n") if is_guessed else (), start=1):
+        if not line.isascii():
+            return text, [
+                f"{path.name} is not UTF-8, and was read as Windows-1252, so line {number} is "
+                f"taken to say {line.strip()!r}. Save the file as UTF-8."
+            ]
+    return text, []
+
+
+def read_toml(path: Path, kind: type[Keys], version: int) -> Keys:
+    """Parse a file that starts with ``format = N``, and check it against a class of keys."""
+    try:
+        document = tomllib.loads(read_text(path)[0])
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    found = document.pop("format", None)
+    if type(found) is not int or not 1 <= found <= version:
+        newer = " Upgrade scale-transition." if type(found) is int and found > version else ""
+        raise InputError(f"{path} must start with format = {version}.{newer}")
+    try:
+        return kind.of(document, from_file=True)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

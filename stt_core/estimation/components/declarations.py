@@ -1,0 +1,78 @@
+"""What a survey tells a study about itself, for the study's checks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stt_core.estimation.components.empirical import with_moments
+from stt_core.interfaces import Declaration, SpatialVariation
+from stt_core.variation.joint import Joint
+from stt_core.variation.moments import correlation_of, matrix_of
+from stt_core.variation.sample import Points
+
+MANY_UNITS = 30
+"""From this many outermost units, resampling does well and needs no assumption about shape."""
+
+_POOR_FIT = 0.02
+
+
+def sample_declaration(rows: int) -> Declaration:
+    """Declare a table whose rows are taken to be the patches."""
+    return Declaration(includes_sampling_error=True, planning_warnings=_lacking_a_tail(rows))
+
+
+def survey_declaration(
+    result: xr.Dataset, variation: SpatialVariation, settings: Mapping[str, Any]
+) -> Declaration:
+    """Declare a survey, from its components and the estimator's ``settings``."""
+    is_checked = "distribution_p_value" in result
+    is_empirical = settings.get("distribution") == "empirical"
+    return Declaration(
+        nest=tuple(settings.get("nest", ())),
+        own_values=_own_values(result, variation) if is_checked else None,
+        misfits=list(_misfits(result, variation, settings)) if is_checked else (),
+        planning_warnings=_lacking_a_tail(result.sizes["unit"]) if is_empirical else (),
+    )
+
+
+def _lacking_a_tail(units: int) -> list[str]:
+    warning = (
+        f"The pilot's {units} units stand for the whole population, which then has no tail beyond "
+        "them, so coverage looks better than it is. Name a distribution."
+    )
+    return [warning] if units < MANY_UNITS else []
+
+
+def _own_values(result: xr.Dataset, named: SpatialVariation) -> SpatialVariation:
+    """Take the noise out of the units' own means, and give them the correlations of ``named``."""
+    names = named.names
+    values = result.unit_mean.transpose(..., "unit").values.reshape(len(names), -1)
+    values = values[:, ~np.isnan(values).any(axis=0)]
+    if values.shape[1] < 3:
+        return named
+    sd = np.sqrt(np.atleast_1d(result.own_variance.values))
+    covariance = matrix_of(names, partial(correlation_of, named)) * np.outer(sd, sd)
+    weights = np.full(values.shape[1], 1 / values.shape[1])
+    moved = with_moments(values, weights, values.mean(axis=1), covariance)
+    return Joint([Points(dict(zip(names, moved, strict=True)), weights)], measured=named.measured)
+
+
+def _misfits(
+    result: xr.Dataset, variation: SpatialVariation, settings: Mapping[str, Any]
+) -> Iterator[tuple[str, str]]:
+    for name, p_value in zip(variation.names, np.ravel(result.distribution_p_value), strict=True):
+        if p_value <= _POOR_FIT:
+            kind = settings["distribution"]
+            kind = kind[name] if isinstance(kind, dict) else kind
+            kind = "lognormal" if kind == "empirical" else kind.rpartition(":")[2]
+            assumes = settings["error"].get(name) or settings["transform"].get(name)
+            yield (
+                f"The units' own values of {name} do not look {kind} (p = {p_value:.2g})",
+                'Use distribution = "empirical"'
+                + (", with no error or transform." if assumes else "."),
+            )

@@ -1,0 +1,1 @@
+"""Planning a survey, by simulating surveys and scoring their intervals."""

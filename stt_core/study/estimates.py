@@ -1,0 +1,392 @@
+"""Running a study's steps, to get the one model and variation that every question is asked of."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, TypeVar
+
+import attrs
+import numpy as np
+
+from stt_core.averaging.decomposition import pair_up
+from stt_core.averaging.sweeps import Sweep
+from stt_core.errors import InputError, ScaleTransitionWarning, require_known
+from stt_core.estimation.components.moments import SampleMoments
+from stt_core.interfaces import Finding, LocalModel, Numbers, SpatialVariation
+from stt_core.landscapes.settings import LandscapeSettings
+from stt_core.models.combined import add_models, multiplied
+from stt_core.models.formula import FormulaModel
+from stt_core.quantities import Time, Values, by_name
+from stt_core.result import lines
+from stt_core.study.parameters import OutsideParameters, Posterior
+from stt_core.study.specification import USUAL_DRAWS, Study
+from stt_core.study.steps import FittedStep, Step, numbers_of
+from stt_core.variation.joint import Joint, joined
+from stt_core.variation.pointwise import bound_to
+from stt_core.variation.sample import Sample, samples_in
+
+Settings = TypeVar("Settings", bound=LandscapeSettings)
+
+
+@attrs.frozen(eq=False)
+class Scenario:
+    """A model with values for all its numbers: the estimates, one draw, or a batch of draws.
+
+    Arrays have the axes of ``batch``, and then those of any ``sweep``.
+
+    Attributes:
+        dynamic_model: The model times any multiplier, as all questions but the terms take it.
+        fixed: The inputs that do not vary in space.
+    """
+
+    model: LocalModel
+    dynamic_model: LocalModel
+    variation: SpatialVariation
+    fixed: Values
+    batch: tuple[int, ...]
+    sweep: tuple[int, ...]
+
+
+@attrs.frozen(eq=False)
+class Estimates:
+    """The fitted model and the variation, with the steps that they came from.
+
+    Attributes:
+        parts: The parts of the variation: each as it was given, or as a position among ``steps``.
+    """
+
+    study: Study
+    model: LocalModel
+    variation: SpatialVariation
+    parts: tuple[SpatialVariation | int, ...]
+    steps: tuple[FittedStep, ...]
+    outside: OutsideParameters
+
+    @classmethod
+    def of(cls, study: Study) -> Estimates:
+        """Run each step, in the light of those before it."""
+        done: list[FittedStep] = []
+        for step in study.steps:
+            fitted = FittedStep.run(step, _model_for(study, step, done), _table_number(step, done))
+            if fitted.is_fit and (both := numbers_of(fitted.finding).keys() & _values(study, done)):
+                raise InputError(
+                    f"{min(both)} is estimated, and also given elsewhere. To hold it at a value, "
+                    "put it in the fit's fixed values."
+                )
+            done.append(fitted)
+        return _assemble(study, done)
+
+    def under_rival(self, at: int, rival: Finding) -> Estimates:
+        """Run the study again, with another candidate in the place of one step's best."""
+        done = [*self.steps[:at], attrs.evolve(self.steps[at], finding=rival)]
+        for later in self.steps[at + 1 :]:
+            model = _model_for(self.study, later.step, done)
+            done.append(FittedStep.run(later.step, model, later.table) if model else later)
+        found = _assemble(self.study, done)
+        outside = attrs.evolve(found.outside, taylor_laws=self.outside.taylor_laws)
+        return attrs.evolve(found, outside=outside)
+
+    @cached_property
+    def rivals(self) -> tuple[dict[str, tuple[int, Estimates]], list[str]]:
+        """Each other supported candidate's step and estimates; and warnings about any left out."""
+        found, notes = dict[str, tuple[int, Estimates]](), []
+        # A model that is given takes the estimates, whichever candidate they are from.
+        for at, fitted in enumerate(() if self.study.model else self.steps):
+            for name, rival in fitted.finding.rivals.items():
+                label = f"{name} {at + 1}" if name in found else name
+                try:
+                    with warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning):
+                        found[label] = at, self.under_rival(at, rival)
+                except InputError as error:
+                    notes.append(left_out(label, error))
+        return found, notes
+
+    def with_samples_as_steps(self) -> Estimates:
+        """Make a step of each table in the given variation, so that it is drawn like any other."""
+        steps, parts = list(self.steps), list[SpatialVariation | int]()
+        for given in self.parts:
+            if isinstance(given, int) or not samples_in(given):
+                parts.append(given)
+                continue
+            for part in given.independent_parts():
+                sample = Sample.behind(part)
+                parts.append(part if sample is None else len(steps))
+                if sample is not None:
+                    steps.append(_fitted_sample(sample, steps))
+        return attrs.evolve(self, steps=tuple(steps), parts=tuple(parts))
+
+    @cached_property
+    def dynamic_model(self) -> LocalModel:
+        """The model times any multiplier."""
+        return multiplied(self.model, self.study.dynamics.multiplier if self.study.dynamics else 1)
+
+    @property
+    def draw_count(self) -> int:
+        """How many draws are wanted. Someone who says how well a parameter is known wants some."""
+        averaging = self.study.averaging
+        if averaging.intervals is None:
+            return USUAL_DRAWS if self.outside or averaging.keep_draws else 0
+        return averaging.intervals
+
+    def declared(self, key: str) -> dict[str, Any]:
+        """Collect the ``over`` or the ``order`` of each input for which the study states one."""
+        stated = dict(getattr(self.study, key))
+        for fitted in self.steps:
+            if fitted.variation is not None and (value := getattr(fitted.step, key)):
+                stated |= dict.fromkeys(fitted.variation.names, value)
+        return stated
+
+    def _stated_anywhere(self, key: str, value: str) -> set[str]:
+        names = self.variation.names
+        stated = [
+            by_name(getattr(s, key), names, "", "varying input") for s in self.study.landscapes
+        ]
+        return {name for own in (self.declared(key), *stated) for name in own if own[name] == value}
+
+    @cached_property
+    def yearly(self) -> set[str]:
+        """The inputs that vary among years, and not among patches."""
+        return self._stated_anywhere("over", "years")
+
+    @cached_property
+    def certain(self) -> set[str]:
+        """The inputs whose tables add no uncertainty: those declared known, and recorded years."""
+        names = self._stated_anywhere("order", "recorded") & self.yearly
+        names |= {name for one in samples_in(self.variation) if one.known for name in one.names}
+        known = [one.variation for one in self.steps if one.step.known and one.variation]
+        return names | {name for variation in known for name in variation.names}
+
+    def is_uncertain(self, fitted: FittedStep) -> bool:
+        """Say whether a step's numbers are drawn."""
+        if fitted.variation is None:
+            return not fitted.step.known
+        return not set(fitted.variation.names) <= self.certain
+
+    def redrawn(self, redraw: bool | Sequence[str] | None) -> bool | Sequence[str]:
+        """Put a section's ``redraw`` together with the study's ``over``, unless they disagree."""
+        over = self.declared("over")
+        fresh = [name for name in over if over[name] == "patches and years"]
+        if redraw is None:
+            return fresh
+        named = list(over) if redraw is True else redraw or ()
+        for name, kind in over.items():
+            if kind != "years" and (name in named) != (name in fresh):
+                raise InputError(f'{name} has over = "{kind}", and redraw disagrees. Keep one.')
+        return redraw
+
+    def landscape(self, settings: Settings) -> tuple[Settings, LocalModel]:
+        """Complete a landscape's settings from the study, and give the model that runs on it."""
+        self.redrawn(settings.redraw)
+        changes: dict[str, Any] = {}
+        for key in ("over", "order"):
+            declared, own = self.declared(key), settings.given([key]).get(key, {})
+            each = by_name(own, self.variation.names, None, "varying input")
+            if both := [name for name in declared if each[name] not in (None, declared[name])]:
+                raise InputError(f"{both[0]} is given two different values of {key}. Keep one.")
+            if declared:
+                changes[key] = {name: kind for name, kind in each.items() if kind} | declared
+        seed = self.study.averaging.seed if settings.seed is None else settings.seed
+        model = pair_up(self.dynamic_model, self.variation, settings.parameters)[0]
+        return attrs.evolve(settings, seed=seed, **changes), model
+
+    def require_unmapped(self, settings: LandscapeSettings, mapped: Collection[str]) -> None:
+        """Refuse a value for an input that the patches have values of."""
+        given = {*_values(self.study, self.steps), *settings.parameters}
+        given |= set(self.outside.posterior.draws if self.outside.posterior else ())
+        if both := given & set(mapped) - set(self.variation.names):
+            raise InputError(
+                f"{min(both)} is given a value or is fitted, and the patches also have their own. "
+                "Drop the value, or rename the column or raster."
+            )
+
+    @cached_property
+    def _given(self) -> Sweep:
+        """The parts of the variation that no step estimates, and the parameters, lined up."""
+        given = [part for part in self.parts if not isinstance(part, int)]
+        return Sweep.of(Joint(given), self.model.values)
+
+    def scenario(
+        self,
+        numbers: Sequence[Numbers | None] | None = None,
+        batch: tuple[int, ...] = (),
+        outside: Numbers | None = None,
+    ) -> Scenario:
+        """Put each step's numbers in place. A step that has none keeps its estimates."""
+        sweep = self._given
+        assert isinstance(sweep.variation, Joint)
+        # Each draw meets every point of the sweep.
+        before_sweep = (slice(None), *[None] * len(sweep.dims)) if batch else ()
+
+        def lined_up(values: Numbers) -> dict[str, Any]:
+            return {name: np.asarray(value)[before_sweep] for name, value in values.items()}
+
+        fixed, estimated = {**sweep.fixed, **lined_up(outside or {})}, {}
+        for at, fitted in enumerate(self.steps):
+            drawn = numbers[at] if numbers else None
+            if fitted.variation is None:
+                fixed |= numbers_of(fitted.finding) if drawn is None else lined_up(drawn)
+            else:
+                own = (
+                    fitted.variation if drawn is None else fitted.finding.variation(lined_up(drawn))
+                )
+                assert own is not None
+                estimated[at] = bound_to(own, self.model)
+        given = iter(sweep.variation.parts)
+        parts = [estimated[part] if isinstance(part, int) else next(given) for part in self.parts]
+        return Scenario(self.model, self.dynamic_model, joined(parts), fixed, batch, sweep.shape)
+
+    def warnings(self) -> Iterator[str]:
+        """Give the steps' warnings that bear on the answers, and those about their combination."""
+        study = self.study
+        yield from study.notes
+        if self.outside.posterior:
+            yield from self.outside.posterior.notes
+        for fitted in self.steps:
+            ranked = fitted.declared.candidates if fitted.is_fit else ()
+            losers = [name for name in ranked if name != fitted.declared.candidate]
+            if study.model and losers:
+                yield (
+                    f"The estimates for the best candidate, {fitted.declared.candidate}, go into "
+                    "the model that was given. Check that the two have the same form."
+                )
+            is_yearly = fitted.variation and self.yearly & set(fitted.variation.names)
+            # A table of years is checked as such by the simulation that plays it.
+            said = set(fitted.variation.notes) if fitted.variation and is_yearly else ()
+            for warning in lines(fitted.finding.result, "warnings"):
+                if (
+                    not warning.startswith(tuple(f"{name}: " for name in losers))
+                    and warning not in said
+                ):
+                    yield warning
+        if len(self.parts) > 1 and any(isinstance(part, int) for part in self.parts):
+            yield "Variation from separate steps is taken to be independent: no covariance."
+
+
+def left_out(candidate: str, error: InputError) -> str:
+    """Word the warning about a supported candidate that intervals cannot span."""
+    return f"The candidate {candidate} fits about as well, but is left out. {error}"
+
+
+def with_time(model: LocalModel, time: Time | None, state: str | None) -> LocalModel:
+    """Say of which state the model gives the next value, or the rate of change."""
+    states = (state,) if state else model.states or model.outputs
+    if not (time or model.time) or states == ("value",):
+        raise InputError('Give both time = "discrete" or "continuous", and state = "NAME".')
+    require_known("state", [state] if state else [], model.inputs)
+    return attrs.evolve(model, time=time or model.time, states=states)
+
+
+def _table_number(step: Step, earlier: Sequence[FittedStep]) -> int:
+    return next((one.table for one in earlier if one.step.table.equals(step.table)), len(earlier))
+
+
+def _fitted_sample(sample: Sample, earlier: Sequence[FittedStep]) -> FittedStep:
+    columns = sample.patch_table().columns
+    estimator = SampleMoments(columns, weight=sample.weight, position=sample.position)
+    step = Step(estimator, sample.table, units=sample.units, known=sample.known)
+    with warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning):
+        return FittedStep.run(step, None, _table_number(step, earlier))
+
+
+def _model_for(study: Study, step: Step, done: Sequence[FittedStep]) -> LocalModel | None:
+    """Choose what an estimator is told: for a staged fit the earlier fits, and else the whole."""
+    if step.staged:
+        if not _fitted_models(done):
+            raise InputError("A staged fit needs an earlier fit to build on.")
+        return add_models(_fitted_models(done))
+    return _model_so_far(study, done) if step.estimator.uses_model else None
+
+
+def _model_so_far(study: Study, done: Sequence[FittedStep]) -> LocalModel | None:
+    model = study.model
+    if model is None:
+        if not _fitted_models(done):
+            return None
+        model = add_models(_fitted_models(done))
+    values = _values(study, done)
+    if study.draws is not None:
+        values |= Posterior.of(study.draws, model.inputs, values).means
+    values = {k: v for k, v in {**_held(done, values), **values}.items() if k in model.inputs}
+    return model.with_parameters(values) if values else model
+
+
+def _values(study: Study, done: Sequence[FittedStep]) -> dict[str, Any]:
+    """Collect every parameter that is fitted or stated."""
+    fits = [numbers_of(fitted.finding) for fitted in done if fitted.is_fit]
+    return {name: value for own in (*fits, study.parameters) for name, value in own.items()}
+
+
+def _held(done: Sequence[FittedStep], stated: Mapping[str, Any]) -> dict[str, Any]:
+    """Collect the values that fits held fixed. A curve is averaged at those it was fitted at."""
+    held: dict[str, Any] = {}
+    for fitted in (one for one in done if one.is_fit):
+        for name, value in fitted.declared.fixed.items():
+            other: Any = {**held, **stated}.get(name, value)
+            other = (
+                other.get("value") if isinstance(other, Mapping) else getattr(other, "value", other)
+            )
+            if np.ndim(other) or other != value:
+                shown = "several values" if np.ndim(other) else other
+                raise InputError(
+                    f"{name} is fixed at {value:g} in a fit, and is {shown} elsewhere in the study "
+                    "(its parameters, its draws or another fit). Make them agree, or keep one."
+                )
+            held[name] = value
+    return held
+
+
+def _fitted_models(done: Sequence[FittedStep]) -> list[LocalModel]:
+    """List the models that add up to the whole. A staged fit already holds those before it."""
+    models: list[LocalModel] = []
+    for fitted in done:
+        if fitted.is_fit and (model := fitted.finding.model):
+            models = [model] if fitted.step.staged else [*models, model]
+    return models
+
+
+def _assemble(study: Study, done: Sequence[FittedStep]) -> Estimates:
+    model, fits = _model_so_far(study, done), [one for one in done if one.is_fit]
+    if model is None:
+        raise InputError("An analysis needs a model or a fit, and a source of variation.")
+    if study.time or study.state:
+        timed = with_time(model, study.time, study.state)
+        is_rate = study.model is None and any(fitted.declared.is_rate for fitted in fits)
+        if is_rate and (timed.time, timed.states) != (model.time, model.states):
+            raise InputError(
+                f"The fit takes the model as d{model.states[0]}/dt, and the study's time or state "
+                "says otherwise. Make them agree."
+            )
+        model = timed
+    estimated = [name for fitted in fits for name in numbers_of(fitted.finding)]
+    if estimated and not set(estimated) & set(model.inputs):
+        raise InputError(
+            f"The model uses none of the fitted {', '.join(estimated)}. Match the names."
+        )
+    given = [] if study.variation is None else [study.variation]
+    surveys = {at: one.variation for at, one in enumerate(done) if one.variation is not None}
+    if study.model is None:
+        model = _using_every_predictor(model, fits, [*given, *surveys.values()])
+    require_known("parameter", study.parameters, model.inputs)
+    given = [bound_to(part, model) for part in given]
+    variation = pair_up(model, joined([*given, *surveys.values()]), None)[1]
+    if both := [name for name in variation.names if name in study.parameters]:
+        raise InputError(
+            f"{both[0]} is given a fixed value, and it also varies. Drop the value, or drop or "
+            "rename its column."
+        )
+    taken = [*estimated, *study.parameters, *variation.names]
+    posterior = None if study.draws is None else Posterior.of(study.draws, model.inputs, taken)
+    outside = OutsideParameters.of(model, variation.names, posterior)
+    return Estimates(study, model, variation, (*given, *surveys), tuple(done), outside)
+
+
+def _using_every_predictor(
+    model: LocalModel, fits: Sequence[FittedStep], parts: Sequence[SpatialVariation]
+) -> LocalModel:
+    """A candidate, such as a constant, may ignore an input that others use. Its terms are 0."""
+    predictors = {name for fitted in fits for name in fitted.declared.predictors}
+    varying = [name for part in parts for name in part.names]
+    ignored = [name for name in varying if name in predictors and name not in model.inputs]
+    return add_models([model, FormulaModel(f"0*({' + '.join(ignored)})")]) if ignored else model

@@ -1,0 +1,220 @@
+"""The same work for each year, species or treatment, as one result with the differences."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, TypeVar
+
+import attrs
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stt_core.averaging.sweeps import free_name
+from stt_core.errors import InputError, ScaleTransitionWarning
+from stt_core.numerics.progress import progress_bar, require_memory
+from stt_core.quantities import BOUNDS
+from stt_core.result import HEADLINES, add_warnings, lines, to_json, with_inputs
+from stt_core.study.draws import Draws
+from stt_core.study.intervals import Answer
+from stt_core.study.specification import Averaging, Study
+from stt_core.tables.columns import (
+    column_named,
+    filter_rows,
+    find_column,
+    labels_in,
+    select,
+    source_of,
+)
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+MOST_GROUPS = 200
+
+
+@attrs.define(eq=False)
+class Groups:
+    """The labels in a column, and what has gone wrong with any of them so far."""
+
+    column: str
+    labels: list[str]
+    notes: list[str]
+    failed: dict[str, str] = attrs.field(factory=dict)
+
+    @classmethod
+    def of(cls, study: Study) -> Groups:
+        """Find the labels in every table that has the column. Any other is shared by all groups."""
+        by, every = study.averaging.by, [step.rows()[0] for step in study.steps]
+        assert by is not None
+
+        def note(table: pd.DataFrame) -> pd.DataFrame:
+            every.append(table)
+            return table
+
+        attrs.evolve(study, steps=(), over={}, order={}).map_tables(note)
+        if not every:
+            raise InputError("by needs a table that has that column.")
+        tables = [table for table in every if find_column(table, by) is not None]
+        column = str(column_named((tables or every)[0], by))
+        labels = {label for table in tables for label in labels_in(table, by)[1] if label}
+        if len(labels) > MOST_GROUPS:
+            raise InputError(f"{by} has {len(labels)} values, and by takes up to {MOST_GROUPS}.")
+        notes = [note for table in tables for note in select(table, {}, [by]).notes]
+        is_numeric = pd.to_numeric(pd.Series(list(labels)), errors="coerce").notna().all()
+        return cls(column, sorted(sorted(labels), key=float if is_numeric else None), notes)
+
+    def is_split(self, table: pd.DataFrame) -> bool:
+        """Say whether each group has its own rows of this table."""
+        return find_column(table, self.column) is not None
+
+    def study_of(self, study: Study, label: str) -> Study:
+        """Give the study that ``where`` would make of one group."""
+
+        def own_rows(table: pd.DataFrame) -> pd.DataFrame:
+            if not self.is_split(table):
+                return table
+            if label not in labels_in(table, self.column)[1]:
+                raise InputError(f"{source_of(table)} has no rows for it.")
+            return filter_rows(table, {self.column: label})
+
+        return study.map_tables(own_rows)
+
+    def each(self, work: Callable[[T], U], given: Mapping[str, T]) -> dict[str, U]:
+        """Do the work for each group. One that fails is noted, and the rest stand."""
+        done = {}
+        with warnings.catch_warnings(), progress_bar("Groups", len(given)) as advance:
+            warnings.simplefilter("ignore", ScaleTransitionWarning)
+            for label, value in given.items():
+                try:
+                    done[label] = work(value)
+                except InputError as error:
+                    self.failed[label] = str(error)
+                advance()
+        if not done:
+            label, reason = next(iter(self.failed.items()))
+            raise InputError(f"No group could be analysed. For {self.column} {label}: {reason}")
+        return done
+
+    def joined(
+        self, answers: Mapping[str, Answer], averaging: Averaging, shared: Collection[str] = ()
+    ) -> xr.Dataset:
+        """Stack one part's results, with the differences between the groups' main answers.
+
+        ``shared`` are the rival candidates that come from fits which all the groups share.
+        """
+        result = self._stacked({label: one.result for label, one in answers.items()})
+        for name in HEADLINES.get(result.attrs.get("layout", ""), ()):
+            if name in result and all(name in one.draws for one in answers.values()):
+                like = result[name].isel({self.dimension: 0})
+                each = [one.draws[name].aligned(one.result[name], like) for one in answers.values()]
+                result = self._with_differences(
+                    result, name, Draws.of_groups(each), averaging, shared
+                )
+        return result
+
+    @property
+    def dimension(self) -> str:
+        """What results call the groups: the column's name, as far as netCDF and tables allow."""
+        name = free_name(re.sub(r"[/\x00-\x1f]", "_", self.column))
+        return f"{name}_value" if name in BOUNDS else name
+
+    def _stacked(self, results: Mapping[str, xr.Dataset]) -> xr.Dataset:
+        parts = [
+            one.assign_coords(
+                {d: np.arange(n) for d, n in one.sizes.items() if d not in one.coords}
+            )
+            for one in results.values()
+        ]
+        dimension, order = self.dimension, {}
+        if any(dimension in part.variables for part in parts):
+            raise InputError(f"Results use the name {dimension!r}. Rename that column.")
+        for dim in dict.fromkeys(dim for part in parts for dim in part.dims):
+            labels = [part[dim].values for part in parts if dim in part.dims]
+            order[dim] = np.array(pd.unique(np.concatenate(labels)).tolist(), dtype=None)
+        # Labels such as a term's process are kept from whichever group has that term.
+        described = xr.merge(
+            [part.coords.to_dataset().astype(object) for part in parts],
+            compat="no_conflicts",
+            join="outer",
+        ).reindex(order)
+        flags = {name: False for part in parts for name in part if part[name].dtype == bool}
+        bare = [
+            part.reset_coords(drop=True)
+            .reindex({dim: order[dim] for dim in part.dims}, fill_value=flags)
+            .assign_coords(order)
+            for part in parts
+        ]
+        result = xr.concat(bare, dimension, data_vars="all", join="outer", fill_value=flags)
+        for name in set(described.coords) - set(described.dims):
+            result.coords[name] = described[name].dims, np.array(described[name].values.tolist())
+        result = result.assign_coords({dimension: _typed(list(results))})
+        return self._recorded(result, results)
+
+    def _recorded(self, result: xr.Dataset, results: Mapping[str, xr.Dataset]) -> xr.Dataset:
+        """Each group keeps its own record. A warning says which groups it is about."""
+        about: dict[str, list[str]] = {}
+        for label, one in results.items():
+            for warning in lines(one, "warnings"):
+                about.setdefault(warning, []).append(label)
+        notes = [f"{self.column} {k} is left out. {reason}" for k, reason in self.failed.items()]
+        notes += [
+            text
+            if len(labels) == len(results)
+            else f"For {self.column} {', '.join(labels)}: {text}"
+            for text, labels in about.items()
+        ]
+        records = {
+            label: {
+                "attrs": {k: one.attrs[k] for k in ("model", "inputs", "curves") if k in one.attrs},
+                "variables": list(one.data_vars),
+                "labels": {d: one[d].values.tolist() for d in one.dims if one[d].dtype.kind == "U"},
+                "sizes": dict(one.sizes),
+            }
+            for label, one in results.items()
+        }
+        result.attrs = {
+            **next(iter(results.values())).attrs,
+            "warnings": "",
+            "groups": to_json(records),
+        }
+        result.attrs.pop("curves", None)
+        result = with_inputs(result, by=self.dimension, failed_groups=self.failed)
+        return add_warnings(result, [*notes, *self.notes])
+
+    def _with_differences(
+        self,
+        result: xr.Dataset,
+        name: str,
+        draws: Draws,
+        averaging: Averaging,
+        shared: Collection[str],
+    ) -> xr.Dataset:
+        """Take each group from each other one, draw by draw."""
+        value, other = result[name], f"other_{self.dimension}"
+        dims, ends, kept = (self.dimension, other, *value.dims[1:]), [], []
+        if averaging.keep_draws:
+            what = f"Keeping the draws of the differences among {len(value)} groups"
+            require_memory(3.0 * draws.best.size * len(value), what, "Leave out keep_draws.")
+        with np.errstate(invalid="ignore"):
+            for own in draws.differences(shared):
+                ends.append(own.interval(averaging.level))
+                kept += [np.moveaxis(own.best, 0, -1)] if averaging.keep_draws else []
+            added = {
+                f"{name}_difference": xr.Variable(dims, value.values[:, None] - value.values),
+                f"{name}_difference_interval": xr.Variable((*dims, "bound"), ends),
+            }
+        result = result.assign(added)
+        if kept and "draw" in result.dims:
+            every = xr.DataArray(kept, {"draw": draws.numbers}, (*dims, "draw"))
+            result = result.assign({f"{name}_difference_draws": every})
+        return result.assign_coords({other: result[self.dimension].values, "bound": BOUNDS})
+
+
+def _typed(labels: Sequence[str]) -> Any:
+    """Labels that are all numbers become numbers, if that loses nothing."""
+    numbers = pd.to_numeric(pd.Series(labels), errors="coerce").to_numpy()
+    is_faithful = [f"{number:.15g}" for number in numbers] == list(labels) and "nan" not in labels
+    return numbers if is_faithful else np.array(labels, dtype=str)

@@ -1,0 +1,126 @@
+"""Giving a study's answers their intervals, in the same way for every question."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from stt_core.errors import InputError
+from stt_core.numerics.bootstrap import plotting_positions
+from stt_core.quantities import BOUNDS, Array
+from stt_core.result import add_warnings, with_inputs
+from stt_core.study.draws import Draws
+from stt_core.study.estimates import Estimates, left_out
+from stt_core.study.questions.base import Question
+from stt_core.study.sampler import Sampled, Sampler
+
+
+@attrs.frozen(eq=False)
+class Answer:
+    """A result, and the draws of each of its variables that has an interval."""
+
+    result: xr.Dataset
+    draws: Mapping[str, Draws] = attrs.field(factory=dict)
+
+
+def answer_with_intervals(
+    estimates: Estimates, questions: Sequence[Question], count: int, rows: int = 0
+) -> list[Answer]:
+    """Give each number an ``_interval``, and each yes or no a ``_share``.
+
+    The intervals span every supported candidate, unless the method is the plain bootstrap.
+    ``rows`` is the most that any table has in any group.
+    """
+    sampler = Sampler.of(estimates, count, rows)
+    found = sample_candidates(sampler, estimates, questions)
+    return [_answer(sampler, one, *own) for one, own in zip(questions, found, strict=True)]
+
+
+def sample_candidates(
+    sampler: Sampler, estimates: Estimates, questions: Sequence[Question]
+) -> list[tuple[dict[str, Sampled], list[str]]]:
+    """Give each question's draws by candidate, and warnings about any that had to be left out."""
+    found = []
+    for sampled in sampler.sample(questions):
+        if isinstance(sampled, InputError):
+            raise sampled
+        found.append(({"": sampled}, list[str]()))
+    spans = estimates.study.averaging.interval_method != "bootstrap"
+    for name, (_, rival) in estimates.rivals[0].items() if spans else ():
+        try:
+            every = Sampler.of(rival, sampler.count, sampler.rows).sample(questions)
+        except InputError as error:
+            every = [error] * len(questions)
+        for (candidates, notes), sampled in zip(found, every, strict=True):
+            if isinstance(sampled, InputError):
+                notes.append(left_out(name, sampled))
+            else:
+                candidates[name] = sampled
+    return found
+
+
+def _answer(
+    sampler: Sampler, question: Question, candidates: Mapping[str, Sampled], notes: Sequence[str]
+) -> Answer:
+    averaging, best, result = sampler.estimates.study.averaging, candidates[""], question.result
+    stacked = np.array([one.draws[: len(best.draws)] for one in candidates.values()])
+    added, draws, start = dict[str, Any](), {}, 0
+    for name in question.asks:
+        value = result.variables[name]
+        own = slice(start, start := start + value.size)
+        if value.dtype == bool:
+            added[f"{name}_share"] = value.dims, best.shares[own].reshape(value.shape)
+            continue
+        # The draws may be rougher than the result, so only their offsets from the estimate count.
+        with np.errstate(invalid="ignore"):
+            offsets = stacked[..., own] - best.estimate[own]
+            values = value.values + offsets.reshape(*stacked.shape[:2], *value.shape)
+        if f"{name}_error" in result:
+            values += _monte_carlo_errors(sampler, result[f"{name}_error"].values, len(best.draws))
+        draws[name] = Draws(values, list(candidates), best.numbers)
+        added[f"{name}_interval"] = (*value.dims, "bound"), draws[name].interval(averaging.level)
+    inputs: dict[str, Any] = {"intervals": sampler.describe(best)}
+    if len(candidates) > 1:
+        inputs["candidates_spanned"] = list(candidates)[1:]
+    result = with_inputs(result.assign(added).assign_coords(bound=BOUNDS), **inputs)
+    if result.attrs["seed"] == "none":
+        result = result.assign_attrs(seed=averaging.seed)
+    result = question.conclude(result, draws, averaging.level)
+    if averaging.keep_draws:
+        result = with_draws(result, draws)
+    return Answer(add_warnings(result, [*sampler.warnings(best), *notes]), draws)
+
+
+def _monte_carlo_errors(sampler: Sampler, errors: Array, count: int) -> Array:
+    """Draw the errors of a simulated answer, which draws that share their random numbers lack."""
+    from scipy.special import ndtri
+
+    seed = sampler.estimates.study.averaging.seed
+    generator = np.random.default_rng([seed, 3, *sampler.stream()])
+    scores = np.repeat(ndtri(plotting_positions(count))[:, None], errors.size, axis=1)
+    return np.asarray(generator.permuted(scores, axis=0).reshape(count, *errors.shape) * errors)
+
+
+def with_draws(result: xr.Dataset, draws: Mapping[str, Draws]) -> xr.Dataset:
+    """Add each variable's draws as ``X_draws``, and any rivals' as ``candidate_X_draws``."""
+    if "draw" in result.variables:
+        raise InputError("keep_draws uses the name 'draw'. Rename that column or dimension.")
+    notes = []
+    for name, own in draws.items():
+        dims, values = result[name].dims, np.moveaxis(own.values, 1, -1)
+        result = result.assign({f"{name}_draws": ((*dims, "draw"), values[0])})
+        result = result.assign_coords(draw=own.numbers)
+        if len(own.candidates) > 1:
+            best = result.candidate.values[0] if "candidate" in result.dims else "best"
+            labels = {"candidate": np.array([best, *own.candidates[1:]], dtype=str)}
+            every = xr.DataArray(values, labels, ("candidate", *dims, "draw"))
+            result = result.assign({f"candidate_{name}_draws": every})
+            notes.append(
+                "X_draws are those of the best candidate alone, while the intervals span several. "
+                "For a quantity of your own, span candidate_X_draws in the same way."
+            )
+    return add_warnings(result, notes)

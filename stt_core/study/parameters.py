@@ -1,0 +1,137 @@
+"""Parameters that were estimated elsewhere: with standard errors, or as a table of joint draws."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from stt_core.errors import InputError
+from stt_core.estimation.taylor import PowerLaw
+from stt_core.interfaces import LocalModel
+from stt_core.quantities import Array, Parameter
+from stt_core.tables.columns import as_table, select, source_of
+
+_FEWEST_ROWS = 20
+
+
+def exponent_name(state: str) -> str:
+    """Name the draws of a state's Taylor exponent."""
+    return f"Taylor's exponent for {state}"
+
+
+@attrs.frozen(eq=False)
+class Posterior:
+    """Joint draws of some of a model's parameters."""
+
+    draws: Mapping[str, Array]
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, table: Any, inputs: Collection[str], taken: Collection[str]) -> Posterior:
+        """Read each input that has a column. ``taken`` are those that were given another way."""
+        table = as_table(table)
+        columns = {name: column for name in inputs if (column := _column_for(table, name))}
+        if not columns:
+            raise InputError(
+                f"{source_of(table)} has no draws of any of {', '.join(inputs)}. Name its columns "
+                f"after the parameters. They are: {', '.join(map(str, table.columns[:20]))}."
+            )
+        if both := columns.keys() & set(taken):
+            raise InputError(
+                f"{min(both)} has draws in {source_of(table)}, and is also given a value, fitted "
+                "or made to vary. Keep one."
+            )
+        data = select(table, columns)
+        if len(data) < _FEWEST_ROWS:
+            raise InputError(
+                f"{source_of(table)} has {len(data)} draws. Give hundreds or more, or give single "
+                "values with --param."
+            )
+        notes = list(data.notes)
+        if len(data) < 200:
+            notes.append(f"{len(data)} draws of the parameters give only rough intervals.")
+        return cls(data.values, tuple(notes))
+
+    @property
+    def means(self) -> dict[str, float]:
+        """The values at which the estimate itself is made."""
+        return {name: float(values.mean()) for name, values in self.draws.items()}
+
+    def __len__(self) -> int:
+        return len(next(iter(self.draws.values())))
+
+
+def _column_for(table: pd.DataFrame, name: str) -> str | None:
+    """The parameter's own name, or what brms calls it."""
+    return next((c for c in (name, f"b_{name}_Intercept", f"b_{name}") if c in table), None)
+
+
+@attrs.frozen(eq=False)
+class OutsideParameters:
+    """The uncertain parameters that no step of the study estimates.
+
+    Attributes:
+        with_errors: Those that have a standard error.
+        taylor_laws: For each state whose closure is estimated among groups, that fit.
+    """
+
+    with_errors: Mapping[str, Parameter] = attrs.field(factory=dict)
+    posterior: Posterior | None = None
+    taylor_laws: Mapping[str, PowerLaw] = attrs.field(factory=dict)
+
+    @classmethod
+    def of(
+        cls, model: LocalModel, varying: Collection[str], posterior: Posterior | None
+    ) -> OutsideParameters:
+        """A parameter that varies in space has no single value to be unsure of."""
+        parameters = model.parameters.items()
+        return cls({k: p for k, p in parameters if p.se and k not in varying}, posterior)
+
+    def __bool__(self) -> bool:
+        return bool(self.with_errors or self.taylor_laws) or self.posterior is not None
+
+    def draw_count(self, wanted: int, alone: bool) -> int:
+        """Enough to use every row of a table equally often; just once, if nothing else varies."""
+        if self.posterior is None:
+            return wanted
+        rows = len(self.posterior)
+        return rows if alone and not self.with_errors else rows * -(-wanted // rows)
+
+    def draw(self, count: int, generator: np.random.Generator) -> dict[str, Array]:
+        """Independent normal draws within each parameter's bounds, and the table's rows in turn."""
+        from scipy.special import ndtr, ndtri
+
+        drawn = {}
+        for name, parameter in self.with_errors.items():
+            value, se = parameter.value, parameter.se
+            low, high = ndtr((np.array([parameter.lower, parameter.upper]) - value) / se)
+            # One draw from each of equally likely slices, which steadies the interval's ends.
+            slices = (generator.permutation(count) + generator.uniform(0.001, 0.999, count)) / count
+            drawn[name] = value + se * ndtri(low + (high - low) * slices)
+        for state, law in self.taylor_laws.items():
+            errors = law.std_errors[1] * generator.standard_t(law.df, count)
+            drawn[exponent_name(state)] = law.exponent + errors
+        if self.posterior is not None:
+            drawn |= {name: np.resize(rows, count) for name, rows in self.posterior.draws.items()}
+        return drawn
+
+    def describe(self) -> list[dict[str, Any]]:
+        """Each source of draws, as a result records it."""
+        sources = {}
+        if self.with_errors:
+            sources[", ".join(self.with_errors)] = (
+                "independent normal distributions with the given standard errors, within any bounds"
+            )
+        if self.taylor_laws:
+            sources[", ".join(map(exponent_name, self.taylor_laws))] = (
+                "Student's t distribution, from its fit among groups"
+            )
+        if self.posterior is not None:
+            sources[", ".join(self.posterior.draws)] = (
+                f"a table of {len(self.posterior)} joint draws, at whose means the estimate is made"
+            )
+        return [{"of": f"parameters {k}", "method": how, "unit": ""} for k, how in sources.items()]

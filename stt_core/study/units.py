@@ -1,0 +1,120 @@
+"""The independent units of a table, which its intervals rest on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from stt_core.errors import InputError
+from stt_core.study.steps import FittedStep
+from stt_core.tables.columns import (
+    Codes,
+    column_named,
+    lies_within,
+    name_rows,
+    source_of,
+    unit_codes,
+)
+from stt_core.tables.numerals import plain
+
+FEWEST_TO_RESAMPLE = 3
+
+
+@attrs.frozen(eq=False)
+class Design:
+    """A table's independent units.
+
+    Attributes:
+        units: The columns that mark them; none if they are the rows.
+        codes: Each row's unit, from 0 to ``count``, or -1 if no step uses the row.
+        is_inner: Whether a survey has levels above these units, which the intervals pass over.
+    """
+
+    units: tuple[str, ...]
+    codes: Codes
+    count: int
+    source: str
+    is_inner: bool
+
+    @property
+    def unit(self) -> str:
+        """What one unit is called."""
+        return self.units[-1] if self.units else "row"
+
+    def is_marked_by(self, units: tuple[str, ...]) -> bool:
+        """Whether these columns name the same units."""
+        return list(map(plain, units[-1:])) == list(map(plain, self.units[-1:]))
+
+    def require_enough_to_resample(self) -> None:
+        """Refuse a design whose resamples would nearly all be alike."""
+        if self.count < FEWEST_TO_RESAMPLE:
+            raise InputError(
+                f"{self.source} has {self.count} {self.unit} unit(s), too few to resample. Set "
+                "units to an inner level, or ask for no intervals."
+            )
+
+
+def design_of(steps: Sequence[FittedStep]) -> tuple[Design, list[FittedStep]]:
+    """For steps that share a table: its design, and the steps as they treat those units."""
+    table = steps[0].step.table
+    units = _chosen_units(steps)
+    adapted = [attrs.evolve(fitted, finding=fitted.finding.within(units)) for fitted in steps]
+    own_units = [_as_in(table, fitted.finding.units) for fitted in adapted]
+    # An inner level's labels may repeat within its parents, which then belong to its name.
+    units = max([units, *(own for own in own_units if own[-1:] == units[-1:])], key=len)
+    codes = unit_codes(table, units)
+    for own in own_units:
+        if not lies_within(unit_codes(table, own), codes):
+            raise InputError(
+                f"{source_of(table)}: each {own[-1]} must lie within one unit of resampling "
+                f"({'/'.join(units) or 'rows'}). Set units to an outer level."
+            )
+    is_inner = any(
+        0 < len(fitted.finding.units) < len(own)
+        and own[:1] == _as_in(table, fitted.finding.units[:1])
+        for fitted, own in zip(steps, own_units, strict=True)
+    )
+    codes = _among_used_rows(codes, steps, units)
+    return Design(units, codes, int(codes.max()) + 1, source_of(table), is_inner), adapted
+
+
+def _as_in(table: pd.DataFrame, units: Sequence[str]) -> tuple[str, ...]:
+    """The columns as the table spells them."""
+    return tuple(str(column_named(table, name)) for name in units)
+
+
+def _chosen_units(steps: Sequence[FittedStep]) -> tuple[str, ...]:
+    """The units that a step states, or else the largest that any finding has."""
+    table: pd.DataFrame = steps[0].step.table
+    stated = {_as_in(table, fitted.step.units) for fitted in steps if fitted.step.units}
+    if len(stated) > 1:
+        raise InputError(
+            f"{source_of(table)} is given different units in different steps. Choose one."
+        )
+    if stated:
+        return stated.pop()
+    natural = [_as_in(table, fitted.finding.units) for fitted in steps]
+    return min(natural, key=lambda units: unit_codes(table, units).max())
+
+
+def _among_used_rows(codes: Codes, steps: Sequence[FittedStep], units: tuple[str, ...]) -> Codes:
+    """Number the units that some step uses. A row with no label is in none."""
+    for fitted in steps:
+        unlabelled = fitted.positions[codes[fitted.positions] < 0]
+        own = unit_codes(fitted.step.table, fitted.finding.units)
+        # An estimator has already left out the rows that lack one of its own labels.
+        if (own[unlabelled] >= 0).any():
+            rows = fitted.step.table.index[unlabelled[own[unlabelled] >= 0]]
+            raise InputError(
+                f"{source_of(fitted.step.table)}, {name_rows(rows)}: there is no "
+                f"{'/'.join(units)} label, so the intervals cannot place it. Fill it in, or set "
+                "units for this table to have such rows left out."
+            )
+    used = np.unique(np.concatenate([fitted.positions for fitted in steps]))
+    used = used[codes[used] >= 0]
+    renumbered = np.full(len(codes), -1)
+    renumbered[used] = np.unique(codes[used], return_inverse=True)[1]
+    return renumbered
