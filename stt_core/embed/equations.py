@@ -43,7 +43,7 @@ def to_sympy(formula: str) -> Any:
             value = sp.Symbol(operands[0], real=True)
         elif operation == "number":
             whole = operands[0].is_integer() and abs(operands[0]) < 1e6
-            value = sp.Integer(int(operands[0])) if whole else sp.Float(repr(operands[0]), "")
+            value = sp.Integer(int(operands[0])) if whole else sp.Float(operands[0])
         else:
             arguments, degree = [built[at] for at in operands], max(degrees[at] for at in operands)
             if operation in ("^", "square"):
@@ -58,7 +58,7 @@ def to_sympy(formula: str) -> Any:
 
 
 def equations(model: LocalModel | RegionalModel) -> list[Any]:
-    """A ``sympy.Eq`` for each output. A regional model gives its quadratic form.
+    """Return a ``sympy.Eq`` for each output. A regional model gives its quadratic form.
 
     There each name stands for its mean, and the moments are symbols such as ``Var(R)``. Moment
     equations have one more for each of those that changes.
@@ -99,7 +99,7 @@ def _expression(process: Process) -> Any:
 
 
 def _moment_equations(function: MomentFunction) -> list[Any]:
-    """The function's own steps, on symbols. U_N is a patch's attractiveness to N."""
+    """Return the function's own steps, on symbols. U_N is a patch's attractiveness to N."""
     import sympy as sp
 
     model, states, count = function.regional.model, len(function.staying), len(function.inputs)
@@ -134,7 +134,7 @@ def _moment_equations(function: MomentFunction) -> list[Any]:
 
 
 def latex(model: LocalModel | RegionalModel) -> str:
-    """``equations`` as LaTeX, one to a line. Regional means carry a bar."""
+    """Write ``equations`` as LaTeX, one to a line. Regional means carry a bar."""
     import sympy as sp
 
     barred = (
