@@ -11,7 +11,7 @@ class InputError(ValueError):
 
 
 class ScaleTransitionWarning(UserWarning):
-    """A reason to doubt a result. The result's ``warnings`` attribute holds the same text."""
+    """Something to check in a result, whose ``warnings`` attribute holds the same text."""
 
 
 def unknown_name(what: str, name: str, known: Iterable[str]) -> InputError:

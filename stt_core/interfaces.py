@@ -173,7 +173,7 @@ class LocalModel(ABC):
         return {name: p.value for name, p in self.parameters.items() if p.value is not None}
 
     def role(self, name: str) -> Role | None:
-        """An input's declared role. Else a state is a density and a parameter an environment."""
+        """Give an input's role. By default a state is a density, a parameter an environment."""
         if name in self.variables and self.variables[name].role:
             return self.variables[name].role
         if name in self.states:
@@ -237,13 +237,13 @@ class Measurement(ABC):
 
     @abstractmethod
     def pair(self, names: Sequence[str]) -> tuple[str, str] | None:
-        """The covariance term that this measures, if there is one among ``names``."""
+        """Return the covariance term that this measures, if there is one among ``names``."""
 
     @abstractmethod
     def term(
         self, process: Process, variation: SpatialVariation, pair: tuple[str, str], means: Values
     ) -> Array | None:
-        """The process's exact covariance term, or ``None`` if this does not measure it."""
+        """Return the process's exact covariance term, or ``None`` if this does not measure it."""
 
 
 @attrs.frozen(eq=False)
@@ -310,11 +310,11 @@ class SpatialVariation(MaybeVectorised, ABC):
 
     @abstractmethod
     def mean_of(self, name: str) -> Array:
-        """The spatial mean."""
+        """Return the spatial mean."""
 
     @abstractmethod
     def covariance_of(self, first: str, second: str) -> Array:
-        """The spatial covariance, which is the variance when both names are the same."""
+        """Return the spatial covariance, which is the variance when both names are the same."""
 
     @property
     def has_distribution(self) -> bool:
@@ -322,7 +322,7 @@ class SpatialVariation(MaybeVectorised, ABC):
         return False
 
     def rule(self, names: Sequence[str], size: int) -> Rule:
-        """Points for the joint distribution of ``names``: about ``size`` along each variable."""
+        """Give points for the joint distribution of ``names``: about ``size`` along each."""
         raise _moments_only(names)
 
     def draw(self, names: Sequence[str], uniforms: Array) -> dict[str, Array]:
@@ -348,11 +348,11 @@ class SpatialVariation(MaybeVectorised, ABC):
         return self.levels
 
     def level_covariance(self, level: str, first: str, second: str) -> Array:
-        """One level's part of ``covariance_of``."""
+        """Return one level's part of ``covariance_of``."""
         raise unknown_name("level", level, self.levels)
 
     def seen_by(self, process: str) -> SpatialVariation:
-        """What one process meets. One that acts at an outer level meets that level's means."""
+        """Give what one process meets. One that acts at an outer level meets that level's means."""
         return self
 
     @property
@@ -403,7 +403,7 @@ class SpatialVariation(MaybeVectorised, ABC):
         return type(self)(**{**arguments, **changed}) if changed else self
 
     def describe(self) -> dict[str, Any]:
-        """What a result records about this variation, as JSON-ready data."""
+        """Give what a result records about this variation, as JSON-ready data."""
         return {"kind": type(self).__name__}
 
     def sample(self, patches: int, generator: np.random.Generator) -> dict[str, Array]:
@@ -414,7 +414,7 @@ class SpatialVariation(MaybeVectorised, ABC):
 
 
 def _constructor_arguments(thing: object) -> dict[str, Any]:
-    """The arguments that would make ``thing`` again; none, unless it keeps them all by name."""
+    """Give the arguments that would make ``thing`` again; none, unless it keeps all by name."""
     names = inspect.signature(type(thing)).parameters
     if not all(hasattr(thing, name) for name in names):
         return {}
@@ -520,11 +520,11 @@ class Finding(MaybeVectorised):
         self.units = _as_texts(units)
 
     def variation(self, numbers: Numbers) -> SpatialVariation | None:
-        """The variation that these numbers describe: the estimates, or a draw of them."""
+        """Return the variation that these numbers describe: the estimates, or a draw of them."""
         return None
 
     def draw(self, count: int, generator: np.random.Generator, earlier: Values) -> Numbers:
-        """Draws of the numbers, whose spread shows how well they are known.
+        """Return draws of the numbers, whose spread shows how well they are known.
 
         ``earlier`` holds the same draws of any parameters that were fitted before this step.
         """
@@ -536,7 +536,7 @@ class Finding(MaybeVectorised):
         return "" if type(self).draw is Finding.draw else "the estimator's own draws"
 
     def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
-        """The numbers on many resamples at once. Without it, each is estimated as its own table.
+        """Estimate on many resamples at once. Without this, each is treated as its own table.
 
         ``counts`` (resample, row) says how often each resample holds each row.
         """
@@ -651,5 +651,5 @@ class Averager(MaybeVectorised, ABC):
         """
 
     def for_draws(self) -> Averager:
-        """A form that is quicker and a little less exact, for the many draws behind an interval."""
+        """Give a quicker and slightly less exact form, for the draws behind an interval."""
         return self

@@ -102,7 +102,7 @@ class Variable:
 
 
 def figure(value: Any) -> str:
-    """A number for a sentence, to four significant digits."""
+    """Return a number for a sentence, to four significant digits."""
     value = float(value)
     if value == 0 or 1e4 <= abs(value) < 1e7:
         return f"{value + 0.0:,.0f}"
@@ -140,7 +140,7 @@ def by_name(given: Any, names: Sequence[str], usual: Any, what: str) -> dict[str
 
 
 def decimals_for(low: float, high: float, estimate: Any = math.nan) -> int | None:
-    """The decimal place of the second digit of an interval's half-width, if it has a width.
+    """Return the decimal place of the second digit of an interval's half-width, if it has a width.
 
     A lopsided interval goes by its shorter arm, which may add one digit.
     """
@@ -153,7 +153,7 @@ def decimals_for(low: float, high: float, estimate: Any = math.nan) -> int | Non
 
 
 def rounded(value: Any, decimals: int | None) -> str:
-    """A number to that place; with two digits, if a wide interval would otherwise hide it."""
+    """Give a number to that place; with two digits, if a wide interval would otherwise hide it."""
     value = float(value)
     if decimals is None or not math.isfinite(value) or value == 0:
         return figure(value)

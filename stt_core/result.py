@@ -166,35 +166,35 @@ def with_inputs(result: xr.Dataset, **more: Any) -> xr.Dataset:
 
 
 def lines(result: xr.Dataset, attribute: str) -> list[str]:
-    """A result's ``"warnings"`` or ``"citations"``, as a list."""
+    """Return a result's ``"warnings"`` or ``"citations"``, as a list."""
     return str(result.attrs.get(attribute, "")).splitlines()
 
 
 def record(result: xr.Dataset, attribute: str) -> dict[str, Any]:
-    """A result's ``"model"`` or ``"inputs"``, as plain data."""
+    """Return a result's ``"model"`` or ``"inputs"``, as plain data."""
     return dict(json.loads(result.attrs.get(attribute, "{}")))
 
 
 def swept_dimensions(result: xr.Dataset) -> list[str]:
-    """The dimensions of a decomposition's sweep, if it is one."""
+    """Return the dimensions of a decomposition's sweep, if it is one."""
     return [str(dim) for dim in result.mean_field.dims if dim != "output"]
 
 
 def best_method(result: xr.Dataset) -> str:
-    """The most trustworthy of a result's methods."""
+    """Return the most trustworthy of a result's methods."""
     methods = list(map(str, result.method.values))
     return max(methods, key=lambda name: {"mean-field": 0, "quadratic": 1, "exact": 3}.get(name, 2))
 
 
 def variable_names(result: xr.Dataset) -> list[str]:
-    """The variables of a components result, also where a lone one has no dimension."""
+    """Return the variables of a components result, also where a lone one has no dimension."""
     if "variable" in result.dims:
         return list(map(str, result["variable"].values))
     return list(map(str, record(result, "inputs").get("columns", ["the value"])))
 
 
 def scale_of(result: xr.Dataset, name: str) -> str:
-    """What a components result gives the variance of, such as ``log(N)``."""
+    """Return what a components result gives the variance of, such as ``log(N)``."""
     inputs = record(result, "inputs")
     transform = "log" if name in inputs.get("error", {}) else inputs.get("transform", {}).get(name)
     return f"{transform}({name})" if transform else name
@@ -210,7 +210,7 @@ def resolve_seed(seed: int | None) -> int:
 
 
 def describe_model(model: LocalModel) -> dict[str, Any]:
-    """What a result records about its model."""
+    """Give what a result records about its model."""
     return {
         "name": model.name,
         "standing": model.standing,
@@ -255,7 +255,7 @@ def _joined(texts: Iterable[str]) -> str:
 
 
 def each_group(result: xr.Dataset) -> dict[str, xr.Dataset]:
-    """The results that one with groups was made from, by label; none if it has no groups."""
+    """Return the results that one with groups was made from, by label; none if it has no groups."""
     groups, by = {}, record(result, "inputs").get("by", "")
     records = record(result, "groups")
     for at, label in enumerate(np.atleast_1d(result[by]).tolist() if records else ()):
@@ -280,7 +280,7 @@ def each_group(result: xr.Dataset) -> dict[str, xr.Dataset]:
 
 
 def quantity_of(result: xr.Dataset, output: str = "") -> str:
-    """What a result's model gives, in a word or two."""
+    """Return what a result's model gives, in a word or two."""
     model, inputs = record(result, "model"), record(result, "inputs")
     outputs = list(dict.fromkeys(process["output"] for process in model.get("processes", ())))
     names = [process["name"] for process in model.get("processes", ())]

@@ -4,9 +4,16 @@ from types import SimpleNamespace
 
 import pandas as pd
 import pytest
+from hypothesis import HealthCheck, settings
 
 from stt_registry import run_study
 from stt_registry.cli import main
+
+# The same examples every time, unless pytest is given --hypothesis-profile=long.
+UNTIMED = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
+settings.register_profile("quick", max_examples=200, derandomize=True, **UNTIMED)
+settings.register_profile("long", max_examples=5000, derandomize=False, **UNTIMED)
+settings.load_profile("quick")
 
 REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

@@ -100,7 +100,7 @@ class ModelCard:
                 raise unknown_name("candidate", candidate, self.variants)
 
     def variant(self, name: str | None = None) -> LocalModel:
-        """The main model or a variant, carrying the system's name and citation."""
+        """Return the main model or a variant, carrying the system's name and citation."""
         if name is not None and name not in self.variants:
             raise unknown_name(f"variant of {self.name}", name, self.variants)
         return self.signed(self.model if name is None else self.variants[name], name)

@@ -116,7 +116,7 @@ class Registry:
 
 @cache
 def registry() -> Registry:
-    """The installed plugins, and whatever has been registered since."""
+    """Return the installed plugins, and whatever has been registered since."""
     return Registry.discover()
 
 
@@ -131,13 +131,13 @@ def register(item: ModelCard | LocalModel, name: str = "") -> None:
 
 
 def get_system(name: str) -> ModelCard:
-    """A system's card."""
+    """Look up a system's card."""
     card: ModelCard = registry().get("system", name)
     return card
 
 
 def get_model(name: str) -> LocalModel:
-    """A system's main model, ``SYSTEM/VARIANT``, or a model registered on its own."""
+    """Return a system's main model, ``SYSTEM/VARIANT``, or a model registered on its own."""
     system, slash, variant = name.partition("/")
     if slash or system in registry().items["system"]:
         return get_system(system).variant(variant if slash else None)
@@ -146,7 +146,7 @@ def get_model(name: str) -> LocalModel:
 
 
 def get_candidates(name: str) -> dict[str, LocalModel]:
-    """What fitting this name ranks: a system's candidates, or else the one model."""
+    """Return what fitting this name ranks: a system's candidates, or else the one model."""
     card = registry().items["system"].get(name)
     if card and card.candidates:
         return {variant: card.variant(variant) for variant in card.candidates}
@@ -163,7 +163,7 @@ def get_averagers(names: Iterable[str | Averager] | None) -> list[str | Averager
 
 
 def get_distributions(given: str | Mapping[str, str] | None) -> Any:
-    """One kind of variation, or one for each input, by name."""
+    """Return one kind of variation, or one for each input, by name."""
     if isinstance(given, Mapping):
         return {name: registry().get("variation", kind) for name, kind in given.items()}
     return given and registry().get("variation", given)

@@ -51,7 +51,7 @@ def _outputs(model: stt.LocalModel, values: Values) -> list[Array]:
 
 
 def check_vectorised(model: stt.LocalModel, values: Values) -> None:
-    """On arrays, each process gives what it gives for each patch alone."""
+    """Check that each process gives on arrays what it gives for each patch alone."""
     count = max(map(np.size, values.values()))
     columns = {name: np.broadcast_to(value, count).copy() for name, value in values.items()}
     rows = [_outputs(model, {name: x[at] for name, x in columns.items()}) for at in range(count)]
@@ -63,13 +63,13 @@ def check_vectorised(model: stt.LocalModel, values: Values) -> None:
 
 
 def check_finite(model: stt.LocalModel, values: Values) -> None:
-    """Each process is finite over the example variation."""
+    """Check that each process is finite over the example variation."""
     for process, output in zip(model.processes, _outputs(model, values), strict=True):
         require(np.isfinite(output).all(), f"process {process.name!r} is not finite in every patch")
 
 
 def check_pure(model: stt.LocalModel, values: Values) -> None:
-    """The same input gives the same output, and is left as it was."""
+    """Check that the same input gives the same output, and is left as it was."""
     own = {name: np.array(value, dtype=float) for name, value in values.items()}
     first = _outputs(model, own)
     require(
@@ -80,7 +80,7 @@ def check_pure(model: stt.LocalModel, values: Values) -> None:
 
 
 def check_derivatives(model: stt.LocalModel, values: Values) -> None:
-    """The model's own first and second derivatives match numerical ones."""
+    """Check that the model's own first and second derivatives match numerical ones."""
     values = {
         name: np.ravel(value)[:3] if np.ndim(value) else value for name, value in values.items()
     }
@@ -103,7 +103,7 @@ def check_derivatives(model: stt.LocalModel, values: Values) -> None:
 
 
 def check_picklable(thing: object) -> None:
-    """It can be sent to another process, which a lambda or a nested function cannot."""
+    """Check that it can be sent to another process, as a lambda or nested function cannot."""
     try:
         pickle.loads(pickle.dumps(thing))
     except (pickle.PickleError, AttributeError, TypeError) as error:
@@ -111,14 +111,14 @@ def check_picklable(thing: object) -> None:
 
 
 def check_netcdf(result: xr.Dataset) -> None:
-    """A result comes back from netCDF unchanged."""
+    """Check that a result comes back from netCDF unchanged."""
     with tempfile.TemporaryDirectory() as folder:
         (path,) = stt.save(result, Path(folder, "result.nc"))
         require(stt.load(path).identical(result), "the result changes on its way through netCDF")
 
 
 def check_card(card: ModelCard) -> None:
-    """The card has its texts; parameters have units, a meaning and a standing; variables a role."""
+    """Check a card's texts, its parameters' units, meanings and standings, and its roles."""
     gaps = [field for field in ("title", "summary", "citation") if not getattr(card, field).strip()]
     for model in (card.model, *card.variants.values()):
         for name in model.inputs:
@@ -139,7 +139,7 @@ def check_card(card: ModelCard) -> None:
 
 
 def check_variation(variation: stt.SpatialVariation) -> None:
-    """Its rule and draws have its stated moments; it works in a sweep, dynamics and intervals."""
+    """Check its rule and draws against its moments, and try it in every kind of analysis."""
     check_picklable(variation)
     _check_moments(variation)
     trials.try_variation(variation)
@@ -175,7 +175,7 @@ def _check_moments(variation: stt.SpatialVariation) -> None:
 
 
 def check_averager(averager: stt.Averager) -> None:
-    """It is repeatable, right for a quadratic model, and the same in a sweep and in intervals."""
+    """Check that it is repeatable, right for a quadratic model, and works in any analysis."""
     check_picklable(averager)
     model = stt.FormulaModel({"linear": "2*x - y", "curved": "x^2 + 3*x*y"})
     variation = stt.Joint(
@@ -194,7 +194,7 @@ def check_averager(averager: stt.Averager) -> None:
 
 
 def check_estimator(estimator: stt.Estimator, table: pd.DataFrame) -> None:
-    """It leaves the table alone, is repeatable, can be stored, and works in an analysis."""
+    """Check that it leaves the table alone, repeats, can be stored, and works in a study."""
     check_picklable(estimator)
     own = table.copy(deep=True)
     result = estimator.estimate(own)

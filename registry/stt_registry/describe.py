@@ -13,7 +13,7 @@ from stt_registry.card import ModelCard
 
 
 def equations_table(models: dict[str, LocalModel]) -> pd.DataFrame:
-    """A row for each process."""
+    """Return a row for each process."""
     rows = [
         [name, target, process, formula or "(Python code)"]
         for name, model in models.items()
@@ -23,7 +23,7 @@ def equations_table(models: dict[str, LocalModel]) -> pd.DataFrame:
 
 
 def inputs_table(models: dict[str, LocalModel]) -> pd.DataFrame:
-    """A row for each distinct parameter and variable."""
+    """Return a row for each distinct parameter and variable."""
     rows: list[list[Any]] = []
     for model in models.values():
         rows += [
@@ -46,7 +46,7 @@ def inputs_table(models: dict[str, LocalModel]) -> pd.DataFrame:
 
 
 def card_tables(card: ModelCard) -> dict[str, pd.DataFrame]:
-    """The equations, the inputs, the paper's letters and the example variation."""
+    """Return the equations, the inputs, the paper's letters and the example variation."""
     models = {card.name: card.model, **{f"{card.name}/{k}": v for k, v in card.variants.items()}}
     variation = card.variation
     moments = [

@@ -16,7 +16,7 @@ _PATCHES = 80
 
 
 def example_files(card: ModelCard) -> dict[str, str]:
-    """The text of ``study.toml`` and of each table, which is marked as simulated."""
+    """Return the text of ``study.toml`` and of each table, which is marked as simulated."""
     example = card.example or _default_example(card)
     files = {"study.toml": example.study}
     for name, table in example.tables().items():

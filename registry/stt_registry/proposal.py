@@ -37,7 +37,7 @@ def _quoted(text: Any) -> str:
 
 
 def _symbol(column: str) -> str:
-    """A name that a formula can use."""
+    """Return a name that a formula can use."""
     name = "_".join(re.findall(r"[A-Za-z0-9]+", re.sub(r"\(.*?\)", "", column)))
     return name if name[:1].isalpha() and name not in (*FUNCTIONS, "pi") else f"N{name}"
 
@@ -117,7 +117,7 @@ class Proposal:
         return {_symbol(column): column for column in columns}
 
     def error_of(self, column: str) -> str | None:
-        """For small whole numbers, the kind of count that their spread within units suggests."""
+        """Suggest a kind of count for small whole numbers, from their spread within units."""
         values = self._numbers[column]
         known = values[~np.isnan(values)]
         if known.min() < 0 or (known % 1).any() or (known.min() > 0 and known.mean() > 20):
@@ -173,7 +173,7 @@ class Proposal:
             yield f"# position = {_quoted(self.position)}  # If neighbours are alike."
 
     def text(self, file: str, reading: Mapping[str, Any]) -> str:
-        """The study file. ``reading`` holds any options for the table."""
+        """Return the study file. ``reading`` holds any options for the table."""
         first = next(iter(self.values))
         lines = [
             "format = 1",

@@ -25,12 +25,12 @@ from stt_registry.study import run_study
 
 
 def example_decomposition(card: ModelCard) -> xr.Dataset:
-    """The card's model over the card's variation."""
+    """Return the card's model over the card's variation."""
     return stt.add_standing(stt.decompose(card.variant(), card.variation), card.standing)
 
 
 def regional_model(name: str, parameters: Mapping[str, Any] | None = None) -> stt.RegionalModel:
-    """The dynamics of a system, or of ``SYSTEM/VARIANT``, with the card's example variation."""
+    """Give the dynamics of a system, or of ``SYSTEM/VARIANT``, with its example variation."""
     card, model = get_system(name.partition("/")[0]), get_model(name)
     variation, closure = card.variation, None
     if card.dynamics:

@@ -13,7 +13,7 @@ Keys = TypeVar("Keys", bound=Section)
 
 
 def read_text(path: Path) -> tuple[str, list[str]]:
-    """A file's text, and a warning if its encoding had to be guessed where that could matter."""
+    """Read a file's text, with a warning if its encoding was guessed where that could matter."""
     text, is_guessed = decode(path, read_bytes(path))
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     for number, line in enumerate(text.split("\n") if is_guessed else (), start=1):

@@ -78,7 +78,7 @@ def _require_sweep_matches(swept: xr.Dataset, singles: Sequence[Array]) -> None:
 
 
 def try_kind(family: Family) -> None:
-    """A kind of variation, with arrays of moments. Each has a variance equal to its mean."""
+    """Try a kind of variation, with arrays of moments. Each has a variance equal to its mean."""
     singles = [
         stt.decompose(_CURVED, family("x", mean=mean, variance=mean)).transition.values
         for mean in _MEANS.tolist()
@@ -94,7 +94,7 @@ def _squares(names: Sequence[str]) -> stt.LocalModel:
 
 
 def try_variation(variation: stt.SpatialVariation) -> None:
-    """One variation, under a parameter that is swept and then drawn, and in dynamics."""
+    """Try one variation, under a parameter that is swept and then drawn, and in dynamics."""
     model = _squares(variation.names)
 
     def at(value: Any) -> xr.Dataset:
@@ -129,7 +129,7 @@ def try_dynamics(variation: stt.SpatialVariation, closure: stt.Closure | None) -
 
 
 def try_model(model: stt.LocalModel, values: Values) -> None:
-    """A model over these patches: with a parameter swept, on resamples, and as a regional model."""
+    """Try a model over these patches: swept, on resamples, and as a regional model."""
     table = pd.DataFrame({name: x for name, x in values.items() if np.ndim(x)})
     fixed = {name: x for name, x in values.items() if not np.ndim(x)}
     patches = stt.Sample(table, {name: name for name in model.inputs if name in table})
@@ -149,7 +149,7 @@ def try_model(model: stt.LocalModel, values: Values) -> None:
 
 
 def try_averager(averager: stt.Averager) -> None:
-    """An averager, over a sweep of the variation and over draws of it."""
+    """Try an averager, over a sweep of the variation and over draws of it."""
     singles = [
         stt.decompose(_CURVED, stt.Gamma("x", m, variance=m), methods=averager).transition.values
         for m in _MEANS
@@ -161,7 +161,7 @@ def try_averager(averager: stt.Averager) -> None:
 
 
 def try_estimator(estimator: stt.Estimator, table: pd.DataFrame) -> None:
-    """An estimator's finding, if it describes a model or variation, in an analysis."""
+    """Try an estimator's finding, if it describes a model or variation, in an analysis."""
     step = stt.Step(estimator, table)
     found = estimator.find(table, None)
     if found.numbers is None and found.result.attrs.get("layout") not in ("fit", "components"):

@@ -27,7 +27,7 @@ _BINS = 32
 
 
 def nonlinearity(process: Process, means: Values, first: str, second: str) -> Array:
-    """The factor that multiplies a variance (half the curvature) or a covariance."""
+    """Return the factor that multiplies a variance (half the curvature) or a covariance."""
     return process.derivative(means, first, second) * (0.5 if first == second else 1.0)
 
 

@@ -10,7 +10,7 @@ from stt_core.interfaces import LocalModel, SpatialVariation
 
 
 def local_curves(model: LocalModel, variation: SpatialVariation) -> dict[str, Any]:
-    """For each varying input: the outputs along it, the others at their means; and a histogram."""
+    """Trace the outputs along each varying input, with the others at their means."""
     means = means_of(model, variation, model.values)
     curves = {}
     for name in variation.names:

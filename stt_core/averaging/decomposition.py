@@ -42,7 +42,7 @@ DIMENSIONS = {
 
 
 def choose_averagers(methods: Methods, variation: SpatialVariation, seed: int) -> list[Averager]:
-    """By default: quadratic, and exact if the distribution is known."""
+    """Make the averagers. By default: quadratic, and exact if the distribution is known."""
     if methods is None:
         return [Quadratic(), Exact()] if variation.has_distribution else [Quadratic()]
     built_in = {one.name: one for one in (Quadratic(), Exact(), MonteCarlo(seed=seed))}
@@ -84,7 +84,7 @@ def pair_up(
 def decomposition(
     model: LocalModel, variation: SpatialVariation, methods: Methods = None, seed: int = 0
 ) -> xr.Dataset:
-    """``decompose`` without intervals, for a model and variation that are already paired up."""
+    """Decompose without intervals, for a model and variation that are already paired up."""
     averagers = choose_averagers(methods, variation, seed)
     sweep = Sweep.of(variation, model.values)
     try:
@@ -100,8 +100,8 @@ def decomposition(
         best = "exact" if "exact" in names else next(n for n in names if n != "quadratic")
         transition = dict(zip(names, arrays["contribution"].sum(axis=1), strict=True))
         # What rounding and sampling leave behind is no sign of a poor approximation.
-        doubt = 3 * arrays["numerical_error"][names.index(best)]
-        same = np.abs(transition["quadratic"] - transition[best]) <= doubt
+        tolerance = 3 * arrays["numerical_error"][names.index(best)]
+        same = np.abs(transition["quadratic"] - transition[best]) <= tolerance
         quadratic = np.where(same, transition[best], transition["quadratic"])
         warnings[:0] = diagnostics.poor_approximation(
             model, quadratic, transition[best], arrays["gross_mean_field"], best
@@ -131,7 +131,7 @@ def _described(averager: Averager) -> str:
 def decomposition_arrays(
     model: LocalModel, sweep: Sweep, averagers: Sequence[Averager]
 ) -> tuple[dict[str, Array], list[str]]:
-    """The arrays named in ``DIMENSIONS``, and any warnings."""
+    """Return the arrays named in ``DIMENSIONS``, and any warnings."""
     variation = sweep.variation
     means = means_of(model, variation, sweep.fixed)
     found = split(model, variation, averagers, means, sweep.shape)

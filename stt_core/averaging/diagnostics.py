@@ -19,7 +19,7 @@ LARGE = 0.10
 
 
 def is_poor(quadratic: Array, exact: Array, gross: Array) -> NDArray[np.bool_]:
-    """Where a quadratic transition is far from the exact one."""
+    """Mark where a quadratic transition is far from the exact one."""
     gap = np.abs(quadratic - exact)
     noticeable = gap > 1e-6 * np.maximum(gross, np.abs(exact))
     return np.asarray(
@@ -74,7 +74,7 @@ def shape_warnings(
 
 
 def span(variation: SpatialVariation, name: str, tail: float) -> tuple[Array, Array]:
-    """The range of a variable, less a fraction ``tail`` at each end; or ±3 s.d. for moments."""
+    """Give a variable's range, less a fraction ``tail`` at each end; or ±3 s.d. for moments."""
     if not variation.has_distribution:
         mean, sd = variation.mean_of(name), np.sqrt(variation.covariance_of(name, name))
         return mean - 3 * sd, mean + 3 * sd

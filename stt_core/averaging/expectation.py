@@ -121,7 +121,7 @@ def quadrature(
 
 
 def rule_sizes(dimensions: int, sweep: int) -> Iterator[int]:
-    """Points per variable. Where that is cheap, start fine enough to see a narrow peak."""
+    """Return points per variable. Where that is cheap, start fine enough to see a narrow peak."""
     first = {1: 160 if sweep <= 64 else 28, 2: 48 if sweep <= 16 else 28, 3: 22, 4: 9, 5: 6}
     size = first.get(dimensions, 3)
     while size < 200_000:

@@ -26,7 +26,7 @@ _RESERVED = frozenset(
 
 
 def free_name(name: str) -> str:
-    """A dimension name for a swept input that no result variable already has."""
+    """Return a dimension name for a swept input that no result variable already has."""
     return f"{name}_value" if name in _RESERVED else name
 
 

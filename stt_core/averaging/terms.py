@@ -34,7 +34,7 @@ MECHANISMS = tuple(_MECHANISMS.values())
 
 
 def mechanism(roles: Sequence[str | None]) -> str:
-    """The mechanism of a term whose variables have these roles; empty if any has none."""
+    """Return the mechanism of a term whose variables have these roles; empty if any has none."""
     return "" if None in roles else _MECHANISMS[tuple(sorted(map(str, roles)))]
 
 
@@ -60,12 +60,12 @@ class Term(NamedTuple):
 
 
 def varying_in(process: Process, model: LocalModel, names: Sequence[str]) -> list[str]:
-    """Those of ``names`` that the process uses, in the model's order."""
+    """List those of ``names`` that the process uses, in the model's order."""
     return [name for name in model.inputs if name in names and name in process.inputs]
 
 
 def list_terms(model: LocalModel, names: Sequence[str]) -> list[Term]:
-    """For each process: variances, covariances, then the higher-order term."""
+    """List each process's variances, its covariances, and then its higher-order term."""
     if len(names) > MAX_VARYING:
         raise InputError(f"{len(names)} inputs vary, and the limit is {MAX_VARYING}.")
     pairs: dict[str, set[tuple[str, str]]] = {}
@@ -80,7 +80,7 @@ def list_terms(model: LocalModel, names: Sequence[str]) -> list[Term]:
 
 
 def term_coordinates(model: LocalModel, terms: Sequence[Term]) -> dict[str, Any]:
-    """The ``term`` dimension's labels."""
+    """Return the ``term`` dimension's labels."""
     columns = {
         "term": [term.name for term in terms],
         "process": [term.process for term in terms],
@@ -103,7 +103,7 @@ class Split:
 
 
 def means_of(model: LocalModel, variation: SpatialVariation, fixed: Values) -> dict[str, Any]:
-    """The mean or fixed value of every input."""
+    """Return the mean or fixed value of every input."""
     means = {**fixed, **{name: variation.mean_of(name) for name in variation.names}}
     model.require(means)
     return means
@@ -151,7 +151,7 @@ def _average(
     means: Values,
     shape: tuple[int, ...],
 ) -> Terms:
-    """Any averager's terms over a whole sweep, with each pair in the model's order."""
+    """Find any averager's terms over a whole sweep, with each pair in the model's order."""
     if averager.vectorised or not shape:
         return _in_order(averager.average(process, variation, names, means), names, averager)
     points = []
@@ -183,7 +183,7 @@ def _in_order(terms: Terms, names: Sequence[str], averager: Averager) -> Terms:
 def factors(
     model: LocalModel, variation: SpatialVariation, means: Values, shape: tuple[int, ...]
 ) -> tuple[Array, Array]:
-    """Each term's nonlinearity (term, output) and variation (term,), before a sweep's axes."""
+    """Give each term's nonlinearity (term, output) and variation (term,), before a sweep's axes."""
     terms = list_terms(model, variation.names)
     curvature = np.zeros((len(terms), len(model.outputs), *shape))
     spread = np.zeros((len(terms), *shape))

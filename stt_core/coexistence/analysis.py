@@ -63,7 +63,7 @@ class InvasionAnalysis:
     """
 
     region: Region
-    rules: Coexistence
+    settings: Coexistence
     seed: int
     fixed: Values
     batch: tuple[int, ...]
@@ -71,25 +71,25 @@ class InvasionAnalysis:
     lengths: Mapping[str, tuple[int, int]] = attrs.field(factory=dict)
 
     def __attrs_post_init__(self) -> None:
-        rules, model = self.rules, self.region.model
-        require_known("state in species", rules.species, model.states)
-        if len(set(rules.species)) < max(len(rules.species), 2):
+        settings, model = self.settings, self.region.model
+        require_known("state in species", settings.species, model.states)
+        if len(set(settings.species)) < max(len(settings.species), 2):
             raise InputError("A community needs at least two species, each named once.")
-        if max(self._steps(rules.burn_in or 0), self._steps(rules.years or 0)) > _MOST_STEPS:
+        if max(self._steps(settings.burn_in or 0), self._steps(settings.years or 0)) > _MOST_STEPS:
             raise InputError(f"burn_in and years may each take up to {_MOST_STEPS:,} steps.")
-        named = [name for names in rules.factor_groups.values() for name in names]
+        named = [name for names in settings.factor_groups.values() for name in names]
         require_known("factor", named, [*model.inputs, *self._derived])
-        if len(set(named)) < len(named) or len(rules.factor_groups) > MOST_FACTORS:
+        if len(set(named)) < len(named) or len(settings.factor_groups) > MOST_FACTORS:
             raise InputError(f"Give up to {MOST_FACTORS} factors, and each name in only one.")
         if steady := [name for name in named if name not in self._changing]:
             raise InputError(f"{steady[0]} never varies, so it cannot be a factor.")
-        if rules.responses:
+        if settings.responses:
             self._check_responses()
 
     def _check_responses(self) -> None:
-        require_known("species in responses", self.rules.responses, self.rules.species)
-        for name in self.rules.species:
-            pair = self.rules.responses.get(name, ())
+        require_known("species in responses", self.settings.responses, self.settings.species)
+        for name in self.settings.species:
+            pair = self.settings.responses.get(name, ())
             if len(pair) != 2:
                 raise InputError(f'{name} needs its two responses, as {name} = ["E", "C"].')
             require_known("response", pair, [*self.region.model.inputs, *self._derived])
@@ -104,7 +104,7 @@ class InvasionAnalysis:
 
     @cached_property
     def _derived(self) -> dict[str, set[str]]:
-        """All that each derived quantity depends on."""
+        """The inputs that each derived quantity depends on, directly or not."""
         sources: dict[str, set[str]] = {}
         for quantity in self.region.model.stages[0]:
             sources[quantity.name] = set(quantity.inputs).union(
@@ -129,7 +129,7 @@ class InvasionAnalysis:
         return inputs | {name for name, sources in self._derived.items() if sources & inputs}
 
     def _is_imposed(self, name: str) -> bool:
-        """Whether it comes from outside, so that the residents can be simulated with it held."""
+        """Say whether it comes from outside, so that the residents can be run with it held."""
         return name != "t" and not {name, *self._derived.get(name, ())} & set(
             self.region.model.states
         )
@@ -140,8 +140,8 @@ class InvasionAnalysis:
     @property
     def _most_steps(self) -> int:
         """The longest to settle or to average. The usual limit adapts to the length of a step."""
-        steps = max(self._steps(self.rules.most_years), 1)
-        if self.rules.given(["most_years"]):
+        steps = max(self._steps(self.settings.most_years), 1)
+        if self.settings.given(["most_years"]):
             return steps
         return min(max(steps, USUAL_MOST_YEARS), 10 * USUAL_MOST_YEARS)
 
@@ -156,11 +156,11 @@ class InvasionAnalysis:
         is_stepped = (
             disperses or stepper.has_clock or region.names_over("years", "patches and years")
         )
-        is_stated = self.rules.given(["burn_in", "years", "time_step"])
+        is_stated = self.settings.given(["burn_in", "years", "time_step"])
         if region.model.time == "discrete" or is_stepped or is_stated:
             return self
         rates = []
-        for name in self.rules.species:
+        for name in self.settings.species:
             inputs = self._begin(name, {}, False).inputs()
             rate = stepper.outputs(inputs, 0.0)[name] / np.maximum(inputs[name], 1e-300)
             rates.append(np.abs(rate).mean())
@@ -172,13 +172,13 @@ class InvasionAnalysis:
         return attrs.evolve(self, region=paced)
 
     def _begin(self, invader: str, held: Values, alone: bool) -> Invasion:
-        region, rules = self.region, self.rules
+        region, settings = self.region, self.settings
         generator = np.random.default_rng([self.seed, 1])
         series = Series(region, generator.spawn(1)[0], self.replicates)
         years = region.years(generator, self.replicates, series)
         year, shape = next(years), (*self.batch, self.replicates, region.count)
         typical = {n: _for_replicates(v) for n, v in region.starting_means(self.fixed).items()}
-        if absent := [name for name in rules.species if not np.all(typical[name] > 0)]:
+        if absent := [name for name in settings.species if not np.all(typical[name] > 0)]:
             raise InputError(f"{absent[0]} needs a starting density above 0, to be a resident.")
         patterns = {
             n: region.pattern(n, v) for n, v in region.mapped.items() if n in typical
@@ -188,8 +188,8 @@ class InvasionAnalysis:
         densities = {
             n: np.ones(shape) * mean * nudge * patterns.get(n, 1.0) for n, mean in typical.items()
         }
-        residents = [] if alone else [name for name in rules.species if name != invader]
-        densities |= {name: np.zeros(shape) for name in rules.species if name not in residents}
+        residents = [] if alone else [name for name in settings.species if name != invader]
+        densities |= {name: np.zeros(shape) for name in settings.species if name not in residents}
         densities[invader] = np.ones(shape) * RARE * typical[invader]
         fixed = {
             n: _for_replicates(v) if np.ndim(v) else v
@@ -237,7 +237,7 @@ class InvasionAnalysis:
     def _lengths(self, invader: str) -> tuple[int | None, int | None]:
         if invader in self.lengths:
             return self.lengths[invader]
-        burn_in, years = self.rules.burn_in, self.rules.years
+        burn_in, years = self.settings.burn_in, self.settings.years
         steps = None if burn_in is None else self._steps(burn_in)
         if years is None and steps is not None and self.region.recorded:
             rest = min(map(len, self.region.recorded.values())) - steps
@@ -245,7 +245,7 @@ class InvasionAnalysis:
         return steps, None if years is None else max(self._steps(years), 1)
 
     def _again(self, first: Run, held: Values, alone: bool = False) -> Run:
-        """The same invasion, with some inputs held or with no residents."""
+        """Run the same invasion again, with some inputs held or with no residents."""
         invasion = self._begin(first.invasion.invader, held, alone)
         burn_in, years = self._lengths(invasion.invader)
         if any(
@@ -256,24 +256,24 @@ class InvasionAnalysis:
             # Years that are held no longer call for a long average.
             over = {name: kind for name, kind in self.region.over.items() if name not in held}
             invasion.region = attrs.evolve(
-                self.region, over=over, setting=attrs.evolve(self.region.setting, order="drawn")
+                self.region, over=over, settings=attrs.evolve(self.region.settings, order="drawn")
             )
         stationary, before = self._settled(invasion, burn_in, years)
         return Run(invasion, self._measure(invasion, years, before, ()), invasion.steps, stationary)
 
     def outcome(self, invader: str) -> Outcome:
         """Let one species invade the others."""
-        rules, invasion = self.rules, self._begin(invader, {}, False)
+        settings, invasion = self.settings, self._begin(invader, {}, False)
         burn_in, years = self._lengths(invader)
         stationary, before = self._settled(invasion, burn_in, years)
         known: dict[str, theory.Reference] = {}
-        if rules.responses:
+        if settings.responses:
             swings = (
                 self.region.names_over("years") or before is None or before.std(axis=0).max() > 0.01
             )
-            known = theory.references(self._copy(invasion), rules.responses, 96 * bool(swings))
+            known = theory.references(self._copy(invasion), settings.responses, 96 * bool(swings))
         record = Record(invasion, self._recorded_names())
-        observers: list[Observer] = [*known.values(), *[record] * bool(rules.factor_groups)]
+        observers: list[Observer] = [*known.values(), *[record] * bool(settings.factor_groups)]
         settled = invasion.steps
         run = Run(invasion, self._measure(invasion, years, before, observers), settled, stationary)
         rates, is_discrete = run.measured.rates, self.region.model.time == "discrete"
@@ -286,12 +286,12 @@ class InvasionAnalysis:
         if known:
             numbers |= self._by_theory(run, known, notes)
         numbers |= self._by_factors(run, record)
-        if len(rules.species) == 2 and rules.niches:
+        if len(settings.species) == 2 and settings.niches:
             numbers["log_growth_rate_alone"] = self._alone(run)
         return Outcome(numbers, run, notes)
 
     def _copy(self, invasion: Invasion) -> Invasion:
-        """An invasion to look ahead in, which leaves the years of the real one as they are."""
+        """Give an invasion to look ahead in, which leaves the years of the real one as they are."""
         ahead = self._begin(invasion.invader, {}, False)
         return attrs.evolve(
             ahead,
@@ -305,9 +305,9 @@ class InvasionAnalysis:
     ) -> dict[str, Any]:
         invasion, invader = run.invasion, run.invasion.invader
         weights, is_defined = theory.resident_weights(invasion, known)
-        if self.rules.comparison == "equal" or not is_defined:
+        if self.settings.comparison == "equal" or not is_defined:
             weights = {name: 0 * weight + 1 / len(weights) for name, weight in weights.items()}
-        if self.rules.comparison != "equal" and not is_defined:
+        if self.settings.comparison != "equal" and not is_defined:
             notes.append(
                 "A resident's competition does not respond to resident density, so no scaling is "
                 "defined while {invader} invades. The residents are compared equally."
@@ -323,7 +323,7 @@ class InvasionAnalysis:
         def of_residents(key: str) -> Any:
             return sum((weight * terms[name][key] for name, weight in weights.items()), zero)
 
-        absent, species = np.full((2, *zero.shape), np.nan), self.rules.species
+        absent, species = np.full((2, *zero.shape), np.nan), self.settings.species
         covariances = np.array([terms[n]["covariance"] if n in terms else absent for n in species])
         sources = (*theory.EXACT_TERMS, theory.AMONG_YEARS)
         numbers = {
@@ -343,7 +343,7 @@ class InvasionAnalysis:
             "resident_weight": {name: weights.get(name, 0.0) + zero for name in species},
             "interaction": known[invader].interaction + zero,
         }
-        if run.stationary and self.rules.years is None and not self.region.recorded:
+        if run.stationary and self.settings.years is None and not self.region.recorded:
             # Noise that invader and residents share cancels, since the residents' growth is 0.
             rates = dict(zip(known, run.measured.rates, strict=True))
             numbers["log_growth_rate"] = rates[invader] - sum(
@@ -357,9 +357,9 @@ class InvasionAnalysis:
     @cached_property
     def _others(self) -> list[str]:
         """What varies and reaches the species' growth, other than through a factor."""
-        named = {name for names in self.rules.factor_groups.values() for name in names}
+        named = {name for names in self.settings.factor_groups.values() for name in names}
         processes = self.region.stepper.processes
-        used = {one for name in self.rules.species for p in processes[name] for one in p.inputs}
+        used = {one for name in self.settings.species for p in processes[name] for one in p.inputs}
         for quantity in self.region.model.stages[0][::-1]:
             if quantity.name in used - named:
                 used |= set(quantity.inputs)
@@ -374,13 +374,13 @@ class InvasionAnalysis:
         return None if is_direct or not all(map(self._is_imposed, names)) else names
 
     def _recorded_names(self) -> list[str]:
-        named = [name for names in self.rules.factor_groups.values() for name in names]
+        named = [name for names in self.settings.factor_groups.values() for name in names]
         return list(
-            dict.fromkeys([*named, *self._others, *self.rules.species, *(self._forcing or ())])
+            dict.fromkeys([*named, *self._others, *self.settings.species, *(self._forcing or ())])
         )
 
     def _by_factors(self, run: Run, record: Record) -> dict[str, Any]:
-        region, factors, numbers = self.region, self.rules.factor_groups, {}
+        region, factors, numbers = self.region, self.settings.factor_groups, {}
         means = {
             n: _for_replicates(v)
             for n, v in region.mean_environment({}).items()
@@ -406,6 +406,7 @@ class InvasionAnalysis:
             )
             every = [*self._others, *(name for names in factors.values() for name in names)]
             others = [name for name in self._others if _matters(held, name, every)]
+            held = attrs.evolve(held, at_mean=[name for name in self._others if name not in others])
             numbers["series_partition"] = held.partition(factors, others, advantage(()), steady)
         yearly, fresh = region.names_over("years"), region.names_over("patches and years")
         fixed = [name for name in self._environment if name not in (*yearly, *fresh)]
@@ -424,7 +425,7 @@ class InvasionAnalysis:
         return numbers
 
     def _alone(self, first: Run) -> Array:
-        """Growth with no competitor. It is NaN if that depends on how rare the species is."""
+        """Give growth with no competitor. It is NaN if that depends on how rare the species is."""
         invasion = self._begin(first.invasion.invader, {}, True)
         inputs, name = invasion.inputs(), invasion.invader
         own = attrs.evolve(self.region.stepper, movers={name: self.region.stepper.movers[name]})
@@ -448,7 +449,7 @@ def _for_replicates(value: Any) -> Array:
 
 
 def _matters(held: HeldSeries, name: str, names: Sequence[str]) -> bool:
-    """Whether holding one series at its mean changes per-capita growth."""
+    """Say whether holding one series at its mean changes per-capita growth."""
     every = {key: held.series[key] for key in names}
     whole, without = held.advantage(every), held.advantage(every | {name: held.mean_of(name)})
     step = held.invasion.region.stepper.time_step

@@ -95,7 +95,7 @@ class Community:
         }
 
     def responses(self, environment: Values, densities: Values) -> dict[str, Any]:
-        """All that fitness depends on, in every patch. Species not in ``densities`` are absent."""
+        """Give each patch's inputs to fitness. Species not in ``densities`` are absent."""
         present = {one.density: densities.get(name, 0.0) for name, one in self.species.items()}
         shape = np.shape(next(iter(environment.values())))
         competition = self.competition.evaluate({**environment, **present})
@@ -103,7 +103,7 @@ class Community:
         return {**self.fitness.values, **environment, **spread}
 
     def next_year(self, name: str, responses: Values, density: Array) -> Array:
-        """One species' densities after local growth and dispersal."""
+        """Return one species' densities after local growth and dispersal."""
         one = self.species[name]
         movers = {one.density: Dispersal(one.retention)}
         stepper = Stepper(self.as_model(), movers, {one.density: one.sedentary}, 1.0, False)
@@ -112,7 +112,7 @@ class Community:
         ]
 
     def as_model(self) -> LocalModel:
-        """The same as a model of the densities, with competition as derived quantities."""
+        """Write the community as a model of the densities, in which competition is derived."""
         varying = {*self.environment.names, *(one.density for one in self.species.values())}
         own = {name: v for name, v in self.competition.values.items() if name not in varying}
         derived = []
@@ -140,7 +140,7 @@ class Community:
         )
 
     def setting(self) -> dict[str, Any]:
-        """What ``simulate`` and ``coexist`` take beside that model."""
+        """Return what ``simulate`` and ``coexist`` take beside that model."""
         by_density = {one.density: one for one in self.species.values()}
         keys = ("initial", "retention", "sedentary")
         own = {key: {name: getattr(one, key) for name, one in by_density.items()} for key in keys}
@@ -158,7 +158,7 @@ class Community:
         }
 
     def describe(self) -> dict[str, Any]:
-        """What a result records."""
+        """Give what a result records."""
         return {
             "species": {name: attrs.asdict(species) for name, species in self.species.items()},
             "competition": {p.output: p.text for p in self.competition.processes},

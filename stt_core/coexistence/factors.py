@@ -28,12 +28,12 @@ Factors = Mapping[str, Sequence[str]]
 
 
 def subsets(names: Sequence[str]) -> list[tuple[str, ...]]:
-    """From the empty set to the whole."""
+    """List every subset, from the empty one to the whole."""
     return [chosen for size in range(len(names) + 1) for chosen in combinations(names, size)]
 
 
 def added(values: Mapping[tuple[str, ...], Array]) -> dict[tuple[str, ...], Array]:
-    """What each set adds beyond its smaller sets. Together these make the whole set's value."""
+    """Find what each set adds beyond its subsets. Together these make the whole set's value."""
     terms: dict[tuple[str, ...], Array] = {}
     for chosen, value in values.items():
         terms[chosen] = value - sum(terms[smaller] for smaller in subsets(chosen)[:-1])
@@ -43,7 +43,7 @@ def added(values: Mapping[tuple[str, ...], Array]) -> dict[tuple[str, ...], Arra
 def by_simulation(
     factors: Factors, none: str, advantage: Callable[[Collection[str]], Array]
 ) -> dict[str, Array]:
-    """``advantage`` runs the residents again with some inputs held, and compares the invader."""
+    """Partition by factors. ``advantage`` runs the residents again with some inputs held."""
     values = {
         chosen: advantage([name for key in factors if key not in chosen for name in factors[key]])
         for chosen in subsets(list(factors))
@@ -70,7 +70,7 @@ class Record:
             del self._steps[list(self._steps)[self._generator.integers(room) if is_kept else -1]]
 
     def series(self, measured: Measured) -> tuple[dict[str, Array], Array]:
-        """Each name's (step, ..., replicate, patch), and the steps' weights."""
+        """Return each name's (step, ..., replicate, patch), and the steps' weights."""
         shape = self.invasion.densities[self.invasion.invader].shape
         kept = self._steps.values()
         series = {
@@ -84,25 +84,30 @@ class Record:
 
 @attrs.frozen(eq=False)
 class HeldSeries:
-    """Growth as a function of recorded series, with the residents not simulated again."""
+    """Growth as a function of recorded series, with the residents not simulated again.
+
+    ``at_mean`` names the series that make no difference to growth, and so get no term.
+    """
 
     invasion: Invasion
     series: Mapping[str, Array]
     weights: Array
+    at_mean: Sequence[str] = ()
 
     def mean_of(self, name: str) -> Array:
-        """Over space and time (..., replicate, 1)."""
+        """Average one series over space and time, as (..., replicate, 1)."""
         return np.tensordot(
             self.weights, regional_mean(self.series[name], self.invasion.region.areas), 1
         )[..., None]
 
     def advantage(self, values: Values, by_density: bool = False) -> Array:
-        """The invader's long-run growth less the residents' mean (..., replicate)."""
+        """Return the invader's long-run growth less the residents' mean (..., replicate)."""
         invasion, stepper = self.invasion, self.invasion.region.stepper
         species, areas = [invasion.invader, *invasion.residents], invasion.region.areas
         shape = (len(self.weights), *invasion.densities[invasion.invader].shape)
         # Any density that is not among the values is one that per-capita growth does not depend on.
-        values = {**invasion.fixed, **invasion.densities, **values}
+        means = {name: self.mean_of(name) for name in self.at_mean}
+        values = {**invasion.fixed, **invasion.densities, **means, **values}
         values |= {name: np.maximum(values[name], 1e-200) for name in species}
         values, rates = stepper.complete(values, values.get("t", 0.0)), []
         for name in species:
@@ -118,7 +123,7 @@ class HeldSeries:
         return advantage_of(np.array(rates))
 
     def _independent(self, groups: Sequence[Sequence[str]], others: Values) -> Array:
-        """With each group's values shuffled over the steps and the patches."""
+        """Find the advantage with each group's values shuffled over the steps and the patches."""
         steps, *replicates, patches = self.series[groups[0][0]].shape
         cells, generator = steps * patches, np.random.default_rng(0)
         flat = {
@@ -158,7 +163,7 @@ class HeldSeries:
     def partition(
         self, factors: Factors, others: Sequence[str], whole: Array, steady: Array | None
     ) -> dict[str, Array]:
-        """``others`` are what else varies; ``steady`` is the advantage if nothing varied."""
+        """Partition growth. ``others`` also vary; ``steady`` is the advantage if nothing does."""
         groups = {**factors, **({OTHERS: others} if others else {})}
         means = {name: self.mean_of(name) for group in groups.values() for name in group}
         joint, apart = {}, {}
@@ -188,5 +193,5 @@ class HeldSeries:
 
 
 def advantage_of(rates: Array) -> Array:
-    """From rates (species, ...) with the invader's first: its own less the residents' mean."""
+    """Take the residents' mean from the invader's rate, which is the first of ``rates``."""
     return np.asarray(rates[0] - (rates[1:].mean(axis=0) if len(rates) > 1 else 0))

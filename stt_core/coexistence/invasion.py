@@ -59,11 +59,11 @@ class Invasion:
         return self.steps * self._stepper.time_step
 
     def inputs(self) -> dict[str, Any]:
-        """This step's."""
+        """Collect the model's inputs for the present step."""
         return {**self.year.values, **self.fixed, **self.densities}
 
     def means(self, names: Sequence[str]) -> Array:
-        """The regional means (name, ..., replicate)."""
+        """Return the regional means (name, ..., replicate)."""
         return np.array([regional_mean(self.densities[name], self.region.areas) for name in names])
 
     def step(self, observers: Sequence[Observer] = (), parts: int = 1) -> Array:
@@ -188,7 +188,7 @@ class _Block(NamedTuple):
         return cls(series.mean(axis=0), gaps.std(axis=0))
 
     def is_like(self, earlier: _Block) -> bool:
-        """Whether the means agree to within the fluctuations, and those are not dying away."""
+        """Say whether the means agree to within the fluctuations, and those are not dying away."""
         if self.mean.shape != earlier.mean.shape:
             return False
         drift, replicates = self.mean - earlier.mean, self.mean.shape[-1]
@@ -200,20 +200,20 @@ class _Block(NamedTuple):
 
 
 def best_patch_share(invasion: Invasion) -> float:
-    """The share of a replicate's invaders in its fullest patch, averaged over the replicates."""
+    """Find the share of the invaders in their fullest patch, averaged over the replicates."""
     density = invasion.densities[invasion.invader]
     return float(np.mean(density.max(axis=-1) / np.maximum(density.sum(axis=-1), 1e-300)))
 
 
 def piles_up(invasion: Invasion) -> bool:
-    """Whether the invader's growth rests on the best of a number of patches that is arbitrary.
+    """Say whether the invader's growth rests on the best of a number of patches that is arbitrary.
 
     In a fixed patch that replaces a share s of itself, an invader that grows by λ has a density in
     proportion to 1/(λ - s). So the step from the tenth-best patch to the best says whether, with a
     hundred times the patches, the best one would sustain the invader alone.
     """
     region = invasion.region
-    if region.places or region.count < 100 or not region.names_over("patches"):
+    if region.patch_map or region.count < 100 or not region.names_over("patches"):
         return False
     top = np.partition(invasion.densities[invasion.invader], [-10, -1], axis=-1)
     ratio = np.median(top[..., -1] / np.maximum(top[..., -10], 1e-300))
@@ -247,12 +247,12 @@ class Measured(NamedTuple):
 
     @property
     def error(self) -> Array:
-        """The standard error of the invader's, over both the replicates and time."""
+        """The standard error of the invader's rate, over both the replicates and time."""
         return np.hypot(standard_error(self.rates[0]), self.span_error)
 
 
 def standard_error(values: Array) -> Array:
-    """Of the mean over the replicates, along the last axis."""
+    """Give the standard error of the mean over the replicates, along the last axis."""
     replicates = values.shape[-1]
     return np.asarray(values.std(axis=-1) / np.sqrt(max(replicates - 1, 1)))
 
@@ -263,7 +263,7 @@ def flat(steps: int) -> Array:
 
 
 def faded(steps: int) -> Array:
-    """Weights that fade in and out, so that it does not matter where in a cycle they end."""
+    """Return weights that fade in and out, so that it does not matter where in a cycle they end."""
     ramp = min(_RAMP, steps // 2)
     weights = np.convolve(
         np.ones(steps - ramp + 1), np.sin(np.pi * (np.arange(ramp) + 0.5) / ramp) ** 2

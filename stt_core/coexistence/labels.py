@@ -73,7 +73,7 @@ def stacked(
 
 
 def niches(rates: Array, alone: Array) -> tuple[Array, Array]:
-    """The niche difference and the fitness ratio of a pair (Carroll, Cardinale & Nisbet 2011)."""
+    """Give a pair's niche difference and fitness ratio (Carroll, Cardinale & Nisbet 2011)."""
     with np.errstate(all="ignore"):
         first, second = np.where((alone > 0) & (rates < alone), 1 - rates / alone, np.nan)
     return 1 - np.sqrt(first * second), np.sqrt(second / first)
@@ -82,12 +82,16 @@ def niches(rates: Array, alone: Array) -> tuple[Array, Array]:
 def label(
     analysis: InvasionAnalysis, outcomes: Sequence[Outcome], names: Mapping[str, str]
 ) -> xr.Dataset:
-    """``names`` are what the species are called."""
+    """Label the outcomes as a result. ``names`` are what the species are called."""
     from scipy.special import stdtrit
 
-    rules, region, runs = analysis.rules, analysis.region, [outcome.run for outcome in outcomes]
+    settings, region, runs = (
+        analysis.settings,
+        analysis.region,
+        [outcome.run for outcome in outcomes],
+    )
     arrays, labels = stacked(outcomes)
-    called = np.array([names[name] for name in rules.species], dtype=str)
+    called = np.array([names[name] for name in settings.species], dtype=str)
     variables: dict[str, Any] = {}
     for name, values in arrays.items():
         dims = ("invader", *([DIMENSIONS[name]] if name in DIMENSIONS else []))
@@ -109,8 +113,8 @@ def label(
     coords: dict[str, Any] = {
         DIMENSIONS[name]: np.array(terms, dtype=str) for name, terms in labels.items()
     }
-    coords |= {"invader": called, **({"species": called} if rules.responses else {})}
-    if rules.responses:
+    coords |= {"invader": called, **({"species": called} if settings.responses else {})}
+    if settings.responses:
         coords["label"] = "mechanism", list(theory.THEORY_TERMS.values())
     dataset = xr.Dataset(
         variables | {name: ("invader", own) for name, own in facts.items()}, coords
@@ -123,7 +127,11 @@ def label(
         pair = niches(dataset.log_growth_rate.values, dataset.log_growth_rate_alone.values)
         dataset = dataset.assign(niche_difference=pair[0], fitness_ratio=pair[1])
     notes = [*region.notes, *(note for outcome in outcomes for note in _warnings(outcome, names))]
-    if rules.years is not None:
+    if settings.given(["comparison"]) and not settings.responses:
+        notes.append(
+            "comparison has no effect, since it is for the theory's terms. Give responses."
+        )
+    if settings.years is not None:
         notes += region.record_notes(max(run.burn_in + len(run.measured.weights) for run in runs))
     for name in called[~dataset.decided.values]:
         notes.append(
@@ -134,11 +142,11 @@ def label(
         **region.describe(),
         "patches": region.count * analysis.replicates,
         "landscapes": analysis.replicates,
-        "factors": rules.factor_groups,
-        "responses": rules.responses,
+        "factors": settings.factor_groups,
+        "responses": settings.responses,
         "partitions": {name: how for name, how in _HOW.items() if name in dataset},
-        "comparison": rules.comparison,
-        "comparison_meaning": _COMPARISONS[rules.comparison if rules.responses else "equal"],
+        "comparison": settings.comparison,
+        "comparison_meaning": _COMPARISONS[settings.comparison if settings.responses else "equal"],
     }
     return make_result(
         "coexistence",
@@ -152,7 +160,7 @@ def label(
 
 
 def _warnings(outcome: Outcome, names: Mapping[str, str]) -> Iterator[str]:
-    """Warnings about one invasion. ``names`` are what the species are called."""
+    """Give warnings about one invasion. ``names`` are what the species are called."""
     run, invasion = outcome.run, outcome.run.invasion
     invader, step = names[invasion.invader], invasion.region.stepper.time_step
     if not run.stationary:

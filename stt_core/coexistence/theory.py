@@ -80,7 +80,7 @@ class Reference:
     def of(
         cls, invasion: Invasion, name: str, responses: Sequence[str], means: Values, spread: Array
     ) -> Reference:
-        """``means`` has those of E and C over space and time, and ``spread`` is E's."""
+        """Find the reference point, from the ``means`` of E and C, and the ``spread`` of E."""
         (e, c), stepper = responses, invasion.region.stepper
         parts = stepper.processes[name]
         inputs = dict.fromkeys([e, c, *(n for part in parts for n in part.inputs if n != name)])
@@ -146,10 +146,15 @@ class Reference:
             return mean((x - mean(x)[..., None]) * y)
 
         local, standard_e, standard_c = along(e, c), along(e) - 1, fitness(self.values) - along(c)
-        clumping = covariance(local, density) / np.maximum(mean(density), 1e-300)
+        fitness_density = covariance(local, density) / np.maximum(mean(density), 1e-300)
         means = {e: mean(values[e]), c: mean(values[c])}
         centre = {**{k: v[..., 0] if np.ndim(v) else v for k, v in self.values.items()}, **means}
-        row = [mean(standard_e), mean(standard_c), covariance(standard_e, standard_c), clumping]
+        row = [
+            mean(standard_e),
+            mean(standard_c),
+            covariance(standard_e, standard_c),
+            fitness_density,
+        ]
         self._steps.append(np.array([*row, mean(local), means[e], means[c], fitness(centre)]))
         if len(self._exact) < np.clip(_MOST_EXACT / density.size, 12, 120):
             count = density.shape[-1]
@@ -173,31 +178,33 @@ class Reference:
             is_possible = compounds and np.all(series > -1)
             return np.expm1(average(np.log1p(series))) if is_possible else average(series)
 
-        e, c, covariance, clumping, local, mean_e, mean_c, mean_field = np.moveaxis(steps, 1, 0)
+        e, c, covariance, fitness_density, local, mean_e, mean_c, mean_field = np.moveaxis(
+            steps, 1, 0
+        )
         rate = measured.rates[species]
         growth = np.expm1(rate) if compounds else rate
         among_years = average((e - average(e)) * c)
         storage = gamma * average(covariance) + (gamma + compounds) * among_years
-        theory = [long_run(e), long_run(-c), storage, average(clumping)]
+        theory = [long_run(e), long_run(-c), storage, average(fitness_density)]
         fixed = {name: v[..., 0] if np.ndim(v) else v for name, v in self.values.items()}
         overall = self.fitness(
             {**fixed, self.environment: average(mean_e), self.competition: average(mean_c)}
         )
         pairs = np.mean(self._exact, axis=0)
         higher = average(local - mean_field) - pairs.sum(axis=0)
-        exact = [overall - 1, *pairs, higher, average(clumping)]
+        exact = [overall - 1, *pairs, higher, average(fitness_density)]
         return {
             "growth": growth,
             "theory": np.array([*theory, growth - sum(theory)]),
             "exact": np.array([*exact, growth - sum(exact)]),
-            "covariance": np.array([average(covariance) + among_years, average(clumping)]),
+            "covariance": np.array([average(covariance) + among_years, average(fitness_density)]),
         }
 
 
 def references(
     invasion: Invasion, responses: Mapping[str, Sequence[str]], steps: int
 ) -> dict[str, Reference]:
-    """Each species' reference point, from this many steps. The invader's comes first."""
+    """Return each species' reference point, from this many steps. The invader's comes first."""
     names, seen = [invasion.invader, *invasion.residents], list[Array]()
     wanted = list(dict.fromkeys(name for species in names for name in responses[species]))
     shape = invasion.densities[invasion.invader].shape
@@ -224,7 +231,7 @@ def references(
 def resident_weights(
     invasion: Invasion, known: Mapping[str, Reference]
 ) -> tuple[dict[str, Array], bool]:
-    """How much each resident's terms count against the invader's, and whether that is defined.
+    """Weigh each resident's terms against the invader's, and say whether that is defined.
 
     It is the ratio of their sensitivities to resident density. Where they meet the same
     competition, that is the ratio of their sensitivities to it, even if it ignores density.

@@ -54,7 +54,7 @@ class ClosedModel:
         }
 
     def variances(self, means: Values) -> dict[str, Array]:
-        """The variances at these means. A state that is absent has none."""
+        """Return the variances at these means. A state that is absent has none."""
         return {
             name: closure.variance(np.asarray(means[name], dtype=float), *self.anchors[name])
             * (means[name] != 0 if name in self.model.states else np.ones(np.shape(means[name])))
@@ -62,13 +62,13 @@ class ClosedModel:
         }
 
     def variation_at(self, means: Values) -> SpatialVariation:
-        """The variation once the means have moved."""
+        """Return the variation once the means have moved."""
         if not self.closures:
             return self.variation
         return moved(self.variation, {n: means[n] for n in self.closures}, self.variances(means))
 
     def warnings_at(self, means: Values) -> Iterator[str]:
-        """A warning if these means stretch a state's patches, none of them negative, below 0."""
+        """Warn if these means stretch a state's patches, none of them negative, below 0."""
         if not self.variation.has_distribution:
             return
         for name in (name for name in self.closures if name in self.model.states):

@@ -25,7 +25,7 @@ class Closure(MaybeVectorised, ABC):
 
     @abstractmethod
     def variance(self, mean: Array, observed_mean: float, observed_variance: float) -> Array:
-        """The variance at ``mean``."""
+        """Return the variance at ``mean``."""
 
 
 @attrs.frozen

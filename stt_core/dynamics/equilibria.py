@@ -29,8 +29,8 @@ def root_finder(
     states = regional.model.states
     given = by_name(within, states, None, "state")
     ranges: list[Any] = [
-        (0.0, reach) if given[name] is None else given[name]
-        for name, reach in zip(states, regional.reach, strict=True)
+        (0.0, highest) if given[name] is None else given[name]
+        for name, highest in zip(states, regional.reach, strict=True)
     ]
     if any(
         len(ends) != 2 or not (-np.inf < ends[0] < ends[1] < np.inf and ends[1] > 0)
@@ -62,7 +62,7 @@ def _stack(parts: Sequence[xr.Dataset], dimension: str) -> xr.Dataset:
 
 
 def equilibria(regional: RegionalModel, *, within: Within = None) -> xr.Dataset:
-    """All equilibria, with their stability, for the mean-field, quadratic and exact models.
+    """Find all equilibria and their stability, for the mean-field, quadratic and exact models.
 
     Args:
         within: The lowest and highest mean, for all states or by name. By default, from 0 to
@@ -117,10 +117,10 @@ def equilibria_with_roots(
 
 
 def _shown_range(regional: RegionalModel, roots: Sequence[Array]) -> Array:
-    """From 0 to well beyond the equilibria of the mean-field and best models."""
+    """Span the means from 0 to well beyond the equilibria of the mean-field and best models."""
     top = np.hstack([roots[0], roots[-1]]).max(axis=1, initial=0)
-    reach = 2.5 if regional.model.time == "discrete" else 1.3
-    return np.linspace(0, reach * np.where(top > 0, top, np.abs(regional.observed)), 121).T
+    factor = 2.5 if regional.model.time == "discrete" else 1.3
+    return np.linspace(0, factor * np.where(top > 0, top, np.abs(regional.observed)), 121).T
 
 
 def _warnings(
@@ -133,10 +133,10 @@ def _warnings(
         if own.shape[1] > 2 ** len(own) + 12:
             yield f"The {finder.function.method} model seems to have a continuum of equilibria."
     limited = (finders[0].high == regional.reach) & (regional.reach < FURTHEST * regional.observed)
-    for name, reach in zip(
+    for name, highest in zip(
         np.array(regional.model.states)[limited], regional.reach[limited], strict=True
     ):
-        yield f"Counts of {name} were searched only up to {reach:g}. For more, use gamma."
+        yield f"Counts of {name} were searched only up to {highest:g}. For more, use gamma."
     if regional.moments and roots[-1].shape[1] < roots[0].shape[1]:
         yield (
             "The moment equations have fewer equilibria than the mean-field model: their variances "
@@ -206,7 +206,7 @@ def equilibrium_effects(
     near: ArrayLike | None = None,
     within: Within = None,
 ) -> xr.Dataset:
-    """How far one mean-field equilibrium moves under each term alone, and under all of them.
+    """Find how far one mean-field equilibrium moves under each term alone, and under all of them.
 
     The effects do not add up. ``together`` lists further sets of terms to try, and ``near`` picks
     the equilibrium; by default the largest stable one with most states present.

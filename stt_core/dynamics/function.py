@@ -59,11 +59,11 @@ class RegionalFunction:
         return self.regional.moving
 
     def state_at(self, means: ArrayLike) -> Array:
-        """The ``y`` that has these means."""
+        """Return the ``y`` that has these means."""
         return np.asarray(means, dtype=float)
 
     def sizes(self, state: Array) -> Array:
-        """The scale of each part of ``y``."""
+        """Return the scale of each part of ``y``."""
         return np.abs(state)
 
     def is_possible(self, state: Array) -> Any:
@@ -155,7 +155,7 @@ class RegionalFunction:
         ]
 
     def _correlation(self, process: Process, first: str, second: str) -> Array:
-        """The covariance that a process meets, over the whole variation's standard deviations."""
+        """Divide the covariance that a process meets by the overall standard deviations."""
         seen = self.regional.variation.seen_by(process.name)
         scale = self._sds[first] * self._sds[second]
         return np.where(scale > 0, seen.covariance_of(first, second) / scale, first == second)

@@ -52,25 +52,25 @@ class MomentEquations:
     time_step: float = 1.0
 
     def staying(self, model: LocalModel) -> dict[str, float]:
-        """Each state's retention."""
+        """Give the retention of each state."""
         usual = float(model.time == "continuous")
         given = usual if self.retention is None else self.retention
         shares = by_name(given, model.states, usual, "state")
         return {name: check_retention(share) for name, share in shares.items()}
 
     def mixes_at_once(self, model: LocalModel) -> bool:
-        """Whether dispersal is infinitely fast, which leaves the closure of constant CV."""
+        """Say whether dispersal is infinitely fast, which leaves the closure of constant CV."""
         staying = list(self.staying(model).values())
         if model.time == "continuous" and any(staying) and not all(staying):
             raise InputError("In continuous time, give every state a retention above 0, or none.")
         return model.time == "continuous" and not any(staying)
 
     def can_be_exact(self, variation: SpatialVariation) -> bool:
-        """Whether each variable has a named distribution that can take any variance."""
+        """Say whether each variable has a named distribution that can take any variance."""
         return len(_laws(variation)) == len(variation.names) and variation.has_distribution
 
     def describe(self, model: LocalModel) -> dict[str, str]:
-        """What a result records for each state."""
+        """Give what a result records for each state."""
         how = "redrawn" if self.redraw is True else "partly redrawn" if self.redraw else "fixed"
         return {
             name: f"moment equations, with retention {share:g} and a {how} environment"
@@ -78,7 +78,7 @@ class MomentEquations:
         }
 
     def notes(self, model: LocalModel, variation: SpatialVariation) -> Iterator[str]:
-        """Warnings for any result that uses these equations."""
+        """Give warnings for any result that uses these equations."""
         if self.retention is None:
             taken = "none" if model.time == "continuous" else "all"
             yield f"No retention was given, so {taken} of each state disperses. Set retention."
@@ -123,7 +123,7 @@ class MomentFunction:
 
     @cached_property
     def staying(self) -> Array:
-        """Each state's retention."""
+        """The retention of each state."""
         return np.array(list(self.settings.staying(self.regional.model).values()), dtype=float)
 
     @cached_property
@@ -163,7 +163,7 @@ class MomentFunction:
 
     @cached_property
     def observed_covariance(self) -> Array:
-        """Of all ``variables`` (..., variable, variable), with each state relative to its mean."""
+        """The covariances (..., variable, variable), with each state relative to its mean."""
         variation, means, states = self.regional.variation, self.regional.means, len(self.staying)
 
         def entry(first: str, second: str) -> Any:
@@ -179,11 +179,11 @@ class MomentFunction:
 
     @cached_property
     def constant_covariance(self) -> Array:
-        """The same, less any covariance of a variable that lasts with one that is redrawn."""
+        """The observed covariances, less any between a lasting variable and a redrawn one."""
         return np.asarray(self.observed_covariance * np.equal.outer(self.lasting, self.lasting))
 
     def state_at(self, means: ArrayLike) -> Array:
-        """The ``y`` that has these means, with the observed CVs and correlations."""
+        """Return the ``y`` that has these means, with the observed CVs and correlations."""
         means = np.asarray(means, dtype=float)
         scales = [*means, *[1.0] * (len(self.variables) - len(means))]
         moments = [
@@ -192,7 +192,7 @@ class MomentFunction:
         return np.array(np.broadcast_arrays(*means, *moments))
 
     def sizes(self, state: Array) -> Array:
-        """The scale of each part of ``y``."""
+        """Return the scale of each part of ``y``."""
         means = np.abs(state[: len(self.staying)])
         spread = np.moveaxis(np.sqrt(np.diagonal(self.observed_covariance, 0, -2, -1)), -1, 0)
         scales = [*means, *np.where(spread > 0, spread, 1.0)[len(means) :]]
@@ -201,7 +201,7 @@ class MomentFunction:
         )
 
     def covariance(self, state: Array) -> Array:
-        """The matrix (..., variable, variable) that ``y`` stands for."""
+        """Return the matrix (..., variable, variable) that ``y`` stands for."""
         states, count = len(self.staying), len(self.variables)
         matrix = np.array(
             np.broadcast_to(self.constant_covariance, (*state.shape[1:], count, count))
@@ -212,7 +212,7 @@ class MomentFunction:
         return matrix
 
     def is_possible(self, state: Array) -> Any:
-        """Whether some landscape could have these moments."""
+        """Say whether some landscape could have these moments."""
         count = len(self.inputs)
         matrix = np.nan_to_num(self.covariance(state)[..., :count, :count], nan=-1.0)
         sizes = np.abs(np.stack(np.broadcast_arrays(*self._means(state).values()), axis=-1))
@@ -224,7 +224,7 @@ class MomentFunction:
         return {name: own.get(name, self.regional.means[name]) for name in self.inputs}
 
     def variation_at(self, state: Array) -> SpatialVariation:
-        """The inputs' variation, with a distribution if the method is exact."""
+        """Return the inputs' variation, with a distribution if the method is exact."""
         matrix, means = self.covariance(state), self._means(state)
         variances = {n: matrix[..., at, at].clip(0) for at, n in enumerate(self.inputs)}
         laws = []
@@ -266,7 +266,7 @@ class MomentFunction:
         return np.where(usable, np.array([*np.moveaxis(local.mean, -1, 0), *moments]), np.nan)
 
     def after(self, means: Array, before: Array, local: Local) -> Array:
-        """The states' covariances (..., state, variable) after a step, or their rates of change."""
+        """Give the covariances (..., state, variable) after a step, or their rates of change."""
         with_all = local.slopes @ before[..., : len(self.inputs), :]  # Cov(Y, each variable)
         if self.regional.model.time == "discrete":
             return self._next(local, with_all)

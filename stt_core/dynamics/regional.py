@@ -93,7 +93,7 @@ class RegionalModel:
 
     @cached_property
     def closed(self) -> ClosedModel:
-        """The same, in the form that the numerics take."""
+        """This model, in the form that the numerics take."""
         model = self.model
         if swept := Sweep.of(self.variation, model.values).dims:
             raise InputError(f"This needs one value of {swept[0]}. Only equilibria takes a sweep.")
@@ -107,28 +107,28 @@ class RegionalModel:
     @cached_property
     def reach(self) -> Array:
         """The highest mean of each state at which to look for equilibria by default."""
-        reach = FURTHEST * np.where(self.observed == 0, 1.0, np.abs(self.observed))
+        highest = FURTHEST * np.where(self.observed == 0, 1.0, np.abs(self.observed))
         for at, name in enumerate(self.model.states):
             if name in self.closures and self.variation.part_with(name).is_count:
                 # Counts are added up one by one, so go only as far as that stays quick.
                 means = abs(self.observed[at]) * 2.0 ** np.arange(1, 40)
                 variances = self.closures[name].variance(means, *self.closed.anchors[name])
                 spans = np.sqrt(variances) + 4 * variances / means
-                reach[at] = np.max(means[spans < 1500], initial=means[0])
-        return reach
+                highest[at] = np.max(means[spans < 1500], initial=means[0])
+        return highest
 
     def variances(self, means: Values) -> dict[str, Array]:
-        """The varying states' variances at these means."""
+        """Return the varying states' variances at these means."""
         return self.closed.variances(means)
 
     def variation_at(self, means: Values) -> SpatialVariation:
-        """The variation once the states have moved to these means."""
+        """Return the variation once the states have moved to these means."""
         return self.closed.variation_at(means)
 
     def function(
         self, method: str | None = None, *, terms: Collection[str] | None = None
     ) -> Function:
-        """A plain ``f(t, y)``, for ``solve_ivp`` or a stepping loop. By default the best method.
+        """Make a plain ``f(t, y)``, for ``solve_ivp`` or a loop. By default, by the best method.
 
         It gives the means' rates of change, or their next values. ``terms`` keeps only those. With
         moment equations ``y`` goes on with covariances: see the function's ``names`` and
@@ -159,7 +159,7 @@ class RegionalModel:
         return attrs.evolve(self, model=self.model.with_parameters({name: value}))
 
     def describe(self) -> dict[str, Any]:
-        """What a result records."""
+        """Give what a result records."""
         closures = {name: repr(closure) for name, closure in self.closures.items()}
         if self.moments:
             closures = self.moments.describe(self.model)
@@ -190,7 +190,7 @@ def function_of(
     terms: Collection[str] | None = None,
     rough: bool = False,
 ) -> Function:
-    """The regional model by one method, with all its terms or with some."""
+    """Return the regional model by one method, with all its terms or with some."""
     if moments and method != "mean-field" and not moments.mixes_at_once(closed.model):
         return MomentFunction(closed, method, moments)
     every = () if method == "mean-field" else list_terms(closed.model, closed.variation.names)

@@ -48,7 +48,7 @@ class RootFinder:
         return np.asarray(self.change(means[None])[0])
 
     def all_roots(self) -> Array:
-        """In one state, every change of sign on a fine grid. In several, ends from many starts."""
+        """Find every root: for one state on a fine grid, and for several from many starts."""
         count = len(self.low)
         if count > MAX_STATES:
             raise InputError(
@@ -176,21 +176,21 @@ class RootFinder:
         return np.array(kept).reshape(-1, len(roots)).T
 
     def leading_eigenvalue(self, root: Array, nearest: Array | float = np.inf) -> complex:
-        """That of one root. Steps away from 0 stay well short of ``nearest``, the next root."""
+        """Find one root's leading eigenvalue. Steps stay well short of the ``nearest`` root."""
         small = np.minimum(self.scale, nearest)
         return complex(leading_eigenvalues(self.function, root[:, None], small[:, None])[0])
 
     def size_of(self, eigenvalue: complex) -> float:
-        """The number that decides stability."""
+        """Return the number that decides stability."""
         return float(size_of(eigenvalue, self.discrete))
 
     def is_stable(self, eigenvalue: complex) -> bool:
-        """Whether small disturbances die away."""
+        """Say whether small disturbances die away."""
         return bool(is_stable(eigenvalue, self.discrete))
 
 
 def leading_eigenvalues(function: Function, roots: Array, small: Array) -> Any:
-    """Of the Jacobian at roots (state, member): the largest in modulus, or in real part.
+    """Find the Jacobian's leading eigenvalue at roots (state, member).
 
     ``small`` is a small amount of each state, for one that is absent.
     """
@@ -208,12 +208,12 @@ def leading_eigenvalues(function: Function, roots: Array, small: Array) -> Any:
 
 
 def size_of(eigenvalues: Any, discrete: bool) -> Any:
-    """The number that decides stability."""
+    """Return the number that decides stability."""
     return np.abs(eigenvalues) if discrete else np.real(eigenvalues)
 
 
 def is_stable(eigenvalues: Any, discrete: bool) -> Any:
-    """Whether small disturbances die away."""
+    """Say whether small disturbances die away."""
     return size_of(eigenvalues, discrete) < discrete - _NEUTRAL * np.maximum(
         np.abs(eigenvalues), 1e-4
     )

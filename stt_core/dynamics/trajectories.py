@@ -37,7 +37,7 @@ def terms_at(
     kinks: bool = False,
     function: Function | None = None,
 ) -> tuple[xr.Dataset, list[str]]:
-    """The decomposition at means (state, point), along the dimension ``point``.
+    """Return the decomposition at means (state, point), along the dimension ``point``.
 
     For moment equations, give their ``function`` and its whole states.
     """
@@ -66,7 +66,7 @@ def terms_at(
 
 
 def moments_of(function: Function, states: Array, dimension: str) -> dict[str, xr.DataArray]:
-    """The ``covariance`` and ``variance`` of all that varies, at states (state, point)."""
+    """Return the ``covariance`` and ``variance`` of all that varies, at states (state, point)."""
     closed = function.regional
     names = list(dict.fromkeys([*closed.model.states, *closed.variation.names]))
     matrices = np.zeros((states.shape[1], len(names), len(names)))
@@ -90,7 +90,7 @@ def moments_of(function: Function, states: Array, dimension: str) -> dict[str, x
 
 
 def starting_means(regional: RegionalModel, given: Mapping[str, float] | None) -> Array:
-    """The observed means, with any that are given in their place."""
+    """Return the observed means, with any that are given in their place."""
     means, states = regional.observed.copy(), regional.model.states
     for name, value in (given or {}).items():
         if name not in states:
@@ -104,7 +104,7 @@ def starting_means(regional: RegionalModel, given: Mapping[str, float] | None) -
 def production_curve(
     regional: RegionalModel, means: ArrayLike, *, state: str | None = None
 ) -> xr.Dataset:
-    """A decomposition along one state's mean, with variation following it by the closure."""
+    """Return a decomposition along one state's mean, with variation following it by the closure."""
     regional.require_simple_closure("A production curve")
     states, grid = regional.model.states, np.atleast_1d(np.asarray(means, dtype=float))
     if (state := state or states[0]) not in states:
@@ -125,7 +125,7 @@ def advance(
     """Run states (state, member) forward. A ``rough`` run is for the draws behind an interval.
 
     Returns the paths (state, time, member), which are NaN from where anything impossible happens,
-    and for each kind of impossibility the places (time, member) where it does.
+    and for each kind of impossibility where (time, member) it does.
     """
     from scipy.integrate import solve_ivp
 
@@ -178,7 +178,7 @@ def advance(
 def regional_paths(
     regional: RegionalModel, times: Array, start: Array
 ) -> tuple[xr.Dataset, list[str]]:
-    """Each method's means and terms through time, and any warnings."""
+    """Return each method's means and terms through time, and any warnings."""
     rows, notes, states = [], [], regional.model.states
     for method in regional.methods:
         function = regional.function(method)

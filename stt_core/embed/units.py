@@ -14,7 +14,7 @@ _PER_TIME = re.compile(r"(?:/|\bper )\s*(s|second|min|minute|h|hour|d|day|week|m
 
 
 def host_factors(model: LocalModel, declared: Mapping[str, str]) -> dict[str, float]:
-    """How many of the host's units make one of the model's, for ``time`` and for each input.
+    """Count the host's units in one of the model's, for ``time`` and for each input.
 
     Where the model names no units that can be converted, the host's only say what they are.
     """
@@ -41,7 +41,7 @@ def _factor(name: str, own: str, declared: str) -> float:
 
 
 def _parsed(units: str) -> Any:
-    """A quantity, from units as UDUNITS or people write them; ``None`` if they are not units."""
+    """Parse units as UDUNITS or people write them. Gives ``None`` if they are not units."""
     try:
         return (
             _registry().Quantity(re.sub(r"(?<=[^\W\d])(-?\d)", r"**\1", units)) if units else None

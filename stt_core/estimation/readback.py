@@ -198,7 +198,7 @@ def _any_transform(transform: Any) -> bool:
 
 
 def _by_variable(array: xr.DataArray, dimension: str) -> Array:
-    """As (dimension, variable), also where a lone variable has no dimension."""
+    """Shape an array as (dimension, variable), also where a lone variable has no dimension."""
     return array.transpose(dimension, ...).values.reshape(array.sizes[dimension], -1)
 
 

@@ -84,7 +84,7 @@ class BlockKernel:
         return packed.reshape(-1, *coarse)
 
     def _cleaned(self, rasters: Sequence[Any]) -> list[Any]:
-        """The inputs with NaN for missing cells, then any weights with the mask applied."""
+        """Return the inputs with NaN for missing cells, then any weights with the mask applied."""
         pairs = zip(rasters, self.valid, strict=True)
         cleaned = [valid(np.asarray(raster)) if valid else raster for raster, valid in pairs]
         if self.masked:

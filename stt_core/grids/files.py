@@ -32,7 +32,7 @@ def _needing(module: str, what: str) -> Any:
 
 @contextlib.contextmanager
 def open_rasters(paths: Sequence[Path], *, lazy: bool) -> Iterator[xr.Dataset]:
-    """The rasters of all these files, in Dask's chunks if ``lazy``."""
+    """Return the rasters of all these files, in Dask's chunks if ``lazy``."""
     with contextlib.ExitStack() as stack:
         files = [stack.enter_context(_open(path, "auto" if lazy else None)) for path in paths]
         yield files[0] if len(files) == 1 else _merged(paths, files)
@@ -103,7 +103,7 @@ def _geotiff(path: Path, chunks: Any) -> Any:
 
 
 def _bands(raster: Any, path: Path) -> xr.Dataset:
-    """A raster for each band, named by its description, or else after the file."""
+    """Return a raster for each band, named by its description, or else after the file."""
     import rasterio
 
     with rasterio.open(path) as file:
@@ -168,7 +168,7 @@ def _on_axes_of(first: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
 
 
 def write_geotiff(result: xr.Dataset, path: Path) -> None:
-    """A band for each total and term of a grid, with a description that says which."""
+    """Return a band for each total and term of a grid, with a description that says which."""
     y, x = map_axes(result)
     if result.attrs.get("layout") != "grid" or not {y, x} <= set(result.cell_count.dims):
         raise InputError(
@@ -205,7 +205,7 @@ def write_geotiff(result: xr.Dataset, path: Path) -> None:
 
 
 def read_rasters(path: Path) -> xr.Dataset:
-    """A file's rasters in memory, with NaN for every missing cell."""
+    """Return a file's rasters in memory, with NaN for every missing cell."""
     with open_rasters([path], lazy=False) as data:
         rules = {name: ValidCells.of(one) for name, one in data.items() if one.dtype.kind in "fiu"}
         cleaned = {

@@ -20,13 +20,13 @@ def _is_declared(coord: xr.DataArray, kind: str) -> bool:
 
 
 def _is(coord: xr.DataArray, kind: str) -> bool:
-    """Whether it is a latitude or a longitude, by CF's rules or else by its name."""
+    """Say whether it is a latitude or a longitude, by CF's rules or else by its name."""
     is_named = str(coord.name).lower() in (kind, kind[:3], "long" * (kind == "longitude"))
     return coord.dtype.kind in "fiu" and (_is_declared(coord, kind) or is_named)
 
 
 def map_axes(data: xr.Dataset) -> tuple[Any, Any]:
-    """The dimensions that run north and east, or ``None`` for each that is not found."""
+    """Return the dimensions that run north and east, or ``None`` for each that is not found."""
 
     def find(kind: str, letter: str) -> Any:
         for dim in (dim for dim in data.dims if dim in data.coords):
@@ -40,7 +40,7 @@ def map_axes(data: xr.Dataset) -> tuple[Any, Any]:
 
 
 def mapping_of(data: xr.Dataset, raster: xr.DataArray) -> xr.DataArray | None:
-    """The variable that holds a raster's reference system."""
+    """Return the variable that holds a raster's reference system."""
     name = str({**raster.encoding, **raster.attrs}.get("grid_mapping", "spatial_ref"))
     name = name.partition(":")[0]
     return data[name] if name in data.variables else None
@@ -52,7 +52,7 @@ def _is_geographic(data: xr.Dataset, raster: xr.DataArray) -> bool:
 
 
 def cell_areas(data: xr.Dataset, raster: xr.DataArray) -> tuple[xr.DataArray | None, str]:
-    """The cells' relative areas where those differ, and in words where they came from."""
+    """Return the cells' relative areas where those differ, and in words where they came from."""
     measures = str({**raster.encoding, **raster.attrs}.get("cell_measures", ""))
     named = re.search(r"area:\s*(\S+)", measures)
     if named and named[1] in data.variables:
@@ -76,7 +76,7 @@ def cell_areas(data: xr.Dataset, raster: xr.DataArray) -> tuple[xr.DataArray | N
 
 
 def _edges(data: xr.Dataset, dim: Any) -> Array:
-    """Each cell's two ends (end, cell): those declared, or else halfway to its neighbours."""
+    """Give each cell's two ends (end, cell): those declared, or else halfway to its neighbours."""
     bounds = {**data[dim].encoding, **data[dim].attrs}.get("bounds")
     if bounds in data.variables:
         return np.asarray(data[bounds].transpose(..., dim), dtype=float)
@@ -97,7 +97,7 @@ def _unwrapped(coord: xr.DataArray) -> Array:
 def coarse_coordinates(
     data: xr.Dataset, rasters: list[xr.DataArray], blocks: Mapping[str, int]
 ) -> dict[Any, xr.Variable]:
-    """Each block's centre. On a map, a partial block keeps the spacing, as GDAL needs."""
+    """Return each block's centre. On a map, a partial block keeps the spacing, as GDAL needs."""
     coords = {}
     has_mapping = mapping_of(data, rasters[0]) is not None
     for name, coord in {name: c for one in rasters for name, c in one.coords.items()}.items():

@@ -174,7 +174,7 @@ def with_counts(result: xr.Dataset) -> xr.Dataset:
 
 
 def _files_of(rasters: Sequence[xr.DataArray]) -> list[str]:
-    """The files that these came from, noted so that the result is not saved over one."""
+    """Return the files that these came from, noted so that the result is not saved over one."""
     paths = {Path(one.encoding["source"]) for one in rasters if "source" in one.encoding}
     for path in filter(Path.is_file, paths):
         require_file(path)
@@ -188,7 +188,7 @@ def _as_dataset(data: xr.DataArray, model: LocalModel) -> xr.Dataset:
 
 
 def _spread(raster: xr.DataArray, sizes: Mapping[str, int]) -> Any:
-    """The raster's own array, broadcast to every dimension."""
+    """Return the raster's own array, broadcast to every dimension."""
     return raster.variable.set_dims(sizes).transpose(*sizes).data  # type: ignore[no-untyped-call]
 
 
@@ -302,5 +302,5 @@ class _Accessor:
         self._data = data
 
     def decompose(self, model: LocalModel, **options: Any) -> xr.Dataset:
-        """The same as ``stt_core.grid(model, data, ...)``."""
+        """Call ``stt_core.grid(model, data, ...)`` on these rasters."""
         return grid(model, self._data, **options)

@@ -60,7 +60,7 @@ class ValidCells:
         return cls(low, high, fill and fill * scale + offset, rounding)
 
     def __call__(self, cells: Any) -> Any:
-        """The cells, with NaN for those that are missing."""
+        """Return the cells, with NaN for those that are missing."""
         missing = np.zeros((), bool)
         if np.isfinite([self.low, self.high]).any():
             slack = [self.rounding or 1e-7 * abs(end) for end in (self.low, self.high)]

@@ -22,7 +22,7 @@ from stt_core.variation.sample import Sample
 
 
 def size_of(matrix: Any) -> int | None:
-    """The number of patches that a matrix connects."""
+    """Return the number of patches that a matrix connects."""
     matrices = matrix.values() if isinstance(matrix, Mapping) else [matrix]
     for one in matrices:
         if isinstance(one, pd.DataFrame) or np.ndim(one) == 2:
@@ -34,24 +34,24 @@ def size_of(matrix: Any) -> int | None:
 def own_patches(
     model: LocalModel,
     variation: SpatialVariation,
-    setting: LandscapeSettings,
+    settings: LandscapeSettings,
     over: Mapping[str, Over],
     usual: int,
 ) -> tuple[Patches | None, SpatialVariation, tuple[str, ...], list[str]]:
-    """Give the places, the variation left to draw, the inputs taken from it, and any warnings."""
-    given: Any = setting.patches
-    places = None
-    if landscape := setting.landscape():
-        places = landscape.places(model)
-        if both := places.values.keys() & set(variation.names):
+    """Give the patch map, the variation left to draw, the inputs taken from it, and warnings."""
+    given: Any = settings.patches
+    patch_map = None
+    if landscape := settings.landscape():
+        patch_map = landscape.places(model)
+        if both := patch_map.values.keys() & set(variation.names):
             raise InputError(
                 f"{min(both)} is given for each patch, and also as variation. Keep one."
             )
-        wanted = places.count
+        wanted = patch_map.count
     else:
         wanted = math.prod(given.values()) if isinstance(given, Mapping) else given
-    is_connected = setting.matrix is not None or setting.kernel is not None
-    notes, rest, sampled = list(places.notes if places else ()), [], list[str]()
+    is_connected = settings.matrix is not None or settings.kernel is not None
+    notes, rest, sampled = list(patch_map.notes if patch_map else ()), [], list[str]()
     parts = variation.independent_parts()
     for given_part in parts:
         part = Sample.behind(given_part)
@@ -71,43 +71,45 @@ def own_patches(
                 f"With a matrix or a kernel, row i is patch i. {part.data.source} has {rows} "
                 f"usable rows, and there must be {max(wanted or 0, len(part.table))}."
             )
-        if places is not None and part.weight:
+        if patch_map is not None and part.weight:
             raise InputError(
-                f"The rows of {part.data.source} are the patches of {places.source}, so give their "
-                "weight there."
+                f"The rows of {part.data.source} are the patches of {patch_map.source}, so give "
+                "their weight there."
             )
-        if places is None:
+        if patch_map is None:
             areas = part.points.weights * rows if part.weight else None
             positions = (
                 Landscape(part.table, position=part.position).positions(model)
-                if setting.kernel
+                if settings.kernel
                 else None
             )
-            places = Patches(rows, {}, areas, positions, source=part.data.source)
-        places = attrs.evolve(places, values={**places.values, **part.points.values})
+            patch_map = Patches(rows, {}, areas, positions, source=part.data.source)
+        patch_map = attrs.evolve(patch_map, values={**patch_map.values, **part.points.values})
         notes += part.notes
         sampled += part.names
         wanted = rows
+    if variation.measured:
+        notes.append("Simulated patches make their own covariances, so measured ones are not used.")
     if len(rest) < len(parts):
         variation = joined(rest)
     # A year's value is no noisy sample of a patch.
     no_counts = tuple(f"{name} {LIKE_COUNTS}" for name, kind in over.items() if kind == "years")
     notes += [note for note in variation.notes if not note.startswith(no_counts)]
-    return places, variation, tuple(sampled), notes
+    return patch_map, variation, tuple(sampled), notes
 
 
 def movers_for(
     model: LocalModel,
-    setting: LandscapeSettings,
-    places: Patches | None,
+    settings: LandscapeSettings,
+    patch_map: Patches | None,
     patches: int,
     notes: list[str],
 ) -> dict[str, Dispersal]:
-    """Each state's dispersal. Any warnings are added to ``notes``."""
+    """Return each state's dispersal. Any warnings are added to ``notes``."""
     states, movers, made = model.states, {}, dict[Any, Any]()
-    retention = by_name(setting.retention, states, 0.0, "state")
-    matrices = by_name(setting.matrix, states, None, "state")
-    kernels = setting.kernels(states)
+    retention = by_name(settings.retention, states, 0.0, "state")
+    matrices = by_name(settings.matrix, states, None, "state")
+    kernels = settings.kernels(states)
     for name in states:
         matrix, kernel = matrices[name], kernels[name]
         if isinstance(matrix, str):
@@ -120,19 +122,19 @@ def movers_for(
             notes += said
         elif key not in made:
             made[key] = (
-                kernel.routes(places)
+                kernel.routes(patch_map)
                 if kernel
                 else None
                 if matrix is None
                 else as_matrix(matrix, patches)
             )
-        movers[name] = Dispersal(retention[name], made[key], places.areas if places else None)
+        movers[name] = Dispersal(retention[name], made[key], patch_map.areas if patch_map else None)
     return movers
 
 
-def sedentary_in(model: LocalModel, setting: LandscapeSettings) -> dict[str, Collection[str]]:
-    """Each state's processes that stay at home."""
-    given = setting.sedentary
+def sedentary_in(model: LocalModel, settings: LandscapeSettings) -> dict[str, Collection[str]]:
+    """Return each state's processes that stay at home."""
+    given = settings.sedentary
     if given and model.time == "continuous":
         raise InputError("In continuous time, whole states disperse. Give one a retention of 1.")
     own = {

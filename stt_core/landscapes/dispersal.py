@@ -16,7 +16,7 @@ from stt_core.tables.columns import select, source_of
 
 
 def matrix_from_table(table: pd.DataFrame, patches: int | None) -> tuple[Any, list[str]]:
-    """From columns ``from``, ``to`` and ``share``, which count patches from 1; and warnings."""
+    """Read the columns ``from``, ``to`` and ``share``, which count patches from 1."""
     from scipy.sparse import csc_array
 
     data = select(table, {name: name for name in ("from", "to", "share")})
@@ -61,7 +61,7 @@ def as_matrix(given: Any, patches: int) -> Any:
 
 
 def regional_mean(values: Array, areas: Array | None) -> Array:
-    """Over the patches along the last axis."""
+    """Average over the patches, which run along the last axis."""
     if values.shape[-1] == 1:
         return values[..., 0]
     return np.asarray(values.mean(axis=-1) if areas is None else values @ areas / len(areas))

@@ -40,7 +40,7 @@ class History:
 
     @classmethod
     def begin(cls, region: Region, has_terms: bool) -> History:
-        """With nothing in it."""
+        """Start an empty history."""
         names = list(dict.fromkeys([*region.model.states, *region.mapped, *region.variation.names]))
         return cls(region, names, [n for n in names if region.over.get(n) != "years"], has_terms)
 
@@ -119,7 +119,7 @@ class History:
         self._append("contribution", np.moveaxis(terms, -1, 0))
 
     def dataset(self, times: Array) -> xr.Dataset:
-        """All of it, with labels."""
+        """Label the whole history."""
         if self._waiting:
             self._add_terms()
         model, by_state, by_variable = self.region.model, ("time", "state"), ("time", "variable")

@@ -52,7 +52,7 @@ class Kernel:
         return np.exp(-relative if self.kind == "exponential" else -(relative**2) / 2)
 
     def routes(self, places: Patches | None) -> Any:
-        """A sparse matrix of shares for a table's patches, or a convolution for a raster's."""
+        """Make a sparse matrix of shares for a table's patches, or a convolution for a raster."""
         from scipy.sparse import csc_array
         from scipy.spatial import KDTree
 
@@ -71,8 +71,8 @@ class Kernel:
         links = places.count * tree.query_ball_point(some, self.reach, return_length=True).mean()
         require_memory(7 * links, "This kernel", "Use a shorter scale, or give a raster.")
         near = tree.sparse_distance_matrix(tree, self.reach, output_type="ndarray")
-        pull = self(near["v"]) * (1.0 if places.areas is None else places.areas[near["i"]])
-        shares = pull / np.bincount(near["j"], pull)[near["j"]]
+        weights = self(near["v"]) * (1.0 if places.areas is None else places.areas[near["i"]])
+        shares = weights / np.bincount(near["j"], weights)[near["j"]]
         return csc_array((shares, (near["i"], near["j"])), shape=(places.count,) * 2)
 
 

@@ -42,7 +42,7 @@ class Landscape:
     position: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=as_columns)
 
     def places(self, model: LocalModel) -> Patches:
-        """What this model uses, as plain arrays."""
+        """Return what this model uses, as plain arrays."""
         require_known("model input", self.columns, model.inputs)
         if isinstance(self.data, xr.Dataset | xr.DataArray):
             return self._of_rasters(model)
@@ -59,7 +59,7 @@ class Landscape:
         )
 
     def positions(self, model: LocalModel) -> Array | None:
-        """Those of a table's rows (patch, axis), if it has any."""
+        """Read the positions (patch, axis) of a table's rows, if it has any."""
         table = as_table(self.data)
         usual = [
             name for name in ("x", "y") if find_column(table, name) and name not in model.inputs
@@ -131,7 +131,7 @@ class Raster:
         return sizes
 
     def spread(self, values: Array, outside: float = 0.0) -> Array:
-        """From patches along the last axis to cells along the last two."""
+        """Lay patches, along the last axis, out as cells along the last two."""
         if values.shape[-1] == self.inside.size:
             return values.reshape(*values.shape[:-1], *self.inside.shape)
         cells = np.full((*values.shape[:-1], *self.inside.shape), outside)
@@ -139,7 +139,7 @@ class Raster:
         return cells
 
     def gather(self, cells: Array, patches: int) -> Array:
-        """The other way."""
+        """Collect the cells that are patches, from the last two axes into one."""
         is_whole = patches == self.inside.size
         return cells.reshape(*cells.shape[:-2], -1) if is_whole else cells[..., self.inside]
 

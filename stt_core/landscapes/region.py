@@ -42,26 +42,26 @@ class Region:
 
     Attributes:
         variation: What is drawn for the patches or the years.
-        places: What is known of each patch, if they are the user's own.
-        sampled: The inputs that the places take from a table of variation. Any state among them
+        patch_map: What is known of each patch, if they are the user's own.
+        sampled: The inputs that the patches take from a table of variation. Any state among them
             also attracts the pool by its pattern.
     """
 
     model: LocalModel
     variation: SpatialVariation
-    setting: LandscapeSettings
+    settings: LandscapeSettings
     over: Mapping[str, Over]
     layout: Mapping[str, int]
-    places: Patches | None
+    patch_map: Patches | None
     sampled: tuple[str, ...]
     stepper: Stepper
     notes: tuple[str, ...]
 
     @classmethod
     def of(
-        cls, model: LocalModel, variation: SpatialVariation, setting: LandscapeSettings, usual: int
+        cls, model: LocalModel, variation: SpatialVariation, settings: LandscapeSettings, usual: int
     ) -> Region:
-        """Check a setting. ``usual`` is the number of patches if nothing gives one."""
+        """Check the settings. ``usual`` is the number of patches if nothing gives one."""
         if not model.time:
             raise InputError(
                 "Dynamics need a model with a state and a kind of time: --state N, and --time "
@@ -69,36 +69,47 @@ class Region:
             )
         if variation.seen_by("") is not variation:
             raise InputError("Simulated patches need one acts_at for all processes.")
-        over = by_name(setting.over, variation.names, "patches", "varying input")
-        redrawn = variation.names if setting.redraw is True else tuple(setting.redraw or ())
+        over = by_name(settings.over, variation.names, "patches", "varying input")
+        redrawn = variation.names if settings.redraw is True else tuple(settings.redraw or ())
         require_known("varying input", redrawn, variation.names)
         over |= {name: "patches and years" for name in redrawn if over[name] == "patches"}
-        if setting.redraw and "patches and years" not in over.values():
+        if settings.redraw and "patches and years" not in over.values():
             raise InputError(
                 "redraw needs variation that is drawn for the patches, and there is none. A table "
                 "or a raster of patches stays as it is."
             )
-        if setting.redraw is not True and (both := [n for n in redrawn if over[n] == "years"]):
+        if settings.redraw is not True and (both := [n for n in redrawn if over[n] == "years"]):
             raise InputError(f'{both[0]} is in redraw, but also has over = "years". Keep one.')
         if yearly := [name for name in model.states if over.get(name) == "years"]:
             raise InputError(f"{yearly[0]} is a state, so it cannot be given for each year.")
-        places, variation, sampled, notes = own_patches(model, variation, setting, over, usual)
-        if places:
-            layout = {"patch": places.count}
+        patch_map, variation, sampled, notes = own_patches(model, variation, settings, over, usual)
+        if patch_map:
+            layout = {"patch": patch_map.count}
         else:
             patches: Any = (
-                (size_of(setting.matrix) or usual) if setting.patches is None else setting.patches
+                (size_of(settings.matrix) or usual)
+                if settings.patches is None
+                else settings.patches
             )
             layout = dict(patches) if isinstance(patches, Mapping) else {"patch": patches}
         if min(layout.values(), default=0) < 1 or math.prod(layout.values()) > MAX_PATCHES:
             raise InputError(f"Use from 1 to {MAX_PATCHES:,} patches.")
-        known = [*model.values, *model.states, *variation.names, *(places.values if places else ())]
+        known = [
+            *model.values,
+            *model.states,
+            *variation.names,
+            *(patch_map.values if patch_map else ()),
+        ]
         model.require([*known, "t"])
-        movers = movers_for(model, setting, places, math.prod(layout.values()), notes)
+        movers = movers_for(model, settings, patch_map, math.prod(layout.values()), notes)
         has_clock = "t" in model.inputs and "t" not in known
-        stepper = Stepper(model, movers, sedentary_in(model, setting), setting.time_step, has_clock)
+        stepper = Stepper(
+            model, movers, sedentary_in(model, settings), settings.time_step, has_clock
+        )
         over = {name: over[name] for name in variation.names}
-        return cls(model, variation, setting, over, layout, places, sampled, stepper, tuple(notes))
+        return cls(
+            model, variation, settings, over, layout, patch_map, sampled, stepper, tuple(notes)
+        )
 
     @property
     def count(self) -> int:
@@ -107,33 +118,33 @@ class Region:
 
     @property
     def areas(self) -> Array | None:
-        """The patches', relative to their mean, if they differ."""
-        return self.places.areas if self.places else None
+        """The areas of the patches, relative to their mean, if they differ."""
+        return self.patch_map.areas if self.patch_map else None
 
     @property
     def mapped(self) -> Mapping[str, Array]:
         """The inputs that are known for each patch."""
-        return self.places.values if self.places else {}
+        return self.patch_map.values if self.patch_map else {}
 
     def names_over(self, *kinds: Over) -> list[str]:
-        """The inputs that are drawn in these ways."""
+        """Return the inputs that are drawn in these ways."""
         return [name for name, kind in self.over.items() if kind in kinds]
 
     @cached_property
     def recorded(self) -> dict[str, Array]:
         """The series of each input that is played in order."""
-        orders = by_name(self.setting.order, self.variation.names, "drawn", "varying input")
+        orders = by_name(self.settings.order, self.variation.names, "drawn", "varying input")
         yearly = self.names_over("years")
         wanted = [name for name in orders if orders[name] == "recorded"]
         wanted = (
-            wanted if isinstance(self.setting.order, Mapping) else sorted({*wanted} & {*yearly})
+            wanted if isinstance(self.settings.order, Mapping) else sorted({*wanted} & {*yearly})
         )
         tables = samples_in(self.variation)
         if any(part.weight and set(part.names) & set(wanted) for part in tables):
             raise InputError("Each recorded year is played once, so weight has no meaning there.")
         series = {n: values for part in tables for n, values in part.points.values.items()}
         if not set(wanted) <= series.keys() & set(yearly) or (
-            self.setting.order == "recorded" and not wanted
+            self.settings.order == "recorded" and not wanted
         ):
             raise InputError(
                 'order = "recorded" needs a plain table of years, with over = "years".'
@@ -141,14 +152,14 @@ class Region:
         return {name: series[name] for name in wanted}
 
     def mean_environment(self, fixed: Values) -> dict[str, Any]:
-        """The mean of every input that has one, over the patches and the years."""
+        """Return the mean of every input that has one, over the patches and the years."""
         means = {name: self.variation.mean_of(name) for name in self.variation.names}
         means |= {name: regional_mean(values, self.areas) for name, values in self.mapped.items()}
         return {**fixed, **means}
 
     def starting_means(self, fixed: Values) -> dict[str, Any]:
         """Start each state as stated; or else as observed, at its value in the model, or at 1."""
-        given = self.setting.initial_means(self.model.states)
+        given = self.settings.initial_means(self.model.states)
         for name, value in given.items():
             if not 0 <= value < np.inf:
                 raise InputError(f"The starting mean of {name} must be 0 or more, not {value:g}.")
@@ -158,25 +169,25 @@ class Region:
     @property
     def is_surveyed(self) -> bool:
         """Whether the patches are only a table's rows, whose order and positions do not matter."""
-        setting = self.setting
-        is_placed = setting.landscape() or setting.matrix is not None or setting.kernel
-        return bool(self.places) and not is_placed
+        settings = self.settings
+        is_placed = settings.landscape() or settings.matrix is not None or settings.kernel
+        return bool(self.patch_map) and not is_placed
 
     def with_drawn(self, variation: SpatialVariation, known: Collection[str], count: int) -> Region:
         """Put a draw of the variation in place, on ``count`` patches if those are drawn from it.
 
-        Patches that have places, and recorded years, stay as they are. So do a table's rows if all
+        Mapped patches, and recorded years, stay as they are. So do a table's rows if all
         its inputs are ``known``.
         """
         if self.is_surveyed and not set(self.mapped) <= set(known):
             over: dict[str, Over] = {**dict.fromkeys(self.mapped, "patches"), **self.over}
-            drawn = attrs.evolve(self, over=over, places=None, sampled=())
+            drawn = attrs.evolve(self, over=over, patch_map=None, sampled=())
         else:
             drawn = self
         held = {*drawn.mapped, *self.recorded}
         parts = [part for part in variation.independent_parts() if not held & set(part.names)]
         records = [part for part in self.variation.independent_parts() if held & set(part.names)]
-        is_free = not drawn.places and self.setting.matrix is None and len(self.layout) == 1
+        is_free = not drawn.patch_map and self.settings.matrix is None and len(self.layout) == 1
         return attrs.evolve(
             drawn,
             variation=joined([*records, *parts]) if held else variation,
@@ -184,7 +195,7 @@ class Region:
         )
 
     def pattern(self, name: str, densities: Array) -> Array:
-        """A state's densities relative to their regional mean."""
+        """Return a state's densities relative to their regional mean."""
         mean = regional_mean(densities, self.areas)[..., None]
         if densities.min() < 0 or not (mean.all() or name in self.mapped):
             raise InputError(f"{name} needs a distribution of positive densities, such as gamma.")
@@ -196,7 +207,7 @@ class Region:
         replicates: int | None = None,
         series: Series | None = None,
     ) -> Iterator[Year]:
-        """Each step's environment in turn.
+        """Return each step's environment in turn.
 
         With a number of ``replicates``, arrays have an axis for those, and draws cover their
         distributions evenly.
@@ -212,7 +223,7 @@ class Region:
         while True:
             values = {name: value for name, value in land.items() if name not in states}
             yield Year(values | series.next_year(), patterns)
-            if fresh and replicates and not self.places and self.count >= 100:
+            if fresh and replicates and not self.patch_map and self.count >= 100:
                 order = generator.permutation(self.count)
                 land |= {name: np.take(land[name], order, axis=-1) for name in fresh}
             elif fresh:
@@ -241,7 +252,7 @@ class Region:
         generator: np.random.Generator,
         evenly: bool,
     ) -> dict[str, Array]:
-        """Values (..., replicate, each)."""
+        """Return values (..., replicate, each)."""
         if evenly:
             sets = [points[:each] for points in sobol_sets(replicates, each, len(names), generator)]
             # Neighbours in a Sobol sequence differ more than chance would have them.
@@ -252,14 +263,14 @@ class Region:
         return {name: v.reshape(*v.shape[:-1], replicates, each) for name, v in drawn.items()}
 
     def record_notes(self, steps: int) -> list[str]:
-        """A warning if the run is longer than a record of years."""
+        """Give a warning if the run is longer than a record of years."""
         years = min(map(len, self.recorded.values()), default=steps)
         return [f"The record of {years} years was played again, to fill {steps}."] * (steps > years)
 
     def describe(self) -> dict[str, Any]:
-        """What a result records."""
+        """Give what a result records."""
         movers = self.stepper.movers
-        kernels = self.setting.kernels(self.model.states)
+        kernels = self.settings.kernels(self.model.states)
         ways = {}
         for name, mover in movers.items():
             ways[name] = "a global pool" if mover.matrix is None else "a matrix"
@@ -273,7 +284,8 @@ class Region:
         return {
             "variation": self.variation.describe(),
             "layout": self.layout,
-            "landscape": self.places and {"table": self.places.source, "inputs": list(self.mapped)},
+            "landscape": self.patch_map
+            and {"table": self.patch_map.source, "inputs": list(self.mapped)},
             "retention": {name: mover.retention for name, mover in movers.items()},
             "sedentary": {name: list(own) for name, own in self.stepper.sedentary.items() if own},
             "dispersal": alike.pop()

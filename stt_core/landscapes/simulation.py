@@ -166,19 +166,19 @@ class _MeanField:
 
 
 def _with_maps(dataset: xr.Dataset, region: Region, first: Values, last: Values) -> xr.Dataset:
-    """Where the patches have places, add their densities at the first and the last time."""
-    places = region.places
-    if places is None or places.count > _MOST_MAPPED:
+    """Where the patches are mapped, add their densities at the first and the last time."""
+    patch_map = region.patch_map
+    if patch_map is None or patch_map.count > _MOST_MAPPED:
         return dataset
     dims: tuple[str, ...] = ("patch",)
-    if places.raster:
-        dims, dataset = tuple(places.raster.axes), dataset.assign_coords(places.raster.axes)
-    elif places.positions is not None:
-        dataset = dataset.assign(position=(("patch", "axis"), places.positions))
+    if patch_map.raster:
+        dims, dataset = tuple(patch_map.raster.axes), dataset.assign_coords(patch_map.raster.axes)
+    elif patch_map.positions is not None:
+        dataset = dataset.assign(position=(("patch", "axis"), patch_map.positions))
     for name, densities in (("initial_density", first), ("final_density", last)):
         values: Array = np.array([densities[state] for state in region.model.states])
         dataset[name] = (
             ("state", *dims),
-            places.raster.spread(values, np.nan) if places.raster else values,
+            patch_map.raster.spread(values, np.nan) if patch_map.raster else values,
         )
     return dataset

@@ -42,13 +42,13 @@ class Stepper:
 
     @cached_property
     def processes(self) -> dict[str, list[Process]]:
-        """Each state's."""
+        """The processes of each state that is stepped."""
         outputs = dict(zip(self.model.states, self.model.outputs, strict=True))
         return {n: [p for p in self.model.stages[1] if p.output == outputs[n]] for n in self.movers}
 
     @cached_property
     def _derived(self) -> list[Process]:
-        """Those that the stepped states need."""
+        """The derived quantities that the stepped states need."""
         needed = {name for own in self.processes.values() for p in own for name in p.inputs}
         kept = []
         for quantity in self.model.stages[0][::-1]:
@@ -66,12 +66,12 @@ class Stepper:
         return values
 
     def outputs(self, values: Values, time: float) -> States:
-        """Each state's next value, or its rate of change."""
+        """Return each state's next value, or its rate of change."""
         values = self.complete(values, time)
         return {name: _total(own, values) for name, own in self.processes.items()}
 
     def grow(self, values: Values, time: float, duration: float = 0.0) -> tuple[States, States]:
-        """The densities after local dynamics: those that may disperse, and any that may not."""
+        """Apply the local dynamics. Gives the densities that may disperse, and any others."""
         if self.model.time == "continuous":
             return self._checked(self._integrate(values, time, duration), values, time), {}
         complete, moving, staying = self.complete(values, time), {}, {}
@@ -107,7 +107,7 @@ class Stepper:
         return {name: values[name] + np.zeros(shape) for name, shape in shapes.items()}
 
     def disperse(self, moving: States, staying: States, attractiveness: Values) -> States:
-        """The densities at the start of the next step."""
+        """Return the densities at the start of the next step."""
         moved = {
             name: self.movers[name].densities(density, attractiveness.get(name, 1.0))
             for name, density in moving.items()
@@ -149,7 +149,7 @@ class Stepper:
         )
 
     def _is_forced(self, values: Values) -> bool:
-        """Whether time itself acts, so that a long stride could miss what it does."""
+        """Say whether time itself acts, so that a long stride could miss what it does."""
         derived = [quantity for quantity in self._derived if quantity.name not in values]
         own = [process for processes in self.processes.values() for process in processes]
         return self.has_clock and any("t" in process.inputs for process in (*derived, *own))
@@ -216,7 +216,7 @@ class Stepper:
         area: Any,
         generator: np.random.Generator,
     ) -> tuple[States, States]:
-        """With demographic stochasticity: the densities before dispersal, and after it."""
+        """Step whole individuals, and give the densities before dispersal and after it."""
         if self.model.time == "continuous":
             moving, staying = self._leap(values, time, area, generator), {}
         else:

@@ -20,7 +20,7 @@ class Total(Process):
 
     @classmethod
     def of(cls, model: LocalModel, output: str, also: Sequence[str] = ()) -> Total:
-        """``also`` are names that count as inputs even if no process uses them."""
+        """Read a model. ``also`` are names that count as inputs even if no process uses them."""
         parts = tuple(process for process in model.processes if process.output == output)
         inputs = tuple(dict.fromkeys([*(name for part in parts for name in part.inputs), *also]))
         return cls(output, output, inputs, parts)
@@ -59,7 +59,7 @@ class _Multiple(Process):
 
 
 def multiplied(model: LocalModel, factor: float) -> LocalModel:
-    """The model with every process multiplied by one number."""
+    """Return the model with every process multiplied by one number."""
     if factor == 1:
         return model
 
@@ -88,7 +88,7 @@ class ProcessModel(LocalModel):
 
 
 def add_models(models: Sequence[LocalModel]) -> LocalModel:
-    """The sum of models with one output each. Where they share a parameter, the first one wins."""
+    """Add models that have one output each. Where they share a parameter, the first one wins."""
     if len(models) == 1:
         return models[0]
     parts: dict[str, Process] = {}

@@ -86,7 +86,7 @@ class Builder:
         return self.add("number", float(value))
 
     def constant(self, position: int) -> float | None:
-        """A node's value, if it is a constant."""
+        """Return a node's value, if it is a constant."""
         node = self.nodes[position]
         return float(node[1]) if node[0] == "number" else None
 
@@ -141,12 +141,12 @@ class Expression:
     @cached_property
     def kinked(self) -> frozenset[str]:
         """The inputs that reach ``abs``, ``min``, ``max``, ``sign`` or ``step``."""
-        reach: list[frozenset[str]] = []
+        upstream: list[frozenset[str]] = []
         for node in self.nodes:
             own = frozenset(node[1:] if node[0] == "name" else ())
-            reach.append(own.union(*(reach[i] for i in _operands(node))))
+            upstream.append(own.union(*(upstream[i] for i in _operands(node))))
         return frozenset().union(
-            *(names for node, names in zip(self.nodes, reach, strict=True) if node[0] in _KINKS)
+            *(names for node, names in zip(self.nodes, upstream, strict=True) if node[0] in _KINKS)
         )
 
     @cached_property
@@ -191,7 +191,7 @@ class Expression:
         return np.asarray(slots[-1])
 
     def derivative(self, *names: str) -> Expression:
-        """The exact derivative with respect to each name in turn; piecewise across a kink."""
+        """Give the exact derivative with respect to each name in turn; piecewise across a kink."""
         expression = self
         for name in names:
             expression = _differentiate(expression, name)
@@ -217,7 +217,7 @@ def _differentiate(expression: Expression, name: str) -> Expression:
 
 
 def _partial(build: Builder, at: int, which: int) -> int:
-    """The derivative of the node at ``at`` with respect to its first (0) or second (1) operand."""
+    """Differentiate the node at ``at`` with respect to its first (0) or second (1) operand."""
     operation, *operands = build.nodes[at]
     u, v, other = operands[0], operands[-1], operands[-1 - which]
     op, number = build.apply, build.number
@@ -256,6 +256,6 @@ def _partial(build: Builder, at: int, which: int) -> int:
 
 
 def _wins(build: Builder, first: int, second: int) -> int:
-    """1 where ``first`` is the larger, 0 where ``second`` is, and a half at a tie."""
+    """Return 1 where ``first`` is the larger, 0 where ``second`` is, and a half at a tie."""
     sign = build.apply("sign", build.apply("-", first, second))
     return build.apply("*", build.number(0.5), build.apply("+", build.number(1), sign))

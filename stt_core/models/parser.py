@@ -40,7 +40,7 @@ def parse(text: str) -> Expression:
 
 
 def tokens_of(text: str) -> list[tuple[str, str, int]]:
-    """Each ``number``, ``name`` and ``symbol``, with its text and its position."""
+    """Return each ``number``, ``name`` and ``symbol``, with its text and its position."""
     matches = _TOKEN.finditer(text.translate(_TYPESET))
     return [
         (kind, match[kind], match.start(kind)) for match in matches if (kind := match.lastgroup)

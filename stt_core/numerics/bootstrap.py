@@ -25,7 +25,7 @@ class Correction(NamedTuple):
     df: Any
 
     def quantiles(self, replicates: Array, probabilities: Array) -> Array:
-        """The corrected quantiles (statistic, probability)."""
+        """Return the corrected quantiles (statistic, probability)."""
         from scipy.special import ndtr, ndtri, stdtrit
 
         count, estimate = len(replicates), self.estimate
@@ -55,13 +55,13 @@ class Correction(NamedTuple):
 def corrected_interval(
     estimate: Array, replicates: Array, level: float, acceleration: Array | None, df: Any
 ) -> Array:
-    """The ends (statistic, bound) of a central interval."""
+    """Return the ends (statistic, bound) of a central interval."""
     tails = np.array([1 - level, 1 + level]) / 2
     return Correction(estimate, acceleration, df).quantiles(replicates, tails)
 
 
 def jackknife_correction(estimate: Array, samples: Sequence[tuple[Array, int]]) -> Correction:
-    """From independent samples: the statistics with each unit left out, and the number of units."""
+    """Find the correction from each sample's leave-one-out statistics and number of units."""
     squares, cubes, satterthwaite = (np.zeros(estimate.size) for _ in range(3))
     for left_out, units in samples:
         if len(left_out) > 1:
@@ -76,7 +76,7 @@ def jackknife_correction(estimate: Array, samples: Sequence[tuple[Array, int]]) 
 
 
 def _degrees_of_freedom(influence: Array, units: int) -> Array:
-    """How well the standard error is itself known. Heavy tails mean fewer than units - 1."""
+    """Find how well the standard error is itself known. Heavy tails mean fewer than units - 1."""
     squares = influence**2
     with np.errstate(all="ignore"):
         kurtosis = len(squares) * (squares**2).sum(axis=0) / squares.sum(axis=0) ** 2

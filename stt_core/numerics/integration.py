@@ -19,7 +19,7 @@ def integrate(
     tolerance: float,
     most_steps: int,
 ) -> Array:
-    """The state after ``duration``, from ``values[state]``; NaN where that cannot be reached.
+    """Give the state after ``duration``, from ``values[state]``; NaN where that cannot be reached.
 
     Everything broadcasts to (variant, batch, row). Variants differ only slightly in a parameter,
     and share the first one's steps so that differences between them are smooth.
@@ -35,9 +35,9 @@ def integrate(
     inputs = {name: flat(np.asarray(v)) if np.ndim(v) else v for name, v in values.items()}
     y = np.broadcast_to(values[state], shape).reshape(shape[0], -1).astype(float)
     final = np.where(flat(duration) > 0, np.nan, y)
-    places = np.flatnonzero(flat(duration)[0] > 0)
-    inputs = {name: v[:, places] if np.ndim(v) else v for name, v in inputs.items()}
-    y, left = y[:, places], flat(duration)[0, places]
+    indices = np.flatnonzero(flat(duration)[0] > 0)
+    inputs = {name: v[:, indices] if np.ndim(v) else v for name, v in inputs.items()}
+    y, left = y[:, indices], flat(duration)[0, indices]
     floor = 1e-6 * np.abs(y[0]) + 1e-300
     slope = np.broadcast_to(rate({**inputs, state: y}), y.shape)
     step = np.fmin(left, 0.5 * np.abs(y[0] / slope[0]))
@@ -58,12 +58,12 @@ def integrate(
         left = np.where(good, left - step, left)
         step = np.minimum(step * np.fmin(np.fmax(0.9 * error**-0.125, 0.2), 6), left)
         done = left <= 0
-        final[:, places[done]] = y[:, done]
+        final[:, indices[done]] = y[:, done]
         going = ~done & (step > 1e-9 * left) & np.isfinite(slope[0])
         if not going.any():
             break
         if not going.all():
             inputs = {name: v[:, going] if np.ndim(v) else v for name, v in inputs.items()}
             y, slope, step, left, floor = (a[..., going] for a in (y, slope, step, left, floor))
-            places = places[going]
+            indices = indices[going]
     return final.reshape(shape)

@@ -80,7 +80,7 @@ def minimise(
 
 
 def _progress(gain: Array, damping: Array, tolerance: float) -> tuple[Flags, Flags]:
-    """Which members count as converged, and which are worth another step."""
+    """Return which members count as converged, and which are worth another step."""
     # Rounding can block the last of the gain. Damping then climbs, and what is left counts.
     stuck = (damping > 1e9) | ((damping > 1e-1) & (gain < 1e-7))
     converged = (gain < max(tolerance, 1e-6)) | (stuck & (gain < 1e-3))
@@ -97,14 +97,14 @@ def _next_damping(damping: Array, better: Flags, gain: Array) -> Array:
 
 
 def _checked(objective: Objective, point: Array, members: Members) -> tuple[Array, Array, Array]:
-    """The objective, with an infinite loss wherever any part of it is undefined."""
+    """Return the objective, with an infinite loss wherever any part of it is undefined."""
     loss, gradient, curvature = objective(point, members)
     usable = np.isfinite(loss + gradient.sum(axis=1) + curvature.sum(axis=(1, 2)))
     return np.where(usable, loss, np.inf), gradient, curvature
 
 
 def _step(slope: Array, curvature: Array, pinned: Flags, damping: Array) -> tuple[Array, Array]:
-    """The damped step, and the gain that an undamped one promises."""
+    """Return the damped step, and the gain that an undamped one promises."""
     # Scaling to a unit diagonal frees the damping of the parameters' units. A scale of 0 pins one.
     diagonal = np.abs(np.diagonal(curvature, axis1=1, axis2=2))
     scale = np.where(pinned | (diagonal < 1e-290), 0.0, 1 / np.sqrt(diagonal))

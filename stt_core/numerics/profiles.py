@@ -80,13 +80,13 @@ class _Walk:
         self.distance = min(self.guess / 3, self.room)
 
     def value_at(self, distance: float) -> float:
-        """The parameter's value that far out."""
+        """Return the parameter's value that far out."""
         return (
             self.origin * np.exp(-distance) if self.in_logs else self.origin + self.side * distance
         )
 
     @property
-    def reach(self) -> float:
+    def distance_to_end(self) -> float:
         """The distance to the interval's end, as well as it is known."""
         if self.end is not None:
             return self.end
@@ -95,8 +95,8 @@ class _Walk:
         return min(self.outside.distance, self.room)
 
     def again_in_logs(self) -> _Walk | None:
-        """If this walk ended next to 0, one that can tell how near."""
-        is_next_to_zero = abs(self.value_at(self.reach)) < 1e-2 * abs(self.origin)
+        """Start the walk again on a log scale if it ended next to 0, to tell how near."""
+        is_next_to_zero = abs(self.value_at(self.distance_to_end)) < 1e-2 * abs(self.origin)
         stayed_one_side = self.path[-1].point[self.which] * np.sign(self.origin) > 0
         if self.outside is None or not (is_next_to_zero and stayed_one_side):
             return None
@@ -109,7 +109,7 @@ class _Walk:
         return _Walk(self.which, self.side, self.origin, room, guess, path, in_logs=True)
 
     def start(self) -> Array:
-        """Where to begin at the present distance: along the ridge so far, taken on a log scale."""
+        """Choose where to begin at the present distance, by extending the ridge on a log scale."""
         last = self.path[-1].point
         point = last.copy()
         point[self.which] = self.value_at(self.distance)
@@ -174,13 +174,13 @@ class _Walk:
             self.distance = inside.distance + share * gap
 
     def _precision(self, outside: _Stop) -> float:
-        """How closely to place the end: less so where the model is undefined beyond it."""
+        """Find how closely to place the end: less so where the model is undefined beyond it."""
         if outside.root < np.inf:
             return 1e-7
         return 1e-2 if outside.distance == self.room else 1e-4
 
     def _levels_off(self) -> bool:
-        """Whether the profile is bending over, and would stay inside 100 times further out."""
+        """Say whether the profile is bending over, and would stay inside 100 times further out."""
         last = self.path[-1]
         if len(self.path) < 4 or last.distance < 3 * self.guess:
             return False
@@ -222,16 +222,16 @@ def profile(
     in_logs = [walk.again_in_logs() for walk in walks]
     follow([walk for walk in in_logs if walk is not None])
     for at, walk in enumerate(in_logs):
-        if walk is not None and walk.reach < walk.room:
+        if walk is not None and walk.distance_to_end < walk.room:
             walks[at] = walk
-    ends = np.reshape([walk.value_at(walk.reach) for walk in walks], (-1, 2))
+    ends = np.reshape([walk.value_at(walk.distance_to_end) for walk in walks], (-1, 2))
     interval = np.clip(ends, lower[:, None], upper[:, None])
     values, deviances = _traces(visited)
     return Profiles(interval, values, deviances, best_point, best_loss)
 
 
 def _walks_from(optimum: Array, guesses: Array, lower: Array, upper: Array) -> list[_Walk]:
-    """For each parameter, a walk down and then a walk up."""
+    """Start a walk down and then a walk up, for each parameter."""
     walks = []
     for at, origin in enumerate(optimum):
         for side, bound in ((-1, lower[at]), (1, upper[at])):
@@ -241,7 +241,7 @@ def _walks_from(optimum: Array, guesses: Array, lower: Array, upper: Array) -> l
 
 
 def _traces(visited: list[list[tuple[float, float]]]) -> tuple[Array, Array]:
-    """Each parameter's values in order, and their deviances, padded with NaN to one length."""
+    """Give each parameter's values in order, and their deviances, padded with NaN to one length."""
     shape = (len(visited), max(map(len, visited)))
     values, deviances = np.full(shape, np.nan), np.full(shape, np.nan)
     for at, pairs in enumerate(visited):
@@ -252,7 +252,7 @@ def _traces(visited: list[list[tuple[float, float]]]) -> tuple[Array, Array]:
 def _fits_along(
     objective: Objective, walks: list[_Walk], loose: Flags, lower: Array, upper: Array, most: float
 ) -> Optimum:
-    """Each walk's fit at its present distance. One that exceeds ``most`` may get a second try."""
+    """Fit each walk at its present distance. One that exceeds ``most`` may get a second try."""
     held = np.eye(len(loose), dtype=bool)[[walk.which for walk in walks]]
     solve = partial(minimise, objective, lower=lower, upper=upper, iterations=30, tolerance=1e-8)
     found = solve(np.array([walk.start() for walk in walks]), held=held)

@@ -68,7 +68,7 @@ def _rich_bar(total: float) -> Any:
 
 
 def memory_size() -> float:
-    """The machine's memory in bytes, or its container's. Infinite if the system does not say."""
+    """Give the bytes of memory of the machine or its container; infinite if that is unknown."""
     sizes = [float("inf")]
     with contextlib.suppress(AttributeError, OSError, ValueError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

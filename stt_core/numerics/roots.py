@@ -14,7 +14,7 @@ Batched = Callable[[Array], Array]
 
 
 def on_grid(function: Batched, grid: Array, count: int) -> Array:
-    """The values (point, member) at points that all members share, a few at a time."""
+    """Return the values (point, member) at points that all members share, a few at a time."""
     pieces = np.array_split(grid, -(-len(grid) * count // 2000))
     return np.concatenate([function(np.tile(part[:, None], count)) for part in pieces if len(part)])
 
@@ -76,11 +76,11 @@ def root_between(function: Batched, ends: Array, values: Array) -> Array:
             return roots
         points, held = ends[0].copy(), np.where(has_zero, -side, 0.0)
 
-        def relative(x: Array, places: Any) -> Array:
+        def relative(x: Array, indices: Any) -> Array:
             """SciPy drops the members that have converged, but the function needs them all."""
-            points.flat[places] = x
-            found = function(points).flat[places] / size.flat[places]
-            return np.asarray(np.where(found == 0, held.flat[places], found))
+            points.flat[indices] = x
+            found = function(points).flat[indices] / size.flat[indices]
+            return np.asarray(np.where(found == 0, held.flat[indices], found))
 
         tolerances = {"xrtol": 1e-13, "fatol": 1e-12}
         found = find_root(
@@ -104,7 +104,7 @@ def increasing_root(function: Batched, low: float, high: float, shape: tuple[int
 
 
 def highest(function: Batched, grid: Array, values: Array) -> tuple[Array, Array]:
-    """Where each member is highest within an even grid, and its value there."""
+    """Find where each member is highest within an even grid, and its value there."""
     best = np.nan_to_num(values, nan=-np.inf).argmax(axis=0)
     x, step = grid[best], grid[1] - grid[0]
     for _ in range(4):

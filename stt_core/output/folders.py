@@ -27,7 +27,7 @@ _DRAFT = re.compile(r"\.[0-9a-f]{32}\.\w+")
 
 
 def file_stem(part: str) -> str:
-    """What a part's files are called."""
+    """Return what a part's files are called."""
     return re.sub(r"[^\w-]+", "-", part).strip("-").lower() or "part"
 
 
@@ -122,7 +122,7 @@ def _checksum(path: Path) -> str | None:
 
 
 def _earlier_parts(folder: Path) -> set[Path]:
-    """The files of the result that a folder holds, except those that have been changed."""
+    """Return the files of the result that a folder holds, except those that have been changed."""
     import h5netcdf
 
     if not _is_result(folder / MAIN):

@@ -92,7 +92,7 @@ def _table(table: pd.DataFrame) -> dict[str, Any]:
 
 
 def image_of(figure: Figure) -> str:
-    """A figure as the address of an SVG image. Only great crowds of points become pixels."""
+    """Return a figure as the address of an SVG image. Only great crowds of points become pixels."""
     for line in (line for axes in figure.axes for line in axes.lines):
         line.set_rasterized(len(line.get_xydata()) > _MOST_VECTOR_POINTS)  # type: ignore[arg-type]
     buffer = io.BytesIO()
@@ -103,7 +103,7 @@ def image_of(figure: Figure) -> str:
 
 
 def _equations(result: xr.Dataset, model: Mapping[str, Any]) -> list[tuple[str, str, Any]]:
-    """What each process adds to, its name, and its formula as MathML."""
+    """Return what each process adds to, its name, and its formula as MathML."""
     return [
         (
             quantity_of(result) if target == "value" else target,
@@ -115,7 +115,7 @@ def _equations(result: xr.Dataset, model: Mapping[str, Any]) -> list[tuple[str, 
 
 
 def _inputs(result: xr.Dataset, model: Mapping[str, Any]) -> pd.DataFrame:
-    """Every input of the model, with its standing."""
+    """Return every input of the model, with its standing."""
     own = "supplied or estimated"
     marks = [m for m in result.attrs.get("standing", "").split(", ") if m and m != "simulated"]
     varying = result["variable"].values if "variable" in result.dims else ()

@@ -30,7 +30,7 @@ _SUFFIXES = (".nc", ".csv", ".json", ".html", ".tif", ".tiff")
 
 
 def parts_of(results: Results) -> dict[str, xr.Dataset]:
-    """The parts by name, with the main one first."""
+    """Return the parts by name, with the main one first."""
     if isinstance(results, xr.Dataset):
         return {"result": results}
     if not results:
@@ -39,7 +39,7 @@ def parts_of(results: Results) -> dict[str, xr.Dataset]:
 
 
 def in_reading_order(results: Results) -> dict[str, xr.Dataset]:
-    """The parts with a study's conclusions first, since the terms only lead up to those."""
+    """Return the parts with a study's conclusions first, since the terms only lead up to those."""
     parts = parts_of(results)
     first = [name for name in ("coexistence", "equilibria", "curve", "simulation") if name in parts]
     return {name: parts[name] for name in (*first, *parts)}
@@ -57,7 +57,7 @@ def save(results: Results, path: str | os.PathLike[str]) -> list[Path]:
 def store(
     results: Results, path: Path, beside: Mapping[Path, Writer] | None = None, strict: bool = False
 ) -> list[Path]:
-    """``save``, with further files beside a folder's result.
+    """Do as ``save`` does, with further files beside a folder's result.
 
     A file that the results were made from is never replaced; if ``strict``, nor any that was read.
     """

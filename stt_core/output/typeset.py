@@ -48,7 +48,7 @@ class _Reader:
         return self.tokens[-1][1] if self.tokens else ""
 
     def run(self) -> str:
-        """All up to the next closing bracket."""
+        """Typeset everything up to the next closing bracket."""
         parts = []
         while self.tokens and self.ahead not in (")", "]"):
             is_sign = self.tokens[-1][0] == "symbol" and self.ahead not in ("(", "[")
@@ -56,7 +56,7 @@ class _Reader:
         return f"<mrow>{''.join(parts)}</mrow>"
 
     def power(self, bare: bool = False) -> str:
-        """One item with any exponent. A ``bare`` one needs no brackets of its own."""
+        """Return one item with any exponent. A ``bare`` one needs no brackets of its own."""
         if self.ahead in ("-", "+"):
             return f"<mrow>{_sign(self.tokens.pop()[1])}{self.power()}</mrow>"
         kind, text = self.tokens.pop()

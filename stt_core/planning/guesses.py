@@ -23,7 +23,7 @@ _LAST = ("residual", ROW)
 def survey_of(
     guess: SpatialVariation, design: Mapping[str, int], error: str | None
 ) -> tuple[Step, Population]:
-    """The step that would analyse a survey of this variation, on a table of one row; and its truth.
+    """Make the step that would analyse a survey of this variation, on one row; and its truth.
 
     With ``error = "poisson"``, the rows are counts.
     """

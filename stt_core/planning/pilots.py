@@ -27,7 +27,7 @@ class Pilot:
 
     @classmethod
     def of(cls, table: pd.DataFrame, levels: Sequence[str]) -> Pilot:
-        """Rows that lack a label are left out."""
+        """Read the units of a pilot survey. Rows that lack a label are left out."""
         table = table[unit_codes(table, levels) >= 0] if levels else table
         parents, members = np.zeros(len(table), np.intp), []
         for depth in range(len(levels) + 1):
@@ -41,7 +41,7 @@ class Pilot:
     def copy(
         self, design: Mapping[str, int], at_random: bool, generator: np.random.Generator
     ) -> tuple[pd.DataFrame, dict[str, int]]:
-        """A table with the design's number of units within each parent, and how many at each level.
+        """Lay out a table with the design's units in each parent, and count each level's.
 
         The pilot's units are taken in turn, which keeps its treatments, efforts and gaps. If their
         values are all that is known of the population, they are taken ``at_random``.

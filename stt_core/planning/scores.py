@@ -45,8 +45,8 @@ def _scores(trials: Sequence[Trial], costs: Mapping[str, float]) -> dict[str, fl
         "coverage": np.sum((lower <= truth) & (truth <= upper)) / count,
         "power": np.sum(np.where(truth > 0, lower > 0, upper < 0)) / count,
     }
-    reach = min(0.5 / np.sqrt(len(truth)), 0.5)
-    low, width, high = np.quantile(upper - lower, [0.5 - reach, 0.5, 0.5 + reach])
+    margin = min(0.5 / np.sqrt(len(truth)), 0.5)
+    low, width, high = np.quantile(upper - lower, [0.5 - margin, 0.5, 0.5 + margin])
     # Mean squares would be at the mercy of one wild estimate.
     fit, survey = (
         np.mean(np.sort(np.abs(one - truth))[: int(0.95 * len(one)) + 1] ** 2)
@@ -78,7 +78,7 @@ def scored(
     seed: int,
     notes: list[str],
 ) -> xr.Dataset:
-    """The plan's result, from each design's trials."""
+    """Return the plan's result, from each design's trials."""
     refusals = Counter(trial.refusal for own in trials for trial in own if trial.refusal)
     if refusals.total() == sum(map(len, trials)):
         raise InputError(f"No simulated survey could be analysed. {refusals.most_common(1)[0][0]}")

@@ -238,7 +238,7 @@ def _simulated(
     generator: np.random.Generator,
     populations: list[SpatialVariation],
 ) -> tuple[pd.DataFrame, dict[str, int]]:
-    """One table, and its numbers of units. The true variation is added to ``populations``."""
+    """Give one table, and its numbers of units. The true variation is added to ``populations``."""
     surveys = [source for source in sources if not source.is_fit]
     at_random = not all(source.simulate for source in sources)
     table, counts = pilot.copy(design if surveys else {}, at_random, generator)

@@ -37,7 +37,7 @@ __all__ = [
 
 
 def figures(result: xr.Dataset) -> dict[str, Figure]:
-    """Every figure that suits a result, by caption."""
+    """Return every figure that suits a result, by caption."""
     layout, has_curves = result.attrs.get("layout"), result.attrs.get("curves", "{}") != "{}"
     if own := each_group(result):
         if len(own) > 1 and layout in HEADLINES:

@@ -26,7 +26,7 @@ def _swept(result: xr.Dataset, wanted: int) -> list[str]:
 
 @draws("decomposition", "fitness")
 def terms(result: xr.Dataset) -> Figure:
-    """A waterfall from the mean field to the regional value, with any intervals."""
+    """Draw a waterfall from the mean field to the regional value, with any intervals."""
     _swept(result, 0)
     method = best_method(result)
     parts = []
@@ -69,7 +69,7 @@ def _waterfall(axes: Axes, part: xr.Dataset) -> None:
 
 @draws("decomposition")
 def local_curve(result: xr.Dataset) -> Figure:
-    """The local model along each variable, over its distribution, with the transition marked."""
+    """Draw the local model along each variable, with its distribution and the transition."""
     curves, method = record(result, "curves"), best_method(result)
     if not curves:
         raise InputError("This result holds no local curves: it is a sweep, or nothing varies.")
@@ -114,7 +114,7 @@ def local_curve(result: xr.Dataset) -> Figure:
 
 @draws("decomposition", "fitness")
 def sweep(result: xr.Dataset) -> Figure:
-    """The mean field and the regional value along a sweep, such as a production curve."""
+    """Draw the mean field and the regional value along a sweep, such as a production curve."""
     (dimension,) = _swept(result, 1)
     parts = each(result, "output")
     drawn, all_axes = panels(len(parts))
@@ -132,7 +132,7 @@ def sweep(result: xr.Dataset) -> Figure:
 
 @draws("comparison")
 def comparison(result: xr.Dataset) -> Figure:
-    """Each mechanism's share of the terms, and its size against the gross mean field."""
+    """Draw each mechanism's share of the terms, and its size against the gross mean field."""
     count = result.sizes["system"]
     drawn, (shares, sizes) = panels(2, height=1.9 + 0.42 * count)
     rows = np.arange(count)
@@ -155,7 +155,7 @@ def comparison(result: xr.Dataset) -> Figure:
 
 @draws("grid")
 def maps(result: xr.Dataset) -> Figure:
-    """The transition and its largest terms, at the first value of any further dimension."""
+    """Draw the transition and its largest terms, at the first value of any further dimension."""
     dims, method = [str(dim) for dim in result.cell_count.dims], best_method(result)
     blocks = record(result, "inputs")["blocks"] or ()
     kept = sorted(dims, key=lambda dim: dim in blocks)[-2:] if blocks else dims[-1:]

@@ -24,7 +24,7 @@ _TITLES = {
 
 @draws("coexistence")
 def partition(result: xr.Dataset) -> Figure:
-    """Each invader's growth rate in each partition, with its interval or two standard errors."""
+    """Draw each invader's growth in each partition, with intervals or two standard errors."""
     invaders, names = each(result, "invader"), [name for name in _TITLES if name in result]
     if not names:
         drawn, (axes,) = panels(1, height=1.2 + 0.4 * len(invaders))
@@ -62,25 +62,25 @@ def _bars(axes: Axes, labels: Sequence[str], numbers: Sequence[tuple[xr.Dataset,
 def removal(result: xr.Dataset) -> Figure:
     """Cov(E,C) beside its naive estimate, and the mean yield under three models."""
     drawn, (covariances, yields) = panels(2, height=3.5)
-    places = np.arange(result.sizes["species"])
+    positions = np.arange(result.sizes["species"])
     own = result.sel(quantity="Cov(E,C)")
     covariances.axhline(0, color=PALE, linewidth=1)
-    covariances.vlines(places, own.estimate_interval[:, 0], own.estimate_interval[:, 1], BLUE)
-    covariances.plot(places, own.estimate, "o", color=BLUE, label="shared error removed")
-    covariances.plot(places + 0.1, own.naive_estimate, "x", color=ORANGE, label="naive")
+    covariances.vlines(positions, own.estimate_interval[:, 0], own.estimate_interval[:, 1], BLUE)
+    covariances.plot(positions, own.estimate, "o", color=BLUE, label="shared error removed")
+    covariances.plot(positions + 0.1, own.naive_estimate, "x", color=ORANGE, label="naive")
     forms = zip(
         ("E only", "mean-field", "full"), (-0.27, 0, 0.27), (PALE, ORANGE, BLUE), strict=True
     )
     for form, shift, colour in forms:
         own = result.sel(form=form)
-        yields.bar(places + shift, own.mean_yield, 0.25, color=colour, label=form)
+        yields.bar(positions + shift, own.mean_yield, 0.25, color=colour, label=form)
         low, high = own.mean_yield_interval.values.T
-        yields.vlines(places + shift, low, high, GREY)
+        yields.vlines(positions + shift, low, high, GREY)
     for axes, label in (
         (covariances, "Cov(E,C), on the log scale"),
         (yields, "mean yield (units of the response)"),
     ):
-        axes.set_xticks(places, [short(name, 14) for name in result.species.values])
-        axes.set(ylabel=label, xlim=(-0.6, places[-1] + 0.6))
+        axes.set_xticks(positions, [short(name, 14) for name in result.species.values])
+        axes.set(ylabel=label, xlim=(-0.6, positions[-1] + 0.6))
         axes.legend()
     return drawn

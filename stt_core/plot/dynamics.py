@@ -64,7 +64,7 @@ def _by_state(result: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
 
 @draws("trajectory", "simulation")
 def trajectory(result: xr.Dataset) -> Figure:
-    """Each state's regional mean through time, and its transition."""
+    """Draw each state's regional mean through time, and its transition."""
     parts = _by_state(result)
     drawn, axes = panels(2 * len(parts), height=2.9)
     for (state, part), means, transitions in zip(parts, axes[::2], axes[1::2], strict=True):
@@ -112,7 +112,7 @@ def trajectory(result: xr.Dataset) -> Figure:
 
 @draws("effects")
 def effects(result: xr.Dataset) -> Figure:
-    """The change in the equilibrium from each term alone, and from all together."""
+    """Draw the change in the equilibrium from each term alone, and from all together."""
     method = best_method(result)
     parts = [
         (state, part.isel(term=((part.effect != 0) | (part.term == "all")).values))
@@ -129,7 +129,7 @@ def effects(result: xr.Dataset) -> Figure:
 
 @draws("stability")
 def stability(result: xr.Dataset) -> Figure:
-    """The leading eigenvalue along a sweep, with the points at which stability changes."""
+    """Draw the leading eigenvalue along a sweep, with the points at which stability changes."""
     setting, edge = (
         record(result, "inputs")["setting"],
         record(result, "model")["time"] == "discrete",
@@ -162,7 +162,7 @@ def stability(result: xr.Dataset) -> Figure:
 
 @draws("simulation")
 def unfolding(result: xr.Dataset) -> Figure:
-    """Each state's largest terms through time."""
+    """Draw each state's largest terms through time."""
     if "contribution" not in result:
         raise InputError("This simulation kept no terms. Run it with terms=True.")
     parts = _by_state(result)
@@ -186,7 +186,7 @@ def unfolding(result: xr.Dataset) -> Figure:
 
 @draws("simulation")
 def landscape(result: xr.Dataset) -> Figure:
-    """Each state's density in every patch, at the first time and at the last."""
+    """Draw each state's density in every patch, at the first time and at the last."""
     if "final_density" not in result:
         raise InputError("This simulation has no map. Give its patches as a table or a raster.")
     parts = _by_state(result)
@@ -211,8 +211,8 @@ def landscape(result: xr.Dataset) -> Figure:
             )
             axes.set(xlabel="x", ylabel="y", aspect="equal")
         else:
-            places = part.position[:, 0] if "position" in part else 1 + np.arange(values.size)
-            axes.plot(places, values, ".", markersize=3, rasterized=values.size > 2000)
+            positions = part.position[:, 0] if "position" in part else 1 + np.arange(values.size)
+            axes.plot(positions, values, ".", markersize=3, rasterized=values.size > 2000)
             axes.set(xlabel="position" if "position" in part else "patch", ylabel=label)
             axes.set_ylim(0, 1.05 * scale["vmax"] or 1)
             continue

@@ -16,7 +16,7 @@ from stt_core.result import record, scale_of, variable_names
 
 @draws("fit")
 def fit(result: xr.Dataset) -> Figure:
-    """The data with each candidate; then the best one's residuals and profile likelihoods."""
+    """Draw the data with each candidate; then the best one's residuals and profile likelihoods."""
     best = result.isel(model=0) if "model" in result.dims else result
     names = (
         best.estimate.dropna("parameter").parameter.values[:7] if "profile_value" in best else []
@@ -116,7 +116,7 @@ def levels(result: xr.Dataset) -> Figure:
 
 @draws("components")
 def distribution(result: xr.Dataset) -> Figure:
-    """The units' own values, beside those of surveys simulated from the named distribution."""
+    """Draw the units' own values, beside those of surveys simulated from the named distribution."""
     if "observed_quantile" not in result:
         raise InputError("This figure needs components with a named distribution, and ten units.")
     parts = [(n, p) for n, p in each(result, "variable") if p.distribution_p_value.notnull()]

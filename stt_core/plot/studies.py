@@ -23,7 +23,7 @@ def _with_bar(
 
 @draws("curve")
 def curve(result: xr.Dataset) -> Figure:
-    """The local and the regional curve, with the optimum, the zeros and any band."""
+    """Draw the local and the regional curve, with the optimum, the zeros and any band."""
     inputs, best = record(result, "inputs"), best_method(result)
     along, (drawn, (axes,)) = inputs["along"], panels(1, height=3.8)
     axes.axhline(0, color=PALE, linewidth=1)
@@ -55,7 +55,7 @@ def curve(result: xr.Dataset) -> Figure:
 
 @draws(*LAYOUTS)
 def groups(result: xr.Dataset) -> Figure:
-    """The main numbers of each group, with any intervals."""
+    """Draw the main numbers of each group, with any intervals."""
     by, layout = record(result, "inputs").get("by"), result.attrs["layout"]
     if by not in result.dims or layout not in HEADLINES:
         raise InputError("This result has no groups to draw. Make it with by.")
@@ -89,7 +89,7 @@ def groups(result: xr.Dataset) -> Figure:
 
 @draws("plan")
 def plan(result: xr.Dataset) -> Figure:
-    """Each design's width, coverage, power and bias, with two Monte Carlo errors."""
+    """Draw each design's width, coverage, power and bias, with two Monte Carlo errors."""
     levels = sorted(map(str, result.coverage.dims), key=lambda level: -result.sizes[level])
     if not levels:
         result, levels = result.expand_dims(design=["in hand"]), ["design"]

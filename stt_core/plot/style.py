@@ -80,7 +80,7 @@ def draws(*layouts: str) -> Callable[[Draw], Draw]:
 
 
 def panels(count: int, across: int = 2, height: float = 3.2) -> tuple[Figure, list[Axes]]:
-    """A figure with this many axes."""
+    """Return a figure with this many axes."""
     across = min(across, count)
     down = -(-count // across)
     figure = _Figure(figsize=(6.4 if across == 1 else 9.2, height * down), layout="constrained")
@@ -100,19 +100,19 @@ def line_style(method: str) -> dict[str, Any]:
 
 
 def short(text: Any, width: int = 34) -> str:
-    """A label that cannot crowd out its figure."""
+    """Return a label that cannot crowd out its figure."""
     return "\n".join(textwrap.wrap(str(text), width, max_lines=2, placeholder="…"))
 
 
 def with_units(result: xr.Dataset, name: str, text: str = "") -> str:
-    """An axis label for one of the model's inputs."""
+    """Return an axis label for one of the model's inputs."""
     model = record(result, "model")
     declared = {**model.get("parameters", {}), **model.get("variables", {})}.get(name, {})
     return _labelled(text or name, declared.get("units"))
 
 
 def output_label(result: xr.Dataset, text: str) -> str:
-    """An axis label for the model's output."""
+    """Return an axis label for the model's output."""
     per_capita = result.attrs["layout"] == "fitness"
     return _labelled(text, "per capita" if per_capita else record(result, "model").get("units"))
 
@@ -122,14 +122,14 @@ def _labelled(text: str, units: str | None) -> str:
 
 
 def each(result: xr.Dataset, dimension: str, most: int = 6) -> list[tuple[str, xr.Dataset]]:
-    """The result's first few slices along a dimension that it may not have."""
+    """Return the result's first few slices along a dimension that it may not have."""
     if dimension not in result.dims:
         return [("", result)]
     return [(str(name), result.sel({dimension: name})) for name in result[dimension].values[:most]]
 
 
 def stacked_bars(axes: Axes, parts: Mapping[str, Any], colours: Any) -> None:
-    """A bar for each row, with gains stacked to the right of 0 and losses to the left."""
+    """Return a bar for each row, with gains stacked to the right of 0 and losses to the left."""
     axes.use_sticky_edges = False
     gains = losses = 0.0
     for (name, values), colour in zip(parts.items(), colours, strict=False):
@@ -150,7 +150,7 @@ def signed_bars(axes: Axes, labels: Any, values: Any, errors: Any = None) -> Non
 
 
 def term_labels(result: xr.Dataset, dimension: str = "term") -> list[str]:
-    """Each term's name, after the paper's letter if it has one."""
+    """Return each term's name, after the paper's letter if it has one."""
     names = result[dimension].values
     letters = (
         result.label.values

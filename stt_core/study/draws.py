@@ -22,10 +22,12 @@ def central_interval(draws: Array, level: float) -> Array:
     """
     ordered = np.sort(np.moveaxis(draws, 1, -1))  # NaN goes last.
     counts = (~np.isnan(ordered)).sum(axis=-1, keepdims=True)
-    places = np.array([1 - level, 1 + level]) / 2 * np.maximum(counts - 1, 0)
-    below = places.astype(int)
-    low, high = (np.take_along_axis(ordered, at, -1) for at in (below, np.ceil(places).astype(int)))
-    ends = np.where(counts >= _FEWEST, low + (places - below) * (high - low), np.nan)
+    indices = np.array([1 - level, 1 + level]) / 2 * np.maximum(counts - 1, 0)
+    below = indices.astype(int)
+    low, high = (
+        np.take_along_axis(ordered, at, -1) for at in (below, np.ceil(indices).astype(int))
+    )
+    ends = np.where(counts >= _FEWEST, low + (indices - below) * (high - low), np.nan)
     widest = np.stack([np.fmin.reduce(ends[..., 0]), np.fmax.reduce(ends[..., 1])], axis=-1)
     return np.where(np.isnan(ends[0]), np.nan, widest)
 
@@ -63,11 +65,11 @@ class Draws:
         values = self.values
         for axis, dim in enumerate(own.dims, start=2):
             labels = own[dim].values.tolist()
-            places = [
+            indices = [
                 labels.index(one) if one in labels else -1 for one in like[dim].values.tolist()
             ]
             padding = [(0, int(at == axis)) for at in range(values.ndim)]
-            values = np.pad(values, padding, constant_values=np.nan).take(places, axis)
+            values = np.pad(values, padding, constant_values=np.nan).take(indices, axis)
         return attrs.evolve(self, values=values)
 
     @classmethod
@@ -76,8 +78,10 @@ class Draws:
         names = list(dict.fromkeys(name for one in groups for name in one.candidates))
         fewest, stacked = min(groups, key=lambda one: len(one.numbers)).numbers, []
         for one in groups:
-            places = [one.candidates.index(name) if name in one.candidates else 0 for name in names]
-            stacked.append(one.values[places, : len(fewest)])
+            indices = [
+                one.candidates.index(name) if name in one.candidates else 0 for name in names
+            ]
+            stacked.append(one.values[indices, : len(fewest)])
         return cls(np.stack(stacked, axis=2), names, fewest)
 
     def differences(self, shared: Collection[str]) -> Iterator[Draws]:

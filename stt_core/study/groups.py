@@ -154,7 +154,7 @@ class Groups:
         return self._recorded(result, results)
 
     def _recorded(self, result: xr.Dataset, results: Mapping[str, xr.Dataset]) -> xr.Dataset:
-        """Each group keeps its own record. A warning says which groups it is about."""
+        """Keep each group's own record, and say which groups each warning is about."""
         about: dict[str, list[str]] = {}
         for label, one in results.items():
             for warning in lines(one, "warnings"):

@@ -66,7 +66,7 @@ class Posterior:
 
 
 def _column_for(table: pd.DataFrame, name: str) -> str | None:
-    """The parameter's own name, or what brms calls it."""
+    """Return the parameter's own name, or what brms calls it."""
     return next((c for c in (name, f"b_{name}_Intercept", f"b_{name}") if c in table), None)
 
 
@@ -87,7 +87,7 @@ class OutsideParameters:
     def of(
         cls, model: LocalModel, varying: Collection[str], posterior: Posterior | None
     ) -> OutsideParameters:
-        """A parameter that varies in space has no single value to be unsure of."""
+        """Collect the uncertain parameters, leaving out those that vary in space."""
         parameters = model.parameters.items()
         return cls({k: p for k, p in parameters if p.se and k not in varying}, posterior)
 
@@ -120,7 +120,7 @@ class OutsideParameters:
         return drawn
 
     def describe(self) -> list[dict[str, Any]]:
-        """Each source of draws, as a result records it."""
+        """Return each source of draws, as a result records it."""
         sources = {}
         if self.with_errors:
             sources[", ".join(self.with_errors)] = (

@@ -87,9 +87,9 @@ class Sampler:
                 "or drop --intervals."
             )
         for table in dict.fromkeys(steps[at].table for at in uncertain):
-            places = [at for at in uncertain if steps[at].table == table]
-            designs[table], adapted = design_of([steps[at] for at in places])
-            for at, fitted in zip(places, adapted, strict=True):
+            indices = [at for at in uncertain if steps[at].table == table]
+            designs[table], adapted = design_of([steps[at] for at in indices])
+            for at, fitted in zip(indices, adapted, strict=True):
                 steps[at] = fitted
             # Steps on one table are resampled together or not at all, which keeps their dependence.
             is_forced = estimates.study.averaging.interval_method == "bootstrap"
@@ -309,8 +309,10 @@ class _Worker:
 
     def __call__(self, task: _Task) -> list[Array]:
         """Give each question's answers (kind, draw, answer), by the kinds in ``numbers``."""
-        is_draw, places = task.jackknifed is None, task.start + np.arange(task.size)
-        outside = {name: values[places] for name, values in self.outside.items()} if is_draw else {}
+        is_draw, indices = task.jackknifed is None, task.start + np.arange(task.size)
+        outside = (
+            {name: values[indices] for name, values in self.outside.items()} if is_draw else {}
+        )
         with (
             warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning),
             np.errstate(over="ignore", invalid="ignore"),
@@ -327,7 +329,7 @@ class _Worker:
             ]
             answers = []
             for question, size, taken in zip(self.questions, self.sizes, self.taken, strict=True):
-                members = np.flatnonzero(np.isin(places, taken) | (not is_draw))
+                members = np.flatnonzero(np.isin(indices, taken) | (not is_draw))
                 own = [
                     self._ask(question, size, numbers, {} if at else outside, members)
                     for at, numbers in enumerate(kinds)

@@ -65,7 +65,7 @@ class Step:
         return self.estimator
 
     def rows(self) -> tuple[pd.DataFrame, Codes]:
-        """The rows that the step uses, and their positions in its table."""
+        """Return the rows that the step uses, and their positions in its table."""
         numbered = filter_rows(self.table.reset_index(drop=True), self.where)
         positions = numbered.index.to_numpy()
         part = self.table.iloc[positions]
@@ -196,7 +196,7 @@ def _stacked(values: Sequence[Any]) -> Any:
 
 
 def _resampled(rows: pd.DataFrame, counts: Codes, unit_columns: set[str]) -> pd.DataFrame:
-    """The table that a resample stands for. Two copies of a unit count as two units."""
+    """Return the table that a resample stands for. Two copies of a unit count as two units."""
     table = rows.iloc[np.repeat(np.arange(len(rows)), counts)].copy()
     copies = np.concatenate([np.arange(count) for count in counts])
     for column in {column_named(table, name) for name in unit_columns}:

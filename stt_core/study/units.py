@@ -45,7 +45,7 @@ class Design:
         return self.units[-1] if self.units else "row"
 
     def is_marked_by(self, units: tuple[str, ...]) -> bool:
-        """Whether these columns name the same units."""
+        """Say whether these columns name the same units."""
         return list(map(plain, units[-1:])) == list(map(plain, self.units[-1:]))
 
     def require_enough_to_resample(self) -> None:
@@ -58,7 +58,7 @@ class Design:
 
 
 def design_of(steps: Sequence[FittedStep]) -> tuple[Design, list[FittedStep]]:
-    """For steps that share a table: its design, and the steps as they treat those units."""
+    """Find the design of a table that steps share, and adapt the steps to its units."""
     table = steps[0].step.table
     units = _chosen_units(steps)
     adapted = [attrs.evolve(fitted, finding=fitted.finding.within(units)) for fitted in steps]
@@ -82,12 +82,12 @@ def design_of(steps: Sequence[FittedStep]) -> tuple[Design, list[FittedStep]]:
 
 
 def _as_in(table: pd.DataFrame, units: Sequence[str]) -> tuple[str, ...]:
-    """The columns as the table spells them."""
+    """Return the columns as the table spells them."""
     return tuple(str(column_named(table, name)) for name in units)
 
 
 def _chosen_units(steps: Sequence[FittedStep]) -> tuple[str, ...]:
-    """The units that a step states, or else the largest that any finding has."""
+    """Return the units that a step states, or else the largest that any finding has."""
     table: pd.DataFrame = steps[0].step.table
     stated = {_as_in(table, fitted.step.units) for fitted in steps if fitted.step.units}
     if len(stated) > 1:

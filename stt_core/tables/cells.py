@@ -94,14 +94,14 @@ def _split(text: str, delimiter: str) -> Iterator[list[str]]:
 
 def _sniff(text: str) -> str:
     """Choose the delimiter that gives steady rows, a header to match, and the most numbers."""
-    best, most = "\t", -1  # With no delimiter at all, the file is one column.
+    best, most = "\t", (-1, 0)  # With no delimiter at all, the file is one column.
     for delimiter in "\t;|, ":
         try:
             rows = [row for row in islice(_split(text[:100_000], delimiter), 300) if any(row)]
         except csv.Error:
             continue
         body = rows[len(rows) // 2 :]
-        if not body or (delimiter == " " and most >= 0):
+        if not body or (delimiter == " " and most[0] >= 0):
             continue
         ((width, count),) = Counter(map(len, body)).most_common(1)
         if max(map(len, rows)) < 2 or (width < 2 and len(rows[0]) < 2) or count < len(body) / 3:
@@ -109,13 +109,14 @@ def _sniff(text: str) -> str:
         if delimiter in ", " and _one_column(rows, delimiter):
             continue
         numbers = sum(looks_numeric(cell.strip()) for row in body for cell in row)
-        if numbers > most:
-            best, most = delimiter, numbers
+        steady = sum(len(row) == width > 1 for row in rows)
+        if (numbers, steady) > most:
+            best, most = delimiter, (numbers, steady)
     return best
 
 
 def _one_column(rows: Rows, delimiter: str) -> bool:
-    """Whether the would-be delimiter is a decimal comma, or just part of a one-column title."""
+    """Say whether the would-be delimiter is a decimal comma, or just part of a one-column title."""
     body = rows[len(rows) // 2 :]
     if delimiter == " " and any(len(row) < 2 for row in body):
         return True

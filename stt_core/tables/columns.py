@@ -33,7 +33,7 @@ def as_table(given: Any) -> pd.DataFrame:
 
 
 def source_of(table: pd.DataFrame) -> str:
-    """What messages call this table."""
+    """Return what messages call this table."""
     return str(table.attrs.get("source", "The table"))
 
 
@@ -44,13 +44,13 @@ def standing_of(table: pd.DataFrame) -> str:
 
 
 def name_rows(rows: Sequence[Any] | NDArray[Any]) -> str:
-    """Such as "rows 4, 9 and 31 more"."""
+    """Name rows for a message, such as "rows 4, 9 and 31 more"."""
     more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
     return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{more}"
 
 
 def find_column(table: pd.DataFrame, name: str, taken: Collection[str] = ()) -> Any:
-    """The column of this name, else the one that differs only in case or padding, else None."""
+    """Find the column of this name, or else one that differs only in case or padding."""
     columns = table.columns.tolist()
     found = [column for column in columns if str(column).strip() == name.strip()]
     found = found or [c for c in columns if plain(str(c)) == plain(name) and c not in taken]
@@ -99,7 +99,7 @@ def match_inputs(
 
 
 def numbers_in(table: pd.DataFrame, name: str) -> Array:
-    """A column, or a formula of columns, as floats with NaN for the missing."""
+    """Return a column, or a formula of columns, as floats with NaN for the missing."""
     if find_column(table, name) is None and any(symbol in name for symbol in "+-*/^(`"):
         values = _formula_of_columns(table, name)
         if values is not None:
@@ -126,7 +126,7 @@ def numbers_in(table: pd.DataFrame, name: str) -> Array:
 
 
 def _formula_of_columns(table: pd.DataFrame, formula: str) -> Array | None:
-    """Its values, or ``None`` if it is no such formula. Backticks go round any awkward name."""
+    """Evaluate a formula of columns, if it is one. Backticks go round any awkward name."""
     columns: dict[str, str] = {}
 
     def stand_in(match: re.Match[str]) -> str:
@@ -160,7 +160,7 @@ def _refuse(table: pd.DataFrame, name: str, bad: NDArray[np.bool_], problem: str
 
 
 def labels_in(table: pd.DataFrame, name: str) -> tuple[Codes, list[str]]:
-    """A column of labels as codes, with -1 for an empty cell, and the labels in sorted order."""
+    """Code a column of labels, with -1 for an empty cell. Also gives the labels, sorted."""
     codes, found = pd.factorize(table[column_named(table, name)].to_numpy())
     texts = [f"{x:.15g}" if isinstance(x, float) else str(x).strip() for x in found.tolist()]
     labels = sorted(set(texts))
@@ -195,7 +195,7 @@ def filter_rows(table: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
 
 
 def is_written_once(codes: Codes) -> bool:
-    """Whether each label stands once, above the empty cells of the rows that it is meant for."""
+    """Say whether each label stands once, above the empty cells that it is meant for."""
     labelled = codes >= 0
     if labelled.all() or not labelled[0] or labelled.sum() < 2 or labelled.mean() > 0.7:
         return False
@@ -211,7 +211,7 @@ def _written_once(name: str) -> str:
 
 
 def level_named(name: str, levels: Sequence[str]) -> str | None:
-    """The level of this name, else the one that differs only in case or padding, as columns do."""
+    """Find the level of this name, or else one that differs only in case or padding."""
     alike = [level for level in levels if plain(level) == plain(name)]
     return name if name in levels else alike[0] if len(alike) == 1 else None
 
@@ -238,7 +238,7 @@ def nest_codes(outer: Codes, inner: Codes) -> Codes:
 
 
 def unit_codes(table: pd.DataFrame, units: Sequence[str]) -> Codes:
-    """Each row's unit, or -1 if it lacks a label. With no columns, each row is a unit."""
+    """Return each row's unit, or -1 if it lacks a label. With no columns, each row is a unit."""
     if not units:
         return np.arange(len(table))
     codes, lacking = np.zeros(len(table), np.intp), np.zeros(len(table), bool)
@@ -249,7 +249,7 @@ def unit_codes(table: pd.DataFrame, units: Sequence[str]) -> Codes:
 
 
 def lies_within(inner: Codes, outer: Codes) -> bool:
-    """Whether no inner unit has rows in two outer ones."""
+    """Say whether no inner unit has rows in two outer ones."""
     known = (inner >= 0) & (outer >= 0)
     return np.unique(inner[known]).size == np.unique(nest_codes(inner, outer + 1)[known]).size
 
@@ -288,7 +288,7 @@ class Columns:
         return [codes := nest_codes(codes, self.labels[name]) for name in names]
 
     def take(self, chosen: Any) -> Columns:
-        """Some of the rows."""
+        """Return some of the rows."""
         return attrs.evolve(
             self,
             values={name: column[chosen] for name, column in self.values.items()},
@@ -298,7 +298,7 @@ class Columns:
         )
 
     def describe(self) -> dict[str, Any]:
-        """What a result records about its table."""
+        """Give what a result records about its table."""
         return {
             "table": PurePath(self.source).name,
             "columns": {name: origin for name, origin in self.origins.items() if name},

@@ -10,7 +10,7 @@ _read: dict[tuple[int, ...], str] = {}
 
 
 def _identity(path: Path) -> tuple[int, ...]:
-    """The same through any link or spelling of the path, and different once the file changes."""
+    """Identify a file through any link or spelling of its path, until the file changes."""
     status = os.stat(path)
     return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
 
@@ -28,7 +28,7 @@ def require_file(path: Path) -> None:
 
 
 def read_bytes(path: Path, most: int = -1) -> bytes:
-    """A file's content, or its start."""
+    """Return a file's content, or its start."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file in it.")
     require_file(path)
@@ -40,7 +40,7 @@ def read_bytes(path: Path, most: int = -1) -> bytes:
 
 
 def name_as_read(path: Path) -> str | None:
-    """The name under which this file has been read, if it has."""
+    """Return the name under which this file has been read, if it has."""
     return _read.get(_identity(path)) if path.exists() else None
 
 

@@ -7,7 +7,7 @@ _SEARCHED = 400
 
 
 def find_header(rows: Rows) -> int:
-    """The position of the header. The first row that is not blank, unless a later one is better.
+    """Find the header: the first row that is not blank, unless a later one is better.
 
     A later row must have words over the numeric columns, and be fuller than all above it or else
     start a new block under a few lines of notes. So a stray word among the numbers never makes the

@@ -75,7 +75,7 @@ def check_shape(path: Path, rows: Rows, header: Sequence[str], body: Sequence[in
 
 
 def data_rows(path: Path, rows: Rows, top: int, body: list[int], notes: list[str]) -> list[int]:
-    """The body, less a row of units, the header said again, and strays far below the table."""
+    """Give the body, less a row of units, the header said again, and strays far below the table."""
     if len(body) > 1 and all(
         re.fullmatch(r"\s*([\[(][^0-9].*[\])])?\s*", c) for c in rows[body[0]]
     ):

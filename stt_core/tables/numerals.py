@@ -34,13 +34,13 @@ def plain(cell: str) -> str:
 
 
 def looks_numeric(cell: str) -> bool:
-    """Whether a cell is a number under either decimal mark."""
+    """Say whether a cell is a number under either decimal mark."""
     cell = plain(cell)
     return any(style.fullmatch(cell) for style in _STYLES.values())
 
 
 def marks_shown(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that these cells prove. 1,5 and 0.250 prove one; 1,250 does not."""
+    """Return the decimal marks that these cells prove. 1,5 and 0.250 prove one; 1,250 does not."""
     shown = set()
     for cell in map(plain, cells):
         fits = [mark for mark, style in _STYLES.items() if style.fullmatch(cell)]

@@ -64,7 +64,7 @@ class _Match(NamedTuple):
 def summary_rows(
     table: pd.DataFrame, cells: Sequence[Sequence[str]], marks: Sequence[str]
 ) -> SummaryRows:
-    """``cells`` are the table's columns as text, and ``marks`` their decimal marks."""
+    """Find totals and means. ``cells`` are the columns as text, with their decimal ``marks``."""
     if len(table) < 3:
         return SummaryRows([], [])
     sheet = _Sheet(table, cells, marks)
@@ -149,7 +149,7 @@ class _Sheet:
         return {row for rows in self.by_look for row in rows}
 
     def as_summaries(self, rows: Sequence[int], known: set[int]) -> set[int]:
-        """These rows, if nearly all are summaries; with the spreads and counts beside them."""
+        """Accept these rows if nearly all are summaries, with spreads and counts beside them."""
         found: set[int] = set()
         leads, misses = [], 0
         for row in rows:
@@ -168,7 +168,7 @@ class _Sheet:
         return found if is_telling and is_placed else set()
 
     def _leads(self, row: int, match: _Match) -> bool:
-        """Whether a row is a total or a mean. With no such label, it takes more to show that."""
+        """Say whether a row is a total or a mean. With no such label, more is needed."""
         if self._named.get(row) in _LEADING:
             return bool(match.statistics & _LEADING)
         # Among small counts, a whole number is often the mean or the sum of the rows above it.
@@ -180,7 +180,7 @@ class _Sheet:
         return is_unlikely and match.is_nearest
 
     def _beside(self, lead: int, known: set[int]) -> set[int]:
-        """The rows next to a total or a mean that hold other statistics of the same data."""
+        """Return the rows next to a total or a mean that hold other statistics of the same data."""
         found = {lead}
         for step in (-1, 1):
             row = lead + step
@@ -193,12 +193,12 @@ class _Sheet:
         return found
 
     def _closes_table(self, row: int) -> bool:
-        """Whether no ordinary row comes after it."""
+        """Say whether no ordinary row comes after it."""
         rest = range(row + 1, len(self.table))
         return len(rest) < _LAST_ROWS and all(r in self._odd or r in self._named for r in rest)
 
     def _match(self, row: int, summaries: set[int]) -> _Match | None:
-        """What a row holds, of the first block of data that explains it."""
+        """Return what a row holds, of the first block of data that explains it."""
         named = self._named.get(row)
         for tried, block in enumerate(self._blocks(row, summaries)):
             votes, filled, unexplained = Counter[str](), 0, 0
@@ -219,7 +219,7 @@ class _Sheet:
         return None
 
     def _blocks(self, row: int, summaries: set[int]) -> Iterator[Codes]:
-        """The data since each earlier summary, all of it, a named group's, and the data below."""
+        """List the rows that a summary could be of: since the last one, all, a group, or below."""
         earlier = sorted(one for one in summaries if one < row)
         # Other odd rows just above it may be summaries that are not yet known.
         end = row
@@ -277,7 +277,7 @@ class _Sheet:
         return set()
 
     def doubtful(self, certain: set[int]) -> list[int]:
-        """The rows that stay, although they have either the label or the numbers of a total."""
+        """List the rows that stay, though they have the label or the numbers of a total."""
         rows = [
             row
             for rows in self.by_word
@@ -294,7 +294,7 @@ class _Sheet:
 
 
 def _odd_labels(column: Sequence[str]) -> list[int]:
-    """The rows whose label is used once and breaks the pattern, as a word does among codes."""
+    """Give the rows whose label is used once and breaks the pattern, as a word does among codes."""
     first = max(len(column) - _MOST_ROWS, 0)
     times = Counter(column[first:])
     shapes = {label: _shape(label) for label in times}
@@ -310,13 +310,13 @@ def _odd_labels(column: Sequence[str]) -> list[int]:
 
 
 def _shape(label: str) -> str:
-    """Such as "a0" for P12, and "word word" for Upper Fen."""
+    """Give a label's pattern, such as "a0" for P12, and "word word" for Upper Fen."""
     letters = re.sub(r"[^\W\d]+", lambda run: "word" if len(run[0]) > 1 else "a", label)
     return re.sub(r"\d+", "0", letters)
 
 
 def _statistics(data: Array, value: float, text: str, mark: str) -> set[str]:
-    """Those of the data's statistics that round to this cell."""
+    """List the data's statistics that round to this cell."""
     count, mean = len(data), data.mean()
     exact = [("n", count), ("min", data.min()), ("max", data.max()), ("median", np.median(data))]
     rounded = []

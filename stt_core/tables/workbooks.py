@@ -21,7 +21,7 @@ _FAR_ROWS, _FAR_COLUMNS = 1000, 50
 
 
 def read_workbook(path: Path, content: bytes, sheet: str | None) -> tuple[Rows, dict[str, Any]]:
-    """The rows of the named sheet, or of the only one that has a table of numbers."""
+    """Return the rows of the named sheet, or of the only one that has a table of numbers."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     notes: list[str] = []
@@ -82,7 +82,7 @@ def _restore_errors(rows: Rows, content: bytes, sheet: str) -> None:
 
 
 def _prepared(path: Path, content: bytes, notes: list[str]) -> bytes:
-    """The xlsx file with its errors as text, and without cells that lie far from the rest.
+    """Return the xlsx file with its errors as text, and without cells that lie far from the rest.
 
     Calamine would read errors as empty, and would set aside memory for all the space in between.
     """
@@ -134,7 +134,7 @@ def _column_number(letters: Iterable[int]) -> int:
 
 
 def _before_gap(numbers: Sequence[int], gap: int) -> int:
-    """The last of these rising numbers before a gap that has fewer of them after it than before."""
+    """Find the last of these rising numbers before a gap with fewer after it than before."""
     for at in range(len(numbers) // 2, len(numbers)):
         if at and numbers[at] - numbers[at - 1] > gap:
             return numbers[at - 1]

@@ -15,7 +15,7 @@ from stt_core.variation.rules import normal_nodes, product
 
 
 def reachable(first: Distribution, second: Distribution) -> tuple[Array, Array]:
-    """The least and the greatest correlation that two distributions can have."""
+    """Return the least and the greatest correlation that two distributions can have."""
     natural = _natural_correlation(first, second)
     return natural(np.array(-1.0)), natural(np.array(1.0))
 
@@ -23,7 +23,7 @@ def reachable(first: Distribution, second: Distribution) -> tuple[Array, Array]:
 def latent_correlation(
     first: Distribution, second: Distribution, correlation: Array, *, hold: bool = False
 ) -> Array:
-    """The correlation of normal scores that gives this one. ``hold`` stops at the limit."""
+    """Return the correlation of normal scores that gives this one. ``hold`` stops at the limit."""
     natural = _natural_correlation(first, second)
     least, most, correlation = np.broadcast_arrays(
         natural(np.array(-1.0)), natural(np.array(1.0)), correlation
@@ -41,7 +41,7 @@ def latent_correlation(
 
 
 def _natural_correlation(first: Distribution, second: Distribution) -> Callable[[Array], Array]:
-    """As a function of the latent one: Mehler's series, which for lognormals has a closed form."""
+    """Give the natural correlation as a function of the latent one, by Mehler's series."""
     if type(first) is type(second) is Lognormal:
         a, b = (
             law.covariance_of("", "") / np.maximum(law.mean, 1e-150) ** 2 for law in (first, second)
@@ -61,7 +61,7 @@ def nearest_possible(latent: Array) -> Array:
 
 
 def _hermite_coefficients(law: Distribution, terms: int) -> Array:
-    """Of the standardised variable, in orthonormal Hermite polynomials of degree 1 upwards."""
+    """Expand the standardised variable in orthonormal Hermite polynomials, from degree 1 up."""
     if discrete := isinstance(law, Discrete):
         # Integrating by parts leaves one term for each jump.
         scores = law.thresholds()
@@ -81,7 +81,7 @@ def _hermite_coefficients(law: Distribution, terms: int) -> Array:
 
 
 def cholesky(latent: Array, names: Sequence[str]) -> Array:
-    """A lower-triangular factor, which unlike NumPy's allows perfect correlation."""
+    """Return a lower-triangular factor, which unlike NumPy's allows perfect correlation."""
     if np.linalg.eigvalsh(latent).min() < -1e-7:
         raise InputError(
             f"No Gaussian copula gives {', '.join(names)} these distributions and covariances "
@@ -96,7 +96,7 @@ def cholesky(latent: Array, names: Sequence[str]) -> Array:
 
 
 def correlated_rule(laws: Sequence[Distribution], latent: Array, size: int) -> Rule:
-    """A rule for correlated variables, of which the discrete ones must come first.
+    """Return a rule for correlated variables, of which the discrete ones must come first.
 
     A discrete variable's nodes must not straddle its steps. So they lie on its own score, and are
     reweighted by the conditional density; the others lie on independent innovations.
@@ -107,13 +107,13 @@ def correlated_rule(laws: Sequence[Distribution], latent: Array, size: int) -> R
         isinstance(law, Discrete) and pivot.min() > 1e-3
         for law, pivot in zip(laws, pivots, strict=True)
     ]
-    reach = max(law.reach for law in laws)
+    upper_tail = max(law.reach for law in laws)
     axes = []
     for law, steps in zip(laws, stepped, strict=True):
         if steps and isinstance(law, Discrete):
             nodes, weights = _panels(law.thresholds(), size)
         else:
-            nodes, weights = normal_nodes(size, reach)
+            nodes, weights = normal_nodes(size, upper_tail)
         axes.append(Rule({law.name: nodes}, weights))
     grid = product(axes, size)
     weights, points = grid.weights, {}

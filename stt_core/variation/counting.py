@@ -9,7 +9,7 @@ COUNT_ADVICE = 'set error = "poisson" or "negbin" (--error)'
 
 
 def noise_share(values: Array) -> float:
-    """The share of the variance that Poisson noise would give; 0 unless these look like counts."""
+    """Give the share of the variance that is Poisson noise; 0 unless these look like counts."""
     if len(values) < 8 or np.any(values[:50] % 1) or np.any(values % 1):
         return 0.0
     mean, variance = values.mean(), values.var()
@@ -22,7 +22,7 @@ def noise_share(values: Array) -> float:
 
 
 def counting_note(name: str, share: float) -> str:
-    """The warning for counts whose noise is being taken as spatial variation."""
+    """Give the warning for counts whose noise is being taken as spatial variation."""
     return (
         f"{name} {LIKE_COUNTS}, and counting noise could be {share:.0%} of their "
         "variance. That is real variation only if each row is a full census of a patch. If the "

@@ -26,7 +26,7 @@ class Discrete(Distribution):
 
     @abstractmethod
     def support(self) -> tuple[Array, Array]:
-        """The values in rising order along the last axis, and their probabilities."""
+        """Return the values in rising order along the last axis, and their probabilities."""
 
     @cached_property
     def _rule(self) -> Rule:
@@ -37,7 +37,7 @@ class Discrete(Distribution):
         return self._rule
 
     def thresholds(self) -> Array:
-        """The normal scores at which the value steps up."""
+        """Return the normal scores at which the value steps up."""
         from scipy.special import ndtri
 
         weights = self._rule.weights
@@ -69,7 +69,7 @@ def whole_numbers(name: str, lowest: Any, highest: Any) -> Array:
 
 
 def _counts(name: str, mean: Any, excess: Any) -> tuple[Array, Array]:
-    """The negative binomial with variance mean + excess × mean². No excess is the Poisson."""
+    """Give the negative binomial with variance mean + excess × mean². No excess is the Poisson."""
     sd = np.sqrt(mean + excess * mean**2)
     values = whole_numbers(
         name, np.maximum(mean - 12 * sd, 0), mean + 12 * sd + 50 * (1 + excess * mean)

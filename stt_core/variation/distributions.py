@@ -18,7 +18,7 @@ from stt_core.variation.rules import normal_nodes
 
 
 def spread_field() -> Any:
-    """One of several optional ways to state the spread."""
+    """Return one of several optional ways to state the spread."""
     return attrs.field(default=None, kw_only=True, converter=as_setting, eq=by_value)
 
 
@@ -65,10 +65,10 @@ class Distribution(SpatialVariation):
 
     @abstractmethod
     def quantile(self, scores: Array) -> Array:
-        """The values at standard normal ``scores``, which run along the last axis."""
+        """Return the values at standard normal ``scores``, which run along the last axis."""
 
     def values_at(self, scores: Array) -> Array:
-        """``quantile`` at every point of a sweep, whether or not it can take arrays itself."""
+        """Apply ``quantile`` at every point of a sweep, whether or not it takes arrays."""
         if self.vectorised:
             return self.quantile(scores)
         shape = np.broadcast_shapes(sweep_shape(self), scores.shape[:-1])
@@ -80,7 +80,7 @@ class Distribution(SpatialVariation):
         return values
 
     def _single(self, shape: tuple[int, ...], place: tuple[int, ...]) -> Self:
-        """One point of a sweep, with its spread stated in every way."""
+        """Return one point of a sweep, with its spread stated in every way."""
         point = self.map_settings(lambda _label, value: number_at(value, shape, place))
         variance = float(point._variance())
         sd = math.sqrt(variance)

@@ -32,7 +32,7 @@ FAMILIES: dict[str, Family] = {
 
 
 def family_name(family: Family) -> str:
-    """What a result calls a kind: one of ``FAMILIES``, or else ``MODULE:NAME``."""
+    """Return what a result calls a kind: one of ``FAMILIES``, or else ``MODULE:NAME``."""
     for name, known in FAMILIES.items():
         if family is known:
             return name
@@ -52,7 +52,7 @@ def family_named(name: str) -> Family:
 
 
 def member_of(family: Family, name: str, mean: Any, variance: Any) -> SpatialVariation:
-    """The distribution of this kind that has these moments, which may be arrays."""
+    """Return the distribution of this kind that has these moments, which may be arrays."""
     # With no variance, the kind must set its own, as a Poisson does.
     if variance is None or Distribution in getattr(family, "__mro__", ()):
         return family(name, mean=mean, variance=variance)

@@ -26,7 +26,7 @@ class MeasuredCovariance(Measurement):
         parse(self.function)
 
     def pair(self, names: Sequence[str]) -> tuple[str, str] | None:
-        """The covariance term that this measures, if there is one among ``names``."""
+        """Return the covariance term that this measures, if there is one among ``names``."""
         inside = parse(self.function).names
         pair = [name for name in names if name in inside or name == self.partner]
         return (pair[0], pair[1]) if len(pair) == 2 and self.partner in pair else None
@@ -34,7 +34,7 @@ class MeasuredCovariance(Measurement):
     def term(
         self, process: Process, variation: SpatialVariation, pair: tuple[str, str], means: Values
     ) -> Array | None:
-        """The process's exact covariance term, or ``None`` if it is not a multiple of f(x)·y."""
+        """Give the process's exact covariance term; ``None`` unless it is a multiple of f(x)·y."""
         function, y = parse(self.function), self.partner
         x = pair[0] if pair[1] == y else pair[1]
         if not set(function.names) <= set(means):

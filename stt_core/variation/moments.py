@@ -36,7 +36,7 @@ def as_pairs(given: Mapping[Any, Any]) -> Pairs:
 
 
 def pair_key(first: str, second: str) -> tuple[str, str]:
-    """The key under which ``as_pairs`` stores two names."""
+    """Return the key under which ``as_pairs`` stores two names."""
     return (first, second) if first < second else (second, first)
 
 
@@ -46,30 +46,30 @@ def check_pairs(pairs: Iterable[tuple[str, str]], names: Sequence[str]) -> None:
 
 
 def map_pairs(pairs: Pairs, change: Callable[[str, Any], Any], what: str) -> Pairs:
-    """``map_settings`` for numbers given by pair."""
+    """Do as ``map_settings`` does, for numbers given by pair."""
     return {(a, b): change(f"{a}_{b}_{what}", value) for (a, b), value in pairs.items()}
 
 
 def describe_pairs(pairs: Pairs) -> dict[str, Any]:
-    """Numbers given by pair, with keys that suit JSON."""
+    """Return numbers given by pair, with keys that suit JSON."""
     return {",".join(pair): value for pair, value in pairs.items()}
 
 
 def sd_product(variation: SpatialVariation, first: str, second: str) -> Array:
-    """The largest covariance that two variables could have."""
+    """Return the largest covariance that two variables could have."""
     variances = [variation.covariance_of(name, name) for name in (first, second)]
     return np.asarray(np.sqrt(variances[0]) * np.sqrt(variances[1]))
 
 
 def correlation_of(variation: SpatialVariation, first: str, second: str) -> Array:
-    """The spatial correlation. With a variable that does not vary it is 0, or else impossible."""
+    """Give the spatial correlation. If a variable is constant, it is 0 or else impossible."""
     covariance = variation.covariance_of(first, second)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(covariance == 0, 0.0, covariance / sd_product(variation, first, second))
 
 
 def matrix_of(names: Sequence[str], entry: Callable[[str, str], Array]) -> Array:
-    """A symmetric matrix with a unit diagonal, on the last two axes."""
+    """Return a symmetric matrix with a unit diagonal, on the last two axes."""
     entries = {(i, j): entry(a, b) for (i, a), (j, b) in combinations(enumerate(names), 2)}
     sweep = np.broadcast_shapes(*(value.shape for value in entries.values()))
     matrix = np.tile(np.eye(len(names)), (*sweep, 1, 1))

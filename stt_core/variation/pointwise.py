@@ -14,14 +14,14 @@ from stt_core.quantities import Array, Values
 
 
 def on_arrays(variation: SpatialVariation) -> SpatialVariation:
-    """The same variation, adapted if it holds arrays that it cannot work on."""
+    """Adapt a variation if it holds arrays that it cannot work on."""
     if not variation.takes_arrays and sweep_shape(variation):
         return Pointwise(variation)
     return variation
 
 
 def moved(variation: SpatialVariation, means: Values, variances: Values) -> SpatialVariation:
-    """``rescaled``, for any variation and for arrays of moments."""
+    """Do as ``rescaled`` does, for any variation and for arrays of moments."""
     able = variation if variation.takes_arrays else Pointwise(variation)
     return able.rescaled(means, variances)
 
@@ -32,7 +32,7 @@ def bound_to(variation: SpatialVariation, model: LocalModel) -> SpatialVariation
 
 
 def sweep_shape(variation: SpatialVariation) -> tuple[int, ...]:
-    """The shape of a variation's settings; of the largest, if they are not yet lined up."""
+    """Return the shape of a variation's settings; of the largest, if they are not yet lined up."""
     shapes: list[tuple[int, ...]] = [()]
 
     def note(_label: str, value: Any) -> Any:
@@ -47,19 +47,19 @@ def sweep_shape(variation: SpatialVariation) -> tuple[int, ...]:
 
 
 def number_at(value: Any, shape: tuple[int, ...], place: tuple[int, ...]) -> Any:
-    """One point of a setting that may be swept."""
+    """Return one point of a setting that may be swept."""
     return float(np.broadcast_to(value, shape)[place]) if np.ndim(value) else value
 
 
 def variation_at(
     variation: SpatialVariation, shape: tuple[int, ...], place: tuple[int, ...]
 ) -> SpatialVariation:
-    """One point of a swept variation."""
+    """Return one point of a swept variation."""
     return variation.map_settings(lambda _label, value: number_at(value, shape, place))
 
 
 def stack_rules(rules: Sequence[Rule], shape: tuple[int, ...]) -> Rule:
-    """One rule for each point of a sweep, as a single rule. Padding has no weight."""
+    """Return one rule for each point of a sweep, as a single rule. Padding has no weight."""
     longest = max(rule.weights.size for rule in rules)
 
     def stacked(arrays: Sequence[Array], mode: Any) -> Array:

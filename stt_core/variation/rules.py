@@ -28,8 +28,8 @@ def check_count(count: int, names: Sequence[str]) -> None:
 
 
 @lru_cache(maxsize=256)
-def normal_nodes(size: int, reach: float = 0.0) -> tuple[Array, Array]:
-    """Nodes and weights for a standard normal, going ``reach`` further into the upper tail.
+def normal_nodes(size: int, upper_tail: float = 0.0) -> tuple[Array, Array]:
+    """Nodes and weights for a standard normal, going ``upper_tail`` further into the upper tail.
 
     Small rules are Gauss-Hermite. Larger ones are evenly spaced, which converges faster for
     saturating curves and still converges at a kink. They also widen as they grow, so that two
@@ -39,7 +39,7 @@ def normal_nodes(size: int, reach: float = 0.0) -> tuple[Array, Array]:
         nodes, weights = np.polynomial.hermite_e.hermegauss(size)
     else:
         edge = min(7.0 + 1.5 * math.log2(size / 20), 14.0)
-        nodes = np.linspace(-edge, edge + reach, size)
+        nodes = np.linspace(-edge, edge + upper_tail, size)
         weights = np.exp(-0.5 * nodes**2)
     return nodes, weights / weights.sum()
 
@@ -58,7 +58,7 @@ def sobol_sets(
 
 
 def grouped_rule(variation: SpatialVariation, groups: Sequence[Sequence[str]], size: int) -> Rule:
-    """A rule for names that vary jointly within a group, and independently between groups."""
+    """Give a rule for names that vary jointly within a group, and independently between groups."""
     return product([variation.rule(group, size) for group in groups], size)
 
 

@@ -63,7 +63,7 @@ class ByProcess(SpatialVariation):
         return self._whole.level_covariance(level, first, second)
 
     def rescaled(self, means: Values, variances: Values) -> ByProcess:
-        """Each level keeps its share of the variance."""
+        """Move the moments. Each level keeps its share of the variance."""
 
         def move(part: SpatialVariation) -> SpatialVariation:
             own = {}
@@ -97,7 +97,7 @@ def by_process(
     usual: str,
     down_to: Callable[[str], SpatialVariation],
 ) -> ByProcess:
-    """``down_to`` gives the variation among one level's means."""
+    """Split by process. ``down_to`` gives the variation among one level's means."""
     require_known("level for acts_at", acts_at.values(), levels)
     used = [level for level in levels if level in (usual, *acts_at.values())]
     return ByProcess({level: down_to(level) for level in used}, acts_at, usual)

@@ -91,7 +91,7 @@ def _variation(
     mean: Texts,
     closure: str | Mapping[str, str] | None,
 ) -> stt.SpatialVariation:
-    """The example's variation, or a new one, with whatever the options say instead."""
+    """Return the example's variation, or a new one, with whatever the options say instead."""
     if shapes == "empirical":
         raise InputError("An empirical distribution needs a table.")
     example = example and moved(example, {}, {})  # Nested levels become their total.

@@ -175,6 +175,6 @@ def with_tables_read(keys: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def is_study(name: str) -> bool:
-    """Whether a name is that of a study file or its folder, and not of a system."""
+    """Say whether a name is that of a study file or its folder, and not of a system."""
     has_study = Path(name, "study.toml").is_file() and name not in registry().items["system"]
     return name.lower().endswith(".toml") or has_study

@@ -26,7 +26,7 @@ Keys = dict[str, Any]
 
 
 def repeated(metavar: str, text: str) -> Any:
-    """An option that may be given more than once."""
+    """Return an option that may be given more than once."""
     return Option(metavar=metavar, help=f"{text} Repeatable.")
 
 

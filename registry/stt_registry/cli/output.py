@@ -92,7 +92,7 @@ def show(results: Results, verbose: bool, also: Collection[str] = ()) -> None:
 def _show_some(
     parts: Mapping[str, xr.Dataset], leading: Sequence[str], answers: Sequence[str], room: int
 ) -> bool:
-    """The main tables, in the room that is left. Says whether that was everything."""
+    """Return the main tables, in the room that is left. Says whether that was everything."""
     summaries = {name: stt.summarise(parts[name]) for name in answers}
     is_whole = len(parts) == len(answers)
     for name in answers:

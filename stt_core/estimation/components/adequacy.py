@@ -36,7 +36,7 @@ class Adequacy(NamedTuple):
 
     @classmethod
     def unknown(cls) -> Adequacy:
-        """For a variable that is not checked."""
+        """Stand in for the check of a variable that cannot be checked."""
         return cls(np.nan, PERCENTILES * np.nan, np.full((3, len(PERCENTILES)), np.nan))
 
 
@@ -60,11 +60,11 @@ class Units(NamedTuple):
 
 
 def noise_variances(scaled: ScaledSurvey, name: str, level: int, estimates: Estimates) -> Array:
-    """The sampling variance of each unit's mean, with no assumption about the distribution."""
+    """Give the sampling variance of each unit's mean, with no assumption about the distribution."""
     survey, units = scaled.survey, Units.of(scaled, name, level)
     if name in scaled.errors and level == scaled.count_levels - 1:
-        clumping = _clumping(scaled, name, estimates) / units.rows
-        return (units.means / units.effort + clumping * units.means**2) / (1 + clumping)
+        overdispersion = _overdispersion(scaled, name, estimates) / units.rows
+        return (units.means / units.effort + overdispersion * units.means**2) / (1 + overdispersion)
     if scaled.depth(name) <= level:
         return np.zeros(len(units.means))
     # The spread among the next level's units, over their number.
@@ -75,8 +75,8 @@ def noise_variances(scaled: ScaledSurvey, name: str, level: int, estimates: Esti
     return np.asarray(squares / max(len(inner) - len(sizes), 1) / sizes)
 
 
-def _clumping(scaled: ScaledSurvey, name: str, estimates: Estimates) -> float:
-    """One over the negative binomial's size."""
+def _overdispersion(scaled: ScaledSurvey, name: str, estimates: Estimates) -> float:
+    """Return one over the negative binomial's size."""
     assert estimates.counts is not None
     return float(estimates.counts.point[0, -1]) if scaled.errors[name] == "negbin" else 0.0
 
@@ -112,26 +112,34 @@ def adequacy(
     simulated = _values_at(law, scores)
     positive = units.means.min() >= 0 and simulated.min() >= 0
     if name in scaled.errors and level == scaled.count_levels - 1:
-        simulated = _counted(simulated, units, _clumping(scaled, name, estimates), generator)
+        simulated = _as_counts(
+            simulated, units, _overdispersion(scaled, name, estimates), generator
+        )
     else:
         noise = noise_variances(scaled, name, level, estimates)[chosen]
-        simulated = _blurred(simulated, noise, positive, generator)
+        simulated = _with_sampling_error(simulated, noise, positive, generator)
     surveys = np.sort(np.vstack([units.means, simulated]), axis=1)
-    places = np.round(PERCENTILES / 100 * (surveys.shape[1] - 1)).astype(int)
-    expected = np.percentile(surveys[1:, places], [2.5, 50, 97.5], axis=0)
+    ranks = np.round(PERCENTILES / 100 * (surveys.shape[1] - 1)).astype(int)
+    expected = np.percentile(surveys[1:, ranks], [2.5, 50, 97.5], axis=0)
     return Adequacy(
-        _p_value(np.cbrt(surveys) if positive else surveys), surveys[0, places], expected
+        _p_value(np.cbrt(surveys) if positive else surveys), surveys[0, ranks], expected
     )
 
 
-def _counted(true: Array, units: Units, clumping: float, generator: np.random.Generator) -> Array:
-    if clumping:
-        true = true * generator.gamma(units.rows / clumping, clumping / units.rows, true.shape)
+def _as_counts(
+    true: Array, units: Units, overdispersion: float, generator: np.random.Generator
+) -> Array:
+    if overdispersion:
+        true = true * generator.gamma(
+            units.rows / overdispersion, overdispersion / units.rows, true.shape
+        )
     return np.asarray(generator.poisson((true * units.effort).clip(0, 1e15)) / units.effort)
 
 
-def _blurred(true: Array, noise: Array, positive: bool, generator: np.random.Generator) -> Array:
-    """With sampling error of this variance, which multiplies if the values are positive."""
+def _with_sampling_error(
+    true: Array, noise: Array, positive: bool, generator: np.random.Generator
+) -> Array:
+    """Add sampling error of this variance, which multiplies if the values are positive."""
     if not positive:
         return true + generator.normal(0, np.sqrt(noise), true.shape)
     logs = np.log1p(noise / np.mean(true**2))
@@ -139,14 +147,14 @@ def _blurred(true: Array, noise: Array, positive: bool, generator: np.random.Gen
 
 
 def _values_at(law: SpatialVariation, scores: Array) -> Array:
-    """The distribution's values at normal scores, from a table of its quantiles."""
+    """Return the distribution's values at normal scores, from a table of its quantiles."""
     quantiles = values_at_scores(law, law.names[0], np.linspace(-5, 5, 1001))
     nearest = np.round((scores.clip(-5, 5) + 5) * 100).astype(int)
     return np.asarray(np.sort(quantiles)[nearest])
 
 
 def _p_value(surveys: Array) -> float:
-    """How unusual the first of these sorted surveys is among them all."""
+    """Find how unusual the first of these sorted surveys is among them all."""
     from scipy.stats import lmoment
 
     with np.errstate(all="ignore"):  # A survey whose values are all alike has no shape.

@@ -1,7 +1,7 @@
 """How the correlation between units falls with the distance between them.
 
-Two units a distance d apart have correlation (1 - nugget) × exp(-d / reach). The restricted
-likelihood of the reach and the nugget is laid out on a grid, so that draws can carry the doubt in
+Two units a distance d apart have correlation (1 - nugget) × exp(-d / range). The restricted
+likelihood of the range and the nugget is laid out on a grid, so that draws are uncertain in
 both. It conditions each unit on its nearest earlier neighbours (Vecchia 1988), which makes the cost
 linear in the units, along a line or in a plane.
 """
@@ -20,7 +20,7 @@ FEWEST_UNITS = 10
 """With fewer, the data say next to nothing about correlation."""
 
 _NEIGHBOURS = 10
-_GRID = (16, 5)  # Values of the reach, and of the nugget.
+_GRID = (16, 5)  # Values of the range, and of the nugget.
 _MOST_NUGGET = 0.75
 
 
@@ -38,16 +38,16 @@ class Factors(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Autocorrelation:
-    """A grid of reaches and nuggets, with the weight that the data give to each."""
+    """A grid of ranges and nuggets, with the weight that the data give to each."""
 
-    reach: Array
+    correlation_range: Array
     nugget: Array
     weights: Array
     factors: Factors
 
     @classmethod
     def of(cls, positions: Array, scores: Array) -> Autocorrelation:
-        """From each unit's position (unit, axis) and standardised value."""
+        """Fit the correlation to each unit's position (unit, axis) and standardised value."""
         # Sorted first, so that the order of the table's rows does not matter.
         order = np.lexsort([scores, *positions.T])
         order = order[np.random.default_rng(0).permutation(len(order))]
@@ -61,8 +61,10 @@ class Autocorrelation:
             axes = [
                 box[at, 0] + steps[at] * (np.arange(size) + 0.5) for at, size in enumerate(_GRID)
             ]
-            reaches, nuggets = -spacing / np.log1p(-(axes[0] ** 2)), axes[1] ** 2
-            found = np.array([likelihood.at(reach, nuggets) for reach in reaches])
+            ranges, nuggets = -spacing / np.log1p(-(axes[0] ** 2)), axes[1] ** 2
+            found = np.array(
+                [likelihood.at(correlation_range, nuggets) for correlation_range in ranges]
+            )
             logs = found[:, 0] - found[:, 0].max()
             kept = [axis[(logs > -7).any(axis=1 - at)] for at, axis in enumerate(axes)]
             ends = np.array([[own[0], own[-1]] for own in kept]) + np.outer(steps, [-1, 1])
@@ -72,24 +74,27 @@ class Autocorrelation:
             box = ends
         weights = np.exp(logs).ravel()
         return cls(
-            np.repeat(reaches, len(nuggets)),
-            np.tile(nuggets, len(reaches)),
+            np.repeat(ranges, len(nuggets)),
+            np.tile(nuggets, len(ranges)),
             weights / weights.sum(),
             Factors(*(found[:, at].ravel() for at in (1, 2, 3))),
         )
 
     def quantile(self, values: Array, probability: float = 0.5) -> float:
-        """A weighted quantile of something that has a value at each point of the grid."""
+        """Return a weighted quantile of something that has a value at each point of the grid."""
         order = np.argsort(values)
         below = np.cumsum(self.weights[order]) - self.weights[order] / 2
         return float(np.interp(probability, below, values[order]))
 
     def matrix(self, positions: Array) -> Array:
-        """The correlations among these positions, at the middle reach and nugget."""
+        """The correlations among these positions, at the middle range and nugget."""
         from scipy.spatial import distance_matrix
 
-        nugget, reach = self.quantile(self.nugget), self.quantile(self.reach)
-        near = np.exp(-distance_matrix(positions, positions) / reach)
+        nugget, correlation_range = (
+            self.quantile(self.nugget),
+            self.quantile(self.correlation_range),
+        )
+        near = np.exp(-distance_matrix(positions, positions) / correlation_range)
         return np.asarray((1 - nugget) * near + nugget * np.eye(len(positions)))
 
     @property
@@ -113,23 +118,23 @@ class _Likelihood:
     @classmethod
     def of(cls, positions: Array, scores: Array) -> _Likelihood:
         groups = np.column_stack([_earlier_neighbours(positions), np.arange(len(scores))])
-        places, real = positions[groups], groups >= 0
-        distances = np.hypot.reduce(np.abs(places[:, :, None] - places[:, None]), axis=-1)
+        coordinates, real = positions[groups], groups >= 0
+        distances = np.hypot.reduce(np.abs(coordinates[:, :, None] - coordinates[:, None]), axis=-1)
         distances[~(real[:, :, None] & real[:, None])] = np.inf
         return cls(distances, np.stack([scores[groups] * real, 1.0 * real], axis=-1))
 
-    def at(self, reach: float, nuggets: Array) -> Array:
-        """The restricted log-likelihood and the three ``Factors``, for each nugget."""
+    def at(self, correlation_range: float, nuggets: Array) -> Array:
+        """Return the restricted log-likelihood and the three ``Factors``, for each nugget."""
         count, size = self.distances.shape[:2]
-        near, found = np.exp(-self.distances / reach), []
+        near, found = np.exp(-self.distances / correlation_range), []
         for nugget in nuggets:
             correlation = (1 - nugget) * near
             correlation[:, range(size), range(size)] = 1.0
             links = correlation[:, :-1, -1]
             slopes = np.linalg.solve(correlation[:, :-1, :-1], links[..., None])
             unexplained = 1 - np.vecdot(slopes[..., 0], links)
-            surprises = self.columns[:, -1] - (slopes * self.columns[:, :-1]).sum(axis=1)
-            values, ones = surprises.T / np.sqrt(unexplained)
+            innovations = self.columns[:, -1] - (slopes * self.columns[:, :-1]).sum(axis=1)
+            values, ones = innovations.T / np.sqrt(unexplained)
             information = ones @ ones
             mean = values @ ones / information
             variance = (values @ values - mean**2 * information) / (count - 1)
@@ -140,7 +145,7 @@ class _Likelihood:
 
 
 def _earlier_neighbours(positions: Array) -> Codes:
-    """Each unit's nearest units among those before it, padded with -1."""
+    """Return each unit's nearest units among those before it, padded with -1."""
     from scipy.spatial import KDTree
 
     count = len(positions)
@@ -159,7 +164,7 @@ def _earlier_neighbours(positions: Array) -> Codes:
 
 
 def nearest_distance(positions: Array) -> float:
-    """The usual distance to the next position; 0 if all are the same."""
+    """Return the usual distance to the next position; 0 if all are the same."""
     from scipy.spatial import KDTree
 
     distinct = np.unique(positions, axis=0)
@@ -169,7 +174,7 @@ def nearest_distance(positions: Array) -> float:
 
 
 def thinning(positions: Array, scores: Array, parents: Codes) -> float:
-    """How many siblings are worth one independent unit, for estimating a variance.
+    """Find how many siblings are worth one independent unit, for estimating a variance.
 
     It is the mean over units of the sum of their squared correlations, which are taken to fall
     exponentially from the correlation between nearest siblings.
@@ -177,10 +182,12 @@ def thinning(positions: Array, scores: Array, parents: Codes) -> float:
     from scipy.spatial import KDTree
 
     far = 1e3 * (np.ptp(positions, axis=0).max() or 1.0)
-    places = np.column_stack([positions, parents * far])  # Other parents' units are out of reach.
-    wanted = list(range(1, min(200, len(places)) + 1))
-    sampled = np.unique(np.linspace(0, len(places) - 1, 2000).astype(int))
-    distances, near = KDTree(places).query(places[sampled], wanted)
+    coordinates = np.column_stack(
+        [positions, parents * far]
+    )  # Other parents' units are never neighbours.
+    wanted = list(range(1, min(200, len(coordinates)) + 1))
+    sampled = np.unique(np.linspace(0, len(coordinates) - 1, 2000).astype(int))
+    distances, near = KDTree(coordinates).query(coordinates[sampled], wanted)
     has_sibling = (distances[:, 1] < far / 2) & (distances[:, 1] > 0)
     if has_sibling.sum() < FEWEST_UNITS:
         return 1.0
@@ -193,7 +200,7 @@ def thinning(positions: Array, scores: Array, parents: Codes) -> float:
 
 
 def serial_correlation(values: Array) -> float:
-    """The rank correlation of each value with the next, if it is both strong and beyond chance."""
+    """Give the rank correlation of each value with the next, if strong and beyond chance."""
     _, which, ties = np.unique(values, return_inverse=True, return_counts=True)
     ranks = (np.cumsum(ties) - ties / 2)[which] - len(values) / 2
     if not ranks.any():

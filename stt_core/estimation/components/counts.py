@@ -84,7 +84,7 @@ class CountLikelihood:
         negbin: bool,
         drawn: Array,
     ) -> CountLikelihood:
-        """From sorted rows' unit numbers at each level, outermost first."""
+        """Set up the model from the sorted rows' unit numbers at each level, outermost first."""
         from scipy.sparse import coo_array
         from scipy.special import gammaln
 
@@ -143,7 +143,7 @@ class CountLikelihood:
         return CountFit(point, self.constant - found.loss, found.curvature)
 
     def _own_logs(self) -> Array:
-        """Each unit's log density from its own rows alone, kept finite where they are all 0."""
+        """Estimate each unit's log density from its own rows, kept finite where all are 0."""
         density = self.total.sum() / (self.rows * self.effort).sum()
         exposure = self._by_unit(self.rows * self.effort)
         return np.asarray(np.log((self._by_unit(self.total) + 0.5) / (exposure + 0.5 / density)))
@@ -164,15 +164,15 @@ class CountLikelihood:
         return units[..., self.cell_units]
 
     def _cells(self, points: Array, logs: Array) -> tuple[Array, Any, Array, Array]:
-        """Each cell's mean count, variance over mean, and log-likelihood's slope and curvature."""
+        """Give each cell's mean, variance over mean, and log-likelihood slope and curvature."""
         mean = self._by_cell(np.exp(logs)) * self.effort
         if not self.negbin:
             expected = self.rows * mean
             return mean, 1.0, self.total - expected, expected
-        clumping = points[..., -1:]
-        excess = 1 + clumping * mean
+        overdispersion = points[..., -1:]
+        excess = 1 + overdispersion * mean
         slope = (self.total - self.rows * mean) / excess
-        return mean, excess, slope, (self.rows + clumping * self.total) * mean / excess**2
+        return mean, excess, slope, (self.rows + overdispersion * self.total) * mean / excess**2
 
     def modes(self, points: Array, logs: Array | None = None) -> Modes:
         """Newton's method for the likeliest effects, from these η."""
@@ -210,38 +210,38 @@ class CountLikelihood:
         for level in reversed(range(self.depth)):
             pooled.append(evidence / levels[level].inflation)
             evidence = np.add.reduceat(pooled[-1], self.tree.families[level][0], axis=-1)
-        logs, pulls = centre, []
+        logs, scores = centre, []
         for level, own in enumerate(reversed(pooled)):
             parents = logs[..., self.tree.families[level][1]]
-            pulls.append(own - levels[level].precision * parents)
-            logs = parents + variances[..., level, None] * pulls[-1]
-        return logs, pulls
+            scores.append(own - levels[level].precision * parents)
+            logs = parents + variances[..., level, None] * scores[-1]
+        return logs, scores
 
     def _loss(self, points: Array, modes: Modes, members: Members) -> tuple[Array, Array]:
-        """The negative log-likelihood less its constant, and its exact gradient."""
+        """Return the negative log-likelihood less its constant, and its exact gradient."""
         variances, logs = points[..., 1 : self.depth + 1], modes.logs
         drawn = [self.tree.drawn(self.drawn[members], level) for level in range(self.depth)]
         levels = self._pool(modes.precision, variances)
         evidence = modes.precision * logs + modes.slope
-        pulls = self._spread(levels, evidence, variances, points[..., :1])[1]
-        # Each unit's doubt is the variance of its η, given the counts.
-        doubt, traces = np.zeros((*points.shape[:-1], 1)), []
+        scores = self._spread(levels, evidence, variances, points[..., :1])[1]
+        # The variance of each unit's η, given the counts.
+        conditional_variance, traces = np.zeros((*points.shape[:-1], 1)), []
         for level, (inflation, precision) in enumerate(levels):
-            parents = doubt[..., self.tree.families[level][1]]
+            parents = conditional_variance[..., self.tree.families[level][1]]
             traces.append(precision - precision**2 * parents)
-            doubt = variances[..., level, None] / inflation + parents / inflation**2
+            conditional_variance = variances[..., level, None] / inflation + parents / inflation**2
         # The modes move with the parameters, and the determinant moves with the modes.
         mean, excess, slope, precision = self._cells(points, logs)
-        bending = doubt / 2 * self._by_unit(precision * (2 / excess - 1))
-        response, knock_on = self._spread(levels, bending, variances, np.zeros(1))
+        bending = conditional_variance / 2 * self._by_unit(precision * (2 / excess - 1))
+        response, implicit_slope = self._spread(levels, bending, variances, np.zeros(1))
 
         cells = self._by_cell(drawn[-1])
         loss = -np.vecdot(self._by_unit(self.total) * logs, drawn[-1])
-        gradient = [np.vecdot(knock_on[0] - pulls[0], drawn[0])]
-        for level, pull in enumerate(pulls):
-            penalty = variances[..., level, None] * pull**2 + np.log(levels[level].inflation)
+        gradient = [np.vecdot(implicit_slope[0] - scores[0], drawn[0])]
+        for level, score in enumerate(scores):
+            penalty = variances[..., level, None] * score**2 + np.log(levels[level].inflation)
             loss = loss + np.vecdot(penalty, drawn[level]) / 2
-            own = (traces[level] - pull**2) / 2 + knock_on[level] * pull
+            own = (traces[level] - score**2) / 2 + implicit_slope[level] * score
             gradient.append(np.vecdot(own, drawn[level]))
         if not self.negbin:
             return loss + np.vecdot(self.rows * mean, cells), np.stack(gradient, axis=-1)
@@ -251,13 +251,13 @@ class CountLikelihood:
         loss = loss + np.vecdot((self.total + self.rows * size) * log_excess, cells) - ways
         direct = (self.total + self.rows * size) * mean / excess - self.rows * size**2 * log_excess
         precision_slope = mean / excess * (self.total / excess - 2 * precision)
-        indirect = self._by_cell(doubt) * precision_slope / 2
+        indirect = self._by_cell(conditional_variance) * precision_slope / 2
         indirect = indirect - self._by_cell(response) * slope * mean / excess
         gradient.append(np.vecdot(direct + indirect, cells) - ways_slope)
         return loss, np.stack(gradient, axis=-1)
 
     def _ways(self, size: Array, members: Members) -> tuple[Array, Array]:
-        """The sum of log Γ(y + k) / (Γ(k) k^y) over the rows, and its slope in 1/k."""
+        """Return the sum of log Γ(y + k) / (Γ(k) k^y) over the rows, and its slope in 1/k."""
         from scipy.special import digamma, gammaln
 
         counts, repeats = self.distinct, self.repeats[members]

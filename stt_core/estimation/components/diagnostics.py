@@ -40,7 +40,7 @@ def explanations(scaled: ScaledSurvey, estimates: Mapping[str, Estimates]) -> It
             yield f"The counts of {name} are no more clumped than Poisson: size is at its limit."
 
 
-def doubts(
+def warnings_about(
     scaled: ScaledSurvey,
     estimates: Mapping[str, Estimates],
     strata: Mapping[str, Strata],
@@ -210,7 +210,7 @@ def heavy_tails(name: str, values: Array) -> Iterator[str]:
     if squares.any() and (kurtosis := np.mean(squares**2) / squares.mean() ** 2) > 8:
         yield (
             f"{name} has a heavy tail (kurtosis {kurtosis:.0f}), so resampling understates the "
-            "doubt in its variance, and the intervals on quadratic terms are too narrow. Report "
-            "the exact terms; or use the default interval method with a named distribution, such "
-            'as distribution = "lognormal".'
+            "uncertainty in its variance, and the intervals on quadratic terms are too narrow. "
+            "Report the exact terms; or use the default interval method with a named distribution, "
+            'such as distribution = "lognormal".'
         )

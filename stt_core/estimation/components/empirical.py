@@ -80,7 +80,7 @@ def _correlation(covariance: Array) -> Array:
 
 
 def _power(matrix: Array, exponent: float) -> Array:
-    """Of a symmetric matrix, leaving out any direction in which it is 0."""
+    """Raise a symmetric matrix to a power, leaving out any direction in which it is 0."""
     values, vectors = np.linalg.eigh(matrix)
     powers = np.where(values > 1e-12, np.maximum(values, 1e-12) ** exponent, 0.0)
     return np.asarray(vectors * powers[..., None, :] @ vectors.mT)

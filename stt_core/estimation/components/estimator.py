@@ -119,7 +119,7 @@ class Components(Estimator):
                 )
 
     def transform_of(self, name: str) -> str | None:
-        """One value's transform."""
+        """Name the transform of one value, if it has one."""
         return _for_name(self.transform, name)
 
     @property

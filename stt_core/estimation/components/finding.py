@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.errors import InputError, require_known
-from stt_core.estimation.components import doubts, labels
+from stt_core.estimation.components import diagnostics, labels
 from stt_core.estimation.components.adequacy import Adequacy, Units, adequacy, noise_variances
 from stt_core.estimation.components.declarations import MANY_UNITS, survey_declaration
 from stt_core.estimation.components.nesting import first_rows, run_lengths
@@ -79,7 +79,7 @@ class ComponentsFinding(Finding):
 
     @cached_property
     def _strata(self) -> dict[str, Strata]:
-        """Those that the estimates themselves need: for counts, and where there are positions."""
+        """The strata that the estimates themselves need: for counts, and with positions."""
         scaled = self.scaled
         return {
             name: scaled.strata(name, own)
@@ -95,7 +95,7 @@ class ComponentsFinding(Finding):
         return reported
 
     def _corrected(self, estimates: Mapping[str, Estimates]) -> dict[str, Estimates]:
-        """With what maximum likelihood leaves out of the variance behind counts."""
+        """Add what maximum likelihood leaves out of the variance behind counts."""
         corrected = dict(estimates)
         for name in self.scaled.errors:
             variance = estimates[name].variance.copy()
@@ -131,9 +131,11 @@ class ComponentsFinding(Finding):
             **data.describe(),
             **recipe.describe(self.numbers),
             **self.settings,
-            "explanations": list(doubts.explanations(scaled, self._reported)),
+            "explanations": list(diagnostics.explanations(scaled, self._reported)),
         }
-        notes = doubts.doubts(scaled, self._reported, self._strata, recipe.spatial_levels)
+        notes = diagnostics.warnings_about(
+            scaled, self._reported, self._strata, recipe.spatial_levels
+        )
         dataset = labels.label(variables, recipe.names, levels)
         return make_result("components", dataset, inputs=inputs, warnings=[*notes, *data.notes])
 
@@ -154,7 +156,7 @@ class ComponentsFinding(Finding):
         return means
 
     def _own_variances(self) -> Array:
-        """The variance of the units' means, less their noise, whatever their distribution."""
+        """Give the variance of the units' means, less their noise, whatever their distribution."""
         level = self.recipe.spatial_levels - 1
         noise = [
             noise_variances(self.scaled, n, level, e).mean() for n, e in self.estimates.items()
@@ -170,8 +172,8 @@ class ComponentsFinding(Finding):
         law = member_of(family, name, self.numbers["mean"][at], variance)
         if not law.has_distribution:
             return Adequacy.unknown()
-        nearness = self._strata[name].autocorrelation if name in self._strata else None
-        return adequacy(self.scaled, name, levels - 1, self._reported[name], law, nearness)
+        autocorrelation = self._strata[name].autocorrelation if name in self._strata else None
+        return adequacy(self.scaled, name, levels - 1, self._reported[name], law, autocorrelation)
 
     def variation(self, numbers: Numbers) -> SpatialVariation:
         if self.recipe.distribution == "empirical":
@@ -179,7 +181,7 @@ class ComponentsFinding(Finding):
         return self.recipe.variation(numbers)
 
     def _outer_units(self, numbers: Numbers) -> Numbers:
-        """The means and weights at each outer level, if a process may act there."""
+        """Return the means and weights at each outer level, if a process may act there."""
         if not isinstance(self.recipe.acts_at, Mapping):
             return {}
         survey, innermost, found = self.scaled.survey, self.recipe.spatial_levels - 1, {}
@@ -204,7 +206,7 @@ class ComponentsFinding(Finding):
         return survey_declaration(self.result, self.variation(self.numbers), settings)
 
     def within(self, units: tuple[str, ...]) -> ComponentsFinding:
-        """If they are an inner level, the levels above it are merged into it."""
+        """Take these units as independent. Any levels above them are merged into theirs."""
         survey = self.scaled.survey
         level = level_named(units[-1], survey.levels[1:-1]) if units else None
         if level is None:
@@ -265,16 +267,16 @@ class ComponentsFinding(Finding):
             numbers["weights"] = np.tile(self.numbers["weights"], (count, 1))
         return numbers
 
-    def position_doubts(self) -> Iterator[str]:
-        """What the result says about autocorrelation, for a finding that does not show it."""
+    def position_warnings(self) -> Iterator[str]:
+        """Give what the result says about autocorrelation, for a finding that does not show it."""
         for name, strata in self._strata.items():
-            yield from doubts.about_positions(self.scaled, name, strata)
+            yield from diagnostics.about_positions(self.scaled, name, strata)
 
     def interval_warnings(self, resampled: bool) -> Iterator[str]:
         survey = self.scaled.survey
         if resampled:
             for name, means in zip(self.recipe.names, self._unit_means, strict=True):
-                yield from doubts.heavy_tails(name, means[~np.isnan(means)])
+                yield from diagnostics.heavy_tails(name, means[~np.isnan(means)])
         elif survey.once.size == 2:
             yield (
                 f"With only two {survey.levels[0]} units, the intervals say next to nothing. Set "
@@ -289,7 +291,7 @@ def numbers_from(
     counts: Array,
     parameters: Values,
 ) -> dict[str, Array]:
-    """The numbers that ``recipe`` needs, with a leading axis for the batch."""
+    """Return the numbers that ``recipe`` needs, with a leading axis for the batch."""
     survey, spatial = scaled.survey, recipe.spatial_levels
     numbers = dict(zip(("mean", "covariance"), scaled.natural(estimates, counts), strict=True))
     if recipe.distribution == "empirical":
@@ -303,7 +305,7 @@ def numbers_from(
 def _measure(
     survey: Survey, function: str, partner: str, counts: Array, parameters: Values
 ) -> Array:
-    """The components (batch, level) of Cov(function, partner)."""
+    """Return the components (batch, level) of Cov(function, partner)."""
     expression, columns = parse(function), survey.data.values
     known = {**{k: np.asarray(v)[..., None] for k, v in parameters.items()}, **columns}
     require_known("name in a measured covariance", [*expression.names, partner], known)

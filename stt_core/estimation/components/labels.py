@@ -22,7 +22,7 @@ _BY_LEVEL, _SQUARE = ("level", "variable"), ("level", "variable", "other_variabl
 def components(
     scaled: ScaledSurvey, estimates: Mapping[str, Estimates], numbers: Numbers
 ) -> Variables:
-    """What every components result has."""
+    """Return what every components result has."""
     survey, parts = scaled.survey, list(estimates.values())
 
     def each(arrays: Sequence[Array]) -> tuple[tuple[str, ...], Array]:
@@ -75,18 +75,18 @@ def natural(numbers: Numbers, prefix: str) -> Variables:
 
 
 def autocorrelation(strata: Mapping[str, Strata]) -> Variables:
-    """How far the correlation among the outermost units reaches, and how many they are worth."""
+    """Label the range of the outermost units' correlation, and their effective number."""
     found = np.full((3, len(strata)), np.nan)
     for at, one in enumerate(strata.values()):
         if (grid := one.autocorrelation) is not None:
             worth = len(one.scores[0]) * grid.effective_share
-            found[:, at] = grid.quantile(grid.reach), grid.quantile(grid.nugget), worth
+            found[:, at] = grid.quantile(grid.correlation_range), grid.quantile(grid.nugget), worth
     names = ("correlation_range", "nugget", "effective_units")
     return {name: (("variable",), values) for name, values in zip(names, found, strict=True)}
 
 
 def own_values(unit_means: Array, own_variances: Array, checks: Sequence[Adequacy]) -> Variables:
-    """The units' own values, and how they compare with the named distribution."""
+    """Return the units' own values, and how they compare with the named distribution."""
     variables: Variables = {
         "unit_mean": (("unit", "variable"), unit_means.T),
         "own_variance": (("variable",), own_variances),

@@ -14,7 +14,7 @@ import xarray as xr
 from stt_core.errors import InputError
 from stt_core.estimation.components.autocorrelation import serial_correlation
 from stt_core.estimation.components.declarations import MANY_UNITS, sample_declaration
-from stt_core.estimation.components.doubts import heavy_tails, series_note
+from stt_core.estimation.components.diagnostics import heavy_tails, series_note
 from stt_core.estimation.components.estimator import Components, as_named_columns
 from stt_core.estimation.components.finding import ComponentsFinding
 from stt_core.interfaces import (
@@ -164,7 +164,7 @@ class SeriesFinding(Finding):
         return self.components.refit(counts, generator, earlier)
 
     def interval_warnings(self, resampled: bool) -> Iterator[str]:
-        return self.components.position_doubts()
+        return self.components.position_warnings()
 
     def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:
         simulated = self.components.simulate(table, generator)

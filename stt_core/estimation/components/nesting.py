@@ -22,14 +22,14 @@ def _sums(values: Array, starts: Codes) -> Array:
 
 
 def first_rows(codes: Codes) -> Codes:
-    """Where each unit begins, among sorted rows."""
+    """Find where each unit begins, among sorted rows."""
     is_first = np.ones(len(codes), bool)
     is_first[1:] = codes[1:] != codes[:-1]
     return is_first.nonzero()[0]
 
 
 def run_lengths(starts: Codes, total: int) -> Array:
-    """The number of rows from each start to the next."""
+    """Return the number of rows from each start to the next."""
     return np.asarray(np.concatenate([starts[1:], [total]]) - starts, dtype=float)
 
 
@@ -47,7 +47,7 @@ class Tree:
 
     @classmethod
     def of(cls, codes: Sequence[Codes], tops: Codes) -> Tree:
-        """From sorted observations' unit numbers, at each level above the observation."""
+        """Set up the nest from the sorted observations' unit numbers at each level above them."""
         return cls((*map(first_rows, codes), np.arange(len(tops))), tops)
 
     @property
@@ -62,7 +62,7 @@ class Tree:
 
     @cached_property
     def families(self) -> list[tuple[Codes, Codes]]:
-        """For each level, each parent's first unit, and each unit's parent."""
+        """Each parent's first unit and each unit's parent, level by level."""
         above = [np.zeros(1, np.intp), *self.starts[:-1]]
         return [
             (np.searchsorted(starts, parents), np.searchsorted(parents, starts, side="right") - 1)
@@ -70,7 +70,7 @@ class Tree:
         ]
 
     def drawn(self, counts: Array, level: int) -> Array:
-        """How often each unit of a level is drawn."""
+        """Find how often each unit of a level is drawn."""
         return counts[:, self.tops[self.starts[level]]]
 
 
@@ -100,7 +100,7 @@ def anova(tree: Tree, x: Array, y: Array, counts: Array) -> Anova:
 
 
 def _sums_of_products(tree: Tree, x: Array, y: Array, counts: Array) -> Array:
-    """Of the gaps between each unit's means and its parent's (batch, level)."""
+    """Sum the products of each unit's deviations from its parent (batch, level)."""
     x = x - x.mean(axis=-1, keepdims=True)
     y = y - y.mean(axis=-1, keepdims=True)
     weights = tree.drawn(counts, -1)
@@ -118,7 +118,7 @@ def _sums_of_products(tree: Tree, x: Array, y: Array, counts: Array) -> Array:
 
 
 def _expectations(tree: Tree, counts: Array) -> Array:
-    """How much of each component a level's sum of products holds (batch, level, component)."""
+    """Find how much of each component a level's sum of products holds (batch, level, component)."""
     rows = tree.drawn(counts, -1).sum(axis=1)
     # First for uncorrected sums, the grand mean's leading. Each holds its own and every outer
     # component once for each row.
@@ -182,16 +182,16 @@ class Reml:
             log_determinant = log_determinant + np.vecdot(np.log(inflation), drawn)
             upward.append((drawn, parent, weight, weight / precision[..., parent], gap))
             mean = pooled
-        pull = trace = np.zeros(mean.shape)
-        pulls, traces = np.empty(ratios.shape), np.empty(ratios.shape)
+        score = trace = np.zeros(mean.shape)
+        squared_scores, traces = np.empty(ratios.shape), np.empty(ratios.shape)
         for level, (drawn, parent, weight, share, gap) in enumerate(reversed(upward)):
-            pull = weight * gap + share * pull[..., parent]
+            score = weight * gap + share * score[..., parent]
             trace = weight * (1 - share) + share**2 * trace[..., parent]
-            pulls[..., level], traces[..., level] = (
-                np.vecdot(pull**2, drawn),
+            squared_scores[..., level], traces[..., level] = (
+                np.vecdot(score**2, drawn),
                 np.vecdot(trace, drawn),
             )
-        log_slope = -pulls / squares[..., None]
+        log_slope = -squared_scores / squares[..., None]
         residual, precision = squares / df, precision[..., 0]
         deviance = df * (np.log(2 * np.pi * residual) + 1) + log_determinant + np.log(precision)
         gradient = traces + df[..., None] * log_slope
@@ -221,7 +221,7 @@ class Reml:
         return variances, errors, here
 
     def _standard_errors(self, ratios: Array, curvature: Array, here: Restricted) -> Array:
-        """By the delta method, since each variance is its ratio times the residual variance."""
+        """Use the delta method, since each variance is its ratio times the residual variance."""
         free = np.flatnonzero(ratios[:-1] > 0)
         slopes = (np.eye(len(ratios))[:, :-1] + ratios[:, None] * here.log_slope)[:, free]
         from_ratios = np.vecdot(slopes, np.linalg.solve(curvature[np.ix_(free, free)], slopes.T).T)

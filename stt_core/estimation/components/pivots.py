@@ -46,7 +46,7 @@ class Pivots:
         recipe: Recipe,
         reported: Numbers,
     ) -> Pivots:
-        """``strata`` holds any that are already known, on the scales of ``estimates``."""
+        """Return ``strata`` holds any that are already known, on the scales of ``estimates``."""
         once = scaled.survey.once
         transforms = {
             name: transform or _working_scale(scaled, name, recipe.normal_scale(name))
@@ -85,10 +85,10 @@ class Pivots:
 
     def _natural(self, means: Array, covariance: Array) -> tuple[Array, Array]:
         is_log = np.array([transform in ("log", "log1p") for transform in self.transforms])
-        reach = np.where(is_log, _FURTHEST_LOG_MEAN, np.inf)
+        margin = np.where(is_log, _FURTHEST_LOG_MEAN, np.inf)
         largest = np.where(is_log, _LARGEST_LOG_VARIANCE, np.inf)
         totals = cumulative(covariance, self.spatial_levels - 1, largest)
-        means = np.clip(means, self.means - reach, self.means + reach)
+        means = np.clip(means, self.means - margin, self.means + margin)
         means, covariance = natural_moments(means, totals, self.transforms)
         diagonal = np.arange(len(self.transforms))
         covariance[..., diagonal, diagonal] = covariance[..., diagonal, diagonal].clip(
@@ -110,7 +110,7 @@ class Pivots:
 
 
 def _working_scale(scaled: ScaledSurvey, name: str, named: str | None) -> str | None:
-    """The transform that the named distribution calls for, or else the one that fits best."""
+    """Give the transform that the named distribution calls for, or else the one that fits best."""
     values = scaled.densities[name]
     lowest = np.nanmin(values)
     if lowest < 0 or named == "natural" or lowest == np.nanmax(values):

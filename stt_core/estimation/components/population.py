@@ -135,8 +135,10 @@ class Population:
         columns, distance, nugget = self.autocorrelation
         if codes.max() >= _MOST_PLACED:
             raise InputError(f"A plan with position takes up to {_MOST_PLACED} outermost units.")
-        places = pd.DataFrame(positions_in(table, columns, select(table, {}))).groupby(codes).mean()
-        correlation = (1 - nugget) * np.exp(-cdist(places, places) / distance)
+        coordinates = (
+            pd.DataFrame(positions_in(table, columns, select(table, {}))).groupby(codes).mean()
+        )
+        correlation = (1 - nugget) * np.exp(-cdist(coordinates, coordinates) / distance)
         np.fill_diagonal(correlation, 1 + 1e-9)
         return np.asarray(correlation)
 
@@ -148,7 +150,7 @@ def population_of(
     result: xr.Dataset,
     settings: Mapping[str, Any],
 ) -> Population:
-    """The population that a survey's estimates describe."""
+    """Return the population that a survey's estimates describe."""
     names = list(scaled.transforms)
     shapes: dict[str | None, Family] = {None: Normal, "log": Lognormal}
     families = {

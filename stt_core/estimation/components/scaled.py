@@ -69,11 +69,11 @@ class ScaledSurvey:
         }
 
     def measured_rows(self, name: str) -> Codes:
-        """The rows that have a value for this variable."""
+        """Return the rows that have a value for this variable."""
         return np.flatnonzero(~np.isnan(self.survey.data.values[name]))
 
     def depth(self, name: str) -> int:
-        """The innermost level at which a variable varies."""
+        """Return the innermost level at which a variable varies."""
         return (
             self.count_levels - 1 if name in self.errors else self.survey.depth(self.values[name])
         )
@@ -81,7 +81,7 @@ class ScaledSurvey:
     def estimates(
         self, counts: Array, near: Mapping[str, Estimates] | None = None
     ) -> dict[str, Estimates]:
-        """Each variable's components, given how often each outermost unit is drawn."""
+        """Return each variable's components, given how often each outermost unit is drawn."""
         found = {}
         for name, values in self.values.items():
             if name in self.errors:
@@ -122,7 +122,7 @@ class ScaledSurvey:
         )
 
     def covariance(self, estimates: Mapping[str, Estimates], counts: Array) -> Array:
-        """The components (batch, level, variable, variable) on the variables' own scales."""
+        """Return the components (batch, level, variable, variable) on the variables' own scales."""
         variances = [own.variance for own in estimates.values()]
         matrices = self.survey.matrices(self.values, variances, counts)
         for (i, first), (j, second) in combinations(enumerate(self.values), 2):
@@ -134,7 +134,7 @@ class ScaledSurvey:
         return matrices
 
     def natural(self, estimates: Mapping[str, Estimates], counts: Array) -> tuple[Array, Array]:
-        """The means (batch, variable) and the components on the natural scale."""
+        """Return the means (batch, variable) and the components on the natural scale."""
         means = np.stack([own.mean for own in estimates.values()], axis=-1)
         scaled = self.covariance(estimates, counts)
         if not any(self.transforms.values()):
@@ -149,7 +149,7 @@ class ScaledSurvey:
         return means, natural
 
     def strata(self, name: str, estimates: Estimates) -> Strata:
-        """How well a variable's components are known."""
+        """Find how well a variable's components are known."""
         depth = self.depth(name)
         variances = estimates.variance[0, : depth + 1]
         if estimates.counts is not None:
@@ -184,13 +184,13 @@ class ScaledSurvey:
         known = np.where(np.isnan(self.survey.data.values[name]), np.nan, self.positions.T)
         thinning, top = strata.thinning.copy(), None
         for level, scores in enumerate(strata.scores):
-            rows, places = self.survey.unit_means(known, level)
+            rows, coordinates = self.survey.unit_means(known, level)
             parents = self.survey.codes[level - 1][rows] if level else np.zeros(len(rows), np.intp)
-            if len(rows) < autocorrelation.FEWEST_UNITS or not np.ptp(places, axis=1).any():
+            if len(rows) < autocorrelation.FEWEST_UNITS or not np.ptp(coordinates, axis=1).any():
                 continue
-            thinning[level] = autocorrelation.thinning(places.T, scores, parents)
+            thinning[level] = autocorrelation.thinning(coordinates.T, scores, parents)
             if level == 0 and scores.any():
-                top = autocorrelation.Autocorrelation.of(places.T, scores)
+                top = autocorrelation.Autocorrelation.of(coordinates.T, scores)
         return attrs.evolve(strata, thinning=thinning, autocorrelation=top)
 
 

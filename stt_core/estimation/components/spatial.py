@@ -29,7 +29,7 @@ Shape: TypeAlias = Family | Mapping[str, Family] | None
 
 
 def lowest_eigenvalue(covariance: Array) -> Array:
-    """Of the correlation matrix. It is very negative if something that never varies covaries."""
+    """Find the correlation matrix's lowest eigenvalue, very negative if a constant covaries."""
     sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
     scale = sd[..., :, None] * sd[..., None, :]
     with np.errstate(all="ignore"):
@@ -38,7 +38,7 @@ def lowest_eigenvalue(covariance: Array) -> Array:
 
 
 def spatial_levels(levels: Sequence[str], acts_at: ActsAt) -> int:
-    """How many levels are spatial variation. By default all but the residual."""
+    """Find how many levels are spatial variation. By default all but the residual."""
     if isinstance(acts_at, Mapping):
         return max(spatial_levels(levels, level) for level in (None, *acts_at.values()))
     if acts_at is None:
@@ -69,17 +69,17 @@ class Recipe:
         return spatial_levels(self.levels, self.acts_at)
 
     def family_of(self, name: str) -> Family | None:
-        """The kind of distribution that is named for a variable, if any."""
+        """Return the kind of distribution that is named for a variable, if any."""
         if isinstance(self.distribution, Mapping):
             return self.distribution.get(name)
         return self.distribution if callable(self.distribution) else None
 
     def normal_scale(self, name: str) -> str | None:
-        """The scale on which a variable's named distribution says that it is about normal."""
+        """Give the scale on which a variable's named distribution says that it is about normal."""
         return getattr(self.family_of(name), "normalised_by", None)
 
     def variation(self, numbers: Numbers) -> SpatialVariation:
-        """The variation among the units at which the nonlinearity acts."""
+        """Return the variation among the units at which the nonlinearity acts."""
         if isinstance(self.acts_at, Mapping):
             usual = self.levels[spatial_levels(self.levels, None) - 1]
             return by_process(self.levels, self.acts_at, usual, partial(self._down_to, numbers))
@@ -117,7 +117,7 @@ class Recipe:
         return attrs.evolve(self, acts_at=level).variation(numbers)
 
     def _possible(self, covariance: Array, notes: list[str]) -> Array:
-        """If the total is indefinite, covariances shrink by one factor and variances stay."""
+        """Shrink the covariances by one factor if their total is indefinite. The variances stay."""
         total = covariance.sum(axis=-3)
         varies = np.diagonal(total, axis1=-2, axis2=-1) > 0
         possible = varies[..., :, None] & varies[..., None, :]
@@ -140,7 +140,7 @@ class Recipe:
     def _named(
         self, means: Mapping[str, Array], covariance: Array, notes: list[str]
     ) -> tuple[SpatialVariation, Array]:
-        """The named distributions, with each correlation held within what they can reach."""
+        """Return the named distributions, with each correlation held within what they can reach."""
         total, covariance = covariance.sum(axis=-3), covariance.copy()
         variances = {name: total[..., at, at] for at, name in enumerate(self.names)}
         family: Any = self.distribution
@@ -182,7 +182,7 @@ class Recipe:
         return points
 
     def describe(self, numbers: Numbers) -> dict[str, Any]:
-        """What a result records, so that this can be read back from it."""
+        """Give what a result records, so that this can be read back from it."""
         kind: Any = self.distribution
         if isinstance(kind, Mapping):
             kind = {name: family_name(family) for name, family in kind.items()}

@@ -47,7 +47,7 @@ class Strata:
 
     @classmethod
     def of(cls, tree: Tree, variances: Array, values: Array, noise: Array) -> Strata:
-        """From the innermost units' values, and the variance of the noise in each."""
+        """Form the strata from the innermost units' values, and each one's sampling variance."""
         depth = len(variances)
         squares, df, loadings, scores = np.zeros(depth), np.zeros(depth), np.eye(depth), []
         below = np.zeros((depth, len(values)))  # How each unit's variance rises with each level's.
@@ -136,7 +136,7 @@ def _draw_factor(
     count: int,
     generator: np.random.Generator,
 ) -> Array:
-    """A square root of an inverse-Wishart draw of one level's expected mean products.
+    """Return a square root of an inverse-Wishart draw of one level's expected mean products.
 
     Each variable is regressed on those before it, so each has its own degrees of freedom.
     """
@@ -165,7 +165,7 @@ def _draw_factor(
 def _with_means(
     factor: Array, strata: Sequence[Strata], generator: np.random.Generator
 ) -> tuple[Array, Array]:
-    """The outermost level's factor after any autocorrelation, and the means' changes given it."""
+    """Give the outermost level's factor after autocorrelation, and the means' changes."""
     count = len(factor)
     scores = np.vecdot(factor, generator.standard_normal((count, 1, len(strata))))
     changes = scores * np.sqrt([one.mean_share for one in strata])
@@ -179,7 +179,7 @@ def _with_means(
 
 
 def cumulative(covariance: Array, anchor: int, largest: Array) -> Array:
-    """The covariance among each level's units: the components summed down to that level.
+    """Return the covariance among each level's units: the components summed down to that level.
 
     Variances are held from 0 to ``largest``, and made to rise inwards. The ``anchor`` level's is
     otherwise left as drawn, since setting each component to 0 on its own would inflate the sum.

@@ -57,12 +57,12 @@ class Survey:
         return np.ones((1, self.codes[0][-1] + 1))
 
     def unit_counts(self, counts: Array) -> Array:
-        """From how often each table row is drawn, to how often each outermost unit is."""
+        """Turn how often each row is drawn into how often each outermost unit is."""
         table_rows = self.data.positions[first_rows(self.codes[0])]
         return counts[:, table_rows]
 
     def depth(self, values: Array) -> int:
-        """The outermost level within whose units a variable never differs."""
+        """Return the outermost level within whose units a variable never differs."""
         known = ~np.isnan(values)
         own = values[known]
         changes, rows = (own[1:] != own[:-1]).nonzero()[0], known.nonzero()[0]
@@ -72,7 +72,7 @@ class Survey:
         )
 
     def unit_means(self, values: Array, level: int) -> tuple[Codes, Array]:
-        """The first measured row of each unit that has one, and the unit's mean."""
+        """Return the first measured row of each unit that has one, and the unit's mean."""
         unmeasured = np.isnan(values.reshape(-1, values.shape[-1])).all(axis=0)
         rows = np.flatnonzero(~unmeasured)
         starts = first_rows(self.codes[level][rows])
@@ -83,7 +83,7 @@ class Survey:
         return Tree.of([self.codes[level][rows] for level in levels[:-1]], self.codes[0][rows])
 
     def replication(self, rows: Codes, depth: int) -> Codes:
-        """The number of units at each level, among these rows."""
+        """Return the number of units at each level, among these rows."""
         codes = np.array([level[rows] for level in self.codes[: depth + 1]])
         changes = (codes[:, 1:] != codes[:, :-1]).sum(axis=1)
         return np.asarray(changes + 1 if len(rows) else changes)
@@ -139,7 +139,7 @@ class Survey:
         )
 
     def _recorded_at(self, values: Array) -> int:
-        """The outermost level whose units a variable fills with one value each."""
+        """Return the outermost level whose units a variable fills with one value each."""
         known = ~np.isnan(values)
         return next(
             level

@@ -16,7 +16,7 @@ _FUNCTIONS = {"log": np.log, "log1p": np.log1p, "sqrt": np.sqrt, CUBE_ROOT: np.c
 
 
 def transformed(data: Columns, name: str, transform: str | None) -> Array:
-    """One variable on the scale of the analysis."""
+    """Return one variable on the scale of the analysis."""
     values = data.values[name]
     if transform is None:
         return values
@@ -33,7 +33,7 @@ def transformed(data: Columns, name: str, transform: str | None) -> Array:
 def natural_moments(
     means: Array, totals: Array, transforms: Sequence[str | None]
 ) -> tuple[Array, Array]:
-    """Means (..., variable) and components (..., level, variable, variable), free of bias.
+    """Return means (..., variable) and components (..., level, variable, variable), free of bias.
 
     ``totals`` are the components on the transformed scale, summed down to each level. A level's
     natural part is what it adds to the covariance among units' true means. For normal X and Y with
@@ -63,7 +63,7 @@ def natural_moments(
 
 
 def _expected_derivatives(mean: Array, variance: Array, transform: str | None) -> Array:
-    """The means of the back-transform and of its first three derivatives, along the first axis."""
+    """Average the back-transform and its first three derivatives, along the first axis."""
     zero = np.zeros(mean.shape)
     if transform is None:
         return np.array([mean, zero + 1, zero, zero])

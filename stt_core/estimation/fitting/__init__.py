@@ -10,7 +10,7 @@ from stt_core.result import record
 
 
 def fitted_model(result: xr.Dataset, model: LocalModel | None = None) -> LocalModel:
-    """A fit's best model with its estimates. If it was Python code, give that ``model`` again."""
+    """Give a fit's best model with its estimates. If it was Python code, pass ``model`` again."""
     stored = record(result, "model")
     if result.attrs.get("layout") != "fit" or "best" not in record(result, "inputs"):
         raise InputError("This result is not the fit of a local model.")

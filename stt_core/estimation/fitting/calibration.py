@@ -25,7 +25,7 @@ _LEAST_REAL = 0.05  # Of the predictor's variance, the share that is always take
 def error_variance(
     seen: Observations, variable: str, error: str, given: float | None, weights: Array
 ) -> Array:
-    """That of one sample or its log, for each row of ``weights``: given, or pooled in patches."""
+    """Give one sample's error variance in each resample: as stated, or pooled within patches."""
     if given is not None:
         return np.full(len(weights), given)
     values, patch = seen.samples.values[variable], seen.patch
@@ -95,7 +95,7 @@ class Calibration(Estimator):
         return error_variance(seen, self.variable, self.error, self.variance, weights)
 
     def expected(self, seen: Observations, weights: Array) -> Array:
-        """Each patch's expected true value (resample, patch), given what was measured there."""
+        """Predict each patch's true value (resample, patch) from what was measured there."""
         is_log, sizes = self.error == "multiplicative", np.bincount(seen.patch)
         values, one = seen.data.values[self.variable], self._variance(seen, weights)[:, None]
         noise = np.log1p(np.expm1(one) / sizes) if is_log else one / sizes
@@ -130,7 +130,7 @@ class CalibratedFit(Finding):
     def of(
         cls, result: xr.Dataset, fitted: Fit, calibration: Calibration, seen: Observations
     ) -> CalibratedFit:
-        """With the fit's own numbers, model and units."""
+        """Wrap a fit, keeping its own numbers, model and units."""
         return cls(result, fitted.numbers, fitted.model, fitted.units, fitted, calibration, seen)
 
     def declaration(self) -> Declaration:

@@ -37,7 +37,7 @@ class Candidate:
 
 
 def errors_at(problem: Problem, point: Array, curvature: Array) -> tuple[Array, Flags]:
-    """As R's nls for normal errors. Otherwise from the observed information, as in bbmle."""
+    """Give standard errors as R's nls does for normal errors, and else as bbmle does."""
     free = (point > problem.lower) & (point < problem.upper)
     errors, flat = standard_errors(curvature, free)
     if problem.family.has_scale:
@@ -47,8 +47,8 @@ def errors_at(problem: Problem, point: Array, curvature: Array) -> tuple[Array, 
         steps = 1e-2 / np.sqrt(np.diag(curvature))
         information = problem.observed_information(point, steps)
         if np.isfinite(information).all():
-            observed, doubtful = standard_errors(information, free)
-            errors = errors if doubtful.any() else observed
+            observed, is_singular = standard_errors(information, free)
+            errors = errors if is_singular.any() else observed
     return errors, flat
 
 
@@ -92,7 +92,7 @@ def fit_candidate(
 
 
 def _unknowns(problem: Problem) -> int:
-    """The parameters, and the variance of normal errors."""
+    """Return the parameters, and the variance of normal errors."""
     return len(problem.lower) + (1 if problem.family.has_scale else 0)
 
 
@@ -165,7 +165,7 @@ def _overdispersion(problem: Problem, residuals: Array) -> Iterator[str]:
 
 
 def _separated(problem: Problem, point: Array, loss: float, errors: Array) -> Flags:
-    """The parameters that run off to infinity, to make some counts all or nothing."""
+    """Return the parameters that run off to infinity, to make some counts all or nothing."""
     family, loose = problem.family, ~(errors < 3 * np.abs(point)) & (point != 0)
     loose[len(problem.free) :] = False
     if not isinstance(family, Counts) or not loose.any():

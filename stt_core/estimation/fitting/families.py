@@ -32,11 +32,11 @@ class Family(ABC):
 
     @abstractmethod
     def loss(self, mean: Array, weights: Array, size: Any = None) -> Array:
-        """The negative log-likelihood, with all constants."""
+        """Return the negative log-likelihood, with all constants."""
 
     @abstractmethod
     def scoring(self, mean: Array, weights: Array, size: Any = None) -> tuple[Array, Array]:
-        """Each row's slope of the loss in the mean, and its expected curvature."""
+        """Return each row's slope of the loss in the mean, and its expected curvature."""
 
 
 @attrs.frozen(eq=False)
@@ -45,11 +45,11 @@ class Counts(Family):
 
     @abstractmethod
     def log_density(self, mean: Array, size: Any = None) -> Array:
-        """Each row's log-likelihood."""
+        """Give the log-likelihood of each row."""
 
     @abstractmethod
     def variance(self, mean: Array, size: Any = None) -> Array:
-        """Each row's variance."""
+        """Give the variance of each row."""
 
     def residuals(self, mean: Array, size: Any = None) -> Array:
         variance = self.variance(mean, size)
@@ -76,7 +76,7 @@ class NormalErrors(Family):
         return self.observed - mean
 
     def mean_square(self, mean: Array, weights: Array) -> Array:
-        """The mean squared residual, which a perfect fit holds at the level of rounding."""
+        """Return the mean squared residual, which a perfect fit holds at the level of rounding."""
         squares = np.where(weights > 0, self.residuals(mean) ** 2, 0.0)
         return np.asarray(np.vecdot(squares, weights) / weights.sum(axis=-1) + self.rounding)
 
@@ -129,7 +129,7 @@ class GammaErrors(NormalErrors):
         return 1e-18
 
     def _shape(self, mean: Array, weights: Array) -> tuple[Array, Array]:
-        """Its maximum-likelihood value, and half the mean deviance."""
+        """Estimate the shape by maximum likelihood. Also gives half the mean deviance."""
         from scipy.special import digamma, polygamma
 
         gaps = np.where(weights > 0, self.residuals(mean), 0.0)

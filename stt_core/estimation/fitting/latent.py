@@ -109,12 +109,12 @@ class LatentVariation(Estimator):
         return LatentFinding(result, {"point": point}, self, seen)
 
     def law(self, points: Array) -> SpatialVariation:
-        """The distribution at these points, whose last axis holds the mean and CV²."""
+        """Return the distribution at these points, whose last axis holds the mean and CV²."""
         mean, cv2 = points[..., 0], points[..., 1]
         return member_of(self.distribution, self.variable, mean, cv2 * mean**2)
 
     def objective(self, seen: Observations, weights: Array, rough: bool = False) -> Objective:
-        """The marginal likelihood, with a row of ``weights`` for each member or one for all."""
+        """Make the marginal likelihood, with a row of ``weights`` for each member or for all."""
         # Counts repeat, and identical rows need only one integral.
         rows, which = np.unique(
             np.column_stack([*seen.data.values.values()]), axis=0, return_inverse=True

@@ -122,7 +122,7 @@ class Likelihood(Estimator):
         return Fit(result, best.estimates, chosen, units, best, seen, table, supported, declared)
 
     def observations(self, table: pd.DataFrame, model: LocalModel | None) -> Observations:
-        """What ``find`` would fit to."""
+        """Return what ``find`` would fit to."""
         earlier = [stage for stage in (model, self.after) if stage]
         models = [self._staged(earlier, one) for one in self.models.values()]
         columns = self._columns(table, models, self._fixed_values(earlier))[0]
@@ -145,7 +145,7 @@ class Likelihood(Estimator):
     def _rank(
         self, models: Mapping[str, LocalModel], seen: Observations, fixed: Values
     ) -> tuple[dict[str, Candidate], list[str]]:
-        """The candidates that can be fitted, best first, and the warnings about each."""
+        """Return the candidates that can be fitted, best first, and the warnings about each."""
         fitted: dict[str, Candidate] = {}
         notes = []
         for name, model in models.items():

@@ -62,13 +62,15 @@ def observe(
         for key in counted:
             notes += _check_counts(data, key, error, round_counts)
             values[key] = np.round(values[key])
+    elif round_counts:
+        notes.append(f"round_counts has no effect, since {error} errors are not for counts.")
     _check_ranges(data, values, columns[RESPONSE])
     family = kind(values[RESPONSE], values.get(TRIALS))
     return Observations(attrs.evolve(data, values=values), family, samples, patch, tuple(notes))
 
 
 def _patch_means(samples: Columns, patch: Codes) -> Columns:
-    """One row for each patch, with the mean of its replicates."""
+    """Return one row for each patch, with the mean of its replicates."""
     replicates = np.bincount(patch)
     means = {key: np.bincount(patch, column) / replicates for key, column in samples.values.items()}
     _, first_rows = np.unique(patch, return_index=True)

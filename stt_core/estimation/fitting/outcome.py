@@ -35,7 +35,7 @@ def with_estimates(model: LocalModel, values: Values, columns: Mapping[str, str]
 
 
 def assemble(ranked: Mapping[str, Candidate], seen: Observations, several: bool) -> xr.Dataset:
-    """The fit layout."""
+    """Put the ranked candidates into the fit layout."""
     parts = [candidate.dataset for candidate in ranked.values()]
     dataset = parts[0]
     if several:
@@ -105,7 +105,7 @@ class Fit(Finding):
         return ""
 
     def perturbed(self, count: int, generator: np.random.Generator, earlier: Values) -> Problem:
-        """The problem, with a member for each new set of responses."""
+        """Return the problem, with a member for each new set of responses."""
         problem = self.resampled(np.ones((count, len(self.rows))), earlier)
         family = attrs.evolve(problem.family, observed=self._wild.responses(count, generator))
         return attrs.evolve(problem, family=family)
@@ -117,7 +117,7 @@ class Fit(Finding):
         return new_responses(self.best, self.numbers, self.seen, table, generator)
 
     def resampled(self, counts: Array, parameters: Values) -> Problem:
-        """The problem, with a member for each resample."""
+        """Return the problem, with a member for each resample."""
         problem, columns = self.best.problem, self.seen.data.values
         earlier = {
             name: values[:, None]
@@ -138,7 +138,7 @@ class Fit(Finding):
         return np.where((found.converged & enough)[:, None] & usable, found.point, np.nan)
 
     def named(self, points: Array) -> Numbers:
-        """The model's parameters among these estimates."""
+        """Return the model's parameters among these estimates."""
         return dict(zip(self.best.problem.free, points.T, strict=False))
 
     def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:

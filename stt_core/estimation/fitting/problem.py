@@ -48,7 +48,7 @@ class Problem:
         return isinstance(self.family, NegativeBinomialErrors)
 
     def rows(self, chosen: Any) -> Problem:
-        """The same problem on some of the rows."""
+        """Restrict the problem to some of its rows."""
 
         def cut(value: Any) -> Any:
             return value[chosen] if np.ndim(value) else value
@@ -69,7 +69,7 @@ class Problem:
         return attrs.evolve(self, typical=np.abs(point), most_steps=4 * steps)
 
     def predict(self, points: Array, members: Members | slice = slice(None)) -> Array:
-        """The mean response (variant, batch, row) at points (variant, batch, parameter)."""
+        """Return the mean response (variant, batch, row) at points (variant, batch, parameter)."""
         values = {name: _own(value, members) for name, value in self.known.items()}
         values.update({name: points[..., at, None] for at, name in enumerate(self.free)})
         with np.errstate(all="ignore"):
@@ -87,17 +87,17 @@ class Problem:
         return Total.of(self.model, self.model.outputs[0])
 
     def size(self, points: Array) -> Array | None:
-        """The negative binomial's size, ready to broadcast over rows."""
+        """Return the negative binomial's size, ready to broadcast over rows."""
         return points[..., -1:] if self.has_size else None
 
     def loss(self, points: Array) -> Array:
-        """The negative log-likelihood, or infinity where there is none."""
+        """Return the negative log-likelihood, or infinity where there is none."""
         with np.errstate(all="ignore"):
             loss = self.family.loss(self.predict(points[None])[0], self.weights, self.size(points))
         return np.where(np.isfinite(loss), loss, np.inf)
 
     def __call__(self, points: Array, members: Members) -> tuple[Array, Array, Array]:
-        """The loss, its gradient and its expected curvature, a few members at a time."""
+        """Return the loss, its gradient and its expected curvature, a few members at a time."""
         most = max(_AT_ONCE // self.weights.shape[-1], 1)
         if len(points) <= most:
             return self._score(points, members)
@@ -126,7 +126,7 @@ class Problem:
         return loss, gradient, curvature
 
     def _mean_and_slopes(self, points: Array, members: Members) -> tuple[Array, Array]:
-        """The mean (batch, row), and its differences in each parameter (batch, parameter, row)."""
+        """Give the mean (batch, row) and its finite differences (batch, parameter, row)."""
         count = len(self.free)
         scale = np.maximum(np.abs(points), 1e-3 * self.typical)
         step = (2e-7 if self.rough else 2e-6) * np.where(scale > 0, scale, 1e-3)
@@ -148,7 +148,7 @@ class Problem:
         return minimise(self, starts, self.lower, self.upper, **options)
 
     def observed_information(self, point: Array, steps: Array) -> Array:
-        """The loss's own curvature, from differences of its gradient."""
+        """Return the loss's own curvature, from differences of its gradient."""
         offsets = np.concatenate([np.diag(steps), -np.diag(steps)])
         with np.errstate(all="ignore"):
             _, gradients, _ = self(point + offsets, np.zeros(len(offsets), np.intp))
@@ -160,7 +160,7 @@ class Problem:
 def _in_size(
     family: Family, mean: Array, weights: Array, size: Array, loss: Array
 ) -> tuple[Array, Array]:
-    """The loss's slope and curvature in a negative binomial's size.
+    """Return the loss's slope and curvature in a negative binomial's size.
 
     Differences are taken on the log scale, where the loss is nearer to a parabola.
     """
@@ -174,5 +174,5 @@ def _in_size(
 
 
 def _own(value: Any, members: Members | slice) -> Any:
-    """These members' rows of a value that differs among members; any other value as it is."""
+    """Pick these members' rows of a value that differs among members. Any other stays whole."""
     return value[members] if np.ndim(value) == 2 else value

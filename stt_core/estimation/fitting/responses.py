@@ -38,8 +38,8 @@ def new_responses(
         values = generator.binomial(trials, np.clip(mean / np.maximum(trials, 1), 0, 1))
     elif isinstance(family, Counts):
         size = fitted.point[-1]
-        clumping = generator.gamma(size, 1 / size, len(mean)) if problem.has_size else 1.0
-        values = generator.poisson(mean.clip(0) * clumping)
+        gamma_effect = generator.gamma(size, 1 / size, len(mean)) if problem.has_size else 1.0
+        values = generator.poisson(mean.clip(0) * gamma_effect)
     else:
         between, within = _error_variances(fitted, seen)
         patch = data.nested(replicates)[-1] if replicates else np.arange(len(data))
@@ -59,7 +59,7 @@ def new_responses(
 
 
 def _error_variances(fitted: Candidate, seen: Observations) -> tuple[float, float]:
-    """Of a patch's own error, and of each replicate's, on the scale where errors add."""
+    """Split the error variance between patches and replicates, on the scale where errors add."""
     problem, patch, sizes = fitted.problem, seen.patch, np.bincount(seen.patch)
     is_log = problem.family.name in ("lognormal", "gamma")
 

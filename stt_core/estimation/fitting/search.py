@@ -37,19 +37,19 @@ def find_optimum(problem: Problem, hints: Mapping[str, float], thorough: bool) -
 
 
 def _columns(problem: Problem) -> list[Array]:
-    """The known values that differ from row to row."""
+    """Return the known values that differ from row to row."""
     return [np.asarray(value) for value in problem.known.values() if np.ndim(value)]
 
 
 def _thinned(problem: Problem) -> Problem:
-    """A cheap version of the problem, on rows spread evenly through the sorted table."""
+    """Return a cheap version of the problem, on rows spread evenly through the sorted table."""
     order = np.lexsort([problem.family.observed, *_columns(problem)])
     evenly = np.unique(np.linspace(0, len(order) - 1, _ROWS).astype(int))
     return attrs.evolve(problem.rows(order[evenly]), most_steps=30, rough=True)
 
 
 def _follow_hints(problem: Problem, hinted: Array, generator: np.random.Generator) -> Array:
-    """The hints themselves, and the best two ends of descents from around them."""
+    """Return the hints themselves, and the best two ends of descents from around them."""
     jitter = generator.normal(0, 1, (8, hinted.size))
     jitter[0] = 0.0  # One descent begins at the hints exactly.
     ends, _ = _descend(problem, hinted * np.exp(jitter))
@@ -59,7 +59,7 @@ def _follow_hints(problem: Problem, hinted: Array, generator: np.random.Generato
 def _explore(
     problem: Problem, draw: Callable[[int], Array], generator: np.random.Generator
 ) -> Array:
-    """The best five ends of descents from random starts, and from crosses with the best ends."""
+    """Descend from random starts and from crosses with the best, and keep the best five ends."""
 
     def most_promising(points: Array, count: int) -> Array:
         return points[np.argsort(problem.loss(points), kind="stable")[:count]]
@@ -107,7 +107,7 @@ def _within_bounds(points: Array, low: Array, high: Array, generator: np.random.
 
 
 def _scales(problem: Problem) -> Array:
-    """Sizes that a parameter would have if its units were made of the data's."""
+    """Guess the sizes that a parameter would have if its units were made of the data's units."""
     response = _magnitude(problem.family.observed)
     # A size is listed twice to be drawn twice as often.
     sizes = [1.0, 1.0]
@@ -125,7 +125,7 @@ def _magnitude(column: Array) -> float:
 
 
 def _descend(problem: Problem, starts: Array) -> tuple[Array, Array]:
-    """The distinct ends of rough descents, best first, and their losses."""
+    """Return the distinct ends of rough descents, best first, and their losses."""
     iterations = 40 if problem.duration is not None else 80
     found = problem.solve(starts, iterations=iterations, tolerance=1e-7)
     return _distinct(found.point, found.loss)
@@ -144,7 +144,7 @@ def _distinct(points: Array, losses: Array) -> tuple[Array, Array]:
 
 
 def _negatives(points: Array) -> Array:
-    """How many of each point's parameters are below 0."""
+    """Find how many of each point's parameters are below 0."""
     return np.asarray((points < 0).sum(axis=1))
 
 

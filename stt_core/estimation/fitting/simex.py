@@ -90,7 +90,7 @@ class Simex(Estimator):
         return CorrectedFit(result, numbers, corrected, naive.units, self, naive)
 
     def simulate(self, naive: Fit) -> tuple[Problem, Array, Array]:
-        """The problems with more error, their refits, and the mean estimates as the error grows."""
+        """Add error and refit. Gives the problems, their refits, and the mean estimates."""
         problem, point = naive.best.problem, naive.best.point
         generator, count = np.random.default_rng(self.seed), 2 * (self.simulations // 2)
         once = attrs.evolve(problem, weights=problem.weights[None])
@@ -106,13 +106,13 @@ class Simex(Estimator):
         return noisy, refits, path
 
     def sample_variance(self, naive: Fit, weights: Array) -> Array:
-        """The error variance of one sample in each resample: given, or pooled within patches."""
+        """Give one sample's error variance in each resample: stated, or pooled within patches."""
         return error_variance(naive.seen, self.variable, self.error, self.variance, weights)
 
     def noisy(
         self, naive: Fit, problem: Problem, count: int, generator: np.random.Generator
     ) -> Problem:
-        """A problem whose members run over resample, amount of error and simulation."""
+        """Return a problem whose members run over resample, amount of error and simulation."""
         one = self.sample_variance(naive, problem.weights)[:, None, None, None]
         sizes = np.bincount(naive.seen.patch)
         half = generator.standard_normal((len(_ADDED) - 1, count // 2, sizes.size))
@@ -141,10 +141,10 @@ class Simex(Estimator):
         place = {**best, "parameter": names}
         dataset["estimate"].loc[place], dataset["std_error"].loc[place] = estimate, errors
         if self.fit.level:  # A profile knows nothing of the correction, so these are Wald's.
-            reach = ndtri((1 + self.fit.level) / 2) * errors[:, None] * [-1, 1]
+            margin = ndtri((1 + self.fit.level) / 2) * errors[:, None] * [-1, 1]
             problem = naive.best.problem
             ends = np.clip(
-                estimate[:, None] + reach, problem.lower[:, None], problem.upper[:, None]
+                estimate[:, None] + margin, problem.lower[:, None], problem.upper[:, None]
             )
             dataset["estimate_interval"].loc[place] = ends
         trend = xr.DataArray(path, {"added_error": _ADDED, "parameter": names})

@@ -32,7 +32,7 @@ class WildBootstrap:
 
     @classmethod
     def of(cls, candidate: Candidate, units: Codes) -> WildBootstrap:
-        """``units`` numbers each row's independent unit, from 0."""
+        """Set up the bootstrap. ``units`` numbers each row's independent unit, from 0."""
         problem, point = candidate.problem, candidate.point
         steps = np.diag(1e-5 * np.where(point == 0, 1e-3, np.abs(point)))
         means = problem.predict(np.vstack([point, point + steps])[:, None])[:, 0]
@@ -44,12 +44,12 @@ class WildBootstrap:
         basis, sizes, _ = np.linalg.svd(slopes / np.where(lengths > 0, lengths, 1), False)
         basis = basis[:, sizes > 1e-7]
         count, rank = int(units.max()) + 1, basis.shape[1]
-        leverage, pull = np.zeros((count, rank, rank)), np.zeros((count, rank))
+        leverage, scores = np.zeros((count, rank, rank)), np.zeros((count, rank))
         np.add.at(leverage, units, basis[:, :, None] * basis[:, None])
-        np.add.at(pull, units, basis * residuals[0][:, None])
+        np.add.at(scores, units, basis * residuals[0][:, None])
         # A unit that alone fixes a parameter has no residual there, so that direction is skipped.
         rest = np.linalg.pinv(np.eye(rank) - leverage, 1e-6, hermitian=True)
-        left_out = residuals[0] + np.vecdot(basis, np.vecdot(rest, pull[:, None])[units])
+        left_out = residuals[0] + np.vecdot(basis, np.vecdot(rest, scores[:, None])[units])
         df = count - rank if count == len(units) else count - 1
         scaled = left_out * np.sqrt((count - 1) / count)
         return cls(means[0], scaled, units, max(df, 1), problem.family.name)

@@ -110,7 +110,7 @@ class RemovalExperiment(Estimator):
         )
 
     def _with_logs(self, data: Columns) -> tuple[Columns, list[str]]:
-        """The plants whose yields have a log, once any offset is added, and what to say of it."""
+        """Keep the plants whose yields have a log once any offset is added, and say so."""
         notes, yields = list(data.notes), data.values["yield"]
         data.require(yields >= 0, "yield", "a yield cannot be negative")
         if self.zeros == "refuse":
@@ -167,10 +167,10 @@ class RemovalExperiment(Estimator):
             "bound": BOUNDS,
         }
         dataset = xr.Dataset(variables, coords)
-        return dataset, list(_doubts(blocks, dataset, standard_sd_of_e=point[0, 0]))
+        return dataset, list(_warnings(blocks, dataset, standard_sd_of_e=point[0, 0]))
 
     def _test(self, blocks: Blocks, generator: np.random.Generator) -> float:
-        """The two-sided p-value for Cov(E,C) = 0."""
+        """Return the two-sided p-value for Cov(E,C) = 0."""
         from scipy.stats import pearsonr
 
         if not blocks.df.any():
@@ -192,7 +192,7 @@ class _Standard(NamedTuple):
     scale: float
 
     def undo(self, quantities: Array) -> Array:
-        """Along the last axis: the mean of E, the mean of C, and then variances."""
+        """Restore the scale of the means of E and C and of the variances, along the last axis."""
         powers = np.where(np.arange(quantities.shape[-1]) < 2, 1, 2)
         natural = quantities * self.scale**powers
         natural[..., 0] += self.centre
@@ -200,7 +200,7 @@ class _Standard(NamedTuple):
 
 
 def _complete(plants: Array) -> int:
-    """How many blocks have both treatments."""
+    """Find how many blocks have both treatments."""
     return int((plants > 0).all(axis=1).sum())
 
 
@@ -219,7 +219,7 @@ def _standardised_blocks(block: Codes, is_control: Flags, logs: Array) -> tuple[
     return Blocks(plants, means.reshape(1, -1, 2), squares[None].astype(float)), standard
 
 
-def _doubts(blocks: Blocks, found: xr.Dataset, standard_sd_of_e: float) -> Iterator[str]:
+def _warnings(blocks: Blocks, found: xr.Dataset, standard_sd_of_e: float) -> Iterator[str]:
     count = len(blocks.plants)
     if incomplete := count - _complete(blocks.plants):
         yield (

@@ -69,7 +69,7 @@ class Blocks:
         return points[..., [3, 4 if self.df.all() else 3]]
 
     def _precision(self, points: Array, errors: Array) -> tuple[Array, Array, Array, Array]:
-        """For each pattern, the inverse [[p, q], [q, r]] of Cov(x, y), and Cov's determinant.
+        """Give each pattern's inverse [[p, q], [q, r]] of Cov(x, y), and its determinant.
 
         A missing treatment gets a variance of 1 and a precision of 0, so it adds nothing.
         """
@@ -87,7 +87,7 @@ class Blocks:
         return p, q, r, determinant
 
     def evaluate(self, points: Array, members: Members | slice) -> tuple[Array, Array]:
-        """The negative restricted log-likelihood, and the two treatments' means."""
+        """Return the negative restricted log-likelihood, and the two treatments' means."""
         errors = self._errors(points)
         p, q, r, determinant = self._precision(points, errors)
         count = self._patterns.blocks
@@ -95,15 +95,15 @@ class Blocks:
         xx, xy, yy = np.moveaxis(self._patterns.products[members], -1, 0)
 
         # Generalised least squares: (sum of precisions)·means = sum of precision·(x, y).
-        pull_x = (p * x + q * y).sum(axis=-1)
-        pull_y = (q * x + r * y).sum(axis=-1)
+        score_x = (p * x + q * y).sum(axis=-1)
+        score_y = (q * x + r * y).sum(axis=-1)
         total_p, total_q, total_r = p @ count, q @ count, r @ count
         information = total_p * total_r - total_q**2
-        mean_x = (total_r * pull_x - total_q * pull_y) / information
-        mean_y = (total_p * pull_y - total_q * pull_x) / information
+        mean_x = (total_r * score_x - total_q * score_y) / information
+        mean_y = (total_p * score_y - total_q * score_x) / information
 
         # Weighted squares between and within blocks. log(information) is the restriction.
-        between = (p * xx + 2 * q * xy + r * yy).sum(axis=-1) - mean_x * pull_x - mean_y * pull_y
+        between = (p * xx + 2 * q * xy + r * yy).sum(axis=-1) - mean_x * score_x - mean_y * score_y
         within = (self.df * np.log(errors) + self.squares[members] / errors).sum(axis=-1)
         deviance = np.log(determinant) @ count + np.log(information) + between + within
         return deviance / 2, np.stack([mean_x, mean_y], axis=-1)
@@ -128,7 +128,7 @@ class Blocks:
         return Optimum(*(part[best] for part in found))
 
     def quantities(self, points: Array) -> Array:
-        """``QUANTITIES``, then the two error variances."""
+        """Return ``QUANTITIES``, then the two error variances."""
         _, means = self.evaluate(points, slice(None))
         removal, control = means.T
         s, t, w, error = points.T[:4]
@@ -180,7 +180,7 @@ class Blocks:
         return covariance - shared, np.sqrt(uncertainty)
 
     def naive(self) -> Array:
-        """``QUANTITIES`` from the complete blocks of the first experiment, ignoring all error."""
+        """Compute ``QUANTITIES`` from the first experiment's complete blocks, ignoring error."""
         removal, control = self.means[0, self._complete].T
         e, c = removal, removal - control
         (var_e, covariance), (_, var_c) = np.cov(e, c)

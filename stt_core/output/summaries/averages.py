@@ -96,7 +96,7 @@ def _methods(result: xr.Dataset) -> str:
 
 
 def _support(result: xr.Dataset) -> tuple[str, ...]:
-    """What the transition rests on."""
+    """Return what the transition rests on."""
     notes = []
     for name, (low, high) in record(result, "inputs").get("fit_range", {}).items():
         share = float(result.share_outside_fit.sel(variable=name))
@@ -114,7 +114,7 @@ def _support(result: xr.Dataset) -> tuple[str, ...]:
 
 
 def _term_table(result: xr.Dataset) -> pd.DataFrame:
-    """A column for each method, leaving out the terms that are 0 throughout."""
+    """Return a column for each method, leaving out the terms that are 0 throughout."""
     shown = (result.contribution != 0).any([d for d in result.contribution.dims if d != "term"])
     if "kind" in result.coords:
         shown |= result.kind != "higher-order"

@@ -50,7 +50,7 @@ def standing_sentence(result: xr.Dataset, said: Collection[str] = ()) -> str:
 
 
 def cell(value: Any) -> str:
-    """A table's cell as text, with numbers to six significant digits."""
+    """Return a table's cell as text, with numbers to six significant digits."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, float | np.floating):
@@ -59,7 +59,7 @@ def cell(value: Any) -> str:
 
 
 def as_text(table: pd.DataFrame) -> list[list[str]]:
-    """A table's rows for reading. A number that has an interval is rounded to it."""
+    """Return a table's rows for reading. A number that has an interval is rounded to it."""
     names = list(map(str, table.columns))
     rows = [list(row) for row in table.itertuples(index=False)]
     texts = [list(map(cell, row)) for row in rows]
@@ -87,7 +87,7 @@ def as_text(table: pd.DataFrame) -> list[list[str]]:
 
 
 def with_interval(result: xr.Dataset, name: str, unit: str = "") -> str:
-    """A single number for a sentence, rounded to any interval and followed by it."""
+    """Return a single number for a sentence, rounded to any interval and followed by it."""
     factor = 100 if unit == "%" else 1
     value, *ends = (factor * v for v in (float(result[name]), *interval_of(result, name)))
     decimals = decimals_for(ends[0], ends[1], value)
@@ -98,19 +98,19 @@ def with_interval(result: xr.Dataset, name: str, unit: str = "") -> str:
 
 
 def interval_of(result: xr.Dataset, name: str) -> tuple[float, float]:
-    """A single number's ends, which are NaN if it has none."""
+    """Return a single number's ends, which are NaN if it has none."""
     low, high = np.asarray(result.get(f"{name}_interval", [np.nan, np.nan]))
     return float(low), float(high)
 
 
 def level_of(result: xr.Dataset) -> str:
-    """Such as "95%"."""
+    """Word the level of the intervals, such as "95%"."""
     inputs = record(result, "inputs")
     return f"{100 * (inputs.get('intervals', inputs).get('level') or 0.95):g}%"
 
 
 def interval_methods(result: xr.Dataset) -> str:
-    """How a result's intervals were made, if it has any."""
+    """Find how a result's intervals were made, if it has any."""
     inputs = record(result, "inputs")
     if not (intervals := inputs.get("intervals")):
         return ""
@@ -144,12 +144,12 @@ def interval_methods(result: xr.Dataset) -> str:
 
 
 def heading(name: Any) -> str:
-    """A column's name, for people."""
+    """Return a column's name, for people."""
     return cell(name).replace("_", " ").replace("aicc", "AICc").replace("aic", "AIC")
 
 
 def process_rows(model: Mapping[str, Any]) -> list[tuple[str, str, str | None]]:
-    """From a model's record: what each process adds to, its name and its formula."""
+    """List what each process adds to, its name and its formula, from a model's record."""
     processes = model.get("processes", ())
     outputs = list(dict.fromkeys(process["output"] for process in processes))
     form = {"continuous": "d{}/dt", "discrete": "next {}"}.get(model.get("time") or "", "{}")
@@ -158,7 +158,7 @@ def process_rows(model: Mapping[str, Any]) -> list[tuple[str, str, str | None]]:
 
 
 def long_table(result: xr.Dataset, *names: str, keep_empty: bool = False) -> pd.DataFrame:
-    """These variables, with a row for each combination of labels and columns for any intervals."""
+    """Tabulate variables, with a row for each set of labels and columns for any intervals."""
     columns = {}
     for at, name in enumerate(name for name in names if name in result):
         columns[name] = result[name]
@@ -176,7 +176,7 @@ def long_table(result: xr.Dataset, *names: str, keep_empty: bool = False) -> pd.
 
 
 def generic(result: xr.Dataset) -> Summary:
-    """For a layout of a plugin's own: a table for each set of dimensions."""
+    """Summarise a plugin's own layout, with a table for each set of dimensions."""
     groups: dict[tuple[Any, ...], list[str]] = {}
     for name, variable in result.data_vars.items():
         groups.setdefault(variable.dims, []).append(str(name))

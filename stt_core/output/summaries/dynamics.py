@@ -32,7 +32,7 @@ def _states(result: xr.Dataset, values: xr.DataArray) -> str:
 
 
 def _by_state(result: xr.Dataset, name: str, *others: str) -> pd.DataFrame:
-    """A column for each state."""
+    """Return a column for each state."""
     if "state" not in result.dims:
         return long_table(result, name, *others)
     columns = {f"{name} {s}": result[name].sel(state=s, drop=True) for s in result.state.values}
@@ -51,7 +51,7 @@ def _closures(result: xr.Dataset) -> str:
 
 
 def _fullest(result: xr.Dataset, method: str) -> list[xr.Dataset]:
-    """A method's equilibria above 0 that have the most states present."""
+    """Return a method's equilibria above 0 that have the most states present."""
     own = result.sel(method=method).dropna("root", subset=["density"])
     present = (own.density != 0).sum("state") if "state" in own.dims else own.density != 0
     wanted = (present > 0) & (present == np.max(present.values, initial=0))

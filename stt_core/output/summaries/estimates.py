@@ -118,8 +118,8 @@ def components(result: xr.Dataset) -> Summary:
             with_other = pairs.covariance[pairs.other_variable == other]
             tidy[f"covariance with {other}"] = with_other.to_numpy()
     if "correlation_range" in result:
-        nearness = long_table(result, "correlation_range", "nugget", "effective_units")
-        tables["Correlation with distance"] = nearness.dropna()
+        correlation = long_table(result, "correlation_range", "nugget", "effective_units")
+        tables["Correlation with distance"] = correlation.dropna()
     finding = " ".join(_components_sentence(result, name) for name in names)
     notes = tuple(inputs.get("explanations", ()))
     return Summary(finding, tables, tidy, _components_methods(result), notes)

@@ -30,7 +30,7 @@ class Ground(NamedTuple):
 
 
 def grounds(parts: Mapping[str, xr.Dataset]) -> list[Ground]:
-    """For a decomposition of data, with any of its steps' results; otherwise none."""
+    """List the checks on a decomposition of data. Any other result has none."""
     main = parts.get("result")
     if main is None or main.attrs.get("layout") != "decomposition" or "groups" in main.attrs:
         return []
@@ -56,7 +56,7 @@ def grounds(parts: Mapping[str, xr.Dataset]) -> list[Ground]:
 def _descriptions(
     main: xr.Dataset, surveys: Sequence[xr.Dataset], fits: Sequence[xr.Dataset]
 ) -> Iterator[tuple[bool, str]]:
-    """For each topic in turn: whether it could be checked, and what was found."""
+    """Say of each topic in turn whether it could be checked, and what was found."""
     inputs, records = record(main, "inputs"), [record(survey, "inputs") for survey in surveys]
     errors = {name: kind for one in records for name, kind in (one.get("error") or {}).items()}
     has_table = bool(surveys) or "table" in inputs.get("variation", {})

@@ -14,7 +14,7 @@ from stt_core.result import best_method, record
 
 
 def grouped(result: xr.Dataset, each: Mapping[str, Summary]) -> Summary:
-    """From each group's own summary."""
+    """Summarise a result with groups, from each group's own summary."""
     by, first = record(result, "inputs")["by"], next(iter(each.values()))
 
     def together(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

@@ -124,19 +124,19 @@ class CurveQuestion(Question):
             curve = self._curve(scenario, method, False)
             values = on_grid(curve, self.grid, 1)
             at = np.flatnonzero(directions := crossings(values)[:, 0])
-            places, rising = (self.grid[at] + self.grid[at + 1]) / 2, directions[at] > 0
-            is_zero = np.isfinite(follow_crossings(curve, self.grid, values, places, rising))[:, 0]
-            zeros.append((places[is_zero], rising[is_zero]))
+            near, rising = (self.grid[at] + self.grid[at + 1]) / 2, directions[at] > 0
+            is_zero = np.isfinite(follow_crossings(curve, self.grid, values, near, rising))[:, 0]
+            zeros.append((near[is_zero], rising[is_zero]))
         return attrs.evolve(self, zeros=zeros)
 
     def answers(self, scenario: Scenario, rough: bool = True) -> list[Array]:
         (count,), rows = scenario.batch or (1,), []
-        width = max(len(places) for places, _ in self.zeros)
-        for method, (places, rising) in zip(self.methods, self.zeros, strict=True):
+        width = max(len(near) for near, _ in self.zeros)
+        for method, (near, rising) in zip(self.methods, self.zeros, strict=True):
             curve = self._curve(scenario, method, rough)
             values = on_grid(curve, self.grid, count)
             zeros = np.full((width, count), np.nan)
-            zeros[: len(places)] = follow_crossings(curve, self.grid, values, places, rising)
+            zeros[: len(near)] = follow_crossings(curve, self.grid, values, near, rising)
             zeros[np.abs(zeros) < 1e-8 * (self.grid[1] - self.grid[0])] = 0
             rows.append((*highest(curve, self.grid, values), zeros, values))
         return [np.array(column) for column in zip(*rows, strict=True)]

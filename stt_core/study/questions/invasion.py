@@ -51,8 +51,8 @@ def ask_invasion(estimates: Estimates, settings: Coexistence) -> InvasionQuestio
 
 def _one_replicate(region: Region) -> Region:
     """The replicates share the patches between them. With no space, each needs only one."""
-    setting = region.setting
-    if region.places or setting.matrix is not None:
+    settings = region.settings
+    if region.patch_map or settings.matrix is not None:
         return region
     if region.count > _MOST_PATCHES:
         raise InputError(f"Use up to {_MOST_PATCHES:,} patches, not {region.count:,}.")
@@ -78,13 +78,15 @@ class InvasionQuestion(LandscapeQuestion):
         region = self.region
         if region.is_surveyed and self.held:
             return _PATCHES_IN_A_DRAW
-        is_fixed = region.places or region.setting.matrix is not None
+        is_fixed = region.patch_map or region.settings.matrix is not None
         return region.count if is_fixed else min(region.count, _PATCHES_IN_A_DRAW)
 
     @property
     def draws_at_once(self) -> int:
-        rules = self.analysis.rules
-        is_light = not (rules.factors or rules.responses) or not (self.region.over or self.held)
+        settings = self.analysis.settings
+        is_light = not (settings.factors or settings.responses) or not (
+            self.region.over or self.held
+        )
         return max(1, (10_000 if is_light else 1000) // self._patches)
 
     def answers(self, scenario: Scenario) -> list[Array]:
@@ -97,8 +99,10 @@ class InvasionQuestion(LandscapeQuestion):
             for name, dimension in labels.DIMENSIONS.items()
             if name in self.result
         }
-        terms |= {n: list(drawn.rules.species) for n in terms if labels.DIMENSIONS[n] == "species"}
-        arrays = labels.stacked([drawn.outcome(name) for name in drawn.rules.species], terms)[0]
+        terms |= {
+            n: list(drawn.settings.species) for n in terms if labels.DIMENSIONS[n] == "species"
+        }
+        arrays = labels.stacked([drawn.outcome(name) for name in drawn.settings.species], terms)[0]
         found = {name: values[..., 0] for name, values in arrays.items()}
         if "log_growth_rate_alone" in found:
             pair = labels.niches(found["log_growth_rate"], found["log_growth_rate_alone"])

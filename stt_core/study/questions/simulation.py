@@ -44,7 +44,7 @@ class LandscapeQuestion(Question):
         region, own = self.region, self.region.model.values
         stepper = attrs.evolve(region.stepper, model=scenario.dynamic_model)
         region = attrs.evolve(region, model=scenario.dynamic_model, stepper=stepper)
-        fixed = {**scenario.fixed, **{name: own[name] for name in region.setting.parameters}}
+        fixed = {**scenario.fixed, **{name: own[name] for name in region.settings.parameters}}
         return region.with_drawn(scenario.variation, self.certain, patches), fixed
 
     def conclude(self, result: xr.Dataset, draws: Mapping[str, Draws], level: float) -> xr.Dataset:

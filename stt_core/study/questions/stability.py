@@ -76,10 +76,10 @@ class StabilityQuestion(RegionalQuestion):
         """Find where each draw's excess (value, draw) crosses 0 nearest to each threshold."""
         with np.errstate(all="ignore"):
             share = excess[:-1] / (excess[:-1] - excess[1:])
-        places = self.grid[:-1, None] + np.diff(self.grid)[:, None] * share
-        places = np.where((share >= 0) & (share <= 1), places, np.nan)
-        gaps = np.nan_to_num(np.abs(places - near[:, None, None]), nan=np.inf)
-        found = places[gaps.argmin(axis=1), np.arange(excess.shape[1])]
+        crossings = self.grid[:-1, None] + np.diff(self.grid)[:, None] * share
+        crossings = np.where((share >= 0) & (share <= 1), crossings, np.nan)
+        gaps = np.nan_to_num(np.abs(crossings - near[:, None, None]), nan=np.inf)
+        found = crossings[gaps.argmin(axis=1), np.arange(excess.shape[1])]
         return np.where(np.isnan(near)[:, None], np.nan, found)
 
     def conclude(self, result: xr.Dataset, draws: Mapping[str, Draws], level: float) -> xr.Dataset:
