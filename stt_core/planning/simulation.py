@@ -122,7 +122,10 @@ class PowerSimulation:
                 if one.table == fitted.table and np.isin(one.positions, fitted.positions).any()
             ]
             rows = np.unique(np.concatenate([one.positions for one in sharing]))
-            step = attrs.evolve(fitted.step, table=fitted.step.table.iloc[rows], over=None)
+            where = fitted.step.where if len(rows) > len(fitted.positions) else {}
+            step = attrs.evolve(
+                fitted.step, table=fitted.step.table.iloc[rows], where=where, over=None
+            )
             nest = max([fitted.declared.nest, step.units, fitted.finding.units], key=len)
             simulate = fitted.finding.simulate if fitted.finding.can_simulate else None
             number = self.truth.steps.index(sharing[0])
