@@ -62,7 +62,7 @@ from stt_core.study.functions import analyse, coexist, components, decompose, fi
 from stt_core.study.questions.trajectory import trajectory
 from stt_core.study.steps import Step
 from stt_core.tables.reader import read_table
-from stt_core.variation.discrete import NegativeBinomial, Poisson, TwoPoint
+from stt_core.variation.discrete import Discrete, NegativeBinomial, Poisson, TwoPoint
 from stt_core.variation.distributions import Distribution, Gamma, Lognormal, Normal
 from stt_core.variation.joint import Joint
 from stt_core.variation.measured import MeasuredCovariance
@@ -80,6 +80,7 @@ __all__ = [
     "Components",
     "ConstantCV",
     "Declaration",
+    "Discrete",
     "Distribution",
     "Estimator",
     "Exact",

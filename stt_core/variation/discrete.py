@@ -19,7 +19,7 @@ from stt_core.variation.rules import MAX_POINTS
 
 @attrs.frozen
 class Discrete(Distribution):
-    """A subclass writes ``support``."""
+    """A distribution with separate values, such as counts. A subclass writes ``support``."""
 
     vectorised = True
     is_discrete = True
