@@ -43,6 +43,7 @@ nav:
       - Models and variation: models.md
       - Fits and components: estimation.md
       - Study files: study-files.md
+      - Keys of a study file: keys.md
       - Results: results.md
       - Commands: commands.md
       - API: api.md

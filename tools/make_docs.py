@@ -1,4 +1,4 @@
-"""Write the pages that come from the code: one for each system, the commands, and the API.
+"""Write the pages that come from the code: one for each system, keys, commands and the API.
 
 Usage: python tools/make_docs.py [--check]
 """
@@ -6,11 +6,14 @@ Usage: python tools/make_docs.py [--check]
 import contextlib
 import inspect
 import io
+import json
 import os
 import pkgutil
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Literal, get_args, get_origin
 
 import pandas as pd
 
@@ -19,18 +22,21 @@ import stt_registry
 from stt_core import plot
 from stt_core.embed.bmi import RegionalBmi
 from stt_core.output.summaries.base import cell
+from stt_core.sections import Key, Section, forms_of, has_keys, in_words, keys_of
 from stt_registry import checks, describe
 from stt_registry.bmi import SystemBmi
 from stt_registry.cli import commands, main
+from stt_registry.study_sections import SECTIONS
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 NOTICE = "<!-- Made by tools/make_docs.py. Edit the code that it reads, then run make docs. -->\n"
 # Members that other modules use, but that are no promise to anyone else.
 FOR_THE_FRAMEWORK = {
     **dict.fromkeys(("Calibration", "Kernel", "Landscape", "MomentEquations"), ".*"),
-    "Community": "as_model setting totals",
+    "Community": "as_model invasion_keys setting totals",
     "Likelihood": "observations",
     "RegionalModel": "moments require_simple_closure",
+    "Sample": "behind",
     "Simex": "simulate",
 }
 
@@ -57,6 +63,38 @@ def system_page(card: stt_registry.ModelCard) -> str:
         ]
     parts += ["## Example study", inspect.getdoc(sys.modules[card.example.tables.__module__])]
     return "\n\n".join([*parts, f"```toml\n{card.example.study}```"])
+
+
+def key_row(name: str, key: Key) -> dict[str, str]:
+    first = forms_of(key.type)[0]
+    choices = [f'`"{one}"`' for one in get_args(first)] if get_origin(first) is Literal else []
+    default = f"`{json.dumps(key.default)}`" if key.default and not key.is_needed else ""
+    return {
+        "name": name,
+        "value": ", ".join(choices) or in_words(key.type),
+        "default": "needed" if key.is_needed else default,
+        "meaning": key.meaning,
+    }
+
+
+def key_rows(section: type[Section], prefix: str = "") -> Iterator[dict[str, str]]:
+    for name, key in keys_of(section).items():
+        if key.in_files:
+            yield key_row(prefix + name, key)
+            if has_keys(inner := forms_of(key.type)[0]):
+                yield from key_rows(inner, f"{name}.")
+
+
+def keys_page() -> str:
+    parts = [
+        "# Keys of a study file",
+        "A file starts with `format = 1`, and may have a `title`. A single item will do for a list "
+        "of one. [Study files](study-files.md) has an example.",
+    ]
+    for section in SECTIONS.values():
+        table = markdown(pd.DataFrame(key_rows(section)))
+        parts += [f"## `[{section.heading}]`", inspect.getdoc(section), table]
+    return "\n\n".join(parts)
 
 
 def commands_page() -> str:
@@ -101,7 +139,7 @@ if __name__ == "__main__":
         if found.sources["system", n].startswith("stt_plugins.")
     ]
     pages = {f"systems/{card.name}.md": system_page(card) for card in bundled}
-    pages |= {"commands.md": commands_page(), "api.md": api_page()}
+    pages |= {"keys.md": keys_page(), "commands.md": commands_page(), "api.md": api_page()}
     texts = {DOCS / name: f"{NOTICE}\n{text}\n" for name, text in pages.items()}
     if "--check" in sys.argv:
         # The layout of help text belongs to Typer, whose version varies, so only words count.

@@ -27,7 +27,7 @@ _MOST_MAPPED = 1_000_000
 
 @attrs.frozen(kw_only=True, eq=False)
 class Simulation(LandscapeSettings):
-    """The keys of a study's ``[simulation]``."""
+    """A run of the patches through time."""
 
     heading = "simulation"
 
