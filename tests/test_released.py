@@ -40,15 +40,19 @@ def test_a_stored_study_gives_its_stored_result():
     np.testing.assert_allclose(found.contribution, stored.contribution, rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["counts", "invasion", "landscape", "moments", "scales"])
-def test_later_studies_give_their_stored_results(name):
-    found = stt_registry.run_study(RELEASED / f"format-1/0.2.0/{name}.toml", progress=False)
-    paths = sorted(RELEASED.glob(f"format-1/0.2.0/{name}.*.nc"))
+LATER = sorted(one for one in RELEASED.glob("format-1/*/*.toml") if one.stem != "guess")
+
+
+@pytest.mark.parametrize("study", LATER, ids=lambda study: study.stem)
+def test_later_studies_give_their_stored_results(study):
+    found, name = stt_registry.run_study(study, progress=False), study.stem
+    paths = sorted(study.parent.glob(f"{name}.*.nc"))
     assert paths
     for path in paths:
         stored, now = stt.load(path), found[path.suffixes[0][1:]]
         assert stt.summarise(stored).finding
-        assert plot.figures(stored) or path.stem == "moments.equilibria"  # It has no curve.
+        # The first has no curve to draw, and the second no distribution.
+        assert plot.figures(stored) or path.stem in ("moments.equilibria", "draws.variation")
         assert set(stored.variables) <= set(now.variables)
         # Taylor's exponent comes from random draws, and so does all that uses it.
         if name != "counts" or path.suffixes[0] in (".result", ".variation"):

@@ -1,4 +1,7 @@
-"""The public surface as data. Before a release: python tools/surface.py > tests/released/X.json"""
+"""Print the part of the public surface that tests/released/ does not yet hold.
+
+Usage: python tools/surface.py > new.json, then move that to tests/released/VERSION.json
+"""
 
 import contextlib
 import inspect
@@ -76,5 +79,8 @@ def surface() -> dict[str, list[str]]:
 
 
 if __name__ == "__main__":
-    lines = (f"{json.dumps(name)}: {json.dumps(names)}" for name, names in surface().items())
+    records = (Path(__file__).parents[1] / "tests/released").glob("*.json")
+    held = [item for path in records for item in json.loads(path.read_text()).items()]
+    new = [item for item in surface().items() if item not in held]
+    lines = (f"{json.dumps(name)}: {json.dumps(names)}" for name, names in new)
     print("{\n" + ",\n".join(lines) + "\n}")
