@@ -73,7 +73,8 @@ def test_files_calls_and_commands_agree(study, samples):
     averaging = as_options("averaging", study["averaging"] | {"seed": None})
     for section in PARTS.keys() & study.keys():
         seed = {"seed": study["averaging"].get("seed", 0)}
-        with written(study | {section: {}, "averaging": seed}) as path:
+        table = {"patches": "patches"} if study[section].get("patches") == "patches" else {}
+        with written(study | {section: table, "averaging": seed}) as path:
             words = [COMMANDS[section], path, *as_options(section, study[section]), *averaging]
             assert_same(saved_by(path.parent, *words), expected[PARTS[section]])
     model, (survey, *others) = study["model"], study["variation"]

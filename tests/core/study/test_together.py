@@ -319,3 +319,16 @@ def test_groups_with_the_same_rows_still_have_their_own_draws(plots):
         width(found, name).values[0, ..., -1] for name in ("regional", "regional_difference")
     )
     assert apart[1] == pytest.approx(np.sqrt(2) * own, rel=0.15)
+
+
+def test_the_fit_command_calibrates_as_python_does(cli, tmp_path):
+    generator, site = np.random.default_rng(0), np.arange(80) // 2
+    true = generator.uniform(1, 9, 40)[site]
+    table = pd.DataFrame({"site": site, "N": true + generator.normal(0, 1, 80), "y": 2 * true + 1})
+    table.to_csv(tmp_path / "t.csv", index=False)
+    words = ["--formula=a*N+b", "--response=y", "--replicates=site", "--calibrate=N"]
+    assert cli("fit", tmp_path / "t.csv", *words, "--out", tmp_path / "f.nc").status == 0
+    plain = stt.Likelihood("a*N+b", "y", replicates="site")
+    found = stt.load(tmp_path / "f.nc").estimate
+    np.testing.assert_allclose(found, stt.Calibration(plain, "N").estimate(table).estimate, 1e-6)
+    assert found[0] > plain.estimate(table).estimate[0]
