@@ -71,7 +71,7 @@ def key_row(name: str, key: Key) -> dict[str, str]:
     default = f"`{json.dumps(key.default)}`" if key.default and not key.is_needed else ""
     return {
         "name": name,
-        "value": ", ".join(choices) or in_words(key.type),
+        "value": ", ".join(choices) or in_words(key.type).replace("a table", "values by name"),
         "default": "needed" if key.is_needed else default,
         "meaning": key.meaning,
     }
