@@ -11,10 +11,13 @@ import xarray as xr
 from stt_core.errors import InputError
 from stt_core.estimation.fitting.families import Counts
 from stt_core.estimation.fitting.problem import Problem
-from stt_core.estimation.fitting.search import find_optimum
+from stt_core.estimation.fitting.residuals import runs_along
+from stt_core.estimation.fitting.search import find_optimum, repeated_search
 from stt_core.numerics.optimiser import Flags, Optimum
 from stt_core.numerics.profiles import Profiles, refit_and_profile, standard_errors
 from stt_core.quantities import BOUNDS, Array
+
+_MANY_PARAMETERS = 5
 
 
 class FitFailedError(InputError):
@@ -62,7 +65,13 @@ def fit_candidate(
             f"{rows} rows are too few to estimate {unknowns} numbers. Add data, or fix some "
             "parameters with --param."
         )
-    best = find_optimum(problem, hints, thorough)
+    # With many parameters and no starts, one search from random points is not enough.
+    is_wide = thorough and len(problem.free) >= _MANY_PARAMETERS and set(problem.free) - set(hints)
+    best, was_repeated = (
+        repeated_search(problem, hints)
+        if is_wide
+        else (find_optimum(problem, hints, thorough), True)
+    )
     if not np.isfinite(best.loss[0]):
         raise FitFailedError(
             "The fit failed: no parameter values that were tried give a mean that "
@@ -88,6 +97,8 @@ def fit_candidate(
         _require_ridge(problem, best, is_explained=bool(warnings))
     dataset = _labelled(problem, point, errors, loss)
     warnings += _overdispersion(problem, dataset.residual.values)
+    if is_wide:
+        warnings += _missed_optimum(problem, dataset.residual.values, was_repeated and not warnings)
     return Candidate(problem, point, with_profiles(dataset, profiles), tuple(warnings))
 
 
@@ -161,6 +172,20 @@ def _overdispersion(problem: Problem, residuals: Array) -> Iterator[str]:
             f"The counts vary {squares / df:.1f} times as much as {family.name} errors allow, so "
             "the standard errors and profile intervals are too narrow. "
             + ("Try --error negbin." if family.name == "poisson" else "Check the model's form.")
+        )
+
+
+def _missed_optimum(problem: Problem, residuals: Array, is_settled: bool) -> Iterator[str]:
+    """Warn where a search from random starts has ended somewhere doubtful."""
+    columns = {name: np.asarray(v) for name, v in problem.known.items() if np.ndim(v)}
+    along = [name for name, values in columns.items() if runs_along(residuals, values)]
+    if along or not is_settled:
+        runs = (
+            f", since the residuals keep one sign for long stretches of {along[0]}" if along else ""
+        )
+        yield (
+            f"The search may have missed the best optimum{runs}. Read rough values off a plot of "
+            "the data, and give them as start (--start)."
         )
 
 

@@ -10,6 +10,8 @@ import numpy as np
 
 from stt_core.quantities import Array
 
+_PENALTY = 1e6  # On the square of a probability's excess over 1, for each trial.
+
 
 def _times_log(count: Array, value: Array) -> Array:
     """SciPy's xlogy, several times faster."""
@@ -187,7 +189,11 @@ class NegativeBinomialErrors(Counts):
 
 @attrs.frozen(eq=False)
 class BinomialErrors(Counts):
-    """The model gives the mean count, not the probability."""
+    """The model gives the mean count, not the probability.
+
+    Where every trial succeeded, the best probability may be 1 itself. Beyond that there is a steep
+    penalty and not a wall, so that fits and profiles can move along the limit.
+    """
 
     name = "binomial"
 
@@ -197,7 +203,18 @@ class BinomialErrors(Counts):
 
     def variance(self, mean: Array, size: Any = None) -> Array:
         probability = self._probability(mean)
-        return np.where(probability > 0, mean * (1 - probability), 0.0)
+        return np.where((probability > 0) & (probability < 1), mean * (1 - probability), 0.0)
+
+    def scoring(self, mean: Array, weights: Array, size: Any = None) -> tuple[Array, Array]:
+        slope, precision = super().scoring(mean, weights)
+        chance, counted = self._probability(mean), weights * self.observed
+        near = (self.observed == self.trials) & (chance > 0.9)
+        # The expected curvature is infinite at 1, so these rows have their observed one.
+        with np.errstate(all="ignore"):
+            steepness = _PENALTY * counted * (chance >= 1) * (chance / mean) ** 2
+            own_slope = steepness * (mean - self.observed) - counted / mean * (chance < 1)
+            own = counted / mean**2 + steepness
+        return np.where(near, own_slope, slope), np.where(near, own, precision)
 
     def log_density(self, mean: Array, size: Any = None) -> Array:
         from scipy.special import gammaln
@@ -206,8 +223,10 @@ class BinomialErrors(Counts):
         successes, failures = self.observed, self.trials - self.observed
         chance = self._probability(mean)
         log_ways = gammaln(self.trials + 1) - gammaln(successes + 1) - gammaln(failures + 1)
-        density = log_ways + _times_log(successes, chance) + _times_log(failures, 1 - chance)
-        return np.where((chance >= 0) & (chance <= 1), density, np.nan)
+        held = np.where(failures == 0, np.minimum(chance, 1), chance)
+        density = log_ways + _times_log(successes, held) + _times_log(failures, 1 - held)
+        density = density - _PENALTY * successes * (chance - held) ** 2 / 2
+        return np.where((held >= 0) & (held <= 1), density, np.nan)
 
 
 FAMILIES: dict[str, type[Family]] = {

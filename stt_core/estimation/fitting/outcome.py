@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ import xarray as xr
 from stt_core.estimation.fitting.candidate import Candidate
 from stt_core.estimation.fitting.observations import Observations
 from stt_core.estimation.fitting.problem import Problem
+from stt_core.estimation.fitting.residuals import clustering
 from stt_core.estimation.fitting.responses import new_responses
 from stt_core.estimation.fitting.wild import WildBootstrap
 from stt_core.interfaces import Declaration, Finding, LocalModel, Numbers, Simulated
@@ -103,6 +104,11 @@ class Fit(Finding):
         if self.seen.family.has_scale and self._wild.units.max() >= 2:
             return "refits to a wild bootstrap of the residuals, with Student's t tails"
         return ""
+
+    def interval_warnings(self, resampled: bool) -> Iterator[str]:
+        data, residuals = self.seen.data, self.best.dataset.residual.values
+        units = unit_codes(self.rows, self.units)[data.positions]
+        return clustering(self.rows, data.positions, residuals, list(data.values.values()), units)
 
     def perturbed(self, count: int, generator: np.random.Generator, earlier: Values) -> Problem:
         """Return the problem, with a member for each new set of responses."""

@@ -11,15 +11,29 @@ from stt_core.numerics.optimiser import Optimum
 from stt_core.quantities import Array
 
 _ROWS = 120  # The search runs on this many rows; only its best few ends see the whole table.
+_MOST_SEARCHES = 5
 _SAME = 1e-6  # Losses this close are one optimum.
 
 
-def find_optimum(problem: Problem, hints: Mapping[str, float], thorough: bool) -> Optimum:
+def repeated_search(problem: Problem, hints: Mapping[str, float]) -> tuple[Optimum, bool]:
+    """Search afresh until the best optimum has been found twice. Also says whether it was."""
+    best = find_optimum(problem, hints, True)
+    for seed in range(1, _MOST_SEARCHES):
+        again = find_optimum(problem, hints, True, seed)
+        if abs(again.loss[0] - best.loss[0]) < 1e-3 or np.isinf([again.loss, best.loss]).all():
+            return best, True
+        best = min(best, again, key=lambda one: one.loss[0])
+    return best, False
+
+
+def find_optimum(
+    problem: Problem, hints: Mapping[str, float], thorough: bool, seed: int = 0
+) -> Optimum:
     """Descend from many starts. The search is seeded, and does not depend on the rows' order.
 
     Unless ``thorough``, hints for every parameter are trusted if they lead to an optimum.
     """
-    generator = np.random.default_rng(0)
+    generator = np.random.default_rng(seed)
     hinted = np.array([hints.get(name, np.nan) for name in problem.free])
     if problem.has_size:
         hinted = np.append(hinted, 1.0)
