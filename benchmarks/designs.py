@@ -28,7 +28,8 @@ class Design(NamedTuple):
 
     Attributes:
         width: The median width, over the truth's size, that a reference method gives.
-        term: The term that ``truth`` is the value of; else the exact transition.
+        term: The term that ``truth`` is the value of; else the exact ``quantity``.
+        quantity: A variable of the decomposition, or the ``density`` at the highest equilibrium.
         mend: For a design that is declared wrongly, words that its warning must hold.
     """
 
@@ -39,6 +40,7 @@ class Design(NamedTuple):
     width: float | None = None
     term: str | None = None
     mend: str | None = None
+    quantity: str = "transition"
 
 
 def lognormal(generator, variance, size):

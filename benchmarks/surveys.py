@@ -1,4 +1,4 @@
-"""Bias, coverage and width on each design in designs.py, through study files. Prints Markdown.
+"""Bias, coverage and width on each survey design, through study files. Prints Markdown.
 
 Usage: python benchmarks/surveys.py [SURVEYS [PATTERN]]
 
@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 from designs import FURTHER, RIGHT, WRONG, Design
+from monitoring import MISDECLARED, MONITORING
 from speed import header, row
 
 import stt_core as stt
@@ -47,10 +48,12 @@ def one_survey(design: Design, seed: int, draws: int = 1000) -> Outcome:
         tables["survey"].to_csv(Path(folder, "survey.csv"), index=False)
         Path(folder, "study.toml").write_text(text)
         try:
-            result = stt_registry.run_study(folder, progress=False)["result"].sel(averager="exact")
+            results = stt_registry.run_study(folder, progress=False)
         except stt.InputError as error:
             return Outcome(np.nan, np.nan, np.nan, [str(error).partition(": ")[2]])
-    name = "contribution" if design.term else "transition"
+    name = "contribution" if design.term else design.quantity
+    result = results["equilibria" if name == "density" else "result"].sel(averager="exact")
+    result = result.isel(root=result.density.argmax("root")) if name == "density" else result
     result = result.sel(term=design.term) if design.term else result
     # That the quadratic approximation is poor says nothing against the design.
     said = [line for line in result.attrs["warnings"].splitlines() if "approximation" not in line]
@@ -89,10 +92,13 @@ def misses(design: Design, found: Figures) -> list[str]:
         return []
     # In 5 the declared distribution is wrong, and in 8 the best candidate often is.
     may_be_biased = design.name.startswith(("5.", "8."))
+    most_bias = {"M7": 0.25, "M9": 0.25}.get(
+        design.name[:2], 0.15 if design.name[0] == "M" else 0.1
+    )
     targets = [
         ("coverage", found.coverage >= 0.92),
         ("width", found.width <= 1.3 * design.width),
-        ("bias", may_be_biased or abs(found.bias) <= 0.1),
+        ("bias", may_be_biased or abs(found.bias) <= most_bias),
         ("refusals", not found.refused),
     ]
     return [name for name, is_met in targets if not is_met]
@@ -103,7 +109,11 @@ if __name__ == "__main__":
     header("Survey", "Bias", "Coverage", "Width", "Reference width", "Warned", "Refused")
     missed = []
     with ProcessPoolExecutor() as pool:
-        for design in (one for one in (*RIGHT, *FURTHER, *WRONG) if re.search(pattern, one.name)):
+        for design in (
+            one
+            for one in (*RIGHT, *FURTHER, *MONITORING, *WRONG, *MISDECLARED)
+            if re.search(pattern, one.name)
+        ):
             outcomes = list(pool.map(partial(one_survey, design), range(surveys), chunksize=10))
             found = figures(design, outcomes)
             row(

@@ -39,6 +39,7 @@ from stt_core.interfaces import (
     Estimator,
     Finding,
     LocalModel,
+    Occasions,
     PatchTable,
     Process,
     Rule,
@@ -64,6 +65,7 @@ from stt_core.study.steps import Step
 from stt_core.tables.reader import read_table
 from stt_core.variation.discrete import Discrete, NegativeBinomial, Poisson, TwoPoint
 from stt_core.variation.distributions import Distribution, Gamma, Lognormal, Normal
+from stt_core.variation.formulas import FormulaMoments
 from stt_core.variation.joint import Joint
 from stt_core.variation.measured import MeasuredCovariance
 from stt_core.variation.moments import Moments
@@ -87,6 +89,7 @@ __all__ = [
     "Finding",
     "FixedVariance",
     "FormulaModel",
+    "FormulaMoments",
     "FunctionModel",
     "Gamma",
     "InputError",
@@ -105,6 +108,7 @@ __all__ = [
     "NegativeBinomialVariance",
     "Nested",
     "Normal",
+    "Occasions",
     "Parameter",
     "PatchTable",
     "Poisson",

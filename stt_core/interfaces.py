@@ -258,6 +258,25 @@ class PatchTable:
     known: bool = False
 
 
+class Occasions(ABC):
+    """How some inputs change from one occasion to the next, which a simulation plays out."""
+
+    __slots__ = ()
+
+    @property
+    @abstractmethod
+    def names(self) -> tuple[str, ...]:
+        """The inputs."""
+
+    @abstractmethod
+    def values(self, lasting: Array, shared: Array, passing: Array) -> dict[str, Array]:
+        """Turn uniforms (patch, name) into the patches' values on one occasion.
+
+        The first are kept by each patch, the second are the same for all patches, and the third
+        are new in each patch on each occasion.
+        """
+
+
 class MaybeVectorised:
     """``vectorised`` speaks for the code in one class, and not for a subclass that replaces it."""
 
@@ -354,6 +373,23 @@ class SpatialVariation(MaybeVectorised, ABC):
     def seen_by(self, process: str) -> SpatialVariation:
         """Give what one process meets. One that acts at an outer level meets that level's means."""
         return self
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The parameters that a study must give to ``with_parameters`` before this can be used."""
+        return ()
+
+    def with_parameters(self, values: Values) -> SpatialVariation:
+        """Give the variation at these values, which may be arrays of draws."""
+        return self
+
+    def over_occasions(self) -> SpatialVariation:
+        """Give the variation over patches and occasions together, if occasions also differ."""
+        return self
+
+    def occasions(self) -> Sequence[Occasions]:
+        """Say how to simulate the inputs that ``over_occasions`` widens."""
+        return ()
 
     @property
     def measured(self) -> tuple[Measurement, ...]:
@@ -467,6 +503,7 @@ class Declaration:
         fixed: The parameters that were held at a value during the fit.
         is_rate: Whether the fitted model was integrated over time, as a rate of change.
         nest: The survey's levels, outermost first, whose numbers of units a plan can vary.
+        occasion, strata: The survey's columns of those, which a plan keeps apart from the nest.
         includes_sampling_error: Whether the variation takes each row to be an exact patch.
         own_values: The variation over the units' own values, to check a named distribution by.
         misfits: For each input whose values do not suit that distribution: the evidence, and the
@@ -481,6 +518,8 @@ class Declaration:
     fixed: Values = attrs.field(factory=dict)
     is_rate: bool = False
     nest: tuple[str, ...] = ()
+    occasion: str | None = None
+    strata: str | None = None
     includes_sampling_error: bool = False
     own_values: SpatialVariation | None = None
     misfits: Sequence[tuple[str, str]] = ()
@@ -529,6 +568,10 @@ class Finding(MaybeVectorised):
         ``earlier`` holds the same draws of any parameters that were fitted before this step.
         """
         raise NotImplementedError
+
+    def prepared(self, count: int, generator: np.random.Generator) -> Finding:
+        """Do once any work that all the draws share. A study then calls ``draw`` block by block."""
+        return self
 
     @property
     def draw_method(self) -> str:

@@ -196,7 +196,9 @@ def variable_names(result: xr.Dataset) -> list[str]:
 def scale_of(result: xr.Dataset, name: str) -> str:
     """Return what a components result gives the variance of, such as ``log(N)``."""
     inputs = record(result, "inputs")
-    transform = "log" if name in inputs.get("error", {}) else inputs.get("transform", {}).get(name)
+    error = inputs.get("error", {}).get(name)
+    link = "logit" if error == "binomial" else "log"
+    transform = link if error else inputs.get("transform", {}).get(name)
     return f"{transform}({name})" if transform else name
 
 

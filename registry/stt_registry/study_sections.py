@@ -27,8 +27,8 @@ Formulas = str | Mapping[str, str]
 ByName = str | Mapping[str, str] | None
 Path = str | Sequence[str]
 """Columns from the outermost in, as ``"site/plot"`` or a list."""
-Swept = Mapping[str, float | np.ndarray]
-"""Numbers by name. On the command line, any may be a sweep."""
+Swept = Mapping[str, float | np.ndarray | str]
+"""Numbers or formulas of parameters, by name. On the command line, any may be a sweep."""
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -179,11 +179,28 @@ class VariationSection(EstimateSection):
     )
     known: bool = key(False, "The rows are the whole population, so they add no uncertainty.")
     nest: Path = key((), "Label columns, outermost first.", "A/B/C")
+    occasion: str | None = key(
+        None, "A label crossed with the nest, such as the year of each visit.", "COLUMN"
+    )
+    strata: str | None = key(None, "The strata, each of which has its own mean.", "COLUMN")
+    areas: Mapping[str, float] = key(
+        {}, "A stratum's weight. By default, its number of units.", "LABEL=AREA", option="--area"
+    )
+    adjust: Sequence[str] | Mapping[str, str | float] = key(
+        (), "What changes only the observation, and where to average.", "COLUMN[=AT]"
+    )
     method: Literal["reml", "anova", "sample"] | None = key(
         None, "How components are estimated. With sample, the rows are the patches."
     )
     transform: ByName = key(None, "log, log1p or sqrt; not for counts.", "[X=]KIND")
-    error: ByName = key(None, "poisson or negbin: the values are sampled counts.", "[X=]KIND")
+    error: ByName = key(None, "poisson or negbin for counts; binomial for hits.", "[X=]KIND")
+    trials: float | str | None = key(None, "For binomial errors: out of how many.", "COLUMN|N")
+    se: Mapping[str, str] = key(
+        {},
+        "The standard errors of an input whose rows are estimates.",
+        "X=COLUMN",
+        option="--row-se",
+    )
     effort: str | None = key(None, "The area, volume or time behind each count.", "COLUMN")
     position: Sequence[str] = key((), "Where or when each row is, for autocorrelation.", "COLUMN")
     acts_at: ByName = key(
@@ -195,7 +212,9 @@ class VariationSection(EstimateSection):
     measured: Sequence[Sequence[str]] = key(
         (), "A process or formula and its partner, whose covariance is measured.", "F,X"
     )
-    means: Swept = key({}, "A spatial mean, in place of a table.", "X=1", option="--mean")
+    means: Swept = key(
+        {}, "A spatial mean or its formula, in place of a table.", "X=1", option="--mean"
+    )
     variances: Swept = key({}, "With means: a spatial variance.", "X=2", option="--var")
     covariances: Swept = key({}, "With means: a spatial covariance.", "X,Y=0.5", option="--cov")
     components: Mapping[str, Mapping[str, float]] = key(

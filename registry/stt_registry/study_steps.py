@@ -82,7 +82,9 @@ def variation_step(study: StudyFile, entry: VariationSection) -> stt.Step:
         return plugged_step(study, entry)
     entry = _chosen(study, entry) if entry.choices else entry
     if entry.method == "sample" or not (
-        entry.method or entry.nest or entry.error or entry.distribution
+        entry.given(
+            ["method", "nest", "error", "distribution", "occasion", "strata", "adjust", "se"]
+        )
     ):
         allowed = [*_ANY_STEP, "columns", "weight", "position", "method"]
         entry.allow_only(allowed, "a plain sample, with no nest")
@@ -134,6 +136,11 @@ def stated_variation(entry: VariationSection) -> stt.SpatialVariation:
     entry.allow_only(allowed, "variation that is given by its means")
     if (distribution := _distribution(entry)) == "empirical":
         raise InputError("An empirical distribution needs a table, and no means.")
+    given = entry.means, entry.variances, entry.covariances
+    if any(isinstance(value, str) for numbers in given for value in numbers.values()):
+        entry.refuse(["components"], "takes numbers, and so do its means. Use variances.")
+        stated = stt.FormulaMoments(*given, distribution=distribution)
+        return stated if stated.parameters else stated.with_parameters({})
     if not entry.components:
         return with_distribution(
             stt.Moments(entry.means, entry.variances, entry.covariances), distribution

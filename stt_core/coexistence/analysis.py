@@ -248,9 +248,8 @@ class InvasionAnalysis:
         """Run the same invasion again, with some inputs held or with no residents."""
         invasion = self._begin(first.invasion.invader, held, alone)
         burn_in, years = self._lengths(invasion.invader)
-        if any(
-            self.region.over.get(name) == "years" for name in self._environment if name not in held
-        ):
+        yearly = [*self.region.names_over("years"), *self.region.surveyed_in_time]
+        if any(name in yearly for name in self._environment if name not in held):
             burn_in, years = first.burn_in, len(first.measured.weights)  # Through the same years.
         elif burn_in is None or years is None:
             # Years that are held no longer call for a long average.
@@ -269,7 +268,7 @@ class InvasionAnalysis:
         known: dict[str, theory.Reference] = {}
         if settings.responses:
             swings = (
-                self.region.names_over("years") or before is None or before.std(axis=0).max() > 0.01
+                self.region.has_shared_years or before is None or before.std(axis=0).max() > 0.01
             )
             known = theory.references(self._copy(invasion), settings.responses, 96 * bool(swings))
         record = Record(invasion, self._recorded_names())
@@ -410,7 +409,8 @@ class InvasionAnalysis:
             numbers["series_partition"] = held.partition(factors, others, advantage(()), steady)
         yearly, fresh = region.names_over("years"), region.names_over("patches and years")
         fixed = [name for name in self._environment if name not in (*yearly, *fresh)]
-        if (fixed or fresh) and yearly:
+        # An input that varies in both space and time cannot be held in only one of them.
+        if (fixed or fresh) and yearly and not region.surveyed_in_time:
             # What is new in each patch each year is there only when both space and time are.
             fresh = [name for name in fresh if name in self._environment]
             neither, space, time = (

@@ -213,7 +213,11 @@ def piles_up(invasion: Invasion) -> bool:
     hundred times the patches, the best one would sustain the invader alone.
     """
     region = invasion.region
-    if region.patch_map or region.count < 100 or not region.names_over("patches"):
+    if (
+        region.patch_map
+        or region.count < 100
+        or not (region.names_over("patches") or region.surveyed_in_time)
+    ):
         return False
     top = np.partition(invasion.densities[invasion.invader], [-10, -1], axis=-1)
     ratio = np.median(top[..., -1] / np.maximum(top[..., -10], 1e-300))
@@ -296,7 +300,9 @@ def measure_until_known(
 ) -> Measured:
     """Average for as long as the dynamics need."""
     region, swing = invasion.region, before.mean(axis=-1).std(axis=0).max()
-    is_random = len(region.names_over("years")) > len(region.recorded)
+    is_random = len(region.names_over("years")) + len(region.surveyed_in_time) > len(
+        region.recorded
+    )
     if region.recorded and not is_random:
         return measure_for(max(map(len, region.recorded.values())), None, look)
     if before.std(axis=0).max() < 1e-7 and not (is_random or region.stepper.has_clock):

@@ -148,6 +148,11 @@ class _Components(ReadBack):
 
     def numbers_in(self, result: xr.Dataset) -> Numbers:
         inputs = record(result, "inputs")
+        if inputs.get("mixed"):
+            raise InputError(
+                "A mixed model cannot be read back from its result. In the estimator, write find, "
+                "and return what the find of Components gives."
+            )
         natural = next((p for p in ("corrected_", "natural_") if f"{p}mean" in result), "")
         if not natural and _any_transform(inputs.get("transform") or inputs.get("error")):
             raise InputError(

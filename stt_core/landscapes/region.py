@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from stt_core.errors import InputError, require_known
-from stt_core.interfaces import LocalModel, SpatialVariation
+from stt_core.interfaces import LocalModel, Occasions, SpatialVariation
 from stt_core.landscapes.assembly import movers_for, own_patches, sedentary_in, size_of
 from stt_core.landscapes.dispersal import regional_mean
 from stt_core.landscapes.kernels import EDGES
@@ -80,6 +80,7 @@ class Region:
             )
         if settings.redraw is not True and (both := [n for n in redrawn if over[n] == "years"]):
             raise InputError(f'{both[0]} is in redraw, but also has over = "years". Keep one.')
+        over |= dict.fromkeys(_surveyed_in_time(variation, over), "patches and years")
         if yearly := [name for name in model.states if over.get(name) == "years"]:
             raise InputError(f"{yearly[0]} is a state, so it cannot be given for each year.")
         patch_map, variation, sampled, notes = own_patches(model, variation, settings, over, usual)
@@ -129,6 +130,16 @@ class Region:
     def names_over(self, *kinds: Over) -> list[str]:
         """Return the inputs that are drawn in these ways."""
         return [name for name, kind in self.over.items() if kind in kinds]
+
+    @property
+    def has_shared_years(self) -> bool:
+        """Whether something that all patches share is new at each step."""
+        return bool(self.names_over("years") or self.surveyed_in_time)
+
+    @property
+    def surveyed_in_time(self) -> list[str]:
+        """The inputs that have lasting, shared and passing effects, all from one survey."""
+        return [name for one in self.variation.occasions() for name in one.names]
 
     @cached_property
     def recorded(self) -> dict[str, Array]:
@@ -212,15 +223,23 @@ class Region:
         With a number of ``replicates``, arrays have an axis for those, and draws cover their
         distributions evenly.
         """
+        courses = [
+            self._through_time(one, generator.spawn(1)[0], replicates)
+            for one in self.variation.occasions()
+        ]
+        surveyed = self.surveyed_in_time
         states, fresh = self.model.states, self.names_over("patches and years")
+        fresh = [name for name in fresh if name not in surveyed]
         series = series or Series(self, generator.spawn(1)[0], replicates)
         land = {
             **self.mapped,
             **self._drawn(self.names_over("patches") + fresh, generator, replicates),
         }
         attracting = [name for name in states if name in (*self.variation.names, *self.sampled)]
-        patterns = {name: self.pattern(name, land[name]) for name in attracting}
+        patterns = {name: self.pattern(name, land[name]) for name in attracting if name in land}
         while True:
+            land |= {name: own for course in courses for name, own in next(course).items()}
+            patterns = patterns | {n: self.pattern(n, land[n]) for n in attracting if n in surveyed}
             values = {name: value for name, value in land.items() if name not in states}
             yield Year(values | series.next_year(), patterns)
             if fresh and replicates and not self.patch_map and self.count >= 100:
@@ -229,6 +248,22 @@ class Region:
             elif fresh:
                 land |= self._drawn(fresh, generator, replicates, evenly=False)
             patterns = patterns | {n: self.pattern(n, land[n]) for n in attracting if n in fresh}
+
+    def _through_time(
+        self, occasions: Occasions, generator: np.random.Generator, replicates: int | None
+    ) -> Iterator[dict[str, Array]]:
+        """Give each step's values of inputs that have lasting, shared and passing effects."""
+        sets, width = replicates or 1, len(occasions.names)
+        shape = (replicates, self.count) if replicates else (self.count,)
+        lasting = _uniforms(
+            sets, self.count, width, generator, bool(replicates) and self.count >= 100
+        )
+        while True:
+            years = _uniforms(sets, YEARS_AT_ONCE, width, generator, bool(replicates))
+            for shared in years.reshape(sets, -1, width).swapaxes(0, 1):
+                passing = _uniforms(sets, self.count, width, generator, False)
+                drawn = occasions.values(lasting, np.repeat(shared, self.count, axis=0), passing)
+                yield {name: own.reshape(*own.shape[:-1], *shape) for name, own in drawn.items()}
 
     def _drawn(
         self,
@@ -253,13 +288,9 @@ class Region:
         evenly: bool,
     ) -> dict[str, Array]:
         """Return values (..., replicate, each)."""
-        if evenly:
-            sets = [points[:each] for points in sobol_sets(replicates, each, len(names), generator)]
-            # Neighbours in a Sobol sequence differ more than chance would have them.
-            uniforms = np.concatenate([generator.permutation(points) for points in sets])
-        else:
-            uniforms = generator.uniform(2.0**-53, 1 - 2.0**-53, (replicates * each, len(names)))
-        drawn = self.variation.draw(names, uniforms)
+        drawn = self.variation.draw(
+            names, _uniforms(replicates, each, len(names), generator, evenly)
+        )
         return {name: v.reshape(*v.shape[:-1], replicates, each) for name, v in drawn.items()}
 
     def record_notes(self, steps: int) -> list[str]:
@@ -292,10 +323,40 @@ class Region:
             if len(alike) == 1
             else "; ".join(f"{v} for {k}" for k, v in ways.items()),
             "redrawn": sorted(self.names_over("patches and years")),
+            "from_occasions": self.surveyed_in_time,
             "yearly": {
                 n: "recorded" if n in self.recorded else "drawn" for n in self.names_over("years")
             },
         }
+
+
+def _uniforms(
+    sets: int, each: int, width: int, generator: np.random.Generator, evenly: bool
+) -> Array:
+    """Draw uniforms (sets × each, width), of which each set may cover its range evenly."""
+    if not evenly:
+        return generator.uniform(2.0**-53, 1 - 2.0**-53, (sets * each, width))
+    # Neighbours in a Sobol sequence differ more than chance would have them.
+    found = [points[:each] for points in sobol_sets(sets, each, width, generator)]
+    return np.concatenate([generator.permutation(points) for points in found])
+
+
+def _surveyed_in_time(variation: SpatialVariation, over: Mapping[str, Over]) -> list[str]:
+    """Name the inputs whose survey says how they change from one occasion to the next."""
+    for part in variation.independent_parts():
+        if part.over_occasions() is not part and not part.occasions():
+            raise InputError(
+                f"To simulate {part.names[0]} over its occasions, its effects must be normal on "
+                "some scale. Give it an error or a transform and no other distribution, or use "
+                'distribution = "normal".'
+            )
+    names = [name for one in variation.occasions() for name in one.names]
+    if stated := [name for name in names if over[name] != "patches"]:
+        raise InputError(
+            f"The survey of {stated[0]} has an occasion, and so says itself what is redrawn. "
+            "Remove over or redraw for it."
+        )
+    return names
 
 
 @attrs.define(eq=False)

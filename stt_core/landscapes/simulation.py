@@ -153,12 +153,13 @@ class _MeanField:
         return cls(
             stepper,
             region.mean_environment(fixed),
-            region.names_over("years"),
+            [*region.names_over("years"), *(n for n in region.surveyed_in_time if n not in means)],
             densities,
         )
 
     def step(self, year: Values, time: float) -> None:
-        values = {**self.environment, **{n: year[n] for n in self.yearly}, **self.densities}
+        shared = {name: np.mean(year[name]) for name in self.yearly}
+        values = {**self.environment, **shared, **self.densities}
         try:
             self.densities = self.stepper.grow(values, time)[0]
         except InputError:

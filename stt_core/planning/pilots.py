@@ -19,15 +19,21 @@ class Pilot:
 
     Attributes:
         members: For each level down to the rows, the units within each unit of the level above.
+        strata, occasion: The outermost and the innermost level, if their labels have a meaning.
     """
 
     table: pd.DataFrame
     levels: tuple[str, ...]
     members: Sequence[Sequence[Codes]]
+    strata: str | None
+    occasion: str | None
 
     @classmethod
-    def of(cls, table: pd.DataFrame, levels: Sequence[str]) -> Pilot:
+    def of(
+        cls, table: pd.DataFrame, nest: Sequence[str], strata: str | None, occasion: str | None
+    ) -> Pilot:
         """Read the units of a pilot survey. Rows that lack a label are left out."""
+        levels = list(filter(None, [strata, *nest, occasion]))
         table = table[unit_codes(table, levels) >= 0] if levels else table
         parents, members = np.zeros(len(table), np.intp), []
         for depth in range(len(levels) + 1):
@@ -36,7 +42,7 @@ class Pilot:
             order = np.argsort(parents[first], kind="stable")
             members.append(np.split(order, np.cumsum(np.bincount(parents[first]))[:-1]))
             parents = codes
-        return cls(table, tuple(levels), members)
+        return cls(table, tuple(levels), members, strata, occasion)
 
     def copy(
         self, design: Mapping[str, int], at_random: bool, generator: np.random.Generator
@@ -53,7 +59,7 @@ class Pilot:
             picks = []
             for parent in chosen.tolist():
                 own = members[parent]
-                count = design.get(level, len(own))
+                count = len(own) if level == self.occasion else design.get(level, len(own))
                 if at_random and (depth == 0 or count != len(own)):
                     own = generator.choice(own, count)
                 elif count < len(own):
@@ -64,8 +70,17 @@ class Pilot:
             labels = {name: np.repeat(codes, sizes) for name, codes in labels.items()}
             labels[level], counts[level] = np.arange(len(chosen)), len(chosen)
         table = self.table.iloc[chosen].reset_index(drop=True)
-        for level in self.levels:
+        for level in (one for one in self.levels if one not in (self.strata, self.occasion)):
             table[column_named(table, level)] = labels[level] + 1
+        if self.occasion:
+            column, codes = column_named(table, self.occasion), unit_codes(table, [self.occasion])
+            counts[self.occasion] = design.get(self.occasion, codes.max() + 1)
+            visits = np.resize(np.unique(codes), counts[self.occasion])
+            copies = [
+                table[codes == one].assign(**{column: at + 1}) for at, one in enumerate(visits)
+            ]
+            table = pd.concat(copies, ignore_index=True)
+            counts[ROW] = len(table)
         table.attrs = {
             key: value for key, value in self.table.attrs.items() if key in ("source", "decimal")
         }

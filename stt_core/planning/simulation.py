@@ -46,6 +46,8 @@ class _Source(NamedTuple):
     nest: tuple[str, ...]
     variation: SpatialVariation | None
     simulate: Callable[[pd.DataFrame, np.random.Generator], Simulated | None] | None
+    strata: str | None = None
+    occasion: str | None = None
 
     @property
     def is_fit(self) -> bool:
@@ -126,10 +128,12 @@ class PowerSimulation:
             step = attrs.evolve(
                 fitted.step, table=fitted.step.table.iloc[rows], where=where, over=None
             )
-            nest = max([fitted.declared.nest, step.units, fitted.finding.units], key=len)
+            apart = fitted.declared.strata, fitted.declared.occasion
+            nests = fitted.declared.nest, step.units, fitted.finding.units
+            nest = max((tuple(name for name in one if name not in apart) for one in nests), key=len)
             simulate = fitted.finding.simulate if fitted.finding.can_simulate else None
             number = self.truth.steps.index(sharing[0])
-            sources.append(_Source(step, number, tuple(nest), fitted.variation, simulate))
+            sources.append(_Source(step, number, nest, fitted.variation, simulate, *apart))
         if self._is_guessed:
             step, population = survey_of(self.truth.variation, design, self.error)
             nest = tuple(name for name in step.table if name not in population.columns)
@@ -139,8 +143,8 @@ class PowerSimulation:
 
     def levels(self, design: Mapping[str, int]) -> list[str]:
         """List the levels that a design can set."""
-        nests = [source.nest for source in self._sources(design) if not source.is_fit]
-        return list(dict.fromkeys([*(level for nest in nests for level in nest), ROW]))
+        nests = [(*one.nest, one.occasion) for one in self._sources(design) if not one.is_fit]
+        return list(dict.fromkeys([*(level for nest in nests for level in nest if level), ROW]))
 
     def warnings(self) -> list[str]:
         """List the ways in which the simulated surveys are kinder than real ones."""
@@ -151,8 +155,9 @@ class PowerSimulation:
         sources, pilots = self._sources(design), {}
         for table in dict.fromkeys(source.table for source in sources):
             own = [source for source in sources if source.table == table]
+            fullest = max(own, key=lambda one: (bool(one.strata or one.occasion), len(one.nest)))
             pilots[table] = Pilot.of(
-                own[0].step.table, max((source.nest for source in own), key=len)
+                own[0].step.table, fullest.nest, fullest.strata, fullest.occasion
             )
         with (
             warnings.catch_warnings(),
@@ -225,10 +230,16 @@ class PowerSimulation:
         draws = None
         if posterior := outside.posterior:
             draws = {n: v + posterior.means[n] - v[row] for n, v in posterior.draws.items()}
+        # Formulas of the variation are part of the truth, so their parameters are not drawn.
+        unused = self.truth.formulas.values.keys() - set(self.truth.model.inputs)
+        parameters = {
+            k: v for k, v in {**study.parameters, **parameters}.items() if k not in unused
+        }
+        draws = {name: own for name, own in (draws or {}).items() if name not in unused} or None
         return Study(
             model=study.model,
             variation=joined(self._known) if self._known else None,
-            parameters={**study.parameters, **parameters},
+            parameters=parameters,
             draws=draws,
             averaging=attrs.evolve(study.averaging, seed=int(generator.integers(2**31))),
         )

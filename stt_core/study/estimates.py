@@ -20,6 +20,7 @@ from stt_core.models.combined import add_models, multiplied
 from stt_core.models.formula import FormulaModel
 from stt_core.quantities import Time, Values, by_name
 from stt_core.result import lines
+from stt_core.study.formulas import Formulas, formula_parameters
 from stt_core.study.parameters import OutsideParameters, Posterior
 from stt_core.study.specification import USUAL_DRAWS, Study
 from stt_core.study.steps import FittedStep, Step, numbers_of
@@ -55,6 +56,7 @@ class Estimates:
 
     Attributes:
         parts: The parts of the variation: each as it was given, or as a position among ``steps``.
+        formulas: Those parts that have parameters, before the estimates of those were put in.
     """
 
     study: Study
@@ -63,6 +65,7 @@ class Estimates:
     parts: tuple[SpatialVariation | int, ...]
     steps: tuple[FittedStep, ...]
     outside: OutsideParameters
+    formulas: Formulas = attrs.field(factory=Formulas)
 
     @classmethod
     def of(cls, study: Study) -> Estimates:
@@ -235,6 +238,13 @@ class Estimates:
                 estimated[at] = bound_to(own, self.model)
         given = iter(sweep.variation.parts)
         parts = [estimated[part] if isinstance(part, int) else next(given) for part in self.parts]
+        if self.formulas.parts and (numbers or outside):
+            parts = [self.formulas.redrawn(part, fixed) for part in parts]
+        fixed = {
+            k: v
+            for k, v in fixed.items()
+            if k not in self.formulas.values or k in self.model.inputs
+        }
         return Scenario(self.model, self.dynamic_model, joined(parts), fixed, batch, sweep.shape)
 
     def warnings(self) -> Iterator[str]:
@@ -307,7 +317,8 @@ def _model_so_far(study: Study, done: Sequence[FittedStep]) -> LocalModel | None
         model = add_models(_fitted_models(done))
     values = _values(study, done)
     if study.draws is not None:
-        values |= Posterior.of(study.draws, model.inputs, values).means
+        names = [*model.inputs, *formula_parameters(study.variation)]
+        values |= Posterior.of(study.draws, names, values).means
     values = {k: v for k, v in {**_held(done, values), **values}.items() if k in model.inputs}
     return model.with_parameters(values) if values else model
 
@@ -360,15 +371,17 @@ def _assemble(study: Study, done: Sequence[FittedStep]) -> Estimates:
             )
         model = timed
     estimated = [name for fitted in fits for name in numbers_of(fitted.finding)]
-    if estimated and not set(estimated) & set(model.inputs):
+    names = [*model.inputs, *formula_parameters(study.variation)]
+    if estimated and not set(estimated) & set(names):
         raise InputError(
             f"The model uses none of the fitted {', '.join(estimated)}. Match the names."
         )
-    given = [] if study.variation is None else [study.variation]
+    stated = {**model.parameters, **_values(study, done)}
+    formulas, given = Formulas.of(study.variation, stated, study.draws)
     surveys = {at: one.variation for at, one in enumerate(done) if one.variation is not None}
     if study.model is None:
         model = _using_every_predictor(model, fits, [*given, *surveys.values()])
-    require_known("parameter", study.parameters, model.inputs)
+    require_known("parameter", study.parameters, [*model.inputs, *names])
     given = [bound_to(part, model) for part in given]
     variation = pair_up(model, joined([*given, *surveys.values()]), None)[1]
     if both := [name for name in variation.names if name in study.parameters]:
@@ -377,9 +390,12 @@ def _assemble(study: Study, done: Sequence[FittedStep]) -> Estimates:
             "rename its column."
         )
     taken = [*estimated, *study.parameters, *variation.names]
-    posterior = None if study.draws is None else Posterior.of(study.draws, model.inputs, taken)
+    posterior = (
+        None if study.draws is None else Posterior.of(study.draws, [*model.inputs, *names], taken)
+    )
     outside = OutsideParameters.of(model, variation.names, posterior)
-    return Estimates(study, model, variation, (*given, *surveys), tuple(done), outside)
+    outside = attrs.evolve(outside, with_errors={**formulas.with_errors, **outside.with_errors})
+    return Estimates(study, model, variation, (*given, *surveys), tuple(done), outside, formulas)
 
 
 def _using_every_predictor(

@@ -13,7 +13,8 @@ from stt_core.averaging.decomposition import Methods
 from stt_core.coexistence.community import Community, as_of
 from stt_core.coexistence.settings import Coexistence, Comparison
 from stt_core.errors import InputError
-from stt_core.estimation.components.estimator import Components, Method, Named
+from stt_core.estimation.components.estimator import Components
+from stt_core.estimation.components.settings import Method, Named
 from stt_core.estimation.fitting.likelihood import Likelihood, Models
 from stt_core.interfaces import LocalModel, SpatialVariation
 from stt_core.landscapes.settings import Order, Over
@@ -274,13 +275,19 @@ def components(
     effort: str | None = None,
     position: str | Sequence[str] = (),
     by: str | None = None,
+    occasion: str | None = None,
+    strata: str | None = None,
+    areas: Mapping[str, float] | None = None,
+    adjust: str | Sequence[str] | Mapping[str, str | float] = (),
+    trials: str | float | None = None,
+    se: Mapping[str, str] | None = None,
 ) -> xr.Dataset:
-    """Split variances and covariances among nested levels. See ``Components``.
+    """Split variances and covariances among a survey's levels. See ``Components``.
 
     With ``by``, it does so for each value of that column, and compares their natural-scale moments.
     """
-    options: dict[str, Any] = {"transform": transform, "error": error, "effort": effort}
-    estimator = Components(values, nest, method=method, position=position, **options)
+    options = {k: v for k, v in locals().items() if k not in ("table", "by")}
+    estimator = Components(**options)
     return estimate_alone(Step(estimator, table), Averaging(by=by))[0]
 
 

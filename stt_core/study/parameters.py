@@ -65,6 +65,11 @@ class Posterior:
         return len(next(iter(self.draws.values())))
 
 
+def has_draws_of(table: pd.DataFrame, names: Collection[str]) -> bool:
+    """Say whether a table has a column for any of these parameters."""
+    return any(_column_for(table, name) for name in names)
+
+
 def _column_for(table: pd.DataFrame, name: str) -> str | None:
     """Return the parameter's own name, or what brms calls it."""
     return next((c for c in (name, f"b_{name}_Intercept", f"b_{name}") if c in table), None)

@@ -98,7 +98,12 @@ class Sampler:
                 resampled.append(table)
         count = estimates.outside.draw_count(count, alone=not uncertain)
         rows = max(rows, 1, *(len(steps[at].rows) for at in uncertain))
-        return cls(attrs.evolve(estimates, steps=tuple(steps)), designs, resampled, count, rows)
+        made = cls(attrs.evolve(estimates, steps=tuple(steps)), designs, resampled, count, rows)
+        for at in (one for one in uncertain if steps[one].table not in resampled):
+            key = [estimates.study.averaging.seed, 4, at, *made.stream(steps[at].table)]
+            finding = steps[at].finding.prepared(count, np.random.default_rng(key))
+            steps[at] = attrs.evolve(steps[at], finding=finding)
+        return attrs.evolve(made, estimates=attrs.evolve(estimates, steps=tuple(steps)))
 
     @property
     def block(self) -> int:

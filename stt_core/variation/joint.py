@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from stt_core.errors import InputError
-from stt_core.interfaces import LocalModel, Measurement, Rule, SpatialVariation
+from stt_core.interfaces import LocalModel, Measurement, Occasions, Rule, SpatialVariation
 from stt_core.quantities import Array, Values
 from stt_core.variation import copula, moments
 from stt_core.variation.distributions import Distribution
@@ -159,7 +159,22 @@ class Joint(SpatialVariation):
         )
 
     def seen_by(self, process: str) -> Joint:
-        parts = [part.seen_by(process) for part in self.parts]
+        return self._with_parts([part.seen_by(process) for part in self.parts])
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for part in self.parts for name in part.parameters))
+
+    def with_parameters(self, values: Values) -> Joint:
+        return self._with_parts([part.with_parameters(values) for part in self.parts])
+
+    def over_occasions(self) -> Joint:
+        return self._with_parts([part.over_occasions() for part in self.parts])
+
+    def occasions(self) -> list[Occasions]:
+        return [one for part in self.parts for one in part.occasions()]
+
+    def _with_parts(self, parts: Sequence[SpatialVariation]) -> Joint:
         is_same = all(new is old for new, old in zip(parts, self.parts, strict=True))
         return self if is_same else attrs.evolve(self, parts=parts)
 

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from stt_core.errors import InputError, require_known, unknown_name
-from stt_core.interfaces import LocalModel, Rule, SpatialVariation
+from stt_core.interfaces import LocalModel, Occasions, Rule, SpatialVariation
 from stt_core.quantities import Array, Values
 from stt_core.variation.families import Family, with_distribution
 from stt_core.variation.moments import Moments, Pairs, as_pairs, as_settings, pair_key
@@ -50,6 +50,10 @@ class Nested(SpatialVariation):
         default=None, kw_only=True
     )
     _notes: tuple[str, ...] = attrs.field(default=(), kw_only=True, alias="_notes")
+    _over_occasions: SpatialVariation | None = attrs.field(
+        default=None, kw_only=True, alias="_over_occasions"
+    )
+    _in_time: Occasions | None = attrs.field(default=None, kw_only=True, alias="_in_time")
 
     vectorised = True
 
@@ -93,6 +97,12 @@ class Nested(SpatialVariation):
     @property
     def notes(self) -> tuple[str, ...]:
         return self._notes
+
+    def over_occasions(self) -> SpatialVariation:
+        return self._over_occasions or self
+
+    def occasions(self) -> list[Occasions]:
+        return [self._in_time] if self._in_time else []
 
     def mean_of(self, name: str) -> Array:
         return np.asarray(self.means[name])

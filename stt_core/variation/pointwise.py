@@ -130,6 +130,10 @@ class Pointwise(SpatialVariation):
         drawn = [point.draw(names, uniforms) for point in self._points]
         return {n: np.reshape([one[n] for one in drawn], (*self._shape, -1)) for n in names}
 
+    def over_occasions(self) -> Pointwise:
+        total = self.original.over_occasions()
+        return self if total is self.original else attrs.evolve(self, original=total)
+
     def rescaled(self, means: Values, variances: Values) -> Pointwise:
         return Pointwise(self.original, {**self.means, **means}, {**self.variances, **variances})
 

@@ -35,6 +35,11 @@ class ByProcess(SpatialVariation):
     def seen_by(self, process: str) -> SpatialVariation:
         return self.at_level[self.acts_at.get(process, self.usual)]
 
+    def over_occasions(self) -> ByProcess:
+        parts = {level: part.over_occasions() for level, part in self.at_level.items()}
+        is_same = all(parts[level] is part for level, part in self.at_level.items())
+        return self if is_same else attrs.evolve(self, at_level=parts)
+
     @property
     def names(self) -> tuple[str, ...]:
         return self._whole.names

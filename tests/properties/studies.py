@@ -34,6 +34,7 @@ def _tables():
         "x": 2 * site + generator.uniform(0, 1, 72),
         "half": np.tile(np.arange(36) < 30, 2).astype(int),
     }
+    survey |= {"visit": np.tile([1, 2, 3], 24), "zone": np.where(site % 2, "wet", "dry")}
     survey["F"] = 3 * survey["N"] / (1 + 0.2 * survey["N"]) * generator.lognormal(0, 0.1, 72)
     few = np.repeat(["a", "b"], 6)
     tables = {
@@ -65,6 +66,7 @@ FITS = [
 ]
 RIVALS = {"hyperbola": "a*N/(1 + b*N)", "nearly": "a*N/(1 + b*N^1.01)"}
 ROWS = {"data": "survey", "columns": {"N": "N"}}
+COUNTS = {"data": "survey", "columns": {"N": "count"}, "nest": "site", "error": "poisson"}
 VARIATIONS = [
     ROWS,
     ROWS | {"weight": "area"},
@@ -74,6 +76,9 @@ VARIATIONS = [
     ROWS | {"nest": "site", "acts_at": "site", "method": "anova", "distribution": "empirical"},
     ROWS | {"nest": "site"},
     ROWS | {"columns": {"N": "count"}, "nest": "site", "error": "poisson", "effort": "area"},
+    COUNTS | {"occasion": "visit"},
+    COUNTS | {"strata": "zone", "areas": {"wet": 3, "dry": 1}, "adjust": ["x"]},
+    ROWS | {"nest": "site", "occasion": "visit", "transform": "log", "distribution": "lognormal"},
     {"means": {"N": 5}, "variances": {"N": 9}, "distribution": "gamma"},
 ]
 

@@ -1,6 +1,7 @@
 """Making a command's options from the keys of a study's sections."""
 
 import inspect
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import wraps
 from typing import Annotated, Any, Literal, get_args, get_origin
@@ -129,7 +130,8 @@ def _item(text: str, forms: Sequence[Any], option: str) -> Any:
     if forms[0] not in (int, float):
         return text
     if np.ndarray in forms:
-        return inputs.setting(text, option)
+        is_formula = str in forms and re.search(r"[^\W\deE]", text) and ":" not in text
+        return text if is_formula else inputs.setting(text, option)
     try:
         return (
             int(text)

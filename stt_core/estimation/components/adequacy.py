@@ -19,6 +19,7 @@ from stt_core.tables.columns import Codes
 from stt_core.variation.random_effects import RandomEffects, values_at_scores
 
 _SURVEYS, _FEWEST_UNITS, _MOST_UNITS = 199, 10, 1000
+LEAST_P_VALUE = 1 / (_SURVEYS + 1)
 PERCENTILES = np.arange(1.0, 100.0, 2.0)
 
 
@@ -73,6 +74,17 @@ def noise_variances(scaled: ScaledSurvey, name: str, level: int, estimates: Esti
     sizes = np.bincount(parents)
     squares = np.sum((inner - (np.bincount(parents, inner) / sizes)[parents]) ** 2)
     return np.asarray(squares / max(len(inner) - len(sizes), 1) / sizes)
+
+
+def relative_noise(scaled: ScaledSurvey, name: str, level: int, estimates: Estimates) -> Array:
+    """Give the squared CV that each unit's count has beyond Poisson, from what varies inside it."""
+    codes, rows = scaled.survey.codes, scaled.measured_rows(name)
+    units = np.unique(codes[level][rows], return_inverse=True)[1]
+    noise = _overdispersion(scaled, name, estimates) / np.bincount(units)
+    for inner in range(level + 1, scaled.count_levels):
+        members = np.bincount(units[np.unique(codes[inner][rows], return_index=True)[1]])
+        noise = noise + np.expm1(estimates.variance[0, inner]) / members
+    return np.asarray(noise)
 
 
 def _overdispersion(scaled: ScaledSurvey, name: str, estimates: Estimates) -> float:

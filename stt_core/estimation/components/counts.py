@@ -14,12 +14,11 @@ import attrs
 import numpy as np
 
 from stt_core.estimation.components.nesting import Tree, first_rows
+from stt_core.estimation.mixed.families import LARGEST_SIZE
 from stt_core.numerics.optimiser import Members, minimise
 from stt_core.quantities import Array
 from stt_core.tables.columns import Codes, nest_codes
 
-LARGEST_SIZE = 1e4
-"""A negative binomial of this size is as good as Poisson."""
 LARGEST_VARIANCE = 50.0
 
 

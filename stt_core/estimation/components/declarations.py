@@ -23,7 +23,7 @@ _POOR_FIT = 0.02
 
 def sample_declaration(rows: int) -> Declaration:
     """Declare a table whose rows are taken to be the patches."""
-    return Declaration(includes_sampling_error=True, planning_warnings=_lacking_a_tail(rows))
+    return Declaration(includes_sampling_error=True, planning_warnings=lacking_a_tail(rows))
 
 
 def survey_declaration(
@@ -36,11 +36,12 @@ def survey_declaration(
         nest=tuple(settings.get("nest", ())),
         own_values=_own_values(result, variation) if is_checked else None,
         misfits=list(_misfits(result, variation, settings)) if is_checked else (),
-        planning_warnings=_lacking_a_tail(result.sizes["unit"]) if is_empirical else (),
+        planning_warnings=lacking_a_tail(result.sizes["unit"]) if is_empirical else (),
     )
 
 
-def _lacking_a_tail(units: int) -> list[str]:
+def lacking_a_tail(units: int) -> list[str]:
+    """Warn that a plan which resamples a few units is too kind."""
     warning = (
         f"The pilot's {units} units stand for the whole population, which then has no tail beyond "
         "them, so coverage looks better than it is. Name a distribution."
@@ -70,9 +71,8 @@ def _misfits(
             kind = settings["distribution"]
             kind = kind[name] if isinstance(kind, dict) else kind
             kind = "lognormal" if kind == "empirical" else kind.rpartition(":")[2]
-            assumes = settings["error"].get(name) or settings["transform"].get(name)
+            assumes = name not in settings["error"] and settings["transform"].get(name)
             yield (
                 f"The units' own values of {name} do not look {kind} (p = {p_value:.2g})",
-                'Use distribution = "empirical"'
-                + (", with no error or transform." if assumes else "."),
+                'Use distribution = "empirical"' + (", with no transform." if assumes else "."),
             )

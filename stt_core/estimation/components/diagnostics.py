@@ -1,19 +1,19 @@
 """What must be said about a survey's components."""
 
 from collections.abc import Iterator, Mapping
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 
 from stt_core.estimation.components.autocorrelation import FEWEST_UNITS, serial_correlation
-from stt_core.estimation.components.counts import LARGEST_SIZE, LARGEST_VARIANCE
+from stt_core.estimation.components.counts import LARGEST_VARIANCE
 from stt_core.estimation.components.scaled import Estimates, ScaledSurvey
 from stt_core.estimation.components.spatial import lowest_eigenvalue
 from stt_core.estimation.components.strata import Strata
+from stt_core.estimation.mixed.checks import SPARSE, crossing
+from stt_core.estimation.mixed.families import LARGEST_SIZE
 from stt_core.quantities import Array
 from stt_core.variation.counting import COUNT_ADVICE, counting_note, noise_share
-
-_SPARSE = 0.7  # The share of empty units above which Laplace's approximation is poor.
 
 
 def explanations(scaled: ScaledSurvey, estimates: Mapping[str, Estimates]) -> Iterator[str]:
@@ -53,6 +53,10 @@ def warnings_about(
         else:
             yield from _dominant_row(scaled, name)
             yield from _undeclared_counts(scaled, name, spatial_levels)
+        survey = scaled.survey
+        for at, (outer, inner) in enumerate(pairwise(survey.levels[:-1])):
+            units = survey.codes[at], survey.codes[at + 1], survey.data.labels[inner]
+            yield from crossing(name, scaled.values[name], outer, inner, *units)
         if scaled.positions is None:
             yield from _in_series(scaled, name)
         else:
@@ -102,7 +106,7 @@ def _about_counts(scaled: ScaledSurvey, name: str, estimates: Estimates) -> Iter
     counts, effort = scaled.survey.data.values[name][rows], scaled.effort[rows]
     totals = np.bincount(units, counts)
     empty = np.mean(totals == 0)
-    if empty > _SPARSE or estimates.variance.max() >= LARGEST_VARIANCE:
+    if empty > SPARSE or estimates.variance.max() >= LARGEST_VARIANCE:
         yield (
             f"{empty:.0%} of the {unit} units have no {name} at all. With counts so sparse the "
             "variances can be far off, and their intervals too. Pool rows into larger units, or "
@@ -110,7 +114,7 @@ def _about_counts(scaled: ScaledSurvey, name: str, estimates: Estimates) -> Iter
         )
     # In simulations, Laplace's approximation is off by about this much, however large the survey.
     bias = empty / (3 if scaled.errors[name] == "negbin" else 5) * estimates.variance.sum()
-    if empty <= _SPARSE and bias > np.sqrt(np.nansum(estimates.std_error**2)) > 0:
+    if empty <= SPARSE and bias > np.sqrt(np.nansum(estimates.std_error**2)) > 0:
         yield (
             f"This survey is so large that the error of Laplace's approximation, with {empty:.0%} "
             f"of the {unit} units empty, may exceed the sampling error in the variance of {name}. "

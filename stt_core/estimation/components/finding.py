@@ -13,7 +13,13 @@ import xarray as xr
 
 from stt_core.errors import InputError, require_known
 from stt_core.estimation.components import diagnostics, labels
-from stt_core.estimation.components.adequacy import Adequacy, Units, adequacy, noise_variances
+from stt_core.estimation.components.adequacy import (
+    LEAST_P_VALUE,
+    Adequacy,
+    Units,
+    adequacy,
+    noise_variances,
+)
 from stt_core.estimation.components.declarations import MANY_UNITS, survey_declaration
 from stt_core.estimation.components.nesting import first_rows, run_lengths
 from stt_core.estimation.components.pivots import Pivots
@@ -26,6 +32,7 @@ from stt_core.estimation.components.scaled import (
 from stt_core.estimation.components.spatial import Recipe
 from stt_core.estimation.components.strata import Strata
 from stt_core.estimation.components.survey import Survey
+from stt_core.estimation.mixed.checks import mean_misfit, misfit_words
 from stt_core.interfaces import Declaration, Finding, Numbers, Simulated, SpatialVariation
 from stt_core.models.parser import parse
 from stt_core.quantities import Array, Values
@@ -114,6 +121,10 @@ class ComponentsFinding(Finding):
 
     @cached_property
     def result(self) -> xr.Dataset:  # type: ignore[override]
+        return self.labelled(checks_mean=True)
+
+    def labelled(self, checks_mean: bool) -> xr.Dataset:
+        """Make the result. The mean needs no check if averages will not use it."""
         scaled, recipe, data = self.scaled, self.recipe, self.scaled.survey.data
         if scaled.errors:
             variables = labels.components(scaled, self._reported, self._numbers(self._reported))
@@ -123,8 +134,7 @@ class ComponentsFinding(Finding):
         if scaled.positions is not None:
             variables |= labels.autocorrelation(self._strata)
         if recipe.distribution is not None:
-            checks = [self._check(at, name) for at, name in enumerate(recipe.names)]
-            variables |= labels.own_values(self._unit_means, self._own_variances(), checks)
+            variables |= labels.own_values(self._unit_means, self._own_variances(), self._checks)
         only_counts = scaled.errors.keys() == set(recipe.names)
         levels = recipe.levels[: scaled.count_levels] if only_counts else recipe.levels
         inputs = {
@@ -137,7 +147,48 @@ class ComponentsFinding(Finding):
             scaled, self._reported, self._strata, recipe.spatial_levels
         )
         dataset = labels.label(variables, recipe.names, levels)
-        return make_result("components", dataset, inputs=inputs, warnings=[*notes, *data.notes])
+        mend = 'Use distribution = "empirical"'
+        misfits = [
+            f"{words} {mend}{'' if name in scaled.errors else ', with no transform'}."
+            for name, words in (self._mean_misfits.items() if checks_mean else ())
+        ]
+        said = [*notes, *misfits, *data.notes]
+        return make_result("components", dataset, inputs=inputs, warnings=said)
+
+    @cached_property
+    def _checks(self) -> list[Adequacy]:
+        return [self._check(at, name) for at, name in enumerate(self.recipe.names)]
+
+    @cached_property
+    def _mean_misfits(self) -> dict[str, str]:
+        """The evidence against each variable whose mean rests on its being normal on some scale."""
+        scaled, found = self.scaled, {}
+        for name, mean in zip(self.recipe.names, self.numbers["mean"], strict=True):
+            if scaled.transforms[name] and scaled.positions is None:
+                rows = scaled.measured_rows(name)
+                effort = scaled.effort[rows] if name in scaled.errors else np.ones(len(rows))
+                observed, tops = scaled.survey.data.values[name][rows], scaled.survey.codes[0][rows]
+                if ratio := mean_misfit(observed, mean * effort, [tops]):
+                    found[name] = misfit_words(name, ratio)
+        return found
+
+    @property
+    def can_be_mixture(self) -> bool:
+        """Whether these are a few counts, acted on at one scale, whose units can be resampled."""
+        scaled, names = self.scaled, self.recipe.names
+        is_simple = scaled.positions is None and not isinstance(self.recipe.acts_at, Mapping)
+        return is_simple and len(names) == len(scaled.errors) <= 3
+
+    def failures(self) -> list[str]:
+        """Give any evidence that is strong enough to set the lognormal aside."""
+        if self.scaled.survey.once.size < 3:
+            return []
+        shapes = {
+            name: f"No simulated survey of a lognormal density looks like the counts of {name}."
+            for name, check in zip(self.recipe.names, self._checks, strict=True)
+            if check.p_value <= LEAST_P_VALUE
+        }
+        return list({**shapes, **self._mean_misfits}.values())
 
     @cached_property
     def _unit_means(self) -> Array:

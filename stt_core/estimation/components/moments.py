@@ -15,8 +15,9 @@ from stt_core.errors import InputError
 from stt_core.estimation.components.autocorrelation import serial_correlation
 from stt_core.estimation.components.declarations import MANY_UNITS, sample_declaration
 from stt_core.estimation.components.diagnostics import heavy_tails, series_note
-from stt_core.estimation.components.estimator import Components, as_named_columns
+from stt_core.estimation.components.estimator import Components
 from stt_core.estimation.components.finding import ComponentsFinding
+from stt_core.estimation.components.settings import as_named_columns
 from stt_core.interfaces import (
     Declaration,
     Estimator,
@@ -148,7 +149,7 @@ class SeriesFinding(Finding):
             raise InputError("Intervals cannot allow for both weight and position. Leave one out.")
         columns = {name: sample.data.origins[name] for name in sample.names}
         series = Components(columns, position=sample.position, distribution="empirical")
-        return series.find(sample.table.iloc[sample.data.positions], None)
+        return series.find_nested(sample.table.iloc[sample.data.positions], None)
 
     def declaration(self) -> Declaration:
         return sample_declaration(len(self.sample.points.weights))

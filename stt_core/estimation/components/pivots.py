@@ -10,9 +10,9 @@ import numpy as np
 from stt_core.estimation.components.scaled import Estimates, ScaledSurvey
 from stt_core.estimation.components.spatial import Recipe
 from stt_core.estimation.components.strata import Strata, cumulative, draw_components
-from stt_core.estimation.components.transforms import CUBE_ROOT, natural_moments
 from stt_core.interfaces import Numbers
 from stt_core.quantities import Array
+from stt_core.variation.links import CUBE_ROOT, natural_moments
 
 # With two or three units, the rarest draws of a log variance would overflow.
 _LARGEST_LOG_VARIANCE, _FURTHEST_LOG_MEAN = 50.0, 30.0
@@ -46,7 +46,7 @@ class Pivots:
         recipe: Recipe,
         reported: Numbers,
     ) -> Pivots:
-        """Return ``strata`` holds any that are already known, on the scales of ``estimates``."""
+        """Set up the draws. ``strata`` holds any already known, on the scales of ``estimates``."""
         once = scaled.survey.once
         transforms = {
             name: transform or _working_scale(scaled, name, recipe.normal_scale(name))

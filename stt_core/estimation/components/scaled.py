@@ -15,10 +15,11 @@ from stt_core.estimation.components.counts import CountFit, CountLikelihood
 from stt_core.estimation.components.nesting import Anova, Tree
 from stt_core.estimation.components.strata import Strata
 from stt_core.estimation.components.survey import Survey
-from stt_core.estimation.components.transforms import natural_moments, transformed
+from stt_core.estimation.components.transforms import transformed
 from stt_core.numerics.profiles import standard_errors
 from stt_core.quantities import Array
 from stt_core.tables.columns import Codes
+from stt_core.variation.links import natural_moments
 
 
 class Estimates(NamedTuple):

@@ -47,6 +47,13 @@ def spatial_levels(levels: Sequence[str], acts_at: ActsAt) -> int:
     return list(levels).index(acts_at) + 1
 
 
+def describe_distribution(kind: Shape | Literal["empirical"]) -> Any:
+    """Name a distribution, or each variable's, for a result's record."""
+    if isinstance(kind, Mapping):
+        return {name: family_name(family) for name, family in kind.items()}
+    return family_name(kind) if callable(kind) else kind
+
+
 @attrs.frozen(eq=False)
 class Recipe:
     """How a survey's numbers become variation.
@@ -183,10 +190,6 @@ class Recipe:
 
     def describe(self, numbers: Numbers) -> dict[str, Any]:
         """Give what a result records, so that this can be read back from it."""
-        kind: Any = self.distribution
-        if isinstance(kind, Mapping):
-            kind = {name: family_name(family) for name, family in kind.items()}
-        elif callable(kind):
-            kind = family_name(kind)
+        kind = describe_distribution(self.distribution)
         measured = [[*pair, numbers["measured"][at]] for at, pair in enumerate(self.measured)]
         return {"acts_at": self.acts_at, "distribution": kind, "measured": measured}

@@ -46,9 +46,14 @@ def _sentence(result: xr.Dataset, subject: str) -> str:
         if own.transition_interval.prod() < 0:
             details[-1] += ", so the direction is uncertain"
     before, after, change = (rounded(v, decimals) for v in (mean_field, own.regional, transition))
+    total = ""
+    if "total_transition" in own:
+        total = (
+            f" Over patches and occasions together, it is {with_interval(own, 'total_transition')}."
+        )
     return (
         f"Spatial variation {'raises' if transition > 0 else 'lowers'} {subject} from a mean field "
-        f"of {before} to {after}, a transition of {change} ({'; '.join(details)})."
+        f"of {before} to {after}, a transition of {change} ({'; '.join(details)}).{total}"
     )
 
 
@@ -77,6 +82,9 @@ def _source(variation: dict[str, Any]) -> str:
         return f"{variation['rows']} rows of data"
     if variation["kind"] in ("Moments", "Sample"):
         return "means and covariances" if variation["kind"] == "Moments" else "the units' own means"
+    if variation["kind"] == "TransformedNormal":
+        strata = f" in each of {variation['strata']} strata" * (variation["strata"] > 1)
+        return f"the mixed model's distribution{strata}"
     return f"a {variation['kind']} distribution of {variation.get('name', 'the inputs')}"
 
 
@@ -91,6 +99,11 @@ def _methods(result: xr.Dataset) -> str:
             f"{process} met the means of each {at}" for process, at in scales.items()
         )
         sentences.append(f"Processes acted at their own scales: {listed}.")
+    if "total_transition" in result:
+        sentences.append(
+            "The terms are for the variation among patches within an occasion, at the long-run "
+            "mean. The total transition also includes the variation among occasions."
+        )
     sentences.append(interval_methods(result))
     return " ".join(filter(None, sentences))
 
@@ -143,6 +156,8 @@ def decomposition(result: xr.Dataset, subject: str = "") -> Summary:
     )
     later = [column for column in ("transition", "lower", "upper") if column in totals]
     tables = {"Totals": totals[[*(c for c in totals if c not in later), *later]]}
+    if "total_transition" in result:
+        tables["Over patches and occasions"] = long_table(result, "total_transition")
     if not swept_dimensions(result):
         tables["Terms"] = _term_table(result)
         if "contribution_by_level" in result:
@@ -156,7 +171,7 @@ def decomposition(result: xr.Dataset, subject: str = "") -> Summary:
             columns={"candidate_transition": "transition"}
         )
     names = ("contribution", "nonlinearity", "variation", "mean_field", "regional", "transition")
-    tidy = long_table(result, *names, keep_empty=True)
+    tidy = long_table(result, *names, "total_transition", keep_empty=True)
     return Summary(_finding(result, subject), tables, tidy, _methods(result), _support(result))
 
 

@@ -117,6 +117,12 @@ def components(result: xr.Dataset) -> Summary:
         for other in names:
             with_other = pairs.covariance[pairs.other_variable == other]
             tidy[f"covariance with {other}"] = with_other.to_numpy()
+    if "coefficient" in result:
+        tables["Fixed effects"] = long_table(
+            result, "coefficient", "coefficient_std_error"
+        ).dropna()
+    if "stratum_mean" in result:
+        tables["Strata"] = long_table(result, "stratum_mean", "area_share")
     if "correlation_range" in result:
         correlation = long_table(result, "correlation_range", "nugget", "effective_units")
         tables["Correlation with distance"] = correlation.dropna()
@@ -129,7 +135,17 @@ def _components_sentence(result: xr.Dataset, name: str) -> str:
     inputs = record(result, "inputs")
     own = result.sel(variable=name) if "variable" in result.dims else result
     variance = figure(own.variance.sum())
-    if name in inputs.get("error", {}):
+    if inputs.get("error", {}).get(name) == "binomial":
+        sentence = (
+            f"The proportion behind the hits of {name} has mean {figure(own.natural_mean)}, and "
+            f"its logit has variance {variance}"
+        )
+    elif "mixture_mean" in own:
+        return (
+            f"The density behind the counts of {name} has mean {figure(own.mixture_mean)} and "
+            f"variance {figure(own.mixture_variance)}, by a nonparametric mixture."
+        )
+    elif name in inputs.get("error", {}):
         unit = f" per unit of {inputs['effort']}" if inputs["effort"] else ""
         sentence = (
             f"The density behind the counts of {name} has mean {figure(own.natural_mean)}{unit}, "
@@ -145,8 +161,35 @@ def _components_sentence(result: xr.Dataset, name: str) -> str:
     return f"{sentence}."
 
 
+def _mixed_methods(result: xr.Dataset) -> str:
+    inputs, names = record(result, "inputs"), variable_names(result)
+    kinds = {"poisson": "Poisson", "negbin": "negative binomial", "binomial": "binomial"}
+    described = [
+        f"{scale_of(result, name)}, with {kinds.get(inputs['error'].get(name), 'normal')} errors"
+        + " of known size" * (name in inputs.get("se", ()))
+        for name in names
+    ]
+    sentences = [
+        f"A mixed model was fitted to {'; and '.join(described)}. Its random effects, at the "
+        f"levels {', '.join(result.level.values)}, were normal"
+        + (", with a covariance matrix at each." if len(names) > 1 else ".")
+    ]
+    if fixed := [*filter(None, [inputs.get("strata")]), *inputs.get("adjust", ())]:
+        sentences.append(f"It had fixed effects of {' and '.join(fixed)}.")
+    if inputs["error"]:
+        sentences.append(
+            "It was fitted by maximum likelihood with Laplace's approximation. Averages use the "
+            "adjusted profile likelihood (Cox & Reid 1987), which corresponds to REML."
+        )
+    else:
+        sentences.append("It was fitted by REML.")
+    return " ".join(sentences)
+
+
 def _components_methods(result: xr.Dataset) -> str:
     inputs, sentences = record(result, "inputs"), []
+    if inputs.get("mixed"):
+        return _mixed_methods(result)
     errors = inputs.get("error", {})
     how = {"reml": "by REML", "anova": "by nested ANOVA", "sample": "with divisor n"}
     levels = f" at the levels {', '.join(result.level.values)}" if result.sizes["level"] > 1 else ""
@@ -160,6 +203,11 @@ def _components_methods(result: xr.Dataset) -> str:
             f"samples of a lognormal density{levels and ' that varies'}{levels}, and fitted by "
             "maximum likelihood with Laplace's approximation. Averages use the outermost variance "
             "corrected for the fitted mean, as REML would."
+        )
+    if "mixture_mean" in result:
+        sentences[-1] = sentences[-1].partition(" Averages use")[0] + (
+            " Averages use the nonparametric maximum likelihood estimate of the densities' "
+            "distribution instead (Kiefer & Wolfowitz 1956), found by EM on a grid (Laird 1978)."
         )
     if any(inputs.get("transform", {}).values()):
         sentences.append(

@@ -13,9 +13,9 @@ from stt_core.result import lines, record
 
 # How each check's warnings are known.
 _WARNINGS = {
-    "Counts": r"small counts|counts so sparse|as Poisson errors allow|clumping of",
-    "Units": r"too narrow|as independent, and so|next one's|only two|Survey further apart",
-    "Distribution": r"own values of .* do not look|heavy tail|alone makes",
+    "Counts": r"small counts|counts so sparse|errors allow, which|clumping of",
+    "Units": r"too narrow|as independent, and so|next one's|only two|further apart|are crossed",
+    "Distribution": r"own values of .* do not look|does not describe them|heavy tail|alone makes",
     "Model choice": r"fits? about as well|Check that the two have the same form",
     "Range of the fit": r"rests on extrapolation",
 }

@@ -33,6 +33,9 @@ def ask_terms(estimates: Estimates) -> TermsQuestion:
     averagers = choose_averagers(methods or list(result.method.values), variation, seed)
     best = next(one for one in averagers if one.name == best_method(result))
     result = with_own_values(with_fit_range(result, estimates), estimates, best)
+    if (total := variation.over_occasions()) is not variation:
+        whole = decomposition(model, total, methods, seed)
+        result = result.assign(total_transition=whole.transition.variable)
     fits = [fitted.declared for fitted in estimates.steps if fitted.is_fit]
     if len(fits) == 1 and not study.model and not fits[0].is_rate:
         result = with_inputs(result, response=fits[0].response)
@@ -70,7 +73,8 @@ class TermsQuestion(Question):
 
     @property
     def asks(self) -> list[str]:
-        return ["mean_field", "regional", "transition", "contribution"]
+        total = ["total_transition"] if "total_transition" in self.result else []
+        return ["mean_field", "regional", "transition", "contribution", *total]
 
     @property
     def vectorised(self) -> bool:
@@ -86,6 +90,11 @@ class TermsQuestion(Question):
             padded = np.concatenate([contribution, contribution[:, :1] * np.nan], axis=1)
             contribution = padded[:, [own.index(one) if one in own else -1 for one in self.terms]]
         arrays = [found.mean_field, found.mean_field + transition, transition, contribution]
+        if "total_transition" in self.result:
+            total = split(
+                model, variation.over_occasions(), averagers, means, (*batch, *scenario.sweep)
+            )
+            arrays.append(total.contribution.sum(axis=1))
         return [np.moveaxis(a, -1 - len(scenario.sweep), -1) if batch else a for a in arrays]
 
     def conclude(self, result: xr.Dataset, draws: Mapping[str, Draws], level: float) -> xr.Dataset:

@@ -7,7 +7,20 @@ from typer import Option
 from stt_registry.cli import options
 from stt_registry.cli.options import Keys, KeysOf, repeated
 
-_KEYS = ("nest", "method", "transform", "error", "effort", "position")
+_KEYS = (
+    "nest",
+    "method",
+    "transform",
+    "error",
+    "effort",
+    "position",
+    "occasion",
+    "strata",
+    "areas",
+    "adjust",
+    "trials",
+    "se",
+)
 
 
 def command(
@@ -24,7 +37,7 @@ def command(
     out: options.Out = None,
     verbose: options.Verbose = False,
 ) -> None:
-    """Split variances and covariances among nested levels."""
+    """Split variances and covariances among a survey's levels."""
     import stt_core as stt
     from stt_core.study.standalone import estimate_alone
     from stt_core.tables.columns import standing_of

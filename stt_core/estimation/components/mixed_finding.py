@@ -1,0 +1,248 @@
+"""What a mixed model of a survey says about spatial variation, and how well it says it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stt_core.estimation.components import labels
+from stt_core.estimation.components.mixed_reading import SurveyRows, read_rows, recipe_for
+from stt_core.estimation.components.mixed_variation import MixedRecipe
+from stt_core.estimation.components.settings import SurveySettings
+from stt_core.estimation.components.spatial import describe_distribution
+from stt_core.estimation.mixed.checks import (
+    crossing,
+    explanations,
+    mean_misfit,
+    misfit_words,
+    warnings_about,
+)
+from stt_core.estimation.mixed.fit import MixedFit
+from stt_core.estimation.mixed.prediction import fitted_means, simulate_rows
+from stt_core.estimation.mixed.survey import MixedSurvey
+from stt_core.estimation.mixed.terms import count_units
+from stt_core.interfaces import Declaration, Finding, Numbers, Simulated, SpatialVariation
+from stt_core.numerics.importance import Sample
+from stt_core.quantities import Array
+from stt_core.result import make_result
+
+_SOURCES = (
+    "Cox, D. R. & Reid, N. (1987). Parameter orthogonality and approximate conditional inference. "
+    "Journal of the Royal Statistical Society B 49: 1-39.",
+    "Gelman, A. (2006). Prior distributions for variance parameters in hierarchical models. "
+    "Bayesian Analysis 1: 515-534.",
+    "Lewandowski, D., Kurowicka, D. & Joe, H. (2009). Generating random correlation matrices based "
+    "on vines and extended onion method. Journal of Multivariate Analysis 100: 1989-2001.",
+    "Cornuet, J.-M., Marin, J.-M., Mira, A. & Robert, C. P. (2012). Adaptive multiple importance "
+    "sampling. Scandinavian Journal of Statistics 39: 798-812.",
+)
+
+
+@attrs.frozen(eq=False)
+class MixedFinding(Finding):
+    """A fitted mixed model.
+
+    Attributes:
+        posterior: The draws that a study has had made.
+    """
+
+    settings: SurveySettings
+    rows: SurveyRows
+    survey: MixedSurvey
+    fit: MixedFit
+    recipe: MixedRecipe
+    units: tuple[str, ...]
+    posterior: Sample | None = None
+
+    vectorised = True
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, settings: SurveySettings) -> MixedFinding:
+        """Set up the model. It is fitted when its numbers are first wanted."""
+        rows = read_rows(table, settings)
+        survey = MixedSurvey.of(
+            rows.variables, rows.terms, rows.covariates, settings.rows_are_patches, rows.data.source
+        )
+        recipe = recipe_for(survey, settings, rows.strata.shares)
+        units = [settings.strata, settings.nest[0]] if settings.nest else [settings.occasion]
+        return cls(
+            settings, rows, survey, MixedFit(survey.model), recipe, tuple(filter(None, units))
+        )
+
+    def _numbers_at(self, points: Array) -> dict[str, Array]:
+        effects = self.survey.fixed_effects(
+            points, [one.name for one in self.rows.strata.covariates]
+        )
+        means = np.nan_to_num(effects)
+        means[:, 1:] += means[:, :1]
+        return {"means": means, "covariance": self.survey.covariances(points)}
+
+    @cached_property
+    def numbers(self) -> Numbers:  # type: ignore[override]
+        return {name: one[0] for name, one in self._numbers_at(self.fit.corrected[None]).items()}
+
+    def variation(self, numbers: Numbers) -> SpatialVariation:
+        return self.recipe.variation(numbers)
+
+    @property
+    def draw_method(self) -> str:
+        size = (
+            f", with an effective size of {self.posterior.effective_size:.0f}"
+            if self.posterior
+            else ""
+        )
+        return (
+            "the mixed model's posterior, under half-t priors on standard deviations (Gelman 2006) "
+            "and uniform ones on correlations (Lewandowski et al. 2009), by adaptive importance "
+            f"sampling (Cornuet et al. 2012){size}"
+        )
+
+    def prepared(self, count: int, generator: np.random.Generator) -> MixedFinding:
+        return attrs.evolve(self, posterior=self.fit.draws(count, generator))
+
+    def draw(self, count: int, generator: np.random.Generator, earlier: Any) -> Numbers:
+        points = (self.posterior or self.fit.draws(count, generator)).draws
+        return self._numbers_at(points[generator.choice(len(points), count, count > len(points))])
+
+    def declaration(self) -> Declaration:
+        settings = self.settings
+        return Declaration(nest=settings.nest, occasion=settings.occasion, strata=settings.strata)
+
+    def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:
+        rows, chosen = read_rows(table, self.settings), self.recipe.patch_levels
+        drawn = simulate_rows(
+            self.survey,
+            self.fit.corrected,
+            rows.variables,
+            rows.terms,
+            rows.covariates,
+            chosen,
+            generator,
+        )
+        columns = np.full((2, len(rows.variables), len(table)), np.nan)
+        columns[..., rows.data.positions] = drawn
+        observed, true = (
+            dict(zip(self.settings.values.values(), one, strict=True)) for one in columns
+        )
+        return Simulated(observed, true)
+
+    def interval_warnings(self, resampled: bool) -> Iterator[str]:
+        if resampled and (occasion := self.settings.occasion):
+            yield (
+                f"Every resample has the same {occasion} labels, so the intervals leave out the "
+                "uncertainty from those, and are too narrow. Leave out interval_method and units, "
+                "and give any fit its own table."
+            )
+        if not resampled and self.posterior and self.posterior.was_moved:
+            yield (
+                "Importance sampling reached an effective size of only "
+                f"{self.posterior.effective_size:.0f}, so its draws were moved by Metropolis "
+                "steps. Check that the intervals hold under another seed."
+            )
+
+    @cached_property
+    def result(self) -> xr.Dataset:  # type: ignore[override]
+        survey, recipe, estimate = self.survey, self.recipe, self.fit.estimate
+        variables = self._on_link_scales() | self._on_natural_scales(estimate, "natural_")
+        if not survey.model.is_linear:
+            variables |= self._on_natural_scales(self.fit.corrected, "corrected_")
+        dataset = labels.label(variables, list(recipe.links), [one.name for one in recipe.levels])
+        if self._effects:
+            dataset = dataset.assign_coords(effect=np.array(self._effects, dtype=str))
+        if recipe.strata:
+            dataset = dataset.assign_coords(stratum=np.array(self.rows.strata.labels, dtype=str))
+            dataset["area_share"] = "stratum", self.rows.strata.shares
+        dataset["log_likelihood"] = self.fit.log_likelihood - survey.log_jacobian
+        inputs = {
+            **self.rows.data.describe(),
+            **self.settings.describe(),
+            "mixed": True,
+            "transform": recipe.links,
+            "acts_at": recipe.acts_at,
+            "distribution": describe_distribution(self.settings.distribution),
+            "explanations": [*self.rows.explanations, *explanations(survey, estimate)],
+        }
+        crossed = [] if self.settings.occasion else self._crossing()
+        notes = [*warnings_about(survey), *crossed, *self._misfits(), *self.rows.data.notes]
+        return make_result("components", dataset, inputs=inputs, citations=_SOURCES, warnings=notes)
+
+    @cached_property
+    def mean_misfits(self) -> dict[str, str]:
+        """The evidence against each variable whose fitted mean is not that of its own values."""
+        outermost = [(0, True), (1, False)]
+        clusters = [t.codes for t in self.rows.terms if (t.depth, t.is_passing) in outermost]
+        found = {}
+        for at, one in enumerate(self.survey.variables):
+            rows, observed, expected = fitted_means(self.survey, self.fit.corrected, at)
+            if ratio := mean_misfit(observed, expected, [codes[rows] for codes in clusters]):
+                found[one.name] = misfit_words(one.name, ratio)
+        return found
+
+    def _crossing(self) -> Iterator[str]:
+        labels, nest = self.rows.data.labels, self.rows.terms[: len(self.settings.nest)]
+        for outer, inner in pairwise(nest):
+            for one in self.survey.variables:
+                rates = one.values / one.size if one.error and one.size is not None else one.values
+                units = outer.codes, inner.codes, labels[inner.name]
+                yield from crossing(one.name, rates, outer.name, inner.name, *units)
+
+    def _misfits(self) -> Iterator[str]:
+        mend = 'Use distribution = "empirical"'
+        if keys := " and ".join(self.settings.design_keys):
+            mend += f" on a plain nest, without {keys}; by can take each group on its own"
+        return (f"{words} {mend}." for words in self.mean_misfits.values())
+
+    @cached_property
+    def _effects(self) -> list[str]:
+        return list(dict.fromkeys(c.name for one in self.survey.placed for c in one.covariates))
+
+    def _on_link_scales(self) -> labels.Variables:
+        survey, point = self.survey, self.fit.estimate
+        # For the delta method, the estimate is moved a little each way along each principal axis.
+        steps = 1e-4 * np.linalg.cholesky(self.fit.covariance).T
+        points = point + np.vstack([0 * point, steps, -steps])
+
+        def with_errors(values: Array) -> tuple[Array, Array]:
+            slopes = (values[1 : len(point) + 1] - values[len(point) + 1 :]) / 2e-4
+            return values[0], np.where(values[0] == 0, np.nan, np.linalg.norm(slopes, axis=0))
+
+        covariances = survey.covariances(points)
+        variance, error = with_errors(np.diagonal(covariances, 0, 2, 3).copy())
+        effects, effect_errors = with_errors(survey.fixed_effects(points, self._effects))
+        counts = [[count_units(t.codes[one.rows]) for one in survey.placed] for t in survey.terms]
+        by_level, by_effect, each = ("level", "variable"), ("effect", "variable"), ("variable",)
+        found: labels.Variables = {
+            "variance": (by_level, variance),
+            "std_error": (by_level, error),
+            "unit_count": (by_level, np.array(counts)),
+            "mean": (each, effects[0]),
+            "mean_std_error": (each, effect_errors[0]),
+        }
+        if self._effects:
+            found["coefficient"] = by_effect, effects[1:]
+            found["coefficient_std_error"] = by_effect, effect_errors[1:]
+        if len(survey.variables) > 1:
+            found["covariance"] = (*by_level, "other_variable"), covariances[0]
+        if survey.model.dispersed:
+            sizes = 1 / survey.model.dispersions(point[None])[:, 0, 0]
+            is_negbin = [one.error == "negbin" for one in survey.variables]
+            found["size"] = each, np.where(is_negbin, sizes, np.nan)
+        return found
+
+    def _on_natural_scales(self, point: Array, prefix: str) -> labels.Variables:
+        numbers = {name: one[0] for name, one in self._numbers_at(point[None]).items()}
+        order = list(range(len(self.recipe.levels)))
+        mean, parts = self.recipe.natural(numbers, order)
+        found = labels.natural({"mean": mean, "covariance": parts[1:]}, prefix)
+        if self.recipe.strata and prefix == "natural_":
+            alone = attrs.evolve(self.recipe, shares=np.ones(1))
+            means = alone.natural({**numbers, "means": numbers["means"][:, None]}, order)[0]
+            found["stratum_mean"] = ("stratum", "variable"), means
+        return found

@@ -1,0 +1,1 @@
+"""One generalised linear mixed model for surveys: its design, its likelihood, fits and draws."""

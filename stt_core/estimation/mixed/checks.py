@@ -1,0 +1,157 @@
+"""What must be said about a fitted mixed model."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from stt_core.estimation.mixed.survey import MixedSurvey, Placed, Variable
+from stt_core.estimation.mixed.terms import Term, count_units
+from stt_core.quantities import Array
+from stt_core.tables.columns import Codes, nest_codes
+from stt_core.variation.counting import COUNT_ADVICE, noise_share
+
+SPARSE = 0.7
+"""The share of empty units above which Laplace's approximation is poor."""
+
+
+def explanations(survey: MixedSurvey, point: Array) -> Iterator[str]:
+    """Say what is normal, but needs a word."""
+    variances = np.diagonal(survey.covariances(point[None])[0], 0, 1, 2).T
+    for variable, placed, own in zip(survey.variables, survey.placed, variances, strict=True):
+        name, rows = variable.name, len(variable.values)
+        if (measured := np.count_nonzero(~np.isnan(variable.values))) < rows:
+            yield f"{name} was measured on {measured} of {rows} rows."
+        for term, variance in zip(survey.terms, own, strict=True):
+            if term.name in placed.terms and not variance:
+                yield (
+                    f"The {term.name} component of {name} is 0: those units differ no more than "
+                    "the other variation would make them. That is a normal result."
+                )
+        if variable.size is None and (finest := _finest(survey, placed)).name != "residual":
+            yield (
+                f"{name} has one value for each {finest.name}, so that level's component includes "
+                "any sampling error, and the levels below it are 0."
+            )
+
+
+def _finest(survey: MixedSurvey, placed: Placed) -> Term:
+    own = [term for term in survey.terms if term.name in placed.terms]
+    return max(own, key=lambda term: count_units(term.codes[placed.rows]))
+
+
+def warnings_about(survey: MixedSurvey) -> Iterator[str]:
+    """Say what should be checked."""
+    for term in survey.terms:
+        if count_units(term.codes) == 2:
+            yield (
+                f"With only two {term.name} units, their variance is hardly known, and its "
+                "interval rests on the prior. To speak of one of them, put that column in adjust."
+            )
+    for variable, placed in zip(survey.variables, survey.placed, strict=True):
+        if variable.error:
+            yield from _about_counts(variable, placed, _finest(survey, placed))
+        elif not variable.link and (share := noise_share(variable.values[placed.rows])):
+            yield (
+                f"{variable.name} looks like small counts, and counting noise could be {share:.0%} "
+                f"of their variance. Unless each row is a full census of a patch, {COUNT_ADVICE}."
+            )
+
+
+def _about_counts(variable: Variable, placed: Placed, finest: Term) -> Iterator[str]:
+    from scipy.special import chdtrc
+
+    assert variable.size is not None
+    name, unit, rows = variable.name, finest.name, placed.rows
+    counts, size = variable.values[rows], variable.size[rows]
+    units = np.unique(finest.codes[rows], return_inverse=True)[1]
+    if (empty := np.mean(np.bincount(units, counts) == 0)) > SPARSE:
+        yield (
+            f"{empty:.0%} of the {unit} units have no {name} at all. With counts so sparse the "
+            "variances can be far off, and their intervals too. Pool rows into larger units, or "
+            "sample more in each."
+        )
+    if variable.error == "negbin":
+        if units.max() + 1 == len(rows):
+            yield (
+                f"With one row for each {unit}, the clumping of {name} among rows can hardly be "
+                f"told from its {unit} variance. Use poisson errors."
+            )
+        return
+    # Pearson's statistic, among rows that have the same expected rate.
+    for covariate in placed.covariates:
+        units = nest_codes(units, np.unique(covariate.values[rows], return_inverse=True)[1])
+    rates = (np.bincount(units, counts) / np.bincount(units, size))[units]
+    variance = rates * size * (1 - rates if variable.error == "binomial" else 1)
+    usable = variance > 0
+    pearson = np.sum((counts - rates * size)[usable] ** 2 / variance[usable])
+    df = usable.sum() - count_units(units[usable])
+    if df and pearson > 1.2 * df and chdtrc(df, pearson) < 0.005:
+        kind, mend = "Poisson", 'Use error = "negbin"; or, if each row is a patch,'
+        if variable.error == "binomial":
+            kind, mend = "binomial", "To give each row an effect of its own, use"
+        yield (
+            f"Within a {unit}, the counts of {name} vary {pearson / df:.1f} times as much as "
+            f'{kind} errors allow, which inflates its variance. {mend} acts_at = "residual".'
+        )
+
+
+def mean_misfit(observed: Array, expected: Array, clusterings: Sequence[Codes]) -> float | None:
+    """Give the fitted mean over the rows' own mean, if the two cannot both be right.
+
+    The own mean needs no assumption about the distribution, so the two should differ by less than
+    its cluster-robust standard error allows (a conservative form of Hausman's 1978 test).
+    """
+    from scipy.special import stdtrit
+
+    if observed.min() < 0 or not expected.min() > 0:
+        return None
+    share, variance, df = observed.sum() / expected.sum(), 0.0, len(observed)
+    for codes in clusterings:
+        totals = np.bincount(np.unique(codes, return_inverse=True)[1], observed - share * expected)
+        if len(totals) > 1:
+            variance += totals @ totals * len(totals) / (len(totals) - 1) / expected.sum() ** 2
+            df = min(df, len(totals) - 1)
+    return 1 / share if abs(share - 1) > max(stdtrit(df, 0.975) * variance**0.5, 0.1) else None
+
+
+def misfit_words(name: str, ratio: float) -> str:
+    """Word what ``mean_misfit`` found."""
+    return (
+        f"The fitted distribution of {name} has {ratio:.2f} times the mean of the values "
+        "themselves, so it does not describe them."
+    )
+
+
+def crossing(
+    name: str, values: Array, outer: str, inner: str, parents: Codes, units: Codes, labels: Codes
+) -> Iterator[str]:
+    """Warn if units with the same label are alike in different parents, by a two-way ANOVA.
+
+    It is made on the ranks of the units' means, which suits any scale (Conover & Iman 1981).
+    """
+    from scipy.special import fdtrc
+
+    known = ~np.isnan(values)
+    sizes = np.bincount(units, known)
+    if labels.max() + 1 > len(sizes) / 2:
+        return
+    first = np.zeros(len(sizes), np.intp)
+    first[units] = np.arange(len(units))
+    means = np.bincount(units, np.where(known, values, 0))[sizes > 0] / sizes[sizes > 0]
+    parents, labels, ordered = parents[first[sizes > 0]], labels[first[sizes > 0]], np.sort(means)
+    ranks = np.searchsorted(ordered, means) + np.searchsorted(ordered, means, "right")
+    siblings, namesakes = np.bincount(parents), np.bincount(labels)
+    gaps = ranks - np.bincount(parents, ranks)[parents] / siblings[parents]
+    among = np.sum(np.bincount(labels, gaps) ** 2 / np.maximum(namesakes, 1))
+    df = int(np.count_nonzero(namesakes)) - 1
+    left = len(gaps) - int(np.count_nonzero(siblings)) - df
+    if min(df, left) < 1 or not among:
+        return
+    ratio = among / df / (max(gaps @ gaps - among, 1e-300) / left)
+    if ratio > 1.5 and fdtrc(df, left, ratio) < 0.005:
+        yield (
+            f"{name} is alike wherever the {inner} label is the same, in whichever {outer}. So the "
+            "two are crossed, and a nest gives the wrong variance and intervals. Take the one that "
+            f'is a time out of nest, and give it as occasion, as in occasion = "{inner}". A '
+            "treatment or a gear goes in adjust."
+        )

@@ -1,0 +1,65 @@
+"""Variation whose moments are formulas of parameters, such as those of another program's model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from stt_core.errors import InputError
+from stt_core.interfaces import SpatialVariation
+from stt_core.models.parser import parse
+from stt_core.quantities import Array, Values
+from stt_core.variation.families import Family, with_distribution
+from stt_core.variation.moments import Moments
+
+
+@attrs.frozen(eq=False)
+class FormulaMoments(SpatialVariation):
+    """Like ``Moments``, but any of the numbers may be a formula, as in ``{"N": "exp(b + s^2/2)"}``.
+
+    A study takes the formulas' parameters from its ``parameters``, its ``draws`` or its fits, and
+    carries their uncertainty into the intervals.
+
+    Attributes:
+        distribution: A kind such as ``Lognormal``, or one for each variable.
+    """
+
+    means: Mapping[str, Any]
+    variances: Mapping[str, Any]
+    covariances: Mapping[Any, Any] = attrs.field(factory=dict)
+    distribution: Family | Mapping[str, Family] | None = attrs.field(default=None, kw_only=True)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.means)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        every = (*self.means.values(), *self.variances.values(), *self.covariances.values())
+        used = (name for one in every if isinstance(one, str) for name in parse(one).names)
+        return tuple(dict.fromkeys(used))
+
+    def with_parameters(self, values: Values) -> SpatialVariation:
+        def worked_out(given: Mapping[Any, Any]) -> dict[Any, Any]:
+            with np.errstate(all="ignore"):
+                return {k: parse(v)(values) if isinstance(v, str) else v for k, v in given.items()}
+
+        moments = Moments(*map(worked_out, (self.means, self.variances, self.covariances)))
+        return with_distribution(moments, self.distribution)
+
+    def _plain(self) -> SpatialVariation:
+        if self.parameters:
+            raise InputError(
+                f"The variation of {self.names[0]} needs values for {', '.join(self.parameters)}. "
+                "Use it in decompose or analyse, or give them to its with_parameters."
+            )
+        return self.with_parameters({})
+
+    def mean_of(self, name: str) -> Array:
+        return self._plain().mean_of(name)
+
+    def covariance_of(self, first: str, second: str) -> Array:
+        return self._plain().covariance_of(first, second)
