@@ -30,6 +30,7 @@ nav:
   - Start: index.md
   - The theory: theory.md
   - Your own data: your-data.md
+  - Monitoring data: monitoring.md
   - Coming from R: from-r.md
   - Which method suits which survey: intervals.md
   - Questions:

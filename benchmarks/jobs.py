@@ -83,6 +83,29 @@ def counts(folder: Path, rows: int) -> Job:
     return Job(Timed(ours, 5), in_r("counts", folder / "counts.csv"), 1e-3)
 
 
+def years(folder: Path, rows: int, draws: int = 0) -> Job:
+    """3 counts a visit: 20 years of sites with 4 plots; or for a small survey, 5 years of sites."""
+    generator, (plots, visits) = np.random.default_rng(1), (4, 20) if rows > 1000 else (1, 5)
+    shape = rows // (3 * plots * visits), plots, visits, 3
+    table = pd.DataFrame(np.indices(shape).reshape(4, -1)[:3].T, columns=["site", "plot", "year"])
+    axes = [(0,), (2,), (0, 2), *[(0, 1), (0, 1, 2)] * (plots > 1)]
+    sizes = ([size if at in own else 1 for at, size in enumerate(shape)] for own in axes)
+    logs = 1 + sum(generator.normal(0, 0.4, size) for size in sizes)
+    table["x"] = generator.poisson(np.exp(logs), shape).ravel()
+    table.to_csv(folder / "years.csv", index=False)
+    survey = stt.Components(
+        "x", "site/plot" if plots > 1 else "site", occasion="year", error="poisson"
+    )
+
+    def ours() -> np.ndarray:
+        if not draws:
+            return survey.estimate(table).variance.values
+        options = {"model": stt.FormulaModel("x/(1 + x)"), "intervals": draws, "progress": False}
+        return stt.analyse(stt.Step(survey, table), **options)["variation"].variance.values
+
+    return Job(Timed(ours, 1 if rows > 1000 else 5), in_r("years", folder / "years.csv"), 2e-3)
+
+
 def _grazed_rocks(folder: Path, refits: int) -> tuple[Any, np.ndarray]:
     generator = np.random.default_rng(1)
     known = {"r": 0.0811, "K": 869.6}

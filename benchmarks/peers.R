@@ -22,6 +22,18 @@ if (arguments[1] == "reml") {
   job <- function() fit <<- glmmTMB(x ~ 1 + (1 | a / b), table, family = poisson)
   taken <- seconds(job, if (nrow(table) > 1000) 1 else 5)
   answers <- cumsum(unlist(VarCorr(fit)$cond))
+} else if (arguments[1] == "years") {
+  suppressMessages(suppressWarnings(library(glmmTMB)))
+  for (level in c("site", "plot", "year")) table[[level]] <- factor(table[[level]])
+  model <- if (nlevels(table$plot) > 1) {
+    x ~ (1 | site) + (1 | site:plot) + (1 | year) + (1 | site:year) + (1 | site:plot:year)
+  } else {
+    x ~ (1 | site) + (1 | year) + (1 | site:year)
+  }
+  fit <- NULL
+  job <- function() fit <<- glmmTMB(model, table, family = poisson)
+  taken <- if (nrow(table) > 1000) system.time(job())[["elapsed"]] else seconds(job, 5)
+  answers <- unlist(VarCorr(fit)$cond)
 } else {
   suppressMessages({ library(deSolve); library(minpack.lm) })
   counts <- as.matrix(read.csv(arguments[3], header = FALSE))

@@ -9,6 +9,7 @@ import sys
 import tempfile
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 
 import jobs
@@ -23,6 +24,9 @@ PEERS = [
     ("the same, 80 rows", jobs.reml, 80, "lme4", 5),
     ("Poisson components, 96,000 rows", jobs.counts, 96_000, "glmmTMB", 10),
     ("the same, 240 rows", jobs.counts, 240, "glmmTMB", 3),
+    ("400 sites × 4 plots × 20 years × 3 counts", jobs.years, 96_000, "glmmTMB", 10),
+    ("the same, with 2,000 draws", partial(jobs.years, draws=2000), 96_000, "its fit alone", 1),
+    ("20 sites × 5 years, 1,000 draws", partial(jobs.years, draws=1000), 300, "the same", 1 / 3),
     ("1,000 refits of the type III ODE, 40 rocks", jobs.refits, 1000, "deSolve, nlsLM", 3),
     ("the same, 200 refits", jobs.refits_against_scipy, 200, "solve_ivp, least_squares", 1),
     ("exact lognormal average, 100,000 means", jobs.lognormal_average, 100_000, "NumPy", 1 / 1.5),

@@ -55,7 +55,13 @@ def test_later_studies_give_their_stored_results(study):
         assert plot.figures(stored) or path.stem in ("moments.equilibria", "draws.variation")
         assert set(stored.variables) <= set(now.variables)
         # Taylor's exponent comes from random draws, and so does all that uses it.
-        if name != "counts" or path.suffixes[0] in (".result", ".variation"):
+        if path.stem == "counts.result":
+            # Averages over counts are now corrected for Laplace's bias. The fit itself is the same.
+            assert (
+                abs(now.transition - stored.transition)
+                < stored.transition_interval.diff("bound") / 20
+            ).all()
+        elif name != "counts" or path.suffixes[0] == ".variation":
             headline = HEADLINES.get(stored.layout, ["density"])
             main = next(one for one in (*headline, "variance") if one in stored)
             np.testing.assert_allclose(now[main], stored[main], rtol=1e-3, atol=1e-9)

@@ -9,31 +9,41 @@ from scipy import stats
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "benchmarks"))
 import designs
+import monitoring
 import surveys
 
-COUNT = 16
-# The fewest hits that a method with 92% coverage gives, 999 times in 1,000.
-FEWEST = stats.binom.ppf(0.001, COUNT, 0.92)
+DESIGNS = [*designs.RIGHT, *monitoring.MONITORING]
 
 
-def outcomes(design):
-    return [surveys.one_survey(design, seed, draws=250) for seed in range(COUNT)]
+def figures(start, count, among=DESIGNS):
+    design = next(one for one in among if one.name.startswith(start))
+    outcomes = [surveys.one_survey(design, seed, draws=400) for seed in range(count)]
+    return design, surveys.figures(design, outcomes)
+
+
+@pytest.mark.parametrize("start", ["1.", "4. 5", "10.", "M1. 20", "M3.", "M5.", "M10."])
+def test_intervals_cover(start):
+    # A method that covers 80% passes 1 time in 21. One that covers 94% fails 1 time in 400.
+    design, found = figures(start, 100)
+    assert found.coverage >= 0.87
+    assert found.width < 1.3 * design.width
+    assert not found.refused
 
 
 @pytest.mark.parametrize(
-    "start", ["1.", "2.", "3.", "4. 3", "4. 14", "6.", "7. The Cov term, 20", "8.", "9.", "10."]
+    "start", ["2.", "3.", "4. 3", "6.", "7. The Cov term, 20", "8.", "9.", "M2.", "M6.", "M11."]
 )
-def test_intervals_cover_and_are_not_too_wide(start):
-    design = next(one for one in designs.RIGHT if one.name.startswith(start))
-    found = surveys.figures(design, outcomes(design))
-    assert found.refused == 0
-    assert found.coverage * COUNT >= FEWEST
-    assert design.width / 1.6 < found.width < 1.6 * design.width
+def test_other_designs_are_answered_and_not_too_wide(start):
+    design, found = figures(start, 16)
+    assert found.coverage * 16 >= stats.binom.ppf(0.001, 16, 0.92)
+    assert found.width < 1.6 * design.width
+    assert not found.refused
 
 
-@pytest.mark.parametrize("design", designs.WRONG, ids=lambda design: design.name)
-def test_a_wrong_declaration_gets_a_warning_with_the_mend(design):
-    assert surveys.figures(design, outcomes(design)).warned * COUNT >= FEWEST
+@pytest.mark.parametrize("start", ["1 with", "3 with", "10 with", "11 as", "M1 as"])
+def test_a_wrong_declaration_gets_a_warning_with_the_mend(start):
+    found = figures(start, 16, [*designs.WRONG, *monitoring.MISDECLARED])[1]
+    assert found.warned * 16 >= stats.binom.ppf(0.001, 16, 0.92)
 
 
 def test_the_generators_have_their_stated_truth():

@@ -1,8 +1,9 @@
 """Nested counts: Poisson or negative binomial samples of a lognormal density.
 
 A row's mean is effort × exp(η), and η is the overall mean plus a normal effect at each level. The
-effects are integrated out by Laplace's approximation, as glmmTMB and lme4 do. Each pass goes level
-by level, so the cost is linear in the rows. Units run along the last axis.
+effects are integrated out by Laplace's approximation, as glmmTMB and lme4 do. This is the mixed
+model of one plain nest, with exact gradients and batches of resamples, which make it several times
+quicker to fit. Units run along the last axis.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ import numpy as np
 
 from stt_core.estimation.components.nesting import Tree, first_rows
 from stt_core.estimation.mixed.families import LARGEST_SIZE
+from stt_core.estimation.mixed.quadrature import quadrature_gain
 from stt_core.numerics.optimiser import Members, minimise
 from stt_core.quantities import Array
 from stt_core.tables.columns import Codes, nest_codes
@@ -26,12 +28,14 @@ class CountFit(NamedTuple):
     """Estimates, with a leading axis for the batch; NaN where a fit failed.
 
     ``point`` is the mean of the logs, each level's variance and, for the negative binomial, 1/size.
-    ``information`` is the curvature of the negative log-likelihood there.
+    ``information`` is the curvature of the negative log-likelihood there, where the modes are
+    ``logs``.
     """
 
     point: Array
     log_likelihood: Array
     information: Array
+    logs: Array
 
 
 class Modes(NamedTuple):
@@ -120,9 +124,6 @@ class CountLikelihood:
     def fit(self, start: Array | None = None) -> CountFit:
         """Maximise the likelihood for each member of the batch."""
         start = self._first_guess() if start is None else start
-        extra = 1 if self.negbin else 0
-        lower = np.array([-np.inf, *np.zeros(self.depth), *np.full(extra, 1 / LARGEST_SIZE)])
-        upper = np.array([np.inf, *np.full(self.depth, LARGEST_VARIANCE), *np.full(extra, 1e3)])
         logs = np.tile(self._own_logs(), (len(self.drawn), 1))
 
         def objective(points: Array, members: Members) -> tuple[Array, Array, Array]:
@@ -137,9 +138,53 @@ class CountLikelihood:
             return loss, gradient, (bend + bend.mT) / 2
 
         starts = np.tile(start, (len(self.drawn), 1))
-        found = minimise(objective, starts, lower, upper, iterations=100, tolerance=1e-9)
+        found = minimise(
+            objective, starts, *self._bounds, iterations=100, tolerance=1e-9, trusted=1e-6
+        )
         point = np.where(found.converged[:, None], found.point, np.nan)
-        return CountFit(point, self.constant - found.loss, found.curvature)
+        return CountFit(point, self.constant - found.loss, found.curvature, logs)
+
+    @property
+    def _bounds(self) -> tuple[Array, Array]:
+        extra = 1 if self.negbin else 0
+        lower = np.array([-np.inf, *np.zeros(self.depth), *np.full(extra, 1 / LARGEST_SIZE)])
+        return lower, np.array(
+            [np.inf, *np.full(self.depth, LARGEST_VARIANCE), *np.full(extra, 1e3)]
+        )
+
+    def adjusted(self, fit: CountFit) -> Array:
+        """Go on to the maximum of the adjusted likelihood, which ``mixed/fit.py`` describes."""
+        at_maximum = self.modes(fit.point, fit.logs)
+
+        def objective(points: Array, members: Members) -> tuple[Array, Array, Array]:
+            modes = self.modes(points, at_maximum.logs)
+            loss, gradient = self._loss(points, modes, members)
+            steps = 1e-6 * (np.abs(points) + 0.1)
+            moved = points + np.eye(points.size + 1, points.size, -1)[:, None] * steps
+            top = self._pool(at_maximum.precision, moved[..., 1 : self.depth + 1])[0]
+            gains = self._quadrature_gain(moved, self.modes(moved, modes.logs))
+            gains -= np.log(top.precision.sum(axis=-1)) / 2
+            return loss - gains[0], gradient - (gains[1:] - gains[0]).T / steps, fit.information
+
+        found = minimise(
+            objective, fit.point, *self._bounds, iterations=50, tolerance=1e-5, trusted=1e-3
+        )
+        return np.asarray(found.point[0])
+
+    def _quadrature_gain(self, points: Array, modes: Modes) -> Array:
+        mean, excess, slope, precision = self._cells(points, modes.logs)
+
+        def remainder(steps: Array) -> Array:
+            step = self._by_cell(steps)
+            lost = self.rows * mean * np.expm1(step)
+            if self.negbin:
+                size = 1 / points[..., -1:]
+                lost = (self.total + self.rows * size) * np.log1p(
+                    lost / (self.rows * size * excess)
+                )
+            return self._by_unit(step * (self.total - slope + precision * step / 2) - lost)
+
+        return quadrature_gain(remainder, points[..., self.depth, None], modes.precision)
 
     def _own_logs(self) -> Array:
         """Estimate each unit's log density from its own rows, kept finite where all are 0."""

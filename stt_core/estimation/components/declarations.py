@@ -16,9 +16,10 @@ from stt_core.variation.moments import correlation_of, matrix_of
 from stt_core.variation.sample import Points
 
 MANY_UNITS = 30
-"""From this many outermost units, resampling does well and needs no assumption about shape."""
+"""With fewer units than this, a sample is warned of as too small to show its own tail."""
 
-_POOR_FIT = 0.02
+POOR_FIT = 0.02
+"""The p-value at which a distribution is rejected."""
 
 
 def sample_declaration(rows: int) -> Declaration:
@@ -67,7 +68,7 @@ def _misfits(
     result: xr.Dataset, variation: SpatialVariation, settings: Mapping[str, Any]
 ) -> Iterator[tuple[str, str]]:
     for name, p_value in zip(variation.names, np.ravel(result.distribution_p_value), strict=True):
-        if p_value <= _POOR_FIT:
+        if p_value <= POOR_FIT:
             kind = settings["distribution"]
             kind = kind[name] if isinstance(kind, dict) else kind
             kind = "lognormal" if kind == "empirical" else kind.rpartition(":")[2]

@@ -112,8 +112,8 @@ def _about_counts(scaled: ScaledSurvey, name: str, estimates: Estimates) -> Iter
             "variances can be far off, and their intervals too. Pool rows into larger units, or "
             "sample more in each."
         )
-    # In simulations, Laplace's approximation is off by about this much, however large the survey.
-    bias = empty / (3 if scaled.errors[name] == "negbin" else 5) * estimates.variance.sum()
+    # In simulations, the outer levels' approximation is off by up to this, in a survey of any size.
+    bias = empty / 5 * estimates.variance.sum()
     if empty <= SPARSE and bias > np.sqrt(np.nansum(estimates.std_error**2)) > 0:
         yield (
             f"This survey is so large that the error of Laplace's approximation, with {empty:.0%} "

@@ -13,7 +13,7 @@ from stt_core.errors import InputError
 from stt_core.estimation.components.finding import ComponentsFinding, numbers_from
 from stt_core.estimation.components.mixed_finding import MixedFinding
 from stt_core.estimation.components.mixed_reading import require_counts
-from stt_core.estimation.components.mixture import instead_of, with_mixture
+from stt_core.estimation.components.mixture import MixtureFinding, instead_of
 from stt_core.estimation.components.scaled import Estimates, ScaledSurvey
 from stt_core.estimation.components.settings import SurveySettings
 from stt_core.estimation.components.spatial import Recipe
@@ -69,14 +69,26 @@ class Components(SurveySettings, Estimator):
     uses_model = True
 
     def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
+        table, is_asked = as_table(table), self.distribution == "empirical"
         if self.is_mixed:
-            joint = MixedFinding.of(as_table(table), self)
+            joint = MixedFinding.of(table, self)
             if self.design_keys or self.distribution or not joint.mean_misfits:
                 return joint
-            if not (nested := self.find_nested(table, model)).can_be_mixture:
-                return joint
-            return instead_of(nested, joint.mean_misfits.values())
-        return with_mixture(self.find_nested(table, model), self.distribution)
+            nested, failures = self.find_nested(table, model), list(joint.mean_misfits.values())
+            return (
+                MixtureFinding(nested, instead_of(failures), joint)
+                if nested.can_be_mixture
+                else joint
+            )
+        nested = self.find_nested(table, model)
+        if nested.can_be_mixture and is_asked:
+            lognormal = attrs.evolve(self, distribution=None)
+            return MixtureFinding(
+                nested, (), MixedFinding.of(table, lognormal) if lognormal.is_mixed else None
+            )
+        if nested.can_be_mixture and not self.distribution and (failures := nested.failures()):
+            return MixtureFinding(nested, instead_of(failures))
+        return nested
 
     def find_nested(self, table: pd.DataFrame, model: LocalModel | None) -> ComponentsFinding:
         """Estimate the components of a plain nest."""

@@ -20,10 +20,11 @@ from stt_core.estimation.components.adequacy import (
     adequacy,
     noise_variances,
 )
-from stt_core.estimation.components.declarations import MANY_UNITS, survey_declaration
+from stt_core.estimation.components.declarations import POOR_FIT, survey_declaration
+from stt_core.estimation.components.nested_model import NestedModel, working_scale
 from stt_core.estimation.components.nesting import first_rows, run_lengths
-from stt_core.estimation.components.pivots import Pivots
-from stt_core.estimation.components.population import Population, population_of
+from stt_core.estimation.components.pivots import pivotal_draws
+from stt_core.estimation.components.population import Population, family_on, population_of
 from stt_core.estimation.components.scaled import (
     Estimates,
     ScaledSurvey,
@@ -33,13 +34,14 @@ from stt_core.estimation.components.spatial import Recipe
 from stt_core.estimation.components.strata import Strata
 from stt_core.estimation.components.survey import Survey
 from stt_core.estimation.mixed.checks import mean_misfit, misfit_words
+from stt_core.estimation.mixed.posterior import DRAW_METHOD, SOURCES, Posterior
 from stt_core.interfaces import Declaration, Finding, Numbers, Simulated, SpatialVariation
 from stt_core.models.parser import parse
 from stt_core.quantities import Array, Values
 from stt_core.result import make_result
 from stt_core.tables.columns import level_named
 from stt_core.variation.distributions import Lognormal
-from stt_core.variation.families import member_of
+from stt_core.variation.families import Family, member_of
 
 
 @attrs.frozen(eq=False)
@@ -86,13 +88,11 @@ class ComponentsFinding(Finding):
 
     @cached_property
     def _strata(self) -> dict[str, Strata]:
-        """The strata that the estimates themselves need: for counts, and with positions."""
-        scaled = self.scaled
-        return {
-            name: scaled.strata(name, own)
-            for name, own in self.estimates.items()
-            if name in scaled.errors or scaled.positions is not None
-        }
+        """How well each variable is known, where there are positions."""
+        if self.scaled.positions is None:
+            return {}
+        corrected = self._corrected(self.estimates)
+        return {name: self.scaled.strata(name, own) for name, own in corrected.items()}
 
     @cached_property
     def _reported(self) -> dict[str, Estimates]:
@@ -101,13 +101,16 @@ class ComponentsFinding(Finding):
             reported[name] = allowing_for_autocorrelation(reported[name], strata)
         return reported
 
+    @cached_property
+    def _corrections(self) -> dict[str, Array]:
+        return {n: self.scaled.correction(n, self.estimates[n]) for n in self.scaled.errors}
+
     def _corrected(self, estimates: Mapping[str, Estimates]) -> dict[str, Estimates]:
-        """Add what maximum likelihood leaves out of the variance behind counts."""
+        """Move estimates from counts as far as the adjusted likelihood moves the survey's own."""
         corrected = dict(estimates)
-        for name in self.scaled.errors:
-            variance = estimates[name].variance.copy()
-            variance[:, 0] += self._strata[name].shortfall[0]
-            corrected[name] = estimates[name]._replace(variance=variance)
+        for name, change in self._corrections.items():
+            mean, variance = estimates[name].mean + change[0], estimates[name].variance + change[1:]
+            corrected[name] = estimates[name]._replace(mean=mean, variance=np.maximum(variance, 0))
         return corrected
 
     def _numbers(self, estimates: Mapping[str, Estimates]) -> Numbers:
@@ -153,11 +156,21 @@ class ComponentsFinding(Finding):
             for name, words in (self._mean_misfits.items() if checks_mean else ())
         ]
         said = [*notes, *misfits, *data.notes]
-        return make_result("components", dataset, inputs=inputs, warnings=said)
+        return make_result(
+            "components",
+            dataset,
+            inputs=inputs,
+            citations=SOURCES if scaled.errors or recipe.distribution else (),
+            warnings=said,
+        )
 
     @cached_property
     def _checks(self) -> list[Adequacy]:
-        return [self._check(at, name) for at, name in enumerate(self.recipe.names)]
+        counted = dict.fromkeys(self.scaled.errors, Lognormal)
+        return [
+            self._check(name, self.recipe.family_of(name) or counted.get(name))
+            for name in self.recipe.names
+        ]
 
     @cached_property
     def _mean_misfits(self) -> dict[str, str]:
@@ -214,11 +227,10 @@ class ComponentsFinding(Finding):
         ]
         return np.asarray(np.maximum(np.nanvar(self._unit_means, axis=1, ddof=1) - noise, 0))
 
-    def _check(self, at: int, name: str) -> Adequacy:
-        family = self.recipe.family_of(name) or (Lognormal if name in self.scaled.errors else None)
+    def _check(self, name: str, family: Family | None) -> Adequacy:
         if family is None:
             return Adequacy.unknown()
-        levels = self.recipe.spatial_levels
+        levels, at = self.recipe.spatial_levels, self.recipe.names.index(name)
         variance = self.numbers["covariance"][:levels, at, at].sum()
         law = member_of(family, name, self.numbers["mean"][at], variance)
         if not law.has_distribution:
@@ -247,7 +259,7 @@ class ComponentsFinding(Finding):
     @cached_property
     def _population(self) -> Population:
         variation = self.variation(self.numbers)
-        return population_of(self.scaled, variation, self._pivots, self.result, self.settings)
+        return population_of(self._working, variation, self.numbers, self.result, self.settings)
 
     def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:
         return self._population.survey(table, generator)
@@ -290,32 +302,75 @@ class ComponentsFinding(Finding):
             estimates = self._corrected(self.scaled.estimates(counts, self.estimates))
             return numbers_from(self.scaled, self.recipe, estimates, counts, parameters)
 
-    @property
-    def draw_method(self) -> str:
-        scaled, recipe = self.scaled, self.recipe
-        if scaled.positions is not None:
-            return "the restricted likelihood of an exponential correlation with distance"
-        if recipe.measured:
-            return ""  # No pivot is known for the covariance of a function.
-        if scaled.errors:
-            return "generalised pivots of the variances of log density behind the counts"
-        knows_shape = recipe.distribution != "empirical" and all(
-            transform or recipe.normal_scale(name) for name, transform in scaled.transforms.items()
-        )
-        # A resample cannot show how far skewed variables covary in their tails.
-        has_covariances = recipe.distribution == "empirical" and len(recipe.names) > 1
-        if knows_shape or has_covariances or scaled.survey.once.size < MANY_UNITS:
-            return "generalised pivots of each level's mean squares and products"
-        return ""
+    @cached_property
+    def _working(self) -> ScaledSurvey:
+        """The survey on scales where its effects are about normal."""
+        links = {
+            name: transform or working_scale(self.scaled, name, self.recipe.normal_scale(name))
+            for name, transform in self.scaled.transforms.items()
+        }
+        is_same = links == self.scaled.transforms
+        return self.scaled if is_same else attrs.evolve(self.scaled, transforms=links)
 
     @cached_property
-    def _pivots(self) -> Pivots:
-        return Pivots.of(self.scaled, self.estimates, self._strata, self.recipe, self.numbers)
+    def _working_estimates(self) -> Mapping[str, Estimates]:
+        if self._working is self.scaled:
+            return self._corrected(self.estimates)
+        return self._corrected(self._working.estimates(self.scaled.survey.once))
+
+    @cached_property
+    def _has_model(self) -> bool:
+        """Whether each variable has a scale that was named, or that its values do not reject."""
+        for name, link in self._working.transforms.items():
+            if not np.ptp(self.scaled.values[name][self.scaled.measured_rows(name)]):
+                return False
+            is_named = self.scaled.transforms[name] or self.recipe.normal_scale(name)
+            if not is_named and self._check(name, family_on(link)).p_value <= POOR_FIT:
+                return self.scaled.survey.once.size < 3  # Two units cannot be resampled.
+        return True
+
+    @property
+    def draw_method(self) -> str:
+        if self.scaled.positions is not None:
+            return (
+                "generalised pivots (Weerahandi 1993), and the restricted likelihood of an "
+                "exponential correlation with distance (Vecchia 1988)"
+            )
+        # The model says nothing of the covariance of a function.
+        if self.recipe.measured or not self._has_model:
+            return ""
+        return DRAW_METHOD
+
+    def prepared(self, count: int, generator: np.random.Generator) -> Finding:
+        if self.scaled.positions is not None:
+            return self
+        model = NestedModel.of(self._working, self._working_estimates)
+        drawn = model.fit.draws(count, generator)
+        return Posterior(self, drawn, self._as_numbers(*model.natural(drawn.draws)))
+
+    @cached_property
+    def _working_strata(self) -> Mapping[str, Strata]:
+        if self._working is self.scaled:
+            return self._strata
+        return {n: self._working.strata(n, own) for n, own in self._working_estimates.items()}
 
     def draw(self, count: int, generator: np.random.Generator, earlier: Values) -> Numbers:
-        numbers = self._pivots.draw(count, generator)
+        if self.scaled.positions is None:
+            return self.prepared(count, generator).draw(count, generator, earlier)
+        known = self._working, self._working_estimates, self._working_strata
+        return self._as_numbers(
+            *pivotal_draws(*known, self.recipe.spatial_levels, count, generator)
+        )
+
+    def _as_numbers(self, means: Array, covariance: Array) -> dict[str, Array]:
+        """Hold draws within what is possible, and add all else that the variation needs."""
+        diagonal = np.arange(means.shape[1])
+        covariance[..., diagonal, diagonal] = covariance[..., diagonal, diagonal].clip(0)
+        is_positive = [np.nanmin(values) >= 0 for values in self.scaled.densities.values()]
+        lowest = np.where(is_positive, self.numbers["mean"] / 1000, -np.inf)
+        numbers = {"mean": np.maximum(means, lowest), "covariance": covariance}
         if self.recipe.distribution == "empirical":
-            numbers["weights"] = np.tile(self.numbers["weights"], (count, 1))
+            numbers["weights"] = np.tile(self.numbers["weights"], (len(means), 1))
         return numbers
 
     def position_warnings(self) -> Iterator[str]:

@@ -25,33 +25,18 @@ from stt_core.estimation.mixed.checks import (
     warnings_about,
 )
 from stt_core.estimation.mixed.fit import MixedFit
+from stt_core.estimation.mixed.posterior import DRAW_METHOD, SOURCES, Posterior
 from stt_core.estimation.mixed.prediction import fitted_means, simulate_rows
 from stt_core.estimation.mixed.survey import MixedSurvey
 from stt_core.estimation.mixed.terms import count_units
 from stt_core.interfaces import Declaration, Finding, Numbers, Simulated, SpatialVariation
-from stt_core.numerics.importance import Sample
 from stt_core.quantities import Array
 from stt_core.result import make_result
-
-_SOURCES = (
-    "Cox, D. R. & Reid, N. (1987). Parameter orthogonality and approximate conditional inference. "
-    "Journal of the Royal Statistical Society B 49: 1-39.",
-    "Gelman, A. (2006). Prior distributions for variance parameters in hierarchical models. "
-    "Bayesian Analysis 1: 515-534.",
-    "Lewandowski, D., Kurowicka, D. & Joe, H. (2009). Generating random correlation matrices based "
-    "on vines and extended onion method. Journal of Multivariate Analysis 100: 1989-2001.",
-    "Cornuet, J.-M., Marin, J.-M., Mira, A. & Robert, C. P. (2012). Adaptive multiple importance "
-    "sampling. Scandinavian Journal of Statistics 39: 798-812.",
-)
 
 
 @attrs.frozen(eq=False)
 class MixedFinding(Finding):
-    """A fitted mixed model.
-
-    Attributes:
-        posterior: The draws that a study has had made.
-    """
+    """A fitted mixed model."""
 
     settings: SurveySettings
     rows: SurveyRows
@@ -59,7 +44,6 @@ class MixedFinding(Finding):
     fit: MixedFit
     recipe: MixedRecipe
     units: tuple[str, ...]
-    posterior: Sample | None = None
 
     vectorised = True
 
@@ -93,23 +77,14 @@ class MixedFinding(Finding):
 
     @property
     def draw_method(self) -> str:
-        size = (
-            f", with an effective size of {self.posterior.effective_size:.0f}"
-            if self.posterior
-            else ""
-        )
-        return (
-            "the mixed model's posterior, under half-t priors on standard deviations (Gelman 2006) "
-            "and uniform ones on correlations (Lewandowski et al. 2009), by adaptive importance "
-            f"sampling (Cornuet et al. 2012){size}"
-        )
+        return DRAW_METHOD
 
-    def prepared(self, count: int, generator: np.random.Generator) -> MixedFinding:
-        return attrs.evolve(self, posterior=self.fit.draws(count, generator))
+    def prepared(self, count: int, generator: np.random.Generator) -> Finding:
+        drawn = self.fit.draws(count, generator)
+        return Posterior(self, drawn, self._numbers_at(drawn.draws))
 
     def draw(self, count: int, generator: np.random.Generator, earlier: Any) -> Numbers:
-        points = (self.posterior or self.fit.draws(count, generator)).draws
-        return self._numbers_at(points[generator.choice(len(points), count, count > len(points))])
+        return self.prepared(count, generator).draw(count, generator, earlier)
 
     def declaration(self) -> Declaration:
         settings = self.settings
@@ -140,15 +115,13 @@ class MixedFinding(Finding):
                 "uncertainty from those, and are too narrow. Leave out interval_method and units, "
                 "and give any fit its own table."
             )
-        if not resampled and self.posterior and self.posterior.was_moved:
-            yield (
-                "Importance sampling reached an effective size of only "
-                f"{self.posterior.effective_size:.0f}, so its draws were moved by Metropolis "
-                "steps. Check that the intervals hold under another seed."
-            )
 
     @cached_property
     def result(self) -> xr.Dataset:  # type: ignore[override]
+        return self.labelled(checks_mean=True)
+
+    def labelled(self, checks_mean: bool) -> xr.Dataset:
+        """Make the result. The mean needs no check if averages will not use it."""
         survey, recipe, estimate = self.survey, self.recipe, self.fit.estimate
         variables = self._on_link_scales() | self._on_natural_scales(estimate, "natural_")
         if not survey.model.is_linear:
@@ -170,8 +143,13 @@ class MixedFinding(Finding):
             "explanations": [*self.rows.explanations, *explanations(survey, estimate)],
         }
         crossed = [] if self.settings.occasion else self._crossing()
-        notes = [*warnings_about(survey), *crossed, *self._misfits(), *self.rows.data.notes]
-        return make_result("components", dataset, inputs=inputs, citations=_SOURCES, warnings=notes)
+        notes = [
+            *warnings_about(survey),
+            *crossed,
+            *(self._misfits() if checks_mean else ()),
+            *self.rows.data.notes,
+        ]
+        return make_result("components", dataset, inputs=inputs, citations=SOURCES, warnings=notes)
 
     @cached_property
     def mean_misfits(self) -> dict[str, str]:

@@ -18,6 +18,7 @@ from stt_core.estimation.components import labels
 from stt_core.estimation.components.adequacy import Units, relative_noise
 from stt_core.estimation.components.declarations import lacking_a_tail
 from stt_core.estimation.components.finding import ComponentsFinding
+from stt_core.estimation.components.mixed_finding import MixedFinding
 from stt_core.interfaces import Declaration, Finding, Numbers, SpatialVariation
 from stt_core.quantities import Array, Values
 from stt_core.result import add_warnings, lines, with_inputs
@@ -58,10 +59,12 @@ class MixtureFinding(Finding):
     Attributes:
         lognormal: Its lognormal fit, which supplies the sampling error within each patch.
         reasons: Why the mixture was used, if the user did not ask for it.
+        joint: With several variables, their joint lognormal fit, which the result reports.
     """
 
     lognormal: ComponentsFinding
     reasons: Sequence[str] = ()
+    joint: MixedFinding | None = None
 
     vectorised = True
 
@@ -148,7 +151,8 @@ class MixtureFinding(Finding):
     @cached_property
     def result(self) -> xr.Dataset:  # type: ignore[override]
         found, names = self.variation(self.numbers), self.lognormal.recipe.names
-        levels, plain = self.lognormal.recipe.levels, self.lognormal.labelled(checks_mean=False)
+        levels = self.lognormal.recipe.levels
+        plain = (self.joint or self.lognormal).labelled(checks_mean=False)
         by_level = np.zeros((len(levels), len(names), len(names)))
         for at, i, j in np.ndindex(len(found.levels), len(names), len(names)):
             by_level[at, i, j] = found.level_covariance(levels[at], names[i], names[j])
@@ -166,17 +170,7 @@ class MixtureFinding(Finding):
         return add_warnings(with_inputs(result, distribution="empirical"), self.reasons)
 
 
-def with_mixture(lognormal: ComponentsFinding, named: object) -> Finding:
-    """Use the mixture if it is ``named``, or if nothing is and the lognormal does not fit."""
-    if not lognormal.can_be_mixture or named not in (None, "empirical"):
-        return lognormal
-    if named == "empirical":
-        return MixtureFinding(lognormal)
-    failures = lognormal.failures()
-    return instead_of(lognormal, failures) if failures else lognormal
-
-
-def instead_of(lognormal: ComponentsFinding, failures: Iterable[str]) -> MixtureFinding:
-    """Use the mixture, and say why."""
+def instead_of(failures: Iterable[str]) -> list[str]:
+    """Say why the mixture is used, though it was not asked for."""
     said = 'A nonparametric mixture is used instead. Confirm that with distribution = "empirical".'
-    return MixtureFinding(lognormal, [f"{evidence} {said}" for evidence in failures])
+    return [f"{evidence} {said}" for evidence in failures]

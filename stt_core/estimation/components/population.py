@@ -17,9 +17,8 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.errors import InputError
-from stt_core.estimation.components.pivots import Pivots
 from stt_core.estimation.components.scaled import ScaledSurvey
-from stt_core.interfaces import Simulated, SpatialVariation
+from stt_core.interfaces import Numbers, Simulated, SpatialVariation
 from stt_core.quantities import Array
 from stt_core.tables.columns import Codes, numbers_in, select, unit_codes
 from stt_core.tables.positions import positions_in
@@ -143,19 +142,21 @@ class Population:
         return np.asarray(correlation)
 
 
+def family_on(link: str | None) -> Family:
+    """Give the distribution that is about normal on a scale."""
+    return Normal if link is None else Lognormal if link == "log" else Gamma
+
+
 def population_of(
     scaled: ScaledSurvey,
     variation: SpatialVariation,
-    pivots: Pivots,
+    numbers: Numbers,
     result: xr.Dataset,
     settings: Mapping[str, Any],
 ) -> Population:
     """Return the population that a survey's estimates describe."""
     names = list(scaled.transforms)
-    shapes: dict[str | None, Family] = {None: Normal, "log": Lognormal}
-    families = {
-        n: shapes.get(scale, Gamma) for n, scale in zip(names, pivots.transforms, strict=True)
-    }
+    families = {name: family_on(link) for name, link in scaled.transforms.items()}
     sizes = np.nan_to_num(np.ravel(result.get("size", [np.nan] * len(names))), nan=np.inf)
     autocorrelation = None
     if "correlation_range" in result and result.correlation_range.notnull().any():
@@ -165,7 +166,7 @@ def population_of(
         variation,
         {name: scaled.survey.data.origins[name] for name in names},
         tuple(settings["nest"]),
-        np.asarray(pivots.reported["covariance"]),
+        np.asarray(numbers["covariance"]),
         families,
         {name: size for name, size in zip(names, sizes, strict=True) if name in scaled.errors},
         settings["effort"],

@@ -122,6 +122,13 @@ class ScaledSurvey:
             counts=fit,
         )
 
+    def correction(self, name: str, estimates: Estimates) -> Array:
+        """Give how far the adjusted likelihood moves the mean and each variance behind counts."""
+        assert estimates.counts is not None
+        point = self._likelihood(name, self.survey.once).adjusted(estimates.counts)
+        change = (point - estimates.counts.point[0])[: self.count_levels + 1]
+        return np.pad(change, (0, len(self.survey.levels) - self.count_levels))
+
     def covariance(self, estimates: Mapping[str, Estimates], counts: Array) -> Array:
         """Return the components (batch, level, variable, variable) on the variables' own scales."""
         variances = [own.variance for own in estimates.values()]
@@ -154,7 +161,7 @@ class ScaledSurvey:
         depth = self.depth(name)
         variances = estimates.variance[0, : depth + 1]
         if estimates.counts is not None:
-            strata = self._count_strata(name, estimates.counts)
+            strata = self._count_strata(name, estimates.counts, variances)
         else:
             rows, means = self.survey.unit_means(self.values[name], depth)
             codes = [level[rows] for level in self.survey.codes]
@@ -162,17 +169,15 @@ class ScaledSurvey:
             strata = Strata.of(tree, variances, means, np.zeros(len(means)))
         return strata if self.positions is None else self._with_positions(name, strata)
 
-    def _count_strata(self, name: str, fit: CountFit) -> Strata:
+    def _count_strata(self, name: str, fit: CountFit, variances: Array) -> Strata:
         """Near its mode, each unit's likelihood is that of a normal value with known noise."""
         likelihood, point = self._likelihood(name, self.survey.once), fit.point[0]
         logs, slope, precision = likelihood.modes(point)
         levels = slice(1, self.count_levels + 1)
-        strata = Strata.of(likelihood.tree, point[levels], logs + slope / precision, 1 / precision)
-        information, shortfall = fit.information[0], np.zeros(self.count_levels)
-        if point[1] > 0:
-            shortfall[0] = strata.mean_squares[0] / max(strata.df[0], 1)
+        strata = Strata.of(likelihood.tree, variances, logs + slope / precision, 1 / precision)
+        information = fit.information[0]
         slopes = np.clip(-information[0, levels] / information[0, 0], -0.5, 0)
-        strata = attrs.evolve(strata, mean_slopes=slopes, shortfall=shortfall)
+        strata = attrs.evolve(strata, mean_slopes=slopes)
         if not likelihood.negbin:
             return strata
         rows = self.measured_rows(name)

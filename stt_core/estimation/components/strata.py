@@ -30,7 +30,6 @@ class Strata:
         mean_share: The variance of the overall mean, as a share of the outermost mean square.
         scores: Each unit's distance from its siblings' mean, in its own standard deviations.
         mean_slopes: How the estimate of the mean moves with each variance.
-        shortfall: What maximum likelihood leaves out of each variance, for the mean that it fits.
         autocorrelation: That among the outermost units, where their positions are known.
         thinning: How many neighbouring units at each level are worth one independent unit.
     """
@@ -41,7 +40,6 @@ class Strata:
     mean_share: float
     scores: Sequence[Array]
     mean_slopes: Array
-    shortfall: Array
     thinning: Array
     autocorrelation: Autocorrelation | None = None
 
@@ -68,7 +66,7 @@ class Strata:
             below = np.add.reduceat(below * share**2, firsts, axis=-1)
             values, noise = parent_values, 1 / total
         zeros, share_of_mean = np.zeros(depth), float(noise[0] / squares[0])
-        return cls(squares, df, loadings, share_of_mean, scores[::-1], zeros, zeros, zeros + 1)
+        return cls(squares, df, loadings, share_of_mean, scores[::-1], zeros, zeros + 1)
 
     def with_noise_level(self, mean_square: float, df: float, loading: float) -> Strata:
         """Add a level of sampling noise whose own size is estimated, below the innermost units."""
@@ -158,8 +156,7 @@ def _draw_factor(
     if lowest < margin:
         shrink = (1 - margin) / (1 - lowest)
         correlation = shrink * correlation + (1 - shrink) * np.eye(size)
-    inflation = [1 + one.shortfall[0] / one.mean_squares[0] if level == 0 else 1 for one in strata]
-    return np.asarray((sd * np.sqrt(inflation))[:, None] * np.linalg.cholesky(correlation) @ rows)
+    return np.asarray(sd[:, None] * np.linalg.cholesky(correlation) @ rows)
 
 
 def _with_means(

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from stt_core.estimation.mixed.survey import MixedSurvey, Placed, Variable
+from stt_core.estimation.mixed.survey import MixedSurvey, Placed, Variable, finest_term
 from stt_core.estimation.mixed.terms import Term, count_units
 from stt_core.quantities import Array
 from stt_core.tables.columns import Codes, nest_codes
@@ -27,16 +27,14 @@ def explanations(survey: MixedSurvey, point: Array) -> Iterator[str]:
                     f"The {term.name} component of {name} is 0: those units differ no more than "
                     "the other variation would make them. That is a normal result."
                 )
-        if variable.size is None and (finest := _finest(survey, placed)).name != "residual":
+        if (
+            variable.size is None
+            and (finest := finest_term(survey.terms, placed)).name != "residual"
+        ):
             yield (
                 f"{name} has one value for each {finest.name}, so that level's component includes "
                 "any sampling error, and the levels below it are 0."
             )
-
-
-def _finest(survey: MixedSurvey, placed: Placed) -> Term:
-    own = [term for term in survey.terms if term.name in placed.terms]
-    return max(own, key=lambda term: count_units(term.codes[placed.rows]))
 
 
 def warnings_about(survey: MixedSurvey) -> Iterator[str]:
@@ -49,7 +47,7 @@ def warnings_about(survey: MixedSurvey) -> Iterator[str]:
             )
     for variable, placed in zip(survey.variables, survey.placed, strict=True):
         if variable.error:
-            yield from _about_counts(variable, placed, _finest(survey, placed))
+            yield from _about_counts(variable, placed, finest_term(survey.terms, placed))
         elif not variable.link and (share := noise_share(variable.values[placed.rows])):
             yield (
                 f"{variable.name} looks like small counts, and counting noise could be {share:.0%} "
@@ -145,9 +143,9 @@ def crossing(
     among = np.sum(np.bincount(labels, gaps) ** 2 / np.maximum(namesakes, 1))
     df = int(np.count_nonzero(namesakes)) - 1
     left = len(gaps) - int(np.count_nonzero(siblings)) - df
-    if min(df, left) < 1 or not among:
+    if df < 1 or left < 1 or not among:
         return
-    ratio = among / df / (max(gaps @ gaps - among, 1e-300) / left)
+    ratio = among / df / (max(float(gaps @ gaps - among), 1e-300) / left)
     if ratio > 1.5 and fdtrc(df, left, ratio) < 0.005:
         yield (
             f"{name} is alike wherever the {inner} label is the same, in whichever {outer}. So the "

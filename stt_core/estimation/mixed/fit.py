@@ -1,11 +1,12 @@
 """Estimates and posterior draws for a mixed model.
 
 Maximum likelihood leaves out of the variances what the fixed effects have used up. So averages use
-the adjusted profile likelihood of Cox & Reid (1987), which is REML where all is normal.
+the adjusted profile likelihood of Cox & Reid (1987), which is REML where all is normal. That and
+the posterior also have quadrature over the innermost effects behind counts.
 
-Draws are from the posterior, under the default priors of brms (Bürkner 2017). Standard deviations
-have half-t priors (Gelman 2006) with 3 degrees of freedom, and correlation matrices have the
-uniform prior (Lewandowski et al. 2009).
+Standard deviations have half-t priors with 3 degrees of freedom (Gelman 2006). Correlation matrices
+have the prior of Lewandowski et al. (2009) with a shape of 1/2, which for one correlation is the
+arcsine prior. A uniform prior would pull the strong ones towards 0.
 """
 
 from __future__ import annotations
@@ -20,23 +21,27 @@ from stt_core.errors import InputError
 from stt_core.estimation.mixed.model import MixedModel
 from stt_core.numerics import importance
 from stt_core.numerics.maximum import curvature, inverse_curvature, maximum
+from stt_core.numerics.progress import progress_bar
 from stt_core.quantities import Array
-
-PRIOR_SCALE = 2.5
-"""That of the half-t priors: on a log or logit scale, or in a measurement's standard deviations."""
 
 FIXED_EFFECT_SD = 10.0
 """On a log or logit scale. This prior only matters to a group in which nothing was ever found."""
 
-_PRECISE, _ROUGH = 1e-6, 0.05  # How far the modes may still move: for differences, and for weights.
+_PRECISE, _ROUGH = 1e-8, 1e-4  # How far the modes may still move: for differences, and for weights.
 _AS_GOOD_AS_ZERO = 3e-3  # A standard deviation on a standardised scale.
 
 
 @attrs.define(eq=False)
 class MixedFit:
-    """A model's estimates. ``modes`` are the last that were found, and start the next search."""
+    """A model's estimates.
+
+    Attributes:
+        near: Parameters close to the estimates, if a quicker method has found some.
+        modes: The last that were found, which start the next search.
+    """
 
     model: MixedModel
+    near: Array | None = None
     modes: list[Array] = attrs.field()
 
     @modes.default
@@ -44,9 +49,11 @@ class MixedFit:
         return [one.family.start()[None] for one in self.model.responses]
 
     def _in_batches(self, work: Callable[[Array], tuple[Array, ...]], points: Array) -> list[Array]:
-        size = self.model.batch_size
-        with np.errstate(all="ignore"):
-            found = [work(points[at : at + size]) for at in range(0, len(points), size)]
+        size, found = self.model.batch_size, []
+        with np.errstate(all="ignore"), progress_bar("Mixed model", len(points)) as advance:
+            for at in range(0, len(points), size):
+                found.append(work(points[at : at + size]))
+                advance(min(size, len(points) - at))
         return list(map(np.concatenate, zip(*found, strict=True)))
 
     def _log_likelihood(self, points: Array) -> Array:
@@ -80,7 +87,8 @@ class MixedFit:
             fixed = linear.fixed + np.vecdot(linear.factor, batch[:, None, count:])
             start = [own[0] + np.einsum("cbp,bc->bp", own[1:], fixed) for own in linear.modes]
             plain = np.column_stack([batch[:, :count], fixed])
-            value = model.evaluate(plain, start, tolerance).log_likelihood
+            value, modes = model.evaluate(plain, start, tolerance)
+            value += model.quadrature_correction(plain, modes)
             value += np.linalg.slogdet(linear.factor)[1] - fixed**2 @ self._prior_precision / 2
             return value, plain
 
@@ -89,7 +97,8 @@ class MixedFit:
     def _maximum(
         self, function: Callable[[Array], Array], start: Array, covariance: Array | None = None
     ) -> Array:
-        found = maximum(function, start, covariance)
+        # Estimates that are reported get more digits than those that only go into averages.
+        found = maximum(function, start, covariance, 1e-8 if covariance is None else 1e-4)
         if found is None:
             raise InputError(
                 "The mixed model did not converge. Take a level out of nest, or a column out of "
@@ -119,14 +128,17 @@ class MixedFit:
     @cached_property
     def _adjusted_maximum(self) -> Array:
         count, covariance = self.model.scale_count, None
-        start = (self._first_guess if self.model.is_linear else self.estimate).copy()
+        if self.model.is_linear:
+            start = self._first_guess.copy()
+        else:
+            start, covariance = self.estimate.copy(), np.eye(len(self.estimate))
+            covariance[:count, :count] = self.covariance[:count, :count]
         start[count:] = 0
         # At 0 the likelihood is level in a standard deviation, even if it is higher further on.
-        start[:count] = np.where(start[:count] == 0, 0.2 * self._first_guess[:count], start[:count])
-        if not self.model.is_linear:
-            covariance = np.eye(len(start))
-            covariance[:count, :count] = self.covariance[:count, :count]
-        return self._maximum(lambda points: self._adjusted(points)[0], start, covariance)
+        start[self._is_sd & (start == 0)] = 0.1
+        found = self._maximum(lambda points: self._adjusted(points)[0], start, covariance)
+        found[count:] *= not self.model.is_linear  # Least squares is then exact.
+        return found
 
     @cached_property
     def corrected(self) -> Array:
@@ -166,13 +178,21 @@ class MixedFit:
         plain[:, : len(terms)] = factors[:, terms, rows, columns]
         later = np.cumsum(model.varies[:, ::-1], axis=1)[:, ::-1][terms, columns]
         with np.errstate(all="ignore"):
-            prior = (np.log(roots) - 2 * np.log1p((roots**2 / PRIOR_SCALE) ** 2 / 3)).sum(axis=1)
-            prior += np.log1p(-(partial[:, terms, rows, columns] ** 2)) @ (later / 2)
+            prior = (np.log(roots) - 2 * np.log1p((roots**2 / self._prior_scales) ** 2 / 3)).sum(
+                axis=1
+            )
+            prior += np.log1p(-(partial[:, terms, rows, columns] ** 2)) @ ((later - 1) / 2)
         values, inside = np.full(len(points), -np.inf), np.isfinite(prior)
         if inside.any():
             likelihood, plain[inside] = self._adjusted(plain[inside], tolerance)
             values[inside] = np.nan_to_num(likelihood + prior[inside], nan=-np.inf, neginf=-np.inf)
         return values, plain
+
+    @cached_property
+    def _prior_scales(self) -> Array:
+        _, rows, columns = self.model.entries
+        owners = [*rows[rows == columns], *self.model.dispersed]
+        return np.array([self.model.responses[at].prior_scale for at in owners])
 
     @cached_property
     def _is_sd(self) -> np.ndarray:
@@ -182,18 +202,22 @@ class MixedFit:
 
     def draws(self, count: int, generator: np.random.Generator) -> importance.Sample:
         """Draw the parameters from their posterior."""
-        model, point = self.model, self._adjusted_maximum
+        model, point = self.model, self._adjusted_maximum if self.near is None else self.near
+        if self.near is not None:
+            self._log_likelihood(self.near[None].copy())  # This leaves the modes there.
         terms, rows, columns = model.entries
         sd = np.linalg.norm(model.factors(point[None])[0], axis=-1)[terms, rows]
-        start = np.abs(point)
+        start = point.copy()
         start[: len(terms)] = sd * (rows == columns)
-        start[self._is_sd] = np.sqrt(np.maximum(start[self._is_sd], 0.1))
-        start[model.scale_count :] = point[model.scale_count :]
+        start[self._is_sd] = np.sqrt(np.maximum(abs(start[self._is_sd]), 0.1))
+        start[model.scale_count :] = 0
 
         def log_posterior(points: Array) -> Array:
             return self._log_posterior(points, _PRECISE)[0]
 
-        centre = found if (found := maximum(log_posterior, start)) is not None else start
+        centre = (
+            found if (found := maximum(log_posterior, start, tolerance=0.02)) is not None else start
+        )
         covariance = inverse_curvature(curvature(log_posterior, centre), 4.0)
         effective = max(count // 4, 250)
         return importance.sample(

@@ -14,6 +14,7 @@ import attrs
 import numpy as np
 
 from stt_core.estimation.mixed.families import LARGEST_SIZE, Expansion, Family
+from stt_core.estimation.mixed.quadrature import quadrature_gain
 from stt_core.estimation.mixed.solver import Tier, integrate
 from stt_core.quantities import Array
 from stt_core.tables.columns import Codes
@@ -24,11 +25,19 @@ _MOST_ITERATIONS = 40
 
 @attrs.frozen(eq=False)
 class Response:
-    """One variable's observations, and for each of its pools the leaf and the fixed effects."""
+    """One variable's observations.
+
+    Attributes:
+        leaves, design: Each pool's leaf, and its row of the fixed effects.
+        finest: The variable's innermost term, and each pool's unit of it, in rising order.
+        prior_scale: That of its standard deviations' prior.
+    """
 
     family: Family
     leaves: Codes
     design: Array
+    finest: tuple[int, Codes]
+    prior_scale: float
 
     @cached_property
     def _membership(self) -> Any:
@@ -44,6 +53,21 @@ class Response:
         else:
             sums = (self._membership @ values.reshape(-1, values.shape[-1]).T).T
             totals[..., : sums.shape[-1]] += sums.reshape(*values.shape[:-1], -1)
+
+    def quadrature_gain(self, modes: Array, dispersion: Array, variance: Array) -> Array:
+        """Give what quadrature adds, if the innermost effects have this variance."""
+        units, here = self.finest[1], self.family.expand(modes, dispersion)
+        firsts = np.flatnonzero(np.diff(units, prepend=-1))
+
+        def by_unit(values: Array) -> Array:
+            return values if len(firsts) == len(units) else np.add.reduceat(values, firsts, axis=-1)
+
+        def remainder(steps: Array) -> Array:
+            step = steps if len(firsts) == len(units) else steps[:, units]
+            change = self.family.expand(modes + step, dispersion).value - here.value
+            return by_unit(change - step * (here.slope - here.weight * step / 2))
+
+        return quadrature_gain(remainder, variance, by_unit(here.weight))
 
     @cached_property
     def _is_in_order(self) -> bool:
@@ -164,7 +188,7 @@ class MixedModel:
         return float(sum(family.constant(np.zeros((1, 1))) for family in plain))
 
     def evaluate(self, points: Array, start: Sequence[Array], tolerance: float) -> Evaluated:
-        """Find the modes by Newton's method, until they move by less than ``tolerance`` in all.
+        """Find the modes by Newton's method, until their mean step is under ``tolerance``.
 
         The log-likelihood is -inf where that fails.
         """
@@ -176,7 +200,7 @@ class MixedModel:
             for one, mode, new in zip(self.responses, modes, found.modes, strict=True):
                 if not one.family.is_normal:
                     step = new - mode[going]
-                    movement += np.abs(step).sum(axis=-1)
+                    movement += np.abs(step).mean(axis=-1)
                     mode[going] += step.clip(-limit, limit)
             is_done = movement < tolerance
             values[going[is_done]] = found.log_likelihood[is_done]
@@ -186,6 +210,18 @@ class MixedModel:
         for at in self.dispersed:
             values += self.responses[at].family.constant(self.dispersions(points)[at])
         return Evaluated(np.where(np.isnan(values), -np.inf, values + self._constant), modes)
+
+    def quadrature_correction(self, points: Array, modes: Sequence[Array]) -> Array:
+        """Give what quadrature over the innermost effects adds to the log-likelihood."""
+        variances, total = (self.factors(points) ** 2).sum(axis=-1), np.zeros(len(points))
+        for at, (one, dispersion) in enumerate(
+            zip(self.responses, self.dispersions(points), strict=True)
+        ):
+            if not one.family.is_normal:
+                total += one.quadrature_gain(
+                    modes[at], dispersion, variances[:, one.finest[0], at, None]
+                )
+        return total
 
     def linearise(self, scales: Array, modes: Sequence[Array], prior: Array) -> Linearised:
         """Estimate the fixed effects given the other parameters. ``prior`` is their precision."""

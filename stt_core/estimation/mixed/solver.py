@@ -106,14 +106,14 @@ def integrate(
             effects += [(when, one) for when in each for one in loadings[tier.passing]]
         if tier.lasting is not None:
             effects += [(slice(None), one) for one in loadings[tier.lasting]]
-        swept = []
+        swept, scratch = [], np.empty(precision.shape)
         for when, loading in effects:
             loading = loading[..., None]
             cross = np.einsum("svtwbu,wbu->svbu", precision[:, :, when], loading)
             own = 1 + np.einsum("svbu,vbu->bu", cross[when], loading)
             score = np.einsum("svcbu,vbu->cbu", scores[when], loading)
             slopes, intercept = cross / own, score / own
-            precision -= cross[:, :, None, None] * slopes
+            precision -= np.multiply(cross[:, :, None, None], slopes, out=scratch)
             scores -= cross[:, :, None] * intercept
             explained += np.vecdot(score[:, None], intercept)
             log_determinant += np.log(own).sum(axis=-1)

@@ -27,6 +27,10 @@ from stt_core.tables.columns import Codes, nest_codes
 # given this tiny standard deviation, relative to the variable's.
 _EXACT = 1e-3
 
+# The scale of the priors on standard deviations. On a log or logit scale, 1 is a large effect in
+# any survey. Other scales have no such yardstick, and get a generous multiple of their own spread.
+_PRIOR_ON_LOGS, _PRIOR_IN_SDS = 1.0, 2.5
+
 
 class Variable(NamedTuple):
     """One variable in every row, with NaN where it was not observed.
@@ -75,7 +79,7 @@ class MixedSurvey:
         placed = [_place(one, terms, covariates, rows_are_patches, source) for one in variables]
         used = [term for term in terms if any(term.name in one.terms for one in placed)]
         tiers, leaves = tiers_of(terms, [term.name for term in used])
-        responses = [_response(*pair, leaves) for pair in zip(variables, placed, strict=True)]
+        responses = [_response(*pair, leaves, used) for pair in zip(variables, placed, strict=True)]
         varies = np.array([[term.name in one.terms for one in placed] for term in used])
         return cls(MixedModel(tiers, responses, varies), variables, placed, used)
 
@@ -161,15 +165,28 @@ def _require_separable(
             )
 
 
-def _response(variable: Variable, placed: Placed, leaves: Codes) -> Response:
+def _response(variable: Variable, placed: Placed, leaves: Codes, terms: Sequence[Term]) -> Response:
     rows, values = placed.rows, (variable.values[placed.rows] - placed.centre) / placed.scale
     design = np.column_stack([np.ones(len(rows)), *(one.values[rows] for one in placed.covariates)])
     size = (
         np.full(len(rows), _EXACT) if variable.size is None else variable.size[rows] / placed.scale
     )
     kind = Normal if variable.error is None else FAMILIES[variable.error]
-    pools = np.unique(leaves[rows], return_inverse=True)[1]
+    finest = finest_term(terms, placed)
+    units = np.unique(finest.codes[rows], return_inverse=True)[1]
+    pools = nest_codes(units, leaves[rows])
     for column in (*design.T[1:], *([size] if kind.has_dispersion else [])):
         pools = nest_codes(pools, np.unique(column, return_inverse=True)[1])
     first = np.unique(pools, return_index=True)[1]
-    return Response(kind(values, size, pools), leaves[rows][first], design[first])
+    innermost = [term.name for term in terms].index(finest.name), units[first]
+    is_relative = variable.link in ("log", "log1p", "logit")
+    prior_scale = max(_PRIOR_ON_LOGS / placed.scale, 1.0) if is_relative else _PRIOR_IN_SDS
+    return Response(
+        kind(values, size, pools), leaves[rows][first], design[first], innermost, prior_scale
+    )
+
+
+def finest_term(terms: Sequence[Term], placed: Placed) -> Term:
+    """Find the term that has the most units among a variable's own."""
+    own = [term for term in terms if term.name in placed.terms]
+    return max(own, key=lambda term: count_units(term.codes[placed.rows]))

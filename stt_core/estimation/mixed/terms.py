@@ -82,7 +82,9 @@ def estimable_terms(
         codes = term.codes[rows]
         if finest is None and term is terms[-1]:
             continue
-        if finest is not None and not is_constant_within(codes, finest.codes[rows]):
+        if finest is not None and (
+            term.depth > finest.depth or not is_constant_within(codes, finest.codes[rows])
+        ):
             continue
         units = count_units(codes)
         twins = [

@@ -161,6 +161,21 @@ def _components_sentence(result: xr.Dataset, name: str) -> str:
     return f"{sentence}."
 
 
+def _for_averages(result: xr.Dataset) -> str:
+    """Say which estimate from counts goes into averages. Stored results may have an older one."""
+    if "mixture_mean" in result:
+        return (
+            "Averages use the nonparametric maximum likelihood estimate of the densities' "
+            "distribution instead (Kiefer & Wolfowitz 1956), found by EM on a grid (Laird 1978)."
+        )
+    if result.attrs["package_version"] == "0.2.0":
+        return "Averages use the outermost variance corrected for the fitted mean, as REML would."
+    return (
+        "Averages use the adjusted profile likelihood (Cox & Reid 1987), with quadrature at the "
+        "innermost level (Liu & Pierce 1994)."
+    )
+
+
 def _mixed_methods(result: xr.Dataset) -> str:
     inputs, names = record(result, "inputs"), variable_names(result)
     kinds = {"poisson": "Poisson", "negbin": "negative binomial", "binomial": "binomial"}
@@ -177,10 +192,8 @@ def _mixed_methods(result: xr.Dataset) -> str:
     if fixed := [*filter(None, [inputs.get("strata")]), *inputs.get("adjust", ())]:
         sentences.append(f"It had fixed effects of {' and '.join(fixed)}.")
     if inputs["error"]:
-        sentences.append(
-            "It was fitted by maximum likelihood with Laplace's approximation. Averages use the "
-            "adjusted profile likelihood (Cox & Reid 1987), which corresponds to REML."
-        )
+        sentences.append("It was fitted by maximum likelihood with Laplace's approximation.")
+        sentences.append(_for_averages(result))
     else:
         sentences.append("It was fitted by REML.")
     return " ".join(sentences)
@@ -201,13 +214,7 @@ def _components_methods(result: xr.Dataset) -> str:
         sentences.append(
             f"Counts of {name} were taken as {kind} "
             f"samples of a lognormal density{levels and ' that varies'}{levels}, and fitted by "
-            "maximum likelihood with Laplace's approximation. Averages use the outermost variance "
-            "corrected for the fitted mean, as REML would."
-        )
-    if "mixture_mean" in result:
-        sentences[-1] = sentences[-1].partition(" Averages use")[0] + (
-            " Averages use the nonparametric maximum likelihood estimate of the densities' "
-            "distribution instead (Kiefer & Wolfowitz 1956), found by EM on a grid (Laird 1978)."
+            f"maximum likelihood with Laplace's approximation. {_for_averages(result)}"
         )
     if any(inputs.get("transform", {}).values()):
         sentences.append(

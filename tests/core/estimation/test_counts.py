@@ -160,3 +160,13 @@ def test_a_survey_large_enough_to_show_laplaces_bias_says_so(sites, is_warned):
     table = quadrats(0, sites=sites, plots=6, rows=1)
     found = stt.components(table, "N", nest="site/plot", error="poisson", effort="area")
     assert ("so large" in found.attrs["warnings"]) == is_warned
+
+
+def test_quadrature_takes_out_most_of_the_bias_that_laplace_has_in_sparse_counts():
+    generator, site = np.random.default_rng(0), np.arange(48_000) // 12
+    logs = generator.normal(-2.1, 0.7, 4000)[site] + generator.normal(0, 0.7, len(site))
+    table = {"site": site, "plot": np.arange(len(site)), "N": generator.poisson(np.exp(logs))}
+    found = stt.components(table, "N", nest="site/plot", error="poisson")
+    corrected = np.log1p(found.corrected_variance.sum() / found.corrected_mean**2)
+    assert abs(corrected - 0.98) < abs(found.variance.sum() - 0.98) / 2
+    assert "counts so sparse" in found.attrs["warnings"]

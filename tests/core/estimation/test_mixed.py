@@ -63,6 +63,9 @@ def test_crossed_counts_match_glmmtmb(real_data):
     np.testing.assert_allclose(found.variance, [0.2855, 0.4210, 0.6329], rtol=1e-3)
     assert found.coefficient.sel(effect="mined=yes") == pytest.approx(-2.4071, rel=1e-3)
     assert found["size"] == pytest.approx(1.6739, rel=1e-3)
+    wide = table.pivot_table("count", ["site", "sample"], "spp").reset_index()
+    found = stt.components(wide, ["DF", "EC-L"], nest="site", error="poisson").covariance[0]
+    np.testing.assert_allclose(found, [[1.49427, 1.336187], [1.336187, 3.554069]], rtol=1e-3)
 
 
 def test_two_species_over_years_match_glmmtmb():

@@ -10,12 +10,14 @@ SQUARE = stt.FormulaModel("x^2")
 
 
 def analysed(estimator, table, model=SQUARE, **options):
+    # Pivots are for surveys with positions. Fewer than ten units are taken to be independent.
+    table = pd.DataFrame(table).assign(at=lambda rows: rows.index * 1.0)
     return stt.analyse(stt.Step(estimator, table), model=model, **options)["result"]
 
 
 def test_one_level_gives_the_chi_square_and_t_intervals():
     x = np.random.default_rng(1).normal(0, 2, 6)
-    estimator = stt.Components("x", distribution=stt.Normal)
+    estimator = stt.Components("x", distribution=stt.Normal, position="at")
     result = analysed(estimator, {"x": x}, intervals=40_000, methods="quadratic")
     expected = 5 * x.var(ddof=1) / stats.chi2.ppf([0.975, 0.025], 5)
     np.testing.assert_allclose(result.transition_interval[0], expected, rtol=0.04)
@@ -36,20 +38,22 @@ def test_a_balanced_design_gives_the_textbook_pivot():
         s / generator.chisquare(df, 10**6) for s, df in zip(squares, (5, 18, 24), strict=True)
     )
     expected = np.percentile(a + b * 3 / 4 - c / 2, [2.5, 97.5])
-    estimator = stt.Components("x", "site/plot", acts_at="plot", distribution=stt.Normal)
+    estimator = stt.Components(
+        "x", "site/plot", acts_at="plot", distribution=stt.Normal, position="at"
+    )
     table = {"site": site, "plot": plot, "x": x.ravel()}
     result = analysed(estimator, table, intervals=40_000, methods="quadratic")
     np.testing.assert_allclose(result.transition_interval[0], expected, rtol=0.04)
 
 
 def test_covariances_follow_the_inverse_wishart():
-    values = np.random.default_rng(3).multivariate_normal([0, 0], [[1, 0.5], [0.5, 2]], 10)
-    estimator = stt.Components(["x", "y"], distribution=stt.Normal)
+    values = np.random.default_rng(3).multivariate_normal([0, 0], [[1, 0.5], [0.5, 2]], 9)
+    estimator = stt.Components(["x", "y"], distribution=stt.Normal, position="at")
     table = pd.DataFrame(values, columns=["x", "y"])
     result = analysed(
         estimator, table, stt.FormulaModel("x*y"), intervals=40_000, methods="quadratic"
     )
-    draws = stats.invwishart(10, 9 * np.cov(values.T)).rvs(200_000, random_state=0)
+    draws = stats.invwishart(9, 8 * np.cov(values.T)).rvs(200_000, random_state=0)
     expected = np.percentile(draws[:, 0, 1], [2.5, 97.5])
     np.testing.assert_allclose(
         result.transition_interval[0], expected, atol=0.03 * np.ptp(expected)

@@ -170,7 +170,9 @@ def test_fit_and_components_by_group(cli, tmp_path):
         width, rel=0.06
     )
     low, high = stt.load(tmp_path / "components").spatial_mean_difference_interval[1, 0]
-    assert 0 < low < 3 < high
+    sites = table.groupby(["year", "site"]).N.mean()
+    welch = stats.ttest_ind(sites["wet"], sites["dry"], equal_var=False).confidence_interval()
+    np.testing.assert_allclose([low, high], welch, atol=0.25 * (welch.high - welch.low))
 
 
 TAYLOR = """

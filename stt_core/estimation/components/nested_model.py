@@ -1,0 +1,91 @@
+"""A plain nest as the mixed model, which makes its draws."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import attrs
+import numpy as np
+
+from stt_core.estimation.components.scaled import Estimates, ScaledSurvey
+from stt_core.estimation.components.transforms import transformed
+from stt_core.estimation.mixed.fit import MixedFit
+from stt_core.estimation.mixed.survey import MixedSurvey, Variable
+from stt_core.estimation.mixed.terms import possible_terms
+from stt_core.quantities import Array
+from stt_core.variation.links import CUBE_ROOT, natural_moments
+
+
+@attrs.frozen(eq=False)
+class NestedModel:
+    """``places`` are the positions of the model's terms among all the survey's ``levels``."""
+
+    survey: MixedSurvey
+    fit: MixedFit
+    places: list[int]
+    levels: int
+
+    @classmethod
+    def of(cls, scaled: ScaledSurvey, near: Mapping[str, Estimates]) -> NestedModel:
+        """Set up the model. ``near`` has each variable's own estimates, on the survey's scales."""
+        links = scaled.transforms
+        data, (*nest, last) = scaled.survey.data, scaled.survey.levels
+        variables = [
+            Variable(name, scaled.errors[name], link, data.values[name], scaled.effort)
+            if name in scaled.errors
+            else Variable(name, None, link, transformed(data, name, link), None)
+            for name, link in links.items()
+        ]
+        terms = possible_terms(
+            dict(zip(nest, scaled.survey.codes, strict=False)), None, len(data), last
+        )
+        survey = MixedSurvey.of(variables, terms, (), scaled.count_levels > len(nest), data.source)
+        places = [scaled.survey.levels.index(term.name) for term in survey.terms]
+        own = [near[name] for name in links]
+        sd = np.sqrt([one.variance[0, places] for one in own]).T / survey.scales
+        terms_at, rows, columns = survey.model.entries
+        dispersions = [
+            counts.point[0, -1] for at in survey.model.dispersed if (counts := own[at].counts)
+        ]
+        means = [
+            (one.mean[0] - at.centre) / at.scale for one, at in zip(own, survey.placed, strict=True)
+        ]
+        start = np.concatenate(
+            [sd[terms_at, rows] * (rows == columns), np.sqrt(dispersions), means]
+        )
+        return cls(survey, MixedFit(survey.model, start), places, len(nest) + 1)
+
+    def natural(self, points: Array) -> tuple[Array, Array]:
+        """Give natural means (batch, variable), and components with a level and two variables."""
+        own = self.survey.covariances(points)
+        covariance = np.zeros((len(points), self.levels, *own.shape[2:]))
+        covariance[:, self.places] = own
+        means, links = (
+            self.survey.fixed_effects(points, [])[:, 0],
+            [v.link for v in self.survey.variables],
+        )
+        return natural_moments(means, np.cumsum(covariance, axis=1), links)
+
+
+def working_scale(scaled: ScaledSurvey, name: str, named: str | None) -> str | None:
+    """Give the scale that a named distribution calls for, or the likeliest (Box & Cox 1964)."""
+    values = scaled.densities[name]
+    lowest = np.nanmin(values)
+    if lowest < 0 or named == "natural" or lowest == np.nanmax(values):
+        return None
+    if named == CUBE_ROOT or lowest == 0:
+        return CUBE_ROOT
+    if named == "log":
+        return "log"
+    # Over their geometric mean, the values' Box-Cox transforms need no Jacobian.
+    survey = scaled.survey
+    logs = np.log(values)
+    logs = logs - survey.unit_means(logs, survey.depth(logs))[1].mean()
+    choices = {"log": logs, CUBE_ROOT: 3 * np.exp(logs / 3), None: np.exp(logs)}
+    fits = {
+        transform: np.nan_to_num(
+            survey.variances(name, own, survey.once, "reml").log_likelihood[0], nan=-np.inf
+        )
+        for transform, own in choices.items()
+    }
+    return max(fits, key=fits.__getitem__)

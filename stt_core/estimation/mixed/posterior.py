@@ -1,0 +1,62 @@
+"""A finding whose draws have been made from a mixed model's posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from stt_core.interfaces import Declaration, Finding, Numbers, SpatialVariation
+from stt_core.numerics.importance import Sample
+from stt_core.quantities import Array, Values
+
+DRAW_METHOD = (
+    "the mixed model's posterior, under half-t priors on standard deviations (Gelman 2006) and LKJ "
+    "ones on correlations (Lewandowski et al. 2009), by adaptive importance sampling (Cornuet et "
+    "al. 2012)"
+)
+SOURCES = (
+    "Cox, D. R. & Reid, N. (1987). Parameter orthogonality and approximate conditional inference. "
+    "Journal of the Royal Statistical Society B 49: 1-39.",
+    "Liu, Q. & Pierce, D. A. (1994). A note on Gauss-Hermite quadrature. Biometrika 81: 624-629.",
+    "Gelman, A. (2006). Prior distributions for variance parameters in hierarchical models. "
+    "Bayesian Analysis 1: 515-534.",
+    "Lewandowski, D., Kurowicka, D. & Joe, H. (2009). Generating random correlation matrices based "
+    "on vines and extended onion method. Journal of Multivariate Analysis 100: 1989-2001.",
+    "Cornuet, J.-M., Marin, J.-M., Mira, A. & Robert, C. P. (2012). Adaptive multiple importance "
+    "sampling. Scandinavian Journal of Statistics 39: 798-812.",
+)
+
+
+class Posterior(Finding):
+    """The ``original`` finding, with its numbers at each draw of a sample."""
+
+    vectorised = True
+
+    def __init__(self, original: Finding, sample: Sample, drawn: Mapping[str, Array]) -> None:
+        super().__init__(original.result, original.numbers, units=original.units)
+        self._original, self._sample, self._drawn = original, sample, drawn
+
+    def variation(self, numbers: Numbers) -> SpatialVariation | None:
+        return self._original.variation(numbers)
+
+    def declaration(self) -> Declaration | None:
+        return self._original.declaration()
+
+    def draw(self, count: int, generator: np.random.Generator, earlier: Values) -> Numbers:
+        made = len(self._sample.draws)
+        chosen = generator.choice(made, count, replace=count > made)
+        return {name: values[chosen] for name, values in self._drawn.items()}
+
+    @property
+    def draw_method(self) -> str:
+        return f"{DRAW_METHOD}, with an effective size of {self._sample.effective_size:.0f}"
+
+    def interval_warnings(self, resampled: bool) -> Iterator[str]:
+        yield from self._original.interval_warnings(resampled)
+        if self._sample.was_moved:
+            yield (
+                f"Importance sampling had an effective size of {self._sample.effective_size:.0f}, "
+                "so its draws were moved by Metropolis steps. Check the intervals under another "
+                "seed."
+            )
