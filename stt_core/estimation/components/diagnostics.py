@@ -17,7 +17,7 @@ from stt_core.variation.counting import COUNT_ADVICE, counting_note, noise_share
 
 
 def explanations(scaled: ScaledSurvey, estimates: Mapping[str, Estimates]) -> Iterator[str]:
-    """What is normal, but needs a word."""
+    """Say what is normal, but needs a word."""
     levels = scaled.survey.levels
     for name, part in estimates.items():
         depth, rows = scaled.depth(name), len(scaled.survey.data)
@@ -45,8 +45,9 @@ def warnings_about(
     estimates: Mapping[str, Estimates],
     strata: Mapping[str, Strata],
     spatial_levels: int,
+    is_joint: bool,
 ) -> Iterator[str]:
-    """What should be checked."""
+    """Say what should be checked. A joint fit has none of the troubles of mean products."""
     for name in estimates:
         if name in scaled.errors:
             yield from _about_counts(scaled, name, estimates[name])
@@ -61,7 +62,7 @@ def warnings_about(
             yield from _in_series(scaled, name)
         else:
             yield from about_positions(scaled, name, strata[name])
-    if len(estimates) > 1:
+    if len(estimates) > 1 and not is_joint:
         yield from _unpaired(scaled)
         yield from _impossible_together(scaled, estimates, spatial_levels)
 

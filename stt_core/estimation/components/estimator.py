@@ -27,7 +27,8 @@ from stt_core.tables.columns import (
     select,
 )
 from stt_core.tables.positions import positions_in
-from stt_core.variation.distributions import Lognormal
+from stt_core.variation.distributions import Lognormal, Normal
+from stt_core.variation.families import Family
 
 
 @attrs.frozen
@@ -69,23 +70,11 @@ class Components(SurveySettings, Estimator):
     uses_model = True
 
     def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
-        table, is_asked = as_table(table), self.distribution == "empirical"
-        if self.is_mixed:
-            joint = MixedFinding.of(table, self)
-            if self.design_keys or self.distribution or not joint.mean_misfits:
-                return joint
-            nested, failures = self.find_nested(table, model), list(joint.mean_misfits.values())
-            return (
-                MixtureFinding(nested, instead_of(failures), joint)
-                if nested.can_be_mixture
-                else joint
-            )
+        if self.design_keys:
+            return MixedFinding.of(as_table(table), self)
         nested = self.find_nested(table, model)
-        if nested.can_be_mixture and is_asked:
-            lognormal = attrs.evolve(self, distribution=None)
-            return MixtureFinding(
-                nested, (), MixedFinding.of(table, lognormal) if lognormal.is_mixed else None
-            )
+        if nested.can_be_mixture and self.distribution == "empirical":
+            return MixtureFinding(nested)
         if nested.can_be_mixture and not self.distribution and (failures := nested.failures()):
             return MixtureFinding(nested, instead_of(failures))
         return nested
@@ -93,7 +82,7 @@ class Components(SurveySettings, Estimator):
     def find_nested(self, table: pd.DataFrame, model: LocalModel | None) -> ComponentsFinding:
         """Estimate the components of a plain nest."""
         scaled = self._scaled(as_table(table))
-        recipe = self._recipe(scaled.survey.levels, model)
+        recipe = self._recipe(scaled, model)
         fixed = model.values if model else {}
         return ComponentsFinding.of(scaled, recipe, self.nest[:1], fixed, self.describe())
 
@@ -105,7 +94,7 @@ class Components(SurveySettings, Estimator):
         parameters: Values,
     ) -> dict[str, Array]:
         """Natural-scale means and covariances, and what else the variation needs."""
-        recipe = self._recipe(survey.survey.levels, None)
+        recipe = self._recipe(survey, None)
         return numbers_from(survey, recipe, parts, counts, parameters)
 
     def _scaled(self, table: pd.DataFrame) -> ScaledSurvey:
@@ -140,8 +129,8 @@ class Components(SurveySettings, Estimator):
         data.require((effort > 0) | ~counted, self.effort, "each count needs an effort above 0")
         return np.where(counted, effort, 1.0)
 
-    def _recipe(self, levels: tuple[str, ...], model: LocalModel | None) -> Recipe:
-        acts_at, distribution = self.acts_at, self.distribution
+    def _recipe(self, scaled: ScaledSurvey, model: LocalModel | None) -> Recipe:
+        levels, acts_at, distribution = scaled.survey.levels, self.acts_at, self.distribution
         if self.errors.keys() == self.values.keys():
             distribution = distribution or Lognormal
             if isinstance(acts_at, Mapping):
@@ -150,8 +139,24 @@ class Components(SurveySettings, Estimator):
                 acts_at = levels[-1] if self.rows_are_patches else acts_at or self.nest[-1]
         elif isinstance(distribution, Mapping):
             distribution = {**dict.fromkeys(self.errors, Lognormal), **distribution}
+        elif self.errors and distribution is None:
+            distribution = _implied_distributions(scaled)
         measured = [_written_out(model, *pair) for pair in self.measured]
         return Recipe(tuple(self.values), levels, acts_at, distribution, measured)
+
+
+def _implied_distributions(scaled: ScaledSurvey) -> dict[str, Family] | None:
+    """Give what the model implies, unless that would take a positive variable below 0."""
+    found: dict[str, Family] = {}
+    for name, link in scaled.transforms.items():
+        values = scaled.densities[name]
+        if link == "log":
+            found[name] = Lognormal
+        elif not link and (np.nanmin(values) < 0 or np.nanmean(values) > 4 * np.nanstd(values)):
+            found[name] = Normal
+        else:
+            return None
+    return found
 
 
 def _written_out(model: LocalModel | None, function: str, partner: str) -> tuple[str, str]:

@@ -119,8 +119,31 @@ class ComponentsFinding(Finding):
         return {name: values[0] for name, values in found.items()}
 
     @cached_property
-    def numbers(self) -> Numbers:  # type: ignore[override]
+    def _joint(self) -> NestedModel | None:
+        """The fit of all the variables together, if any of several is a count."""
+        scaled = self.scaled
+        if (
+            len(self.recipe.names) > 1
+            and scaled.errors
+            and scaled.positions is None
+            and self._all_vary
+        ):
+            return NestedModel.of(scaled, self.estimates)
+        return None
+
+    @property
+    def _all_vary(self) -> bool:
+        return all(np.nanmin(own) < np.nanmax(own) for own in self.scaled.densities.values())
+
+    @cached_property
+    def _separate_numbers(self) -> Numbers:
         return self._numbers(self._corrected(self._reported))
+
+    @cached_property
+    def numbers(self) -> Numbers:  # type: ignore[override]
+        if self._joint is None:
+            return self._separate_numbers
+        return {**self._separate_numbers, **self._joint.natural_at(self._joint.fit.corrected)}
 
     @cached_property
     def result(self) -> xr.Dataset:  # type: ignore[override]
@@ -132,6 +155,7 @@ class ComponentsFinding(Finding):
         if scaled.errors:
             variables = labels.components(scaled, self._reported, self._numbers(self._reported))
             variables |= labels.natural(self.numbers, "corrected_")
+            variables |= self._joint.variables() if self._joint else {}
         else:
             variables = labels.components(scaled, self._reported, self.numbers)
         if scaled.positions is not None:
@@ -144,10 +168,11 @@ class ComponentsFinding(Finding):
             **data.describe(),
             **recipe.describe(self.numbers),
             **self.settings,
+            **({"joint": True} if self._joint else {}),
             "explanations": list(diagnostics.explanations(scaled, self._reported)),
         }
         notes = diagnostics.warnings_about(
-            scaled, self._reported, self._strata, recipe.spatial_levels
+            scaled, self._reported, self._strata, recipe.spatial_levels, is_joint=bool(self._joint)
         )
         dataset = labels.label(variables, recipe.names, levels)
         mend = 'Use distribution = "empirical"'
@@ -300,7 +325,15 @@ class ComponentsFinding(Finding):
         counts, parameters = self.scaled.survey.unit_counts(counts), {**self.fixed, **earlier}
         with np.errstate(all="ignore"):
             estimates = self._corrected(self.scaled.estimates(counts, self.estimates))
-            return numbers_from(self.scaled, self.recipe, estimates, counts, parameters)
+            found = numbers_from(self.scaled, self.recipe, estimates, counts, parameters)
+        # Resamples are fitted one variable at a time, and moved as the joint fit moves the survey.
+        for name in ("mean", "covariance") if self._joint else ():
+            found[name] = found[name] + self.numbers[name] - self._separate_numbers[name]
+        diagonal = np.arange(len(self.recipe.names))
+        found["covariance"][..., diagonal, diagonal] = found["covariance"][
+            ..., diagonal, diagonal
+        ].clip(0)
+        return found
 
     @cached_property
     def _working(self) -> ScaledSurvey:
@@ -321,9 +354,9 @@ class ComponentsFinding(Finding):
     @cached_property
     def _has_model(self) -> bool:
         """Whether each variable has a scale that was named, or that its values do not reject."""
+        if not self._all_vary:
+            return False
         for name, link in self._working.transforms.items():
-            if not np.ptp(self.scaled.values[name][self.scaled.measured_rows(name)]):
-                return False
             is_named = self.scaled.transforms[name] or self.recipe.normal_scale(name)
             if not is_named and self._check(name, family_on(link)).p_value <= POOR_FIT:
                 return self.scaled.survey.once.size < 3  # Two units cannot be resampled.
@@ -344,7 +377,8 @@ class ComponentsFinding(Finding):
     def prepared(self, count: int, generator: np.random.Generator) -> Finding:
         if self.scaled.positions is not None:
             return self
-        model = NestedModel.of(self._working, self._working_estimates)
+        model = self._joint if self._working is self.scaled else None
+        model = model or NestedModel.of(self._working, self._working_estimates)
         drawn = model.fit.draws(count, generator)
         return Posterior(self, drawn, self._as_numbers(*model.natural(drawn.draws)))
 

@@ -10,6 +10,9 @@ import xarray as xr
 from stt_core.estimation.components.adequacy import PERCENTILES, Adequacy
 from stt_core.estimation.components.scaled import Estimates, ScaledSurvey
 from stt_core.estimation.components.strata import Strata
+from stt_core.estimation.mixed.fit import MixedFit
+from stt_core.estimation.mixed.survey import MixedSurvey
+from stt_core.estimation.mixed.terms import count_units
 from stt_core.interfaces import Numbers
 from stt_core.quantities import BOUNDS, Array
 
@@ -60,6 +63,41 @@ def components(
     if len(parts) > 1:
         variables["covariance"] = (_SQUARE, covariance)
     return variables
+
+
+def mixed_model(survey: MixedSurvey, fit: MixedFit) -> Variables:
+    """Give a mixed model's estimates on the link scales, with their standard errors."""
+    point = fit.estimate
+    # For the delta method, the estimate is moved a little each way along each principal axis.
+    steps = 1e-4 * np.linalg.cholesky(fit.covariance).T
+    points = point + np.vstack([0 * point, steps, -steps])
+
+    def with_errors(values: Array) -> tuple[Array, Array]:
+        slopes = (values[1 : len(point) + 1] - values[len(point) + 1 :]) / 2e-4
+        return values[0], np.where(values[0] == 0, np.nan, np.linalg.norm(slopes, axis=0))
+
+    covariances = survey.covariances(points)
+    variance, error = with_errors(np.diagonal(covariances, 0, 2, 3).copy())
+    effects, effect_errors = with_errors(survey.fixed_effects(points, survey.effects))
+    counts = [[count_units(t.codes[one.rows]) for one in survey.placed] for t in survey.terms]
+    by_level, by_effect, each = ("level", "variable"), ("effect", "variable"), ("variable",)
+    found: Variables = {
+        "variance": (by_level, variance),
+        "std_error": (by_level, error),
+        "unit_count": (by_level, np.array(counts)),
+        "mean": (each, effects[0]),
+        "mean_std_error": (each, effect_errors[0]),
+    }
+    if survey.effects:
+        found["coefficient"] = by_effect, effects[1:]
+        found["coefficient_std_error"] = by_effect, effect_errors[1:]
+    if len(survey.variables) > 1:
+        found["covariance"] = (*by_level, "other_variable"), covariances[0]
+    if survey.model.dispersed:
+        sizes = 1 / survey.model.dispersions(point[None])[:, 0, 0]
+        is_negbin = [one.error == "negbin" for one in survey.variables]
+        found["size"] = each, np.where(is_negbin, sizes, np.nan)
+    return found
 
 
 def natural(numbers: Numbers, prefix: str) -> Variables:

@@ -28,7 +28,6 @@ from stt_core.estimation.mixed.fit import MixedFit
 from stt_core.estimation.mixed.posterior import DRAW_METHOD, SOURCES, Posterior
 from stt_core.estimation.mixed.prediction import fitted_means, simulate_rows
 from stt_core.estimation.mixed.survey import MixedSurvey
-from stt_core.estimation.mixed.terms import count_units
 from stt_core.interfaces import Declaration, Finding, Numbers, Simulated, SpatialVariation
 from stt_core.quantities import Array
 from stt_core.result import make_result
@@ -118,17 +117,15 @@ class MixedFinding(Finding):
 
     @cached_property
     def result(self) -> xr.Dataset:  # type: ignore[override]
-        return self.labelled(checks_mean=True)
-
-    def labelled(self, checks_mean: bool) -> xr.Dataset:
-        """Make the result. The mean needs no check if averages will not use it."""
         survey, recipe, estimate = self.survey, self.recipe, self.fit.estimate
-        variables = self._on_link_scales() | self._on_natural_scales(estimate, "natural_")
+        variables = labels.mixed_model(survey, self.fit) | self._on_natural_scales(
+            estimate, "natural_"
+        )
         if not survey.model.is_linear:
             variables |= self._on_natural_scales(self.fit.corrected, "corrected_")
         dataset = labels.label(variables, list(recipe.links), [one.name for one in recipe.levels])
-        if self._effects:
-            dataset = dataset.assign_coords(effect=np.array(self._effects, dtype=str))
+        if survey.effects:
+            dataset = dataset.assign_coords(effect=np.array(survey.effects, dtype=str))
         if recipe.strata:
             dataset = dataset.assign_coords(stratum=np.array(self.rows.strata.labels, dtype=str))
             dataset["area_share"] = "stratum", self.rows.strata.shares
@@ -146,22 +143,10 @@ class MixedFinding(Finding):
         notes = [
             *warnings_about(survey),
             *crossed,
-            *(self._misfits() if checks_mean else ()),
+            *self._misfits(),
             *self.rows.data.notes,
         ]
         return make_result("components", dataset, inputs=inputs, citations=SOURCES, warnings=notes)
-
-    @cached_property
-    def mean_misfits(self) -> dict[str, str]:
-        """The evidence against each variable whose fitted mean is not that of its own values."""
-        outermost = [(0, True), (1, False)]
-        clusters = [t.codes for t in self.rows.terms if (t.depth, t.is_passing) in outermost]
-        found = {}
-        for at, one in enumerate(self.survey.variables):
-            rows, observed, expected = fitted_means(self.survey, self.fit.corrected, at)
-            if ratio := mean_misfit(observed, expected, [codes[rows] for codes in clusters]):
-                found[one.name] = misfit_words(one.name, ratio)
-        return found
 
     def _crossing(self) -> Iterator[str]:
         labels, nest = self.rows.data.labels, self.rows.terms[: len(self.settings.nest)]
@@ -172,47 +157,17 @@ class MixedFinding(Finding):
                 yield from crossing(one.name, rates, outer.name, inner.name, *units)
 
     def _misfits(self) -> Iterator[str]:
-        mend = 'Use distribution = "empirical"'
-        if keys := " and ".join(self.settings.design_keys):
-            mend += f" on a plain nest, without {keys}; by can take each group on its own"
-        return (f"{words} {mend}." for words in self.mean_misfits.values())
-
-    @cached_property
-    def _effects(self) -> list[str]:
-        return list(dict.fromkeys(c.name for one in self.survey.placed for c in one.covariates))
-
-    def _on_link_scales(self) -> labels.Variables:
-        survey, point = self.survey, self.fit.estimate
-        # For the delta method, the estimate is moved a little each way along each principal axis.
-        steps = 1e-4 * np.linalg.cholesky(self.fit.covariance).T
-        points = point + np.vstack([0 * point, steps, -steps])
-
-        def with_errors(values: Array) -> tuple[Array, Array]:
-            slopes = (values[1 : len(point) + 1] - values[len(point) + 1 :]) / 2e-4
-            return values[0], np.where(values[0] == 0, np.nan, np.linalg.norm(slopes, axis=0))
-
-        covariances = survey.covariances(points)
-        variance, error = with_errors(np.diagonal(covariances, 0, 2, 3).copy())
-        effects, effect_errors = with_errors(survey.fixed_effects(points, self._effects))
-        counts = [[count_units(t.codes[one.rows]) for one in survey.placed] for t in survey.terms]
-        by_level, by_effect, each = ("level", "variable"), ("effect", "variable"), ("variable",)
-        found: labels.Variables = {
-            "variance": (by_level, variance),
-            "std_error": (by_level, error),
-            "unit_count": (by_level, np.array(counts)),
-            "mean": (each, effects[0]),
-            "mean_std_error": (each, effect_errors[0]),
-        }
-        if self._effects:
-            found["coefficient"] = by_effect, effects[1:]
-            found["coefficient_std_error"] = by_effect, effect_errors[1:]
-        if len(survey.variables) > 1:
-            found["covariance"] = (*by_level, "other_variable"), covariances[0]
-        if survey.model.dispersed:
-            sizes = 1 / survey.model.dispersions(point[None])[:, 0, 0]
-            is_negbin = [one.error == "negbin" for one in survey.variables]
-            found["size"] = each, np.where(is_negbin, sizes, np.nan)
-        return found
+        """Check each variable's fitted mean against its own."""
+        outermost = [(0, True), (1, False)]
+        clusters = [t.codes for t in self.rows.terms if (t.depth, t.is_passing) in outermost]
+        for at, one in enumerate(self.survey.variables):
+            rows, observed, expected = fitted_means(self.survey, self.fit.corrected, at)
+            if ratio := mean_misfit(observed, expected, [codes[rows] for codes in clusters]):
+                yield (
+                    f'{misfit_words(one.name, ratio)} Use distribution = "empirical" on a plain '
+                    f"nest, without {' and '.join(self.settings.design_keys)}; by can take each "
+                    "group on its own."
+                )
 
     def _on_natural_scales(self, point: Array, prefix: str) -> labels.Variables:
         numbers = {name: one[0] for name, one in self._numbers_at(point[None]).items()}

@@ -18,7 +18,6 @@ from stt_core.estimation.components import labels
 from stt_core.estimation.components.adequacy import Units, relative_noise
 from stt_core.estimation.components.declarations import lacking_a_tail
 from stt_core.estimation.components.finding import ComponentsFinding
-from stt_core.estimation.components.mixed_finding import MixedFinding
 from stt_core.interfaces import Declaration, Finding, Numbers, SpatialVariation
 from stt_core.quantities import Array, Values
 from stt_core.result import add_warnings, lines, with_inputs
@@ -59,12 +58,10 @@ class MixtureFinding(Finding):
     Attributes:
         lognormal: Its lognormal fit, which supplies the sampling error within each patch.
         reasons: Why the mixture was used, if the user did not ask for it.
-        joint: With several variables, their joint lognormal fit, which the result reports.
     """
 
     lognormal: ComponentsFinding
     reasons: Sequence[str] = ()
-    joint: MixedFinding | None = None
 
     vectorised = True
 
@@ -152,7 +149,7 @@ class MixtureFinding(Finding):
     def result(self) -> xr.Dataset:  # type: ignore[override]
         found, names = self.variation(self.numbers), self.lognormal.recipe.names
         levels = self.lognormal.recipe.levels
-        plain = (self.joint or self.lognormal).labelled(checks_mean=False)
+        plain = self.lognormal.labelled(checks_mean=False)
         by_level = np.zeros((len(levels), len(names), len(names)))
         for at, i, j in np.ndindex(len(found.levels), len(names), len(names)):
             by_level[at, i, j] = found.level_covariance(levels[at], names[i], names[j])

@@ -1,4 +1,4 @@
-"""A plain nest as the mixed model, which makes its draws."""
+"""A plain nest as the mixed model, which makes its draws and fits counts jointly."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 
+from stt_core.estimation.components import labels
 from stt_core.estimation.components.scaled import Estimates, ScaledSurvey
 from stt_core.estimation.components.transforms import transformed
 from stt_core.estimation.mixed.fit import MixedFit
@@ -65,6 +66,24 @@ class NestedModel:
             [v.link for v in self.survey.variables],
         )
         return natural_moments(means, np.cumsum(covariance, axis=1), links)
+
+    def natural_at(self, point: Array) -> dict[str, Array]:
+        """Give the same at one point, as a finding's numbers."""
+        means, covariance = self.natural(point[None])
+        return {"mean": means[0], "covariance": covariance[0]}
+
+    def variables(self) -> labels.Variables:
+        """Give the estimates, for a result that has all the survey's levels."""
+        found = labels.mixed_model(self.survey, self.fit)
+        del found["unit_count"]
+        for name, (dims, values) in found.items():
+            if dims[0] == "level":
+                padded = np.full(
+                    (self.levels, *values.shape[1:]), np.nan if name == "std_error" else 0.0
+                )
+                padded[self.places] = values
+                found[name] = dims, padded
+        return found | labels.natural(self.natural_at(self.fit.estimate), "natural_")
 
 
 def working_scale(scaled: ScaledSurvey, name: str, named: str | None) -> str | None:

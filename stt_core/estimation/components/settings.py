@@ -139,12 +139,6 @@ class SurveySettings:
         return [key for key, is_given in keys.items() if is_given]
 
     @property
-    def is_mixed(self) -> bool:
-        """Whether it takes the general mixed model, and not that of one plain nest at a time."""
-        is_joint = len(self.values) > 1 and self.errors and not self._nested_keys
-        return bool(self.design_keys or is_joint)
-
-    @property
     def rows_are_patches(self) -> bool:
         """Whether the nonlinearity acts on single rows."""
         named = self.acts_at.values() if isinstance(self.acts_at, Mapping) else [self.acts_at]

@@ -204,7 +204,16 @@ class MixedFit:
         """Draw the parameters from their posterior."""
         model, point = self.model, self._adjusted_maximum if self.near is None else self.near
         if self.near is not None:
-            self._log_likelihood(self.near[None].copy())  # This leaves the modes there.
+            # Fresh modes keep these draws apart from any estimates that are worked out before them.
+            alone = MixedFit(model, self.near)
+            alone._log_likelihood(self.near[None].copy())
+            return alone._draws_around(point, count, generator)
+        return self._draws_around(point, count, generator)
+
+    def _draws_around(
+        self, point: Array, count: int, generator: np.random.Generator
+    ) -> importance.Sample:
+        model = self.model
         terms, rows, columns = model.entries
         sd = np.linalg.norm(model.factors(point[None])[0], axis=-1)[terms, rows]
         start = point.copy()

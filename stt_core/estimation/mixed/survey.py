@@ -89,6 +89,11 @@ class MixedSurvey:
         return np.array([one.scale for one in self.placed])
 
     @property
+    def effects(self) -> list[str]:
+        """The names of the fixed effects, apart from the means."""
+        return list(dict.fromkeys(own.name for one in self.placed for own in one.covariates))
+
+    @property
     def log_jacobian(self) -> float:
         """What standardising adds to the log-likelihood, which is restricted if all is normal."""
         total = 0.0

@@ -206,7 +206,7 @@ def _components_methods(result: xr.Dataset) -> str:
     errors = inputs.get("error", {})
     how = {"reml": "by REML", "anova": "by nested ANOVA", "sample": "with divisor n"}
     levels = f" at the levels {', '.join(result.level.values)}" if result.sizes["level"] > 1 else ""
-    if len(errors) < len(variable_names(result)):
+    if len(errors) < len(variable_names(result)) and not inputs.get("joint"):
         method = how.get(inputs.get("method", ""), "by a plugin")
         sentences.append(f"Variances were estimated {method}{levels}.")
     for name, error in errors.items():
@@ -220,7 +220,9 @@ def _components_methods(result: xr.Dataset) -> str:
         sentences.append(
             "Transformed values were taken back to the natural scale without transformation bias."
         )
-    if "covariance" in result and inputs.get("method") != "sample":
+    if inputs.get("joint"):
+        sentences.append("All were fitted jointly, with a covariance matrix at each level.")
+    elif "covariance" in result and inputs.get("method") != "sample":
         sentences.append(
             "Covariances come from ANOVA's mean products, on the units that have both values."
         )
