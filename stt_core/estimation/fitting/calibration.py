@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Literal
 
 import attrs
@@ -145,6 +146,9 @@ class CalibratedFit(Finding):
 
     def within(self, units: tuple[str, ...]) -> CalibratedFit:
         return self._with(self.fitted.within(units))
+
+    def interval_warnings(self, resampled: bool) -> Iterator[str]:
+        return self.fitted.interval_warnings(resampled)
 
     def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
         problem = self.fitted.resampled(counts, earlier)

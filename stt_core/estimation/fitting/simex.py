@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import attrs
 import numpy as np
 import pandas as pd
@@ -209,6 +211,15 @@ class CorrectedFit(Finding):
     @property
     def draw_method(self) -> str:
         return self.naive.draw_method and f"{self.naive.draw_method}, each corrected by SIMEX"
+
+    def interval_warnings(self, resampled: bool) -> Iterator[str]:
+        yield from self.naive.interval_warnings(resampled)
+        if len(self.naive.declared.candidates) > 1:
+            yield (
+                "The candidates were ranked before SIMEX corrected them, and a predictor's error "
+                "can favour the wrong form, so the intervals may be too narrow. Fit the one form "
+                "that you have reason to expect; where the error is large, use calibrate."
+            )
 
     def draw(self, count: int, generator: np.random.Generator, earlier: Values) -> Numbers:
         return self._solve(self.naive.perturbed(count, generator, earlier), generator)

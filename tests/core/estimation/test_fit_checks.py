@@ -65,3 +65,16 @@ def test_estimates_by_site_go_into_an_average_with_their_errors(trials, cli, stu
     assert found.variance.item() == pytest.approx(
         float(np.log(fits.estimate).var(ddof=1) - noise), rel=0.1
     )
+
+
+def test_intervals_say_that_candidates_were_ranked_before_simex(trials):
+    def warnings(models):
+        fit = stt.Simex(
+            stt.Likelihood(models, "y", error="gamma"), "N", variance=0.05, simulations=5
+        )
+        step = stt.Step(fit, trials, units="site")
+        found = stt.analyse(step, variation=stt.Gamma("N", 15, cv=0.5), intervals=20)
+        return found["result"].attrs["warnings"]
+
+    assert "ranked before SIMEX" in warnings({"curve": "a*N/(1 + b*N)", "line": "a*N"})
+    assert "ranked before SIMEX" not in warnings("a*N/(1 + b*N)")
