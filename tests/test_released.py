@@ -40,6 +40,8 @@ def test_a_stored_study_gives_its_stored_result():
     np.testing.assert_allclose(found.contribution, stored.contribution, rtol=1e-5)
 
 
+# These have no curve, distribution or levels to draw.
+UNDRAWN = ("moments.equilibria", "draws.variation", "monitoring.rates")
 LATER = sorted(one for one in RELEASED.glob("format-1/*/*.toml") if one.stem != "guess")
 
 
@@ -51,8 +53,7 @@ def test_later_studies_give_their_stored_results(study):
     for path in paths:
         stored, now = stt.load(path), found[path.suffixes[0][1:]]
         assert stt.summarise(stored).finding
-        # The first has no curve to draw, and the second no distribution.
-        assert plot.figures(stored) or path.stem in ("moments.equilibria", "draws.variation")
+        assert plot.figures(stored) or path.stem in UNDRAWN
         assert set(stored.variables) <= set(now.variables)
         # Taylor's exponent comes from random draws, and so does all that uses it.
         if path.stem == "counts.result":
