@@ -13,7 +13,8 @@ import attrs
 import numpy as np
 
 from stt_core.landscapes.dispersal import regional_mean
-from stt_core.landscapes.region import YEARS_AT_ONCE, Region, Series, Year
+from stt_core.landscapes.occasions import YEARS_AT_ONCE
+from stt_core.landscapes.region import Region, Series, Year
 from stt_core.landscapes.stepping import States, Stepper
 from stt_core.numerics.progress import progress_bar
 from stt_core.quantities import Array, Values

@@ -11,22 +11,25 @@ import attrs
 import numpy as np
 
 from stt_core.errors import InputError, require_known
-from stt_core.interfaces import LocalModel, Occasions, SpatialVariation
+from stt_core.interfaces import LocalModel, SpatialVariation
 from stt_core.landscapes.assembly import movers_for, own_patches, sedentary_in, size_of
 from stt_core.landscapes.dispersal import regional_mean
 from stt_core.landscapes.kernels import EDGES
+from stt_core.landscapes.occasions import (
+    YEARS_AT_ONCE,
+    surveyed_in_time,
+    through_time,
+    uniform_sets,
+)
 from stt_core.landscapes.patches import Patches
 from stt_core.landscapes.sampling import draw_landscape
 from stt_core.landscapes.settings import LandscapeSettings, Over
 from stt_core.landscapes.stepping import Stepper
 from stt_core.quantities import Array, Values, by_name
 from stt_core.variation.joint import joined
-from stt_core.variation.rules import sobol_sets
 from stt_core.variation.sample import samples_in
 
 MAX_PATCHES = 100_000_000
-YEARS_AT_ONCE = 1024
-"""Years are drawn this many at a time. For an invasion, each set covers its distribution evenly."""
 
 
 class Year(NamedTuple):
@@ -80,7 +83,7 @@ class Region:
             )
         if settings.redraw is not True and (both := [n for n in redrawn if over[n] == "years"]):
             raise InputError(f'{both[0]} is in redraw, but also has over = "years". Keep one.')
-        over |= dict.fromkeys(_surveyed_in_time(variation, over), "patches and years")
+        over |= dict.fromkeys(surveyed_in_time(variation, over), "patches and years")
         if yearly := [name for name in model.states if over.get(name) == "years"]:
             raise InputError(f"{yearly[0]} is a state, so it cannot be given for each year.")
         patch_map, variation, sampled, notes = own_patches(model, variation, settings, over, usual)
@@ -224,7 +227,7 @@ class Region:
         distributions evenly.
         """
         courses = [
-            self._through_time(one, generator.spawn(1)[0], replicates)
+            through_time(one, self.count, generator.spawn(1)[0], replicates)
             for one in self.variation.occasions()
         ]
         surveyed = self.surveyed_in_time
@@ -248,22 +251,6 @@ class Region:
             elif fresh:
                 land |= self._drawn(fresh, generator, replicates, evenly=False)
             patterns = patterns | {n: self.pattern(n, land[n]) for n in attracting if n in fresh}
-
-    def _through_time(
-        self, occasions: Occasions, generator: np.random.Generator, replicates: int | None
-    ) -> Iterator[dict[str, Array]]:
-        """Give each step's values of inputs that have lasting, shared and passing effects."""
-        sets, width = replicates or 1, len(occasions.names)
-        shape = (replicates, self.count) if replicates else (self.count,)
-        lasting = _uniforms(
-            sets, self.count, width, generator, bool(replicates) and self.count >= 100
-        )
-        while True:
-            years = _uniforms(sets, YEARS_AT_ONCE, width, generator, bool(replicates))
-            for shared in years.reshape(sets, -1, width).swapaxes(0, 1):
-                passing = _uniforms(sets, self.count, width, generator, False)
-                drawn = occasions.values(lasting, np.repeat(shared, self.count, axis=0), passing)
-                yield {name: own.reshape(*own.shape[:-1], *shape) for name, own in drawn.items()}
 
     def _drawn(
         self,
@@ -289,7 +276,7 @@ class Region:
     ) -> dict[str, Array]:
         """Return values (..., replicate, each)."""
         drawn = self.variation.draw(
-            names, _uniforms(replicates, each, len(names), generator, evenly)
+            names, uniform_sets(replicates, each, len(names), generator, evenly)
         )
         return {name: v.reshape(*v.shape[:-1], replicates, each) for name, v in drawn.items()}
 
@@ -328,35 +315,6 @@ class Region:
                 n: "recorded" if n in self.recorded else "drawn" for n in self.names_over("years")
             },
         }
-
-
-def _uniforms(
-    sets: int, each: int, width: int, generator: np.random.Generator, evenly: bool
-) -> Array:
-    """Draw uniforms (sets × each, width), of which each set may cover its range evenly."""
-    if not evenly:
-        return generator.uniform(2.0**-53, 1 - 2.0**-53, (sets * each, width))
-    # Neighbours in a Sobol sequence differ more than chance would have them.
-    found = [points[:each] for points in sobol_sets(sets, each, width, generator)]
-    return np.concatenate([generator.permutation(points) for points in found])
-
-
-def _surveyed_in_time(variation: SpatialVariation, over: Mapping[str, Over]) -> list[str]:
-    """Name the inputs whose survey says how they change from one occasion to the next."""
-    for part in variation.independent_parts():
-        if part.over_occasions() is not part and not part.occasions():
-            raise InputError(
-                f"To simulate {part.names[0]} over its occasions, its effects must be normal on "
-                "some scale. Give it an error or a transform and no other distribution, or use "
-                'distribution = "normal".'
-            )
-    names = [name for one in variation.occasions() for name in one.names]
-    if stated := [name for name in names if over[name] != "patches"]:
-        raise InputError(
-            f"The survey of {stated[0]} has an occasion, and so says itself what is redrawn. "
-            "Remove over or redraw for it."
-        )
-    return names
 
 
 @attrs.define(eq=False)

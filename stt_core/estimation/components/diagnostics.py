@@ -216,6 +216,5 @@ def heavy_tails(name: str, values: Array) -> Iterator[str]:
         yield (
             f"{name} has a heavy tail (kurtosis {kurtosis:.0f}), so resampling understates the "
             "uncertainty in its variance, and the intervals on quadratic terms are too narrow. "
-            "Report the exact terms; or use the default interval method with a named distribution, "
-            'such as distribution = "lognormal".'
+            "Report the exact terms."
         )

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from stt_core.errors import InputError
-from stt_core.estimation.components.finding import ComponentsFinding, numbers_from
+from stt_core.estimation.components.finding import ComponentsFinding
 from stt_core.estimation.components.mixed_finding import MixedFinding
 from stt_core.estimation.components.mixed_reading import require_counts
 from stt_core.estimation.components.mixture import MixtureFinding, instead_of
+from stt_core.estimation.components.nest_fit import NestFit, numbers_from
 from stt_core.estimation.components.scaled import Estimates, ScaledSurvey
 from stt_core.estimation.components.settings import SurveySettings
 from stt_core.estimation.components.spatial import Recipe
@@ -84,7 +85,7 @@ class Components(SurveySettings, Estimator):
         scaled = self._scaled(as_table(table))
         recipe = self._recipe(scaled, model)
         fixed = model.values if model else {}
-        return ComponentsFinding.of(scaled, recipe, self.nest[:1], fixed, self.describe())
+        return ComponentsFinding(NestFit.of(scaled, recipe, fixed), self.nest[:1], self.describe())
 
     def numbers(
         self,

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stt_core.errors import InputError, require_known
+from stt_core.errors import InputError
 from stt_core.estimation.components import diagnostics, labels
 from stt_core.estimation.components.adequacy import (
     LEAST_P_VALUE,
@@ -21,22 +21,18 @@ from stt_core.estimation.components.adequacy import (
     noise_variances,
 )
 from stt_core.estimation.components.declarations import POOR_FIT, survey_declaration
-from stt_core.estimation.components.nested_model import NestedModel, working_scale
+from stt_core.estimation.components.nest_draws import NestDraws
+from stt_core.estimation.components.nest_fit import NestFit
 from stt_core.estimation.components.nesting import first_rows, run_lengths
-from stt_core.estimation.components.pivots import pivotal_draws
 from stt_core.estimation.components.population import Population, family_on, population_of
 from stt_core.estimation.components.scaled import (
-    Estimates,
     ScaledSurvey,
-    allowing_for_autocorrelation,
 )
 from stt_core.estimation.components.spatial import Recipe
-from stt_core.estimation.components.strata import Strata
 from stt_core.estimation.components.survey import Survey
 from stt_core.estimation.mixed.checks import mean_misfit, misfit_words
 from stt_core.estimation.mixed.posterior import DRAW_METHOD, SOURCES, Posterior
 from stt_core.interfaces import Declaration, Finding, Numbers, Simulated, SpatialVariation
-from stt_core.models.parser import parse
 from stt_core.quantities import Array, Values
 from stt_core.result import make_result
 from stt_core.tables.columns import level_named
@@ -46,104 +42,31 @@ from stt_core.variation.families import Family, member_of
 
 @attrs.frozen(eq=False)
 class ComponentsFinding(Finding):
-    """A survey's components, with all that is needed to estimate them again.
+    """A fitted nest, and its checks. ``settings`` are the estimator's choices, for the record."""
 
-    Attributes:
-        estimates: On each variable's own scale, with the units taken as independent.
-        fixed: The parameters that a measured covariance may use.
-        settings: The estimator's choices, for the result's record.
-    """
-
-    scaled: ScaledSurvey
-    estimates: Mapping[str, Estimates]
-    recipe: Recipe
+    fit: NestFit
     units: tuple[str, ...]
-    fixed: Values
     settings: Mapping[str, Any]
 
     vectorised = True
 
-    @classmethod
-    def of(
-        cls,
-        scaled: ScaledSurvey,
-        recipe: Recipe,
-        units: tuple[str, ...],
-        fixed: Values,
-        settings: Mapping[str, Any],
-    ) -> ComponentsFinding:
-        """Estimate every component."""
-        estimates = scaled.estimates(scaled.survey.once)
-        for name, part in estimates.items():
-            if np.isnan(part.variance).any() and name in scaled.errors:
-                raise InputError(
-                    f"The fit to the counts of {name} did not converge. Take a level out of --nest."
-                )
-            if np.isnan(part.variance).any():
-                raise InputError(f"REML did not converge for {name}. Try --method anova.")
-        finding = cls(scaled, estimates, recipe, units, fixed, settings)
-        if not all(np.isfinite(array).all() for array in finding.numbers.values()):
-            raise InputError("The moments are not finite on the natural scale. Drop the transform.")
-        return finding
-
-    @cached_property
-    def _strata(self) -> dict[str, Strata]:
-        """How well each variable is known, where there are positions."""
-        if self.scaled.positions is None:
-            return {}
-        corrected = self._corrected(self.estimates)
-        return {name: self.scaled.strata(name, own) for name, own in corrected.items()}
-
-    @cached_property
-    def _reported(self) -> dict[str, Estimates]:
-        reported = dict(self.estimates)
-        for name, strata in self._strata.items():
-            reported[name] = allowing_for_autocorrelation(reported[name], strata)
-        return reported
-
-    @cached_property
-    def _corrections(self) -> dict[str, Array]:
-        return {n: self.scaled.correction(n, self.estimates[n]) for n in self.scaled.errors}
-
-    def _corrected(self, estimates: Mapping[str, Estimates]) -> dict[str, Estimates]:
-        """Move estimates from counts as far as the adjusted likelihood moves the survey's own."""
-        corrected = dict(estimates)
-        for name, change in self._corrections.items():
-            mean, variance = estimates[name].mean + change[0], estimates[name].variance + change[1:]
-            corrected[name] = estimates[name]._replace(mean=mean, variance=np.maximum(variance, 0))
-        return corrected
-
-    def _numbers(self, estimates: Mapping[str, Estimates]) -> Numbers:
-        once = self.scaled.survey.once
-        found = numbers_from(self.scaled, self.recipe, estimates, once, self.fixed)
-        return {name: values[0] for name, values in found.items()}
-
-    @cached_property
-    def _joint(self) -> NestedModel | None:
-        """The fit of all the variables together, if any of several is a count."""
-        scaled = self.scaled
-        if (
-            len(self.recipe.names) > 1
-            and scaled.errors
-            and scaled.positions is None
-            and self._all_vary
-        ):
-            return NestedModel.of(scaled, self.estimates)
-        return None
+    @property
+    def scaled(self) -> ScaledSurvey:
+        """The survey."""
+        return self.fit.scaled
 
     @property
-    def _all_vary(self) -> bool:
-        return all(np.nanmin(own) < np.nanmax(own) for own in self.scaled.densities.values())
+    def recipe(self) -> Recipe:
+        """How its numbers become variation."""
+        return self.fit.recipe
 
-    @cached_property
-    def _separate_numbers(self) -> Numbers:
-        return self._numbers(self._corrected(self._reported))
-
-    @cached_property
+    @property
     def numbers(self) -> Numbers:  # type: ignore[override]
-        if self._joint is None:
-            return self._separate_numbers
-        return {**self._separate_numbers, **self._joint.natural_at(self._joint.fit.corrected)}
+        return self.fit.numbers
+
+    @cached_property
+    def _draws(self) -> NestDraws:
+        return NestDraws(self.fit)
 
     @cached_property
     def result(self) -> xr.Dataset:  # type: ignore[override]
@@ -153,13 +76,15 @@ class ComponentsFinding(Finding):
         """Make the result. The mean needs no check if averages will not use it."""
         scaled, recipe, data = self.scaled, self.recipe, self.scaled.survey.data
         if scaled.errors:
-            variables = labels.components(scaled, self._reported, self._numbers(self._reported))
+            variables = labels.components(
+                scaled, self.fit.reported, self.fit.numbers_at(self.fit.reported)
+            )
             variables |= labels.natural(self.numbers, "corrected_")
-            variables |= self._joint.variables() if self._joint else {}
+            variables |= self.fit.joint.variables() if self.fit.joint else {}
         else:
-            variables = labels.components(scaled, self._reported, self.numbers)
+            variables = labels.components(scaled, self.fit.reported, self.numbers)
         if scaled.positions is not None:
-            variables |= labels.autocorrelation(self._strata)
+            variables |= labels.autocorrelation(self.fit.strata)
         if recipe.distribution is not None:
             variables |= labels.own_values(self._unit_means, self._own_variances(), self._checks)
         only_counts = scaled.errors.keys() == set(recipe.names)
@@ -168,11 +93,15 @@ class ComponentsFinding(Finding):
             **data.describe(),
             **recipe.describe(self.numbers),
             **self.settings,
-            **({"joint": True} if self._joint else {}),
-            "explanations": list(diagnostics.explanations(scaled, self._reported)),
+            **({"joint": True} if self.fit.joint else {}),
+            "explanations": list(diagnostics.explanations(scaled, self.fit.reported)),
         }
         notes = diagnostics.warnings_about(
-            scaled, self._reported, self._strata, recipe.spatial_levels, is_joint=bool(self._joint)
+            scaled,
+            self.fit.reported,
+            self.fit.strata,
+            recipe.spatial_levels,
+            is_joint=bool(self.fit.joint),
         )
         dataset = labels.label(variables, recipe.names, levels)
         mend = 'Use distribution = "empirical"'
@@ -248,7 +177,7 @@ class ComponentsFinding(Finding):
         """Give the variance of the units' means, less their noise, whatever their distribution."""
         level = self.recipe.spatial_levels - 1
         noise = [
-            noise_variances(self.scaled, n, level, e).mean() for n, e in self.estimates.items()
+            noise_variances(self.scaled, n, level, e).mean() for n, e in self.fit.estimates.items()
         ]
         return np.asarray(np.maximum(np.nanvar(self._unit_means, axis=1, ddof=1) - noise, 0))
 
@@ -260,8 +189,10 @@ class ComponentsFinding(Finding):
         law = member_of(family, name, self.numbers["mean"][at], variance)
         if not law.has_distribution:
             return Adequacy.unknown()
-        autocorrelation = self._strata[name].autocorrelation if name in self._strata else None
-        return adequacy(self.scaled, name, levels - 1, self._reported[name], law, autocorrelation)
+        autocorrelation = self.fit.strata[name].autocorrelation if name in self.fit.strata else None
+        return adequacy(
+            self.scaled, name, levels - 1, self.fit.reported[name], law, autocorrelation
+        )
 
     def variation(self, numbers: Numbers) -> SpatialVariation:
         if self.recipe.distribution == "empirical":
@@ -284,7 +215,9 @@ class ComponentsFinding(Finding):
     @cached_property
     def _population(self) -> Population:
         variation = self.variation(self.numbers)
-        return population_of(self._working, variation, self.numbers, self.result, self.settings)
+        return population_of(
+            self._draws.working, variation, self.numbers, self.result, self.settings
+        )
 
     def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:
         return self._population.survey(table, generator)
@@ -314,49 +247,14 @@ class ComponentsFinding(Finding):
         )
         recipe = attrs.evolve(self.recipe, levels=survey.levels[merged:])
         path = (*self.units[:-1], *survey.levels[: merged + 1])
-        return ComponentsFinding.of(scaled, recipe, path, self.fixed, self.settings)
-
-    def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
-        if self.scaled.positions is not None:
-            raise InputError(
-                "Resampling takes the units to be independent, so it cannot allow for position. "
-                "Leave out interval_method and units, or else position."
-            )
-        counts, parameters = self.scaled.survey.unit_counts(counts), {**self.fixed, **earlier}
-        with np.errstate(all="ignore"):
-            estimates = self._corrected(self.scaled.estimates(counts, self.estimates))
-            found = numbers_from(self.scaled, self.recipe, estimates, counts, parameters)
-        # Resamples are fitted one variable at a time, and moved as the joint fit moves the survey.
-        for name in ("mean", "covariance") if self._joint else ():
-            found[name] = found[name] + self.numbers[name] - self._separate_numbers[name]
-        diagonal = np.arange(len(self.recipe.names))
-        found["covariance"][..., diagonal, diagonal] = found["covariance"][
-            ..., diagonal, diagonal
-        ].clip(0)
-        return found
-
-    @cached_property
-    def _working(self) -> ScaledSurvey:
-        """The survey on scales where its effects are about normal."""
-        links = {
-            name: transform or working_scale(self.scaled, name, self.recipe.normal_scale(name))
-            for name, transform in self.scaled.transforms.items()
-        }
-        is_same = links == self.scaled.transforms
-        return self.scaled if is_same else attrs.evolve(self.scaled, transforms=links)
-
-    @cached_property
-    def _working_estimates(self) -> Mapping[str, Estimates]:
-        if self._working is self.scaled:
-            return self._corrected(self.estimates)
-        return self._corrected(self._working.estimates(self.scaled.survey.once))
+        return ComponentsFinding(NestFit.of(scaled, recipe, self.fit.fixed), path, self.settings)
 
     @cached_property
     def _has_model(self) -> bool:
         """Whether each variable has a scale that was named, or that its values do not reject."""
-        if not self._all_vary:
+        if not self.fit.all_vary:
             return False
-        for name, link in self._working.transforms.items():
+        for name, link in self._draws.working.transforms.items():
             is_named = self.scaled.transforms[name] or self.recipe.normal_scale(name)
             if not is_named and self._check(name, family_on(link)).p_value <= POOR_FIT:
                 return self.scaled.survey.once.size < 3  # Two units cannot be resampled.
@@ -377,39 +275,19 @@ class ComponentsFinding(Finding):
     def prepared(self, count: int, generator: np.random.Generator) -> Finding:
         if self.scaled.positions is not None:
             return self
-        model = self._joint if self._working is self.scaled else None
-        model = model or NestedModel.of(self._working, self._working_estimates)
-        drawn = model.fit.draws(count, generator)
-        return Posterior(self, drawn, self._as_numbers(*model.natural(drawn.draws)))
-
-    @cached_property
-    def _working_strata(self) -> Mapping[str, Strata]:
-        if self._working is self.scaled:
-            return self._strata
-        return {n: self._working.strata(n, own) for n, own in self._working_estimates.items()}
+        return Posterior(self, *self._draws.posterior(count, generator))
 
     def draw(self, count: int, generator: np.random.Generator, earlier: Values) -> Numbers:
-        if self.scaled.positions is None:
-            return self.prepared(count, generator).draw(count, generator, earlier)
-        known = self._working, self._working_estimates, self._working_strata
-        return self._as_numbers(
-            *pivotal_draws(*known, self.recipe.spatial_levels, count, generator)
-        )
+        if self.scaled.positions is not None:
+            return self._draws.pivots(count, generator)
+        return self.prepared(count, generator).draw(count, generator, earlier)
 
-    def _as_numbers(self, means: Array, covariance: Array) -> dict[str, Array]:
-        """Hold draws within what is possible, and add all else that the variation needs."""
-        diagonal = np.arange(means.shape[1])
-        covariance[..., diagonal, diagonal] = covariance[..., diagonal, diagonal].clip(0)
-        is_positive = [np.nanmin(values) >= 0 for values in self.scaled.densities.values()]
-        lowest = np.where(is_positive, self.numbers["mean"] / 1000, -np.inf)
-        numbers = {"mean": np.maximum(means, lowest), "covariance": covariance}
-        if self.recipe.distribution == "empirical":
-            numbers["weights"] = np.tile(self.numbers["weights"], (len(means), 1))
-        return numbers
+    def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
+        return self.fit.refit(counts, earlier)
 
     def position_warnings(self) -> Iterator[str]:
         """Give what the result says about autocorrelation, for a finding that does not show it."""
-        for name, strata in self._strata.items():
+        for name, strata in self.fit.strata.items():
             yield from diagnostics.about_positions(self.scaled, name, strata)
 
     def interval_warnings(self, resampled: bool) -> Iterator[str]:
@@ -422,34 +300,3 @@ class ComponentsFinding(Finding):
                 f"With only two {survey.levels[0]} units, the intervals say next to nothing. Set "
                 "units to an inner level, to speak of these two alone."
             )
-
-
-def numbers_from(
-    scaled: ScaledSurvey,
-    recipe: Recipe,
-    estimates: Mapping[str, Estimates],
-    counts: Array,
-    parameters: Values,
-) -> dict[str, Array]:
-    """Return the numbers that ``recipe`` needs, with a leading axis for the batch."""
-    survey, spatial = scaled.survey, recipe.spatial_levels
-    numbers = dict(zip(("mean", "covariance"), scaled.natural(estimates, counts), strict=True))
-    if recipe.distribution == "empirical":
-        numbers["weights"] = counts[:, survey.codes[0][first_rows(survey.codes[spatial - 1])]]
-    if recipe.measured:
-        by_level = [_measure(survey, f, y, counts, parameters) for f, y in recipe.measured]
-        numbers["measured"] = np.stack(by_level, axis=-1)[:, :spatial].sum(axis=1)
-    return numbers
-
-
-def _measure(
-    survey: Survey, function: str, partner: str, counts: Array, parameters: Values
-) -> Array:
-    """Return the components (batch, level) of Cov(function, partner)."""
-    expression, columns = parse(function), survey.data.values
-    known = {**{k: np.asarray(v)[..., None] for k, v in parameters.items()}, **columns}
-    require_known("name in a measured covariance", [*expression.names, partner], known)
-    sources = [columns[name] for name in expression.names if name in columns]
-    if not sources or partner not in columns:
-        raise InputError(f"Both sides of Cov({function}, {partner}) must use a column.")
-    return survey.covariances(expression(known), columns[partner], counts, sources)[0]

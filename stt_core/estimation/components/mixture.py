@@ -87,7 +87,8 @@ class MixtureFinding(Finding):
             )
             count, mean = (units.means * units.effort)[:, None], units.effort[:, None] * densities
             noise = (
-                relative_noise(scaled, name, level, self.lognormal.estimates[name])[:, None] + 1e-9
+                relative_noise(scaled, name, level, self.lognormal.fit.estimates[name])[:, None]
+                + 1e-9
             )
             own = xlogy(count, mean) - (count + 1 / noise) * np.log1p(noise * mean)
             logs[codes[units.first_rows]] += own[:, place]

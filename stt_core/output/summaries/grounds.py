@@ -81,7 +81,12 @@ def _descriptions(
     kinds = [one["distribution"] for one in records if one.get("distribution")]
     named = [v for kind in kinds for v in (kind.values() if isinstance(kind, dict) else [kind])]
     named = [kind.rpartition(":")[2] for kind in dict.fromkeys(named) if kind != "empirical"]
-    if p_values:
+    is_modelled = any(one.get("mixed") and any(one["transform"].values()) for one in records)
+    if any("mixture_mean" in one for one in surveys):
+        yield True, "A nonparametric mixture is used for the counts, so no shape is assumed."
+    elif is_modelled:
+        yield True, "Effects are normal on the link scale. The mean was checked, but not the shape."
+    elif p_values:
         yield (
             True,
             f"Taken as {' and '.join(named) or 'lognormal'}, and tested on the units' own values "

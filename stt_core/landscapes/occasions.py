@@ -1,0 +1,58 @@
+"""Playing out, year after year, the variation that a repeated survey describes."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from stt_core.errors import InputError
+from stt_core.interfaces import Occasions, SpatialVariation
+from stt_core.landscapes.settings import Over
+from stt_core.quantities import Array
+from stt_core.variation.rules import sobol_sets
+
+YEARS_AT_ONCE = 1024
+"""Years are drawn this many at a time. For an invasion, each set covers its distribution evenly."""
+
+
+def surveyed_in_time(variation: SpatialVariation, over: Mapping[str, Over]) -> list[str]:
+    """Name the inputs whose survey says how they change from one occasion to the next."""
+    for part in variation.independent_parts():
+        if part.over_occasions() is not part and not part.occasions():
+            raise InputError(
+                f"To simulate {part.names[0]} over its occasions, its effects must be normal on "
+                "some scale. Give it an error or a transform and no other distribution, or use "
+                'distribution = "normal".'
+            )
+    names = [name for one in variation.occasions() for name in one.names]
+    if stated := [name for name in names if over[name] != "patches"]:
+        raise InputError(
+            f"The survey of {stated[0]} has an occasion, and so says itself what is redrawn. "
+            "Remove over or redraw for it."
+        )
+    return names
+
+
+def through_time(
+    occasions: Occasions, count: int, generator: np.random.Generator, replicates: int | None
+) -> Iterator[dict[str, Array]]:
+    """Give each step's values of inputs that have lasting, shared and passing effects."""
+    sets, width = replicates or 1, len(occasions.names)
+    shape = (replicates, count) if replicates else (count,)
+    lasting = uniform_sets(sets, count, width, generator, bool(replicates) and count >= 100)
+    while True:
+        years = uniform_sets(sets, YEARS_AT_ONCE, width, generator, bool(replicates))
+        for shared in years.reshape(sets, -1, width).swapaxes(0, 1):
+            passing = uniform_sets(sets, count, width, generator, False)
+            drawn = occasions.values(lasting, np.repeat(shared, count, axis=0), passing)
+            yield {name: own.reshape(*own.shape[:-1], *shape) for name, own in drawn.items()}
+
+
+def uniform_sets(
+    sets: int, each: int, width: int, generator: np.random.Generator, evenly: bool
+) -> Array:
+    """Draw uniforms (sets × each, width), of which each set may cover its range evenly."""
+    if not evenly:
+        return generator.uniform(2.0**-53, 1 - 2.0**-53, (sets * each, width))
+    # Neighbours in a Sobol sequence differ more than chance would have them.
+    found = [points[:each] for points in sobol_sets(sets, each, width, generator)]
+    return np.concatenate([generator.permutation(points) for points in found])
