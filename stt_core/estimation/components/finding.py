@@ -30,7 +30,7 @@ from stt_core.estimation.components.scaled import (
 )
 from stt_core.estimation.components.spatial import Recipe
 from stt_core.estimation.components.survey import Survey
-from stt_core.estimation.mixed.checks import mean_misfit, misfit_words
+from stt_core.estimation.mixed.checks import mean_misfit, misfit_words, patchy_pairs
 from stt_core.estimation.mixed.posterior import DRAW_METHOD, SOURCES, Posterior
 from stt_core.interfaces import Declaration, Finding, Numbers, Simulated, SpatialVariation
 from stt_core.quantities import Array, Values
@@ -295,7 +295,12 @@ class ComponentsFinding(Finding):
         if resampled:
             for name, means in zip(self.recipe.names, self._unit_means, strict=True):
                 yield from diagnostics.heavy_tails(name, means[~np.isnan(means)])
-        elif survey.once.size == 2:
+            return
+        levels, scaled = self.recipe.spatial_levels, self.scaled
+        yield from patchy_pairs(
+            {n: self.fit.estimates[n].variance[0, :levels].sum() for n in scaled.errors}
+        )
+        if survey.once.size == 2:
             yield (
                 f"With only two {survey.levels[0]} units, the intervals say next to nothing. Set "
                 "units to an inner level, to speak of these two alone."

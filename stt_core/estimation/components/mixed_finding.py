@@ -22,6 +22,7 @@ from stt_core.estimation.mixed.checks import (
     explanations,
     mean_misfit,
     misfit_words,
+    patchy_pairs,
     warnings_about,
 )
 from stt_core.estimation.mixed.fit import MixedFit
@@ -108,6 +109,9 @@ class MixedFinding(Finding):
         return Simulated(observed, true)
 
     def interval_warnings(self, resampled: bool) -> Iterator[str]:
+        variances = np.diag(self.numbers["covariance"].sum(axis=0))
+        each = zip(self.survey.variables, variances, strict=True)
+        yield from patchy_pairs({one.name: own for one, own in each if one.link == "log"})
         if resampled and (occasion := self.settings.occasion):
             yield (
                 f"Every resample has the same {occasion} labels, so the intervals leave out the "

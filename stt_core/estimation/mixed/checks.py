@@ -1,6 +1,6 @@
 """What must be said about a fitted mixed model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -152,4 +152,14 @@ def crossing(
             "two are crossed, and a nest gives the wrong variance and intervals. Take the one that "
             f'is a time out of nest, and give it as occasion, as in occasion = "{inner}". A '
             "treatment or a gear goes in adjust."
+        )
+
+
+def patchy_pairs(log_variances: Mapping[str, float]) -> Iterator[str]:
+    """Warn of the one kind of design whose intervals are known to cover too seldom."""
+    if len(patchy := [name for name, variance in log_variances.items() if variance > 1]) > 1:
+        yield (
+            f"{' and '.join(patchy)} are very patchy, so their covariance rests on the rare "
+            "patches that are rich in both. In simulations of such surveys, 95% intervals were too "
+            "narrow, and covered about 90%. Check yours with stt plan, and raise level to suit."
         )
