@@ -48,7 +48,12 @@ class NestDraws:
         """The survey on scales where its effects are about normal."""
         links = {
             name: transform
-            or working_scale(self.fit.scaled, name, self.fit.recipe.normal_scale(name))
+            or working_scale(
+                self.fit.scaled,
+                name,
+                self.fit.recipe.spatial_levels - 1,
+                self.fit.recipe.normal_scale(name),
+            )
             for name, transform in self.fit.scaled.transforms.items()
         }
         is_same = links == self.fit.scaled.transforms

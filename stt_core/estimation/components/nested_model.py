@@ -86,7 +86,7 @@ class NestedModel:
         return found | labels.natural(self.natural_at(self.fit.estimate), "natural_")
 
 
-def working_scale(scaled: ScaledSurvey, name: str, named: str | None) -> str | None:
+def working_scale(scaled: ScaledSurvey, name: str, level: int, named: str | None) -> str | None:
     """Give the scale that a named distribution calls for, or the likeliest (Box & Cox 1964)."""
     values = scaled.densities[name]
     lowest = np.nanmin(values)
@@ -96,15 +96,8 @@ def working_scale(scaled: ScaledSurvey, name: str, named: str | None) -> str | N
         return CUBE_ROOT
     if named == "log":
         return "log"
-    # Over their geometric mean, the values' Box-Cox transforms need no Jacobian.
-    survey = scaled.survey
-    logs = np.log(values)
-    logs = logs - survey.unit_means(logs, survey.depth(logs))[1].mean()
+    # It is the patches that must be normal. The errors within them often suit another scale.
+    logs = np.log(scaled.survey.unit_means(values, level)[1])
+    logs -= logs.mean()  # Over their geometric mean, the Box-Cox transforms need no Jacobian.
     choices = {"log": logs, CUBE_ROOT: 3 * np.exp(logs / 3), None: np.exp(logs)}
-    fits = {
-        transform: np.nan_to_num(
-            survey.variances(name, own, survey.once, "reml").log_likelihood[0], nan=-np.inf
-        )
-        for transform, own in choices.items()
-    }
-    return max(fits, key=fits.__getitem__)
+    return min(choices, key=lambda link: choices[link].var())
