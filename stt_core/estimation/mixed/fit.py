@@ -85,10 +85,13 @@ class MixedFit:
         def work(batch: Array) -> tuple[Array, Array]:
             linear = model.linearise(batch[:, :count], self.modes, self._prior_precision)
             fixed = linear.fixed + np.vecdot(linear.factor, batch[:, None, count:])
-            start = [own[0] + np.einsum("cbp,bc->bp", own[1:], fixed) for own in linear.modes]
             plain = np.column_stack([batch[:, :count], fixed])
-            value, modes = model.evaluate(plain, start, tolerance)
-            value += model.quadrature_correction(plain, modes)
+            if model.is_linear:
+                value = linear.log_likelihood - (batch[:, count:] ** 2).sum(axis=1) / 2
+            else:
+                start = [own[0] + np.einsum("cbp,bc->bp", own[1:], fixed) for own in linear.modes]
+                value, modes = model.evaluate(plain, start, tolerance)
+                value += model.quadrature_correction(plain, modes)
             value += np.linalg.slogdet(linear.factor)[1] - fixed**2 @ self._prior_precision / 2
             return value, plain
 

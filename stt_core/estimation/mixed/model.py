@@ -85,12 +85,14 @@ class Linearised(NamedTuple):
     """Generalised least squares for the fixed effects, on the working responses of some modes.
 
     ``factor`` is a square root of their covariance. ``modes`` is the η (1 + fixed, batch, pool) of
-    each variable where the fixed effects are 0, and then its slope in each.
+    each variable where the fixed effects are 0, and then its slope in each. ``log_likelihood``
+    is that at ``fixed``, but only if every variable is normal.
     """
 
     fixed: Array
     factor: Array
     modes: list[Array]
+    log_likelihood: Array
 
 
 @attrs.frozen(eq=False)
@@ -229,12 +231,13 @@ class MixedModel:
         precision, scores = self._zeros(1 + count, batch)
         products = np.zeros((batch, 1 + count, 1 + count))
         modes = [np.broadcast_to(one, (batch, one.shape[-1])) for one in modes]
-        designs = []
-        for at, (_, slope, weight) in enumerate(self._expansions(scales, modes)):
+        designs, value = [], np.full(batch, self._constant)
+        for at, (own, slope, weight) in enumerate(self._expansions(scales, modes)):
             one, design = self.responses[at], np.zeros((1 + count, weight.shape[-1]))
             design[1:][self.fixed_slices[at]] = one.design.T
             weighted = design[:, None] * weight
             weighted[0] = slope + weight * modes[at]
+            value += own.sum(axis=-1) - np.vecdot(slope + weighted[0], modes[at]) / 2
             products += weighted.swapaxes(0, 1) @ design.T
             one.add_to(precision[at], weight)
             one.add_to(scores[at], weighted)
@@ -246,7 +249,8 @@ class MixedModel:
         fixed = np.vecdot(factor @ factor, products[:, :1, 1:])
         signs = np.array([1, *[-1] * count])[:, None, None]
         slopes = [
-            design[:, None] + signs * own[..., one.leaves]
-            for one, design, own in zip(self.responses, designs, found.modes, strict=True)
+            design[:, None] + signs * solved[..., one.leaves]
+            for one, design, solved in zip(self.responses, designs, found.modes, strict=True)
         ]
-        return Linearised(fixed, factor, slopes)
+        gain = found.explained[0, 0] + np.vecdot(fixed, products[:, 0, 1:]) - found.log_determinant
+        return Linearised(fixed, factor, slopes, value + gain / 2)
