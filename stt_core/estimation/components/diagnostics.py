@@ -10,7 +10,7 @@ from stt_core.estimation.components.counts import LARGEST_VARIANCE
 from stt_core.estimation.components.scaled import Estimates, ScaledSurvey
 from stt_core.estimation.components.spatial import lowest_eigenvalue
 from stt_core.estimation.components.strata import Strata
-from stt_core.estimation.mixed.checks import SPARSE, crossing
+from stt_core.estimation.mixed.checks import SPARSE, crossing, dispersion, sparse_words
 from stt_core.estimation.mixed.families import LARGEST_SIZE
 from stt_core.quantities import Array
 from stt_core.variation.counting import COUNT_ADVICE, counting_note, noise_share
@@ -99,20 +99,13 @@ def _undeclared_counts(scaled: ScaledSurvey, name: str, spatial_levels: int) -> 
 
 
 def _about_counts(scaled: ScaledSurvey, name: str, estimates: Estimates) -> Iterator[str]:
-    from scipy.special import chdtrc
-
     rows, level = scaled.measured_rows(name), scaled.count_levels - 1
     unit = scaled.survey.levels[level]
     units = np.unique(scaled.survey.codes[level][rows], return_inverse=True)[1]
     counts, effort = scaled.survey.data.values[name][rows], scaled.effort[rows]
-    totals = np.bincount(units, counts)
-    empty = np.mean(totals == 0)
+    empty = np.mean(np.bincount(units, counts) == 0)
     if empty > SPARSE or estimates.variance.max() >= LARGEST_VARIANCE:
-        yield (
-            f"{empty:.0%} of the {unit} units have no {name} at all. With counts so sparse the "
-            "variances can be far off, and their intervals too. Pool rows into larger units, or "
-            "sample more in each."
-        )
+        yield sparse_words(name, unit, empty)
     # In simulations, the outer levels' approximation is off by up to this, in a survey of any size.
     bias = empty / 5 * estimates.variance.sum()
     if empty <= SPARSE and bias > np.sqrt(np.nansum(estimates.std_error**2)) > 0:
@@ -121,24 +114,7 @@ def _about_counts(scaled: ScaledSurvey, name: str, estimates: Estimates) -> Iter
             f"of the {unit} units empty, may exceed the sampling error in the variance of {name}. "
             "The intervals may be too narrow. Check them with stt plan."
         )
-    if scaled.errors[name] == "negbin":
-        if len(totals) == len(rows):
-            yield (
-                f"With one row for each {unit}, the clumping of {name} among rows can hardly be "
-                f"told from its {unit} variance. Use poisson errors."
-            )
-        return
-    # Given its total, a unit's Poisson counts are multinomial.
-    expected = (totals / np.bincount(units, effort))[units] * effort
-    occupied = expected > 0
-    pearson = np.sum((counts - expected)[occupied] ** 2 / expected[occupied])
-    df = occupied.sum() - np.count_nonzero(totals)
-    if df and pearson > 1.2 * df and chdtrc(df, pearson) < 0.005:
-        yield (
-            f"Within a {unit}, the counts of {name} vary {pearson / df:.1f} times as much as "
-            'Poisson errors allow, which inflates its variance. Use error = "negbin"; or, if each '
-            'row is a patch, acts_at = "residual".'
-        )
+    yield from dispersion(name, unit, scaled.errors[name], counts, effort, units)
 
 
 def series_note(name: str, unit: str, correlation: float) -> str:

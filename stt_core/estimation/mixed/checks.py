@@ -56,36 +56,56 @@ def warnings_about(survey: MixedSurvey) -> Iterator[str]:
 
 
 def _about_counts(variable: Variable, placed: Placed, finest: Term) -> Iterator[str]:
+    assert variable.size is not None
+    rows = placed.rows
+    counts, units = variable.values[rows], np.unique(finest.codes[rows], return_inverse=True)[1]
+    if (empty := np.mean(np.bincount(units, counts) == 0)) > SPARSE:
+        yield sparse_words(variable.name, finest.name, empty)
+    covariates = [one.values[rows] for one in placed.covariates]
+    yield from dispersion(
+        variable.name, finest.name, variable.error, counts, variable.size[rows], units, covariates
+    )
+
+
+def sparse_words(name: str, unit: str, empty: float) -> str:
+    """Word the warning for counts of which this share of the units have none."""
+    return (
+        f"{empty:.0%} of the {unit} units have no {name} at all. With counts so sparse the "
+        "variances can be far off, and their intervals too. Pool rows into larger units, or "
+        "sample more in each."
+    )
+
+
+def dispersion(
+    name: str,
+    unit: str,
+    error: str | None,
+    counts: Array,
+    size: Array,
+    units: Codes,
+    covariates: Sequence[Array] = (),
+) -> Iterator[str]:
+    """Warn if the counts within units vary more than their error allows, or cannot show that."""
     from scipy.special import chdtrc
 
-    assert variable.size is not None
-    name, unit, rows = variable.name, finest.name, placed.rows
-    counts, size = variable.values[rows], variable.size[rows]
-    units = np.unique(finest.codes[rows], return_inverse=True)[1]
-    if (empty := np.mean(np.bincount(units, counts) == 0)) > SPARSE:
-        yield (
-            f"{empty:.0%} of the {unit} units have no {name} at all. With counts so sparse the "
-            "variances can be far off, and their intervals too. Pool rows into larger units, or "
-            "sample more in each."
-        )
-    if variable.error == "negbin":
-        if units.max() + 1 == len(rows):
+    if error == "negbin":
+        if units.max() + 1 == len(counts):
             yield (
                 f"With one row for each {unit}, the clumping of {name} among rows can hardly be "
                 f"told from its {unit} variance. Use poisson errors."
             )
         return
     # Pearson's statistic, among rows that have the same expected rate.
-    for covariate in placed.covariates:
-        units = nest_codes(units, np.unique(covariate.values[rows], return_inverse=True)[1])
+    for covariate in covariates:
+        units = nest_codes(units, np.unique(covariate, return_inverse=True)[1])
     rates = (np.bincount(units, counts) / np.bincount(units, size))[units]
-    variance = rates * size * (1 - rates if variable.error == "binomial" else 1)
+    variance = rates * size * (1 - rates if error == "binomial" else 1)
     usable = variance > 0
     pearson = np.sum((counts - rates * size)[usable] ** 2 / variance[usable])
     df = usable.sum() - count_units(units[usable])
     if df and pearson > 1.2 * df and chdtrc(df, pearson) < 0.005:
         kind, mend = "Poisson", 'Use error = "negbin"; or, if each row is a patch,'
-        if variable.error == "binomial":
+        if error == "binomial":
             kind, mend = "binomial", "To give each row an effect of its own, use"
         yield (
             f"Within a {unit}, the counts of {name} vary {pearson / df:.1f} times as much as "
