@@ -133,11 +133,21 @@ class MixedModel:
     @cached_property
     def batch_size(self) -> int:
         """How many points to evaluate at once."""
-        width, largest = len(self.responses), max(len(one.leaves) for one in self.responses)
+        variables, pools = len(self.responses), max(len(one.leaves) for one in self.responses)
+        forms = variables * (variables + 2) * len(self.tiers[0].parents)
+        return max(_AT_ONCE // max(pools, forms), 1)
+
+    @cached_property
+    def unit_counts(self) -> Array:
+        """How many effects, at most, bear on each parameter before the fixed effects."""
+        counts, occasions = np.zeros(len(self.varies)), 1
         for tier in self.tiers:
-            largest = max(largest, width**2 * len(tier.parents))
-            width *= 1 if tier.occasions is None else tier.occasions.max() + 1
-        return max(_AT_ONCE // int(largest), 1)
+            for term, each in ((tier.lasting, 1), (tier.passing, occasions)):
+                if term is not None:
+                    counts[term] = each * len(tier.parents)
+            occasions = occasions if tier.occasions is None else tier.occasions.max() + 1
+        pools = [len(self.responses[at].leaves) for at in self.dispersed]
+        return np.append(counts[self.entries[0]], pools)
 
     def factors(self, points: Array) -> Array:
         """Give the Cholesky factors (batch, term, variable, variable)."""
