@@ -95,6 +95,13 @@ def gamma_sites_truth():
     return (density / (1 + density) @ WEIGHTS).mean() - 0.5
 
 
+def gamma_patches(generator):
+    """The errors are lognormal and the patches are not, so no one scale suits both."""
+    site = np.repeat(np.arange(40), 4)
+    values = generator.gamma(1.5, 1 / 1.5, 40)[site] * lognormal(generator, 0.2, len(site))
+    return {"survey": pd.DataFrame({"site": site, "N": values})}
+
+
 def patches(generator, count):
     return {"survey": pd.DataFrame({"N": lognormal(generator, 0.7, count)})}
 
@@ -249,6 +256,12 @@ FURTHER = [
         study(f'{COLUMN}; distribution = "lognormal"'),
         partial(patches, count=15),
         PATCHES,
+    ),
+    Design(
+        "40 gamma patches × 4 samples, with lognormal errors",
+        study(f'{COLUMN}; {BY_SITE}; distribution = "gamma"'),
+        gamma_patches,
+        stats.gamma(1.5, scale=1 / 1.5).expect(CURVES[SATURATING]) - 0.5,
     ),
     Design("As 6, a plain sample", study(COLUMN), partial(patches, count=15), PATCHES),
     Design("A plain sample of 100 patches", study(COLUMN), partial(patches, count=100), PATCHES),

@@ -10,7 +10,7 @@ from stt_core.estimation.components.counts import LARGEST_VARIANCE
 from stt_core.estimation.components.scaled import Estimates, ScaledSurvey
 from stt_core.estimation.components.spatial import lowest_eigenvalue
 from stt_core.estimation.components.strata import Strata
-from stt_core.estimation.mixed.checks import SPARSE, crossing, dispersion, sparse_words
+from stt_core.estimation.mixed.checks import SPARSE, crossing, dispersion, explained, sparse_words
 from stt_core.estimation.mixed.families import LARGEST_SIZE
 from stt_core.quantities import Array
 from stt_core.variation.counting import COUNT_ADVICE, counting_note, noise_share
@@ -20,21 +20,14 @@ def explanations(scaled: ScaledSurvey, estimates: Mapping[str, Estimates]) -> It
     """Say what is normal, but needs a word."""
     levels = scaled.survey.levels
     for name, part in estimates.items():
-        depth, rows = scaled.depth(name), len(scaled.survey.data)
-        if (measured := len(scaled.measured_rows(name))) < rows:
-            yield f"{name} was measured on {measured} of {rows} rows."
-        for level in np.flatnonzero(part.variance[0, : depth + 1] == 0):
-            raw = part.table.components[0, level] if part.table else 0
-            yield (
-                f"The {levels[level]} component of {name} is 0: those units differ no more "
-                "than the variation inside them would make them. That is a normal result"
-                + (f" (unconstrained, ANOVA gives {raw:.4g})." if raw < 0 else ".")
-            )
-        if part.counts is None and depth < len(levels) - 1:
-            yield (
-                f"{name} has one value for each {levels[depth]}, so that level's component "
-                "includes any sampling error, and the levels below it are 0."
-            )
+        depth = scaled.depth(name)
+        zeros = {
+            levels[at]: part.table.components[0, at] if part.table else 0
+            for at in np.flatnonzero(part.variance[0, : depth + 1] == 0)
+        }
+        is_whole = part.counts is None and depth < len(levels) - 1
+        values = scaled.survey.data.values[name]
+        yield from explained(name, values, zeros, levels[depth] if is_whole else None)
         is_negbin = scaled.errors.get(name) == "negbin"
         if part.counts and is_negbin and part.counts.point[0, -1] <= 1 / LARGEST_SIZE:
             yield f"The counts of {name} are no more clumped than Poisson: size is at its limit."

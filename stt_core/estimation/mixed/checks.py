@@ -13,28 +13,41 @@ from stt_core.variation.counting import COUNT_ADVICE, noise_share
 SPARSE = 0.7
 """The share of empty units above which Laplace's approximation is poor."""
 
+# A product of two log s.d.s. Intervals hold at 0.6, and are too narrow at 1.4.
+_PATCHY = 0.9
+
 
 def explanations(survey: MixedSurvey, point: Array) -> Iterator[str]:
     """Say what is normal, but needs a word."""
     variances = np.diagonal(survey.covariances(point[None])[0], 0, 1, 2).T
     for variable, placed, own in zip(survey.variables, survey.placed, variances, strict=True):
-        name, rows = variable.name, len(variable.values)
-        if (measured := np.count_nonzero(~np.isnan(variable.values))) < rows:
-            yield f"{name} was measured on {measured} of {rows} rows."
-        for term, variance in zip(survey.terms, own, strict=True):
-            if term.name in placed.terms and not variance:
-                yield (
-                    f"The {term.name} component of {name} is 0: those units differ no more than "
-                    "the other variation would make them. That is a normal result."
-                )
-        if (
-            variable.size is None
-            and (finest := finest_term(survey.terms, placed)).name != "residual"
-        ):
-            yield (
-                f"{name} has one value for each {finest.name}, so that level's component includes "
-                "any sampling error, and the levels below it are 0."
-            )
+        each = zip(survey.terms, own, strict=True)
+        zeros = {t.name: 0.0 for t, variance in each if t.name in placed.terms and not variance}
+        finest = finest_term(survey.terms, placed).name
+        is_whole = variable.size is None and finest != "residual"
+        yield from explained(variable.name, variable.values, zeros, finest if is_whole else None)
+
+
+def explained(
+    name: str, values: Array, zeros: Mapping[str, float], measured_at: str | None
+) -> Iterator[str]:
+    """Explain one variable's gaps, its components of 0, and its being measured on whole units.
+
+    ``zeros`` has what ANOVA gives for each, if that is below 0.
+    """
+    if (measured := np.count_nonzero(~np.isnan(values))) < len(values):
+        yield f"{name} was measured on {measured} of {len(values)} rows."
+    for level, raw in zeros.items():
+        yield (
+            f"The {level} component of {name} is 0: those units differ no more than the other "
+            "variation would make them. That is a normal result"
+            + (f" (unconstrained, ANOVA gives {raw:.4g})." if raw < 0 else ".")
+        )
+    if measured_at:
+        yield (
+            f"{name} has one value for each {measured_at}, so that level's component includes any "
+            "sampling error, and the levels below it are 0."
+        )
 
 
 def warnings_about(survey: MixedSurvey) -> Iterator[str]:
@@ -177,9 +190,11 @@ def crossing(
 
 def patchy_pairs(log_variances: Mapping[str, float]) -> Iterator[str]:
     """Warn of the one kind of design whose intervals are known to cover too seldom."""
-    if len(patchy := [name for name, variance in log_variances.items() if variance > 1]) > 1:
+    patchy = sorted(log_variances, key=lambda name: -log_variances[name])[:2]
+    if len(patchy) == 2 and np.sqrt(np.prod([log_variances[name] for name in patchy])) > _PATCHY:
         yield (
-            f"{' and '.join(patchy)} are very patchy, so their covariance rests on the rare "
-            "patches that are rich in both. In simulations of such surveys, 95% intervals were too "
-            "narrow, and covered about 90%. Check yours with stt plan, and raise level to suit."
+            f"{' and '.join(sorted(patchy))} are very patchy, so their covariance rests on the "
+            "rare patches that are rich in both. In simulations of such surveys, 95% intervals "
+            "covered about 91%, and most misses were too low. Check yours with stt plan, and raise "
+            "level to suit."
         )

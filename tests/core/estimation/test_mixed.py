@@ -77,6 +77,9 @@ def test_two_species_over_years_match_glmmtmb():
         found.covariance[:, 0, 1], [-0.044647, 0.16877, -0.292023], atol=3e-4
     )
     assert found.log_likelihood == pytest.approx(-1455.5771, abs=1e-3)
+    alone = stt.components(table, "DM", nest="plot_id", occasion="year", error="poisson")
+    np.testing.assert_allclose(alone.variance, [0.125927, 0.071035, 0.334807], rtol=1e-3)
+    assert alone["mean"] == pytest.approx(3.252268, rel=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(3))
