@@ -88,7 +88,7 @@ def study_of(file: StudyFile) -> Study:
         model=model and file.declared(model),
         variation=joined(list(map(stated_variation, stated))) if stated else None,
         parameters=keys.parameters,
-        draws=None if keys.draws is None else file.table(keys.draws),
+        draws=file.chains(keys.draws),
         time=None if model else keys.time,
         state=None if model else keys.state,
         over={name: entry.over for entry in stated if entry.over for name in entry.means},

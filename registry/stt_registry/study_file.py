@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import glob
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -61,27 +62,47 @@ class StudyFile:
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
         """Each declared table. Rasters are read only where they are used."""
-        for name, entry in self.document.data.items():
-            if Path(entry.file).suffix.lower() in _RASTERS:
-                entry.allow_only(["file"], f"the raster {entry.file}")
-            elif name not in self._read:
-                self._read[name] = stt.read_table(self._beside(entry.file), **entry.reading)
-        return self._read
+        found = {name: self._declared(name) for name in self.document.data}
+        return {name: table for name, table in found.items() if table is not None}
 
-    def table(self, name: str) -> Any:
+    def _declared(self, name: str, waiting: tuple[str, ...] = ()) -> pd.DataFrame | None:
+        """Read a table, after any that go into it. ``waiting`` are those that it goes into."""
+        entry = self.document.data[name]
+        if name in waiting:
+            raise InputError(f"The table {name} goes into itself, by join or census. Remove one.")
+        if Path(entry.file).suffix.lower() in _RASTERS:
+            entry.allow_only(["file"], f"the raster {entry.file}")
+        elif name not in self._read:
+            others = {other: self.table(other, (*waiting, name)) for other in entry.sources}
+            reading = entry.reading | {"join": [others[other] for other in entry.join]}
+            if entry.tally and entry.tally.census:
+                reading["tally"] = attrs.evolve(entry.tally, census=others[str(entry.tally.census)])
+            self._read[name] = stt.read_table(self._beside(entry.file), **reading)
+        return self._read.get(name)
+
+    def table(self, name: str, waiting: tuple[str, ...] = ()) -> Any:
         """Give a declared table or raster, or else read a file."""
-        declared = self.document.data
-        if name in self.tables:
-            return self.tables[name]
+        declared = self.document.data if self.path else {}
+        if name in declared and (table := self._declared(name, waiting)) is not None:
+            return table
         if not Path(name).suffix and self.path:
             require_known("table", [name], declared)
         path = self._beside(declared[name].file if name in declared else name)
         return read_rasters(path) if path.suffix.lower() in _RASTERS else stt.read_table(path)
 
+    def chains(self, names: Sequence[str]) -> list[pd.DataFrame] | None:
+        """Read the tables of draws. A name may be a pattern, such as ``fit-*.csv``."""
+        tables: list[pd.DataFrame] = []
+        for name in names:
+            matches = sorted(glob.glob(name, root_dir=self._beside("."))) if "*" in name else []
+            tables += map(self.table, matches or [name])
+        return tables or None
+
     @cached_property
     def tables_with_other_jobs(self) -> list[str]:
-        """The names of the tables of draws, of patches and of dispersal."""
-        document, jobs = self.document, list[Any]([self.document.model.draws])
+        """The names of the tables of draws, patches and dispersal, and those in others."""
+        document, jobs = self.document, list[Any](self.document.model.draws)
+        jobs += [name for entry in document.data.values() for name in entry.sources]
         for own in filter(None, (document.simulation, document.coexistence)):
             jobs += [
                 own.patches,

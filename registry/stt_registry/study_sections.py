@@ -19,6 +19,9 @@ from stt_core.landscapes.simulation import Simulation
 from stt_core.quantities import Role, Time
 from stt_core.sections import Limit, Section, key
 from stt_core.study.specification import Averaging, Curve, Dynamics
+from stt_core.tables.reader import DateOrder
+from stt_core.tables.successors import NextKeys
+from stt_core.tables.tally import TallyKeys
 
 STUDY_FORMAT = 1
 
@@ -51,8 +54,10 @@ class ModelSection(Section):
         "NAME=VALUE",
         option="--param",
     )
-    draws: str | None = key(
-        None, "A table of joint draws of parameters, such as a posterior.", "TABLE"
+    draws: Sequence[str] = key(
+        (),
+        "Joint draws of parameters, such as a posterior: a table, or one for each chain.",
+        "TABLE",
     )
     roles: Mapping[str, Role] = key(
         {}, "For comparisons: density, environment or competition.", "X=ROLE", option="--role"
@@ -85,6 +90,20 @@ class DataSection(Section):
     encoding: str | None = key(None, "The text encoding, such as cp1252.", "NAME")
     missing: Sequence[str | int | float] = key((), "A further code for a missing value.", "TEXT")
     fill_down: Sequence[str] = key((), "Give its empty cells the label above them.", "COLUMN")
+    date_order: DateOrder | None = key(None, "How to read a date such as 03/04/2021.")
+    blank_is_zero: Sequence[str] | bool = key(
+        (), "Its empty cells are 0. With true, those of every numeric column.", "COLUMN|true"
+    )
+    tally: TallyKeys | None = key(
+        None, "Add the absent zeros, for samples marked by these columns."
+    )
+    join: Sequence[str] = key((), "Add its columns, matched on those that both have.", "TABLE")
+    next: NextKeys | None = key(None, "Give each numeric X a column next X, one step along this.")
+
+    @property
+    def sources(self) -> list[str]:
+        """The other tables that go into this one."""
+        return [*self.join, *([str(self.tally.census)] if self.tally and self.tally.census else [])]
 
     @property
     def reading(self) -> dict[str, Any]:

@@ -19,7 +19,8 @@ from stt_core.errors import InputError
 from stt_core.interfaces import Estimator
 from stt_core.quantities import BOUNDS, Array, check_level
 from stt_core.result import make_result
-from stt_core.tables.columns import as_table, select, split_path
+from stt_core.tables.absences import select_survey
+from stt_core.tables.columns import as_table, split_path
 
 
 @attrs.frozen
@@ -33,7 +34,7 @@ class TaylorLaw(Estimator):
     def estimate(self, table: pd.DataFrame) -> xr.Dataset:
         if not self.groups:
             raise InputError("Taylor's law compares groups. Name them with --nest.")
-        data = select(as_table(table), {"value": self.value}, self.groups)
+        data = select_survey(as_table(table), {"value": self.value}, self.groups)
         grouped = pd.Series(data.values["value"]).groupby(data.nested(self.groups)[-1])
         every = grouped.agg(["mean", "var", "size"])
         used = every[(every["mean"] > 0) & (every["var"] > 0)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import importlib
+import json
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -13,9 +14,9 @@ import numpy as np
 import xarray as xr
 
 from stt_core.errors import InputError
-from stt_core.grids.geography import map_axes, mapping_of
 from stt_core.grids.missing import ValidCells
 from stt_core.tables.files import read_bytes, require_file
+from stt_core.tables.geography import map_axes, mapping_of
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _HDF5 = b"\x89HDF"
@@ -49,11 +50,12 @@ def _open(path: Path, chunks: Any) -> Iterator[xr.Dataset]:
                 stack.enter_context(_needing("rasterio", "GeoTIFF").Env(GDAL_CACHEMAX=2**27))
                 data = _bands(stack.enter_context(_geotiff(path, chunks)), path)
             else:
-                options = {"chunks": chunks, "cache": False, "decode_times": False}
+                options = {"chunks": chunks, "cache": False, "decode_cf": False}
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore")  # Such as that Zarr could open sooner.
                     data = xr.open_dataset(path.resolve(), engine=_engine(path, start), **options)
-                data = decode_times(stack.enter_context(data))
+                    _keep_zeros(stack.enter_context(data), path)
+                    data = decode_times(xr.decode_cf(data, decode_times=False))
                 data = data.set_coords([name for name, v in data.items() if _SYSTEM & set(v.attrs)])
         except InputError:
             raise
@@ -62,6 +64,15 @@ def _open(path: Path, chunks: Any) -> Iterator[xr.Dataset]:
                 f"Cannot open {path}, which may be damaged or cut short: {error}"
             ) from None
         yield data
+
+
+def _keep_zeros(data: xr.Dataset, path: Path) -> None:
+    """Zarr 2 fills with 0 unless told otherwise, and xarray takes a fill value to mean missing."""
+    for name, variable in data.variables.items():
+        stated = path / str(name) / ".zattrs"
+        is_default = stated.is_file() and "_FillValue" not in json.loads(stated.read_bytes())
+        if is_default and variable.attrs.get("_FillValue") == 0:
+            del variable.attrs["_FillValue"]
 
 
 def _engine(path: Path, start: bytes) -> str:

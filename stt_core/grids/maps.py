@@ -16,12 +16,12 @@ from stt_core.averaging.diagnostics import is_poor
 from stt_core.averaging.sweeps import free_name
 from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.grids.blocks import BlockKernel
-from stt_core.grids.geography import cell_areas, coarse_coordinates, georeferenced
 from stt_core.grids.missing import ValidCells
 from stt_core.interfaces import LocalModel
 from stt_core.numerics.progress import progress_bar, require_memory
 from stt_core.result import add_warnings, make_result
 from stt_core.tables.files import require_file
+from stt_core.tables.geography import cell_areas, coarse_coordinates, georeferenced
 from stt_core.variation.sample import Points
 
 _SLAB = 4_000_000  # Cells read at a time when Dask is not doing the reading.
@@ -141,6 +141,12 @@ def grid(
         f"The size of {dim} is not a multiple of {width}, so the last blocks along it are smaller."
         for dim, width in (blocks or {}).items()
         if sizes[dim] % width
+    ]
+    notes += [
+        f"xarray has taken every 0 in {one.name} as missing, since that is its Zarr fill value. "
+        "If they are data, open the store with mask_and_scale=False, or use stt grid."
+        for one in rasters
+        if "compressors" in one.encoding and one.encoding.get("_FillValue") == 0
     ]
     inputs: dict[str, Any] = {
         "rasters": sources,

@@ -12,7 +12,9 @@ import pandas as pd
 
 from stt_core.errors import InputError, require_known
 from stt_core.interfaces import LocalModel, SpatialVariation
-from stt_core.landscapes.dispersal import Dispersal, as_matrix, matrix_from_table
+from stt_core.landscapes.dispersal import Dispersal
+from stt_core.landscapes.kernels import Convolution, Kernel
+from stt_core.landscapes.matrices import as_matrix, matrix_from_table
 from stt_core.landscapes.patches import Landscape, Patches
 from stt_core.landscapes.settings import LandscapeSettings, Over
 from stt_core.quantities import by_name
@@ -118,7 +120,9 @@ def movers_for(
             raise InputError(f"{name} has both a matrix and a kernel. Keep one.")
         key = kernel or id(matrix)
         if key not in made and isinstance(matrix, pd.DataFrame):
-            made[key], said = matrix_from_table(matrix, patches)
+            own = (landscape := settings.landscape()) and landscape.data
+            listed = own if isinstance(own, pd.DataFrame) else None
+            made[key], said = matrix_from_table(matrix, patches, listed)
             notes += said
         elif key not in made:
             made[key] = (
@@ -128,8 +132,20 @@ def movers_for(
                 if matrix is None
                 else as_matrix(matrix, patches)
             )
+        if kernel and patch_map and patch_map.count > 1 and _reaches_no_one(kernel, made[key]):
+            notes.append(
+                f"A kernel of scale {kernel.scale:g} {patch_map.unit} reaches no other patch, so "
+                "no one disperses. Check the unit of its scale."
+            )
         movers[name] = Dispersal(retention[name], made[key], patch_map.areas if patch_map else None)
     return movers
+
+
+def _reaches_no_one(kernel: Kernel, routes: Any) -> bool:
+    if not isinstance(routes, Convolution):
+        return bool(routes.nnz == routes.shape[0])
+    sizes = zip(routes.raster.spacing, routes.raster.inside.shape, strict=True)
+    return all(kernel.reach < step for step, count in sizes if count > 1)
 
 
 def sedentary_in(model: LocalModel, settings: LandscapeSettings) -> dict[str, Collection[str]]:

@@ -7,57 +7,10 @@ from typing import Any
 
 import attrs
 import numpy as np
-import pandas as pd
 
 from stt_core.errors import InputError
 from stt_core.landscapes.kernels import Convolution
 from stt_core.quantities import Array, check_retention
-from stt_core.tables.columns import select, source_of
-
-
-def matrix_from_table(table: pd.DataFrame, patches: int | None) -> tuple[Any, list[str]]:
-    """Read the columns ``from``, ``to`` and ``share``, which count patches from 1."""
-    from scipy.sparse import csc_array
-
-    data = select(table, {name: name for name in ("from", "to", "share")})
-    origin, target, share = data.values.values()
-    patches = patches or int(max(origin.max(), target.max()))
-    for name, ends in (("from", origin), ("to", target)):
-        is_patch = (ends % 1 == 0) & (ends >= 1) & (ends <= patches)
-        data.require(is_patch, name, f"patches are counted from 1 to {patches}")
-    data.require(share >= 0, "share", "a share cannot be negative")
-    origin, target = origin.astype(int) - 1, target.astype(int) - 1
-    totals, notes = np.bincount(origin, share, patches), list(data.notes)
-    worst = int(np.argmax(np.abs(totals - 1)))
-    problem = f"{source_of(table)}: the shares from patch {worst + 1} add up to {totals[worst]:.6g}"
-    if abs(totals[worst] - 1) > 0.011:
-        raise InputError(
-            f"{problem}, and must add up to 1. Give a patch a row to itself for those that stay, "
-            "and put any deaths in the local model."
-        )
-    if abs(totals[worst] - 1) > 1e-4:
-        notes.append(f"{problem}. Each patch's were scaled to add up to 1.")
-    return csc_array((share / totals[origin], (target, origin)), shape=(patches, patches)), notes
-
-
-def as_matrix(given: Any, patches: int) -> Any:
-    """Check a matrix whose entry [i, j] is the share of patch j's dispersers that reach patch i."""
-    from scipy.sparse import csc_array
-
-    matrix = csc_array(given, dtype=float)
-    if matrix.shape != (patches, patches):
-        raise InputError(
-            f"The dispersal matrix must be {patches} by {patches}, not {matrix.shape}."
-        )
-    totals = matrix.sum(axis=0)
-    if (matrix.data < 0).any() or not np.allclose(totals, 1, rtol=0, atol=1e-9):
-        worst = int(np.argmax(np.abs(totals - 1)))
-        raise InputError(
-            "Each column of the dispersal matrix says where one patch's dispersers go, so it must "
-            f"be shares that add up to 1. Column {worst} adds up to {totals[worst]:.6g}. Transpose "
-            "the matrix if need be, and put any deaths in the local model."
-        )
-    return matrix
 
 
 def regional_mean(values: Array, areas: Array | None) -> Array:

@@ -289,12 +289,13 @@ class Region:
         """Give what a result records."""
         movers = self.stepper.movers
         kernels = self.settings.kernels(self.model.states)
-        ways = {}
+        ways, unit = {}, self.patch_map.unit if self.patch_map else ""
         for name, mover in movers.items():
             ways[name] = "a global pool" if mover.matrix is None else "a matrix"
             if kernel := kernels[name]:
                 ways[name] = (
-                    f"the {kernel.kind} kernel of scale {kernel.scale:g} ({EDGES[kernel.edge]})"
+                    f"the {kernel.kind} kernel of scale {kernel.scale:g} {unit} "
+                    f"({EDGES[kernel.edge]})"
                 )
             if mover.retention == 1 or self.count == 1:
                 ways[name] = "none"
@@ -304,6 +305,8 @@ class Region:
             "layout": self.layout,
             "landscape": self.patch_map
             and {"table": self.patch_map.source, "inputs": list(self.mapped)},
+            "distance_unit": unit,
+            "weighted_by": self.patch_map.weighted_by if self.patch_map else "",
             "retention": {name: mover.retention for name, mover in movers.items()},
             "sedentary": {name: list(own) for name, own in self.stepper.sedentary.items() if own},
             "dispersal": alike.pop()

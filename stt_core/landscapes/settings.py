@@ -27,7 +27,9 @@ class KernelKeys(Section):
     heading = "kernel"
 
     kind: Kind = key(attrs.NOTHING, "Dispersal falls with distance, in place of the pool.")
-    scale: float = key(attrs.NOTHING, "The kernel's scale, in the units of the positions.", "D")
+    scale: float = key(
+        attrs.NOTHING, "The kernel's scale, in the units of the positions; on the globe, km.", "D"
+    )
     edge: Edge = key("closed", "What happens at a raster's edge.")
 
 
@@ -54,7 +56,9 @@ class LandscapeSettings(Section):
         (), "Processes whose output never leaves the patch.", "[STATE=]PROCESS"
     )
     matrix: str | Mapping[str, Any] | Any = key(
-        None, "A table of from, to and share, in place of the pool.", "[STATE=]TABLE"
+        None,
+        "In place of the pool: a table of from, to and share, or a square one.",
+        "[STATE=]TABLE",
     )
     kernel: KernelKeys | Mapping[str, KernelKeys | Kernel | None] | Kernel | None = key(
         None, "A dispersal kernel, for all states or by name."

@@ -175,7 +175,7 @@ def _with_maps(dataset: xr.Dataset, region: Region, first: Values, last: Values)
     if patch_map.raster:
         dims, dataset = tuple(patch_map.raster.axes), dataset.assign_coords(patch_map.raster.axes)
     elif patch_map.positions is not None:
-        dataset = dataset.assign(position=(("patch", "axis"), patch_map.positions))
+        dataset = dataset.assign(position=(("patch", "axis"), patch_map.positions.coordinates))
     for name, densities in (("initial_density", first), ("final_density", last)):
         values: Array = np.array([densities[state] for state in region.model.states])
         dataset[name] = (

@@ -36,7 +36,7 @@ def maximum(function: Batched, start: Array, covariance: Array, tolerance: float
         step = inverse @ slope
         if (promised := slope @ step / 2) < tolerance:
             return np.asarray(point + step)
-        step, is_near = step / max(np.abs(step).max(), 1), is_central or promised < _NEAR
+        step, is_near = step / max(np.abs(step).max(), 1), is_central or bool(promised < _NEAR)
         new = look(point + step, is_near)
         while is_central and not new[0] > value + 1e-4 * slope @ step:
             if slope @ (step := step / 4) < tolerance / 100:  # Rounding hides any further gain.

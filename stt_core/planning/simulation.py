@@ -26,7 +26,8 @@ from stt_core.study.questions.terms import TermsQuestion
 from stt_core.study.sampler import Sampler
 from stt_core.study.specification import Study
 from stt_core.study.steps import FittedStep, Step
-from stt_core.tables.columns import filter_rows, find_column
+from stt_core.tables.columns import find_column
+from stt_core.tables.filtering import filter_rows
 from stt_core.variation.joint import joined
 from stt_core.variation.pointwise import bound_to
 

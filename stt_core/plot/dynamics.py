@@ -193,7 +193,10 @@ def landscape(result: xr.Dataset) -> Figure:
     drawn, all_axes = panels(2 * len(parts), height=3.3)
     for at, axes in enumerate(all_axes):
         (state, part), name = parts[at // 2], ("initial_density", "final_density")[at % 2]
-        values, label = part[name], style.with_units(result, state)
+        values, label = (
+            part[name].squeeze() if part[name].size > 1 else part[name],
+            style.with_units(result, state),
+        )
         shown: Any
         scale: Any = {
             "vmin": 0,
@@ -209,11 +212,15 @@ def landscape(result: xr.Dataset) -> Figure:
             shown = axes.scatter(
                 part.position[:, 0], part.position[:, 1], c=values, s=size, rasterized=True, **scale
             )
-            axes.set(xlabel="x", ylabel="y", aspect="equal")
+            is_on_globe = record(result, "inputs").get("distance_unit") == "km"
+            x, y = ("longitude", "latitude") if is_on_globe else ("x", "y")
+            axes.set(xlabel=x, ylabel=y, aspect="equal")
         else:
-            positions = part.position[:, 0] if "position" in part else 1 + np.arange(values.size)
+            (along,) = map(str, values.dims)
+            positions: Any = part[along] if along in part.coords else 1 + np.arange(values.size)
+            positions = part.position[:, 0] if "position" in part else positions
             axes.plot(positions, values, ".", markersize=3, rasterized=values.size > 2000)
-            axes.set(xlabel="position" if "position" in part else "patch", ylabel=label)
+            axes.set(xlabel="position" if "position" in part else along, ylabel=label)
             axes.set_ylim(0, 1.05 * scale["vmax"] or 1)
             continue
         drawn.colorbar(shown, label=label)

@@ -10,7 +10,15 @@ from matplotlib.figure import Figure
 from stt_core.errors import InputError
 from stt_core.plot import style
 from stt_core.plot.style import BLUE, GREY, PALE, draws, line_style, panels, short
-from stt_core.result import HEADLINES, LAYOUTS, best_method, quantity_of, record
+from stt_core.result import (
+    HEADLINES,
+    LAYOUTS,
+    along_groups,
+    best_method,
+    group_dimensions,
+    quantity_of,
+    record,
+)
 
 
 def _with_bar(
@@ -56,10 +64,10 @@ def curve(result: xr.Dataset) -> Figure:
 @draws(*LAYOUTS)
 def groups(result: xr.Dataset) -> Figure:
     """Draw the main numbers of each group, with any intervals."""
-    by, layout = record(result, "inputs").get("by"), result.attrs["layout"]
-    if by not in result.dims or layout not in HEADLINES:
+    dims, layout = group_dimensions(result), result.attrs["layout"]
+    if not set(dims) & set(result.dims) or layout not in HEADLINES:
         raise InputError("This result has no groups to draw. Make it with by.")
-    shown = []
+    by, result, shown = "/".join(dims), along_groups(result), []
     best = result.sel(method=best_method(result)) if "method" in result.dims else result
     for name in [name for name in HEADLINES[layout] if name in best] or ["variance"]:
         others = [str(dim) for dim in best[name].dims if dim != by]
@@ -78,6 +86,7 @@ def groups(result: xr.Dataset) -> Figure:
             axes.hlines(range(count), *own[f"{name}_interval"].values.T, color=BLUE)
         if name in ("transition", "log_growth_rate"):
             axes.axvline(0, color=GREY, linewidth=0.8)
+        axes.locator_params("x", nbins=5)
         ticks = range(0, count, -(-count // 30))
         axes.set_yticks(ticks, [short(own[by].values[at]) for at in ticks])
         axes.set(ylim=(count - 0.4, -0.6), ylabel=short(by), title=short(title, 45))

@@ -318,7 +318,9 @@ def _model_so_far(study: Study, done: Sequence[FittedStep]) -> LocalModel | None
     values = _values(study, done)
     if study.draws is not None:
         names = [*model.inputs, *formula_parameters(study.variation)]
-        values |= Posterior.of(study.draws, names, values).means
+        varying = [n for one in done if one.variation for n in one.variation.names]
+        varying += study.variation.names if study.variation else ()
+        values |= Posterior.of(study.draws, names, [*values, *varying]).means
     values = {k: v for k, v in {**_held(done, values), **values}.items() if k in model.inputs}
     return model.with_parameters(values) if values else model
 

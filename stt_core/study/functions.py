@@ -25,6 +25,7 @@ from stt_core.study.runner import run
 from stt_core.study.specification import Averaging, Curve, Dynamics, IntervalMethod, Study
 from stt_core.study.standalone import estimate_alone
 from stt_core.study.steps import Step
+from stt_core.tables.chains import Chains
 
 
 def study_from(arguments: Mapping[str, Any], **changes: Any) -> Study:
@@ -49,7 +50,7 @@ def decompose(
     variation: SpatialVariation | pd.DataFrame,
     *,
     parameters: Mapping[str, Any] | None = None,
-    draws: pd.DataFrame | Mapping[str, Any] | None = None,
+    draws: Chains | None = None,
     methods: Methods = None,
     intervals: int | None = None,
     level: float = 0.95,
@@ -57,7 +58,7 @@ def decompose(
     seed: int | None = 0,
     progress: bool = True,
     scheduler: Any = None,
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     keep_draws: bool = False,
 ) -> xr.Dataset:
     """Split the regional value into the mean field and a term for each variance and covariance.
@@ -65,15 +66,16 @@ def decompose(
     Args:
         parameters: Values that add to, or replace, the model's own. Arrays make a sweep, and
             ``{"value": 2, "se": 0.1}`` gives a standard error.
-        draws: Joint draws of parameters, such as a posterior's, with a column for each.
+        draws: Joint draws of parameters, such as a posterior's, with a column for each; or a list
+            of such tables, one for each chain.
         methods: ``quadratic``, ``exact``, ``monte-carlo`` or ``Averager`` objects. By default,
             quadratic, and exact too where the distribution is known.
         intervals: How many draws to make, of any ``Sample`` that is not ``known``, and of any
             parameters that have standard errors or draws. By default 2000 if there are such
             parameters, and else none.
         scheduler: A Dask client, or its address, to make the draws.
-        by: A column of the table. The result gains a dimension of that name, and with intervals
-            the differences between its groups.
+        by: One or more columns. The result gains a dimension for each, and with intervals the
+            differences between the groups.
         keep_draws: Give each ``X`` that has an interval its draws too, as ``X_draws``.
     """
     return run(study_from(locals(), only=["result"]))["result"]
@@ -84,7 +86,7 @@ def analyse(
     model: LocalModel | None = None,
     variation: SpatialVariation | None = None,
     parameters: Mapping[str, Any] | None = None,
-    draws: pd.DataFrame | Mapping[str, Any] | None = None,
+    draws: Chains | None = None,
     methods: Methods = None,
     intervals: int | None = None,
     level: float = 0.95,
@@ -92,7 +94,7 @@ def analyse(
     seed: int | None = 0,
     progress: bool = True,
     scheduler: Any = None,
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     time: Time | None = None,
     state: str | None = None,
     dynamics: Mapping[str, Any] | None = None,
@@ -114,7 +116,7 @@ def analyse(
         intervals: How many draws to make of every estimate.
         interval_method: ``bootstrap`` resamples every table. By default, a step that has draws of
             its own uses those, and the intervals span every supported candidate.
-        by: Repeat it all for each value of this column. A table without it is shared.
+        by: Repeat it all for each value of these columns. A table without them is shared.
         time, state: The model gives this state's next value (``discrete``) or its rate of change.
         dynamics, curve, simulation, coexistence: The keys of those sections of a study file, with
             tables in place of their names. The last two also take ``over`` and ``order``.
@@ -143,7 +145,7 @@ def simulate(
     terms: bool | None = None,
     keep_patches: bool = False,
     seed: int | None = 0,
-    draws: pd.DataFrame | Mapping[str, Any] | None = None,
+    draws: Chains | None = None,
     intervals: int | None = None,
     most_draws: int = 200,
     level: float = 0.95,
@@ -152,7 +154,7 @@ def simulate(
     weight: str | None = None,
     position: str | Sequence[str] = (),
     interval_method: IntervalMethod = "auto",
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     keep_draws: bool = False,
     scheduler: Any = None,
 ) -> xr.Dataset:
@@ -205,7 +207,7 @@ def coexist(
     factors: Any = (),
     responses: Mapping[str, Sequence[str]] | None = None,
     parameters: Mapping[str, Any] | None = None,
-    draws: pd.DataFrame | Mapping[str, Any] | None = None,
+    draws: Chains | None = None,
     intervals: int | None = None,
     level: float = 0.95,
     progress: bool = True,
@@ -221,7 +223,7 @@ def coexist(
     weight: str | None = None,
     position: str | Sequence[str] = (),
     interval_method: IntervalMethod = "auto",
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     keep_draws: bool = False,
     scheduler: Any = None,
 ) -> xr.Dataset:
@@ -274,7 +276,7 @@ def components(
     error: str | Mapping[str, str] | None = None,
     effort: str | None = None,
     position: str | Sequence[str] = (),
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     occasion: str | None = None,
     strata: str | None = None,
     areas: Mapping[str, float] | None = None,
@@ -288,7 +290,7 @@ def components(
     """
     options = {k: v for k, v in locals().items() if k not in ("table", "by")}
     estimator = Components(**options)
-    return estimate_alone(Step(estimator, table), Averaging(by=by))[0]
+    return estimate_alone(Step(estimator, table), Averaging.of({"by": by}))[0]
 
 
 def fit(
@@ -296,11 +298,10 @@ def fit(
     table: pd.DataFrame | Mapping[str, Any],
     *,
     response: str,
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     **options: Any,
 ) -> xr.Dataset:
     """Fit a model, or rank candidates, for each value of any ``by``. See ``Likelihood``."""
     estimator = Likelihood(models, response, **options)
-    return estimate_alone(Step(estimator, table), Averaging(by=by, level=estimator.level or 0.95))[
-        0
-    ]
+    averaging = Averaging.of({"by": by, "level": estimator.level or 0.95})
+    return estimate_alone(Step(estimator, table), averaging)[0]

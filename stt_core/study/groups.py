@@ -22,12 +22,13 @@ from stt_core.study.intervals import Answer
 from stt_core.study.specification import Averaging, Study
 from stt_core.tables.columns import (
     column_named,
-    filter_rows,
+    columns_listed,
     find_column,
     labels_in,
     select,
     source_of,
 )
+from stt_core.tables.filtering import filter_rows, would_keep
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -37,48 +38,64 @@ MOST_GROUPS = 200
 
 @attrs.define(eq=False)
 class Groups:
-    """The labels in a column, and what has gone wrong with any of them so far."""
+    """The combinations of labels in some columns, and what has gone wrong with any so far.
 
-    column: str
-    labels: list[str]
+    ``labels`` has each group's name, such as ``2016/DM``, and its label in each column.
+    """
+
+    columns: list[str]
+    labels: dict[str, tuple[str, ...]]
     notes: list[str]
     failed: dict[str, str] = attrs.field(factory=dict)
 
     @classmethod
     def of(cls, study: Study) -> Groups:
-        """Find the labels in every table that has the column. Any other is shared by all groups."""
-        by, every = study.averaging.by, [step.rows()[0] for step in study.steps]
-        assert by is not None
-
-        def note(table: pd.DataFrame) -> pd.DataFrame:
-            every.append(table)
-            return table
-
-        attrs.evolve(study, steps=(), over={}, order={}).map_tables(note)
-        if not every:
+        """Find the labels in every table that has any of the columns. Any other is shared."""
+        if not (tables := study.tables()):
             raise InputError("by needs a table that has that column.")
-        tables = [table for table in every if find_column(table, by) is not None]
-        column = str(column_named((tables or every)[0], by))
-        labels = {label for table in tables for label in labels_in(table, by)[1] if label}
-        if len(labels) > MOST_GROUPS:
-            raise InputError(f"{by} has {len(labels)} values, and by takes up to {MOST_GROUPS}.")
-        notes = [note for table in tables for note in select(table, {}, [by]).notes]
-        is_numeric = pd.to_numeric(pd.Series(list(labels)), errors="coerce").notna().all()
-        return cls(column, sorted(sorted(labels), key=float if is_numeric else None), notes)
+        lists = (columns_listed(table, study.averaging.by) for table in tables)
+        columns = [
+            str(column_named(next((t for t in tables if find_column(t, name)), tables[0]), name))
+            for name in min(lists, key=len)
+        ]
+        if len(set(columns)) < len(columns):
+            raise InputError("by names a column twice. Name each once.")
+        notes, found = list[str](), dict[tuple[str, ...], set[tuple[str, ...]]]()
+        for table in tables:
+            if own := tuple(name for name in columns if find_column(table, name)):
+                data = select(table, {}, own)
+                texts = (np.array(labels_in(table, n)[1], object)[data.labels[n]] for n in own)
+                found.setdefault(own, set()).update(zip(*texts, strict=True))
+                notes += data.notes
+        combinations = _combinations(found, columns)
+        labels = {"/".join(one): one for one in combinations[: MOST_GROUPS + 1]}
+        if len(combinations) > MOST_GROUPS:
+            raise InputError(
+                f"{'/'.join(columns)} has {len(combinations)} values, and by takes up to "
+                f"{MOST_GROUPS}. Choose some with where."
+            )
+        if len(labels) < len(combinations):
+            raise InputError("With several columns in by, labels that hold a / must be renamed.")
+        return cls(columns, labels, notes)
+
+    @property
+    def name(self) -> str:
+        """What messages call the columns."""
+        return "/".join(self.columns)
 
     def is_split(self, table: pd.DataFrame) -> bool:
-        """Say whether each group has its own rows of this table."""
-        return find_column(table, self.column) is not None
+        """Say whether groups have their own rows of this table."""
+        return any(find_column(table, name) is not None for name in self.columns)
 
     def study_of(self, study: Study, label: str) -> Study:
         """Give the study that ``where`` would make of one group."""
 
         def own_rows(table: pd.DataFrame) -> pd.DataFrame:
-            if not self.is_split(table):
-                return table
-            if label not in labels_in(table, self.column)[1]:
+            each = zip(self.columns, self.labels[label], strict=True)
+            where = {name: one for name, one in each if find_column(table, name) is not None}
+            if not would_keep(table, where).any():
                 raise InputError(f"{source_of(table)} has no rows for it.")
-            return filter_rows(table, {self.column: label})
+            return filter_rows(table, where)
 
         return study.map_tables(own_rows)
 
@@ -95,7 +112,7 @@ class Groups:
                 advance()
         if not done:
             label, reason = next(iter(self.failed.items()))
-            raise InputError(f"No group could be analysed. For {self.column} {label}: {reason}")
+            raise InputError(f"No group could be analysed. For {self.name} {label}: {reason}")
         return done
 
     def joined(
@@ -113,13 +130,32 @@ class Groups:
                 result = self._with_differences(
                     result, name, Draws.of_groups(each), averaging, shared
                 )
-        return result
+        return self._unstacked(result, list(answers)) if len(self.columns) > 1 else result
 
     @property
     def dimension(self) -> str:
-        """What results call the groups: the column's name, as far as netCDF and tables allow."""
-        name = free_name(re.sub(r"[/\x00-\x1f]", "_", self.column))
-        return f"{name}_value" if name in BOUNDS else name
+        """The one dimension along which the groups are stacked."""
+        return _dimension_for(self.name)
+
+    def _unstacked(self, result: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
+        """Give each column its own dimension. A combination that is no group is left empty."""
+        dims = list(map(_dimension_for, self.columns))
+        if taken := [dim for dim in dims if dim in result.variables or dims.count(dim) > 1]:
+            raise InputError(f"Results use the name {taken[0]!r}. Rename that column.")
+        own = [self.labels[name] for name in names]
+        labels = [_in_order({one[at] for one in own}) for at in range(len(dims))]
+        places = np.full(list(map(len, labels)), -1)
+        for at, one in enumerate(own):
+            places[tuple(map(list.index, labels, one))] = at
+        flags = {name: False for name in result if result[name].dtype == bool}
+        for prefix in ("", "other_"):
+            if (stacked := prefix + self.dimension) in result.dims:
+                new = [prefix + dim for dim in dims]
+                result = result.assign_coords({stacked: range(len(names))})
+                result = result.reindex({stacked: [*range(len(names)), -1]}, fill_value=flags)
+                result = result.isel({stacked: xr.Variable(new, places)}).drop_vars(stacked)
+                result = result.assign_coords(dict(zip(new, map(_typed, labels), strict=True)))
+        return with_inputs(result, by=dims)
 
     def _stacked(self, results: Mapping[str, xr.Dataset]) -> xr.Dataset:
         parts = [
@@ -159,11 +195,9 @@ class Groups:
         for label, one in results.items():
             for warning in lines(one, "warnings"):
                 about.setdefault(warning, []).append(label)
-        notes = [f"{self.column} {k} is left out. {reason}" for k, reason in self.failed.items()]
+        notes = [f"{self.name} {k} is left out. {reason}" for k, reason in self.failed.items()]
         notes += [
-            text
-            if len(labels) == len(results)
-            else f"For {self.column} {', '.join(labels)}: {text}"
+            text if len(labels) == len(results) else f"For {self.name} {', '.join(labels)}: {text}"
             for text, labels in about.items()
         ]
         records = {
@@ -211,6 +245,33 @@ class Groups:
             every = xr.DataArray(kept, {"draw": draws.numbers}, (*dims, "draw"))
             result = result.assign({f"{name}_difference_draws": every})
         return result.assign_coords({other: result[self.dimension].values, "bound": BOUNDS})
+
+
+def _dimension_for(column: str) -> str:
+    """Name a dimension after a column, as far as netCDF and tables allow."""
+    name = free_name(re.sub(r"[/\x00-\x1f]", "_", column))
+    return f"{name}_value" if name in BOUNDS else name
+
+
+def _in_order(labels: Collection[str]) -> list[str]:
+    is_numeric = pd.to_numeric(pd.Series(list(labels)), errors="coerce").notna().all()
+    return sorted(sorted(labels), key=float if is_numeric else None)
+
+
+def _combinations(
+    found: Mapping[tuple[str, ...], set[tuple[str, ...]]], columns: Sequence[str]
+) -> list[tuple[str, ...]]:
+    """Put together the labels that are found in tables with different ones of the columns."""
+    every = pd.DataFrame(index=[0])
+    for own in sorted(found, key=len, reverse=True):
+        if not set(own) <= set(every):
+            how: Any = "inner" if set(own) & set(every) else "cross"
+            every = every.merge(pd.DataFrame(list(found[own]), columns=list(own)), how=how)
+    if every.empty:
+        raise InputError(f"The tables have no {'/'.join(columns)} in common. Check their labels.")
+    for name in columns:
+        every[name] = pd.Categorical(every[name], _in_order(set(every[name])))
+    return list(every[list(columns)].sort_values(list(columns)).itertuples(index=False, name=None))
 
 
 def _typed(labels: Sequence[str]) -> Any:

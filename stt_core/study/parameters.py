@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+import re
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import attrs
@@ -13,7 +14,8 @@ from stt_core.errors import InputError
 from stt_core.estimation.taylor import PowerLaw
 from stt_core.interfaces import LocalModel
 from stt_core.quantities import Array, Parameter
-from stt_core.tables.columns import as_table, select, source_of
+from stt_core.tables.chains import weights_of
+from stt_core.tables.columns import as_table, find_column, numbers_in, select, source_of
 
 _FEWEST_ROWS = 20
 
@@ -25,16 +27,17 @@ def exponent_name(state: str) -> str:
 
 @attrs.frozen(eq=False)
 class Posterior:
-    """Joint draws of some of a model's parameters."""
+    """Joint draws of some of a model's parameters, and any unequal weights that they have."""
 
     draws: Mapping[str, Array]
+    weights: Array | None
     notes: tuple[str, ...]
 
     @classmethod
     def of(cls, table: Any, inputs: Collection[str], taken: Collection[str]) -> Posterior:
         """Read each input that has a column. ``taken`` are those that were given another way."""
         table = as_table(table)
-        columns = {name: column for name in inputs if (column := _column_for(table, name))}
+        columns = _columns_for(table, inputs, taken)
         if not columns:
             raise InputError(
                 f"{source_of(table)} has no draws of any of {', '.join(inputs)}. Name its columns "
@@ -51,28 +54,81 @@ class Posterior:
                 f"{source_of(table)} has {len(data)} draws. Give hundreds or more, or give single "
                 "values with --param."
             )
-        notes = list(data.notes)
-        if len(data) < 200:
+        notes, weights = [*data.notes, *_unused_terms(table, inputs, columns)], weights_of(table)
+        if weights is not None:
+            weights = weights[data.positions] / weights[data.positions].sum()
+            if (size := 1 / np.sum(weights**2)) < 200:
+                notes.append(
+                    f"With their weights, the {len(data)} draws are worth only {size:.0f}, which "
+                    "gives rough estimates and intervals. Make more."
+                )
+        elif len(data) < 200:
             notes.append(f"{len(data)} draws of the parameters give only rough intervals.")
-        return cls(data.values, tuple(notes))
+        if "divergent__" in table and (count := np.nansum(numbers_in(table, "divergent__"))):
+            notes.append(
+                f"{count:.0f} of the draws are divergent, so they may not represent the posterior. "
+                "Fit that model again, with a higher adapt_delta."
+            )
+        return cls(data.values, weights, tuple(notes))
 
     @property
     def means(self) -> dict[str, float]:
         """The values at which the estimate itself is made."""
-        return {name: float(values.mean()) for name, values in self.draws.items()}
+        return {k: float(np.average(v, weights=self.weights)) for k, v in self.draws.items()}
 
     def __len__(self) -> int:
         return len(next(iter(self.draws.values())))
 
+    def rows(self, count: int) -> Any:
+        """Choose rows in turn; or by their weights, in systematic resampling (Kitagawa 1996)."""
+        if self.weights is None:
+            return np.arange(count) % len(self)
+        order = np.argsort(next(iter(self.draws.values())))  # Sorted rows add less noise.
+        ends = np.cumsum(self.weights[order])[:-1]
+        return order[np.searchsorted(ends, (np.arange(count) + 0.5) / count)]
+
 
 def has_draws_of(table: pd.DataFrame, names: Collection[str]) -> bool:
     """Say whether a table has a column for any of these parameters."""
-    return any(_column_for(table, name) for name in names)
+    return bool(_columns_for(table, names, ()))
 
 
-def _column_for(table: pd.DataFrame, name: str) -> str | None:
-    """Return the parameter's own name, or what brms calls it."""
-    return next((c for c in (name, f"b_{name}_Intercept", f"b_{name}") if c in table), None)
+def _spellings(name: str) -> list[str]:
+    """List a parameter's own name, and what brms calls it."""
+    return [name, f"b_{name}_Intercept", f"b_{name}"]
+
+
+def _columns_for(
+    table: pd.DataFrame, names: Collection[str], taken: Collection[str]
+) -> dict[str, str]:
+    """Match in any case, unless the column is another's own or the parameter is ``taken``."""
+    exact = {name: [one for one in _spellings(name) if one in table] for name in names}
+    found = {name: columns[0] for name, columns in exact.items() if columns}
+    others = list(found.values())
+    for name in (name for name in names if name not in found and name not in taken):
+        alike = (find_column(table, one, others) for one in _spellings(name))
+        if column := next(filter(None, alike), None):
+            found[name] = column
+    return {name: found[name] for name in names if name in found}
+
+
+def _unused_terms(
+    table: pd.DataFrame, names: Collection[str], columns: Mapping[str, str]
+) -> Iterator[str]:
+    """Name the columns in which brms has a parameter's treatment effects and group effects."""
+    for name in names:
+        pattern = re.compile(rf"b_{re.escape(name)}_.+|r_.+__{re.escape(name)}[\[.].+", re.I)
+        unused = [c for c in map(str, table) if pattern.fullmatch(c) and c not in columns.values()]
+        if unused:
+            more = f" and {len(unused) - 5} more" * (len(unused) > 5)
+            so = (
+                f"{name} is that of the reference level, {columns[name]}" if name in columns else ""
+            )
+            yield (
+                f"The draws of {', '.join(unused[:5])}{more} were not used"
+                f"{f', so {so}' * bool(so)}. For another level, write {name} as a formula of those "
+                "columns' names."
+            )
 
 
 @attrs.frozen(eq=False)
@@ -101,7 +157,7 @@ class OutsideParameters:
 
     def draw_count(self, wanted: int, alone: bool) -> int:
         """Enough to use every row of a table equally often; just once, if nothing else varies."""
-        if self.posterior is None:
+        if self.posterior is None or self.posterior.weights is not None:
             return wanted
         rows = len(self.posterior)
         return rows if alone and not self.with_errors else rows * -(-wanted // rows)
@@ -121,7 +177,8 @@ class OutsideParameters:
             errors = law.std_errors[1] * generator.standard_t(law.df, count)
             drawn[exponent_name(state)] = law.exponent + errors
         if self.posterior is not None:
-            drawn |= {name: np.resize(rows, count) for name, rows in self.posterior.draws.items()}
+            rows = self.posterior.rows(count)
+            drawn |= {name: values[rows] for name, values in self.posterior.draws.items()}
         return drawn
 
     def describe(self) -> list[dict[str, Any]]:
@@ -138,5 +195,6 @@ class OutsideParameters:
         if self.posterior is not None:
             sources[", ".join(self.posterior.draws)] = (
                 f"a table of {len(self.posterior)} joint draws, at whose means the estimate is made"
+                + ("" if self.posterior.weights is None else ", with the weights in .log_weight")
             )
         return [{"of": f"parameters {k}", "method": how, "unit": ""} for k, how in sources.items()]

@@ -29,10 +29,10 @@ from stt_core.study.questions.stability import ask_stability
 from stt_core.study.questions.terms import ask_terms
 from stt_core.study.questions.trajectory import ask_trajectory
 from stt_core.study.specification import Study
-from stt_core.study.standalone import estimate_alone
+from stt_core.study.standalone import estimate_alone, with_reshaping
 from stt_core.study.steps import FittedStep, numbers_of
 from stt_core.study.taylor import taylor_laws
-from stt_core.tables.columns import find_column
+from stt_core.tables.columns import columns_listed, find_column
 
 QUESTIONS = (
     *("result", "equilibria", "effects", "stability", "trajectory"),
@@ -51,15 +51,17 @@ def run(study: Study) -> Parts:
     has_questions = study.steps or study.variation or study.dynamics or study.curve
     with progress_shown(study.progress):
         if has_questions or study.landscapes or not study.standalone:
-            if by is None:
+            if not by:
                 results |= {k: one.result for k, one in answer(Estimates.of(study)).items()}
             else:
                 results |= _by_group(study)
+            tables = study.tables()
+            results |= {name: with_reshaping(one, tables) for name, one in results.items()}
         for at, step in enumerate(study.standalone if study.only is None else ()):
             if (name := step.name or f"estimate {at + 1}") in results:
                 raise InputError(f"Two steps are called {name!r}. Rename one.")
-            is_shared = by and results and find_column(step.table, by) is None
-            averaging = attrs.evolve(study.averaging, by=None if is_shared else by)
+            own = [one for one in columns_listed(step.table, by) if find_column(step.table, one)]
+            averaging = attrs.evolve(study.averaging, by=own if results else by)
             results[name if results else "result"] = estimate_alone(step, averaging)[0]
     return results
 
@@ -70,7 +72,7 @@ def answer(estimates: Estimates, rows: int = 0) -> dict[str, Answer]:
     steps = _by_name(estimates.steps, questions)
     answers = {name: Answer(question.result) for name, question in questions.items()}
     answers |= {name: Answer(fitted.finding.result) for name, fitted in steps.items()}
-    if count := estimates.draw_count:
+    if questions and (count := estimates.draw_count):
         fits = _parameters(steps) if estimates.study.averaging.keep_draws else {}
         asked = questions | fits
         found = answer_with_intervals(estimates, list(asked.values()), count, rows)
@@ -78,7 +80,7 @@ def answer(estimates: Estimates, rows: int = 0) -> dict[str, Answer]:
             # A fit keeps its own profile intervals, and only gains the draws.
             answers[name] = Answer(_with_own_draws(answers[name], own)) if name in fits else own
     notes += [*estimates.warnings(), *estimates.rivals[1], *_idle_keys(estimates, questions)]
-    for name in questions if notes else ():
+    for name in (questions or steps) if notes else ():
         answers[name] = attrs.evolve(
             answers[name], result=add_warnings(answers[name].result, notes)
         )
@@ -91,9 +93,12 @@ def _questions(estimates: Estimates) -> tuple[dict[str, Question], list[str]]:
     questions, notes = dict[str, Question](), []
     has_terms = varying and not estimates.yearly and set(model.inputs) <= {*model.values, *varying}
     if not (study.dynamics or study.curve or study.landscapes):
-        if not varying and study.only is None:
+        if varying or study.only is not None:
+            questions["result"] = ask_terms(estimates)
+        elif not estimates.steps:
             raise InputError("An analysis needs a model or a fit, and a source of variation.")
-        questions["result"] = ask_terms(estimates)
+        else:
+            notes.append("There is only a fit, and no transition. For that, add [[variation]].")
     # Beside other questions, there may be no one instant to average at.
     elif study.asks("result") and has_terms:
         try:

@@ -19,7 +19,7 @@ from stt_core.quantities import Time, check_level
 from stt_core.result import resolve_seed
 from stt_core.sections import Section, key
 from stt_core.study.steps import Step
-from stt_core.tables.columns import as_table
+from stt_core.tables.chains import chains_together
 from stt_core.variation.joint import joined
 from stt_core.variation.sample import Sample, samples_in
 
@@ -47,7 +47,9 @@ class Averaging(Section):
     interval_method: IntervalMethod = key("auto", "What suits the design, or always resampling.")
     keep_draws: bool = key(False, "Keep the draws behind each interval X, as X_draws.")
     seed: int = key(0, "The seed for anything random.", "N")
-    by: str | None = key(None, "Repeat for each value of this column, and compare.", "COLUMN")
+    by: Sequence[str] | None = key(
+        None, "Repeat for each value of these columns, and compare.", "COLUMN"
+    )
 
     def __attrs_post_init__(self) -> None:
         check_level(self.level)
@@ -149,7 +151,7 @@ class Study:
     variation: SpatialVariation | None = None
     parameters: Mapping[str, Any] = attrs.field(factory=dict)
     draws: pd.DataFrame | None = attrs.field(
-        default=None, converter=attrs.converters.optional(as_table)
+        default=None, converter=attrs.converters.optional(chains_together)
     )
     time: Time | None = None
     state: str | None = None
@@ -200,6 +202,17 @@ class Study:
     def asks(self, question: str) -> bool:
         """Say whether ``only`` lets this question be answered."""
         return self.only is None or question in self.only
+
+    def tables(self) -> list[pd.DataFrame]:
+        """List every table that the questions use, with only the rows that its step selects."""
+        found = [step.rows()[0] for step in self.steps]
+
+        def note(table: pd.DataFrame) -> pd.DataFrame:
+            found.append(table)
+            return table
+
+        attrs.evolve(self, steps=(), over={}, order={}).map_tables(note)
+        return found
 
     def map_tables(self, change: Callable[[pd.DataFrame], pd.DataFrame]) -> Study:
         """Pass every table through ``change``: the steps', the samples', and all the others."""

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stt_core.estimation.readback import can_read_back
 from stt_core.models.formula import FormulaModel
 from stt_core.numerics.bootstrap import plotting_positions
-from stt_core.result import variable_names
+from stt_core.result import variable_names, with_inputs
 from stt_core.study.draws import Draws
 from stt_core.study.estimates import Estimates
 from stt_core.study.groups import Groups
@@ -30,8 +31,9 @@ def estimate_alone(
     With groups, the result has intervals on their differences. ``averaging.level`` must be that of
     any intervals which the estimator gives itself.
     """
-    if averaging.by is None:
-        return [step.estimator.estimate(step.rows()[0] if step.where or step.units else step.table)]
+    if not averaging.by:
+        table = step.rows()[0] if step.where or step.units else step.table
+        return [with_reshaping(step.estimator.estimate(table), [table])]
     study = Study(steps=[step], averaging=averaging)
     groups = Groups.of(study)
     answers = groups.each(
@@ -40,8 +42,14 @@ def estimate_alone(
     draws, laws = {label: one.draws for label, one in answers.items()}, []
     for name in taylor:
         names = variable_names(next(iter(answers.values())).result)
-        laws.append(taylor_law(draws, name, names, groups.column, averaging.level)[1])
-    return [groups.joined(answers, averaging), *laws]
+        laws.append(taylor_law(draws, name, names, groups.name, averaging.level)[1])
+    return [with_reshaping(groups.joined(answers, averaging), [step.table]), *laws]
+
+
+def with_reshaping(result: xr.Dataset, tables: Sequence[pd.DataFrame]) -> xr.Dataset:
+    """Record what was done to a result's tables as they were read."""
+    done = dict.fromkeys(line for table in tables for line in table.attrs.get("reshaping", ()))
+    return with_inputs(result, reshaping=list(done)) if done else result
 
 
 def _with_draws(study: Study) -> Answer:

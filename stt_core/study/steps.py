@@ -27,11 +27,11 @@ from stt_core.tables.columns import (
     Codes,
     as_table,
     column_named,
-    filter_rows,
     select,
     split_path,
     unit_codes,
 )
+from stt_core.tables.filtering import filter_rows
 
 
 @attrs.frozen(eq=False)

@@ -73,7 +73,7 @@ def taylor_laws(
     for name in states:
         try:
             draws = draws or {label: _moments(one).draws for label, one in estimated.items()}
-            laws[name] = taylor_law(draws, name, names, groups.column, level, [_PLAIN] * is_plain)
+            laws[name] = taylor_law(draws, name, names, groups.name, level, [_PLAIN] * is_plain)
         except InputError:
             if closure == "taylor":
                 raise

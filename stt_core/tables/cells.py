@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from stt_core.errors import InputError
+from stt_core.tables.chains import without_stan_extras
 from stt_core.tables.files import read_bytes
 from stt_core.tables.numerals import looks_numeric
 from stt_core.tables.workbooks import XLS, XLSX, Rows, read_workbook
@@ -36,8 +37,7 @@ def read_cells(
     text, guessed = decode(path, content, encoding)
     text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
     text = re.sub(r"^```\w*$", "", text, flags=re.MULTILINE) if "```" in text else text
-    if text.startswith("#") and re.search("^lp__,", text, re.MULTILINE):  # CmdStan's comments.
-        text = re.sub("^#.*$", "", text, flags=re.MULTILINE)
+    text, warm_up = without_stan_extras(text)
     if declared := re.match(r'"?sep=(.)"?\n', text):
         text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
     delimiter = _DELIMITER_NAMES.get(delimiter, delimiter) if delimiter else _sniff(text)
@@ -57,7 +57,9 @@ def read_cells(
                     "below. Close or remove the quote."
                 )
     quoted = all(line.startswith('"') for line in text[:5000].strip().split("\n")[:20])
-    return rows, {"delimiter": delimiter, "encoding_guessed": guessed, "quoted_rows": quoted}
+    form = {"delimiter": delimiter, "encoding_guessed": guessed, "quoted_rows": quoted}
+    done = f"In {path.name}, {warm_up} rows before the draws, such as warm-up, were left out."
+    return rows, form | ({"reshaping": (done,)} if warm_up else {})
 
 
 def _holds_rows(cell: str, delimiter: str, width: int) -> bool:

@@ -37,6 +37,16 @@ def source_of(table: pd.DataFrame) -> str:
     return str(table.attrs.get("source", "The table"))
 
 
+def with_notes(
+    table: pd.DataFrame, warnings: Iterable[str] = (), reshaping: Iterable[str] = ()
+) -> pd.DataFrame:
+    """Add to what results will say about a table: warnings, and what was done to it."""
+    table = table.copy(deep=False)
+    for name, new in (("notes", warnings), ("reshaping", reshaping)):
+        table.attrs[name] = (*table.attrs.get(name, ()), *new)
+    return table
+
+
 def standing_of(table: pd.DataFrame) -> str:
     """Example tables say in a column that they are simulated. A user's own table has no mark."""
     column = find_column(table, "standing")
@@ -46,7 +56,11 @@ def standing_of(table: pd.DataFrame) -> str:
 def name_rows(rows: Sequence[Any] | NDArray[Any]) -> str:
     """Name rows for a message, such as "rows 4, 9 and 31 more"."""
     more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
-    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{more}"
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(_row_name, rows[:5]))}{more}"
+
+
+def _row_name(row: Any) -> str:
+    return f"{-row} of the census" if isinstance(row, int | np.integer) and row < 0 else str(row)
 
 
 def find_column(table: pd.DataFrame, name: str, taken: Collection[str] = ()) -> Any:
@@ -75,6 +89,8 @@ def column_named(table: pd.DataFrame, name: str) -> Any:
 
 def header_advice(table: pd.DataFrame, name: str) -> str:
     """Why a column that the user expects may not have been found."""
+    if plain(name) in map(plain, table.attrs.get("not_tallied", ())):
+        return f" The tally dropped {name!r}, which differs within a sample. Add it to sample."
     for row, cells in table.head(50).iterrows():
         if any(isinstance(cell, str) and plain(cell) == plain(name) for cell in cells):
             return f" {name!r} is in row {row}; if that is the header, use --header-row {row}."
@@ -114,6 +130,8 @@ def numbers_in(table: pd.DataFrame, name: str) -> Array:
     if words & TRUTHS.keys() and words <= TRUTHS.keys() | MISSING:
         return np.array([TRUTHS.get(plain(cell), np.nan) for cell in cells])
     values, problems = to_numbers(cells, table.attrs.get("decimal", {}).get(column.name, ""))
+    if problems and column.name in table.attrs.get("unreadable", {}):
+        raise InputError(table.attrs["unreadable"][column.name])  # It was joined from elsewhere.
     if problems:
         at, problem = next(iter(problems.items()))
         more = f" ({len(problems) - 1} more cells are like it.)" if len(problems) > 1 else ""
@@ -161,37 +179,11 @@ def _refuse(table: pd.DataFrame, name: str, bad: NDArray[np.bool_], problem: str
 
 def labels_in(table: pd.DataFrame, name: str) -> tuple[Codes, list[str]]:
     """Code a column of labels, with -1 for an empty cell. Also gives the labels, sorted."""
-    codes, found = pd.factorize(table[column_named(table, name)].to_numpy())
+    codes, found = pd.factorize(table[column_named(table, name)].array)
     texts = [f"{x:.15g}" if isinstance(x, float) else str(x).strip() for x in found.tolist()]
     labels = sorted(set(texts))
     places = {label: at for at, label in enumerate(labels)} | {"": -1}
     return np.array([*map(places.get, texts), -1], np.intp)[codes], labels
-
-
-def filter_rows(table: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
-    """Keep rows in which each column has the given value, or one of a list of values.
-
-    The table's ``where`` attribute lists the labels that were kept, by column.
-    """
-    for name, wanted in where.items():
-        codes, labels = labels_in(table, name)
-        chosen = []
-        for value in wanted if isinstance(wanted, list | tuple) else [wanted]:
-            number = to_numbers([str(value)], ".")[0][0]
-            text = str(value) if str(value) in labels or np.isnan(number) else f"{number:.15g}"
-            if text not in labels and plain(text) in TRUTHS:  # As R, Excel or Python spell it.
-                same = [one for one in labels if TRUTHS.get(plain(one)) == TRUTHS[plain(text)]]
-                text = same[0] if same else text
-            if text not in labels:
-                raise unknown_name(f"{name} in {source_of(table)}", text, labels)
-            chosen.append(labels.index(text))
-        notes = (*table.attrs.get("notes", ()), *_near_twins(name, labels, chosen))
-        if is_written_once(codes):
-            notes = (*notes, f"{_written_once(name)} Otherwise the rows below it do not match.")
-        table = table[np.isin(codes, chosen)]
-        kept = {str(column_named(table, name)): sorted({labels[at] for at in chosen})}
-        table.attrs = {**table.attrs, "notes": notes, "where": table.attrs.get("where", {}) | kept}
-    return table
 
 
 def is_written_once(codes: Codes) -> bool:
@@ -203,7 +195,8 @@ def is_written_once(codes: Codes) -> bool:
     return not has_twin_below.any() and np.sum(labelled[:-1] & ~labelled[1:]) >= labelled.sum() / 2
 
 
-def _written_once(name: str) -> str:
+def fill_down_advice(name: str) -> str:
+    """Word the mend for labels that are written once."""
     return (
         f"In column {name!r}, each label is written once, above empty cells. To give it to those "
         f"rows too, use --fill-down {name}."
@@ -216,12 +209,13 @@ def level_named(name: str, levels: Sequence[str]) -> str | None:
     return name if name in levels else alike[0] if len(alike) == 1 else None
 
 
-def _near_twins(name: str, labels: Sequence[str], among: Iterable[int]) -> list[str]:
+def near_twins(name: str, labels: Sequence[str], among: Iterable[str] | None = None) -> list[str]:
+    """Warn if a label, or one ``among`` some, differs from another only in case or a full stop."""
     spellings: dict[str, list[str]] = {}
     for label in labels:
         spellings.setdefault(plain(label).rstrip("."), []).append(label)
-    for at in among:
-        if len(twins := spellings[plain(labels[at]).rstrip(".")]) > 1:
+    for label in labels if among is None else among:
+        if len(twins := spellings[plain(label).rstrip(".")]) > 1:
             return [
                 f"In column {name!r}, {' and '.join(map(repr, twins))} count as different. If they "
                 "are one, spell them alike."
@@ -270,6 +264,7 @@ class Columns:
     origins: Mapping[str, str]
     left_out: int
     notes: tuple[str, ...]
+    joined_from: Mapping[str, str] = attrs.field(factory=dict)
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -277,9 +272,11 @@ class Columns:
     def require(self, good: NDArray[np.bool_], name: str, problem: str) -> None:
         """Refuse rows where ``good`` fails, naming them and the column behind ``name``."""
         if not good.all():
+            column = self.origins.get(name, name)
+            joined = f" (from {self.joined_from[column]})" if column in self.joined_from else ""
             raise InputError(
-                f"{self.source}, column {self.origins.get(name, name)!r}, "
-                f"{name_rows(self.rows[~good])}: {problem}."
+                f"{self.source}, column {column!r}{joined}, {name_rows(self.rows[~good])}: "
+                f"{problem}."
             )
 
     def nested(self, names: Sequence[str]) -> list[Codes]:
@@ -324,19 +321,22 @@ def select(
     notes, no_numbers = list(table.attrs.get("notes", ())), lacking
     for name, (codes, found) in coded.items():
         if (codes[~no_numbers] < 0).any() and is_written_once(codes):
-            raise InputError(f"{source_of(table)}: {_written_once(name)}")
+            raise InputError(f"{source_of(table)}: {fill_down_advice(name)}")
         gaps[name] = codes < 0
         lacking = lacking | gaps[name]
-        notes += _near_twins(name, found, range(len(found)))
+        notes += near_twins(name, found)
         if "NA" in found:
             notes.append(f"In column {name!r}, NA counts as a label. If not, use --missing NA.")
     where = ", ".join(repr(name) for name, gap in gaps.items() if (gap & lacking).any())
     if lacking.all():
         raise InputError(f"{source_of(table)} has no usable rows: none has a value for {where}.")
-    if lacking.any():
+    # The last row of a series never has a next value.
+    expected = table.attrs.get("next_columns", ())
+    unexpected = [gap for name, gap in gaps.items() if not any(one in name for one in expected)]
+    if (lost := lacking & np.any(unexpected, axis=0)).any():
         notes.append(
-            f"{lacking.sum()} of {len(table)} rows were left out for a missing value in {where}: "
-            f"{name_rows(table.index[lacking])}."
+            f"{lost.sum()} of {len(table)} rows were left out for a missing value in {where}: "
+            f"{name_rows(table.index[lost])}."
         )
     for name, column in values.items():
         lowest = np.nanmin(column, initial=0)
@@ -354,6 +354,7 @@ def select(
         dict(numbers),
         int(lacking.sum()) + table.attrs.get("rows_left_out", 0),
         tuple(notes),
+        table.attrs.get("joined_from", {}),
     )
     return everything.take(~lacking) if lacking.any() else everything
 
@@ -361,6 +362,15 @@ def select(
 def as_columns(given: str | Sequence[str] | None) -> tuple[str, ...]:
     """Accept one column, several or none."""
     return (given,) if isinstance(given, str) else tuple(given or ())
+
+
+def columns_listed(table: pd.DataFrame, given: str | Sequence[str] | None) -> list[str]:
+    """Like ``as_columns``, but text that names no column may be a list, as "a,b" or "a/b"."""
+    parts = (
+        [text] if find_column(table, text) is not None else re.split("[,/]", text)
+        for text in as_columns(given)
+    )
+    return [name.strip() for names in parts for name in names]
 
 
 def split_path(path: str | Sequence[str] | None) -> tuple[str, ...]:

@@ -1,29 +1,36 @@
 """The one table reader behind every command."""
 
 import os
-import re
-import unicodedata
 from collections.abc import Collection, Mapping, Sequence
-from itertools import zip_longest
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 
-from stt_core.errors import InputError
-from stt_core.tables.cells import read_cells
-from stt_core.tables.columns import column_named, filter_rows, name_rows
-from stt_core.tables.header import find_header
-from stt_core.tables.layout import check_shape, data_rows, with_row_names
-from stt_core.tables.numerals import MISSING, looks_numeric, marks_shown, plain, to_numbers
-from stt_core.tables.summary_rows import summary_rows
+from stt_core.errors import InputError, require_known
+from stt_core.tables import matching
+from stt_core.tables import tally as tallies
+from stt_core.tables.columns import (
+    as_columns,
+    as_table,
+    column_named,
+    columns_listed,
+    find_column,
+    with_notes,
+)
+from stt_core.tables.filtering import filter_rows
+from stt_core.tables.numerals import plain
+from stt_core.tables.parsing import parse_table
+from stt_core.tables.successors import NextKeys, with_next
+from stt_core.tables.tally import TallyKeys
 
-_EVIDENCE = 5000  # Cells of each column that are examined for their style.
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+DateOrder = Literal["dmy", "mdy", "ymd"]
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: Source,
     *,
     where: Mapping[str, Any] | None = None,
     sheet: str | None = None,
@@ -33,131 +40,100 @@ def read_table(
     encoding: str | None = None,
     missing: Collection[str] = (),
     fill_down: Collection[str] = (),
+    date_order: DateOrder | None = None,
+    blank_is_zero: bool | Sequence[str] = (),
+    tally: Mapping[str, Any] | TallyKeys | None = None,
+    join: Source | Sequence[Source] = (),
+    next: Mapping[str, Any] | NextKeys | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, xlsx or xls file as people save them. Options settle what is ambiguous.
+    """Read a CSV, TSV, xlsx or xls file as people save them, or take a DataFrame; and reshape it.
 
     The index is each row's number in the file, so that later messages can name it. A column that
-    is not wholly numeric stays text, and is only an error once it is used as numbers. In the
-    columns named by ``fill_down``, an empty cell takes the label above it.
-    """
-    path = Path(path)
-    if decimal not in (None, ".", ","):
-        raise InputError(f"--decimal takes . or , and not {decimal!r}.")
-    rows, form = read_cells(path, sheet, delimiter, encoding)
-    filled = [at for at, row in enumerate(rows) if "".join(row).strip()]
-    if not filled:
-        raise InputError(f"{path} is empty. It needs a row of column names, then rows of data.")
-    if header_row is not None and header_row - 1 not in filled:
-        raise InputError(f"{path} has nothing in row {header_row}. Correct --header-row.")
-    top = find_header(rows) if header_row is None else header_row - 1
-    header = [_tidy(" ".join(cell.split())) for cell in rows[top]]
-    body = [at for at in filled if at > top]
-    if not body:
-        raise InputError(f"{path} has column names in row {top + 1}, but no data below them.")
-    if header_row is None and all(looks_numeric(name) for name in header if name):
-        raise InputError(f"{path} starts with numbers. Add a row of column names above them.")
-    notes = list(form.pop("notes", ()))
-    body = data_rows(path, rows, top, body, notes)
-    header = with_row_names(path, header, [rows[at] for at in body], form, notes)
-    notes += check_shape(path, rows, header, body)
-    if any(sum(map(looks_numeric, row)) for row in rows[:top]) and header_row is None:
-        notes.append(f"{path.name}: the header is taken to be row {top + 1}; all above is skipped.")
+    is not wholly numeric stays text, and is only an error once it is used as numbers.
 
-    cells = [
-        [cell.strip() for cell in column]
-        for column in zip_longest(*(rows[at] for at in body), fillvalue="")
-    ]
-    del rows
-    cells = _blank_out(cells, {plain(str(code)) for code in missing})
-    named = [
-        (name or f"column {at + 1}", column or [""] * len(body))
-        for at, (name, column) in enumerate(zip_longest(header, cells))
-        if name or (column and any(column))
-    ]
-    shown = [_marks_of(column) for _, column in named]
-    marks = set().union(*shown)
-    unproven = "?" if form.get("delimiter") == ";" or marks else ""
-    usual = marks.pop() if len(marks) == 1 else unproven
-    decimals = [decimal or (own.pop() if len(own) == 1 else "?" if own else usual) for own in shown]
-    table = _without_summaries(path, named, decimals, body, notes)
-    table.attrs = {
-        **form,
-        "source": str(path),
-        "header_row": top + 1,
-        "decimal": dict(zip(table.columns, decimals, strict=True)),
-        "notes": tuple(notes),
-        "rows_left_out": len(body) - len(table),
-    }
+    Args:
+        where: Keep only the matching rows of the reshaped table.
+        fill_down: Columns in which an empty cell takes the label above it.
+        date_order: How to read a date such as 03/04/2021.
+        blank_is_zero: Columns in which an empty cell is 0; or ``True`` for all that are numeric.
+        tally: ``sample``, and any of ``species``, ``abundance``, ``census`` and ``wide``. It gives
+            a row for each sample and species, with 0 where there was none.
+        join: Tables whose columns are added, matched on the columns that both have.
+        next: ``along``, and any of ``within`` and ``step``. Each numeric column X gains ``next X``.
+    """
+    form = {"sheet": sheet, "header_row": header_row, "delimiter": delimiter, "decimal": decimal}
+    form |= {"encoding": encoding}
+    if isinstance(path, str | os.PathLike):
+        options: Any = {**form, "missing": missing, "finds_gaps": bool(blank_is_zero)}
+        table, gaps = parse_table(Path(path), **options)
+    else:
+        table, gaps = as_table(path), None
+        for name in (name for name, value in {**form, "missing": missing}.items() if value):
+            raise InputError(f"{name} is for reading a file, and this is a table. Leave it out.")
+    if date_order is not None:
+        require_known("date_order", [date_order], get_args(DateOrder))
+        table.attrs["date_order"] = date_order
     for name in [fill_down] if isinstance(fill_down, str) else fill_down:
         column = column_named(table, name)
         table[column] = table[column].ffill()
-    return filter_rows(table, where) if where else table
+    if blank_is_zero:
+        table = _with_zeros(table, gaps, blank_is_zero)
+    others = [join] if isinstance(join, str | os.PathLike | pd.DataFrame) else join
+    keys = None if tally is None else TallyKeys.of(tally)
+    table = _tallied_and_joined(table, keys, list(map(read_table, others)), where := where or {})
+    if next is not None:
+        # Other conditions go first, as they may be what leaves one row for each unit and time.
+        pairing = NextKeys.of(next)
+        last = {k: v for k, v in where.items() if _is_about(k, pairing.along)}
+        table = filter_rows(table, {k: v for k, v in where.items() if k not in last})
+        table, where = with_next(table, pairing), last
+    return filter_rows(table, where)
 
 
-def _tidy(text: str) -> str:
-    return unicodedata.normalize("NFC", text.strip("\0\u200b\ufeff"))
+def _is_about(column: str, along: str) -> bool:
+    return plain(column) == plain(along) or plain(column).startswith("next ")
 
 
-def _blank_out(columns: list[list[str]], codes: set[str]) -> list[list[str]]:
-    """Apply the user's own codes for missing, so that -999 also covers -999.0."""
-    if not codes:
-        return columns
-
-    def bare(cell: str) -> str:
-        return re.sub(r"(?<=[0-9])[.,]0*$", "", plain(cell))
-
-    codes = set(map(bare, codes))
-    return [["" if bare(cell) in codes else cell for cell in column] for column in columns]
-
-
-def _marks_of(column: Sequence[str]) -> set[str]:
-    known = {cell for cell in column[:: len(column) // _EVIDENCE + 1] if plain(cell) not in MISSING}
-    return marks_shown(known) if sum(map(looks_numeric, known)) > len(known) / 2 else set()
-
-
-def _typed(cells: Sequence[str], decimal: str) -> pd.Series:
-    if not to_numbers(cells[:50], decimal)[1]:
-        values, problems = to_numbers(cells, decimal)
-        # Plots 1.1 and 1.10, or 1 and 01, are different plots.
-        spellings = {c for c in cells[:_EVIDENCE] if not re.fullmatch(r".*[.,]0*", c)}
-        distinct = to_numbers(list(spellings), decimal)[0]
-        distinct = distinct[~np.isnan(distinct)]
-        named_na = np.isnan(values).all() and any(cells)
-        if not problems and not named_na and len(set(distinct)) == len(distinct):
-            return pd.Series(values)
-    return pd.Series([_tidy(cell) or None for cell in cells], dtype=object)
-
-
-def _frame(
-    named: Sequence[tuple[str, list[str]]], marks: Sequence[str], body: Sequence[int]
+def _tallied_and_joined(
+    table: pd.DataFrame,
+    keys: TallyKeys | None,
+    others: list[pd.DataFrame],
+    where: Mapping[str, Any],
 ) -> pd.DataFrame:
-    table = pd.DataFrame({at: _typed(named[at][1], mark) for at, mark in enumerate(marks)})
-    table.index, table.columns = (
-        pd.Index(np.array(body) + 1, name="row"),
-        pd.Index([name for name, _ in named]),
-    )
+    """Join after the tally, so that empty samples get the columns too, unless it needs them."""
+    if keys is not None:
+        needed = [*columns_listed(table, keys.sample), *as_columns(keys.species)]
+        while others and any(find_column(table, name) is None for name in needed):
+            table = matching.join(table, others.pop(0), where)
+        census = None if keys.census is None else read_table(keys.census)
+        table = tallies.tally(table, keys, census, where)
+    for other in others:
+        table = matching.join(table, other, where)
     return table
 
 
-def _without_summaries(
-    path: Path,
-    named: Sequence[tuple[str, list[str]]],
-    marks: Sequence[str],
-    body: Sequence[int],
-    notes: list[str],
+def _with_zeros(
+    table: pd.DataFrame, gaps: pd.DataFrame | None, wanted: bool | Sequence[str]
 ) -> pd.DataFrame:
-    table = _frame(named, marks, body)
-    certain, doubtful = summary_rows(table, [column for _, column in named], marks)
-    if doubtful:
-        notes.append(
-            f"{path.name}: what is in {name_rows(table.index[doubtful])} reads like a total or a "
-            "mean, but counts as data. Delete it if it is not."
-        )
-    if not certain:
-        return table
-    verbs = "sums up other rows, and was" if len(certain) == 1 else "sum up other rows, and were"
-    notes.append(f"{path.name}: {name_rows(table.index[certain])} {verbs} left out.")
-    # Without their labels, a column may be numbers after all.
-    kept = np.delete(np.arange(len(body)), certain).tolist()
-    named = [(name, [column[at] for at in kept]) for name, column in named]
-    return _frame(named, marks, [body[at] for at in kept])
+    """Fill the empty cells. NA still means missing, unless no cell is empty, as when R wrote it."""
+    if isinstance(wanted, bool):
+        chosen = np.array([kind.kind in "fiu" for kind in table.dtypes])
+    else:
+        names = [column_named(table, name) for name in columns_listed(table, wanted)]
+        chosen = table.columns.isin(names)
+    blanks, notes = table.isna().to_numpy() & chosen, []
+    if gaps is not None:
+        is_empty = blanks & (gaps == "").to_numpy()
+        if not (gaps == "").to_numpy().any() and (blanks := blanks & gaps.notna().to_numpy()).any():
+            notes.append(
+                f"{matching.file_of(table)} has no empty cell, so blank_is_zero takes NA as 0. If "
+                "NA means not measured, use --missing NA."
+            )
+        else:
+            blanks = is_empty
+    table = table.copy()
+    for at in np.flatnonzero(blanks.any(axis=0)):
+        table.isetitem(int(at), table.iloc[:, at].mask(blanks[:, at], 0))
+    table.attrs["blank_is_zero"] = list(map(str, table.columns[chosen]))
+    done = f"In {matching.file_of(table)}, {blanks.sum()} zeros were added in place of blanks."
+    return with_notes(table, notes, [done])

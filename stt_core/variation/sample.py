@@ -13,13 +13,13 @@ import pandas as pd
 from stt_core.errors import InputError, require_known
 from stt_core.interfaces import LocalModel, PatchTable, Rule, SpatialVariation
 from stt_core.quantities import Array, Values
+from stt_core.tables.absences import select_survey
 from stt_core.tables.columns import (
     Columns,
     as_columns,
     as_table,
     header_advice,
     match_inputs,
-    select,
     source_of,
     split_path,
 )
@@ -149,7 +149,7 @@ class Sample(SpatialVariation):
     def data(self) -> Columns:
         """The usable rows. Any weights are under the empty name."""
         columns = {**self._chosen, **({"": self.weight} if self.weight else {})}
-        data = select(self.table, columns, split_path(self.units))
+        data = select_survey(self.table, columns, split_path(self.units))
         if self.weight:
             data.require(data.values[""] >= 0, "", "a weight cannot be negative")
             if not data.values[""].any():

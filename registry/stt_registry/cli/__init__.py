@@ -12,6 +12,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import zip_longest
 from typing import Annotated
 
 import typer
@@ -64,6 +65,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
     arguments = arguments[1:] if arguments[:1] == ["--"] else arguments
+    arguments = list(_with_implied_values(arguments))
     chosen = arguments[0] if arguments and arguments[0] in names else None
     for name in [chosen] if chosen else names:
         command = importlib.import_module(f"{commands.__name__}.{name}").command
@@ -93,3 +95,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"Error: {str(error) or 'out of memory. Try a smaller problem.'}", file=sys.stderr)
         return 2
     return 0
+
+
+def _with_implied_values(arguments: Sequence[str]) -> Iterator[str]:
+    """Let --blank-is-zero stand alone, for every column. Typer has no optional values."""
+    for word, following in zip_longest(arguments, arguments[1:], fillvalue="--"):
+        yield word
+        if word == "--blank-is-zero" and following.startswith("--"):
+            yield "true"

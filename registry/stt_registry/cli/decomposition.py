@@ -7,6 +7,7 @@ import xarray as xr
 
 import stt_core as stt
 from stt_core.errors import InputError
+from stt_core.tables.columns import columns_listed
 from stt_core.variation.joint import joined
 from stt_registry.catalogue import get_system
 from stt_registry.cli import inputs
@@ -47,7 +48,7 @@ def decompose_from_options(
         raise InputError("--weight is for rows that are the patches. For counts, use --effort.")
     keys = survey | {
         "columns": sample.bind(file.model.with_parameters(model["parameters"])).columns,
-        "position": inputs.position_columns(survey.get("position"), table),
+        "position": columns_listed(table, survey.get("position")),
         "method": survey.get("method", "reml" if design else "sample"),
     }
     file = file.changed(variation=[VariationSection.of(keys)])

@@ -16,6 +16,8 @@ from stt_core.variation.pointwise import moved
 from stt_registry.catalogue import get_system, registry
 from stt_registry.cli import inputs
 from stt_registry.cli.options import Keys
+from stt_registry.study_file import StudyFile
+from stt_registry.study_sections import StudyDocument
 from stt_registry.systems import regional_model
 
 Texts = Sequence[str] | None
@@ -50,7 +52,7 @@ def equilibria_from_options(
     if dynamics.get("patches") and not dynamics.get("steps"):
         dynamics["steps"] = 50
     with_errors = inputs.with_errors(model, {}, se)
-    draws = stt.read_table(keys["draws"]) if "draws" in keys else None
+    draws = StudyFile(StudyDocument()).chains(keys.get("draws", ()))
     # With draws, a parameter may not be given a value as well.
     stated = {k: v for k, v in fixed.items() if k in model.values and k not in example.names}
     study = Study(

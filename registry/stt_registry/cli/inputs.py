@@ -8,12 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import stt_core as stt
 from stt_core.errors import InputError, require_known
 from stt_core.models.parser import parse
-from stt_core.tables.columns import find_column
 from stt_registry.catalogue import get_distributions, get_model, registry
 from stt_registry.study_file import StudyFile
 from stt_registry.study_sections import StudyDocument
@@ -82,12 +80,6 @@ def distributions(given: Sequence[str] | None) -> Any:
     """Look up the kinds of variation that ``--distribution`` names."""
     kinds = one_or_by_name(given, "--distribution")
     return kinds if kinds == "empirical" else get_distributions(kinds)
-
-
-def position_columns(given: Sequence[str] | None, table: pd.DataFrame) -> list[str]:
-    """Read each ``COLUMN``, or ``X,Y``."""
-    parts = ([text] if find_column(table, text) else text.split(",") for text in given or ())
-    return [column.strip() for columns in parts for column in columns]
 
 
 def with_errors(

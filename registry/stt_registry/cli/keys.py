@@ -82,7 +82,7 @@ def _is_repeatable(kind: Any) -> bool:
 def _parameter(name: str, key: Key) -> inspect.Parameter:
     forms, text, flags = forms_of(key.type), key.meaning, str(key.option)
     kind: Any = str
-    if bool in forms:
+    if forms[0] is bool:
         kind = bool
         flags += f"/--no-{flags[2:]}" * (key.default is None)
     elif _is_repeatable(key.type):
@@ -106,6 +106,8 @@ def _value(given: Any, key: Key) -> Any:
     option, forms = str(key.option), forms_of(key.type)
     if not isinstance(given, list | tuple):
         return given if isinstance(given, bool) else _item(given, forms, option)
+    if bool in forms and [text.lower() for text in given] == ["true"]:
+        return True
     by_name = next((form for form in forms if get_origin(form) is Mapping), None)
     others = [form for form in forms if get_origin(form) is not Mapping]
     if by_name and (not others or any("=" in text for text in given)):

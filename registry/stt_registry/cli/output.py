@@ -15,7 +15,7 @@ from rich.text import Text
 import stt_core as stt
 from stt_core.output.storage import Results, in_reading_order, parts_of, store
 from stt_core.output.summaries.base import Summary, as_text, cell, heading, standing_sentence
-from stt_core.result import lines
+from stt_core.result import lines, record
 from stt_registry.catalogue import registry
 
 _SCREEN, _MOST_ROWS = 30, 200  # Lines.
@@ -70,6 +70,8 @@ def show(results: Results, verbose: bool, also: Collection[str] = ()) -> None:
     paragraphs = [summaries[name].finding for name in leading]
     paragraphs[-1] = f"{paragraphs[-1]} {standing_sentence(parts[main])}".strip()
     paragraphs += [f"{name.capitalize()}: {summaries[name].finding}" for name in also]
+    if not verbose and (reshaping := record(parts[main], "inputs").get("reshaping")):
+        paragraphs.append(" ".join(reshaping))
     for at, paragraph in enumerate(paragraphs):
         print(end="\n" if at else "")
         say(paragraph)

@@ -21,13 +21,13 @@ from stt_core.estimation.components.spatial import Recipe
 from stt_core.estimation.components.survey import Survey
 from stt_core.interfaces import Estimator, Finding, LocalModel
 from stt_core.quantities import Array, Values
+from stt_core.tables.absences import select_survey
 from stt_core.tables.columns import (
     Columns,
     as_table,
     numbers_in,
-    select,
 )
-from stt_core.tables.positions import positions_in
+from stt_core.tables.positions import Positions, positions_in
 from stt_core.variation.distributions import Lognormal, Normal
 from stt_core.variation.families import Family
 
@@ -99,7 +99,7 @@ class Components(SurveySettings, Estimator):
         return numbers_from(survey, recipe, parts, counts, parameters)
 
     def _scaled(self, table: pd.DataFrame) -> ScaledSurvey:
-        survey = Survey.of(select(table, self.values, self.nest, ragged=True), self.nest)
+        survey = Survey.of(select_survey(table, self.values, self.nest, ragged=True), self.nest)
         data, errors = survey.data, self.errors
         for name, values in data.values.items():
             if np.isnan(values).all():
@@ -120,6 +120,7 @@ class Components(SurveySettings, Estimator):
             count_levels,
             self._effort(table, data),
             positions_in(table, self.position, data) if self.position else None,
+            Positions.of(table, self.position).unit if self.position else "",
         )
 
     def _effort(self, table: pd.DataFrame, data: Columns) -> Array:

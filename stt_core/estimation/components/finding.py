@@ -93,6 +93,7 @@ class ComponentsFinding(Finding):
             **data.describe(),
             **recipe.describe(self.numbers),
             **self.settings,
+            **({"distance_unit": scaled.distance_unit} if scaled.distance_unit else {}),
             **({"joint": True} if self.fit.joint else {}),
             "explanations": list(diagnostics.explanations(scaled, self.fit.reported)),
         }
@@ -104,6 +105,8 @@ class ComponentsFinding(Finding):
             is_joint=bool(self.fit.joint),
         )
         dataset = labels.label(variables, recipe.names, levels)
+        if scaled.distance_unit:
+            dataset.correlation_range.attrs["units"] = scaled.distance_unit
         mend = 'Use distribution = "empirical"'
         misfits = [
             f"{words} {mend}{'' if name in scaled.errors else ', with no transform'}."

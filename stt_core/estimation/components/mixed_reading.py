@@ -15,7 +15,8 @@ from stt_core.estimation.mixed.fixed import Covariate, Strata, adjustment, strat
 from stt_core.estimation.mixed.survey import MixedSurvey, Variable
 from stt_core.estimation.mixed.terms import Term, possible_terms
 from stt_core.quantities import Array
-from stt_core.tables.columns import Columns, numbers_in, select
+from stt_core.tables.absences import select_survey
+from stt_core.tables.columns import Columns, numbers_in
 from stt_core.variation.distributions import Lognormal
 
 
@@ -34,7 +35,7 @@ def read_rows(table: pd.DataFrame, settings: SurveySettings) -> SurveyRows:
     """Read the variables, the units and the fixed effects."""
     outer = [*filter(None, [settings.strata]), *settings.nest]
     labels = [*outer, *filter(None, [settings.occasion]), *settings.adjust]
-    data = select(table, settings.values, labels, ragged=True)
+    data = select_survey(table, settings.values, labels, ragged=True)
     variables = [_variable(table, data, settings, name) for name in settings.values]
     nest = dict(zip(settings.nest, data.nested(outer)[bool(settings.strata) :], strict=True))
     occasion = (

@@ -52,6 +52,7 @@ class ScaledSurvey:
     count_levels: int
     effort: Array
     positions: Array | None
+    distance_unit: str = ""
 
     @cached_property
     def densities(self) -> dict[str, Array]:

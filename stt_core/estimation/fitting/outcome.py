@@ -51,7 +51,9 @@ def assemble(ranked: Mapping[str, Candidate], seen: Observations, several: bool)
             dataset[f"{criterion}_weight"] = support / support.sum()
     predictors = {k: v for k, v in seen.data.values.items() if not k.startswith("(")}
     table = np.array(list(predictors.values())).reshape(len(predictors), len(seen.data))
-    rows = seen.data.rows if seen.data.rows.dtype.kind in "iu" else seen.data.positions
+    rows = seen.data.rows
+    if rows.dtype.kind not in "iu" or len(np.unique(rows)) < len(rows):
+        rows = seen.data.positions
     dataset = dataset.assign(observed=("row", seen.family.observed)).assign_coords(row=rows)
     if not predictors:
         return dataset

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ import pandas as pd
 from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.quantities import Array
 from stt_core.tables.columns import Codes, Columns, column_named, labels_in, numbers_in
+from stt_core.tables.dates import dates_in
 
 Reference = str | float | None
 """The label or number at which averages are taken. ``None`` is the first label, or the mean."""
@@ -71,8 +71,8 @@ def adjustment(
 ) -> tuple[list[Covariate], str]:
     """Give one column's covariates, and say in words where the averages are taken."""
     codes, labels = _in_order(table, data, column)
-    if all(re.fullmatch(r"\d{4}-\d\d-\d\d([ T].*)?", label) for label in labels):
-        return _season(column, codes, labels, reference)
+    if (dates := dates_in(table, column)) is not None:
+        return _season(table, data, column, dates, reference)
     if isinstance(reference, str) or not _holds_numbers(table, column, labels):
         chosen = labels[0] if reference is None else reference
         chosen = chosen if isinstance(chosen, str) else f"{chosen:.15g}"
@@ -101,13 +101,14 @@ def _slope(name: str, values: Array, centre: float) -> list[Covariate]:
 
 
 def _season(
-    column: str, codes: Codes, labels: list[str], reference: Reference
+    table: pd.DataFrame, data: Columns, column: str, dates: pd.DatetimeIndex, reference: Reference
 ) -> tuple[list[Covariate], str]:
-    dates = [*labels, *([reference] if isinstance(reference, str) else [])]
-    days = pd.to_datetime([date[:10] for date in dates], format="%Y-%m-%d", errors="coerce")
-    if days.hasnans:
-        raise InputError(f"In adjust, {dates[days.isna().argmax()]!r} is not a date in {column}.")
-    values = days.dayofyear.to_numpy(float)
-    centre = values[-1] if isinstance(reference, str) else reference or values[codes].mean()
+    values = dates.day_of_year.to_numpy(float)[data.positions]
+    if isinstance(reference, str):
+        # Beside the others, it is read as they are.
+        both = pd.DataFrame({column: [*labels_in(table, column)[1], reference]})
+        both.attrs = {**table.attrs, "source": "In adjust"}
+        reference = float(dates_in(both, column).day_of_year[-1])  # type: ignore[union-attr]
+    centre = reference or values.mean()
     words = f"{column} is taken as the day of the year, and averages are for day {centre:.0f}."
-    return _slope(column, values[codes], centre), words
+    return _slope(column, values, centre), words

@@ -70,7 +70,7 @@ class Tier:
         joined = self._side_by_side(border).swapaxes(3, 4)
         joined = joined.reshape(occasions * variables, -1, batch, parents)
         if joined.shape[1] > len(joined):  # Only its product with itself matters.
-            joined = np.linalg.qr(joined.T, mode="r").T
+            joined = np.asarray(np.linalg.qr(joined.T, mode="r")).T
         return np.concatenate([blocks, joined.reshape(occasions, variables, -1, batch, parents)], 2)
 
     def inherit(self, values: Array) -> Array:
@@ -208,5 +208,5 @@ def integrate(
     for tier, step in zip(tiers[::-1], steps[::-1], strict=True):
         values = tier.inherit(values)
         step.add_effects(values)
-    explained = sum(step.explained for step in steps)
-    return Integral(explained, sum(step.log_determinant for step in steps), values[0])
+    explained = np.sum([step.explained for step in steps], axis=0)
+    return Integral(explained, np.sum([step.log_determinant for step in steps], axis=0), values[0])

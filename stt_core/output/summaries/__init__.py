@@ -1,10 +1,11 @@
 """A result in words and tables, for the terminal, the report and CSV alike."""
 
+import attrs
 import xarray as xr
 
 from stt_core.output.summaries import averages, communities, dynamics, estimates, studies
 from stt_core.output.summaries.base import Summary, generic
-from stt_core.result import each_group
+from stt_core.result import each_group, record
 
 _BY_LAYOUT = {
     "decomposition": averages.decomposition,
@@ -28,5 +29,8 @@ _BY_LAYOUT = {
 def summarise(result: xr.Dataset) -> Summary:
     """Put any result into a ``finding``, ``tables``, a ``tidy`` table and ``methods``."""
     if groups := each_group(result):
-        return studies.grouped(result, {label: summarise(one) for label, one in groups.items()})
-    return _BY_LAYOUT.get(result.attrs.get("layout", ""), generic)(result)
+        summary = studies.grouped(result, {label: summarise(one) for label, one in groups.items()})
+    else:
+        summary = _BY_LAYOUT.get(result.attrs.get("layout", ""), generic)(result)
+    reshaping = record(result, "inputs").get("reshaping", ())
+    return attrs.evolve(summary, methods=" ".join([*reshaping, summary.methods]).strip())

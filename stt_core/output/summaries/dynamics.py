@@ -246,16 +246,17 @@ def simulation(result: xr.Dataset) -> Summary:
         if inputs["dispersal"] == "none"
         else f"dispersal through {inputs['dispersal']}"
     )
+    areas = f" Cells count by {inputs['weighted_by']}." if inputs.get("weighted_by") else ""
     yearly = [f" {name} was {how} for each step." for name, how in inputs.get("yearly", {}).items()]
     methods = (
         f"{patches:,} patches were simulated for {result.sizes['time']} steps, with {dispersal}"
         f"{' as whole individuals' if inputs.get('area') else ''} (seed {result.attrs['seed']})."
-        f"{''.join(yearly)} The transition is the patches' mean output less the output at their "
-        "mean."
+        f"{areas}{''.join(yearly)} The transition is the patches' mean output less the output at "
+        "their mean."
     )
     tables, notes = (
         {"Second half of the run": long_table(spread, *names)},
-        [f"There was {dispersal}."],
+        [f"There was {dispersal}.{areas}"],
     )
     if "density_interval" in result:
         last, states = result.isel(time=-1, drop=True), record(result, "model")["states"]

@@ -128,6 +128,8 @@ def components(result: xr.Dataset) -> Summary:
         tables["Correlation with distance"] = correlation.dropna()
     finding = " ".join(_components_sentence(result, name) for name in names)
     notes = tuple(inputs.get("explanations", ()))
+    if unit := inputs.get("distance_unit"):
+        finding += f" The correlation's range is in {unit}."
     return Summary(finding, tables, tidy, _components_methods(result), notes)
 
 
@@ -231,4 +233,5 @@ def _components_methods(result: xr.Dataset) -> str:
             f"Correlation among the outermost units was taken to fall exponentially with distance "
             f"in {' and '.join(inputs['position'])}, with a nugget, and the variance allows for it."
         )
+        sentences += [f"Distances are in {unit}." for unit in [inputs.get("distance_unit")] if unit]
     return " ".join(sentences)

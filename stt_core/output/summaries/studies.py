@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,16 +10,25 @@ import xarray as xr
 
 from stt_core.output.summaries.base import Summary, interval_of, level_of, long_table
 from stt_core.quantities import decimals_for, rounded
-from stt_core.result import best_method, record
+from stt_core.result import (
+    along_groups,
+    as_label,
+    best_method,
+    group_dimensions,
+    group_labels,
+    record,
+)
 
 
 def grouped(result: xr.Dataset, each: Mapping[str, Summary]) -> Summary:
     """Summarise a result with groups, from each group's own summary."""
-    by, first = record(result, "inputs")["by"], next(iter(each.values()))
+    dims, labels = group_dimensions(result), group_labels(result)
+    by, first = "/".join(dims), next(iter(each.values()))
 
     def together(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
-        is_taken = any(by in table for table in tables.values())
-        return pd.concat(tables, names=[f"{by} (group)" if is_taken else by]).reset_index(0)
+        names = [f"{d} (group)" if any(d in one for one in tables.values()) else d for d in dims]
+        keys = [tuple(map(as_label, labels[name].values())) for name in tables]
+        return pd.concat(tables.values(), keys=keys, names=names).reset_index(names)
 
     tables = {
         title: together(
@@ -32,16 +41,19 @@ def grouped(result: xr.Dataset, each: Mapping[str, Summary]) -> Summary:
         title, main = next(iter(tables.items()))
         tables[title] = main[main.method == best_method(result)] if "method" in main else main
     sentences = [_overview(best, by, each)]
-    for name in (str(n) for n in result if _is_difference(result[n], by)):
+    for name in (str(n) for n in result if _is_difference(result[n], dims)):
         table = long_table(best.drop_vars(["process", "kind", "label"], errors="ignore"), name)
-        order = {label: at for at, label in enumerate(result[by].values)}
-        table = table[table[by].map(order) > table[f"other_{by}"].map(order)].dropna(subset="lower")
-        table, what = (
-            table[table.lower != table.upper],
-            name.removesuffix("_difference").replace("_", " "),
+        # Each pair is listed once, and only if it differs in just one of the columns.
+        places = [result.indexes[dim].get_indexer for dim in dims]
+        steps = np.sign(
+            [at(table[d]) - at(table[f"other_{d}"]) for at, d in zip(places, dims, strict=True)]
         )
-        headings = {name: "difference", f"other_{by}": "less"}
-        headings |= {by: f"{by} (group)"} if by in headings.values() else {}
+        table = table[(steps.sum(axis=0) == 1) & (steps.min(axis=0) >= 0)].dropna(subset="lower")
+        table = table[table.lower != table.upper]
+        what = name.removesuffix("_difference").replace("_", " ")
+        headings = {f"other_{dim}": f"less {dim}" if dims[1:] else "less" for dim in dims}
+        headings[name] = "difference"
+        headings |= {dim: f"{dim} (group)" for dim in dims if dim in headings.values()}
         tables[f"Differences in {what}"] = table.rename(columns=headings)
         if len(sentences) == 1 and len(table):
             clear = int(((table.lower > 0) | (table.upper < 0)).sum())
@@ -60,18 +72,19 @@ def grouped(result: xr.Dataset, each: Mapping[str, Summary]) -> Summary:
     return Summary(" ".join(sentences), tables, tidy, methods.strip())
 
 
-def _is_difference(variable: xr.DataArray, by: str) -> bool:
-    return str(variable.name).endswith("_difference") and {by, f"other_{by}"} <= set(variable.dims)
+def _is_difference(variable: xr.DataArray, dims: Sequence[str]) -> bool:
+    both = {*dims, *(f"other_{dim}" for dim in dims)}
+    return str(variable.name).endswith("_difference") and both <= set(variable.dims)
 
 
 def _overview(best: xr.Dataset, by: str, each: Mapping[str, Summary]) -> str:
     name = {"decomposition": "transition", "curve": "optimum"}.get(best.attrs["layout"], "")
-    if name and best[name].dims == (by,) and len(each) > 1:
-        ends, labels = [], list(each)
-        for at in (int(best[name].argmin(by)), int(best[name].argmax(by))):
-            own = best.isel({by: at})
+    if name and set(best[name].dims) == set(group_dimensions(best)) and len(each) > 1:
+        ends, stacked = [], along_groups(best)
+        for at in (np.nanargmin(stacked[name].values), np.nanargmax(stacked[name].values)):
+            own = stacked.isel({by: at})
             decimals = decimals_for(*interval_of(own, name))
-            ends.append(f"{rounded(own[name], decimals)} ({by} {labels[at]})")
+            ends.append(f"{rounded(own[name], decimals)} ({by} {own[by].item()})")
         return f"Among {len(each)} groups, the {name} runs from {ends[0]} to {ends[1]}."
     shown = [f"For {by} {label}: {one.finding}" for label, one in list(each.items())[:2]]
     more = f" The table has all {len(each)} groups." if len(each) > 2 else ""

@@ -40,12 +40,12 @@ def command(
     """Split variances and covariances among a survey's levels."""
     import stt_core as stt
     from stt_core.study.standalone import estimate_alone
-    from stt_core.tables.columns import standing_of
+    from stt_core.tables.columns import columns_listed, standing_of
     from stt_registry.cli import inputs, output
 
     file = inputs.with_table(data, table, averaging=averaging)
     rows, by = file.tables["table"], averaging.get("by")
-    survey["position"] = inputs.position_columns(survey.get("position"), rows)
+    survey["position"] = columns_listed(rows, survey.get("position"))
     step, names = stt.Step(stt.Components(value, **survey), rows), value if taylor else []
     result, *laws = estimate_alone(step, file.document.averaging, names)
     if not by:

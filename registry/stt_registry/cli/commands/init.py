@@ -18,44 +18,47 @@ def command(
 ) -> None:
     """Start a study file from your table.
 
-    It proposes the nesting, and which values are counts. Fill in the formula, then use stt run.
+    It guesses the kind of table and its design. Fill in the formula, then use stt run.
     """
     import os
     from functools import partial
 
-    import stt_core as stt
     from stt_core.errors import InputError
     from stt_core.output.folders import write_all
     from stt_core.tables.columns import is_written_once, labels_in
-    from stt_registry.cli import output
-    from stt_registry.proposal import Proposal
+    from stt_registry.cli import inputs, output
+    from stt_registry.proposal.roles import Roles
+    from stt_registry.proposal.table import propose
 
     path = out if out.suffix == ".toml" else out / "study.toml"
     if path.exists():
         raise InputError(f"{path} already exists, and would be lost. Choose another --out.")
-    rows = stt.read_table(data, **table)
-    texts = rows.select_dtypes(exclude="number")
-    once = [name for name in texts if is_written_once(labels_in(rows, name)[0])]
-    given = table | {"fill_down": [*table.get("fill_down", ()), *once]}
-    proposal = Proposal(stt.read_table(data, **given) if once else rows)
-    text = proposal.text(
-        Path(os.path.relpath(data.resolve(), path.parent.resolve())).as_posix(), given
-    )
+    rows = inputs.with_table(data, table).tables["table"]
+    texts = rows.select_dtypes(exclude="number").columns.drop_duplicates(keep=False)
+    if once := [name for name in texts if is_written_once(labels_in(rows, name)[0])]:
+        table["fill_down"] = [*table.get("fill_down", ()), *once]
+        rows = inputs.with_table(data, table).tables["table"]
+
+    def from_study(file: str | Path) -> str:
+        return Path(os.path.relpath(Path(file).resolve(), path.parent.resolve())).as_posix()
+
+    table["join"] = list(map(from_study, table.get("join", ())))
+    if "census" in table.get("tally", ()):
+        table["tally"]["census"] = from_study(table["tally"]["census"])
+    roles = Roles(rows)
+    draft = propose(roles, table)
+    text = draft.text(from_study(data), table, roles)
     write_all({path: partial(Path.write_text, data=text, encoding="utf-8")})
     print(
-        f"Wrote {path}. Fill in its formula, check the rest, then use: stt run {path} --out "
+        f"Wrote {path}. Fill in its formula, check each guess, then use: stt run {path} --out "
         "results\n"
     )
-    counts = [name for name, column in proposal.values.items() if proposal.error_of(column)]
-    output.say(f"Names for the formula: {', '.join(proposal.values)}.")
-    output.say(f"Nesting: {'/'.join(proposal.nest) or 'none, so each row is a patch'}.")
-    output.say(f"Counts: {', '.join(counts) or 'none'}.")
-    notes = [
+    output.say(f"The table looks like {draft.kind}.")
+    output.say(f"Names for the formula: {', '.join(draft.names)}.")
+    for line in (*draft.findings, *draft.left_out(roles)):
+        output.say(line)
+    filled = [
         f"Labels in {name} are written once above blanks, and are filled down." for name in once
     ]
-    notes += [
-        f"The values of {name} are pooled. To analyse each apart, set by."
-        for name in proposal.groups
-    ]
-    for note in (*rows.attrs["notes"], *notes):
+    for note in (*rows.attrs["notes"], *filled, *draft.warnings):
         output.warn(note)

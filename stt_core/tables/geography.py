@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from stt_core.quantities import Array
+from stt_core.tables.names import kind_of
 
 _DEGREES = {"latitude": r"degrees?_?(north|N)", "longitude": r"degrees?_?(east|E)"}
 
@@ -21,7 +22,7 @@ def _is_declared(coord: xr.DataArray, kind: str) -> bool:
 
 def _is(coord: xr.DataArray, kind: str) -> bool:
     """Say whether it is a latitude or a longitude, by CF's rules or else by its name."""
-    is_named = str(coord.name).lower() in (kind, kind[:3], "long" * (kind == "longitude"))
+    is_named = kind_of(str(coord.name)) == kind
     return coord.dtype.kind in "fiu" and (_is_declared(coord, kind) or is_named)
 
 
@@ -49,6 +50,22 @@ def mapping_of(data: xr.Dataset, raster: xr.DataArray) -> xr.DataArray | None:
 def _is_geographic(data: xr.Dataset, raster: xr.DataArray) -> bool:
     mapping = mapping_of(data, raster)
     return mapping is not None and mapping.attrs.get("grid_mapping_name") == "latitude_longitude"
+
+
+def globe_axes(data: xr.Dataset, raster: xr.DataArray) -> dict[str, Array]:
+    """Give a raster's latitudes and then its longitudes, by name; or none, if it is not in degrees.
+
+    A raster of one dimension has one of them as a single value.
+    """
+    found = {}
+    for kind, dim in zip(_DEGREES, map_axes(data), strict=True):
+        lone = [name for name, one in raster.coords.items() if not one.ndim and _is(one, kind)]
+        name = dim if dim in raster.dims else next(iter(lone), None)
+        if name is not None and (_is(raster[name], kind) or _is_geographic(data, raster)):
+            values = np.atleast_1d(_unwrapped(raster[name], is_longitude=kind == "longitude"))
+            if np.abs(values).max() <= (90 if kind == "latitude" else 720):
+                found[kind] = str(name), values
+    return dict(found.values()) if len(found) == 2 else {}
 
 
 def cell_areas(data: xr.Dataset, raster: xr.DataArray) -> tuple[xr.DataArray | None, str]:
@@ -86,10 +103,10 @@ def _edges(data: xr.Dataset, dim: Any) -> Array:
     return np.array([edges[:-1], edges[1:]])
 
 
-def _unwrapped(coord: xr.DataArray) -> Array:
+def _unwrapped(coord: xr.DataArray, is_longitude: bool = False) -> Array:
     """Longitudes that cross the dateline run on past 180."""
     values = np.asarray(coord, dtype=float)
-    for axis in range(values.ndim) if _is(coord, "longitude") else ():
+    for axis in range(values.ndim) if is_longitude or _is(coord, "longitude") else ():
         values = np.unwrap(values, period=360, axis=axis)
     return values
 
