@@ -106,6 +106,27 @@ def years(folder: Path, rows: int, draws: int = 0) -> Job:
     return Job(Timed(ours, 1 if rows > 1000 else 5), in_r("years", folder / "years.csv"), 2e-3)
 
 
+def tally(_folder: Path, records: int) -> Job:
+    generator = np.random.default_rng(1)
+    plot = generator.integers(0, 500, records)
+    table = pd.DataFrame({"year": generator.integers(1980, 2020, records), "plot": plot})
+    table["habitat"] = np.array(["grass", "scrub"])[plot % 2]
+    table["species"] = np.array([f"species {at}" for at in range(50)])[
+        generator.integers(0, 50, records)
+    ]
+    table["n"] = 1 + generator.poisson(2, records)
+    keys = {"sample": ["year", "plot"], "species": "species", "abundance": "n"}
+
+    def moments(counts: pd.Series) -> np.ndarray:
+        return np.array([len(counts), counts.mean(), counts.var()])
+
+    def by_hand() -> np.ndarray:
+        totals = table.groupby(["year", "plot", "habitat", "species"]).n.sum()
+        return moments(totals.unstack(fill_value=0).stack().rename("n").reset_index().n)
+
+    return Job(Timed(lambda: moments(stt.read_table(table, tally=keys).n)), Timed(by_hand), 1e-9)
+
+
 def _grazed_rocks(folder: Path, refits: int) -> tuple[Any, np.ndarray]:
     generator = np.random.default_rng(1)
     known = {"r": 0.0811, "K": 869.6}

@@ -27,6 +27,7 @@ PEERS = [
     ("400 sites × 4 plots × 20 years × 3 counts", jobs.years, 96_000, "glmmTMB", 10),
     ("the same, with 2,000 draws", partial(jobs.years, draws=2000), 96_000, "its fit alone", 1),
     ("20 sites × 5 years, 1,000 draws", partial(jobs.years, draws=1000), 300, "the same", 1 / 3),
+    ("a tally of 1,000,000 records", jobs.tally, 1_000_000, "pandas", 1 / 2),
     ("1,000 refits of the type III ODE, 40 rocks", jobs.refits, 1000, "deSolve, nlsLM", 3),
     ("the same, 200 refits", jobs.refits_against_scipy, 200, "solve_ivp, least_squares", 1),
     ("exact lognormal average, 100,000 means", jobs.lognormal_average, 100_000, "NumPy", 1 / 1.5),

@@ -188,6 +188,14 @@ CHANGES = {
         "encoding": ("utf-16", always),
         "missing": (["3"], lambda study: "nest" in study["variation"][0]),
         "fill_down": (["nowhere"], always),
+        "date_order": (
+            "dmy",
+            lambda _: False,
+        ),  # These tables have no dates; see test_positions.py.
+        "blank_is_zero": (["nowhere"], always),
+        "tally": ({"sample": ["half"]}, always),
+        "join": ("survey", always),
+        "next": ({"along": "half"}, always),
     },
     "fit": STEP
     | {

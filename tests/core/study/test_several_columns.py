@@ -1,0 +1,51 @@
+"""Groups by several columns."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import stt_core as stt
+from stt_core import plot
+from stt_core.result import each_group
+
+MODEL = stt.FormulaModel("a*N/(1 + N)")
+
+
+@pytest.fixture
+def table():
+    rows = pd.MultiIndex.from_product([[2019, 2020], ["ant", "bee", "fly"], range(20)])
+    table = rows.to_frame(False, ["year", "species", "site"])
+    table["N"] = np.random.default_rng(0).lognormal(0, 1, 120)
+    return table.query("year == 2019 or species != 'fly'")
+
+
+def test_each_column_is_a_dimension_and_each_group_a_separate_run(table, tmp_path):
+    draws = pd.DataFrame({"species": np.repeat(["ant", "bee", "fly"], 50), "a": np.arange(150.0)})
+    keys = {"intervals": 50, "keep_draws": True}
+    found = stt.decompose(MODEL, table, draws=draws, by=["year", "species"], **keys)
+    assert found.transition.dims == ("year", "species", "method")
+    assert found.transition.sel(year=2020, species="fly").isnull().all()
+    own = stt.read_table(table, where={"year": 2020, "species": "bee"})
+    alone = stt.decompose(MODEL, own, draws=stt.read_table(draws, where={"species": "bee"}), **keys)
+    part = found.sel(year=2020, species="bee")
+    np.testing.assert_allclose(part.transition_interval, alone.transition_interval)
+    difference = part.transition_difference_draws.sel(other_year=2019, other_species="ant")
+    other = found.transition_draws.sel(year=2019, species="ant")
+    np.testing.assert_allclose(difference, part.transition_draws - other)
+    stt.save(found, tmp_path / "out.nc")
+    stored = stt.load(tmp_path / "out.nc")
+    assert list(each_group(stored.sel(year=2020))) == ["2020/ant", "2020/bee"]
+    summary = stt.summarise(stored)
+    assert list(summary.tidy)[:2] == ["year", "species"]
+    assert len(summary.tables["Differences in transition"]) == 3 + 1 + 2
+    assert len(plot.groups(stored).axes[0].get_yticklabels()) == 5
+
+
+def test_estimators_take_several_columns(table):
+    found = stt.components(table, "N", by=["species", "year"])
+    expected = table.groupby(["species", "year"]).N.var().unstack()
+    np.testing.assert_allclose(found.variance.squeeze(), expected, rtol=1e-6)
+    found = stt.fit(stt.FormulaModel("m"), table, response="N", by="species/year")
+    means = table.groupby(["species", "year"]).N.mean().unstack()
+    np.testing.assert_allclose(found.estimate.squeeze(), means, rtol=1e-5)
+    assert "species/year ant/2019" in stt.summarise(found).finding
