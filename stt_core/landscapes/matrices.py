@@ -10,8 +10,15 @@ import pandas as pd
 
 from stt_core.errors import InputError
 from stt_core.tables.columns import find_column, labels_in, numbers_in, select, source_of
+from stt_core.tables.numerals import to_numbers
 
 _SLACK = 0.011  # What rounding to two decimals may do to a sum of shares.
+
+
+def _patch_name(label: str) -> str:
+    """Write a patch's number plainly. R puts V or X before one that names a column."""
+    number = to_numbers([re.sub(r"^[VX]", "", label)], "")[0][0]
+    return label if np.isnan(number) else f"{number:.15g}"
 
 
 def _from_square(table: pd.DataFrame, patches: pd.DataFrame | None) -> pd.DataFrame:
@@ -26,12 +33,11 @@ def _from_square(table: pd.DataFrame, patches: pd.DataFrame | None) -> pd.DataFr
     names = columns
     if corner:
         codes, labels = labels_in(table, corner)
-        names = [labels[code] if code >= 0 else "" for code in codes]
-        # R's column names cannot start with a digit, and are V1 or X1 in its place.
-        bare = [re.sub(r"^[VX](?=\d)", "", name) for name in columns]
-        if sorted(names) not in (sorted(columns), sorted(bare)):
+        names = [_patch_name(labels[code]) if code >= 0 else "" for code in codes]
+        by_name = {_patch_name(name): name for name in columns}
+        if sorted(names) != sorted(by_name):
             raise InputError(f"{source}: the rows and the columns must name the same patches.")
-        columns = [columns[(columns if names[0] in columns else bare).index(n)] for n in names]
+        columns = [by_name[name] for name in names]
     shares = np.column_stack([np.nan_to_num(numbers_in(table, name)) for name in columns])
     by_row, by_column = (np.abs(shares.sum(axis=axis) - 1).max() for axis in (1, 0))
     stated = re.match(r"from|origin|source|(to|dest)", corner.casefold())
@@ -58,7 +64,8 @@ def _numbers_of(names: list[str], patches: pd.DataFrame | None) -> Any:
     for column in () if patches is None else patches:
         assert patches is not None
         codes, labels = labels_in(patches, str(column))
-        if labels == sorted(names) and len(codes) == len(names):
+        labels = list(map(_patch_name, labels))
+        if sorted(labels) == sorted(names) and len(codes) == len(names):
             return np.argsort(codes)[[labels.index(name) for name in names]] + 1
     return np.arange(len(names)) + 1
 

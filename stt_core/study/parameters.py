@@ -16,6 +16,7 @@ from stt_core.interfaces import LocalModel
 from stt_core.quantities import Array, Parameter
 from stt_core.tables.chains import weights_of
 from stt_core.tables.columns import as_table, find_column, numbers_in, select, source_of
+from stt_core.tables.names import words_in
 
 _FEWEST_ROWS = 20
 
@@ -64,6 +65,9 @@ class Posterior:
                 )
         elif len(data) < 200:
             notes.append(f"{len(data)} draws of the parameters give only rough intervals.")
+        alike = [c for c in map(str, table) if words_in(c)[-2:] == ["log", "weight"]]
+        if weights is None and alike and alike[0] not in columns.values():
+            notes.append(f"{alike[0]} is not used. If it weights the draws, call it .log_weight.")
         if "divergent__" in table and (count := np.nansum(numbers_in(table, "divergent__"))):
             notes.append(
                 f"{count:.0f} of the draws are divergent, so they may not represent the posterior. "

@@ -20,6 +20,7 @@ from stt_core.tables.columns import (
     source_of,
     with_notes,
 )
+from stt_core.tables.dates import dates_in
 from stt_core.tables.filtering import would_keep
 from stt_core.tables.numerals import looks_numeric
 
@@ -29,13 +30,23 @@ def file_of(table: pd.DataFrame) -> str:
     return PurePath(source_of(table)).name
 
 
+def _labels_of(tables: Sequence[pd.DataFrame], name: str) -> list[tuple[Codes, list[str]]]:
+    """Read a column of each table. Dates that are spelled differently are put in one form."""
+    found = [labels_in(table, name) for table in tables]
+    if len(tables) > 1 and not set.intersection(*(set(labels) for _, labels in found)):
+        dates = [dates_in(table, name) for table in tables]
+        if all(own is not None for own in dates):
+            return [labels_in(pd.DataFrame({name: own}), name) for own in dates]
+    return found
+
+
 def shared_codes(tables: Sequence[pd.DataFrame], columns: Sequence[str]) -> list[Codes]:
     """Number the combinations of labels alike in each table, with -1 where one is lacking."""
     sizes = [len(table) for table in tables]
     codes, lacking = np.zeros(sum(sizes), np.intp), np.zeros(sum(sizes), bool)
     for name in columns:
         places, parts = dict[str, int](), []
-        for own, labels in (labels_in(table, name) for table in tables):
+        for own, labels in _labels_of(tables, name):
             numbers = [places.setdefault(label, len(places)) for label in labels]
             parts.append(np.array([*numbers, -1])[own])
         inner = np.concatenate(parts)

@@ -104,7 +104,7 @@ def _gaps_in(column: Sequence[str], missing: Collection[str]) -> list[str | None
 
 
 def _tidy(text: str) -> str:
-    return unicodedata.normalize("NFC", text.strip("\0\u200b\ufeff"))
+    return unicodedata.normalize("NFC", text.strip("\0\u200b\ufeff").replace("\xa0", " "))
 
 
 def _blank_out(columns: list[list[str]], codes: set[str]) -> list[list[str]]:

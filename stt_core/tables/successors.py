@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 
 import attrs
@@ -14,6 +15,7 @@ from stt_core.tables.columns import (
     column_named,
     columns_listed,
     name_rows,
+    numbers_in,
     source_of,
     unit_codes,
     with_notes,
@@ -31,6 +33,16 @@ class NextKeys(Section):
     along: str = key(attrs.NOTHING, "The column of years, other numbers or dates.", "COLUMN")
     within: Sequence[str] = key((), "The columns that mark a unit through time.", "COLUMN")
     step: float | None = key(None, "A step's length. By default, the shortest.", "T")
+
+
+def _numbers_of(table: pd.DataFrame) -> pd.DataFrame:
+    """Keep the columns that can be read as numbers."""
+    found = {}
+    for name in map(str, table.columns.drop_duplicates(keep=False)):
+        with contextlib.suppress(InputError):
+            numbers_in(table.head(50), name)  # This soon rules out a long column of labels.
+            found[name] = numbers_in(table, name)
+    return pd.DataFrame(found, table.index)
 
 
 def with_next(table: pd.DataFrame, keys: NextKeys) -> pd.DataFrame:
@@ -58,8 +70,7 @@ def with_next(table: pd.DataFrame, keys: NextKeys) -> pd.DataFrame:
         )
     step = keys.step or float(np.median(intervals[intervals < 1.5 * intervals.min()]))
     is_next = np.abs(intervals / step - 1) < 0.5
-    numeric = table.select_dtypes("number")
-    numeric = numeric.loc[:, ~numeric.columns.isin(within)]
+    numeric = _numbers_of(table.loc[:, ~table.columns.isin(within)])
     values = np.full(numeric.shape, np.nan)
     values[earlier[is_next]] = numeric.to_numpy(float, na_value=np.nan)[later[is_next]]
     names = [f"next {name}" for name in numeric]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stt_core.errors import InputError
-from stt_core.tables.absences import blanks_look_like_zeros, lacks_zeros, sample_columns
+from stt_core.tables.absences import blanks_look_like_zeros, sample_columns
 from stt_core.tables.columns import labels_in, source_of, unit_codes
 from stt_core.tables.names import kind_of, of_kind, words_in
 from stt_core.tables.reader import read_table
@@ -76,9 +76,11 @@ def _with_zeros(draft: Draft, roles: Roles, species: str) -> pd.DataFrame:
     amounts = [name for name in values if kind_of(name) in ("count", "cover")]
     amounts = amounts or [name for name in values if not kind_of(name)]
     by = [name for name in sample_columns(table, species) if roles.roles[name] != "constant"]
-    if not amounts and roles.having("year"):  # Each row is one individual.
+    if not amounts and roles.count(*by, species) == len(table):
+        amounts = values[:1]  # With one row for each species in a sample, these are its totals.
+    elif not amounts and roles.having("year"):  # Each row is one individual.
         by = [name for name in by if kind_of(name) != "time"]
-    is_listed = not amounts or lacks_zeros(amounts[0], roles.numbers[amounts[0]])
+    is_listed = not amounts or roles.known(amounts[0]).min() > 0
     has_gaps = roles.count(*by, species) < roles.count(*by) * roles.count(species)
     if "tallied_species" in table.attrs or not (by and is_listed and (has_gaps or not amounts)):
         return table

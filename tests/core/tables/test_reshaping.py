@@ -113,6 +113,11 @@ def test_a_join_keeps_every_row_and_multiplies_none(read):
             read(RECORDS, join=read(other, "plots.csv"))
 
 
+def test_dates_match_however_they_are_spelled(read):
+    weather = read("date,rain 2021-01-14,5 2021-01-13,2", "weather.csv")
+    assert list(read("date,n 13/01/2021,1 14/01/2021,4", join=weather).rain) == [2, 5]
+
+
 def test_a_join_reaches_empty_samples_or_supplies_the_sample(read):
     census, plots = (
         read("year,plot 1,a 1,b 2,a 2,c", "c.csv"),
