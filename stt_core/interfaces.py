@@ -71,7 +71,8 @@ class Process(ABC):
         return None
 
 
-def _as_parameters(given: Mapping[str, Any]) -> dict[str, Parameter]:
+def as_parameters(given: Mapping[str, Any]) -> dict[str, Parameter]:
+    """Check parameters, in any of the forms that a model takes."""
     return {name: _as_parameter(name, value) for name, value in given.items()}
 
 
@@ -114,7 +115,7 @@ class LocalModel(ABC):
         labels: A paper's letter for a term, as in ``{"growth:Var(R)": "a"}``.
     """
 
-    parameters: dict[str, Parameter] = attrs.field(factory=dict, converter=_as_parameters)
+    parameters: dict[str, Parameter] = attrs.field(factory=dict, converter=as_parameters)
     variables: dict[str, Variable] = attrs.field(factory=dict, converter=_as_variables)
     time: Time | None = attrs.field(default=None, validator=one_of("kind of time", Time))
     states: tuple[str, ...] = attrs.field(default=(), converter=_as_texts)
@@ -137,6 +138,11 @@ class LocalModel(ABC):
         """Any derived quantities in order, and the processes written in terms of those."""
         return (), self.processes
 
+    @property
+    def indexing(self) -> Any:
+        """How it was written with indices, if it was. ``FormulaModel`` has one to pass on."""
+        return None
+
     def __attrs_post_init__(self) -> None:
         if not self.processes:
             raise InputError("A model needs at least one process.")
@@ -149,9 +155,10 @@ class LocalModel(ABC):
                 "States need time='discrete' or time='continuous', and one output each. This "
                 f"model has {len(self.states)} state(s) and {len(self.outputs)} output(s)."
             )
+        inputs = set(self.inputs)
         for what, names in (("parameter", self.parameters), ("variable", self.variables)):
             for name in names:
-                if name not in self.inputs:
+                if name not in inputs:
                     raise unknown_name(what, name, self.inputs)
         for name, parameter in self.parameters.items():
             parameter.check(name)
@@ -183,7 +190,7 @@ class LocalModel(ABC):
     def with_parameters(self, values: Mapping[str, Any]) -> Self:
         """Copy the model with new values. Units and bounds stay; the old standing does not."""
         parameters = dict(self.parameters)
-        for name, new in _as_parameters(values).items():
+        for name, new in as_parameters(values).items():
             if name in parameters and not isinstance(values[name], Parameter):
                 new = attrs.evolve(parameters[name], value=new.value, se=new.se, standing=None)
             parameters[name] = new
@@ -508,6 +515,9 @@ class Declaration:
         own_values: The variation over the units' own values, to check a named distribution by.
         misfits: For each input whose values do not suit that distribution: the evidence, and the
             mend.
+        undetermined: For each parameter that the data say nothing about, other estimates that fit
+            just as well, from its lowest value to its highest.
+        bounded: Those of them whose lowest and highest values are its bounds.
         planning_warnings: The ways in which its simulated surveys are kinder than real ones.
     """
 
@@ -524,6 +534,8 @@ class Declaration:
     own_values: SpatialVariation | None = None
     misfits: Sequence[tuple[str, str]] = ()
     planning_warnings: Sequence[str] = ()
+    undetermined: Mapping[str, Sequence[Values]] = attrs.field(factory=dict)
+    bounded: Sequence[str] = ()
 
 
 class Finding(MaybeVectorised):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -135,8 +136,20 @@ def by_name(given: Any, names: Sequence[str], usual: Any, what: str) -> dict[str
     """Spread one value over all the names, or fill in ``usual`` for those that a mapping lacks."""
     if not isinstance(given, Mapping):
         return dict.fromkeys(names, given)
-    require_known(what, given, names)
-    return {name: given.get(name, usual) for name in names}
+    bases = {name: base_and_subscripts(name)[0] for name in names}  # N stands for every N[i].
+    require_known(what, [name for name in given if name not in bases.values()], names)
+    return {name: given.get(name, given.get(bases[name], usual)) for name in names}
+
+
+def base_and_subscripts(name: str) -> tuple[str, tuple[str, ...]]:
+    """Split ``a[A,B]``. A plain name has no subscripts."""
+    base, bracket, rest = name.partition("[")
+    return base, tuple(one.strip() for one in rest[:-1].split(",")) if bracket else ()
+
+
+def split_names(text: str) -> list[str]:
+    """Split a list of names at its commas, but not at those within ``a[A,B]``."""
+    return [name.strip() for name in re.split(r",(?![^\[]*\])", text)]
 
 
 def decimals_for(low: float, high: float, estimate: Any = math.nan) -> int | None:

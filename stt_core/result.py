@@ -176,6 +176,13 @@ def record(result: xr.Dataset, attribute: str) -> dict[str, Any]:
     return dict(json.loads(result.attrs.get(attribute, "{}")))
 
 
+def is_withheld(result: xr.Dataset) -> bool:
+    """Say whether a result's main answer is undetermined. A coexistence result says so itself."""
+    main = {"transition", "regional", "density", "optimum", "peak", "zero", "threshold"}
+    is_coexistence = result.attrs.get("layout") == "coexistence"
+    return not is_coexistence and bool(main & set(record(result, "inputs").get("withheld", ())))
+
+
 def swept_dimensions(result: xr.Dataset) -> list[str]:
     """Return the dimensions of a decomposition's sweep, if it is one."""
     return [str(dim) for dim in result.mean_field.dims if dim != "output"]
@@ -214,7 +221,9 @@ def resolve_seed(seed: int | None) -> int:
 
 def describe_model(model: LocalModel) -> dict[str, Any]:
     """Give what a result records about its model."""
+    indexing = model.indexing
     return {
+        **({"index": indexing.index.labels, "written": indexing.written} if indexing else {}),
         "name": model.name,
         "standing": model.standing,
         "time": model.time,

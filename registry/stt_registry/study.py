@@ -11,6 +11,7 @@ import xarray as xr
 
 import stt_core as stt
 from stt_core.errors import InputError, require_known
+from stt_core.models.indices import Index
 from stt_core.planning.power import plan_survey
 from stt_core.result import add_warnings, resolve_seed
 from stt_core.sections import keys_of
@@ -20,6 +21,7 @@ from stt_core.tables.columns import standing_of
 from stt_core.variation.joint import joined
 from stt_registry.catalogue import get_averagers
 from stt_registry.study_file import StudyFile
+from stt_registry.study_indices import spelled_out
 from stt_registry.study_steps import (
     candidates_of,
     fit_step,
@@ -69,6 +71,7 @@ def plan_study(path: str | os.PathLike[str], **options: Any) -> xr.Dataset:
 
 def study_of(file: StudyFile) -> Study:
     """Look up every name in a study's keys."""
+    file = _spelled_out(file)
     document, keys = file.document, file.document.model
     stated = [entry for entry in document.variation if entry.means]
     steps = [fit_step(file, entry) for entry in document.fit]
@@ -87,7 +90,7 @@ def study_of(file: StudyFile) -> Study:
         steps=steps,
         model=model and file.declared(model),
         variation=joined(list(map(stated_variation, stated))) if stated else None,
-        parameters=keys.parameters,
+        parameters=file.parameters,
         draws=file.chains(keys.draws),
         time=None if model else keys.time,
         state=None if model else keys.state,
@@ -101,6 +104,18 @@ def study_of(file: StudyFile) -> Study:
         standalone=[plugged_step(file, entry) for entry in document.estimate],
         notes=list(_unused(file)) if file.path else (),
         **landscapes,
+    )
+
+
+def _spelled_out(file: StudyFile) -> StudyFile:
+    """Repeat for each label the keys that the variation and the questions write with a letter."""
+    if not file.index:
+        return file
+    index, document = Index.of(file.index), file.document
+    asked = document.given(["dynamics", "simulation", "coexistence"])
+    return file.changed(
+        variation=[spelled_out(entry, index) for entry in document.variation],
+        **{name: spelled_out(section, index) for name, section in asked.items()},
     )
 
 
@@ -130,8 +145,11 @@ def _unused(file: StudyFile) -> Iterator[str]:
             yield f"The table {name} is declared, but nothing uses it. Use it, or remove it."
         elif name not in surveys:
             entry.refuse(["units"], f"is for a step's table, which {name} is not. Remove it.")
-    used = {one.name for one in file.model.stages[0]} if file.model else ()
-    for name in (name for name in document.model.derived if name not in used):
+    used = {one.name.partition("[")[0] for one in file.model.stages[0]} if file.model else ()
+    letters = file.model.indexing.subscripts if file.model and file.model.indexing else ()
+    if document.model.index and not (letters or document.fit):
+        yield "index is declared, but no formula uses its letters. Use them, or remove it."
+    for name in (name for name in document.model.derived if name.partition("[")[0] not in used):
         yield f"The derived {name} is declared, but no formula uses it. Use it, or remove it."
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import glob
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -16,9 +16,13 @@ import pandas as pd
 
 import stt_core as stt
 from stt_core.errors import InputError, require_known
+from stt_core.estimation.fitting.indexed import labels_of_rows
 from stt_core.grids.files import read_rasters
+from stt_core.quantities import base_and_subscripts
 from stt_core.study.estimates import with_time
+from stt_core.tables.filtering import filter_rows
 from stt_registry.catalogue import get_model
+from stt_registry.study_indices import labels_for
 from stt_registry.study_sections import STUDY_FORMAT, StudyDocument
 from stt_registry.toml_files import read_text, read_toml
 
@@ -102,6 +106,9 @@ class StudyFile:
     def tables_with_other_jobs(self) -> list[str]:
         """The names of the tables of draws, patches and dispersal, and those in others."""
         document, jobs = self.document, list[Any](self.document.model.draws)
+        model = document.model
+        jobs += [one.get("data") for one in model.parameters.values() if isinstance(one, Mapping)]
+        jobs += [one.partition(".")[0] for one in model.index.values() if isinstance(one, str)]
         jobs += [name for entry in document.data.values() for name in entry.sources]
         for own in filter(None, (document.simulation, document.coexistence)):
             jobs += [
@@ -114,6 +121,9 @@ class StudyFile:
         """Name a step's table: the one that it gives, or else the only one with no other job."""
         if given is None:
             free = [name for name in self.tables if name not in self.tables_with_other_jobs]
+            # A table that gives an index its labels may well be the one that is fitted too.
+            sources = [str(one).partition(".")[0] for one in self.document.model.index.values()]
+            free = free or [name for name in self.tables if name in sources]
             if len(free := free or list(self.tables)) != 1:
                 raise InputError(
                     'Each step needs data = "NAME", for a table declared as [data.NAME].'
@@ -123,6 +133,27 @@ class StudyFile:
         return given
 
     @cached_property
+    def index(self) -> dict[str, Any]:
+        """Each letter's labels: as ``[model]`` gives them, or else as a fit's table has them."""
+        found = labels_for(self.document.model.index, self.table)
+        for entry in (one for one in self.document.fit if one.index):
+            rows = filter_rows(self.tables[self.table_for(entry.data)], entry.where)
+            found = labels_of_rows(entry.index, rows) | found
+        return found
+
+    @cached_property
+    def parameters(self) -> dict[str, Any]:
+        """Those of ``[model]``, with any tables in the place of their names."""
+        found = dict(self.document.model.parameters)
+        indexed = self.model.indexing.subscripts if self.model and self.model.indexing else ()
+        for name, given in found.items():
+            if isinstance(given, Mapping) and "data" in given:
+                found[name] = {**given, "data": self.table(str(given["data"]))}
+            elif isinstance(given, tuple) and base_and_subscripts(name)[0] not in indexed:
+                raise InputError(f"parameters.{name} must be a number, since it has no index.")
+        return found
+
+    @cached_property
     def model(self) -> stt.LocalModel | None:
         """The model that ``[model]`` gives, if any."""
         keys = self.document.model
@@ -130,12 +161,14 @@ class StudyFile:
             formulas = {
                 k: {"total": f} if isinstance(f, str) else f for k, f in keys.states.items()
             }
-            return stt.FormulaModel(formulas, time=keys.time, derived=keys.derived)
+            return stt.FormulaModel(
+                formulas, time=keys.time, derived=keys.derived, index=self.index
+            )
         if keys.formula == "":
             raise InputError('Fill in [model]\'s formula, as formula = "N/(1 + N)".')
         model: stt.LocalModel
         if keys.formula is not None:
-            model = stt.FormulaModel(keys.formula, derived=keys.derived)
+            model = stt.FormulaModel(keys.formula, derived=keys.derived, index=self.index)
         elif keys.name is not None:
             model = get_model(keys.name)
         else:

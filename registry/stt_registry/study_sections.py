@@ -48,9 +48,13 @@ class ModelSection(Section):
     derived: Mapping[str, str] = key({}, "A named formula that later ones may use.", "NAME=F")
     time: Time | None = key(None, "Whether the model gives the next state, or its rate of change.")
     state: str | None = key(None, "The state that a lone formula advances.", "N")
-    parameters: Mapping[str, float | Mapping[str, float] | np.ndarray] = key(
+    index: Mapping[str, str | Sequence[str | int | float]] = key(
+        {}, "A letter's labels: a list, another letter, or TABLE.COLUMN.", "LETTER=A,B"
+    )
+    parameters: Mapping[str, float | Mapping[str, Any] | np.ndarray | Sequence[Any]] = key(
         {},
-        "A parameter's value. In a file, { value = 2, se = 0.1 } too.",
+        "A parameter's value. In a file, { value = 2, se = 0.1 } too; and for one with an index, a "
+        "list or { data, column, LETTER }.",
         "NAME=VALUE",
         option="--param",
     )
@@ -70,6 +74,8 @@ class ModelSection(Section):
             raise InputError(f"[model] takes a {given[0]} or a {given[1]}, not both.")
         if self.derived and given in ([], ["name"]):
             raise InputError("derived goes with [model]'s formula or states.")
+        if self.index and given == ["name"]:
+            raise InputError("index goes with formulas. A registered model has its own.")
         if self.states and (not self.time or self.state):
             raise InputError('states need time = "discrete" or "continuous", and no state.')
 
@@ -159,6 +165,9 @@ class FitSection(EstimateSection):
     trials: str | None = key(None, "For binomial errors: out of how many.", "COLUMN")
     columns: Mapping[str, str] = key(
         {}, "The column, or formula of columns, for an input.", "NAME=COLUMN", option="--column"
+    )
+    index: Mapping[str, str | Sequence[str | int | float]] = key(
+        {}, "The column of each row's label for a letter; or another letter.", "LETTER=COLUMN"
     )
     fixed: Mapping[str, float] = key(
         {}, "Hold a parameter at a value.", "NAME=VALUE", option="--param"

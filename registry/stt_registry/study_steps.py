@@ -8,6 +8,7 @@ import attrs
 
 import stt_core as stt
 from stt_core.errors import InputError, require_known
+from stt_core.estimation.fitting.indexed import labels_of_rows
 from stt_core.sections import keys_of
 from stt_core.tables.columns import match_inputs
 from stt_core.variation.families import with_distribution
@@ -49,7 +50,10 @@ def candidates_of(study: StudyFile, entry: FitSection) -> dict[str, stt.LocalMod
     candidates: dict[str, stt.LocalModel] = {}
     for name in entry.models:
         candidates |= get_candidates(name)
-    candidates |= {name: stt.FormulaModel(f) for name, f in entry.formulas.items()}
+    index = study.index
+    if entry.index:  # A command's fit is not in its study.
+        index = labels_of_rows(entry.index, study.tables[study.table_for(entry.data)]) | index
+    candidates |= {name: stt.FormulaModel(f, index=index) for name, f in entry.formulas.items()}
     if not candidates:
         if study.model is None:
             raise InputError("Give a model: in [model], or as each fit's models or formulas.")

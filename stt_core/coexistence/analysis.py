@@ -18,14 +18,15 @@ from stt_core.coexistence.factors import (
     by_simulation,
 )
 from stt_core.coexistence.invasion import (
-    RARE,
     Invasion,
     Measured,
     Observer,
     measure_for,
     measure_until_known,
 )
+from stt_core.coexistence.projection import RARE
 from stt_core.coexistence.settings import USUAL_MOST_YEARS, Coexistence
+from stt_core.coexistence.stages import Members
 from stt_core.errors import InputError, require_known
 from stt_core.landscapes.dispersal import regional_mean
 from stt_core.landscapes.region import Region, Series
@@ -64,6 +65,7 @@ class InvasionAnalysis:
 
     region: Region
     settings: Coexistence
+    members: Members
     seed: int
     fixed: Values
     batch: tuple[int, ...]
@@ -72,9 +74,6 @@ class InvasionAnalysis:
 
     def __attrs_post_init__(self) -> None:
         settings, model = self.settings, self.region.model
-        require_known("state in species", settings.species, model.states)
-        if len(set(settings.species)) < max(len(settings.species), 2):
-            raise InputError("A community needs at least two species, each named once.")
         if max(self._steps(settings.burn_in or 0), self._steps(settings.years or 0)) > _MOST_STEPS:
             raise InputError(f"burn_in and years may each take up to {_MOST_STEPS:,} steps.")
         named = [name for names in settings.factor_groups.values() for name in names]
@@ -86,10 +85,39 @@ class InvasionAnalysis:
         if settings.responses:
             self._check_responses()
 
+    @property
+    def species(self) -> list[str]:
+        """The state that each species goes by."""
+        return list(self.members.stages)
+
+    @property
+    def _stages(self) -> list[str]:
+        return [state for stages in self.members.stages.values() for state in stages]
+
+    @cached_property
+    def responses(self) -> dict[str, Sequence[str]]:
+        """Each species' E and C, which the settings may give under its name or its state's."""
+        states = {name: state for state, name in self.members.called.items()}
+        require_known("species in responses", self.settings.responses, [*states, *self.species])
+        return {states.get(name, name): pair for name, pair in self.settings.responses.items()}
+
+    def among(self, species: Collection[str]) -> InvasionAnalysis:
+        """Leave the other species out altogether."""
+        stages = {name: own for name, own in self.members.stages.items() if name in species}
+        absent = set(self._stages).difference(*stages.values())
+        movers = {n: way for n, way in self.region.stepper.movers.items() if n not in absent}
+        stepper = attrs.evolve(self.region.stepper, movers=movers, absent=absent)
+        region = attrs.evolve(self.region, stepper=stepper)
+        return attrs.evolve(self, region=region, members=self.members._replace(stages=stages))
+
     def _check_responses(self) -> None:
-        require_known("species in responses", self.settings.responses, self.settings.species)
-        for name in self.settings.species:
-            pair = self.settings.responses.get(name, ())
+        if self._stages != self.species:
+            raise InputError(
+                "The theory's partition is not defined for species with stages, whose fitness is "
+                "no single number. Leave out responses, and use factors."
+            )
+        for name in self.species:
+            pair = self.responses.get(name, ())
             if len(pair) != 2:
                 raise InputError(f'{name} needs its two responses, as {name} = ["E", "C"].')
             require_known("response", pair, [*self.region.model.inputs, *self._derived])
@@ -145,6 +173,12 @@ class InvasionAnalysis:
             return steps
         return min(max(steps, USUAL_MOST_YEARS), 10 * USUAL_MOST_YEARS)
 
+    @property
+    def longest_burn_in(self) -> int:
+        """The most steps that residents may take to settle."""
+        stated = self.settings.burn_in
+        return self._most_steps if stated is None else self._steps(stated)
+
     def at_own_pace(self) -> InvasionAnalysis:
         """Fit the step to the species' rates, if nothing happens from one step to the next.
 
@@ -160,10 +194,10 @@ class InvasionAnalysis:
         if region.model.time == "discrete" or is_stepped or is_stated:
             return self
         rates = []
-        for name in self.settings.species:
+        for name, stages in self.members.stages.items():
             inputs = self._begin(name, {}, False).inputs()
-            rate = stepper.outputs(inputs, 0.0)[name] / np.maximum(inputs[name], 1e-300)
-            rates.append(np.abs(rate).mean())
+            outputs = stepper.outputs(inputs, 0.0)
+            rates += [np.abs(outputs[n] / np.maximum(inputs[n], 1e-300)).mean() for n in stages]
         rates = [rate for rate in rates if 0 < rate < np.inf]
         if not rates:
             return self
@@ -172,13 +206,14 @@ class InvasionAnalysis:
         return attrs.evolve(self, region=paced)
 
     def _begin(self, invader: str, held: Values, alone: bool) -> Invasion:
-        region, settings = self.region, self.settings
+        region, stages = self.region, self.members.stages
         generator = np.random.default_rng([self.seed, 1])
         series = Series(region, generator.spawn(1)[0], self.replicates)
         years = region.years(generator, self.replicates, series)
         year, shape = next(years), (*self.batch, self.replicates, region.count)
         typical = {n: _for_replicates(v) for n, v in region.starting_means(self.fixed).items()}
-        if absent := [name for name in settings.species if not np.all(typical[name] > 0)]:
+        totals = {name: sum(typical[n] for n in own) for name, own in stages.items()}
+        if absent := [name for name in stages if not np.all(totals[name] > 0)]:
             raise InputError(f"{absent[0]} needs a starting density above 0, to be a resident.")
         patterns = {
             n: region.pattern(n, v) for n, v in region.mapped.items() if n in typical
@@ -186,24 +221,57 @@ class InvasionAnalysis:
         # Replicates that start slightly apart show whether the start matters, as it does in chaos.
         nudge = 1 + 1e-3 * np.linspace(0, 1, self.replicates)[:, None] * (not region.recorded)
         densities = {
-            n: np.ones(shape) * mean * nudge * patterns.get(n, 1.0) for n, mean in typical.items()
+            name: np.ones(shape) * typical[name] * nudge * patterns.get(name, 1.0)
+            for name in region.stepper.movers
         }
-        residents = [] if alone else [name for name in settings.species if name != invader]
-        densities |= {name: np.zeros(shape) for name in settings.species if name not in residents}
-        densities[invader] = np.ones(shape) * RARE * typical[invader]
-        fixed = {
-            n: _for_replicates(v) if np.ndim(v) else v
-            for n, v in self.fixed.items()
-            if n not in self._changing
+        residents = [] if alone else [name for name in stages if name != invader]
+        densities |= {
+            n: np.zeros(shape) for name in stages if name not in residents for n in stages[name]
         }
+        densities |= {name: np.ones(shape) * RARE * totals[invader] for name in stages[invader]}
+        fixed = self.constants | dict(held)
         return Invasion(
-            region, fixed | dict(held), typical, densities, invader, residents, series, years, year
+            region,
+            fixed,
+            typical | totals,
+            densities,
+            invader,
+            residents,
+            series,
+            years,
+            year,
+            stages,
         )
+
+    @cached_property
+    def constants(self) -> dict[str, Any]:
+        """The inputs that never change, with the axes of the replicates and the patches."""
+        return dict.fromkeys(self.region.stepper.absent, 0.0) | {
+            name: _for_replicates(value) if np.ndim(value) else value
+            for name, value in self.fixed.items()
+            if name not in self._changing
+        }
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether there is one patch, in an environment that never changes."""
+        region = self.region
+        return region.count == 1 and not (region.over or region.stepper.has_clock)
 
     def _settled(
         self, invasion: Invasion, burn_in: int | None, years: int | None
     ) -> tuple[bool, Array | None]:
         """Let the residents settle. Gives whether they have, and their last steps' growth."""
+        stationary, before = self._burnt_in(invasion, burn_in, years)
+        if self.is_constant and len(invasion.stages[invasion.invader]) > 1:
+            # Left to themselves, stages may take long to settle, or cycle for ever.
+            invasion.with_stable_stages()
+            before = None if years else np.array([invasion.step() for _ in range(24)])
+        return stationary, before
+
+    def _burnt_in(
+        self, invasion: Invasion, burn_in: int | None, years: int | None
+    ) -> tuple[bool, Array | None]:
         if burn_in is None:
             return invasion.settle(self._most_steps)
         watched = min(burn_in, 96 if years is None else round(0.38 * years))
@@ -270,7 +338,7 @@ class InvasionAnalysis:
             swings = (
                 self.region.has_shared_years or before is None or before.std(axis=0).max() > 0.01
             )
-            known = theory.references(self._copy(invasion), settings.responses, 96 * bool(swings))
+            known = theory.references(self._copy(invasion), self.responses, 96 * bool(swings))
         record = Record(invasion, self._recorded_names())
         observers: list[Observer] = [*known.values(), *[record] * bool(settings.factor_groups)]
         settled = invasion.steps
@@ -285,7 +353,7 @@ class InvasionAnalysis:
         if known:
             numbers |= self._by_theory(run, known, notes)
         numbers |= self._by_factors(run, record)
-        if len(settings.species) == 2 and settings.niches:
+        if len(self.species) == 2 and settings.niches and not settings.pairs:
             numbers["log_growth_rate_alone"] = self._alone(run)
         return Outcome(numbers, run, notes)
 
@@ -322,7 +390,7 @@ class InvasionAnalysis:
         def of_residents(key: str) -> Any:
             return sum((weight * terms[name][key] for name, weight in weights.items()), zero)
 
-        absent, species = np.full((2, *zero.shape), np.nan), self.settings.species
+        absent, species = np.full((2, *zero.shape), np.nan), self.species
         covariances = np.array([terms[n]["covariance"] if n in terms else absent for n in species])
         sources = (*theory.EXACT_TERMS, theory.AMONG_YEARS)
         numbers = {
@@ -358,7 +426,7 @@ class InvasionAnalysis:
         """What varies and reaches the species' growth, other than through a factor."""
         named = {name for names in self.settings.factor_groups.values() for name in names}
         processes = self.region.stepper.processes
-        used = {one for name in self.settings.species for p in processes[name] for one in p.inputs}
+        used = {one for name in self._stages for p in processes[name] for one in p.inputs}
         for quantity in self.region.model.stages[0][::-1]:
             if quantity.name in used - named:
                 used |= set(quantity.inputs)
@@ -374,9 +442,7 @@ class InvasionAnalysis:
 
     def _recorded_names(self) -> list[str]:
         named = [name for names in self.settings.factor_groups.values() for name in names]
-        return list(
-            dict.fromkeys([*named, *self._others, *self.settings.species, *(self._forcing or ())])
-        )
+        return list(dict.fromkeys([*named, *self._others, *self._stages, *(self._forcing or ())]))
 
     def _by_factors(self, run: Run, record: Record) -> dict[str, Any]:
         region, factors, numbers = self.region, self.settings.factor_groups, {}
@@ -386,7 +452,9 @@ class InvasionAnalysis:
             if n in self._environment
         }
         if factors:
-            held = HeldSeries(run.invasion, *record.series(run.measured))
+            held = HeldSeries(
+                run.invasion, *record.series(run.measured), record.interval(run.measured)
+            )
             means = {name: held.mean_of(name) for name in record.names} | means
 
         @cache
@@ -427,14 +495,15 @@ class InvasionAnalysis:
     def _alone(self, first: Run) -> Array:
         """Give growth with no competitor. It is NaN if that depends on how rare the species is."""
         invasion = self._begin(first.invasion.invader, {}, True)
-        inputs, name = invasion.inputs(), invasion.invader
-        own = attrs.evolve(self.region.stepper, movers={name: self.region.stepper.movers[name]})
-        rare, rarer = (
-            regional_mean(
-                own.outputs(inputs | {name: inputs[name] * k}, 0.0)[name] / (inputs[name] * k), None
-            )
-            for k in (10, 1)
-        )
+        inputs, stages = invasion.inputs(), invasion.stages[invasion.invader]
+        stepper, total = self.region.stepper, invasion.total(invasion.invader)
+        own = attrs.evolve(stepper, movers={name: stepper.movers[name] for name in stages})
+
+        def per_capita(factor: float) -> Array:
+            outputs = own.outputs(inputs | {name: inputs[name] * factor for name in stages}, 0.0)
+            return regional_mean(sum(outputs.values()) / (total * factor), None)
+
+        rare, rarer = per_capita(10), per_capita(1)
         if not np.allclose(rare, rarer, rtol=1e-3, atol=1e-6 / own.time_step):
             return np.full(rare.shape, np.nan)
         try:

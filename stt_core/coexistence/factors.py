@@ -14,6 +14,7 @@ import attrs
 import numpy as np
 
 from stt_core.coexistence.invasion import Invasion, Measured
+from stt_core.coexistence.projection import long_run_growth, per_capita
 from stt_core.landscapes.dispersal import regional_mean
 from stt_core.quantities import Array, Values
 
@@ -69,6 +70,12 @@ class Record:
             is_kept = self._generator.random() < room / self._seen
             del self._steps[list(self._steps)[self._generator.integers(room) if is_kept else -1]]
 
+    def interval(self, measured: Measured) -> float | None:
+        """Give the time from one look to the next, in continuous time."""
+        stepper = self.invasion.region.stepper
+        whole = stepper.time_step * len(measured.weights)
+        return whole / self._seen if stepper.model.time == "continuous" else None
+
     def series(self, measured: Measured) -> tuple[dict[str, Array], Array]:
         """Return each name's (step, ..., replicate, patch), and the steps' weights."""
         shape = self.invasion.densities[self.invasion.invader].shape
@@ -92,6 +99,7 @@ class HeldSeries:
     invasion: Invasion
     series: Mapping[str, Array]
     weights: Array
+    interval: float | None
     at_mean: Sequence[str] = ()
 
     def mean_of(self, name: str) -> Array:
@@ -108,19 +116,30 @@ class HeldSeries:
         # Any density that is not among the values is one that per-capita growth does not depend on.
         means = {name: self.mean_of(name) for name in self.at_mean}
         values = {**invasion.fixed, **invasion.densities, **means, **values}
-        values |= {name: np.maximum(values[name], 1e-200) for name in species}
+        states = (state for name in species for state in invasion.stages[name])
+        values |= {name: np.maximum(values[name], 1e-200) for name in states}
         values, rates = stepper.complete(values, values.get("t", 0.0)), []
         for name in species:
+            if len(stages := invasion.stages[name]) > 1:
+                matrix = per_capita(stepper, values, stages, shape)
+                if by_density:
+                    matrix *= np.array([self._relative_density(state) for state in stages])
+                matrices = np.moveaxis(regional_mean(matrix, areas), (0, 1), (-2, -1))
+                rates.append(long_run_growth(matrices, self.interval))
+                continue
             each = sum(process(values) for process in stepper.processes[name]) / values[name]
             each = np.broadcast_to(each, shape)
-            if by_density:
-                density = np.maximum(self.series[name], 1e-200)
-                each = each * density / regional_mean(density, areas)[..., None]
-            regional = regional_mean(each, areas)
+            regional = regional_mean(
+                each * self._relative_density(name) if by_density else each, areas
+            )
             with np.errstate(all="ignore"):
                 growth = np.log(regional) if stepper.model.time == "discrete" else regional
             rates.append(np.tensordot(self.weights, growth, 1))
         return advantage_of(np.array(rates))
+
+    def _relative_density(self, name: str) -> Array:
+        density = np.maximum(self.series[name], 1e-200)
+        return np.asarray(density / regional_mean(density, self.invasion.region.areas)[..., None])
 
     def _independent(self, groups: Sequence[Sequence[str]], others: Values) -> Array:
         """Find the advantage with each group's values shuffled over the steps and the patches."""

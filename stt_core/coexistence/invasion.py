@@ -12,15 +12,13 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
+from stt_core.coexistence.projection import leading, when_rare
 from stt_core.landscapes.dispersal import regional_mean
 from stt_core.landscapes.occasions import YEARS_AT_ONCE
 from stt_core.landscapes.region import Region, Series, Year
-from stt_core.landscapes.stepping import States, Stepper
+from stt_core.landscapes.stepping import States, Stepper, grow_with_invader
 from stt_core.numerics.progress import progress_bar
 from stt_core.quantities import Array, Values
-
-RARE = 1e-10
-"""An invader is kept at this share of its starting density, where it affects nothing."""
 
 _BLOCK = 24  # Steps between the first checks on whether the residents have settled.
 _RAMP = 48  # Steps over which an average fades in and out, so that no cycle is cut short.
@@ -36,6 +34,7 @@ class Invasion:
     Attributes:
         fixed: The parameters, and anything that is held at one value although it could vary.
         typical: Each state's starting mean.
+        stages: The states of each species, by the one that it goes by.
     """
 
     region: Region
@@ -47,6 +46,7 @@ class Invasion:
     series: Series
     years: Iterator[Year]
     year: Year
+    stages: Mapping[str, tuple[str, ...]]
     steps: int = 0
     lost: list[str] = attrs.field(factory=list)
 
@@ -63,9 +63,24 @@ class Invasion:
         """Collect the model's inputs for the present step."""
         return {**self.year.values, **self.fixed, **self.densities}
 
+    def total(self, name: str) -> Array:
+        """Add up a species' stages in each patch. Any other state stands for itself."""
+        first, *others = (self.densities[state] for state in self.stages.get(name, [name]))
+        return sum(others, first)
+
     def means(self, names: Sequence[str]) -> Array:
         """Return the regional means (name, ..., replicate)."""
-        return np.array([regional_mean(self.densities[name], self.region.areas) for name in names])
+        return np.array([regional_mean(self.total(name), self.region.areas) for name in names])
+
+    def _scale_invader(self, factor: Array) -> None:
+        self.densities |= {n: self.densities[n] * factor for n in self.stages[self.invader]}
+
+    def with_stable_stages(self) -> None:
+        """Share the invader among its stages as it would be if the others stayed as they are."""
+        stages, total = self.stages[self.invader], self.total(self.invader)
+        (matrix,) = when_rare(self._stepper, self.inputs(), [stages], {self.invader: total})
+        shares = np.moveaxis(leading(matrix)[1], -1, 0)
+        self.densities |= dict(zip(stages, shares * total, strict=True))
 
     def step(self, observers: Sequence[Observer] = (), parts: int = 1) -> Array:
         """Take a step, and give its log growth (species, ..., replicate): the invader's first.
@@ -74,7 +89,7 @@ class Invasion:
         """
         stepper, species = self._stepper, [self.invader, *self.residents]
         before, length = self.means(species), stepper.time_step / parts
-        staying: States = {}
+        stages, staying = self.stages[self.invader], States()
         taken_out = 0.0  # The invader's log growth that its density does not show.
         for part in range(parts):
             values, time = self.inputs(), self.time + part * length
@@ -86,18 +101,18 @@ class Invasion:
             if stepper.model.time == "discrete":
                 self.densities, staying = stepper.grow(values, time)
                 continue
-            grown, gain = stepper.grow_with_invader(values, time, length, self.invader)
-            rare = values[self.invader]
-            largest = np.where(rare > 0, gain, -np.inf).max(axis=-1, keepdims=True)
-            self.densities = grown | {self.invader: rare * np.exp(np.minimum(gain - largest, 0))}
+            is_present = self.total(self.invader) > 0
+            self.densities, gain = grow_with_invader(stepper, values, time, length, stages)
+            largest = np.where(is_present, gain, -np.inf).max(axis=-1, keepdims=True)
+            self._scale_invader(np.exp(np.minimum(gain - largest, 0)))
             taken_out = taken_out + largest[..., 0]
         self._end_step(stepper, self.densities, staying)
         after = np.maximum(self.means(species), 1e-300)
         # Only the invader's pattern carries over. If it has none left, it starts again evenly.
-        rare, mean = self.densities[self.invader], after[0][..., None]
-        if (mean <= 1e-300).any():
-            rare = np.where(mean > 1e-300, rare, mean)
-        self.densities[self.invader] = rare * (before[0][..., None] / mean)
+        mean = after[0][..., None]
+        for name in stages if (mean <= 1e-300).any() else ():
+            self.densities[name] = np.where(mean > 1e-300, self.densities[name], mean / len(stages))
+        self._scale_invader(before[0][..., None] / mean)
         growth = np.log(after / np.maximum(before, 1e-300))
         growth[0] += taken_out
         return np.asarray(growth)
@@ -107,9 +122,9 @@ class Invasion:
         self.densities = self.densities | stepper.disperse(moving, staying, self.year.patterns)
 
     def run(self, steps: int) -> None:
-        """Move on. In one patch the invader has no pattern to settle, so it is left out."""
+        """Move on. One stage in one patch has no pattern to settle, so that invader is left out."""
         region, stepper = self.region, self._stepper
-        if region.count > 1:
+        if region.count > 1 or len(self.stages[self.invader]) > 1:
             with progress_bar("Settling", steps) as advance:
                 for _ in range(steps):
                     self.step()
@@ -138,7 +153,7 @@ class Invasion:
         ]
         for name in gone:
             self.residents.remove(name)
-            self.densities[name] = np.zeros(self.densities[name].shape)
+            self.densities |= {n: np.zeros(self.densities[n].shape) for n in self.stages[name]}
         self.lost += gone
         return bool(gone)
 
@@ -147,9 +162,9 @@ class Invasion:
         earlier, calm, length = None, 0, _BLOCK
         with progress_bar("Settling", most_steps) as advance:
             while True:
-                others = [
-                    n for n in self.densities if n != self.invader and self.densities[n].any()
-                ]
+                later = {n for own in self.stages.values() for n in own[1:]}
+                others = [n for n in self.densities if n not in (self.invader, *later)]
+                others = [name for name in others if self.total(name).any()]
                 growth, levels = [], []
                 for _ in range(length):
                     growth.append(self.step())
@@ -202,7 +217,7 @@ class _Block(NamedTuple):
 
 def best_patch_share(invasion: Invasion) -> float:
     """Find the share of the invaders in their fullest patch, averaged over the replicates."""
-    density = invasion.densities[invasion.invader]
+    density = invasion.total(invasion.invader)
     return float(np.mean(density.max(axis=-1) / np.maximum(density.sum(axis=-1), 1e-300)))
 
 
@@ -220,7 +235,7 @@ def piles_up(invasion: Invasion) -> bool:
         or not (region.names_over("patches") or region.surveyed_in_time)
     ):
         return False
-    top = np.partition(invasion.densities[invasion.invader], [-10, -1], axis=-1)
+    top = np.partition(invasion.total(invasion.invader), [-10, -1], axis=-1)
     ratio = np.median(top[..., -1] / np.maximum(top[..., -10], 1e-300))
     is_fixed = not (region.names_over("patches and years") or invasion.year.patterns)
     return bool(

@@ -30,6 +30,14 @@ _COMPARISONS = {
     "ratio of the invader's sensitivity to resident density to its own.",
     "equal": "Each term is the invader's less the plain mean of the residents'.",
 }
+_ELLNER = (
+    "Ellner, S. P., Snyder, R. E., Adler, P. B. & Hooker, G. (2019). An expanded modern "
+    "coexistence theory for empirical applications. Ecology Letters 22: 3-18."
+)
+_CARROLL = (
+    "Carroll, I. T., Cardinale, B. J. & Nisbet, R. M. (2011). Niche and fitness differences relate "
+    "the maintenance of diversity to ecosystem function. Ecology 92: 1157-1165."
+)
 _HOW = {
     "factor_partition": "The residents were simulated again with each set of factors varying, and "
     "the others at their means.",
@@ -79,19 +87,50 @@ def niches(rates: Array, alone: Array) -> tuple[Array, Array]:
     return 1 - np.sqrt(first * second), np.sqrt(second / first)
 
 
-def label(
-    analysis: InvasionAnalysis, outcomes: Sequence[Outcome], names: Mapping[str, str]
-) -> xr.Dataset:
-    """Label the outcomes as a result. ``names`` are what the species are called."""
+def with_verdicts(dataset: xr.Dataset, time_step: float) -> xr.Dataset:
+    """Say of each rate whether it is above 0 at the 1% level, and whether it differs from 0."""
     from scipy.special import stdtrit
 
+    margin = stdtrit(9, 0.995) * dataset.log_growth_rate_error + 1e-8 / time_step
+    rate = dataset.log_growth_rate
+    return dataset.assign(invades=rate > margin, decided=abs(rate) > margin)
+
+
+def as_result(
+    analysis: InvasionAnalysis, dataset: xr.Dataset, notes: Sequence[str], **inputs: Any
+) -> xr.Dataset:
+    """Add the record of the landscape and the species."""
+    region, members = analysis.region, analysis.members
+    inputs |= {
+        **region.describe(),
+        "patches": region.count * analysis.replicates,
+        "landscapes": analysis.replicates,
+        "stages": {members.called[name]: own for name, own in members.stages.items() if own[1:]},
+        "stages_found": [members.called[name] for name in members.found],
+    }
+    return make_result(
+        "coexistence",
+        dataset,
+        model=region.model,
+        inputs=inputs,
+        seed=analysis.seed,
+        standing="simulated",
+        citations=[_ELLNER] * bool(inputs.get("factors"))
+        + [_CARROLL] * ("fitness_ratio" in dataset),
+        warnings=[*region.notes, *members.notes, *notes],
+    )
+
+
+def label(analysis: InvasionAnalysis, outcomes: Sequence[Outcome]) -> xr.Dataset:
+    """Label the outcomes as a result."""
+    names = analysis.members.called
     settings, region, runs = (
         analysis.settings,
         analysis.region,
         [outcome.run for outcome in outcomes],
     )
     arrays, labels = stacked(outcomes)
-    called = np.array([names[name] for name in settings.species], dtype=str)
+    called = np.array([names[name] for name in analysis.species], dtype=str)
     variables: dict[str, Any] = {}
     for name, values in arrays.items():
         dims = ("invader", *([DIMENSIONS[name]] if name in DIMENSIONS else []))
@@ -119,14 +158,12 @@ def label(
     dataset = xr.Dataset(
         variables | {name: ("invader", own) for name, own in facts.items()}, coords
     )
-    margin = stdtrit(9, 0.995) * dataset.log_growth_rate_error + 1e-8 / step
-    dataset["invades"] = dataset.log_growth_rate > margin
-    dataset["decided"] = abs(dataset.log_growth_rate) > margin
+    dataset = with_verdicts(dataset, step)
     dataset["mutually_invasible"] = dataset.invades.all()
     if "log_growth_rate_alone" in dataset:
         pair = niches(dataset.log_growth_rate.values, dataset.log_growth_rate_alone.values)
         dataset = dataset.assign(niche_difference=pair[0], fitness_ratio=pair[1])
-    notes = [*region.notes, *(note for outcome in outcomes for note in _warnings(outcome, names))]
+    notes = [note for outcome in outcomes for note in warnings_about(outcome, names)]
     if settings.given(["comparison"]) and not settings.responses:
         notes.append(
             "comparison has no effect, since it is for the theory's terms. Give responses."
@@ -139,27 +176,16 @@ def label(
             "neutral, or more patches or years are needed."
         )
     inputs = {
-        **region.describe(),
-        "patches": region.count * analysis.replicates,
-        "landscapes": analysis.replicates,
         "factors": settings.factor_groups,
         "responses": settings.responses,
         "partitions": {name: how for name, how in _HOW.items() if name in dataset},
         "comparison": settings.comparison,
         "comparison_meaning": _COMPARISONS[settings.comparison if settings.responses else "equal"],
     }
-    return make_result(
-        "coexistence",
-        dataset,
-        model=region.model,
-        inputs=inputs,
-        seed=analysis.seed,
-        standing="simulated",
-        warnings=notes,
-    )
+    return as_result(analysis, dataset, notes, **inputs)
 
 
-def _warnings(outcome: Outcome, names: Mapping[str, str]) -> Iterator[str]:
+def warnings_about(outcome: Outcome, names: Mapping[str, str]) -> Iterator[str]:
     """Give warnings about one invasion. ``names`` are what the species are called."""
     run, invasion = outcome.run, outcome.run.invasion
     invader, step = names[invasion.invader], invasion.region.stepper.time_step

@@ -22,7 +22,10 @@ class Coexistence(LandscapeSettings):
 
     heading = "coexistence"
 
-    species: Sequence[str] = key((), "The states that are species.", "STATE")
+    species: Sequence[str] | Mapping[str, Sequence[str]] = key(
+        (), "A state of each species; or each one's stages; or an index's letter.", "[NAME=]STATE"
+    )
+    pairs: bool = key(False, "Take every pair on its own, with the others absent.")
     burn_in: float | None = key(None, "The time to settle. By default, as long as it takes.", "T")
     years: float | None = key(None, "The time to average over. By default, as needed.", "T")
     most_years: float = key(
@@ -40,6 +43,10 @@ class Coexistence(LandscapeSettings):
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
+        if self.pairs:
+            self.refuse(
+                ["factors", "responses"], "cannot go with pairs. Partition one pair on its own."
+            )
         years = 1 if self.years is None else self.years
         if not ((self.burn_in or 0) >= 0 and years > 0 and self.most_years > 0):
             raise InputError("burn_in must be 0 or more, and years and most_years above 0.")

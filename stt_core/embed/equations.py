@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from stt_core.dynamics.regional import RegionalModel
 from stt_core.errors import InputError
 from stt_core.interfaces import LocalModel, Process
 from stt_core.models.parser import parse
+from stt_core.quantities import base_and_subscripts, split_names
 
 
 def to_sympy(formula: str) -> Any:
@@ -146,8 +148,21 @@ def latex(model: LocalModel | RegionalModel) -> str:
         kind, bracket, inside = stem.partition("(")
         later = "_{t+1}" if stem != symbol.name else ""
         if bracket:
-            pair = ", ".join(sp.latex(sp.Symbol(name)) for name in inside[:-1].split(","))
+            pair = ", ".join(_in_latex(name) for name in split_names(inside[:-1]))
             names[symbol] = rf"\operatorname{{{kind}}}({pair}){later}"
         elif stem in barred:
-            names[symbol] = rf"\bar{{{sp.latex(sp.Symbol(stem))}}}{later}"
+            names[symbol] = rf"\bar{{{_in_latex(stem)}}}{later}"
+        elif "[" in stem:
+            names[symbol] = f"{{{_in_latex(stem)}}}{later}"
     return " \\\\\n".join(sp.latex(one, symbol_names=names) for one in found)
+
+
+def _in_latex(name: str) -> str:
+    import sympy as sp
+
+    base, subscripts = base_and_subscripts(name)
+    plain, labels = (
+        str(sp.latex(sp.Symbol(base))),
+        re.sub(r"[^\w ,.-]|_", " ", ",".join(subscripts)),
+    )
+    return rf"{{{plain}}}_{{\text{{{labels}}}}}" if subscripts else plain

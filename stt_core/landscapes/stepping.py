@@ -5,8 +5,7 @@ Patches run along the last axis of every array. Any axes before it are separate 
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,12 +15,12 @@ import numpy as np
 from stt_core.averaging.expectation import not_finite
 from stt_core.errors import InputError
 from stt_core.interfaces import LocalModel, Process
+from stt_core.landscapes.continuous import Rates, least_error, solve
 from stt_core.landscapes.dispersal import Dispersal
+from stt_core.models.formula import without
 from stt_core.quantities import Array, Values
 
 States = dict[str, Array]
-
-_FEW_EQUATIONS = 200  # Up to here, a solver that can turn stiff costs little more.
 
 
 @attrs.frozen(eq=False)
@@ -32,6 +31,7 @@ class Stepper:
         movers: How each state that is stepped disperses. Other states stay as they are.
         sedentary: For each state, the processes whose output stays in its patch.
         has_clock: Whether the input ``t`` is the time.
+        absent: The states that are 0 throughout, whose terms need not be worked out.
     """
 
     model: LocalModel
@@ -39,12 +39,18 @@ class Stepper:
     sedentary: Mapping[str, Collection[str]]
     time_step: float
     has_clock: bool
+    absent: Collection[str] = ()
 
     @cached_property
     def processes(self) -> dict[str, list[Process]]:
         """The processes of each state that is stepped."""
         outputs = dict(zip(self.model.states, self.model.outputs, strict=True))
-        return {n: [p for p in self.model.stages[1] if p.output == outputs[n]] for n in self.movers}
+        return {
+            name: [
+                without(p, self.absent) for p in self.model.stages[1] if p.output == outputs[name]
+            ]
+            for name in self.movers
+        }
 
     @cached_property
     def _derived(self) -> list[Process]:
@@ -54,7 +60,7 @@ class Stepper:
         for quantity in self.model.stages[0][::-1]:
             if quantity.name in needed:
                 needed.update(quantity.inputs)
-                kept.append(quantity)
+                kept.append(without(quantity, self.absent))
         return kept[::-1]
 
     def complete(self, values: Values, time: float) -> dict[str, Any]:
@@ -73,26 +79,14 @@ class Stepper:
     def grow(self, values: Values, time: float, duration: float = 0.0) -> tuple[States, States]:
         """Apply the local dynamics. Gives the densities that may disperse, and any others."""
         if self.model.time == "continuous":
-            return self._checked(self._integrate(values, time, duration), values, time), {}
+            return self.checked(self._integrate(values, time, duration), values, time), {}
         complete, moving, staying = self.complete(values, time), {}, {}
         for name, own in self.processes.items():
             home = self.sedentary.get(name, ())
             moving[name] = _total([p for p in own if p.name not in home], complete)
             if home:
                 staying[name] = _total([p for p in own if p.name in home], complete)
-        return self._checked(moving, values, time), self._checked(staying, values, time)
-
-    def grow_with_invader(
-        self, values: Values, time: float, duration: float, invader: str
-    ) -> tuple[States, Array]:
-        """Integrate the other states, and the log of the factor by which a rare invader grows.
-
-        The invader is held at its density, so it stays rare however fast it grows.
-        """
-        grown = self._integrate(values, time, duration, invader)
-        gain = grown.pop(invader)
-        self._checked(grown | {invader: np.abs(gain)}, values, time)
-        return grown, gain
+        return self.checked(moving, values, time), self.checked(staying, values, time)
 
     def repeat(self, values: Values, steps: int) -> States:
         """Discrete steps of lone patches in a constant environment, until all stand still."""
@@ -100,7 +94,7 @@ class Stepper:
         for step in range(steps):
             after = self.outputs(values, 0.0)
             if step % 16 == 0 or step == steps - 1 or min(a.min() for a in after.values()) < 0:
-                self._checked(after, values, step)
+                self.checked(after, values, step)
                 if all(np.all(abs(a - values[n]) <= 1e-14 * a) for n, a in after.items()):
                     break
             values |= after
@@ -119,7 +113,8 @@ class Stepper:
             raise InputError("A density becomes negative or infinite. Check each species' fitness.")
         return moved
 
-    def _checked(self, states: States, values: Values, time: float) -> States:
+    def checked(self, states: States, values: Values, time: float) -> States:
+        """Give each new density its full shape, and refuse any that is negative or not finite."""
         for name, density in states.items():
             if density.shape != values[name].shape:
                 states[name] = density = density + np.zeros(values[name].shape)
@@ -154,59 +149,29 @@ class Stepper:
         own = [process for processes in self.processes.values() for process in processes]
         return self.has_clock and any("t" in process.inputs for process in (*derived, *own))
 
-    def _integrate(self, values: Values, time: float, duration: float, invader: str = "") -> States:
-        from scipy.integrate import RK45, ODEintWarning, odeint
-
+    def _integrate(self, values: Values, time: float, duration: float) -> States:
         names = list(self.movers)
+
+        def rates_at(now: float, states: Array) -> Iterable[Array]:
+            return self.outputs({**values, **dict(zip(names, states, strict=True))}, now).values()
+
         start = np.array([values[name] for name in names])
-        size = start.mean(axis=-1, keepdims=True)
-        floor = 1e-10 * np.where(size > 0, size, 1e-6 * size.max() + 1e-30) * np.ones(start.shape)
-        held = {}
-        if invader:
-            row = names.index(invader)
-            held[invader] = np.maximum(start[row], 1e-6 * size[row] + 1e-300)
-            start[row], floor[row] = 0, 1e-9
-        span, rates = (time, time + (duration or self.time_step)), np.empty(start.shape)
+        end = self.solve(rates_at, start, least_error(start), values, time, duration)
+        return dict(zip(names, end, strict=True))
 
-        def rates_at(now: float, states: Array) -> Array:
-            outputs = self.outputs({**values, **dict(zip(names, states, strict=True)), **held}, now)
-            for at, (name, rate) in enumerate(outputs.items()):
-                rates[at] = rate / held[name] if name in held else rate
-            return rates
-
-        if not np.isfinite(rates_at(time, start)).all():
-            return dict(zip(names, rates * np.inf, strict=True))
-        if start.size <= _FEW_EQUATIONS:
-            # With each patch's states side by side, the Jacobian is banded.
-            band, layout = len(names) - 1, start.T.shape
-            with warnings.catch_warnings(action="ignore", category=ODEintWarning):
-                path, report = odeint(
-                    lambda flat, now: rates_at(now, flat.reshape(layout).T).T.ravel(),
-                    start.T.ravel(),
-                    span,
-                    rtol=1e-7 if duration > self.time_step else 1e-9,
-                    atol=floor.T.ravel(),
-                    ml=band,
-                    mu=band,
-                    mxstep=10**7,
-                    hmax=self.time_step if self._is_forced(values) else 0.0,
-                    full_output=True,
-                )
-            end, has_failed = path[-1].reshape(layout).T, report["tcur"][-1] < span[1] * (1 - 1e-12)
-        else:
-
-            def flat_rates(now: float, flat: Array) -> Array:
-                return rates_at(now, flat.reshape(start.shape)).flatten()
-
-            solver = RK45(
-                flat_rates, span[0], start.ravel(), span[1], rtol=1e-7, atol=floor.ravel()
-            )
-            while solver.status == "running":
-                solver.step()
-            end, has_failed = solver.y.reshape(start.shape), solver.status == "failed"
-        if has_failed:
-            raise InputError("The local dynamics blow up within one time step. Check the model.")
-        return dict(zip(names, np.where((end < 0) & (end > -1e3 * floor), 0.0, end), strict=True))
+    def solve(
+        self,
+        rates_at: Rates,
+        start: Array,
+        floor: Array,
+        values: Values,
+        time: float,
+        duration: float,
+    ) -> Array:
+        """Integrate some equations (equation, ..., patch) for a step, or for any ``duration``."""
+        longest = self.time_step if self._is_forced(values) else np.inf
+        span = time, time + (duration or self.time_step)
+        return solve(rates_at, start, floor, span, longest, is_long=duration > self.time_step)
 
     def step_individuals(
         self,
@@ -249,12 +214,55 @@ class Stepper:
                 events = process(complete) * area * self.time_step
                 gains[at] += np.maximum(events, 0)
                 losses[at] += np.maximum(-events, 0)
-            self._checked({name: gains[at] + losses[at]}, values, time)
+            self.checked({name: gains[at] + losses[at]}, values, time)
         risk = losses / np.where(before > 0, before, np.inf)
         if risk.max() > 1:
             raise InputError("Some patches would lose more than they hold. Shorten the time step.")
         deaths = generator.binomial(before.astype(np.int64), risk)
         return dict(zip(self.movers, before - deaths + individuals(gains, generator), strict=True))
+
+
+def grow_with_invader(
+    stepper: Stepper, values: Values, time: float, duration: float, stages: Sequence[str]
+) -> tuple[States, Array]:
+    """Integrate the states, and the log of the factor by which a rare invader grows.
+
+    The invader's total is held, so it stays rare however fast it grows. Only the shares of its
+    stages change.
+    """
+    total = sum(values[name] for name in stages)
+    size = np.maximum(total, 1e-6 * total.mean(axis=-1, keepdims=True) + 1e-300)
+    others = [name for name in stepper.movers if name not in stages]
+    shares = [
+        np.where(total > 0, values[n] / np.maximum(total, 1e-300), 1 / len(stages))
+        for n in stages[1:]
+    ]
+
+    def rates_at(now: float, states: Array) -> list[Array]:
+        later = states[len(others) + 1 :]
+        own = [size * (1 - later.sum(axis=0)), *(size * later)] if shares else [size]
+        outputs = stepper.outputs(
+            {
+                **values,
+                **dict(zip([*others, *stages], [*states[: len(others)], *own], strict=True)),
+            },
+            now,
+        )
+        first, *rest = (outputs[name] / size for name in stages)
+        growth = sum(rest, first)
+        changes = (rate - growth * share for rate, share in zip(rest, later, strict=True))
+        return [*(outputs[name] for name in others), growth, *changes]
+
+    start = np.array([*(values[name] for name in others), 0 * size, *shares])
+    floor = np.full(start.shape, 1e-9)
+    floor[: len(others)] = least_error(start[: len(others)])
+    end = stepper.solve(rates_at, start, floor, values, time, duration)
+    gain, later = end[len(others)], end[len(others) + 1 :].clip(0)
+    grown = dict(zip(others, end, strict=False))
+    stepper.checked(grown | {stages[0]: np.abs(gain)}, values, time)
+    return grown | dict(
+        zip(stages, total * [(1 - later.sum(axis=0)).clip(0), *later], strict=True)
+    ), gain
 
 
 def individuals(expected: Array, generator: np.random.Generator) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -68,7 +69,10 @@ def multiplied(model: LocalModel, factor: float) -> LocalModel:
 
     derived, outer = model.stages
     declared = {field.name: getattr(model, field.name) for field in attrs.fields(LocalModel)}
-    return ProcessModel(times(model.processes), (derived, times(outer)), **declared | {"units": ""})
+    indexing = model.indexing and attrs.evolve(model.indexing, written=())
+    return ProcessModel(
+        times(model.processes), (derived, times(outer)), indexing, **declared | {"units": ""}
+    )
 
 
 @attrs.frozen
@@ -77,6 +81,11 @@ class ProcessModel(LocalModel):
 
     parts: tuple[Process, ...]
     with_derived: tuple[tuple[Process, ...], tuple[Process, ...]] | None = None
+    with_index: Any = None
+
+    @property
+    def indexing(self) -> Any:
+        return self.with_index
 
     @property
     def processes(self) -> tuple[Process, ...]:

@@ -5,7 +5,7 @@ Shared parts are stored once, so a derivative is never more than a few times the
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cached_property, lru_cache
 from typing import Any, TypeAlias
 
@@ -189,6 +189,20 @@ class Expression:
                 for position in spent:
                     slots[position] = None
         return np.asarray(slots[-1])
+
+    def without(self, names: Collection[str]) -> Expression:
+        """Put 0 in the place of these inputs, and drop the terms that then vanish."""
+        build, moved = Builder(), list[int]()
+        for node in self.nodes:
+            operands = [moved[at] for at in _operands(node)]
+            zeros = [build.constant(at) == 0 for at in operands]
+            if (node[0] == "name" and node[1] in names) or (node[0] == "*" and any(zeros)):
+                moved.append(build.number(0))
+            elif node[0] == "+" and any(zeros):
+                moved.append(operands[zeros[0]])
+            else:
+                moved.append(build.apply(node[0], *operands) if operands else build.add(*node))
+        return build.finish(moved[-1])
 
     def derivative(self, *names: str) -> Expression:
         """Give the exact derivative with respect to each name in turn; piecewise across a kink."""

@@ -1,17 +1,21 @@
 """Local models written as formula text."""
 
+from __future__ import annotations
+
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property
+from typing import Any, Self
 
 import attrs
 
 from stt_core.errors import InputError
-from stt_core.interfaces import LocalModel, Process
+from stt_core.interfaces import LocalModel, Process, as_parameters
 from stt_core.models.expression import Expression
+from stt_core.models.indices import Binding, Index, Indexing
 from stt_core.models.layout import each_process
-from stt_core.models.parser import parse
-from stt_core.quantities import Array, Values
+from stt_core.models.parser import MAX_INDEXED_LENGTH, NAME, parse
+from stt_core.quantities import Array, Parameter, Values
 
 
 @attrs.frozen
@@ -36,6 +40,12 @@ class FormulaProcess(Process):
         return self.expression.kinked
 
 
+def _by_element(given: Mapping[str, Any], model: Any) -> dict[str, Parameter]:
+    indexing = model.indexing
+    used = (name for stage in model.stages for process in stage for name in process.inputs)
+    return as_parameters(indexing.by_element(given, used) if indexing else given)
+
+
 @attrs.frozen
 class FormulaModel(LocalModel):
     """A local model from formula text.
@@ -43,43 +53,133 @@ class FormulaModel(LocalModel):
     ``formulas`` is one formula (the process ``total``), ``{process: formula}``, or, for several
     outputs, ``{output: {process: formula}}``. ``LocalModel`` describes the other arguments.
 
-    ``derived`` names formulas that later ones may use, such as ``{"C": "(K + R)/R"}``.
+    Attributes:
+        derived: Named formulas that later ones may use, such as ``{"C": "(K + R)/R"}``.
+        index: Each letter's labels, or another letter, as ``{"i": ["A", "B"], "j": "i"}``. Then
+            ``N[i]`` stands for ``N[A]`` and ``N[B]``, and ``sum(j, ...)`` adds over them. A lone
+            output that has a letter becomes one for each label. An indexed parameter takes one
+            value for all, a list in the labels' order, or values by label.
+        brackets: If false, those names are ``NA`` and ``NB``.
     """
 
     formulas: str | Mapping[str, str] | Mapping[str, Mapping[str, str]]
     derived: Mapping[str, str] = attrs.field(factory=dict, kw_only=True)
+    index: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True)
+    brackets: bool = attrs.field(default=True, kw_only=True)
+    parameters: dict[str, Any] = attrs.field(
+        factory=dict,
+        kw_only=True,
+        converter=attrs.Converter(_by_element, takes_self=True),  # type: ignore[misc]
+    )
+
+    def __attrs_post_init__(self) -> None:
+        if self.index:
+            each = (own for state in self.states for own, _ in self._each(state, {}))
+            object.__setattr__(self, "states", tuple(each))
+        super().__attrs_post_init__()
+
+    @cached_property
+    def indexing(self) -> Indexing | None:
+        if not self.index:
+            return None
+        index = Index.of(self.index, self.brackets)
+        written = [
+            (output, name, _text(name, f)) for output, name, f in each_process(self.formulas)
+        ]
+        written += [(name, "derived", text) for name, text in self.derived.items()]
+        index.require_small((left, text) for left, _, text in written)
+        return Indexing(index, index.subscripts(part for row in written for part in row), written)
+
+    def _each(self, name: str, binding: Binding) -> Iterator[tuple[str, Binding]]:
+        """Expand a left-hand side, over any of its letters that have no label yet."""
+        if self.indexing is None:
+            yield name, binding
+            return
+        index = self.indexing.index
+        for more in index.bindings(
+            [letter for letter in index.free(name) if letter not in binding]
+        ):
+            yield index.expand(name, own := {**binding, **more}), own
+
+    def _expanded(self, text: str, binding: Binding) -> str:
+        return self.indexing.index.expand(text, binding) if self.indexing else text
+
+    def _outputs(self, output: str) -> Iterator[tuple[str, Binding]]:
+        if output == "value" and self.indexing and (letters := self.indexing.free_letters):
+            return ((",".join(b.values()), b) for b in self.indexing.index.bindings(letters))
+        return self._each(output, {})
+
+    @cached_property
+    def _derived(self) -> dict[str, str]:
+        return {
+            name: self._expanded(text, binding)
+            for left, text in self.derived.items()
+            for name, binding in self._each(left, {})
+        }
 
     @cached_property
     def processes(self) -> tuple[Process, ...]:
         written: dict[str, str] = {}
-        for name, text in self.derived.items():
-            if not name.isidentifier() or set(parse(text).names) & (self.derived.keys() - written):
+        for name, text in self._derived.items():
+            later = (
+                one for one in parse(text).names if one in self._derived and one not in written
+            )
+            if not re.fullmatch(rf"_*{NAME}", name) or any(later):
                 raise InputError(
                     f"The derived {name} needs a plain name, and may use only those above."
                 )
             written[name] = _written_out(text, written)
+        processes = self.stages[1]
+        size = sum(len(written.get(name, "")) for process in processes for name in process.inputs)
+        if size > 20 * MAX_INDEXED_LENGTH:
+            raise InputError(
+                "With the derived quantities put in, the model is too large. Use fewer labels."
+            )
         return tuple(
             _process(process.output, process.name, _written_out(str(process.text), written))
-            for process in self.stages[1]
+            for process in processes
         )
 
     @cached_property
     def stages(self) -> tuple[tuple[Process, ...], tuple[Process, ...]]:
-        processes = [_process(*parts) for parts in each_process(self.formulas)]
+        # A formula for one label takes the place of the general one, if it comes after it.
+        texts = {
+            (output, name): self._expanded(_text(name, text), binding)
+            for left, process, text in each_process(self.formulas)
+            for output, outer in self._outputs(left)
+            for name, binding in self._each(process, outer)
+        }
+        processes = [_process(*key, text) for key, text in texts.items()]
         used, derived = {name for process in processes for name in process.inputs}, []
-        for name, text in reversed(list(self.derived.items())):
+        for name, text in reversed(self._derived.items()):
             if name in used:
                 derived.append(_process(name, name, text))
                 used |= set(derived[-1].inputs)
         return tuple(derived[::-1]), tuple(processes)
 
+    def with_parameters(self, values: Mapping[str, Any]) -> Self:
+        given = self.indexing.by_element(values, self.inputs) if self.indexing else values
+        return super().with_parameters(given)
 
-def _process(output: str, name: str, text: str) -> Process:
-    if not isinstance(text, str):
+
+def _text(name: str, given: Any) -> str:
+    if not isinstance(given, str):
         raise InputError(
-            f"Process {name} must be formula text, not {text!r}. "
+            f"Process {name} must be formula text, not {given!r}. "
             "For Python functions, use FunctionModel."
         )
+    return given
+
+
+def without(process: Process, names: Collection[str]) -> Process:
+    """Give a quicker form of a process, for when these inputs are 0, if it is a formula."""
+    if process.text is None or set(names).isdisjoint(process.inputs):
+        return process
+    expression = parse(process.text).without(names)
+    return FormulaProcess(process.name, process.output, expression.names, process.text, expression)
+
+
+def _process(output: str, name: str, text: str) -> Process:
     expression = parse(text)
     return FormulaProcess(name, output, expression.names, text, expression)
 
@@ -88,4 +188,4 @@ def _written_out(text: str, derived: Mapping[str, str]) -> str:
     def replace(name: re.Match[str]) -> str:
         return f"({derived[name[0]]})" if name[0] in derived else name[0]
 
-    return re.sub(r"(?<![\w.])[^\W\d_]\w*(?!\w|\s*\()", replace, text)
+    return re.sub(rf"(?<![\w.])(?>{NAME})(?!\s*\()", replace, text) if derived else text

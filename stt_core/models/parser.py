@@ -13,25 +13,28 @@ MAX_LENGTH = 2000
 MAX_NESTING = 40
 MAX_CONSTANT = 1e100
 MAX_NAMES = 64
+MAX_INDEXED_LENGTH = 200_000  # Of a formula that has subscripts, and so may be a sum written out.
+NAME = r"[^\W\d_]\w*(?:\[[^\[\]]+\])?"
 
 _SYNONYMS = {"ln": "log", "pmin": "min", "pmax": "max", "plogis": "logistic"}
 _TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "÷": "/"})
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d_]\w*)|(?P<symbol>\*\*|\S))"
+    rf"|(?P<name>{NAME})|(?P<symbol>\*\*|\S))"
 )
 
 
 @lru_cache(maxsize=1024)
 def parse(text: str) -> Expression:
     """Parse a formula, or raise ``InputError`` saying where it goes wrong."""
-    if len(text) > MAX_LENGTH:
+    is_indexed = bool(re.search(r"\w\[", text))
+    if len(text) > (most := MAX_INDEXED_LENGTH if is_indexed else MAX_LENGTH):
         raise InputError(
-            f"The formula has {len(text)} characters and the limit is {MAX_LENGTH}. "
+            f"The formula has {len(text)} characters and the limit is {most}. "
             "Split it into processes."
         )
     expression = _Parser(text).read()
-    if len(expression.names) > MAX_NAMES:
+    if len(expression.names) > MAX_NAMES and not is_indexed:
         raise InputError(
             f"The formula uses {len(expression.names)} names and the limit is {MAX_NAMES}. "
             "Split it into processes."
@@ -109,12 +112,17 @@ class _Parser:
             return self.bounded(self.build.number(float(token)))
         if self.take("("):
             return self.call(token)
-        return self.build.number(math.pi) if token == "pi" else self.build.add("name", token)
+        name = re.sub(r"\s*([\[,\]])\s*", r"\1", token)
+        return self.build.number(math.pi) if name == "pi" else self.build.add("name", name)
 
     def call(self, written: str) -> int:
         name = _SYNONYMS.get(written, written)
         if name == "interp":
             return self.closed(self.interpolation())
+        if name in ("sum", "prod"):
+            raise self.error(
+                f'{name}(j, ...) needs a letter with labels, such as index = {{ j = ["A", "B"] }}'
+            )
         if name not in FUNCTIONS:
             advice = str(unknown_name("function", written, [*FUNCTIONS, "interp"]))
             raise self.error(f"{advice} To multiply, write {written}*(...)")

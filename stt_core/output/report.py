@@ -104,6 +104,7 @@ def image_of(figure: Figure) -> str:
 
 def _equations(result: xr.Dataset, model: Mapping[str, Any]) -> list[tuple[str, str, Any]]:
     """Return what each process adds to, its name, and its formula as MathML."""
+    letters = [(k, "index", ", ".join(labels)) for k, labels in model.get("index", {}).items()]
     return [
         (
             quantity_of(result) if target == "value" else target,
@@ -111,7 +112,7 @@ def _equations(result: xr.Dataset, model: Mapping[str, Any]) -> list[tuple[str, 
             Markup(typeset(text)) if text else "Python code",
         )
         for target, name, text in process_rows(model)
-    ]
+    ] + letters
 
 
 def _inputs(result: xr.Dataset, model: Mapping[str, Any]) -> pd.DataFrame:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from html import escape
 
 from stt_core.models.parser import parse, tokens_of
+from stt_core.quantities import base_and_subscripts
 
 _GREEK = dict(
     zip(
@@ -30,12 +32,13 @@ _GREEK = dict(
         strict=True,
     )
 )
-_SIGNS = {"-": "−", "*": "·"}
+_SIGNS = {"-": "−", "*": "·", "sum": "∑", "prod": "∏", "!": "≠", "=": ""}
+_SERIES = re.compile(r"\b(sum|prod)\s*\([^,]*,")
 
 
 def typeset(formula: str) -> str:
     """Powers are raised, and all else stays on the line. Nothing is simplified."""
-    parse(formula)
+    parse(_SERIES.sub("(", formula))
     return f'<math displaystyle="true">{_Reader(formula).run()}</math>'
 
 
@@ -55,6 +58,16 @@ class _Reader:
             parts.append(_sign(self.tokens.pop()[1]) if is_sign else self.power())
         return f"<mrow>{''.join(parts)}</mrow>"
 
+    def series(self, kind: str) -> str:
+        """Typeset a sum or a product, whose letter is up to the first comma."""
+        opening, under = self.tokens.pop()[1], []
+        while (token := self.tokens.pop())[1] != ",":
+            under.append(
+                _sign(token[1]) if token[0] == "symbol" else f"<mi>{escape(token[1])}</mi>"
+            )
+        terms = _bracketed(opening, self.run(), self.tokens.pop()[1])
+        return f"<mrow><munder>{_sign(kind)}<mrow>{''.join(under)}</mrow></munder>{terms}</mrow>"
+
     def power(self, bare: bool = False) -> str:
         """Return one item with any exponent. A ``bare`` one needs no brackets of its own."""
         if self.ahead in ("-", "+"):
@@ -66,8 +79,14 @@ class _Reader:
             base = _bracketed(text, inside, self.tokens.pop()[1])
         elif kind == "number":
             base = f"<mn>{escape(text)}</mn>"
+        elif text in ("sum", "prod") and self.ahead == "(":
+            base = self.series(text)
         else:
-            base = f"<mi>{escape(_GREEK.get(text, text))}</mi>"
+            name, subscripts = base_and_subscripts(text)
+            base = f"<mi>{escape(_GREEK.get(name, name))}</mi>"
+            if subscripts:
+                labels = _sign(",").join(f"<mi>{escape(one)}</mi>" for one in subscripts)
+                base = f"<msub>{base}<mrow>{labels}</mrow></msub>"
             if self.ahead == "(":
                 arguments = _bracketed(self.tokens.pop()[1], self.run(), self.tokens.pop()[1])
                 base = f"<mrow>{base}{arguments}</mrow>"

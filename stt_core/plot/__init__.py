@@ -6,11 +6,11 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from stt_core.plot.averages import comparison, local_curve, maps, sweep, terms
-from stt_core.plot.communities import partition, removal
+from stt_core.plot.communities import pairs, partition, removal
 from stt_core.plot.dynamics import effects, landscape, production, stability, trajectory, unfolding
 from stt_core.plot.estimates import distribution, fit, levels
 from stt_core.plot.studies import curve, groups, plan
-from stt_core.result import HEADLINES, each_group, swept_dimensions
+from stt_core.result import HEADLINES, each_group, is_withheld, swept_dimensions
 
 __all__ = [
     "comparison",
@@ -24,6 +24,7 @@ __all__ = [
     "levels",
     "local_curve",
     "maps",
+    "pairs",
     "partition",
     "plan",
     "production",
@@ -47,6 +48,10 @@ def figures(result: xr.Dataset) -> dict[str, Figure]:
             for label, one in list(own.items())[:6]
             for caption, drawn in figures(one).items()
         }
+    if is_withheld(result):
+        return {}
+    if "pair_outcome" in result:
+        return {"Each invader's growth rate, and each pair's outcome.": pairs(result)}
     averaged = layout in ("decomposition", "fitness")
     swept = len(swept_dimensions(result)) if averaged else None
     fitted = layout == "fit" and bool({"fitted", "profile_value"} & set(result.data_vars))

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
+from stt_core.errors import InputError
 from stt_core.plot import style
 from stt_core.plot.style import BLUE, GREY, ORANGE, PALE, draws, each, panels, short
 
@@ -20,11 +24,21 @@ _TITLES = {
     "series_partition": "residents' series held",
     "scale_partition": "space and time",
 }
+_OUTCOME_COLOURS = {
+    "coexistence": "#56c2a0",
+    "invader wins": "#8ec6ea",
+    "resident wins": "#f2b179",
+    "priority effect": "#d9a0c4",
+    "neither persists": "#999999",
+    "undetermined": "#e4e4e4",
+}
 
 
 @draws("coexistence")
 def partition(result: xr.Dataset) -> Figure:
     """Draw each invader's growth in each partition, with intervals or two standard errors."""
+    if "resident" in result.dims:
+        raise InputError("This result is of pairs, and has no partition. Draw it with plot.pairs.")
     invaders, names = each(result, "invader"), [name for name in _TITLES if name in result]
     if not names:
         drawn, (axes,) = panels(1, height=1.2 + 0.4 * len(invaders))
@@ -48,6 +62,50 @@ def partition(result: xr.Dataset) -> Figure:
             title=f"{short(invader)} invading: {_TITLES[name]}",
             xlabel=f"contribution to {'log growth' if is_log else 'λ - 1'}",
         )
+    return drawn
+
+
+@draws("coexistence")
+def pairs(result: xr.Dataset) -> Figure:
+    """Draw each invader's rate into each resident, and each pair's outcome and its probability."""
+    if "resident" not in result.dims:
+        raise InputError("This result has no pairs to draw. Make it with pairs = true.")
+    names, rates, words = (
+        result.invader.values,
+        result.log_growth_rate.values,
+        result.pair_outcome.values,
+    )
+    drawn, (left, right) = panels(2, height=4.4)
+    largest = np.abs(rates[np.isfinite(rates)]).max(initial=1e-9)
+    image = left.imshow(rates, cmap="RdBu", vmin=-largest, vmax=largest)
+    drawn.colorbar(image, shrink=0.6, pad=0.02)
+    winners = np.char.add(names, " wins")
+    kinds = np.where(
+        words == winners[:, None],
+        "invader wins",
+        np.where(words == winners, "resident wins", words),
+    )
+    right.imshow([[to_rgb(_OUTCOME_COLOURS.get(kind, "white")) for kind in row] for row in kinds])
+    for (row, column), kind in np.ndenumerate(kinds if len(names) <= 16 else kinds[:0]):
+        text: Any = {"ha": "center", "va": "center", "fontsize": min(10, 70 / len(names))}
+        if row != column and np.isnan(rates[row, column]):
+            left.text(column, row, "?", **text)
+        if kind in result.coords.get("outcome", ()):
+            share = result.outcome_probability[row, column].sel(outcome=kind).item()
+            right.text(column, row, f"{100 * share:.0f}", **text)
+    keys = [
+        Patch(color=colour, label=kind)
+        for kind, colour in _OUTCOME_COLOURS.items()
+        if kind in kinds
+    ]
+    drawn.legend(handles=keys, loc="outside lower center", ncols=len(keys))
+    right.set_title("outcome" + ", and its probability (%)" * ("outcome" in result.dims))
+    left.set_title("log growth as an invader")
+    ticks = range(0, len(names), -(-len(names) // 30))
+    for axes in (left, right):
+        axes.set_xticks(ticks, [short(names[at], 12) for at in ticks], rotation=90)
+        axes.set_yticks(ticks, [short(names[at], 12) for at in ticks])
+        axes.set(xlabel="resident", ylabel="invader")
     return drawn
 
 

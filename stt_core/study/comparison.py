@@ -10,7 +10,7 @@ import xarray as xr
 
 from stt_core.averaging.terms import MECHANISMS, mechanism
 from stt_core.errors import InputError
-from stt_core.quantities import Role, Variable
+from stt_core.quantities import Role, Variable, split_names
 from stt_core.result import best_method, lines, make_result, record, swept_dimensions
 
 MEASURES = {
@@ -78,7 +78,7 @@ def _measures(system: str, result: xr.Dataset, roles: Mapping[str, Role]) -> xr.
     largest = np.zeros(len(MECHANISMS))
     for at, term in enumerate(result.term.values):
         inside = re.search(r":\w+\((.*)\)$", term)
-        names = inside[1].split(",") if inside else []
+        names = split_names(inside[1]) if inside else []
         if lacking := set(names) - set(known):
             name = min(lacking)
             raise InputError(

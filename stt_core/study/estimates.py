@@ -21,6 +21,7 @@ from stt_core.models.formula import FormulaModel
 from stt_core.quantities import Time, Values, by_name
 from stt_core.result import lines
 from stt_core.study.formulas import Formulas, formula_parameters
+from stt_core.study.indices import with_ordinary_names
 from stt_core.study.parameters import OutsideParameters, Posterior
 from stt_core.study.specification import USUAL_DRAWS, Study
 from stt_core.study.steps import FittedStep, Step, numbers_of
@@ -70,7 +71,7 @@ class Estimates:
     @classmethod
     def of(cls, study: Study) -> Estimates:
         """Run each step, in the light of those before it."""
-        done: list[FittedStep] = []
+        study, done = with_ordinary_names(study), list[FittedStep]()
         for step in study.steps:
             fitted = FittedStep.run(step, _model_for(study, step, done), _table_number(step, done))
             if fitted.is_fit and (both := numbers_of(fitted.finding).keys() & _values(study, done)):

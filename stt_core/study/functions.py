@@ -200,7 +200,7 @@ def coexist(
     comparison: Comparison = "scaled",
     most_years: int = 2400,
     seed: int | None = 0,
-    species: Sequence[str] = (),
+    species: str | Sequence[str] | Mapping[str, Sequence[str]] = (),
     initial: Mapping[str, float] | None = None,
     burn_in: float | None = None,
     years: float | None = None,
@@ -226,6 +226,7 @@ def coexist(
     by: str | Sequence[str] | None = None,
     keep_draws: bool = False,
     scheduler: Any = None,
+    pairs: bool = False,
 ) -> xr.Dataset:
     """Let each species invade the others, and partition its long-run growth rate.
 
@@ -237,7 +238,10 @@ def coexist(
         patches: A number that the replicates share: 10,000, or 50,000 for a ``Community``. Each has
             all the patches of a landscape, a matrix, or a number under 1000.
         comparison: For the theory's terms, residents are ``scaled`` or ``equal``.
-        species: The states that invade. Any others settle with the residents.
+        species: A state of each species, whose other stages are then found; or each one's stages,
+            as ``{"A": ["seed", "adult"]}``; or an index's letter. Any other states settle with the
+            residents.
+        pairs: Take every pair on its own, with the others absent.
         burn_in, years: The time to settle and to average over. By default, as long as the dynamics
             need, up to ``most_years`` each.
         factors: Inputs or derived quantities, or named groups of them, to partition the rate over.
@@ -252,6 +256,7 @@ def coexist(
         if variation is not None or responses or len(species):
             raise InputError("A Community has its own variation, species and responses.")
         keys = own | keys | {name: own[name] for name in ("species", "responses")}
+        keys["responses"] = {} if pairs else keys["responses"]
         if initial is None or isinstance(initial, Mapping):
             keys["initial"] = {**own["initial"], **(initial or {})}
         keys["redraw"] = community.redraw if redraw is None else redraw

@@ -17,6 +17,7 @@ from stt_core.quantities import Array, Parameter
 from stt_core.tables.chains import weights_of
 from stt_core.tables.columns import as_table, find_column, numbers_in, select, source_of
 from stt_core.tables.names import words_in
+from stt_core.tables.numerals import plain
 
 _FEWEST_ROWS = 20
 
@@ -108,9 +109,11 @@ def _columns_for(
     """Match in any case, unless the column is another's own or the parameter is ``taken``."""
     exact = {name: [one for one in _spellings(name) if one in table] for name in names}
     found = {name: columns[0] for name, columns in exact.items() if columns}
-    others = list(found.values())
+    others, spelled = list(found.values()), {plain(str(column)) for column in table}
     for name in (name for name in names if name not in found and name not in taken):
-        alike = (find_column(table, one, others) for one in _spellings(name))
+        alike = (
+            find_column(table, one, others) for one in _spellings(name) if plain(one) in spelled
+        )
         if column := next(filter(None, alike), None):
             found[name] = column
     return {name: found[name] for name in names if name in found}
@@ -120,9 +123,10 @@ def _unused_terms(
     table: pd.DataFrame, names: Collection[str], columns: Mapping[str, str]
 ) -> Iterator[str]:
     """Name the columns in which brms has a parameter's treatment effects and group effects."""
-    for name in names:
+    from_brms = [column for column in map(str, table) if column[:2].lower() in ("b_", "r_")]
+    for name in names if from_brms else ():
         pattern = re.compile(rf"b_{re.escape(name)}_.+|r_.+__{re.escape(name)}[\[.].+", re.I)
-        unused = [c for c in map(str, table) if pattern.fullmatch(c) and c not in columns.values()]
+        unused = [c for c in from_brms if pattern.fullmatch(c) and c not in columns.values()]
         if unused:
             more = f" and {len(unused) - 5} more" * (len(unused) > 5)
             so = (

@@ -32,6 +32,7 @@ from stt_core.study.specification import Study
 from stt_core.study.standalone import estimate_alone, with_reshaping
 from stt_core.study.steps import FittedStep, numbers_of
 from stt_core.study.taylor import taylor_laws
+from stt_core.study.undetermined import without_undetermined
 from stt_core.tables.columns import columns_listed, find_column
 
 QUESTIONS = (
@@ -79,6 +80,7 @@ def answer(estimates: Estimates, rows: int = 0) -> dict[str, Answer]:
         for name, own in zip(asked, found, strict=True):
             # A fit keeps its own profile intervals, and only gains the draws.
             answers[name] = Answer(_with_own_draws(answers[name], own)) if name in fits else own
+    answers |= without_undetermined(answers, questions, estimates, lambda one: _questions(one)[0])
     notes += [*estimates.warnings(), *estimates.rivals[1], *_idle_keys(estimates, questions)]
     for name in (questions or steps) if notes else ():
         answers[name] = attrs.evolve(

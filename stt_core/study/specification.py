@@ -20,6 +20,7 @@ from stt_core.result import resolve_seed
 from stt_core.sections import Section, key
 from stt_core.study.steps import Step
 from stt_core.tables.chains import chains_together
+from stt_core.tables.columns import as_table
 from stt_core.variation.joint import joined
 from stt_core.variation.sample import Sample, samples_in
 
@@ -226,6 +227,10 @@ class Study:
                 lambda table: table if isinstance(table, str) else change(table)
             )
 
+        def parameter(given: Any) -> Any:
+            is_tabled = isinstance(given, Mapping) and "data" in given
+            return {**given, "data": change(as_table(given["data"]))} if is_tabled else given
+
         variation = self.variation
         if variation is not None and samples_in(variation):
             variation = joined([changed(part) for part in variation.independent_parts()])
@@ -233,6 +238,7 @@ class Study:
             self,
             steps=[attrs.evolve(step, table=change(step.table)) for step in self.steps],
             variation=variation,
+            parameters={name: parameter(given) for name, given in self.parameters.items()},
             draws=None if self.draws is None else change(self.draws),
             simulation=landscape(self.simulation),
             coexistence=landscape(self.coexistence),

@@ -11,7 +11,7 @@ import numpy as np
 
 from stt_core.errors import InputError, require_known
 from stt_core.interfaces import SpatialVariation
-from stt_core.quantities import Array, Values, as_setting
+from stt_core.quantities import Array, Values, as_setting, split_names
 
 Pairs: TypeAlias = dict[tuple[str, str], Any]
 
@@ -25,7 +25,7 @@ def as_pairs(given: Mapping[Any, Any]) -> Pairs:
     """Check numbers given by pair of names, as ``("R", "C")`` or ``"R,C"``."""
     pairs: Pairs = {}
     for key, value in given.items():
-        names = [name.strip() for name in (key.split(",") if isinstance(key, str) else key)]
+        names = [name.strip() for name in (split_names(key) if isinstance(key, str) else key)]
         if len(names) != 2 or names[0] == names[1]:
             raise InputError(f"A covariance needs two different names, as 'R,C', not {key!r}.")
         first, second = sorted(names)

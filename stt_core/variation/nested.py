@@ -12,7 +12,7 @@ import numpy as np
 
 from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.interfaces import LocalModel, Occasions, Rule, SpatialVariation
-from stt_core.quantities import Array, Values
+from stt_core.quantities import Array, Values, split_names
 from stt_core.variation.families import Family, with_distribution
 from stt_core.variation.moments import Moments, Pairs, as_pairs, as_settings, pair_key
 from stt_core.variation.pointwise import moved
@@ -22,7 +22,7 @@ from stt_core.variation.scales import by_process
 def _as_components(given: Mapping[str, Mapping[Any, Any]]) -> dict[str, Pairs]:
     components = {}
     for level, entries in given.items():
-        keys = {key: key.split(",") if isinstance(key, str) else key for key in entries}
+        keys = {key: split_names(key) if isinstance(key, str) else key for key in entries}
         single = {names[0]: entries[key] for key, names in keys.items() if len(set(names)) == 1}
         pairs = {key: entries[key] for key, names in keys.items() if len(set(names)) > 1}
         variances = {(name, name): value for name, value in as_settings(single).items()}

@@ -174,6 +174,7 @@ CHANGES = {
         "state": ("b", always),
         "parameters": ({"a": 4, "b": 0.1, "k": 1, "E": 1}, always),
         "draws": ("years", always),
+        "index": ({"i": ["x", "y"]}, lambda study: "fit" not in study),
         "roles": ({"N": "competition"}, always),
         "units": ("kg", always),
     },
@@ -206,6 +207,7 @@ CHANGES = {
         "trials": ("count", always),
         "columns": ({"N": "count"}, always),
         "fixed": ({"a": 2.5}, always),
+        "index": ({"i": "half"}, always),
         "start": ({"z": 1}, always),
         "bounds": ({"a": [0, 1]}, always),
         "state": ("N", always),
@@ -284,6 +286,7 @@ CHANGES = {
     | {
         "species": (["M", "N"], always),
         "burn_in": (2, always),
+        "pairs": (True, always),
         "years": (7, always),
         "most_years": (9, always),
         "factors": (["D"], always),

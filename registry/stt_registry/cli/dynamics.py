@@ -34,7 +34,8 @@ def equilibria_from_options(
 ) -> dict[str, xr.Dataset]:
     """Run the study. ``keys`` are the model's, and ``spread`` is the distribution, CV and mean."""
     name, fixed, (distribution, cv, mean) = keys.get("name"), keys.get("parameters", {}), spread
-    model, example, standing = inputs.local_model(formula, name), None, ""
+    index = inputs.index_of(keys)
+    model, example, standing = inputs.local_model(formula, name, index), None, ""
     closure = dynamics.get("closure")
     if name and (states or "time" in keys):
         raise InputError("A registered model brings its own --state and --time. Leave them out.")
@@ -45,7 +46,7 @@ def equilibria_from_options(
         standing = "" if cv else get_system(name.partition("/")[0]).standing
     else:
         if not name:
-            model = _timed(inputs.named_formulas(formula or ()), states, keys.get("time"))
+            model = _timed(inputs.named_formulas(formula or ()), states, keys.get("time"), index)
         model = model.with_parameters(fixed)
     if example is None or distribution or cv or mean:
         example = _variation(model, example, inputs.distributions(distribution), cv, mean, closure)
@@ -67,7 +68,7 @@ def equilibria_from_options(
     return {part: stt.add_standing(found, standing) for part, found in run(study).items()}
 
 
-def _timed(formulas: Mapping[str, str], states: Texts, time: Any) -> stt.LocalModel:
+def _timed(formulas: Mapping[str, str], states: Texts, time: Any, index: Keys) -> stt.LocalModel:
     if not states or not time:
         raise InputError("A formula needs --state N, and --time discrete or --time continuous.")
     outputs: dict[str, dict[str, str]] = {state: {} for state in states}
@@ -79,8 +80,10 @@ def _timed(formulas: Mapping[str, str], states: Texts, time: Any) -> stt.LocalMo
                 f"{states[0]}.growth=..."
             )
         outputs[state][process or "total"] = text
-    model = stt.FormulaModel(outputs, time=time, states=states)
-    if unused := set(states) - {name for process in model.processes for name in process.inputs}:
+    model = stt.FormulaModel(outputs, time=time, states=states, index=index)
+    if unused := set(model.states) - {
+        name for process in model.processes for name in process.inputs
+    }:
         raise InputError(f"No formula uses the state {min(unused)}. Check --state.")
     return model
 

@@ -14,6 +14,7 @@ from stt_core.errors import InputError, require_known
 from stt_core.models.parser import parse
 from stt_registry.catalogue import get_distributions, get_model, registry
 from stt_registry.study_file import StudyFile
+from stt_registry.study_indices import labels_for
 from stt_registry.study_sections import StudyDocument
 
 
@@ -114,11 +115,20 @@ def named_formulas(given: Sequence[str], *, candidates: bool = False) -> dict[st
     return formulas
 
 
-def local_model(formula: Sequence[str] | None, model: str | None) -> stt.LocalModel:
+def index_of(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Read the labels that ``--index`` gives, among a model's keys."""
+    return labels_for(keys.get("index", {}), stt.read_table)
+
+
+def local_model(
+    formula: Sequence[str] | None, model: str | None, index: Mapping[str, Any] | None = None
+) -> stt.LocalModel:
     """Build the model that ``--formula`` or ``--model`` describes."""
     if bool(formula) == bool(model):
         raise InputError("Give either --formula 'a*x^2' or --model NAME (see stt list).")
-    return get_model(model) if model else stt.FormulaModel(named_formulas(formula or ()))
+    if model:
+        return get_model(model)
+    return stt.FormulaModel(named_formulas(formula or ()), index=index or {})
 
 
 def with_table(data: Path, reading: Mapping[str, Any], **sections: Any) -> StudyFile:

@@ -10,6 +10,7 @@ import numpy as np
 from typer import Option
 
 from stt_core.errors import InputError
+from stt_core.quantities import split_names
 from stt_core.sections import Key, Limit, forms_of, has_keys, keys_of
 from stt_registry.cli import inputs
 from stt_registry.cli.options import KeysOf
@@ -126,7 +127,7 @@ def _item(text: str, forms: Sequence[Any], option: str) -> Any:
     if forms[0] in lists:
         each = forms_of(get_args(lists[0])[0])
         if each[0] is str:
-            return [part.strip() for part in text.split(",")]
+            return split_names(text)
         ends = [end.strip() for end in text.split(":")]
         return [None if Limit in each and not end else inputs.number(end, option) for end in ends]
     if forms[0] not in (int, float):

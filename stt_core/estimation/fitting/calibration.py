@@ -88,7 +88,7 @@ class Calibration(Estimator):
             fit = attrs.evolve(self.fit, initial=column)
         else:
             fit = attrs.evolve(self.fit, columns={**self.fit.columns, self.variable: column})
-        found = fit.find(table, model)
+        found = fit._fit_plainly(table, model)
         settings = {"variable": self.variable, "error": self.error, "variance": variance}
         return CalibratedFit.of(with_inputs(found.result, calibration=settings), found, self, seen)
 

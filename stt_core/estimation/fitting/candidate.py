@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -26,12 +27,13 @@ class FitFailedError(InputError):
 
 @attrs.frozen(eq=False)
 class Candidate:
-    """A fitted model."""
+    """A fitted model. ``undetermined`` has those keys of a ``Declaration``."""
 
     problem: Problem
     point: Array
     dataset: xr.Dataset
     warnings: tuple[str, ...]
+    undetermined: Mapping[str, Any] = attrs.field(factory=dict)
 
     @property
     def estimates(self) -> dict[str, float]:
@@ -43,6 +45,7 @@ def errors_at(problem: Problem, point: Array, curvature: Array) -> tuple[Array, 
     """Give standard errors as R's nls does for normal errors, and else as bbmle does."""
     free = (point > problem.lower) & (point < problem.upper)
     errors, flat = standard_errors(curvature, free)
+    flat |= np.diag(curvature) == 0  # One that changes nothing may have been left on a bound.
     if problem.family.has_scale:
         rows = problem.weights.shape[-1]
         return errors * np.sqrt(rows / (rows - len(point))), flat
@@ -99,7 +102,30 @@ def fit_candidate(
     warnings += _overdispersion(problem, dataset.residual.values)
     if is_wide:
         warnings += _missed_optimum(problem, dataset.residual.values, was_repeated and not warnings)
-    return Candidate(problem, point, with_profiles(dataset, profiles), tuple(warnings))
+    undetermined = _equally_good(problem, point, loss, flat)
+    return Candidate(
+        problem, point, with_profiles(dataset, profiles), tuple(warnings), undetermined
+    )
+
+
+def _equally_good(problem: Problem, point: Array, loss: float, flat: Flags) -> dict[str, Any]:
+    """Hold each unidentified parameter at other values, and keep the refits that are no worse."""
+    found, bounded = {}, []
+    for at in np.flatnonzero(flat[: len(problem.free)]):
+        ends, size = np.array([problem.lower[at], problem.upper[at]]), abs(point[at]) or 1.0
+        values = [*ends, ends.mean()] if np.isfinite(ends).all() else [*ends[np.isfinite(ends)]]
+        values += [point[at] + size * step for step in (-0.9, -0.5, -0.1, 0.1, 1, 9)]
+        held_at = np.unique(np.clip(values, *ends))
+        starts = np.tile(point, (len(held_at), 1))
+        starts[:, at] = held_at
+        refits = problem.solve(starts, held=np.arange(len(point)) == at)
+        kept = refits.point[refits.loss < loss + 1e-6]
+        is_same = np.isclose(kept, point, 1e-5, 0)  # Rounding moves them all a little.
+        moved = np.flatnonzero(~is_same[:, : len(problem.free)].all(axis=0))
+        if at in moved:
+            found[problem.free[at]] = [{problem.free[k]: one[k] for k in moved} for one in kept]
+            bounded += [problem.free[at]] * np.array_equal(kept[[0, -1], at], ends)
+    return {"undetermined": found, "bounded": bounded}
 
 
 def _unknowns(problem: Problem) -> int:
@@ -233,7 +259,7 @@ def undecided(
             "as well, so do not report these. Fix one with --param, or simplify the model."
         )
     for at, name in enumerate(names):
-        if point[at] <= lower[at] or point[at] >= upper[at]:
+        if not flat[at] and (point[at] <= lower[at] or point[at] >= upper[at]):
             side = "lower" if point[at] <= lower[at] else "upper"
             yield (
                 f"{name} is on its {side} bound of {point[at]:g}, so it has no standard error. "

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 
 from stt_core.errors import InputError, require_known
 from stt_core.estimation.fitting.candidate import Candidate, FitFailedError, fit_candidate
+from stt_core.estimation.fitting.indexed_fit import fit_with_index
 from stt_core.estimation.fitting.observations import (
     DURATION,
     RESPONSE,
@@ -21,7 +23,7 @@ from stt_core.estimation.fitting.observations import (
 )
 from stt_core.estimation.fitting.outcome import SUPPORTED, Fit, assemble, with_estimates
 from stt_core.estimation.fitting.problem import SIZE_BOUNDS, Problem
-from stt_core.interfaces import Declaration, Estimator, LocalModel
+from stt_core.interfaces import Declaration, Estimator, Finding, LocalModel
 from stt_core.models.combined import add_models
 from stt_core.models.formula import FormulaModel
 from stt_core.models.parser import parse
@@ -32,7 +34,8 @@ from stt_core.tables.columns import as_table, find_column, match_inputs, source_
 Models: TypeAlias = LocalModel | str | Mapping[str, LocalModel | str] | Sequence[LocalModel | str]
 
 
-def _as_candidates(given: Models) -> dict[str, LocalModel]:
+def _as_candidates(given: Models) -> dict[str, Any]:
+    """Name the models. A formula with subscripts stays as text until its index has labels."""
     if isinstance(given, LocalModel | str):
         given = [given]
     if not isinstance(given, Mapping):
@@ -41,7 +44,10 @@ def _as_candidates(given: Models) -> dict[str, LocalModel]:
         given = {n if distinct else f"model {i + 1}": given[i] for i, n in enumerate(names)}
     if not given:
         raise InputError("Give at least one model to fit.")
-    return {name: FormulaModel(m) if isinstance(m, str) else m for name, m in given.items()}
+    return {
+        name: FormulaModel(m) if isinstance(m, str) and not re.search(r"\w\[", m) else m
+        for name, m in given.items()
+    }
 
 
 @attrs.frozen
@@ -59,6 +65,9 @@ class Likelihood(Estimator):
             ``state``, which starts at this column's value.
         replicates: Columns that mark a patch (``"site/riffle"``). Its rows are averaged.
         after: A fitted earlier stage. Its processes are added, with their parameters fixed.
+        index: For a formula with subscripts, the column of each row's label, as
+            ``{"i": "focal"}``. A letter that is summed over takes a list of labels, or another
+            letter. Then ``columns={"n": "{j}"}`` reads ``n[j]`` from the column named by j's label.
         level: The coverage of the profile-likelihood intervals; ``None`` skips them.
     """
 
@@ -80,7 +89,15 @@ class Likelihood(Estimator):
         default=0.95, kw_only=True, converter=attrs.converters.optional(check_level)
     )
 
-    def find(self, table: pd.DataFrame, model: LocalModel | None) -> Fit:
+    index: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True)
+
+    def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
+        if self.index and not (model or self.after):
+            return fit_with_index(self, as_table(table))
+        return self._fit_plainly(table, model)
+
+    def _fit_plainly(self, table: pd.DataFrame, model: LocalModel | None) -> Fit:
+        """Do the work of ``find`` for a fit that has no index."""
         table = as_table(table)
         earlier = [stage for stage in (model, self.after) if stage]
         models = {name: self._staged(earlier, one) for name, one in self.models.items()}
@@ -117,6 +134,7 @@ class Likelihood(Estimator):
             predictors={k: (float(v.min()), float(v.max())) for k, v in predictors.items()},
             fixed={**(self.after.values if self.after else {}), **self.fixed},
             is_rate=self.duration is not None,
+            **best.undetermined,
         )
         units = self.replicates
         return Fit(result, best.estimates, chosen, units, best, seen, table, supported, declared)
@@ -164,15 +182,22 @@ class Likelihood(Estimator):
             raise FitFailedError(f"No candidate could be fitted. {notes[-1]}")
         return dict(sorted(fitted.items(), key=lambda item: float(item[1].dataset.aic))), notes
 
-    def _staged(self, earlier: Sequence[LocalModel], model: LocalModel) -> LocalModel:
+    def _staged(self, earlier: Sequence[LocalModel], given: LocalModel | str) -> LocalModel:
+        if self.index:
+            raise InputError("A fit with an index cannot be staged, or use SIMEX or calibration.")
+        model = FormulaModel(given) if isinstance(given, str) else given
+        if model.indexing and (letters := model.indexing.free_letters):
+            raise InputError(
+                f'Say which column holds each row\'s label: index = {{ {letters[0]} = "COLUMN" }}.'
+            )
         if len(model.outputs) > 1:
             raise InputError("A fit takes a model with one output. Fit each output on its own.")
         model = add_models([*earlier, model])
         state = self.state or (model.states[0] if model.time == "continuous" else None)
-        given = [part is not None for part in (state, self.initial, self.duration)]
-        if self.state is None and not any(given[1:]):
+        stated = [part is not None for part in (state, self.initial, self.duration)]
+        if self.state is None and not any(stated[1:]):
             return model
-        if not all(given):
+        if not all(stated):
             raise InputError("To fit a rate, give all of --state, --initial and --duration.")
         assert state is not None
         return attrs.evolve(model, time="continuous", states=(state,))

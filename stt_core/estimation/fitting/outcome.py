@@ -35,20 +35,24 @@ def with_estimates(model: LocalModel, values: Values, columns: Mapping[str, str]
     return attrs.evolve(model, parameters=parameters)
 
 
+def ranked_together(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
+    """Stack candidates' results, which come best first, and compare their AICs."""
+    order = list(dict.fromkeys(name for part in parts.values() for name in part.parameter.values))
+    dataset = xr.concat(parts.values(), "model", join="outer").sel(parameter=order)
+    dataset = dataset.assign_coords(model=np.array(list(parts), dtype=str))
+    for criterion in ("aic", "aicc"):
+        with np.errstate(invalid="ignore"):
+            delta = dataset[criterion] - dataset[criterion].min()
+        support = np.exp(-delta / 2)
+        dataset[f"delta_{criterion}"] = delta
+        dataset[f"{criterion}_weight"] = support / support.sum()
+    return dataset
+
+
 def assemble(ranked: Mapping[str, Candidate], seen: Observations, several: bool) -> xr.Dataset:
     """Put the ranked candidates into the fit layout."""
-    parts = [candidate.dataset for candidate in ranked.values()]
-    dataset = parts[0]
-    if several:
-        order = list(dict.fromkeys(name for part in parts for name in part.parameter.values))
-        dataset = xr.concat(parts, "model", join="outer").sel(parameter=order)
-        dataset = dataset.assign_coords(model=np.array(list(ranked), dtype=str))
-        for criterion in ("aic", "aicc"):
-            with np.errstate(invalid="ignore"):
-                delta = dataset[criterion] - dataset[criterion].min()
-            support = np.exp(-delta / 2)
-            dataset[f"delta_{criterion}"] = delta
-            dataset[f"{criterion}_weight"] = support / support.sum()
+    parts = {name: candidate.dataset for name, candidate in ranked.items()}
+    dataset = ranked_together(parts) if several else next(iter(parts.values()))
     predictors = {k: v for k, v in seen.data.values.items() if not k.startswith("(")}
     table = np.array(list(predictors.values())).reshape(len(predictors), len(seen.data))
     rows = seen.data.rows
@@ -87,7 +91,14 @@ class Fit(Finding):
     @property
     def rivals(self) -> dict[str, Fit]:
         return {
-            name: attrs.evolve(self, numbers=one.estimates, model=model, best=one, close={})
+            name: attrs.evolve(
+                self,
+                numbers=one.estimates,
+                model=model,
+                best=one,
+                close={},
+                declared=attrs.evolve(self.declared, **one.undetermined),
+            )
             for name, (one, model) in self.close.items()
         }
 

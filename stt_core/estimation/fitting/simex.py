@@ -53,7 +53,7 @@ class Simex(Estimator):
             raise InputError("SIMEX needs a variance of 0 or more, and at least 4 simulations.")
 
     def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
-        naive = self.fit.find(table, model)
+        naive = self.fit._fit_plainly(table, model)
         problem = naive.best.problem
         if not np.ndim(problem.known.get(self.variable, 0)):
             columns = [name for name, value in problem.known.items() if np.ndim(value)]

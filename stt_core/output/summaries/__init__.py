@@ -1,11 +1,13 @@
 """A result in words and tables, for the terminal, the report and CSV alike."""
 
+from collections.abc import Sequence
+
 import attrs
 import xarray as xr
 
 from stt_core.output.summaries import averages, communities, dynamics, estimates, studies
 from stt_core.output.summaries.base import Summary, generic
-from stt_core.result import each_group, record
+from stt_core.result import each_group, is_withheld, record
 
 _BY_LAYOUT = {
     "decomposition": averages.decomposition,
@@ -32,5 +34,16 @@ def summarise(result: xr.Dataset) -> Summary:
         summary = studies.grouped(result, {label: summarise(one) for label, one in groups.items()})
     else:
         summary = _BY_LAYOUT.get(result.attrs.get("layout", ""), generic)(result)
+    if (names := record(result, "inputs").get("undetermined")) and not groups:
+        summary = attrs.evolve(summary, finding=_undetermined(result, summary.finding, names))
     reshaping = record(result, "inputs").get("reshaping", ())
     return attrs.evolve(summary, methods=" ".join([*reshaping, summary.methods]).strip())
+
+
+def _undetermined(result: xr.Dataset, finding: str, names: Sequence[str]) -> str:
+    """Keep a finding only if it is about numbers that stand."""
+    listed = ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
+    cause = f"on {listed}, which the data say nothing about."
+    if not is_withheld(result):
+        return f"{finding} Some of the rest is undetermined, since it depends {cause}"
+    return f"The answer is undetermined, since it depends {cause} The tables have what stands."

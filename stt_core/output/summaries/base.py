@@ -154,6 +154,10 @@ def process_rows(model: Mapping[str, Any]) -> list[tuple[str, str, str | None]]:
     outputs = list(dict.fromkeys(process["output"] for process in processes))
     form = {"continuous": "d{}/dt", "discrete": "next {}"}.get(model.get("time") or "", "{}")
     targets = dict(zip(outputs, map(form.format, model.get("states") or outputs), strict=True))
+    if written := model.get("written"):
+        return [
+            (one if name == "derived" else form.format(one), name, f) for one, name, f in written
+        ]
     return [(targets[p["output"]], p["name"], p["formula"]) for p in processes]
 
 

@@ -258,7 +258,7 @@ def simulation(result: xr.Dataset) -> Summary:
         {"Second half of the run": long_table(spread, *names)},
         [f"There was {dispersal}.{areas}"],
     )
-    if "density_interval" in result:
+    if "intervals" in inputs:
         last, states = result.isel(time=-1, drop=True), record(result, "model")["states"]
         ends = (
             [last.isel(state=at) for at in range(len(states))] if "state" in last.dims else [last]

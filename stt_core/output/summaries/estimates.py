@@ -18,8 +18,9 @@ def fit(result: xr.Dataset) -> Summary:
     values = ", ".join(
         f"{one.parameter.item()} = "
         f"{rounded(one.estimate, decimals_for(*interval_of(one, 'estimate'), one.estimate))}"
-        for one in known
+        for one in known[:12]
     )
+    values += f", and {len(known) - 12} more in the table" * (len(known) > 12)
     finding = f"The estimates are {values}."
     if result.sizes.get("model", 1) > 1:
         finding = (
@@ -43,6 +44,8 @@ def fit(result: xr.Dataset) -> Summary:
     tidy = long_table(result, "estimate", "std_error", "naive_estimate", *names).dropna(
         subset="estimate"
     )
+    if "label" in result.dims:
+        tables["By label"] = long_table(result, "label_log_likelihood", "label_residual_sd")
     rows, level = inputs.get("rows"), inputs.get("level")
     methods = [
         f"Parameters were estimated by maximum likelihood with {inputs.get('error')} errors, "
@@ -55,6 +58,9 @@ def fit(result: xr.Dataset) -> Summary:
         else "",
         f"In the model, {inputs['latent']}." if "latent" in inputs else "",
         "The rate was integrated from each initial density." if inputs.get("duration") else "",
+        "Labels that share no parameter were fitted apart, each with its own error variance."
+        if len(inputs.get("fitted_apart", ())) > 1
+        else "",
         "Candidates were ranked by AIC." if "model" in result.dims else "",
     ]
     if calibration := inputs.get("calibration"):

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import attrs
 import numpy as np
 import xarray as xr
 
-from stt_core.coexistence import labels
+from stt_core.coexistence import labels, pairs
 from stt_core.coexistence.analysis import InvasionAnalysis
 from stt_core.coexistence.settings import Coexistence
+from stt_core.coexistence.stages import members_of
 from stt_core.errors import InputError
 from stt_core.landscapes.region import Region
 from stt_core.quantities import Array, check_steps
-from stt_core.result import resolve_seed
+from stt_core.result import add_warnings, resolve_seed
 from stt_core.study.draws import Draws
 from stt_core.study.estimates import Estimates, Scenario
 from stt_core.study.questions.simulation import LandscapeQuestion
@@ -38,10 +41,15 @@ def ask_invasion(estimates: Estimates, settings: Coexistence) -> InvasionQuestio
     is_certain = bool(region.recorded) and len(region.recorded) == len(region.over)
     is_map = region.count > 1000 and not region.over  # Ten copies of it would tell little more.
     replicates, seed = 1 if is_certain or is_map else REPLICATES, resolve_seed(settings.seed)
-    analysis = InvasionAnalysis(region, settings, seed, model.values, (), replicates).at_own_pace()
-    outcomes = [analysis.outcome(name) for name in settings.species]
-    called = {name: settings.called.get(name, name) for name in settings.species}
-    result = labels.label(analysis, outcomes, called)
+    members = members_of(region, settings.species)
+    members = members._replace(called={**members.called, **settings.called})
+    analysis = InvasionAnalysis(region, settings, members, seed, model.values, (), replicates)
+    analysis = analysis.at_own_pace()
+    if settings.pairs:
+        result = pairs.label(analysis, pairs.invade_pairs(analysis))
+        return PairsQuestion(result, analysis.region, estimates.certain, analysis)
+    outcomes = [analysis.outcome(name) for name in analysis.species]
+    result = labels.label(analysis, outcomes)
     if set(region.over) - set(region.recorded):  # Each draw then meets the same random numbers.
         runs = {one.run.invasion.invader: one.run for one in outcomes}
         lengths = {name: (run.burn_in, len(run.measured.weights)) for name, run in runs.items()}
@@ -89,20 +97,21 @@ class InvasionQuestion(LandscapeQuestion):
         )
         return max(1, (10_000 if is_light else 1000) // self._patches)
 
-    def answers(self, scenario: Scenario) -> list[Array]:
+    def _analysis_of(self, scenario: Scenario) -> InvasionAnalysis:
         region, fixed = self.drawn(scenario, self._patches)
-        drawn = attrs.evolve(
+        return attrs.evolve(
             self.analysis, region=region, fixed=fixed, batch=scenario.batch, replicates=1
         )
+
+    def answers(self, scenario: Scenario) -> list[Array]:
+        drawn = self._analysis_of(scenario)
         terms = {
             name: list(map(str, self.result[dimension].values))
             for name, dimension in labels.DIMENSIONS.items()
             if name in self.result
         }
-        terms |= {
-            n: list(drawn.settings.species) for n in terms if labels.DIMENSIONS[n] == "species"
-        }
-        arrays = labels.stacked([drawn.outcome(name) for name in drawn.settings.species], terms)[0]
+        terms |= {n: list(drawn.species) for n in terms if labels.DIMENSIONS[n] == "species"}
+        arrays = labels.stacked([drawn.outcome(name) for name in drawn.species], terms)[0]
         found = {name: values[..., 0] for name, values in arrays.items()}
         if "log_growth_rate_alone" in found:
             pair = labels.niches(found["log_growth_rate"], found["log_growth_rate_alone"])
@@ -111,12 +120,14 @@ class InvasionQuestion(LandscapeQuestion):
 
     def conclude(self, result: xr.Dataset, draws: Mapping[str, Draws], level: float) -> xr.Dataset:
         result, rates = super().conclude(result, draws, level), draws["log_growth_rate"].best
-        rates = rates[~np.isnan(rates).any(axis=1)]
-        invades, names = rates > 0, result.invader.values
+        names, is_known = result.invader.values, ~np.isnan(rates).any(axis=1)
+        invades = rates > 0
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            medians = np.nanmedian(rates, axis=0)
         result = result.assign(
-            invasion_probability=("invader", invades.mean(axis=0)),
-            coexistence_probability=invades.all(axis=1).mean(),
-            log_growth_rate_median=("invader", np.median(rates, axis=0)),
+            invasion_probability=("invader", _share(invades, ~np.isnan(rates))),
+            coexistence_probability=_share(invades.all(axis=1), is_known),
+            log_growth_rate_median=("invader", medians),
         )
         if len(names) > 2:
             return result
@@ -127,5 +138,45 @@ class InvasionQuestion(LandscapeQuestion):
             f"{names[1]} wins": second & ~first,
             "priority effect": ~first & ~second,
         }
-        shares = [found.mean() for found in outcomes.values()]
+        shares = [_share(found, is_known) for found in outcomes.values()]
         return result.assign(outcome_probability=xr.DataArray(shares, {"outcome": list(outcomes)}))
+
+
+@attrs.frozen(eq=False)
+class PairsQuestion(InvasionQuestion):
+    """Every pair's rates, and the probability of each of its outcomes."""
+
+    @property
+    def asks(self) -> list[str]:
+        return ["log_growth_rate", "growth_rate", "resident_density"]
+
+    def answers(self, scenario: Scenario) -> list[Array]:
+        rates, _, densities, _ = pairs.invade_pairs(self._analysis_of(scenario))
+        is_discrete = self.region.model.time == "discrete"
+        return [rates, np.expm1(rates) if is_discrete else rates, densities]
+
+    def conclude(self, result: xr.Dataset, draws: Mapping[str, Draws], level: float) -> xr.Dataset:
+        result = LandscapeQuestion.conclude(self, result, draws, level)
+        rates, dims = draws["log_growth_rate"].best, ("invader", "resident")
+        is_known = ~np.isnan(rates)
+        found = pairs.outcomes(rates > 0, ~(draws["resident_density"].best <= 1e-9))
+        shares = _share(found, (is_known & is_known.swapaxes(1, 2))[..., None])
+        result = result.assign(
+            invasion_probability=(dims, _share(rates > 0, is_known)),
+            coexistence_probability=(dims, shares[..., 0]),
+            outcome_probability=((*dims, "outcome"), shares),
+        )
+        lacking = 1 - is_known.any(axis=1).mean(axis=0)
+        notes = [
+            f"In {share:.0%} of the draws no rate of invading {name} is defined. Those are left "
+            "out of its pairs' intervals and probabilities."
+            for name, share in zip(result.resident.values, lacking, strict=True)
+            if 0.025 < share < 1
+        ]
+        return add_warnings(result.assign_coords(outcome=np.array(pairs.OUTCOMES)), notes)
+
+
+def _share(is_so: Any, is_known: Any) -> Array:
+    """Give the share of the draws, along the first axis, among those that are known."""
+    with np.errstate(invalid="ignore"):
+        return np.asarray((is_so & is_known).sum(axis=0) / is_known.sum(axis=0))

@@ -32,7 +32,7 @@ def command(
     from stt_registry.cli import inputs, output
     from stt_registry.cli.decomposition import decompose_from_options
 
-    local = inputs.local_model(formula, model.get("name"))
+    local = inputs.local_model(formula, model.get("name"), inputs.index_of(model))
     model["parameters"] = inputs.with_errors(local, model.get("parameters", {}), se)
     if formula:
         model["formula"] = inputs.named_formulas(formula)

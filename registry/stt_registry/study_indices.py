@@ -1,0 +1,66 @@
+"""A study file's indices: their labels, and keys that are written once for them all."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from stt_core.errors import InputError
+from stt_core.models.indices import Index
+from stt_core.quantities import split_names
+from stt_core.sections import Section
+from stt_core.tables.columns import labels_in
+
+S = TypeVar("S", bound=Section)
+
+
+def labels_for(given: Mapping[str, Any], table: Callable[[str], pd.DataFrame]) -> dict[str, Any]:
+    """Read each ``"TABLE.COLUMN"``, whose labels are taken in the order that they first appear."""
+    found = dict(given)
+    for letter, source in given.items():
+        if isinstance(source, str) and "," in source:  # As on the command line.
+            found[letter] = split_names(source)
+        elif isinstance(source, str) and source not in given:
+            in_file = re.fullmatch(r"(.*\.(?:csv|tsv|txt|xlsx?))(\.)(.+)", source)
+            name, dot, column = in_file.groups() if in_file else source.partition(".")
+            if not dot:
+                raise InputError(
+                    f"The index {letter} takes a list of labels, another letter, or "
+                    '"TABLE.COLUMN"; '
+                    f"not {source!r}."
+                )
+            codes, labels = labels_in(table(name), column)
+            found[letter] = [labels[code] for code in pd.unique(codes) if code >= 0]
+    return found
+
+
+def spelled_out(section: S, index: Index) -> S:
+    """Repeat whatever a section writes with a letter, such as ``means."E[i]"``, for each label."""
+    return section.of({key: _spelled(value, index, {}) for key, value in section.given().items()})
+
+
+def _spelled(value: Any, index: Index, binding: Mapping[str, str]) -> Any:
+    def each(text: str) -> Iterator[dict[str, str]]:
+        letters = [letter for letter in index.free(text) if letter not in binding]
+        return ({**binding, **more} for more in index.bindings(letters))
+
+    if isinstance(value, str):
+        for letter, label in binding.items():
+            value = value.replace(f"{{{letter}}}", label)
+        return index.expand(value, binding)
+    if isinstance(value, tuple):
+        owns = ((item, each(item) if isinstance(item, str) else [binding]) for item in value)
+        return [_spelled(item, index, own) for item, bindings in owns for own in bindings]
+    if not isinstance(value, Mapping):
+        return value
+    found: dict[frozenset[str], tuple[str, Any]] = {}
+    # A key for one label goes last, and so takes the place of the general one.
+    for key in sorted(value, key=lambda key: not index.free(key)):
+        for own in each(key):
+            names = split_names(name := index.expand(key, own))
+            if len(set(names)) == len(names):  # A pair is given once, and is of two names.
+                found[frozenset(names)] = name, _spelled(value[key], index, own)
+    return dict(found.values())

@@ -1,0 +1,104 @@
+"""Giving a study's parameters and draws the ordinary names of an indexed model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import product
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from stt_core.errors import InputError, require_known
+from stt_core.models.indices import Indexing
+from stt_core.study.specification import Study
+from stt_core.tables.columns import (
+    as_table,
+    labels_in,
+    name_rows,
+    numbers_in,
+    source_of,
+)
+
+
+def with_ordinary_names(study: Study) -> Study:
+    """Expand lists and tables of values, and rename Stan's columns, if the model has indices."""
+    model = study.model
+    indexing = model.indexing if model else None
+    tabled = {k: v for k, v in study.parameters.items() if isinstance(v, Mapping) and "data" in v}
+    require_known("indexed parameter", tabled, indexing.subscripts if indexing else ())
+    if model is None or indexing is None:
+        return study
+    given = {
+        k: _from_table(k, v, indexing) if k in tabled else v for k, v in study.parameters.items()
+    }
+    draws = None if study.draws is None else _with_labels(study.draws, indexing)
+    return attrs.evolve(study, parameters=indexing.by_element(given, model.inputs), draws=draws)
+
+
+def _from_table(base: str, keys: Mapping[str, Any], indexing: Indexing) -> Any:
+    """Read one row for each element. Gives values by label, as deep as there are subscripts."""
+    table, uses = as_table(keys["data"]), indexing.subscripts[base]
+    given = [key for key in keys if key not in ("data", "column", "se")]
+    letters = next((one for one in uses if sorted(one) == sorted(given)), given)
+    if "column" not in keys or [indexing.index.labels.get(k) for k in letters] != indexing.axes(
+        base
+    ):
+        example = ", ".join(f'{letter} = "COLUMN"' for letter in uses[0])
+        raise InputError(
+            f"To take {base} from a table, write "
+            f'{{ data = "TABLE", column = "COLUMN", {example} }}.'
+        )
+    columns = {"value": keys["column"]} | ({"se": keys["se"]} if "se" in keys else {})
+    numbers = {key: numbers_in(table, column) for key, column in columns.items()}
+    coded = [labels_in(table, keys[letter]) for letter in letters]
+    rows: dict[tuple[str, ...], list[int]] = {}
+    for at in np.flatnonzero(~np.isnan(list(numbers.values())).any(axis=0)):
+        labels = tuple([*names, ""][codes[at]] for codes, names in coded)
+        rows.setdefault(labels, []).append(int(at))
+
+    def below(labels: tuple[str, ...]) -> Any:
+        if len(labels) < len(letters):
+            return {one: below((*labels, one)) for one in indexing.axes(base)[len(labels)]}
+        if len(own := rows.get(labels, [])) != 1:
+            found = f"{name_rows(table.index[own])} all give" if own else "no row gives"
+            raise InputError(
+                f"{source_of(table)}: {found} the {keys['column']} of {', '.join(labels)}, for "
+                f"{indexing.index.name(base, labels)}. It needs exactly one."
+            )
+        return {key: float(values[own[0]]) for key, values in numbers.items()}
+
+    return below(())
+
+
+def _with_labels(draws: pd.DataFrame, indexing: Indexing) -> pd.DataFrame:
+    """Stan numbers an array's elements from 1, as a[1,2] or a.1.2, in the labels' order."""
+    plain = {str(name).replace(", ", ",").removesuffix("."): name for name in draws}
+    lower = {name.casefold(): column for name, column in plain.items()}
+
+    def column_for(base: str, subscripts: Any) -> Any:
+        parts = list(map(str, subscripts))
+        names = f"{base}[{','.join(parts)}]", ".".join([base, *parts])
+        is_distinct = sum(one.casefold() == base.casefold() for one in indexing.subscripts) == 1
+        found = (plain.get(n, lower.get(n.casefold()) if is_distinct else None) for n in names)
+        return next(filter(None, found), None)
+
+    renamed: dict[str, str] = {}
+    for base in indexing.subscripts:
+        axes = indexing.axes(base)
+        elements = list(product(*axes))
+        by_label = [column_for(base, labels) for labels in elements]
+        by_place = [column_for(base, one) for one in product(*(range(1, len(a) + 1) for a in axes))]
+        is_numbered = by_place.count(None) < by_label.count(None)
+        for at, axis in enumerate(axes if is_numbered else ()):
+            if extra := column_for(
+                base, [len(axis) + 1 if k == at else 1 for k in range(len(axes))]
+            ):
+                raise InputError(
+                    f"{source_of(draws)} has {extra}, but that index has only {len(axis)} labels. "
+                    "List them all, in the order that Stan was given them."
+                )
+        for labels, column in zip(elements, by_place if is_numbered else by_label, strict=True):
+            renamed |= {column: indexing.index.name(base, labels)} if column else {}
+    return draws.rename(columns=renamed)

@@ -1,0 +1,220 @@
+"""Withholding the answers that depend on a parameter which the data say nothing about.
+
+The questions are asked again at other estimates that fit just as well. Whatever changes is
+undetermined, and all else stands.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from stt_core.errors import InputError, ScaleTransitionWarning
+from stt_core.interfaces import Finding
+from stt_core.quantities import BOUNDS, Values
+from stt_core.result import add_warnings, lines, with_inputs
+from stt_core.study.estimates import Estimates
+from stt_core.study.intervals import Answer, with_draws
+from stt_core.study.questions.base import Question
+from stt_core.study.steps import numbers_of
+
+Ask = Callable[[Estimates], Mapping[str, Question]]
+Change = Mapping[int, Values]
+"""New values of some parameters, by the step that estimates them."""
+
+_BETWEEN = 9  # Points from a parameter's lowest value to its highest, for an answer's range.
+
+
+def without_undetermined(
+    answers: Mapping[str, Answer], questions: Mapping[str, Question], estimates: Estimates, ask: Ask
+) -> dict[str, Answer]:
+    """Give each question's answer with NaN for what is undetermined, and its range as interval."""
+    others = {
+        (at, name): own
+        for at, fitted in enumerate(estimates.steps)
+        for name, own in fitted.declared.undetermined.items()
+    }
+    if not others or not questions:
+        return {}
+    again = []
+    for change in _corners(others):
+        try:
+            with warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning):
+                again.append(ask(_moved(estimates, change)))
+        except InputError:  # Such as a population that has no limit, at a bound of 0.
+            continue
+    found = {}
+    for name, question in questions.items():
+        results = [one[name].result for one in again if name in one]
+        if masks := _changes(question.result, results):
+            causes, ranges = _causes_and_ranges(question, estimates, others, results)
+            found[name] = _withheld(answers[name], question, masks, causes, ranges, estimates)
+    return found
+
+
+def _corners(others: Mapping[tuple[int, str], Sequence[Values]]) -> Iterator[Change]:
+    """Take all low, all high, and then values that differ, so that no two effects can cancel."""
+    for corner in range(3):
+        change: dict[int, dict[str, Any]] = {}
+        for number, ((at, _), own) in enumerate(others.items()):
+            inner = own[1:-1] or own
+            change.setdefault(at, {}).update((own[0], own[-1], inner[~number % len(inner)])[corner])
+        yield change
+
+
+def _moved(estimates: Estimates, change: Change) -> Estimates:
+    for at, values in sorted(change.items()):
+        finding = estimates.steps[at].finding
+        model = finding.model and finding.model.with_parameters(values)
+        other = Finding(finding.result, {**numbers_of(finding), **values}, model=model)
+        estimates = estimates.under_rival(at, other)
+    return estimates
+
+
+def _like(other: xr.Dataset, own: xr.DataArray) -> xr.DataArray:
+    """Line up another result's variable, which may have other roots, say."""
+    theirs = other[own.name]
+    if theirs.shape == own.shape:
+        return own.copy(data=theirs.values)
+    sizes = dict(own.sizes)
+    theirs = theirs.isel({d: slice(n) for d, n in sizes.items()})
+    return own.copy(data=theirs.pad({d: (0, n - theirs.sizes[d]) for d, n in sizes.items()}).values)
+
+
+def _differ(own: Any, other: Any, noise: Any = 0.0) -> Any:
+    if own.dtype.kind != "f":
+        return own != other
+    largest = np.abs(own[np.isfinite(own)]).max(initial=0)
+    return ~np.isclose(own, other, 1e-4, 1e-9 * largest + 1e-12 + noise, equal_nan=True)
+
+
+def _changes(result: xr.Dataset, others: Sequence[xr.Dataset]) -> dict[str, xr.DataArray]:
+    """Flag the entries of each variable that change. With nothing to compare, that is them all."""
+    masks = {}
+    for name, own in result.data_vars.items():
+        name = str(name)
+        if own.dtype.kind in "iu" or name.endswith("error") or name in ("years", "measured_years"):
+            continue
+        noise = 3 * np.nan_to_num(np.asarray(result.get(f"{name}_error", 0.0)))
+        each = [_differ(own.values, _like(one, own).values, noise) for one in others if name in one]
+        mask = np.any(each, axis=0) if each else np.full(own.shape, not others)
+        if mask.any():
+            masks[name] = own.copy(data=mask).reset_coords(drop=True)
+    return masks
+
+
+def _causes_and_ranges(
+    question: Question,
+    estimates: Estimates,
+    others: Mapping[tuple[int, str], Sequence[Values]],
+    results: Sequence[xr.Dataset],
+) -> tuple[dict[str, Any], Any]:
+    """Move one parameter at a time. Gives the answers that each changes, and their ranges."""
+    changes = []
+    for (at, name), own in others.items():
+        if list(own[0]) == [name]:
+            own = [{name: x} for x in np.linspace(own[0][name], own[-1][name], _BETWEEN)]
+        changes += [(name, at, values) for values in own]
+    base, found = question(estimates.scenario()), _answers_at(question, estimates, changes)
+    causes: dict[str, Any] = {}
+    for (name, _, _), row in zip(changes, found, strict=True):
+        causes[name] = causes.get(name, False) | (~np.isnan(row) & _differ(base, row))
+    asked = [question.result[name] for name in question.asks]
+    estimate = np.concatenate([one.values.ravel() for one in asked], dtype=float)
+    corners = [np.concatenate([_like(r, one).values.ravel() for one in asked]) for r in results]
+    every = np.vstack([estimate, *corners, estimate + found - base]).astype(float)
+    return causes, np.column_stack([np.fmin.reduce(every), np.fmax.reduce(every)])
+
+
+def _answers_at(
+    question: Question, estimates: Estimates, changes: Sequence[tuple[str, int, Values]]
+) -> Any:
+    """Answer a question after each change (change, answer), with NaN where it has no answer."""
+    is_batch = question.vectorised and len(changes) > 1
+    if is_batch or len(changes) == 1:
+        numbers: list[Any] = [None] * len(estimates.steps)
+        for at in {at for _, at, _ in changes}:
+            own = numbers_of(estimates.steps[at].finding)
+            columns = {k: [new.get(k, v) for _, _, new in changes] for k, v in own.items()}
+            numbers[at] = {k: np.array(v if is_batch else v[0]) for k, v in columns.items()}
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                scenario = estimates.scenario(numbers, (len(changes),) * is_batch)
+                return np.atleast_2d(question(scenario))
+        except InputError:
+            if not is_batch:
+                return np.full((1, sum(question.result[n].size for n in question.asks)), np.nan)
+    halves = changes[: len(changes) // 2], changes[len(changes) // 2 :]
+    return np.vstack([_answers_at(question, estimates, half) for half in halves])
+
+
+def _withheld(
+    answer: Answer,
+    question: Question,
+    masks: Mapping[str, xr.DataArray],
+    causes: Mapping[str, Any],
+    ranges: Any,
+    estimates: Estimates,
+) -> Answer:
+    result, draws, averaging = answer.result.copy(), dict(answer.draws), estimates.study.averaging
+    bounded = {name for fitted in estimates.steps for name in fitted.declared.bounded}
+    is_open = np.any(
+        [np.zeros(len(ranges)), *(v for k, v in causes.items() if k not in bounded)], 0
+    )
+    ranges, start = np.where(is_open[:, None], np.nan, ranges), 0
+    for name in question.asks:
+        value, own = result[name], slice(start, start := start + result[name].size)
+        if name in masks and value.dtype.kind == "f":
+            mask, ends = masks[name].values, ranges[own].reshape(*value.shape, 2)
+            sampled = np.asarray(result.get(f"{name}_interval", np.nan * ends))
+            widest = np.stack([np.fmin(ends, sampled)[..., 0], np.fmax(ends, sampled)[..., 1]], -1)
+            ends = np.where(mask[..., None], np.where(np.isnan(ends), np.nan, widest), sampled)
+            result[f"{name}_interval"] = (*value.dims, "bound"), ends
+            if name in draws:
+                draws[name] = attrs.evolve(
+                    draws[name], values=np.where(mask, np.nan, draws[name].values)
+                )
+    if draws:
+        with warnings.catch_warnings(action="ignore"):
+            result = question.conclude(result, draws, averaging.level)
+            if averaging.keep_draws:
+                result = with_draws(result.drop_dims("draw"), draws)
+    for name, flags in masks.items():
+        blank = {"b": False, "f": np.nan}.get(result[name].dtype.kind, "undetermined")
+        result[name] = result[name].copy(data=np.where(flags, blank, result[name]))
+        for other in (f"{name}_error", f"{name}_share", f"candidate_{name}"):
+            if other in result:
+                result[other] = result[other].where(~flags.variable)
+    named = [name for name, changed in causes.items() if changed.any()] or list(causes)
+    result = with_inputs(
+        result.assign_coords(bound=BOUNDS), undetermined=named, withheld=list(masks)
+    )
+    # The other warnings may quote a number that is now withheld.
+    kept = [line for line in lines(result, "warnings") if "it gives a transition of" not in line]
+    result = result.assign_attrs(warnings="\n".join(kept))
+    return Answer(add_warnings(result, _warnings(question, masks, causes, named)), draws)
+
+
+def _warnings(
+    question: Question,
+    masks: Mapping[str, xr.DataArray],
+    causes: Mapping[str, Any],
+    named: Sequence[str],
+) -> Iterator[str]:
+    main = question.result[question.asks[0]]
+    places = []
+    for name in named if main.ndim == 2 and "resident" in main.dims else ():
+        rows, columns = np.nonzero(causes[name][: main.size].reshape(main.shape))
+        pairs = zip(main.invader.values[rows], main.resident.values[columns], strict=True)
+        places += [f"{name} ({', '.join(f'{a} into {b}' for a, b in pairs) or 'no rate'})"]
+    yield (
+        f"The data say nothing about {', '.join(places or named)}. Whatever depends on "
+        f"{'those' if named[1:] else 'that'} is undetermined, and is left empty: some or all of "
+        f"{', '.join(name.replace('_', ' ') for name in masks)}. Any interval beside it spans the "
+        "bounds. Give a value in the fit's fixed, or collect data that bear on it."
+    )
