@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -94,15 +95,11 @@ def community(
         if name != varying
     }
     numbers = range(1, int(species) + 1)
-
-    def of(j: int, formula: str) -> str:
-        return formula.replace(varying, f"{varying}{j}")
-
-    fitness = {
-        f"species {j}": {"seed bank": of(j, "s*(1 - G)"), "new seed": of(j, "U*V*Y*G/C")}
-        for j in numbers
-    }
-    crowding = " + ".join(["1", *(of(j, f"a*V*G*N{j}") for j in numbers)])
+    # Only the part of the life cycle that varies differs among the species.
+    Gi, Vi, Yi, Ui = (f"{name}[i]" if name == varying else name for name in "GVYU")
+    fitness = {"seed bank": f"s*(1 - {Gi})", "new seed": f"{Ui}*{Vi}*{Yi}*{Gi}/C"}
+    crowding = f"1 + sum(i, a*{Vi}*{Gi}*N[i])"
+    indexed = partial(stt.FormulaModel, index={"i": numbers}, brackets=False)  # N[i] is N1, N2...
     laws = [
         _response(f"{varying}{j}", values[varying], -advantage * (j - 1), spread) for j in numbers
     ]
@@ -119,10 +116,12 @@ def community(
             )
             for j in numbers
         },
-        fitness=stt.FormulaModel(
-            fitness, parameters={k: p for k, p in shared.items() if k != "a"}, name="annual-plants"
+        fitness=indexed(
+            {"species [i]": fitness},
+            parameters={k: p for k, p in shared.items() if k != "a"},
+            name="annual-plants",
         ),
-        competition=stt.FormulaModel(
+        competition=indexed(
             {"C": {"crowding": crowding}},
             parameters={k: p for k, p in shared.items() if k in "aVG"},
         ),
