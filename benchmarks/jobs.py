@@ -344,6 +344,38 @@ def posterior(_: Path, count: int) -> Job:
     return Job(Timed(ours), Timed(peer), 1e-6)
 
 
+def pairs(_: Path, count: int) -> Job:
+    """13 annual plants. Each resident has 1,000 years to settle in each draw."""
+    generator, size = np.random.default_rng(1), 13
+    lam = 50 * generator.lognormal(0, 0.3, (size, count))
+    a = 0.02 * (1 + np.eye(size))[..., None] * generator.lognormal(0, 0.3, (size, size, count))
+    g, s = generator.uniform(0.2, 0.9, (2, size, 1))
+    draws = {f"lam[{i + 1}]": lam[i] for i in range(size)}
+    draws |= {f"a[{i + 1},{j + 1}]": a[i, j] for i in range(size) for j in range(size)}
+    model = stt.FormulaModel(
+        {"N[i]": {"all": "N[i]*(s[i]*(1 - g[i]) + g[i]*lam[i]/(1 + sum(j, a[i,j]*g[j]*N[j])))"}},
+        index={"i": list("ABCDEFGHIJKLM"), "j": "i"},
+        parameters={"g": g[:, 0], "s": s[:, 0]},
+        time="discrete",
+    )
+    table, others = pd.DataFrame(draws), ~np.eye(size, dtype=bool)
+
+    def ours() -> np.ndarray:
+        found = stt.coexist(model, draws=table, species="i", pairs=True, burn_in=1000, years=1)
+        return found.log_growth_rate_interval.values[others]
+
+    def peer() -> np.ndarray:
+        rates = np.empty((size, size, count))
+        for j in range(size):
+            N = np.ones(count)
+            for _ in range(1000):
+                N = N * (s[j] * (1 - g[j]) + g[j] * lam[j] / (1 + a[j, j] * g[j] * N))
+            rates[:, j] = np.log(s * (1 - g) + g * lam / (1 + a[:, j] * g[j] * N))
+        return np.quantile(rates[others], [0.025, 0.975], axis=1).T
+
+    return Job(Timed(ours), Timed(peer), 1e-4)
+
+
 def raster_file(folder: Path, cells: int) -> Path:
     """Simulated densities, written a strip at a time."""
     import dask.array as da
