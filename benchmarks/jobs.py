@@ -311,6 +311,52 @@ def lottery(_: Path, patches: int) -> Job:
     return Job(Timed(ours, 1), Timed(peer, 1), 1e-2)
 
 
+def food_web(_: Path, worlds: int) -> Job:
+    """Both consumers invade the web of Shoemaker et al. (2020), with random death rates."""
+    model = stt.FormulaModel(
+        {
+            "P": {"total": "P*(0.4*(D - 0.5)/D - 0.08)"},
+            "C1": {"total": "C1*(u1 - 0.4*exp(g1) - 0.368*P/D)"},
+            "C2": {"total": "C2*(u2 - 0.2*exp(g2) - 0.032*P/D)"},
+            "R": {"total": "R*(1 - R) - u1*C1 - u2*C2"},
+        },
+        derived={
+            "D": "0.92*C1 + 0.08*C2 + 0.5",
+            "u1": "0.8036*R/(R + 0.16129)",
+            "u2": "0.686*R/(R + 0.9)",
+        },
+        time="continuous",
+    )
+    years = stt.Joint([stt.Normal(name, 0, sd=0.3025) for name in ("g1", "g2")])
+
+    def ours() -> np.ndarray:
+        found = stt.coexist(model, years, species=["C1", "C2"], over="years")
+        assert found.log_growth_rate_error.max() < 0.001  # The peer's is 0.0009.
+        return found.log_growth_rate.values
+
+    def rates(y: np.ndarray, deaths: np.ndarray, invader: int) -> np.ndarray:
+        P, C1, C2, R, _ = y
+        D, u1, u2 = 0.92 * C1 + 0.08 * C2 + 0.5, 0.8036 * R / (R + 0.16129), 0.686 * R / (R + 0.9)
+        r = u1 - deaths[0] - 0.368 * P / D, u2 - deaths[1] - 0.032 * P / D
+        resource = R * (1 - R) - u1 * C1 - u2 * C2
+        return np.array([P * (0.32 - 0.2 / D), C1 * r[0], C2 * r[1], resource, r[invader]])
+
+    def invade(invader: int) -> float:
+        generator, y = np.random.default_rng(1), np.ones((5, worlds))
+        y[1 + invader] = 0
+        for year in range(2500):
+            deaths = [[0.4], [0.2]] * np.exp(generator.normal(0, 0.3025, (2, worlds)))
+            y[4] *= year != 500
+            for _ in range(4):
+                a = rates(y, deaths, invader)
+                b = rates(y + a / 8, deaths, invader)
+                c = rates(y + b / 8, deaths, invader)
+                y = y + (a + 2 * b + 2 * c + rates(y + c / 4, deaths, invader)) / 24
+        return y[4].mean() / 2000
+
+    return Job(Timed(ours, 2), Timed(lambda: [invade(0), invade(1)], 2), 0.06)
+
+
 def posterior(_: Path, count: int) -> Job:
     """Two annual plants, and 1,000 years for the resident to settle in each draw."""
     generator = np.random.default_rng(1)

@@ -317,7 +317,9 @@ class InvasionAnalysis:
         invasion = self._begin(first.invasion.invader, held, alone)
         burn_in, years = self._lengths(invasion.invader)
         yearly = [*self.region.names_over("years"), *self.region.surveyed_in_time]
-        if any(name in yearly for name in self._environment if name not in held):
+        if alone and self.region.stepper.is_rough:
+            years = len(first.measured.weights)  # So many replicates need not share their years.
+        elif any(name in yearly for name in self._environment if name not in held):
             burn_in, years = first.burn_in, len(first.measured.weights)  # Through the same years.
         elif burn_in is None or years is None:
             # Years that are held no longer call for a long average.

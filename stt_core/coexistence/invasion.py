@@ -14,7 +14,7 @@ import numpy as np
 
 from stt_core.coexistence.projection import leading, when_rare
 from stt_core.landscapes.dispersal import regional_mean
-from stt_core.landscapes.occasions import YEARS_AT_ONCE
+from stt_core.landscapes.occasions import years_at_once
 from stt_core.landscapes.region import Region, Series, Year
 from stt_core.landscapes.stepping import States, Stepper, grow_with_invader
 from stt_core.numerics.progress import progress_bar
@@ -35,6 +35,8 @@ class Invasion:
         fixed: The parameters, and anything that is held at one value although it could vary.
         typical: Each state's starting mean.
         stages: The states of each species, by the one that it goes by.
+        lost: The residents that have died out.
+        dying: The other states that are on their way to 0.
     """
 
     region: Region
@@ -49,6 +51,7 @@ class Invasion:
     stages: Mapping[str, tuple[str, ...]]
     steps: int = 0
     lost: list[str] = attrs.field(factory=list)
+    dying: list[str] = attrs.field(factory=list)
 
     @property
     def _stepper(self) -> Stepper:
@@ -157,6 +160,21 @@ class Invasion:
         self.lost += gone
         return bool(gone)
 
+    def _watch_the_dying(self, names: Sequence[str], levels: Array, series: Array) -> None:
+        """Put its rate of decline in place of the log density of each state that is dying out.
+
+        Such a state, a starving predator say, never levels off. It has stopped mattering once
+        that rate and everything else are steady.
+        """
+        self.dying = []
+        for at, name in enumerate(names):
+            first, last = levels[[0, -1], at].mean(axis=-1, keepdims=True)
+            is_dying = (last < 1e-4 * self.typical[name][..., 0]) & (last < 0.99 * first)
+            if name not in self.residents and is_dying.any():
+                decline = np.gradient(series[:, at], axis=0)
+                series[:, at] = np.where(is_dying, decline, series[:, at])
+                self.dying.append(name)
+
     def settle(self, most_steps: int) -> tuple[bool, Array]:
         """Run until nothing drifts. Gives whether that came about, and the last block's growth."""
         earlier, calm, length = None, 0, _BLOCK
@@ -172,6 +190,7 @@ class Invasion:
                 # A state that is all but gone has nowhere further to drift.
                 series = np.log(np.maximum(levels, 1e-3 * np.array(levels)[:, :1]))
                 series[:, 0] = np.array(growth)[:, 0]
+                self._watch_the_dying(others, np.array(levels)[:, 1:], series[:, 1:])
                 block = _Block.of(series[:, 1:] if piles_up(self) else series)
                 calm = calm + 1 if earlier and block.is_like(earlier) else 0
                 earlier = block
@@ -329,7 +348,9 @@ def measure_until_known(
     growth: list[Array] = []
     with progress_bar("Invading", most_steps) as advance:
         while True:
-            more = YEARS_AT_ONCE if is_random else max(4 * _RAMP, len(growth) // 2)
+            more = (
+                years_at_once(before.shape[-1]) if is_random else max(4 * _RAMP, len(growth) // 2)
+            )
             growth += _repeat(look, more)
             advance(more)
             series, weights = np.array(growth), (flat if is_random else faded)(len(growth))

@@ -177,6 +177,9 @@ def label(analysis: InvasionAnalysis, outcomes: Sequence[Outcome]) -> xr.Dataset
         )
     inputs = {
         "factors": settings.factor_groups,
+        "dying": {
+            names[run.invasion.invader]: run.invasion.dying for run in runs if run.stationary
+        },
         "responses": settings.responses,
         "partitions": {name: how for name, how in _HOW.items() if name in dataset},
         "comparison": settings.comparison,

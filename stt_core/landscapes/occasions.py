@@ -10,8 +10,12 @@ from stt_core.landscapes.settings import Over
 from stt_core.quantities import Array
 from stt_core.variation.rules import sobol_sets
 
-YEARS_AT_ONCE = 1024
-"""Years are drawn this many at a time. For an invasion, each set covers its distribution evenly."""
+_MANY_SETS = 100
+
+
+def years_at_once(replicates: int | None) -> int:
+    """Say how many years are drawn at a time. In an invasion, they cover their range evenly."""
+    return 1024 if (replicates or 1) < _MANY_SETS else 256
 
 
 def surveyed_in_time(variation: SpatialVariation, over: Mapping[str, Over]) -> list[str]:
@@ -40,7 +44,7 @@ def through_time(
     shape = (replicates, count) if replicates else (count,)
     lasting = uniform_sets(sets, count, width, generator, bool(replicates) and count >= 100)
     while True:
-        years = uniform_sets(sets, YEARS_AT_ONCE, width, generator, bool(replicates))
+        years = uniform_sets(sets, years_at_once(replicates), width, generator, bool(replicates))
         for shared in years.reshape(sets, -1, width).swapaxes(0, 1):
             passing = uniform_sets(sets, count, width, generator, False)
             drawn = occasions.values(lasting, np.repeat(shared, count, axis=0), passing)
@@ -53,6 +57,11 @@ def uniform_sets(
     """Draw uniforms (sets × each, width), of which each set may cover its range evenly."""
     if not evenly:
         return generator.uniform(2.0**-53, 1 - 2.0**-53, (sets * each, width))
+    if sets >= _MANY_SETS:  # Random shifts of one set cost far less than a scramble for each.
+        (points,) = sobol_sets(1, each, width, generator)
+        order = generator.permuted(np.tile(np.arange(each), (sets, 1)), axis=1)
+        shifted = (points[order] + generator.random((sets, 1, width))) % 1
+        return np.asarray(shifted.reshape(-1, width).clip(2.0**-53))
     # Neighbours in a Sobol sequence differ more than chance would have them.
     found = [points[:each] for points in sobol_sets(sets, each, width, generator)]
     return np.concatenate([generator.permutation(points) for points in found])

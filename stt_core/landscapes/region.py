@@ -16,10 +16,10 @@ from stt_core.landscapes.assembly import movers_for, own_patches, sedentary_in, 
 from stt_core.landscapes.dispersal import regional_mean
 from stt_core.landscapes.kernels import EDGES
 from stt_core.landscapes.occasions import (
-    YEARS_AT_ONCE,
     surveyed_in_time,
     through_time,
     uniform_sets,
+    years_at_once,
 )
 from stt_core.landscapes.patches import Patches
 from stt_core.landscapes.sampling import draw_landscape
@@ -328,21 +328,19 @@ class Series:
     generator: np.random.Generator
     replicates: int | None
     _year: int = 0
-    _used: int = YEARS_AT_ONCE
+    _left: int = 0
     _set: Mapping[str, Array] = attrs.field(factory=dict)
 
     def next_year(self) -> dict[str, Any]:
         """Recorded values in their order, and the rest from a set that is drawn beforehand."""
-        region = self.region
-        if self._used == YEARS_AT_ONCE:
+        region, each = self.region, years_at_once(self.replicates)
+        if not self._left:
             names = [name for name in region.names_over("years") if name not in region.recorded]
             count, is_even = self.replicates or 1, bool(self.replicates)
-            self._set = (
-                region.sets(names, count, YEARS_AT_ONCE, self.generator, is_even) if names else {}
-            )
-            self._used = 0
-        at, year = self._used, self._year
-        self._used, self._year = at + 1, year + 1
+            self._set = region.sets(names, count, each, self.generator, is_even) if names else {}
+            self._left = each
+        at, year = each - self._left, self._year
+        self._left, self._year = self._left - 1, year + 1
         drawn = {n: v[..., at, None] if self.replicates else v[0, at] for n, v in self._set.items()}
         return drawn | {
             name: values[year % len(values)] for name, values in region.recorded.items()
@@ -350,4 +348,4 @@ class Series:
 
     def begin_set(self) -> None:
         """Start a new set with the next year."""
-        self._used = YEARS_AT_ONCE
+        self._left = 0

@@ -5,7 +5,7 @@ Patches run along the last axis of every array. Any axes before it are separate 
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -17,10 +17,13 @@ from stt_core.errors import InputError
 from stt_core.interfaces import LocalModel, Process
 from stt_core.landscapes.continuous import Rates, least_error, solve
 from stt_core.landscapes.dispersal import Dispersal
-from stt_core.models.formula import without
+from stt_core.models.bundle import Bundle
+from stt_core.models.formula import expression_of, without
 from stt_core.quantities import Array, Values
 
 States = dict[str, Array]
+
+_FEW_VALUES = 10_000  # Up to here, the time goes on calling NumPy and not on its arithmetic.
 
 
 @attrs.frozen(eq=False)
@@ -32,6 +35,7 @@ class Stepper:
         sedentary: For each state, the processes whose output stays in its patch.
         has_clock: Whether the input ``t`` is the time.
         absent: The states that are 0 throughout, whose terms need not be worked out.
+        is_rough: Whether Monte Carlo error far outweighs that of a rough integration.
     """
 
     model: LocalModel
@@ -40,6 +44,8 @@ class Stepper:
     time_step: float
     has_clock: bool
     absent: Collection[str] = ()
+    is_rough: bool = False
+    _bundles: dict[Any, Bundle | None] = attrs.field(factory=dict, init=False)
 
     @cached_property
     def processes(self) -> dict[str, list[Process]]:
@@ -75,6 +81,28 @@ class Stepper:
         """Return each state's next value, or its rate of change."""
         values = self.complete(values, time)
         return {name: _total(own, values) for name, own in self.processes.items()}
+
+    def rates(
+        self, values: Values, names: Sequence[str]
+    ) -> Callable[[float, Any], Iterable[Array]]:
+        """Give ``outputs`` as a function of the time and of these states alone."""
+        key = tuple(names), tuple(one.name for one in self._derived if one.name not in values)
+        if key not in self._bundles:
+            self._bundles[key] = self._bundle(*key)
+        bundle = self._bundles[key]
+        if bundle and values[next(iter(self.movers))].size <= _FEW_VALUES:
+            outputs, clock = bundle.given(values), self.has_clock
+            return lambda now, states: outputs((*states, now) if clock else states)
+        return lambda now, states: self.outputs(
+            {**values, **dict(zip(names, states, strict=True))}, now
+        ).values()
+
+    def _bundle(self, names: Sequence[str], wanted: Sequence[str]) -> Bundle | None:
+        derived: Any = {p.name: expression_of(p) for p in self._derived if p.name in wanted}
+        outputs: Any = [[*map(expression_of, own)] for own in self.processes.values()]
+        if not (all(derived.values()) and all(map(all, outputs))):
+            return None
+        return Bundle.of(derived, outputs, [*names, *["t"] * self.has_clock])
 
     def grow(self, values: Values, time: float, duration: float = 0.0) -> tuple[States, States]:
         """Apply the local dynamics. Gives the densities that may disperse, and any others."""
@@ -151,12 +179,10 @@ class Stepper:
 
     def _integrate(self, values: Values, time: float, duration: float) -> States:
         names = list(self.movers)
-
-        def rates_at(now: float, states: Array) -> Iterable[Array]:
-            return self.outputs({**values, **dict(zip(names, states, strict=True))}, now).values()
-
         start = np.array([values[name] for name in names])
-        end = self.solve(rates_at, start, least_error(start), values, time, duration)
+        end = self.solve(
+            self.rates(values, names), start, least_error(start), values, time, duration
+        )
         return dict(zip(names, end, strict=True))
 
     def solve(
@@ -171,7 +197,8 @@ class Stepper:
         """Integrate some equations (equation, ..., patch) for a step, or for any ``duration``."""
         longest = self.time_step if self._is_forced(values) else np.inf
         span = time, time + (duration or self.time_step)
-        return solve(rates_at, start, floor, span, longest, is_long=duration > self.time_step)
+        tolerance = 1e-4 if self.is_rough else 1e-7 if duration > self.time_step else 1e-9
+        return solve(rates_at, start, floor, span, longest, tolerance)
 
     def step_individuals(
         self,
@@ -238,23 +265,24 @@ def grow_with_invader(
         for n in stages[1:]
     ]
 
+    order = [list(stepper.movers).index(name) for name in (*others, *stages)]
+    outputs_at = stepper.rates({**values, stages[0]: size}, [*others, *(stages if shares else ())])
+
     def rates_at(now: float, states: Array) -> list[Array]:
-        later = states[len(others) + 1 :]
-        own = [size * (1 - later.sum(axis=0)), *(size * later)] if shares else [size]
-        outputs = stepper.outputs(
-            {
-                **values,
-                **dict(zip([*others, *stages], [*states[: len(others)], *own], strict=True)),
-            },
-            now,
-        )
-        first, *rest = (outputs[name] / size for name in stages)
-        growth = sum(rest, first)
-        changes = (rate - growth * share for rate, share in zip(rest, later, strict=True))
-        return [*(outputs[name] for name in others), growth, *changes]
+        inputs, later = [*states[: len(others)]], states[len(others) + 1 :]
+        if shares:
+            inputs += [size * (1 - later.sum(axis=0)), *(size * later)]
+        outputs = list(outputs_at(now, inputs))
+        rates = [outputs[at] for at in order]
+        own = [rate / size for rate in rates[len(others) :]]
+        growth = sum(own[1:], own[0])
+        rates[len(others) :] = [growth]
+        if shares:
+            rates += [rate - growth * share for rate, share in zip(own[1:], later, strict=True)]
+        return rates
 
     start = np.array([*(values[name] for name in others), 0 * size, *shares])
-    floor = np.full(start.shape, 1e-9)
+    floor = np.full(start.shape, 1e-6 if stepper.is_rough else 1e-9)
     floor[: len(others)] = least_error(start[: len(others)])
     end = stepper.solve(rates_at, start, floor, values, time, duration)
     gain, later = end[len(others)], end[len(others) + 1 :].clip(0)

@@ -53,7 +53,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "max": np.maximum,
 }
 _KINKS = frozenset({"abs", "sign", "step", "min", "max"})
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, Callable[..., Any]] = {
     **FUNCTIONS,
     "+": np.add,
     "-": np.subtract,
@@ -95,7 +95,7 @@ class Builder:
         constants = [self.constant(operand) for operand in operands]
         if None not in constants:
             with np.errstate(all="ignore"):
-                return self.number(_OPERATIONS[operation](*constants))
+                return self.number(OPERATIONS[operation](*constants))
         if operation in ("*", "/", "^") and constants[1] == 1:
             return operands[0]
         if operation == "*" and constants[0] == 1:
@@ -109,11 +109,11 @@ class Builder:
         needed = {root}
         for position in range(root, -1, -1):
             if position in needed:
-                needed.update(_operands(self.nodes[position]))
+                needed.update(operands_of(self.nodes[position]))
         moved = {old: new for new, old in enumerate(sorted(needed))}
         kept = (self.nodes[old] for old in moved)
         return Expression(
-            tuple((n[0], *(moved[i] for i in n[1:])) if _operands(n) else n for n in kept)
+            tuple((n[0], *(moved[i] for i in n[1:])) if operands_of(n) else n for n in kept)
         )
 
 
@@ -123,7 +123,8 @@ def _fits(array: Array, operands: tuple[Any, ...]) -> bool:
     return array.shape == np.broadcast(*operands).shape
 
 
-def _operands(node: Node) -> tuple[int, ...]:
+def operands_of(node: Node) -> tuple[int, ...]:
+    """Give the positions of the nodes that this one works on."""
     return () if node[0] in ("number", "name") else node[1:]
 
 
@@ -144,30 +145,30 @@ class Expression:
         upstream: list[frozenset[str]] = []
         for node in self.nodes:
             own = frozenset(node[1:] if node[0] == "name" else ())
-            upstream.append(own.union(*(upstream[i] for i in _operands(node))))
+            upstream.append(own.union(*(upstream[i] for i in operands_of(node))))
         return frozenset().union(
             *(names for node, names in zip(self.nodes, upstream, strict=True) if node[0] in _KINKS)
         )
 
     @cached_property
     def _program(self) -> tuple[list[Any], list[tuple[int, str]], list[tuple[Any, ...]]]:
-        last_use = {i: at for at, node in enumerate(self.nodes) for i in _operands(node)}
+        last_use = {i: at for at, node in enumerate(self.nodes) for i in operands_of(node)}
         constants = [node[1] if node[0] == "number" else None for node in self.nodes]
         loads = [(at, node[1]) for at, node in enumerate(self.nodes) if node[0] == "name"]
         steps = [
             (
                 at,
-                _OPERATIONS[node[0]],
+                OPERATIONS[node[0]],
                 node[1],
                 node[2] if len(node) > 2 else None,
                 spent := [i for i in node[1:] if last_use[i] == at],
                 # An intermediate array that is no longer needed can take the result.
-                [i for i in spent if _operands(self.nodes[i])]
-                if isinstance(_OPERATIONS[node[0]], np.ufunc)
+                [i for i in spent if operands_of(self.nodes[i])]
+                if isinstance(OPERATIONS[node[0]], np.ufunc)
                 else [],
             )
             for at, node in enumerate(self.nodes)
-            if _operands(node)
+            if operands_of(node)
         ]
         return constants, loads, steps
 
@@ -194,7 +195,7 @@ class Expression:
         """Put 0 in the place of these inputs, and drop the terms that then vanish."""
         build, moved = Builder(), list[int]()
         for node in self.nodes:
-            operands = [moved[at] for at in _operands(node)]
+            operands = [moved[at] for at in operands_of(node)]
             zeros = [build.constant(at) == 0 for at in operands]
             if (node[0] == "name" and node[1] in names) or (node[0] == "*" and any(zeros)):
                 moved.append(build.number(0))
@@ -220,7 +221,7 @@ def _differentiate(expression: Expression, name: str) -> Expression:
         if node == ("name", name):
             slopes[at] = build.number(1)
         elif node[0] not in ("sign", "step"):
-            for which, operand in enumerate(_operands(node)):
+            for which, operand in enumerate(operands_of(node)):
                 if operand in slopes:
                     # The branch that min or max passes over may have no finite slope.
                     product = "0*" if node[0] in ("min", "max") else "*"

@@ -171,6 +171,11 @@ def _text(name: str, given: Any) -> str:
     return given
 
 
+def expression_of(process: Process) -> Expression | None:
+    """Give a process's parsed formula, if it has one."""
+    return process.expression if isinstance(process, FormulaProcess) else None
+
+
 def without(process: Process, names: Collection[str]) -> Process:
     """Give a quicker form of a process, for when these inputs are 0, if it is a formula."""
     if process.text is None or set(names).isdisjoint(process.inputs):

@@ -138,6 +138,11 @@ def coexistence(result: xr.Dataset) -> Summary:
         tidy = terms.merge(tidy, on="invader", suffixes=("", f"_{rate}"))
     methods = _methods(result, "the others")
     notes = [inputs["comparison_meaning"]] if parts else []
+    notes += [
+        f"Without {invader}, {state} dies out. The rate of {invader} is that once it has gone."
+        for invader, states in inputs.get("dying", {}).items()
+        for state in states
+    ]
     if "niche_difference" in result and result.niche_difference.notnull():
         notes.append(
             f"The niche difference is {with_interval(result, 'niche_difference')}, and the fitness "

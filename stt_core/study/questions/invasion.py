@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -15,6 +16,7 @@ from stt_core.coexistence.analysis import InvasionAnalysis
 from stt_core.coexistence.settings import Coexistence
 from stt_core.coexistence.stages import members_of
 from stt_core.errors import InputError
+from stt_core.landscapes.occasions import years_at_once
 from stt_core.landscapes.region import Region
 from stt_core.quantities import Array, check_steps
 from stt_core.result import add_warnings, resolve_seed
@@ -24,6 +26,7 @@ from stt_core.study.questions.simulation import LandscapeQuestion
 
 REPLICATES = 10
 
+_REPLICATES_OF_ONE_PATCH = 400  # In continuous time, each step costs little more than with ten.
 _USUAL_PATCHES, _MOST_PATCHES = 10_000, 20_000_000
 _PATCHES_IN_A_DRAW = 128
 
@@ -41,20 +44,24 @@ def ask_invasion(estimates: Estimates, settings: Coexistence) -> InvasionQuestio
     is_certain = bool(region.recorded) and len(region.recorded) == len(region.over)
     is_map = region.count > 1000 and not region.over  # Ten copies of it would tell little more.
     replicates, seed = 1 if is_certain or is_map else REPLICATES, resolve_seed(settings.seed)
+    if model.time == "continuous" and region.count == 1 and region.over and not is_certain:
+        replicates = _REPLICATES_OF_ONE_PATCH
+        region = attrs.evolve(region, stepper=attrs.evolve(region.stepper, is_rough=True))
     members = members_of(region, settings.species)
     members = members._replace(called={**members.called, **settings.called})
     analysis = InvasionAnalysis(region, settings, members, seed, model.values, (), replicates)
     analysis = analysis.at_own_pace()
     if settings.pairs:
         result = pairs.label(analysis, pairs.invade_pairs(analysis))
-        return PairsQuestion(result, analysis.region, estimates.certain, analysis)
+        return PairsQuestion(result, analysis.region, estimates.certain, analysis, estimates)
     outcomes = [analysis.outcome(name) for name in analysis.species]
     result = labels.label(analysis, outcomes)
     if set(region.over) - set(region.recorded):  # Each draw then meets the same random numbers.
         runs = {one.run.invasion.invader: one.run for one in outcomes}
-        lengths = {name: (run.burn_in, len(run.measured.weights)) for name, run in runs.items()}
+        times = years_at_once(1) // years_at_once(replicates) if settings.years is None else 1
+        lengths = {n: (run.burn_in, times * len(run.measured.weights)) for n, run in runs.items()}
         analysis = attrs.evolve(analysis, lengths=lengths)
-    return InvasionQuestion(result, analysis.region, estimates.certain, analysis)
+    return InvasionQuestion(result, analysis.region, estimates.certain, analysis, estimates)
 
 
 def _one_replicate(region: Region) -> Region:
@@ -74,6 +81,7 @@ class InvasionQuestion(LandscapeQuestion):
     """The rates and every partition. A draw has one replicate, and few drawn patches."""
 
     analysis: InvasionAnalysis
+    estimates: Estimates
 
     @property
     def asks(self) -> list[str]:
@@ -104,6 +112,20 @@ class InvasionQuestion(LandscapeQuestion):
         )
 
     def answers(self, scenario: Scenario) -> list[Array]:
+        found = self._in_one_replicate(scenario)
+        if not set(self.region.over) - set(self.region.recorded):
+            return found
+        batch = tuple(range(-len(scenario.batch), 0))
+        return [a - np.expand_dims(b, batch) for a, b in zip(found, self._luck, strict=True)]
+
+    @cached_property
+    def _luck(self) -> list[Array]:
+        """The Monte Carlo error that all draws share, since they meet the same random numbers."""
+        found = zip(self._in_one_replicate(self.estimates.scenario()), self.asks, strict=True)
+        errors = (own - self.result[name].values for own, name in found)
+        return [np.where(np.isfinite(error), error, 0.0) for error in errors]
+
+    def _in_one_replicate(self, scenario: Scenario) -> list[Array]:
         drawn = self._analysis_of(scenario)
         terms = {
             name: list(map(str, self.result[dimension].values))
@@ -150,7 +172,7 @@ class PairsQuestion(InvasionQuestion):
     def asks(self) -> list[str]:
         return ["log_growth_rate", "growth_rate", "resident_density"]
 
-    def answers(self, scenario: Scenario) -> list[Array]:
+    def _in_one_replicate(self, scenario: Scenario) -> list[Array]:
         rates, _, densities, _ = pairs.invade_pairs(self._analysis_of(scenario))
         is_discrete = self.region.model.time == "discrete"
         return [rates, np.expm1(rates) if is_discrete else rates, densities]
