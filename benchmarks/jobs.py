@@ -453,6 +453,27 @@ def blocks(folder: Path, cells: int) -> Job:
     return Job(Timed(ours, 2), Timed(peer, 2), 1e-9)
 
 
+def trait_maps(_: Path, times: int) -> Job:
+    """Thermal performance through time in each of 24 × 24 cells, whose traits are maps."""
+    generator = np.random.default_rng(1)
+    T, Topt = generator.normal(20, 6, (times, 24, 24)), generator.normal(25, 2, (24, 24))
+    CTmax = Topt + generator.uniform(6, 10, Topt.shape)
+    rasters = xr.Dataset(
+        {"T": (("time", "y", "x"), T), "Topt": (("y", "x"), Topt), "CTmax": (("y", "x"), CTmax)}
+    )
+    model = stt.FormulaModel("exp(-(min(T - Topt, 0)/10)^2) - (max(T - Topt, 0)/(CTmax - Topt))^2")
+
+    def ours() -> np.ndarray:
+        found = stt.grid(model, rasters, blocks={"time": times})
+        return 1 + found.transition.sel(averager="exact").values[0]
+
+    def curve(T: np.ndarray) -> np.ndarray:
+        colder, warmer = np.minimum(T - Topt, 0), np.maximum(T - Topt, 0)
+        return np.exp(-((colder / 10) ** 2)) - (warmer / (CTmax - Topt)) ** 2
+
+    return Job(Timed(ours), Timed(lambda: 1 + curve(T).mean(axis=0) - curve(T.mean(axis=0))), 1e-10)
+
+
 def table_file(folder: Path, rows: int) -> Job:
     """Reading a file with three variables, and decomposing it."""
     values = np.random.default_rng(1).lognormal(0, 0.7, (rows, 3))

@@ -39,6 +39,7 @@ PEERS = [
     ("invasions on 4,500 posterior draws", jobs.posterior, 4500, "NumPy", 1 / 2),
     ("all pairs of 13 species, on 1,000 draws", jobs.pairs, 1000, "NumPy", 1 / 2),
     ("100,000,000 cells, block terms", jobs.blocks, 100_000_000, "xarray coarsen on Dask", 1 / 1.2),
+    ("1,460 times in 576 cells, with maps of traits", jobs.trait_maps, 1460, "NumPy", 1 / 10),
 ]
 SCALING = [
     ("table of three variables, from its file", jobs.table_file, 1_000_000, "rows"),

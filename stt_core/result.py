@@ -50,6 +50,10 @@ _DECOMPOSITION = {
 LAYOUTS: dict[str, dict[str, tuple[str, ...]]] = {
     "decomposition": _DECOMPOSITION,
     "grid": _DECOMPOSITION,
+    "grain": {
+        **dict.fromkeys(("regional", "transition", "aggregation_error"), ("grain",)),
+        **dict.fromkeys(("mean_field", "coarsest_grain"), ()),
+    },
     "fitness": {key: _DECOMPOSITION[key] for key in list(_DECOMPOSITION)[:4]},
     "fit": {
         "estimate": ("parameter",),

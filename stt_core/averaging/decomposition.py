@@ -129,13 +129,13 @@ def _described(averager: Averager) -> str:
 
 
 def decomposition_arrays(
-    model: LocalModel, sweep: Sweep, averagers: Sequence[Averager]
+    model: LocalModel, sweep: Sweep, averagers: Sequence[Averager], listed: Sequence[str] = ()
 ) -> tuple[dict[str, Array], list[str]]:
-    """Return the arrays named in ``DIMENSIONS``, and any warnings."""
-    variation = sweep.variation
+    """Give the arrays named in ``DIMENSIONS``, and any warnings. ``listed`` is as in ``split``."""
+    variation, listed = sweep.variation, listed or sweep.variation.names
     means = means_of(model, variation, sweep.fixed)
-    found = split(model, variation, averagers, means, sweep.shape)
-    curvature, spread = factors(model, variation, means, sweep.shape)
+    found = split(model, variation, averagers, means, sweep.shape, listed)
+    curvature, spread = factors(model, variation, means, sweep.shape, listed)
     arrays = {
         "mean_field": found.mean_field,
         "gross_mean_field": found.gross,
@@ -144,8 +144,8 @@ def decomposition_arrays(
         "nonlinearity": curvature,
         "variation": spread,
         "mean": np.reshape(
-            [np.broadcast_to(means[name], sweep.shape) for name in variation.names],
-            (len(variation.names), *sweep.shape),
+            [np.broadcast_to(means[name], sweep.shape) for name in listed],
+            (len(listed), *sweep.shape),
         ),
     }
     return arrays, list(found.warnings)

@@ -115,9 +115,13 @@ def split(
     averagers: Sequence[Averager],
     means: Values,
     shape: tuple[int, ...] = (),
+    listed: Sequence[str] = (),
 ) -> Split:
-    """Compute every term by every method, over a sweep of this shape."""
-    position = {term: at for at, term in enumerate(list_terms(model, variation.names))}
+    """Compute every term by every method, over a sweep of this shape.
+
+    Any ``listed`` inputs have terms, which are 0 for those that do not vary.
+    """
+    position = {term: at for at, term in enumerate(list_terms(model, listed or variation.names))}
     outputs = len(model.outputs)
     mean_field, gross = np.zeros((outputs, *shape)), np.zeros((outputs, *shape))
     contribution = np.zeros((len(averagers), len(position), outputs, *shape))
@@ -181,16 +185,21 @@ def _in_order(terms: Terms, names: Sequence[str], averager: Averager) -> Terms:
 
 
 def factors(
-    model: LocalModel, variation: SpatialVariation, means: Values, shape: tuple[int, ...]
+    model: LocalModel,
+    variation: SpatialVariation,
+    means: Values,
+    shape: tuple[int, ...],
+    listed: Sequence[str],
 ) -> tuple[Array, Array]:
     """Give each term's nonlinearity (term, output) and variation (term,), before a sweep's axes."""
-    terms = list_terms(model, variation.names)
+    terms = list_terms(model, listed)
     curvature = np.zeros((len(terms), len(model.outputs), *shape))
     spread = np.zeros((len(terms), *shape))
     for at, term in enumerate(terms):
         if term.pair is None:
             continue
-        spread[at] = variation.seen_by(term.process).covariance_of(*term.pair)
+        if set(term.pair) <= set(variation.names):
+            spread[at] = variation.seen_by(term.process).covariance_of(*term.pair)
         for process in model.processes:
             if process.name == term.process and set(term.pair) <= set(process.inputs):
                 value = nonlinearity(process, means, *term.pair)

@@ -62,7 +62,24 @@ class BlockKernel:
         return arrays
 
     def __call__(self, *rasters: Any, widths: Sequence[int]) -> Array:
-        """Decompose each block of these widths. Blocks at the far edges may be smaller."""
+        """Decompose each block of these widths."""
+        cells, coarse = self.cells(rasters, widths)
+        blocks, size = cells[0].shape
+        # A map of a parameter, say, may be one number within each block.
+        varying = [name for name, own in zip(self.names, cells, strict=False) if self._varies(own)]
+        cost = size if len(varying) <= 1 else max(size, min(size, 300) ** 2 // 4)
+        packed, stride = np.full((self.rows, blocks), np.nan), max(2**17 // cost, 1)
+        for start in range(0, blocks, stride):
+            part = slice(start, start + stride)
+            own = [np.asarray(one[part], dtype=float) for one in cells]
+            self._decompose(own, varying or self.names[:1], packed[:, part])
+        return packed.reshape(-1, *coarse)
+
+    def cells(self, rasters: Sequence[Any], widths: Sequence[int]) -> tuple[list[Any], list[int]]:
+        """Arrange each raster as (block, cell). Also gives the number of blocks along each axis.
+
+        Blocks at the far edges are filled up with NaN.
+        """
         shape = rasters[0].shape
         coarse = [-(-size // width) for size, width in zip(shape, widths, strict=True)]
         spare = [
@@ -75,13 +92,21 @@ class BlockKernel:
             if any(extra for _, extra in spare):
                 raster = np.pad(raster.astype(float), spare, constant_values=np.nan)
             cells.append(raster.reshape(paired).transpose(order).reshape(math.prod(coarse), -1))
-        blocks, size = cells[0].shape
-        cost = size if len(self.names) == 1 else max(size, min(size, 300) ** 2 // 4)
-        packed, stride = np.full((self.rows, blocks), np.nan), max(2**17 // cost, 1)
-        for start in range(0, blocks, stride):
-            part = slice(start, start + stride)
-            self._decompose([np.asarray(one[part], dtype=float) for one in cells], packed[:, part])
-        return packed.reshape(-1, *coarse)
+        return cells, coarse
+
+    def _varies(self, cells: Any) -> bool:
+        return len(self.names) == 1 or any(
+            np.any(np.fmax.reduce(part, axis=1) > np.fmin.reduce(part, axis=1))
+            for part in (cells[:1], cells)  # The first block usually tells.
+        )
+
+    def usable_weights(self, cells: Sequence[Array]) -> Array:
+        """Give each cell's weight, which is 0 where any input is missing."""
+        inputs, given = cells[: len(self.names)], cells[len(self.names) :]
+        weights = given[0] if given else np.ones(cells[0].shape)
+        if np.any((weights < 0) | np.isinf(weights)):
+            raise InputError("The grid's weights must be finite, and 0 or more.")
+        return np.where((weights > 0) & ~np.isnan(inputs).any(axis=0), weights, 0.0)
 
     def _cleaned(self, rasters: Sequence[Any]) -> list[Any]:
         """Return the inputs with NaN for missing cells, then any weights with the mask applied."""
@@ -93,16 +118,13 @@ class BlockKernel:
             cleaned.append(np.where(kept, weights, 0.0))
         return cleaned
 
-    def _decompose(self, cells: list[Array], packed: Array) -> None:
+    def _decompose(self, cells: list[Array], varying: Sequence[str], packed: Array) -> None:
         size, used = cells[0].shape[1], np.ones(len(cells[0]), bool)
         weights, packed[-2:] = np.full(size, 1 / size), size
         if len(cells) > len(self.names) or np.isnan([part.sum() for part in cells]).any():
-            weights = cells.pop() if len(cells) > len(self.names) else np.ones(cells[0].shape)
-            if np.any((weights < 0) | np.isinf(weights)):
-                raise InputError("The grid's weights must be finite, and 0 or more.")
-            valid = (weights > 0) & ~np.isnan(cells).any(axis=0)
+            weights, cells = self.usable_weights(cells), cells[: len(self.names)]
+            valid = weights > 0
             packed[-1], used[:] = valid.sum(axis=1), valid.any(axis=1)
-            weights = np.where(valid, weights, 0.0)
             packed[-2] = weights.sum(axis=1)
             valid, weights = valid[used], weights[used]
             weights /= weights.sum(axis=1, keepdims=True)
@@ -112,17 +134,20 @@ class BlockKernel:
         if not used.any():
             return
         if all(averager.vectorised for averager in self.averagers):
-            packed[:-2, used] = self._terms(cells, weights)
+            packed[:-2, used] = self._terms(cells, varying, weights)
             return
         # An averager that takes one set of numbers at a time sees only each block's valid cells.
         weights = np.broadcast_to(weights, cells[0].shape)
         for at, block in enumerate(np.flatnonzero(used)):
             kept = weights[at] > 0
-            packed[:-2, block] = self._terms([one[at, kept] for one in cells], weights[at, kept])
+            own = [one[at, kept] for one in cells]
+            packed[:-2, block] = self._terms(own, varying, weights[at, kept])
 
-    def _terms(self, cells: Sequence[Array], weights: Array) -> Array:
+    def _terms(self, cells: Sequence[Array], varying: Sequence[str], weights: Array) -> Array:
         """Decompose cells (..., cell), and pack the results along a first axis."""
-        patches, shape = Points(dict(zip(self.names, cells, strict=True)), weights), cells[0].shape
-        sweep = Sweep(patches, self.model.values, (), shape[:-1], {})
-        arrays, _ = decomposition_arrays(self.model, sweep, self.averagers)
+        inputs, shape = dict(zip(self.names, cells, strict=True)), cells[0].shape
+        patches = Points({name: inputs.pop(name) for name in varying}, weights)
+        fixed = {**self.model.values, **{name: own[..., 0] for name, own in inputs.items()}}
+        sweep = Sweep(patches, fixed, (), shape[:-1], {})
+        arrays, _ = decomposition_arrays(self.model, sweep, self.averagers, self.names)
         return np.concatenate([array.reshape(-1, *shape[:-1]) for array in arrays.values()])

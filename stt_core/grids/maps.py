@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,17 +13,16 @@ import xarray as xr
 from stt_core.averaging.decomposition import Methods, choose_averagers, label
 from stt_core.averaging.diagnostics import is_poor
 from stt_core.averaging.sweeps import free_name
-from stt_core.errors import InputError, require_known, unknown_name
+from stt_core.errors import InputError, unknown_name
 from stt_core.grids.blocks import BlockKernel
+from stt_core.grids.grains import by_grain
 from stt_core.grids.missing import ValidCells
+from stt_core.grids.rasters import Rasters, spread
 from stt_core.interfaces import LocalModel
-from stt_core.numerics.progress import progress_bar, require_memory
-from stt_core.result import add_warnings, make_result
-from stt_core.tables.files import require_file
-from stt_core.tables.geography import cell_areas, coarse_coordinates, georeferenced
+from stt_core.numerics.progress import require_memory
+from stt_core.result import add_warnings
+from stt_core.tables.geography import coarse_coordinates, georeferenced
 from stt_core.variation.sample import Points
-
-_SLAB = 4_000_000  # Cells read at a time when Dask is not doing the reading.
 
 
 def grid(
@@ -39,6 +37,9 @@ def grid(
     parameters: Mapping[str, float] | None = None,
     methods: Methods = None,
     area_weights: bool = True,
+    grain: Sequence[int] | int | None = None,
+    along: Sequence[str] | str = (),
+    tolerance: float | None = None,
 ) -> xr.Dataset:
     """Decompose within each block or zone. Other dimensions, such as time, are kept.
 
@@ -53,61 +54,33 @@ def grid(
         columns: The raster for each input that has none of its own name.
         area_weights: With no ``weights``, use any ``cell_measures``, or else the cells' areas on a
             grid of longitude and latitude.
+        grain: In place of blocks, their widths in cells. The result has the transition that a
+            grid of each grain would capture, and the error of using that grid.
+        along: The dimensions that a grain coarsens. By default, those of the map.
+        tolerance: The error that a coarse grid may make, as a share of the regional value. By
+            default, 0.05.
     """
-    model = model.with_parameters(parameters or {})
-    dataset = data if isinstance(data, xr.Dataset) else _as_dataset(data, model)
-    sources = {
-        name: name for name in model.inputs if name in dataset and name not in (parameters or {})
-    }
-    require_known("model input", columns or {}, model.inputs)
-    sources |= columns or {}
-    unset = [name for name in model.inputs if name not in {*sources, *model.values}]
-    fields = [str(name) for name, one in dataset.data_vars.items() if one.ndim > 1]
-    if len(unset) == len(fields) == 1 and not sources:
-        sources[unset[0]] = fields[0]
-    elif unset and not sources:
+    if bool(blocks) + (zones is not None) + (grain is not None) != 1:
         raise InputError(
-            f"No raster is called {unset[0]}. Name one, as in --column {unset[0]}=RASTER. The "
-            f"rasters are: {', '.join(fields)}."
+            "Give either blocks (--block y=10 --block x=10), or --zones NAME, or --grain 1,2,4."
         )
-    model.require([*sources, *model.values])
-    if not sources or any(np.ndim(value) for value in model.values.values()):
-        raise InputError("A grid needs a raster for some input, and single values for the others.")
-    if bool(blocks) == (zones is not None):
-        raise InputError("Give either blocks (--block y=10 --block x=10) or --zones NAME.")
-
-    def raster(given: str | xr.DataArray) -> xr.DataArray:
-        if isinstance(given, str) and given not in dataset:
-            raise unknown_name("raster", given, map(str, dataset.variables))
-        return dataset[given] if isinstance(given, str) else given
-
-    names = tuple(name for name in model.inputs if name in sources)
-    rasters = [raster(sources[name]) for name in names]
-    areas, weighted_by = None, ""
-    if weights is not None:
-        areas, weighted_by = raster(weights), "the weights given"
-    elif area_weights:
-        areas, weighted_by = cell_areas(dataset, rasters[0])
-    rasters += [raster(one) for one in (areas, mask) if one is not None]
-    for one in rasters:
-        if one.dtype.kind not in "fiub" or not one.size:
-            raise InputError(f"The raster {one.name!r} must hold numbers.")
-    labels = [] if zones is None else [raster(zones)]
-    try:
-        xr.align(*rasters, *labels, join="exact", copy=False)
-    except ValueError:
-        raise InputError(
-            "The rasters, weights, mask and zones must share their coordinates."
-        ) from None
+    rasters = Rasters.of(
+        model, data, columns or {}, parameters or {}, weights, area_weights, mask, zones
+    )
+    if grain is not None:
+        if methods is not None:
+            raise InputError("A grain's transition is always exact. Leave out the methods.")
+        return by_grain(rasters, grain, along, tolerance)
+    if along or tolerance is not None:
+        raise InputError("along and tolerance go with a grain, such as --grain 1,2,4.")
+    model, names, dataset = rasters.model, tuple(rasters.sources), rasters.dataset
     averagers = choose_averagers(methods, Points({}, np.ones(1)), 0)
-    kernel = BlockKernel(model, names, averagers, [*map(ValidCells.of, rasters)], mask is not None)
-    widest = sorted([*rasters, *labels], key=lambda one: -one.ndim)
-    sizes = {str(dim): size for one in widest for dim, size in one.sizes.items()}
+    kernel, sizes = rasters.kernel(averagers), rasters.sizes
     if blocks:
-        packed, dims, coords = _by_block(kernel, rasters, sizes, blocks)
-        coords |= coarse_coordinates(dataset, rasters, blocks)
+        packed, dims, coords = _by_block(kernel, rasters, blocks)
+        coords |= coarse_coordinates(dataset, [*rasters.arrays], blocks)
     else:
-        packed, dims, coords = _by_zone(kernel, rasters, sizes, labels[0])
+        packed, dims, coords = _by_zone(kernel, rasters)
     arrays = kernel.unpack(packed)
     cells = arrays.pop("cell_count").astype(np.int64)
     total_weight = arrays.pop("weight")
@@ -142,25 +115,8 @@ def grid(
         for dim, width in (blocks or {}).items()
         if sizes[dim] % width
     ]
-    notes += [
-        f"xarray has taken every 0 in {one.name} as missing, since that is its Zarr fill value. "
-        "If they are data, open the store with mask_and_scale=False, or use stt grid."
-        for one in rasters
-        if "compressors" in one.encoding and one.encoding.get("_FillValue") == 0
-    ]
-    inputs: dict[str, Any] = {
-        "rasters": sources,
-        "blocks": blocks,
-        "cells": math.prod(sizes.values()),
-    }
-    inputs |= {
-        "weighted": areas is not None,
-        "weighted_by": weighted_by,
-        "masked": mask is not None,
-    }
-    inputs["files"] = _files_of([*rasters, *labels])
-    result = georeferenced(result, dataset, rasters[0], blocks or {})
-    result = make_result("grid", result, model=model, inputs=inputs, warnings=notes)
+    result = georeferenced(result, dataset, rasters.arrays[0], blocks or {})
+    result = rasters.result("grid", result, notes, blocks=blocks)
     return result if result.chunks else with_counts(result)
 
 
@@ -177,30 +133,6 @@ def with_counts(result: xr.Dataset) -> xr.Dataset:
     if empty := int((result.cell_count == 0).sum()):
         notes.append(f"{empty} of {count} places have no usable cell, and are left empty.")
     return add_warnings(result, notes)
-
-
-def _files_of(rasters: Sequence[xr.DataArray]) -> list[str]:
-    """Return the files that these came from, noted so that the result is not saved over one."""
-    paths = {Path(one.encoding["source"]) for one in rasters if "source" in one.encoding}
-    for path in filter(Path.is_file, paths):
-        require_file(path)
-    return sorted(path.name for path in paths)
-
-
-def _as_dataset(data: xr.DataArray, model: LocalModel) -> xr.Dataset:
-    unset = [name for name in model.inputs if name not in model.values]
-    alone = data.name not in model.inputs and len(unset) == 1
-    return data.to_dataset(name=unset[0] if alone else data.name or "raster")
-
-
-def _spread(raster: xr.DataArray, sizes: Mapping[str, int]) -> Any:
-    """Return the raster's own array, broadcast to every dimension."""
-    return raster.variable.set_dims(sizes).transpose(*sizes).data  # type: ignore[no-untyped-call]
-
-
-def _coords_off(rasters: Sequence[xr.DataArray], dims: Sequence[Any]) -> dict[Any, Any]:
-    every = {name: coord.variable for one in rasters for name, coord in one.coords.items()}
-    return {name: coord for name, coord in every.items() if not set(coord.dims) & set(dims)}
 
 
 def _lazily(kernel: BlockKernel, arrays: Sequence[Any], widths: Sequence[int]) -> Any:
@@ -225,11 +157,9 @@ def _lazily(kernel: BlockKernel, arrays: Sequence[Any], widths: Sequence[int]) -
 
 
 def _by_block(
-    kernel: BlockKernel,
-    rasters: Sequence[xr.DataArray],
-    sizes: Mapping[str, int],
-    blocks: Mapping[str, int],
+    kernel: BlockKernel, rasters: Rasters, blocks: Mapping[str, int]
 ) -> tuple[Any, list[str], dict[Any, Any]]:
+    sizes = rasters.sizes
     for dim, width in blocks.items():
         if dim not in sizes:
             raise unknown_name("dimension", dim, sizes)
@@ -238,44 +168,23 @@ def _by_block(
                 f"The block along {dim} must be a whole number from 1 to {sizes[dim]}."
             )
     widths = [int(blocks.get(dim, 1)) for dim in sizes]
-    coords = _coords_off(rasters, list(blocks))
-    if any(one.chunks for one in rasters):
-        return (
-            _lazily(kernel, [_spread(one, sizes) for one in rasters], widths),
-            list(sizes),
-            coords,
-        )
-    # Read in slabs of whole blocks, so that a file on disk is never all in memory.
+    coords = rasters.coords_off(list(blocks))
+    if any(one.chunks for one in rasters.arrays):
+        arrays = [spread(one, sizes) for one in rasters.arrays]
+        return _lazily(kernel, arrays, widths), list(sizes), coords
     coarse = [-(-size // width) for size, width in zip(sizes.values(), widths, strict=True)]
-    counts = list(coarse)
-    for axis in range(len(counts)):
-        counts[axis] = max(
-            1, min(counts[axis], _SLAB // (math.prod(widths) * math.prod(counts[axis + 1 :])))
-        )
     places = math.prod(coarse)
     require_memory(2 * kernel.rows * places, f"A map of {places:,} blocks", "Use larger blocks.")
     packed = np.empty((kernel.rows, *coarse))
-    corners = list(np.ndindex(*(-(-n // count) for n, count in zip(coarse, counts, strict=True))))
-    with progress_bar("Blocks", len(corners)) as advance:
-        for corner in corners:
-            place = [slice(i * n, (i + 1) * n) for i, n in zip(corner, counts, strict=True)]
-            along = zip(sizes, place, widths, strict=True)
-            fine = {dim: slice(part.start * w, part.stop * w) for dim, part, w in along}
-            own = {dim: len(range(sizes[dim])[fine[dim]]) for dim in sizes}
-            slabs = [_spread(one.isel(fine, missing_dims="ignore"), own) for one in rasters]
-            packed[(slice(None), *place)] = kernel(*slabs, widths=widths)
-            advance()
+    for place, slabs in rasters.slabs(widths):
+        packed[(slice(None), *place)] = kernel(*slabs, widths=widths)
     return packed, list(sizes), coords
 
 
-def _by_zone(
-    kernel: BlockKernel,
-    rasters: Sequence[xr.DataArray],
-    sizes: Mapping[str, int],
-    zones: xr.DataArray,
-) -> tuple[Any, list[str], dict[Any, Any]]:
+def _by_zone(kernel: BlockKernel, given: Rasters) -> tuple[Any, list[str], dict[Any, Any]]:
     import pandas as pd
 
+    rasters, sizes, (zones,) = given.arrays, given.sizes, given.labels
     others = {dim: size for dim, size in sizes.items() if dim not in zones.dims}
     ordered = {**others, **{str(dim): sizes[str(dim)] for dim in zones.dims}}
     if not any(one.chunks for one in rasters):
@@ -286,7 +195,7 @@ def _by_zone(
     codes, found = pd.factorize((valid(zones.values) if valid else zones.values).ravel(), sort=True)
     if not len(found):
         raise InputError("The zones raster has no zones: every cell is missing.")
-    flat = [_spread(one, ordered).reshape(*others.values(), -1) for one in rasters]
+    flat = [spread(one, ordered).reshape(*others.values(), -1) for one in rasters]
     run = partial(_lazily, kernel) if any(one.chunks for one in rasters) else None
     members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes + 1))[:-1])
     parts = []
@@ -295,7 +204,7 @@ def _by_zone(
         parts.append(run(own, widths) if run else kernel(*own, widths=widths))
     name = str(zones.name or "zone")
     labels = xr.Variable(name, np.array(found, dtype=str if found.dtype.kind in "OU" else None))
-    coords = {**_coords_off(rasters, zones.dims), name: labels}
+    coords = {**given.coords_off(zones.dims), name: labels}
     return np.concatenate(parts, axis=-1), [*others, name], coords
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import xarray as xr
 from matplotlib.figure import Figure
 
-from stt_core.plot.averages import comparison, local_curve, maps, sweep, terms
+from stt_core.plot.averages import comparison, grain, local_curve, maps, sweep, terms
 from stt_core.plot.communities import pairs, partition, removal
 from stt_core.plot.dynamics import effects, landscape, production, stability, trajectory, unfolding
 from stt_core.plot.estimates import distribution, fit, levels
@@ -19,6 +19,7 @@ __all__ = [
     "effects",
     "figures",
     "fit",
+    "grain",
     "groups",
     "landscape",
     "levels",
@@ -91,5 +92,6 @@ def figures(result: xr.Dataset) -> dict[str, Figure]:
         (layout == "removal", removal, "Cov(E,C), and the mean yield under three models."),
         (layout == "comparison", comparison, "Mechanisms across systems."),
         (layout == "grid", maps, "The transition and its terms, place by place."),
+        (layout == "grain", grain, "What a coarse grid captures of the transition, and its error."),
     ]
     return {caption: draw(result) for wanted, draw, caption in choices if wanted}

@@ -130,6 +130,30 @@ def sweep(result: xr.Dataset) -> Figure:
     return drawn
 
 
+@draws("grain")
+def grain(result: xr.Dataset) -> Figure:
+    """Draw the transition that each grain captures, and the error of a grid with that grain."""
+    drawn, (left, right) = panels(2)
+    means = result.mean([dim for dim in result.mean_field.dims if dim != "output"])
+    for label, own in each(means, "output"):
+        (line,) = left.plot(own.grain, own.transition, "o-", label=short(label))
+        left.axhline(float(own.finest_transition), color=line.get_color(), linestyle=":")
+        right.plot(own.grain, 100 * own.relative_error, "o-")
+    limit = 100 * record(result, "inputs")["tolerance"]
+    right.axhline(limit, color=GREY, linestyle="--", label=f"tolerance, {limit:g}%")
+    left.axhline(0, color=PALE, linewidth=1)
+    left.plot([], [], ":", color=GREY, label="at the finest grain")
+    left.set_ylabel("transition captured")
+    right.set(ylabel="aggregation error (%)", ylim=(0, None))
+    ticks = result.grain.values[:: -(-result.sizes["grain"] // 10)]
+    for axes in (left, right):
+        axes.set(xscale="log", xlabel="grain (cells along a block's side)")
+        axes.set_xticks(ticks, map(str, ticks))
+        axes.minorticks_off()
+        axes.legend()
+    return drawn
+
+
 @draws("comparison")
 def comparison(result: xr.Dataset) -> Figure:
     """Draw each mechanism's share of the terms, and its size against the gross mean field."""

@@ -15,6 +15,7 @@ _BY_LAYOUT = {
     "curve": averages.curve,
     "plan": studies.plan,
     "grid": averages.grid,
+    "grain": averages.grain,
     "comparison": averages.comparison,
     "fit": estimates.fit,
     "components": estimates.components,

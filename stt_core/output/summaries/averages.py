@@ -247,6 +247,34 @@ def grid(result: xr.Dataset) -> Summary:
     return Summary(finding, tables, long_table(wide, *map(str, wide)), methods.strip())
 
 
+def grain(result: xr.Dataset) -> Summary:
+    inputs, coarsest = record(result, "inputs"), int(result.coarsest_grain)
+    kept = [str(dim) for dim in result.mean_field.dims if dim != "output"]
+    names = "regional", "transition", "aggregation_error"
+    means, tolerance = result.mean(kept), f"{100 * inputs['tolerance']:g}%"
+    finding = ""
+    if "output" not in result.dims:
+        over = f", on average over {' and '.join(kept)}" * bool(kept)
+        finding = (
+            f"At the finest grain, the transition is {figure(means.finest_transition)}{over}. "
+        )
+    if coarsest > 1:
+        block = " × ".join(str(min(coarsest, size)) for size in inputs["along"].values())
+        finding += f"A grid with blocks of up to {block} cells keeps the regional value within "
+        is_last = coarsest == int(result.grain[-1])
+        finding += f"{tolerance}." + " No coarser one was tried." * is_last
+    else:
+        finding += f"No coarser grid that was tried keeps the regional value within {tolerance}."
+    weighting = f" Cells were weighted by {inputs['weighted_by']}." * bool(inputs["weighted_by"])
+    methods = (
+        f"Cells were averaged in blocks along {' and '.join(inputs['along'])}. A grain's "
+        "transition is the mean of the model at its blocks' means, less the model at the overall "
+        f"means. Its aggregation error is its regional value less that of the cells.{weighting}"
+    )
+    table = {"Grains": long_table(means, *names, "relative_error")}
+    return Summary(finding, table, long_table(result, *names, "mean_field"), methods)
+
+
 def comparison(result: xr.Dataset) -> Summary:
     leaders = []
     for system, shares in zip(result.system.values, result.share.values, strict=True):

@@ -66,7 +66,7 @@ def test_dask_backed_grids_stay_lazy(rasters, how):
 
 def test_slabs_join_up(rasters, monkeypatch):
     whole = stt.grid(MODEL, rasters, blocks={"row": 3, "col": 5})
-    monkeypatch.setattr("stt_core.grids.maps._SLAB", 30)
+    monkeypatch.setattr("stt_core.grids.rasters._SLAB", 30)
     xr.testing.assert_allclose(stt.grid(MODEL, rasters, blocks={"row": 3, "col": 5}), whole)
 
 

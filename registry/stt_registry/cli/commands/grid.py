@@ -25,6 +25,15 @@ def command(
     zones: Annotated[
         str | None, Option(metavar="RASTER", help="Zone labels, in place of blocks.")
     ] = None,
+    grain: Annotated[
+        str | None, Option(metavar="N,N,...", help="Block widths to compare, in place of blocks.")
+    ] = None,
+    along: Annotated[
+        str | None, Option(metavar="DIM,DIM", help="What a grain coarsens. By default, the map.")
+    ] = None,
+    tolerance: Annotated[
+        float | None, Option(metavar="SHARE", help="A coarse grid's allowed error; else 0.05.")
+    ] = None,
     weight: Annotated[str | None, Option(metavar="RASTER", help="Cell areas.")] = None,
     mask: Annotated[
         str | None, Option(metavar="RASTER", help="Not 0 for the cells to use.")
@@ -39,7 +48,7 @@ def command(
     out: options.Out = None,
     verbose: options.Verbose = False,
 ) -> None:
-    """Map the transition, by coarse block or by zone."""
+    """Map the transition, by coarse block or by zone; or find the grain at which it arises."""
     import stt_core as stt
     from stt_core.grids.files import open_rasters
     from stt_core.grids.maps import with_counts
@@ -60,6 +69,15 @@ def command(
             parameters=inputs.numbers(param, "--param"),
             methods=get_averagers(method),
             area_weights=not no_area_weights,
+            grain=None
+            if grain is None
+            else [int(n) if n.isdecimal() else 0 for n in _split(grain)],
+            along=_split(along or ""),
+            tolerance=tolerance,
         )
-        result = with_counts(result.compute(scheduler=client)) if client else result.load()
+        result = with_counts(result.compute(scheduler=client)) if result.chunks else result.load()
     output.deliver(result, out, verbose)
+
+
+def _split(text: str) -> list[str]:
+    return [part.strip() for part in text.split(",") if part.strip()]
