@@ -5,6 +5,8 @@ from collections.abc import Collection, Iterable
 
 _MOST_NAMES_LISTED = 20
 
+NAMES_FROM_R = " From R, write list(a = 1): the names in c(a = 1) do not reach Python."
+
 
 class InputError(ValueError):
     """Bad input. The message names the file, row, column or option, and the mend."""

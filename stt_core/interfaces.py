@@ -36,6 +36,7 @@ from stt_core.quantities import (
     Values,
     Variable,
     as_setting,
+    named,
     one_of,
 )
 
@@ -73,7 +74,7 @@ class Process(ABC):
 
 def as_parameters(given: Mapping[str, Any]) -> dict[str, Parameter]:
     """Check parameters, in any of the forms that a model takes."""
-    return {name: _as_parameter(name, value) for name, value in given.items()}
+    return {name: _as_parameter(name, value) for name, value in named(given).items()}
 
 
 def _as_parameter(name: str, given: Any) -> Parameter:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from stt_core.errors import InputError, require_known, unknown_name
+from stt_core.errors import NAMES_FROM_R, InputError, require_known, unknown_name
 
 Array: TypeAlias = NDArray[np.float64]
 Values: TypeAlias = Mapping[str, Any]
@@ -38,6 +38,25 @@ def one_of(what: str, choices: Any) -> Callable[[Any, Any, Any], None]:
             raise unknown_name(what, str(value), get_args(choices))
 
     return check
+
+
+def whole(value: Any, what: str = "A count") -> int:
+    """Take a whole number of any type. R's numbers arrive as floats."""
+    if not isinstance(value, int | float | np.integer | np.floating) or value % 1 != 0:
+        raise InputError(f"{what} must be a whole number, not {value!r}.")
+    return int(value)
+
+
+def several(given: Any) -> Any:
+    """Let a lone name do for a list of one, as R's vectors of length 1 must."""
+    return (given,) if isinstance(given, str) else given
+
+
+def named(given: Any) -> Any:
+    """Refuse values that have lost their names, as those of an R vector do."""
+    if isinstance(given, str | float | int | list) and given != [] and given != "":
+        raise InputError(f"Expected values by name, not {given!r}.{NAMES_FROM_R}")
+    return {} if isinstance(given, str | list) else given
 
 
 def as_setting(value: Any, what: str = "A value") -> Any:

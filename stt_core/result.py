@@ -26,6 +26,7 @@ import xarray as xr
 from stt_core import selection  # noqa: F401  (Importing it lets sel take a method's name.)
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.interfaces import LocalModel
+from stt_core.quantities import whole
 from stt_core.version import __version__
 
 FORMAT_VERSION = 1
@@ -218,7 +219,7 @@ def resolve_seed(seed: int | None) -> int:
     """Check a seed, or choose one so that the result can still be repeated."""
     if seed is None:
         return int(np.random.default_rng().integers(2**31))
-    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+    if not 0 <= whole(seed, "The seed") < 2**63:
         raise InputError(f"The seed must be a whole number from 0 to 2^63 - 1, not {seed!r}.")
     return int(seed)
 

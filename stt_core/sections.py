@@ -25,7 +25,7 @@ from typing import (
 
 import attrs
 
-from stt_core.errors import InputError, unknown_name
+from stt_core.errors import NAMES_FROM_R, InputError, unknown_name
 
 Limit = NewType("Limit", float)
 """A number that may be infinite. Any other must be finite."""
@@ -182,13 +182,16 @@ def _checked(value: Any, kind: Any, place: str, from_file: bool) -> Any:
     if value is None and NoneType in get_args(kind):
         return None
     forms = [form for form in forms_of(kind) if _fits(value, form)]
+    if not (forms or from_file) and isinstance(value, list) and not value:  # R's list().
+        return _checked({}, kind, place, from_file)
     if not forms:
         for form in forms_of(kind):  # A lone item will do for a list of one.
             if get_origin(form) is Sequence and any(
                 _fits(value, item) for item in forms_of(get_args(form)[0])
             ):
                 return _checked([value], form, place, from_file)
-        raise InputError(f"{place} must be {in_words(kind)}, not {value!r}.")
+        hint = NAMES_FROM_R * (not from_file and in_words(kind) == "a table")
+        raise InputError(f"{place} must be {in_words(kind)}, not {value!r}.{hint}")
     if any(type(value) is form for form in forms if form not in _WORDS):
         return value  # Such as a Dataset, which is a mapping too.
     form = forms[0]

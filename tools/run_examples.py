@@ -1,8 +1,8 @@
 """Run the code on each page of the manual, in a new folder, with the Python that runs this.
 
-A page's ``python`` blocks share one namespace. Its ``sh`` blocks run in the shell. A block under
-``<!-- file: PATH -->`` is written to that file. The tutorial installs a plugin, so use an
-environment that you can throw away.
+A page's ``python`` blocks share one namespace. Its ``sh`` blocks run in the shell, and its ``r``
+blocks in one R process, last. A block under ``<!-- file: PATH -->`` is written to that file. The
+tutorial installs a plugin, so use an environment that you can throw away.
 
 ``--figures`` runs only the pages whose code saves a figure that they show, and keeps those figures.
 
@@ -23,7 +23,7 @@ BLOCK = re.compile(r"(?:<!-- file: (\S+) -->\n)?^```(\w*)\n(.*?)^```", re.DOTALL
 
 def script(page: Path) -> str:
     """One program that does all that the page shows, in order."""
-    steps = []
+    steps, in_r = [], []
     for file, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         if file:
             steps.append(f"__import__('pathlib').Path({file!r}).write_text({code!r}, 'utf-8')")
@@ -31,13 +31,18 @@ def script(page: Path) -> str:
             steps.append(f"__import__('subprocess').run(['bash', '-ec', {code!r}], check=True)")
         elif language == "python":
             steps.append(code)
+        elif language == "r":
+            in_r.append(code)
+    if in_r:
+        steps.append(f"__import__('pathlib').Path('page.R').write_text({''.join(in_r)!r}, 'utf-8')")
+        steps.append("__import__('subprocess').run(['Rscript', 'page.R'], check=True)")
     return "\n".join(steps)
 
 
 def figures(page: Path) -> list[str]:
     """Those that a page both saves and shows."""
     text = page.read_text(encoding="utf-8")
-    return [name for name in re.findall(r"figures/(\S+png)", text) if f'savefig("{name}")' in text]
+    return [name for name in re.findall(r"figures/(\S+png)", text) if f'("{name}"' in text]
 
 
 if __name__ == "__main__":

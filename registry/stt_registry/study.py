@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import attrs
+import pandas as pd
 import xarray as xr
 
 import stt_core as stt
@@ -20,7 +20,7 @@ from stt_core.study.specification import Averaging, Study
 from stt_core.tables.columns import standing_of
 from stt_core.variation.joint import joined
 from stt_registry.catalogue import get_averagers
-from stt_registry.study_file import StudyFile
+from stt_registry.study_file import Source, StudyFile
 from stt_registry.study_indices import spelled_out
 from stt_registry.study_steps import (
     candidates_of,
@@ -33,10 +33,19 @@ from stt_registry.toml_files import read_text
 
 
 def run_study(
-    path: str | os.PathLike[str], *, progress: bool = True, scheduler: Any = None
+    path: Source,
+    *,
+    data: Mapping[str, Any] | pd.DataFrame | None = None,
+    progress: bool = True,
+    scheduler: Any = None,
 ) -> dict[str, xr.Dataset]:
-    """Run a study file. The decomposition is ``"result"``, and the rest have their names."""
-    return run_file(StudyFile.read(path), progress=progress, scheduler=scheduler)
+    """Run a study. The decomposition is ``"result"``, and the rest have their names.
+
+    Args:
+        path: A study file; or its keys as nested dicts, or R's named lists.
+        data: DataFrames by their names in the study. They take the place of its files.
+    """
+    return run_file(StudyFile.read(path, data), progress=progress, scheduler=scheduler)
 
 
 def run_file(file: StudyFile, **changes: Any) -> dict[str, xr.Dataset]:
@@ -49,9 +58,9 @@ def run_file(file: StudyFile, **changes: Any) -> dict[str, xr.Dataset]:
         return _signed(file, run(attrs.evolve(study_of(file), **changes)))
 
 
-def plan_study(path: str | os.PathLike[str], **options: Any) -> xr.Dataset:
-    """Plan a survey, with a study file as the pilot. The options are those of ``stt_core.plan``."""
-    file = StudyFile.read(path)
+def plan_study(path: Source, *, data: Any = None, **options: Any) -> xr.Dataset:
+    """Plan a survey, with a study as the pilot. The options are those of ``stt_core.plan``."""
+    file = StudyFile.read(path, data)
     with file.explained():
         study = study_of(file)
         errors = [entry.error for entry in file.document.variation if entry.means and entry.error]
@@ -76,7 +85,7 @@ def study_of(file: StudyFile) -> Study:
     stated = [entry for entry in document.variation if entry.means]
     steps = [fit_step(file, entry) for entry in document.fit]
     steps += [variation_step(file, entry) for entry in document.variation if not entry.means]
-    if file.path and document.given().keys() <= {"title", "model", "data", "averaging"}:
+    if file.has_named_tables and document.given().keys() <= {"title", "model", "data", "averaging"}:
         raise InputError("There is nothing to do. Add [[variation]], [[fit]] or [[estimate]].")
     # If a fit takes its candidates from [model], then the study's model is the fitted one.
     is_fitted = any(not one.given(["estimator", "models", "formulas"]) for one in document.fit)
@@ -102,7 +111,7 @@ def study_of(file: StudyFile) -> Study:
         dynamics=document.dynamics,
         curve=document.curve,
         standalone=[plugged_step(file, entry) for entry in document.estimate],
-        notes=list(_unused(file)) if file.path else (),
+        notes=list(_unused(file)) if file.has_named_tables else (),
         **landscapes,
     )
 
@@ -163,4 +172,6 @@ def _signed(file: StudyFile, results: Mapping[str, xr.Dataset]) -> dict[str, xr.
         text, warnings = read_text(file.path)
         signed[main] = add_warnings(signed[main], warnings)
         signed[main].attrs.update(title=file.document.title, study=text)
+    elif file.document.title:
+        signed[main].attrs["title"] = file.document.title
     return Parts(signed)

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import attrs
 import pandas as pd
@@ -18,30 +18,59 @@ import stt_core as stt
 from stt_core.errors import InputError, require_known
 from stt_core.estimation.fitting.indexed import labels_of_rows
 from stt_core.grids.files import read_rasters
-from stt_core.quantities import base_and_subscripts
+from stt_core.quantities import base_and_subscripts, named
 from stt_core.study.estimates import with_time
+from stt_core.tables.columns import as_table
 from stt_core.tables.filtering import filter_rows
 from stt_registry.catalogue import get_model
 from stt_registry.study_indices import labels_for
-from stt_registry.study_sections import STUDY_FORMAT, StudyDocument
+from stt_registry.study_sections import STUDY_FORMAT, DataSection, StudyDocument
 from stt_registry.toml_files import read_text, read_toml
+
+Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
 _RASTERS = (".nc", ".nc4", ".tif", ".tiff", ".zarr")
 
 
 @attrs.frozen(eq=False)
 class StudyFile:
-    """A study's checked keys. Those that a command has written have no ``path``."""
+    """A study's checked keys.
+
+    Attributes:
+        path: Its file, if it has one.
+        frames: The tables that were handed over, in place of files. It is ``None`` for keys that
+            a command has written, which name files and not tables.
+    """
 
     document: StudyDocument
     path: Path | None = None
+    frames: Mapping[str, pd.DataFrame] | None = attrs.field(default=None, kw_only=True)
     _read: dict[str, pd.DataFrame] = attrs.field(factory=dict, repr=False)
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str]) -> Self:
-        """Open a file, or a folder's ``study.toml``."""
-        path = Path(path) / "study.toml" if Path(path).is_dir() else Path(path)
-        return cls(read_toml(path, StudyDocument, STUDY_FORMAT), path)
+    def read(cls, study: Source, data: Any = None) -> Self:
+        """Open a file, or a folder's ``study.toml``; or take the same keys as a mapping."""
+        if isinstance(study, Mapping):
+            path, document = None, StudyDocument.of({k: study[k] for k in study if k != "format"})
+        else:
+            path = Path(study) / "study.toml" if Path(study).is_dir() else Path(study)
+            document = read_toml(path, StudyDocument, STUDY_FORMAT)
+        if isinstance(data, pd.DataFrame):
+            data = {next(iter(document.data)) if len(document.data) == 1 else "table": data}
+        frames = {name: as_table(table) for name, table in named(data or {}).items()}
+        for name, frame in frames.items():
+            frame.attrs.setdefault("source", name)
+        declared = {**document.data, **{n: document.data.get(n, DataSection()) for n in frames}}
+        found = cls(attrs.evolve(document, data=declared), path, frames=frames)
+        with found.explained():
+            for name in (name for name in declared if not (declared[name].file or name in frames)):
+                raise InputError(f"[data.{name}] needs file.")
+        return found
+
+    @property
+    def has_named_tables(self) -> bool:
+        """Whether a user wrote these keys, and not a command."""
+        return self.frames is not None
 
     @contextmanager
     def explained(self) -> Iterator[None]:
@@ -74,22 +103,23 @@ class StudyFile:
         entry = self.document.data[name]
         if name in waiting:
             raise InputError(f"The table {name} goes into itself, by join or census. Remove one.")
-        if Path(entry.file).suffix.lower() in _RASTERS:
+        source = (self.frames or {}).get(name, self._beside(entry.file))
+        if isinstance(source, Path) and source.suffix.lower() in _RASTERS:
             entry.allow_only(["file"], f"the raster {entry.file}")
         elif name not in self._read:
             others = {other: self.table(other, (*waiting, name)) for other in entry.sources}
             reading = entry.reading | {"join": [others[other] for other in entry.join]}
             if entry.tally and entry.tally.census:
                 reading["tally"] = attrs.evolve(entry.tally, census=others[str(entry.tally.census)])
-            self._read[name] = stt.read_table(self._beside(entry.file), **reading)
+            self._read[name] = stt.read_table(source, **reading)
         return self._read.get(name)
 
     def table(self, name: str, waiting: tuple[str, ...] = ()) -> Any:
         """Give a declared table or raster, or else read a file."""
-        declared = self.document.data if self.path else {}
+        declared = self.document.data if self.has_named_tables else {}
         if name in declared and (table := self._declared(name, waiting)) is not None:
             return table
-        if not Path(name).suffix and self.path:
+        if not Path(name).suffix and self.has_named_tables:
             require_known("table", [name], declared)
         path = self._beside(declared[name].file if name in declared else name)
         return read_rasters(path) if path.suffix.lower() in _RASTERS else stt.read_table(path)

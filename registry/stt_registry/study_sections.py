@@ -86,7 +86,7 @@ class DataSection(Section):
 
     heading = "data.NAME"
 
-    file: str = key(attrs.NOTHING, "Its path, relative to the study file.", option=None)
+    file: str = key("", "Its path, relative to the study file.", option=None)
     units: Path = key((), "The columns that mark independent units. By default, rows.", "A/B")
     where: Where = key({}, "Use only matching rows.", "COLUMN=VALUE")
     sheet: str | None = key(None, "The workbook's sheet.", "NAME")

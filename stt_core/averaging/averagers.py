@@ -19,7 +19,7 @@ from stt_core.averaging.expectation import (
 from stt_core.errors import InputError
 from stt_core.interfaces import Averager, Process, Rule, SpatialVariation, Terms
 from stt_core.numerics.progress import progress_bar
-from stt_core.quantities import Array, Values
+from stt_core.quantities import Array, Values, whole
 from stt_core.result import resolve_seed
 from stt_core.variation.rules import TooManyPointsError, condense, product, sobol_sets
 
@@ -82,7 +82,7 @@ class MonteCarlo(Averager):
     name = "monte-carlo"
     vectorised = True
 
-    points: int = attrs.field(default=2**16, kw_only=True)
+    points: int = attrs.field(default=2**16, kw_only=True, converter=whole)
     seed: int = attrs.field(default=0, kw_only=True, converter=resolve_seed)
 
     def average(

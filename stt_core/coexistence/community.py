@@ -17,7 +17,7 @@ from stt_core.landscapes.dispersal import Dispersal
 from stt_core.landscapes.simulation import Simulation, simulation_result
 from stt_core.landscapes.stepping import Stepper
 from stt_core.models.combined import Total
-from stt_core.quantities import Array, Values, check_retention
+from stt_core.quantities import Array, Values, check_retention, several
 from stt_core.result import make_result, resolve_seed, with_inputs
 
 
@@ -37,7 +37,7 @@ class Species:
     environment: str
     competition: str
     retention: float = attrs.field(default=0.0, kw_only=True, converter=check_retention)
-    sedentary: tuple[str, ...] = attrs.field(default=(), kw_only=True)
+    sedentary: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=several)
     initial: float = attrs.field(default=1.0, kw_only=True)
 
 

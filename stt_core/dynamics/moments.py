@@ -26,7 +26,7 @@ from stt_core.dynamics.closed_model import ClosedModel
 from stt_core.errors import InputError, require_known
 from stt_core.interfaces import LocalModel, SpatialVariation
 from stt_core.models.combined import Total
-from stt_core.quantities import Array, by_name, check_retention
+from stt_core.quantities import Array, by_name, check_retention, several
 from stt_core.variation.distributions import Distribution, Gamma
 from stt_core.variation.joint import Joint, marginal
 from stt_core.variation.moments import Moments
@@ -48,7 +48,7 @@ class MomentEquations:
     """
 
     retention: float | Mapping[str, float] | None = None
-    redraw: bool | Collection[str] = False
+    redraw: bool | Collection[str] = attrs.field(default=False, converter=several)
     time_step: float = 1.0
 
     def staying(self, model: LocalModel) -> dict[str, float]:

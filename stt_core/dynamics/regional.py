@@ -23,7 +23,7 @@ from stt_core.dynamics.function import RegionalFunction
 from stt_core.dynamics.moments import MomentEquations, MomentFunction
 from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.interfaces import LocalModel, SpatialVariation
-from stt_core.quantities import Array, Values
+from stt_core.quantities import Array, Values, several
 
 Function: TypeAlias = RegionalFunction | MomentFunction
 
@@ -137,7 +137,7 @@ class RegionalModel:
         method = method or self.methods[-1]
         if method not in self.methods:
             raise unknown_name("method for this variation", method, self.methods)
-        if terms is not None:
+        if (terms := several(terms)) is not None:
             self.require_simple_closure("Taking the terms one by one")
             known = [term.name for term in list_terms(self.model, self.variation.names)]
             require_known("term", terms, known)

@@ -11,7 +11,7 @@ import xarray as xr
 
 from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.interfaces import SpatialVariation
-from stt_core.quantities import Array
+from stt_core.quantities import Array, whole
 from stt_core.result import record, resolve_seed
 from stt_core.variation.random_effects import RandomEffects, values_at_scores
 
@@ -58,6 +58,7 @@ def sample_patches(
         record(simulation, "inputs")["layout"],
         np.random.default_rng(resolve_seed(seed)),
     )
+    design, samples = {level: whole(n) for level, n in design.items()}, whole(samples)
     if len(design) != len(layout) or samples < 1:
         raise InputError(f"The design needs a count for each of {', '.join(layout)}, and a sample.")
     chosen = np.zeros(1, np.intp)

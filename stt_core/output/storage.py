@@ -142,10 +142,9 @@ def _netcdf(result: xr.Dataset, path: Path) -> None:
 def _csv(result: xr.Dataset, path: Path) -> None:
     table = summarise(result).tidy
     # A table travels without the rest of the result, so it carries what a reader must know.
-    for name in ("standing", "warnings"):
-        if result.attrs.get(name) and name not in table and len(table):
-            note = " ".join(lines(result, name))
-            table = table.assign(**{name: [note, *[""] * (len(table) - 1)]})
+    if result.attrs.get("warnings") and "warnings" not in table and len(table):
+        note = " ".join(lines(result, "warnings"))
+        table = table.assign(warnings=[note, *[""] * (len(table) - 1)])
     write_csv(table, path)
 
 

@@ -18,6 +18,7 @@ from stt_core.numerics.progress import progress_bar, require_memory
 from stt_core.planning.pilots import ROW
 from stt_core.planning.scores import Trial, scored
 from stt_core.planning.simulation import PowerSimulation
+from stt_core.quantities import named, whole
 from stt_core.study.functions import study_from
 from stt_core.study.specification import IntervalMethod, Study
 from stt_core.study.steps import Step
@@ -76,15 +77,16 @@ def plan_survey(
     if study.averaging.by:
         raise InputError("A plan is for one group. In place of by, pick its rows with where.")
     require_known("error for a guess", [error] if error else [], ["poisson"])
-    if not 2 <= surveys <= 100_000:
+    if not 2 <= (surveys := whole(surveys, "surveys")) <= 100_000:
         raise InputError("A plan takes from 2 to 100,000 surveys of each design.")
-    options = {name: _counts(name, given) for name, given in (design or {}).items()}
+    options = {name: _counts(name, given) for name, given in named(design or {}).items()}
     options = {ROW if name == "residual" else name: counts for name, counts in options.items()}
     simulation = PowerSimulation.of(study, error, output)
     known = simulation.levels({name: counts[0] for name, counts in options.items()})
     options = {_level(name, known): counts for name, counts in options.items()}
     costs = {
-        _level(ROW if name == "residual" else name, known): v for name, v in (cost or {}).items()
+        _level(ROW if name == "residual" else name, known): v
+        for name, v in named(cost or {}).items()
     }
     if (budget is not None and not costs) or min(costs.values(), default=0) < 0:
         raise InputError("A budget needs costs of 0 or more, as in --cost site=50.")

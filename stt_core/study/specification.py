@@ -15,7 +15,7 @@ from stt_core.errors import InputError
 from stt_core.interfaces import Averager, LocalModel, SpatialVariation
 from stt_core.landscapes.settings import LandscapeSettings, Order, Over
 from stt_core.landscapes.simulation import Simulation
-from stt_core.quantities import Time, check_level
+from stt_core.quantities import Time, check_level, named
 from stt_core.result import resolve_seed
 from stt_core.sections import Section, key
 from stt_core.study.steps import Step
@@ -150,7 +150,7 @@ class Study:
     steps: Sequence[Step] = ()
     model: LocalModel | None = None
     variation: SpatialVariation | None = None
-    parameters: Mapping[str, Any] = attrs.field(factory=dict)
+    parameters: Mapping[str, Any] = attrs.field(factory=dict, converter=named)
     draws: pd.DataFrame | None = attrs.field(
         default=None, converter=attrs.converters.optional(chains_together)
     )

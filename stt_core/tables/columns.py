@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
@@ -23,13 +24,26 @@ Codes = NDArray[np.intp]
 def as_table(given: Any) -> pd.DataFrame:
     """Accept a DataFrame, or arrays by name."""
     if isinstance(given, pd.DataFrame):
-        return given.copy(deep=False)
+        return _with_missing_values(given.copy(deep=False))
     if not isinstance(given, Mapping):
         raise InputError(f"Expected a DataFrame, not {given!r}. To open a file, use read_table.")
     try:
-        return pd.DataFrame(dict(given))
+        return _with_missing_values(pd.DataFrame(dict(given)))
     except ValueError as error:
         raise InputError(f"These columns do not make a table: {error}.") from None
+
+
+def _with_missing_values(table: pd.DataFrame) -> pd.DataFrame:
+    """Mend what reticulate makes of R's NA: the lowest 32-bit integer, or the text "NA"."""
+    is_from_r = "rpycall" in sys.modules and "source" not in table.attrs
+    for at, kind in enumerate(table.dtypes):
+        if kind.kind == "i" or (is_from_r and kind.kind == "O"):
+            column = table.iloc[:, at]
+            if (is_missing := column == (-(2**31) if kind.kind == "i" else "NA")).any():
+                table.isetitem(at, column.mask(is_missing))
+    if is_from_r and table.index.equals(pd.RangeIndex(len(table))):
+        table.index += 1  # Messages then name rows as R counts them.
+    return table
 
 
 def source_of(table: pd.DataFrame) -> str:

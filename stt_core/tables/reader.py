@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stt_core.errors import InputError, require_known
+from stt_core.quantities import named, several, whole
 from stt_core.tables import matching
 from stt_core.tables import tally as tallies
 from stt_core.tables.columns import (
@@ -61,6 +62,8 @@ def read_table(
         join: Tables whose columns are added, matched on the columns that both have.
         next: ``along``, and any of ``within`` and ``step``. Each numeric column X gains ``next X``.
     """
+    header_row = None if header_row is None else whole(header_row, "header_row")
+    missing, where = [missing] if isinstance(missing, str | float) else missing, named(where or {})
     form = {"sheet": sheet, "header_row": header_row, "delimiter": delimiter, "decimal": decimal}
     form |= {"encoding": encoding}
     if isinstance(path, str | os.PathLike):
@@ -73,14 +76,14 @@ def read_table(
     if date_order is not None:
         require_known("date_order", [date_order], get_args(DateOrder))
         table.attrs["date_order"] = date_order
-    for name in [fill_down] if isinstance(fill_down, str) else fill_down:
+    for name in several(fill_down):
         column = column_named(table, name)
         table[column] = table[column].ffill()
     if blank_is_zero:
         table = _with_zeros(table, gaps, blank_is_zero)
     others = [join] if isinstance(join, str | os.PathLike | pd.DataFrame) else join
     keys = None if tally is None else TallyKeys.of(tally)
-    table = _tallied_and_joined(table, keys, list(map(read_table, others)), where := where or {})
+    table = _tallied_and_joined(table, keys, list(map(read_table, others)), where)
     if next is not None:
         # Other conditions go first, as they may be what leaves one row for each unit and time.
         pairing = NextKeys.of(next)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from stt_core.errors import InputError, require_known
 from stt_core.interfaces import LocalModel, PatchTable, Rule, SpatialVariation
-from stt_core.quantities import Array, Values
+from stt_core.quantities import Array, Values, named
 from stt_core.tables.absences import select_survey
 from stt_core.tables.columns import (
     Columns,
@@ -112,7 +112,7 @@ class Sample(SpatialVariation):
     table: pd.DataFrame = attrs.field(
         converter=as_table, eq=attrs.cmp_using(eq=pd.DataFrame.equals), repr=False
     )
-    columns: Mapping[str, str] = attrs.field(factory=dict)
+    columns: Mapping[str, str] = attrs.field(factory=dict, converter=named)
     weight: str | None = attrs.field(default=None, kw_only=True)
     units: str | None = attrs.field(default=None, kw_only=True)
     position: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=as_columns)

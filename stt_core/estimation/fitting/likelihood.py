@@ -27,7 +27,7 @@ from stt_core.interfaces import Declaration, Estimator, Finding, LocalModel
 from stt_core.models.combined import add_models
 from stt_core.models.formula import FormulaModel
 from stt_core.models.parser import parse
-from stt_core.quantities import Parameter, Values, check_level
+from stt_core.quantities import Parameter, Values, check_level, named
 from stt_core.result import describe_model, make_result
 from stt_core.tables.columns import as_table, find_column, match_inputs, source_of, split_path
 
@@ -74,14 +74,16 @@ class Likelihood(Estimator):
     models: dict[str, LocalModel] = attrs.field(converter=_as_candidates)
     response: str
     error: str = attrs.field(default="normal", kw_only=True)
-    columns: Mapping[str, str] = attrs.field(factory=dict, kw_only=True)
+    columns: Mapping[str, str] = attrs.field(factory=dict, kw_only=True, converter=named)
     trials: str | None = attrs.field(default=None, kw_only=True)
     state: str | None = attrs.field(default=None, kw_only=True)
     initial: str | None = attrs.field(default=None, kw_only=True)
     duration: float | str | None = attrs.field(default=None, kw_only=True)
-    fixed: Mapping[str, float] = attrs.field(factory=dict, kw_only=True)
-    start: Mapping[str, float] = attrs.field(factory=dict, kw_only=True)
-    bounds: Mapping[str, Sequence[float | None]] = attrs.field(factory=dict, kw_only=True)
+    fixed: Mapping[str, float] = attrs.field(factory=dict, kw_only=True, converter=named)
+    start: Mapping[str, float] = attrs.field(factory=dict, kw_only=True, converter=named)
+    bounds: Mapping[str, Sequence[float | None]] = attrs.field(
+        factory=dict, kw_only=True, converter=named
+    )
     replicates: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=split_path)
     round_counts: bool = attrs.field(default=False, kw_only=True)
     after: LocalModel | None = attrs.field(default=None, kw_only=True)
@@ -89,7 +91,7 @@ class Likelihood(Estimator):
         default=0.95, kw_only=True, converter=attrs.converters.optional(check_level)
     )
 
-    index: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True)
+    index: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True, converter=named)
 
     def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
         if self.index and not (model or self.after):

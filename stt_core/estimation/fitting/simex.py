@@ -15,7 +15,7 @@ from stt_core.estimation.fitting.likelihood import Likelihood
 from stt_core.estimation.fitting.outcome import Fit, with_estimates
 from stt_core.estimation.fitting.problem import Problem
 from stt_core.interfaces import Declaration, Estimator, Finding, LocalModel, Numbers, Simulated
-from stt_core.quantities import Array, Values, one_of
+from stt_core.quantities import Array, Values, one_of, whole
 from stt_core.result import lines, make_result, record, resolve_seed
 
 _ADDED = np.array([0.0, 0.5, 1.0, 1.5, 2.0])  # Extra error, as a multiple of its own variance.
@@ -41,7 +41,7 @@ class Simex(Estimator):
         default="additive", kw_only=True, validator=one_of("kind of SIMEX error", ErrorKind)
     )
     variance: float | None = attrs.field(default=None, kw_only=True)
-    simulations: int = attrs.field(default=200, kw_only=True)
+    simulations: int = attrs.field(default=200, kw_only=True, converter=whole)
     seed: int = attrs.field(default=0, kw_only=True, converter=resolve_seed)
 
     def __attrs_post_init__(self) -> None:

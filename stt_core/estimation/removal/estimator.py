@@ -17,7 +17,7 @@ from stt_core.interfaces import Estimator
 from stt_core.models.formula import FormulaModel
 from stt_core.numerics.bootstrap import corrected_interval
 from stt_core.numerics.optimiser import Flags
-from stt_core.quantities import BOUNDS, Array, check_level, one_of
+from stt_core.quantities import BOUNDS, Array, check_level, one_of, whole
 from stt_core.result import make_result, resolve_seed
 from stt_core.tables.columns import Codes, Columns, as_table, labels_in, select, split_path
 from stt_core.variation.moments import Moments
@@ -66,7 +66,7 @@ class RemovalExperiment(Estimator):
     species: str | None = None
     zeros: Zeros = attrs.field(default="refuse", validator=one_of("choice for zeros", Zeros))
     offset: float = 0.0
-    resamples: int = 500
+    resamples: int = attrs.field(default=500, converter=whole)
     level: float = attrs.field(default=0.95, converter=check_level)
     seed: int = attrs.field(default=0, converter=resolve_seed)
 

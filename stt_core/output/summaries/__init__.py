@@ -37,6 +37,8 @@ def summarise(result: xr.Dataset) -> Summary:
         summary = _BY_LAYOUT.get(result.attrs.get("layout", ""), generic)(result)
     if (names := record(result, "inputs").get("undetermined")) and not groups:
         summary = attrs.evolve(summary, finding=_undetermined(result, summary.finding, names))
+    if (standing := result.attrs.get("standing")) and "standing" not in summary.tidy:
+        summary = attrs.evolve(summary, tidy=summary.tidy.assign(standing=standing))
     reshaping = record(result, "inputs").get("reshaping", ())
     return attrs.evolve(summary, methods=" ".join([*reshaping, summary.methods]).strip())
 

@@ -12,7 +12,7 @@ import xarray as xr
 from stt_core.dynamics.regional import RegionalModel
 from stt_core.dynamics.trajectories import advance, along_states, regional_paths, starting_means
 from stt_core.landscapes.simulation import Simulation, simulation_result
-from stt_core.quantities import Array, check_steps
+from stt_core.quantities import Array, check_steps, whole
 from stt_core.result import add_warnings, best_method, lines, make_result, resolve_seed, with_inputs
 from stt_core.study.estimates import Scenario
 from stt_core.study.questions.regional import RegionalQuestion
@@ -36,7 +36,7 @@ def trajectory(
         patches: Also simulate this many, to see how good the closure is. ``closure_error`` is each
             model's largest gap from their mean, as a share of that mean's largest value.
     """
-    check_steps(steps, time_step, regional.model.time == "discrete")
+    check_steps(steps := whole(steps, "steps"), time_step, regional.model.time == "discrete")
     times, start = np.linspace(0, steps * time_step, steps + 1), starting_means(regional, initial)
     dataset, notes = regional_paths(regional, times, start)
     result = make_result(
