@@ -65,9 +65,9 @@ CALLS = {
         {"design": {"site": [8]}, "surveys": 2, "intervals": 100, "seed": 1},
     ),
     "simex": (
-        lambda **keys: stt.Simex(stt.Likelihood("a*N/(1 + N)", "y"), {"N": 0.01}, **keys).estimate(
-            survey()
-        ),
+        lambda **keys: stt.Simex(
+            stt.Likelihood("a*N/(1 + N)", "y"), "N", variance=0.01, **keys
+        ).estimate(survey()),
         {"simulations": 20, "seed": 1},
     ),
     "study": (
