@@ -28,7 +28,7 @@ from stt_core.quantities import Array
 from stt_core.study.estimates import Estimates
 from stt_core.study.questions.base import Question
 from stt_core.study.steps import FittedStep
-from stt_core.study.units import Design, design_of
+from stt_core.study.units import Design, design_of, with_crossed_surveys_apart
 
 _BLOCK = 250  # Draws that are made at once, from one random stream.
 _MOST_COUNTS = 5e6  # Resamples times rows, in one block.
@@ -79,7 +79,9 @@ class Sampler:
     def of(cls, estimates: Estimates, count: int, rows: int = 0) -> Sampler:
         """Choose between own draws and resampling. ``rows`` is the most that any group has."""
         estimates = estimates.with_samples_as_steps()
-        steps, designs, resampled = list(estimates.steps), {}, []
+        is_forced = estimates.study.averaging.interval_method == "bootstrap"
+        steps = list(estimates.steps) if is_forced else with_crossed_surveys_apart(estimates.steps)
+        designs, resampled = {}, []
         uncertain = [at for at, fitted in enumerate(steps) if estimates.is_uncertain(fitted)]
         if not uncertain and not estimates.outside:
             raise InputError(
@@ -92,7 +94,6 @@ class Sampler:
             for at, fitted in zip(indices, adapted, strict=True):
                 steps[at] = fitted
             # Steps on one table are resampled together or not at all, which keeps their dependence.
-            is_forced = estimates.study.averaging.interval_method == "bootstrap"
             if is_forced or not all(_has_draws(fitted, designs[table]) for fitted in adapted):
                 designs[table].require_enough_to_resample()
                 resampled.append(table)

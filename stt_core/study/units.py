@@ -57,6 +57,21 @@ class Design:
             )
 
 
+def with_crossed_surveys_apart(steps: Sequence[FittedStep]) -> list[FittedStep]:
+    """Draw a survey that has occasions apart from any other kind of step on its table.
+
+    Resampling its sites would leave out the years' uncertainty, and the other way round. The
+    table's ``units`` are then those of the other steps.
+    """
+    shared = {one.table for one in steps if not one.declared.occasion}
+    return [
+        attrs.evolve(one, table=len(steps) + at, step=attrs.evolve(one.step, units=()))
+        if one.declared.occasion and one.table in shared
+        else one
+        for at, one in enumerate(steps)
+    ]
+
+
 def design_of(steps: Sequence[FittedStep]) -> tuple[Design, list[FittedStep]]:
     """Find the design of a table that steps share, and adapt the steps to its units."""
     table = steps[0].step.table

@@ -115,8 +115,7 @@ class MixedFinding(Finding):
         if resampled and (occasion := self.settings.occasion):
             yield (
                 f"Every resample has the same {occasion} labels, so the intervals leave out the "
-                "uncertainty from those, and are too narrow. Leave out interval_method and units, "
-                "and give any fit its own table."
+                "uncertainty from those, and are too narrow. Leave out interval_method and units."
             )
 
     @cached_property

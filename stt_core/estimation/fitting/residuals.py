@@ -30,15 +30,18 @@ def clustering(
         among = np.sum(np.bincount(codes, centred) ** 2 / sizes)
         within = max(centred @ centred - among, 1e-300) / (len(codes) - len(sizes))
         ratio = among / (len(sizes) - 1) / within
-        tests[column] = fdtrc(len(sizes) - 1, len(codes) - len(sizes), ratio), ratio
-    if tests and (best := min(tests.items(), key=lambda item: item[1]))[1][0] < _CLUSTERED / len(
-        tests
-    ):
-        column, (_, ratio) = best
+        tests[column] = fdtrc(len(sizes) - 1, len(codes) - len(sizes), ratio), ratio, codes
+    if not tests:
+        return
+    column, (chance, ratio, crossing) = min(tests.items(), key=lambda item: item[1][:2])
+    if chance < _CLUSTERED / len(tests):
+        mend = f'Give the table units = "{column}"'
+        if not lies_within(units, crossing):
+            mend = f'It crosses the present units. Try units = "{column}", and report the wider'
         yield (
             f"The fit's residuals cluster by {column} (F = {ratio:.1f}), so its rows are not "
-            f'independent and the intervals are too narrow. Give the table units = "{column}"; or, '
-            f'if that is a treatment, use by = "{column}".'
+            f"independent and the intervals are too narrow. {mend}; or, if that is a treatment, "
+            f'use by = "{column}".'
         )
 
 

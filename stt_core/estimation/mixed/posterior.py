@@ -12,8 +12,8 @@ from stt_core.quantities import Array, Values
 
 DRAW_METHOD = (
     "the mixed model's posterior, under half-t priors on standard deviations (Gelman 2006) and LKJ "
-    "ones on correlations (Lewandowski et al. 2009), by adaptive importance sampling (Cornuet et "
-    "al. 2012)"
+    "ones on any correlations (Lewandowski et al. 2009), by adaptive importance sampling (Cornuet "
+    "et al. 2012)"
 )
 SOURCES = (
     "Cox, D. R. & Reid, N. (1987). Parameter orthogonality and approximate conditional inference. "
