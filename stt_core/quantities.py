@@ -190,7 +190,7 @@ def rounded(value: Any, decimals: int | None) -> str:
     if decimals is None or not math.isfinite(value) or value == 0:
         return figure(value)
     size = math.floor(math.log10(abs(value)))
-    decimals = max(decimals, 1 - size) if decimals < -size else decimals
+    decimals = max(decimals, 1 - size) if decimals < max(-size, min(1 - size, 0)) else decimals
     if not -5 < size < 7:
         return f"{value:.{max(decimals + size, 1)}e}"
     return f"{round(value, decimals) + 0.0:{',' * (size > 3)}.{max(decimals, 0)}f}"

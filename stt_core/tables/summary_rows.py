@@ -159,7 +159,9 @@ class _Sheet:
             if match and self._leads(row, match):
                 leads.append(match)
                 found |= {row} | self._beside(row, known | found)
-            elif not self._closes_table(row) and (misses := misses + 1) > len(rows) / 5:
+            elif not self._closes_table(row):
+                misses += 1
+            if misses > min(len(rows) / 5, 20 + len(found)):
                 return set()
         is_named = any(self._named.get(row) in _LEADING for row in found)
         is_telling = any(match.rows > 1 and match.statistics & _LEADING for match in leads)
