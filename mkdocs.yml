@@ -29,6 +29,7 @@ validation:
 nav:
   - Start: index.md
   - The theory: theory.md
+  - A real study: portal.md
   - Your own data: your-data.md
   - Monitoring data: monitoring.md
   - Coming from R: from-r.md
