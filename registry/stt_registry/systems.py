@@ -79,7 +79,8 @@ def demo(
         for file, text in texts.items():
             Path(folder, file).write_bytes(text.encode())
         results = run_study(folder, progress=progress)
-    results |= card.demo() if card.demo else {"the card's own values": example_decomposition(card)}
+    sides = card.demo() if card.demo else {"the card's own values": example_decomposition(card)}
+    results |= {name: one.assign_attrs(side_analysis=1) for name, one in sides.items()}
     if out is not None:
         store(results, Path(out), inputs)
     return results

@@ -48,12 +48,14 @@ def report(parts: Mapping[str, xr.Dataset]) -> str:
             "" if result is main else standing_sentence(result, ["simulated"] * is_simulated)
         )
         section["leads"] = name in leading
+        section["is_aside"] = "side_analysis" in result.attrs and name not in leading
     return environment.from_string(template).render(
         title=main.attrs.get("title") or "Scale transition report",
         standing=standing_sentence(main),
         warnings=said,
         grounds=grounds(parts),
-        sections=sections,
+        sections=[one for one in sections if not one["is_aside"]],
+        asides=[one for one in sections if one["is_aside"]],
         citations=dict.fromkeys(c for part in parts.values() for c in lines(part, "citations")),
         version=main.attrs.get("package_version", ""),
     )

@@ -117,20 +117,26 @@ def _writers(parts: Mapping[str, xr.Dataset], path: Path) -> dict[Path, Writer]:
         files[path / f"{stem}.csv"] = partial(_csv, part)
         stems[stem] = name
     if others:
-        files[path / GUIDE] = partial(_guide, stems)
+        files[path / GUIDE] = partial(_guide, stems, parts)
     return files
 
 
-def _guide(stems: Mapping[str, str], path: Path) -> None:
-    listed = "".join(
-        f"    {stem}: {name}\n" if stem != name else f"    {stem}\n" for stem, name in stems.items()
-    )
+def _guide(stems: Mapping[str, str], parts: Mapping[str, xr.Dataset], path: Path) -> None:
+    def listed(aside: bool) -> str:
+        chosen = {s: n for s, n in stems.items() if ("side_analysis" in parts[n].attrs) == aside}
+        return "".join(f"    {s}: {n}\n" if s != n else f"    {s}\n" for s, n in chosen.items())
+
+    own, asides = listed(False), listed(True)
     text = (
         "Open report.html in a browser. It has the finding, the figures and the methods.\n\n"
         "terms.csv opens in a spreadsheet, and result.nc holds every number for Python or R.\n"
-        f"Each further part of the report has a .csv and a .nc too:\n\n{listed}\n"
-        "If there is a study.toml, edit it and its tables, then use: stt run study.toml --out NEW\n"
     )
+    text += f"Each further part of the study has a .csv and a .nc too:\n\n{own}" * bool(own)
+    text += "\nIf there is a study.toml, edit it and its tables, then use: "
+    text += "stt run study.toml --out NEW\n"
+    if asides:
+        text += "\nThe rest are side analyses that come with the example. Your own study will not "
+        text += f"have them.\n\n{asides}"
     path.write_text(text, encoding="utf-8")
 
 

@@ -104,6 +104,15 @@ def _conclusion(result: xr.Dataset, method: str) -> str | None:
     return f"{' '.join(sentences)} {stability} ({method}).{others.replace('are 1 ', 'is 1 ')}"
 
 
+def _with_zero_once(table: pd.DataFrame, methods: int) -> pd.DataFrame:
+    """Give the root at 0 one row, if every method says the same of it."""
+    is_zero = (table.filter(regex="^density") == 0).all(axis=1)
+    numbers = table[is_zero].select_dtypes(["number", "bool"]).to_numpy(float)
+    if len(numbers) != methods or not np.allclose(numbers, numbers[0], 1e-4, equal_nan=True):
+        return table
+    return pd.concat([table[is_zero][:1].assign(method="all"), table[~is_zero]])
+
+
 def equilibria(result: xr.Dataset) -> Summary:
     def described(method: str) -> str:
         words = [
@@ -135,7 +144,7 @@ def equilibria(result: xr.Dataset) -> Summary:
     )
     note = f"eigenvalue is the leading eigenvalue's {rule}."
     tables, methods = (
-        {"Equilibria": table},
+        {"Equilibria": _with_zero_once(table, result.sizes["method"])},
         f"Equilibria were found numerically. {_closures(result)}",
     )
     if "change" in result:
