@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import attrs
@@ -53,7 +52,7 @@ def ask_invasion(estimates: Estimates, settings: Coexistence) -> InvasionQuestio
     analysis = analysis.at_own_pace()
     if settings.pairs:
         result = pairs.label(analysis, pairs.invade_pairs(analysis))
-        return PairsQuestion(result, analysis.region, estimates.certain, analysis, estimates)
+        return PairsQuestion(result, analysis.region, estimates.certain, analysis)
     outcomes = [analysis.outcome(name) for name in analysis.species]
     result = labels.label(analysis, outcomes)
     if set(region.over) - set(region.recorded):  # Each draw then meets the same random numbers.
@@ -61,7 +60,7 @@ def ask_invasion(estimates: Estimates, settings: Coexistence) -> InvasionQuestio
         times = years_at_once(1) // years_at_once(replicates) if settings.years is None else 1
         lengths = {n: (run.burn_in, times * len(run.measured.weights)) for n, run in runs.items()}
         analysis = attrs.evolve(analysis, lengths=lengths)
-    return InvasionQuestion(result, analysis.region, estimates.certain, analysis, estimates)
+    return InvasionQuestion(result, analysis.region, estimates.certain, analysis)
 
 
 def _one_replicate(region: Region) -> Region:
@@ -81,7 +80,6 @@ class InvasionQuestion(LandscapeQuestion):
     """The rates and every partition. A draw has one replicate, and few drawn patches."""
 
     analysis: InvasionAnalysis
-    estimates: Estimates
 
     @property
     def asks(self) -> list[str]:
@@ -112,20 +110,6 @@ class InvasionQuestion(LandscapeQuestion):
         )
 
     def answers(self, scenario: Scenario) -> list[Array]:
-        found = self._in_one_replicate(scenario)
-        if not set(self.region.over) - set(self.region.recorded):
-            return found
-        batch = tuple(range(-len(scenario.batch), 0))
-        return [a - np.expand_dims(b, batch) for a, b in zip(found, self._luck, strict=True)]
-
-    @cached_property
-    def _luck(self) -> list[Array]:
-        """The Monte Carlo error that all draws share, since they meet the same random numbers."""
-        found = zip(self._in_one_replicate(self.estimates.scenario()), self.asks, strict=True)
-        errors = (own - self.result[name].values for own, name in found)
-        return [np.where(np.isfinite(error), error, 0.0) for error in errors]
-
-    def _in_one_replicate(self, scenario: Scenario) -> list[Array]:
         drawn = self._analysis_of(scenario)
         terms = {
             name: list(map(str, self.result[dimension].values))
@@ -172,7 +156,7 @@ class PairsQuestion(InvasionQuestion):
     def asks(self) -> list[str]:
         return ["log_growth_rate", "growth_rate", "resident_density"]
 
-    def _in_one_replicate(self, scenario: Scenario) -> list[Array]:
+    def answers(self, scenario: Scenario) -> list[Array]:
         rates, _, densities, _ = pairs.invade_pairs(self._analysis_of(scenario))
         is_discrete = self.region.model.time == "discrete"
         return [rates, np.expm1(rates) if is_discrete else rates, densities]
