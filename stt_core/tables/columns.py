@@ -36,10 +36,11 @@ def as_table(given: Any) -> pd.DataFrame:
 def _with_missing_values(table: pd.DataFrame) -> pd.DataFrame:
     """Mend what reticulate makes of R's NA: the lowest 32-bit integer, or the text "NA"."""
     is_from_r = "rpycall" in sys.modules and "source" not in table.attrs
-    for at, kind in enumerate(table.dtypes):
-        if kind.kind == "i" or (is_from_r and kind.kind == "O"):
-            column = table.iloc[:, at]
-            if (is_missing := column == (-(2**31) if kind.kind == "i" else "NA")).any():
+    for at, (_, column) in enumerate(table.items()):
+        kind = column.dtype.kind
+        if kind == "i" or (is_from_r and kind == "O"):
+            values: Any = column.values
+            if (is_missing := values == (-(2**31) if kind == "i" else "NA")).any():
                 table.isetitem(at, column.mask(is_missing))
     if is_from_r and table.index.equals(pd.RangeIndex(len(table))):
         table.index += 1  # Messages then name rows as R counts them.

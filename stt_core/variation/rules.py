@@ -90,9 +90,13 @@ def condense(rule: Rule, bins: int) -> Rule:
     if len(rule.points) > 1 or count <= 2 * bins:
         return rule
     ((name, values),) = rule.points.items()
-    values, weights = np.broadcast_arrays(values, rule.weights)
     order = np.argsort(values, axis=-1)
-    values, weights = (np.take_along_axis(a, order, axis=-1) for a in (values, weights))
+    if values.ndim == 1:  # Resamples share their values, which need only one sort.
+        values, weights = values[order], np.take(rule.weights, order, axis=-1)
+    else:
+        weights = np.broadcast_to(rule.weights, np.broadcast(values, rule.weights).shape)
+        values, order = (np.broadcast_to(a, weights.shape) for a in (values, order))
+        values, weights = (np.take_along_axis(a, order, axis=-1) for a in (values, weights))
     logits = np.linspace(-1, 1, bins // 2) * math.log(count)
     ranks = np.concatenate([1 / (1 + np.exp(-logits)), np.linspace(0, 1, bins // 2)]) * count
     starts = np.unique(np.minimum(ranks.astype(int), count - 1))
@@ -104,10 +108,12 @@ def condense(rule: Rule, bins: int) -> Rule:
 
     lowest = values[..., starts]
     lengths = np.diff(starts, append=count)
-    mean = lowest + moment(values - np.repeat(lowest, lengths, axis=-1))
-    deviation = values - np.repeat(mean, lengths, axis=-1)
-    variance = moment(deviation * deviation)
-    skew = moment(deviation * deviation * deviation) / np.where(variance > 0, 2 * variance, 1)
+    above = values - np.repeat(lowest, lengths, axis=-1)
+    first, second, third = moment(above), moment(squares := above * above), moment(squares * above)
+    mean, variance = lowest + first, second - first**2
+    variance = np.where(variance > 1e-9 * second, variance, 0.0)  # The rest is rounding.
+    third = third - 3 * first * variance - first**3
+    skew = np.where(variance > 0, third, 0.0) / np.where(variance > 0, 2 * variance, 1)
     half_gap = np.sqrt(variance + skew**2)
     upper = 0.5 - skew / np.where(half_gap > 0, 2 * half_gap, 1)
     below = np.maximum(mean + skew - half_gap, lowest)
