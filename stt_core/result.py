@@ -27,15 +27,12 @@ from stt_core import selection  # noqa: F401  (Importing it lets sel take a meth
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.interfaces import LocalModel
 from stt_core.quantities import whole
+from stt_core.references import REFERENCES, cited_in
 from stt_core.version import __version__
 
 FORMAT_VERSION = 1
 
-THEORY = (
-    "Chesson, P., Donahue, M. J., Melbourne, B. A. & Sears, A. L. W. (2005). Scale transition "
-    "theory for understanding mechanisms in metacommunities. In Holyoak, Leibold & Holt (eds), "
-    "Metacommunities, 279-306."
-)
+THEORY = REFERENCES["Chesson et al. 2005"]
 
 _DECOMPOSITION = {
     "mean_field": (),
@@ -155,6 +152,11 @@ def add_standing(result: xr.Dataset, standing: str) -> xr.Dataset:
     """Mark a result as resting on published, inferred, illustrative or simulated numbers."""
     marks = {*result.attrs["standing"].split(", "), *standing.split(", ")} - {""}
     return result.assign_attrs(standing=", ".join(sorted(marks)))
+
+
+def add_citations(result: xr.Dataset, methods: str) -> xr.Dataset:
+    """Add the references that a description of some methods cites."""
+    return result.assign_attrs(citations=_joined([*lines(result, "citations"), *cited_in(methods)]))
 
 
 def add_warnings(result: xr.Dataset, warnings: Iterable[str]) -> xr.Dataset:

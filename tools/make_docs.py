@@ -1,4 +1,4 @@
-"""Write the pages that come from the code: one for each system, keys, commands and the API.
+"""Write the pages that come from the code: one for each system, keys, commands, API, references.
 
 Usage: python tools/make_docs.py [--check]
 """
@@ -22,6 +22,7 @@ import stt_registry
 from stt_core import plot
 from stt_core.embed.bmi import RegionalBmi
 from stt_core.output.summaries.base import cell
+from stt_core.references import REFERENCES
 from stt_core.sections import Key, Section, forms_of, has_keys, in_words, keys_of
 from stt_registry import checks, describe
 from stt_registry.bmi import SystemBmi
@@ -141,6 +142,7 @@ if __name__ == "__main__":
     ]
     pages = {f"systems/{card.name}.md": system_page(card) for card in bundled}
     pages |= {"keys.md": keys_page(), "commands.md": commands_page(), "api.md": api_page()}
+    pages["references.md"] = "# References\n\n" + "\n".join(f"- {r}" for r in REFERENCES.values())
     texts = {DOCS / name: f"{NOTICE}\n{text}\n" for name, text in pages.items()}
     if "--check" in sys.argv:
         # The layout of help text belongs to Typer, whose version varies, so only words count.

@@ -12,6 +12,7 @@ from stt_core.coexistence import theory
 from stt_core.coexistence.analysis import InvasionAnalysis, Outcome
 from stt_core.coexistence.invasion import best_patch_share, piles_up, standard_error
 from stt_core.quantities import Array
+from stt_core.references import cited_in
 from stt_core.result import make_result
 
 DIMENSIONS = {
@@ -30,14 +31,6 @@ _COMPARISONS = {
     "ratio of the invader's sensitivity to resident density to its own.",
     "equal": "Each term is the invader's less the plain mean of the residents'.",
 }
-_ELLNER = (
-    "Ellner, S. P., Snyder, R. E., Adler, P. B. & Hooker, G. (2019). An expanded modern "
-    "coexistence theory for empirical applications. Ecology Letters 22: 3-18."
-)
-_CARROLL = (
-    "Carroll, I. T., Cardinale, B. J. & Nisbet, R. M. (2011). Niche and fitness differences relate "
-    "the maintenance of diversity to ecosystem function. Ecology 92: 1157-1165."
-)
 _HOW = {
     "factor_partition": "The residents were simulated again with each set of factors varying, and "
     "the others at their means.",
@@ -115,8 +108,8 @@ def as_result(
         inputs=inputs,
         seed=analysis.seed,
         standing="simulated",
-        citations=[_ELLNER] * bool(inputs.get("factors"))
-        + [_CARROLL] * ("fitness_ratio" in dataset),
+        citations=cited_in("Ellner et al. 2019") * bool(inputs.get("factors"))
+        + cited_in("Carroll et al. 2011") * ("fitness_ratio" in dataset),
         warnings=[*region.notes, *members.notes, *notes],
     )
 

@@ -7,6 +7,11 @@ import numpy as np
 
 from stt_core.quantities import Array
 
+BCA = (
+    "a bias-corrected and accelerated bootstrap (Efron 1987), widened for few units "
+    "(Hesterberg 2015)"
+)
+
 
 def plotting_positions(count: int) -> Array:
     """Give the probability at which each of so many sorted values is the usual sample quantile."""

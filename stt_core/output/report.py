@@ -22,6 +22,7 @@ from stt_core.output.summaries import summarise
 from stt_core.output.summaries.base import as_text, heading, process_rows, standing_sentence
 from stt_core.output.summaries.grounds import grounds
 from stt_core.output.typeset import typeset
+from stt_core.references import cited_in
 from stt_core.result import lines, quantity_of, record
 
 _MOST_ROWS, _MOST_VECTOR_POINTS = 60, 3000
@@ -49,6 +50,8 @@ def report(parts: Mapping[str, xr.Dataset]) -> str:
         )
         section["leads"] = name in leading
         section["is_aside"] = "side_analysis" in result.attrs and name not in leading
+    recorded = [line for part in parts.values() for line in lines(part, "citations")]
+    methods = " ".join(section["summary"].methods for section in sections)
     return environment.from_string(template).render(
         title=main.attrs.get("title") or "Scale transition report",
         standing=standing_sentence(main),
@@ -56,7 +59,7 @@ def report(parts: Mapping[str, xr.Dataset]) -> str:
         grounds=grounds(parts),
         sections=[one for one in sections if not one["is_aside"]],
         asides=[one for one in sections if one["is_aside"]],
-        citations=dict.fromkeys(c for part in parts.values() for c in lines(part, "citations")),
+        citations=sorted({*recorded, *cited_in(methods)}),
         version=main.attrs.get("package_version", ""),
     )
 

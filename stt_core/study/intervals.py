@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from stt_core.errors import InputError
-from stt_core.numerics.bootstrap import plotting_positions
+from stt_core.numerics.bootstrap import BCA, plotting_positions
 from stt_core.quantities import BOUNDS, Array
-from stt_core.result import add_warnings, with_inputs
+from stt_core.result import add_citations, add_warnings, with_inputs
 from stt_core.study.draws import Draws
 from stt_core.study.estimates import Estimates, left_out
 from stt_core.study.questions.base import Question
@@ -87,6 +87,8 @@ def _answer(
     if len(candidates) > 1:
         inputs["candidates_spanned"] = list(candidates)[1:]
     result = with_inputs(result.assign(added).assign_coords(bound=BOUNDS), **inputs)
+    methods = (source["method"] for source in inputs["intervals"]["sources"])
+    result = add_citations(result, " ".join(BCA if one == "bootstrap" else one for one in methods))
     if result.attrs["seed"] == "none":
         result = result.assign_attrs(seed=averaging.seed)
     result = question.conclude(result, draws, averaging.level)

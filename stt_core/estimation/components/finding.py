@@ -31,9 +31,10 @@ from stt_core.estimation.components.scaled import (
 from stt_core.estimation.components.spatial import Recipe
 from stt_core.estimation.components.survey import Survey
 from stt_core.estimation.mixed.checks import mean_misfit, misfit_words, patchy_pairs
-from stt_core.estimation.mixed.posterior import DRAW_METHOD, SOURCES, Posterior
+from stt_core.estimation.mixed.posterior import DRAW_METHOD, FOR_COUNTS, Posterior
 from stt_core.interfaces import Declaration, Finding, Numbers, Simulated, SpatialVariation
 from stt_core.quantities import Array, Values
+from stt_core.references import cited_in
 from stt_core.result import make_result
 from stt_core.tables.columns import level_named
 from stt_core.variation.distributions import Lognormal
@@ -117,7 +118,7 @@ class ComponentsFinding(Finding):
             "components",
             dataset,
             inputs=inputs,
-            citations=SOURCES if scaled.errors or recipe.distribution else (),
+            citations=cited_in(FOR_COUNTS) if scaled.errors else (),
             warnings=said,
         )
 

@@ -26,11 +26,12 @@ from stt_core.estimation.mixed.checks import (
     warnings_about,
 )
 from stt_core.estimation.mixed.fit import MixedFit
-from stt_core.estimation.mixed.posterior import DRAW_METHOD, SOURCES, Posterior
+from stt_core.estimation.mixed.posterior import DRAW_METHOD, FOR_COUNTS, Posterior
 from stt_core.estimation.mixed.prediction import fitted_means, simulate_rows
 from stt_core.estimation.mixed.survey import MixedSurvey
 from stt_core.interfaces import Declaration, Finding, Numbers, Simulated, SpatialVariation
 from stt_core.quantities import Array
+from stt_core.references import cited_in
 from stt_core.result import make_result
 
 
@@ -149,7 +150,8 @@ class MixedFinding(Finding):
             *self._misfits(),
             *self.rows.data.notes,
         ]
-        return make_result("components", dataset, inputs=inputs, citations=SOURCES, warnings=notes)
+        sources = cited_in(FOR_COUNTS) if self.settings.errors else ()
+        return make_result("components", dataset, inputs=inputs, citations=sources, warnings=notes)
 
     def _crossing(self) -> Iterator[str]:
         labels, nest = self.rows.data.labels, self.rows.terms[: len(self.settings.nest)]

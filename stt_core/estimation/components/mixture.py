@@ -20,7 +20,7 @@ from stt_core.estimation.components.declarations import lacking_a_tail
 from stt_core.estimation.components.finding import ComponentsFinding
 from stt_core.interfaces import Declaration, Finding, Numbers, SpatialVariation
 from stt_core.quantities import Array, Values
-from stt_core.result import add_warnings, lines, with_inputs
+from stt_core.result import add_citations, add_warnings, with_inputs
 from stt_core.variation.nested import Nested
 from stt_core.variation.sample import Points
 
@@ -28,13 +28,6 @@ GRID_SIZES = {1: 50, 2: 20, 3: 10}
 """How many densities each variable has on the grid, by the number of variables."""
 
 _MOST_ITERATIONS, _SETTLED = 500, 2e-3
-_SOURCES = (
-    "Kiefer, J. & Wolfowitz, J. (1956). Consistency of the maximum likelihood estimator in the "
-    "presence of infinitely many incidental parameters. Annals of Mathematical Statistics 27: "
-    "887-906.",
-    "Laird, N. (1978). Nonparametric maximum likelihood estimation of a mixing distribution. "
-    "Journal of the American Statistical Association 73: 805-811.",
-)
 
 
 def mixing_weights(likelihoods: Array, repeats: Array) -> Array:
@@ -164,7 +157,7 @@ class MixtureFinding(Finding):
         result = plain.assign(own.data_vars).assign(
             mixture_weight=("point", self.numbers["weights"])
         )
-        result = result.assign_attrs(citations="\n".join([*_SOURCES, *lines(plain, "citations")]))
+        result = add_citations(result, "Kiefer & Wolfowitz 1956; Laird 1978")
         return add_warnings(with_inputs(result, distribution="empirical"), self.reasons)
 
 

@@ -115,7 +115,7 @@ class Fit(Finding):
     @property
     def draw_method(self) -> str:
         if self.seen.family.has_scale and self._wild.units.max() >= 2:
-            return "refits to a wild bootstrap of the residuals, with Student's t tails"
+            return "refits to a wild bootstrap of the residuals (Wu 1986), with Student's t tails"
         return ""
 
     def interval_warnings(self, resampled: bool) -> Iterator[str]:

@@ -15,17 +15,7 @@ DRAW_METHOD = (
     "ones on any correlations (Lewandowski et al. 2009), by adaptive importance sampling (Cornuet "
     "et al. 2012)"
 )
-SOURCES = (
-    "Cox, D. R. & Reid, N. (1987). Parameter orthogonality and approximate conditional inference. "
-    "Journal of the Royal Statistical Society B 49: 1-39.",
-    "Liu, Q. & Pierce, D. A. (1994). A note on Gauss-Hermite quadrature. Biometrika 81: 624-629.",
-    "Gelman, A. (2006). Prior distributions for variance parameters in hierarchical models. "
-    "Bayesian Analysis 1: 515-534.",
-    "Lewandowski, D., Kurowicka, D. & Joe, H. (2009). Generating random correlation matrices based "
-    "on vines and extended onion method. Journal of Multivariate Analysis 100: 1989-2001.",
-    "Cornuet, J.-M., Marin, J.-M., Mira, A. & Robert, C. P. (2012). Adaptive multiple importance "
-    "sampling. Scandinavian Journal of Statistics 39: 798-812.",
-)
+FOR_COUNTS = "Skaug & Fournier 2006; Cox & Reid 1987; Liu & Pierce 1994"
 
 
 class Posterior(Finding):
@@ -50,7 +40,8 @@ class Posterior(Finding):
 
     @property
     def draw_method(self) -> str:
-        return f"{DRAW_METHOD}, with an effective size of {self._sample.effective_size:.0f}"
+        moved = ", and then Metropolis steps (Gilks & Berzuini 2001)" * bool(self._sample.was_moved)
+        return f"{DRAW_METHOD}, with an effective size of {self._sample.effective_size:.0f}{moved}"
 
     def interval_warnings(self, resampled: bool) -> Iterator[str]:
         yield from self._original.interval_warnings(resampled)

@@ -18,6 +18,7 @@ from stt_core.models.formula import FormulaModel
 from stt_core.numerics.bootstrap import corrected_interval
 from stt_core.numerics.optimiser import Flags
 from stt_core.quantities import BOUNDS, Array, check_level, one_of, whole
+from stt_core.references import cited_in
 from stt_core.result import make_result, resolve_seed
 from stt_core.tables.columns import Codes, Columns, as_table, labels_in, select, split_path
 from stt_core.variation.moments import Moments
@@ -27,11 +28,6 @@ Zeros = Literal["refuse", "drop", "offset"]
 _YIELD = FormulaModel({"yield": "exp(E - C)"})
 _TERMS = {"yield:Var(E)": "a", "yield:Var(C)": "b", "yield:Cov(E,C)": "c"}
 _FORMS = ("E only", "mean-field", "full", "full (13.14)", "full (lognormal)")
-_FIELD = (
-    "Melbourne, B. A., Sears, A. L. W., Donahue, M. J. & Chesson, P. (2005). Applying scale "
-    "transition theory to metacommunities in the field. In Holyoak, Leibold & Holt (eds), "
-    "Metacommunities, 307-330."
-)
 _FEWEST_BLOCKS = 4
 
 # Where each part lies among the statistics that _with_yields gives.
@@ -105,7 +101,7 @@ class RemovalExperiment(Estimator):
             model=_YIELD,
             inputs={**data.describe(), **attrs.asdict(self)},
             seed=self.seed,
-            citations=[_FIELD],
+            citations=cited_in("Melbourne et al. 2005"),
             warnings=notes,
         )
 

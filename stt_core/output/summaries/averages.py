@@ -24,7 +24,8 @@ _METHODS = {
     "derivative times the covariance, at the spatial mean.",
     "exact": "Exact terms are the differences that each variance and covariance makes to the "
     "average of the local model over the spatial distribution.",
-    "monte-carlo": "Monte Carlo terms estimate the exact ones from scrambled Sobol points.",
+    "monte-carlo": "Monte Carlo terms estimate the exact ones from scrambled Sobol points (Sobol "
+    "1967).",
 }
 
 
@@ -269,7 +270,8 @@ def grain(result: xr.Dataset) -> Summary:
     methods = (
         f"Cells were averaged in blocks along {' and '.join(inputs['along'])}. A grain's "
         "transition is the mean of the model at its blocks' means, less the model at the overall "
-        f"means. Its aggregation error is its regional value less that of the cells.{weighting}"
+        "means. Its aggregation error (Rastetter et al. 1992) is its regional value less that of "
+        f"the cells.{weighting}"
     )
     table = {"Grains": long_table(means, *names, "relative_error")}
     return Summary(finding, table, long_table(result, *names, "mean_field"), methods)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from stt_core.numerics.bootstrap import BCA
 from stt_core.quantities import decimals_for, figure, rounded
 from stt_core.result import record
 
@@ -135,8 +136,8 @@ def interval_methods(result: xr.Dataset) -> str:
     if all(source["method"] == "bootstrap" for source in sources):
         units = " and ".join(f"{u['count']} {u['unit']} units" for u in intervals["units"])
         sentences = [
-            f"Intervals are {level} bias-corrected and accelerated bootstrap intervals, widened "
-            f"for few units, from {count} resamples of {units} ({failed} failed; seed {seed})."
+            f"The {level} intervals are from {BCA}, with {count} resamples of {units} ({failed} "
+            f"failed; seed {seed})."
         ]
         held = held or " Each refitted the chosen model."
     else:
@@ -146,7 +147,7 @@ def interval_methods(result: xr.Dataset) -> str:
         for source in sources:
             how = source["method"]
             if how == "bootstrap":
-                how = "a bias-corrected and accelerated bootstrap, widened for few units"
+                how = BCA
             units = f" ({source['count']} {source['unit']} units)" if source["unit"] else ""
             sentences.append(f"Draws of the {source['of']} came from {how}{units}.")
     if rivals := inputs.get("candidates_spanned"):

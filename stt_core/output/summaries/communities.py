@@ -64,7 +64,7 @@ def _rate(own: xr.Dataset, name: str) -> str:
 
 def _methods(result: xr.Dataset, who: str) -> list[str]:
     inputs = record(result, "inputs")
-    together = ", of all its stages together" * bool(inputs.get("stages"))
+    together = ", of all its stages together (Caswell 2001)" * bool(inputs.get("stages"))
     return [
         f"Each species invaded {who} at zero abundance, in {inputs['landscapes']} independent "
         f"run(s) with {inputs['patches']:,} patches in all (seed {result.attrs['seed']}). Its "
@@ -185,8 +185,7 @@ def removal(result: xr.Dataset) -> Summary:
         f"likelihood, with each plant's own error. The {inputs['level'] * 100:g}% intervals come "
         f"from {inputs['resamples']} simulations of the fitted model (seed "
         f"{result.attrs['seed']}). Cov(E,C) = 0 was tested by a simulated t statistic, or by the "
-        "Pitman-Morgan test where "
-        "blocks have no replicates."
+        "Pitman-Morgan test (Pitman 1939) where blocks have no replicates."
     )
     note = (
         "E only is the mean yield without neighbours. full is eq. 13.13 of Melbourne et al. "

@@ -53,7 +53,7 @@ def fit(result: xr.Dataset) -> Summary:
         if "error" in inputs
         else "",
         f"Taylor's law, variance = a × mean^b, was fitted to the logs among {inputs['taylor']} "
-        "units."
+        "units (Taylor 1961)."
         if "taylor" in inputs
         else "",
         f"In the model, {inputs['latent']}." if "latent" in inputs else "",
@@ -61,24 +61,30 @@ def fit(result: xr.Dataset) -> Summary:
         "Labels that share no parameter were fitted apart, each with its own error variance."
         if len(inputs.get("fitted_apart", ())) > 1
         else "",
-        "Candidates were ranked by AIC." if "model" in result.dims else "",
+        "Candidates were ranked by AIC (Burnham & Anderson 2002)."
+        if "model" in result.dims
+        else "",
     ]
     if calibration := inputs.get("calibration"):
         finding += f" They allow for error in {calibration['variable']}."
         methods.append(
-            f"Regression calibration allowed for {calibration['error']} error in "
-            f"{calibration['variable']}, with variance {figure(calibration['variance'])}. The "
-            "parameters' own intervals take that calibration as known."
+            f"Regression calibration (Carroll et al. 2006) allowed for {calibration['error']} "
+            f"error in {calibration['variable']}, with variance {figure(calibration['variance'])}. "
+            "The parameters' own intervals take that calibration as known."
         )
     if simex := inputs.get("simex"):
         finding += f" They are corrected by SIMEX for error in {simex['variable']}."
         methods.append(
-            f"The best model was corrected by SIMEX for {simex['error']} error in "
-            f"{simex['variable']}, with variance {figure(simex['variance'])} and a quadratic "
-            "extrapolation; its intervals are Wald's, and the AICs are those before the correction."
+            f"The best model was corrected by SIMEX (Cook & Stefanski 1994) for {simex['error']} "
+            f"error in {simex['variable']}, with variance {figure(simex['variance'])} and a "
+            "quadratic extrapolation; its intervals are Wald's, and the AICs are those before the "
+            "correction."
         )
     elif level and "taylor" not in inputs:
-        methods.append(f"Parameter intervals are {level * 100:g}% profile-likelihood intervals.")
+        methods.append(
+            f"Parameter intervals are {level * 100:g}% profile-likelihood intervals (Bates & Watts "
+            "1988)."
+        )
     if "taylor" in inputs:
         finding = f"Taylor's law, variance = a × mean^b, has {values}."
     if "constant_cv_p_value" in result and "of" in inputs:
@@ -200,10 +206,13 @@ def _mixed_methods(result: xr.Dataset) -> str:
     if fixed := [*filter(None, [inputs.get("strata")]), *inputs.get("adjust", ())]:
         sentences.append(f"It had fixed effects of {' and '.join(fixed)}.")
     if inputs["error"]:
-        sentences.append("It was fitted by maximum likelihood with Laplace's approximation.")
+        sentences.append(
+            "It was fitted by maximum likelihood with Laplace's approximation (Skaug & Fournier "
+            "2006)."
+        )
         sentences.append(_for_averages(result))
     else:
-        sentences.append("It was fitted by REML.")
+        sentences.append("It was fitted by REML (Patterson & Thompson 1971).")
     return " ".join(sentences)
 
 
@@ -212,7 +221,11 @@ def _components_methods(result: xr.Dataset) -> str:
     if inputs.get("mixed"):
         return _mixed_methods(result)
     errors = inputs.get("error", {})
-    how = {"reml": "by REML", "anova": "by nested ANOVA", "sample": "with divisor n"}
+    how = {
+        "reml": "by REML (Patterson & Thompson 1971)",
+        "anova": "by nested ANOVA (Henderson 1953)",
+        "sample": "with divisor n",
+    }
     levels = f" at the levels {', '.join(result.level.values)}" if result.sizes["level"] > 1 else ""
     if len(errors) < len(variable_names(result)) and not inputs.get("joint"):
         method = how.get(inputs.get("method", ""), "by a plugin")
@@ -222,7 +235,8 @@ def _components_methods(result: xr.Dataset) -> str:
         sentences.append(
             f"Counts of {name} were taken as {kind} "
             f"samples of a lognormal density{levels and ' that varies'}{levels}, and fitted by "
-            f"maximum likelihood with Laplace's approximation. {_for_averages(result)}"
+            "maximum likelihood with Laplace's approximation (Skaug & Fournier 2006). "
+            f"{_for_averages(result)}"
         )
     if any(inputs.get("transform", {}).values()):
         sentences.append(
