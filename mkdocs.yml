@@ -34,12 +34,14 @@ nav:
   - Monitoring data: monitoring.md
   - Coming from R: from-r.md
   - Which method suits which survey: intervals.md
+  - Statistical methods: methods.md
   - Questions:
       - Dynamics: dynamics.md
       - Curves and groups: groups.md
       - Landscapes: landscapes.md
       - Coexistence: coexistence.md
       - Planning a survey: planning.md
+      - Recipes: recipes.md
   - Reference:
       - Tables: tables.md
       - Models and variation: models.md
@@ -49,6 +51,7 @@ nav:
       - Results: results.md
       - Commands: commands.md
       - API: api.md
+      - References: references.md
   - Systems:
       - systems/annual-plants.md
       - systems/caddisfly.md
