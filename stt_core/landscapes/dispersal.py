@@ -17,7 +17,8 @@ def regional_mean(values: Array, areas: Array | None) -> Array:
     """Average over the patches, which run along the last axis."""
     if values.shape[-1] == 1:
         return values[..., 0]
-    return np.asarray(values.mean(axis=-1) if areas is None else values @ areas / len(areas))
+    total = np.add.reduce(values, axis=-1) if areas is None else values @ areas
+    return np.asarray(total / values.shape[-1])
 
 
 @attrs.frozen(eq=False)
@@ -43,7 +44,11 @@ class Dispersal:
             moving = diags_array(1 / self.areas) @ moving @ diags_array(self.areas)
         if self.retention:
             moving = (1 - self.retention) * moving + self.retention * eye_array(moving.shape[0])
-        return csr_array(moving)
+        moving = csr_array(moving)
+        if max(moving.nnz, *moving.shape) < 2**31:  # Narrow indices are quicker to read.
+            narrow = (part.astype(np.int32) for part in (moving.indices, moving.indptr))
+            moving = csr_array((moving.data, *narrow), moving.shape)
+        return moving
 
     def densities(self, before: Array, attractiveness: Array | float) -> Array:
         """Move densities along the last axis. ``attractiveness`` has a regional mean of 1."""

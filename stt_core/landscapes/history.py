@@ -36,6 +36,7 @@ class History:
     rows: dict[str, list[Any]] = attrs.field(factory=dict)
     notes: list[str] = attrs.field(factory=list)
     _blocks: list[Array] = attrs.field(factory=list)
+    _of_maps: dict[tuple[str, Any], tuple[float, float]] = attrs.field(factory=dict)
     _waiting: list[Values] = attrs.field(factory=list)
 
     @classmethod
@@ -76,7 +77,11 @@ class History:
             gaps = values[name] - centre
             return centre, float(gaps @ (gaps if weights is None else gaps * weights) / total)
 
-        means, variances = zip(*map(moments, self.names), strict=True)
+        for name in self.region.mapped.keys() - states:  # A map is the same at every step.
+            if (name, block.start) not in self._of_maps:
+                self._of_maps[name, block.start] = moments(name)
+        each = (self._of_maps.get((name, block.start)) or moments(name) for name in self.names)
+        means, variances = zip(*each, strict=True)
         parts = outputs or [self.region.stepper.outputs(values, time)]
         regional = [sum(mean(part[name]) for part in parts if name in part) for name in states]
         self._blocks.append(np.array([total, *means, *variances, *regional]))
