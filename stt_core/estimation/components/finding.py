@@ -81,9 +81,9 @@ class ComponentsFinding(Finding):
                 scaled, self.fit.reported, self.fit.numbers_at(self.fit.reported)
             )
             variables |= labels.natural(self.numbers, "corrected_")
-            variables |= self.fit.joint.variables() if self.fit.joint else {}
         else:
             variables = labels.components(scaled, self.fit.reported, self.numbers)
+        variables |= self.fit.joint.variables() if self.fit.joint else {}
         if scaled.positions is not None:
             variables |= labels.autocorrelation(self.fit.strata)
         if recipe.distribution is not None:
@@ -98,6 +98,12 @@ class ComponentsFinding(Finding):
             **({"joint": True} if self.fit.joint else {}),
             "explanations": list(diagnostics.explanations(scaled, self.fit.reported)),
         }
+        if self.fit.joint and not scaled.errors:
+            inputs["explanations"].append(
+                "ANOVA's covariance matrix is indefinite, as sampling noise often makes it: it "
+                "implies a correlation beyond ±1. So the variables were fitted jointly by REML, "
+                "which keeps it possible. More rows in each unit would pin it down."
+            )
         notes = diagnostics.warnings_about(
             scaled,
             self.fit.reported,

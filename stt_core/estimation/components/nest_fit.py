@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 from functools import cached_property
 
@@ -16,7 +17,7 @@ from stt_core.estimation.components.scaled import (
     ScaledSurvey,
     allowing_for_autocorrelation,
 )
-from stt_core.estimation.components.spatial import Recipe
+from stt_core.estimation.components.spatial import Recipe, lowest_eigenvalue
 from stt_core.estimation.components.strata import Strata
 from stt_core.estimation.components.survey import Survey
 from stt_core.interfaces import Numbers
@@ -90,15 +91,23 @@ class NestFit:
 
     @cached_property
     def joint(self) -> NestedModel | None:
-        """The fit of all the variables together, if any of several is a count."""
+        """The fit of all the variables together, where mean products will not do.
+
+        That is so for counts, and where those would give a correlation beyond ±1.
+        """
         scaled = self.scaled
-        if (
-            len(self.recipe.names) > 1
-            and scaled.errors
-            and scaled.positions is None
-            and self.all_vary
-        ):
+        if len(self.recipe.names) < 2 or scaled.positions is not None or not self.all_vary:
+            return None
+        if scaled.errors:
             return NestedModel.of(scaled, self.estimates)
+        levels = scaled.covariance(self.estimates, scaled.survey.once)[0]
+        spatial = levels[: self.recipe.spatial_levels].sum(axis=0)
+        # The likelihood has no maximum if the rows themselves are perfectly correlated.
+        is_noise = lowest_eigenvalue(spatial) < -1e-9 and lowest_eigenvalue(levels[-1]) > 1e-6
+        if is_noise and scaled.method == "reml" and not self.recipe.measured:
+            with contextlib.suppress(InputError):
+                model = NestedModel.of(scaled, self.estimates)
+                return model if np.isfinite(model.fit.estimate).all() else None
         return None
 
     @property

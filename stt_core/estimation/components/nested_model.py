@@ -83,6 +83,8 @@ class NestedModel:
                 )
                 padded[self.places] = values
                 found[name] = dims, padded
+        if not any(one.link for one in self.survey.variables):
+            return found
         return found | labels.natural(self.natural_at(self.fit.estimate), "natural_")
 
 

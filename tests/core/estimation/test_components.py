@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize
+from scipy import linalg, optimize
 
 import stt_core as stt
 
@@ -135,6 +135,23 @@ def test_a_covariance_measured_on_one_rock_a_plot_keeps_the_rock_level():
     table["y"] = table.y.where(table.index % 2 == 0)
     total = stt.components(table, ["x", "y"], nest="a").covariance.sum("level")
     np.testing.assert_allclose(total, [[2, 1], [1, 2.5]], atol=0.12)
+
+
+def test_reml_keeps_a_noisy_correlation_possible():
+    generator, site = np.random.default_rng(0), np.repeat(range(20), 2)
+    shared, noise = generator.normal(0, 1, 20)[site], generator.normal(0, 1, (2, 40))
+    noise -= 0.5 * noise.reshape(2, 20, 2).mean(axis=-1).repeat(2, axis=-1)  # Too calm a survey.
+    table = pd.DataFrame({"site": site, "x": shared + noise[0], "y": shared + noise[1]})
+    by_anova = stt.Components(["x", "y"], "site", acts_at="site", method="anova").estimate(table)
+    assert "indefinite" in by_anova.attrs["warnings"]
+    found = stt.Components(["x", "y"], "site", acts_at="site").estimate(table)
+    assert "jointly by REML" in stt.summarise(found).notes[-1]
+    # A balanced design's constrained REML has a closed form.
+    between, within = by_anova.covariance.values
+    values, vectors = linalg.eigh(2 * between + within, within)
+    back = np.linalg.inv(vectors)
+    expected = back.T * (values - 1).clip(0) / 2 @ back
+    np.testing.assert_allclose(found.covariance[0], expected, rtol=2e-3)
 
 
 def test_an_indefinite_matrix_is_reported_and_its_repair_stated():

@@ -93,7 +93,8 @@ def test_a_correlation_out_of_reach_is_held_at_the_limit(transform):
     result = analysed(
         stt.Components(["R", "C"], "site", **options), table, stt.FormulaModel("R*C"), intervals=50
     )
-    assert "held at" in result.attrs["warnings"]
+    # On the logs, the joint fit itself keeps the correlation within reach.
+    assert ("held at" in result.attrs["warnings"]) == (transform is None)
     var_r, var_c, covariance = result.variation.values[:3]
     a, b = np.sqrt([var_r, var_c]) / result["mean"].values
     limit = np.expm1(-np.sqrt(np.log1p(a**2) * np.log1p(b**2))) * result["mean"].prod()
