@@ -17,13 +17,8 @@ from stt_core.coexistence.factors import (
     advantage_of,
     by_simulation,
 )
-from stt_core.coexistence.invasion import (
-    Invasion,
-    Measured,
-    Observer,
-    measure_for,
-    measure_until_known,
-)
+from stt_core.coexistence.invasion import Invasion, Observer
+from stt_core.coexistence.measuring import Measured, measure_for, measure_until_known
 from stt_core.coexistence.projection import RARE
 from stt_core.coexistence.settings import USUAL_MOST_YEARS, Coexistence
 from stt_core.coexistence.stages import Members

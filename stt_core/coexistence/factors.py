@@ -13,7 +13,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stt_core.coexistence.invasion import Invasion, Measured
+from stt_core.coexistence.invasion import Invasion
+from stt_core.coexistence.measuring import Measured
 from stt_core.coexistence.projection import long_run_growth, per_capita
 from stt_core.landscapes.dispersal import regional_mean
 from stt_core.quantities import Array, Values

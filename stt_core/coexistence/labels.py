@@ -10,7 +10,8 @@ import xarray as xr
 
 from stt_core.coexistence import theory
 from stt_core.coexistence.analysis import InvasionAnalysis, Outcome
-from stt_core.coexistence.invasion import best_patch_share, piles_up, standard_error
+from stt_core.coexistence.invasion import best_patch_share, piles_up
+from stt_core.coexistence.measuring import standard_error
 from stt_core.quantities import Array
 from stt_core.references import cited_in
 from stt_core.result import make_result

@@ -10,7 +10,7 @@ import xarray as xr
 
 from stt_core.coexistence import labels
 from stt_core.coexistence.analysis import InvasionAnalysis
-from stt_core.coexistence.invasion import standard_error
+from stt_core.coexistence.measuring import standard_error
 from stt_core.coexistence.projection import RARE, leading, when_rare
 from stt_core.errors import InputError
 from stt_core.landscapes.stepping import Stepper

@@ -14,7 +14,8 @@ import attrs
 import numpy as np
 
 from stt_core.averaging.averagers import OverPatches
-from stt_core.coexistence.invasion import Invasion, Measured
+from stt_core.coexistence.invasion import Invasion
+from stt_core.coexistence.measuring import Measured
 from stt_core.interfaces import Process
 from stt_core.landscapes.dispersal import regional_mean
 from stt_core.numerics.roots import root_between
