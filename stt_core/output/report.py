@@ -125,12 +125,14 @@ def _inputs(result: xr.Dataset, model: Mapping[str, Any]) -> pd.DataFrame:
     own = "supplied or estimated"
     marks = [m for m in result.attrs.get("standing", "").split(", ") if m and m != "simulated"]
     varying = result["variable"].values if "variable" in result.dims else ()
-    rows = []
+    rows, unknown = [], record(result, "inputs").get("undetermined", ())
     for name in model["roles"]:
         declared = {**model["variables"], **model["parameters"]}.get(name, {})
         value, standing = declared.get("value"), declared.get("standing") or own
         if name in varying or value is None:
             value, standing = "varies", ", ".join(marks) or own
+        if name in unknown:
+            value = "undetermined"
         rows.append(
             {
                 "name": name,
