@@ -33,6 +33,8 @@ def width(interval):
 @pytest.mark.parametrize("method", ["reml", "anova"])
 def test_a_weighted_resample_equals_the_table_that_it_stands_for(survey, method):
     table = survey.drop([3, 10, 11])
+    if method == "reml":  # With a correlation of 1 the fit is joint, which resamples only follow.
+        table["M"] *= 1 + table.riffle % 3
 
     def pipeline(data):
         fit = stt.Likelihood(
