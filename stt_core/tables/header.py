@@ -30,7 +30,7 @@ def find_header(rows: Rows) -> int:
             fullest == 1 < distinct
             and bool(top[best][0])
             and not data_rows
-            and sum(map(looks_numeric, row)) < distinct
+            and (sum(map(looks_numeric, row)) < distinct or not row[0])  # A matrix's empty corner.
             and (new_block or len(top[best][0].split()) > 1)
         )
         notes_above = data_rows == 0 or (data_rows <= 2 and distinct > 1)
