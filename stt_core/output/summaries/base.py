@@ -20,6 +20,9 @@ _STANDINGS = {
     "illustrative": "uses illustrative equations or values, which are not real estimates",
     "simulated": "comes from simulation, not from field data",
 }
+# These results always come from running the model, which may well have been fitted to field data.
+_RUNS = ("simulation", "coexistence", "plan")
+_FROM_A_RUN = {"simulated": "comes from simulation"}
 
 _ALIKE = {"transition": ("mean_field", "regional"), "estimate": ("std_error", "naive_estimate")}
 _EXACT = ("log_likelihood", "aic", "aicc")
@@ -61,7 +64,8 @@ def _plain_list(column: pd.Series[Any]) -> list[Any]:
 def standing_sentence(result: xr.Dataset, said: Collection[str] = ()) -> str:
     """Say what kind of numbers a result rests on; nothing if they are the user's own."""
     marks = [m for m in str(result.attrs.get("standing", "")).split(", ") if m and m not in said]
-    return f"This result {', and '.join(_STANDINGS.get(m, m) for m in marks)}." if marks else ""
+    words = _STANDINGS | (_FROM_A_RUN if result.attrs.get("layout") in _RUNS else {})
+    return f"This result {', and '.join(words.get(m, m) for m in marks)}." if marks else ""
 
 
 def cell(value: Any) -> str:
