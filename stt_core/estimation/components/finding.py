@@ -305,6 +305,12 @@ class ComponentsFinding(Finding):
         if resampled:
             for name, means in zip(self.recipe.names, self._unit_means, strict=True):
                 yield from diagnostics.heavy_tails(name, means[~np.isnan(means)])
+            if self.fit.joint:
+                yield (
+                    f"Resamples fit {' and '.join(self.recipe.names)} one at a time, and are only "
+                    "shifted to their joint estimate, so the intervals may be too narrow. With no "
+                    "interval_method, and no other step on its table, the survey has joint draws."
+                )
             return
         levels, scaled = self.recipe.spatial_levels, self.scaled
         yield from patchy_pairs(

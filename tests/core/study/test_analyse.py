@@ -30,11 +30,17 @@ def width(interval):
     return interval.diff("bound").squeeze("bound").values
 
 
-@pytest.mark.parametrize("method", ["reml", "anova"])
-def test_a_weighted_resample_equals_the_table_that_it_stands_for(survey, method):
+FOLLOWS = pytest.mark.xfail(
+    strict=True, reason="At a correlation of 1 the fit is joint, which resamples only follow."
+)
+
+
+@pytest.mark.parametrize(
+    ("method", "scatter"), [("anova", 0), ("reml", 1), pytest.param("reml", 0, marks=FOLLOWS)]
+)
+def test_a_weighted_resample_equals_the_table_that_it_stands_for(survey, method, scatter):
     table = survey.drop([3, 10, 11])
-    if method == "reml":  # With a correlation of 1 the fit is joint, which resamples only follow.
-        table["M"] *= 1 + table.riffle % 3
+    table["M"] *= 1 + scatter * (table.riffle % 3)
 
     def pipeline(data):
         fit = stt.Likelihood(
