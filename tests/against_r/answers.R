@@ -79,7 +79,8 @@ for (family in c("poisson", "nbinom2")) {
 }
 long <- with(survey, data.frame(site, species = rep(c("A", "B"), each = 240), count = c(A, B)))
 fit <- glmmTMB(count ~ 0 + species + (0 + species | site), long, family = poisson)
-answers$joint <- list(covariance = c(VarCorr(fit)$cond$site), mean = unname(fixef(fit)$cond))
+answers$joint <- list(covariance = c(VarCorr(fit)$cond$site), mean = unname(fixef(fit)$cond),
+  joint_log_likelihood = as.numeric(logLik(fit)))
 fit <- gls(depth ~ 1, trials, corExp(c(5, 0.2), ~ metres, nugget = TRUE))
 answers$spatial <- list(mean = unname(coef(fit)), variance = fit$sigma^2,
   correlation_range = unname(coef(fit$modelStruct$corStruct, FALSE)[1]))

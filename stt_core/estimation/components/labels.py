@@ -148,7 +148,7 @@ def own_values(unit_means: Array, own_variances: Array, checks: Sequence[Adequac
 def label(variables: Variables, names: Sequence[str], levels: Sequence[str]) -> xr.Dataset:
     """Keep these levels, and drop the dimension of a lone variable."""
     kept = {
-        name: (dims, values[: len(levels)] if dims[0] == "level" else values)
+        name: (dims, values[: len(levels)] if dims[:1] == ("level",) else values)
         for name, (dims, values) in variables.items()
     }
     if len(names) == 1 and "observed_quantile" not in kept:

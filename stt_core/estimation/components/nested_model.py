@@ -83,6 +83,7 @@ class NestedModel:
                 )
                 padded[self.places] = values
                 found[name] = dims, padded
+        found["joint_log_likelihood"] = (), self.fit.log_likelihood - self.survey.log_jacobian
         if not any(one.link for one in self.survey.variables):
             return found
         return found | labels.natural(self.natural_at(self.fit.estimate), "natural_")
