@@ -17,6 +17,8 @@ Chesson 1994: Chesson, P. (1994). Multispecies competition in variable environme
 Chesson et al. 2005: Chesson, P., Donahue, M. J., Melbourne, B. A. & Sears, A. L. W. (2005). Scale
     transition theory for understanding mechanisms in metacommunities. In Holyoak, Leibold & Holt
     (eds), Metacommunities, 279-306.
+Clayton & Kaldor 1987: Clayton, D. & Kaldor, J. (1987). Empirical Bayes estimates of
+    age-standardized relative risks for use in disease mapping. Biometrics 43: 671-681.
 Conover & Iman 1981: Conover, W. J. & Iman, R. L. (1981). Rank transformations as a bridge between
     parametric and nonparametric statistics. The American Statistician 35: 124-129.
 Cook & Stefanski 1994: Cook, J. R. & Stefanski, L. A. (1994). Simulation-extrapolation estimation in
@@ -55,6 +57,7 @@ Melbourne et al. 2005: Melbourne, B. A., Sears, A. L. W., Donahue, M. J. & Chess
     Applying scale transition theory to metacommunities in the field. In Holyoak, Leibold & Holt
     (eds), Metacommunities, 307-330.
 Nelsen 2006: Nelsen, R. B. (2006). An Introduction to Copulas, 2nd edition. Springer.
+Owen 2007: Owen, A. B. (2007). The pigeonhole bootstrap. Annals of Applied Statistics 1: 386-411.
 Patterson & Thompson 1971: Patterson, H. D. & Thompson, R. (1971). Recovery of inter-block
     information when block sizes are unequal. Biometrika 58: 545-554.
 Pitman 1939: Pitman, E. J. G. (1939). A note on normal correlation. Biometrika 31: 9-12.

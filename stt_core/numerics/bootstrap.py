@@ -11,6 +11,7 @@ BCA = (
     "a bias-corrected and accelerated bootstrap (Efron 1987), widened for few units "
     "(Hesterberg 2015)"
 )
+PIGEONHOLE = f"{BCA}, which resampled the occasions (Owen 2007) as well as the units"
 
 
 def plotting_positions(count: int) -> Array:

@@ -1,7 +1,8 @@
 """Drawing a study's numbers, and asking questions of the draws.
 
 A step's draws are its finding's own, or else come from resampling its table. Resamples are biased
-and too narrow, so they are corrected here: BCa (Efron 1987), widened for few units.
+and too narrow, so they are corrected here: BCa (Efron 1987), widened for few units. Sites and
+occasions that cross are resampled independently: the pigeonhole bootstrap (Owen 2007).
 
 Each table has its own random stream, which depends only on the seed and on which of its rows were
 selected. So the draws do not depend on the questions, or on who makes them; a group gets the draws
@@ -21,14 +22,14 @@ import numpy as np
 
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.interfaces import Numbers
-from stt_core.numerics.bootstrap import jackknife_correction
+from stt_core.numerics.bootstrap import PIGEONHOLE, jackknife_correction
 from stt_core.numerics.parallel import each_result
 from stt_core.numerics.progress import progress_bar, require_memory
 from stt_core.quantities import Array
 from stt_core.study.estimates import Estimates
 from stt_core.study.questions.base import Question
 from stt_core.study.steps import FittedStep
-from stt_core.study.units import Design, design_of, with_crossed_surveys_apart
+from stt_core.study.units import Design, design_of, occasions_of, with_crossed_surveys_apart
 
 _BLOCK = 250  # Draws that are made at once, from one random stream.
 _MOST_COUNTS = 5e6  # Resamples times rows, in one block.
@@ -66,12 +67,14 @@ class Sampler:
         estimates: With each finding in the form that treats its design's units as independent.
         designs: The independent units of each table that adds uncertainty, by its number.
         resampled: The numbers of the tables that are resampled.
+        crossed: For such a table, the number under which its occasions have a design too.
         rows: The most that any table has, in this group or any other.
     """
 
     estimates: Estimates
     designs: Mapping[int, Design]
     resampled: Sequence[int]
+    crossed: Mapping[int, int]
     count: int
     rows: int
 
@@ -81,7 +84,7 @@ class Sampler:
         estimates = estimates.with_samples_as_steps()
         is_forced = estimates.study.averaging.interval_method == "bootstrap"
         steps = list(estimates.steps) if is_forced else with_crossed_surveys_apart(estimates.steps)
-        designs, resampled = {}, []
+        designs, resampled, crossed = {}, [], {}
         uncertain = [at for at, fitted in enumerate(steps) if estimates.is_uncertain(fitted)]
         if not uncertain and not estimates.outside:
             raise InputError(
@@ -97,9 +100,14 @@ class Sampler:
             if is_forced or not all(_has_draws(fitted, designs[table]) for fitted in adapted):
                 designs[table].require_enough_to_resample()
                 resampled.append(table)
+                if occasions := occasions_of(adapted):
+                    crossed[table] = other = 2 * len(steps) + table
+                    designs[other] = occasions
+                    resampled.append(other)
         count = estimates.outside.draw_count(count, alone=not uncertain)
         rows = max(rows, 1, *(len(steps[at].rows) for at in uncertain))
-        made = cls(attrs.evolve(estimates, steps=tuple(steps)), designs, resampled, count, rows)
+        estimates = attrs.evolve(estimates, steps=tuple(steps))
+        made = cls(estimates, designs, resampled, crossed, count, rows)
         for at in (one for one in uncertain if steps[one].table not in resampled):
             key = [estimates.study.averaging.seed, 4, at, *made.stream(steps[at].table)]
             finding = steps[at].finding.prepared(count, np.random.default_rng(key))
@@ -208,13 +216,15 @@ class Sampler:
         sources = self.estimates.outside.describe()
         for fitted in self._uncertain:
             design, is_resampled = self.designs[fitted.table], fitted.table in self.resampled
+            method = PIGEONHOLE if fitted.table in self.crossed else "bootstrap"
             sources.append(
                 {
                     "of": "parameters" if fitted.is_fit else "variation",
-                    "method": "bootstrap" if is_resampled else fitted.finding.draw_method,
+                    "method": method if is_resampled else fitted.finding.draw_method,
                     "unit": design.unit,
                     "count": design.count,
                 }
+                | ({"apart": True} if fitted.table >= len(self.estimates.steps) else {})
             )
         return {
             "resamples": len(sampled.numbers),
@@ -241,7 +251,16 @@ class Sampler:
         if count < 200:
             yield f"{count} resamples give only rough intervals. Use 2000 for a paper."
         for fitted in self._uncertain:
-            yield from fitted.finding.doubts(resampled=fitted.table in self.resampled)
+            is_resampled, occasion = fitted.table in self.resampled, fitted.declared.occasion
+            yield from fitted.finding.doubts(resampled=is_resampled)
+            is_varied = fitted.table in self.crossed or not fitted.declared.nest
+            if is_resampled and occasion and not is_varied:
+                yield (
+                    f"Every resample has the same {occasion} labels, so the intervals leave out "
+                    "the uncertainty from those, and are too narrow."
+                    + " Leave out interval_method and units."
+                    * bool(fitted.finding.draw_method)
+                )
         for table, design in self.designs.items():
             if table in self.resampled and design.count < 15:
                 yield (
@@ -261,8 +280,11 @@ class Sampler:
         """
         is_draw, seed = task.jackknifed is None, self.estimates.study.averaging.seed
         key = [seed, is_draw, task.start if is_draw else 0]
-        generators = {t: np.random.default_rng([*key, t, *self.stream(t)]) for t in self.designs}
+        tables = [table for table in self.designs if table not in self.crossed.values()]
+        generators = {t: np.random.default_rng([*key, t, *self.stream(t)]) for t in tables}
+        generators |= {other: generators[table] for table, other in self.crossed.items()}
         counts = {t: self._counts(task, t, generators[t]) for t in self.resampled}
+        counts |= {table: counts[table] * counts[other] for table, other in self.crossed.items()}
         is_mixed = self.resampled and (self.estimates.outside or len(self.designs) > len(counts))
         found: list[list[Numbers | None]] = []
         for all_vary in [True, False] if is_draw and is_mixed else [is_draw]:

@@ -74,6 +74,21 @@ def with_crossed_surveys_apart(steps: Sequence[FittedStep]) -> list[FittedStep]:
     ]
 
 
+def occasions_of(steps: Sequence[FittedStep]) -> Design | None:
+    """Give the occasions of a table's steps, if resamples can weight them as well as the units."""
+    occasion = steps[0].declared.occasion
+    if not occasion or not all(
+        one.declared.occasion == occasion and one.finding.can_refit and one.declared.nest
+        for one in steps
+    ):
+        return None
+    table = steps[0].step.table
+    units = _as_in(table, [occasion])
+    codes = _among_used_rows(unit_codes(table, units), steps, units)
+    design = Design(units, codes, int(codes.max()) + 1, source_of(table), False)
+    return design if design.count >= FEWEST_TO_RESAMPLE else None
+
+
 def design_of(steps: Sequence[FittedStep]) -> tuple[Design, list[FittedStep]]:
     """Find the design of a table that steps share, and adapt the steps to its units."""
     table = steps[0].step.table

@@ -154,6 +154,10 @@ def interval_methods(result: xr.Dataset) -> str:
                 how = BCA
             units = f" ({source['count']} {source['unit']} units)" if source["unit"] else ""
             sentences.append(f"Draws of the {source['of']} came from {how}{units}.")
+    if any(source.get("apart") for source in sources):
+        sentences.append(
+            "The survey's draws were taken to be independent of the others from its table."
+        )
     if rivals := inputs.get("candidates_spanned"):
         held += (
             f" The intervals span those under all {len(rivals) + 1} candidates within 4 AIC units "
