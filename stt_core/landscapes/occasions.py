@@ -24,8 +24,8 @@ def surveyed_in_time(variation: SpatialVariation, over: Mapping[str, Over]) -> l
         if part.over_occasions() is not part and not part.occasions():
             raise InputError(
                 f"To simulate {part.names[0]} over its occasions, its effects must be normal on "
-                "some scale. Give it an error or a transform and no other distribution, or use "
-                'distribution = "normal".'
+                'some scale. For counts, use distribution = "lognormal". For measurements, give a '
+                'transform and no other distribution, or use distribution = "normal".'
             )
     names = [name for one in variation.occasions() for name in one.names]
     if stated := [name for name in names if over[name] != "patches"]:

@@ -122,7 +122,8 @@ def distribution(result: xr.Dataset) -> Figure:
     parts = [(n, p) for n, p in each(result, "variable") if p.distribution_p_value.notnull()]
     drawn, all_axes = panels(len(parts), 3)
     unit = (
-        record(result, "inputs")["acts_at"]
+        record(result, "inputs").get("patches")
+        or record(result, "inputs")["acts_at"]
         or result.level.values[max(result.sizes["level"] - 2, 0)]
     )
     unit = "row" if unit == "residual" else unit

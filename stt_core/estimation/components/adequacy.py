@@ -18,8 +18,8 @@ from stt_core.quantities import Array
 from stt_core.tables.columns import Codes
 from stt_core.variation.random_effects import RandomEffects, values_at_scores
 
-_SURVEYS, _FEWEST_UNITS, _MOST_UNITS = 199, 10, 1000
-LEAST_P_VALUE = 1 / (_SURVEYS + 1)
+SURVEYS, FEWEST_UNITS, MOST_UNITS = 199, 10, 1000
+LEAST_P_VALUE = 1 / (SURVEYS + 1)
 PERCENTILES = np.arange(1.0, 100.0, 2.0)
 
 
@@ -34,6 +34,14 @@ class Adequacy(NamedTuple):
     p_value: float
     observed: Array
     expected: Array
+
+    @classmethod
+    def of(cls, observed: Array, simulated: Array, positive: bool) -> Adequacy:
+        """Compare the units' means with those (survey, unit) of simulated surveys."""
+        surveys = np.sort(np.vstack([observed, simulated]), axis=1)
+        ranks = np.round(PERCENTILES / 100 * (surveys.shape[1] - 1)).astype(int)
+        expected = np.percentile(surveys[1:, ranks], [2.5, 50, 97.5], axis=0)
+        return cls(_p_value(np.cbrt(surveys) if positive else surveys), surveys[0, ranks], expected)
 
     @classmethod
     def unknown(cls) -> Adequacy:
@@ -64,7 +72,7 @@ def noise_variances(scaled: ScaledSurvey, name: str, level: int, estimates: Esti
     """Give the sampling variance of each unit's mean, with no assumption about the distribution."""
     survey, units = scaled.survey, Units.of(scaled, name, level)
     if name in scaled.errors and level == scaled.count_levels - 1:
-        overdispersion = _overdispersion(scaled, name, estimates) / units.rows
+        overdispersion = overdispersion_of(scaled, name, estimates) / units.rows
         return (units.means / units.effort + overdispersion * units.means**2) / (1 + overdispersion)
     if scaled.depth(name) <= level:
         return np.zeros(len(units.means))
@@ -76,18 +84,7 @@ def noise_variances(scaled: ScaledSurvey, name: str, level: int, estimates: Esti
     return np.asarray(squares / max(len(inner) - len(sizes), 1) / sizes)
 
 
-def relative_noise(scaled: ScaledSurvey, name: str, level: int, estimates: Estimates) -> Array:
-    """Give the squared CV that each unit's count has beyond Poisson, from what varies inside it."""
-    codes, rows = scaled.survey.codes, scaled.measured_rows(name)
-    units = np.unique(codes[level][rows], return_inverse=True)[1]
-    noise = _overdispersion(scaled, name, estimates) / np.bincount(units)
-    for inner in range(level + 1, scaled.count_levels):
-        members = np.bincount(units[np.unique(codes[inner][rows], return_index=True)[1]])
-        noise = noise + np.expm1(estimates.variance[0, inner]) / members
-    return np.asarray(noise)
-
-
-def _overdispersion(scaled: ScaledSurvey, name: str, estimates: Estimates) -> float:
+def overdispersion_of(scaled: ScaledSurvey, name: str, estimates: Estimates) -> float:
     """Return one over the negative binomial's size."""
     assert estimates.counts is not None
     return float(estimates.counts.point[0, -1]) if scaled.errors[name] == "negbin" else 0.0
@@ -106,10 +103,10 @@ def adequacy(
     own_level = min(level, scaled.depth(name))
     if own_level < level:
         return adequacy(scaled, name, own_level, estimates, law, autocorrelation)
-    if len(units.means) < _FEWEST_UNITS or not variances.any() or not np.ptp(units.means):
+    if len(units.means) < FEWEST_UNITS or not variances.any() or not np.ptp(units.means):
         return Adequacy.unknown()
     generator = np.random.default_rng(0)
-    chosen = np.unique(np.linspace(0, len(units.means) - 1, _MOST_UNITS).astype(int))
+    chosen = np.unique(np.linspace(0, len(units.means) - 1, MOST_UNITS).astype(int))
     units = Units(*(field[chosen] for field in units))
     codes = [
         np.unique(level_codes[units.first_rows], return_inverse=True)[1]
@@ -120,22 +117,17 @@ def adequacy(
         firsts = units.first_rows[np.unique(codes[0], return_index=True)[1]]
         correlation = autocorrelation.matrix(scaled.positions[firsts])
     effects = RandomEffects.of(variances[:, None, None])
-    scores = effects.scores(codes, generator, (_SURVEYS,), correlation)[..., 0]
-    simulated = _values_at(law, scores)
+    scores = effects.scores(codes, generator, (SURVEYS,), correlation)[..., 0]
+    simulated = values_at(law, scores)
     positive = units.means.min() >= 0 and simulated.min() >= 0
     if name in scaled.errors and level == scaled.count_levels - 1:
         simulated = _as_counts(
-            simulated, units, _overdispersion(scaled, name, estimates), generator
+            simulated, units, overdispersion_of(scaled, name, estimates), generator
         )
     else:
         noise = noise_variances(scaled, name, level, estimates)[chosen]
-        simulated = _with_sampling_error(simulated, noise, positive, generator)
-    surveys = np.sort(np.vstack([units.means, simulated]), axis=1)
-    ranks = np.round(PERCENTILES / 100 * (surveys.shape[1] - 1)).astype(int)
-    expected = np.percentile(surveys[1:, ranks], [2.5, 50, 97.5], axis=0)
-    return Adequacy(
-        _p_value(np.cbrt(surveys) if positive else surveys), surveys[0, ranks], expected
-    )
+        simulated = with_sampling_error(simulated, noise, positive, generator)
+    return Adequacy.of(units.means, simulated, positive)
 
 
 def _as_counts(
@@ -148,7 +140,7 @@ def _as_counts(
     return np.asarray(generator.poisson((true * units.effort).clip(0, 1e15)) / units.effort)
 
 
-def _with_sampling_error(
+def with_sampling_error(
     true: Array, noise: Array, positive: bool, generator: np.random.Generator
 ) -> Array:
     """Add sampling error of this variance, which multiplies if the values are positive."""
@@ -158,7 +150,7 @@ def _with_sampling_error(
     return true * generator.lognormal(-logs / 2, np.sqrt(logs), true.shape)
 
 
-def _values_at(law: SpatialVariation, scores: Array) -> Array:
+def values_at(law: SpatialVariation, scores: Array) -> Array:
     """Return the distribution's values at normal scores, from a table of its quantiles."""
     quantiles = values_at_scores(law, law.names[0], np.linspace(-5, 5, 1001))
     nearest = np.round((scores.clip(-5, 5) + 5) * 100).astype(int)

@@ -35,7 +35,7 @@ def survey_declaration(
     is_empirical = settings.get("distribution") == "empirical"
     return Declaration(
         nest=tuple(settings.get("nest", ())),
-        own_values=_own_values(result, variation) if is_checked else None,
+        own_values=own_values(result, variation) if is_checked else None,
         misfits=list(_misfits(result, variation, settings)) if is_checked else (),
         planning_warnings=lacking_a_tail(result.sizes["unit"]) if is_empirical else (),
     )
@@ -50,17 +50,21 @@ def lacking_a_tail(units: int) -> list[str]:
     return [warning] if units < MANY_UNITS else []
 
 
-def _own_values(result: xr.Dataset, named: SpatialVariation) -> SpatialVariation:
+def own_values(result: xr.Dataset, named: SpatialVariation) -> SpatialVariation:
     """Take the noise out of the units' own means, and give them the correlations of ``named``."""
     names = named.names
     values = result.unit_mean.transpose(..., "unit").values.reshape(len(names), -1)
-    values = values[:, ~np.isnan(values).any(axis=0)]
+    is_whole = ~np.isnan(values).any(axis=0)
+    values, weights = (
+        values[:, is_whole],
+        np.asarray(result.get("weight", is_whole), float)[is_whole],
+    )
     if values.shape[1] < 3:
         return named
     sd = np.sqrt(np.atleast_1d(result.own_variance.values))
     covariance = matrix_of(names, partial(correlation_of, named)) * np.outer(sd, sd)
-    weights = np.full(values.shape[1], 1 / values.shape[1])
-    moved = with_moments(values, weights, values.mean(axis=1), covariance)
+    weights = weights / weights.sum()
+    moved = with_moments(values, weights, values @ weights, covariance)
     return Joint([Points(dict(zip(names, moved, strict=True)), weights)], measured=named.measured)
 
 

@@ -71,14 +71,16 @@ class Components(SurveySettings, Estimator):
     uses_model = True
 
     def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
-        if self.design_keys:
-            return MixedFinding.of(as_table(table), self)
-        nested = self.find_nested(table, model)
-        if nested.can_be_mixture and self.distribution == "empirical":
-            return MixtureFinding(nested)
-        if nested.can_be_mixture and not self.distribution and (failures := nested.failures()):
-            return MixtureFinding(nested, instead_of(failures))
-        return nested
+        found: MixedFinding | ComponentsFinding = (
+            MixedFinding.of(as_table(table), self)
+            if self.design_keys
+            else self.find_nested(table, model)
+        )
+        if found.can_be_mixture and self.distribution == "empirical":
+            return MixtureFinding(found)
+        if found.can_be_mixture and not self.distribution and (failures := found.failures()):
+            return MixtureFinding(found, instead_of(failures))
+        return found
 
     def find_nested(self, table: pd.DataFrame, model: LocalModel | None) -> ComponentsFinding:
         """Estimate the components of a plain nest."""

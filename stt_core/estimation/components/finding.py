@@ -19,11 +19,14 @@ from stt_core.estimation.components.adequacy import (
     Units,
     adequacy,
     noise_variances,
+    overdispersion_of,
 )
+from stt_core.estimation.components.counted import MOST_COUNTS, CountedPatches
 from stt_core.estimation.components.declarations import POOR_FIT, survey_declaration
 from stt_core.estimation.components.nest_draws import NestDraws
 from stt_core.estimation.components.nest_fit import NestFit
 from stt_core.estimation.components.nesting import first_rows, run_lengths
+from stt_core.estimation.components.patches import Patches
 from stt_core.estimation.components.population import Population, family_on, population_of
 from stt_core.estimation.components.scaled import (
     ScaledSurvey,
@@ -154,7 +157,24 @@ class ComponentsFinding(Finding):
         """Whether these are a few counts, acted on at one scale, whose units can be resampled."""
         scaled, names = self.scaled, self.recipe.names
         is_simple = scaled.positions is None and not isinstance(self.recipe.acts_at, Mapping)
-        return is_simple and len(names) == len(scaled.errors) <= 3
+        return is_simple and len(names) == len(scaled.errors) <= MOST_COUNTS
+
+    def counted(self) -> CountedPatches:
+        """Give what a mixture needs."""
+        scaled, names, level = self.scaled, self.recipe.names, self.recipe.spatial_levels - 1
+        codes, data = scaled.survey.codes, scaled.survey.data
+        patches, noise = Patches.plain(self.recipe.levels[level], codes[level]), []
+        for name, own in self.fit.estimates.items():
+            inner = [
+                (codes[at], own.variance[0, at]) for at in range(level + 1, scaled.count_levels)
+            ]
+            is_counted, extra = ~np.isnan(data.values[name]), overdispersion_of(scaled, name, own)
+            noise.append(patches.relative_noise(is_counted, extra, inner))
+        values = np.array([data.values[name] for name in names])
+        outer = dict(zip(self.recipe.levels[:level], codes, strict=False))
+        return CountedPatches(
+            names, patches, data.positions, values, scaled.effort, np.array(noise), outer
+        )
 
     def failures(self) -> list[str]:
         """Give any evidence that is strong enough to set the lognormal aside."""

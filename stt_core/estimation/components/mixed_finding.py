@@ -13,8 +13,12 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.estimation.components import labels
+from stt_core.estimation.components.counted import GRID_SIZES, CountedPatches
+from stt_core.estimation.components.declarations import POOR_FIT, own_values
+from stt_core.estimation.components.mixed_adequacy import ShapeCheck
 from stt_core.estimation.components.mixed_reading import SurveyRows, read_rows, recipe_for
 from stt_core.estimation.components.mixed_variation import MixedRecipe
+from stt_core.estimation.components.patches import Patches
 from stt_core.estimation.components.settings import SurveySettings
 from stt_core.estimation.components.spatial import describe_distribution
 from stt_core.estimation.mixed.checks import (
@@ -27,12 +31,16 @@ from stt_core.estimation.mixed.checks import (
 )
 from stt_core.estimation.mixed.fit import MixedFit
 from stt_core.estimation.mixed.posterior import DRAW_METHOD, FOR_COUNTS, Posterior
-from stt_core.estimation.mixed.prediction import fitted_means, simulate_rows
+from stt_core.estimation.mixed.prediction import fitted_means, fixed_part, simulate_rows
 from stt_core.estimation.mixed.survey import MixedSurvey
 from stt_core.interfaces import Declaration, Finding, Numbers, Simulated, SpatialVariation
 from stt_core.quantities import Array
 from stt_core.references import cited_in
 from stt_core.result import make_result
+from stt_core.variation.distributions import Normal
+from stt_core.variation.families import member_of
+
+_MOST_UNASKED = 1e6  # Patches times points of the grid, in a mixture that the user did not ask for.
 
 
 @attrs.frozen(eq=False)
@@ -88,8 +96,22 @@ class MixedFinding(Finding):
         return self.prepared(count, generator).draw(count, generator, earlier)
 
     def declaration(self) -> Declaration:
-        settings = self.settings
-        return Declaration(nest=settings.nest, occasion=settings.occasion, strata=settings.strata)
+        settings, result = self.settings, self.result
+        is_checked = "distribution_p_value" in result
+        p_values = np.ravel(result.distribution_p_value) if is_checked else ()
+        return Declaration(
+            nest=settings.nest,
+            occasion=settings.occasion,
+            strata=settings.strata,
+            own_values=own_values(result, self.recipe.at_patches(self.numbers))
+            if is_checked
+            else None,
+            misfits=[
+                (f"The patches' own values of {name} do not suit the fit (p = {p:.2g})", self._mend)
+                for name, p in zip(settings.values, p_values, strict=False)
+                if p <= POOR_FIT
+            ],
+        )
 
     def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:
         rows, chosen = read_rows(table, self.settings), self.recipe.patch_levels
@@ -113,21 +135,25 @@ class MixedFinding(Finding):
         variances = np.diag(self.numbers["covariance"].sum(axis=0))
         each = zip(self.survey.variables, variances, strict=True)
         yield from patchy_pairs({one.name: own for one, own in each if one.link == "log"})
-        if resampled and (occasion := self.settings.occasion):
-            yield (
-                f"Every resample has the same {occasion} labels, so the intervals leave out the "
-                "uncertainty from those, and are too narrow. Leave out interval_method and units."
-            )
 
     @cached_property
     def result(self) -> xr.Dataset:  # type: ignore[override]
+        return self.labelled(checks_mean=True)
+
+    def labelled(self, checks_mean: bool) -> xr.Dataset:
+        """Make the result. The mean needs no check if averages will not use it."""
         survey, recipe, estimate = self.survey, self.recipe, self.fit.estimate
         variables = labels.mixed_model(survey, self.fit) | self._on_natural_scales(
             estimate, "natural_"
         )
         if not survey.model.is_linear:
             variables |= self._on_natural_scales(self.fit.corrected, "corrected_")
+        if recipe.has_shape:
+            means, variances, checks = zip(*(one.run() for one in self._shapes()), strict=True)
+            variables |= labels.own_values(np.array(means), np.array(variances), checks)
         dataset = labels.label(variables, list(recipe.links), [one.name for one in recipe.levels])
+        if recipe.has_shape:
+            dataset["weight"] = "unit", self._patches.weights(np.ones(dataset.sizes["unit"]))
         if survey.effects:
             dataset = dataset.assign_coords(effect=np.array(survey.effects, dtype=str))
         if recipe.strata:
@@ -140,6 +166,7 @@ class MixedFinding(Finding):
             "mixed": True,
             "transform": recipe.links,
             "acts_at": recipe.acts_at,
+            "patches": self._patches.name,
             "distribution": describe_distribution(self.settings.distribution),
             "explanations": [*self.rows.explanations, *explanations(survey, estimate)],
         }
@@ -147,7 +174,7 @@ class MixedFinding(Finding):
         notes = [
             *warnings_about(survey),
             *crossed,
-            *self._misfits(),
+            *(f"{words} {self._mend}" for words in (self._misfits if checks_mean else ())),
             *self.rows.data.notes,
         ]
         sources = cited_in(FOR_COUNTS) if self.settings.errors else ()
@@ -161,18 +188,84 @@ class MixedFinding(Finding):
                 units = outer.codes, inner.codes, labels[inner.name]
                 yield from crossing(one.name, rates, outer.name, inner.name, *units)
 
-    def _misfits(self) -> Iterator[str]:
-        """Check each variable's fitted mean against its own."""
-        outermost = [(0, True), (1, False)]
+    @cached_property
+    def _misfits(self) -> list[str]:
+        """The evidence from each variable whose fitted mean is not its own."""
+        outermost, found = [(0, True), (1, False)], []
         clusters = [t.codes for t in self.rows.terms if (t.depth, t.is_passing) in outermost]
         for at, one in enumerate(self.survey.variables):
             rows, observed, expected = fitted_means(self.survey, self.fit.corrected, at)
             if ratio := mean_misfit(observed, expected, [codes[rows] for codes in clusters]):
-                yield (
-                    f'{misfit_words(one.name, ratio)} Use distribution = "empirical" on a plain '
-                    f"nest, without {' and '.join(self.settings.design_keys)}; by can take each "
-                    "group on its own."
-                )
+                found.append(misfit_words(one.name, ratio))
+        return found
+
+    @property
+    def _mend(self) -> str:
+        settings = self.settings
+        if settings.has_few_counts:
+            return 'Use distribution = "empirical".'
+        keys = [key for key in settings.design_keys if key != "trials"]
+        return (
+            "Give the proportions themselves, with no error or trials. " * bool(settings.trials)
+            + 'Use distribution = "empirical"'
+            + f", without {' and '.join(keys)}" * bool(keys)
+            + ("; by can take each group on its own." if {*keys} - {"se"} else ".")
+        )
+
+    @cached_property
+    def _patches(self) -> Patches:
+        terms, strata = self.rows.terms, self.rows.strata
+        term = [one for one in terms if one.depth == self.recipe.patch_depth][-1]
+        occasions = next((one.codes for one in terms if one.depth == 0), 0 * term.codes)
+        return Patches(term.name, term.codes, strata.codes, strata.shares, occasions)
+
+    def _shapes(self) -> Iterator[ShapeCheck]:
+        shared = self.rows, self.survey, self.fit.corrected, self._patches, self.recipe.patch_levels
+        for at, (name, link) in enumerate(self.recipe.links.items()):
+            law, family = None, self.settings.family_of(name)
+            if not link and callable(family) and family is not Normal:
+                found = self.recipe.at_patches(self.numbers)
+                law = member_of(family, name, found.mean_of(name), found.covariance_of(name, name))
+            yield ShapeCheck(*shared, at, law if law and law.has_distribution else None)
+
+    @property
+    def can_be_mixture(self) -> bool:
+        """Whether these are a few counts, acted on at one scale."""
+        return self.settings.has_few_counts
+
+    def failures(self) -> list[str]:
+        """Give any evidence that is strong enough to set the lognormal aside.
+
+        A mixture cannot be simulated over occasions, so a wrong shape alone is only warned of.
+        """
+        count = len(self.recipe.links)
+        size = len(self._patches.first_rows) * GRID_SIZES[count] ** count
+        is_possible = self.rows.terms[0].codes.max() >= 2 and size <= _MOST_UNASKED
+        return self._misfits if is_possible else []
+
+    def counted(self) -> CountedPatches:
+        """Give what a mixture needs."""
+        rows, point, patches = self.rows, self.fit.corrected, self._patches
+        depth, variances = self.recipe.patch_depth, self.numbers["covariance"].diagonal(0, 1, 2)
+        extra, noise = self.survey.model.dispersions(point[None])[:, 0, 0], []
+        for at, one in enumerate(rows.variables):
+            each = zip(self.survey.terms, variances[:, at], strict=True)
+            inner = [(term.codes, variance) for term, variance in each if term.depth > depth]
+            noise.append(patches.relative_noise(~np.isnan(one.values), extra[at], inner))
+        seen, usual = (
+            fixed_part(self.survey, point, one) for one in (rows.covariates, rows.strata.covariates)
+        )
+        lasting = [t for t in rows.terms if not t.is_passing and t.depth <= depth]
+        outer = {self.settings.strata: rows.strata.codes} if self.settings.strata else {}
+        return CountedPatches(
+            tuple(self.recipe.links),
+            patches,
+            rows.data.positions,
+            np.array([one.values for one in rows.variables]),
+            np.array([one.size for one in rows.variables]) * np.exp(seen - usual),
+            np.array(noise),
+            outer | {term.name: term.codes for term in lasting if term.name != patches.name},
+        )
 
     def _on_natural_scales(self, point: Array, prefix: str) -> labels.Variables:
         numbers = {name: one[0] for name, one in self._numbers_at(point[None]).items()}

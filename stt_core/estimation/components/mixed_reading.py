@@ -108,7 +108,6 @@ def recipe_for(survey: MixedSurvey, settings: SurveySettings, shares: Array) -> 
             f"{said} taken as sampling error and left out. Confirm that with acts_at = {usual!r}; "
             "if each row is a patch, use 'residual'."
         )
-    assert settings.distribution != "empirical"
     links = {one.name: one.link for one in survey.variables}
     return MixedRecipe(
         links,
@@ -118,7 +117,7 @@ def recipe_for(survey: MixedSurvey, settings: SurveySettings, shares: Array) -> 
         shares,
         settings.acts_at,
         usual,
-        settings.distribution,
+        None if settings.distribution == "empirical" else settings.distribution,
         bool(settings.distribution or settings.se or any(links.values())),
         notes,
     )

@@ -54,11 +54,23 @@ class MixedRecipe:
     notes: Sequence[str]
 
     @property
-    def patch_levels(self) -> list[str]:
-        """The levels whose effects a patch has, at the innermost scale of any process."""
+    def _innermost(self) -> str:
         named = self.acts_at.values() if isinstance(self.acts_at, Mapping) else [self.acts_at]
-        depth = max(self.depths[level or self.usual] for level in named)
-        return [one.name for one in self.levels if one.depth <= depth]
+        return max((level or self.usual for level in named), key=self.depths.__getitem__)
+
+    @property
+    def patch_depth(self) -> int:
+        """The depth of the innermost scale of any process."""
+        return self.depths[self._innermost]
+
+    @property
+    def patch_levels(self) -> list[str]:
+        """The levels whose effects a patch has, at that scale."""
+        return [one.name for one in self.levels if one.depth <= self.patch_depth]
+
+    def at_patches(self, numbers: Numbers) -> SpatialVariation:
+        """Give the variation at that scale."""
+        return self._down_to(numbers, self._innermost)
 
     def natural(self, numbers: Numbers, order: Sequence[int]) -> tuple[Array, Array]:
         """Give the natural means, and what the strata and then each of these levels add."""

@@ -6,26 +6,27 @@ This is the nonparametric maximum likelihood estimate of a mixing distribution (
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import Any
 
 import attrs
 import numpy as np
 import xarray as xr
 
 from stt_core.estimation.components import labels
-from stt_core.estimation.components.adequacy import Units, relative_noise
+from stt_core.estimation.components.counted import GRID_SIZES, CountedPatches
 from stt_core.estimation.components.declarations import lacking_a_tail
 from stt_core.estimation.components.finding import ComponentsFinding
+from stt_core.estimation.components.mixed_finding import MixedFinding
+from stt_core.estimation.components.patches import ratio, totals
 from stt_core.interfaces import Declaration, Finding, Numbers, SpatialVariation
 from stt_core.quantities import Array, Values
-from stt_core.result import add_citations, add_warnings, with_inputs
+from stt_core.result import add_citations, add_warnings, record, with_inputs
+from stt_core.tables.columns import Codes
 from stt_core.variation.nested import Nested
 from stt_core.variation.sample import Points
-
-GRID_SIZES = {1: 50, 2: 20, 3: 10}
-"""How many densities each variable has on the grid, by the number of variables."""
 
 _MOST_ITERATIONS, _SETTLED = 500, 2e-3
 
@@ -44,6 +45,13 @@ def mixing_weights(likelihoods: Array, repeats: Array) -> Array:
     return weights
 
 
+class _Mixture(Points):
+    """The grid's densities, with their weights."""
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "nonparametric mixture", "name": " and ".join(self.names)}
+
+
 @attrs.frozen(eq=False)
 class MixtureFinding(Finding):
     """A survey of counts whose variation is the mixture.
@@ -53,7 +61,7 @@ class MixtureFinding(Finding):
         reasons: Why the mixture was used, if the user did not ask for it.
     """
 
-    lognormal: ComponentsFinding
+    lognormal: ComponentsFinding | MixedFinding
     reasons: Sequence[str] = ()
 
     vectorised = True
@@ -63,100 +71,116 @@ class MixtureFinding(Finding):
         return self.lognormal.units
 
     @cached_property
-    def _grid(self) -> tuple[Array, Array]:
-        """The densities (variable, point), and each unit's likelihood (unit, point) at them."""
-        from scipy.special import xlogy
-
-        scaled, recipe = self.lognormal.scaled, self.lognormal.recipe
-        level, size = recipe.spatial_levels - 1, GRID_SIZES[len(recipe.names)]
-        codes, axes = scaled.survey.codes[level], []
-        places = np.indices([size] * len(recipe.names)).reshape(len(recipe.names), -1)
-        logs = np.zeros((codes[-1] + 1, places.shape[1]))
-        for name, place in zip(recipe.names, places, strict=True):
-            units = Units.of(scaled, name, level)
-            # Counting noise is the same everywhere on the scale of square roots.
-            densities = (
-                np.linspace(np.sqrt(units.means.min()), np.sqrt(units.means.max()), size) ** 2
-            )
-            count, mean = (units.means * units.effort)[:, None], units.effort[:, None] * densities
-            noise = (
-                relative_noise(scaled, name, level, self.lognormal.fit.estimates[name])[:, None]
-                + 1e-9
-            )
-            own = xlogy(count, mean) - (count + 1 / noise) * np.log1p(noise * mean)
-            logs[codes[units.first_rows]] += own[:, place]
-            axes.append(densities[place])
-        return np.array(axes), np.exp(logs - logs.max(axis=1, keepdims=True))
+    def _counted(self) -> CountedPatches:
+        return self.lognormal.counted()
 
     @cached_property
-    def _distinct(self) -> tuple[Array, Array]:
-        """The distinct likelihoods, and how often each outermost unit has each."""
-        survey, level = self.lognormal.scaled.survey, self.lognormal.recipe.spatial_levels - 1
-        likelihoods, kinds = np.unique(self._grid[1], axis=0, return_inverse=True)
-        tops = survey.codes[0][np.unique(survey.codes[level], return_index=True)[1]]
-        repeats = np.zeros((tops[-1] + 1, len(likelihoods)))
-        np.add.at(repeats, (tops, kinds.ravel()), 1)
-        return likelihoods, repeats
+    def _grid(self) -> tuple[Array, Array, Codes]:
+        """The densities (variable, point); the distinct likelihoods at them; and each patch's."""
+        from scipy.special import xlogy
 
-    def _numbers(self, counts: Array) -> dict[str, Array]:
-        """Give the weights, and the outer levels' covariances by ANOVA, which needs no shape."""
-        scaled, outer = self.lognormal.scaled, self.lognormal.recipe.spatial_levels - 1
-        (likelihoods, repeats), values = self._distinct, list(scaled.densities.values())
-        covariance = np.zeros((len(counts), outer, len(values), len(values)))
-        for i, j in combinations_with_replacement(range(len(values)), 2) if outer else ():
-            own = scaled.survey.covariances(values[i], values[j], counts)[0][:, :outer]
-            covariance[..., i, j] = covariance[..., j, i] = np.nan_to_num(own)
-        return {"weights": mixing_weights(likelihoods, counts @ repeats), "outer": covariance}
+        own, size = self._counted, GRID_SIZES[len(self._counted.names)]
+        places = np.indices([size] * len(own.names)).reshape(len(own.names), -1)
+        logs, axes = np.zeros((own.counts.shape[1], places.shape[1])), []
+        for count, effort, noise, place in zip(
+            own.counts, own.efforts, own.noise + 1e-9, places, strict=True
+        ):
+            # Counting noise is the same everywhere on the scale of square roots.
+            roots = np.sqrt(ratio(count, effort))
+            densities = np.linspace(np.nanmin(roots), np.nanmax(roots), size) ** 2
+            mean = densities[:, None] * effort
+            logs += (xlogy(count, mean) - (count + 1 / noise) * np.log1p(noise * mean))[place].T
+            axes.append(densities[place])
+        likelihoods = np.exp(logs - logs.max(axis=1, keepdims=True))
+        distinct, kinds = np.unique(likelihoods, axis=0, return_inverse=True)
+        return np.array(axes), distinct, kinds.ravel()
+
+    def _numbers(self, repeats: Array) -> dict[str, Array]:
+        """Estimate, from how often each patch (batch, patch) is counted."""
+        own, (_, likelihoods, kinds) = self._counted, self._grid
+        weights = own.patches.weights(repeats)
+        occasions = totals(repeats, own.occasions) / np.bincount(own.occasions)
+        return {
+            "weights": mixing_weights(likelihoods, totals(weights, kinds)),
+            "outer": own.outer_covariances(weights),
+            "occasions": occasions / occasions.sum(axis=1, keepdims=True),
+        }
 
     @cached_property
     def numbers(self) -> Numbers:  # type: ignore[override]
-        return {k: v[0] for k, v in self._numbers(self.lognormal.scaled.survey.once).items()}
+        once = np.ones((1, len(self._counted.occasions)))
+        return {name: values[0] for name, values in self._numbers(once).items()}
 
     def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
+        own = self._counted
         with np.errstate(all="ignore"):
-            return self._numbers(self.lognormal.scaled.survey.unit_counts(counts))
+            return self._numbers(counts[:, own.positions[own.patches.first_rows]])
 
     def variation(self, numbers: Numbers) -> SpatialVariation:
-        recipe = self.lognormal.recipe
-        points = Points(dict(zip(recipe.names, self._grid[0], strict=True)), numbers["weights"])
-        *outer, innermost = recipe.levels[: recipe.spatial_levels]
-        components: dict[str, dict[tuple[str, str], Array]] = {k: {} for k in (*outer, innermost)}
-        for (i, a), (j, b) in combinations_with_replacement(enumerate(recipe.names), 2):
+        own, weights, grid = self._counted, numbers["weights"], self._grid[0]
+        densities, total = dict(zip(own.names, grid, strict=True)), None
+        long_run = np.inner(numbers["occasions"], own.multipliers)
+        if own.occasions.any():
+            each = (grid[:, :, None] * own.multipliers[:, None]).reshape(len(grid), -1)
+            both = weights[..., None] * numbers["occasions"][..., None, :]
+            total = Points(
+                dict(zip(own.names, each, strict=True)), both.reshape(*both.shape[:-2], -1)
+            )
+            densities = {n: long_run[..., at, None] * grid[at] for at, n in enumerate(own.names)}
+        points = _Mixture(densities, weights)
+        levels = (*own.outer, own.patches.name)
+        components: dict[str, dict[tuple[str, str], Array]] = {level: {} for level in levels}
+        for (i, a), (j, b) in combinations_with_replacement(enumerate(own.names), 2):
             left = points.covariance_of(a, b)
-            for at, level in enumerate(outer):
-                own = numbers["outer"][..., at, i, j]
-                components[level][a, b] = own = np.clip(own, 0, left) if i == j else own
-                left = left - own
-            components[innermost][a, b] = left
-        means = {name: points.mean_of(name) for name in recipe.names}
-        return Nested(means, components, distribution=points)
+            for at, level in enumerate(own.outer):
+                part = numbers["outer"][..., at, i, j] * long_run[..., i] * long_run[..., j]
+                components[level][a, b] = part = np.clip(part, 0, left) if i == j else part
+                left = left - part
+            components[levels[-1]][a, b] = left
+        means = {name: points.mean_of(name) for name in own.names}
+        return Nested(means, components, distribution=points, _over_occasions=total)
 
     def within(self, units: tuple[str, ...]) -> MixtureFinding:
         merged = self.lognormal.within(units)
+        assert isinstance(merged, ComponentsFinding | MixedFinding)
         return self if merged is self.lognormal else attrs.evolve(self, lognormal=merged)
 
     def declaration(self) -> Declaration:
-        nest = tuple(self.lognormal.settings["nest"])
-        return Declaration(nest=nest, planning_warnings=lacking_a_tail(len(self._grid[1])))
+        inputs = record(self.result, "inputs")
+        return Declaration(
+            nest=tuple(inputs["nest"]),
+            occasion=inputs.get("occasion"),
+            strata=inputs.get("strata"),
+            planning_warnings=lacking_a_tail(len(self._counted.occasions)),
+        )
+
+    def interval_warnings(self, resampled: bool) -> Iterator[str]:
+        if adjusted := record(self.result, "inputs").get("adjust"):
+            yield (
+                f"The mixture holds the effects of {' and '.join(adjusted)} at their estimates, so "
+                "the intervals leave out the uncertainty in those, and may be too narrow."
+            )
 
     @cached_property
     def result(self) -> xr.Dataset:  # type: ignore[override]
-        found, names = self.variation(self.numbers), self.lognormal.recipe.names
-        levels = self.lognormal.recipe.levels
+        found, names = self.variation(self.numbers), self._counted.names
         plain = self.lognormal.labelled(checks_mean=False)
+        levels = list(plain.level.values)
         by_level = np.zeros((len(levels), len(names), len(names)))
-        for at, i, j in np.ndindex(len(found.levels), len(names), len(names)):
-            by_level[at, i, j] = found.level_covariance(levels[at], names[i], names[j])
+        for at, i, j in np.ndindex(by_level.shape):
+            if levels[at] in found.levels:
+                by_level[at, i, j] = found.level_covariance(levels[at], names[i], names[j])
         means = np.array([found.mean_of(name) for name in names])
         variables = labels.natural({"mean": means, "covariance": by_level}, "corrected_") | {
             "mixture_mean": (("variable",), means),
-            "mixture_variance": (("variable",), np.diag(by_level.sum(axis=0))),
+            "mixture_variance": (
+                ("variable",),
+                np.array([found.covariance_of(n, n) for n in names]),
+            ),
             "mixture_density": (("point", "variable"), self._grid[0].T),
         }
-        own = labels.label(variables, names, plain.level.values)
-        result = plain.assign(own.data_vars).assign(
-            mixture_weight=("point", self.numbers["weights"])
-        )
+        result = plain.assign(labels.label(variables, names, levels).data_vars)
+        result = result.assign(mixture_weight=("point", self.numbers["weights"]))
         result = add_citations(result, "Kiefer & Wolfowitz 1956; Laird 1978")
         return add_warnings(with_inputs(result, distribution="empirical"), self.reasons)
 

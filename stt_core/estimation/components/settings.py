@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeAlias
 import attrs
 
 from stt_core.errors import InputError, require_known
+from stt_core.estimation.components.counted import MOST_COUNTS
 from stt_core.estimation.components.spatial import ActsAt, Shape, spatial_levels
 from stt_core.estimation.components.transforms import TRANSFORMS
 from stt_core.estimation.mixed.families import FAMILIES
@@ -120,6 +121,17 @@ class SurveySettings:
         for new in self.design_keys:
             for old in self._nested_keys:
                 raise InputError(f"{new} cannot be combined with {old}. Remove one.")
+            if self.distribution == "empirical" and not self.has_few_counts:
+                raise InputError(
+                    f'With {new}, distribution = "empirical" takes up to {MOST_COUNTS} Poisson or '
+                    "negative binomial counts, and one acts_at. Name another distribution."
+                )
+
+    @property
+    def has_few_counts(self) -> bool:
+        """Whether the values are counts that could have a nonparametric mixture."""
+        is_counted = len(self.values) == len(self.errors) <= MOST_COUNTS and self.trials is None
+        return is_counted and not isinstance(self.acts_at, Mapping)
 
     @property
     def design_keys(self) -> list[str]:
@@ -134,7 +146,6 @@ class SurveySettings:
             "position": self.position,
             "measured": self.measured,
             'method = "anova"': self.method == "anova",
-            'distribution = "empirical"': self.distribution == "empirical",
         }
         return [key for key, is_given in keys.items() if is_given]
 

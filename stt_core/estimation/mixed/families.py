@@ -102,7 +102,7 @@ class Poisson(Family):
     def draw(
         predictor: Array, size: Array, dispersion: float, generator: np.random.Generator
     ) -> Array:
-        return generator.poisson(size * np.exp(predictor)).astype(float)
+        return generator.poisson(np.minimum(size * np.exp(predictor), 1e15)).astype(float)
 
 
 @attrs.frozen(eq=False)

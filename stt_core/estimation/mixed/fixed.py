@@ -26,11 +26,12 @@ class Covariate(NamedTuple):
 
 
 class Strata(NamedTuple):
-    """The strata in the table's order, and their shares of the area."""
+    """The strata in the table's order, their shares of the area, and each row's stratum."""
 
     labels: list[str]
     shares: Array
     covariates: list[Covariate]
+    codes: Codes
 
 
 def _in_order(table: pd.DataFrame, data: Columns, column: str) -> tuple[Codes, list[str]]:
@@ -53,7 +54,7 @@ def strata_of(
 ) -> Strata:
     """Read the strata. With no areas, each counts by its number of outermost ``units``."""
     if column is None:
-        return Strata([""], np.ones(1), [])
+        return Strata([""], np.ones(1), [], np.zeros(len(data), np.intp))
     codes, labels = _in_order(table, data, column)
     sizes = np.bincount(codes[np.unique(units, return_index=True)[1]]).astype(float)
     if areas:
@@ -63,7 +64,7 @@ def strata_of(
         sizes = np.array([areas[label] for label in labels], dtype=float)
         if not (sizes.min() >= 0 and 0 < sizes.sum() < np.inf):
             raise InputError("areas must be 0 or more, and not all 0.")
-    return Strata(labels, sizes / sizes.sum(), _contrasts(column, codes, labels, labels[0]))
+    return Strata(labels, sizes / sizes.sum(), _contrasts(column, codes, labels, labels[0]), codes)
 
 
 def adjustment(

@@ -13,7 +13,7 @@ from stt_core.tables.columns import Codes
 from stt_core.variation.links import natural_mean
 
 
-def _fixed_part(survey: MixedSurvey, point: Array, covariates: Sequence[Covariate]) -> Array:
+def fixed_part(survey: MixedSurvey, point: Array, covariates: Sequence[Covariate]) -> Array:
     """Give the fixed effects' part of η (variable, row), or (variable, 1) if it is constant."""
     names = [one.name for one in covariates]
     mean, *effects = np.nan_to_num(survey.fixed_effects(point[None], names)[0])[..., None]
@@ -26,9 +26,7 @@ def _fixed_part(survey: MixedSurvey, point: Array, covariates: Sequence[Covariat
 def fitted_means(survey: MixedSurvey, point: Array, at: int) -> tuple[Codes, Array, Array]:
     """Give a variable's rows, their natural values, and the means of those over all effects."""
     variable, placed = survey.variables[at], survey.placed[at]
-    fixed = np.broadcast_to(
-        _fixed_part(survey, point, placed.covariates)[at], variable.values.shape
-    )
+    fixed = np.broadcast_to(fixed_part(survey, point, placed.covariates)[at], variable.values.shape)
     variance = survey.covariances(point[None])[0, :, at, at].sum()
     expected = natural_mean(fixed[placed.rows], variance, variable.link)
     observed = variable.values[placed.rows]
@@ -45,28 +43,29 @@ def simulate_rows(
     covariates: Sequence[Covariate],
     patch_levels: Collection[str],
     generator: np.random.Generator,
+    batch: tuple[int, ...] = (),
 ) -> Array:
-    """Simulate another layout. Gives the observed and the true values (2, variable, row)."""
+    """Simulate another layout. Gives the observed and true values (2, variable, *batch, row)."""
     factors = survey.model.factors(point[None])[0] * survey.scales[:, None]
     units = {term.name: term.codes for term in terms}
-    patch = _fixed_part(survey, point, covariates) + np.zeros(len(terms[-1].codes))
-    errors, error_variance = np.zeros(patch.shape), np.zeros(len(variables))
+    errors = np.zeros((*batch, len(variables), len(terms[-1].codes)))
+    patch, error_variance = fixed_part(survey, point, covariates) + errors, np.zeros(len(variables))
     for term, factor in zip(survey.terms, factors, strict=True):
         codes = units[term.name]
-        effects = (factor @ generator.standard_normal((len(factor), codes.max() + 1)))[:, codes]
+        scores = generator.standard_normal((*batch, len(factor), codes.max() + 1))
         if term.name in patch_levels:
-            patch += effects
+            patch += (factor @ scores)[..., codes]
         else:
-            errors += effects
+            errors += (factor @ scores)[..., codes]
             error_variance += (factor**2).sum(axis=1)
     dispersions, found = survey.model.dispersions(point[None])[:, 0, 0], []
     for at, one in enumerate(variables):
-        predictor = patch[at] + errors[at]
-        size = np.zeros(len(predictor)) if one.size is None else np.nan_to_num(one.size)
+        predictor = patch[..., at, :] + errors[..., at, :]
+        size = np.zeros(len(one.values)) if one.size is None else np.nan_to_num(one.size)
         if one.error:
             values = FAMILIES[one.error].draw(predictor, size, dispersions[at], generator)
         else:
             values = natural_mean(generator.normal(predictor, size), np.zeros(()), one.link)
-        true = natural_mean(patch[at], error_variance[at], one.link)
+        true = natural_mean(patch[..., at, :], error_variance[at], one.link)
         found.append([np.where(np.isnan(one.values), np.nan, values), true])
     return np.swapaxes(found, 0, 1)

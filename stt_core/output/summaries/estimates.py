@@ -181,7 +181,10 @@ def _for_averages(result: xr.Dataset) -> str:
         return (
             "Averages use the nonparametric maximum likelihood estimate of the densities' "
             "distribution instead (Kiefer & Wolfowitz 1956), found by EM on a grid (Laird 1978)."
-        )
+        ) + (
+            " Any effects of occasions and adjustments entered it as expected counts (Clayton & "
+            "Kaldor 1987)."
+        ) * bool(record(result, "inputs").get("mixed"))
     if result.attrs["package_version"] == "0.2.0":
         return "Averages use the outermost variance corrected for the fitted mean, as REML would."
     return (

@@ -85,7 +85,10 @@ def _descriptions(
     if any("mixture_mean" in one for one in surveys):
         yield True, "A nonparametric mixture is used for the counts, so no shape is assumed."
     elif is_modelled:
-        yield True, "Effects are normal on the link scale. The mean was checked, but not the shape."
+        shape = (
+            f"and so was the shape (p = {min(p_values):.2g})" if p_values else "but not the shape"
+        )
+        yield True, f"Effects are normal on the link scale. The mean was checked, {shape}."
     elif p_values:
         yield (
             True,
