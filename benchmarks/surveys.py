@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from designs import FURTHER, RIGHT, WRONG, Design
 from monitoring import MISDECLARED, MONITORING
+from shapes import MISSHAPEN, SHAPES
 from speed import header, row
 
 import stt_core as stt
@@ -111,7 +112,7 @@ if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
         for design in (
             one
-            for one in (*RIGHT, *FURTHER, *MONITORING, *WRONG, *MISDECLARED)
+            for one in (*RIGHT, *FURTHER, *MONITORING, *SHAPES, *WRONG, *MISDECLARED, *MISSHAPEN)
             if re.search(pattern, one.name)
         ):
             outcomes = list(pool.map(partial(one_survey, design), range(surveys), chunksize=10))

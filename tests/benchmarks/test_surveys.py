@@ -10,6 +10,7 @@ from scipy import stats
 sys.path.insert(0, str(Path(__file__).parents[2] / "benchmarks"))
 import designs
 import monitoring
+import shapes
 import surveys
 
 DESIGNS = [*designs.RIGHT, *monitoring.MONITORING]
@@ -40,10 +41,16 @@ def test_other_designs_are_answered_and_not_too_wide(start):
     assert not found.refused
 
 
-@pytest.mark.parametrize("start", ["1 with", "3 with", "10 with", "11 as", "M1 as"])
+@pytest.mark.parametrize("start", ["1 with", "3 with", "10 with", "11 as", "M1 as", "S8."])
 def test_a_wrong_declaration_gets_a_warning_with_the_mend(start):
-    found = figures(start, 16, [*designs.WRONG, *monitoring.MISDECLARED])[1]
+    found = figures(start, 16, [*designs.WRONG, *monitoring.MISDECLARED, *shapes.MISSHAPEN])[1]
     assert found.warned * 16 >= stats.binom.ppf(0.001, 16, 0.92)
+
+
+def test_a_mixture_over_years_covers():
+    found = figures("S1. 30", 40, shapes.SHAPES)[1]
+    assert found.coverage * 40 >= stats.binom.ppf(0.001, 40, 0.92)
+    assert abs(found.bias) < 0.15
 
 
 def test_the_generators_have_their_stated_truth():
