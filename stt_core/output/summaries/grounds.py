@@ -65,9 +65,9 @@ def _descriptions(
     )
     yield has_table, f"{counts}." if counts else "The values are taken as measurements, not counts."
 
-    units = [
+    units = dict.fromkeys(
         f"{u['count']} {u['unit']} units" for u in inputs.get("intervals", {}).get("units", ())
-    ]
+    )
     yield (
         bool(units),
         f"The intervals rest on {' and '.join(units)}."
