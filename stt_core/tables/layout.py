@@ -51,6 +51,8 @@ def with_row_names(
 
 def check_shape(path: Path, rows: Rows, header: Sequence[str], body: Sequence[int]) -> list[str]:
     """Refuse rows that are too long and tables side by side, and name rows that are too short."""
+    if not any(header):
+        raise InputError(f"{path}: the header has only invisible characters. Name each column.")
     for at in body:
         if len(rows[at]) > len(header) and "".join(rows[at][len(header) :]).strip():
             raise InputError(

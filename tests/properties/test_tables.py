@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import assume, event, given
+from hypothesis import assume, event, example, given
 from hypothesis import strategies as st
 
 import stt_core as stt
@@ -96,6 +96,7 @@ contents = st.one_of(st.binary(), damaged(), st.lists(cells).map("".join).map(st
 
 
 @given(contents, st.sampled_from(["table.csv", "table.csv", "table.xlsx", "table.xls"]))
+@example(b"\0\xef\xbb\xbf\n1", "table.csv")
 def test_any_file_is_read_or_refused(content, name):
     if isinstance(table := read(content, name), str):
         assert name in table
