@@ -77,6 +77,20 @@ class CountedPatches:
         """The count (variable, patch) that is expected at a long-run density of 1."""
         return np.asarray(self._efforts * self.multipliers[:, self.occasions])
 
+    @cached_property
+    def bessel(self) -> Array:
+        """Bessel's correction n/(n - 1) for each outer level, and last for the patches.
+
+        An occasion's multiplier takes up the mean of its n units, and so 1/n of their variance.
+        Strata are not a sample, and need none.
+        """
+        rows, found = self.patches.first_rows, []
+        for codes in (*self.outer.values(), self.patches.codes):
+            n = len(np.unique([codes[rows], self.occasions], axis=1).T) / (self.occasions.max() + 1)
+            is_sampled = self.occasions.any() and n > 1 and codes is not self.patches.strata
+            found.append(n / (n - 1) if is_sampled else 1.0)
+        return np.array(found)
+
     def outer_covariances(self, weights: Array) -> Array:
         """Give what each outer level adds (batch, level, variable, variable), for patches' weights.
 

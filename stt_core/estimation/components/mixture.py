@@ -18,6 +18,7 @@ import xarray as xr
 from stt_core.estimation.components import labels
 from stt_core.estimation.components.counted import GRID_SIZES, CountedPatches
 from stt_core.estimation.components.declarations import lacking_a_tail
+from stt_core.estimation.components.empirical import with_moments
 from stt_core.estimation.components.finding import ComponentsFinding
 from stt_core.estimation.components.mixed_finding import MixedFinding
 from stt_core.estimation.components.patches import ratio, totals
@@ -116,24 +117,38 @@ class MixtureFinding(Finding):
         with np.errstate(all="ignore"):
             return self._numbers(counts[:, own.positions[own.patches.first_rows]])
 
+    def _within_occasions(self, numbers: Numbers) -> dict[str, Array]:
+        """Give the densities at the long-run mean, with the variance that the occasions took up."""
+        own, weights, found = self._counted, numbers["weights"], {}
+        long_run = np.inner(numbers["occasions"], own.multipliers)
+        for at, (name, grid) in enumerate(zip(own.names, self._grid[0], strict=True)):
+            mean = (weights @ grid)[..., None]
+            variance = np.vecdot(weights, (grid - mean) ** 2)
+            outer = np.clip(numbers["outer"][..., at, at], 0, variance[..., None])
+            variance = variance * own.bessel[-1] + outer @ (own.bessel[:-1] - own.bessel[-1])
+            moved = with_moments(grid[None], weights, mean, variance[..., None, None])
+            found[name] = long_run[..., at, None] * moved[..., 0, :]
+        return found
+
     def variation(self, numbers: Numbers) -> SpatialVariation:
         own, weights, grid = self._counted, numbers["weights"], self._grid[0]
         densities, total = dict(zip(own.names, grid, strict=True)), None
-        long_run = np.inner(numbers["occasions"], own.multipliers)
         if own.occasions.any():
             each = (grid[:, :, None] * own.multipliers[:, None]).reshape(len(grid), -1)
             both = weights[..., None] * numbers["occasions"][..., None, :]
             total = Points(
                 dict(zip(own.names, each, strict=True)), both.reshape(*both.shape[:-2], -1)
             )
-            densities = {n: long_run[..., at, None] * grid[at] for at, n in enumerate(own.names)}
+            densities = self._within_occasions(numbers)
         points = _Mixture(densities, weights)
+        long_run = np.inner(numbers["occasions"], own.multipliers)
         levels = (*own.outer, own.patches.name)
         components: dict[str, dict[tuple[str, str], Array]] = {level: {} for level in levels}
         for (i, a), (j, b) in combinations_with_replacement(enumerate(own.names), 2):
             left = points.covariance_of(a, b)
             for at, level in enumerate(own.outer):
                 part = numbers["outer"][..., at, i, j] * long_run[..., i] * long_run[..., j]
+                part = part * own.bessel[at]
                 components[level][a, b] = part = np.clip(part, 0, left) if i == j else part
                 left = left - part
             components[levels[-1]][a, b] = left

@@ -71,6 +71,15 @@ def test_a_mixture_over_years_has_both_transitions_and_each_level(visited):
     np.testing.assert_allclose(by_level, expected, rtol=0.25)
 
 
+def test_a_few_sites_keep_the_variance_that_each_year_s_mean_takes_up():
+    generator, (site, year) = np.random.default_rng(4), np.indices((4, 400)).reshape(2, -1)
+    density = generator.uniform(100, 200, len(site))
+    table = pd.DataFrame({"site": site, "year": year, "N": generator.poisson(density)})
+    keys = {"occasion": "year", "distribution": "empirical"}
+    found = analysed(table, model=stt.FormulaModel("N^2"), **keys)
+    assert found.transition == pytest.approx(density.var(), rel=0.1)
+
+
 def test_a_mixture_counts_strata_by_area_at_the_first_gear():
     site, row = np.indices((600, 4)).reshape(2, -1)
     zone, is_net = np.where(site < 300, "dry", "wet"), (row + site % 3) > 2
