@@ -17,7 +17,7 @@ def local_curves(model: LocalModel, variation: SpatialVariation) -> dict[str, An
         low, high = map(float, span(variation, name, 0.015))
         if model.role(name) == "density" and means[name] > 0:
             low = max(low, 0.0)
-        if not high > low:
+        if not high - low > 1e-12 * abs(high):  # It varies only by rounding, if at all.
             continue
         x = np.linspace(low, high, 81)
         outputs = model.evaluate({**means, name: x})
