@@ -57,6 +57,7 @@ def maximum(function: Batched, start: Array, covariance: Array, tolerance: float
     return None
 
 
+@np.errstate(invalid="ignore")  # It is NaN beside a point that has no likelihood.
 def curvature(function: Batched, point: Array) -> Array:
     """Give minus the matrix of second derivatives, by central differences."""
     size, step = len(point), _WIDE_STEP
