@@ -76,10 +76,10 @@ class Components(SurveySettings, Estimator):
             if self.design_keys
             else self.find_nested(table, model)
         )
-        if found.can_be_mixture and self.distribution == "empirical":
-            return MixtureFinding(found)
-        if found.can_be_mixture and not self.distribution and (failures := found.failures()):
-            return MixtureFinding(found, instead_of(failures))
+        if self.can_be_mixture and self.distribution == "empirical":
+            return MixtureFinding(self, found)
+        if self.can_be_mixture and not self.distribution and (failures := found.failures()):
+            return MixtureFinding(self, found, instead_of(failures))
         return found
 
     def find_nested(self, table: pd.DataFrame, model: LocalModel | None) -> ComponentsFinding:

@@ -21,7 +21,7 @@ from stt_core.estimation.components.adequacy import (
     noise_variances,
     overdispersion_of,
 )
-from stt_core.estimation.components.counted import MOST_COUNTS, CountedPatches
+from stt_core.estimation.components.counted import CountedPatches
 from stt_core.estimation.components.declarations import POOR_FIT, survey_declaration
 from stt_core.estimation.components.nest_draws import NestDraws
 from stt_core.estimation.components.nest_fit import NestFit
@@ -151,13 +151,6 @@ class ComponentsFinding(Finding):
                 if ratio := mean_misfit(observed, mean * effort, [tops]):
                     found[name] = misfit_words(name, ratio)
         return found
-
-    @property
-    def can_be_mixture(self) -> bool:
-        """Whether these are a few counts, acted on at one scale, whose units can be resampled."""
-        scaled, names = self.scaled, self.recipe.names
-        is_simple = scaled.positions is None and not isinstance(self.recipe.acts_at, Mapping)
-        return is_simple and len(names) == len(scaled.errors) <= MOST_COUNTS
 
     def counted(self) -> CountedPatches:
         """Give what a mixture needs."""

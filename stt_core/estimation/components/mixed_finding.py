@@ -202,7 +202,7 @@ class MixedFinding(Finding):
     @property
     def _mend(self) -> str:
         settings = self.settings
-        if settings.has_few_counts:
+        if settings.can_be_mixture:
             return 'Use distribution = "empirical".'
         keys = [key for key in settings.design_keys if key != "trials"]
         return (
@@ -227,11 +227,6 @@ class MixedFinding(Finding):
                 found = self.recipe.at_patches(self.numbers)
                 law = member_of(family, name, found.mean_of(name), found.covariance_of(name, name))
             yield ShapeCheck(*shared, at, law if law and law.has_distribution else None)
-
-    @property
-    def can_be_mixture(self) -> bool:
-        """Whether these are a few counts, acted on at one scale."""
-        return self.settings.has_few_counts
 
     def failures(self) -> list[str]:
         """Give any evidence that is strong enough to set the lognormal aside.

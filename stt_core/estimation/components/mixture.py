@@ -22,9 +22,10 @@ from stt_core.estimation.components.empirical import with_moments
 from stt_core.estimation.components.finding import ComponentsFinding
 from stt_core.estimation.components.mixed_finding import MixedFinding
 from stt_core.estimation.components.patches import ratio, totals
+from stt_core.estimation.components.settings import SurveySettings
 from stt_core.interfaces import Declaration, Finding, Numbers, SpatialVariation
 from stt_core.quantities import Array, Values
-from stt_core.result import add_citations, add_warnings, record, with_inputs
+from stt_core.result import add_citations, add_warnings, with_inputs
 from stt_core.tables.columns import Codes
 from stt_core.variation.nested import Nested
 from stt_core.variation.sample import Points
@@ -62,6 +63,7 @@ class MixtureFinding(Finding):
         reasons: Why the mixture was used, if the user did not ask for it.
     """
 
+    settings: SurveySettings
     lognormal: ComponentsFinding | MixedFinding
     reasons: Sequence[str] = ()
 
@@ -117,10 +119,9 @@ class MixtureFinding(Finding):
         with np.errstate(all="ignore"):
             return self._numbers(counts[:, own.positions[own.patches.first_rows]])
 
-    def _within_occasions(self, numbers: Numbers) -> dict[str, Array]:
+    def _within_occasions(self, numbers: Numbers, long_run: Array) -> dict[str, Array]:
         """Give the densities at the long-run mean, with the variance that the occasions took up."""
         own, weights, found = self._counted, numbers["weights"], {}
-        long_run = np.inner(numbers["occasions"], own.multipliers)
         for at, (name, grid) in enumerate(zip(own.names, self._grid[0], strict=True)):
             mean = (weights @ grid)[..., None]
             variance = np.vecdot(weights, (grid - mean) ** 2)
@@ -133,15 +134,15 @@ class MixtureFinding(Finding):
     def variation(self, numbers: Numbers) -> SpatialVariation:
         own, weights, grid = self._counted, numbers["weights"], self._grid[0]
         densities, total = dict(zip(own.names, grid, strict=True)), None
+        long_run = np.inner(numbers["occasions"], own.multipliers)
         if own.occasions.any():
             each = (grid[:, :, None] * own.multipliers[:, None]).reshape(len(grid), -1)
             both = weights[..., None] * numbers["occasions"][..., None, :]
             total = Points(
                 dict(zip(own.names, each, strict=True)), both.reshape(*both.shape[:-2], -1)
             )
-            densities = self._within_occasions(numbers)
+            densities = self._within_occasions(numbers, long_run)
         points = _Mixture(densities, weights)
-        long_run = np.inner(numbers["occasions"], own.multipliers)
         levels = (*own.outer, own.patches.name)
         components: dict[str, dict[tuple[str, str], Array]] = {level: {} for level in levels}
         for (i, a), (j, b) in combinations_with_replacement(enumerate(own.names), 2):
@@ -161,16 +162,15 @@ class MixtureFinding(Finding):
         return self if merged is self.lognormal else attrs.evolve(self, lognormal=merged)
 
     def declaration(self) -> Declaration:
-        inputs = record(self.result, "inputs")
         return Declaration(
-            nest=tuple(inputs["nest"]),
-            occasion=inputs.get("occasion"),
-            strata=inputs.get("strata"),
+            nest=self.settings.nest,
+            occasion=self.settings.occasion,
+            strata=self.settings.strata,
             planning_warnings=lacking_a_tail(len(self._counted.occasions)),
         )
 
     def interval_warnings(self, resampled: bool) -> Iterator[str]:
-        if adjusted := record(self.result, "inputs").get("adjust"):
+        if adjusted := self.settings.adjust:
             yield (
                 f"The mixture holds the effects of {' and '.join(adjusted)} at their estimates, so "
                 "the intervals leave out the uncertainty in those, and may be too narrow."

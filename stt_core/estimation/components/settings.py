@@ -121,17 +121,17 @@ class SurveySettings:
         for new in self.design_keys:
             for old in self._nested_keys:
                 raise InputError(f"{new} cannot be combined with {old}. Remove one.")
-            if self.distribution == "empirical" and not self.has_few_counts:
+            if self.distribution == "empirical" and not self.can_be_mixture:
                 raise InputError(
                     f'With {new}, distribution = "empirical" takes up to {MOST_COUNTS} Poisson or '
                     "negative binomial counts, and one acts_at. Name another distribution."
                 )
 
     @property
-    def has_few_counts(self) -> bool:
-        """Whether the values are counts that could have a nonparametric mixture."""
+    def can_be_mixture(self) -> bool:
+        """Whether these are a few counts, acted on at one scale, whose units can be resampled."""
         is_counted = len(self.values) == len(self.errors) <= MOST_COUNTS and self.trials is None
-        return is_counted and not isinstance(self.acts_at, Mapping)
+        return is_counted and not self.position and not isinstance(self.acts_at, Mapping)
 
     @property
     def design_keys(self) -> list[str]:
