@@ -21,7 +21,7 @@ from stt_core.estimation.components.adequacy import (
 )
 from stt_core.estimation.components.mixed_reading import SurveyRows
 from stt_core.estimation.components.patches import Patches, ratio, renumbered, totals
-from stt_core.estimation.mixed.prediction import fixed_part, simulate_rows
+from stt_core.estimation.mixed.prediction import expected_means, simulate_rows
 from stt_core.estimation.mixed.survey import MixedSurvey
 from stt_core.interfaces import SpatialVariation
 from stt_core.quantities import Array
@@ -117,16 +117,13 @@ class ShapeCheck:
     def _means(self, values: Array, rows: Codes, scale: str | None) -> Array:
         """Turn the values (..., row) of these rows into their patches' own means."""
         patches, sizes = self.patches.on(rows), self._sizes(rows)
-        variance = self.survey.covariances(self.point[None])[0, :, self.at, self.at].sum()
-        expected = []
-        for covariates in (self.rows.covariates, self.rows.strata.covariates):
-            fixed = fixed_part(self.survey, self.point, covariates)[self.at]
-            fixed = np.broadcast_to(fixed, self.patches.codes.shape)[rows]
-            expected.append(
-                sizes * natural_mean(fixed, variance, self.rows.variables[self.at].link)
-            )
+        expected = (
+            sizes * expected_means(self.survey, self.point, self.at, rows, covariates)
+            for covariates in (self.rows.covariates, self.rows.strata.covariates)
+        )
+        whole = totals(sizes, patches.codes)
         own, as_seen, reference = (
-            totals(one, patches.codes) / totals(sizes, patches.codes) for one in (values, *expected)
+            totals(one, patches.codes) / whole for one in (values, *expected)
         )
         own, when = _moved(own, as_seen, reference, scale), patches.occasions[patches.first_rows]
         start, usual = (totals(one, when) / np.bincount(when) for one in (own, reference))

@@ -23,12 +23,20 @@ def fixed_part(survey: MixedSurvey, point: Array, covariates: Sequence[Covariate
     return np.asarray(mean + sum(parts))
 
 
+def expected_means(
+    survey: MixedSurvey, point: Array, at: int, rows: Codes, covariates: Sequence[Covariate]
+) -> Array:
+    """Give one variable's natural mean on these rows, over all the random effects."""
+    variable = survey.variables[at]
+    fixed = np.broadcast_to(fixed_part(survey, point, covariates)[at], variable.values.shape)
+    variance = survey.covariances(point[None])[0, :, at, at].sum()
+    return natural_mean(fixed[rows], variance, variable.link)
+
+
 def fitted_means(survey: MixedSurvey, point: Array, at: int) -> tuple[Codes, Array, Array]:
     """Give a variable's rows, their natural values, and the means of those over all effects."""
     variable, placed = survey.variables[at], survey.placed[at]
-    fixed = np.broadcast_to(fixed_part(survey, point, placed.covariates)[at], variable.values.shape)
-    variance = survey.covariances(point[None])[0, :, at, at].sum()
-    expected = natural_mean(fixed[placed.rows], variance, variable.link)
+    expected = expected_means(survey, point, at, placed.rows, placed.covariates)
     observed = variable.values[placed.rows]
     if variable.error and variable.size is not None:
         return placed.rows, observed, expected * variable.size[placed.rows]
