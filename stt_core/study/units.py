@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 
 import attrs
@@ -64,8 +63,7 @@ def with_crossed_surveys_apart(steps: Sequence[FittedStep]) -> list[FittedStep]:
     Resampling its sites would leave out the years' uncertainty, and the other way round. The
     table's ``units`` are then those of the other steps.
     """
-    tables = Counter(one.table for one in steps)
-    shared = {one.table for one in steps if tables[one.table] > 1 and not one.declared.occasion}
+    shared = {one.table for one in steps if not one.declared.occasion}
     return [
         attrs.evolve(one, table=len(steps) + at, step=attrs.evolve(one.step, units=()))
         if one.table in shared and one.declared.occasion

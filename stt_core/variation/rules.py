@@ -94,11 +94,7 @@ def condense(rule: Rule, bins: int) -> Rule:
     if values.ndim == 1:  # Resamples share their values, which need only one sort.
         values, weights = values[order], np.take(rule.weights, order, axis=-1)
     else:
-        weights = np.broadcast_to(rule.weights, np.broadcast(values, rule.weights).shape)
-        values, order = (
-            np.broadcast_to(values, weights.shape),
-            np.broadcast_to(order, weights.shape),
-        )
+        values, weights, order = np.broadcast_arrays(values, rule.weights, order)
         values, weights = (np.take_along_axis(a, order, axis=-1) for a in (values, weights))
     logits = np.linspace(-1, 1, bins // 2) * math.log(count)
     ranks = np.concatenate([1 / (1 + np.exp(-logits)), np.linspace(0, 1, bins // 2)]) * count
