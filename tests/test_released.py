@@ -41,7 +41,7 @@ def test_a_stored_study_gives_its_stored_result():
 
 
 # These have no curve, distribution or levels to draw.
-UNDRAWN = ("moments.equilibria", "draws.variation", "monitoring.rates")
+UNDRAWN = ("moments.equilibria", "draws.variation", "monitoring.rates", "folder.variation")
 LATER = sorted(one for one in RELEASED.glob("format-1/*/*.toml") if one.stem != "guess")
 
 
