@@ -8,8 +8,9 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          paths: [., registry]
+          paths: [., plugins, registry]
           options:
+            preload_modules: [stt_core, stt_methods, stt_registry]
             docstring_section_style: list
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
             extensions: [tools/attrs_signatures.py]

@@ -1,68 +1,34 @@
 """Scale transition theory: regional dynamics = mean field + nonlinearity × spatial variation.
 
-The names here, ``stt_core.plot`` and ``stt_core.embed.bmi`` are the public interface.
+The names here, ``stt_core.plot``, ``stt_core.toolkit`` and ``stt_core.embed.bmi`` are the public
+interface. Those that live in a plugin load on first use.
 """
 
+import contextlib
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from stt_core import released
 from stt_core.averaging.averagers import Exact, MonteCarlo, Quadratic
 from stt_core.averaging.fitness import fitness_view
-from stt_core.coexistence.community import Community, Species, compete
-from stt_core.dynamics.closures import (
-    Closure,
-    ConstantCV,
-    FixedVariance,
-    NegativeBinomialVariance,
-    ProportionalVariance,
-    TaylorVariance,
-)
-from stt_core.dynamics.equilibria import equilibria, equilibrium_effects, stability_sweep
-from stt_core.dynamics.moments import MomentEquations
-from stt_core.dynamics.regional import RegionalModel
-from stt_core.dynamics.trajectories import production_curve
-from stt_core.embed.equations import equations, latex
 from stt_core.errors import InputError, ScaleTransitionWarning
-from stt_core.estimation.components.estimator import Components
-from stt_core.estimation.components.moments import SampleMoments
-from stt_core.estimation.fitting import fitted_model
-from stt_core.estimation.fitting.calibration import Calibration
-from stt_core.estimation.fitting.latent import LatentVariation
-from stt_core.estimation.fitting.likelihood import Likelihood
-from stt_core.estimation.fitting.simex import Simex
-from stt_core.estimation.removal.estimator import RemovalExperiment
-from stt_core.estimation.taylor import TaylorLaw
-from stt_core.grids.maps import grid
-from stt_core.interfaces import (
-    Averager,
-    Declaration,
-    Estimator,
-    Finding,
-    LocalModel,
-    Occasions,
-    PatchTable,
-    Process,
-    Rule,
-    Simulated,
-    SpatialVariation,
-    Terms,
-)
-from stt_core.landscapes.kernels import Kernel
-from stt_core.landscapes.patches import Landscape
-from stt_core.landscapes.sampling import sample_patches
+from stt_core.functions import analyse, decompose
+from stt_core.interfaces.averager import Averager, Terms
+from stt_core.interfaces.estimator import Declaration, Estimator, Finding, Simulated
+from stt_core.interfaces.local_model import LocalModel, Process
+from stt_core.interfaces.question import Question
+from stt_core.interfaces.spatial_variation import Occasions, PatchTable, Rule, SpatialVariation
+from stt_core.layouts import Layout
+from stt_core.lazy import on_first_use
 from stt_core.models.formula import FormulaModel
 from stt_core.models.function import FunctionModel
-from stt_core.output.notebooks import show_in_notebooks as _show_in_notebooks
-from stt_core.output.storage import load, save
-from stt_core.output.summaries import summarise
-from stt_core.planning.power import plan
 from stt_core.quantities import Parameter, Variable
 from stt_core.result import add_standing, make_result, record
-from stt_core.study.comparison import compare
-from stt_core.study.functions import analyse, coexist, components, decompose, fit, simulate
-from stt_core.study.questions.trajectory import trajectory
+from stt_core.sections import key
+from stt_core.study.samples import SampleMoments
 from stt_core.study.steps import Step
-from stt_core.tables.reader import read_table
+from stt_core.summary import Summary
 from stt_core.variation.discrete import Discrete, NegativeBinomial, Poisson, TwoPoint
 from stt_core.variation.distributions import Distribution, Gamma, Lognormal, Normal
 from stt_core.variation.formulas import FormulaMoments
@@ -73,6 +39,50 @@ from stt_core.variation.nested import Nested
 from stt_core.variation.sample import Sample
 from stt_core.variation.scipy_laws import from_scipy
 from stt_core.version import __version__
+
+if TYPE_CHECKING:
+    from stt_core.released import (
+        Calibration,
+        Closure,
+        Community,
+        Components,
+        ConstantCV,
+        FixedVariance,
+        Kernel,
+        Landscape,
+        LatentVariation,
+        Likelihood,
+        MomentEquations,
+        NegativeBinomialVariance,
+        ProportionalVariance,
+        RegionalModel,
+        RemovalExperiment,
+        Simex,
+        Species,
+        TaylorLaw,
+        TaylorVariance,
+        coexist,
+        compare,
+        compete,
+        components,
+        equations,
+        equilibria,
+        equilibrium_effects,
+        fit,
+        fitted_model,
+        grid,
+        latex,
+        load,
+        plan,
+        production_curve,
+        read_table,
+        sample_patches,
+        save,
+        simulate,
+        stability_sweep,
+        summarise,
+        trajectory,
+    )
 
 __all__ = [
     "Averager",
@@ -97,6 +107,7 @@ __all__ = [
     "Kernel",
     "Landscape",
     "LatentVariation",
+    "Layout",
     "Likelihood",
     "LocalModel",
     "Lognormal",
@@ -115,6 +126,7 @@ __all__ = [
     "Process",
     "ProportionalVariance",
     "Quadratic",
+    "Question",
     "RegionalModel",
     "RemovalExperiment",
     "Rule",
@@ -126,6 +138,7 @@ __all__ = [
     "SpatialVariation",
     "Species",
     "Step",
+    "Summary",
     "TaylorLaw",
     "TaylorVariance",
     "Terms",
@@ -147,6 +160,7 @@ __all__ = [
     "fitted_model",
     "from_scipy",
     "grid",
+    "key",
     "latex",
     "load",
     "make_result",
@@ -162,11 +176,16 @@ __all__ = [
     "trajectory",
 ]
 
-_show_in_notebooks()
-
 if not TYPE_CHECKING:
+    _load = on_first_use(globals())
 
     def __getattr__(name: str) -> object:
-        if name == "plot":  # On first use, since Matplotlib is slow to import.
-            return import_module("stt_core.plot")
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return import_module("stt_core.plot") if name == "plot" else _load(name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
+
+if "IPython" in sys.modules:
+    with contextlib.suppress(ImportError):
+        released.show_in_notebooks()

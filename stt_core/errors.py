@@ -35,3 +35,7 @@ def require_known(what: str, names: Iterable[str], known: Collection[str]) -> No
     for name in names:
         if name not in known:
             raise unknown_name(what, name, known)
+
+
+class MissingPluginError(InputError, ImportError):
+    """Something was asked for that lives in a plugin, and the plugin cannot be loaded."""

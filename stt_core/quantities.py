@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, TypeAlias, get_args
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
 
 import attrs
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from stt_core.errors import NAMES_FROM_R, InputError, require_known, unknown_name
+from stt_core.errors import NAMES_FROM_R, InputError, unknown_name
+
+if TYPE_CHECKING:
+    pass
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 Array: TypeAlias = NDArray[np.float64]
 Values: TypeAlias = Mapping[str, Any]
@@ -21,11 +27,12 @@ Values: TypeAlias = Mapping[str, Any]
 Standing: TypeAlias = Literal["published", "inferred", "illustrative", "simulated"]
 Role: TypeAlias = Literal["density", "environment", "competition"]
 Time: TypeAlias = Literal["discrete", "continuous"]
+Over: TypeAlias = Literal["patches", "years", "patches and years"]
+Order: TypeAlias = Literal["drawn", "recorded"]
 
 BOUNDS = np.array(["lower", "upper"])
 """The labels of an interval's ends."""
 
-MAX_STEPS = 100_000
 
 by_value = attrs.cmp_using(eq=np.array_equal, require_same_type=False)
 
@@ -45,11 +52,6 @@ def whole(value: Any, what: str = "A count") -> int:
     if not isinstance(value, int | float | np.integer | np.floating) or value % 1 != 0:
         raise InputError(f"{what} must be a whole number, not {value!r}.")
     return int(value)
-
-
-def several(given: Any) -> Any:
-    """Let a lone name do for a list of one, as R's vectors of length 1 must."""
-    return (given,) if isinstance(given, str) else given
 
 
 def named(given: Any) -> Any:
@@ -136,30 +138,6 @@ def check_level(level: float) -> float:
     return level
 
 
-def check_retention(retention: float) -> float:
-    """Refuse a retention that is not a fraction."""
-    if not 0 <= retention <= 1:
-        raise InputError(f"Retention is a fraction from 0 to 1, not {retention:g}.")
-    return retention
-
-
-def check_steps(steps: int, time_step: float, discrete: bool) -> None:
-    """Refuse a run that makes no sense, or would not end."""
-    if not 1 <= steps <= MAX_STEPS or not 0 < time_step < np.inf:
-        raise InputError(f"A run takes from 1 to {MAX_STEPS:,} steps, each of a length above 0.")
-    if discrete and time_step != 1:
-        raise InputError("A discrete-time model moves in steps of 1. Leave out the time step.")
-
-
-def by_name(given: Any, names: Sequence[str], usual: Any, what: str) -> dict[str, Any]:
-    """Spread one value over all the names, or fill in ``usual`` for those that a mapping lacks."""
-    if not isinstance(given, Mapping):
-        return dict.fromkeys(names, given)
-    bases = {name: base_and_subscripts(name)[0] for name in names}  # N stands for every N[i].
-    require_known(what, [name for name in given if name not in bases.values()], names)
-    return {name: given.get(name, given.get(bases[name], usual)) for name in names}
-
-
 def base_and_subscripts(name: str) -> tuple[str, tuple[str, ...]]:
     """Split ``a[A,B]``. A plain name has no subscripts."""
     base, bracket, rest = name.partition("[")
@@ -194,3 +172,31 @@ def rounded(value: Any, decimals: int | None) -> str:
     if not -5 < size < 7:
         return f"{value:.{max(decimals + size, 1)}e}"
     return f"{round(value, decimals) + 0.0:{',' * (size > 3)}.{max(decimals, 0)}f}"
+
+
+def as_texts(given: str | Iterable[str] | None) -> tuple[str, ...]:
+    """Accept one text, several or none. R's vectors of length 1 arrive as a lone text."""
+    return (given,) if isinstance(given, str) else () if given is None else tuple(given)
+
+
+def as_parameters(given: Mapping[str, Any]) -> dict[str, Parameter]:
+    """Check parameters, in any of the forms that a model takes."""
+    return {name: _as_parameter(name, value) for name, value in named(given).items()}
+
+
+def _as_parameter(name: str, given: Any) -> Parameter:
+    if isinstance(given, Parameter):
+        return given
+    if not isinstance(given, Mapping):
+        return Parameter(as_setting(given, f"Parameter {name}"))
+    if set(given) - {"se"} != {"value"}:
+        raise InputError(f"Give parameter {name} a value and its se, as {{ value = 2, se = 0.1 }}.")
+    return Parameter(as_setting(given["value"], f"Parameter {name}"), se=given.get("se"))
+
+
+def as_variables(given: Mapping[str, Any]) -> dict[str, Variable]:
+    """Check variables, each of which may be given as just its role."""
+    return {
+        name: value if isinstance(value, Variable) else Variable(role=value)
+        for name, value in given.items()
+    }

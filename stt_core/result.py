@@ -16,7 +16,6 @@ import json
 import math
 import warnings as python_warnings
 from collections.abc import Iterable, Mapping
-from itertools import product
 from typing import Any
 
 import attrs
@@ -25,85 +24,15 @@ import xarray as xr
 
 from stt_core import selection  # noqa: F401  (Importing it lets sel take a method's name.)
 from stt_core.errors import InputError, ScaleTransitionWarning
-from stt_core.interfaces import LocalModel
+from stt_core.interfaces.local_model import LocalModel
+from stt_core.layouts import Layout, layout_named, layout_of
 from stt_core.quantities import whole
-from stt_core.references import REFERENCES, cited_in
+from stt_core.references import REFERENCES
 from stt_core.version import __version__
 
 FORMAT_VERSION = 1
 
 THEORY = REFERENCES["Chesson et al. 2005"]
-
-_DECOMPOSITION = {
-    "mean_field": (),
-    "regional": ("method",),
-    "transition": ("method",),
-    "contribution": ("method", "term"),
-    "nonlinearity": ("term",),
-    "variation": ("term",),
-}
-
-# The variables that each layout always has, with the dimensions that they always have. Sweeps,
-# and several outputs, candidates, variables or states, add further dimensions.
-LAYOUTS: dict[str, dict[str, tuple[str, ...]]] = {
-    "decomposition": _DECOMPOSITION,
-    "grid": _DECOMPOSITION,
-    "grain": {
-        **dict.fromkeys(("regional", "transition", "aggregation_error"), ("grain",)),
-        **dict.fromkeys(("mean_field", "coarsest_grain"), ()),
-    },
-    "fitness": {key: _DECOMPOSITION[key] for key in list(_DECOMPOSITION)[:4]},
-    "fit": {
-        "estimate": ("parameter",),
-        "std_error": ("parameter",),
-        "log_likelihood": (),
-        "aic": (),
-    },
-    "components": {"variance": ("level",), "mean": ()},
-    "equilibria": dict.fromkeys(("density", "stable", "eigenvalue"), ("method", "root")),
-    "curve": {
-        **dict.fromkeys(("optimum", "peak", "regional"), ("method",)),
-        "zero": ("method", "root"),
-    },
-    "plan": dict.fromkeys(("interval_width", "coverage", "power", "bias"), ()),
-    "effects": {"mean_field": (), "density": ("method", "term"), "effect": ("method", "term")},
-    "stability": {
-        **dict.fromkeys(("density", "stable", "eigenvalue"), ("method",)),
-        "threshold": ("method", "change"),
-    },
-    "trajectory": {
-        **dict.fromkeys(("density", "mean_field", "transition"), ("method", "time")),
-        "contribution": ("method", "time", "term"),
-    },
-    "simulation": dict.fromkeys(
-        ("density", "mean_field_density", "mean_field", "regional", "transition"), ("time",)
-    ),
-    "coexistence": {
-        "growth_rate": ("invader",),
-        "growth_rate_error": ("invader",),
-        "mutually_invasible": (),
-    },
-    "removal": {
-        "estimate": ("species", "quantity"),
-        "naive_estimate": ("species", "quantity"),
-        "p_value": ("species",),
-        "contribution": ("species", "term"),
-        "mean_yield": ("species", "form"),
-    },
-    "comparison": dict.fromkeys(
-        ("share", "relative_size", "curvature_cv2", "curvature", "cv2"), ("system", "mechanism")
-    ),
-}
-
-# The variables by which each layout's groups are compared.
-HEADLINES = {
-    "decomposition": ("transition", "regional"),
-    "equilibria": ("density",),
-    "curve": ("optimum", "peak"),
-    "coexistence": ("log_growth_rate",),
-    "fit": ("estimate",),
-    "components": ("spatial_mean", "spatial_variance"),
-}
 
 
 def make_result(
@@ -118,14 +47,38 @@ def make_result(
     warnings: Iterable[str] = (),
 ) -> xr.Dataset:
     """Attach the standard record to ``dataset``, and issue each warning once."""
-    for name, dimensions in LAYOUTS.get(layout, {}).items():
+    for name, dimensions in (layout_named(layout) or Layout()).variables.items():
         if name not in dataset or not set(dimensions) <= set(dataset.variables[name].dims):
             raise ValueError(f"A {layout} result needs the variable {name}{list(dimensions)}.")
+    return with_record(
+        layout,
+        dataset,
+        model=model,
+        inputs=inputs,
+        seed=seed,
+        standing=standing,
+        citations=citations,
+        warnings=warnings,
+    )
+
+
+def with_record(
+    layout: str,
+    dataset: xr.Dataset,
+    *,
+    model: LocalModel | None = None,
+    inputs: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+    standing: str = "",
+    citations: Iterable[str] = (),
+    warnings: Iterable[str] = (),
+) -> xr.Dataset:
+    """Do as ``make_result`` does, without looking the layout up, which may load plugins."""
     standings = [model.standing, *(p.standing for p in model.parameters.values())] if model else []
     marks = {standing, *({"illustrative"} & set(standings))} - {""}
     said = _joined(warnings)
     for warning in said.splitlines():
-        python_warnings.warn(warning, ScaleTransitionWarning, stacklevel=3)
+        python_warnings.warn(warning, ScaleTransitionWarning, stacklevel=4)
     return with_averager(dataset).assign_attrs(
         format_version=FORMAT_VERSION,
         package_version=__version__,
@@ -154,9 +107,9 @@ def add_standing(result: xr.Dataset, standing: str) -> xr.Dataset:
     return result.assign_attrs(standing=", ".join(sorted(marks)))
 
 
-def add_citations(result: xr.Dataset, methods: str) -> xr.Dataset:
-    """Add the references that a description of some methods cites."""
-    return result.assign_attrs(citations=_joined([*lines(result, "citations"), *cited_in(methods)]))
+def add_citations(result: xr.Dataset, citations: Iterable[str]) -> xr.Dataset:
+    """Add to the references that a result lists."""
+    return result.assign_attrs(citations=_joined([*lines(result, "citations"), *citations]))
 
 
 def add_warnings(result: xr.Dataset, warnings: Iterable[str]) -> xr.Dataset:
@@ -184,10 +137,9 @@ def record(result: xr.Dataset, attribute: str) -> dict[str, Any]:
 
 
 def is_withheld(result: xr.Dataset) -> bool:
-    """Say whether a result's main answer is undetermined. A coexistence result says so itself."""
-    main = {"transition", "regional", "density", "optimum", "peak", "zero", "threshold"}
-    is_coexistence = result.attrs.get("layout") == "coexistence"
-    return not is_coexistence and bool(main & set(record(result, "inputs").get("withheld", ())))
+    """Say whether a result's main answer is undetermined."""
+    withheld = record(result, "inputs").get("withheld")
+    return bool(withheld and set(withheld) & set(layout_of(result).finding_needs))
 
 
 def swept_dimensions(result: xr.Dataset) -> list[str]:
@@ -199,22 +151,6 @@ def best_method(result: xr.Dataset) -> str:
     """Return the most trustworthy of a result's methods."""
     methods = list(map(str, result.method.values))
     return max(methods, key=lambda name: {"mean-field": 0, "quadratic": 1, "exact": 3}.get(name, 2))
-
-
-def variable_names(result: xr.Dataset) -> list[str]:
-    """Return the variables of a components result, also where a lone one has no dimension."""
-    if "variable" in result.dims:
-        return list(map(str, result["variable"].values))
-    return list(map(str, record(result, "inputs").get("columns", ["the value"])))
-
-
-def scale_of(result: xr.Dataset, name: str) -> str:
-    """Return what a components result gives the variance of, such as ``log(N)``."""
-    inputs = record(result, "inputs")
-    error = inputs.get("error", {}).get(name)
-    link = "logit" if error == "binomial" else "log"
-    transform = link if error else inputs.get("transform", {}).get(name)
-    return f"{transform}({name})" if transform else name
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -271,60 +207,6 @@ def _plain(data: Any) -> Any:
 
 def _joined(texts: Iterable[str]) -> str:
     return "\n".join(dict.fromkeys(" ".join(text.split()) for text in texts if text.strip()))
-
-
-def group_dimensions(result: xr.Dataset) -> list[str]:
-    """Return the dimension for each column that a result was grouped by."""
-    by = record(result, "inputs").get("by", [])
-    return [by] if isinstance(by, str) else list(by)
-
-
-def as_label(value: Any) -> str:
-    """Write a coordinate's value as the label that it was in a table."""
-    return f"{value:.15g}" if isinstance(value, float) else str(value)
-
-
-def group_labels(result: xr.Dataset) -> dict[str, dict[str, Any]]:
-    """Return each group's name, such as ``2016/DM``, and its label in each of those dimensions."""
-    records, dims, found = record(result, "groups"), group_dimensions(result), {}
-    for labels in (
-        product(*(np.atleast_1d(result[dim]).tolist() for dim in dims)) if records else ()
-    ):
-        name = "/".join(map(as_label, labels))
-        if name in records:
-            found[name] = dict(zip(dims, labels, strict=True))
-    return found
-
-
-def along_groups(result: xr.Dataset) -> xr.Dataset:
-    """Line the groups up on one dimension, which is named as ``year/species``."""
-    labels = group_labels(result)
-    dims = [dim for dim in group_dimensions(result) if dim in result.dims]
-    chosen = {dim: xr.Variable("_", [one[dim] for one in labels.values()]) for dim in dims}
-    by = "/".join(group_dimensions(result))
-    lined_up = result.sel(chosen).drop_vars(group_dimensions(result))
-    return lined_up.rename_dims(_=by).assign_coords({by: list(labels)})
-
-
-def each_group(result: xr.Dataset) -> dict[str, xr.Dataset]:
-    """Return the results that one with groups was made from, by label; none if it has no groups."""
-    groups, records = {}, record(result, "groups")
-    for label, by in group_labels(result).items():
-        part = result.sel({dim: by[dim] for dim in by if dim in result.dims}, drop=True)
-        own = records[label]
-        part = part[[name for name in own["variables"] if name in part]]
-        part = part.sel({dim: labels for dim, labels in own["labels"].items() if dim in part.dims})
-        for dim in set(part.dims) & own["sizes"].keys() - own["labels"].keys():
-            if part.sizes[dim] > own["sizes"][dim]:
-                is_row = dim == "row"
-                part = (
-                    part.dropna(dim, how="all")
-                    if is_row
-                    else part.isel({dim: slice(own["sizes"][dim])})
-                )
-        part.attrs = {k: v for k, v in result.attrs.items() if k != "groups"} | own["attrs"]
-        groups[label] = part.drop_vars(list(by), errors="ignore")
-    return groups
 
 
 def quantity_of(result: xr.Dataset, output: str = "") -> str:

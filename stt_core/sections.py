@@ -98,14 +98,14 @@ class Section:
     @classmethod
     def of(cls, given: Mapping[str, Any] | Self, *, from_file: bool = False) -> Self:
         """Check keys and their values, and make the section. ``None`` stands for the default."""
-        made: Self = _checked(given, cls, cls.heading, from_file)
+        made: Self = checked(given, cls, cls.heading, from_file)
         return made
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
         """Make the section from those of a function's arguments that are its keys."""
         own = {name: value for name, value in arguments.items() if name in keys_of(cls)}
-        made: Self = _checked(own, cls, "", False)
+        made: Self = checked(own, cls, "", False)
         return made
 
     def changed(self, keys: Mapping[str, Any]) -> Self:
@@ -132,9 +132,15 @@ class Section:
         self.refuse(self.given().keys() - set(names), f"has no meaning for {what}. Remove it.")
 
 
+def origin_of(form: Any) -> Any:
+    """Give a type without its arguments. Any list or tuple is a sequence, and a dict a mapping."""
+    origin = get_origin(form)
+    return {list: Sequence, tuple: Sequence, dict: Mapping}.get(origin, origin)
+
+
 def forms_of(kind: Any) -> list[Any]:
     """List the alternatives in a type, apart from ``None``."""
-    every = get_args(kind) if get_origin(kind) in (Union, UnionType) else [kind]
+    every = get_args(kind) if origin_of(kind) in (Union, UnionType) else [kind]
     return [form for form in every if form is not NoneType]
 
 
@@ -147,7 +153,7 @@ def in_words(kind: Any) -> str:
     """Name what a file may hold for this type, such as "a finite number or a table"."""
     words = []
     for form in forms_of(kind):
-        origin = get_origin(form)
+        origin = origin_of(form)
         if origin is Mapping or has_keys(form):
             words.append("a table")
         else:
@@ -158,7 +164,7 @@ def in_words(kind: Any) -> str:
 
 def _fits(value: Any, form: Any) -> bool:
     """Say whether a value has this form on the outside, whatever it holds."""
-    origin = get_origin(form)
+    origin = origin_of(form)
     if origin is Mapping or (has_keys(form) and not isinstance(value, form)):
         return isinstance(value, Mapping)
     if origin is Sequence:
@@ -175,7 +181,7 @@ def _fits(value: Any, form: Any) -> bool:
     return form is Any or isinstance(value, str if origin is Literal else origin or form)
 
 
-def _checked(value: Any, kind: Any, place: str, from_file: bool) -> Any:
+def checked(value: Any, kind: Any, place: str, from_file: bool) -> Any:
     """Check a value against its type, and give it in the plain form that the type names."""
     if getattr(value, "shape", None) == ():  # NumPy's and xarray's single values.
         value = value.item()
@@ -183,13 +189,13 @@ def _checked(value: Any, kind: Any, place: str, from_file: bool) -> Any:
         return None
     forms = [form for form in forms_of(kind) if _fits(value, form)]
     if not (forms or from_file) and isinstance(value, list) and not value:  # R's list().
-        return _checked({}, kind, place, from_file)
+        return checked({}, kind, place, from_file)
     if not forms:
         for form in forms_of(kind):  # A lone item will do for a list of one.
-            if get_origin(form) is Sequence and any(
+            if origin_of(form) is Sequence and any(
                 _fits(value, item) for item in forms_of(get_args(form)[0])
             ):
-                return _checked([value], form, place, from_file)
+                return checked([value], form, place, from_file)
         hint = NAMES_FROM_R * (not from_file and in_words(kind) == "a table")
         raise InputError(f"{place} must be {in_words(kind)}, not {value!r}.{hint}")
     if any(type(value) is form for form in forms if form not in _WORDS):
@@ -200,11 +206,11 @@ def _checked(value: Any, kind: Any, place: str, from_file: bool) -> Any:
         if len(forms) == 1 or value.keys() & keys_of(form).keys():
             return _section(value, form, place, from_file)
         form = forms[1]
-    origin, inner = get_origin(form), get_args(form)
+    origin, inner = origin_of(form), get_args(form)
     if origin is Mapping:
-        return {k: _checked(v, inner[1], f"{place}.{k}", from_file) for k, v in value.items()}
+        return {k: checked(v, inner[1], f"{place}.{k}", from_file) for k, v in value.items()}
     if origin is Sequence:
-        return tuple(_checked(item, inner[0], place, from_file) for item in value)
+        return tuple(checked(item, inner[0], place, from_file) for item in value)
     if origin is Literal and value not in inner:
         raise unknown_name(place.rpartition(".")[2].replace("_", " "), value, inner)
     return int(value) if form is int else float(value) if form in (float, Limit) else value
@@ -217,9 +223,7 @@ def _section(given: Mapping[str, Any], kind: type, place: str, from_file: bool) 
         if name not in keys:
             raise unknown_name(f"key in [{place}]" if place else "key", str(name), keys)
         if value is not None:
-            values[name] = _checked(
-                value, keys[name].type, f"{place}.{name}".lstrip("."), from_file
-            )
+            values[name] = checked(value, keys[name].type, f"{place}.{name}".lstrip("."), from_file)
     if missing := [k for k, one in keys.items() if one.is_needed and k not in values]:
         raise InputError(f"[{place}] needs {' and '.join(missing)}.")
     return kind(**values)

@@ -10,9 +10,9 @@ import pytest
 import stt_core as stt
 import stt_registry
 from stt_core import plot
-from stt_core.result import HEADLINES, LAYOUTS
 
 RELEASED = Path(__file__).parent / "released"
+LAYOUTS = stt_registry.registry().items["layout"]
 
 
 @pytest.mark.parametrize("path", sorted(RELEASED.glob("*.json")), ids=lambda path: path.stem)
@@ -29,7 +29,7 @@ def test_released_calls_still_fit(path):
 def test_stored_results_open_whole(layout):
     result = stt.load(RELEASED / f"format-1/{layout}.nc")
     assert result.identical(stt.load(RELEASED / f"format-1/{layout}.json"))
-    assert set(LAYOUTS[layout]) <= set(result.data_vars)
+    assert set(LAYOUTS[layout].variables) <= set(result.data_vars)
     assert stt.summarise(result).finding
     assert plot.figures(result)
 
@@ -63,7 +63,7 @@ def test_later_studies_give_their_stored_results(study):
                 < stored.transition_interval.diff("bound") / 20
             ).all()
         elif name != "counts" or path.suffixes[0] == ".variation":
-            headline = HEADLINES.get(stored.layout, ["density"])
+            headline = LAYOUTS[stored.layout].headlines or ["density"]
             main = next(one for one in (*headline, "variance") if one in stored)
             np.testing.assert_allclose(now[main], stored[main], rtol=1e-3, atol=1e-9)
 

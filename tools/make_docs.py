@@ -8,7 +8,6 @@ import inspect
 import io
 import json
 import os
-import pkgutil
 import sys
 import warnings
 from collections.abc import Iterator
@@ -21,13 +20,13 @@ import stt_core
 import stt_registry
 from stt_core import plot
 from stt_core.embed.bmi import RegionalBmi
-from stt_core.output.summaries.base import cell
 from stt_core.references import REFERENCES
 from stt_core.sections import Key, Section, forms_of, has_keys, in_words, keys_of
 from stt_registry import checks, describe
 from stt_registry.bmi import SystemBmi
-from stt_registry.cli import commands, main
-from stt_registry.study_sections import SECTIONS
+from stt_registry.cli import main
+from stt_registry.study_document import headings, section_named
+from stt_registry.summaries.base import cell
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 NOTICE = "<!-- Made by tools/make_docs.py. Edit the code that it reads, then run make docs. -->\n"
@@ -93,7 +92,7 @@ def keys_page() -> str:
         "A file starts with `format = 1`, and may have a `title`. A single item will do for a list "
         "of one. [Study files](study-files.md) has an example.",
     ]
-    for section in SECTIONS.values():
+    for section in map(section_named, headings()):
         table = markdown(pd.DataFrame(key_rows(section)))
         parts += [f"## `[{section.heading}]`", inspect.getdoc(section), table]
     return "\n\n".join(parts)
@@ -105,10 +104,10 @@ def commands_page() -> str:
         "# Commands",
         "Bad input exits with status 2 and one message. A failed check exits with 1.",
     ]
-    for module in pkgutil.iter_modules(commands.__path__):
+    for name in sorted(stt_registry.registry().items["command"]):
         with contextlib.redirect_stdout(io.StringIO()) as printed:
-            main([module.name, "--help"])
-        parts += [f"## stt {module.name}", f"```text\n{printed.getvalue()}```"]
+            main([name, "--help"])
+        parts += [f"## stt {name}", f"```text\n{printed.getvalue()}```"]
     return "\n\n".join(parts)
 
 

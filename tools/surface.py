@@ -7,25 +7,25 @@ import contextlib
 import inspect
 import io
 import json
-import pkgutil
 import re
 from pathlib import Path
 
 import griffe
 
 import stt_core
+import stt_methods
 import stt_registry
 from stt_core import plot
 from stt_core.embed.bmi import RegionalBmi
 from stt_registry import checks, hooks
 from stt_registry.bmi import SystemBmi
-from stt_registry.cli import commands, main
+from stt_registry.cli import main
 
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (stt_core, plot, stt_registry, checks)
     for name in module.__all__
-} | {f"{kind.__module__}.{kind.__name__}": kind for kind in (RegionalBmi, SystemBmi)}
+} | {"stt_core.embed.bmi.RegionalBmi": RegionalBmi, "stt_registry.bmi.SystemBmi": SystemBmi}
 
 
 def _arguments(thing: object) -> list[str]:
@@ -48,7 +48,7 @@ def _members() -> dict[str, list[str]]:
 
     Griffe reads the source, and so also finds the attributes that only instances have.
     """
-    packages = (stt_core, stt_registry)
+    packages = (stt_core, stt_methods, stt_registry)
     loader = griffe.GriffeLoader(search_paths=[Path(p.__file__).parents[1] for p in packages])
     for package in packages:
         loader.load(package.__name__)
@@ -70,11 +70,11 @@ def surface() -> dict[str, list[str]]:
     """Each public function, class, member, hook and command, with its arguments or options."""
     found = {f"hook {n}": _arguments(getattr(hooks, n)) for n in dir(hooks) if n.startswith("stt_")}
     found |= {path: _arguments(thing) for path, thing in PUBLIC.items()} | _members()
-    for module in pkgutil.iter_modules(commands.__path__):
+    for name in stt_registry.registry().items["command"]:
         with contextlib.redirect_stdout(io.StringIO()) as printed:
-            main([module.name, "--help"])
+            main([name, "--help"])
         options = re.findall(r"^  (--[\w-]+)", printed.getvalue(), re.MULTILINE)
-        found[f"stt {module.name}"] = [f"*{option}=" for option in options]
+        found[f"stt {name}"] = [f"*{option}=" for option in options]
     return found
 
 

@@ -1,28 +1,51 @@
-"""The core's own variations, estimators and averagers, registered as any plugin's would be."""
+"""What the core and the registry themselves offer, registered as any plugin's would be.
 
-from collections.abc import Callable, Mapping
+Each hook imports what it needs, so that asking for the commands loads nothing else.
+"""
 
-import stt_core as stt
-from stt_core.variation.families import FAMILIES
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
 from stt_registry.hooks import hookimpl
 
 
 @hookimpl
-def stt_variations() -> Mapping[str, Callable[..., stt.SpatialVariation]]:
+def stt_variations() -> Mapping[str, Any]:
+    from stt_core.variation.families import FAMILIES
+
     return FAMILIES
 
 
 @hookimpl
-def stt_estimators() -> Mapping[str, Callable[..., stt.Estimator]]:
-    return {
-        "likelihood": stt.Likelihood,
-        "components": stt.Components,
-        "sample-moments": stt.SampleMoments,
-        "taylor": stt.TaylorLaw,
-        "removal": stt.RemovalExperiment,
-    }
+def stt_estimators() -> Mapping[str, Any]:
+    from stt_core import SampleMoments
+
+    return {"sample-moments": SampleMoments}
 
 
 @hookimpl
-def stt_averagers() -> Mapping[str, Callable[..., stt.Averager]]:
-    return {kind.name: kind for kind in (stt.Quadratic, stt.Exact, stt.MonteCarlo)}
+def stt_averagers() -> Mapping[str, Any]:
+    from stt_core import Exact, MonteCarlo, Quadratic
+
+    return {kind.name: kind for kind in (Quadratic, Exact, MonteCarlo)}
+
+
+@hookimpl
+def stt_layouts() -> Mapping[str, Any]:
+    from stt_registry.layouts import LAYOUTS
+
+    return LAYOUTS
+
+
+@hookimpl
+def stt_writers() -> Mapping[str, Any]:
+    from stt_registry.formats import WRITERS
+
+    return WRITERS
+
+
+@hookimpl
+def stt_commands() -> Mapping[str, Any]:
+    names = ("check", "decompose", "demo", "list", "new", "run", "show", "verify")
+    return {name: import_module(f"stt_registry.cli.commands.{name}").command for name in names}

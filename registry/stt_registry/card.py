@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import attrs
 
 from stt_core.errors import unknown_name
-from stt_core.interfaces import LocalModel, SpatialVariation
+from stt_core.interfaces.local_model import LocalModel
+from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.quantities import Standing, one_of
 
 if TYPE_CHECKING:

@@ -1,117 +1,207 @@
-"""Finding plugins, and looking up what they offer. A broken plugin never stops the others."""
+"""Finding plugins, and looking up what they offer. A broken plugin never stops the others.
+
+This module imports nothing numerical until it must, so that ``stt --help`` is quick.
+"""
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Iterable, Mapping
+import re
+import sys
+from collections.abc import Collection, Iterable, Mapping
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
-import attrs
 import pluggy
 
-from stt_core.errors import InputError, require_known, unknown_name
-from stt_core.interfaces import Averager, LocalModel
-from stt_registry import builtin, hooks
-from stt_registry.card import ModelCard
+from stt_registry import hooks
 
-KINDS = ("system", "model", "variation", "estimator", "averager")
+KINDS = (
+    *("system", "model", "variation", "estimator", "averager"),
+    *("question", "layout", "reader", "writer", "command", "key"),
+)
+BY_HAND = "register()"
 _HOOKS = {f"stt_{kind}s": kind for kind in KINDS}
-_TYPES: dict[str, Any] = {"system": ModelCard, "model": LocalModel}
-_BY_HAND = "register()"
+_OWN = EntryPoint("scale-transition", "stt_registry.builtin", hooks.PROJECT)
+_BUNDLED = ("stt_methods.", "stt_plugins.")
 
 
-@attrs.define
 class Registry:
     """Named things by kind, who supplied each, and the ``problems`` met while loading them."""
 
-    items: dict[str, dict[str, Any]] = attrs.field(factory=lambda: {kind: {} for kind in KINDS})
-    sources: dict[tuple[str, str], str] = attrs.field(factory=dict)
-    problems: list[str] = attrs.field(factory=list)
+    def __init__(
+        self,
+        items: dict[str, dict[str, Any]] | None = None,
+        sources: dict[tuple[str, str], str] | None = None,
+        problems: list[str] | None = None,
+    ) -> None:
+        self._items = {kind: dict[str, Any]() for kind in KINDS} | (items or {})
+        self._sources, self._problems = sources or {}, problems or []
+        self._waiting: list[EntryPoint] = []
+        self._is_loading = False
+        self._sought: set[str] = set()
+        self._called: set[tuple[str, str]] = set()
 
     @classmethod
     def discover(cls, points: Iterable[EntryPoint] | None = None) -> Registry:
-        """Load the installed plugins, or these entry points. The bundled ones go first."""
-        found, owners = cls(), dict[str, str]()
-        found.add_plugin(builtin, "scale-transition")
-        points = entry_points(group=hooks.PROJECT) if points is None else points
-        for point in sorted(
-            points, key=lambda p: (not p.value.startswith("stt_plugins."), p.name, p.value)
-        ):
+        """Find the installed plugins, or these entry points. The bundled ones go first."""
+        found = cls()
+        given = entry_points(group=hooks.PROJECT) if points is None else points
+        found._waiting = [
+            _OWN,
+            *sorted(given, key=lambda p: (not p.value.startswith(_BUNDLED), p.name, p.value)),
+        ]
+        if points is not None:
+            found._load()
+        return found
+
+    @property
+    def items(self) -> dict[str, dict[str, Any]]:
+        """Everything, by kind and then by name."""
+        self._load()
+        return self._items
+
+    @property
+    def sources(self) -> dict[tuple[str, str], str]:
+        """The plugin behind each kind and name."""
+        self._load()
+        return self._sources
+
+    @property
+    def problems(self) -> list[str]:
+        """What went wrong with any plugin."""
+        self._load()
+        return self._problems
+
+    @property
+    def problems_so_far(self) -> list[str]:
+        """Those of the problems that have been met, without loading anything more."""
+        return self._problems
+
+    def offered(self, kind: str) -> Mapping[str, Any]:
+        """Give the things of one kind, loading only the plugins that have its hook."""
+        if kind not in self._sought:
+            self._sought.add(kind)
+            for point in self._waiting:
+                if _may_have(point, hook := f"stt_{kind}s") and (plugin := self._import(point)):
+                    self._call_hooks(plugin, _source(point), [hook])
+        return self._items[kind]
+
+    def get(self, kind: str, name: str) -> Any:
+        """Look a name up, or list its near matches."""
+        from stt_core.errors import unknown_name
+
+        if name not in self.items[kind]:
+            known = [*self.items[kind], *(self.items["system"] if kind == "model" else ())]
+            raise self.refusal(str(unknown_name(kind, name, known)))
+        return self.items[kind][name]
+
+    def refusal(self, message: str) -> Exception:
+        """Make the error for something that is not on offer, perhaps since its plugin is broken."""
+        broken = ["Some plugins did not load; see stt list."] * bool(self._problems)
+        return _refusal(" ".join([message, *broken, *self._problems]))
+
+    def add_plugin(self, plugin: object, source: str) -> None:
+        """Take in what a module's hooks offer."""
+        self._load()
+        self._called -= {(source, hook) for hook in _HOOKS}
+        self._take_in(plugin, source)
+
+    def add(self, kind: str, name: str, item: Any, source: str) -> None:
+        """Enter one thing. Of two with one name, the first stays, and the clash is reported."""
+        self._load()
+        self._enter(kind, name, item, source)
+
+    def _load(self) -> None:
+        """Load every plugin, once. One may itself look something up as it loads."""
+        if self._is_loading or not self._waiting:
+            return
+        self._is_loading, owners = True, dict[str, str]()
+        for point in self._waiting:
             if point.name in owners:
-                found.problems.append(
+                self._note(
                     f"Two plugins are called {point.name!r}: {owners[point.name]} and "
                     f"{point.value}. Rename one entry point."
                 )
             owners.setdefault(point.name, point.value)
-            try:
-                plugin = point.load()
-            except (Exception, SystemExit) as error:
-                found.problems.append(
-                    f"Plugin {point.name!r} ({point.value}) failed to load: {error!r}."
-                )
-            else:
-                found.add_plugin(plugin, point.value)
-        return found
+            if plugin := self._import(point):
+                self._take_in(plugin, _source(point))
+        self._is_loading, self._waiting = False, []
 
-    def add_plugin(self, plugin: object, source: str) -> None:
-        """Take in what a module's hooks offer."""
+    def _note(self, problem: str) -> None:
+        if problem not in self._problems:
+            self._problems.append(problem)
+
+    def _import(self, point: EntryPoint) -> object | None:
+        try:
+            plugin: object = point.load()
+        except (Exception, SystemExit) as error:
+            self._note(f"Plugin {point.name!r} ({point.value}) failed to load: {error!r}.")
+            return None
+        return plugin
+
+    def _take_in(self, plugin: object, source: str) -> None:
+        from stt_core.errors import unknown_name
+
+        if (marked := self._call_hooks(plugin, source, _HOOKS)) is None:
+            return
+        for name in sorted(marked - _HOOKS.keys()):
+            self._note(f"Plugin {source}: {unknown_name('hook', name, _HOOKS)}")
+        for name in sorted((_HOOKS.keys() & set(dir(plugin))) - marked):
+            self._note(f"Plugin {source}: {name} needs the @hookimpl mark.")
+        if not marked and not _HOOKS.keys() & set(dir(plugin)):
+            self._note(f"Plugin {source} has no hooks. Add one of: {', '.join(_HOOKS)}.")
+
+    def _call_hooks(self, plugin: object, source: str, wanted: Collection[str]) -> set[str] | None:
+        """Call each of these hooks, unless that has been done. Gives all that the plugin marks."""
         # A manager to itself, so that neither a failure nor a shared name can affect another.
         manager = pluggy.PluginManager(hooks.PROJECT)
         manager.add_hookspecs(hooks)
         try:
             manager.register(plugin)
         except pluggy.PluginValidationError as error:
-            self.problems.append(
-                f"Plugin {source} has a faulty hook: {' '.join(str(error).split())}"
-            )
-            return
+            self._note(f"Plugin {source} has a faulty hook: {' '.join(str(error).split())}")
+            return None
         marked = {caller.name for caller in manager.get_hookcallers(plugin) or ()}
-        for name in sorted(marked - _HOOKS.keys()):
-            self.problems.append(f"Plugin {source}: {unknown_name('hook', name, _HOOKS)}")
-        for name in sorted((_HOOKS.keys() & set(dir(plugin))) - marked):
-            self.problems.append(f"Plugin {source}: {name} needs the @hookimpl mark.")
-        if not marked and not _HOOKS.keys() & set(dir(plugin)):
-            self.problems.append(f"Plugin {source} has no hooks. Add one of: {', '.join(_HOOKS)}.")
-        for name, kind in _HOOKS.items():
+        for hook in wanted:
+            if hook not in marked or (source, hook) in self._called:
+                continue
+            self._called.add((source, hook))
             try:
-                for offer in getattr(manager.hook, name)():
-                    named = [(c.name, c) for c in offer] if kind == "system" else offer.items()
-                    for key, item in named:
-                        self.add(kind, key, item, source)
+                for offer in getattr(manager.hook, hook)():
+                    is_cards = _HOOKS[hook] == "system"
+                    for name, item in [(c.name, c) for c in offer] if is_cards else offer.items():
+                        self._enter(_HOOKS[hook], name, item, source)
             except (Exception, SystemExit) as error:
-                self.problems.append(f"Plugin {source} failed in {name}: {error!r}.")
+                self._note(f"Plugin {source} failed in {hook}: {error!r}.")
+        return marked
 
-    def add(self, kind: str, name: str, item: Any, source: str) -> None:
-        """Enter one thing. Of two with one name, the first stays, and the clash is reported."""
-        if not (isinstance(item, _TYPES[kind]) if kind in _TYPES else callable(item)):
-            raise InputError(
+    def _enter(self, kind: str, name: str, item: Any, source: str) -> None:
+        if not _is_a(kind, item):
+            raise _refusal(
                 f"{name!r} is not a {kind}: see stt_registry.hooks for what is expected."
             )
         if not name or "/" in name:
-            raise InputError(f"A {kind} needs a name without a slash, not {name!r}.")
-        rivals = ("system", "model") if kind in _TYPES else (kind,)
-        owner = next((self.sources[k, name] for k in rivals if (k, name) in self.sources), None)
-        if source == _BY_HAND and owner not in (None, _BY_HAND):
-            raise InputError(f"{name!r} is already supplied by {owner}. Choose another name.")
-        if source != _BY_HAND and owner:
-            self.problems.append(
+            raise _refusal(f"A {kind} needs a name without a slash, not {name!r}.")
+        if kind in ("reader", "writer"):
+            name = f".{name.lower().lstrip('.')}"
+        if kind == "question" and name in hooks.TAKEN_HEADINGS:
+            raise _refusal(f"Every study has its own {name!r}. Give that question another name.")
+        rivals = ("system", "model") if kind in ("system", "model") else (kind,)
+        owner = next((self._sources[k, name] for k in rivals if (k, name) in self._sources), None)
+        if source == BY_HAND and owner not in (None, BY_HAND):
+            raise _refusal(f"{name!r} is already supplied by {owner}. Choose another name.")
+        if source != BY_HAND and owner:
+            self._note(
                 f"Two plugins offer the {kind} {name!r}. The one from {owner} is used, and the one "
                 f"from {source} is not."
             )
             return
         for rival in rivals:
-            self.items[rival].pop(name, None)
-        self.items[kind][name], self.sources[kind, name] = item, source
-
-    def get(self, kind: str, name: str) -> Any:
-        """Look a name up, or list its near matches."""
-        if name not in self.items[kind]:
-            known = [*self.items[kind], *(self.items["system"] if kind == "model" else ())]
-            broken = " Some plugins did not load; see stt list." if self.problems else ""
-            raise InputError(f"{unknown_name(kind, name, known)}{broken}")
-        return self.items[kind][name]
+            self._items[rival].pop(name, None)
+        self._items[kind][name], self._sources[kind, name] = item, source
 
 
 @cache
@@ -120,63 +210,37 @@ def registry() -> Registry:
     return Registry.discover()
 
 
-def register(item: ModelCard | LocalModel, name: str = "") -> None:
-    """Add a card or a model without packaging it. Doing so again replaces it, as in a notebook."""
-    if isinstance(item, ModelCard):
-        registry().add(
-            "system", name or item.name, attrs.evolve(item, name=name or item.name), _BY_HAND
-        )
-    else:
-        registry().add("model", name or getattr(item, "name", ""), item, _BY_HAND)
+def _source(point: EntryPoint) -> str:
+    return point.name if point is _OWN else point.value
 
 
-def get_system(name: str) -> ModelCard:
-    """Look up a system's card."""
-    card: ModelCard = registry().get("system", name)
-    return card
-
-
-def get_model(name: str) -> LocalModel:
-    """Return a system's main model, ``SYSTEM/VARIANT``, or a model registered on its own."""
-    system, slash, variant = name.partition("/")
-    if slash or system in registry().items["system"]:
-        return get_system(system).variant(variant if slash else None)
-    model: LocalModel = registry().get("model", name)
-    return attrs.evolve(model, name=model.name or name)
-
-
-def get_candidates(name: str) -> dict[str, LocalModel]:
-    """Return what fitting this name ranks: a system's candidates, or else the one model."""
-    card = registry().items["system"].get(name)
-    if card and card.candidates:
-        return {variant: card.variant(variant) for variant in card.candidates}
-    return {name.rpartition("/")[2]: get_model(name)}
-
-
-def get_averagers(names: Iterable[str | Averager] | None) -> list[str | Averager] | None:
-    """Methods by name. The core's own stay names, so that they take the caller's seed."""
-    own = builtin.stt_averagers()
-    return [
-        registry().get("averager", name)() if isinstance(name, str) and name not in own else name
-        for name in names or ()
-    ] or None
-
-
-def get_distributions(given: str | Mapping[str, str] | None) -> Any:
-    """Return one kind of variation, or one for each input, by name."""
-    if isinstance(given, Mapping):
-        return {name: registry().get("variation", kind) for name, kind in given.items()}
-    return given and registry().get("variation", given)
-
-
-def call_with(factory: Callable[..., Any], options: Mapping[str, Any], what: str) -> Any:
-    """Call with a user's options, naming any that is unknown or missing."""
-    signature = inspect.signature(factory)
-    if not any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values()):
-        require_known(f"option for {what}", options, signature.parameters)
+def _may_have(point: EntryPoint, hook: str) -> bool:
+    """Say, without running it, whether a plugin could have a hook. In any doubt, it could."""
+    if point.attr or point.module in sys.modules:
+        return True
     try:
-        return factory(**options)
-    except InputError:
-        raise
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The options for {what} do not fit: {error}.") from None
+        spec = find_spec(point.module)
+        text = Path(str(spec and spec.origin)).read_text(encoding="utf-8")
+    except (Exception, SystemExit):
+        return True
+    return bool(re.search(rf"{hook}|import\s+\*", text))
+
+
+def _is_a(kind: str, item: Any) -> bool:
+    if kind == "command":
+        return callable(item)
+    import stt_core as stt
+    from stt_core.sections import Section
+    from stt_registry.card import ModelCard
+
+    if kind in ("question", "key"):
+        base = stt.Question if kind == "question" else Section
+        return isinstance(item, type) and issubclass(item, base)
+    expected = {"system": ModelCard, "model": stt.LocalModel, "layout": stt.Layout}.get(kind)
+    return isinstance(item, expected) if expected else callable(item)
+
+
+def _refusal(message: str) -> Exception:
+    from stt_core.errors import InputError
+
+    return InputError(message)

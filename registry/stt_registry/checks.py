@@ -19,9 +19,12 @@ import xarray as xr
 import stt_core as stt
 from stt_core.errors import InputError, unknown_name
 from stt_core.quantities import Array, Values
+from stt_core.sections import keys_of
+from stt_core.study.estimates import Estimates
 from stt_registry import trials
 from stt_registry.card import ModelCard
 from stt_registry.catalogue import registry
+from stt_registry.study import study_of
 from stt_registry.study_file import StudyFile
 from stt_registry.study_steps import steps_using
 from stt_registry.trials import require
@@ -36,6 +39,7 @@ __all__ = [
     "check_netcdf",
     "check_picklable",
     "check_pure",
+    "check_question",
     "check_variation",
     "check_vectorised",
     "outcomes",
@@ -207,6 +211,40 @@ def check_estimator(estimator: stt.Estimator, table: pd.DataFrame) -> None:
     trials.try_estimator(estimator, own)
 
 
+def check_question(
+    question: stt.Question, model: stt.LocalModel, variation: stt.SpatialVariation
+) -> None:
+    """Check that it repeats, gets intervals, and that its result can be stored and summarised."""
+    check_picklable(question)
+    answer = question.answer(model, variation)
+    require(isinstance(answer, xr.Dataset), "its answer must be an xarray Dataset")
+    require(answer.equals(question.answer(model, variation)), "two runs disagree: fix its seed")
+    result = trials.try_question(question, model, variation)
+    check_netcdf(result)
+    require(stt.summarise(result).finding, "its summary has no finding")
+
+
+def _question_in(
+    name: str, study: Any
+) -> tuple[stt.Question, stt.LocalModel, stt.SpatialVariation]:
+    """Take a question from a study, or else put it at its defaults to a Ricker model of N."""
+    advice = f"To check this question, give --study with [{name}] in it."
+    if study:
+        whole = study_of(StudyFile.read(study))
+        if name not in whole.questions:
+            raise InputError(advice)
+        with warnings.catch_warnings(action="ignore", category=stt.ScaleTransitionWarning):
+            estimates = Estimates.of(whole)
+        return whole.questions[name], estimates.model, estimates.variation
+    kind = registry().get("question", name)
+    if any(key.is_needed for key in keys_of(kind).values()):
+        raise InputError(advice)
+    model = stt.FormulaModel(
+        "r*N*exp(-a*N)", parameters={"r": 3, "a": 0.04}, time="discrete", states="N"
+    )
+    return kind(), model, stt.Gamma("N", mean=30, cv=0.6)
+
+
 def _example_values(
     model: stt.LocalModel, variation: stt.SpatialVariation | None
 ) -> dict[str, Any]:
@@ -265,11 +303,16 @@ def _checks(target: str | ModelCard, study: Any) -> Iterator[tuple[str, Callable
             )
         for step in steps:
             yield name, partial(check_estimator, step.estimator, step.rows()[0])
+    elif name in items["question"]:
+        yield name, partial(check_question, *_question_in(name, study))
     else:
-        broken = "".join(f" {problem}" for problem in registry().problems)
-        raise InputError(
-            f"{unknown_name('plugin', name, (n for kind in items.values() for n in kind))}{broken}"
+        known = (
+            n
+            for kind in ("system", "model", "variation", "estimator", "averager", "question")
+            for n in items[kind]
         )
+
+        raise registry().refusal(str(unknown_name("plugin", name, known)))
 
 
 def outcomes(

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from stt_core.interfaces import LocalModel
-from stt_core.output.summaries.base import cell, process_rows
+from stt_core.interfaces.local_model import LocalModel
 from stt_core.result import describe_model
 from stt_registry.card import ModelCard
+from stt_registry.summaries.base import cell, process_rows
 
 
 def equations_table(models: dict[str, LocalModel]) -> pd.DataFrame:

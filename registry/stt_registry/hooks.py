@@ -8,11 +8,21 @@ from typing import TYPE_CHECKING
 import pluggy
 
 if TYPE_CHECKING:
-    from stt_core import Averager, Estimator, LocalModel, SpatialVariation
+    from pathlib import Path
+
+    import pandas as pd
+    import xarray as xr
+
+    from stt_core import Averager, Estimator, Layout, LocalModel, Question, SpatialVariation
     from stt_registry.card import ModelCard
 
 PROJECT = "scale_transition"
 """The name of both the pluggy project and the entry-point group."""
+
+TAKEN_HEADINGS = (
+    *("format", "title", "model", "data", "fit", "variation", "estimate", "averaging", "result"),
+)
+"""The names that a question cannot have."""
 
 hookimpl = pluggy.HookimplMarker(PROJECT)
 _hookspec = pluggy.HookspecMarker(PROJECT)
@@ -45,4 +55,40 @@ def stt_estimators() -> Mapping[str, Callable[..., Estimator]]:
 @_hookspec
 def stt_averagers() -> Mapping[str, Callable[..., Averager]]:
     """Offer averagers by name, each called with no arguments."""
+    raise NotImplementedError
+
+
+@_hookspec
+def stt_questions() -> Mapping[str, type[Question]]:
+    """Offer questions by heading. A class's keys are that section of a study file."""
+    raise NotImplementedError
+
+
+@_hookspec
+def stt_layouts() -> Mapping[str, Layout]:
+    """Offer kinds of result, by the name that ``make_result`` is given."""
+    raise NotImplementedError
+
+
+@_hookspec
+def stt_readers() -> Mapping[str, Callable[[Path], pd.DataFrame | xr.Dataset]]:
+    """Offer readers by suffix, such as ``".parquet"``. Each gives a table, or else rasters."""
+    raise NotImplementedError
+
+
+@_hookspec
+def stt_writers() -> Mapping[str, Callable[[Mapping[str, xr.Dataset], Path], object]]:
+    """Offer writers by suffix. Each takes the results by name, the main one first, and a path."""
+    raise NotImplementedError
+
+
+@_hookspec
+def stt_commands() -> Mapping[str, Callable[..., object]]:
+    """Offer commands by name. Typer makes the options from a function's arguments."""
+    raise NotImplementedError
+
+
+@_hookspec
+def stt_keys() -> Mapping[str, type]:
+    """Offer further keys for a study's tables or steps: a ``TableKeys`` or ``StepKeys`` by name."""
     raise NotImplementedError

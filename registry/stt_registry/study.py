@@ -1,4 +1,4 @@
-"""Running a study file, or planning from it."""
+"""Running a study file."""
 
 from __future__ import annotations
 
@@ -10,25 +10,19 @@ import pandas as pd
 import xarray as xr
 
 import stt_core as stt
+from stt_core.columns.arrays import standing_of
 from stt_core.errors import InputError, require_known
 from stt_core.models.indices import Index
-from stt_core.planning.power import plan_survey
-from stt_core.result import add_warnings, resolve_seed
-from stt_core.sections import keys_of
+from stt_core.result import add_warnings
 from stt_core.study.runner import Parts, run
-from stt_core.study.specification import Averaging, Study
-from stt_core.tables.columns import standing_of
+from stt_core.study.specification import Study
 from stt_core.variation.joint import joined
-from stt_registry.catalogue import get_averagers
+from stt_registry.added_keys import StepKeys, added_keys
+from stt_registry.lookup import get_averagers
 from stt_registry.study_file import Source, StudyFile
 from stt_registry.study_indices import spelled_out
-from stt_registry.study_steps import (
-    candidates_of,
-    fit_step,
-    plugged_step,
-    stated_variation,
-    variation_step,
-)
+from stt_registry.study_sections import FitSection
+from stt_registry.study_steps import fit_step, plugged_step, stated_variation, variation_step
 from stt_registry.toml_files import read_text
 
 
@@ -51,31 +45,7 @@ def run_study(
 def run_file(file: StudyFile, **changes: Any) -> dict[str, xr.Dataset]:
     """Run a study's keys, with these changes to the ``Study`` that they make."""
     with file.explained():
-        if any(entry.means and entry.error for entry in file.document.variation):
-            raise InputError(
-                "error has no meaning for variation that is given by its means, except in a plan."
-            )
-        return _signed(file, run(attrs.evolve(study_of(file), **changes)))
-
-
-def plan_study(path: Source, *, data: Any = None, **options: Any) -> xr.Dataset:
-    """Plan a survey, with a study as the pilot. The options are those of ``stt_core.plan``."""
-    file = StudyFile.read(path, data)
-    with file.explained():
-        study = study_of(file)
-        errors = [entry.error for entry in file.document.variation if entry.means and entry.error]
-        if any(error != "poisson" for error in errors):
-            raise InputError('A guess takes only error = "poisson".')
-        if "seed" in options:
-            options["seed"] = resolve_seed(options["seed"])
-        keys = {name: options.pop(name) for name in keys_of(Averaging).keys() & options.keys()}
-        changes = {
-            name: options.pop(name) for name in attrs.fields_dict(Study).keys() & options.keys()
-        }
-        changes["parameters"] = changes.get("parameters", study.parameters) or {}
-        study = attrs.evolve(study, averaging=study.averaging.changed(keys), **changes)
-        plan = plan_survey(study, **{"error": "poisson" if errors else None, **options})
-        return _signed(file, {"plan": plan})["plan"]
+        return signed(file, run(attrs.evolve(study_of(file), **changes)))
 
 
 def study_of(file: StudyFile) -> Study:
@@ -85,16 +55,16 @@ def study_of(file: StudyFile) -> Study:
     stated = [entry for entry in document.variation if entry.means]
     steps = [fit_step(file, entry) for entry in document.fit]
     steps += [variation_step(file, entry) for entry in document.variation if not entry.means]
-    if file.has_named_tables and document.given().keys() <= {"title", "model", "data", "averaging"}:
+    if file.has_named_tables and not (steps or stated or document.estimate or document.questions):
         raise InputError("There is nothing to do. Add [[variation]], [[fit]] or [[estimate]].")
     # If a fit takes its candidates from [model], then the study's model is the fitted one.
-    is_fitted = any(not one.given(["estimator", "models", "formulas"]) for one in document.fit)
+    is_fitted = any(not keys.has_own_models for _, keys in _fits(file))
     model = None if is_fitted else file.model
     _check_declarations(file)
-    landscapes = {
-        name: one.map_tables(file.table)
-        for name, one in document.given(["simulation", "coexistence"]).items()
-    }
+
+    def named_table(given: Any) -> Any:
+        return file.table(given) if isinstance(given, str) else given
+
     return Study(
         steps=steps,
         model=model and file.declared(model),
@@ -108,11 +78,9 @@ def study_of(file: StudyFile) -> Study:
         averaging=attrs.evolve(
             document.averaging, methods=get_averagers(document.averaging.methods)
         ),
-        dynamics=document.dynamics,
-        curve=document.curve,
+        questions={name: one.map_tables(named_table) for name, one in document.questions.items()},
         standalone=[plugged_step(file, entry) for entry in document.estimate],
         notes=list(_unused(file)) if file.has_named_tables else (),
-        **landscapes,
     )
 
 
@@ -121,18 +89,23 @@ def _spelled_out(file: StudyFile) -> StudyFile:
     if not file.index:
         return file
     index, document = Index.of(file.index), file.document
-    asked = document.given(["dynamics", "simulation", "coexistence"])
     return file.changed(
         variation=[spelled_out(entry, index) for entry in document.variation],
-        **{name: spelled_out(section, index) for name, section in asked.items()},
+        questions={name: spelled_out(one, index) for name, one in document.questions.items()},
     )
+
+
+def _fits(file: StudyFile) -> list[tuple[FitSection, StepKeys]]:
+    """Pair each fit that names no estimator with each plugin's keys in it."""
+    entries = (entry for entry in file.document.fit if entry.estimator is None)
+    return [(entry, keys) for entry in entries for keys in added_keys("fit", entry)]
 
 
 def _check_declarations(file: StudyFile) -> None:
     """Refuse roles and units that no model would take."""
     keys, models = file.document.model, [file.model] if file.model else []
-    for entry in (entry for entry in file.document.fit if entry.estimator is None):
-        models += candidates_of(file, entry).values()
+    for entry, added in _fits(file):
+        models += added.candidates(entry, file).values()
     if not models:
         keys.refuse(
             ["roles", "units"], "needs a model: in [model], or as a fit's models or formulas."
@@ -162,16 +135,16 @@ def _unused(file: StudyFile) -> Iterator[str]:
         yield f"The derived {name} is declared, but no formula uses it. Use it, or remove it."
 
 
-def _signed(file: StudyFile, results: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+def signed(file: StudyFile, results: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     """Put the tables' standing on every result, and any file's text on the first."""
     main, marks = next(iter(results)), list(map(standing_of, file.tables.values()))
     if main == "result":
         marks.append(results[main].attrs.get("standing", ""))
-    signed = {name: stt.add_standing(one, ", ".join(marks)) for name, one in results.items()}
+    marked = {name: stt.add_standing(one, ", ".join(marks)) for name, one in results.items()}
     if file.path:
         text, warnings = read_text(file.path)
-        signed[main] = add_warnings(signed[main], warnings)
-        signed[main].attrs.update(title=file.document.title, study=text)
+        marked[main] = add_warnings(marked[main], warnings)
+        marked[main].attrs.update(title=file.document.title, study=text)
     elif file.document.title:
-        signed[main].attrs["title"] = file.document.title
-    return Parts(signed)
+        marked[main].attrs["title"] = file.document.title
+    return Parts(marked)

@@ -15,21 +15,19 @@ import attrs
 import pandas as pd
 
 import stt_core as stt
+from stt_core.columns.arrays import as_table
 from stt_core.errors import InputError, require_known
-from stt_core.estimation.fitting.indexed import labels_of_rows
-from stt_core.grids.files import read_rasters
 from stt_core.quantities import base_and_subscripts, named
 from stt_core.study.estimates import with_time
-from stt_core.tables.columns import as_table
-from stt_core.tables.filtering import filter_rows
-from stt_registry.catalogue import get_model
+from stt_registry.added_keys import added_keys
+from stt_registry.files import read_file
+from stt_registry.lookup import get_model
+from stt_registry.study_document import StudyDocument
 from stt_registry.study_indices import labels_for
-from stt_registry.study_sections import STUDY_FORMAT, DataSection, StudyDocument
+from stt_registry.study_sections import STEP_KEYS, STUDY_FORMAT, DataSection, EstimateSection
 from stt_registry.toml_files import read_text, read_toml
 
 Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
-
-_RASTERS = (".nc", ".nc4", ".tif", ".tiff", ".zarr")
 
 
 @attrs.frozen(eq=False)
@@ -45,7 +43,7 @@ class StudyFile:
     document: StudyDocument
     path: Path | None = None
     frames: Mapping[str, pd.DataFrame] | None = attrs.field(default=None, kw_only=True)
-    _read: dict[str, pd.DataFrame] = attrs.field(factory=dict, repr=False)
+    _read: dict[str, Any] = attrs.field(factory=dict, repr=False)
 
     @classmethod
     def read(cls, study: Source, data: Any = None) -> Self:
@@ -54,7 +52,7 @@ class StudyFile:
             path, document = None, StudyDocument.of({k: study[k] for k in study if k != "format"})
         else:
             path = Path(study) / "study.toml" if Path(study).is_dir() else Path(study)
-            document = read_toml(path, StudyDocument, STUDY_FORMAT)
+            document = read_toml(path, StudyDocument.of, STUDY_FORMAT)
         if isinstance(data, pd.DataFrame):
             data = {next(iter(document.data)) if len(document.data) == 1 else "table": data}
         frames = {name: as_table(table) for name, table in named(data or {}).items()}
@@ -94,35 +92,35 @@ class StudyFile:
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Each declared table. Rasters are read only where they are used."""
+        """Each declared table, leaving out any rasters."""
         found = {name: self._declared(name) for name in self.document.data}
-        return {name: table for name, table in found.items() if table is not None}
+        return {name: table for name, table in found.items() if isinstance(table, pd.DataFrame)}
 
-    def _declared(self, name: str, waiting: tuple[str, ...] = ()) -> pd.DataFrame | None:
+    def _declared(self, name: str, waiting: tuple[str, ...] = ()) -> Any:
         """Read a table, after any that go into it. ``waiting`` are those that it goes into."""
-        entry = self.document.data[name]
         if name in waiting:
-            raise InputError(f"The table {name} goes into itself, by join or census. Remove one.")
-        source = (self.frames or {}).get(name, self._beside(entry.file))
-        if isinstance(source, Path) and source.suffix.lower() in _RASTERS:
-            entry.allow_only(["file"], f"the raster {entry.file}")
-        elif name not in self._read:
-            others = {other: self.table(other, (*waiting, name)) for other in entry.sources}
-            reading = entry.reading | {"join": [others[other] for other in entry.join]}
-            if entry.tally and entry.tally.census:
-                reading["tally"] = attrs.evolve(entry.tally, census=others[str(entry.tally.census)])
-            self._read[name] = stt.read_table(source, **reading)
-        return self._read.get(name)
+            raise InputError(f"The table {name} goes into itself, by way of others. Remove one.")
+        if name not in self._read:
+            entry = self.document.data[name]
+            source = (self.frames or {}).get(name, self._beside(entry.file))
+            self._read[name] = self._prepared(source, entry, (*waiting, name))
+            if not isinstance(self._read[name], pd.DataFrame):
+                entry.allow_only(["file"], f"the raster {entry.file}")
+        return self._read[name]
+
+    def _prepared(self, source: Any, entry: DataSection, waiting: tuple[str, ...]) -> Any:
+        for keys in added_keys("data", entry):
+            source = keys.prepare(source, lambda other: self.table(other, waiting))
+        return read_file(source) if isinstance(source, Path) else source
 
     def table(self, name: str, waiting: tuple[str, ...] = ()) -> Any:
         """Give a declared table or raster, or else read a file."""
         declared = self.document.data if self.has_named_tables else {}
-        if name in declared and (table := self._declared(name, waiting)) is not None:
-            return table
+        if name in declared:
+            return self._declared(name, waiting)
         if not Path(name).suffix and self.has_named_tables:
             require_known("table", [name], declared)
-        path = self._beside(declared[name].file if name in declared else name)
-        return read_rasters(path) if path.suffix.lower() in _RASTERS else stt.read_table(path)
+        return self._prepared(self._beside(name), DataSection(), waiting)
 
     def chains(self, names: Sequence[str]) -> list[pd.DataFrame] | None:
         """Read the tables of draws. A name may be a pattern, such as ``fit-*.csv``."""
@@ -134,17 +132,20 @@ class StudyFile:
 
     @cached_property
     def tables_with_other_jobs(self) -> list[str]:
-        """The names of the tables of draws, patches and dispersal, and those in others."""
+        """The names of the tables that the model, the questions or other tables use."""
         document, jobs = self.document, list[Any](self.document.model.draws)
         model = document.model
         jobs += [one.get("data") for one in model.parameters.values() if isinstance(one, Mapping)]
         jobs += [one.partition(".")[0] for one in model.index.values() if isinstance(one, str)]
-        jobs += [name for entry in document.data.values() for name in entry.sources]
-        for own in filter(None, (document.simulation, document.coexistence)):
-            jobs += [
-                own.patches,
-                *(own.matrix.values() if isinstance(own.matrix, dict) else [own.matrix]),
-            ]
+        for entry in document.data.values():
+            jobs += [name for keys in added_keys("data", entry) for name in keys.tables_used]
+
+        def note(table: Any) -> Any:
+            jobs.append(table)
+            return table
+
+        for question in document.questions.values():
+            question.map_tables(note)
         return [name for name in jobs if isinstance(name, str)]
 
     def table_for(self, given: str | None) -> str:
@@ -162,13 +163,19 @@ class StudyFile:
         require_known("table", [given], self.tables)
         return given
 
+    def step(self, entry: EstimateSection, estimator: stt.Estimator) -> stt.Step:
+        """Make an entry's step, with this estimator."""
+        name, keys = self.table_for(entry.data), entry.given([*STEP_KEYS, "staged"])
+        keys.pop("data", None)
+        return stt.Step(estimator, self.tables[name], units=self.document.data[name].units, **keys)
+
     @cached_property
     def index(self) -> dict[str, Any]:
         """Each letter's labels: as ``[model]`` gives them, or else as a fit's table has them."""
         found = labels_for(self.document.model.index, self.table)
-        for entry in (one for one in self.document.fit if one.index):
-            rows = filter_rows(self.tables[self.table_for(entry.data)], entry.where)
-            found = labels_of_rows(entry.index, rows) | found
+        for entry in self.document.fit:
+            for keys in added_keys("fit", entry):
+                found = keys.labels(entry, self) | found
         return found
 
     @cached_property

@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from stt_core.columns.arrays import labels_in
 from stt_core.errors import InputError
 from stt_core.models.indices import Index
 from stt_core.quantities import split_names
 from stt_core.sections import Section
-from stt_core.tables.columns import labels_in
 
 S = TypeVar("S", bound=Section)
 

@@ -5,59 +5,26 @@ from __future__ import annotations
 import os
 import tempfile
 import warnings
-from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 import stt_core as stt
 from stt_core.errors import InputError
-from stt_core.output.folders import Writer
-from stt_core.output.storage import check_destination, store
-from stt_core.quantities import Role
 from stt_registry.card import ModelCard
-from stt_registry.catalogue import call_with, get_model, get_system, registry
+from stt_registry.catalogue import registry
 from stt_registry.examples import example_files
+from stt_registry.folders import Writer
+from stt_registry.lookup import get_system
+from stt_registry.storage import check_destination, store
 from stt_registry.study import run_study
 
 
 def example_decomposition(card: ModelCard) -> xr.Dataset:
     """Return the card's model over the card's variation."""
     return stt.add_standing(stt.decompose(card.variant(), card.variation), card.standing)
-
-
-def regional_model(name: str, parameters: Mapping[str, Any] | None = None) -> stt.RegionalModel:
-    """Give the dynamics of a system, or of ``SYSTEM/VARIANT``, with its example variation."""
-    card, model = get_system(name.partition("/")[0]), get_model(name)
-    variation, closure = card.variation, None
-    if card.dynamics:
-        built = card.dynamics()
-        variation, closure = built.variation, built.closure
-        model = model if "/" in name else card.signed(built.model)
-    if not model.time:
-        hint = f" Try stt coexist {card.name}." if card.community else ""
-        raise InputError(f"{name} has no dynamics: its model has no state or kind of time.{hint}")
-    regional = stt.RegionalModel(model, variation, closure)
-    for key, value in (parameters or {}).items():
-        regional = regional.with_setting(key, value)
-    return regional
-
-
-def simulate(name: str, **options: Any) -> xr.Dataset:
-    """Run a system's patch simulation. The options are those of ``stt_core.simulate``."""
-    card = registry().items["system"].get(name)
-    if card and card.simulation:
-        if card.community and options.get("parameters"):
-            call_with(card.community, options["parameters"], name)  # To name a misspelt setting.
-        result: xr.Dataset = call_with(card.simulation, options, f"simulating {name}")
-        return result
-    regional = regional_model(name, options.pop("parameters", None))
-    if regional.model.time == "continuous":
-        options = {"time_step": 0.1, "steps": 500, **options}
-    return stt.simulate(regional.model, regional.variation, **options)
 
 
 def demo(
@@ -84,24 +51,6 @@ def demo(
     if out is not None:
         store(results, Path(out), inputs)
     return results
-
-
-def compare(
-    *sources: str | os.PathLike[str] | xr.Dataset, roles: Mapping[str, Role] | None = None
-) -> xr.Dataset:
-    """Compare registered systems, saved results and Datasets. With none, every system."""
-    systems, results = registry().items["system"], {}
-    for at, source in enumerate(sources or systems, start=1):
-        if isinstance(source, xr.Dataset):
-            name, result = stt.record(source, "model").get("name") or f"result {at}", source
-        elif source not in systems and (Path(source).exists() or Path(source).suffix):
-            path = Path(source)
-            name = path.resolve().parent.name if path.stem == "result" else path.stem
-            result = stt.load(path)
-        else:
-            name, result = str(source), example_decomposition(get_system(str(source)))
-        results[f"{name} ({at})" if name in results else name] = result
-    return stt.compare(results, roles=roles)
 
 
 def verify(name: str | None = None) -> xr.Dataset:

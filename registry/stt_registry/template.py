@@ -9,26 +9,35 @@ from importlib.resources import files
 from pathlib import Path
 from string import Template
 
+import numpy as np
+import pandas as pd
+
 from stt_core.errors import InputError
-from stt_core.output.folders import write_all
 from stt_registry.catalogue import registry
 from stt_registry.examples import example_files
+from stt_registry.folders import write_all
+from stt_registry.hooks import TAKEN_HEADINGS
 
 
-def new_plugin(name: str, directory: str | os.PathLike[str] | None = None) -> Path:
+def new_plugin(
+    name: str, directory: str | os.PathLike[str] | None = None, *, question: bool = False
+) -> Path:
     """Write an installable package into a new or empty folder, by default one called ``name``.
 
-    A ``directory`` that already holds other things gets such a folder inside it.
+    It holds a system, or else a ``question``. A ``directory`` that already holds other things gets
+    such a folder inside it.
     """
     if not re.fullmatch(r"[a-z][a-z0-9]*([-_][a-z0-9]+)*", name) or name in (
         "core",
+        "methods",
         "plugins",
         "registry",
     ):
         raise InputError(
-            f"Name a system with lower-case letters, digits and hyphens, as my-algae; not {name!r}."
+            f"Name a plugin with lower-case letters, digits and hyphens, as my-algae; not {name!r}."
         )
-    if name in (*registry().items["system"], *registry().items["model"]):
+    taken = [*registry().items["system"], *registry().items["model"]]
+    if name in ([*registry().items["question"], *TAKEN_HEADINGS] if question else taken):
         raise InputError(f"{name!r} is already registered. Choose another name.")
     folder, module = Path(directory or name), f"stt_{name.replace('-', '_')}"
     if directory and folder.is_dir() and any(folder.iterdir()) and not (folder / module).exists():
@@ -36,23 +45,26 @@ def new_plugin(name: str, directory: str | os.PathLike[str] | None = None) -> Pa
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder} is in use. Give a new or empty folder with --dir.")
     sources = {
-        f"{module}/__init__.py": "plugin.py",
+        f"{module}/__init__.py": "question.py" if question else "plugin.py",
         "pyproject.toml": "pyproject.toml",
         f"tests/test_{module}.py": "test.py",
-        "README.md": "README.md",
-    }
+        "README.md": "question-README.md" if question else "README.md",
+    } | ({"example/study.toml": "question-study.toml"} if question else {})
     templates = files(__package__).joinpath("templates")
     texts = {
         path: Template(templates.joinpath(f"{source}.txt").read_text("utf-8")).substitute(
-            name=name, module=module
+            name=name, module=module, kind="question" if question else "system"
         )
         for path, source in sources.items()
     }
-    with tempfile.TemporaryDirectory() as scratch:
-        draft = Path(scratch, "plugin.py")
-        draft.write_text(texts[f"{module}/__init__.py"], encoding="utf-8")
-        card = runpy.run_path(str(draft))["CARD"]
-    texts |= {f"example/{file}": text for file, text in example_files(card).items()}
+    if question:
+        texts["example/patches.csv"] = _patches()
+    else:
+        with tempfile.TemporaryDirectory() as scratch:
+            draft = Path(scratch, "plugin.py")
+            draft.write_text(texts[f"{module}/__init__.py"], encoding="utf-8")
+            card = runpy.run_path(str(draft))["CARD"]
+        texts |= {f"example/{file}": text for file, text in example_files(card).items()}
     write_all(
         {
             folder / path: partial(Path.write_bytes, data=text.encode())
@@ -60,3 +72,10 @@ def new_plugin(name: str, directory: str | os.PathLike[str] | None = None) -> Pa
         }
     )
     return folder
+
+
+def _patches() -> str:
+    """Simulate a table for a question's example: 50 patches in each of two years."""
+    densities = np.random.default_rng(1).gamma(3, np.repeat([8, 14], 50)).round(2)
+    table = pd.DataFrame({"year": np.repeat([2001, 2002], 50), "N": densities})
+    return str(table.assign(standing="simulated").to_csv(index=False, lineterminator="\n"))

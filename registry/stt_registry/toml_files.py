@@ -1,15 +1,14 @@
 """Reading TOML files strictly: an unknown key or a wrong type is an error that says where."""
 
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
 from stt_core.errors import InputError
-from stt_core.sections import Section
-from stt_core.tables.cells import decode
-from stt_core.tables.files import read_bytes
+from stt_registry.files import decode, read_bytes
 
-Keys = TypeVar("Keys", bound=Section)
+Keys = TypeVar("Keys")
 
 
 def read_text(path: Path) -> tuple[str, list[str]]:
@@ -25,8 +24,8 @@ def read_text(path: Path) -> tuple[str, list[str]]:
     return text, []
 
 
-def read_toml(path: Path, kind: type[Keys], version: int) -> Keys:
-    """Parse a file that starts with ``format = N``, and check it against a class of keys."""
+def read_toml(path: Path, check: Callable[..., Keys], version: int) -> Keys:
+    """Parse a file that starts with ``format = N``, and check its keys with a class's ``of``."""
     try:
         document = tomllib.loads(read_text(path)[0])
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -36,6 +35,6 @@ def read_toml(path: Path, kind: type[Keys], version: int) -> Keys:
         newer = " Upgrade scale-transition." if type(found) is int and found > version else ""
         raise InputError(f"{path} must start with format = {version}.{newer}")
     try:
-        return kind.of(document, from_file=True)
+        return check(document, from_file=True)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -1,4 +1,4 @@
-"""Trying a plugin where people will use it: in a sweep, in dynamics and in intervals.
+"""Trying a plugin where people will use it: in a sweep, in intervals and in questions.
 
 Each trial compares with the same plugin asked about one set of numbers at a time.
 """
@@ -16,9 +16,11 @@ import xarray as xr
 
 import stt_core as stt
 from stt_core.errors import InputError
+from stt_core.layouts import answers_in, layout_of
 from stt_core.quantities import Array, Values
 from stt_core.study.steps import FittedStep, numbers_of
 from stt_core.variation.families import Family, member_of
+from stt_registry.catalogue import registry
 
 _CURVED = stt.FormulaModel("x*exp(-x/8)")
 _MEANS = np.array([2.0, 3.0, 4.5])
@@ -86,7 +88,7 @@ def try_kind(family: Family) -> None:
     means = xr.DataArray(_MEANS, dims="point")
     _require_sweep_matches(stt.decompose(_CURVED, member_of(family, "x", means, means)), singles)
     _require_interval_spans(singles, _Given(family), model=_CURVED)
-    try_dynamics(member_of(family, "x", 3.0, 3.0), stt.ProportionalVariance())
+    _try_in_questions(member_of(family, "x", 3.0, 3.0))
 
 
 def _squares(names: Sequence[str]) -> stt.LocalModel:
@@ -94,7 +96,7 @@ def _squares(names: Sequence[str]) -> stt.LocalModel:
 
 
 def try_variation(variation: stt.SpatialVariation) -> None:
-    """Try one variation, under a parameter that is swept and then drawn, and in dynamics."""
+    """Try one variation, under a parameter that is swept and then drawn, and in questions."""
     model = _squares(variation.names)
 
     def at(value: Any) -> xr.Dataset:
@@ -106,30 +108,16 @@ def try_variation(variation: stt.SpatialVariation) -> None:
     sample = stt.Sample.behind(variation)
     known = attrs.evolve(sample, known=True) if sample else variation
     _require_interval_spans(singles, _Given(), model=model, variation=known)
-    try_dynamics(variation, None)
+    _try_in_questions(variation)
 
 
-def try_dynamics(variation: stt.SpatialVariation, closure: stt.Closure | None) -> None:
-    """Logistic growth of the first variable, whose regional rate needs only its two moments."""
-    state, *others = variation.names
-    mean = float(variation.mean_of(state))
-    if not mean > 0:
-        return  # It is not a density, so it cannot be a state.
-    formulas = {"growth": f"{state}*(1 - {state}/{4 * mean!r})"}
-    formulas |= {f"unused {name}": f"0*{name}" for name in others}
-    model = stt.FormulaModel(formulas, time="continuous", states=state)
-    regional = stt.RegionalModel(model, variation, closure)
-    found = stt.equilibria(regional, within=(mean / 1000, 5 * mean))
-    for root in found.density.values[-1]:
-        variance = regional.variances({state: root})[state]
-        require(
-            _agree(root**2 + variance, 4 * mean * root, 1e-2),
-            "its moments do not follow the mean in dynamics",
-        )
+def _try_in_questions(variation: stt.SpatialVariation) -> None:
+    for question in registry().offered("question").values():
+        question.try_variation(variation)
 
 
 def try_model(model: stt.LocalModel, values: Values) -> None:
-    """Try a model over these patches: swept, on resamples, and as a regional model."""
+    """Try a model over these patches: swept, on resamples, and in each question."""
     table = pd.DataFrame({name: x for name, x in values.items() if np.ndim(x)})
     fixed = {name: x for name, x in values.items() if not np.ndim(x)}
     patches = stt.Sample(table, {name: name for name in model.inputs if name in table})
@@ -142,10 +130,8 @@ def try_model(model: stt.LocalModel, values: Values) -> None:
     for name in list(swept)[:1]:
         twice = stt.decompose(model, patches, parameters={name: swept[name]}, **options)
         _require_sweep_matches(twice, [single.transition.values] * 2)
-    if model.time:
-        regional = stt.RegionalModel(model, patches)
-        rates = regional.function("quadratic")(0.0, regional.observed)
-        require(_agree(rates, single.regional.values.ravel()), "its regional model differs")
+    for question in registry().offered("question").values():
+        question.try_model(model, patches)
 
 
 def try_averager(averager: stt.Averager) -> None:
@@ -164,7 +150,7 @@ def try_estimator(estimator: stt.Estimator, table: pd.DataFrame) -> None:
     """Try an estimator's finding, if it describes a model or variation, in an analysis."""
     step = stt.Step(estimator, table)
     found = estimator.find(table, None)
-    if found.numbers is None and found.result.attrs.get("layout") not in ("fit", "components"):
+    if found.numbers is None and not layout_of(found.result).finding:
         return  # Its result stands alone.
     finding = FittedStep.run(step, None, 0).finding
     variation = finding.variation(numbers_of(finding))
@@ -201,3 +187,25 @@ def _require_draws_surround_estimate(finding: stt.Finding) -> None:
             np.all((low - slack <= estimate) & (estimate <= high + slack)),
             f"its draws of {name} all lie to one side of the estimate: are they on another scale?",
         )
+
+
+def try_question(
+    question: stt.Question, model: stt.LocalModel, variation: stt.SpatialVariation
+) -> xr.Dataset:
+    """Try a question on resamples of some patches, or else on draws of a parameter."""
+    options: dict[str, Any] = {"model": model, "variation": variation, "intervals": 0}
+    if variation.has_distribution:
+        patches = pd.DataFrame(variation.sample(40, np.random.default_rng(0)))
+        options |= {"variation": stt.Sample(patches), "intervals": 20}
+    elif drawn := [n for n, value in model.values.items() if value and n not in variation.names]:
+        value = model.values[drawn[0]]
+        options |= {
+            "parameters": {drawn[0]: {"value": value, "se": abs(value) / 100}},
+            "intervals": 20,
+        }
+    results = stt.analyse(questions={"tried": question}, progress=False, **options)
+    result = next(one for one in results.values() if "question" in one.attrs)
+    for name in answers_in(result):
+        if f"{name}_interval" in result and result[name].notnull().any():
+            require(result[f"{name}_interval"].notnull().any(), f"its {name} gets no interval")
+    return result

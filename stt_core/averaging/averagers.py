@@ -17,7 +17,9 @@ from stt_core.averaging.expectation import (
     weighted_shift,
 )
 from stt_core.errors import InputError
-from stt_core.interfaces import Averager, Process, Rule, SpatialVariation, Terms
+from stt_core.interfaces.averager import Averager, Terms
+from stt_core.interfaces.local_model import Process
+from stt_core.interfaces.spatial_variation import Rule, SpatialVariation
 from stt_core.numerics.progress import progress_bar
 from stt_core.quantities import Array, Values, whole
 from stt_core.result import resolve_seed

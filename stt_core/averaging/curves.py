@@ -6,7 +6,8 @@ import numpy as np
 
 from stt_core.averaging.diagnostics import span
 from stt_core.averaging.terms import means_of
-from stt_core.interfaces import LocalModel, SpatialVariation
+from stt_core.interfaces.local_model import LocalModel
+from stt_core.interfaces.spatial_variation import SpatialVariation
 
 
 def local_curves(model: LocalModel, variation: SpatialVariation) -> dict[str, Any]:

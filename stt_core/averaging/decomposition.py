@@ -16,7 +16,9 @@ from stt_core.averaging.curves import local_curves
 from stt_core.averaging.sweeps import Sweep
 from stt_core.averaging.terms import factors, list_terms, means_of, split, term_coordinates
 from stt_core.errors import InputError, unknown_name
-from stt_core.interfaces import Averager, LocalModel, SpatialVariation
+from stt_core.interfaces.averager import Averager
+from stt_core.interfaces.local_model import LocalModel
+from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.numerics.progress import progress_bar, require_memory
 from stt_core.quantities import Array
 from stt_core.result import make_result, to_json

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from stt_core.averaging.averagers import Exact, nonlinearity
 from stt_core.averaging.terms import Term, means_of, varying_in
-from stt_core.interfaces import LocalModel, Process, SpatialVariation
+from stt_core.interfaces.local_model import LocalModel, Process
+from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.quantities import Array, Values
 from stt_core.variation.sample import Points, samples_in
 

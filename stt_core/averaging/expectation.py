@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from stt_core.errors import InputError
-from stt_core.interfaces import Process, Rule, SpatialVariation
+from stt_core.interfaces.local_model import Process
+from stt_core.interfaces.spatial_variation import Rule, SpatialVariation
 from stt_core.quantities import Array, Values
 from stt_core.variation.rules import TooManyPointsError, grouped_rule
 
@@ -17,6 +18,8 @@ TARGET = 1e-8
 _NEGLIGIBLE = 1e-12  # Points that are not finite may hold this much probability between them.
 _AT_ONCE = 2**16  # Evaluations per block: small enough to stay in the processor's cache.
 _MOST_WORK = 6e6
+_MOST_POINTS = 20_000
+_ROUGH_SIZES, _ROUGH_TARGET, _MOST_ROUGH_POINTS = (8, 12, 18, 28, 42, 63, 94, 141), 1e-3, 300
 
 Groups: TypeAlias = Sequence[Sequence[str]]
 """Names that vary: jointly within a group, independently between groups."""
@@ -118,6 +121,27 @@ def quadrature(
         previous = shift
     assert found is not None
     return found
+
+
+def settled_rule(
+    process: Process, variation: SpatialVariation, means: Values, groups: Groups, rough: bool
+) -> tuple[int, Rule]:
+    """Choose a size that has converged at these means, with a step to spare, and give its rule.
+
+    An average that keeps to one size is smooth in the means. A ``rough`` one has fewer points.
+    """
+    previous: Any = np.nan
+    dimensions = sum(map(len, groups))
+    sizes = _ROUGH_SIZES if rough and dimensions < 4 else rule_sizes(dimensions, 1)
+    target, most = (_ROUGH_TARGET, _MOST_ROUGH_POINTS) if rough else (TARGET, _MOST_POINTS)
+    for size in sizes:
+        rule = grouped_rule(variation, groups, size)
+        shift, scale = weighted_shift(process, rule, means)
+        settled = np.all(abs(shift - previous) <= target * scale)
+        if rule.exact or settled or rule.weights.shape[-1] * 1.5**dimensions > most:
+            break
+        previous = shift
+    return size, rule
 
 
 def rule_sizes(dimensions: int, sweep: int) -> Iterator[int]:

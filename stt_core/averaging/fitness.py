@@ -10,7 +10,8 @@ import xarray as xr
 
 from stt_core.averaging.decomposition import Methods, decomposition, pair_up
 from stt_core.errors import InputError, unknown_name
-from stt_core.interfaces import LocalModel, Process, SpatialVariation
+from stt_core.interfaces.local_model import LocalModel, Process
+from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.models.combined import ProcessModel, Total
 from stt_core.quantities import Array, Values
 from stt_core.result import lines, make_result, record, resolve_seed

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from stt_core.errors import InputError
-from stt_core.interfaces import SpatialVariation
+from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.quantities import Values
 
 MAX_SWEEP = 10_000_000

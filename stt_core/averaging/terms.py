@@ -12,7 +12,9 @@ import numpy as np
 from stt_core.averaging.averagers import nonlinearity
 from stt_core.averaging.expectation import not_finite
 from stt_core.errors import InputError
-from stt_core.interfaces import Averager, LocalModel, Process, SpatialVariation, Terms
+from stt_core.interfaces.averager import Averager, Terms
+from stt_core.interfaces.local_model import LocalModel, Process
+from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.quantities import Array, Values
 from stt_core.variation.pointwise import number_at, variation_at
 

@@ -1,1 +1,1 @@
-"""Using the package inside other frameworks: equations and BMI."""
+"""The released path to ``RegionalBmi``."""

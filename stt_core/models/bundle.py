@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
+from stt_core.interfaces.local_model import Process
 from stt_core.models.expression import OPERATIONS, Builder, Expression, Node, operands_of
+from stt_core.models.formula import expression_of
 from stt_core.quantities import Array, Values
 
 Step = tuple[int, Callable[..., Any], int, int | None]
@@ -29,6 +31,20 @@ class Bundle:
     changing: Sequence[int]
     once: Sequence[Step]
     each_time: Sequence[Step]
+
+    @classmethod
+    def of_processes(
+        cls,
+        derived: Sequence[Process],
+        outputs: Iterable[Sequence[Process]],
+        changing: Sequence[str],
+    ) -> Bundle | None:
+        """Do as ``of`` does for processes, if every one of them is a formula."""
+        named: Any = {process.name: expression_of(process) for process in derived}
+        sums: Any = [list(map(expression_of, processes)) for processes in outputs]
+        return (
+            cls.of(named, sums, changing) if all(named.values()) and all(map(all, sums)) else None
+        )
 
     @classmethod
     def of(

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from stt_core.errors import InputError
-from stt_core.interfaces import LocalModel, Process
+from stt_core.interfaces.local_model import LocalModel, Process
 from stt_core.quantities import Array, Values
 
 
@@ -37,42 +37,6 @@ class Total(Process):
     def kinked(self) -> frozenset[str] | None:
         known = [part.kinked for part in self.parts if part.kinked is not None]
         return frozenset().union(*known) if len(known) == len(self.parts) else None
-
-
-@attrs.frozen
-class _Multiple(Process):
-    original: Process
-    factor: float
-
-    def __call__(self, values: Values) -> Array:
-        return self.factor * self.original(values)
-
-    def derivative(self, values: Values, *names: str) -> Array:
-        return self.factor * self.original.derivative(values, *names)
-
-    @property
-    def text(self) -> str | None:
-        return self.original.text and f"{self.factor:.12g}*({self.original.text})"
-
-    @property
-    def kinked(self) -> frozenset[str] | None:
-        return self.original.kinked
-
-
-def multiplied(model: LocalModel, factor: float) -> LocalModel:
-    """Return the model with every process multiplied by one number."""
-    if factor == 1:
-        return model
-
-    def times(processes: Sequence[Process]) -> tuple[Process, ...]:
-        return tuple(_Multiple(p.name, p.output, p.inputs, p, factor) for p in processes)
-
-    derived, outer = model.stages
-    declared = {field.name: getattr(model, field.name) for field in attrs.fields(LocalModel)}
-    indexing = model.indexing and attrs.evolve(model.indexing, written=())
-    return ProcessModel(
-        times(model.processes), (derived, times(outer)), indexing, **declared | {"units": ""}
-    )
 
 
 @attrs.frozen

@@ -10,12 +10,12 @@ from typing import Any, Self
 import attrs
 
 from stt_core.errors import InputError
-from stt_core.interfaces import LocalModel, Process, as_parameters
+from stt_core.interfaces.local_model import LocalModel, Process
 from stt_core.models.expression import Expression
 from stt_core.models.indices import Binding, Index, Indexing
 from stt_core.models.layout import each_process
 from stt_core.models.parser import MAX_INDEXED_LENGTH, NAME, parse
-from stt_core.quantities import Array, Parameter, Values
+from stt_core.quantities import Array, Parameter, Values, as_parameters
 
 
 @attrs.frozen

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import attrs
 import numpy as np
@@ -13,23 +13,22 @@ import numpy as np
 from stt_core.averaging.decomposition import pair_up
 from stt_core.averaging.sweeps import Sweep
 from stt_core.errors import InputError, ScaleTransitionWarning, require_known
-from stt_core.estimation.components.moments import SampleMoments
-from stt_core.interfaces import Finding, LocalModel, Numbers, SpatialVariation
-from stt_core.landscapes.settings import LandscapeSettings
-from stt_core.models.combined import add_models, multiplied
+from stt_core.interfaces.estimator import Finding, Numbers
+from stt_core.interfaces.local_model import LocalModel
+from stt_core.interfaces.spatial_variation import SpatialVariation
+from stt_core.models.combined import add_models
 from stt_core.models.formula import FormulaModel
-from stt_core.quantities import Time, Values, by_name
+from stt_core.quantities import Time, Values
 from stt_core.result import lines
 from stt_core.study.formulas import Formulas, formula_parameters
 from stt_core.study.indices import with_ordinary_names
 from stt_core.study.parameters import OutsideParameters, Posterior
+from stt_core.study.samples import SampleMoments
 from stt_core.study.specification import USUAL_DRAWS, Study
 from stt_core.study.steps import FittedStep, Step, numbers_of
 from stt_core.variation.joint import Joint, joined
 from stt_core.variation.pointwise import bound_to
 from stt_core.variation.sample import Sample, samples_in
-
-Settings = TypeVar("Settings", bound=LandscapeSettings)
 
 
 @attrs.frozen(eq=False)
@@ -39,7 +38,7 @@ class Scenario:
     Arrays have the axes of ``batch``, and then those of any ``sweep``.
 
     Attributes:
-        dynamic_model: The model times any multiplier, as all questions but the terms take it.
+        dynamic_model: The model as the questions have ``adapted`` it. The terms do not use it.
         fixed: The inputs that do not vary in space.
     """
 
@@ -89,7 +88,7 @@ class Estimates:
             model = _model_for(self.study, later.step, done)
             done.append(FittedStep.run(later.step, model, later.table) if model else later)
         found = _assemble(self.study, done)
-        outside = attrs.evolve(found.outside, taylor_laws=self.outside.taylor_laws)
+        outside = attrs.evolve(found.outside, shared=self.outside.shared)
         return attrs.evolve(found, outside=outside)
 
     @cached_property
@@ -123,8 +122,11 @@ class Estimates:
 
     @cached_property
     def dynamic_model(self) -> LocalModel:
-        """The model times any multiplier."""
-        return multiplied(self.model, self.study.dynamics.multiplier if self.study.dynamics else 1)
+        """The model as the questions have ``adapted`` it."""
+        model = self.model
+        for question in self.study.questions.values():
+            model = question.adapted(model)
+        return model
 
     @property
     def draw_count(self) -> int:
@@ -143,11 +145,9 @@ class Estimates:
         return stated
 
     def _stated_anywhere(self, key: str, value: str) -> set[str]:
-        names = self.variation.names
-        stated = [
-            by_name(getattr(s, key), names, "", "varying input") for s in self.study.landscapes
-        ]
-        return {name for own in (self.declared(key), *stated) for name in own if own[name] == value}
+        names, questions = self.variation.names, self.study.questions.values()
+        everywhere = [self.declared(key), *(question.stated(key, names) for question in questions)]
+        return {name for stated in everywhere for name in stated if stated[name] == value}
 
     @cached_property
     def yearly(self) -> set[str]:
@@ -168,45 +168,14 @@ class Estimates:
             return not fitted.step.known
         return not set(fitted.variation.names) <= self.certain
 
-    def redrawn(self, redraw: bool | Sequence[str] | None) -> bool | Sequence[str]:
-        """Put a section's ``redraw`` together with the study's ``over``, unless they disagree."""
-        over = self.declared("over")
-        fresh = [name for name in over if over[name] == "patches and years"]
-        if redraw is None:
-            return fresh
-        named = list(over) if redraw is True else redraw or ()
-        for name, kind in over.items():
-            if kind != "years" and (name in named) != (name in fresh):
-                raise InputError(f'{name} has over = "{kind}", and redraw disagrees. Keep one.')
-        return redraw
-
-    def landscape(self, settings: Settings) -> tuple[Settings, LocalModel]:
-        """Complete a landscape's settings from the study, and give the model that runs on it."""
-        self.redrawn(settings.redraw)
-        changes: dict[str, Any] = {}
-        for key in ("over", "order"):
-            declared, own = self.declared(key), settings.given([key]).get(key, {})
-            each = by_name(own, self.variation.names, None, "varying input")
-            if both := [name for name in declared if each[name] not in (None, declared[name])]:
-                raise InputError(f"{both[0]} is given two different values of {key}. Keep one.")
-            if declared:
-                changes[key] = {name: kind for name, kind in each.items() if kind} | declared
-        seed = self.study.averaging.seed if settings.seed is None else settings.seed
-        model = pair_up(self.dynamic_model, self.variation, settings.parameters)[0]
-        return attrs.evolve(settings, seed=seed, **changes), model
-
-    def require_unmapped(self, settings: LandscapeSettings, mapped: Collection[str]) -> None:
-        """Refuse a value for an input that the patches have values of."""
-        given = {*_values(self.study, self.steps), *settings.parameters}
-        given |= set(self.outside.posterior.draws if self.outside.posterior else ())
-        if both := given & set(mapped) - set(self.variation.names):
-            raise InputError(
-                f"{min(both)} is given a value or is fitted, and the patches also have their own. "
-                "Drop the value, or rename the column or raster."
-            )
+    @property
+    def valued(self) -> set[str]:
+        """The parameters that the study states, fits or has draws of."""
+        posterior = self.outside.posterior
+        return {*_values(self.study, self.steps), *(posterior.draws if posterior else ())}
 
     @cached_property
-    def _given(self) -> Sweep:
+    def sweep(self) -> Sweep:
         """The parts of the variation that no step estimates, and the parameters, lined up."""
         given = [part for part in self.parts if not isinstance(part, int)]
         return Sweep.of(Joint(given), self.model.values)
@@ -218,7 +187,7 @@ class Estimates:
         outside: Numbers | None = None,
     ) -> Scenario:
         """Put each step's numbers in place. A step that has none keeps its estimates."""
-        sweep = self._given
+        sweep = self.sweep
         assert isinstance(sweep.variation, Joint)
         # Each draw meets every point of the sweep.
         before_sweep = (slice(None), *[None] * len(sweep.dims)) if batch else ()

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from stt_core.errors import InputError
-from stt_core.interfaces import SpatialVariation
+from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.models.formula import FormulaModel
 from stt_core.quantities import Parameter, Values
 from stt_core.study.parameters import Posterior, has_draws_of

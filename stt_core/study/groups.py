@@ -13,14 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.averaging.sweeps import free_name
-from stt_core.errors import InputError, ScaleTransitionWarning
-from stt_core.numerics.progress import progress_bar, require_memory
-from stt_core.quantities import BOUNDS
-from stt_core.result import HEADLINES, add_warnings, lines, to_json, with_inputs
-from stt_core.study.draws import Draws
-from stt_core.study.intervals import Answer
-from stt_core.study.specification import Averaging, Study
-from stt_core.tables.columns import (
+from stt_core.columns.arrays import (
     column_named,
     columns_listed,
     find_column,
@@ -28,7 +21,15 @@ from stt_core.tables.columns import (
     select,
     source_of,
 )
-from stt_core.tables.filtering import filter_rows, would_keep
+from stt_core.columns.filtering import filter_rows, would_keep
+from stt_core.errors import InputError, ScaleTransitionWarning
+from stt_core.layouts import layout_of
+from stt_core.numerics.progress import progress_bar, require_memory
+from stt_core.quantities import BOUNDS
+from stt_core.result import add_warnings, lines, to_json, with_inputs
+from stt_core.study.draws import Draws
+from stt_core.study.intervals import Answer
+from stt_core.study.specification import Averaging, Study
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -99,7 +100,12 @@ class Groups:
 
         return study.map_tables(own_rows)
 
-    def each(self, work: Callable[[T], U], given: Mapping[str, T]) -> dict[str, U]:
+    def each(self, work: Callable[[Study], U], study: Study) -> dict[str, U]:
+        """Do the work on each group's own study."""
+        labels = {label: label for label in self.labels}
+        return self.map(lambda label: work(self.study_of(study, label)), labels)
+
+    def map(self, work: Callable[[T], U], given: Mapping[str, T]) -> dict[str, U]:
         """Do the work for each group. One that fails is noted, and the rest stand."""
         done = {}
         with warnings.catch_warnings(), progress_bar("Groups", len(given)) as advance:
@@ -123,7 +129,8 @@ class Groups:
         ``shared`` are the rival candidates that come from fits which all the groups share.
         """
         result = self._stacked({label: one.result for label, one in answers.items()})
-        for name in HEADLINES.get(result.attrs.get("layout", ""), ()):
+        has_draws = all(answer.draws for answer in answers.values())
+        for name in layout_of(result).headlines if has_draws else ():
             if name in result and all(name in one.draws for one in answers.values()):
                 like = result[name].isel({self.dimension: 0})
                 each = [one.draws[name].aligned(one.result[name], like) for one in answers.values()]

@@ -10,16 +10,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from stt_core.columns.arrays import as_table, labels_in, name_rows, numbers_in, source_of
 from stt_core.errors import InputError, require_known
 from stt_core.models.indices import Indexing
 from stt_core.study.specification import Study
-from stt_core.tables.columns import (
-    as_table,
-    labels_in,
-    name_rows,
-    numbers_in,
-    source_of,
-)
 
 
 def with_ordinary_names(study: Study) -> Study:

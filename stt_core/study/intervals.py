@@ -10,13 +10,14 @@ import numpy as np
 import xarray as xr
 
 from stt_core.errors import InputError
-from stt_core.numerics.bootstrap import BCA, plotting_positions
+from stt_core.numerics.bootstrap import plotting_positions
 from stt_core.quantities import BOUNDS, Array
 from stt_core.result import add_citations, add_warnings, with_inputs
-from stt_core.study.draws import Draws
+from stt_core.study.blocks import stream_of
+from stt_core.study.draws import Draws, central_interval
 from stt_core.study.estimates import Estimates, left_out
-from stt_core.study.questions.base import Question
 from stt_core.study.sampler import Sampled, Sampler
+from stt_core.study.statistic import Statistic
 
 
 @attrs.frozen(eq=False)
@@ -28,33 +29,40 @@ class Answer:
 
 
 def answer_with_intervals(
-    estimates: Estimates, questions: Sequence[Question], count: int, rows: int = 0
+    estimates: Estimates, statistics: Sequence[Statistic], count: int, most_rows: int = 0
 ) -> list[Answer]:
     """Give each number an ``_interval``, and each yes or no a ``_share``.
 
     The intervals span every supported candidate, unless the method is the plain bootstrap.
-    ``rows`` is the most that any table has in any group.
+    ``most_rows`` is the most that any table has in any group.
     """
-    sampler = Sampler.of(estimates, count, rows)
-    found = sample_candidates(sampler, estimates, questions)
-    return [_answer(sampler, one, *own) for one, own in zip(questions, found, strict=True)]
+    sampler = Sampler.of(estimates, count, most_rows)
+    found = _sample_candidates(sampler, estimates, statistics)
+    return [_answer(sampler, one, *own) for one, own in zip(statistics, found, strict=True)]
 
 
-def sample_candidates(
-    sampler: Sampler, estimates: Estimates, questions: Sequence[Question]
+def plain_intervals(estimates: Estimates, statistic: Statistic, count: int) -> Array:
+    """Give just the ends (answer, bound) of a statistic's intervals, with no labels or checks."""
+    ((candidates, _),) = _sample_candidates(Sampler.of(estimates, count), estimates, [statistic])
+    draws = np.array([sampled.draws for sampled in candidates.values()])
+    return central_interval(draws, estimates.study.averaging.level)
+
+
+def _sample_candidates(
+    sampler: Sampler, estimates: Estimates, statistics: Sequence[Statistic]
 ) -> list[tuple[dict[str, Sampled], list[str]]]:
     """Give each question's draws by candidate, and warnings about any that had to be left out."""
     found = []
-    for sampled in sampler.sample(questions):
+    for sampled in sampler.sample(statistics):
         if isinstance(sampled, InputError):
             raise sampled
         found.append(({"": sampled}, list[str]()))
     spans = estimates.study.averaging.interval_method != "bootstrap"
     for name, (_, rival) in estimates.rivals[0].items() if spans else ():
         try:
-            every = Sampler.of(rival, sampler.count, sampler.rows).sample(questions)
+            every = Sampler.of(rival, sampler.count, sampler.most_rows).sample(statistics)
         except InputError as error:
-            every = [error] * len(questions)
+            every = [error] * len(statistics)
         for (candidates, notes), sampled in zip(found, every, strict=True):
             if isinstance(sampled, InputError):
                 notes.append(left_out(name, sampled))
@@ -64,12 +72,12 @@ def sample_candidates(
 
 
 def _answer(
-    sampler: Sampler, question: Question, candidates: Mapping[str, Sampled], notes: Sequence[str]
+    sampler: Sampler, statistic: Statistic, candidates: Mapping[str, Sampled], notes: Sequence[str]
 ) -> Answer:
-    averaging, best, result = sampler.estimates.study.averaging, candidates[""], question.result
+    averaging, best, result = sampler.estimates.study.averaging, candidates[""], statistic.result
     stacked = np.array([one.draws[: len(best.draws)] for one in candidates.values()])
     added, draws, start = dict[str, Any](), {}, 0
-    for name in question.asks:
+    for name in statistic.asks:
         value = result.variables[name]
         own = slice(start, start := start + value.size)
         if value.dtype == bool:
@@ -87,11 +95,10 @@ def _answer(
     if len(candidates) > 1:
         inputs["candidates_spanned"] = list(candidates)[1:]
     result = with_inputs(result.assign(added).assign_coords(bound=BOUNDS), **inputs)
-    methods = (source["method"] for source in inputs["intervals"]["sources"])
-    result = add_citations(result, " ".join(BCA if one == "bootstrap" else one for one in methods))
+    result = add_citations(result, sampler.citations())
     if result.attrs["seed"] == "none":
         result = result.assign_attrs(seed=averaging.seed)
-    result = question.conclude(result, draws, averaging.level)
+    result = statistic.conclude(result, draws, averaging.level)
     if averaging.keep_draws:
         result = with_draws(result, draws)
     return Answer(add_warnings(result, [*sampler.warnings(best), *notes]), draws)
@@ -102,7 +109,7 @@ def _monte_carlo_errors(sampler: Sampler, errors: Array, count: int) -> Array:
     from scipy.special import ndtri
 
     seed = sampler.estimates.study.averaging.seed
-    generator = np.random.default_rng([seed, 3, *sampler.stream()])
+    generator = np.random.default_rng([seed, 3, *stream_of(sampler.estimates.steps)])
     scores = np.repeat(ndtri(plotting_positions(count))[:, None], errors.size, axis=1)
     return np.asarray(generator.permuted(scores, axis=0).reshape(count, *errors.shape) * errors)
 

@@ -4,27 +4,21 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 import pandas as pd
 
+from stt_core.columns.arrays import as_table, find_column, numbers_in, select, source_of
+from stt_core.columns.chains import weights_of
+from stt_core.columns.names import words_in
+from stt_core.columns.numerals import plain
 from stt_core.errors import InputError
-from stt_core.estimation.taylor import PowerLaw
-from stt_core.interfaces import LocalModel
+from stt_core.interfaces.local_model import LocalModel
 from stt_core.quantities import Array, Parameter
-from stt_core.tables.chains import weights_of
-from stt_core.tables.columns import as_table, find_column, numbers_in, select, source_of
-from stt_core.tables.names import words_in
-from stt_core.tables.numerals import plain
 
 _FEWEST_ROWS = 20
-
-
-def exponent_name(state: str) -> str:
-    """Name the draws of a state's Taylor exponent."""
-    return f"Taylor's exponent for {state}"
 
 
 @attrs.frozen(eq=False)
@@ -139,18 +133,26 @@ def _unused_terms(
             )
 
 
+class SharedParameter(NamedTuple):
+    """A number that is fitted among a study's groups. Its error has Student's t distribution."""
+
+    value: float
+    std_error: float
+    df: float
+
+
 @attrs.frozen(eq=False)
 class OutsideParameters:
     """The uncertain parameters that no step of the study estimates.
 
     Attributes:
         with_errors: Those that have a standard error.
-        taylor_laws: For each state whose closure is estimated among groups, that fit.
+        shared: Those that a question has fitted among the groups.
     """
 
     with_errors: Mapping[str, Parameter] = attrs.field(factory=dict)
     posterior: Posterior | None = None
-    taylor_laws: Mapping[str, PowerLaw] = attrs.field(factory=dict)
+    shared: Mapping[str, SharedParameter] = attrs.field(factory=dict)
 
     @classmethod
     def of(
@@ -161,7 +163,7 @@ class OutsideParameters:
         return cls({k: p for k, p in parameters if p.se and k not in varying}, posterior)
 
     def __bool__(self) -> bool:
-        return bool(self.with_errors or self.taylor_laws) or self.posterior is not None
+        return bool(self.with_errors or self.shared) or self.posterior is not None
 
     def draw_count(self, wanted: int, alone: bool) -> int:
         """Enough to use every row of a table equally often; just once, if nothing else varies."""
@@ -181,9 +183,8 @@ class OutsideParameters:
             # One draw from each of equally likely slices, which steadies the interval's ends.
             slices = (generator.permutation(count) + generator.uniform(0.001, 0.999, count)) / count
             drawn[name] = value + se * ndtri(low + (high - low) * slices)
-        for state, law in self.taylor_laws.items():
-            errors = law.std_errors[1] * generator.standard_t(law.df, count)
-            drawn[exponent_name(state)] = law.exponent + errors
+        for name, (value, std_error, df) in self.shared.items():
+            drawn[name] = value + std_error * generator.standard_t(df, count)
         if self.posterior is not None:
             rows = self.posterior.rows(count)
             drawn |= {name: values[rows] for name, values in self.posterior.draws.items()}
@@ -196,10 +197,8 @@ class OutsideParameters:
             sources[", ".join(self.with_errors)] = (
                 "independent normal distributions with the given standard errors, within any bounds"
             )
-        if self.taylor_laws:
-            sources[", ".join(map(exponent_name, self.taylor_laws))] = (
-                "Student's t distribution, from its fit among groups"
-            )
+        if self.shared:
+            sources[", ".join(self.shared)] = "Student's t distribution, from its fit among groups"
         if self.posterior is not None:
             sources[", ".join(self.posterior.draws)] = (
                 f"a table of {len(self.posterior)} joint draws, at whose means the estimate is made"

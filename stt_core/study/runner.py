@@ -11,35 +11,24 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 import attrs
 import xarray as xr
 
+from stt_core.columns.arrays import columns_listed, find_column
 from stt_core.errors import InputError
 from stt_core.numerics.progress import progress_shown
 from stt_core.result import add_warnings
 from stt_core.study.estimates import Estimates
+from stt_core.study.fitted_parameters import ParametersStatistic
 from stt_core.study.groups import Groups
 from stt_core.study.intervals import Answer, answer_with_intervals, with_draws
-from stt_core.study.questions.base import Question
-from stt_core.study.questions.curve import ask_curve
-from stt_core.study.questions.effects import ask_effects
-from stt_core.study.questions.equilibria import ask_equilibria
-from stt_core.study.questions.invasion import ask_invasion
-from stt_core.study.questions.parameters import ParametersQuestion
-from stt_core.study.questions.regional import regional_model
-from stt_core.study.questions.simulation import ask_simulation
-from stt_core.study.questions.stability import ask_stability
-from stt_core.study.questions.terms import ask_terms
-from stt_core.study.questions.trajectory import ask_trajectory
+from stt_core.study.looped import ask_in_a_loop
 from stt_core.study.specification import Study
 from stt_core.study.standalone import estimate_alone, with_reshaping
+from stt_core.study.statistic import AcrossGroups, Statistic
 from stt_core.study.steps import FittedStep, numbers_of
-from stt_core.study.taylor import taylor_laws
+from stt_core.study.terms import ask_terms
 from stt_core.study.undetermined import without_undetermined
-from stt_core.tables.columns import columns_listed, find_column
 
-QUESTIONS = (
-    *("result", "equilibria", "effects", "stability", "trajectory"),
-    *("curve", "simulation", "coexistence"),
-)
-"""What the questions' results are called. ``result`` is the decomposition."""
+TERMS = "result"
+"""What the decomposition is called among a study's results."""
 
 
 class Parts(dict[str, xr.Dataset]):
@@ -49,157 +38,174 @@ class Parts(dict[str, xr.Dataset]):
 def run(study: Study) -> Parts:
     """Carry out a study, and give each question's result and each step's."""
     results, by = Parts(), study.averaging.by
-    has_questions = study.steps or study.variation or study.dynamics or study.curve
     with progress_shown(study.progress):
-        if has_questions or study.landscapes or not study.standalone:
-            if not by:
-                results |= {k: one.result for k, one in answer(Estimates.of(study)).items()}
-            else:
-                results |= _by_group(study)
+        if study.steps or study.variation or study.questions or not study.standalone:
+            results |= _run_groups(study) if by else _run_one(study)
             tables = study.tables()
-            results |= {name: with_reshaping(one, tables) for name, one in results.items()}
-        for at, step in enumerate(study.standalone if study.only is None else ()):
-            if (name := step.name or f"estimate {at + 1}") in results:
+            results |= {name: with_reshaping(result, tables) for name, result in results.items()}
+        for number, step in enumerate(study.standalone if study.only is None else (), start=1):
+            if (name := step.name or f"estimate {number}") in results:
                 raise InputError(f"Two steps are called {name!r}. Rename one.")
-            own = [one for one in columns_listed(step.table, by) if find_column(step.table, one)]
-            averaging = attrs.evolve(study.averaging, by=own if results else by)
-            results[name if results else "result"] = estimate_alone(step, averaging)[0]
+            # Beside other results, a table that lacks a column of by is shared by the groups.
+            present = [c for c in columns_listed(step.table, by) if find_column(step.table, c)]
+            averaging = attrs.evolve(study.averaging, by=present if results else by)
+            results[name if results else TERMS] = estimate_alone(step, averaging)
     return results
 
 
-def answer(estimates: Estimates, rows: int = 0) -> dict[str, Answer]:
-    """Answer one group's questions. ``rows`` is the most that any table has in any group."""
-    questions, notes = _questions(estimates)
-    steps = _by_name(estimates.steps, questions)
-    answers = {name: Answer(question.result) for name, question in questions.items()}
-    answers |= {name: Answer(fitted.finding.result) for name, fitted in steps.items()}
-    if questions and (count := estimates.draw_count):
-        fits = _parameters(steps) if estimates.study.averaging.keep_draws else {}
-        asked = questions | fits
-        found = answer_with_intervals(estimates, list(asked.values()), count, rows)
-        for name, own in zip(asked, found, strict=True):
-            # A fit keeps its own profile intervals, and only gains the draws.
-            answers[name] = Answer(_with_own_draws(answers[name], own)) if name in fits else own
-    answers |= without_undetermined(answers, questions, estimates, lambda one: _questions(one)[0])
-    notes += [*estimates.warnings(), *estimates.rivals[1], *_idle_keys(estimates, questions)]
-    for name in (questions or steps) if notes else ():
-        answers[name] = attrs.evolve(
-            answers[name], result=add_warnings(answers[name].result, notes)
-        )
+def _run_one(study: Study) -> dict[str, xr.Dataset]:
+    return {name: answer.result for name, answer in _answer(Estimates.of(study)).items()}
+
+
+def _answer(estimates: Estimates, most_rows: int = 0) -> dict[str, Answer]:
+    """Answer one group's questions. ``most_rows`` is the most that any table has in any group."""
+    statistics, warnings = _ask(estimates)
+    steps = _name_steps(estimates.steps, taken=statistics)
+    answers = {name: Answer(statistic.result) for name, statistic in statistics.items()}
+    answers |= {name: Answer(step.finding.result) for name, step in steps.items()}
+    if statistics and estimates.draw_count:
+        answers |= _with_intervals(estimates, statistics, steps, most_rows)
+    answers |= without_undetermined(answers, statistics, estimates, lambda moved: _ask(moved)[0])
+    warnings += [*estimates.warnings(), *estimates.rivals[1], *_idle_keys(estimates, statistics)]
+    for name in (statistics or steps) if warnings else ():
+        answers[name] = Answer(add_warnings(answers[name].result, warnings), answers[name].draws)
     return answers
 
 
-def _questions(estimates: Estimates) -> tuple[dict[str, Question], list[str]]:
+def _ask(estimates: Estimates) -> tuple[dict[str, Statistic], list[str]]:
     """Put each question to the estimates. Also gives a warning if the terms had to be left out."""
+    statistics, warnings = _ask_terms(estimates)
+    for heading, question in estimates.study.questions.items():
+        if not estimates.study.asks(heading):
+            continue
+        asked = question.statistics(estimates)
+        for name, statistic in (
+            asked or {heading: ask_in_a_loop(estimates, heading, question)}
+        ).items():
+            if name in statistics or name == TERMS:
+                raise InputError(f"Two results would be called {name!r}. Rename that question.")
+            marked = statistic.result.assign_attrs(question=heading)
+            statistics[name] = attrs.evolve(statistic, result=marked)
+    return statistics, warnings
+
+
+def _ask_terms(estimates: Estimates) -> tuple[dict[str, Statistic], list[str]]:
     study, model, varying = estimates.study, estimates.model, estimates.variation.names
-    questions, notes = dict[str, Question](), []
-    has_terms = varying and not estimates.yearly and set(model.inputs) <= {*model.values, *varying}
-    if not (study.dynamics or study.curve or study.landscapes):
+    if not study.questions:
         if varying or study.only is not None:
-            questions["result"] = ask_terms(estimates)
-        elif not estimates.steps:
+            return {TERMS: ask_terms(estimates)}, []
+        if not estimates.steps:
             raise InputError("An analysis needs a model or a fit, and a source of variation.")
-        else:
-            notes.append("There is only a fit, and no transition. For that, add [[variation]].")
+        return {}, ["There is only a fit, and no transition. For that, add [[variation]]."]
     # Beside other questions, there may be no one instant to average at.
-    elif study.asks("result") and has_terms:
-        try:
-            questions["result"] = ask_terms(estimates)
-        except InputError as error:
-            if study.averaging.methods:
-                raise
-            notes.append(f"The terms of the transition are left out. {error}")
-    if study.dynamics and study.asks("dynamics"):
-        regional, settings = regional_model(estimates), study.dynamics
-        questions["equilibria"] = ask_equilibria(regional, settings.within)
-        if settings.effects:
-            questions["effects"] = ask_effects(regional, settings.within)
-        if settings.sweep:
-            questions["stability"] = ask_stability(regional, settings.within, settings.sweep)
-        if settings.steps:
-            questions["trajectory"] = ask_trajectory(regional, settings, study.averaging.seed)
-    if study.curve and study.asks("curve"):
-        questions["curve"] = ask_curve(estimates, study.curve)
-    if study.simulation and study.asks("simulation"):
-        questions["simulation"] = ask_simulation(estimates, study.simulation)
-    if study.coexistence and study.asks("coexistence"):
-        questions["coexistence"] = ask_invasion(estimates, study.coexistence)
-    return questions, notes
+    has_terms = varying and not estimates.yearly and set(model.inputs) <= {*model.values, *varying}
+    if not (has_terms and study.asks(TERMS)):
+        return {}, []
+    try:
+        return {TERMS: ask_terms(estimates)}, []
+    except InputError as error:
+        if study.averaging.methods:
+            raise
+        return {}, [f"The terms of the transition are left out. {error}"]
 
 
-def _idle_keys(estimates: Estimates, questions: Collection[str]) -> Iterator[str]:
+def _with_intervals(
+    estimates: Estimates,
+    statistics: Mapping[str, Statistic],
+    steps: Mapping[str, FittedStep],
+    most_rows: int,
+) -> dict[str, Answer]:
+    """Answer again on the draws. If those are kept, then so are each fit's."""
+    fits = {
+        name: ParametersStatistic(
+            step.finding.result, list(numbers_of(step.finding)), step.declared.candidate
+        )
+        for name, step in steps.items()
+        if estimates.study.averaging.keep_draws
+        and step.is_fit
+        and "estimate" in step.finding.result
+    }
+    asked = {**statistics, **fits}
+    drawn = answer_with_intervals(estimates, list(asked.values()), estimates.draw_count, most_rows)
+    answers = dict(zip(asked, drawn, strict=True))
+    for name, fit in fits.items():  # A fit keeps its own intervals, and only gains the draws.
+        draws = answers[name].draws["estimate"].under("")
+        answers[name] = Answer(with_draws(fit.result, {"estimate": draws}))
+    return answers
+
+
+def _idle_keys(estimates: Estimates, answered: Collection[str]) -> Iterator[str]:
     """Name the keys that could act, but have nothing to act on. Released studies may have them."""
-    study, has_fit = estimates.study, any(fitted.is_fit for fitted in estimates.steps)
+    study, has_fit = estimates.study, any(step.is_fit for step in estimates.steps)
     if not estimates.draw_count:
         keys = ["interval_method", *([] if has_fit else ["level"])]
         for name in study.averaging.given(keys):
             yield f"{name} has no effect, since there are no intervals. Set intervals."
-    if study.averaging.methods and study.only is None and "result" not in questions:
+    if study.averaging.methods and study.only is None and TERMS not in answered:
         yield "methods has no effect, since it is for the terms, and this study has none."
 
 
-def _parameters(steps: Mapping[str, FittedStep]) -> dict[str, Question]:
-    return {
-        name: ParametersQuestion(
-            one.finding.result, list(numbers_of(one.finding)), one.declared.candidate
-        )
-        for name, one in steps.items()
-        if one.is_fit and "estimate" in one.finding.result
-    }
-
-
-def _with_own_draws(plain: Answer, drawn: Answer) -> xr.Dataset:
-    return with_draws(plain.result, {"estimate": drawn.draws["estimate"].under("")})
-
-
-def _by_name(steps: Sequence[FittedStep], taken: Collection[str]) -> dict[str, FittedStep]:
+def _name_steps(steps: Sequence[FittedStep], taken: Collection[str]) -> dict[str, FittedStep]:
     """Name each step's own result. A name that is taken gets a number. A record needs none."""
     named: dict[str, FittedStep] = {}
-    for fitted in (one for one in steps if one.step.name or one.step.order != "recorded"):
+    for fitted in steps:
+        if fitted.step.order == "recorded" and not fitted.step.name:
+            continue
         stem = fitted.step.name or ("fit" if fitted.is_fit else "variation")
         name, number = stem, 1
-        while name in named or name in taken or name == "result":
+        while name in named or name in taken or name == TERMS:
             number += 1
             name = f"{stem} {number}"
         named[name] = fitted
     return named
 
 
-def _by_group(study: Study) -> dict[str, xr.Dataset]:
+def _run_groups(study: Study) -> dict[str, xr.Dataset]:
     """Run the study on each group's rows of every table, and put the results together."""
     groups = Groups.of(study)
-    estimated = groups.each(
-        lambda label: Estimates.of(groups.study_of(study, label)), {k: k for k in groups.labels}
-    )
-    every = [one.with_samples_as_steps() for one in estimated.values()]
-    rows = max((len(fitted.rows) for one in every for fitted in one.steps), default=0)
-    laws, notes = taylor_laws(study, estimated, groups) if study.asks("dynamics") else ({}, [])
-    if study.dynamics and study.dynamics.closure == "taylor":
-        used = {name: law for name, (law, _) in laws.items()}
+    estimated = groups.each(Estimates.of, study)
+    steps = [step for group in estimated.values() for step in group.with_samples_as_steps().steps]
+    most_rows = max((len(step.rows) for step in steps), default=0)
+    learned = _across_groups(study, estimated, groups.name)
+    if shared := {k: v for lesson in learned.values() for k, v in lesson.parameters.items()}:
         estimated = {
-            label: attrs.evolve(one, outside=attrs.evolve(one.outside, taylor_laws=used))
-            for label, one in estimated.items()
+            label: attrs.evolve(group, outside=attrs.evolve(group.outside, shared=shared))
+            for label, group in estimated.items()
         }
-    answers = groups.each(lambda one: answer(one, rows), estimated)
-    first = estimated[next(iter(answers))]
-    steps = _by_name(
-        first.steps, [name for own in answers.values() for name in own if name in QUESTIONS]
-    )
-    is_shared = {
-        at: not groups.is_split(one.step.table) and one.model is None
-        for at, one in enumerate(first.steps)
+    answers = groups.map(lambda group: _answer(group, most_rows), estimated)
+    results = _join_groups(groups, answers, estimated[next(iter(answers))])
+    for heading, lesson in learned.items():
+        first = next(name for name in results if results[name].attrs.get("question") == heading)
+        results[first] = add_warnings(results[first], lesson.warnings)
+        results |= {k: v.assign_attrs(question=heading) for k, v in lesson.results.items()}
+    return results
+
+
+def _across_groups(
+    study: Study, estimated: Mapping[str, Estimates], by: str
+) -> dict[str, AcrossGroups]:
+    return {
+        heading: lesson
+        for heading, question in study.questions.items()
+        if study.asks(heading) and (lesson := question.across_groups(estimated, by))
     }
-    rivals = [name for name, (at, _) in first.rivals[0].items() if is_shared[at]]
-    results = {}
-    for name in dict.fromkeys(name for own in answers.values() for name in own):
-        own = {label: one[name] for label, one in answers.items() if name in one}
-        if name in steps and is_shared[first.steps.index(steps[name])]:
-            results[name] = next(iter(own.values())).result
-        else:
-            results[name] = groups.joined(own, study.averaging, rivals)
-    if "equilibria" in results:
-        results["equilibria"] = add_warnings(results["equilibria"], notes)
-    return results | {
-        "taylor" if len(laws) == 1 else f"taylor {name}": result
-        for name, (_, result) in laws.items()
+
+
+def _join_groups(
+    groups: Groups, answers: Mapping[str, Mapping[str, Answer]], first: Estimates
+) -> dict[str, xr.Dataset]:
+    """Stack each part's results. A step that all the groups share has just the one."""
+    parts: dict[str, dict[str, Answer]] = {}
+    for label, group in answers.items():
+        for name, answer in group.items():
+            parts.setdefault(name, {})[label] = answer
+    any_one = {name: next(iter(part.values())).result for name, part in parts.items()}
+    steps = _name_steps(first.steps, [name for name in parts if "question" in any_one[name].attrs])
+    shared = [s for s in first.steps if not groups.is_split(s.step.table) and s.model is None]
+    shared_rivals = [name for name, (at, _) in first.rivals[0].items() if first.steps[at] in shared]
+    return {
+        name: any_one[name]
+        if steps.get(name) in shared
+        else groups.joined(part, first.study.averaging, shared_rivals)
+        for name, part in parts.items()
     }

@@ -8,19 +8,18 @@ from typing import Any, Literal
 import attrs
 import pandas as pd
 
-from stt_core.coexistence.settings import Coexistence
-from stt_core.dynamics.closures import Closure
-from stt_core.dynamics.moments import MomentEquations
+from stt_core import released
+from stt_core.columns.arrays import as_table
+from stt_core.columns.chains import chains_together
 from stt_core.errors import InputError
-from stt_core.interfaces import Averager, LocalModel, SpatialVariation
-from stt_core.landscapes.settings import LandscapeSettings, Order, Over
-from stt_core.landscapes.simulation import Simulation
-from stt_core.quantities import Time, check_level, named
+from stt_core.interfaces.averager import Averager
+from stt_core.interfaces.local_model import LocalModel
+from stt_core.interfaces.question import Question
+from stt_core.interfaces.spatial_variation import SpatialVariation
+from stt_core.quantities import Order, Over, Time, check_level, named
 from stt_core.result import resolve_seed
 from stt_core.sections import Section, key
 from stt_core.study.steps import Step
-from stt_core.tables.chains import chains_together
-from stt_core.tables.columns import as_table
 from stt_core.variation.joint import joined
 from stt_core.variation.sample import Sample, samples_in
 
@@ -64,76 +63,10 @@ class Averaging(Section):
             self.refuse(["keep_draws"], "needs draws, and intervals is 0. Remove one.")
 
 
-@attrs.frozen(kw_only=True, eq=False)
-class Dynamics(Section):
-    """The regional model, and what is asked of it."""
-
-    heading = "dynamics"
-
-    closure: (
-        str
-        | Mapping[str, str | Closure | Callable[..., Any]]
-        | Closure
-        | MomentEquations
-        | Callable[..., Any]
-        | None
-    ) = key(
-        None,
-        "cv (the default), proportional, negbin, fixed, taylor=EXPONENT, a formula in mean, or "
-        "moments for the moment equations.",
-        "[STATE=]KIND",
-    )
-    multiplier: float = key(
-        1.0, "What turns the model's output into the next state, in every question about it.", "X"
-    )
-    within: Sequence[float] | Mapping[str, Sequence[float] | None] | None = key(
-        None, "The range of means to search for equilibria.", "[STATE=]LOW:HIGH"
-    )
-    effects: bool = key(False, "Also give what each term does to the equilibrium.")
-    sweep: Mapping[str, Sequence[float]] = key(
-        {}, "Also find where stability changes, along one setting.", "NAME=FROM:TO:COUNT"
-    )
-    steps: int = key(0, "Also run the regional models for this many steps.", "N")
-    time_step: float = key(1.0, "In continuous time, the length of a step.", "T")
-    initial: Mapping[str, float] = key({}, "With steps: a state's starting mean.", "STATE=MEAN")
-    patches: int | None = key(None, "With steps: test the closure on simulated patches.", "N")
-    retention: float | Mapping[str, float] | None = key(
-        None, "With moments: the fraction that stays in its patch.", "[STATE=]P"
-    )
-    redraw: bool | Sequence[str] | None = key(
-        None, "With moments: the environment is new at each step."
-    )
-
-    def __attrs_post_init__(self) -> None:
-        has_moments = self.closure == "moments"
-        if not has_moments and (self.retention is not None or self.redraw):
-            raise InputError('retention and redraw go with closure = "moments" (--closure).')
-        if not self.steps:
-            of_a_run = ["initial", "patches", *([] if has_moments else ["time_step"])]
-            self.refuse(of_a_run, "is for a run of the regional models. Give steps (--steps) too.")
-        if self.patches is not None and self.patches < 0:
-            raise InputError("patches must be 0 or more.")
-        ranges = list(self.sweep.values())
-        if len(ranges) > 1 or any(len(r) != 3 or r[2] % 1 or not 2 <= r[2] <= 1e4 for r in ranges):
-            raise InputError(
-                "sweep takes one setting, with its first value, its last, and from 2 to 10,000 "
-                "values: sweep = { r = [1, 3, 21] }, or --sweep r=1:3:21."
-            )
-
-
-@attrs.frozen(kw_only=True, eq=False)
-class Curve(Section):
-    """The regional curve along one mean."""
-
-    heading = "curve"
-
-    along: str = key(attrs.NOTHING, "The input whose mean moves.")
-    range: Sequence[float] = key(attrs.NOTHING, "The lowest and the highest mean.")
-    output: str | None = key(None, "Which output, if the model has several.")
-
-    def __attrs_post_init__(self) -> None:
-        if len(self.range) != 2 or not self.range[0] < self.range[1]:
-            raise InputError("A curve's range needs a lower end, then a higher one.")
+def _in_order(questions: Mapping[str, Question]) -> dict[str, Question]:
+    """Keep the released order of the results, on which a saved study's main file depends."""
+    headings = [heading for heading in released.HEADINGS if heading in questions]
+    return {heading: questions[heading] for heading in (*headings, *questions)}
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -142,8 +75,10 @@ class Study:
 
     Attributes:
         over, order: For the inputs in ``variation``, as a ``Step`` has them for its own.
+        questions: What is asked besides the terms, by heading.
         standalone: Steps whose results stand alone, and feed no question.
-        only: The questions to answer, if not all. The other sections still shape the model.
+        only: The headings to answer, if not all; the terms are ``result``. The other questions
+            still shape the model.
         notes: Warnings about the study itself.
     """
 
@@ -159,10 +94,7 @@ class Study:
     over: Mapping[str, Over] = attrs.field(factory=dict)
     order: Mapping[str, Order] = attrs.field(factory=dict)
     averaging: Averaging = attrs.field(factory=Averaging)
-    dynamics: Dynamics | None = None
-    curve: Curve | None = None
-    simulation: Simulation | None = None
-    coexistence: Coexistence | None = None
+    questions: Mapping[str, Question] = attrs.field(factory=dict, converter=_in_order)
     standalone: Sequence[Step] = ()
     only: Collection[str] | None = None
     notes: Sequence[str] = ()
@@ -181,24 +113,21 @@ class Study:
     def _check_years(self) -> None:
         """Refuse variation among years that some question would have to ignore."""
         overs = {*self.over.values(), *(step.over for step in self.steps)}
-        is_ordered = self.order or any(step.order for step in self.steps)
-        if ("years" in overs or is_ordered) and (
-            self.dynamics or self.curve or not self.landscapes
+        if "years" in overs or self.order or any(step.order for step in self.steps):
+            unable = [name for name, one in self.questions.items() if "years" not in one.takes_over]
+            if unable or not self.questions:
+                who = f"[{unable[0]}] does not" if unable else "the terms do not"
+                raise InputError(
+                    f'Only a question that plays out the years can take over = "years" or an '
+                    f"order, and {who}."
+                )
+        if "patches and years" in overs and not any(
+            "patches and years" in one.takes_over for one in self.questions.values()
         ):
             raise InputError(
-                'Only [simulation] and [coexistence] can take over = "years" or an order.'
+                'over = "patches and years" acts only in a question that follows the patches '
+                "through time. Add one, or remove it."
             )
-        has_moments = self.dynamics is not None and self.dynamics.closure == "moments"
-        if "patches and years" in overs and not (self.landscapes or has_moments):
-            raise InputError(
-                'over = "patches and years" acts only in [simulation], [coexistence], or '
-                '[dynamics] with closure = "moments". Add one, or remove it.'
-            )
-
-    @property
-    def landscapes(self) -> list[LandscapeSettings]:
-        """The sections that simulate patches."""
-        return [one for one in (self.simulation, self.coexistence) if one is not None]
 
     def asks(self, question: str) -> bool:
         """Say whether ``only`` lets this question be answered."""
@@ -222,10 +151,8 @@ class Study:
             sample = Sample.behind(part)
             return attrs.evolve(sample, table=change(sample.table)) if sample else part
 
-        def landscape(settings: Any) -> Any:
-            return settings and settings.map_tables(
-                lambda table: table if isinstance(table, str) else change(table)
-            )
+        def table_or_name(given: Any) -> Any:
+            return change(given) if isinstance(given, pd.DataFrame) else given
 
         def parameter(given: Any) -> Any:
             is_tabled = isinstance(given, Mapping) and "data" in given
@@ -240,6 +167,5 @@ class Study:
             variation=variation,
             parameters={name: parameter(given) for name, given in self.parameters.items()},
             draws=None if self.draws is None else change(self.draws),
-            simulation=landscape(self.simulation),
-            coexistence=landscape(self.coexistence),
+            questions={name: one.map_tables(table_or_name) for name, one in self.questions.items()},
         )

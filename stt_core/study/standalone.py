@@ -2,48 +2,56 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
+import attrs
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stt_core.estimation.readback import can_read_back
+from stt_core.errors import ScaleTransitionWarning
+from stt_core.layouts import layout_of
 from stt_core.models.formula import FormulaModel
 from stt_core.numerics.bootstrap import plotting_positions
-from stt_core.result import variable_names, with_inputs
+from stt_core.result import with_inputs, with_record
 from stt_core.study.draws import Draws
 from stt_core.study.estimates import Estimates
 from stt_core.study.groups import Groups
 from stt_core.study.intervals import Answer, answer_with_intervals
+from stt_core.study.moments import ask_moments
 from stt_core.study.parameters import OutsideParameters
-from stt_core.study.questions.moments import ask_moments
 from stt_core.study.specification import USUAL_DRAWS, Averaging, Study
 from stt_core.study.steps import FittedStep, Step
-from stt_core.study.taylor import taylor_law
 
 
-def estimate_alone(
-    step: Step, averaging: Averaging, taylor: Sequence[str] = ()
-) -> list[xr.Dataset]:
-    """Give the step's result, and then Taylor's law among its groups for each name in ``taylor``.
+def estimate_alone(step: Step, averaging: Averaging) -> xr.Dataset:
+    """Give the step's result. With groups, it has intervals on their differences.
 
-    With groups, the result has intervals on their differences. ``averaging.level`` must be that of
-    any intervals which the estimator gives itself.
+    ``averaging.level`` must be that of any intervals which the estimator gives itself.
     """
-    if not averaging.by:
-        table = step.rows()[0] if step.where or step.units else step.table
-        return [with_reshaping(step.estimator.estimate(table), [table])]
+    if averaging.by:
+        return estimate_groups(step, averaging).result
+    table = step.rows()[0] if step.where or step.units else step.table
+    return with_reshaping(step.estimator.estimate(table), [table])
+
+
+class GroupEstimates(NamedTuple):
+    """The groups' results as one, what they are groups of, and each one's draws by variable."""
+
+    result: xr.Dataset
+    by: str
+    draws: Mapping[str, Mapping[str, Draws]]
+
+
+def estimate_groups(step: Step, averaging: Averaging) -> GroupEstimates:
+    """Run the step on each group's rows."""
     study = Study(steps=[step], averaging=averaging)
     groups = Groups.of(study)
-    answers = groups.each(
-        lambda label: _with_draws(groups.study_of(study, label)), {k: k for k in groups.labels}
-    )
-    draws, laws = {label: one.draws for label, one in answers.items()}, []
-    for name in taylor:
-        names = variable_names(next(iter(answers.values())).result)
-        laws.append(taylor_law(draws, name, names, groups.name, averaging.level)[1])
-    return [with_reshaping(groups.joined(answers, averaging), [step.table]), *laws]
+    answers = groups.each(_with_draws, study)
+    result = with_reshaping(groups.joined(answers, averaging), [step.table])
+    return GroupEstimates(result, groups.name, {k: answer.draws for k, answer in answers.items()})
 
 
 def with_reshaping(result: xr.Dataset, tables: Sequence[pd.DataFrame]) -> xr.Dataset:
@@ -56,15 +64,15 @@ def _with_draws(study: Study) -> Answer:
     (step,) = study.steps
     rows, positions = step.rows()
     finding = step.estimator.find(rows, None)
-    if finding.numbers is None and not can_read_back(finding.result):
+    if finding.numbers is None and not layout_of(finding.result).finding:
         return Answer(finding.result)
     fitted = FittedStep.of(step, finding, None, 0, (rows, positions))
     if fitted.variation is None:
         return _of_fit(fitted, study.averaging)
     model = FormulaModel("0")
     estimates = Estimates(study, model, fitted.variation, (0,), (fitted,), OutsideParameters())
-    question = ask_moments(finding.result, estimates.scenario())
-    return answer_with_intervals(estimates, [question], study.averaging.intervals or USUAL_DRAWS)[0]
+    moments = ask_moments(finding.result, estimates.scenario())
+    return answer_with_intervals(estimates, [moments], study.averaging.intervals or USUAL_DRAWS)[0]
 
 
 def _of_fit(fitted: FittedStep, averaging: Averaging) -> Answer:
@@ -81,3 +89,19 @@ def _of_fit(fitted: FittedStep, averaging: Averaging) -> Answer:
     scores = scores.reshape(-1, *[1] * value.ndim) / ndtri((1 + averaging.level) / 2)
     draws = value + scores * np.where(scores < 0, *np.minimum(arms, 1e300))
     return Answer(result, {"estimate": Draws(draws[None], [""], np.arange(count))})
+
+
+def moment_draws(estimates: Estimates, count: int) -> Mapping[str, Draws]:
+    """Draw the spatial means and variances, with the parameters held at their estimates."""
+    steps = [
+        attrs.evolve(fitted, step=attrs.evolve(fitted.step, known=True))
+        if fitted.is_fit
+        else fitted
+        for fitted in estimates.steps
+    ]
+    # A study that is given its model has no rival candidates.
+    study = attrs.evolve(estimates.study, model=estimates.model)
+    alone = attrs.evolve(estimates, study=study, steps=tuple(steps), outside=OutsideParameters())
+    with warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning):
+        moments = ask_moments(with_record("", xr.Dataset()), alone.scenario())
+        return answer_with_intervals(alone, [moments], count)[0].draws

@@ -11,27 +11,14 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from stt_core.columns.arrays import Codes, as_table, column_named, select, split_path, unit_codes
+from stt_core.columns.filtering import filter_rows
 from stt_core.errors import InputError
-from stt_core.estimation.readback import ReadBack, read_back, read_declaration
-from stt_core.interfaces import (
-    Declaration,
-    Estimator,
-    Finding,
-    LocalModel,
-    Numbers,
-    SpatialVariation,
-)
-from stt_core.landscapes.settings import Order, Over
-from stt_core.quantities import Array, Values, one_of
-from stt_core.tables.columns import (
-    Codes,
-    as_table,
-    column_named,
-    select,
-    split_path,
-    unit_codes,
-)
-from stt_core.tables.filtering import filter_rows
+from stt_core.interfaces.estimator import Declaration, Estimator, Finding, Numbers
+from stt_core.interfaces.local_model import LocalModel
+from stt_core.interfaces.spatial_variation import SpatialVariation
+from stt_core.layouts import layout_of
+from stt_core.quantities import Array, Order, Over, Values, one_of
 
 
 @attrs.frozen(eq=False)
@@ -113,7 +100,12 @@ class FittedStep:
     ) -> FittedStep:
         """Take in a step's finding. One with no numbers of its own is read from its result."""
         if finding.numbers is None:
-            finding = read_back(finding.result, type(step.estimator).__name__)
+            if (read := layout_of(finding.result).finding) is None:
+                raise InputError(
+                    f"{type(step.estimator).__name__} gives neither parameters nor variation, so "
+                    "it cannot be a step of a decomposition."
+                )
+            finding = read(finding.result)
         variation = finding.variation(numbers_of(finding))
         if variation is None and (step.over or step.order):
             raise InputError("over and order are for variation, and this step fits parameters.")
@@ -132,7 +124,10 @@ class FittedStep:
     @cached_property
     def declared(self) -> Declaration:
         """What the finding says about itself."""
-        return self.finding.declaration() or read_declaration(self.finding)
+        if declared := self.finding.declaration():
+            return declared
+        read = layout_of(self.finding.result).declaration
+        return read(self.finding) if read else Declaration()
 
     def depends_on(self, parameters: Values) -> dict[str, Any]:
         """Pick those of some parameters that this step's estimates may rest on."""
@@ -163,8 +158,8 @@ class FittedStep:
             return self.finding.refit(counts, generator, earlier)
         columns, estimates = {*units[-1:], *self.finding.units[-1:]}, numbers_of(self.finding)
         failed, found = {name: np.asarray(v) * np.nan for name, v in estimates.items()}, []
-        for at, own in enumerate(counts.astype(int)):
-            table = _resampled(self.rows, own, columns)
+        for at, times in enumerate(counts.astype(int)):
+            table = _resampled(self.rows, times, columns)
             try:
                 numbers = self._numbers_on(table, {name: v[at] for name, v in earlier.items()})
             except InputError:
@@ -176,10 +171,7 @@ class FittedStep:
         model = self.model
         if model:
             model = model.with_parameters({k: v for k, v in earlier.items() if k in model.inputs})
-        again = self.step.estimator.find(table, model)
-        if isinstance(self.finding, ReadBack):
-            return self.finding.numbers_in(again.result)
-        return numbers_of(again)
+        return self.finding.numbers_from(self.step.estimator.find(table, model))
 
 
 def numbers_of(finding: Finding) -> Numbers:

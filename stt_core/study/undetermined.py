@@ -15,15 +15,15 @@ import numpy as np
 import xarray as xr
 
 from stt_core.errors import InputError, ScaleTransitionWarning
-from stt_core.interfaces import Finding
+from stt_core.interfaces.estimator import Finding
 from stt_core.quantities import BOUNDS, Values
 from stt_core.result import add_warnings, lines, with_inputs
 from stt_core.study.estimates import Estimates
 from stt_core.study.intervals import Answer, with_draws
-from stt_core.study.questions.base import Question
+from stt_core.study.statistic import Statistic
 from stt_core.study.steps import numbers_of
 
-Ask = Callable[[Estimates], Mapping[str, Question]]
+Ask = Callable[[Estimates], Mapping[str, Statistic]]
 Change = Mapping[int, Values]
 """New values of some parameters, by the step that estimates them."""
 
@@ -31,7 +31,10 @@ _BETWEEN = 9  # Points from a parameter's lowest value to its highest, for an an
 
 
 def without_undetermined(
-    answers: Mapping[str, Answer], questions: Mapping[str, Question], estimates: Estimates, ask: Ask
+    answers: Mapping[str, Answer],
+    statistics: Mapping[str, Statistic],
+    estimates: Estimates,
+    ask: Ask,
 ) -> dict[str, Answer]:
     """Give each question's answer with NaN for what is undetermined, and its range as interval."""
     others = {
@@ -39,7 +42,7 @@ def without_undetermined(
         for at, fitted in enumerate(estimates.steps)
         for name, own in fitted.declared.undetermined.items()
     }
-    if not others or not questions:
+    if not others or not statistics:
         return {}
     again = []
     for change in _corners(others):
@@ -49,11 +52,13 @@ def without_undetermined(
         except InputError:  # Such as a population that has no limit, at a bound of 0.
             continue
     found = {}
-    for name, question in questions.items():
+    for name, statistic in statistics.items():
         results = [one[name].result for one in again if name in one]
-        if masks := _changes(question.result, results):
-            causes, ranges = _causes_and_ranges(question, estimates, others, results)
-            found[name] = _withheld(answers[name], question, masks, causes, ranges, estimates)
+        if masks := _changes(
+            statistic.result.drop_vars(statistic.incidental, errors="ignore"), results
+        ):
+            causes, ranges = _causes_and_ranges(statistic, estimates, others, results)
+            found[name] = _withheld(answers[name], statistic, masks, causes, ranges, estimates)
     return found
 
 
@@ -98,7 +103,7 @@ def _changes(result: xr.Dataset, others: Sequence[xr.Dataset]) -> dict[str, xr.D
     masks = {}
     for name, own in result.data_vars.items():
         name = str(name)
-        if own.dtype.kind in "iu" or name.endswith("error") or name in ("years", "measured_years"):
+        if own.dtype.kind in "iu" or name.endswith("error"):
             continue
         noise = 3 * np.nan_to_num(np.asarray(result.get(f"{name}_error", 0.0)))
         each = [_differ(own.values, _like(one, own).values, noise) for one in others if name in one]
@@ -109,7 +114,7 @@ def _changes(result: xr.Dataset, others: Sequence[xr.Dataset]) -> dict[str, xr.D
 
 
 def _causes_and_ranges(
-    question: Question,
+    statistic: Statistic,
     estimates: Estimates,
     others: Mapping[tuple[int, str], Sequence[Values]],
     results: Sequence[xr.Dataset],
@@ -120,11 +125,11 @@ def _causes_and_ranges(
         if list(own[0]) == [name]:
             own = [{name: x} for x in np.linspace(own[0][name], own[-1][name], _BETWEEN)]
         changes += [(name, at, values) for values in own]
-    base, found = question(estimates.scenario()), _answers_at(question, estimates, changes)
+    base, found = statistic(estimates.scenario()), _answers_at(statistic, estimates, changes)
     causes: dict[str, Any] = {}
     for (name, _, _), row in zip(changes, found, strict=True):
         causes[name] = causes.get(name, False) | (~np.isnan(row) & _differ(base, row))
-    asked = [question.result[name] for name in question.asks]
+    asked = [statistic.result[name] for name in statistic.asks]
     estimate = np.concatenate([one.values.ravel() for one in asked], dtype=float)
     corners = [np.concatenate([_like(r, one).values.ravel() for one in asked]) for r in results]
     every = np.vstack([estimate, *corners, estimate + found - base]).astype(float)
@@ -132,10 +137,10 @@ def _causes_and_ranges(
 
 
 def _answers_at(
-    question: Question, estimates: Estimates, changes: Sequence[tuple[str, int, Values]]
+    statistic: Statistic, estimates: Estimates, changes: Sequence[tuple[str, int, Values]]
 ) -> Any:
     """Answer a question after each change (change, answer), with NaN where it has no answer."""
-    is_batch = question.vectorised and len(changes) > 1
+    is_batch = statistic.vectorised and len(changes) > 1
     if is_batch or len(changes) == 1:
         numbers: list[Any] = [None] * len(estimates.steps)
         for at in {at for _, at, _ in changes}:
@@ -145,17 +150,17 @@ def _answers_at(
         try:
             with warnings.catch_warnings(action="ignore"):
                 scenario = estimates.scenario(numbers, (len(changes),) * is_batch)
-                return np.atleast_2d(question(scenario))
+                return np.atleast_2d(statistic(scenario))
         except InputError:
             if not is_batch:
-                return np.full((1, sum(question.result[n].size for n in question.asks)), np.nan)
+                return np.full((1, sum(statistic.result[n].size for n in statistic.asks)), np.nan)
     halves = changes[: len(changes) // 2], changes[len(changes) // 2 :]
-    return np.vstack([_answers_at(question, estimates, half) for half in halves])
+    return np.vstack([_answers_at(statistic, estimates, half) for half in halves])
 
 
 def _withheld(
     answer: Answer,
-    question: Question,
+    statistic: Statistic,
     masks: Mapping[str, xr.DataArray],
     causes: Mapping[str, Any],
     ranges: Any,
@@ -167,7 +172,7 @@ def _withheld(
         [np.zeros(len(ranges)), *(v for k, v in causes.items() if k not in bounded)], 0
     )
     ranges, start = np.where(is_open[:, None], np.nan, ranges), 0
-    for name in question.asks:
+    for name in statistic.asks:
         value, own = result[name], slice(start, start := start + result[name].size)
         if name in masks and value.dtype.kind == "f":
             mask, ends = masks[name].values, ranges[own].reshape(*value.shape, 2)
@@ -181,7 +186,7 @@ def _withheld(
                 )
     if draws:
         with warnings.catch_warnings(action="ignore"):
-            result = question.conclude(result, draws, averaging.level)
+            result = statistic.conclude(result, draws, averaging.level)
             if averaging.keep_draws:
                 result = with_draws(result.drop_dims("draw"), draws)
     for name, flags in masks.items():
@@ -197,23 +202,19 @@ def _withheld(
     # The other warnings may quote a number that is now withheld.
     kept = [line for line in lines(result, "warnings") if "it gives a transition of" not in line]
     result = result.assign_attrs(warnings="\n".join(kept))
-    return Answer(add_warnings(result, _warnings(question, masks, causes, named)), draws)
+    return Answer(add_warnings(result, _warnings(statistic, masks, causes, named)), draws)
 
 
 def _warnings(
-    question: Question,
+    statistic: Statistic,
     masks: Mapping[str, xr.DataArray],
     causes: Mapping[str, Any],
     named: Sequence[str],
 ) -> Iterator[str]:
-    main = question.result[question.asks[0]]
-    places = []
-    for name in named if main.ndim == 2 and "resident" in main.dims else ():
-        rows, columns = np.nonzero(causes[name][: main.size].reshape(main.shape))
-        pairs = zip(main.invader.values[rows], main.resident.values[columns], strict=True)
-        places += [f"{name} ({', '.join(f'{a} into {b}' for a, b in pairs) or 'no rate'})"]
+    entries = {name: statistic.entries(causes[name]) for name in named}
+    places = [f"{name} ({entries[name]})" if entries[name] else name for name in named]
     yield (
-        f"The data say nothing about {', '.join(places or named)}. Whatever depends on "
+        f"The data say nothing about {', '.join(places)}. Whatever depends on "
         f"{'those' if named[1:] else 'that'} is undetermined, and is left empty: some or all of "
         f"{', '.join(name.replace('_', ' ') for name in masks)}. Any interval beside it spans the "
         "bounds. Give a value in the fit's fixed, or collect data that bear on it."

@@ -8,9 +8,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.errors import InputError
-from stt_core.study.steps import FittedStep
-from stt_core.tables.columns import (
+from stt_core.columns.arrays import (
     Codes,
     column_named,
     lies_within,
@@ -18,7 +16,9 @@ from stt_core.tables.columns import (
     source_of,
     unit_codes,
 )
-from stt_core.tables.numerals import plain
+from stt_core.columns.numerals import plain
+from stt_core.errors import InputError
+from stt_core.study.steps import FittedStep
 
 FEWEST_TO_RESAMPLE = 3
 
@@ -28,12 +28,12 @@ class Design:
     """A table's independent units.
 
     Attributes:
-        units: The columns that mark them; none if they are the rows.
+        columns: Those that mark them; none if they are the rows.
         codes: Each row's unit, from 0 to ``count``, or -1 if no step uses the row.
         is_inner: Whether a survey has levels above these units, which the intervals pass over.
     """
 
-    units: tuple[str, ...]
+    columns: tuple[str, ...]
     codes: Codes
     count: int
     source: str
@@ -42,11 +42,11 @@ class Design:
     @property
     def unit(self) -> str:
         """What one unit is called."""
-        return self.units[-1] if self.units else "row"
+        return self.columns[-1] if self.columns else "row"
 
     def is_marked_by(self, units: tuple[str, ...]) -> bool:
         """Say whether these columns name the same units."""
-        return list(map(plain, units[-1:])) == list(map(plain, self.units[-1:]))
+        return list(map(plain, units[-1:])) == list(map(plain, self.columns[-1:]))
 
     def require_enough_to_resample(self) -> None:
         """Refuse a design whose resamples would nearly all be alike."""

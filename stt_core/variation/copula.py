@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from stt_core.errors import InputError
-from stt_core.interfaces import Rule
+from stt_core.interfaces.spatial_variation import Rule
 from stt_core.numerics.roots import increasing_root
 from stt_core.quantities import Array
 from stt_core.variation.discrete import Discrete

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from stt_core.errors import InputError
-from stt_core.interfaces import Rule
+from stt_core.interfaces.spatial_variation import Rule
 from stt_core.quantities import Array, as_setting, by_value
 from stt_core.variation.distributions import Distribution, along_points, spread_field
 from stt_core.variation.rules import MAX_POINTS

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from stt_core.errors import InputError
-from stt_core.interfaces import Rule, SpatialVariation
+from stt_core.interfaces.spatial_variation import Rule, SpatialVariation
 from stt_core.quantities import Array, Values, as_setting, by_value
 from stt_core.variation.pointwise import number_at, sweep_shape
 from stt_core.variation.rules import normal_nodes

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from stt_core.errors import InputError
-from stt_core.interfaces import Rule, SpatialVariation
+from stt_core.interfaces.spatial_variation import Rule, SpatialVariation
 from stt_core.quantities import Array
 from stt_core.variation.discrete import NegativeBinomial, Poisson, TwoPoint
 from stt_core.variation.distributions import Distribution, Gamma, Lognormal, Normal

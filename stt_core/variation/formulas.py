@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from stt_core.errors import InputError
-from stt_core.interfaces import SpatialVariation
+from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.models.parser import parse
 from stt_core.quantities import Array, Values
 from stt_core.variation.families import Family, with_distribution

@@ -10,7 +10,8 @@ import attrs
 import numpy as np
 
 from stt_core.errors import InputError
-from stt_core.interfaces import LocalModel, Measurement, Occasions, Rule, SpatialVariation
+from stt_core.interfaces.local_model import LocalModel
+from stt_core.interfaces.spatial_variation import Measurement, Occasions, Rule, SpatialVariation
 from stt_core.quantities import Array, Values
 from stt_core.variation import copula, moments
 from stt_core.variation.distributions import Distribution

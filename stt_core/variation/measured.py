@@ -6,7 +6,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stt_core.interfaces import Measurement, Process, SpatialVariation
+from stt_core.interfaces.local_model import Process
+from stt_core.interfaces.spatial_variation import Measurement, SpatialVariation
 from stt_core.models.parser import parse
 from stt_core.quantities import Array, Values, as_setting, by_value
 

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from stt_core.errors import InputError, require_known
-from stt_core.interfaces import SpatialVariation
+from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.quantities import Array, Values, as_setting, split_names
 
 Pairs: TypeAlias = dict[tuple[str, str], Any]

@@ -11,7 +11,8 @@ import attrs
 import numpy as np
 
 from stt_core.errors import InputError, require_known, unknown_name
-from stt_core.interfaces import LocalModel, Occasions, Rule, SpatialVariation
+from stt_core.interfaces.local_model import LocalModel
+from stt_core.interfaces.spatial_variation import Occasions, Rule, SpatialVariation
 from stt_core.quantities import Array, Values, split_names
 from stt_core.variation.families import Family, with_distribution
 from stt_core.variation.moments import Moments, Pairs, as_pairs, as_settings, pair_key

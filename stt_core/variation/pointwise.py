@@ -9,7 +9,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stt_core.interfaces import LocalModel, Measurement, Rule, SpatialVariation
+from stt_core.interfaces.local_model import LocalModel
+from stt_core.interfaces.spatial_variation import Measurement, Rule, SpatialVariation
 from stt_core.quantities import Array, Values
 
 

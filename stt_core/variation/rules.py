@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from stt_core.errors import InputError
-from stt_core.interfaces import Rule, SpatialVariation
+from stt_core.interfaces.spatial_variation import Rule, SpatialVariation
 from stt_core.quantities import Array
 
 MAX_POINTS = 12_000_000

@@ -10,19 +10,19 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.errors import InputError, require_known
-from stt_core.interfaces import LocalModel, PatchTable, Rule, SpatialVariation
-from stt_core.quantities import Array, Values, named
-from stt_core.tables.absences import select_survey
-from stt_core.tables.columns import (
+from stt_core.columns.absences import select_survey
+from stt_core.columns.arrays import (
     Columns,
-    as_columns,
     as_table,
     header_advice,
     match_inputs,
     source_of,
     split_path,
 )
+from stt_core.errors import InputError, require_known
+from stt_core.interfaces.local_model import LocalModel
+from stt_core.interfaces.spatial_variation import PatchTable, Rule, SpatialVariation
+from stt_core.quantities import Array, Values, as_texts, named
 from stt_core.variation.counting import counting_note, noise_share
 from stt_core.variation.pointwise import shifted_and_stretched
 
@@ -115,7 +115,7 @@ class Sample(SpatialVariation):
     columns: Mapping[str, str] = attrs.field(factory=dict, converter=named)
     weight: str | None = attrs.field(default=None, kw_only=True)
     units: str | None = attrs.field(default=None, kw_only=True)
-    position: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=as_columns)
+    position: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=as_texts)
     known: bool = attrs.field(default=False, kw_only=True)
     _notes: tuple[str, ...] = attrs.field(default=(), kw_only=True, repr=False, alias="_notes")
     _complete: bool = attrs.field(default=False, kw_only=True, repr=False, alias="_complete")

@@ -9,7 +9,8 @@ import attrs
 import numpy as np
 
 from stt_core.errors import require_known
-from stt_core.interfaces import LocalModel, Rule, SpatialVariation
+from stt_core.interfaces.local_model import LocalModel
+from stt_core.interfaces.spatial_variation import Rule, SpatialVariation
 from stt_core.quantities import Array, Values
 from stt_core.variation.pointwise import moved
 

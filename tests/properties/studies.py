@@ -15,9 +15,10 @@ import stt_core as stt
 from stt_core.sections import keys_of
 from stt_core.variation.families import FAMILIES
 from stt_registry.cli.keys import options_of
-from stt_registry.cli.options import KeysOf
-from stt_registry.study_sections import SECTIONS, StudyDocument
+from stt_registry.options import KeysOf
+from stt_registry.study_document import StudyDocument, headings, section_named
 
+SECTIONS = {heading: section_named(heading) for heading in headings()}
 QUESTIONS = ("dynamics", "curve", "simulation", "coexistence")
 
 

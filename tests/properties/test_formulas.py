@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import stt_core as stt
 from stt_core.models.expression import FUNCTIONS
 from stt_core.models.parser import parse
-from stt_core.output.typeset import typeset
+from stt_methods.reports.typeset import typeset
 
 SMOOTH = ["exp", "log", "sqrt", "sin", "cos", "atan", "tanh", "log1p", "expm1"]
 PYTHON = {name: getattr(math, name) for name in SMOOTH}

@@ -11,7 +11,7 @@ from hypothesis import Phase, assume, event, given, settings
 from hypothesis import strategies as st
 
 import stt_core as stt
-from stt_core.result import each_group
+from stt_core.grouped import each_group
 from stt_registry import run_study
 from stt_registry.cli import main
 from studies import QUESTIONS, as_call, as_file, as_options, keys_in_files, studies, tables_of

@@ -11,7 +11,7 @@ from hypothesis import assume, event, example, given
 from hypothesis import strategies as st
 
 import stt_core as stt
-from stt_core.tables.columns import numbers_in
+from stt_core.columns.arrays import numbers_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::stt_core.ScaleTransitionWarning")
 

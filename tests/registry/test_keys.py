@@ -5,10 +5,12 @@ import inspect
 import pytest
 
 import stt_core as stt
-from stt_core.landscapes.settings import KernelKeys
 from stt_core.sections import keys_of
-from stt_registry.study_sections import SECTIONS, CalibrateKeys, SimexKeys
+from stt_methods.fitting.keys import CalibrateKeys, SimexKeys
+from stt_methods.landscapes.settings import KernelKeys
+from stt_registry.study_document import headings, section_named
 
+SECTIONS = {heading: section_named(heading) for heading in headings()}
 STEP = "name data where estimator options"
 REQUIRED = {"models", "columns", "means", "variances", "components"}  # In Python, that is.
 

@@ -1,23 +1,20 @@
-"""The ``stt`` command. Each module in ``commands`` is one subcommand.
+"""The ``stt`` command. Its subcommands come from the hook ``stt_commands``.
 
-Those modules import the numerical libraries only inside their functions, so that ``--help`` is
+Their modules import the numerical libraries only inside their functions, so that ``--help`` is
 quick.
 """
 
-import importlib
-import pkgutil
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import zip_longest
 from typing import Annotated
 
 import typer
 
-from stt_registry.cli import commands
+from stt_registry.catalogue import registry
 
 
 def _show_version(wanted: bool) -> None:
@@ -63,18 +60,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         pretty_exceptions_enable=False,
         callback=_top,
     )
-    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
     arguments = arguments[1:] if arguments[:1] == ["--"] else arguments
-    arguments = list(_with_implied_values(arguments))
-    chosen = arguments[0] if arguments and arguments[0] in names else None
-    for name in [chosen] if chosen else names:
-        command = importlib.import_module(f"{commands.__name__}.{name}").command
-        if chosen:
-            from stt_registry.cli.keys import with_options
-
-            app.command(name)(with_options(command))
-        else:  # The list of commands needs only their first lines.
-            app.command(name, help=command.__doc__)(lambda: None)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # A legacy code page has no Δ.
@@ -82,7 +68,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), _unwinding_when_terminated():
             # A command prints these itself, from the result.
             warnings.filterwarnings("ignore", category=UserWarning)
-            app(arguments, prog_name="stt")
+            app(_add_commands(app, arguments), prog_name="stt")
     except SystemExit as stop:
         return stop.code if isinstance(stop.code, int) else 1
     except BrokenPipeError:  # The reader, such as head, has seen enough.
@@ -97,9 +83,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _with_implied_values(arguments: Sequence[str]) -> Iterator[str]:
-    """Let --blank-is-zero stand alone, for every column. Typer has no optional values."""
-    for word, following in zip_longest(arguments, arguments[1:], fillvalue="--"):
-        yield word
-        if word == "--blank-is-zero" and following.startswith("--"):
-            yield "true"
+def _add_commands(app: typer.Typer, arguments: list[str]) -> list[str]:
+    """Give the app the command that is asked for, or else list them all. Returns what it parses."""
+    commands, chosen = registry().offered("command"), next(iter(arguments), "-")
+    if chosen not in commands and not chosen.startswith("-"):
+        commands = registry().items["command"]
+        for problem in registry().problems if chosen not in commands else ():
+            print(f"Warning: {problem}", file=sys.stderr)
+    if chosen not in commands:
+        for name in sorted(commands):  # The list needs only their first lines.
+            app.command(name, help=commands[name].__doc__)(lambda: None)
+        return arguments
+    from stt_registry.cli.keys import with_implied_values, with_options
+
+    app.command(chosen)(with_options(commands[chosen]))
+    return with_implied_values(arguments, commands[chosen])

@@ -6,15 +6,16 @@ from typing import Any
 import xarray as xr
 
 import stt_core as stt
+from stt_core.columns.arrays import columns_listed
 from stt_core.errors import InputError
-from stt_core.tables.columns import columns_listed
 from stt_core.variation.joint import joined
-from stt_registry.catalogue import get_system
 from stt_registry.cli import inputs
-from stt_registry.cli.options import Keys
+from stt_registry.lookup import get_system
+from stt_registry.options import Keys
 from stt_registry.study import run_file
+from stt_registry.study_document import StudyDocument, section_named
 from stt_registry.study_file import StudyFile
-from stt_registry.study_sections import StudyDocument, VariationSection
+from stt_registry.study_sections import VariationSection
 from stt_registry.study_steps import stated_variation
 
 
@@ -44,14 +45,12 @@ def decompose_from_options(
         variation = joined([sample, *filter(None, [stated])])
         return run_file(file, variation=variation, scheduler=scheduler)
     design = survey.keys() - {*plain, "position"}
-    if "weight" in survey and design and survey.get("method") != "sample":
-        raise InputError("--weight is for rows that are the patches. For counts, use --effort.")
     keys = survey | {
         "columns": sample.bind(file.model.with_parameters(model["parameters"])).columns,
         "position": columns_listed(table, survey.get("position")),
-        "method": survey.get("method", "reml" if design else "sample"),
+        "method": survey.get("method", None if design else "sample"),
     }
-    file = file.changed(variation=[VariationSection.of(keys)])
+    file = file.changed(variation=[section_named("variation").of(keys)])
     return run_file(file, variation=stated, scheduler=scheduler)
 
 

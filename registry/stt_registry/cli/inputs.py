@@ -11,11 +11,11 @@ import numpy as np
 
 import stt_core as stt
 from stt_core.errors import InputError, require_known
-from stt_core.models.parser import parse
-from stt_registry.catalogue import get_distributions, get_model, registry
+from stt_registry.catalogue import registry
+from stt_registry.lookup import get_model
+from stt_registry.study_document import StudyDocument
 from stt_registry.study_file import StudyFile
 from stt_registry.study_indices import labels_for
-from stt_registry.study_sections import StudyDocument
 
 
 def assignments(given: Sequence[str] | None, option: str) -> dict[str, str]:
@@ -70,19 +70,6 @@ def plain_values(given: Sequence[str] | None, option: str) -> dict[str, Any]:
     return read
 
 
-def one_or_by_name(given: Sequence[str] | None, option: str) -> str | dict[str, str] | None:
-    """Read one value for everything, or each ``NAME=VALUE``."""
-    if given and len(given) == 1 and "=" not in given[0]:
-        return given[0]
-    return assignments(given, option) or None
-
-
-def distributions(given: Sequence[str] | None) -> Any:
-    """Look up the kinds of variation that ``--distribution`` names."""
-    kinds = one_or_by_name(given, "--distribution")
-    return kinds if kinds == "empirical" else get_distributions(kinds)
-
-
 def with_errors(
     model: stt.LocalModel, values: Mapping[str, Any], se: Sequence[str] | None
 ) -> dict[str, Any]:
@@ -94,12 +81,6 @@ def with_errors(
             raise InputError(f"--se {name} needs its value too, as --param {name}=...")
         parameters[name] = {"value": known[name], "se": error}
     return parameters
-
-
-def constant_or_text(text: str) -> float | str:
-    """Work out arithmetic such as 40/24, and leave anything with a name in it."""
-    is_named = any(mark.isalpha() or mark == "`" for mark in re.sub(r"\d[eE][-+]?\d", "", text))
-    return text if is_named else float(parse(text)({}))
 
 
 def named_formulas(given: Sequence[str], *, candidates: bool = False) -> dict[str, str]:
@@ -117,7 +98,7 @@ def named_formulas(given: Sequence[str], *, candidates: bool = False) -> dict[st
 
 def index_of(keys: Mapping[str, Any]) -> dict[str, Any]:
     """Read the labels that ``--index`` gives, among a model's keys."""
-    return labels_for(keys.get("index", {}), stt.read_table)
+    return labels_for(keys.get("index", {}), StudyFile(StudyDocument()).table)
 
 
 def local_model(
@@ -142,38 +123,28 @@ def changed_study(
 ) -> StudyFile:
     """Read a study file, and put a command's options in the place of its keys."""
     file = StudyFile.read(path)
-    document, changes = file.document, {}
-    for name, keys in sections.items():
-        if getattr(document, name) is None:
-            raise InputError(f"{file.path} has no [{name}] section. Add one.")
-        changes[name] = getattr(document, name).changed(keys)
-        if name in ("simulation", "coexistence"):
-            # A file on the command line is found from here, and not from the study's folder.
-            typed = [value for key in ("patches", "matrix") for value in _texts(keys.get(key))]
-            changes[name] = changes[name].map_tables(
-                lambda one, typed=typed: (
-                    os.path.abspath(one)
-                    if one in typed and one not in document.data and Path(one).suffix
-                    else one
-                )
-            )
-    model = document.model.changed({"parameters": {**document.model.parameters, **parameters}})
-    return file.changed(model=model, **changes)
+    document, averaging = file.document, sections.pop("averaging", {})
+    questions = dict(document.questions)
+    for heading, keys in sections.items():
+        if heading not in questions:
+            raise InputError(f"{file.path} has no [{heading}] section. Add one.")
+        typed = [text for given in keys.values() for text in _texts(given) if isinstance(text, str)]
+
+        def from_here(table: Any, typed: Sequence[str] = typed) -> Any:
+            """Find a file on the command line from here, and not from the study's folder."""
+            is_file = table in typed and table not in document.data and Path(table).suffix
+            return os.path.abspath(table) if is_file else table
+
+        questions[heading] = questions[heading].changed(keys).map_tables(from_here)
+    return file.changed(
+        model=document.model.changed({"parameters": {**document.model.parameters, **parameters}}),
+        averaging=document.averaging.changed(averaging),
+        questions=questions,
+    )
 
 
 def _texts(given: Any) -> list[Any]:
     return list(given.values()) if isinstance(given, Mapping) else [given]
-
-
-def with_tables_read(keys: Mapping[str, Any]) -> dict[str, Any]:
-    """Read the files that a landscape's options name, where there is no study file."""
-    read, table = dict(keys), StudyFile(StudyDocument()).table
-    for key, given in keys.items():
-        if key in ("patches", "matrix") and isinstance(given, str):
-            read[key] = table(given)
-        elif key == "matrix":
-            read[key] = {state: table(name) for state, name in given.items()}
-    return read
 
 
 def is_study(name: str) -> bool:

@@ -4,17 +4,18 @@ import inspect
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import wraps
-from typing import Annotated, Any, Literal, get_args, get_origin
+from itertools import zip_longest
+from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
 from typer import Option
 
 from stt_core.errors import InputError
 from stt_core.quantities import split_names
-from stt_core.sections import Key, Limit, forms_of, has_keys, keys_of
+from stt_core.sections import Key, Limit, forms_of, has_keys, keys_of, origin_of
 from stt_registry.cli import inputs
-from stt_registry.cli.options import KeysOf
-from stt_registry.study_sections import SECTIONS
+from stt_registry.options import KeysOf
+from stt_registry.study_document import section_named
 
 Path = tuple[str, ...]
 """A key's name, after that of any table of keys that it lies in."""
@@ -23,7 +24,7 @@ Path = tuple[str, ...]
 def with_options(command: Callable[..., None]) -> Callable[..., None]:
     """Turn each argument that is marked ``KeysOf`` into options, and gather them again."""
     parameters, gathered = list[inspect.Parameter](), dict[str, dict[str, tuple[Path, Key]]]()
-    for parameter in inspect.signature(command).parameters.values():
+    for parameter in inspect.signature(command, eval_str=True).parameters.values():
         marks = [mark for mark in get_args(parameter.annotation) if isinstance(mark, KeysOf)]
         if not marks:
             parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
@@ -52,9 +53,28 @@ def with_options(command: Callable[..., None]) -> Callable[..., None]:
     return expanded
 
 
+def _keys_in(command: Callable[..., None]) -> Iterator[tuple[Path, Key]]:
+    for parameter in inspect.signature(command, eval_str=True).parameters.values():
+        for mark in get_args(parameter.annotation):
+            yield from options_of(mark) if isinstance(mark, KeysOf) else ()
+
+
+def with_implied_values(arguments: Sequence[str], command: Callable[..., None]) -> list[str]:
+    """Let an option for a list or true stand alone, as true. Typer has no optional values."""
+    optional = [
+        key.option
+        for _, key in _keys_in(command)
+        if bool in forms_of(key.type)[1:] and _is_repeatable(key.type)
+    ]
+    words = []
+    for word, following in zip_longest(arguments, arguments[1:], fillvalue="--"):
+        words += [word, "true"] if word in optional and following.startswith("--") else [word]
+    return words
+
+
 def options_of(wanted: KeysOf) -> Iterator[tuple[Path, Key]]:
     """List the keys that become options. In a table of keys, the first takes the table's option."""
-    for name, key in keys_of(SECTIONS[wanted.section]).items():
+    for name, key in keys_of(section_named(wanted.section)).items():
         if not key.option or name in wanted.but or (wanted.only and name not in wanted.only):
             continue
         key = key._replace(option=(wanted.renamed or {}).get(name, key.option))
@@ -77,7 +97,7 @@ def _require_first_keys(given: Mapping[str, Any], keys: Sequence[tuple[Path, Key
 
 def _is_repeatable(kind: Any) -> bool:
     forms = forms_of(kind)
-    return any(get_origin(form) is Mapping for form in forms) or get_origin(forms[0]) is Sequence
+    return any(origin_of(form) is Mapping for form in forms) or origin_of(forms[0]) is Sequence
 
 
 def _parameter(name: str, key: Key) -> inspect.Parameter:
@@ -94,7 +114,7 @@ def _parameter(name: str, key: Key) -> inspect.Parameter:
             if forms == [float]
             else f"{text} By default, {key.default}."
         )
-    choices = "|".join(get_args(forms[0])) if get_origin(forms[0]) is Literal else None
+    choices = "|".join(get_args(forms[0])) if origin_of(forms[0]) is Literal else None
     option = Option(flags, metavar=key.metavar or choices, help=text, show_default=False)
     annotation = Annotated[kind | None, option]
     return inspect.Parameter(
@@ -109,12 +129,12 @@ def _value(given: Any, key: Key) -> Any:
         return given if isinstance(given, bool) else _item(given, forms, option)
     if bool in forms and [text.lower() for text in given] == ["true"]:
         return True
-    by_name = next((form for form in forms if get_origin(form) is Mapping), None)
-    others = [form for form in forms if get_origin(form) is not Mapping]
+    by_name = next((form for form in forms if origin_of(form) is Mapping), None)
+    others = [form for form in forms if origin_of(form) is not Mapping]
     if by_name and (not others or any("=" in text for text in given)):
         pairs, each = inputs.assignments(given, option), forms_of(get_args(by_name)[1])
         return {name: _item(text, each, f"{option} {name}") for name, text in pairs.items()}
-    if get_origin(others[0]) is Sequence and float not in get_args(others[0]):
+    if origin_of(others[0]) is Sequence and float not in get_args(others[0]):
         return [_item(text, forms_of(get_args(others[0])[0]), option) for text in given]
     if len(given) > 1:
         raise InputError(f"{option} takes one value for all, or else NAME=VALUE for each.")
@@ -123,7 +143,7 @@ def _value(given: Any, key: Key) -> Any:
 
 def _item(text: str, forms: Sequence[Any], option: str) -> Any:
     """Read one value. Text stays text if that is its first form, or if it is no number."""
-    lists = [form for form in forms if get_origin(form) is Sequence]
+    lists = [form for form in forms if origin_of(form) is Sequence]
     if forms[0] in lists:
         each = forms_of(get_args(lists[0])[0])
         if each[0] is str:

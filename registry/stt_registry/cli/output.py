@@ -13,10 +13,11 @@ from rich.table import Table
 from rich.text import Text
 
 import stt_core as stt
-from stt_core.output.storage import Results, in_reading_order, parts_of, store
-from stt_core.output.summaries.base import Summary, as_text, cell, heading, standing_sentence
 from stt_core.result import lines, record
+from stt_core.summary import Summary
 from stt_registry.catalogue import registry
+from stt_registry.storage import Results, in_reading_order, parts_of, store
+from stt_registry.summaries.base import as_text, cell, heading, standing_sentence
 
 _SCREEN, _MOST_ROWS = 30, 200  # Lines.
 
@@ -60,10 +61,7 @@ def show(results: Results, verbose: bool, also: Collection[str] = ()) -> None:
     """
     parts, main = in_reading_order(results), next(iter(parts_of(results)))
     names = list(parts)
-    leading = [
-        *names[: names.index(main) + 1],
-        *(n for n in names if n.lower().startswith("taylor")),
-    ]
+    leading = names[: names.index(main) + 1]
     summaries = {n: stt.summarise(parts[n]) for n in names if verbose or n in (*leading, *also)}
     if title := parts[main].attrs.get("title"):
         Console().print(Text(cell(title), "bold"), soft_wrap=True)
@@ -75,7 +73,7 @@ def show(results: Results, verbose: bool, also: Collection[str] = ()) -> None:
     for at, paragraph in enumerate(paragraphs):
         print(end="\n" if at else "")
         say(paragraph)
-    answers = [n for n in names if verbose or n in (*leading, "effects", "trajectory", "stability")]
+    answers = [n for n in names if verbose or n in leading or _is_an_answer(parts[n])]
     warnings = dict.fromkeys(line for name in answers for line in lines(parts[name], "warnings"))
     room = _SCREEN - 3 - sum(2 + len(text) // 100 for text in (*paragraphs, *warnings))
     is_whole = (
@@ -84,11 +82,14 @@ def show(results: Results, verbose: bool, also: Collection[str] = ()) -> None:
         else _show_some(parts, leading, answers, room)
     )
     print(end="\n" if warnings else "")
-    problems = registry().problems if registry.cache_info().currsize else ()
-    for warning in (*warnings, *problems):
+    for warning in (*warnings, *registry().problems_so_far):
         warn(warning)
     if not is_whole:
         print("\nThe report (--out DIR) and --verbose have the rest.")
+
+
+def _is_an_answer(part: xr.Dataset) -> bool:
+    return "question" in part.attrs and "side_analysis" not in part.attrs
 
 
 def _show_some(
@@ -140,7 +141,10 @@ def _show_all(
 
 def say_where(out: Path) -> None:
     """Point to what has been saved."""
-    print(f"Saved to {out}." + (f" Open {out / 'report.html'} to read it." if out.is_dir() else ""))
+    print(
+        f"Saved to {out}."
+        + (f" Open {out / 'report.html'} to read it." if (out / "report.html").is_file() else "")
+    )
 
 
 def deliver(results: Results, out: Path | None, verbose: bool) -> None:

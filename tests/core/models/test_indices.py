@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import stt_core as stt
-from stt_core.output.typeset import typeset
+from stt_methods.reports.typeset import typeset
 
 INDEX = {"i": ["oak", "red ash", "3"], "j": "i"}
 

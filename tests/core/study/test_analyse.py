@@ -6,8 +6,8 @@ import xarray as xr
 
 import stt_core as stt
 from stt_core.study.estimates import Estimates
-from stt_core.study.questions.terms import ask_terms
 from stt_core.study.specification import Study
+from stt_core.study.terms import ask_terms
 
 
 @pytest.fixture

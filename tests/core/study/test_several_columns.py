@@ -6,7 +6,7 @@ import pytest
 
 import stt_core as stt
 from stt_core import plot
-from stt_core.result import each_group
+from stt_core.grouped import each_group
 
 MODEL = stt.FormulaModel("a*N/(1 + N)")
 

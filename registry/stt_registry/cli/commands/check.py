@@ -7,9 +7,15 @@ from typer import Argument, Exit, Option
 
 
 def command(
-    name: Annotated[str, Argument(metavar="NAME", help="Anything that stt list shows.")],
+    name: Annotated[
+        str,
+        Argument(
+            metavar="NAME", help="A system, model, variation, estimator, averager or question."
+        ),
+    ],
     study: Annotated[
-        Path | None, Option(metavar="STUDY.toml", help="For an estimator: a study that uses it.")
+        Path | None,
+        Option(metavar="STUDY.toml", help="For an estimator or question: a study that uses it."),
     ] = None,
 ) -> None:
     """Run the conformance checks. Exits with 1 on a failure."""

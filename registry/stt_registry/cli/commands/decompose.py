@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Argument
 
-from stt_registry.cli import options
-from stt_registry.cli.options import Keys, KeysOf
+from stt_registry import options
+from stt_registry.options import Keys, KeysOf
 
 
 def command(

@@ -1,6 +1,6 @@
 """stt demo"""
 
-from stt_registry.cli import options
+from stt_registry import options
 
 
 def command(

@@ -16,6 +16,7 @@ def command() -> None:
     print()
     for kind in KINDS[1:]:
         if found.items[kind]:
-            output.say(f"{kind.capitalize()}s: {', '.join(found.items[kind])}")
+            title = "Further keys" if kind == "key" else f"{kind.capitalize()}s"
+            output.say(f"{title}: {', '.join(sorted(found.items[kind]))}")
     for problem in found.problems:
         output.warn(problem)

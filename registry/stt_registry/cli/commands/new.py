@@ -7,20 +7,22 @@ from typer import Argument, Option
 
 
 def command(
-    name: Annotated[str, Argument(metavar="NAME", help="The new system's name, such as my-algae.")],
+    name: Annotated[str, Argument(metavar="NAME", help="The plugin's name, such as my-algae.")],
     directory: Annotated[
         Path | None, Option("--dir", metavar="DIR", help="The package's folder; else ./NAME.")
     ] = None,
+    question: Annotated[
+        bool, Option("--question", help="Start a question, and not a system.")
+    ] = False,
 ) -> None:
     """Write a small, working plugin package."""
     import shlex
 
     from stt_registry.template import new_plugin
 
-    folder = new_plugin(name, directory)
+    folder = new_plugin(name, directory, question=question)
     (module,) = folder.glob("stt_*/__init__.py")
-    print(f"Wrote {folder}. The model is in {module}. Next:\n")
-    print(
-        f"    pip install -e {shlex.quote(str(folder.resolve()))}\n    stt check {name}\n    stt "
-        f"demo {name}"
-    )
+    example = f"run {shlex.quote(str(folder / 'example'))}" if question else f"demo {name}"
+    print(f"Wrote {folder}. The {'question' if question else 'model'} is in {module}. Next:\n")
+    print(f"    pip install -e {shlex.quote(str(folder.resolve()))}")
+    print(f"    stt check {name}\n    stt {example}")

@@ -1,6 +1,6 @@
 """stt show"""
 
-from stt_registry.cli import options
+from stt_registry import options
 
 
 def command(name: options.System) -> None:
@@ -8,8 +8,9 @@ def command(name: options.System) -> None:
     import inspect
 
     from stt_registry import describe
-    from stt_registry.catalogue import get_model, registry
+    from stt_registry.catalogue import registry
     from stt_registry.cli import output
+    from stt_registry.lookup import get_model
 
     card, model = registry().items["system"].get(name), get_model(name)
     output.say(f"{card.title}. {card.summary}" if card else name)

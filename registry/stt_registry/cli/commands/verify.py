@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Exit
 
-from stt_registry.cli import options
+from stt_registry import options
 
 
 def command(

@@ -1,0 +1,213 @@
+"""Every species' invasion, as one labelled result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stt_core import make_result
+from stt_core.toolkit import Array
+from stt_methods.coexistence import theory
+from stt_methods.coexistence.analysis import InvasionAnalysis, Outcome
+from stt_methods.coexistence.invasion import best_patch_share, piles_up
+from stt_methods.coexistence.measuring import standard_error
+from stt_methods.coexistence.references import REFERENCES
+
+DIMENSIONS = {
+    "theory_partition": "mechanism",
+    "exact_partition": "source",
+    "factor_partition": "factor",
+    "series_partition": "series_term",
+    "scale_partition": "scale",
+    "response_covariance": "species",
+    "fitness_density_covariance": "species",
+    "resident_weight": "species",
+}
+_WITHOUT_ERROR = ("resident_weight", "interaction")
+_COMPARISONS = {
+    "scaled": "Each term is the invader's less the residents' mean, each resident scaled by the "
+    "ratio of the invader's sensitivity to resident density to its own.",
+    "equal": "Each term is the invader's less the plain mean of the residents'.",
+}
+_HOW = {
+    "factor_partition": "The residents were simulated again with each set of factors varying, and "
+    "the others at their means.",
+    "series_partition": "The residents' series were held, and growth was worked out with each "
+    "set of factors varying: together, and shuffled to be independent. The covariance of an "
+    "environmental factor and a competitive one is the storage effect.",
+    "scale_partition": "The residents were simulated again with the variation among patches, among "
+    "years, both or neither.",
+}
+
+
+def stacked(
+    outcomes: Sequence[Outcome], like: Mapping[str, Sequence[str]] | None = None
+) -> tuple[dict[str, Array], dict[str, list[str]]]:
+    """Stack each number as (invader, [term,] ..., replicate). ``like`` sets the terms."""
+    arrays, labels = {}, {}
+    for name, first in outcomes[0].numbers.items():
+        rows = [outcome.numbers[name] for outcome in outcomes]
+        if isinstance(first, dict):
+            own = list(
+                dict.fromkeys(term for row in sorted(rows, key=len, reverse=True) for term in row)
+            )
+            if name == "exact_partition" and all(
+                len(one.run.measured.weights) <= 12 for one in outcomes
+            ):
+                own.remove(theory.AMONG_YEARS)
+            labels[name] = list(like[name]) if like else own
+            # What has no label of its own goes with the rest that is left over.
+            rest = "higher-order" if name == "exact_partition" else "remainder"
+            zero = 0 * next(iter(first.values()))
+            rows = [
+                [
+                    row.get(term, zero)
+                    + sum(row[k] for k in row if term == rest and k not in labels[name])
+                    for term in labels[name]
+                ]
+                for row in rows
+            ]
+        arrays[name] = np.array(rows)
+    return arrays, labels
+
+
+def niches(rates: Array, alone: Array) -> tuple[Array, Array]:
+    """Give a pair's niche difference and fitness ratio (Carroll, Cardinale & Nisbet 2011)."""
+    with np.errstate(all="ignore"):
+        first, second = np.where((alone > 0) & (rates < alone), 1 - rates / alone, np.nan)
+    return 1 - np.sqrt(first * second), np.sqrt(second / first)
+
+
+def with_verdicts(dataset: xr.Dataset, time_step: float) -> xr.Dataset:
+    """Say of each rate whether it is above 0 at the 1% level, and whether it differs from 0."""
+    from scipy.special import stdtrit
+
+    margin = stdtrit(9, 0.995) * dataset.log_growth_rate_error + 1e-8 / time_step
+    rate = dataset.log_growth_rate
+    return dataset.assign(invades=rate > margin, decided=abs(rate) > margin)
+
+
+def as_result(
+    analysis: InvasionAnalysis, dataset: xr.Dataset, notes: Sequence[str], **inputs: Any
+) -> xr.Dataset:
+    """Add the record of the landscape and the species."""
+    region, members = analysis.region, analysis.members
+    inputs |= {
+        **region.describe(),
+        "patches": region.count * analysis.replicates,
+        "landscapes": analysis.replicates,
+        "stages": {members.called[name]: own for name, own in members.stages.items() if own[1:]},
+        "stages_found": [members.called[name] for name in members.found],
+    }
+    return make_result(
+        "coexistence",
+        dataset,
+        model=region.model,
+        inputs=inputs,
+        seed=analysis.seed,
+        standing="simulated",
+        citations=[REFERENCES["Ellner et al. 2019"]] * bool(inputs.get("factors"))
+        + [REFERENCES["Carroll et al. 2011"]] * ("fitness_ratio" in dataset),
+        warnings=[*region.notes, *members.notes, *notes],
+    )
+
+
+def label(analysis: InvasionAnalysis, outcomes: Sequence[Outcome]) -> xr.Dataset:
+    """Label the outcomes as a result."""
+    names = analysis.members.called
+    settings, region, runs = (
+        analysis.settings,
+        analysis.region,
+        [outcome.run for outcome in outcomes],
+    )
+    arrays, labels = stacked(outcomes)
+    called = np.array([names[name] for name in analysis.species], dtype=str)
+    variables: dict[str, Any] = {}
+    for name, values in arrays.items():
+        dims = ("invader", *([DIMENSIONS[name]] if name in DIMENSIONS else []))
+        variables[name] = dims, values.mean(axis=-1)
+        if name not in _WITHOUT_ERROR:
+            error = standard_error(values)
+            if name in ("log_growth_rate", "growth_rate"):
+                error = np.hypot(error, [run.measured.span_error for run in runs])
+            variables[f"{name}_error"] = dims, error
+    # Whole steps stay whole numbers.
+    step = 1 if region.stepper.time_step == 1 else region.stepper.time_step
+    facts = {
+        "stationary": [run.stationary for run in runs],
+        "years": [step * run.burn_in for run in runs],
+        "measured_years": [step * len(run.measured.weights) for run in runs],
+        "piled_up": [piles_up(run.invasion) for run in runs],
+        "best_patch_share": [best_patch_share(run.invasion) for run in runs],
+    }
+    coords: dict[str, Any] = {
+        DIMENSIONS[name]: np.array(terms, dtype=str) for name, terms in labels.items()
+    }
+    coords |= {"invader": called, **({"species": called} if settings.responses else {})}
+    if settings.responses:
+        coords["label"] = "mechanism", list(theory.THEORY_TERMS.values())
+    dataset = xr.Dataset(
+        variables | {name: ("invader", own) for name, own in facts.items()}, coords
+    )
+    dataset = with_verdicts(dataset, step)
+    dataset["mutually_invasible"] = dataset.invades.all()
+    if "log_growth_rate_alone" in dataset:
+        pair = niches(dataset.log_growth_rate.values, dataset.log_growth_rate_alone.values)
+        dataset = dataset.assign(niche_difference=pair[0], fitness_ratio=pair[1])
+    notes = [note for outcome in outcomes for note in warnings_about(outcome, names)]
+    if settings.given(["comparison"]) and not settings.responses:
+        notes.append(
+            "comparison has no effect, since it is for the theory's terms. Give responses."
+        )
+    if settings.years is not None:
+        notes += region.record_notes(max(run.burn_in + len(run.measured.weights) for run in runs))
+    for name in called[~dataset.decided.values]:
+        notes.append(
+            f"The invader growth of {name} is within Monte Carlo error of 0: the species is "
+            "neutral, or more patches or years are needed."
+        )
+    inputs = {
+        "factors": settings.factor_groups,
+        "dying": {
+            names[run.invasion.invader]: run.invasion.dying for run in runs if run.stationary
+        },
+        "responses": settings.responses,
+        "partitions": {name: how for name, how in _HOW.items() if name in dataset},
+        "comparison": settings.comparison,
+        "comparison_meaning": _COMPARISONS[settings.comparison if settings.responses else "equal"],
+    }
+    return as_result(analysis, dataset, notes, **inputs)
+
+
+def warnings_about(outcome: Outcome, names: Mapping[str, str]) -> Iterator[str]:
+    """Give warnings about one invasion. ``names`` are what the species are called."""
+    run, invasion = outcome.run, outcome.run.invasion
+    invader, step = names[invasion.invader], invasion.region.stepper.time_step
+    if not run.stationary:
+        yield (
+            f"With {invader} as the invader, the community was not stationary after "
+            f"{run.burn_in * step:g} years. Its terms are unreliable; allow more years."
+        )
+    if invasion.lost:
+        lost = " and ".join(names[name] for name in invasion.lost)
+        yield f"Without {invader}, {lost} died out, so it is compared with the rest."
+    drift, own = np.abs(run.measured.rates[1:].mean(axis=-1)), abs(run.measured.rates[0].mean())
+    if run.stationary and np.any(
+        drift > max(0.2 * own, 1e-4 / step) + 3 * standard_error(run.measured.rates[1:])
+    ):
+        yield (
+            f"While {invader} invaded, a resident's own growth averaged {drift.max():.2g}, and "
+            "not 0. Give a longer burn_in and more years, or leave both out."
+        )
+    if piles_up(invasion):
+        yield (
+            f"{invader} piles up as an invader: one patch holds "
+            f"{best_patch_share(invasion):.1%} of it. Its growth rate rests on its best "
+            "patches, and rises with the number of patches. Bound the environment, lower "
+            "retention or redraw the environment."
+        )
+    for note in outcome.notes:
+        yield note.replace("{invader}", invader)

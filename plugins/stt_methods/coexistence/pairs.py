@@ -1,0 +1,196 @@
+"""Every species as an invader of every other, with the rest absent."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from stt_core import InputError
+from stt_core.toolkit import Array, Values, progress_bar
+from stt_methods.coexistence import labels
+from stt_methods.coexistence.analysis import InvasionAnalysis
+from stt_methods.coexistence.measuring import standard_error
+from stt_methods.coexistence.projection import RARE, leading, when_rare
+from stt_methods.landscapes.stepping import Stepper
+
+OUTCOMES = ("coexistence", "invader wins", "resident wins", "priority effect", "neither persists")
+
+_GONE, _UNLIMITED = 1e-12, 1e30  # Densities, relative to those at the start.
+_STRIDE = 16  # Steps between checks on whether a resident has stopped.
+
+
+class Pairs(NamedTuple):
+    """Rates and their errors (invader, resident, ...), and each resident's density on its own."""
+
+    rates: Array
+    errors: Array
+    densities: Array
+    notes: list[str]
+
+
+def invade_pairs(analysis: InvasionAnalysis) -> Pairs:
+    """Find every pair's rates. A resident that has no limit has no density."""
+    species, batch = analysis.species, analysis.batch
+    shape = (len(species), len(species), *batch)
+    found = Pairs(np.full(shape, np.nan), np.full(shape, np.nan), np.full(shape[1:], np.nan), [])
+    with progress_bar("Pairs", len(species)) as advance:
+        for at in range(len(species)):
+            is_left: Any = _at_rest(analysis, at, found) if analysis.is_constant else np.True_
+            if is_left.any():
+                _by_simulation(analysis, at, is_left, found)
+            advance()
+    return found
+
+
+def _rest(stepper: Stepper, values: dict[str, Any], sizes: Values, steps: int) -> Any:
+    """Move the states in ``values`` on, and flag the draws that have stopped or have no limit."""
+    is_still: Any = np.False_
+    is_wild: Any = np.False_
+    last = dict.fromkeys(stepper.movers, np.zeros(()))  # A wild draw's densities, as it became so.
+    for done in range(0, steps, _STRIDE):
+        stride = min(_STRIDE, steps - done)
+        if stepper.model.time == "continuous":
+            values |= stepper.grow(values, 0.0, stride * stepper.time_step)[0]
+            rates = stepper.outputs(values, 0.0)
+            changes = {name: rate * stepper.time_step for name, rate in rates.items()}
+        else:
+            for _ in range(stride):
+                before = {name: values[name] for name in stepper.movers}
+                values |= stepper.outputs(values, 0.0)
+            changes = {name: values[name] - old for name, old in before.items()}
+        is_still, last = np.True_, {n: np.where(is_wild, last[n], values[n]) for n in last}
+        for name, change in changes.items():
+            density, size = values[name], sizes[name]
+            is_still = is_still & ((abs(change) <= 1e-11 * density) | (abs(density) < _GONE * size))
+            is_wild = is_wild | ~((density > -_GONE * size) & (density < _UNLIMITED * size))
+        values |= {name: np.where(is_wild, 0.0, values[name]) for name in changes}
+        if (is_still | is_wild).all():
+            break
+    values |= {n: np.where(last[n] > -_GONE * sizes[n], last[n], np.nan) for n in last if steps}
+    return is_still | is_wild
+
+
+def _at_rest(analysis: InvasionAnalysis, at: int, found: Pairs) -> Any:
+    """Where the resident stands still, rates are leading eigenvalues. Flags the other draws."""
+    resident, whole, stages = analysis.species[at], analysis.region.stepper, analysis.members.stages
+    region, shape = analysis.among([resident]).region, (*analysis.batch, 1, 1)
+    means = region.starting_means(analysis.fixed)
+    start = {
+        name: np.reshape(mean, (*np.shape(mean), 1, 1)) * np.ones(shape)
+        for name, mean in means.items()
+    }
+    sizes = {name: np.where(density > 0, density, 1.0) for name, density in start.items()}
+    values = (
+        region.mean_environment({}) | analysis.constants | dict.fromkeys(region.stepper.absent, 0.0)
+    )
+    values |= {name: start[name] for name in region.stepper.movers}
+    try:
+        with np.errstate(all="ignore"):
+            is_still = _rest(region.stepper, values, sizes, analysis.longest_burn_in) & np.ones(
+                shape, bool
+            )
+    except InputError:
+        return np.ones(analysis.batch, bool)
+    total = sum(values[name] for name in stages[resident]) * np.ones(shape)
+    relative = total / sizes[resident]
+    density = np.select([relative < 1e3 * _GONE, relative < _UNLIMITED], [0, total], np.nan)
+    found.densities[at] = density[..., 0, 0]
+    others = [name for name in stages if name != resident]
+    rare = {name: RARE * sizes[name] for name in others}
+    with np.errstate(all="ignore"):
+        matrices = when_rare(whole, values, [stages[name] for name in others], rare)
+        for name, matrix in zip(others, matrices, strict=True):
+            value = np.where(np.isnan(total), np.nan, leading(matrix)[0])[..., 0, 0]
+            place = analysis.species.index(name), at
+            found.rates[place] = (
+                np.log(value.clip(1e-300)) if whole.model.time == "discrete" else value
+            )
+            found.errors[place] = 0 * value
+    name = analysis.members.called[resident]
+    if np.isnan(total).all():
+        found.notes.append(
+            f"On its own, {name} falls below 0, so no rate of invading it is defined."
+        )
+    elif np.isnan(density).all():
+        found.notes.append(
+            f"On its own, {name} grows without limit, so the rates of invading it are those at an "
+            "enormous density. Bound its competition with itself above 0."
+        )
+    return ~is_still[..., 0, 0]
+
+
+def _by_simulation(analysis: InvasionAnalysis, at: int, is_left: Any, found: Pairs) -> None:
+    """Run each invasion of one resident, in the draws that are left."""
+    resident, called, draws = analysis.species[at], analysis.members.called, (...,)
+    if not is_left.all():
+        fixed = {k: v[is_left] if np.ndim(v) else v for k, v in analysis.fixed.items()}
+        analysis, draws = (
+            attrs.evolve(analysis, fixed=fixed, batch=(int(is_left.sum()),)),
+            (is_left,),
+        )
+    for row, invader in enumerate(analysis.species):
+        if invader == resident:
+            continue
+        try:
+            outcome = analysis.among([invader, resident]).outcome(invader)
+        except InputError as error:
+            if analysis.batch and not analysis.is_constant:
+                raise  # The draws at fault are then found by halving.
+            found.rates[row, at, *draws] = np.nan
+            found.notes.append(f"No rate of invading {called[resident]} is defined. {error}")
+            continue
+        invasion, measured = outcome.run.invasion, outcome.run.measured
+        found.rates[row, at, *draws] = measured.rates[0].mean(axis=-1)
+        found.errors[row, at, *draws] = np.hypot(
+            standard_error(measured.rates[0]), measured.span_error
+        )
+        density = invasion.means([resident])[0].mean(axis=-1)
+        found.densities[at, *draws] = np.where(
+            density < 1e-9 * invasion.typical[resident][..., 0, 0], 0, density
+        )
+        invasion.lost.clear()  # The outcome says that.
+        notes = labels.warnings_about(outcome, called) if not analysis.batch else ()
+        found.notes.extend(f"Against {called[resident]}: {note}" for note in notes)
+
+
+def outcomes(invades: Any, persists: Any) -> Any:
+    """Flag each of ``OUTCOMES`` (..., invader, resident, outcome), given (..., resident) too."""
+    first, second = invades, invades.swapaxes(-1, -2)
+    is_dead = ~persists[..., None] & ~persists[..., None, :]
+    neither = ~first & ~second
+    return np.stack(
+        [first & second, first & ~second, second & ~first, neither & ~is_dead, neither & is_dead],
+        -1,
+    )
+
+
+def label(analysis: InvasionAnalysis, found: Pairs) -> xr.Dataset:
+    """Label every pair's rates and outcome."""
+    names = np.array([analysis.members.called[name] for name in analysis.species], dtype=str)
+    dims, is_discrete = ("invader", "resident"), analysis.region.model.time == "discrete"
+    variables = {
+        "log_growth_rate": (dims, found.rates),
+        "log_growth_rate_error": (dims, found.errors),
+        "growth_rate": (dims, np.expm1(found.rates) if is_discrete else found.rates),
+        "growth_rate_error": (dims, found.errors * (np.exp(found.rates) if is_discrete else 1)),
+        "resident_density": ("resident", found.densities),
+    }
+    dataset = xr.Dataset(variables, dict.fromkeys(dims, names))
+    dataset = labels.with_verdicts(dataset, analysis.region.stepper.time_step)
+    invades, decided = dataset.invades.values, dataset.decided.values
+    kinds = outcomes(invades, found.densities != 0).argmax(axis=-1)
+    winners = np.char.add(names, " wins")
+    words = np.select(
+        [kinds == 1, kinds == 2], [winners[:, None], winners], np.array(OUTCOMES)[kinds]
+    )
+    words = np.where(
+        np.eye(len(names), dtype=bool), "", np.where(decided & decided.T, words, "undetermined")
+    )
+    dataset = dataset.assign(
+        mutually_invasible=(dims, invades & invades.T), pair_outcome=(dims, words)
+    )
+    notes = [f"{name} dies out even on its own." for name in names[found.densities == 0]]
+    return labels.as_result(analysis, dataset, [*found.notes, *notes], pairs=True)

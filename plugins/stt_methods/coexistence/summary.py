@@ -1,0 +1,150 @@
+"""An invasion analysis in words and tables."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stt_core import Summary, record
+from stt_core.toolkit import decimals_for, figure, rounded
+from stt_registry.toolkit import interval_methods, interval_of, long_table, with_interval
+
+_PARTITIONS = {
+    "theory_partition": "Partition by the theory's mechanisms",
+    "exact_partition": "Exact partition",
+    "factor_partition": "Partition by factors, with the residents simulated again",
+    "series_partition": "Partition by factors, with the residents' series held",
+    "scale_partition": "Partition by space and time",
+}
+
+
+def _verdict(result: xr.Dataset) -> str:
+    failing = result.invader.values[(result.decided & ~result.invades).values]
+    verdict = "The species are mutually invasible: each increases when rare."
+    if failing.size:
+        verdict = f"The species are not mutually invasible: {' and '.join(failing)} cannot invade."
+    elif not result.mutually_invasible:
+        verdict = "Mutual invasibility is not shown: some invader's growth cannot be told from 0."
+    is_open = bool(result.log_growth_rate.isnull().any())
+    if is_open:
+        verdict = verdict if failing.size else "Whether the species coexist is undetermined."
+    elif "outcome_probability" in result:
+        shares = result.outcome_probability.to_series()
+        listed = ", ".join(f"{name} {share:.0%}" for name, share in shares.items() if share)
+        verdict = (
+            f"Over the draws, the outcomes are: {listed}. At the estimates: "
+            f"{verdict[0].lower()}{verdict[1:]}"
+        )
+    elif "coexistence_probability" in result:
+        verdict += (
+            f" Every species invades in {float(result.coexistence_probability):.0%} of the draws."
+        )
+    if result.piled_up.any() or not result.stationary.all():
+        verdict += " The warnings put that in doubt."
+    return verdict
+
+
+def _rate(own: xr.Dataset, name: str) -> str:
+    value, error = float(own[name]), float(own[f"{name}_error"])
+    if np.isnan(value):
+        low, high = interval_of(own, name)
+        return "undetermined" + f" (from {figure(low)} to {figure(high)})" * (low < high)
+    if not np.isnan(interval_of(own, name)[0]) or error < 1e-5 * abs(value):
+        return with_interval(own, name)
+    decimals = decimals_for(value - error, value + error)
+    return f"{rounded(value, decimals)} ± {rounded(error, decimals)}"
+
+
+def _methods(result: xr.Dataset, who: str) -> list[str]:
+    inputs = record(result, "inputs")
+    together = ", of all its stages together (Caswell 2001)" * bool(inputs.get("stages"))
+    return [
+        f"Each species invaded {who} at zero abundance, in {inputs['landscapes']} independent "
+        f"run(s) with {inputs['patches']:,} patches in all (seed {result.attrs['seed']}). Its "
+        f"rate is its long-run mean log growth{together}. Errors are standard errors over the runs "
+        "and over time.",
+        *inputs.get("partitions", {}).values(),
+        interval_methods(result),
+    ]
+
+
+def _stages_found(result: xr.Dataset) -> str:
+    inputs = record(result, "inputs")
+    found = [" + ".join(inputs["stages"][name]) for name in inputs.get("stages_found", ())]
+    return f" These stages were found to go together: {'; '.join(found)}." if found else ""
+
+
+def _pairs(result: xr.Dataset) -> Summary:
+    names = ("log_growth_rate", "log_growth_rate_error", "invasion_probability", "pair_outcome")
+    tidy = long_table(result, *names, "coexistence_probability").query("invader != resident")
+    order = result.indexes["invader"].get_indexer
+    once = tidy[order(tidy.invader) < order(tidy.resident)]
+    outcomes = once[["invader", "resident", "pair_outcome"]].set_axis(
+        ["first", "second", "outcome"], axis=1
+    )
+    if "outcome_probability" in result:
+        shares = result.outcome_probability.values[order(once.invader), order(once.resident)]
+        headings = [
+            "coexistence",
+            "first wins",
+            "second wins",
+            "priority effect",
+            "neither persists",
+        ]
+        outcomes[[f"P({heading})" for heading in headings]] = shares.round(3)
+        outcomes = outcomes.drop(columns=["P(neither persists)"] * (not (shares[:, -1] > 0).any()))
+    kinds = once.pair_outcome.str.replace(r".* wins", "exclusion", regex=True).value_counts()
+    listed = ", ".join(f"{kind} in {count}" for kind, count in kinds.items())
+    finding = (
+        f"Of {len(once)} pair{'s' * (len(once) > 1)}, the outcome at the estimates is {listed}."
+    )
+    rates = tidy.drop(columns=["pair_outcome", "coexistence_probability"], errors="ignore")
+    rates = rates if (rates.log_growth_rate_error > 0).any() else rates.drop(columns=names[1])
+    methods = " ".join(filter(None, _methods(result, "each other one, with the rest absent,")))
+    return Summary(
+        finding + _stages_found(result), {"Pairs": outcomes, "Invaders": rates}, tidy, methods
+    )
+
+
+def coexistence(result: xr.Dataset) -> Summary:
+    if "resident" in result.dims:
+        return _pairs(result)
+    inputs, has_theory = record(result, "inputs"), "theory_partition" in result
+    rate, meaning = ("growth_rate", "λ - 1") if has_theory else ("log_growth_rate", "log")
+    rates = ", ".join(f"{n} {_rate(result.sel(invader=n), rate)}" for n in result.invader.values)
+    facts = (
+        "resident_growth" if has_theory else "resident_log_growth",
+        "invades",
+        "stationary",
+        "years",
+        "piled_up",
+    )
+    tables, parts = {"Invaders": long_table(result, rate, f"{rate}_error", *facts)}, {}
+    tables["Invaders"][facts[0]] = tables["Invaders"][facts[0]].mask(lambda v: abs(v) < 1e-10, 0.0)
+    for name in (name for name in _PARTITIONS if name in result):
+        renamed = {result[name].dims[1]: "term", name: "contribution", f"{name}_error": "error"}
+        parts[name] = long_table(result, name, f"{name}_error").rename(columns=renamed)
+        tables[_PARTITIONS[name]] = parts[name]
+    tidy = tables["Invaders"]
+    if parts:
+        terms = pd.concat(parts, names=["partition"]).reset_index(0)
+        tidy = terms.merge(tidy, on="invader", suffixes=("", f"_{rate}"))
+    methods = _methods(result, "the others")
+    notes = [inputs["comparison_meaning"]] if parts else []
+    notes += [
+        f"Without {invader}, {state} dies out. The rate of {invader} is that once it has gone."
+        for invader, states in inputs.get("dying", {}).items()
+        for state in states
+    ]
+    if "niche_difference" in result and result.niche_difference.notnull():
+        notes.append(
+            f"The niche difference is {with_interval(result, 'niche_difference')}, and the fitness "
+            f"ratio of {' to '.join(result.invader.values)} is "
+            f"{with_interval(result, 'fitness_ratio')}. Both are from each species' sensitivity, "
+            "1 - (rate as an invader)/(rate alone), as in Carroll, Cardinale & Nisbet (2011)."
+        )
+    finding = (
+        f"{_verdict(result)} Invader growth rates ({meaning}): {rates}.{_stages_found(result)}"
+    )
+    return Summary(finding, tables, tidy, " ".join(filter(None, methods)), tuple(notes))

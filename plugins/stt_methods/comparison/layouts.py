@@ -1,0 +1,26 @@
+"""The layouts of its results. Matplotlib is slow to import, so figures load when they are drawn."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import xarray as xr
+
+from stt_core import Layout
+from stt_methods.comparison import summary
+
+
+def _figures(result: xr.Dataset) -> dict[str, Any]:
+    from stt_methods.comparison.figures import figures
+
+    return figures(result)
+
+
+_MEASURES = ("share", "relative_size", "curvature_cv2", "curvature", "cv2")
+LAYOUTS = {
+    "comparison": Layout(
+        variables=dict.fromkeys(_MEASURES, ("system", "mechanism")),
+        summary=summary.comparison,
+        figures=_figures,
+    )
+}

@@ -1,0 +1,120 @@
+"""How a state's spatial variance follows its regional mean."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+
+from stt_core import InputError
+from stt_core.toolkit import Array, MaybeVectorised, parse, unknown_name
+
+
+class Closure(MaybeVectorised, ABC):
+    """A curve of variance against mean. The built-in ones pass through the observed moments.
+
+    If ``vectorised``, the observed moments may be arrays too, as they are in a batch of draws.
+    """
+
+    __slots__ = ()
+
+    vectorised_methods = ("variance",)
+
+    @abstractmethod
+    def variance(self, mean: Array, observed_mean: float, observed_variance: float) -> Array:
+        """Return the variance at ``mean``."""
+
+
+@attrs.frozen
+class TaylorVariance(Closure):
+    """Taylor's power law: variance ∝ mean^exponent."""
+
+    exponent: float
+
+    vectorised = True
+
+    def variance(self, mean: Array, observed_mean: float, observed_variance: float) -> Array:
+        if not np.all(observed_mean > 0) and np.any(self.exponent):
+            raise InputError("This closure needs a positive observed mean. Try FixedVariance.")
+        return (
+            observed_variance
+            * np.abs(mean / np.where(observed_mean, observed_mean, 1)) ** self.exponent
+        )
+
+
+@attrs.frozen
+class ConstantCV(TaylorVariance):
+    """Variance ∝ mean², as when the environment decides where dispersers settle."""
+
+    exponent: float = attrs.field(default=2.0, init=False, repr=False)
+
+
+@attrs.frozen
+class ProportionalVariance(TaylorVariance):
+    """Variance ∝ mean, as from demographic stochasticity."""
+
+    exponent: float = attrs.field(default=1.0, init=False, repr=False)
+
+
+@attrs.frozen
+class FixedVariance(TaylorVariance):
+    """The observed variance, whatever the mean."""
+
+    exponent: float = attrs.field(default=0.0, init=False, repr=False)
+
+
+@attrs.frozen
+class NegativeBinomialVariance(Closure):
+    """mean + mean²/k, with k from the observed moments."""
+
+    vectorised = True
+
+    def variance(self, mean: Array, observed_mean: float, observed_variance: float) -> Array:
+        if not np.all((observed_mean > 0) & (observed_mean <= observed_variance * (1 + 1e-12))):
+            raise InputError("The negative binomial closure needs a variance of at least the mean.")
+        excess = np.maximum(observed_variance - observed_mean, 0)
+        return np.asarray(np.abs(mean) + mean**2 * excess / observed_mean**2)
+
+
+@attrs.frozen
+class _Own(Closure):
+    rule: str | Callable[[Array], Any]
+
+    vectorised = True
+
+    def variance(self, mean: Array, observed_mean: float, observed_variance: float) -> Array:
+        rule = self.rule
+        variance = parse(rule)({"mean": mean}) if isinstance(rule, str) else rule(mean)
+        if np.any(variance < 0):
+            raise InputError(f"The closure {self!r} gives a negative variance.")
+        return np.broadcast_to(np.asarray(variance, dtype=float), np.shape(mean))
+
+    def __repr__(self) -> str:
+        return f"variance = {getattr(self.rule, '__name__', self.rule)}"
+
+
+AnyClosure: TypeAlias = Closure | str | Callable[[Array], Any]
+
+
+_NAMED = {
+    "cv": ConstantCV(),
+    "proportional": ProportionalVariance(),
+    "negbin": NegativeBinomialVariance(),
+    "fixed": FixedVariance(),
+}
+
+
+def as_closure(given: AnyClosure) -> Closure:
+    """Accept a closure or its name, a function of the mean, or a formula in ``mean``."""
+    if isinstance(given, str) and given.startswith("taylor=") and not parse(given[7:]).names:
+        return TaylorVariance(float(parse(given[7:])({})))
+    if isinstance(given, str) and given != "mean" and given.isidentifier():
+        if given not in _NAMED:
+            raise unknown_name("closure", given, [*_NAMED, "taylor=EXPONENT", "moments"])
+        return _NAMED[given]
+    if isinstance(given, str) and not set(parse(given).names) <= {"mean"}:
+        raise InputError(f"A closure's formula may use only the name mean, unlike {given!r}.")
+    if isinstance(given, type):
+        raise InputError(f"Give an instance, as in {given.__name__}().")
+    return given if isinstance(given, Closure) else _Own(given)

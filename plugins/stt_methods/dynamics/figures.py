@@ -1,0 +1,159 @@
+"""Figures of regional dynamics."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from stt_core import InputError, record
+from stt_core.toolkit import best_method, quantity_of
+from stt_methods.landscapes.figures import each_state, trajectory
+from stt_registry import style
+from stt_registry.style import PALE, draws, each, line_style, panels
+
+
+@draws("equilibria")
+def production(result: xr.Dataset) -> Figure:
+    """Local against regional production, with the equilibria: filled where stable."""
+    curves, model = record(result, "curves"), record(result, "model")
+    if not curves:
+        raise InputError("Production curves are kept for a model with one state and no sweep.")
+    drawn, (axes,) = panels(1, height=3.8)
+    x, state, discrete = np.array(curves["x"]), model["states"][0], model["time"] == "discrete"
+    heights = {method: np.array(y, dtype=float) for method, y in curves["y"].items()}
+    axes.plot(x, x * discrete, color=PALE, linewidth=1)
+    for method, y in heights.items():
+        look, own = line_style(method), result.sel(method=method)
+        axes.plot(x, y, **look)
+        if "production_interval" in own and method == best_method(result):
+            band = own.production_interval.values.T
+            axes.fill_between(
+                own.production_mean, *band, color=look["color"], alpha=0.15, linewidth=0
+            )
+            for root, ends in zip(own.density.values, own.density_interval.values, strict=True):
+                axes.plot(ends, [root * discrete] * 2, color=look["color"], linewidth=1.3)
+        for root, stable in zip(own.density.values, own.stable.values, strict=True):
+            face = look["color"] if stable else "white"
+            axes.plot(
+                root, root * discrete, "o", color=look["color"], markerfacecolor=face, zorder=3
+            )
+    # The quadratic may run far away; the frame follows the other two.
+    framed = np.concatenate([heights["mean-field"], heights[best_method(result)], [0]])
+    low, high = np.nanmin(framed), np.nanmax(framed)
+    low = max(low, -1.5 * high) if high > 0 else low
+    margin = 0.08 * (high - low) or 1.0
+    axes.set(xlim=(-0.02 * x[-1], x[-1]), ylim=(low - margin, high + margin))
+    axes.set_xlabel(style.with_units(result, state, f"mean {state}"))
+    axes.set_ylabel(
+        style.with_units(result, state, f"next mean {state}")
+        if discrete
+        else style.output_label(result, f"d{state}/dt")
+    )
+    axes.legend()
+    return drawn
+
+
+@draws("effects")
+def effects(result: xr.Dataset) -> Figure:
+    """Draw the change in the equilibrium from each term alone, and from all together."""
+    method = best_method(result)
+    parts = [
+        (state, part.isel(term=((part.effect != 0) | (part.term == "all")).values))
+        for state, part in each_state(result.sel(method=method))
+    ]
+    drawn, all_axes = panels(len(parts), 1, 1.2 + 0.4 * max(p.sizes["term"] for _, p in parts))
+    for axes, (state, part) in zip(all_axes, parts, strict=True):
+        style.signed_bars(axes, style.term_labels(part), part.effect.values)
+        if "effect_interval" in part:
+            axes.hlines(range(part.sizes["term"]), *part.effect_interval.values.T, color="black")
+        axes.set_xlabel(style.with_units(result, state, f"{method} change in equilibrium {state}"))
+    return drawn
+
+
+@draws("stability")
+def stability(result: xr.Dataset) -> Figure:
+    """Draw the leading eigenvalue along a sweep, with the points at which stability changes."""
+    setting, edge = (
+        record(result, "inputs")["setting"],
+        record(result, "model")["time"] == "discrete",
+    )
+    drawn, (axes,) = panels(1)
+    axes.axhline(edge, color=PALE, linewidth=1)
+    for method, own in each(result, "method"):
+        axes.plot(own[setting], own.eigenvalue, **line_style(method))
+        axes.plot(
+            own.threshold,
+            np.full(own.threshold.size, float(edge)),
+            "o",
+            color=line_style(method)["color"],
+        )
+    if "threshold_interval" in result:
+        best = result.sel(method=(method := best_method(result)))
+        colour = line_style(method)["color"]
+        band = best.eigenvalue_interval.values.T
+        axes.fill_between(best[setting], *band, color=colour, alpha=0.15, linewidth=0)
+        axes.hlines(
+            [float(edge)] * best.threshold.size, *best.threshold_interval.values.T, color=colour
+        )
+    axes.set(
+        xlabel=style.with_units(result, setting),
+        ylabel=f"leading eigenvalue (stable below {edge:d})",
+    )
+    axes.legend()
+    return drawn
+
+
+def _with_bar(
+    axes: Axes, at: xr.Dataset, name: str, height: float, colour: str, marker: str
+) -> None:
+    axes.plot(at[name], height, marker, color=colour, zorder=3)
+    if f"{name}_interval" in at:
+        axes.plot(at[f"{name}_interval"], [height] * 2, color=colour, linewidth=1.3)
+
+
+@draws("curve")
+def curve(result: xr.Dataset) -> Figure:
+    """Draw the local and the regional curve, with the optimum, the zeros and any band."""
+    inputs, best = record(result, "inputs"), best_method(result)
+    along, (drawn, (axes,)) = inputs["along"], panels(1, height=3.8)
+    axes.axhline(0, color=PALE, linewidth=1)
+    for method in ("mean-field", best):
+        own, look = result.sel(method=method), line_style(method)
+        label = "one patch" if method == "mean-field" else f"regional ({method})"
+        axes.plot(own[along], own.regional, **{**look, "label": label})
+        if "regional_interval" in own:
+            axes.fill_between(
+                own[along],
+                *own.regional_interval.values.T,
+                color=look["color"],
+                alpha=0.15,
+                linewidth=0,
+            )
+        _with_bar(axes, own, "optimum", float(own.peak), look["color"], "D")
+        for at in range(own.sizes["root"]):
+            _with_bar(axes, own.isel(root=at), "zero", 0.0, look["color"], "o")
+    top, bottom = float(result.peak.sel(method=["mean-field", best]).max()), axes.get_ylim()[0]
+    if top > 0 and bottom < -top:  # A steep fall would flatten the rest.
+        axes.set_ylim(-0.6 * top, 1.15 * top)
+    axes.set(
+        xlabel=style.with_units(result, along, f"mean {along}"),
+        ylabel=style.output_label(result, quantity_of(result, inputs["output"])),
+    )
+    axes.legend()
+    return drawn
+
+
+def figures(result: xr.Dataset) -> dict[str, Figure]:
+    """Draw all that suit a result, by caption."""
+    if (layout := result.attrs["layout"]) == "equilibria" and not record(result, "curves"):
+        return {}
+    caption, draw = {
+        "equilibria": ("Production curves, with equilibria (filled if stable).", production),
+        "curve": ("The local and regional curves, with their optima and zeros.", curve),
+        "effects": ("How far each term moves the equilibrium.", effects),
+        "stability": ("The leading eigenvalue along the sweep.", stability),
+        "trajectory": ("Regional means and the transition through time.", trajectory),
+    }[layout]
+    return {caption: draw(result)}

@@ -1,0 +1,199 @@
+"""A local model, its variation and a closure: together, a model of the regional means."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+
+from stt_core import InputError, LocalModel, SpatialVariation
+from stt_core.toolkit import (
+    Array,
+    Sweep,
+    Values,
+    as_texts,
+    list_terms,
+    pair_up,
+    require_known,
+    unknown_name,
+)
+from stt_methods.dynamics.closed_model import ClosedModel
+from stt_methods.dynamics.closures import AnyClosure, Closure, ConstantCV, as_closure
+from stt_methods.dynamics.function import RegionalFunction
+from stt_methods.dynamics.moments import MomentEquations, MomentFunction
+
+Function: TypeAlias = RegionalFunction | MomentFunction
+
+FURTHEST = 1e12
+"""Equilibria are sought up to this multiple of the observed mean."""
+
+
+@attrs.frozen
+class RegionalModel:
+    """The dynamics of the regional means.
+
+    Attributes:
+        variation: As observed. A state's variance then follows its mean, and correlations stay.
+            Other varying inputs keep their distribution.
+        closure: One for all states, or one by name: a ``Closure``, a function of the mean, or a
+            formula in ``mean``. The default is constant CV, or a count distribution's own rule.
+            With ``MomentEquations``, or ``"moments"``, the variances follow equations of their own.
+    """
+
+    model: LocalModel
+    variation: SpatialVariation
+    closure: AnyClosure | Mapping[str, AnyClosure] | MomentEquations | None = None
+
+    def __attrs_post_init__(self) -> None:
+        model, variation = pair_up(self.model, self.variation, None)
+        object.__setattr__(self, "variation", variation)
+        if not model.time:
+            raise InputError(
+                "Dynamics need a model with a state and a kind of time: --state N, and --time "
+                "discrete or --time continuous."
+            )
+        model.require([*model.values, *model.states, *variation.names])
+        if isinstance(self.closure, Mapping):
+            require_known("state", self.closure, model.states)
+        if isinstance(self.closure, str) and self.closure == "moments":
+            object.__setattr__(self, "closure", MomentEquations())
+
+    @property
+    def moments(self) -> MomentEquations | None:
+        """The moment equations' settings, if those are the closure."""
+        return self.closure if isinstance(self.closure, MomentEquations) else None
+
+    def require_simple_closure(self, what: str) -> None:
+        """Refuse work that needs the variance to be a function of the mean."""
+        if self.moments:
+            raise InputError(
+                f"{what} needs a closure that ties the variance to the mean, not moments."
+            )
+
+    @cached_property
+    def closures(self) -> dict[str, Closure]:
+        """The closure of each state that varies."""
+        closures = {}
+        for name in (state for state in self.model.states if state in self.variation.names):
+            given = self.closure.get(name) if isinstance(self.closure, Mapping) else self.closure
+            given = None if isinstance(given, MomentEquations) else given
+            closures[name] = as_closure(given or self.variation.part_with(name).usual_closure)
+        return closures
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The methods that this variation allows."""
+        is_exact = self.variation.has_distribution
+        if self.moments:
+            is_exact = self.moments.can_be_exact(self.variation)
+        return ("mean-field", "quadratic", "exact")[: 2 + is_exact]
+
+    @cached_property
+    def closed(self) -> ClosedModel:
+        """This model, in the form that the numerics take."""
+        model = self.model
+        if swept := Sweep.of(self.variation, model.values).dims:
+            raise InputError(f"This needs one value of {swept[0]}. Only equilibria takes a sweep.")
+        return ClosedModel(model, self.variation, model.values, model.states, self.closures)
+
+    @property
+    def observed(self) -> Array:
+        """Each state's observed mean; for one that does not vary, its value in the model, or 1."""
+        return self.closed.observed
+
+    @cached_property
+    def reach(self) -> Array:
+        """The highest mean of each state at which to look for equilibria by default."""
+        highest = FURTHEST * np.where(self.observed == 0, 1.0, np.abs(self.observed))
+        for at, name in enumerate(self.model.states):
+            if name in self.closures and self.variation.part_with(name).is_count:
+                # Counts are added up one by one, so go only as far as that stays quick.
+                means = abs(self.observed[at]) * 2.0 ** np.arange(1, 40)
+                variances = self.closures[name].variance(means, *self.closed.anchors[name])
+                spans = np.sqrt(variances) + 4 * variances / means
+                highest[at] = np.max(means[spans < 1500], initial=means[0])
+        return highest
+
+    def variances(self, means: Values) -> dict[str, Array]:
+        """Return the varying states' variances at these means."""
+        return self.closed.variances(means)
+
+    def variation_at(self, means: Values) -> SpatialVariation:
+        """Return the variation once the states have moved to these means."""
+        return self.closed.variation_at(means)
+
+    def function(
+        self, method: str | None = None, *, terms: Collection[str] | None = None
+    ) -> Function:
+        """Make a plain ``f(t, y)``, for ``solve_ivp`` or a loop. By default, by the best method.
+
+        It gives the means' rates of change, or their next values. ``terms`` keeps only those. With
+        moment equations ``y`` goes on with covariances: see the function's ``names`` and
+        ``state_at``.
+        """
+        method = method or self.methods[-1]
+        if method not in self.methods:
+            raise unknown_name("method for this variation", method, self.methods)
+        if terms is not None:
+            terms = as_texts(terms)
+            self.require_simple_closure("Taking the terms one by one")
+            known = [term.name for term in list_terms(self.model, self.variation.names)]
+            require_known("term", terms, known)
+        return function_of(self.closed, method, self.moments, terms)
+
+    def with_setting(self, name: str, value: Any) -> RegionalModel:
+        """Change a parameter, or one of the variation's numbers, such as ``P_cv``."""
+        labels = []
+
+        def change(label: str, old: Any) -> Any:
+            labels.append(label)
+            return value if label == name else old
+
+        variation = self.variation.map_settings(change)
+        if name in labels:
+            return attrs.evolve(self, variation=variation)
+        if name not in self.model.inputs or name in (*self.model.states, *variation.names):
+            raise unknown_name("setting", name, [*self.model.values, *labels])
+        return attrs.evolve(self, model=self.model.with_parameters({name: value}))
+
+    def describe(self) -> dict[str, Any]:
+        """Give what a result records."""
+        closures = {name: repr(closure) for name, closure in self.closures.items()}
+        if self.moments:
+            closures = self.moments.describe(self.model)
+        return {"variation": self.variation.describe(), "closures": closures}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Warnings for any result about these dynamics."""
+        held = (
+            f"The measured Cov({one.function}, {one.partner}) is held fixed, which is only sound "
+            "near the observed means."
+            for one in self.variation.measured
+        )
+        shifted = (
+            f"This closure shifts and stretches the values of {name}, which can take some patches "
+            "below 0. A gamma or lognormal distribution cannot."
+            for name, closure in self.closures.items()
+            if closure != ConstantCV() and self.variation.part_with(name).is_shifted_by_closures
+        )
+        own = self.moments.notes(self.model, self.variation) if self.moments else (*held, *shifted)
+        return (*self.variation.notes, *own)
+
+
+def function_of(
+    closed: ClosedModel,
+    method: str,
+    moments: MomentEquations | None = None,
+    terms: Collection[str] | None = None,
+    rough: bool = False,
+) -> Function:
+    """Return the regional model by one method, with all its terms or with some."""
+    if moments and method != "mean-field" and not moments.mixes_at_once(closed.model):
+        return MomentFunction(closed, method, moments)
+    every = () if method == "mean-field" else list_terms(closed.model, closed.variation.names)
+    kept = frozenset(term for term in every if terms is None or term.name in terms)
+    return RegionalFunction(closed, method, kept, rough)

@@ -1,0 +1,138 @@
+"""The regional curve along one mean: its optimum, its peak and its zeros."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from stt_core import InputError, make_result
+from stt_core.toolkit import Array, Estimates, Scenario, Statistic, free_name, require_known
+from stt_methods.dynamics.closed_model import ClosedModel
+from stt_methods.dynamics.closures import Closure, FixedVariance
+from stt_methods.dynamics.following import crossings, follow_crossings, highest, on_grid
+from stt_methods.dynamics.regional import function_of
+from stt_methods.dynamics.settings import Curve
+from stt_methods.dynamics.statistics.regional import closures_for, regional_model
+
+_POINTS = 101
+
+
+def ask_curve(estimates: Estimates, settings: Curve) -> CurveStatistic:
+    """Trace the regional curve, and find its optimum and its zeros."""
+    model, variation, scenario = estimates.dynamic_model, estimates.variation, estimates.scenario()
+    along = settings.along
+    require_known("input for along", [along], model.inputs)
+    own = model.outputs[model.states.index(along) if along in model.states else 0]
+    require_known("output", [output := settings.output or own], model.outputs)
+    model.require([*scenario.fixed, *variation.names, along])
+    if scenario.sweep:
+        raise InputError("[curve] takes one value for each parameter, not a sweep.")
+    closures: dict[str, Closure] = {}
+    if along in variation.names and along in model.states:
+        regional = regional_model(estimates)
+        regional.require_simple_closure("A curve along a state")
+        closures[along] = regional.closures[along]
+    elif along in variation.names:
+        closures[along] = FixedVariance()
+    methods = ("mean-field", "quadratic", "exact")[: 2 + variation.has_distribution]
+    grid = np.linspace(settings.range[0], settings.range[1], _POINTS)
+    question = CurveStatistic(
+        xr.Dataset(), along, model.outputs.index(output), closures, methods, grid
+    )
+    question = question.with_zeros_of(scenario)
+    optimum, peak, zero, values = (a[..., 0] for a in question.answers(scenario, rough=False))
+    dimension = free_name(along)
+    dataset = xr.Dataset(
+        {
+            "regional": (("method", dimension), values),
+            "optimum": ("method", optimum),
+            "peak": ("method", peak),
+            "zero": (("method", "root"), zero),
+        },
+        coords={"method": np.array(methods), dimension: grid, "root": np.arange(zero.shape[1])},
+    )
+    inputs = {
+        "along": dimension,
+        "output": output,
+        "variation": variation.describe(),
+        "closures": {name: repr(closure) for name, closure in closures.items()},
+    }
+    notes = [*variation.notes, *_warnings(settings, values[-1], float(optimum[-1]))]
+    closed = ClosedModel(model, variation, scenario.fixed, (along,), closures)
+    notes += closed.warnings_at({along: grid})
+    result = make_result("curve", dataset, model=model, inputs=inputs, warnings=notes)
+    return attrs.evolve(question, result=result)
+
+
+def _warnings(settings: Curve, values: Array, optimum: float) -> Iterator[str]:
+    if np.isnan(values).all():
+        raise InputError("The regional curve is nowhere defined in this range. Check the model.")
+    if np.isnan(values).any():
+        yield f"The regional curve is undefined at {np.isnan(values).mean():.0%} of the range."
+    if optimum in settings.range:
+        yield (
+            f"The regional curve is highest at the end of the range, {settings.along} = "
+            f"{optimum:g}, so that is no optimum. Widen the range, if it should have one."
+        )
+
+
+@attrs.frozen(eq=False)
+class CurveStatistic(Statistic):
+    """The curve on a grid, its highest point, and each of the estimate's zeros.
+
+    Attributes:
+        zeros: For each method, roughly where the estimate crosses 0, and whether it rises there.
+    """
+
+    along: str
+    output: int
+    closures: Mapping[str, Closure]
+    methods: Sequence[str]
+    grid: Array
+    zeros: Sequence[tuple[Array, Any]] = ()
+
+    @property
+    def asks(self) -> list[str]:
+        return ["optimum", "peak", "zero", "regional"]
+
+    @property
+    def vectorised(self) -> bool:
+        return all(closure.vectorised for closure in self.closures.values())
+
+    def _curve(self, scenario: Scenario, method: str, rough: bool) -> Callable[[Array], Array]:
+        closures = closures_for(self.closures, scenario)
+        closed = ClosedModel(
+            scenario.dynamic_model, scenario.variation, scenario.fixed, (self.along,), closures
+        )
+        function = function_of(closed, method, rough=rough)
+        # A positive variable that varies cannot have a mean of exactly 0.
+        least = 1e-9 * (self.grid[1] - self.grid[0]) * (self.along not in scenario.model.states)
+        return lambda means: function(0.0, np.where(means == 0, least, means)[None])[self.output]
+
+    def with_zeros_of(self, scenario: Scenario) -> CurveStatistic:
+        """Note where the estimate crosses 0, which a pole or a step does not."""
+        zeros = []
+        for method in self.methods:
+            curve = self._curve(scenario, method, False)
+            values = on_grid(curve, self.grid, 1)
+            at = np.flatnonzero(directions := crossings(values)[:, 0])
+            near, rising = (self.grid[at] + self.grid[at + 1]) / 2, directions[at] > 0
+            is_zero = np.isfinite(follow_crossings(curve, self.grid, values, near, rising))[:, 0]
+            zeros.append((near[is_zero], rising[is_zero]))
+        return attrs.evolve(self, zeros=zeros)
+
+    def answers(self, scenario: Scenario, rough: bool = True) -> list[Array]:
+        (count,), rows = scenario.batch or (1,), []
+        width = max(len(near) for near, _ in self.zeros)
+        for method, (near, rising) in zip(self.methods, self.zeros, strict=True):
+            curve = self._curve(scenario, method, rough)
+            values = on_grid(curve, self.grid, count)
+            zeros = np.full((width, count), np.nan)
+            zeros[: len(near)] = follow_crossings(curve, self.grid, values, near, rising)
+            zeros[np.abs(zeros) < 1e-8 * (self.grid[1] - self.grid[0])] = 0
+            rows.append((*highest(curve, self.grid, values), zeros, values))
+        return [np.array(column) for column in zip(*rows, strict=True)]

@@ -1,0 +1,27 @@
+"""The regional model of a registered system."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import stt_core as stt
+from stt_core import InputError
+from stt_registry import get_model, get_system
+
+
+def regional_model(name: str, parameters: Mapping[str, Any] | None = None) -> stt.RegionalModel:
+    """Give the dynamics of a system, or of ``SYSTEM/VARIANT``, with its example variation."""
+    card, model = get_system(name.partition("/")[0]), get_model(name)
+    variation, closure = card.variation, None
+    if card.dynamics:
+        built = card.dynamics()
+        variation, closure = built.variation, built.closure
+        model = model if "/" in name else card.signed(built.model)
+    if not model.time:
+        hint = f" Try stt coexist {card.name}." if card.community else ""
+        raise InputError(f"{name} has no dynamics: its model has no state or kind of time.{hint}")
+    regional = stt.RegionalModel(model, variation, closure)
+    for key, value in (parameters or {}).items():
+        regional = regional.with_setting(key, value)
+    return regional

@@ -1,0 +1,160 @@
+"""Regression calibration (Carroll et al. 2006, ch. 4): a fit to a predictor's expected values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Literal
+
+import attrs
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stt_core import Declaration, Estimator, Finding, InputError, LocalModel, Simulated
+from stt_core.toolkit import Array, Numbers, Values, one_of, unknown_name, with_inputs
+from stt_methods.fitting.likelihood import Likelihood
+from stt_methods.fitting.observations import Observations
+from stt_methods.fitting.outcome import Fit
+
+ErrorKind = Literal["additive", "multiplicative"]
+
+_LEAST_REAL = 0.05  # Of the predictor's variance, the share that is always taken as real.
+
+
+def error_variance(
+    seen: Observations, variable: str, error: str, given: float | None, weights: Array
+) -> Array:
+    """Give one sample's error variance in each resample: as stated, or pooled within patches."""
+    if given is not None:
+        return np.full(len(weights), given)
+    values, patch = seen.samples.values[variable], seen.patch
+    if error == "multiplicative":
+        seen.samples.require(
+            values > 0, variable, "multiplicative error needs values above 0. Use additive error"
+        )
+        values = np.log(values)
+    sizes = np.bincount(patch)
+    squares = np.bincount(patch, (values - (np.bincount(patch, values) / sizes)[patch]) ** 2)
+    with np.errstate(invalid="ignore"):
+        return np.asarray(weights @ squares / (weights @ (sizes - 1)))
+
+
+def with_noisy_predictor(fit: Fit) -> Declaration:
+    """Add to a fit's declaration that a plan cannot simulate an error it has no replicates of."""
+    if len(fit.seen.samples) > len(fit.seen.data):
+        return fit.declared
+    warning = "The fit's predictors are simulated without their error."
+    return attrs.evolve(fit.declared, planning_warnings=[warning])
+
+
+@attrs.frozen
+class Calibration(Estimator):
+    """Shrink a predictor that is measured with error towards its mean, and fit to that.
+
+    It takes the true values to be normal, or lognormal if the error is multiplicative. Unlike SIMEX
+    it copes with large errors, corrects every candidate, and needs one fit for each resample.
+
+    Attributes:
+        variance: The error variance of one sample; of its log if ``error`` is multiplicative.
+            By default it comes from the fit's ``replicates``.
+    """
+
+    fit: Likelihood
+    variable: str
+    error: ErrorKind = attrs.field(
+        default="additive", kw_only=True, validator=one_of("kind of error", ErrorKind)
+    )
+    variance: float | None = attrs.field(default=None, kw_only=True)
+
+    def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
+        seen = self.fit.observations(table, model)
+        predictors = [name for name in seen.data.values if not name.startswith("(")]
+        if self.variable not in predictors:
+            raise unknown_name("predictor to calibrate", self.variable, predictors)
+        once = np.ones((1, len(seen.data)))
+        if not 0 <= (variance := self._variance(seen, once)[0]) < np.inf:
+            raise InputError("Calibration needs the error variance, or replicates in some patches.")
+        if self.error == "multiplicative":
+            seen.data.require(
+                seen.data.values[self.variable] > 0, self.variable, "the value must be above 0"
+            )
+        column, table = f"{seen.data.origins[self.variable]}, calibrated", table.copy()
+        values = np.full(len(table), np.nan)
+        values[seen.samples.positions] = self.expected(seen, once)[0, seen.patch]
+        table[column] = values
+        if self.fit.initial == seen.data.origins[self.variable]:
+            fit = attrs.evolve(self.fit, initial=column)
+        else:
+            fit = attrs.evolve(self.fit, columns={**self.fit.columns, self.variable: column})
+        found = fit._fit_plainly(table, model)
+        settings = {"variable": self.variable, "error": self.error, "variance": variance}
+        return CalibratedFit.of(with_inputs(found.result, calibration=settings), found, self, seen)
+
+    def _variance(self, seen: Observations, weights: Array) -> Array:
+        return error_variance(seen, self.variable, self.error, self.variance, weights)
+
+    def expected(self, seen: Observations, weights: Array) -> Array:
+        """Predict each patch's true value (resample, patch) from what was measured there."""
+        is_log, sizes = self.error == "multiplicative", np.bincount(seen.patch)
+        values, one = seen.data.values[self.variable], self._variance(seen, weights)[:, None]
+        noise = np.log1p(np.expm1(one) / sizes) if is_log else one / sizes
+        values = np.log(values) + noise / 2 if is_log else values
+        count = weights.sum(axis=1, keepdims=True)
+        mean = (weights * values).sum(axis=1, keepdims=True) / count
+        total = (weights * (values - mean) ** 2).sum(axis=1, keepdims=True) / (count - 1)
+        real = np.maximum(
+            total - (weights * noise).sum(axis=1, keepdims=True) / count, _LEAST_REAL * total
+        )
+        kept = real / (real + noise)
+        shrunk = mean + kept * (values - mean)
+        return np.asarray(np.exp(shrunk + kept * noise / 2) if is_log else shrunk)
+
+
+@attrs.frozen(eq=False)
+class CalibratedFit(Finding):
+    """Each resample is calibrated again. ``seen`` holds the predictor as it was measured.
+
+    It has no draws of its own: a wild bootstrap keeps the calibrated values, and covers too seldom.
+    """
+
+    result: xr.Dataset
+    numbers: Numbers
+    model: LocalModel
+    units: tuple[str, ...]
+    fitted: Fit
+    calibration: Calibration
+    seen: Observations
+
+    @classmethod
+    def of(
+        cls, result: xr.Dataset, fitted: Fit, calibration: Calibration, seen: Observations
+    ) -> CalibratedFit:
+        """Wrap a fit, keeping its own numbers, model and units."""
+        return cls(result, fitted.numbers, fitted.model, fitted.units, fitted, calibration, seen)
+
+    def declaration(self) -> Declaration:
+        return with_noisy_predictor(self.fitted)
+
+    def _with(self, fitted: Fit) -> CalibratedFit:
+        return self.of(self.result, fitted, self.calibration, self.seen)
+
+    @property
+    def rivals(self) -> dict[str, CalibratedFit]:
+        return {name: self._with(rival) for name, rival in self.fitted.rivals.items()}
+
+    def within(self, units: tuple[str, ...]) -> CalibratedFit:
+        return self._with(self.fitted.within(units))
+
+    def interval_warnings(self, resampled: bool) -> Iterator[str]:
+        return self.fitted.interval_warnings(resampled)
+
+    def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
+        problem = self.fitted.resampled(counts, earlier)
+        if (name := self.calibration.variable) in problem.known:
+            with np.errstate(all="ignore"):
+                expected = self.calibration.expected(self.seen, problem.weights)
+            problem = attrs.evolve(problem, known={**problem.known, name: expected})
+        return self.fitted.named(self.fitted.solve(problem, self.fitted.best.point, 1e-4))
+
+    def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:
+        return attrs.evolve(self.fitted, seen=self.seen).simulate(table, generator)

@@ -1,0 +1,270 @@
+"""Fitting one model, and saying what the data leave undecided."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from stt_core import InputError
+from stt_core.toolkit import BOUNDS, Array
+from stt_methods.fitting.families import Counts
+from stt_methods.fitting.problem import Problem
+from stt_methods.fitting.residuals import runs_along
+from stt_methods.fitting.search import find_optimum, repeated_search
+from stt_methods.numerics.optimiser import Flags, Optimum
+from stt_methods.numerics.profiles import Profiles, refit_and_profile, standard_errors
+
+_MANY_PARAMETERS = 5
+
+
+class FitFailedError(InputError):
+    """No optimum was found."""
+
+
+@attrs.frozen(eq=False)
+class Candidate:
+    """A fitted model. ``undetermined`` has those keys of a ``Declaration``."""
+
+    problem: Problem
+    point: Array
+    dataset: xr.Dataset
+    warnings: tuple[str, ...]
+    undetermined: Mapping[str, Any] = attrs.field(factory=dict)
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        """The model's own parameters, which leaves out a negative binomial's size."""
+        return dict(zip(self.problem.free, self.point, strict=False))
+
+
+def errors_at(problem: Problem, point: Array, curvature: Array) -> tuple[Array, Flags]:
+    """Give standard errors as R's nls does for normal errors, and else as bbmle does."""
+    free = (point > problem.lower) & (point < problem.upper)
+    errors, flat = standard_errors(curvature, free)
+    flat |= np.diag(curvature) == 0  # One that changes nothing may have been left on a bound.
+    if problem.family.has_scale:
+        rows = problem.weights.shape[-1]
+        return errors * np.sqrt(rows / (rows - len(point))), flat
+    if np.isfinite(errors).all():
+        steps = 1e-2 / np.sqrt(np.diag(curvature))
+        information = problem.observed_information(point, steps)
+        if np.isfinite(information).all():
+            observed, is_singular = standard_errors(information, free)
+            errors = errors if is_singular.any() else observed
+    return errors, flat
+
+
+def fit_candidate(
+    problem: Problem, hints: Mapping[str, float], thorough: bool, level: float | None
+) -> Candidate:
+    """Search, polish, and profile at ``level`` unless that is ``None``."""
+    rows, unknowns = len(problem.weights), _unknowns(problem)
+    if rows < unknowns:
+        raise InputError(
+            f"{rows} rows are too few to estimate {unknowns} numbers. Add data, or fix some "
+            "parameters with --param."
+        )
+    # With many parameters and no starts, one search from random points is not enough.
+    is_wide = thorough and len(problem.free) >= _MANY_PARAMETERS and set(problem.free) - set(hints)
+    best, was_repeated = (
+        repeated_search(problem, hints)
+        if is_wide
+        else (find_optimum(problem, hints, thorough), True)
+    )
+    if not np.isfinite(best.loss[0]):
+        raise FitFailedError(
+            "The fit failed: no parameter values that were tried give a mean that "
+            f"{problem.family.name} errors allow in every row. Check the formula and any rows with "
+            "zeros, or give --start."
+        )
+    problem, profiles = problem.around(best.point[0]), None
+    if level is not None:
+        best, profiles = _profiled(problem, best, level)
+    point, loss, names = best.point[0], float(best.loss[0]), _names(problem)
+    errors, flat = errors_at(problem, point, best.curvature[0])
+    if (runaway := _separated(problem, point, loss, errors)).any():
+        errors = np.where(runaway, np.nan, errors)
+        warnings = [
+            "The data are separated, so there is no finite estimate of "
+            f"{' or '.join(np.array(names)[runaway])}: the fit keeps improving as the counts are "
+            "predicted with certainty. The values shown are only where the search stopped. Report "
+            "the one-sided intervals, or add trials where the outcome changes."
+        ]
+    else:
+        warnings = list(undecided(names, point, problem.lower, problem.upper, flat, profiles))
+    if not best.converged[0]:
+        _require_ridge(problem, best, is_explained=bool(warnings))
+    dataset = _labelled(problem, point, errors, loss)
+    warnings += _overdispersion(problem, dataset.residual.values)
+    if is_wide:
+        warnings += _missed_optimum(problem, dataset.residual.values, was_repeated and not warnings)
+    undetermined = _equally_good(problem, point, loss, flat)
+    return Candidate(
+        problem, point, with_profiles(dataset, profiles), tuple(warnings), undetermined
+    )
+
+
+def _equally_good(problem: Problem, point: Array, loss: float, flat: Flags) -> dict[str, Any]:
+    """Hold each unidentified parameter at other values, and keep the refits that are no worse."""
+    found, bounded = {}, []
+    for at in np.flatnonzero(flat[: len(problem.free)]):
+        ends, size = np.array([problem.lower[at], problem.upper[at]]), abs(point[at]) or 1.0
+        values = [*ends, ends.mean()] if np.isfinite(ends).all() else [*ends[np.isfinite(ends)]]
+        values += [point[at] + size * step for step in (-0.9, -0.5, -0.1, 0.1, 1, 9)]
+        held_at = np.unique(np.clip(values, *ends))
+        starts = np.tile(point, (len(held_at), 1))
+        starts[:, at] = held_at
+        refits = problem.solve(starts, held=np.arange(len(point)) == at)
+        kept = refits.point[refits.loss < loss + 1e-6]
+        is_same = np.isclose(kept, point, 1e-5, 0)  # Rounding moves them all a little.
+        moved = np.flatnonzero(~is_same[:, : len(problem.free)].all(axis=0))
+        if at in moved:
+            found[problem.free[at]] = [{problem.free[k]: one[k] for k in moved} for one in kept]
+            bounded += [problem.free[at]] * np.array_equal(kept[[0, -1], at], ends)
+    return {"undetermined": found, "bounded": bounded}
+
+
+def _unknowns(problem: Problem) -> int:
+    """Return the parameters, and the variance of normal errors."""
+    return len(problem.lower) + (1 if problem.family.has_scale else 0)
+
+
+def _residual_df(problem: Problem) -> int:
+    return max(len(problem.weights) - len(problem.lower), 1)
+
+
+def _names(problem: Problem) -> list[str]:
+    if not problem.has_size:
+        return list(problem.free)
+    return [*problem.free, "size" if "size" not in problem.model.inputs else "negbin size"]
+
+
+def _profiled(problem: Problem, best: Optimum, level: float) -> tuple[Optimum, Profiles]:
+    from scipy.special import chdtri, stdtrit
+
+    rise = chdtri(1, 1 - level) / 2
+    if problem.family.has_scale:  # The F test that R's confint uses for nls.
+        df = _residual_df(problem)
+        rise = len(problem.weights) / 2 * np.log1p(stdtrit(df, (1 + level) / 2) ** 2 / df)
+
+    def errors_of(found: Optimum) -> Array:
+        return errors_at(problem, found.point[0], found.curvature[0])[0]
+
+    return refit_and_profile(problem, best, errors_of, problem.lower, problem.upper, rise)
+
+
+def _require_ridge(problem: Problem, stopped: Optimum, is_explained: bool) -> None:
+    """On a ridge that runs off to infinity the likelihood settles, though the parameters do not."""
+    further = problem.solve(stopped.point, iterations=50)
+    if not is_explained or further.loss[0] < stopped.loss[0] - 1e-3:
+        pairs = zip(_names(problem), stopped.point[0], strict=True)
+        reached = ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
+        raise FitFailedError(
+            f"The fit failed: it had not converged when it stopped at {reached}. Give --start "
+            "values or --bound limits, or try a simpler model."
+        )
+
+
+def _labelled(problem: Problem, point: Array, errors: Array, loss: float) -> xr.Dataset:
+    mean = problem.predict(point[None, None])[0, 0]
+    residuals = problem.family.residuals(mean, problem.size(point))
+    rows, k = len(mean), _unknowns(problem)
+    aic = 2 * loss + 2 * k
+    variables = {
+        "estimate": ("parameter", point),
+        "std_error": ("parameter", errors),
+        "log_likelihood": -loss,
+        "aic": aic,
+        "aicc": aic + 2 * k * (k + 1) / (rows - k - 1) if rows > k + 1 else np.inf,
+        "parameter_count": k,
+        "fitted": ("row", np.array(mean)),
+        "residual": ("row", residuals),
+    }
+    if problem.family.has_scale:
+        variables["residual_sd"] = np.sqrt(residuals @ residuals / _residual_df(problem))
+    return xr.Dataset(variables, coords={"parameter": np.array(_names(problem), dtype=str)})
+
+
+def _overdispersion(problem: Problem, residuals: Array) -> Iterator[str]:
+    from scipy.special import chdtrc
+
+    family, squares, df = problem.family, float(residuals @ residuals), _residual_df(problem)
+    if isinstance(family, Counts) and squares > 1.5 * df and chdtrc(df, squares) < 0.001:
+        yield (
+            f"The counts vary {squares / df:.1f} times as much as {family.name} errors allow, so "
+            "the standard errors and profile intervals are too narrow. "
+            + ("Try --error negbin." if family.name == "poisson" else "Check the model's form.")
+        )
+
+
+def _missed_optimum(problem: Problem, residuals: Array, is_settled: bool) -> Iterator[str]:
+    """Warn where a search from random starts has ended somewhere doubtful."""
+    columns = {name: np.asarray(v) for name, v in problem.known.items() if np.ndim(v)}
+    along = [name for name, values in columns.items() if runs_along(residuals, values)]
+    if along or not is_settled:
+        runs = (
+            f", since the residuals keep one sign for long stretches of {along[0]}" if along else ""
+        )
+        yield (
+            f"The search may have missed the best optimum{runs}. Read rough values off a plot of "
+            "the data, and give them as start (--start)."
+        )
+
+
+def _separated(problem: Problem, point: Array, loss: float, errors: Array) -> Flags:
+    """Return the parameters that run off to infinity, to make some counts all or nothing."""
+    family, loose = problem.family, ~(errors < 3 * np.abs(point)) & (point != 0)
+    loose[len(problem.free) :] = False
+    if not isinstance(family, Counts) or not loose.any():
+        return np.zeros(len(point), bool)
+    # They may run off together, as an intercept and a slope do, or each on its own.
+    for moved in (loose, *np.eye(len(point), dtype=bool)[loose]):
+        with np.errstate(all="ignore"):
+            means = problem.predict(np.where(moved, [[1.0], [1e-6]] * point, point)[None])[0]
+            here, nearer = family.variance(means, problem.size(point))
+        further = problem.solve(np.where(moved, 2 * point, point)[None], iterations=30)
+        if np.any((here < 1e-5) & (nearer > 100 * here)) and further.loss[0] < loss + 1e-6:
+            return np.asarray(moved & (np.abs(further.point[0]) > 1.5 * np.abs(point)))
+    return np.zeros(len(point), bool)
+
+
+def with_profiles(dataset: xr.Dataset, profiles: Profiles | None) -> xr.Dataset:
+    """Add the intervals, and the points along each profile."""
+    if profiles is None:
+        return dataset
+    along = ("parameter", "profile_point")
+    return dataset.assign(
+        estimate_interval=(("parameter", "bound"), profiles.interval),
+        profile_value=(along, profiles.values),
+        profile_deviance=(along, profiles.deviances),
+    ).assign_coords(bound=BOUNDS, profile_point=np.arange(profiles.values.shape[1]))
+
+
+def undecided(
+    names: Sequence[str],
+    point: Array,
+    lower: Array,
+    upper: Array,
+    flat: Flags,
+    profiles: Profiles | None,
+) -> Iterator[str]:
+    """Name each parameter that is on a bound, or that the data do not pin down."""
+    if flat.any():
+        yield (
+            f"The data cannot identify {', '.join(np.array(names)[flat])}: other values fit just "
+            "as well, so do not report these. Fix one with --param, or simplify the model."
+        )
+    for at, name in enumerate(names):
+        if not flat[at] and (point[at] <= lower[at] or point[at] >= upper[at]):
+            side = "lower" if point[at] <= lower[at] else "upper"
+            yield (
+                f"{name} is on its {side} bound of {point[at]:g}, so it has no standard error. "
+                "The data may prefer a simpler model."
+            )
+        elif profiles and not flat[at] and np.isinf(profiles.interval[at]).any():
+            sides = " or ".join(BOUNDS[np.isinf(profiles.interval[at])])
+            yield f"The data cannot identify {name} well: its interval has no {sides} limit."

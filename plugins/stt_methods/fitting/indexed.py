@@ -1,0 +1,154 @@
+"""Fits in which each row has a label, such as its focal species or its treatment.
+
+Labels that share a parameter are fitted together, with one error variance. Others are fitted apart,
+each with its own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from stt_core import FormulaModel, InputError, LocalModel, Process
+from stt_core.toolkit import (
+    Array,
+    Codes,
+    ProcessModel,
+    Total,
+    Values,
+    base_and_subscripts,
+    labels_in,
+    source_of,
+)
+
+LABEL = "(label)"
+"""The input that holds each row's label, as a number."""
+
+
+@attrs.frozen
+class ByLabel(Process):
+    """In each row, the formula of that row's label. ``tied`` gives some inputs another's value."""
+
+    parts: Mapping[int, Process]
+    tied: Mapping[str, str]
+
+    def __call__(self, values: Values) -> Array:
+        values = {**values, **{name: values[other] for name, other in self.tied.items()}}
+        (_, first), *others = self.parts.items()
+        found = first(values)
+        for number, part in others:
+            found = np.where(values[LABEL] == number, part(values), found)
+        return found
+
+
+class Block(NamedTuple):
+    """Some labels that are fitted together, their rows, and the formula of each."""
+
+    name: str
+    rows: Codes
+    parts: Mapping[int, Process]
+
+    def model(self, whole: LocalModel, tied: Collection[str] = ()) -> LocalModel:
+        """Give its model. The ``tied`` elements of one name all take the value of the first."""
+        firsts: dict[str, str] = {}
+        ties = {name: firsts.setdefault(base_and_subscripts(name)[0], name) for name in tied}
+        ties = {name: first for name, first in ties.items() if name != first}
+        names = dict.fromkeys(
+            n for part in self.parts.values() for n in part.inputs if n not in ties
+        )
+        process = ByLabel("total", "value", (*names, LABEL), self.parts, ties)
+        return ProcessModel(
+            (process,),
+            parameters={name: one for name, one in whole.parameters.items() if name in names},
+            variables={name: one for name, one in whole.variables.items() if name in names},
+        )
+
+
+def _columns_in(index: Mapping[str, Any]) -> dict[str, str]:
+    return {k: v for k, v in index.items() if isinstance(v, str) and (v not in index or v == k)}
+
+
+def labels_of_rows(index: Mapping[str, Any], table: pd.DataFrame) -> dict[str, Any]:
+    """Put in the place of each column of a fit's index its labels, as they first appear."""
+    found = dict(index)
+    for letter, column in _columns_in(index).items():
+        codes, labels = labels_in(table, column)
+        found[letter] = [labels[code] for code in pd.unique(codes) if code >= 0]
+    return found
+
+
+class Labelled(NamedTuple):
+    """A model with an output for each label, and the output that each row is of, or -1."""
+
+    model: LocalModel
+    outputs: Codes
+
+    @classmethod
+    def of(cls, given: LocalModel | str, index: Mapping[str, Any], table: pd.DataFrame) -> Labelled:
+        """``index`` gives the column of a letter's labels; or else a list, or another letter."""
+        coded = {k: labels_in(table, column) for k, column in _columns_in(index).items()}
+        columns, labels = _columns_in(index), labels_of_rows(index, table)
+        if isinstance(given, str):
+            model = FormulaModel(given, index=labels)
+        elif isinstance(given, FormulaModel):
+            model = attrs.evolve(given, index={**labels, **given.index})
+        else:
+            raise InputError("A fit with an index needs a formula, such as a[i]*N/(1 + b*N).")
+        assert model.indexing is not None
+        letters = model.indexing.free_letters
+        if set(letters) != set(columns) or len(model.outputs) != len(
+            bindings := list(model.indexing.index.bindings(letters))
+        ):
+            raise InputError(
+                f"The fit's index gives a column for {', '.join(columns) or 'no letter'}, and its "
+                f"formula needs one for {', '.join(letters) or 'none'}. Give a column for just "
+                "those letters that the formula does not sum over."
+            )
+        outputs = np.full(len(table), -1)
+        for at, binding in enumerate(bindings):
+            own = (np.append(np.array(n) == binding[k], False)[c] for k, (c, n) in coded.items())
+            outputs[np.all([np.ones(len(table), bool), *own], axis=0)] = at
+        if (outputs < 0).all():
+            raise InputError(
+                f"{source_of(table)}: no row's {' and '.join(columns.values())} is among the "
+                f"index's labels, such as {model.outputs[0]!r}. Spell them alike."
+            )
+        return cls(model, outputs)
+
+    def blocks(self, free: Collection[str]) -> Iterator[Block]:
+        """Group the labels that have rows by the ``free`` parameters that they share."""
+        model, groups = self.model, list[tuple[set[str], dict[int, Process]]]()
+        for at in np.unique(self.outputs[self.outputs >= 0]).tolist():
+            total = Total.of(model, model.outputs[at])
+            names, parts = set(total.inputs) & set(free), dict[int, Process]({at: total})
+            for group in [group for group in groups if group[0] & names]:
+                groups.remove(group)
+                names, parts = names | group[0], group[1] | parts
+            groups.append((names, parts))
+        for _, parts in groups:
+            name = " + ".join(model.outputs[at] for at in sorted(parts))
+            yield Block(name, np.flatnonzero(np.isin(self.outputs, list(parts))), parts)
+
+
+def for_elements(given: Mapping[str, Any], model: LocalModel, templates: bool) -> dict[str, Any]:
+    """Give what is said of an indexed name to each element. A template's {j} becomes its label."""
+    found, indexing = {}, model.indexing
+    assert indexing is not None
+    for name, value in given.items():
+        base, subscripts = base_and_subscripts(name)
+        if name in model.inputs or base not in indexing.subscripts:
+            continue
+        if not set(subscripts) <= indexing.index.labels.keys():
+            continue
+        for letters in [subscripts] if subscripts else indexing.subscripts[base]:
+            for binding in indexing.index.bindings(list(dict.fromkeys(letters))):
+                own = value
+                for letter, label in binding.items() if templates else ():
+                    own = own.replace(f"{{{letter}}}", label)
+                if not (templates and "{" in own):
+                    found[indexing.index.name(base, [binding[one] for one in letters])] = own
+    return {name: value for name, value in (found | dict(given)).items() if name in model.inputs}

@@ -1,0 +1,302 @@
+"""Maximum-likelihood fits of local models, and the choice among them."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from stt_core import (
+    Declaration,
+    Estimator,
+    Finding,
+    FormulaModel,
+    InputError,
+    LocalModel,
+    Parameter,
+    make_result,
+)
+from stt_core.toolkit import (
+    Values,
+    add_models,
+    as_table,
+    check_level,
+    describe_model,
+    find_column,
+    match_inputs,
+    named,
+    parse,
+    require_known,
+    source_of,
+    split_path,
+)
+from stt_methods.fitting.candidate import Candidate, FitFailedError, fit_candidate
+from stt_methods.fitting.indexed_fit import fit_with_index
+from stt_methods.fitting.observations import DURATION, RESPONSE, TRIALS, Observations, observe
+from stt_methods.fitting.outcome import SUPPORTED, Fit, assemble, with_estimates
+from stt_methods.fitting.problem import SIZE_BOUNDS, Problem
+
+Models: TypeAlias = LocalModel | str | Mapping[str, LocalModel | str] | Sequence[LocalModel | str]
+
+
+def _as_candidates(given: Models) -> dict[str, Any]:
+    """Name the models. A formula with subscripts stays as text until its index has labels."""
+    if isinstance(given, LocalModel | str):
+        given = [given]
+    if not isinstance(given, Mapping):
+        names = [m if isinstance(m, str) else m.name for m in given]
+        distinct = len(set(names)) == len(names) and all(names)
+        given = {n if distinct else f"model {i + 1}": given[i] for i, n in enumerate(names)}
+    if not given:
+        raise InputError("Give at least one model to fit.")
+    return {
+        name: FormulaModel(m) if isinstance(m, str) and not re.search(r"\w\[", m) else m
+        for name, m in given.items()
+    }
+
+
+@attrs.frozen
+class Likelihood(Estimator):
+    """Maximum likelihood for one model, or for several candidates ranked by AIC.
+
+    The model gives the response's mean (its median for lognormal errors). Every input that is
+    neither a column nor ``fixed`` is estimated; a value in the model is only a hint.
+
+    Attributes:
+        error: ``normal``, ``lognormal``, ``gamma``, ``poisson``, ``negbin``, or ``binomial`` with
+            ``trials``.
+        columns: The column, or formula of columns, for inputs with no column of their own name.
+        initial: With ``duration`` (a number or a column), the model is the rate of change of
+            ``state``, which starts at this column's value.
+        replicates: Columns that mark a patch (``"site/riffle"``). Its rows are averaged.
+        after: A fitted earlier stage. Its processes are added, with their parameters fixed.
+        index: For a formula with subscripts, the column of each row's label, as
+            ``{"i": "focal"}``. A letter that is summed over takes a list of labels, or another
+            letter. Then ``columns={"n": "{j}"}`` reads ``n[j]`` from the column named by j's label.
+        level: The coverage of the profile-likelihood intervals; ``None`` skips them.
+    """
+
+    models: dict[str, LocalModel] = attrs.field(converter=_as_candidates)
+    response: str
+    error: str = attrs.field(default="normal", kw_only=True)
+    columns: Mapping[str, str] = attrs.field(factory=dict, kw_only=True, converter=named)
+    trials: str | None = attrs.field(default=None, kw_only=True)
+    state: str | None = attrs.field(default=None, kw_only=True)
+    initial: str | None = attrs.field(default=None, kw_only=True)
+    duration: float | str | None = attrs.field(default=None, kw_only=True)
+    fixed: Mapping[str, float] = attrs.field(factory=dict, kw_only=True, converter=named)
+    start: Mapping[str, float] = attrs.field(factory=dict, kw_only=True, converter=named)
+    bounds: Mapping[str, Sequence[float | None]] = attrs.field(
+        factory=dict, kw_only=True, converter=named
+    )
+    replicates: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=split_path)
+    round_counts: bool = attrs.field(default=False, kw_only=True)
+    after: LocalModel | None = attrs.field(default=None, kw_only=True)
+    level: float | None = attrs.field(
+        default=0.95, kw_only=True, converter=attrs.converters.optional(check_level)
+    )
+
+    index: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True, converter=named)
+
+    def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
+        if self.index and not (model or self.after):
+            return fit_with_index(self, as_table(table))
+        return self._fit_plainly(table, model)
+
+    def _fit_plainly(self, table: pd.DataFrame, model: LocalModel | None) -> Fit:
+        """Do the work of ``find`` for a fit that has no index."""
+        table = as_table(table)
+        earlier = [stage for stage in (model, self.after) if stage]
+        models = {name: self._staged(earlier, one) for name, one in self.models.items()}
+        fixed = self._fixed_values(earlier)
+        columns, notes = self._columns(table, list(models.values()), fixed)
+        seen = observe(table, columns, self.error, self.replicates, self.round_counts)
+        ranked, warnings = self._rank(models, seen, fixed)
+        name, best = next(iter(ranked.items()))
+        supported = {
+            key: (one, self._fitted_model(models[key], one, columns))
+            for key, one in ranked.items()
+            if one.dataset.aic <= best.dataset.aic + SUPPORTED
+        }
+        _, chosen = supported.pop(name)
+        inputs = {
+            **seen.data.describe(),
+            "error": self.error,
+            "fixed": fixed,
+            "duration": self.duration,
+            "replicates": self.replicates,
+            "level": self.level,
+            "best": name,
+            "candidates": {key: describe_model(models[key])["processes"] for key in ranked},
+        }
+        dataset = assemble(ranked, seen, several=len(models) > 1)
+        result = make_result(
+            "fit", dataset, model=chosen, inputs=inputs, warnings=[*notes, *warnings, *seen.notes]
+        )
+        predictors = {k: v for k, v in seen.data.values.items() if not k.startswith("(")}
+        declared = Declaration(
+            candidate=name,
+            candidates=list(ranked),
+            response=self.response,
+            predictors={k: (float(v.min()), float(v.max())) for k, v in predictors.items()},
+            fixed={**(self.after.values if self.after else {}), **self.fixed},
+            is_rate=self.duration is not None,
+            **best.undetermined,
+        )
+        units = self.replicates
+        return Fit(result, best.estimates, chosen, units, best, seen, table, supported, declared)
+
+    def observations(self, table: pd.DataFrame, model: LocalModel | None) -> Observations:
+        """Return what ``find`` would fit to."""
+        earlier = [stage for stage in (model, self.after) if stage]
+        models = [self._staged(earlier, one) for one in self.models.values()]
+        columns = self._columns(table, models, self._fixed_values(earlier))[0]
+        return observe(table, columns, self.error, self.replicates, self.round_counts)
+
+    def _fitted_model(
+        self, model: LocalModel, candidate: Candidate, columns: Mapping[str, str]
+    ) -> LocalModel:
+        held = {name: value for name, value in self.fixed.items() if name in model.inputs}
+        return with_estimates(model, {**held, **candidate.estimates}, columns)
+
+    def _fixed_values(self, earlier: Sequence[LocalModel]) -> dict[str, float]:
+        inherited = {name: value for stage in earlier for name, value in stage.values.items()}
+        if both := inherited.keys() & self.fixed.keys():
+            raise InputError(
+                f"{min(both)} comes from the earlier stage, so it cannot be fixed here."
+            )
+        return {**inherited, **self.fixed}
+
+    def _rank(
+        self, models: Mapping[str, LocalModel], seen: Observations, fixed: Values
+    ) -> tuple[dict[str, Candidate], list[str]]:
+        """Return the candidates that can be fitted, best first, and the warnings about each."""
+        fitted: dict[str, Candidate] = {}
+        notes = []
+        for name, model in models.items():
+            problem = self._problem(model, seen, fixed)
+            about = f"{name}: " if len(models) > 1 else ""
+            try:
+                hints, thorough = self._hints(problem, seen)
+                fitted[name] = fit_candidate(problem, hints, thorough, self.level)
+            except FitFailedError as error:
+                if len(models) == 1:
+                    raise
+                notes.append(f"{about}{error} It is left out of the ranking.")
+            else:
+                notes += [about + warning for warning in fitted[name].warnings]
+        if not fitted:
+            raise FitFailedError(f"No candidate could be fitted. {notes[-1]}")
+        return dict(sorted(fitted.items(), key=lambda item: float(item[1].dataset.aic))), notes
+
+    def _staged(self, earlier: Sequence[LocalModel], given: LocalModel | str) -> LocalModel:
+        if self.index:
+            raise InputError("A fit with an index cannot be staged, or use SIMEX or calibration.")
+        model = FormulaModel(given) if isinstance(given, str) else given
+        if model.indexing and (letters := model.indexing.free_letters):
+            raise InputError(
+                f'Say which column holds each row\'s label: index = {{ {letters[0]} = "COLUMN" }}.'
+            )
+        if len(model.outputs) > 1:
+            raise InputError("A fit takes a model with one output. Fit each output on its own.")
+        model = add_models([*earlier, model])
+        state = self.state or (model.states[0] if model.time == "continuous" else None)
+        stated = [part is not None for part in (state, self.initial, self.duration)]
+        if self.state is None and not any(stated[1:]):
+            return model
+        if not all(stated):
+            raise InputError("To fit a rate, give all of --state, --initial and --duration.")
+        assert state is not None
+        return attrs.evolve(model, time="continuous", states=(state,))
+
+    def _columns(
+        self, table: pd.DataFrame, models: Sequence[LocalModel], fixed: Values
+    ) -> tuple[dict[str, str], list[str]]:
+        inputs = list(dict.fromkeys(name for model in models for name in model.inputs))
+        for what in (self.columns, self.fixed, self.start, self.bounds):
+            require_known("model input", what, inputs)
+        if both := self.columns.keys() & fixed.keys():
+            raise InputError(f"{min(both)} has both a column and a fixed value. Keep one.")
+        given = {**self.columns, RESPONSE: self.response}
+        if self.initial:
+            given.update({model.states[0]: self.initial for model in models})
+        if self.trials:
+            given[TRIALS] = self.trials
+        if isinstance(self.duration, str):
+            given[DURATION] = self.duration
+        declared = {name for model in models for name in model.parameters}
+        parameters = {*declared, *fixed, *self.start, *self.bounds} - set(given)
+        open_names = [name for name in inputs if name not in parameters]
+        others = {role: column for role, column in given.items() if role != TRIALS}
+        columns = {**match_inputs(table, open_names, (), others), **given}
+        notes = []
+        for name in open_names:
+            if name not in columns and any(name in (*m.variables, *m.states) for m in models):
+                raise InputError(
+                    f"{source_of(table)} has no column for {name}. Name one with --column "
+                    f"{name}=COLUMN, or fix it with --param."
+                )
+            if name in columns and name not in given and len(name) == 1 and columns[name] != name:
+                notes.append(f"{name} is read from column {columns[name]!r}, and not estimated.")
+            close = difflib.get_close_matches(name, list(map(str, table)), 1, 0.75)
+            if name not in columns and close:
+                notes.append(f"{name} is estimated as a parameter. Was column {close[0]!r} meant?")
+        response = find_column(table, self.response)
+        for name in set(inputs) & set(columns):
+            if response is not None and find_column(table, columns[name]) == response:
+                raise InputError(f"{name} is read from the response's own column. Rename it.")
+        if not set(inputs) & set(columns):
+            notes.append("The model uses no column, so it is a constant. See --column.")
+        return columns, notes
+
+    def _problem(self, model: LocalModel, seen: Observations, fixed: Values) -> Problem:
+        known = {k: v for k, v in {**fixed, **seen.data.values}.items() if k in model.inputs}
+        free = tuple(name for name in model.inputs if name not in known)
+        limits = [self._limits(model, name) for name in free]
+        if self.error == "negbin":
+            limits.append(SIZE_BOUNDS)
+        if not free:
+            raise InputError("Nothing is left to estimate: every name is a column or is fixed.")
+        duration = seen.data.values.get(DURATION)
+        if self.duration is not None and not isinstance(self.duration, str):
+            if not 0 < self.duration < np.inf:
+                raise InputError(f"--duration must be above 0, not {self.duration:g}.")
+            duration = np.asarray(float(self.duration))
+        lower, upper = np.array(limits, dtype=float).T
+        ones = np.ones(len(seen.data))
+        return Problem(model, seen.family, known, free, lower, upper, ones, duration)
+
+    def _limits(self, model: LocalModel, name: str) -> tuple[float, float]:
+        declared = model.parameters.get(name, Parameter())
+        if len(given := self.bounds.get(name, (None, None))) != 2:
+            raise InputError(f"The bounds of {name} must be a pair: lowest, then highest.")
+        low = declared.lower if given[0] is None else given[0]
+        high = declared.upper if given[1] is None else given[1]
+        if not low < high:
+            raise InputError(f"The bounds of {name} leave no room: {low:g} to {high:g}.")
+        if name in self.start and not low <= self.start[name] <= high:
+            raise InputError(f"The start of {name} must lie within {low:g} to {high:g}.")
+        return low, high
+
+    def _hints(self, problem: Problem, seen: Observations) -> tuple[dict[str, float], bool]:
+        """Starting values, and whether to search widely all the same."""
+        hints, ruled = {}, set()
+        for name, parameter in problem.model.parameters.items():
+            if isinstance(parameter.start, str):
+                values = {**problem.known, "response": seen.family.observed}
+                rule = parse(parameter.start)
+                rows = np.atleast_1d(rule(values) if set(rule.names) <= set(values) else np.nan)
+                if np.isfinite(rows).any():
+                    hints[name] = float(np.median(rows[np.isfinite(rows)]))
+                    ruled.add(name)
+            elif parameter.start is not None:
+                hints[name] = parameter.start
+                ruled.add(name)
+            elif isinstance(parameter.value, float):
+                hints[name] = parameter.value
+        return {**hints, **self.start}, not set(problem.free) <= ruled

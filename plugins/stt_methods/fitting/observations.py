@@ -1,0 +1,97 @@
+"""From a table to the checked observations that a likelihood needs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from stt_core import InputError
+from stt_core.toolkit import Array, Codes, Columns, select, unknown_name
+from stt_methods.fitting.families import FAMILIES, Counts, Family
+
+# Keys that no formula can use as a name.
+RESPONSE, TRIALS, DURATION = "(response)", "(trials)", "(duration)"
+
+
+@attrs.frozen(eq=False)
+class Observations:
+    """One row for each patch. ``samples`` are the rows before replicates were averaged."""
+
+    data: Columns
+    family: Family
+    samples: Columns
+    patch: Codes
+    notes: tuple[str, ...]
+
+
+def observe(
+    table: pd.DataFrame,
+    columns: Mapping[str, str],
+    error: str,
+    replicates: Sequence[str] = (),
+    round_counts: bool = False,
+) -> Observations:
+    """Select the columns, average any replicates, and check the response against its errors."""
+    if error not in FAMILIES:
+        raise unknown_name("kind of error", error, FAMILIES)
+    if (error == "binomial") != (TRIALS in columns):
+        raise InputError(
+            "Binomial errors and --trials COLUMN go together: the column says out of how many."
+        )
+    kind = FAMILIES[error]
+    data = samples = select(table, columns, replicates)
+    notes, patch = list(data.notes), np.arange(len(data))
+    if replicates and issubclass(kind, Counts):
+        raise InputError(
+            f"An average of replicates is not a count, so it cannot have {error} errors. Leave out "
+            "--replicates, or use normal or lognormal errors."
+        )
+    if replicates:
+        patch = data.nested(replicates)[-1]
+        data = _patch_means(data, patch)
+    values = dict(data.values)
+    if error in ("lognormal", "gamma"):
+        advice = f"{error} errors need a response above 0. For counts use --error negbin; else "
+        data.require(values[RESPONSE] > 0, RESPONSE, advice + "use --error normal")
+    if issubclass(kind, Counts):
+        counted = [key for key in (RESPONSE, TRIALS) if key in values]
+        for key in counted:
+            notes += _check_counts(data, key, error, round_counts)
+            values[key] = np.round(values[key])
+    elif round_counts:
+        notes.append(f"round_counts has no effect, since {error} errors are not for counts.")
+    _check_ranges(data, values, columns[RESPONSE])
+    family = kind(values[RESPONSE], values.get(TRIALS))
+    return Observations(attrs.evolve(data, values=values), family, samples, patch, tuple(notes))
+
+
+def _patch_means(samples: Columns, patch: Codes) -> Columns:
+    """Return one row for each patch, with the mean of its replicates."""
+    replicates = np.bincount(patch)
+    means = {key: np.bincount(patch, column) / replicates for key, column in samples.values.items()}
+    _, first_rows = np.unique(patch, return_index=True)
+    return attrs.evolve(samples.take(first_rows), values=means)
+
+
+def _check_ranges(data: Columns, values: Mapping[str, Array], response: str) -> None:
+    """Refuse what no model could fit. ``values`` are the data's, with any counts rounded."""
+    if not values[RESPONSE].any():
+        raise InputError(f"{data.source}: {response!r} is 0 in every row. Nothing can be fitted.")
+    if TRIALS in values:
+        data.require(values[RESPONSE] <= values[TRIALS], RESPONSE, "the count exceeds --trials")
+    if DURATION in values:
+        data.require(values[DURATION] >= 0, DURATION, "a duration cannot be negative")
+
+
+def _check_counts(data: Columns, key: str, error: str, round_counts: bool) -> list[str]:
+    """Refuse values that are not counts; or, if they may be rounded, say that they were."""
+    values = data.values[key]
+    data.require(values >= 0, key, "a count cannot be negative")
+    whole = np.abs(values - np.round(values)) < 1e-9
+    problem = f"{(~whole).sum()} counts are not whole numbers"
+    advice = f"{problem}, as {error} errors need. Add --round-counts, or use --error normal"
+    data.require(whole | round_counts, key, advice)
+    return [] if whole.all() else [f"In column {data.origins[key]!r}, {problem}, and were rounded."]

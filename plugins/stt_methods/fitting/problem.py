@@ -1,0 +1,177 @@
+"""One model's likelihood on one table, as an objective over batches of parameter values."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from stt_core import LocalModel
+from stt_core.toolkit import Array, Total, Values
+from stt_methods.fitting.families import Family, NegativeBinomialErrors
+from stt_methods.fitting.integration import integrate
+from stt_methods.numerics.optimiser import Members, Optimum, minimise
+
+SIZE_BOUNDS = (1e-4, 1e6)
+_AT_ONCE = 4096  # Rows times members: few enough to stay in the processor's cache.
+
+
+@attrs.frozen(eq=False)
+class Problem:
+    """Points are (batch, parameter). A negative binomial's size is the last parameter.
+
+    Attributes:
+        known: Columns (row,) and fixed numbers. One that differs among the members of a batch is
+            (batch, row) or (batch, 1), and so are ``weights`` and the family's observations.
+        duration: If given, the model is a rate, integrated from the state's known value.
+        typical: Each parameter's order of magnitude, which sets the step for one that is near 0.
+        rough: Whether one-sided differences and a looser integration will do, as in refits.
+    """
+
+    model: LocalModel
+    family: Family
+    known: Values
+    free: tuple[str, ...]
+    lower: Array
+    upper: Array
+    weights: Array
+    duration: Array | None = None
+    typical: Any = 0.0
+    most_steps: int = 1000
+    rough: bool = False
+
+    @property
+    def has_size(self) -> bool:
+        return isinstance(self.family, NegativeBinomialErrors)
+
+    def rows(self, chosen: Any) -> Problem:
+        """Restrict the problem to some of its rows."""
+
+        def cut(value: Any) -> Any:
+            return value[chosen] if np.ndim(value) else value
+
+        family = attrs.evolve(
+            self.family, observed=self.family.observed[chosen], trials=cut(self.family.trials)
+        )
+        known = {name: cut(value) for name, value in self.known.items()}
+        return attrs.evolve(
+            self, family=family, known=known, weights=cut(self.weights), duration=cut(self.duration)
+        )
+
+    def around(self, point: Array) -> Problem:
+        """Tune for work near an optimum, so that no effort goes on rates far stiffer than its."""
+        for steps in (4, 8, 16, 32, 64, 128, 256, 512, 1024):
+            if np.isfinite(attrs.evolve(self, most_steps=steps).loss(point[None])[0]):
+                break
+        return attrs.evolve(self, typical=np.abs(point), most_steps=4 * steps)
+
+    def predict(self, points: Array, members: Members | slice = slice(None)) -> Array:
+        """Return the mean response (variant, batch, row) at points (variant, batch, parameter)."""
+        values = {name: _own(value, members) for name, value in self.known.items()}
+        values.update({name: points[..., at, None] for at, name in enumerate(self.free)})
+        with np.errstate(all="ignore"):
+            if self.duration is None:
+                mean = self._total(values)
+            else:
+                state = self.model.states[0]
+                duration = self.duration * (_own(self.weights, members) > 0)
+                tolerance = 1e-6 if self.rough else 1e-8
+                mean = integrate(self._total, values, state, duration, tolerance, self.most_steps)
+        return np.broadcast_to(mean, (*points.shape[:2], self.weights.shape[-1]))
+
+    @cached_property
+    def _total(self) -> Total:
+        return Total.of(self.model, self.model.outputs[0])
+
+    def size(self, points: Array) -> Array | None:
+        """Return the negative binomial's size, ready to broadcast over rows."""
+        return points[..., -1:] if self.has_size else None
+
+    def loss(self, points: Array) -> Array:
+        """Return the negative log-likelihood, or infinity where there is none."""
+        with np.errstate(all="ignore"):
+            loss = self.family.loss(self.predict(points[None])[0], self.weights, self.size(points))
+        return np.where(np.isfinite(loss), loss, np.inf)
+
+    def __call__(self, points: Array, members: Members) -> tuple[Array, Array, Array]:
+        """Return the loss, its gradient and its expected curvature, a few members at a time."""
+        most = max(_AT_ONCE // self.weights.shape[-1], 1)
+        if len(points) <= most:
+            return self._score(points, members)
+        cuts = range(0, len(points), most)
+        parts = [self._score(points[at : at + most], members[at : at + most]) for at in cuts]
+        loss, gradient, curvature = map(np.concatenate, zip(*parts, strict=True))
+        return loss, gradient, curvature
+
+    def _score(self, points: Array, members: Members) -> tuple[Array, Array, Array]:
+        """Fisher scoring: the gradient is J'·slope, and the curvature J'·precision·J."""
+        count, weights = len(self.free), _own(self.weights, members)
+        family = attrs.evolve(self.family, observed=_own(self.family.observed, members))
+        mean, jacobian = self._mean_and_slopes(points, members)
+        size = self.size(points)
+        slope, precision = family.scoring(mean, weights, size)
+        if not np.all(weights):  # A row that is left out may be undefined.
+            jacobian = np.where(weights[..., None, :] > 0, jacobian, 0.0)
+            slope, precision = (np.where(weights > 0, part, 0.0) for part in (slope, precision))
+        loss = family.loss(mean, weights, size)
+        gradient, curvature = np.zeros(points.shape), np.zeros((*points.shape, points.shape[1]))
+        gradient[:, :count] = np.vecdot(jacobian, slope[:, None])
+        curvature[:, :count, :count] = (jacobian * precision[..., None, :]) @ jacobian.mT
+        if size is not None:
+            # Size is orthogonal to the mean, so there are no cross terms.
+            gradient[:, -1], curvature[:, -1, -1] = _in_size(family, mean, weights, size, loss)
+        return loss, gradient, curvature
+
+    def _mean_and_slopes(self, points: Array, members: Members) -> tuple[Array, Array]:
+        """Give the mean (batch, row) and its finite differences (batch, parameter, row)."""
+        count = len(self.free)
+        scale = np.maximum(np.abs(points), 1e-3 * self.typical)
+        step = (2e-7 if self.rough else 2e-6) * np.where(scale > 0, scale, 1e-3)
+        forwards = np.eye(count, points.shape[1])
+        directions = [np.zeros((1, points.shape[1])), forwards]
+        if not self.rough:
+            directions.append(-forwards)
+        means = self.predict(points + np.concatenate(directions)[:, None] * step, members)
+        mean, above, below = means[0], means[1 : count + 1], means[count + 1 :]
+        change = above - mean if self.rough else (above - below) / 2
+        if not self.rough and not np.isfinite(change).all():
+            # At the edge of the model's domain, look one way only.
+            one_way = np.where(np.isfinite(above), above - mean, mean - below)
+            change = np.where(np.isfinite(change), change, one_way)
+        return mean, np.moveaxis(change, 0, 1) / step[:, :count, None]
+
+    def solve(self, starts: Array, **options: Any) -> Optimum:
+        """Descend from each start."""
+        return minimise(self, starts, self.lower, self.upper, **options)
+
+    def observed_information(self, point: Array, steps: Array) -> Array:
+        """Return the loss's own curvature, from differences of its gradient."""
+        offsets = np.concatenate([np.diag(steps), -np.diag(steps)])
+        with np.errstate(all="ignore"):
+            _, gradients, _ = self(point + offsets, np.zeros(len(offsets), np.intp))
+        above, below = np.split(gradients, 2)
+        curvature = (above - below) / (2 * steps[:, None])
+        return np.asarray((curvature + curvature.T) / 2)
+
+
+def _in_size(
+    family: Family, mean: Array, weights: Array, size: Array, loss: Array
+) -> tuple[Array, Array]:
+    """Return the loss's slope and curvature in a negative binomial's size.
+
+    Differences are taken on the log scale, where the loss is nearer to a parabola.
+    """
+    up = family.loss(mean, weights, size * np.exp(1e-3))
+    down = family.loss(mean, weights, size * np.exp(-1e-3))
+    slope = (up - down) / 2e-3
+    bend = (up - 2 * loss + down) / 1e-6
+    # A floor on the curvature limits the step, and keeps one downwards from reaching 0.
+    least_bend = np.where(slope > 0, 1.3, 0.2) * np.abs(slope)
+    return slope / size[:, 0], np.maximum(bend, least_bend) / size[:, 0] ** 2
+
+
+def _own(value: Any, members: Members | slice) -> Any:
+    """Pick these members' rows of a value that differs among members. Any other stays whole."""
+    return value[members] if np.ndim(value) == 2 else value

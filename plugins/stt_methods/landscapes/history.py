@@ -1,0 +1,149 @@
+"""What a simulation keeps of each step: the regional moments, and the theory's terms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from stt_core import InputError
+from stt_core.toolkit import Array, OverPatches, Points, Values, list_terms, split, term_coordinates
+from stt_methods.landscapes.region import Region
+from stt_methods.landscapes.stepping import States
+
+_AT_ONCE = 2**16  # Patches times steps, whose terms are worked out together.
+
+
+@attrs.define(eq=False)
+class History:
+    """Rows that grow by one at each step.
+
+    Attributes:
+        names: The states, then the other inputs that differ among patches or among years.
+        spatial: Those of them that differ among patches.
+    """
+
+    region: Region
+    names: list[str]
+    spatial: list[str]
+    has_terms: bool
+    rows: dict[str, list[Any]] = attrs.field(factory=dict)
+    notes: list[str] = attrs.field(factory=list)
+    _blocks: list[Array] = attrs.field(factory=list)
+    _of_maps: dict[tuple[str, Any], tuple[float, float]] = attrs.field(factory=dict)
+    _waiting: list[Values] = attrs.field(factory=list)
+
+    @classmethod
+    def begin(cls, region: Region, has_terms: bool) -> History:
+        """Start an empty history."""
+        names = list(dict.fromkeys([*region.model.states, *region.mapped, *region.variation.names]))
+        return cls(region, names, [n for n in names if region.over.get(n) != "years"], has_terms)
+
+    def _append(self, name: str, row: Any) -> None:
+        self.rows.setdefault(name, []).append(row)
+
+    def add_mean_field(self, densities: States) -> None:
+        """Note where the mean-field model is."""
+        self._append("mean_field_density", np.concatenate(list(densities.values())))
+
+    def add(self, values: Values, time: float) -> None:
+        """Note a whole step."""
+        self.add_block(values, time, slice(None), None)
+        self.end_step(values, time)
+
+    def add_block(
+        self, values: Values, time: float, block: slice, outputs: Sequence[States] | None
+    ) -> None:
+        """Note some of a step's patches. ``outputs`` are the parts of their outputs, if known."""
+        states, areas = self.region.model.states, self.region.areas
+        weights, count = None if areas is None else areas[block], len(values[states[0]])
+        total = count if weights is None else weights.sum()
+
+        def mean(array: Array) -> float:
+            if not np.ndim(array):
+                return float(array)
+            return float((array.sum() if weights is None else array @ weights) / total)
+
+        def moments(name: str) -> tuple[float, float]:
+            centre = mean(values[name])
+            if name not in self.spatial:
+                return centre, 0.0
+            gaps = values[name] - centre
+            return centre, float(gaps @ (gaps if weights is None else gaps * weights) / total)
+
+        for name in self.region.mapped.keys() - states:  # A map is the same at every step.
+            if (name, block.start) not in self._of_maps:
+                self._of_maps[name, block.start] = moments(name)
+        each = (self._of_maps.get((name, block.start)) or moments(name) for name in self.names)
+        means, variances = zip(*each, strict=True)
+        parts = outputs or [self.region.stepper.outputs(values, time)]
+        regional = [sum(mean(part[name]) for part in parts if name in part) for name in states]
+        self._blocks.append(np.array([total, *means, *variances, *regional]))
+
+    def end_step(self, values: Values, time: float) -> None:
+        """Put a step's blocks together."""
+        count, stepper = len(self.names), self.region.stepper
+        sizes, means, variances, outputs = np.split(
+            np.array(self._blocks), [1, 1 + count, 1 + 2 * count], 1
+        )
+        shares, self._blocks = sizes[:, 0] / sizes.sum(), []
+        mean = shares @ means
+        self._append("mean", mean)
+        self._append("variance", shares @ (variances + (means - mean) ** 2))
+        self._append("regional", shares @ outputs)
+        centre = {**values, **dict(zip(self.names, mean, strict=True))}
+        self._append("mean_field", list(stepper.outputs(centre, time).values()))
+        if self.has_terms:
+            self._waiting.append({**values, "t": time} if stepper.has_clock else values)
+            if len(self._waiting) * self.region.count >= _AT_ONCE or len(self._waiting) >= 32:
+                self._add_terms()
+
+    def _add_terms(self) -> None:
+        model, steps, count = self.region.model, len(self._waiting), self.region.count
+        values = {name: np.array([step[name] for step in self._waiting]) for name in model.inputs}
+        weights = (np.ones(count) if self.region.areas is None else self.region.areas) / count
+        patches, self._waiting = Points({name: values[name] for name in self.spatial}, weights), []
+        means = {**values, **{name: patches.mean_of(name) for name in self.spatial}}
+        gaps = np.zeros((steps, len(self.names), count))
+        for name in self.spatial:
+            gaps[:, self.names.index(name)] = values[name] - means[name][:, None]
+        self._append("covariance", gaps * weights @ gaps.mT)
+        try:
+            terms = split(model, patches, [OverPatches()], means, (steps,)).contribution[0]
+        except InputError as error:
+            terms = np.full(
+                (len(list_terms(model, self.spatial)), len(model.states), steps), np.nan
+            )
+            self.notes[:] = [f"The terms are left empty at some times. {error}"]
+        self._append("contribution", np.moveaxis(terms, -1, 0))
+
+    def dataset(self, times: Array) -> xr.Dataset:
+        """Label the whole history."""
+        if self._waiting:
+            self._add_terms()
+        model, by_state, by_variable = self.region.model, ("time", "state"), ("time", "variable")
+        rows = {name: np.array(self.rows[name]) for name in ("mean", "mean_field", "regional")}
+        names = np.array(self.names, dtype=str)
+        dataset = xr.Dataset(
+            {
+                "density": (by_state, rows["mean"][:, : len(model.states)]),
+                "mean_field_density": (by_state, np.array(self.rows["mean_field_density"])),
+                "mean_field": (by_state, rows["mean_field"]),
+                "regional": (by_state, rows["regional"]),
+                "transition": (by_state, rows["regional"] - rows["mean_field"]),
+                "mean": (by_variable, rows["mean"]),
+                "variance": (by_variable, np.array(self.rows["variance"])),
+            },
+            coords={"time": times, "variable": names, "state": np.array(model.states, dtype=str)},
+        )
+        if not self.has_terms:
+            return dataset
+        return dataset.assign(
+            contribution=(("time", "term", "state"), np.concatenate(self.rows["contribution"])),
+            covariance=((*by_variable, "other_variable"), np.concatenate(self.rows["covariance"])),
+        ).assign_coords(
+            other_variable=names, **term_coordinates(model, list_terms(model, self.spatial))
+        )

@@ -1,0 +1,349 @@
+"""A model in a landscape: its patches, how they are connected, and how each year differs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from stt_core import InputError, LocalModel, SpatialVariation
+from stt_core.toolkit import Array, Over, Values, joined, require_known, samples_in
+from stt_methods.landscapes.assembly import movers_for, own_patches, sedentary_in, size_of
+from stt_methods.landscapes.dispersal import regional_mean
+from stt_methods.landscapes.kernels import EDGES
+from stt_methods.landscapes.limits import by_name
+from stt_methods.landscapes.occasions import (
+    surveyed_in_time,
+    through_time,
+    uniform_sets,
+    years_at_once,
+)
+from stt_methods.landscapes.patches import Patches
+from stt_methods.landscapes.sampling import draw_landscape
+from stt_methods.landscapes.settings import LandscapeSettings
+from stt_methods.landscapes.stepping import Stepper
+
+MAX_PATCHES = 100_000_000
+
+
+class Year(NamedTuple):
+    """One step's environment, and each varying state's pattern, whose regional mean is 1."""
+
+    values: dict[str, Any]
+    patterns: dict[str, Array]
+
+
+@attrs.frozen(eq=False)
+class Region:
+    """All that is needed to step a model's patches.
+
+    Attributes:
+        variation: What is drawn for the patches or the years.
+        patch_map: What is known of each patch, if they are the user's own.
+        sampled: The inputs that the patches take from a table of variation. Any state among them
+            also attracts the pool by its pattern.
+    """
+
+    model: LocalModel
+    variation: SpatialVariation
+    settings: LandscapeSettings
+    over: Mapping[str, Over]
+    layout: Mapping[str, int]
+    patch_map: Patches | None
+    sampled: tuple[str, ...]
+    stepper: Stepper
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls, model: LocalModel, variation: SpatialVariation, settings: LandscapeSettings, usual: int
+    ) -> Region:
+        """Check the settings. ``usual`` is the number of patches if nothing gives one."""
+        if not model.time:
+            raise InputError(
+                "Dynamics need a model with a state and a kind of time: --state N, and --time "
+                "discrete or --time continuous."
+            )
+        if variation.seen_by("") is not variation:
+            raise InputError("Simulated patches need one acts_at for all processes.")
+        over = by_name(settings.over, variation.names, "patches", "varying input")
+        redrawn = variation.names if settings.redraw is True else tuple(settings.redraw or ())
+        require_known("varying input", redrawn, variation.names)
+        over |= {name: "patches and years" for name in redrawn if over[name] == "patches"}
+        if settings.redraw and "patches and years" not in over.values():
+            raise InputError(
+                "redraw needs variation that is drawn for the patches, and there is none. A table "
+                "or a raster of patches stays as it is."
+            )
+        if settings.redraw is not True and (both := [n for n in redrawn if over[n] == "years"]):
+            raise InputError(f'{both[0]} is in redraw, but also has over = "years". Keep one.')
+        over |= dict.fromkeys(surveyed_in_time(variation, over), "patches and years")
+        if yearly := [name for name in model.states if over.get(name) == "years"]:
+            raise InputError(f"{yearly[0]} is a state, so it cannot be given for each year.")
+        patch_map, variation, sampled, notes = own_patches(model, variation, settings, over, usual)
+        if patch_map:
+            layout = {"patch": patch_map.count}
+        else:
+            patches: Any = (
+                (size_of(settings.matrix) or usual)
+                if settings.patches is None
+                else settings.patches
+            )
+            layout = dict(patches) if isinstance(patches, Mapping) else {"patch": patches}
+        if min(layout.values(), default=0) < 1 or math.prod(layout.values()) > MAX_PATCHES:
+            raise InputError(f"Use from 1 to {MAX_PATCHES:,} patches.")
+        known = [
+            *model.values,
+            *model.states,
+            *variation.names,
+            *(patch_map.values if patch_map else ()),
+        ]
+        model.require([*known, "t"])
+        movers = movers_for(model, settings, patch_map, math.prod(layout.values()), notes)
+        has_clock = "t" in model.inputs and "t" not in known
+        stepper = Stepper(
+            model, movers, sedentary_in(model, settings), settings.time_step, has_clock
+        )
+        over = {name: over[name] for name in variation.names}
+        return cls(
+            model, variation, settings, over, layout, patch_map, sampled, stepper, tuple(notes)
+        )
+
+    @property
+    def count(self) -> int:
+        """The number of patches."""
+        return math.prod(self.layout.values())
+
+    @property
+    def areas(self) -> Array | None:
+        """The areas of the patches, relative to their mean, if they differ."""
+        return self.patch_map.areas if self.patch_map else None
+
+    @property
+    def mapped(self) -> Mapping[str, Array]:
+        """The inputs that are known for each patch."""
+        return self.patch_map.values if self.patch_map else {}
+
+    def names_over(self, *kinds: Over) -> list[str]:
+        """Return the inputs that are drawn in these ways."""
+        return [name for name, kind in self.over.items() if kind in kinds]
+
+    @property
+    def has_shared_years(self) -> bool:
+        """Whether something that all patches share is new at each step."""
+        return bool(self.names_over("years") or self.surveyed_in_time)
+
+    @property
+    def surveyed_in_time(self) -> list[str]:
+        """The inputs that have lasting, shared and passing effects, all from one survey."""
+        return [name for one in self.variation.occasions() for name in one.names]
+
+    @cached_property
+    def recorded(self) -> dict[str, Array]:
+        """The series of each input that is played in order."""
+        orders = by_name(self.settings.order, self.variation.names, "drawn", "varying input")
+        yearly = self.names_over("years")
+        wanted = [name for name in orders if orders[name] == "recorded"]
+        wanted = (
+            wanted if isinstance(self.settings.order, Mapping) else sorted({*wanted} & {*yearly})
+        )
+        tables = samples_in(self.variation)
+        if any(part.weight and set(part.names) & set(wanted) for part in tables):
+            raise InputError("Each recorded year is played once, so weight has no meaning there.")
+        series = {n: values for part in tables for n, values in part.points.values.items()}
+        if not set(wanted) <= series.keys() & set(yearly) or (
+            self.settings.order == "recorded" and not wanted
+        ):
+            raise InputError(
+                'order = "recorded" needs a plain table of years, with over = "years".'
+            )
+        return {name: series[name] for name in wanted}
+
+    def mean_environment(self, fixed: Values) -> dict[str, Any]:
+        """Return the mean of every input that has one, over the patches and the years."""
+        means = {name: self.variation.mean_of(name) for name in self.variation.names}
+        means |= {name: regional_mean(values, self.areas) for name, values in self.mapped.items()}
+        return {**fixed, **means}
+
+    def starting_means(self, fixed: Values) -> dict[str, Any]:
+        """Start each state as stated; or else as observed, at its value in the model, or at 1."""
+        given = self.settings.initial_means(self.model.states)
+        for name, value in given.items():
+            if not 0 <= value < np.inf:
+                raise InputError(f"The starting mean of {name} must be 0 or more, not {value:g}.")
+        means = {**self.mean_environment(fixed), **given}
+        return {name: means.get(name, 1.0) for name in self.model.states}
+
+    @property
+    def is_surveyed(self) -> bool:
+        """Whether the patches are only a table's rows, whose order and positions do not matter."""
+        settings = self.settings
+        is_placed = settings.landscape() or settings.matrix is not None or settings.kernel
+        return bool(self.patch_map) and not is_placed
+
+    def with_drawn(self, variation: SpatialVariation, known: Collection[str], count: int) -> Region:
+        """Put a draw of the variation in place, on ``count`` patches if those are drawn from it.
+
+        Mapped patches, and recorded years, stay as they are. So do a table's rows if all
+        its inputs are ``known``.
+        """
+        if self.is_surveyed and not set(self.mapped) <= set(known):
+            over: dict[str, Over] = {**dict.fromkeys(self.mapped, "patches"), **self.over}
+            drawn = attrs.evolve(self, over=over, patch_map=None, sampled=())
+        else:
+            drawn = self
+        held = {*drawn.mapped, *self.recorded}
+        parts = [part for part in variation.independent_parts() if not held & set(part.names)]
+        records = [part for part in self.variation.independent_parts() if held & set(part.names)]
+        is_free = not drawn.patch_map and self.settings.matrix is None and len(self.layout) == 1
+        return attrs.evolve(
+            drawn,
+            variation=joined([*records, *parts]) if held else variation,
+            layout={"patch": count} if is_free else self.layout,
+        )
+
+    def pattern(self, name: str, densities: Array) -> Array:
+        """Return a state's densities relative to their regional mean."""
+        mean = regional_mean(densities, self.areas)[..., None]
+        if densities.min() < 0 or not (mean.all() or name in self.mapped):
+            raise InputError(f"{name} needs a distribution of positive densities, such as gamma.")
+        return np.divide(densities, mean, out=np.ones(densities.shape), where=mean > 0)
+
+    def years(
+        self,
+        generator: np.random.Generator,
+        replicates: int | None = None,
+        series: Series | None = None,
+    ) -> Iterator[Year]:
+        """Return each step's environment in turn.
+
+        With a number of ``replicates``, arrays have an axis for those, and draws cover their
+        distributions evenly.
+        """
+        courses = [
+            through_time(one, self.count, generator.spawn(1)[0], replicates)
+            for one in self.variation.occasions()
+        ]
+        surveyed = self.surveyed_in_time
+        states, fresh = self.model.states, self.names_over("patches and years")
+        fresh = [name for name in fresh if name not in surveyed]
+        series = series or Series(self, generator.spawn(1)[0], replicates)
+        land = {
+            **self.mapped,
+            **self._drawn(self.names_over("patches") + fresh, generator, replicates),
+        }
+        attracting = [name for name in states if name in (*self.variation.names, *self.sampled)]
+        patterns = {name: self.pattern(name, land[name]) for name in attracting if name in land}
+        while True:
+            land |= {name: own for course in courses for name, own in next(course).items()}
+            patterns = patterns | {n: self.pattern(n, land[n]) for n in attracting if n in surveyed}
+            values = {name: value for name, value in land.items() if name not in states}
+            yield Year(values | series.next_year(), patterns)
+            if fresh and replicates and not self.patch_map and self.count >= 100:
+                order = generator.permutation(self.count)
+                land |= {name: np.take(land[name], order, axis=-1) for name in fresh}
+            elif fresh:
+                land |= self._drawn(fresh, generator, replicates, evenly=False)
+            patterns = patterns | {n: self.pattern(n, land[n]) for n in attracting if n in fresh}
+
+    def _drawn(
+        self,
+        names: Sequence[str],
+        generator: np.random.Generator,
+        replicates: int | None,
+        evenly: bool = True,
+    ) -> dict[str, Array]:
+        if not names:
+            return {}
+        if replicates is None:
+            drawn = draw_landscape(self.variation, self.layout, generator)
+            return {name: drawn[name] for name in names}
+        return self.sets(names, replicates, self.count, generator, evenly and self.count >= 100)
+
+    def sets(
+        self,
+        names: Sequence[str],
+        replicates: int,
+        each: int,
+        generator: np.random.Generator,
+        evenly: bool,
+    ) -> dict[str, Array]:
+        """Return values (..., replicate, each)."""
+        drawn = self.variation.draw(
+            names, uniform_sets(replicates, each, len(names), generator, evenly)
+        )
+        return {name: v.reshape(*v.shape[:-1], replicates, each) for name, v in drawn.items()}
+
+    def record_notes(self, steps: int) -> list[str]:
+        """Give a warning if the run is longer than a record of years."""
+        years = min(map(len, self.recorded.values()), default=steps)
+        return [f"The record of {years} years was played again, to fill {steps}."] * (steps > years)
+
+    def describe(self) -> dict[str, Any]:
+        """Give what a result records."""
+        movers = self.stepper.movers
+        kernels = self.settings.kernels(self.model.states)
+        ways, unit = {}, self.patch_map.unit if self.patch_map else ""
+        for name, mover in movers.items():
+            ways[name] = "a global pool" if mover.matrix is None else "a matrix"
+            if kernel := kernels[name]:
+                ways[name] = (
+                    f"the {kernel.kind} kernel of scale {kernel.scale:g} {unit} "
+                    f"({EDGES[kernel.edge]})"
+                )
+            if mover.retention == 1 or self.count == 1:
+                ways[name] = "none"
+        alike = set(ways.values())
+        return {
+            "variation": self.variation.describe(),
+            "layout": self.layout,
+            "landscape": self.patch_map
+            and {"table": self.patch_map.source, "inputs": list(self.mapped)},
+            "distance_unit": unit,
+            "weighted_by": self.patch_map.weighted_by if self.patch_map else "",
+            "retention": {name: mover.retention for name, mover in movers.items()},
+            "sedentary": {name: list(own) for name, own in self.stepper.sedentary.items() if own},
+            "dispersal": alike.pop()
+            if len(alike) == 1
+            else "; ".join(f"{v} for {k}" for k, v in ways.items()),
+            "redrawn": sorted(self.names_over("patches and years")),
+            "from_occasions": self.surveyed_in_time,
+            "yearly": {
+                n: "recorded" if n in self.recorded else "drawn" for n in self.names_over("years")
+            },
+        }
+
+
+@attrs.define(eq=False)
+class Series:
+    """The inputs that all patches share, year after year."""
+
+    region: Region
+    generator: np.random.Generator
+    replicates: int | None
+    _year: int = 0
+    _left: int = 0
+    _set: Mapping[str, Array] = attrs.field(factory=dict)
+
+    def next_year(self) -> dict[str, Any]:
+        """Recorded values in their order, and the rest from a set that is drawn beforehand."""
+        region, each = self.region, years_at_once(self.replicates)
+        if not self._left:
+            names = [name for name in region.names_over("years") if name not in region.recorded]
+            count, is_even = self.replicates or 1, bool(self.replicates)
+            self._set = region.sets(names, count, each, self.generator, is_even) if names else {}
+            self._left = each
+        at, year = each - self._left, self._year
+        self._left, self._year = self._left - 1, year + 1
+        drawn = {n: v[..., at, None] if self.replicates else v[0, at] for n, v in self._set.items()}
+        return drawn | {
+            name: values[year % len(values)] for name, values in region.recorded.items()
+        }
+
+    def begin_set(self) -> None:
+        """Start a new set with the next year."""
+        self._left = 0

@@ -1,0 +1,77 @@
+"""Laying patches out in nested levels, and sampling them as a field survey would."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stt_core import InputError, SpatialVariation, record
+from stt_core.toolkit import Array, require_known, resolve_seed, unknown_name, whole
+from stt_methods.numerics.random_effects import RandomEffects, values_at_scores
+
+
+def draw_landscape(
+    variation: SpatialVariation, layout: Mapping[str, int], generator: np.random.Generator
+) -> dict[str, Array]:
+    """Draw every variable in every patch. Patches in one unit share that level's effect."""
+    patches, names = math.prod(layout.values()), variation.names
+    if not variation.levels or len(layout) == 1:
+        return variation.sample(patches, generator)
+    require_known("level of the layout", variation.levels, layout)
+    counts = zip(layout, np.cumprod(list(layout.values())), strict=True)
+    units = {k: np.arange(patches) // (patches // n) for k, n in counts if k in variation.levels}
+    covariances = [
+        [[variation.level_covariance(level, a, b) for b in names] for a in names] for level in units
+    ]
+    scores = RandomEffects.of(np.array(covariances)).scores(list(units.values()), generator)
+    return {name: values_at_scores(variation, name, scores[:, at]) for at, name in enumerate(names)}
+
+
+def sample_patches(
+    simulation: xr.Dataset,
+    design: Mapping[str, int],
+    columns: Mapping[str, str],
+    *,
+    samples: int = 1,
+    error: float | Mapping[str, float] = 0.0,
+    seed: int | None = 0,
+) -> pd.DataFrame:
+    """Survey the last step of a simulation that kept its patches.
+
+    Args:
+        design: How many units to pick at random within each parent, for each level of the
+            simulation's layout, as ``{"site": 14, "rock": 40}``.
+        columns: What each column observes: an input (``"L"``), or a state at the end of the step
+            and before dispersal (``"next L"``).
+        samples: The number of rows for each patch.
+        error: The log variance of a multiplicative error with mean 1, for all columns or by name.
+    """
+    if "patch_value" not in simulation:
+        raise InputError("This simulation kept no patches. Run it with keep_patches=True.")
+    layout, generator = (
+        record(simulation, "inputs")["layout"],
+        np.random.default_rng(resolve_seed(seed)),
+    )
+    design, samples = {level: whole(n) for level, n in design.items()}, whole(samples)
+    if len(design) != len(layout) or samples < 1:
+        raise InputError(f"The design needs a count for each of {', '.join(layout)}, and a sample.")
+    chosen = np.zeros(1, np.intp)
+    for (level, wanted), available in zip(design.items(), layout.values(), strict=True):
+        if not 1 <= wanted <= available:
+            raise InputError(f"Cannot pick {wanted} {level} units from {available}.")
+        picks = [np.sort(generator.choice(available, wanted, replace=False)) for _ in chosen]
+        chosen = (chosen[:, None] * available + picks).ravel()
+    levels = {**design, **({"sample": samples} if samples > 1 else {})}
+    table = pd.DataFrame(1 + np.indices(list(levels.values())).reshape(len(levels), -1).T)
+    table.columns = pd.Index(list(levels))
+    for column, quantity in columns.items():
+        if quantity not in simulation.quantity:
+            raise unknown_name("quantity", quantity, simulation.quantity.values)
+        variance = error.get(column, 0.0) if isinstance(error, Mapping) else error
+        true = np.repeat(simulation.patch_value.sel(quantity=quantity).values[chosen], samples)
+        table[column] = true * generator.lognormal(-variance / 2, np.sqrt(variance), true.size)
+    return table

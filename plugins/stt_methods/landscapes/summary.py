@@ -1,0 +1,72 @@
+"""A simulation in words and tables."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from stt_core import Summary, record
+from stt_core.toolkit import figure
+from stt_registry.toolkit import interval_methods, long_table, with_interval
+
+
+def states_in_words(result: xr.Dataset, values: xr.DataArray) -> str:
+    names = result.state.values if "state" in result.dims else record(result, "model")["states"]
+    pairs = zip(names, np.atleast_1d(values.values), strict=True)
+    return ", ".join(f"{name} = {figure(value)}" for name, value in pairs)
+
+
+def simulation(result: xr.Dataset) -> Summary:
+    inputs, late = (
+        record(result, "inputs"),
+        result.isel(time=slice(result.sizes["time"] // 2, None)),
+    )
+    patches = int(np.prod(list(inputs["layout"].values())))
+    names = ("density", "mean_field_density", "transition")
+    measures = xr.DataArray(["mean", "min", "max"], dims="statistic")
+    spread = xr.concat([getattr(late[list(names)], m)("time") for m in measures.values], measures)
+    finding = (
+        f"Over the second half of the run, {patches:,} patches average "
+        f"{states_in_words(result, late.density.mean('time'))}. The mean-field model averages "
+        f"{states_in_words(result, late.mean_field_density.mean('time'))}."
+    )
+    dispersal = (
+        "no dispersal"
+        if inputs["dispersal"] == "none"
+        else f"dispersal through {inputs['dispersal']}"
+    )
+    areas = f" Cells count by {inputs['weighted_by']}." if inputs.get("weighted_by") else ""
+    yearly = [f" {name} was {how} for each step." for name, how in inputs.get("yearly", {}).items()]
+    methods = (
+        f"{patches:,} patches were simulated for {result.sizes['time']} steps, with {dispersal}"
+        f"{' as whole individuals' if inputs.get('area') else ''} (seed {result.attrs['seed']})."
+        f"{areas}{''.join(yearly)} The transition is the patches' mean output less the output at "
+        "their mean."
+    )
+    tables, notes = (
+        {"Second half of the run": long_table(spread, *names)},
+        [f"There was {dispersal}.{areas}"],
+    )
+    if "intervals" in inputs:
+        last, states = result.isel(time=-1, drop=True), record(result, "model")["states"]
+        ends = (
+            [last.isel(state=at) for at in range(len(states))] if "state" in last.dims else [last]
+        )
+        each = (
+            f"{name} = {with_interval(one, 'density')}"
+            for name, one in zip(states, ends, strict=True)
+        )
+        finding += (
+            f" The patches end at {', '.join(each)}, from {inputs['intervals']['resamples']} draws."
+        )
+        methods += f" {interval_methods(result)} The run was repeated on each draw."
+        tables["At the end"] = long_table(last, *names)
+    if inputs.get("at_estimates"):  # As in results that were stored without intervals.
+        notes.append("The simulation runs at the estimates, and does not carry their uncertainty.")
+    if "contribution" in result:
+        terms = late.contribution.reset_coords(drop=True).mean("time").to_dataset()
+        table = long_table(terms, "contribution")
+        largest = table.contribution.abs().max()
+        tables["Exact terms, averaged over it"] = table[table.contribution.abs() > 1e-9 * largest]
+    tidy = long_table(result, *names, "mean_field", "regional")
+    return Summary(finding, tables, tidy, methods, tuple(notes))

@@ -1,0 +1,38 @@
+"""The simulation of a registered system."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+import stt_core as stt
+import stt_registry
+from stt_registry import registry
+from stt_registry.toolkit import StudyDocument, StudyFile, call_with
+
+
+def simulate(name: str, **options: Any) -> xr.Dataset:
+    """Run a system's patch simulation. The options are those of ``stt_core.simulate``."""
+    card = registry().items["system"].get(name)
+    if card and card.simulation:
+        if card.community and options.get("parameters"):
+            call_with(card.community, options["parameters"], name)  # To name a misspelt setting.
+        result: xr.Dataset = call_with(card.simulation, options, f"simulating {name}")
+        return result
+    regional = stt_registry.regional_model(name, options.pop("parameters", None))
+    if regional.model.time == "continuous":
+        options = {"time_step": 0.1, "steps": 500, **options}
+    return stt.simulate(regional.model, regional.variation, **options)
+
+
+def with_tables_read(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Read the files that a landscape's options name, where there is no study file."""
+    read, table = dict(keys), StudyFile(StudyDocument()).table
+    for key, given in keys.items():
+        if key in ("patches", "matrix") and isinstance(given, str):
+            read[key] = table(given)
+        elif key == "matrix":
+            read[key] = {state: table(name) for state, name in given.items()}
+    return read

@@ -1,0 +1,52 @@
+"""stt plan"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from stt_registry import options
+from stt_registry.options import repeated
+
+
+def command(
+    study: Annotated[
+        Path, Argument(metavar="STUDY.toml", help="A pilot study, or one with guessed variation.")
+    ],
+    design: Annotated[
+        list[str] | None,
+        repeated("LEVEL=10,20,40", "Units to try within each parent; the last level is row."),
+    ] = None,
+    cost: Annotated[list[str] | None, repeated("LEVEL=50", "The cost of one unit.")] = None,
+    budget: Annotated[float | None, Option(metavar="X", help="The most that it may cost.")] = None,
+    surveys: Annotated[int, Option(metavar="N", help="Simulated surveys of each design.")] = 200,
+    seed: Annotated[int | None, Option(metavar="N", help="The seed; 0, or the study's.")] = None,
+    scheduler: options.Scheduler = None,
+    out: options.Out = None,
+    verbose: options.Verbose = False,
+) -> None:
+    """Find out what to sample next, by simulating surveys.
+
+    With no --design, it checks whether the study's own interval deserves trust.
+    """
+    from loky import cpu_count
+
+    from stt_methods.planning.studies import plan_study
+    from stt_registry import toolkit
+
+    counts = {
+        level: [toolkit.number(count, f"--design {level}") for count in text.split(",")]
+        for level, text in toolkit.assignments(design, "--design").items()
+    }
+    cores = cpu_count()
+    given: dict[str, Any] = {} if seed is None else {"seed": seed}
+    result = plan_study(
+        study,
+        design=counts,
+        cost=toolkit.numbers(cost, "--cost"),
+        budget=budget,
+        surveys=surveys,
+        scheduler=scheduler or (min(cores, 16) if cores > 1 else None),
+        **given,
+    )
+    toolkit.deliver({"plan": result}, out, verbose)

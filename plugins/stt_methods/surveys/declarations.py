@@ -1,0 +1,64 @@
+"""What a survey tells a study about itself, for the study's checks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stt_core import Declaration, Joint, SpatialVariation
+from stt_core.toolkit import Points, correlation_of, lacking_a_tail, matrix_of
+from stt_methods.surveys.empirical import with_moments
+
+POOR_FIT = 0.02
+"""The p-value at which a distribution is rejected."""
+
+
+def survey_declaration(
+    result: xr.Dataset, variation: SpatialVariation, settings: Mapping[str, Any]
+) -> Declaration:
+    """Declare a survey, from its components and the estimator's ``settings``."""
+    is_checked = "distribution_p_value" in result
+    is_empirical = settings.get("distribution") == "empirical"
+    return Declaration(
+        nest=tuple(settings.get("nest", ())),
+        own_values=own_values(result, variation) if is_checked else None,
+        misfits=list(_misfits(result, variation, settings)) if is_checked else (),
+        planning_warnings=lacking_a_tail(result.sizes["unit"]) if is_empirical else (),
+    )
+
+
+def own_values(result: xr.Dataset, named: SpatialVariation) -> SpatialVariation:
+    """Take the noise out of the units' own means, and give them the correlations of ``named``."""
+    names = named.names
+    values = result.unit_mean.transpose(..., "unit").values.reshape(len(names), -1)
+    is_whole = ~np.isnan(values).any(axis=0)
+    values, weights = (
+        values[:, is_whole],
+        np.asarray(result.get("weight", is_whole), float)[is_whole],
+    )
+    if values.shape[1] < 3:
+        return named
+    sd = np.sqrt(np.atleast_1d(result.own_variance.values))
+    covariance = matrix_of(names, partial(correlation_of, named)) * np.outer(sd, sd)
+    weights = weights / weights.sum()
+    moved = with_moments(values, weights, values @ weights, covariance)
+    return Joint([Points(dict(zip(names, moved, strict=True)), weights)], measured=named.measured)
+
+
+def _misfits(
+    result: xr.Dataset, variation: SpatialVariation, settings: Mapping[str, Any]
+) -> Iterator[tuple[str, str]]:
+    for name, p_value in zip(variation.names, np.ravel(result.distribution_p_value), strict=True):
+        if p_value <= POOR_FIT:
+            kind = settings["distribution"]
+            kind = kind[name] if isinstance(kind, dict) else kind
+            kind = "lognormal" if kind == "empirical" else kind.rpartition(":")[2]
+            assumes = name not in settings["error"] and settings["transform"].get(name)
+            yield (
+                f"The units' own values of {name} do not look {kind} (p = {p_value:.2g})",
+                'Use distribution = "empirical"' + (", with no transform." if assumes else "."),
+            )

@@ -1,0 +1,123 @@
+"""A survey's fixed effects: a mean for each stratum, and what changes only the observation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from stt_core import InputError
+from stt_core.toolkit import (
+    Array,
+    Codes,
+    Columns,
+    column_named,
+    labels_in,
+    numbers_in,
+    require_known,
+    unknown_name,
+)
+from stt_methods.tables.dates import dates_in
+
+Reference = str | float | None
+"""The label or number at which averages are taken. ``None`` is the first label, or the mean."""
+
+
+class Covariate(NamedTuple):
+    """One column of the design, which is 0 at the reference. Its effect is per ``unit``."""
+
+    name: str
+    values: Array
+    unit: float = 1.0
+
+
+class Strata(NamedTuple):
+    """The strata in the table's order, their shares of the area, and each row's stratum."""
+
+    labels: list[str]
+    shares: Array
+    covariates: list[Covariate]
+    codes: Codes
+
+
+def _in_order(table: pd.DataFrame, data: Columns, column: str) -> tuple[Codes, list[str]]:
+    """Number the labels of the rows in use, in the order in which they first appear."""
+    codes, labels = labels_in(table, column)
+    own, found = pd.factorize(codes[data.positions])
+    return own, [labels[at] for at in found]
+
+
+def _contrasts(column: str, codes: Codes, labels: list[str], reference: str) -> list[Covariate]:
+    return [
+        Covariate(f"{column}={label}", 1.0 * (codes == at))
+        for at, label in enumerate(labels)
+        if label != reference
+    ]
+
+
+def strata_of(
+    table: pd.DataFrame, data: Columns, column: str | None, areas: Mapping[str, float], units: Codes
+) -> Strata:
+    """Read the strata. With no areas, each counts by its number of outermost ``units``."""
+    if column is None:
+        return Strata([""], np.ones(1), [], np.zeros(len(data), np.intp))
+    codes, labels = _in_order(table, data, column)
+    sizes = np.bincount(codes[np.unique(units, return_index=True)[1]]).astype(float)
+    if areas:
+        require_known(f"{column} in areas", areas, labels)
+        if absent := [label for label in labels if label not in areas]:
+            raise InputError(f"areas has none for {column} {absent[0]!r}. Give one for each.")
+        sizes = np.array([areas[label] for label in labels], dtype=float)
+        if not (sizes.min() >= 0 and 0 < sizes.sum() < np.inf):
+            raise InputError("areas must be 0 or more, and not all 0.")
+    return Strata(labels, sizes / sizes.sum(), _contrasts(column, codes, labels, labels[0]), codes)
+
+
+def adjustment(
+    table: pd.DataFrame, data: Columns, column: str, reference: Reference
+) -> tuple[list[Covariate], str]:
+    """Give one column's covariates, and say in words where the averages are taken."""
+    codes, labels = _in_order(table, data, column)
+    if (dates := dates_in(table, column)) is not None:
+        return _season(table, data, column, dates, reference)
+    if isinstance(reference, str) or not _holds_numbers(table, column, labels):
+        chosen = labels[0] if reference is None else reference
+        chosen = chosen if isinstance(chosen, str) else f"{chosen:.15g}"
+        if chosen not in labels:
+            raise unknown_name(f"{column} in adjust", chosen, labels)
+        return _contrasts(column, codes, labels, chosen), f"Averages are for {column} {chosen}."
+    values = numbers_in(table, column)[data.positions]
+    centre = values.mean() if reference is None else reference
+    words = (
+        f"{column} is taken as a number, and averages are for {centre:.4g}. If it holds labels, "
+        f'name one in quotes, as in adjust = {{ {column} = "{labels[0]}" }}.'
+    )
+    return _slope(column, values, centre), words
+
+
+def _holds_numbers(table: pd.DataFrame, column: str, labels: list[str]) -> bool:
+    """A few cells that are not numbers are mistakes, which reading the numbers will name."""
+    cells = table[column_named(table, column)]
+    if isinstance(cells.dtype, pd.CategoricalDtype) or cells.dtype == bool:
+        return False
+    return bool(pd.to_numeric(pd.Series(labels), errors="coerce").notna().mean() > 0.8)
+
+
+def _slope(name: str, values: Array, centre: float) -> list[Covariate]:
+    return [Covariate(name, (values - centre) / sd, sd)] if (sd := values.std()) else []
+
+
+def _season(
+    table: pd.DataFrame, data: Columns, column: str, dates: pd.DatetimeIndex, reference: Reference
+) -> tuple[list[Covariate], str]:
+    values = dates.day_of_year.to_numpy(float)[data.positions]
+    if isinstance(reference, str):
+        # Beside the others, it is read as they are.
+        both = pd.DataFrame({column: [*labels_in(table, column)[1], reference]})
+        both.attrs = {**table.attrs, "source": "In adjust"}
+        reference = float(dates_in(both, column).day_of_year[-1])  # type: ignore[union-attr]
+    centre = reference or values.mean()
+    words = f"{column} is taken as the day of the year, and averages are for day {centre:.0f}."
+    return _slope(column, values, centre), words

@@ -1,0 +1,211 @@
+"""Integrating out normal effects that are nested in space and crossed with occasions.
+
+Each unit has a value for every occasion and variable, which is its parent's plus its own effects.
+What the rows below a unit say about those values is a quadratic form. Integrating out the unit's
+effects, one at a time, leaves such a form for its parent. That is Gaussian elimination, applied up
+a tree, so the cost is linear in the units.
+
+The form has a block for each occasion, and a border. An effect that lasts ties the occasions
+together, and is passed up as one more column of the border.
+
+Arrays end with the axes (batch, unit), so that all the arithmetic is on long vectors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from stt_core.toolkit import Array, Codes
+
+
+@attrs.frozen(eq=False)
+class Tier:
+    """The units at one depth of the tree, sorted by their parents.
+
+    Attributes:
+        occasions: Each unit's occasion, where its parent is the first to span them all.
+        lasting, passing: The term whose effect a unit keeps, and the one that is new on each
+            occasion. Either may be absent.
+    """
+
+    parents: Codes
+    occasions: Codes | None = None
+    lasting: int | None = None
+    passing: int | None = None
+
+    @cached_property
+    def starts(self) -> Codes:
+        """Each parent's first unit."""
+        return np.flatnonzero(np.diff(self.parents, prepend=-1))
+
+    @cached_property
+    def _slots(self) -> Codes:
+        """Each parent's units (occasion or sibling, parent). One past the last stands for none."""
+        units = np.arange(len(self.parents))
+        places = units - self.starts[self.parents] if self.occasions is None else self.occasions
+        slots = np.full((places.max() + 1, len(self.starts)), len(units))
+        slots[places, self.parents] = units
+        return slots
+
+    def _side_by_side(self, values: Array) -> Array:
+        """Split the last axis into (occasion or sibling, parent), with 0 where there is none."""
+        if self._slots.size > len(self.parents):
+            values = np.concatenate([values, np.zeros_like(values[..., :1])], axis=-1)
+        return values.take(self._slots, axis=-1)
+
+    def gather(self, blocks: Array, border: Array) -> Array:
+        """Give each parent the sum of its units' blocks, and all their borders."""
+        if self.occasions is not None:
+            return np.moveaxis(self._side_by_side(blocks[0]), -2, 0)
+        blocks = np.add.reduceat(blocks, self.starts, axis=-1)
+        if not border.size:
+            return blocks
+        occasions, variables, _, batch, parents = blocks.shape
+        joined = self._side_by_side(border).swapaxes(3, 4)
+        joined = joined.reshape(occasions * variables, -1, batch, parents)
+        if joined.shape[1] > len(joined):  # Only its product with itself matters.
+            joined = np.asarray(np.linalg.qr(joined.T, mode="r")).T
+        return np.concatenate([blocks, joined.reshape(occasions, variables, -1, batch, parents)], 2)
+
+    def inherit(self, values: Array) -> Array:
+        """Give each unit its parent's values (occasion, variable, ..., unit)."""
+        if self.occasions is None:
+            return values.take(self.parents, axis=-1)
+        by_cell = np.moveaxis(values, 0, -1).reshape(1, *values.shape[1:-1], -1)
+        return by_cell.take(self.parents * len(values) + self.occasions, axis=-1)
+
+
+class Integral(NamedTuple):
+    """What is left when every effect has been integrated out.
+
+    Attributes:
+        explained: The products (column, column, batch) of the scores that the effects account for.
+        log_determinant: That of the effects' conditional precision (batch,).
+        modes: The summed effects (variable, column, batch, leaf) that best fit each column.
+    """
+
+    explained: Array
+    log_determinant: Array
+    modes: Array
+
+
+class _Elimination:
+    """One tier's effects, taken out of its units' forms, with what is needed to find them again.
+
+    ``form`` is (occasion, variable, column, batch, unit). Its columns are the precision, the scores
+    and the border. ``corner`` has the border's own rows, for the scores and the border.
+    """
+
+    def __init__(self, form: Array, columns: int) -> None:
+        variables, (batch, units) = form.shape[1], form.shape[3:]
+        self.form, self.scores = form, slice(variables, variables + columns)
+        self.explained, self.log_determinant = np.zeros((columns, columns, batch)), np.zeros(batch)
+        ties = form.shape[2] - self.scores.stop
+        self.corner = np.eye(ties, columns + ties, columns)[..., None, None].repeat(units, -1)
+        self.corner = self.corner.repeat(batch, -2)
+        self._passing: list[tuple[Array, Array]] = []
+        self._lasting: list[Array] = []
+        self._ties: tuple[Array, Array, Array] | None = None
+
+    def _row(self, loading: Array) -> tuple[Array, Array]:
+        """Give an effect's row of the form on each occasion, and its own precision from that."""
+        row = np.einsum("tvkbu,vb->tkbu", self.form, loading)
+        return row, np.einsum("tvbu,vb->tbu", row[:, : len(loading)], loading)
+
+    def take_out_passing(self, loading: Array) -> None:
+        """Eliminate an effect that is new on each occasion."""
+        (row, own), first = self._row(loading), self.scores.start
+        slopes = row / (1 + own)[:, None]
+        self.form -= row[:, :first, None] * slopes[:, None]
+        self.corner -= np.einsum("tibu,tjbu->ijbu", row[:, self.scores.stop :], slopes[:, first:])
+        self.explained += np.vecdot(row[:, self.scores, None], slopes[:, None, self.scores]).sum(0)
+        self.log_determinant += np.log(1 + own).sum(axis=(0, -1))
+        self._passing.append((loading, slopes))
+
+    def add_lasting(self, loading: Array) -> None:
+        """Put an effect that all occasions share in the border."""
+        (row, own), first = self._row(loading), self.scores.start
+        self.form = np.concatenate([self.form, row[:, :first, None]], axis=2)
+        new = np.concatenate([row[:, first:].sum(axis=0), 1 + own.sum(axis=0, keepdims=True)])
+        column = new[self.scores.stop - first : -1, None]
+        self.corner = np.concatenate([np.concatenate([self.corner, column], axis=1), new[None]])
+        self._lasting.append(loading)
+
+    def take_out_border(self) -> tuple[Array, Array]:
+        """Eliminate the border's effects. Gives the blocks, and the border that is passed up."""
+        blocks, border = np.split(self.form, [self.scores.stop], axis=2)
+        if not border.size:
+            return blocks, border
+        scores, own = np.split(self.corner, [len(self.explained)], axis=1)
+        whitening = _inverse_cholesky(own)
+        scores = np.einsum("ijbu,jcbu->icbu", whitening, scores)
+        border = np.einsum("ijbu,tvjbu->tvibu", whitening, border)
+        blocks[:, :, self.scores] -= np.einsum("tvibu,icbu->tvcbu", border, scores)
+        self.explained += np.vecdot(scores[:, :, None], scores[:, None]).sum(axis=0)
+        self.log_determinant -= 2 * np.log(np.diagonal(whitening)).sum(axis=(1, 2))
+        self._ties = whitening, scores, border
+        return blocks, border
+
+    def add_effects(self, values: Array) -> None:
+        """Add the likeliest effects to the values that the units inherit, for each column."""
+        first, inherited = self.scores.start, len(self.corner) - len(self._lasting)
+        if self._ties:
+            whitening, scores, border = self._ties
+            scores = scores - np.einsum("tvibu,tvcbu->icbu", border, values)
+            ties = np.einsum("ijbu,icbu->jcbu", whitening, scores)
+            for loading, effect in zip(self._lasting, ties[inherited:], strict=True):
+                values += loading[:, None, :, None] * effect
+        for loading, slopes in self._passing[::-1]:
+            effect = slopes[:, self.scores] - np.einsum(
+                "tvbu,tvcbu->tcbu", slopes[:, :first], values
+            )
+            if inherited:
+                effect -= np.einsum(
+                    "tkbu,kcbu->tcbu", slopes[:, self.scores.stop :], ties[:inherited]
+                )
+            values += loading[:, None, :, None] * effect[:, None]
+
+
+def _inverse_cholesky(matrix: Array) -> Array:
+    """Invert the Cholesky factors of matrices on the first two axes. One that has none gets NaN."""
+    size = len(matrix)
+    rows = np.concatenate([matrix, np.zeros(matrix.shape)], axis=1)
+    rows[range(size), range(size, 2 * size)] = 1
+    for at, row in enumerate(rows):
+        row /= np.sqrt(row[at])
+        rows[at + 1 :] -= row[at + 1 : size, None] * row
+    return rows[:, size:]
+
+
+def integrate(
+    tiers: Sequence[Tier], loadings: Sequence[Array], precision: Array, scores: Array
+) -> Integral:
+    """Average exp(scores·x - precision·x²/2) over the effects, whose sum at each leaf is x.
+
+    Args:
+        tiers: From the leaves up to the root.
+        loadings: For each term, how its standard normal effects act: (effect, variable, batch).
+        precision: Its axes are (variable, batch, leaf).
+        scores: Its axes are (variable, column, batch, leaf). Each column is solved for.
+    """
+    variables, columns = scores.shape[:2]
+    form = np.concatenate([np.eye(variables)[..., None, None] * precision, scores], axis=1)[None]
+    steps = []
+    for tier in tiers:
+        steps.append(step := _Elimination(form, columns))
+        for loading in () if tier.passing is None else loadings[tier.passing]:
+            step.take_out_passing(loading)
+        for loading in () if tier.lasting is None else loadings[tier.lasting]:
+            (step.add_lasting if len(form) > 1 else step.take_out_passing)(loading)
+        form = tier.gather(*step.take_out_border())
+    values = np.zeros(form[:, :, :columns].shape)
+    for tier, step in zip(tiers[::-1], steps[::-1], strict=True):
+        values = tier.inherit(values)
+        step.add_effects(values)
+    explained = np.sum([step.explained for step in steps], axis=0)
+    return Integral(explained, np.sum([step.log_determinant for step in steps], axis=0), values[0])

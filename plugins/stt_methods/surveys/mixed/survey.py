@@ -1,0 +1,196 @@
+"""From a survey's rows to its mixed model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from stt_core import InputError
+from stt_core.toolkit import Array, Codes, nest_codes
+from stt_methods.surveys.mixed.families import FAMILIES, Normal
+from stt_methods.surveys.mixed.fixed import Covariate
+from stt_methods.surveys.mixed.model import MixedModel, Response
+from stt_methods.surveys.mixed.terms import (
+    Term,
+    count_units,
+    estimable_terms,
+    is_constant_within,
+    own_scale,
+    tiers_of,
+)
+
+# A measurement's error is the effect of its own row, so that errors can covary. What is left is
+# given this tiny standard deviation, relative to the variable's.
+_EXACT = 1e-3
+
+# The scale of the priors on standard deviations. On a log or logit scale, 1 is a large effect in
+# any survey. Other scales have no such yardstick, and get a generous multiple of their own spread.
+_PRIOR_ON_LOGS, _PRIOR_IN_SDS = 1.0, 2.5
+
+
+class Variable(NamedTuple):
+    """One variable in every row, with NaN where it was not observed.
+
+    Attributes:
+        values: The counts or hits; or else the measurements, on the scale of the ``link``.
+        size: The effort, the trials or the standard error. An exact measurement has none.
+    """
+
+    name: str
+    error: str | None
+    link: str | None
+    values: Array
+    size: Array | None
+
+
+class Placed(NamedTuple):
+    """How a variable enters the model: by its rows, less a ``centre`` and over a ``scale``."""
+
+    rows: Codes
+    terms: list[str]
+    covariates: list[Covariate]
+    centre: float
+    scale: float
+
+
+@attrs.frozen(eq=False)
+class MixedSurvey:
+    """A model, with what is needed to put its parameters back on the variables' own scales."""
+
+    model: MixedModel
+    variables: Sequence[Variable]
+    placed: Sequence[Placed]
+    terms: Sequence[Term]
+
+    @classmethod
+    def of(
+        cls,
+        variables: Sequence[Variable],
+        terms: Sequence[Term],
+        covariates: Sequence[Covariate],
+        rows_are_patches: bool,
+        source: str,
+    ) -> MixedSurvey:
+        """Give each variable the terms that its rows can estimate."""
+        placed = [_place(one, terms, covariates, rows_are_patches, source) for one in variables]
+        used = [term for term in terms if any(term.name in one.terms for one in placed)]
+        tiers, leaves = tiers_of(terms, [term.name for term in used])
+        responses = [_response(*pair, leaves, used) for pair in zip(variables, placed, strict=True)]
+        varies = np.array([[term.name in one.terms for one in placed] for term in used])
+        return cls(MixedModel(tiers, responses, varies), variables, placed, used)
+
+    @property
+    def scales(self) -> Array:
+        """What each variable was divided by."""
+        return np.array([one.scale for one in self.placed])
+
+    @property
+    def effects(self) -> list[str]:
+        """The names of the fixed effects, apart from the means."""
+        return list(dict.fromkeys(own.name for one in self.placed for own in one.covariates))
+
+    @property
+    def log_jacobian(self) -> float:
+        """What standardising adds to the log-likelihood, which is restricted if all is normal."""
+        total = 0.0
+        for one in self.placed:
+            total += len(one.rows) * np.log(one.scale)
+            if self.model.is_linear:
+                total += np.log(
+                    [1, *(own.unit for own in one.covariates)] / np.array(one.scale)
+                ).sum()
+        return total
+
+    def covariances(self, points: Array) -> Array:
+        """Give the components (batch, term, variable, variable) on the link scales."""
+        factors = self.model.factors(points) * self.scales[:, None]
+        return np.asarray(factors @ factors.mT)
+
+    def fixed_effects(self, points: Array, names: Sequence[str]) -> Array:
+        """Give the mean, then these effects (batch, 1 + effect, variable); NaN if one has none."""
+        found = np.full((len(points), 1 + len(names), len(self.placed)), np.nan)
+        fixed = points[:, self.model.scale_count :]
+        for at, (one, own) in enumerate(zip(self.placed, self.model.fixed_slices, strict=True)):
+            mean, *effects = one.scale * fixed[:, own].T
+            found[:, 0, at] = mean + one.centre
+            for covariate, effect in zip(one.covariates, effects, strict=True):
+                if covariate.name in names:
+                    found[:, 1 + names.index(covariate.name), at] = effect / covariate.unit
+        return found
+
+
+def _place(
+    variable: Variable,
+    terms: Sequence[Term],
+    covariates: Sequence[Covariate],
+    rows_are_patches: bool,
+    source: str,
+) -> Placed:
+    rows, what = np.flatnonzero(~np.isnan(variable.values)), f"{source}: {variable.name}"
+    centre, scale, finest = 0.0, 1.0, terms[-1] if rows_are_patches else None
+    if variable.error is None:
+        finest = own_scale(terms, rows, variable.values[rows])
+        codes = finest.codes[rows]
+        # A measurement of a whole unit cannot depend on what differs among that unit's rows.
+        covariates = [one for one in covariates if is_constant_within(one.values[rows], codes)]
+        rows = rows[np.unique(codes, return_index=True)[1]]
+        errors = 0 if variable.size is None else np.median(variable.size[rows])
+        centre, scale = variable.values[rows].mean(), max(variable.values[rows].std(), errors)
+        if not scale:
+            raise InputError(f"{what} is the same in every row. Give it as a parameter.")
+    own = estimable_terms(terms, rows, finest, what)
+    _require_separable(covariates, [term for term in terms if term.name in own], rows, what)
+    return Placed(rows, own, list(covariates), centre, scale)
+
+
+def _require_separable(
+    covariates: Sequence[Covariate], terms: Sequence[Term], rows: Codes, what: str
+) -> None:
+    """Refuse a fixed effect that others account for, or that leaves a term nothing to explain."""
+    design = np.column_stack([np.ones(len(rows)), *(one.values[rows] for one in covariates)])
+    own_parts = np.abs(np.diag(np.linalg.qr(design, mode="r"))) if covariates else np.ones(1)
+    for covariate, own_part in zip(
+        covariates, [*own_parts[1:], *[0] * len(covariates)], strict=False
+    ):
+        if own_part < 1e-7:
+            raise InputError(
+                f"{what} cannot tell the effect of {covariate.name} from the mean and the other "
+                "effects. Take its column out of adjust or strata."
+            )
+    for term in (one for one in terms if count_units(one.codes[rows]) <= design.shape[1]):
+        units = term.codes[rows, None] == np.unique(term.codes[rows])
+        if np.linalg.matrix_rank(np.hstack([design, units])) == design.shape[1]:
+            raise InputError(
+                f"{what} has a fixed effect for every {term.name}, so there is no variance to "
+                "estimate at that level. Take a column out of adjust or strata."
+            )
+
+
+def _response(variable: Variable, placed: Placed, leaves: Codes, terms: Sequence[Term]) -> Response:
+    rows, values = placed.rows, (variable.values[placed.rows] - placed.centre) / placed.scale
+    design = np.column_stack([np.ones(len(rows)), *(one.values[rows] for one in placed.covariates)])
+    size = (
+        np.full(len(rows), _EXACT) if variable.size is None else variable.size[rows] / placed.scale
+    )
+    kind = Normal if variable.error is None else FAMILIES[variable.error]
+    finest = finest_term(terms, placed)
+    units = np.unique(finest.codes[rows], return_inverse=True)[1]
+    pools = nest_codes(units, leaves[rows])
+    for column in (*design.T[1:], *([size] if kind.has_dispersion else [])):
+        pools = nest_codes(pools, np.unique(column, return_inverse=True)[1])
+    first = np.unique(pools, return_index=True)[1]
+    innermost = [term.name for term in terms].index(finest.name), units[first]
+    is_relative = variable.link in ("log", "log1p", "logit")
+    prior_scale = max(_PRIOR_ON_LOGS / placed.scale, 1.0) if is_relative else _PRIOR_IN_SDS
+    return Response(
+        kind(values, size, pools), leaves[rows][first], design[first], innermost, prior_scale
+    )
+
+
+def finest_term(terms: Sequence[Term], placed: Placed) -> Term:
+    """Find the term that has the most units among a variable's own."""
+    own = [term for term in terms if term.name in placed.terms]
+    return max(own, key=lambda term: count_units(term.codes[placed.rows]))

@@ -1,0 +1,138 @@
+"""From a mixed model's parameters to the variation that an average needs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from stt_core import Lognormal, Nested, Normal, SpatialVariation
+from stt_core.toolkit import Array, Family, Numbers, by_process
+from stt_methods.surveys.spatial import ActsAt, Recipe, Shape
+from stt_methods.surveys.transformed import EffectsInTime, TransformedNormal, mixture_moments
+
+_IMPLIED: dict[str | None, Family] = {None: Normal, "log": Lognormal}
+
+
+class Level(NamedTuple):
+    """A term of the model, and how deep in the nest it lies. The occasion has a depth of 0."""
+
+    name: str
+    depth: int
+    is_passing: bool
+
+
+@attrs.frozen(eq=False)
+class MixedRecipe:
+    """How the numbers ``means`` (stratum, variable) and ``covariance`` become variation.
+
+    Both are on the link scales, and the second is (level, variable, variable).
+
+    Attributes:
+        depths: The depth of each level that ``acts_at`` may name.
+        usual: The level at which a process acts unless ``acts_at`` says otherwise.
+        has_shape: Whether the model or the user says anything of the distribution.
+    """
+
+    links: Mapping[str, str | None]
+    levels: Sequence[Level]
+    depths: Mapping[str, int]
+    strata: str | None
+    shares: Array
+    acts_at: ActsAt
+    usual: str
+    distribution: Shape
+    has_shape: bool
+    notes: Sequence[str]
+
+    @property
+    def _innermost(self) -> str:
+        named = self.acts_at.values() if isinstance(self.acts_at, Mapping) else [self.acts_at]
+        return max((level or self.usual for level in named), key=self.depths.__getitem__)
+
+    @property
+    def patch_depth(self) -> int:
+        """The depth of the innermost scale of any process."""
+        return self.depths[self._innermost]
+
+    @property
+    def patch_levels(self) -> list[str]:
+        """The levels whose effects a patch has, at that scale."""
+        return [one.name for one in self.levels if one.depth <= self.patch_depth]
+
+    def at_patches(self, numbers: Numbers) -> SpatialVariation:
+        """Give the variation at that scale."""
+        return self._down_to(numbers, self._innermost)
+
+    def natural(self, numbers: Numbers, order: Sequence[int]) -> tuple[Array, Array]:
+        """Give the natural means, and what the strata and then each of these levels add."""
+        totals = np.cumsum(numbers["covariance"][..., order, :, :], axis=-3)
+        return mixture_moments(numbers["means"], self.shares, totals, list(self.links.values()))
+
+    def variation(self, numbers: Numbers) -> SpatialVariation:
+        """Give the variation among patches within an occasion, at the long-run mean."""
+        if isinstance(self.acts_at, Mapping):
+            down_to = partial(self._down_to, numbers)
+            return by_process(list(self.depths), self.acts_at, self.usual, down_to)
+        return self._down_to(numbers, self.acts_at or self.usual)
+
+    def _down_to(self, numbers: Numbers, level: str) -> SpatialVariation:
+        counted = [at for at, one in enumerate(self.levels) if one.depth <= self.depths[level]]
+        spatial = [at for at in counted if self.levels[at].depth]
+        found = self._among(numbers, spatial)
+        if spatial == counted:
+            return found
+        passing = [at for at in spatial if self.levels[at].is_passing]
+        rest = set(range(len(self.levels))) - {*counted}
+        groups = {*spatial} - {*passing}, {*counted} - {*spatial}, passing, rest
+        parts = [numbers["covariance"][..., sorted(one), :, :].sum(axis=-3) for one in groups]
+        effects = None
+        if self.has_shape and self._families() in ({}, self._implied):
+            effects = EffectsInTime(self.links, numbers["means"], self.shares, *parts)
+        total = self._among(numbers, counted)
+        return attrs.evolve(found, _over_occasions=total, _in_time=effects)
+
+    @property
+    def _implied(self) -> dict[str, Family]:
+        return {name: _IMPLIED[link] for name, link in self.links.items() if link in _IMPLIED}
+
+    def _among(self, numbers: Numbers, chosen: Sequence[int]) -> Nested:
+        """Give the variation that these levels make. The others are averaged over."""
+        rest = [at for at in range(len(self.levels)) if at not in chosen]
+        mean, parts = self.natural(numbers, [*chosen, *rest])
+        names, first = tuple(self.links), 0 if self.strata else 1
+        parts = parts[..., first : len(chosen) + 1, :, :].copy()
+        diagonal = np.arange(len(names))
+        parts[..., diagonal, diagonal] = parts[..., diagonal, diagonal].clip(0)  # Rounding.
+        levels = (self.strata or "", *(self.levels[at].name for at in chosen))[first:]
+        if families := self._families():
+            recipe = Recipe(names, levels, levels[-1], families, ())
+            nested = recipe.variation({"mean": mean, "covariance": parts})
+            assert isinstance(nested, Nested)
+            return attrs.evolve(nested, _notes=(*self.notes, *nested.notes))
+        among, within = (
+            numbers["covariance"][..., one, :, :].sum(axis=-3) for one in (chosen, rest)
+        )
+        shape = TransformedNormal(self.links, numbers["means"], self.shares, among, within)
+        pairs = list(combinations_with_replacement(diagonal, 2))
+        return Nested(
+            {name: mean[..., at] for at, name in enumerate(names)},
+            {
+                level: {(names[i], names[j]): parts[..., at, i, j] for i, j in pairs}
+                for at, level in enumerate(levels)
+            },
+            distribution=shape if self.has_shape else None,
+            _notes=tuple(self.notes),
+        )
+
+    def _families(self) -> dict[str, Family]:
+        """Give each variable's kind of distribution, unless only the model describes them."""
+        implied, named = self._implied, self.distribution or {}
+        named = named if isinstance(named, Mapping) else dict.fromkeys(self.links, named)
+        families = {**implied, **named}
+        is_plain = self.has_shape and len(implied) == len(self.links) and len(self.shares) == 1
+        return families if is_plain or families != implied else {}

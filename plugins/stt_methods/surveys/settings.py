@@ -1,0 +1,171 @@
+"""The choices that describe a survey, and the checks that they suit each other."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypeAlias
+
+import attrs
+
+from stt_core import InputError
+from stt_core.toolkit import as_named_columns, as_texts, one_of, require_known, split_path
+from stt_methods.surveys.counted import MOST_COUNTS
+from stt_methods.surveys.level_names import level_named
+from stt_methods.surveys.mixed.families import FAMILIES
+from stt_methods.surveys.mixed.fixed import Reference
+from stt_methods.surveys.spatial import ActsAt, Shape, spatial_levels
+from stt_methods.surveys.transforms import TRANSFORMS
+
+Method = Literal["reml", "anova"]
+ByName: TypeAlias = str | Mapping[str, str] | None
+
+
+def _as_references(
+    given: str | Sequence[str] | Mapping[str, Reference] | None,
+) -> dict[str, Reference]:
+    return dict(given) if isinstance(given, Mapping) else dict.fromkeys(as_texts(given))
+
+
+def _by_label(given: Mapping[Any, Any] | None) -> dict[str, Any]:
+    return {str(label): value for label, value in (given or {}).items()}
+
+
+def _for_name(given: Any, name: str) -> Any:
+    return given.get(name) if isinstance(given, Mapping) else given
+
+
+@attrs.frozen
+class SurveySettings:
+    """``Components`` describes each of these."""
+
+    values: dict[str, str] = attrs.field(converter=as_named_columns)
+    nest: tuple[str, ...] = attrs.field(default=(), converter=split_path)
+    method: Method = attrs.field(default="reml", kw_only=True, validator=one_of("method", Method))
+    transform: ByName = attrs.field(default=None, kw_only=True)
+    error: ByName = attrs.field(default=None, kw_only=True)
+    effort: str | None = attrs.field(default=None, kw_only=True)
+    position: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=as_texts)
+    acts_at: ActsAt = attrs.field(default=None, kw_only=True)
+    distribution: Shape | Literal["empirical"] = attrs.field(default=None, kw_only=True)
+    measured: Sequence[Sequence[str]] = attrs.field(default=(), kw_only=True)
+    occasion: str | None = attrs.field(default=None, kw_only=True)
+    strata: str | None = attrs.field(default=None, kw_only=True)
+    areas: dict[str, float] = attrs.field(factory=dict, kw_only=True, converter=_by_label)
+    adjust: dict[str, Reference] = attrs.field(factory=dict, kw_only=True, converter=_as_references)
+    trials: str | float | None = attrs.field(default=None, kw_only=True)
+    se: dict[str, str] = attrs.field(factory=dict, kw_only=True, converter=_by_label)
+
+    def __attrs_post_init__(self) -> None:
+        if not self.values:
+            raise InputError("Give at least one --value COLUMN.")
+        if "residual" in self.nest:
+            raise InputError("The innermost level is called residual. Rename that column.")
+        if isinstance(self.distribution, str) and self.distribution != "empirical":
+            raise InputError("distribution takes a kind such as stt.Gamma, or 'empirical'.")
+        for by_name in (self.transform, self.error, self.distribution):
+            if isinstance(by_name, Mapping):
+                require_known("value", by_name, self.values)
+        require_known("transform", filter(None, map(self.transform_of, self.values)), TRANSFORMS)
+        require_known("error for counts", self.errors.values(), FAMILIES)
+        levels = (*self.nest, "residual")
+        if isinstance(self.acts_at, Mapping):
+            named = {
+                key: level_named(level, levels) or level for key, level in self.acts_at.items()
+            }
+            object.__setattr__(self, "acts_at", named)
+            if self.measured:
+                raise InputError("A measured covariance needs one acts_at for all processes.")
+        elif self.acts_at is not None:
+            object.__setattr__(self, "acts_at", level_named(self.acts_at, levels) or self.acts_at)
+        spatial_levels(levels, self.acts_at)
+        if self.effort and set(self.errors.values()) <= {"binomial"}:
+            raise InputError("--effort goes with counts. Add --error poisson or --error negbin.")
+        if self.measured and (self.errors or self.position):
+            raise InputError("A measured covariance cannot be combined with error or position.")
+        if self.errors and self.method == "anova":
+            raise InputError("Counts are fitted by maximum likelihood. Leave out --method anova.")
+        for name in self.errors:
+            if self.transform_of(name):
+                raise InputError(
+                    f"{name} has --error {self.errors[name]}, which works on its own "
+                    "scale. Leave out its transform."
+                )
+        self._check_design()
+
+    def _check_design(self) -> None:
+        if ("binomial" in self.errors.values()) != (self.trials is not None):
+            raise InputError('error = "binomial" and trials go together. Give both, or neither.')
+        if not isinstance(self.trials, str | None) and not (
+            self.trials > 0 and self.trials % 1 == 0
+        ):
+            raise InputError("trials takes a column, or a whole number above 0.")
+        if self.areas and not self.strata:
+            raise InputError("areas goes with strata. Name the column that holds the strata.")
+        require_known("value in se", self.se, self.values)
+        if both := self.se.keys() & self.errors.keys():
+            raise InputError(f"{min(both)} has both an error and an se. Keep one.")
+        columns = [*self.nest, *filter(None, [self.occasion, self.strata]), *self.adjust]
+        for at, column in enumerate(columns):
+            if level_named(column, columns[:at]):
+                raise InputError(
+                    f"{column} is named twice among nest, occasion, strata and adjust. Keep one."
+                )
+        for new in self.design_keys:
+            for old in self._nested_keys:
+                raise InputError(f"{new} cannot be combined with {old}. Remove one.")
+            if self.distribution == "empirical" and not self.can_be_mixture:
+                raise InputError(
+                    f'With {new}, distribution = "empirical" takes up to {MOST_COUNTS} Poisson or '
+                    "negative binomial counts, and one acts_at. Name another distribution."
+                )
+
+    @property
+    def can_be_mixture(self) -> bool:
+        """Whether these are a few counts, acted on at one scale, whose units can be resampled."""
+        is_counted = len(self.values) == len(self.errors) <= MOST_COUNTS and self.trials is None
+        return is_counted and not self.position and not isinstance(self.acts_at, Mapping)
+
+    @property
+    def design_keys(self) -> list[str]:
+        """The keys that are given, and that a plain nest does not have."""
+        keys = ("occasion", "strata", "adjust", "trials", "se")
+        return [key for key in keys if getattr(self, key)]
+
+    @property
+    def _nested_keys(self) -> list[str]:
+        """The keys that only a plain nest can have."""
+        keys = {
+            "position": self.position,
+            "measured": self.measured,
+            'method = "anova"': self.method == "anova",
+        }
+        return [key for key, is_given in keys.items() if is_given]
+
+    @property
+    def rows_are_patches(self) -> bool:
+        """Whether the nonlinearity acts on single rows."""
+        named = self.acts_at.values() if isinstance(self.acts_at, Mapping) else [self.acts_at]
+        return not self.nest or "residual" in named
+
+    def family_of(self, name: str) -> Any:
+        """Give the distribution that is named for one value, if any."""
+        return _for_name(self.distribution, name)
+
+    def describe(self) -> dict[str, Any]:
+        """Give what a result records of these choices."""
+        keys = ("nest", "method", "effort", "position", *self.design_keys)
+        transforms = {name: self.transform_of(name) for name in self.values}
+        return {key: getattr(self, key) for key in keys} | {
+            "transform": transforms,
+            "error": self.errors,
+        }
+
+    def transform_of(self, name: str) -> str | None:
+        """Name the transform of one value, if it has one."""
+        found: str | None = _for_name(self.transform, name)
+        return found
+
+    @property
+    def errors(self) -> dict[str, str]:
+        """The error of each value that is a count."""
+        return {name: error for name in self.values if (error := _for_name(self.error, name))}

@@ -1,0 +1,32 @@
+"""Transforms that make nested effects normal."""
+
+import numpy as np
+
+from stt_core.toolkit import Array, Columns
+from stt_methods.surveys.links import CUBE_ROOT
+
+TRANSFORMS = ("log", "log1p", "sqrt")
+
+_FUNCTIONS = {"log": np.log, "log1p": np.log1p, "sqrt": np.sqrt, CUBE_ROOT: np.cbrt}
+
+
+def slope_of(values: Array, transform: str | None) -> Array:
+    """Give the transform's slope, which takes a standard error to its scale (the delta method)."""
+    with np.errstate(all="ignore"):
+        slopes = {"log": 1 / values, "log1p": 1 / (1 + values), "sqrt": 0.5 / np.sqrt(values)}
+    return slopes[transform] if transform else np.ones(len(values))
+
+
+def transformed(data: Columns, name: str, transform: str | None) -> Array:
+    """Return one variable on the scale of the analysis."""
+    values = data.values[name]
+    if transform is None:
+        return values
+    if transform == "log":
+        advice = (
+            "log needs values above 0. For counts, use --error poisson or --error negbin, with "
+            "--effort if they are per area; for other values with zeros, leave out the transform"
+        )
+        data.require(~(values <= 0), name, advice)
+    data.require(~(values < 0), name, f"{transform} needs values of 0 or more")
+    return np.asarray(_FUNCTIONS[transform](values))

@@ -1,0 +1,170 @@
+"""Where a raster lies: its axes, its reference system, and the areas of its cells."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stt_core.toolkit import Array, kind_of
+
+_DEGREES = {"latitude": r"degrees?_?(north|N)", "longitude": r"degrees?_?(east|E)"}
+
+
+def _is_declared(coord: xr.DataArray, kind: str) -> bool:
+    units = str(coord.attrs.get("units", ""))
+    return coord.attrs.get("standard_name") == kind or bool(re.fullmatch(_DEGREES[kind], units))
+
+
+def _is(coord: xr.DataArray, kind: str) -> bool:
+    """Say whether it is a latitude or a longitude, by CF's rules or else by its name."""
+    is_named = kind_of(str(coord.name)) == kind
+    return coord.dtype.kind in "fiu" and (_is_declared(coord, kind) or is_named)
+
+
+def map_axes(data: xr.Dataset) -> tuple[Any, Any]:
+    """Return the dimensions that run north and east, or ``None`` for each that is not found."""
+
+    def find(kind: str, letter: str) -> Any:
+        for dim in (dim for dim in data.dims if dim in data.coords):
+            marks = (dim, data[dim].attrs.get("axis"), data[dim].attrs.get("standard_name"))
+            wanted = {letter, f"projection_{letter}_coordinate"}
+            if _is(data[dim], kind) or wanted & {str(mark).lower() for mark in marks}:
+                return dim
+        return None
+
+    return find("latitude", "y"), find("longitude", "x")
+
+
+def mapping_of(data: xr.Dataset, raster: xr.DataArray) -> xr.DataArray | None:
+    """Return the variable that holds a raster's reference system."""
+    name = str({**raster.encoding, **raster.attrs}.get("grid_mapping", "spatial_ref"))
+    name = name.partition(":")[0]
+    return data[name] if name in data.variables else None
+
+
+def _is_geographic(data: xr.Dataset, raster: xr.DataArray) -> bool:
+    mapping = mapping_of(data, raster)
+    return mapping is not None and mapping.attrs.get("grid_mapping_name") == "latitude_longitude"
+
+
+def globe_axes(data: xr.Dataset, raster: xr.DataArray) -> dict[str, Array]:
+    """Give a raster's latitudes and then its longitudes, by name; or none, if it is not in degrees.
+
+    A raster of one dimension has one of them as a single value.
+    """
+    found = {}
+    for kind, dim in zip(_DEGREES, map_axes(data), strict=True):
+        lone = [name for name, one in raster.coords.items() if not one.ndim and _is(one, kind)]
+        name = dim if dim in raster.dims else next(iter(lone), None)
+        if name is not None and (_is(raster[name], kind) or _is_geographic(data, raster)):
+            values = np.atleast_1d(_unwrapped(raster[name], is_longitude=kind == "longitude"))
+            if np.abs(values).max() <= (90 if kind == "latitude" else 720):
+                found[kind] = str(name), values
+    return dict(found.values()) if len(found) == 2 else {}
+
+
+def cell_areas(data: xr.Dataset, raster: xr.DataArray) -> tuple[xr.DataArray | None, str]:
+    """Return the cells' relative areas where those differ, and in words where they came from."""
+    measures = str({**raster.encoding, **raster.attrs}.get("cell_measures", ""))
+    named = re.search(r"area:\s*(\S+)", measures)
+    if named and named[1] in data.variables:
+        return data[named[1]], f"their areas in {named[1]} (cell_measures)"
+    y, x = map_axes(data)
+    if y not in raster.dims or data.sizes[y] < 2:
+        return None, ""
+    is_certain = _is_declared(data[y], "latitude") or _is_geographic(data, raster)
+    if not (is_certain or _is(data[y], "latitude")) or abs(data[y]).max() > 90:
+        return None, ""
+    south, north = np.radians(np.clip(_edges(data, y), -90, 90))
+    areas = xr.DataArray(np.abs(np.sin(north) - np.sin(south)), dims=y)
+    # A bare name may only label the rows of a small plot, so it counts where the areas matter.
+    if not is_certain and areas.max() < 1.1 * areas.min():
+        return None, ""
+    if x in raster.dims and data.sizes[x] > 1:
+        widths = np.abs(np.subtract(*_edges(data, x)))
+        if not np.allclose(widths, widths[0], rtol=1e-3):
+            areas = areas * xr.DataArray(widths, dims=x)
+    return areas, "their areas on a sphere, from the latitudes"
+
+
+def _edges(data: xr.Dataset, dim: Any) -> Array:
+    """Give each cell's two ends (end, cell): those declared, or else halfway to its neighbours."""
+    bounds = {**data[dim].encoding, **data[dim].attrs}.get("bounds")
+    if bounds in data.variables:
+        return np.asarray(data[bounds].transpose(..., dim), dtype=float)
+    centres = _unwrapped(data[dim])
+    padded = np.pad(centres, 1, "reflect", reflect_type="odd")
+    edges = (padded[1:] + padded[:-1]) / 2
+    return np.array([edges[:-1], edges[1:]])
+
+
+def _unwrapped(coord: xr.DataArray, is_longitude: bool = False) -> Array:
+    """Longitudes that cross the dateline run on past 180."""
+    values = np.asarray(coord, dtype=float)
+    for axis in range(values.ndim) if is_longitude or _is(coord, "longitude") else ():
+        values = np.unwrap(values, period=360, axis=axis)
+    return values
+
+
+def coarse_coordinates(
+    data: xr.Dataset, rasters: list[xr.DataArray], blocks: Mapping[str, int]
+) -> dict[Any, xr.Variable]:
+    """Return each block's centre. On a map, a partial block keeps the spacing, as GDAL needs."""
+    coords = {}
+    has_mapping = mapping_of(data, rasters[0]) is not None
+    for name, coord in {name: c for one in rasters for name, c in one.coords.items()}.items():
+        windows = {str(dim): int(blocks[str(dim)]) for dim in coord.dims if dim in blocks}
+        is_date = coord.dtype.kind == "M" or hasattr(coord.values.flat[0], "calendar")
+        if not windows or not (is_date or coord.dtype.kind in "fiu"):
+            continue
+        values = coord.values if is_date else _unwrapped(coord)
+        kept = {k: v for k, v in coord.attrs.items() if k not in ("bounds", "actual_range")}
+        fine = xr.DataArray(values, dims=coord.dims)
+        if values.dtype.kind == "O":  # Dates in other calendars cannot be padded.
+            groups = np.arange(len(values)) // windows[str(coord.dims[0])]
+            centres = np.array([fine[groups == at].mean().item() for at in range(groups[-1] + 1)])
+        else:
+            centres = fine.coarsen(windows, boundary="pad").mean().values
+        is_map = has_mapping or _is(coord, "latitude") or _is(coord, "longitude")
+        if is_map and name in map_axes(data) and len(values) > 1:
+            step, width = (values[-1] - values[0]) / (len(values) - 1), windows[str(name)]
+            if np.allclose(np.diff(values), step, rtol=1e-3, atol=0):
+                centres = values[0] + step * (width * np.arange(len(centres)) + (width - 1) / 2)
+        coords[name] = xr.Variable(coord.dims, centres, kept)
+    return coords
+
+
+def georeferenced(
+    result: xr.Dataset, data: xr.Dataset, raster: xr.DataArray, blocks: Mapping[str, int]
+) -> xr.Dataset:
+    """Carry the reference system over to a map of blocks, with the coarse cell size."""
+    mapping, (y, x) = mapping_of(data, raster), map_axes(data)
+    if mapping is None:
+        return result
+    result = result.drop_vars([mapping.name], errors="ignore")
+    if not {y, x} <= set(result.dims):
+        return result
+    system = dict(mapping.attrs)
+    declared = str(system.pop("GeoTransform", "")).split()
+    corner = []
+    for dim, place in ((x, 1), (y, 5)):
+        values = _unwrapped(data[dim])
+        if len(values) > 1:
+            step = (values[-1] - values[0]) / (len(values) - 1)
+        else:
+            step = float(declared[place]) if declared else np.nan
+        corner.append((float(values[0] - step / 2), float(step * blocks.get(dim, 1))))
+    (west, width), (north, height) = corner
+    if np.isfinite([width, height]).all():
+        system["GeoTransform"] = f"{west!r} {width!r} 0.0 {north!r} 0.0 {height!r}"
+    result = result.assign_coords({mapping.name: xr.Variable((), 0, system)})
+    result = result.assign_coords(
+        {dim: result[dim].assign_attrs(axis=axis).variable for dim, axis in ((y, "Y"), (x, "X"))}
+    )
+    for variable in result.data_vars.values():
+        variable.attrs["grid_mapping"] = mapping.name
+    return result.transpose(..., y, x)

@@ -1,0 +1,137 @@
+"""Matching the rows of two tables by their labels, and adding one's columns to the other."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stt_core import InputError
+from stt_core.toolkit import (
+    Codes,
+    find_column,
+    labels_in,
+    looks_numeric,
+    name_rows,
+    nest_codes,
+    numbers_in,
+    source_of,
+    with_notes,
+    would_keep,
+)
+from stt_methods.tables.dates import dates_in
+
+
+def file_of(table: pd.DataFrame) -> str:
+    """Name a table without its folder."""
+    return PurePath(source_of(table)).name
+
+
+def _labels_of(tables: Sequence[pd.DataFrame], name: str) -> list[tuple[Codes, list[str]]]:
+    """Read a column of each table. Dates that are spelled differently are put in one form."""
+    found = [labels_in(table, name) for table in tables]
+    if len(tables) > 1 and not set.intersection(*(set(labels) for _, labels in found)):
+        dates = [dates_in(table, name) for table in tables]
+        if all(own is not None for own in dates):
+            return [labels_in(pd.DataFrame({name: own}), name) for own in dates]
+    return found
+
+
+def shared_codes(tables: Sequence[pd.DataFrame], columns: Sequence[str]) -> list[Codes]:
+    """Number the combinations of labels alike in each table, with -1 where one is lacking."""
+    sizes = [len(table) for table in tables]
+    codes, lacking = np.zeros(sum(sizes), np.intp), np.zeros(sum(sizes), bool)
+    for name in columns:
+        places, parts = dict[str, int](), []
+        for own, labels in _labels_of(tables, name):
+            numbers = [places.setdefault(label, len(places)) for label in labels]
+            parts.append(np.array([*numbers, -1])[own])
+        inner = np.concatenate(parts)
+        codes, lacking = codes * (len(places) + 1) + inner + 1, lacking | (inner < 0)
+        if codes.max(initial=0) > 4 * len(codes):  # Keep them fit to be indices.
+            codes = nest_codes(codes, np.zeros_like(codes))
+    return np.split(np.where(lacking, -1, codes), np.cumsum(sizes)[:-1])
+
+
+def first_of_each(codes: Codes, count: int) -> Codes:
+    """Find where each of ``count`` codes first stands, or -1. The code -1 indexes a spare place."""
+    places = np.full(count + 1, -1)
+    places[codes[::-1]] = np.arange(len(codes))[::-1]
+    places[-1] = -1
+    return places
+
+
+def rows_matching(
+    table: pd.DataFrame, other: pd.DataFrame, columns: Sequence[str], mend: str
+) -> Codes:
+    """Find each row's one match in ``other``, or -1. ``mend`` is for when it has several."""
+    ours, theirs = shared_codes([table, other], columns)
+    places = first_of_each(theirs, max(ours.max(), theirs.max()) + 1)
+    repeats = (theirs >= 0) & (places[theirs] != np.arange(len(other)))
+    if repeats.any():
+        twins = theirs == theirs[repeats.argmax()]
+        raise InputError(
+            f"{source_of(other)}: {name_rows(other.index[twins])} have the same "
+            f"{' and '.join(columns)}, so rows of {file_of(table)} would be multiplied. {mend}"
+        )
+    if (places[ours] < 0).all():
+        examples = (
+            ", ".join(f"{name} = {one[find_column(one, name)].iloc[0]!s}" for name in columns)
+            for one in (table, other)
+        )
+        raise InputError(
+            f"No row of {source_of(table)} matches one of {source_of(other)}. They start with "
+            f"{'; and with '.join(examples)}. Write the labels alike, and rename any column that "
+            "should not be matched."
+        )
+    return places[ours]
+
+
+def with_columns_from(
+    table: pd.DataFrame, other: pd.DataFrame, columns: Sequence[str], rows: Codes
+) -> pd.DataFrame:
+    """Add columns from these rows of another table, and keep what it takes to explain them."""
+    added = other[columns].reset_index(drop=True).reindex(rows).set_axis(table.index)
+    joined = pd.concat([table, added], axis=1)
+    unreadable = {}
+    for name in added.select_dtypes(exclude="number"):
+        labels = labels_in(other, name)[1]
+        try:
+            if sum(map(looks_numeric, labels)) >= len(labels) / 2:
+                numbers_in(other.iloc[np.unique(rows[rows >= 0])], name)
+        except InputError as error:
+            unreadable[name] = str(error)
+    own = {
+        "decimal": {k: v for k, v in other.attrs.get("decimal", {}).items() if k in columns},
+        "joined_from": dict.fromkeys(columns, file_of(other)),
+        "unreadable": unreadable,
+    }
+    joined.attrs = table.attrs | {key: table.attrs.get(key, {}) | own[key] for key in own}
+    return with_notes(joined, other.attrs.get("notes", ()), other.attrs.get("reshaping", ()))
+
+
+def join(table: pd.DataFrame, other: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
+    """Add another table's columns, matched on those that both have. Every row stays.
+
+    Rows that ``where`` is going to leave out need no match.
+    """
+    names = list(map(str, other.columns))
+    shared = [name for name in names if find_column(table, name) is not None]
+    if not 0 < len(shared) < len(names):
+        raise InputError(
+            f"To be joined, {source_of(other)} needs a column that {file_of(table)} has too, and "
+            f"one that it lacks. They have {', '.join(names)}; and {', '.join(map(str, table))}."
+        )
+    rows = rows_matching(table, other, shared, "Keep one of them, as with where on that table.")
+    unmatched = (rows < 0) & would_keep(table, where)
+    new = [name for name in names if name not in shared]
+    count, on = int(unmatched.sum()), " and ".join(shared)
+    done = f"{file_of(other)} was joined to {file_of(table)} by {on}; {count} rows did not match."
+    warning = (
+        f"{count} rows of {file_of(table)} did not match any {on} in {file_of(other)}, and so have "
+        f"no {', '.join(new[:5])}: {name_rows(table.index[unmatched].unique())}. Check the labels."
+    )
+    return with_notes(with_columns_from(table, other, new, rows), [warning] * bool(count), [done])

@@ -1,0 +1,116 @@
+"""A study file in the making, and its text."""
+
+from __future__ import annotations
+
+import json
+import re
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import PurePath
+from typing import Any
+
+import attrs
+
+from stt_core.toolkit import FUNCTIONS
+from stt_methods.tables.proposal.roles import REASONS, Roles
+
+
+def in_toml(value: Any) -> str:
+    """Write a value."""
+    if isinstance(value, Mapping):
+        keys = (key if re.fullmatch(r"[A-Za-z0-9_]+", key) else in_toml(key) for key in value)
+        pairs = (f"{key} = {in_toml(one)}" for key, one in zip(keys, value.values(), strict=True))
+        return f"{{ {', '.join(pairs)} }}"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def symbols_for(columns: Iterable[str]) -> dict[str, str]:
+    """Give each column a name of its own that a formula can use."""
+    found: dict[str, str] = {}
+    for column in columns:
+        name = "_".join(re.findall(r"[A-Za-z0-9]+", re.sub(r"\(.*?\)", "", column)))
+        name = name if name[:1].isalpha() and name not in (*FUNCTIONS, "pi") else f"N{name}"
+        while name in found:
+            name += "_2"
+        found[name] = column
+    return found
+
+
+def _comment(text: str) -> Iterator[str]:
+    printable = "".join(letter if letter.isprintable() else " " for letter in text)
+    return (f"# {line}" for line in textwrap.wrap(printable, 98, break_long_words=False))
+
+
+@attrs.define(eq=False)
+class Draft:
+    """The lines of each section, and what to tell the user.
+
+    Attributes:
+        kind: What the table seems to be, such as "a nested survey".
+        names: The column behind each name that the formula may use.
+        used: The columns that some key names.
+    """
+
+    kind: str = ""
+    names: dict[str, str] = attrs.field(factory=dict)
+    sections: dict[str, list[str]] = attrs.field(factory=dict)
+    used: set[str] = attrs.field(factory=set)
+    findings: list[str] = attrs.field(factory=list)
+    warnings: list[str] = attrs.field(factory=list)
+
+    def say(self, section: str, comment: str) -> None:
+        """Add a comment."""
+        self.sections.setdefault(section, []).extend(_comment(comment))
+
+    def give(self, section: str, key: str, value: Any, comment: str = "") -> None:
+        """Add a key, under any comment."""
+        self.say(section, comment)
+        self.sections[section].append(f"{key} = {in_toml(value)}")
+
+    def guess(self, section: str, key: str, value: Any, why: str, columns: Iterable[str]) -> None:
+        """Add a key that rests on a guess about these columns."""
+        self.give(section, key, value, f"A guess: {why}")
+        self.used |= set(columns)
+
+    def offer(self, section: str, key: str, value: Any, when: str) -> None:
+        """Add a key as a comment."""
+        self.sections.setdefault(section, []).append(f"# {key} = {in_toml(value)}  # {when}")
+
+    def left_out(self, roles: Roles) -> list[str]:
+        """Say which columns no key names, and why."""
+        by_reason: dict[str, list[str]] = {}
+        for name, role in roles.roles.items():
+            if name not in self.used and name not in self.names.values():
+                by_reason.setdefault(REASONS[role], []).append(name)
+        return [f"Left out, as {why}: {', '.join(names)}." for why, names in by_reason.items()]
+
+    def text(self, file: str, reading: Mapping[str, Any], roles: Roles) -> str:
+        """Write the study file. ``reading`` holds any options for the table."""
+        x, sections = next(iter(self.names)), dict(self.sections)
+        if "[[fit]]" in sections:
+            wanted = f'the response\'s mean, such as "a*{x}/(1 + b*{x})"'
+            others = ["# Any other name is estimated."]
+        else:
+            wanted = f'what one patch produces, such as "{x}/(1 + {x})"'
+            others = [
+                "# Give any other name a value, as here; or add a [[fit]] to estimate it.",
+                "# parameters = { a = 0.7, b = { value = 0.03, se = 0.005 } }",
+            ]
+        lines = [
+            *_comment(f"This table looks like {self.kind}. Check each guess against your design."),
+            *(line for sentence in self.left_out(roles) for line in _comment(sentence)),
+            "format = 1",
+            f"title = {in_toml(f'Scale transition in {PurePath(file).name}')}",
+            "\n[model]",
+            *_comment(f"Fill this in: {wanted}."),
+            *_comment(f"It may use: {', '.join(self.names)}."),
+            'formula = ""',
+            *others,
+            "\n[data.survey]",
+            f"file = {in_toml(file)}",
+            *(f"{key} = {in_toml(value)}" for key, value in reading.items() if value),
+            *sections.pop("data", ()),
+        ]
+        for heading in sorted(sections, key=lambda one: ("averaging" in one, "variation" in one)):
+            lines += [f"\n{heading}", *sections[heading]]
+        return "\n".join(lines) + "\n"

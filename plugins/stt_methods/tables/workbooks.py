@@ -1,0 +1,149 @@
+"""A workbook's cells as text: as they look on the screen, with errors and merged cells."""
+
+import io
+import re
+import zipfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from stt_core import InputError
+from stt_core.toolkit import looks_numeric, require_known
+
+Rows = list[list[str]]
+
+XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+_CELL = rb'<(?:\w+:)?c\b[^>]*?\br="([A-Z]+)([0-9]+)"[^>]*?(?<!/)>.*?</(?:\w+:)?c>'
+_ERROR_TYPE = re.compile(rb"""(<(?:\w+:)?c\b[^>]*?\bt=["'])e(["'])""")
+_MOST_EMPTY_CELLS = 200_000
+_FAR_ROWS, _FAR_COLUMNS = 1000, 50
+
+
+def read_workbook(path: Path, content: bytes, sheet: str | None) -> tuple[Rows, dict[str, Any]]:
+    """Return the rows of the named sheet, or of the only one that has a table of numbers."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    notes: list[str] = []
+    try:
+        readable = _prepared(path, content, notes) if content.startswith(XLSX) else content
+        book = CalamineWorkbook.from_filelike(io.BytesIO(readable))
+        if sheet is not None:
+            require_known(f"sheet in {path}", [sheet], book.sheet_names)
+        sheets = [book.get_sheet_by_name(name) for name in ([sheet] if sheet else book.sheet_names)]
+    except (CalamineError, zipfile.BadZipFile) as error:
+        raise InputError(f"Cannot open {path} as a workbook ({error}). Save it again.") from None
+    filled = {one.name: _rows(one) for one in sheets if one.height}
+    # A sheet of notes, with no table of numbers in it, is no rival to the one that has the data.
+    tables = [
+        name
+        for name, rows in filled.items()
+        if sum(any(map(looks_numeric, row)) for row in rows[:200]) > 1
+    ]
+    names = tables or list(filled)
+    if len(names) > 1:
+        listed = ", ".join(map(repr, names))
+        raise InputError(f"{path} has several sheets: {listed}. Choose one with --sheet.")
+    if not names:
+        return [], {}
+    if content.startswith(XLS):
+        _restore_errors(filled[names[0]], content, names[0])
+    return filled[names[0]], {"sheet": names[0], "notes": notes}
+
+
+def _rows(sheet: Any) -> Rows:
+    rows = [list(map(_as_text, row)) for row in sheet.to_python(skip_empty_area=False)]
+    # A merged cell belongs to every row that it spans. Across columns it is a title, said once.
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+        if top < len(rows) and left < len(rows[top]):
+            for row in rows[top + 1 : bottom + 1]:
+                row[left] = rows[top][left]
+    return rows
+
+
+def _as_text(cell: object) -> str:
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    # The added 0 shows that a stored 1.234 has a decimal point, not a thousands mark.
+    pad = isinstance(cell, float) and re.fullmatch(r"-?\d+\.\d{3}", repr(cell))
+    return f"{cell}0" if pad else str(cell)
+
+
+def _restore_errors(rows: Rows, content: bytes, sheet: str) -> None:
+    """Calamine reads an error, such as #DIV/0!, as an empty cell."""
+    import xlrd
+
+    book = xlrd.open_workbook(file_contents=content, on_demand=True, logfile=io.StringIO())
+    cells = book.sheet_by_name(sheet)
+    for at, row in enumerate(rows[: cells.nrows]):
+        for column, kind in enumerate(cells.row_types(at)[: len(row)]):
+            if kind == xlrd.XL_CELL_ERROR:
+                row[column] = xlrd.error_text_from_code.get(cells.cell_value(at, column), "#ERROR")
+
+
+def _prepared(path: Path, content: bytes, notes: list[str]) -> bytes:
+    """Return the xlsx file with its errors as text, and without cells that lie far from the rest.
+
+    Calamine would read errors as empty, and would set aside memory for all the space in between.
+    """
+    with zipfile.ZipFile(io.BytesIO(content)) as book:
+        parts = {name: book.read(name) for name in book.namelist()}
+    is_changed = False
+    for name, sheet in parts.items():
+        if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
+            new, strays = _without_strays(_ERROR_TYPE.sub(rb"\1str\2", sheet))
+            shared = parts.get("xl/sharedStrings.xml", b"")
+            places = [place for place, cell in strays if _has_content(cell, shared)]
+            if places:
+                notes.append(
+                    f"{path.name}: {len(places)} cell(s) far from the table, from {places[0]} on, "
+                    "were left out. Delete them, or move them up to it."
+                )
+            parts[name], is_changed = new, is_changed or new != sheet
+    if not is_changed:
+        return content
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as book:
+        for name, part in parts.items():
+            book.writestr(name, part)
+    return buffer.getvalue()
+
+
+def _without_strays(sheet: bytes) -> tuple[bytes, list[tuple[str, bytes]]]:
+    places = re.findall(rb'<(?:\w+:)?c\b[^>]*?\br="([A-Z]+)([0-9]+)"[^>]*?(?<!/)>', sheet)
+    columns = sorted(map(_column_number, {letters for letters, _ in places}))
+    rows = sorted(map(int, {digits for _, digits in places}))
+    if not places or rows[-1] * columns[-1] < len(places) * 3 + _MOST_EMPTY_CELLS:
+        return sheet, []
+    last_row, last_column = _before_gap(rows, _FAR_ROWS), _before_gap(columns, _FAR_COLUMNS)
+    strays = []
+
+    def kept(cell: re.Match[bytes]) -> bytes:
+        if int(cell[2]) <= last_row and _column_number(cell[1]) <= last_column:
+            return cell[0]
+        strays.append(((cell[1] + cell[2]).decode(), cell[0]))
+        return b""
+
+    return re.sub(_CELL, kept, sheet, flags=re.DOTALL), strays
+
+
+def _column_number(letters: Iterable[int]) -> int:
+    number = 0
+    for letter in letters:
+        number = 26 * number + letter - ord("A") + 1
+    return number
+
+
+def _before_gap(numbers: Sequence[int], gap: int) -> int:
+    """Find the last of these rising numbers before a gap with fewer after it than before."""
+    for at in range(len(numbers) // 2, len(numbers)):
+        if at and numbers[at] - numbers[at - 1] > gap:
+            return numbers[at - 1]
+    return numbers[-1]
+
+
+def _has_content(cell: bytes, shared_strings: bytes) -> bool:
+    text = re.sub(rb"<[^>]*>", b"", cell).strip()
+    if b't="s"' in cell and text.isdigit():
+        strings = re.split(rb"<(?:\w+:)?si\b[^>]*>", shared_strings)[1:]
+        text = re.sub(rb"<[^>]*>", b"", b"".join(strings[int(text) : int(text) + 1])).strip()
+    return bool(text)

@@ -1,0 +1,77 @@
+"""Options that several commands share."""
+
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+from typer import Argument, Option
+
+
+class KeysOf(NamedTuple):
+    """Marks an argument that gathers the options made from a section's keys.
+
+    Attributes:
+        only, but: The keys to take, if not all; and those to leave out.
+        renamed: Other options for some keys, where two sections would have the same one.
+    """
+
+    section: str
+    only: Collection[str] = ()
+    but: Collection[str] = ()
+    renamed: Mapping[str, str] | None = None
+
+
+Keys = dict[str, Any]
+"""The keys that were given, with their values."""
+
+
+def repeated(metavar: str, text: str) -> Any:
+    """Return an option that may be given more than once."""
+    return Option(metavar=metavar, help=f"{text} Repeatable.")
+
+
+def _writable(path: Path | None) -> Path | None:
+    """Refuse a bad --out before the work, not after it."""
+    if path is not None:
+        from stt_registry.files import forget_reads
+        from stt_registry.storage import check_destination
+
+        forget_reads()  # From here on, what is read is this command's input.
+        check_destination(path)
+    return path
+
+
+Data = Annotated[Path, Argument(metavar="DATA", help="A table, such as a CSV or xlsx file.")]
+System = Annotated[str, Argument(metavar="NAME", help="A registered system; see stt list.")]
+Out = Annotated[
+    Path | None,
+    Option(
+        metavar="PATH",
+        callback=_writable,
+        help="A file such as .nc, .csv, .json or .html (stt list has all), or a folder for "
+        "result.nc, terms.csv and report.html.",
+    ),
+]
+Formula = Annotated[
+    list[str] | None,
+    Option(metavar="[PROCESS=]F", help="The local model. Repeat it to add up named processes."),
+]
+Model = Annotated[
+    str | None, Option(metavar="NAME", help="A registered model: SYSTEM or SYSTEM/VARIANT.")
+]
+Param = Annotated[
+    list[str] | None, Option(metavar="NAME=VALUE", help="A parameter's value. Repeatable.")
+]
+Se = Annotated[list[str] | None, repeated("NAME=SE", "A parameter's standard error.")]
+Role = Annotated[
+    list[str] | None, repeated("X=ROLE", "For comparisons: density, environment or competition.")
+]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="A Dask scheduler to do the work.")
+]
+Verbose = Annotated[bool, Option("--verbose", help="Print every part, table and note.")]
+SystemOrStudy = Annotated[
+    str, Argument(metavar="NAME|STUDY.toml", help="A registered system, or a study file.")
+]
+Table = Annotated[Keys, KeysOf("data", but=["units"])]
+Intervals = Annotated[Keys, KeysOf("averaging", but=["methods", "seed"])]

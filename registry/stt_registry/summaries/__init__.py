@@ -1,0 +1,1 @@
+"""A result in words and tables, for the terminal, the report and CSV alike."""

@@ -1,0 +1,167 @@
+"""What a summary is, and the pieces that all summaries use."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stt_core.layouts import layout_of
+from stt_core.numerics.bootstrap import BCA
+from stt_core.quantities import decimals_for, figure, rounded
+from stt_core.result import record
+
+_STANDINGS = {
+    "published": "uses published estimates",
+    "inferred": "uses values inferred from published ones",
+    "illustrative": "uses illustrative equations or values, which are not real estimates",
+    "simulated": "comes from simulation, not from field data",
+}
+_FROM_A_RUN = {"simulated": "comes from simulation"}
+
+_ALIKE = {"transition": ("mean_field", "regional"), "estimate": ("std_error", "naive_estimate")}
+_EXACT = ("log_likelihood", "aic", "aicc")
+
+
+def standing_sentence(result: xr.Dataset, said: Collection[str] = ()) -> str:
+    """Say what kind of numbers a result rests on; nothing if they are the user's own."""
+    marks = [m for m in str(result.attrs.get("standing", "")).split(", ") if m and m not in said]
+    words = _STANDINGS | (_FROM_A_RUN if layout_of(result).is_a_run else {})
+    return f"This result {', and '.join(words.get(m, m) for m in marks)}." if marks else ""
+
+
+def cell(value: Any) -> str:
+    """Return a table's cell as text, with numbers to six significant digits."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, float | np.floating):
+        return "" if np.isnan(value) else f"{value + 0.0:.6g}"
+    return "" if value is None else "".join(c if c.isprintable() else " " for c in str(value))
+
+
+def as_text(table: pd.DataFrame) -> list[list[str]]:
+    """Return a table's rows for reading. A number that has an interval is rounded to it."""
+    names = list(map(str, table.columns))
+    rows = [list(row) for row in table.itertuples(index=False)]
+    texts = [list(map(cell, row)) for row in rows]
+    starts = [at for at, name in enumerate(names) if at and name.rpartition("_")[2] == "lower"]
+    for row, text in zip(rows, texts, strict=True):
+        for at, value in enumerate(row if starts else ()):
+            if isinstance(value, float) and np.isfinite(value) and value % 1:
+                text[at] = f"{value:.5g}" if names[at] in _EXACT else f"{float(f'{value:.3g}'):g}"
+        for at in (at for at, name in enumerate(names) if at and name.endswith("error")):
+            # A Monte Carlo error. One that is only rounding shows as 0.
+            if names[at] in ("error", f"{names[at - 1]}_error") and np.isfinite(
+                row[at - 1] + row[at]
+            ):
+                digits = decimals_for(0, 2 * max(row[at], 1e-3 * abs(row[at - 1]), 1e-4)) or 0
+                text[at - 1 : at + 1] = (
+                    f"{round(v, digits) + 0.0:.{max(digits, 0)}f}" for v in row[at - 1 : at + 1]
+                )
+        for at in starts:
+            decimals = decimals_for(row[at], row[at + 1], row[at - 1])
+            alike = [names.index(n) for n in _ALIKE.get(names[at - 1], ()) if n in names]
+            for place in (at - 1, at, at + 1, *alike):
+                if decimals is not None and np.isfinite(row[place]):
+                    text[place] = rounded(row[place], decimals)
+    return texts
+
+
+def with_interval(result: xr.Dataset, name: str, unit: str = "") -> str:
+    """Return a single number for a sentence, rounded to any interval and followed by it."""
+    factor = 100 if unit == "%" else 1
+    value, *ends = (factor * v for v in (float(result[name]), *interval_of(result, name)))
+    decimals = decimals_for(ends[0], ends[1], value)
+    if decimals is None:
+        return f"{value:.3g}%" if unit else figure(value)
+    low, high = (rounded(end, decimals) + unit for end in ends)
+    return f"{rounded(value, decimals)}{unit} ({level_of(result)} interval {low} to {high})"
+
+
+def interval_of(result: xr.Dataset, name: str) -> tuple[float, float]:
+    """Return a single number's ends, which are NaN if it has none."""
+    low, high = np.asarray(result.get(f"{name}_interval", [np.nan, np.nan]))
+    return float(low), float(high)
+
+
+def level_of(result: xr.Dataset) -> str:
+    """Word the level of the intervals, such as "95%"."""
+    inputs = record(result, "inputs")
+    return f"{100 * (inputs.get('intervals', inputs).get('level') or 0.95):g}%"
+
+
+def interval_methods(result: xr.Dataset) -> str:
+    """Find how a result's intervals were made, if it has any."""
+    inputs = record(result, "inputs")
+    if not (intervals := inputs.get("intervals")):
+        return ""
+    sources, seed = intervals.get("sources", []), intervals.get("seed", result.attrs["seed"])
+    level, count, failed = level_of(result), intervals["resamples"], intervals["failed"]
+    is_drawn = any(source["of"].startswith("parameters") for source in sources)
+    held = "" if intervals["refitted"] or is_drawn else " Parameters were held fixed."
+    if all(source["method"] == "bootstrap" for source in sources):
+        units = " and ".join(f"{u['count']} {u['unit']} units" for u in intervals["units"])
+        sentences = [
+            f"The {level} intervals are from {BCA}, with {count} resamples of {units} ({failed} "
+            f"failed; seed {seed})."
+        ]
+        held = held or " Each refitted the chosen model."
+    else:
+        sentences = [
+            f"Intervals are the central {level} of {count} draws ({failed} failed; seed {seed})."
+        ]
+        for source in sources:
+            how = source["method"]
+            if how == "bootstrap":
+                how = BCA
+            units = f" ({source['count']} {source['unit']} units)" if source["unit"] else ""
+            sentences.append(f"Draws of the {source['of']} came from {how}{units}.")
+    if any(source.get("apart") for source in sources):
+        sentences.append(
+            "The survey's draws were taken to be independent of the others from its table."
+        )
+    if rivals := inputs.get("candidates_spanned"):
+        held += (
+            f" The intervals span those under all {len(rivals) + 1} candidates within 4 AIC units "
+            "of the best."
+        )
+    return " ".join(dict.fromkeys(sentences)) + held
+
+
+def heading(name: Any) -> str:
+    """Return a column's name, for people."""
+    return cell(name).replace("_", " ").replace("aicc", "AICc").replace("aic", "AIC")
+
+
+def process_rows(model: Mapping[str, Any]) -> list[tuple[str, str, str | None]]:
+    """List what each process adds to, its name and its formula, from a model's record."""
+    processes = model.get("processes", ())
+    outputs = list(dict.fromkeys(process["output"] for process in processes))
+    form = {"continuous": "d{}/dt", "discrete": "next {}"}.get(model.get("time") or "", "{}")
+    targets = dict(zip(outputs, map(form.format, model.get("states") or outputs), strict=True))
+    if written := model.get("written"):
+        return [
+            (one if name == "derived" else form.format(one), name, f) for one, name, f in written
+        ]
+    return [(targets[p["output"]], p["name"], p["formula"]) for p in processes]
+
+
+def long_table(result: xr.Dataset, *names: str, keep_empty: bool = False) -> pd.DataFrame:
+    """Tabulate variables, with a row for each set of labels and columns for any intervals."""
+    columns = {}
+    for at, name in enumerate(name for name in names if name in result):
+        columns[name] = result[name]
+        for bound in ("lower", "upper") if f"{name}_interval" in result else ():
+            heading = f"{name}_{bound}" if at else bound
+            columns[heading] = result[f"{name}_interval"].sel(bound=bound, drop=True)
+    part = xr.Dataset(columns).drop_vars("averager", errors="ignore")
+    if not part.dims:
+        return pd.DataFrame({name: [value.values.item()] for name, value in part.variables.items()})
+    order = dict.fromkeys(dim for variable in part.data_vars.values() for dim in variable.dims)
+    table = part.to_dataframe(list(order)).reset_index()
+    keep_empty = keep_empty or table.empty
+    labels = [c for c in table if c not in columns and (keep_empty or (table[c] != "").any())]
+    return table[[*labels, *columns]]

@@ -1,0 +1,78 @@
+"""Any result in words and tables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import pandas as pd
+import xarray as xr
+
+from stt_core.grouped import each_group
+from stt_core.layouts import answers_in
+from stt_core.quantities import figure
+from stt_core.result import is_withheld, record
+from stt_core.summary import Summary
+from stt_registry.catalogue import registry
+from stt_registry.summaries.base import cell, heading, interval_methods, long_table, with_interval
+from stt_registry.summaries.groups import grouped
+
+
+def summarise(result: xr.Dataset) -> Summary:
+    """Put any result into a ``finding``, ``tables``, a ``tidy`` table and ``methods``."""
+    if groups := each_group(result):
+        summary = grouped(result, {label: summarise(one) for label, one in groups.items()})
+    else:
+        layout = registry().offered("layout").get(result.attrs.get("layout", ""))
+        summary = ((layout and layout.summary) or _plain_summary)(result)
+    if (names := record(result, "inputs").get("undetermined")) and not groups:
+        summary = attrs.evolve(summary, finding=_undetermined(result, summary.finding, names))
+    if (standing := result.attrs.get("standing")) and "standing" not in summary.tidy:
+        summary = attrs.evolve(summary, tidy=summary.tidy.assign(standing=standing))
+    reshaping = record(result, "inputs").get("reshaping", ())
+    return attrs.evolve(summary, methods=" ".join([*reshaping, summary.methods]).strip())
+
+
+def _undetermined(result: xr.Dataset, finding: str, names: Sequence[str]) -> str:
+    """Keep a finding only if it is about numbers that stand."""
+    listed = ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
+    cause = f"on {listed}, which the data say nothing about."
+    if not is_withheld(result):
+        return f"{finding} Some of the rest is undetermined, since it depends {cause}"
+    return f"The answer is undetermined, since it depends {cause} The tables have what stands."
+
+
+def _plain_summary(result: xr.Dataset) -> Summary:
+    """Summarise a layout that has no summary, with a table for each set of dimensions."""
+    folded = {f"{name}_interval" for name in result.data_vars}
+    groups: dict[tuple[Any, ...], list[str]] = {}
+    for name, variable in result.data_vars.items():
+        is_draws = "draw" in variable.dims and str(name).endswith("_draws")
+        if name not in folded and not is_draws:
+            groups.setdefault(variable.dims, []).append(str(name))
+    tables = {", ".join(names): long_table(result, *names) for names in groups.values()}
+    tidy = pd.concat(tables.values(), ignore_index=True) if tables else pd.DataFrame()
+    if len(tables) == 1:
+        tables = {"": tidy}
+    finding, methods = (str(result.attrs.get(key, "")) for key in ("finding", "methods"))
+    if "question" in result.attrs:
+        finding = finding or _answers_in_words(result)
+        methods = f"{methods} {interval_methods(result)}".strip()
+    return Summary(finding, tables, tidy, methods)
+
+
+def _answers_in_words(result: xr.Dataset) -> str:
+    clauses = []
+    for name in answers_in(result)[:4]:
+        answer = result[name]
+        if answer.dtype.kind in "fiu" and answer.ndim:
+            said = f"runs from {figure(answer.min())} to {figure(answer.max())}"
+        elif answer.dtype.kind in "fiu":
+            said = f"is {with_interval(result, name)}"
+        elif answer.ndim:
+            said = "is in the table"
+        else:
+            share = result.get(f"{name}_share")
+            in_draws = "" if share is None else f" (yes in {float(share):.0%} of the draws)"
+            said = f"is {cell(answer.item())}{in_draws}"
+        clauses.append(f"{heading(name)} {said}")
+    return f"{heading(result.attrs['question']).capitalize()}: {'; '.join(clauses)}."

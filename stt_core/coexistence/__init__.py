@@ -1,1 +1,0 @@
-"""Invasion analysis: whether species coexist, and why."""

@@ -1,0 +1,395 @@
+"""From a table's columns to plain arrays, counting what is left out and naming what is wrong."""
+
+from __future__ import annotations
+
+import re
+import sys
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from pathlib import PurePath
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from stt_core.columns.numerals import MISSING, TRUTHS, plain, to_numbers
+from stt_core.errors import InputError, unknown_name
+from stt_core.models.parser import parse
+from stt_core.quantities import Array, as_texts
+
+Codes = NDArray[np.intp]
+
+
+def as_table(given: Any) -> pd.DataFrame:
+    """Accept a DataFrame, or arrays by name."""
+    if isinstance(given, pd.DataFrame):
+        return _with_missing_values(given.copy(deep=False))
+    if not isinstance(given, Mapping):
+        raise InputError(f"Expected a DataFrame, not {given!r}. To open a file, use read_table.")
+    try:
+        return _with_missing_values(pd.DataFrame(dict(given)))
+    except ValueError as error:
+        raise InputError(f"These columns do not make a table: {error}.") from None
+
+
+def _with_missing_values(table: pd.DataFrame) -> pd.DataFrame:
+    """Mend what reticulate makes of R's NA: the lowest 32-bit integer, or the text "NA"."""
+    is_from_r = "rpycall" in sys.modules and "source" not in table.attrs
+    for at, (_, column) in enumerate(table.items()):
+        kind = column.dtype.kind
+        if kind == "i" or (is_from_r and kind == "O"):
+            values: Any = column.values
+            if (is_missing := values == (-(2**31) if kind == "i" else "NA")).any():
+                table.isetitem(at, column.mask(is_missing))
+    if is_from_r and table.index.equals(pd.RangeIndex(len(table))):
+        table.index += 1  # Messages then name rows as R counts them.
+    return table
+
+
+def source_of(table: pd.DataFrame) -> str:
+    """Return what messages call this table."""
+    return str(table.attrs.get("source", "The table"))
+
+
+def with_notes(
+    table: pd.DataFrame, warnings: Iterable[str] = (), reshaping: Iterable[str] = ()
+) -> pd.DataFrame:
+    """Add to what results will say about a table: warnings, and what was done to it."""
+    table = table.copy(deep=False)
+    for name, new in (("notes", warnings), ("reshaping", reshaping)):
+        table.attrs[name] = (*table.attrs.get(name, ()), *new)
+    return table
+
+
+def standing_of(table: pd.DataFrame) -> str:
+    """Example tables say in a column that they are simulated. A user's own table has no mark."""
+    column = find_column(table, "standing")
+    return "simulated" if column and set(table[column]) == {"simulated"} else ""
+
+
+def name_rows(rows: Sequence[Any] | NDArray[Any]) -> str:
+    """Name rows for a message, such as "rows 4, 9 and 31 more"."""
+    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(_row_name, rows[:5]))}{more}"
+
+
+def _row_name(row: Any) -> str:
+    return f"{-row} of the census" if isinstance(row, int | np.integer) and row < 0 else str(row)
+
+
+def find_column(table: pd.DataFrame, name: str, taken: Collection[str] = ()) -> Any:
+    """Find the column of this name, or else one that differs only in case or padding."""
+    columns = table.columns.tolist()
+    if len(columns) > 50 and columns.count(name) == 1:  # As in a posterior of many parameters.
+        return name
+    found = [column for column in columns if str(column).strip() == name.strip()]
+    found = found or [c for c in columns if plain(str(c)) == plain(name) and c not in taken]
+    if len(found) > 1:
+        raise InputError(
+            f"{source_of(table)} has {len(found)} columns that could be {name!r}: "
+            f"{', '.join(map(repr, found))}. Give each its own name."
+        )
+    return found[0] if found else None
+
+
+def column_named(table: pd.DataFrame, name: str) -> Any:
+    """Like ``find_column``, but a missing column is an error."""
+    found = find_column(table, name)
+    if found is None:
+        advice = f"{unknown_name('column', name, table.columns)}{header_advice(table, name)}"
+        if any(symbol in name for symbol in "*/+("):
+            advice += " In a formula of columns, put an awkward name in backticks: `leaf area`*2."
+        raise InputError(f"{source_of(table)}: {advice}")
+    return found
+
+
+def header_advice(table: pd.DataFrame, name: str) -> str:
+    """Why a column that the user expects may not have been found."""
+    if plain(name) in map(plain, table.attrs.get("not_tallied", ())):
+        return f" The tally dropped {name!r}, which differs within a sample. Add it to sample."
+    for row, cells in table.head(50).iterrows():
+        if any(isinstance(cell, str) and plain(cell) == plain(name) for cell in cells):
+            return f" {name!r} is in row {row}; if that is the header, use --header-row {row}."
+    if table.attrs.get("header_row", 1) > 1:
+        return f" Those names are from row {table.attrs['header_row']}; --header-row sets another."
+    if table.attrs.get("encoding_guessed") and not name.isascii():
+        return " The file is not UTF-8; if those names look garbled, set --encoding."
+    return ""
+
+
+def match_inputs(
+    table: pd.DataFrame, inputs: Sequence[str], valued: Collection[str], given: Mapping[str, str]
+) -> dict[str, str]:
+    """Pair a model's inputs with columns. One that has a value must match in case as well."""
+    matched = {}
+    for name in inputs:
+        others = [other for other in (*inputs, *given.values()) if other != name]
+        found = given[name] if name in given else find_column(table, name, taken=others)
+        if name in given or (found is not None and (name not in valued or found.strip() == name)):
+            matched[name] = found
+    return matched
+
+
+def numbers_in(table: pd.DataFrame, name: str) -> Array:
+    """Return a column, or a formula of columns, as floats with NaN for the missing."""
+    if find_column(table, name) is None and any(symbol in name for symbol in "+-*/^(`"):
+        values = _formula_of_columns(table, name)
+        if values is not None:
+            return values
+    column = table[column_named(table, name)]
+    if column.dtype.kind in "fiub":
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        _refuse(table, name, np.isinf(values), "the value is infinite")
+        return np.asarray(values)
+    cells = ["" if pd.isna(cell) else str(cell) for cell in column]
+    words = set(map(plain, set(cells)))
+    if words & TRUTHS.keys() and words <= TRUTHS.keys() | MISSING:
+        return np.array([TRUTHS.get(plain(cell), np.nan) for cell in cells])
+    values, problems = to_numbers(cells, table.attrs.get("decimal", {}).get(column.name, ""))
+    if problems and column.name in table.attrs.get("unreadable", {}):
+        raise InputError(table.attrs["unreadable"][column.name])  # It was joined from elsewhere.
+    if problems:
+        at, problem = next(iter(problems.items()))
+        more = f" ({len(problems) - 1} more cells are like it.)" if len(problems) > 1 else ""
+        hint = " If the row holds units or notes, delete it." if at == 0 and not more else ""
+        raise InputError(
+            f"{source_of(table)}, row {table.index[at]}, column {column.name!r}: "
+            f"{cells[at]!r} {problem}.{more}{hint}"
+        )
+    return values
+
+
+def _formula_of_columns(table: pd.DataFrame, formula: str) -> Array | None:
+    """Evaluate a formula of columns, if it is one. Backticks go round any awkward name."""
+    columns: dict[str, str] = {}
+
+    def stand_in(match: re.Match[str]) -> str:
+        name = match[1] or match[0]
+        is_plain = name.isidentifier() and name != "pi" and name[0] != "_"
+        if not match[1] and (is_plain or find_column(table, name) is None):
+            return name
+        columns[symbol := f"column_{len(columns)}_"] = name
+        return symbol
+
+    try:
+        expression = parse(re.sub(r"`([^`]+)`|(?<![\w.])\.?[^\W\d][\w.]*", stand_in, formula))
+    except InputError:
+        return None
+    names = {symbol: columns.get(symbol, symbol) for symbol in expression.names}
+    if not columns and all(find_column(table, name) is None for name in names.values()):
+        return None
+    parts = {symbol: numbers_in(table, column_named(table, name)) for symbol, name in names.items()}
+    known = ~np.isnan(list(parts.values())).any(axis=0)
+    values = np.where(known, expression(parts), np.nan)
+    _refuse(table, formula, known & ~np.isfinite(values), "the result is not finite")
+    return values
+
+
+def _refuse(table: pd.DataFrame, name: str, bad: NDArray[np.bool_], problem: str) -> None:
+    if bad.any():
+        raise InputError(
+            f"{source_of(table)}, {name_rows(table.index[bad])}, column {name!r}: {problem}. "
+            "Correct it, or leave the cell empty."
+        )
+
+
+def labels_in(table: pd.DataFrame, name: str) -> tuple[Codes, list[str]]:
+    """Code a column of labels, with -1 for an empty cell. Also gives the labels, sorted."""
+    codes, found = pd.factorize(table[column_named(table, name)].array)
+    texts = [f"{x:.15g}" if isinstance(x, float) else str(x).strip() for x in found.tolist()]
+    labels = sorted(set(texts))
+    places = {label: at for at, label in enumerate(labels)} | {"": -1}
+    return np.array([*map(places.get, texts), -1], np.intp)[codes], labels
+
+
+def is_written_once(codes: Codes) -> bool:
+    """Say whether each label stands once, above the empty cells that it is meant for."""
+    labelled = codes >= 0
+    if labelled.all() or not labelled[0] or labelled.sum() < 2 or labelled.mean() > 0.7:
+        return False
+    has_twin_below = labelled[:-1] & (codes[:-1] == codes[1:])
+    return not has_twin_below.any() and np.sum(labelled[:-1] & ~labelled[1:]) >= labelled.sum() / 2
+
+
+def fill_down_advice(name: str) -> str:
+    """Word the mend for labels that are written once."""
+    return (
+        f"In column {name!r}, each label is written once, above empty cells. To give it to those "
+        f"rows too, use --fill-down {name}."
+    )
+
+
+def near_twins(name: str, labels: Sequence[str], among: Iterable[str] | None = None) -> list[str]:
+    """Warn if a label, or one ``among`` some, differs from another only in case or a full stop."""
+    spellings: dict[str, list[str]] = {}
+    for label in labels:
+        spellings.setdefault(plain(label).rstrip("."), []).append(label)
+    for label in labels if among is None else among:
+        if len(twins := spellings[plain(label).rstrip(".")]) > 1:
+            return [
+                f"In column {name!r}, {' and '.join(map(repr, twins))} count as different. If they "
+                "are one, spell them alike."
+            ]
+    return []
+
+
+def nest_codes(outer: Codes, inner: Codes) -> Codes:
+    """Number each distinct pair from 0, so that a label may repeat within different parents."""
+    pairs = outer * (inner.max(initial=0) + 1) + inner
+    if len(pairs) < 1000:  # Sorting is then quicker than pandas is to start.
+        return np.unique(pairs, return_inverse=True)[1]
+    return np.asarray(pd.factorize(pairs, sort=True)[0])
+
+
+def unit_codes(table: pd.DataFrame, units: Sequence[str]) -> Codes:
+    """Return each row's unit, or -1 if it lacks a label. With no columns, each row is a unit."""
+    if not units:
+        return np.arange(len(table))
+    codes, lacking = np.zeros(len(table), np.intp), np.zeros(len(table), bool)
+    for name in units:
+        labels = labels_in(table, name)[0]
+        codes, lacking = nest_codes(codes, labels + 1), lacking | (labels < 0)
+    return np.where(lacking, -1, codes)
+
+
+def lies_within(inner: Codes, outer: Codes) -> bool:
+    """Say whether no inner unit has rows in two outer ones."""
+    known = (inner >= 0) & (outer >= 0)
+    return np.unique(inner[known]).size == np.unique(nest_codes(inner, outer + 1)[known]).size
+
+
+@attrs.frozen(eq=False)
+class Columns:
+    """A table's usable rows, as arrays under the caller's own names.
+
+    Attributes:
+        positions: Each row's position in the table; ``rows`` has its number, for messages.
+    """
+
+    values: Mapping[str, Array]
+    labels: Mapping[str, Codes]
+    positions: Codes
+    rows: NDArray[Any]
+    source: str
+    origins: Mapping[str, str]
+    left_out: int
+    notes: tuple[str, ...]
+    joined_from: Mapping[str, str] = attrs.field(factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def require(self, good: NDArray[np.bool_], name: str, problem: str) -> None:
+        """Refuse rows where ``good`` fails, naming them and the column behind ``name``."""
+        if not good.all():
+            column = self.origins.get(name, name)
+            joined = f" (from {self.joined_from[column]})" if column in self.joined_from else ""
+            raise InputError(
+                f"{self.source}, column {column!r}{joined}, {name_rows(self.rows[~good])}: "
+                f"{problem}."
+            )
+
+    def nested(self, names: Sequence[str]) -> list[Codes]:
+        """Unit numbers at each level, outermost first."""
+        codes = np.zeros(len(self), np.intp)
+        return [codes := nest_codes(codes, self.labels[name]) for name in names]
+
+    def take(self, chosen: Any) -> Columns:
+        """Return some of the rows."""
+        return attrs.evolve(
+            self,
+            values={name: column[chosen] for name, column in self.values.items()},
+            labels={name: column[chosen] for name, column in self.labels.items()},
+            positions=self.positions[chosen],
+            rows=self.rows[chosen],
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """Give what a result records about its table."""
+        return {
+            "table": PurePath(self.source).name,
+            "columns": {name: origin for name, origin in self.origins.items() if name},
+            "rows": len(self),
+            "rows_left_out": self.left_out,
+        }
+
+
+def select(
+    table: pd.DataFrame,
+    numbers: Mapping[str, str],
+    labels: Sequence[str] = (),
+    *,
+    ragged: bool = False,
+) -> Columns:
+    """Keep the rows that have every label and every number, or any number if ``ragged``."""
+    values = {name: numbers_in(table, column) for name, column in numbers.items()}
+    coded = {name: labels_in(table, name) for name in labels}
+    gaps = {numbers[name]: np.isnan(column) for name, column in values.items()}
+    lacking = np.zeros(len(table), bool)
+    if gaps:
+        lacking = (np.all if ragged else np.any)(list(gaps.values()), axis=0)
+    notes, no_numbers = list(table.attrs.get("notes", ())), lacking
+    for name, (codes, found) in coded.items():
+        if (codes[~no_numbers] < 0).any() and is_written_once(codes):
+            raise InputError(f"{source_of(table)}: {fill_down_advice(name)}")
+        gaps[name] = codes < 0
+        lacking = lacking | gaps[name]
+        notes += near_twins(name, found)
+        if "NA" in found:
+            notes.append(f"In column {name!r}, NA counts as a label. If not, use --missing NA.")
+    where = ", ".join(repr(name) for name, gap in gaps.items() if (gap & lacking).any())
+    if lacking.all():
+        raise InputError(f"{source_of(table)} has no usable rows: none has a value for {where}.")
+    # The last row of a series never has a next value.
+    expected = table.attrs.get("next_columns", ())
+    unexpected = [gap for name, gap in gaps.items() if not any(one in name for one in expected)]
+    if (lost := lacking & np.any(unexpected, axis=0)).any():
+        notes.append(
+            f"{lost.sum()} of {len(table)} rows were left out for a missing value in {where}: "
+            f"{name_rows(table.index[lost])}."
+        )
+    for name, column in values.items():
+        lowest = np.nanmin(column, initial=0)
+        if lowest in (-99, -999, -9999) and not np.any((column > lowest) & (column < lowest / 2)):
+            notes.append(
+                f"Column {numbers[name]!r} has {lowest:g}, which counts as a number. If it means "
+                f"missing, use --missing {lowest:g}."
+            )
+    everything = Columns(
+        values,
+        {name: codes for name, (codes, _) in coded.items()},
+        np.arange(len(table)),
+        table.index.to_numpy(),
+        source_of(table),
+        dict(numbers),
+        int(lacking.sum()) + table.attrs.get("rows_left_out", 0),
+        tuple(notes),
+        table.attrs.get("joined_from", {}),
+    )
+    return everything.take(~lacking) if lacking.any() else everything
+
+
+def columns_listed(table: pd.DataFrame, given: str | Sequence[str] | None) -> list[str]:
+    """Like ``as_texts``, but text that names no column may be a list, as "a,b" or "a/b"."""
+    parts = (
+        [text] if find_column(table, text) is not None else re.split("[,/]", text)
+        for text in as_texts(given)
+    )
+    return [name.strip() for names in parts for name in names]
+
+
+def split_path(path: str | Sequence[str] | None) -> tuple[str, ...]:
+    """Levels written as ``"site/plot"`` or as a list."""
+    names = path.split("/") if isinstance(path, str) else path or ()
+    levels = tuple(name.strip() for name in names)
+    if "" in levels or len(set(levels)) < len(levels):
+        raise InputError(f"Write levels once each, outermost first, as site/plot; not {path!r}.")
+    return levels
+
+
+def as_named_columns(given: str | Sequence[str] | Mapping[str, str]) -> dict[str, str]:
+    """Accept one column, several, or columns under the model's own names."""
+    if isinstance(given, Mapping):
+        return dict(given)
+    return {column: column for column in as_texts(given)}

@@ -1,0 +1,68 @@
+"""Keeping the rows that match ``where``."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stt_core.columns.absences import absent_zeros
+from stt_core.columns.arrays import (
+    column_named,
+    fill_down_advice,
+    find_column,
+    is_written_once,
+    labels_in,
+    near_twins,
+    source_of,
+    with_notes,
+)
+from stt_core.columns.names import kind_of
+from stt_core.columns.numerals import TRUTHS, plain, to_numbers
+from stt_core.errors import unknown_name
+
+
+def _as_labels(wanted: Any, labels: Sequence[str]) -> list[str]:
+    """Spell one value, or each of a list, as a column's labels are spelled."""
+    found = []
+    for value in wanted if isinstance(wanted, list | tuple) else [wanted]:
+        number = to_numbers([str(value)], ".")[0][0]
+        text = str(value) if str(value) in labels or np.isnan(number) else f"{number:.15g}"
+        if text not in labels and plain(text) in TRUTHS:  # As R, Excel or Python spell it.
+            same = [one for one in labels if TRUTHS.get(plain(one)) == TRUTHS[plain(text)]]
+            text = same[0] if same else text
+        found.append(text)
+    return found
+
+
+def would_keep(table: pd.DataFrame, where: Mapping[str, Any]) -> np.ndarray:
+    """Flag the rows that meet the conditions on those columns which the table has so far."""
+    kept = np.ones(len(table), bool)
+    for name in (name for name in where if find_column(table, name) is not None):
+        codes, labels = labels_in(table, name)
+        kept &= np.append(np.isin(labels, _as_labels(where[name], labels)), False)[codes]
+    return kept
+
+
+def filter_rows(table: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
+    """Keep rows in which each column has the given value, or one of a list of values.
+
+    The table's ``where`` attribute lists the labels that were kept, by column.
+    """
+    # Species go last, since the samples that lack one show only beside the others.
+    for name in sorted(where, key=lambda name: kind_of(name) in ("species", "")):
+        column, (codes, labels) = column_named(table, name), labels_in(table, name)
+        chosen = _as_labels(where[name], labels)
+        for text in (text for text in chosen if text not in labels):
+            raise unknown_name(f"{name} in {source_of(table)}", text, labels)
+        notes = near_twins(name, labels, chosen)
+        if is_written_once(codes):
+            notes.append(f"{fill_down_advice(name)} Otherwise the rows below it do not match.")
+        kept = np.isin(codes, [labels.index(text) for text in chosen])
+        added = {
+            "where": {str(column): sorted(set(chosen))},
+            "absent_zeros": absent_zeros(table, column, kept),
+        }
+        table = with_notes(table[kept], notes)
+        table.attrs |= {key: table.attrs.get(key, {}) | own for key, own in added.items()}
+    return table

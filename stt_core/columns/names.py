@@ -1,0 +1,59 @@
+"""What a column's name suggests that it holds. These are guesses, for proposals and warnings."""
+
+import re
+from collections.abc import Iterable
+
+from stt_core.columns.numerals import plain
+
+_WORDS = {
+    "longitude": "lon long lng longitude",
+    "latitude": "lat latitude",
+    "place": "region location locality stream river lake pond reach site station transect plot "
+    "subplot wholeplot splitplot patch reef riffle rock tree plant brood quadrat quad core trap",
+    "replicate": "block batch tank cage replicate rep sample obs event",
+    "year": "year yr",
+    "time": "season month date datetime eventdate timestamp time day doy week pulse period "
+    "occasion census visit survey",
+    "species": "species spp sp taxon taxa scientificname vernacularname focal",
+    "treatment": "treatment treat trt nutrients",
+    "count": "count counts abundance abund ab individuals individualcount organismquantity catch "
+    "number n",
+    "cover": "cover pc biomass density",
+    "effort": "area effort volume",
+    "measure": "depth height length width size diameter dbh weight mass temp temperature sst "
+    "light lux salinity ph elevation altitude distance slope age precip rainfall dose percent pct "
+    "minutes hours days",
+}
+_KINDS = {word: kind for kind, words in _WORDS.items() for word in words.split()}
+_OF_A_LABEL = ("id", "no", "nr", "number", "num", "code", "name", "position")
+_LABELS = ("place", "replicate", "year", "time", "species", "treatment")
+
+
+def words_in(name: str) -> list[str]:
+    """Split a name such as ``decimalLongitude`` or ``Plot_ID (old)``, less what is in brackets."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-zD])", " ", re.sub(r"[(\[].*?[)\]]", "", str(name)))
+    return re.findall(r"[^\W_]+", plain(spaced))
+
+
+def kind_of(name: str) -> str:
+    """Give one of the kinds above, or ``""``. A label's kind must be its last word but for ID."""
+    words = words_in(name)
+    if "".join(words) in _KINDS:
+        return _KINDS["".join(words)]
+    head = words[:-1] if len(words) > 1 and words[-1] in _OF_A_LABEL else words
+    kinds = [_KINDS.get(word.removesuffix("s") * (word not in _KINDS) or word, "") for word in head]
+    is_amount = "per" in words or (len(kinds) > 1 and kinds[0] in ("count", "cover"))
+    if kinds and kinds[-1] in _LABELS and not is_amount:
+        return kinds[-1]
+    return next((kind for kind in _WORDS if kind in kinds and kind not in _LABELS), "")
+
+
+def kind_of_numbers(name: str) -> str:
+    """Like ``kind_of``, for a column of numbers. One called "Mytilus sp." holds no labels."""
+    words, kind = words_in(name), kind_of(name)
+    return "" if kind == "species" and words[1:] and words[-1] in ("sp", "spp") else kind
+
+
+def of_kind(names: Iterable[str], *kinds: str) -> list[str]:
+    """Keep the names that suggest one of these kinds."""
+    return [name for name in names if kind_of(name) in kinds]

@@ -1,1 +1,0 @@
-"""Regional dynamics: closures, trajectories and equilibria."""

@@ -1,1 +1,0 @@
-"""What data say about nonlinearity and variation."""

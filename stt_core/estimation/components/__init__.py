@@ -1,1 +1,0 @@
-"""Spatial variation from data."""

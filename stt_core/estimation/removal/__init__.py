@@ -1,1 +1,0 @@
-"""Neighbour-removal experiments."""

@@ -1,1 +1,0 @@
-"""The decomposition of rasters, by block or by zone."""

@@ -1,1 +1,0 @@
-"""The patch simulator: landscapes, dispersal, years, and the one engine that steps them."""

@@ -1,1 +1,0 @@
-"""Results out: summaries, netCDF, CSV, JSON and the report."""

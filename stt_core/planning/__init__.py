@@ -1,1 +1,0 @@
-"""Planning a survey, by simulating surveys and scoring their intervals."""

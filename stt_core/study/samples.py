@@ -1,0 +1,123 @@
+"""Variation straight from the rows of a table, each of which is taken to be a patch."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stt_core import released
+from stt_core.columns.arrays import as_named_columns, unit_codes
+from stt_core.interfaces.estimator import Declaration, Estimator, Finding, Numbers
+from stt_core.interfaces.local_model import LocalModel
+from stt_core.interfaces.spatial_variation import SpatialVariation
+from stt_core.quantities import Array, Values, as_texts
+from stt_core.result import with_record
+from stt_core.study.sample_checks import (
+    MANY_UNITS,
+    heavy_tails,
+    sample_declaration,
+    serial_correlation,
+    series_note,
+)
+from stt_core.variation.sample import Sample
+
+
+@attrs.frozen
+class SampleMoments(Estimator):
+    """The rows as the distribution itself, with divisor n. Sampling error counts as variation.
+
+    Without ``values``, each of the model's inputs that has a column of its own name varies. With
+    ``position``, the intervals allow for correlation between rows that lie close together.
+    """
+
+    values: dict[str, str] = attrs.field(factory=dict, converter=as_named_columns)
+    weight: str | None = attrs.field(default=None, kw_only=True)
+    position: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=as_texts)
+
+    uses_model = True
+
+    def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
+        options: dict[str, Any] = {"weight": self.weight, "position": self.position}
+        sample = Sample(table, self.values, _complete=bool(self.values), **options)
+        sample = sample.bind(model) if model and not self.values else sample
+        return sample_finding(sample)
+
+
+def sample_finding(sample: Sample) -> Finding:
+    """Describe a sample as a finding, so that a study can draw from it."""
+    names, points = np.array(sample.names, dtype=str), sample.points
+    covariance = np.array([[[sample.covariance_of(a, b) for b in names] for a in names]])
+    dataset = xr.Dataset(
+        {
+            "variance": (("level", "variable"), np.diagonal(covariance, 0, 1, 2).copy()),
+            "mean": ("variable", [float(sample.mean_of(name)) for name in names]),
+            "covariance": (("level", "variable", "other_variable"), covariance),
+            "unit_mean": (("unit", "variable"), np.column_stack([*points.values.values()])),
+            "weight": ("unit", points.weights),
+        },
+        coords={"level": ["residual"], "variable": names, "other_variable": names},
+    )
+    if len(names) == 1:
+        dataset = dataset.drop_dims("other_variable").isel(variable=0, drop=True)
+    inputs = {
+        **sample.data.describe(),
+        "method": "sample",
+        "weight": sample.weight,
+        "columns_listed": sample._complete,
+    }
+    result = with_record("components", dataset, inputs=inputs, warnings=sample.notes)
+    if sample.position:
+        return released.PositionedSample(result, {}, sample)
+    return SampleFinding(result, {}, sample)
+
+
+@attrs.frozen(eq=False)
+class SampleFinding(Finding):
+    """It has no numbers but the sample itself. A resample gives the rows new ``weights``."""
+
+    result: xr.Dataset
+    numbers: Numbers
+    sample: Sample
+    clusters: tuple[str, ...] = attrs.field(default=(), kw_only=True)
+
+    vectorised = True
+
+    def declaration(self) -> Declaration:
+        return sample_declaration(len(self.sample.points.weights))
+
+    def within(self, units: tuple[str, ...]) -> SampleFinding:
+        return attrs.evolve(self, clusters=units)
+
+    def interval_warnings(self, resampled: bool) -> Iterator[str]:
+        data = self.sample.data
+        units = pd.factorize(unit_codes(self.sample.table, self.clusters)[data.positions])[0]
+        count, unit = units.max() + 1, self.clusters[-1] if self.clusters else "row"
+        if count < MANY_UNITS:
+            yield (
+                f"Resampling {count} {unit} units, with no distribution, gives intervals that are "
+                "too narrow: so few seldom show the tail. Name one, such as distribution = "
+                '"lognormal" (--distribution)'
+                + (", with the units as nest." if self.clusters else ".")
+            )
+        for name in self.sample.names:
+            values = data.values[name]
+            yield from heavy_tails(name, values)
+            if correlation := serial_correlation(np.bincount(units, values) / np.bincount(units)):
+                yield series_note(name, unit, correlation)
+
+    def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
+        data = self.sample.data
+        positions = data.positions[data.values[""] > 0] if "" in data.values else data.positions
+        weights = counts[:, positions] * self.sample.points.weights
+        with np.errstate(invalid="ignore"):
+            return {"weights": weights / weights.sum(axis=1, keepdims=True)}
+
+    def variation(self, numbers: Numbers) -> SpatialVariation:
+        if not numbers:
+            return self.sample
+        return attrs.evolve(self.sample.points, weights=numbers["weights"])

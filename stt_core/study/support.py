@@ -1,0 +1,125 @@
+"""Checks on what a decomposition rests on: the curve, the range of its data, the distribution."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from stt_core.averaging.decomposition import decomposition
+from stt_core.errors import InputError, ScaleTransitionWarning
+from stt_core.interfaces.averager import Averager
+from stt_core.interfaces.spatial_variation import SpatialVariation
+from stt_core.quantities import Array, figure
+from stt_core.result import add_warnings, best_method, swept_dimensions, with_inputs
+from stt_core.study.estimates import Estimates
+from stt_core.study.steps import FittedStep
+from stt_core.variation.distributions import Gamma, Normal
+
+_MATTERS = 0.1  # A choice that moves the transition by this fraction changes the answer.
+
+
+def differing_candidates(result: xr.Dataset) -> Iterator[str]:
+    """Warn if supported candidates give different transitions, and no interval spans them."""
+    transitions = result.candidate_transition.sel(method=best_method(result))
+    if _differ(transitions, transitions.isel(candidate=0)):
+        values = f" ({', '.join(map(figure, transitions.values))})" if transitions.ndim == 1 else ""
+        yield (
+            "These candidates fit about as well, and give different transitions: "
+            f"{'; '.join(result.candidate.values)}{values}. Ask for intervals by the default "
+            "method, which span them."
+        )
+
+
+def _differ(other: xr.DataArray, chosen: xr.DataArray) -> bool:
+    return bool((abs(other - chosen) > _MATTERS * np.maximum(abs(chosen), abs(other))).any())
+
+
+def with_fit_range(result: xr.Dataset, estimates: Estimates) -> xr.Dataset:
+    """Say what share of the patches lies beyond the data that the curve was fitted to."""
+    ranges = _fitted_ranges(estimates.steps, estimates.variation.names)
+    swept = {name for name in ranges if np.ndim(estimates.variation.covariance_of(name, name))}
+    swept |= {name for name in ranges if np.ndim(estimates.variation.mean_of(name))}
+    if not ranges or swept:
+        return result
+    shares, notes = dict.fromkeys(estimates.variation.names, np.nan), []
+    for name, (low, high) in ranges.items():
+        values, weights = _patches(estimates.variation, name, positive=low >= 0)
+        beyond = values - np.clip(values, low, high)
+        shares[name] = float(weights @ (np.abs(beyond) > 1e-9 * (high - low)))
+        # A short way past the data does no harm, so go by the variance that lies out there.
+        variance = float(estimates.variation.covariance_of(name, name))
+        if shares[name] > 0.1 and weights @ beyond**2 > 0.25 * variance:
+            notes.append(
+                f"{shares[name]:.0%} of the patches lie outside the range of {name} that the curve "
+                f"was fitted to ({low:.4g} to {high:.4g}), so the transition rests on "
+                "extrapolation. Fit over a wider range, and offer other candidate curves."
+            )
+    result = result.assign(share_outside_fit=("variable", list(shares.values())))
+    return add_warnings(with_inputs(result, fit_range=ranges), notes)
+
+
+def _fitted_ranges(
+    steps: Sequence[FittedStep], names: Sequence[str]
+) -> dict[str, tuple[float, float]]:
+    """Find, for each varying input, the range that every fit which used it has data in."""
+    ranges: dict[str, tuple[float, float]] = {}
+    for predictors in (fitted.declared.predictors for fitted in steps if fitted.is_fit):
+        for name in (name for name in names if name in predictors):
+            low, high = ranges.get(name, (-np.inf, np.inf))
+            ranges[name] = max(low, predictors[name][0]), min(high, predictors[name][1])
+    return ranges
+
+
+def _patches(variation: SpatialVariation, name: str, positive: bool) -> tuple[Array, Array]:
+    """Weighted values of one input. With moments only, a gamma or a normal shape stands in."""
+    if not variation.has_distribution:
+        mean = variation.mean_of(name)
+        family = Gamma if positive and mean > 0 else Normal
+        variation = family(name, mean, variance=variation.covariance_of(name, name))
+    rule = variation.rule([name], 20)
+    if rule.exact:
+        return rule.points[name], rule.weights
+    uniforms = (np.arange(2000) + 0.5) / 2000
+    return variation.draw([name], uniforms[:, None])[name], np.full(2000, 1 / 2000)
+
+
+def with_own_values(result: xr.Dataset, estimates: Estimates, averager: Averager) -> xr.Dataset:
+    """Add the transition over the units' own values, beside that over a named distribution."""
+    variation, steps = estimates.variation, estimates.steps
+    is_one_scale = all(variation.seen_by(p.name) is variation for p in estimates.model.processes)
+    if not is_one_scale or averager.name == "quadratic" or swept_dimensions(result):
+        return result
+    checked = {
+        at: one for at, one in enumerate(steps) if not one.is_fit and one.declared.own_values
+    }
+    if not checked:
+        return result
+    own_steps = [
+        attrs.evolve(one, variation=one.declared.own_values) if at in checked else one
+        for at, one in enumerate(steps)
+    ]
+    try:
+        own = attrs.evolve(estimates, steps=tuple(own_steps)).scenario().variation
+        with warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning):
+            own_terms = decomposition(estimates.model, own, averager)
+    except InputError:  # Such as a log of an empty patch, which the named distribution never has.
+        return add_warnings(result, _misfits(checked, "the model is undefined at some of them"))
+    own_transition = own_terms.transition.isel(method=0, drop=True)
+    result = result.assign(own_values_transition=own_transition.variable)
+    named = result.transition.sel(method=averager.name, drop=True)
+    if not _differ(own_transition, named):
+        return result
+    ours, theirs = (", ".join(map(figure, np.ravel(one))) for one in (own_transition, named))
+    return add_warnings(
+        result, _misfits(checked, f"they give a transition of {ours}, not {theirs}")
+    )
+
+
+def _misfits(checked: Mapping[int, FittedStep], consequence: str) -> Iterator[str]:
+    for fitted in checked.values():
+        for evidence, mend in fitted.declared.misfits:
+            yield f"{evidence}, and {consequence}. {mend}"

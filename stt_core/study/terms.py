@@ -1,0 +1,109 @@
+"""The terms of the scale transition."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from stt_core.averaging.decomposition import choose_averagers, decomposition
+from stt_core.averaging.terms import Term, list_terms, means_of, split
+from stt_core.errors import InputError
+from stt_core.interfaces.averager import Averager
+from stt_core.quantities import Array, Variable
+from stt_core.result import add_warnings, best_method, with_inputs
+from stt_core.study.draws import Draws
+from stt_core.study.estimates import Estimates, Scenario, left_out
+from stt_core.study.statistic import Statistic
+from stt_core.study.support import differing_candidates, with_fit_range, with_own_values
+
+
+def ask_terms(estimates: Estimates) -> TermsStatistic:
+    """Decompose the model's value, and check what that rests on."""
+    study, model, variation = estimates.study, estimates.model, estimates.variation
+    methods, seed = study.averaging.methods, study.averaging.seed
+    if estimates.dynamic_model is not model:  # Without its multiplier, it advances no state.
+        states = {
+            name: Variable(role="density") for name in model.states if name in variation.names
+        }
+        model = attrs.evolve(model, time=None, states=(), variables=states | model.variables)
+    result = decomposition(model, variation, methods, seed)
+    averagers = choose_averagers(methods or list(result.method.values), variation, seed)
+    best = next(one for one in averagers if one.name == best_method(result))
+    result = with_own_values(with_fit_range(result, estimates), estimates, best)
+    if (total := variation.over_occasions()) is not variation:
+        whole = decomposition(model, total, methods, seed)
+        result = result.assign(total_transition=whole.transition.variable)
+    fits = [fitted.declared for fitted in estimates.steps if fitted.is_fit]
+    if len(fits) == 1 and not study.model and not fits[0].is_rate:
+        result = with_inputs(result, response=fits[0].response)
+    statistic = TermsStatistic(result, averagers, list_terms(model, variation.names))
+    return attrs.evolve(statistic, result=_with_candidates(statistic, estimates))
+
+
+def _with_candidates(statistic: TermsStatistic, estimates: Estimates) -> xr.Dataset:
+    """Add the transition under each supported candidate."""
+    result, transition, notes = statistic.result, statistic.result.transition, []
+    names = [fitted.declared.candidate for fitted in estimates.steps if fitted.is_fit]
+    found = {" + ".join(filter(None, names)) or "best": transition.values}
+    for name, (_, rival) in estimates.rivals[0].items():
+        try:
+            found[name] = statistic.answers(rival.scenario(), rough=False)[2].reshape(
+                transition.shape
+            )
+        except InputError as error:
+            notes.append(left_out(name, error))
+    if len(found) > 1:
+        every = xr.Variable(("candidate", *transition.dims), list(found.values()), transition.attrs)
+        result = result.assign(candidate_transition=every)
+        result = result.assign_coords(candidate=np.array(list(found), dtype=str))
+        if not estimates.draw_count or estimates.study.averaging.interval_method == "bootstrap":
+            notes += differing_candidates(result)
+    return add_warnings(result, notes) if notes else result
+
+
+@attrs.frozen(eq=False)
+class TermsStatistic(Statistic):
+    """A decomposition's totals and terms. A rival candidate has NaN for a term that it lacks."""
+
+    averagers: Sequence[Averager]
+    terms: Sequence[Term]
+
+    @property
+    def asks(self) -> list[str]:
+        total = ["total_transition"] if "total_transition" in self.result else []
+        return ["mean_field", "regional", "transition", "contribution", *total]
+
+    @property
+    def vectorised(self) -> bool:
+        return all(averager.vectorised for averager in self.averagers)
+
+    def answers(self, scenario: Scenario, rough: bool = True) -> list[Array]:
+        model, variation, batch = scenario.model, scenario.variation, scenario.batch
+        means = means_of(model, variation, scenario.fixed)
+        averagers = [one.for_draws() if rough else one for one in self.averagers]
+        found = split(model, variation, averagers, means, (*batch, *scenario.sweep))
+        transition, contribution = found.contribution.sum(axis=1), found.contribution
+        if (own := list_terms(model, variation.names)) != self.terms:
+            padded = np.concatenate([contribution, contribution[:, :1] * np.nan], axis=1)
+            contribution = padded[:, [own.index(one) if one in own else -1 for one in self.terms]]
+        arrays = [found.mean_field, found.mean_field + transition, transition, contribution]
+        if "total_transition" in self.result:
+            total = split(
+                model, variation.over_occasions(), averagers, means, (*batch, *scenario.sweep)
+            )
+            arrays.append(total.contribution.sum(axis=1))
+        return [np.moveaxis(a, -1 - len(scenario.sweep), -1) if batch else a for a in arrays]
+
+    def conclude(self, result: xr.Dataset, draws: Mapping[str, Draws], level: float) -> xr.Dataset:
+        own = draws["transition"]
+        if len(own.candidates) == 1 or "candidate" not in result.dims:
+            return result
+        ends = {name: own.under(name).interval(level) for name in own.candidates}
+        names = ["", *result.candidate.values[1:]]
+        each = [ends.get(name, ends[""] * np.nan) for name in names]
+        return result.assign(
+            candidate_transition_interval=((*result.candidate_transition.dims, "bound"), each)
+        )

@@ -1,1 +1,0 @@
-"""Tables as people save them, and their columns as plain arrays."""

@@ -1,0 +1,136 @@
+"""Counts whose densities are not lognormal."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import stt_core as stt
+from stt_methods.surveys.mixture import mixing_weights
+
+CURVE = stt.FormulaModel("N/(1 + 0.2*N)")
+
+
+@pytest.fixture
+def two_kinds():
+    """Two sites in five are empty, and the rest have a density of 6."""
+    site = np.arange(1200) // 4
+    counts = np.random.default_rng(0).poisson(6 * (site % 5 > 1), (2, 1200))
+    return pd.DataFrame({"site": site, "N": counts[0], "P": counts[1], "year": np.arange(1200) % 2})
+
+
+def analysed(table, values="N", model=CURVE, **keys):
+    step = stt.Step(stt.Components(values, "site", error="poisson", **keys), table)
+    return stt.analyse(step, model=model, intervals=200)["result"].sel(averager="exact")
+
+
+def test_em_reaches_the_maximum_that_a_general_optimiser_does():
+    likelihoods = stats.poisson.pmf(np.arange(12)[:, None], np.linspace(0, 9, 8))
+    repeats = np.array([30, 4, 3, 6, 9, 9, 7, 5, 3, 2, 1, 1.0])
+
+    def loss(weights):
+        return -repeats @ np.log(likelihoods @ weights / weights.sum())
+
+    best = optimize.minimize(loss, np.ones(8), bounds=[(1e-12, None)] * 8).fun
+    assert loss(mixing_weights(likelihoods, repeats[None])[0]) < best + 2e-3 * repeats.sum()
+
+
+def test_the_mixture_takes_over_from_a_lognormal_that_fails_and_says_so(two_kinds):
+    found, asked = analysed(two_kinds), analysed(two_kinds, distribution="empirical")
+    assert found.transition == pytest.approx(0.6 * 6 / 2.2 - 3.6 / 1.72, rel=0.03)
+    assert found.transition == asked.transition
+    assert "nonparametric mixture is used" in found.attrs["warnings"]
+    assert "distribution" not in asked.attrs["warnings"]
+
+
+@pytest.mark.parametrize("keys", [{}, {"occasion": "year"}])
+def test_a_lognormal_that_was_named_stays_and_is_warned_of(two_kinds, keys):
+    found = analysed(two_kinds, distribution=stt.Lognormal, **keys)
+    assert 'does not describe them. Use distribution = "empirical"' in found.attrs["warnings"]
+    assert "they give a transition of" in found.attrs["warnings"]
+    assert found.own_values_transition == pytest.approx(0.6 * 6 / 2.2 - 3.6 / 1.72, rel=0.15)
+
+
+def brute_force(density, weights=None):
+    mean = np.average(density, weights=weights)
+    return np.average(density / (1 + 0.2 * density), weights=weights) - mean / (1 + 0.2 * mean)
+
+
+@pytest.mark.parametrize("visited", [1, 0.5])
+def test_a_mixture_over_years_has_both_transitions_and_each_level(visited):
+    generator, (site, year, _) = np.random.default_rng(1), np.indices((500, 4, 4)).reshape(3, -1)
+    lasting, passing = 6.0 * (site % 5 > 1), generator.choice([0.6, 1.4], (500, 4))[site, year]
+    density = lasting * passing * np.array([0.25, 0.75, 1, 2])[year]
+    table = pd.DataFrame({"site": site, "year": year, "N": generator.poisson(density)})
+    found = analysed(table[(generator.random((500, 4)) < visited)[site, year]], occasion="year")
+    assert "nonparametric mixture is used" in found.attrs["warnings"]
+    assert found.transition == pytest.approx(brute_force(lasting * passing), rel=0.06)
+    assert found.total_transition == pytest.approx(brute_force(density), rel=0.06)
+    by_level = (found.contribution_by_level / found.nonlinearity).sel(term="total:Var(N)")
+    expected = [lasting.var(), (lasting * passing).var() - lasting.var()]
+    np.testing.assert_allclose(by_level, expected, rtol=0.25)
+
+
+def test_a_few_sites_keep_the_variance_that_each_year_s_mean_takes_up():
+    generator, (site, year) = np.random.default_rng(4), np.indices((4, 400)).reshape(2, -1)
+    density = generator.uniform(100, 200, len(site))
+    table = pd.DataFrame({"site": site, "year": year, "N": generator.poisson(density)})
+    keys = {"occasion": "year", "distribution": "empirical"}
+    found = analysed(table, model=stt.FormulaModel("N^2"), **keys)
+    assert found.transition == pytest.approx(density.var(), rel=0.1)
+
+
+def test_a_mixture_counts_strata_by_area_at_the_first_gear():
+    site, row = np.indices((600, 4)).reshape(2, -1)
+    zone, is_net = np.where(site < 300, "dry", "wet"), (row + site % 3) > 2
+    density = np.where(zone == "dry", 2, 10) * (site % 5 > 1)
+    counts = np.random.default_rng(2).poisson(density * np.where(is_net, 0.3, 1))
+    table = pd.DataFrame({"site": site, "zone": zone, "net": is_net, "N": counts})
+    keys = {"strata": "zone", "areas": {"dry": 4, "wet": 1}, "adjust": "net"}
+    found = analysed(table, distribution="empirical", **keys)
+    areas = np.where(zone == "dry", 4, 1)
+    assert found.transition == pytest.approx(brute_force(density, areas), rel=0.06)
+    assert "holds the effects of net" in found.attrs["warnings"]
+
+
+def test_resamples_of_a_mixture_vary_the_years_as_well_as_the_sites():
+    """The sites are all alike, so the regional mean is as uncertain as a mean of 40 years."""
+    generator, (site, year) = np.random.default_rng(3), np.indices((20, 40)).reshape(2, -1)
+    yearly = generator.uniform(200, 600, 40)
+    table = pd.DataFrame({"site": site, "year": year, "N": generator.poisson(yearly[year])})
+    step = stt.Components("N", "site", error="poisson", occasion="year", distribution="empirical")
+    found = stt.analyse(stt.Step(step, table), model=stt.FormulaModel("N"), intervals=2000)[
+        "result"
+    ]
+    width = 2 * stats.t.ppf(0.975, 39) * stats.sem(yearly)
+    assert np.ptp(found.mean_field_interval.values) == pytest.approx(width, rel=0.1)
+    assert "Owen, A. B." in found.attrs["citations"]
+
+
+def test_two_counts_over_years_have_a_joint_mixture(two_kinds):
+    table = two_kinds.assign(P=two_kinds.P.where(two_kinds.site != 2))
+    found = analysed(table, ["N", "P"], stt.FormulaModel("N*P"), occasion="year")
+    assert found.transition == pytest.approx(0.6 * 0.4 * 36, rel=0.05)
+
+
+def test_what_a_mixture_over_years_cannot_do_is_refused(two_kinds):
+    with pytest.raises(stt.InputError, match="takes up to 3 Poisson"):
+        stt.Components("N", "site", occasion="year", distribution="empirical")
+    step = stt.Step(stt.Components("N", "site", error="poisson", occasion="year"), two_kinds)
+    options = {"model": CURVE, "time": "discrete", "state": "N", "simulation": {"steps": 2}}
+    with pytest.raises(stt.InputError, match='For counts, use distribution = "lognormal"'):
+        stt.analyse(step, **options)
+
+
+def test_two_counts_have_a_joint_mixture(two_kinds):
+    found = analysed(two_kinds, ["N", "P"], stt.FormulaModel("N*P"))
+    assert found.transition == pytest.approx(0.6 * 0.4 * 36, rel=0.05)
+
+
+def test_a_real_survey_keeps_its_own_mean(real_data):
+    where = {"year": 2016, "species": "LEMA"}
+    table = stt.read_table(real_data / "caracoles-abundances.csv", where=where)
+    step = stt.Step(stt.Components({"N": "individuals"}, "plot/subplot", error="poisson"), table)
+    found = stt.analyse(step, model=stt.FormulaModel("N/(1 + 0.1*N)"))["result"]
+    assert found["mean"].item() == pytest.approx(10.66, abs=0.05)
+    assert found.transition.sel(averager="exact") == pytest.approx(-1.97, abs=0.02)
