@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from stt_core import released
 from stt_core.averaging.averagers import Exact, MonteCarlo, Quadratic
 from stt_core.averaging.fitness import fitness_view
+from stt_core.checks import Check
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.functions import analyse, decompose
 from stt_core.interfaces.averager import Averager, Terms
@@ -24,7 +25,7 @@ from stt_core.lazy import on_first_use
 from stt_core.models.formula import FormulaModel
 from stt_core.models.function import FunctionModel
 from stt_core.quantities import Parameter, Variable
-from stt_core.result import add_standing, make_result, record
+from stt_core.result import add_standing, checks_of, make_result, record
 from stt_core.sections import key
 from stt_core.study.samples import SampleMoments
 from stt_core.study.steps import Step
@@ -87,6 +88,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Averager",
     "Calibration",
+    "Check",
     "Closure",
     "Community",
     "Components",
@@ -147,6 +149,7 @@ __all__ = [
     "__version__",
     "add_standing",
     "analyse",
+    "checks_of",
     "coexist",
     "compare",
     "compete",

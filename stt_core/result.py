@@ -8,6 +8,7 @@ survives netCDF unchanged:
 ``seed``                   an integer, or ``"none"`` when nothing was random
 ``standing``               such as ``"illustrative, simulated"``; empty for a user's own numbers
 ``citations``, ``warnings``  one to a line; ``lines`` splits them
+``checks``                 JSON text; ``checks_of`` reads it
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ import numpy as np
 import xarray as xr
 
 from stt_core import selection  # noqa: F401  (Importing it lets sel take a method's name.)
+from stt_core.checks import Check
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.layouts import Layout, layout_named, layout_of
@@ -45,8 +47,12 @@ def make_result(
     standing: str = "",
     citations: Iterable[str] = (),
     warnings: Iterable[str] = (),
+    checks: Iterable[Check] = (),
 ) -> xr.Dataset:
-    """Attach the standard record to ``dataset``, and issue each warning once."""
+    """Attach the standard record to ``dataset``, and issue each warning once.
+
+    A warning is plain text, or a ``Check`` that failed. ``checks`` may have any outcome.
+    """
     for name, dimensions in (layout_named(layout) or Layout()).variables.items():
         if name not in dataset or not set(dimensions) <= set(dataset.variables[name].dims):
             raise ValueError(f"A {layout} result needs the variable {name}{list(dimensions)}.")
@@ -59,6 +65,7 @@ def make_result(
         standing=standing,
         citations=citations,
         warnings=warnings,
+        checks=checks,
     )
 
 
@@ -72,12 +79,13 @@ def with_record(
     standing: str = "",
     citations: Iterable[str] = (),
     warnings: Iterable[str] = (),
+    checks: Iterable[Check] = (),
 ) -> xr.Dataset:
     """Do as ``make_result`` does, without looking the layout up, which may load plugins."""
     standings = [model.standing, *(p.standing for p in model.parameters.values())] if model else []
     marks = {standing, *({"illustrative"} & set(standings))} - {""}
-    said = _joined(warnings)
-    for warning in said.splitlines():
+    said = check_attributes([*warnings, *checks])
+    for warning in said["warnings"].splitlines():
         python_warnings.warn(warning, ScaleTransitionWarning, stacklevel=4)
     return with_averager(dataset).assign_attrs(
         format_version=FORMAT_VERSION,
@@ -88,7 +96,7 @@ def with_record(
         seed="none" if seed is None else int(seed),
         standing=", ".join(sorted(marks)),
         citations=_joined([*(model.citations if model else ()), *citations, THEORY]),
-        warnings=said,
+        **said,
     )
 
 
@@ -113,12 +121,44 @@ def add_citations(result: xr.Dataset, citations: Iterable[str]) -> xr.Dataset:
 
 
 def add_warnings(result: xr.Dataset, warnings: Iterable[str]) -> xr.Dataset:
-    """Record further warnings in a result, and issue those that are new."""
+    """Record further warnings or other checks in a result, and issue the warnings that are new."""
     before = lines(result, "warnings")
-    result = result.assign_attrs(warnings=_joined([*before, *warnings]))
+    result = result.assign_attrs(check_attributes([*checks_of(result), *warnings]))
     for warning in lines(result, "warnings")[len(before) :]:
         python_warnings.warn(warning, ScaleTransitionWarning, stacklevel=4)
     return result
+
+
+def check_attributes(given: Iterable[str]) -> dict[str, str]:
+    """Write checks as a result holds them. A topic has not passed if anything in it has failed."""
+    checks: dict[str, Check] = {}
+    for check in map(Check.of, given):
+        if message := " ".join(check.split()):
+            checks.setdefault(message, check)
+    failed = {check.topic for check in checks.values() if check.outcome == "failed"}
+    stored = [
+        {"topic": check.topic, "outcome": check.outcome, "message": message, "about": check.about}
+        for message, check in checks.items()
+        if check.outcome != "passed" or check.topic not in failed
+    ]
+    warnings = [message for message, check in checks.items() if check.outcome == "failed"]
+    return {"warnings": "\n".join(warnings), "checks": json.dumps(stored, ensure_ascii=False)}
+
+
+def checks_of(result: xr.Dataset) -> list[Check]:
+    """List a result's checks, the failed ones first. An older result has just its warnings."""
+    stored = [
+        Check(entry["topic"], entry["outcome"], entry["message"], **entry["about"])
+        for entry in json.loads(result.attrs.get("checks", "[]"))
+    ]
+    failed = {check.message: check for check in stored if check.outcome == "failed"}
+    warnings = [failed.get(line) or Check.of(line) for line in lines(result, "warnings")]
+    return [*warnings, *(check for check in stored if check.outcome != "failed")]
+
+
+def warnings_of(result: xr.Dataset) -> list[Check]:
+    """List the checks that failed."""
+    return [check for check in checks_of(result) if check.outcome == "failed"]
 
 
 def with_inputs(result: xr.Dataset, **more: Any) -> xr.Dataset:

@@ -97,6 +97,7 @@ from stt_core.result import (
     resolve_seed,
     swept_dimensions,
     to_json,
+    warnings_of,
     with_inputs,
 )
 from stt_core.sections import Limit, Section
@@ -119,7 +120,7 @@ from stt_core.study.statistic import AcrossGroups, Statistic
 from stt_core.study.steps import FittedStep
 from stt_core.study.terms import TermsStatistic
 from stt_core.variation.copula import reachable
-from stt_core.variation.counting import COUNT_ADVICE, LIKE_COUNTS, counting_note, noise_share
+from stt_core.variation.counting import COUNT_ADVICE, counting_note, noise_share
 from stt_core.variation.families import (
     Family,
     family_name,
@@ -139,7 +140,6 @@ __all__ = [
     "COUNT_ADVICE",
     "DIMENSIONS",
     "FUNCTIONS",
-    "LIKE_COUNTS",
     "MECHANISMS",
     "MISSING",
     "POOR",
@@ -290,6 +290,7 @@ __all__ = [
     "unit_codes",
     "unknown_name",
     "varying_in",
+    "warnings_of",
     "whole",
     "with_distribution",
     "with_inputs",

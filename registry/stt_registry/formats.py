@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from stt_core.result import lines
+from stt_core.result import warnings_of
 from stt_registry.summaries.results import summarise
 
 
@@ -28,7 +28,7 @@ def _csv(results: Mapping[str, xr.Dataset], path: Path) -> None:
     table = summarise(result).tidy
     # A table travels without the rest of the result, so it carries what a reader must know.
     if result.attrs.get("warnings") and "warnings" not in table and len(table):
-        note = " ".join(lines(result, "warnings"))
+        note = " ".join(warnings_of(result))
         table = table.assign(warnings=[note, *[""] * (len(table) - 1)])
     write_csv(table, path)
 

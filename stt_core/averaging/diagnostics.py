@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from stt_core.averaging.averagers import Exact, nonlinearity
 from stt_core.averaging.terms import Term, means_of, varying_in
+from stt_core.checks import Check
 from stt_core.interfaces.local_model import LocalModel, Process
 from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.quantities import Array, Values
@@ -39,9 +40,13 @@ def poor_approximation(
         where = f" at {poor.sum()} of {poor.size} points. At the worst," if poor.ndim else ":"
         worst = np.argmax(np.abs(quadratic[at] - exact[at]) * poor)
         yield (
-            f"The quadratic approximation{which} is poor{where} it gives a transition of "
-            f"{quadratic[at].flat[worst]:.4g}, against the {method} {exact[at].flat[worst]:.4g}. "
-            f"Report the {method} value."
+            Check.failed(
+                "Approximation",
+                f"The quadratic approximation{which} is poor{where} it gives a transition of "
+                f"{quadratic[at].flat[worst]:.4g}, against the {method} "
+                f"{exact[at].flat[worst]:.4g}. Report the {method} value.",
+                quotes="transition",
+            )
         )
 
 
@@ -62,15 +67,21 @@ def shape_warnings(
                 may_have and _has_kink(process, variation, name, means)
             ):
                 yield (
-                    f"Process {process.name!r} has a kink or step in {name}, which a second "
-                    "derivative cannot see. Its quadratic terms are unreliable, even where they "
-                    "are 0. Use the exact method."
+                    Check.failed(
+                        "Approximation",
+                        f"Process {process.name!r} has a kink or step in {name}, which a second "
+                        "derivative cannot see. Its quadratic terms are unreliable, even where "
+                        "they are 0. Use the exact method.",
+                    )
                 )
             elif not compared and _curvature_changes(process, name, means, sd):
                 yield (
-                    f"The quadratic approximation may be poor: the curvature of process "
-                    f"{process.name!r} changes a good deal within the spread of {name}. Check it "
-                    "with the exact method, which needs a table or a distribution."
+                    Check.failed(
+                        "Approximation",
+                        "The quadratic approximation may be poor: the curvature of process "
+                        f"{process.name!r} changes a good deal within the spread of {name}. Check "
+                        "it with the exact method, which needs a table or a distribution.",
+                    )
                 )
 
 
@@ -136,8 +147,12 @@ def dominant_rows(model: LocalModel, variation: SpatialVariation, *, exact: bool
                         f"{n} = {points.values[n][row]:g}" for n in sorted({*pair})
                     )
                     yield (
-                        f"Row {points.rows[row]} alone makes {parts[row] / parts.sum():.0%} of the "
-                        f"variation in {Term(process.name, pair).name}. Check its {values}."
+                        Check.failed(
+                            "Distribution",
+                            f"Row {points.rows[row]} alone makes {parts[row] / parts.sum():.0%} of "
+                            f"the variation in {Term(process.name, pair).name}. Check its "
+                            f"{values}.",
+                        )
                     )
 
 

@@ -14,7 +14,7 @@ from stt_core.interfaces.local_model import LocalModel, Process
 from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.models.combined import ProcessModel, Total
 from stt_core.quantities import Array, Values
-from stt_core.result import lines, make_result, record, resolve_seed
+from stt_core.result import make_result, record, resolve_seed, warnings_of
 
 
 @attrs.frozen
@@ -118,5 +118,5 @@ def fitness_view(
         model=model,
         inputs={**record(found, "inputs"), "density": density},
         seed=None if found.attrs["seed"] == "none" else found.attrs["seed"],
-        warnings=lines(found, "warnings"),
+        warnings=warnings_of(found),
     )

@@ -148,7 +148,10 @@ class Finding(MaybeVectorised):
         return None
 
     def interval_warnings(self, resampled: bool) -> Iterable[str]:
-        """Warn about intervals that rest on this finding's draws, or on resampling its table."""
+        """Warn about intervals that rest on this finding's draws, or on resampling its table.
+
+        Plain text counts as a failed check of the ``Units``.
+        """
         return ()
 
     def doubts(self, resampled: bool) -> Iterable[str]:
@@ -170,6 +173,7 @@ class Declaration:
         nest: The survey's levels, outermost first, whose numbers of units a plan can vary.
         occasion, strata: The survey's columns of those, which a plan keeps apart from the nest.
         includes_sampling_error: Whether the variation takes each row to be an exact patch.
+        tests_units: Whether it would have warned if its units were not independent.
         own_values: The variation over the units' own values, to check a named distribution by.
         misfits: For each input whose values do not suit that distribution: the evidence, and the
             mend.
@@ -189,6 +193,7 @@ class Declaration:
     occasion: str | None = None
     strata: str | None = None
     includes_sampling_error: bool = False
+    tests_units: bool = False
     own_values: SpatialVariation | None = None
     misfits: Sequence[tuple[str, str]] = ()
     planning_warnings: Sequence[str] = ()

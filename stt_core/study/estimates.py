@@ -12,6 +12,7 @@ import numpy as np
 
 from stt_core.averaging.decomposition import pair_up
 from stt_core.averaging.sweeps import Sweep
+from stt_core.checks import Check
 from stt_core.errors import InputError, ScaleTransitionWarning, require_known
 from stt_core.interfaces.estimator import Finding, Numbers
 from stt_core.interfaces.local_model import LocalModel
@@ -19,7 +20,7 @@ from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.models.combined import add_models
 from stt_core.models.formula import FormulaModel
 from stt_core.quantities import Time, Values
-from stt_core.result import lines
+from stt_core.result import checks_of
 from stt_core.study.formulas import Formulas, formula_parameters
 from stt_core.study.indices import with_ordinary_names
 from stt_core.study.parameters import OutsideParameters, Posterior
@@ -218,7 +219,7 @@ class Estimates:
         return Scenario(self.model, self.dynamic_model, joined(parts), fixed, batch, sweep.shape)
 
     def warnings(self) -> Iterator[str]:
-        """Give the steps' warnings that bear on the answers, and those about their combination."""
+        """Give the steps' checks that bear on the answers, and warnings about their combination."""
         study = self.study
         yield from study.notes
         if self.outside.posterior:
@@ -228,25 +229,27 @@ class Estimates:
             losers = [name for name in ranked if name != fitted.declared.candidate]
             if study.model and losers:
                 yield (
-                    f"The estimates for the best candidate, {fitted.declared.candidate}, go into "
-                    "the model that was given. Check that the two have the same form."
+                    Check.failed(
+                        "Model choice",
+                        f"The estimates for the best candidate, {fitted.declared.candidate}, go "
+                        "into the model that was given. Check that the two have the same form.",
+                    )
                 )
             is_yearly = fitted.variation and self.yearly & set(fitted.variation.names)
             # A table of years is checked as such by the simulation that plays it.
             said = set(fitted.variation.notes) if fitted.variation and is_yearly else ()
-            for warning in lines(fitted.finding.result, "warnings"):
-                if (
-                    not warning.startswith(tuple(f"{name}: " for name in losers))
-                    and warning not in said
-                ):
-                    yield warning
+            for check in checks_of(fitted.finding.result):
+                if check.about.get("candidate") not in losers and check not in said:
+                    yield check
         if len(self.parts) > 1 and any(isinstance(part, int) for part in self.parts):
             yield "Variation from separate steps is taken to be independent: no covariance."
 
 
 def left_out(candidate: str, error: InputError) -> str:
     """Word the warning about a supported candidate that intervals cannot span."""
-    return f"The candidate {candidate} fits about as well, but is left out. {error}"
+    return Check.failed(
+        "Model choice", f"The candidate {candidate} fits about as well, but is left out. {error}"
+    )
 
 
 def with_time(model: LocalModel, time: Time | None, state: str | None) -> LocalModel:

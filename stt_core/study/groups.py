@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.averaging.sweeps import free_name
+from stt_core.checks import Check
 from stt_core.columns.arrays import (
     column_named,
     columns_listed,
@@ -26,7 +27,7 @@ from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.layouts import layout_of
 from stt_core.numerics.progress import progress_bar, require_memory
 from stt_core.quantities import BOUNDS
-from stt_core.result import add_warnings, lines, to_json, with_inputs
+from stt_core.result import add_warnings, check_attributes, to_json, warnings_of, with_inputs
 from stt_core.study.draws import Draws
 from stt_core.study.intervals import Answer
 from stt_core.study.specification import Averaging, Study
@@ -198,13 +199,15 @@ class Groups:
 
     def _recorded(self, result: xr.Dataset, results: Mapping[str, xr.Dataset]) -> xr.Dataset:
         """Keep each group's own record, and say which groups each warning is about."""
-        about: dict[str, list[str]] = {}
+        about: dict[Check, list[str]] = {}
         for label, one in results.items():
-            for warning in lines(one, "warnings"):
+            for warning in warnings_of(one):
                 about.setdefault(warning, []).append(label)
         notes = [f"{self.name} {k} is left out. {reason}" for k, reason in self.failed.items()]
         notes += [
-            text if len(labels) == len(results) else f"For {self.name} {', '.join(labels)}: {text}"
+            text
+            if len(labels) == len(results)
+            else text.reworded(f"For {self.name} {', '.join(labels)}: {text}")
             for text, labels in about.items()
         ]
         records = {
@@ -218,7 +221,7 @@ class Groups:
         }
         result.attrs = {
             **next(iter(results.values())).attrs,
-            "warnings": "",
+            **check_attributes([]),
             "groups": to_json(records),
         }
         result.attrs.pop("curves", None)

@@ -101,7 +101,7 @@ def _answer(
     result = statistic.conclude(result, draws, averaging.level)
     if averaging.keep_draws:
         result = with_draws(result, draws)
-    return Answer(add_warnings(result, [*sampler.warnings(best), *notes]), draws)
+    return Answer(add_warnings(result, [*sampler.checks(best), *notes]), draws)
 
 
 def _monte_carlo_errors(sampler: Sampler, errors: Array, count: int) -> Array:

@@ -12,7 +12,7 @@ from stt_core.errors import InputError
 from stt_core.interfaces.question import Question
 from stt_core.layouts import answers_in
 from stt_core.quantities import Array
-from stt_core.result import add_warnings, lines, make_result
+from stt_core.result import add_warnings, make_result, warnings_of
 from stt_core.study.estimates import Estimates, Scenario
 from stt_core.study.statistic import Statistic
 from stt_core.variation.pointwise import number_at, variation_at
@@ -36,7 +36,7 @@ def ask_in_a_loop(estimates: Estimates, heading: str, question: Question) -> Loo
             model=estimates.dynamic_model,
             inputs={"keys": question.given(), "variation": variation.describe()},
         )
-    said = [warning for point in others for warning in lines(point, "warnings")]
+    said = [warning for point in others for warning in warnings_of(point)]
     return LoopedStatistic(add_warnings(result, [*said, *variation.notes]), question, points[0])
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from stt_core.checks import Check
 from stt_core.interfaces.estimator import Declaration
 from stt_core.quantities import Array
 
@@ -13,9 +14,13 @@ MANY_UNITS = 30
 """With fewer units than this, a sample is warned of as too small to show its own tail."""
 
 
-def sample_declaration(rows: int) -> Declaration:
+def sample_declaration(rows: int, tests_units: bool = True) -> Declaration:
     """Declare a table whose rows are taken to be the patches."""
-    return Declaration(includes_sampling_error=True, planning_warnings=lacking_a_tail(rows))
+    return Declaration(
+        includes_sampling_error=True,
+        tests_units=tests_units,
+        planning_warnings=lacking_a_tail(rows),
+    )
 
 
 def lacking_a_tail(units: int) -> list[str]:
@@ -39,11 +44,12 @@ def serial_correlation(values: Array) -> float:
 
 def series_note(name: str, unit: str, correlation: float) -> str:
     """The warning for values that follow one another down a table."""
-    return (
+    return Check.failed(
+        "Units",
         f"In the table's order, each {unit}'s {name} is like the next one's (correlation "
         f"{correlation:.2f}). If they lie along a transect or in time, the uncertainty is "
         'understated: give position = "COLUMN" (--position). If they come in clusters, name those '
-        "as units. If the table is just sorted, all is well."
+        "as units. If the table is just sorted, all is well.",
     )
 
 
@@ -52,7 +58,10 @@ def heavy_tails(name: str, values: Array) -> Iterator[str]:
     squares = (values - values.mean()) ** 2
     if squares.any() and (kurtosis := np.mean(squares**2) / squares.mean() ** 2) > 8:
         yield (
-            f"{name} has a heavy tail (kurtosis {kurtosis:.0f}), so resampling understates the "
-            "uncertainty in its variance, and the intervals on quadratic terms are too narrow. "
-            "Report the exact terms."
+            Check.failed(
+                "Distribution",
+                f"{name} has a heavy tail (kurtosis {kurtosis:.0f}), so resampling understates the "
+                "uncertainty in its variance, and the intervals on quadratic terms are too narrow. "
+                "Report the exact terms.",
+            )
         )

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
+from stt_core.checks import Check
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.layouts import layout_of
 from stt_core.numerics.bootstrap import BCA, PIGEONHOLE, jackknife_correction
@@ -212,18 +213,30 @@ class Sampler:
                 references = {**REFERENCES, **layout_of(step.finding.result).references}
                 yield from cited_in(step.finding.draw_method, references)
 
-    def warnings(self, sampled: Sampled) -> Iterator[str]:
-        """Say what may make the intervals too narrow."""
+    def checks(self, sampled: Sampled) -> Iterator[Check]:
+        """Say what the intervals rest on, and what may make them too narrow."""
         count, failed = len(sampled.numbers), sampled.failed
         # A failed draw is most often an extreme one, so a few of them can hide a whole tail.
         if failed > count / (10 if resampled_designs(self.sources) else 40):
             yield (
-                f"{failed} of {count} resamples could not be refitted or averaged, and were left "
-                "out. The intervals may be too narrow."
+                Check.failed(
+                    "Draws",
+                    f"{failed} of {count} resamples could not be refitted or averaged, and were "
+                    "left out. The intervals may be too narrow.",
+                )
             )
         if count < 200:
-            yield f"{count} resamples give only rough intervals. Use 2000 for a paper."
-        yield from self._warnings_about_units()
+            yield Check.failed(
+                "Draws", f"{count} resamples give only rough intervals. Use 2000 for a paper."
+            )
+        yield from (Check.of(warning, "Units") for warning in self._warnings_about_units())
+        for source in self.sources.values():
+            units = " and ".join(f"{one.count} {one.unit} units" for one in source.designs)
+            if all(step.declared.tests_units for step, its in self.drawn_steps if its is source):
+                yield Check.passed("Units", f"The intervals rest on {units}.")
+            else:
+                said = f"The intervals rest on {units}, whose independence was not tested."
+                yield Check("Units", "not checked", said)
 
     def _warnings_about_units(self) -> Iterator[str]:
         for step, source in self.drawn_steps:

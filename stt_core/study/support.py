@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from stt_core.averaging.decomposition import decomposition
+from stt_core.checks import Check
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.interfaces.averager import Averager
 from stt_core.interfaces.spatial_variation import SpatialVariation
@@ -18,6 +19,7 @@ from stt_core.result import add_warnings, best_method, swept_dimensions, with_in
 from stt_core.study.estimates import Estimates
 from stt_core.study.steps import FittedStep
 from stt_core.variation.distributions import Gamma, Normal
+from stt_core.variation.sample import samples_in
 
 _MATTERS = 0.1  # A choice that moves the transition by this fraction changes the answer.
 
@@ -28,9 +30,12 @@ def differing_candidates(result: xr.Dataset) -> Iterator[str]:
     if _differ(transitions, transitions.isel(candidate=0)):
         values = f" ({', '.join(map(figure, transitions.values))})" if transitions.ndim == 1 else ""
         yield (
-            "These candidates fit about as well, and give different transitions: "
-            f"{'; '.join(result.candidate.values)}{values}. Ask for intervals by the default "
-            "method, which span them."
+            Check.failed(
+                "Model choice",
+                "These candidates fit about as well, and give different transitions: "
+                f"{'; '.join(result.candidate.values)}{values}. Ask for intervals by the default "
+                "method, which span them.",
+            )
         )
 
 
@@ -54,10 +59,19 @@ def with_fit_range(result: xr.Dataset, estimates: Estimates) -> xr.Dataset:
         variance = float(estimates.variation.covariance_of(name, name))
         if shares[name] > 0.1 and weights @ beyond**2 > 0.25 * variance:
             notes.append(
-                f"{shares[name]:.0%} of the patches lie outside the range of {name} that the curve "
-                f"was fitted to ({low:.4g} to {high:.4g}), so the transition rests on "
-                "extrapolation. Fit over a wider range, and offer other candidate curves."
+                Check.failed(
+                    "Range of the fit",
+                    f"{shares[name]:.0%} of the patches lie outside the range of {name} that the "
+                    f"curve was fitted to ({low:.4g} to {high:.4g}), so the transition rests on "
+                    "extrapolation. Fit over a wider range, and offer other candidate curves.",
+                )
             )
+        else:
+            found = (
+                f"{shares[name]:.0%} of the patches lie outside the {name} of {low:.3g} to "
+                f"{high:.3g}"
+            )
+            notes.append(Check.passed("Range of the fit", f"{found} that was fitted."))
     result = result.assign(share_outside_fit=("variable", list(shares.values())))
     return add_warnings(with_inputs(result, fit_range=ranges), notes)
 
@@ -122,4 +136,14 @@ def with_own_values(result: xr.Dataset, estimates: Estimates, averager: Averager
 def _misfits(checked: Mapping[int, FittedStep], consequence: str) -> Iterator[str]:
     for fitted in checked.values():
         for evidence, mend in fitted.declared.misfits:
-            yield f"{evidence}, and {consequence}. {mend}"
+            yield Check.failed("Distribution", f"{evidence}, and {consequence}. {mend}")
+
+
+def passed_by_samples(variation: SpatialVariation, averager: Averager) -> Iterator[Check]:
+    """Record what a table of patches has been checked for. Its own notes have any failure."""
+    for sample in samples_in(variation):
+        names = " and ".join(sample.names)
+        yield Check.passed("Counts", f"The values of {names} do not look like small counts.")
+        if averager.name != "quadratic":
+            said = f"The rows' own values of {names} are used, so no shape is assumed."
+            yield Check.passed("Distribution", said)

@@ -17,7 +17,12 @@ from stt_core.result import add_warnings, best_method, with_inputs
 from stt_core.study.draws import Draws
 from stt_core.study.estimates import Estimates, Scenario, left_out
 from stt_core.study.statistic import Statistic
-from stt_core.study.support import differing_candidates, with_fit_range, with_own_values
+from stt_core.study.support import (
+    differing_candidates,
+    passed_by_samples,
+    with_fit_range,
+    with_own_values,
+)
 
 
 def ask_terms(estimates: Estimates) -> TermsStatistic:
@@ -33,6 +38,8 @@ def ask_terms(estimates: Estimates) -> TermsStatistic:
     averagers = choose_averagers(methods or list(result.method.values), variation, seed)
     best = next(one for one in averagers if one.name == best_method(result))
     result = with_own_values(with_fit_range(result, estimates), estimates, best)
+    if passed := list(passed_by_samples(variation, best)):
+        result = add_warnings(result, passed)
     if (total := variation.over_occasions()) is not variation:
         whole = decomposition(model, total, methods, seed)
         result = result.assign(total_transition=whole.transition.variable)

@@ -17,7 +17,7 @@ import xarray as xr
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.interfaces.estimator import Finding
 from stt_core.quantities import BOUNDS, Values
-from stt_core.result import add_warnings, lines, with_inputs
+from stt_core.result import add_warnings, check_attributes, checks_of, with_inputs
 from stt_core.study.estimates import Estimates
 from stt_core.study.intervals import Answer, with_draws
 from stt_core.study.statistic import Statistic
@@ -199,9 +199,8 @@ def _withheld(
     result = with_inputs(
         result.assign_coords(bound=BOUNDS), undetermined=named, withheld=list(masks)
     )
-    # The other warnings may quote a number that is now withheld.
-    kept = [line for line in lines(result, "warnings") if "it gives a transition of" not in line]
-    result = result.assign_attrs(warnings="\n".join(kept))
+    kept = [check for check in checks_of(result) if check.about.get("quotes") not in masks]
+    result = result.assign_attrs(check_attributes(kept))
     return Answer(add_warnings(result, _warnings(statistic, masks, causes, named)), draws)
 
 

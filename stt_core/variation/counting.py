@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from stt_core.checks import Check
 from stt_core.quantities import Array
 
-LIKE_COUNTS = "looks like small counts"
 COUNT_ADVICE = 'set error = "poisson" or "negbin" (--error)'
 
 
@@ -23,8 +23,10 @@ def noise_share(values: Array) -> float:
 
 def counting_note(name: str, share: float) -> str:
     """Give the warning for counts whose noise is being taken as spatial variation."""
-    return (
-        f"{name} {LIKE_COUNTS}, and counting noise could be {share:.0%} of their "
+    return Check.failed(
+        "Counts",
+        f"{name} looks like small counts, and counting noise could be {share:.0%} of their "
         "variance. That is real variation only if each row is a full census of a patch. If the "
-        f"rows are samples, such as quadrats, {COUNT_ADVICE}."
+        f"rows are samples, such as quadrats, {COUNT_ADVICE}.",
+        input=name,
     )

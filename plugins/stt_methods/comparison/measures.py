@@ -17,6 +17,7 @@ from stt_core.toolkit import (
     mechanism,
     split_names,
     swept_dimensions,
+    warnings_of,
 )
 
 MEASURES = {
@@ -50,7 +51,7 @@ def compare(
                     f"{system}: the gross mean field is near 0, so only the shares mean much. "
                     "Write its gains and losses as separate processes."
                 )
-        notes += [f"{name}: {warning}" for warning in lines(result, "warnings")]
+        notes += [warning.reworded(f"{name}: {warning}") for warning in warnings_of(result)]
     dataset = xr.concat(list(rows.values()), "system")
     labels = {key: [row.attrs[key] for row in rows.values()] for key in ("standing", "method")}
     coords = {key: ("system", np.array(values, dtype=str)) for key, values in labels.items()}

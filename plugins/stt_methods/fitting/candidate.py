@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from stt_core import InputError
+from stt_core import Check, InputError
 from stt_core.toolkit import BOUNDS, Array
 from stt_methods.fitting.families import Counts
 from stt_methods.fitting.problem import Problem
@@ -195,9 +195,14 @@ def _overdispersion(problem: Problem, residuals: Array) -> Iterator[str]:
     family, squares, df = problem.family, float(residuals @ residuals), _residual_df(problem)
     if isinstance(family, Counts) and squares > 1.5 * df and chdtrc(df, squares) < 0.001:
         yield (
-            f"The counts vary {squares / df:.1f} times as much as {family.name} errors allow, so "
-            "the standard errors and profile intervals are too narrow. "
-            + ("Try --error negbin." if family.name == "poisson" else "Check the model's form.")
+            Check.failed(
+                "Counts",
+                f"The counts vary {squares / df:.1f} times as much as {family.name} errors allow, "
+                "so the standard errors and profile intervals are too narrow. "
+                + (
+                    "Try --error negbin." if family.name == "poisson" else "Check the model's form."
+                ),
+            )
         )
 
 
@@ -255,16 +260,29 @@ def undecided(
     """Name each parameter that is on a bound, or that the data do not pin down."""
     if flat.any():
         yield (
-            f"The data cannot identify {', '.join(np.array(names)[flat])}: other values fit just "
-            "as well, so do not report these. Fix one with --param, or simplify the model."
+            Check.failed(
+                "Parameters",
+                f"The data cannot identify {', '.join(np.array(names)[flat])}: other values fit "
+                "just as well, so do not report these. Fix one with --param, or simplify the "
+                "model.",
+                parameters=", ".join(np.array(names)[flat]),
+            )
         )
     for at, name in enumerate(names):
         if not flat[at] and (point[at] <= lower[at] or point[at] >= upper[at]):
             side = "lower" if point[at] <= lower[at] else "upper"
             yield (
-                f"{name} is on its {side} bound of {point[at]:g}, so it has no standard error. "
-                "The data may prefer a simpler model."
+                Check.failed(
+                    "Parameters",
+                    f"{name} is on its {side} bound of {point[at]:g}, so it has no standard error. "
+                    "The data may prefer a simpler model.",
+                    parameters=name,
+                )
             )
         elif profiles and not flat[at] and np.isinf(profiles.interval[at]).any():
             sides = " or ".join(BOUNDS[np.isinf(profiles.interval[at])])
-            yield f"The data cannot identify {name} well: its interval has no {sides} limit."
+            yield Check.failed(
+                "Parameters",
+                f"The data cannot identify {name} well: its interval has no {sides} limit.",
+                parameters=name,
+            )

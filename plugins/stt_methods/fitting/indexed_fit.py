@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -13,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import (
+    Check,
     Declaration,
     Finding,
     InputError,
@@ -28,18 +28,18 @@ from stt_core.toolkit import (
     Numbers,
     Values,
     base_and_subscripts,
-    describe_model,
     find_column,
-    lines,
     name_rows,
     progress_bar,
     require_known,
+    split_names,
+    warnings_of,
 )
 from stt_methods.fitting.indexed import LABEL, Block, Labelled, for_elements
-from stt_methods.fitting.outcome import SUPPORTED, Fit, ranked_together, with_estimates
+from stt_methods.fitting.outcome import Fit, with_estimates
+from stt_methods.fitting.ranking import Ranking
 
 _BY_NAME = ("columns", "fixed", "start", "bounds")
-_ELEMENT = r"\w+\[[^\]]+\]"
 
 
 @attrs.frozen(eq=False)
@@ -113,33 +113,27 @@ def fit_with_index(settings: Any, table: pd.DataFrame) -> IndexedFit:
         require_known("model input", given, [*names, *(base_and_subscripts(n)[0] for n in names)])
     with warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning):
         fits = {name: _candidate(settings, table, one) for name, one in labelled.items()}
-    fits = dict(sorted(fits.items(), key=lambda item: float(item[1].result.aic)))
-    (name, best), *rest = fits.items()
-    notes = [
-        f"{key}: {line}" if rest else line
-        for key, one in fits.items()
-        for line in lines(one.result, "warnings")
-    ]
-    inputs = record(best.result, "inputs") | {
-        "best": name,
-        "candidates": {key: describe_model(one.model)["processes"] for key, one in fits.items()},
-    }
-    dataset = best.result
-    if rest:
+    parts = {name: fit.result for name, fit in fits.items()}
+    if len(fits) > 1:  # The candidates share their rows, but need not share their blocks.
         parts = {
-            key: one.result.drop_vars(["observed"]).drop_dims("label") for key, one in fits.items()
+            name: part.drop_vars("observed").drop_dims("label") for name, part in parts.items()
         }
-        dataset = ranked_together(parts).assign(observed=best.result.observed)
-    result = make_result("fit", dataset, model=best.model, inputs=inputs, warnings=notes)
+    ranking = Ranking.of(parts, len(fits))
+    best = fits[ranking.best]
+    result = make_result(
+        "fit",
+        ranking.dataset().assign(observed=best.result.observed),
+        model=best.model,
+        inputs=record(best.result, "inputs")
+        | ranking.record({k: f.model for k, f in fits.items()}),
+        warnings=ranking.checks({name: warnings_of(fits[name].result) for name in ranking.parts}),
+    )
 
-    def finished(one: IndexedFit, key: str) -> IndexedFit:
-        declared = attrs.evolve(one.declared, candidate=key, candidates=list(fits))
-        return attrs.evolve(one, result=result, declared=declared)
+    def finished(name: str) -> IndexedFit:
+        declared = attrs.evolve(fits[name].declared, candidate=name, candidates=list(ranking.parts))
+        return attrs.evolve(fits[name], result=result, declared=declared)
 
-    close = {
-        k: finished(one, k) for k, one in rest if one.result.aic <= best.result.aic + SUPPORTED
-    }
-    return attrs.evolve(finished(best, name), others=close)
+    return attrs.evolve(finished(ranking.best), others={k: finished(k) for k in ranking.rivals})
 
 
 def _fit_block(
@@ -214,7 +208,7 @@ def _candidate(settings: Any, table: pd.DataFrame, labelled: Labelled) -> Indexe
         bounded=[name for one in declarations for name in one.bounded]
         + [name for name, ends in unknown.items() if np.isfinite(ends).all()],
     )
-    notes = list(_merged((block.name, lines(fit.result, "warnings")) for block, fit in blocks))
+    notes = list(_merged((block.name, warnings_of(fit.result)) for block, fit in blocks))
     if unknown:
         notes.append(f"No row bears on {_listed(list(unknown))}, so there is no estimate.")
     if (others := outputs < 0).any():
@@ -256,16 +250,18 @@ def _listed(names: Sequence[str]) -> str:
 
 def _merged(said: Iterable[tuple[str, Iterable[str]]]) -> Iterator[str]:
     """Say once what several blocks' warnings say alike, of their parameters or of their rows."""
-    alike: dict[tuple[str, str, bool], list[str]] = {}
-    for block, line in ((block, line) for block, own in said for line in own):
-        if found := re.search(rf"{_ELEMENT}(, {_ELEMENT})*", line):
-            key = line[: found.start()], line[found.end() :], True
-            alike.setdefault(key, []).extend(re.findall(_ELEMENT, found[0]))
+    alike: dict[tuple[str, str, str, bool], list[str]] = {}
+    for block, check in ((block, Check.of(line)) for block, own in said for line in own):
+        names = check.about.get("parameters", "")
+        if "[" in names:
+            before, _, after = check.partition(names)
+            alike.setdefault((check.topic, before, after, True), []).extend(split_names(names))
         else:
-            alike.setdefault(("For ", f": {line}", False), []).append(block)
-    for (before, after, is_element), names in alike.items():
-        each = "Each of " * (is_element and not before and len(names) > 1)
-        yield f"{each}{before}{_listed(names)}{after}"
+            alike.setdefault((check.topic, "For ", f": {check}", False), []).append(block)
+    for (topic, before, after, is_element), subjects in alike.items():
+        each = "Each of " * (is_element and not before and len(subjects) > 1)
+        message = f"{each}{before}{_listed(subjects)}{after}"
+        yield Check.failed(topic, message) if topic else message
 
 
 def together(parts: Mapping[str, xr.Dataset], unknown: Mapping[str, Sequence[float]]) -> xr.Dataset:

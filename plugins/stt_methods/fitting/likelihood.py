@@ -26,7 +26,6 @@ from stt_core.toolkit import (
     add_models,
     as_table,
     check_level,
-    describe_model,
     find_column,
     match_inputs,
     named,
@@ -38,8 +37,9 @@ from stt_core.toolkit import (
 from stt_methods.fitting.candidate import Candidate, FitFailedError, fit_candidate
 from stt_methods.fitting.indexed_fit import fit_with_index
 from stt_methods.fitting.observations import DURATION, RESPONSE, TRIALS, Observations, observe
-from stt_methods.fitting.outcome import SUPPORTED, Fit, assemble, with_estimates
+from stt_methods.fitting.outcome import Fit, with_estimates, with_observations
 from stt_methods.fitting.problem import SIZE_BOUNDS, Problem
+from stt_methods.fitting.ranking import Ranking
 
 Models: TypeAlias = LocalModel | str | Mapping[str, LocalModel | str] | Sequence[LocalModel | str]
 
@@ -116,14 +116,14 @@ class Likelihood(Estimator):
         fixed = self._fixed_values(earlier)
         columns, notes = self._columns(table, list(models.values()), fixed)
         seen = observe(table, columns, self.error, self.replicates, self.round_counts)
-        ranked, warnings = self._rank(models, seen, fixed)
-        name, best = next(iter(ranked.items()))
+        fitted, warnings = self._fit_each(models, seen, fixed)
+        ranking = Ranking.of({name: one.dataset for name, one in fitted.items()}, len(models))
+        name, best = ranking.best, fitted[ranking.best]
+        chosen = self._fitted_model(models[name], best, columns)
         supported = {
-            key: (one, self._fitted_model(models[key], one, columns))
-            for key, one in ranked.items()
-            if one.dataset.aic <= best.dataset.aic + SUPPORTED
+            key: (fitted[key], self._fitted_model(models[key], fitted[key], columns))
+            for key in ranking.rivals
         }
-        _, chosen = supported.pop(name)
         inputs = {
             **seen.data.describe(),
             "error": self.error,
@@ -131,21 +131,25 @@ class Likelihood(Estimator):
             "duration": self.duration,
             "replicates": self.replicates,
             "level": self.level,
-            "best": name,
-            "candidates": {key: describe_model(models[key])["processes"] for key in ranked},
+            **ranking.record(models),
         }
-        dataset = assemble(ranked, seen, several=len(models) > 1)
+        dataset = with_observations(ranking.dataset(), seen)
         result = make_result(
-            "fit", dataset, model=chosen, inputs=inputs, warnings=[*notes, *warnings, *seen.notes]
+            "fit",
+            dataset,
+            model=chosen,
+            inputs=inputs,
+            warnings=[*notes, *ranking.checks(warnings), *seen.notes],
         )
         predictors = {k: v for k, v in seen.data.values.items() if not k.startswith("(")}
         declared = Declaration(
             candidate=name,
-            candidates=list(ranked),
+            candidates=list(ranking.parts),
             response=self.response,
             predictors={k: (float(v.min()), float(v.max())) for k, v in predictors.items()},
             fixed={**(self.after.values if self.after else {}), **self.fixed},
             is_rate=self.duration is not None,
+            tests_units=True,
             **best.undetermined,
         )
         units = self.replicates
@@ -172,27 +176,24 @@ class Likelihood(Estimator):
             )
         return {**inherited, **self.fixed}
 
-    def _rank(
+    def _fit_each(
         self, models: Mapping[str, LocalModel], seen: Observations, fixed: Values
-    ) -> tuple[dict[str, Candidate], list[str]]:
-        """Return the candidates that can be fitted, best first, and the warnings about each."""
-        fitted: dict[str, Candidate] = {}
-        notes = []
+    ) -> tuple[dict[str, Candidate], dict[str, Sequence[str]]]:
+        """Return the candidates that can be fitted, and the warnings about each that was tried."""
+        fitted, warnings = dict[str, Candidate](), dict[str, Sequence[str]]()
         for name, model in models.items():
             problem = self._problem(model, seen, fixed)
-            about = f"{name}: " if len(models) > 1 else ""
             try:
                 hints, thorough = self._hints(problem, seen)
                 fitted[name] = fit_candidate(problem, hints, thorough, self.level)
+                warnings[name] = fitted[name].warnings
             except FitFailedError as error:
                 if len(models) == 1:
                     raise
-                notes.append(f"{about}{error} It is left out of the ranking.")
-            else:
-                notes += [about + warning for warning in fitted[name].warnings]
+                warnings[name] = [f"{error} It is left out of the ranking."]
         if not fitted:
-            raise FitFailedError(f"No candidate could be fitted. {notes[-1]}")
-        return dict(sorted(fitted.items(), key=lambda item: float(item[1].dataset.aic))), notes
+            raise FitFailedError(f"No candidate could be fitted. {name}: {warnings[name][0]}")
+        return fitted, warnings
 
     def _staged(self, earlier: Sequence[LocalModel], given: LocalModel | str) -> LocalModel:
         if self.index:

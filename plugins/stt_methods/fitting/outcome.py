@@ -20,9 +20,6 @@ from stt_methods.fitting.residuals import clustering
 from stt_methods.fitting.responses import new_responses
 from stt_methods.fitting.wild import WildBootstrap
 
-SUPPORTED = 4.0
-"""A candidate within this many AIC units of the best cannot be set aside."""
-
 
 def with_estimates(model: LocalModel, values: Values, columns: Mapping[str, str]) -> LocalModel:
     """Bounds that the caller widened must not refuse the estimate afterwards."""
@@ -34,24 +31,8 @@ def with_estimates(model: LocalModel, values: Values, columns: Mapping[str, str]
     return attrs.evolve(model, parameters=parameters)
 
 
-def ranked_together(parts: Mapping[str, xr.Dataset]) -> xr.Dataset:
-    """Stack candidates' results, which come best first, and compare their AICs."""
-    order = list(dict.fromkeys(name for part in parts.values() for name in part.parameter.values))
-    dataset = xr.concat(parts.values(), "model", join="outer").sel(parameter=order)
-    dataset = dataset.assign_coords(model=np.array(list(parts), dtype=str))
-    for criterion in ("aic", "aicc"):
-        with np.errstate(invalid="ignore"):
-            delta = dataset[criterion] - dataset[criterion].min()
-        support = np.exp(-delta / 2)
-        dataset[f"delta_{criterion}"] = delta
-        dataset[f"{criterion}_weight"] = support / support.sum()
-    return dataset
-
-
-def assemble(ranked: Mapping[str, Candidate], seen: Observations, several: bool) -> xr.Dataset:
-    """Put the ranked candidates into the fit layout."""
-    parts = {name: candidate.dataset for name, candidate in ranked.items()}
-    dataset = ranked_together(parts) if several else next(iter(parts.values()))
+def with_observations(dataset: xr.Dataset, seen: Observations) -> xr.Dataset:
+    """Add the rows that were fitted to a ranking's result."""
     predictors = {k: v for k, v in seen.data.values.items() if not k.startswith("(")}
     table = np.array(list(predictors.values())).reshape(len(predictors), len(seen.data))
     rows = seen.data.rows

@@ -16,7 +16,7 @@ from stt_core import (
 )
 from stt_core.toolkit import Array, Family, Numbers, ReadBack, family_named, member_of
 from stt_methods.fitting.observations import RESPONSE
-from stt_methods.fitting.outcome import SUPPORTED
+from stt_methods.fitting.ranking import SUPPORTED
 from stt_methods.fitting.stored import fitted_model
 
 

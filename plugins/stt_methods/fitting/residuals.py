@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from stt_core import Check
 from stt_core.toolkit import Array, Codes, labels_in, lies_within
 
 _CLUSTERED = 0.05  # The chance of a false warning, over all of a table's columns together.
@@ -38,9 +39,12 @@ def clustering(
         if not lies_within(units, crossing):
             mend = f'It crosses the present units. Try units = "{column}", and report the wider'
         yield (
-            f"The fit's residuals cluster by {column} (F = {ratio:.1f}), so its rows are not "
-            f"independent and the intervals are too narrow. {mend}; or, if that is a treatment, "
-            f'use by = "{column}".'
+            Check.failed(
+                "Units",
+                f"The fit's residuals cluster by {column} (F = {ratio:.1f}), so its rows are not "
+                f"independent and the intervals are too narrow. {mend}; or, if that is a "
+                f'treatment, use by = "{column}".',
+            )
         )
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import (
+    Check,
     Declaration,
     Estimator,
     Finding,
@@ -23,10 +24,10 @@ from stt_core.toolkit import (
     Array,
     Numbers,
     Values,
-    lines,
     one_of,
     resolve_seed,
     unknown_name,
+    warnings_of,
     whole,
 )
 from stt_methods.fitting.calibration import ErrorKind, error_variance, with_noisy_predictor
@@ -103,7 +104,7 @@ class Simex(Estimator):
             model=corrected,
             inputs={**record(naive.result, "inputs"), "simex": settings},
             seed=self.seed,
-            warnings=[*lines(naive.result, "warnings"), *notes],
+            warnings=[*warnings_of(naive.result), *notes],
         )
         return CorrectedFit(result, numbers, corrected, naive.units, self, naive)
 
@@ -232,9 +233,13 @@ class CorrectedFit(Finding):
         yield from self.naive.interval_warnings(resampled)
         if len(self.naive.declared.candidates) > 1:
             yield (
-                "The candidates were ranked before SIMEX corrected them, and a predictor's error "
-                "can favour the wrong form, so the intervals may be too narrow. Fit the one form "
-                "that you have reason to expect; where the error is large, use calibrate."
+                Check.failed(
+                    "Model choice",
+                    "The candidates were ranked before SIMEX corrected them, and a predictor's "
+                    "error can favour the wrong form, so the intervals may be too narrow. Fit the "
+                    "one form that you have reason to expect; where the error is large, use "
+                    "calibrate.",
+                )
             )
 
     def draw(self, count: int, generator: np.random.Generator, earlier: Values) -> Numbers:

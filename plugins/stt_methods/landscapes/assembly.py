@@ -10,8 +10,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core import InputError, LocalModel, Sample, SpatialVariation
-from stt_core.toolkit import LIKE_COUNTS, Over, joined, require_known
+from stt_core import Check, InputError, LocalModel, Sample, SpatialVariation
+from stt_core.toolkit import Over, joined, require_known
 from stt_methods.landscapes.dispersal import Dispersal
 from stt_methods.landscapes.kernels import Convolution, Kernel
 from stt_methods.landscapes.limits import by_name
@@ -92,8 +92,11 @@ def own_patches(
     if len(rest) < len(parts):
         variation = joined(rest)
     # A year's value is no noisy sample of a patch.
-    no_counts = tuple(f"{name} {LIKE_COUNTS}" for name, kind in over.items() if kind == "years")
-    notes += [note for note in variation.notes if not note.startswith(no_counts)]
+    notes += [
+        note
+        for note in map(Check.of, variation.notes)
+        if note.topic != "Counts" or over.get(note.about.get("input", "")) != "years"
+    ]
     return patch_map, variation, tuple(sampled), notes
 
 

@@ -9,7 +9,7 @@ from html import escape
 import xarray as xr
 
 from stt_core import summarise
-from stt_core.toolkit import Parts, lines
+from stt_core.toolkit import Parts, warnings_of
 from stt_registry.toolkit import in_reading_order, standing_sentence
 
 
@@ -33,7 +33,7 @@ def _finding(result: xr.Dataset) -> str:
     except Exception:  # A slice of a result, or a sum of some, is only numbers.
         return ""
     paragraphs = [f"<b>{escape(finding)}</b> {standing_sentence(result)}"]
-    paragraphs += [f"<i>Warning.</i> {escape(line)}" for line in lines(result, "warnings")]
+    paragraphs += [f"<i>Warning.</i> {escape(line)}" for line in warnings_of(result)]
     paragraphs += [
         f'<img alt="{escape(k)}" src="{image_of(drawn)}">' for k, drawn in figures.items()
     ]

@@ -18,7 +18,7 @@ from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 
 from stt_core import plot, record, summarise
-from stt_core.toolkit import cited_in, lines, quantity_of
+from stt_core.toolkit import cited_in, lines, quantity_of, warnings_of
 from stt_methods.reports.grounds import grounds
 from stt_methods.reports.typeset import typeset
 from stt_registry import registry
@@ -40,9 +40,9 @@ def report(parts: Mapping[str, xr.Dataset]) -> str:
         model = record(result, "model")
         sections.append(_section(name, result, {} if model in seen else model))
         seen.append(model)
-    said = dict.fromkeys(line for name in leading for line in lines(parts[name], "warnings"))
+    said = dict.fromkeys(line for name in leading for line in warnings_of(parts[name]))
     for section, (name, result) in zip(sections, parts.items(), strict=True):
-        section["warnings"] = [line for line in lines(result, "warnings") if line not in said]
+        section["warnings"] = [line for line in warnings_of(result) if line not in said]
         is_simulated = "simulated" in main.attrs.get("standing", "")
         section["standing"] = (
             "" if result is main else standing_sentence(result, ["simulated"] * is_simulated)
@@ -58,7 +58,7 @@ def report(parts: Mapping[str, xr.Dataset]) -> str:
         title=main.attrs.get("title") or "Scale transition report",
         standing=standing_sentence(main),
         warnings=said,
-        grounds=grounds(parts),
+        grounds=grounds(main),
         sections=[one for one in sections if not one["is_aside"]],
         asides=[one for one in sections if one["is_aside"]],
         citations=sorted({*recorded, *cited_in(methods, references)}),

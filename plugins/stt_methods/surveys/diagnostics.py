@@ -5,6 +5,7 @@ from itertools import combinations, pairwise
 
 import numpy as np
 
+from stt_core import Check
 from stt_core.toolkit import (
     COUNT_ADVICE,
     Array,
@@ -72,8 +73,11 @@ def _dominant_row(scaled: ScaledSurvey, name: str) -> Iterator[str]:
     worst = squares.argmax()
     if np.count_nonzero(squares) >= 50 and squares[worst] > squares.sum() / 2:
         yield (
-            f"Row {data.rows[worst]} alone makes {squares[worst] / squares.sum():.0%} of the "
-            f"variance of {name}. Check its value of {data.values[name][worst]:g}."
+            Check.failed(
+                "Distribution",
+                f"Row {data.rows[worst]} alone makes {squares[worst] / squares.sum():.0%} of the "
+                f"variance of {name}. Check its value of {data.values[name][worst]:g}.",
+            )
         )
 
 
@@ -84,16 +88,25 @@ def _undeclared_counts(scaled: ScaledSurvey, name: str, spatial_levels: int) -> 
         return
     if transform:
         yield (
-            f"{name} looks like small counts, whose spatial variance {transform} can understate by "
-            f"more than half. Leave out the transform, and {COUNT_ADVICE}."
+            Check.failed(
+                "Counts",
+                f"{name} looks like small counts, whose spatial variance {transform} can "
+                f"understate by more than half. Leave out the transform, and {COUNT_ADVICE}.",
+                input=name,
+            )
         )
     elif scaled.depth(name) < spatial_levels:
         yield counting_note(name, share)
     else:
         yield (
-            f"{name} looks like small counts, and counting noise could be {share:.0%} of their "
-            "variance. That is real variation only if each row is a full census of a patch, and "
-            f"here it goes to the residual. For better estimates and intervals, {COUNT_ADVICE}."
+            Check.failed(
+                "Counts",
+                f"{name} looks like small counts, and counting noise could be {share:.0%} of their "
+                "variance. That is real variation only if each row is a full census of a patch, "
+                "and here it goes to the residual. For better estimates and intervals, "
+                f"{COUNT_ADVICE}.",
+                input=name,
+            )
         )
 
 
@@ -109,9 +122,12 @@ def _about_counts(scaled: ScaledSurvey, name: str, estimates: Estimates) -> Iter
     bias = empty / 5 * estimates.variance.sum()
     if empty <= SPARSE and bias > np.sqrt(np.nansum(estimates.std_error**2)) > 0:
         yield (
-            f"This survey is so large that the error of Laplace's approximation, with {empty:.0%} "
-            f"of the {unit} units empty, may exceed the sampling error in the variance of {name}. "
-            "The intervals may be too narrow. Check them with stt plan."
+            Check.failed(
+                "Counts",
+                "This survey is so large that the error of Laplace's approximation, with "
+                f"{empty:.0%} of the {unit} units empty, may exceed the sampling error in the "
+                f"variance of {name}. The intervals may be too narrow. Check them with stt plan.",
+            )
         )
     yield from dispersion(name, unit, scaled.errors[name], counts, effort, units)
 
@@ -128,14 +144,20 @@ def about_positions(scaled: ScaledSurvey, name: str, strata: Strata) -> Iterator
     found, unit = strata.autocorrelation, scaled.survey.levels[0]
     if found is None:
         yield (
-            f"Correlation among the {unit} units takes {FEWEST_UNITS} of them, at different "
-            f"positions. For {name} they are taken to be independent."
+            Check.failed(
+                "Units",
+                f"Correlation among the {unit} units takes {FEWEST_UNITS} of them, at different "
+                f"positions. For {name} they are taken to be independent.",
+            )
         )
         return
     if len(strata.scores[0]) * found.effective_share < 2.5:
         yield (
-            f"{name} is correlated over much of the survey's extent, or has a trend, so its "
-            "variance in the wider region is poorly known. Survey further apart."
+            Check.failed(
+                "Units",
+                f"{name} is correlated over much of the survey's extent, or has a trend, so its "
+                "variance in the wider region is poorly known. Survey further apart.",
+            )
         )
 
 

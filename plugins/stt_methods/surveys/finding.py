@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import (
+    Check,
     Declaration,
     Finding,
     InputError,
@@ -30,6 +31,7 @@ from stt_methods.surveys.adequacy import (
     noise_variances,
     overdispersion_of,
 )
+from stt_methods.surveys.checked import with_checks
 from stt_methods.surveys.counted import CountedPatches
 from stt_methods.surveys.declarations import POOR_FIT, survey_declaration
 from stt_methods.surveys.level_names import level_named
@@ -76,7 +78,7 @@ class ComponentsFinding(Finding):
 
     @cached_property
     def result(self) -> xr.Dataset:  # type: ignore[override]
-        return self.labelled(checks_mean=True)
+        return with_checks(self.labelled(checks_mean=True))
 
     def labelled(self, checks_mean: bool) -> xr.Dataset:
         """Make the result. The mean needs no check if averages will not use it."""
@@ -121,7 +123,10 @@ class ComponentsFinding(Finding):
             dataset.correlation_range.attrs["units"] = scaled.distance_unit
         mend = 'Use distribution = "empirical"'
         misfits = [
-            f"{words} {mend}{'' if name in scaled.errors else ', with no transform'}."
+            Check.failed(
+                "Distribution",
+                f"{words} {mend}{'' if name in scaled.errors else ', with no transform'}.",
+            )
             for name, words in (self._mean_misfits.items() if checks_mean else ())
         ]
         said = [*notes, *misfits, *data.notes]
@@ -249,7 +254,8 @@ class ComponentsFinding(Finding):
 
     def declaration(self) -> Declaration:
         settings = {**self.recipe.describe(self.numbers), **self.settings}
-        return survey_declaration(self.result, self.variation(self.numbers), settings)
+        declared = survey_declaration(self.result, self.variation(self.numbers), settings)
+        return attrs.evolve(declared, tests_units=True)
 
     def within(self, units: tuple[str, ...]) -> ComponentsFinding:
         """Take these units as independent. Any levels above them are merged into theirs."""
@@ -322,9 +328,13 @@ class ComponentsFinding(Finding):
                 yield from heavy_tails(name, means[~np.isnan(means)])
             if self.fit.joint:
                 yield (
-                    f"Resamples fit {' and '.join(self.recipe.names)} one at a time, and are only "
-                    "shifted to their joint estimate, so the intervals may be too narrow. With no "
-                    "interval_method, and no other step on its table, the survey has joint draws."
+                    Check.failed(
+                        "Draws",
+                        f"Resamples fit {' and '.join(self.recipe.names)} one at a time, and are "
+                        "only shifted to their joint estimate, so the intervals may be too narrow. "
+                        "With no interval_method, and no other step on its table, the survey has "
+                        "joint draws.",
+                    )
                 )
             return
         levels, scaled = self.recipe.spatial_levels, self.scaled

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stt_core import Declaration, Finding, Normal, Simulated, SpatialVariation, make_result
+from stt_core import Check, Declaration, Finding, Normal, Simulated, SpatialVariation, make_result
 from stt_core.toolkit import Array, Numbers, cited_in, member_of
 from stt_methods.surveys import labels
+from stt_methods.surveys.checked import with_checks
 from stt_methods.surveys.counted import GRID_SIZES, CountedPatches
 from stt_methods.surveys.declarations import POOR_FIT, own_values
 from stt_methods.surveys.mixed.checks import (
@@ -135,7 +136,7 @@ class MixedFinding(Finding):
 
     @cached_property
     def result(self) -> xr.Dataset:  # type: ignore[override]
-        return self.labelled(checks_mean=True)
+        return with_checks(self.labelled(checks_mean=True))
 
     def labelled(self, checks_mean: bool) -> xr.Dataset:
         """Make the result. The mean needs no check if averages will not use it."""
@@ -171,7 +172,10 @@ class MixedFinding(Finding):
         notes = [
             *warnings_about(survey),
             *crossed,
-            *(f"{words} {self._mend}" for words in (self._misfits if checks_mean else ())),
+            *(
+                Check.failed("Distribution", f"{words} {self._mend}")
+                for words in (self._misfits if checks_mean else ())
+            ),
             *self.rows.data.notes,
         ]
         sources = cited_in(FOR_COUNTS, REFERENCES) if self.settings.errors else ()

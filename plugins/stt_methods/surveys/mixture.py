@@ -15,7 +15,7 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from stt_core import Declaration, Finding, Nested, SpatialVariation
+from stt_core import Check, Declaration, Finding, Nested, SpatialVariation
 from stt_core.toolkit import (
     Array,
     Codes,
@@ -29,6 +29,7 @@ from stt_core.toolkit import (
     with_inputs,
 )
 from stt_methods.surveys import labels
+from stt_methods.surveys.checked import with_checks
 from stt_methods.surveys.counted import GRID_SIZES, CountedPatches
 from stt_methods.surveys.empirical import with_moments
 from stt_methods.surveys.finding import ComponentsFinding
@@ -173,14 +174,19 @@ class MixtureFinding(Finding):
             nest=self.settings.nest,
             occasion=self.settings.occasion,
             strata=self.settings.strata,
+            tests_units=not self.settings.design_keys,
             planning_warnings=lacking_a_tail(len(self._counted.occasions)),
         )
 
     def interval_warnings(self, resampled: bool) -> Iterator[str]:
         if adjusted := self.settings.adjust:
             yield (
-                f"The mixture holds the effects of {' and '.join(adjusted)} at their estimates, so "
-                "the intervals leave out the uncertainty in those, and may be too narrow."
+                Check.failed(
+                    "Draws",
+                    f"The mixture holds the effects of {' and '.join(adjusted)} at their "
+                    "estimates, so the intervals leave out the uncertainty in those, and may be "
+                    "too narrow.",
+                )
             )
 
     @cached_property
@@ -204,10 +210,12 @@ class MixtureFinding(Finding):
         result = plain.assign(labels.label(variables, names, levels).data_vars)
         result = result.assign(mixture_weight=("point", self.numbers["weights"]))
         result = add_citations(result, cited_in("Kiefer & Wolfowitz 1956; Laird 1978", REFERENCES))
-        return add_warnings(with_inputs(result, distribution="empirical"), self.reasons)
+        return with_checks(
+            add_warnings(with_inputs(result, distribution="empirical"), self.reasons)
+        )
 
 
 def instead_of(failures: Iterable[str]) -> list[str]:
     """Say why the mixture is used, though it was not asked for."""
     said = 'A nonparametric mixture is used instead. Confirm that with distribution = "empirical".'
-    return [f"{evidence} {said}" for evidence in failures]
+    return [Check.failed("Distribution", f"{evidence} {said}") for evidence in failures]

@@ -29,7 +29,7 @@ def read_declaration(finding: Finding) -> Declaration:
     """Read what a finding would have declared."""
     result, inputs = finding.result, record(finding.result, "inputs")
     if inputs.get("method") == "sample":
-        return sample_declaration(result.sizes.get("unit", sys.maxsize))
+        return sample_declaration(result.sizes.get("unit", sys.maxsize), tests_units=False)
     variation = finding.variation(finding.numbers or {})
     return Declaration() if variation is None else survey_declaration(result, variation, inputs)
 

@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 import stt_core as stt
-from stt_core.result import lines, record
+from stt_core.result import record, warnings_of
 from stt_core.summary import Summary
 from stt_registry.catalogue import registry
 from stt_registry.storage import Results, in_reading_order, parts_of, store
@@ -74,7 +74,7 @@ def show(results: Results, verbose: bool, also: Collection[str] = ()) -> None:
         print(end="\n" if at else "")
         say(paragraph)
     answers = [n for n in names if verbose or n in leading or _is_an_answer(parts[n])]
-    warnings = dict.fromkeys(line for name in answers for line in lines(parts[name], "warnings"))
+    warnings = dict.fromkeys(line for name in answers for line in warnings_of(parts[name]))
     room = _SCREEN - 3 - sum(2 + len(text) // 100 for text in (*paragraphs, *warnings))
     is_whole = (
         _show_all(parts, summaries, leading)

@@ -64,7 +64,9 @@ def test_the_report_says_which_checks_passed():
             stt.Step(fit, {"N": x, "y": x / (1 + x) + generator.normal(0, 0.01, 30)}),
             stt.Step(stt.Components("N", "site", acts_at="site", **declared), survey),
         ]
-        return {one.topic: one.outcome for one in grounds(stt.analyse(*steps, intervals=200))}
+        return {
+            one.topic: one.outcome for one in grounds(stt.analyse(*steps, intervals=200)["result"])
+        }
 
     assert set(outcomes(12, error="poisson").values()) == {"passed"}
     poor = outcomes(1)

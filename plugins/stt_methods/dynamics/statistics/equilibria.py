@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from stt_core import InputError
+from stt_core import Check, InputError
 from stt_core.toolkit import Array, Draws, Scenario, add_warnings, best_method
 from stt_methods.dynamics.equilibria import Within, equilibria_with_roots, root_finder
 from stt_methods.dynamics.following import on_grid
@@ -113,13 +113,17 @@ class EquilibriaStatistic(RegionalStatistic):
         return [density, *self.changes(density), *stability, *production]
 
     def conclude(self, result: xr.Dataset, draws: Mapping[str, Draws], level: float) -> xr.Dataset:
-        density, notes = draws["density"], []
+        density, notes = draws["density"], list[str]()
         for name in density.candidates[1:]:
             # Most of a rival's draws lack an equilibrium if the rival itself does.
             is_lacking = np.isnan(density.under(name).best).mean(axis=0) > 0.5
             if (is_lacking & result.density.notnull().values).any():
                 notes.append(
-                    f"The candidate {name} fits about as well, and lacks one of these equilibria."
+                    Check.failed(
+                        "Model choice",
+                        f"The candidate {name} fits about as well, and lacks one of these "
+                        "equilibria.",
+                    )
                 )
         own = result.sel(method=best_method(result))
         notes += [

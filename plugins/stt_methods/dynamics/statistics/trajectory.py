@@ -15,8 +15,8 @@ from stt_core.toolkit import (
     Scenario,
     add_warnings,
     best_method,
-    lines,
     resolve_seed,
+    warnings_of,
     whole,
     with_inputs,
 )
@@ -77,7 +77,7 @@ def _beside(result: xr.Dataset, simulated: xr.Dataset) -> xr.Dataset:
         simulated_variance=simulated.variance.reindex(variable=result["variable"]),
         closure_error=gap / simulated.density.max("time"),
     ).assign_attrs(seed=simulated.attrs["seed"])
-    method, notes = best_method(result), lines(simulated, "warnings")
+    method, notes = best_method(result), list[str](warnings_of(simulated))
     own, without = (float(result.closure_error.sel(method=m).max()) for m in (method, "mean-field"))
     if own > 0.02 and own > _FAR * without:
         notes.append(

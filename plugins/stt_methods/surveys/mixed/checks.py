@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from stt_core import Check
 from stt_core.toolkit import COUNT_ADVICE, Array, Codes, nest_codes, noise_share
 from stt_methods.surveys.mixed.survey import MixedSurvey, Placed, Variable, finest_term
 from stt_methods.surveys.mixed.terms import Term, count_units
@@ -53,16 +54,25 @@ def warnings_about(survey: MixedSurvey) -> Iterator[str]:
     for term in survey.terms:
         if count_units(term.codes) == 2:
             yield (
-                f"With only two {term.name} units, their variance is hardly known, and its "
-                "interval rests on the prior. To speak of one of them, put that column in adjust."
+                Check.failed(
+                    "Units",
+                    f"With only two {term.name} units, their variance is hardly known, and its "
+                    "interval rests on the prior. To speak of one of them, put that column in "
+                    "adjust.",
+                )
             )
     for variable, placed in zip(survey.variables, survey.placed, strict=True):
         if variable.error:
             yield from _about_counts(variable, placed, finest_term(survey.terms, placed))
         elif not variable.link and (share := noise_share(variable.values[placed.rows])):
             yield (
-                f"{variable.name} looks like small counts, and counting noise could be {share:.0%} "
-                f"of their variance. Unless each row is a full census of a patch, {COUNT_ADVICE}."
+                Check.failed(
+                    "Counts",
+                    f"{variable.name} looks like small counts, and counting noise could be "
+                    f"{share:.0%} of their variance. Unless each row is a full census of a patch, "
+                    f"{COUNT_ADVICE}.",
+                    input=variable.name,
+                )
             )
 
 
@@ -80,10 +90,11 @@ def _about_counts(variable: Variable, placed: Placed, finest: Term) -> Iterator[
 
 def sparse_words(name: str, unit: str, empty: float) -> str:
     """Word the warning for counts of which this share of the units have none."""
-    return (
+    return Check.failed(
+        "Counts",
         f"{empty:.0%} of the {unit} units have no {name} at all. With counts so sparse the "
         "variances can be far off, and their intervals too. Pool rows into larger units, or "
-        "sample more in each."
+        "sample more in each.",
     )
 
 
@@ -102,8 +113,11 @@ def dispersion(
     if error == "negbin":
         if units.max() + 1 == len(counts):
             yield (
-                f"With one row for each {unit}, the clumping of {name} among rows can hardly be "
-                f"told from its {unit} variance. Use poisson errors."
+                Check.failed(
+                    "Counts",
+                    f"With one row for each {unit}, the clumping of {name} among rows can hardly "
+                    f"be told from its {unit} variance. Use poisson errors.",
+                )
             )
         return
     # Pearson's statistic, among rows that have the same expected rate.
@@ -119,8 +133,11 @@ def dispersion(
         if error == "binomial":
             kind, mend = "binomial", "To give each row an effect of its own, use"
         yield (
-            f"Within a {unit}, the counts of {name} vary {pearson / df:.1f} times as much as "
-            f'{kind} errors allow, which inflates its variance. {mend} acts_at = "residual".'
+            Check.failed(
+                "Counts",
+                f"Within a {unit}, the counts of {name} vary {pearson / df:.1f} times as much as "
+                f'{kind} errors allow, which inflates its variance. {mend} acts_at = "residual".',
+            )
         )
 
 
@@ -179,10 +196,13 @@ def crossing(
     ratio = among / df / (max(float(gaps @ gaps - among), 1e-300) / left)
     if ratio > 1.5 and fdtrc(df, left, ratio) < 0.005:
         yield (
-            f"{name} is alike wherever the {inner} label is the same, in whichever {outer}. So the "
-            "two are crossed, and a nest gives the wrong variance and intervals. Take the one that "
-            f'is a time out of nest, and give it as occasion, as in occasion = "{inner}". A '
-            "treatment or a gear goes in adjust."
+            Check.failed(
+                "Units",
+                f"{name} is alike wherever the {inner} label is the same, in whichever {outer}. So "
+                "the two are crossed, and a nest gives the wrong variance and intervals. Take the "
+                "one that is a time out of nest, and give it as occasion, as in occasion = "
+                f'"{inner}". A treatment or a gear goes in adjust.',
+            )
         )
 
 
@@ -191,8 +211,11 @@ def patchy_pairs(log_variances: Mapping[str, float]) -> Iterator[str]:
     patchy = sorted(log_variances, key=lambda name: -log_variances[name])[:2]
     if len(patchy) == 2 and np.sqrt(np.prod([log_variances[name] for name in patchy])) > _PATCHY:
         yield (
-            f"{' and '.join(sorted(patchy))} are very patchy, so their covariance rests on the "
-            "rare patches that are rich in both. In simulations of such surveys, 95% intervals "
-            "covered about 91%, and most misses were too low. Check yours with stt plan, and raise "
-            "level to suit."
+            Check.failed(
+                "Distribution",
+                f"{' and '.join(sorted(patchy))} are very patchy, so their covariance rests on the "
+                "rare patches that are rich in both. In simulations of such surveys, 95% intervals "
+                "covered about 91%, and most misses were too low. Check yours with stt plan, and "
+                "raise level to suit.",
+            )
         )
