@@ -100,6 +100,7 @@ from stt_core.result import (
     warnings_of,
     with_inputs,
 )
+from stt_core.routes import spell
 from stt_core.sections import Limit, Section
 from stt_core.study.batched import BatchedQuestion
 from stt_core.study.draws import Draws
@@ -120,7 +121,7 @@ from stt_core.study.statistic import AcrossGroups, Statistic
 from stt_core.study.steps import FittedStep
 from stt_core.study.terms import TermsStatistic
 from stt_core.variation.copula import reachable
-from stt_core.variation.counting import COUNT_ADVICE, counting_note, noise_share
+from stt_core.variation.counting import count_advice, counting_note, noise_share
 from stt_core.variation.families import (
     Family,
     family_name,
@@ -137,7 +138,6 @@ from stt_core.variation.scales import by_process
 
 __all__ = [
     "BOUNDS",
-    "COUNT_ADVICE",
     "DIMENSIONS",
     "FUNCTIONS",
     "MECHANISMS",
@@ -200,6 +200,7 @@ __all__ = [
     "columns_listed",
     "corrected_interval",
     "correlation_of",
+    "count_advice",
     "counting_note",
     "dask_client",
     "decimals_for",
@@ -277,6 +278,7 @@ __all__ = [
     "shifted_and_stretched",
     "sobol_sets",
     "source_of",
+    "spell",
     "split",
     "split_names",
     "split_path",

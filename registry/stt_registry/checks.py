@@ -19,6 +19,7 @@ import xarray as xr
 import stt_core as stt
 from stt_core.errors import InputError, unknown_name
 from stt_core.quantities import Array, Values
+from stt_core.routes import spell
 from stt_core.sections import keys_of
 from stt_core.study.estimates import Estimates
 from stt_registry import trials
@@ -228,7 +229,7 @@ def _question_in(
     name: str, study: Any
 ) -> tuple[stt.Question, stt.LocalModel, stt.SpatialVariation]:
     """Take a question from a study, or else put it at its defaults to a Ricker model of N."""
-    advice = f"To check this question, give --study with [{name}] in it."
+    advice = f"To check this question, give {spell('study', in_files=False)} with [{name}] in it."
     if study:
         whole = study_of(StudyFile.read(study))
         if name not in whole.questions:
@@ -299,7 +300,8 @@ def _checks(target: str | ModelCard, study: Any) -> Iterator[tuple[str, Callable
         steps = steps_using(StudyFile.read(study), name) if study else []
         if not steps:
             raise InputError(
-                f'To check an estimator, give --study with estimator = "{name}" in it.'
+                f"To check an estimator, give {spell('study', in_files=False)} with estimator = "
+                f'"{name}" in it.'
             )
         for step in steps:
             yield name, partial(check_estimator, step.estimator, step.rows()[0])

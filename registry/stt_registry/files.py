@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.errors import InputError, unknown_name
+from stt_core.routes import spell
 from stt_registry.catalogue import registry
 
 _read: dict[tuple[int, ...], str] = {}
@@ -71,10 +72,12 @@ def decode(path: Path, content: bytes, encoding: str | None = None) -> tuple[str
     try:
         return content.decode(encoding or "utf-8").lstrip("\ufeff"), False
     except LookupError:
-        raise InputError(f"--encoding {encoding} is unknown. Try utf-8 or cp1252.") from None
+        raise InputError(
+            f"{spell('encoding', encoding)} is unknown. Try utf-8 or cp1252."
+        ) from None
     except UnicodeError:
         if encoding:
-            raise InputError(f"{path} is not {encoding} text. Set --encoding.") from None
+            raise InputError(f"{path} is not {encoding} text. Set {spell('encoding')}.") from None
     if start.count(0) > 2 or start.startswith((b"\x89", b"%PDF", b"\x1f\x8b")):
         raise InputError(f"{path} is not a table. Save it as CSV, TSV, xlsx or xls.")
     # Numbers are the same in every code page, and labels that differ stay different.

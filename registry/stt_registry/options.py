@@ -21,6 +21,12 @@ class KeysOf(NamedTuple):
     renamed: Mapping[str, str] | None = None
 
 
+class StandsFor(NamedTuple):
+    """Marks an option that messages know by another name: that of its key or Python argument."""
+
+    key: str
+
+
 Keys = dict[str, Any]
 """The keys that were given, with their values."""
 
@@ -60,11 +66,15 @@ Model = Annotated[
     str | None, Option(metavar="NAME", help="A registered model: SYSTEM or SYSTEM/VARIANT.")
 ]
 Param = Annotated[
-    list[str] | None, Option(metavar="NAME=VALUE", help="A parameter's value. Repeatable.")
+    list[str] | None,
+    Option(metavar="NAME=VALUE", help="A parameter's value. Repeatable."),
+    StandsFor("parameters"),
 ]
 Se = Annotated[list[str] | None, repeated("NAME=SE", "A parameter's standard error.")]
 Role = Annotated[
-    list[str] | None, repeated("X=ROLE", "For comparisons: density, environment or competition.")
+    list[str] | None,
+    repeated("X=ROLE", "For comparisons: density, environment or competition."),
+    StandsFor("roles"),
 ]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="A Dask scheduler to do the work.")

@@ -72,7 +72,7 @@ def store(
         return bool(name and (strict or re.search(rf"(?<![\w.-]){re.escape(name)}", records)))
 
     if lost := list(filter(is_input, files)):
-        raise InputError(f"{lost[0]} is the input too, and would be lost. Choose another --out.")
+        raise InputError(f"{lost[0]} is the input too, and would be lost. Choose another place.")
     if path in files:
         return write_all(files)
     inputs = list(filter(is_input, path.iterdir())) if path.is_dir() else []
@@ -151,7 +151,9 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         else:
             result = decode_times(xr.load_dataset(path, engine="h5netcdf", decode_times=False))
     except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is not a saved result. Give a .nc or .json from --out.") from None
+        raise InputError(
+            f"{path} is not a saved result. Give a .nc or .json that this package saved."
+        ) from None
     version = result.attrs.get("format_version")
     if not isinstance(version, int | np.integer):
         raise InputError(f"{path} was not written by scale-transition: it has no format_version.")

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import glob
 import os
-import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self, TypeAlias
@@ -18,6 +17,7 @@ import stt_core as stt
 from stt_core.columns.arrays import as_table
 from stt_core.errors import InputError, require_known
 from stt_core.quantities import base_and_subscripts, named
+from stt_core.routes import in_a_study_file
 from stt_core.study.estimates import with_time
 from stt_registry.added_keys import added_keys
 from stt_registry.files import read_file
@@ -72,16 +72,15 @@ class StudyFile:
 
     @contextmanager
     def explained(self) -> Iterator[None]:
-        """Say in any message that it is about this file."""
+        """Word any message for a study file, and say that it is about this one."""
         try:
-            yield
+            with in_a_study_file() if self.has_named_tables else nullcontext():
+                yield
         except InputError as error:
             if self.path is None:
                 raise
-            has_option = re.search(r" --(?!design|cost)", str(error))
-            hint = " (In a study file, --an-option is the key an_option.)" if has_option else ""
             encoding = "".join(f" {warning}" for warning in read_text(self.path)[1])
-            raise InputError(f"{self.path}: {error}{hint}{encoding}") from None
+            raise InputError(f"{self.path}: {error}{encoding}") from None
 
     def changed(self, **sections: Any) -> StudyFile:
         """Replace some sections. Tables that have been read are not read again."""

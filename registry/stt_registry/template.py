@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from stt_core.errors import InputError
+from stt_core.routes import spell
 from stt_registry.catalogue import registry
 from stt_registry.examples import example_files
 from stt_registry.folders import write_all
@@ -43,7 +44,9 @@ def new_plugin(
     if directory and folder.is_dir() and any(folder.iterdir()) and not (folder / module).exists():
         folder /= name
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise InputError(f"{folder} is in use. Give a new or empty folder with --dir.")
+        raise InputError(
+            f"{folder} is in use. Give a new or empty folder with {spell('directory')}."
+        )
     sources = {
         f"{module}/__init__.py": "question.py" if question else "plugin.py",
         "pyproject.toml": "pyproject.toml",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -13,6 +12,7 @@ import pandas as pd
 from stt_core.columns.arrays import Columns, find_column, labels_in, select, unit_codes
 from stt_core.columns.names import kind_of, kind_of_numbers, of_kind
 from stt_core.quantities import Array
+from stt_core.routes import spell
 
 
 def lacks_zeros(name: str, values: Array) -> bool:
@@ -71,12 +71,12 @@ def absent_zeros(table: pd.DataFrame, species: str, kept: np.ndarray) -> dict[st
     is_a_list = kind == "species" or len(pairs) > count
     if not is_a_list or pairs.kept.sum() >= count * pairs.kind[pairs.kept].nunique():
         return {}
-    keys = f"sample = {_quoted(by)}, species = {_quoted(species)}"
+    keys = {"sample": by, "species": species}
     return {
         name: f"{name} is never 0, and some samples have rows only for other values of {species}. "
         "If the table lists only what was found, its zeros are absent and the result is wrong. Add "
-        f"them with tally = {{ {keys}, abundance = {_quoted(name)} }} "
-        "(--tally), and a census if some samples were empty."
+        f"them with {spell('tally', keys | {'abundance': name})}, "
+        "and a census if some samples were empty."
         for name in columns
     }
 
@@ -107,9 +107,5 @@ def _about_blanks(table: pd.DataFrame, column: str) -> Iterator[str]:
         yield (
             f"{column} is blank in {np.isnan(values).sum()} of {len(values)} rows, and is never 0. "
             "If a blank means that none was found, the result is wrong: use "
-            f"blank_is_zero = [{_quoted(column)}] (--blank-is-zero)."
+            f"{spell('blank_is_zero', [str(column)])}."
         )
-
-
-def _quoted(text: object) -> str:
-    return json.dumps(text, ensure_ascii=False)

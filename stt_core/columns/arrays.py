@@ -17,6 +17,7 @@ from stt_core.columns.numerals import MISSING, TRUTHS, plain, to_numbers
 from stt_core.errors import InputError, unknown_name
 from stt_core.models.parser import parse
 from stt_core.quantities import Array, as_texts
+from stt_core.routes import spell
 
 Codes = NDArray[np.intp]
 
@@ -110,11 +111,15 @@ def header_advice(table: pd.DataFrame, name: str) -> str:
         return f" The tally dropped {name!r}, which differs within a sample. Add it to sample."
     for row, cells in table.head(50).iterrows():
         if any(isinstance(cell, str) and plain(cell) == plain(name) for cell in cells):
-            return f" {name!r} is in row {row}; if that is the header, use --header-row {row}."
+            mend = spell("header_row", row if isinstance(row, int) else ...)
+            return f" {name!r} is in row {row}; if that is the header, use {mend}."
     if table.attrs.get("header_row", 1) > 1:
-        return f" Those names are from row {table.attrs['header_row']}; --header-row sets another."
+        return (
+            f" Those names are from row {table.attrs['header_row']}; {spell('header_row')} sets "
+            "another."
+        )
     if table.attrs.get("encoding_guessed") and not name.isascii():
-        return " The file is not UTF-8; if those names look garbled, set --encoding."
+        return f" The file is not UTF-8; if those names look garbled, set {spell('encoding')}."
     return ""
 
 
@@ -216,7 +221,7 @@ def fill_down_advice(name: str) -> str:
     """Word the mend for labels that are written once."""
     return (
         f"In column {name!r}, each label is written once, above empty cells. To give it to those "
-        f"rows too, use --fill-down {name}."
+        f"rows too, use {spell('fill_down', name)}."
     )
 
 
@@ -337,7 +342,9 @@ def select(
         lacking = lacking | gaps[name]
         notes += near_twins(name, found)
         if "NA" in found:
-            notes.append(f"In column {name!r}, NA counts as a label. If not, use --missing NA.")
+            notes.append(
+                f"In column {name!r}, NA counts as a label. If not, use {spell('missing', 'NA')}."
+            )
     where = ", ".join(repr(name) for name, gap in gaps.items() if (gap & lacking).any())
     if lacking.all():
         raise InputError(f"{source_of(table)} has no usable rows: none has a value for {where}.")
@@ -354,7 +361,7 @@ def select(
         if lowest in (-99, -999, -9999) and not np.any((column > lowest) & (column < lowest / 2)):
             notes.append(
                 f"Column {numbers[name]!r} has {lowest:g}, which counts as a number. If it means "
-                f"missing, use --missing {lowest:g}."
+                f"missing, use {spell('missing', int(lowest))}."
             )
     everything = Columns(
         values,

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from stt_core.quantities import Array
+from stt_core.routes import spell
 
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing", ".", "-", "--", "?"]
@@ -70,21 +71,21 @@ def to_numbers(cells: Sequence[str], decimal: str) -> tuple[Array, dict[int, str
         if decimal in _STYLES and readings and decimal not in readings:
             problems[at] = (
                 f"does not use the decimal mark {decimal!r} of the other numbers. Correct it, or "
-                "set --decimal"
+                f"set {spell('decimal')}"
             )
         elif decimal in _STYLES and readings:
             values[at] = readings[decimal]
         elif len(set(readings.values())) == 2 and (decimal == "?" or "," in cell):
             problems[at] = (
                 f"could be {min(readings.values()):g} or {max(readings.values()):g}. Say which "
-                "mark is the decimal one, with --decimal . or --decimal ,"
+                f"mark is the decimal one, with {spell('decimal', '.')} or {spell('decimal', ',')}"
             )
         elif readings:
             values[at] = next(iter(readings.values()))
         if not np.isfinite(values[at]) and at not in problems:
             problems[at] = (
                 "is not a finite number. Correct it, or have it left out with "
-                f"--missing {cells[at]!r}"
+                f"{spell('missing', cells[at])}"
             )
     return values, problems
 

@@ -24,6 +24,7 @@ from stt_core.quantities import (
     as_variables,
     one_of,
 )
+from stt_core.routes import spell
 
 if TYPE_CHECKING:
     pass
@@ -150,8 +151,8 @@ class LocalModel(ABC):
         if missing := [name for name in used if name not in supplied]:
             raise InputError(
                 f"The model needs {', '.join(missing)}. Give each a value "
-                f"(--param {missing[0]}=...), a column (--column {missing[0]}=...) "
-                "or a mean and variance."
+                f"({spell('parameters', {missing[0]: ...})}), a column "
+                f"({spell('columns', {missing[0]: ...})}) or a mean and variance."
             )
 
 

@@ -17,6 +17,7 @@ from stt_core.quantities import (
     Array,
     Values,
 )
+from stt_core.routes import spell
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -258,5 +259,5 @@ def _has_array_moments(variation: SpatialVariation) -> bool:
 def _moments_only(names: Sequence[str]) -> InputError:
     return InputError(
         f"Only the moments of {', '.join(names)} are known, which is enough for the quadratic "
-        "method alone. Give a table or a distribution (--distribution lognormal)."
+        f"method alone. Give a table or a distribution, as in {spell('distribution', 'lognormal')}."
     )

@@ -8,6 +8,7 @@ from typing import Any
 
 from stt_core.errors import InputError, unknown_name
 from stt_core.models.expression import FUNCTIONS, Builder, Expression
+from stt_core.routes import spell
 
 MAX_LENGTH = 2000
 MAX_NESTING = 40
@@ -184,8 +185,8 @@ class _Parser:
             return self.error(f"it ends where {wanted} should come")
         hints = {
             ",": ". Write decimals with a point",
-            ".": ". For a column with a dot in its name, use a plain name and --column",
-            "`": ". Use a plain name here, and give its column with --column",
+            ".": f". For a column with a dot in its name, use a plain name and {spell('columns')}",
+            "`": f". Use a plain name here, and give its column with {spell('columns')}",
             "=": ". Give only the right-hand side",
             "~": ". Give only the right-hand side",
         }

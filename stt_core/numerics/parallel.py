@@ -23,7 +23,7 @@ def dask_client(scheduler: Any) -> Iterator[Any]:
     try:
         client = Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(f"Cannot reach --scheduler {scheduler}: {error}") from None
+        raise InputError(f"Cannot reach the scheduler {scheduler}: {error}") from None
     with client:
         yield client
 

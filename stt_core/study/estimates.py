@@ -21,6 +21,7 @@ from stt_core.models.combined import add_models
 from stt_core.models.formula import FormulaModel
 from stt_core.quantities import Time, Values
 from stt_core.result import checks_of
+from stt_core.routes import spell
 from stt_core.study.formulas import Formulas, formula_parameters
 from stt_core.study.indices import with_ordinary_names
 from stt_core.study.parameters import OutsideParameters, Posterior
@@ -256,7 +257,9 @@ def with_time(model: LocalModel, time: Time | None, state: str | None) -> LocalM
     """Say of which state the model gives the next value, or the rate of change."""
     states = (state,) if state else model.states or model.outputs
     if not (time or model.time) or states == ("value",):
-        raise InputError('Give both time = "discrete" or "continuous", and state = "NAME".')
+        raise InputError(
+            f"Give both {spell('time', 'discrete')} or continuous, and {spell('state', 'NAME')}."
+        )
     require_known("state", [state] if state else [], model.inputs)
     return attrs.evolve(model, time=time or model.time, states=states)
 

@@ -17,6 +17,7 @@ from stt_core.columns.numerals import plain
 from stt_core.errors import InputError
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.quantities import Array, Parameter
+from stt_core.routes import spell
 
 _FEWEST_ROWS = 20
 
@@ -48,7 +49,7 @@ class Posterior:
         if len(data) < _FEWEST_ROWS:
             raise InputError(
                 f"{source_of(table)} has {len(data)} draws. Give hundreds or more, or give single "
-                "values with --param."
+                f"values with {spell('parameters')}."
             )
         notes, weights = [*data.notes, *_unused_terms(table, inputs, columns)], weights_of(table)
         if weights is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from stt_core.checks import Check
 from stt_core.interfaces.estimator import Declaration
 from stt_core.quantities import Array
+from stt_core.routes import spell
 
 MANY_UNITS = 30
 """With fewer units than this, a sample is warned of as too small to show its own tail."""
@@ -48,7 +49,7 @@ def series_note(name: str, unit: str, correlation: float) -> str:
         "Units",
         f"In the table's order, each {unit}'s {name} is like the next one's (correlation "
         f"{correlation:.2f}). If they lie along a transect or in time, the uncertainty is "
-        'understated: give position = "COLUMN" (--position). If they come in clusters, name those '
+        f"understated: give {spell('position', 'COLUMN')}. If they come in clusters, name those "
         "as units. If the table is just sorted, all is well.",
     )
 

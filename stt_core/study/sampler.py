@@ -22,6 +22,7 @@ from stt_core.numerics.parallel import each_result
 from stt_core.numerics.progress import progress_bar, require_memory
 from stt_core.quantities import Array
 from stt_core.references import REFERENCES, cited_in
+from stt_core.routes import spell
 from stt_core.study.blocks import BLOCK, Request, Task, Worker, resampled_designs, stream_of
 from stt_core.study.estimates import Estimates
 from stt_core.study.sources import JACKKNIFE_GROUPS, Source, sources_of
@@ -69,8 +70,8 @@ class Sampler:
         sources, steps = sources_of(estimates)
         if not sources and not estimates.outside:
             raise InputError(
-                "Intervals need some uncertainty. Give a table that is not known, --se or --draws, "
-                "or drop --intervals."
+                "Intervals need some uncertainty. Give a table that is not known, a standard error "
+                f"or {spell('draws')}, or drop {spell('intervals')}."
             )
         count = estimates.outside.draw_count(count, alone=not sources)
         for at, step in enumerate(steps):

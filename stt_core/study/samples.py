@@ -17,6 +17,7 @@ from stt_core.interfaces.local_model import LocalModel
 from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.quantities import Array, Values, as_texts
 from stt_core.result import with_record
+from stt_core.routes import spell
 from stt_core.study.sample_checks import (
     MANY_UNITS,
     heavy_tails,
@@ -100,8 +101,8 @@ class SampleFinding(Finding):
         if count < MANY_UNITS:
             yield (
                 f"Resampling {count} {unit} units, with no distribution, gives intervals that are "
-                "too narrow: so few seldom show the tail. Name one, such as distribution = "
-                '"lognormal" (--distribution)'
+                "too narrow: so few seldom show the tail. Name one, such as "
+                f"{spell('distribution', 'lognormal')}"
                 + (", with the units as nest." if self.clusters else ".")
             )
         for name in self.sample.names:

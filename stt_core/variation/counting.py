@@ -4,8 +4,7 @@ import numpy as np
 
 from stt_core.checks import Check
 from stt_core.quantities import Array
-
-COUNT_ADVICE = 'set error = "poisson" or "negbin" (--error)'
+from stt_core.routes import spell
 
 
 def noise_share(values: Array) -> float:
@@ -21,12 +20,17 @@ def noise_share(values: Array) -> float:
     return float(min(mean / variance, 1))
 
 
+def count_advice() -> str:
+    """Say how to declare that values are counts."""
+    return f"set {spell('error', 'poisson')}, or negbin"
+
+
 def counting_note(name: str, share: float) -> str:
     """Give the warning for counts whose noise is being taken as spatial variation."""
     return Check.failed(
         "Counts",
         f"{name} looks like small counts, and counting noise could be {share:.0%} of their "
         "variance. That is real variation only if each row is a full census of a patch. If the "
-        f"rows are samples, such as quadrats, {COUNT_ADVICE}.",
+        f"rows are samples, such as quadrats, {count_advice()}.",
         input=name,
     )

@@ -12,6 +12,7 @@ import numpy as np
 from stt_core.errors import InputError, require_known
 from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.quantities import Array, Values, as_setting, split_names
+from stt_core.routes import spell
 
 Pairs: TypeAlias = dict[tuple[str, str], Any]
 
@@ -113,7 +114,9 @@ class Moments(SpatialVariation):
     def __attrs_post_init__(self) -> None:
         for name, variance in self.variances.items():
             if name not in self.means:
-                raise InputError(f"{name} has a variance but no mean. Add --mean {name}=...")
+                raise InputError(
+                    f"{name} has a variance but no mean. Add {spell('means', {name: ...})}."
+                )
             if np.any(variance < 0):
                 raise InputError(f"The variance of {name} cannot be negative.")
         check_pairs(self.covariances, self.names)

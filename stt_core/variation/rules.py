@@ -9,6 +9,7 @@ import numpy as np
 from stt_core.errors import InputError
 from stt_core.interfaces.spatial_variation import Rule, SpatialVariation
 from stt_core.quantities import Array
+from stt_core.routes import spell
 
 MAX_POINTS = 12_000_000
 _MOST_PAIRS_SUMMED = 1_000_000
@@ -23,7 +24,7 @@ def check_count(count: int, names: Sequence[str]) -> None:
     if count > MAX_POINTS:
         raise TooManyPointsError(
             f"An exact average over {', '.join(names)} needs more than {MAX_POINTS:,} points. "
-            "Use --method monte-carlo."
+            f"Use {spell('methods', 'monte-carlo')}."
         )
 
 

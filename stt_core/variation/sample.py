@@ -23,6 +23,7 @@ from stt_core.errors import InputError, require_known
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.interfaces.spatial_variation import PatchTable, Rule, SpatialVariation
 from stt_core.quantities import Array, Values, as_texts, named
+from stt_core.routes import spell
 from stt_core.variation.counting import counting_note, noise_share
 from stt_core.variation.pointwise import shifted_and_stretched
 
@@ -174,8 +175,8 @@ class Sample(SpatialVariation):
             wanted = [name for name in model.inputs if name not in model.values] or model.inputs
             raise InputError(
                 f"{source_of(self.table)} has no column for {' or '.join(wanted)}. Name one, as in "
-                f"--column {wanted[0]}=COLUMN. Its columns: {', '.join(map(str, self.table))}."
-                + header_advice(self.table, wanted[0])
+                f"{spell('columns', {wanted[0]: 'COLUMN'})}. Its columns: "
+                f"{', '.join(map(str, self.table))}." + header_advice(self.table, wanted[0])
             )
         notes = [
             f"{name} varies as in the table's column of that name, in place of its value in the "

@@ -15,6 +15,7 @@ from stt_core.toolkit import (
     best_method,
     lines,
     mechanism,
+    spell,
     split_names,
     swept_dimensions,
     warnings_of,
@@ -90,7 +91,7 @@ def _measures(system: str, result: xr.Dataset, roles: Mapping[str, Role]) -> xr.
             name = min(lacking)
             raise InputError(
                 f"{system}: {name} has no role, so its terms have no mechanism. Give one, as in "
-                f"--role {name}=density (or environment, or competition)."
+                f"{spell('roles', {name: 'density'})} (or environment, or competition)."
             )
         column = MECHANISMS.index(mechanism([known[name] for name in names]))
         curvature, spread = float(result.nonlinearity[at]), float(result.variation[at])

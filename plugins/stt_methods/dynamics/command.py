@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument
 
 from stt_registry import options
-from stt_registry.options import Keys, KeysOf, repeated
+from stt_registry.options import Keys, KeysOf, StandsFor, repeated
 
 
 def command(
@@ -29,7 +29,7 @@ def command(
         list[str] | None, repeated("[X=]CV", "The spatial CV, of the states or of one input.")
     ] = None,
     mean: Annotated[
-        list[str] | None, repeated("X=1", "The mean at which that CV was seen.")
+        list[str] | None, repeated("X=1", "The mean at which that CV was seen."), StandsFor("means")
     ] = None,
     dynamics: Annotated[Keys, KeysOf("dynamics")],
     averaging: Annotated[Keys, KeysOf("averaging", but=["methods"])],

@@ -14,6 +14,7 @@ from stt_core.toolkit import (
     Over,
     SharedParameter,
     Statistic,
+    spell,
 )
 from stt_methods.dynamics import trials
 from stt_methods.dynamics.multiplier import multiplied
@@ -56,7 +57,7 @@ class DynamicsQuestion(Dynamics, BatchedQuestion):
         laws = laws_of_states(estimates, states, by, is_needed=self.closure == "taylor")
         warnings = [
             f"Constant CV does not fit {name} among these groups: its variance goes as the mean to "
-            f'the power {law.exponent:.2f}. Use closure = "taylor".'
+            f"the power {law.exponent:.2f}. Use {spell('closure', 'taylor')}."
             for name, (law, _) in laws.items()
             if self.closure in (None, "cv") and law.constant_cv_p_value < 1 - level
         ]

@@ -18,6 +18,7 @@ from stt_core.toolkit import (
     list_terms,
     pair_up,
     require_known,
+    spell,
     unknown_name,
 )
 from stt_methods.dynamics.closed_model import ClosedModel
@@ -52,8 +53,8 @@ class RegionalModel:
         object.__setattr__(self, "variation", variation)
         if not model.time:
             raise InputError(
-                "Dynamics need a model with a state and a kind of time: --state N, and --time "
-                "discrete or --time continuous."
+                f"Dynamics need a model with a state and a kind of time: {spell('state', 'N')}, "
+                f"and {spell('time', 'discrete')} or {spell('time', 'continuous')}."
             )
         model.require([*model.values, *model.states, *variation.names])
         if isinstance(self.closure, Mapping):

@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 
 from stt_core import InputError, key
-from stt_core.toolkit import Section
+from stt_core.toolkit import Section, spell
 from stt_methods.dynamics.closures import Closure
 from stt_methods.dynamics.moments import MomentEquations
 
@@ -56,17 +56,19 @@ class Dynamics(Section):
     def __attrs_post_init__(self) -> None:
         has_moments = self.closure == "moments"
         if not has_moments and (self.retention is not None or self.redraw):
-            raise InputError('retention and redraw go with closure = "moments" (--closure).')
+            raise InputError(f"retention and redraw go with {spell('closure', 'moments')}.")
         if not self.steps:
             of_a_run = ["initial", "patches", *([] if has_moments else ["time_step"])]
-            self.refuse(of_a_run, "is for a run of the regional models. Give steps (--steps) too.")
+            self.refuse(
+                of_a_run, f"is for a run of the regional models. Give {spell('steps')} too."
+            )
         if self.patches is not None and self.patches < 0:
             raise InputError("patches must be 0 or more.")
         ranges = list(self.sweep.values())
         if len(ranges) > 1 or any(len(r) != 3 or r[2] % 1 or not 2 <= r[2] <= 1e4 for r in ranges):
             raise InputError(
                 "sweep takes one setting, with its first value, its last, and from 2 to 10,000 "
-                "values: sweep = { r = [1, 3, 21] }, or --sweep r=1:3:21."
+                "values: in a file or in Python as [1, 3, 21], and in a command as r=1:3:21."
             )
 
 

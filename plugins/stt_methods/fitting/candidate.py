@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from stt_core import Check, InputError
-from stt_core.toolkit import BOUNDS, Array
+from stt_core.toolkit import BOUNDS, Array, spell
 from stt_methods.fitting.families import Counts
 from stt_methods.fitting.problem import Problem
 from stt_methods.fitting.residuals import runs_along
@@ -66,7 +66,7 @@ def fit_candidate(
     if rows < unknowns:
         raise InputError(
             f"{rows} rows are too few to estimate {unknowns} numbers. Add data, or fix some "
-            "parameters with --param."
+            f"parameters with {spell('fixed')}."
         )
     # With many parameters and no starts, one search from random points is not enough.
     is_wide = thorough and len(problem.free) >= _MANY_PARAMETERS and set(problem.free) - set(hints)
@@ -79,7 +79,7 @@ def fit_candidate(
         raise FitFailedError(
             "The fit failed: no parameter values that were tried give a mean that "
             f"{problem.family.name} errors allow in every row. Check the formula and any rows with "
-            "zeros, or give --start."
+            f"zeros, or give {spell('start')}."
         )
     problem, profiles = problem.around(best.point[0]), None
     if level is not None:
@@ -164,8 +164,8 @@ def _require_ridge(problem: Problem, stopped: Optimum, is_explained: bool) -> No
         pairs = zip(_names(problem), stopped.point[0], strict=True)
         reached = ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
         raise FitFailedError(
-            f"The fit failed: it had not converged when it stopped at {reached}. Give --start "
-            "values or --bound limits, or try a simpler model."
+            f"The fit failed: it had not converged when it stopped at {reached}. Give "
+            f"{spell('start')} values or {spell('bounds')}, or try a simpler model."
         )
 
 
@@ -200,7 +200,9 @@ def _overdispersion(problem: Problem, residuals: Array) -> Iterator[str]:
                 f"The counts vary {squares / df:.1f} times as much as {family.name} errors allow, "
                 "so the standard errors and profile intervals are too narrow. "
                 + (
-                    "Try --error negbin." if family.name == "poisson" else "Check the model's form."
+                    f"Try {spell('error', 'negbin')}."
+                    if family.name == "poisson"
+                    else "Check the model's form."
                 ),
             )
         )
@@ -216,7 +218,7 @@ def _missed_optimum(problem: Problem, residuals: Array, is_settled: bool) -> Ite
         )
         yield (
             f"The search may have missed the best optimum{runs}. Read rough values off a plot of "
-            "the data, and give them as start (--start)."
+            f"the data, and give them as {spell('start')}."
         )
 
 
@@ -263,8 +265,8 @@ def undecided(
             Check.failed(
                 "Parameters",
                 f"The data cannot identify {', '.join(np.array(names)[flat])}: other values fit "
-                "just as well, so do not report these. Fix one with --param, or simplify the "
-                "model.",
+                f"just as well, so do not report these. Fix one with {spell('fixed')}, or simplify "
+                "the model.",
                 parameters=", ".join(np.array(names)[flat]),
             )
         )

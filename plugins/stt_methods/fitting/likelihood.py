@@ -32,6 +32,7 @@ from stt_core.toolkit import (
     parse,
     require_known,
     source_of,
+    spell,
     split_path,
 )
 from stt_methods.fitting.candidate import Candidate, FitFailedError, fit_candidate
@@ -211,7 +212,10 @@ class Likelihood(Estimator):
         if self.state is None and not any(stated[1:]):
             return model
         if not all(stated):
-            raise InputError("To fit a rate, give all of --state, --initial and --duration.")
+            raise InputError(
+                f"To fit a rate, give all of {spell('state')}, {spell('initial')} and "
+                f"{spell('duration')}."
+            )
         assert state is not None
         return attrs.evolve(model, time="continuous", states=(state,))
 
@@ -239,8 +243,8 @@ class Likelihood(Estimator):
         for name in open_names:
             if name not in columns and any(name in (*m.variables, *m.states) for m in models):
                 raise InputError(
-                    f"{source_of(table)} has no column for {name}. Name one with --column "
-                    f"{name}=COLUMN, or fix it with --param."
+                    f"{source_of(table)} has no column for {name}. Name one with "
+                    f"{spell('columns', {name: 'COLUMN'})}, or fix it with {spell('fixed')}."
                 )
             if name in columns and name not in given and len(name) == 1 and columns[name] != name:
                 notes.append(f"{name} is read from column {columns[name]!r}, and not estimated.")
@@ -252,7 +256,7 @@ class Likelihood(Estimator):
             if response is not None and find_column(table, columns[name]) == response:
                 raise InputError(f"{name} is read from the response's own column. Rename it.")
         if not set(inputs) & set(columns):
-            notes.append("The model uses no column, so it is a constant. See --column.")
+            notes.append(f"The model uses no column, so it is a constant. See {spell('columns')}.")
         return columns, notes
 
     def _problem(self, model: LocalModel, seen: Observations, fixed: Values) -> Problem:
@@ -266,7 +270,7 @@ class Likelihood(Estimator):
         duration = seen.data.values.get(DURATION)
         if self.duration is not None and not isinstance(self.duration, str):
             if not 0 < self.duration < np.inf:
-                raise InputError(f"--duration must be above 0, not {self.duration:g}.")
+                raise InputError(f"{spell('duration')} must be above 0, not {self.duration:g}.")
             duration = np.asarray(float(self.duration))
         lower, upper = np.array(limits, dtype=float).T
         ones = np.ones(len(seen.data))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit import Array, Codes, Columns, select, unknown_name
+from stt_core.toolkit import Array, Codes, Columns, select, spell, unknown_name
 from stt_methods.fitting.families import FAMILIES, Counts, Family
 
 # Keys that no formula can use as a name.
@@ -39,7 +39,8 @@ def observe(
         raise unknown_name("kind of error", error, FAMILIES)
     if (error == "binomial") != (TRIALS in columns):
         raise InputError(
-            "Binomial errors and --trials COLUMN go together: the column says out of how many."
+            f"Binomial errors and {spell('trials', 'COLUMN')} go together: the column says out of "
+            "how many."
         )
     kind = FAMILIES[error]
     data = samples = select(table, columns, replicates)
@@ -47,15 +48,18 @@ def observe(
     if replicates and issubclass(kind, Counts):
         raise InputError(
             f"An average of replicates is not a count, so it cannot have {error} errors. Leave out "
-            "--replicates, or use normal or lognormal errors."
+            f"{spell('replicates')}, or use normal or lognormal errors."
         )
     if replicates:
         patch = data.nested(replicates)[-1]
         data = _patch_means(data, patch)
     values = dict(data.values)
     if error in ("lognormal", "gamma"):
-        advice = f"{error} errors need a response above 0. For counts use --error negbin; else "
-        data.require(values[RESPONSE] > 0, RESPONSE, advice + "use --error normal")
+        advice = (
+            f"{error} errors need a response above 0. For counts use {spell('error', 'negbin')}; "
+            "else "
+        )
+        data.require(values[RESPONSE] > 0, RESPONSE, advice + f"use {spell('error', 'normal')}")
     if issubclass(kind, Counts):
         counted = [key for key in (RESPONSE, TRIALS) if key in values]
         for key in counted:
@@ -81,7 +85,9 @@ def _check_ranges(data: Columns, values: Mapping[str, Array], response: str) -> 
     if not values[RESPONSE].any():
         raise InputError(f"{data.source}: {response!r} is 0 in every row. Nothing can be fitted.")
     if TRIALS in values:
-        data.require(values[RESPONSE] <= values[TRIALS], RESPONSE, "the count exceeds --trials")
+        data.require(
+            values[RESPONSE] <= values[TRIALS], RESPONSE, f"the count exceeds {spell('trials')}"
+        )
     if DURATION in values:
         data.require(values[DURATION] >= 0, DURATION, "a duration cannot be negative")
 
@@ -92,6 +98,9 @@ def _check_counts(data: Columns, key: str, error: str, round_counts: bool) -> li
     data.require(values >= 0, key, "a count cannot be negative")
     whole = np.abs(values - np.round(values)) < 1e-9
     problem = f"{(~whole).sum()} counts are not whole numbers"
-    advice = f"{problem}, as {error} errors need. Add --round-counts, or use --error normal"
+    advice = (
+        f"{problem}, as {error} errors need. Add {spell('round_counts', True)}, or use "
+        f"{spell('error', 'normal')}"
+    )
     data.require(whole | round_counts, key, advice)
     return [] if whole.all() else [f"In column {data.origins[key]!r}, {problem}, and were rounded."]

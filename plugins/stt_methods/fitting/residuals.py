@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stt_core import Check
-from stt_core.toolkit import Array, Codes, labels_in, lies_within
+from stt_core.toolkit import Array, Codes, labels_in, lies_within, spell
 
 _CLUSTERED = 0.05  # The chance of a false warning, over all of a table's columns together.
 _MANY_LEVELS = 10
@@ -35,15 +35,17 @@ def clustering(
         return
     column, (chance, ratio, crossing) = min(tests.items(), key=lambda item: item[1][:2])
     if chance < _CLUSTERED / len(tests):
-        mend = f'Give the table units = "{column}"'
+        mend = f"Give the table {spell('units', column)}"
         if not lies_within(units, crossing):
-            mend = f'It crosses the present units. Try units = "{column}", and report the wider'
+            mend = (
+                f"It crosses the present units. Try {spell('units', column)}, and report the wider"
+            )
         yield (
             Check.failed(
                 "Units",
                 f"The fit's residuals cluster by {column} (F = {ratio:.1f}), so its rows are not "
                 f"independent and the intervals are too narrow. {mend}; or, if that is a "
-                f'treatment, use by = "{column}".',
+                f"treatment, use {spell('by', column)}.",
             )
         )
 

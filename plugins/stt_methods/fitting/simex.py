@@ -26,6 +26,7 @@ from stt_core.toolkit import (
     Values,
     one_of,
     resolve_seed,
+    spell,
     unknown_name,
     warnings_of,
     whole,
@@ -64,7 +65,8 @@ class Simex(Estimator):
     def __attrs_post_init__(self) -> None:
         if self.variance is None and not self.fit.replicates:
             raise InputError(
-                "SIMEX needs the error variance: give --simex-variance or --replicates."
+                f"SIMEX needs the error variance: give {spell('simex.variance')} or "
+                f"{spell('replicates')}."
             )
         if not 0 <= (self.variance or 0) < np.inf or self.simulations < 4:
             raise InputError("SIMEX needs a variance of 0 or more, and at least 4 simulations.")
@@ -77,7 +79,9 @@ class Simex(Estimator):
             raise unknown_name("predictor for SIMEX", self.variable, columns)
         variance = self.sample_variance(naive, problem.weights[None])
         if np.isnan(variance).any():
-            raise InputError("No patch has two samples, so give SIMEX its --simex-variance.")
+            raise InputError(
+                f"No patch has two samples, so give SIMEX its {spell('simex.variance')}."
+            )
         count = 2 * (self.simulations // 2)
         noisy, refits, path = self.simulate(naive)
         failed = int(np.isnan(refits[:, 0]).sum())
@@ -119,7 +123,8 @@ class Simex(Estimator):
         if failed.reshape(-1, count).mean(axis=1).max() > 0.5:
             raise InputError(
                 f"SIMEX failed: {failed.sum()} of {len(refits)} refits did not converge. If "
-                f"additive error makes {self.variable} negative, try --simex-error multiplicative."
+                f"additive error makes {self.variable} negative, try "
+                f"{spell('simex.error', 'multiplicative')}."
             )
         path = np.vstack([point, np.nanmean(refits.reshape(-1, count, point.size), axis=1)])
         return noisy, refits, path

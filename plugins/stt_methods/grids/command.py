@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from stt_registry import options
-from stt_registry.options import repeated
+from stt_registry.options import StandsFor, repeated
 
 
 def command(
@@ -17,10 +17,14 @@ def command(
     model: options.Model = None,
     param: options.Param = None,
     column: Annotated[
-        list[str] | None, repeated("NAME=RASTER", "The raster for one of the model's names.")
+        list[str] | None,
+        repeated("NAME=RASTER", "The raster for one of the model's names."),
+        StandsFor("columns"),
     ] = None,
     block: Annotated[
-        list[str] | None, repeated("DIM=N", "The cells to a block along a dimension.")
+        list[str] | None,
+        repeated("DIM=N", "The cells to a block along a dimension."),
+        StandsFor("blocks"),
     ] = None,
     zones: Annotated[
         str | None, Option(metavar="RASTER", help="Zone labels, in place of blocks.")
@@ -39,7 +43,9 @@ def command(
         str | None, Option(metavar="RASTER", help="Not 0 for the cells to use.")
     ] = None,
     method: Annotated[
-        list[str] | None, repeated("NAME", "quadratic, exact or a plugin's; else the first two.")
+        list[str] | None,
+        repeated("NAME", "quadratic, exact or a plugin's; else the first two."),
+        StandsFor("methods"),
     ] = None,
     no_area_weights: Annotated[
         bool, Option("--no-area-weights", help="Count all cells alike, also by latitude.")

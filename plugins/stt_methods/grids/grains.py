@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from stt_core import InputError, LocalModel
-from stt_core.toolkit import Array, Values, free_name, not_finite, require_known
+from stt_core.toolkit import Array, Values, free_name, not_finite, require_known, spell
 from stt_methods.grids.rasters import Rasters
 from stt_methods.tables.geography import map_axes
 
@@ -78,7 +78,8 @@ def _map_dims(rasters: Rasters) -> list[str]:
         dims = [dim for dim in dims if dim.lower() in ("y", "x")]
     if not dims:
         raise InputError(
-            f"Say which of {', '.join(sizes)} the grain coarsens, as in --along {[*sizes][-1]}."
+            f"Say which of {', '.join(sizes)} the grain coarsens, as in "
+            f"{spell('along', [*sizes][-1])}."
         )
     return dims
 

@@ -20,6 +20,7 @@ from stt_core.toolkit import (
     is_poor,
     label,
     require_memory,
+    spell,
     unknown_name,
 )
 from stt_methods.grids.blocks import BlockKernel
@@ -66,7 +67,8 @@ def grid(
     """
     if bool(blocks) + (zones is not None) + (grain is not None) != 1:
         raise InputError(
-            "Give either blocks (--block y=10 --block x=10), or --zones NAME, or --grain 1,2,4."
+            f"Give either blocks ({spell('blocks', {'y': 10, 'x': 10})}), or "
+            f"{spell('zones', 'NAME')}, or {spell('grain', [1, 2, 4])}."
         )
     rasters = Rasters.of(
         model, data, columns or {}, parameters or {}, weights, area_weights, mask, zones
@@ -76,7 +78,9 @@ def grid(
             raise InputError("A grain's transition is always exact. Leave out the methods.")
         return by_grain(rasters, grain, along, tolerance)
     if along or tolerance is not None:
-        raise InputError("along and tolerance go with a grain, such as --grain 1,2,4.")
+        raise InputError(
+            f"along and tolerance go with a grain, such as {spell('grain', [1, 2, 4])}."
+        )
     model, names, dataset = rasters.model, tuple(rasters.sources), rasters.dataset
     averagers = choose_averagers(methods, Points({}, np.ones(1)), 0)
     kernel, sizes = rasters.kernel(averagers), rasters.sizes

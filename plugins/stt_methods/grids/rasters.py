@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from stt_core import Averager, InputError, LocalModel, make_result
-from stt_core.toolkit import progress_bar, require_known, unknown_name
+from stt_core.toolkit import progress_bar, require_known, spell, unknown_name
 from stt_methods.grids.blocks import BlockKernel
 from stt_methods.grids.missing import ValidCells
 from stt_methods.tables.geography import cell_areas
@@ -154,8 +154,8 @@ def _sources(
         sources[unset[0]] = fields[0]
     elif unset and not sources:
         raise InputError(
-            f"No raster is called {unset[0]}. Name one, as in --column {unset[0]}=RASTER. The "
-            f"rasters are: {', '.join(fields)}."
+            f"No raster is called {unset[0]}. Name one, as in "
+            f"{spell('columns', {unset[0]: 'RASTER'})}. The rasters are: {', '.join(fields)}."
         )
     model.require([*sources, *model.values])
     if not sources or any(np.ndim(value) for value in model.values.values()):

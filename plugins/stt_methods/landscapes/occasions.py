@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from stt_core import InputError, Occasions, SpatialVariation
-from stt_core.toolkit import Array, Over, sobol_sets
+from stt_core.toolkit import Array, Over, sobol_sets, spell
 
 _MANY_SETS = 100
 
@@ -21,8 +21,9 @@ def surveyed_in_time(variation: SpatialVariation, over: Mapping[str, Over]) -> l
         if part.over_occasions() is not part and not part.occasions():
             raise InputError(
                 f"To simulate {part.names[0]} over its occasions, its effects must be normal on "
-                'some scale. For counts, use distribution = "lognormal". For measurements, give a '
-                'transform and no other distribution, or use distribution = "normal".'
+                f"some scale. For counts, use {spell('distribution', 'lognormal')}. For "
+                "measurements, give a transform and no other distribution, or use "
+                f"{spell('distribution', 'normal')}."
             )
     names = [name for one in variation.occasions() for name in one.names]
     if stated := [name for name in names if over[name] != "patches"]:

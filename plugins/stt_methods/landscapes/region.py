@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from stt_core import InputError, LocalModel, SpatialVariation
-from stt_core.toolkit import Array, Over, Values, joined, require_known, samples_in
+from stt_core.toolkit import Array, Over, Values, joined, require_known, samples_in, spell
 from stt_methods.landscapes.assembly import movers_for, own_patches, sedentary_in, size_of
 from stt_methods.landscapes.dispersal import regional_mean
 from stt_methods.landscapes.kernels import EDGES
@@ -65,8 +65,8 @@ class Region:
         """Check the settings. ``usual`` is the number of patches if nothing gives one."""
         if not model.time:
             raise InputError(
-                "Dynamics need a model with a state and a kind of time: --state N, and --time "
-                "discrete or --time continuous."
+                f"Dynamics need a model with a state and a kind of time: {spell('state', 'N')}, "
+                f"and {spell('time', 'discrete')} or {spell('time', 'continuous')}."
             )
         if variation.seen_by("") is not variation:
             raise InputError("Simulated patches need one acts_at for all processes.")

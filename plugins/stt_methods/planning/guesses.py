@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stt_core import Gamma, InputError, Lognormal, Normal, SpatialVariation, Step
-from stt_core.toolkit import Family, marginal
+from stt_core.toolkit import Family, marginal, spell
 from stt_methods.planning.pilots import ROW
 from stt_methods.surveys.estimator import Components
 from stt_methods.surveys.population import Population
@@ -36,7 +36,8 @@ def survey_of(
     nest = tuple(level for level in levels if level not in _LAST)
     if missing := [level for level in nest or [ROW] if level not in design]:
         raise InputError(
-            f"With no pilot survey, say how many to sample: --design {missing[0]}=10,20."
+            "With no pilot survey, say how many to sample: "
+            f"{spell('design', {missing[0]: [10, 20]}, in_files=False)}."
         )
     has_rows = design.get(ROW, 1) > 1 or bool(error)
     if levels[-1] not in _LAST and not has_rows:

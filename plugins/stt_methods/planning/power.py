@@ -20,6 +20,7 @@ from stt_core.toolkit import (
     progress_bar,
     require_known,
     require_memory,
+    spell,
     study_from,
     unknown_name,
     whole,
@@ -94,7 +95,10 @@ def plan_survey(
         for name, v in named(cost or {}).items()
     }
     if (budget is not None and not costs) or min(costs.values(), default=0) < 0:
-        raise InputError("A budget needs costs of 0 or more, as in --cost site=50.")
+        raise InputError(
+            "A budget needs costs of 0 or more, as in "
+            f"{spell('cost', {'site': 50}, in_files=False)}."
+        )
     designs = [dict(zip(options, counts, strict=True)) for counts in product(*options.values())]
     if len(designs) > _MOST_DESIGNS:
         raise InputError(f"That is {len(designs)} designs, and a plan takes up to {_MOST_DESIGNS}.")

@@ -9,7 +9,7 @@ import attrs
 import xarray as xr
 
 from stt_core import InputError
-from stt_core.toolkit import Averaging, Study, resolve_seed
+from stt_core.toolkit import Averaging, Study, resolve_seed, spell
 from stt_methods.planning.power import plan_survey
 from stt_registry.toolkit import Source, StudyFile, signed, study_of
 
@@ -24,7 +24,7 @@ def plan_study(path: Source, *, data: Any = None, **options: Any) -> xr.Dataset:
         plain = [attrs.evolve(entry, error=None) if entry.means else entry for entry in entries]
         study = study_of(file.changed(variation=plain))
         if any(error != "poisson" for error in errors):
-            raise InputError('A guess takes only error = "poisson".')
+            raise InputError(f"A guess takes only {spell('error', 'poisson')}.")
         if "seed" in options:
             options["seed"] = resolve_seed(options["seed"])
         keys = {

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from stt_core import Declaration, Joint, SpatialVariation
-from stt_core.toolkit import Points, correlation_of, lacking_a_tail, matrix_of
+from stt_core.toolkit import Points, correlation_of, lacking_a_tail, matrix_of, spell
 from stt_methods.surveys.empirical import with_moments
 
 POOR_FIT = 0.02
@@ -60,5 +60,6 @@ def _misfits(
             assumes = name not in settings["error"] and settings["transform"].get(name)
             yield (
                 f"The units' own values of {name} do not look {kind} (p = {p_value:.2g})",
-                'Use distribution = "empirical"' + (", with no transform." if assumes else "."),
+                f"Use {spell('distribution', 'empirical')}"
+                + (", with no transform." if assumes else "."),
             )

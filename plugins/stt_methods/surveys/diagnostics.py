@@ -7,8 +7,8 @@ import numpy as np
 
 from stt_core import Check
 from stt_core.toolkit import (
-    COUNT_ADVICE,
     Array,
+    count_advice,
     counting_note,
     noise_share,
     serial_correlation,
@@ -91,7 +91,7 @@ def _undeclared_counts(scaled: ScaledSurvey, name: str, spatial_levels: int) -> 
             Check.failed(
                 "Counts",
                 f"{name} looks like small counts, whose spatial variance {transform} can "
-                f"understate by more than half. Leave out the transform, and {COUNT_ADVICE}.",
+                f"understate by more than half. Leave out the transform, and {count_advice()}.",
                 input=name,
             )
         )
@@ -104,7 +104,7 @@ def _undeclared_counts(scaled: ScaledSurvey, name: str, spatial_levels: int) -> 
                 f"{name} looks like small counts, and counting noise could be {share:.0%} of their "
                 "variance. That is real variation only if each row is a full census of a patch, "
                 "and here it goes to the residual. For better estimates and intervals, "
-                f"{COUNT_ADVICE}.",
+                f"{count_advice()}.",
                 input=name,
             )
         )

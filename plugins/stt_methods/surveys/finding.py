@@ -21,7 +21,7 @@ from stt_core import (
     SpatialVariation,
     make_result,
 )
-from stt_core.toolkit import Array, Family, Numbers, Values, cited_in, heavy_tails, member_of
+from stt_core.toolkit import Array, Family, Numbers, Values, cited_in, heavy_tails, member_of, spell
 from stt_methods.surveys import diagnostics, labels
 from stt_methods.surveys.adequacy import (
     LEAST_P_VALUE,
@@ -121,7 +121,7 @@ class ComponentsFinding(Finding):
         dataset = labels.label(variables, recipe.names, levels)
         if scaled.distance_unit:
             dataset.correlation_range.attrs["units"] = scaled.distance_unit
-        mend = 'Use distribution = "empirical"'
+        mend = f"Use {spell('distribution', 'empirical')}"
         misfits = [
             Check.failed(
                 "Distribution",

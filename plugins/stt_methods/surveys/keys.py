@@ -8,7 +8,7 @@ from typing import Any, Literal
 import attrs
 
 from stt_core import Estimator, InputError, LocalModel, key
-from stt_core.toolkit import require_known
+from stt_core.toolkit import require_known, spell
 from stt_methods.surveys.estimator import Components
 from stt_methods.surveys.settings import ByName
 from stt_registry.toolkit import STEP_KEYS, StepKeys, distribution_of, plain_sample
@@ -59,7 +59,10 @@ class SurveyKeys(StepKeys):
         if chosen.method == "sample" or (study.has_named_tables and not chosen.given(_DESIGN)):
             return plain_sample(study, chosen) if self.choices else None
         if chosen.weight:
-            raise InputError("weight is for rows that are the patches. For counts, use effort.")
+            raise InputError(
+                f"{spell('weight')} is for rows that are the patches. For counts, use "
+                f"{spell('effort')}."
+            )
         arguments = attrs.fields_dict(Components)
         chosen.allow_only([*STEP_KEYS, "columns", *arguments], "variance components")
         if not chosen.columns or any(len(pair) != 2 for pair in chosen.measured):

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import Check, Declaration, Finding, Normal, Simulated, SpatialVariation, make_result
-from stt_core.toolkit import Array, Numbers, cited_in, member_of
+from stt_core.toolkit import Array, Numbers, cited_in, member_of, spell
 from stt_methods.surveys import labels
 from stt_methods.surveys.checked import with_checks
 from stt_methods.surveys.counted import GRID_SIZES, CountedPatches
@@ -204,11 +204,11 @@ class MixedFinding(Finding):
     def _mend(self) -> str:
         settings = self.settings
         if settings.can_be_mixture:
-            return 'Use distribution = "empirical".'
+            return f"Use {spell('distribution', 'empirical')}."
         keys = [key for key in settings.design_keys if key != "trials"]
         return (
             "Give the proportions themselves, with no error or trials. " * bool(settings.trials)
-            + 'Use distribution = "empirical"'
+            + f"Use {spell('distribution', 'empirical')}"
             + f", without {' and '.join(keys)}" * bool(keys)
             + ("; by can take each group on its own." if {*keys} - {"se"} else ".")
         )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError, Lognormal
-from stt_core.toolkit import Array, Columns, numbers_in, select_survey
+from stt_core.toolkit import Array, Columns, numbers_in, select_survey, spell
 from stt_methods.surveys.mixed.fixed import Covariate, Strata, adjustment, strata_of
 from stt_methods.surveys.mixed.survey import MixedSurvey, Variable
 from stt_methods.surveys.mixed.terms import Term, possible_terms
@@ -83,7 +83,10 @@ def require_counts(data: Columns, name: str) -> None:
     """Refuse values that cannot be counts, or that are all 0."""
     counts, is_missing = data.values[name], np.isnan(data.values[name])
     data.require(is_missing | (counts >= 0), name, "a count cannot be negative")
-    advice = "a count is a whole number. Give the counts themselves, and their areas with --effort"
+    advice = (
+        "a count is a whole number. Give the counts themselves, and their areas with "
+        f"{spell('effort')}"
+    )
     data.require(is_missing | (counts % 1 == 0), name, advice)
     if not np.nansum(counts):
         raise InputError(f"{data.source}: {data.origins[name]!r} is 0 in every row.")

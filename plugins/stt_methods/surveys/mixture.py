@@ -26,6 +26,7 @@ from stt_core.toolkit import (
     add_warnings,
     cited_in,
     lacking_a_tail,
+    spell,
     with_inputs,
 )
 from stt_methods.surveys import labels
@@ -217,5 +218,8 @@ class MixtureFinding(Finding):
 
 def instead_of(failures: Iterable[str]) -> list[str]:
     """Say why the mixture is used, though it was not asked for."""
-    said = 'A nonparametric mixture is used instead. Confirm that with distribution = "empirical".'
+    said = (
+        "A nonparametric mixture is used instead. Confirm that with "
+        f"{spell('distribution', 'empirical')}."
+    )
     return [Check.failed("Distribution", f"{evidence} {said}") for evidence in failures]

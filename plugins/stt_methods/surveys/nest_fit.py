@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from stt_core import InputError
-from stt_core.toolkit import Array, Numbers, Values, parse, require_known
+from stt_core.toolkit import Array, Numbers, Values, parse, require_known, spell
 from stt_methods.surveys.nested_model import NestedModel
 from stt_methods.surveys.nesting import first_rows
 from stt_methods.surveys.scaled import Estimates, ScaledSurvey, allowing_for_autocorrelation
@@ -40,10 +40,13 @@ class NestFit:
         for name, part in estimates.items():
             if np.isnan(part.variance).any() and name in scaled.errors:
                 raise InputError(
-                    f"The fit to the counts of {name} did not converge. Take a level out of --nest."
+                    f"The fit to the counts of {name} did not converge. Take a level out of "
+                    f"{spell('nest')}."
                 )
             if np.isnan(part.variance).any():
-                raise InputError(f"REML did not converge for {name}. Try --method anova.")
+                raise InputError(
+                    f"REML did not converge for {name}. Try {spell('method', 'anova')}."
+                )
         fit = cls(scaled, estimates, recipe, fixed)
         if not all(np.isfinite(array).all() for array in fit.numbers.values()):
             raise InputError("The moments are not finite on the natural scale. Drop the transform.")

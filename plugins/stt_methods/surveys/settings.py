@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 import attrs
 
 from stt_core import InputError
-from stt_core.toolkit import as_named_columns, as_texts, one_of, require_known, split_path
+from stt_core.toolkit import as_named_columns, as_texts, one_of, require_known, spell, split_path
 from stt_methods.surveys.counted import MOST_COUNTS
 from stt_methods.surveys.level_names import level_named
 from stt_methods.surveys.mixed.families import FAMILIES
@@ -57,7 +57,7 @@ class SurveySettings:
 
     def __attrs_post_init__(self) -> None:
         if not self.values:
-            raise InputError("Give at least one --value COLUMN.")
+            raise InputError("Give at least one column of values.")
         if "residual" in self.nest:
             raise InputError("The innermost level is called residual. Rename that column.")
         if isinstance(self.distribution, str) and self.distribution != "empirical":
@@ -79,15 +79,20 @@ class SurveySettings:
             object.__setattr__(self, "acts_at", level_named(self.acts_at, levels) or self.acts_at)
         spatial_levels(levels, self.acts_at)
         if self.effort and set(self.errors.values()) <= {"binomial"}:
-            raise InputError("--effort goes with counts. Add --error poisson or --error negbin.")
+            raise InputError(
+                f"{spell('effort')} goes with counts. Add {spell('error', 'poisson')} or "
+                f"{spell('error', 'negbin')}."
+            )
         if self.measured and (self.errors or self.position):
             raise InputError("A measured covariance cannot be combined with error or position.")
         if self.errors and self.method == "anova":
-            raise InputError("Counts are fitted by maximum likelihood. Leave out --method anova.")
+            raise InputError(
+                f"Counts are fitted by maximum likelihood. Leave out {spell('method', 'anova')}."
+            )
         for name in self.errors:
             if self.transform_of(name):
                 raise InputError(
-                    f"{name} has --error {self.errors[name]}, which works on its own "
+                    f"{name} has {spell('error', self.errors[name])}, which works on its own "
                     "scale. Leave out its transform."
                 )
         self._check_design()
@@ -115,8 +120,9 @@ class SurveySettings:
                 raise InputError(f"{new} cannot be combined with {old}. Remove one.")
             if self.distribution == "empirical" and not self.can_be_mixture:
                 raise InputError(
-                    f'With {new}, distribution = "empirical" takes up to {MOST_COUNTS} Poisson or '
-                    "negative binomial counts, and one acts_at. Name another distribution."
+                    f"With {new}, {spell('distribution', 'empirical')} takes up to {MOST_COUNTS} "
+                    "Poisson or negative binomial counts, and one acts_at. Name another "
+                    "distribution."
                 )
 
     @property

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from stt_core import InputError
-from stt_core.toolkit import Array, Codes, Columns
+from stt_core.toolkit import Array, Codes, Columns, spell
 from stt_methods.surveys.nesting import Anova, Reml, Tree, anova, first_rows, run_lengths
 
 
@@ -96,8 +96,8 @@ class Survey:
             unit = self.levels[level] if self.levels[level] != "residual" else "row"
             raise InputError(
                 f"{self.data.source}: {name} has only one {unit} {inside}, so there is no variance "
-                "to estimate at that level. Take the level out of --nest, and list the rest from "
-                "the outermost in."
+                f"to estimate at that level. Take the level out of {spell('nest')}, and list the "
+                "rest from the outermost in."
             )
 
     def variances(self, name: str, values: Array, counts: Array, method: str) -> Variances:

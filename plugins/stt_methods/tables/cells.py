@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from stt_core import InputError
-from stt_core.toolkit import looks_numeric
+from stt_core.toolkit import looks_numeric, spell
 from stt_methods.tables.stan import without_stan_extras
 from stt_methods.tables.workbooks import XLS, XLSX, Rows, read_workbook
 from stt_registry.toolkit import decode, read_bytes
@@ -26,7 +26,9 @@ def read_cells(
     if content.startswith((XLSX, XLS)):
         return read_workbook(path, content, sheet)
     if sheet is not None:
-        raise InputError(f"{path} is not a workbook, so it has no sheets. Leave out --sheet.")
+        raise InputError(
+            f"{path} is not a workbook, so it has no sheets. Leave out {spell('sheet')}."
+        )
     text, guessed = decode(path, content, encoding)
     text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
     text = re.sub(r"^```\w*$", "", text, flags=re.MULTILINE) if "```" in text else text
@@ -35,7 +37,7 @@ def read_cells(
         text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
     delimiter = _DELIMITER_NAMES.get(delimiter, delimiter) if delimiter else _sniff(text)
     if len(delimiter) != 1 or delimiter in '"\n':
-        raise InputError(f"--delimiter takes one character, or 'tab', not {delimiter!r}.")
+        raise InputError(f"{spell('delimiter')} takes one character, or 'tab', not {delimiter!r}.")
     rows: Rows = []
     try:
         rows.extend(_split(text, delimiter))

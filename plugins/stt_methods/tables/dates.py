@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit import MISSING, labels_in, looks_numeric, plain, source_of
+from stt_core.toolkit import MISSING, labels_in, looks_numeric, plain, source_of, spell
 
 # How each month's name starts, in English, French, German, Spanish, Portuguese and Italian.
 _MONTHS = (
@@ -50,7 +50,7 @@ def dates_in(table: pd.DataFrame, name: str) -> pd.DatetimeIndex | None:
             raise InputError(
                 f"{source_of(table)}: the dates in {name!r}, such as "
                 f"{labels[np.argmax(known & (rival != best))]}, could have the day or the month "
-                "first. Say which, with --date-order dmy, mdy or ymd."
+                f"first. Say which, with {spell('date_order', 'dmy')}, mdy or ymd."
             )
     return best.take(codes, allow_fill=True, fill_value=pd.NaT)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from stt_core import InputError
-from stt_core.toolkit import name_rows, plain
+from stt_core.toolkit import name_rows, plain, spell
 
 Rows = Sequence[Sequence[str]]
 
@@ -57,7 +57,7 @@ def check_shape(path: Path, rows: Rows, header: Sequence[str], body: Sequence[in
             raise InputError(
                 f"{path}, row {at + 1}: {len(rows[at])} cells under {len(header)} column names. "
                 "Quote any cell that holds the delimiter (a decimal comma, say), name every "
-                "column, or set --delimiter or --header-row."
+                f"column, or set {spell('delimiter')} or {spell('header_row')}."
             )
     blocks = [set(block.split("\n")) for block in re.split("\n\n+", "\n".join(header).strip())]
     if len(blocks) > 1 and len(blocks[0] & blocks[1]) > 1:

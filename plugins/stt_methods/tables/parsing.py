@@ -10,7 +10,15 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit import MISSING, looks_numeric, marks_shown, name_rows, plain, to_numbers
+from stt_core.toolkit import (
+    MISSING,
+    looks_numeric,
+    marks_shown,
+    name_rows,
+    plain,
+    spell,
+    to_numbers,
+)
 from stt_methods.tables.cells import read_cells
 from stt_methods.tables.header import find_header
 from stt_methods.tables.layout import check_shape, data_rows, with_row_names
@@ -31,13 +39,13 @@ def parse_table(
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """Read a file. If asked to, also say of each cell whether it was ``""`` or ``"NA"``."""
     if decimal not in (None, ".", ","):
-        raise InputError(f"--decimal takes . or , and not {decimal!r}.")
+        raise InputError(f"{spell('decimal')} takes . or , and not {decimal!r}.")
     rows, form = read_cells(path, sheet, delimiter, encoding)
     filled = [at for at, row in enumerate(rows) if "".join(row).strip()]
     if not filled:
         raise InputError(f"{path} is empty. It needs a row of column names, then rows of data.")
     if header_row is not None and header_row - 1 not in filled:
-        raise InputError(f"{path} has nothing in row {header_row}. Correct --header-row.")
+        raise InputError(f"{path} has nothing in row {header_row}. Correct {spell('header_row')}.")
     top = find_header(rows) if header_row is None else header_row - 1
     if header_row is None and _is_matrix_of_shares([rows[at] for at in filled]):
         numbers = [str(at + 1) for at in range(len(filled))]

@@ -19,6 +19,7 @@ from stt_core.toolkit import (
     named,
     plain,
     require_known,
+    spell,
     whole,
     with_notes,
 )
@@ -146,7 +147,7 @@ def _with_zeros(
         if not (gaps == "").to_numpy().any() and (blanks := blanks & gaps.notna().to_numpy()).any():
             notes.append(
                 f"{matching.file_of(table)} has no empty cell, so blank_is_zero takes NA as 0. If "
-                "NA means not measured, use --missing NA."
+                f"NA means not measured, use {spell('missing', 'NA')}."
             )
         else:
             blanks = is_empty

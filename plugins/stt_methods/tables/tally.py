@@ -25,6 +25,7 @@ from stt_core.toolkit import (
     require_memory,
     select,
     source_of,
+    spell,
     with_notes,
     would_keep,
 )
@@ -154,7 +155,8 @@ def _unused(
     if amounts is not None and (negative := amounts < 0).any():
         raise InputError(
             f"{source_of(records)}, {name_rows(records.index[negative])}: {keys.abundance} is "
-            "below 0, and cannot be tallied. If that means missing, name the code with --missing."
+            "below 0, and cannot be tallied. If that means missing, name the code with "
+            f"{spell('missing')}."
         )
     if amounts is not None and (unnamed := (kinds < 0) & (amounts > 0)).any():
         yield (

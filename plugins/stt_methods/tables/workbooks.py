@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from stt_core import InputError
-from stt_core.toolkit import looks_numeric, require_known
+from stt_core.toolkit import looks_numeric, require_known, spell
 
 Rows = list[list[str]]
 
@@ -43,7 +43,7 @@ def read_workbook(path: Path, content: bytes, sheet: str | None) -> tuple[Rows, 
     names = tables or list(filled)
     if len(names) > 1:
         listed = ", ".join(map(repr, names))
-        raise InputError(f"{path} has several sheets: {listed}. Choose one with --sheet.")
+        raise InputError(f"{path} has several sheets: {listed}. Choose one with {spell('sheet')}.")
     if not names:
         return [], {}
     if content.startswith(XLS):

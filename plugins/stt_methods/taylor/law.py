@@ -29,7 +29,7 @@ class TaylorLaw(Estimator):
 
     def estimate(self, table: pd.DataFrame) -> xr.Dataset:
         if not self.groups:
-            raise InputError("Taylor's law compares groups. Name them with --nest.")
+            raise InputError("Taylor's law compares groups. Name the columns that mark them.")
         data = select_survey(as_table(table), {"value": self.value}, self.groups)
         grouped = pd.Series(data.values["value"]).groupby(data.nested(self.groups)[-1])
         every = grouped.agg(["mean", "var", "size"])

@@ -9,12 +9,14 @@ from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
 from typer import Option
+from typer.models import ArgumentInfo, OptionInfo
 
 from stt_core.errors import InputError
 from stt_core.quantities import split_names
+from stt_core.routes import in_a_command
 from stt_core.sections import Key, Limit, forms_of, has_keys, keys_of, origin_of
 from stt_registry.cli import inputs
-from stt_registry.options import KeysOf
+from stt_registry.options import KeysOf, StandsFor
 from stt_registry.study_document import section_named
 
 Path = tuple[str, ...]
@@ -35,6 +37,7 @@ def with_options(command: Callable[..., None]) -> Callable[..., None]:
         parameters += [_parameter(name, key) for name, (_, key) in own.items()]
 
     @wraps(command)
+    @in_a_command(_options_by_key(command))
     def expanded(**arguments: Any) -> None:
         for section, own in gathered.items():
             arguments[section] = {}
@@ -57,6 +60,23 @@ def _keys_in(command: Callable[..., None]) -> Iterator[tuple[Path, Key]]:
     for parameter in inspect.signature(command, eval_str=True).parameters.values():
         for mark in get_args(parameter.annotation):
             yield from options_of(mark) if isinstance(mark, KeysOf) else ()
+
+
+def _options_by_key(command: Callable[..., None]) -> dict[str, str]:
+    """Say which option stands for each key, or for each argument of a Python function."""
+    options: dict[str, str] = {}
+    for parameter in inspect.signature(command, eval_str=True).parameters.values():
+        marks = get_args(parameter.annotation)
+        if not any(isinstance(mark, KeysOf | ArgumentInfo) for mark in marks):
+            renamed = [mark.default for mark in marks if isinstance(mark, OptionInfo)]
+            option = next((one for one in renamed if isinstance(one, str)), None)
+            option = option or f"--{parameter.name}".replace("_", "-")
+            stands_for = [mark.key for mark in marks if isinstance(mark, StandsFor)]
+            options |= dict.fromkeys([parameter.name, *stands_for], option)
+    for path, key in _keys_in(command):
+        options[".".join(path)] = str(key.option)
+        options.setdefault(path[0], str(key.option))
+    return options
 
 
 def with_implied_values(arguments: Sequence[str], command: Callable[..., None]) -> list[str]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from stt_core import Check
-from stt_core.toolkit import COUNT_ADVICE, Array, Codes, nest_codes, noise_share
+from stt_core.toolkit import Array, Codes, count_advice, nest_codes, noise_share, spell
 from stt_methods.surveys.mixed.survey import MixedSurvey, Placed, Variable, finest_term
 from stt_methods.surveys.mixed.terms import Term, count_units
 
@@ -70,7 +70,7 @@ def warnings_about(survey: MixedSurvey) -> Iterator[str]:
                     "Counts",
                     f"{variable.name} looks like small counts, and counting noise could be "
                     f"{share:.0%} of their variance. Unless each row is a full census of a patch, "
-                    f"{COUNT_ADVICE}.",
+                    f"{count_advice()}.",
                     input=variable.name,
                 )
             )
@@ -129,14 +129,15 @@ def dispersion(
     pearson = np.sum((counts - rates * size)[usable] ** 2 / variance[usable])
     df = usable.sum() - count_units(units[usable])
     if df and pearson > 1.2 * df and chdtrc(df, pearson) < 0.005:
-        kind, mend = "Poisson", 'Use error = "negbin"; or, if each row is a patch,'
+        kind, mend = "Poisson", f"Use {spell('error', 'negbin')}; or, if each row is a patch,"
         if error == "binomial":
             kind, mend = "binomial", "To give each row an effect of its own, use"
         yield (
             Check.failed(
                 "Counts",
                 f"Within a {unit}, the counts of {name} vary {pearson / df:.1f} times as much as "
-                f'{kind} errors allow, which inflates its variance. {mend} acts_at = "residual".',
+                f"{kind} errors allow, which inflates its variance. {mend} "
+                f"{spell('acts_at', 'residual')}.",
             )
         )
 
