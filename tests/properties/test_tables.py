@@ -76,7 +76,7 @@ def test_a_table_comes_back_as_it_was_or_the_reader_asks(rows, style):
     content = saved(rows, style)
     if isinstance(table := read(content), str):
         event("asked")
-        assert "--decimal" in table or "--delimiter" in table
+        assert "decimal = " in table or "set delimiter" in table
         table = read(content, delimiter=style["marks"][0], decimal=style["marks"][1])
     assume(not table.attrs["rows_left_out"])  # A row that sums the others is said to be a total.
     assert_holds(table, rows, style)

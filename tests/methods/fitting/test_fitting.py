@@ -61,7 +61,7 @@ def test_tribolium_standard_errors_and_fractional_counts(real_data):
     result = stt.fit(RICKER, table, response="Atp1")
     np.testing.assert_allclose(result.std_error, [0.13339, 0.00015757], rtol=5e-5)
     assert float(result.aic) == pytest.approx(568.15499, abs=1e-5)
-    with pytest.raises(stt.InputError, match=r"19 counts are not whole.*--round-counts"):
+    with pytest.raises(stt.InputError, match=r"19 counts are not whole.*round_counts = True"):
         stt.fit(RICKER, table, response="Atp1", error="negbin")
 
 
@@ -214,12 +214,12 @@ def test_bounds_fixed_values_and_what_cannot_be_identified(line):
     [
         ([0, 1, 2, 3], {"error": "lognormal"}, "row 0.*negbin"),
         ([1, 1, 2, 9], {"error": "binomial", "trials": "x"}, "row 3.*exceeds"),
-        ([1, 1, 2, 3], {"error": "binomial"}, "--trials"),
+        ([1, 1, 2, 3], {"error": "binomial"}, "trials = "),
         ([0, 0, 0, 0], {"error": "poisson"}, "0 in every row"),
         ([1, 1, -2, 3], {"error": "poisson"}, "negative"),
         ([1, 1, 2, 3], {"error": "poison"}, "Did you mean 'poisson'"),
         ([1, 1, 2, 3], {"start": {"A": 1}}, "Did you mean 'a'"),
-        ([1, 1, 2, 3], {"state": "x"}, "--duration"),
+        ([1, 1, 2, 3], {"state": "x"}, "and duration"),
     ],
 )
 def test_bad_fits_get_the_mend(y, options, advice):

@@ -202,6 +202,6 @@ def test_degenerate_surveys():
     table = survey(np.random.default_rng(8), (5, 1, 3), [1, 1, 1])
     with pytest.raises(stt.InputError, match="only one b in each a"):
         stt.components(table, "x", nest="a/b")
-    with pytest.raises(stt.InputError, match="--error poisson"):
+    with pytest.raises(stt.InputError, match='error = "poisson"'):
         stt.components(table, "x", nest="a", transform="log")
     assert stt.components(table.assign(x=2.0), "x", nest="a").variance.values.tolist() == [0, 0]

@@ -38,7 +38,7 @@ def test_spellings_may_be_mixed_or_in_another_language():
 
 def test_an_ambiguous_date_is_asked_about_and_a_bad_one_named():
     cells = ["01/02/2021", "01/03/2021"]
-    with pytest.raises(stt.InputError, match="--date-order"):
+    with pytest.raises(stt.InputError, match="date_order = "):
         days(cells)
     assert days(cells, date_order="dmy").coordinates[1] == 28
     assert days(cells, date_order="mdy").coordinates[1] == 1

@@ -185,8 +185,8 @@ def test_absent_zeros_are_noticed_and_the_named_key_mends_them(found_only, route
         return stt.analyse(step, model=CURVE, by=by)["result"].attrs["warnings"]
 
     table = found_only.rename(columns={"taxon": column})
-    keys = f'sample = ["site", "quadrat"], species = "{column}", abundance = "N"'
-    assert f"tally = {{ {keys} }}" in said(table[table.N > 0])
+    keys = f'"sample": ["site", "quadrat"], "species": "{column}", "abundance": "N"'
+    assert f"tally = {{{keys}}}" in said(table[table.N > 0])
     tally = {"sample": ["site", "quadrat"], "species": column, "abundance": "N"}
     assert "tally" not in said(table[table.N > 0], tally=tally)
     assert "tally" not in said(table)

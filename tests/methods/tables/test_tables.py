@@ -74,7 +74,7 @@ def test_workbooks(tmp_path):
     assert len(stt.read_table(tmp_path / "new.xlsx")) == 4
     new.copy_worksheet(new["Sheet"])
     new.save(tmp_path / "new.xlsx")
-    with pytest.raises(stt.InputError, match="--sheet"):
+    with pytest.raises(stt.InputError, match="with sheet"):
         stt.read_table(tmp_path / "new.xlsx")
     assert len(stt.read_table(tmp_path / "new.xlsx", sheet="Sheet")) == 4
 
@@ -97,7 +97,7 @@ def test_missing_rows_are_counted(tmp_path, code):
 
 def test_a_sentinel_is_queried_and_can_be_declared(tmp_path):
     path = write(tmp_path, "density\n1\n-999.0\n3\n")
-    assert "--missing -999" in mean(path).attrs["warnings"]
+    assert "missing = -999" in mean(path).attrs["warnings"]
     assert mean(path, missing=["-999"]).mean_field == 2
 
 
@@ -107,14 +107,14 @@ def test_a_sentinel_is_queried_and_can_be_declared(tmp_path):
         ("", "is empty"),
         ("site,density\n", "no data"),
         ("1,2\n3,4\n", "row of column names"),
-        ("site,density\na,1\nb,dead\nc,3\nd,4\n", r"row 3, column 'density': 'dead'.*--missing"),
+        ("site,density\na,1\nb,dead\nc,3\nd,4\n", r"row 3, column 'density': 'dead'.*missing = "),
         ("site,density\na,1\n\nb,dead\nc,3\nd,4\ne,5\nf,6\n", "row 4"),
         ("density\n1\n2\n\ndead\n3\n4\n", "row 5"),
         ("site,density\na,1\nb,inf\n", "row 3"),
         ("site,density\na,1_0\nb,2\n", "row 2"),
-        ('site,density\na,"1,234"\nb,5\n', "could be 1.234 or 1234.*--decimal"),
-        ("site;density\na;1.234\nb;5\n", "--decimal"),
-        ("site;density\na;1,5\nb;2.5\nc;1.234\n", "--decimal"),
+        ('site,density\na,"1,234"\nb,5\n', "could be 1.234 or 1234.*decimal = "),
+        ("site;density\na;1.234\nb;5\n", "decimal = "),
+        ("site;density\na;1,5\nb;2.5\nc;1.234\n", "decimal = "),
         ("site,density\na,1,5\nb,2,5\n", "3 cells under 2"),
         ('site,density\n"a,1\nb,2\nc,3\n', "quote"),
         ("density,density\n1,2\n", "2 columns"),
