@@ -9,8 +9,7 @@ from stt_core.errors import InputError
 from stt_core.interfaces.spatial_variation import Rule
 from stt_core.numerics.roots import increasing_root
 from stt_core.quantities import Array
-from stt_core.variation.discrete import Discrete
-from stt_core.variation.distributions import Distribution, Lognormal
+from stt_core.variation.distributions import Distribution
 from stt_core.variation.rules import normal_nodes, product
 
 
@@ -42,13 +41,9 @@ def latent_correlation(
 
 def _natural_correlation(first: Distribution, second: Distribution) -> Callable[[Array], Array]:
     """Give the natural correlation as a function of the latent one, by Mehler's series."""
-    if type(first) is type(second) is Lognormal:
-        a, b = (
-            law.covariance_of("", "") / np.maximum(law.mean, 1e-150) ** 2 for law in (first, second)
-        )
-        logs, scale = np.sqrt(np.log1p(a) * np.log1p(b)), np.sqrt(a) * np.sqrt(b)
-        return lambda latent: np.expm1(latent * logs) / np.where(scale > 0, scale, np.inf)
-    terms = 2000 if isinstance(first, Discrete) and isinstance(second, Discrete) else 80
+    if closed_form := first.correlation_with(second):
+        return closed_form
+    terms = 80 if first.thresholds() is None or second.thresholds() is None else 2000
     series = _hermite_coefficients(first, terms) * _hermite_coefficients(second, terms)
     powers = np.arange(1, terms + 1)
     return lambda latent: np.asarray((series * latent[..., None] ** powers).sum(axis=-1))
@@ -62,9 +57,10 @@ def nearest_possible(latent: Array) -> Array:
 
 def _hermite_coefficients(law: Distribution, terms: int) -> Array:
     """Expand the standardised variable in orthonormal Hermite polynomials, from degree 1 up."""
-    if discrete := isinstance(law, Discrete):
+    scores = law.thresholds()
+    discrete = scores is not None
+    if scores is not None:
         # Integrating by parts leaves one term for each jump.
-        scores = law.thresholds()
         jumps = np.diff(law.rule(law.names, 0).points[law.name], axis=-1)
         weighted = jumps * np.exp(-(scores**2) / 2) / math.sqrt(2 * math.pi)
     else:
@@ -103,15 +99,15 @@ def correlated_rule(laws: Sequence[Distribution], latent: Array, size: int) -> R
     """
     factor = cholesky(latent, [law.name for law in laws])
     pivots = [factor[..., at, at, None] for at in range(len(laws))]
-    stepped = [
-        isinstance(law, Discrete) and pivot.min() > 1e-3
+    steps = [
+        law.thresholds() if pivot.min() > 1e-3 else None
         for law, pivot in zip(laws, pivots, strict=True)
     ]
     upper_tail = max(law.reach for law in laws)
     axes = []
-    for law, steps in zip(laws, stepped, strict=True):
-        if steps and isinstance(law, Discrete):
-            nodes, weights = _panels(law.thresholds(), size)
+    for law, thresholds in zip(laws, steps, strict=True):
+        if thresholds is not None:
+            nodes, weights = _panels(thresholds, size)
         else:
             nodes, weights = normal_nodes(size, upper_tail)
         axes.append(Rule({law.name: nodes}, weights))
@@ -121,7 +117,7 @@ def correlated_rule(laws: Sequence[Distribution], latent: Array, size: int) -> R
     for at, law in enumerate(laws):
         node = grid.points[law.name]
         expected = sum(factor[..., at, j, None] * e for j, e in enumerate(innovations))
-        if stepped[at]:
+        if steps[at] is not None:
             innovations.append((node - expected) / pivots[at])
             weights = weights * np.exp(-(innovations[-1] ** 2) / 2)
             points[law.name] = law.values_at(node)

@@ -102,6 +102,14 @@ class Distribution(SpatialVariation):
         """How many more standard deviations into the upper tail quadrature must go."""
         return 0.0
 
+    def thresholds(self) -> Array | None:
+        """Return the normal scores at which the value steps up, if it goes by steps."""
+        return None
+
+    def correlation_with(self, other: Distribution) -> Callable[[Array], Array] | None:
+        """Give their correlation as a function of their normal scores', if it has a closed form."""
+        return None
+
     @property
     def names(self) -> tuple[str, ...]:
         return (self.name,)
@@ -211,6 +219,13 @@ class Lognormal(Distribution):
             initial=0, where=np.isfinite(cv2)
         )  # One bad member must not spoil a batch.
         return float(np.ceil(2 * np.sqrt(np.log1p(widest))))
+
+    def correlation_with(self, other: Distribution) -> Callable[[Array], Array] | None:
+        if not type(self).quantile is type(other).quantile is Lognormal.quantile:
+            return None
+        a, b = (law._variance() / np.maximum(law.mean, 1e-150) ** 2 for law in (self, other))
+        logs, scale = np.sqrt(np.log1p(a) * np.log1p(b)), np.sqrt(a) * np.sqrt(b)
+        return lambda latent: np.expm1(latent * logs) / np.where(scale > 0, scale, np.inf)
 
     def quantile(self, scores: Array) -> Array:
         log_variance = np.log1p(along_points(self._cv2()))

@@ -56,16 +56,27 @@ def follow_crossings(
 
 def highest(function: Batched, grid: Array, values: Array) -> tuple[Array, Array]:
     """Find where each member is highest within an even grid, and its value there."""
+    from scipy.optimize.elementwise import find_minimum
+
     best = np.nan_to_num(values, nan=-np.inf).argmax(axis=0)
-    x, step = grid[best], grid[1] - grid[0]
-    for _ in range(4):
-        middle = np.clip(x, grid[0] + step, grid[-1] - step)
-        left, centre, right = function(middle + step * np.array([[-1], [0], [1]]))
-        with np.errstate(all="ignore"):
-            vertex = middle + step * (left - right) / (2 * (left - 2 * centre + right))
-        has_top = left + right < 2 * centre
-        x = np.clip(np.where(has_top, np.clip(vertex, x - step, x + step), x), grid[0], grid[-1])
-        step /= 4
+    low, high = grid[np.maximum(best - 1, 0)], grid[np.minimum(best + 1, len(grid) - 1)]
+    step, points = grid[1] - grid[0], grid[best]
+
+    def depth(x: Array, members: Any) -> Array:
+        """SciPy drops the members that have converged, but the function needs them all."""
+        points[members] = x
+        return np.asarray(-function(points[None])[0, members])
+
+    # From just inside an end of the grid, the three points bracket a top only if there is one.
+    middle = np.clip(points, low + 1e-4 * step, high - 1e-4 * step)
+    with np.errstate(all="ignore"):
+        found = find_minimum(
+            depth,
+            (low, middle, high),
+            args=(np.arange(len(best)),),
+            tolerances={"xatol": 1e-6 * step},
+        )
+    x = np.where(found.success, found.x, grid[best])
     return x, function(x[None])[0]
 
 
