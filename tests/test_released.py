@@ -15,9 +15,13 @@ RELEASED = Path(__file__).parent / "released"
 LAYOUTS = stt_registry.registry().items["layout"]
 
 
+@pytest.fixture(scope="module")
+def now():
+    return runpy.run_path(Path(__file__).parents[1] / "tools/surface.py")["surface"]()
+
+
 @pytest.mark.parametrize("path", sorted(RELEASED.glob("*.json")), ids=lambda path: path.stem)
-def test_released_calls_still_fit(path):
-    now = runpy.run_path(Path(__file__).parents[1] / "tools/surface.py")["surface"]()
+def test_released_calls_still_fit(now, path):
     for name, before in json.loads(path.read_text()).items():
         positional = [[a.rstrip("=") for a in each if a[0] != "*"] for each in (before, now[name])]
         assert positional[1][: len(positional[0])] == positional[0], name

@@ -13,6 +13,8 @@ import monitoring
 import shapes
 import surveys
 
+pytestmark = pytest.mark.slow
+
 DESIGNS = [*designs.RIGHT, *monitoring.MONITORING]
 
 

@@ -87,6 +87,7 @@ def test_help_lists_the_methods_commands_and_loads_nothing_numerical():
     assert {"coexist", "fit", "run"} <= set(python("-c", HELP).split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_without_a_method_the_rest_runs(method, tmp_path):
     blocked = f"stt_methods.{method}"

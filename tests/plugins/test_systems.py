@@ -14,12 +14,14 @@ SYSTEMS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_every_published_claim_holds(name):
     found = stt_registry.verify(name)
     assert found.quantity.values[~found.holds.values].tolist() == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_every_demo_writes_results_that_open_unchanged(name, tmp_path):
     results = stt_registry.demo(name, tmp_path)

@@ -6,6 +6,7 @@ import io
 import tempfile
 from pathlib import Path
 
+import pytest
 import xarray as xr
 from hypothesis import Phase, assume, event, given, settings
 from hypothesis import strategies as st
@@ -15,6 +16,8 @@ from stt_core.grouped import each_group
 from stt_registry import run_study
 from stt_registry.cli import main
 from studies import QUESTIONS, as_call, as_file, as_options, keys_in_files, studies, tables_of
+
+pytestmark = pytest.mark.slow
 
 # A study takes far longer than a formula does, and shrinking a failed one would take minutes.
 fewer = settings(max_examples=settings().max_examples // 16, phases=[Phase.generate])

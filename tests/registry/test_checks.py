@@ -38,6 +38,7 @@ def test_every_bundled_plugin_conforms(cli, name):
     assert (run.status, "FAIL" in run.out) == (0, False), run.out
 
 
+@pytest.mark.slow
 def test_every_bundled_estimator_conforms():
     survey = get_system("caddisfly").example.tables()["survey.csv"]
     plants = get_system("annual-plants").example.tables()["plants.csv"]

@@ -138,6 +138,7 @@ stopifnot(grepl("row 2", message))
 """
 
 
+@pytest.mark.slow
 def test_missing_values_through_reticulate(tmp_path):
     check = ["Rscript", "-e", "library(reticulate)"]
     if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:

@@ -41,6 +41,7 @@ def run(folder, text, **values):
     return run_study(folder, progress=False)
 
 
+@pytest.mark.slow
 def test_a_competition_matrix_from_real_neighbours(tmp_path, real_data):
     plants, rates = real_data / "caracoles-fitness.csv", real_data / "caracoles-rates.csv"
     counts = pd.read_csv(plants).focal.value_counts()

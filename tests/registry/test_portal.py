@@ -51,6 +51,7 @@ def test_a_lognormal_overstates_the_term_and_is_warned_of(tmp_path):
     assert 'Use distribution = "empirical"' in terms.attrs["warnings"]
 
 
+@pytest.mark.slow
 def test_two_kangaroo_rats(tmp_path):
     found = run("pair", tmp_path)
     covariances = found["variation"].covariance[:, 0, 1]

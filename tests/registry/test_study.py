@@ -26,6 +26,7 @@ def test_a_study_on_the_two_damselfish_tables(real_data, tmp_path):
     assert results["result"].attrs["standing"] == ""
 
 
+@pytest.mark.slow
 def test_the_caddisfly_demo_repeats_and_takes_a_users_table(cli, tmp_path):
     demo = cli("demo", "caddisfly", "--out", tmp_path / "demo")
     assert all(number in demo.out for number in ("6.937", "-1.167", "5.770"))

@@ -24,6 +24,7 @@ def test_local_processes_give_results_in_order():
     assert list(each_result(abs, range(0, -7, -1), 2)) == list(range(7))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no such signals")
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL", "SIGINT"])
 def test_workers_end_with_their_parent(name):

@@ -193,6 +193,7 @@ intervals = 200
 """
 
 
+@pytest.mark.slow
 def test_taylors_law_is_free_of_sampling_error_and_is_used(study):
     table = surveys(np.random.default_rng(3), np.geomspace(0.5, 30, 6), 1.5, sites=300)
     results = study(TAYLOR + 'closure = "taylor"', survey=table)

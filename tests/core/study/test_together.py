@@ -75,6 +75,7 @@ def test_by_with_two_species_can_be_read(study, cli, tmp_path):
     np.testing.assert_allclose(rates, np.log(pd.DataFrame(draws).groupby("g").lam.mean() / 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", ["wet/dry", "lower", "upper", "statistic", "difference"])
 def test_a_group_column_may_have_an_awkward_name(study, cli, tmp_path, plots, column):
     text = f'{SATURATING}variation.columns.N = "N"\nsimulation.steps = 2\n'

@@ -19,6 +19,7 @@ def web(mortality, **parameters):
     return stt.FormulaModel(formulas, time="continuous", parameters={"r": 1, **parameters})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sd", [0, 0.3])
 def test_a_predator_that_starves_slowly_leaves_the_rates_reliable(sd):
     # Growth is linear, so the residents' means are those of the equilibrium, whatever the noise.
@@ -40,6 +41,7 @@ def test_a_state_that_is_small_in_its_units_is_not_dying():
     assert not any("dies" in note for note in stt.summarise(found).notes)
 
 
+@pytest.mark.slow
 def test_a_stiff_resource_does_not_stall_many_replicates():
     states = {"A": "A*(R + e - 0.3 - A)", "B": "B*(R - 0.5)", "R": "2000*(1 - R - A - B)"}
     model = stt.FormulaModel({k: {"total": f} for k, f in states.items()}, time="continuous")

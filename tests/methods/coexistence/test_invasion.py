@@ -35,6 +35,7 @@ def lottery_rates(space, time):
     return np.log(0.75 + 0.25 * np.exp([0.15, -0.15] + space + np.sqrt(2 * time) * normal)).mean(0)
 
 
+@pytest.mark.slow
 def test_only_space_and_time_together_give_coexistence(study):
     found = study(LOTTERY.format(0.09, 0.16))["coexistence"]
     neither, space, time, both = (
@@ -94,6 +95,7 @@ def test_the_grassland_of_hallett_et_al(study, real_data, cli):
     np.testing.assert_allclose(drawn.log_growth_rate, [2.116, 0.255], atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_chemostat_of_ellner_et_al(study):
     found = study("""
         [model]
@@ -173,6 +175,7 @@ def pair(fitness, competition, environment, **species):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("r", "b", "most_error"), [(2.675, 1.161, 5e-5), (3.3, 0.8, 0.005)])
 def test_a_resident_that_cycles_is_averaged_for_long_enough(r, b, most_error):
     density, logs = 1.0, []
@@ -190,6 +193,7 @@ def test_a_resident_that_cycles_is_averaged_for_long_enough(r, b, most_error):
     assert found.invades
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_weights_do_not_depend_on_how_competition_is_written(seed):
     fitness = {

@@ -98,6 +98,7 @@ def test_a_species_that_cannot_be_made_rare_is_refused(changes, species):
         stt.coexist(model_of(ALTERNATING | changes), species=species)
 
 
+@pytest.mark.slow
 def test_splitting_a_species_into_like_stages_changes_no_partition():
     generator = np.random.default_rng(0)
     years = stt.Sample({"v": generator.normal(0, 1, 60), "w": generator.normal(0, 0.5, 60)})
@@ -132,6 +133,7 @@ FOREST = stt.FormulaModel(
 )
 
 
+@pytest.mark.slow
 def test_saplings_and_adults(real_data):
     table = stt.read_table(real_data / "forest-recruitment.csv")
     years = stt.Sample(table, {"R[1]": "R1", "R[2]": "R2"})

@@ -74,6 +74,7 @@ def test_a_linear_model_is_exact(redraw):
     np.testing.assert_allclose(found.density[1:, -1], [means[:2]] * 2, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("retention", [1, 0.9])
 def test_a_linear_rate_follows_simulated_patches(retention):
     model = stt.FormulaModel("k - 0.5*N", time="continuous", states="N")
@@ -154,6 +155,7 @@ def test_a_study_gives_intervals_under_moment_equations(study):
     np.testing.assert_allclose(found.density_interval, ends, rtol=4e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [stt.Gamma, stt.Lognormal])
 @pytest.mark.parametrize("redraw", [True, False])
 @pytest.mark.parametrize(

@@ -73,6 +73,7 @@ def test_a_bmi_host_sets_means_and_variances(tmp_path):
     assert read(model, "N__variance") == pytest.approx(54**2 / 2)
 
 
+@pytest.mark.slow
 def test_bmi_tester_passes(tmp_path):
     import bmi_tester
 

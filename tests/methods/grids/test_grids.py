@@ -103,6 +103,7 @@ def crashing_once(marker):
     return stt.FunctionModel(uptake, derivatives={("total", "x", "x"): lambda x: -4 / (2 + x) ** 3})
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_results_even_when_it_loses_a_worker(
     client, rasters, tmp_path, cli
 ):

@@ -9,6 +9,7 @@ from stt_core import plot
 SQUARE = stt.FormulaModel("N^2")
 
 
+@pytest.mark.slow
 def test_a_guess_gives_the_chi_squared_intervals_width_and_coverage():
     found = stt.plan(
         model=SQUARE, variation=stt.Normal("N", 0, sd=2), design={"row": [10, 40]}, surveys=150
@@ -23,6 +24,7 @@ def test_a_guess_gives_the_chi_squared_intervals_width_and_coverage():
     assert (found.transition, found.power.min()) == pytest.approx((4, 1))
 
 
+@pytest.mark.slow
 def test_costs_pick_the_best_design_that_is_affordable(study, cli, tmp_path):
     path = study.write("""
         model.formula = "N/(1 + N)"
@@ -61,6 +63,7 @@ def pilot(trials):
     )
 
 
+@pytest.mark.slow
 def test_the_fit_or_the_survey_limits_precision():
     found = stt.plan(*pilot(12), design={"site": [8, 1000]}, surveys=12, intervals=100)
     # The survey's part of the error falls with the sites, and the fit's does not.
@@ -78,6 +81,7 @@ def test_a_plain_sample_in_hand_is_resampled_and_says_so():
     assert "in hand" in stt.summarise(found).finding
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_plan():
     from distributed import Client
 

@@ -14,6 +14,7 @@ from stt_methods.reports.grounds import grounds
 from stt_methods.reports.typeset import typeset
 
 
+@pytest.mark.slow
 def test_the_notebook_shows_findings_and_figures(tmp_path):
     notebook = nbformat.read(Path(__file__).parents[3] / "docs/first-steps.ipynb", as_version=4)
     nbclient.execute(notebook, cwd=str(tmp_path))

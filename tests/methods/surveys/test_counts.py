@@ -71,6 +71,7 @@ def test_grouse_ticks_match_glmmtmb(real_data, error, expected):
     np.testing.assert_allclose(np.array(values[: len(expected)], float), expected, rtol=2e-5)
 
 
+@pytest.mark.slow
 def test_three_levels_and_two_species_are_recovered():
     generator, plot = np.random.default_rng(2), np.arange(12_000)
     logs = generator.multivariate_normal([0, 0], [[0.4, 0.2], [0.2, 0.4]], 600)[plot // 20]

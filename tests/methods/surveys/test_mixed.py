@@ -289,6 +289,7 @@ def test_an_invasion_meets_the_years_of_a_survey(visits):
     assert abs(invasion.log_growth_rate - expected) < 4 * invasion.log_growth_rate_error < 0.1
 
 
+@pytest.mark.slow
 def test_a_plan_varies_the_years_and_the_sites_in_each_stratum(visits):
     step = survey(visits, occasion="year", strata="habitat", areas={"grass": 1, "scrub": 1})
     design, cost = {"site": [4, 16], "year": [3, 9]}, {"site": 100, "row": 1}

@@ -46,6 +46,7 @@ def test_a_balanced_design_gives_the_textbook_pivot():
     np.testing.assert_allclose(result.transition_interval[0], expected, rtol=0.04)
 
 
+@pytest.mark.slow
 def test_covariances_follow_the_inverse_wishart():
     values = np.random.default_rng(3).multivariate_normal([0, 0], [[1, 0.5], [0.5, 2]], 9)
     estimator = stt.Components(["x", "y"], distribution=stt.Normal, position="at")
@@ -114,6 +115,7 @@ def test_the_spatial_likelihood_matches_a_dense_one():
     )
 
 
+@pytest.mark.slow
 def test_a_loggers_series_gives_its_range_and_a_wider_interval():
     x = np.random.default_rng(7).standard_normal(2000)
     for at in range(1, 2000):

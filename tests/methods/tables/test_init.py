@@ -45,6 +45,7 @@ def test_a_spreadsheet_becomes_a_study_that_runs(cli, tmp_path, formula):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "formula", "nest"),
     [
@@ -65,6 +66,7 @@ def proposed(cli, data, out):
     return {**study["data"]["survey"], **step, **study.get("averaging", {})}, done
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "expected"),
     [

@@ -92,6 +92,7 @@ def python(code, *arguments):
     return subprocess.run(command, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no limit on the size of a file")
 def test_a_full_disk_gives_a_message_and_leaves_the_earlier_result(tmp_path):
     stt.save(RESULT, tmp_path / "out")
@@ -112,6 +113,7 @@ def test_a_full_disk_gives_a_message_and_leaves_the_earlier_result(tmp_path):
     assert content(tmp_path / "out") == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["", "a.nc"])
 def test_drafts_that_a_killed_process_left_are_cleared(tmp_path, name):
     python(
