@@ -52,6 +52,7 @@ nav:
       - Results: results.md
       - Commands: commands.md
       - API: api.md
+      - Toolkits: toolkit.md
       - References: references.md
   - Systems:
       - systems/annual-plants.md
@@ -62,10 +63,11 @@ nav:
       - systems/lotka-volterra.md
       - systems/periphyton.md
   - The three uses:
-      - Add a system: plugins.md
+      - Add a system or a question: plugins.md
       - Compare systems: comparing.md
       - Embed: embedding.md
   - The project:
       - Validation: validation.md
       - Performance: performance.md
       - Architecture: architecture.md
+      - Design decisions: decisions.md

@@ -1,4 +1,4 @@
-"""Write the pages that come from the code: one for each system, keys, commands, API, references.
+"""Write the pages that come from the code: one for each system, keys, commands, API and the rest.
 
 Usage: python tools/make_docs.py [--check]
 """
@@ -14,21 +14,22 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal, get_args, get_origin
 
+import griffe
 import pandas as pd
 
 import stt_core
+import stt_core.toolkit
 import stt_registry
+import stt_registry.toolkit
 from stt_core import plot
-from stt_core.embed.bmi import RegionalBmi
-from stt_core.references import REFERENCES
 from stt_core.sections import Key, Section, forms_of, has_keys, in_words, keys_of
-from stt_registry import checks, describe
-from stt_registry.bmi import SystemBmi
+from stt_registry import checks, describe, options, style
 from stt_registry.cli import main
 from stt_registry.study_document import headings, section_named
 from stt_registry.summaries.base import cell
 
-DOCS = Path(__file__).resolve().parents[1] / "docs"
+ROOT = Path(__file__).resolve().parents[1]
+DOCS = ROOT / "docs"
 NOTICE = "<!-- Made by tools/make_docs.py. Edit the code that it reads, then run make docs. -->\n"
 # Members that other modules use, but that are no promise to anyone else.
 FOR_THE_FRAMEWORK = {
@@ -114,8 +115,8 @@ def commands_page() -> str:
 def entry(module: str, name: str) -> str:
     """What mkdocstrings fills in."""
     hidden = "|".join(["_.*", *FOR_THE_FRAMEWORK.get(name, "").split()])
-    options = f'\n    options:\n      filters: ["!^({hidden})$"]' * (name in FOR_THE_FRAMEWORK)
-    return f"::: {module}.{name}{options}\n"
+    filters = f'\n    options:\n      filters: ["!^({hidden})$"]' * (name in FOR_THE_FRAMEWORK)
+    return f"::: {module}.{name}{filters}\n"
 
 
 def api_page() -> str:
@@ -126,8 +127,40 @@ def api_page() -> str:
     for module in (stt_core, plot, stt_registry, checks):
         names = [name for name in module.__all__ if name not in ("__version__", "hookimpl")]
         parts += [f"## {module.__name__}", "\n".join(entry(module.__name__, n) for n in names)]
-    for kind in (RegionalBmi, SystemBmi):
-        parts += [f"## {kind.__module__}", entry(kind.__module__, kind.__name__)]
+    for module, name in (("stt_core.embed.bmi", "RegionalBmi"), ("stt_registry.bmi", "SystemBmi")):
+        parts += [f"## {module}", entry(module, name)]
+    return "\n\n".join(parts)
+
+
+def first_lines(module) -> Iterator[tuple[str, str, str]]:
+    """The source, the name and the docstring's first paragraph of all that a module offers."""
+    loader = griffe.GriffeLoader(search_paths=[ROOT, ROOT / "registry"], allow_inspection=False)
+    packages = {name: loader.load(name) for name in ("stt_core", "stt_registry")}
+    package, _, path = module.__name__.partition(".")
+    for name, member in packages[package][path].members.items():
+        is_own = not member.is_alias and not name.startswith("_")
+        if name in getattr(module, "__all__", [name] * is_own):
+            target = member.final_target if member.is_alias else member
+            text = (
+                target.docstring.value if target.docstring else f"`{getattr(target, 'value', '')}`"
+            )
+            text = text.split("\n\n")[0].replace("\n", " ").replace("``", "`")
+            yield target.module.path, name, text.replace("|", "or")
+
+
+def toolkit_page() -> str:
+    parts = [
+        "# Toolkits",
+        "The helpers that a method may import, beside [the API](api.md). A system, or a question "
+        "that writes `answer`, needs none. Import each from the module in the heading.",
+    ]
+    for module in (stt_core.toolkit, stt_registry.toolkit, options, style):
+        rows = [
+            [f"`{name}`", text, home.partition(".")[2]]
+            for home, name, text in sorted(first_lines(module))
+        ]
+        table = pd.DataFrame(rows, columns=["helper", "job", "source"])
+        parts += [f"## {module.__name__}", markdown(table)]
     return "\n\n".join(parts)
 
 
@@ -141,7 +174,9 @@ if __name__ == "__main__":
     ]
     pages = {f"systems/{card.name}.md": system_page(card) for card in bundled}
     pages |= {"keys.md": keys_page(), "commands.md": commands_page(), "api.md": api_page()}
-    pages["references.md"] = "# References\n\n" + "\n".join(f"- {r}" for r in REFERENCES.values())
+    pages["toolkit.md"] = toolkit_page()
+    sources = {r for layout in found.items["layout"].values() for r in layout.references.values()}
+    pages["references.md"] = "# References\n\n" + "\n".join(f"- {r}" for r in sorted(sources))
     texts = {DOCS / name: f"{NOTICE}\n{text}\n" for name, text in pages.items()}
     if "--check" in sys.argv:
         # The layout of help text belongs to Typer, whose version varies, so only words count.
@@ -150,9 +185,9 @@ if __name__ == "__main__":
             for p, text in texts.items()
             if p.name != "commands.md" and p.read_text("utf-8") != text
         ]
-        options = {word for word in pages["commands.md"].split() if word.startswith("--")}
+        flags = {word for word in pages["commands.md"].split() if word.startswith("--")}
         stale += ["commands.md"] * bool(
-            options - set((DOCS / "commands.md").read_text("utf-8").split())
+            flags - set((DOCS / "commands.md").read_text("utf-8").split())
         )
         sys.exit(f"Out of date: {', '.join(stale)}. Run make docs." if stale else 0)
     for path, text in texts.items():
