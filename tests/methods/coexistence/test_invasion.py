@@ -255,3 +255,12 @@ def test_monte_carlo_error_enters_the_outcomes():
     )
     chance = stats.norm.cdf(found.log_growth_rate.item() / error)
     assert found.invasion_probability.item() == pytest.approx(chance, abs=0.075)
+
+
+def test_the_error_of_a_rate_is_the_standard_error_among_replicates():
+    from scipy import stats
+
+    from stt_methods.coexistence.measuring import standard_error
+
+    rates = np.random.default_rng(0).normal(size=(3, 10))
+    np.testing.assert_allclose(standard_error(rates), stats.sem(rates, axis=1))

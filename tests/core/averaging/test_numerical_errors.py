@@ -1,0 +1,41 @@
+"""The error that an averager reports, beside the error that it really has."""
+
+import numpy as np
+import pytest
+
+import stt_core as stt
+
+SQUARE, PATCHES = stt.FormulaModel("x^2"), stt.Normal("x", 1, sd=2)
+
+
+def test_the_monte_carlo_error_is_the_spread_among_seeds():
+    results = [
+        stt.decompose(SQUARE, PATCHES, methods=stt.MonteCarlo(points=256, seed=seed))
+        for seed in range(150)
+    ]
+    missed = np.array([result.transition.item() - 4 for result in results])
+    reported = np.array([result.numerical_error.item() for result in results])
+    assert np.sqrt(np.mean(reported**2)) == pytest.approx(np.sqrt(np.mean(missed**2)), rel=0.2)
+    assert abs(missed.mean()) < 3 * missed.std() / np.sqrt(150)
+
+
+@pytest.mark.parametrize(("points", "warns"), [(128, True), (2**16, False)])
+def test_too_few_points_are_warned_of(points, warns):
+    result = stt.decompose(SQUARE, PATCHES, methods=stt.MonteCarlo(points=points))
+    assert ("has not converged" in result.attrs["warnings"]) == warns
+
+
+def test_the_quadrature_error_is_small_for_a_smooth_curve_and_0_for_a_sample():
+    smooth = stt.decompose(stt.FormulaModel("exp(x)"), PATCHES, methods="exact")
+    assert smooth.regional.item() == pytest.approx(np.exp(1 + 4 / 2), rel=1e-8)
+    assert 0 <= smooth.numerical_error.item() < 1e-6
+    summed = stt.decompose(SQUARE, stt.Sample({"x": [1.5, 2.5, 7]}), methods="exact")
+    assert summed.numerical_error.item() == 0
+
+
+def test_the_errors_of_processes_add_up():
+    method = stt.MonteCarlo(points=256)
+    one = stt.decompose(SQUARE, PATCHES, methods=method)
+    both = stt.decompose(stt.FormulaModel({"up": "x^2", "down": "-x^2"}), PATCHES, methods=method)
+    assert both.numerical_error.item() == pytest.approx(2 * one.numerical_error.item())
+    assert (both.mean_field.item(), both.gross_mean_field.item()) == (0, 2)
