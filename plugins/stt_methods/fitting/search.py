@@ -8,7 +8,7 @@ import numpy as np
 
 from stt_core.toolkit import Array
 from stt_methods.fitting.problem import Problem
-from stt_methods.numerics.optimiser import Optimum
+from stt_methods.numerics.optimiser import Members, Optimum, minimise
 
 _ROWS = 120  # The search runs on this many rows; only its best few ends see the whole table.
 _MOST_SEARCHES = 5
@@ -170,4 +170,21 @@ def _polish(problem: Problem, starts: Array) -> Optimum:
     close = found.loss <= found.loss.min() + _SAME
     # The last key counts most: close to the least loss, then converged, then positive.
     ranking = np.lexsort([found.loss, _negatives(found.point), ~found.converged, ~close])
-    return problem.solve(found.point[ranking[:1]], iterations=1000)
+    best = problem.solve(found.point[ranking[:1]], iterations=1000)
+    if best.converged[0] or not np.isfinite(best.loss[0]):
+        return best
+    again = problem.solve(_descend_in_logs(problem, best.point))
+    return again if again.converged[0] and again.loss[0] <= best.loss[0] else best
+
+
+def _descend_in_logs(problem: Problem, start: Array) -> Array:
+    """Follow a valley that curves over many decades, as that of a*exp(r*year) does."""
+
+    def objective(logs: Array, members: Members) -> tuple[Array, Array, Array]:
+        points = start * np.exp(logs)
+        loss, gradient, curvature = problem(points, members)
+        is_within = ((problem.lower <= points) & (points <= problem.upper)).all(axis=1)
+        curvature = curvature * points[:, :, None] * points[:, None, :]
+        return np.where(is_within, loss, np.inf), gradient * points, curvature
+
+    return np.asarray(start * np.exp(minimise(objective, np.zeros(start.shape)).point))
