@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import stt_core as stt
 
@@ -39,3 +40,17 @@ def test_the_errors_of_processes_add_up():
     both = stt.decompose(stt.FormulaModel({"up": "x^2", "down": "-x^2"}), PATCHES, methods=method)
     assert both.numerical_error.item() == pytest.approx(2 * one.numerical_error.item())
     assert (both.mean_field.item(), both.gross_mean_field.item()) == (0, 2)
+
+
+@pytest.mark.parametrize("size", [1e-6, 1, 1e6])
+def test_the_quadrature_error_does_not_depend_on_the_units(size):
+    model, patches = stt.FormulaModel(f"{size}*abs(x - 0.3)"), stt.Normal("x", 0, sd=1)
+    result = stt.decompose(model, patches, methods="exact")
+    missed = abs(result.regional.item() / size - stats.foldnorm(0.3).mean())
+    assert max(missed, result.numerical_error.item() / size) < 1e-7
+
+
+def test_the_quadrature_error_is_the_gap_between_the_last_two_rules():
+    result = stt.decompose(stt.FormulaModel("x^2"), stt.Gamma("x", 3, cv=0.5), methods="exact")
+    assert result.transition.item() == pytest.approx(2.25, rel=1e-9)
+    assert result.numerical_error.item() < 1e-7

@@ -104,3 +104,14 @@ def test_few_units_and_few_draws_are_warned_of(rows, draws):
     said = stt.decompose(stt.FormulaModel("x"), table, intervals=draws).attrs["warnings"]
     assert ("rest on only" in said) == (rows < 15)
     assert ("rough intervals" in said) == (draws < 200)
+
+
+def test_an_interval_is_refused_when_most_draws_fail():
+    class Narrow(Slope):
+        def answer(self, model, variation):
+            if abs(model.values["a"] - 2) > stats.norm.ppf(0.7) * 0.5:
+                raise stt.InputError("too far")
+            return super().answer(model, variation)
+
+    with pytest.raises(stt.InputError, match="120 of 200 resamples"):
+        slope(Narrow(), intervals=200)
