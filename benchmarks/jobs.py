@@ -76,14 +76,13 @@ def counts(folder: Path, rows: int) -> Job:
 
     def ours() -> np.ndarray:
         """The plot variance and the total, since a site variance may be 0."""
-        return (
-            stt.components(table, "x", nest="a/b", error="poisson").variance.values[::-1].cumsum()
-        )
+        found = stt.components(table, "x", nest="a/b", error="poisson", distribution=stt.Lognormal)
+        return found.variance.values[::-1].cumsum()
 
     return Job(Timed(ours, 5), in_r("counts", folder / "counts.csv"), 1e-3)
 
 
-def years(folder: Path, rows: int, draws: int = 0) -> Job:
+def years(folder: Path, rows: int, draws: int = 0, distribution: Any = stt.Lognormal) -> Job:
     """3 counts a visit: 20 years of sites with 4 plots; or for a small survey, 5 years of sites."""
     generator, (plots, visits) = np.random.default_rng(1), (4, 20) if rows > 1000 else (1, 5)
     shape = rows // (3 * plots * visits), plots, visits, 3
@@ -93,9 +92,8 @@ def years(folder: Path, rows: int, draws: int = 0) -> Job:
     logs = 1 + sum(generator.normal(0, 0.4, size) for size in sizes)
     table["x"] = generator.poisson(np.exp(logs), shape).ravel()
     table.to_csv(folder / "years.csv", index=False)
-    survey = stt.Components(
-        "x", "site/plot" if plots > 1 else "site", occasion="year", error="poisson"
-    )
+    nest = "site/plot" if plots > 1 else "site"
+    survey = stt.Components("x", nest, occasion="year", error="poisson", distribution=distribution)
 
     def ours() -> np.ndarray:
         if not draws:
@@ -104,6 +102,11 @@ def years(folder: Path, rows: int, draws: int = 0) -> Job:
         return stt.analyse(stt.Step(survey, table), **options)["variation"].variance.values
 
     return Job(Timed(ours, 1 if rows > 1000 else 5), in_r("years", folder / "years.csv"), 2e-3)
+
+
+def default_shape(folder: Path, rows: int, draws: int) -> Job:
+    """The mixture with intervals that span the lognormal, beside the lognormal alone."""
+    return Job(years(folder, rows, draws, None).ours, years(folder, rows, draws).ours, 1e-9)
 
 
 def tally(_folder: Path, records: int) -> Job:

@@ -18,15 +18,18 @@ import numpy as np
 import stt_core as stt
 from stt_registry import registry
 
+NAMED = "a named lognormal"
 # Each job's name, size, peer, and the speed that it should reach as a multiple of the peer's.
 PEERS = [
     ("REML, 3 levels, unbalanced, 100,000 rows", jobs.reml, 100_000, "lme4", 30),
     ("the same, 80 rows", jobs.reml, 80, "lme4", 5),
-    ("Poisson components, 96,000 rows", jobs.counts, 96_000, "glmmTMB", 10),
+    ("Poisson components, 96,000 rows", jobs.counts, 96_000, "glmmTMB", 20),
     ("the same, 240 rows", jobs.counts, 240, "glmmTMB", 3),
     ("400 sites × 4 plots × 20 years × 3 counts", jobs.years, 96_000, "glmmTMB", 10),
     ("the same, with 2,000 draws", partial(jobs.years, draws=2000), 96_000, "its fit alone", 1),
     ("20 sites × 5 years, 1,000 draws", partial(jobs.years, draws=1000), 300, "the same", 1 / 3),
+    ("the same, with no shape named", partial(jobs.default_shape, draws=1000), 300, NAMED, 1 / 3),
+    ("96,000 counts, likewise", partial(jobs.default_shape, draws=2000), 96_000, NAMED, 1 / 3),
     ("a tally of 1,000,000 records", jobs.tally, 1_000_000, "pandas", 1 / 2),
     ("1,000 refits of the type III ODE, 40 rocks", jobs.refits, 1000, "deSolve, nlsLM", 3),
     ("the same, 200 refits", jobs.refits_against_scipy, 200, "solve_ivp, least_squares", 1),

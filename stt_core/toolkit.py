@@ -115,8 +115,9 @@ from stt_core.study.sample_checks import (
     serial_correlation,
     series_note,
 )
+from stt_core.study.samples import SampleFinding
 from stt_core.study.specification import Averaging, IntervalMethod, Study
-from stt_core.study.standalone import estimate_alone, estimate_groups, moment_draws
+from stt_core.study.standalone import each_group, estimate_alone, estimate_groups, moment_draws
 from stt_core.study.statistic import AcrossGroups, Statistic
 from stt_core.study.steps import FittedStep
 from stt_core.study.terms import TermsStatistic
@@ -169,6 +170,7 @@ __all__ = [
     "ProcessModel",
     "ReadBack",
     "Role",
+    "SampleFinding",
     "Scenario",
     "Section",
     "SharedParameter",
@@ -206,6 +208,7 @@ __all__ = [
     "decimals_for",
     "decomposition_arrays",
     "describe_model",
+    "each_group",
     "each_result",
     "estimate_alone",
     "estimate_groups",

@@ -2,6 +2,7 @@
 
 import json
 import runpy
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -50,8 +51,15 @@ LATER = sorted(one for one in RELEASED.glob("format-1/*/*.toml") if one.stem != 
 
 
 @pytest.mark.parametrize("study", LATER, ids=lambda study: study.stem)
-def test_later_studies_give_their_stored_results(study):
+def test_later_studies_give_their_stored_results(study, tmp_path):
     found, name = stt_registry.run_study(study, progress=False), study.stem
+    if name == "counts":  # Its numbers are the lognormal's, which was then the default.
+        named = Path(shutil.copytree(study.parent, tmp_path / "copy"), study.name)
+        named.write_text(
+            study.read_text().replace("error =", 'distribution = "lognormal"\nerror =')
+        )
+        by_default, found = found, stt_registry.run_study(named, progress=False)
+        assert all(set(one.variables) <= set(by_default[k].variables) for k, one in found.items())
     paths = sorted(study.parent.glob(f"{name}.*.nc"))
     assert paths
     for path in paths:

@@ -59,10 +59,10 @@ def get_averagers(names: Iterable[str | Averager] | None) -> list[str | Averager
 
 
 def get_distributions(given: str | Mapping[str, str] | None) -> Any:
-    """Return one kind of variation, or one for each input, by name."""
+    """Return one kind of variation, or one for each input, by name. ``empirical`` is no kind."""
     if isinstance(given, Mapping):
-        return {name: registry().get("variation", kind) for name, kind in given.items()}
-    return given and registry().get("variation", given)
+        return {name: get_distributions(kind) for name, kind in given.items()}
+    return given if given == "empirical" else given and registry().get("variation", given)
 
 
 def call_with(factory: Callable[..., Any], options: Mapping[str, Any], what: str) -> Any:

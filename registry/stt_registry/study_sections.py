@@ -129,8 +129,8 @@ class VariationSection(EstimateSection):
     )
     variances: Swept = key({}, "With means: a spatial variance.", "X=2", option="--var")
     covariances: Swept = key({}, "With means: a spatial covariance.", "X,Y=0.5", option="--cov")
-    components: Mapping[str, Mapping[str, float]] = key(
-        {}, "With means: variances and covariances by level.", option=None
+    components: Mapping[str, Mapping[str, float | str]] = key(
+        {}, "With means: variances and covariances, or their formulas, by level.", option=None
     )
     over: Over | None = key(None, "What it varies over, where patches are simulated.", option=None)
     order: Order | None = key(None, "Whether years are drawn, or played as recorded.", option=None)

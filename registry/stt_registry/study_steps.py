@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import stt_core as stt
 from stt_core.columns.arrays import match_inputs
 from stt_core.errors import InputError
 from stt_core.sections import keys_of
-from stt_core.variation.families import with_distribution
 from stt_registry.added_keys import added_keys
 from stt_registry.catalogue import registry
 from stt_registry.lookup import call_with, get_distributions
@@ -70,28 +67,21 @@ def plain_sample(study: StudyFile, entry: VariationSection) -> stt.Estimator:
     return stt.SampleMoments(columns, **entry.given(["weight", "position"]))
 
 
-def distribution_of(entry: VariationSection) -> Any:
-    """Look up the kinds of distribution that an entry names."""
-    shape = entry.distribution
-    return shape if shape == "empirical" else get_distributions(shape) or None
-
-
 def stated_variation(entry: VariationSection) -> stt.SpatialVariation:
     """Make the variation of one ``[[variation]]`` that gives its means."""
     moments = ("components", "acts_at") if entry.components else ("variances", "covariances")
     allowed = ["means", *moments, "over", "order", "distribution"]
     entry.allow_only(allowed, "variation that is given by its means")
-    if (distribution := distribution_of(entry)) == "empirical":
+    distribution = get_distributions(entry.distribution) or None
+    if "empirical" in (distribution.values() if isinstance(distribution, dict) else [distribution]):
         raise InputError("An empirical distribution needs a table, and no means.")
-    given = entry.means, entry.variances, entry.covariances
-    if any(isinstance(value, str) for numbers in given for value in numbers.values()):
-        entry.refuse(["components"], "takes numbers, and so do its means. Use variances.")
-        stated = stt.FormulaMoments(*given, distribution=distribution)
-        return stated if stated.parameters else stated.with_parameters({})
-    if not entry.components:
-        return with_distribution(
-            stt.Moments(entry.means, entry.variances, entry.covariances), distribution
-        )
     spatial = [level for level in entry.components if level not in ("residual", "row")]
-    acts_at = entry.acts_at or (spatial[-1] if spatial else None)
-    return stt.Nested(entry.means, entry.components, acts_at=acts_at, distribution=distribution)
+    stated = stt.FormulaMoments(
+        entry.means,
+        entry.variances,
+        entry.covariances,
+        distribution=distribution,
+        components=entry.components,
+        acts_at=entry.acts_at or (spatial[-1] if spatial else None),
+    )
+    return stated if stated.parameters else stated.with_parameters({})

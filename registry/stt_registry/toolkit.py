@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from stt_registry.study_document import StudyDocument, section_named
     from stt_registry.study_file import Source, StudyFile
     from stt_registry.study_sections import STEP_KEYS, Where
-    from stt_registry.study_steps import distribution_of, plain_sample
+    from stt_registry.study_steps import plain_sample
     from stt_registry.summaries.base import (
         as_text,
         heading,
@@ -67,7 +67,6 @@ __all__ = [
     "decode_times",
     "decomposition_methods",
     "deliver",
-    "distribution_of",
     "example_decomposition",
     "get_averagers",
     "get_candidates",

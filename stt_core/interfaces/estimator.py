@@ -46,6 +46,13 @@ class Estimator(ABC):  # noqa: B024  (A subclass writes either method.)
         """Return a finding, or raise ``InputError``."""
         return Finding(self.estimate(table))
 
+    def with_defaults(self, table: pd.DataFrame) -> Estimator:
+        """Fix any choice that it would make from its table, such as a reference level.
+
+        A study does this before ``by`` splits the rows, so that the groups can be compared.
+        """
+        return self
+
 
 Numbers: TypeAlias = Mapping[str, Any]
 """An estimate as numbers or plain arrays, by name. In a batch of draws, each has a further first
@@ -127,7 +134,10 @@ class Finding(MaybeVectorised):
 
     @property
     def rivals(self) -> Mapping[str, Finding]:
-        """Other models that the data support about as well, by name. Intervals span them all."""
+        """Other models, or other shapes of variation, that cannot be set aside, by name.
+
+        Intervals span them all.
+        """
         return {}
 
     def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated | None:
@@ -172,6 +182,8 @@ class Declaration:
         is_rate: Whether the fitted model was integrated over time, as a rate of change.
         nest: The survey's levels, outermost first, whose numbers of units a plan can vary.
         occasion, strata: The survey's columns of those, which a plan keeps apart from the nest.
+        counted_columns: The columns that it takes to be counts, and so noisy.
+        if_counted: For each column that it takes to be exact, the warning if another step does not.
         includes_sampling_error: Whether the variation takes each row to be an exact patch.
         tests_units: Whether it would have warned if its units were not independent.
         own_values: The variation over the units' own values, to check a named distribution by.
@@ -192,6 +204,8 @@ class Declaration:
     nest: tuple[str, ...] = ()
     occasion: str | None = None
     strata: str | None = None
+    counted_columns: Sequence[str] = ()
+    if_counted: Mapping[str, str] = attrs.field(factory=dict)
     includes_sampling_error: bool = False
     tests_units: bool = False
     own_values: SpatialVariation | None = None

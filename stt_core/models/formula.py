@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -66,6 +66,7 @@ class FormulaModel(LocalModel):
     derived: Mapping[str, str] = attrs.field(factory=dict, kw_only=True)
     index: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True)
     brackets: bool = attrs.field(default=True, kw_only=True)
+    _for_each: Sequence[str] = attrs.field(default=(), kw_only=True, repr=False, alias="_for_each")
     parameters: dict[str, Any] = attrs.field(
         factory=dict,
         kw_only=True,
@@ -88,7 +89,8 @@ class FormulaModel(LocalModel):
         ]
         written += [(name, "derived", text) for name, text in self.derived.items()]
         index.require_small((left, text) for left, _, text in written)
-        return Indexing(index, index.subscripts(part for row in written for part in row), written)
+        subscripts = index.subscripts(part for row in written for part in row)
+        return Indexing(index, subscripts, written, self._for_each)
 
     def _each(self, name: str, binding: Binding) -> Iterator[tuple[str, Binding]]:
         """Expand a left-hand side, over any of its letters that have no label yet."""

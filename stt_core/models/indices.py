@@ -196,16 +196,19 @@ class Indexing:
     Attributes:
         subscripts: For each indexed name, the letters that it is written with in each place.
         written: Each left-hand side, process and formula.
+        for_each: Letters for each of whose labels a lone output is repeated, even if it lacks them.
     """
 
     index: Index
     subscripts: Mapping[str, Sequence[tuple[str, ...]]]
     written: Sequence[tuple[str, str, str]]
+    for_each: Sequence[str] = ()
 
     @property
     def free_letters(self) -> list[str]:
         """The letters whose labels tell the outputs apart, if the outputs have no names."""
-        return self.index.free(" ".join(text for left, _, text in self.written if left == "value"))
+        own = self.index.free(" ".join(text for left, _, text in self.written if left == "value"))
+        return list(dict.fromkeys([*self.for_each, *own]))
 
     def axes(self, base: str) -> list[tuple[str, ...]]:
         """Give the labels of each of a name's subscripts."""

@@ -13,6 +13,7 @@ import numpy as np
 from stt_core.averaging.decomposition import pair_up
 from stt_core.averaging.sweeps import Sweep
 from stt_core.checks import Check
+from stt_core.columns.arrays import find_column
 from stt_core.errors import InputError, ScaleTransitionWarning, require_known
 from stt_core.interfaces.estimator import Finding, Numbers
 from stt_core.interfaces.local_model import LocalModel
@@ -85,7 +86,11 @@ class Estimates:
 
     def under_rival(self, at: int, rival: Finding) -> Estimates:
         """Run the study again, with another candidate in the place of one step's best."""
-        done = [*self.steps[:at], attrs.evolve(self.steps[at], finding=rival)]
+        variation = rival.variation(numbers_of(rival))
+        done = [*self.steps[:at], attrs.evolve(self.steps[at], finding=rival, variation=variation)]
+        if variation is not None:  # No other step depends on it.
+            changed = attrs.evolve(self, steps=(*done, *self.steps[at + 1 :]))
+            return attrs.evolve(changed, variation=changed.scenario().variation)
         for later in self.steps[at + 1 :]:
             model = _model_for(self.study, later.step, done)
             done.append(FittedStep.run(later.step, model, later.table) if model else later)
@@ -97,9 +102,10 @@ class Estimates:
     def rivals(self) -> tuple[dict[str, tuple[int, Estimates]], list[str]]:
         """Each other supported candidate's step and estimates; and warnings about any left out."""
         found, notes = dict[str, tuple[int, Estimates]](), []
-        # A model that is given takes the estimates, whichever candidate they are from.
-        for at, fitted in enumerate(() if self.study.model else self.steps):
-            for name, rival in fitted.finding.rivals.items():
+        for at, fitted in enumerate(self.steps):
+            # A model that is given takes the estimates, whichever candidate they are from.
+            is_settled = self.study.model and fitted.is_fit
+            for name, rival in () if is_settled else fitted.finding.rivals.items():
                 label = f"{name} {at + 1}" if name in found else name
                 try:
                     with warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning):
@@ -110,6 +116,8 @@ class Estimates:
 
     def with_samples_as_steps(self) -> Estimates:
         """Make a step of each table in the given variation, so that it is drawn like any other."""
+        if all(isinstance(part, int) or not samples_in(part) for part in self.parts):
+            return self
         steps, parts = list(self.steps), list[SpatialVariation | int]()
         for given in self.parts:
             if isinstance(given, int) or not samples_in(given):
@@ -239,11 +247,34 @@ class Estimates:
             is_yearly = fitted.variation and self.yearly & set(fitted.variation.names)
             # A table of years is checked as such by the simulation that plays it.
             said = set(fitted.variation.notes) if fitted.variation and is_yearly else ()
-            for check in checks_of(fitted.finding.result):
+            for check in (*checks_of(fitted.finding.result), *self._counted_predictors(fitted)):
                 if check.about.get("candidate") not in losers and check not in said:
-                    yield check
+                    yield self.naming(fitted, check)
         if len(self.parts) > 1 and any(isinstance(part, int) for part in self.parts):
             yield "Variation from separate steps is taken to be independent: no covariance."
+
+    def naming(self, fitted: FittedStep, check: Check) -> Check:
+        """Say which of several fits a check is about, unless it is about their table."""
+        fits = [one.step for one in self.steps if one.is_fit]
+        is_tables = check in fitted.rows.attrs.get("notes", ())
+        if not fitted.is_fit or len(fits) < 2 or is_tables:
+            return check
+        number, response = fits.index(fitted.step) + 1, fitted.declared.response
+        name = f"the fit {fitted.step.name!r}" if fitted.step.name else f"fit {number}"
+        return check.reworded(f"In {name}{f' (of {response})' * bool(response)}: {check}")
+
+    def _counted_predictors(self, fitted: FittedStep) -> Iterator[Check]:
+        """Warn if a step takes a column to be exact, and another takes it to be a count."""
+        source = fitted.rows.attrs.get("source")
+        counted = {
+            find_column(other.rows, column)
+            for other in self.steps
+            if other.table == fitted.table or (source and source == other.rows.attrs.get("source"))
+            for column in other.declared.counted_columns
+        }
+        for column, warning in fitted.declared.if_counted.items():
+            if find_column(fitted.rows, column) in counted - {None}:
+                yield Check.of(warning, "Counts")
 
 
 def left_out(candidate: str, error: InputError) -> str:

@@ -102,8 +102,12 @@ class Groups:
         return study.map_tables(own_rows)
 
     def each(self, work: Callable[[Study], U], study: Study) -> dict[str, U]:
-        """Do the work on each group's own study."""
-        labels = {label: label for label in self.labels}
+        """Do the work on each group's own study. Defaults are worked out once, from all rows."""
+        steps = [
+            attrs.evolve(step, estimator=step.estimator.with_defaults(step.rows()[0]))
+            for step in study.steps
+        ]
+        study, labels = attrs.evolve(study, steps=steps), {label: label for label in self.labels}
         return self.map(lambda label: work(self.study_of(study, label)), labels)
 
     def map(self, work: Callable[[T], U], given: Mapping[str, T]) -> dict[str, U]:

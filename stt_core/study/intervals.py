@@ -13,7 +13,7 @@ from stt_core.errors import InputError
 from stt_core.numerics.bootstrap import plotting_positions
 from stt_core.quantities import BOUNDS, Array
 from stt_core.result import add_citations, add_warnings, with_inputs
-from stt_core.study.blocks import stream_of
+from stt_core.study.blocks import resampled_designs, stream_of
 from stt_core.study.draws import Draws, central_interval
 from stt_core.study.estimates import Estimates, left_out
 from stt_core.study.sampler import Sampled, Sampler
@@ -36,31 +36,35 @@ def answer_with_intervals(
     The intervals span every supported candidate, unless the method is the plain bootstrap.
     ``most_rows`` is the most that any table has in any group.
     """
-    sampler = Sampler.of(estimates, count, most_rows)
-    found = _sample_candidates(sampler, estimates, statistics)
-    return [_answer(sampler, one, *own) for one, own in zip(statistics, found, strict=True)]
+    samplers, found = _sample_candidates(Sampler.of(estimates, count, most_rows), statistics)
+    return [_answer(samplers, one, *own) for one, own in zip(statistics, found, strict=True)]
 
 
 def plain_intervals(estimates: Estimates, statistic: Statistic, count: int) -> Array:
     """Give just the ends (answer, bound) of a statistic's intervals, with no labels or checks."""
-    ((candidates, _),) = _sample_candidates(Sampler.of(estimates, count), estimates, [statistic])
+    _, ((candidates, _),) = _sample_candidates(Sampler.of(estimates, count), [statistic])
     draws = np.array([sampled.draws for sampled in candidates.values()])
     return central_interval(draws, estimates.study.averaging.level)
 
 
 def _sample_candidates(
-    sampler: Sampler, estimates: Estimates, statistics: Sequence[Statistic]
-) -> list[tuple[dict[str, Sampled], list[str]]]:
-    """Give each question's draws by candidate, and warnings about any that had to be left out."""
-    found = []
+    sampler: Sampler, statistics: Sequence[Statistic]
+) -> tuple[dict[str, Sampler], list[tuple[dict[str, Sampled], list[str]]]]:
+    """Give the samplers of the best, and of any other shapes of variation, by name.
+
+    Also gives each question's draws by candidate, and warnings about any that had to be left out.
+    """
+    samplers, found, estimates = {"": sampler}, [], sampler.given
     for sampled in sampler.sample(statistics):
         if isinstance(sampled, InputError):
             raise sampled
         found.append(({"": sampled}, list[str]()))
     spans = estimates.study.averaging.interval_method != "bootstrap"
-    for name, (_, rival) in estimates.rivals[0].items() if spans else ():
+    for name, (at, rival) in estimates.rivals[0].items() if spans else ():
         try:
-            every = Sampler.of(rival, sampler.count, sampler.most_rows).sample(statistics)
+            other = Sampler.of(rival, sampler.count, sampler.most_rows)
+            every = other.sample(statistics)
+            samplers |= {} if estimates.steps[at].is_fit else {name: other}
         except InputError as error:
             every = [error] * len(statistics)
         for (candidates, notes), sampled in zip(found, every, strict=True):
@@ -68,12 +72,16 @@ def _sample_candidates(
                 notes.append(left_out(name, sampled))
             else:
                 candidates[name] = sampled
-    return found
+    return samplers, found
 
 
 def _answer(
-    sampler: Sampler, statistic: Statistic, candidates: Mapping[str, Sampled], notes: Sequence[str]
+    samplers: Mapping[str, Sampler],
+    statistic: Statistic,
+    candidates: Mapping[str, Sampled],
+    notes: Sequence[str],
 ) -> Answer:
+    sampler, spanned = samplers[""], {k: one for k, one in samplers.items() if k in candidates}
     averaging, best, result = sampler.estimates.study.averaging, candidates[""], statistic.result
     stacked = np.array([one.draws[: len(best.draws)] for one in candidates.values()])
     added, draws, start = dict[str, Any](), {}, 0
@@ -94,14 +102,19 @@ def _answer(
     inputs: dict[str, Any] = {"intervals": sampler.describe(best)}
     if len(candidates) > 1:
         inputs["candidates_spanned"] = list(candidates)[1:]
+    if shapes := {name: one.describe(candidates[name]) for name, one in spanned.items() if name}:
+        inputs["shapes_spanned"] = {name: one["sources"] for name, one in shapes.items()}
     result = with_inputs(result.assign(added).assign_coords(bound=BOUNDS), **inputs)
-    result = add_citations(result, sampler.citations())
+    result = add_citations(result, [line for one in spanned.values() for line in one.citations()])
     if result.attrs["seed"] == "none":
         result = result.assign_attrs(seed=averaging.seed)
     result = statistic.conclude(result, draws, averaging.level)
     if averaging.keep_draws:
         result = with_draws(result, draws)
-    return Answer(add_warnings(result, [*sampler.checks(best), *notes]), draws)
+    # The intervals are at least as wide as those of the candidate that rests least on resampling.
+    surest = min(spanned.values(), key=lambda one: len(resampled_designs(one.sources)))
+    checks = [*sampler.checks_of_draws(best), *surest.checks_of_units(), *notes]
+    return Answer(add_warnings(result, checks), draws)
 
 
 def _monte_carlo_errors(sampler: Sampler, errors: Array, count: int) -> Array:

@@ -30,7 +30,7 @@ from stt_core.study.statistic import Statistic
 from stt_core.study.steps import FittedStep
 
 _MOST_COUNTS = 5e6  # Resamples times rows, in one block.
-_FEW_UNITS = 15
+_FEW_UNITS, _FEW_IN_A_STRATUM = 15, 5
 
 
 class Sampled(NamedTuple):
@@ -53,11 +53,13 @@ class Sampler:
     """The maker of a study's draws.
 
     Attributes:
-        estimates: With each finding in the form that treats its table's units as independent.
+        given: The estimates, with each table of patches as a step.
+        estimates: The same, with each finding adapted to its table's independent units.
         sources: Each table that adds uncertainty, by its number.
         most_rows: The most that any table has, in this group or any other.
     """
 
+    given: Estimates
     estimates: Estimates
     sources: Mapping[int, Source]
     count: int
@@ -82,7 +84,8 @@ class Sampler:
                 key = [estimates.study.averaging.seed, 4, at, *stream_of(steps, step.table)]
                 prepared = step.finding.prepared(count, np.random.default_rng(key))
                 steps[at] = attrs.evolve(step, finding=prepared)
-        return cls(attrs.evolve(estimates, steps=tuple(steps)), sources, count, max(most_rows, 1))
+        adapted = attrs.evolve(estimates, steps=tuple(steps))
+        return cls(estimates, adapted, sources, count, max(most_rows, 1))
 
     def sample(self, statistics: Sequence[Statistic]) -> list[Sampled | InputError]:
         """Take each statistic on the same draws. One that cannot be taken gets the reason."""
@@ -214,8 +217,8 @@ class Sampler:
                 references = {**REFERENCES, **layout_of(step.finding.result).references}
                 yield from cited_in(step.finding.draw_method, references)
 
-    def checks(self, sampled: Sampled) -> Iterator[Check]:
-        """Say what the intervals rest on, and what may make them too narrow."""
+    def checks_of_draws(self, sampled: Sampled) -> Iterator[Check]:
+        """Warn if the draws are few, or many have failed."""
         count, failed = len(sampled.numbers), sampled.failed
         # A failed draw is most often an extreme one, so a few of them can hide a whole tail.
         if failed > count / (10 if resampled_designs(self.sources) else 40):
@@ -230,6 +233,9 @@ class Sampler:
             yield Check.failed(
                 "Draws", f"{count} resamples give only rough intervals. Use 2000 for a paper."
             )
+
+    def checks_of_units(self) -> Iterator[Check]:
+        """Say what the intervals rest on, and what may make them too narrow."""
         yield from (Check.of(warning, "Units") for warning in self._warnings_about_units())
         for source in self.sources.values():
             units = " and ".join(f"{one.count} {one.unit} units" for one in source.designs)
@@ -241,7 +247,8 @@ class Sampler:
 
     def _warnings_about_units(self) -> Iterator[str]:
         for step, source in self.drawn_steps:
-            yield from step.finding.doubts(resampled=source.is_resampled)
+            for warning in step.finding.doubts(resampled=source.is_resampled):
+                yield self.estimates.naming(step, Check.of(warning, "Units"))
             occasion = step.declared.occasion
             if source.is_resampled and occasion and step.declared.nest and not source.occasions:
                 yield (
@@ -256,6 +263,11 @@ class Sampler:
                     yield (
                         f"The intervals rest on only {design.count} {design.unit} units, so they "
                         "are likely to be too narrow."
+                    )
+                elif source.is_resampled and design.count < _FEW_IN_A_STRATUM * len(design.members):
+                    yield (
+                        f"The intervals rest on only {design.count} {design.unit} units in "
+                        f"{len(design.members)} strata, so they are likely to be too narrow."
                     )
                 if design.is_inner:
                     yield (

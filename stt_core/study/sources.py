@@ -44,8 +44,11 @@ class Source:
         """Count how often each resample holds each row (resample, row)."""
         times = np.ones(())
         for design in self.designs:
-            chances = np.full(design.count, 1 / design.count)
-            times = times * generator.multinomial(design.count, chances, count)[:, design.codes]
+            drawn = np.zeros((count, design.count))
+            for units in design.members:
+                chances = np.full(len(units), 1 / len(units))
+                drawn[:, units] = generator.multinomial(len(units), chances, count)
+            times = times * drawn[:, design.codes]
         return times
 
     def leaving_out(

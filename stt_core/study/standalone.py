@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import attrs
@@ -54,6 +54,12 @@ def estimate_groups(step: Step, averaging: Averaging) -> GroupEstimates:
     return GroupEstimates(result, groups.name, {k: answer.draws for k, answer in answers.items()})
 
 
+def each_group(study: Study, work: Callable[[Study], xr.Dataset]) -> xr.Dataset:
+    """Do some work on each group's own study, and stack the results."""
+    groups = Groups.of(study)
+    return groups.joined(groups.each(lambda own: Answer(work(own)), study), study.averaging)
+
+
 def with_reshaping(result: xr.Dataset, tables: Sequence[pd.DataFrame]) -> xr.Dataset:
     """Record what was done to a result's tables as they were read."""
     done = dict.fromkeys(line for table in tables for line in table.attrs.get("reshaping", ()))
@@ -99,7 +105,7 @@ def moment_draws(estimates: Estimates, count: int) -> Mapping[str, Draws]:
         else fitted
         for fitted in estimates.steps
     ]
-    # A study that is given its model has no rival candidates.
+    # A study that is given its model has no rival curves.
     study = attrs.evolve(estimates.study, model=estimates.model)
     alone = attrs.evolve(estimates, study=study, steps=tuple(steps), outside=OutsideParameters())
     with warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning):

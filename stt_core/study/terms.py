@@ -54,20 +54,23 @@ def _with_candidates(statistic: TermsStatistic, estimates: Estimates) -> xr.Data
     """Add the transition under each supported candidate."""
     result, transition, notes = statistic.result, statistic.result.transition, []
     names = [fitted.declared.candidate for fitted in estimates.steps if fitted.is_fit]
-    found = {" + ".join(filter(None, names)) or "best": transition.values}
-    for name, (_, rival) in estimates.rivals[0].items():
+    best = " + ".join(filter(None, names)) or "best"
+    found, curves = {best: transition.values}, [best]
+    for name, (at, rival) in estimates.rivals[0].items():
         try:
             found[name] = statistic.answers(rival.scenario(), rough=False)[2].reshape(
                 transition.shape
             )
         except InputError as error:
             notes.append(left_out(name, error))
+        else:
+            curves += [name] * estimates.steps[at].is_fit
     if len(found) > 1:
         every = xr.Variable(("candidate", *transition.dims), list(found.values()), transition.attrs)
         result = result.assign(candidate_transition=every)
         result = result.assign_coords(candidate=np.array(list(found), dtype=str))
         if not estimates.draw_count or estimates.study.averaging.interval_method == "bootstrap":
-            notes += differing_candidates(result)
+            notes += differing_candidates(result.sel(candidate=curves))
     return add_warnings(result, notes) if notes else result
 
 

@@ -31,6 +31,7 @@ class Design:
         columns: Those that mark them; none if they are the rows.
         codes: Each row's unit, from 0 to ``count``, or -1 if no step uses the row.
         is_inner: Whether a survey has levels above these units, which the intervals pass over.
+        strata: Each unit's stratum, if the survey took a set number of units from each.
     """
 
     columns: tuple[str, ...]
@@ -38,6 +39,13 @@ class Design:
     count: int
     source: str
     is_inner: bool
+    strata: Codes | None = None
+
+    @property
+    def members(self) -> list[Codes]:
+        """The units of each stratum. With no strata, all are in one."""
+        strata = np.zeros(self.count) if self.strata is None else self.strata
+        return [np.flatnonzero(strata == one) for one in np.unique(strata)]
 
     @property
     def unit(self) -> str:
@@ -108,7 +116,19 @@ def design_of(steps: Sequence[FittedStep]) -> tuple[Design, list[FittedStep]]:
         for fitted, own in zip(steps, own_units, strict=True)
     )
     codes = _among_used_rows(codes, steps, units)
-    return Design(units, codes, int(codes.max()) + 1, source_of(table), is_inner), adapted
+    count = int(codes.max()) + 1
+    return Design(units, codes, count, source_of(table), is_inner, _strata(steps, codes)), adapted
+
+
+def _strata(steps: Sequence[FittedStep], codes: Codes) -> Codes | None:
+    """Give each unit's stratum, if a step declares strata and no unit lies in two."""
+    for fitted in (one for one in steps if one.declared.strata):
+        labels = unit_codes(fitted.step.table, [str(fitted.declared.strata)])
+        if lies_within(codes, labels):
+            strata = np.full(codes.max() + 1, -1)
+            np.maximum.at(strata, codes[codes >= 0], labels[codes >= 0])
+            return strata
+    return None
 
 
 def _as_in(table: pd.DataFrame, units: Sequence[str]) -> tuple[str, ...]:

@@ -14,6 +14,7 @@ from stt_core.models.parser import parse
 from stt_core.quantities import Array, Values
 from stt_core.variation.families import Family, with_distribution
 from stt_core.variation.moments import Moments
+from stt_core.variation.nested import Nested
 
 
 @attrs.frozen(eq=False)
@@ -25,12 +26,15 @@ class FormulaMoments(SpatialVariation):
 
     Attributes:
         distribution: A kind such as ``Lognormal``, or one for each variable.
+        components, acts_at: As for ``Nested``, in place of the variances and covariances.
     """
 
     means: Mapping[str, Any]
     variances: Mapping[str, Any]
     covariances: Mapping[Any, Any] = attrs.field(factory=dict)
     distribution: Family | Mapping[str, Family] | None = attrs.field(default=None, kw_only=True)
+    components: Mapping[str, Mapping[Any, Any]] = attrs.field(factory=dict, kw_only=True)
+    acts_at: str | Mapping[str, str] | None = attrs.field(default=None, kw_only=True)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -38,7 +42,8 @@ class FormulaMoments(SpatialVariation):
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        every = (*self.means.values(), *self.variances.values(), *self.covariances.values())
+        tables = self.means, self.variances, self.covariances, *self.components.values()
+        every = (number for table in tables for number in table.values())
         used = (name for one in every if isinstance(one, str) for name in parse(one).names)
         return tuple(dict.fromkeys(used))
 
@@ -47,6 +52,10 @@ class FormulaMoments(SpatialVariation):
             with np.errstate(all="ignore"):
                 return {k: parse(v)(values) if isinstance(v, str) else v for k, v in given.items()}
 
+        if self.components:
+            levels = {level: worked_out(own) for level, own in self.components.items()}
+            keys: dict[str, Any] = {"acts_at": self.acts_at, "distribution": self.distribution}
+            return Nested(worked_out(self.means), levels, **keys)
         moments = Moments(*map(worked_out, (self.means, self.variances, self.covariances)))
         return with_distribution(moments, self.distribution)
 

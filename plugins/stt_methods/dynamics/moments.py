@@ -13,7 +13,7 @@ patches are left at the rate -log(p) per time step.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import combinations, combinations_with_replacement
 from typing import Any, NamedTuple
@@ -65,9 +65,10 @@ class MomentEquations:
             raise InputError("In continuous time, give every state a retention above 0, or none.")
         return model.time == "continuous" and not any(staying)
 
-    def can_be_exact(self, variation: SpatialVariation) -> bool:
-        """Say whether each variable has a named distribution that can take any variance."""
-        return len(_laws(variation)) == len(variation.names) and variation.has_distribution
+    def can_be_exact(self, variation: SpatialVariation, states: Sequence[str] = ()) -> bool:
+        """Say whether each variable has a distribution that can take any variance."""
+        known = {*_laws(variation), *_taken_as_gamma(variation, states)}
+        return known == set(variation.names) and variation.has_distribution
 
     def describe(self, model: LocalModel) -> dict[str, str]:
         """Give what a result records for each state."""
@@ -82,6 +83,17 @@ class MomentEquations:
         if self.retention is None:
             taken = "none" if model.time == "continuous" else "all"
             yield f"No retention was given, so {taken} of each state disperses. Set retention."
+        if variation.has_distribution and not self.can_be_exact(variation, model.states):
+            lacking = ", ".join(sorted({*variation.names} - {*_laws(variation)}))
+            yield (
+                "Exact moment equations need a distribution that can take any variance, and "
+                f"{lacking} has none. So these are quadratic. Name one, such as gamma."
+            )
+        elif variation.has_distribution and (shaped := _taken_as_gamma(variation, model.states)):
+            yield (
+                f"Moment equations move the variance, so they take {' and '.join(shaped)} to be "
+                "gamma, and not as surveyed. Name a distribution, to confirm or change that."
+            )
         if variation.measured:
             yield "Moment equations work out their own covariances, and leave out measured ones."
 
@@ -92,6 +104,12 @@ def _laws(variation: SpatialVariation) -> dict[str, Distribution]:
         raise InputError("Moment equations need one acts_at for all processes.")
     laws = {name: marginal(variation, name) for name in variation.names}
     return {name: law for name, law in laws.items() if law and not law.is_discrete}
+
+
+def _taken_as_gamma(variation: SpatialVariation, states: Sequence[str]) -> list[str]:
+    """Name the states whose survey has a shape of its own, such as a mixture."""
+    unnamed = (name for name in states if name in variation.names)
+    return [n for n in unnamed if variation.part_with(n).levels and not marginal(variation, n)]
 
 
 class Local(NamedTuple):

@@ -89,7 +89,7 @@ class RegionalModel:
         """The methods that this variation allows."""
         is_exact = self.variation.has_distribution
         if self.moments:
-            is_exact = self.moments.can_be_exact(self.variation)
+            is_exact = self.moments.can_be_exact(self.variation, self.model.states)
         return ("mean-field", "quadratic", "exact")[: 2 + is_exact]
 
     @cached_property

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stt_core import Declaration, Estimator, Finding, InputError, LocalModel, Simulated
-from stt_core.toolkit import Array, Numbers, Values, one_of, unknown_name, with_inputs
+from stt_core import Check, Declaration, Estimator, Finding, InputError, LocalModel, Simulated
+from stt_core.toolkit import Array, Numbers, Values, add_warnings, one_of, unknown_name, with_inputs
 from stt_methods.fitting.likelihood import Likelihood
 from stt_methods.fitting.observations import Observations
 from stt_methods.fitting.outcome import Fit
 
 ErrorKind = Literal["additive", "multiplicative"]
+CalibratedError = Literal["additive", "multiplicative", "poisson"]
 
 _LEAST_REAL = 0.05  # Of the predictor's variance, the share that is always taken as real.
 
@@ -39,12 +40,13 @@ def error_variance(
         return np.asarray(weights @ squares / (weights @ (sizes - 1)))
 
 
-def with_noisy_predictor(fit: Fit) -> Declaration:
-    """Add to a fit's declaration that a plan cannot simulate an error it has no replicates of."""
-    if len(fit.seen.samples) > len(fit.seen.data):
-        return fit.declared
-    warning = "The fit's predictors are simulated without their error."
-    return attrs.evolve(fit.declared, planning_warnings=[warning])
+def with_noisy_predictor(fit: Fit, variable: str) -> Declaration:
+    """Declare a fit that allows for one predictor's error. A plan needs replicates of that."""
+    column, declared = fit.seen.data.origins.get(variable), fit.declared
+    exact = {name: warning for name, warning in declared.if_counted.items() if name != column}
+    has_replicates = len(fit.seen.samples) > len(fit.seen.data)
+    warnings = [] if has_replicates else ["The fit's predictors are simulated without their error."]
+    return attrs.evolve(declared, if_counted=exact, planning_warnings=warnings)
 
 
 @attrs.frozen
@@ -55,23 +57,31 @@ class Calibration(Estimator):
     it copes with large errors, corrects every candidate, and needs one fit for each resample.
 
     Attributes:
+        error: With ``poisson`` the predictor is a count, whose error variance is its mean.
         variance: The error variance of one sample; of its log if ``error`` is multiplicative.
             By default it comes from the fit's ``replicates``.
     """
 
     fit: Likelihood
     variable: str
-    error: ErrorKind = attrs.field(
-        default="additive", kw_only=True, validator=one_of("kind of error", ErrorKind)
+    error: CalibratedError = attrs.field(
+        default="additive", kw_only=True, validator=one_of("kind of error", CalibratedError)
     )
     variance: float | None = attrs.field(default=None, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        if self.error == "poisson" and self.variance is not None:
+            raise InputError("A count's error variance is its mean. Leave out variance.")
 
     def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
         seen = self.fit.observations(table, model)
         predictors = [name for name in seen.data.values if not name.startswith("(")]
         if self.variable not in predictors:
             raise unknown_name("predictor to calibrate", self.variable, predictors)
-        once = np.ones((1, len(seen.data)))
+        once, counts = np.ones((1, len(seen.data))), seen.samples.values[self.variable]
+        if self.error == "poisson":
+            advice = "a count is a whole number of 0 or more. Give the counts themselves"
+            seen.samples.require((counts >= 0) & (counts % 1 == 0), self.variable, advice)
         if not 0 <= (variance := self._variance(seen, once)[0]) < np.inf:
             raise InputError("Calibration needs the error variance, or replicates in some patches.")
         if self.error == "multiplicative":
@@ -88,9 +98,19 @@ class Calibration(Estimator):
             fit = attrs.evolve(self.fit, columns={**self.fit.columns, self.variable: column})
         found = fit._fit_plainly(table, model)
         settings = {"variable": self.variable, "error": self.error, "variance": variance}
-        return CalibratedFit.of(with_inputs(found.result, calibration=settings), found, self, seen)
+        result = with_inputs(found.result, calibration=settings)
+        measured = seen.data.values[self.variable]
+        if np.var(values[seen.data.positions]) <= 1.01 * _LEAST_REAL**2 * np.var(measured):
+            warning = (
+                f"{self.variable} varies hardly more than its error would make it, so these data "
+                "say next to nothing about the curve. Sample more, or over a wider range."
+            )
+            result = add_warnings(result, [Check.failed("Counts", warning)])
+        return CalibratedFit.of(result, found, self, seen)
 
     def _variance(self, seen: Observations, weights: Array) -> Array:
+        if self.error == "poisson":
+            return np.asarray(weights @ seen.data.values[self.variable] / weights.sum(axis=1))
         return error_variance(seen, self.variable, self.error, self.variance, weights)
 
     def expected(self, seen: Observations, weights: Array) -> Array:
@@ -133,7 +153,7 @@ class CalibratedFit(Finding):
         return cls(result, fitted.numbers, fitted.model, fitted.units, fitted, calibration, seen)
 
     def declaration(self) -> Declaration:
-        return with_noisy_predictor(self.fitted)
+        return with_noisy_predictor(self.fitted, self.calibration.variable)
 
     def _with(self, fitted: Fit) -> CalibratedFit:
         return self.of(self.result, fitted, self.calibration, self.seen)

@@ -81,6 +81,23 @@ def labels_of_rows(index: Mapping[str, Any], table: pd.DataFrame) -> dict[str, A
     return found
 
 
+def with_labels(
+    candidates: Mapping[str, LocalModel | str], index: Mapping[str, Any], table: pd.DataFrame
+) -> dict[str, LocalModel]:
+    """Give all the candidates the same outputs. One that lacks a letter is alike for its labels."""
+    labels, models = labels_of_rows(index, table), {}
+    for name, given in candidates.items():
+        if isinstance(given, str):
+            models[name] = FormulaModel(given, index=labels)
+        elif isinstance(given, FormulaModel):
+            models[name] = attrs.evolve(given, index={**labels, **given.index})
+        else:
+            raise InputError("A fit with an index needs a formula, such as a[i]*N/(1 + b*N).")
+    used = (k for one in models.values() if one.indexing for k in one.indexing.free_letters)
+    letters = tuple(dict.fromkeys(used))
+    return {name: attrs.evolve(one, _for_each=letters) for name, one in models.items()}
+
+
 class Labelled(NamedTuple):
     """A model with an output for each label, and the output that each row is of, or -1."""
 
@@ -88,16 +105,10 @@ class Labelled(NamedTuple):
     outputs: Codes
 
     @classmethod
-    def of(cls, given: LocalModel | str, index: Mapping[str, Any], table: pd.DataFrame) -> Labelled:
+    def of(cls, model: LocalModel, index: Mapping[str, Any], table: pd.DataFrame) -> Labelled:
         """``index`` gives the column of a letter's labels; or else a list, or another letter."""
-        coded = {k: labels_in(table, column) for k, column in _columns_in(index).items()}
-        columns, labels = _columns_in(index), labels_of_rows(index, table)
-        if isinstance(given, str):
-            model = FormulaModel(given, index=labels)
-        elif isinstance(given, FormulaModel):
-            model = attrs.evolve(given, index={**labels, **given.index})
-        else:
-            raise InputError("A fit with an index needs a formula, such as a[i]*N/(1 + b*N).")
+        columns = _columns_in(index)
+        coded = {letter: labels_in(table, column) for letter, column in columns.items()}
         assert model.indexing is not None
         letters = model.indexing.free_letters
         if set(letters) != set(columns) or len(model.outputs) != len(

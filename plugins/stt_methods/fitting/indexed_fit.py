@@ -35,7 +35,7 @@ from stt_core.toolkit import (
     split_names,
     warnings_of,
 )
-from stt_methods.fitting.indexed import LABEL, Block, Labelled, for_elements
+from stt_methods.fitting.indexed import LABEL, Block, Labelled, for_elements, with_labels
 from stt_methods.fitting.outcome import Fit, with_estimates
 from stt_methods.fitting.ranking import Ranking
 
@@ -101,9 +101,8 @@ class IndexedFit(Finding):
 
 def fit_with_index(settings: Any, table: pd.DataFrame) -> IndexedFit:
     """Fit and rank each candidate. ``settings`` is the ``Likelihood``."""
-    labelled = {
-        name: Labelled.of(one, settings.index, table) for name, one in settings.models.items()
-    }
+    models = with_labels(settings.models, settings.index, table)
+    labelled = {name: Labelled.of(one, settings.index, table) for name, one in models.items()}
     names = [name for one in labelled.values() for name in one.model.inputs]
     for key in _BY_NAME:
         given = (

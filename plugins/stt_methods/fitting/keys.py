@@ -10,7 +10,7 @@ import attrs
 
 from stt_core import Estimator, FormulaModel, InputError, LocalModel, key
 from stt_core.toolkit import Limit, Section, filter_rows, parse
-from stt_methods.fitting.calibration import Calibration, ErrorKind
+from stt_methods.fitting.calibration import CalibratedError, Calibration, ErrorKind
 from stt_methods.fitting.indexed import labels_of_rows
 from stt_methods.fitting.likelihood import Likelihood
 from stt_methods.fitting.simex import Simex
@@ -22,7 +22,7 @@ class CalibrateKeys(Section):
     """Regression calibration, for a predictor that is measured with error."""
 
     variable: str = key(attrs.NOTHING, "The predictor that has the error.", "NAME")
-    error: ErrorKind = key("additive", "The kind of error.")
+    error: CalibratedError = key("additive", "The kind of error. With poisson, it is a count.")
     variance: float | None = key(None, "The error variance. By default, from replicates.", "V")
 
 
@@ -30,6 +30,7 @@ class CalibrateKeys(Section):
 class SimexKeys(CalibrateKeys):
     """SIMEX, for a predictor that is measured with error."""
 
+    error: ErrorKind = key("additive", "The kind of error.")
     simulations: int = key(200, "The number of refits at each amount of added error.", "N")
 
 

@@ -61,6 +61,29 @@ def _as_candidates(given: Models) -> dict[str, Any]:
     }
 
 
+def _require_a_range(
+    table: pd.DataFrame, seen: Observations, models: Mapping[str, LocalModel], fixed: Values
+) -> None:
+    """Refuse to fit a curve to rows that were selected for having one value of its predictor."""
+    predictors = {k: v for k, v in seen.data.values.items() if not k.startswith("(")}
+    columns = [str(find_column(table, seen.data.origins[name])) for name in predictors]
+    selected = [column for column in columns if column in table.attrs.get("where", {})]
+    unknowns = max(len({*one.inputs} - {*predictors, *fixed}) for one in models.values())
+    if selected and unknowns > 1 and not any(np.ptp(values) for values in predictors.values()):
+        raise InputError(
+            f"{selected[0]} is the fit's predictor, and these rows have only one value of it. Take "
+            f"it out of {spell('by')} or {spell('where')}."
+        )
+
+
+def _if_counted(name: str, seen: Observations) -> str:
+    return (
+        f"The predictor {seen.data.origins[name]} is a count, and the fit takes it to be exact. "
+        "Its noise can exaggerate or hide density dependence, and so the transition. Use "
+        f"{spell('calibrate', {'variable': name, 'error': 'poisson'})}, unless it is a full census."
+    )
+
+
 @attrs.frozen
 class Likelihood(Estimator):
     """Maximum likelihood for one model, or for several candidates ranked by AIC.
@@ -117,6 +140,7 @@ class Likelihood(Estimator):
         fixed = self._fixed_values(earlier)
         columns, notes = self._columns(table, list(models.values()), fixed)
         seen = observe(table, columns, self.error, self.replicates, self.round_counts)
+        _require_a_range(table, seen, models, fixed)
         fitted, warnings = self._fit_each(models, seen, fixed)
         ranking = Ranking.of({name: one.dataset for name, one in fitted.items()}, len(models))
         name, best = ranking.best, fitted[ranking.best]
@@ -148,6 +172,7 @@ class Likelihood(Estimator):
             candidates=list(ranking.parts),
             response=self.response,
             predictors={k: (float(v.min()), float(v.max())) for k, v in predictors.items()},
+            if_counted={seen.data.origins[k]: _if_counted(k, seen) for k in predictors},
             fixed={**(self.after.values if self.after else {}), **self.fixed},
             is_rate=self.duration is not None,
             tests_units=True,

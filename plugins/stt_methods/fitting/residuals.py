@@ -24,7 +24,9 @@ def clustering(
     tests, centred = {}, residuals - residuals.mean()
     for column in table.columns[~table.columns.duplicated(keep=False)]:
         codes = _labels(table, str(column), rows)
-        if codes is None or lies_within(codes, units) or _repeats_a_variable(codes, used):
+        if codes is None or lies_within(codes, units):
+            continue
+        if codes.max() < _MANY_LEVELS and _repeats_a_variable(codes, used):
             continue
         sizes = np.bincount(codes)
         among = np.sum(np.bincount(codes, centred) ** 2 / sizes)
@@ -34,7 +36,14 @@ def clustering(
     if not tests:
         return
     column, (chance, ratio, crossing) = min(tests.items(), key=lambda item: item[1][:2])
-    if chance < _CLUSTERED / len(tests):
+    if chance < _CLUSTERED / len(tests) and _repeats_a_variable(crossing, used):
+        yield Check.failed(
+            "Model choice",
+            f"The curve misses the mean response at some values of {column} (F = {ratio:.1f} for "
+            "lack of fit). Offer other forms as candidates. Or, if the rows at one value share a "
+            f"site or a tank, give the table {spell('units', column)}.",
+        )
+    elif chance < _CLUSTERED / len(tests):
         mend = f"Give the table {spell('units', column)}"
         if not lies_within(units, crossing):
             mend = (
@@ -69,11 +78,9 @@ def _labels(table: pd.DataFrame, column: str, rows: Codes) -> Codes | None:
 
 
 def _repeats_a_variable(codes: Codes, used: Sequence[Array]) -> bool:
-    """Say whether a few labels only name the values of one of the fit's own columns."""
+    """Say whether labels only name the values of one of the fit's own columns."""
     others = (np.unique(values, return_inverse=True)[1] for values in used)
-    return codes.max() < _MANY_LEVELS and any(
-        lies_within(codes, other) and lies_within(other, codes) for other in others
-    )
+    return any(lies_within(codes, other) and lies_within(other, codes) for other in others)
 
 
 def runs_along(residuals: Array, predictor: Array) -> bool:

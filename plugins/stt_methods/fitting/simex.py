@@ -224,7 +224,7 @@ class CorrectedFit(Finding):
         return attrs.evolve(self, numbers=numbers, model=model, naive=rival)
 
     def declaration(self) -> Declaration:
-        return with_noisy_predictor(self.naive)
+        return with_noisy_predictor(self.naive, self.simex.variable)
 
     def within(self, units: tuple[str, ...]) -> CorrectedFit:
         naive = self.naive.within(units)

@@ -20,10 +20,8 @@ def surveyed_in_time(variation: SpatialVariation, over: Mapping[str, Over]) -> l
     for part in variation.independent_parts():
         if part.over_occasions() is not part and not part.occasions():
             raise InputError(
-                f"To simulate {part.names[0]} over its occasions, its effects must be normal on "
-                f"some scale. For counts, use {spell('distribution', 'lognormal')}. For "
-                "measurements, give a transform and no other distribution, or use "
-                f"{spell('distribution', 'normal')}."
+                f"To simulate {part.names[0]} over its occasions, it needs a distribution, and one "
+                f"acts_at. Name one, such as {spell('distribution', 'empirical')}."
             )
     names = [name for one in variation.occasions() for name in one.names]
     if stated := [name for name in names if over[name] != "patches"]:

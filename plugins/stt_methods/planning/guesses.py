@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 import pandas as pd
 
-from stt_core import Gamma, InputError, Lognormal, Normal, SpatialVariation, Step
-from stt_core.toolkit import Family, marginal, spell
+from stt_core import InputError, Lognormal, Nested, Normal, SpatialVariation, Step
+from stt_core.toolkit import Array, marginal, member_of, spell
 from stt_methods.planning.pilots import ROW
 from stt_methods.surveys.estimator import Components
+from stt_methods.surveys.fit import Effects
+from stt_methods.surveys.mixed.families import Dispersion
 from stt_methods.surveys.population import Population
 
 _LAST = ("residual", ROW)
@@ -43,10 +46,6 @@ def survey_of(
     if levels[-1] not in _LAST and not has_rows:
         nest = nest[:-1]  # Each innermost unit is then one row.
     laws = {name: type(law) for name in names if (law := marginal(guess, name))}
-    positive = {name: Lognormal if guess.mean_of(name) > 0 else Normal for name in names}
-    families: dict[str, Family] = {
-        n: laws[n] if laws.get(n) in (Normal, Gamma) else positive[n] for n in names
-    }
     spatial = max(len(guess.levels), 1)
     estimator = Components(
         list(names),
@@ -56,9 +55,29 @@ def survey_of(
         transform=None if error else {name: "log" for name in names if laws.get(name) is Lognormal},
         error=error,
     )
-    columns = {name: name for name in names}
-    sizes = dict.fromkeys(names if error else (), np.inf)
     table = pd.DataFrame(1.0, [0], [*(level for level in levels if level not in _LAST), *names])
-    return Step(estimator, table), Population(
-        guess, columns, nest, np.array(covariance, float), families, sizes
-    )
+    terms = [*nest, "row" if error else "residual"]
+    return Step(estimator, table), _population(guess, terms, np.array(covariance, float), spatial)
+
+
+def _population(
+    guess: SpatialVariation, terms: Sequence[str], covariance: Array, spatial: int
+) -> Population:
+    """Give the truth. With only moments, a positive variable is lognormal, and any other normal."""
+    names, means = guess.names, np.array([guess.mean_of(name) for name in guess.names], float)
+    covariance = np.pad(covariance, ((0, len(terms) - len(covariance)), (0, 0), (0, 0)))
+    laws = {
+        name: guess
+        if guess.has_distribution
+        else member_of(
+            Lognormal if mean > 0 else Normal, name, mean, guess.covariance_of(name, name)
+        )
+        for name, mean in zip(names, means, strict=True)
+    }
+    pairs = list(combinations_with_replacement(range(len(names)), 2))
+    components = {
+        term: {(names[i], names[j]): own[i, j] for i, j in pairs}
+        for term, own in zip(terms[:spatial], covariance, strict=False)
+    }
+    effects = Effects([None] * len(names), means, covariance[None], [Dispersion(0, 2)] * len(names))
+    return Population(effects, Nested(dict(zip(names, means, strict=True)), components), laws)

@@ -60,7 +60,9 @@ class Pilot:
             for parent in chosen.tolist():
                 own = members[parent]
                 count = len(own) if level == self.occasion else design.get(level, len(own))
-                if at_random and (depth == 0 or count != len(own)):
+                if level == self.strata:
+                    count = len(own)
+                elif at_random and (depth == bool(self.strata) or count != len(own)):
                     own = generator.choice(own, count)
                 elif count < len(own):
                     own = np.sort(generator.choice(own, count, replace=False))

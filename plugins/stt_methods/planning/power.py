@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -15,6 +16,7 @@ from stt_core.toolkit import (
     IntervalMethod,
     Methods,
     Study,
+    each_group,
     each_result,
     named,
     progress_bar,
@@ -53,6 +55,7 @@ def plan(
     seed: int | None = 0,
     progress: bool = True,
     scheduler: Any = None,
+    by: str | Sequence[str] | None = None,
 ) -> xr.Dataset:
     """Take an analysis's estimates as the truth, and see how well each design would recover them.
 
@@ -81,7 +84,12 @@ def plan_survey(
 ) -> xr.Dataset:
     """Do the work of ``plan``, with any study as the pilot."""
     if study.averaging.by:
-        raise InputError("A plan is for one group. In place of by, pick its rows with where.")
+
+        def alone(group: Study) -> xr.Dataset:
+            group = attrs.evolve(group, averaging=attrs.evolve(group.averaging, by=None))
+            return plan_survey(group, design, cost, budget, surveys, error, output)
+
+        return each_group(study, alone)
     require_known("error for a guess", [error] if error else [], ["poisson"])
     if not 2 <= (surveys := whole(surveys, "surveys")) <= 100_000:
         raise InputError("A plan takes from 2 to 100,000 surveys of each design.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import attrs
@@ -47,7 +48,7 @@ class _Source(NamedTuple):
     table: int
     nest: tuple[str, ...]
     variation: SpatialVariation | None
-    simulate: Callable[[pd.DataFrame, np.random.Generator], Simulated | None] | None
+    simulate: Callable[..., Simulated | None] | None
     strata: str | None = None
     occasion: str | None = None
 
@@ -128,7 +129,11 @@ class PowerSimulation:
             rows = np.unique(np.concatenate([one.positions for one in sharing]))
             where = fitted.step.where if len(rows) > len(fitted.positions) else {}
             step = attrs.evolve(
-                fitted.step, table=fitted.step.table.iloc[rows], where=where, over=None
+                fitted.step,
+                estimator=fitted.step.estimator.with_defaults(fitted.rows),
+                table=fitted.step.table.iloc[rows],
+                where=where,
+                over=None,
             )
             apart = fitted.declared.strata, fitted.declared.occasion
             nests = fitted.declared.nest, step.units, fitted.finding.units
@@ -138,9 +143,9 @@ class PowerSimulation:
             sources.append(_Source(step, number, nest, fitted.variation, simulate, *apart))
         if self._is_guessed:
             step, population = survey_of(self.truth.variation, design, self.error)
-            nest = tuple(name for name in step.table if name not in population.columns)
-            number = len(self.truth.steps)
-            sources.append(_Source(step, number, nest, population.variation, population.survey))
+            nest = tuple(name for name in step.table if name not in population.laws)
+            simulate, number = partial(population.survey, step.estimator), len(self.truth.steps)
+            sources.append(_Source(step, number, nest, self.truth.variation, simulate))
         return sources
 
     def levels(self, design: Mapping[str, int]) -> list[str]:

@@ -20,6 +20,7 @@ _KEYS = (
     "adjust",
     "trials",
     "se",
+    "distribution",
 )
 
 
@@ -48,6 +49,7 @@ def command(
     file = toolkit.with_table(data, table, averaging=averaging)
     rows, by = file.tables["table"], averaging.get("by")
     survey["position"] = columns_listed(rows, survey.get("position"))
+    survey["distribution"] = toolkit.get_distributions(survey.get("distribution")) or None
     step, names = stt.Step(Components(value, **survey), rows), value if taylor else []
     keys = file.document.averaging
     if by:

@@ -13,23 +13,24 @@ import attrs
 import numpy as np
 
 from stt_core.toolkit import Array, Codes
+from stt_methods.surveys.fit import Effects
+from stt_methods.surveys.mixed.families import Dispersion
 from stt_methods.surveys.patches import Patches, ratio, totals
+from stt_methods.surveys.rows import SurveyRows
 
-GRID_SIZES = {1: 50, 2: 20, 3: 10}
-"""How many densities each variable has on the mixture's grid, by the number of variables."""
-
-MOST_COUNTS = max(GRID_SIZES)
 _FITTING_CYCLES = 100
 
 
 @attrs.frozen(eq=False)
 class CountedPatches:
-    """A survey that has only counts.
+    """A survey that has only counts, or amounts with Tweedie errors.
 
     Attributes:
         positions: Where each row is in the table.
         values, sizes: Each row's counts and efforts (variable, row), with NaN for no count.
-        noise: The squared CV (variable, patch) that each count has beyond Poisson.
+        noise: The squared CV (variable, patch) that each count has beyond its Poisson or Tweedie
+            error.
+        tweedie: The dispersion (patch,) and the power of each amount's whole, by its position.
         outer: Each row's unit at the levels that hold several patches, outermost first.
     """
 
@@ -40,6 +41,39 @@ class CountedPatches:
     sizes: Array
     noise: Array
     outer: Mapping[str, Codes]
+    tweedie: Mapping[int, Dispersion]
+
+    @classmethod
+    def of(cls, rows: SurveyRows, effects: Effects, strata: str | None) -> CountedPatches:
+        """Take the adjustments, and the errors within each patch, from the mixed model."""
+        patches, variances = rows.patches, np.diagonal(effects.pooled(rows), 0, 1, 2)
+        inner = [
+            at for at in rows.terms_between(rows.patch_depth + 1, np.inf) if variances[at].any()
+        ]
+        sizes = np.array([rows.sizes(at) for at in range(len(rows.names))])
+        sizes = sizes * np.exp(effects.fixed_part(rows.adjustments) - effects.mean[:, None])
+        noise, tweedie = [], {}
+        for at, (one, (extra, power)) in enumerate(
+            zip(rows.variables, effects.dispersions, strict=True)
+        ):
+            is_counted, levels = (
+                ~np.isnan(one.values),
+                [(rows.terms[k].codes, variances[k, at]) for k in inner],
+            )
+            noise.append(
+                patches.relative_noise(is_counted, extra * (one.error == "negbin"), levels)
+            )
+            if one.error == "tweedie":
+                each, whole = (
+                    totals(is_counted * sizes[at] ** p, patches.codes) for p in (power, 1)
+                )
+                tweedie[at] = Dispersion(extra * ratio(each, whole**power, 1.0), power)
+        lasting = [t for t in rows.terms if not t.is_passing and t.depth <= rows.patch_depth]
+        outer = {strata: rows.strata.codes} if strata else {}
+        outer |= {term.name: term.codes for term in lasting if term.name != patches.name}
+        values = np.array([one.values for one in rows.variables])
+        positions = rows.data.positions
+        return cls(rows.names, patches, positions, values, sizes, np.array(noise), outer, tweedie)
 
     @cached_property
     def counts(self) -> Array:
@@ -75,6 +109,21 @@ class CountedPatches:
     def efforts(self) -> Array:
         """The count (variable, patch) that is expected at a long-run density of 1."""
         return np.asarray(self._efforts * self.multipliers[:, self.occasions])
+
+    def log_likelihoods(self, at: int, patches: Codes, densities: Array) -> Array:
+        """Give one variable's (density, patch), less what no density changes."""
+        from scipy.special import xlogy
+
+        seen, noise = self.counts[at, patches], self.noise[at, patches]
+        mean = densities[:, None] * self.efforts[at, patches]
+        if at not in self.tweedie:  # A negative binomial, which is Poisson if there is no noise.
+            noise = noise + 1e-9
+            return np.asarray(xlogy(seen, mean) - (seen + 1 / noise) * np.log1p(noise * mean))
+        dispersion, p = self.tweedie[at]
+        dispersion = dispersion[patches] + noise * seen ** (2 - p)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            found = np.where(seen > 0, seen * mean ** (1 - p) / (1 - p), 0.0)
+        return np.asarray((found - mean ** (2 - p) / (2 - p)) / dispersion)
 
     @cached_property
     def bessel(self) -> Array:

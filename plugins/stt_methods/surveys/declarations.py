@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from stt_core import Declaration, Joint, SpatialVariation
+from stt_core import Declaration, Joint, SpatialVariation, record
 from stt_core.toolkit import Points, correlation_of, lacking_a_tail, matrix_of, spell
 from stt_methods.surveys.empirical import with_moments
 
@@ -18,15 +17,16 @@ POOR_FIT = 0.02
 
 
 def survey_declaration(
-    result: xr.Dataset, variation: SpatialVariation, settings: Mapping[str, Any]
+    result: xr.Dataset, variation: SpatialVariation, mend: Callable[[str], str] | None = None
 ) -> Declaration:
-    """Declare a survey, from its components and the estimator's ``settings``."""
+    """Declare a survey from its result. ``mend`` says how to stop assuming a variable's shape."""
+    settings = record(result, "inputs")
     is_checked = "distribution_p_value" in result
     is_empirical = settings.get("distribution") == "empirical"
     return Declaration(
         nest=tuple(settings.get("nest", ())),
         own_values=own_values(result, variation) if is_checked else None,
-        misfits=list(_misfits(result, variation, settings)) if is_checked else (),
+        misfits=list(_misfits(result, variation, mend)) if is_checked else (),
         planning_warnings=lacking_a_tail(result.sizes["unit"]) if is_empirical else (),
     )
 
@@ -50,16 +50,14 @@ def own_values(result: xr.Dataset, named: SpatialVariation) -> SpatialVariation:
 
 
 def _misfits(
-    result: xr.Dataset, variation: SpatialVariation, settings: Mapping[str, Any]
+    result: xr.Dataset, variation: SpatialVariation, mend: Callable[[str], str] | None
 ) -> Iterator[tuple[str, str]]:
+    given = record(result, "inputs").get("distribution")
     for name, p_value in zip(variation.names, np.ravel(result.distribution_p_value), strict=True):
-        if p_value <= POOR_FIT:
-            kind = settings["distribution"]
-            kind = kind[name] if isinstance(kind, dict) else kind
-            kind = "lognormal" if kind == "empirical" else kind.rpartition(":")[2]
-            assumes = name not in settings["error"] and settings["transform"].get(name)
+        kind = given.get(name) if isinstance(given, dict) else given
+        if p_value <= POOR_FIT and kind != "empirical":
+            shape = kind.rpartition(":")[2] if kind else "normal on the link scale"
             yield (
-                f"The units' own values of {name} do not look {kind} (p = {p_value:.2g})",
-                f"Use {spell('distribution', 'empirical')}"
-                + (", with no transform." if assumes else "."),
+                f"The units' own values of {name} do not look {shape} (p = {p_value:.2g})",
+                mend(name) if mend else f"Use {spell('distribution', 'empirical')}.",
             )

@@ -1,196 +1,276 @@
-"""What must be said about a survey's components."""
+"""What must be said about a survey, whichever solver fitted it."""
 
-from collections.abc import Iterator, Mapping
-from itertools import combinations, pairwise
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from stt_core import Check
 from stt_core.toolkit import (
     Array,
+    Codes,
     count_advice,
     counting_note,
+    nest_codes,
     noise_share,
     serial_correlation,
     series_note,
+    spell,
 )
-from stt_methods.surveys.autocorrelation import FEWEST_UNITS
-from stt_methods.surveys.counts import LARGEST_VARIANCE
-from stt_methods.surveys.mixed.checks import SPARSE, crossing, dispersion, explained, sparse_words
+from stt_methods.surveys.crossing import crossing
+from stt_methods.surveys.fit import Effects, Report
 from stt_methods.surveys.mixed.families import LARGEST_SIZE
-from stt_methods.surveys.scaled import Estimates, ScaledSurvey
-from stt_methods.surveys.spatial import lowest_eigenvalue
-from stt_methods.surveys.strata import Strata
+from stt_methods.surveys.mixed.terms import count_units
+from stt_methods.surveys.patches import ratio, renumbered
+from stt_methods.surveys.rows import SurveyRows
+
+_SPARSE = 0.7  # The share of empty units above which Laplace's approximation is poor.
+_PATCHY = 0.9  # A product of two log s.d.s. Intervals hold at 0.6, and are too narrow at 1.4.
+_LARGEST_LOG_VARIANCE = 50.0
 
 
-def explanations(scaled: ScaledSurvey, estimates: Mapping[str, Estimates]) -> Iterator[str]:
+def explanations(rows: SurveyRows, report: Report) -> Iterator[str]:
     """Say what is normal, but needs a word."""
-    levels = scaled.survey.levels
-    for name, part in estimates.items():
-        depth = scaled.depth(name)
-        zeros = {
-            levels[at]: part.table.components[0, at] if part.table else 0
-            for at in np.flatnonzero(part.variance[0, : depth + 1] == 0)
-        }
-        is_whole = part.counts is None and depth < len(levels) - 1
-        values = scaled.survey.data.values[name]
-        yield from explained(name, values, zeros, levels[depth] if is_whole else None)
-        is_negbin = scaled.errors.get(name) == "negbin"
-        if part.counts and is_negbin and part.counts.point[0, -1] <= 1 / LARGEST_SIZE:
+    terms = {term.name: term for term in rows.terms}
+    for at, one in enumerate(rows.variables):
+        name, finest = one.name, rows.terms[report.finest[at]]
+        if (measured := np.count_nonzero(~np.isnan(one.values))) < len(one.values):
+            yield f"{name} was measured on {measured} of {len(one.values)} rows."
+        for k, level in enumerate(report.levels):
+            is_own = (
+                terms[level].depth <= finest.depth and terms[level].is_passing <= finest.is_passing
+            )
+            if is_own and not report.variables["variance"][1][k, at]:
+                raw = 0 if report.unconstrained is None else report.unconstrained[k, at]
+                yield (
+                    f"The {level} component of {name} is 0: those units differ no more than the "
+                    "other variation would make them. That is a normal result"
+                    + (f" (unconstrained, ANOVA gives {raw:.4g})." if raw < 0 else ".")
+                )
+        if one.size is None and finest is not rows.terms[-1]:
+            yield (
+                f"{name} has one value for each {finest.name}, so that level's component includes "
+                "any sampling error, and the levels below it are 0."
+            )
+        if one.error == "negbin" and report.variables["size"][1][at] >= 0.999 * LARGEST_SIZE:
             yield f"The counts of {name} are no more clumped than Poisson: size is at its limit."
 
 
-def warnings_about(
-    scaled: ScaledSurvey,
-    estimates: Mapping[str, Estimates],
-    strata: Mapping[str, Strata],
-    spatial_levels: int,
-    is_joint: bool,
-) -> Iterator[str]:
-    """Say what should be checked. A joint fit has none of the troubles of mean products."""
-    for name in estimates:
-        if name in scaled.errors:
-            yield from _about_counts(scaled, name, estimates[name])
+def warnings_about(rows: SurveyRows, report: Report) -> Iterator[str]:
+    """Say what should be checked."""
+    occasions = [term for term in rows.terms if term.depth == 0]
+    for term in (one for one in occasions if count_units(one.codes) == 2):
+        yield Check.failed(
+            "Units",
+            f"With only two {term.name} units, their variance is hardly known, and its interval "
+            "rests on the prior. To speak of one of them, put that column in adjust.",
+        )
+    nest = [] if occasions else rows.terms[:-1]
+    for at, one in enumerate(rows.variables):
+        if one.error:
+            yield from _about_counts(rows, report, at)
+            yield from _hot_spots(rows, at)
         else:
-            yield from _dominant_row(scaled, name)
-            yield from _undeclared_counts(scaled, name, spatial_levels)
-        survey = scaled.survey
-        for at, (outer, inner) in enumerate(pairwise(survey.levels[:-1])):
-            units = survey.codes[at], survey.codes[at + 1], survey.data.labels[inner]
-            yield from crossing(name, scaled.values[name], outer, inner, *units)
-        if scaled.positions is None:
-            yield from _in_series(scaled, name)
-        else:
-            yield from about_positions(scaled, name, strata[name])
-    if len(estimates) > 1 and not is_joint:
-        yield from _unpaired(scaled)
-        yield from _impossible_together(scaled, estimates, spatial_levels)
+            yield from _dominant_row(rows, at)
+            yield from _undeclared_counts(rows, report, at)
+        rates = one.values / rows.sizes(at)
+        for outer, inner in pairwise(nest):
+            units = outer.codes, inner.codes, rows.data.labels[inner.name]
+            yield from crossing(one.name, rates, outer.name, inner.name, *units)
+        if rows.positions is None:
+            yield from _in_series(rows, one.name, rates)
 
 
-def _dominant_row(scaled: ScaledSurvey, name: str) -> Iterator[str]:
-    data, values = scaled.survey.data, scaled.values[name]
+def _dominant_row(rows: SurveyRows, at: int) -> Iterator[str]:
+    name, values = rows.names[at], rows.variables[at].values
     squares = np.nan_to_num(values - np.nanmean(values)) ** 2
     worst = squares.argmax()
     if np.count_nonzero(squares) >= 50 and squares[worst] > squares.sum() / 2:
-        yield (
-            Check.failed(
-                "Distribution",
-                f"Row {data.rows[worst]} alone makes {squares[worst] / squares.sum():.0%} of the "
-                f"variance of {name}. Check its value of {data.values[name][worst]:g}.",
-            )
+        yield Check.failed(
+            "Distribution",
+            f"Row {rows.data.rows[worst]} alone makes {squares[worst] / squares.sum():.0%} of the "
+            f"variance of {name}. Check its value of {rows.data.values[name][worst]:g}.",
         )
 
 
-def _undeclared_counts(scaled: ScaledSurvey, name: str, spatial_levels: int) -> Iterator[str]:
-    values = scaled.densities[name][scaled.measured_rows(name)]
-    share, transform = noise_share(values), scaled.transforms[name]
-    if not share:
+def _undeclared_counts(rows: SurveyRows, report: Report, at: int) -> Iterator[str]:
+    name, link = rows.names[at], rows.variables[at].link
+    values = rows.data.values[name]
+    if not (share := noise_share(values[~np.isnan(values)])):
         return
-    if transform:
-        yield (
-            Check.failed(
-                "Counts",
-                f"{name} looks like small counts, whose spatial variance {transform} can "
-                f"understate by more than half. Leave out the transform, and {count_advice()}.",
-                input=name,
-            )
+    if link:
+        yield Check.failed(
+            "Counts",
+            f"{name} looks like small counts, whose spatial variance {link} can understate by more "
+            f"than half. Leave out the transform, and {count_advice()}.",
+            input=name,
         )
-    elif scaled.depth(name) < spatial_levels:
+    elif rows.terms[report.finest[at]].depth <= rows.patch_depth:
         yield counting_note(name, share)
     else:
-        yield (
-            Check.failed(
-                "Counts",
-                f"{name} looks like small counts, and counting noise could be {share:.0%} of their "
-                "variance. That is real variation only if each row is a full census of a patch, "
-                "and here it goes to the residual. For better estimates and intervals, "
-                f"{count_advice()}.",
-                input=name,
-            )
+        yield Check.failed(
+            "Counts",
+            f"{name} looks like small counts, and counting noise could be {share:.0%} of their "
+            "variance. That is real variation only if each row is a full census of a patch, and "
+            f"here it goes to the residual. For better estimates and intervals, {count_advice()}.",
+            input=name,
         )
 
 
-def _about_counts(scaled: ScaledSurvey, name: str, estimates: Estimates) -> Iterator[str]:
-    rows, level = scaled.measured_rows(name), scaled.count_levels - 1
-    unit = scaled.survey.levels[level]
-    units = np.unique(scaled.survey.codes[level][rows], return_inverse=True)[1]
-    counts, effort = scaled.survey.data.values[name][rows], scaled.effort[rows]
+def _about_counts(rows: SurveyRows, report: Report, at: int) -> Iterator[str]:
+    one, finest = rows.variables[at], rows.terms[report.finest[at]]
+    counted = ~np.isnan(one.values)
+    counts, units = one.values[counted], renumbered(finest.codes[counted])
     empty = np.mean(np.bincount(units, counts) == 0)
-    if empty > SPARSE or estimates.variance.max() >= LARGEST_VARIANCE:
-        yield sparse_words(name, unit, empty)
+    variances, errors = (report.variables[name][1][:, at] for name in ("variance", "std_error"))
+    if empty > _SPARSE or variances.max() >= _LARGEST_LOG_VARIANCE:
+        yield Check.failed(
+            "Counts",
+            f"{empty:.0%} of the {finest.name} units have no {one.name} at all. With counts so "
+            "sparse the variances can be far off, and their intervals too. Pool rows into larger "
+            "units, or sample more in each.",
+        )
     # In simulations, the outer levels' approximation is off by up to this, in a survey of any size.
-    bias = empty / 5 * estimates.variance.sum()
-    if empty <= SPARSE and bias > np.sqrt(np.nansum(estimates.std_error**2)) > 0:
-        yield (
-            Check.failed(
-                "Counts",
-                "This survey is so large that the error of Laplace's approximation, with "
-                f"{empty:.0%} of the {unit} units empty, may exceed the sampling error in the "
-                f"variance of {name}. The intervals may be too narrow. Check them with stt plan.",
-            )
+    elif empty / 5 * variances.sum() > np.sqrt(np.nansum(errors**2)) > 0:
+        yield Check.failed(
+            "Counts",
+            "This survey is so large that the error of Laplace's approximation, with "
+            f"{empty:.0%} of the {finest.name} units empty, may exceed the sampling error in the "
+            f"variance of {one.name}. The intervals may be too narrow. Check them with stt plan.",
+            rests_on="the lognormal",
         )
-    yield from dispersion(name, unit, scaled.errors[name], counts, effort, units)
-
-
-def _in_series(scaled: ScaledSurvey, name: str) -> Iterator[str]:
-    survey = scaled.survey
-    rows, means = survey.unit_means(scaled.values[name], 0)
-    correlation = serial_correlation(means[np.argsort(survey.data.positions[rows])])
-    if correlation:
-        yield series_note(name, survey.levels[0] if len(survey.levels) > 1 else "row", correlation)
-
-
-def about_positions(scaled: ScaledSurvey, name: str, strata: Strata) -> Iterator[str]:
-    found, unit = strata.autocorrelation, scaled.survey.levels[0]
-    if found is None:
-        yield (
-            Check.failed(
-                "Units",
-                f"Correlation among the {unit} units takes {FEWEST_UNITS} of them, at different "
-                f"positions. For {name} they are taken to be independent.",
-            )
-        )
-        return
-    if len(strata.scores[0]) * found.effective_share < 2.5:
-        yield (
-            Check.failed(
-                "Units",
-                f"{name} is correlated over much of the survey's extent, or has a trend, so its "
-                "variance in the wider region is poorly known. Survey further apart.",
-            )
+    if one.error in ("poisson", "binomial"):
+        covariates = [own.values[counted] for own in rows.covariates]
+        sizes = rows.sizes(at)[counted]
+        yield from _dispersion(one.name, finest.name, one.error, counts, sizes, units, covariates)
+    elif units.max() + 1 == len(counts):
+        mend = "Use poisson errors." if one.error == "negbin" else "Take several rows in each."
+        yield Check.failed(
+            "Counts",
+            f"With one row for each {finest.name}, the clumping of {one.name} among rows can "
+            f"hardly be told from its {finest.name} variance. {mend}",
         )
 
 
-def _unpaired(scaled: ScaledSurvey) -> Iterator[str]:
-    survey = scaled.survey
-    for (a, x), (b, y) in combinations(scaled.densities.items(), 2):
-        depth = min(scaled.depth(a), scaled.depth(b))
-        found = survey.covariances(x, y, survey.once)[1]
-        if absent := [survey.levels[level] for level in range(depth + 1) if level not in found]:
-            yield (
-                f"{a} and {b} are measured together on too few units to give a separate covariance "
-                f"at the {', '.join(absent)} level, so it is shown as 0."
-            )
-
-
-def _impossible_together(
-    scaled: ScaledSurvey, estimates: Mapping[str, Estimates], spatial_levels: int
+def _dispersion(
+    name: str,
+    unit: str,
+    error: str,
+    counts: Array,
+    size: Array,
+    units: Codes,
+    covariates: Sequence[Array],
 ) -> Iterator[str]:
-    covariance: Array = scaled.covariance(estimates, scaled.survey.once)[0]
-    total, is_held = covariance[:spatial_levels].sum(axis=0), False
-    for (i, a), (j, b) in combinations(enumerate(estimates), 2):
-        limit = np.sqrt(total[i, i] * total[j, j])
-        if scaled.transforms[a] and scaled.transforms[b] and 0 < limit < abs(total[i, j]):
-            is_held = True
-            yield (
-                f"The correlation of {a} and {b} is estimated as {total[i, j] / limit:.3g} on the "
-                "transformed scale, as sampling noise can make it. On the natural scale it is held "
-                "at its limit. More rows in each unit would pin it down."
+    """Warn if the counts within units vary more than their error allows."""
+    from scipy.special import chdtrc
+
+    # Pearson's statistic, among rows that have the same expected rate.
+    for covariate in covariates:
+        units = nest_codes(units, renumbered(covariate))
+    rates = (np.bincount(units, counts) / np.bincount(units, size))[units]
+    variance = rates * size * (1 - rates if error == "binomial" else 1)
+    usable = variance > 0
+    pearson = np.sum((counts - rates * size)[usable] ** 2 / variance[usable])
+    df = usable.sum() - count_units(units[usable])
+    if df and pearson > 1.2 * df and chdtrc(df, pearson) < 0.005:
+        kind, mend = "Poisson", f"Use {spell('error', 'negbin')}; or, if each row is a patch,"
+        if error == "binomial":
+            kind, mend = "binomial", "To give each row an effect of its own, use"
+        yield Check.failed(
+            "Counts",
+            f"Within a {unit}, the counts of {name} vary {pearson / df:.1f} times as much as "
+            f"{kind} errors allow, which inflates its variance. {mend} "
+            f"{spell('acts_at', 'residual')}.",
+        )
+
+
+def _unit_means(rows: SurveyRows, rates: Array) -> tuple[Array, Codes, str]:
+    """Give the outermost units' means in the table's order, their strata, and their name."""
+    known, term = np.flatnonzero(~np.isnan(rates)), rows.terms[0]
+    sizes, first = np.bincount(term.codes[known]), np.zeros(rows.outermost_units, np.intp)
+    first[term.codes[known[::-1]]] = known[::-1]
+    present = np.flatnonzero(sizes)[np.argsort(first[np.flatnonzero(sizes)])]
+    means = np.bincount(term.codes[known], rates[known])[present] / sizes[present]
+    return means, rows.strata.codes[first[present]], "row" if term is rows.terms[-1] else term.name
+
+
+def _hot_spots(rows: SurveyRows, at: int) -> Iterator[str]:
+    """Warn if the total rests on few units, by their effective number (Kish 1965)."""
+    means, strata, unit = _unit_means(rows, rows.variables[at].values / rows.sizes(at))
+    shares = means * rows.strata.shares[strata] / np.bincount(strata)[strata]
+    shares = np.sort(ratio(shares, shares.sum(), 0.0))[::-1]
+    if (squares := shares @ shares) and 1 / squares < min(len(shares) / 4, 5):
+        few = int(np.searchsorted(np.cumsum(shares), 0.5)) + 1
+        yield Check.failed(
+            "Distribution",
+            f"{shares[:few].sum():.0%} of all the {rows.names[at]} is in {few} of the "
+            f"{len(shares)} {unit} units, which then carry the estimate. A survey like this may "
+            "well have missed other hot spots, and no interval allows for those. Survey more "
+            f"{unit} units, or give the hot spots a stratum of their own.",
+        )
+
+
+def _in_series(rows: SurveyRows, name: str, rates: Array) -> Iterator[str]:
+    means, strata, unit = _unit_means(rows, rates)
+    for stratum in np.unique(strata) if strata.any() else ():
+        own = means[strata == stratum]
+        means[strata == stratum] = own.argsort().argsort() / len(own) + 0.5 / len(own)
+    if correlation := serial_correlation(means):
+        if len(rows.covariates) or any(term.depth == 0 for term in rows.terms):
+            yield Check.failed(
+                "Units",
+                f"In the table's order, each {unit}'s {name} is like the next one's (correlation "
+                f"{correlation:.2f}). If neighbours come in clusters, the uncertainty is "
+                "understated: name those as an outer level of nest. If the table is just sorted, "
+                "all is well.",
             )
-    indefinite = np.array(scaled.survey.levels)[lowest_eigenvalue(covariance) < -1e-9]
-    # One level's noise does no harm, so long as the total is possible.
-    if indefinite.size and not is_held and lowest_eigenvalue(total) < -1e-9:
-        yield (
-            f"The covariance matrix is indefinite at the {', '.join(indefinite)} level, as "
-            "sampling noise often makes it. It is shown as estimated, with no repair."
+        else:
+            yield series_note(name, unit, correlation)
+
+
+def mean_misfits(rows: SurveyRows, effects: Effects) -> Iterator[tuple[str, str]]:
+    """Name each variable whose fitted mean and own mean cannot both be right, with the evidence.
+
+    The own mean needs no assumption about the distribution, so the two should differ by less than
+    its cluster-robust standard error allows (a conservative form of Hausman's 1978 test).
+    """
+    from scipy.special import stdtrit
+
+    outermost = [t.codes for t in rows.terms if (t.depth, t.is_passing) in ((0, True), (1, False))]
+    for at, one in enumerate(rows.variables if rows.positions is None else ()):
+        known = ~np.isnan(one.values)
+        observed = rows.data.values[one.name][known]
+        expected = (effects.expected(at, rows, rows.covariates) * rows.sizes(at))[known]
+        if not one.link or observed.min() < 0 or not expected.min() > 0:
+            continue
+        share, variance, df = observed.sum() / expected.sum(), 0.0, len(observed)
+        for codes in outermost:
+            sums = np.bincount(codes[known], observed - share * expected) / expected.sum()
+            if (count := count_units(codes[known])) > 1:
+                variance, df = variance + sums @ sums * count / (count - 1), min(df, count - 1)
+        if abs(share - 1) > max(stdtrit(df, 0.975) * variance**0.5, 0.1):
+            yield (
+                one.name,
+                (
+                    f"The fitted distribution of {one.name} has {1 / share:.2f} times the mean of "
+                    "the values themselves, so it does not describe them."
+                ),
+            )
+
+
+def patchy_pairs(rows: SurveyRows, effects: Effects) -> Iterator[str]:
+    """Warn of the one kind of design whose intervals are known to cover too seldom."""
+    variances = np.diag(effects.pooled(rows)[rows.terms_between(1, rows.patch_depth)].sum(axis=0))
+    each = zip(rows.variables, variances, strict=True)
+    logs = {one.name: own for one, own in each if one.error and one.link == "log"}
+    patchy = sorted(logs, key=lambda name: -logs[name])[:2]
+    if len(patchy) == 2 and np.sqrt(np.prod([logs[name] for name in patchy])) > _PATCHY:
+        yield Check.failed(
+            "Distribution",
+            f"{' and '.join(sorted(patchy))} are very patchy, so their covariance rests on the "
+            "rare patches that are rich in both. In simulations of such surveys, 95% intervals "
+            "covered about 91%, and most misses were too low. Check yours with stt plan, and "
+            "raise level to suit.",
         )

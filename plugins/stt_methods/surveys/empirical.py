@@ -18,7 +18,7 @@ def with_moments(values: Array, weights: Array, means: Array, covariance: Array)
 
     def set_variances(units: Array) -> Array:
         columns = [
-            _with_variance(units[..., at, :], weights, means[..., at], variances[..., at], kept)
+            with_variance(units[..., at, :], weights, means[..., at], variances[..., at], kept)
             for at, kept in enumerate(positive)
         ]
         return np.stack(np.broadcast_arrays(*columns), axis=-2)
@@ -46,7 +46,7 @@ def _moments(values: Array, weights: Array) -> tuple[Array, Array]:
     return mean, np.asarray(np.vecdot((values - mean[..., None]) ** 2, weights))
 
 
-def _with_variance(
+def with_variance(
     values: Array, weights: Array, mean: Array, variance: Array, positive: bool
 ) -> Array:
     """Shift and stretch; or, where that would go below 0, raise to a power."""

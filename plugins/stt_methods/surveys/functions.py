@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 import xarray as xr
@@ -12,6 +12,7 @@ from stt_core import Step
 from stt_core.toolkit import Averaging, estimate_alone
 from stt_methods.surveys.estimator import Components
 from stt_methods.surveys.settings import Method
+from stt_methods.surveys.spatial import Shape
 
 
 def components(
@@ -31,6 +32,7 @@ def components(
     adjust: str | Sequence[str] | Mapping[str, str | float] = (),
     trials: str | float | None = None,
     se: Mapping[str, str] | None = None,
+    distribution: Shape | Literal["empirical"] = None,
 ) -> xr.Dataset:
     """Split variances and covariances among a survey's levels. See ``Components``.
 

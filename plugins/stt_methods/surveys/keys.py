@@ -7,11 +7,12 @@ from typing import Any, Literal
 
 import attrs
 
-from stt_core import Estimator, InputError, LocalModel, key
+from stt_core import Estimator, InputError, LocalModel, SampleMoments, key
 from stt_core.toolkit import require_known, spell
 from stt_methods.surveys.estimator import Components
 from stt_methods.surveys.settings import ByName
-from stt_registry.toolkit import STEP_KEYS, StepKeys, distribution_of, plain_sample
+from stt_methods.surveys.stratified import StratifiedSample
+from stt_registry.toolkit import STEP_KEYS, StepKeys, get_distributions, plain_sample
 
 _DESIGN = ("method", "nest", "error", "distribution", "occasion", "strata", "adjust", "se")
 
@@ -40,7 +41,11 @@ class SurveyKeys(StepKeys):
         None, "How components are estimated. With sample, the rows are the patches."
     )
     transform: ByName = key(None, "log, log1p or sqrt; not for counts.", "[X=]KIND")
-    error: ByName = key(None, "poisson or negbin for counts; binomial for hits.", "[X=]KIND")
+    error: ByName = key(
+        None,
+        "poisson or negbin for counts; tweedie for amounts with zeros; binomial for hits.",
+        "[X=]KIND",
+    )
     trials: float | str | None = key(None, "For binomial errors: out of how many.", "COLUMN|N")
     se: Mapping[str, str] = key(
         {},
@@ -56,6 +61,10 @@ class SurveyKeys(StepKeys):
     def estimator(self, entry: Any, study: Any) -> Estimator | None:
         chosen = _chosen(entry, study.model) if self.choices else entry
         # A command says outright when its rows are the patches.
+        if chosen.method == "sample" and chosen.strata:
+            plain = plain_sample(study, attrs.evolve(chosen, strata=None, areas={}))
+            assert isinstance(plain, SampleMoments)
+            return StratifiedSample(plain, chosen.strata, chosen.areas)
         if chosen.method == "sample" or (study.has_named_tables and not chosen.given(_DESIGN)):
             return plain_sample(study, chosen) if self.choices else None
         if chosen.weight:
@@ -70,7 +79,9 @@ class SurveyKeys(StepKeys):
                 'Variance components need columns = { NAME = "COLUMN" }, and anything measured as '
                 '[["FORMULA", "NAME"]].'
             )
-        keys = chosen.given(arguments) | {"distribution": distribution_of(chosen)}
+        keys = chosen.given(arguments) | {
+            "distribution": get_distributions(chosen.distribution) or None
+        }
         return Components(chosen.columns, **keys)
 
 

@@ -6,54 +6,46 @@ This is the nonparametric maximum likelihood estimate of a mixing distribution (
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
 
 import attrs
 import numpy as np
-import xarray as xr
 
-from stt_core import Check, Declaration, Finding, Nested, SpatialVariation
-from stt_core.toolkit import (
-    Array,
-    Codes,
-    Numbers,
-    Points,
-    Values,
-    add_citations,
-    add_warnings,
-    cited_in,
-    lacking_a_tail,
-    spell,
-    with_inputs,
-)
+from stt_core import Check, Nested, SpatialVariation
+from stt_core.toolkit import Array, Codes, Numbers, Points, Values, nest_codes
 from stt_methods.surveys import labels
-from stt_methods.surveys.checked import with_checks
-from stt_methods.surveys.counted import GRID_SIZES, CountedPatches
-from stt_methods.surveys.empirical import with_moments
-from stt_methods.surveys.finding import ComponentsFinding
-from stt_methods.surveys.mixed_finding import MixedFinding
-from stt_methods.surveys.patches import ratio, totals
-from stt_methods.surveys.references import REFERENCES
-from stt_methods.surveys.settings import SurveySettings
+from stt_methods.surveys.counted import CountedPatches
+from stt_methods.surveys.empirical import with_moments, with_variance
+from stt_methods.surveys.fit import Effects, Report, SurveyFit
+from stt_methods.surveys.patches import ratio, renumbered, totals
+from stt_methods.surveys.scores import components_of
 
+_GRID_SIZES = {1: 50, 2: 20, 3: 10}  # Each variable's densities, by the number of variables.
 _MOST_ITERATIONS, _SETTLED = 500, 2e-3
 
 
 def mixing_weights(likelihoods: Array, repeats: Array) -> Array:
     """Give the grid's weights (batch, point), from how often each unit (batch, unit) is counted."""
-    shares = repeats / repeats.sum(axis=1, keepdims=True)
-    weights = np.full((len(repeats), likelihoods.shape[1]), 1 / likelihoods.shape[1])
-    going = np.arange(len(repeats))
-    for _ in range(_MOST_ITERATIONS):
-        gains = shares[going] / np.maximum(weights[going] @ likelihoods.T, 1e-300) @ likelihoods
-        weights[going] *= gains
+    # Single precision is ample for resamples, and twice as quick, if nothing is let underflow.
+    kind = np.float32 if len(repeats) > 1 else np.float64
+    likelihoods = np.where(likelihoods > 1e-15, likelihoods, 0).astype(kind)
+    shares = (repeats / repeats.sum(axis=1, keepdims=True)).astype(kind)
+    found = np.full((len(repeats), likelihoods.shape[1]), 1 / likelihoods.shape[1])
+    going, weights, by_point = np.arange(len(repeats)), found.astype(kind), likelihoods.T.copy()
+    for step in range(1, _MOST_ITERATIONS + 1):
+        gains = shares / (weights @ by_point) @ likelihoods
+        np.maximum(weights * gains, 1e-20, out=weights)
+        if len(repeats) > 1 and step % 5:  # To look takes as long as a step.
+            continue
         # At the maximum no density gains, and the largest gain bounds what each unit has left.
-        if not (going := going[gains.max(axis=1) > 1 + _SETTLED]).size:
+        is_going, found[going] = gains.max(axis=1) > 1 + _SETTLED, weights
+        going, weights, shares = going[is_going], weights[is_going], shares[is_going]
+        if not going.size:
             break
-    return weights
+    return np.asarray(found / found.sum(axis=1, keepdims=True))
 
 
 class _Mixture(Points):
@@ -62,54 +54,94 @@ class _Mixture(Points):
     def describe(self) -> dict[str, Any]:
         return {"kind": "nonparametric mixture", "name": " and ".join(self.names)}
 
+    def rescaled(self, means: Values, variances: Values) -> _Mixture:
+        """Follow a closure, but never to below 0."""
+        moved = {
+            name: with_variance(self.values[name], self.weights, mean, variances[name], True)
+            for name, mean in means.items()
+        }
+        return _Mixture({**self.values, **moved}, self.weights)
+
 
 @attrs.frozen(eq=False)
-class MixtureFinding(Finding):
-    """A survey of counts whose variation is the mixture.
+class MixtureFit(SurveyFit):
+    """A survey of counts or amounts, whose variation is the mixture.
 
     Attributes:
-        lognormal: Its lognormal fit, which supplies the sampling error within each patch.
-        reasons: Why the mixture was used, if the user did not ask for it.
+        lognormal: Its mixed model, which supplies the sampling error within each patch.
+        spans_lognormal: Whether the intervals span that model's too, unless the data reject it. A
+            few sites seldom show the distribution's tail, and so resamples of them are too alike.
+        adjusted: The columns whose effects are held at that model's estimates.
     """
 
-    settings: SurveySettings
-    lognormal: ComponentsFinding | MixedFinding
-    reasons: Sequence[str] = ()
-
-    vectorised = True
+    counted: CountedPatches
+    lognormal: SurveyFit
+    spans_lognormal: bool
+    adjusted: tuple[str, ...] = ()
 
     @property
-    def units(self) -> tuple[str, ...]:  # type: ignore[override]
-        return self.lognormal.units
+    def model(self) -> SurveyFit:
+        return self.lognormal
+
+    @property
+    def effects(self) -> Effects:
+        return self.lognormal.effects
+
+    @property
+    def laws(self) -> Mapping[str, SpatialVariation]:
+        return dict.fromkeys(self.counted.names, self.variation(self.numbers))
+
+    @property
+    def has_shape(self) -> bool:
+        return True
+
+    @property
+    def rivals(self) -> Mapping[str, SurveyFit]:
+        others = {f"lognormal, with {name}": one for name, one in self.lognormal.rivals.items()}
+        return {"lognormal": self.lognormal, **others} if self.spans_lognormal else {}
+
+    def within(self, merged: int) -> MixtureFit | None:
+        return self if self.lognormal.within(merged) else None
 
     @cached_property
-    def _counted(self) -> CountedPatches:
-        return self.lognormal.counted()
+    def _kinds(self) -> tuple[Codes, Codes]:
+        """One patch of each kind that has a likelihood of its own, and each patch's kind."""
+        own = self.counted
+        alike = [
+            *own.counts,
+            *own.efforts,
+            *own.noise,
+            *(one.value for one in own.tweedie.values()),
+        ]
+        kinds = np.zeros(len(own.occasions), np.intp)
+        for column in alike:
+            kinds = nest_codes(kinds, renumbered(column))
+        return np.unique(kinds, return_index=True)[1], kinds
+
+    @property
+    def size(self) -> int:
+        """How many likelihoods each step of the search adds up."""
+        count = len(self.counted.names)
+        return int(len(self._kinds[0]) * _GRID_SIZES[count] ** count)
 
     @cached_property
-    def _grid(self) -> tuple[Array, Array, Codes]:
-        """The densities (variable, point); the distinct likelihoods at them; and each patch's."""
-        from scipy.special import xlogy
-
-        own, size = self._counted, GRID_SIZES[len(self._counted.names)]
+    def _grid(self) -> tuple[Array, Array]:
+        """The densities (variable, point), and each kind of patch's likelihood at them."""
+        own, size, patches = self.counted, _GRID_SIZES[len(self.counted.names)], self._kinds[0]
         places = np.indices([size] * len(own.names)).reshape(len(own.names), -1)
-        logs, axes = np.zeros((own.counts.shape[1], places.shape[1])), []
-        for count, effort, noise, place in zip(
-            own.counts, own.efforts, own.noise + 1e-9, places, strict=True
-        ):
-            # Counting noise is the same everywhere on the scale of square roots.
-            roots = np.sqrt(ratio(count, effort))
-            densities = np.linspace(np.nanmin(roots), np.nanmax(roots), size) ** 2
-            mean = densities[:, None] * effort
-            logs += (xlogy(count, mean) - (count + 1 / noise) * np.log1p(noise * mean))[place].T
+        logs, axes = np.zeros((len(patches), places.shape[1])), []
+        for at, place in enumerate(places):
+            # The error is the same everywhere on this scale: for counts, that of square roots.
+            exponent = 1 - own.tweedie[at].power / 2 if at in own.tweedie else 0.5
+            scaled = ratio(own.counts[at], own.efforts[at]) ** exponent
+            densities = np.linspace(np.nanmin(scaled), np.nanmax(scaled), size) ** (1 / exponent)
+            logs += own.log_likelihoods(at, patches, densities)[place].T
             axes.append(densities[place])
-        likelihoods = np.exp(logs - logs.max(axis=1, keepdims=True))
-        distinct, kinds = np.unique(likelihoods, axis=0, return_inverse=True)
-        return np.array(axes), distinct, kinds.ravel()
+        return np.array(axes), np.exp(logs - logs.max(axis=1, keepdims=True))
 
     def _numbers(self, repeats: Array) -> dict[str, Array]:
         """Estimate, from how often each patch (batch, patch) is counted."""
-        own, (_, likelihoods, kinds) = self._counted, self._grid
+        own, likelihoods, kinds = self.counted, self._grid[1], self._kinds[1]
         weights = own.patches.weights(repeats)
         occasions = totals(repeats, own.occasions) / np.bincount(own.occasions)
         return {
@@ -119,18 +151,18 @@ class MixtureFinding(Finding):
         }
 
     @cached_property
-    def numbers(self) -> Numbers:  # type: ignore[override]
-        once = np.ones((1, len(self._counted.occasions)))
+    def numbers(self) -> Numbers:
+        once = np.ones((1, len(self.counted.occasions)))
         return {name: values[0] for name, values in self._numbers(once).items()}
 
-    def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
-        own = self._counted
+    def refit(self, counts: Array, earlier: Values) -> Numbers:
+        own = self.counted
         with np.errstate(all="ignore"):
             return self._numbers(counts[:, own.positions[own.patches.first_rows]])
 
     def _within_occasions(self, numbers: Numbers, long_run: Array) -> dict[str, Array]:
         """Give the densities at the long-run mean, with the variance that the occasions took up."""
-        own, weights, found = self._counted, numbers["weights"], {}
+        own, weights, found = self.counted, numbers["weights"], {}
         for at, (name, grid) in enumerate(zip(own.names, self._grid[0], strict=True)):
             mean = (weights @ grid)[..., None]
             variance = np.vecdot(weights, (grid - mean) ** 2)
@@ -141,7 +173,7 @@ class MixtureFinding(Finding):
         return found
 
     def variation(self, numbers: Numbers) -> SpatialVariation:
-        own, weights, grid = self._counted, numbers["weights"], self._grid[0]
+        own, weights, grid = self.counted, numbers["weights"], self._grid[0]
         densities, total = dict(zip(own.names, grid, strict=True)), None
         long_run = np.inner(numbers["occasions"], own.multipliers)
         if own.occasions.any():
@@ -165,61 +197,33 @@ class MixtureFinding(Finding):
         means = {name: points.mean_of(name) for name in own.names}
         return Nested(means, components, distribution=points, _over_occasions=total)
 
-    def within(self, units: tuple[str, ...]) -> MixtureFinding:
-        merged = self.lognormal.within(units)
-        assert isinstance(merged, ComponentsFinding | MixedFinding)
-        return self if merged is self.lognormal else attrs.evolve(self, lognormal=merged)
+    def years(self, numbers: Numbers) -> SpatialVariation:
+        own, means = self.counted, np.inner(numbers["weights"], self._grid[0])
+        regional = {n: means[..., at, None] * own.multipliers[at] for at, n in enumerate(own.names)}
+        return Points(regional, numbers["occasions"])
 
-    def declaration(self) -> Declaration:
-        return Declaration(
-            nest=self.settings.nest,
-            occasion=self.settings.occasion,
-            strata=self.settings.strata,
-            tests_units=not self.settings.design_keys,
-            planning_warnings=lacking_a_tail(len(self._counted.occasions)),
-        )
-
-    def interval_warnings(self, resampled: bool) -> Iterator[str]:
-        if adjusted := self.settings.adjust:
-            yield (
-                Check.failed(
-                    "Draws",
-                    f"The mixture holds the effects of {' and '.join(adjusted)} at their "
-                    "estimates, so the intervals leave out the uncertainty in those, and may be "
-                    "too narrow.",
-                )
+    def resampling_warnings(self) -> Iterator[str]:
+        if self.adjusted:
+            yield Check.failed(
+                "Draws",
+                f"The mixture holds the effects of {' and '.join(self.adjusted)} at their "
+                "estimates, so the intervals leave out the uncertainty in those, and may be too "
+                "narrow. Where it matters, analyse each level of those on its own as well.",
             )
 
-    @cached_property
-    def result(self) -> xr.Dataset:  # type: ignore[override]
-        found, names = self.variation(self.numbers), self._counted.names
-        plain = self.lognormal.labelled(checks_mean=False)
-        levels = list(plain.level.values)
-        by_level = np.zeros((len(levels), len(names), len(names)))
-        for at, i, j in np.ndindex(by_level.shape):
-            if levels[at] in found.levels:
-                by_level[at, i, j] = found.level_covariance(levels[at], names[i], names[j])
+    def report(self) -> Report:
+        found, names, plain = self.variation(self.numbers), self.counted.names, self.model.report()
+        groups = [[level] if level in found.levels else [] for level in plain.levels]
         means = np.array([found.mean_of(name) for name in names])
-        variables = labels.natural({"mean": means, "covariance": by_level}, "corrected_") | {
+        moments = {"mean": means, "covariance": components_of(found, groups)}
+        variables = labels.natural(moments, "corrected_") | {
             "mixture_mean": (("variable",), means),
-            "mixture_variance": (
-                ("variable",),
-                np.array([found.covariance_of(n, n) for n in names]),
+            "mixture_variance": (("variable",), [found.covariance_of(n, n) for n in names]),
+            "mixture_density": (
+                ("point", "variable"),
+                np.column_stack([*found.rule(names, 0).points.values()]),
             ),
-            "mixture_density": (("point", "variable"), self._grid[0].T),
+            "mixture_weight": (("point",), self.numbers["weights"]),
         }
-        result = plain.assign(labels.label(variables, names, levels).data_vars)
-        result = result.assign(mixture_weight=("point", self.numbers["weights"]))
-        result = add_citations(result, cited_in("Kiefer & Wolfowitz 1956; Laird 1978", REFERENCES))
-        return with_checks(
-            add_warnings(with_inputs(result, distribution="empirical"), self.reasons)
-        )
-
-
-def instead_of(failures: Iterable[str]) -> list[str]:
-    """Say why the mixture is used, though it was not asked for."""
-    said = (
-        "A nonparametric mixture is used instead. Confirm that with "
-        f"{spell('distribution', 'empirical')}."
-    )
-    return [Check.failed("Distribution", f"{evidence} {said}") for evidence in failures]
+        inputs = {**plain.inputs, "distribution": "empirical"}
+        return plain._replace(variables=plain.variables | variables, inputs=inputs)

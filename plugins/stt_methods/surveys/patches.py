@@ -45,21 +45,10 @@ class Patches:
     shares: Array
     occasions: Codes
 
-    @classmethod
-    def plain(cls, name: str, codes: Codes) -> Patches:
-        """Describe a survey that has one stratum and one occasion."""
-        return cls(name, codes, 0 * codes, np.ones(1), 0 * codes)
-
     @cached_property
     def first_rows(self) -> Codes:
         """A row of each patch."""
         return np.unique(self.codes, return_index=True)[1]
-
-    def on(self, rows: Codes) -> Patches:
-        """Keep only these rows."""
-        present, strata = np.unique(self.strata[rows], return_inverse=True)
-        codes, occasions = renumbered(self.codes[rows]), renumbered(self.occasions[rows])
-        return Patches(self.name, codes, strata, self.shares[present], occasions)
 
     def weights(self, repeats: Array) -> Array:
         """Share each stratum's area among its patches, by how often each (..., patch) counts."""

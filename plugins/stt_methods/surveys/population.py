@@ -1,178 +1,202 @@
-"""A population with nested variation, and simulated surveys of it.
-
-Each level adds an effect to a normal score, and the score picks the patch's value from the
-population's distribution. Levels below the patch multiply that value by errors with mean 1, or add
-to it if it can be negative. Counts are then drawn from it.
-"""
+"""A population with nested variation, and simulated surveys of it. Plans and checks both use it."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from stt_core import Gamma, InputError, Joint, Lognormal, Normal, Simulated, SpatialVariation
-from stt_core.toolkit import (
-    Array,
-    Codes,
-    Family,
-    Numbers,
-    Points,
-    member_of,
-    numbers_in,
-    select,
-    sobol_sets,
-    unit_codes,
-)
-from stt_methods.numerics.random_effects import RandomEffects, values_at_scores
-from stt_methods.surveys.scaled import ScaledSurvey
-from stt_methods.tables.positions import positions_in
+from stt_core import InputError, Joint, Simulated, SpatialVariation
+from stt_core.toolkit import Array, Points, sobol_sets
+from stt_methods.numerics.random_effects import RandomEffects
+from stt_methods.surveys.fit import Effects
+from stt_methods.surveys.links import natural_mean, natural_moments
+from stt_methods.surveys.mixed.families import FAMILIES
+from stt_methods.surveys.patches import totals
+from stt_methods.surveys.rows import SurveyRows, read_rows
+from stt_methods.surveys.scores import Quantiles, components_of
+from stt_methods.surveys.settings import SurveySettings
+from stt_methods.surveys.transforms import slope_of
 
 _MOST_PLACED = 3000
 
 
 @attrs.frozen(eq=False)
 class Population:
-    """The truth behind a planned survey.
+    """A mixed model as the truth. Its patches may have another distribution than the model's.
 
     Attributes:
-        variation: Among the patches. Its levels are the first of ``covariance``.
-        covariance: Natural-scale components (level, variable, variable), down to single rows.
-        families: The shape of each variable's errors; and of its patches, if none is named.
-        sizes: For counts, the negative binomial's size, which is infinite for a Poisson.
-        autocorrelation: The columns of positions, the range of the correlation, and the nugget.
+        variation: That among the patches.
+        laws: Each variable's distribution there, unless all are the model's own. The occasions, the
+            adjustments and the levels within a patch then multiply its value, or add to it if it
+            can be negative.
     """
 
+    effects: Effects
     variation: SpatialVariation
-    columns: Mapping[str, str]
-    nest: tuple[str, ...]
-    covariance: Array
-    families: Mapping[str, Family]
-    sizes: Mapping[str, float] = attrs.field(factory=dict)
-    effort: str | None = None
-    autocorrelation: tuple[Sequence[str], float, float] | None = None
+    laws: Mapping[str, SpatialVariation]
 
-    @cached_property
-    def _means(self) -> Array:
-        return np.array([self.variation.mean_of(name) for name in self.columns])
+    def survey(
+        self, settings: SurveySettings, table: pd.DataFrame, generator: np.random.Generator
+    ) -> Simulated:
+        """Give new values for a table's layout. A cell that is empty stays so."""
+        rows = read_rows(table, settings)
+        columns = np.full((2, len(rows.variables), len(table)), np.nan)
+        columns[..., rows.data.positions] = self.simulate(rows, generator)
+        observed, true = (dict(zip(settings.values.values(), one, strict=True)) for one in columns)
+        for one, new in zip(rows.variables, columns[0], strict=True):
+            if one.name in settings.se:  # The errors keep their size on the link scale.
+                errors = np.full(len(table), np.nan)
+                errors[rows.data.positions] = one.size
+                observed[settings.se[one.name]] = errors / slope_of(new, one.link)
+        return Simulated(observed, true, self._truth)
 
-    @cached_property
-    def _effects(self) -> RandomEffects:
-        """The spatial levels' effects, which add up on the log scale for a positive variable."""
-        totals = np.cumsum(self.covariance[: max(len(self.variation.levels), 1)], axis=0)
-        variances = np.diagonal(totals, axis1=1, axis2=2)
-        is_positive = np.array([self.families[name] is not Normal for name in self.columns])
-        scale = np.where(is_positive, self._means, np.sqrt(variances[-1]))
-        relative = totals / np.outer(*[np.where(scale > 0, scale, 1)] * 2)
-        logs = np.where(
-            np.outer(is_positive, is_positive), np.log1p(relative.clip(-0.99)), relative
+    def simulate(
+        self, rows: SurveyRows, generator: np.random.Generator, batch: tuple[int, ...] = ()
+    ) -> Array:
+        """Give the observed and the patches' true values (2, variable, *batch, row)."""
+        effects, inner = self.effects, rows.terms_between(rows.patch_depth + 1, np.inf)
+        shared, within = (
+            self._effects_of(rows, terms, generator, batch)
+            for terms in (rows.terms_between(0, 0), inner)
         )
-        return RandomEffects.of(np.diff(logs, axis=0, prepend=0))
-
-    def _values(self, scores: Array) -> dict[str, Array]:
-        values = {}
-        for at, name in enumerate(self.columns):
-            law = self.variation
-            if not law.has_distribution:
-                law = member_of(
-                    self.families[name], name, self._means[at], law.covariance_of(name, name)
+        within += effects.fixed_part(rows.adjustments) - effects.mean[:, None]
+        for at, one in enumerate(rows.variables):
+            if not one.error and one.size is not None:
+                within[..., at, :] += generator.normal(
+                    0, np.nan_to_num(one.size), within[..., 0, :].shape
                 )
-            values[name] = values_at_scores(law, name, scores[:, at])
-        return values
+        if self.laws:
+            true, means = self._from_laws(rows, shared, within, generator, batch)
+        else:
+            patch = self._effects_of(
+                rows, rows.terms_between(1, rows.patch_depth), generator, batch
+            )
+            patch += shared + effects.fixed_part(rows.strata.covariates)
+            variances, each = effects.variances(inner, rows), list(enumerate(effects.links))
+            true = [natural_mean(patch[..., at, :], variances[at], link) for at, link in each]
+            means = [natural_mean((patch + within)[..., at, :], np.zeros(()), k) for at, k in each]
+        observed = []
+        for one, mean, dispersion in zip(rows.variables, means, effects.dispersions, strict=True):
+            if one.error and one.size is not None:
+                mean = FAMILIES[one.error].draw(mean, one.size, dispersion, generator)
+            observed.append(np.where(np.isnan(one.values), np.nan, mean))
+        return np.array([observed, true])
+
+    def _effects_of(
+        self,
+        rows: SurveyRows,
+        terms: Sequence[int],
+        generator: np.random.Generator,
+        batch: tuple[int, ...],
+    ) -> Array:
+        """Draw and add up the effects (*batch, variable, row) of some of the model's terms."""
+        found = np.zeros((*batch, len(rows.variables), len(rows.data)))
+        for at in (at for at in terms if self.effects.covariance[:, at].any()):
+            codes, strata = rows.terms[at].codes, self.effects.covariance[:, at]
+            scores = generator.standard_normal((*batch, len(rows.variables), codes.max() + 1))
+            if at == 0 and (correlation := self._correlation(rows)) is not None:
+                scores = scores @ np.linalg.cholesky(correlation).T
+            for stratum, covariance in enumerate(strata):
+                factor = RandomEffects.of(covariance[None]).factors[0]
+                own = (np.sqrt(np.diag(covariance))[:, None] * factor @ scores)[..., codes]
+                found += own * (rows.strata.codes == stratum) if len(strata) > 1 else own
+        return found
+
+    def _correlation(self, rows: SurveyRows) -> Array | None:
+        """Give that among the outermost units, if they have positions."""
+        from scipy.spatial.distance import cdist
+
+        if self.effects.autocorrelation is None or rows.positions is None:
+            return None
+        if rows.outermost_units > _MOST_PLACED:
+            raise InputError(f"A plan with position takes up to {_MOST_PLACED} outermost units.")
+        (distance, nugget), codes = self.effects.autocorrelation, rows.terms[0].codes
+        centres = (totals(rows.positions.T, codes) / np.bincount(codes)).T
+        correlation = (1 - nugget) * np.exp(-cdist(centres, centres) / distance)
+        np.fill_diagonal(correlation, 1 + 1e-9)
+        return np.asarray(correlation)
+
+    @cached_property
+    def _quantiles(self) -> Quantiles:
+        return Quantiles.of(self.laws)
+
+    @cached_property
+    def _scores(self) -> RandomEffects:
+        levels = [[level] for level in self.variation.levels]
+        return self._quantiles.effects(components_of(self.variation, levels))
+
+    def _patch_scores(
+        self, rows: SurveyRows, generator: np.random.Generator, batch: tuple[int, ...]
+    ) -> Array:
+        """Draw standard normal scores (*batch, row, variable). Strata keep their order of means."""
+        from scipy.special import ndtr, ndtri
+
+        codes, levels = {term.name: term.codes for term in rows.terms}, self.variation.levels
+        if levels[0] in codes:
+            units = [codes[level] for level in levels]
+            return self._scores.scores(units, generator, batch, self._correlation(rows))
+        strata, (among, *factors) = rows.strata, self._scores.factors
+        random = RandomEffects(np.array(factors)).scores(
+            [codes[level] for level in levels[1:]], generator, batch
+        )
+        means = self.effects.fixed_part(strata.indicators).T
+        means = means - strata.shares @ means
+        share = (among**2).sum(axis=1)
+        means *= np.sqrt(share / np.maximum(strata.shares @ means**2, 1e-300))
+        gaps = (random + means[strata.codes])[..., None, :] - means
+        chances = strata.shares @ ndtr(gaps / np.sqrt(np.maximum(1 - share, 1e-12)))
+        return np.asarray(ndtri(chances.clip(1e-12, 1 - 1e-12)))
+
+    def _from_laws(
+        self,
+        rows: SurveyRows,
+        shared: Array,
+        within: Array,
+        generator: np.random.Generator,
+        batch: tuple[int, ...],
+    ) -> tuple[list[Array], list[Array]]:
+        """Give each variable's true values in the patches, and its rows' means."""
+        scores, pooled = self._patch_scores(rows, generator, batch), self.effects.pooled(rows)
+        groups = [(1, rows.patch_depth), (0, 0), (rows.patch_depth + 1, np.inf)]
+        linked = np.array([pooled[rows.terms_between(*depths)].sum(axis=0) for depths in groups])
+        centre, natural = natural_moments(
+            self.effects.mean, np.cumsum(linked, axis=0), self.effects.links
+        )
+        true, means = [], []
+        for at in range(len(rows.variables)):
+            values = self._quantiles.at(at, scores[..., at])
+            variances, added = linked[1:, at, at], natural[1:, at, at].sum()
+            is_positive = self._quantiles.table[at, 0] >= 0 and centre[at] > 0
+            # The slope takes effects from the link scale to logs, or to natural values.
+            if is_positive:
+                added = np.log1p(added / (centre[at] ** 2 + natural[0, at, at]))
+            slope = np.sqrt(added / variances.sum()) if variances.any() else 1.0
+            for found, effect, variance in zip(
+                (true, means), (shared, within), variances, strict=True
+            ):
+                effect = slope * effect[..., at, :]
+                values = (
+                    values * np.exp(effect - slope**2 * variance / 2)
+                    if is_positive
+                    else values + effect
+                )
+                found.append(values)
+        return true, means
 
     @cached_property
     def _truth(self) -> SpatialVariation | None:
         """Several variables depend on each other as simulated, which is nearly as estimated."""
         from scipy.special import ndtri
 
-        count = len(self.columns)
-        if count == 1 or self.variation.seen_by("") is not self.variation:
+        if len(self.laws) < 2 or self.variation.seen_by("") is not self.variation:
             return None
-        (uniforms,) = sobol_sets(1, 2**16, count, np.random.default_rng(0))
-        factors = self._effects.factors
-        values, vectors = np.linalg.eigh((factors @ factors.mT).sum(axis=0))
-        scores = ndtri(uniforms) @ (vectors * np.sqrt(values.clip(0))).T
-        return Joint([Points(self._values(scores), np.full(len(scores), 1 / len(scores)))])
-
-    def survey(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:
-        """New values for a table's layout. A cell that is empty stays so."""
-        paths = [self.nest[: at + 1] for at in range(len(self.nest))]
-        codes = [
-            np.unique(unit_codes(table, path), return_inverse=True)[1] for path in (*paths, ())
-        ]
-        spatial = len(self._effects.factors)
-        correlation = self._correlation(table, codes[0]) if self.autocorrelation else None
-        scores = self._effects.scores(codes[:spatial], generator, correlation=correlation)
-        true, observed = self._values(scores), {}
-        for at, (name, column) in enumerate(self.columns.items()):
-            values = true[name]
-            for level in range(spatial, len(self.covariance)):
-                values = self._with_error(values, at, level, codes[level], generator)
-            if name in self.sizes:
-                effort = np.nan_to_num(numbers_in(table, self.effort)) if self.effort else 1.0
-                if np.isfinite(size := self.sizes[name]):
-                    values = values * generator.gamma(size, 1 / size, len(values))
-                values = generator.poisson(values * effort).astype(float)
-            observed[column] = np.where(np.isnan(numbers_in(table, column)), np.nan, values)
-        return Simulated(observed, {self.columns[name]: v for name, v in true.items()}, self._truth)
-
-    def _with_error(
-        self, values: Array, at: int, level: int, codes: Codes, generator: np.random.Generator
-    ) -> Array:
-        name, variance = list(self.columns)[at], self.covariance[level, at, at]
-        if self.families[name] is Normal:
-            return np.asarray(values + generator.normal(0, variance**0.5, codes.max() + 1)[codes])
-        mean_square = self._means[at] ** 2 + self.covariance[:level, at, at].sum()
-        errors = member_of(self.families[name], name, 1.0, variance / mean_square)
-        return np.asarray(values * errors.sample(codes.max() + 1, generator)[name][codes])
-
-    def _correlation(self, table: pd.DataFrame, codes: Codes) -> Array:
-        from scipy.spatial.distance import cdist
-
-        assert self.autocorrelation is not None
-        columns, distance, nugget = self.autocorrelation
-        if codes.max() >= _MOST_PLACED:
-            raise InputError(f"A plan with position takes up to {_MOST_PLACED} outermost units.")
-        coordinates = (
-            pd.DataFrame(positions_in(table, columns, select(table, {}))).groupby(codes).mean()
-        )
-        correlation = (1 - nugget) * np.exp(-cdist(coordinates, coordinates) / distance)
-        np.fill_diagonal(correlation, 1 + 1e-9)
-        return np.asarray(correlation)
-
-
-def family_on(link: str | None) -> Family:
-    """Give the distribution that is about normal on a scale."""
-    return Normal if link is None else Lognormal if link == "log" else Gamma
-
-
-def population_of(
-    scaled: ScaledSurvey,
-    variation: SpatialVariation,
-    numbers: Numbers,
-    result: xr.Dataset,
-    settings: Mapping[str, Any],
-) -> Population:
-    """Return the population that a survey's estimates describe."""
-    names = list(scaled.transforms)
-    families = {name: family_on(link) for name, link in scaled.transforms.items()}
-    sizes = np.nan_to_num(np.ravel(result.get("size", [np.nan] * len(names))), nan=np.inf)
-    autocorrelation = None
-    if "correlation_range" in result and result.correlation_range.notnull().any():
-        distance, nugget = (float(result[name].mean()) for name in ("correlation_range", "nugget"))
-        autocorrelation = settings["position"], distance, nugget
-    return Population(
-        variation,
-        {name: scaled.survey.data.origins[name] for name in names},
-        tuple(settings["nest"]),
-        np.asarray(numbers["covariance"]),
-        families,
-        {name: size for name, size in zip(names, sizes, strict=True) if name in scaled.errors},
-        settings["effort"],
-        autocorrelation,
-    )
+        (uniforms,) = sobol_sets(1, 2**16, len(self.laws), np.random.default_rng(0))
+        factors = self._scores.factors
+        whole = RandomEffects.of((factors @ factors.mT).sum(axis=0, keepdims=True)).factors[0]
+        scores = whole @ ndtri(uniforms).T
+        values = {name: self._quantiles.at(at, scores[at]) for at, name in enumerate(self.laws)}
+        return Joint([Points(values, np.full(len(uniforms), 1 / len(uniforms)))])

@@ -31,7 +31,7 @@ def read_declaration(finding: Finding) -> Declaration:
     if inputs.get("method") == "sample":
         return sample_declaration(result.sizes.get("unit", sys.maxsize), tests_units=False)
     variation = finding.variation(finding.numbers or {})
-    return Declaration() if variation is None else survey_declaration(result, variation, inputs)
+    return Declaration() if variation is None else survey_declaration(result, variation)
 
 
 @attrs.frozen(eq=False)
@@ -77,7 +77,10 @@ class _Components(ReadBack):
             variances = _by_variable(result[f"{natural}variance"], "level")
             covariance = variances[:, :, None] * np.eye(means.size)
         numbers = {"mean": means, "covariance": covariance}
-        if self.recipe.distribution == "empirical":
+        if "mixture_weight" in result:
+            numbers["unit_means"] = _by_variable(result.mixture_density, "point").T
+            numbers["weights"] = result.mixture_weight.values
+        elif self.recipe.distribution == "empirical":
             numbers["unit_means"] = _by_variable(result.unit_mean, "unit").T
             numbers["weights"] = np.ones(result.sizes["unit"])
         if self.recipe.measured:

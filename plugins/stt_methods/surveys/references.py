@@ -6,6 +6,9 @@ REFERENCES = bibliography(
     """\
 Box & Cox 1964: Box, G. E. P. & Cox, D. R. (1964). An analysis of transformations. Journal of the
     Royal Statistical Society B 26: 211-252.
+Cario & Nelson 1997: Cario, M. C. & Nelson, B. L. (1997). Modeling and generating random vectors
+    with arbitrary marginal distributions and correlation matrix. Technical report, Northwestern
+    University.
 Clayton & Kaldor 1987: Clayton, D. & Kaldor, J. (1987). Empirical Bayes estimates of
     age-standardized relative risks for use in disease mapping. Biometrics 43: 671-681.
 Conover & Iman 1981: Conover, W. J. & Iman, R. L. (1981). Rank transformations as a bridge between
@@ -14,6 +17,8 @@ Cornuet et al. 2012: Cornuet, J.-M., Marin, J.-M., Mira, A. & Robert, C. P. (201
     multiple importance sampling. Scandinavian Journal of Statistics 39: 798-812.
 Cox & Reid 1987: Cox, D. R. & Reid, N. (1987). Parameter orthogonality and approximate conditional
     inference. Journal of the Royal Statistical Society B 49: 1-39.
+Dunn & Smyth 2005: Dunn, P. K. & Smyth, G. K. (2005). Series evaluation of Tweedie exponential
+    dispersion model densities. Statistics and Computing 15: 267-280.
 Gelman 2006: Gelman, A. (2006). Prior distributions for variance parameters in hierarchical models.
     Bayesian Analysis 1: 515-534.
 Gilks & Berzuini 2001: Gilks, W. R. & Berzuini, C. (2001). Following a moving target: Monte Carlo
@@ -23,6 +28,7 @@ Henderson 1953: Henderson, C. R. (1953). Estimation of variance and covariance c
 Kiefer & Wolfowitz 1956: Kiefer, J. & Wolfowitz, J. (1956). Consistency of the maximum likelihood
     estimator in the presence of infinitely many incidental parameters. Annals of Mathematical
     Statistics 27: 887-906.
+Kish 1965: Kish, L. (1965). Survey Sampling. Wiley.
 Laird 1978: Laird, N. (1978). Nonparametric maximum likelihood estimation of a mixing distribution.
     Journal of the American Statistical Association 73: 805-811.
 Lewandowski et al. 2009: Lewandowski, D., Kurowicka, D. & Joe, H. (2009). Generating random

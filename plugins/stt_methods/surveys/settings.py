@@ -7,9 +7,8 @@ from typing import Any, Literal, TypeAlias
 
 import attrs
 
-from stt_core import InputError
+from stt_core import InputError, Lognormal
 from stt_core.toolkit import as_named_columns, as_texts, one_of, require_known, spell, split_path
-from stt_methods.surveys.counted import MOST_COUNTS
 from stt_methods.surveys.level_names import level_named
 from stt_methods.surveys.mixed.families import FAMILIES
 from stt_methods.surveys.mixed.fixed import Reference
@@ -18,6 +17,21 @@ from stt_methods.surveys.transforms import TRANSFORMS
 
 Method = Literal["reml", "anova"]
 ByName: TypeAlias = str | Mapping[str, str] | None
+
+MOST_COUNTS = 3
+"""How many variables a nonparametric mixture can have."""
+
+
+def _as_distribution(given: Any) -> Any:
+    """An empirical distribution is of all the variables together, however it is written."""
+    if isinstance(given, Mapping) and "empirical" in given.values():
+        if any(kind != "empirical" for kind in given.values()):
+            raise InputError(
+                "An empirical distribution is that of all a survey's variables together. Use it "
+                "for them all, or name a kind for each."
+            )
+        return "empirical"
+    return given
 
 
 def _as_references(
@@ -46,7 +60,9 @@ class SurveySettings:
     effort: str | None = attrs.field(default=None, kw_only=True)
     position: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=as_texts)
     acts_at: ActsAt = attrs.field(default=None, kw_only=True)
-    distribution: Shape | Literal["empirical"] = attrs.field(default=None, kw_only=True)
+    distribution: Shape | Literal["empirical"] = attrs.field(
+        default=None, kw_only=True, converter=_as_distribution
+    )
     measured: Sequence[Sequence[str]] = attrs.field(default=(), kw_only=True)
     occasion: str | None = attrs.field(default=None, kw_only=True)
     strata: str | None = attrs.field(default=None, kw_only=True)
@@ -66,7 +82,7 @@ class SurveySettings:
             if isinstance(by_name, Mapping):
                 require_known("value", by_name, self.values)
         require_known("transform", filter(None, map(self.transform_of, self.values)), TRANSFORMS)
-        require_known("error for counts", self.errors.values(), FAMILIES)
+        require_known("error", self.errors.values(), FAMILIES)
         levels = (*self.nest, "residual")
         if isinstance(self.acts_at, Mapping):
             named = {
@@ -115,27 +131,48 @@ class SurveySettings:
                 raise InputError(
                     f"{column} is named twice among nest, occasion, strata and adjust. Keep one."
                 )
-        for new in self.design_keys:
+        for new in () if self.is_plain_nest else self.design_keys or ["a Tweedie error"]:
             for old in self._nested_keys:
                 raise InputError(f"{new} cannot be combined with {old}. Remove one.")
-            if self.distribution == "empirical" and not self.can_be_mixture:
+            if self.distribution == "empirical" and self.errors and self.against_a_mixture:
                 raise InputError(
-                    f"With {new}, {spell('distribution', 'empirical')} takes up to {MOST_COUNTS} "
-                    "Poisson or negative binomial counts, and one acts_at. Name another "
-                    "distribution."
+                    f"With {new}, {spell('distribution', 'empirical')} cannot take "
+                    f"{self.against_a_mixture}. Name another distribution."
                 )
+            if self.distribution == "empirical" and isinstance(self.acts_at, Mapping):
+                raise InputError(f"With {new} and a scale for each process, name a distribution.")
+
+    @property
+    def against_a_mixture(self) -> str:
+        """Name what this survey has that a nonparametric mixture cannot take, if anything."""
+        obstacles = {
+            "measurements": len(self.errors) < len(self.values),
+            "binomial errors": self.trials is not None,
+            f"over {MOST_COUNTS} variables": len(self.values) > MOST_COUNTS,
+            "positions": self.position,
+            "a scale for each process": isinstance(self.acts_at, Mapping),
+        }
+        return next((words for words, is_met in obstacles.items() if is_met), "")
 
     @property
     def can_be_mixture(self) -> bool:
         """Whether these are a few counts, acted on at one scale, whose units can be resampled."""
-        is_counted = len(self.values) == len(self.errors) <= MOST_COUNTS and self.trials is None
-        return is_counted and not self.position and not isinstance(self.acts_at, Mapping)
+        return not self.against_a_mixture
 
     @property
     def design_keys(self) -> list[str]:
         """The keys that are given, and that a plain nest does not have."""
         keys = ("occasion", "strata", "adjust", "trials", "se")
         return [key for key in keys if getattr(self, key)]
+
+    @property
+    def is_plain_nest(self) -> bool:
+        """Whether the faster solver can fit it."""
+        return not self.design_keys and "tweedie" not in self.errors.values()
+
+    def is_fitted_on_logs(self, name: str) -> bool:
+        """A lognormal is normal on logs. A plain nest still estimates its moments as they are."""
+        return self.family_of(name) is Lognormal and not self.is_plain_nest
 
     @property
     def _nested_keys(self) -> list[str]:
@@ -173,5 +210,5 @@ class SurveySettings:
 
     @property
     def errors(self) -> dict[str, str]:
-        """The error of each value that is a count."""
+        """The error of each value that is a count, an amount or a number of hits."""
         return {name: error for name in self.values if (error := _for_name(self.error, name))}

@@ -9,6 +9,14 @@ from stt_core.toolkit import figure
 from stt_methods.surveys.labels import scale_of, variable_names
 from stt_registry.toolkit import long_table
 
+_OF_ERRORS = ("size", "dispersion", "power")
+_ERRORS = {
+    "poisson": "Poisson",
+    "negbin": "negative binomial",
+    "binomial": "binomial",
+    "tweedie": "Tweedie",
+}
+
 
 def components(result: xr.Dataset) -> Summary:
     inputs = record(result, "inputs")
@@ -26,9 +34,9 @@ def components(result: xr.Dataset) -> Summary:
     )
     tables = {
         "Variance components": long_table(result.transpose(..., "level"), *columns),
-        "Mean": long_table(result, "mean", "mean_std_error", "natural_mean", "size"),
+        "Mean": long_table(result, "mean", "mean_std_error", "natural_mean", *_OF_ERRORS),
     }
-    tidy = long_table(result, *columns, "mean", "natural_mean", "size")
+    tidy = long_table(result, *columns, "mean", "natural_mean", *_OF_ERRORS)
     if "covariance" in result:
         pairs = long_table(result, "covariance", "natural_covariance")
         is_upper = pairs.variable.map(names.index) < pairs.other_variable.map(names.index)
@@ -42,6 +50,8 @@ def components(result: xr.Dataset) -> Summary:
         ).dropna()
     if "stratum_mean" in result:
         tables["Strata"] = long_table(result, "stratum_mean", "area_share")
+    if inputs.get("strata_differ"):
+        tables["Variance within each stratum"] = long_table(result, "stratum_variance")
     if "correlation_range" in result:
         correlation = long_table(result, "correlation_range", "nugget", "effective_units")
         tables["Correlation with distance"] = correlation.dropna()
@@ -56,6 +66,7 @@ def _components_sentence(result: xr.Dataset, name: str) -> str:
     inputs = record(result, "inputs")
     own = result.sel(variable=name) if "variable" in result.dims else result
     variance = figure(own.variance.sum())
+    counts = "amounts" if inputs.get("error", {}).get(name) == "tweedie" else "counts"
     if inputs.get("error", {}).get(name) == "binomial":
         sentence = (
             f"The proportion behind the hits of {name} has mean {figure(own.natural_mean)}, and "
@@ -63,14 +74,19 @@ def _components_sentence(result: xr.Dataset, name: str) -> str:
         )
     elif "mixture_mean" in own:
         return (
-            f"The density behind the counts of {name} has mean {figure(own.mixture_mean)} and "
+            f"The density behind the {counts} of {name} has mean {figure(own.mixture_mean)} and "
             f"variance {figure(own.mixture_variance)}, by a nonparametric mixture."
         )
     elif name in inputs.get("error", {}):
         unit = f" per unit of {inputs['effort']}" if inputs["effort"] else ""
         sentence = (
-            f"The density behind the counts of {name} has mean {figure(own.natural_mean)}{unit}, "
+            f"The density behind the {counts} of {name} has mean {figure(own.natural_mean)}{unit}, "
             f"and its log has variance {variance}"
+        )
+    elif "stratum" in own.dims:
+        sentence = (
+            f"Over all the strata, {name} has mean {figure(own.natural_mean)}. Within them, "
+            f"{scale_of(result, name)} has variance {variance}"
         )
     else:
         sentence = (
@@ -102,9 +118,8 @@ def _for_averages(result: xr.Dataset) -> str:
 
 def _mixed_methods(result: xr.Dataset) -> str:
     inputs, names = record(result, "inputs"), variable_names(result)
-    kinds = {"poisson": "Poisson", "negbin": "negative binomial", "binomial": "binomial"}
     described = [
-        f"{scale_of(result, name)}, with {kinds.get(inputs['error'].get(name), 'normal')} errors"
+        f"{scale_of(result, name)}, with {_ERRORS.get(inputs['error'].get(name), 'normal')} errors"
         + " of known size" * (name in inputs.get("se", ()))
         for name in names
     ]
@@ -115,6 +130,10 @@ def _mixed_methods(result: xr.Dataset) -> str:
     ]
     if fixed := [*filter(None, [inputs.get("strata")]), *inputs.get("adjust", ())]:
         sentences.append(f"It had fixed effects of {' and '.join(fixed)}.")
+    if inputs.get("strata_differ"):
+        sentences.append("Each stratum had its own variances, which AIC favoured by over 4 units.")
+    if "tweedie" in inputs["error"].values():
+        sentences.append("The Tweedie density was that of Dunn & Smyth (2005).")
     if inputs["error"]:
         sentences.append(
             "It was fitted by maximum likelihood with Laplace's approximation (Skaug & Fournier "
@@ -141,9 +160,8 @@ def _components_methods(result: xr.Dataset) -> str:
         method = how.get(inputs.get("method", ""), "by a plugin")
         sentences.append(f"Variances were estimated {method}{levels}.")
     for name, error in errors.items():
-        kind = "Poisson" if error == "poisson" else "negative binomial"
         sentences.append(
-            f"Counts of {name} were taken as {kind} "
+            f"Counts of {name} were taken as {_ERRORS[error]} "
             f"samples of a lognormal density{levels and ' that varies'}{levels}, and fitted by "
             "maximum likelihood with Laplace's approximation (Skaug & Fournier 2006). "
             f"{_for_averages(result)}"

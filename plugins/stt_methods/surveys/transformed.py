@@ -24,8 +24,8 @@ from stt_methods.surveys.links import natural_mean, natural_moments
 def mixture_moments(
     means: Array, shares: Array, totals: Array, links: Sequence[str | None]
 ) -> tuple[Array, Array]:
-    """Do as ``natural_moments`` does for means (..., stratum, variable), with the strata first."""
-    own, within = natural_moments(means, totals[..., None, :, :, :], links)
+    """Do as ``natural_moments`` does within each stratum, and put the strata first as a level."""
+    own, within = natural_moments(means, totals, links)
     mean = shares @ own
     gaps = own - mean[..., None, :]
     among = (gaps.mT * shares @ gaps)[..., None, :, :]
@@ -36,6 +36,13 @@ def _factor(covariance: Array) -> Array:
     """Give a Cholesky factor, also where a variance is 0 or a correlation perfect."""
     jitter = (1e-12 * covariance + 1e-200) * np.eye(covariance.shape[-1])
     return np.asarray(np.linalg.cholesky(np.nan_to_num(covariance) + jitter))
+
+
+def _in_own_stratum(values: Array, strata: Any) -> Array:
+    """Pick each point's value from (..., stratum, point), where either axis may have length 1."""
+    if values.shape[-2] == 1:
+        return values[..., 0, :]
+    return values[..., strata, np.arange(len(strata)) % values.shape[-1]]
 
 
 def _strata_and_scores(shares: Array, uniforms: Array) -> tuple[Any, Array]:
@@ -56,7 +63,8 @@ class TransformedNormal(SpatialVariation):
         links: Each input's.
         means, shares: Each stratum's means (..., stratum, variable) on the link scale, and its
             share of the area.
-        among, within: The covariances (..., variable, variable) among patches and within them.
+        among, within: The covariances (..., stratum, variable, variable) among patches and within
+            them. Strata that are alike have one entry between them.
         moved_to: The mean and the variance of each input that a closure has moved.
     """
 
@@ -103,8 +111,9 @@ class TransformedNormal(SpatialVariation):
         chosen = [self.names.index(name) for name in names]
         effects, values = _factor(self.among[..., chosen, :][..., chosen]) @ scores, {}
         for row, (name, at) in enumerate(zip(names, chosen, strict=True)):
-            predictor = self.means[..., strata, at] + effects[..., row, :]
-            own = natural_mean(predictor, self.within[..., at, at, None], self.links[name])
+            predictor = self.means[..., strata, at] + _in_own_stratum(effects[..., row, :], strata)
+            within = _in_own_stratum(self.within[..., at, at, None], strata)
+            own = natural_mean(predictor, within, self.links[name])
             if name in self.moved_to:
                 own = shifted_and_stretched(own, *self._own(name), *self.moved_to[name])
             values[name] = own
@@ -115,7 +124,7 @@ class TransformedNormal(SpatialVariation):
         axes = []
         for name in names:
             at = self.names.index(name)
-            sd = np.sqrt(np.nanmedian(self.among[..., at, at]))
+            sd = np.sqrt(np.nanmedian(self.among[..., at, at].max(axis=-1)))
             upper_tail = round(2 * float(sd), 1) if self.links[name] in ("log", "log1p") else 0.0
             nodes, weights = normal_nodes(size, upper_tail)
             axes.append(Rule({name: nodes}, weights))
@@ -134,18 +143,15 @@ class TransformedNormal(SpatialVariation):
         return attrs.evolve(self, moved_to={**self.moved_to, **moved})
 
     def map_settings(self, change: Callable[[str, Any], Any]) -> TransformedNormal:
-        def each(label: str, array: Array) -> Array:
-            rows, columns = array.shape[-2:]
-            entries = np.broadcast_arrays(
-                *(
-                    change(f"{label}_{i}_{j}", array[..., i, j])
-                    for i, j in np.ndindex(rows, columns)
-                )
-            )
-            return np.stack(entries, axis=-1).reshape(*entries[0].shape, rows, columns)
+        def each(label: str, axes: int) -> Array:
+            array = getattr(self, label)
+            shape = array.shape[-axes:]
+            labels = {at: "_".join([label, *map(str, at)]) for at in np.ndindex(shape)}
+            entries = np.broadcast_arrays(*(change(labels[at], array[..., *at]) for at in labels))
+            return np.stack(entries, axis=-1).reshape(*entries[0].shape, *shape)
 
         arrays: dict[str, Any] = {
-            label: each(label, getattr(self, label)) for label in ("means", "among", "within")
+            label: each(label, axes) for label, axes in (("means", 2), ("among", 3), ("within", 3))
         }
         moved = {
             name: (change(name, mean), change(f"{name}_variance", variance))
@@ -189,8 +195,9 @@ class EffectsInTime(Occasions):
 
         strata, scores = _strata_and_scores(self.shares, lasting)
         each = zip(self._factors, (scores, ndtri(shared.T), ndtri(passing.T)), strict=True)
-        predictors = self.means[..., strata, :].mT + sum(factor @ own for factor, own in each)
-        return {
-            name: natural_mean(predictors[..., at, :], self.within[..., at, at, None], link)
-            for at, (name, link) in enumerate(self.links.items())
-        }
+        effects, values = np.asarray(sum(factor @ own for factor, own in each)), {}
+        for at, (name, link) in enumerate(self.links.items()):
+            predictor = self.means[..., strata, at] + _in_own_stratum(effects[..., at, :], strata)
+            within = _in_own_stratum(self.within[..., at, at, None], strata)
+            values[name] = natural_mean(predictor, within, link)
+        return values

@@ -123,7 +123,16 @@ def interval_methods(result: xr.Dataset) -> str:
         sentences.append(
             "The survey's draws were taken to be independent of the others from its table."
         )
-    if rivals := inputs.get("candidates_spanned"):
+    shapes = inputs.get("shapes_spanned", {})
+    for name, others in shapes.items():
+        ways = [
+            BCA if one["method"] == "bootstrap" else one["method"]
+            for one in others
+            if one not in sources
+        ]
+        held += f" The intervals also span those under another model of the patches ({name})"
+        held += f", whose draws came from {' and '.join(ways)}." if ways else "."
+    if rivals := [name for name in inputs.get("candidates_spanned", ()) if name not in shapes]:
         held += (
             f" The intervals span those under all {len(rivals) + 1} candidates within 4 AIC units "
             "of the best."

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.quantities import decimals_for, figure, rounded
-from stt_core.result import best_method, quantity_of, record, swept_dimensions
+from stt_core.result import best_method, checks_of, quantity_of, record, swept_dimensions
 from stt_core.summary import Summary
 from stt_registry.summaries.base import (
     interval_methods,
@@ -112,7 +112,7 @@ def decomposition_methods(result: xr.Dataset) -> str:
 
 def _support(result: xr.Dataset) -> tuple[str, ...]:
     """Return what the transition rests on."""
-    notes = []
+    notes: list[str] = [check for check in checks_of(result) if "assumes" in check.about]
     for name, (low, high) in record(result, "inputs").get("fit_range", {}).items():
         share = float(result.share_outside_fit.sel(variable=name))
         notes.append(
@@ -122,7 +122,7 @@ def _support(result: xr.Dataset) -> tuple[str, ...]:
     if "own_values_transition" in result:
         values = ", ".join(map(figure, np.ravel(result.own_values_transition)))
         notes.append(
-            f"Over the units' own values, in place of the named distribution, the transition is "
+            f"Over the units' own values, in place of the fitted distribution, the transition is "
             f"{values}."
         )
     return tuple(notes)

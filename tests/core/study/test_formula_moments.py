@@ -33,3 +33,16 @@ def test_a_formula_works_as_an_option(cli):
 def test_a_parameter_with_no_value_is_named(study):
     with pytest.raises(stt.InputError, match="formula of s, which needs one value"):
         study(STUDY, draws={"b": np.linspace(0, 1, 50)})
+
+
+def test_components_may_be_formulas(study):
+    found = study(
+        """
+        model = { formula = "N^2", parameters.v = { value = 2, se = 0.1 } }
+        [[variation]]
+        means.N = 5
+        components = { site.N = "3*v", plot.N = 1, residual.N = "v^2" }
+        """
+    )["result"]
+    assert found.contribution_by_level.sum("term").values.tolist() == [6, 1]
+    np.testing.assert_allclose(found.transition_interval, [[7 - 0.588, 7 + 0.588]], atol=0.01)

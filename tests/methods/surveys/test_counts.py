@@ -101,7 +101,7 @@ def test_effort_sets_the_units_and_rows_may_be_the_patches():
 def test_a_resample_of_counts_equals_the_table_that_it_stands_for():
     table, drawn = quadrats(4, size=2), np.array([2, 0, 1, 1, 3])
     estimator = stt.Components("N", "site/plot", error="negbin", effort="area")
-    scaled = estimator.find(table, None).scaled
+    scaled = estimator.find(table, None).fit.model.fit.scaled
     weighted = scaled.estimates(drawn[None].astype(float))["N"]
     copies = [
         table[table.site == s].assign(site=10 * s + c) for s in range(5) for c in range(drawn[s])
@@ -120,7 +120,7 @@ def test_counts_can_be_handed_on_and_stored(tmp_path):
 
     model = stt.FormulaModel("N/(1 + N)")
     bundled, handed = (stt.analyse(stt.Step(one, table), model=model) for one in (inner, Handing()))
-    xr.testing.assert_allclose(bundled["result"], handed["result"])
+    xr.testing.assert_allclose(bundled["result"].drop_dims("candidate"), handed["result"])
     stt.save(bundled, tmp_path)
     assert stt.load(tmp_path / "variation.nc").identical(bundled["variation"])
 
@@ -159,7 +159,8 @@ def test_clumping_and_undeclared_counts_are_named():
 @pytest.mark.parametrize(("sites", "is_warned"), [(20, False), (2000, True)])
 def test_a_survey_large_enough_to_show_laplaces_bias_says_so(sites, is_warned):
     table = quadrats(0, sites=sites, plots=6, rows=1)
-    found = stt.components(table, "N", nest="site/plot", error="poisson", effort="area")
+    keys = {"error": "poisson", "effort": "area", "distribution": stt.Lognormal}
+    found = stt.components(table, "N", nest="site/plot", **keys)
     assert ("so large" in found.attrs["warnings"]) == is_warned
 
 

@@ -166,7 +166,7 @@ def test_importance_sampling_falls_back_on_metropolis_steps_and_says_so():
 def test_strata_and_links_have_the_moments_of_brute_force():
     means, shares = np.array([[0.0, -2], [1, 0.5]]), np.array([0.7, 0.3])
     among, within = np.array([[0.3, 0.3], [0.3, 1.5]]), np.diag([0.2, 0.6])
-    law = TransformedNormal({"N": "log", "P": "logit"}, means, shares, among, within)
+    law = TransformedNormal({"N": "log", "P": "logit"}, means, shares, among[None], within[None])
     generator = np.random.default_rng(0)
     scores = means[generator.choice(2, 200_000, p=shares)]
     scores = scores + generator.multivariate_normal([0, 0], among, len(scores))
@@ -181,7 +181,8 @@ def test_strata_and_links_have_the_moments_of_brute_force():
 
 
 def survey(table, **keys):
-    return stt.Step(stt.Components("N", "site", error="poisson", **keys), table)
+    keys = {"error": "poisson", "distribution": stt.Lognormal, **keys}
+    return stt.Step(stt.Components("N", "site", **keys), table)
 
 
 def lognormal_transition(mean, variance):

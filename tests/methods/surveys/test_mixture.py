@@ -35,12 +35,55 @@ def test_em_reaches_the_maximum_that_a_general_optimiser_does():
     assert loss(mixing_weights(likelihoods, repeats[None])[0]) < best + 2e-3 * repeats.sum()
 
 
-def test_the_mixture_takes_over_from_a_lognormal_that_fails_and_says_so(two_kinds):
-    found, asked = analysed(two_kinds), analysed(two_kinds, distribution="empirical")
+@pytest.mark.parametrize("keys", [{}, {"occasion": "year"}, {"adjust": "year"}])
+def test_the_default_is_the_mixture_with_an_interval_that_spans_the_lognormal(two_kinds, keys):
+    found, mixture, lognormal = (
+        analysed(two_kinds, distribution=shape, **keys)
+        for shape in (None, "empirical", stt.Lognormal)
+    )
     assert found.transition == pytest.approx(0.6 * 6 / 2.2 - 3.6 / 1.72, rel=0.03)
-    assert found.transition == asked.transition
-    assert "nonparametric mixture is used" in found.attrs["warnings"]
-    assert "distribution" not in asked.attrs["warnings"]
+    assert found.transition == mixture.transition
+    ends = np.array([mixture.transition_interval, lognormal.transition_interval])
+    np.testing.assert_allclose(found.transition_interval, [ends.min(), ends.max()])
+    assert found.candidate_transition.sel(candidate="lognormal") == pytest.approx(
+        lognormal.transition.item()
+    )
+    assert [check.topic for check in stt.checks_of(found) if check.outcome == "failed"] in (
+        [],
+        ["Approximation"],
+    )
+
+
+def test_few_sites_are_warned_of_only_where_the_interval_rests_on_resampling_them(two_kinds):
+    few = two_kinds[two_kinds.site.isin([2, 3, 4, 7, 8, 9])]
+    assert "only 6 site units" in analysed(few, distribution="empirical").attrs["warnings"]
+    assert "only 6 site units" not in analysed(few).attrs["warnings"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "sites", "reason"),
+    [
+        ({"position": "site"}, 12, "positions"),
+        ({"acts_at": {"total": "site"}}, 12, "a scale for each"),
+        ({}, 2, "only two site"),
+    ],
+)
+def test_where_there_can_be_no_mixture_the_result_says_what_was_assumed(
+    two_kinds, keys, sites, reason
+):
+    table = two_kinds[two_kinds.site % 5 > 1].head(4 * sites)
+    step = stt.Step(stt.Components("N", "site", error="poisson", **keys), table)
+    (said, *_) = stt.summarise(stt.analyse(step, model=CURVE)["result"]).notes
+    assert "assumed to be Lognormal" in said
+    assert reason in said
+
+
+@pytest.mark.parametrize(("richest", "warns"), [(8, False), (150, True)])
+def test_a_few_sites_that_carry_the_estimate_are_warned_of(richest, warns):
+    density = np.random.default_rng(0).permutation([richest, *np.linspace(1, 6, 19)])
+    site = np.arange(80) // 4
+    table = pd.DataFrame({"site": site, "N": np.random.default_rng(1).poisson(density[site])})
+    assert ("is in 1 of the 20 site units" in analysed(table).attrs["warnings"]) == warns
 
 
 @pytest.mark.parametrize("keys", [{}, {"occasion": "year"}])
@@ -63,7 +106,6 @@ def test_a_mixture_over_years_has_both_transitions_and_each_level(visited):
     density = lasting * passing * np.array([0.25, 0.75, 1, 2])[year]
     table = pd.DataFrame({"site": site, "year": year, "N": generator.poisson(density)})
     found = analysed(table[(generator.random((500, 4)) < visited)[site, year]], occasion="year")
-    assert "nonparametric mixture is used" in found.attrs["warnings"]
     assert found.transition == pytest.approx(brute_force(lasting * passing), rel=0.06)
     assert found.total_transition == pytest.approx(brute_force(density), rel=0.06)
     by_level = (found.contribution_by_level / found.nonlinearity).sel(term="total:Var(N)")
@@ -113,13 +155,55 @@ def test_two_counts_over_years_have_a_joint_mixture(two_kinds):
     assert found.transition == pytest.approx(0.6 * 0.4 * 36, rel=0.05)
 
 
-def test_what_a_mixture_over_years_cannot_do_is_refused(two_kinds):
-    with pytest.raises(stt.InputError, match="takes up to 3 Poisson"):
-        stt.Components("N", "site", occasion="year", distribution="empirical")
-    step = stt.Step(stt.Components("N", "site", error="poisson", occasion="year"), two_kinds)
-    options = {"model": CURVE, "time": "discrete", "state": "N", "simulation": {"steps": 2}}
-    with pytest.raises(stt.InputError, match='For counts, use distribution = "lognormal"'):
-        stt.analyse(step, **options)
+@pytest.mark.parametrize("shape", [None, stt.Gamma])
+def test_any_shape_is_played_out_with_the_surveys_own_components(shape):
+    generator, (site, year, _) = np.random.default_rng(5), np.indices((150, 6, 3)).reshape(3, -1)
+    density = generator.gamma(3, 2, 150)[site] * generator.choice([0.5, 1.5], (150, 6))[site, year]
+    counts = generator.poisson(density * np.linspace(0.5, 1.5, 6)[year])
+    table = pd.DataFrame({"site": site, "year": year, "N": counts})
+    survey = stt.Components("N", "site", error="poisson", occasion="year", distribution=shape)
+    finding = survey.find(table, None)
+    variation = finding.variation(finding.numbers)
+    (in_time,) = variation.occasions()
+    lasting, shared, other = generator.random((3, 400_000, 1))
+    first, second = (
+        in_time.values(lasting, one, generator.random(one.shape))["N"] for one in (shared, other)
+    )
+    assert first.mean() == pytest.approx(variation.mean_of("N"), rel=0.01)
+    assert first.var() == pytest.approx(
+        variation.over_occasions().covariance_of("N", "N"), rel=0.04
+    )
+    expected = variation.level_covariance("site", "N", "N")
+    assert np.cov(first, second)[0, 1] == pytest.approx(expected, rel=0.04)
+
+
+@pytest.mark.parametrize(
+    "question",
+    [
+        {"simulation": {"steps": 3, "patches": 200}},
+        {"dynamics": {"closure": "fixed", "within": [0, 60]}},
+        {"dynamics": {"closure": "moments", "retention": 0.5, "within": [0, 60]}},
+        {"curve": {"along": "N", "range": [0.5, 20]}},
+    ],
+)
+def test_the_mixture_serves_every_question(two_kinds, question):
+    step = stt.Step(
+        stt.Components("N", "site", error="poisson", occasion="year"), two_kinds.head(120)
+    )
+    model = stt.FormulaModel("3*N/(1 + 0.2*N)", time="discrete", states="N")
+    found = stt.analyse(step, model=model, intervals=20, **question)
+    answer = next(one for one in found.values() if "question" in one.attrs)
+    assert "lognormal" in stt.record(answer, "inputs")["candidates_spanned"]
+    assert "method" not in answer.dims or "exact" in answer.method
+
+
+def test_a_closure_takes_no_patch_of_a_mixture_below_zero(two_kinds):
+    finding = stt.Components("N", "site", error="poisson").find(
+        two_kinds.assign(N=two_kinds.site % 7), None
+    )
+    moved = finding.variation(finding.numbers).rescaled({"N": np.array(1.0)}, {"N": np.array(1.5)})
+    assert (moved.mean_of("N"), moved.covariance_of("N", "N")) == pytest.approx((1, 1.5))
+    assert moved.rule(["N"], 50).points["N"].min() >= 0
 
 
 def test_two_counts_have_a_joint_mixture(two_kinds):

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import stt_core as stt
-from stt_methods.surveys.autocorrelation import _Likelihood
+from stt_methods.surveys.nest.autocorrelation import _Likelihood
 
 SQUARE = stt.FormulaModel("x^2")
 

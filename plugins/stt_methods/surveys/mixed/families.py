@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import attrs
 import numpy as np
@@ -12,6 +12,16 @@ from stt_core.toolkit import Array, Codes
 
 LARGEST_SIZE = 1e4
 """A negative binomial of this size is as good as Poisson."""
+
+POWERS = 1.05, 1.99
+"""The limits of a Tweedie's power. At 1 it would be Poisson, and at 2 gamma."""
+
+
+class Dispersion(NamedTuple):
+    """An error's variance is ``value`` × mean^``power``: all of a Tweedie's, or beyond Poisson."""
+
+    value: Any
+    power: Any
 
 
 class Expansion(NamedTuple):
@@ -32,6 +42,7 @@ class Family(ABC):
 
     is_normal: ClassVar[bool] = False
     has_dispersion: ClassVar[bool] = False
+    has_power: ClassVar[bool] = False
     total: Array = attrs.field(init=False)
     total_size: Array = attrs.field(init=False)
 
@@ -44,11 +55,11 @@ class Family(ABC):
         return np.bincount(self.pools, self.size).astype(float)
 
     @abstractmethod
-    def expand(self, predictor: Array, dispersion: Array) -> Expansion:
-        """Expand about η (..., batch, pool). ``dispersion`` is (batch, 1)."""
+    def expand(self, predictor: Array, dispersion: Dispersion) -> Expansion:
+        """Expand about η (..., batch, pool). The dispersion's arrays are (batch, 1)."""
 
     @abstractmethod
-    def constant(self, dispersion: Array) -> Array | float:
+    def constant(self, dispersion: Dispersion) -> Array | float:
         """Give the part of the log-likelihood that η does not change."""
 
     @abstractmethod
@@ -57,9 +68,9 @@ class Family(ABC):
 
     @staticmethod
     def draw(
-        predictor: Array, size: Array, dispersion: float, generator: np.random.Generator
+        mean: Array, size: Array, dispersion: Dispersion, generator: np.random.Generator
     ) -> Array:
-        """Simulate counts."""
+        """Simulate observations of a density or a probability."""
         raise NotImplementedError
 
 
@@ -69,12 +80,12 @@ class Normal(Family):
 
     is_normal = True
 
-    def expand(self, predictor: Array, dispersion: Array) -> Expansion:
+    def expand(self, predictor: Array, dispersion: Dispersion) -> Expansion:
         weight, residual = self.total_size**-2, self.total - predictor
         slope = weight * residual
         return Expansion(-slope * residual / 2, slope, np.broadcast_to(weight, slope.shape))
 
-    def constant(self, dispersion: Array) -> float:
+    def constant(self, dispersion: Dispersion) -> float:
         return -float(np.log(2 * np.pi * self.size**2).sum()) / 2
 
     def start(self) -> Array:
@@ -85,11 +96,11 @@ class Normal(Family):
 class Poisson(Family):
     """Counts whose mean is effort × exp(η)."""
 
-    def expand(self, predictor: Array, dispersion: Array) -> Expansion:
+    def expand(self, predictor: Array, dispersion: Dispersion) -> Expansion:
         mean = self.total_size * np.exp(predictor)
         return Expansion(self.total * predictor - mean, self.total - mean, mean)
 
-    def constant(self, dispersion: Array) -> Array | float:
+    def constant(self, dispersion: Dispersion) -> Array | float:
         from scipy.special import gammaln
 
         return float(np.sum(self.observed * np.log(self.size) - gammaln(self.observed + 1)))
@@ -99,9 +110,9 @@ class Poisson(Family):
 
     @staticmethod
     def draw(
-        predictor: Array, size: Array, dispersion: float, generator: np.random.Generator
+        mean: Array, size: Array, dispersion: Dispersion, generator: np.random.Generator
     ) -> Array:
-        return generator.poisson(np.minimum(size * np.exp(predictor), 1e15)).astype(float)
+        return generator.poisson(np.clip(size * mean, 0, 1e15)).astype(float)
 
 
 @attrs.frozen(eq=False)
@@ -116,39 +127,85 @@ class NegativeBinomial(Poisson):
         object.__setattr__(self, "_rows", np.bincount(self.pools).astype(float))
         object.__setattr__(self, "_distinct", np.unique(self.observed, return_counts=True))
 
-    def expand(self, predictor: Array, dispersion: Array) -> Expansion:
+    def expand(self, predictor: Array, dispersion: Dispersion) -> Expansion:
         mean = self.total_size / self._rows * np.exp(predictor)
-        excess, shape = dispersion * mean, self.total + self._rows / dispersion
+        excess, shape = dispersion.value * mean, self.total + self._rows / dispersion.value
         share = excess / (1 + excess)
         value = self.total * predictor - shape * np.log1p(excess)
         return Expansion(value, self.total - shape * share, shape * share / (1 + excess))
 
-    def constant(self, dispersion: Array) -> Array:
+    def constant(self, dispersion: Dispersion) -> Array:
         from scipy.special import gammaln
 
-        (counts, repeats), size = self._distinct, 1 / dispersion
+        (counts, repeats), size = self._distinct, 1 / dispersion.value
         ways = gammaln(counts + size) - gammaln(size) - counts * np.log(size)
         return np.asarray(Poisson.constant(self, dispersion) + ways @ repeats)
 
     @staticmethod
     def draw(
-        predictor: Array, size: Array, dispersion: float, generator: np.random.Generator
+        mean: Array, size: Array, dispersion: Dispersion, generator: np.random.Generator
     ) -> Array:
-        effects = generator.gamma(1 / dispersion, dispersion, predictor.shape)
-        return Poisson.draw(predictor, size * effects, dispersion, generator)
+        effects = generator.gamma(1 / dispersion.value, dispersion.value, mean.shape)
+        return Poisson.draw(mean, size * effects, dispersion, generator)
+
+
+@attrs.frozen(eq=False)
+class Tweedie(Family):
+    """Amounts with exact zeros: a Poisson number of gamma clumps, with mean effort × exp(η).
+
+    The density is the series of Dunn & Smyth (2005), which is Wright's function. The rows of a pool
+    have the same effort.
+    """
+
+    has_dispersion = has_power = True
+    _rows: Array = attrs.field(init=False)
+    _distinct: tuple[Array, Array] = attrs.field(init=False)
+
+    def __attrs_post_init__(self) -> None:
+        found = self.observed[self.observed > 0]
+        object.__setattr__(self, "_rows", np.bincount(self.pools).astype(float))
+        object.__setattr__(self, "_distinct", np.unique(found, return_counts=True))
+
+    def expand(self, predictor: Array, dispersion: Dispersion) -> Expansion:
+        (phi, p), log_mean = dispersion, predictor + np.log(self.total_size / self._rows)
+        seen = self.total * np.exp((1 - p) * log_mean) / phi
+        expected = self._rows * np.exp((2 - p) * log_mean) / phi
+        value = seen / (1 - p) - expected / (2 - p)
+        return Expansion(value, seen - expected, (p - 1) * seen + (2 - p) * expected)
+
+    def constant(self, dispersion: Dispersion) -> Array:
+        from scipy.special import log_wright_bessel
+
+        (amounts, repeats), (phi, p) = self._distinct, dispersion
+        shape = (2 - p) / (p - 1)  # That of one clump.
+        argument = (amounts / (phi * (p - 1))) ** shape / (phi * (2 - p))
+        logs = log_wright_bessel(shape, 0, argument) - np.log(amounts)
+        return np.asarray(np.where(np.isfinite(logs), logs, -np.inf) @ repeats)
+
+    def start(self) -> Array:
+        a_little = self.total.mean() / 10
+        return np.asarray(np.log((self.total + a_little) / self.total_size))
+
+    @staticmethod
+    def draw(
+        mean: Array, size: Array, dispersion: Dispersion, generator: np.random.Generator
+    ) -> Array:
+        (phi, p), mean = dispersion, np.clip(size * mean, 0, 1e100)
+        clumps = generator.poisson(np.minimum(mean ** (2 - p) / (phi * (2 - p)), 1e15))
+        return generator.gamma(clumps * (2 - p) / (p - 1), phi * (p - 1) * mean ** (p - 1))
 
 
 @attrs.frozen(eq=False)
 class Binomial(Family):
     """Hits out of a number of trials, whose probability has the logit η."""
 
-    def expand(self, predictor: Array, dispersion: Array) -> Expansion:
+    def expand(self, predictor: Array, dispersion: Dispersion) -> Expansion:
         log_miss = -np.logaddexp(0, predictor)
         expected = self.total_size * np.exp(predictor + log_miss)
         value = self.total * predictor + self.total_size * log_miss
         return Expansion(value, self.total - expected, expected * np.exp(log_miss))
 
-    def constant(self, dispersion: Array) -> float:
+    def constant(self, dispersion: Dispersion) -> float:
         from scipy.special import gammaln
 
         hits, trials = self.observed, self.size
@@ -159,13 +216,14 @@ class Binomial(Family):
 
     @staticmethod
     def draw(
-        predictor: Array, size: Array, dispersion: float, generator: np.random.Generator
+        mean: Array, size: Array, dispersion: Dispersion, generator: np.random.Generator
     ) -> Array:
-        return generator.binomial(size.astype(int), 1 / (1 + np.exp(-predictor))).astype(float)
+        return generator.binomial(size.astype(int), mean.clip(0, 1)).astype(float)
 
 
 FAMILIES: dict[str, type[Family]] = {
     "poisson": Poisson,
     "negbin": NegativeBinomial,
     "binomial": Binomial,
+    "tweedie": Tweedie,
 }

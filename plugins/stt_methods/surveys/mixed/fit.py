@@ -68,7 +68,8 @@ class MixedFit:
 
     def _log_likelihood(self, points: Array, modes: Modes) -> Array:
         def work(batch: Array) -> tuple[Array]:
-            return (self.model.evaluate(batch, modes, _PRECISE).log_likelihood,)
+            found = self.model.evaluate(batch, modes, _PRECISE).log_likelihood
+            return (found - self.model.penalty(batch),)
 
         return self._in_batches(work, points)[0]
 
@@ -99,7 +100,7 @@ class MixedFit:
                 value, found = model.evaluate(plain, start, tolerance)
                 value += model.quadrature_correction(plain, found)
             value += np.linalg.slogdet(linear.factor)[1] - fixed**2 @ self._prior_precision / 2
-            return value, plain
+            return value - model.penalty(plain), plain
 
         return self._in_batches(work, points)
 
@@ -122,6 +123,7 @@ class MixedFit:
         model, count = self.model, self.model.scale_count
         _, rows, columns = model.entries
         scales = np.append((rows == columns) * _FIRST_SD, [0.7] * len(model.dispersed))
+        scales = np.append(scales, np.zeros(count - len(scales)))
         linear = model.linearise(scales[None], self._first_modes, self._prior_precision)
         covariance = np.diag(np.append(_FIRST_SD**2 / (2 * model.unit_counts), linear.fixed[0]))
         covariance[count:, count:] = linear.factor[0] @ linear.factor[0]
@@ -203,6 +205,8 @@ class MixedFit:
                 axis=1
             )
             prior += np.log1p(-(partials[:, terms, rows, columns] ** 2)) @ ((later - 1) / 2)
+            logits = np.abs(points[:, model.power_slice])  # The powers are uniform.
+            prior -= (logits + 2 * np.log1p(np.exp(-logits))).sum(axis=1)
         values, inside = np.full(len(points), -np.inf), np.isfinite(prior)
         if inside.any():
             likelihood, plain[inside] = self._adjusted(plain[inside], modes, tolerance)
@@ -219,7 +223,7 @@ class MixedFit:
     def _is_sd(self) -> np.ndarray:
         _, rows, columns = self.model.entries
         flags = np.append(rows == columns, [True] * len(self.model.dispersed)).astype(bool)
-        return np.append(flags, np.zeros(len(self._prior_precision), bool))
+        return np.pad(flags, (0, self.model.scale_count + len(self._prior_precision) - len(flags)))
 
     def draws(self, count: int, generator: np.random.Generator) -> importance.Sample:
         """Draw the parameters from their posterior."""

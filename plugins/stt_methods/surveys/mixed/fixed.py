@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,12 +34,32 @@ class Covariate(NamedTuple):
 
 
 class Strata(NamedTuple):
-    """The strata in the table's order, their shares of the area, and each row's stratum."""
+    """The strata in the table's order, their areas, and each row's stratum."""
 
     labels: list[str]
-    shares: Array
+    sizes: Array
     covariates: list[Covariate]
     codes: Codes
+    warnings: Sequence[str] = ()
+
+    @property
+    def shares(self) -> Array:
+        """Each one's share of the area."""
+        return np.asarray(self.sizes / self.sizes.sum())
+
+    @property
+    def indicators(self) -> list[Covariate]:
+        """The covariates for a table that has one row for each stratum."""
+        each = np.eye(len(self.labels))[1:]
+        return [one._replace(values=own) for one, own in zip(self.covariates, each, strict=True)]
+
+
+class Adjustment(NamedTuple):
+    """One column's covariates, where the averages are taken, and that in words."""
+
+    covariates: list[Covariate]
+    reference: str | float
+    explanation: str
 
 
 def _in_order(table: pd.DataFrame, data: Columns, column: str) -> tuple[Codes, list[str]]:
@@ -65,36 +85,50 @@ def strata_of(
         return Strata([""], np.ones(1), [], np.zeros(len(data), np.intp))
     codes, labels = _in_order(table, data, column)
     sizes = np.bincount(codes[np.unique(units, return_index=True)[1]]).astype(float)
+    warnings = []
     if areas:
-        require_known(f"{column} in areas", areas, labels)
+        selected = table.attrs.get("where", {})
+        if not selected:
+            require_known(f"{column} in areas", areas, labels)
+        lacking = [label for label in areas if label not in labels and areas[label]]
+        if lacking and str(column_named(table, column)) not in selected:
+            warnings.append(
+                f"These rows have no {column} {', '.join(lacking)}, so the result is for the "
+                "other strata alone."
+            )
         if absent := [label for label in labels if label not in areas]:
             raise InputError(f"areas has none for {column} {absent[0]!r}. Give one for each.")
         sizes = np.array([areas[label] for label in labels], dtype=float)
         if not (sizes.min() >= 0 and 0 < sizes.sum() < np.inf):
             raise InputError("areas must be 0 or more, and not all 0.")
-    return Strata(labels, sizes / sizes.sum(), _contrasts(column, codes, labels, labels[0]), codes)
+    covariates = _contrasts(column, codes, labels, labels[0])
+    return Strata(labels, sizes, covariates, codes, warnings)
 
 
-def adjustment(
-    table: pd.DataFrame, data: Columns, column: str, reference: Reference
-) -> tuple[list[Covariate], str]:
-    """Give one column's covariates, and say in words where the averages are taken."""
+def adjustment(table: pd.DataFrame, data: Columns, column: str, reference: Reference) -> Adjustment:
+    """Read one column of ``adjust``."""
     codes, labels = _in_order(table, data, column)
     if (dates := dates_in(table, column)) is not None:
         return _season(table, data, column, dates, reference)
     if isinstance(reference, str) or not _holds_numbers(table, column, labels):
         chosen = labels[0] if reference is None else reference
         chosen = chosen if isinstance(chosen, str) else f"{chosen:.15g}"
+        if chosen not in labels and "where" in table.attrs:
+            raise InputError(
+                f"Averages are for {column} {chosen}, and these rows have only "
+                f"{', '.join(labels)}. In adjust, name a label that every group has."
+            )
         if chosen not in labels:
             raise unknown_name(f"{column} in adjust", chosen, labels)
-        return _contrasts(column, codes, labels, chosen), f"Averages are for {column} {chosen}."
+        words = f"Averages are for {column} {chosen}."
+        return Adjustment(_contrasts(column, codes, labels, chosen), chosen, words)
     values = numbers_in(table, column)[data.positions]
     centre = values.mean() if reference is None else reference
     words = (
         f"{column} is taken as a number, and averages are for {centre:.4g}. If it holds labels, "
         f'name one in quotes, as in adjust = {{ {column} = "{labels[0]}" }}.'
     )
-    return _slope(column, values, centre), words
+    return Adjustment(_slope(column, values, centre), float(centre), words)
 
 
 def _holds_numbers(table: pd.DataFrame, column: str, labels: list[str]) -> bool:
@@ -106,12 +140,16 @@ def _holds_numbers(table: pd.DataFrame, column: str, labels: list[str]) -> bool:
 
 
 def _slope(name: str, values: Array, centre: float) -> list[Covariate]:
-    return [Covariate(name, (values - centre) / sd, sd)] if (sd := values.std()) else []
+    # A constant that is not at the reference stays, to be refused as an effect that is unknown.
+    sd = (
+        values.std() if np.ptp(values) else abs(values[0] - centre) * ~np.isclose(values[0], centre)
+    )
+    return [Covariate(name, (values - centre) / sd, sd)] if sd else []
 
 
 def _season(
     table: pd.DataFrame, data: Columns, column: str, dates: pd.DatetimeIndex, reference: Reference
-) -> tuple[list[Covariate], str]:
+) -> Adjustment:
     values = dates.day_of_year.to_numpy(float)[data.positions]
     if isinstance(reference, str):
         # Beside the others, it is read as they are.
@@ -120,4 +158,4 @@ def _season(
         reference = float(dates_in(both, column).day_of_year[-1])  # type: ignore[union-attr]
     centre = reference or values.mean()
     words = f"{column} is taken as the day of the year, and averages are for day {centre:.0f}."
-    return _slope(column, values, centre), words
+    return Adjustment(_slope(column, values, centre), float(centre), words)

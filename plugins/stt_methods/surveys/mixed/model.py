@@ -1,7 +1,8 @@
 """The likelihood of the mixed model, by Laplace's approximation as in lme4 and glmmTMB.
 
-Its parameters are kept in one vector: each term's Cholesky factor, the square root of each negative
-binomial's dispersion, and then each variable's fixed effects. All are on standardised scales.
+Its parameters are kept in one vector: each term's Cholesky factor, the square root of each
+dispersion, the logit of each Tweedie's power, the logs of any strata's relative standard
+deviations, and then each variable's fixed effects. All are on standardised scales.
 """
 
 from __future__ import annotations
@@ -14,12 +15,15 @@ import attrs
 import numpy as np
 
 from stt_core.toolkit import Array, Codes
-from stt_methods.surveys.mixed.families import LARGEST_SIZE, Expansion, Family
+from stt_methods.surveys.mixed.families import LARGEST_SIZE, POWERS, Dispersion, Expansion, Family
 from stt_methods.surveys.mixed.quadrature import quadrature_gain
 from stt_methods.surveys.mixed.solver import Tier, integrate
 
 _AT_ONCE = 2**17  # Numbers in the largest array of one batch, which then stays in the cache.
 _MOST_ITERATIONS = 40
+
+# A normal penalty on each stratum's log relative s.d. keeps it finite where one has no variance.
+_STRATA_SD = 2.0
 
 
 @attrs.frozen(eq=False)
@@ -29,6 +33,8 @@ class Response:
     Attributes:
         leaves, design: Each pool's leaf, and its row of the fixed effects.
         finest: The variable's innermost term, and each pool's unit of it, in rising order.
+        strata: The stratum of each of those units.
+        typical: The size of an observation, to which a Tweedie's dispersion is relative.
         prior_scale: That of its standard deviations' prior.
     """
 
@@ -36,6 +42,8 @@ class Response:
     leaves: Codes
     design: Array
     finest: tuple[int, Codes]
+    strata: Codes
+    typical: float
     prior_scale: float
 
     @cached_property
@@ -53,8 +61,9 @@ class Response:
             sums = (self._membership @ values.reshape(-1, values.shape[-1]).T).T
             totals[..., : sums.shape[-1]] += sums.reshape(*values.shape[:-1], -1)
 
-    def quadrature_gain(self, modes: Array, dispersion: Array, variance: Array) -> Array:
-        """Give what quadrature adds, if the innermost effects have this variance."""
+    def quadrature_gain(self, modes: Array, dispersion: Dispersion, variance: Array) -> Array:
+        """Give what quadrature adds, for the innermost effects' variance (batch, stratum)."""
+        variance = variance[:, self.strata] if variance.shape[1] > 1 else variance
         units, here = self.finest[1], self.family.expand(modes, dispersion)
         firsts = np.flatnonzero(np.diff(units, prepend=-1))
 
@@ -96,11 +105,18 @@ class Linearised(NamedTuple):
 
 @attrs.frozen(eq=False)
 class MixedModel:
-    """``varies`` (term, variable) says which variables have effects of each term."""
+    """The structure of a model.
+
+    Attributes:
+        varies: Which variables have effects of each term (term, variable).
+        contrasts: How each parameter of the strata's own variances changes the log standard
+            deviations (parameter, stratum, term, variable). There are none if those are alike.
+    """
 
     tiers: Sequence[Tier]
     responses: Sequence[Response]
     varies: np.ndarray
+    contrasts: Array
 
     @cached_property
     def entries(self) -> Codes:
@@ -114,9 +130,20 @@ class MixedModel:
         return [at for at, one in enumerate(self.responses) if one.family.has_dispersion]
 
     @cached_property
+    def powered(self) -> list[int]:
+        """The variables that have a power."""
+        return [at for at, one in enumerate(self.responses) if one.family.has_power]
+
+    @cached_property
+    def power_slice(self) -> slice:
+        """Where the powers lie among the parameters."""
+        start = self.entries.shape[1] + len(self.dispersed)
+        return slice(start, start + len(self.powered))
+
+    @cached_property
     def scale_count(self) -> int:
         """The number of parameters before the fixed effects."""
-        return int(self.entries.shape[1] + len(self.dispersed))
+        return int(self.power_slice.stop + len(self.contrasts))
 
     @cached_property
     def fixed_slices(self) -> list[slice]:
@@ -145,8 +172,9 @@ class MixedModel:
                 if term is not None:
                     counts[term] = each * len(tier.parents)
             occasions = occasions if tier.occasions is None else tier.occasions.max() + 1
-        pools = [len(self.responses[at].leaves) for at in self.dispersed]
-        return np.append(counts[self.entries[0]], pools)
+        pools = [len(self.responses[at].leaves) for at in (*self.dispersed, *self.powered)]
+        by_stratum = [counts[one.any(axis=(0, 2))].max() / len(one) for one in self.contrasts]
+        return np.concatenate([counts[self.entries[0]], pools, by_stratum])
 
     def factors(self, points: Array) -> Array:
         """Give the Cholesky factors (batch, term, variable, variable)."""
@@ -154,15 +182,34 @@ class MixedModel:
         factors[:, *self.entries] = points[:, : self.entries.shape[1]]
         return factors
 
-    def dispersions(self, points: Array) -> Array:
-        """Give one over each variable's size (variable, batch, 1), where it has one."""
-        found = np.full((len(self.responses), len(points), 1), 1 / LARGEST_SIZE)
-        found[self.dispersed, :, 0] += points[:, self.entries.shape[1] : self.scale_count].T ** 2
-        return found
+    def relative_sds(self, points: Array) -> Array:
+        """Give what multiplies the standard deviations (batch, stratum, term, variable)."""
+        own = points[:, self.power_slice.stop : self.scale_count]
+        return np.asarray(np.exp(np.tensordot(own, self.contrasts, 1)))
+
+    def penalty(self, points: Array) -> Array:
+        """Give what the strata's own variances take from the log-likelihood."""
+        own = points[:, self.power_slice.stop : self.scale_count]
+        return np.asarray((own**2).sum(axis=1) / (2 * _STRATA_SD**2))
+
+    def dispersions(self, points: Array) -> list[Dispersion]:
+        """Give each variable's, as arrays (batch, 1). One that has none has next to 0."""
+        values = np.full((len(self.responses), len(points), 1), 1 / LARGEST_SIZE)
+        powers, (low, high) = np.full(values.shape, 2.0), POWERS
+        values[self.dispersed, :, 0] += (
+            points[:, self.entries.shape[1] : self.power_slice.start].T ** 2
+        )
+        powers[self.powered, :, 0] = low + (high - low) / (
+            1 + np.exp(-points[:, self.power_slice].T)
+        )
+        each = zip(self.responses, values, powers, strict=True)
+        return [Dispersion(value * one.typical ** (2 - p), p) for one, value, p in each]
 
     def _loadings(self, points: Array) -> list[Array]:
-        factors = self.factors(points).transpose(1, 3, 2, 0)
-        return [factor[varies] for factor, varies in zip(factors, self.varies, strict=True)]
+        factors = self.factors(points).transpose(1, 3, 2, 0)[..., None]
+        relative = self.relative_sds(points).transpose(2, 3, 0, 1)
+        each = zip(factors, self.varies, relative, strict=True)
+        return [factor[varies] * own for factor, varies, own in each]
 
     def _expansions(self, points: Array, modes: Sequence[Array]) -> list[Expansion]:
         each = zip(self.responses, modes, self.dispersions(points), strict=True)
@@ -196,7 +243,7 @@ class MixedModel:
     @cached_property
     def _constant(self) -> float:
         plain = [one.family for one in self.responses if not one.family.has_dispersion]
-        return float(sum(family.constant(np.zeros((1, 1))) for family in plain))
+        return float(sum(family.constant(Dispersion(0.0, 2.0)) for family in plain))
 
     def evaluate(self, points: Array, start: Sequence[Array], tolerance: float) -> Evaluated:
         """Find the modes by Newton's method, until their mean step is under ``tolerance``.
@@ -206,13 +253,14 @@ class MixedModel:
         modes = [np.array(np.broadcast_to(one, (len(points), one.shape[-1]))) for one in start]
         values, going = np.full(len(points), -np.inf), np.arange(len(points))
         for iteration in range(_MOST_ITERATIONS):
-            found = self._newton_step(points[going], [mode[going] for mode in modes])
+            rest = going if len(going) < len(points) else slice(None)  # A slice makes no copy.
+            found = self._newton_step(points[rest], [mode[rest] for mode in modes])
             movement, limit = np.zeros(len(going)), 2 / (1 + iteration / 10)
             for one, mode, new in zip(self.responses, modes, found.modes, strict=True):
                 if not one.family.is_normal:
-                    step = new - mode[going]
+                    step = new - mode[rest]
                     movement += np.abs(step).mean(axis=-1)
-                    mode[going] += step.clip(-limit, limit)
+                    mode[rest] += step.clip(-limit, limit, out=step)
             is_done = movement < tolerance
             values[going[is_done]] = found.log_likelihood[is_done]
             going = going[~is_done & np.isfinite(movement)]
@@ -225,12 +273,13 @@ class MixedModel:
     def quadrature_correction(self, points: Array, modes: Sequence[Array]) -> Array:
         """Give what quadrature over the innermost effects adds to the log-likelihood."""
         variances, total = (self.factors(points) ** 2).sum(axis=-1), np.zeros(len(points))
+        variances = variances[:, None] * self.relative_sds(points) ** 2
         for at, (one, dispersion) in enumerate(
             zip(self.responses, self.dispersions(points), strict=True)
         ):
             if not one.family.is_normal:
                 total += one.quadrature_gain(
-                    modes[at], dispersion, variances[:, one.finest[0], at, None]
+                    modes[at], dispersion, variances[..., one.finest[0], at]
                 )
         return total
 

@@ -13,9 +13,10 @@ Arrays end with the axes (batch, unit), so that all the arithmetic is on long ve
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -31,12 +32,20 @@ class Tier:
         occasions: Each unit's occasion, where its parent is the first to span them all.
         lasting, passing: The term whose effect a unit keeps, and the one that is new on each
             occasion. Either may be absent.
+        strata: Each unit's stratum.
     """
 
     parents: Codes
     occasions: Codes | None = None
     lasting: int | None = None
     passing: int | None = None
+    strata: Codes | None = None
+
+    def own(self, loadings: Sequence[Array], term: int | None) -> Any:
+        """Give a term's loadings (effect, variable, batch, unit), which may be alike in all."""
+        if term is None:
+            return ()
+        return loadings[term][..., self.strata] if loadings[term].shape[-1] > 1 else loadings[term]
 
     @cached_property
     def starts(self) -> Codes:
@@ -69,7 +78,7 @@ class Tier:
         joined = self._side_by_side(border).swapaxes(3, 4)
         joined = joined.reshape(occasions * variables, -1, batch, parents)
         if joined.shape[1] > len(joined):  # Only its product with itself matters.
-            joined = np.asarray(np.linalg.qr(joined.T, mode="r")).T
+            joined = _square_root(joined)
         return np.concatenate([blocks, joined.reshape(occasions, variables, -1, batch, parents)], 2)
 
     def inherit(self, values: Array) -> Array:
@@ -114,15 +123,17 @@ class _Elimination:
 
     def _row(self, loading: Array) -> tuple[Array, Array]:
         """Give an effect's row of the form on each occasion, and its own precision from that."""
-        row = np.einsum("tvkbu,vb->tkbu", self.form, loading)
-        return row, np.einsum("tvbu,vb->tbu", row[:, : len(loading)], loading)
+        row = np.einsum("tvkbu,vbu->tkbu", self.form, loading)
+        return row, np.einsum("tvbu,vbu->tbu", row[:, : len(loading)], loading)
 
     def take_out_passing(self, loading: Array) -> None:
         """Eliminate an effect that is new on each occasion."""
         (row, own), first = self._row(loading), self.scores.start
         slopes = row / (1 + own)[:, None]
         self.form -= row[:, :first, None] * slopes[:, None]
-        self.corner -= np.einsum("tibu,tjbu->ijbu", row[:, self.scores.stop :], slopes[:, first:])
+        if self.corner.size:
+            ties = row[:, self.scores.stop :]
+            self.corner -= np.einsum("tibu,tjbu->ijbu", ties, slopes[:, first:])
         self.explained += np.vecdot(row[:, self.scores, None], slopes[:, None, self.scores]).sum(0)
         self.log_determinant += np.log(1 + own).sum(axis=(0, -1))
         self._passing.append((loading, slopes))
@@ -159,7 +170,7 @@ class _Elimination:
             scores = scores - np.einsum("tvibu,tvcbu->icbu", border, values)
             ties = np.einsum("ijbu,icbu->jcbu", whitening, scores)
             for loading, effect in zip(self._lasting, ties[inherited:], strict=True):
-                values += loading[:, None, :, None] * effect
+                values += loading[:, None] * effect
         for loading, slopes in self._passing[::-1]:
             effect = slopes[:, self.scores] - np.einsum(
                 "tvbu,tvcbu->tcbu", slopes[:, :first], values
@@ -168,12 +179,28 @@ class _Elimination:
                 effect -= np.einsum(
                     "tkbu,kcbu->tcbu", slopes[:, self.scores.stop :], ties[:inherited]
                 )
-            values += loading[:, None, :, None] * effect[:, None]
+            values += loading[:, None] * effect[:, None]
+
+
+def _square_root(wide: Array) -> Array:
+    """Give square matrices, on the first two axes, whose products with themselves are the same."""
+    wide = np.ascontiguousarray(wide.transpose(2, 3, 0, 1))
+    products = np.nan_to_num(wide @ wide.mT, posinf=0, neginf=0)
+    # A row of zeros, for an occasion that a unit missed, must not stop the factoring.
+    jitter = (1e-14 * products + 1e-200) * np.eye(wide.shape[2])
+    try:
+        return np.asarray(np.linalg.cholesky(products + jitter)).transpose(2, 3, 0, 1)
+    except np.linalg.LinAlgError:
+        return np.asarray(np.linalg.qr(wide.mT, mode="r")).transpose(3, 2, 0, 1)
 
 
 def _inverse_cholesky(matrix: Array) -> Array:
     """Invert the Cholesky factors of matrices on the first two axes. One that has none gets NaN."""
     size = len(matrix)
+    if size > matrix[0, 0].size:  # LAPACK is quicker for a few large ones.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            factors = np.linalg.cholesky(matrix.transpose(2, 3, 0, 1))
+            return np.asarray(np.linalg.inv(factors)).transpose(2, 3, 0, 1)
     rows = np.concatenate([matrix, np.zeros(matrix.shape)], axis=1)
     rows[range(size), range(size, 2 * size)] = 1
     for at, row in enumerate(rows):
@@ -189,7 +216,8 @@ def integrate(
 
     Args:
         tiers: From the leaves up to the root.
-        loadings: For each term, how its standard normal effects act: (effect, variable, batch).
+        loadings: For each term, how its standard normal effects act. The axes are effect, variable,
+            batch and stratum, of which the last has length 1 if the strata are alike.
         precision: Its axes are (variable, batch, leaf).
         scores: Its axes are (variable, column, batch, leaf). Each column is solved for.
     """
@@ -198,9 +226,9 @@ def integrate(
     steps = []
     for tier in tiers:
         steps.append(step := _Elimination(form, columns))
-        for loading in () if tier.passing is None else loadings[tier.passing]:
+        for loading in tier.own(loadings, tier.passing):
             step.take_out_passing(loading)
-        for loading in () if tier.lasting is None else loadings[tier.lasting]:
+        for loading in tier.own(loadings, tier.lasting):
             (step.add_lasting if len(form) > 1 else step.take_out_passing)(loading)
         form = tier.gather(*step.take_out_border())
     values = np.zeros(form[:, :, :columns].shape)

@@ -35,7 +35,7 @@ class Variable(NamedTuple):
     """One variable in every row, with NaN where it was not observed.
 
     Attributes:
-        values: The counts or hits; or else the measurements, on the scale of the ``link``.
+        values: The counts, amounts or hits; or else the measurements, on the scale of the ``link``.
         size: The effort, the trials or the standard error. An exact measurement has none.
     """
 
@@ -47,7 +47,7 @@ class Variable(NamedTuple):
 
 
 class Placed(NamedTuple):
-    """How a variable enters the model: by its rows, less a ``centre`` and over a ``scale``."""
+    """How a variable enters the model: by its rows, with η less a ``centre`` over a ``scale``."""
 
     rows: Codes
     terms: list[str]
@@ -73,14 +73,21 @@ class MixedSurvey:
         covariates: Sequence[Covariate],
         rows_are_patches: bool,
         source: str,
+        strata: Codes | None = None,
     ) -> MixedSurvey:
-        """Give each variable the terms that its rows can estimate."""
+        """Give each variable the terms that its rows can estimate.
+
+        With each row's stratum, the ``strata`` have variances of their own.
+        """
+        strata = 0 * terms[0].codes if strata is None else strata
         placed = [_place(one, terms, covariates, rows_are_patches, source) for one in variables]
         used = [term for term in terms if any(term.name in one.terms for one in placed)]
-        tiers, leaves = tiers_of(terms, [term.name for term in used])
-        responses = [_response(*pair, leaves, used) for pair in zip(variables, placed, strict=True)]
+        tiers, leaves = tiers_of(terms, [term.name for term in used], strata)
+        each = zip(variables, placed, strict=True)
+        responses = [_response(*pair, leaves, used, strata) for pair in each]
         varies = np.array([[term.name in one.terms for one in placed] for term in used])
-        return cls(MixedModel(tiers, responses, varies), variables, placed, used)
+        contrasts = _contrasts(used, varies, strata.max() + 1)
+        return cls(MixedModel(tiers, responses, varies, contrasts), variables, placed, used)
 
     @property
     def scales(self) -> Array:
@@ -105,8 +112,12 @@ class MixedSurvey:
         return total
 
     def covariances(self, points: Array) -> Array:
-        """Give the components (batch, term, variable, variable) on the link scales."""
-        factors = self.model.factors(points) * self.scales[:, None]
+        """Give the components (batch, stratum, term, variable, variable) on the link scales.
+
+        Strata that are alike have one entry between them.
+        """
+        sds = self.model.relative_sds(points) * self.scales
+        factors = self.model.factors(points)[:, None] * sds[..., None]
         return np.asarray(factors @ factors.mT)
 
     def fixed_effects(self, points: Array, names: Sequence[str]) -> Array:
@@ -120,6 +131,22 @@ class MixedSurvey:
                 if covariate.name in names:
                     found[:, 1 + names.index(covariate.name), at] = effect / covariate.unit
         return found
+
+
+def _contrasts(terms: Sequence[Term], varies: np.ndarray, strata: int) -> Array:
+    """Let each variable's spatial levels grow together in a stratum, and its residual apart."""
+    from scipy.linalg import helmert
+
+    is_residual = np.array([term.name == "residual" for term in terms])
+    is_spatial = np.array([term.depth > 0 for term in terms]) & ~is_residual
+    groups = [
+        np.outer(chosen & own, np.arange(varies.shape[1]) == at)
+        for at, own in enumerate(varies.T)
+        for chosen in (is_spatial, is_residual)
+        if (chosen & own).any()
+    ]
+    found = [np.multiply.outer(row, group) for group in groups for row in helmert(strata)]
+    return np.reshape(found, (len(found), strata, *varies.shape))
 
 
 def _place(
@@ -141,6 +168,8 @@ def _place(
         centre, scale = variable.values[rows].mean(), max(variable.values[rows].std(), errors)
         if not scale:
             raise InputError(f"{what} is the same in every row. Give it as a parameter.")
+    elif variable.error == "tweedie" and variable.size is not None:  # Its units are arbitrary.
+        centre = np.log(variable.values[rows].sum() / variable.size[rows].sum())
     own = estimable_terms(terms, rows, finest, what)
     _require_separable(covariates, [term for term in terms if term.name in own], rows, what)
     return Placed(rows, own, list(covariates), centre, scale)
@@ -169,15 +198,21 @@ def _require_separable(
             )
 
 
-def _response(variable: Variable, placed: Placed, leaves: Codes, terms: Sequence[Term]) -> Response:
-    rows, values = placed.rows, (variable.values[placed.rows] - placed.centre) / placed.scale
+def _response(
+    variable: Variable, placed: Placed, leaves: Codes, terms: Sequence[Term], strata: Codes
+) -> Response:
+    rows, values = placed.rows, variable.values[placed.rows]
     design = np.column_stack([np.ones(len(rows)), *(one.values[rows] for one in placed.covariates)])
     size = (
         np.full(len(rows), _EXACT) if variable.size is None else variable.size[rows] / placed.scale
     )
+    if variable.error is None:
+        values = (values - placed.centre) / placed.scale
+    else:
+        size = size * np.exp(placed.centre)
     kind = Normal if variable.error is None else FAMILIES[variable.error]
     finest = finest_term(terms, placed)
-    units = np.unique(finest.codes[rows], return_inverse=True)[1]
+    _, unit_rows, units = np.unique(finest.codes[rows], return_index=True, return_inverse=True)
     pools = nest_codes(units, leaves[rows])
     for column in (*design.T[1:], *([size] if kind.has_dispersion else [])):
         pools = nest_codes(pools, np.unique(column, return_inverse=True)[1])
@@ -186,7 +221,13 @@ def _response(variable: Variable, placed: Placed, leaves: Codes, terms: Sequence
     is_relative = variable.link in ("log", "log1p", "logit")
     prior_scale = max(_PRIOR_ON_LOGS / placed.scale, 1.0) if is_relative else _PRIOR_IN_SDS
     return Response(
-        kind(values, size, pools), leaves[rows][first], design[first], innermost, prior_scale
+        kind(values, size, pools),
+        leaves[rows][first],
+        design[first],
+        innermost,
+        strata[rows][unit_rows],
+        values.mean() if kind.has_power else 1.0,
+        prior_scale,
     )
 
 

@@ -105,8 +105,8 @@ def estimable_terms(
     return [term.name for term in terms if any(term is one for one in kept)]
 
 
-def tiers_of(every: Sequence[Term], used: Sequence[str]) -> tuple[list[Tier], Codes]:
-    """Arrange the used terms in a tree. Also gives each row's leaf."""
+def tiers_of(every: Sequence[Term], used: Sequence[str], strata: Codes) -> tuple[list[Tier], Codes]:
+    """Arrange the used terms in a tree, given each row's stratum. Also gives each row's leaf."""
     *terms, by_row = every
     place = {(t.depth, t.is_passing): used.index(t.name) for t in terms if t.name in used}
     nest = [np.zeros(len(by_row.codes), np.intp), *(t.codes for t in terms if not t.is_passing)]
@@ -121,12 +121,15 @@ def tiers_of(every: Sequence[Term], used: Sequence[str]) -> tuple[list[Tier], Co
 
     if by_row.name in used:
         leaves = np.argsort(np.argsort(cells, kind="stable"))
-        tiers.append(Tier(np.sort(cells), lasting=used.index(by_row.name)))
+        own: int | None = used.index(by_row.name)
+        tiers.append(Tier(np.sort(cells), lasting=own, strata=of_each(strata, leaves)))
     if occasions is not None:
         # The innermost units' passing effects are taken out before the occasions are put together.
         own = place.pop((len(nest) - 1, True), None)
-        tiers.append(Tier(of_each(nest[-1], cells), of_each(occasions, cells), lasting=own))
+        parents, when, where = (of_each(one, cells) for one in (nest[-1], occasions, strata))
+        tiers.append(Tier(parents, when, lasting=own, strata=where))
     for depth in reversed(range(len(nest))):
         parents = of_each(nest[max(depth - 1, 0)], nest[depth])
-        tiers.append(Tier(parents, None, place.get((depth, False)), place.get((depth, True))))
+        lasting, passing = place.get((depth, False)), place.get((depth, True))
+        tiers.append(Tier(parents, None, lasting, passing, of_each(strata, nest[depth])))
     return tiers, leaves

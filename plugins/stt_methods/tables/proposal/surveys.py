@@ -189,15 +189,14 @@ def _propose_scales(draft: Draft, roles: Roles, nest: list[str], occasion: str |
     """Give counts their errors, and other values a scale and a shape."""
     units = [*nest, *filter(None, [occasion])]
     kinds = {name: _error_of(roles, column, units, nest) for name, column in draft.names.items()}
-    errors = {name: kind for name, kind in kinds.items() if kind}
-    lowest = {n: roles.known(c).min() for n, c in draft.names.items() if n not in errors}
-    shapes = {
-        n: "lognormal" if x > 0 else "gamma" if x == 0 else "normal" for n, x in lowest.items()
-    }
+    counts = {name: kind for name, kind in kinds.items() if kind}
+    lowest = {n: roles.known(c).min() for n, c in draft.names.items() if n not in counts}
+    errors = counts | {name: "tweedie" for name, x in lowest.items() if x == 0}
+    shapes = {name: "lognormal" if x > 0 else "normal" for name, x in lowest.items() if x}
     logs = {name: "log" for name, shape in shapes.items() if shape == "lognormal"}
-    draft.findings.append(f"Counts (a guess): {', '.join(errors) or 'none'}.")
+    draft.findings.append(f"Counts (a guess): {', '.join(counts) or 'none'}.")
     for key, by_name, why in (
-        ("error", errors, "these are counts. Take this out if each row is a full census."),
+        ("error", errors, "these are noisy samples. Take this out if each row is a full census."),
         ("transform", logs, "the levels' effects add up on this scale."),
         ("distribution", shapes, "this is the shape among patches. The result checks it."),
     ):

@@ -18,7 +18,7 @@ from stt_core.toolkit import Array, Codes, nest_codes
 from stt_methods.numerics.optimiser import Members, minimise
 from stt_methods.surveys.mixed.families import LARGEST_SIZE
 from stt_methods.surveys.mixed.quadrature import quadrature_gain
-from stt_methods.surveys.nesting import Tree, first_rows
+from stt_methods.surveys.nest.solver import Tree, first_rows
 
 LARGEST_VARIANCE = 50.0
 

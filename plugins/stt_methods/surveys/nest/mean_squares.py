@@ -15,12 +15,12 @@ import attrs
 import numpy as np
 
 from stt_core.toolkit import Array
-from stt_methods.surveys.autocorrelation import Autocorrelation
-from stt_methods.surveys.nesting import Tree
+from stt_methods.surveys.nest.autocorrelation import Autocorrelation
+from stt_methods.surveys.nest.solver import Tree
 
 
 @attrs.frozen(eq=False)
-class Strata:
+class MeanSquares:
     """How well one variable's components are known. Arrays run over its levels, outermost first.
 
     Attributes:
@@ -44,7 +44,7 @@ class Strata:
     autocorrelation: Autocorrelation | None = None
 
     @classmethod
-    def of(cls, tree: Tree, variances: Array, values: Array, noise: Array) -> Strata:
+    def of(cls, tree: Tree, variances: Array, values: Array, noise: Array) -> MeanSquares:
         """Form the strata from the innermost units' values, and each one's sampling variance."""
         depth = len(variances)
         squares, df, loadings, scores = np.zeros(depth), np.zeros(depth), np.eye(depth), []
@@ -68,7 +68,7 @@ class Strata:
         zeros, share_of_mean = np.zeros(depth), float(noise[0] / squares[0])
         return cls(squares, df, loadings, share_of_mean, scores[::-1], zeros, zeros + 1)
 
-    def with_noise_level(self, mean_square: float, df: float, loading: float) -> Strata:
+    def with_noise_level(self, mean_square: float, df: float, loading: float) -> MeanSquares:
         """Add a level of sampling noise whose own size is estimated, below the innermost units."""
         loadings = np.pad(self.loadings, (0, 1))
         loadings[:, -1] = [*(self.loadings[:, -1] * loading), 1.0]
@@ -89,7 +89,7 @@ class Drawn(NamedTuple):
 
 
 def draw_components(
-    strata: Sequence[Strata],
+    strata: Sequence[MeanSquares],
     means: Array,
     covariance: Array,
     count: int,
@@ -129,7 +129,7 @@ def draw_components(
 
 def _draw_factor(
     products: Array,
-    strata: Sequence[Strata],
+    strata: Sequence[MeanSquares],
     level: int,
     count: int,
     generator: np.random.Generator,
@@ -160,7 +160,7 @@ def _draw_factor(
 
 
 def _with_means(
-    factor: Array, strata: Sequence[Strata], generator: np.random.Generator
+    factor: Array, strata: Sequence[MeanSquares], generator: np.random.Generator
 ) -> tuple[Array, Array]:
     """Give the outermost level's factor after autocorrelation, and the means' changes."""
     count = len(factor)

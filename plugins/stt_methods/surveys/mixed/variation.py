@@ -5,13 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import attrs
 import numpy as np
 
-from stt_core import Lognormal, Nested, Normal, SpatialVariation
+from stt_core import InputError, Lognormal, Nested, Normal, SpatialVariation
 from stt_core.toolkit import Array, Family, Numbers, by_process
+from stt_methods.surveys.mixed.survey import MixedSurvey
+from stt_methods.surveys.patches import Patches
+from stt_methods.surveys.rows import SurveyRows
+from stt_methods.surveys.settings import SurveySettings
 from stt_methods.surveys.spatial import ActsAt, Recipe, Shape
 from stt_methods.surveys.transformed import EffectsInTime, TransformedNormal, mixture_moments
 
@@ -30,12 +34,14 @@ class Level(NamedTuple):
 class MixedRecipe:
     """How the numbers ``means`` (stratum, variable) and ``covariance`` become variation.
 
-    Both are on the link scales, and the second is (level, variable, variable).
+    Both are on the link scales, and the second is (stratum, level, variable, variable). Strata
+    that are alike have one entry between them.
 
     Attributes:
         depths: The depth of each level that ``acts_at`` may name.
         usual: The level at which a process acts unless ``acts_at`` says otherwise.
         has_shape: Whether the model or the user says anything of the distribution.
+        own_values: For an empirical distribution, the patches' ``unit_means`` and ``weights``.
     """
 
     links: Mapping[str, str | None]
@@ -45,28 +51,25 @@ class MixedRecipe:
     shares: Array
     acts_at: ActsAt
     usual: str
-    distribution: Shape
+    distribution: Shape | Literal["empirical"]
     has_shape: bool
     notes: Sequence[str]
+    own_values: Numbers = attrs.field(factory=dict)
+
+    def with_own_values(self, means: Array, patches: Patches) -> MixedRecipe:
+        """Take the patches' own means (variable, patch) as the distribution's shape."""
+        if np.isnan(means).any():
+            raise InputError(
+                f"An empirical distribution needs every value on every {patches.name}. Name a "
+                "distribution instead."
+            )
+        weights = patches.weights(np.ones(means.shape[1]))
+        return attrs.evolve(self, own_values={"unit_means": means, "weights": weights})
 
     @property
-    def _innermost(self) -> str:
-        named = self.acts_at.values() if isinstance(self.acts_at, Mapping) else [self.acts_at]
-        return max((level or self.usual for level in named), key=self.depths.__getitem__)
-
-    @property
-    def patch_depth(self) -> int:
-        """The depth of the innermost scale of any process."""
-        return self.depths[self._innermost]
-
-    @property
-    def patch_levels(self) -> list[str]:
-        """The levels whose effects a patch has, at that scale."""
-        return [one.name for one in self.levels if one.depth <= self.patch_depth]
-
-    def at_patches(self, numbers: Numbers) -> SpatialVariation:
-        """Give the variation at that scale."""
-        return self._down_to(numbers, self._innermost)
+    def has_own_shape(self) -> bool:
+        """Whether the patches have the distribution that the model itself gives them."""
+        return self._families() in ({}, self._implied)
 
     def natural(self, numbers: Numbers, order: Sequence[int]) -> tuple[Array, Array]:
         """Give the natural means, and what the strata and then each of these levels add."""
@@ -91,7 +94,7 @@ class MixedRecipe:
         groups = {*spatial} - {*passing}, {*counted} - {*spatial}, passing, rest
         parts = [numbers["covariance"][..., sorted(one), :, :].sum(axis=-3) for one in groups]
         effects = None
-        if self.has_shape and self._families() in ({}, self._implied):
+        if self.has_shape and self.has_own_shape:
             effects = EffectsInTime(self.links, numbers["means"], self.shares, *parts)
         total = self._among(numbers, counted)
         return attrs.evolve(found, _over_occasions=total, _in_time=effects)
@@ -111,7 +114,7 @@ class MixedRecipe:
         levels = (self.strata or "", *(self.levels[at].name for at in chosen))[first:]
         if families := self._families():
             recipe = Recipe(names, levels, levels[-1], families, ())
-            nested = recipe.variation({"mean": mean, "covariance": parts})
+            nested = recipe.variation({"mean": mean, "covariance": parts, **self.own_values})
             assert isinstance(nested, Nested)
             return attrs.evolve(nested, _notes=(*self.notes, *nested.notes))
         among, within = (
@@ -129,10 +132,42 @@ class MixedRecipe:
             _notes=tuple(self.notes),
         )
 
-    def _families(self) -> dict[str, Family]:
+    def _families(self) -> dict[str, Family] | Literal["empirical"]:
         """Give each variable's kind of distribution, unless only the model describes them."""
+        if self.distribution == "empirical":
+            return "empirical"
         implied, named = self._implied, self.distribution or {}
         named = named if isinstance(named, Mapping) else dict.fromkeys(self.links, named)
         families = {**implied, **named}
         is_plain = self.has_shape and len(implied) == len(self.links) and len(self.shares) == 1
         return families if is_plain or families != implied else {}
+
+
+def recipe_for(survey: MixedSurvey, settings: SurveySettings, rows: SurveyRows) -> MixedRecipe:
+    """Say how the model's parameters become variation."""
+    depths = {name: at + 1 for at, name in enumerate((*settings.nest, "residual"))}
+    usual, notes = (settings.nest or ["residual"])[-1], []
+    names = [term.name for term in survey.terms]
+    if settings.acts_at is None and settings.nest and names[-1] == "residual":
+        within = usual + (f" and {settings.occasion}" if settings.occasion else "")
+        if settings.occasion and f"{usual}:{settings.occasion}" not in names:
+            said = f"With one row for each {within}, their interaction is"
+        else:
+            said = f"Variation among rows within a {within} is"
+        notes.append(
+            f"{said} taken as sampling error and left out. Confirm that with acts_at = {usual!r}; "
+            "if each row is a patch, use 'residual'."
+        )
+    links = {one.name: one.link for one in survey.variables}
+    return MixedRecipe(
+        links,
+        [Level(term.name, term.depth, term.is_passing) for term in survey.terms],
+        depths,
+        settings.strata,
+        rows.strata.shares,
+        settings.acts_at,
+        usual,
+        settings.distribution,
+        bool(settings.distribution or settings.se or any(links.values())),
+        notes,
+    )

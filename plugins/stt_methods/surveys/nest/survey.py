@@ -11,7 +11,7 @@ import numpy as np
 
 from stt_core import InputError
 from stt_core.toolkit import Array, Codes, Columns, spell
-from stt_methods.surveys.nesting import Anova, Reml, Tree, anova, first_rows, run_lengths
+from stt_methods.surveys.nest.solver import Anova, Reml, Tree, anova, first_rows, run_lengths
 
 
 class Variances(NamedTuple):
@@ -43,12 +43,13 @@ class Survey:
     codes: tuple[Codes, ...]
 
     @classmethod
-    def of(cls, data: Columns, nest: Sequence[str]) -> Survey:
-        """Sort the rows."""
-        codes = data.nested(nest)
+    def of(
+        cls, data: Columns, levels: Sequence[str], codes: Sequence[Codes]
+    ) -> tuple[Survey, Codes]:
+        """Sort the rows, given their units at each level above them. Also gives that order."""
         order = np.argsort(codes[-1], kind="stable") if codes else np.arange(len(data))
         sorted_codes = (*(level[order] for level in codes), np.arange(len(data)))
-        return cls(data.take(order), (*nest, "residual"), sorted_codes)
+        return cls(data.take(order), tuple(levels), sorted_codes), order
 
     @property
     def once(self) -> Array:

@@ -9,11 +9,12 @@ import numpy as np
 
 from stt_core.toolkit import Array
 from stt_methods.surveys import labels
+from stt_methods.surveys.fit import Variables
 from stt_methods.surveys.links import CUBE_ROOT, natural_moments
 from stt_methods.surveys.mixed.fit import MixedFit
 from stt_methods.surveys.mixed.survey import MixedSurvey, Variable
 from stt_methods.surveys.mixed.terms import possible_terms
-from stt_methods.surveys.scaled import Estimates, ScaledSurvey
+from stt_methods.surveys.nest.scaled import Estimates, ScaledSurvey
 from stt_methods.surveys.transforms import transformed
 
 
@@ -58,7 +59,7 @@ class NestedModel:
 
     def natural(self, points: Array) -> tuple[Array, Array]:
         """Give natural means (batch, variable), and components with a level and two variables."""
-        own = self.survey.covariances(points)
+        own = self.survey.covariances(points)[:, 0]
         covariance = np.zeros((len(points), self.levels, *own.shape[2:]))
         covariance[:, self.places] = own
         means, links = (
@@ -72,9 +73,16 @@ class NestedModel:
         means, covariance = self.natural(point[None])
         return {"mean": means[0], "covariance": covariance[0]}
 
-    def variables(self) -> labels.Variables:
+    def on_links(self, point: Array) -> tuple[Array, Array]:
+        """Give the means, and the components at all the survey's levels, on the link scales."""
+        own = self.survey.covariances(point[None])[0, 0]
+        covariance = np.zeros((self.levels, *own.shape[1:]))
+        covariance[self.places] = own
+        return self.survey.fixed_effects(point[None], [])[0, 0], covariance
+
+    def variables(self) -> Variables:
         """Give the estimates, for a result that has all the survey's levels."""
-        found = labels.mixed_model(self.survey, self.fit)
+        found = labels.mixed_model(self.survey, self.fit, np.ones(1))
         del found["unit_count"]
         for name, (dims, values) in found.items():
             if dims[0] == "level":

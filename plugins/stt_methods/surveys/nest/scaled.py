@@ -12,12 +12,13 @@ import numpy as np
 
 from stt_core.toolkit import Array, Codes
 from stt_methods.numerics.profiles import standard_errors
-from stt_methods.surveys import autocorrelation
-from stt_methods.surveys.counts import CountFit, CountLikelihood
 from stt_methods.surveys.links import natural_moments
-from stt_methods.surveys.nesting import Anova, Tree
-from stt_methods.surveys.strata import Strata
-from stt_methods.surveys.survey import Survey
+from stt_methods.surveys.nest import autocorrelation
+from stt_methods.surveys.nest.counts import CountFit, CountLikelihood
+from stt_methods.surveys.nest.mean_squares import MeanSquares
+from stt_methods.surveys.nest.solver import Anova, Tree
+from stt_methods.surveys.nest.survey import Survey
+from stt_methods.surveys.rows import SurveyRows
 from stt_methods.surveys.transforms import transformed
 
 
@@ -51,7 +52,23 @@ class ScaledSurvey:
     count_levels: int
     effort: Array
     positions: Array | None
-    distance_unit: str = ""
+
+    @classmethod
+    def of(cls, rows: SurveyRows, method: str, rows_are_patches: bool) -> ScaledSurvey:
+        """Sort a plain nest's rows, and refuse counts that have too few units."""
+        (*nest, last), variables = rows.terms, rows.variables
+        levels = [*(term.name for term in nest), last.name if rows_are_patches else "residual"]
+        survey, order = Survey.of(rows.data, levels, [term.codes for term in nest])
+        errors = {one.name: one.error for one in variables if one.error}
+        count_levels, effort = len(nest) + rows_are_patches, np.ones(len(order))
+        for at, one in enumerate(variables):
+            if one.error:
+                counted = ~np.isnan(one.values[order])
+                survey.require_replication(one.name, np.flatnonzero(counted), count_levels - 1)
+                effort = np.where(counted, rows.sizes(at)[order], effort)
+        positions = None if rows.positions is None else rows.positions[order]
+        links = {one.name: one.link for one in variables}
+        return cls(survey, method, links, errors, count_levels, effort, positions)
 
     @cached_property
     def densities(self) -> dict[str, Array]:
@@ -156,7 +173,7 @@ class ScaledSurvey:
                 natural[..., i, j] = natural[..., j, i] = self.survey.covariances(*pair, counts)[0]
         return means, natural
 
-    def strata(self, name: str, estimates: Estimates) -> Strata:
+    def strata(self, name: str, estimates: Estimates) -> MeanSquares:
         """Find how well a variable's components are known."""
         depth = self.depth(name)
         variances = estimates.variance[0, : depth + 1]
@@ -166,15 +183,15 @@ class ScaledSurvey:
             rows, means = self.survey.unit_means(self.values[name], depth)
             codes = [level[rows] for level in self.survey.codes]
             tree = Tree.of(codes[:depth], codes[0])
-            strata = Strata.of(tree, variances, means, np.zeros(len(means)))
+            strata = MeanSquares.of(tree, variances, means, np.zeros(len(means)))
         return strata if self.positions is None else self._with_positions(name, strata)
 
-    def _count_strata(self, name: str, fit: CountFit, variances: Array) -> Strata:
+    def _count_strata(self, name: str, fit: CountFit, variances: Array) -> MeanSquares:
         """Near its mode, each unit's likelihood is that of a normal value with known noise."""
         likelihood, point = self._likelihood(name, self.survey.once), fit.point[0]
         logs, slope, precision = likelihood.modes(point)
         levels = slice(1, self.count_levels + 1)
-        strata = Strata.of(likelihood.tree, variances, logs + slope / precision, 1 / precision)
+        strata = MeanSquares.of(likelihood.tree, variances, logs + slope / precision, 1 / precision)
         information = fit.information[0]
         slopes = np.clip(-information[0, levels] / information[0, 0], -0.5, 0)
         strata = attrs.evolve(strata, mean_slopes=slopes)
@@ -185,7 +202,7 @@ class ScaledSurvey:
         df = np.clip(2 * noise**2 * information[-1, -1], 4, len(rows))
         return strata.with_noise_level(noise, df, len(logs) / len(rows))
 
-    def _with_positions(self, name: str, strata: Strata) -> Strata:
+    def _with_positions(self, name: str, strata: MeanSquares) -> MeanSquares:
         assert self.positions is not None
         known = np.where(np.isnan(self.survey.data.values[name]), np.nan, self.positions.T)
         thinning, top = strata.thinning.copy(), None
@@ -200,7 +217,7 @@ class ScaledSurvey:
         return attrs.evolve(strata, thinning=thinning, autocorrelation=top)
 
 
-def allowing_for_autocorrelation(estimates: Estimates, strata: Strata) -> Estimates:
+def allowing_for_autocorrelation(estimates: Estimates, strata: MeanSquares) -> Estimates:
     """Neighbours that are alike make the outermost units' spread understate their variance."""
     found = strata.autocorrelation
     if found is None:

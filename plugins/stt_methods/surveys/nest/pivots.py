@@ -8,8 +8,8 @@ import numpy as np
 
 from stt_core.toolkit import Array
 from stt_methods.surveys.links import natural_moments
-from stt_methods.surveys.scaled import Estimates, ScaledSurvey
-from stt_methods.surveys.strata import Strata, cumulative, draw_components
+from stt_methods.surveys.nest.mean_squares import MeanSquares, cumulative, draw_components
+from stt_methods.surveys.nest.scaled import Estimates, ScaledSurvey
 
 # With two or three units, the rarest draws of a log variance would overflow.
 _LARGEST_LOG_VARIANCE, _FURTHEST_LOG_MEAN = 50.0, 30.0
@@ -18,7 +18,7 @@ _LARGEST_LOG_VARIANCE, _FURTHEST_LOG_MEAN = 50.0, 30.0
 def pivotal_draws(
     scaled: ScaledSurvey,
     estimates: Mapping[str, Estimates],
-    strata: Mapping[str, Strata],
+    strata: Mapping[str, MeanSquares],
     spatial_levels: int,
     count: int,
     generator: np.random.Generator,

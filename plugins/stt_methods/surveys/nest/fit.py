@@ -11,12 +11,12 @@ import numpy as np
 
 from stt_core import InputError
 from stt_core.toolkit import Array, Numbers, Values, parse, require_known, spell
-from stt_methods.surveys.nested_model import NestedModel
-from stt_methods.surveys.nesting import first_rows
-from stt_methods.surveys.scaled import Estimates, ScaledSurvey, allowing_for_autocorrelation
+from stt_methods.surveys.nest.joint import NestedModel
+from stt_methods.surveys.nest.mean_squares import MeanSquares
+from stt_methods.surveys.nest.scaled import Estimates, ScaledSurvey, allowing_for_autocorrelation
+from stt_methods.surveys.nest.solver import first_rows
+from stt_methods.surveys.nest.survey import Survey
 from stt_methods.surveys.spatial import Recipe, lowest_eigenvalue
-from stt_methods.surveys.strata import Strata
-from stt_methods.surveys.survey import Survey
 
 
 @attrs.frozen(eq=False)
@@ -53,7 +53,7 @@ class NestFit:
         return fit
 
     @cached_property
-    def strata(self) -> dict[str, Strata]:
+    def strata(self) -> dict[str, MeanSquares]:
         """How well each variable is known, where there are positions."""
         if self.scaled.positions is None:
             return {}

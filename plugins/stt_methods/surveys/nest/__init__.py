@@ -1,0 +1,1 @@
+"""A faster solver for plain nests, with ANOVA, positions and measured covariances."""
