@@ -77,6 +77,9 @@ for (family in c("poisson", "nbinom2")) {
   answers[[paste("ticks,", family)]] <- list(variance = variances(fit, c("LOCATION", "BROOD")),
     mean = unname(fixef(fit)$cond), log_likelihood = as.numeric(logLik(fit)))
 }
+fit <- glmmTMB(I(B * yield) ~ 1 + (1 | site), survey, family = tweedie)
+answers$tweedie <- list(variance = variances(fit, "site"), mean = unname(fixef(fit)$cond),
+  dispersion = sigma(fit), power = unname(family_params(fit)), log_likelihood = as.numeric(logLik(fit)))
 long <- with(survey, data.frame(site, species = rep(c("A", "B"), each = 240), count = c(A, B)))
 fit <- glmmTMB(count ~ 0 + species + (0 + species | site), long, family = poisson)
 answers$joint <- list(covariance = c(VarCorr(fit)$cond$site), mean = unname(fixef(fit)$cond),

@@ -75,6 +75,9 @@ OURS = {
     "anova": pastes(method="anova"),
     "ticks, poisson": ticks("poisson"),
     "ticks, nbinom2": ticks("negbin"),
+    "tweedie": lambda: stt.components(
+        SURVEY.assign(mass=SURVEY.B * SURVEY["yield"]), "mass", nest="site", error="tweedie"
+    ),
     "joint": lambda: stt.components(SURVEY, ["A", "B"], nest="site", error="poisson"),
     "spatial": lambda: stt.components(TRIALS, "depth", position="metres"),
     "taylor": lambda: stt.TaylorLaw("A", "site").estimate(SURVEY),
