@@ -86,6 +86,8 @@ def test_handing_the_table_to_a_bundled_estimator_gives_its_numbers(survey, inne
     }
     bundled = stt.analyse(stt.Step(inner, survey), **options)["result"]
     handed = stt.analyse(stt.Step(Handing(inner), survey), **options)["result"]
+    if isinstance(inner, stt.Components):  # A result alone does not hold its survey's rivals.
+        bundled = bundled.drop_dims("candidate", errors="ignore")
     xr.testing.assert_allclose(handed, bundled, rtol=3e-3, atol=1e-6)
 
 

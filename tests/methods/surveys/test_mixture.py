@@ -19,6 +19,13 @@ def two_kinds():
     return pd.DataFrame({"site": site, "N": counts[0], "P": counts[1], "year": np.arange(1200) % 2})
 
 
+@pytest.fixture
+def lognormal_sites():
+    generator, site = np.random.default_rng(0), np.arange(80) // 4
+    counts = generator.poisson(generator.lognormal(1.5, 0.6, 20)[site])
+    return pd.DataFrame({"site": site, "N": counts, "year": np.arange(80) % 4})
+
+
 def analysed(table, values="N", model=CURVE, **keys):
     step = stt.Step(stt.Components(values, "site", error="poisson", **keys), table)
     return stt.analyse(step, model=model, intervals=200)["result"].sel(averager="exact")
@@ -35,23 +42,36 @@ def test_em_reaches_the_maximum_that_a_general_optimiser_does():
     assert loss(mixing_weights(likelihoods, repeats[None])[0]) < best + 2e-3 * repeats.sum()
 
 
-@pytest.mark.parametrize("keys", [{}, {"occasion": "year"}, {"adjust": "year"}])
-def test_the_default_is_the_mixture_with_an_interval_that_spans_the_lognormal(two_kinds, keys):
+KEYS = pytest.mark.parametrize("keys", [{}, {"occasion": "year"}, {"adjust": "year"}])
+
+
+@KEYS
+def test_the_default_is_the_mixture_with_an_interval_that_spans_the_lognormal(
+    lognormal_sites, keys
+):
     found, mixture, lognormal = (
-        analysed(two_kinds, distribution=shape, **keys)
+        analysed(lognormal_sites, distribution=shape, **keys)
         for shape in (None, "empirical", stt.Lognormal)
     )
-    assert found.transition == pytest.approx(0.6 * 6 / 2.2 - 3.6 / 1.72, rel=0.03)
     assert found.transition == mixture.transition
     ends = np.array([mixture.transition_interval, lognormal.transition_interval])
     np.testing.assert_allclose(found.transition_interval, [ends.min(), ends.max()])
     assert found.candidate_transition.sel(candidate="lognormal") == pytest.approx(
         lognormal.transition.item()
     )
-    assert [check.topic for check in stt.checks_of(found) if check.outcome == "failed"] in (
-        [],
-        ["Approximation"],
+    assert {one.topic for one in stt.checks_of(found) if one.outcome == "failed"} <= {
+        "Approximation"
+    }
+
+
+@KEYS
+def test_a_lognormal_that_the_data_reject_is_no_rival(two_kinds, keys):
+    found, mixture = (
+        analysed(two_kinds, distribution=shape, **keys) for shape in (None, "empirical")
     )
+    assert found.transition == pytest.approx(0.6 * 6 / 2.2 - 3.6 / 1.72, rel=0.03)
+    np.testing.assert_array_equal(found.transition_interval, mixture.transition_interval)
+    assert any("They are not lognormal" in check for check in stt.checks_of(found))
 
 
 def test_few_sites_are_warned_of_only_where_the_interval_rests_on_resampling_them(two_kinds):
@@ -74,7 +94,7 @@ def test_where_there_can_be_no_mixture_the_result_says_what_was_assumed(
     table = two_kinds[two_kinds.site % 5 > 1].head(4 * sites)
     step = stt.Step(stt.Components("N", "site", error="poisson", **keys), table)
     (said, *_) = stt.summarise(stt.analyse(step, model=CURVE)["result"]).notes
-    assert "assumed to be Lognormal" in said
+    assert "assumed to be lognormal" in said
     assert reason in said
 
 
@@ -186,10 +206,8 @@ def test_any_shape_is_played_out_with_the_surveys_own_components(shape):
         {"curve": {"along": "N", "range": [0.5, 20]}},
     ],
 )
-def test_the_mixture_serves_every_question(two_kinds, question):
-    step = stt.Step(
-        stt.Components("N", "site", error="poisson", occasion="year"), two_kinds.head(120)
-    )
+def test_the_mixture_serves_every_question(lognormal_sites, question):
+    step = stt.Step(stt.Components("N", "site", error="poisson", occasion="year"), lognormal_sites)
     model = stt.FormulaModel("3*N/(1 + 0.2*N)", time="discrete", states="N")
     found = stt.analyse(step, model=model, intervals=20, **question)
     answer = next(one for one in found.values() if "question" in one.attrs)

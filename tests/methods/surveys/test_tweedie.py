@@ -53,11 +53,12 @@ def test_cod_is_fitted_as_by_glmmtmb(real_data):
 
 
 def test_the_parameters_are_recovered_in_any_units():
-    table = surveyed(np.random.default_rng(1).lognormal(2, 0.8, 400))
+    logs = np.random.default_rng(1).normal(2, 0.8, 400)
+    table = surveyed(np.exp(logs))
     keys = {"nest": "site", "error": "tweedie", "effort": "area"}
     grams, tonnes = (stt.components(table.assign(N=table.N * k), "N", **keys) for k in (1, 1e-6))
     found = [grams[name].item() for name in ("mean", "variance", "dispersion", "power")]
-    np.testing.assert_allclose(found, [2, 0.64, 3, 1.5], rtol=0.12)
+    np.testing.assert_allclose(found, [logs.mean(), logs.var(ddof=1), 3, 1.5], rtol=0.12)
     assert tonnes.power == pytest.approx(grams.power.item(), rel=1e-4)
     assert tonnes.mixture_variance * 1e12 == pytest.approx(grams.mixture_variance.item(), rel=1e-3)
 
