@@ -22,6 +22,7 @@ from monitoring import (
 from scipy import special, stats
 
 OCCUPIED = 0.65
+SPREADS = np.array([0.3, 0.6, 1.2])
 
 
 def occupied(generator, table, *columns):
@@ -116,6 +117,53 @@ def successive_truth():
     return beverton_holt(true.mean() * relative).mean() - beverton_holt(true.mean())
 
 
+def counted_years(generator, sites=12, years=12):
+    """True densities (year, site), which do not depend on what was counted."""
+    true = [np.full(sites, 1 / 0.15)]
+    for _ in range(years + 20):
+        true.append(2 * true[-1] / (1 + 0.15 * true[-1]) * lognormal(generator, 0.4**2, sites))
+    return np.array(true[-years:])
+
+
+def counted_predictor(generator):
+    counts = generator.poisson(counted_years(generator))
+    return {"survey": crossed(year=12, site=12).assign(N=counts.ravel())}
+
+
+def counted_truth():
+    true = counted_years(np.random.default_rng(0), 200_000, 1)
+    return np.mean(2 * true / (1 + 0.15 * true)) - 2 * true.mean() / (1 + 0.15 * true.mean())
+
+
+def clumped_biomass(generator):
+    """Each value is a Poisson number of exponential clumps: a Tweedie amount of power 1.5."""
+    table = crossed(site=25, row=4)
+    root = np.sqrt(10 * effects(generator, table, 0.8, "site"))
+    clumps = generator.poisson(root / 3)
+    return {"survey": table.assign(N=generator.gamma(clumps, 3 * root))}
+
+
+def uneven_strata(generator):
+    table = crossed(habitat=3, site=10, row=3)
+    logs = generator.normal(size=(3, 10))[table.habitat, table.site] * SPREADS[table.habitat]
+    density = STRATUM_MEANS[table.habitat] * np.exp(logs - SPREADS[table.habitat] ** 2 / 2)
+    return {"survey": table.assign(N=density * lognormal(generator, 0.2**2, len(table)))}
+
+
+def uneven_truth():
+    each = [saturating(densities(m, s**2)) for m, s in zip(STRATUM_MEANS, SPREADS, strict=True)]
+    return np.array(each) @ WEIGHTS @ AREAS - saturating(np.dot(STRATUM_MEANS, AREAS))
+
+
+def successive(error):
+    """A study like the manual's at Portal, which fits each count to the one before."""
+    return (
+        'data.survey.next = { along = "year", within = "site" }\ndata.survey.units = "year"\n'
+        '[[fit]]\ndata = "survey"\nresponse = "next N"\nerror = "negbin"\n'
+        f'formulas.own = "R*N/(1 + a*N)"\n{error}\n' + study(YEARS, "R*N/(1 + a*N)")
+    )
+
+
 YEARS, EMPIRICAL = f'{COUNTS}; occasion = "year"', 'distribution = "empirical"'
 BIOMASS = 'columns.N = "N"; nest = "site"; acts_at = "site"; occasion = "year"'
 STRATA = f'{COUNTS}; strata = "habitat"; areas = {{ 0 = 0.7, 1 = 0.2, 2 = 0.1 }}'
@@ -165,6 +213,28 @@ SHAPES = [
         + study(f"{YEARS}; {EMPIRICAL}", "R*N/(1 + a*N)"),
         successive_years,
         successive_truth(),
+    ),
+    Design(
+        "S10. A counted predictor, 12 sites × 12 years, calibrated",
+        successive('calibrate = { variable = "N", error = "poisson" }'),
+        counted_predictor,
+        counted_truth(),
+    ),
+    Design(
+        "S11. Biomass in 25 sites × 4, with 40% zeros, as Tweedie",
+        study('columns.N = "N"; nest = "site"; error = "tweedie"', CURVE),
+        clumped_biomass,
+        saturating(densities(10, 0.64)) @ WEIGHTS - saturating(10),
+    ),
+    Design(
+        "S12. As M3, with biomass whose log s.d. differs fourfold among strata",
+        study(
+            'columns.N = "N"; nest = "site"; acts_at = "site"; transform = "log"; '
+            'strata = "habitat"; areas = { 0 = 0.7, 1 = 0.2, 2 = 0.1 }',
+            CURVE,
+        ),
+        uneven_strata,
+        uneven_truth(),
     ),
 ]
 MISSHAPEN = [
