@@ -11,7 +11,16 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import Check, Declaration, Estimator, Finding, InputError, LocalModel, Simulated
-from stt_core.toolkit import Array, Numbers, Values, add_warnings, one_of, unknown_name, with_inputs
+from stt_core.toolkit import (
+    Array,
+    Numbers,
+    Values,
+    add_warnings,
+    numbers_in,
+    one_of,
+    unknown_name,
+    with_inputs,
+)
 from stt_methods.fitting.likelihood import Likelihood
 from stt_methods.fitting.observations import Observations
 from stt_methods.fitting.outcome import Fit
@@ -89,7 +98,7 @@ class Calibration(Estimator):
                 seen.data.values[self.variable] > 0, self.variable, "the value must be above 0"
             )
         column, table = f"{seen.data.origins[self.variable]}, calibrated", table.copy()
-        values = np.full(len(table), np.nan)
+        values = numbers_in(table, seen.data.origins[self.variable]).copy()
         values[seen.samples.positions] = self.expected(seen, once)[0, seen.patch]
         table[column] = values
         if self.fit.initial == seen.data.origins[self.variable]:
