@@ -47,7 +47,7 @@ class SurveyFinding(Finding):
 
     @cached_property
     def rivals(self) -> dict[str, SurveyFinding]:
-        fits = {} if self.survey.rejects_lognormal else self.fit.rivals
+        fits = {} if self.survey.rules_out_lognormal else self.fit.rivals
         return {name: attrs.evolve(self, fit=fit) for name, fit in fits.items()}
 
     def variation(self, numbers: Numbers) -> SpatialVariation:

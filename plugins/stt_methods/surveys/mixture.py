@@ -69,7 +69,7 @@ class MixtureFit(SurveyFit):
 
     Attributes:
         lognormal: Its mixed model, which supplies the sampling error within each patch.
-        spans_lognormal: Whether the intervals span that model's too, unless the data reject it. A
+        spans_lognormal: Whether the intervals span that model's too, unless it is ruled out. A
             few sites seldom show the distribution's tail, and so resamples of them are too alike.
         adjusted: The columns whose effects are held at that model's estimates.
     """

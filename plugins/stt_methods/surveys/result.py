@@ -21,6 +21,7 @@ from stt_methods.surveys.rows import SurveyRows
 from stt_methods.surveys.settings import SurveySettings
 from stt_methods.surveys.shape_check import ShapeCheck, check_shape
 
+_ENOUGH_TO_RESAMPLE = 15  # Under this many units, a study warns of resampling alone.
 _FOR_COUNTS = "Skaug & Fournier 2006; Cox & Reid 1987; Liu & Pierce 1994"
 _FOR_MIXTURES = "Kiefer & Wolfowitz 1956; Laird 1978"
 
@@ -67,10 +68,26 @@ class FittedSurvey:
         """The least p-value of the variables' shapes, or NaN if none was tested."""
         return float(np.fmin.reduce([one.p_value for one in self._shapes], initial=np.nan))
 
+    @cached_property
+    def _mean_misfits(self) -> list[tuple[str, str]]:
+        has_link = any(one.link for one in self.rows.variables)
+        return list(diagnostics.mean_misfits(self.rows, self.fit.effects)) if has_link else []
+
     @property
-    def rejects_lognormal(self) -> bool:
-        """Whether the data rule out a mixture's rival, as AIC may rule out a rival curve."""
-        return self._is_mixture and self._p_value <= POOR_FIT
+    def _against_lognormal(self) -> str:
+        """Give the evidence that would make a warning, if the lognormal had been named."""
+        if self._p_value <= POOR_FIT:
+            return f"p = {self._p_value:.2g}"
+        return "its mean is not that of the values" * bool(self._mean_misfits)
+
+    @property
+    def rules_out_lognormal(self) -> bool:
+        """Whether a mixture's intervals can leave out their rival, as AIC rules out a curve.
+
+        Resamples of few units are too alike to stand alone, whatever the shape is.
+        """
+        has_enough = self.rows.outermost_units >= _ENOUGH_TO_RESAMPLE
+        return self._is_mixture and has_enough and bool(self._against_lognormal)
 
     @cached_property
     def result(self) -> xr.Dataset:
@@ -104,8 +121,8 @@ class FittedSurvey:
         warnings = [*diagnostics.warnings_about(rows, report), *report.warnings]
         if self._is_mixture:
             warnings = [one for one in warnings if "rests_on" not in Check.of(one).about]
-        elif any(one.link for one in rows.variables):
-            for name, evidence in diagnostics.mean_misfits(rows, self.fit.effects):
+        else:
+            for name, evidence in self._mean_misfits:
                 warnings.append(Check.failed("Distribution", f"{evidence} {self._mend(name)}"))
         sources = [_FOR_COUNTS] * bool(settings.errors) + [_FOR_MIXTURES] * self._is_mixture
         return make_result(
@@ -131,8 +148,13 @@ class FittedSurvey:
         topic = "Distribution"
         if self._is_mixture:
             said = "The patches have a nonparametric mixture, of any shape."
-            if self.rejects_lognormal:
-                said += f" They are not lognormal (p = {self._p_value:.2g})."
+            if self._against_lognormal:
+                said += f" They are not lognormal ({self._against_lognormal})."
+                if self.fit.rivals and not self.rules_out_lognormal:
+                    said += (
+                        " With so few units, intervals span the lognormal's all the same, unless "
+                        f"you use {spell('distribution', 'empirical')}."
+                    )
             return Check.passed(topic, said)
         if given == "empirical":
             return Check.passed(topic, "The units' own values are used, so no shape is assumed.")

@@ -74,6 +74,12 @@ def test_a_lognormal_that_the_data_reject_is_no_rival(two_kinds, keys):
     assert any("They are not lognormal" in check for check in stt.checks_of(found))
 
 
+def test_with_few_sites_even_a_rejected_lognormal_is_spanned(two_kinds):
+    found = analysed(two_kinds.head(4 * 14))
+    assert any("They are not lognormal" in check for check in stt.checks_of(found))
+    assert "lognormal" in found.candidate
+
+
 def test_few_sites_are_warned_of_only_where_the_interval_rests_on_resampling_them(two_kinds):
     few = two_kinds[two_kinds.site.isin([2, 3, 4, 7, 8, 9])]
     assert "only 6 site units" in analysed(few, distribution="empirical").attrs["warnings"]
