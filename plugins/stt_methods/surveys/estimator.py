@@ -60,7 +60,7 @@ class Components(SurveySettings, Estimator):
         distribution: A kind such as ``Lognormal``, one for each name, or ``"empirical"`` for the
             units' own means with their sampling error taken out. For counts and amounts that is a
             nonparametric mixture. By default they have that, with intervals that span the
-            lognormal's too, unless 15 or more units reject that.
+            lognormal's too, unless the data reject that, with at least 15 sites and occasions.
         measured: Pairs (function, partner) whose covariance is measured directly, at the fitted
             parameters. The function is a formula, or the name of a process that is proportional to
             the partner. See ``MeasuredCovariance``.

@@ -84,9 +84,10 @@ class FittedSurvey:
     def rules_out_lognormal(self) -> bool:
         """Whether a mixture's intervals can leave out their rival, as AIC rules out a curve.
 
-        Resamples of few units are too alike to stand alone, whatever the shape is.
+        Resamples of few sites or few occasions are too alike to stand alone, whatever the shape.
         """
-        has_enough = self.rows.outermost_units >= _ENOUGH_TO_RESAMPLE
+        occasions = [term.codes.max() + 1 for term in self.rows.terms if term.depth == 0]
+        has_enough = min([self.rows.outermost_units, *occasions]) >= _ENOUGH_TO_RESAMPLE
         return self._is_mixture and has_enough and bool(self._against_lognormal)
 
     @cached_property
@@ -150,11 +151,12 @@ class FittedSurvey:
             said = "The patches have a nonparametric mixture, of any shape."
             if self._against_lognormal:
                 said += f" They are not lognormal ({self._against_lognormal})."
-                if self.fit.rivals and not self.rules_out_lognormal:
-                    said += (
-                        " With so few units, intervals span the lognormal's all the same, unless "
-                        f"you use {spell('distribution', 'empirical')}."
-                    )
+            if self._against_lognormal and self.fit.rivals and not self.rules_out_lognormal:
+                said += (
+                    " With so few sites or occasions, intervals span the lognormal's all the same, "
+                    f"which widens them. To leave it out, use {spell('distribution', 'empirical')}."
+                )
+                return Check.passed(topic, said, assumes="lognormal")
             return Check.passed(topic, said)
         if given == "empirical":
             return Check.passed(topic, "The units' own values are used, so no shape is assumed.")

@@ -66,6 +66,8 @@ def test_the_default_is_the_mixture_with_an_interval_that_spans_the_lognormal(
 
 @KEYS
 def test_a_lognormal_that_the_data_reject_is_no_rival(two_kinds, keys):
+    if "occasion" in keys:
+        two_kinds = two_kinds.assign(year=np.arange(1200) // 2 % 15)
     found, mixture = (
         analysed(two_kinds, distribution=shape, **keys) for shape in (None, "empirical")
     )
@@ -74,8 +76,9 @@ def test_a_lognormal_that_the_data_reject_is_no_rival(two_kinds, keys):
     assert any("They are not lognormal" in check for check in stt.checks_of(found))
 
 
-def test_with_few_sites_even_a_rejected_lognormal_is_spanned(two_kinds):
-    found = analysed(two_kinds.head(4 * 14))
+@pytest.mark.parametrize(("sites", "keys"), [(14, {}), (40, {"occasion": "year"})])
+def test_with_few_sites_or_years_even_a_rejected_lognormal_is_spanned(two_kinds, sites, keys):
+    found = analysed(two_kinds.head(4 * sites), **keys)
     assert any("They are not lognormal" in check for check in stt.checks_of(found))
     assert "lognormal" in found.candidate
 
