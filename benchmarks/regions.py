@@ -133,7 +133,7 @@ def misses(found: dict[tuple[Region, int], dict[str, np.ndarray]]) -> list[str]:
         }
         missed += [f"{name} with {size} sites" for name, is_met in targets.items() if not is_met]
     cod = [v["coverage"].min() for (one, _), v in found.items() if one == BIOMASS]
-    return missed + ["coverage of cod"] * (min(cod, default=1) < 0.9)
+    return missed + ["coverage of cod"] * bool(min(cod, default=1) < 0.9)
 
 
 def pairs(bias: np.ndarray, coverage: np.ndarray, width: np.ndarray) -> list[str]:
