@@ -34,7 +34,7 @@ def _labels_of(tables: Sequence[pd.DataFrame], name: str) -> list[tuple[Codes, l
     """Read a column of each table. Dates that are spelled differently are put in one form."""
     found = [labels_in(table, name) for table in tables]
     if len(tables) > 1 and not set.intersection(*(set(labels) for _, labels in found)):
-        dates = [dates_in(table, name) for table in tables]
+        dates = [dates_in(table, name, in_utc=True) for table in tables]
         if all(own is not None for own in dates):
             return [labels_in(pd.DataFrame({name: own}), name) for own in dates]
     return found

@@ -89,7 +89,8 @@ def positions_in(table: pd.DataFrame, columns: Sequence[str], data: Columns) -> 
 
 def _axis(table: pd.DataFrame, name: str) -> tuple[Array, str]:
     """Read one coordinate, and name its unit."""
-    if find_column(table, name) is not None and (dates := dates_in(table, name)) is not None:
+    is_column = find_column(table, name) is not None
+    if is_column and (dates := dates_in(table, name, in_utc=True)) is not None:
         return ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(float), "days"
     try:
         return numbers_in(table, name), f"units of {name}"
