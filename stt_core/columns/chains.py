@@ -22,9 +22,13 @@ Chains: TypeAlias = pd.DataFrame | Mapping[str, Any] | Sequence[pd.DataFrame]
 
 def chains_together(given: Chains) -> pd.DataFrame:
     """Stack the chains' tables. Each row is then named with its file."""
-    if not isinstance(given, list | tuple):
-        return as_table(given)
-    first, *others = tables = [as_table(one) for one in given or [None]]
+    listed = given if isinstance(given, list | tuple) else [given]
+    first, *others = tables = [as_table(one) for one in listed or [None]]
+    for table in (one for one in tables if "not_draws" in one.attrs):
+        raise InputError(
+            f"The rows of {source_of(table)} are {table.attrs['not_draws']}, and not draws. Give "
+            "a sample from the posterior, or give the estimates as parameters."
+        )
     for other in others:
         if differing := set(first) ^ set(other):
             raise InputError(

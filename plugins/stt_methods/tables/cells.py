@@ -11,7 +11,7 @@ from typing import Any
 
 from stt_core import InputError
 from stt_core.toolkit import looks_numeric, spell
-from stt_methods.tables.stan import without_stan_extras
+from stt_methods.tables.stan import not_draws, without_stan_extras
 from stt_methods.tables.workbooks import XLS, XLSX, Rows, read_workbook
 from stt_registry.toolkit import decode, read_bytes
 
@@ -32,6 +32,7 @@ def read_cells(
     text, guessed = decode(path, content, encoding)
     text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
     text = re.sub(r"^```\w*$", "", text, flags=re.MULTILINE) if "```" in text else text
+    rows_are = not_draws(text)
     text, warm_up = without_stan_extras(text)
     if declared := re.match(r'"?sep=(.)"?\n', text):
         text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
@@ -53,6 +54,7 @@ def read_cells(
                 )
     quoted = all(line.startswith('"') for line in text[:5000].strip().split("\n")[:20])
     form = {"delimiter": delimiter, "encoding_guessed": guessed, "quoted_rows": quoted}
+    form |= {"not_draws": rows_are} if rows_are else {}
     done = f"In {path.name}, {warm_up} rows before the draws, such as warm-up, were left out."
     return rows, form | ({"reshaping": (done,)} if warm_up else {})
 
