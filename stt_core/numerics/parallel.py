@@ -4,28 +4,37 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from stt_core.errors import InputError
+
+_KILLED = (
+    "A worker was killed, most likely for want of memory, and nothing was saved. Try smaller work, "
+    "or fewer workers."
+)
 
 
 @contextmanager
 def dask_client(scheduler: Any) -> Iterator[Any]:
     """Use a ``distributed.Client`` as it is, or connect to an address for the time being."""
-    if not isinstance(scheduler, str):
-        yield scheduler
+    if scheduler is None:
+        yield None
         return
     try:
-        from distributed import Client
+        from distributed import Client, KilledWorker
     except ImportError:
         raise InputError("A scheduler needs Dask. Install this package's [dask] extra.") from None
-    try:
-        client = Client(scheduler, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot reach the scheduler {scheduler}: {error}") from None
-    with client:
-        yield client
+    with ExitStack() as stack:
+        try:
+            if isinstance(scheduler, str):
+                scheduler = stack.enter_context(Client(scheduler, timeout=10, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise InputError(f"Cannot reach the scheduler {scheduler}: {error}") from None
+        try:
+            yield scheduler
+        except KilledWorker:
+            raise InputError(_KILLED) from None
 
 
 def each_result(
@@ -33,7 +42,7 @@ def each_result(
 ) -> Iterator[Any]:
     """Yield the tasks' results in order. A number as the scheduler is that many local processes."""
     if isinstance(scheduler, int):
-        from loky import ProcessPoolExecutor
+        from loky import BrokenProcessPool, ProcessPoolExecutor
 
         # Each worker has a core to itself, so threads within NumPy would only compete.
         threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -42,6 +51,8 @@ def each_result(
         try:
             for future in [pool.submit(_call_kept, task) for task in tasks]:
                 yield future.result()
+        except BrokenProcessPool:
+            raise InputError(_KILLED) from None
         finally:
             pool.shutdown(kill_workers=True)
         return
