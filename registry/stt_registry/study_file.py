@@ -112,8 +112,10 @@ class StudyFile:
             source = keys.prepare(source, lambda other: self.table(other, waiting))
         return read_file(source) if isinstance(source, Path) else source
 
-    def table(self, name: str, waiting: tuple[str, ...] = ()) -> Any:
-        """Give a declared table or raster, or else read a file."""
+    def table(self, name: str | pd.DataFrame, waiting: tuple[str, ...] = ()) -> Any:
+        """Give a declared table or raster, or else read a file. A DataFrame stands for itself."""
+        if isinstance(name, pd.DataFrame):
+            return as_table(name)
         declared = self.document.data if self.has_named_tables else {}
         if name in declared:
             return self._declared(name, waiting)
@@ -121,11 +123,12 @@ class StudyFile:
             require_known("table", [name], declared)
         return self._prepared(self._beside(name), DataSection(), waiting)
 
-    def chains(self, names: Sequence[str]) -> list[pd.DataFrame] | None:
+    def chains(self, names: Sequence[str | pd.DataFrame]) -> list[pd.DataFrame] | None:
         """Read the tables of draws. A name may be a pattern, such as ``fit-*.csv``."""
         tables: list[pd.DataFrame] = []
         for name in names:
-            matches = sorted(glob.glob(name, root_dir=self._beside("."))) if "*" in name else []
+            is_pattern = isinstance(name, str) and "*" in name
+            matches = sorted(glob.glob(str(name), root_dir=self._beside("."))) if is_pattern else []
             tables += map(self.table, matches or [name])
         return tables or None
 

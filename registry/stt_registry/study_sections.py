@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from stt_core.errors import InputError
 from stt_core.quantities import Order, Over, Role, Time
@@ -49,7 +50,7 @@ class ModelSection(Section):
         "NAME=VALUE",
         option="--param",
     )
-    draws: Sequence[str] = key(
+    draws: Sequence[str | pd.DataFrame] = key(
         (),
         "Joint draws of parameters, such as a posterior: a table, or one for each chain.",
         "TABLE",
