@@ -14,13 +14,14 @@ import numpy as np
 import xarray as xr
 
 from stt_core import InputError
-from stt_methods.grids.missing import ValidCells
+from stt_methods.grids.missing import KEEPS_ZEROS, ValidCells, doubts_about_zeros
 from stt_methods.tables.geography import map_axes, mapping_of
 from stt_registry.toolkit import decode_times, read_bytes, require_file
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _HDF5 = b"\x89HDF"
 _SYSTEM = {"crs_wkt", "grid_mapping_name", "GeoTransform"}
+_LIMITS = ("valid_range", "valid_min", "valid_max")
 _OTHER_FORMATS = {b"GRIB": "GRIB", b"\x0e\x03\x13\x01": "HDF4", b"PK\x03\x04": "a zip archive"}
 
 
@@ -73,6 +74,7 @@ def _keep_zeros(data: xr.Dataset, path: Path) -> None:
         is_default = stated.is_file() and "_FillValue" not in json.loads(stated.read_bytes())
         if is_default and variable.attrs.get("_FillValue") == 0:
             del variable.attrs["_FillValue"]
+            variable.encoding[KEEPS_ZEROS] = True
 
 
 def _engine(path: Path, start: bytes) -> str:
@@ -107,15 +109,24 @@ def _bands(raster: Any, path: Path) -> xr.Dataset:
     import rasterio
 
     with rasterio.open(path) as file:
-        descriptions = file.descriptions
+        descriptions, scales, offsets = file.descriptions, file.scales, file.offsets
+        tags, kinds = [file.tags() | file.tags(at) for at in file.indexes], file.dtypes
     if raster.rio.transform().b or raster.rio.transform().d:
         raise InputError(f"{path} is rotated. Make it north-up first, with gdalwarp.")
     bands = {}
     for at, description in enumerate(descriptions):
         plain = path.stem if len(descriptions) == 1 else f"{path.stem}_{at + 1}"
         name = description if description and descriptions.count(description) == 1 else plain
-        bands[name] = raster.isel(band=at, drop=True).drop_attrs(deep=False)
-        bands[name].encoding = {"source": str(path), "grid_mapping": "spatial_ref"}
+        band = raster.isel(band=at, drop=True).drop_attrs(deep=False)
+        # GDAL writes a netCDF variable's attribute as NAME#valid_range.
+        prefix = f"{tags[at].get('NETCDF_VARNAME')}#"
+        own = {key.removeprefix(prefix).lower(): text for key, text in tags[at].items()}
+        band.attrs = {key: own[key] for key in _LIMITS if key in own}
+        band.encoding = {"source": str(path), "grid_mapping": "spatial_ref"}
+        if band.attrs:
+            band.encoding |= {"dtype": kinds[at], "scale_factor": scales[at]}
+            band.encoding |= {"add_offset": offsets[at]}
+        bands[name] = band
     data: Any = xr.Dataset(bands)
     if not raster.rio.crs:
         return data  # type: ignore[no-any-return]
@@ -213,4 +224,7 @@ def read_rasters(path: Path) -> xr.Dataset:
             for name, rule in rules.items()
             if rule
         }
-        return data.assign(cleaned).load()
+        rasters = data.assign(cleaned).load()
+        doubts = (doubts_about_zeros(one, is_masked=False) for one in data.values())
+        rasters.encoding["notes"] = tuple(warning for own in doubts for warning in own)
+        return rasters

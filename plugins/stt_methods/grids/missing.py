@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator
 from pathlib import PurePath
 from typing import Any
 
 import attrs
 import numpy as np
 import xarray as xr
+
+from stt_core.toolkit import spell
+
+KEEPS_ZEROS = "keeps_zeros"
+"""In a raster's encoding: its fill value of 0 was not taken to mean missing."""
 
 # What a cell holds if it was never written. The conventions give bytes none.
 _DEFAULT_FILLS = {
@@ -20,6 +27,30 @@ _DEFAULT_FILLS = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
+
+
+def _numbers(given: Any) -> Any:
+    """Read an attribute. In a GeoTIFF it is text, such as "{0,100}" or "[0 100]"."""
+    if isinstance(given, str):
+        found = re.findall(r"[-+]?\.?\d[\d.]*(?:[eE][-+]?\d+)?", given)
+        given = [int(one) if one.lstrip("-+").isdecimal() else float(one) for one in found]
+    numbers = np.ravel(given)
+    return numbers if numbers.size and numbers.dtype.kind in "fiu" else None
+
+
+def doubts_about_zeros(raster: xr.DataArray, is_masked: bool) -> Iterator[str]:
+    """Zarr 2 cannot say whether a fill value of 0 is its default, or marks what is missing."""
+    if "compressors" in raster.encoding and raster.encoding.get("_FillValue") == 0:
+        yield (
+            f"xarray has taken every 0 in {raster.name} as missing, since that is its Zarr fill "
+            "value. If they are data, open the store with mask_and_scale=False, or use stt grid."
+        )
+    if raster.encoding.get(KEEPS_ZEROS) and not is_masked:
+        mask = spell("mask", str(raster.name))
+        yield (
+            f"The Zarr fill value of {raster.name} is 0, and every 0 counts as data. If 0 means "
+            f"missing, give the store another fill value; or in a grid, use {mask}."
+        )
 
 
 @attrs.frozen
@@ -37,11 +68,12 @@ class ValidCells:
         stored, declared = raster.encoding, {**raster.encoding, **raster.attrs}
         on_disk = np.dtype(stored.get("dtype", raster.dtype))
         scale, offset = float(stored.get("scale_factor", 1)), float(stored.get("add_offset", 0))
-        ends = [declared.get("valid_min"), declared.get("valid_max")]
-        ends = list(np.ravel(declared["valid_range"])[:2]) if "valid_range" in declared else ends
+        ends = [_numbers(declared.get(name)) for name in ("valid_min", "valid_max")]
+        if (both := _numbers(declared.get("valid_range"))) is not None:
+            ends = list(both[:2])
         low, high = -np.inf, np.inf
         for end, is_lower in zip(ends, (True, False), strict=False):
-            if end is None or np.asarray(end).dtype.kind not in "fiu":
+            if end is None:
                 continue
             value = float(np.ravel(end)[0])
             if str(stored.get("_Unsigned")).lower() == "true" and value < 0:

@@ -14,7 +14,7 @@ import xarray as xr
 from stt_core import Averager, InputError, LocalModel, make_result
 from stt_core.toolkit import progress_bar, require_known, spell, unknown_name
 from stt_methods.grids.blocks import BlockKernel
-from stt_methods.grids.missing import ValidCells
+from stt_methods.grids.missing import ValidCells, doubts_about_zeros
 from stt_methods.tables.geography import cell_areas
 from stt_registry.toolkit import require_file
 
@@ -121,12 +121,7 @@ class Rasters:
         self, layout: str, dataset: xr.Dataset, notes: Sequence[str], **inputs: Any
     ) -> xr.Dataset:
         """Add the record of the rasters, and any warning about them."""
-        zeros = [
-            f"xarray has taken every 0 in {one.name} as missing, since that is its Zarr fill "
-            "value. If they are data, open the store with mask_and_scale=False, or use stt grid."
-            for one in self.arrays
-            if "compressors" in one.encoding and one.encoding.get("_FillValue") == 0
-        ]
+        zeros = [said for one in self.arrays for said in doubts_about_zeros(one, self.is_masked)]
         inputs |= {
             "rasters": self.sources,
             "cells": math.prod(self.sizes.values()),

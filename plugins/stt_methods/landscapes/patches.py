@@ -111,6 +111,7 @@ class Landscape:
             _relative(values[-1]) if weighted_by else None,
             raster=Raster(inside, axes, globe_axes(data, first)),
             source="The raster",
+            notes=data.encoding.get("notes", ()),
             weighted_by=weighted_by,
         )
 

@@ -73,31 +73,68 @@ def cell_areas(data: xr.Dataset, raster: xr.DataArray) -> tuple[xr.DataArray | N
     named = re.search(r"area:\s*(\S+)", measures)
     if named and named[1] in data.variables:
         return data[named[1]], f"their areas in {named[1]} (cell_measures)"
-    y, x = map_axes(data)
-    if y not in raster.dims or data.sizes[y] < 2:
+    is_geographic, (y, x) = _is_geographic(data, raster), map_axes(data)
+    north, east = (
+        _coordinate(raster, kind, dim, is_geographic)
+        for kind, dim in (("latitude", y), ("longitude", x))
+    )
+    if north is None or north.size < 2 or abs(north).max() > 90:
         return None, ""
-    is_certain = _is_declared(data[y], "latitude") or _is_geographic(data, raster)
-    if not (is_certain or _is(data[y], "latitude")) or abs(data[y]).max() > 90:
+    if north.ndim == 2 and east is not None and east.ndim == 2:
+        areas, is_certain = _curvilinear_areas(north, east.transpose(*north.dims)), False
+    elif north.ndim == 1 and (east is None or east.dims != north.dims):
+        ends = np.sin(np.radians(np.clip(_edges(data, north), -90, 90)))
+        areas = xr.DataArray(np.abs(ends[1] - ends[0]), dims=north.dims)
+        is_certain = is_geographic or _is_declared(north, "latitude")
+    else:  # These are points, and not cells of a grid.
         return None, ""
-    south, north = np.radians(np.clip(_edges(data, y), -90, 90))
-    areas = xr.DataArray(np.abs(np.sin(north) - np.sin(south)), dims=y)
-    # A bare name may only label the rows of a small plot, so it counts where the areas matter.
-    if not is_certain and areas.max() < 1.1 * areas.min():
+    # A bare name may only label the rows of a small plot, and a projection keeps areas nearly
+    # equal. So those count where the areas matter.
+    if not is_certain and not areas.max() >= 1.1 * areas.min():
         return None, ""
-    if x in raster.dims and data.sizes[x] > 1:
-        widths = np.abs(np.subtract(*_edges(data, x)))
+    across = raster[x] if east is None and x in raster.dims else east
+    if north.ndim == 1 and across is not None and across.ndim == 1 and across.size > 1:
+        edges = _edges(data, across)
+        if east is not None:  # A cell from 315 to 45 degrees lies around its centre.
+            edges = (edges - np.asarray(across, dtype=float) + 180) % 360
+        widths = np.abs(edges[1] - edges[0])
         if not np.allclose(widths, widths[0], rtol=1e-3):
-            areas = areas * xr.DataArray(widths, dims=x)
+            areas = areas * xr.DataArray(widths, dims=across.dims)
     return areas, "their areas on a sphere, from the latitudes"
 
 
-def _edges(data: xr.Dataset, dim: Any) -> Array:
+def _coordinate(
+    raster: xr.DataArray, kind: str, axis: Any, is_geographic: bool
+) -> xr.DataArray | None:
+    """Find the latitudes or longitudes: a map's ``axis``, or else an auxiliary coordinate."""
+    if axis in raster.dims and (is_geographic or _is(raster[axis], kind)):
+        return raster[axis]
+    for coord in (one for one in raster.coords.values() if one.ndim and _is(one, kind)):
+        for dim in coord.dims if coord.ndim == 2 else ():  # A regular grid may be written in full.
+            if (coord == (line := coord.isel({dim: 0}, drop=True))).all():
+                return line
+        return coord
+    return None
+
+
+def _curvilinear_areas(north: xr.DataArray, east: xr.DataArray) -> xr.DataArray:
+    """Take each cell as the parallelogram between its neighbours' centres on the globe."""
+    latitude, longitude = (
+        np.radians(north.values, dtype=float),
+        np.radians(east.values, dtype=float),
+    )
+    ring = np.cos(latitude)
+    points = np.stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)], -1)
+    sides = np.gradient(points, axis=(0, 1))
+    return xr.DataArray(np.linalg.norm(np.cross(*sides), axis=-1), dims=north.dims)
+
+
+def _edges(data: xr.Dataset, coord: xr.DataArray) -> Array:
     """Give each cell's two ends (end, cell): those declared, or else halfway to its neighbours."""
-    bounds = {**data[dim].encoding, **data[dim].attrs}.get("bounds")
-    if bounds in data.variables:
-        return np.asarray(data[bounds].transpose(..., dim), dtype=float)
-    centres = _unwrapped(data[dim])
-    padded = np.pad(centres, 1, "reflect", reflect_type="odd")
+    bounds = {**coord.encoding, **coord.attrs}.get("bounds")
+    if bounds in data.variables and data[bounds].ndim == 2:
+        return np.asarray(data[bounds].transpose(..., *coord.dims), dtype=float)
+    padded = np.pad(_unwrapped(coord), 1, "reflect", reflect_type="odd")
     edges = (padded[1:] + padded[:-1]) / 2
     return np.array([edges[:-1], edges[1:]])
 
