@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 import stt_core as stt
+from stt_core.toolkit import Structure, has_scattered_gaps
 
 Measured = Callable[[], tuple[float, Any]]
 
@@ -128,6 +129,32 @@ def tally(_folder: Path, records: int) -> Job:
         return moments(totals.unstack(fill_value=0).stack().rename("n").reset_index().n)
 
     return Job(Timed(lambda: moments(stt.read_table(table, tally=keys).n)), Timed(by_hand), 1e-9)
+
+
+def structure(folder: Path, rows: int) -> Job:
+    """A shuffled list of what was found, beside the time that its file takes to read."""
+    generator = np.random.default_rng(1)
+    cells = generator.permutation(3 * rows)[:rows]
+    visit, species = np.divmod(cells, 60)
+    plot, year = np.divmod(visit, 20)
+    table = pd.DataFrame({"record": range(rows), "site": plot // 10, "plot": plot % 10})
+    table = table.assign(
+        habitat=np.array(["grass", "scrub"])[plot % 2],
+        year=2000 + year,
+        species=np.array([f"species {at}" for at in range(60)])[species],
+        n=1 + generator.poisson(2, rows),
+        mass=generator.lognormal(size=rows).round(3),
+    )
+    table.to_csv(folder / "list.csv", index=False)
+
+    def described() -> list[int]:
+        found = Structure(table)
+        return [found.count(*found.key), len(found.key), has_scattered_gaps(found)]
+
+    def read() -> list[int]:
+        return [len(stt.read_table(folder / "list.csv")), 4, True]
+
+    return Job(Timed(described), Timed(read, 1), 0)
 
 
 def _grazed_rocks(folder: Path, refits: int) -> tuple[Any, np.ndarray]:

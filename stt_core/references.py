@@ -15,6 +15,8 @@ def cited_in(text: str, references: Mapping[str, str]) -> list[str]:
 
 REFERENCES = bibliography(
     """\
+Chao 1987: Chao, A. (1987). Estimating the population size for capture-recapture data with unequal
+    catchability. Biometrics 43: 783-791.
 Chesson et al. 2005: Chesson, P., Donahue, M. J., Melbourne, B. A. & Sears, A. L. W. (2005). Scale
     transition theory for understanding mechanisms in metacommunities. In Holyoak, Leibold & Holt
     (eds), Metacommunities, 279-306.

@@ -19,6 +19,7 @@ class Summary:
         tidy: The result as one long table, for CSV. Each row has any ``standing``.
         methods: How it was computed, in sentences fit for a paper's methods section.
         notes: What is normal, but needs a word.
+        rows: What a row and a patch are in each table, how many there are, and their raw mean.
     """
 
     finding: str
@@ -26,6 +27,7 @@ class Summary:
     tidy: pd.DataFrame
     methods: str = ""
     notes: tuple[str, ...] = ()
+    rows: str = ""
 
     @property
     def columns(self) -> dict[str, list[Any]]:

@@ -25,12 +25,13 @@ from stt_core.averaging.terms import (
     term_coordinates,
     varying_in,
 )
-from stt_core.columns.absences import blanks_look_like_zeros, sample_columns, select_survey
+from stt_core.columns.absences import blanks_look_like_zeros
 from stt_core.columns.arrays import (
     Codes,
     Columns,
     as_named_columns,
     as_table,
+    code_for_missing,
     column_named,
     columns_listed,
     find_column,
@@ -50,9 +51,14 @@ from stt_core.columns.arrays import (
     with_notes,
 )
 from stt_core.columns.chains import Chains
-from stt_core.columns.filtering import filter_rows, would_keep
-from stt_core.columns.names import kind_of, kind_of_numbers, of_kind, words_in
+from stt_core.columns.filtering import as_labels, filter_rows, would_keep
+from stt_core.columns.in_words import rows_in_words
+from stt_core.columns.kinds import has_scattered_gaps, is_time, may_lack_zeros, surely_lacks_zeros
+from stt_core.columns.likeness import likeness
+from stt_core.columns.names import kind_of, kind_of_numbers, words_in
 from stt_core.columns.numerals import MISSING, looks_numeric, marks_shown, plain, to_numbers
+from stt_core.columns.structure import Structure
+from stt_core.columns.survey import select_survey
 from stt_core.errors import require_known, unknown_name
 from stt_core.functions import study_from
 from stt_core.interfaces.estimator import Numbers
@@ -175,6 +181,7 @@ __all__ = [
     "Section",
     "SharedParameter",
     "Statistic",
+    "Structure",
     "Study",
     "Sweep",
     "Term",
@@ -184,6 +191,7 @@ __all__ = [
     "add_citations",
     "add_models",
     "add_warnings",
+    "as_labels",
     "as_named_columns",
     "as_table",
     "as_texts",
@@ -198,6 +206,7 @@ __all__ = [
     "check_possible",
     "choose_averagers",
     "cited_in",
+    "code_for_missing",
     "column_named",
     "columns_listed",
     "corrected_interval",
@@ -219,9 +228,11 @@ __all__ = [
     "find_column",
     "free_name",
     "grouped_rule",
+    "has_scattered_gaps",
     "heavy_tails",
     "increasing_root",
     "is_poor",
+    "is_time",
     "is_written_once",
     "joined",
     "kind_of",
@@ -230,6 +241,7 @@ __all__ = [
     "labels_in",
     "lacking_a_tail",
     "lies_within",
+    "likeness",
     "lines",
     "list_terms",
     "looks_numeric",
@@ -237,6 +249,7 @@ __all__ = [
     "marks_shown",
     "match_inputs",
     "matrix_of",
+    "may_lack_zeros",
     "means_of",
     "mechanism",
     "member_of",
@@ -251,7 +264,6 @@ __all__ = [
     "normal_nodes",
     "not_finite",
     "numbers_in",
-    "of_kind",
     "one_of",
     "pair_up",
     "parse",
@@ -268,8 +280,8 @@ __all__ = [
     "resolve_seed",
     "root_between",
     "rounded",
+    "rows_in_words",
     "run",
-    "sample_columns",
     "sample_declaration",
     "samples_in",
     "select",
@@ -287,6 +299,7 @@ __all__ = [
     "split_path",
     "standing_of",
     "study_from",
+    "surely_lacks_zeros",
     "swept_dimensions",
     "term_coordinates",
     "to_json",

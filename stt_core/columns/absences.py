@@ -2,110 +2,120 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
-import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.columns.arrays import Columns, find_column, labels_in, select, unit_codes
-from stt_core.columns.names import kind_of, kind_of_numbers, of_kind
+from stt_core.columns.kinds import (
+    has_scattered_gaps,
+    holds_kinds,
+    is_named_as_kinds,
+    is_time,
+    may_lack_zeros,
+    surely_lacks_zeros,
+)
+from stt_core.columns.names import LABELS, kind_of, kind_of_numbers
+from stt_core.columns.structure import Structure
 from stt_core.quantities import Array
 from stt_core.routes import spell
 
 
-def lacks_zeros(name: str, values: Array) -> bool:
-    """Say whether these look like abundances, and never reach 0."""
-    known, kind = values[~np.isnan(values)], kind_of_numbers(name)
-    if not known.size or known.min() <= 0:
-        return False
-    is_whole = not (known % 1).any()
-    return kind in ("count", "cover") or (not kind and is_whole and known.min() <= 3)
-
-
-def blanks_look_like_zeros(name: str, values: Array) -> bool:
+def blanks_look_like_zeros(table: pd.DataFrame, name: str, values: Array) -> bool:
     """Say whether a column of counts or cover has many blanks, and no 0."""
-    blanks = np.isnan(values)
-    if blanks.all() or blanks.sum() < 3:
+    blanks, kind = np.isnan(values), kind_of_numbers(name)
+    if blanks.all() or blanks.sum() < 3 or np.nanmin(values) <= 0:
         return False
+    # Someone who writes NA in every gap means it, unless the counts show otherwise.
+    if name in table.attrs.get("never_blank", ()):
+        return surely_lacks_zeros(values)
     # Counts that come down to 1 would surely have reached 0, so fewer blanks are enough.
     if blanks.mean() < (0.05 if np.nanmin(values) == 1 else 0.2):
         return False
-    is_whole = not (values[~blanks] % 1).any()
-    is_counted = is_whole and np.nanmin(values) > 0 and not kind_of_numbers(name)
-    return bool(is_counted or lacks_zeros(name, values))
+    return kind in ("count", "cover") or not (kind or (values[~blanks] % 1).any())
 
 
-def sample_columns(table: pd.DataFrame, species: str) -> list[str]:
-    """Guess the columns that mark a sample: by their names, or else those that hold text."""
-    names = [str(name) for name in table.columns[~table.columns.duplicated(keep=False)]]
-    names = [name for name in names if name != species and kind_of(name) != "species"]
-    named = of_kind(names, "place", "replicate", "year", "time")
-    if of_kind(named, "place", "replicate"):
-        return named
-    texts = [name for name in names if table[name].dtype.kind not in "fiub"]
-    return [n for n in names if n in named or (n in texts and table[n].notna().all())]
-
-
-def absent_zeros(table: pd.DataFrame, species: str, kept: np.ndarray) -> dict[str, str]:
-    """Word a warning for each column that has no 0 in the ``kept`` rows, if samples lack those."""
-    kind = kind_of(species)
-    is_text = table[species].dtype.kind not in "fiub"
-    if "tallied_species" in table.attrs or not (kind == "species" or (is_text and not kind)):
-        return {}
-    numeric = table.select_dtypes("number")
-    columns = [
-        str(name)
-        for name, column in numeric.items()
-        if lacks_zeros(str(name), values := column.to_numpy(float, na_value=np.nan)[kept])
-        and (kind == "species" or np.nanmin(values) == 1)
-    ]
-    if not columns or not (by := sample_columns(table, species)):
-        return {}
-    samples, kinds = unit_codes(table, by), labels_in(table, species)[0]
-    pairs = pd.DataFrame({"sample": samples, "kind": kinds})[(samples >= 0) & (kinds >= 0)]
-    pairs = pairs.assign(kept=kept[pairs.index]).drop_duplicates()
-    count = pairs["sample"].nunique()
-    # A label that no two rows of a sample differ in is a property of samples, such as a habitat.
-    is_a_list = kind == "species" or len(pairs) > count
-    if not is_a_list or pairs.kept.sum() >= count * pairs.kind[pairs.kept].nunique():
-        return {}
-    keys = {"sample": by, "species": species}
-    return {
-        name: f"{name} is never 0, and some samples have rows only for other values of {species}. "
-        "If the table lists only what was found, its zeros are absent and the result is wrong. Add "
-        f"them with {spell('tally', keys | {'abundance': name})}, "
-        "and a census if some samples were empty."
+def samples_beside(structure: Structure, kinds: str) -> list[str]:
+    """Find the columns that mark a sample, in a table whose rows are of several ``kinds``."""
+    if structure.key[1:]:
+        return [
+            name
+            for name in structure.key
+            if not (is_named_as_kinds(structure, name) or structure.determines([kinds], name))
+        ]
+    # Nothing identifies a row, as where each is one animal.
+    columns = [name for name in structure.table if name in structure.labels and name != kinds]
+    return [
+        name
         for name in columns
+        if is_time(structure, name) or kind_of(name) in ("place", "replicate")
+    ]
+
+
+def zeros_lost_by_choosing(table: pd.DataFrame, kinds: str, kept: np.ndarray) -> dict[str, str]:
+    """Word a warning for each column that has no 0 in the ``kept`` rows, if samples lack those."""
+    is_other = kind_of(kinds) in LABELS and kind_of(kinds) != "species"
+    if "tallied_species" in table.attrs or is_other or kept.all():
+        return {}
+    numeric = table.loc[:, ~table.columns.duplicated(keep=False)].select_dtypes("number")
+    numbers = {name: numeric[name].to_numpy(float, na_value=np.nan) for name in numeric}
+    positive = [name for name in numbers if may_lack_zeros(str(name), numbers[name][kept])]
+    if not positive or is_time(structure := Structure(table), kinds):
+        return {}
+    sample = [name for name in samples_beside(structure, kinds) if name != kinds]
+    if not sample or not structure.crosses(kinds, sample):
+        return {}
+    wanted = len(np.unique(structure.levels(kinds).codes[kept])) * structure.count(*sample)
+    if not (absent := wanted - len(np.unique(structure.units([*sample, kinds])[kept]))):
+        return {}
+    is_listed = is_named_as_kinds(structure, kinds) or has_scattered_gaps(structure)
+    return {
+        str(name): _warning(str(name), kinds, sample, absent, wanted)
+        for name in positive
+        if is_listed and name not in (*sample, kinds)
+        if surely_lacks_zeros(numbers[name]) or holds_kinds(structure, kinds, sample, numbers[name])
     }
 
 
-def select_survey(
-    table: pd.DataFrame, numbers: Mapping[str, str], labels: Sequence[str], *, ragged: bool = False
-) -> Columns:
-    """Like ``select``, with a warning for each variable that seems to have lost its zeros."""
-    data, notes = select(table, numbers, labels, ragged=ragged), list[str]()
-    warnings = dict(table.attrs.get("absent_zeros", {}))
-    distinct = list(map(str, table.columns.drop_duplicates(keep=False)))
-    for species in of_kind(distinct, "species")[:1]:
-        warnings |= absent_zeros(table, species, np.ones(len(table), bool))
-    for origin in (origin for name, origin in numbers.items() if name):
-        whole = find_column(table, origin)
-        in_formula = (n for n in distinct if re.search(rf"(?<!\w){re.escape(n)}(?!\w)", origin))
-        for column in in_formula if whole is None else [whole]:
-            notes += [warnings[column]] if column in warnings else _about_blanks(table, column)
-    return attrs.evolve(data, notes=(*notes, *data.notes))
+def absent_zeros(structure: Structure, column: str, values: Array, declared: Sequence[str]) -> str:
+    """Word a warning if a crossing in the table is incomplete, and a column never reaches 0.
+
+    ``declared`` are the columns that the survey has named as its units.
+    """
+    if "tallied_species" in structure.table.attrs or not may_lack_zeros(column, values):
+        return ""
+    is_sure, key = surely_lacks_zeros(values), structure.key
+    named = [name for name in structure.labels if is_named_as_kinds(structure, name)]
+    if not (named or has_scattered_gaps(structure)):
+        return ""
+    free = [name for name in key if name not in declared and not is_time(structure, name)]
+    worded = [name for name in free if structure.form(name) == "words" and not kind_of(name)]
+    # Sites may have names too, and visits to them may be missed. Kinds need another kind of unit.
+    is_beside_units = sum(not is_time(structure, name) for name in key) > 1
+    for kinds in [*named, *worded * is_beside_units, *(free or key)[::-1] * is_sure]:
+        sample = [name for name in samples_beside(structure, kinds) if name != kinds]
+        if sample and structure.crosses(kinds, sample) and structure.absent(kinds, sample):
+            wanted = structure.count(kinds) * structure.count(*sample)
+            return _warning(column, kinds, sample, structure.absent(kinds, sample), wanted)
+    return ""
 
 
-def _about_blanks(table: pd.DataFrame, column: str) -> Iterator[str]:
+def _warning(column: str, kinds: str, sample: Sequence[str], absent: int, wanted: int) -> str:
+    keys = {"sample": list(sample), "species": kinds, "abundance": column}
+    return (
+        f"{column} is never 0, and {absent} of the {wanted} combinations of "
+        f"{', '.join(sample)} and {kinds} have no row. If the table lists only what was found, its "
+        f"zeros are absent and the result is wrong. Add them with {spell('tally', keys)}, and a "
+        "census if some samples were empty."
+    )
+
+
+def about_blanks(table: pd.DataFrame, column: str, values: Array) -> Iterator[str]:
+    """Warn if a column's blanks seem to stand for zeros."""
     explained = (*table.attrs.get("next_columns", ()), *table.attrs.get("blank_is_zero", ()))
-    if table[column].dtype.kind not in "fiu" or column in explained:
-        return
-    values = table[column].to_numpy(float, na_value=np.nan)
-    if blanks_look_like_zeros(str(column), values):
+    if column not in explained and blanks_look_like_zeros(table, column, values):
         yield (
             f"{column} is blank in {np.isnan(values).sum()} of {len(values)} rows, and is never 0. "
             "If a blank means that none was found, the result is wrong: use "
-            f"{spell('blank_is_zero', [str(column)])}."
+            f"{spell('blank_is_zero', [column])}."
         )

@@ -108,7 +108,10 @@ def column_named(table: pd.DataFrame, name: str) -> Any:
 def header_advice(table: pd.DataFrame, name: str) -> str:
     """Why a column that the user expects may not have been found."""
     if plain(name) in map(plain, table.attrs.get("not_tallied", ())):
-        return f" The tally dropped {name!r}, which differs within a sample. Add it to sample."
+        return (
+            f" The tally dropped {name!r}, which differs within a sample. Add it to sample, or "
+            "select its records with where on the table itself."
+        )
     for row, cells in table.head(50).iterrows():
         if any(isinstance(cell, str) and plain(cell) == plain(name) for cell in cells):
             mend = spell("header_row", row if isinstance(row, int) else ...)
@@ -189,6 +192,14 @@ def _formula_of_columns(table: pd.DataFrame, formula: str) -> Array | None:
     values = np.where(known, expression(parts), np.nan)
     _refuse(table, formula, known & ~np.isfinite(values), "the result is not finite")
     return values
+
+
+def columns_behind(table: pd.DataFrame, text: str) -> list[str]:
+    """List the columns that a name, or a formula of columns, reads."""
+    if (whole := find_column(table, text)) is not None:
+        return [whole]
+    distinct = map(str, table.columns.drop_duplicates(keep=False))
+    return [name for name in distinct if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text)]
 
 
 def _refuse(table: pd.DataFrame, name: str, bad: NDArray[np.bool_], problem: str) -> None:
@@ -280,7 +291,7 @@ class Columns:
     origins: Mapping[str, str]
     left_out: int
     notes: tuple[str, ...]
-    joined_from: Mapping[str, str] = attrs.field(factory=dict)
+    table: pd.DataFrame = attrs.field(repr=False)
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -289,7 +300,8 @@ class Columns:
         """Refuse rows where ``good`` fails, naming them and the column behind ``name``."""
         if not good.all():
             column = self.origins.get(name, name)
-            joined = f" (from {self.joined_from[column]})" if column in self.joined_from else ""
+            other = self.table.attrs.get("joined_from", {}).get(column)
+            joined = f" (from {other})" if other else ""
             raise InputError(
                 f"{self.source}, column {column!r}{joined}, {name_rows(self.rows[~good])}: "
                 f"{problem}."
@@ -318,6 +330,20 @@ class Columns:
             "rows": len(self),
             "rows_left_out": self.left_out,
         }
+
+
+def code_for_missing(values: Array) -> int:
+    """Find a number such as -999 that stands apart below the rest, or else give 0."""
+    lowest = np.nanmin(values, initial=0)
+    if lowest in (-99, -999, -9999):
+        return 0 if np.any((values > lowest) & (values < lowest / 2)) else int(lowest)
+    if lowest not in (-1, -9):
+        return 0
+    # A smaller code shows only as the one negative value, and too common to be the tail's end.
+    others = values[values > lowest]
+    is_apart = others.min(initial=0) >= 0 and others.max(initial=0) > 3
+    ends = np.count_nonzero(others == 0) * (lowest == -1) / 2
+    return int(lowest) if is_apart and np.count_nonzero(values == lowest) > max(ends, 1) else 0
 
 
 def select(
@@ -357,11 +383,10 @@ def select(
             f"{name_rows(table.index[lost])}."
         )
     for name, column in values.items():
-        lowest = np.nanmin(column, initial=0)
-        if lowest in (-99, -999, -9999) and not np.any((column > lowest) & (column < lowest / 2)):
+        if lowest := code_for_missing(column):
             notes.append(
-                f"Column {numbers[name]!r} has {lowest:g}, which counts as a number. If it means "
-                f"missing, use {spell('missing', int(lowest))}."
+                f"Column {numbers[name]!r} has {lowest}, which counts as a number. If it means "
+                f"missing, use {spell('missing', lowest)}."
             )
     everything = Columns(
         values,
@@ -372,7 +397,7 @@ def select(
         dict(numbers),
         int(lacking.sum()) + table.attrs.get("rows_left_out", 0),
         tuple(notes),
-        table.attrs.get("joined_from", {}),
+        table,
     )
     return everything.take(~lacking) if lacking.any() else everything
 

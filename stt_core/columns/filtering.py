@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stt_core.columns.absences import absent_zeros
+from stt_core.columns.absences import zeros_lost_by_choosing
 from stt_core.columns.arrays import (
     column_named,
     fill_down_advice,
@@ -22,7 +22,7 @@ from stt_core.columns.numerals import TRUTHS, plain, to_numbers
 from stt_core.errors import unknown_name
 
 
-def _as_labels(wanted: Any, labels: Sequence[str]) -> list[str]:
+def as_labels(wanted: Any, labels: Sequence[str]) -> list[str]:
     """Spell one value, or each of a list, as a column's labels are spelled."""
     found = []
     for value in wanted if isinstance(wanted, list | tuple) else [wanted]:
@@ -40,7 +40,7 @@ def would_keep(table: pd.DataFrame, where: Mapping[str, Any]) -> np.ndarray:
     kept = np.ones(len(table), bool)
     for name in (name for name in where if find_column(table, name) is not None):
         codes, labels = labels_in(table, name)
-        kept &= np.append(np.isin(labels, _as_labels(where[name], labels)), False)[codes]
+        kept &= np.append(np.isin(labels, as_labels(where[name], labels)), False)[codes]
     return kept
 
 
@@ -52,7 +52,7 @@ def filter_rows(table: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
     # Species go last, since the samples that lack one show only beside the others.
     for name in sorted(where, key=lambda name: kind_of(name) in ("species", "")):
         column, (codes, labels) = column_named(table, name), labels_in(table, name)
-        chosen = _as_labels(where[name], labels)
+        chosen = as_labels(where[name], labels)
         for text in (text for text in chosen if text not in labels):
             raise unknown_name(f"{name} in {source_of(table)}", text, labels)
         notes = near_twins(name, labels, chosen)
@@ -61,7 +61,7 @@ def filter_rows(table: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
         kept = np.isin(codes, [labels.index(text) for text in chosen])
         added = {
             "where": {str(column): sorted(set(chosen))},
-            "absent_zeros": absent_zeros(table, column, kept),
+            "absent_zeros": zeros_lost_by_choosing(table, column, kept),
         }
         table = with_notes(table[kept], notes)
         table.attrs |= {key: table.attrs.get(key, {}) | own for key, own in added.items()}

@@ -1,7 +1,6 @@
-"""What a column's name suggests that it holds. These are guesses, for proposals and warnings."""
+"""What a column's name suggests that it holds. This breaks the ties that its values leave."""
 
 import re
-from collections.abc import Iterable
 
 from stt_core.columns.numerals import plain
 
@@ -9,12 +8,14 @@ _WORDS = {
     "longitude": "lon long lng longitude",
     "latitude": "lat latitude",
     "place": "region location locality stream river lake pond reach site station transect plot "
-    "subplot wholeplot splitplot patch reef riffle rock tree plant brood quadrat quad core trap",
+    "subplot wholeplot splitplot patch reef riffle rock tree plant brood quadrat quad core trap "
+    "route",
     "replicate": "block batch tank cage replicate rep sample obs event",
     "year": "year yr",
     "time": "season month date datetime eventdate timestamp time day doy week pulse period "
     "occasion census visit survey",
     "species": "species spp sp taxon taxa scientificname vernacularname focal",
+    "class": "class stage instar sex morph lifestage sizeclass",
     "treatment": "treatment treat trt nutrients",
     "count": "count counts abundance abund ab individuals individualcount organismquantity catch "
     "number n",
@@ -26,7 +27,9 @@ _WORDS = {
 }
 _KINDS = {word: kind for kind, words in _WORDS.items() for word in words.split()}
 _OF_A_LABEL = ("id", "no", "nr", "number", "num", "code", "name", "position")
-_LABELS = ("place", "replicate", "year", "time", "species", "treatment")
+
+LABELS = ("place", "replicate", "year", "time", "species", "class", "treatment")
+"""The kinds of column that hold labels."""
 
 
 def words_in(name: str) -> list[str]:
@@ -43,17 +46,12 @@ def kind_of(name: str) -> str:
     head = words[:-1] if len(words) > 1 and words[-1] in _OF_A_LABEL else words
     kinds = [_KINDS.get(word.removesuffix("s") * (word not in _KINDS) or word, "") for word in head]
     is_amount = "per" in words or (len(kinds) > 1 and kinds[0] in ("count", "cover"))
-    if kinds and kinds[-1] in _LABELS and not is_amount:
+    if kinds and kinds[-1] in LABELS and not is_amount:
         return kinds[-1]
-    return next((kind for kind in _WORDS if kind in kinds and kind not in _LABELS), "")
+    return next((kind for kind in _WORDS if kind in kinds and kind not in LABELS), "")
 
 
 def kind_of_numbers(name: str) -> str:
     """Like ``kind_of``, for a column of numbers. One called "Mytilus sp." holds no labels."""
     words, kind = words_in(name), kind_of(name)
     return "" if kind == "species" and words[1:] and words[-1] in ("sp", "spp") else kind
-
-
-def of_kind(names: Iterable[str], *kinds: str) -> list[str]:
-    """Keep the names that suggest one of these kinds."""
-    return [name for name in names if kind_of(name) in kinds]

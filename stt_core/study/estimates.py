@@ -13,7 +13,8 @@ import numpy as np
 from stt_core.averaging.decomposition import pair_up
 from stt_core.averaging.sweeps import Sweep
 from stt_core.checks import Check
-from stt_core.columns.arrays import find_column
+from stt_core.columns.arrays import find_column, select
+from stt_core.columns.in_words import rows_in_words
 from stt_core.errors import InputError, ScaleTransitionWarning, require_known
 from stt_core.interfaces.estimator import Finding, Numbers
 from stt_core.interfaces.local_model import LocalModel
@@ -21,7 +22,7 @@ from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.models.combined import add_models
 from stt_core.models.formula import FormulaModel
 from stt_core.quantities import Time, Values
-from stt_core.result import checks_of
+from stt_core.result import checks_of, record
 from stt_core.routes import spell
 from stt_core.study.formulas import Formulas, formula_parameters
 from stt_core.study.indices import with_ordinary_names
@@ -226,6 +227,19 @@ class Estimates:
             if k not in self.formulas.values or k in self.model.inputs
         }
         return Scenario(self.model, self.dynamic_model, joined(parts), fixed, batch, sweep.shape)
+
+    def rows_in_words(self) -> list[str]:
+        """Give a sentence on the rows of each table: first the variation's, and then the fits'."""
+        said = [
+            sample.in_words
+            for part in self.parts
+            if not isinstance(part, int)
+            for sample in samples_in(part)
+        ]
+        for fitted in sorted(self.steps, key=lambda one: one.is_fit):
+            own = record(fitted.finding.result, "inputs").get("rows_in_words")
+            said += own or [rows_in_words(select(fitted.rows, {}), (), ())]
+        return list(dict.fromkeys(said))
 
     def warnings(self) -> Iterator[str]:
         """Give the steps' checks that bear on the answers, and warnings about their combination."""

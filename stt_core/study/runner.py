@@ -14,7 +14,7 @@ import xarray as xr
 from stt_core.columns.arrays import columns_listed, find_column
 from stt_core.errors import InputError
 from stt_core.numerics.progress import progress_shown
-from stt_core.result import add_warnings
+from stt_core.result import add_warnings, with_inputs
 from stt_core.study.estimates import Estimates
 from stt_core.study.fitted_parameters import ParametersStatistic
 from stt_core.study.groups import Groups
@@ -69,6 +69,9 @@ def _answer(estimates: Estimates, most_rows: int = 0) -> dict[str, Answer]:
     warnings += [*estimates.warnings(), *estimates.rivals[1], *_idle_keys(estimates, statistics)]
     for name in (statistics or steps) if warnings else ():
         answers[name] = Answer(add_warnings(answers[name].result, warnings), answers[name].draws)
+    for name in statistics if (rows := estimates.rows_in_words()) else ():
+        result = with_inputs(answers[name].result, rows_in_words=rows)
+        answers[name] = Answer(result, answers[name].draws)
     return answers
 
 

@@ -67,6 +67,7 @@ def sample_finding(sample: Sample) -> Finding:
         dataset = dataset.drop_dims("other_variable").isel(variable=0, drop=True)
     inputs = {
         **sample.data.describe(),
+        "rows_in_words": [sample.in_words],
         "method": "sample",
         "weight": sample.weight,
         "columns_listed": sample._complete,

@@ -10,7 +10,6 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.columns.absences import select_survey
 from stt_core.columns.arrays import (
     Columns,
     as_table,
@@ -19,6 +18,8 @@ from stt_core.columns.arrays import (
     source_of,
     split_path,
 )
+from stt_core.columns.in_words import rows_in_words
+from stt_core.columns.survey import select_survey
 from stt_core.errors import InputError, require_known
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.interfaces.spatial_variation import PatchTable, Rule, SpatialVariation
@@ -150,7 +151,7 @@ class Sample(SpatialVariation):
     def data(self) -> Columns:
         """The usable rows. Any weights are under the empty name."""
         columns = {**self._chosen, **({"": self.weight} if self.weight else {})}
-        data = select_survey(self.table, columns, split_path(self.units))
+        data = select_survey(self.table, columns, split_path(self.units), explained=self.position)
         if self.weight:
             data.require(data.values[""] >= 0, "", "a weight cannot be negative")
             if not data.values[""].any():
@@ -220,6 +221,11 @@ class Sample(SpatialVariation):
 
     def map_settings(self, change: Callable[[str, Any], Any]) -> Sample:
         return self
+
+    @cached_property
+    def in_words(self) -> str:
+        """A sentence on what its rows are."""
+        return rows_in_words(self.data, (), self.names)
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "Sample", "weight": self.weight, **self.data.describe()}

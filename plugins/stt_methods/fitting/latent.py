@@ -105,6 +105,7 @@ class LatentVariation(Estimator):
         kind = getattr(self.distribution, "__name__", "given").lower()
         inputs = {
             **seen.data.describe(),
+            "rows_in_words": [seen.in_words],
             "error": seen.family.name,
             "level": self.level,
             "latent": f"{self.variable} has a {kind} distribution among rows",

@@ -151,6 +151,7 @@ class Likelihood(Estimator):
         }
         inputs = {
             **seen.data.describe(),
+            "rows_in_words": [seen.in_words],
             "error": self.error,
             "fixed": fixed,
             "duration": self.duration,

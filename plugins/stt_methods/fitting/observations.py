@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit import Array, Codes, Columns, select, spell, unknown_name
+from stt_core.toolkit import Array, Codes, Columns, rows_in_words, select, spell, unknown_name
 from stt_methods.fitting.families import FAMILIES, Counts, Family
 
 # Keys that no formula can use as a name.
@@ -25,6 +25,12 @@ class Observations:
     samples: Columns
     patch: Codes
     notes: tuple[str, ...]
+    replicates: Sequence[str] = ()
+
+    @property
+    def in_words(self) -> str:
+        """A sentence on what the rows are."""
+        return rows_in_words(self.samples, self.replicates, [RESPONSE])
 
 
 def observe(
@@ -69,7 +75,8 @@ def observe(
         notes.append(f"round_counts has no effect, since {error} errors are not for counts.")
     _check_ranges(data, values, columns[RESPONSE])
     family = kind(values[RESPONSE], values.get(TRIALS))
-    return Observations(attrs.evolve(data, values=values), family, samples, patch, tuple(notes))
+    data = attrs.evolve(data, values=values)
+    return Observations(data, family, samples, patch, tuple(notes), replicates)
 
 
 def _patch_means(samples: Columns, patch: Codes) -> Columns:

@@ -23,6 +23,7 @@ from stt_core.toolkit import (
     one_of,
     require_known,
     resolve_seed,
+    rows_in_words,
     select,
     split_path,
     whole,
@@ -88,6 +89,7 @@ class RemovalExperiment(Estimator):
         data = select(table, {"yield": self.response}, labels)
         treatments, removal = labels_in(table, self.treatment)[1], str(self.removal)
         require_known(f"removal label in {self.treatment!r}", [removal], treatments)
+        rows = [rows_in_words(data, self.block, ["yield"])]
         data, notes = self._with_logs(data)
         if len(treatments) > 2:
             others = [label for label in treatments if label != removal]
@@ -107,7 +109,7 @@ class RemovalExperiment(Estimator):
             "removal",
             dataset.assign_coords(species=np.array(list(found), dtype=str)),
             model=_YIELD,
-            inputs={**data.describe(), **attrs.asdict(self)},
+            inputs={**data.describe(), "rows_in_words": rows, **attrs.asdict(self)},
             seed=self.seed,
             citations=[REFERENCES["Melbourne et al. 2005"]],
             warnings=notes,

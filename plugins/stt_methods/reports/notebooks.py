@@ -29,10 +29,11 @@ def _finding(result: xr.Dataset) -> str:
     if "layout" not in result.attrs:
         return ""
     try:
-        finding, figures = summarise(result).finding, plot.figures(result)
+        summary, figures = summarise(result), plot.figures(result)
     except Exception:  # A slice of a result, or a sum of some, is only numbers.
         return ""
-    paragraphs = [f"<b>{escape(finding)}</b> {standing_sentence(result)}"]
+    paragraphs = [f"<b>{escape(summary.finding)}</b> {standing_sentence(result)}"]
+    paragraphs += [escape(summary.rows)] * bool(summary.rows)
     paragraphs += [f"<i>Warning.</i> {escape(line)}" for line in warnings_of(result)]
     paragraphs += [
         f'<img alt="{escape(k)}" src="{image_of(drawn)}">' for k, drawn in figures.items()

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from stt_core import Check, Declaration, make_result
-from stt_core.toolkit import cited_in, spell
+from stt_core.toolkit import cited_in, rows_in_words, spell
 from stt_methods.surveys import diagnostics, labels
 from stt_methods.surveys.declarations import POOR_FIT, survey_declaration
 from stt_methods.surveys.fit import SurveyFit
@@ -115,6 +115,7 @@ class FittedSurvey:
             **settings.describe(),
             **report.inputs,
             "patches": rows.patches.name,
+            "rows_in_words": [rows_in_words(rows.data, self._patch_columns, rows.names)],
             "explanations": [*rows.explanations, *explained, *report.explanations],
         }
         if self.distance_unit:
@@ -134,6 +135,13 @@ class FittedSurvey:
             warnings=[*warnings, *rows.strata.warnings, *rows.data.notes],
             checks=[*self._errors_checked(), self._shape_checked(inputs["distribution"])],
         )
+
+    @property
+    def _patch_columns(self) -> list[str]:
+        settings, depth = self.settings, self.rows.patch_depth
+        if depth > len(settings.nest):
+            return []
+        return [*filter(None, [settings.strata, *settings.nest[:depth], settings.occasion])]
 
     def _errors_checked(self) -> Iterator[Check]:
         for one in self.rows.variables:

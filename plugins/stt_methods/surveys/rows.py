@@ -100,7 +100,13 @@ def read_rows(table: pd.DataFrame, settings: SurveySettings) -> SurveyRows:
     """Read the variables, the units and the fixed effects."""
     outer = [*filter(None, [settings.strata]), *settings.nest]
     labels = [*outer, *filter(None, [settings.occasion]), *settings.adjust]
-    data = select_survey(table, settings.values, labels, ragged=True)
+    sizes = [settings.effort, settings.trials, *settings.se.values()]
+    explained = [
+        *settings.adjust,
+        *settings.position,
+        *(one for one in sizes if isinstance(one, str)),
+    ]
+    data = select_survey(table, settings.values, labels, ragged=True, explained=explained)
     variables = [_variable(table, data, settings, name) for name in settings.values]
     nest = dict(zip(settings.nest, data.nested(outer)[bool(settings.strata) :], strict=True))
     occasion = (

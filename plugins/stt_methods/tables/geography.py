@@ -109,7 +109,8 @@ def _coordinate(
     """Find the latitudes or longitudes: a map's ``axis``, or else an auxiliary coordinate."""
     if axis in raster.dims and (is_geographic or _is(raster[axis], kind)):
         return raster[axis]
-    for coord in (one for one in raster.coords.values() if one.ndim and _is(one, kind)):
+    coords: list[xr.DataArray] = list(raster.coords.values())
+    for coord in (one for one in coords if one.ndim and _is(one, kind)):
         for dim in coord.dims if coord.ndim == 2 else ():  # A regular grid may be written in full.
             if (coord == (line := coord.isel({dim: 0}, drop=True))).all():
                 return line

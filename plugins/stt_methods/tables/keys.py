@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import attrs
+import pandas as pd
 import xarray as xr
 
 from stt_core import key
+from stt_methods.tables.joining import JoinKeys
 from stt_methods.tables.reader import DateOrder, has_another_reader, read_table
 from stt_methods.tables.successors import NextKeys
 from stt_methods.tables.tally import TallyKeys
@@ -35,19 +37,26 @@ class ReadingKeys(TableKeys):
     tally: TallyKeys | None = key(
         None, "Add the absent zeros, for samples marked by these columns."
     )
-    join: Sequence[str] = key((), "Add its columns, matched on those that both have.", "TABLE")
+    join: JoinKeys | Sequence[str | pd.DataFrame | JoinKeys] = key(
+        (), "Add its columns, matched on those that both have.", "TABLE"
+    )
     next: NextKeys | None = key(None, "Give each numeric X a column next X, one step along this.")
 
     @property
     def tables_used(self) -> list[str]:
-        return [*self.join, *([str(self.tally.census)] if self.tally and self.tally.census else [])]
+        joined = [table for keys in JoinKeys.each(self.join) for table in keys.data]
+        return [one for one in (*joined, self.tally and self.tally.census) if isinstance(one, str)]
 
-    def prepare(self, source: Any, table: Callable[[str], Any]) -> Any:
+    def prepare(self, source: Any, table: Callable[[Any], Any]) -> Any:
         if isinstance(source, Path) and has_another_reader(source):
             source = read_file(source)
         if isinstance(source, xr.Dataset):
             return source
-        reading = self.given() | {"join": list(map(table, self.join))}
-        if self.tally and self.tally.census:
-            reading["tally"] = attrs.evolve(self.tally, census=table(str(self.tally.census)))
+        joins = [
+            attrs.evolve(one, data=[*map(table, one.data)]) for one in JoinKeys.each(self.join)
+        ]
+        reading = self.given() | {"join": joins}
+        if self.tally and (census := self.tally.census) is not None:
+            given = census if isinstance(census, pd.DataFrame) else str(census)
+            reading["tally"] = attrs.evolve(self.tally, census=table(given))
         return read_table(source, **reading)

@@ -1,10 +1,9 @@
-"""Matching the rows of two tables by their labels, and adding one's columns to the other."""
+"""Matching the rows of two tables by their labels."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import PurePath
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,6 @@ from stt_core.toolkit import (
     numbers_in,
     source_of,
     with_notes,
-    would_keep,
 )
 from stt_methods.tables.dates import dates_in
 
@@ -111,27 +109,3 @@ def with_columns_from(
     }
     joined.attrs = table.attrs | {key: table.attrs.get(key, {}) | own[key] for key in own}
     return with_notes(joined, other.attrs.get("notes", ()), other.attrs.get("reshaping", ()))
-
-
-def join(table: pd.DataFrame, other: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
-    """Add another table's columns, matched on those that both have. Every row stays.
-
-    Rows that ``where`` is going to leave out need no match.
-    """
-    names = list(map(str, other.columns))
-    shared = [name for name in names if find_column(table, name) is not None]
-    if not 0 < len(shared) < len(names):
-        raise InputError(
-            f"To be joined, {source_of(other)} needs a column that {file_of(table)} has too, and "
-            f"one that it lacks. They have {', '.join(names)}; and {', '.join(map(str, table))}."
-        )
-    rows = rows_matching(table, other, shared, "Keep one of them, as with where on that table.")
-    unmatched = (rows < 0) & would_keep(table, where)
-    new = [name for name in names if name not in shared]
-    count, on = int(unmatched.sum()), " and ".join(shared)
-    done = f"{file_of(other)} was joined to {file_of(table)} by {on}; {count} rows did not match."
-    warning = (
-        f"{count} rows of {file_of(table)} did not match any {on} in {file_of(other)}, and so have "
-        f"no {', '.join(new[:5])}: {name_rows(table.index[unmatched].unique())}. Check the labels."
-    )
-    return with_notes(with_columns_from(table, other, new, rows), [warning] * bool(count), [done])

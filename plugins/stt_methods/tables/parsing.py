@@ -70,6 +70,7 @@ def parse_table(
     ]
     del rows
     gaps = [_gaps_in(column, missing) for column in cells] if finds_gaps else []
+    is_full = [all(column) for column in cells]
     cells = _blank_out(cells, {plain(str(code)) for code in missing})
     columns = list(zip_longest(header, cells))
     places = [at for at, (name, column) in enumerate(columns) if name or (column and any(column))]
@@ -88,6 +89,9 @@ def parse_table(
         "header_row": top + 1,
         "decimal": dict(zip(table.columns, decimals, strict=True)),
         "notes": tuple(notes),
+        "never_blank": [
+            name for at, (name, _) in zip(places, named, strict=True) if any(is_full[at : at + 1])
+        ],
         "rows_left_out": len(body) - len(table),
     }
     if not finds_gaps:

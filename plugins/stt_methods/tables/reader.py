@@ -25,6 +25,7 @@ from stt_core.toolkit import (
 )
 from stt_methods.tables import matching
 from stt_methods.tables import tally as tallies
+from stt_methods.tables.joining import JoinKeys, joined
 from stt_methods.tables.parsing import parse_table
 from stt_methods.tables.successors import NextKeys, with_next
 from stt_methods.tables.tally import TallyKeys
@@ -32,6 +33,7 @@ from stt_registry import registry
 from stt_registry.toolkit import read_file
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+Joined: TypeAlias = Source | Mapping[str, Any] | JoinKeys
 DateOrder = Literal["dmy", "mdy", "ymd"]
 
 
@@ -49,7 +51,7 @@ def read_table(
     date_order: DateOrder | None = None,
     blank_is_zero: bool | Sequence[str] = (),
     tally: Mapping[str, Any] | TallyKeys | None = None,
-    join: Source | Sequence[Source] = (),
+    join: Joined | Sequence[Joined] = (),
     next: Mapping[str, Any] | NextKeys | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, xlsx or xls file as people save them, or take a DataFrame; and reshape it.
@@ -59,13 +61,15 @@ def read_table(
     suffix a plugin has registered is opened by that plugin.
 
     Args:
-        where: Keep only the matching rows of the reshaped table.
+        where: Keep only the matching rows of the reshaped table. On a column that a tally sums
+            over, it selects the records before the sum.
         fill_down: Columns in which an empty cell takes the label above it.
         date_order: How to read a date such as 03/04/2021.
         blank_is_zero: Columns in which an empty cell is 0; or ``True`` for all that are numeric.
-        tally: ``sample``, and any of ``species``, ``abundance``, ``census`` and ``wide``. It gives
-            a row for each sample and species, with 0 where there was none.
-        join: Tables whose columns are added, matched on the columns that both have.
+        tally: ``sample``, and any of ``species``, ``abundance``, ``census``, ``wide`` and ``lump``.
+            It gives a row for each sample and species, with 0 where there was none.
+        join: Tables whose columns are added, matched on the columns that both have; or each as
+            ``{"data": TABLE, "on": COLUMNS}``.
         next: ``along``, and any of ``within`` and ``step``. Each numeric column X gains ``next X``.
     """
     header_row = None if header_row is None else whole(header_row, "header_row")
@@ -93,9 +97,9 @@ def read_table(
         table[column] = table[column].ffill()
     if blank_is_zero:
         table = _with_zeros(table, gaps, blank_is_zero)
-    others = [join] if isinstance(join, str | os.PathLike | pd.DataFrame) else join
+    others = [(read_table(one), keys.on) for keys in JoinKeys.each(join) for one in keys.data]
     keys = None if tally is None else TallyKeys.of(tally)
-    table = _tallied_and_joined(table, keys, list(map(read_table, others)), where)
+    table, where = _tallied_and_joined(table, keys, others, where)
     if next is not None:
         # Other conditions go first, as they may be what leaves one row for each unit and time.
         pairing = NextKeys.of(next)
@@ -117,19 +121,19 @@ def _is_about(column: str, along: str) -> bool:
 def _tallied_and_joined(
     table: pd.DataFrame,
     keys: TallyKeys | None,
-    others: list[pd.DataFrame],
+    others: list[tuple[pd.DataFrame, Sequence[str]]],
     where: Mapping[str, Any],
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, Mapping[str, Any]]:
     """Join after the tally, so that empty samples get the columns too, unless it needs them."""
     if keys is not None:
         needed = [*columns_listed(table, keys.sample), *as_texts(keys.species)]
         while others and any(find_column(table, name) is None for name in needed):
-            table = matching.join(table, others.pop(0), where)
+            table = joined(table, *others.pop(0), where)
         census = None if keys.census is None else read_table(keys.census)
-        table = tallies.tally(table, keys, census, where)
-    for other in others:
-        table = matching.join(table, other, where)
-    return table
+        table, where = tallies.tally(table, keys, census, where)
+    for other, on in others:
+        table = joined(table, other, on, where)
+    return table, where
 
 
 def _with_zeros(

@@ -16,7 +16,15 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import Estimator, InputError, make_result
-from stt_core.toolkit import BOUNDS, Array, as_table, check_level, select_survey, split_path
+from stt_core.toolkit import (
+    BOUNDS,
+    Array,
+    as_table,
+    check_level,
+    rows_in_words,
+    select_survey,
+    split_path,
+)
 
 
 @attrs.frozen
@@ -49,6 +57,7 @@ class TaylorLaw(Estimator):
             notes.append("Most groups have under ten rows, which biases a downwards and b as well.")
         line = PowerLaw.of(np.log(used[["mean", "var"]].to_numpy()), np.zeros((len(used), 2, 2)))
         inputs = {**data.describe(), "taylor": "/".join(self.groups), "replicates": self.groups}
+        inputs["rows_in_words"] = [rows_in_words(data, (), ["value"])]
         return line.result(self.level, inputs, notes)
 
 

@@ -68,8 +68,8 @@ def show(results: Results, verbose: bool, also: Collection[str] = ()) -> None:
     paragraphs = [summaries[name].finding for name in leading]
     paragraphs[-1] = f"{paragraphs[-1]} {standing_sentence(parts[main])}".strip()
     paragraphs += [f"{name.capitalize()}: {summaries[name].finding}" for name in also]
-    if not verbose and (reshaping := record(parts[main], "inputs").get("reshaping")):
-        paragraphs.append(" ".join(reshaping))
+    reshaping = () if verbose else record(parts[main], "inputs").get("reshaping", ())
+    paragraphs += filter(None, [" ".join([*reshaping, summaries[main].rows]).strip()])
     for at, paragraph in enumerate(paragraphs):
         print(end="\n" if at else "")
         say(paragraph)

@@ -19,8 +19,18 @@ from stt_registry.summaries.groups import grouped
 
 def summarise(result: xr.Dataset) -> Summary:
     """Put any result into a ``finding``, ``tables``, a ``tidy`` table and ``methods``."""
+    summary, groups = _summary(result), each_group(result)
+    # Of many groups, the first stands for all, as it does in the result's own record.
+    described = groups.values() if 0 < len(groups) <= 3 else [result]
+    said = (text for one in described for text in record(one, "inputs").get("rows_in_words", ()))
+    rows = " ".join(dict.fromkeys(said))
+    methods = " ".join([*record(result, "inputs").get("reshaping", ()), rows, summary.methods])
+    return attrs.evolve(summary, methods=" ".join(methods.split()), rows=rows)
+
+
+def _summary(result: xr.Dataset) -> Summary:
     if groups := each_group(result):
-        summary = grouped(result, {label: summarise(one) for label, one in groups.items()})
+        summary = grouped(result, {label: _summary(one) for label, one in groups.items()})
     else:
         layout = registry().offered("layout").get(result.attrs.get("layout", ""))
         summary = ((layout and layout.summary) or _plain_summary)(result)
@@ -28,8 +38,7 @@ def summarise(result: xr.Dataset) -> Summary:
         summary = attrs.evolve(summary, finding=_undetermined(result, summary.finding, names))
     if (standing := result.attrs.get("standing")) and "standing" not in summary.tidy:
         summary = attrs.evolve(summary, tidy=summary.tidy.assign(standing=standing))
-    reshaping = record(result, "inputs").get("reshaping", ())
-    return attrs.evolve(summary, methods=" ".join([*reshaping, summary.methods]).strip())
+    return summary
 
 
 def _undetermined(result: xr.Dataset, finding: str, names: Sequence[str]) -> str:

@@ -59,7 +59,7 @@ def test_a_tally_keeps_what_is_constant_and_says_what_it_added(read):
     assert list(table) == ["year", "plot", "soil", "species", "n"]
     assert (list(table.n), list(table.index)) == ([2, 0, 4], [2, 4, 5])
     result = stt.decompose(CURVE, stt.Sample(table, {"N": "n"}))
-    assert "2 zeros were added, 1 of them" in stt.summarise(result).methods
+    assert "3 samples, and 1 zeros were added." in stt.summarise(result).methods
     with pytest.raises(stt.InputError, match="tally dropped 'mass'"):
         stt.components(table, "mass")
 
@@ -88,7 +88,7 @@ def test_a_census_gives_the_samples(read):
     assert "did not match" not in notes(table)
     table = read(RECORDS, tally=KEYS | {"census": census})
     assert "1 rows of records.csv did not match any sample in census.csv" in notes(table)
-    assert 'where = { done = "1" }' in notes(table)
+    assert 'where = {"done": "1"}' in notes(table)
     assert "done" not in notes(read(RECORDS, tally=KEYS | {"census": census}, where={"done": 1}))
     with pytest.raises(stt.InputError, match="rows 2, 3 have the same year and plot"):
         read(RECORDS, tally=KEYS | {"census": read("year,plot 1,a 1,a", "census.csv")})
@@ -96,7 +96,7 @@ def test_a_census_gives_the_samples(read):
 
 def test_a_tally_that_cannot_fit_is_refused():
     records = pd.DataFrame({"plot": np.arange(200_000), "species": np.arange(200_000)})
-    with pytest.raises(stt.InputError, match="200,000 samples by 200,000 species would need"):
+    with pytest.raises(stt.InputError, match="200,000 samples by 200,000 species would have"):
         stt.read_table(records, tally={"sample": "plot", "species": "species"})
 
 

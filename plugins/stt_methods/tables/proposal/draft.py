@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import json
+import os
 import re
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
-from pathlib import PurePath
+from pathlib import Path
 from typing import Any
 
 import attrs
+import pandas as pd
 
 from stt_core.toolkit import FUNCTIONS
 from stt_methods.tables.proposal.roles import REASONS, Roles
+from stt_registry import toolkit
 
 
 def in_toml(value: Any) -> str:
@@ -21,7 +24,9 @@ def in_toml(value: Any) -> str:
         keys = (key if re.fullmatch(r"[A-Za-z0-9_]+", key) else in_toml(key) for key in value)
         pairs = (f"{key} = {in_toml(one)}" for key, one in zip(keys, value.values(), strict=True))
         return f"{{ {', '.join(pairs)} }}"
-    return json.dumps(value, ensure_ascii=False)
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(in_toml, value))}]"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def symbols_for(columns: Iterable[str]) -> dict[str, str]:
@@ -46,17 +51,39 @@ class Draft:
     """The lines of each section, and what to tell the user.
 
     Attributes:
+        reading: The keys with which the ``file`` is read, and ``reasons`` for any guesses.
         kind: What the table seems to be, such as "a nested survey".
         names: The column behind each name that the formula may use.
         used: The columns that some key names.
     """
 
+    file: Path
+    reading: dict[str, Any]
+    reasons: dict[str, str] = attrs.field(factory=dict)
     kind: str = ""
     names: dict[str, str] = attrs.field(factory=dict)
     sections: dict[str, list[str]] = attrs.field(factory=dict)
     used: set[str] = attrs.field(factory=set)
     findings: list[str] = attrs.field(factory=list)
     warnings: list[str] = attrs.field(factory=list)
+
+    def read(self, **changes: Any) -> pd.DataFrame:
+        """Read the table with the keys so far, or with some of those changed."""
+        keys = {key: value for key, value in (self.reading | changes).items() if value}
+        return toolkit.with_table(self.file, keys).tables["table"]
+
+    def guess_reading(self, key: str, value: Any, why: str, columns: Iterable[str]) -> None:
+        """Add a key for the table that rests on a guess about these columns."""
+        self.reading[key], self.reasons[key] = value, f"A guess: {why}"
+        self.used |= set(columns)
+
+    def doubt(self, section: str, key: str, value: Any, when: str) -> None:
+        """Add as a comment the key of a design that is about as likely, and say so."""
+        self.offer(section, key, value, f"About as likely: if {when}.")
+        self.warnings.append(
+            f"Two designs are about as likely. If {when}, use the {key} that the file has as a "
+            "comment, and see that the other keys suit it."
+        )
 
     def say(self, section: str, comment: str) -> None:
         """Add a comment."""
@@ -74,6 +101,7 @@ class Draft:
 
     def offer(self, section: str, key: str, value: Any, when: str) -> None:
         """Add a key as a comment."""
+        when = "".join(letter if letter.isprintable() else " " for letter in when)
         self.sections.setdefault(section, []).append(f"# {key} = {in_toml(value)}  # {when}")
 
     def left_out(self, roles: Roles) -> list[str]:
@@ -84,8 +112,22 @@ class Draft:
                 by_reason.setdefault(REASONS[role], []).append(name)
         return [f"Left out, as {why}: {', '.join(names)}." for why, names in by_reason.items()]
 
-    def text(self, file: str, reading: Mapping[str, Any], roles: Roles) -> str:
-        """Write the study file. ``reading`` holds any options for the table."""
+    def _reading_from(self, folder: Path) -> Iterator[str]:
+        def relative(file: str | Path) -> str:
+            return Path(os.path.relpath(Path(file).resolve(), folder.resolve())).as_posix()
+
+        yield f"file = {in_toml(relative(self.file))}"
+        for key, value in ((key, value) for key, value in self.reading.items() if value):
+            if key == "join":
+                files = list(map(relative, value["data"]))
+                value = value | {"data": files} if value.get("on") else files
+            elif key == "tally" and "census" in value:
+                value = value | {"census": relative(value["census"])}
+            yield from _comment(self.reasons.get(key, ""))
+            yield f"{key} = {in_toml(value)}"
+
+    def text(self, folder: Path, roles: Roles) -> str:
+        """Write the study file that is to go in a folder."""
         x, sections = next(iter(self.names)), dict(self.sections)
         if "[[fit]]" in sections:
             wanted = f'the response\'s mean, such as "a*{x}/(1 + b*{x})"'
@@ -100,15 +142,14 @@ class Draft:
             *_comment(f"This table looks like {self.kind}. Check each guess against your design."),
             *(line for sentence in self.left_out(roles) for line in _comment(sentence)),
             "format = 1",
-            f"title = {in_toml(f'Scale transition in {PurePath(file).name}')}",
+            f"title = {in_toml(f'Scale transition in {self.file.name}')}",
             "\n[model]",
             *_comment(f"Fill this in: {wanted}."),
             *_comment(f"It may use: {', '.join(self.names)}."),
             'formula = ""',
             *others,
             "\n[data.survey]",
-            f"file = {in_toml(file)}",
-            *(f"{key} = {in_toml(value)}" for key, value in reading.items() if value),
+            *self._reading_from(folder),
             *sections.pop("data", ()),
         ]
         for heading in sorted(sections, key=lambda one: ("averaging" in one, "variation" in one)):

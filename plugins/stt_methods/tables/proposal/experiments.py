@@ -7,6 +7,7 @@ import re
 import numpy as np
 
 from stt_core.toolkit import kind_of, words_in
+from stt_methods.tables.proposal.designs import design_of
 from stt_methods.tables.proposal.draft import Draft, symbols_for
 from stt_methods.tables.proposal.roles import Roles
 
@@ -20,14 +21,17 @@ def _matching(pattern: re.Pattern[str], names: list[str]) -> list[str]:
     return [name for name in names if pattern.search(" ".join(words_in(name)))]
 
 
-def response_and_predictors(roles: Roles) -> tuple[str, list[str]] | None:
-    """Find a response, and the columns that it may depend on, if this is an experiment."""
+def response_and_predictors(roles: Roles, *, is_listed: bool) -> tuple[str, list[str]] | None:
+    """Find a response, and the columns that it may depend on, if this is an experiment.
+
+    A table in which species seem to be listed is one only if its columns' names say so.
+    """
     values, designed = roles.having("value"), roles.having("design")
     numeric = [
         name for name in roles.having("value", "design", "label", "number") if name in roles.numbers
     ]
     treated = [name for name in roles.having("treatment") if name in roles.numbers]
-    lower = {"".join(words_in(name)): name for name in numeric}
+    lower = {"".join(words_in(name)): name for name in numeric if name in (*values, *designed)}
     pairs = [("y", "x")] * (len(roles.numbers) == 2) + [("n1", "n0")]
     pairs += [(later, x) for x in lower for later in (f"{x}p1", f"{x}1", f"next{x}", f"{x}next")]
     for later, earlier in pairs:
@@ -43,7 +47,8 @@ def response_and_predictors(roles: Roles) -> tuple[str, list[str]] | None:
     # With no places, levels that were set in advance are treatments.
     doses = [*designed, *treated, *(n for n in causes if roles.count(n) <= len(roles.table) / 10)]
     outcomes = [name for name in values if name not in doses]
-    if doses and outcomes and not (roles.having("place") or roles.positions):
+    has_places = roles.having("place") or roles.positions or is_listed
+    if doses and outcomes and not has_places and (not roles.marks[1:] or {*doses} & {*roles.marks}):
         response = min(outcomes, key=lambda name: kind_of(name) == "measure")
         return response, list(dict.fromkeys([*doses, *(n for n in outcomes if n != response)]))
     return None
@@ -78,7 +83,7 @@ def propose_fit(draft: Draft, roles: Roles, response: str, predictors: list[str]
             draft.give(fit, "columns", first, "The column behind this name.")
         if renamed != first:
             draft.offer(fit, "columns", renamed, "List those that the formula uses.")
-    if units := [name for name in roles.nest()[:1] if roles.count(name) >= 5]:
+    if units := [name for name in design_of(roles, observed).nest[:1] if roles.count(name) >= 5]:
         draft.guess("data", "units", units[0], "rows of one unit are not independent.", units)
     # Any other column of species is the neighbours'.
     species = sorted(roles.having("species"), key=lambda name: not name.lower().startswith("foc"))

@@ -1,8 +1,9 @@
-"""What each column of a table seems to be, from its name and the pattern of its values."""
+"""What each column of a table seems to be. Its place in the structure decides, then its name."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from functools import cached_property
 
 import attrs
@@ -12,23 +13,22 @@ import pandas as pd
 from stt_core import InputError
 from stt_core.toolkit import (
     Array,
-    Codes,
+    Structure,
     kind_of,
     kind_of_numbers,
     labels_in,
-    lies_within,
     numbers_in,
     to_numbers,
-    unit_codes,
     words_in,
 )
 from stt_methods.tables.dates import dates_in
 from stt_methods.tables.positions import longitude_and_latitude
+from stt_methods.tables.summing import absent_labels, look_like_units
 
 _ASIDE = re.compile(r"standing|notes?|comments?|remarks?|observer|(data )?page")
 _NUMBERING = re.compile(r"(.* )?(id|no|nr|index|order)|row( ?names?)?|column 1|")
 _UNITS = ("place", "replicate")
-_LABELS = (*_UNITS, "year", "time", "species", "treatment")
+_LABELS = (*_UNITS, "year", "time", "species", "class", "treatment")
 _PLANES = (("x", "y"), ("easting", "northing"))
 
 REASONS = {
@@ -43,6 +43,8 @@ REASONS = {
     "replicate": "labels of the replicates",
     "treatment": "a treatment; to take each apart, use by",
     "species": "labels of species",
+    "class": "classes within a species",
+    "record": "the unit or the status of a record",
     "year": "a time, whose values are pooled",
     "time": "a time, whose values are pooled",
     "position": "a coordinate",
@@ -55,21 +57,23 @@ REASONS = {
 
 @attrs.frozen(eq=False)
 class Roles:
-    """A table's columns, by role."""
+    """A table's columns, by role. Some may be ``known_labels``, from the whole table."""
 
     table: pd.DataFrame
+    known_labels: Collection[str] = ()
 
     @cached_property
-    def _read(self) -> tuple[dict[str, Array], dict[str, str]]:
+    def _read(self) -> tuple[dict[str, Array], dict[str, tuple[str, list[str]]]]:
         numbers, faults = {}, {}
         for name in map(str, self.table.columns.drop_duplicates(keep=False)):
             try:
                 numbers[name] = numbers_in(self.table, name)
             except InputError as error:
-                cells = self.table[name].fillna("").astype(str).tolist()
-                values, bad = to_numbers(cells, self.table.attrs.get("decimal", {}).get(name, ""))
-                if len(bad) <= np.count_nonzero(~np.isnan(values)) / 4:
-                    numbers[name], faults[name] = values, str(error)
+                codes, labels = labels_in(self.table, name)
+                values, bad = to_numbers(labels, self.table.attrs.get("decimal", {}).get(name, ""))
+                values = np.append(values, np.nan)[codes]
+                if np.isin(codes, list(bad)).sum() <= np.count_nonzero(~np.isnan(values)) / 4:
+                    numbers[name], faults[name] = values, (str(error), [labels[at] for at in bad])
         return numbers, faults
 
     @property
@@ -78,9 +82,22 @@ class Roles:
         return self._read[0]
 
     @property
-    def faults(self) -> list[str]:
-        """A message about each such column's bad cells."""
-        return [text for name, text in self._read[1].items() if self.roles[name] == "value"]
+    def faults(self) -> dict[str, tuple[str, list[str]]]:
+        """For each column of values that has bad cells: a message, and what those cells hold."""
+        return {name: one for name, one in self._read[1].items() if self.roles[name] == "value"}
+
+    @cached_property
+    def structure(self) -> Structure:
+        """Which columns identify a row, and which nest and cross."""
+        notes = [name for name in self.table if _ASIDE.fullmatch(" ".join(words_in(name)))]
+        return Structure(self.table, [*self._read[1], *notes])
+
+    @cached_property
+    def marks(self) -> list[str]:
+        """The columns that identify a row, and those that any identifier among them stands for."""
+        key = self.structure.key
+        parts = (part for name in key if key[1:] for part in self.structure.parts(name))
+        return list(dict.fromkeys([*key, *parts]))
 
     def known(self, name: str) -> Array:
         """Give a column's numbers, less the gaps."""
@@ -90,18 +107,13 @@ class Roles:
         """Say whether all its numbers are whole."""
         return not (self.known(name) % 1).any()
 
-    def codes(self, name: str) -> Codes:
-        """Number a column's labels."""
-        return labels_in(self.table, name)[0]
-
     def count(self, *names: str) -> int:
         """Count the combinations of these columns' labels."""
-        codes = unit_codes(self.table, names) if names else np.zeros(1)
-        return len(np.unique(codes[codes >= 0]))
+        return self.structure.count(*names)
 
-    def is_constant_within(self, name: str, *units: str) -> bool:
-        """Say whether each unit has one value."""
-        return lies_within(unit_codes(self.table, units), self.codes(name))
+    def is_filled(self, name: str) -> bool:
+        """Say whether nearly every row has a value."""
+        return bool(self.table[name].notna().mean() > 0.9)
 
     def has_dates(self, name: str) -> bool:
         """Say whether a column holds dates, even if they are ambiguous."""
@@ -128,8 +140,8 @@ class Roles:
         return [name for name, role in self.roles.items() if role in roles]
 
     def _role(self, name: str) -> str:
-        is_numeric, is_full = name in self.numbers, bool((self.codes(name) >= 0).all())
-        words, levels = " ".join(words_in(name)), self.count(name)
+        is_numeric, is_full = name in self.numbers, bool(self.table[name].notna().all())
+        words, levels = " ".join(words_in(name)), len(self.structure.levels(name).labels)
         kind = kind_of_numbers(name) if is_numeric else kind_of(name)
         if not levels or (is_numeric and not self.known(name).size):
             return "empty"
@@ -141,14 +153,46 @@ class Roles:
             return "position"
         if self.has_dates(name):
             return "time"
+        if not is_numeric and levels <= 8 and kind not in (*_UNITS, "species"):
+            labels = labels_in(self.table, name)[1]
+            if absent_labels(labels) or look_like_units(name, labels):
+                return "record"
         is_few = kind in _UNITS and levels <= len(self.table) / 2  # Such as plots 1.1 and 1.2.
         if kind in _LABELS and (not is_numeric or self.is_whole(name) or is_few):
             return kind
-        if not is_numeric:
+        if not is_numeric or name in self.known_labels:
             return "label"
+        if (
+            not kind
+            and self.structure.form(name) == "times"
+            and np.ptp(self.known(name)) < 4 * levels
+        ):
+            return "year"
         if _NUMBERING.fullmatch(words):
             return "label" if levels < len(self.table) / 1.5 and words != "id" else "number"
+        if name in self.marks and self.marks[1:] and kind not in ("count", "cover"):
+            return "design" if kind == "measure" or self._is_a_dose(name) else "label"
         return "effort" if kind == "effort" else self._role_of_numbers(name, is_full)
+
+    def _is_a_dose(self, name: str) -> bool:
+        """Say whether some outcome rises or falls with a column, as it would with no mere code."""
+        from scipy.stats import spearmanr
+
+        if self.structure.form(name) == "numbering" or not 5 <= self.count(name) <= 12:
+            return False
+        outcomes = (
+            one for one in self.numbers if one not in self.structure.key and self.count(one) > 2
+        )
+        for outcome in outcomes:
+            rest = [one for one in self.structure.key if one != name]
+            if not self.structure.determines([name], outcome) and not self.structure.absent(
+                name, rest
+            ):
+                found = spearmanr(self.numbers[name], self.numbers[outcome], nan_policy="omit")
+                means = pd.Series(self.numbers[outcome]).groupby(self.numbers[name]).mean()
+                if found.pvalue < 0.001 and abs(spearmanr(means.index, means).statistic) > 0.85:
+                    return True
+        return False
 
     def _role_of_numbers(self, name: str, is_full: bool) -> str:
         """Measurements are never as evenly spread over their values as a design's levels are."""
@@ -156,37 +200,16 @@ class Roles:
         levels, sizes = np.unique(known, return_counts=True)
         if set(levels) == {0, 1} and kind != "count":
             return "flag"
-        is_numbered = levels[0] in (0, 1) and (np.diff(levels) == 1).all() and len(levels) > 1
+        is_run = len(levels) > 1 and (np.diff(levels) == 1).all() and kind != "measure"
         is_even = is_full and sizes.min() >= 2 and sizes.max() <= 1.5 * sizes.min()
         runs_in_order = is_full and np.isin(np.diff(known), (0, 1)).mean() >= 0.75
-        if is_numbered and kind != "measure" and sizes.max() == 1 and len(known) > 9:
+        is_a_parent = levels[0] == 1 and any(
+            self.structure.determines([mark], name) for mark in self.marks if self.marks[1:]
+        )
+        if is_run and sizes.max() == 1 and len(known) > 9:
             return "number"
-        if is_numbered and kind != "measure" and (is_even or (runs_in_order and levels[0] == 1)):
+        if is_run and (is_even or is_a_parent or (runs_in_order and levels[0] == 1)):
             return "label"
         is_dose = kind == "measure" and self.is_whole(name) and len(levels) <= len(known) / 20
         is_set = (is_even and self.is_whole(name)) or (is_dose and 1 < len(levels) <= 12)
         return "design" if is_set else "value"
-
-    def nest(self, has_occasions: bool = False) -> list[str]:
-        """Find the label columns that each split the one before, down to units of several rows."""
-        if any(self.count(name) == len(self.table) for name in self.having("year")):
-            return []  # Each row is a year.
-        named = [name for name in self.having(*_UNITS) if self.count(name) < len(self.table)]
-        # A replicate's number seldom marks the same spot on the next visit.
-        named = [n for n in named if not (has_occasions and _is_a_repeat(n)) and n.lower() != "obs"]
-        unnamed = [name for name in self.having("label") if self.count(name) > 3]
-        codes = {name: self.codes(name) for name in named or unnamed if "/" not in name}
-        # Labels that repeat within their parents show no order, so then the table's own stands.
-        ordered: list[str] = []
-        for name in (name for name, own in codes.items() if (own >= 0).mean() > 0.9):
-            inner = (at for at, one in enumerate(ordered) if lies_within(codes[one], codes[name]))
-            ordered.insert(next(inner, len(ordered)), name)
-        nest: list[str] = []
-        for name in ordered:
-            if self.count(*nest) < self.count(*nest, name) < len(self.table):
-                nest.append(name)
-        return nest
-
-
-def _is_a_repeat(name: str) -> bool:
-    return bool({"rep", "replicate", "sample"} & set(words_in(name)))

@@ -1,30 +1,28 @@
-"""Proposing the variation of a survey, of a list of species, or of a logger's series."""
+"""Proposing the variation of a survey, or of a logger's series."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+import contextlib
+import copy
+from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit import (
-    blanks_look_like_zeros,
-    kind_of,
-    labels_in,
-    of_kind,
-    sample_columns,
-    source_of,
-    unit_codes,
-    words_in,
-)
+from stt_core.toolkit import kind_of, source_of, words_in
+from stt_methods.tables.dates import dates_in
+from stt_methods.tables.proposal.designs import Design, design_of
 from stt_methods.tables.proposal.draft import Draft, symbols_for
+from stt_methods.tables.proposal.reshaping import MOST_GROUPS, one_species, units_to_choose
 from stt_methods.tables.proposal.roles import Roles
-from stt_methods.tables.reader import read_table
+from stt_methods.tables.proposal.species import Listing
+from stt_methods.tables.proposal.trial import refusals
 
 _VARIATION, _AVERAGING = "[[variation]]", "[averaging]"
-_MOST_GROUPS, _FEWEST_READINGS = 12, 30
+_FEWEST_READINGS = 30
+_MOST_TRIED = 200_000  # Rows times columns, beyond which only the first column is tried out.
 _PER_AREA = {"per", "m2", "m3", "cm2", "ha"}
 
 
@@ -46,6 +44,7 @@ def series_of(roles: Roles) -> tuple[str, list[str]] | None:
     """Find the column of times, and those that mark each logger, if these are long series."""
     times = sorted(roles.having("time"), key=lambda name: not roles.has_dates(name))
     values = roles.having("value")
+    times = [name for name in times if roles.has_dates(name) or name in roles.numbers]
     if not times or not values or any(kind_of(name) == "count" for name in values):
         return None
     loggers: list[str] = []
@@ -69,125 +68,83 @@ def propose_series(draft: Draft, roles: Roles, time: str, loggers: list[str]) ->
     draft.offer(_VARIATION, "known", True, "If only this very period matters.")
     draft.findings.append(f"Times (a guess): {time}. Counts: none.")
     _group_by(draft, loggers, "each is a series of its own.")
+    _propose_date_order(draft, roles.table, time)
+    _ask_for_intervals(draft)
 
 
-def _commonest(table: pd.DataFrame, name: str, weights: Any = None) -> Any:
-    codes, labels = labels_in(table, name)
-    label = labels[np.bincount(codes + 1, weights)[1:].argmax()]
-    return int(label) if label.isdecimal() and label == str(int(label)) else label
-
-
-def _with_zeros(draft: Draft, roles: Roles, species: str) -> pd.DataFrame:
-    """Tally the table, if it seems to list only what was found."""
-    table, values = roles.table, roles.having("value")
-    amounts = [name for name in values if kind_of(name) in ("count", "cover")]
-    amounts = amounts or [name for name in values if not kind_of(name)]
-    by = [name for name in sample_columns(table, species) if roles.roles[name] != "constant"]
-    if not amounts and roles.count(*by, species) == len(table):
-        amounts = values[:1]  # With one row for each species in a sample, these are its totals.
-    elif not amounts and roles.having("year"):  # Each row is one individual.
-        by = [name for name in by if kind_of(name) != "time"]
-    is_listed = not amounts or roles.known(amounts[0]).min() > 0
-    has_gaps = roles.count(*by, species) < roles.count(*by) * roles.count(species)
-    if "tallied_species" in table.attrs or not (by and is_listed and (has_gaps or not amounts)):
-        return table
-    keys = {"sample": by, "species": species} | ({"abundance": amounts[0]} if amounts else {})
+def _propose_date_order(draft: Draft, table: pd.DataFrame, time: str) -> None:
+    """Where the day or the month could be first, take the order that gives the shortest series."""
     try:
-        tallied = read_table(table, tally=keys)
+        dates_in(table, time)
     except InputError as error:
-        draft.warnings.append(f"The zeros seem to be absent, but the tally failed. {error}")
-        return table
-    draft.kind = "a list of species with no zeros, from "
-    why = "only what was found is listed, so the zeros must be added."
-    draft.guess("data", "tally", keys, why, [*by, species, *amounts[:1]])
-    advice = 'A sample with nothing in it has no row. If there were any, add census = "FILE" to '
-    draft.say("data", advice := f"{advice}the tally, for a table of all the samples.")
-    draft.warnings.append(advice)
-    return tallied
+        spans = {}
+        for order in ("dmy", "mdy", "ymd"):
+            with contextlib.suppress(InputError):
+                ordered = table[[time]]
+                ordered.attrs["date_order"] = order
+                if (dates := dates_in(ordered, time)) is not None:
+                    spans[order] = dates.max() - dates.min()
+        if not spans:
+            raise error from None
+        best, *others = sorted(spans, key=spans.__getitem__)
+        draft.guess_reading("date_order", best, "this puts the readings closest together.", [])
+        for order in others[:1]:
+            draft.doubt("data", "date_order", order, f"the dates in {time} are in that order")
 
 
-def _one_species(draft: Draft, roles: Roles, reading: Mapping[str, Any]) -> tuple[Roles, list[str]]:
-    """Keep species and seasons apart. Gives one analysis's rows, and any columns for ``by``."""
-    columns = sorted(roles.having("species"), key=lambda name: -roles.count(name))
-    # With many columns of values, or one row for each, species are no list of what was found.
-    if (
-        not columns
-        or len(roles.having("value")) > 10
-        or roles.count(columns[0]) == len(roles.table)
-    ):
-        return roles, []
-    species, by, where = columns[0], [], {}
-    table = _with_zeros(draft, roles, species)
-    amounts = of_kind(table.select_dtypes("number"), "count")
-    found = np.log1p(table[amounts[-1]].fillna(0).clip(lower=0)) if amounts else None
-    seasons = [name for name in roles.having("time") if "season" in words_in(name)]
-    chosen = {name: _commonest(table, name, found) for name in (species, *seasons)}
-    for name, label in chosen.items():
-        if name == species and roles.count(name) <= _MOST_GROUPS:
-            by.append(name)
-        else:
-            where[name] = label
-    if where:
-        why = "the commonest is chosen. For each of several, list them here and add by."
-        draft.guess(_VARIATION if "where" in reading else "data", "where", where, why, where)
-    draft.used |= set(chosen)
-    return Roles(read_table(table, where=chosen)), by
+def _ask_for_intervals(draft: Draft) -> None:
+    draft.give(_AVERAGING, "intervals", 2000)
+    draft.give(_AVERAGING, "seed", 1)
 
 
-def _occasion(roles: Roles) -> str | None:
-    """Find a time that is crossed with the outermost units."""
-    nest = roles.nest(has_occasions=True)
-    for name in [*roles.having("year"), *roles.having("time")] if nest else ():
-        times, units, visits = roles.count(name), roles.count(nest[0]), roles.count(nest[0], name)
-        if times >= 3 and visits >= 1.3 * units and visits >= 1.5 * times:
-            return name
-    return None
-
-
-def _error_of(roles: Roles, name: str, units: list[str], nest: list[str]) -> str | None:
+def _error_of(roles: Roles, name: str, units: list[str], nest: Sequence[str]) -> str | None:
     """Suggest a kind of count for small whole numbers, from their spread within units."""
     known, kind = roles.known(name), kind_of(name)
     if known.min() < 0 or not roles.is_whole(name) or _PER_AREA & set(words_in(name)):
         return None
-    is_of_units = bool(nest) and roles.is_constant_within(name, *nest) and roles.count(name) > 2
+    is_of_units = bool(nest) and roles.structure.determines(nest, name) and roles.count(name) > 2
     is_large = known.min() > 0 and known.mean() > 20
     if kind != "count" and (kind in ("measure", "cover") or is_large or is_of_units):
         return None
-    groups = pd.Series(roles.numbers[name]).groupby(unit_codes(roles.table, units))
+    groups = pd.Series(roles.numbers[name]).groupby(roles.structure.units(units))
     spread = groups.var().sum() / max(groups.mean()[groups.count() > 1].sum(), 1e-9)
     if kind != "count" and spread > 8 and 20 < known.max() <= 100:
         return None  # That is more like percent cover.
     return "negbin" if units and spread > 1.5 else "poisson"
 
 
-def _propose_design(draft: Draft, roles: Roles) -> tuple[list[str], str | None]:
-    occasion = _occasion(roles)
-    nest = roles.nest(has_occasions=bool(occasion))
+def _propose_design(draft: Draft, roles: Roles, design: Design) -> None:
+    nest, occasion = design.nest, design.occasion
     draft.kind += "repeated visits" if occasion else "a nested survey" if nest else "single patches"
     draft.findings.append(f"Nesting (a guess): {'/'.join(nest) or 'none, so each row is a patch'}.")
     if not nest:
         draft.say(
             _VARIATION, 'No column groups the rows, so each is a patch. If not: nest = "a/b".'
         )
-        return nest, occasion
+        return
     sizes = ", ".join(f"{roles.count(*nest[: at + 1])} of {name}" for at, name in enumerate(nest))
     draft.guess(_VARIATION, "nest", "/".join(nest), f"the units, outermost first: {sizes}.", nest)
+    if design.rival:
+        draft.doubt(_VARIATION, "nest", "/".join(design.rival[0]), design.rival[1])
     if occasion:
         draft.guess(_VARIATION, "occasion", occasion, "the same units are revisited.", [occasion])
         draft.findings.append(f"Occasions (a guess): {occasion}.")
     why = 'the curve acts here, and rows are samples. If rows are patches, use "residual".'
     draft.guess(_VARIATION, "acts_at", nest[-1], why, [])
     for name in roles.having("label"):
-        if roles.count(name) <= 4 and roles.is_constant_within(name, nest[0]):
+        if (
+            roles.count(name) <= 4
+            and name not in nest
+            and roles.structure.determines(nest[:1], name)
+        ):
             draft.offer(_VARIATION, "strata", name, "If these were sampled as strata.")
     for name in roles.having("design"):
         draft.offer(_VARIATION, "adjust", [name], "If it changes only what is observed.")
-    return nest, occasion
 
 
-def _propose_scales(draft: Draft, roles: Roles, nest: list[str], occasion: str | None) -> None:
+def _propose_scales(draft: Draft, roles: Roles, design: Design) -> None:
     """Give counts their errors, and other values a scale and a shape."""
-    units = [*nest, *filter(None, [occasion])]
+    nest, units = design.nest, [*design.nest, *filter(None, [design.occasion])]
     kinds = {name: _error_of(roles, column, units, nest) for name, column in draft.names.items()}
     counts = {name: kind for name, kind in kinds.items() if kind}
     lowest = {n: roles.known(c).min() for n, c in draft.names.items() if n not in counts}
@@ -203,33 +160,83 @@ def _propose_scales(draft: Draft, roles: Roles, nest: list[str], occasion: str |
         if by_name:
             lone, *others = kinds
             draft.guess(_VARIATION, key, by_name if others else by_name[lone], why, [])
-    if errors and (efforts := roles.having("effort")[:1]):
+    efforts = [name for name in roles.having("effort") if (roles.numbers[name] > 0).all()][:1]
+    if errors and efforts and efforts[0] not in draft.names.values():
         draft.guess(_VARIATION, "effort", efforts[0], "density is per unit of this.", efforts)
 
 
-def propose_survey(draft: Draft, roles: Roles, reading: Mapping[str, Any]) -> None:
-    """Fill in the table's keys and its variation."""
-    blank = [n for n in roles.having("value") if blanks_look_like_zeros(n, roles.numbers[n])]
-    if blank and "blank_is_zero" not in reading and (len(blank) > 1 or not roles.having("species")):
-        draft.guess("data", "blank_is_zero", blank, "a blank in these means none was found.", [])
-        draft.findings.append(f"Blanks are taken as 0 (a guess) in: {', '.join(blank)}.")
-        roles = Roles(read_table(roles.table, blank_is_zero=blank))
-    whole, (roles, by) = roles, _one_species(draft, roles, reading)
-    # One species' counts may well be all 0 or 1.
-    values = [n for n in roles.numbers if whole.roles.get(n, "value") == "value" or n in blank]
-    values = [name for name in values if roles.count(name) > 1] or whole.having("effort")
-    if not values:
+def _values_of(whole: Roles, roles: Roles, listing: Listing | None) -> list[str]:
+    """List the columns that a formula may use: counts first, and properties of sites last."""
+    amount = [listing.amount or "count"] if listing else []
+    # One species' counts may well be all 0 or 1, as may a rare one's in a table of many.
+    wanted, flags = [*amount, *whole.having("value")], whole.having("flag")
+    wanted += flags * (not listing and len(wanted) + len(flags) > 4)
+    varying = [name for name in roles.numbers if len(np.unique(roles.known(name))) > 1]
+    others = whole.having("effort", "design")
+    if not (values := [n for n in varying if n in wanted] or [n for n in varying if n in others]):
         raise InputError(
             f"{source_of(roles.table)} has no column of measurements that vary. If it lists the "
             "samples that were taken, name it as the census in another table's tally."
         )
-    _name_columns(draft, sorted(values, key=lambda name: kind_of(name) != "count"))
-    _propose_scales(draft, roles, *_propose_design(draft, roles))
+
+    def place(name: str) -> tuple[bool, ...]:
+        marks = roles.marks if roles.marks[1:] else ()
+        is_shared = any(roles.structure.determines([mark], name) for mark in marks)
+        return name not in amount, kind_of(name) != "count", is_shared, not roles.is_filled(name)
+
+    return sorted(values, key=place)
+
+
+def _described(
+    draft: Draft, roles: Roles, values: list[str], design: Design, by: list[str]
+) -> Draft:
+    draft = copy.deepcopy(draft)
+    _name_columns(draft, values)
+    _propose_design(draft, roles, design)
+    _propose_scales(draft, roles, design)
     if roles.positions:
         draft.offer(_VARIATION, "position", roles.positions[0], "If neighbours are alike.")
-    treatments = [name for name in roles.having("treatment") if roles.count(name) <= _MOST_GROUPS]
-    _group_by(draft, [*by, *treatments], "each is analysed apart.")
-    times = [] if draft.used & set(roles.having("year")) else roles.having("time")
+    _group_by(draft, by, "each is analysed apart.")
+    _ask_for_intervals(draft)
+    times = (
+        [] if design.occasion or draft.used & set(roles.having("year")) else roles.having("time")
+    )
     for name in (*roles.having("species", "year"), *times):
-        if name not in draft.used and roles.count(name) <= _MOST_GROUPS:
+        if name not in draft.used and roles.count(name) <= MOST_GROUPS:
             draft.warnings.append(f"The values of {name} are pooled. To keep them apart, use by.")
+    return draft
+
+
+def propose_survey(draft: Draft, whole: Roles, listing: Listing | None) -> Draft:
+    """Fill in the variation, with the fullest design that runs."""
+    table, by = one_species(draft, listing) if listing else (whole.table, [])
+    if not listing and (where := units_to_choose(whole)):
+        why = "the rows hold several quantities."
+        draft.guess_reading("where", draft.reading.get("where", {}) | where, why, where)
+        table = draft.read()
+    labels = whole.having("label")
+    roles = whole if table is whole.table else Roles(table, labels)
+    values = _values_of(whole, roles, listing)
+    kinds = [*roles.having("treatment"), *(n for n in roles.having("class") if n in roles.marks)]
+    kinds = [name for name in kinds if roles.count(name) <= MOST_GROUPS]
+    # The design is that of one group, in which a plot may be all that there is of its block.
+    units = roles.structure.units(kinds)
+    group = Roles(table[units == np.bincount(units).argmax()], labels) if kinds else roles
+    outcome = group.numbers[values[0]]
+    if listing and listing.sample and set(listing.sample) <= set(table):
+        outcome = listing.totals(group.table)
+    design, by, refusal = design_of(group, outcome), [*by, *kinds], ""
+    for groups, simpler in product([by, by[:1]] if by[1:] else [by], design.simpler()):
+        tried = _described(draft, roles, values, simpler, groups)
+        main, *others = tried.names
+        if refused := dict(refusals(tried, whole, [main], draws=True)):
+            refusal = refusal or refused[main]
+            continue
+        refused = dict(refusals(tried, whole, others[: _MOST_TRIED // len(table)], draws=False))
+        kept = [column for name, column in tried.names.items() if name not in refused]
+        draft.warnings += [f"A fuller design would be refused. {refusal}"] * bool(refusal)
+        draft.warnings += [
+            f"{tried.names[name]} is left out. {why}" for name, why in refused.items()
+        ]
+        return _described(draft, roles, kept, simpler, groups)
+    raise InputError(f"No study of {values[0]} would run. {refusal}")

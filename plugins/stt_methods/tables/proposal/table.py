@@ -1,30 +1,32 @@
 """Deciding what kind of table this is."""
 
+import copy
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
-from stt_core import InputError
-from stt_methods.tables.dates import dates_in
 from stt_methods.tables.proposal.draft import Draft
 from stt_methods.tables.proposal.experiments import propose_fit, response_and_predictors
+from stt_methods.tables.proposal.reshaping import listing_in, read_soundly, with_zeros_for_blanks
 from stt_methods.tables.proposal.roles import Roles
+from stt_methods.tables.proposal.species import LIKELY, species_scores
 from stt_methods.tables.proposal.surveys import propose_series, propose_survey, series_of
+from stt_methods.tables.proposal.trial import refusals
 
 
-def propose(roles: Roles, reading: Mapping[str, Any]) -> Draft:
-    """Draft a study. ``reading`` holds the options that the table was read with."""
-    draft = Draft(warnings=list(roles.faults))
-    if series := series_of(roles):
-        propose_series(draft, roles, *series)
-        try:
-            dates_in(roles.table, series[0])
-        except InputError as error:
-            draft.warnings.append(str(error))
-    elif experiment := response_and_predictors(roles):
+def propose(file: Path, reading: Mapping[str, Any]) -> tuple[Draft, Roles]:
+    """Draft a study. ``reading`` holds the options that were given for the table."""
+    draft = Draft(file, dict(reading))
+    roles = read_soundly(draft)
+    is_listed = bool(roles.marks[1:]) and max(species_scores(roles).values(), default=0) >= LIKELY
+    if not is_listed and (series := series_of(roles)):
+        propose_series(tried := copy.deepcopy(draft), roles, *series)
+        if not (refused := dict(refusals(tried, roles, list(tried.names)[:1], draws=True))):
+            return tried, roles
+        draft.warnings += [f"A series in time would be refused. {why}" for why in refused.values()]
+    if experiment := response_and_predictors(roles, is_listed=is_listed):
         propose_fit(draft, roles, *experiment)
-        return draft
     else:
-        propose_survey(draft, roles, reading)
-    draft.give("[averaging]", "intervals", 2000)
-    draft.give("[averaging]", "seed", 1)
-    return draft
+        roles = with_zeros_for_blanks(draft, roles)
+        draft = propose_survey(draft, roles, listing_in(draft, roles))
+    return draft, roles

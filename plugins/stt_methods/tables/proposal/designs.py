@@ -1,0 +1,155 @@
+"""Finding a survey's nest and its occasion."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from stt_core.toolkit import Array, kind_of, likeness, words_in
+from stt_methods.tables.proposal.roles import Roles
+
+
+class Design(NamedTuple):
+    """The units, outermost first; and any nest that is about as likely, with when it holds."""
+
+    nest: Sequence[str] = ()
+    occasion: str | None = None
+    rival: tuple[Sequence[str], str] | None = None
+
+    def simpler(self) -> Iterator[Design]:
+        """Give this design, and then ever plainer ones."""
+        yield self
+        for depth in range(len(self.nest), -1, -1):
+            for occasion in dict.fromkeys([self.occasion if depth else None, None]):
+                if (depth, occasion) != (len(self.nest), self.occasion):
+                    yield Design(self.nest[:depth], occasion)
+
+
+def design_of(roles: Roles, values: Array) -> Design:
+    """Find the design. The ``values`` show which of two numberings lies within the other."""
+    if any(roles.count(name) == len(roles.table) for name in roles.having("year")):
+        return Design()  # Each row is a year.
+    filled = filter(roles.is_filled, roles.having("place", "replicate", "label"))
+    labels = [name for name in filled if roles.count(name) < len(roles.table) and "/" not in name]
+    marks = roles.marks if roles.marks[1:] else []
+    places = [name for name in labels if name in marks or roles.roles[name] != "label"]
+    unnamed = [name for name in labels if name not in places and roles.count(name) > 3]
+    design = _among(roles, places if places or marks else unnamed, values)
+    return design._replace(nest=_with_parents(roles, design.nest, unnamed))
+
+
+def _among(roles: Roles, places: Sequence[str], values: Array) -> Design:
+    for time in filter(roles.is_filled, [*roles.having("year"), *roles.having("time")]):
+        # A visit's number may stand for the date.
+        others = [name for name in places if not _are_alike(roles, [name], [time])]
+        nest = _nested(roles, others, values)
+        if nest and _is_revisited(roles, nest[0], time):
+            return _over_occasions(roles, others, time, values)
+    nest = _nested(roles, places, values)
+    # An unnamed numbering that means the same in every site is a time.
+    for name in (one for one in places if nest and one != nest[0] and not kind_of(one)):
+        is_crossed = roles.structure.form(name) == "numbering" and _is_revisited(
+            roles, nest[0], name
+        )
+        if is_crossed and roles.structure.effect(name, nest[:1], values).is_clear:
+            return _over_occasions(roles, [one for one in places if one != name], name, values)
+    return Design(nest)
+
+
+def _with_parents(roles: Roles, nest: Sequence[str], others: Sequence[str]) -> list[str]:
+    """Add the columns that lie between its levels or above them, as a region holds whole sites."""
+    nest, determines = list(nest), roles.structure.determines
+    for name in sorted(others, key=lambda one: -roles.count(one)):
+        for at, inner in enumerate(nest):
+            is_between = roles.count(*nest[:at]) < roles.count(name) < roles.count(*nest[: at + 1])
+            if (
+                is_between
+                and determines([inner], name)
+                and all(determines([name], one) for one in nest[:at])
+            ):
+                nest.insert(at, name)
+                break
+    return nest
+
+
+def _are_alike(roles: Roles, first: Sequence[str], second: Sequence[str]) -> bool:
+    return roles.count(*first) == roles.count(*second) == roles.count(*first, *second)
+
+
+def _is_revisited(roles: Roles, place: str, time: str) -> bool:
+    times, units, visits = roles.count(time), roles.count(place), roles.count(place, time)
+    return times >= 3 and visits >= 1.3 * units and visits >= 1.5 * times
+
+
+def _nested(roles: Roles, places: Sequence[str], values: Array) -> list[str]:
+    """Take the columns that each split the one before, down to units of several rows."""
+    nest, left = list[str](), list(places)
+    while left := [name for name in left if roles.count(*nest, name) > roles.count(*nest)]:
+        outer = [n for n in left if not any(_lies_within(roles, nest, n, other) for other in left)]
+        outer = outer or left
+        # Labels that repeat within their parents show no order, but the values may.
+        if len(outer) > 1 and not all(map(kind_of, outer)):
+            chances = {name: _chance_of_differences(roles, nest, name, values) for name in outer}
+            best = min(outer, key=chances.__getitem__)
+            outer = [best] if chances[best] < np.log(0.01) else _named_first(roles, outer)
+        left.remove(outer[0])
+        nest += [outer[0]] * (roles.count(*nest, outer[0]) < len(roles.table))
+    return nest
+
+
+def _named_first(roles: Roles, names: Sequence[str]) -> list[str]:
+    return sorted(names, key=lambda name: roles.structure.form(name) == "numbering")
+
+
+def _lies_within(roles: Roles, nest: Sequence[str], inner: str, outer: str) -> bool:
+    structure = roles.structure
+    if structure.determines([*nest, inner], outer):
+        return not structure.determines([*nest, outer], inner)
+    # Numbered from 1 in each parent, and stopping sooner in some.
+    is_ragged = structure.absent(outer, [*nest, inner]) >= 3
+    return is_ragged and not structure.absent(inner, [*nest, outer])
+
+
+def _chance_of_differences(roles: Roles, nest: Sequence[str], name: str, values: Array) -> float:
+    """Give the log p-value of a column's units within their parents, by an ANOVA on ranks."""
+    from scipy.stats import f
+
+    ranks = pd.Series(values).rank()
+    parents, units = (ranks.groupby(roles.structure.units(one)) for one in (nest, [*nest, name]))
+    among = ((units.transform("mean") - parents.transform("mean"))[ranks.notna()] ** 2).sum()
+    within = ((ranks - units.transform("mean")) ** 2).sum()
+    df = units.ngroups - parents.ngroups, ranks.count() - units.ngroups
+    if min(df) < 1 or not within:
+        return 0.0
+    ratio = among / df[0] / (within / df[1])
+    return float(max(f.logsf(ratio, *df), -1000 - ratio))
+
+
+def _over_occasions(roles: Roles, places: Sequence[str], occasion: str, values: Array) -> Design:
+    """Keep the inner levels that mark the same spot on every visit."""
+    structure = roles.structure
+    lasting = [name for name in places if not structure.determines([name], occasion)]
+    passing = [
+        n for n in places if n not in lasting and not _are_alike(roles, [n], [*lasting, occasion])
+    ]
+    every = _nested(roles, [name for name in places if name in (*lasting, *passing)], values)
+    nest, rival = every[:1], None
+    for name in every[1:]:
+        is_each_row = roles.count(*nest, name, occasion) == len(roles.table)
+        if _are_alike(roles, [*nest, name], [*nest, occasion]):
+            continue
+        # A replicate's number seldom marks the same spot on the next visit.
+        if {"rep", "replicate", "sample", "obs"} & set(words_in(name)):
+            continue
+        if is_each_row and structure.crosses(name, nest) and not kind_of(name):
+            visits, spots = structure.units([*nest, occasion]), structure.units([*nest, name])
+            if likeness(values, visits, np.arange(len(values)), spots).p_value > 0.01:
+                if roles.count(*nest) > roles.count(name):
+                    rival = [*nest, name], f"each {name} is the same spot on every visit"
+                    continue
+                rival = nest, f"{name} only numbers the samples of each visit"
+        nest = [*nest, name]
+    return Design(nest, occasion, rival)

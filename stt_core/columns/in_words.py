@@ -1,0 +1,49 @@
+"""A sentence on what a table's rows are. A reader will catch there what no check can."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import PurePath
+
+import numpy as np
+
+from stt_core.columns.arrays import Columns, columns_behind, find_column
+from stt_core.columns.structure import Structure
+
+_MOST_VARIABLES = 4
+
+
+def rows_in_words(data: Columns, patch: Sequence[str], names: Sequence[str]) -> str:
+    """Say what a row and a patch are, and give the raw mean and zeros of the variables ``names``.
+
+    ``patch`` has the columns that mark one. With none, each row is a patch.
+    """
+    table = data.table if len(data) == len(data.table) else data.table.iloc[data.positions]
+    sources = [one for text in data.origins.values() for one in columns_behind(table, text)]
+    structure = Structure(table, [*sources, *table.attrs.get("next_columns", ())])
+    patch = [find_column(table, name) for name in patch]
+    chosen = [
+        f"{name} {labels[0]}"
+        for name, labels in table.attrs.get("where", {}).items()
+        if len(labels) == 1
+    ]
+    key, patches = structure.key, structure.count(*patch) if patch else len(data)
+    row = f"one {_listed(key)}" if key else "one record"
+    said = f"In {PurePath(table.attrs.get('source', 'the table')).name}, a row is {row}"
+    said += f", for {_listed(chosen)}" if chosen else ""
+    if patches == len(data):
+        said += f", and each of the {len(data):,} rows is a patch."
+    else:
+        said += f". A patch is one {_listed(patch)}: there are {patches:,}, in {len(data):,} rows."
+    means = []
+    for name in names[:_MOST_VARIABLES]:
+        if (known := data.values[name][~np.isnan(data.values[name])]).size:
+            zeros = np.mean(known == 0)
+            share = "no" if not zeros else "under 1%" if zeros < 0.005 else f"{zeros:.0%}"
+            means.append(f"{data.origins[name]} is {known.mean():.4g}, with {share} zeros")
+    return f"{said} The raw mean of {'; that of '.join(means)}." if means else said
+
+
+def _listed(names: Sequence[str]) -> str:
+    *others, last = map(str, names)
+    return f"{', '.join(others)} and {last}" if others else last

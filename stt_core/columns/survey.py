@@ -1,0 +1,93 @@
+"""Reading a survey's columns, with a warning if its rows are not what they are taken for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from stt_core.checks import Check
+from stt_core.columns.absences import about_blanks, absent_zeros, samples_beside
+from stt_core.columns.arrays import Columns, columns_behind, find_column, select
+from stt_core.columns.kinds import holds_kinds, is_named_as_kinds, is_time
+from stt_core.columns.names import kind_of
+from stt_core.columns.structure import Structure
+from stt_core.quantities import Array
+from stt_core.routes import spell
+
+
+def select_survey(
+    table: pd.DataFrame,
+    numbers: Mapping[str, str],
+    labels: Sequence[str],
+    *,
+    ragged: bool = False,
+    explained: Sequence[str] = (),
+) -> Columns:
+    """Like ``select``, with warnings of absent zeros, and of rows that are no replicates.
+
+    The ``labels`` mark the units, whose rows are taken as replicates. They may differ in what the
+    survey has ``explained``, such as a position or a gear.
+    """
+    data, notes = select(table, numbers, labels, ragged=ragged), list[str]()
+    units = [find_column(table, name) for name in labels if name not in explained]
+    declared = [*units, *filter(None, (find_column(table, name) for name in explained))]
+    sources = [c for name, text in numbers.items() if name for c in columns_behind(table, text)]
+    structure = Structure(table, sources)
+    has_more = len(table.columns) > len({*sources, *declared})
+    for column in (one for one in dict.fromkeys(sources) if table[one].dtype.kind in "fiu"):
+        values = table[column].to_numpy(float, na_value=np.nan)
+        warning = table.attrs.get("absent_zeros", {}).get(column)
+        if not warning and (has_more or np.nanmin(values, initial=np.inf) == 1):
+            warning = absent_zeros(structure, column, values, declared)
+        mixed = _mixed_kinds(structure, column, values, units, declared) if has_more else ()
+        notes += (
+            [Check.failed("Counts", warning)] if warning else about_blanks(table, column, values)
+        )
+        notes += () if any(Check.of(one).topic == "Units" for one in notes) else mixed
+    return attrs.evolve(data, notes=(*notes, *data.notes))
+
+
+def _mixed_kinds(
+    structure: Structure, column: str, values: Array, units: Sequence[str], declared: Sequence[str]
+) -> Iterator[str]:
+    """Warn if the rows within a unit, or those that are taken as patches, are of several kinds."""
+    free = [name for name in structure.labels if name not in declared]
+    named = [name for name in free if is_named_as_kinds(structure, name)]
+    if not (units or named):  # Sites with names, and numbered quadrats, would look the same.
+        return
+    key = structure.key if structure.key[1:] else ()
+    # A species or a class that is only noted of each quadrat leaves the quadrats as replicates.
+    are_records = bool(units) and not key and "place" not in map(kind_of, structure.key)
+    listed = [name for name in named if name in key or (are_records and kind_of(name) != "class")]
+    for name in [*listed, *(one for one in key if one in free and units)]:
+        others = [*declared, *(one for one in key if one not in (name, *declared))]
+        # Visits to a unit are samples of it, however the years differ.
+        if structure.determines(others, name) or is_time(structure, name):
+            continue
+        if holds_kinds(structure, name, others, values):
+            yield Check.failed("Units", _no_replicates(structure, name, column, units))
+            return
+
+
+def _no_replicates(structure: Structure, name: str, column: str, units: Sequence[str]) -> str:
+    table, labels = structure.table, structure.levels(name).labels.tolist()
+    shown = [f"{one:.15g}" if isinstance(one, float) else str(one) for one in labels]
+    listed = ", ".join(shown[:3]) + ", ..." * (len(shown) > 3)
+    rows = f"within a {' and '.join(units)}" if units else "that are taken as patches"
+    role = "replicates" if units else "patches of one population"
+    said = f"The rows {rows} differ in {name} ({listed}), so they may not be {role}."
+    if name == table.attrs.get("tallied_species"):
+        lumped = spell("tally.lump", {"all": shown if len(shown) <= 5 else [*shown[:2], "..."]})
+        adding = f"To add them up, use {lumped}."
+    else:
+        chosen = [one for one in table.attrs.get("where", {}) if one in table and one != name]
+        species = [one for one in chosen if kind_of(one) in ("species", "")][:1]
+        sample = [one for one in samples_beside(structure, name) if one != name] or units
+        keys = {"sample": list(sample), **dict(zip(["species"], species, strict=False))}
+        adding = f"To add them up, use {spell('tally', keys | {'abundance': column})}."
+    apart = f"To keep them apart, use {spell('by', name)} or {spell('where', {name: shown[0]})}."
+    adjusting = f" If it changes only what is observed, use {spell('adjust', [name])}."
+    return f"{said} {adding} {apart}" + adjusting * (not is_named_as_kinds(structure, name))
