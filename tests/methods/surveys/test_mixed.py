@@ -298,3 +298,13 @@ def test_a_plan_varies_the_years_and_the_sites_in_each_stratum(visits):
     assert not found.refused.any()
     assert found.cost.sel(site=16, year=9) == 32 * 100 + 32 * 9 * 3
     assert found.interval_width.sel(site=16, year=9) < found.interval_width.sel(site=4, year=3)
+
+
+def test_a_value_that_differs_only_among_years_has_no_spatial_variation():
+    site, year = np.indices((6, 5)).reshape(2, -1)
+    table = {"site": site, "year": year, "rain": np.array([3.0, 8, 2, 5, 4])[year]}
+    with pytest.raises(stt.InputError, match="differs only among occasions"):
+        stt.analyse(
+            stt.Step(stt.Components("rain", "site", occasion="year", transform="log"), table),
+            model=stt.FormulaModel("rain^2"),
+        )

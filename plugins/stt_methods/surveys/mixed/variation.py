@@ -86,6 +86,11 @@ class MixedRecipe:
     def _down_to(self, numbers: Numbers, level: str) -> SpatialVariation:
         counted = [at for at, one in enumerate(self.levels) if one.depth <= self.depths[level]]
         spatial = [at for at in counted if self.levels[at].depth]
+        if not (spatial or self.strata):
+            raise InputError(
+                f"{' and '.join(self.links)} differs only among occasions, so there is no spatial "
+                "variation to estimate. Give it as a parameter, or take one row for each occasion."
+            )
         found = self._among(numbers, spatial)
         if spatial == counted:
             return found
