@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -144,7 +144,8 @@ class PowerSimulation:
         if self._is_guessed:
             step, population = survey_of(self.truth.variation, design, self.error)
             nest = tuple(name for name in step.table if name not in population.laws)
-            simulate, number = partial(population.survey, step.estimator), len(self.truth.steps)
+            settings: Any = step.estimator
+            simulate, number = partial(population.survey, settings), len(self.truth.steps)
             sources.append(_Source(step, number, nest, self.truth.variation, simulate))
         return sources
 

@@ -30,7 +30,7 @@ _MOST_ITERATIONS, _SETTLED = 500, 2e-3
 def mixing_weights(likelihoods: Array, repeats: Array) -> Array:
     """Give the grid's weights (batch, point), from how often each unit (batch, unit) is counted."""
     # Single precision is ample for resamples, and twice as quick, if nothing is let underflow.
-    kind = np.float32 if len(repeats) > 1 else np.float64
+    kind: Any = np.float32 if len(repeats) > 1 else np.float64
     likelihoods = np.where(likelihoods > 1e-15, likelihoods, 0).astype(kind)
     shares = (repeats / repeats.sum(axis=1, keepdims=True)).astype(kind)
     found = np.full((len(repeats), likelihoods.shape[1]), 1 / likelihoods.shape[1])

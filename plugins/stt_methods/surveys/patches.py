@@ -12,7 +12,7 @@ import numpy as np
 from stt_core.toolkit import Array, Codes
 
 
-def renumbered(codes: Codes) -> Codes:
+def renumbered(codes: Codes | Array) -> Codes:
     """Number the units that are present from 0."""
     return np.unique(codes, return_inverse=True)[1]
 

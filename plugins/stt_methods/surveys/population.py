@@ -166,7 +166,7 @@ class Population:
         centre, natural = natural_moments(
             self.effects.mean, np.cumsum(linked, axis=0), self.effects.links
         )
-        true, means = [], []
+        true, means = list[Array](), list[Array]()
         for at in range(len(rows.variables)):
             values = self._quantiles.at(at, scores[..., at])
             variances, added = linked[1:, at, at], natural[1:, at, at].sum()

@@ -34,7 +34,7 @@ class Quantiles:
 
     def at(self, variable: int, scores: Array) -> Array:
         """Give one variable's values at any scores."""
-        return np.interp(scores, _SCORES, self.table[variable])
+        return np.asarray(np.interp(scores, _SCORES, self.table[variable]))
 
     @cached_property
     def _expansions(self) -> Array:

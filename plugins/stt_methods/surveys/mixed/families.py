@@ -192,7 +192,8 @@ class Tweedie(Family):
     ) -> Array:
         (phi, p), mean = dispersion, np.clip(size * mean, 0, 1e100)
         clumps = generator.poisson(np.minimum(mean ** (2 - p) / (phi * (2 - p)), 1e15))
-        return generator.gamma(clumps * (2 - p) / (p - 1), phi * (p - 1) * mean ** (p - 1))
+        scale = phi * (p - 1) * mean ** (p - 1)
+        return np.asarray(generator.gamma(clumps * (2 - p) / (p - 1), scale))
 
 
 @attrs.frozen(eq=False)
