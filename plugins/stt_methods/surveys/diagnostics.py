@@ -75,12 +75,21 @@ def warnings_about(rows: SurveyRows, report: Report) -> Iterator[str]:
         else:
             yield from _dominant_row(rows, at)
             yield from _undeclared_counts(rows, report, at)
-        rates = one.values / rows.sizes(at)
+        rates = _adjusted(rows, one.values / rows.sizes(at))
         for outer, inner in pairwise(nest):
             units = outer.codes, inner.codes, rows.data.labels[inner.name]
             yield from crossing(one.name, rates, outer.name, inner.name, *units)
         if rows.positions is None:
             yield from _in_series(rows, one.name, rates)
+
+
+def _adjusted(rows: SurveyRows, rates: Array) -> Array:
+    """Take out the adjustments, since sites that share a gear are alike for that reason."""
+    if not rows.adjustments:
+        return rates
+    known = ~np.isnan(rates)
+    design = np.column_stack([np.ones(len(rates)), *(one.values for one in rows.adjustments)])
+    return np.asarray(rates - design @ np.linalg.lstsq(design[known], rates[known])[0])
 
 
 def _dominant_row(rows: SurveyRows, at: int) -> Iterator[str]:

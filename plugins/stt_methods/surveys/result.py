@@ -85,9 +85,11 @@ class FittedSurvey:
         """Whether a mixture's intervals can leave out their rival, as AIC rules out a curve.
 
         Resamples of few sites or few occasions are too alike to stand alone, whatever the shape.
+        So are those that hold an adjustment at its estimate.
         """
         occasions = [term.codes.max() + 1 for term in self.rows.terms if term.depth == 0]
         has_enough = min([self.rows.outermost_units, *occasions]) >= _ENOUGH_TO_RESAMPLE
+        has_enough &= not self.rows.adjustments
         return self._is_mixture and has_enough and bool(self._against_lognormal)
 
     @cached_property
@@ -161,8 +163,8 @@ class FittedSurvey:
                 said += f" They are not lognormal ({self._against_lognormal})."
             if self._against_lognormal and self.fit.rivals and not self.rules_out_lognormal:
                 said += (
-                    " With so few sites or occasions, intervals span the lognormal's all the same, "
-                    f"which widens them. To leave it out, use {spell('distribution', 'empirical')}."
+                    " Resampling this survey would be too narrow alone, so intervals span the "
+                    f"lognormal's all the same. To leave it out, use {spell('distribution', 'empirical')}."
                 )
                 return Check.passed(topic, said, assumes="lognormal")
             return Check.passed(topic, said)

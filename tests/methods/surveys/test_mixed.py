@@ -308,3 +308,15 @@ def test_a_value_that_differs_only_among_years_has_no_spatial_variation():
             stt.Step(stt.Components("rain", "site", occasion="year", transform="log"), table),
             model=stt.FormulaModel("rain^2"),
         )
+
+
+def test_neighbours_that_share_a_gear_are_not_taken_for_a_series():
+    generator, site = np.random.default_rng(0), np.arange(160) // 4
+    counts = generator.poisson(generator.lognormal(2, 0.3, 40)[site] * np.where(site < 20, 1, 0.2))
+    table = {"site": site, "gear": np.where(site < 20, "net", "trap"), "N": counts}
+    plain, adjusted = (
+        stt.components(table, "N", nest="site", error="poisson", adjust=gear).attrs["warnings"]
+        for gear in ((), "gear")
+    )
+    assert "In the table's order" in plain
+    assert "In the table's order" not in adjusted

@@ -64,7 +64,7 @@ def test_the_default_is_the_mixture_with_an_interval_that_spans_the_lognormal(
     }
 
 
-@KEYS
+@pytest.mark.parametrize("keys", [{}, {"occasion": "year"}])
 def test_a_lognormal_that_the_data_reject_is_no_rival(two_kinds, keys):
     if "occasion" in keys:
         two_kinds = two_kinds.assign(year=np.arange(1200) // 2 % 15)
@@ -76,8 +76,10 @@ def test_a_lognormal_that_the_data_reject_is_no_rival(two_kinds, keys):
     assert any("They are not lognormal" in check for check in stt.checks_of(found))
 
 
-@pytest.mark.parametrize(("sites", "keys"), [(14, {}), (40, {"occasion": "year"})])
-def test_with_few_sites_or_years_even_a_rejected_lognormal_is_spanned(two_kinds, sites, keys):
+@pytest.mark.parametrize(
+    ("sites", "keys"), [(14, {}), (40, {"occasion": "year"}), (40, {"adjust": "year"})]
+)
+def test_where_resampling_falls_short_even_a_rejected_lognormal_is_spanned(two_kinds, sites, keys):
     found = analysed(two_kinds.head(4 * sites), **keys)
     assert any("They are not lognormal" in check for check in stt.checks_of(found))
     assert "lognormal" in found.candidate
