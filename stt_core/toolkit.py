@@ -53,7 +53,7 @@ from stt_core.columns.arrays import (
 from stt_core.columns.chains import Chains
 from stt_core.columns.filtering import as_labels, filter_rows, would_keep
 from stt_core.columns.in_words import rows_in_words
-from stt_core.columns.kinds import has_scattered_gaps, is_time, may_lack_zeros, surely_lacks_zeros
+from stt_core.columns.kinds import has_scattered_gaps, is_time, surely_lacks_zeros
 from stt_core.columns.likeness import likeness
 from stt_core.columns.names import kind_of, kind_of_numbers, words_in
 from stt_core.columns.numerals import MISSING, looks_numeric, marks_shown, plain, to_numbers
@@ -94,7 +94,6 @@ from stt_core.quantities import (
 )
 from stt_core.references import bibliography, cited_in
 from stt_core.result import (
-    add_citations,
     add_warnings,
     best_method,
     describe_model,
@@ -188,7 +187,6 @@ __all__ = [
     "TermsStatistic",
     "Total",
     "Values",
-    "add_citations",
     "add_models",
     "add_warnings",
     "as_labels",
@@ -249,7 +247,6 @@ __all__ = [
     "marks_shown",
     "match_inputs",
     "matrix_of",
-    "may_lack_zeros",
     "means_of",
     "mechanism",
     "member_of",

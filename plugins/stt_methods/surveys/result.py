@@ -164,7 +164,8 @@ class FittedSurvey:
             if self._against_lognormal and self.fit.rivals and not self.rules_out_lognormal:
                 said += (
                     " Resampling this survey would be too narrow alone, so intervals span the "
-                    f"lognormal's all the same. To leave it out, use {spell('distribution', 'empirical')}."
+                    "lognormal's all the same. To leave it out, use "
+                    f"{spell('distribution', 'empirical')}."
                 )
                 return Check.passed(topic, said, assumes="lognormal")
             return Check.passed(topic, said)
