@@ -43,6 +43,8 @@ def kind_of(name: str) -> str:
     words = words_in(name)
     if "".join(words) in _KINDS:
         return _KINDS["".join(words)]
+    if words and words[-1].endswith("trt"):
+        return "treatment"
     head = words[:-1] if len(words) > 1 and words[-1] in _OF_A_LABEL else words
     kinds = [_KINDS.get(word.removesuffix("s") * (word not in _KINDS) or word, "") for word in head]
     is_amount = "per" in words or (len(kinds) > 1 and kinds[0] in ("count", "cover"))

@@ -176,7 +176,7 @@ class Summed:
     def _repeats(self) -> Iterator[str]:
         """Two animals may have records that are alike, but not the same record's number."""
         structure, rows = self._structure, len(self.records)
-        totals = np.count_nonzero(np.bincount(self.totals))
+        totals = int(np.count_nonzero(np.bincount(self.totals)))
         # A row's own number, as R writes it, differs even between copies.
         columns = [name for name in self.columns if structure.count(name) < rows]
         numberings = [name for name in columns if structure.count(name) >= max(totals, 3)]

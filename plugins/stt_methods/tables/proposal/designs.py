@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from stt_core.toolkit import Array, kind_of, likeness, words_in
 from stt_methods.tables.proposal.roles import Roles
@@ -38,7 +37,18 @@ def design_of(roles: Roles, values: Array) -> Design:
     places = [name for name in labels if name in marks or roles.roles[name] != "label"]
     unnamed = [name for name in labels if name not in places and roles.count(name) > 3]
     design = _among(roles, places if places or marks else unnamed, values)
+    if design.nest[1:] and not design.rival and _may_be_reversed(roles, design.nest[:2], values):
+        first, second, *rest = design.nest
+        design = design._replace(rival=([second, first, *rest], f"{first} lies within {second}"))
     return design._replace(nest=_with_parents(roles, design.nest, unnamed))
+
+
+def _may_be_reversed(roles: Roles, pair: Sequence[str], values: Array) -> bool:
+    """Say whether only their order in the table put the first of two levels outside the second."""
+    first, second = pair
+    is_known = all(map(kind_of, pair)) or _lies_within(roles, [], second, first)
+    is_spelled_alike = _is_numbering(roles, first) == _is_numbering(roles, second)
+    return not is_known and is_spelled_alike and not _consistent(roles, [], pair, values)
 
 
 def _among(roles: Roles, places: Sequence[str], values: Array) -> Design:
@@ -51,9 +61,7 @@ def _among(roles: Roles, places: Sequence[str], values: Array) -> Design:
     nest = _nested(roles, places, values)
     # An unnamed numbering that means the same in every site is a time.
     for name in (one for one in places if nest and one != nest[0] and not kind_of(one)):
-        is_crossed = roles.structure.form(name) == "numbering" and _is_revisited(
-            roles, nest[0], name
-        )
+        is_crossed = _is_numbering(roles, name) and _is_revisited(roles, nest[0], name)
         if is_crossed and roles.structure.effect(name, nest[:1], values).is_clear:
             return _over_occasions(roles, [one for one in places if one != name], name, values)
     return Design(nest)
@@ -89,19 +97,35 @@ def _nested(roles: Roles, places: Sequence[str], values: Array) -> list[str]:
     nest, left = list[str](), list(places)
     while left := [name for name in left if roles.count(*nest, name) > roles.count(*nest)]:
         outer = [n for n in left if not any(_lies_within(roles, nest, n, other) for other in left)]
-        outer = outer or left
-        # Labels that repeat within their parents show no order, but the values may.
-        if len(outer) > 1 and not all(map(kind_of, outer)):
-            chances = {name: _chance_of_differences(roles, nest, name, values) for name in outer}
-            best = min(outer, key=chances.__getitem__)
-            outer = [best] if chances[best] < np.log(0.01) else _named_first(roles, outer)
-        left.remove(outer[0])
-        nest += [outer[0]] * (roles.count(*nest, outer[0]) < len(roles.table))
+        name = _outermost(roles, nest, outer or left, values)
+        left.remove(name)
+        nest += [name] * (roles.count(*nest, name) < len(roles.table))
     return nest
 
 
-def _named_first(roles: Roles, names: Sequence[str]) -> list[str]:
-    return sorted(names, key=lambda name: roles.structure.form(name) == "numbering")
+def _outermost(roles: Roles, nest: Sequence[str], names: Sequence[str], values: Array) -> str:
+    """Choose among labels that repeat within each other, and so show no order themselves."""
+    if len(names) == 1 or all(map(kind_of, names)):
+        return names[0]
+    if consistent := _consistent(roles, nest, names, values):
+        return min(consistent, key=lambda name: not kind_of(name))
+    return min(names, key=lambda name: _is_numbering(roles, name))
+
+
+def _consistent(
+    roles: Roles, nest: Sequence[str], names: Sequence[str], values: Array
+) -> list[str]:
+    """List those whose labels mark the same differences throughout, as plot 1's do not."""
+    units, chances = roles.structure.units, {}
+    for name in names:
+        parents = units([*nest, *(other for other in names if other != name)])
+        found = likeness(values, parents, units([*nest, *names]), units([*nest, name]))
+        chances[name] = found.p_value
+    return sorted((name for name in names if chances[name] < 0.01), key=chances.__getitem__)
+
+
+def _is_numbering(roles: Roles, name: str) -> bool:
+    return roles.structure.form(name) == "numbering"
 
 
 def _lies_within(roles: Roles, nest: Sequence[str], inner: str, outer: str) -> bool:
@@ -111,21 +135,6 @@ def _lies_within(roles: Roles, nest: Sequence[str], inner: str, outer: str) -> b
     # Numbered from 1 in each parent, and stopping sooner in some.
     is_ragged = structure.absent(outer, [*nest, inner]) >= 3
     return is_ragged and not structure.absent(inner, [*nest, outer])
-
-
-def _chance_of_differences(roles: Roles, nest: Sequence[str], name: str, values: Array) -> float:
-    """Give the log p-value of a column's units within their parents, by an ANOVA on ranks."""
-    from scipy.stats import f
-
-    ranks = pd.Series(values).rank()
-    parents, units = (ranks.groupby(roles.structure.units(one)) for one in (nest, [*nest, name]))
-    among = ((units.transform("mean") - parents.transform("mean"))[ranks.notna()] ** 2).sum()
-    within = ((ranks - units.transform("mean")) ** 2).sum()
-    df = units.ngroups - parents.ngroups, ranks.count() - units.ngroups
-    if min(df) < 1 or not within:
-        return 0.0
-    ratio = among / df[0] / (within / df[1])
-    return float(max(f.logsf(ratio, *df), -1000 - ratio))
 
 
 def _over_occasions(roles: Roles, places: Sequence[str], occasion: str, values: Array) -> Design:

@@ -33,7 +33,8 @@ def response_and_predictors(roles: Roles, *, is_listed: bool) -> tuple[str, list
     treated = [name for name in roles.having("treatment") if name in roles.numbers]
     lower = {"".join(words_in(name)): name for name in numeric if name in (*values, *designed)}
     pairs = [("y", "x")] * (len(roles.numbers) == 2) + [("n1", "n0")]
-    pairs += [(later, x) for x in lower for later in (f"{x}p1", f"{x}1", f"next{x}", f"{x}next")]
+    stems = (x for x in lower if not x[-1:].isdigit())  # Species sp1 and sp11 are no such pair.
+    pairs += [(later, x) for x in stems for later in (f"{x}p1", f"{x}1", f"next{x}", f"{x}next")]
     for later, earlier in pairs:
         if {later, earlier} <= lower.keys() and f"{earlier}2" not in lower:
             return lower[later], [lower[earlier]]

@@ -113,7 +113,7 @@ class Roles:
 
     def is_filled(self, name: str) -> bool:
         """Say whether nearly every row has a value."""
-        return bool(self.table[name].notna().mean() > 0.9)
+        return bool(pd.notna(self.numbers.get(name, self.table[name])).mean() > 0.9)
 
     def has_dates(self, name: str) -> bool:
         """Say whether a column holds dates, even if they are ambiguous."""

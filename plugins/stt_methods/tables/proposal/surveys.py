@@ -181,7 +181,7 @@ def _values_of(whole: Roles, roles: Roles, listing: Listing | None) -> list[str]
 
     def place(name: str) -> tuple[bool, ...]:
         marks = roles.marks if roles.marks[1:] else ()
-        is_shared = any(roles.structure.determines([mark], name) for mark in marks)
+        is_shared = any(roles.structure.determines(list({*marks} - {one}), name) for one in marks)
         return name not in amount, kind_of(name) != "count", is_shared, not roles.is_filled(name)
 
     return sorted(values, key=place)
