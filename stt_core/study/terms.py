@@ -56,7 +56,11 @@ def _with_candidates(statistic: TermsStatistic, estimates: Estimates) -> xr.Data
     names = [fitted.declared.candidate for fitted in estimates.steps if fitted.is_fit]
     best = " + ".join(filter(None, names)) or "best"
     found, curves = {best: transition.values}, [best]
+    estimates = estimates.with_samples_as_steps() if estimates.draw_count else estimates
     for name, (at, rival) in estimates.rivals[0].items():
+        own, other = estimates.steps[at], rival.steps[at]
+        if other.variation is own.variation and not (own.is_fit or estimates.draw_count):
+            continue  # This rival differs only in its draws.
         try:
             found[name] = statistic.answers(rival.scenario(), rough=False)[2].reshape(
                 transition.shape
@@ -64,7 +68,7 @@ def _with_candidates(statistic: TermsStatistic, estimates: Estimates) -> xr.Data
         except InputError as error:
             notes.append(left_out(name, error))
         else:
-            curves += [name] * estimates.steps[at].is_fit
+            curves += [name] * own.is_fit
     if len(found) > 1:
         every = xr.Variable(("candidate", *transition.dims), list(found.values()), transition.attrs)
         result = result.assign(candidate_transition=every)
