@@ -79,7 +79,7 @@ VARIATIONS = [
     ROWS | {"columns": {"N": "count"}, "nest": "site", "error": "poisson", "effort": "area"},
     COUNTS | {"occasion": "visit"},
     COUNTS | {"occasion": "visit", "strata": "zone", "distribution": "empirical"},
-    COUNTS | {"strata": "zone", "areas": {"wet": 3, "dry": 1}, "adjust": ["x"]},
+    COUNTS | {"strata": "zone", "areas": {"wet": 3, "dry": 1}, "adjust": {"x": 24}},
     ROWS | {"nest": "site", "occasion": "visit", "transform": "log", "distribution": "lognormal"},
     {"means": {"N": 5}, "variances": {"N": 9}, "distribution": "gamma"},
 ]

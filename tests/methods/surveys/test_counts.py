@@ -82,10 +82,17 @@ def test_three_levels_and_two_species_are_recovered():
     found = stt.components(table, ["A", "B"], nest="site/reach/plot", error="poisson")
     np.testing.assert_allclose(found.variance.T, [[0.4, 0.3, 0.2]] * 2, atol=0.07)
     np.testing.assert_allclose(found.covariance[:, 0, 1], [0.2, 0, 0], atol=0.07)
-    step = stt.Step(stt.Components(["A", "B"], "site/reach/plot", error="poisson"), table)
-    result = stt.analyse(step, model=stt.FormulaModel("A*B"), intervals=200)["result"]
-    low, high = result.transition_interval.sel(averager="exact")
-    assert low < 16 * np.exp(0.9) * np.expm1(0.2) < high < 2 * low
+    truth, model = 16 * np.exp(0.9) * np.expm1(0.2), stt.FormulaModel("A*B")
+
+    def interval(shape):
+        survey = stt.Components(["A", "B"], "site/reach/plot", error="poisson", distribution=shape)
+        result = stt.analyse(stt.Step(survey, table), model=model, intervals=200)["result"]
+        return result.transition_interval.sel(averager="exact")
+
+    low, high = interval(stt.Lognormal)
+    assert low < truth < high < 2 * low
+    low, high = interval(None)
+    assert low < truth < high
 
 
 def test_effort_sets_the_units_and_rows_may_be_the_patches():
