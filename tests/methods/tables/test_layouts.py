@@ -14,6 +14,7 @@ NAMES = [
     for genus in ("Parus", "Turdus", "Sylvia", "Corvus", "Anas")
     for kind in ("major", "minor", "alba")
 ]
+NUMBERED = ("sp1", "sp4", "sp11")
 
 
 @pytest.fixture
@@ -165,3 +166,19 @@ def test_dates_that_could_be_either_way_round_get_an_order(started):
     times = pd.date_range("2021-03-01", periods=120, freq="2h").strftime("%d/%m/%Y %H:%M")
     table = pd.DataFrame({"when": times, "T": np.random.default_rng(0).normal(size=120).cumsum()})
     assert started(table)[0]["date_order"] == "dmy"
+
+
+def test_two_numberings_that_show_no_order_get_both_orders(started, tmp_path):
+    generator, (a, b, _) = np.random.default_rng(0), np.indices((6, 6, 3)).reshape(3, -1)
+    n = generator.poisson(generator.lognormal(2, 0.7, (6, 6))[a, b])
+    keys, _, done = started(pd.DataFrame({"kappa": a + 1, "tau": b + 1, "count": n}))
+    assert keys["nest"] == "kappa/tau"
+    assert "If kappa lies within tau" in done.err
+    assert '# nest = "tau/kappa"' in (tmp_path / "out/study.toml").read_text()
+
+
+def test_species_that_are_numbered_are_not_one_year_and_the_next(started):
+    generator, site = np.random.default_rng(0), np.arange(12).repeat(3)
+    counts = {name: generator.poisson(generator.lognormal(2, 0.7, 12)[site]) for name in NUMBERED}
+    keys, _, _ = started(pd.DataFrame({"site": site, **counts}))
+    assert {*keys.get("columns", keys.get("choices"))} == {*NUMBERED}
