@@ -29,7 +29,8 @@ def rows_in_words(data: Columns, patch: Sequence[str], names: Sequence[str]) -> 
     ]
     key, patches = structure.key, structure.count(*patch) if patch else len(data)
     row = f"one {_listed(key)}" if key else "one record"
-    said = f"In {PurePath(table.attrs.get('source', 'the table')).name}, a row is {row}"
+    source = PurePath(table.attrs.get("source", "the table")).name
+    said = f"In {source}{' as reshaped' if table.attrs.get('reshaping') else ''}, a row is {row}"
     said += f", for {_listed(chosen)}" if chosen else ""
     if patches == len(data):
         said += f", and each of the {len(data):,} rows is a patch."

@@ -82,3 +82,8 @@ def test_a_code_for_missing_is_noticed(quadrats, code, is_warned):
     assert (
         f"missing = {code}" in stt.decompose(stt.FormulaModel("N^2"), table).attrs["warnings"]
     ) == is_warned
+
+
+def test_the_rows_of_a_tally_are_not_said_to_be_the_files(quadrats):
+    totals = stt.read_table(quadrats, tally={"sample": ["site"], "abundance": "N"})
+    assert "as reshaped, a row is one site" in stt.summarise(stt.decompose(CURVE, totals)).rows
