@@ -9,6 +9,8 @@ a ``Sample`` that has a ``position``.
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import xarray as xr
+
 from stt_core.errors import MissingPluginError
 from stt_core.lazy import on_first_use
 
@@ -53,6 +55,7 @@ if TYPE_CHECKING:
     from stt_methods.fitting.stored import fitted_model as fitted_model
     from stt_methods.grids.figures import grain as plot_grain
     from stt_methods.grids.figures import maps as plot_maps
+    from stt_methods.grids.maps import Accessor as Accessor
     from stt_methods.grids.maps import grid as grid
     from stt_methods.landscapes.figures import landscape as plot_landscape
     from stt_methods.landscapes.figures import trajectory as plot_trajectory
@@ -92,6 +95,12 @@ _load = on_first_use(globals())
 
 if not TYPE_CHECKING:
     __getattr__ = _load
+
+
+@xr.register_dataarray_accessor("stt")  # type: ignore[no-untyped-call, unused-ignore]
+@xr.register_dataset_accessor("stt")  # type: ignore[no-untyped-call, unused-ignore]
+def _accessor(data: xr.Dataset | xr.DataArray) -> Any:
+    return _load("Accessor")(data)
 
 
 def offered(kind: str) -> Mapping[str, Any]:

@@ -3,6 +3,8 @@
 import json
 import runpy
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +30,17 @@ def test_released_calls_still_fit(now, path):
         assert positional[1][: len(positional[0])] == positional[0], name
         assert {a.strip("*=") for a in before} <= {a.strip("*=") for a in now[name]}, name
         assert {a for a in now[name] if a[-1] != "="} <= set(before), f"{name} needs more"
+
+
+def test_importing_the_core_is_enough_for_xarrays_accessor():
+    program = """
+import xarray as xr, stt_core as stt
+cells = xr.DataArray([1.0, 3.0], dims="x", name="N")
+for data in (cells, cells.to_dataset()):
+    print(data.stt.decompose(stt.FormulaModel("N^2"), blocks={"x": 2}).transition.max().item())
+"""
+    printed = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert list(map(float, printed.split())) == pytest.approx([1, 1])
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

@@ -216,10 +216,8 @@ def _by_zone(kernel: BlockKernel, given: Rasters) -> tuple[Any, list[str], dict[
     return np.concatenate(parts, axis=-1), [*others, name], coords
 
 
-@xr.register_dataarray_accessor("stt")  # type: ignore[no-untyped-call, unused-ignore]
-@xr.register_dataset_accessor("stt")  # type: ignore[no-untyped-call, unused-ignore]
-class _Accessor:
-    """``data.stt``, available once ``stt_core`` is imported."""
+class Accessor:
+    """``data.stt``, which xarray's objects have once ``stt_core`` is imported."""
 
     def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
         self._data = data
