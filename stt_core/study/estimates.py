@@ -238,7 +238,8 @@ class Estimates:
         ]
         for fitted in sorted(self.steps, key=lambda one: one.is_fit):
             own = record(fitted.finding.result, "inputs").get("rows_in_words")
-            said += own or [rows_in_words(select(fitted.rows, {}), (), ())]
+            own = own or [rows_in_words(select(fitted.rows, {}), (), ())]
+            said += [f"For the fit: {line}" for line in own] if fitted.is_fit and said else own
         return list(dict.fromkeys(said))
 
     def warnings(self) -> Iterator[str]:
