@@ -97,10 +97,8 @@ if not TYPE_CHECKING:
     __getattr__ = _load
 
 
-@xr.register_dataarray_accessor("stt")  # type: ignore[no-untyped-call, unused-ignore]
-@xr.register_dataset_accessor("stt")  # type: ignore[no-untyped-call, unused-ignore]
-def _accessor(data: xr.Dataset | xr.DataArray) -> Any:
-    return _load("Accessor")(data)
+for _register in (xr.register_dataarray_accessor, xr.register_dataset_accessor):
+    _register("stt")(lambda data: _load("Accessor")(data))  # type: ignore[no-untyped-call, unused-ignore]
 
 
 def offered(kind: str) -> Mapping[str, Any]:
