@@ -14,7 +14,7 @@ from stt_methods.surveys.counted import CountedPatches
 from stt_methods.surveys.finding import SurveyFinding
 from stt_methods.surveys.fit import SurveyFit
 from stt_methods.surveys.mixed.fixed import adjustment, strata_of
-from stt_methods.surveys.mixed.solution import MixedSolution
+from stt_methods.surveys.mixed_solution import MixedSolution
 from stt_methods.surveys.mixture import MixtureFit
 from stt_methods.surveys.nest.fit import numbers_from
 from stt_methods.surveys.nest.scaled import Estimates, ScaledSurvey

@@ -15,7 +15,7 @@ from stt_methods.surveys.fit import POSTERIOR, Drawn, Effects, Report, SurveyFit
 from stt_methods.surveys.mixed.families import Dispersion
 from stt_methods.surveys.mixed.fit import MixedFit
 from stt_methods.surveys.mixed.survey import MixedSurvey, finest_term
-from stt_methods.surveys.mixed.variation import MixedRecipe, recipe_for
+from stt_methods.surveys.mixed_variation import MixedRecipe, recipe_for
 from stt_methods.surveys.rows import SurveyRows
 from stt_methods.surveys.settings import SurveySettings
 from stt_methods.surveys.shape_check import own_means
