@@ -72,7 +72,7 @@ def proposed(cli, data, out):
     [
         ("caracoles-abundances.csv", {"nest": "plot/subplot", "occasion": "year", "tally": None}),
         ("caracoles-fitness.csv", {"response": "fitness", "by": "focal"}),
-        ("damselfish-settlement.csv", {"nest": "site", "occasion": "pulse", "error": None}),
+        ("damselfish-settlement.csv", {"nest": "site", "occasion": "pulse", "error": "tweedie"}),
         ("gammarus.csv", {"response": "eaten", "trials": "density", "by": "spp"}),
         ("reedfrog.csv", {"response": "Killed", "error": "binomial", "trials": "Initial"}),
         ("tribolium.csv", {"response": "Atp1"}),
