@@ -55,7 +55,7 @@ from stt_core.columns.filtering import as_labels, filter_rows, would_keep
 from stt_core.columns.in_words import rows_in_words
 from stt_core.columns.kinds import has_scattered_gaps, is_time, surely_lacks_zeros
 from stt_core.columns.likeness import likeness
-from stt_core.columns.names import kind_of, kind_of_numbers, words_in
+from stt_core.columns.names import LABELS, kind_of, kind_of_numbers, words_in
 from stt_core.columns.numerals import MISSING, looks_numeric, marks_shown, plain, to_numbers
 from stt_core.columns.structure import Structure
 from stt_core.columns.survey import select_survey
@@ -146,6 +146,7 @@ __all__ = [
     "BOUNDS",
     "DIMENSIONS",
     "FUNCTIONS",
+    "LABELS",
     "MECHANISMS",
     "MISSING",
     "POOR",

@@ -43,6 +43,7 @@ class Structure:
     values: Collection[str] = ()
     _levels: dict[str, Levels] = attrs.field(factory=dict, init=False)
     _counts: dict[frozenset[str], int] = attrs.field(factory=dict, init=False)
+    _slices: dict[str, Codes] = attrs.field(factory=dict, init=False)
 
     def levels(self, name: str) -> Levels:
         """Number a column's labels."""
@@ -189,10 +190,6 @@ class Structure:
             codes, _, sizes = self.levels(name)
             self._slices[name] = np.flatnonzero(codes <= np.searchsorted(sizes.cumsum(), _SLICE))
         return self._slices[name]
-
-    @cached_property
-    def _slices(self) -> dict[str, Codes]:
-        return {}
 
     def parts(self, name: str) -> tuple[str, ...]:
         """Find the columns that an identifier stands for, as a visit does for a site and a date."""

@@ -33,7 +33,7 @@ def design_of(roles: Roles, values: Array) -> Design:
         return Design()  # Each row is a year.
     filled = filter(roles.is_filled, roles.having("place", "replicate", "label"))
     labels = [name for name in filled if roles.count(name) < len(roles.table) and "/" not in name]
-    marks = roles.marks if roles.marks[1:] else []
+    marks = roles.marks if roles.has_compound_key else []
     places = [name for name in labels if name in marks or roles.roles[name] != "label"]
     unnamed = [name for name in labels if name not in places and roles.count(name) > 3]
     design = _among(roles, places if places or marks else unnamed, values)

@@ -49,7 +49,12 @@ def response_and_predictors(roles: Roles, *, is_listed: bool) -> tuple[str, list
     doses = [*designed, *treated, *(n for n in causes if roles.count(n) <= len(roles.table) / 10)]
     outcomes = [name for name in values if name not in doses]
     has_places = roles.having("place") or roles.positions or is_listed
-    if doses and outcomes and not has_places and (not roles.marks[1:] or {*doses} & {*roles.marks}):
+    if (
+        doses
+        and outcomes
+        and not has_places
+        and (not roles.has_compound_key or {*doses} & {*roles.marks})
+    ):
         response = min(outcomes, key=lambda name: kind_of(name) == "measure")
         return response, list(dict.fromkeys([*doses, *(n for n in outcomes if n != response)]))
     return None

@@ -12,6 +12,7 @@ import pandas as pd
 
 from stt_core import InputError
 from stt_core.toolkit import (
+    LABELS,
     Array,
     Structure,
     kind_of,
@@ -28,7 +29,6 @@ from stt_methods.tables.summing import absent_labels, look_like_units
 _ASIDE = re.compile(r"standing|notes?|comments?|remarks?|observer|(data )?page")
 _NUMBERING = re.compile(r"(.* )?(id|no|nr|index|order)|row( ?names?)?|column 1|")
 _UNITS = ("place", "replicate")
-_LABELS = (*_UNITS, "year", "time", "species", "class", "treatment")
 _PLANES = (("x", "y"), ("easting", "northing"))
 
 REASONS = {
@@ -92,11 +92,18 @@ class Roles:
         notes = [name for name in self.table if _ASIDE.fullmatch(" ".join(words_in(name)))]
         return Structure(self.table, [*self._read[1], *notes])
 
+    @property
+    def has_compound_key(self) -> bool:
+        """Whether it takes several columns together to identify a row, as in a design."""
+        return len(self.structure.key) > 1
+
     @cached_property
     def marks(self) -> list[str]:
         """The columns that identify a row, and those that any identifier among them stands for."""
         key = self.structure.key
-        parts = (part for name in key if key[1:] for part in self.structure.parts(name))
+        parts = (
+            part for name in key if self.has_compound_key for part in self.structure.parts(name)
+        )
         return list(dict.fromkeys([*key, *parts]))
 
     def known(self, name: str) -> Array:
@@ -158,7 +165,7 @@ class Roles:
             if absent_labels(labels) or look_like_units(name, labels):
                 return "record"
         is_few = kind in _UNITS and levels <= len(self.table) / 2  # Such as plots 1.1 and 1.2.
-        if kind in _LABELS and (not is_numeric or self.is_whole(name) or is_few):
+        if kind in LABELS and (not is_numeric or self.is_whole(name) or is_few):
             return kind
         if not is_numeric or name in self.known_labels:
             return "label"
@@ -170,7 +177,7 @@ class Roles:
             return "year"
         if _NUMBERING.fullmatch(words):
             return "label" if levels < len(self.table) / 1.5 and words != "id" else "number"
-        if name in self.marks and self.marks[1:] and kind not in ("count", "cover"):
+        if name in self.marks and self.has_compound_key and kind not in ("count", "cover"):
             return "design" if kind == "measure" or self._is_a_dose(name) else "label"
         return "effort" if kind == "effort" else self._role_of_numbers(name, is_full)
 
@@ -204,7 +211,7 @@ class Roles:
         is_even = is_full and sizes.min() >= 2 and sizes.max() <= 1.5 * sizes.min()
         runs_in_order = is_full and np.isin(np.diff(known), (0, 1)).mean() >= 0.75
         is_a_parent = levels[0] == 1 and any(
-            self.structure.determines([mark], name) for mark in self.marks if self.marks[1:]
+            self.structure.determines([mark], name) for mark in self.marks if self.has_compound_key
         )
         if is_run and sizes.max() == 1 and len(known) > 9:
             return "number"

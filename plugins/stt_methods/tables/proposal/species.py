@@ -20,7 +20,7 @@ _TIMES = ("year", "time")
 
 def amount_of(roles: Roles) -> str | None:
     """Find the column that says how many were found. With none, each row is one of them."""
-    key = roles.structure.key if roles.marks[1:] else ()
+    key = roles.structure.key if roles.has_compound_key else ()
     parents = [[one for one in key if one != name] for name in key]
     values = [
         name
@@ -42,7 +42,7 @@ def amount_of(roles: Roles) -> str | None:
 def is_only_what_was_found(roles: Roles, amount: str | None) -> bool:
     """Say whether rows are absent one by one, and are more than the zeros that are written."""
     structure, key = roles.structure, roles.structure.key
-    if not roles.marks[1:]:
+    if not roles.has_compound_key:
         return amount is None or roles.known(amount).min() > 0
     kinds = [name for name in key if roles.roles[name] not in ("record", "class")]
     zeros = 0 if amount is None else np.count_nonzero(roles.known(amount) == 0)
@@ -63,7 +63,9 @@ def species_scores(roles: Roles) -> dict[str, int]:
         if name in roles.table and roles.count(name) > 1
     ] or named
     named = [name for name in named if roles.count(name) < len(roles.table)][:1]
-    key = list(structure.key) if roles.marks[1:] else roles.having("label") * (amount is None)
+    key = (
+        list(structure.key) if roles.has_compound_key else roles.having("label") * (amount is None)
+    )
     places = [name for name in key if roles.roles[name] not in (*_TIMES, "record", "class")]
     if named or len(places) < 2:
         return dict.fromkeys(named, 2 * LIKELY)
@@ -120,7 +122,7 @@ class Listing:
     def _beside(self) -> list[str]:
         """The columns that tell a species' rows apart."""
         roles, structure = self.roles, self.roles.structure
-        if roles.marks[1:]:
+        if roles.has_compound_key:
             columns = list(structure.key)
         else:
             # A list of individuals has each one's day, where a year's catch is what is wanted.
@@ -136,7 +138,7 @@ class Listing:
     def unnamed_classes(self) -> list[str]:
         """Any column of a few words that seems to divide a species, as sizes do."""
         roles, structure = self.roles, self.roles.structure
-        for name in self._beside if roles.marks[1:] and self.amount else ():
+        for name in self._beside if roles.has_compound_key and self.amount else ():
             rest = [one for one in self._beside if one != name]
             is_few = roles.roles[name] == "label" and roles.count(name) <= 6
             places = [one for one in rest if roles.roles[one] not in (*_TIMES, "record", "class")]

@@ -180,7 +180,7 @@ def _values_of(whole: Roles, roles: Roles, listing: Listing | None) -> list[str]
         )
 
     def place(name: str) -> tuple[bool, ...]:
-        marks = roles.marks if roles.marks[1:] else ()
+        marks = roles.marks if roles.has_compound_key else ()
         is_shared = any(roles.structure.determines(list({*marks} - {one}), name) for one in marks)
         return name not in amount, kind_of(name) != "count", is_shared, not roles.is_filled(name)
 

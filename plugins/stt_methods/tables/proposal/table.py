@@ -18,7 +18,7 @@ def propose(file: Path, reading: Mapping[str, Any]) -> tuple[Draft, Roles]:
     """Draft a study. ``reading`` holds the options that were given for the table."""
     draft = Draft(file, dict(reading))
     roles = read_soundly(draft)
-    is_listed = bool(roles.marks[1:]) and max(species_scores(roles).values(), default=0) >= LIKELY
+    is_listed = roles.has_compound_key and max(species_scores(roles).values(), default=0) >= LIKELY
     if not is_listed and (series := series_of(roles)):
         propose_series(tried := copy.deepcopy(draft), roles, *series)
         if not (refused := dict(refusals(tried, roles, list(tried.names)[:1], draws=True))):
