@@ -115,8 +115,9 @@ class Estimates:
                     notes.append(left_out(label, error))
         return found, notes
 
+    @cached_property
     def with_samples_as_steps(self) -> Estimates:
-        """Make a step of each table in the given variation, so that it is drawn like any other."""
+        """The same, with each table in the given variation as a step, drawn like any other."""
         if all(isinstance(part, int) or not samples_in(part) for part in self.parts):
             return self
         steps, parts = list(self.steps), list[SpatialVariation | int]()

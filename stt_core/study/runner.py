@@ -167,7 +167,7 @@ def _run_groups(study: Study) -> dict[str, xr.Dataset]:
     """Run the study on each group's rows of every table, and put the results together."""
     groups = Groups.of(study)
     estimated = groups.each(Estimates.of, study)
-    steps = [step for group in estimated.values() for step in group.with_samples_as_steps().steps]
+    steps = [step for group in estimated.values() for step in group.with_samples_as_steps.steps]
     most_rows = max((len(step.rows) for step in steps), default=0)
     learned = _across_groups(study, estimated, groups.name)
     if shared := {k: v for lesson in learned.values() for k, v in lesson.parameters.items()}:

@@ -68,7 +68,7 @@ class Sampler:
     @classmethod
     def of(cls, estimates: Estimates, count: int, most_rows: int = 0) -> Sampler:
         """Prepare to make about ``count`` draws."""
-        estimates = estimates.with_samples_as_steps()
+        estimates = estimates.with_samples_as_steps
         sources, steps = sources_of(estimates)
         if not sources and not estimates.outside:
             raise InputError(

@@ -56,7 +56,7 @@ def _with_candidates(statistic: TermsStatistic, estimates: Estimates) -> xr.Data
     names = [fitted.declared.candidate for fitted in estimates.steps if fitted.is_fit]
     best = " + ".join(filter(None, names)) or "best"
     found, curves = {best: transition.values}, [best]
-    estimates = estimates.with_samples_as_steps() if estimates.draw_count else estimates
+    estimates = estimates.with_samples_as_steps if estimates.draw_count else estimates
     for name, (at, rival) in estimates.rivals[0].items():
         own, other = estimates.steps[at], rival.steps[at]
         if other.variation is own.variation and not (own.is_fit or estimates.draw_count):

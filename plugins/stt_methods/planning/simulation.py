@@ -75,7 +75,7 @@ class PowerSimulation:
     @classmethod
     def of(cls, study: Study, error: str | None, output: str | None) -> PowerSimulation:
         """Take a study's estimates as the truth."""
-        truth = Estimates.of(attrs.evolve(study, scheduler=None)).with_samples_as_steps()
+        truth = Estimates.of(attrs.evolve(study, scheduler=None)).with_samples_as_steps
         if not truth.variation.names or truth.scenario().sweep:
             raise InputError(
                 "A plan needs a source of variation, and one value for each parameter."

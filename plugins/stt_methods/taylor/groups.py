@@ -53,7 +53,7 @@ def laws_of_states(
     estimates: Mapping[str, Estimates], states: Sequence[str], by: str, is_needed: bool
 ) -> dict[str, tuple[PowerLaw, xr.Dataset]]:
     """Fit the law for each state that varies. Unless it is needed, one that fails is left out."""
-    first = next(iter(estimates.values())).with_samples_as_steps()
+    first = next(iter(estimates.values())).with_samples_as_steps
     names, level, laws = first.variation.names, first.study.averaging.level, {}
     notes = [_PLAIN] * any(step.declared.includes_sampling_error for step in first.steps)
     draws: dict[str, Mapping[str, Draws]] = {}
