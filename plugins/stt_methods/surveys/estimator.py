@@ -92,14 +92,14 @@ class Components(SurveySettings, Estimator):
         )
         if not is_asked and all(map(self.family_of, self.errors)):
             return fit, ""
-        if obstacle := self.against_a_mixture or "some named distributions" * bool(
-            settings.distribution
-        ):
-            return fit, obstacle
-        counted = CountedPatches.of(rows, fit.effects, self.strata)
-        mixture = MixtureFit(counted, fit, not is_asked, tuple(self.adjust))
+        if self.against_a_mixture:
+            return fit, self.against_a_mixture
+        if settings.distribution:
+            return fit, "some named distributions"
         if not is_asked and rows.outermost_units < 3:
             return fit, f"only two {rows.terms[0].name} units"
+        counted = CountedPatches.of(rows, fit.effects, self.strata)
+        mixture = MixtureFit(counted, fit, not is_asked, tuple(self.adjust))
         if not is_asked and mixture.size > _LARGEST_UNASKED:
             return fit, "so many patches, unless it is asked for"
         return mixture, ""
