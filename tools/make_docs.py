@@ -35,7 +35,8 @@ NOTICE = "<!-- Made by tools/make_docs.py. Edit the code that it reads, then run
 FOR_THE_FRAMEWORK = {
     **dict.fromkeys(("Calibration", "Kernel", "Landscape", "MomentEquations"), ".*"),
     "Community": "as_model invasion_keys setting totals",
-    "Components": "describe design_keys errors family_of find_nested rows_are_patches",
+    "Components": "against_a_mixture describe design_keys errors family_of find_nested "
+    "is_fitted_on_logs is_plain_nest rows_are_patches",
     "Likelihood": "observations",
     "RegionalModel": "moments require_simple_closure",
     "Sample": "behind",
