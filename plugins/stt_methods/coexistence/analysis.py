@@ -21,10 +21,10 @@ from stt_methods.coexistence.factors import (
 )
 from stt_methods.coexistence.invasion import Invasion, Observer
 from stt_methods.coexistence.measuring import Measured, measure_for, measure_until_known
-from stt_methods.coexistence.projection import RARE
+from stt_methods.coexistence.rarity import RARE, has_a_limit, with_linearised
 from stt_methods.coexistence.settings import USUAL_MOST_YEARS, Coexistence
+from stt_methods.coexistence.settling import BLOCK, Settled, settle
 from stt_methods.coexistence.stages import Members
-from stt_methods.landscapes.dispersal import regional_mean
 from stt_methods.landscapes.region import Region, Series
 
 _MOST_STEPS = 10_000_000
@@ -32,12 +32,16 @@ _LOOKS = 600  # In continuous time, the series are recorded at least this many t
 
 
 class Run(NamedTuple):
-    """One invasion."""
+    """One invasion, with flags (...) for where the residents were stationary."""
 
     invasion: Invasion
     measured: Measured
     burn_in: int
-    stationary: bool
+    settled: Settled
+
+    @property
+    def stationary(self) -> Any:
+        return self.settled.residents & ~self.measured.drifts
 
 
 class Outcome(NamedTuple):
@@ -53,7 +57,7 @@ class InvasionAnalysis:
     """Every invasion of one community.
 
     Attributes:
-        fixed: The parameters, with any ``batch`` of draws along their only axis.
+        fixed: The parameters, with the axes of any ``batch``.
         replicates: How many independent runs go side by side.
         lengths: For each invader, the steps to settle and to measure, if those are known.
     """
@@ -200,8 +204,13 @@ class InvasionAnalysis:
         paced = attrs.evolve(region, stepper=attrs.evolve(stepper, time_step=step))
         return attrs.evolve(self, region=paced)
 
+    def with_rare(self, species: Collection[str]) -> Region:
+        """Give the region in which these species are rare."""
+        names = (name for name in species if name in self.members.linearised)
+        return with_linearised(self.region, (self.members.stages[name] for name in names))
+
     def _begin(self, invader: str, held: Values, alone: bool) -> Invasion:
-        region, stages = self.region, self.members.stages
+        region, stages = self.with_rare([invader]), self.members.stages
         generator = np.random.default_rng([self.seed, 1])
         series = Series(region, generator.spawn(1)[0], self.replicates)
         years = region.years(generator, self.replicates, series)
@@ -253,49 +262,39 @@ class InvasionAnalysis:
         region = self.region
         return region.count == 1 and not (region.over or region.stepper.has_clock)
 
-    def _settled(
-        self, invasion: Invasion, burn_in: int | None, years: int | None
-    ) -> tuple[bool, Array | None]:
-        """Let the residents settle. Gives whether they have, and their last steps' growth."""
-        stationary, before = self._burnt_in(invasion, burn_in, years)
-        if self.is_constant and len(invasion.stages[invasion.invader]) > 1:
+    def _settled(self, invasion: Invasion, burn_in: int | None, years: int | None) -> Settled:
+        """Let the residents settle. Over a stated burn-in, the span that follows is the test."""
+        if burn_in is None:
+            settled = settle(invasion, self._most_steps)
+        else:
+            watched = 0 if years else min(burn_in, 4 * BLOCK) or BLOCK
+            invasion.run(max(burn_in - watched, 0))
+            invasion.drop_the_lost()
+            settled = Settled(
+                np.True_, np.True_, np.array([invasion.step() for _ in range(watched)])
+            )
+        if self.is_constant and invasion.has_pattern:
             # Left to themselves, stages may take long to settle, or cycle for ever.
             invasion.with_stable_stages()
-            before = None if years else np.array([invasion.step() for _ in range(24)])
-        return stationary, before
-
-    def _burnt_in(
-        self, invasion: Invasion, burn_in: int | None, years: int | None
-    ) -> tuple[bool, Array | None]:
-        if burn_in is None:
-            return invasion.settle(self._most_steps)
-        watched = min(burn_in, 96 if years is None else round(0.38 * years))
-        if years is not None and (
-            self.batch or self.region.names_over("years", "patches and years")
-        ):
-            watched = 0
-        invasion.run(burn_in - watched)
-        invasion.drop_the_lost()
-        before = [invasion.step() for _ in range(watched or (24 if years is None else 0))]
-        return True, np.array(before) if before else None
+            growth = np.array([invasion.step() for _ in range(0 if years else BLOCK)])
+            return settled._replace(invader=np.True_, growth=growth)
+        return settled
 
     def _measure(
-        self,
-        invasion: Invasion,
-        years: int | None,
-        before: Array | None,
-        observers: Sequence[Observer],
+        self, invasion: Invasion, years: int | None, before: Array, observers: Sequence[Observer]
     ) -> Measured:
-        is_continuous = self.region.model.time == "continuous"
+        region = invasion.region
+        is_continuous = region.model.time == "continuous"
         parts = -(-_LOOKS // (years or _LOOKS // 2)) if is_continuous and observers else 1
         look = partial(invasion.step, observers, min(parts, 20))
-        invasion.series.begin_set()
-        if years is not None:
-            measured = measure_for(years, before, look)
+        invasion.restart_years()
+        if years is None:
+            measured = measure_until_known(invasion, before, self._most_steps, look, not observers)
         else:
-            assert before is not None
-            measured = measure_until_known(invasion, before, self._most_steps, look)
-        return measured.per(self.region.stepper.time_step)
+            is_random = region.names_over("years", "patches and years")
+            is_draw = self.batch and self.replicates == 1
+            measured = measure_for(years, look, None if is_random or is_draw else invasion.step)
+        return measured.per(region.stepper.time_step)
 
     def _lengths(self, invader: str) -> tuple[int | None, int | None]:
         if invader in self.lengths:
@@ -320,26 +319,26 @@ class InvasionAnalysis:
             # Years that are held no longer call for a long average.
             over = {name: kind for name, kind in self.region.over.items() if name not in held}
             invasion.region = attrs.evolve(
-                self.region, over=over, settings=attrs.evolve(self.region.settings, order="drawn")
+                invasion.region,
+                over=over,
+                settings=attrs.evolve(self.region.settings, order="drawn"),
             )
-        stationary, before = self._settled(invasion, burn_in, years)
-        return Run(invasion, self._measure(invasion, years, before, ()), invasion.steps, stationary)
+        settled, steps = self._settled(invasion, burn_in, years), invasion.steps
+        return Run(invasion, self._measure(invasion, years, settled.growth, ()), steps, settled)
 
     def outcome(self, invader: str) -> Outcome:
         """Let one species invade the others."""
         settings, invasion = self.settings, self._begin(invader, {}, False)
         burn_in, years = self._lengths(invader)
-        stationary, before = self._settled(invasion, burn_in, years)
+        settled = self._settled(invasion, burn_in, years)
+        before, steps = settled.growth, invasion.steps
         known: dict[str, theory.Reference] = {}
         if settings.responses:
-            swings = (
-                self.region.has_shared_years or before is None or before.std(axis=0).max() > 0.01
-            )
+            swings = self.region.has_shared_years or years or before.std(axis=0).max() > 0.01
             known = theory.references(self._copy(invasion), self.responses, 96 * bool(swings))
         record = Record(invasion, self._recorded_names())
         observers: list[Observer] = [*known.values(), *[record] * bool(settings.factor_groups)]
-        settled = invasion.steps
-        run = Run(invasion, self._measure(invasion, years, before, observers), settled, stationary)
+        run = Run(invasion, self._measure(invasion, years, before, observers), steps, settled)
         rates, is_discrete = run.measured.rates, self.region.model.time == "discrete"
         numbers: dict[str, Any] = {
             "log_growth_rate": rates[0],
@@ -407,7 +406,7 @@ class InvasionAnalysis:
             "resident_weight": {name: weights.get(name, 0.0) + zero for name in species},
             "interaction": known[invader].interaction + zero,
         }
-        if run.stationary and self.settings.years is None and not self.region.recorded:
+        if np.all(run.stationary) and self.settings.years is None and not self.region.recorded:
             # Noise that invader and residents share cancels, since the residents' growth is 0.
             rates = dict(zip(known, run.measured.rates, strict=True))
             numbers["log_growth_rate"] = rates[invader] - sum(
@@ -492,21 +491,14 @@ class InvasionAnalysis:
     def _alone(self, first: Run) -> Array:
         """Give growth with no competitor. It is NaN if that depends on how rare the species is."""
         invasion = self._begin(first.invasion.invader, {}, True)
-        inputs, stages = invasion.inputs(), invasion.stages[invasion.invader]
-        stepper, total = self.region.stepper, invasion.total(invasion.invader)
-        own = attrs.evolve(stepper, movers={name: stepper.movers[name] for name in stages})
-
-        def per_capita(factor: float) -> Array:
-            outputs = own.outputs(inputs | {name: inputs[name] * factor for name in stages}, 0.0)
-            return regional_mean(sum(outputs.values()) / (total * factor), None)
-
-        rare, rarer = per_capita(10), per_capita(1)
-        if not np.allclose(rare, rarer, rtol=1e-3, atol=1e-6 / own.time_step):
-            return np.full(rare.shape, np.nan)
+        stages = invasion.stages[invasion.invader]
+        is_defined = has_a_limit(invasion.region.stepper, invasion.inputs(), stages)
+        is_defined = is_defined & is_defined.all(axis=-1, keepdims=True)
         try:
-            return np.asarray(self._again(first, {}, alone=True).measured.rates[0])
+            rates = self._again(first, {}, True).measured.rates[0] if is_defined.any() else np.nan
         except InputError:  # Such as a resource that has no limit without its consumers.
-            return np.full(rare.shape, np.nan)
+            rates = np.nan
+        return np.where(is_defined, rates, np.nan)
 
 
 def _for_replicates(value: Any) -> Array:

@@ -1,13 +1,13 @@
 """Residents that settle, with an invader at zero abundance among them, and its long-run growth.
 
-Arrays are (..., replicate, patch), where any first axis is a batch of draws. The replicates
-are independent runs side by side, and their spread is the Monte Carlo error.
+Arrays are (..., replicate, patch), where any first axes are a batch of draws, or a sweep. The
+replicates are independent runs side by side, and their spread is the Monte Carlo error.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import attrs
 import numpy as np
@@ -17,8 +17,6 @@ from stt_methods.coexistence.projection import leading, when_rare
 from stt_methods.landscapes.dispersal import regional_mean
 from stt_methods.landscapes.region import Region, Series, Year
 from stt_methods.landscapes.stepping import States, Stepper, grow_with_invader
-
-_BLOCK = 24  # Steps between the first checks on whether the residents have settled.
 
 Observer = Callable[[Mapping[str, Any], float], None]
 """It is shown every input and derived quantity, and the time."""
@@ -32,7 +30,7 @@ class Invasion:
         fixed: The parameters, and anything that is held at one value although it could vary.
         typical: Each state's starting mean.
         stages: The states of each species, by the one that it goes by.
-        lost: The residents that have died out.
+        lost: The residents that have died out, each with flags (...) for where.
         dying: The other states that are on their way to 0.
     """
 
@@ -47,7 +45,7 @@ class Invasion:
     year: Year
     stages: Mapping[str, tuple[str, ...]]
     steps: int = 0
-    lost: list[str] = attrs.field(factory=list)
+    lost: dict[str, Any] = attrs.field(factory=dict)
     dying: list[str] = attrs.field(factory=list)
 
     @property
@@ -124,7 +122,7 @@ class Invasion:
     def run(self, steps: int) -> None:
         """Move on. One stage in one patch has no pattern to settle, so that invader is left out."""
         region, stepper = self.region, self._stepper
-        if region.count > 1 or len(self.stages[self.invader]) > 1:
+        if self.has_pattern:
             with progress_bar("Settling", steps) as advance:
                 for _ in range(steps):
                     self.step()
@@ -146,99 +144,39 @@ class Invasion:
             for _ in range(steps):
                 self._end_step(others, *others.grow(self.inputs(), self.time))
 
-    def drop_the_lost(self) -> bool:
-        """Take out any resident that has died out in every replicate, and say if there was one."""
-        gone = [
-            n for n in self.residents if np.all(self.means([n])[0] < 1e-9 * self.typical[n][..., 0])
-        ]
-        for name in gone:
-            self.residents.remove(name)
-            self.densities |= {n: np.zeros(self.densities[n].shape) for n in self.stages[name]}
-        self.lost += gone
-        return bool(gone)
+    def restart_years(self) -> None:
+        """Meet the same random years from here on, however long the residents took to settle."""
+        self.year = self.year._replace(values=self.year.values | self.series.restart())
 
-    def _watch_the_dying(self, names: Sequence[str], levels: Array, series: Array) -> None:
-        """Put its rate of decline in place of the log density of each state that is dying out.
+    def drop_the_lost(self) -> Any:
+        """Take out any resident that has died out in every replicate, and flag (...) where."""
+        is_changed: Any = np.False_
+        for name in list(self.residents):
+            is_gone = np.all(self.means([name])[0] < 1e-9 * self.typical[name][..., 0], axis=-1)
+            is_gone |= (was_gone := self.lost.get(name, np.False_))
+            if (is_gone & ~was_gone).any():
+                is_changed, self.lost[name] = is_changed | (is_gone & ~was_gone), is_gone
+                for state in self.stages[name]:
+                    self.densities[state] = self.densities[state] * ~is_gone[..., None, None]
+                if is_gone.all():
+                    self.residents.remove(name)
+        return is_changed
 
-        Such a state, a starving predator say, never levels off. It has stopped mattering once
-        that rate and everything else are steady.
-        """
-        self.dying = []
-        for at, name in enumerate(names):
-            first, last = levels[[0, -1], at].mean(axis=-1, keepdims=True)
-            is_dying = (last < 1e-4 * self.typical[name][..., 0]) & (last < 0.99 * first)
-            if name not in self.residents and is_dying.any():
-                decline = np.gradient(series[:, at], axis=0)
-                series[:, at] = np.where(is_dying, decline, series[:, at])
-                self.dying.append(name)
-
-    def settle(self, most_steps: int) -> tuple[bool, Array]:
-        """Run until nothing drifts. Gives whether that came about, and the last block's growth."""
-        earlier, calm, length = None, 0, _BLOCK
-        with progress_bar("Settling", most_steps) as advance:
-            while True:
-                later = {n for own in self.stages.values() for n in own[1:]}
-                others = [n for n in self.densities if n not in (self.invader, *later)]
-                others = [name for name in others if self.total(name).any()]
-                growth, levels = [], []
-                for _ in range(length):
-                    growth.append(self.step())
-                    levels.append(self.means([self.invader, *others]))
-                # A state that is all but gone has nowhere further to drift.
-                series = np.log(np.maximum(levels, 1e-3 * np.array(levels)[:, :1]))
-                series[:, 0] = np.array(growth)[:, 0]
-                self._watch_the_dying(others, np.array(levels)[:, 1:], series[:, 1:])
-                block = _Block.of(series[:, 1:] if piles_up(self) else series)
-                calm = calm + 1 if earlier and block.is_like(earlier) else 0
-                earlier = block
-                advance(length)
-                if self.drop_the_lost():
-                    earlier, calm, growth = (
-                        None,
-                        0,
-                        [one[: 1 + len(self.residents)] for one in growth],
-                    )
-                if calm == 2 or self.steps >= most_steps:
-                    return calm == 2, np.array(growth)
-                length = min(
-                    max(_BLOCK, self.steps // (4 * _BLOCK) * _BLOCK),
-                    most_steps - self.steps + _BLOCK,
-                )
+    @property
+    def has_pattern(self) -> bool:
+        """Whether the invader is spread over patches or stages, which also takes time to settle."""
+        return self.region.count > 1 or len(self.stages[self.invader]) > 1
 
 
-class _Block(NamedTuple):
-    """The means and the scatter about any trend (series, ..., replicate), over some steps."""
-
-    mean: Array
-    scatter: Array
-
-    @classmethod
-    def of(cls, series: Array) -> _Block:
-        steps = np.linspace(-1, 1, len(series)).reshape(-1, *[1] * (series.ndim - 1))
-        gaps = series - series.mean(axis=0)
-        gaps = gaps - steps * (steps * gaps).sum(axis=0) / (steps**2).sum()
-        return cls(series.mean(axis=0), gaps.std(axis=0))
-
-    def is_like(self, earlier: _Block) -> bool:
-        """Say whether the means agree to within the fluctuations, and those are not dying away."""
-        if self.mean.shape != earlier.mean.shape:
-            return False
-        drift, replicates = self.mean - earlier.mean, self.mean.shape[-1]
-        now, before = (np.sqrt((block.scatter**2).mean(axis=-1)) for block in (self, earlier))
-        chance = 3 * drift.std(axis=-1) / np.sqrt(max(replicates - 1, 1))
-        is_level = np.abs(drift.mean(axis=-1)) <= 1e-9 + chance + 0.3 * now
-        is_steady = (now < 1e-9) | ((now > 0.75 * before) & (now < 1.5 * before))
-        return bool(np.all(is_level & is_steady))
-
-
-def best_patch_share(invasion: Invasion) -> float:
-    """Find the share of the invaders in their fullest patch, averaged over the replicates."""
+def best_patch_share(invasion: Invasion) -> Array:
+    """Find the share (...) of the invaders in their fullest patch, averaged over the replicates."""
     density = invasion.total(invasion.invader)
-    return float(np.mean(density.max(axis=-1) / np.maximum(density.sum(axis=-1), 1e-300)))
+    shares = density.max(axis=-1) / np.maximum(density.sum(axis=-1), 1e-300)
+    return np.asarray(shares.mean(axis=-1))
 
 
-def piles_up(invasion: Invasion) -> bool:
-    """Say whether the invader's growth rests on the best of a number of patches that is arbitrary.
+def piles_up(invasion: Invasion) -> Any:
+    """Flag (...) where the invader's growth rests on the best of an arbitrary number of patches.
 
     In a fixed patch that replaces a share s of itself, an invader that grows by λ has a density in
     proportion to 1/(λ - s). So the step from the tenth-best patch to the best says whether, with a
@@ -250,10 +188,9 @@ def piles_up(invasion: Invasion) -> bool:
         or region.count < 100
         or not (region.names_over("patches") or region.surveyed_in_time)
     ):
-        return False
+        return np.zeros(invasion.total(invasion.invader).shape[:-2], bool)
     top = np.partition(invasion.total(invasion.invader), [-10, -1], axis=-1)
-    ratio = np.median(top[..., -1] / np.maximum(top[..., -10], 1e-300))
+    ratio = np.median(top[..., -1] / np.maximum(top[..., -10], 1e-300), axis=-1)
     is_fixed = not (region.names_over("patches and years") or invasion.year.patterns)
-    return bool(
-        (is_fixed and ratio > 1.5) or best_patch_share(invasion) > max(0.02, 20 / region.count)
-    )
+    is_crowded = best_patch_share(invasion) > max(0.02, 20 / region.count)
+    return (is_fixed & (ratio > 1.5)) | is_crowded

@@ -14,6 +14,7 @@ from stt_methods.coexistence import theory
 from stt_methods.coexistence.analysis import InvasionAnalysis, Outcome
 from stt_methods.coexistence.invasion import best_patch_share, piles_up
 from stt_methods.coexistence.measuring import standard_error
+from stt_methods.coexistence.rarity import has_a_limit
 from stt_methods.coexistence.references import REFERENCES
 
 DIMENSIONS = {
@@ -133,13 +134,14 @@ def label(analysis: InvasionAnalysis, outcomes: Sequence[Outcome]) -> xr.Dataset
             error = standard_error(values)
             if name in ("log_growth_rate", "growth_rate"):
                 error = np.hypot(error, [run.measured.span_error for run in runs])
-            variables[f"{name}_error"] = dims, error
+            # Where nothing is random, the replicates differ only by rounding.
+            variables[f"{name}_error"] = dims, error * (error > 1e-9 / region.stepper.time_step)
     # Whole steps stay whole numbers.
     step = 1 if region.stepper.time_step == 1 else region.stepper.time_step
     facts = {
         "stationary": [run.stationary for run in runs],
         "years": [step * run.burn_in for run in runs],
-        "measured_years": [step * len(run.measured.weights) for run in runs],
+        "measured_years": [step * run.measured.steps for run in runs],
         "piled_up": [piles_up(run.invasion) for run in runs],
         "best_patch_share": [best_patch_share(run.invasion) for run in runs],
     }
@@ -186,21 +188,33 @@ def warnings_about(outcome: Outcome, names: Mapping[str, str]) -> Iterator[str]:
     """Give warnings about one invasion. ``names`` are what the species are called."""
     run, invasion = outcome.run, outcome.run.invasion
     invader, step = names[invasion.invader], invasion.region.stepper.time_step
-    if not run.stationary:
+    if not run.settled.residents:
         yield (
             f"With {invader} as the invader, the community was not stationary after "
             f"{run.burn_in * step:g} years. Its terms are unreliable; allow more years."
         )
+    elif run.measured.drifts:
+        rates = run.measured.rates[1:].mean(axis=-1)
+        at = int(np.abs(rates).argmax())
+        yield (
+            f"While {invader} invaded, {names[invasion.residents[at]]} was not stationary: its own "
+            f"growth averaged {rates[at]:.2g}, and not 0. It may be dying out. Give a longer "
+            "burn_in and more years, or leave both out."
+        )
+    elif not run.settled.invader:
+        yield (
+            f"After {run.burn_in * step:g} years, the spread of {invader} over its patches or "
+            "stages was still changing, and its rate with it. Allow more years."
+        )
     if invasion.lost:
         lost = " and ".join(names[name] for name in invasion.lost)
         yield f"Without {invader}, {lost} died out, so it is compared with the rest."
-    drift, own = np.abs(run.measured.rates[1:].mean(axis=-1)), abs(run.measured.rates[0].mean())
-    if run.stationary and np.any(
-        drift > max(0.2 * own, 1e-4 / step) + 3 * standard_error(run.measured.rates[1:])
-    ):
+    stages = invasion.stages[invasion.invader]
+    if not has_a_limit(invasion.region.stepper, invasion.inputs(), stages).all():
         yield (
-            f"While {invader} invaded, a resident's own growth averaged {drift.max():.2g}, and "
-            "not 0. Give a longer burn_in and more years, or leave both out."
+            f"The growth of {invader} has no limit as it becomes rare, so only the sign of its "
+            "rate has meaning. Give it a per-capita growth that is finite and above 0 at zero "
+            "density."
         )
     if piles_up(invasion):
         yield (

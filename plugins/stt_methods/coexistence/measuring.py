@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stt_core.toolkit import Array, progress_bar
 from stt_methods.coexistence.invasion import Invasion, piles_up
+from stt_methods.coexistence.settling import scatter_of
 from stt_methods.landscapes.occasions import years_at_once
 
 _RAMP = 48  # Steps over which an average fades in and out, so that no cycle is cut short.
@@ -18,28 +19,47 @@ class Measured(NamedTuple):
     """A run's growth. It is measured by the step, so no threshold depends on the unit of time.
 
     Attributes:
-        growth: The log growth rates (step, species, ..., replicate).
+        rates: The long-run log growth (species, ..., replicate).
         weights: How much each step counts.
-        span_error: The error in the invader's mean that comes from where the run began and ended.
+        span_error: The error (...) in the invader's rate from where the run began and ended.
+        drifts: Flags (...) for where a resident rose or fell by more than it fluctuates.
+        steps: How many were needed (...). A batch runs on for its slowest member.
     """
 
-    growth: Array
+    rates: Array
     weights: Array
     span_error: Array
+    drifts: Any
+    steps: Any
 
-    @property
-    def rates(self) -> Array:
-        """The long-run growth (species, ..., replicate)."""
-        return np.tensordot(self.weights, self.growth, 1)
+    @classmethod
+    def of(cls, parts: Sequence[Array], weights: Array, span_error: Array) -> Measured:
+        """Average the growth (step, species, ..., replicate) in some spans, end to end."""
+        shares = np.split(weights, np.cumsum([len(part) for part in parts[:-1]], dtype=int))
+        rates = np.sum([np.tensordot(*pair, 1) for pair in zip(shares, parts, strict=True)], 0)
+        replicates = flat(rates.shape[-1])
+        residents = np.concatenate([part[:, 1:] @ replicates for part in parts])
+        levels = np.cumsum([0 * residents[0], *residents], axis=0)
+        chance = 4 * scatter_of(levels) / len(weights) + 3 * standard_error(rates[1:])
+        drifts = np.any(np.abs(rates[1:].mean(axis=-1)) > chance + 1e-4, axis=0)
+        return cls(rates, weights, span_error, drifts, np.full(drifts.shape, len(weights)))
 
     def per(self, time_step: float) -> Measured:
         """Turn growth in each step into growth in each unit of time."""
-        return Measured(self.growth / time_step, self.weights, self.span_error / time_step)
+        return self._replace(rates=self.rates / time_step, span_error=self.span_error / time_step)
 
     @property
     def error(self) -> Array:
         """The standard error of the invader's rate, over both the replicates and time."""
         return np.hypot(standard_error(self.rates[0]), self.span_error)
+
+    def keeping(self, earlier: Measured, flags: Any) -> Measured:
+        """Keep an earlier average for the flagged members of a batch."""
+        return Measured(
+            np.where(flags[..., None], earlier.rates, self.rates),
+            self.weights,
+            *(np.where(flags, old, new) for old, new in zip(earlier[2:], self[2:], strict=True)),
+        )
 
 
 def standard_error(values: Array) -> Array:
@@ -62,55 +82,62 @@ def faded(steps: int) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-def _repeat(look: Callable[[], Array], steps: int) -> list[Array]:
-    growth = []
-    with progress_bar("Invading", steps) as advance:
-        for _ in range(steps):
-            growth.append(look())
+def _repeat(look: Callable[[], Array], steps: int) -> Array:
+    growth = np.empty((steps, *(first := look()).shape))
+    growth[0] = first
+    with progress_bar("Invading", steps - 1) as advance:
+        for step in range(1, steps):
+            growth[step] = look()
             advance()
     return growth
 
 
-def measure_for(steps: int, before: Array | None, look: Callable[[], Array]) -> Measured:
-    """Average over a stated span. ``before`` is the growth that led up to it, if that is of use."""
-    growth = np.array(_repeat(look, steps))
-    error = np.zeros(growth.shape[2:-1])
-    if before is not None and (shift := min(len(before), round(0.38 * steps))):
-        # The same span, a little earlier, gives the same answer only if it holds whole cycles.
-        swapped = growth[-shift:, 0].sum(axis=0) - before[-shift:, 0].sum(axis=0)
-        error = np.abs(swapped.mean(axis=-1)) / steps
-    return Measured(growth, flat(steps), error)
+def measure_for(steps: int, look: Callable[[], Array], on: Callable[[], Array] | None) -> Measured:
+    """Average over a stated span. With ``on``, run on past it, to see if it holds whole cycles."""
+    growth = _repeat(look, steps)
+    found = Measured.of([growth], flat(steps), np.zeros(growth.shape[2:-1]))
+    if not (on and (shift := round(0.38 * steps))) or np.ptp(growth[:, 0], axis=0).max() < 1e-12:
+        return found
+    # The same span, a little later, gives the same answer only if it does.
+    swapped = _repeat(on, shift)[:, 0].sum(axis=0) - growth[:shift, 0].sum(axis=0)
+    changes = np.diff(growth[:, 0].mean(axis=-1), axis=0)
+    is_trend = found.drifts & (changes.min(axis=0) * changes.max(axis=0) >= 0)  # That is no cycle.
+    return found._replace(span_error=np.abs(swapped.mean(axis=-1)) / steps * ~is_trend)
 
 
 def measure_until_known(
-    invasion: Invasion, before: Array, most_steps: int, look: Callable[[], Array]
+    invasion: Invasion, before: Array, most_steps: int, look: Callable[[], Array], apart: bool
 ) -> Measured:
-    """Average for as long as the dynamics need."""
+    """Average for as long as is needed: by each member of a batch ``apart``, or by them all."""
     region, swing = invasion.region, before.mean(axis=-1).std(axis=0).max()
-    is_random = len(region.names_over("years")) + len(region.surveyed_in_time) > len(
-        region.recorded
-    )
+    yearly = len(region.names_over("years")) + len(region.surveyed_in_time)
+    is_random = yearly > len(region.recorded)
     if region.recorded and not is_random:
-        return measure_for(max(map(len, region.recorded.values())), None, look)
-    if before.std(axis=0).max() < 1e-7 and not (is_random or region.stepper.has_clock):
-        return measure_for(1, None, look)
-    is_calm = (region.names_over("patches and years") or piles_up(invasion)) and swing < 0.01
-    if is_calm and not (is_random or region.stepper.has_clock):
-        return measure_for(12, None, look)
-    growth: list[Array] = []
+        return measure_for(max(map(len, region.recorded.values())), look, None)
+    if not (is_random or region.stepper.has_clock):
+        if before.std(axis=0).max() < 1e-7:
+            return measure_for(1, look, None)
+        if (region.names_over("patches and years") or piles_up(invasion).all()) and swing < 0.01:
+            return measure_for(12, look, None)
+
+    parts, steps, found, is_known = list[Array](), 0, None, np.False_
     with progress_bar("Invading", most_steps) as advance:
         while True:
-            more = (
-                years_at_once(before.shape[-1]) if is_random else max(4 * _RAMP, len(growth) // 2)
-            )
-            growth += _repeat(look, more)
+            more = years_at_once(before.shape[-1]) if is_random else max(4 * _RAMP, steps // 2)
+            parts, steps = [*parts, _repeat(look, more)], steps + more
             advance(more)
-            series, weights = np.array(growth), (flat if is_random else faded)(len(growth))
-            halves = [
-                np.tensordot(faded(len(half)), half[:, 0], 1) for half in np.array_split(series, 2)
-            ]
-            span_error = np.abs((halves[0] - halves[1]).mean(axis=-1)) / 2 * (not is_random)
-            found = Measured(series, weights, span_error)
+            if is_random:
+                latest = Measured.of(parts, flat(steps), np.zeros(before.shape[2:-1]))
+            else:
+                latest = Measured.of(parts, faded(steps), _half_gap(parts))
+            found = latest.keeping(found, is_known) if found and apart else latest
             target = np.maximum(0.02 * np.abs(found.rates[0].mean(axis=-1)), 1e-4)
-            if np.all(found.error <= target) or len(growth) >= most_steps:
+            if (is_known := found.error <= target).all() or steps >= most_steps:
                 return found
+
+
+def _half_gap(parts: Sequence[Array]) -> Array:
+    """Give half the gap between the invader's rates in the two halves of a run."""
+    halves = np.array_split(np.concatenate([part[:, 0] for part in parts]), 2)
+    first, second = (np.tensordot(faded(len(half)), half, 1) for half in halves)
+    return np.asarray(np.abs((first - second).mean(axis=-1)) / 2)

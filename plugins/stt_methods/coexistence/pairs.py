@@ -12,8 +12,8 @@ from stt_core import InputError
 from stt_core.toolkit import Array, Values, progress_bar
 from stt_methods.coexistence import labels
 from stt_methods.coexistence.analysis import InvasionAnalysis
-from stt_methods.coexistence.measuring import standard_error
-from stt_methods.coexistence.projection import RARE, leading, when_rare
+from stt_methods.coexistence.projection import leading, when_rare
+from stt_methods.coexistence.rarity import RARE
 from stt_methods.landscapes.stepping import Stepper
 
 OUTCOMES = ("coexistence", "invader wins", "resident wins", "priority effect", "neither persists")
@@ -75,7 +75,7 @@ def _rest(stepper: Stepper, values: dict[str, Any], sizes: Values, steps: int) -
 
 def _at_rest(analysis: InvasionAnalysis, at: int, found: Pairs) -> Any:
     """Where the resident stands still, rates are leading eigenvalues. Flags the other draws."""
-    resident, whole, stages = analysis.species[at], analysis.region.stepper, analysis.members.stages
+    resident, stages = analysis.species[at], analysis.members.stages
     region, shape = analysis.among([resident]).region, (*analysis.batch, 1, 1)
     means = region.starting_means(analysis.fixed)
     start = {
@@ -99,6 +99,7 @@ def _at_rest(analysis: InvasionAnalysis, at: int, found: Pairs) -> Any:
     density = np.select([relative < 1e3 * _GONE, relative < _UNLIMITED], [0, total], np.nan)
     found.densities[at] = density[..., 0, 0]
     others = [name for name in stages if name != resident]
+    whole = analysis.with_rare(others).stepper
     rare = {name: RARE * sizes[name] for name in others}
     with np.errstate(all="ignore"):
         matrices = when_rare(whole, values, [stages[name] for name in others], rare)
@@ -144,9 +145,7 @@ def _by_simulation(analysis: InvasionAnalysis, at: int, is_left: Any, found: Pai
             continue
         invasion, measured = outcome.run.invasion, outcome.run.measured
         found.rates[row, at, *draws] = measured.rates[0].mean(axis=-1)
-        found.errors[row, at, *draws] = np.hypot(
-            standard_error(measured.rates[0]), measured.span_error
-        )
+        found.errors[row, at, *draws] = measured.error
         density = invasion.means([resident])[0].mean(axis=-1)
         found.densities[at, *draws] = np.where(
             density < 1e-9 * invasion.typical[resident][..., 0, 0], 0, density

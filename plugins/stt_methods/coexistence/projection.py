@@ -10,9 +10,6 @@ from stt_core import InputError, Process
 from stt_core.toolkit import Array, Values, parse, tokens_of
 from stt_methods.landscapes.stepping import Stepper
 
-RARE = 1e-10
-"""An invader is kept at this share of its starting density, where it affects nothing."""
-
 _REMOVED = 1e-280
 
 

@@ -118,6 +118,7 @@ def coexistence(result: xr.Dataset) -> Summary:
         "invades",
         "stationary",
         "years",
+        "measured_years",
         "piled_up",
     )
     tables, parts = {"Invaders": long_table(result, rate, f"{rate}_error", *facts)}, {}
@@ -130,6 +131,8 @@ def coexistence(result: xr.Dataset) -> Summary:
     if parts:
         terms = pd.concat(parts, names=["partition"]).reset_index(0)
         tidy = terms.merge(tidy, on="invader", suffixes=("", f"_{rate}"))
+    # A result's years are those of settling, unlike the key of that name.
+    tables["Invaders"] = tables["Invaders"].rename(columns={"years": "burn_in"})
     methods = _methods(result, "the others")
     notes = [inputs["comparison_meaning"]] if parts else []
     notes += [

@@ -28,6 +28,7 @@ from stt_methods.landscapes.settings import LandscapeSettings
 from stt_methods.landscapes.stepping import Stepper
 
 MAX_PATCHES = 100_000_000
+_TRIALS = 64
 
 
 class Year(NamedTuple):
@@ -178,6 +179,17 @@ class Region:
         means = {**self.mean_environment(fixed), **given}
         return {name: means.get(name, 1.0) for name in self.model.states}
 
+    def trial_values(self) -> dict[str, Any]:
+        """Give every input a spread of values along one axis, at which to try out the model."""
+        generator, values = np.random.default_rng(0), dict(self.model.values)
+        if self.over:
+            values |= self.sets(list(self.over), 1, _TRIALS, generator, evenly=False)
+        values |= {name: generator.choice(own, _TRIALS) for name, own in self.mapped.items()}
+        for name, mean in self.starting_means(self.model.values).items():
+            values[name] = (mean or 1.0) * 10 ** generator.uniform(-3, 1, _TRIALS)
+        values |= {"t": generator.uniform(0, 1000, _TRIALS)} if self.stepper.has_clock else {}
+        return values | dict.fromkeys(self.stepper.absent, 0.0)
+
     @property
     def is_surveyed(self) -> bool:
         """Whether the patches are only a table's rows, whose order and positions do not matter."""
@@ -238,14 +250,16 @@ class Region:
         }
         attracting = [name for name in states if name in (*self.variation.names, *self.sampled)]
         patterns = {name: self.pattern(name, land[name]) for name in attracting if name in land}
+        first = dict(land)
         while True:
             land |= {name: own for course in courses for name, own in next(course).items()}
             patterns = patterns | {n: self.pattern(n, land[n]) for n in attracting if n in surveyed}
             values = {name: value for name, value in land.items() if name not in states}
             yield Year(values | series.next_year(), patterns)
+            generator = series.for_patches or generator
             if fresh and replicates and not self.patch_map and self.count >= 100:
                 order = generator.permutation(self.count)
-                land |= {name: np.take(land[name], order, axis=-1) for name in fresh}
+                land |= {name: np.take(first[name], order, axis=-1) for name in fresh}
             elif fresh:
                 land |= self._drawn(fresh, generator, replicates, evenly=False)
             patterns = patterns | {n: self.pattern(n, land[n]) for n in attracting if n in fresh}
@@ -320,11 +334,16 @@ class Region:
 
 @attrs.define(eq=False)
 class Series:
-    """The inputs that all patches share, year after year."""
+    """The inputs that all patches share, year after year.
+
+    Attributes:
+        for_patches: Once it has restarted, the source of what is new in each patch each year.
+    """
 
     region: Region
     generator: np.random.Generator
     replicates: int | None
+    for_patches: np.random.Generator | None = None
     _year: int = 0
     _left: int = 0
     _set: Mapping[str, Array] = attrs.field(factory=dict)
@@ -344,6 +363,8 @@ class Series:
             name: values[year % len(values)] for name, values in region.recorded.items()
         }
 
-    def begin_set(self) -> None:
-        """Start a new set with the next year."""
-        self._left = 0
+    def restart(self) -> dict[str, Any]:
+        """Draw this year anew, from a stream that does not depend on how many years have passed."""
+        self.generator, self.for_patches = self.generator.spawn(2)
+        self._left, self._year = 0, self._year - 1
+        return self.next_year()

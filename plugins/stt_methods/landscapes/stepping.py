@@ -55,7 +55,7 @@ class Stepper:
         }
 
     @cached_property
-    def _derived(self) -> list[Process]:
+    def derived(self) -> list[Process]:
         """The derived quantities that the stepped states need."""
         needed = {name for own in self.processes.values() for p in own for name in p.inputs}
         kept = []
@@ -68,7 +68,7 @@ class Stepper:
     def complete(self, values: Values, time: float) -> dict[str, Any]:
         """Add the time and the derived quantities."""
         values = {**values, "t": time} if self.has_clock else dict(values)
-        for quantity in self._derived:
+        for quantity in self.derived:
             if quantity.name not in values:
                 values[quantity.name] = quantity(values)
         return values
@@ -82,7 +82,7 @@ class Stepper:
         self, values: Values, names: Sequence[str]
     ) -> Callable[[float, Any], Iterable[Array]]:
         """Give ``outputs`` as a function of the time and of these states alone."""
-        key = tuple(names), tuple(one.name for one in self._derived if one.name not in values)
+        key = tuple(names), tuple(one.name for one in self.derived if one.name not in values)
         if key not in self._bundles:
             self._bundles[key] = self._bundle(*key)
         bundle = self._bundles[key]
@@ -94,7 +94,7 @@ class Stepper:
         ).values()
 
     def _bundle(self, names: Sequence[str], wanted: Sequence[str]) -> Bundle | None:
-        derived = [quantity for quantity in self._derived if quantity.name in wanted]
+        derived = [quantity for quantity in self.derived if quantity.name in wanted]
         changing = [*names, *["t"] * self.has_clock]
         return Bundle.of_processes(derived, self.processes.values(), changing)
 
@@ -149,7 +149,7 @@ class Stepper:
     def _refuse(self, name: str, density: Array, values: Values, time: float) -> None:
         when = f"At step {round(time / self.time_step) + 1}"
         complete = self.complete(values, time)
-        for process in (*self._derived, *self.processes[name]):
+        for process in (*self.derived, *self.processes[name]):
             if not (finite := np.isfinite(process(complete))).all():
                 raise not_finite(process, complete, ~finite, f"{when}, the value")
         if not np.isfinite(density).all():
@@ -167,7 +167,7 @@ class Stepper:
 
     def _is_forced(self, values: Values) -> bool:
         """Say whether time itself acts, so that a long stride could miss what it does."""
-        derived = [quantity for quantity in self._derived if quantity.name not in values]
+        derived = [quantity for quantity in self.derived if quantity.name not in values]
         own = [process for processes in self.processes.values() for process in processes]
         return self.has_clock and any("t" in process.inputs for process in (*derived, *own))
 

@@ -1,0 +1,63 @@
+"""The model at many densities and environments, to see what is made from what."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Sequence
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from stt_core.toolkit import Array, Values
+from stt_methods.landscapes.region import Region
+
+_ABSENT, _NOTHING = 1e-200, 1e-40  # Not quite 0, at which a share such as N/N would be undefined.
+
+
+@attrs.frozen(eq=False)
+class Probe:
+    """Questions about a region's local model."""
+
+    region: Region
+
+    @cached_property
+    def values(self) -> Values:
+        """Every input, along one axis of trials."""
+        return self.region.trial_values()
+
+    def output(self, state: str, absent: Collection[str]) -> Array:
+        """Give one state's output, with some states absent."""
+        return self.output_at(state, dict.fromkeys(absent, _ABSENT))
+
+    def output_at(self, state: str, changed: Values) -> Array:
+        """Give one state's output, with some inputs changed."""
+        stepper, values = self.region.stepper, {**self.values, **changed}
+        complete = stepper.complete(values, values.get("t", 0.0))
+        return np.nan_to_num(sum(process(complete) for process in stepper.processes[state]))
+
+    def is_made(self, state: str, absent: Collection[str]) -> bool:
+        """Say whether a state is still produced when these are absent."""
+        return bool((self.output(state, absent) > _NOTHING).any())
+
+    def made_from(self, source: str, among: Iterable[str]) -> set[str]:
+        """Find the states that one gives rise to, directly or not."""
+        found, waiting = {source}, [source]
+        while waiting:
+            parent = waiting.pop()
+            for state in (one for one in among if one not in found):
+                without = self.output(state, [state, parent])
+                if (self.output(state, [state]) > without + 1e-9 * abs(without) + _NOTHING).any():
+                    found.add(state)
+                    waiting.append(state)
+        return found
+
+    def stages_of(self, named: str, unnamed: Sequence[str]) -> list[str]:
+        """Find the states that vanish with one, and feed it."""
+        vanishing = self.made_from(named, unnamed)
+        while lasting := {state for state in vanishing - {named} if self.is_made(state, vanishing)}:
+            vanishing -= lasting
+        stages = [named]
+        for stage in stages:  # The list grows as it is read.
+            others = [state for state in unnamed if state in vanishing and state not in stages]
+            stages += [state for state in others if self.is_made(stage, vanishing - {state})]
+        return stages
