@@ -148,7 +148,8 @@ class LocalModel(ABC):
     def require(self, supplied: Mapping[str, Any] | Sequence[str]) -> None:
         """Refuse to go on if a process uses an input that is not among ``supplied``."""
         used = dict.fromkeys(name for process in self.processes for name in process.inputs)
-        if missing := [name for name in used if name not in supplied]:
+        known = set(supplied)
+        if missing := [name for name in used if name not in known]:
             raise InputError(
                 f"The model needs {', '.join(missing)}. Give each a value "
                 f"({spell('parameters', {missing[0]: ...})}), a column "

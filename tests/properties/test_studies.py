@@ -162,6 +162,7 @@ LANDSCAPE = {
     "sedentary": ({"N": ["seeds"]}, always),
     "matrix": ("years", always),
     "kernel": ({"kind": "exponential", "scale": 1}, always),
+    "neighbourhood": ({"C": {"kind": "exponential", "scale": 1}}, always),
     "redraw": (True, always),
     "seed": (11, always),
 }

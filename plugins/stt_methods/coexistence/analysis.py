@@ -104,10 +104,8 @@ class InvasionAnalysis:
         """Leave the other species out altogether."""
         stages = {name: own for name, own in self.members.stages.items() if name in species}
         absent = set(self._stages).difference(*stages.values())
-        movers = {n: way for n, way in self.region.stepper.movers.items() if n not in absent}
-        stepper = attrs.evolve(self.region.stepper, movers=movers, absent=absent)
-        region = attrs.evolve(self.region, stepper=stepper)
-        return attrs.evolve(self, region=region, members=self.members._replace(stages=stages))
+        members = self.members._replace(stages=stages)
+        return attrs.evolve(self, region=self.region.without(absent), members=members)
 
     def _check_responses(self) -> None:
         if self._stages != self.species:
@@ -133,7 +131,7 @@ class InvasionAnalysis:
     def _derived(self) -> dict[str, set[str]]:
         """The inputs that each derived quantity depends on, directly or not."""
         sources: dict[str, set[str]] = {}
-        for quantity in self.region.model.stages[0]:
+        for quantity in self.region.stepper.derived:
             sources[quantity.name] = set(quantity.inputs).union(
                 *(sources.get(n, ()) for n in quantity.inputs)
             )
@@ -150,7 +148,7 @@ class InvasionAnalysis:
     def _changing(self) -> set[str]:
         inputs = {
             *self._environment,
-            *self.region.model.states,
+            *self.region.stepper.movers,
             *["t"] * self.region.stepper.has_clock,
         }
         return inputs | {name for name, sources in self._derived.items() if sources & inputs}
@@ -219,15 +217,10 @@ class InvasionAnalysis:
         totals = {name: sum(typical[n] for n in own) for name, own in stages.items()}
         if absent := [name for name in stages if not np.all(totals[name] > 0)]:
             raise InputError(f"{absent[0]} needs a starting density above 0, to be a resident.")
-        patterns = {
-            n: region.pattern(n, v) for n, v in region.mapped.items() if n in typical
-        } | year.patterns
+        start = region.starting_densities(typical, year)
         # Replicates that start slightly apart show whether the start matters, as it does in chaos.
         nudge = 1 + 1e-3 * np.linspace(0, 1, self.replicates)[:, None] * (not region.recorded)
-        densities = {
-            name: np.ones(shape) * typical[name] * nudge * patterns.get(name, 1.0)
-            for name in region.stepper.movers
-        }
+        densities = {name: np.ones(shape) * start[name] * nudge for name in region.stepper.movers}
         residents = [] if alone else [name for name in stages if name != invader]
         densities |= {
             n: np.zeros(shape) for name in stages if name not in residents for n in stages[name]
@@ -250,11 +243,11 @@ class InvasionAnalysis:
     @cached_property
     def constants(self) -> dict[str, Any]:
         """The inputs that never change, with the axes of the replicates and the patches."""
-        return dict.fromkeys(self.region.stepper.absent, 0.0) | {
-            name: _for_replicates(value) if np.ndim(value) else value
-            for name, value in self.fixed.items()
-            if name not in self._changing
-        }
+        stepper = self.region.stepper
+        used = stepper.inputs.union(*self.responses.values())
+        values = {name: self.fixed[name] for name in used - self._changing if name in self.fixed}
+        constants = {k: _for_replicates(v) if np.ndim(v) else v for k, v in values.items()}
+        return constants | dict.fromkeys(used.intersection(stepper.absent), 0.0)
 
     @property
     def is_constant(self) -> bool:
@@ -423,7 +416,7 @@ class InvasionAnalysis:
         named = {name for names in self.settings.factor_groups.values() for name in names}
         processes = self.region.stepper.processes
         used = {one for name in self._stages for p in processes[name] for one in p.inputs}
-        for quantity in self.region.model.stages[0][::-1]:
+        for quantity in self.region.stepper.derived[::-1]:
             if quantity.name in used - named:
                 used |= set(quantity.inputs)
         return sorted((used & self._changing) - named - self._derived.keys())

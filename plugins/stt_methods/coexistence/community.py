@@ -24,6 +24,7 @@ from stt_core.toolkit import (
 )
 from stt_methods.landscapes.dispersal import Dispersal
 from stt_methods.landscapes.limits import check_retention
+from stt_methods.landscapes.neighbourhoods import Composed
 from stt_methods.landscapes.simulation import Simulation, simulation_result
 from stt_methods.landscapes.stepping import Stepper
 
@@ -200,17 +201,6 @@ class _Output(Process):
 
 
 @attrs.frozen
-class _Composed(Process):
-    """An output, with the competition worked out first."""
-
-    derived: tuple[Process, ...]
-    outer: Process
-
-    def __call__(self, values: Values) -> Array:
-        return self.outer({**values, **{one.name: one(values) for one in self.derived}})
-
-
-@attrs.frozen
 class _Model(LocalModel):
     derived: tuple[Process, ...]
     outer: tuple[Process, ...]
@@ -231,7 +221,7 @@ class _Model(LocalModel):
             for part in self.outer
         ]
         return tuple(
-            _Composed(part.name, part.output, tuple(own), self.derived, part)
+            Composed(part.name, part.output, tuple(own), self.derived, part)
             for part, own in zip(self.outer, inputs, strict=True)
         )
 

@@ -51,6 +51,7 @@ def coexist(
     keep_draws: bool = False,
     scheduler: Any = None,
     pairs: bool = False,
+    neighbourhood: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Let each species invade the others, and partition its long-run growth rate.
 
@@ -63,8 +64,8 @@ def coexist(
             all the patches of a landscape, a matrix, or a number under 1000.
         comparison: For the theory's terms, residents are ``scaled`` or ``equal``.
         species: A state of each species, whose other stages are then found; or each one's stages,
-            as ``{"A": ["seed", "adult"]}``; or an index's letter. Any other states settle with the
-            residents.
+            as ``{"A": ["seed", "adult"]}``; or an index's letter, or some of its labels. Any other
+            states settle with the residents. One species gets its stochastic growth rate.
         pairs: Take every pair on its own, with the others absent.
         burn_in, years: The time to settle and to average over. By default, as long as the dynamics
             need, up to ``most_years`` each.

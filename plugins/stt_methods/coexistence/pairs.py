@@ -50,6 +50,7 @@ def _rest(stepper: Stepper, values: dict[str, Any], sizes: Values, steps: int) -
     is_still: Any = np.False_
     is_wild: Any = np.False_
     last = dict.fromkeys(stepper.movers, np.zeros(()))  # A wild draw's densities, as it became so.
+    least = {n: -(_UNLIMITED if n in stepper.signed else _GONE) * sizes[n] for n in last}
     for done in range(0, steps, _STRIDE):
         stride = min(_STRIDE, steps - done)
         if stepper.model.time == "continuous":
@@ -64,12 +65,14 @@ def _rest(stepper: Stepper, values: dict[str, Any], sizes: Values, steps: int) -
         is_still, last = np.True_, {n: np.where(is_wild, last[n], values[n]) for n in last}
         for name, change in changes.items():
             density, size = values[name], sizes[name]
-            is_still = is_still & ((abs(change) <= 1e-11 * density) | (abs(density) < _GONE * size))
-            is_wild = is_wild | ~((density > -_GONE * size) & (density < _UNLIMITED * size))
+            is_still = is_still & (
+                (abs(change) <= 1e-11 * abs(density)) | (abs(density) < _GONE * size)
+            )
+            is_wild = is_wild | ~((density > least[name]) & (density < _UNLIMITED * size))
         values |= {name: np.where(is_wild, 0.0, values[name]) for name in changes}
         if (is_still | is_wild).all():
             break
-    values |= {n: np.where(last[n] > -_GONE * sizes[n], last[n], np.nan) for n in last if steps}
+    values |= {n: np.where(last[n] > least[n], last[n], np.nan) for n in last if steps}
     return is_still | is_wild
 
 

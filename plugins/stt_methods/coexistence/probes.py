@@ -10,6 +10,7 @@ import numpy as np
 
 from stt_core.toolkit import Array, Values
 from stt_methods.landscapes.region import Region
+from stt_methods.landscapes.stepping import Stepper
 
 _ABSENT, _NOTHING = 1e-200, 1e-40  # Not quite 0, at which a share such as N/N would be undefined.
 
@@ -23,7 +24,12 @@ class Probe:
     @cached_property
     def values(self) -> Values:
         """Every input, along one axis of trials."""
-        return self.region.trial_values()
+        values = self.region.trial_values()
+        return {name: values[name] for name in self._stepper.inputs if name in values}
+
+    @cached_property
+    def _stepper(self) -> Stepper:
+        return attrs.evolve(self.region.stepper, neighbourhoods={})  # Each trial is a lone patch.
 
     def output(self, state: str, absent: Collection[str]) -> Array:
         """Give one state's output, with some states absent."""
@@ -31,13 +37,19 @@ class Probe:
 
     def output_at(self, state: str, changed: Values) -> Array:
         """Give one state's output, with some inputs changed."""
-        stepper, values = self.region.stepper, {**self.values, **changed}
+        stepper, values = self._stepper, {**self.values, **changed}
         complete = stepper.complete(values, values.get("t", 0.0))
         return np.nan_to_num(sum(process(complete) for process in stepper.processes[state]))
 
     def is_made(self, state: str, absent: Collection[str]) -> bool:
         """Say whether a state is still produced when these are absent."""
         return bool((self.output(state, absent) > _NOTHING).any())
+
+    def made_among(self, absent: Collection[str]) -> list[str]:
+        """List those of some absent states that might not stay so."""
+        stepper, values = self._stepper, {**self.values, **dict.fromkeys(absent, 0.0)}
+        outputs = stepper.outputs(values, values.get("t", 0.0))
+        return [state for state in absent if np.any(outputs[state] != 0)]
 
     def made_from(self, source: str, among: Iterable[str]) -> set[str]:
         """Find the states that one gives rise to, directly or not."""

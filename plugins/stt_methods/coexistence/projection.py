@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def leading(matrices: Array) -> tuple[Array, Array]:
     return np.where(is_known, value, np.nan), vector / vector.sum(axis=-1, keepdims=True)
 
 
-def _terms(process: Process) -> Iterator[Callable[[Values], Array]]:
+def _terms(process: Process, absent: Collection[str]) -> Iterator[Callable[[Values], Array]]:
     """Split a formula at the plus and minus signs outside all brackets."""
     if process.text is None:
         yield process
@@ -57,9 +58,9 @@ def _terms(process: Process) -> Iterator[Callable[[Values], Array]]:
     for (kind, before, _), (_, token, at) in zip([("", "", 0), *tokens], tokens, strict=False):
         depth += (token == "(") - (token == ")")
         if token in "+-" and not depth and (kind in ("name", "number") or before == ")"):
-            yield parse(process.text[start:at])
+            yield parse(process.text[start:at]).without(absent)
             start = at
-    yield parse(process.text[start:])
+    yield parse(process.text[start:]).without(absent)
 
 
 def per_capita(
@@ -73,7 +74,8 @@ def per_capita(
     matrix = np.zeros((len(stages), len(stages), *shape))
     removed = dict.fromkeys(stages, _REMOVED)
     for row, state in enumerate(stages):
-        for term in (one for process in stepper.processes[state] for one in _terms(process)):
+        terms = (_terms(process, stepper.absent) for process in stepper.processes[state])
+        for term in chain.from_iterable(terms):
             whole = term(values)
             parts = [term({**values, **removed, one: values[one]}) for one in stages]
             if not np.allclose(sum(parts), whole, rtol=1e-6, atol=0):

@@ -51,7 +51,7 @@ class _Linearised(Process):
 
         for quantity in derived:
             if not added.keys().isdisjoint(quantity.inputs):
-                added[quantity.name] = added_to(quantity)
+                added[quantity.name] = self.stepper.felt(quantity.name, added_to(quantity))
         return added_to(self.whole)
 
 
@@ -90,7 +90,8 @@ def with_linearised(region: Region, species: Iterable[Sequence[str]]) -> Region:
 def rounds_away(probe: Probe, stages: Sequence[str]) -> bool:
     """Say whether per-capita output nears one limit as a species gets rarer, and jumps from it."""
     # A parameter that is 0 here may hide a term that a sweep or a draw brings in.
-    zeros = {name: 1.0 for name, value in probe.region.model.values.items() if np.all(value == 0)}
+    parameters = probe.values.keys() & probe.region.model.parameters.keys()
+    zeros = {name: 1.0 for name in parameters if not np.any(probe.values[name])}
     sizes = np.array([*10.0 ** -np.arange(3, 13), RARE])[:, None]
     rare = {name: probe.values[name] * sizes for name in stages}
     for state in stages:

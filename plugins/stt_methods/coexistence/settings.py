@@ -12,6 +12,7 @@ from stt_methods.landscapes.settings import LandscapeSettings
 
 Comparison = Literal["scaled", "equal"]
 
+Species = Sequence[str] | Mapping[str, Sequence[str]]
 USUAL_MOST_YEARS = 2400
 
 
@@ -21,8 +22,10 @@ class Coexistence(LandscapeSettings):
 
     heading = "coexistence"
 
-    species: Sequence[str] | Mapping[str, Sequence[str]] = key(
-        (), "A state of each species; or each one's stages; or an index's letter.", "[NAME=]STATE"
+    species: Species = key(
+        (),
+        "A state of each species; or each one's stages; or an index's letter, or some labels.",
+        "[NAME=]STATE",
     )
     pairs: bool = key(False, "Take every pair on its own, with the others absent.")
     burn_in: float | None = key(None, "The time to settle. By default, as long as it takes.", "T")

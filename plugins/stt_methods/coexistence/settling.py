@@ -67,6 +67,9 @@ def _levels(invasion: Invasion, names: Sequence[str], means: Array) -> Array:
     """
     levels, invasion.dying = np.empty(means.shape), []
     for at, name in enumerate(names):
+        if name in invasion.region.stepper.signed:
+            levels[:, at] = means[:, at]
+            continue
         typical = invasion.typical[name][..., 0]
         # A state that is all but gone has nowhere further to drift.
         levels[:, at] = np.log(np.maximum(means[:, at], 1e-13 * typical + 1e-300))

@@ -1,14 +1,17 @@
-"""Which states are the stages of each species."""
+"""Which states are the stages of each species, and which are absent."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from stt_core import InputError
+import attrs
+
+from stt_core import InputError, LocalModel
 from stt_core.toolkit import base_and_subscripts, require_known
 from stt_methods.coexistence.probes import Probe
 from stt_methods.coexistence.rarity import rounds_away
+from stt_methods.coexistence.settings import Coexistence, Species
 from stt_methods.landscapes.region import Region
 
 
@@ -29,30 +32,82 @@ class Members(NamedTuple):
     linearised: Sequence[str] = ()
 
 
-def members_of(region: Region, given: Sequence[str] | Mapping[str, Sequence[str]]) -> Members:
-    """Take a state of each species, each one's stages by name, or the letter of an index."""
-    model, probe = region.model, Probe(region)
-    letters = model.indexing.index.labels if model.indexing else {}
-    if not isinstance(given, Mapping) and len(given) == 1 and given[0] in letters:
-        given = {
-            label: [state for state in model.states if label in base_and_subscripts(state)[1]]
-            for label in letters[given[0]]
-        }
-    listed = dict(given) if isinstance(given, Mapping) else {state: [state] for state in given}
-    named = [state for states in listed.values() for state in states]
-    require_known("state in species", named, model.states)
-    if len(listed) < max(len(given), 2) or len(set(named)) < len(named) or not all(listed.values()):
-        raise InputError(
-            "A community needs at least two species, each named once and with a state."
+def community_in(region: Region, settings: Coexistence) -> tuple[Region, Members]:
+    """Find the species, and leave out the states that play no part."""
+    listed, is_whole = _listed(region.model, settings.species)
+    if len(listed) < 2 and settings.pairs:
+        raise InputError("pairs needs at least two species.")
+    named = {state for states in listed.values() for state in states}
+    others, notes = _of_other_labels(region.model, named), []
+    region = region.without(others if is_whole or settings.pairs else ())
+    region = region.without(_never_present(region, named))
+    if others := [state for state in others if state in region.stepper.movers]:
+        notes.append(
+            f"{others[0]}{f' and {len(others) - 1} more' * bool(others[1:])} are not among the "
+            "species, and so settle with the residents. To leave them out, list the species by "
+            "their labels. To keep them, add them to the species."
         )
-    unnamed = [state for state in model.states if state not in named]
+    # Whatever is said of a species' states, they are densities.
+    stepper = attrs.evolve(region.stepper, signed=set(region.stepper.signed) - named)
+    region = attrs.evolve(region, stepper=stepper)
+    members = _members(region, listed)
+    called = {**members.called, **settings.called}
+    return region, members._replace(called=called, notes=[*members.notes, *notes])
+
+
+def _listed(model: LocalModel, given: Species) -> tuple[Mapping[str, Sequence[str]], bool]:
+    """Give each species' states, and say whether they were named by an index or its labels."""
+    letters = model.indexing.index.labels if model.indexing else {}
+    is_by_label = False
+    if not isinstance(given, Mapping):
+        labels = letters.get(given[0], given) if len(given) == 1 else given
+        is_by_label = any(set(labels) <= set(own) - set(model.states) for own in letters.values())
+        subscripts = {state: base_and_subscripts(state)[1] for state in model.states}
+        given = {
+            name: [s for s in subscripts if name in subscripts[s]] if is_by_label else [name]
+            for name in labels
+        }
+        if len(given) < len(labels):
+            raise InputError("Each species must be named once, and have a state.")
+    named = [state for states in given.values() for state in states]
+    require_known("state in species", named, model.states)
+    if len(set(named)) < len(named) or not all(given.values()):
+        raise InputError("Each species must be named once, and have a state.")
+    return given, is_by_label
+
+
+def _of_other_labels(model: LocalModel, named: Collection[str]) -> list[str]:
+    """List the states of the species in an index that have not been named."""
+    own = [set(base_and_subscripts(state)[1]) for state in named]
+    for labels in model.indexing.index.labels.values() if model.indexing else ():
+        if all(len(one.intersection(labels)) == 1 for one in own):
+            others = set(labels).difference(*own)
+            return [s for s in model.states if others.intersection(base_and_subscripts(s)[1])]
+    return []
+
+
+def _never_present(region: Region, named: Collection[str]) -> list[str]:
+    """List the other states that start at 0, if nothing gives rise to any of them."""
+    stated = region.settings.initial_means(region.model.states)
+    empty = [s for s in region.stepper.movers if stated.get(s) == 0 and s not in named]
+    empty = [state for state in empty if state not in region.stepper.signed]
+    while empty and (made := Probe(region).made_among(empty)):
+        empty = [state for state in empty if state not in made]
+    return empty
+
+
+def _members(region: Region, listed: Mapping[str, Sequence[str]]) -> Members:
+    """Find any stages that are not listed, and check that each species can be made rare."""
+    probe, present = Probe(region), list(region.stepper.movers)
+    named = {state for states in listed.values() for state in states}
+    unnamed = [state for state in present if state not in (*named, *region.stepper.signed)]
     stages, found, notes = {}, [], []
     for name, states in listed.items():
         if len(states) == 1 and probe.is_made(states[0], states):
             states = probe.stages_of(states[0], unnamed)
             found.append(states[0])
         for state in (one for one in states if probe.is_made(one, states)):
-            others = [one for one in model.states if one not in states]
+            others = [one for one in present if one not in states]
             sources = [one for one in others if not probe.is_made(state, [*states, one])]
             raise InputError(
                 f"It is unclear what the stages of {name} are. With {', '.join(states)} absent, "

@@ -15,7 +15,7 @@ from stt_core.toolkit import Array, Draws, Estimates, Scenario, add_warnings, re
 from stt_methods.coexistence import labels, pairs
 from stt_methods.coexistence.analysis import InvasionAnalysis
 from stt_methods.coexistence.settings import Coexistence
-from stt_methods.coexistence.stages import members_of
+from stt_methods.coexistence.stages import community_in
 from stt_methods.landscapes.completion import completed, require_unmapped
 from stt_methods.landscapes.limits import check_steps
 from stt_methods.landscapes.occasions import years_at_once
@@ -32,6 +32,8 @@ _PATCHES_IN_A_DRAW = 128
 def ask_invasion(estimates: Estimates, settings: Coexistence) -> InvasionStatistic:
     """Let each species invade the others, at the estimates."""
     settings, model = completed(estimates, settings)
+    if not settings.species and len(model.states) == 1:
+        settings = attrs.evolve(settings, species=model.states)
     if not settings.species:
         raise InputError('Name the states that are species, as species = ["N1", "N2"].')
     if estimates.scenario().sweep or any(map(np.ndim, model.values.values())):
@@ -45,8 +47,7 @@ def ask_invasion(estimates: Estimates, settings: Coexistence) -> InvasionStatist
     if model.time == "continuous" and region.count == 1 and region.over and not is_certain:
         replicates = _REPLICATES_OF_ONE_PATCH
         region = attrs.evolve(region, stepper=attrs.evolve(region.stepper, is_rough=True))
-    members = members_of(region, settings.species)
-    members = members._replace(called={**members.called, **settings.called})
+    region, members = community_in(region, settings)
     analysis = InvasionAnalysis(region, settings, members, seed, model.values, (), replicates)
     analysis = analysis.at_own_pace()
     if settings.pairs:
@@ -138,7 +139,7 @@ class InvasionStatistic(LandscapeStatistic):
             coexistence_probability=_share(invades.all(axis=1), is_known),
             log_growth_rate_median=("invader", medians),
         )
-        if len(names) > 2:
+        if len(names) != 2:
             return result
         first, second = invades.T
         outcomes = {

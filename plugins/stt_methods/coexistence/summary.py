@@ -8,6 +8,7 @@ import xarray as xr
 
 from stt_core import Summary, record
 from stt_core.toolkit import decimals_for, figure, rounded
+from stt_methods.landscapes.summary import landscape_notes
 from stt_registry.toolkit import interval_methods, interval_of, long_table, with_interval
 
 _PARTITIONS = {
@@ -43,6 +44,19 @@ def _verdict(result: xr.Dataset) -> str:
     if result.piled_up.any() or not result.stationary.all():
         verdict += " The warnings put that in doubt."
     return verdict
+
+
+def _of_one_species(result: xr.Dataset) -> str:
+    own = result.isel(invader=0)
+    name = own.invader.item()
+    verdict = f"{name} {'increases' if own.invades else 'declines'} when rare."
+    if not own.decided:
+        verdict = f"Whether {name} increases when rare is not shown."
+    if "invasion_probability" in own and own.invasion_probability.notnull():
+        verdict += f" It increases in {float(own.invasion_probability):.0%} of the draws."
+    if own.piled_up or not own.stationary:
+        verdict += " The warnings put that in doubt."
+    return f"{verdict} Its long-run log growth rate is {_rate(own, 'log_growth_rate')}."
 
 
 def _rate(own: xr.Dataset, name: str) -> str:
@@ -133,8 +147,9 @@ def coexistence(result: xr.Dataset) -> Summary:
         tidy = terms.merge(tidy, on="invader", suffixes=("", f"_{rate}"))
     # A result's years are those of settling, unlike the key of that name.
     tables["Invaders"] = tables["Invaders"].rename(columns={"years": "burn_in"})
-    methods = _methods(result, "the others")
-    notes = [inputs["comparison_meaning"]] if parts else []
+    is_alone = result.sizes["invader"] == 1
+    methods = _methods(result, "an empty landscape" if is_alone else "the others")
+    notes = [inputs["comparison_meaning"]] if parts and not is_alone else []
     notes += [
         f"Without {invader}, {state} dies out. The rate of {invader} is that once it has gone."
         for invader, states in inputs.get("dying", {}).items()
@@ -147,7 +162,8 @@ def coexistence(result: xr.Dataset) -> Summary:
             f"{with_interval(result, 'fitness_ratio')}. Both are from each species' sensitivity, "
             "1 - (rate as an invader)/(rate alone), as in Carroll, Cardinale & Nisbet (2011)."
         )
-    finding = (
-        f"{_verdict(result)} Invader growth rates ({meaning}): {rates}.{_stages_found(result)}"
-    )
-    return Summary(finding, tables, tidy, " ".join(filter(None, methods)), tuple(notes))
+    finding = f"{_verdict(result)} Invader growth rates ({meaning}): {rates}."
+    finding = _of_one_species(result) if is_alone else finding
+    notes += landscape_notes(result)
+    methods_text = " ".join(filter(None, methods))
+    return Summary(finding + _stages_found(result), tables, tidy, methods_text, tuple(notes))

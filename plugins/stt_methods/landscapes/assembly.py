@@ -16,6 +16,7 @@ from stt_methods.landscapes.dispersal import Dispersal
 from stt_methods.landscapes.kernels import Convolution, Kernel
 from stt_methods.landscapes.limits import by_name
 from stt_methods.landscapes.matrices import as_matrix, matrix_from_table
+from stt_methods.landscapes.neighbourhoods import Neighbourhood
 from stt_methods.landscapes.patches import Landscape, Patches
 from stt_methods.landscapes.settings import LandscapeSettings
 
@@ -49,7 +50,7 @@ def own_patches(
         wanted = patch_map.count
     else:
         wanted = math.prod(given.values()) if isinstance(given, Mapping) else given
-    is_connected = settings.matrix is not None or settings.kernel is not None
+    is_connected = settings.needs_places
     notes, rest, sampled = list(patch_map.notes if patch_map else ()), [], list[str]()
     parts = variation.independent_parts()
     for given_part in parts:
@@ -79,7 +80,7 @@ def own_patches(
             areas = part.points.weights * rows if part.weight else None
             positions = (
                 Landscape(part.table, position=part.position).positions(model)
-                if settings.kernel
+                if settings.kernel or settings.neighbourhood
                 else None
             )
             patch_map = Patches(rows, {}, areas, positions, source=part.data.source)
@@ -132,13 +133,30 @@ def movers_for(
                 if matrix is None
                 else as_matrix(matrix, patches)
             )
-        if kernel and patch_map and patch_map.count > 1 and _reaches_no_one(kernel, made[key]):
-            notes.append(
-                f"A kernel of scale {kernel.scale:g} {patch_map.unit} reaches no other patch, so "
-                "no one disperses. Check the unit of its scale."
-            )
+        notes += _too_short(kernel, made[key], patch_map, "no one disperses") if kernel else []
         movers[name] = Dispersal(retention[name], made[key], patch_map.areas if patch_map else None)
     return movers
+
+
+def neighbourhoods_for(
+    model: LocalModel, settings: LandscapeSettings, patch_map: Patches | None, notes: list[str]
+) -> dict[str, Neighbourhood]:
+    """Return the neighbourhood of each derived quantity that has one, and add any warnings."""
+    kernels = settings.neighbourhoods([quantity.name for quantity in model.stages[0]])
+    routes = {kernel: kernel.routes(patch_map) for kernel in set(kernels.values())}
+    for name, kernel in kernels.items():
+        notes += _too_short(kernel, routes[kernel], patch_map, f"{name} is each patch's own")
+    count = patch_map.count if patch_map else 0
+    return {name: Neighbourhood(routes[kernel], count) for name, kernel in kernels.items()}
+
+
+def _too_short(kernel: Kernel, routes: Any, patch_map: Patches | None, so: str) -> list[str]:
+    if not (patch_map and patch_map.count > 1 and _reaches_no_one(kernel, routes)):
+        return []
+    return [
+        f"A kernel of scale {kernel.scale:g} {patch_map.unit} reaches no other patch, so {so}. "
+        "Check the unit of its scale."
+    ]
 
 
 def _reaches_no_one(kernel: Kernel, routes: Any) -> bool:

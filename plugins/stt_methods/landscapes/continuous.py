@@ -21,7 +21,7 @@ _BLOWS_UP = "The local dynamics blow up within one time step. Check the model."
 
 def least_error(start: Array) -> Array:
     """Give the absolute error that is too small to matter in each state."""
-    size = start.mean(axis=-1, keepdims=True)
+    size = np.abs(start).mean(axis=-1, keepdims=True)
     usual = 1e-6 * size.max(initial=0) + 1e-30
     return np.asarray(1e-10 * np.where(size > 0, size, usual) * np.ones(start.shape))
 

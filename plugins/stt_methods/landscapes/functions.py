@@ -50,6 +50,7 @@ def simulate(
     by: str | Sequence[str] | None = None,
     keep_draws: bool = False,
     scheduler: Any = None,
+    neighbourhood: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Alternate local dynamics and dispersal, and measure the true transition at each step.
 
@@ -68,6 +69,8 @@ def simulate(
         matrix: In place of the pool, a table of ``from``, ``to`` and ``share``, or a sparse matrix
             whose entry [i, j] is the share of patch j's dispersers that reach patch i.
         kernel: In place of the pool, a ``Kernel``.
+        neighbourhood: For a derived quantity, a ``Kernel``, whose mean of it around each patch
+            takes its place.
         over: For each varying input: fixed in ``patches``, shared by all and new each step
             (``years``), or new in each patch each step (``patches and years``).
         redraw: Short for the last of those, for all inputs or for those named.

@@ -9,8 +9,9 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from stt_core import InputError
+from stt_core import InputError, LocalModel
 from stt_core.toolkit import Array, OverPatches, Points, Values, list_terms, split, term_coordinates
+from stt_methods.landscapes.neighbourhoods import with_inputs_for
 from stt_methods.landscapes.region import Region
 from stt_methods.landscapes.stepping import States
 
@@ -22,11 +23,13 @@ class History:
     """Rows that grow by one at each step.
 
     Attributes:
+        model: What one patch obeys. A quantity that has a neighbourhood is one of its inputs.
         names: The states, then the other inputs that differ among patches or among years.
         spatial: Those of them that differ among patches.
     """
 
     region: Region
+    model: LocalModel
     names: list[str]
     spatial: list[str]
     has_terms: bool
@@ -39,8 +42,18 @@ class History:
     @classmethod
     def begin(cls, region: Region, has_terms: bool) -> History:
         """Start an empty history."""
-        names = list(dict.fromkeys([*region.model.states, *region.mapped, *region.variation.names]))
-        return cls(region, names, [n for n in names if region.over.get(n) != "years"], has_terms)
+        felt = region.stepper.neighbourhoods
+        model = with_inputs_for(region.model, felt)
+        varying = [*region.mapped, *region.variation.names, *(n for n in felt if n in model.inputs)]
+        names = list(dict.fromkeys([*model.states, *varying]))
+        spatial = [name for name in names if region.over.get(name) != "years"]
+        return cls(region, model, names, spatial, has_terms)
+
+    def with_neighbourhoods(self, values: Values, time: float) -> Values:
+        """Add the quantities that each patch feels from those around it."""
+        stepper = self.region.stepper
+        complete = stepper.complete(values, time) if stepper.neighbourhoods else values
+        return {**values, **{name: complete[name] for name in stepper.neighbourhoods}}
 
     def _append(self, name: str, row: Any) -> None:
         self.rows.setdefault(name, []).append(row)
@@ -58,7 +71,8 @@ class History:
         self, values: Values, time: float, block: slice, outputs: Sequence[States] | None
     ) -> None:
         """Note some of a step's patches. ``outputs`` are the parts of their outputs, if known."""
-        states, areas = self.region.model.states, self.region.areas
+        values = self.with_neighbourhoods(values, time)
+        states, areas = self.model.states, self.region.areas
         weights, count = None if areas is None else areas[block], len(values[states[0]])
         total = count if weights is None else weights.sum()
 
@@ -85,6 +99,7 @@ class History:
 
     def end_step(self, values: Values, time: float) -> None:
         """Put a step's blocks together."""
+        values = self.with_neighbourhoods(values, time)
         count, stepper = len(self.names), self.region.stepper
         sizes, means, variances, outputs = np.split(
             np.array(self._blocks), [1, 1 + count, 1 + 2 * count], 1
@@ -102,8 +117,9 @@ class History:
                 self._add_terms()
 
     def _add_terms(self) -> None:
-        model, steps, count = self.region.model, len(self._waiting), self.region.count
-        values = {name: np.array([step[name] for step in self._waiting]) for name in model.inputs}
+        model, steps, count = self.model, len(self._waiting), self.region.count
+        wanted = dict.fromkeys([*model.inputs, *self.spatial])
+        values = {name: np.array([step[name] for step in self._waiting]) for name in wanted}
         weights = (np.ones(count) if self.region.areas is None else self.region.areas) / count
         patches, self._waiting = Points({name: values[name] for name in self.spatial}, weights), []
         means = {**values, **{name: patches.mean_of(name) for name in self.spatial}}
@@ -124,7 +140,7 @@ class History:
         """Label the whole history."""
         if self._waiting:
             self._add_terms()
-        model, by_state, by_variable = self.region.model, ("time", "state"), ("time", "variable")
+        model, by_state, by_variable = self.model, ("time", "state"), ("time", "variable")
         rows = {name: np.array(self.rows[name]) for name in ("mean", "mean_field", "regional")}
         names = np.array(self.names, dtype=str)
         dataset = xr.Dataset(

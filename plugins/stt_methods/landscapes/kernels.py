@@ -162,7 +162,13 @@ class Convolution:
         return np.asarray(areas / (self._blur(areas) + lost))
 
     def __call__(self, densities: Array) -> Array:
-        return self._blur(densities * self._leaving)
+        moved = self._blur(densities * self._leaving)
+        return moved if densities.min() < 0 else np.maximum(moved, 0, out=moved)
+
+    def mean_around(self, values: Array) -> Array:
+        """Average by the shares in which each patch's dispersers would settle."""
+        areas = 1.0 if self.areas is None else self.areas
+        return np.asarray(self._blur(values * areas) * (self._leaving / areas))
 
 
 @attrs.frozen(eq=False)
@@ -236,5 +242,6 @@ class GlobeConvolution(Convolution):
 
 def _without_rounding(cells: Array, axes: int) -> Array:
     """Rounding in a transform would seed every empty patch, and the seeds would grow."""
-    largest = cells.max(axis=tuple(range(-axes, 0)), keepdims=True)
-    return np.asarray(cells * (cells > 1e-14 * largest))
+    sizes = np.abs(cells)
+    largest = sizes.max(axis=tuple(range(-axes, 0)), keepdims=True)
+    return np.asarray(cells * (sizes > 1e-14 * largest))

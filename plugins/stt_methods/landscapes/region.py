@@ -11,10 +11,25 @@ import attrs
 import numpy as np
 
 from stt_core import InputError, LocalModel, SpatialVariation
-from stt_core.toolkit import Array, Over, Values, joined, require_known, samples_in, spell
-from stt_methods.landscapes.assembly import movers_for, own_patches, sedentary_in, size_of
+from stt_core.toolkit import (
+    Array,
+    Over,
+    Values,
+    base_and_subscripts,
+    joined,
+    require_known,
+    samples_in,
+    spell,
+)
+from stt_methods.landscapes.assembly import (
+    movers_for,
+    neighbourhoods_for,
+    own_patches,
+    sedentary_in,
+    size_of,
+)
 from stt_methods.landscapes.dispersal import regional_mean
-from stt_methods.landscapes.kernels import EDGES
+from stt_methods.landscapes.kernels import EDGES, Kernel
 from stt_methods.landscapes.limits import by_name
 from stt_methods.landscapes.occasions import (
     surveyed_in_time,
@@ -25,6 +40,7 @@ from stt_methods.landscapes.occasions import (
 from stt_methods.landscapes.patches import Patches
 from stt_methods.landscapes.sampling import draw_landscape
 from stt_methods.landscapes.settings import LandscapeSettings
+from stt_methods.landscapes.signs import declared_signed, driven_states, unless_a_density
 from stt_methods.landscapes.stepping import Stepper
 
 MAX_PATCHES = 100_000_000
@@ -107,12 +123,43 @@ class Region:
         movers = movers_for(model, settings, patch_map, math.prod(layout.values()), notes)
         has_clock = "t" in model.inputs and "t" not in known
         stepper = Stepper(
-            model, movers, sedentary_in(model, settings), settings.time_step, has_clock
+            model,
+            movers,
+            sedentary_in(model, settings),
+            settings.time_step,
+            has_clock,
+            neighbourhoods=neighbourhoods_for(model, settings, patch_map, notes),
         )
         over = {name: over[name] for name in variation.names}
         return cls(
             model, variation, settings, over, layout, patch_map, sampled, stepper, tuple(notes)
-        )
+        )._with_signs()
+
+    def _with_signs(self) -> Region:
+        """Find the states that may be negative. One that follows the environment stays at home."""
+        model, settings, movers = self.model, self.settings, dict(self.stepper.movers)
+        is_varied = self.over or self.mapped or self.stepper.has_clock
+        driven = driven_states(model, self.trial_values()) if is_varied else []
+        stated = (settings.retention, settings.kernel, settings.matrix)
+        named = {name for given in stated if isinstance(given, Mapping) for name in given}
+        for name in driven:
+            if named.isdisjoint([name, base_and_subscripts(name)[0]]):
+                movers[name] = attrs.evolve(movers[name], retention=1.0)
+        signed = [name for name in model.states if name in (*declared_signed(model), *driven)]
+        for name, value in settings.initial_means(model.states).items():
+            if value < 0 and name not in signed:
+                raise InputError(
+                    f"The starting mean of {name} must be 0 or more, not {value:g}. "
+                    f"{unless_a_density(name)}"
+                )
+        return attrs.evolve(self, stepper=attrs.evolve(self.stepper, movers=movers, signed=signed))
+
+    def without(self, absent: Collection[str]) -> Region:
+        """Leave some states out altogether."""
+        stepper = self.stepper
+        movers = {name: way for name, way in stepper.movers.items() if name not in absent}
+        stepper = attrs.evolve(stepper, movers=movers, absent={*stepper.absent, *absent})
+        return attrs.evolve(self, stepper=stepper)
 
     @property
     def count(self) -> int:
@@ -172,11 +219,7 @@ class Region:
 
     def starting_means(self, fixed: Values) -> dict[str, Any]:
         """Start each state as stated; or else as observed, at its value in the model, or at 1."""
-        given = self.settings.initial_means(self.model.states)
-        for name, value in given.items():
-            if not 0 <= value < np.inf:
-                raise InputError(f"The starting mean of {name} must be 0 or more, not {value:g}.")
-        means = {**self.mean_environment(fixed), **given}
+        means = {**self.mean_environment(fixed), **self.settings.initial_means(self.model.states)}
         return {name: means.get(name, 1.0) for name in self.model.states}
 
     def trial_values(self) -> dict[str, Any]:
@@ -194,8 +237,7 @@ class Region:
     def is_surveyed(self) -> bool:
         """Whether the patches are only a table's rows, whose order and positions do not matter."""
         settings = self.settings
-        is_placed = settings.landscape() or settings.matrix is not None or settings.kernel
-        return bool(self.patch_map) and not is_placed
+        return bool(self.patch_map) and not (settings.landscape() or settings.needs_places)
 
     def with_drawn(self, variation: SpatialVariation, known: Collection[str], count: int) -> Region:
         """Put a draw of the variation in place, on ``count`` patches if those are drawn from it.
@@ -219,11 +261,22 @@ class Region:
         )
 
     def pattern(self, name: str, densities: Array) -> Array:
-        """Return a state's densities relative to their regional mean."""
+        """Return a state's densities over their regional mean; or less it, if some are negative."""
         mean = regional_mean(densities, self.areas)[..., None]
-        if densities.min() < 0 or not (mean.all() or name in self.mapped):
+        if name in self.stepper.signed and not densities.min() >= 0:
+            return densities - mean
+        if densities.min() < 0 or not (mean.all() or name in (*self.mapped, *self.stepper.signed)):
             raise InputError(f"{name} needs a distribution of positive densities, such as gamma.")
         return np.divide(densities, mean, out=np.ones(densities.shape), where=mean > 0)
+
+    def starting_densities(self, means: Values, year: Year) -> dict[str, Any]:
+        """Give each state its mean, with any pattern that it has among the patches."""
+        mapped = {n: self.pattern(n, values) for n, values in self.mapped.items() if n in means}
+        densities = dict(means)
+        for name, pattern in (mapped | year.patterns).items():
+            is_gap = name in self.stepper.signed and pattern.min() < 0
+            densities[name] = means[name] + pattern if is_gap else means[name] * pattern
+        return densities
 
     def years(
         self,
@@ -302,16 +355,18 @@ class Region:
         movers = self.stepper.movers
         kernels = self.settings.kernels(self.model.states)
         ways, unit = {}, self.patch_map.unit if self.patch_map else ""
+
+        def in_words(kernel: Kernel) -> str:
+            return f"the {kernel.kind} kernel of scale {kernel.scale:g} {unit}"
+
         for name, mover in movers.items():
             ways[name] = "a global pool" if mover.matrix is None else "a matrix"
             if kernel := kernels[name]:
-                ways[name] = (
-                    f"the {kernel.kind} kernel of scale {kernel.scale:g} {unit} "
-                    f"({EDGES[kernel.edge]})"
-                )
+                ways[name] = f"{in_words(kernel)} ({EDGES[kernel.edge]})"
             if mover.retention == 1 or self.count == 1:
                 ways[name] = "none"
         alike = set(ways.values())
+        around = self.settings.neighbourhoods([one.name for one in self.model.stages[0]])
         return {
             "variation": self.variation.describe(),
             "layout": self.layout,
@@ -324,6 +379,8 @@ class Region:
             "dispersal": alike.pop()
             if len(alike) == 1
             else "; ".join(f"{v} for {k}" for k, v in ways.items()),
+            "neighbourhoods": {k: f"{in_words(one)} ({one.edge})" for k, one in around.items()},
+            "signed": list(self.stepper.signed),
             "redrawn": sorted(self.names_over("patches and years")),
             "from_occasions": self.surveyed_in_time,
             "yearly": {

@@ -29,6 +29,13 @@ class KernelKeys(Section):
     edge: Edge = key("closed", "What happens at a raster's edge.")
 
 
+def _as_kernels(given: Mapping[str, Any]) -> dict[str, Kernel | None]:
+    return {
+        name: Kernel(one.kind, one.scale, one.edge) if isinstance(one, KernelKeys) else one
+        for name, one in given.items()
+    }
+
+
 @attrs.frozen(kw_only=True, eq=False)
 class LandscapeSettings(Section):
     """The patches, their starting densities, and how they are connected."""
@@ -58,6 +65,11 @@ class LandscapeSettings(Section):
     )
     kernel: KernelKeys | Mapping[str, KernelKeys | Kernel | None] | Kernel | None = key(
         None, "A dispersal kernel, for all states or by name."
+    )
+    neighbourhood: Mapping[str, KernelKeys | Kernel] = key(
+        {},
+        "For a derived quantity: a kernel, whose mean of it around each patch takes its place.",
+        "NAME=KIND,SCALE[,EDGE]",
     )
     redraw: bool | Sequence[str] | None = key(None, "Draw the environment afresh at each step.")
     seed: int | None = key(None, "The seed of this run, in place of the study's.", "N")
@@ -96,10 +108,20 @@ class LandscapeSettings(Section):
 
     def kernels(self, states: Sequence[str]) -> dict[str, Kernel | None]:
         """Give each state's kernel, if it has one."""
-        return {
-            name: Kernel(one.kind, one.scale, one.edge) if isinstance(one, KernelKeys) else one
-            for name, one in by_name(self.kernel, states, None, "state").items()
-        }
+        return _as_kernels(by_name(self.kernel, states, None, "state"))
+
+    def neighbourhoods(self, derived: Sequence[str]) -> dict[str, Kernel]:
+        """Give the kernel of each derived quantity that has one."""
+        if self.neighbourhood and not derived:
+            name = min(self.neighbourhood)
+            raise InputError(f'neighbourhood is for a derived quantity, such as {name} = "N".')
+        every = by_name(self.neighbourhood, derived, None, "derived quantity for neighbourhood")
+        return {name: one for name, one in _as_kernels(every).items() if one}
+
+    @property
+    def needs_places(self) -> bool:
+        """Whether it matters which patch is which."""
+        return self.matrix is not None or self.kernel is not None or bool(self.neighbourhood)
 
     @property
     def takes_over(self) -> tuple[Over, ...]:

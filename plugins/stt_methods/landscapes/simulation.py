@@ -60,6 +60,7 @@ def simulation_result(region: Region, settings: Simulation, seed: int) -> xr.Dat
     first, last, grown = run(region, model.values, history, settings, seed)
     dataset = history.dataset(np.arange(steps, dtype=float) * settings.time_step)
     if settings.keep_patches:
+        last = history.with_neighbourhoods(last, (steps - 1) * settings.time_step)
         kept = {name: np.broadcast_to(last[name], region.count) for name in history.names}
         kept |= {f"next {name}": density for name, density in grown.items()}
         dataset["patch_value"] = ("quantity", "patch"), np.array(list(kept.values()))
@@ -86,15 +87,12 @@ def run(
     stepper, years = region.stepper, region.years(generator)
     area: Any = settings.area
     year, means = next(years), region.starting_means(fixed)
-    patterns = {
-        n: region.pattern(n, v) for n, v in region.mapped.items() if n in means
-    } | year.patterns
-    now = {
-        name: np.full(region.count, mean) * patterns.get(name, 1.0) for name, mean in means.items()
-    }
+    start = region.starting_densities(means, year)
+    now = {name: np.full(region.count, density, float) for name, density in start.items()}
     if area:
         area = area if region.areas is None else area * region.areas
-        now = {name: individuals(density * area, generator) / area for name, density in now.items()}
+        counted = (name for name in now if name not in stepper.signed)
+        now |= {name: individuals(now[name] * area, generator) / area for name in counted}
     first, mean_field = now, _MeanField.begin(region, fixed, means)
     with progress_bar("Simulating", steps) as advance:
         for step in range(steps):
@@ -121,8 +119,9 @@ def _grow_in_blocks(
     moving = {name: np.empty(count) for name in stepper.movers}
     staying = {name: np.empty(count) for name, own in stepper.sedentary.items() if own}
     arrays = [name for name, value in values.items() if np.ndim(value)]
-    for start in range(0, count, _AT_ONCE):
-        block = slice(start, start + _AT_ONCE)
+    size = count if stepper.neighbourhoods else _AT_ONCE
+    for start in range(0, count, size):
+        block = slice(start, start + size)
         own = {**values, **{name: values[name][block] for name in arrays}}
         grown = stepper.grow(own, time)
         history.add_block(own, time, block, grown if stepper.model.time == "discrete" else None)
@@ -145,7 +144,7 @@ class _MeanField:
     @classmethod
     def begin(cls, region: Region, fixed: Values, means: Values) -> _MeanField:
         alone = dict.fromkeys(means, Dispersal(1.0))
-        stepper = attrs.evolve(region.stepper, movers=alone, sedentary={})
+        stepper = attrs.evolve(region.stepper, movers=alone, sedentary={}, neighbourhoods={})
         densities = {name: np.full(1, mean, float) for name, mean in means.items()}
         return cls(
             stepper,

@@ -16,9 +16,11 @@ from stt_core import InputError, LocalModel, Process
 from stt_core.toolkit import Array, Bundle, Values, not_finite, without
 from stt_methods.landscapes.continuous import Rates, least_error, solve
 from stt_methods.landscapes.dispersal import Dispersal
+from stt_methods.landscapes.signs import unless_a_density
 
 States = dict[str, Array]
 
+_LARGEST = np.finfo(float).max
 _FEW_VALUES = 10_000  # Up to here, the time goes on calling NumPy and not on its arithmetic.
 
 
@@ -31,6 +33,8 @@ class Stepper:
         sedentary: For each state, the processes whose output stays in its patch.
         has_clock: Whether the input ``t`` is the time.
         absent: The states that are 0 throughout, whose terms need not be worked out.
+        signed: The states that are no densities, and so may be negative.
+        neighbourhoods: For some derived quantities, what gives their mean around each patch.
         is_rough: Whether Monte Carlo error far outweighs that of a rough integration.
     """
 
@@ -41,6 +45,8 @@ class Stepper:
     has_clock: bool
     absent: Collection[str] = ()
     is_rough: bool = False
+    signed: Collection[str] = ()
+    neighbourhoods: Mapping[str, Callable[[Array], Array]] = attrs.field(factory=dict)
     _bundles: dict[Any, Bundle | None] = attrs.field(factory=dict, init=False)
 
     @cached_property
@@ -65,13 +71,23 @@ class Stepper:
                 kept.append(without(quantity, self.absent))
         return kept[::-1]
 
+    @cached_property
+    def inputs(self) -> set[str]:
+        """All that a step uses. What concerns only absent states is not among it."""
+        processes = [*self.derived, *(one for own in self.processes.values() for one in own)]
+        return {*self.movers, *(name for process in processes for name in process.inputs)}
+
     def complete(self, values: Values, time: float) -> dict[str, Any]:
         """Add the time and the derived quantities."""
         values = {**values, "t": time} if self.has_clock else dict(values)
         for quantity in self.derived:
             if quantity.name not in values:
-                values[quantity.name] = quantity(values)
+                values[quantity.name] = self.felt(quantity.name, quantity(values))
         return values
+
+    def felt(self, name: str, local: Array) -> Array:
+        """Give a derived quantity as each patch feels it."""
+        return self.neighbourhoods[name](local) if name in self.neighbourhoods else local
 
     def outputs(self, values: Values, time: float) -> States:
         """Return each state's next value, or its rate of change."""
@@ -86,7 +102,8 @@ class Stepper:
         if key not in self._bundles:
             self._bundles[key] = self._bundle(*key)
         bundle = self._bundles[key]
-        if bundle and values[next(iter(self.movers))].size <= _FEW_VALUES:
+        is_local = not self.neighbourhoods
+        if bundle and is_local and values[next(iter(self.movers))].size <= _FEW_VALUES:
             outputs, clock = bundle.given(values), self.has_clock
             return lambda now, states: outputs((*states, now) if clock else states)
         return lambda now, states: self.outputs(
@@ -117,20 +134,25 @@ class Stepper:
             after = self.outputs(values, 0.0)
             if step % 16 == 0 or step == steps - 1 or min(a.min() for a in after.values()) < 0:
                 self.checked(after, values, step)
-                if all(np.all(abs(a - values[n]) <= 1e-14 * a) for n, a in after.items()):
+                if all(np.all(abs(a - values[n]) <= 1e-14 * abs(a)) for n, a in after.items()):
                     break
             values |= after
         return {name: values[name] + np.zeros(shape) for name, shape in shapes.items()}
 
     def disperse(self, moving: States, staying: States, attractiveness: Values) -> States:
         """Return the densities at the start of the next step."""
+        pulls = {
+            name: pull
+            for name, pull in attractiveness.items()
+            if name not in self.signed or pull.min() >= 0
+        }
         moved = {
-            name: self.movers[name].densities(density, attractiveness.get(name, 1.0))
+            name: self.movers[name].densities(density, pulls.get(name, 1.0))
             for name, density in moving.items()
         }
         moved |= {name: moved[name] + density for name, density in staying.items()}
         if self.model.allows_negative_output and not all(
-            density.min() >= 0 for density in moved.values()
+            name in self.signed or density.min() >= 0 for name, density in moved.items()
         ):
             raise InputError("A density becomes negative or infinite. Check each species' fitness.")
         return moved
@@ -140,9 +162,8 @@ class Stepper:
         for name, density in states.items():
             if density.shape != values[name].shape:
                 states[name] = density = density + np.zeros(values[name].shape)
-            if not (
-                (self.model.allows_negative_output or density.min() >= 0) and density.max() < np.inf
-            ):
+            is_free = self.model.allows_negative_output or name in self.signed
+            if not (density.min() >= (-_LARGEST if is_free else 0) and density.max() < np.inf):
                 self._refuse(name, density, values, time)
         return states
 
@@ -162,7 +183,7 @@ class Stepper:
         )
         raise InputError(
             f"{when}, the model takes {name} below 0 in a patch with {place}. Use less variation, "
-            "or a model that stays positive."
+            f"or a model that stays positive. {unless_a_density(name)}"
         )
 
     def _is_forced(self, values: Values) -> bool:
@@ -203,6 +224,18 @@ class Stepper:
         generator: np.random.Generator,
     ) -> tuple[States, States]:
         """Step whole individuals, and give the densities before dispersal and after it."""
+        if self.signed:  # Those states have no individuals.
+            counted, others = (
+                attrs.evolve(self, movers={n: self.movers[n] for n in names}, signed=signed)
+                for names, signed in (
+                    ([name for name in self.movers if name not in self.signed], ()),
+                    (self.signed, self.signed),
+                )
+            )
+            grown, moved = counted.step_individuals(values, time, attractiveness, area, generator)
+            moving, staying = others.grow(values, time)
+            grown |= {name: own + staying.get(name, 0) for name, own in moving.items()}
+            return grown, moved | others.disperse(moving, staying, {})
         if self.model.time == "continuous":
             moving, staying = self._leap(values, time, area, generator), {}
         else:
@@ -210,7 +243,7 @@ class Stepper:
                 {name: individuals(density * area, generator) for name, density in part.items()}
                 for part in self.grow(values, time)
             )
-        grown, moved = {}, {}
+        grown, moved = States(), States()
         for name, counts in moving.items():
             arrived = self.movers[name].individuals(
                 counts, attractiveness.get(name, 1.0), generator

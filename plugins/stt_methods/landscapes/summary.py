@@ -16,6 +16,19 @@ def states_in_words(result: xr.Dataset, values: xr.DataArray) -> str:
     return ", ".join(f"{name} = {figure(value)}" for name, value in pairs)
 
 
+def landscape_notes(result: xr.Dataset) -> list[str]:
+    """Say which states may be negative, and what is felt from the patches around."""
+    inputs = record(result, "inputs")
+    notes = [
+        f"{name} is its mean around each patch, weighted by {kernel}."
+        for name, kernel in inputs.get("neighbourhoods", {}).items()
+    ]
+    for name in inputs.get("signed", ()):
+        at_home = ", and stays in its patch" * (inputs["retention"].get(name) == 1)
+        notes.append(f"{name} is taken to be no density, so it may be negative{at_home}.")
+    return notes
+
+
 def simulation(result: xr.Dataset) -> Summary:
     inputs, late = (
         record(result, "inputs"),
@@ -45,7 +58,7 @@ def simulation(result: xr.Dataset) -> Summary:
     )
     tables, notes = (
         {"Second half of the run": long_table(spread, *names)},
-        [f"There was {dispersal}.{areas}"],
+        [f"There was {dispersal}.{areas}", *landscape_notes(result)],
     )
     if "intervals" in inputs:
         last, states = result.isel(time=-1, drop=True), record(result, "model")["states"]

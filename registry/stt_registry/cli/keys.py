@@ -170,6 +170,12 @@ def _item(text: str, forms: Sequence[Any], option: str) -> Any:
             return split_names(text)
         ends = [end.strip() for end in text.split(":")]
         return [None if Limit in each and not end else inputs.number(end, option) for end in ends]
+    if has_keys(forms[0]):
+        keys, texts = keys_of(forms[0]), split_names(text)
+        if len(texts) > len(keys):
+            raise InputError(f"{option} takes {','.join(keys).upper()}, and not {text!r}.")
+        each_key = zip(keys.values(), texts, strict=False)
+        return {key.name: _item(one, forms_of(key.type), option) for key, one in each_key}
     if forms[0] not in (int, float):
         return text
     if np.ndarray in forms:
