@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtri
 
 import stt_core as stt
 from stt_core.toolkit import Structure, has_scattered_gaps
@@ -339,6 +340,46 @@ def lottery(_: Path, patches: int) -> Job:
         return 1 + np.array([[invade(j, *case) for j in (0, 1)] for case in cases][-1])
 
     return Job(Timed(ours, 1), Timed(peer, 1), 1e-2)
+
+
+def lottery_map(_: Path, side: int) -> Job:
+    """Both invasions of a one-patch lottery, over a grid of the mean and the s.d. of fecundity.
+
+    Each species also grows alone, for the niche difference. Both jobs have ten runs of 1,024
+    stratified years, and so the same error. Ordinary random years would need 5,000 times as many.
+    """
+    model = stt.FormulaModel(
+        {"N1": {"all": "N1*(0.6 + exp(b)/C)"}, "N2": {"all": "N2*(0.6 + 1/C)"}},
+        derived={"C": "(exp(b)*N1 + N2)/(0.4*(N1 + N2))"},
+        time="discrete",
+    )
+    years = stt.FormulaMoments({"b": "gap"}, {"b": "sd^2"}, distribution=stt.Normal)
+    gap, sd = np.linspace(-0.5, 0.5, side), np.linspace(0.1, 2, side)
+    options = {"over": "years", "burn_in": 72, "years": 1024, "sweep": {"gap": gap, "sd": sd}}
+
+    def ours() -> xr.Dataset:
+        return stt.coexist(model, years, **options)
+
+    def invade(invader: int, resident: float) -> np.ndarray:
+        generator, total = np.random.default_rng(1), 0.0
+        strata = generator.permuted(np.tile(np.arange(1024), (10, 1)), axis=1).T
+        scores = ndtri((strata + generator.random(strata.shape)) / 1024)
+        N = [np.full((side, side, 10), 1e-100 if j == invader else resident) for j in (0, 1)]
+        for year in range(-72, 1024):
+            E = np.exp(gap[:, None, None] + sd[:, None] * scores[year])
+            C = (E * N[0] + N[1]) / (0.4 * (N[0] + N[1]))
+            N = [N[0] * (0.6 + E / C), N[1] * (0.6 + 1 / C)]
+            growth = N[invader] / 1e-100
+            N[invader] /= growth
+            total += np.log(growth) * (year >= 0)
+        return total / 1024
+
+    def peer() -> np.ndarray:
+        return np.array([[invade(j, resident) for j in (0, 1)] for resident in (0, 1)][-1])
+
+    return Job(
+        Timed(lambda: 1 + ours().log_growth_rate.values), Timed(lambda: 1 + peer().mean(-1)), 2e-3
+    )
 
 
 def food_web(_: Path, worlds: int) -> Job:

@@ -39,6 +39,7 @@ PEERS = [
     ("1,000,000 patches and a sparse matrix", jobs.sparse_matrix, 1_000_000, "SciPy", 1 / 1.3),
     ("a 1,000 × 1,000 raster and a kernel", jobs.kernel, 1_000_000, "SciPy", 1 / 1.3),
     ("a lottery in space and time, 10,000 patches", jobs.lottery, 10_000, "NumPy", 1 / 2),
+    ("a 30 × 30 map of a one-patch lottery", jobs.lottery_map, 30, "NumPy", 1 / 3),
     ("a food web in continuous time, with random years", jobs.food_web, 100, "NumPy", 1 / 2),
     ("invasions on 4,500 posterior draws", jobs.posterior, 4500, "NumPy", 1 / 2),
     ("all pairs of 13 species, on 1,000 draws", jobs.pairs, 1000, "NumPy", 1 / 2),

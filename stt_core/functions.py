@@ -64,6 +64,7 @@ def decompose(
     scheduler: Any = None,
     by: str | Sequence[str] | None = None,
     keep_draws: bool = False,
+    sweep: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Split the regional value into the mean field and a term for each variance and covariance.
 
@@ -81,6 +82,7 @@ def decompose(
         by: One or more columns. The result gains a dimension for each, and with intervals the
             differences between the groups.
         keep_draws: Give each ``X`` that has an interval its draws too, as ``X_draws``.
+        sweep: As for ``analyse``.
     """
     return run(study_from(locals(), only=["result"]))["result"]
 
@@ -107,6 +109,7 @@ def analyse(
     coexistence: Mapping[str, Any] | None = None,
     keep_draws: bool = False,
     questions: Mapping[str, Question | Mapping[str, Any]] | None = None,
+    sweep: Mapping[str, Any] | None = None,
 ) -> dict[str, xr.Dataset]:
     """Fit the model, estimate the variation, and answer questions, with intervals that carry both.
 
@@ -126,5 +129,8 @@ def analyse(
             file, with tables in place of their names.
         dynamics, curve, simulation, coexistence: Short for those entries in ``questions``.
         keep_draws: Give each ``X`` that has an interval its draws too, as ``X_draws``.
+        sweep: Values to answer every question at, for parameters and for keys such as
+            ``"coexistence.retention"``: lists, or ``{"from": 0, "to": 1, "count": 11}``. Each
+            becomes a dimension of the results.
     """
     return run(study_from(locals()))

@@ -34,6 +34,10 @@ class Layout:
         headlines: The variables by which groups are compared.
         summary: Puts a result into words and tables.
         figures: Gives a result's Matplotlib figures, by caption.
+        overview: For a sweep, gives the few variables to tabulate and draw along it, each with any
+            ``_interval``. By default, the headlines.
+        boundary: For a sweep, gives a number that is above 0 where something holds, and is named
+            after that thing; or ``None``.
         references: The sources that its summary and its draws may cite, as in
             ``{"Wu 1986": "Wu, C. F. J. (1986). ..."}``.
         precedence: If above 0, a study's result of this name is read before the terms, the highest
@@ -51,6 +55,8 @@ class Layout:
     headlines: tuple[str, ...] = attrs.field(default=(), converter=as_texts)
     summary: Callable[[xr.Dataset], Summary] | None = None
     figures: Callable[[xr.Dataset], Mapping[str, Any]] | None = None
+    overview: Callable[[xr.Dataset], xr.Dataset] | None = None
+    boundary: Callable[[xr.Dataset], xr.DataArray | None] | None = None
     references: Mapping[str, str] = attrs.field(factory=dict)
     precedence: int = 0
     finding_needs: Sequence[str] = attrs.Factory(lambda self: self.headlines, takes_self=True)

@@ -30,13 +30,13 @@ if TYPE_CHECKING:
     from stt_methods.dynamics.closures import NegativeBinomialVariance as NegativeBinomialVariance
     from stt_methods.dynamics.closures import ProportionalVariance as ProportionalVariance
     from stt_methods.dynamics.closures import TaylorVariance as TaylorVariance
-    from stt_methods.dynamics.equilibria import equilibria as equilibria
     from stt_methods.dynamics.equilibria import equilibrium_effects as equilibrium_effects
     from stt_methods.dynamics.equilibria import stability_sweep as stability_sweep
     from stt_methods.dynamics.figures import curve as plot_curve
     from stt_methods.dynamics.figures import effects as plot_effects
     from stt_methods.dynamics.figures import production as plot_production
     from stt_methods.dynamics.figures import stability as plot_stability
+    from stt_methods.dynamics.functions import equilibria as equilibria
     from stt_methods.dynamics.moments import MomentEquations as MomentEquations
     from stt_methods.dynamics.regional import RegionalModel as RegionalModel
     from stt_methods.dynamics.statistics.trajectory import trajectory as trajectory
@@ -81,8 +81,8 @@ if TYPE_CHECKING:
     from stt_registry.catalogue import registry as registry
     from stt_registry.figures.groups import groups as plot_groups
     from stt_registry.figures.results import figures as plot_figures
+    from stt_registry.figures.sweeps import sweep as plot_sweep
     from stt_registry.figures.terms import local_curve as plot_local_curve
-    from stt_registry.figures.terms import sweep as plot_sweep
     from stt_registry.figures.terms import terms as plot_terms
     from stt_registry.storage import load as load
     from stt_registry.storage import save as save

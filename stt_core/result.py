@@ -183,8 +183,11 @@ def is_withheld(result: xr.Dataset) -> bool:
 
 
 def swept_dimensions(result: xr.Dataset) -> list[str]:
-    """Return the dimensions of a decomposition's sweep, if it is one."""
-    return [str(dim) for dim in result.mean_field.dims if dim != "output"]
+    """Return the dimensions of a result's sweep, if it has one."""
+    if "sweep" in (inputs := record(result, "inputs")):
+        return [dim for dim in inputs["sweep"] if dim in result.dims]
+    has_terms = result.attrs.get("layout") in ("decomposition", "fitness")
+    return [str(dim) for dim in result.mean_field.dims if dim != "output"] if has_terms else []
 
 
 def best_method(result: xr.Dataset) -> str:

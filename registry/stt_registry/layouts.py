@@ -15,7 +15,8 @@ def _figures(result: xr.Dataset) -> dict[str, Any]:
     return figures(result)
 
 
+_SHARED: Any = {"figures": _figures, "overview": terms.overview}
 LAYOUTS = {
-    "decomposition": attrs.evolve(DECOMPOSITION, summary=terms.decomposition, figures=_figures),
-    "fitness": attrs.evolve(FITNESS, summary=terms.fitness, figures=_figures),
+    "decomposition": attrs.evolve(DECOMPOSITION, summary=terms.decomposition, **_SHARED),
+    "fitness": attrs.evolve(FITNESS, summary=terms.fitness, **_SHARED),
 }

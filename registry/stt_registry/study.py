@@ -79,6 +79,7 @@ def study_of(file: StudyFile) -> Study:
             document.averaging, methods=get_averagers(document.averaging.methods)
         ),
         questions={name: one.map_tables(named_table) for name, one in document.questions.items()},
+        sweep=document.sweep,
         standalone=[plugged_step(file, entry) for entry in document.estimate],
         notes=list(_unused(file)) if file.has_named_tables else (),
     )

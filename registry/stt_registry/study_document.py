@@ -11,6 +11,7 @@ from stt_core.errors import InputError, unknown_name
 from stt_core.interfaces.question import Question
 from stt_core.sections import Section, checked
 from stt_core.study.specification import Averaging
+from stt_core.study.swept_values import as_sweep
 from stt_registry.added_keys import extended, keys_added_to
 from stt_registry.catalogue import registry
 from stt_registry.study_sections import (
@@ -29,6 +30,7 @@ _SECTIONS: dict[str, type[Section]] = {
     "estimate": EstimateSection,
     "averaging": Averaging,
 }
+_PLAIN: dict[str, Any] = {"title": str, "sweep": Mapping[str, Any]}  # These declare no keys.
 
 
 def headings() -> list[str]:
@@ -46,7 +48,7 @@ def section_named(heading: str) -> type[Section]:
         heading not in registry().offered("question")
         and heading not in registry().items["question"]
     ):
-        raise unknown_name("key", heading, ["title", *headings()])
+        raise unknown_name("key", heading, [*_PLAIN, *headings()])
     question: type[Section] = registry().offered("question")[heading]
     return question
 
@@ -62,6 +64,7 @@ class StudyDocument:
     variation: Sequence[VariationSection] = ()
     estimate: Sequence[EstimateSection] = ()
     averaging: Averaging = attrs.field(factory=Averaging)
+    sweep: Mapping[str, Any] = attrs.field(factory=dict, converter=as_sweep)
     questions: Mapping[str, Question] = attrs.field(factory=dict)
 
     @classmethod
@@ -76,14 +79,14 @@ class StudyDocument:
         except InputError as error:
             # A key may be unknown only because its plugin is broken.
             raise registry().refusal(str(error)) from None
-        asked = [heading for heading in sections if heading not in ("title", *_SECTIONS)]
+        asked = [heading for heading in sections if heading not in (*_PLAIN, *_SECTIONS)]
         questions = {heading: sections.pop(heading) for heading in asked}
         return cls(**sections, questions=questions)
 
 
 def _type_of(heading: str) -> Any:
-    if heading == "title":
-        return str
+    if heading in _PLAIN:
+        return _PLAIN[heading]
     section: Any = section_named(heading)
     if heading == "data":
         return Mapping[str, section]

@@ -43,6 +43,7 @@ if TYPE_CHECKING:
         process_rows,
         standing_sentence,
         with_interval,
+        with_intervals,
     )
     from stt_registry.summaries.terms import decomposition_methods, subject_of
     from stt_registry.systems import example_decomposition
@@ -100,6 +101,7 @@ __all__ = [
     "warn",
     "with_errors",
     "with_interval",
+    "with_intervals",
     "with_table",
     "write_all",
 ]

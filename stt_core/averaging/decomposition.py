@@ -23,7 +23,7 @@ from stt_core.numerics.progress import progress_bar, require_memory
 from stt_core.quantities import Array
 from stt_core.result import make_result, to_json
 from stt_core.variation.moments import check_possible
-from stt_core.variation.pointwise import bound_to
+from stt_core.variation.pointwise import bound_to, number_at, variation_at
 from stt_core.variation.rules import TooManyPointsError
 from stt_core.variation.sample import Sample
 
@@ -113,7 +113,10 @@ def decomposition(
         dataset["contribution_by_level"] = _by_level(model, sweep, dataset)
     if not sweep.dims:
         dataset.attrs["curves"] = to_json(local_curves(model, variation))
-        warnings += diagnostics.dominant_rows(model, variation, exact="exact" in names)
+    for corner in dict.fromkeys([(0,) * len(sweep.dims), (-1,) * len(sweep.dims)]):
+        values = {name: number_at(v, sweep.shape, corner) for name, v in sweep.fixed.items()}
+        one = variation_at(sweep.variation, sweep.shape, corner) if corner else variation
+        warnings += diagnostics.dominant_rows(model, one, values, exact="exact" in names)
     seeds = [averager.seed for averager in averagers if averager.seed is not None]
     return make_result(
         "decomposition",

@@ -126,9 +126,11 @@ def _curvature_changes(process: Process, name: str, means: Values, sd: Array) ->
     return bool(np.any(~np.isfinite(probe) | poor))
 
 
-def dominant_rows(model: LocalModel, variation: SpatialVariation, *, exact: bool) -> Iterator[str]:
+def dominant_rows(
+    model: LocalModel, variation: SpatialVariation, fixed: Values, *, exact: bool
+) -> Iterator[str]:
     """Name any row of a sample that makes most of a term, as a typing error would."""
-    means = means_of(model, variation, model.values)
+    means = means_of(model, variation, fixed)
     for points in (sample.points for sample in samples_in(variation)):
         count = len(points.weights)
         if count < 8:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import attrs
 import numpy as np
 import xarray as xr
 
+from stt_core.checks import Check
 from stt_core.errors import InputError
 from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.quantities import Values
@@ -45,17 +46,21 @@ class Sweep:
     coords: dict[Any, Any]
 
     @classmethod
-    def of(cls, variation: SpatialVariation, fixed: Values) -> Sweep:
-        """Find the arrays among a variation's settings and the fixed inputs, and line them up."""
+    def of(cls, variation: SpatialVariation, fixed: Values, also: Values | None = None) -> Sweep:
+        """Find the arrays among a variation's settings and the fixed inputs, and line them up.
+
+        ``also`` has further fixed values, from which some of those settings were worked out.
+        """
         arrays: dict[str, xr.DataArray] = {}
 
         def collect(label: str, value: Any) -> Any:
             if np.ndim(value):
-                arrays[label] = _labelled(label, value)
+                arrays[label] = labelled(label, value)
             return value
 
         fixed = {name: collect(name, v) for name, v in fixed.items() if name not in variation.names}
         variation.map_settings(collect)
+        fixed |= {name: collect(name, v) for name, v in (also or {}).items() if name not in fixed}
         if not arrays:
             return cls(variation, fixed, (), (), {})
         try:
@@ -88,6 +93,25 @@ class Sweep:
             variation.map_settings(line_up), fixed, tuple(sizes), tuple(sizes.values()), coords
         )
 
+    def at(self, position: Iterable[int]) -> str:
+        """Name one point, as in "K = 2, r = 0.5"."""
+        labels = (
+            (dim, self.coords[dim].values[at] if dim in self.coords else at)
+            for dim, at in zip(self.dims, position, strict=True)
+        )
+        return ", ".join(f"{d} = {v:.4g}" if np.isreal(v) else f"{d} = {v}" for d, v in labels)
+
+    def warning(self, flags: Any, message: str) -> list[Check]:
+        """Warn if any point is flagged, and name the first unless they all are."""
+        check, flags = Check.of(message), np.broadcast_to(flags, self.shape)
+        if not flags.any():
+            return []
+        if flags.all():
+            return [check]
+        at = self.at(np.argwhere(flags)[0])
+        where = f"At {at}" if flags.sum() == 1 else f"In part of the sweep, as at {at}"
+        return [check.reworded(f"{where}: {check}", at=at)]
+
     def pieces(self, most: int) -> Iterator[tuple[tuple[slice, ...], Sweep]]:
         """Cut the sweep into pieces of at most ``most`` points, each with its place."""
         widths = list(self.shape)
@@ -114,7 +138,8 @@ class Sweep:
         return Sweep(self.variation.map_settings(cut), fixed, self.dims, shape, {})
 
 
-def _labelled(label: str, value: Any) -> xr.DataArray:
+def labelled(label: str, value: Any) -> xr.DataArray:
+    """Give an array the dimension that it is swept along."""
     if isinstance(value, xr.DataArray):
         return value
     if np.ndim(value) > 1:

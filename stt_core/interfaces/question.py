@@ -37,6 +37,10 @@ class Question(Section, ABC):
         """Answer whole batches of draws, in place of ``answer``; see ``BatchedQuestion``."""
         return None
 
+    def values_at_once(self, estimates: Any) -> int:
+        """Say how many values of a sweep it can take together; see ``BatchedQuestion``."""
+        return 1
+
     def map_tables(self, change: Callable[[Any], Any]) -> Self:
         """Pass each table among its keys, or the name that stands for one, through ``change``.
 

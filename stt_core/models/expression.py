@@ -182,7 +182,7 @@ class Expression:
             for at, operation, first, second, spent, spare in steps:
                 operands = (slots[first],) if second is None else (slots[first], slots[second])
                 for one in spare:
-                    if slots[one].size > 4096 and _fits(slots[one], operands):
+                    if slots[one].size > 16384 and _fits(slots[one], operands):
                         slots[at] = operation(*operands, out=slots[one])
                         break
                 else:

@@ -25,6 +25,10 @@ class BatchedQuestion(Question):
     def statistics(self, estimates: Estimates) -> Mapping[str, Statistic]:
         """Answer at the estimates. Each result comes with the means to repeat it on any draws."""
 
+    def values_at_once(self, estimates: Estimates) -> int:
+        """Above 1, ``statistics`` gets a sweep's arrays, and gives results with its dimensions."""
+        return 1
+
     def across_groups(self, estimates: Mapping[str, Estimates], by: str) -> AcrossGroups | None:
         """With ``by``, learn from every group's estimates before each group is answered."""
         return None

@@ -173,11 +173,12 @@ class Worker:
             and all(array.dtype != object for array in arrays)
         )
         pending = self._batches(request, rows, wanted[rows]) if takes_batches else list(rows)
+        estimates = self.estimates.at(request.statistic.place)
         while pending:
             batch = pending.pop()
             picked = [step and _picked(step, wanted[batch]) for step in numbers]
             try:
-                scenario = self.estimates.scenario(
+                scenario = estimates.scenario(
                     picked, np.shape(batch), _picked(outside, wanted[batch])
                 )
                 answers[batch] = request.statistic(scenario)

@@ -9,9 +9,10 @@ from typing import Any
 
 import attrs
 import numpy as np
+import xarray as xr
 
 from stt_core.averaging.decomposition import pair_up
-from stt_core.averaging.sweeps import Sweep
+from stt_core.averaging.sweeps import Sweep, free_name, labelled
 from stt_core.checks import Check
 from stt_core.columns.arrays import find_column, select
 from stt_core.columns.in_words import rows_in_words
@@ -29,7 +30,9 @@ from stt_core.study.indices import with_ordinary_names
 from stt_core.study.parameters import OutsideParameters, Posterior
 from stt_core.study.samples import SampleMoments
 from stt_core.study.specification import USUAL_DRAWS, Study
+from stt_core.study.stacking import Place
 from stt_core.study.steps import FittedStep, Step, numbers_of
+from stt_core.study.swept_values import settings_of, swept_arrays
 from stt_core.variation.joint import Joint, joined
 from stt_core.variation.pointwise import bound_to
 from stt_core.variation.sample import Sample, samples_in
@@ -61,6 +64,8 @@ class Estimates:
     Attributes:
         parts: The parts of the variation: each as it was given, or as a position among ``steps``.
         formulas: Those parts that have parameters, before the estimates of those were put in.
+        swept: The parameters whose values come from the study's sweep, whatever else is known.
+        part_of: If these are for one part of a sweep: those for the whole of it, and the place.
     """
 
     study: Study
@@ -70,6 +75,8 @@ class Estimates:
     steps: tuple[FittedStep, ...]
     outside: OutsideParameters
     formulas: Formulas = attrs.field(factory=Formulas)
+    swept: tuple[str, ...] = ()
+    part_of: tuple[Estimates, Place] | None = None
 
     @classmethod
     def of(cls, study: Study) -> Estimates:
@@ -85,13 +92,48 @@ class Estimates:
             done.append(fitted)
         return _assemble(study, done)
 
+    def at(self, place: Place) -> Estimates:
+        """Take one value of the sweep, or a block of them. Nothing is estimated again."""
+        if not place:
+            return self
+
+        def cut(label: str, value: Any) -> Any:
+            if not np.ndim(value):
+                return value
+            own = labelled(label, value).isel(place, missing_dims="ignore")
+            return own if own.ndim else float(own)
+
+        parameters = self.model.parameters.items()
+        arrays = {
+            k: attrs.evolve(p, value=cut(k, p.value)) for k, p in parameters if np.ndim(p.value)
+        }
+        keys = {name: float(v[place[name]]) for name, v in self.study.swept_keys.items()}
+        parts = [one if isinstance(one, int) else one.map_settings(cut) for one in self.parts]
+        values = {name: cut(name, value) for name, value in self.formulas.values.items()}
+        return attrs.evolve(
+            self,
+            study=self.study.with_keys(keys),
+            model=self.model.with_parameters(arrays) if arrays else self.model,
+            variation=self.variation_from(parts),
+            parts=tuple(parts),
+            formulas=attrs.evolve(self.formulas, values=values),
+            part_of=(self, place),
+        )
+
+    def variation_from(self, parts: Sequence[SpatialVariation | int]) -> SpatialVariation:
+        """Join some parts, with each step's estimate in its place."""
+        every: Any = [self.steps[one].variation if isinstance(one, int) else one for one in parts]
+        return bound_to(joined(every), self.model)
+
     def under_rival(self, at: int, rival: Finding) -> Estimates:
         """Run the study again, with another candidate in the place of one step's best."""
+        if self.part_of:
+            return self.part_of[0].under_rival(at, rival).at(self.part_of[1])
         variation = rival.variation(numbers_of(rival))
         done = [*self.steps[:at], attrs.evolve(self.steps[at], finding=rival, variation=variation)]
         if variation is not None:  # No other step depends on it.
             changed = attrs.evolve(self, steps=(*done, *self.steps[at + 1 :]))
-            return attrs.evolve(changed, variation=changed.scenario().variation)
+            return attrs.evolve(changed, variation=changed.variation_from(self.parts))
         for later in self.steps[at + 1 :]:
             model = _model_for(self.study, later.step, done)
             done.append(FittedStep.run(later.step, model, later.table) if model else later)
@@ -102,6 +144,9 @@ class Estimates:
     @cached_property
     def rivals(self) -> tuple[dict[str, tuple[int, Estimates]], list[str]]:
         """Each other supported candidate's step and estimates; and warnings about any left out."""
+        if self.part_of:
+            (every, notes), place = self.part_of[0].rivals, self.part_of[1]
+            return {name: (at, one.at(place)) for name, (at, one) in every.items()}, notes
         found, notes = dict[str, tuple[int, Estimates]](), []
         for at, fitted in enumerate(self.steps):
             # A model that is given takes the estimates, whichever candidate they are from.
@@ -120,6 +165,8 @@ class Estimates:
         """The same, with each table in the given variation as a step, drawn like any other."""
         if all(isinstance(part, int) or not samples_in(part) for part in self.parts):
             return self
+        if self.part_of:
+            return self.part_of[0].with_samples_as_steps.at(self.part_of[1])
         steps, parts = list(self.steps), list[SpatialVariation | int]()
         for given in self.parts:
             if isinstance(given, int) or not samples_in(given):
@@ -182,15 +229,26 @@ class Estimates:
 
     @property
     def valued(self) -> set[str]:
-        """The parameters that the study states, fits or has draws of."""
-        posterior = self.outside.posterior
-        return {*_values(self.study, self.steps), *(posterior.draws if posterior else ())}
+        """The parameters that the study states, sweeps, fits or has draws of."""
+        drawn = self.outside.posterior.draws if self.outside.posterior else ()
+        return {*_values(self.study, self.steps), *self.swept, *drawn}
 
     @cached_property
     def sweep(self) -> Sweep:
         """The parts of the variation that no step estimates, and the parameters, lined up."""
         given = [part for part in self.parts if not isinstance(part, int)]
-        return Sweep.of(Joint(given), self.model.values)
+        return Sweep.of(Joint(given), self.model.values, self.formulas.values)
+
+    @cached_property
+    def grid(self) -> Sweep:
+        """The labels of all that is swept, keys included, in the order that the study has them."""
+        sweep, keys = self.sweep, self.study.swept_keys
+        sizes = dict(zip(sweep.dims, sweep.shape, strict=True)) | {k: len(keys[k]) for k in keys}
+        dims = tuple(dict.fromkeys([*map(free_name, self.study.sweep), *sizes]))
+        coords = sweep.coords | {name: xr.Variable(name, values) for name, values in keys.items()}
+        return attrs.evolve(
+            sweep, dims=dims, shape=tuple(map(sizes.__getitem__, dims)), coords=coords
+        )
 
     def scenario(
         self,
@@ -218,6 +276,7 @@ class Estimates:
                 )
                 assert own is not None
                 estimated[at] = bound_to(own, self.model)
+        fixed |= {name: sweep.fixed[name] for name in self.swept}
         given = iter(sweep.variation.parts)
         parts = [estimated[part] if isinstance(part, int) else next(given) for part in self.parts]
         if self.formulas.parts and (numbers or outside):
@@ -250,6 +309,12 @@ class Estimates:
         if self.outside.posterior:
             yield from self.outside.posterior.notes
         for fitted in self.steps:
+            estimated = numbers_of(fitted.finding).keys() if fitted.is_fit else set()
+            for name in sorted(estimated & set(self.swept)):
+                yield (
+                    f"The sweep takes the place of the estimate of {name}, while the other "
+                    "parameters keep theirs. To fit them at each value, hold it in the fit's fixed."
+                )
             ranked = fitted.declared.candidates if fitted.is_fit else ()
             losers = [name for name in ranked if name != fitted.declared.candidate]
             if study.model and losers:
@@ -402,7 +467,15 @@ def _assemble(study: Study, done: Sequence[FittedStep]) -> Estimates:
             f"The model uses none of the fitted {', '.join(estimated)}. Match the names."
         )
     stated = {**model.parameters, **_values(study, done)}
-    formulas, given = Formulas.of(study.variation, stated, study.draws)
+    parts = study.variation.independent_parts() if study.variation else []
+    settings = [label for part in parts if not part.parameters for label in settings_of(part)]
+    values = {name: v for name, v in study.sweep.items() if name not in study.swept_keys}
+    swept = swept_arrays(values, model, [*names, *settings])
+    formulas, given = Formulas.of(study.variation, stated, study.draws, swept)
+    if moved := {name: swept.pop(name) for name in swept.keys() & set(settings)}:
+        given = [part.map_settings(lambda label, old: moved.get(label, old)) for part in given]
+    if own := {name: array for name, array in swept.items() if name in model.inputs}:
+        model = model.with_parameters(own)
     surveys = {at: one.variation for at, one in enumerate(done) if one.variation is not None}
     if study.model is None:
         model = _using_every_predictor(model, fits, [*given, *surveys.values()])
@@ -414,13 +487,19 @@ def _assemble(study: Study, done: Sequence[FittedStep]) -> Estimates:
             f"{both[0]} is given a fixed value, and it also varies. Drop the value, or drop or "
             "rename its column."
         )
+    if both := [name for name in variation.names if name in swept]:
+        raise InputError(
+            f"{both[0]} varies, and only a mean that is stated as a number can be swept. For a "
+            "survey's mean, use [curve]."
+        )
     taken = [*estimated, *study.parameters, *variation.names]
     posterior = (
         None if study.draws is None else Posterior.of(study.draws, [*model.inputs, *names], taken)
     )
     outside = OutsideParameters.of(model, variation.names, posterior)
     outside = attrs.evolve(outside, with_errors={**formulas.with_errors, **outside.with_errors})
-    return Estimates(study, model, variation, (*given, *surveys), tuple(done), outside, formulas)
+    every: tuple[SpatialVariation | int, ...] = (*given, *surveys)
+    return Estimates(study, model, variation, every, tuple(done), outside, formulas, tuple(swept))
 
 
 def _using_every_predictor(

@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from stt_core.averaging.sweeps import labelled
 from stt_core.errors import InputError
 from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.models.formula import FormulaModel
@@ -36,6 +37,7 @@ class Formulas:
         variation: SpatialVariation | None,
         stated: Mapping[str, Any],
         draws: pd.DataFrame | None,
+        swept: Values,
     ) -> tuple[Formulas, list[SpatialVariation]]:
         """Also give all the parts of the variation, with the estimates put in."""
         if variation is None or not (names := formula_parameters(variation)):
@@ -43,18 +45,18 @@ class Formulas:
         given = {name: stated[name] for name in names if name in stated}
         if draws is not None and has_draws_of(draws, names):
             given |= Posterior.of(draws, names, ()).means
+        given |= {name: swept[name] for name in names if name in swept}
         holder = FormulaModel(" + ".join(names)).with_parameters(given)
-        for name in (
-            one for one in names if one not in holder.values or np.ndim(holder.values[one])
-        ):
+        for name in (one for one in names if one not in holder.values):
             raise InputError(
                 f"A mean, variance or covariance is a formula of {name}, which needs one value. "
                 "Give it in parameters, or as a column of draws."
             )
+        values = {k: labelled(k, v) if np.ndim(v) else v for k, v in holder.values.items()}
         parts = variation.independent_parts()
         with_errors = {name: one for name, one in holder.parameters.items() if one.se}
-        found = cls([one for one in parts if one.parameters], holder.values, with_errors)
-        return found, [one.with_parameters(holder.values) for one in parts]
+        found = cls([one for one in parts if one.parameters], values, with_errors)
+        return found, [one.with_parameters(values) for one in parts]
 
     def redrawn(self, part: SpatialVariation, drawn: Values) -> SpatialVariation:
         """Work out one part again at some draws of the parameters, if it depends on them."""

@@ -25,12 +25,13 @@ from stt_core.columns.arrays import (
 from stt_core.columns.filtering import filter_rows, would_keep
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.layouts import layout_of
-from stt_core.numerics.progress import progress_bar, require_memory
+from stt_core.numerics.progress import progress_bar
 from stt_core.quantities import BOUNDS
 from stt_core.result import add_warnings, check_attributes, to_json, warnings_of, with_inputs
 from stt_core.study.draws import Draws
 from stt_core.study.intervals import Answer
 from stt_core.study.specification import Averaging, Study
+from stt_core.study.stacking import stacked, with_differences
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -139,9 +140,8 @@ class Groups:
             if name in result and all(name in one.draws for one in answers.values()):
                 like = result[name].isel({self.dimension: 0})
                 each = [one.draws[name].aligned(one.result[name], like) for one in answers.values()]
-                result = self._with_differences(
-                    result, name, Draws.of_groups(each), averaging, shared
-                )
+                draws, dims = Draws.of_groups(each), [self.dimension]
+                result = with_differences(result, name, dims, draws, averaging, shared)
         return self._unstacked(result, list(answers)) if len(self.columns) > 1 else result
 
     @property
@@ -161,11 +161,11 @@ class Groups:
             places[tuple(map(list.index, labels, one))] = at
         flags = {name: False for name in result if result[name].dtype == bool}
         for prefix in ("", "other_"):
-            if (stacked := prefix + self.dimension) in result.dims:
+            if (old := prefix + self.dimension) in result.dims:
                 new = [prefix + dim for dim in dims]
-                result = result.assign_coords({stacked: range(len(names))})
-                result = result.reindex({stacked: [*range(len(names)), -1]}, fill_value=flags)
-                result = result.isel({stacked: xr.Variable(new, places)}).drop_vars(stacked)
+                result = result.assign_coords({old: range(len(names))})
+                result = result.reindex({old: [*range(len(names)), -1]}, fill_value=flags)
+                result = result.isel({old: xr.Variable(new, places)}).drop_vars(old)
                 result = result.assign_coords(dict(zip(new, map(_typed, labels), strict=True)))
         return with_inputs(result, by=dims)
 
@@ -176,28 +176,11 @@ class Groups:
             )
             for one in results.values()
         ]
-        dimension, order = self.dimension, {}
+        dimension = self.dimension
         if any(dimension in part.variables for part in parts):
             raise InputError(f"Results use the name {dimension!r}. Rename that column.")
-        for dim in dict.fromkeys(dim for part in parts for dim in part.dims):
-            labels = [part[dim].values for part in parts if dim in part.dims]
-            order[dim] = np.array(pd.unique(np.concatenate(labels)).tolist(), dtype=None)
-        # Labels such as a term's process are kept from whichever group has that term.
-        described = xr.merge(
-            [part.coords.to_dataset().astype(object) for part in parts],
-            compat="no_conflicts",
-            join="outer",
-        ).reindex(order)
-        flags = {name: False for part in parts for name in part if part[name].dtype == bool}
-        bare = [
-            part.reset_coords(drop=True)
-            .reindex({dim: order[dim] for dim in part.dims}, fill_value=flags)
-            .assign_coords(order)
-            for part in parts
-        ]
-        result = xr.concat(bare, dimension, data_vars="all", join="outer", fill_value=flags)
-        for name in set(described.coords) - set(described.dims):
-            result.coords[name] = described[name].dims, np.array(described[name].values.tolist())
+        placed = [({dimension: at}, part) for at, part in enumerate(parts)]
+        result = stacked(placed, {dimension: len(parts)})
         result = result.assign_coords({dimension: _typed(list(results))})
         return self._recorded(result, results)
 
@@ -231,34 +214,6 @@ class Groups:
         result.attrs.pop("curves", None)
         result = with_inputs(result, by=self.dimension, failed_groups=self.failed)
         return add_warnings(result, [*notes, *self.notes])
-
-    def _with_differences(
-        self,
-        result: xr.Dataset,
-        name: str,
-        draws: Draws,
-        averaging: Averaging,
-        shared: Collection[str],
-    ) -> xr.Dataset:
-        """Take each group from each other one, draw by draw."""
-        value, other = result[name], f"other_{self.dimension}"
-        dims, ends, kept = (self.dimension, other, *value.dims[1:]), [], []
-        if averaging.keep_draws:
-            what = f"Keeping the draws of the differences among {len(value)} groups"
-            require_memory(3.0 * draws.best.size * len(value), what, "Leave out keep_draws.")
-        with np.errstate(invalid="ignore"):
-            for own in draws.differences(shared):
-                ends.append(own.interval(averaging.level))
-                kept += [np.moveaxis(own.best, 0, -1)] if averaging.keep_draws else []
-            added = {
-                f"{name}_difference": xr.Variable(dims, value.values[:, None] - value.values),
-                f"{name}_difference_interval": xr.Variable((*dims, "bound"), ends),
-            }
-        result = result.assign(added)
-        if kept and "draw" in result.dims:
-            every = xr.DataArray(kept, {"draw": draws.numbers}, (*dims, "draw"))
-            result = result.assign({f"{name}_difference_draws": every})
-        return result.assign_coords({other: result[self.dimension].values, "bound": BOUNDS})
 
 
 def _dimension_for(column: str) -> str:

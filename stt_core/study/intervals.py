@@ -37,7 +37,12 @@ def answer_with_intervals(
     ``most_rows`` is the most that any table has in any group.
     """
     samplers, found = _sample_candidates(Sampler.of(estimates, count, most_rows), statistics)
-    return [_answer(samplers, one, *own) for one, own in zip(statistics, found, strict=True)]
+    return [
+        _answer(samplers, one, candidates, notes)
+        if candidates
+        else Answer(add_warnings(one.result, notes))
+        for one, (candidates, notes) in zip(statistics, found, strict=True)
+    ]
 
 
 def plain_intervals(estimates: Estimates, statistic: Statistic, count: int) -> Array:
@@ -55,10 +60,14 @@ def _sample_candidates(
     Also gives each question's draws by candidate, and warnings about any that had to be left out.
     """
     samplers, found, estimates = {"": sampler}, [], sampler.given
-    for sampled in sampler.sample(statistics):
-        if isinstance(sampled, InputError):
+    outcomes = sampler.sample(statistics)
+    for statistic, sampled in zip(statistics, outcomes, strict=True):
+        if not isinstance(sampled, InputError):
+            found.append(({"": sampled}, list[str]()))
+        elif statistic.place and not all(isinstance(one, InputError) for one in outcomes):
+            found.append(({}, [f"There are no intervals. {sampled}"]))  # Other values stand.
+        else:
             raise sampled
-        found.append(({"": sampled}, list[str]()))
     spans = estimates.study.averaging.interval_method != "bootstrap"
     for name, (at, rival) in estimates.rivals[0].items() if spans else ():
         try:
@@ -70,7 +79,7 @@ def _sample_candidates(
         for (candidates, notes), sampled in zip(found, every, strict=True):
             if isinstance(sampled, InputError):
                 notes.append(left_out(name, sampled))
-            else:
+            elif candidates:
                 candidates[name] = sampled
     return samplers, found
 

@@ -1,34 +1,34 @@
 """The one runner, behind every study file, command and Python call.
 
-For each group, it works out the model and the variation once, puts every question to those, and
-then puts them all again to the same draws.
+For each group, it works out the model and the variation once, puts every question to those at each
+value of any sweep, and then puts them all again to the same draws.
 """
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import nullcontext
+from functools import partial
 
 import attrs
 import xarray as xr
 
 from stt_core.columns.arrays import columns_listed, find_column
-from stt_core.errors import InputError
+from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.numerics.progress import progress_shown
 from stt_core.result import add_warnings, with_inputs
+from stt_core.study.asking import TERMS, Asked, ask, ask_everywhere
 from stt_core.study.estimates import Estimates
 from stt_core.study.fitted_parameters import ParametersStatistic
 from stt_core.study.groups import Groups
 from stt_core.study.intervals import Answer, answer_with_intervals, with_draws
-from stt_core.study.looped import ask_in_a_loop
 from stt_core.study.specification import Study
 from stt_core.study.standalone import estimate_alone, with_reshaping
 from stt_core.study.statistic import AcrossGroups, Statistic
 from stt_core.study.steps import FittedStep, numbers_of
-from stt_core.study.terms import ask_terms
+from stt_core.study.swept_results import joined_answer
 from stt_core.study.undetermined import without_undetermined
-
-TERMS = "result"
-"""What the decomposition is called among a study's results."""
 
 
 class Parts(dict[str, xr.Dataset]):
@@ -59,81 +59,98 @@ def _run_one(study: Study) -> dict[str, xr.Dataset]:
 
 def _answer(estimates: Estimates, most_rows: int = 0) -> dict[str, Answer]:
     """Answer one group's questions. ``most_rows`` is the most that any table has in any group."""
-    statistics, warnings = _ask(estimates)
-    steps = _name_steps(estimates.steps, taken=statistics)
-    answers = {name: Answer(statistic.result) for name, statistic in statistics.items()}
+    asked, notes = _ask(estimates)
+    headings = {name: one.heading for one in asked for name in one.statistics}
+    steps = _name_steps(estimates.steps, taken=headings)
+    fits = _fits_with_draws(estimates, steps) if asked else {}
+    # The warnings of a sweep's pieces are issued once, when those are put together.
+    quiet = warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning)
+    with quiet if any(one.place for one in asked) else nullcontext():
+        each = _each_answer(estimates, asked, list(fits.values()), most_rows)
+
+    answers = {}
+    for name, heading in headings.items():
+        statistics = [one.statistics[name] for one in asked if name in one.statistics]
+        refusals = [
+            (one.place, one.refusal) for one in asked if one.refusal and one.heading == heading
+        ]
+        answers[name] = joined_answer(estimates, [(s.place, each[s]) for s in statistics], refusals)
     answers |= {name: Answer(step.finding.result) for name, step in steps.items()}
-    if statistics and estimates.draw_count:
-        answers |= _with_intervals(estimates, statistics, steps, most_rows)
-    answers |= without_undetermined(answers, statistics, estimates, lambda moved: _ask(moved)[0])
-    warnings += [*estimates.warnings(), *estimates.rivals[1], *_idle_keys(estimates, statistics)]
-    for name in (statistics or steps) if warnings else ():
-        answers[name] = Answer(add_warnings(answers[name].result, warnings), answers[name].draws)
-    for name in statistics if (rows := estimates.rows_in_words()) else ():
+    for name, fit in fits.items():  # A fit keeps its own intervals, and only gains the draws.
+        draws = each[fit].draws["estimate"].under("")
+        answers[name] = Answer(with_draws(fit.result, {"estimate": draws}))
+
+    notes += [*estimates.warnings(), *estimates.rivals[1], *_idle_keys(estimates, headings)]
+    for name in (headings or steps) if notes else ():
+        answers[name] = Answer(add_warnings(answers[name].result, notes), answers[name].draws)
+    for name in headings if (rows := estimates.rows_in_words()) else ():
         result = with_inputs(answers[name].result, rows_in_words=rows)
         answers[name] = Answer(result, answers[name].draws)
     return answers
 
 
-def _ask(estimates: Estimates) -> tuple[dict[str, Statistic], list[str]]:
+def _ask(estimates: Estimates) -> tuple[list[Asked], list[str]]:
     """Put each question to the estimates. Also gives a warning if the terms had to be left out."""
-    statistics, warnings = _ask_terms(estimates)
-    for heading, question in estimates.study.questions.items():
-        if not estimates.study.asks(heading):
-            continue
-        asked = question.statistics(estimates)
-        for name, statistic in (
-            asked or {heading: ask_in_a_loop(estimates, heading, question)}
-        ).items():
-            if name in statistics or name == TERMS:
-                raise InputError(f"Two results would be called {name!r}. Rename that question.")
-            marked = statistic.result.assign_attrs(question=heading)
-            statistics[name] = attrs.evolve(statistic, result=marked)
-    return statistics, warnings
+    asked, notes = _ask_terms(estimates)
+    for heading in filter(estimates.study.asks, estimates.study.questions):
+        taken = {TERMS, *(name for one in asked for name in one.statistics)}
+        asked += (own := ask_everywhere(heading, estimates))
+        for name in (name for one in own for name in one.statistics if name in taken):
+            raise InputError(f"Two results would be called {name!r}. Rename that question.")
+    return asked, notes
 
 
-def _ask_terms(estimates: Estimates) -> tuple[dict[str, Statistic], list[str]]:
+def _ask_terms(estimates: Estimates) -> tuple[list[Asked], list[str]]:
     study, model, varying = estimates.study, estimates.model, estimates.variation.names
     if not study.questions:
         if varying or study.only is not None:
-            return {TERMS: ask_terms(estimates)}, []
+            return ask_everywhere(TERMS, estimates), []
         if not estimates.steps:
             raise InputError("An analysis needs a model or a fit, and a source of variation.")
-        return {}, ["There is only a fit, and no transition. For that, add [[variation]]."]
+        return [], ["There is only a fit, and no transition. For that, add [[variation]]."]
     # Beside other questions, there may be no one instant to average at.
     has_terms = varying and not estimates.yearly and set(model.inputs) <= {*model.values, *varying}
     if not (has_terms and study.asks(TERMS)):
-        return {}, []
+        return [], []
     try:
-        return {TERMS: ask_terms(estimates)}, []
+        return ask_everywhere(TERMS, estimates), []
     except InputError as error:
         if study.averaging.methods:
             raise
-        return {}, [f"The terms of the transition are left out. {error}"]
+        return [], [f"The terms of the transition are left out. {error}"]
 
 
-def _with_intervals(
-    estimates: Estimates,
-    statistics: Mapping[str, Statistic],
-    steps: Mapping[str, FittedStep],
-    most_rows: int,
-) -> dict[str, Answer]:
-    """Answer again on the draws. If those are kept, then so are each fit's."""
-    fits = {
+def _fits_with_draws(estimates: Estimates, steps: Mapping[str, FittedStep]) -> dict[str, Statistic]:
+    """If draws are kept, then so are each fit's. They are the same all along a sweep."""
+    first = dict.fromkeys(estimates.grid.dims, 0)
+    return {
         name: ParametersStatistic(
-            step.finding.result, list(numbers_of(step.finding)), step.declared.candidate
+            step.finding.result,
+            list(numbers_of(step.finding)),
+            step.declared.candidate,
+            place=first,
         )
         for name, step in steps.items()
         if estimates.study.averaging.keep_draws
         and step.is_fit
         and "estimate" in step.finding.result
     }
-    asked = {**statistics, **fits}
-    drawn = answer_with_intervals(estimates, list(asked.values()), estimates.draw_count, most_rows)
-    answers = dict(zip(asked, drawn, strict=True))
-    for name, fit in fits.items():  # A fit keeps its own intervals, and only gains the draws.
-        draws = answers[name].draws["estimate"].under("")
-        answers[name] = Answer(with_draws(fit.result, {"estimate": draws}))
+
+
+def _each_answer(
+    estimates: Estimates, asked: Sequence[Asked], fits: Sequence[Statistic], most_rows: int
+) -> dict[Statistic, Answer]:
+    """Answer all on the same draws, and withhold whatever is undetermined."""
+    statistics = [*(statistic for one in asked for statistic in one.statistics.values()), *fits]
+    found = [Answer(statistic.result) for statistic in statistics]
+    if statistics and estimates.draw_count:
+        found = answer_with_intervals(estimates, statistics, estimates.draw_count, most_rows)
+    answers = dict(zip(statistics, found, strict=True))
+    for one in asked if any(step.declared.undetermined for step in estimates.steps) else ():
+        own = {name: answers[statistic] for name, statistic in one.statistics.items()}
+        again = partial(ask, one.heading)
+        withheld = without_undetermined(own, one.statistics, estimates.at(one.place), again)
+        answers |= {one.statistics[name]: answer for name, answer in withheld.items()}
     return answers
 
 

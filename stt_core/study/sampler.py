@@ -90,10 +90,11 @@ class Sampler:
     def sample(self, statistics: Sequence[Statistic]) -> list[Sampled | InputError]:
         """Take each statistic on the same draws. One that cannot be taken gets the reason."""
         outcomes: dict[Statistic, Sampled | InputError] = {}
-        at_estimates, scenario = {}, self.estimates.scenario()
+        at_estimates = {}
         for statistic in statistics:
             try:
                 with warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning):
+                    scenario = self.estimates.at(statistic.place).scenario()
                     at_estimates[statistic] = statistic(scenario)
             except InputError as error:
                 outcomes[statistic] = error

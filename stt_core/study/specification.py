@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Literal
 
@@ -16,10 +17,11 @@ from stt_core.interfaces.averager import Averager
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.interfaces.question import Question
 from stt_core.interfaces.spatial_variation import SpatialVariation
-from stt_core.quantities import Order, Over, Time, check_level, named
+from stt_core.quantities import Array, Order, Over, Time, check_level, named
 from stt_core.result import resolve_seed
 from stt_core.sections import Section, key
 from stt_core.study.steps import Step
+from stt_core.study.swept_values import as_sweep, with_key
 from stt_core.variation.joint import joined
 from stt_core.variation.sample import Sample, samples_in
 
@@ -76,6 +78,7 @@ class Study:
     Attributes:
         over, order: For the inputs in ``variation``, as a ``Step`` has them for its own.
         questions: What is asked besides the terms, by heading.
+        sweep: The values of parameters, and of keys as ``HEADING.KEY``, to answer at.
         standalone: Steps whose results stand alone, and feed no question.
         only: The headings to answer, if not all; the terms are ``result``. The other questions
             still shape the model.
@@ -95,6 +98,7 @@ class Study:
     order: Mapping[str, Order] = attrs.field(factory=dict)
     averaging: Averaging = attrs.field(factory=Averaging)
     questions: Mapping[str, Question] = attrs.field(factory=dict, converter=_in_order)
+    sweep: Mapping[str, Array] = attrs.field(factory=dict, converter=as_sweep)
     standalone: Sequence[Step] = ()
     only: Collection[str] | None = None
     notes: Sequence[str] = ()
@@ -109,6 +113,26 @@ class Study:
         if not isinstance(self.variation, SpatialVariation | None):
             raise InputError(f"Expected variation such as Sample(table), not {self.variation!r}.")
         self._check_years()
+        for name, values in self.swept_keys.items():  # Refuse any that is no key, before the fits.
+            self.with_keys({name: values[0]})
+
+    @property
+    def swept_keys(self) -> dict[str, Array]:
+        """The part of the sweep that is of the questions' keys."""
+        return {name: v for name, v in self.sweep.items() if "." in name.partition("[")[0]}
+
+    def with_keys(self, values: Mapping[str, float]) -> Study:
+        """Set some of the questions' keys, each named as ``HEADING.KEY``, and sweep nothing."""
+        questions = dict(self.questions)
+        for name, value in values.items():
+            heading, *path = re.split(r"\.(?![^\[]*\])", name)
+            if heading not in questions:
+                raise InputError(
+                    f"Only a parameter or a question's key can be swept. For {name}, the study "
+                    f"has no question [{heading}]."
+                )
+            questions[heading] = with_key(questions[heading], path, float(value))
+        return attrs.evolve(self, questions=questions, sweep={})
 
     def _check_years(self) -> None:
         """Refuse variation among years that some question would have to ignore."""

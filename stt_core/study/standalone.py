@@ -99,6 +99,8 @@ def _of_fit(fitted: FittedStep, averaging: Averaging) -> Answer:
 
 def moment_draws(estimates: Estimates, count: int) -> Mapping[str, Draws]:
     """Draw the spatial means and variances, with the parameters held at their estimates."""
+    first = estimates.at(dict.fromkeys(estimates.grid.dims, 0))  # No survey depends on a sweep.
+    estimates = attrs.evolve(first, part_of=None)
     steps = [
         attrs.evolve(fitted, step=attrs.evolve(fitted.step, known=True))
         if fitted.is_fit

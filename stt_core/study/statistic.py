@@ -14,6 +14,7 @@ from stt_core.quantities import Array
 from stt_core.study.draws import Draws
 from stt_core.study.estimates import Scenario
 from stt_core.study.parameters import SharedParameter
+from stt_core.study.stacking import Place
 
 
 @attrs.frozen(eq=False)
@@ -22,9 +23,11 @@ class Statistic(ABC):
 
     Attributes:
         result: The answer at the estimates, in full.
+        place: Which part of a sweep it is for. The runner sets that.
     """
 
     result: xr.Dataset
+    place: Place = attrs.field(factory=dict, kw_only=True)
 
     @property
     @abstractmethod

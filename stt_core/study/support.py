@@ -15,7 +15,7 @@ from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.interfaces.averager import Averager
 from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.quantities import Array, figure
-from stt_core.result import add_warnings, best_method, swept_dimensions, with_inputs
+from stt_core.result import add_warnings, best_method, with_inputs
 from stt_core.study.estimates import Estimates
 from stt_core.study.steps import FittedStep
 from stt_core.variation.distributions import Gamma, Normal
@@ -105,7 +105,7 @@ def with_own_values(result: xr.Dataset, estimates: Estimates, averager: Averager
     """Add the transition over the units' own values, beside that over a named distribution."""
     variation, steps = estimates.variation, estimates.steps
     is_one_scale = all(variation.seen_by(p.name) is variation for p in estimates.model.processes)
-    if not is_one_scale or averager.name == "quadratic" or swept_dimensions(result):
+    if not is_one_scale or averager.name == "quadratic":
         return result
     checked = {
         at: one for at, one in enumerate(steps) if not one.is_fit and one.declared.own_values
@@ -117,7 +117,7 @@ def with_own_values(result: xr.Dataset, estimates: Estimates, averager: Averager
         for at, one in enumerate(steps)
     ]
     try:
-        own = attrs.evolve(estimates, steps=tuple(own_steps)).scenario().variation
+        own = attrs.evolve(estimates, steps=tuple(own_steps)).variation_from(estimates.parts)
         with warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning):
             own_terms = decomposition(estimates.model, own, averager)
     except InputError:  # Such as a log of an empty patch, which the named distribution never has.
@@ -127,6 +127,9 @@ def with_own_values(result: xr.Dataset, estimates: Estimates, averager: Averager
     named = result.transition.sel(method=averager.name, drop=True)
     if not _differ(own_transition, named):
         return result
+    gaps = abs(own_transition - named)
+    worst = gaps.argmax(...) if estimates.sweep.dims else {}
+    own_transition, named = own_transition.isel(worst), named.isel(worst)
     ours, theirs = (", ".join(map(figure, np.ravel(one))) for one in (own_transition, named))
     return add_warnings(
         result, _misfits(checked, f"they give a transition of {ours}, not {theirs}")

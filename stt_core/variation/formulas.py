@@ -7,6 +7,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+import xarray as xr
 
 from stt_core.errors import InputError
 from stt_core.interfaces.spatial_variation import SpatialVariation
@@ -15,6 +16,17 @@ from stt_core.quantities import Array, Values
 from stt_core.variation.families import Family, with_distribution
 from stt_core.variation.moments import Moments
 from stt_core.variation.nested import Nested
+
+
+def _value_of(formula: str, values: Values) -> Any:
+    """Work a formula out, keeping the labels of any sweep."""
+    expression = parse(formula)
+    if not any(isinstance(values[name], xr.DataArray) for name in expression.names):
+        return expression(values)
+    return xr.apply_ufunc(
+        lambda *arrays: expression(dict(zip(expression.names, arrays, strict=True))),
+        *(values[name] for name in expression.names),
+    )
 
 
 @attrs.frozen(eq=False)
@@ -50,7 +62,9 @@ class FormulaMoments(SpatialVariation):
     def with_parameters(self, values: Values) -> SpatialVariation:
         def worked_out(given: Mapping[Any, Any]) -> dict[Any, Any]:
             with np.errstate(all="ignore"):
-                return {k: parse(v)(values) if isinstance(v, str) else v for k, v in given.items()}
+                return {
+                    k: _value_of(v, values) if isinstance(v, str) else v for k, v in given.items()
+                }
 
         if self.components:
             levels = {level: worked_out(own) for level, own in self.components.items()}

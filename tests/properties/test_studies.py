@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import io
 import tempfile
 from pathlib import Path
@@ -132,6 +133,41 @@ def test_groups_equal_separate_runs(study, label):
         for name, values in expected.data_vars.items():
             own = found[name].reindex_like(values).transpose(*values.dims)
             assert_same(own.variable, values.variable)
+
+
+SWEEPS = {
+    "b": (["model", "parameters", "b"], [0.15, 0.3]),
+    "a": (["model", "parameters", "a"], [4, 2.5]),
+    "dynamics.multiplier": (["dynamics", "multiplier"], [1, 1.2]),
+    "simulation.retention": (["simulation", "retention"], [0.1, 0.8]),
+    "coexistence.retention": (["coexistence", "retention"], [0.1, 0.8]),
+}
+
+
+@fewer
+@given(studies(), st.data())
+def test_a_sweep_equals_separate_runs(study, data):
+    # A fitted parameter cannot be stated in a separate run, and [dynamics] may sweep b itself.
+    names = [name for name in SWEEPS if name.partition(".")[0] in study]
+    names += [name for name in "ab" if "fit" not in study and f"'{name}': [" not in str(study)]
+    assume(names)
+    names = data.draw(st.lists(st.sampled_from(names), min_size=1, max_size=2, unique=True))
+    place = {name: data.draw(st.sampled_from(SWEEPS[name][1])) for name in names}
+    alone = copy.deepcopy(study)
+    for name, value in place.items():
+        *path, key = SWEEPS[name][0]
+        functools.reduce(dict.get, path, alone)[key] = value
+    expected, together = results_of(alone), run(study | {"sweep": {n: SWEEPS[n][1] for n in names}})
+    assert not isinstance(together, str), together
+    for part, result in expected.items():
+        found = together[part]
+        assert stt.summarise(found).finding
+        if part == "result" or ("question" in result.attrs and result.layout != "taylor"):
+            event(f"compared {part}")
+            found = found.sel(place, drop=True)
+        for name, values in result.data_vars.items():
+            own = found[name].reindex_like(values).transpose(*values.dims)
+            xr.testing.assert_allclose(own.variable, values.variable, rtol=1e-6, atol=1e-9)
 
 
 def has_intervals(study):

@@ -25,7 +25,7 @@ from stt_methods.coexistence.rarity import RARE, has_a_limit, with_linearised
 from stt_methods.coexistence.settings import USUAL_MOST_YEARS, Coexistence
 from stt_methods.coexistence.settling import BLOCK, Settled, settle
 from stt_methods.coexistence.stages import Members
-from stt_methods.landscapes.region import Region, Series
+from stt_methods.landscapes.region import Region
 
 _MOST_STEPS = 10_000_000
 _LOOKS = 600  # In continuous time, the series are recorded at least this many times.
@@ -59,6 +59,7 @@ class InvasionAnalysis:
     Attributes:
         fixed: The parameters, with the axes of any ``batch``.
         replicates: How many independent runs go side by side.
+        is_draws: Whether the batch is of draws, whose own errors are not wanted.
         lengths: For each invader, the steps to settle and to measure, if those are known.
     """
 
@@ -70,6 +71,7 @@ class InvasionAnalysis:
     batch: tuple[int, ...]
     replicates: int
     lengths: Mapping[str, tuple[int, int]] = attrs.field(factory=dict)
+    is_draws: bool = False
 
     def __attrs_post_init__(self) -> None:
         settings, model = self.settings, self.region.model
@@ -192,7 +194,7 @@ class InvasionAnalysis:
             return self
         rates = []
         for name, stages in self.members.stages.items():
-            inputs = self._begin(name, {}, False).inputs()
+            inputs = self._begin(name, {}).inputs()
             outputs = stepper.outputs(inputs, 0.0)
             rates += [np.abs(outputs[n] / np.maximum(inputs[n], 1e-300)).mean() for n in stages]
         rates = [rate for rate in rates if 0 < rate < np.inf]
@@ -207,10 +209,10 @@ class InvasionAnalysis:
         names = (name for name in species if name in self.members.linearised)
         return with_linearised(self.region, (self.members.stages[name] for name in names))
 
-    def _begin(self, invader: str, held: Values, alone: bool) -> Invasion:
+    def _begin(self, invader: str, held: Values) -> Invasion:
         region, stages = self.with_rare([invader]), self.members.stages
         generator = np.random.default_rng([self.seed, 1])
-        series = Series(region, generator.spawn(1)[0], self.replicates)
+        series = region.series(generator, self.replicates)
         years = region.years(generator, self.replicates, series)
         year, shape = next(years), (*self.batch, self.replicates, region.count)
         typical = {n: _for_replicates(v) for n, v in region.starting_means(self.fixed).items()}
@@ -221,10 +223,7 @@ class InvasionAnalysis:
         # Replicates that start slightly apart show whether the start matters, as it does in chaos.
         nudge = 1 + 1e-3 * np.linspace(0, 1, self.replicates)[:, None] * (not region.recorded)
         densities = {name: np.ones(shape) * start[name] * nudge for name in region.stepper.movers}
-        residents = [] if alone else [name for name in stages if name != invader]
-        densities |= {
-            n: np.zeros(shape) for name in stages if name not in residents for n in stages[name]
-        }
+        residents = [name for name in stages if name != invader]
         densities |= {name: np.ones(shape) * RARE * totals[invader] for name in stages[invader]}
         fixed = self.constants | dict(held)
         return Invasion(
@@ -285,8 +284,9 @@ class InvasionAnalysis:
             measured = measure_until_known(invasion, before, self._most_steps, look, not observers)
         else:
             is_random = region.names_over("years", "patches and years")
-            is_draw = self.batch and self.replicates == 1
-            measured = measure_for(years, look, None if is_random or is_draw else invasion.step)
+            measured = measure_for(
+                years, look, None if is_random or self.is_draws else invasion.step
+            )
         return measured.per(region.stepper.time_step)
 
     def _lengths(self, invader: str) -> tuple[int | None, int | None]:
@@ -301,7 +301,7 @@ class InvasionAnalysis:
 
     def _again(self, first: Run, held: Values, alone: bool = False) -> Run:
         """Run the same invasion again, with some inputs held or with no residents."""
-        invasion = self._begin(first.invasion.invader, held, alone)
+        invasion = self._begin(first.invasion.invader, held)
         burn_in, years = self._lengths(invasion.invader)
         yearly = [*self.region.names_over("years"), *self.region.surveyed_in_time]
         if alone and self.region.stepper.is_rough:
@@ -321,7 +321,7 @@ class InvasionAnalysis:
 
     def outcome(self, invader: str) -> Outcome:
         """Let one species invade the others."""
-        settings, invasion = self.settings, self._begin(invader, {}, False)
+        settings, invasion = self.settings, self._begin(invader, {})
         burn_in, years = self._lengths(invader)
         settled = self._settled(invasion, burn_in, years)
         before, steps = settled.growth, invasion.steps
@@ -343,12 +343,12 @@ class InvasionAnalysis:
             numbers |= self._by_theory(run, known, notes)
         numbers |= self._by_factors(run, record)
         if len(self.species) == 2 and settings.niches and not settings.pairs:
-            numbers["log_growth_rate_alone"] = self._alone(run)
+            numbers["log_growth_rate_alone"] = self.among([invader])._alone(run)
         return Outcome(numbers, run, notes)
 
     def _copy(self, invasion: Invasion) -> Invasion:
         """Give an invasion to look ahead in, which leaves the years of the real one as they are."""
-        ahead = self._begin(invasion.invader, {}, False)
+        ahead = self._begin(invasion.invader, {})
         return attrs.evolve(
             ahead,
             densities=dict(invasion.densities),
@@ -482,8 +482,8 @@ class InvasionAnalysis:
         return numbers
 
     def _alone(self, first: Run) -> Array:
-        """Give growth with no competitor. It is NaN if that depends on how rare the species is."""
-        invasion = self._begin(first.invasion.invader, {}, True)
+        """Give the one species' growth. It is NaN if that depends on how rare the species is."""
+        invasion = self._begin(first.invasion.invader, {})
         stages = invasion.stages[invasion.invader]
         is_defined = has_a_limit(invasion.region.stepper, invasion.inputs(), stages)
         is_defined = is_defined & is_defined.all(axis=-1, keepdims=True)

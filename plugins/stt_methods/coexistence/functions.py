@@ -52,6 +52,7 @@ def coexist(
     scheduler: Any = None,
     pairs: bool = False,
     neighbourhood: Mapping[str, Any] | None = None,
+    sweep: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Let each species invade the others, and partition its long-run growth rate.
 

@@ -15,7 +15,8 @@ import numpy as np
 from stt_core.toolkit import Array, Values, progress_bar
 from stt_methods.coexistence.projection import leading, when_rare
 from stt_methods.landscapes.dispersal import regional_mean
-from stt_methods.landscapes.region import Region, Series, Year
+from stt_methods.landscapes.region import Region, Year
+from stt_methods.landscapes.series import Series
 from stt_methods.landscapes.stepping import States, Stepper, grow_with_invader
 
 Observer = Callable[[Mapping[str, Any], float], None]
@@ -105,15 +106,20 @@ class Invasion:
             self._scale_invader(np.exp(np.minimum(gain - largest, 0)))
             taken_out = taken_out + largest[..., 0]
         self._end_step(stepper, self.densities, staying)
-        after = np.maximum(self.means(species), 1e-300)
-        # Only the invader's pattern carries over. If it has none left, it starts again evenly.
-        mean = after[0][..., None]
-        for name in stages if (mean <= 1e-300).any() else ():
-            self.densities[name] = np.where(mean > 1e-300, self.densities[name], mean / len(stages))
-        self._scale_invader(before[0][..., None] / mean)
-        growth = np.log(after / np.maximum(before, 1e-300))
-        growth[0] += taken_out
-        return np.asarray(growth)
+        after = self.means(species)
+        if not after.min() > 1e-300 < before.min():
+            # If the invader has no pattern left, it starts again evenly.
+            is_left, after, before = after[0] > 1e-300, after.clip(1e-300), before.clip(1e-300)
+            for name in stages:
+                self.densities[name] = np.where(
+                    is_left[..., None], self.densities[name], 1e-300 / len(stages)
+                )
+        after /= before
+        self.densities |= {name: self.densities[name] / after[0][..., None] for name in stages}
+        growth = np.log(after, out=after)  # Only the invader's pattern carries over.
+        if stepper.model.time == "continuous":
+            growth[0] += taken_out
+        return growth
 
     def _end_step(self, stepper: Stepper, moving: States, staying: States) -> None:
         self.year, self.steps = next(self.years), self.steps + 1

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from stt_core import make_result
-from stt_core.toolkit import Array
+from stt_core.toolkit import Array, Sweep
 from stt_methods.coexistence import theory
 from stt_methods.coexistence.analysis import InvasionAnalysis, Outcome
 from stt_methods.coexistence.invasion import best_patch_share, piles_up
@@ -27,6 +27,8 @@ DIMENSIONS = {
     "fitness_density_covariance": "species",
     "resident_weight": "species",
 }
+OWN_NAMES = {*DIMENSIONS.values(), "invader", "years", "stationary", "invades", "growth_rate"}
+"""Those that a swept parameter might share with a result."""
 _WITHOUT_ERROR = ("resident_weight", "interaction")
 _COMPARISONS = {
     "scaled": "Each term is the invader's less the residents' mean, each resident scaled by the "
@@ -116,7 +118,7 @@ def as_result(
     )
 
 
-def label(analysis: InvasionAnalysis, outcomes: Sequence[Outcome]) -> xr.Dataset:
+def label(analysis: InvasionAnalysis, outcomes: Sequence[Outcome], sweep: Sweep) -> xr.Dataset:
     """Label the outcomes as a result."""
     names = analysis.members.called
     settings, region, runs = (
@@ -128,7 +130,7 @@ def label(analysis: InvasionAnalysis, outcomes: Sequence[Outcome]) -> xr.Dataset
     called = np.array([names[name] for name in analysis.species], dtype=str)
     variables: dict[str, Any] = {}
     for name, values in arrays.items():
-        dims = ("invader", *([DIMENSIONS[name]] if name in DIMENSIONS else []))
+        dims = ("invader", *([DIMENSIONS[name]] if name in DIMENSIONS else []), *sweep.dims)
         variables[name] = dims, values.mean(axis=-1)
         if name not in _WITHOUT_ERROR:
             error = standard_error(values)
@@ -151,30 +153,35 @@ def label(analysis: InvasionAnalysis, outcomes: Sequence[Outcome]) -> xr.Dataset
     coords |= {"invader": called, **({"species": called} if settings.responses else {})}
     if settings.responses:
         coords["label"] = "mechanism", list(theory.THEORY_TERMS.values())
-    dataset = xr.Dataset(
-        variables | {name: ("invader", own) for name, own in facts.items()}, coords
-    )
+    for name, own in facts.items():
+        variables[name] = ("invader", *sweep.dims), [np.broadcast_to(v, sweep.shape) for v in own]
+    dataset = xr.Dataset(variables, coords | sweep.coords)
     dataset = with_verdicts(dataset, step)
-    dataset["mutually_invasible"] = dataset.invades.all()
+    dataset["mutually_invasible"] = dataset.invades.all("invader")
     if "log_growth_rate_alone" in dataset:
         pair = niches(dataset.log_growth_rate.values, dataset.log_growth_rate_alone.values)
-        dataset = dataset.assign(niche_difference=pair[0], fitness_ratio=pair[1])
-    notes = [note for outcome in outcomes for note in warnings_about(outcome, names)]
+        dataset = dataset.assign(
+            niche_difference=(sweep.dims, pair[0]), fitness_ratio=(sweep.dims, pair[1])
+        )
+    notes = [note for outcome in outcomes for note in warnings_about(outcome, names, sweep)]
     if settings.given(["comparison"]) and not settings.responses:
         notes.append(
             "comparison has no effect, since it is for the theory's terms. Give responses."
         )
     if settings.years is not None:
         notes += region.record_notes(max(run.burn_in + len(run.measured.weights) for run in runs))
-    for name in called[~dataset.decided.values]:
-        notes.append(
+    for name, is_decided in zip(called, dataset.decided.values, strict=True):
+        notes += sweep.warning(
+            ~is_decided,
             f"The invader growth of {name} is within Monte Carlo error of 0: the species is "
-            "neutral, or more patches or years are needed."
+            "neutral, or more patches or years are needed.",
         )
     inputs = {
         "factors": settings.factor_groups,
         "dying": {
-            names[run.invasion.invader]: run.invasion.dying for run in runs if run.stationary
+            names[run.invasion.invader]: run.invasion.dying
+            for run in runs
+            if np.any(run.stationary)
         },
         "responses": settings.responses,
         "partitions": {name: how for name, how in _HOW.items() if name in dataset},
@@ -184,44 +191,45 @@ def label(analysis: InvasionAnalysis, outcomes: Sequence[Outcome]) -> xr.Dataset
     return as_result(analysis, dataset, notes, **inputs)
 
 
-def warnings_about(outcome: Outcome, names: Mapping[str, str]) -> Iterator[str]:
+def warnings_about(outcome: Outcome, names: Mapping[str, str], sweep: Sweep) -> Iterator[str]:
     """Give warnings about one invasion. ``names`` are what the species are called."""
     run, invasion = outcome.run, outcome.run.invasion
-    invader, step = names[invasion.invader], invasion.region.stepper.time_step
-    if not run.settled.residents:
-        yield (
-            f"With {invader} as the invader, the community was not stationary after "
-            f"{run.burn_in * step:g} years. Its terms are unreliable; allow more years."
-        )
-    elif run.measured.drifts:
-        rates = run.measured.rates[1:].mean(axis=-1)
+    invader, stepper = names[invasion.invader], invasion.region.stepper
+    burn_in, stages = run.burn_in * stepper.time_step, invasion.stages[invasion.invader]
+    yield from sweep.warning(
+        ~run.settled.residents,
+        f"With {invader} as the invader, the community was not stationary after {burn_in:g} years. "
+        "Its terms are unreliable; allow more years.",
+    )
+    if (drifts := run.settled.residents & run.measured.drifts).any():
+        rates = run.measured.rates[1:].mean(axis=-1)[:, drifts][:, 0]
         at = int(np.abs(rates).argmax())
-        yield (
+        yield from sweep.warning(
+            drifts,
             f"While {invader} invaded, {names[invasion.residents[at]]} was not stationary: its own "
             f"growth averaged {rates[at]:.2g}, and not 0. It may be dying out. Give a longer "
-            "burn_in and more years, or leave both out."
+            "burn_in and more years, or leave both out.",
         )
-    elif not run.settled.invader:
-        yield (
-            f"After {run.burn_in * step:g} years, the spread of {invader} over its patches or "
-            "stages was still changing, and its rate with it. Allow more years."
-        )
-    if invasion.lost:
-        lost = " and ".join(names[name] for name in invasion.lost)
-        yield f"Without {invader}, {lost} died out, so it is compared with the rest."
-    stages = invasion.stages[invasion.invader]
-    if not has_a_limit(invasion.region.stepper, invasion.inputs(), stages).all():
-        yield (
-            f"The growth of {invader} has no limit as it becomes rare, so only the sign of its "
-            "rate has meaning. Give it a per-capita growth that is finite and above 0 at zero "
-            "density."
-        )
-    if piles_up(invasion):
-        yield (
+    yield from sweep.warning(
+        run.stationary & ~run.settled.invader,
+        f"After {burn_in:g} years, the spread of {invader} over its patches or stages was still "
+        "changing, and its rate with it. Allow more years.",
+    )
+    for name, is_lost in invasion.lost.items():
+        said = f"Without {invader}, {names[name]} died out, so it is compared with the rest."
+        yield from sweep.warning(is_lost, said)
+    yield from sweep.warning(
+        ~has_a_limit(stepper, invasion.inputs(), stages).all(axis=-1),
+        f"The growth of {invader} has no limit as it becomes rare, so only the sign of its rate "
+        "has meaning. Give it a per-capita growth that is finite and above 0 at zero density.",
+    )
+    if (is_piled := piles_up(invasion)).any():
+        yield from sweep.warning(
+            is_piled,
             f"{invader} piles up as an invader: one patch holds "
-            f"{best_patch_share(invasion):.1%} of it. Its growth rate rests on its best "
-            "patches, and rises with the number of patches. Bound the environment, lower "
-            "retention or redraw the environment."
+            f"{best_patch_share(invasion)[is_piled][0]:.1%} of it. Its growth rate rests on its "
+            "best patches, and rises with the number of patches. Bound the environment, lower "
+            "retention or redraw the environment.",
         )
     for note in outcome.notes:
         yield note.replace("{invader}", invader)

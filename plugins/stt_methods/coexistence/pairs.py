@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from stt_core import InputError
-from stt_core.toolkit import Array, Values, progress_bar
+from stt_core import InputError, Joint
+from stt_core.toolkit import Array, Sweep, Values, progress_bar
 from stt_methods.coexistence import labels
 from stt_methods.coexistence.analysis import InvasionAnalysis
 from stt_methods.coexistence.projection import leading, when_rare
@@ -154,7 +154,11 @@ def _by_simulation(analysis: InvasionAnalysis, at: int, is_left: Any, found: Pai
             density < 1e-9 * invasion.typical[resident][..., 0, 0], 0, density
         )
         invasion.lost.clear()  # The outcome says that.
-        notes = labels.warnings_about(outcome, called) if not analysis.batch else ()
+        notes = (
+            labels.warnings_about(outcome, called, Sweep.of(Joint([]), {}))
+            if not analysis.batch
+            else ()
+        )
         found.notes.extend(f"Against {called[resident]}: {note}" for note in notes)
 
 

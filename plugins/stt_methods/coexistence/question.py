@@ -6,7 +6,7 @@ import attrs
 
 from stt_core.toolkit import BatchedQuestion, Estimates, Statistic
 from stt_methods.coexistence.settings import Coexistence
-from stt_methods.coexistence.statistics import ask_invasion
+from stt_methods.coexistence.statistics import ask_invasion, values_at_once
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -15,3 +15,6 @@ class CoexistenceQuestion(Coexistence, BatchedQuestion):
 
     def statistics(self, estimates: Estimates) -> dict[str, Statistic]:
         return {"coexistence": ask_invasion(estimates, self)}
+
+    def values_at_once(self, estimates: Estimates) -> int:
+        return values_at_once(estimates, self)

@@ -27,20 +27,23 @@ REPLICATES = 10
 _REPLICATES_OF_ONE_PATCH = 400  # In continuous time, each step costs little more than with ten.
 _USUAL_PATCHES, _MOST_PATCHES = 10_000, 20_000_000
 _PATCHES_IN_A_DRAW = 128
+_VALUES_AT_ONCE = 10_000  # Of a sweep, times the replicates and their patches.
 
 
-def ask_invasion(estimates: Estimates, settings: Coexistence) -> InvasionStatistic:
-    """Let each species invade the others, at the estimates."""
+def _analysis(estimates: Estimates, settings: Coexistence) -> InvasionAnalysis:
+    """Lay out the invasions, for the first value of any sweep."""
+    estimates = estimates.at(dict.fromkeys(estimates.grid.dims, 0))
     settings, model = completed(estimates, settings)
     if not settings.species and len(model.states) == 1:
         settings = attrs.evolve(settings, species=model.states)
     if not settings.species:
         raise InputError('Name the states that are species, as species = ["N1", "N2"].')
-    if estimates.scenario().sweep or any(map(np.ndim, model.values.values())):
-        raise InputError("A community takes one value for each parameter, not a sweep.")
+    if any(map(np.ndim, model.values.values())):
+        raise InputError("A sweep belongs to the whole study, and not to [coexistence].")
     region = _one_replicate(Region.of(model, estimates.variation, settings, _USUAL_PATCHES))
     require_unmapped(estimates, settings, region.mapped)
     check_steps(1, settings.time_step, model.time == "discrete")
+
     is_certain = bool(region.recorded) and len(region.recorded) == len(region.over)
     is_map = region.count > 1000 and not region.over  # Ten copies of it would tell little more.
     replicates, seed = 1 if is_certain or is_map else REPLICATES, resolve_seed(settings.seed)
@@ -48,19 +51,46 @@ def ask_invasion(estimates: Estimates, settings: Coexistence) -> InvasionStatist
         replicates = _REPLICATES_OF_ONE_PATCH
         region = attrs.evolve(region, stepper=attrs.evolve(region.stepper, is_rough=True))
     region, members = community_in(region, settings)
-    analysis = InvasionAnalysis(region, settings, members, seed, model.values, (), replicates)
-    analysis = analysis.at_own_pace()
+    return InvasionAnalysis(region, settings, members, seed, model.values, (), replicates)
+
+
+def values_at_once(estimates: Estimates, settings: Coexistence) -> int:
+    """Say how many values of a sweep can run side by side, as the draws otherwise do.
+
+    That is for rates alone. A partition's terms, and the pace of continuous time, may differ from
+    one value to the next.
+    """
+    is_plain = not (settings.pairs or settings.factors or settings.responses or settings.parameters)
+    is_plain &= not any(step.declared.undetermined for step in estimates.steps)
+    is_plain &= labels.OWN_NAMES.isdisjoint(estimates.grid.dims)
+    if not is_plain or estimates.draw_count or estimates.dynamic_model.time != "discrete":
+        return 1
+    try:
+        analysis = _analysis(estimates, settings)
+    except InputError:  # The other values may be answered.
+        return 1
+    return max(_VALUES_AT_ONCE // (analysis.region.count * analysis.replicates), 1)
+
+
+def ask_invasion(estimates: Estimates, settings: Coexistence) -> InvasionStatistic:
+    """Let each species invade the others, at the estimates."""
+    analysis = _analysis(estimates, settings).at_own_pace()
+    region, sweep = analysis.region, estimates.sweep
+    if sweep.dims:
+        scenario = estimates.scenario()
+        region = region.with_drawn(scenario.variation, region.mapped, region.count)
+        analysis = attrs.evolve(analysis, region=region, fixed=scenario.fixed, batch=sweep.shape)
     if settings.pairs:
         result = pairs.label(analysis, pairs.invade_pairs(analysis))
-        return PairsStatistic(result, analysis.region, estimates.certain, analysis)
+        return PairsStatistic(result, region, estimates.certain, analysis)
     outcomes = [analysis.outcome(name) for name in analysis.species]
-    result = labels.label(analysis, outcomes)
+    result = labels.label(analysis, outcomes, sweep)
     if set(region.over) - set(region.recorded):  # Each draw then meets the same random numbers.
         runs = {one.run.invasion.invader: one.run for one in outcomes}
-        times = years_at_once(1) // years_at_once(replicates) if settings.years is None else 1
+        times = years_at_once(1) // years_at_once(analysis.replicates) if not settings.years else 1
         lengths = {n: (run.burn_in, times * len(run.measured.weights)) for n, run in runs.items()}
         analysis = attrs.evolve(analysis, lengths=lengths)
-    return InvasionStatistic(result, analysis.region, estimates.certain, analysis)
+    return InvasionStatistic(result, region, estimates.certain, analysis)
 
 
 def _one_replicate(region: Region) -> Region:
@@ -110,7 +140,12 @@ class InvasionStatistic(LandscapeStatistic):
     def _analysis_of(self, scenario: Scenario) -> InvasionAnalysis:
         region, fixed = self.drawn(scenario, self._patches)
         return attrs.evolve(
-            self.analysis, region=region, fixed=fixed, batch=scenario.batch, replicates=1
+            self.analysis,
+            region=region,
+            fixed=fixed,
+            batch=scenario.batch,
+            replicates=1,
+            is_draws=True,
         )
 
     def answers(self, scenario: Scenario) -> list[Array]:

@@ -9,7 +9,13 @@ import xarray as xr
 from stt_core import Summary, record
 from stt_core.toolkit import decimals_for, figure, rounded
 from stt_methods.landscapes.summary import landscape_notes
-from stt_registry.toolkit import interval_methods, interval_of, long_table, with_interval
+from stt_registry.toolkit import (
+    interval_methods,
+    interval_of,
+    long_table,
+    with_interval,
+    with_intervals,
+)
 
 _PARTITIONS = {
     "theory_partition": "Partition by the theory's mechanisms",
@@ -119,6 +125,20 @@ def _pairs(result: xr.Dataset) -> Summary:
     return Summary(
         finding + _stages_found(result), {"Pairs": outcomes, "Invaders": rates}, tidy, methods
     )
+
+
+def overview(result: xr.Dataset) -> xr.Dataset:
+    """Give the rates, and any probability that every species invades."""
+    return with_intervals(result, "log_growth_rate", "coexistence_probability")
+
+
+def boundary(result: xr.Dataset) -> xr.DataArray | None:
+    """Give the lowest of the invaders' rates."""
+    rates = result.log_growth_rate
+    if "resident" in rates.dims:
+        return None
+    name = "mutual invasibility" if result.sizes["invader"] > 1 else "growth when rare"
+    return xr.DataArray(rates.min("invader", skipna=False), name=name)
 
 
 def coexistence(result: xr.Dataset) -> Summary:

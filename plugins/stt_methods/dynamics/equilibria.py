@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
-import attrs
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from stt_core import InputError, make_result
-from stt_core.toolkit import POOR, Array, Sweep, free_name, list_terms, to_json
+from stt_core.toolkit import POOR, Array, free_name, list_terms, to_json
 from stt_methods.dynamics.regional import FURTHEST, RegionalModel
 from stt_methods.dynamics.roots import RootFinder
 from stt_methods.dynamics.trajectories import along_states, moments_of, terms_at
@@ -58,59 +57,28 @@ def _stack(parts: Sequence[xr.Dataset], dimension: str) -> xr.Dataset:
     return xr.concat(parts, dimension, join="outer", fill_value={"stable": False})
 
 
-def equilibria(regional: RegionalModel, *, within: Within = None) -> xr.Dataset:
-    """Find all equilibria and their stability, for the mean-field, quadratic and exact models.
-
-    Args:
-        within: The lowest and highest mean, for all states or by name. By default, from 0 to
-            1e12 times the observed mean.
-    """
-    return equilibria_with_roots(regional, within)[0]
-
-
 def equilibria_with_roots(
     regional: RegionalModel, within: Within
 ) -> tuple[xr.Dataset, list[Array], Array]:
-    """Also give each method's roots, and the means of any production curve. A sweep has neither."""
-    sweep = Sweep.of(regional.variation, regional.model.values)
-    points, notes, means = [], list(regional.notes), np.empty((1, 0))
-    for _, piece in sweep.pieces(1):
-        one = attrs.evolve(
-            regional,
-            model=regional.model.with_parameters(
-                {k: np.squeeze(v) for k, v in piece.fixed.items()}
-            ),
-            variation=piece.variation.map_settings(lambda _, value: np.squeeze(value)),
-        )
-        finders = [root_finder(one, method, within) for method in regional.methods]
-        roots = [finder.all_roots() for finder in finders]
-        found = list(map(_assess, finders, roots))
-        if one.moments:
-            found = [
-                part.assign(moments_of(finder.function, own, "root"))
-                for part, finder, own in zip(found, finders, roots, strict=True)
-            ]
-        points.append(_stack(found, "method"))
-        whole, roots = roots, [own[: len(one.model.states)] for own in roots]
-        notes += _warnings(one, finders, roots, points[-1])
-    dataset = points[0]
-    if sweep.dims:
-        stacked = _stack(points, "point").transpose(..., "point")
-        dataset = stacked.drop_dims("point").assign(
-            {
-                name: ((*v.dims[:-1], *sweep.dims), v.values.reshape(*v.shape[:-1], *sweep.shape))
-                for name, v in stacked.data_vars.items()
-            }
-        )
-    elif len(regional.model.states) == 1 and not regional.moments:
+    """Find all equilibria. Also gives each method's roots, and any production curve's means."""
+    finders = [root_finder(regional, method, within) for method in regional.methods]
+    whole, means = [finder.all_roots() for finder in finders], np.empty((1, 0))
+    found = list(map(_assess, finders, whole))
+    if regional.moments:
+        found = [
+            part.assign(moments_of(finder.function, own, "root"))
+            for part, finder, own in zip(found, finders, whole, strict=True)
+        ]
+    dataset, roots = _stack(found, "method"), [own[: len(regional.model.states)] for own in whole]
+    notes = [*regional.notes, *_warnings(regional, finders, roots, dataset)]
+    if len(regional.model.states) == 1 and not regional.moments:
         means = _shown_range(regional, roots)
         curves = {f.function.method: f.function(0.0, means)[0] for f in finders}
         dataset.attrs["curves"] = to_json({"x": means[0], "y": curves})
-    dataset = dataset.assign_coords(method=np.array(regional.methods), **sweep.coords)
+    dataset = along_states(regional, dataset.assign_coords(method=np.array(regional.methods)))
     inputs = {**regional.describe(), "within": [finders[0].low, finders[0].high]}
-    dataset = along_states(regional, dataset)
     result = make_result("equilibria", dataset, model=regional.model, inputs=inputs, warnings=notes)
-    return result, [] if sweep.dims else whole, means[0]
+    return result, whole, means[0]
 
 
 def _shown_range(regional: RegionalModel, roots: Sequence[Array]) -> Array:

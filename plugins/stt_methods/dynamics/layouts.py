@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from stt_core import Layout
-from stt_methods.dynamics import summary
+from stt_methods.dynamics import overviews, summary
 
 
 def _figures(result: xr.Dataset) -> dict[str, Any]:
@@ -23,18 +23,22 @@ LAYOUTS = {
         headlines="density",
         summary=summary.equilibria,
         figures=_figures,
+        overview=overviews.main_equilibrium,
+        boundary=overviews.margin_of_stability,
         precedence=4,
     ),
     "effects": Layout(
         variables={"mean_field": (), **dict.fromkeys(("density", "effect"), ("method", "term"))},
         summary=summary.effects,
         figures=_figures,
+        overview=overviews.effect_of_all,
         finding_needs=["density"],
     ),
     "stability": Layout(
         variables={**dict.fromkeys(_ROOT, "method"), "threshold": ("method", "change")},
         summary=summary.stability,
         figures=_figures,
+        overview=overviews.thresholds,
         finding_needs=["density", "threshold"],
     ),
     "trajectory": Layout(
@@ -44,6 +48,7 @@ LAYOUTS = {
         },
         summary=summary.trajectory,
         figures=_figures,
+        overview=overviews.end_of_run,
         finding_needs=["density", "transition"],
     ),
     "curve": Layout(

@@ -97,7 +97,9 @@ class RegionalModel:
         """This model, in the form that the numerics take."""
         model = self.model
         if swept := Sweep.of(self.variation, model.values).dims:
-            raise InputError(f"This needs one value of {swept[0]}. Only equilibria takes a sweep.")
+            raise InputError(
+                f"This needs one value of {swept[0]}. For a sweep, use equilibria or analyse."
+            )
         return ClosedModel(model, self.variation, model.values, model.states, self.closures)
 
     @property

@@ -6,7 +6,7 @@ import numpy as np
 
 import stt_core as stt
 from stt_methods.dynamics.closures import ProportionalVariance
-from stt_methods.dynamics.equilibria import equilibria
+from stt_methods.dynamics.equilibria import equilibria_with_roots
 from stt_methods.dynamics.regional import RegionalModel
 
 
@@ -24,7 +24,7 @@ def try_variation(variation: stt.SpatialVariation) -> None:
         ProportionalVariance() if np.isclose(variation.covariance_of(state, state), mean) else None
     )
     regional = RegionalModel(model, variation, closure)
-    found = equilibria(regional, within=(mean / 1000, 5 * mean))
+    found = equilibria_with_roots(regional, (mean / 1000, 5 * mean))[0]
     for root in found.density.values[-1]:
         variance = regional.variances({state: root})[state]
         if not np.allclose(root**2 + variance, 4 * mean * root, 1e-2, 0):

@@ -51,6 +51,7 @@ def simulate(
     keep_draws: bool = False,
     scheduler: Any = None,
     neighbourhood: Mapping[str, Any] | None = None,
+    sweep: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Alternate local dynamics and dispersal, and measure the true transition at each step.
 

@@ -22,6 +22,7 @@ LAYOUTS = {
         variables=dict.fromkeys(_IN_TIME, "time"),
         summary=summary.simulation,
         figures=_figures,
+        overview=summary.overview,
         precedence=2,
         finding_needs=["density", "regional", "transition"],
         is_a_run=True,

@@ -35,10 +35,10 @@ from stt_methods.landscapes.occasions import (
     surveyed_in_time,
     through_time,
     uniform_sets,
-    years_at_once,
 )
 from stt_methods.landscapes.patches import Patches
 from stt_methods.landscapes.sampling import draw_landscape
+from stt_methods.landscapes.series import Series
 from stt_methods.landscapes.settings import LandscapeSettings
 from stt_methods.landscapes.signs import declared_signed, driven_states, unless_a_density
 from stt_methods.landscapes.stepping import Stepper
@@ -278,6 +278,11 @@ class Region:
             densities[name] = means[name] + pattern if is_gap else means[name] * pattern
         return densities
 
+    def series(self, generator: np.random.Generator, replicates: int | None) -> Series:
+        """Start the inputs that all patches share, on a random stream of their own."""
+        drawn = [name for name in self.names_over("years") if name not in self.recorded]
+        return Series(self.variation, drawn, self.recorded, generator.spawn(1)[0], replicates)
+
     def years(
         self,
         generator: np.random.Generator,
@@ -296,7 +301,7 @@ class Region:
         surveyed = self.surveyed_in_time
         states, fresh = self.model.states, self.names_over("patches and years")
         fresh = [name for name in fresh if name not in surveyed]
-        series = series or Series(self, generator.spawn(1)[0], replicates)
+        series = series or self.series(generator, replicates)
         land = {
             **self.mapped,
             **self._drawn(self.names_over("patches") + fresh, generator, replicates),
@@ -387,41 +392,3 @@ class Region:
                 n: "recorded" if n in self.recorded else "drawn" for n in self.names_over("years")
             },
         }
-
-
-@attrs.define(eq=False)
-class Series:
-    """The inputs that all patches share, year after year.
-
-    Attributes:
-        for_patches: Once it has restarted, the source of what is new in each patch each year.
-    """
-
-    region: Region
-    generator: np.random.Generator
-    replicates: int | None
-    for_patches: np.random.Generator | None = None
-    _year: int = 0
-    _left: int = 0
-    _set: Mapping[str, Array] = attrs.field(factory=dict)
-
-    def next_year(self) -> dict[str, Any]:
-        """Recorded values in their order, and the rest from a set that is drawn beforehand."""
-        region, each = self.region, years_at_once(self.replicates)
-        if not self._left:
-            names = [name for name in region.names_over("years") if name not in region.recorded]
-            count, is_even = self.replicates or 1, bool(self.replicates)
-            self._set = region.sets(names, count, each, self.generator, is_even) if names else {}
-            self._left = each
-        at, year = each - self._left, self._year
-        self._left, self._year = self._left - 1, year + 1
-        drawn = {n: v[..., at, None] if self.replicates else v[0, at] for n, v in self._set.items()}
-        return drawn | {
-            name: values[year % len(values)] for name, values in region.recorded.items()
-        }
-
-    def restart(self) -> dict[str, Any]:
-        """Draw this year anew, from a stream that does not depend on how many years have passed."""
-        self.generator, self.for_patches = self.generator.spawn(2)
-        self._left, self._year = 0, self._year - 1
-        return self.next_year()

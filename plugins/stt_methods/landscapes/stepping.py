@@ -119,13 +119,39 @@ class Stepper:
         """Apply the local dynamics. Gives the densities that may disperse, and any others."""
         if self.model.time == "continuous":
             return self.checked(self._integrate(values, time, duration), values, time), {}
-        complete, moving, staying = self.complete(values, time), {}, {}
-        for name, own in self.processes.items():
-            home = self.sedentary.get(name, ())
-            moving[name] = _total([p for p in own if p.name not in home], complete)
-            if home:
-                staying[name] = _total([p for p in own if p.name in home], complete)
+        if self._program and self._is_few(values):
+            names, program = self._program
+            totals = program(
+                [time if name == "t" and self.has_clock else values[name] for name in names]
+            )
+        else:
+            complete = self.complete(values, time)
+            totals = [_total(own, complete) for own in self._parts.values()]
+        moving, staying = States(), States()
+        for (name, stays), total in zip(self._parts, totals, strict=True):
+            (staying if stays else moving)[name] = np.asarray(total)
         return self.checked(moving, values, time), self.checked(staying, values, time)
+
+    @cached_property
+    def _parts(self) -> dict[tuple[str, bool], list[Process]]:
+        """Each state's processes whose output may disperse, and any whose output stays."""
+        return {
+            (name, stays): [p for p in own if (p.name in self.sedentary.get(name, ())) == stays]
+            for name, own in self.processes.items()
+            for stays in {False, bool(self.sedentary.get(name))}
+        }
+
+    @cached_property
+    def _program(self) -> tuple[list[str], Callable[[Sequence[Any]], list[Array]]] | None:
+        """Those as one function of these inputs, if they are formulas of each patch alone."""
+        names = list(self.inputs - {quantity.name for quantity in self.derived})
+        bundle = Bundle.of_processes(self.derived, self._parts.values(), names)
+        return (names, bundle.given({})) if bundle and not self.neighbourhoods else None
+
+    def _is_few(self, values: Values) -> bool:
+        """Say whether there are few values, and no derived quantity is held among them."""
+        is_held = any(quantity.name in values for quantity in self.derived)
+        return not is_held and values[next(iter(self.movers))].size <= _FEW_VALUES
 
     def repeat(self, values: Values, steps: int) -> States:
         """Discrete steps of lone patches in a constant environment, until all stand still."""

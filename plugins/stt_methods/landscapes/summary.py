@@ -7,7 +7,7 @@ import xarray as xr
 
 from stt_core import Summary, record
 from stt_core.toolkit import figure
-from stt_registry.toolkit import interval_methods, long_table, with_interval
+from stt_registry.toolkit import interval_methods, long_table, with_interval, with_intervals
 
 
 def states_in_words(result: xr.Dataset, values: xr.DataArray) -> str:
@@ -27,6 +27,17 @@ def landscape_notes(result: xr.Dataset) -> list[str]:
         at_home = ", and stays in its patch" * (inputs["retention"].get(name) == 1)
         notes.append(f"{name} is taken to be no density, so it may be negative{at_home}.")
     return notes
+
+
+def overview(result: xr.Dataset) -> xr.Dataset:
+    """Give the regional means over the second half of the run, and at its end."""
+    is_run = result.density.notnull().any([d for d in ["state"] if d in result.dims])
+    last = result.time.where(is_run).fillna(-1).argmax("time")
+    is_late = is_run & (is_run.cumsum("time") > is_run.sum("time") // 2)
+    late = result[["density", "mean_field_density"]].where(is_late).mean("time")
+    end = with_intervals(result, "density").isel(time=last).drop_vars("time")
+    names = {name: str(name).replace("density", "density_at_the_end") for name in end}
+    return late.rename(density="late_mean_density").merge(end.rename(names))
 
 
 def simulation(result: xr.Dataset) -> Summary:

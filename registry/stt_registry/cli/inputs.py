@@ -59,6 +59,19 @@ def setting(text: str, what: str) -> Any:
     raise InputError(f"{what}: write a sweep as FROM:TO:COUNT, with COUNT from 2 to 1000000.")
 
 
+def swept_values(given: Sequence[str] | None) -> dict[str, Any]:
+    """Read each ``NAME=FROM:TO:COUNT`` or ``NAME=A,B,C``."""
+    found: dict[str, Any] = {}
+    for name, text in assignments(given, "--sweep").items():
+        values = [number(part, f"--sweep {name}") for part in re.split("[:,]", text)]
+        if text.count(":") not in (0, 2) or (":" in text and "," in text):
+            raise InputError(f"--sweep takes NAME=FROM:TO:COUNT or NAME=A,B,C, and not {text!r}.")
+        found[name] = (
+            dict(zip(("from", "to", "count"), values, strict=True)) if ":" in text else values
+        )
+    return found
+
+
 def plain_values(given: Sequence[str] | None, option: str) -> dict[str, Any]:
     """Read each ``NAME=VALUE``, whose value is a number, true, false or a word."""
     read: dict[str, Any] = {}
@@ -125,6 +138,7 @@ def changed_study(
     file = StudyFile.read(path)
     document, averaging = file.document, sections.pop("averaging", {})
     questions = dict(document.questions)
+    stated = {*parameters, *(f"{name}.{key}" for name, keys in sections.items() for key in keys)}
     for heading, keys in sections.items():
         if heading not in questions:
             raise InputError(f"{file.path} has no [{heading}] section. Add one.")
@@ -139,6 +153,7 @@ def changed_study(
     return file.changed(
         model=document.model.changed({"parameters": {**document.model.parameters, **parameters}}),
         averaging=document.averaging.changed(averaging),
+        sweep={name: values for name, values in document.sweep.items() if name not in stated},
         questions=questions,
     )
 

@@ -5,21 +5,24 @@ from matplotlib.figure import Figure
 
 from stt_core.grouped import each_group
 from stt_core.layouts import layout_of
-from stt_core.result import is_withheld
+from stt_core.result import is_withheld, swept_dimensions
 from stt_registry.catalogue import registry
 from stt_registry.figures.groups import groups
+from stt_registry.figures.sweeps import sweep
 
 
 def figures(result: xr.Dataset) -> dict[str, Figure]:
     """Return every figure that suits a result, by caption."""
     if parts := each_group(result):
-        if len(parts) > 1 and layout_of(result).headlines:
+        if len(parts) > 1 and layout_of(result).headlines and not swept_dimensions(result):
             return {"Each group's estimate, with any interval.": groups(result)}
         return {
             f"{label}: {caption}": drawn
             for label, part in list(parts.items())[:6]
             for caption, drawn in figures(part).items()
         }
+    if (dims := swept_dimensions(result)) and not is_withheld(result):
+        return {f"Along the sweep of {' and '.join(dims)}.": sweep(result)}
     layout = registry().offered("layout").get(result.attrs.get("layout", ""))
     return (
         dict(layout.figures(result))

@@ -14,19 +14,11 @@ from stt_registry import style
 from stt_registry.style import BLUE, GREY, PALE, VERMILION, draws, each, panels, short
 
 
-def _swept(result: xr.Dataset, wanted: int) -> list[str]:
-    dims = swept_dimensions(result)
-    if len(dims) != wanted:
-        raise InputError(
-            f"This figure needs {wanted} swept dimension(s), not {len(dims)}. Use sel."
-        )
-    return dims
-
-
 @draws("decomposition", "fitness")
 def terms(result: xr.Dataset) -> Figure:
     """Draw a waterfall from the mean field to the regional value, with any intervals."""
-    _swept(result, 0)
+    if dims := swept_dimensions(result):
+        raise InputError(f"This figure needs 0 swept dimension(s), not {len(dims)}. Use sel.")
     method = best_method(result)
     parts = []
     for name, part in each(result.sel(method=method), "output"):
@@ -111,24 +103,6 @@ def local_curve(result: xr.Dataset) -> Figure:
     return drawn
 
 
-@draws("decomposition", "fitness")
-def sweep(result: xr.Dataset) -> Figure:
-    """Draw the mean field and the regional value along a sweep, such as a production curve."""
-    (dimension,) = _swept(result, 1)
-    parts = each(result, "output")
-    drawn, all_axes = panels(len(parts))
-    for axes, (name, part) in zip(all_axes, parts, strict=True):
-        axes.plot(part[dimension], part.mean_field, **style.line_style("mean-field"))
-        for method in part.method.values:
-            axes.plot(part[dimension], part.regional.sel(method=method), **style.line_style(method))
-        axes.set(
-            xlabel=style.with_units(result, dimension),
-            ylabel=style.output_label(result, quantity_of(result, name)),
-        )
-    all_axes[0].legend()
-    return drawn
-
-
 @draws("decomposition")
 def by_level(result: xr.Dataset) -> Figure:
     """Draw the quadratic terms by spatial level."""
@@ -152,9 +126,6 @@ def by_level(result: xr.Dataset) -> Figure:
 
 def figures(result: xr.Dataset) -> dict[str, Figure]:
     """Draw all that suit a decomposition, by caption."""
-    if swept := swept_dimensions(result):
-        caption = "The mean field and the regional value along the sweep."
-        return {caption: sweep(result)} if len(swept) == 1 else {}
     drawn = {"From the mean field to the regional value, term by term.": terms(result)}
     if record(result, "curves"):
         drawn["The local curve, over the spatial distribution."] = local_curve(result)

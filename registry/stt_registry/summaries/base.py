@@ -158,6 +158,12 @@ def process_rows(model: Mapping[str, Any]) -> list[tuple[str, str, str | None]]:
     return [(targets[p["output"]], p["name"], p["formula"]) for p in processes]
 
 
+def with_intervals(result: xr.Dataset, *names: str) -> xr.Dataset:
+    """Keep whichever of these variables a result has, and their intervals or shares."""
+    wanted = (f"{name}{suffix}" for name in names for suffix in ("", "_interval", "_share"))
+    return result[[name for name in wanted if name in result]]
+
+
 def long_table(result: xr.Dataset, *names: str, keep_empty: bool = False) -> pd.DataFrame:
     """Tabulate variables, with a row for each set of labels and columns for any intervals."""
     columns = {}

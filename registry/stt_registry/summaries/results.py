@@ -10,11 +10,12 @@ import xarray as xr
 from stt_core.grouped import each_group
 from stt_core.layouts import answers_in
 from stt_core.quantities import figure
-from stt_core.result import is_withheld, record
+from stt_core.result import is_withheld, record, swept_dimensions
 from stt_core.summary import Summary
 from stt_registry.catalogue import registry
 from stt_registry.summaries.base import cell, heading, interval_methods, long_table, with_interval
 from stt_registry.summaries.groups import grouped
+from stt_registry.summaries.sweeps import swept
 
 
 def summarise(result: xr.Dataset) -> Summary:
@@ -33,7 +34,8 @@ def _summary(result: xr.Dataset) -> Summary:
         summary = grouped(result, {label: _summary(one) for label, one in groups.items()})
     else:
         layout = registry().offered("layout").get(result.attrs.get("layout", ""))
-        summary = ((layout and layout.summary) or _plain_summary)(result)
+        own = (layout and layout.summary) or _plain_summary
+        summary = swept(result, own) if swept_dimensions(result) else own(result)
     if (names := record(result, "inputs").get("undetermined")) and not groups:
         summary = attrs.evolve(summary, finding=_undetermined(result, summary.finding, names))
     if (standing := result.attrs.get("standing")) and "standing" not in summary.tidy:

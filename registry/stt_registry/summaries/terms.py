@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.quantities import decimals_for, figure, rounded
-from stt_core.result import best_method, checks_of, quantity_of, record, swept_dimensions
+from stt_core.result import best_method, checks_of, quantity_of, record
 from stt_core.summary import Summary
 from stt_registry.summaries.base import (
     interval_methods,
@@ -17,6 +17,7 @@ from stt_registry.summaries.base import (
     level_of,
     long_table,
     with_interval,
+    with_intervals,
 )
 
 _METHODS = {
@@ -64,12 +65,6 @@ def subject_of(result: xr.Dataset, output: str = "") -> str:
 
 
 def _finding(result: xr.Dataset, subject: str) -> str:
-    if swept := swept_dimensions(result):
-        transition = result.transition.sel(method=best_method(result))
-        return (
-            f"Across {' and '.join(swept)}, the {best_method(result)} transition runs from "
-            f"{figure(transition.min())} to {figure(transition.max())}."
-        )
     if "output" not in result.dims:
         return _sentence(result, subject or subject_of(result))
     outputs = result.output.values
@@ -160,12 +155,11 @@ def decomposition(result: xr.Dataset, subject: str = "") -> Summary:
     tables = {"Totals": totals[[*(c for c in totals if c not in later), *later]]}
     if "total_transition" in result:
         tables["Over patches and occasions"] = long_table(result, "total_transition")
-    if not swept_dimensions(result):
-        tables["Terms"] = _term_table(result)
-        if "contribution_by_level" in result:
-            levels = long_table(result.reset_coords(drop=True), "contribution_by_level")
-            levels = levels.rename(columns={"contribution_by_level": "quadratic"})
-            tables["Quadratic terms by spatial level"] = levels[levels.quadratic != 0]
+    tables["Terms"] = _term_table(result)
+    if "contribution_by_level" in result:
+        levels = long_table(result.reset_coords(drop=True), "contribution_by_level")
+        levels = levels.rename(columns={"contribution_by_level": "quadratic"})
+        tables["Quadratic terms by spatial level"] = levels[levels.quadratic != 0]
     if "candidate_transition" in result:
         candidates = long_table(result, "candidate_transition")
         candidates = candidates[candidates.method == best_method(result)]
@@ -176,6 +170,15 @@ def decomposition(result: xr.Dataset, subject: str = "") -> Summary:
     tidy = long_table(result, *names, "total_transition", keep_empty=True)
     return Summary(
         _finding(result, subject), tables, tidy, decomposition_methods(result), _support(result)
+    )
+
+
+def overview(result: xr.Dataset) -> xr.Dataset:
+    """Give the transition and the regional value, with the mean field as one more method."""
+    shown = with_intervals(result, "transition", "regional").drop_vars("averager", errors="ignore")
+    shown = shown.reindex({"method": ["mean-field", *result.method.values]})
+    return shown.assign(
+        regional=shown.regional.where(shown.method != "mean-field", result.mean_field)
     )
 
 

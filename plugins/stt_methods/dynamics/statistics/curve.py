@@ -29,8 +29,7 @@ def ask_curve(estimates: Estimates, settings: Curve) -> CurveStatistic:
     own = model.outputs[model.states.index(along) if along in model.states else 0]
     require_known("output", [output := settings.output or own], model.outputs)
     model.require([*scenario.fixed, *variation.names, along])
-    if scenario.sweep:
-        raise InputError("[curve] takes one value for each parameter, not a sweep.")
+
     closures: dict[str, Closure] = {}
     if along in variation.names and along in model.states:
         regional = regional_model(estimates)

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from stt_core import Check, InputError
+from stt_core import Check
 from stt_core.toolkit import Array, Draws, Scenario, add_warnings, best_method
 from stt_methods.dynamics.equilibria import Within, equilibria_with_roots, root_finder
 from stt_methods.dynamics.following import on_grid
@@ -23,8 +23,6 @@ def ask_equilibria(regional: RegionalModel, within: Within) -> EquilibriaStatist
     """Find every equilibrium, and pair it with the mean-field one that it has moved from."""
     found, roots, means = equilibria_with_roots(regional, within)
     question = EquilibriaStatistic(found, regional, within, roots, means[::3])
-    if not roots:  # Along a sweep, roots come and go, so none can be followed.
-        return question
     change, relative = question.changes(found.density.values)
     found = found.assign(
         change=found.density.copy(data=change),
@@ -88,10 +86,6 @@ class EquilibriaStatistic(RegionalStatistic):
             return density - before, np.where(density == before, 0.0, density / before - 1)
 
     def answers(self, scenario: Scenario) -> list[Array]:
-        if scenario.sweep:
-            raise InputError(
-                "Intervals on equilibria need one value for each parameter, not a sweep."
-            )
         regional, (count,) = self.regional, scenario.batch or (1,)
         states, is_discrete = len(regional.observed), regional.model.time == "discrete"
         shape = (len(self.roots), self.result.sizes["root"])

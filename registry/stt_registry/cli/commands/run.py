@@ -15,6 +15,10 @@ def command(
         Path, Argument(metavar="STUDY.toml", help="A study file; stt demo writes examples.")
     ],
     averaging: Annotated[Keys, KeysOf("averaging")],
+    sweep: Annotated[
+        list[str] | None,
+        options.repeated("NAME=FROM:TO:COUNT|A,B", "Values of a parameter, or of SECTION.KEY."),
+    ] = None,
     scheduler: options.Scheduler = None,
     out: options.Out = None,
     verbose: options.Verbose = False,
@@ -27,4 +31,5 @@ def command(
     from stt_registry.study import run_file
 
     file = inputs.changed_study(study, {}, averaging=averaging)
+    file = file.changed(sweep={**file.document.sweep, **inputs.swept_values(sweep)})
     output.deliver(run_file(file, scheduler=scheduler), out, verbose)

@@ -1,0 +1,129 @@
+"""The figure of a sweep: lines along one dimension, and maps over two."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import TwoSlopeNorm
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from stt_core.errors import InputError
+from stt_core.result import best_method, quantity_of, swept_dimensions
+from stt_registry import style
+from stt_registry.style import GREY, PALETTE, draws, panels, short
+from stt_registry.summaries.base import heading
+from stt_registry.summaries.sweeps import boundary_of, crossings, each_series, overview_of
+
+_MOST_PANELS, _MOST_LINES = 6, 8
+_SHADE: Any = {"color": style.GREEN, "alpha": 0.13, "linewidth": 0}
+
+
+@draws()
+def sweep(result: xr.Dataset) -> Figure:
+    """Draw a swept result: lines with their bands, or maps, and any boundary."""
+    if not (dims := swept_dimensions(result)):
+        raise InputError("This figure needs a swept dimension, and this result has none.")
+    dims = [dim for dim in dims if result.sizes[dim] > 1] or dims[:1]
+    shown, margin = overview_of(result), boundary_of(result)
+    shown = shown if margin is None else shown.assign(_margin=margin)
+    shown = shown.sortby([dim for dim in dims if dim in shown.coords])
+    is_drawn = {str(name): "bound" not in one.dims for name, one in shown.data_vars.items()}
+    names = [
+        n for n in is_drawn if is_drawn[n] and n != "_margin" and shown[n].dtype.kind in "fiub"
+    ]
+    holds = "" if margin is None else str(margin.name)
+    if len(dims) == 1:
+        return _lines(result, shown, names[:_MOST_PANELS], dims[0], holds)
+    if "method" in shown.dims:
+        shown = shown.sel(method=best_method(result), drop=True)
+    return _maps(result, shown, names, dims[:2], holds)
+
+
+def _label(result: xr.Dataset, name: str) -> str:
+    if name == "regional":
+        return style.output_label(result, f"regional {quantity_of(result)}")
+    return style.output_label(result, name) if name == "transition" else short(heading(name))
+
+
+def _scale(values: xr.DataArray) -> Any:
+    """Values that grow by like factors get a log scale."""
+    x = values.values
+    if x.dtype.kind not in "fiu" or len(x) < 3 or x.min() <= 0 or x.max() < 20 * x.min():
+        return "linear"
+    return "log" if np.diff(np.log(x)).std() < 0.3 * np.diff(np.log(x)).mean() else "linear"
+
+
+def _lines(
+    result: xr.Dataset, shown: xr.Dataset, names: Sequence[str], dim: str, holds: str
+) -> Figure:
+    drawn, all_axes = panels(max(len(names), 1), height=3.6)
+    x, keys = shown[dim], dict[str, Any]()
+    for axes, name in zip(all_axes, names, strict=False):
+        series = list(each_series(shown[name], [dim]))[:_MOST_LINES]
+        for (label, place), colour in zip(series, PALETTE, strict=False):
+            own, look = shown.isel(place), dict[str, Any](color=colour, linewidth=1.8)
+            look = style.line_style(label) if list(place) == ["method"] else look
+            (line,) = axes.plot(x, own[name], marker="o" * (x.size < 8), markersize=4, **look)
+            keys |= {short(label): line} if label else {}
+            is_best = "method" not in place or own.method == best_method(result)
+            if f"{name}_interval" in own and is_best:
+                ends = own[f"{name}_interval"].transpose("bound", dim).values
+                axes.fill_between(x, *ends, color=look["color"], alpha=0.15, linewidth=0)
+        if np.prod(axes.get_ylim()) < 0 and shown[name].min() < 0:
+            axes.axhline(0, color=GREY, linewidth=0.8)
+        axes.set(xlabel=style.with_units(result, dim), ylabel=_label(result, name))
+        axes.set_xscale(_scale(x))
+        if holds and (shown._margin > 0).any():
+            _shade(axes, shown._margin.squeeze([d for d in shown._margin.dims if d != dim]))
+            keys[holds] = Patch(**_SHADE)
+    if keys:
+        drawn.legend(keys.values(), keys, loc="outside lower center", ncols=min(len(keys), 4))
+    return drawn
+
+
+def _shade(axes: Axes, margin: xr.DataArray) -> None:
+    """Shade where a margin is above 0, out to where it crosses that."""
+    edges = crossings(margin)
+    x = np.append(margin[margin.dims[0]].values, edges)
+    holds, order = np.append(margin.values > 0, [True] * len(edges)), np.argsort(x)
+    axes.fill_between(
+        x[order], 0, 1, holds[order] > 0, transform=axes.get_xaxis_transform(), **_SHADE
+    )
+
+
+def _maps(
+    result: xr.Dataset, shown: xr.Dataset, names: Sequence[str], dims: Sequence[str], holds: str
+) -> Figure:
+    every = [(name, *one) for name in names for one in each_series(shown[name], dims)]
+    drawn, all_axes = panels(max(min(len(every), _MOST_PANELS), 1), height=3.9)
+    (x, y), keys = (shown[dim] for dim in dims), dict[str, Any]()
+    for axes, (name, label, place) in zip(all_axes, every, strict=False):
+        own = shown.isel(place)
+        values = own[name].transpose(*dims[::-1]).values.astype(float)
+        low, high = np.nanmin(values), np.nanmax(values)
+        colours: Any = {"cmap": "viridis"}
+        if low < 0 < high:
+            colours = {"cmap": "RdBu", "norm": TwoSlopeNorm(0, -max(high, -low), max(high, -low))}
+        mesh = axes.pcolormesh(x, y, values, shading="nearest", rasterized=True, **colours)
+        drawn.colorbar(mesh, label=_label(result, name))
+        if holds and own._margin.squeeze().ndim == 2:
+            margin = own._margin.squeeze().transpose(*dims[::-1])
+            if margin.max() > 0:  # Where there is no answer, it does not hold.
+                margin = margin.fillna(-float(abs(margin).min()))
+                look: Any = {"colors": "none", "hatches": ["//"]}
+                axes.contourf(x, y, margin, [0, float(margin.max())], **look)
+                keys[holds] = Patch(facecolor="none", hatch="//")
+            if margin.min() < 0 < margin.max():
+                axes.contour(x, y, margin, [0], colors="black", linewidths=1.6)
+                keys["its boundary"] = Line2D([], [], color="black")
+        axes.set(xscale=_scale(x), yscale=_scale(y), title=short(label, 45))
+        axes.set(xlabel=style.with_units(result, dims[0]), ylabel=style.with_units(result, dims[1]))
+    if keys:
+        drawn.legend(keys.values(), keys, loc="outside lower center", ncols=2)
+    return drawn

@@ -1,0 +1,117 @@
+"""A result with a sweep in words and tables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stt_core.layouts import Layout, answers_in, layout_of
+from stt_core.quantities import figure
+from stt_core.result import best_method, record, swept_dimensions
+from stt_core.study.swept_results import MOST_COMPARED
+from stt_core.summary import Summary
+from stt_registry.catalogue import registry
+from stt_registry.summaries.base import heading, long_table, with_intervals
+
+
+def _layout(result: xr.Dataset) -> Layout:
+    return registry().offered("layout").get(result.attrs.get("layout", "")) or layout_of(result)
+
+
+def overview_of(result: xr.Dataset) -> xr.Dataset:
+    """Give the few variables that stand for a result along its sweep, with their intervals."""
+    if overview := (layout := _layout(result)).overview:
+        return overview(result)
+    return with_intervals(result, *(layout.headlines or answers_in(result)))
+
+
+def boundary_of(result: xr.Dataset) -> xr.DataArray | None:
+    """Give a number that is above 0 where something holds, if the layout has one."""
+    boundary = _layout(result).boundary
+    return boundary(result) if boundary else None
+
+
+def crossings(margin: xr.DataArray) -> list[float]:
+    """Interpolate where a number along one dimension passes through 0."""
+    (dim,) = margin.dims
+    margin = margin.sortby(dim) if dim in margin.coords else margin
+    x, y = margin[dim].values, margin.values
+    at = np.flatnonzero(np.diff(y > 0) & np.isfinite(y[1:] + y[:-1]))
+    return list(x[at] + (x[at + 1] - x[at]) * y[at] / (y[at] - y[at + 1]))
+
+
+def each_series(values: xr.DataArray, along: Sequence[str]) -> Iterator[tuple[str, dict[str, int]]]:
+    """Name each series that runs ``along`` some dimensions, and give its place in the others."""
+    others = [str(dim) for dim in values.dims if dim not in along]
+    for position in np.ndindex(*(values.sizes[dim] for dim in others)):
+        place = dict(zip(others, position, strict=True))
+        if values.isel(place).notnull().any():
+            labels = ((dim, values[dim].values[at]) for dim, at in place.items())
+            words = (one if isinstance(one, str) else f"{dim} = {one:g}" for dim, one in labels)
+            yield ", ".join(words), place
+
+
+def swept(result: xr.Dataset, summarise: Callable[[xr.Dataset], Summary]) -> Summary:
+    """Summarise a sweep. ``summarise`` gives the summary at one value."""
+    dims, shown = swept_dimensions(result), overview_of(result)
+    answered = record(result, "inputs").get("first_answered", {})
+    first = {dim: min(answered.get(dim) or 0, result.sizes[dim] - 1) for dim in dims}
+    others = [f"other_{dim}" for dim in dims]
+    one = summarise(result.drop_dims(others, errors="ignore").isel(first, drop=True))
+
+    names = [str(name) for name in shown if not str(name).endswith("_interval")]
+    tables = {"Along the sweep": long_table(shown, *names).dropna(subset=names, how="all")}
+    headlines = _layout(result).headlines
+    for name in (name for name in headlines if f"{name}_difference" in result):
+        title = f"Differences in {heading(name)} from the first value"
+        tables[title] = _differences(result, f"{name}_difference", dims)
+    along = " and ".join(dims)
+    methods = f"{one.methods} This was done for each value of {along}."
+    if "intervals" in record(result, "inputs"):
+        methods += " Every value had the same draws."
+        if math.prod(result.sizes[dim] for dim in dims) > MOST_COMPARED and headlines:
+            methods += " For intervals on differences among so many, keep the draws."
+    kept = dict.fromkeys([*(name for name in one.tidy if name in result), *headlines])
+    tidy = long_table(result, *kept, keep_empty="term" in result.dims)
+    finding = " ".join(filter(None, [_range(result, shown, dims), _where_it_holds(result, dims)]))
+    return Summary(finding, tables, tidy, methods.strip())
+
+
+def _range(result: xr.Dataset, shown: xr.Dataset, dims: Sequence[str]) -> str:
+    name = next((str(name) for name in shown if shown[name].dtype.kind in "fiu"), None)
+    if name is None or shown[name].isnull().all():
+        return f"The table has the answers across {' and '.join(dims)}."
+    values, what, clauses = shown[name], heading(name), []
+    if "method" in values.dims:
+        values, what = values.sel(method=best_method(result)), f"{best_method(result)} {what}"
+    for label, place in each_series(values, dims):
+        own = values.isel(place)
+        clauses.append(
+            f"from {figure(own.min())} to {figure(own.max())}{f' for {label}' * bool(label)}"
+        )
+    if len(clauses) > 3:
+        clauses = [f"from {figure(values.min())} to {figure(values.max())}"]
+    return f"Across {' and '.join(dims)}, the {what} runs {', and '.join(clauses or ['nowhere'])}."
+
+
+def _where_it_holds(result: xr.Dataset, dims: Sequence[str]) -> str:
+    if (margin := boundary_of(result)) is None:
+        return ""
+    count, what = int((margin > 0).sum()), f"There is {margin.name}"
+    if count in (0, margin.size):
+        return f"{what} at {'every one' if count else 'none'} of the {margin.size:,} values."
+    said = f"{what} at {count:,} of the {margin.size:,} values"
+    if len(dims) == 1 and (edges := crossings(margin)):
+        said += f", with a boundary near {dims[0]} = {' and '.join(f'{x:.3g}' for x in edges[:4])}"
+    return f"{said}."
+
+
+def _differences(result: xr.Dataset, name: str, dims: Sequence[str]) -> pd.DataFrame:
+    best = result.sel(method=best_method(result), drop=True) if "method" in result.dims else result
+    own = with_intervals(best, name).isel({f"other_{dim}": 0 for dim in dims}, drop=True)
+    table = long_table(own.reset_coords(drop=True), name).dropna(subset="lower")
+    return table[table.lower != table.upper].rename(columns={name: "difference"})

@@ -1,0 +1,117 @@
+"""What a study sweeps: parameters, the numbers of its variation, and its questions' keys."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from stt_core.averaging.sweeps import free_name
+from stt_core.errors import InputError, require_known, unknown_name
+from stt_core.interfaces.local_model import LocalModel
+from stt_core.interfaces.spatial_variation import SpatialVariation
+from stt_core.quantities import Array, base_and_subscripts, named
+from stt_core.sections import Section, checked, keys_of
+
+MOST_VALUES = 50_000
+"""The size of the largest grid that every question is put to."""
+
+
+def as_sweep(given: Mapping[str, Any]) -> dict[str, Array]:
+    """Check each name's values: a list, or ``{"from": 0, "to": 1, "count": 11}``."""
+    if not isinstance(given := named(given), Mapping):
+        raise InputError(f"sweep takes values by name, such as K = [1, 2], and not {given!r}.")
+    sweep = {name: _values(name, one) for name, one in _flattened(given)}
+    require_small({name: len(values) for name, values in sweep.items()})
+    return sweep
+
+
+def require_small(sizes: Mapping[str, int]) -> None:
+    """Refuse a grid that is too large."""
+    if (size := math.prod(sizes.values())) > MOST_VALUES:
+        raise InputError(
+            f"The sweep over {' and '.join(sizes)} has {size:,} values, and the limit is "
+            f"{MOST_VALUES:,}. Use fewer."
+        )
+
+
+def _flattened(given: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """TOML reads ``section.key`` without quotes as a table within a table."""
+    for name, value in given.items():
+        if isinstance(value, Mapping) and value and not {"from", "to", "count"} & value.keys():
+            yield from ((f"{name}.{inner}", one) for inner, one in _flattened(value))
+        else:
+            yield name, value
+
+
+def _values(name: str, given: Any) -> Array:
+    place = f"sweep.{name}"
+    if isinstance(given, Mapping):
+        if given.keys() != {"from", "to", "count"}:
+            raise InputError(f"{place} takes a list, or {{ from = 0, to = 1, count = 11 }}.")
+        count = checked(given["count"], int, f"{place}.count", False)
+        require_small({name: count})
+        if count < 2:
+            raise InputError(f"{place}.count must be 2 or more.")
+        first, last = (
+            checked(given[end], float, f"{place}.{end}", False) for end in ("from", "to")
+        )
+        # Rounded, so that 0.3 can be selected as 0.3.
+        given = [float(f"{value:.13g}") for value in np.linspace(first, last, count)]
+    given = given.tolist() if hasattr(given, "tolist") else given
+    values = np.array(checked(given, Sequence[float], place, False))
+    if not values.size or len(set(values)) < len(values):
+        raise InputError(f"{place} needs some values, and each only once.")
+    return values
+
+
+def with_key(holder: Any, path: Sequence[str], value: float) -> Any:
+    """Change a key of a section, or a key within one, such as ``kernel.scale``."""
+    if not path:
+        return value
+    name, *rest = path
+    if isinstance(holder, Section):
+        require_known("key to sweep", [name], keys_of(type(holder)))
+        return holder.changed({name: with_key(holder.given().get(name, {}), rest, value)})
+    if isinstance(holder, Mapping):
+        return {**holder, name: with_key(holder.get(name, {}), rest, value)}
+    if attrs.has(type(holder)) and hasattr(holder, name):
+        return attrs.evolve(holder, **{name: with_key(getattr(holder, name), rest, value)})
+    raise InputError(f"To sweep {name} alone, give the key that it is part of by name, as a table.")
+
+
+def settings_of(variation: SpatialVariation | None) -> list[str]:
+    """Name the numbers of a variation that can be swept, such as ``N`` and ``N_variance``."""
+    labels: list[str] = []
+
+    def note(label: str, value: Any) -> Any:
+        labels.append(label)
+        return value
+
+    if variation is not None:
+        variation.map_settings(note)
+    return labels
+
+
+def swept_arrays(
+    sweep: Mapping[str, Array], model: LocalModel, others: Sequence[str]
+) -> dict[str, xr.DataArray]:
+    """Give each input, or each of the ``others``, its labelled values.
+
+    A name with an index stands for all its elements, which move together.
+    """
+    arrays, known = dict[str, xr.DataArray](), [*model.inputs, *others]
+    letters = model.indexing.index.labels.keys() if model.indexing else set()
+    for name, values in sweep.items():
+        base, subscripts = base_and_subscripts(name)
+        targets = [name] * (name in known)
+        if not targets and letters >= set(subscripts):
+            targets = [one for one in known if one.startswith(f"{base}[")]
+        if not targets:
+            raise unknown_name("parameter to sweep", name, list(dict.fromkeys(known)))
+        arrays |= dict.fromkeys(targets, xr.DataArray(values, {free_name(name): values}))
+    return arrays
