@@ -30,6 +30,7 @@ from stt_core.sections import key
 from stt_core.study.samples import SampleMoments
 from stt_core.study.steps import Step
 from stt_core.summary import Summary
+from stt_core.variation.bounded import Beta, Uniform
 from stt_core.variation.discrete import Discrete, NegativeBinomial, Poisson, TwoPoint
 from stt_core.variation.distributions import Distribution, Gamma, Lognormal, Normal
 from stt_core.variation.formulas import FormulaMoments
@@ -87,6 +88,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Averager",
+    "Beta",
     "Calibration",
     "Check",
     "Closure",
@@ -145,6 +147,7 @@ __all__ = [
     "TaylorVariance",
     "Terms",
     "TwoPoint",
+    "Uniform",
     "Variable",
     "__version__",
     "add_standing",

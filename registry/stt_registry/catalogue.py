@@ -26,6 +26,8 @@ BY_HAND = "register()"
 _HOOKS = {f"stt_{kind}s": kind for kind in KINDS}
 _OWN = EntryPoint("scale-transition", "stt_registry.builtin", hooks.PROJECT)
 _BUNDLED = ("stt_methods.", "stt_plugins.")
+# A plugin may have taken these names before they were bundled, and then it keeps them.
+_NEWER_THAN_PLUGINS = {("variation", "beta"), ("variation", "uniform")}
 
 
 class Registry:
@@ -191,6 +193,8 @@ class Registry:
             raise _refusal(f"Every study has its own {name!r}. Give that question another name.")
         rivals = ("system", "model") if kind in ("system", "model") else (kind,)
         owner = next((self._sources[k, name] for k in rivals if (k, name) in self._sources), None)
+        if (kind, name) in _NEWER_THAN_PLUGINS and owner == _OWN.name:
+            owner = None
         if source == BY_HAND and owner not in (None, BY_HAND):
             raise _refusal(f"{name!r} is already supplied by {owner}. Choose another name.")
         if source != BY_HAND and owner:

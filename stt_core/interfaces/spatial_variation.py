@@ -82,6 +82,10 @@ class SpatialVariation(MaybeVectorised, ABC):
         """
         raise InputError(f"{type(self).__name__} does not say how it follows the mean.")
 
+    def is_proportion(self, name: str) -> bool:
+        """Say whether an input lies between 0 and 1, so that by default it stays there."""
+        return False
+
     @property
     def levels(self) -> tuple[str, ...]:
         """The spatial levels that covariances split into, outermost first, if any."""

@@ -12,6 +12,7 @@ import numpy as np
 from stt_core.errors import InputError
 from stt_core.interfaces.spatial_variation import Rule, SpatialVariation
 from stt_core.quantities import Array
+from stt_core.variation.bounded import Beta, Uniform
 from stt_core.variation.discrete import NegativeBinomial, Poisson, TwoPoint
 from stt_core.variation.distributions import Distribution, Gamma, Lognormal, Normal
 from stt_core.variation.joint import Joint
@@ -25,6 +26,8 @@ FAMILIES: dict[str, Family] = {
     "normal": Normal,
     "lognormal": Lognormal,
     "gamma": Gamma,
+    "beta": Beta,
+    "uniform": Uniform,
     "poisson": Poisson,
     "negbin": NegativeBinomial,
     "two-point": TwoPoint,

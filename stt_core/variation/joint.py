@@ -147,6 +147,9 @@ class Joint(SpatialVariation):
             return super().sample(patches, generator)
         return {k: v for part in self.parts for k, v in part.sample(patches, generator).items()}
 
+    def is_proportion(self, name: str) -> bool:
+        return self._owners[name].is_proportion(name)
+
     def rescaled(self, means: Values, variances: Values) -> Joint:
         def move(part: SpatialVariation) -> SpatialVariation:
             own = [name for name in part.names if name in means]

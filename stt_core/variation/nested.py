@@ -56,6 +56,7 @@ class Nested(SpatialVariation):
     )
     _in_time: Occasions | None = attrs.field(default=None, kw_only=True, alias="_in_time")
 
+    _proportions: tuple[str, ...] = attrs.field(default=(), kw_only=True, alias="_proportions")
     vectorised = True
 
     def __attrs_post_init__(self) -> None:
@@ -119,6 +120,9 @@ class Nested(SpatialVariation):
 
     def draw(self, names: Sequence[str], uniforms: Array) -> dict[str, Array]:
         return self._total.draw(names, uniforms)
+
+    def is_proportion(self, name: str) -> bool:
+        return name in self._proportions or self._total.is_proportion(name)
 
     def rescaled(self, means: Values, variances: Values) -> SpatialVariation:
         return moved(self._total, means, variances)

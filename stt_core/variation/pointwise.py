@@ -135,6 +135,9 @@ class Pointwise(SpatialVariation):
         total = self.original.over_occasions()
         return self if total is self.original else attrs.evolve(self, original=total)
 
+    def is_proportion(self, name: str) -> bool:
+        return self.original.is_proportion(name)
+
     def rescaled(self, means: Values, variances: Values) -> Pointwise:
         return Pointwise(self.original, {**self.means, **means}, {**self.variances, **variances})
 

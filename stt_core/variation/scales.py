@@ -68,6 +68,9 @@ class ByProcess(SpatialVariation):
     def level_covariance(self, level: str, first: str, second: str) -> Array:
         return self._whole.level_covariance(level, first, second)
 
+    def is_proportion(self, name: str) -> bool:
+        return self._whole.is_proportion(name)
+
     def rescaled(self, means: Values, variances: Values) -> ByProcess:
         """Move the moments. Each level keeps its share of the variance."""
 

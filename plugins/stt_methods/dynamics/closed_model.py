@@ -13,6 +13,11 @@ from stt_core import LocalModel, SpatialVariation
 from stt_core.toolkit import Array, Values, moved
 from stt_methods.dynamics.closures import Closure
 
+_MENDS = {  # By whether it is a proportion.
+    False: "Name a distribution, such as gamma, or use constant CV.",
+    True: 'Use the closure "proportion", and name no distribution but beta.',
+}
+
 
 @attrs.frozen(eq=False)
 class ClosedModel:
@@ -42,6 +47,25 @@ class ClosedModel:
         return np.array(np.broadcast_arrays(*(self.means[name] for name in self.moving)), float)
 
     @cached_property
+    def signed(self) -> Any:
+        """Flag those that move and may be negative: the states that are environments."""
+        model, variation = self.model, self.variation
+
+        def is_positive(name: str) -> bool:
+            has_values = name in variation.names and variation.has_distribution
+            return has_values and bool(variation.rule([name], 40).points[name].min() >= 0)
+
+        is_environment = (n in model.states and model.role(n) == "environment" for n in self.moving)
+        pairs = zip(self.moving, is_environment, strict=True)
+        return np.array([is_so and not is_positive(name) for name, is_so in pairs])
+
+    @cached_property
+    def densities(self) -> list[str]:
+        """The states that move, and cannot be negative."""
+        pairs = zip(self.moving, self.signed, strict=True)
+        return [name for name, is_signed in pairs if name in self.model.states and not is_signed]
+
+    @cached_property
     def anchors(self) -> dict[str, tuple[Any, Any]]:
         """The mean and variance that each closure passes through."""
         return {
@@ -53,10 +77,10 @@ class ClosedModel:
         }
 
     def variances(self, means: Values) -> dict[str, Array]:
-        """Return the variances at these means. A state that is absent has none."""
+        """Return the variances at these means. A density of 0 has none."""
         return {
             name: closure.variance(np.asarray(means[name], dtype=float), *self.anchors[name])
-            * (means[name] != 0 if name in self.model.states else np.ones(np.shape(means[name])))
+            * (means[name] != 0 if name in self.densities else np.ones(np.shape(means[name])))
             for name, closure in self.closures.items()
         }
 
@@ -67,16 +91,25 @@ class ClosedModel:
         return moved(self.variation, {n: means[n] for n in self.closures}, self.variances(means))
 
     def warnings_at(self, means: Values) -> Iterator[str]:
-        """Warn if these means stretch a state's patches, none of them negative, below 0."""
-        if not self.variation.has_distribution:
-            return
-        for name in (name for name in self.closures if name in self.model.states):
+        """Warn if these means take a density's patches below 0, or a proportion's above 1."""
+        for name in self.closures if self.variation.has_distribution else ():
+            is_proportion = self.variation.is_proportion(name)
+            if not (is_proportion or name in self.densities):
+                continue
             before, after = (v.rule([name], 9) for v in (self.variation, self.variation_at(means)))
-            below = np.vecdot(after.points[name] < -1e-9 * abs(self.means[name]), after.weights)
-            if before.points[name].min() >= 0 and below.any():
-                mean = np.broadcast_to(means[name], below.shape).flat[below.argmax()]
-                yield (
-                    f"This closure stretches the patches' {name} below 0: {below.max():.0%} of "
-                    f"them at a mean of {mean:.3g}. Exact values there, equilibria included, may "
-                    "be artefacts. Name a distribution, such as gamma, or use constant CV."
-                )
+            values, mean = after.points[name], np.asarray(means[name])[..., None]
+            is_below = (values < -1e-9 * abs(self.means[name])) & (before.points[name].min() >= 0)
+            limits = {
+                "below 0": is_below,
+                "above 1": (values > 1 + 1e-9) & (mean <= 1) & is_proportion,
+            }
+            for side, is_beyond in limits.items():
+                if (shares := np.vecdot(is_beyond, after.weights)).max() > 1e-3 * (
+                    side != "below 0"
+                ):
+                    worst = np.broadcast_to(means[name], shares.shape).flat[shares.argmax()]
+                    yield (
+                        f"This closure stretches the patches' {name} {side}: {shares.max():.0%} of "
+                        f"them at a mean of {worst:.3g}. Exact values there, equilibria included, "
+                        f"may be artefacts. {_MENDS[is_proportion]}"
+                    )

@@ -78,6 +78,22 @@ class NegativeBinomialVariance(Closure):
 
 
 @attrs.frozen
+class ProportionCV(Closure):
+    """For a proportion: a constant CV of it below the observed mean, and of 1 less it above.
+
+    Every patch then moves the same share of its way to 0, or to 1, and none goes beyond those.
+    """
+
+    vectorised = True
+
+    def variance(self, mean: Array, observed_mean: float, observed_variance: float) -> Array:
+        if not np.all((observed_mean > 0) & (observed_mean < 1)):
+            raise InputError("The closure for a proportion needs an observed mean between 0 and 1.")
+        stretch = np.minimum(mean / observed_mean, (1 - mean) / (1 - observed_mean))
+        return np.asarray(observed_variance * np.maximum(stretch, 0) ** 2)
+
+
+@attrs.frozen
 class _Own(Closure):
     rule: str | Callable[[Array], Any]
 
@@ -102,6 +118,7 @@ _NAMED = {
     "proportional": ProportionalVariance(),
     "negbin": NegativeBinomialVariance(),
     "fixed": FixedVariance(),
+    "proportion": ProportionCV(),
 }
 
 

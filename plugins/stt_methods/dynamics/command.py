@@ -23,7 +23,9 @@ def command(
     se: options.Se = None,
     distribution: Annotated[
         list[str] | None,
-        repeated("[X=]KIND", "gamma, lognormal, normal, poisson, negbin or two-point."),
+        repeated(
+            "[X=]KIND", "gamma, lognormal, normal, beta, uniform, poisson, negbin or two-point."
+        ),
     ] = None,
     cv: Annotated[
         list[str] | None, repeated("[X=]CV", "The spatial CV, of the states or of one input.")

@@ -22,18 +22,18 @@ Within: TypeAlias = Sequence[float] | Mapping[str, Sequence[float] | None] | Non
 def root_finder(
     regional: RegionalModel, method: str, within: Within, terms: Sequence[str] | None = None
 ) -> RootFinder:
-    states = regional.model.states
+    states, signed = regional.model.states, regional.closed.signed
     given = by_name(within, states, None, "state")
     ranges: list[Any] = [
-        (0.0, highest) if given[name] is None else given[name]
-        for name, highest in zip(states, regional.reach, strict=True)
+        (-highest * is_signed, highest) if given[name] is None else given[name]
+        for name, highest, is_signed in zip(states, regional.reach, signed, strict=True)
     ]
     if any(
-        len(ends) != 2 or not (-np.inf < ends[0] < ends[1] < np.inf and ends[1] > 0)
-        for ends in ranges
+        len(ends) != 2 or not (-np.inf < ends[0] < ends[1] < np.inf and (ends[1] > 0 or is_signed))
+        for ends, is_signed in zip(ranges, signed, strict=True)
     ):
         raise InputError("A range needs a lower end, then a higher one that is above 0.")
-    low, high = np.array(ranges, dtype=float).T
+    low, high = np.array(ranges, dtype=float).T + 0.0
     return RootFinder(regional.function(method, terms=terms), low, high)
 
 

@@ -124,7 +124,9 @@ def newton(function: Batched, start: Array, sizes: Batched, positive: Any, share
             length = np.abs(step).max(axis=1)
             step = (step / np.maximum(length / longest, 1)[:, None]).T
             x = np.where(positive[:, None], x * np.exp(step), x + step * size)
-            is_root = np.abs(residual).max(axis=1) <= 1e-6 * np.abs(slopes).max(axis=(1, 2))
+            steepest = np.abs(slopes).max(axis=2)  # Of each equation, whose scales may differ.
+            allowed = 1e-6 * steepest + 1e-12 * steepest.max(axis=1, keepdims=True)
+            is_root = (np.abs(residual) <= allowed).all(axis=1)
             has_arrived = is_going & (length < 1e-8) & is_root
             roots[:, members[has_arrived]] = x[:, has_arrived]
             has_strayed = (sizes(x) < 1e-9 * first) | (sizes(x) > 1e12 * first)

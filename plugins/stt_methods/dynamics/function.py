@@ -65,7 +65,12 @@ class RegionalFunction:
 
     def sizes(self, state: Array) -> Array:
         """Return the scale of each part of ``y``."""
-        return np.abs(state)
+        closed = self.regional
+        if not closed.signed.any():
+            return np.abs(state)
+        # What may be negative keeps a size as it passes through 0.
+        observed = np.abs(closed.observed).reshape(len(state), -1).max(axis=1)
+        return np.asarray(np.abs(state).T + closed.signed * np.where(observed, observed, 1.0)).T
 
     def is_possible(self, state: Array) -> Any:
         """Say whether some landscape could have this ``y``. Means alone always could."""
@@ -110,9 +115,7 @@ class RegionalFunction:
     def _moved(self, values: dict[str, Any]) -> SpatialVariation:
         # A solver may step just below 0, where no distribution of density exists.
         own = {name: np.nan_to_num(values[name]) for name in self.regional.closures}
-        own |= {
-            name: np.maximum(own[name], 0) for name in own if name in self.regional.model.states
-        }
+        own |= {name: np.maximum(own[name], 0) for name in own if name in self.regional.densities}
         return self.regional.variation_at(own)
 
     def _expect(
@@ -165,7 +168,7 @@ class RegionalFunction:
     def _stretches(self) -> bool:
         """Whether a change of mean only stretches the distribution, so one rule serves for all."""
         regional = self.regional
-        if any(np.any(self._fixed[name] == 0) for name in regional.closures):
+        if any(np.any(self._fixed[name] <= 0) for name in regional.closures):
             return False
         for factor in (1e-3, 0.37, 2.9, 1e3):
             means = {name: self._fixed[name] * factor for name in regional.closures}

@@ -22,7 +22,16 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stt_core import Distribution, Gamma, InputError, Joint, LocalModel, Moments, SpatialVariation
+from stt_core import (
+    Distribution,
+    Gamma,
+    InputError,
+    Joint,
+    LocalModel,
+    Moments,
+    Normal,
+    SpatialVariation,
+)
 from stt_core.toolkit import Array, Total, marginal, require_known
 from stt_methods.dynamics.closed_model import ClosedModel
 from stt_methods.landscapes.limits import by_name, check_retention
@@ -211,7 +220,7 @@ class MomentFunction:
 
     def sizes(self, state: Array) -> Array:
         """Return the scale of each part of ``y``."""
-        means = np.abs(state[: len(self.staying)])
+        means = (np.abs(state[: len(self.staying)]).T + self.regional.signed).T
         spread = np.moveaxis(np.sqrt(np.diagonal(self.observed_covariance, 0, -2, -1)), -1, 0)
         scales = [*means, *np.where(spread > 0, spread, 1.0)[len(means) :]]
         return np.array(
@@ -248,9 +257,10 @@ class MomentFunction:
         laws = []
         for name in self.inputs if self.method == "exact" else ():
             # A state that varies only through others has no named distribution.
-            law = self._laws.get(name) or Gamma(name, 1.0, cv=1.0)
+            is_density = name in self.regional.densities
+            law = self._laws.get(name) or (Gamma if is_density else Normal)(name, 1.0, cv=1.0)
             mean = means[name]
-            if name in self.regional.model.states:
+            if is_density:
                 mean = np.maximum(mean, 0)
                 variances[name] = np.minimum(variances[name], 1e4 * mean**2)
             laws.append(law.rescaled({name: mean}, variances))

@@ -22,7 +22,7 @@ from stt_core.toolkit import (
     unknown_name,
 )
 from stt_methods.dynamics.closed_model import ClosedModel
-from stt_methods.dynamics.closures import AnyClosure, Closure, ConstantCV, as_closure
+from stt_methods.dynamics.closures import AnyClosure, Closure, ConstantCV, ProportionCV, as_closure
 from stt_methods.dynamics.function import RegionalFunction
 from stt_methods.dynamics.moments import MomentEquations, MomentFunction
 
@@ -40,7 +40,7 @@ class RegionalModel:
         variation: As observed. A state's variance then follows its mean, and correlations stay.
             Other varying inputs keep their distribution.
         closure: One for all states, or one by name: a ``Closure``, a function of the mean, or a
-            formula in ``mean``. The default is constant CV, or a count distribution's own rule.
+            formula in ``mean``. The default is constant CV, or the rule of a count or a proportion.
             With ``MomentEquations``, or ``"moments"``, the variances follow equations of their own.
     """
 
@@ -81,8 +81,15 @@ class RegionalModel:
         for name in (state for state in self.model.states if state in self.variation.names):
             given = self.closure.get(name) if isinstance(self.closure, Mapping) else self.closure
             given = None if isinstance(given, MomentEquations) else given
-            closures[name] = as_closure(given or self.variation.part_with(name).usual_closure)
+            closures[name] = as_closure(given or self._usual_closure(name))
         return closures
+
+    def _usual_closure(self, name: str) -> str:
+        if self.variation.is_proportion(name):
+            return "proportion"
+        if self.model.role(name) == "environment" and np.any(self.variation.mean_of(name) <= 0):
+            return "fixed"
+        return self.variation.part_with(name).usual_closure
 
     @property
     def methods(self) -> tuple[str, ...]:
@@ -181,7 +188,8 @@ class RegionalModel:
             f"This closure shifts and stretches the values of {name}, which can take some patches "
             "below 0. A gamma or lognormal distribution cannot."
             for name, closure in self.closures.items()
-            if closure != ConstantCV() and self.variation.part_with(name).is_shifted_by_closures
+            if closure not in (ConstantCV(), ProportionCV())
+            and self.variation.part_with(name).is_shifted_by_closures
         )
         own = self.moments.notes(self.model, self.variation) if self.moments else (*held, *shifted)
         return (*self.variation.notes, *own)

@@ -38,7 +38,11 @@ class RootFinder:
     def scale(self) -> Array:
         """A typical size for each state."""
         observed = self.function.regional.observed
-        return np.minimum(np.where(observed == 0, 1.0, np.abs(observed)), self.high)
+        return np.minimum(np.where(observed == 0, 1.0, np.abs(observed)), self._furthest)
+
+    @property
+    def _furthest(self) -> Array:
+        return np.where(self.function.regional.signed, np.maximum(self.high, -self.low), self.high)
 
     def change(self, states: Array) -> Array:
         """Give what is 0 at an equilibrium, for states (state, ...)."""
@@ -56,17 +60,19 @@ class RootFinder:
             )
         if isinstance(self.function, MomentFunction):
             return self._of_moments(self.function)
-        if count == 1:
+        signed = self.function.regional.signed
+        if count == 1 and not signed[0]:
             return self._distinct(self._scan())
         faces = np.array(list(product([False, True], repeat=count))).T
         faces = faces[:, (faces | (self.low <= 0)[:, None]).all(axis=0)]
         present = np.repeat(faces, max(4, 160 // faces.shape[1]), axis=1)
         bottom, top = (
             np.maximum(self.low, self.scale * 1e-2),
-            np.minimum(self.high, self.scale * 1e3),
+            np.minimum(self._furthest, self.scale * 1e3),
         )
         shares = np.random.default_rng(0).random(present.shape)
         starts = present * bottom[:, None] * (top / bottom)[:, None] ** shares
+        starts[signed] *= np.where(np.arange(starts.shape[1]) % 2, -1, 1)
         if self.function.method == "exact":  # Search with few points, and then refine with many.
             rough = attrs.evolve(self, function=attrs.evolve(self.function, rough=True))
             starts = self._distinct(rough._from_starts(starts))
@@ -124,16 +130,21 @@ class RootFinder:
         With ``shared``, the members are starts for one function, and not a batch of functions.
         """
         function, count = self.function, len(self.low)
-        roots = newton(self.change, starts, function.sizes, np.arange(len(starts)) < count, shared)
+        positive = np.pad(~function.regional.signed, (0, len(starts) - count))
+        roots = newton(self.change, starts, function.sizes, positive, shared)
+        is_zero = np.abs(roots[:count]) < 1e-12 * function.sizes(roots)[:count]
+        roots[:count][is_zero] = 0
         known, means = np.nan_to_num(roots), roots[:count]
         with np.errstate(all="ignore"):
-            stays_absent = ((self.change(known)[:count] == 0) | (means != 0)).all(axis=0)
+            stays_absent = ((self.change(known)[:count] == 0) | (means != 0))[positive[:count]].all(
+                axis=0
+            )
         is_inside = ((self.low <= means.T) & (self.high >= means.T)).all(axis=1)
         return np.where(stays_absent & is_inside & function.is_possible(known), roots, np.nan)
 
     def is_rising(self, roots: Array) -> Any:
         """Say whether a lone state's change crosses 0 upwards at each root. Others do not."""
-        if len(roots) > 1 or not roots.size:
+        if len(roots) > 1 or not roots.size or self.function.regional.signed[0]:
             return np.zeros(roots.shape[1], bool)
         near = np.nan_to_num(roots[0])
         step = 1e-4 * np.abs(near)
@@ -146,7 +157,7 @@ class RootFinder:
         """
         found = np.full((*roots.shape, count), np.nan)
         exists = np.isfinite(roots).all(axis=0)
-        if len(roots) == 1:
+        if len(roots) == 1 and not self.function.regional.signed[0]:
             if (is_zero := roots[0] == 0).any():
                 found[0, is_zero] = np.where(self._change_of_one(np.zeros(count)) == 0, 0, np.nan)
             if (others := exists & ~is_zero).any():

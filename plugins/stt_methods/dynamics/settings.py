@@ -28,8 +28,8 @@ class Dynamics(Section):
         | None
     ) = key(
         None,
-        "cv (the default), proportional, negbin, fixed, taylor=EXPONENT, a formula in mean, or "
-        "moments for the moment equations.",
+        "cv (the usual default), proportional, negbin, fixed, proportion, taylor=EXPONENT, a "
+        "formula in mean, or moments for the moment equations.",
         "[STATE=]KIND",
     )
     multiplier: float = key(
@@ -42,7 +42,7 @@ class Dynamics(Section):
     sweep: Mapping[str, Sequence[float]] = key(
         {}, "Also find where stability changes, along one setting.", "NAME=FROM:TO:COUNT"
     )
-    steps: int = key(0, "Also run the regional models for this many steps.", "N")
+    steps: int = key(0, "Also run the regional models for this many steps after the start.", "N")
     time_step: float = key(1.0, "In continuous time, the length of a step.", "T")
     initial: Mapping[str, float] = key({}, "With steps: a state's starting mean.", "STATE=MEAN")
     patches: int | None = key(None, "With steps: test the closure on simulated patches.", "N")

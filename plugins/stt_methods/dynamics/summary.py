@@ -21,6 +21,7 @@ _FORWARD = "The regional models were run forward."
 _CLOSURES = {
     "ConstantCV()": "followed its mean at a constant coefficient of variation",
     "ProportionalVariance()": "stayed in proportion to its mean",
+    "ProportionCV()": "shrank as its mean neared 0 or 1, so that every patch stayed between those",
     "FixedVariance()": "stayed as observed",
     "NegativeBinomialVariance()": "followed its mean as a negative binomial's does",
 }
@@ -253,11 +254,10 @@ def curve(result: xr.Dataset) -> Summary:
         "Optimum and peak": long_table(result, "optimum", "peak"),
         "Zeros": long_table(result, "zero").dropna(subset="zero"),
     }
-    how = "; ".join(inputs["closures"].values()).replace("FixedVariance()", "it stayed as observed")
     methods = (
-        f"The local model was averaged over the spatial variation as the mean of {along} moved."
-        + (f" The variance of {along} followed this rule: {how}." if how else "")
-    )
+        f"The local model was averaged over the spatial variation as the mean of {along} moved. "
+        f"{_closures(result)}"
+    ).strip()
     tidy = long_table(result, "regional", "optimum", "peak")
     finding = finding[0].upper() + finding[1:]
     return Summary(finding, tables, tidy, f"{methods} {interval_methods(result)}".strip())

@@ -101,7 +101,7 @@ def starting_means(regional: RegionalModel, given: Mapping[str, float] | None) -
     for name, value in (given or {}).items():
         if name not in states:
             raise unknown_name("state", name, states)
-        if not 0 <= value < np.inf:
+        if not np.isfinite(value) or (value < 0 and name in regional.closed.densities):
             raise InputError(f"The starting mean of {name} must be 0 or more, not {value:g}.")
         means[states.index(name)] = value
     return means
@@ -138,11 +138,12 @@ def advance(
     count, closed = len(function.regional.moving), function.regional
     observed = np.abs(closed.observed).reshape(count, -1)
     size = function.sizes(function.state_at(np.abs(start[:count]) + observed + 1e-100))
+    densities = np.flatnonzero(~closed.signed)
     least, most = (-1e-4, 1e6) if rough else (-1e-7, 1e12)
 
     def limits_passed(relative: Array) -> dict[str, Any]:
         return {
-            "goes negative": (relative[:count] < least).any(axis=0),
+            "goes negative": (relative[densities] < least).any(axis=0),
             "diverges": ~(np.abs(relative[:count]) <= most).all(axis=0),
             "has a variance that diverges": ~(np.abs(relative[count:]) <= most).all(axis=0),
         }
@@ -177,7 +178,7 @@ def advance(
             known
         )
     has_stopped = np.logical_or.accumulate(np.any(list(troubles.values()), axis=0))
-    paths[:count] = np.maximum(paths[:count], 0)  # What is left below 0 is rounding.
+    paths[densities] = np.maximum(paths[densities], 0)  # What is left below 0 is rounding.
     return np.where(has_stopped, np.nan, paths), troubles
 
 

@@ -91,7 +91,8 @@ class MixedRecipe:
                 f"{' and '.join(self.links)} differs only among occasions, so there is no spatial "
                 "variation to estimate. Give it as a parameter, or take one row for each occasion."
             )
-        found = self._among(numbers, spatial)
+        proportions = tuple(name for name, link in self.links.items() if link == "logit")
+        found = attrs.evolve(self._among(numbers, spatial), _proportions=proportions)
         if spatial == counted:
             return found
         passing = [at for at in spatial if self.levels[at].is_passing]

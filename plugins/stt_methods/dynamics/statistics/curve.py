@@ -12,7 +12,7 @@ import xarray as xr
 from stt_core import InputError, make_result
 from stt_core.toolkit import Array, Estimates, Scenario, Statistic, free_name, require_known
 from stt_methods.dynamics.closed_model import ClosedModel
-from stt_methods.dynamics.closures import Closure, FixedVariance
+from stt_methods.dynamics.closures import Closure, FixedVariance, ProportionCV
 from stt_methods.dynamics.following import crossings, follow_crossings, highest, on_grid
 from stt_methods.dynamics.regional import function_of
 from stt_methods.dynamics.settings import Curve
@@ -36,7 +36,7 @@ def ask_curve(estimates: Estimates, settings: Curve) -> CurveStatistic:
         regional.require_simple_closure("A curve along a state")
         closures[along] = regional.closures[along]
     elif along in variation.names:
-        closures[along] = FixedVariance()
+        closures[along] = ProportionCV() if variation.is_proportion(along) else FixedVariance()
     methods = ("mean-field", "quadratic", "exact")[: 2 + variation.has_distribution]
     grid = np.linspace(settings.range[0], settings.range[1], _POINTS)
     question = CurveStatistic(
