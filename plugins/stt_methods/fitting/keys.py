@@ -48,7 +48,9 @@ class LikelihoodKeys(StepKeys):
     )
     response: str | None = key(None, "What the model predicts.", "COLUMN")
     error: str = key("normal", "normal, lognormal, gamma, poisson, negbin or binomial.", "KIND")
-    trials: str | None = key(None, "For binomial errors: out of how many.", "COLUMN")
+    trials: int | str | None = key(
+        None, "For binomial errors: out of how many, unless it is yes or no.", "COLUMN|N"
+    )
     columns: Mapping[str, str] = key(
         {}, "The column, or formula of columns, for an input.", "NAME=COLUMN", option="--column"
     )

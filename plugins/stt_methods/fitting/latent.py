@@ -51,7 +51,7 @@ class LatentVariation(Estimator):
     model: LocalModel
     response: str
     variable: str
-    trials: str | None = attrs.field(default=None, kw_only=True)
+    trials: str | int | None = attrs.field(default=None, kw_only=True)
     columns: Mapping[str, str] = attrs.field(factory=dict, kw_only=True)
     distribution: Family = attrs.field(default=Gamma, kw_only=True)
     level: float = attrs.field(default=0.95, kw_only=True, converter=check_level)
@@ -65,8 +65,13 @@ class LatentVariation(Estimator):
         others = [name for name in self.model.inputs if name != self.variable]
         columns = match_inputs(table, others, self.model.values, self.columns)
         self.model.require([*columns, *self.model.values, self.variable])
-        columns.update({RESPONSE: self.response, **({TRIALS: self.trials} if self.trials else {})})
-        seen = observe(table, columns, "binomial" if self.trials else "poisson")
+        is_column = self.trials and isinstance(self.trials, str)
+        columns.update(
+            {RESPONSE: self.response, **({TRIALS: str(self.trials)} if is_column else {})}
+        )
+        seen = observe(
+            table, columns, "binomial" if self.trials else "poisson", trials=self.trials or None
+        )
         observed, trials = seen.family.observed, seen.family.trials
         if np.array_equal(observed, np.asarray(trials)):
             raise InputError(

@@ -93,7 +93,7 @@ class Likelihood(Estimator):
 
     Attributes:
         error: ``normal``, ``lognormal``, ``gamma``, ``poisson``, ``negbin``, or ``binomial`` with
-            ``trials``.
+            ``trials``: a column, or one number. A response of 0 and 1 needs none.
         columns: The column, or formula of columns, for inputs with no column of their own name.
         initial: With ``duration`` (a number or a column), the model is the rate of change of
             ``state``, which starts at this column's value.
@@ -109,7 +109,7 @@ class Likelihood(Estimator):
     response: str
     error: str = attrs.field(default="normal", kw_only=True)
     columns: Mapping[str, str] = attrs.field(factory=dict, kw_only=True, converter=named)
-    trials: str | None = attrs.field(default=None, kw_only=True)
+    trials: str | int | None = attrs.field(default=None, kw_only=True)
     state: str | None = attrs.field(default=None, kw_only=True)
     initial: str | None = attrs.field(default=None, kw_only=True)
     duration: float | str | None = attrs.field(default=None, kw_only=True)
@@ -139,7 +139,7 @@ class Likelihood(Estimator):
         models = {name: self._staged(earlier, one) for name, one in self.models.items()}
         fixed = self._fixed_values(earlier)
         columns, notes = self._columns(table, list(models.values()), fixed)
-        seen = observe(table, columns, self.error, self.replicates, self.round_counts)
+        seen = observe(table, columns, self.error, self.replicates, self.round_counts, self.trials)
         _require_a_range(table, seen, models, fixed)
         fitted, warnings = self._fit_each(models, seen, fixed)
         ranking = Ranking.of({name: one.dataset for name, one in fitted.items()}, len(models))
@@ -187,7 +187,7 @@ class Likelihood(Estimator):
         earlier = [stage for stage in (model, self.after) if stage]
         models = [self._staged(earlier, one) for one in self.models.values()]
         columns = self._columns(table, models, self._fixed_values(earlier))[0]
-        return observe(table, columns, self.error, self.replicates, self.round_counts)
+        return observe(table, columns, self.error, self.replicates, self.round_counts, self.trials)
 
     def _fitted_model(
         self, model: LocalModel, candidate: Candidate, columns: Mapping[str, str]
@@ -256,7 +256,7 @@ class Likelihood(Estimator):
         given = {**self.columns, RESPONSE: self.response}
         if self.initial:
             given.update({model.states[0]: self.initial for model in models})
-        if self.trials:
+        if self.trials and isinstance(self.trials, str):
             given[TRIALS] = self.trials
         if isinstance(self.duration, str):
             given[DURATION] = self.duration

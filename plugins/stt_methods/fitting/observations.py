@@ -9,7 +9,16 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit import Array, Codes, Columns, rows_in_words, select, spell, unknown_name
+from stt_core.toolkit import (
+    Array,
+    Codes,
+    Columns,
+    rows_in_words,
+    select,
+    spell,
+    unknown_name,
+    whole,
+)
 from stt_methods.fitting.families import FAMILIES, Counts, Family
 
 # Keys that no formula can use as a name.
@@ -39,17 +48,15 @@ def observe(
     error: str,
     replicates: Sequence[str] = (),
     round_counts: bool = False,
+    trials: str | int | None = None,
 ) -> Observations:
     """Select the columns, average any replicates, and check the response against its errors."""
     if error not in FAMILIES:
         raise unknown_name("kind of error", error, FAMILIES)
-    if (error == "binomial") != (TRIALS in columns):
-        raise InputError(
-            f"Binomial errors and {spell('trials', 'COLUMN')} go together: the column says out of "
-            "how many."
-        )
-    kind = FAMILIES[error]
-    data = samples = select(table, columns, replicates)
+    if trials is not None and error != "binomial":
+        raise InputError(f"{spell('trials')} goes with {spell('error', 'binomial')}.")
+    kind, data = FAMILIES[error], select(table, columns, replicates)
+    samples = data = _with_trials(data, trials) if error == "binomial" else data
     notes, patch = list(data.notes), np.arange(len(data))
     if replicates and issubclass(kind, Counts):
         raise InputError(
@@ -79,6 +86,20 @@ def observe(
     return Observations(data, family, samples, patch, tuple(notes), replicates)
 
 
+def _with_trials(data: Columns, trials: str | int | None) -> Columns:
+    """Give every row the same number of trials, unless those have a column. A yes or no has one."""
+    if TRIALS in data.values:
+        return data
+    if trials is None:
+        advice = f"binomial errors need {spell('trials', 'COLUMN')}, unless each response is 0 or 1"
+        data.require(np.isin(data.values[RESPONSE], [0, 1]), RESPONSE, advice)
+    elif whole(trials, spell("trials")) < 1:
+        raise InputError(f"{spell('trials')} must be 1 or more.")
+    return attrs.evolve(
+        data, values={**data.values, TRIALS: np.full(len(data), float(trials or 1))}
+    )
+
+
 def _patch_means(samples: Columns, patch: Codes) -> Columns:
     """Return one row for each patch, with the mean of its replicates."""
     replicates = np.bincount(patch)
@@ -103,11 +124,13 @@ def _check_counts(data: Columns, key: str, error: str, round_counts: bool) -> li
     """Refuse values that are not counts; or, if they may be rounded, say that they were."""
     values = data.values[key]
     data.require(values >= 0, key, "a count cannot be negative")
-    whole = np.abs(values - np.round(values)) < 1e-9
-    problem = f"{(~whole).sum()} counts are not whole numbers"
+    is_whole = np.abs(values - np.round(values)) < 1e-9
+    problem = f"{(~is_whole).sum()} counts are not whole numbers"
     advice = (
         f"{problem}, as {error} errors need. Add {spell('round_counts', True)}, or use "
         f"{spell('error', 'normal')}"
     )
-    data.require(whole | round_counts, key, advice)
-    return [] if whole.all() else [f"In column {data.origins[key]!r}, {problem}, and were rounded."]
+    data.require(is_whole | round_counts, key, advice)
+    return (
+        [] if is_whole.all() else [f"In column {data.origins[key]!r}, {problem}, and were rounded."]
+    )
