@@ -111,7 +111,10 @@ def _check_declarations(file: StudyFile) -> None:
         keys.refuse(
             ["roles", "units"], "needs a model: in [model], or as a fit's models or formulas."
         )
-    require_known("name in roles", keys.roles, [name for one in models for name in one.inputs])
+    roles = keys.roles
+    for one in (one for one in models if one.indexing):
+        roles = one.indexing.by_element(roles, one.inputs)
+    require_known("name in roles", roles, [name for one in models for name in one.inputs])
 
 
 def _unused(file: StudyFile) -> Iterator[str]:

@@ -218,9 +218,10 @@ class StudyFile:
         """Add ``[model]``'s units, and its roles for the inputs that this model has."""
         keys = self.document.model
         variables = dict(model.variables)
-        for name in (name for name in keys.roles if name in model.inputs):
-            variables[name] = attrs.evolve(
-                variables.get(name, stt.Variable()), role=keys.roles[name]
-            )
+        roles = (
+            model.indexing.by_element(keys.roles, model.inputs) if model.indexing else keys.roles
+        )
+        for name in (name for name in roles if name in model.inputs):
+            variables[name] = attrs.evolve(variables.get(name, stt.Variable()), role=roles[name])
         units = model.units if keys.units is None else keys.units
         return attrs.evolve(model, variables=variables, units=units)

@@ -123,7 +123,9 @@ class VariationSection(EstimateSection):
         None, "The level at which the nonlinearity acts; residual for rows.", "[PROCESS=]LEVEL"
     )
     distribution: ByName = key(
-        None, "gamma, lognormal, normal, poisson, negbin, two-point or empirical.", "[X=]KIND"
+        None,
+        "gamma, lognormal, normal, beta, uniform, poisson, negbin, two-point or empirical.",
+        "[X=]KIND",
     )
     means: Swept = key(
         {}, "A spatial mean or its formula, in place of a table.", "X=1", option="--mean"

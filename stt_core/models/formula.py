@@ -15,7 +15,15 @@ from stt_core.models.expression import Expression
 from stt_core.models.indices import Binding, Index, Indexing
 from stt_core.models.layout import each_process
 from stt_core.models.parser import MAX_INDEXED_LENGTH, NAME, parse
-from stt_core.quantities import Array, Parameter, Values, as_parameters
+from stt_core.quantities import (
+    Array,
+    Parameter,
+    Values,
+    Variable,
+    as_parameters,
+    as_variables,
+    named,
+)
 
 
 @attrs.frozen
@@ -40,10 +48,17 @@ class FormulaProcess(Process):
         return self.expression.kinked
 
 
-def _by_element(given: Mapping[str, Any], model: Any) -> dict[str, Parameter]:
-    indexing = model.indexing
+def _by_element(given: Mapping[str, Any], model: Any) -> Mapping[str, Any]:
     used = (name for stage in model.stages for process in stage for name in process.inputs)
-    return as_parameters(indexing.by_element(given, used) if indexing else given)
+    return model.indexing.by_element(named(given), used) if model.indexing and given else given
+
+
+def _parameters(given: Mapping[str, Any], model: Any) -> dict[str, Parameter]:
+    return as_parameters(_by_element(given, model))
+
+
+def _variables(given: Mapping[str, Any], model: Any) -> dict[str, Variable]:
+    return as_variables(_by_element(given, model))
 
 
 @attrs.frozen
@@ -57,8 +72,8 @@ class FormulaModel(LocalModel):
         derived: Named formulas that later ones may use, such as ``{"C": "(K + R)/R"}``.
         index: Each letter's labels, or another letter, as ``{"i": ["A", "B"], "j": "i"}``. Then
             ``N[i]`` stands for ``N[A]`` and ``N[B]``, and ``sum(j, ...)`` adds over them. A lone
-            output that has a letter becomes one for each label. An indexed parameter takes one
-            value for all, a list in the labels' order, or values by label.
+            output that has a letter becomes one for each label. An indexed parameter or variable
+            takes one value for all, a list in the labels' order, or values by label.
         brackets: If false, those names are ``NA`` and ``NB``.
     """
 
@@ -70,13 +85,22 @@ class FormulaModel(LocalModel):
     parameters: dict[str, Any] = attrs.field(
         factory=dict,
         kw_only=True,
-        converter=attrs.Converter(_by_element, takes_self=True),  # type: ignore[misc]
+        converter=attrs.Converter(_parameters, takes_self=True),  # type: ignore[misc]
+    )
+    variables: dict[str, Any] = attrs.field(
+        factory=dict,
+        kw_only=True,
+        converter=attrs.Converter(_variables, takes_self=True),  # type: ignore[misc]
     )
 
     def __attrs_post_init__(self) -> None:
         if self.index:
             each = (own for state in self.states for own, _ in self._each(state, {}))
             object.__setattr__(self, "states", tuple(each))
+            labels = {
+                own: text for term, text in self.labels.items() for own, _ in self._each(term, {})
+            }
+            object.__setattr__(self, "labels", labels)
         super().__attrs_post_init__()
 
     @cached_property

@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 
 from stt_core.errors import InputError, unknown_name
-from stt_core.quantities import base_and_subscripts
+from stt_core.quantities import Parameter, base_and_subscripts
 
 MAX_EXPANDED = 100_000
 """How many indexed names a model's formulas may expand to."""
@@ -249,6 +249,9 @@ def _along(base: str, given: Any, labels: Sequence[str]) -> list[Any]:
         rows = [given.iloc[at] for at in range(len(given))]
         is_numbered = list(given.index) == list(range(len(given)))
         given = rows if is_numbered else dict(zip(given.index, rows, strict=True))
+    if isinstance(given, Parameter):  # Its units and the rest go with every element.
+        pairs = zip(*(_along(base, one, labels) for one in (given.value, given.se)), strict=True)
+        return [attrs.evolve(given, value=value, se=se) for value, se in pairs]
     if isinstance(given, Mapping) and "value" not in given:
         by_label = dict(zip(as_labels(base, given), given.values(), strict=True))
         for label in (one for one in labels if one not in by_label):

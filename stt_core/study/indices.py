@@ -27,8 +27,9 @@ def with_ordinary_names(study: Study) -> Study:
     given = {
         k: _from_table(k, v, indexing) if k in tabled else v for k, v in study.parameters.items()
     }
-    draws = None if study.draws is None else _with_labels(study.draws, indexing)
-    return attrs.evolve(study, parameters=indexing.by_element(given, model.inputs), draws=draws)
+    draws, notes = (None, []) if study.draws is None else _with_labels(study.draws, indexing)
+    parameters = indexing.by_element(given, model.inputs)
+    return attrs.evolve(study, parameters=parameters, draws=draws, notes=[*study.notes, *notes])
 
 
 def _from_table(base: str, keys: Mapping[str, Any], indexing: Indexing) -> Any:
@@ -66,8 +67,12 @@ def _from_table(base: str, keys: Mapping[str, Any], indexing: Indexing) -> Any:
     return below(())
 
 
-def _with_labels(draws: pd.DataFrame, indexing: Indexing) -> pd.DataFrame:
-    """Stan numbers an array's elements from 1, as a[1,2] or a.1.2, in the labels' order."""
+def _with_labels(draws: pd.DataFrame, indexing: Indexing) -> tuple[pd.DataFrame, list[str]]:
+    """Stan numbers an array's elements from 1, as a[1,2] or a.1.2, in the labels' order.
+
+    Labels that are those same numbers in another order could be read either way. They are taken
+    as labels only if the columns come in that order. Also gives a warning about that.
+    """
     plain = {str(name).replace(", ", ",").removesuffix("."): name for name in draws}
     lower = {name.casefold(): column for name, column in plain.items()}
 
@@ -78,13 +83,21 @@ def _with_labels(draws: pd.DataFrame, indexing: Indexing) -> pd.DataFrame:
         found = (plain.get(n, lower.get(n.casefold()) if is_distinct else None) for n in names)
         return next(filter(None, found), None)
 
-    renamed: dict[str, str] = {}
+    renamed, notes = dict[str, str](), list[str]()
     for base in indexing.subscripts:
         axes = indexing.axes(base)
         elements = list(product(*axes))
         by_label = [column_for(base, labels) for labels in elements]
         by_place = [column_for(base, one) for one in product(*(range(1, len(a) + 1) for a in axes))]
         is_numbered = by_place.count(None) < by_label.count(None)
+        if by_place != by_label and None not in (*by_place, *by_label):
+            is_numbered = [column for column in draws if column in by_label] != by_label
+            if is_numbered and "lp__" not in draws:
+                notes.append(
+                    f"{by_place[0]} in {source_of(draws)} is taken as the first element of {base}, "
+                    f"which has the label {', '.join(elements[0])}, since Stan counts so. If the "
+                    "numbers are labels, list the index's labels in rising order."
+                )
         for at, axis in enumerate(axes if is_numbered else ()):
             if extra := column_for(
                 base, [len(axis) + 1 if k == at else 1 for k in range(len(axes))]
@@ -95,4 +108,4 @@ def _with_labels(draws: pd.DataFrame, indexing: Indexing) -> pd.DataFrame:
                 )
         for labels, column in zip(elements, by_place if is_numbered else by_label, strict=True):
             renamed |= {column: indexing.index.name(base, labels)} if column else {}
-    return draws.rename(columns=renamed)
+    return draws.rename(columns=renamed), notes

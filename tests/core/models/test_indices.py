@@ -89,3 +89,28 @@ def test_every_question_takes_the_ordinary_names(tmp_path):
         typeset("lam[i]*N[i]/(1 + sum(j, a[i,j]*N[j]))") in (tmp_path / "report.html").read_text()
     )
     assert r"{a}_{\text{A,B}}" in stt.latex(indexed)
+
+
+def test_a_parameter_object_and_variables_are_read_by_label():
+    model = stt.FormulaModel(
+        "sum(i, c[i]*N[i]^2)",
+        index={"i": ["A", "B"]},
+        parameters={"c": stt.Parameter([1, 3], "1/day", "A rate.", standing="illustrative")},
+        variables={"N[i]": stt.Variable("g", "Mass.", role="density")},
+        labels={"total:Var(N[i])": "a"},
+    )
+    assert model.values == {"c[A]": 1, "c[B]": 3}
+    assert model.parameters["c[B]"].units == "1/day"
+    assert model.variables["N[B]"].units == "g"
+    found = stt.decompose(model, stt.Joint([stt.Gamma(f"N[{k}]", 1, cv=1) for k in "AB"]))
+    assert found.transition.values.tolist() == pytest.approx([4, 4])
+    assert found.label.sel(term="total:Var(N[B])") == "a"
+
+
+@pytest.mark.parametrize("labels", [[3, 1, 2], [2, 3, 4]])
+def test_stans_numbers_are_positions_whatever_the_labels(labels):
+    model = stt.FormulaModel(f"c[{labels[0]}]*x^2 + 0*sum(i, c[i])", index={"i": labels})
+    draws = {f"c[{at}]": np.full(300, 10.0 * at) for at in (1, 2, 3)}
+    found = stt.decompose(model, stt.Gamma("x", 1, cv=1), draws=draws)
+    assert found.transition[0] == pytest.approx(10)
+    assert ("first element of c" in found.attrs["warnings"]) == (labels[0] == 3)
