@@ -41,8 +41,8 @@ nav:
       - Curves and groups: groups.md
       - Landscapes: landscapes.md
       - Coexistence: coexistence.md
+      - Sweeps: sweeps.md
       - Planning a survey: planning.md
-      - Recipes: recipes.md
   - Reference:
       - Tables: tables.md
       - Models and variation: models.md

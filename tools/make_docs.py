@@ -92,7 +92,8 @@ def keys_page() -> str:
     parts = [
         "# Keys of a study file",
         "A file starts with `format = 1`, and may have a `title`. A single item will do for a list "
-        "of one. [Study files](study-files.md) has an example.",
+        "of one. [Study files](study-files.md) has an example. The keys of [`[sweep]`](sweeps.md) "
+        "are your own.",
     ]
     for section in map(section_named, headings()):
         table = markdown(pd.DataFrame(key_rows(section)))

@@ -103,11 +103,13 @@ class InvasionAnalysis:
         return {states.get(name, name): pair for name, pair in self.settings.responses.items()}
 
     def among(self, species: Collection[str]) -> InvasionAnalysis:
-        """Leave the other species out altogether."""
+        """Leave the other species out altogether, and with them any partitions."""
         stages = {name: own for name, own in self.members.stages.items() if name in species}
         absent = set(self._stages).difference(*stages.values())
         members = self.members._replace(stages=stages)
-        return attrs.evolve(self, region=self.region.without(absent), members=members)
+        region, settings = self.region.without(absent), self.settings
+        settings = attrs.evolve(settings, factors=(), responses={})
+        return attrs.evolve(self, region=region, settings=settings, members=members)
 
     def _check_responses(self) -> None:
         if self._stages != self.species:

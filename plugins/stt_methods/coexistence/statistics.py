@@ -25,6 +25,8 @@ from stt_methods.landscapes.statistics import LandscapeStatistic
 REPLICATES = 10
 
 _REPLICATES_OF_ONE_PATCH = 400  # In continuous time, each step costs little more than with ten.
+# Even sets of years do little for stages, or for few patches that are new each year.
+_REPLICATES_OF_FEW_PATCHES = 90
 _USUAL_PATCHES, _MOST_PATCHES = 10_000, 20_000_000
 _PATCHES_IN_A_DRAW = 128
 _VALUES_AT_ONCE = 10_000  # Of a sweep, times the replicates and their patches.
@@ -51,6 +53,10 @@ def _analysis(estimates: Estimates, settings: Coexistence) -> InvasionAnalysis:
         replicates = _REPLICATES_OF_ONE_PATCH
         region = attrs.evolve(region, stepper=attrs.evolve(region.stepper, is_rough=True))
     region, members = community_in(region, settings)
+    has_stages = any(stages[1:] for stages in members.stages.values())
+    is_lucky = region.names_over("patches and years") or (has_stages and region.has_shared_years)
+    if replicates == REPLICATES and region.count < 100 and is_lucky:
+        replicates = _REPLICATES_OF_FEW_PATCHES
     return InvasionAnalysis(region, settings, members, seed, model.values, (), replicates)
 
 

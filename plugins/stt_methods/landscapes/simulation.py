@@ -28,7 +28,7 @@ class Simulation(LandscapeSettings):
 
     heading = "simulation"
 
-    steps: int = key(50, "The number of steps.", "N")
+    steps: int = key(50, "The number of times, of which the first is the start.", "N")
     area: float | None = key(None, "Patch area, which turns on demographic stochasticity.", "A")
     terms: bool | None = key(None, "Give every term. By default, unless the run is very large.")
     keep_patches: bool = key(False, "Keep the last step's patches.")

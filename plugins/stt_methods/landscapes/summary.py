@@ -34,7 +34,7 @@ def overview(result: xr.Dataset) -> xr.Dataset:
     is_run = result.density.notnull().any([d for d in ["state"] if d in result.dims])
     last = result.time.where(is_run).fillna(-1).argmax("time")
     is_late = is_run & (is_run.cumsum("time") > is_run.sum("time") // 2)
-    late = result[["density", "mean_field_density"]].where(is_late).mean("time")
+    late = result[["density"]].where(is_late).mean("time")
     end = with_intervals(result, "density").isel(time=last).drop_vars("time")
     names = {name: str(name).replace("density", "density_at_the_end") for name in end}
     return late.rename(density="late_mean_density").merge(end.rename(names))

@@ -51,12 +51,16 @@ def _label(result: xr.Dataset, name: str) -> str:
     return style.output_label(result, name) if name == "transition" else short(heading(name))
 
 
-def _scale(values: xr.DataArray) -> Any:
-    """Values that grow by like factors get a log scale."""
+def _set_scale(axes: Axes, axis: str, values: xr.DataArray) -> None:
+    """Give a log scale to values that grow by like factors."""
     x = values.values
     if x.dtype.kind not in "fiu" or len(x) < 3 or x.min() <= 0 or x.max() < 20 * x.min():
-        return "linear"
-    return "log" if np.diff(np.log(x)).std() < 0.3 * np.diff(np.log(x)).mean() else "linear"
+        return
+    if np.diff(np.log(x)).std() < 0.3 * np.diff(np.log(x)).mean():
+        axes.set(**{f"{axis}scale": "log"})
+        own, ticks = getattr(axes, f"{axis}axis"), x[:: -(-len(x) // 7)]
+        own.set_ticks(ticks, [f"{tick:.3g}" for tick in ticks])
+        own.set_ticks([], minor=True)
 
 
 def _lines(
@@ -78,7 +82,7 @@ def _lines(
         if np.prod(axes.get_ylim()) < 0 and shown[name].min() < 0:
             axes.axhline(0, color=GREY, linewidth=0.8)
         axes.set(xlabel=style.with_units(result, dim), ylabel=_label(result, name))
-        axes.set_xscale(_scale(x))
+        _set_scale(axes, "x", x)
         if holds and (shown._margin > 0).any():
             _shade(axes, shown._margin.squeeze([d for d in shown._margin.dims if d != dim]))
             keys[holds] = Patch(**_SHADE)
@@ -118,11 +122,15 @@ def _maps(
                 margin = margin.fillna(-float(abs(margin).min()))
                 look: Any = {"colors": "none", "hatches": ["//"]}
                 axes.contourf(x, y, margin, [0, float(margin.max())], **look)
-                keys[holds] = Patch(facecolor="none", hatch="//")
+                keys[holds] = Patch(
+                    facecolor="none", edgecolor="black", hatch="////", linewidth=0.5
+                )
             if margin.min() < 0 < margin.max():
                 axes.contour(x, y, margin, [0], colors="black", linewidths=1.6)
                 keys["its boundary"] = Line2D([], [], color="black")
-        axes.set(xscale=_scale(x), yscale=_scale(y), title=short(label, 45))
+        _set_scale(axes, "x", x)
+        _set_scale(axes, "y", y)
+        axes.set_title(short(label, 45))
         axes.set(xlabel=style.with_units(result, dims[0]), ylabel=style.with_units(result, dims[1]))
     if keys:
         drawn.legend(keys.values(), keys, loc="outside lower center", ncols=2)
