@@ -54,7 +54,8 @@ def _analysis(estimates: Estimates, settings: Coexistence) -> InvasionAnalysis:
         region = attrs.evolve(region, stepper=attrs.evolve(region.stepper, is_rough=True))
     region, members = community_in(region, settings)
     has_stages = any(stages[1:] for stages in members.stages.values())
-    is_lucky = region.names_over("patches and years") or (has_stages and region.has_shared_years)
+    drawn_years = set(region.names_over("years")) - set(region.recorded)
+    is_lucky = region.names_over("patches and years") or (has_stages and drawn_years)
     if replicates == REPLICATES and region.count < 100 and is_lucky:
         replicates = _REPLICATES_OF_FEW_PATCHES
     return InvasionAnalysis(region, settings, members, seed, model.values, (), replicates)
