@@ -67,7 +67,7 @@ from stt_core.interfaces.vectorised import MaybeVectorised
 from stt_core.layouts import ReadBack
 from stt_core.models.bundle import Bundle
 from stt_core.models.combined import ProcessModel, Total, add_models
-from stt_core.models.expression import FUNCTIONS
+from stt_core.models.expression import FUNCTIONS, OPERATIONS, Builder
 from stt_core.models.formula import without
 from stt_core.models.parser import parse, tokens_of
 from stt_core.numerics.bootstrap import corrected_interval
@@ -149,11 +149,13 @@ __all__ = [
     "LABELS",
     "MECHANISMS",
     "MISSING",
+    "OPERATIONS",
     "POOR",
     "AcrossGroups",
     "Array",
     "Averaging",
     "BatchedQuestion",
+    "Builder",
     "Bundle",
     "Chains",
     "Codes",

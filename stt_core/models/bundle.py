@@ -57,20 +57,11 @@ class Bundle:
         build, known = Builder(), dict[str, int]()
         inputs = [build.add("name", name) for name in changing]
 
-        def include(expression: Expression) -> int:
-            moved: list[int] = []
-            for node in expression.nodes:
-                if operands := operands_of(node):
-                    moved.append(build.apply(node[0], *(moved[at] for at in operands)))
-                else:
-                    moved.append(known[node[1]] if node[1] in known else build.add(*node))
-            return moved[-1]
-
         for name, expression in derived.items():
-            known[name] = include(expression)
+            known[name] = build.include(expression, known)
         roots = []
         for terms in outputs:
-            total, *others = [*map(include, terms)] or [build.number(0)]
+            total, *others = [build.include(one, known) for one in terms] or [build.number(0)]
             for term in others:
                 total = build.apply("+", total, term)
             roots.append(total)

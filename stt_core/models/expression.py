@@ -5,7 +5,7 @@ Shared parts are stored once, so a derivative is never more than a few times the
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property, lru_cache
 from typing import Any, TypeAlias
 
@@ -65,6 +65,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     # A product that is 0 wherever its first factor is, even if the second is infinite.
     "0*": _vanishing_product,
 }
+"""Each operation that a parsed formula or its derivative may hold, by name."""
 
 
 class Builder:
@@ -100,9 +101,21 @@ class Builder:
             return operands[0]
         if operation == "*" and constants[0] == 1:
             return operands[1]
+        if operation == "*" and constants[0] == -1:
+            return self.add("negate", operands[1])
         if operation == "^" and constants[1] == 2:
             return self.add("square", operands[0])
         return self.add(operation, *operands)
+
+    def include(self, expression: Expression, known: Mapping[str, int]) -> int:
+        """Store a whole expression, with these nodes in the place of some of its names."""
+        moved: list[int] = []
+        for node in expression.nodes:
+            if operands := operands_of(node):
+                moved.append(self.apply(node[0], *(moved[at] for at in operands)))
+            else:
+                moved.append(known[node[1]] if node[1] in known else self.add(*node))
+        return moved[-1]
 
     def finish(self, root: int) -> Expression:
         """Keep only what ``root`` needs."""

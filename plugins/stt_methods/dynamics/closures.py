@@ -10,6 +10,8 @@ import numpy as np
 from stt_core import InputError
 from stt_core.toolkit import Array, MaybeVectorised, parse, unknown_name
 
+Formula: TypeAlias = tuple[str, dict[str, Any]]
+
 
 class Closure(MaybeVectorised, ABC):
     """A curve of variance against mean. The built-in ones pass through the observed moments.
@@ -24,6 +26,19 @@ class Closure(MaybeVectorised, ABC):
     @abstractmethod
     def variance(self, mean: Array, observed_mean: float, observed_variance: float) -> Array:
         """Return the variance at ``mean``."""
+
+    @property
+    def formula(self) -> Formula | None:
+        """``variance`` as a formula of its arguments, with the values of any other names in it.
+
+        It is optional. It makes the regional model quicker, and lets it be exported.
+        """
+        return None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "variance" in vars(cls) and "formula" not in vars(cls):  # Its parent's is not its own.
+            cls.formula = Closure.formula  # type: ignore[method-assign]
 
 
 @attrs.frozen
@@ -41,6 +56,12 @@ class TaylorVariance(Closure):
             observed_variance
             * np.abs(mean / np.where(observed_mean, observed_mean, 1)) ** self.exponent
         )
+
+    @property
+    def formula(self) -> Formula:
+        if np.ndim(self.exponent) or self.exponent not in (0, 2):
+            return "observed_variance*abs(mean/observed_mean)^exponent", {"exponent": self.exponent}
+        return "observed_variance" + "*(mean/observed_mean)^2" * bool(self.exponent), {}
 
 
 @attrs.frozen
@@ -76,6 +97,10 @@ class NegativeBinomialVariance(Closure):
         excess = np.maximum(observed_variance - observed_mean, 0)
         return np.asarray(np.abs(mean) + mean**2 * excess / observed_mean**2)
 
+    @property
+    def formula(self) -> Formula:
+        return "abs(mean) + max(observed_variance - observed_mean, 0)*(mean/observed_mean)^2", {}
+
 
 @attrs.frozen
 class ProportionCV(Closure):
@@ -92,6 +117,11 @@ class ProportionCV(Closure):
         stretch = np.minimum(mean / observed_mean, (1 - mean) / (1 - observed_mean))
         return np.asarray(observed_variance * np.maximum(stretch, 0) ** 2)
 
+    @property
+    def formula(self) -> Formula:
+        stretch = "max(min(mean/observed_mean, (1 - mean)/(1 - observed_mean)), 0)"
+        return f"observed_variance*{stretch}^2", {}
+
 
 @attrs.frozen
 class _Own(Closure):
@@ -105,6 +135,10 @@ class _Own(Closure):
         if np.any(variance < 0):
             raise InputError(f"The closure {self!r} gives a negative variance.")
         return np.broadcast_to(np.asarray(variance, dtype=float), np.shape(mean))
+
+    @property
+    def formula(self) -> Formula | None:
+        return (self.rule, {}) if isinstance(self.rule, str) else None
 
     def __repr__(self) -> str:
         return f"variance = {getattr(self.rule, '__name__', self.rule)}"

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from stt_core import InputError, make_result
 from stt_core.toolkit import POOR, Array, free_name, list_terms, to_json
-from stt_methods.dynamics.regional import FURTHEST, RegionalModel
+from stt_methods.dynamics.function import FINE
+from stt_methods.dynamics.regional import FURTHEST, RegionalModel, with_choice
 from stt_methods.dynamics.roots import RootFinder
 from stt_methods.dynamics.trajectories import along_states, moments_of, terms_at
 from stt_methods.landscapes.limits import by_name
@@ -34,7 +35,7 @@ def root_finder(
     ):
         raise InputError("A range needs a lower end, then a higher one that is above 0.")
     low, high = np.array(ranges, dtype=float).T + 0.0
-    return RootFinder(regional.function(method, terms=terms), low, high)
+    return RootFinder(with_choice(regional.function(method, terms=terms), FINE), low, high)
 
 
 def _assess(finder: RootFinder, roots: Array) -> xr.Dataset:

@@ -23,8 +23,9 @@ from stt_core.toolkit import (
 )
 from stt_methods.dynamics.closed_model import ClosedModel
 from stt_methods.dynamics.closures import AnyClosure, Closure, ConstantCV, ProportionCV, as_closure
-from stt_methods.dynamics.function import RegionalFunction
+from stt_methods.dynamics.function import FINE, Choice, RegionalFunction
 from stt_methods.dynamics.moments import MomentEquations, MomentFunction
+from stt_methods.dynamics.rules import Average
 
 Function: TypeAlias = RegionalFunction | MomentFunction
 
@@ -152,7 +153,7 @@ class RegionalModel:
             self.require_simple_closure("Taking the terms one by one")
             known = [term.name for term in list_terms(self.model, self.variation.names)]
             require_known("term", terms, known)
-        return function_of(self.closed, method, self.moments, terms)
+        return function_of(self.closed, method, self.moments, terms, Average.fewest)
 
     def with_setting(self, name: str, value: Any) -> RegionalModel:
         """Change a parameter, or one of the variation's numbers, such as ``P_cv``."""
@@ -195,16 +196,25 @@ class RegionalModel:
         return (*self.variation.notes, *own)
 
 
+def with_choice(function: Function, choose: Choice) -> Function:
+    """Give the same function, with another choice of points where it has one."""
+    return (
+        attrs.evolve(function, choose=choose)
+        if isinstance(function, RegionalFunction)
+        else function
+    )
+
+
 def function_of(
     closed: ClosedModel,
     method: str,
     moments: MomentEquations | None = None,
     terms: Collection[str] | None = None,
-    rough: bool = False,
+    choose: Choice = FINE,
 ) -> Function:
     """Return the regional model by one method, with all its terms or with some."""
     if moments and method != "mean-field" and not moments.mixes_at_once(closed.model):
         return MomentFunction(closed, method, moments)
     every = () if method == "mean-field" else list_terms(closed.model, closed.variation.names)
     kept = frozenset(term for term in every if terms is None or term.name in terms)
-    return RegionalFunction(closed, method, kept, rough)
+    return RegionalFunction(closed, method, kept, choose)

@@ -11,8 +11,9 @@ import numpy as np
 from stt_core import InputError
 from stt_core.toolkit import Array, root_between
 from stt_methods.dynamics.following import follow_crossings, newton, on_grid, with_jacobian
+from stt_methods.dynamics.function import ROUGH
 from stt_methods.dynamics.moments import MomentFunction
-from stt_methods.dynamics.regional import Function, function_of
+from stt_methods.dynamics.regional import Function, function_of, with_choice
 
 MAX_STATES = 8
 _RATIOS = np.exp(0.15 * np.sinh(np.linspace(-4.8, 4.8, 28)))  # From 1/10,000 to 10,000.
@@ -74,7 +75,7 @@ class RootFinder:
         starts = present * bottom[:, None] * (top / bottom)[:, None] ** shares
         starts[signed] *= np.where(np.arange(starts.shape[1]) % 2, -1, 1)
         if self.function.method == "exact":  # Search with few points, and then refine with many.
-            rough = attrs.evolve(self, function=attrs.evolve(self.function, rough=True))
+            rough = attrs.evolve(self, function=with_choice(self.function, ROUGH))
             starts = self._distinct(rough._from_starts(starts))
         return self._distinct(self._from_starts(starts))
 

@@ -8,19 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from stt_core import InputError, LocalModel, Process
-from stt_core.toolkit import base_and_subscripts, list_terms, parse, split_names
+from stt_core import InputError, Joint, LocalModel, SpatialVariation
+from stt_core.toolkit import base_and_subscripts, list_terms, split_names
+from stt_methods.dynamics.closed_model import ClosedModel
+from stt_methods.dynamics.derivation import Derivation
+from stt_methods.dynamics.graph import Code, Graph
 from stt_methods.dynamics.moments import Local, MomentFunction
 from stt_methods.dynamics.regional import RegionalModel
 
 
-def to_sympy(formula: str) -> Any:
-    """Build the expression from the parsed formula. The text itself never reaches SymPy."""
+def _to_sympy(graph: Graph, roots: Sequence[int]) -> list[Any]:
+    """Build expressions from a graph's nodes. A formula's text itself never reaches SymPy."""
     import sympy as sp
 
     operations: dict[str, Callable[..., Any]] = {
         "+": sp.Add,
         "*": sp.Mul,
+        "0*": sp.Mul,
         "-": lambda a, b: a - b,
         "/": lambda a, b: a / b,
         "negate": lambda a: -a,
@@ -34,9 +38,14 @@ def to_sympy(formula: str) -> Any:
         "min": sp.Min,
         "max": sp.Max,
     }
-    built: list[Any] = []
-    degrees: list[float] = []  # Exact powers of powers would have SymPy work out huge integers.
-    for operation, *operands in parse(formula).nodes:
+    built: dict[int, Any] = {}
+    degrees: dict[
+        int, float
+    ] = {}  # Exact powers of powers would have SymPy work out huge integers.
+    for node in graph.needed(roots):
+        operation, *operands = graph.nodes[node]
+        if isinstance(operation, Code):
+            raise InputError(f"There is no equation, since {operation.reason}.")
         degree = 1.0
         if operation == "name":
             value = sp.Symbol(operands[0], real=True)
@@ -51,9 +60,15 @@ def to_sympy(formula: str) -> Any:
                 value = arguments[0] ** (power if degree <= 64 else power.evalf())
             else:
                 value = (operations.get(operation) or getattr(sp, operation))(*arguments)
-        built.append(value)
-        degrees.append(degree)
-    return built[-1]
+        built[node], degrees[node] = value, degree
+    return [built[node] for node in roots]
+
+
+def _right_sides(model: LocalModel, variation: SpatialVariation) -> list[Any]:
+    """Give each output's quadratic form, with a symbol for each moment."""
+    closed = ClosedModel(model, variation, {}, (), {})
+    derivation = Derivation(closed, "quadratic", symbolic=True)
+    return _to_sympy(derivation.graph, derivation.outputs(list_terms(model, variation.names)))
 
 
 def equations(model: LocalModel | RegionalModel) -> list[Any]:
@@ -69,32 +84,13 @@ def equations(model: LocalModel | RegionalModel) -> list[Any]:
         if isinstance(function, MomentFunction):
             return _moment_equations(function)
     local = model.model if isinstance(model, RegionalModel) else model
-    varying: Sequence[str] = model.variation.names if isinstance(model, RegionalModel) else ()
-    sides: dict[str, list[Any]] = {output: [] for output in local.outputs}
-    terms = list_terms(local, varying)
-    for process in local.processes:
-        expression = _expression(process)
-        sides[process.output].append(expression)
-        for term in terms:
-            if term.pair and term.process == process.name:
-                curvature = expression.diff(*(sp.Symbol(name, real=True) for name in term.pair))
-                moment = sp.Symbol(term.name.partition(":")[2], real=True)
-                sides[process.output].append(curvature * moment / (3 - len(term.variables)))
+    rights = _right_sides(local, model.variation if isinstance(model, RegionalModel) else Joint([]))
     lefts = [sp.Symbol("F" if output == "value" else output) for output in local.outputs]
     if local.time == "continuous":
         lefts = [sp.Derivative(sp.Symbol(name, real=True), sp.Symbol("t")) for name in local.states]
     elif local.time == "discrete":
         lefts = [sp.Symbol(f"{name}_next") for name in local.states]
-    return [
-        sp.Eq(left, sp.Add(*right), evaluate=False)
-        for left, right in zip(lefts, sides.values(), strict=True)
-    ]
-
-
-def _expression(process: Process) -> Any:
-    if process.text is None:
-        raise InputError(f"Process {process.name!r} is Python code, so it has no equation.")
-    return to_sympy(process.text)
+    return [sp.Eq(left, right, evaluate=False) for left, right in zip(lefts, rights, strict=True)]
 
 
 def _moment_equations(function: MomentFunction) -> list[Any]:
@@ -107,9 +103,7 @@ def _moment_equations(function: MomentFunction) -> list[Any]:
     covariance = function.covariance(np.zeros(len(symbols))).astype(object)
     for symbol, (i, j) in zip(symbols[states:], function.pairs, strict=True):
         covariance[i, j] = covariance[j, i] = symbol
-    outputs = [
-        sp.Add(*(_expression(p) for p in model.processes if p.output == o)) for o in model.outputs
-    ]
+    outputs = _right_sides(model, Joint([]))
     means = [
         one + np.sum(np.array(sp.hessian(one, inputs)) * covariance[:count, :count]) / 2
         for one in outputs

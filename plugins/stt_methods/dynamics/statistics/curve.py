@@ -14,6 +14,7 @@ from stt_core.toolkit import Array, Estimates, Scenario, Statistic, free_name, r
 from stt_methods.dynamics.closed_model import ClosedModel
 from stt_methods.dynamics.closures import Closure, FixedVariance, ProportionCV
 from stt_methods.dynamics.following import crossings, follow_crossings, highest, on_grid
+from stt_methods.dynamics.function import FINE, ROUGH
 from stt_methods.dynamics.regional import function_of
 from stt_methods.dynamics.settings import Curve
 from stt_methods.dynamics.statistics.regional import closures_for, regional_model
@@ -107,7 +108,7 @@ class CurveStatistic(Statistic):
         closed = ClosedModel(
             scenario.dynamic_model, scenario.variation, scenario.fixed, (self.along,), closures
         )
-        function = function_of(closed, method, rough=rough)
+        function = function_of(closed, method, choose=ROUGH if rough else FINE)
         # A positive variable that varies cannot have a mean of exactly 0.
         least = 1e-9 * (self.grid[1] - self.grid[0]) * (self.along not in scenario.model.states)
         return lambda means: function(0.0, np.where(means == 0, least, means)[None])[self.output]

@@ -13,6 +13,7 @@ from stt_core.toolkit import Array, Estimates, Scenario, Statistic
 from stt_methods.dynamics.closed_model import ClosedModel
 from stt_methods.dynamics.closures import Closure, TaylorVariance
 from stt_methods.dynamics.equilibria import Within, root_finder
+from stt_methods.dynamics.function import ROUGH
 from stt_methods.dynamics.moments import MomentEquations
 from stt_methods.dynamics.regional import Function, RegionalModel, function_of
 from stt_methods.dynamics.roots import RootFinder
@@ -90,7 +91,7 @@ class RegionalStatistic(Statistic):
         """Make one method's function again, for any scenario."""
         model, closures = scenario.dynamic_model, closures_for(self.regional.closures, scenario)
         closed = ClosedModel(model, scenario.variation, scenario.fixed, model.states, closures)
-        return function_of(closed, method, self.regional.moments, terms, rough=True)
+        return function_of(closed, method, self.regional.moments, terms, ROUGH)
 
     def finder(
         self, scenario: Scenario, method: str, terms: Collection[str] | None = None
