@@ -4,48 +4,52 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NoReturn
 
-import attrs
 import numpy as np
 from bmipy import Bmi
 
 from stt_core import InputError
-from stt_core.toolkit import Array, choose_averagers, list_terms, means_of, split, unknown_name
-from stt_core.toolkit import moved as moved_to
+from stt_core.toolkit import Array, list_terms, unknown_name, whole
 from stt_methods.dynamics.regional import RegionalModel
-from stt_methods.dynamics.trajectories import advance
+from stt_methods.embed.cells import Cells
 from stt_methods.embed.units import host_factors
 from stt_methods.landscapes.limits import check_steps
 
-
-def _scalar_has_none(*_arguments: Any, **_options: Any) -> NoReturn:
-    raise NotImplementedError("Every variable is a scalar, and a scalar grid has no geometry.")
+_MOST_CELLS = 10_000_000
 
 
-class _Cell(np.ndarray):  # type: ignore[type-arg, unused-ignore]
-    """A variable's one number, which reports an assignment at once."""
+def _no_mesh(*_arguments: Any, **_options: Any) -> NoReturn:
+    raise NotImplementedError("The grid is a scalar or is uniform, and lists no edges or faces.")
 
-    on_write: Callable[[], None] | None = None
+
+class _Field(np.ndarray):  # type: ignore[type-arg, unused-ignore]
+    """A variable's numbers, which report an assignment at once."""
+
+    on_write: Callable[[Any], None] | None = None
 
     def __setitem__(self, index: Any, value: Any) -> None:
         super().__setitem__(index, value)
         if self.on_write:
-            self.on_write()
+            self.on_write(index)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return self if array is self else np.asarray(array)[()]
 
 
 class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
-    """A host sets ``X__mean`` and ``X__variance``, steps, and reads the terms. All are scalars.
+    """A host sets ``X__mean`` and ``X__variance``, steps, and reads the terms.
 
     A state's variance follows its mean by the closure. Setting the variance moves the closure's
     curve through it, at the mean that the next step starts from. ``units`` gives the host's UDUNITS
     names for ``time`` and for any input, and values and times are converted to them; the rest
     are reported as ``1``. For a registered system, see ``stt_registry.bmi.SystemBmi``.
+
+    With a ``shape``, as (rows, columns), each variable has a value for each cell of a uniform grid.
+    A cell is a region of its own, and only the host moves anything between cells. ``spacing`` and
+    ``origin`` are in the same order, and only describe the grid.
     """
 
     def __init__(
@@ -56,8 +60,11 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
         time_step: float = 1.0,
         end_time: float = 100.0,
         units: Mapping[str, str] | None = None,
+        shape: Sequence[int] = (),
+        spacing: Sequence[float] | None = None,
+        origin: Sequence[float] | None = None,
     ) -> None:
-        self._given, self._method = regional, method
+        self._given, self._method, self._geometry = regional, method, (shape, spacing, origin)
         self._time_step, self._end_time, self._declared = time_step, end_time, dict(units or {})
 
     def initialize(self, config_file: str = "") -> None:
@@ -68,101 +75,100 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
         self._factors = host_factors(model, self._declared)
         step = self._time_step / self._factors.get("time", 1.0)
         check_steps(1, 1.0 if math.isclose(step, 1) else step, model.time == "discrete")
-        self._function, self._time = self._regional.function(self._method), 0.0
-        variation = self._regional.variation
-        means = {name: float(variation.mean_of(name)) for name in variation.names}
-        self._means = {**means, **dict(zip(model.states, self._regional.observed, strict=True))}
-        self._values: dict[str, _Cell] = {}
-        self._published: dict[str, float] = {}
-        self._units: dict[str, str] = {}
+        self._lay_out(*self._geometry)
+        self._cells = Cells.as_observed(self._regional, self._method, math.prod(self._shape))
+        self._time, self._values = 0.0, dict[str, _Field]()
+        self._published, self._units = dict[str, Array](), dict[str, str]()
         self._begin_step()
+
+    def _lay_out(self, shape: Any, spacing: Any, origin: Any) -> None:
+        self._shape = [whole(count, "shape") for count in np.ravel(shape)]
+        rank = len(self._shape)
+        if rank > 3 or min(self._shape, default=1) < 1 or math.prod(self._shape) > _MOST_CELLS:
+            raise InputError(
+                f"shape takes up to three counts, of 1 to {_MOST_CELLS:,} cells in all."
+            )
+        self._spacing = np.ones(rank) if spacing is None else np.ravel(spacing)
+        self._origin = np.zeros(rank) if origin is None else np.ravel(origin)
+        if len(self._spacing) != rank or len(self._origin) != rank or np.any(self._spacing <= 0):
+            raise InputError(
+                "spacing and origin need a number for each in shape, spacing's above 0."
+            )
 
     def _begin_step(self) -> None:
         """What the host sets is always applied to this state, so the order does not matter."""
-        self._before = self._regional, self._means
-        self._set: dict[str, float] = {}
+        self._before, self._set = self._cells, dict[str, Array]()
         self._publish()
 
     def _publish(self) -> None:
-        """Work out the variances and terms at the present means."""
-        model, method = self._regional.model, self._function.method
-        variation = self._regional.variation_at(self._means)
-        averagers = choose_averagers("exact" if method == "exact" else "quadratic", variation, 0)
-        found = split(
-            model, variation, averagers, means_of(model, variation, model.values | self._means)
-        )
-        contribution = found.contribution[0] * (method != "mean-field")
-        for name, mean in self._means.items():
+        """Show the means, and the variances and terms there."""
+        model, (variances, parts) = self._regional.model, self._cells.parts()
+        for name, mean in self._cells.means.items():
             units, factor = self._declared.get(name, ""), self._factors.get(name, 1.0)
             self._show(f"{name}__mean", mean * factor, units)
-            if name in variation.names:
-                variance = variation.covariance_of(name, name) * factor**2
-                self._show(f"{name}__variance", variance, units and f"({units})^2")
-        for at, state in enumerate(model.states):
+            if name in variances:
+                self._show(
+                    f"{name}__variance", variances[name] * factor**2, units and f"({units})^2"
+                )
+        terms = list_terms(model, self._regional.variation.names)
+        for state, (mean_field, *values) in zip(model.states, parts, strict=True):
             units, factor = self._declared.get(state, "1"), self._factors.get(state, 1.0)
             if model.time == "continuous" and "time" in self._declared:
                 units = f"({units})/({self._declared['time']})"
                 factor /= self._factors["time"]
-            self._show(f"{state}__mean_field", found.mean_field[at] * factor, units)
-            self._show(f"{state}__transition", contribution[:, at].sum() * factor, units)
-            terms = zip(list_terms(model, variation.names), contribution[:, at], strict=True)
-            for term, value in terms:
+            self._show(f"{state}__mean_field", mean_field * factor, units)
+            self._show(f"{state}__transition", np.sum(values, axis=0) * factor, units)
+            for term, value in zip(terms, values, strict=True):
                 name = "_".join(re.findall(r"\w+", term.name))
                 self._show(f"{state}__{name}", value * factor, units)
 
-    def _show(self, name: str, value: Any, units: str) -> None:
+    def _show(self, name: str, values: Array, units: str) -> None:
         if name not in self._values:
-            self._values[name] = _Cell(1)
+            self._values[name] = _Field(len(values))
             self._values[name].on_write = partial(self._absorb, name)
-        self._published[name], self._units[name] = float(value), units or "1"
-        self._values[name].fill(value)
+        self._published[name], self._units[name] = values, units or "1"
+        np.copyto(self._values[name], values)
 
-    def _absorb(self, assigned: str | None = None) -> None:
+    def _absorb(self, assigned: str | None = None, index: Any = None) -> None:
         """Take in what the host has written, also straight into memory. Undo what is refused."""
-        written = {
-            name: float(cell[0])
-            for name, cell in self._values.items()
-            if name == assigned or cell[0] != self._published[name]
+        is_written = {
+            name: np.asarray(own) != self._published[name] for name, own in self._values.items()
         }
-        if not written:
+        if assigned:
+            is_written[assigned][index] = True
+        if not (names := [name for name, flags in is_written.items() if flags.any()]):
             return
-        state = self._regional, self._function, self._means
+        cells, given = self._cells, dict(self._set)
         try:
-            for name, value in written.items():
-                self._check(name, value)
-            self._apply(self._set | written)
-            self._set |= written
+            for name in names:
+                values = np.asarray(self._values[name])
+                self._check(name, values[is_written[name]])
+                given[name] = np.where(is_written[name], values, given.get(name, np.nan))
+            self._cells = self._before.changed(
+                self._own(given, "mean", 1), self._own(given, "variance", 2)
+            )
+            self._publish()
+            self._set = given
         except InputError:
-            self._regional, self._function, self._means = state
+            self._cells = cells
             self._publish()
             raise
 
-    def _check(self, name: str, value: float) -> None:
+    def _check(self, name: str, values: Array) -> None:
         if name not in self.get_input_var_names():
             raise unknown_name("BMI input", name, self.get_input_var_names())
         stem, _, kind = name.rpartition("__")
-        is_signed = kind == "mean" and stem not in self._regional.model.states
-        if not math.isfinite(value) or (value < 0 and not is_signed):
-            raise InputError(f"{name} cannot be set to {value:g}.")
+        is_signed = kind == "mean" and stem not in self._regional.closed.densities
+        if (is_bad := ~np.isfinite(values) | ((values < 0) & (not is_signed))).any():
+            raise InputError(f"{name} cannot be set to {values[is_bad][0]:g}.")
 
-    def _apply(self, given: Mapping[str, float]) -> None:
-        regional, means = self._before[0], dict(self._before[1])
-        variances = {}
-        for name in means:
-            factor = self._factors.get(name, 1.0)
-            if f"{name}__mean" in given:
-                means[name] = given[f"{name}__mean"] / factor
-                if name in regional.variation.names and name not in regional.closures:
-                    variances[name] = float(regional.variation.covariance_of(name, name))
-            if f"{name}__variance" in given:
-                variances[name] = given[f"{name}__variance"] / factor**2
-        if variances:
-            moved = moved_to(regional.variation, {n: means[n] for n in variances}, variances)
-            regional = attrs.evolve(regional, variation=moved)
-        if regional is not self._regional:
-            self._regional, self._function = regional, regional.function(self._method)
-        self._means = means
-        self._publish()
+    def _own(self, given: Mapping[str, Array], kind: str, power: int) -> dict[str, Array]:
+        """Pick out the means or the variances, in the model's units."""
+        return {
+            name: given[f"{name}__{kind}"] / self._factors.get(name, 1.0) ** power
+            for name in self._cells.means
+            if f"{name}__{kind}" in given
+        }
 
     def update(self) -> None:
         self.update_until(self._time + self._time_step)
@@ -178,11 +184,7 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
         if not 0 < span < math.inf or (is_discrete and abs(span - round(span)) > 1e-9):
             raise InputError(f"Cannot step from time {self._time:g} to {time:g}.")
         times = np.arange(round(span) + 1.0) if is_discrete else np.array([0.0, span])
-        start = np.array([self._means[name] for name in model.states])
-        end = advance(self._function, start[:, None], times)[0][:, -1, 0]
-        if not np.all((end >= 0) & (end < np.inf)):
-            raise InputError(f"The {self._function.method} model goes negative or diverges.")
-        self._means, self._time = {**self._means, **dict(zip(model.states, end, strict=True))}, time
+        self._cells, self._time = self._cells.advanced(times), time
         self._begin_step()
 
     def finalize(self) -> None:
@@ -214,7 +216,7 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
         return dest
 
     def get_value_at_indices(self, name: str, dest: Array, inds: Any) -> Array:
-        dest[:] = self.get_value(name, np.empty(1))[inds]
+        dest[:] = self.get_value_ptr(name)[inds]
         return dest
 
     def set_value(self, name: str, src: Array) -> None:
@@ -223,7 +225,7 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
     def set_value_at_indices(self, name: str, inds: Any, src: Array) -> None:
         if name not in self.get_input_var_names():
             raise unknown_name("BMI input", name, self.get_input_var_names())
-        self._values[name][inds] = src
+        self._values[name][inds] = np.ravel(src)
 
     def get_var_units(self, name: str) -> str:
         self.get_value_ptr(name)
@@ -260,18 +262,45 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
         return self._declared.get("time", "1")
 
     def get_grid_type(self, grid: int) -> str:
-        return "scalar"
+        return "uniform_rectilinear" if self._shape else "scalar"
 
     def get_grid_rank(self, grid: int) -> int:
-        return 0
+        return len(self._shape)
 
     def get_grid_size(self, grid: int) -> int:
-        return 1
+        return math.prod(self._shape)
 
     def get_grid_node_count(self, grid: int) -> int:
-        return 1
+        return self.get_grid_size(grid)
 
-    get_grid_shape = get_grid_spacing = get_grid_origin = _scalar_has_none
-    get_grid_x = get_grid_y = get_grid_z = _scalar_has_none
-    get_grid_edge_count = get_grid_face_count = get_grid_nodes_per_face = _scalar_has_none
-    get_grid_edge_nodes = get_grid_face_edges = get_grid_face_nodes = _scalar_has_none
+    def get_grid_shape(self, grid: int, shape: Any) -> Any:
+        return self._filled(shape, self._shape)
+
+    def get_grid_spacing(self, grid: int, spacing: Any) -> Any:
+        return self._filled(spacing, self._spacing)
+
+    def get_grid_origin(self, grid: int, origin: Any) -> Any:
+        return self._filled(origin, self._origin)
+
+    def get_grid_x(self, grid: int, x: Any) -> Any:
+        return self._filled(x, self._coordinates(-1))
+
+    def get_grid_y(self, grid: int, y: Any) -> Any:
+        return self._filled(y, self._coordinates(-2))
+
+    def get_grid_z(self, grid: int, z: Any) -> Any:
+        return self._filled(z, self._coordinates(-3))
+
+    def _coordinates(self, axis: int) -> Any:
+        if len(self._shape) < -axis:
+            raise NotImplementedError(f"The grid has {len(self._shape)} dimensions.")
+        return self._origin[axis] + self._spacing[axis] * np.arange(self._shape[axis])
+
+    def _filled(self, array: Any, values: Any) -> Any:
+        if not self._shape:
+            raise NotImplementedError("Every variable is a scalar, and so has no geometry.")
+        array[:] = values
+        return array
+
+    get_grid_edge_count = get_grid_face_count = get_grid_nodes_per_face = _no_mesh
+    get_grid_edge_nodes = get_grid_face_edges = get_grid_face_nodes = _no_mesh

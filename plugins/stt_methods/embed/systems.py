@@ -1,6 +1,6 @@
 """The Basic Model Interface for any registered system with dynamics. It needs the ``bmi`` extra."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,9 @@ class _Configuration(Section):
     end_time: Limit | None = None
     parameters: Mapping[str, float] | None = None
     units: Mapping[str, str] | None = None
+    shape: Sequence[int] | None = None
+    spacing: Sequence[float] | None = None
+    origin: Sequence[float] | None = None
 
 
 class SystemBmi(RegionalBmi):

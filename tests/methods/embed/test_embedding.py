@@ -74,10 +74,11 @@ def test_a_bmi_host_sets_means_and_variances(tmp_path):
 
 
 @pytest.mark.slow
-def test_bmi_tester_passes(tmp_path):
+@pytest.mark.parametrize("grid", ["", "shape = [3, 4]\nspacing = [10, 5]\n"])
+def test_bmi_tester_passes(tmp_path, grid):
     import bmi_tester
 
-    bmi(tmp_path, "periphyton", '[units]\ntime = "d"\nR = "ug cm-2"\n')
+    bmi(tmp_path, "periphyton", f'{grid}[units]\ntime = "d"\nR = "ug cm-2"\n')
     options = f"--confcutdir={Path(bmi_tester.__file__).parent} -p no:cacheprovider"
     command = [
         sys.executable,
