@@ -233,6 +233,37 @@ def lognormal_average(_: Path, count: int) -> Job:
     return Job(Timed(ours), Timed(peer), 1e-7)
 
 
+def regional_call(_: Path, cells: int, exponent: float = 2) -> Job:
+    """A million cells' rates, or 10,000 calls if that is less, for logistic growth and grazing."""
+    r, K, b, h, C, mean, variance = 0.0811, 869.6, 1.15e-5, 1.06, 26.346, 333.5, 52000
+    values = {"r": r, "K": K, "b": b, "h": h, "C": C}
+    processes = {"growth": "r*R*(1 - R/K)", "grazing": "-C*b*R^2/(1 + b*h*R^2)"}
+    model = stt.FormulaModel(processes, parameters=values, time="continuous", states="R")
+    patches = stt.Lognormal("R", mean, variance=variance)
+    ours = stt.RegionalModel(model, patches, f"taylor={exponent}").function("exact")
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    weights, first = weights / weights.sum(), np.log1p(variance / mean**2)
+    relative = np.exp(np.sqrt(first) * nodes - first / 2)
+
+    def peer(_time: float, y: np.ndarray) -> np.ndarray:
+        R, points = y[0], relative
+        cv2 = variance / mean**2 * ((R / mean) ** (exponent - 2) if exponent != 2 else 1)
+        if exponent != 2:
+            log_variance = np.log1p(cv2)[..., None]
+            points = np.exp(np.sqrt(log_variance) * nodes - log_variance / 2)
+        attacks = b * (R[..., None] * points) ** 2
+        return np.array(
+            [r * R * (1 - R * (1 + cv2) / K) - C * (attacks / (1 + h * attacks)) @ weights]
+        )
+
+    means = np.array([100.0]) if cells == 1 else np.linspace(50, 200, cells)[None]
+
+    def repeated(function: Callable[..., np.ndarray]) -> Timed:
+        return Timed(lambda: [function(0, means) for _ in range(min(10**4, 10**6 // cells))][-1], 5)
+
+    return Job(repeated(ours), repeated(peer), 1e-5)
+
+
 def patches(_: Path, count: int) -> Job:
     model = stt.FormulaModel(
         "R*N*exp(-a*N)", parameters={"R": 8.75, "a": 0.036}, time="discrete", states="N"

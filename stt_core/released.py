@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from stt_methods.embed.bmi import RegionalBmi as RegionalBmi
     from stt_methods.embed.equations import equations as equations
     from stt_methods.embed.equations import latex as latex
+    from stt_methods.embed.export import export as export
     from stt_methods.embed.systems import SystemBmi as SystemBmi
     from stt_methods.fitting.calibration import Calibration as Calibration
     from stt_methods.fitting.figures import fit as plot_fit

@@ -1,0 +1,140 @@
+"""A regional model as source code, with a heading that says what it is and how far it holds."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from stt_core import InputError, __version__
+from stt_core.toolkit import figure, require_known
+from stt_methods.dynamics.function import RegionalFunction
+from stt_methods.dynamics.graph import Code, Graph
+from stt_methods.dynamics.regional import RegionalModel
+from stt_methods.dynamics.trajectories import terms_at
+from stt_methods.embed.languages import LANGUAGES
+from stt_methods.embed.listing import Listing
+
+MOST_POINTS = 5000
+_FACTORS = np.geomspace(0.01, 100, 17)  # Of the observed means, at which the error is checked.
+_ALLOWED = 1e-6
+
+
+def export(regional: RegionalModel, language: str, *, method: str | None = None) -> str:
+    """Write source in ``c``, ``fortran``, ``r`` or ``python`` that defines ``regional``.
+
+    That gives what ``regional.function(method)`` does, and needs no Python and nothing of ours.
+    The model and any closure must be formulas. For the exact method, one fixed rule must serve at
+    every mean: as it does at a constant CV, or for a lognormal, a normal or a sample.
+    """
+    return source_of(regional, language, method)[0]
+
+
+def source_of(
+    regional: RegionalModel,
+    language: str,
+    method: str | None,
+    origin: str = "the variation that was given",
+    fitted: Collection[str] = (),
+    warnings: Sequence[str] = (),
+) -> tuple[str, list[str]]:
+    """Give the source, and the warnings that it quotes. ``origin`` is that of the moments."""
+    if not isinstance(regional, RegionalModel):
+        raise InputError("Only a RegionalModel can be exported. Give the model its variation.")
+    require_known("language", [language := str(language).lower()], LANGUAGES)
+    regional.require_simple_closure("An export")
+    function = regional.function(method)
+    assert isinstance(function, RegionalFunction)
+    derivation, model = function.derivation, regional.model
+    graph, roots = derivation.graph, derivation.outputs(function.terms)
+    _require_formulas(graph, roots, function.method)
+    meanings = {name: _described(regional, name, name in fitted) for name in model.inputs}
+    accuracy, doubts = _accuracy(regional, function)
+    warnings = list(dict.fromkeys([*warnings, *regional.notes, *doubts]))
+    what = "rates of change" if model.time == "continuous" else "next values"
+    closures = ", ".join(f"{name}: {closure!r}" for name, closure in regional.closures.items())
+    of, units = f" of {model.name}" * bool(model.name), f" ({model.units})" * bool(model.units)
+    heading = [
+        f"The {function.method} regional model{of}, from scale-transition {__version__}. It takes "
+        f"the regional means of {', '.join(model.states)}, and gives their {what}{units}.",
+        "In one patch"
+        + " (the equations are illustrative)" * (model.standing == "illustrative")
+        + ":",
+        *(f"  {one.name}: {one.text}" for one in model.processes),
+        f"Its spatial moments come from {origin}, and are fixed at their estimates."
+        + f" The closure is {closures}." * bool(closures),
+        accuracy,
+        *(f"Warning: {warning}" for warning in warnings),
+        *model.citations,
+    ]
+    listing = Listing(graph, LANGUAGES[language], derivation.inputs, roots, meanings)
+    return LANGUAGES[language].source(listing, heading), warnings
+
+
+def _require_formulas(graph: Graph, roots: Sequence[int], method: str) -> None:
+    mend = " Export the quadratic method." * (method == "exact")
+    for node in graph.needed(roots):
+        kind, content, *_ = graph.nodes[node]
+        if isinstance(kind, Code):
+            mend = " Write it as a formula." if "Python" in kind.reason else mend
+            raise InputError(f"This model cannot be exported: {kind.reason}.{mend}")
+        size = np.size(graph.constants[content].value) if content in graph.constants else 0
+        if kind == "name" and size > MOST_POINTS:
+            raise InputError(
+                f"This model cannot be exported: its average needs {size:,} points, and the "
+                f"limit is {MOST_POINTS:,}. For a large table, name a distribution.{mend}"
+            )
+
+
+def _described(regional: RegionalModel, name: str, is_fitted: bool) -> str:
+    model = regional.model
+    declared = model.variables.get(name) or model.parameters.get(name)
+    words = [declared.description, declared.units * (declared.units != "1")] if declared else []
+    if name not in (*model.states, *regional.variation.names):
+        standing = model.parameters[name].standing
+        words.append(standing or ("estimated" if is_fitted else "supplied"))
+    return "; ".join(filter(None, words))
+
+
+def _accuracy(regional: RegionalModel, function: RegionalFunction) -> tuple[str, list[str]]:
+    """Compare with the decomposition's own average, as each mean moves alone and as all do."""
+    states, observed = regional.model.states, regional.observed
+    is_exact = function.method == "exact"
+    if "exact" not in regional.methods:
+        return "Its error was not checked at any means, since only the moments are known.", []
+    moves = np.vstack(
+        [np.ones(len(states)), np.eye(len(states))[: len(states) * (len(states) > 1)]]
+    )
+    middle = len(_FACTORS) // 2
+    # A fixed rule cannot give the digits of a next value that is all but 0.
+    is_per_capita = is_exact and regional.model.time == "discrete"
+    scale = "of the processes' summed sizes" + ", or of the mean if that is larger" * is_per_capita
+    errors, notes = np.full(len(_FACTORS), np.inf), list[str]()
+    for at, factor in enumerate(_FACTORS):
+        means = (observed * factor**moves).T
+        try:
+            found, said = terms_at(regional, means, ["exact"])
+        except InputError:
+            continue
+        gap = np.abs(function(0.0, means) - found.regional.values[0])
+        size = found.gross_mean_field.values + np.abs(found.transition.values[0])
+        size = np.maximum(size, np.abs(means) * is_per_capita)
+        errors[at] = np.max(gap / np.where(size, size, 1))
+        notes += said if at == middle else []
+    is_poor = ~(errors <= (_ALLOWED if is_exact else 0.05))
+
+    def span(low: int, high: int) -> str:
+        ends = zip(states, observed[:, None] * _FACTORS[[low, high]], strict=True)
+        return " and ".join(f"{n} from {figure(e.min())} to {figure(e.max())}" for n, e in ends)
+
+    checked = f"Its error against the exact average was checked for mean {span(0, -1)}."
+    if is_poor[middle]:
+        error = f"At the observed means, its error is {errors[middle]:.2g} {scale}."
+        return checked, [*notes, error]
+    low = int(max(np.flatnonzero(is_poor[:middle]) + 1, default=0))
+    high = int(min(np.flatnonzero(is_poor[middle:]) + middle, default=len(_FACTORS))) - 1
+    error = f"at most {errors[low : high + 1].max():.1e} {scale}"
+    if not is_poor.any():
+        return f"{checked} There it is {error}.", notes
+    limit = f"It holds only for mean {span(low, high)}, where its error is {error}."
+    return checked, [*notes, limit]

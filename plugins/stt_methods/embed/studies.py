@@ -1,0 +1,49 @@
+"""Exporting the regional model of a study file, or of a registered system."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from stt_core import InputError
+from stt_core.toolkit import Estimates, standing_of
+from stt_methods.dynamics import systems
+from stt_methods.dynamics.statistics.regional import regional_model
+from stt_methods.embed.export import source_of
+from stt_methods.embed.languages import LANGUAGES
+from stt_registry import get_system, toolkit
+
+
+def export_named(
+    name: str,
+    parameters: Mapping[str, float],
+    language: str | None,
+    method: str | None,
+    out: Path | None,
+) -> tuple[str, list[str]]:
+    """Give the source and the warnings that it quotes, and write it to ``out`` if that is given."""
+    by_suffix = {one.suffix: key for key, one in LANGUAGES.items()}
+    if not (language := language or by_suffix.get(out.suffix.lower() if out else "")):
+        raise InputError(f"Give --language {'|'.join(LANGUAGES)}.")
+    if out and (out.is_dir() or out.suffix.lower() in (".toml", ".csv", ".nc")):
+        raise InputError(f"{out} is no place for source. Name a file such as regional.c.")
+    if toolkit.is_study(name):
+        file = toolkit.changed_study(name, parameters)
+        with file.explained():
+            study = toolkit.study_of(file)
+            if study.averaging.by or study.sweep or "years" in study.over.values():
+                raise InputError("An export is of one model: remove any by, [sweep] and years.")
+            estimates = Estimates.of(study)
+            regional, warnings = regional_model(estimates), list[str](estimates.warnings())
+        marks = {standing_of(table) for table in file.tables.values()} - {""}
+        origin = f"the study {Path(name).name}" + "".join(f", whose data are {m}" for m in marks)
+        fitted = [n for step in estimates.steps if step.is_fit for n in step.finding.numbers or ()]
+    else:
+        regional, warnings, fitted = systems.regional_model(name, parameters), [], []
+        standing = get_system(name.partition("/")[0]).standing
+        origin = f"the example variation of {name}, which is {standing}"
+    warnings = [one for one in warnings if getattr(one, "outcome", "failed") == "failed"]
+    text, warnings = source_of(regional, language, method, origin, fitted, warnings)
+    if out:
+        toolkit.write_all({out: lambda path: path.write_text(text, encoding="utf-8")})
+    return text, warnings
