@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from stt_core.averaging.decomposition import choose_averagers, decomposition
-from stt_core.averaging.terms import Term, list_terms, means_of, split
+from stt_core.averaging.terms import Term, factors, list_terms, means_of, split
 from stt_core.errors import InputError
 from stt_core.interfaces.averager import Averager
 from stt_core.quantities import Array, Variable
@@ -46,7 +46,8 @@ def ask_terms(estimates: Estimates) -> TermsStatistic:
     fits = [fitted.declared for fitted in estimates.steps if fitted.is_fit]
     if len(fits) == 1 and not study.model and not fits[0].is_rate:
         result = with_inputs(result, response=fits[0].response)
-    statistic = TermsStatistic(result, averagers, list_terms(model, variation.names))
+    terms = list_terms(model, variation.names)
+    statistic = TermsStatistic(result, averagers, terms, study.averaging.keep_draws)
     return attrs.evolve(statistic, result=_with_candidates(statistic, estimates))
 
 
@@ -78,17 +79,30 @@ def _with_candidates(statistic: TermsStatistic, estimates: Estimates) -> xr.Data
     return add_warnings(result, notes) if notes else result
 
 
+def _in_order(values: Array, own: list[Term], wanted: Sequence[Term], axis: int = 0) -> Array:
+    if own == wanted:
+        return values
+    padded = np.concatenate([values, values.take([0], axis) * np.nan], axis)
+    return padded.take([own.index(one) if one in own else -1 for one in wanted], axis)
+
+
 @attrs.frozen(eq=False)
 class TermsStatistic(Statistic):
-    """A decomposition's totals and terms. A rival candidate has NaN for a term that it lacks."""
+    """A decomposition's totals and terms. A rival candidate has NaN for a term that it lacks.
+
+    Attributes:
+        with_factors: Also draw what the terms are made of, for someone who will use the draws.
+    """
 
     averagers: Sequence[Averager]
     terms: Sequence[Term]
+    with_factors: bool = False
 
     @property
     def asks(self) -> list[str]:
         total = ["total_transition"] if "total_transition" in self.result else []
-        return ["mean_field", "regional", "transition", "contribution", *total]
+        more = ["gross_mean_field", "nonlinearity", "variation", "mean"] * self.with_factors
+        return ["mean_field", "regional", "transition", "contribution", *total, *more]
 
     @property
     def vectorised(self) -> bool:
@@ -98,17 +112,19 @@ class TermsStatistic(Statistic):
         model, variation, batch = scenario.model, scenario.variation, scenario.batch
         means = means_of(model, variation, scenario.fixed)
         averagers = [one.for_draws() if rough else one for one in self.averagers]
-        found = split(model, variation, averagers, means, (*batch, *scenario.sweep))
-        transition, contribution = found.contribution.sum(axis=1), found.contribution
-        if (own := list_terms(model, variation.names)) != self.terms:
-            padded = np.concatenate([contribution, contribution[:, :1] * np.nan], axis=1)
-            contribution = padded[:, [own.index(one) if one in own else -1 for one in self.terms]]
-        arrays = [found.mean_field, found.mean_field + transition, transition, contribution]
+        shape, own = (*batch, *scenario.sweep), list_terms(model, variation.names)
+        found = split(model, variation, averagers, means, shape)
+        transition = found.contribution.sum(axis=1)
+        arrays = [found.mean_field, found.mean_field + transition, transition]
+        arrays.append(_in_order(found.contribution, own, self.terms, axis=1))
         if "total_transition" in self.result:
-            total = split(
-                model, variation.over_occasions(), averagers, means, (*batch, *scenario.sweep)
-            )
+            total = split(model, variation.over_occasions(), averagers, means, shape)
             arrays.append(total.contribution.sum(axis=1))
+        if self.with_factors:
+            both = factors(model, variation, means, shape, variation.names)
+            arrays += [found.gross, *(_in_order(one, own, self.terms) for one in both)]
+            wanted = (means.get(name, np.nan) for name in self.result["variable"].values)
+            arrays.append(np.array([np.broadcast_to(mean, shape) for mean in wanted]))
         return [np.moveaxis(a, -1 - len(scenario.sweep), -1) if batch else a for a in arrays]
 
     def conclude(self, result: xr.Dataset, draws: Mapping[str, Draws], level: float) -> xr.Dataset:
