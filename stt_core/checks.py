@@ -17,8 +17,8 @@ class Check(str):
             ``Counts``, ``Units``, ``Distribution``, ``Model choice`` and ``Range of the fit``.
         outcome: ``passed``, ``failed`` or ``not checked``.
         about: Anything that code may need to know of it, so that none need read the message: the
-            ``input``, ``parameters`` or ``candidate`` that it concerns, or a variable that it
-            ``quotes``.
+            ``input``, ``parameters``, ``candidate`` or ``key`` that it concerns, or a variable that
+            it ``quotes``.
     """
 
     topic: str

@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 import xarray as xr
 
+from stt_core.checks import Check
 from stt_core.errors import InputError
 from stt_core.numerics.bootstrap import plotting_positions
 from stt_core.quantities import BOUNDS, Array
@@ -150,8 +151,9 @@ def with_draws(result: xr.Dataset, draws: Mapping[str, Draws]) -> xr.Dataset:
             labels = {"candidate": np.array([best, *own.candidates[1:]], dtype=str)}
             every = xr.DataArray(values, labels, ("candidate", *dims, "draw"))
             result = result.assign({f"candidate_{name}_draws": every})
-            notes.append(
+            note = (
                 "X_draws are those of the best candidate alone, while the intervals span several. "
                 "For a quantity of your own, span candidate_X_draws in the same way."
             )
+            notes.append(Check.failed("", note, key="keep_draws"))
     return add_warnings(result, notes)

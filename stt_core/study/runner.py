@@ -14,6 +14,7 @@ from functools import partial
 import attrs
 import xarray as xr
 
+from stt_core.checks import Check
 from stt_core.columns.arrays import columns_listed, find_column
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.numerics.progress import progress_shown
@@ -160,9 +161,11 @@ def _idle_keys(estimates: Estimates, answered: Collection[str]) -> Iterator[str]
     if not estimates.draw_count:
         keys = ["interval_method", *([] if has_fit else ["level"])]
         for name in study.averaging.given(keys):
-            yield f"{name} has no effect, since there are no intervals. Set intervals."
+            idle = f"{name} has no effect, since there are no intervals. Set intervals."
+            yield Check.failed("", idle, key=name)
     if study.averaging.methods and study.only is None and TERMS not in answered:
-        yield "methods has no effect, since it is for the terms, and this study has none."
+        idle = "methods has no effect, since it is for the terms, and this study has none."
+        yield Check.failed("", idle, key="methods")
 
 
 def _name_steps(steps: Sequence[FittedStep], taken: Collection[str]) -> dict[str, FittedStep]:

@@ -192,11 +192,13 @@ def equilibrium_effects(
     )
     letters = [[regional.model.labels.get(name, "") for name in terms] for terms in sets.values()]
     dims = ("method", "term", "state")
+    effect = np.where(np.isclose(moved, baseline, 1e-9, 0), 0, moved - baseline)
     dataset = xr.Dataset(
         {
             "mean_field": ("state", baseline),
             "density": (dims, moved),
-            "effect": (dims, np.where(np.isclose(moved, baseline, 1e-9, 0), 0, moved - baseline)),
+            "effect": (dims, effect),
+            "relative_effect": (dims, effect / np.where(baseline, baseline, np.nan)),
         },
         coords={
             "method": np.array(methods),

@@ -26,7 +26,7 @@ class EffectsStatistic(RegionalStatistic):
 
     @property
     def asks(self) -> list[str]:
-        return ["mean_field", "density", "effect"]
+        return ["mean_field", "density", "effect", "relative_effect"]
 
     @cached_property
     def _direction(self) -> Any:
@@ -47,4 +47,5 @@ class EffectsStatistic(RegionalStatistic):
                 is_idle = term != "all" and (own.effect == 0).all()
                 terms = None if term == "all" else [term]
                 moved.append(baseline if is_idle else root(method, terms, own.density))
-        return [baseline, np.array(moved), np.array(moved) - baseline]
+        effect = np.array(moved) - baseline
+        return [baseline, np.array(moved), effect, effect / np.where(baseline, baseline, np.nan)]

@@ -121,8 +121,12 @@ class EquilibriaStatistic(RegionalStatistic):
                 )
         own = result.sel(method=best_method(result))
         notes += [
-            f"One equilibrium exists in only {share:.0%} of the draws, and its interval is for "
-            "those alone. The data do not show that there is one."
+            Check.failed(
+                "",
+                f"One equilibrium exists in only {share:.0%} of the draws, and its interval is for "
+                "those alone. The data do not show that there is one.",
+                quotes="exists_share",
+            )
             for share in own.exists_share.values[own.exists.values]
             if share < 0.95
         ]
