@@ -45,7 +45,7 @@ def along_groups(result: xr.Dataset) -> xr.Dataset:
     return lined_up.rename_dims(_=by).assign_coords({by: list(labels)})
 
 
-def each_group(result: xr.Dataset) -> dict[str, xr.Dataset]:
+def split_groups(result: xr.Dataset) -> dict[str, xr.Dataset]:
     """Return the results that one with groups was made from, by label; none if it has no groups."""
     groups, records = {}, record(result, "groups")
     for label, by in group_labels(result).items():

@@ -6,6 +6,7 @@ from stt_core.lazy import on_first_use
 
 if TYPE_CHECKING:
     from stt_core.released import plot_comparison as comparison
+    from stt_core.released import plot_curvature as curvature
     from stt_core.released import plot_curve as curve
     from stt_core.released import plot_distribution as distribution
     from stt_core.released import plot_effects as effects
@@ -32,6 +33,7 @@ else:
 
 __all__ = [
     "comparison",
+    "curvature",
     "curve",
     "distribution",
     "effects",

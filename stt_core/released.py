@@ -21,9 +21,10 @@ if TYPE_CHECKING:
     from stt_methods.coexistence.figures import pairs as plot_pairs
     from stt_methods.coexistence.figures import partition as plot_partition
     from stt_methods.coexistence.functions import coexist as coexist
+    from stt_methods.comparison.comparing import compare as compare
     from stt_methods.comparison.figures import comparison as plot_comparison
-    from stt_methods.comparison.measures import compare as compare
-    from stt_methods.comparison.systems import compare as compare_systems
+    from stt_methods.comparison.figures import curvature as plot_curvature
+    from stt_methods.comparison.sources import compare as compare_systems
     from stt_methods.dynamics.closures import Closure as Closure
     from stt_methods.dynamics.closures import ConstantCV as ConstantCV
     from stt_methods.dynamics.closures import FixedVariance as FixedVariance

@@ -61,6 +61,7 @@ from stt_core.columns.structure import Structure
 from stt_core.columns.survey import select_survey
 from stt_core.errors import require_known, unknown_name
 from stt_core.functions import study_from
+from stt_core.grouped import split_groups
 from stt_core.interfaces.estimator import Numbers
 from stt_core.interfaces.spatial_variation import Measurement
 from stt_core.interfaces.vectorised import MaybeVectorised
@@ -295,6 +296,7 @@ __all__ = [
     "source_of",
     "spell",
     "split",
+    "split_groups",
     "split_names",
     "split_path",
     "standing_of",

@@ -13,7 +13,7 @@ from hypothesis import Phase, assume, event, given, settings
 from hypothesis import strategies as st
 
 import stt_core as stt
-from stt_core.grouped import each_group
+from stt_core.grouped import split_groups
 from stt_registry import run_study
 from stt_registry.cli import main
 from studies import QUESTIONS, as_call, as_file, as_options, keys_in_files, studies, tables_of
@@ -129,7 +129,7 @@ def test_groups_equal_separate_runs(study, label):
         assert f"g {label} is left out" in next(iter(together.values())).attrs["warnings"]
         return
     for part, expected in alone.items():
-        found = each_group(together[part])[label]
+        found = split_groups(together[part])[label]
         for name, values in expected.data_vars.items():
             own = found[name].reindex_like(values).transpose(*values.dims)
             assert_same(own.variable, values.variable)

@@ -3,7 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from stt_methods import dynamics
 from stt_registry.hooks import hookimpl
+
+BUILDS_ON = (dynamics,)
 
 
 @hookimpl

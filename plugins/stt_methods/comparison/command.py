@@ -11,15 +11,16 @@ def command(
     sources: Annotated[
         list[str] | None,
         Argument(
-            metavar="[NAME | RESULT.nc]...", help="Systems and saved results; else every system."
+            metavar="[NAME | STUDY.toml | FOLDER | RESULT.nc]...",
+            help="Systems, study files and saved results; else every system.",
         ),
     ] = None,
     role: options.Role = None,
     out: options.Out = None,
     verbose: options.Verbose = False,
 ) -> None:
-    """Compare mechanisms across systems and saved results."""
-    from stt_methods.comparison.systems import compare
+    """Compare what variation does in several systems, and by which mechanisms."""
+    from stt_methods.comparison.sources import compare
     from stt_registry import toolkit
 
     roles: Any = toolkit.assignments(role, "--role")

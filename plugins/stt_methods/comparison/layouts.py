@@ -16,10 +16,9 @@ def _figures(result: xr.Dataset) -> dict[str, Any]:
     return figures(result)
 
 
-_MEASURES = ("share", "relative_size", "curvature_cv2", "curvature", "cv2")
 LAYOUTS = {
     "comparison": Layout(
-        variables=dict.fromkeys(_MEASURES, ("system", "mechanism")),
+        variables=dict.fromkeys(summary.MEASURES, ("system", "mechanism")),
         summary=summary.comparison,
         figures=_figures,
     )

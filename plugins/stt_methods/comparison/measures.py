@@ -1,112 +1,108 @@
-"""Mechanisms side by side across systems, in measures that have no units."""
+"""Each term and each mechanism of one row, in measures that have no units."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
-from stt_core import InputError, Variable, make_result, record
-from stt_core.toolkit import (
-    MECHANISMS,
-    Role,
-    best_method,
-    lines,
-    mechanism,
-    spell,
-    split_names,
-    swept_dimensions,
-    warnings_of,
-)
+from stt_core import InputError, Variable, record
+from stt_core.toolkit import MECHANISMS, Array, Role, best_method, mechanism, spell
+from stt_methods.comparison.rebuilding import variables_in
+from stt_methods.comparison.rows import Row, values_of
 
-MEASURES = {
-    "share": "the mechanism's absolute terms, as a share of all the system's absolute terms",
-    "relative_size": "the mechanism's terms with their signs, over the gross mean field (the sum "
-    "of the processes' absolute mean-field values)",
-    "curvature_cv2": "dimensionless curvature × CV², summed over the mechanism's terms; this is "
-    "the quadratic form of relative_size",
-    "curvature": "for the mechanism's largest quadratic term: nonlinearity × the two means, over "
-    "the gross mean field",
-    "cv2": "for that same term: the variance or covariance, over the product of the two means",
-}
+_INPUTS = ("contribution", "gross_mean_field", "nonlinearity", "variation", "mean")
 
 
-def compare(
-    results: Mapping[str, xr.Dataset], *, roles: Mapping[str, Role] | None = None
-) -> xr.Dataset:
-    """Group each decomposition's terms by mechanism. Each output of a model is its own row.
+def measures_of(row: Row, roles: Mapping[str, Role]) -> xr.Dataset:
+    """Work each measure out at the estimates, and in the same way on any draws."""
+    terms, names = row.terms, row.terms.term.values.tolist()
+    mechanisms = _mechanisms(row, roles)
+    members = np.equal.outer(mechanisms, MECHANISMS)
+    listed = terms["variable"].values.tolist()
+    pairs = [
+        [listed.index(n) for n in (variables_in(one) * 2 or listed[:1] * 2)[:2]] for one in names
+    ]
+    estimates, draws = zip(*(values_of(terms, name) for name in _INPUTS), strict=True)
+    quadratic = np.abs(estimates[2] * estimates[3])[:, None] * members
+    largest = np.where(quadratic.max(axis=0) > 0, quadratic.argmax(axis=0), -1)
+    found, drawn = (_measures(own, members, np.array(pairs), largest) for own in (estimates, draws))
 
-    ``roles`` gives a role to variables whose models declare none. No measure divides by the net
-    mean field, which may be near 0.
-    """
-    if not results:
-        raise InputError("Give at least one system or result to compare.")
-    rows, notes = {}, []
-    for name, result in results.items():
-        for system, part in _outputs(name, result):
-            rows[system] = _measures(system, part, roles or {})
-            if not np.abs(rows[system].relative_size).max() < 10:
-                notes.append(
-                    f"{system}: the gross mean field is near 0, so only the shares mean much. "
-                    "Write its gains and losses as separate processes."
-                )
-        notes += [warning.reworded(f"{name}: {warning}") for warning in warnings_of(result)]
-    dataset = xr.concat(list(rows.values()), "system")
-    labels = {key: [row.attrs[key] for row in rows.values()] for key in ("standing", "method")}
-    coords = {key: ("system", np.array(values, dtype=str)) for key, values in labels.items()}
-    dataset = dataset.assign_coords(coords).assign_coords(system=list(rows)).drop_attrs()
-    for measure, meaning in MEASURES.items():
-        dataset[measure].attrs["description"] = meaning
-    citations = [line for result in results.values() for line in lines(result, "citations")]
-    inputs = {"roles": roles or {}}
-    return make_result("comparison", dataset, inputs=inputs, citations=citations, warnings=notes)
-
-
-def _outputs(name: str, result: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
-    if result.attrs.get("layout") != "decomposition":
-        raise InputError(f"{name} holds {result.attrs.get('layout')}, and not a decomposition.")
-    if swept := swept_dimensions(result):
-        raise InputError(f"{name} is a sweep over {swept[0]}. Select one point of it.")
-    if "output" not in result.dims:
-        yield name, result
-    for output in result.output.values if "output" in result.dims else ():
-        yield f"{name} ({output})", result.sel(output=output, drop=True)
-
-
-def _measures(system: str, result: xr.Dataset, roles: Mapping[str, Role]) -> xr.Dataset:
-    declared = {name: role for name, role in record(result, "model")["roles"].items() if role}
-    known = {**{name: Variable(role=role).role for name, role in roles.items()}, **declared}
-    method = best_method(result)
-    gross = float(result.gross_mean_field) or np.nan
-    terms = result.contribution.sel(method=method).values
-    table = {measure: np.zeros(len(MECHANISMS)) for measure in MEASURES}
-    table["curvature"][:] = table["cv2"][:] = np.nan
-    largest = np.zeros(len(MECHANISMS))
-    for at, term in enumerate(result.term.values):
-        inside = re.search(r":\w+\((.*)\)$", term)
-        names = split_names(inside[1]) if inside else []
-        if lacking := set(names) - set(known):
-            name = min(lacking)
-            raise InputError(
-                f"{system}: {name} has no role, so its terms have no mechanism. Give one, as in "
-                f"{spell('roles', {name: 'density'})} (or environment, or competition)."
-            )
-        column = MECHANISMS.index(mechanism([known[name] for name in names]))
-        curvature, spread = float(result.nonlinearity[at]), float(result.variation[at])
-        table["share"][column] += abs(terms[at]) / (np.abs(terms).sum() or 1)
-        table["relative_size"][column] += terms[at] / gross
-        table["curvature_cv2"][column] += curvature * spread / gross
-        if abs(curvature * spread) > largest[column]:
-            largest[column] = abs(curvature * spread)
-            size = abs(np.prod(result["mean"].sel(variable=[names[0], names[-1]]).values)) or np.nan
-            table["curvature"][column], table["cv2"][column] = (
-                curvature * size / gross,
-                spread / size,
-            )
-    return xr.Dataset(
-        {measure: ("mechanism", values) for measure, values in table.items()},
-        coords={"mechanism": list(MECHANISMS)},
-        attrs={"standing": result.attrs.get("standing", ""), "method": method},
+    dataset = xr.Dataset(coords={"mechanism": list(MECHANISMS), "term": names})
+    for name, values in found.items():
+        dim = "term" if name.startswith("term_") else "mechanism"
+        dataset[name] = dim, values
+        dataset[f"{name}_interval"] = (dim, "bound"), row.interval(drawn[name])
+    if "contribution_interval" in terms:
+        stored = terms.contribution_interval.sel(method=best_method(terms))
+        dataset["term_contribution_interval"] = ("term", "bound"), stored.values
+    shares = drawn["share"][0][drawn["share"][0].sum(axis=1) > 0]
+    leads = np.bincount(shares.argmax(axis=1), minlength=len(MECHANISMS))
+    return dataset.assign(
+        leading_probability=("mechanism", leads / (len(shares) or np.nan)),
+        term_mechanism=("term", mechanisms),
+        term_meaning=("term", [_in_words(terms, name) for name in names]),
     )
+
+
+@np.errstate(all="ignore")
+def _measures(
+    given: Sequence[Array], members: Array, pairs: Array, largest: Array
+) -> dict[str, Array]:
+    """Any candidates and draws run along the first axes, and terms or variables along the last.
+
+    Args:
+        members: Whether each term belongs to each mechanism.
+        pairs: The positions (term, 2) of each term's variables.
+        largest: Each mechanism's largest quadratic term, or -1.
+    """
+    terms, gross, nonlinearity, variation, means = given
+
+    def summed(values: Array) -> Array:
+        """A rival candidate has NaN for a term that it lacks."""
+        totals = np.nansum(np.where(members, values[..., None], 0), axis=-2)
+        return np.where(np.isnan(values).all(axis=-1, keepdims=True), np.nan, totals)
+
+    gross = np.where(gross == 0, np.nan, gross)[..., None]
+    sizes = np.abs(means[..., pairs].prod(axis=-1))
+    sizes = np.where((sizes == 0) | (variation == 0), np.nan, sizes)
+    curvature, cv2, absolute = (
+        nonlinearity * sizes / gross,
+        variation / sizes,
+        summed(np.abs(terms)),
+    )
+    whole = absolute.sum(axis=-1, keepdims=True)
+    return {
+        "share": absolute / np.where(whole == 0, 1, whole),
+        "relative_size": summed(terms) / gross,
+        "curvature_cv2": summed(nonlinearity * variation) / gross,
+        "curvature": np.where(largest < 0, np.nan, curvature[..., largest]),
+        "cv2": np.where(largest < 0, np.nan, cv2[..., largest]),
+        "term_contribution": terms,
+        "term_relative_size": terms / gross,
+        "term_curvature": curvature,
+        "term_cv2": cv2,
+    }
+
+
+def _mechanisms(row: Row, roles: Mapping[str, Role]) -> list[str]:
+    declared = {name: role for name, role in record(row.terms, "model")["roles"].items() if role}
+    known = {**{name: Variable(role=role).role for name, role in roles.items()}, **declared}
+    each = [variables_in(term) for term in row.terms.term.values]
+    if lacking := {name for names in each for name in names} - set(known):
+        raise InputError(
+            f"{row.name}: {min(lacking)} has no role, so its terms have no mechanism. Give one, as "
+            f"in {spell('roles', {min(lacking): 'density'})} (or environment, or competition)."
+        )
+    return [mechanism([known[name] for name in names]) for names in each]
+
+
+def _in_words(terms: xr.Dataset, term: str) -> str:
+    """Name a term by the system's own process and variables."""
+    model = record(terms, "model")
+    declared = model["parameters"] | model["variables"]
+    names = [declared.get(name, {}).get("description") or name for name in variables_in(term)]
+    what = ["the higher-order term", "the variance of ", "the covariance of "][len(names)]
+    process = str(terms.process.sel(term=term).item())
+    return what + " and ".join(names) + f" in {process}" * (process != "total")

@@ -1,32 +1,117 @@
-"""Comparing systems and saved results by their names."""
+"""Getting the results to compare: from systems' names, study files and saved results."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+import attrs
 import xarray as xr
 
 import stt_core as stt
-from stt_core.toolkit import Role
-from stt_registry import get_system, registry
-from stt_registry.toolkit import example_decomposition
+from stt_core import InputError, record
+from stt_core.toolkit import Role, Study, add_warnings, run
+from stt_methods.comparison.rows import PARTS, Results
+from stt_methods.dynamics.questions import DynamicsQuestion
+from stt_methods.dynamics.settings import Dynamics
+from stt_methods.dynamics.systems import regional_model
+from stt_registry import ModelCard, get_system, registry, toolkit
 
 
 def compare(
-    *sources: str | os.PathLike[str] | xr.Dataset, roles: Mapping[str, Role] | None = None
+    *sources: str | os.PathLike[str] | Results, roles: Mapping[str, Role] | None = None
 ) -> xr.Dataset:
-    """Compare registered systems, saved results and Datasets. With none, every system."""
-    systems, results = registry().items["system"], {}
-    for at, source in enumerate(sources or systems, start=1):
-        if isinstance(source, xr.Dataset):
-            name, result = stt.record(source, "model").get("name") or f"result {at}", source
-        elif source not in systems and (Path(source).exists() or Path(source).suffix):
-            path = Path(source)
-            name = path.resolve().parent.name if path.stem == "result" else path.stem
-            result = stt.load(path)
-        else:
-            name, result = str(source), example_decomposition(get_system(str(source)))
+    """Compare registered systems, study files, saved results and Datasets. With none, every system.
+
+    A study file is run, and its draws are kept. A folder's equilibria are read with its terms.
+    """
+    results = {}
+    for at, source in enumerate(sources or registry().items["system"], start=1):
+        with warnings.catch_warnings(action="ignore", category=stt.ScaleTransitionWarning):
+            name, result = _named(source)
+        name = name or f"result {at}"
         results[f"{name} ({at})" if name in results else name] = result
     return stt.compare(results, roles=roles)
+
+
+def _named(source: str | os.PathLike[str] | Results) -> tuple[str, Results]:
+    if not isinstance(source, str | os.PathLike):
+        main = source if isinstance(source, xr.Dataset) else next(iter(source.values()))
+        return record(main, "model").get("name") or "", source
+    path = Path(source)
+    if source in registry().items["system"] or not (path.exists() or path.suffix):
+        return str(source), _of_system(get_system(str(source)))
+    if path.is_dir():
+        path = path / ("result.nc" if (path / "result.nc").exists() else "study.toml")
+    name = path.resolve().parent.name if path.stem in ("result", "study") else path.stem
+    if toolkit.is_study(str(path)):
+        file = toolkit.StudyFile.read(path)
+        with file.explained():
+            return name, toolkit.signed(file, _of_study(toolkit.study_of(file)))
+    if path.name != "result.nc":
+        return name, stt.load(path)
+    files = {part: path.with_name(f"{part}.nc") for part in PARTS}
+    return name, {k: stt.load(v) for k, v in files.items() if v.exists() or v == path}
+
+
+def _of_system(card: ModelCard) -> dict[str, xr.Dataset]:
+    parts = _with_draws(Study(model=card.variant(), variation=card.variation))
+    if card.dynamics or card.variant().time:
+        regional = regional_model(card.name)
+        dynamics = DynamicsQuestion(closure=regional.moments or regional.closures or None)
+        study = Study(
+            model=regional.model, variation=regional.variation, questions={"dynamics": dynamics}
+        )
+        parts = _of_study(study) | parts
+    return {name: stt.add_standing(part, card.standing) for name, part in parts.items()}
+
+
+def _of_study(study: Study) -> dict[str, xr.Dataset]:
+    """Ask for as much as the study can answer, without losing a group by it."""
+    if study.sweep:
+        raise InputError("A sweep cannot be compared. Remove [sweep], or give one point of it.")
+    found, refusal = list[dict[str, xr.Dataset]](), ""
+    for questions in (attempts := list(_questions(study))):
+        try:
+            asked = attrs.evolve(study, questions=questions, only=["result", "dynamics"])
+            found.append(parts := _with_draws(asked))
+        except InputError as error:
+            if questions is attempts[-1] and not found:
+                raise
+            refusal = str(error)
+            continue
+        terms = parts.get("result", xr.Dataset())
+        if refusal and "equilibria" not in parts and record(terms, "model").get("time"):
+            parts["result"] = add_warnings(terms, [f"Its equilibria were not found. {refusal}"])
+        if not _groups_lost(parts):
+            break
+    return min(found, key=_groups_lost)
+
+
+def _groups_lost(parts: Mapping[str, xr.Dataset]) -> int:
+    return len(record(next(iter(parts.values())), "inputs").get("failed_groups", ()))
+
+
+def _questions(study: Study) -> Iterator[dict[str, stt.Question]]:
+    """Give the questions with each term's effect; with the equilibria alone; and as they are."""
+    own = study.questions.get("dynamics")
+    keys = ["closure", "multiplier", "within", "retention", "redraw"]
+    keys += ["time_step"] * (isinstance(own, Dynamics) and own.closure == "moments")
+    kept = {name: getattr(own, name) for name in keys if own}
+    for effects in (True, False):
+        yield {**study.questions, "dynamics": DynamicsQuestion(**kept, effects=effects)}
+    if own is None:
+        yield dict(study.questions)
+
+
+def _with_draws(study: Study) -> dict[str, xr.Dataset]:
+    """Run a study, and keep its draws if it has any."""
+    averaging = study.averaging
+    if averaging.intervals is None and not averaging.keep_draws:
+        parts = run(study)  # Whether it has any then depends on its parameters.
+        if not any("intervals" in record(part, "inputs") for part in parts.values()):
+            return dict(parts)
+    kept = attrs.evolve(averaging, keep_draws=averaging.intervals != 0)
+    return dict(run(attrs.evolve(study, averaging=kept)))

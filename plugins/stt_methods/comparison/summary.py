@@ -3,24 +3,184 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stt_core import Summary
-from stt_registry.toolkit import long_table
+from stt_core.toolkit import POOR, decimals_for, rounded
+from stt_registry.toolkit import interval_of, long_table
+
+MEASURES = ("share", "relative_size", "curvature_cv2", "curvature", "cv2")
+
+
+def with_terms(result: xr.Dataset) -> xr.Dataset:
+    """A comparison from release 0.3.0 or before has only mechanisms, which then stand for terms."""
+    if "term" in result.dims:
+        return result
+    own = result.rename(mechanism="term").where(result.share.values > 1e-9)
+    words = own.term.broadcast_like(own.share).where(own.share.notnull(), "").astype(str)
+    nothing, blank = np.nan * result.share.sum("mechanism"), xr.full_like(result.system, "")
+    added = {f"term_{name}": own[name] for name in ("relative_size", "curvature", "cv2")}
+    added |= dict.fromkeys(("term_contribution", "term_equilibrium_change"), np.nan * own.share)
+    lacking = ("mean_field_equilibrium", "regional_equilibrium", "equilibrium_change")
+    return result.assign(added | dict.fromkeys(lacking, nothing)).assign_coords(
+        term_meaning=words, term_mechanism=words, state=blank, closure=blank
+    )
+
+
+def ranked_terms(row: xr.Dataset) -> tuple[xr.Dataset, str]:
+    """Give one system's terms, the largest first, and the measure that they are ranked by."""
+    own = row.isel(term=np.flatnonzero(row.term_meaning != ""))
+    has_effects = own.term_equilibrium_change.notnull().any()
+    name = "term_equilibrium_change" if has_effects else "term_relative_size"
+    sizes = own[name] if own[name].notnull().any() else own.term_contribution
+    # With a term alone, the equilibrium may be gone.
+    return own.isel(term=np.argsort(-abs(sizes).fillna(np.inf).values, kind="stable")), name
 
 
 def comparison(result: xr.Dataset) -> Summary:
-    leaders = []
-    for system, shares in zip(result.system.values, result.share.values, strict=True):
-        largest = f"{result.mechanism.values[np.argmax(shares)]} ({shares.max():.0%})"
-        leaders.append(f"{system}, {largest if shares.any() else 'none'}")
-    measures = list(map(str, result.data_vars))
-    tidy = long_table(result, *measures, keep_empty=True)
-    meanings = tuple(f"{name}: {result[name].attrs['description']}." for name in measures)
+    result = with_terms(result)
+    rows = [result.isel(system=at) for at in range(result.sizes["system"])]
+    labels = [name for name in result.coords if name not in (*result.dims, "standing", "method")]
+    bare = result.drop_vars(labels)
+    shown = ("share", "leading_probability", *MEASURES[1:], "equilibrium_change")
+    tidy = long_table(bare, *shown, keep_empty=True)
+    tidy = tidy.rename(columns={"lower": "share_lower", "upper": "share_upper"})
+    mechanisms = tidy[(tidy.share > 1e-9) | (tidy.curvature_cv2.abs() > 0)]
+    left_out = r"^(standing|method|equilibrium_change)|^(curvature|cv2).*_(lower|upper)$"
+    tables = {
+        "Equilibria": _equilibria(result),
+        "Terms": _terms(result),
+        "Mechanisms": mechanisms.drop(columns=mechanisms.filter(regex=left_out).columns),
+    }
+    meanings = [
+        f"{name}: {result[name].attrs['description']}."
+        for name in shown
+        if name in result and result[name].attrs and result[name].notnull().any()
+    ]
     return Summary(
-        f"The largest mechanism in each system: {'; '.join(leaders)}.",
-        {"Mechanisms": tidy[(tidy.share > 1e-9) | (tidy.curvature_cv2.abs() > 0)]},
+        " ".join([*map(_sentence, rows), *_standings(result)]),
+        {title: _for_reading(table) for title, table in tables.items() if len(table)},
         tidy,
-        "Terms were grouped into mechanisms by the declared roles of their variables.",
-        meanings,
+        _methods(result),
+        (*meanings, *_notes(result)),
     )
+
+
+def _for_reading(table: pd.DataFrame) -> pd.DataFrame:
+    table = table.dropna(axis="columns", how="all")
+    table.attrs["rounded"] = True
+    return table
+
+
+def _equilibria(result: xr.Dataset) -> pd.DataFrame:
+    names = ("equilibrium_change", "mean_field_equilibrium", "regional_equilibrium")
+    table = long_table(result, *names, keep_empty=True).dropna(subset=names[1:], how="all")
+    table = table.rename(columns=lambda name: name.removesuffix("_equilibrium"))
+    order = ["system", "standing", "mean_field", "regional", "equilibrium_change", "lower", "upper"]
+    return table[[name for name in order if name in table]]
+
+
+def _terms(result: xr.Dataset) -> pd.DataFrame:
+    table = long_table(result, "term_contribution", "term_equilibrium_change", keep_empty=True)
+    table = table.dropna(subset="term_contribution").rename(
+        columns=lambda n: n.removeprefix("term_")
+    )
+    keys = [pd.factorize(table[name])[0] for name in ("mechanism", "system")]
+    numbers = table.filter(regex="^(contribution|lower|upper|equilibrium_change)").columns
+    table = table.iloc[np.lexsort(keys)][["system", "mechanism", "term", *numbers]]
+    return table.rename(columns=lambda name: name.replace("equilibrium_change_", "change_"))
+
+
+def _percent(part: xr.Dataset, name: str, is_signed: bool = True) -> str:
+    """Give a change with any interval; without its sign, if a verb gives that."""
+    sign = 1 if is_signed or float(part[name]) > 0 else -1
+    value, *ends = (100 * sign * one for one in (float(part[name]), *interval_of(part, name)))
+    low, high = sorted(ends)
+    plus = "+" * (is_signed and value > 0)
+    if (decimals := decimals_for(low, high, value)) is None:
+        return f"{plus}{float(f'{value:.3g}'):,g}%"
+    level, (low_text, high_text) = float(part.level), (rounded(e, decimals) for e in (low, high))
+    return f"{plus}{rounded(value, decimals)}% ({level:.0%} interval {low_text}% to {high_text}%)"
+
+
+def _sentence(row: xr.Dataset) -> str:
+    """Say what variation does to a system, which term does most, and which works against it."""
+    terms, name = ranked_terms(row)
+    if not terms.sizes["term"]:
+        return f"In {row.system.item()}, variation has no effect."
+    first, is_alone = terms.isel(term=0), name == "term_equilibrium_change"
+
+    def size(term: xr.Dataset) -> str:
+        if term[name].notnull():
+            return _percent(term, name)
+        return "no equilibrium" if is_alone else f"{float(term.term_contribution):+.3g}"
+
+    outcome = _outcome(row)
+    if terms.sizes["term"] == 1 and outcome:
+        return f"In {row.system.item()}, {outcome}; its one term is {first.term_meaning.item()}."
+    scale = "which alone gives" if is_alone else "at"
+    of = " of the gross mean field" * (not is_alone and bool(first[name].notnull()))
+    how = f"the largest term is {first.term_meaning.item()}, {scale} {size(first)}{of}"
+    against = terms.isel(term=np.flatnonzero(terms[name] / first[name] < -0.1))
+    if against.sizes["term"]:
+        other = against.isel(term=0)
+        how += f", against {size(other)} from {other.term_meaning.item()}"
+    return f"In {row.system.item()}, {outcome}{'; ' * bool(outcome)}{how}."
+
+
+def _outcome(row: xr.Dataset) -> str:
+    before, after = float(row.mean_field_equilibrium), float(row.regional_equilibrium)
+    if np.isnan([before, after]).all():
+        return ""
+    state = str(row.state.item())
+    if not np.nan_to_num(before):
+        if not np.nan_to_num(after):
+            return f"{state} has no equilibrium above 0, with or without variation"
+        return (
+            f"variation gives {state} an equilibrium of {after:.3g}, where the mean field has none"
+        )
+    if not np.nan_to_num(after):
+        return f"variation leaves {state} no equilibrium above 0, against {before:.3g} without it"
+    verb = "raises" if (change := float(row.equilibrium_change)) > 0 else "lowers"
+    moved = f"{verb} the equilibrium of {state} by {_percent(row, 'equilibrium_change', False)}"
+    moved = moved if abs(change) > 1e-7 else f"leaves the equilibrium of {state} where it is"
+    if (stability := str(row.regional_stability.item())) != row.mean_field_stability.item():
+        return f"variation {moved}, and makes it {stability}"
+    return f"variation {moved}" + ", though it is unstable" * (stability == "unstable")
+
+
+def _standings(result: xr.Dataset) -> list[str]:
+    names, marks = result.system.values, result.standing.values
+    each = filter(None, dict.fromkeys(marks))
+    return [f"The numbers for {', '.join(names[marks == mark])} are {mark}." for mark in each]
+
+
+def _methods(result: xr.Dataset) -> str:
+    sentences = ["Terms were grouped into mechanisms by the declared roles of their variables."]
+    pairs = zip(result.system.values, result.closure.values, strict=True)
+    if closures := "; ".join(f"{system}, {closure}" for system, closure in pairs if closure):
+        sentences.append(
+            "Each system's main equilibrium was found with all the terms, and with each alone. "
+            f"The variances followed the means by these closures: {closures}."
+        )
+    if "bound" in result.dims:
+        sentences.append(
+            "Intervals come from each study's own draws, and span its supported candidates. The "
+            "probability that a mechanism leads is under the best candidate."
+        )
+    return " ".join(sentences)
+
+
+def _notes(result: xr.Dataset) -> list[str]:
+    gaps = np.abs(result.curvature_cv2 - result.relative_size).sum("mechanism")
+    is_rough = gaps > POOR * np.abs(result.relative_size).sum("mechanism")
+    lacks_effects = result.term_equilibrium_change.isnull().all("term")
+    notes = {
+        "Curvature × CV² is only a rough guide to the exact terms of {}.": is_rough,
+        "Each term's own effect on the equilibrium is not known for {}. Comparing a study file "
+        "gives it, unless that has moment equations.": lacks_effects
+        & (result.equilibrium_change > -1),
+    }
+    names = result.system.values
+    return [text.format(", ".join(names[own.values])) for text, own in notes.items() if own.any()]

@@ -3,7 +3,7 @@
 import xarray as xr
 from matplotlib.figure import Figure
 
-from stt_core.grouped import each_group
+from stt_core.grouped import split_groups
 from stt_core.layouts import layout_of
 from stt_core.result import is_withheld, swept_dimensions
 from stt_registry.catalogue import registry
@@ -13,7 +13,7 @@ from stt_registry.figures.sweeps import sweep
 
 def figures(result: xr.Dataset) -> dict[str, Figure]:
     """Return every figure that suits a result, by caption."""
-    if parts := each_group(result):
+    if parts := split_groups(result):
         if len(parts) > 1 and layout_of(result).headlines and not swept_dimensions(result):
             return {"Each group's estimate, with any interval.": groups(result)}
         return {

@@ -43,13 +43,16 @@ def cell(value: Any) -> str:
 
 
 def as_text(table: pd.DataFrame) -> list[list[str]]:
-    """Return a table's rows for reading. A number that has an interval is rounded to it."""
+    """Return a table's rows for reading. A number that has an interval is rounded to it.
+
+    The others then have three digits, as they do if the table's ``attrs`` has ``rounded``.
+    """
     names = list(map(str, table.columns))
     rows = [list(row) for row in table.itertuples(index=False)]
     texts = [list(map(cell, row)) for row in rows]
     starts = [at for at, name in enumerate(names) if at and name.rpartition("_")[2] == "lower"]
     for row, text in zip(rows, texts, strict=True):
-        for at, value in enumerate(row if starts else ()):
+        for at, value in enumerate(row if starts or table.attrs.get("rounded") else ()):
             if isinstance(value, float) and np.isfinite(value) and value % 1:
                 text[at] = f"{value:.5g}" if names[at] in _EXACT else f"{float(f'{value:.3g}'):g}"
         for at in (at for at, name in enumerate(names) if at and name.endswith("error")):

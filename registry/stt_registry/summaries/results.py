@@ -7,7 +7,7 @@ import attrs
 import pandas as pd
 import xarray as xr
 
-from stt_core.grouped import each_group
+from stt_core.grouped import split_groups
 from stt_core.layouts import answers_in
 from stt_core.quantities import figure
 from stt_core.result import is_withheld, record, swept_dimensions
@@ -20,7 +20,7 @@ from stt_registry.summaries.sweeps import swept
 
 def summarise(result: xr.Dataset) -> Summary:
     """Put any result into a ``finding``, ``tables``, a ``tidy`` table and ``methods``."""
-    summary, groups = _summary(result), each_group(result)
+    summary, groups = _summary(result), split_groups(result)
     # Of many groups, the first stands for all, as it does in the result's own record.
     described = groups.values() if 0 < len(groups) <= 3 else [result]
     said = (text for one in described for text in record(one, "inputs").get("rows_in_words", ()))
@@ -30,7 +30,7 @@ def summarise(result: xr.Dataset) -> Summary:
 
 
 def _summary(result: xr.Dataset) -> Summary:
-    if groups := each_group(result):
+    if groups := split_groups(result):
         summary = grouped(result, {label: _summary(one) for label, one in groups.items()})
     else:
         layout = registry().offered("layout").get(result.attrs.get("layout", ""))

@@ -6,7 +6,7 @@ import pytest
 
 import stt_core as stt
 from stt_core import plot
-from stt_core.grouped import each_group
+from stt_core.grouped import split_groups
 
 MODEL = stt.FormulaModel("a*N/(1 + N)")
 
@@ -19,7 +19,7 @@ def table():
     return table.query("year == 2019 or species != 'fly'")
 
 
-def test_each_column_is_a_dimension_and_each_group_a_separate_run(table, tmp_path):
+def test_each_column_is_a_dimension_and_split_groups_a_separate_run(table, tmp_path):
     draws = pd.DataFrame({"species": np.repeat(["ant", "bee", "fly"], 50), "a": np.arange(150.0)})
     keys = {"intervals": 50, "keep_draws": True}
     found = stt.decompose(MODEL, table, draws=draws, by=["year", "species"], **keys)
@@ -34,7 +34,7 @@ def test_each_column_is_a_dimension_and_each_group_a_separate_run(table, tmp_pat
     np.testing.assert_allclose(difference, part.transition_draws - other)
     stt.save(found, tmp_path / "out.nc")
     stored = stt.load(tmp_path / "out.nc")
-    assert list(each_group(stored.sel(year=2020))) == ["2020/ant", "2020/bee"]
+    assert list(split_groups(stored.sel(year=2020))) == ["2020/ant", "2020/bee"]
     summary = stt.summarise(stored)
     assert list(summary.tidy)[:2] == ["year", "species"]
     assert len(summary.tables["Differences in transition"]) == 3 + 1 + 2

@@ -1,8 +1,11 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import stt_core as stt
 import stt_registry
+from stt_core import plot
 
 
 def test_comparisons_have_no_units_and_survive_a_net_mean_field_of_zero(tmp_path):
@@ -36,3 +39,140 @@ def test_a_comparison_needs_roles():
         stt.compare({"mine": result})
     found = stt.compare({"mine": result}, roles={"x": "density", "T": "environment"})
     assert found.share.idxmax("mechanism").item() == "covariance between density and environment"
+
+
+WRITINGS = [
+    ({"all": "0.5*N*(1 - N/100)"}, "continuous"),
+    ({"births": "0.5*N", "deaths": "-0.005*N^2"}, "continuous"),
+    ({"all": "N + 0.01*N*(1 - N/100)"}, "discrete"),
+]
+
+
+@pytest.mark.parametrize(("processes", "time"), WRITINGS)
+@pytest.mark.parametrize("route", ["terms", "table", "study", "folder"])
+def test_the_equilibrium_change_does_not_depend_on_the_writing(study, processes, time, route):
+    """Logistic growth has its equilibrium at K/(1 + CV²)."""
+    model = stt.FormulaModel(processes, time=time, states="N")
+    written = ", ".join(f'{name} = "{formula}"' for name, formula in processes.items())
+    source = study.write(
+        f"""
+        model = {{ formula = {{ {written} }}, time = "{time}", state = "N" }}
+        variation = [{{ means.N = 98, variances.N = 2401, distribution = "gamma" }}]
+        """
+        + "[dynamics]" * (route == "folder")
+    )
+    if route == "folder":
+        stt.save(stt_registry.run_study(source), source := source.with_name("out"))
+    elif route != "study":
+        patches = stt.Gamma("N", 98, cv=0.5) if route == "terms" else stt.Sample({"N": [49, 147]})
+        source = stt.decompose(model, patches)
+    found = stt_registry.compare(source)
+    assert found.equilibrium_change.item() == pytest.approx(-0.2)
+    assert "lowers the equilibrium of N by 20%" in stt.summarise(found).finding
+
+
+def test_opposite_terms_are_told_apart():
+    found = stt_registry.compare("periphyton", "host-parasitoid", "lotka-volterra", "annual-plants")
+    own = found.sel(system="periphyton", term=["growth:Var(R)", "grazing:Var(R)"])
+    np.testing.assert_allclose(own.term_contribution, [-4.9, 2.3], atol=0.05)
+    assert list(np.sign(own.term_equilibrium_change)) == [-1, 1]
+    # May (1978): with a gamma of shape k, the parasitoids settle at k (R^(1/k) - 1)/a.
+    change = found.equilibrium_change.sel(system="host-parasitoid (P)")
+    assert change == pytest.approx(0.5 * 3 / np.log(2) - 1)
+    finding = stt.summarise(found).finding
+    for words in (
+        "periphyton density in growth, which alone gives -38.4%, against +21.4% from",
+        "raises the equilibrium of P by 116%, and makes it stable",
+        "gives N1 an equilibrium of 28.3, where the mean field has none",
+        "annual-plants are illustrative",
+    ):
+        assert words in finding
+    assert "quadratic" not in found.attrs["warnings"]
+    assert "held fixed" in found.attrs["warnings"]
+    assert found.leading_probability.isnull().all()
+
+
+def test_variation_may_remove_the_equilibrium():
+    model = stt.FormulaModel("N*(N - 40)*(100 - N)", time="continuous", states="N")
+    found = stt.compare({"allee": stt.decompose(model, stt.Gamma("N", 70, cv=1))})
+    assert found.equilibrium_change.item() == -1
+    assert "leaves N no equilibrium above 0, against 100" in stt.summarise(found).finding
+    assert len(plot.figures(found)) == 2
+
+
+UNCERTAIN = """
+[model]
+formula = { growth = "N - N^2/100", eaten = "-a*N*P" }
+time = "continuous"
+state = "N"
+roles.P = "density"
+parameters.a = { value = 0.02, se = 0.004 }
+[[variation]]
+means = { N = 50, P = 10 }
+variances = { N = 100, P = 100 }
+covariances = { "N,P" = 45 }
+"""
+
+
+def test_the_draws_are_carried_through(study):
+    """The terms are -1 and -45a, and the equilibrium is 100 (1 - 10.9a)/1.04."""
+    from scipy.stats import norm
+
+    found = stt_registry.compare(study.write(UNCERTAIN), "logistic")
+    own, a = found.isel(system=0), 0.02 + 0.004 * norm.ppf([0.025, 0.975])
+    pair = own.sel(mechanism="covariance between species")
+    assert pair.leading_probability == pytest.approx(norm.sf(1 / 45, 0.02, 0.004), abs=0.02)
+    expected = {
+        "share": 45 * a / (1 + 45 * a),
+        "relative_size": -45 * a / (25 + 500 * a),
+        "curvature_cv2": -45 * a / (25 + 500 * a),
+        "curvature": -500 * a / (25 + 500 * a),
+        "cv2": [0.09, 0.09],
+        "equilibrium_change": (1 - 10.9 * a) / 1.04 / (1 - 10 * a) - 1,
+    }
+    for name, ends in expected.items():
+        np.testing.assert_allclose(pair[f"{name}_interval"], np.sort(ends), rtol=0.03, err_msg=name)
+    assert found.share_interval.sel(system="logistic").isnull().all()
+    assert not found.attrs["warnings"].count("draws")
+    assert "(95% interval" in stt.summarise(found).finding
+
+
+def test_a_stored_result_shows_the_intervals_that_it_has(study, tmp_path):
+    stt.save(study(UNCERTAIN + "[dynamics]\neffects = true"), tmp_path / "out")
+    stored, run = (stt_registry.compare(one) for one in (tmp_path / "out", study.path))
+    for name in ("equilibrium_change", "term_equilibrium_change", "term_contribution"):
+        np.testing.assert_allclose(stored[f"{name}_interval"], run[f"{name}_interval"])
+    assert stored.share_interval.isnull().all()
+    assert "keep_draws = true" in stored.attrs["warnings"]
+    for suffix in ("nc", "json"):
+        stt.save(run, tmp_path / f"saved.{suffix}")
+        assert stt.load(tmp_path / f"saved.{suffix}").equals(run)
+
+
+def test_terms_that_cannot_give_an_equilibrium_say_so():
+    model = stt.FormulaModel("3*N*exp(-N/20)", time="discrete", states="N")
+    found = stt.compare({"mine": stt.decompose(model, stt.Sample({"N": [1, 5, 50]}))})
+    assert found.equilibrium_change.isnull().all()
+    assert "Compare its study file" in found.attrs["warnings"]
+
+
+def test_each_group_is_a_row_even_if_it_has_no_equilibrium(study):
+    plots = {"site": ["a"] * 2 + ["b"] * 2 + ["c"] * 2, "N": [5, 15, 0, 8, 1, 3]}
+    study.write(
+        """
+        model = { formula = "r*N - N^2/10", time = "continuous", state = "N" }
+        variation = [{ columns = { N = "N", r = "r" } }]
+        averaging.by = "site"
+        """,
+        plots=plots | {"r": [1, 1, 1, 1, -1, -1]},
+    )
+    found = stt_registry.compare(study.path, roles={"r": "environment"})
+    assert [name[-8:] for name in found.system.values] == ["(site a)", "(site b)", "(site c)"]
+    np.testing.assert_allclose(found.equilibrium_change, [-0.2, -0.5, np.nan])
+    assert "N has no equilibrium above 0, with or without" in stt.summarise(found).finding
+
+
+def test_a_comparison_of_an_earlier_release_is_still_drawn():
+    old = stt.load(Path(__file__).parents[2] / "released/format-1/comparison.nc")
+    assert "the largest term is" in stt.summarise(old).finding
+    assert all(figure.axes[-1].lines for figure in plot.figures(old).values())
