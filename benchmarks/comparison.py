@@ -21,9 +21,11 @@ MODEL = {
     "roles": {"P": "density"},
 }
 COLUMNS = {"columns": {"N": "N", "P": "P"}}
+LOGNORMAL = {"distribution": "lognormal", "transform": "log"}
 DESIGNS = {
     "40 patches, measured": (40, 1, COLUMNS),
     "12 patches, measured": (12, 1, COLUMNS),
+    "the same, named as lognormal": (12, 1, COLUMNS | LOGNORMAL),
     "8 sites, 4 Poisson counts in each": (8, 4, COLUMNS | {"nest": "site", "error": "poisson"}),
 }
 MEASURES = ("equilibrium_change", "share", "relative_size", "curvature_cv2", "curvature", "cv2")
@@ -53,11 +55,12 @@ def main(surveys: int) -> None:
         "covariances": {"N,P": MEANS.prod() * np.expm1(CORRELATION * LOG_VARIANCE)},
     }
     truth, generator = compared(moments | {"distribution": "lognormal"}), np.random.default_rng(1)
-    print("| Design | Bias of the change | " + " | ".join(MEASURES) + " |")
+    print("| Design | Bias of the change | Warned | " + " | ".join(MEASURES) + " |")
     for name, (sites, counts, variation) in DESIGNS.items():
         each = [compared(variation, survey(generator, sites, counts)) for _ in range(surveys)]
         found = xr.concat([one.drop_dims("term") for one in each], "survey", coords="all")
         cells = [name, f"{found.equilibrium_change.mean() / truth.equilibrium_change - 1:+.0%}"]
+        cells.append(f"{np.mean([bool(one.attrs['warnings']) for one in each]):.0%}")
         for measure in MEASURES:
             low, high = found[f"{measure}_interval"].transpose("bound", ...).values
             is_covered = (low <= truth[measure].values) & (truth[measure].values <= high)

@@ -3,7 +3,7 @@
 A system, or a question that writes ``answer``, needs none of them. The manual lists them by job.
 """
 
-from stt_core.averaging.averagers import OverPatches, nonlinearity
+from stt_core.averaging.averagers import OverPatches
 from stt_core.averaging.decomposition import (
     DIMENSIONS,
     Methods,
@@ -261,7 +261,6 @@ __all__ = [
     "near_twins",
     "nest_codes",
     "noise_share",
-    "nonlinearity",
     "normal_nodes",
     "not_finite",
     "numbers_in",

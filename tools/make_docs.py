@@ -16,6 +16,7 @@ from typing import Literal, get_args, get_origin
 
 import griffe
 import pandas as pd
+from api_page import api_page
 
 import stt_core
 import stt_core.toolkit
@@ -23,7 +24,7 @@ import stt_registry
 import stt_registry.toolkit
 from stt_core import plot
 from stt_core.sections import Key, Section, forms_of, has_keys, in_words, keys_of
-from stt_registry import checks, describe, options, style
+from stt_registry import describe, options, style
 from stt_registry.cli import main
 from stt_registry.study_document import headings, section_named
 from stt_registry.summaries.base import cell
@@ -31,17 +32,6 @@ from stt_registry.summaries.base import cell
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
 NOTICE = "<!-- Made by tools/make_docs.py. Edit the code that it reads, then run make docs. -->\n"
-# Members that other modules use, but that are no promise to anyone else.
-FOR_THE_FRAMEWORK = {
-    **dict.fromkeys(("Calibration", "Kernel", "Landscape", "MomentEquations"), ".*"),
-    "Community": "as_model invasion_keys setting totals",
-    "Components": "against_a_mixture describe design_keys errors family_of find_nested "
-    "is_fitted_on_logs is_plain_nest rows_are_patches",
-    "Likelihood": "observations",
-    "RegionalModel": "moments require_simple_closure",
-    "Sample": "behind",
-    "Simex": "simulate",
-}
 
 
 def markdown(table: pd.DataFrame) -> str:
@@ -111,26 +101,6 @@ def commands_page() -> str:
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             main([name, "--help"])
         parts += [f"## stt {name}", f"```text\n{printed.getvalue()}```"]
-    return "\n\n".join(parts)
-
-
-def entry(module: str, name: str) -> str:
-    """What mkdocstrings fills in."""
-    hidden = "|".join(["_.*", *FOR_THE_FRAMEWORK.get(name, "").split()])
-    filters = f'\n    options:\n      filters: ["!^({hidden})$"]' * (name in FOR_THE_FRAMEWORK)
-    return f"::: {module}.{name}{filters}\n"
-
-
-def api_page() -> str:
-    parts = [
-        "# API",
-        "These names are public, and keep working in later releases. All others may change.",
-    ]
-    for module in (stt_core, plot, stt_registry, checks):
-        names = [name for name in module.__all__ if name not in ("__version__", "hookimpl")]
-        parts += [f"## {module.__name__}", "\n".join(entry(module.__name__, n) for n in names)]
-    for module, name in (("stt_core.embed.bmi", "RegionalBmi"), ("stt_registry.bmi", "SystemBmi")):
-        parts += [f"## {module}", entry(module, name)]
     return "\n\n".join(parts)
 
 

@@ -46,7 +46,6 @@ if TYPE_CHECKING:
         with_intervals,
     )
     from stt_registry.summaries.terms import decomposition_methods, subject_of
-    from stt_registry.systems import example_decomposition
     from stt_registry.toml_files import read_toml
 else:
     __getattr__ = on_first_use(globals())
@@ -68,7 +67,6 @@ __all__ = [
     "decode_times",
     "decomposition_methods",
     "deliver",
-    "example_decomposition",
     "get_averagers",
     "get_candidates",
     "get_distributions",

@@ -109,7 +109,7 @@ def _bearing(parts: Mapping[str, xr.Dataset]) -> Iterator[Check]:
     """Give a source's warnings, but for those about its keys, or about what is not compared."""
     for part in parts.values():
         for warning in warnings_of(part):
-            # Results of earlier releases may have only the words.
+            # Results of earlier releases have only the words.
             is_of_quadratic = warning.topic == "Approximation" or "The quadratic " in warning
             is_idle = "key" in warning.about or warning.about.get("quotes") == "exists_share"
             if not is_idle and (best_method(part) == "quadratic" or not is_of_quadratic):

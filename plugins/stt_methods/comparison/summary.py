@@ -167,7 +167,8 @@ def _methods(result: xr.Dataset) -> str:
     if "bound" in result.dims:
         sentences.append(
             "Intervals come from each study's own draws, and span its supported candidates. The "
-            "probability that a mechanism leads is under the best candidate."
+            "probability that a mechanism leads is under the best candidate. Where patches were "
+            "resampled, the intervals on the mechanisms' measures tend to be a little too narrow."
         )
     return " ".join(sentences)
 

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stt_core import InputError, make_result
+from stt_core import Check, InputError, make_result
 from stt_core.toolkit import POOR, Array, free_name, list_terms, to_json
 from stt_methods.dynamics.function import FINE
 from stt_methods.dynamics.regional import FURTHEST, RegionalModel, with_choice
@@ -114,10 +114,11 @@ def _warnings(
         means = _shown_range(regional, roots)
         mean_field, quadratic = (finder.function(0.0, means) for finder in finders[:2])
         if (wrong := ((quadratic < 0) & (mean_field >= 0)).any(axis=0)).any():
-            yield (
+            yield Check.failed(
+                "Approximation",
                 "The quadratic closure goes negative: it predicts a density below 0 from a mean of "
                 f"{', '.join(f'{m:.4g}' for m in means[:, wrong.argmax()])}. Do not rely on it "
-                "there."
+                "there.",
             )
     if len(roots) == 3:
         free, quadratic, exact = roots
@@ -125,9 +126,10 @@ def _warnings(
         alike = quadratic.shape == exact.shape and np.array_equal(stable[1], stable[2])
         shift = np.abs(exact - free) if free.shape == exact.shape else np.abs(exact)
         if not alike or np.any(np.abs(quadratic - exact) > POOR * shift + 1e-3 * np.abs(exact)):
-            yield (
+            yield Check.failed(
+                "Approximation",
                 "The quadratic approximation is poor: its equilibria differ from the exact ones in "
-                "number, stability or position. Report the exact ones."
+                "number, stability or position. Report the exact ones.",
             )
 
 
