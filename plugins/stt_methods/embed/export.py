@@ -7,13 +7,14 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from stt_core import InputError, __version__
-from stt_core.toolkit import figure, require_known
+from stt_core.toolkit import describe_model, figure, require_known
 from stt_methods.dynamics.function import RegionalFunction
 from stt_methods.dynamics.graph import Code, Graph
 from stt_methods.dynamics.regional import RegionalModel
 from stt_methods.dynamics.trajectories import terms_at
 from stt_methods.embed.languages import LANGUAGES
 from stt_methods.embed.listing import Listing
+from stt_registry.toolkit import process_rows
 
 MOST_POINTS = 5000
 _FACTORS = np.geomspace(0.01, 100, 17)  # Of the observed means, at which the error is checked.
@@ -60,7 +61,7 @@ def source_of(
         "In one patch"
         + " (the equations are illustrative)" * (model.standing == "illustrative")
         + ":",
-        *(f"  {one.name}: {one.text}" for one in model.processes),
+        *(f"  {to}, {name}: {text}" for to, name, text in process_rows(describe_model(model))),
         f"Its spatial moments come from {origin}, and are fixed at their estimates."
         + f" The closure is {closures}." * bool(closures),
         accuracy,

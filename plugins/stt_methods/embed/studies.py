@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from stt_methods.dynamics.statistics.regional import regional_model
 from stt_methods.embed.export import source_of
 from stt_methods.embed.languages import LANGUAGES
 from stt_registry import get_system, toolkit
+
+_MARK = re.compile(rb"regional model.*scale-\W*transition", re.DOTALL)
 
 
 def export_named(
@@ -25,8 +28,8 @@ def export_named(
     by_suffix = {one.suffix: key for key, one in LANGUAGES.items()}
     if not (language := language or by_suffix.get(out.suffix.lower() if out else "")):
         raise InputError(f"Give --language {'|'.join(LANGUAGES)}.")
-    if out and (out.is_dir() or out.suffix.lower() in (".toml", ".csv", ".nc")):
-        raise InputError(f"{out} is no place for source. Name a file such as regional.c.")
+    if out and out.exists() and not (out.is_file() and _MARK.search(toolkit.read_bytes(out, 2000))):
+        raise InputError(f"{out} is no earlier export, and would be lost. Choose another name.")
     if toolkit.is_study(name):
         file = toolkit.changed_study(name, parameters)
         with file.explained():
@@ -35,6 +38,10 @@ def export_named(
                 raise InputError("An export is of one model: remove any by, [sweep] and years.")
             estimates = Estimates.of(study)
             regional, warnings = regional_model(estimates), list[str](estimates.warnings())
+            if not regional.variation.names:
+                raise InputError("Nothing varies among patches. Add [[variation]].")
+            for name in (n for step in estimates.steps for n in step.declared.undetermined):
+                raise InputError(f"The data leave {name} undetermined. Fix it at a value.")
         marks = {standing_of(table) for table in file.tables.values()} - {""}
         origin = f"the study {Path(name).name}" + "".join(f", whose data are {m}" for m in marks)
         fitted = [n for step in estimates.steps if step.is_fit for n in step.finding.numbers or ()]

@@ -216,3 +216,12 @@ def test_a_study_is_exported_with_its_parameters_standing(cli, tmp_path):
     cli("run", tmp_path / "study.toml", "--out", tmp_path / "run")
     equilibrium = stt.load(tmp_path / "run" / "equilibria.nc").density.sel(method="exact").max()
     assert in_python(source)([float(equilibrium)]) == pytest.approx([float(equilibrium)])
+
+
+def test_only_an_earlier_export_is_replaced(cli, tmp_path):
+    path = tmp_path / "regional.f90"
+    assert [cli("export", name, "--out", path).status for name in ("crab", "logistic")] == [0, 0]
+    assert "model of logistic" in path.read_text(encoding="utf-8")
+    path.write_text("end")
+    assert "would be lost" in cli("export", "logistic", "--out", path).err
+    assert path.read_text() == "end"
