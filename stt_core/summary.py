@@ -14,7 +14,7 @@ class Summary:
     """What a reader needs from a result.
 
     Attributes:
-        finding: The result in a plain sentence or two.
+        finding: The result in a plain sentence or two. Several subjects each have a line.
         tables: Tables by title. Their numbers are not rounded, and their index means nothing.
         tidy: The result as one long table, for CSV. Each row has any ``standing``.
         methods: How it was computed, in sentences fit for a paper's methods section.

@@ -4,9 +4,11 @@ import contextlib
 import copy
 import functools
 import io
+import runpy
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
 from hypothesis import Phase, assume, event, given, settings
@@ -14,7 +16,7 @@ from hypothesis import strategies as st
 
 import stt_core as stt
 from stt_core.grouped import split_groups
-from stt_registry import run_study
+from stt_registry import compare, run_study
 from stt_registry.cli import main
 from studies import QUESTIONS, as_call, as_file, as_options, keys_in_files, studies, tables_of
 
@@ -115,6 +117,25 @@ def test_adding_a_question_changes_no_other_answer(study, data):
     for part, result in fewer.items():
         xr.testing.assert_equal(result, more[part])
         assert result.attrs["warnings"] == more[part].attrs["warnings"]
+
+
+@fewer
+@given(st.one_of(studies(), studies(by=True)))
+def test_a_comparison_and_an_export_agree_with_their_study(study):
+    results = results_of(study)
+    assume("result" in results)
+    with written(study) as path:
+        found = compare(path, roles=dict.fromkeys(results["result"]["variable"].values, "density"))
+        status, _ = command("export", path, "--out", "regional.py")
+        exported = runpy.run_path("regional.py")["regional"] if status == 0 else None
+    assert stt.summarise(found).finding
+    terms = results["result"].contribution.sel(method=found.method.values[0])
+    assert found.term_contribution.sum() == pytest.approx(float(terms.sum()), abs=1e-8)
+    means = found.regional_equilibrium.values
+    if exported and np.isfinite(means).all() and "methods" not in study["averaging"]:
+        event("exported")
+        is_rate = study["model"].get("time") == "continuous"
+        np.testing.assert_allclose(exported(means) + is_rate * means, means, rtol=1e-5, atol=1e-8)
 
 
 @fewer

@@ -52,6 +52,9 @@ def compare(
     for name, source in results.items():
         parts, said = parts_in(name, source), list[str]()
         for row in rows_of(name, parts):
+            if row.terms.contribution.isnull().any():
+                notes.append(f"{row.name} is left out, since its terms are undetermined.")
+                continue
             equilibrium, doubts = equilibrium_of(row)
             rows.append(row)
             found.append(own := _acting(xr.merge([equilibrium, measures_of(row, roles or {})])))
@@ -60,6 +63,8 @@ def compare(
         notes += [one.reworded(f"{name}: {one}") for one in _bearing(parts)]
         notes += [f"{name}: {one}" for one in said]
         citations += lines(parts["result"], "citations")
+    if not rows:
+        raise InputError(f"There is nothing to compare. {' '.join(notes)}")
     dataset, notes = _stacked(rows, found), list(dict.fromkeys(notes))
     inputs = {"roles": roles or {}}
     return make_result("comparison", dataset, inputs=inputs, citations=citations, warnings=notes)

@@ -102,7 +102,9 @@ def _in_words(terms: xr.Dataset, term: str) -> str:
     """Name a term by the system's own process and variables."""
     model = record(terms, "model")
     declared = model["parameters"] | model["variables"]
-    names = [declared.get(name, {}).get("description") or name for name in variables_in(term)]
+    described = {name: keys["description"] for name, keys in declared.items()}
+    unique = {k: text for k, text in described.items() if [*described.values()].count(text) == 1}
+    names = [unique.get(name) or name for name in variables_in(term)]
     what = ["the higher-order term", "the variance of ", "the covariance of "][len(names)]
     process = str(terms.process.sel(term=term).item())
     return what + " and ".join(names) + f" in {process}" * (process != "total")

@@ -49,7 +49,8 @@ def _named(source: str | os.PathLike[str] | Results) -> tuple[str, Results]:
     if toolkit.is_study(str(path)):
         file = toolkit.StudyFile.read(path)
         with file.explained():
-            return name, toolkit.signed(file, _of_study(toolkit.study_of(file)))
+            parts = _of_study(toolkit.study_of(file))
+            return name, parts and toolkit.signed(file, parts)
     if path.name != "result.nc":
         return name, stt.load(path)
     files = {part: path.with_name(f"{part}.nc") for part in PARTS}
@@ -91,7 +92,7 @@ def _of_study(study: Study) -> dict[str, xr.Dataset]:
 
 
 def _groups_lost(parts: Mapping[str, xr.Dataset]) -> int:
-    return len(record(next(iter(parts.values())), "inputs").get("failed_groups", ()))
+    return len(record(parts.get("result", xr.Dataset()), "inputs").get("failed_groups", ()))
 
 
 def _questions(study: Study) -> Iterator[dict[str, stt.Question]]:

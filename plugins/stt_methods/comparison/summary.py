@@ -47,7 +47,7 @@ def comparison(result: xr.Dataset) -> Summary:
     tidy = long_table(bare, *shown, keep_empty=True)
     tidy = tidy.rename(columns={"lower": "share_lower", "upper": "share_upper"})
     mechanisms = tidy[(tidy.share > 1e-9) | (tidy.curvature_cv2.abs() > 0)]
-    left_out = r"^(standing|method|equilibrium_change)|^(curvature|cv2).*_(lower|upper)$"
+    left_out = r"^equilibrium_change|^(curvature|cv2).*_(lower|upper)$"
     tables = {
         "Equilibria": _equilibria(result),
         "Terms": _terms(result),
@@ -59,7 +59,7 @@ def comparison(result: xr.Dataset) -> Summary:
         if name in result and result[name].attrs and result[name].notnull().any()
     ]
     return Summary(
-        " ".join([*map(_sentence, rows), *_standings(result)]),
+        "\n".join([*map(_sentence, rows), " ".join(_standings(result))]).strip(),
         {title: _for_reading(table) for title, table in tables.items() if len(table)},
         tidy,
         _methods(result),

@@ -72,7 +72,8 @@ def show(results: Results, verbose: bool, also: Collection[str] = ()) -> None:
     paragraphs += filter(None, [" ".join([*reshaping, summaries[main].rows]).strip()])
     for at, paragraph in enumerate(paragraphs):
         print(end="\n" if at else "")
-        say(paragraph)
+        for line in paragraph.split("\n"):
+            say(line)
     answers = [n for n in names if verbose or n in leading or _is_an_answer(parts[n])]
     warnings = dict.fromkeys(line for name in answers for line in warnings_of(parts[name]))
     room = _SCREEN - 3 - sum(2 + len(text) // 100 for text in (*paragraphs, *warnings))

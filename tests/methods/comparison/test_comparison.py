@@ -172,7 +172,20 @@ def test_each_group_is_a_row_even_if_it_has_no_equilibrium(study):
     assert "N has no equilibrium above 0, with or without" in stt.summarise(found).finding
 
 
-def test_a_comparison_of_an_earlier_release_is_still_drawn():
-    old = stt.load(Path(__file__).parents[2] / "released/format-1/comparison.nc")
+@pytest.mark.parametrize("name", ["comparison.nc", "0.4.0-theory/comparison.nc"])
+def test_a_stored_comparison_is_still_drawn(name):
+    old = stt.load(Path(__file__).parents[2] / "released/format-1" / name)
     assert "the largest term is" in stt.summarise(old).finding
     assert all(figure.axes[-1].lines for figure in plot.figures(old).values())
+
+
+def test_what_has_no_terms_is_refused_and_never_called_no_effect(study):
+    dynamic = 'model = { formula = "a*N - b*N^2", time = "discrete", state = "N" }\n'
+    table = {"N": [0, 0, 1, 1, 1, 1], "y": [0.1, -0.1, 1.6, 1.6, 1.8, 1.7]}
+    stated = "variation = { means.N = 5, variances.N = 4 }"
+    study.write(dynamic + f'fit.response = "y"\n{stated}', plots=table)
+    with pytest.raises(stt.InputError, match="undetermined"):
+        stt_registry.compare(study.path)
+    study.write(dynamic.replace("a*N - b*N^2", "N") + "simulation = { steps = 2, initial = 1 }")
+    with pytest.raises(stt.InputError, match="has no terms"):
+        stt_registry.compare(study.path)
