@@ -32,8 +32,9 @@ def unknown_name(what: str, name: str, known: Iterable[str]) -> InputError:
 
 def require_known(what: str, names: Iterable[str], known: Collection[str]) -> None:
     """Refuse the first of ``names`` that is not among ``known``."""
+    members = set(known) if len(known) > 100 else known
     for name in names:
-        if name not in known:
+        if name not in members:
             raise unknown_name(what, name, known)
 
 

@@ -81,9 +81,9 @@ def _row_name(row: Any) -> str:
 
 def find_column(table: pd.DataFrame, name: str, taken: Collection[str] = ()) -> Any:
     """Find the column of this name, or else one that differs only in case or padding."""
+    if table.shape[1] > 50 and table.columns.is_unique and name in table.columns:
+        return name  # As in a posterior of many parameters.
     columns = table.columns.tolist()
-    if len(columns) > 50 and columns.count(name) == 1:  # As in a posterior of many parameters.
-        return name
     found = [column for column in columns if str(column).strip() == name.strip()]
     found = found or [c for c in columns if plain(str(c)) == plain(name) and c not in taken]
     if len(found) > 1:

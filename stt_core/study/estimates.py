@@ -409,7 +409,8 @@ def _model_so_far(study: Study, done: Sequence[FittedStep]) -> LocalModel | None
         varying = [n for one in done if one.variation for n in one.variation.names]
         varying += study.variation.names if study.variation else ()
         values |= Posterior.of(study.draws, names, [*values, *varying]).means
-    values = {k: v for k, v in {**_held(done, values), **values}.items() if k in model.inputs}
+    inputs = set(model.inputs)
+    values = {k: v for k, v in {**_held(done, values), **values}.items() if k in inputs}
     return model.with_parameters(values) if values else model
 
 
