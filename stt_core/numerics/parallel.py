@@ -10,8 +10,8 @@ from typing import Any
 from stt_core.errors import InputError
 
 _KILLED = (
-    "A worker was killed, most likely for want of memory, and nothing was saved. Try smaller work, "
-    "or fewer workers."
+    "A worker was killed, and nothing was saved. If memory ran out, try smaller work or fewer "
+    "workers. Each worker must also be able to import any plugin or class of your own."
 )
 
 

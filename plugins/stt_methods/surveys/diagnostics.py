@@ -280,6 +280,6 @@ def patchy_pairs(rows: SurveyRows, effects: Effects) -> Iterator[str]:
             "Distribution",
             f"{' and '.join(sorted(patchy))} are very patchy, so their covariance rests on the "
             "rare patches that are rich in both. In simulations of such surveys, 95% intervals "
-            "covered about 91%, and most misses were too low. Check yours with stt plan, and "
+            "covered 91% to 93%, and most misses were too low. Check yours with stt plan, and "
             "raise level to suit.",
         )
