@@ -16,7 +16,7 @@ from stt_methods.embed.languages import LANGUAGES
 from stt_methods.embed.listing import Listing
 from stt_registry.toolkit import process_rows
 
-MOST_POINTS = 5000
+MOST_POINTS = 10_000  # Enough for a kink in one variable.
 _FACTORS = np.geomspace(0.01, 100, 17)  # Of the observed means, at which the error is checked.
 _ALLOWED = 1e-6
 

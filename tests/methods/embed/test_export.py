@@ -110,6 +110,12 @@ def test_any_closure_with_a_formula_serves(tmp_path, closure, method):
     assert_exported(regional, "c", method, tmp_path)
 
 
+@pytest.mark.parametrize("language", LANGUAGES)
+def test_a_measured_curve_is_exported_with_its_kinks(tmp_path, language):
+    formula = "N*interp(T, [12, 18, 24], [0.3, 1.4, 0.1])"
+    assert_exported(model_of(formula, stt.Normal("T", 20, sd=3)), language, "exact", tmp_path)
+
+
 def test_the_export_matches_a_closed_form(tmp_path):
     """For a gamma of shape k, E[N exp(-aN)] = m (1 + am/k)^-(k + 1)."""
     regional = model_of("3*N*exp(-0.05*N)", stt.Gamma("N", 20, variance=200))
@@ -168,7 +174,7 @@ PYTHON = stt.FunctionModel(lambda N: N / (1 + N), time="discrete", states="N")
         (stt.RegionalModel(PYTHON, GAMMA), "is Python code. Write it as a formula"),
         (model_of("N/(1 + N)", GAMMA, "taylor=1.5"), "no fixed rule.*quadratic method"),
         (model_of("N*(2 - N)", GAMMA, lambda mean: mean), "closure of N is Python code"),
-        (model_of("N/(1 + N)", stt.Sample({"N": np.arange(6000.0)})), "6,000 points"),
+        (model_of("N/(1 + N)", stt.Sample({"N": np.arange(12e3)})), "12,000 points"),
     ],
 )
 def test_what_has_no_formula_is_refused_with_the_reason(regional, reason):
