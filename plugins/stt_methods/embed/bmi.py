@@ -25,6 +25,19 @@ def _no_mesh(*_arguments: Any, **_options: Any) -> NoReturn:
     raise NotImplementedError("The grid is a scalar or is uniform, and lists no edges or faces.")
 
 
+def _geometry(values: Callable[[RegionalBmi], Any]) -> Callable[..., Any]:
+    """Make a method that fills the host's array, whichever name BMI gives that argument."""
+
+    def fill(model: RegionalBmi, grid: int = 0, *given: Any, **named: Any) -> Any:
+        if not model.get_grid_rank(grid):
+            raise NotImplementedError("Every variable is a scalar, and so has no geometry.")
+        (array,) = (*given, *named.values())
+        array[:] = values(model)
+        return array
+
+    return fill
+
+
 class _Field(np.ndarray):  # type: ignore[type-arg, unused-ignore]
     """A variable's numbers, which report an assignment at once."""
 
@@ -273,34 +286,16 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
     def get_grid_node_count(self, grid: int) -> int:
         return self.get_grid_size(grid)
 
-    def get_grid_shape(self, grid: int, shape: Any) -> Any:
-        return self._filled(shape, self._shape)
-
-    def get_grid_spacing(self, grid: int, spacing: Any) -> Any:
-        return self._filled(spacing, self._spacing)
-
-    def get_grid_origin(self, grid: int, origin: Any) -> Any:
-        return self._filled(origin, self._origin)
-
-    def get_grid_x(self, grid: int, x: Any) -> Any:
-        return self._filled(x, self._coordinates(-1))
-
-    def get_grid_y(self, grid: int, y: Any) -> Any:
-        return self._filled(y, self._coordinates(-2))
-
-    def get_grid_z(self, grid: int, z: Any) -> Any:
-        return self._filled(z, self._coordinates(-3))
-
     def _coordinates(self, axis: int) -> Any:
         if len(self._shape) < -axis:
             raise NotImplementedError(f"The grid has {len(self._shape)} dimensions.")
         return self._origin[axis] + self._spacing[axis] * np.arange(self._shape[axis])
 
-    def _filled(self, array: Any, values: Any) -> Any:
-        if not self._shape:
-            raise NotImplementedError("Every variable is a scalar, and so has no geometry.")
-        array[:] = values
-        return array
-
+    get_grid_shape = _geometry(lambda self: self._shape)
+    get_grid_spacing = _geometry(lambda self: self._spacing)
+    get_grid_origin = _geometry(lambda self: self._origin)
+    get_grid_x = _geometry(lambda self: self._coordinates(-1))
+    get_grid_y = _geometry(lambda self: self._coordinates(-2))
+    get_grid_z = _geometry(lambda self: self._coordinates(-3))
     get_grid_edge_count = get_grid_face_count = get_grid_nodes_per_face = _no_mesh
     get_grid_edge_nodes = get_grid_face_edges = get_grid_face_nodes = _no_mesh
