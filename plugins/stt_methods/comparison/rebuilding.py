@@ -81,6 +81,6 @@ def _variations(terms: xr.Dataset) -> Iterator[stt.SpatialVariation]:
 
 def _kinds(described: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if "name" in described:
-        yield described["name"], described["kind"].lower()
+        yield described["name"], str(described.get("kind")).lower()
     for part in described.get("parts", ()):
         yield from _kinds(part)

@@ -19,6 +19,8 @@ from stt_methods.dynamics.settings import Dynamics
 from stt_methods.dynamics.systems import regional_model
 from stt_registry import ModelCard, get_system, registry, toolkit
 
+_NOT_FOUND = "Its equilibria were not found."
+
 
 def compare(
     *sources: str | os.PathLike[str] | Results, roles: Mapping[str, Role] | None = None
@@ -51,21 +53,35 @@ def _named(source: str | os.PathLike[str] | Results) -> tuple[str, Results]:
         with file.explained():
             parts = _of_study(toolkit.study_of(file))
             return name, parts and toolkit.signed(file, parts)
-    if path.name != "result.nc":
-        return name, stt.load(path)
-    files = {part: path.with_name(f"{part}.nc") for part in PARTS}
-    return name, {k: stt.load(v) for k, v in files.items() if v.exists() or v == path}
+    main = stt.load(path)
+    beside = (path.with_name(f"{part}.nc") for part in PARTS[1:] if path.name == "result.nc")
+    others = {file.stem: stt.load(file) for file in beside if file.exists()}
+    return name, {"result": main} | {k: one for k, one in others.items() if _is_about(one, main)}
+
+
+def _is_about(part: xr.Dataset, terms: xr.Dataset) -> bool:
+    """A file that lies beside the terms may come from another run."""
+
+    def basis(result: xr.Dataset) -> list[object]:
+        parameters = record(result, "model").get("parameters", {})
+        values = {name: one["value"] for name, one in parameters.items()}
+        return [values, record(result, "inputs").get("variation")]
+
+    return basis(part) == basis(terms)
 
 
 def _of_system(card: ModelCard) -> dict[str, xr.Dataset]:
     parts = _with_draws(Study(model=card.variant(), variation=card.variation))
-    if card.dynamics or card.variant().time:
-        regional = regional_model(card.name)
-        dynamics = DynamicsQuestion(closure=regional.moments or regional.closures or None)
-        study = Study(
-            model=regional.model, variation=regional.variation, questions={"dynamics": dynamics}
-        )
-        parts = _of_study(study) | parts
+    try:
+        if card.dynamics or card.variant().time:
+            regional = regional_model(card.name)
+            asked = {
+                "dynamics": DynamicsQuestion(closure=regional.moments or regional.closures or None)
+            }
+            study = Study(model=regional.model, variation=regional.variation, questions=asked)
+            parts = _of_study(study) | parts
+    except InputError as error:
+        parts["result"] = add_warnings(parts["result"], [f"{_NOT_FOUND} {error}"])
     return {name: stt.add_standing(part, card.standing) for name, part in parts.items()}
 
 
@@ -85,7 +101,7 @@ def _of_study(study: Study) -> dict[str, xr.Dataset]:
             continue
         terms = parts.get("result", xr.Dataset())
         if refusal and "equilibria" not in parts and record(terms, "model").get("time"):
-            parts["result"] = add_warnings(terms, [f"Its equilibria were not found. {refusal}"])
+            parts["result"] = add_warnings(terms, [f"{_NOT_FOUND} {refusal}"])
         if not _groups_lost(parts):
             break
     return min(found, key=_groups_lost)

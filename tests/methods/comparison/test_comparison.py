@@ -189,3 +189,10 @@ def test_what_has_no_terms_is_refused_and_never_called_no_effect(study):
     study.write(dynamic.replace("a*N - b*N^2", "N") + "simulation = { steps = 2, initial = 1 }")
     with pytest.raises(stt.InputError, match="has no terms"):
         stt_registry.compare(study.path)
+
+
+def test_another_models_equilibria_beside_the_terms_are_not_used(tmp_path):
+    model = stt.FormulaModel("N*(1 - N/100)", time="continuous", states="N")
+    stt.save(stt.decompose(model, stt.Gamma("N", 50, cv=0.5)), tmp_path / "result.nc")
+    stt.save(stt.equilibria(stt_registry.regional_model("crab")), tmp_path / "equilibria.nc")
+    assert stt_registry.compare(tmp_path).equilibrium_change.item() == pytest.approx(-0.2)
