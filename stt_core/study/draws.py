@@ -27,7 +27,9 @@ def central_interval(draws: Array, level: float) -> Array:
     low, high = (
         np.take_along_axis(ordered, at, -1) for at in (below, np.ceil(indices).astype(int))
     )
-    ends = np.where(counts >= _FEWEST, low + (indices - below) * (high - low), np.nan)
+    with np.errstate(invalid="ignore"):
+        between = np.where(np.isinf(low), low, low + (indices - below) * (high - low))
+    ends = np.where(counts >= _FEWEST, between, np.nan)
     widest = np.stack([np.fmin.reduce(ends[..., 0]), np.fmax.reduce(ends[..., 1])], axis=-1)
     return np.where(np.isnan(ends[0]), np.nan, widest)
 

@@ -17,7 +17,7 @@ from stt_core.result import add_citations, add_warnings, with_inputs
 from stt_core.study.blocks import resampled_designs, stream_of
 from stt_core.study.draws import Draws, central_interval
 from stt_core.study.estimates import Estimates, left_out
-from stt_core.study.sampler import Sampled, Sampler
+from stt_core.study.sampler import BLOWN_UP, Sampled, Sampler
 from stt_core.study.statistic import Statistic
 
 
@@ -102,9 +102,12 @@ def _answer(
             added[f"{name}_share"] = value.dims, best.shares[own].reshape(value.shape)
             continue
         # The draws may be rougher than the result, so only their offsets from the estimate count.
+        drawn = stacked[..., own].reshape(*stacked.shape[:2], *value.shape)
         with np.errstate(invalid="ignore"):
-            offsets = stacked[..., own] - best.estimate[own]
-            values = value.values + offsets.reshape(*stacked.shape[:2], *value.shape)
+            values = value.values + (drawn - best.estimate[own].reshape(value.shape))
+            if (is_infinite := np.isinf(value.values)).any():  # It has no offsets.
+                whole = np.where(np.abs(drawn) < BLOWN_UP, drawn, drawn * np.inf)
+                values = np.where(is_infinite, whole, values)
         if f"{name}_error" in result:
             values += _monte_carlo_errors(sampler, result[f"{name}_error"].values, len(best.draws))
         draws[name] = Draws(values, list(candidates), best.numbers)

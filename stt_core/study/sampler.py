@@ -29,6 +29,9 @@ from stt_core.study.sources import JACKKNIFE_GROUPS, Source, sources_of
 from stt_core.study.statistic import Statistic
 from stt_core.study.steps import FittedStep
 
+BLOWN_UP = 1e300
+"""What an infinite draw is held at, so that it still counts as a large one."""
+
 _MOST_COUNTS = 5e6  # Resamples times rows, in one block.
 _FEW_UNITS, _FEW_IN_A_STRATUM = 15, 5
 
@@ -154,8 +157,7 @@ class Sampler:
                 "too many for an honest interval. Simplify the model, bound a parameter, or add "
                 "units."
             )
-        # A draw that has blown up still counts as a large one.
-        versions = np.where(is_lacking, np.nan, answers[None].clip(-1e300, 1e300))
+        versions = np.where(is_lacking, np.nan, answers[None].clip(-BLOWN_UP, BLOWN_UP))
         draws, resamples = versions[0].copy(), versions[-1]
         counts = np.maximum((~is_lacking).sum(axis=0), 1)
         shares = np.where(is_lacking.all(axis=0), np.nan, np.nansum(draws, axis=0) / counts)

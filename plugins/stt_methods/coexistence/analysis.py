@@ -21,7 +21,7 @@ from stt_methods.coexistence.factors import (
 )
 from stt_methods.coexistence.invasion import Invasion, Observer
 from stt_methods.coexistence.measuring import Measured, measure_for, measure_until_known
-from stt_methods.coexistence.rarity import RARE, has_a_limit, with_linearised
+from stt_methods.coexistence.rarity import RARE, with_linearised
 from stt_methods.coexistence.settings import USUAL_MOST_YEARS, Coexistence
 from stt_methods.coexistence.settling import BLOCK, Settled, settle
 from stt_methods.coexistence.stages import Members
@@ -344,6 +344,8 @@ class InvasionAnalysis:
         if known:
             numbers |= self._by_theory(run, known, notes)
         numbers |= self._by_factors(run, record)
+        if (is_lost := invasion.cannot_recover()).any():
+            numbers |= _without_recovery(numbers, is_lost)
         if len(self.species) == 2 and settings.niches and not settings.pairs:
             numbers["log_growth_rate_alone"] = self.among([invader])._alone(run)
         return Outcome(numbers, run, notes)
@@ -485,15 +487,25 @@ class InvasionAnalysis:
 
     def _alone(self, first: Run) -> Array:
         """Give the one species' growth. It is NaN if that depends on how rare the species is."""
-        invasion = self._begin(first.invasion.invader, {})
-        stages = invasion.stages[invasion.invader]
-        is_defined = has_a_limit(invasion.region.stepper, invasion.inputs(), stages)
-        is_defined = is_defined & is_defined.all(axis=-1, keepdims=True)
+        trend = self._begin(first.invasion.invader, {}).trend_with_rarity()
+        is_defined, unknown = (trend == 0).all(axis=-1, keepdims=True), np.full(trend.shape, np.nan)
+        if not is_defined.any():
+            return unknown
         try:
-            rates = self._again(first, {}, True).measured.rates[0] if is_defined.any() else np.nan
+            run = self._again(first, {}, True)
         except InputError:  # Such as a resource that has no limit without its consumers.
-            rates = np.nan
-        return np.where(is_defined, rates, np.nan)
+            return unknown
+        rates = np.where(run.invasion.cannot_recover(), -np.inf, run.measured.rates[0])
+        return np.where(is_defined, rates, unknown)
+
+
+def _without_recovery(numbers: Mapping[str, Any], flags: Any) -> dict[str, Any]:
+    """Give the flagged invaders a log growth of minus infinity, which has no parts."""
+    limits = {"log_growth_rate": -np.inf, "growth_rate": -1.0}
+    found: dict[str, Any] = {n: np.where(flags, limit, numbers[n]) for n, limit in limits.items()}
+    for name in (name for name in numbers if name.endswith("partition")):
+        found[name] = {term: np.where(flags, np.nan, own) for term, own in numbers[name].items()}
+    return found
 
 
 def _for_replicates(value: Any) -> Array:

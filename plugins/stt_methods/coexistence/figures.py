@@ -77,7 +77,7 @@ def pairs(result: xr.Dataset) -> Figure:
     )
     drawn, (left, right) = panels(2, height=4.4)
     largest = np.abs(rates[np.isfinite(rates)]).max(initial=1e-9)
-    image = left.imshow(rates, cmap="RdBu", vmin=-largest, vmax=largest)
+    image = left.imshow(rates.clip(-largest), cmap="RdBu", vmin=-largest, vmax=largest)
     drawn.colorbar(image, shrink=0.6, pad=0.02)
     winners = np.char.add(names, " wins")
     kinds = np.where(
@@ -110,8 +110,12 @@ def pairs(result: xr.Dataset) -> Figure:
 
 
 def _bars(axes: Axes, labels: Sequence[str], numbers: Sequence[tuple[xr.Dataset, str]]) -> None:
-    style.signed_bars(axes, labels, [float(own[name]) for own, name in numbers])
+    values = np.array([float(own[name]) for own, name in numbers])
+    style.signed_bars(axes, labels, np.where(np.isinf(values), np.nan, values))
     for row, (own, name) in enumerate(numbers):
+        if np.isinf(values[row]):
+            axes.text(0, row, "−∞ ", ha="right", va="center")
+            continue
         errors = float(own[name]) + 2 * float(own[f"{name}_error"]) * np.array([-1, 1])
         axes.hlines(row, *np.asarray(own.get(f"{name}_interval", errors)), color="black")
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from stt_core.toolkit import Array, Values, progress_bar
 from stt_methods.coexistence.projection import leading, when_rare
+from stt_methods.coexistence.rarity import trend_with_rarity
 from stt_methods.landscapes.dispersal import regional_mean
 from stt_methods.landscapes.region import Region, Year
 from stt_methods.landscapes.series import Series
@@ -33,6 +34,7 @@ class Invasion:
         stages: The states of each species, by the one that it goes by.
         lost: The residents that have died out, each with flags (...) for where.
         dying: The other states that are on their way to 0.
+        wiped_out: Flags (..., replicate) for where some step has left no invader at all.
     """
 
     region: Region
@@ -48,6 +50,7 @@ class Invasion:
     steps: int = 0
     lost: dict[str, Any] = attrs.field(factory=dict)
     dying: list[str] = attrs.field(factory=list)
+    wiped_out: Any = np.False_
 
     @property
     def _stepper(self) -> Stepper:
@@ -110,6 +113,7 @@ class Invasion:
         if not after.min() > 1e-300 < before.min():
             # If the invader has no pattern left, it starts again evenly.
             is_left, after, before = after[0] > 1e-300, after.clip(1e-300), before.clip(1e-300)
+            self.wiped_out = self.wiped_out | ~is_left
             for name in stages:
                 self.densities[name] = np.where(
                     is_left[..., None], self.densities[name], 1e-300 / len(stages)
@@ -153,6 +157,17 @@ class Invasion:
     def restart_years(self) -> None:
         """Meet the same random years from here on, however long the residents took to settle."""
         self.year = self.year._replace(values=self.year.values | self.series.restart())
+        self.wiped_out = np.False_
+
+    def trend_with_rarity(self) -> Array:
+        """Say (..., replicate) whether the invader would gain or lose per capita if rarer."""
+        return trend_with_rarity(self._stepper, self.inputs(), self.stages[self.invader])
+
+    def cannot_recover(self) -> Any:
+        """Flag (..., 1) where the linearised model multiplies the invader by 0, in some step."""
+        is_discrete = self.region.model.time == "discrete"
+        flags = self.wiped_out | (self.trend_with_rarity() < 0)
+        return flags.any(axis=-1, keepdims=True) & is_discrete
 
     def drop_the_lost(self) -> Any:
         """Take out any resident that has died out in every replicate, and flag (...) where."""

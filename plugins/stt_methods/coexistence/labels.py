@@ -14,7 +14,6 @@ from stt_methods.coexistence import theory
 from stt_methods.coexistence.analysis import InvasionAnalysis, Outcome
 from stt_methods.coexistence.invasion import best_patch_share, piles_up
 from stt_methods.coexistence.measuring import standard_error
-from stt_methods.coexistence.rarity import has_a_limit
 from stt_methods.coexistence.references import REFERENCES
 
 DIMENSIONS = {
@@ -133,7 +132,7 @@ def label(analysis: InvasionAnalysis, outcomes: Sequence[Outcome], sweep: Sweep)
         dims = ("invader", *([DIMENSIONS[name]] if name in DIMENSIONS else []), *sweep.dims)
         variables[name] = dims, values.mean(axis=-1)
         if name not in _WITHOUT_ERROR:
-            error = standard_error(values)
+            error = standard_error(np.where(np.isinf(values), 0.0, values))
             if name in ("log_growth_rate", "growth_rate"):
                 error = np.hypot(error, [run.measured.span_error for run in runs])
             # Where nothing is random, the replicates differ only by rounding.
@@ -191,11 +190,20 @@ def label(analysis: InvasionAnalysis, outcomes: Sequence[Outcome], sweep: Sweep)
     return as_result(analysis, dataset, notes, **inputs)
 
 
+def no_recovery(invader: str) -> str:
+    """Word the warning about a log growth rate of minus infinity."""
+    return (
+        f"When rare, {invader} leaves no descendants in some years or in all, as after a total "
+        "failure or under an Allee effect. So its log growth rate is minus infinity, and has no "
+        "parts. If some would survive, put those in the model."
+    )
+
+
 def warnings_about(outcome: Outcome, names: Mapping[str, str], sweep: Sweep) -> Iterator[str]:
     """Give warnings about one invasion. ``names`` are what the species are called."""
     run, invasion = outcome.run, outcome.run.invasion
     invader, stepper = names[invasion.invader], invasion.region.stepper
-    burn_in, stages = run.burn_in * stepper.time_step, invasion.stages[invasion.invader]
+    burn_in, is_lost = run.burn_in * stepper.time_step, invasion.cannot_recover()[..., 0]
     yield from sweep.warning(
         ~run.settled.residents,
         f"With {invader} as the invader, the community was not stationary after {burn_in:g} years. "
@@ -215,11 +223,12 @@ def warnings_about(outcome: Outcome, names: Mapping[str, str], sweep: Sweep) -> 
         f"After {burn_in:g} years, the spread of {invader} over its patches or stages was still "
         "changing, and its rate with it. Allow more years.",
     )
-    for name, is_lost in invasion.lost.items():
+    for name, is_gone in invasion.lost.items():
         said = f"Without {invader}, {names[name]} died out, so it is compared with the rest."
-        yield from sweep.warning(is_lost, said)
+        yield from sweep.warning(is_gone, said)
+    yield from sweep.warning(is_lost, no_recovery(invader))
     yield from sweep.warning(
-        ~has_a_limit(stepper, invasion.inputs(), stages).all(axis=-1),
+        (invasion.trend_with_rarity() != 0).any(axis=-1) & ~is_lost,
         f"The growth of {invader} has no limit as it becomes rare, so only the sign of its rate "
         "has meaning. Give it a per-capita growth that is finite and above 0 at zero density.",
     )

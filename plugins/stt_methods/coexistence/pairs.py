@@ -101,18 +101,12 @@ def _at_rest(analysis: InvasionAnalysis, at: int, found: Pairs) -> Any:
     relative = total / sizes[resident]
     density = np.select([relative < 1e3 * _GONE, relative < _UNLIMITED], [0, total], np.nan)
     found.densities[at] = density[..., 0, 0]
-    others = [name for name in stages if name != resident]
-    whole = analysis.with_rare(others).stepper
-    rare = {name: RARE * sizes[name] for name in others}
-    with np.errstate(all="ignore"):
-        matrices = when_rare(whole, values, [stages[name] for name in others], rare)
-        for name, matrix in zip(others, matrices, strict=True):
-            value = np.where(np.isnan(total), np.nan, leading(matrix)[0])[..., 0, 0]
-            place = analysis.species.index(name), at
-            found.rates[place] = (
-                np.log(value.clip(1e-300)) if whole.model.time == "discrete" else value
-            )
-            found.errors[place] = 0 * value
+    for name, rate in _rates_against(analysis, resident, values, sizes).items():
+        place, rate = (analysis.species.index(name), at), np.where(np.isnan(total), np.nan, rate)
+        found.rates[place] = rate[..., 0, 0]
+        found.errors[place] = np.where(np.isnan(found.rates[place]), np.nan, 0.0)
+        if np.isneginf(rate).any() and not np.isnan(density).all():
+            found.notes.append(labels.no_recovery(analysis.members.called[name]))
     name = analysis.members.called[resident]
     if np.isnan(total).all():
         found.notes.append(
@@ -124,6 +118,28 @@ def _at_rest(analysis: InvasionAnalysis, at: int, found: Pairs) -> Any:
             "enormous density. Bound its competition with itself above 0."
         )
     return ~is_still[..., 0, 0]
+
+
+def _rates_against(
+    analysis: InvasionAnalysis, resident: str, values: Values, sizes: Values
+) -> dict[str, Array]:
+    """Give every other species' rate (..., 1, 1), with the resident at these values."""
+    others = {name: own for name, own in analysis.members.stages.items() if name != resident}
+    stepper = analysis.with_rare(list(others)).stepper
+
+    def eigenvalues(size: float) -> list[Array]:
+        rare = {name: size * sizes[name] for name in others}
+        matrices = when_rare(stepper, values, list(others.values()), rare)
+        return [leading(matrix)[0] for matrix in matrices]
+
+    with np.errstate(all="ignore"):
+        found = eigenvalues(RARE)
+        if stepper.model.time == "discrete":
+            if any((one < 1e-3).any() for one in found):  # Under an Allee effect, its limit is 0.
+                both = zip(found, eigenvalues(100 * RARE), strict=True)
+                found = [np.where(rarer < 0.99 * commoner, 0, rarer) for rarer, commoner in both]
+            found = [np.log(one.clip(0)) for one in found]
+    return dict(zip(others, found, strict=True))
 
 
 def _by_simulation(analysis: InvasionAnalysis, at: int, is_left: Any, found: Pairs) -> None:
@@ -147,8 +163,9 @@ def _by_simulation(analysis: InvasionAnalysis, at: int, is_left: Any, found: Pai
             found.notes.append(f"No rate of invading {called[resident]} is defined. {error}")
             continue
         invasion, measured = outcome.run.invasion, outcome.run.measured
-        found.rates[row, at, *draws] = measured.rates[0].mean(axis=-1)
-        found.errors[row, at, *draws] = measured.error
+        is_lost = invasion.cannot_recover()[..., 0]
+        found.rates[row, at, *draws] = np.where(is_lost, -np.inf, measured.rates[0].mean(axis=-1))
+        found.errors[row, at, *draws] = measured.error * ~is_lost
         density = invasion.means([resident])[0].mean(axis=-1)
         found.densities[at, *draws] = np.where(
             density < 1e-9 * invasion.typical[resident][..., 0, 0], 0, density

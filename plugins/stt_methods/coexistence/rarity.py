@@ -102,8 +102,11 @@ def rounds_away(probe: Probe, stages: Sequence[str]) -> bool:
     return False
 
 
-def has_a_limit(stepper: Stepper, values: Values, stages: Sequence[str]) -> Any:
-    """Flag (..., replicate) where a rare species' per-capita output no longer depends on it."""
+def trend_with_rarity(stepper: Stepper, values: Values, stages: Sequence[str]) -> Array:
+    """Give the sign (..., replicate) of the change in per-capita output as a species gets rarer.
+
+    It is 0 where that has reached a limit, and -1 under an Allee effect that takes it to nothing.
+    """
     own = attrs.evolve(stepper, movers={name: stepper.movers[name] for name in stages})
     total = regional_mean(sum(values[name] for name in stages), None)
 
@@ -111,4 +114,8 @@ def has_a_limit(stepper: Stepper, values: Values, stages: Sequence[str]) -> Any:
         outputs = own.outputs({**values, **{name: values[name] * factor for name in stages}}, 0.0)
         return regional_mean(sum(outputs.values()) + 0 * values[stages[0]], None) / (total * factor)
 
-    return np.isclose(per_capita(1e10), per_capita(1), rtol=1e-3, atol=1e-6 / own.time_step)
+    rarer, commoner = per_capita(1), per_capita(100)
+    # A rate of change may have a limit of 0, but a multiplier of 0 has no log.
+    least = 1e-6 / own.time_step if own.model.time == "continuous" else 0.0
+    is_level = np.isclose(commoner, rarer, rtol=1e-4, atol=least)
+    return np.where(is_level, 0.0, np.sign(rarer - commoner))

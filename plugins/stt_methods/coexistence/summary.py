@@ -138,7 +138,9 @@ def boundary(result: xr.Dataset) -> xr.DataArray | None:
     if "resident" in rates.dims:
         return None
     name = "mutual invasibility" if result.sizes["invader"] > 1 else "growth when rare"
-    return xr.DataArray(rates.min("invader", skipna=False), name=name)
+    lowest, largest = rates.min("invader", skipna=False), abs(rates).where(rates > -np.inf).max()
+    # No boundary can be interpolated from minus infinity.
+    return xr.DataArray(lowest.clip(-np.fmax(10 * float(largest), 1)), name=name)
 
 
 def coexistence(result: xr.Dataset) -> Summary:

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import stt_core as stt
+from stt_core import plot
 
 NORMAL = stats.norm.ppf((np.arange(400_000) + 0.5) / 400_000)
 
@@ -52,6 +53,7 @@ def test_python_code_that_would_round_to_zero_keeps_its_digits():
         "P": {"total": lambda A, P: 0.5 * P + A * (1 - np.exp(-3 * P))},
     }
     found = stt.coexist(stt.FunctionModel(functions, time="discrete"))
+    assert "limit" not in found.attrs["warnings"]
     assert found.log_growth_rate.sel(invader="P") == pytest.approx(np.log(3.5), rel=1e-5)
 
 
@@ -82,3 +84,43 @@ def test_residents_that_only_fluctuate_are_stationary(seed):
     keys = {"burn_in": 50, "years": 30} if seed % 2 else {}
     found = stt.coexist(model, stt.Normal("e", 0, sd=0.5), over="years", seed=seed, **keys)
     assert found.stationary.all()
+
+
+def test_a_year_of_total_failure_makes_the_rate_minus_infinity():
+    """Cohen's bet-hedging: seeds that all germinate are lost in the first year with no yield."""
+    model, yields = model_of(N="N*(0.9*(1 - g) + g*Y)"), np.array([0, 5, 6, 7, 8.0])
+    keys = {"over": "years", "sweep": {"g": [0.2, 0.6, 1]}}
+    found = stt.coexist(model, stt.Sample({"Y": yields}), **keys).isel(invader=0)
+    expected = [np.log(0.9 * (1 - g) + g * yields).mean() for g in (0.2, 0.6)]
+    np.testing.assert_allclose(found.log_growth_rate, [*expected, -np.inf], atol=1e-3)
+    assert (found.growth_rate[-1], found.log_growth_rate_error[-1]) == (-1, 0)
+    assert found.attrs["warnings"].startswith("At g = 1: When rare, N leaves no descendants")
+
+
+@pytest.mark.parametrize("pairs", [False, True])
+@pytest.mark.parametrize("births", ["3*A^2", "3*A^1.05", "0*A"])
+def test_so_does_an_allee_effect_that_leaves_no_births(births, pairs):
+    found = stt.coexist(model_of(A=f"{births}/(1 + A^2)", B="3*B/(1 + A + B)"), pairs=pairs)
+    assert found.log_growth_rate.sel(invader="A").min() == -np.inf
+    assert found.decided.sel(invader="A").any()
+    assert "When rare, A leaves no descendants" in found.attrs["warnings"]
+    assert "-inf" in str(stt.summarise(found).tables["Invaders"])
+    assert plot.figures(found)
+
+
+def test_a_tiny_multiplier_is_still_a_number():
+    found = stt.coexist(model_of(A="A*exp(1 - A - 150*B)", B="2*B/(1 + B)"))
+    assert found.log_growth_rate.sel(invader="A") == pytest.approx(-149)
+    assert not found.attrs["warnings"]
+
+
+def test_the_draws_of_an_infinite_rate_keep_their_own_values():
+    """A third of the resamples of five years lack the bad one."""
+    years = stt.Sample({"Y": [0, 5, 6, 7, 8.0]})
+    keys = {"over": "years", "intervals": 300, "factors": ["Y"]}
+    found = stt.coexist(model_of(N="N*Y"), years, **keys).isel(invader=0)
+    low, high = found.log_growth_rate_interval.values
+    assert low == -np.inf
+    assert np.log(6.5) < high < np.log(8)
+    assert found.invasion_probability == pytest.approx(0.8**5, abs=0.08)
+    assert found.factor_partition.isnull().all()
