@@ -20,6 +20,9 @@ from stt_methods.landscapes.region import Region, Year
 from stt_methods.landscapes.series import Series
 from stt_methods.landscapes.stepping import States, Stepper, grow_with_invader
 
+MANY_PATCHES = 100
+"""From so many on, the patches stand for a whole distribution, and their luck averages out."""
+
 Observer = Callable[[Mapping[str, Any], float], None]
 """It is shown every input and derived quantity, and the time."""
 
@@ -196,6 +199,19 @@ def best_patch_share(invasion: Invasion) -> Array:
     return np.asarray(shares.mean(axis=-1))
 
 
+def is_isolated(invasion: Invasion) -> bool:
+    """Say whether the invader never leaves its patches, each of which has its own luck."""
+    region = invasion.region
+    stepper = region.stepper
+
+    def stays(state: str) -> bool:
+        names = {process.name for process in stepper.processes[state]}
+        return stepper.movers[state].retention == 1 or names <= {*stepper.sedentary.get(state, ())}
+
+    has_luck = region.count > 1 and bool(region.names_over("patches and years"))
+    return has_luck and all(map(stays, invasion.stages[invasion.invader]))
+
+
 def piles_up(invasion: Invasion) -> Any:
     """Flag (...) where the invader's growth rests on the best of an arbitrary number of patches.
 
@@ -204,9 +220,11 @@ def piles_up(invasion: Invasion) -> Any:
     hundred times the patches, the best one would sustain the invader alone.
     """
     region = invasion.region
+    if is_isolated(invasion):
+        return best_patch_share(invasion) > 1.1 / region.count
     if (
         region.patch_map
-        or region.count < 100
+        or region.count < MANY_PATCHES
         or not (region.names_over("patches") or region.surveyed_in_time)
     ):
         return np.zeros(invasion.total(invasion.invader).shape[:-2], bool)

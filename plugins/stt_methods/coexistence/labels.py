@@ -12,7 +12,7 @@ from stt_core import make_result
 from stt_core.toolkit import Array, Sweep
 from stt_methods.coexistence import theory
 from stt_methods.coexistence.analysis import InvasionAnalysis, Outcome
-from stt_methods.coexistence.invasion import best_patch_share, piles_up
+from stt_methods.coexistence.invasion import best_patch_share, is_isolated, piles_up
 from stt_methods.coexistence.measuring import standard_error
 from stt_methods.coexistence.references import REFERENCES
 
@@ -232,7 +232,14 @@ def warnings_about(outcome: Outcome, names: Mapping[str, str], sweep: Sweep) -> 
         f"The growth of {invader} has no limit as it becomes rare, so only the sign of its rate "
         "has meaning. Give it a per-capita growth that is finite and above 0 at zero density.",
     )
-    if (is_piled := piles_up(invasion)).any():
+    if is_isolated(invasion):
+        yield from sweep.warning(
+            piles_up(invasion),
+            f"{invader} never leaves its patch, so it piles up in whichever has been luckiest, and "
+            "its rate is too high in a run of any length. For the rate of isolated patches, use "
+            "one patch.",
+        )
+    elif (is_piled := piles_up(invasion)).any():
         yield from sweep.warning(
             is_piled,
             f"{invader} piles up as an invader: one patch holds "

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stt_core.toolkit import Array, progress_bar
-from stt_methods.coexistence.invasion import Invasion, piles_up
+from stt_methods.coexistence.invasion import MANY_PATCHES, Invasion, piles_up
 from stt_methods.coexistence.settling import scatter_of
 from stt_methods.landscapes.occasions import years_at_once
 
@@ -117,7 +117,8 @@ def measure_until_known(
     if not (is_random or region.stepper.has_clock):
         if before.std(axis=0).max() < 1e-7:
             return measure_for(1, look, None)
-        if (region.names_over("patches and years") or piles_up(invasion).all()) and swing < 0.01:
+        is_steady = region.names_over("patches and years") or piles_up(invasion).all()
+        if is_steady and region.count >= MANY_PATCHES and swing < 0.01:
             return measure_for(12, look, None)
 
     parts, steps, found, is_known = list[Array](), 0, None, np.False_

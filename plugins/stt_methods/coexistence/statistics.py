@@ -14,6 +14,7 @@ from stt_core import InputError
 from stt_core.toolkit import Array, Draws, Estimates, Scenario, add_warnings, resolve_seed
 from stt_methods.coexistence import labels, pairs
 from stt_methods.coexistence.analysis import InvasionAnalysis
+from stt_methods.coexistence.invasion import MANY_PATCHES
 from stt_methods.coexistence.settings import Coexistence
 from stt_methods.coexistence.stages import community_in
 from stt_methods.landscapes.completion import completed, require_unmapped
@@ -56,7 +57,7 @@ def _analysis(estimates: Estimates, settings: Coexistence) -> InvasionAnalysis:
     has_stages = any(stages[1:] for stages in members.stages.values())
     drawn_years = set(region.names_over("years")) - set(region.recorded)
     is_lucky = region.names_over("patches and years") or (has_stages and drawn_years)
-    if replicates == REPLICATES and region.count < 100 and is_lucky:
+    if replicates == REPLICATES and region.count < MANY_PATCHES and is_lucky:
         replicates = _REPLICATES_OF_FEW_PATCHES
     return InvasionAnalysis(region, settings, members, seed, model.values, (), replicates)
 

@@ -56,6 +56,19 @@ def test_an_environment_with_memory_as_in_schreiber(study, retention):
     assert any("x is taken to be no density" in note for note in stt.summarise(found).notes)
 
 
+def test_the_ends_of_a_sweep_of_retention(study):
+    """Pooled, 20 lognormal patches grow by their mean. Isolated, each falls by 0.3 a year."""
+    keys = '[coexistence]\nspecies = ["N"]\npatches = 20\n[sweep]\ncoexistence.retention = [0, 1]'
+    found = study(MEMORY + keys)["coexistence"].isel(invader=0)
+    x = np.random.default_rng(0).normal(-0.3, 0.5, (100_000, 20))
+    rate, error = found.log_growth_rate[0], found.log_growth_rate_error[0]
+    assert abs(rate - np.log(np.exp(x).mean(axis=1)).mean()) < 3 * error < 3 * 0.02 * abs(rate)
+    assert found.piled_up.values.tolist() == [False, True]
+    assert found.attrs["warnings"].startswith("At coexistence.retention = 1: N never leaves")
+    alone = study(MEMORY + '[coexistence]\nspecies = ["N"]\npatches = 1')["coexistence"]
+    assert abs(alone.log_growth_rate + 0.3) < 3 * alone.log_growth_rate_error
+
+
 @pytest.mark.parametrize("area", ["", "area = 5"])
 def test_such_an_environment_is_simulated_too(study, area):
     keys = f"[simulation]\nsteps = 20\npatches = 20000\ninitial.x = -2\nterms = false\n{area}"
