@@ -10,6 +10,7 @@ from stt_registry.toolkit import with_intervals
 def main_equilibrium(result: xr.Dataset) -> xr.Dataset:
     """Of the equilibria above 0 with the most states present, take the largest stable one."""
     shown = with_intervals(result, "density", "eigenvalue").drop_vars("averager", errors="ignore")
+    shown = shown.rename({name: str(name).replace("density", "equilibrium") for name in shown})
     if not result.sizes["root"]:
         return shown.reindex(root=[0]).isel(root=0, drop=True)
     states = [dim for dim in result.density.dims if dim == "state"]

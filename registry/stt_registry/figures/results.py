@@ -8,7 +8,7 @@ from stt_core.layouts import layout_of
 from stt_core.result import is_withheld, swept_dimensions
 from stt_registry.catalogue import registry
 from stt_registry.figures.groups import groups
-from stt_registry.figures.sweeps import sweep
+from stt_registry.figures.sweeps import caption_of, sweep
 
 
 def figures(result: xr.Dataset) -> dict[str, Figure]:
@@ -21,8 +21,8 @@ def figures(result: xr.Dataset) -> dict[str, Figure]:
             for label, part in list(parts.items())[:6]
             for caption, drawn in figures(part).items()
         }
-    if (dims := swept_dimensions(result)) and not is_withheld(result):
-        return {f"Along the sweep of {' and '.join(dims)}.": sweep(result)}
+    if swept_dimensions(result) and not is_withheld(result):
+        return {caption_of(result): sweep(result)}
     layout = registry().offered("layout").get(result.attrs.get("layout", ""))
     return (
         dict(layout.figures(result))

@@ -33,7 +33,11 @@ def sweep(result: xr.Dataset) -> Figure:
     shown, margin = overview_of(result), boundary_of(result)
     shown = shown if margin is None else shown.assign(_margin=margin)
     shown = shown.sortby([dim for dim in dims if dim in shown.coords])
-    is_drawn = {str(name): "bound" not in one.dims for name, one in shown.data_vars.items()}
+    errors = {f"{name}_error" for name in shown}
+    is_drawn = {
+        str(name): "bound" not in one.dims and name not in errors
+        for name, one in shown.data_vars.items()
+    }
     names = [
         n for n in is_drawn if is_drawn[n] and n != "_margin" and shown[n].dtype.kind in "fiub"
     ]
@@ -43,6 +47,16 @@ def sweep(result: xr.Dataset) -> Figure:
     if "method" in shown.dims:
         shown = shown.sel(method=best_method(result), drop=True)
     return _maps(result, shown, names, dims[:2], holds)
+
+
+def caption_of(result: xr.Dataset) -> str:
+    """Say what a sweep's figure shows."""
+    dims, shown = swept_dimensions(result), overview_of(result)
+    said = f"Along the sweep of {' and '.join(dims)}."
+    bands = {"interval": "intervals", "error": "±2 Monte Carlo errors"}
+    kinds = [words for end, words in bands.items() if any(f"{n}_{end}" in shown for n in shown)]
+    is_line = sum(result.sizes[dim] > 1 for dim in dims) < 2
+    return f"{said} Bands are {' or '.join(kinds)}." if kinds and is_line else said
 
 
 def _label(result: xr.Dataset, name: str) -> str:
@@ -76,8 +90,7 @@ def _lines(
             (line,) = axes.plot(x, own[name], marker="o" * (x.size < 8), markersize=4, **look)
             keys |= {short(label): line} if label else {}
             is_best = "method" not in place or own.method == best_method(result)
-            if f"{name}_interval" in own and is_best:
-                ends = own[f"{name}_interval"].transpose("bound", dim).values
+            if is_best and (ends := _band(own, name)):
                 axes.fill_between(x, *ends, color=look["color"], alpha=0.15, linewidth=0)
         if np.prod(axes.get_ylim()) < 0 and shown[name].min() < 0:
             axes.axhline(0, color=GREY, linewidth=0.8)
@@ -89,6 +102,15 @@ def _lines(
     if keys:
         drawn.legend(keys.values(), keys, loc="outside lower center", ncols=min(len(keys), 4))
     return drawn
+
+
+def _band(series: xr.Dataset, name: str) -> list[Any]:
+    """Give the ends of a line's interval, or else of two Monte Carlo errors."""
+    if f"{name}_interval" in series:
+        return list(series[f"{name}_interval"].transpose("bound", ...).values)
+    if f"{name}_error" in series:
+        return [series[name].values + side * series[f"{name}_error"].values for side in (-2, 2)]
+    return []
 
 
 def _shade(axes: Axes, margin: xr.DataArray) -> None:
@@ -110,7 +132,8 @@ def _maps(
     for axes, (name, label, place) in zip(all_axes, every, strict=False):
         own = shown.isel(place)
         values = own[name].transpose(*dims[::-1]).values.astype(float)
-        low, high = np.nanmin(values), np.nanmax(values)
+        finite = values[np.isfinite(values)]
+        low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
         colours: Any = {"cmap": "viridis"}
         if low < 0 < high:
             colours = {"cmap": "RdBu", "norm": TwoSlopeNorm(0, -max(high, -low), max(high, -low))}

@@ -23,10 +23,16 @@ def _layout(result: xr.Dataset) -> Layout:
 
 
 def overview_of(result: xr.Dataset) -> xr.Dataset:
-    """Give the few variables that stand for a result along its sweep, with their intervals."""
+    """Give the few variables that stand for a result along its sweep, with their intervals.
+
+    One that has no interval brings any Monte Carlo error.
+    """
     if overview := (layout := _layout(result)).overview:
-        return overview(result)
-    return with_intervals(result, *(layout.headlines or answers_in(result)))
+        shown = overview(result)
+    else:
+        shown = with_intervals(result, *(layout.headlines or answers_in(result)))
+    errors = (f"{name}_error" for name in shown if f"{name}_interval" not in shown)
+    return shown.assign({name: result[name] for name in errors if np.any(result.get(name, 0) > 0)})
 
 
 def boundary_of(result: xr.Dataset) -> xr.DataArray | None:
@@ -63,8 +69,7 @@ def swept(result: xr.Dataset, summarise: Callable[[xr.Dataset], Summary]) -> Sum
     others = [f"other_{dim}" for dim in dims]
     one = summarise(result.drop_dims(others, errors="ignore").isel(first, drop=True))
 
-    names = [str(name) for name in shown if not str(name).endswith("_interval")]
-    tables = {"Along the sweep": long_table(shown, *names).dropna(subset=names, how="all")}
+    tables = {"Along the sweep": _along(shown)}
     headlines = _layout(result).headlines
     for name in (name for name in headlines if f"{name}_difference" in result):
         title = f"Differences in {heading(name)} from the first value"
@@ -79,6 +84,16 @@ def swept(result: xr.Dataset, summarise: Callable[[xr.Dataset], Summary]) -> Sum
     tidy = long_table(result, *kept, keep_empty="term" in result.dims)
     finding = " ".join(filter(None, [_range(result, shown, dims), _where_it_holds(result, dims)]))
     return Summary(finding, tables, tidy, methods.strip())
+
+
+def _along(shown: xr.Dataset) -> pd.DataFrame:
+    """Tabulate an overview. The best method comes first, since a long table is cut short."""
+    if "method" in shown.dims:
+        shown = shown.sortby(shown.method != best_method(shown))
+    answers = (name for name in map(str, shown) if not name.endswith("_interval"))
+    beside = (own for name in answers for own in (name, f"{name}_error") if own in shown)
+    names = list(dict.fromkeys(beside))
+    return long_table(shown, *names).dropna(subset=names, how="all")
 
 
 def _range(result: xr.Dataset, shown: xr.Dataset, dims: Sequence[str]) -> str:

@@ -19,7 +19,7 @@ def table():
     return table.query("year == 2019 or species != 'fly'")
 
 
-def test_each_column_is_a_dimension_and_split_groups_a_separate_run(table, tmp_path):
+def test_each_column_is_a_dimension_and_each_group_a_separate_run(table, tmp_path):
     draws = pd.DataFrame({"species": np.repeat(["ant", "bee", "fly"], 50), "a": np.arange(150.0)})
     keys = {"intervals": 50, "keep_draws": True}
     found = stt.decompose(MODEL, table, draws=draws, by=["year", "species"], **keys)

@@ -191,3 +191,23 @@ def test_a_command_takes_a_sweep(study, cli):
 def test_a_bad_sweep_is_refused(study, keys, message):
     with pytest.raises(stt.InputError, match=message):
         study(f"{LOTTERY}[sweep]\n{keys}")
+
+
+def test_a_simulated_answer_brings_its_error_to_the_table_and_the_band(study):
+    found = study(LOTTERY + "[sweep]\nsd = [0.5, 1, 2]")["coexistence"]
+    table = stt.summarise(found).tables["Along the sweep"]
+    np.testing.assert_array_equal(
+        table.log_growth_rate_error, found.log_growth_rate_error.values.flat
+    )
+    ((caption, drawn),) = plot.figures(found).items()
+    assert caption.endswith("Bands are ±2 Monte Carlo errors.")
+    (axes,), first = drawn.axes, found.isel(invader=0)
+    top = axes.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx((first.log_growth_rate + 2 * first.log_growth_rate_error).max())
+
+
+def test_the_best_method_leads_the_table():
+    keys = {"variation": stt.Gamma("N", 1, shape=3), "dynamics": {}, "sweep": {"R": [2, 3]}}
+    found = stt.analyse(model=RICKER, **keys)["equilibria"]
+    first = stt.summarise(found).tables["Along the sweep"].iloc[0]
+    assert (first.method, first.equilibrium) == ("exact", pytest.approx(3 * (2**0.25 - 1)))
