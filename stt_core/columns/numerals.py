@@ -13,8 +13,8 @@ MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing", ".", "-", "--", "?"]
 )
 TRUTHS = {
-    **dict.fromkeys(["true", "wahr", "vrai", "verdadero"], 1.0),
-    **dict.fromkeys(["false", "falsch", "faux", "falso"], 0.0),
+    **dict.fromkeys(["true", "wahr", "vrai", "verdadero", "yes", "y"], 1.0),
+    **dict.fromkeys(["false", "falsch", "faux", "falso", "no", "n"], 0.0),
 }
 
 

@@ -32,3 +32,11 @@ def test_it_is_a_logistic_regression(study, trials, key):
 def test_other_counts_need_their_trials(study):
     with pytest.raises(stt.InputError, match="unless each response is 0 or 1"):
         study(FIT % 6, plants=table(6))
+
+
+@pytest.mark.parametrize("words", [("no", "yes"), ("N", "Y"), ("FALSE", "TRUE")])
+def test_the_response_may_be_in_words(study, words):
+    data = table(1)
+    expected = study(FIT % 1, plants=data)["fit"].estimate
+    found = study(FIT % 1, plants=data.assign(y=np.take(words, data.y)))["fit"].estimate
+    np.testing.assert_array_equal(found, expected)
