@@ -13,10 +13,12 @@ from stt_core.columns.structure import Structure
 _MOST_VARIABLES = 4
 
 
-def rows_in_words(data: Columns, patch: Sequence[str], names: Sequence[str]) -> str:
+def rows_in_words(
+    data: Columns, patch: Sequence[str], names: Sequence[str], unit: str = "patch"
+) -> str:
     """Say what a row and a patch are, and give the raw mean and zeros of the variables ``names``.
 
-    ``patch`` has the columns that mark one. With none, each row is a patch.
+    ``patch`` has the columns that mark one. With none, each row is a patch, or another ``unit``.
     """
     table = data.table if len(data) == len(data.table) else data.table.iloc[data.positions]
     sources = [one for text in data.origins.values() for one in columns_behind(table, text)]
@@ -33,7 +35,7 @@ def rows_in_words(data: Columns, patch: Sequence[str], names: Sequence[str]) -> 
     said = f"In {source}{' as reshaped' if table.attrs.get('reshaping') else ''}, a row is {row}"
     said += f", for {_listed(chosen)}" if chosen else ""
     if patches == len(data):
-        said += f", and each of the {len(data):,} rows is a patch."
+        said += f", and each of the {len(data):,} rows is a {unit}."
     else:
         said += f". A patch is one {_listed(patch)}: there are {patches:,}, in {len(data):,} rows."
     means = []

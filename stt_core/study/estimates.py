@@ -290,14 +290,19 @@ class Estimates:
 
     def rows_in_words(self) -> list[str]:
         """Give a sentence on the rows of each table: first the variation's, and then the fits'."""
+
+        def of_samples(part: SpatialVariation) -> Iterator[str]:
+            for one in samples_in(part):
+                is_yearly = self.yearly.issuperset(one.names)
+                yield rows_in_words(one.data, (), one.names, "year") if is_yearly else one.in_words
+
         said = [
-            sample.in_words
-            for part in self.parts
-            if not isinstance(part, int)
-            for sample in samples_in(part)
+            line for part in self.parts if not isinstance(part, int) for line in of_samples(part)
         ]
         for fitted in sorted(self.steps, key=lambda one: one.is_fit):
             own = record(fitted.finding.result, "inputs").get("rows_in_words")
+            if fitted.variation is not None and self.yearly.issuperset(fitted.variation.names):
+                own = list(of_samples(fitted.variation)) or own
             own = own or [rows_in_words(select(fitted.rows, {}), (), ())]
             said += [f"For the fit: {line}" for line in own] if fitted.is_fit and said else own
         return list(dict.fromkeys(said))

@@ -18,6 +18,7 @@ def test_one_species_has_its_stochastic_growth_rate(study, species):
     """
     found = study(text, years=pd.DataFrame(MATRICES.reshape(3, 4), columns=list("abcd")))
     found = found["coexistence"].isel(invader=[0])
+    assert "each of the 3 rows is a year" in stt.summarise(found).rows
     generator, sizes, logs = np.random.default_rng(0), np.ones((2000, 2, 1)), []
     for _ in range(1050):
         sizes = MATRICES[generator.integers(3, size=2000)] @ sizes
