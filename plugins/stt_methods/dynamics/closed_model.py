@@ -9,14 +9,21 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stt_core import LocalModel, SpatialVariation
+from stt_core import InputError, LocalModel, SpatialVariation
 from stt_core.toolkit import Array, Values, moved
 from stt_methods.dynamics.closures import Closure
+from stt_methods.landscapes.signs import driven_states
 
 _MENDS = {  # By whether it is a proportion.
     False: "Name a distribution, such as gamma, or use constant CV.",
     True: 'Use the closure "proportion", and name no distribution but beta.',
 }
+
+
+def environments(model: LocalModel, means: Values) -> list[str]:
+    """Name the states that are no densities, by their roles or by their equations."""
+    declared = [name for name in model.states if model.role(name) == "environment"]
+    return [*declared, *driven_states(model, means)]
 
 
 @attrs.frozen(eq=False)
@@ -48,16 +55,18 @@ class ClosedModel:
 
     @cached_property
     def signed(self) -> Any:
-        """Flag those that move and may be negative: the states that are environments."""
-        model, variation = self.model, self.variation
+        """Flag those that move and may be negative."""
+        names = environments(self.model, self.means)
+        return np.array([name in names and self._can_be_negative(name) for name in self.moving])
 
-        def is_positive(name: str) -> bool:
-            has_values = name in variation.names and variation.has_distribution
-            return has_values and bool(variation.rule([name], 40).points[name].min() >= 0)
-
-        is_environment = (n in model.states and model.role(n) == "environment" for n in self.moving)
-        pairs = zip(self.moving, is_environment, strict=True)
-        return np.array([is_so and not is_positive(name) for name, is_so in pairs])
+    def _can_be_negative(self, name: str) -> bool:
+        """Say whether an input's distribution, if it has one, exists at a mean below 0."""
+        if name in self.variation.names:
+            try:
+                moved(self.variation, {name: -1.0}, {name: 1.0})
+            except InputError:
+                return False
+        return True
 
     @cached_property
     def densities(self) -> list[str]:

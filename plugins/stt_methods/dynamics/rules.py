@@ -93,8 +93,10 @@ class Average:
     def _probes(self) -> Iterator[dict[str, Any]]:
         """Give some other means. At a constant CV, one set of them tells all."""
         closed, factors = self.closed, np.array([0.37, 2.9, 1e-3, 1e3])
-        observed = {
-            name: closed.means[name] + (closed.means[name] == 0) for name in closed.closures
+        signs = dict(zip(closed.moving, np.where(closed.signed, -1, 1), strict=True))
+        observed = {  # What may be negative is tried on the other side of 0.
+            name: signs[name] * (closed.means[name] + (closed.means[name] == 0))
+            for name in closed.closures
         }
         each = [
             {

@@ -138,8 +138,8 @@ class Region:
     def _with_signs(self) -> Region:
         """Find the states that may be negative. One that follows the environment stays at home."""
         model, settings, movers = self.model, self.settings, dict(self.stepper.movers)
-        is_varied = self.over or self.mapped or self.stepper.has_clock
-        driven = driven_states(model, self.trial_values()) if is_varied else []
+        is_varied = bool(self.over or self.mapped or self.stepper.has_clock)
+        driven = driven_states(model, self.trial_values() if is_varied else model.values, is_varied)
         stated = (settings.retention, settings.kernel, settings.matrix)
         named = {name for given in stated if isinstance(given, Mapping) for name in given}
         for name in driven:
@@ -266,7 +266,10 @@ class Region:
         if name in self.stepper.signed and not densities.min() >= 0:
             return densities - mean
         if densities.min() < 0 or not (mean.all() or name in (*self.mapped, *self.stepper.signed)):
-            raise InputError(f"{name} needs a distribution of positive densities, such as gamma.")
+            raise InputError(
+                f"{name} needs a distribution of positive densities, such as gamma. "
+                f"{unless_a_density(name)}"
+            )
         return np.divide(densities, mean, out=np.ones(densities.shape), where=mean > 0)
 
     def starting_densities(self, means: Values, year: Year) -> dict[str, Any]:

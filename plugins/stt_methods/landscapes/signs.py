@@ -3,7 +3,7 @@
 import numpy as np
 
 from stt_core import LocalModel
-from stt_core.toolkit import Array, Total, Values, spell
+from stt_core.toolkit import Total, Values, spell
 
 
 def declared_signed(model: LocalModel) -> list[str]:
@@ -11,26 +11,29 @@ def declared_signed(model: LocalModel) -> list[str]:
     return [name for name in model.states if model.role(name) != "density"]
 
 
-def driven_states(model: LocalModel, trials: Values) -> list[str]:
-    """Name the states that follow the environment to either side of 0, as x' = 0.6x + e does.
+def driven_states(model: LocalModel, trials: Values, is_varied: bool = False) -> list[str]:
+    """Name the states that follow the environment below 0, as x' = 0.6x + e does.
 
-    Such a state is linear in itself, and from 0 it often moves each way with nothing else present.
-    ``trials`` has a spread of values of every input.
+    Such a state is linear in itself, and falls from 0 with nothing else present. So might a
+    harvested population, so it must also either rise from there as often, or act on other states
+    and feel none of them. ``trials`` has every input: a spread of values, if ``is_varied``.
     """
     empty, found = {**trials, **dict.fromkeys(model.states, 0.0)}, []
-    for name, output in zip(model.states, model.outputs, strict=True):
-        if name in model.variables and model.variables[name].role == "density":
+    totals = {n: Total.of(model, out) for n, out in zip(model.states, model.outputs, strict=False)}
+    for name, total in totals.items():
+        is_forcing = totals.keys() & set(total.inputs) <= {name} and any(
+            name in other.inputs for other in totals.values() if other is not total
+        )
+        is_declared = name in model.variables and model.variables[name].role == "density"
+        if is_declared or not (is_varied or is_forcing):
             continue
-        total = Total.of(model, output)
         with np.errstate(all="ignore"):
-            if _goes_both_ways(start := total(empty)):
+            start = total(empty)
+            falls, rises = np.mean(start < 0), np.mean(start > 0)
+            if min(falls, rises) > 0.25 or (falls and is_forcing):
                 one, two = (total({**empty, name: size}) for size in (1.0, 2.0))
                 found += [name] * np.allclose(two - one, one - start)
     return found
-
-
-def _goes_both_ways(values: Array) -> bool:
-    return bool(min(np.mean(values < 0), np.mean(values > 0)) > 0.25)
 
 
 def unless_a_density(name: str) -> str:

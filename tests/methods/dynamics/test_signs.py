@@ -30,3 +30,34 @@ def test_one_that_varies_keeps_its_variance(mean):
     found = stt.equilibria(stt.RegionalModel(model, stt.Normal("x", mean, variance=0.25)))
     np.testing.assert_allclose(found.density.sel(method="exact"), [0, -0.5, 0.5], atol=1e-7)
     assert found.stable.sel(method="exact").values.tolist() == [False, True, True]
+
+
+FORCED = stt.FormulaModel(
+    {"x": {"all": "-0.5*(x + 2)"}, "N": {"all": "N*(exp(x/4) - 0.01*N)"}}, time="continuous"
+)
+
+
+@pytest.mark.parametrize("mean", [-1, 10])
+def test_a_state_that_forces_the_others_needs_no_role(mean):
+    patches = [stt.Normal("x", mean, variance=1), stt.Gamma("N", 30, cv=1 / 3)]
+    found = stt.equilibria(stt.RegionalModel(FORCED, stt.Joint(patches), {"x": "fixed"}))
+    expected = [-2, 100 * np.exp(-1 / 2 + 1 / 32) / (1 + 1 / 9)]
+    np.testing.assert_allclose(found.density.sel(method="exact")[-1], expected, rtol=1e-6)
+
+
+def test_it_needs_none_in_an_invasion_either():
+    found = stt.coexist(FORCED, species=["N"])
+    assert found.log_growth_rate == pytest.approx(np.exp(-1 / 2))
+
+
+def test_a_skewed_sample_keeps_its_shape_at_a_negative_mean():
+    model = stt.FormulaModel("exp(x)", time="discrete", states="x", variables={"x": "environment"})
+    values = np.array([1, 1.5, 2, 7.5])
+    function = stt.RegionalModel(model, stt.Sample({"x": values})).function("exact")
+    assert function(0, [-3.0]) == pytest.approx(np.exp(values - 6).mean())
+
+
+def test_a_negative_density_is_refused_with_the_mend():
+    model = stt.FormulaModel("x - x^3", time="continuous", states="x")
+    with pytest.raises(stt.InputError, match="If x is no density, say so"):
+        stt.equilibria(stt.RegionalModel(model, stt.Normal("x", -1, variance=1)))
