@@ -103,6 +103,14 @@ class MomentEquations:
                 f"Moment equations move the variance, so they take {' and '.join(shaped)} to be "
                 "gamma, and not as surveyed. Name a distribution, to confirm or change that."
             )
+        moving = [
+            n for n, share in self.staying(model).items() if share < 1 and n in variation.names
+        ]
+        for name in filter(variation.is_proportion, moving):
+            yield (
+                f"{name} is a proportion, but its dispersers settle by a fixed attractiveness, "
+                "which can take patches above 1. The default closure cannot."
+            )
         if variation.measured:
             yield "Moment equations work out their own covariances, and leave out measured ones."
 

@@ -106,13 +106,15 @@ def _accuracy(regional: RegionalModel, function: RegionalFunction) -> tuple[str,
     moves = np.vstack(
         [np.ones(len(states)), np.eye(len(states))[: len(states) * (len(states) > 1)]]
     )
-    middle = len(_FACTORS) // 2
+    middle, variation = len(_FACTORS) // 2, regional.variation
+    is_proportion = [name in variation.names and variation.is_proportion(name) for name in states]
+    highest = np.where(is_proportion, 1.0, np.inf)
     # A fixed rule cannot give the digits of a next value that is all but 0.
     is_per_capita = is_exact and regional.model.time == "discrete"
     scale = "of the processes' summed sizes" + ", or of the mean if that is larger" * is_per_capita
     errors, notes = np.full(len(_FACTORS), np.inf), list[str]()
     for at, factor in enumerate(_FACTORS):
-        means = (observed * factor**moves).T
+        means = np.minimum(observed * factor**moves, highest).T
         try:
             found, said = terms_at(regional, means, ["exact"])
         except InputError:
@@ -125,7 +127,9 @@ def _accuracy(regional: RegionalModel, function: RegionalFunction) -> tuple[str,
     is_poor = ~(errors <= (_ALLOWED if is_exact else 0.05))
 
     def span(low: int, high: int) -> str:
-        ends = zip(states, observed[:, None] * _FACTORS[[low, high]], strict=True)
+        ends = zip(
+            states, np.minimum(observed * _FACTORS[[low, high], None], highest).T, strict=True
+        )
         return " and ".join(f"{n} from {figure(e.min())} to {figure(e.max())}" for n, e in ends)
 
     checked = f"Its error against the exact average was checked for mean {span(0, -1)}."

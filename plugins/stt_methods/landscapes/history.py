@@ -26,6 +26,7 @@ class History:
         model: What one patch obeys. A quantity that has a neighbourhood is one of its inputs.
         names: The states, then the other inputs that differ among patches or among years.
         spatial: Those of them that differ among patches.
+        highest: For each state that is a proportion, its highest value in any patch so far.
     """
 
     region: Region
@@ -35,6 +36,7 @@ class History:
     has_terms: bool
     rows: dict[str, list[Any]] = attrs.field(factory=dict)
     notes: list[str] = attrs.field(factory=list)
+    highest: dict[str, float] = attrs.field(factory=dict)
     _blocks: list[Array] = attrs.field(factory=list)
     _of_maps: dict[tuple[str, Any], tuple[float, float]] = attrs.field(factory=dict)
     _waiting: list[Values] = attrs.field(factory=list)
@@ -47,7 +49,19 @@ class History:
         varying = [*region.mapped, *region.variation.names, *(n for n in felt if n in model.inputs)]
         names = list(dict.fromkeys([*model.states, *varying]))
         spatial = [name for name in names if region.over.get(name) != "years"]
-        return cls(region, model, names, spatial, has_terms)
+        surveyed = (name for name in model.states if name in region.variation.names)
+        highest = dict.fromkeys(filter(region.variation.is_proportion, surveyed), 0.0)
+        return cls(region, model, names, spatial, has_terms, highest=highest)
+
+    def overflows(self) -> list[str]:
+        """Warn of each proportion that has passed 1."""
+        return [
+            f"{name} is a proportion, but reached {value:.3g} in some patch. Dispersers settle by "
+            "a fixed attractiveness, however full a patch is. Use a retention of 1, or the "
+            "regional model's default closure."
+            for name, value in self.highest.items()
+            if value > 1 + 1e-9
+        ]
 
     def with_neighbourhoods(self, values: Values, time: float) -> Values:
         """Add the quantities that each patch feels from those around it."""
@@ -72,6 +86,7 @@ class History:
     ) -> None:
         """Note some of a step's patches. ``outputs`` are the parts of their outputs, if known."""
         values = self.with_neighbourhoods(values, time)
+        self.highest = {name: max(old, values[name].max()) for name, old in self.highest.items()}
         states, areas = self.model.states, self.region.areas
         weights, count = None if areas is None else areas[block], len(values[states[0]])
         total = count if weights is None else weights.sum()

@@ -75,7 +75,12 @@ def simulation_result(region: Region, settings: Simulation, seed: int) -> xr.Dat
         inputs={**region.describe(), "area": settings.area},
         seed=seed,
         standing="simulated",
-        warnings=[*region.notes, *region.record_notes(steps - 1), *history.notes],
+        warnings=[
+            *region.notes,
+            *region.record_notes(steps - 1),
+            *history.notes,
+            *history.overflows(),
+        ],
     )
 
 

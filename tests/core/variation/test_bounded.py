@@ -91,3 +91,16 @@ def test_another_closure_that_takes_a_proportion_above_1_is_reported(study):
     text = f'model = {{ formula = "N + 0.8*N*(1 - N)", time = "discrete", state = "N" }}\n{SURVEY}'
     text += '[dynamics]\nclosure = "cv"\n[curve]\nalong = "N"\nrange = [0, 1]'
     assert "N above 1" in study(text, survey=cover())["curve"].attrs["warnings"]
+
+
+def test_a_proportion_is_kept_to_its_range_or_the_result_says_otherwise():
+    model = stt.FormulaModel("p + 0.8*p*(1 - p)", time="discrete", states="p")
+    cover = stt.Beta("p", 0.3, variance=0.05)
+    for retention, is_over in ((0, True), (1, False)):
+        run = stt.simulate(model, cover, steps=20, retention=retention, keep_patches=True)
+        assert (run.patch_value.sel(quantity="p").max() > 1 + 1e-9) == is_over
+        assert ("p is a proportion" in run.attrs["warnings"]) == is_over
+        notes = stt.RegionalModel(model, cover, stt.MomentEquations(retention=retention)).notes
+        assert ("p is a proportion" in " ".join(notes)) == is_over
+    source = stt.export(stt.RegionalModel(model, cover), "r").replace("\n#", "")
+    assert "checked for mean p from 0.003000 to 1.000." in source
