@@ -39,9 +39,8 @@ def _to_sympy(graph: Graph, roots: Sequence[int]) -> list[Any]:
         "max": sp.Max,
     }
     built: dict[int, Any] = {}
-    degrees: dict[
-        int, float
-    ] = {}  # Exact powers of powers would have SymPy work out huge integers.
+    # Exact powers of powers would have SymPy work out huge integers.
+    degrees: dict[int, float] = {}
     for node in graph.needed(roots):
         operation, *operands = graph.nodes[node]
         if isinstance(operation, Code):
@@ -68,7 +67,24 @@ def _right_sides(model: LocalModel, variation: SpatialVariation) -> list[Any]:
     """Give each output's quadratic form, with a symbol for each moment."""
     closed = ClosedModel(model, variation, {}, (), {})
     derivation = Derivation(closed, "quadratic", symbolic=True)
-    return _to_sympy(derivation.graph, derivation.outputs(list_terms(model, variation.names)))
+    roots = derivation.outputs(list_terms(model, variation.names))
+    return [_with_short_terms(side) for side in _to_sympy(derivation.graph, roots)]
+
+
+def _with_short_terms(side: Any) -> Any:
+    """Factor each moment's term, as a paper would. The mean field stays as it was written."""
+    import sympy as sp
+
+    def shortened(term: Any) -> Any:
+        if not any(one.name.startswith(("Var(", "Cov(")) for one in term.free_symbols):
+            return term
+        powers = [abs(one.exp) for one in term.atoms(sp.Pow) if one.exp.is_Rational]
+        # Factoring first multiplies out, which only a small term can afford.
+        is_small = sp.count_ops(term) <= 120 and max(powers, default=1) <= 4
+        forms = [sp.factor(term)] if is_small and not term.has(sp.Float) else []
+        return min([*forms, sp.factor_terms(term)], key=sp.count_ops)
+
+    return sp.Add(*map(shortened, sp.Add.make_args(side)))
 
 
 def equations(model: LocalModel | RegionalModel) -> list[Any]:

@@ -134,7 +134,7 @@ def _accuracy(regional: RegionalModel, function: RegionalFunction) -> tuple[str,
 
     checked = f"Its error against the exact average was checked for mean {span(0, -1)}."
     if is_poor[middle]:
-        error = f"At the observed means, its error is {errors[middle]:.2g} {scale}."
+        error = f"At the observed means, this model's error is {errors[middle]:.2g} {scale}."
         return checked, [*notes, error]
     low = int(max(np.flatnonzero(is_poor[:middle]) + 1, default=0))
     high = int(min(np.flatnonzero(is_poor[middle:]) + middle, default=len(_FACTORS))) - 1

@@ -191,3 +191,15 @@ def test_landlab_drives_a_system():
         model.update()
         expected *= np.exp(0.1 - 0.0001 * np.mean(patches**2))
     assert read(model, "R__mean") == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_term_of_the_equations_reads_as_the_paper_has_it():
+    import sympy as sp
+
+    values = {"b": 1.15e-5, "h": 1.06}
+    model = stt.FormulaModel(
+        "-b*R^2/(1 + b*h*R^2)", parameters=values, time="continuous", states="R"
+    )
+    (equation,) = stt.equations(stt.RegionalModel(model, stt.Gamma("R", 300, cv=0.5)))
+    b, h, R, variance = (sp.Symbol(name, real=True) for name in ("b", "h", "R", "Var(R)"))
+    assert variance * b * (3 * b * h * R**2 - 1) / (1 + b * h * R**2) ** 3 in equation.rhs.args
