@@ -2,9 +2,10 @@
 
 import json
 import shlex
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
+from functools import partial
 from typing import Any
 
 _options: ContextVar[Mapping[str, str] | None] = ContextVar("options", default=None)
@@ -29,6 +30,23 @@ def in_a_study_file() -> Iterator[None]:
         yield
     finally:
         _is_in_file.reset(token)
+
+
+def is_in_a_command() -> bool:
+    """Say whether the process is the command's own, and not some program's."""
+    return _options.get() is not None
+
+
+def on_this_route(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Make a function word its messages in another process as it would here."""
+    return partial(_on_route, _options.get(), _is_in_file.get(), function)
+
+
+def _on_route(options: Any, is_in_file: bool, function: Callable[[Any], Any], task: Any) -> Any:
+    context = copy_context()
+    context.run(_options.set, options)
+    context.run(_is_in_file.set, is_in_file)
+    return context.run(function, task)
 
 
 def spell(key: str, example: Any = None, *, in_files: bool = True) -> str:

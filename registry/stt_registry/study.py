@@ -13,7 +13,9 @@ import stt_core as stt
 from stt_core.columns.arrays import standing_of
 from stt_core.errors import InputError, require_known
 from stt_core.models.indices import Index
+from stt_core.numerics.parallel import SpareCores
 from stt_core.result import add_warnings
+from stt_core.routes import is_in_a_command
 from stt_core.study.runner import Parts, run
 from stt_core.study.specification import Study
 from stt_core.variation.joint import joined
@@ -45,7 +47,10 @@ def run_study(
 def run_file(file: StudyFile, **changes: Any) -> dict[str, xr.Dataset]:
     """Run a study's keys, with these changes to the ``Study`` that they make."""
     with file.explained():
-        return signed(file, run(attrs.evolve(study_of(file), **changes)))
+        study = attrs.evolve(study_of(file), **changes)
+        if study.sweep and study.scheduler is None and is_in_a_command():
+            study = attrs.evolve(study, scheduler=SpareCores())
+        return signed(file, run(study))
 
 
 def study_of(file: StudyFile) -> Study:

@@ -5,14 +5,39 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from stt_core.errors import InputError
+from stt_core.routes import on_this_route
 
 _KILLED = (
     "A worker was killed, and nothing was saved. If memory ran out, try smaller work or fewer "
     "workers. Each worker must also be able to import any plugin or class of your own."
 )
+
+
+class SpareCores(NamedTuple):
+    """A scheduler that begins in this process, and takes up every core if the work proves long.
+
+    Attributes:
+        patience: The seconds of work that this process keeps, since workers are slow to start.
+    """
+
+    patience: float = 10.0
+
+    def each_result(self, function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+        """Yield the tasks' results in order."""
+        from loky import cpu_count
+
+        start, cores = time.monotonic(), min(cpu_count(), 16)
+        for done, task in enumerate(tasks, start=1):
+            yield function(task)
+            spent, left = time.monotonic() - start, len(tasks) - done
+            # The first tasks also load libraries, so they alone say little of the pace.
+            is_long = spent > self.patience / 4 and spent / done * left > self.patience
+            if is_long and (workers := min(cores, left)) > 1:
+                yield from each_result(function, tasks[done:], workers)
+                return
 
 
 @contextmanager
@@ -41,6 +66,13 @@ def each_result(
     function: Callable[[Any], Any], tasks: Sequence[Any], scheduler: Any
 ) -> Iterator[Any]:
     """Yield the tasks' results in order. A number as the scheduler is that many local processes."""
+    if scheduler is None:
+        yield from map(function, tasks)
+        return
+    if isinstance(scheduler, SpareCores):
+        yield from scheduler.each_result(function, tasks)
+        return
+    function = on_this_route(function)
     if isinstance(scheduler, int):
         from loky import BrokenProcessPool, ProcessPoolExecutor
 
@@ -55,9 +87,6 @@ def each_result(
             raise InputError(_KILLED) from None
         finally:
             pool.shutdown(kill_workers=True)
-        return
-    if scheduler is None:
-        yield from map(function, tasks)
         return
     with dask_client(scheduler) as client:
         # As a task, unlike scattered data, the function can be made again if a worker is lost.

@@ -1,10 +1,12 @@
+import os
 import signal
 import subprocess
 import sys
 
 import pytest
 
-from stt_core.numerics.parallel import each_result
+from stt_core.numerics.parallel import SpareCores, each_result
+from stt_core.routes import in_a_study_file, spell
 
 ENDLESS = """
 import time
@@ -36,3 +38,18 @@ def test_workers_end_with_their_parent(name):
         # The workers share the pipe, so it closes only once they have all gone.
         parent.communicate(timeout=120)
     assert parent.returncode != 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("patience", "is_shared"), [(0, True), (1e9, False)])
+def test_spare_cores_take_over_long_work_and_keep_its_route(monkeypatch, patience, is_shared):
+    def work(task):
+        return task, os.getpid(), spell("keep_draws", True)
+
+    monkeypatch.setattr("loky.cpu_count", lambda: 2)
+    with in_a_study_file():
+        tasks, processes, words = zip(
+            *each_result(work, range(6), SpareCores(patience)), strict=True
+        )
+    assert (tasks, set(words)) == (tuple(range(6)), {"keep_draws = true"})
+    assert [one != os.getpid() for one in processes] == [False] + [is_shared] * 5
