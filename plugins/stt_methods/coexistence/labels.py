@@ -83,6 +83,11 @@ def niches(rates: Array, alone: Array) -> tuple[Array, Array]:
     return 1 - np.sqrt(first * second), np.sqrt(second / first)
 
 
+def beyond_rounding(errors: Array, time_step: float) -> Array:
+    """Give an error of 0 where nothing is random, and the replicates differ only by rounding."""
+    return np.asarray(errors * (errors > 1e-9 / time_step))
+
+
 def with_verdicts(dataset: xr.Dataset, time_step: float) -> xr.Dataset:
     """Say of each rate whether it is above 0 at the 1% level, and whether it differs from 0."""
     from scipy.special import stdtrit
@@ -135,8 +140,7 @@ def label(analysis: InvasionAnalysis, outcomes: Sequence[Outcome], sweep: Sweep)
             error = standard_error(np.where(np.isinf(values), 0.0, values))
             if name in ("log_growth_rate", "growth_rate"):
                 error = np.hypot(error, [run.measured.span_error for run in runs])
-            # Where nothing is random, the replicates differ only by rounding.
-            variables[f"{name}_error"] = dims, error * (error > 1e-9 / region.stepper.time_step)
+            variables[f"{name}_error"] = dims, beyond_rounding(error, region.stepper.time_step)
     # Whole steps stay whole numbers.
     step = 1 if region.stepper.time_step == 1 else region.stepper.time_step
     facts = {

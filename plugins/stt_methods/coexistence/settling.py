@@ -42,9 +42,16 @@ def settle(invasion: Invasion, most_steps: int) -> Settled:
             earlier, calm = blocks, calm * ~invasion.drop_the_lost()
             advance(length)
             if (calm >= 2).all() or invasion.steps >= most_steps:
-                return Settled(calm[0] >= 2, calm[1] >= 2, growth)
+                # An approach may be too slow to finish, and yet have nowhere left to go.
+                residents, invader = (calm >= 2) | [_is_still(levels), _is_still(growth[:, :1])]
+                return Settled(residents, invader, growth)
             longest = most_steps - invasion.steps + BLOCK
             length = min(max(BLOCK, invasion.steps // (4 * BLOCK) * BLOCK), longest)
+
+
+def _is_still(series: Array) -> Any:
+    """Flag (...) where no series (step, name, ..., replicate) moves enough to show in a rate."""
+    return (np.ptp(series, axis=0) < 1e-6).all(axis=(0, -1))
 
 
 def _run_block(invasion: Invasion, steps: int) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """The limit in which an invader is rare, and whether the residents are stationary."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -124,3 +125,18 @@ def test_the_draws_of_an_infinite_rate_keep_their_own_values():
     assert np.log(6.5) < high < np.log(8)
     assert found.invasion_probability == pytest.approx(0.8**5, abs=0.08)
     assert found.factor_partition.isnull().all()
+
+
+@pytest.mark.parametrize(("growth", "is_stationary"), [(1.007, True), (1.001, False)])
+def test_a_slow_resident_is_stationary_once_it_has_all_but_arrived(growth, is_stationary):
+    model = model_of(A=f"{growth}*A/(1 + 0.01*A)", B="3*B/(1 + A + B)")
+    found = stt.coexist(model).sel(invader="B")
+    assert found.stationary == is_stationary
+    at_rest = np.log(3 / (1 + (growth - 1) / 0.01))
+    assert (abs(found.log_growth_rate - at_rest) < 1e-6) == is_stationary
+
+
+def test_simulated_pairs_have_no_error_where_nothing_is_random():
+    model = model_of(A="3*A*E/(1 + A + 0.5*B)", B="4*B/(1 + 0.3*A + B)")
+    found = stt.coexist(model, patches=pd.DataFrame({"E": [0.7, 1, 1.4]}), pairs=True)
+    assert found.log_growth_rate_error.max() == 0
