@@ -114,7 +114,7 @@ def _bars(axes: Axes, labels: Sequence[str], numbers: Sequence[tuple[xr.Dataset,
     style.signed_bars(axes, labels, np.where(np.isinf(values), np.nan, values))
     for row, (own, name) in enumerate(numbers):
         if np.isinf(values[row]):
-            axes.text(0, row, "−∞ ", ha="right", va="center")
+            axes.text(0.01, row, "−∞", va="center", transform=axes.get_yaxis_transform())
             continue
         errors = float(own[name]) + 2 * float(own[f"{name}_error"]) * np.array([-1, 1])
         axes.hlines(row, *np.asarray(own.get(f"{name}_interval", errors)), color="black")

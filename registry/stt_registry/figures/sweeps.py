@@ -100,7 +100,8 @@ def _lines(
             _shade(axes, shown._margin.squeeze([d for d in shown._margin.dims if d != dim]))
             keys[holds] = Patch(**_SHADE)
     if keys:
-        drawn.legend(keys.values(), keys, loc="outside lower center", ncols=min(len(keys), 4))
+        columns = min(len(keys), 4 if max(map(len, keys)) <= 12 or len(names) > 1 else 2)
+        drawn.legend(keys.values(), keys, loc="outside lower center", ncols=columns)
     return drawn
 
 
@@ -137,6 +138,7 @@ def _maps(
         colours: Any = {"cmap": "viridis"}
         if low < 0 < high:
             colours = {"cmap": "RdBu", "norm": TwoSlopeNorm(0, -max(high, -low), max(high, -low))}
+        values = values.clip(low, high)  # An infinite value takes the furthest colour.
         mesh = axes.pcolormesh(x, y, values, shading="nearest", rasterized=True, **colours)
         drawn.colorbar(mesh, label=_label(result, name))
         if holds and own._margin.squeeze().ndim == 2:

@@ -53,11 +53,16 @@ def crossings(margin: xr.DataArray) -> list[float]:
 def each_series(values: xr.DataArray, along: Sequence[str]) -> Iterator[tuple[str, dict[str, int]]]:
     """Name each series that runs ``along`` some dimensions, and give its place in the others."""
     others = [str(dim) for dim in values.dims if dim not in along]
+    # Where two dimensions have the same labels, those alone would not tell them apart.
+    is_plain = len({tuple(values[dim].values) for dim in others}) == len(others)
     for position in np.ndindex(*(values.sizes[dim] for dim in others)):
         place = dict(zip(others, position, strict=True))
         if values.isel(place).notnull().any():
             labels = ((dim, values[dim].values[at]) for dim, at in place.items())
-            words = (one if isinstance(one, str) else f"{dim} = {one:g}" for dim, one in labels)
+            words = (
+                f"{dim} " * (not is_plain) + one if isinstance(one, str) else f"{dim} = {one:g}"
+                for dim, one in labels
+            )
             yield ", ".join(words), place
 
 
