@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 
 from stt_core.toolkit import Array, progress_bar
@@ -33,16 +34,19 @@ class Measured(NamedTuple):
     steps: Any
 
     @classmethod
-    def of(cls, parts: Sequence[Array], weights: Array, span_error: Array) -> Measured:
-        """Average the growth (step, species, ..., replicate) in some spans, end to end."""
-        shares = np.split(weights, np.cumsum([len(part) for part in parts[:-1]], dtype=int))
-        rates = np.sum([np.tensordot(*pair, 1) for pair in zip(shares, parts, strict=True)], 0)
-        replicates = flat(rates.shape[-1])
-        residents = np.concatenate([part[:, 1:] @ replicates for part in parts])
+    def of(cls, rates: Array, residents: Array, weights: Array, span_error: Any = 0.0) -> Measured:
+        """Judge a run, given the residents' growth (step, species, ...) over all its replicates."""
         levels = np.cumsum([0 * residents[0], *residents], axis=0)
         chance = 4 * scatter_of(levels) / len(weights) + 3 * standard_error(rates[1:])
         drifts = np.any(np.abs(rates[1:].mean(axis=-1)) > chance + 1e-4, axis=0)
-        return cls(rates, weights, span_error, drifts, np.full(drifts.shape, len(weights)))
+        steps = np.full(drifts.shape, len(weights))
+        return cls(rates, weights, span_error + 0 * steps, drifts, steps)
+
+    @classmethod
+    def of_series(cls, growth: Array, weights: Array, span_error: Any = 0.0) -> Measured:
+        """Average the growth (step, species, ..., replicate)."""
+        residents = growth[:, 1:] @ flat(growth.shape[-1])
+        return cls.of(np.tensordot(weights, growth, 1), residents, weights, span_error)
 
     def per(self, time_step: float) -> Measured:
         """Turn growth in each step into growth in each unit of time."""
@@ -92,11 +96,31 @@ def _repeat(look: Callable[[], Array], steps: int) -> Array:
     return growth
 
 
+@attrs.define(eq=False)
+class _Tally:
+    """A plain average, which need not keep the growth of every replicate in every step."""
+
+    look: Callable[[], Array]
+    total: Any = 0.0
+    residents: list[Array] = attrs.field(factory=list)
+
+    def after(self, steps: int) -> Measured:
+        """Take some more steps, and give the average of all so far."""
+        with progress_bar("Invading", steps) as advance:
+            for _ in range(steps):
+                self.total += (growth := self.look())
+                self.residents.append(growth[1:] @ flat(growth.shape[-1]))
+                advance()
+        count = len(self.residents)
+        return Measured.of(self.total / count, np.array(self.residents), flat(count))
+
+
 def measure_for(steps: int, look: Callable[[], Array], on: Callable[[], Array] | None) -> Measured:
     """Average over a stated span. With ``on``, run on past it, to see if it holds whole cycles."""
-    growth = _repeat(look, steps)
-    found = Measured.of([growth], flat(steps), np.zeros(growth.shape[2:-1]))
-    if not (on and (shift := round(0.38 * steps))) or np.ptp(growth[:, 0], axis=0).max() < 1e-12:
+    if not (on and (shift := round(0.38 * steps))):
+        return _Tally(look).after(steps)
+    found = Measured.of_series(growth := _repeat(look, steps), flat(steps))
+    if np.ptp(growth[:, 0], axis=0).max() < 1e-12:
         return found
     # The same span, a little later, gives the same answer only if it does.
     swapped = _repeat(on, shift)[:, 0].sum(axis=0) - growth[:shift, 0].sum(axis=0)
@@ -121,24 +145,26 @@ def measure_until_known(
         if is_steady and region.count >= MANY_PATCHES and swing < 0.01:
             return measure_for(12, look, None)
 
-    parts, steps, found, is_known = list[Array](), 0, None, np.False_
+    tally, parts, steps, found, is_known = _Tally(look), list[Array](), 0, None, np.False_
     with progress_bar("Invading", most_steps) as advance:
         while True:
             more = years_at_once(before.shape[-1]) if is_random else max(4 * _RAMP, steps // 2)
-            parts, steps = [*parts, _repeat(look, more)], steps + more
-            advance(more)
+            steps += more
             if is_random:
-                latest = Measured.of(parts, flat(steps), np.zeros(before.shape[2:-1]))
+                latest = tally.after(more)
             else:
-                latest = Measured.of(parts, faded(steps), _half_gap(parts))
+                parts.append(_repeat(look, more))
+                growth = np.concatenate(parts)
+                latest = Measured.of_series(growth, faded(steps), _half_gap(growth))
+            advance(more)
             found = latest.keeping(found, is_known) if found and apart else latest
             target = np.maximum(0.02 * np.abs(found.rates[0].mean(axis=-1)), 1e-4)
             if (is_known := found.error <= target).all() or steps >= most_steps:
                 return found
 
 
-def _half_gap(parts: Sequence[Array]) -> Array:
+def _half_gap(growth: Array) -> Array:
     """Give half the gap between the invader's rates in the two halves of a run."""
-    halves = np.array_split(np.concatenate([part[:, 0] for part in parts]), 2)
+    halves = np.array_split(growth[:, 0], 2)
     first, second = (np.tensordot(faded(len(half)), half, 1) for half in halves)
     return np.asarray(np.abs((first - second).mean(axis=-1)) / 2)
