@@ -21,9 +21,10 @@ _MENDS = {  # By whether it is a proportion.
 
 
 def environments(model: LocalModel, means: Values) -> list[str]:
-    """Name the states that are no densities, by their roles or by their equations."""
+    """Name the states that are no densities, by their roles, their means or their equations."""
     declared = [name for name in model.states if model.role(name) == "environment"]
-    return [*declared, *driven_states(model, means)]
+    negative = [name for name in model.states if np.all(means.get(name, 1.0) < 0)]
+    return [*declared, *negative, *driven_states(model, means)]
 
 
 @attrs.frozen(eq=False)

@@ -26,7 +26,6 @@ from stt_methods.dynamics.closures import AnyClosure, Closure, ConstantCV, Propo
 from stt_methods.dynamics.function import FINE, Choice, RegionalFunction
 from stt_methods.dynamics.moments import MomentEquations, MomentFunction
 from stt_methods.dynamics.rules import Average
-from stt_methods.landscapes.signs import unless_a_density
 
 Function: TypeAlias = RegionalFunction | MomentFunction
 
@@ -89,12 +88,10 @@ class RegionalModel:
     def _usual_closure(self, name: str) -> str:
         if self.variation.is_proportion(name):
             return "proportion"
-        if np.any((mean := self.variation.mean_of(name)) <= 0):
+        if np.any(self.variation.mean_of(name) <= 0):
             means = {one: self.variation.mean_of(one) for one in self.variation.names}
             if name in environments(self.model, {**self.model.values, **means}):
                 return "fixed"
-            if np.any(mean < 0):
-                raise InputError(f"The mean of {name} is below 0. {unless_a_density(name)}")
         return self.variation.part_with(name).usual_closure
 
     @property

@@ -57,7 +57,9 @@ def test_a_skewed_sample_keeps_its_shape_at_a_negative_mean():
     assert function(0, [-3.0]) == pytest.approx(np.exp(values - 6).mean())
 
 
-def test_a_negative_density_is_refused_with_the_mend():
+def test_a_state_whose_mean_is_negative_is_no_density():
     model = stt.FormulaModel("x - x^3", time="continuous", states="x")
-    with pytest.raises(stt.InputError, match="If x is no density, say so"):
-        stt.equilibria(stt.RegionalModel(model, stt.Normal("x", -1, variance=1)))
+    regional = stt.RegionalModel(model, stt.Normal("x", -1, variance=0.25))
+    found = stt.equilibria(regional).density.sel(method="exact")
+    np.testing.assert_allclose(found, [0, -0.5, 0.5], atol=1e-7)
+    assert regional.function("mean-field")(0, [-2.0]) == 6
