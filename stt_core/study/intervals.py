@@ -105,9 +105,9 @@ def _answer(
         drawn = stacked[..., own].reshape(*stacked.shape[:2], *value.shape)
         with np.errstate(invalid="ignore"):
             values = value.values + (drawn - best.estimate[own].reshape(value.shape))
-            if (is_infinite := np.isinf(value.values)).any():  # It has no offsets.
-                whole = np.where(np.abs(drawn) < BLOWN_UP, drawn, drawn * np.inf)
-                values = np.where(is_infinite, whole, values)
+        if (is_infinite := np.isinf(value.values)).any():  # It has no offsets.
+            values = np.where(is_infinite, drawn, values)
+        values[np.abs(values) >= BLOWN_UP] *= np.inf
         if f"{name}_error" in result:
             values += _monte_carlo_errors(sampler, result[f"{name}_error"].values, len(best.draws))
         draws[name] = Draws(values, list(candidates), best.numbers)

@@ -30,7 +30,7 @@ from stt_core.study.statistic import Statistic
 from stt_core.study.steps import FittedStep
 
 BLOWN_UP = 1e300
-"""What an infinite draw is held at, so that it still counts as a large one."""
+"""What an infinite draw is held at while the draws are corrected, so that it counts as large."""
 
 _MOST_COUNTS = 5e6  # Resamples times rows, in one block.
 _FEW_UNITS, _FEW_IN_A_STRATUM = 15, 5

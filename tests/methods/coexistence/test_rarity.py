@@ -140,3 +140,12 @@ def test_simulated_pairs_have_no_error_where_nothing_is_random():
     model = model_of(A="3*A*E/(1 + A + 0.5*B)", B="4*B/(1 + 0.3*A + B)")
     found = stt.coexist(model, patches=pd.DataFrame({"E": [0.7, 1, 1.4]}), pairs=True)
     assert found.log_growth_rate_error.max() == 0
+
+
+def test_a_finite_rate_may_have_an_infinite_end():
+    model, draws = model_of(A="f*A/(1 + A + B)", B="3*B/(1 + B)"), np.linspace(-1, 9, 200).clip(0)
+    found = stt.coexist(model, draws={"f": draws}, pairs=True).sel(invader="A", resident="B")
+    assert np.isfinite(found.log_growth_rate)
+    expected = [-np.inf, np.log(np.quantile(draws, 0.975) / 3)]
+    np.testing.assert_allclose(found.log_growth_rate_interval, expected, rtol=1e-3)
+    assert found.invasion_probability == np.mean(draws > 3)
