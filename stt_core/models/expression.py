@@ -117,13 +117,21 @@ class Builder:
                 moved.append(known[node[1]] if node[1] in known else self.add(*node))
         return moved[-1]
 
+    def operands(self, node: int) -> tuple[int, ...]:
+        """Give the nodes that one works on."""
+        return operands_of(self.nodes[node])
+
+    def needed(self, roots: Collection[int]) -> list[int]:
+        """List all that these nodes rest on, and themselves, in order."""
+        needed = set(roots)
+        for node in range(max(roots, default=0), -1, -1):
+            if node in needed:
+                needed.update(self.operands(node))
+        return sorted(needed)
+
     def finish(self, root: int) -> Expression:
         """Keep only what ``root`` needs."""
-        needed = {root}
-        for position in range(root, -1, -1):
-            if position in needed:
-                needed.update(operands_of(self.nodes[position]))
-        moved = {old: new for new, old in enumerate(sorted(needed))}
+        moved = {old: new for new, old in enumerate(self.needed([root]))}
         kept = (self.nodes[old] for old in moved)
         return Expression(
             tuple((n[0], *(moved[i] for i in n[1:])) if operands_of(n) else n for n in kept)

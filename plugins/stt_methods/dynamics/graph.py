@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import attrs
@@ -64,17 +64,6 @@ class Graph(Builder):
             node = self.apply("*", self.number(times if total is None else abs(times)), node)
             total = node if total is None else self.apply(sign, total, node)
         return self.number(0) if total is None else total
-
-    def operands(self, node: int) -> tuple[int, ...]:
-        """Give the nodes that one works on."""
-        return () if self.nodes[node][0] in ("number", "name") else self.nodes[node][1:]
-
-    def needed(self, roots: Collection[int]) -> list[int]:
-        """List all that these nodes rest on, and themselves, in order."""
-        needed = set(roots)
-        for node in range(max(roots, default=0), -1, -1):
-            needed.update(self.operands(node) if node in needed else ())
-        return sorted(needed)
 
 
 def _average(values: Array, weights: Array) -> Array:
