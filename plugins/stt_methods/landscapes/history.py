@@ -78,14 +78,17 @@ class History:
 
     def add(self, values: Values, time: float) -> None:
         """Note a whole step."""
+        values = self.with_neighbourhoods(values, time)
         self.add_block(values, time, slice(None), None)
         self.end_step(values, time)
 
     def add_block(
         self, values: Values, time: float, block: slice, outputs: Sequence[States] | None
     ) -> None:
-        """Note some of a step's patches. ``outputs`` are the parts of their outputs, if known."""
-        values = self.with_neighbourhoods(values, time)
+        """Note some of a step's patches. ``outputs`` are the parts of their outputs, if known.
+
+        Here and in ``end_step``, the values must have any neighbourhoods among them.
+        """
         self.highest = {name: max(old, values[name].max()) for name, old in self.highest.items()}
         states, areas = self.model.states, self.region.areas
         weights, count = None if areas is None else areas[block], len(values[states[0]])
@@ -114,7 +117,6 @@ class History:
 
     def end_step(self, values: Values, time: float) -> None:
         """Put a step's blocks together."""
-        values = self.with_neighbourhoods(values, time)
         count, stepper = len(self.names), self.region.stepper
         sizes, means, variances, outputs = np.split(
             np.array(self._blocks), [1, 1 + count, 1 + 2 * count], 1

@@ -125,15 +125,17 @@ def _grow_in_blocks(
     staying = {name: np.empty(count) for name, own in stepper.sedentary.items() if own}
     arrays = [name for name, value in values.items() if np.ndim(value)]
     size = count if stepper.neighbourhoods else _AT_ONCE
+    felt = history.with_neighbourhoods(values, time)
     for start in range(0, count, size):
         block = slice(start, start + size)
         own = {**values, **{name: values[name][block] for name in arrays}}
         grown = stepper.grow(own, time)
-        history.add_block(own, time, block, grown if stepper.model.time == "discrete" else None)
+        outputs = grown if stepper.model.time == "discrete" else None
+        history.add_block({**felt, **own}, time, block, outputs)
         for whole, part in zip((moving, staying), grown, strict=True):
             for name, density in part.items():
                 whole[name][block] = density
-    history.end_step(values, time)
+    history.end_step(felt, time)
     return moving, staying
 
 
