@@ -45,11 +45,16 @@ class Run(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """One invader's run, and its numbers (..., replicate). A partition's are held by term."""
+    """One invader's run, and its numbers (..., replicate). A partition's are held by term.
+
+    Attributes:
+        is_lost: Flags (...) for where the invader cannot recover.
+    """
 
     numbers: dict[str, Any]
     run: Run
     notes: list[str]
+    is_lost: Any
 
 
 @attrs.frozen(eq=False)
@@ -348,7 +353,7 @@ class InvasionAnalysis:
             numbers |= _without_recovery(numbers, is_lost)
         if len(self.species) == 2 and settings.niches and not settings.pairs:
             numbers["log_growth_rate_alone"] = self.among([invader])._alone(run)
-        return Outcome(numbers, run, notes)
+        return Outcome(numbers, run, notes, is_lost[..., 0])
 
     def _copy(self, invasion: Invasion) -> Invasion:
         """Give an invasion to look ahead in, which leaves the years of the real one as they are."""

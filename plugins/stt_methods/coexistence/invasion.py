@@ -168,9 +168,9 @@ class Invasion:
 
     def cannot_recover(self) -> Any:
         """Flag (..., 1) where the linearised model multiplies the invader by 0, in some step."""
-        is_discrete = self.region.model.time == "discrete"
-        flags = self.wiped_out | (self.trend_with_rarity() < 0)
-        return flags.any(axis=-1, keepdims=True) & is_discrete
+        if self.region.model.time == "continuous":
+            return np.zeros((*self.total(self.invader).shape[:-2], 1), bool)
+        return (self.wiped_out | (self.trend_with_rarity() < 0)).any(axis=-1, keepdims=True)
 
     def drop_the_lost(self) -> Any:
         """Take out any resident that has died out in every replicate, and flag (...) where."""

@@ -207,7 +207,7 @@ def warnings_about(outcome: Outcome, names: Mapping[str, str], sweep: Sweep) -> 
     """Give warnings about one invasion. ``names`` are what the species are called."""
     run, invasion = outcome.run, outcome.run.invasion
     invader, stepper = names[invasion.invader], invasion.region.stepper
-    burn_in, is_lost = run.burn_in * stepper.time_step, invasion.cannot_recover()[..., 0]
+    burn_in, is_lost = run.burn_in * stepper.time_step, outcome.is_lost
     yield from sweep.warning(
         ~run.settled.residents,
         f"With {invader} as the invader, the community was not stationary after {burn_in:g} years. "

@@ -163,10 +163,9 @@ def _by_simulation(analysis: InvasionAnalysis, at: int, is_left: Any, found: Pai
             found.notes.append(f"No rate of invading {called[resident]} is defined. {error}")
             continue
         invasion, measured = outcome.run.invasion, outcome.run.measured
-        is_lost = invasion.cannot_recover()[..., 0]
-        found.rates[row, at, *draws] = np.where(is_lost, -np.inf, measured.rates[0].mean(axis=-1))
+        found.rates[row, at, *draws] = outcome.numbers["log_growth_rate"].mean(axis=-1)
         errors = labels.beyond_rounding(measured.error, invasion.region.stepper.time_step)
-        found.errors[row, at, *draws] = errors * ~is_lost
+        found.errors[row, at, *draws] = errors * ~outcome.is_lost
         density = invasion.means([resident])[0].mean(axis=-1)
         found.densities[at, *draws] = np.where(
             density < 1e-9 * invasion.typical[resident][..., 0, 0], 0, density
