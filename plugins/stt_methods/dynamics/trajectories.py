@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stt_core import InputError, make_result
+from stt_core import make_result
 from stt_core.toolkit import (
     Array,
     Sweep,
@@ -25,7 +25,7 @@ from stt_core.toolkit import (
 )
 from stt_methods.dynamics.moments import MomentFunction
 from stt_methods.dynamics.regional import Function, RegionalModel
-from stt_methods.landscapes.signs import unless_a_density
+from stt_methods.landscapes.signs import impossible_start
 
 
 def along_states(regional: RegionalModel, dataset: xr.Dataset) -> xr.Dataset:
@@ -103,10 +103,7 @@ def starting_means(regional: RegionalModel, given: Mapping[str, float] | None) -
         if name not in states:
             raise unknown_name("state", name, states)
         if not np.isfinite(value) or (value < 0 and name in regional.closed.densities):
-            raise InputError(
-                f"The starting mean of {name} must be 0 or more, not {value:g}. "
-                f"{unless_a_density(name)}"
-            )
+            raise impossible_start(name, value)
         means[states.index(name)] = value
     return means
 

@@ -40,7 +40,12 @@ from stt_methods.landscapes.patches import Patches
 from stt_methods.landscapes.sampling import draw_landscape
 from stt_methods.landscapes.series import Series
 from stt_methods.landscapes.settings import LandscapeSettings
-from stt_methods.landscapes.signs import declared_signed, driven_states, unless_a_density
+from stt_methods.landscapes.signs import (
+    declared_signed,
+    driven_states,
+    impossible_start,
+    unless_a_density,
+)
 from stt_methods.landscapes.stepping import Stepper
 
 MAX_PATCHES = 100_000_000
@@ -148,10 +153,7 @@ class Region:
         signed = [name for name in model.states if name in (*declared_signed(model), *driven)]
         for name, value in settings.initial_means(model.states).items():
             if value < 0 and name not in signed:
-                raise InputError(
-                    f"The starting mean of {name} must be 0 or more, not {value:g}. "
-                    f"{unless_a_density(name)}"
-                )
+                raise impossible_start(name, value)
         return attrs.evolve(self, stepper=attrs.evolve(self.stepper, movers=movers, signed=signed))
 
     def without(self, absent: Collection[str]) -> Region:

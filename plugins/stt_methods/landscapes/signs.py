@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stt_core import LocalModel
+from stt_core import InputError, LocalModel
 from stt_core.toolkit import Total, Values, spell
 
 
@@ -39,3 +39,10 @@ def driven_states(model: LocalModel, trials: Values, is_varied: bool = False) ->
 def unless_a_density(name: str) -> str:
     """Word the mend for a state that may rightly be negative."""
     return f"If {name} is no density, say so with {spell('roles', {name: 'environment'})}."
+
+
+def impossible_start(name: str, value: float) -> InputError:
+    """Refuse a starting mean that no density could have."""
+    return InputError(
+        f"The starting mean of {name} must be 0 or more, not {value:g}. {unless_a_density(name)}"
+    )
