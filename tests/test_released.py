@@ -93,6 +93,23 @@ def test_later_studies_give_their_stored_results(study, tmp_path):
             np.testing.assert_allclose(now[main], stored[main], rtol=1e-3, atol=1e-9)
 
 
+WITH_INTERVALS = sorted(RELEASED.glob("format-1/0.4.0-intervals/*.toml"))
+# These say how an answer was reached, and are no part of it.
+NUMERICAL_DETAILS = {"numerical_error", "profile_value", "profile_deviance"}
+
+
+@pytest.mark.parametrize("study", WITH_INTERVALS, ids=lambda study: study.stem)
+def test_seeded_studies_give_every_stored_number_and_interval(study):
+    results = stt_registry.run_study(study, progress=False)
+    for name, result in results.items():
+        stored = stt.load(study.with_suffix(f".{name}.nc"))
+        for variable in stored.data_vars.keys() - NUMERICAL_DETAILS:
+            if stored[variable].dtype.kind == "f":
+                np.testing.assert_allclose(
+                    result[variable], stored[variable], rtol=1e-3, atol=1e-9, err_msg=variable
+                )
+
+
 def test_a_stored_guess_is_still_planned_for():
     stored = stt.load(RELEASED / "format-1/plan.nc")
     options = {"design": {"site": [10, 20], "row": 3}, "cost": {"site": 5}, "budget": 60}

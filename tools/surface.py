@@ -4,32 +4,71 @@ Usage: python tools/surface.py > new.json, then move that to tests/released/VERS
 """
 
 import contextlib
+import functools
 import inspect
 import io
 import json
 import re
+import typing
 from pathlib import Path
+from types import ModuleType
 
 import griffe
 
 import stt_core
+import stt_core.toolkit
 import stt_methods
 import stt_registry
+import stt_registry.toolkit
 from stt_core import plot
 from stt_core.embed.bmi import RegionalBmi
-from stt_registry import checks, hooks
+from stt_registry import checks, hooks, options, style
 from stt_registry.bmi import SystemBmi
 from stt_registry.cli import main
 
-PUBLIC = {
-    f"{module.__name__}.{name}": getattr(module, name)
-    for module in (stt_core, plot, stt_registry, checks)
-    for name in module.__all__
-} | {"stt_core.embed.bmi.RegionalBmi": RegionalBmi, "stt_registry.bmi.SystemBmi": SystemBmi}
+PACKAGES = (stt_core, stt_methods, stt_registry)
+MODULES = (stt_core, plot, stt_registry, checks)
+TOOLKITS = (stt_core.toolkit, stt_registry.toolkit, options, style)
+
+
+@functools.cache
+def _sources() -> griffe.ModulesCollection:
+    """The packages as Griffe reads them, which also finds attributes that only instances have."""
+    loader = griffe.GriffeLoader(search_paths=[Path(p.__file__).parents[1] for p in PACKAGES])
+    for package in PACKAGES:
+        loader.load(package.__name__)
+    return loader.modules_collection
+
+
+def _offered_by(module: ModuleType) -> list[str]:
+    """A module's ``__all__``, or else the public names that it defines itself."""
+    if hasattr(module, "__all__"):
+        return module.__all__
+    members = _sources()[module.__name__].members
+    imported = {name for name, member in members.items() if member.is_alias}
+    return [name for name in vars(module) if name not in imported and name[0] != "_"]
+
+
+def _public() -> dict[str, object]:
+    public = {
+        f"{module.__name__}.{name}": getattr(module, name)
+        for module in (*MODULES, *TOOLKITS)
+        for name in _offered_by(module)
+    }
+    public["stt_core.embed.bmi.RegionalBmi"] = RegionalBmi
+    public["stt_registry.bmi.SystemBmi"] = SystemBmi
+    return public
+
+
+def _is_our_class(thing: object) -> bool:
+    packages = [package.__name__ for package in PACKAGES]
+    return inspect.isclass(thing) and thing.__module__.partition(".")[0] in packages
 
 
 def _arguments(thing: object) -> list[str]:
     """Names in order. A keyword-only one starts with *, and an optional one ends with =."""
+    if typing.get_origin(thing):  # A type alias.
+        return []
     try:
         parameters = inspect.signature(thing).parameters.values()
     except (TypeError, ValueError):
@@ -44,18 +83,11 @@ def _arguments(thing: object) -> list[str]:
 
 
 def _members() -> dict[str, list[str]]:
-    """Each public class's methods, properties and attributes, inherited ones too.
-
-    Griffe reads the source, and so also finds the attributes that only instances have.
-    """
-    packages = (stt_core, stt_methods, stt_registry)
-    loader = griffe.GriffeLoader(search_paths=[Path(p.__file__).parents[1] for p in packages])
-    for package in packages:
-        loader.load(package.__name__)
+    """Each public class's methods, properties and attributes, inherited ones too."""
     found = {}
-    for path, kind in PUBLIC.items():
-        if inspect.isclass(kind):
-            members = loader.modules_collection[f"{kind.__module__}.{kind.__name__}"].all_members
+    for path, kind in _public().items():
+        if _is_our_class(kind):
+            members = _sources()[f"{kind.__module__}.{kind.__name__}"].all_members
             for name in sorted(members):
                 if not name.startswith("_") or name == "__call__":
                     is_method = members[name].is_function
@@ -69,12 +101,12 @@ def _members() -> dict[str, list[str]]:
 def surface() -> dict[str, list[str]]:
     """Each public function, class, member, hook and command, with its arguments or options."""
     found = {f"hook {n}": _arguments(getattr(hooks, n)) for n in dir(hooks) if n.startswith("stt_")}
-    found |= {path: _arguments(thing) for path, thing in PUBLIC.items()} | _members()
+    found |= {path: _arguments(thing) for path, thing in _public().items()} | _members()
     for name in stt_registry.registry().items["command"]:
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             main([name, "--help"])
-        options = re.findall(r"^  (--[\w-]+)", printed.getvalue(), re.MULTILINE)
-        found[f"stt {name}"] = [f"*{option}=" for option in options]
+        flags = re.findall(r"^  (--[\w-]+)", printed.getvalue(), re.MULTILINE)
+        found[f"stt {name}"] = [f"*{flag}=" for flag in flags]
     return found
 
 
