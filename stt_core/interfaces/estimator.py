@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import attrs
@@ -52,6 +52,21 @@ class Estimator(ABC):  # noqa: B024  (A subclass writes either method.)
         A study does this before ``by`` splits the rows, so that the groups can be compared.
         """
         return self
+
+    def with_fixed(self, values: Mapping[str, float]) -> Estimator | None:
+        """Hold some of the parameters that its finding declares ``fixed`` at other values.
+
+        A sweep of such a parameter then fits again at each value. With ``None``, the fit is kept
+        as it is, and the result warns.
+        """
+        return None
+
+    def parameters_used(self, model: LocalModel) -> Collection[str]:
+        """Name the inputs of ``model`` whose values bear on what it finds.
+
+        A sweep of any of them estimates again at each value.
+        """
+        return model.inputs if self.uses_model else ()
 
 
 Numbers: TypeAlias = Mapping[str, Any]

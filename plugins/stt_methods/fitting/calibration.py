@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Literal
 
 import attrs
@@ -81,6 +81,9 @@ class Calibration(Estimator):
     def __attrs_post_init__(self) -> None:
         if self.error == "poisson" and self.variance is not None:
             raise InputError("A count's error variance is its mean. Leave out variance.")
+
+    def with_fixed(self, values: Mapping[str, float]) -> Calibration:
+        return attrs.evolve(self, fit=self.fit.with_fixed(values))
 
     def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
         seen = self.fit.observations(table, model)

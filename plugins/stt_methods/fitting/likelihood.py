@@ -132,6 +132,14 @@ class Likelihood(Estimator):
             return fit_with_index(self, as_table(table))
         return self._fit_plainly(table, model)
 
+    def with_fixed(self, values: Mapping[str, float]) -> Likelihood:
+        after = self.after
+        inherited = {name: values[name] for name in values if after and name in after.values}
+        if after and inherited:
+            after = after.with_parameters(inherited)
+        fixed = {name: values[name] for name in values if name not in inherited}
+        return attrs.evolve(self, fixed={**self.fixed, **fixed}, after=after)
+
     def _fit_plainly(self, table: pd.DataFrame, model: LocalModel | None) -> Fit:
         """Do the work of ``find`` for a fit that has no index."""
         table = as_table(table)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import attrs
 import numpy as np
@@ -70,6 +70,9 @@ class Simex(Estimator):
             )
         if not 0 <= (self.variance or 0) < np.inf or self.simulations < 4:
             raise InputError("SIMEX needs a variance of 0 or more, and at least 4 simulations.")
+
+    def with_fixed(self, values: Mapping[str, float]) -> Simex:
+        return attrs.evolve(self, fit=self.fit.with_fixed(values))
 
     def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
         naive = self.fit._fit_plainly(table, model)
