@@ -212,6 +212,20 @@ class Expression:
                     slots[position] = None
         return np.asarray(slots[-1])
 
+    def substituted(self, definitions: Mapping[str, Expression]) -> Expression:
+        """Put expressions in the place of some inputs. A part that recurs is still stored once."""
+        build = Builder()
+        positions: list[int] = []
+        for node in self.nodes:
+            operands = [positions[operand] for operand in operands_of(node)]
+            if operands:
+                positions.append(build.apply(node[0], *operands))
+            elif node[1] in definitions:
+                positions.append(build.include(definitions[node[1]], {}))
+            else:
+                positions.append(build.add(*node))
+        return build.finish(positions[-1])
+
     def without(self, names: Collection[str]) -> Expression:
         """Put 0 in the place of these inputs, and drop the terms that then vanish."""
         build, moved = Builder(), list[int]()

@@ -14,7 +14,7 @@ from stt_core.interfaces.local_model import LocalModel, Process
 from stt_core.models.expression import Expression
 from stt_core.models.indices import Binding, Index, Indexing
 from stt_core.models.layout import each_process
-from stt_core.models.parser import MAX_INDEXED_LENGTH, NAME, parse
+from stt_core.models.parser import MAX_COMPOSED_LENGTH, NAME, parse, with_definitions
 from stt_core.quantities import (
     Array,
     Parameter,
@@ -102,6 +102,9 @@ class FormulaModel(LocalModel):
             }
             object.__setattr__(self, "labels", labels)
         super().__attrs_post_init__()
+        clashes = self._derived.keys() & set(self.states)
+        if clashes:
+            raise InputError(f"{min(clashes)} is both a state and a derived quantity. Rename one.")
 
     @cached_property
     def indexing(self) -> Indexing | None:
@@ -145,26 +148,37 @@ class FormulaModel(LocalModel):
 
     @cached_property
     def processes(self) -> tuple[Process, ...]:
-        written: dict[str, str] = {}
-        for name, text in self._derived.items():
-            later = (
-                one for one in parse(text).names if one in self._derived and one not in written
-            )
-            if not re.fullmatch(rf"_*{NAME}", name) or any(later):
-                raise InputError(
-                    f"The derived {name} needs a plain name, and may use only those above."
-                )
-            written[name] = _written_out(text, written)
-        processes = self.stages[1]
-        size = sum(len(written.get(name, "")) for process in processes for name in process.inputs)
-        if size > 20 * MAX_INDEXED_LENGTH:
+        self._check_derived()
+        outer = self.stages[1]
+        texts = [with_definitions(str(p.text), self._definitions_for(p)) for p in outer]
+        if self.derived and sum(map(len, texts)) > 20 * MAX_COMPOSED_LENGTH:
             raise InputError(
                 "With the derived quantities put in, the model is too large. Use fewer labels."
             )
         return tuple(
-            _process(process.output, process.name, _written_out(str(process.text), written))
-            for process in processes
+            _process(process.output, process.name, text)
+            for process, text in zip(outer, texts, strict=True)
         )
+
+    def _check_derived(self) -> None:
+        undefined = set(self._derived)
+        for name, text in self._derived.items():
+            is_plain = re.fullmatch(rf"_*{NAME}", name) and name != "pi"
+            if not is_plain or undefined.intersection(parse(text).names):
+                raise InputError(
+                    f"The derived {name} needs a plain name, and may use only those above."
+                )
+            undefined.remove(name)
+
+    def _definitions_for(self, process: Process) -> dict[str, str]:
+        """Give the formulas of the derived quantities that a process rests on, in their order."""
+        needed = set(process.inputs)
+        definitions = {}
+        for quantity in reversed(self.stages[0]):
+            if quantity.name in needed:
+                definitions[quantity.name] = str(quantity.text)
+                needed.update(quantity.inputs)
+        return dict(reversed(definitions.items()))
 
     @cached_property
     def stages(self) -> tuple[tuple[Process, ...], tuple[Process, ...]]:
@@ -213,10 +227,3 @@ def without(process: Process, names: Collection[str]) -> Process:
 def _process(output: str, name: str, text: str) -> Process:
     expression = parse(text)
     return FormulaProcess(name, output, expression.names, text, expression)
-
-
-def _written_out(text: str, derived: Mapping[str, str]) -> str:
-    def replace(name: re.Match[str]) -> str:
-        return f"({derived[name[0]]})" if name[0] in derived else name[0]
-
-    return re.sub(rf"(?<![\w.])(?>{NAME})(?!\s*\()", replace, text) if derived else text

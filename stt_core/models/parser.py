@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from functools import lru_cache, reduce
 from itertools import pairwise
 from typing import Any
@@ -14,7 +15,9 @@ MAX_LENGTH = 2000
 MAX_NESTING = 40
 MAX_CONSTANT = 1e100
 MAX_NAMES = 64
-MAX_INDEXED_LENGTH = 200_000  # Of a formula that has subscripts, and so may be a sum written out.
+MAX_COMPOSED_LENGTH = 200_000  # Of a formula with subscripts or definitions, which a model writes.
+WHERE = "where"
+"""The word before a formula's definitions, as in ``r*N/C where B = a*N; C = 1 + B``."""
 NAME = r"[^\W\d_]\w*(?:\[[^\[\]]+\])?"
 
 _SYNONYMS = {"ln": "log", "pmin": "min", "pmax": "max", "plogis": "logistic"}
@@ -23,24 +26,43 @@ _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     rf"|(?P<name>{NAME})|(?P<symbol>\*\*|\S))"
 )
+_DEFINITION = re.compile(rf"\b{WHERE}\s+{NAME}\s*=")
 
 
 @lru_cache(maxsize=1024)
 def parse(text: str) -> Expression:
     """Parse a formula, or raise ``InputError`` saying where it goes wrong."""
-    is_indexed = bool(re.search(r"\w\[", text))
-    if len(text) > (most := MAX_INDEXED_LENGTH if is_indexed else MAX_LENGTH):
+    is_composed = bool(re.search(r"\w\[", text)) or has_definitions(text)
+    most = MAX_COMPOSED_LENGTH if is_composed else MAX_LENGTH
+    if len(text) > most:
         raise InputError(
             f"The formula has {len(text)} characters and the limit is {most}. "
             "Split it into processes."
         )
     expression = _Parser(text).read()
-    if len(expression.names) > MAX_NAMES and not is_indexed:
+    if len(expression.names) > MAX_NAMES and not is_composed:
         raise InputError(
             f"The formula uses {len(expression.names)} names and the limit is {MAX_NAMES}. "
             "Split it into processes."
         )
     return expression
+
+
+def has_definitions(text: str) -> bool:
+    """Say whether a formula defines any of its own names."""
+    return _DEFINITION.search(text) is not None
+
+
+def with_definitions(text: str, definitions: Mapping[str, str]) -> str:
+    """Write a formula that stands alone, by defining each of its derived quantities once."""
+    if not definitions:
+        return text
+    listed = "; ".join(f"{name} = {_enclosed(formula)}" for name, formula in definitions.items())
+    return f"{_enclosed(text)} {WHERE} {listed}"
+
+
+def _enclosed(text: str) -> str:
+    return f"({text})" if has_definitions(text) else text
 
 
 def tokens_of(text: str) -> list[tuple[str, str, int]]:
@@ -49,6 +71,11 @@ def tokens_of(text: str) -> list[tuple[str, str, int]]:
     return [
         (kind, match[kind], match.start(kind)) for match in matches if (kind := match.lastgroup)
     ]
+
+
+def _as_name(token: str) -> str:
+    """Drop the spaces around a name's subscripts."""
+    return re.sub(r"\s*([\[,\]])\s*", r"\1", token)
 
 
 class _Parser:
@@ -62,10 +89,40 @@ class _Parser:
         self.build = Builder()
 
     def read(self) -> Expression:
-        root = self.sum()
+        expression = self.build.finish(self.sum())
+        if self.take_where():
+            expression = expression.substituted(self.definitions())
         if self.tokens[self.at][0] != "end":
             raise self.unexpected("an operator")
-        return self.build.finish(root)
+        return expression
+
+    def take_where(self) -> bool:
+        is_next = self.tokens[self.at][:2] == ("name", WHERE)
+        self.at += is_next
+        return is_next
+
+    def definitions(self) -> dict[str, Expression]:
+        """Read each ``NAME = FORMULA``, which may use those before it."""
+        outer = self.build
+        defined: dict[str, Expression] = {}
+        while not defined or self.take(";"):
+            kind, token, _ = self.tokens[self.at]
+            if kind != "name":
+                raise self.unexpected("a name to define")
+            self.at += 1
+            if not self.take("="):
+                raise self.unexpected("=")
+            self.build = Builder()
+            defined[_as_name(token)] = self.build.finish(self.sum()).substituted(defined)
+        self.build = outer
+        return defined
+
+    def bracketed(self) -> int:
+        node = self.sum()
+        if self.take_where():
+            expression = self.build.finish(node).substituted(self.definitions())
+            node = self.build.include(expression, {})
+        return self.closed(node)
 
     def take(self, *symbols: str) -> str | None:
         kind, token, _ = self.tokens[self.at]
@@ -102,7 +159,7 @@ class _Parser:
 
     def atom(self) -> int:
         if self.take("("):
-            return self.closed(self.sum())
+            return self.bracketed()
         kind, token, _ = self.tokens[self.at]
         if kind not in ("number", "name"):
             raise self.unexpected("a number, a name or (")
@@ -113,7 +170,7 @@ class _Parser:
             return self.bounded(self.build.number(float(token)))
         if self.take("("):
             return self.call(token)
-        name = re.sub(r"\s*([\[,\]])\s*", r"\1", token)
+        name = _as_name(token)
         return self.build.number(math.pi) if name == "pi" else self.build.add("name", name)
 
     def call(self, written: str) -> int:

@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 
 from stt_core import InputError, Process
-from stt_core.toolkit import Array, Values, parse, tokens_of
+from stt_core.toolkit import Array, Values, has_definitions, parse, tokens_of
 from stt_methods.landscapes.stepping import Stepper
 
 _REMOVED = 1e-280
@@ -51,7 +51,7 @@ def leading(matrices: Array) -> tuple[Array, Array]:
 
 def _terms(process: Process, absent: Collection[str]) -> Iterator[Callable[[Values], Array]]:
     """Split a formula at the plus and minus signs outside all brackets."""
-    if process.text is None:
+    if process.text is None or has_definitions(process.text):
         yield process
         return
     tokens, depth, start = tokens_of(process.text), 0, 0

@@ -31,7 +31,7 @@ _GREEK = dict(
         strict=True,
     )
 )
-_SIGNS = {"-": "−", "*": "·", "sum": "∑", "prod": "∏", "!": "≠", "=": ""}
+_SIGNS = {"-": "−", "*": "·", "sum": "∑", "prod": "∏"}
 _SERIES = re.compile(r"\b(sum|prod)\s*\([^,]*,")
 
 
@@ -43,7 +43,9 @@ def typeset(formula: str) -> str:
 
 class _Reader:
     def __init__(self, formula: str) -> None:
-        self.tokens = [(kind, text) for kind, text, _ in tokens_of(formula)][::-1]
+        self.tokens = [(kind, text) for kind, text, _ in tokens_of(formula.replace("!=", "≠"))][
+            ::-1
+        ]
 
     @property
     def ahead(self) -> str:
@@ -54,8 +56,17 @@ class _Reader:
         parts = []
         while self.tokens and self.ahead not in (")", "]"):
             is_sign = self.tokens[-1][0] == "symbol" and self.ahead not in ("(", "[")
-            parts.append(_sign(self.tokens.pop()[1]) if is_sign else self.power())
+            if is_sign:
+                parts.append(_sign(self.tokens.pop()[1]))
+            elif self.ahead == "where" and self._begins_definitions():
+                parts.append(f"<mtext>&ensp;{self.tokens.pop()[1]}&ensp;</mtext>")
+            else:
+                parts.append(self.power())
         return f"<mrow>{''.join(parts)}</mrow>"
+
+    def _begins_definitions(self) -> bool:
+        """Tell the word from an input of that name, which no other name can follow."""
+        return len(self.tokens) > 1 and self.tokens[-2][0] == "name"
 
     def series(self, kind: str) -> str:
         """Typeset a sum or a product, whose letter is up to the first comma."""

@@ -7,7 +7,6 @@ span the model on a scale where the patches are about normal.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 
@@ -15,7 +14,16 @@ import attrs
 import numpy as np
 
 from stt_core import Check, Gamma, InputError, LocalModel, Lognormal, Normal, SpatialVariation
-from stt_core.toolkit import Array, Family, Numbers, Values, heavy_tails, member_of
+from stt_core.toolkit import (
+    Array,
+    Family,
+    Numbers,
+    Values,
+    heavy_tails,
+    member_of,
+    parse,
+    tokens_of,
+)
 from stt_methods.surveys.fit import POSTERIOR, Drawn, Effects, Report, SurveyFit
 from stt_methods.surveys.links import CUBE_ROOT
 from stt_methods.surveys.mixed.families import LARGEST_SIZE, Dispersion
@@ -270,6 +278,17 @@ def _written_out(model: LocalModel | None, function: str, partner: str) -> tuple
     """A process's name stands for that process with the partner at 1, whichever form was chosen."""
     for process in model.processes if model else ():
         if process.name == function and process.text:
-            without = re.sub(rf"\b{re.escape(partner)}\b", "1", process.text)
-            return re.sub(r"(?<!\*)\*1$", "", without), partner
+            return _at_one(process.text, partner), partner
     return function, partner
+
+
+def _at_one(formula: str, name: str) -> str:
+    """Put 1 in the place of an input, or leave it out if it is the last factor."""
+    tokens = tokens_of(formula)
+    if [token for _, token, _ in tokens[-2:]] == ["*", name]:
+        formula = formula[: tokens[-2][2]].rstrip()
+        tokens = tokens[:-2]
+    for kind, token, start in reversed(tokens):
+        if kind == "name" and parse(token).names == (name,):
+            formula = f"{formula[:start]}1{formula[start + len(token) :]}"
+    return formula
