@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Literal
 
@@ -13,6 +14,7 @@ import xarray as xr
 from stt_core import InputError
 from stt_core.toolkit import Array, one_of, require_memory
 from stt_methods.landscapes.patches import Patches, Raster
+from stt_methods.landscapes.wrapping import wrapped_weights
 from stt_methods.tables.positions import EARTH_RADIUS
 
 Kind = Literal["exponential", "gaussian"]
@@ -30,8 +32,8 @@ class Kernel:
     """A disperser settles in a patch in proportion to its area and to a function of its distance d.
 
     Attributes:
-        kind: ``exponential`` is exp(-d/scale), and ``gaussian`` is exp(-(d/scale)²/2). Both are cut
-            off where they have fallen to a millionth. The patch of origin counts, at distance 0.
+        kind: ``exponential`` is exp(-d/scale), and ``gaussian`` is exp(-(d/scale)²/2). Weights
+            under a millionth may be left out. The patch of origin counts, at distance 0.
         scale: In the units of the positions, or in km if those are longitude and latitude.
         edge: ``closed`` loses no one. On a raster or an evenly spaced line it may also be
             ``open``, or ``wrap``, which on a map of the globe joins only east and west.
@@ -51,8 +53,9 @@ class Kernel:
         return self.scale * (13.816 if self.kind == "exponential" else 5.257)
 
     def __call__(self, distance: Array) -> Array:
-        relative = distance / self.scale
-        return np.exp(-relative if self.kind == "exponential" else -(relative**2) / 2)
+        with np.errstate(over="ignore"):  # Far beyond a narrow kernel's reach, the weight is 0.
+            relative = distance / self.scale
+            return np.exp(-relative if self.kind == "exponential" else -(relative**2) / 2)
 
     def routes(self, places: Patches | None) -> Any:
         """Make a sparse matrix of shares for a table's patches, or a convolution for a raster."""
@@ -102,28 +105,46 @@ class Convolution:
 
     @cached_property
     def _offsets(self) -> list[Array]:
-        """The distances that it reaches along each axis."""
+        """The distances that it reaches along each axis, as far as the raster's other side."""
         offsets = []
         for size, step in zip(self.raster.inside.shape, self.raster.spacing, strict=True):
-            cells = int(self.kernel.reach / step) * (size > 1)  # One row is a line, or a ring.
-            # Where no one is lost, there is no need to look further than the far side.
-            cells = min(cells, size) if self.kernel.edge == "closed" else cells
+            cells = int(min(self.kernel.reach / step, size - 1))
             offsets.append(step * np.arange(-cells, cells + 1))
         require_memory(3.0 * math.prod(map(len, offsets)), "This kernel", "Use a shorter scale.")
         return offsets
 
     @cached_property
+    def _overshoots(self) -> bool:
+        """Whether some dispersers go further than the raster is long, and so leave it or lap it."""
+        axes = zip(self.raster.inside.shape, self.raster.spacing, strict=True)
+        lengths = [size * step for size, step in axes if size > 1]
+        return self.kernel.edge != "closed" and self.kernel.reach >= min(lengths, default=np.inf)
+
+    def _wrapped_onto(self, shape: Sequence[int]) -> Array:
+        """Add up the whole kernel's weights on a torus of this shape, with the raster's cells."""
+        axes = zip(self.raster.inside.shape, self.raster.spacing, strict=True)
+        # One row is a line, or a ring.
+        scales = [self.kernel.scale / step if size > 1 else 0.0 for size, step in axes]
+        return wrapped_weights(self.kernel.kind, scales, shape)
+
+    @cached_property
     def _spectrum(self) -> tuple[list[int], Any]:
+        """The shape of the transforms, and the transform of the shares that go to each cell."""
         from scipy import fft
 
+        if self._overshoots and self.kernel.edge == "wrap":
+            weights = self._wrapped_onto(self.raster.inside.shape)
+            return list(weights.shape), fft.rfftn(weights / weights.sum())
         distance = np.sqrt(sum(offsets**2 for offsets in np.ix_(*self._offsets)))
         weights = self.kernel(distance) * (distance <= self.kernel.reach)
-        weights /= weights.sum()
+        if self._overshoots:
+            weights /= self._wrapped_onto([1] * weights.ndim)
+        else:
+            weights /= weights.sum()
         shape, cells = [], []
         for axis, size in enumerate(self.raster.inside.shape):
             own = np.arange(weights.shape[axis]) - weights.shape[axis] // 2
             if self.kernel.edge != "wrap":
-                weights, own = weights.compress(abs(own) < size, axis), own[abs(own) < size]
                 size = fft.next_fast_len(size + own.max(), real=True)
             shape.append(size)
             cells.append(own % size)
@@ -134,7 +155,8 @@ class Convolution:
     def _convolved(self, cells: Array) -> Array:
         from scipy import fft, ndimage
 
-        if self.kernel.kind == "gaussian" and max(map(len, self._offsets)) < 40:
+        is_short = not self._overshoots and max(map(len, self._offsets)) < 40
+        if self.kernel.kind == "gaussian" and is_short:
             mode = "wrap" if self.kernel.edge == "wrap" else "constant"
             for axis, offsets in enumerate(self._offsets, start=-len(self._offsets)):
                 weights = self.kernel(offsets)
@@ -194,7 +216,7 @@ class GlobeConvolution(Convolution):
         latitudes, longitudes = self.raster.degrees.values()
         rows, columns = len(latitudes), len(longitudes)
         step = self.raster.spacing[self._north]
-        most = min(int(self.kernel.reach / step), rows - 1)
+        most = int(min(self.kernel.reach / step, rows - 1))
         is_joined = self.kernel.edge == "wrap"
         length = columns if is_joined else fft.next_fast_len(2 * columns - 1, real=True)
         require_memory((most + 1.0) * rows * length, "This kernel", "Use a shorter scale.")
