@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
@@ -20,15 +21,29 @@ from stt_methods.coexistence.factors import (
     by_simulation,
 )
 from stt_methods.coexistence.invasion import Invasion, Observer
-from stt_methods.coexistence.measuring import Measured, measure_for, measure_until_known
+from stt_methods.coexistence.measuring import (
+    Measured,
+    measure_each_for,
+    measure_for,
+    measure_until_known,
+)
 from stt_methods.coexistence.rarity import RARE, with_linearised
 from stt_methods.coexistence.settings import USUAL_MOST_YEARS, Coexistence
-from stt_methods.coexistence.settling import BLOCK, Settled, settle
+from stt_methods.coexistence.settling import BLOCK, Settled, Swings, settle, settle_for
 from stt_methods.coexistence.stages import Members
 from stt_methods.landscapes.region import Region
 
 _MOST_STEPS = 10_000_000
 _LOOKS = 600  # In continuous time, the series are recorded at least this many times.
+
+PARTITIONS = (
+    "theory_partition",
+    "exact_partition",
+    "factor_partition",
+    "series_partition",
+    "scale_partition",
+)
+"""The numbers that split an invader's growth into terms."""
 
 
 class Run(NamedTuple):
@@ -42,6 +57,22 @@ class Run(NamedTuple):
     @property
     def stationary(self) -> Any:
         return self.settled.residents & ~self.measured.drifts
+
+    @property
+    def own_burn_in(self) -> Any:
+        """The steps that each value (...) of a sweep took to settle. ``burn_in`` is the most."""
+        return self.burn_in - self.settled.steps_saved
+
+    @property
+    def advantage(self) -> Array:
+        """The invader's rate (..., replicate) less the mean of the residents that are left."""
+        invasion = self.invasion
+        rates = self.measured.rates
+        if not invasion.is_sweep:
+            return advantage_of(rates)
+        # A resident that has died out at some value has a rate of 0 there.
+        left = np.asarray(len(invasion.residents) - sum(invasion.lost.values()))
+        return np.asarray(rates[0] - rates[1:].sum(axis=0) / np.maximum(left, 1)[..., None])
 
 
 class Outcome(NamedTuple):
@@ -261,26 +292,27 @@ class InvasionAnalysis:
         region = self.region
         return region.count == 1 and not (region.over or region.stepper.has_clock)
 
-    def _settled(self, invasion: Invasion, burn_in: int | None, years: int | None) -> Settled:
-        """Let the residents settle. Over a stated burn-in, the span that follows is the test."""
+    def _settled(self, invasion: Invasion, burn_in: Any, years: Any) -> Settled:
+        """Let the residents settle. Over a stated burn-in, the span that follows is the test.
+
+        Both lengths are numbers of steps, or ``None``. In a sweep both may be arrays (...).
+        """
         if burn_in is None:
             settled = settle(invasion, self._most_steps)
+        elif years is None:
+            watched = min(burn_in, 4 * BLOCK) or BLOCK
+            settled = settle_for(invasion, max(burn_in - watched, 0), watched)
         else:
-            watched = 0 if years else min(burn_in, 4 * BLOCK) or BLOCK
-            invasion.run(max(burn_in - watched, 0))
-            invasion.drop_the_lost()
-            settled = Settled(
-                np.True_, np.True_, np.array([invasion.step() for _ in range(watched)])
-            )
+            settled = settle_for(invasion, burn_in, 0)
         if self.is_constant and invasion.has_pattern:
             # Left to themselves, stages may take long to settle, or cycle for ever.
             invasion.with_stable_stages()
             growth = np.array([invasion.step() for _ in range(0 if years else BLOCK)])
-            return settled._replace(invader=np.True_, growth=growth)
+            return settled._replace(invader=np.True_, swings=Swings.of(growth))
         return settled
 
     def _measure(
-        self, invasion: Invasion, years: int | None, before: Array, observers: Sequence[Observer]
+        self, invasion: Invasion, years: Any, swings: Swings, observers: Sequence[Observer]
     ) -> Measured:
         region = invasion.region
         is_continuous = region.model.time == "continuous"
@@ -288,7 +320,9 @@ class InvasionAnalysis:
         look = partial(invasion.step, observers, min(parts, 20))
         invasion.restart_years()
         if years is None:
-            measured = measure_until_known(invasion, before, self._most_steps, look, not observers)
+            measured = measure_until_known(invasion, swings, self._most_steps, look, not observers)
+        elif np.ndim(years):
+            measured = measure_each_for(invasion, years, look)
         else:
             is_random = region.names_over("years", "patches and years")
             measured = measure_for(
@@ -314,7 +348,9 @@ class InvasionAnalysis:
         if alone and self.region.stepper.is_rough:
             years = len(first.measured.weights)  # So many replicates need not share their years.
         elif any(name in yearly for name in self._environment if name not in held):
-            burn_in, years = first.burn_in, len(first.measured.weights)  # Through the same years.
+            # It goes through the same years.
+            burn_in = first.own_burn_in
+            years = first.measured.steps if invasion.is_sweep else len(first.measured.weights)
         elif burn_in is None or years is None:
             # Years that are held no longer call for a long average.
             over = {name: kind for name, kind in self.region.over.items() if name not in held}
@@ -324,26 +360,27 @@ class InvasionAnalysis:
                 settings=attrs.evolve(self.region.settings, order="drawn"),
             )
         settled, steps = self._settled(invasion, burn_in, years), invasion.steps
-        return Run(invasion, self._measure(invasion, years, settled.growth, ()), steps, settled)
+        return Run(invasion, self._measure(invasion, years, settled.swings, ()), steps, settled)
 
     def outcome(self, invader: str) -> Outcome:
         """Let one species invade the others."""
         settings, invasion = self.settings, self._begin(invader, {})
         burn_in, years = self._lengths(invader)
         settled = self._settled(invasion, burn_in, years)
-        before, steps = settled.growth, invasion.steps
+        steps = invasion.steps
         known: dict[str, theory.Reference] = {}
         if settings.responses:
-            swings = self.region.has_shared_years or years or before.std(axis=0).max() > 0.01
+            swings = self.region.has_shared_years or years or settled.swings.single.max() > 0.01
             known = theory.references(self._copy(invasion), self.responses, 96 * bool(swings))
         record = Record(invasion, self._recorded_names())
         observers: list[Observer] = [*known.values(), *[record] * bool(settings.factor_groups)]
-        run = Run(invasion, self._measure(invasion, years, before, observers), steps, settled)
+        measured = self._measure(invasion, years, settled.swings, observers)
+        run = Run(invasion, measured, steps, settled)
         rates, is_discrete = run.measured.rates, self.region.model.time == "discrete"
         numbers: dict[str, Any] = {
             "log_growth_rate": rates[0],
             "growth_rate": np.expm1(rates[0]) if is_discrete else rates[0],
-            "resident_log_growth": rates[0] - advantage_of(rates),
+            "resident_log_growth": rates[0] - run.advantage,
         }
         notes: list[str] = []
         if known:
@@ -458,7 +495,7 @@ class InvasionAnalysis:
         @cache
         def holding(names: frozenset[str]) -> Array:
             again = self._again(run, {name: means[name] for name in names}) if names else run
-            return advantage_of(again.measured.rates)
+            return again.advantage
 
         def advantage(names: Collection[str]) -> Array:
             return holding(frozenset(names))
@@ -499,6 +536,8 @@ class InvasionAnalysis:
         try:
             run = self._again(first, {}, True)
         except InputError:  # Such as a resource that has no limit without its consumers.
+            if math.prod(self.region.block.shape) > 1:
+                raise  # The values at fault are then found by halving.
             return unknown
         rates = np.where(run.invasion.cannot_recover(), -np.inf, run.measured.rates[0])
         return np.where(is_defined, rates, unknown)
@@ -508,7 +547,7 @@ def _without_recovery(numbers: Mapping[str, Any], flags: Any) -> dict[str, Any]:
     """Give the flagged invaders a log growth of minus infinity, which has no parts."""
     limits = {"log_growth_rate": -np.inf, "growth_rate": -1.0}
     found: dict[str, Any] = {n: np.where(flags, limit, numbers[n]) for n, limit in limits.items()}
-    for name in (name for name in numbers if name.endswith("partition")):
+    for name in numbers.keys() & PARTITIONS:
         found[name] = {term: np.where(flags, np.nan, own) for term, own in numbers[name].items()}
     return found
 

@@ -60,6 +60,11 @@ class Invasion:
         return self.region.stepper
 
     @property
+    def is_sweep(self) -> bool:
+        """Whether the batch is a block of a sweep, each value of which must equal its own run."""
+        return bool(self.region.block.shape)
+
+    @property
     def time(self) -> float:
         """Since the start."""
         return self.steps * self._stepper.time_step
@@ -172,17 +177,21 @@ class Invasion:
             return np.zeros((*self.total(self.invader).shape[:-2], 1), bool)
         return (self.wiped_out | (self.trend_with_rarity() < 0)).any(axis=-1, keepdims=True)
 
-    def drop_the_lost(self) -> Any:
-        """Take out any resident that has died out in every replicate, and flag (...) where."""
+    def drop_the_lost(self, among: Any = np.True_) -> Any:
+        """Take out any resident that has died out in every replicate, and flag (...) where.
+
+        ``among`` flags the members of a batch to look at. In a sweep it stays listed, at 0.
+        """
         is_changed: Any = np.False_
         for name in list(self.residents):
             is_gone = np.all(self.means([name])[0] < 1e-9 * self.typical[name][..., 0], axis=-1)
-            is_gone |= (was_gone := self.lost.get(name, np.False_))
+            was_gone = self.lost.get(name, np.False_)
+            is_gone = (is_gone & among) | was_gone
             if (is_gone & ~was_gone).any():
                 is_changed, self.lost[name] = is_changed | (is_gone & ~was_gone), is_gone
                 for state in self.stages[name]:
                     self.densities[state] = self.densities[state] * ~is_gone[..., None, None]
-                if is_gone.all():
+                if is_gone.all() and not self.is_sweep:
                     self.residents.remove(name)
         return is_changed
 

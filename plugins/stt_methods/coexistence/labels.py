@@ -145,7 +145,7 @@ def label(analysis: InvasionAnalysis, outcomes: Sequence[Outcome], sweep: Sweep)
     step = 1 if region.stepper.time_step == 1 else region.stepper.time_step
     facts = {
         "stationary": [run.stationary for run in runs],
-        "years": [step * run.burn_in for run in runs],
+        "years": [step * run.own_burn_in for run in runs],
         "measured_years": [step * run.measured.steps for run in runs],
         "piled_up": [piles_up(run.invasion) for run in runs],
         "best_patch_share": [best_patch_share(run.invasion) for run in runs],

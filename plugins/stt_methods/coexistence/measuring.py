@@ -10,10 +10,12 @@ import numpy as np
 
 from stt_core.toolkit import Array, progress_bar
 from stt_methods.coexistence.invasion import MANY_PATCHES, Invasion, piles_up
-from stt_methods.coexistence.settling import scatter_of
+from stt_methods.coexistence.settling import Swings, scatter_of
+from stt_methods.coexistence.stopping import Stops
 from stt_methods.landscapes.occasions import years_at_once
 
 _RAMP = 48  # Steps over which an average fades in and out, so that no cycle is cut short.
+_BRIEF = 12  # Steps enough to average over, where many patches make growth all but steady.
 
 
 class Measured(NamedTuple):
@@ -129,38 +131,79 @@ def measure_for(steps: int, look: Callable[[], Array], on: Callable[[], Array] |
     return found._replace(span_error=np.abs(swapped.mean(axis=-1)) / steps * ~is_trend)
 
 
+def measure_each_for(invasion: Invasion, steps: Any, look: Callable[[], Array]) -> Measured:
+    """Average each value of a sweep over its own number of steps (...)."""
+    tally = _Tally(look)
+    stops = Stops(invasion)
+    measured = None
+    for length in np.unique(steps).tolist():
+        latest = tally.after(length - len(tally.residents))
+        measured = latest.keeping(measured, stops.is_stopped) if measured else latest
+        stops.stop(steps == length)
+    stops.rewind()
+    assert measured is not None
+    return measured
+
+
+def _brief_spans(invasion: Invasion, swings: Swings) -> Any:
+    """Give the few steps (...) that suffice where growth is steady, and 0 where it is not."""
+    region = invasion.region
+    is_still = swings.single < 1e-7
+    is_steady = bool(region.names_over("patches and years")) | piles_up(invasion)
+    is_steady = is_steady & (region.count >= MANY_PATCHES) & (swings.pooled < 0.01)
+    if not invasion.is_sweep:  # Draws all take the same steps.
+        is_still = is_still.all()
+        is_steady = is_steady.all()
+    return np.select([is_still, is_steady], [1, _BRIEF], 0)
+
+
 def measure_until_known(
-    invasion: Invasion, before: Array, most_steps: int, look: Callable[[], Array], apart: bool
+    invasion: Invasion, swings: Swings, most_steps: int, look: Callable[[], Array], apart: bool
 ) -> Measured:
     """Average for as long as is needed: by each member of a batch ``apart``, or by them all."""
-    region, swing = invasion.region, before.mean(axis=-1).std(axis=0).max()
+    region = invasion.region
     yearly = len(region.names_over("years")) + len(region.surveyed_in_time)
     is_random = yearly > len(region.recorded)
     if region.recorded and not is_random:
         return measure_for(max(map(len, region.recorded.values())), look, None)
-    if not (is_random or region.stepper.has_clock):
-        if before.std(axis=0).max() < 1e-7:
-            return measure_for(1, look, None)
-        is_steady = region.names_over("patches and years") or piles_up(invasion).all()
-        if is_steady and region.count >= MANY_PATCHES and swing < 0.01:
-            return measure_for(12, look, None)
+    is_forced = is_random or region.stepper.has_clock
+    brief = np.array(0) if is_forced else _brief_spans(invasion, swings)
+    if brief.all():
+        return measure_each_for(invasion, brief, look)
 
-    tally, parts, steps, found, is_known = _Tally(look), list[Array](), 0, None, np.False_
+    parts: list[Array] = []
+    stops = Stops(invasion)
+    measured = None
+    is_known: Any = np.False_
+    # Some values of a sweep may be done within the first few of the steps that the others need.
+    for length in np.unique(brief[brief > 0]).tolist():
+        parts.append(_repeat(look, length - sum(map(len, parts))))
+        latest = Measured.of_series(np.concatenate(parts), flat(length))
+        measured = latest.keeping(measured, is_known) if measured else latest
+        is_known = is_known | (brief == length)
+        stops.stop(is_known)
+
+    tally = _Tally(look)
+    replicates = invasion.total(invasion.invader).shape[-2]
+    steps = 0
     with progress_bar("Invading", most_steps) as advance:
         while True:
-            more = years_at_once(before.shape[-1]) if is_random else max(4 * _RAMP, steps // 2)
+            more = years_at_once(replicates) if is_random else max(4 * _RAMP, steps // 2)
             steps += more
             if is_random:
                 latest = tally.after(more)
             else:
-                parts.append(_repeat(look, more))
+                parts.append(_repeat(look, steps - sum(map(len, parts))))
                 growth = np.concatenate(parts)
                 latest = Measured.of_series(growth, faded(steps), _half_gap(growth))
             advance(more)
-            found = latest.keeping(found, is_known) if found and apart else latest
-            target = np.maximum(0.02 * np.abs(found.rates[0].mean(axis=-1)), 1e-4)
-            if (is_known := found.error <= target).all() or steps >= most_steps:
-                return found
+            measured = latest.keeping(measured, is_known) if measured and apart else latest
+            target = np.maximum(0.02 * np.abs(measured.rates[0].mean(axis=-1)), 1e-4)
+            is_known = (measured.error <= target) | (brief > 0)
+            stops.stop(is_known)
+            if is_known.all() or steps >= most_steps:
+                stops.rewind()
+                return measured
 
 
 def _half_gap(growth: Array) -> Array:

@@ -17,7 +17,7 @@ _ABSENT, _NOTHING = 1e-200, 1e-40  # Not quite 0, at which a share such as N/N w
 
 @attrs.frozen(eq=False)
 class Probe:
-    """Questions about a region's local model."""
+    """Questions about a region's local model. The values of a block of a sweep must agree."""
 
     region: Region
 
@@ -43,13 +43,13 @@ class Probe:
 
     def is_made(self, state: str, absent: Collection[str]) -> bool:
         """Say whether a state is still produced when these are absent."""
-        return bool((self.output(state, absent) > _NOTHING).any())
+        return self.region.block.in_any_trial(self.output(state, absent) > _NOTHING)
 
     def made_among(self, absent: Collection[str]) -> list[str]:
         """List those of some absent states that might not stay so."""
         stepper, values = self._stepper, {**self.values, **dict.fromkeys(absent, 0.0)}
         outputs = stepper.outputs(values, values.get("t", 0.0))
-        return [state for state in absent if np.any(outputs[state] != 0)]
+        return [state for state in absent if self.region.block.in_any_trial(outputs[state] != 0)]
 
     def made_from(self, source: str, among: Iterable[str]) -> set[str]:
         """Find the states that one gives rise to, directly or not."""
@@ -58,7 +58,8 @@ class Probe:
             parent = waiting.pop()
             for state in (one for one in among if one not in found):
                 without = self.output(state, [state, parent])
-                if (self.output(state, [state]) > without + 1e-9 * abs(without) + _NOTHING).any():
+                is_more = self.output(state, [state]) > without + 1e-9 * abs(without) + _NOTHING
+                if self.region.block.in_any_trial(is_more):
                     found.add(state)
                     waiting.append(state)
         return found

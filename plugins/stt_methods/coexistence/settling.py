@@ -9,44 +9,95 @@ import numpy as np
 
 from stt_core.toolkit import Array, progress_bar
 from stt_methods.coexistence.invasion import Invasion, piles_up
+from stt_methods.coexistence.stopping import Stops
 
 BLOCK = 24
 """The steps between the first checks on whether the residents have settled."""
 
 
+class Swings(NamedTuple):
+    """The largest standard deviation (...) of any species' growth over some steps.
+
+    Attributes:
+        single: In any one replicate.
+        pooled: In the mean of the replicates.
+    """
+
+    single: Any = np.float64(0)
+    pooled: Any = np.float64(0)
+
+    @classmethod
+    def of(cls, growth: Array) -> Swings:
+        """Measure them in the growth (step, species, ..., replicate). With no steps, they are 0."""
+        if not len(growth):
+            return cls()
+        single = growth.std(axis=0).max(axis=(0, -1))
+        return cls(single, growth.mean(axis=-1).std(axis=0).max(axis=0))
+
+    def keeping(self, earlier: Swings, flags: Any) -> Swings:
+        """Keep earlier ones for the flagged members of a batch."""
+        single = np.where(flags, earlier.single, self.single)
+        return Swings(single, np.where(flags, earlier.pooled, self.pooled))
+
+
 class Settled(NamedTuple):
-    """Flags (...) for what has settled, and the last steps' growth (step, species, ..., replicate).
+    """Flags (...) for what has settled, and how much growth swung in the last steps.
 
     Attributes:
         invader: Its spread over the patches and the stages.
+        steps_saved: How much sooner (...) each value of a sweep had settled than the slowest.
     """
 
     residents: Any
     invader: Any
-    growth: Array
+    swings: Swings
+    steps_saved: Any = 0
 
 
 def settle(invasion: Invasion, most_steps: int) -> Settled:
     """Run until, twice in a row, a block of steps is like the one before it."""
     earlier: tuple[_Block, _Block] | None = None
     calm, length = np.zeros((2, *invasion.total(invasion.invader).shape[:-2]), int), BLOCK
+    stops = Stops(invasion)
+    swings = Swings()
+    has_just_lost: Any = np.False_
     with progress_bar("Settling", most_steps) as advance:
         while True:
             growth, levels = _run_block(invasion, length)
+            swings = Swings.of(growth).keeping(swings, stops.is_stopped)
             blocks = _Block.of(levels), _Block.of(growth[:, :1])
             if earlier:
+                is_steady = blocks[0].is_like(earlier[0])
+                if invasion.is_sweep:  # Blocks with different residents are never alike.
+                    is_steady = is_steady & ~has_just_lost
                 is_spread = blocks[1].is_level(earlier[1]) | piles_up(invasion)
-                is_like = blocks[0].is_like(earlier[0]), is_spread | (not invasion.has_pattern)
+                is_like = is_steady, is_spread | (not invasion.has_pattern)
                 # A member of a batch that has settled stays so, while the others catch up.
                 calm = np.where((calm >= 2).all(axis=0), 2, (calm + 1) * np.array(is_like))
-            earlier, calm = blocks, calm * ~invasion.drop_the_lost()
+            earlier = blocks
+            has_just_lost = invasion.drop_the_lost(among=~stops.is_stopped)
+            calm = calm * ~has_just_lost
+            stops.stop((calm >= 2).all(axis=0))
             advance(length)
             if (calm >= 2).all() or invasion.steps >= most_steps:
                 # An approach may be too slow to finish, and yet have nowhere left to go.
                 residents, invader = (calm >= 2) | [_is_still(levels), _is_still(growth[:, :1])]
-                return Settled(residents, invader, growth)
+                stops.rewind()
+                return Settled(residents, invader, swings, stops.steps_saved)
             longest = most_steps - invasion.steps + BLOCK
             length = min(max(BLOCK, invasion.steps // (4 * BLOCK) * BLOCK), longest)
+
+
+def settle_for(invasion: Invasion, steps: Any, watched: int) -> Settled:
+    """Run for a number of steps, which may differ (...) in a sweep, and then watch some more."""
+    stops = Stops(invasion)
+    for length in np.unique(steps).tolist():
+        invasion.run(length - invasion.steps)
+        stops.stop(np.equal(steps, length))
+    stops.rewind()
+    invasion.drop_the_lost()
+    growth = np.array([invasion.step() for _ in range(watched)])
+    return Settled(np.True_, np.True_, Swings.of(growth), stops.steps_saved)
 
 
 def _is_still(series: Array) -> Any:

@@ -13,7 +13,7 @@ import xarray as xr
 from stt_core import InputError
 from stt_core.toolkit import Array, Draws, Estimates, Scenario, add_warnings, resolve_seed
 from stt_methods.coexistence import labels, pairs
-from stt_methods.coexistence.analysis import InvasionAnalysis
+from stt_methods.coexistence.analysis import PARTITIONS, InvasionAnalysis
 from stt_methods.coexistence.invasion import MANY_PATCHES
 from stt_methods.coexistence.settings import Coexistence
 from stt_methods.coexistence.stages import community_in
@@ -22,6 +22,7 @@ from stt_methods.landscapes.limits import check_steps
 from stt_methods.landscapes.occasions import years_at_once
 from stt_methods.landscapes.region import Region
 from stt_methods.landscapes.statistics import LandscapeStatistic
+from stt_methods.landscapes.sweep_block import SweepBlock
 
 REPLICATES = 10
 
@@ -33,19 +34,32 @@ _PATCHES_IN_A_DRAW = 128
 _VALUES_AT_ONCE = 10_000  # Of a sweep, times the replicates and their patches.
 
 
+def _at_first_value(estimates: Estimates) -> Estimates:
+    return estimates.at(dict.fromkeys(estimates.grid.dims, 0))
+
+
 def _analysis(estimates: Estimates, settings: Coexistence) -> InvasionAnalysis:
-    """Lay out the invasions, for the first value of any sweep."""
-    estimates = estimates.at(dict.fromkeys(estimates.grid.dims, 0))
-    settings, model = completed(estimates, settings)
+    """Lay out the invasions, at one value or for a block of a sweep.
+
+    Raises:
+        InputError: Also if the values disagree on which states are signed, absent or stages.
+    """
+    first = _at_first_value(estimates)
+    settings, model = completed(first, settings)
     if not settings.species and len(model.states) == 1:
         settings = attrs.evolve(settings, species=model.states)
     if not settings.species:
         raise InputError('Name the states that are species, as species = ["N1", "N2"].')
     if any(map(np.ndim, model.values.values())):
         raise InputError("A sweep belongs to the whole study, and not to [coexistence].")
-    region = _one_replicate(Region.of(model, estimates.variation, settings, _USUAL_PATCHES))
-    require_unmapped(estimates, settings, region.mapped)
+    region = _one_replicate(Region.of(model, first.variation, settings, _USUAL_PATCHES))
+    require_unmapped(first, settings, region.mapped)
     check_steps(1, settings.time_step, model.time == "discrete")
+    fixed = model.values
+    if estimates.sweep.dims:
+        scenario = estimates.scenario()
+        fixed = scenario.fixed
+        region = region.for_block(SweepBlock(estimates.sweep.shape, fixed), scenario.variation)
 
     is_certain = bool(region.recorded) and len(region.recorded) == len(region.over)
     is_map = region.count > 1000 and not region.over  # Ten copies of it would tell little more.
@@ -59,7 +73,7 @@ def _analysis(estimates: Estimates, settings: Coexistence) -> InvasionAnalysis:
     is_lucky = region.names_over("patches and years") or (has_stages and drawn_years)
     if replicates == REPLICATES and region.count < MANY_PATCHES and is_lucky:
         replicates = _REPLICATES_OF_FEW_PATCHES
-    return InvasionAnalysis(region, settings, members, seed, model.values, (), replicates)
+    return InvasionAnalysis(region, settings, members, seed, fixed, region.block.shape, replicates)
 
 
 def values_at_once(estimates: Estimates, settings: Coexistence) -> int:
@@ -74,20 +88,25 @@ def values_at_once(estimates: Estimates, settings: Coexistence) -> int:
     if not is_plain or estimates.draw_count or estimates.dynamic_model.time != "discrete":
         return 1
     try:
-        analysis = _analysis(estimates, settings)
+        analysis = _analysis(_at_first_value(estimates), settings)
     except InputError:  # The other values may be answered.
         return 1
-    return max(_VALUES_AT_ONCE // (analysis.region.count * analysis.replicates), 1)
+    region = analysis.region
+    # Each value is averaged from when it has settled, and only random years can start again then.
+    follows_calendar = region.stepper.has_clock or region.recorded or region.surveyed_in_time
+    if follows_calendar and settings.burn_in is None:
+        return 1
+    # A signed state's pattern is added to its mean or multiplies it, by the sign of its values.
+    patterned = set(region.model.states).intersection([*region.over, *region.mapped])
+    if patterned.difference(*analysis.members.stages.values()):
+        return 1
+    return max(_VALUES_AT_ONCE // (region.count * analysis.replicates), 1)
 
 
 def ask_invasion(estimates: Estimates, settings: Coexistence) -> InvasionStatistic:
     """Let each species invade the others, at the estimates."""
     analysis = _analysis(estimates, settings).at_own_pace()
     region, sweep = analysis.region, estimates.sweep
-    if sweep.dims:
-        scenario = estimates.scenario()
-        region = region.with_drawn(scenario.variation, region.mapped, region.count)
-        analysis = attrs.evolve(analysis, region=region, fixed=scenario.fixed, batch=sweep.shape)
     if settings.pairs:
         result = pairs.label(analysis, pairs.invade_pairs(analysis))
         return PairsStatistic(result, region, estimates.certain, analysis)
@@ -122,7 +141,7 @@ class InvasionStatistic(LandscapeStatistic):
     @property
     def asks(self) -> list[str]:
         names = ["log_growth_rate", "growth_rate", "niche_difference", "fitness_ratio"]
-        names += [name for name in labels.DIMENSIONS if name.endswith("partition")]
+        names += PARTITIONS
         return [name for name in names if name in self.result]
 
     @property

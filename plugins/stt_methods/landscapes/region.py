@@ -47,6 +47,7 @@ from stt_methods.landscapes.signs import (
     unless_a_density,
 )
 from stt_methods.landscapes.stepping import Stepper
+from stt_methods.landscapes.sweep_block import SweepBlock
 
 MAX_PATCHES = 100_000_000
 _TRIALS = 64
@@ -68,6 +69,7 @@ class Region:
         patch_map: What is known of each patch, if they are the user's own.
         sampled: The inputs that the patches take from a table of variation. Any state among them
             also attracts the pool by its pattern.
+        block: The values of a sweep that it runs side by side, if any.
     """
 
     model: LocalModel
@@ -79,6 +81,7 @@ class Region:
     sampled: tuple[str, ...]
     stepper: Stepper
     notes: tuple[str, ...]
+    block: SweepBlock = attrs.field(factory=SweepBlock)
 
     @classmethod
     def of(
@@ -144,7 +147,8 @@ class Region:
         """Find the states that may be negative. One that follows the environment stays at home."""
         model, settings, movers = self.model, self.settings, dict(self.stepper.movers)
         is_varied = bool(self.over or self.mapped or self.stepper.has_clock)
-        driven = driven_states(model, self.trial_values() if is_varied else model.values, is_varied)
+        trials = self.trial_values() if is_varied else self._parameters_by_trial(1)
+        driven = driven_states(model, trials, is_varied, self.block)
         stated = (settings.retention, settings.kernel, settings.matrix)
         named = {name for given in stated if isinstance(given, Mapping) for name in given}
         for name in driven:
@@ -155,6 +159,11 @@ class Region:
             if value < 0 and name not in signed:
                 raise impossible_start(name, value)
         return attrs.evolve(self, stepper=attrs.evolve(self.stepper, movers=movers, signed=signed))
+
+    def for_block(self, block: SweepBlock, variation: SpatialVariation) -> Region:
+        """Go from the first value of a block of a sweep to all of them, with their variation."""
+        region = self.with_drawn(variation, self.mapped, self.count)
+        return attrs.evolve(region, block=block)._with_signs()
 
     def without(self, absent: Collection[str]) -> Region:
         """Leave some states out altogether."""
@@ -225,15 +234,32 @@ class Region:
         return {name: means.get(name, 1.0) for name in self.model.states}
 
     def trial_values(self) -> dict[str, Any]:
-        """Give every input a spread of values along one axis, at which to try out the model."""
-        generator, values = np.random.default_rng(0), dict(self.model.values)
+        """Give every input a spread of values along one axis, at which to try out the model.
+
+        In a block of a sweep, each value has the trials that it would have alone.
+        """
+        generator = np.random.default_rng(0)
+        trials: dict[str, Any] = {}
         if self.over:
-            values |= self.sets(list(self.over), 1, _TRIALS, generator, evenly=False)
-        values |= {name: generator.choice(own, _TRIALS) for name, own in self.mapped.items()}
-        for name, mean in self.starting_means(self.model.values).items():
-            values[name] = (mean or 1.0) * 10 ** generator.uniform(-3, 1, _TRIALS)
-        values |= {"t": generator.uniform(0, 1000, _TRIALS)} if self.stepper.has_clock else {}
-        return values | dict.fromkeys(self.stepper.absent, 0.0)
+            drawn = self.sets(list(self.over), 1, _TRIALS, generator, evenly=False)
+            trials |= {name: values[..., 0, :] for name, values in drawn.items()}
+        trials |= {name: generator.choice(own, _TRIALS) for name, own in self.mapped.items()}
+        parameters = {**self.model.values, **self.block.parameters}
+        for name, mean in self.starting_means(parameters).items():
+            typical = np.where(mean == 0, 1.0, mean)[..., None]
+            trials[name] = typical * 10 ** generator.uniform(-3, 1, _TRIALS)
+        if self.stepper.has_clock:
+            trials["t"] = generator.uniform(0, 1000, _TRIALS)
+        trials = {name: self.block.end_to_end(values, _TRIALS) for name, values in trials.items()}
+        return self._parameters_by_trial(_TRIALS) | trials | dict.fromkeys(self.stepper.absent, 0.0)
+
+    def _parameters_by_trial(self, count: int) -> dict[str, Any]:
+        """Give the parameters, with each value of a swept one repeated for so many trials."""
+        parameters = {**self.model.values, **self.block.parameters}
+        for name, values in self.block.parameters.items():
+            if np.ndim(values):
+                parameters[name] = self.block.end_to_end(np.expand_dims(values, -1), count)
+        return parameters
 
     @property
     def is_surveyed(self) -> bool:

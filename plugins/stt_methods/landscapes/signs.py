@@ -4,6 +4,7 @@ import numpy as np
 
 from stt_core import InputError, LocalModel
 from stt_core.toolkit import Total, Values, spell
+from stt_methods.landscapes.sweep_block import SweepBlock
 
 
 def declared_signed(model: LocalModel) -> list[str]:
@@ -11,13 +12,17 @@ def declared_signed(model: LocalModel) -> list[str]:
     return [name for name in model.states if model.role(name) != "density"]
 
 
-def driven_states(model: LocalModel, trials: Values, is_varied: bool = False) -> list[str]:
+def driven_states(
+    model: LocalModel, trials: Values, is_varied: bool = False, block: SweepBlock | None = None
+) -> list[str]:
     """Name the states that follow the environment below 0, as x' = 0.6x + e does.
 
     Such a state is linear in itself, and falls from 0 with nothing else present. So might a
     harvested population, so it must also either rise from there as often, or act on other states
-    and feel none of them. ``trials`` has every input: a spread of values, if ``is_varied``.
+    and feel none of them. ``trials`` has every input: a spread of values, if ``is_varied``, and
+    those for each value of any ``block`` of a sweep.
     """
+    block = block or SweepBlock()
     empty, found = {**trials, **dict.fromkeys(model.states, 0.0)}, []
     totals = {n: Total.of(model, out) for n, out in zip(model.states, model.outputs, strict=False)}
     for name, total in totals.items():
@@ -28,11 +33,17 @@ def driven_states(model: LocalModel, trials: Values, is_varied: bool = False) ->
         if is_declared or not (is_varied or is_forcing):
             continue
         with np.errstate(all="ignore"):
-            start = total(empty)
-            falls, rises = np.mean(start < 0), np.mean(start > 0)
-            if min(falls, rises) > 0.25 or (falls and is_forcing):
-                one, two = (total({**empty, name: size}) for size in (1.0, 2.0))
-                found += [name] * np.allclose(two - one, one - start)
+            start = block.by_value(total(empty))
+            falls = np.mean(start < 0, axis=1)
+            rises = np.mean(start > 0, axis=1)
+            goes_negative = (np.minimum(falls, rises) > 0.25) | ((falls > 0) & is_forcing)
+            if not goes_negative.any():
+                continue
+            at_one = block.by_value(total({**empty, name: 1.0}))
+            at_two = block.by_value(total({**empty, name: 2.0}))
+            is_linear = np.isclose(at_two - at_one, at_one - start).all(axis=1)
+        if block.agreed(goes_negative & is_linear):
+            found.append(name)
     return found
 
 
