@@ -1,6 +1,7 @@
 """Each estimator beside R. The answers, and the simulated tables, come from answers.R."""
 
 import json
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -62,6 +63,7 @@ OURS = {
     ).sel(parameter=["V[treated]", "V[untreated]", "K"]),
     "lognormal": log_linear("size", "lognormal"),
     "gamma": log_linear("size", "gamma"),
+    "gamma, as nls": log_linear("size", "gamma"),
     "poisson": log_linear("count", "poisson"),
     "negbin": log_linear("count", "negbin"),
     "binomial": lambda: stt.fit(
@@ -86,21 +88,56 @@ OURS = {
 }
 # SIMEX is random in both programs, and the two mixtures have different grids.
 TOLERANCES = {"simex": 0.03, "mixture": 0.01}
-MISSES = {"spatial": "R gives the likelihood's maximum. We give its medians, and the plain mean."}
-CASES = [
-    pytest.param(name, marks=pytest.mark.xfail(name in MISSES, reason=why, strict=True))
-    for name in ANSWERS
-    for why in [MISSES.get(name, "")]
-]
+UNCERTAINTIES = {"std_error", "mean_std_error", "estimate_interval"}
+MEDIANS = "R gives the likelihood's maximum. We give its medians, and the plain mean."
+GAMMA_AS_NLS = (
+    "docs/estimation.md promises the observed information and a chi-squared cut-off for gamma "
+    "errors, but the fit follows the conventions of nls."
+)
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_the_estimates_are_those_of_r(name):
-    found = OURS[name]()
-    for variable, expected in ANSWERS[name].items():
-        ours = found[variable].values.ravel()[: np.size(expected)]  # Any error parameter is last.
-        rtol = TOLERANCES.get(name, 1e-3)
-        np.testing.assert_allclose(ours, np.ravel(expected), rtol=rtol, err_msg=variable)
+@cache
+def our_result(name):
+    return OURS[name]()
+
+
+def cases(variables, misses):
+    """List the fits for which R gives any of these variables. Those in ``misses`` must fail."""
+    listed = []
+    for name, answers in ANSWERS.items():
+        shared = sorted(answers.keys() & variables)
+        marks = []
+        if name in misses:
+            marks.append(pytest.mark.xfail(reason=misses[name], raises=AssertionError, strict=True))
+        if shared:
+            listed.append(pytest.param(name, shared, id=name, marks=marks))
+    return listed
+
+
+def assert_agrees_with_r(name, variables):
+    tolerance = TOLERANCES.get(name, 1e-3)
+    for variable in variables:
+        expected = np.ravel(ANSWERS[name][variable])
+        ours = our_result(name)[variable].values.ravel()
+        # Any error parameter is last, and R does not always list it.
+        np.testing.assert_allclose(
+            ours[: expected.size], expected, rtol=tolerance, err_msg=variable
+        )
+
+
+ESTIMATES = set().union(*ANSWERS.values()) - UNCERTAINTIES
+
+
+@pytest.mark.parametrize(("name", "variables"), cases(ESTIMATES, {"spatial": MEDIANS}))
+def test_the_estimates_are_those_of_r(name, variables):
+    assert_agrees_with_r(name, variables)
+
+
+@pytest.mark.parametrize(
+    ("name", "variables"), cases(UNCERTAINTIES, {"spatial": MEDIANS, "gamma": GAMMA_AS_NLS})
+)
+def test_the_standard_errors_and_intervals_are_those_of_r(name, variables):
+    assert_agrees_with_r(name, variables)
 
 
 def test_the_spatial_likelihood_has_its_maximum_where_gls_does(monkeypatch):
@@ -109,6 +146,8 @@ def test_the_spatial_likelihood_has_its_maximum_where_gls_does(monkeypatch):
         1.0 * TRIALS[["metres"]].values, TRIALS.depth.values
     )
     best = minimize(lambda at: -likelihood.at(at[0], at[1:])[0, 0], [3, 0.5], method="Nelder-Mead")
-    _, variance, _, mean = likelihood.at(best.x[0], best.x[1:])[:, 0]
+    _, variance, mean_variance, mean = likelihood.at(best.x[0], best.x[1:])[:, 0]
     found = {"mean": mean, "variance": variance, "correlation_range": best.x[0]}
+    found["nugget"] = best.x[1]
+    found["mean_std_error"] = np.sqrt(mean_variance / len(TRIALS))
     assert found == pytest.approx(ANSWERS["spatial"], rel=1e-3)
