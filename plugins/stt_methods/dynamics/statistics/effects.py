@@ -14,6 +14,8 @@ from stt_methods.dynamics.equilibria import Within, equilibrium_effects, root_fi
 from stt_methods.dynamics.regional import RegionalModel
 from stt_methods.dynamics.statistics.regional import RegionalStatistic, means_in
 
+_ROUNDING = 1e-9  # A root that moves by less than this share has not moved.
+
 
 def ask_effects(regional: RegionalModel, within: Within) -> EffectsStatistic:
     """Find the main equilibrium again with each term alone."""
@@ -40,12 +42,14 @@ class EffectsStatistic(RegionalStatistic):
             finder = self.finder(scenario, method, terms)
             return finder.follow(means_in(near)[:, None], self._direction, count)[:, 0]
 
-        baseline, moved = root("mean-field", None, self.result.mean_field), []
+        baseline = root("mean-field", None, self.result.mean_field)
+        roots = []
         for method in map(str, self.result.method.values):
             for term in map(str, self.result.term.values):
-                own = self.result.sel(method=method, term=term)
-                is_idle = term != "all" and (own.effect == 0).all()
-                terms = None if term == "all" else [term]
-                moved.append(baseline if is_idle else root(method, terms, own.density))
-        effect = np.array(moved) - baseline
-        return [baseline, np.array(moved), effect, effect / np.where(baseline, baseline, np.nan)]
+                # A term that is 0 at the estimates need not be 0 in a draw, so each is followed.
+                estimate = self.result.density.sel(method=method, term=term)
+                roots.append(root(method, None if term == "all" else [term], estimate))
+        is_unmoved = np.isclose(roots, baseline, rtol=_ROUNDING, atol=0)
+        moved = np.where(is_unmoved, baseline, roots)
+        effect = moved - baseline
+        return [baseline, moved, effect, effect / np.where(baseline, baseline, np.nan)]
