@@ -43,7 +43,7 @@ def trajectory(
 
     Args:
         patches: Also simulate this many, to see how good the closure is. ``closure_error`` is each
-            model's largest gap from their mean, as a share of that mean's largest value.
+            model's largest gap from their mean, as a share of that mean's largest size.
     """
     check_steps(steps := whole(steps, "steps"), time_step, regional.model.time == "discrete")
     times, start = np.linspace(0, steps * time_step, steps + 1), starting_means(regional, initial)
@@ -75,7 +75,7 @@ def _beside(result: xr.Dataset, simulated: xr.Dataset) -> xr.Dataset:
     result = result.assign(
         simulated_density=simulated.density,
         simulated_variance=simulated.variance.reindex(variable=result["variable"]),
-        closure_error=gap / simulated.density.max("time"),
+        closure_error=gap / abs(simulated.density).max("time"),
     ).assign_attrs(seed=simulated.attrs["seed"])
     method, notes = best_method(result), list[str](warnings_of(simulated))
     own, without = (float(result.closure_error.sel(method=m).max()) for m in (method, "mean-field"))
