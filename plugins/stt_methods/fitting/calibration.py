@@ -87,7 +87,7 @@ class Calibration(Estimator):
 
     def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
         seen = self.fit.observations(table, model)
-        predictors = [name for name in seen.data.values if not name.startswith("(")]
+        predictors = list(seen.predictors)
         if self.variable not in predictors:
             raise unknown_name("predictor to calibrate", self.variable, predictors)
         once, counts = np.ones((1, len(seen.data))), seen.samples.values[self.variable]
@@ -186,7 +186,7 @@ class CalibratedFit(Finding):
             with np.errstate(all="ignore"):
                 expected = self.calibration.expected(self.seen, problem.weights)
             problem = attrs.evolve(problem, known={**problem.known, name: expected})
-        return self.fitted.named(self.fitted.solve(problem, self.fitted.best.point, 1e-4))
+        return self.fitted.drawn(problem, generator, 1e-4)
 
     def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:
         return attrs.evolve(self.fitted, seen=self.seen).simulate(table, generator)

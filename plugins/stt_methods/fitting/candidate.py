@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -11,14 +11,19 @@ import xarray as xr
 
 from stt_core import Check, InputError
 from stt_core.toolkit import BOUNDS, Array, spell
+from stt_methods.fitting.edges import Edge, binding_edges, edge_warnings
+from stt_methods.fitting.errors import PiecewiseErrors, errors_at
 from stt_methods.fitting.families import Counts
+from stt_methods.fitting.pieces import Pieces
+from stt_methods.fitting.piecewise import PiecewiseFit, nonsmooth_parameters
 from stt_methods.fitting.problem import Problem
 from stt_methods.fitting.residuals import runs_along
 from stt_methods.fitting.search import find_optimum, repeated_search
 from stt_methods.numerics.optimiser import Flags, Optimum
-from stt_methods.numerics.profiles import Profiles, refit_and_profile, standard_errors
+from stt_methods.numerics.profiles import Profiles, refit_and_profile
 
 _MANY_PARAMETERS = 5
+_CHECK_LEVEL = 0.95  # Of the confidence region in which kinks and edges are warned of.
 
 
 class FitFailedError(InputError):
@@ -27,35 +32,28 @@ class FitFailedError(InputError):
 
 @attrs.frozen(eq=False)
 class Candidate:
-    """A fitted model. ``undetermined`` has those keys of a ``Declaration``."""
+    """A fitted model.
+
+    Attributes:
+        undetermined: Those keys of a ``Declaration``.
+        pieces: Where refits start, if the likelihood has kinks or an edge nearby.
+        steps: The parameters that only place a step between two design points.
+        beside: A point just off any kink that the estimate is on, where slopes can be taken.
+    """
 
     problem: Problem
     point: Array
     dataset: xr.Dataset
     warnings: tuple[str, ...]
     undetermined: Mapping[str, Any] = attrs.field(factory=dict)
+    pieces: Pieces | None = None
+    steps: tuple[int, ...] = ()
+    beside: Array | None = None
 
     @property
     def estimates(self) -> dict[str, float]:
         """The model's own parameters, which leaves out a negative binomial's size."""
         return dict(zip(self.problem.free, self.point, strict=False))
-
-
-def errors_at(problem: Problem, point: Array, curvature: Array) -> tuple[Array, Flags]:
-    """Give standard errors as R's nls does for normal errors, and else as bbmle does."""
-    free = (point > problem.lower) & (point < problem.upper)
-    errors, flat = standard_errors(curvature, free)
-    flat |= np.diag(curvature) == 0  # One that changes nothing may have been left on a bound.
-    if problem.family.has_scale:
-        rows = problem.weights.shape[-1]
-        return errors * np.sqrt(rows / (rows - len(point))), flat
-    if np.isfinite(errors).all():
-        steps = 1e-2 / np.sqrt(np.diag(curvature))
-        information = problem.observed_information(point, steps)
-        if np.isfinite(information).all():
-            observed, is_singular = standard_errors(information, free)
-            errors = errors if is_singular.any() else observed
-    return errors, flat
 
 
 def fit_candidate(
@@ -81,11 +79,20 @@ def fit_candidate(
             f"{problem.family.name} errors allow in every row. Check the formula and any rows with "
             f"zeros, or give {spell('start')}."
         )
-    problem, profiles = problem.around(best.point[0]), None
-    if level is not None:
-        best, profiles = _profiled(problem, best, level)
-    point, loss, names = best.point[0], float(best.loss[0]), _names(problem)
-    errors, flat = errors_at(problem, point, best.curvature[0])
+    problem = problem.around(best.point[0])
+    kinked = nonsmooth_parameters(problem, best, _rise(problem, _CHECK_LEVEL))
+    if kinked.any():
+        finished = _finish_piecewise(problem, best, kinked, level)
+    else:
+        finished = _finish_smooth(problem, best, level)
+    problem = finished.problem
+    best = finished.best
+    errors = finished.errors
+    flat = finished.flat
+    profiles = finished.profiles
+    point = best.point[0]
+    loss = float(best.loss[0])
+    names = _names(problem)
     if (runaway := _separated(problem, point, loss, errors)).any():
         errors = np.where(runaway, np.nan, errors)
         warnings = [
@@ -96,25 +103,104 @@ def fit_candidate(
         ]
     else:
         warnings = list(undecided(names, point, problem.lower, problem.upper, flat, profiles))
+        warnings += finished.warnings
     if not best.converged[0]:
         _require_ridge(problem, best, is_explained=bool(warnings))
     dataset = _labelled(problem, point, errors, loss)
     warnings += _overdispersion(problem, dataset.residual.values)
     if is_wide:
         warnings += _missed_optimum(problem, dataset.residual.values, was_repeated and not warnings)
-    undetermined = _equally_good(problem, point, loss, flat)
     return Candidate(
-        problem, point, with_profiles(dataset, profiles), tuple(warnings), undetermined
+        problem,
+        point,
+        with_profiles(dataset, profiles),
+        tuple(warnings),
+        _equally_good(problem, point, loss, flat, kinked),
+        finished.pieces,
+        finished.steps,
+        finished.beside,
     )
 
 
-def _equally_good(problem: Problem, point: Array, loss: float, flat: Flags) -> dict[str, Any]:
+class _Finished(NamedTuple):
+    """An optimum with its errors and profiles. The last three fields are a ``Candidate``'s."""
+
+    problem: Problem
+    best: Optimum
+    errors: Array
+    flat: Flags
+    profiles: Profiles | None
+    warnings: Sequence[str] = ()
+    pieces: Pieces | None = None
+    steps: tuple[int, ...] = ()
+    beside: Array | None = None
+
+
+def _finish_smooth(problem: Problem, best: Optimum, level: float | None) -> _Finished:
+    """Take the profiles and standard errors of a likelihood that is smooth around its optimum."""
+
+    def errors_of(optimum: Optimum) -> Array:
+        return errors_at(problem, optimum.point[0], optimum.curvature[0])[0]
+
+    profiles = None
+    if level is not None:
+        rise = _rise(problem, level)
+        best, profiles = refit_and_profile(
+            problem, best, errors_of, problem.lower, problem.upper, rise
+        )
+    errors, flat = errors_at(problem, best.point[0], best.curvature[0])
+    return _Finished(problem, best, errors, flat, profiles)
+
+
+def _finish_piecewise(
+    problem: Problem, start: Optimum, kinked: Flags, level: float | None
+) -> _Finished:
+    """Search all the likelihood's pieces, and allow for any kink or edge at the optimum."""
+    fit = PiecewiseFit.search(problem, start, kinked)
+    profiles = None
+    if level is not None:
+        fit, profiles = fit.profiled(_rise(problem, level))
+    problem = fit.problem
+    point = fit.best.point[0]
+    names = _names(problem)
+    rise = _rise(problem, _CHECK_LEVEL)
+    plain_errors = errors_at(problem, point, fit.best.curvature[0])[0]
+    edges = binding_edges(problem, point, plain_errors, rise)
+    spread = PiecewiseErrors.of(problem, point, _reached(edges, len(point)))
+    supported = fit.pieces.within(fit.best.loss[0] + rise)
+    warnings = [
+        *edge_warnings(problem, names, [edge for edge in edges if not spread.flat[edge.parameter]]),
+        *spread.warnings(names[: len(problem.free)], point, supported, np.sqrt(2 * rise)),
+    ]
+    return _Finished(
+        problem,
+        fit.best,
+        spread.errors,
+        spread.flat,
+        profiles,
+        warnings,
+        fit.pieces,
+        tuple(spread.steps),
+        spread.beside,
+    )
+
+
+def _reached(edges: Sequence[Edge], count: int) -> Flags:
+    """Flag the parameters that are on an edge."""
+    return np.isin(np.arange(count), [edge.parameter for edge in edges if edge.is_reached])
+
+
+def _equally_good(
+    problem: Problem, point: Array, loss: float, flat: Flags, kinked: Flags
+) -> dict[str, Any]:
     """Hold each unidentified parameter at other values, and keep the refits that are no worse."""
     found, bounded = {}, []
     for at in np.flatnonzero(flat[: len(problem.free)]):
         ends, size = np.array([problem.lower[at], problem.upper[at]]), abs(point[at]) or 1.0
         values = [*ends, ends.mean()] if np.isfinite(ends).all() else [*ends[np.isfinite(ends)]]
         values += [point[at] + size * step for step in (-0.9, -0.5, -0.1, 0.1, 1, 9)]
+        if kinked.any():  # The ridge may end at the next design point.
+            values += [point[at] + size * step for step in (-0.03, -0.003, 0.003, 0.03)]
         held_at = np.unique(np.clip(values, *ends))
         starts = np.tile(point, (len(held_at), 1))
         starts[:, at] = held_at
@@ -143,18 +229,14 @@ def _names(problem: Problem) -> list[str]:
     return [*problem.free, "size" if "size" not in problem.model.inputs else "negbin size"]
 
 
-def _profiled(problem: Problem, best: Optimum, level: float) -> tuple[Optimum, Profiles]:
+def _rise(problem: Problem, level: float) -> float:
+    """Return how far the loss rises at the ends of a profile interval."""
     from scipy.special import chdtri, stdtrit
 
-    rise = chdtri(1, 1 - level) / 2
-    if problem.family.has_scale:  # The F test that R's confint uses for nls.
-        df = _residual_df(problem)
-        rise = len(problem.weights) / 2 * np.log1p(stdtrit(df, (1 + level) / 2) ** 2 / df)
-
-    def errors_of(found: Optimum) -> Array:
-        return errors_at(problem, found.point[0], found.curvature[0])[0]
-
-    return refit_and_profile(problem, best, errors_of, problem.lower, problem.upper, rise)
+    if not problem.family.has_scale:
+        return float(chdtri(1, 1 - level) / 2)
+    df = _residual_df(problem)  # The F test that R's confint uses for nls.
+    return float(len(problem.weights) / 2 * np.log1p(stdtrit(df, (1 + level) / 2) ** 2 / df))
 
 
 def _require_ridge(problem: Problem, stopped: Optimum, is_explained: bool) -> None:
@@ -210,8 +292,7 @@ def _overdispersion(problem: Problem, residuals: Array) -> Iterator[str]:
 
 def _missed_optimum(problem: Problem, residuals: Array, is_settled: bool) -> Iterator[str]:
     """Warn where a search from random starts has ended somewhere doubtful."""
-    columns = {name: np.asarray(v) for name, v in problem.known.items() if np.ndim(v)}
-    along = [name for name, values in columns.items() if runs_along(residuals, values)]
+    along = [name for name, values in problem.columns.items() if runs_along(residuals, values)]
     if along or not is_settled:
         runs = (
             f", since the residuals keep one sign for long stretches of {along[0]}" if along else ""

@@ -65,7 +65,7 @@ def _require_a_range(
     table: pd.DataFrame, seen: Observations, models: Mapping[str, LocalModel], fixed: Values
 ) -> None:
     """Refuse to fit a curve to rows that were selected for having one value of its predictor."""
-    predictors = {k: v for k, v in seen.data.values.items() if not k.startswith("(")}
+    predictors = seen.predictors
     columns = [str(find_column(table, seen.data.origins[name])) for name in predictors]
     selected = [column for column in columns if column in table.attrs.get("where", {})]
     unknowns = max(len({*one.inputs} - {*predictors, *fixed}) for one in models.values())
@@ -175,7 +175,7 @@ class Likelihood(Estimator):
             inputs=inputs,
             warnings=[*notes, *ranking.checks(warnings), *seen.notes],
         )
-        predictors = {k: v for k, v in seen.data.values.items() if not k.startswith("(")}
+        predictors = seen.predictors
         declared = Declaration(
             candidate=name,
             candidates=list(ranking.parts),

@@ -37,6 +37,12 @@ class Observations:
     replicates: Sequence[str] = ()
 
     @property
+    def predictors(self) -> dict[str, Array]:
+        """The columns that the model reads, by the names of its inputs."""
+        roles = (RESPONSE, TRIALS, DURATION)
+        return {name: column for name, column in self.data.values.items() if name not in roles}
+
+    @property
     def in_words(self) -> str:
         """A sentence on what the rows are."""
         return rows_in_words(self.samples, self.replicates, [RESPONSE])

@@ -14,7 +14,9 @@ import xarray as xr
 from stt_core import Declaration, Finding, LocalModel, Parameter, Simulated
 from stt_core.toolkit import Array, Numbers, Values, lies_within, unit_codes
 from stt_methods.fitting.candidate import Candidate
+from stt_methods.fitting.kinks import plateau
 from stt_methods.fitting.observations import Observations
+from stt_methods.fitting.piecewise import recovered
 from stt_methods.fitting.problem import Problem
 from stt_methods.fitting.residuals import clustering
 from stt_methods.fitting.responses import new_responses
@@ -33,7 +35,7 @@ def with_estimates(model: LocalModel, values: Values, columns: Mapping[str, str]
 
 def with_observations(dataset: xr.Dataset, seen: Observations) -> xr.Dataset:
     """Add the rows that were fitted to a ranking's result."""
-    predictors = {k: v for k, v in seen.data.values.items() if not k.startswith("(")}
+    predictors = seen.predictors
     table = np.array(list(predictors.values())).reshape(len(predictors), len(seen.data))
     rows = seen.data.rows
     if rows.dtype.kind not in "iu" or len(np.unique(rows)) < len(rows):
@@ -110,7 +112,7 @@ class Fit(Finding):
         return attrs.evolve(problem, family=family)
 
     def draw(self, count: int, generator: np.random.Generator, earlier: Values) -> Numbers:
-        return self.named(self.solve(self.perturbed(count, generator, earlier), self.best.point))
+        return self.drawn(self.perturbed(count, generator, earlier), generator)
 
     def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:
         return new_responses(self.best, self.numbers, self.seen, table, generator)
@@ -126,19 +128,40 @@ class Fit(Finding):
         weights = counts[:, self.seen.data.positions]
         return attrs.evolve(problem, weights=weights, known={**problem.known, **earlier})
 
-    def solve(self, problem: Problem, starts: Any, tolerance: float = 1e-5) -> Array:
-        """Estimates for each member, with NaN where the refit failed."""
+    def solve(
+        self, problem: Problem, starts: Any, tolerance: float = 1e-5, places: Any = 0.5
+    ) -> Array:
+        """Estimates for each member, with NaN where the refit failed.
+
+        ``places`` (member, step) say how far across its gap each step is put.
+        """
         starts = np.broadcast_to(starts, (len(problem.weights), self.best.point.size))
-        usable = np.isfinite(starts).all(axis=1, keepdims=True)
-        found = attrs.evolve(problem, rough=True).solve(
-            np.where(usable, starts, self.best.point), iterations=50, tolerance=tolerance
-        )
+        usable = np.isfinite(starts).all(axis=1)
+        starts = np.where(usable[:, None], starts, self.best.point)
+        problem = attrs.evolve(problem, rough=True)
+        if self.best.pieces is None:
+            refits = problem.solve(starts, iterations=50, tolerance=tolerance)
+            refits = recovered(problem, starts, refits, tolerance)
+        else:
+            refits = self.best.pieces.refit(problem, starts, tolerance)
+        points = refits.point
+        places = np.broadcast_to(places, (len(points), len(self.best.steps)))
+        for index, place in zip(self.best.steps, places.T, strict=True):
+            low, high = plateau(problem, points, np.arange(len(points)), index).T
+            points[:, index] = np.where(high > low, low + place * (high - low), points[:, index])
         enough = (problem.weights > 0).sum(axis=1) >= self.best.point.size
-        return np.where((found.converged & enough)[:, None] & usable, found.point, np.nan)
+        return np.where((refits.converged & enough & usable)[:, None], points, np.nan)
+
+    def drawn(
+        self, problem: Problem, generator: np.random.Generator, tolerance: float = 1e-5
+    ) -> Numbers:
+        """Refit each member. A step may be anywhere in its gap, so its place there is drawn."""
+        places = generator.random((len(problem.weights), len(self.best.steps)))
+        return self.named(self.solve(problem, self.best.point, tolerance, places))
 
     def named(self, points: Array) -> Numbers:
         """Return the model's parameters among these estimates."""
         return dict(zip(self.best.problem.free, points.T, strict=False))
 
     def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
-        return self.named(self.solve(self.resampled(counts, earlier), self.best.point))
+        return self.drawn(self.resampled(counts, earlier), generator)

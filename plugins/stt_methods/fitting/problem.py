@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,7 @@ from stt_core import LocalModel
 from stt_core.toolkit import Array, Total, Values
 from stt_methods.fitting.families import Family, NegativeBinomialErrors
 from stt_methods.fitting.integration import integrate
-from stt_methods.numerics.optimiser import Members, Optimum, minimise
+from stt_methods.numerics.optimiser import Flags, Members, Optimum, minimise
 
 SIZE_BOUNDS = (1e-4, 1e6)
 _AT_ONCE = 4096  # Rows times members: few enough to stay in the processor's cache.
@@ -45,6 +46,37 @@ class Problem:
     @property
     def has_size(self) -> bool:
         return isinstance(self.family, NegativeBinomialErrors)
+
+    @property
+    def kinked(self) -> frozenset[str] | None:
+        """The inputs that pass through a kink or step; ``None`` if the model is Python code."""
+        return self._total.kinked
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        """The known values that differ from row to row."""
+        return {name: np.asarray(value) for name, value in self.known.items() if np.ndim(value)}
+
+    def kinked_columns(self) -> list[Array]:
+        """Return the columns that may pass through a kink. With no kink, any may meet an edge."""
+        kinked = [column for name, column in self.columns.items() if name in (self.kinked or ())]
+        return kinked or list(self.columns.values())
+
+    def batches(self, count: int) -> Iterator[slice]:
+        """Split this many points into batches that stay in the processor's cache."""
+        most = max(_AT_ONCE // self.weights.shape[-1], 1)
+        for first in range(0, count, most):
+            yield slice(first, first + most)
+
+    def rows_in_use(self, members: Members) -> Flags:
+        """Say which rows count for these members."""
+        return np.asarray(_own(self.weights, members) > 0)
+
+    def spread_rows(self, most: int) -> Problem:
+        """Restrict the problem to at most this many rows, spread evenly through the sorted table."""
+        order = np.lexsort([self.family.observed, *self.columns.values()])
+        evenly = np.unique(np.linspace(0, len(order) - 1, most).astype(int))
+        return self.rows(order[evenly])
 
     def rows(self, chosen: Any) -> Problem:
         """Restrict the problem to some of its rows."""
@@ -89,19 +121,34 @@ class Problem:
         """Return the negative binomial's size, ready to broadcast over rows."""
         return points[..., -1:] if self.has_size else None
 
-    def loss(self, points: Array) -> Array:
+    def loss(self, points: Array, members: Members | None = None) -> Array:
         """Return the negative log-likelihood, or infinity where there is none."""
+        if members is None:
+            return self.loss_of_means(self.predict(points[None])[0], points, slice(None))
+        losses = np.empty(len(points))
+        for part in self.batches(len(points)):
+            means = self.predict(points[None, part], members[part])[0]
+            losses[part] = self.loss_of_means(means, points[part], members[part])
+        return losses
+
+    def is_undefined(self, points: Array, members: Members) -> Flags:
+        """Say at which points the formula has no value in some row that counts."""
+        means = self.predict(points[None], members)[0]
+        return np.asarray((np.isnan(means) & self.rows_in_use(members)).any(axis=1))
+
+    def loss_of_means(self, means: Array, points: Array, members: Members | slice) -> Array:
+        """Return the loss of these means (..., batch, row). ``points`` give any size."""
+        family = attrs.evolve(self.family, observed=_own(self.family.observed, members))
         with np.errstate(all="ignore"):
-            loss = self.family.loss(self.predict(points[None])[0], self.weights, self.size(points))
+            loss = family.loss(means, _own(self.weights, members), self.size(points))
         return np.where(np.isfinite(loss), loss, np.inf)
 
     def __call__(self, points: Array, members: Members) -> tuple[Array, Array, Array]:
         """Return the loss, its gradient and its expected curvature, a few members at a time."""
-        most = max(_AT_ONCE // self.weights.shape[-1], 1)
-        if len(points) <= most:
+        batches = list(self.batches(len(points)))
+        if len(batches) <= 1:
             return self._score(points, members)
-        cuts = range(0, len(points), most)
-        parts = [self._score(points[at : at + most], members[at : at + most]) for at in cuts]
+        parts = [self._score(points[part], members[part]) for part in batches]
         loss, gradient, curvature = map(np.concatenate, zip(*parts, strict=True))
         return loss, gradient, curvature
 
@@ -136,8 +183,10 @@ class Problem:
         means = self.predict(points + np.concatenate(directions)[:, None] * step, members)
         mean, above, below = means[0], means[1 : count + 1], means[count + 1 :]
         change = above - mean if self.rough else (above - below) / 2
-        if not self.rough and not np.isfinite(change).all():
+        if not np.isfinite(change).all() and (np.isfinite(mean) & ~np.isfinite(change)).any():
             # At the edge of the model's domain, look one way only.
+            if self.rough:
+                below = self.predict(points - forwards[:, None] * step, members)
             one_way = np.where(np.isfinite(above), above - mean, mean - below)
             change = np.where(np.isfinite(change), change, one_way)
         return mean, np.moveaxis(change, 0, 1) / step[:, :count, None]

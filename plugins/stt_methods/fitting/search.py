@@ -50,16 +50,9 @@ def find_optimum(
     return _polish(problem, np.vstack([from_hints, from_anywhere]))
 
 
-def _columns(problem: Problem) -> list[Array]:
-    """Return the known values that differ from row to row."""
-    return [np.asarray(value) for value in problem.known.values() if np.ndim(value)]
-
-
 def _thinned(problem: Problem) -> Problem:
     """Return a cheap version of the problem, on rows spread evenly through the sorted table."""
-    order = np.lexsort([problem.family.observed, *_columns(problem)])
-    evenly = np.unique(np.linspace(0, len(order) - 1, _ROWS).astype(int))
-    return attrs.evolve(problem.rows(order[evenly]), most_steps=30, rough=True)
+    return attrs.evolve(problem.spread_rows(_ROWS), most_steps=30, rough=True)
 
 
 def _follow_hints(problem: Problem, hinted: Array, generator: np.random.Generator) -> Array:
@@ -125,7 +118,7 @@ def _scales(problem: Problem) -> Array:
     response = _magnitude(problem.family.observed)
     # A size is listed twice to be drawn twice as often.
     sizes = [1.0, 1.0]
-    for column in _columns(problem):
+    for column in problem.columns.values():
         sizes += [_magnitude(column) ** power for power in (-2, -1, -1, 1, 1)]
     scales = np.outer([1.0, 1.0, response, response, 1 / response], sizes).ravel()
     if problem.duration is None:

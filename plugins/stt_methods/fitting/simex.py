@@ -261,11 +261,13 @@ class CorrectedFit(Finding):
 
     def _solve(self, problem: Problem, generator: np.random.Generator) -> Numbers:
         naive, count = self.naive, _SIMULATIONS_IN_A_RESAMPLE
-        points = naive.solve(problem, naive.best.point)
+        places = generator.random((len(problem.weights), len(naive.best.steps)))
+        points = naive.solve(problem, naive.best.point, places=places)
         noisy = self.simex.noisy(naive, problem, count, generator)
         # Within a twentieth of a standard error is far closer than so few simulations come.
         starts = np.repeat(points, len(noisy.weights) // len(points), axis=0)
-        refits = naive.solve(noisy, starts, tolerance=1e-3)
+        places = np.repeat(places, len(noisy.weights) // len(points), axis=0)
+        refits = naive.solve(noisy, starts, tolerance=1e-3, places=places)
         trend = refits.reshape(len(points), -1, count, points.shape[1]).mean(axis=2)
         path = np.concatenate([points[:, None], trend], axis=1)
         return naive.named(np.clip(_TO_NO_ERROR @ path, problem.lower, problem.upper))

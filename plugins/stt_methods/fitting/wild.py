@@ -12,6 +12,7 @@ import numpy as np
 
 from stt_core.toolkit import Array, Codes
 from stt_methods.fitting.candidate import Candidate
+from stt_methods.fitting.kinks import nudges
 
 
 @attrs.frozen(eq=False)
@@ -32,12 +33,17 @@ class WildBootstrap:
     @classmethod
     def of(cls, candidate: Candidate, units: Codes) -> WildBootstrap:
         """Set up the bootstrap. ``units`` numbers each row's independent unit, from 0."""
-        problem, point = candidate.problem, candidate.point
-        steps = np.diag(1e-5 * np.where(point == 0, 1e-3, np.abs(point)))
-        means = problem.predict(np.vstack([point, point + steps])[:, None])[:, 0]
+        problem = candidate.problem
+        # Slopes at a cusp are infinite, and would give its rows all the leverage.
+        point = candidate.point if candidate.beside is None else candidate.beside
+        steps = np.diag(nudges(problem, point))
+        points = np.vstack([candidate.point, point, point + steps, point - steps])
+        means = problem.predict(points[:, None])[:, 0]
         with np.errstate(all="ignore"):
             residuals = problem.family.residuals(means)
-        slopes = np.nan_to_num(residuals[1:] - residuals[0], posinf=0, neginf=0).T
+            forwards, backwards = np.split(residuals[2:] - residuals[1], 2)
+        slopes = np.where(np.isfinite(forwards), forwards, -backwards)
+        slopes = np.nan_to_num(slopes, posinf=0, neginf=0).T
         # An orthonormal basis for the ways in which the parameters can move the fitted values.
         lengths = np.linalg.norm(slopes, axis=0)
         basis, sizes, _ = np.linalg.svd(slopes / np.where(lengths > 0, lengths, 1), False)

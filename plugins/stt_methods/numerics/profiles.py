@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import attrs
 import numpy as np
@@ -38,6 +38,12 @@ class Profiles(NamedTuple):
     best_loss: float
 
 
+class HeldFit(Protocol):
+    """Fits from each start, leaving the ``held`` parameters (start, parameter) as they are."""
+
+    def __call__(self, starts: Array, /, *, held: Flags) -> Optimum: ...
+
+
 class _Stop(NamedTuple):
     """The best fit with one parameter held at some distance from its optimum."""
 
@@ -60,6 +66,7 @@ class _Walk:
         in_logs: Whether distances are in logs, for an end that may be many decades nearer to 0.
         distance: Where to fit next.
         outside: The nearest stop beyond the interval, once there is one.
+        first_start: Where the first fit begins, if not at the optimum.
         end: The distance to the interval's end, once it is found.
     """
 
@@ -72,12 +79,20 @@ class _Walk:
     in_logs: bool = False
     distance: float = attrs.field(init=False)
     outside: _Stop | None = None
+    first_start: Array | None = None
     end: float | None = None
     turns: int = 0
     retries: int = 0
 
     def __attrs_post_init__(self) -> None:
         self.distance = min(self.guess / 3, self.room)
+
+    def skip_to_furthest(self, points: Array) -> None:
+        """Make the first fit at the furthest out of these points."""
+        distances = self.side * (points[:, self.which] - self.origin)
+        if distances.size and distances.max() > 0:
+            self.distance = float(distances.max())
+            self.first_start = points[distances.argmax()]
 
     def value_at(self, distance: float) -> float:
         """Return the parameter's value that far out."""
@@ -110,6 +125,8 @@ class _Walk:
 
     def start(self) -> Array:
         """Choose where to begin at the present distance, by extending the ridge on a log scale."""
+        if self.first_start is not None and not self.turns:
+            return self.first_start
         last = self.path[-1].point
         point = last.copy()
         point[self.which] = self.value_at(self.distance)
@@ -195,9 +212,19 @@ class _Walk:
 
 
 def profile(
-    objective: Objective, best: Optimum, errors: Array, lower: Array, upper: Array, rise: float
+    solve: HeldFit,
+    best: Optimum,
+    errors: Array,
+    lower: Array,
+    upper: Array,
+    rise: float,
+    inside: Array | None = None,
 ) -> Profiles:
-    """Follow every parameter both ways, all at once, until the loss has gone up by ``rise``."""
+    """Follow every parameter both ways, all at once, until the loss has gone up by ``rise``.
+
+    ``inside`` are points known to be within that rise. Each walk sets out from the furthest of
+    them, so that the interval spans every dip of a profile that has several.
+    """
     optimum, floor = best.point[0], float(best.loss[0])
     size = np.where(optimum == 0, 1.0, np.abs(optimum))
     guesses = np.where(errors > 0, np.minimum(errors * np.sqrt(2 * rise), 1e3 * size), size)
@@ -208,7 +235,7 @@ def profile(
     def follow(walks: list[_Walk]) -> None:
         nonlocal best_point, best_loss
         while active := [walk for walk in walks if walk.end is None and walk.turns < 80]:
-            found = _fits_along(objective, active, loose, lower, upper, floor + rise)
+            found = _fits_along(solve, active, loose, floor + rise)
             for walk, point, loss in zip(active, found.point, found.loss, strict=True):
                 if loss < best_loss:
                     best_point, best_loss = point, loss
@@ -218,6 +245,9 @@ def profile(
                 walk.record(np.sqrt(excess / rise), point)
 
     walks = _walks_from(optimum, guesses, lower, upper)
+    if inside is not None:
+        for outward in walks:
+            outward.skip_to_furthest(inside)
     follow(walks)
     in_logs = [walk.again_in_logs() for walk in walks]
     follow([walk for walk in in_logs if walk is not None])
@@ -249,12 +279,9 @@ def _traces(visited: list[list[tuple[float, float]]]) -> tuple[Array, Array]:
     return values, deviances
 
 
-def _fits_along(
-    objective: Objective, walks: list[_Walk], loose: Flags, lower: Array, upper: Array, most: float
-) -> Optimum:
+def _fits_along(solve: HeldFit, walks: list[_Walk], loose: Flags, most: float) -> Optimum:
     """Fit each walk at its present distance. One that exceeds ``most`` may get a second try."""
     held = np.eye(len(loose), dtype=bool)[[walk.which for walk in walks]]
-    solve = partial(minimise, objective, lower=lower, upper=upper, iterations=30, tolerance=1e-8)
     found = solve(np.array([walk.start() for walk in walks]), held=held)
     # A scaled start is for a loose parameter that may trade off against another loose one.
     may_trade_off = (held & loose).any(axis=1) & (loose.sum() > 1)
@@ -276,8 +303,9 @@ def refit_and_profile(
     rise: float,
 ) -> tuple[Optimum, Profiles]:
     """Profile, and start again from any point that turns out better than the optimum."""
+    solve = partial(minimise, objective, lower=lower, upper=upper, iterations=30, tolerance=1e-8)
     for _ in range(4):
-        found = profile(objective, best, errors_at(best), lower, upper, rise)
+        found = profile(solve, best, errors_at(best), lower, upper, rise)
         if found.best_loss > best.loss[0] - 1e-4:
             break
         better = minimise(objective, found.best_point[None], lower, upper)

@@ -1,0 +1,130 @@
+"""Standard errors of a fit, and which of them a kink or a step takes away."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stt_core import Check
+from stt_core.toolkit import Array
+from stt_methods.fitting.kinks import corners, nudges, plateau
+from stt_methods.fitting.problem import Problem
+from stt_methods.numerics.optimiser import Flags
+from stt_methods.numerics.profiles import standard_errors
+
+_AGREE = 1.1  # A kink in a few rows of many changes a standard error by less than this factor.
+_UNDERSTATED = 3  # A profile this many times wider than Wald's interval is no parabola.
+_ONLY_MEMBER = np.zeros(1, np.intp)
+
+
+def errors_at(
+    problem: Problem, point: Array, curvature: Array, held: Flags | bool = False
+) -> tuple[Array, Flags]:
+    """Give standard errors as R's nls does for normal errors, and else as bbmle does.
+
+    A parameter that is ``held``, like one on a bound, has none. The flags mark the unidentified.
+    """
+    free = (point > problem.lower) & (point < problem.upper) & np.logical_not(held)
+    errors, flat = standard_errors(curvature, free)
+    flat |= np.diag(curvature) == 0  # One that changes nothing may have been left on a bound.
+    if problem.family.has_scale:
+        rows = problem.weights.shape[-1]
+        return errors * np.sqrt(rows / (rows - len(point))), flat
+    if np.isfinite(errors).all():
+        steps = 1e-2 / np.sqrt(np.diag(curvature))
+        information = problem.observed_information(point, steps)
+        if np.isfinite(information).all():
+            observed, is_singular = standard_errors(information, free)
+            errors = errors if is_singular.any() else observed
+    return errors, flat
+
+
+class PiecewiseErrors(NamedTuple):
+    """Standard errors where the likelihood may not be smooth.
+
+    Attributes:
+        flat: The parameters that the data cannot identify.
+        on_kink: Those whose standard error differs between the two sides of a kink that they are on.
+        steps: For each parameter that only places a step, the ends of the gap that it lies in.
+        beside: The estimate, or else a point just off its kink, on the side that says least.
+    """
+
+    errors: Array
+    flat: Flags
+    on_kink: Flags
+    steps: dict[int, Array]
+    beside: Array
+
+    @classmethod
+    def of(cls, problem: Problem, point: Array, on_edge: Flags) -> PiecewiseErrors:
+        """On a kink, take the larger of the errors from its two sides."""
+        kink = corners(problem, point[None], _ONLY_MEMBER).kink[0]
+        sides = _either_side(problem, point, kink)
+        with np.errstate(all="ignore"):
+            curvatures = np.nan_to_num(problem(sides, np.zeros(len(sides), np.intp))[2])
+        each = [errors_at(problem, *side, on_edge) for side in zip(sides, curvatures, strict=True)]
+        errors = np.array([side_errors for side_errors, _ in each])
+        flat = np.any([side_flat for _, side_flat in each], axis=0)
+        steps = step_gaps(problem, point, flat)
+        flat[list(steps)] = False
+        largest = errors.max(axis=0)
+        on_kink = kink & ~flat & ~(largest < _AGREE * errors.min(axis=0))
+        # At a jump, the fit is worse on one side by more than any slope accounts for.
+        losses = problem.loss(sides)
+        if np.ptp(losses) > 0.5:
+            on_kink = kink & ~flat
+        on_kink[list(steps)] = False
+        loosest = np.nansum(np.log(errors[:, kink]), axis=1).argmax()
+        return cls(np.where(on_kink, np.nan, largest), flat, on_kink, steps, sides[loosest])
+
+    def warnings(
+        self, names: Sequence[str], point: Array, supported: Array, wald: float
+    ) -> Iterator[str]:
+        """Say which standard errors are missing or mislead.
+
+        ``supported`` are points in the 95% confidence region, and ``wald`` is the number of
+        standard errors that it would reach if the likelihood were a parabola.
+        """
+        distances = np.abs(supported - point)
+        for index, name in enumerate(names):
+            if index in self.steps:
+                low, high = self.steps[index]
+                message = (
+                    f"{name} places a step, and every value from {low:.4g} to {high:.4g} fits "
+                    "equally well. The estimate is the middle of that gap, and has no standard "
+                    "error. Report its profile interval, or add rows within the gap."
+                )
+            elif self.on_kink[index]:
+                message = (
+                    f"{name} is on a kink of the formula, at {point[index]:.6g}, so it has no "
+                    "standard error. Report its profile interval."
+                )
+            elif distances[:, index].max(initial=0) > _UNDERSTATED * wald * self.errors[index]:
+                furthest = supported[distances[:, index].argmax(), index]
+                message = (
+                    f"The standard error of {name} is too small, as the likelihood is far from a "
+                    f"parabola: the data also support {furthest:.4g}. Report its profile interval."
+                )
+            else:
+                continue
+            yield Check.failed("Parameters", message, parameters=name)
+
+
+def _either_side(problem: Problem, point: Array, kink: Flags) -> Array:
+    """Return points just off each kink that have a likelihood; or the point, if it is on none."""
+    offsets = 3 * np.diag(nudges(problem, point))[kink]
+    sides = np.vstack([point - offsets, point + offsets])
+    sides = sides[np.isfinite(problem.loss(sides, np.zeros(len(sides), np.intp)))]
+    return sides if len(sides) else point[None]
+
+
+def step_gaps(problem: Problem, point: Array, candidates: Flags) -> dict[int, Array]:
+    """Find the parameters that change nothing between two limits, and give those limits."""
+    gaps = {}
+    for index in np.flatnonzero(candidates).tolist():
+        ends = plateau(problem, point[None], _ONLY_MEMBER, index)[0]
+        if ends[1] - ends[0] > 10 * nudges(problem, point)[index]:
+            gaps[index] = ends
+    return gaps
