@@ -21,6 +21,7 @@ from stt_core.toolkit import (
     unknown_name,
     with_inputs,
 )
+from stt_methods.fitting.counts import ScaledCounts
 from stt_methods.fitting.likelihood import Likelihood
 from stt_methods.fitting.observations import Observations
 from stt_methods.fitting.outcome import Fit
@@ -66,7 +67,8 @@ class Calibration(Estimator):
     it copes with large errors, corrects every candidate, and needs one fit for each resample.
 
     Attributes:
-        error: With ``poisson`` the predictor is a count, whose error variance is its mean.
+        error: With ``poisson`` the predictor is a count, whose error variance is its mean. It may
+            be scaled by a formula of columns, such as ``count/area``.
         variance: The error variance of one sample; of its log if ``error`` is multiplicative.
             By default it comes from the fit's ``replicates``.
     """
@@ -90,10 +92,13 @@ class Calibration(Estimator):
         predictors = list(seen.predictors)
         if self.variable not in predictors:
             raise unknown_name("predictor to calibrate", self.variable, predictors)
-        once, counts = np.ones((1, len(seen.data))), seen.samples.values[self.variable]
+        once = np.ones((1, len(seen.data)))
+        doubts: list[str] = []
         if self.error == "poisson":
-            advice = "a count is a whole number of 0 or more. Give the counts themselves"
-            seen.samples.require((counts >= 0) & (counts % 1 == 0), self.variable, advice)
+            scaled = ScaledCounts.of(seen.samples, self.variable)
+            doubts.extend(scaled.doubts(self.variable))
+            scales = np.bincount(seen.patch, scaled.scales) / np.bincount(seen.patch)
+            seen = attrs.evolve(seen, count_scales=scales)
         if not 0 <= (variance := self._variance(seen, once)[0]) < np.inf:
             raise InputError("Calibration needs the error variance, or replicates in some patches.")
         if self.error == "multiplicative":
@@ -111,6 +116,8 @@ class Calibration(Estimator):
         found = fit._fit_plainly(table, model)
         settings = {"variable": self.variable, "error": self.error, "variance": variance}
         result = with_inputs(found.result, calibration=settings)
+        if doubts:
+            result = add_warnings(result, doubts)
         measured = seen.data.values[self.variable]
         if np.var(values[seen.data.positions]) <= 1.01 * _LEAST_REAL**2 * np.var(measured):
             warning = (
@@ -121,15 +128,26 @@ class Calibration(Estimator):
         return CalibratedFit.of(result, found, self, seen)
 
     def _variance(self, seen: Observations, weights: Array) -> Array:
+        """Give one sample's error variance in each resample, averaged over the patches."""
         if self.error == "poisson":
-            return np.asarray(weights @ seen.data.values[self.variable] / weights.sum(axis=1))
+            return np.asarray(np.average(self._counting_noise(seen, weights), 1, weights))
         return error_variance(seen, self.variable, self.error, self.variance, weights)
+
+    def _counting_noise(self, seen: Observations, weights: Array) -> Array:
+        """Give one sample's error variance (resample, patch): the mean density times the scale."""
+        mean = weights @ seen.data.values[self.variable] / weights.sum(axis=1)
+        return np.asarray(np.broadcast_to(mean[:, None] * seen.count_scales, weights.shape))
 
     def expected(self, seen: Observations, weights: Array) -> Array:
         """Predict each patch's true value (resample, patch) from what was measured there."""
-        is_log, sizes = self.error == "multiplicative", np.bincount(seen.patch)
-        values, one = seen.data.values[self.variable], self._variance(seen, weights)[:, None]
-        noise = np.log1p(np.expm1(one) / sizes) if is_log else one / sizes
+        is_log = self.error == "multiplicative"
+        sizes = np.bincount(seen.patch)
+        values = seen.data.values[self.variable]
+        if self.error == "poisson":
+            variance = self._counting_noise(seen, weights)
+        else:
+            variance = self._variance(seen, weights)[:, None]
+        noise = np.log1p(np.expm1(variance) / sizes) if is_log else variance / sizes
         values = np.log(values) + noise / 2 if is_log else values
         count = weights.sum(axis=1, keepdims=True)
         mean = (weights * values).sum(axis=1, keepdims=True) / count

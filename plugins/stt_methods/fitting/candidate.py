@@ -11,7 +11,7 @@ import xarray as xr
 
 from stt_core import Check, InputError
 from stt_core.toolkit import BOUNDS, Array, spell
-from stt_methods.fitting.edges import Edge, binding_edges, edge_warnings
+from stt_methods.fitting.edges import Edge, edge_warnings, is_binding, nearby_edges
 from stt_methods.fitting.errors import PiecewiseErrors, errors_at
 from stt_methods.fitting.families import Counts
 from stt_methods.fitting.pieces import Pieces
@@ -80,7 +80,7 @@ def fit_candidate(
             f"zeros, or give {spell('start')}."
         )
     problem = problem.around(best.point[0])
-    kinked = nonsmooth_parameters(problem, best, _rise(problem, _CHECK_LEVEL))
+    kinked = nonsmooth_parameters(problem, best)
     if kinked.any():
         finished = _finish_piecewise(problem, best, kinked, level)
     else:
@@ -165,12 +165,13 @@ def _finish_piecewise(
     names = _names(problem)
     rise = _rise(problem, _CHECK_LEVEL)
     plain_errors = errors_at(problem, point, fit.best.curvature[0])[0]
-    edges = binding_edges(problem, point, plain_errors, rise)
+    edges = nearby_edges(problem, point, plain_errors)
+    edges = [edge for edge in edges if is_binding(problem, point, edge, rise)]
     spread = PiecewiseErrors.of(problem, point, _reached(edges, len(point)))
     supported = fit.pieces.within(fit.best.loss[0] + rise)
     warnings = [
         *edge_warnings(problem, names, [edge for edge in edges if not spread.flat[edge.parameter]]),
-        *spread.warnings(names[: len(problem.free)], point, supported, np.sqrt(2 * rise)),
+        *spread.warnings(names, kinked, point, supported, np.sqrt(2 * rise)),
     ]
     return _Finished(
         problem,

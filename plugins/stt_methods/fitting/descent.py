@@ -2,7 +2,7 @@
 
 Fisher scoring stalls there, with the other parameters still short of their best values. This is an
 active-set method: what is on the kink is held while the rest are fitted, and is released if a step
-to either side then helps. A kink that involves several parameters is followed by the simplex method.
+to either side then helps. The simplex method follows a kink that involves several parameters.
 """
 
 from __future__ import annotations
@@ -20,7 +20,8 @@ from stt_methods.numerics.optimiser import Flags, Members, Optimum, minimise
 
 _ROUNDS = 6
 _STEPS_OFF = np.array([-100, -3, -0.1, 0.1, 3, 100])  # In nudges.
-_SETTLED = 1e-3  # A round that gains less log-likelihood than this has converged.
+_INSIDE = 10  # In nudges.
+_SETTLED = 1e-2  # A round that gains less log-likelihood than this has converged.
 
 
 def select(optimum: Optimum, chosen: Any) -> Optimum:
@@ -133,19 +134,35 @@ class Descent:
             return self.problem.loss(np.clip(points, lower, upper), self.members[descents])
 
         origin = start.point[:, None]
-        simplices = np.concatenate([origin, origin + self._edges(start)], axis=1)
+        simplices = np.concatenate([origin, origin + self._sides(start)], axis=1)
         points = nelder_mead(loss, simplices, self.tolerance / 10, 100 * len(lower))
         # Rounding in the simplex's centre must not move what is held.
         return self.score(np.where(self.held, start.point, points), iterations=1)
 
-    def _edges(self, start: Optimum) -> Array:
-        """Return a simplex's edges (descent, edge, parameter), of a tenth of a standard error."""
+    def _curvature_inside(self, start: Optimum) -> Array:
+        """Return the curvature, from a little way in if the start is on an edge of the domain.
+
+        Finite differences on the edge itself are too coarse to show which way it runs.
+        """
+        edge = corners(self.problem, start.point, self.members).edge
+        axes = np.eye(edge.shape[1])[edge.argmax(axis=1)] * edge
+        offsets = _INSIDE * axes * nudges(self.problem, start.point)
+        is_above = np.isfinite(self.problem.loss(start.point + offsets, self.members))
+        inside = start.point + np.where(is_above[:, None], offsets, -offsets)
+        with np.errstate(all="ignore"):
+            curvature = self.problem(inside, self.members)[2]
+        is_usable = np.isfinite(curvature).all(axis=(1, 2), keepdims=True)
+        return np.where(is_usable, curvature, start.curvature)
+
+    def _sides(self, start: Optimum) -> Array:
+        """Return a simplex's sides (descent, side, parameter), of a tenth of a standard error."""
         from scipy.fft import dct
 
-        diagonal = np.abs(np.diagonal(start.curvature, axis1=1, axis2=2))
+        curvature = self._curvature_inside(start)
+        diagonal = np.abs(np.diagonal(curvature, axis1=1, axis2=2))
         is_moved = ~self.held & (diagonal > 0)
         scale = np.where(is_moved, 1 / np.sqrt(np.where(is_moved, diagonal, 1.0)), 0.0)
-        bends, axes = np.linalg.eigh(start.curvature * scale[:, :, None] * scale[:, None, :])
+        bends, axes = np.linalg.eigh(curvature * scale[:, :, None] * scale[:, None, :])
         principal = axes.mT / np.sqrt(np.maximum(bends, 1e-6))[:, :, None] * scale[:, None, :]
         # A rotation keeps the vertices apart where a held parameter leaves an axis with no length.
         return np.asarray(0.1 * dct(principal, type=4, axis=1, norm="ortho"))

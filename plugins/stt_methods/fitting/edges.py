@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import attrs
@@ -13,6 +14,8 @@ from stt_core.toolkit import Array, spell
 from stt_methods.fitting.kinks import corners, last_value, nudges
 from stt_methods.fitting.problem import Problem
 from stt_methods.numerics.optimiser import Flags
+
+_NEAR = 5  # Standard errors. Profiles and refits can go about this far.
 
 
 class Edge(NamedTuple):
@@ -32,23 +35,29 @@ class Edge(NamedTuple):
     is_reached: bool
 
 
-def binding_edges(problem: Problem, point: Array, errors: Array, rise: float) -> list[Edge]:
-    """Find the edges that the estimate is on, or that fit within ``rise`` of its loss."""
+def nearby_edges(problem: Problem, point: Array, errors: Array) -> list[Edge]:
+    """Find the edges that the estimate is on, or that are within a few standard errors of it."""
     is_touching = corners(problem, point[None], np.zeros(1, np.intp)).edge[0]
     nudge = nudges(problem, point)
-    reach = np.fmax(3 * errors, nudge)
+    reach = np.fmax(_NEAR * errors, nudge)
     edges = []
     for index, axis in enumerate(np.eye(len(problem.free), len(point))):
         for side in (-1, 1):
-            next_to = point + side * nudge * axis
-            if is_touching[index] and np.isinf(problem.loss(next_to[None])[0]):
-                rows = int(_undefined_rows(problem, next_to[None])[0])
+            outwards = side * nudge * axis
+            if is_touching[index] and np.isinf(problem.loss((point + outwards)[None])[0]):
+                rows = int(_undefined_rows(problem, (point + outwards)[None])[0])
                 if rows or problem.duration is None:  # Else it is only that the rate is stiff.
                     edges.append(Edge(index, point[index], side, rows, is_reached=True))
                 continue
-            beyond = np.clip(point + side * reach * axis, problem.lower, problem.upper)
-            if _undefined_rows(problem, beyond[None])[0]:
-                edges.extend(_supported_edge(problem, point, index, beyond[index], rise))
+            beyond = np.clip(point + side * reach * axis, problem.lower, problem.upper)[None]
+            if not _undefined_rows(problem, beyond)[0]:
+                continue
+            is_defined = partial(_is_defined, problem)
+            value = last_value(is_defined, point[None], index, beyond[:, index])[0]
+            rows = int(_undefined_rows(problem, (np.where(axis, value, point) + outwards)[None])[0])
+            # A limit that all rows share is the parameter's own, as 0 is for sqrt(k).
+            if rows < len(problem.weights):
+                edges.append(Edge(index, value, side, rows, is_reached=False))
     return edges
 
 
@@ -58,28 +67,22 @@ def _undefined_rows(problem: Problem, points: Array) -> Array:
     return np.asarray(np.isnan(values).sum(axis=1))
 
 
-def _supported_edge(
-    problem: Problem, point: Array, index: int, beyond: float, rise: float
-) -> Iterator[Edge]:
-    """Locate the edge on the way to ``beyond``, and yield it if the data do not rule it out."""
+def _is_defined(problem: Problem, points: Array) -> Flags:
+    return np.asarray(_undefined_rows(problem, points) == 0)
 
-    def is_defined(points: Array) -> Flags:
-        return np.asarray(_undefined_rows(problem, points) == 0)
 
-    held = np.arange(len(point)) == index
-    value = last_value(is_defined, point[None], index, np.array([beyond]))[0]
-    side = int(np.sign(beyond - point[index]))
-    on_edge = np.where(held, value, point)[None]
-    outwards = side * held * nudges(problem, point)
-    rows = int(_undefined_rows(problem, on_edge + outwards)[0])
-    if rows == len(problem.weights):
-        return  # No row sets this limit: it is the parameter's own, as 0 is for sqrt(k).
+def is_binding(problem: Problem, point: Array, edge: Edge, rise: float) -> bool:
+    """Say whether some point on an edge fits within ``rise`` of the estimate's loss."""
+    if edge.is_reached:
+        return True
+    held = np.arange(len(point)) == edge.parameter
+    on_edge = np.where(held, edge.value, point)[None]
     loss = problem.loss(on_edge)[0]
     refitted = problem.solve(on_edge, held=held, iterations=30)
-    if not is_defined(refitted.point + outwards)[0]:
+    outwards = edge.side * held * nudges(problem, point)
+    if not _is_defined(problem, refitted.point + outwards)[0]:
         loss = min(loss, refitted.loss[0])
-    if loss < problem.loss(point[None])[0] + rise:
-        yield Edge(index, value, side, rows, is_reached=False)
+    return bool(loss < problem.loss(point[None])[0] + rise)
 
 
 def edge_warnings(problem: Problem, names: Sequence[str], edges: Sequence[Edge]) -> Iterator[str]:

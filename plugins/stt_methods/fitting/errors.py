@@ -19,14 +19,9 @@ _UNDERSTATED = 3  # A profile this many times wider than Wald's interval is no p
 _ONLY_MEMBER = np.zeros(1, np.intp)
 
 
-def errors_at(
-    problem: Problem, point: Array, curvature: Array, held: Flags | bool = False
-) -> tuple[Array, Flags]:
-    """Give standard errors as R's nls does for normal errors, and else as bbmle does.
-
-    A parameter that is ``held``, like one on a bound, has none. The flags mark the unidentified.
-    """
-    free = (point > problem.lower) & (point < problem.upper) & np.logical_not(held)
+def errors_at(problem: Problem, point: Array, curvature: Array) -> tuple[Array, Flags]:
+    """Give standard errors as R's nls does for normal errors, and else as bbmle does."""
+    free = (point > problem.lower) & (point < problem.upper)
     errors, flat = standard_errors(curvature, free)
     flat |= np.diag(curvature) == 0  # One that changes nothing may have been left on a bound.
     if problem.family.has_scale:
@@ -46,7 +41,7 @@ class PiecewiseErrors(NamedTuple):
 
     Attributes:
         flat: The parameters that the data cannot identify.
-        on_kink: Those whose standard error differs between the two sides of a kink that they are on.
+        on_kink: Those whose standard error differs between the two sides of their kink.
         steps: For each parameter that only places a step, the ends of the gap that it lies in.
         beside: The estimate, or else a point just off its kink, on the side that says least.
     """
@@ -59,12 +54,12 @@ class PiecewiseErrors(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, point: Array, on_edge: Flags) -> PiecewiseErrors:
-        """On a kink, take the larger of the errors from its two sides."""
+        """On a kink, take the larger of the errors from its two sides. On an edge, look inside."""
         kink = corners(problem, point[None], _ONLY_MEMBER).kink[0]
-        sides = _either_side(problem, point, kink)
+        sides = _either_side(problem, point, kink | on_edge)
         with np.errstate(all="ignore"):
             curvatures = np.nan_to_num(problem(sides, np.zeros(len(sides), np.intp))[2])
-        each = [errors_at(problem, *side, on_edge) for side in zip(sides, curvatures, strict=True)]
+        each = [errors_at(problem, *side) for side in zip(sides, curvatures, strict=True)]
         errors = np.array([side_errors for side_errors, _ in each])
         flat = np.any([side_flat for _, side_flat in each], axis=0)
         steps = step_gaps(problem, point, flat)
@@ -77,18 +72,21 @@ class PiecewiseErrors(NamedTuple):
             on_kink = kink & ~flat
         on_kink[list(steps)] = False
         loosest = np.nansum(np.log(errors[:, kink]), axis=1).argmax()
-        return cls(np.where(on_kink, np.nan, largest), flat, on_kink, steps, sides[loosest])
+        return cls(
+            np.where(on_kink | on_edge, np.nan, largest), flat, on_kink, steps, sides[loosest]
+        )
 
     def warnings(
-        self, names: Sequence[str], point: Array, supported: Array, wald: float
+        self, names: Sequence[str], kinked: Flags, point: Array, supported: Array, wald: float
     ) -> Iterator[str]:
-        """Say which standard errors are missing or mislead.
+        """Say which of the ``kinked`` parameters' standard errors are missing or mislead.
 
         ``supported`` are points in the 95% confidence region, and ``wald`` is the number of
         standard errors that it would reach if the likelihood were a parabola.
         """
         distances = np.abs(supported - point)
-        for index, name in enumerate(names):
+        for index in np.flatnonzero(kinked).tolist():
+            name = names[index]
             if index in self.steps:
                 low, high = self.steps[index]
                 message = (
@@ -112,9 +110,9 @@ class PiecewiseErrors(NamedTuple):
             yield Check.failed("Parameters", message, parameters=name)
 
 
-def _either_side(problem: Problem, point: Array, kink: Flags) -> Array:
-    """Return points just off each kink that have a likelihood; or the point, if it is on none."""
-    offsets = 3 * np.diag(nudges(problem, point))[kink]
+def _either_side(problem: Problem, point: Array, cornered: Flags) -> Array:
+    """Return points just off each corner that have a likelihood; or the point, if it is on none."""
+    offsets = 3 * np.diag(nudges(problem, point))[cornered]
     sides = np.vstack([point - offsets, point + offsets])
     sides = sides[np.isfinite(problem.loss(sides, np.zeros(len(sides), np.intp)))]
     return sides if len(sides) else point[None]

@@ -81,7 +81,9 @@ def _meets_a_kink(problem: Problem, point: Array, index: int, width: float) -> b
         line[:, index] = np.linspace(centre - width, centre + width, len(line))
         line = np.clip(line, problem.lower, problem.upper)
         means = formula.predict(line[None])[0]
-        is_usable = (line[:, index] > problem.lower[index]) & (line[:, index] < problem.upper[index])
+        is_usable = (line[:, index] > problem.lower[index]) & (
+            line[:, index] < problem.upper[index]
+        )
         means = np.where(is_usable[:, None] & np.isfinite(means), means, np.nan)
         roughness = np.nan_to_num(np.abs(np.diff(means, 4, axis=0))).max(axis=1)
         roughest = int(roughness.argmax()) + 2

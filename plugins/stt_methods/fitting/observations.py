@@ -27,7 +27,12 @@ RESPONSE, TRIALS, DURATION = "(response)", "(trials)", "(duration)"
 
 @attrs.frozen(eq=False)
 class Observations:
-    """One row for each patch. ``samples`` are the rows before replicates were averaged."""
+    """One row for each patch.
+
+    Attributes:
+        samples: The rows before replicates were averaged.
+        count_scales: What one individual adds to a calibrated count in each patch, such as 1/area.
+    """
 
     data: Columns
     family: Family
@@ -35,6 +40,7 @@ class Observations:
     patch: Codes
     notes: tuple[str, ...]
     replicates: Sequence[str] = ()
+    count_scales: Array | float = 1.0
 
     @property
     def predictors(self) -> dict[str, Array]:

@@ -21,6 +21,7 @@ from stt_methods.numerics.optimiser import Flags, Members, Optimum
 _MOST_SCANS = 6
 _MOST_GRID_POINTS = 400  # Shared among the kinked parameters.
 _GAPS = 16  # A long design gives this many gaps next to the estimate, and as many from all over.
+_CUSPS = 3  # The design points next to the estimate that are approached from both sides.
 _RUNGS = 12
 _PLAUSIBLE = 20.0  # A loss this far above the least is over six standard errors out.
 _FEWEST_STARTS = 16
@@ -45,7 +46,9 @@ class Pieces:
 
     def within(self, most: float) -> Array:
         """Return all the known points whose loss is under ``most``."""
-        return np.vstack([self.points[self.losses < most], self.optima.point[self.optima.loss < most]])
+        return np.vstack(
+            [self.points[self.losses < most], self.optima.point[self.optima.loss < most]]
+        )
 
     def _plausible(self) -> Members:
         """Choose the grid points that new data might favour."""
@@ -56,7 +59,9 @@ class Pieces:
         count = np.count_nonzero(self.losses[ranked] < self.optima.loss.min() + _PLAUSIBLE)
         return _evenly(np.sort(ranked[: max(count, _FEWEST_STARTS)]), _MOST_STARTS)
 
-    def refit(self, problem: Problem, starts: Array, tolerance: float, held: Any = False) -> Optimum:
+    def refit(
+        self, problem: Problem, starts: Array, tolerance: float, held: Any = False
+    ) -> Optimum:
         """Fit each member from its own start, and from the pieces that suit it best."""
         descent = Descent.of(problem, len(starts), tolerance, held)
         inside = into_domain(descent, starts)
@@ -194,6 +199,10 @@ def _grid(problem: Problem, point: Array, index: int, step: float) -> Array:
             gaps = (padded[1:] + padded[:-1]) / 2
             values.append(gaps[np.argsort(np.abs(gaps - value))[:_GAPS]])
             values.append(_evenly(gaps, _GAPS))
+            # Next to a cusp there can be a second, narrow optimum in the same gap.
+            nearest = np.argsort(np.abs(levels - value))[:_CUSPS]
+            values.append(levels[nearest] + (padded[nearest] - levels[nearest]) / 50)
+            values.append(levels[nearest] + (padded[nearest + 2] - levels[nearest]) / 50)
     return np.unique(np.clip(np.concatenate(values), problem.lower[index], problem.upper[index]))
 
 

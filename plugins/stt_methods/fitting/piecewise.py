@@ -7,7 +7,7 @@ import numpy as np
 
 from stt_core.toolkit import Array
 from stt_methods.fitting.descent import Descent, keep_better, select
-from stt_methods.fitting.edges import binding_edges
+from stt_methods.fitting.edges import nearby_edges
 from stt_methods.fitting.errors import errors_at, step_gaps
 from stt_methods.fitting.kinks import corners, kinked_parameters, with_scales
 from stt_methods.fitting.pieces import Pieces, into_domain, search_pieces
@@ -18,12 +18,12 @@ from stt_methods.numerics.profiles import Profiles, profile
 _MOST_RESTARTS = 4
 
 
-def nonsmooth_parameters(problem: Problem, best: Optimum, rise: float) -> Flags:
-    """Say which parameters meet a kink, or an edge of the domain within ``rise`` of the loss."""
+def nonsmooth_parameters(problem: Problem, best: Optimum) -> Flags:
+    """Say which parameters meet a kink, or are near an edge of the formula's domain."""
     point = best.point[0]
     errors = errors_at(problem, point, best.curvature[0])[0]
     flags = kinked_parameters(problem, point, errors)
-    for edge in binding_edges(problem, point, errors, rise):
+    for edge in nearby_edges(problem, point, errors):
         flags[edge.parameter] = True
     return flags
 

@@ -44,9 +44,11 @@ def test_a_counted_predictor_is_warned_of_and_the_advice_ends_that(study, counte
 
 
 def test_what_is_no_count_is_refused(counted):
-    fit = stt.Likelihood("a*N", "y", columns={"N": "count/2"})
+    fit = stt.Likelihood("a*N", "y", columns={"N": "half"})
     with pytest.raises(stt.InputError, match="a count is a whole number"):
-        stt.Calibration(fit, "N", error="poisson").estimate(counted)
+        stt.Calibration(fit, "N", error="poisson").estimate(
+            counted.assign(half=counted["count"] / 2)
+        )
 
 
 def test_counts_that_are_all_noise_are_warned_of(counted):
