@@ -9,6 +9,7 @@ import numpy as np
 
 from stt_core import Check, InputError
 from stt_core.toolkit import Array, Columns, find_column, numbers_in, spell
+from stt_methods.numerics.optimiser import Flags
 
 _BY_CHANCE = 1e-4  # Real counts are doubted at most about this often.
 _PRIMES = (2, 3, 5, 7)
@@ -56,7 +57,7 @@ def _mend(variable: str) -> str:
     return f"Give the counts themselves, with any scaling in a formula such as {example}"
 
 
-def _is_count(values: Array) -> Array:
+def _is_count(values: Array) -> Flags:
     return np.asarray((values >= 0) & (values % 1 == 0))
 
 

@@ -73,7 +73,7 @@ def kinked_parameters(problem: Problem, point: Array, errors: Array) -> Flags:
 
 
 def _meets_a_kink(problem: Problem, point: Array, index: int, width: float) -> bool:
-    """Vary a parameter by ``width`` either way, and close in on where the formula is least smooth."""
+    """Vary a parameter by ``width`` either way, and close in on the formula's roughest spot."""
     formula = attrs.evolve(problem.spread_rows(200), duration=None)
     centre = point[index]
     for _ in range(4):  # Each pass is 16 times finer, and the last one's spacing is under a nudge.

@@ -11,6 +11,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 
 from stt_core.toolkit import Array
 from stt_methods.fitting.descent import Descent, keep_better, select
@@ -56,7 +57,7 @@ class Pieces:
         is_repeat[0] = False
         ranked = np.argsort(self.losses, kind="stable")
         ranked = ranked[~is_repeat[ranked]]
-        count = np.count_nonzero(self.losses[ranked] < self.optima.loss.min() + _PLAUSIBLE)
+        count = int(np.sum(self.losses[ranked] < self.optima.loss.min() + _PLAUSIBLE))
         return _evenly(np.sort(ranked[: max(count, _FEWEST_STARTS)]), _MOST_STARTS)
 
     def refit(
@@ -161,13 +162,13 @@ def polish(problem: Problem, start: Optimum) -> Optimum:
 
 def _scan(problem: Problem, point: Array, kinked: Flags) -> Pieces:
     """Fit with each kinked parameter held along its grid, and then with none held."""
-    most = _MOST_GRID_POINTS // np.count_nonzero(kinked)
+    most = _MOST_GRID_POINTS // int(kinked.sum())
     if problem.duration is not None:
         most //= 4  # A rate must be integrated at every step.
     steps = resolution(problem, point)
     grids = {
         index: _evenly(_grid(problem, point, index, steps[index]), max(most, _RUNGS))
-        for index in np.flatnonzero(kinked)
+        for index in np.flatnonzero(kinked).tolist()
     }
     scanned = np.concatenate([np.full(len(grid), index) for index, grid in grids.items()])
     held = np.eye(len(point), dtype=bool)[scanned]
@@ -206,7 +207,7 @@ def _grid(problem: Problem, point: Array, index: int, step: float) -> Array:
     return np.unique(np.clip(np.concatenate(values), problem.lower[index], problem.upper[index]))
 
 
-def _evenly(values: Any, most: int) -> Any:
+def _evenly(values: NDArray[Any], most: int) -> NDArray[Any]:
     """Thin an array evenly to at most this many values."""
     if len(values) <= most:
         return values

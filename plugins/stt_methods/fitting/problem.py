@@ -73,7 +73,7 @@ class Problem:
         return np.asarray(_own(self.weights, members) > 0)
 
     def spread_rows(self, most: int) -> Problem:
-        """Restrict the problem to at most this many rows, spread evenly through the sorted table."""
+        """Keep at most this many rows, spread evenly through the sorted table."""
         order = np.lexsort([self.family.observed, *self.columns.values()])
         evenly = np.unique(np.linspace(0, len(order) - 1, most).astype(int))
         return self.rows(order[evenly])
