@@ -5,13 +5,10 @@ This module imports nothing numerical until it must, so that ``stt --help`` is q
 
 from __future__ import annotations
 
-import re
-import sys
 from collections.abc import Collection, Iterable, Mapping
 from functools import cache
+from importlib import import_module
 from importlib.metadata import EntryPoint, entry_points
-from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
 import pluggy
@@ -24,8 +21,8 @@ KINDS = (
 )
 BY_HAND = "register()"
 _HOOKS = {f"stt_{kind}s": kind for kind in KINDS}
-_OWN = EntryPoint("scale-transition", "stt_registry.builtin", hooks.PROJECT)
-_BUNDLED = ("stt_methods.", "stt_plugins.")
+_DISTRIBUTION = "scale-transition"
+_OWN = EntryPoint(_DISTRIBUTION, "stt_registry.builtin", hooks.PROJECT)
 # A plugin may have taken these names before they were bundled, and then it keeps them.
 _NEWER_THAN_PLUGINS = {("variation", "beta"), ("variation", "uniform")}
 
@@ -43,6 +40,7 @@ class Registry:
         self._sources, self._problems = sources or {}, problems or []
         self._waiting: list[EntryPoint] = []
         self._is_loading = False
+        self._importing: list[EntryPoint] = []
         self._sought: set[str] = set()
         self._called: set[tuple[str, str]] = set()
 
@@ -53,7 +51,7 @@ class Registry:
         given = entry_points(group=hooks.PROJECT) if points is None else points
         found._waiting = [
             _OWN,
-            *sorted(given, key=lambda p: (not p.value.startswith(_BUNDLED), p.name, p.value)),
+            *sorted(given, key=lambda p: (not _is_bundled(p), p.name, p.value)),
         ]
         if points is not None:
             found._load()
@@ -83,12 +81,17 @@ class Registry:
         return self._problems
 
     def offered(self, kind: str) -> Mapping[str, Any]:
-        """Give the things of one kind, loading only the plugins that have its hook."""
-        if kind not in self._sought:
-            self._sought.add(kind)
-            for point in self._waiting:
-                if _may_have(point, hook := f"stt_{kind}s") and (plugin := self._import(point)):
-                    self._call_hooks(plugin, _source(point), [hook])
+        """Give the things of one kind, calling only that hook of each plugin."""
+        if kind in self._sought:
+            return self._items[kind]
+        self._sought.add(kind)
+        hook = f"stt_{kind}s"
+        for point in self._waiting:
+            plugin = self._import(point) if _may_have(point, hook) else None
+            if plugin:
+                self._call_hooks(plugin, _source(point), [hook])
+        if self._importing:  # A plugin asked while it was being imported, and has yet to be heard.
+            self._sought.remove(kind)
         return self._items[kind]
 
     def get(self, kind: str, name: str) -> Any:
@@ -120,7 +123,8 @@ class Registry:
         """Load every plugin, once. One may itself look something up as it loads."""
         if self._is_loading or not self._waiting:
             return
-        self._is_loading, owners = True, dict[str, str]()
+        self._is_loading = True
+        owners: dict[str, str] = {}
         for point in self._waiting:
             if point.name in owners:
                 self._note(
@@ -130,18 +134,25 @@ class Registry:
             owners.setdefault(point.name, point.value)
             if plugin := self._import(point):
                 self._take_in(plugin, _source(point))
-        self._is_loading, self._waiting = False, []
+        self._is_loading = False
+        self._waiting = list(self._importing)
 
     def _note(self, problem: str) -> None:
         if problem not in self._problems:
             self._problems.append(problem)
 
     def _import(self, point: EntryPoint) -> object | None:
+        """Import a plugin. Gives None if that fails, or if the plugin is itself what is asking."""
+        if point in self._importing:
+            return None
+        self._importing.append(point)
         try:
             plugin: object = point.load()
         except (Exception, SystemExit) as error:
             self._note(f"Plugin {point.name!r} ({point.value}) failed to load: {error!r}.")
             return None
+        finally:
+            self._importing.remove(point)
         return plugin
 
     def _take_in(self, plugin: object, source: str) -> None:
@@ -218,16 +229,19 @@ def _source(point: EntryPoint) -> str:
     return point.name if point is _OWN else point.value
 
 
+def _is_bundled(point: EntryPoint) -> bool:
+    return point.dist is not None and point.dist.name == _DISTRIBUTION
+
+
 def _may_have(point: EntryPoint, hook: str) -> bool:
-    """Say, without running it, whether a plugin could have a hook. In any doubt, it could."""
-    if point.attr or point.module in sys.modules:
+    """Say whether a plugin could have a hook. It could, unless its package's STT_HOOKS lacks it."""
+    package = point.module.rpartition(".")[0]
+    if not package:
         return True
     try:
-        spec = find_spec(point.module)
-        text = Path(str(spec and spec.origin)).read_text(encoding="utf-8")
-    except (Exception, SystemExit):
+        return hook in getattr(import_module(package), "STT_HOOKS", _HOOKS)
+    except (Exception, SystemExit):  # Importing the plugin itself will report that.
         return True
-    return bool(re.search(rf"{hook}|import\s+\*", text))
 
 
 def _is_a(kind: str, item: Any) -> bool:

@@ -1,15 +1,17 @@
 import importlib
+import pkgutil
 import runpy
 import sys
-from importlib.metadata import EntryPoint
+from importlib.metadata import EntryPoint, entry_points
 
 import attrs
 import numpy as np
 import pytest
 
 import stt_core as stt
+import stt_plugins
 import stt_registry
-from stt_registry import Claim, Registry, get_system, registry
+from stt_registry import Claim, Registry, catalogue, get_system, registry
 
 GOOD = """
 import stt_core as stt
@@ -112,3 +114,73 @@ def test_verify_fails_on_a_miss_and_keeps_calibrations_apart(cli, fresh_registry
     run = cli("verify", "wrong")
     assert (run.status, "1 claims are reproduced and 2 are missed" in run.out) == (1, True)
     assert set(stt_registry.verify("crab").basis.values) == {"calibrated"}
+
+
+@pytest.fixture
+def waiting(tmp_path, monkeypatch):
+    """Install modules from source text, and give the catalogue before it has loaded any."""
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def install(**modules):
+        for name, text in modules.items():
+            (tmp_path / f"{name}.py").write_text(text)
+            monkeypatch.delitem(sys.modules, name, raising=False)
+        importlib.invalidate_caches()
+        points = [*entry_points(group="scale_transition")]
+        points += [EntryPoint(name, name, "scale_transition") for name in modules]
+        monkeypatch.setattr(catalogue, "entry_points", lambda group: points)
+        registry.cache_clear()
+        return registry()
+
+    yield install
+    registry.cache_clear()
+
+
+GENERATED = """
+from stt_registry.hooks import hookimpl
+
+for kind, name in (("command", "greet"), ("writer", ".names")):
+    globals()[f"stt_{kind}s"] = hookimpl(lambda name=name: {name: print})
+"""
+
+LOOKS_UP = """
+import stt_core as stt
+from stt_registry import get_model, hookimpl, registry
+
+registry().offered("layout")
+MODEL = get_model("logistic")
+
+@hookimpl
+def stt_models():
+    return {"borrowed": MODEL}
+
+@hookimpl
+def stt_layouts():
+    return {"mine": stt.Layout()}
+"""
+
+
+def test_generated_hooks_are_found(waiting):
+    installed = waiting(trial_generated=GENERATED)
+    assert "greet" in installed.offered("command")
+    assert ".names" in installed.offered("writer")
+
+
+def test_a_plugin_may_look_things_up_while_it_is_imported(waiting):
+    installed = waiting(trial_looks_up=LOOKS_UP)
+    installed.offered("command")
+    assert "mine" in installed.offered("layout")
+    assert "borrowed" in installed.items["model"]
+    assert not installed.problems
+
+
+def test_the_bundled_systems_have_only_the_hooks_that_their_package_declares():
+    names = [f"stt_plugins.{module.name}" for module in pkgutil.iter_modules(stt_plugins.__path__)]
+    defined = {attribute for name in names for attribute in dir(importlib.import_module(name))}
+    assert defined & {f"stt_{kind}s" for kind in catalogue.KINDS} == set(stt_plugins.STT_HOOKS)
+
+
+def test_a_bundled_name_wins_whatever_the_strangers_module_is_called(waiting):
+    installed = waiting(a_first=GOOD % "crab")
+    assert installed.sources["system", "crab"] == "stt_plugins.crab"
+    assert "the one from a_first is not" in installed.problems[0]
