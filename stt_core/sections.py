@@ -162,6 +162,14 @@ def in_words(kind: Any) -> str:
     return " or ".join(dict.fromkeys(filter(None, words))) or f"a {forms_of(kind)[0].__name__}"
 
 
+def _takes_only_a_table(kind: Any) -> bool:
+    """Say whether a table is the only thing that a file could hold for this type."""
+    forms = forms_of(kind)
+    has_table = any(origin_of(form) is Mapping or has_keys(form) for form in forms)
+    has_other = any(origin_of(form) in (Sequence, Literal) or form in _WORDS for form in forms)
+    return has_table and not has_other
+
+
 def _fits(value: Any, form: Any) -> bool:
     """Say whether a value has this form on the outside, whatever it holds."""
     origin = origin_of(form)
@@ -196,7 +204,7 @@ def checked(value: Any, kind: Any, place: str, from_file: bool) -> Any:
                 _fits(value, item) for item in forms_of(get_args(form)[0])
             ):
                 return checked([value], form, place, from_file)
-        hint = NAMES_FROM_R * (not from_file and in_words(kind) == "a table")
+        hint = NAMES_FROM_R if not from_file and _takes_only_a_table(kind) else ""
         raise InputError(f"{place} must be {in_words(kind)}, not {value!r}.{hint}")
     if any(type(value) is form for form in forms if form not in _WORDS):
         return value  # Such as a Dataset, which is a mapping too.

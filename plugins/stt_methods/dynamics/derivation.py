@@ -165,7 +165,8 @@ class Derivation:
             return process.derivative(given, *names) if names else process(given)
 
         reason = f"process {process.name!r} is Python code"
-        return self.graph.add(Code(function, reason), self.graph.number(0), *nodes.values())
+        code = Code(function, reason, is_users_code=True)
+        return self.graph.add(code, self.graph.number(0), *nodes.values())
 
     def _new_variance(self, name: str) -> int:
         closed, graph = self.closed, self.graph
@@ -184,10 +185,14 @@ class Derivation:
         } | {"mean": self._mean(name)}
         if text:
             node = graph.include(parse(text), nodes)
-            node = node if "observed_variance" in text else graph.add("variance", node)
+            node = node if "observed_variance" in parse(text).names else graph.add("variance", node)
         else:
             reason = f"the closure of {name} is Python code"
-            code = Code(lambda at, *seen: closure.variance(np.asarray(at), *seen), reason)
+            code = Code(
+                lambda at, *seen: closure.variance(np.asarray(at), *seen),
+                reason,
+                is_users_code=True,
+            )
             node = graph.add(code, nodes["mean"], *(nodes[key] for key in known))
         at_zero = parse(text)({"mean": 0.0, **known, **own}) if text else 1.0
         if name in closed.densities and np.any(at_zero != 0):  # A density of 0 has no variance.
@@ -307,7 +312,8 @@ class Derivation:
             found = np.asarray(np.nan if found is None else found)
             return found[..., None] if found.ndim else found
 
-        return graph.add(Code(term, f"{title} is measured in Python"), *map(self._mean, names))
+        code = Code(term, f"{title} is measured in Python", is_users_code=True)
+        return graph.add(code, *map(self._mean, names))
 
     def _multiple(self, process: Process, pair: Pair, x: str, function: Any) -> int:
         """It is the same at any x and y, so take it at the observed ones."""

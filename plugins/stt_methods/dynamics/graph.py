@@ -24,10 +24,16 @@ class Constant(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Code:
-    """An operation that is Python code. ``reason`` says why it has no formula."""
+    """An operation that is Python code.
+
+    Attributes:
+        reason: Why it has no formula.
+        is_users_code: Whether the user gave as code what could have been given as a formula.
+    """
 
     function: Callable[..., Any]
     reason: str
+    is_users_code: bool = False
 
 
 class Graph(Builder):

@@ -27,11 +27,19 @@ _CLOSURES = {
 }
 
 
+def _columns_by_state(result: xr.Dataset, name: str) -> list[str]:
+    """Return the headings that ``_by_state`` gives a variable."""
+    if "state" not in result.dims:
+        return [name]
+    return [f"{name} {state}" for state in result.state.values]
+
+
 def _by_state(result: xr.Dataset, name: str, *others: str) -> pd.DataFrame:
     """Return a column for each state."""
     if "state" not in result.dims:
         return long_table(result, name, *others)
-    columns = {f"{name} {s}": result[name].sel(state=s, drop=True) for s in result.state.values}
+    by_state = [result[name].sel(state=state, drop=True) for state in result.state.values]
+    columns = dict(zip(_columns_by_state(result, name), by_state, strict=True))
     if f"{name}_interval" in result:
         ends = zip(columns, result[f"{name}_interval"].transpose("state", ...), strict=True)
         result = result.assign({f"{key}_interval": one.drop_vars("state") for key, one in ends})
@@ -96,13 +104,15 @@ def _conclusion(result: xr.Dataset, method: str) -> str | None:
     stability = f"It exists and is stable in {float(root.stable_share):.0%} of the draws"
     if abs(root.stable_share - partner.stable_share) > 0.05:
         stability += f", against {float(partner.stable_share):.0%} for the mean field"
-    others = f" There are {count - 1} more above 0." if count > 1 else ""
-    return f"{' '.join(sentences)} {stability} ({method}).{others.replace('are 1 ', 'is 1 ')}"
+    others = ""
+    if count > 1:
+        others = f" There {'is' if count == 2 else 'are'} {count - 1} more above 0."
+    return f"{' '.join(sentences)} {stability} ({method}).{others}"
 
 
-def _with_zero_once(table: pd.DataFrame, methods: int) -> pd.DataFrame:
+def _with_zero_once(table: pd.DataFrame, densities: list[str], methods: int) -> pd.DataFrame:
     """Give the root at 0 one row, if every method says the same of it."""
-    is_zero = (table.filter(regex="^density") == 0).all(axis=1)
+    is_zero = (table[densities] == 0).all(axis=1)
     numbers = table[is_zero].select_dtypes(["number", "bool"]).to_numpy(float)
     if len(numbers) != methods or not np.allclose(numbers, numbers[0], 1e-4, equal_nan=True):
         return table
@@ -132,7 +142,8 @@ def equilibria(result: xr.Dataset) -> Summary:
     plain = result.drop_vars("eigenvalue_interval", errors="ignore")
     shares = ("stable_share", "exists_share") if "stable_share" in result else ("eigenvalue_real",)
     table = _by_state(plain, "density", "stable", "eigenvalue", *shares)
-    table = table.dropna(subset=next(c for c in table if c.startswith("density")))
+    densities = _columns_by_state(result, "density")
+    table = table.dropna(subset=densities[0])
     rule = (
         "modulus (stable below 1)"
         if record(result, "model")["time"] == "discrete"
@@ -140,7 +151,7 @@ def equilibria(result: xr.Dataset) -> Summary:
     )
     note = f"eigenvalue is the leading eigenvalue's {rule}."
     tables, methods = (
-        {"Equilibria": _with_zero_once(table, result.sizes["method"])},
+        {"Equilibria": _with_zero_once(table, densities, result.sizes["method"])},
         f"Equilibria were found numerically. {_closures(result)}",
     )
     if "change" in result:

@@ -6,19 +6,40 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, Literal, NamedTuple, NoReturn
 
 import numpy as np
 from bmipy import Bmi
 
 from stt_core import InputError
-from stt_core.toolkit import Array, list_terms, unknown_name, whole
+from stt_core.toolkit import Array, Term, list_terms, unknown_name, whole
 from stt_methods.dynamics.regional import RegionalModel
 from stt_methods.embed.cells import Cells
 from stt_methods.embed.units import host_factors
 from stt_methods.landscapes.limits import check_steps
 
 _MOST_CELLS = 10_000_000
+
+
+class _Input(NamedTuple):
+    """A spatial moment that the host may set."""
+
+    variable: str
+    kind: Literal["mean", "variance"]
+
+
+def _plain_names(terms: Sequence[Term]) -> list[str]:
+    """Name terms in letters, digits and underscores. Of two that then agree, one gets a number."""
+    names: list[str] = []
+    for term in terms:
+        stem = "_".join(re.findall(r"\w+", term.name))
+        name = stem
+        number = 1
+        while name in names:
+            number += 1
+            name = f"{stem}_{number}"
+        names.append(name)
+    return names
 
 
 def _no_mesh(*_arguments: Any, **_options: Any) -> NoReturn:
@@ -92,6 +113,7 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
         self._cells = Cells.as_observed(self._regional, self._method, math.prod(self._shape))
         self._time, self._values = 0.0, dict[str, _Field]()
         self._published, self._units = dict[str, Array](), dict[str, str]()
+        self._inputs: dict[str, _Input] = {}
         self._begin_step()
 
     def _lay_out(self, shape: Any, spacing: Any, origin: Any) -> None:
@@ -118,12 +140,11 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
         model, (variances, parts) = self._regional.model, self._cells.parts()
         for name, mean in self._cells.means.items():
             units, factor = self._declared.get(name, ""), self._factors.get(name, 1.0)
-            self._show(f"{name}__mean", mean * factor, units)
+            self._show_input(_Input(name, "mean"), mean * factor, units)
             if name in variances:
-                self._show(
-                    f"{name}__variance", variances[name] * factor**2, units and f"({units})^2"
-                )
-        terms = list_terms(model, self._regional.variation.names)
+                squared = units and f"({units})^2"
+                self._show_input(_Input(name, "variance"), variances[name] * factor**2, squared)
+        term_names = _plain_names(list_terms(model, self._regional.variation.names))
         for state, (mean_field, *values) in zip(model.states, parts, strict=True):
             units, factor = self._declared.get(state, "1"), self._factors.get(state, 1.0)
             if model.time == "continuous" and "time" in self._declared:
@@ -131,9 +152,13 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
                 factor /= self._factors["time"]
             self._show(f"{state}__mean_field", mean_field * factor, units)
             self._show(f"{state}__transition", np.sum(values, axis=0) * factor, units)
-            for term, value in zip(terms, values, strict=True):
-                name = "_".join(re.findall(r"\w+", term.name))
+            for name, value in zip(term_names, values, strict=True):
                 self._show(f"{state}__{name}", value * factor, units)
+
+    def _show_input(self, moment: _Input, values: Array, units: str) -> None:
+        name = f"{moment.variable}__{moment.kind}"
+        self._inputs[name] = moment
+        self._show(name, values, units)
 
     def _show(self, name: str, values: Array, units: str) -> None:
         if name not in self._values:
@@ -170,8 +195,8 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
     def _check(self, name: str, values: Array) -> None:
         if name not in self.get_input_var_names():
             raise unknown_name("BMI input", name, self.get_input_var_names())
-        stem, _, kind = name.rpartition("__")
-        is_signed = kind == "mean" and stem not in self._regional.closed.densities
+        variable, kind = self._inputs[name]
+        is_signed = kind == "mean" and variable not in self._regional.closed.densities
         if (is_bad := ~np.isfinite(values) | ((values < 0) & (not is_signed))).any():
             raise InputError(f"{name} cannot be set to {values[is_bad][0]:g}.")
 
@@ -202,12 +227,13 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
 
     def finalize(self) -> None:
         self._values = {}
+        self._inputs = {}
 
     def get_component_name(self) -> str:
         return f"scale-transition {self._regional.model.name}".strip()
 
     def get_input_var_names(self) -> tuple[str, ...]:  # type: ignore[override, unused-ignore]
-        return tuple(name for name in self._values if name.endswith(("__mean", "__variance")))
+        return tuple(self._inputs)
 
     def get_output_var_names(self) -> tuple[str, ...]:  # type: ignore[override, unused-ignore]
         return tuple(self._values)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 
 from stt_core import InputError, Joint, LocalModel, SpatialVariation
-from stt_core.toolkit import base_and_subscripts, list_terms, split_names
+from stt_core.toolkit import base_and_subscripts, list_terms
 from stt_methods.dynamics.closed_model import ClosedModel
 from stt_methods.dynamics.derivation import Derivation
 from stt_methods.dynamics.graph import Code, Graph
@@ -68,15 +69,31 @@ def _right_sides(model: LocalModel, variation: SpatialVariation) -> list[Any]:
     closed = ClosedModel(model, variation, {}, (), {})
     derivation = Derivation(closed, "quadratic", symbolic=True)
     roots = derivation.outputs(list_terms(model, variation.names))
-    return [_with_short_terms(side) for side in _to_sympy(derivation.graph, roots)]
+    moments = _moment_pairs(variation.names)
+    return [_with_short_terms(side, moments) for side in _to_sympy(derivation.graph, roots)]
 
 
-def _with_short_terms(side: Any) -> Any:
+def _moment_pairs(variables: Sequence[str]) -> dict[str, tuple[str, ...]]:
+    """Give the variables of each variance and covariance, by the name of its symbol."""
+    moments: dict[str, tuple[str, ...]] = {f"Var({name})": (name,) for name in variables}
+    for first, second in permutations(variables, 2):
+        moments[f"Cov({first},{second})"] = (first, second)
+    return moments
+
+
+def _next_value(name: str) -> Any:
+    """Make the symbol for a value one step later. An input of the same name is another symbol."""
+    import sympy as sp
+
+    return sp.Symbol(f"{name}_next")
+
+
+def _with_short_terms(side: Any, moments: Collection[str]) -> Any:
     """Factor each moment's term, as a paper would. The mean field stays as it was written."""
     import sympy as sp
 
     def shortened(term: Any) -> Any:
-        if not any(one.name.startswith(("Var(", "Cov(")) for one in term.free_symbols):
+        if not any(symbol.name in moments for symbol in term.free_symbols):
             return term
         powers = [abs(one.exp) for one in term.atoms(sp.Pow) if one.exp.is_Rational]
         # Factoring first multiplies out, which only a small term can afford.
@@ -105,7 +122,7 @@ def equations(model: LocalModel | RegionalModel) -> list[Any]:
     if local.time == "continuous":
         lefts = [sp.Derivative(sp.Symbol(name, real=True), sp.Symbol("t")) for name in local.states]
     elif local.time == "discrete":
-        lefts = [sp.Symbol(f"{name}_next") for name in local.states]
+        lefts = [_next_value(name) for name in local.states]
     return [sp.Eq(left, right, evaluate=False) for left, right in zip(lefts, rights, strict=True)]
 
 
@@ -132,7 +149,7 @@ def _moment_equations(function: MomentFunction) -> list[Any]:
         sp.Eq(
             sp.Derivative(symbol, sp.Symbol("t"))
             if model.time == "continuous"
-            else sp.Symbol(f"{symbol}_next"),
+            else _next_value(symbol.name),
             right.xreplace(
                 {n: sp.Float(n, 12) if n % 1 else int(n) for n in right.atoms(sp.Float)}
             ),
@@ -146,22 +163,33 @@ def latex(model: LocalModel | RegionalModel) -> str:
     """Write ``equations`` as LaTeX, one to a line. Regional means carry a bar."""
     import sympy as sp
 
-    barred = (
-        (*model.variation.names, *model.model.states) if isinstance(model, RegionalModel) else ()
-    )
-    found, names = equations(model), {}
-    for symbol in set().union(*(side.atoms(sp.Symbol) for one in found for side in one.args)):
-        stem = symbol.name.removesuffix("_next")
-        kind, bracket, inside = stem.partition("(")
-        later = "_{t+1}" if stem != symbol.name else ""
-        if bracket:
-            pair = ", ".join(_in_latex(name) for name in split_names(inside[:-1]))
-            names[symbol] = rf"\operatorname{{{kind}}}({pair}){later}"
-        elif stem in barred:
-            names[symbol] = rf"\bar{{{_in_latex(stem)}}}{later}"
-        elif "[" in stem:
-            names[symbol] = f"{{{_in_latex(stem)}}}{later}"
-    return " \\\\\n".join(sp.latex(one, symbol_names=names) for one in found)
+    local = model.model if isinstance(model, RegionalModel) else model
+    barred: tuple[str, ...] = ()
+    moments = {}
+    if isinstance(model, RegionalModel):
+        barred = (*model.variation.names, *local.states)
+        function = model.function("quadratic") if model.moments else None
+        if isinstance(function, MomentFunction):
+            moments = _moment_pairs(function.variables)
+        else:
+            moments = _moment_pairs(model.variation.names)
+    stepped = (*local.states, *moments) if local.time == "discrete" else ()
+    next_values = {_next_value(name): name for name in stepped}
+
+    written = equations(model)
+    names = {}
+    for symbol in set().union(*(equation.atoms(sp.Symbol) for equation in written)):
+        name = next_values.get(symbol, symbol.name)
+        later = "_{t+1}" if symbol in next_values else ""
+        if name in moments:
+            operator = "Var" if len(moments[name]) == 1 else "Cov"
+            variables = ", ".join(map(_in_latex, moments[name]))
+            names[symbol] = rf"\operatorname{{{operator}}}({variables}){later}"
+        elif name in barred:
+            names[symbol] = rf"\bar{{{_in_latex(name)}}}{later}"
+        elif base_and_subscripts(name)[1]:
+            names[symbol] = f"{{{_in_latex(name)}}}{later}"
+    return " \\\\\n".join(sp.latex(equation, symbol_names=names) for equation in written)
 
 
 def _in_latex(name: str) -> str:

@@ -77,7 +77,7 @@ def _require_formulas(graph: Graph, roots: Sequence[int], method: str) -> None:
     for node in graph.needed(roots):
         kind, content, *_ = graph.nodes[node]
         if isinstance(kind, Code):
-            mend = " Write it as a formula." if "Python" in kind.reason else mend
+            mend = " Write it as a formula." if kind.is_users_code else mend
             raise InputError(f"This model cannot be exported: {kind.reason}.{mend}")
         size = np.size(graph.constants[content].value) if content in graph.constants else 0
         if kind == "name" and size > MOST_POINTS:

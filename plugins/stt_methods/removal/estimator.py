@@ -95,15 +95,17 @@ class RemovalExperiment(Estimator):
             others = [label for label in treatments if label != removal]
             notes.append(f"These treatments are pooled as controls: {', '.join(others)}.")
         found = {}
+        refusal = ""
         for at, name in enumerate(labels_in(table, self.species)[1] if self.species else ["all"]):
             own = data.take(data.labels[self.species] == at) if self.species else data
             try:
                 found[name], said = self._one_species(own, treatments.index(removal), at)
             except _TooFewBlocksError as error:
+                refusal = f"{name}: {error}" if self.species else str(error)
                 said = [f"{error} It is left out."]
             notes += [f"{name}: {note}" if self.species else note for note in said]
         if not found:
-            raise InputError(f"{data.source}: {notes[-1].removesuffix(' It is left out.')}")
+            raise InputError(f"{data.source}: {refusal}")
         dataset = xr.concat(list(found.values()), "species")
         return make_result(
             "removal",

@@ -43,7 +43,7 @@ def report(parts: Mapping[str, xr.Dataset]) -> str:
     said = dict.fromkeys(line for name in leading for line in warnings_of(parts[name]))
     for section, (name, result) in zip(sections, parts.items(), strict=True):
         section["warnings"] = [line for line in warnings_of(result) if line not in said]
-        is_simulated = "simulated" in main.attrs.get("standing", "")
+        is_simulated = "simulated" in _standings(main)
         section["standing"] = (
             "" if result is main else standing_sentence(result, ["simulated"] * is_simulated)
         )
@@ -64,6 +64,11 @@ def report(parts: Mapping[str, xr.Dataset]) -> str:
         citations=sorted({*recorded, *cited_in(methods, references)}),
         version=main.attrs.get("package_version", ""),
     )
+
+
+def _standings(result: xr.Dataset) -> list[str]:
+    """List the kinds of number that a result rests on."""
+    return [mark for mark in result.attrs.get("standing", "").split(", ") if mark]
 
 
 def _with_whole_numbers(text: str) -> Markup:
@@ -125,7 +130,7 @@ def _equations(result: xr.Dataset, model: Mapping[str, Any]) -> list[tuple[str, 
 def _inputs(result: xr.Dataset, model: Mapping[str, Any]) -> pd.DataFrame:
     """Return every input of the model, with its standing."""
     own = "supplied or estimated"
-    marks = [m for m in result.attrs.get("standing", "").split(", ") if m and m != "simulated"]
+    marks = [mark for mark in _standings(result) if mark != "simulated"]
     varying = result["variable"].values if "variable" in result.dims else ()
     rows, unknown = [], record(result, "inputs").get("undetermined", ())
     for name in model["roles"]:

@@ -14,6 +14,11 @@ CITATION = (
 )
 
 
+def _competition_from(resident: str) -> str:
+    """Name the process by which one species acts on another, or on itself."""
+    return f"competition from {resident}"
+
+
 def competition_model(
     growth: Sequence[float], coefficients: Sequence[Sequence[float]], *, illustrative: bool = False
 ) -> stt.FormulaModel:
@@ -35,7 +40,7 @@ def competition_model(
         parameters[f"r{i}"] = parameter(rate, "1/time", f"growth rate of species {i}")
         for j, value in zip(species, row, strict=True):
             name = f"a{i}{j}" if len(species) < 10 else f"a{i}_{j}"
-            formulas[f"N{i}"][f"competition from N{j}"] = f"-r{i}*{name}*N{i}*N{j}"
+            formulas[f"N{i}"][_competition_from(f"N{j}")] = f"-r{i}*{name}*N{i}*N{j}"
             parameters[name] = parameter(
                 value, "patch per individual", f"effect of species {j} on {i}"
             )
@@ -61,8 +66,10 @@ def regional_coefficients(model: stt.LocalModel, variation: stt.SpatialVariation
         **dict(zip(found["variable"].values, found["mean"].values, strict=True)),
     }
     local, regional = np.zeros((2, len(states), len(states)))
+    residents = {_competition_from(state): state for state in states}
     for process in model.processes:
-        if (resident := process.name.removeprefix("competition from ")) in states:
+        if process.name in residents:
+            resident = residents[process.name]
             i, j = states.index(process.output), states.index(resident)
             terms = found.contribution.sel(output=process.output)[found.process == process.name]
             scale = -means[f"r{i + 1}"] * means[process.output] * means[resident]
