@@ -1,7 +1,7 @@
 """How the package says that something is wrong."""
 
 import difflib
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 
 _MOST_NAMES_LISTED = 20
 
@@ -16,14 +16,17 @@ class ScaleTransitionWarning(UserWarning):
     """Something to check in a result, whose ``warnings`` attribute holds the same text."""
 
 
+def near_matches(name: str, choices: Sequence[str]) -> str:
+    """Offer the choices that resemble ``name``, as a sentence to append; empty if none does."""
+    close = set(difflib.get_close_matches(name.casefold(), [c.casefold() for c in choices]))
+    near = [choice for choice in choices if choice.casefold() in close]
+    return f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
+
+
 def unknown_name(what: str, name: str, known: Iterable[str]) -> InputError:
     """Build the error for a name that is not among ``known``, offering its near matches."""
     choices = [str(choice) for choice in known]
-    close = set(difflib.get_close_matches(name.casefold(), [c.casefold() for c in choices]))
-    near = [choice for choice in choices if choice.casefold() in close]
-    message = f"Unknown {what} {name!r}."
-    if near:
-        message += f" Did you mean {' or '.join(map(repr, near))}?"
+    message = f"Unknown {what} {name!r}.{near_matches(name, choices)}"
     if not choices:
         return InputError(f"{message} There are none to choose from.")
     more = ", ..." if len(choices) > _MOST_NAMES_LISTED else "."

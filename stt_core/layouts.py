@@ -14,6 +14,7 @@ from stt_core.interfaces.estimator import Declaration, Finding, Numbers
 from stt_core.quantities import as_texts
 from stt_core.references import REFERENCES
 from stt_core.summary import Summary
+from stt_core.variable_roles import answers_in
 
 
 def _with_dimensions(
@@ -91,15 +92,6 @@ def layout_of(result: xr.Dataset) -> Layout:
     if layout or "question" not in result.attrs:
         return layout or Layout()
     return Layout(headlines=answers_in(result), precedence=1)
-
-
-def answers_in(result: xr.Dataset) -> list[str]:
-    """List a result's variables, less those that only say how well another one is known."""
-    names = list(map(str, result.data_vars))
-    suffixes = ("interval", "draws", "share", "error", "difference")
-    about = {f"{name}_{suffix}" for name in names for suffix in suffixes}
-    about |= {f"candidate_{name}_draws" for name in names}
-    return [name for name in names if name not in about]
 
 
 @attrs.frozen(eq=False)

@@ -3,7 +3,7 @@
 A result is an ``xarray.Dataset`` with flat coordinates. Its attributes are text or integers, so it
 survives netCDF unchanged:
 
-``format_version``, ``package_version``, ``layout``
+``format_version``, ``format_revision``, ``package_version``, ``layout``
 ``model``, ``inputs``      JSON text; ``record`` parses it
 ``seed``                   an integer, or ``"none"`` when nothing was random
 ``standing``               such as ``"illustrative, simulated"``; empty for a user's own numbers
@@ -30,9 +30,12 @@ from stt_core.interfaces.local_model import LocalModel
 from stt_core.layouts import Layout, layout_named, layout_of
 from stt_core.quantities import whole
 from stt_core.references import REFERENCES
+from stt_core.variable_roles import with_roles
 from stt_core.version import __version__
 
 FORMAT_VERSION = 1
+FORMAT_REVISION = 1
+"""Counts the additions to the format. ``load`` fills them in for a result that lacks them."""
 
 THEORY = REFERENCES["Chesson et al. 2005"]
 
@@ -87,8 +90,9 @@ def with_record(
     said = check_attributes([*warnings, *checks])
     for warning in said["warnings"].splitlines():
         python_warnings.warn(warning, ScaleTransitionWarning, stacklevel=4)
-    return with_averager(dataset).assign_attrs(
+    return with_roles(with_averager(dataset)).assign_attrs(
         format_version=FORMAT_VERSION,
+        format_revision=FORMAT_REVISION,
         package_version=__version__,
         layout=layout,
         model=to_json(describe_model(model) if model else {}),

@@ -23,6 +23,7 @@ from stt_core.averaging.terms import (
     mechanism,
     split,
     term_coordinates,
+    variable_coordinates,
     varying_in,
 )
 from stt_core.columns.absences import blanks_look_like_zeros
@@ -309,6 +310,7 @@ __all__ = [
     "tokens_of",
     "unit_codes",
     "unknown_name",
+    "variable_coordinates",
     "varying_in",
     "warnings_of",
     "whole",

@@ -2,17 +2,17 @@
 
 import codecs
 import os
-import re
 from pathlib import Path
 
 import pandas as pd
 import xarray as xr
 
-from stt_core.errors import InputError, unknown_name
+from stt_core.errors import InputError, near_matches
 from stt_core.routes import spell
 from stt_registry.catalogue import registry
 
-_read: dict[tuple[int, ...], str] = {}
+_read_as_input: set[tuple[int, ...]] = set()
+_read_as_result: set[tuple[int, ...]] = set()
 
 
 def _identity(path: Path) -> tuple[int, ...]:
@@ -23,21 +23,33 @@ def _identity(path: Path) -> tuple[int, ...]:
 
 def require_file(path: Path) -> None:
     """Note that a file is being read; or refuse it, and offer its neighbours with similar names."""
+    _read_as_input.add(_identity_or_refusal(path))
+
+
+def _identity_or_refusal(path: Path) -> tuple[int, ...]:
     try:
-        _read[_identity(path)] = path.name
+        return _identity(path)
     except (FileNotFoundError, NotADirectoryError):
         beside = sorted(p.name for p in path.parent.iterdir()) if path.parent.is_dir() else []
-        near = re.search(r" Did you mean .*\?", str(unknown_name("file", path.name, beside)))
-        raise InputError(f"There is no file {path}.{near[0] if near else ''}") from None
+        raise InputError(f"There is no file {path}.{near_matches(path.name, beside)}") from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 
 
 def read_bytes(path: Path, most: int = -1) -> bytes:
     """Return a file's content, or its start."""
+    return _read_and_note(path, most, _read_as_input)
+
+
+def read_saved_result(path: Path, most: int = -1) -> bytes:
+    """Do as ``read_bytes`` does, for a saved result, which may later be saved in the same place."""
+    return _read_and_note(path, most, _read_as_result)
+
+
+def _read_and_note(path: Path, most: int, noted: set[tuple[int, ...]]) -> bytes:
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file in it.")
-    require_file(path)
+    noted.add(_identity_or_refusal(path))
     try:
         with path.open("rb") as file:
             return file.read(most)
@@ -45,14 +57,18 @@ def read_bytes(path: Path, most: int = -1) -> bytes:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 
 
-def name_as_read(path: Path) -> str | None:
-    """Return the name under which this file has been read, if it has."""
-    return _read.get(_identity(path)) if path.exists() else None
+def was_read(path: Path, *, even_as_result: bool) -> bool:
+    """Say whether this file has been read as an input, and has not changed since."""
+    if not path.exists():
+        return False
+    identity = _identity(path)
+    return identity in _read_as_input or (even_as_result and identity in _read_as_result)
 
 
 def forget_reads() -> None:
     """Start afresh, as each command does."""
-    _read.clear()
+    _read_as_input.clear()
+    _read_as_result.clear()
 
 
 _MARKS = {

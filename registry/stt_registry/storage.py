@@ -17,9 +17,10 @@ import xarray as xr
 
 from stt_core.errors import InputError
 from stt_core.layouts import layout_of
-from stt_core.result import FORMAT_VERSION, with_averager
+from stt_core.result import FORMAT_VERSION
 from stt_registry.catalogue import registry
-from stt_registry.files import name_as_read, read_bytes
+from stt_registry.earlier_results import up_to_date
+from stt_registry.files import read_saved_result, was_read
 from stt_registry.folders import GUIDE, Writer, file_stem, write_all, write_folder
 
 Results: TypeAlias = xr.Dataset | Mapping[str, xr.Dataset]
@@ -61,18 +62,16 @@ def store(
 ) -> list[Path]:
     """Do as ``save`` does, with further files beside a folder's result.
 
-    A file that the results were made from is never replaced; if ``strict``, nor any that was read.
+    A file that was read as an input is never replaced; if ``strict``, nor a result that was loaded.
     """
     parts = parts_of(results)
     files = _writers(parts, path)
-    records = " ".join(str(p.attrs.get(k, "")) for p in parts.values() for k in ("inputs", "study"))
-
-    def is_input(file: Path) -> bool:
-        name = name_as_read(file)
-        return bool(name and (strict or re.search(rf"(?<![\w.-]){re.escape(name)}", records)))
-
+    is_input = partial(was_read, even_as_result=strict)
     if lost := list(filter(is_input, files)):
-        raise InputError(f"{lost[0]} is the input too, and would be lost. Choose another place.")
+        raise InputError(
+            f"{lost[0]} is the input to this or an earlier analysis, and would be lost. Choose "
+            "another place."
+        )
     if path in files:
         return write_all(files)
     inputs = list(filter(is_input, path.iterdir())) if path.is_dir() else []
@@ -144,10 +143,10 @@ def _guide(stems: Mapping[str, str], parts: Mapping[str, xr.Dataset], path: Path
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
     """Open a result from a ``.nc`` or ``.json`` file, or from a folder's ``result.nc``."""
     path = Path(path) / "result.nc" if Path(path).is_dir() else Path(path)
-    read_bytes(path, 1)
+    read_saved_result(path, 1)
     try:
         if path.suffix.lower() == ".json":
-            result = _from_json(json.loads(read_bytes(path)))
+            result = _from_json(json.loads(read_saved_result(path)))
         else:
             result = decode_times(xr.load_dataset(path, engine="h5netcdf", decode_times=False))
     except (OSError, ValueError, KeyError, TypeError):
@@ -162,7 +161,7 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
             f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade scale-transition."
         )
-    return with_averager(result)
+    return up_to_date(result)
 
 
 def _from_json(document: dict[str, Any]) -> xr.Dataset:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
         with_table,
     )
     from stt_registry.cli.output import deliver, say, warn
+    from stt_registry.earlier_results import up_to_date
     from stt_registry.figures.terms import by_level
     from stt_registry.files import decode, read_bytes, read_file, require_file
     from stt_registry.folders import write_all
@@ -96,6 +97,7 @@ __all__ = [
     "standing_sentence",
     "study_of",
     "subject_of",
+    "up_to_date",
     "warn",
     "with_errors",
     "with_interval",

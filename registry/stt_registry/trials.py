@@ -16,9 +16,10 @@ import xarray as xr
 
 import stt_core as stt
 from stt_core.errors import InputError
-from stt_core.layouts import answers_in, layout_of
+from stt_core.layouts import layout_of
 from stt_core.quantities import Array, Values
 from stt_core.study.steps import FittedStep, numbers_of
+from stt_core.variable_roles import answers_in, companion
 from stt_core.variation.families import Family, member_of
 from stt_registry.catalogue import registry
 
@@ -206,6 +207,7 @@ def try_question(
     results = stt.analyse(questions={"tried": question}, progress=False, **options)
     result = next(one for one in results.values() if "question" in one.attrs)
     for name in answers_in(result):
-        if f"{name}_interval" in result and result[name].notnull().any():
-            require(result[f"{name}_interval"].notnull().any(), f"its {name} gets no interval")
+        interval = companion(result, name, "interval")
+        if interval is not None and result[name].notnull().any():
+            require(interval.notnull().any(), f"its {name} gets no interval")
     return result

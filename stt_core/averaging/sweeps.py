@@ -22,7 +22,7 @@ _RESERVED = frozenset(
     {"method", "term", "output", "process", "kind", "label", "mechanism", "level", "bound"}
     | {"variable", "variation", "mean", "regional", "transition", "contribution", "nonlinearity"}
     | {"mean_field", "root", "state", "density", "stable", "eigenvalue", "threshold", "change"}
-    | {"averager"}
+    | {"averager", "first_variable", "second_variable"}
 )
 
 

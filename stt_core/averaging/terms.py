@@ -90,7 +90,14 @@ def term_coordinates(model: LocalModel, terms: Sequence[Term]) -> dict[str, Any]
         "label": [model.labels.get(term.name, "") for term in terms],
         "mechanism": [mechanism([model.role(n) for n in term.variables]) for term in terms],
     }
-    return {name: ("term", np.array(values, dtype=str)) for name, values in columns.items()}
+    labels = {name: ("term", np.array(values, dtype=str)) for name, values in columns.items()}
+    return labels | variable_coordinates(terms)
+
+
+def variable_coordinates(terms: Sequence[Term]) -> dict[str, Any]:
+    """Label each term with its two variables: the same for a variance, and empty for no pair."""
+    pairs = np.array([term.pair or ("", "") for term in terms], dtype=str).reshape(-1, 2)
+    return {"first_variable": ("term", pairs[:, 0]), "second_variable": ("term", pairs[:, 1])}
 
 
 @attrs.frozen(eq=False)

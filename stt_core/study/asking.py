@@ -20,6 +20,7 @@ from stt_core.study.stacking import Place
 from stt_core.study.statistic import Statistic
 from stt_core.study.swept_values import require_small
 from stt_core.study.terms import ask_terms
+from stt_core.variable_roles import with_roles
 
 TERMS = "result"
 """What the decomposition is called among a study's results."""
@@ -41,7 +42,9 @@ def ask(heading: str, estimates: Estimates) -> dict[str, Statistic]:
     question = estimates.study.questions[heading]
     asked = question.statistics(estimates) or {heading: ask_in_a_loop(estimates, heading, question)}
     return {
-        name: attrs.evolve(statistic, result=statistic.result.assign_attrs(question=heading))
+        name: attrs.evolve(
+            statistic, result=with_roles(statistic.result).assign_attrs(question=heading)
+        )
         for name, statistic in asked.items()
     }
 

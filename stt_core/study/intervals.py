@@ -19,6 +19,13 @@ from stt_core.study.draws import Draws, central_interval
 from stt_core.study.estimates import Estimates, left_out
 from stt_core.study.sampler import BLOWN_UP, Sampled, Sampler
 from stt_core.study.statistic import Statistic
+from stt_core.variable_roles import (
+    VariableRole,
+    companion,
+    require_free_name,
+    with_companion,
+    with_roles,
+)
 
 
 @attrs.frozen(eq=False)
@@ -37,6 +44,8 @@ def answer_with_intervals(
     The intervals span every supported candidate, unless the method is the plain bootstrap.
     ``most_rows`` is the most that any table has in any group.
     """
+    for statistic in statistics:
+        _require_free_names(statistic)
     samplers, found = _sample_candidates(Sampler.of(estimates, count, most_rows), statistics)
     return [
         _answer(samplers, one, candidates, notes)
@@ -44,6 +53,14 @@ def answer_with_intervals(
         else Answer(add_warnings(one.result, notes))
         for one, (candidates, notes) in zip(statistics, found, strict=True)
     ]
+
+
+def _require_free_names(statistic: Statistic) -> None:
+    """Refuse, before any draw is made, an answer that has the name of another's interval."""
+    for name in statistic.asks:
+        is_yes_or_no = statistic.result.variables[name].dtype == bool
+        role = VariableRole("share" if is_yes_or_no else "interval", name)
+        require_free_name(statistic.result, role)
 
 
 def plain_intervals(estimates: Estimates, statistic: Statistic, count: int) -> Array:
@@ -94,12 +111,14 @@ def _answer(
     sampler, spanned = samplers[""], {k: one for k, one in samplers.items() if k in candidates}
     averaging, best, result = sampler.estimates.study.averaging, candidates[""], statistic.result
     stacked = np.array([one.draws[: len(best.draws)] for one in candidates.values()])
-    added, draws, start = dict[str, Any](), {}, 0
+    draws = {}
+    start = 0
     for name in statistic.asks:
         value = result.variables[name]
         own = slice(start, start := start + value.size)
         if value.dtype == bool:
-            added[f"{name}_share"] = value.dims, best.shares[own].reshape(value.shape)
+            shares = xr.Variable(value.dims, best.shares[own].reshape(value.shape))
+            result = with_companion(result, VariableRole("share", name), shares)
             continue
         # The draws may be rougher than the result, so only their offsets from the estimate count.
         drawn = stacked[..., own].reshape(*stacked.shape[:2], *value.shape)
@@ -108,20 +127,23 @@ def _answer(
         if (is_infinite := np.isinf(value.values)).any():  # It has no offsets.
             values = np.where(is_infinite, drawn, values)
         values[np.abs(values) >= BLOWN_UP] *= np.inf
-        if f"{name}_error" in result:
-            values += _monte_carlo_errors(sampler, result[f"{name}_error"].values, len(best.draws))
+        errors = companion(result, name, "error")
+        if errors is not None:
+            each_error = errors.broadcast_like(result[name]).values
+            values += _monte_carlo_errors(sampler, each_error, len(best.draws))
         draws[name] = Draws(values, list(candidates), best.numbers)
-        added[f"{name}_interval"] = (*value.dims, "bound"), draws[name].interval(averaging.level)
+        ends = xr.Variable((*value.dims, "bound"), draws[name].interval(averaging.level))
+        result = with_companion(result, VariableRole("interval", name), ends)
     inputs: dict[str, Any] = {"intervals": sampler.describe(best)}
     if len(candidates) > 1:
         inputs["candidates_spanned"] = list(candidates)[1:]
     if shapes := {name: one.describe(candidates[name]) for name, one in spanned.items() if name}:
         inputs["shapes_spanned"] = {name: one["sources"] for name, one in shapes.items()}
-    result = with_inputs(result.assign(added).assign_coords(bound=BOUNDS), **inputs)
+    result = with_inputs(result.assign_coords(bound=BOUNDS), **inputs)
     result = add_citations(result, [line for one in spanned.values() for line in one.citations()])
     if result.attrs["seed"] == "none":
         result = result.assign_attrs(seed=averaging.seed)
-    result = statistic.conclude(result, draws, averaging.level)
+    result = with_roles(statistic.conclude(result, draws, averaging.level))
     if averaging.keep_draws:
         result = with_draws(result, draws)
     # The intervals are at least as wide as those of the candidate that rests least on resampling.
@@ -147,13 +169,14 @@ def with_draws(result: xr.Dataset, draws: Mapping[str, Draws]) -> xr.Dataset:
     notes = []
     for name, own in draws.items():
         dims, values = result[name].dims, np.moveaxis(own.values, 1, -1)
-        result = result.assign({f"{name}_draws": ((*dims, "draw"), values[0])})
+        best_draws = xr.Variable((*dims, "draw"), values[0])
+        result = with_companion(result, VariableRole("draws", name), best_draws)
         result = result.assign_coords(draw=own.numbers)
         if len(own.candidates) > 1:
             best = result.candidate.values[0] if "candidate" in result.dims else "best"
             labels = {"candidate": np.array([best, *own.candidates[1:]], dtype=str)}
             every = xr.DataArray(values, labels, ("candidate", *dims, "draw"))
-            result = result.assign({f"candidate_{name}_draws": every})
+            result = with_companion(result, VariableRole("candidate draws", name), every)
             note = (
                 "X_draws are those of the best candidate alone, while the intervals span several. "
                 "For a quantity of your own, span candidate_X_draws in the same way."

@@ -8,16 +8,17 @@ import xarray as xr
 
 from stt_core.errors import InputError
 from stt_core.interfaces.question import Question
-from stt_core.layouts import answers_in
 from stt_core.quantities import Array
 from stt_core.result import add_warnings, make_result
 from stt_core.study.estimates import Estimates, Scenario
 from stt_core.study.statistic import Statistic
+from stt_core.variable_roles import answers_in, with_roles
 
 
 def ask_in_a_loop(estimates: Estimates, heading: str, question: Question) -> LoopedStatistic:
     """Answer at the estimates."""
-    result = answer = _answer(question, estimates.scenario())
+    answer = with_roles(_answer(question, estimates.scenario()))
+    result = answer
     if "format_version" not in result.attrs:
         result = make_result(
             result.attrs.get("layout", heading),

@@ -14,6 +14,7 @@ from stt_core.numerics.progress import require_memory
 from stt_core.quantities import BOUNDS
 from stt_core.study.draws import Draws
 from stt_core.study.specification import Averaging
+from stt_core.variable_roles import VariableRole, with_companion
 
 Place: TypeAlias = Mapping[str, int | slice]
 """A position, or some positions, along each of a grid's dimensions."""
@@ -110,14 +111,14 @@ def with_differences(
             ends.append(own.interval(averaging.level))
             kept += [np.moveaxis(own.best, 0, -1)] if averaging.keep_draws else []
         flat = value.values.reshape(count, *value.shape[len(dims) :])
-        added = {
-            f"{name}_difference": (every, np.reshape(flat[:, None] - flat, shape)),
-            f"{name}_difference_interval": ((*every, "bound"), np.reshape(ends, (*shape, 2))),
-        }
-    result = result.assign(added)
+        differences = xr.Variable(every, np.reshape(flat[:, None] - flat, shape))
+    difference = VariableRole("difference", name)
+    result = with_companion(result, difference, differences)
+    intervals = xr.Variable((*every, "bound"), np.reshape(ends, (*shape, 2)))
+    result = with_companion(result, VariableRole("interval", difference.name), intervals)
     if kept and "draw" in result.dims:
         each = np.reshape(kept, (*shape, len(draws.numbers)))
         labelled = xr.DataArray(each, {"draw": draws.numbers}, (*every, "draw"))
-        result = result.assign({f"{name}_difference_draws": labelled})
+        result = with_companion(result, VariableRole("draws", difference.name), labelled)
     labels = {other: result[dim].values for other, dim in zip(others, dims, strict=True)}
     return result.assign_coords({**labels, "bound": BOUNDS})

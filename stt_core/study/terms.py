@@ -13,7 +13,7 @@ from stt_core.averaging.terms import Term, factors, list_terms, means_of, split
 from stt_core.errors import InputError
 from stt_core.interfaces.averager import Averager
 from stt_core.quantities import Array, Variable
-from stt_core.result import add_warnings, best_method, with_inputs
+from stt_core.result import add_warnings, best_method, to_json, with_inputs
 from stt_core.study.draws import Draws
 from stt_core.study.estimates import Estimates, Scenario, left_out
 from stt_core.study.statistic import Statistic
@@ -23,6 +23,7 @@ from stt_core.study.support import (
     with_fit_range,
     with_own_values,
 )
+from stt_core.variable_roles import VariableRole, with_companion
 
 
 def ask_terms(estimates: Estimates) -> TermsStatistic:
@@ -46,6 +47,8 @@ def ask_terms(estimates: Estimates) -> TermsStatistic:
     fits = [fitted.declared for fitted in estimates.steps if fitted.is_fit]
     if len(fits) == 1 and not study.model and not fits[0].is_rate:
         result = with_inputs(result, response=fits[0].response)
+    stated = {asked.heading or name: list(asked.given()) for name, asked in study.questions.items()}
+    result = result.assign_attrs(question_keys=to_json(stated))
     terms = list_terms(model, variation.names)
     statistic = TermsStatistic(result, averagers, terms, study.averaging.keep_draws)
     return attrs.evolve(statistic, result=_with_candidates(statistic, estimates))
@@ -72,7 +75,7 @@ def _with_candidates(statistic: TermsStatistic, estimates: Estimates) -> xr.Data
             curves += [name] * own.is_fit
     if len(found) > 1:
         every = xr.Variable(("candidate", *transition.dims), list(found.values()), transition.attrs)
-        result = result.assign(candidate_transition=every)
+        result = with_companion(result, VariableRole("candidates", "transition"), every)
         result = result.assign_coords(candidate=np.array(list(found), dtype=str))
         if not estimates.draw_count or estimates.study.averaging.interval_method == "bootstrap":
             notes += differing_candidates(result.sel(candidate=curves))
@@ -103,6 +106,10 @@ class TermsStatistic(Statistic):
         total = ["total_transition"] if "total_transition" in self.result else []
         more = ["gross_mean_field", "nonlinearity", "variation", "mean"] * self.with_factors
         return ["mean_field", "regional", "transition", "contribution", *total, *more]
+
+    @property
+    def incidental(self) -> list[str]:
+        return ["numerical_error"]
 
     @property
     def vectorised(self) -> bool:

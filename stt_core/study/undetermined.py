@@ -22,11 +22,13 @@ from stt_core.study.estimates import Estimates
 from stt_core.study.intervals import Answer, with_draws
 from stt_core.study.statistic import Statistic
 from stt_core.study.steps import numbers_of
+from stt_core.variable_roles import VariableRole, companion, role_of, with_companion, with_roles
 
 Ask = Callable[[Estimates], Mapping[str, Statistic]]
 Change = Mapping[int, Values]
 """New values of some parameters, by the step that estimates them."""
 
+_BLANKS = {"b": False, "f": np.nan, "i": np.nan, "u": np.nan}  # By the kind of array.
 _BETWEEN = 9  # Points from a parameter's lowest value to its highest, for an answer's range.
 
 
@@ -54,9 +56,8 @@ def without_undetermined(
     found = {}
     for name, statistic in statistics.items():
         results = [one[name].result for one in again if name in one]
-        if masks := _changes(
-            statistic.result.drop_vars(statistic.incidental, errors="ignore"), results
-        ):
+        masks = _changes(statistic, results)
+        if masks:
             causes, ranges = _causes_and_ranges(statistic, estimates, others, results)
             found[name] = _withheld(answers[name], statistic, masks, causes, ranges, estimates)
     return found
@@ -98,14 +99,19 @@ def _differ(own: Any, other: Any, noise: Any = 0.0) -> Any:
     return ~np.isclose(own, other, 1e-4, 1e-9 * largest + 1e-12 + noise, equal_nan=True)
 
 
-def _changes(result: xr.Dataset, others: Sequence[xr.Dataset]) -> dict[str, xr.DataArray]:
+def _changes(statistic: Statistic, others: Sequence[xr.Dataset]) -> dict[str, xr.DataArray]:
     """Flag the entries of each variable that change. With nothing to compare, that is them all."""
+    result = statistic.result.drop_vars(statistic.incidental, errors="ignore")
     masks = {}
     for name, own in result.data_vars.items():
         name = str(name)
-        if own.dtype.kind in "iu" or name.endswith("error"):
+        is_tally = own.dtype.kind in "iu" and name not in statistic.asks
+        if is_tally or role_of(own).kind == "error":
             continue
-        noise = 3 * np.nan_to_num(np.asarray(result.get(f"{name}_error", 0.0)))
+        errors = companion(result, name, "error")
+        noise = 0.0
+        if errors is not None:
+            noise = 3 * np.nan_to_num(errors.broadcast_like(own).values)
         each = [_differ(own.values, _like(one, own).values, noise) for one in others if name in one]
         mask = np.any(each, axis=0) if each else np.full(own.shape, not others)
         if mask.any():
@@ -174,27 +180,30 @@ def _withheld(
     ranges, start = np.where(is_open[:, None], np.nan, ranges), 0
     for name in statistic.asks:
         value, own = result[name], slice(start, start := start + result[name].size)
-        if name in masks and value.dtype.kind == "f":
+        if name in masks and value.dtype.kind in "fiu":
             mask, ends = masks[name].values, ranges[own].reshape(*value.shape, 2)
-            sampled = np.asarray(result.get(f"{name}_interval", np.nan * ends))
+            interval = companion(result, name, "interval")
+            sampled = np.nan * ends if interval is None else interval.values
             widest = np.stack([np.fmin(ends, sampled)[..., 0], np.fmax(ends, sampled)[..., 1]], -1)
             ends = np.where(mask[..., None], np.where(np.isnan(ends), np.nan, widest), sampled)
-            result[f"{name}_interval"] = (*value.dims, "bound"), ends
+            widened = xr.Variable((*value.dims, "bound"), ends)
+            result = with_companion(result, VariableRole("interval", name), widened)
             if name in draws:
                 draws[name] = attrs.evolve(
                     draws[name], values=np.where(mask, np.nan, draws[name].values)
                 )
     if draws:
         with warnings.catch_warnings(action="ignore"):
-            result = statistic.conclude(result, draws, averaging.level)
+            result = with_roles(statistic.conclude(result, draws, averaging.level))
             if averaging.keep_draws:
                 result = with_draws(result.drop_dims("draw"), draws)
     for name, flags in masks.items():
-        blank = {"b": False, "f": np.nan}.get(result[name].dtype.kind, "undetermined")
+        blank = _BLANKS.get(result[name].dtype.kind, "undetermined")
         result[name] = result[name].copy(data=np.where(flags, blank, result[name]))
-        for other in (f"{name}_error", f"{name}_share", f"candidate_{name}"):
-            if other in result:
-                result[other] = result[other].where(~flags.variable)
+        for kind in ("error", "share", "candidates"):
+            describing = companion(result, name, kind)
+            if describing is not None:
+                result[describing.name] = describing.where(~flags.variable)
     named = [name for name, changed in causes.items() if changed.any()] or list(causes)
     result = with_inputs(
         result.assign_coords(bound=BOUNDS), undetermined=named, withheld=list(masks)

@@ -30,7 +30,13 @@ MEANINGS = {
     "term_curvature": "its nonlinearity × the two means, over the gross mean field",
     "term_cv2": "its variance or covariance, over the product of the two means",
 }
-_WORDS = ("mean_field_stability", "regional_stability", "term_mechanism", "term_meaning")
+_WORDS = (
+    "mean_field_stability",
+    "regional_stability",
+    "term_mechanism",
+    "term_meaning",
+    "term_caption",
+)
 
 
 def compare(
@@ -114,8 +120,7 @@ def _bearing(parts: Mapping[str, xr.Dataset]) -> Iterator[Check]:
     """Give a source's warnings, but for those about its keys, or about what is not compared."""
     for part in parts.values():
         for warning in warnings_of(part):
-            # Results of earlier releases have only the words.
-            is_of_quadratic = warning.topic == "Approximation" or "The quadratic " in warning
+            is_of_quadratic = warning.topic == "Approximation"
             is_idle = "key" in warning.about or warning.about.get("quotes") == "exists_share"
             if not is_idle and (best_method(part) == "quadratic" or not is_of_quadratic):
                 yield warning

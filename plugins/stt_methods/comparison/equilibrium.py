@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import xarray as xr
 
 from stt_core import record
 from stt_core.toolkit import Array, best_method
-from stt_methods.comparison.rebuilding import variables_in
+from stt_methods.comparison.rebuilding import variables_by_term
 from stt_methods.comparison.rows import Row, values_of
 
 
@@ -106,7 +107,9 @@ def _by_term(row: Row, names: list[str], baseline: float) -> dict[str, Any]:
     ends = np.full((len(change), 2), np.nan)
     if "relative_effect_interval" in effects:
         ends = values_of(effects, "relative_effect_interval", state=row.state)[0]
-    places = [_place_of(name, names, effects.term.values.tolist()) for name in names]
+    in_row = variables_by_term(row.terms)
+    in_effects = variables_by_term(effects)
+    places = [_place_of(name, in_row, in_effects) for name in names]
     return {
         "term_equilibrium_change": ("term", np.append(change, np.nan)[places]),
         "term_equilibrium_change_interval": (
@@ -116,15 +119,17 @@ def _by_term(row: Row, names: list[str], baseline: float) -> dict[str, Any]:
     }
 
 
-def _place_of(term: str, own: list[str], others: list[str]) -> int:
+def _place_of(
+    term: str, in_row: Mapping[str, tuple[str, ...]], in_effects: Mapping[str, tuple[str, ...]]
+) -> int:
     """A card's dynamics may call a process by another name. Its variables then tell the term."""
+    others = list(in_effects)
     if term in others:
         return others.index(term)
-    alike = [
-        [one for one in names if ":" in one and variables_in(one) == variables_in(term)]
-        for names in (own, others)
-    ]
-    return others.index(alike[1][0]) if len(alike[0]) == len(alike[1]) == 1 else -1
+    variables = in_row[term]
+    matches = [name for name in others if name != "all" and in_effects[name] == variables]
+    is_unique = len(matches) == 1 and list(in_row.values()).count(variables) == 1
+    return others.index(matches[0]) if is_unique else -1
 
 
 def closure_of(row: Row) -> str:

@@ -38,7 +38,7 @@ def _systems(result: xr.Dataset) -> list[tuple[xr.Dataset, xr.Dataset]]:
 
 
 def _name(term: xr.Dataset) -> str:
-    return _one_line(str(term.term.item()).removeprefix("total:").replace(":", ": "))
+    return _one_line(str(term.get("term_caption", term.term).item()))
 
 
 def _one_line(text: str) -> str:

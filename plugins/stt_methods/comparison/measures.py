@@ -9,10 +9,11 @@ import xarray as xr
 
 from stt_core import InputError, Variable, record
 from stt_core.toolkit import MECHANISMS, Array, Role, best_method, mechanism, spell
-from stt_methods.comparison.rebuilding import variables_in
+from stt_methods.comparison.rebuilding import variables_by_term
 from stt_methods.comparison.rows import Row, values_of
 
 _INPUTS = ("contribution", "gross_mean_field", "nonlinearity", "variation", "mean")
+_BY_TERM = ("term_contribution", "term_relative_size", "term_curvature", "term_cv2")
 
 
 def measures_of(row: Row, roles: Mapping[str, Role]) -> xr.Dataset:
@@ -21,9 +22,11 @@ def measures_of(row: Row, roles: Mapping[str, Role]) -> xr.Dataset:
     mechanisms = _mechanisms(row, roles)
     members = np.equal.outer(mechanisms, MECHANISMS)
     listed = terms["variable"].values.tolist()
-    pairs = [
-        [listed.index(n) for n in (variables_in(one) * 2 or listed[:1] * 2)[:2]] for one in names
-    ]
+    variables = variables_by_term(terms)
+    pairs = []
+    for name in names:
+        pair = variables[name] or listed[:1]  # Any will do for a higher-order term.
+        pairs.append([listed.index(pair[0]), listed.index(pair[-1])])
     estimates, draws = zip(*(values_of(terms, name) for name in _INPUTS), strict=True)
     quadratic = np.abs(estimates[2] * estimates[3])[:, None] * members
     largest = np.where(quadratic.max(axis=0) > 0, quadratic.argmax(axis=0), -1)
@@ -31,7 +34,7 @@ def measures_of(row: Row, roles: Mapping[str, Role]) -> xr.Dataset:
 
     dataset = xr.Dataset(coords={"mechanism": list(MECHANISMS), "term": names})
     for name, values in found.items():
-        dim = "term" if name.startswith("term_") else "mechanism"
+        dim = "term" if name in _BY_TERM else "mechanism"
         dataset[name] = dim, values
         dataset[f"{name}_interval"] = (dim, "bound"), row.interval(drawn[name])
     if "contribution_interval" in terms:
@@ -42,7 +45,8 @@ def measures_of(row: Row, roles: Mapping[str, Role]) -> xr.Dataset:
     return dataset.assign(
         leading_probability=("mechanism", leads / (len(shares) or np.nan)),
         term_mechanism=("term", mechanisms),
-        term_meaning=("term", [_in_words(terms, name) for name in names]),
+        term_meaning=("term", [_in_words(terms, name, variables[name]) for name in names]),
+        term_caption=("term", [_caption(terms, name, variables[name]) for name in names]),
     )
 
 
@@ -89,7 +93,7 @@ def _measures(
 def _mechanisms(row: Row, roles: Mapping[str, Role]) -> list[str]:
     declared = {name: role for name, role in record(row.terms, "model")["roles"].items() if role}
     known = {**{name: Variable(role=role).role for name, role in roles.items()}, **declared}
-    each = [variables_in(term) for term in row.terms.term.values]
+    each = variables_by_term(row.terms).values()
     if lacking := {name for names in each for name in names} - set(known):
         raise InputError(
             f"{row.name}: {min(lacking)} has no role, so its terms have no mechanism. Give one, as "
@@ -98,13 +102,21 @@ def _mechanisms(row: Row, roles: Mapping[str, Role]) -> list[str]:
     return [mechanism([known[name] for name in names]) for names in each]
 
 
-def _in_words(terms: xr.Dataset, term: str) -> str:
+def _caption(terms: xr.Dataset, term: str, variables: Sequence[str]) -> str:
+    """Name a term in a figure. A process that is the whole model goes without saying."""
+    listed = ",".join(variables)
+    moment = ["higher-order", f"Var({listed})", f"Cov({listed})"][len(variables)]
+    process = str(terms.process.sel(term=term).item())
+    return moment if process == "total" else f"{process}: {moment}"
+
+
+def _in_words(terms: xr.Dataset, term: str, variables: Sequence[str]) -> str:
     """Name a term by the system's own process and variables."""
     model = record(terms, "model")
     declared = model["parameters"] | model["variables"]
     described = {name: keys["description"] for name, keys in declared.items()}
     unique = {k: text for k, text in described.items() if [*described.values()].count(text) == 1}
-    names = [unique.get(name) or name for name in variables_in(term)]
+    names = [unique.get(name) or name for name in variables]
     what = ["the higher-order term", "the variance of ", "the covariance of "][len(names)]
     process = str(terms.process.sel(term=term).item())
     return what + " and ".join(names) + f" in {process}" * (process != "total")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import re
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -13,16 +12,20 @@ import xarray as xr
 
 import stt_core as stt
 from stt_core import InputError, record
-from stt_core.toolkit import best_method, split_names, with_distribution
+from stt_core.toolkit import best_method, with_distribution
 from stt_methods.dynamics.equilibria import equilibrium_effects
 from stt_methods.dynamics.functions import equilibria
+from stt_methods.dynamics.settings import Dynamics
 from stt_registry import registry
 
 
-def variables_in(term: str) -> list[str]:
-    """Read a term's variables from its name. The higher-order term has none."""
-    inside = re.search(r":\w+\((.*)\)$", term)
-    return split_names(inside[1]) if inside else []
+def variables_by_term(result: xr.Dataset) -> dict[str, tuple[str, ...]]:
+    """Give each term's variables: one for a variance, two for a covariance, and otherwise none."""
+    variables = {}
+    for index, term in enumerate(result["term"].values.tolist()):
+        pair = (result.first_variable.item(index), result.second_variable.item(index))
+        variables[term] = tuple(name for name in dict.fromkeys(pair) if name)
+    return variables
 
 
 def dynamics_of(terms: xr.Dataset) -> dict[str, xr.Dataset]:
@@ -32,7 +35,8 @@ def dynamics_of(terms: xr.Dataset) -> dict[str, xr.Dataset]:
     """
     model, found = record(terms, "model"), {}
     is_written = all(process["formula"] for process in model["processes"])
-    if not (model["time"] and is_written) or "closure" in terms.attrs.get("study", ""):
+    states_closure = "closure" in record(terms, "question_keys").get(Dynamics.heading, ())
+    if states_closure or not (model["time"] and is_written):
         return {}
     expected = terms.contribution.sel(method=best_method(terms)).values
     quiet = warnings.catch_warnings(action="ignore", category=stt.ScaleTransitionWarning)
@@ -67,7 +71,8 @@ def _model(model: dict[str, Any]) -> stt.LocalModel:
 def _variations(terms: xr.Dataset) -> Iterator[stt.SpatialVariation]:
     """Give the moments with the distributions that the record names, and then without."""
     means = terms["mean"].to_series().to_dict()
-    spread = {tuple(variables_in(k)): v for k, v in terms.variation.to_series().items()}
+    variables = variables_by_term(terms)
+    spread = {variables[k]: v for k, v in terms.variation.to_series().items()}
     variances = {name: spread.get((name,), 0.0) for name in means}
     moments = stt.Moments(means, variances, {k: v for k, v in spread.items() if k[1:]})
     offered = registry().offered("variation")

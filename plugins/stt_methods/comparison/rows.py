@@ -12,6 +12,7 @@ import xarray as xr
 from stt_core import InputError, record
 from stt_core.toolkit import Array, Draws, as_texts, best_method, split_groups, swept_dimensions
 from stt_methods.comparison.rebuilding import dynamics_of
+from stt_registry.toolkit import up_to_date
 
 Results: TypeAlias = xr.Dataset | Mapping[str, xr.Dataset]
 """A decomposition; or a study's results by name, as ``run_study`` gives them."""
@@ -50,7 +51,7 @@ def parts_in(name: str, results: Results) -> dict[str, xr.Dataset]:
         raise InputError(f"{name} has no terms to compare: it needs variation among patches.")
     if (layout := given["result"].attrs.get("layout")) != "decomposition":
         raise InputError(f"{name} holds {layout}, and not a decomposition.")
-    return {part: given[part] for part in PARTS if part in given}
+    return {part: up_to_date(given[part]) for part in PARTS if part in given}
 
 
 def rows_of(name: str, parts: Mapping[str, xr.Dataset]) -> Iterator[Row]:

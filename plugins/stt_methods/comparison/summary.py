@@ -7,10 +7,21 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import Summary
-from stt_core.toolkit import POOR, decimals_for, rounded
+from stt_core.toolkit import BOUNDS, POOR, decimals_for, rounded
 from stt_registry.toolkit import interval_of, long_table
 
 MEASURES = ("share", "relative_size", "curvature_cv2", "curvature", "cv2")
+_TERM_HEADINGS = {
+    "system": "system",
+    "term_mechanism": "mechanism",
+    "term": "term",
+    "term_contribution": "contribution",
+    "lower": "lower",
+    "upper": "upper",
+    "term_equilibrium_change": "equilibrium_change",
+    "term_equilibrium_change_lower": "change_lower",
+    "term_equilibrium_change_upper": "change_upper",
+}
 
 
 def with_terms(result: xr.Dataset) -> xr.Dataset:
@@ -47,11 +58,14 @@ def comparison(result: xr.Dataset) -> Summary:
     tidy = long_table(bare, *shown, keep_empty=True)
     tidy = tidy.rename(columns={"lower": "share_lower", "upper": "share_upper"})
     mechanisms = tidy[(tidy.share > 1e-9) | (tidy.curvature_cv2.abs() > 0)]
-    left_out = r"^equilibrium_change|^(curvature|cv2).*_(lower|upper)$"
+    left_out = [
+        "equilibrium_change",
+        *_ends("equilibrium_change", "curvature_cv2", "curvature", "cv2"),
+    ]
     tables = {
         "Equilibria": _equilibria(result),
         "Terms": _terms(result),
-        "Mechanisms": mechanisms.drop(columns=mechanisms.filter(regex=left_out).columns),
+        "Mechanisms": mechanisms.drop(columns=left_out, errors="ignore"),
     }
     meanings = [
         f"{name}: {result[name].attrs['description']}."
@@ -67,6 +81,11 @@ def comparison(result: xr.Dataset) -> Summary:
     )
 
 
+def _ends(*names: str) -> list[str]:
+    """Give the headings that ``long_table`` has for the ends of these variables' intervals."""
+    return [f"{name}_{bound}" for name in names for bound in BOUNDS]
+
+
 def _for_reading(table: pd.DataFrame) -> pd.DataFrame:
     table = table.dropna(axis="columns", how="all")
     table.attrs["rounded"] = True
@@ -76,20 +95,19 @@ def _for_reading(table: pd.DataFrame) -> pd.DataFrame:
 def _equilibria(result: xr.Dataset) -> pd.DataFrame:
     names = ("equilibrium_change", "mean_field_equilibrium", "regional_equilibrium")
     table = long_table(result, *names, keep_empty=True).dropna(subset=names[1:], how="all")
-    table = table.rename(columns=lambda name: name.removesuffix("_equilibrium"))
+    table = table.rename(
+        columns={"mean_field_equilibrium": "mean_field", "regional_equilibrium": "regional"}
+    )
     order = ["system", "standing", "mean_field", "regional", "equilibrium_change", "lower", "upper"]
     return table[[name for name in order if name in table]]
 
 
 def _terms(result: xr.Dataset) -> pd.DataFrame:
     table = long_table(result, "term_contribution", "term_equilibrium_change", keep_empty=True)
-    table = table.dropna(subset="term_contribution").rename(
-        columns=lambda n: n.removeprefix("term_")
-    )
-    keys = [pd.factorize(table[name])[0] for name in ("mechanism", "system")]
-    numbers = table.filter(regex="^(contribution|lower|upper|equilibrium_change)").columns
-    table = table.iloc[np.lexsort(keys)][["system", "mechanism", "term", *numbers]]
-    return table.rename(columns=lambda name: name.replace("equilibrium_change_", "change_"))
+    table = table.dropna(subset="term_contribution")
+    keys = [pd.factorize(table[name])[0] for name in ("term_mechanism", "system")]
+    shown = [name for name in _TERM_HEADINGS if name in table]
+    return table.iloc[np.lexsort(keys)][shown].rename(columns=_TERM_HEADINGS)
 
 
 def _percent(part: xr.Dataset, name: str, is_signed: bool = True) -> str:

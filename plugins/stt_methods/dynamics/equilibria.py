@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stt_core import Check, InputError, make_result
-from stt_core.toolkit import POOR, Array, free_name, list_terms, to_json
+from stt_core.toolkit import POOR, Array, Term, free_name, list_terms, to_json, variable_coordinates
 from stt_methods.dynamics.function import FINE
 from stt_methods.dynamics.regional import FURTHEST, RegionalModel, with_choice
 from stt_methods.dynamics.roots import RootFinder
@@ -183,7 +183,8 @@ def equilibrium_effects(
     baseline = _starting_root(regional, "mean-field", within, near)
     if np.isnan(baseline).any():
         raise InputError("The mean-field model has no equilibrium above 0 for the terms to move.")
-    names = [term.name for term in list_terms(regional.model, regional.variation.names)]
+    single_terms = list_terms(regional.model, regional.variation.names)
+    names = [term.name for term in single_terms]
     sets = {**{n: [n] for n in names}, **{" + ".join(t): list(t) for t in together}, "all": names}
     methods, free = regional.methods[1:], root_finder(regional, "mean-field", within)
     moved = np.array(
@@ -193,6 +194,7 @@ def equilibrium_effects(
         ]
     )
     letters = [[regional.model.labels.get(name, "") for name in terms] for terms in sets.values()]
+    combinations = [Term("", None)] * (len(sets) - len(single_terms))
     dims = ("method", "term", "state")
     effect = np.where(np.isclose(moved, baseline, 1e-9, 0), 0, moved - baseline)
     dataset = xr.Dataset(
@@ -206,6 +208,7 @@ def equilibrium_effects(
             "method": np.array(methods),
             "term": np.array(list(sets)),
             "label": ("term", np.array([" + ".join(filter(None, own)) for own in letters])),
+            **variable_coordinates([*single_terms, *combinations]),
         },
     )
     lost = ["With some terms the equilibrium no longer exists, and its effect is left empty."]

@@ -10,6 +10,7 @@ from stt_core.errors import InputError
 from stt_core.grouped import along_groups, group_dimensions
 from stt_core.layouts import layout_of
 from stt_core.result import best_method
+from stt_core.variable_roles import companion
 from stt_registry import style
 from stt_registry.style import BLUE, GREY, draws, panels, short
 
@@ -36,8 +37,9 @@ def groups(result: xr.Dataset) -> Figure:
     drawn, all_axes = panels(max(min(len(shown), 6), 1), height=1.3 + 0.25 * min(count, 30))
     for axes, (name, title, own) in zip(all_axes, shown, strict=False):
         axes.plot(own[name], range(count), "o", color=BLUE)
-        if f"{name}_interval" in own:
-            axes.hlines(range(count), *own[f"{name}_interval"].values.T, color=BLUE)
+        interval = companion(own, name, "interval")
+        if interval is not None:
+            axes.hlines(range(count), *interval.values.T, color=BLUE)
         if name == "transition" or np.prod(axes.get_xlim()) < 0:
             axes.axvline(0, color=GREY, linewidth=0.8)
         axes.locator_params("x", nbins=5)

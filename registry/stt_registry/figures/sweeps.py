@@ -15,6 +15,7 @@ from matplotlib.patches import Patch
 
 from stt_core.errors import InputError
 from stt_core.result import best_method, quantity_of, swept_dimensions
+from stt_core.variable_roles import companion, role_of
 from stt_registry import style
 from stt_registry.style import GREY, PALETTE, draws, panels, short
 from stt_registry.summaries.base import heading
@@ -33,14 +34,11 @@ def sweep(result: xr.Dataset) -> Figure:
     shown, margin = overview_of(result), boundary_of(result)
     shown = shown if margin is None else shown.assign(_margin=margin)
     shown = shown.sortby([dim for dim in dims if dim in shown.coords])
-    errors = {f"{name}_error" for name in shown}
-    is_drawn = {
-        str(name): "bound" not in one.dims and name not in errors
-        for name, one in shown.data_vars.items()
-    }
-    names = [
-        n for n in is_drawn if is_drawn[n] and n != "_margin" and shown[n].dtype.kind in "fiub"
-    ]
+    names = []
+    for name, variable in shown.data_vars.items():
+        is_band = "bound" in variable.dims or role_of(variable).kind == "error"
+        if not is_band and name != "_margin" and variable.dtype.kind in "fiub":
+            names.append(str(name))
     holds = "" if margin is None else str(margin.name)
     if len(dims) == 1:
         return _lines(result, shown, names[:_MOST_PANELS], dims[0], holds)
@@ -54,7 +52,8 @@ def caption_of(result: xr.Dataset) -> str:
     dims, shown = swept_dimensions(result), overview_of(result)
     said = f"Along the sweep of {' and '.join(dims)}."
     bands = {"interval": "intervals", "error": "±2 Monte Carlo errors"}
-    kinds = [words for end, words in bands.items() if any(f"{n}_{end}" in shown for n in shown)]
+    present = {role_of(variable).kind for variable in shown.data_vars.values()}
+    kinds = [words for kind, words in bands.items() if kind in present]
     is_line = sum(result.sizes[dim] > 1 for dim in dims) < 2
     return f"{said} Bands are {' or '.join(kinds)}." if kinds and is_line else said
 
@@ -107,10 +106,12 @@ def _lines(
 
 def _band(series: xr.Dataset, name: str) -> list[Any]:
     """Give the ends of a line's interval, or else of two Monte Carlo errors."""
-    if f"{name}_interval" in series:
-        return list(series[f"{name}_interval"].transpose("bound", ...).values)
-    if f"{name}_error" in series:
-        return [series[name].values + side * series[f"{name}_error"].values for side in (-2, 2)]
+    interval = companion(series, name, "interval")
+    if interval is not None:
+        return list(interval.transpose("bound", ...).values)
+    errors = companion(series, name, "error")
+    if errors is not None:
+        return [series[name].values + side * errors.values for side in (-2, 2)]
     return []
 
 

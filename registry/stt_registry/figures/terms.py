@@ -11,6 +11,7 @@ from stt_core.errors import InputError
 from stt_core.quantities import decimals_for, rounded
 from stt_core.result import best_method, quantity_of, record, swept_dimensions
 from stt_registry import style
+from stt_registry.earlier_results import up_to_date
 from stt_registry.style import BLUE, GREY, PALE, VERMILION, draws, each, panels, short
 
 
@@ -61,6 +62,7 @@ def _waterfall(axes: Axes, part: xr.Dataset) -> None:
 @draws("decomposition")
 def local_curve(result: xr.Dataset) -> Figure:
     """Draw the local model along each variable, with its distribution and the transition."""
+    result = up_to_date(result)  # It may have been opened by xarray, and not by load.
     curves, method = record(result, "curves"), best_method(result)
     if not curves:
         raise InputError("This result holds no local curves: it is a sweep, or nothing varies.")
@@ -70,9 +72,9 @@ def local_curve(result: xr.Dataset) -> Figure:
         x, outputs = np.array(curves[name]["x"]), curves[name]["y"]
         y = np.array(outputs[output] if output else next(iter(outputs.values())), dtype=float)
         mean, own = float(part["mean"].sel(variable=name)), part.sel(method=method)
-        alone = [term for term in part.term.values if term.endswith(f":Var({name})")]
+        alone = (part.first_variable == name) & (part.second_variable == name)
         centre = float(own.mean_field)
-        average = centre + float(own.contribution.sel(term=alone).sum())
+        average = centre + float(own.contribution.where(alone).sum())
         axes.plot(x, y, color=GREY, linewidth=1.9, label="local model")
         axes.plot(
             [mean, mean], [centre, average], color=VERMILION, linewidth=2.5, label="transition"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from stt_core.layouts import layout_of
 from stt_core.numerics.bootstrap import BCA
 from stt_core.quantities import decimals_for, figure, rounded
 from stt_core.result import record
+from stt_core.variable_roles import companion, role_of, with_roles
+from stt_registry.summaries.columns import Column, column_roles, with_column_roles
 
 _STANDINGS = {
     "published": "uses published estimates",
@@ -24,6 +26,8 @@ _FROM_A_RUN = {"simulated": "comes from simulation"}
 
 _ALIKE = {"transition": ("mean_field", "regional"), "estimate": ("std_error", "naive_estimate")}
 _EXACT = ("log_likelihood", "aic", "aicc")
+# A reader has these already, in the method and in the term's name.
+_REPEATED_LABELS = ("averager", "first_variable", "second_variable")
 
 
 def standing_sentence(result: xr.Dataset, said: Collection[str] = ()) -> str:
@@ -50,16 +54,16 @@ def as_text(table: pd.DataFrame) -> list[list[str]]:
     names = list(map(str, table.columns))
     rows = [list(row) for row in table.itertuples(index=False)]
     texts = [list(map(cell, row)) for row in rows]
-    starts = [at for at, name in enumerate(names) if at and name.rpartition("_")[2] == "lower"]
+    roles = column_roles(table)
+    starts = [index for index, role in enumerate(roles) if role == "lower"]
+    errors = [index for index, role in enumerate(roles) if role == "error"]
     for row, text in zip(rows, texts, strict=True):
         for at, value in enumerate(row if starts or table.attrs.get("rounded") else ()):
             if isinstance(value, float) and np.isfinite(value) and value % 1:
                 text[at] = f"{value:.5g}" if names[at] in _EXACT else f"{float(f'{value:.3g}'):g}"
-        for at in (at for at, name in enumerate(names) if at and name.endswith("error")):
+        for at in errors:
             # A Monte Carlo error. One that is only rounding shows as 0.
-            if names[at] in ("error", f"{names[at - 1]}_error") and np.isfinite(
-                row[at - 1] + row[at]
-            ):
+            if np.isfinite(row[at - 1] + row[at]):
                 digits = decimals_for(0, 2 * max(row[at], 1e-3 * abs(row[at - 1]), 1e-4)) or 0
                 text[at - 1 : at + 1] = (
                     f"{round(v, digits) + 0.0:.{max(digits, 0)}f}" for v in row[at - 1 : at + 1]
@@ -86,7 +90,10 @@ def with_interval(result: xr.Dataset, name: str, unit: str = "") -> str:
 
 def interval_of(result: xr.Dataset, name: str) -> tuple[float, float]:
     """Return a single number's ends, which are NaN if it has none."""
-    low, high = np.asarray(result.get(f"{name}_interval", [np.nan, np.nan]))
+    interval = companion(with_roles(result), name, "interval")
+    if interval is None:
+        return np.nan, np.nan
+    low, high = interval.values
     return float(low), float(high)
 
 
@@ -103,7 +110,7 @@ def interval_methods(result: xr.Dataset) -> str:
         return ""
     sources, seed = intervals.get("sources", []), intervals.get("seed", result.attrs["seed"])
     level, count, failed = level_of(result), intervals["resamples"], intervals["failed"]
-    is_drawn = any(source["of"].startswith("parameters") for source in sources)
+    is_drawn = any(source["of"] != "variation" for source in sources)
     held = "" if intervals["refitted"] or is_drawn else " Parameters were held fixed."
     if all(source["method"] == "bootstrap" for source in sources):
         units = " and ".join(f"{u['count']} {u['unit']} units" for u in intervals["units"])
@@ -163,19 +170,52 @@ def process_rows(model: Mapping[str, Any]) -> list[tuple[str, str, str | None]]:
 
 def with_intervals(result: xr.Dataset, *names: str) -> xr.Dataset:
     """Keep whichever of these variables a result has, and their intervals or shares."""
-    wanted = (f"{name}{suffix}" for name in names for suffix in ("", "_interval", "_share"))
-    return result[[name for name in wanted if name in result]]
+    result = with_roles(result)
+    kept = []
+    for name in names:
+        variables = [
+            result.get(name),
+            companion(result, name, "interval"),
+            companion(result, name, "share"),
+        ]
+        kept += [variable.name for variable in variables if variable is not None]
+    return result[kept]
 
 
 def long_table(result: xr.Dataset, *names: str, keep_empty: bool = False) -> pd.DataFrame:
     """Tabulate variables, with a row for each set of labels and columns for any intervals."""
-    columns = {}
-    for at, name in enumerate(name for name in names if name in result):
+    columns, roles = _columns(with_roles(result), [name for name in names if name in result])
+    table = _tabulated(columns, keep_empty)
+    return with_column_roles(table, {title: roles.get(title, "value") for title in table.columns})
+
+
+def _columns(
+    result: xr.Dataset, names: Sequence[str]
+) -> tuple[dict[str, xr.DataArray], dict[str, Column]]:
+    """Give each variable and the ends of its interval by heading, and the roles of the headings."""
+    columns: dict[str, xr.DataArray] = {}
+    roles: dict[str, Column] = {}
+    taken = {*names, *result.coords}
+    for name in names:
+        previous = next(reversed(columns), None)
+        if role_of(result[name]) == ("error", previous):
+            roles[name] = "error"
         columns[name] = result[name]
-        for bound in ("lower", "upper") if f"{name}_interval" in result else ():
-            heading = f"{name}_{bound}" if at else bound
-            columns[heading] = result[f"{name}_interval"].sel(bound=bound, drop=True)
-    part = xr.Dataset(columns).drop_vars("averager", errors="ignore")
+        interval = companion(result, name, "interval")
+        if interval is None:
+            continue
+        is_short = name == names[0] and taken.isdisjoint(["lower", "upper"])
+        for bound in ("lower", "upper"):
+            title = bound if is_short else f"{name}_{bound}"
+            while title in taken:
+                title += "_"
+            columns[title] = interval.sel(bound=bound, drop=True)
+            roles[title] = bound
+    return columns, roles
+
+
+def _tabulated(columns: Mapping[str, xr.DataArray], keep_empty: bool) -> pd.DataFrame:
+    part = xr.Dataset(columns).drop_vars(_REPEATED_LABELS, errors="ignore")
     if not part.dims:
         return pd.DataFrame({name: [value.values.item()] for name, value in part.variables.items()})
     order = dict.fromkeys(dim for variable in part.data_vars.values() for dim in variable.dims)

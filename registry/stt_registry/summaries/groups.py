@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,9 @@ from stt_core.layouts import layout_of
 from stt_core.quantities import decimals_for, rounded
 from stt_core.result import best_method
 from stt_core.summary import Summary
+from stt_core.variable_roles import role_of
 from stt_registry.summaries.base import heading, interval_of, level_of, long_table
+from stt_registry.summaries.columns import concatenated
 
 
 def grouped(result: xr.Dataset, each: Mapping[str, Summary]) -> Summary:
@@ -24,7 +26,7 @@ def grouped(result: xr.Dataset, each: Mapping[str, Summary]) -> Summary:
     def together(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
         names = [f"{d} (group)" if any(d in one for one in tables.values()) else d for d in dims]
         keys = [tuple(map(as_label, labels[name].values())) for name in tables]
-        return pd.concat(tables.values(), keys=keys, names=names).reset_index(names)
+        return concatenated(list(tables.values()), keys=keys, names=names).reset_index(names)
 
     tables = {
         title: together(
@@ -37,7 +39,11 @@ def grouped(result: xr.Dataset, each: Mapping[str, Summary]) -> Summary:
         title, main = next(iter(tables.items()))
         tables[title] = main[main.method == best_method(result)] if "method" in main else main
     sentences = [_overview(best, by, each)]
-    for name in (str(n) for n in result if _is_difference(result[n], dims)):
+    between_groups = {*dims, *(f"other_{dim}" for dim in dims)}
+    for name in map(str, result.data_vars):
+        role = role_of(result[name])
+        if role.kind != "difference" or not between_groups <= set(result[name].dims):
+            continue
         table = long_table(best.drop_vars(["process", "kind", "label"], errors="ignore"), name)
         # Each pair is listed once, and only if it differs in just one of the columns.
         places = [result.indexes[dim].get_indexer for dim in dims]
@@ -46,7 +52,7 @@ def grouped(result: xr.Dataset, each: Mapping[str, Summary]) -> Summary:
         )
         table = table[(steps.sum(axis=0) == 1) & (steps.min(axis=0) >= 0)].dropna(subset="lower")
         table = table[table.lower != table.upper]
-        what = name.removesuffix("_difference").replace("_", " ")
+        what = role.of.replace("_", " ")
         headings = {f"other_{dim}": f"less {dim}" if dims[1:] else "less" for dim in dims}
         headings[name] = "difference"
         headings |= {dim: f"{dim} (group)" for dim in dims if dim in headings.values()}
@@ -66,11 +72,6 @@ def grouped(result: xr.Dataset, each: Mapping[str, Summary]) -> Summary:
         )
     tidy = together({label: one.tidy for label, one in each.items()})
     return Summary(" ".join(sentences), tables, tidy, methods.strip())
-
-
-def _is_difference(variable: xr.DataArray, dims: Sequence[str]) -> bool:
-    both = {*dims, *(f"other_{dim}" for dim in dims)}
-    return str(variable.name).endswith("_difference") and both <= set(variable.dims)
 
 
 def _overview(best: xr.Dataset, by: str, each: Mapping[str, Summary]) -> str:

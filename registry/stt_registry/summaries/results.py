@@ -8,12 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.grouped import split_groups
-from stt_core.layouts import answers_in
 from stt_core.quantities import figure
 from stt_core.result import is_withheld, record, swept_dimensions
 from stt_core.summary import Summary
+from stt_core.variable_roles import answers_in, companion, role_of, with_roles
 from stt_registry.catalogue import registry
 from stt_registry.summaries.base import cell, heading, interval_methods, long_table, with_interval
+from stt_registry.summaries.columns import concatenated
 from stt_registry.summaries.groups import grouped
 from stt_registry.summaries.sweeps import swept
 
@@ -54,14 +55,13 @@ def _undetermined(result: xr.Dataset, finding: str, names: Sequence[str]) -> str
 
 def _plain_summary(result: xr.Dataset) -> Summary:
     """Summarise a layout that has no summary, with a table for each set of dimensions."""
-    folded = {f"{name}_interval" for name in result.data_vars}
+    result = with_roles(result)  # A plugin may have added variables after make_result.
     groups: dict[tuple[Any, ...], list[str]] = {}
     for name, variable in result.data_vars.items():
-        is_draws = "draw" in variable.dims and str(name).endswith("_draws")
-        if name not in folded and not is_draws:
+        if role_of(variable).kind not in ("interval", "draws", "candidate draws"):
             groups.setdefault(variable.dims, []).append(str(name))
     tables = {", ".join(names): long_table(result, *names) for names in groups.values()}
-    tidy = pd.concat(tables.values(), ignore_index=True) if tables else pd.DataFrame()
+    tidy = concatenated(list(tables.values()), ignore_index=True) if tables else pd.DataFrame()
     if len(tables) == 1:
         tables = {"": tidy}
     finding, methods = (str(result.attrs.get(key, "")) for key in ("finding", "methods"))
@@ -82,7 +82,7 @@ def _answers_in_words(result: xr.Dataset) -> str:
         elif answer.ndim:
             said = "is in the table"
         else:
-            share = result.get(f"{name}_share")
+            share = companion(result, name, "share")
             in_draws = "" if share is None else f" (yes in {float(share):.0%} of the draws)"
             said = f"is {cell(answer.item())}{in_draws}"
         clauses.append(f"{heading(name)} {said}")

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stt_core.layouts import Layout, answers_in, layout_of
+from stt_core.layouts import Layout, layout_of
 from stt_core.quantities import figure
 from stt_core.result import best_method, record, swept_dimensions
 from stt_core.study.swept_results import MOST_COMPARED
 from stt_core.summary import Summary
+from stt_core.variable_roles import answers_in, companion, role_of, with_roles
 from stt_registry.catalogue import registry
 from stt_registry.summaries.base import heading, long_table, with_intervals
 
@@ -28,11 +29,15 @@ def overview_of(result: xr.Dataset) -> xr.Dataset:
     One that has no interval brings any Monte Carlo error.
     """
     if overview := (layout := _layout(result)).overview:
-        shown = overview(result)
+        shown = with_roles(overview(result))
     else:
         shown = with_intervals(result, *(layout.headlines or answers_in(result)))
-    errors = (f"{name}_error" for name in shown if f"{name}_interval" not in shown)
-    return shown.assign({name: result[name] for name in errors if np.any(result.get(name, 0) > 0)})
+    for name in list(map(str, shown.data_vars)):
+        errors = companion(result, name, "error")
+        has_interval = companion(shown, name, "interval") is not None
+        if errors is not None and not has_interval and np.any(errors > 0):
+            shown = shown.assign({errors.name: errors})
+    return shown
 
 
 def boundary_of(result: xr.Dataset) -> xr.DataArray | None:
@@ -76,9 +81,11 @@ def swept(result: xr.Dataset, summarise: Callable[[xr.Dataset], Summary]) -> Sum
 
     tables = {"Along the sweep": _along(shown)}
     headlines = _layout(result).headlines
-    for name in (name for name in headlines if f"{name}_difference" in result):
-        title = f"Differences in {heading(name)} from the first value"
-        tables[title] = _differences(result, f"{name}_difference", dims)
+    for name in headlines:
+        differences = companion(result, name, "difference")
+        if differences is not None:
+            title = f"Differences in {heading(name)} from the first value"
+            tables[title] = _differences(result, str(differences.name), dims)
     along = " and ".join(dims)
     methods = f"{one.methods} This was done for each value of {along}."
     if "intervals" in record(result, "inputs"):
@@ -95,9 +102,14 @@ def _along(shown: xr.Dataset) -> pd.DataFrame:
     """Tabulate an overview. The best method comes first, since a long table is cut short."""
     if "method" in shown.dims:
         shown = shown.sortby(shown.method != best_method(shown))
-    answers = (name for name in map(str, shown) if not name.endswith("_interval"))
-    beside = (own for name in answers for own in (name, f"{name}_error") if own in shown)
-    names = list(dict.fromkeys(beside))
+    names = []
+    for name in map(str, shown.data_vars):
+        if role_of(shown[name]).kind != "interval":
+            names.append(name)
+        errors = companion(shown, name, "error")
+        if errors is not None:
+            names.append(str(errors.name))
+    names = list(dict.fromkeys(names))
     return long_table(shown, *names).dropna(subset=names, how="all")
 
 

@@ -11,6 +11,7 @@ import xarray as xr
 from stt_core.quantities import decimals_for, figure, rounded
 from stt_core.result import best_method, checks_of, quantity_of, record
 from stt_core.summary import Summary
+from stt_core.variable_roles import VariableRole, with_companion
 from stt_registry.summaries.base import (
     interval_methods,
     interval_of,
@@ -131,14 +132,16 @@ def _term_table(result: xr.Dataset) -> pd.DataFrame:
     result = result.isel(term=shown.values).drop_vars(
         ["process", "kind", "mechanism"], errors="ignore"
     )
-    wide = result[[name for name in ("nonlinearity", "variation") if name in result]]
+    names = [name for name in ("nonlinearity", "variation") if name in result]
+    wide = result[names]
+    intervals = result.get("contribution_interval")
     for method in map(str, result.method.values):
-        for suffix in ("", "_interval"):
-            if f"contribution{suffix}" in result:
-                wide[f"{method}{suffix}"] = result[f"contribution{suffix}"].sel(
-                    method=method, drop=True
-                )
-    table = long_table(wide, *(str(name) for name in wide if not str(name).endswith("_interval")))
+        names.append(method)
+        wide[method] = result.contribution.sel(method=method, drop=True)
+        if intervals is not None:
+            ends = intervals.sel(method=method, drop=True)
+            wide = with_companion(wide, VariableRole("interval", method), ends)
+    table = long_table(wide, *names)
     if "output" in table:
         table = table[(table[list(result.method.values)] != 0).any(axis=1)]
     return table

@@ -128,3 +128,23 @@ def test_drafts_that_a_killed_process_left_are_cleared(tmp_path, name):
     (tmp_path / ".mine.csv").write_text("kept")
     stt.save(RESULT, tmp_path / name)
     assert [path.name for path in tmp_path.glob(".*")] == [".mine.csv"]
+
+
+def test_a_title_that_names_a_file_does_not_make_it_an_input(tmp_path, study):
+    stt.save(RESULT, tmp_path / "earlier.nc")
+    stt.load(tmp_path / "earlier.nc")
+    title = "In place of earlier.nc"
+    variation = "variation = [{ means.x = 1, variances.x = 1 }]"
+    results = study(f'title = "{title}"\nmodel.formula = "x^2"\n{variation}')
+    stt.save(results, tmp_path / "earlier.nc")
+    assert stt.load(tmp_path / "earlier.nc").title == title
+
+
+def test_a_table_is_kept_though_no_record_names_it(tmp_path):
+    path = tmp_path / "patches.csv"
+    path.write_text("x\n1\n2\n6\n")
+    result = stt.decompose(
+        stt.FormulaModel("x^2"), stt.Sample({"x": stt.read_table(path).x.values})
+    )
+    with pytest.raises(stt.InputError, match="would be lost"):
+        stt.save(result, path)
