@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from stt_core import InputError
-from stt_core.toolkit import Array, Draws, Estimates, Scenario, add_warnings, resolve_seed
+from stt_core.toolkit import Array, Draws, Estimates, Scenario, Values, add_warnings, resolve_seed
 from stt_methods.coexistence import labels, pairs
 from stt_methods.coexistence.analysis import PARTITIONS, InvasionAnalysis
 from stt_methods.coexistence.invasion import MANY_PATCHES
@@ -55,7 +55,7 @@ def _analysis(estimates: Estimates, settings: Coexistence) -> InvasionAnalysis:
     region = _one_replicate(Region.of(model, first.variation, settings, _USUAL_PATCHES))
     require_unmapped(first, settings, region.mapped)
     check_steps(1, settings.time_step, model.time == "discrete")
-    fixed = model.values
+    fixed: Values = model.values
     if estimates.sweep.dims:
         scenario = estimates.scenario()
         fixed = scenario.fixed

@@ -106,10 +106,10 @@ class Convolution:
     @cached_property
     def _offsets(self) -> list[Array]:
         """The distances that it reaches along each axis, as far as the raster's other side."""
-        offsets = []
+        offsets: list[Array] = []
         for size, step in zip(self.raster.inside.shape, self.raster.spacing, strict=True):
             cells = int(min(self.kernel.reach / step, size - 1))
-            offsets.append(step * np.arange(-cells, cells + 1))
+            offsets.append(step * np.arange(-cells, cells + 1.0))
         require_memory(3.0 * math.prod(map(len, offsets)), "This kernel", "Use a shorter scale.")
         return offsets
 

@@ -54,7 +54,7 @@ def _wrapped_gaussian(sd: float, size: int) -> Array:
     if sd < size / 2:
         furthest = int(_TAIL * sd)
         if furthest == 0:
-            return np.eye(1, size)[0]
+            return np.asarray(np.eye(1, size)[0])
         distances = np.arange(-furthest, furthest + 1)
         weights = np.exp(-((distances / sd) ** 2) / 2)
         return np.asarray(np.bincount(distances % size, weights, size), dtype=float)

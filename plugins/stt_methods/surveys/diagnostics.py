@@ -13,6 +13,7 @@ from stt_core.toolkit import (
     Codes,
     count_advice,
     counting_note,
+    figure,
     nest_codes,
     noise_share,
     serial_correlation,
@@ -248,7 +249,7 @@ def mean_misfits(rows: SurveyRows, effects: Effects) -> Iterator[tuple[str, str]
     from scipy.special import stdtrit
 
     outermost = [t.codes for t in rows.terms if (t.depth, t.is_passing) in ((0, True), (1, False))]
-    for at, one in enumerate(rows.variables if rows.positions is None else ()):
+    for at, one in enumerate(rows.variables):
         known = ~np.isnan(one.values)
         observed = rows.data.values[one.name][known]
         expected = (effects.expected(at, rows, rows.covariates) * rows.sizes(at))[known]
@@ -260,11 +261,13 @@ def mean_misfits(rows: SurveyRows, effects: Effects) -> Iterator[tuple[str, str]
             if (count := count_units(codes[known])) > 1:
                 variance, df = variance + sums @ sums * count / (count - 1), min(df, count - 1)
         if abs(share - 1) > max(stdtrit(df, 0.975) * variance**0.5, 0.1):
+            own_mean = observed.sum() / rows.sizes(at)[known].sum()
             yield (
                 one.name,
                 (
                     f"The fitted distribution of {one.name} has {1 / share:.2f} times the mean of "
-                    "the values themselves, so it does not describe them."
+                    f"the values themselves ({figure(own_mean / share)} against "
+                    f"{figure(own_mean)}), so it does not describe them."
                 ),
             )
 

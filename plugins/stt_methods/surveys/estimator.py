@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from stt_core import Estimator, Finding, LocalModel
-from stt_core.toolkit import Array, Values, as_table, select
+from stt_core.toolkit import Array, Values, as_table, parse, select
 from stt_methods.surveys.counted import CountedPatches
 from stt_methods.surveys.finding import SurveyFinding
 from stt_methods.surveys.fit import SurveyFit
+from stt_methods.surveys.mapped import MappedFit
 from stt_methods.surveys.mixed.fixed import adjustment, strata_of
 from stt_methods.surveys.mixed_solution import MixedSolution
 from stt_methods.surveys.mixture import MixtureFit
@@ -52,7 +53,8 @@ class Components(SurveySettings, Estimator):
             first label or at a number's mean, unless it is given as ``{"gear": "A"}``.
         effort: The column of each count's area, volume or time. Density is per unit of it.
         position: The column or columns that say where or when each row is. Correlation between
-            units is then estimated, and allowed for.
+            units is then estimated, and the intervals allow for it. Averages stay as they are,
+            unless a distribution is named: its variance then allows for the correlation too.
 
     These say how an analysis turns the components into variation:
         acts_at: The level at which the nonlinearity acts. Levels below it are sampling error.
@@ -71,6 +73,16 @@ class Components(SurveySettings, Estimator):
     def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
         return self.find_nested(table, model)
 
+    def parameters_used(self, model: LocalModel) -> Collection[str]:
+        """Name the parameters in the function of any measured covariance."""
+        processes = {process.name: process for process in model.processes}
+        used: set[str] = set()
+        for function, _ in self.measured:
+            used.update(
+                processes[function].inputs if function in processes else parse(function).names
+            )
+        return [name for name in model.inputs if name in used and name not in self.values]
+
     def find_nested(self, table: pd.DataFrame, model: LocalModel | None) -> SurveyFinding:
         """Do the work of ``find``."""
         table = as_table(table)
@@ -83,6 +95,16 @@ class Components(SurveySettings, Estimator):
 
     def _fit(self, rows: SurveyRows, model: LocalModel | None) -> tuple[SurveyFit, str]:
         """Fit the survey. Also says what kept counts with no named shape from a mixture."""
+        is_named = self.distribution not in (None, "empirical")
+        if rows.positions is None or is_named:
+            # A named distribution is a model of the wider region, so positions enter its fit.
+            return self._fit_variation(rows, model)
+        fit, obstacle = self._fit_variation(attrs.evolve(rows, positions=None), model)
+        settings = attrs.evolve(self, distribution=None) if isinstance(fit, MixtureFit) else self
+        return MappedFit(fit, NestSolution.of(rows, settings, model)), obstacle
+
+    def _fit_variation(self, rows: SurveyRows, model: LocalModel | None) -> tuple[SurveyFit, str]:
+        """Fit the mixed model, and the mixture where there can be one."""
         is_asked = self.distribution == "empirical" and self.can_be_mixture
         settings = attrs.evolve(self, distribution=None) if is_asked else self
         fit: SurveyFit = (

@@ -117,6 +117,7 @@ class SurveyFinding(Finding):
         if resampled:
             yield from self.fit.resampling_warnings()
             return
+        yield from self.survey.few_units_warnings()
         yield from patchy_pairs(rows, self.survey.fit.effects)
         if rows.outermost_units == 2 and self.units[-1:] == self.survey.settings.nest[:1]:
             yield (

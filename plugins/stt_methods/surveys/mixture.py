@@ -160,6 +160,23 @@ class MixtureFit(SurveyFit):
         with np.errstate(all="ignore"):
             return self._numbers(counts[:, own.positions[own.patches.first_rows]])
 
+    def with_more_variance(self, numbers: Numbers, added: Array) -> Numbers:
+        """Add variance (draw, variable) at the outermost level, in a survey with no occasions."""
+        outer = numbers["outer"].copy()
+        outer[:, :1] += added[:, None, :, None] * np.eye(added.shape[-1])
+        return {**numbers, "outer": outer, "added_variance": added}
+
+    def _stretched(self, numbers: Numbers) -> dict[str, Array]:
+        """Move the densities apart by the added variance, and keep their mean."""
+        weights = numbers["weights"]
+        stretched = {}
+        for at, (name, grid) in enumerate(zip(self.counted.names, self._grid[0], strict=True)):
+            mean = weights @ grid
+            variance = np.vecdot(weights, (grid - mean[..., None]) ** 2)
+            variance = np.maximum(variance + numbers["added_variance"][..., at], 0)
+            stretched[name] = with_variance(grid, weights, mean, variance, True)
+        return stretched
+
     def _within_occasions(self, numbers: Numbers, long_run: Array) -> dict[str, Array]:
         """Give the densities at the long-run mean, with the variance that the occasions took up."""
         own, weights, found = self.counted, numbers["weights"], {}
@@ -183,6 +200,8 @@ class MixtureFit(SurveyFit):
                 dict(zip(own.names, each, strict=True)), both.reshape(*both.shape[:-2], -1)
             )
             densities = self._within_occasions(numbers, long_run)
+        elif "added_variance" in numbers:
+            densities = self._stretched(numbers)
         points = _Mixture(densities, weights)
         levels = (*own.outer, own.patches.name)
         components: dict[str, dict[tuple[str, str], Array]] = {level: {} for level in levels}

@@ -38,6 +38,7 @@ Liu & Pierce 1994: Liu, Q. & Pierce, D. A. (1994). A note on Gauss-Hermite quadr
     81: 624-629.
 Patterson & Thompson 1971: Patterson, H. D. & Thompson, R. (1971). Recovery of inter-block
     information when block sizes are unequal. Biometrika 58: 545-554.
+Rubin 1981: Rubin, D. B. (1981). The Bayesian bootstrap. Annals of Statistics 9: 130-134.
 Skaug & Fournier 2006: Skaug, H. J. & Fournier, D. A. (2006). Automatic approximation of the
     marginal likelihood in non-Gaussian hierarchical models. Computational Statistics & Data
     Analysis 51: 699-709.

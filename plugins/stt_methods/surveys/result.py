@@ -92,6 +92,15 @@ class FittedSurvey:
         has_enough &= not self.rows.adjustments
         return self._is_mixture and has_enough and bool(self._against_lognormal)
 
+    def few_units_warnings(self) -> Iterator[str]:
+        """Warn if a mixture's own draws, with no rival, rest on too few units to show its tail."""
+        count = self.rows.outermost_units
+        if self._is_mixture and not self.fit.rivals and count < _ENOUGH_TO_RESAMPLE:
+            yield (
+                f"The intervals rest on only {count} {self.rows.terms[0].name} units, so they are "
+                "likely to be too narrow."
+            )
+
     @cached_property
     def result(self) -> xr.Dataset:
         """The estimates, labelled."""

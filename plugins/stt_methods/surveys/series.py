@@ -14,6 +14,7 @@ from stt_core import Declaration, Finding, InputError, Sample, Simulated, Spatia
 from stt_core.toolkit import Array, Numbers, Values, sample_declaration
 from stt_methods.surveys.estimator import Components
 from stt_methods.surveys.finding import SurveyFinding
+from stt_methods.surveys.mapped import MappedFit
 from stt_methods.surveys.nest.report import about_positions
 from stt_methods.surveys.nest.solution import NestSolution
 from stt_methods.surveys.patches import ratio
@@ -54,8 +55,8 @@ class SeriesFinding(Finding):
 
     @property
     def _fit(self) -> NestSolution:
-        assert isinstance(self.components.fit, NestSolution)
-        return self.components.fit
+        assert isinstance(self.components.fit, MappedFit)
+        return self.components.fit.correlated
 
     @property
     def rivals(self) -> dict[str, SeriesFinding]:

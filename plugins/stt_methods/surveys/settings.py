@@ -149,7 +149,6 @@ class SurveySettings:
             "measurements": len(self.errors) < len(self.values),
             "binomial errors": self.trials is not None,
             f"over {MOST_COUNTS} variables": len(self.values) > MOST_COUNTS,
-            "positions": self.position,
             "a scale for each process": isinstance(self.acts_at, Mapping),
         }
         return next((words for words, is_met in obstacles.items() if is_met), "")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import attrs
 import numpy as np
@@ -24,6 +24,10 @@ class StratifiedSample(Estimator):
     areas: Mapping[str, float]
 
     uses_model = True
+
+    def parameters_used(self, model: LocalModel) -> Collection[str]:
+        """Name none: the model says which columns vary, whatever its parameters' values."""
+        return ()
 
     def with_defaults(self, table: pd.DataFrame) -> StratifiedSample:
         data = select(table, self.sample.values, [self.strata])

@@ -181,5 +181,10 @@ def _components_methods(result: xr.Dataset) -> str:
             f"Correlation among the outermost units was taken to fall exponentially with distance "
             f"in {' and '.join(inputs['position'])}, with a nugget, and the variance allows for it."
         )
+        if inputs.get("averaged_as_independent"):
+            sentences.append(
+                "Averages use the estimates that take the units as independent, and their "
+                "intervals allow for the correlation."
+            )
         sentences += [f"Distances are in {unit}." for unit in [inputs.get("distance_unit")] if unit]
     return " ".join(sentences)

@@ -94,7 +94,6 @@ def test_few_sites_are_warned_of_only_where_the_interval_rests_on_resampling_the
 @pytest.mark.parametrize(
     ("keys", "sites", "reason"),
     [
-        ({"position": "site"}, 12, "positions"),
         ({"acts_at": {"total": "site"}}, 12, "a scale for each"),
         ({}, 2, "only two site"),
     ],

@@ -1,0 +1,179 @@
+"""A survey with positions, whose estimate is that of the same survey without them.
+
+Correlation between neighbouring units changes only how well the variation is known.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from stt_core import SpatialVariation
+from stt_core.toolkit import Array, Numbers, Values
+from stt_methods.surveys import labels
+from stt_methods.surveys.fit import Effects, Report, SurveyFit
+from stt_methods.surveys.mixture import MixtureFit
+from stt_methods.surveys.nest.mean_squares import MeanSquares
+from stt_methods.surveys.nest.report import about_positions
+from stt_methods.surveys.nest.solution import NestSolution
+from stt_methods.surveys.patches import ratio, totals
+
+_BAYESIAN_BOOTSTRAP = (
+    "a Bayesian bootstrap (Rubin 1981) at the effective number of units (Kish 1965), which came "
+    "from the restricted likelihood of an exponential correlation with distance (Vecchia 1988)"
+)
+
+
+@attrs.frozen(eq=False)
+class MappedFit(SurveyFit):
+    """Gives the estimate of one fit, and draws that allow for the correlation found by another.
+
+    Attributes:
+        independent: The fit that the survey has with no positions.
+        correlated: Its variance components, with a correlation that falls with distance.
+    """
+
+    independent: SurveyFit
+    correlated: NestSolution
+
+    @property
+    def numbers(self) -> Numbers:
+        return self.independent.numbers
+
+    def variation(self, numbers: Numbers) -> SpatialVariation:
+        return self.independent.variation(numbers)
+
+    @cached_property
+    def effects(self) -> Effects:
+        autocorrelation = self.correlated.effects.autocorrelation
+        return attrs.evolve(self.independent.effects, autocorrelation=autocorrelation)
+
+    @property
+    def laws(self) -> Mapping[str, SpatialVariation]:
+        return self.independent.laws
+
+    @property
+    def has_shape(self) -> bool:
+        return self.independent.has_shape
+
+    @property
+    def _is_mixture(self) -> bool:
+        return isinstance(self.independent, MixtureFit)
+
+    @cached_property
+    def model(self) -> SurveyFit:
+        return MappedFit(self.independent.model, self.correlated) if self._is_mixture else self
+
+    @property
+    def rivals(self) -> Mapping[str, SurveyFit]:
+        if self._is_mixture:
+            return {"lognormal": self.model} if self.independent.rivals else {}
+        # The pivots are for the wider region, whose variance may lie well above the estimate.
+        return {**self.correlated.rivals, "independent units": self.independent}
+
+    def within(self, merged: int) -> MappedFit | None:
+        independent = self.independent.within(merged)
+        if independent is None:
+            return None
+        return MappedFit(independent, self.correlated.within(merged))
+
+    def report(self) -> Report:
+        """Give the correlated model's components, and as ``corrected_`` what averages use."""
+        plain = self.independent.report()
+        correlated = self.correlated.report()
+        averaged = labels.natural(self.independent.model.numbers, "corrected_")
+        components = {
+            name: variable
+            for name, variable in correlated.variables.items()
+            if name not in averaged
+        }
+        return correlated._replace(
+            variables=averaged | plain.variables | components,
+            inputs={
+                **correlated.inputs,
+                "distribution": plain.inputs["distribution"],
+                "averaged_as_independent": True,
+            },
+            warnings=[*about_positions(self.correlated.fit), *plain.warnings],
+        )
+
+    @cached_property
+    def _most_correlated(self) -> MeanSquares | None:
+        """The variable whose outermost units are worth the least, if any correlation was fitted."""
+        strata = self.correlated.fit.strata
+        shares = {
+            name: squares.autocorrelation.effective_share
+            for name, squares in strata.items()
+            if squares.autocorrelation is not None
+        }
+        return strata[min(shares, key=shares.__getitem__)] if shares else None
+
+    @property
+    def _is_resampled(self) -> bool:
+        """Whether it is a mixture whose units are too few to show any correlation."""
+        return self._is_mixture and self._most_correlated is None
+
+    @property
+    def draw_method(self) -> str:
+        if self._is_resampled:
+            return ""
+        return _BAYESIAN_BOOTSTRAP if self._is_mixture else self.correlated.draw_method
+
+    def refit(self, counts: Array, earlier: Values) -> Numbers:
+        fit = self.independent if self._is_resampled else self.correlated
+        return fit.refit(counts, earlier)
+
+    def resampling_warnings(self) -> Iterable[str]:
+        return self.independent.resampling_warnings()
+
+    def draw(self, count: int, generator: np.random.Generator) -> Numbers:
+        if not isinstance(self.independent, MixtureFit):
+            return self.correlated.draw(count, generator)
+        weights, inflation = self._unit_weights(count, generator)
+        survey = self.correlated.fit.scaled.survey
+        repeats = np.zeros((count, survey.data.positions.max() + 1))
+        repeats[:, survey.data.positions] = weights[:, survey.codes[0]]
+        unseen = (inflation[:, None] - 1) * self._variances_among_units(weights)
+        return self.independent.with_more_variance(self.independent.refit(repeats, {}), unseen)
+
+    def _unit_weights(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
+        """Draw Dirichlet weights (draw, unit) for the outermost units, with a mean of 1.
+
+        A weighted mean then varies as much as the survey's own mean does about the region's. Also
+        gives the factors (draw,) that take the weighted variance among the units to the region's.
+        """
+        squares = self._most_correlated
+        assert squares is not None
+        assert squares.autocorrelation is not None
+        units = self.correlated.fit.scaled.survey.once.size
+        measured = len(squares.scores[0])
+        factors = squares.autocorrelation.draw(count, generator)
+        # The survey's mean is unweighted, so it also misses by its gap from the model's mean.
+        design_effect = factors.mean_variance + measured * factors.mean**2
+        # The variance is itself estimated, which gives the mean the tails of Student's t.
+        design_effect *= (units - 1) / generator.chisquare(units - 1, count)
+        # A variance takes at least two units.
+        effective_units = np.maximum((units - 1) / design_effect, 2)
+        concentration = (effective_units - 1) / units
+        weights = generator.gamma(concentration[:, None], size=(count, units))
+        weights /= weights.mean(axis=1, keepdims=True)
+        # Bessel's correction, for the survey's own mean and then for the weighted one.
+        bessel = units / (units - 1) * effective_units / (effective_units - 1)
+        return weights, factors.variance * bessel
+
+    def _variances_among_units(self, weights: Array) -> Array:
+        """Give the weighted variances (draw, variable) of the outermost units' own densities."""
+        scaled = self.correlated.fit.scaled
+        units = scaled.survey.codes[0]
+        variances = []
+        for counts in scaled.survey.data.values.values():
+            efforts = totals(scaled.effort * ~np.isnan(counts), units)
+            densities = ratio(totals(np.nan_to_num(counts), units), efforts, 0.0)
+            shares = weights * (efforts > 0)
+            shares = ratio(shares, shares.sum(axis=1, keepdims=True))
+            gaps = densities - (shares @ densities)[:, None]
+            variances.append(np.vecdot(shares, gaps**2))
+        return np.stack(variances, axis=-1)
