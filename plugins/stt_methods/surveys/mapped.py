@@ -14,6 +14,7 @@ import numpy as np
 from stt_core import SpatialVariation
 from stt_core.toolkit import Array, Numbers, Values
 from stt_methods.surveys import labels
+from stt_methods.surveys.correlated_weights import draw_units
 from stt_methods.surveys.fit import Effects, Report, SurveyFit
 from stt_methods.surveys.mixture import MixtureFit
 from stt_methods.surveys.nest.mean_squares import MeanSquares
@@ -22,8 +23,9 @@ from stt_methods.surveys.nest.solution import NestSolution
 from stt_methods.surveys.patches import ratio, totals
 
 _BAYESIAN_BOOTSTRAP = (
-    "a Bayesian bootstrap (Rubin 1981) at the effective number of units (Kish 1965), which came "
-    "from the restricted likelihood of an exponential correlation with distance (Vecchia 1988)"
+    "a Bayesian bootstrap (Rubin 1981) at the effective number of units, whose mean and variance "
+    "were moved by the restricted likelihood of an exponential correlation with distance (Vecchia "
+    "1988)"
 )
 
 
@@ -132,48 +134,19 @@ class MappedFit(SurveyFit):
     def draw(self, count: int, generator: np.random.Generator) -> Numbers:
         if not isinstance(self.independent, MixtureFit):
             return self.correlated.draw(count, generator)
-        weights, inflation = self._unit_weights(count, generator)
+        assert self._most_correlated is not None
+        drawn = draw_units(self._unit_densities, self._most_correlated, count, generator)
         survey = self.correlated.fit.scaled.survey
         repeats = np.zeros((count, survey.data.positions.max() + 1))
-        repeats[:, survey.data.positions] = weights[:, survey.codes[0]]
-        unseen = (inflation[:, None] - 1) * self._variances_among_units(weights)
-        return self.independent.with_more_variance(self.independent.refit(repeats, {}), unseen)
+        repeats[:, survey.data.positions] = drawn.weights[:, survey.codes[0]]
+        numbers = self.independent.refit(repeats, {})
+        return self.independent.moved(numbers, drawn.added_variance, drawn.multipliers)
 
-    def _unit_weights(self, count: int, generator: np.random.Generator) -> tuple[Array, Array]:
-        """Draw Dirichlet weights (draw, unit) for the outermost units, with a mean of 1.
-
-        A weighted mean then varies as much as the survey's own mean does about the region's. Also
-        gives the factors (draw,) that take the weighted variance among the units to the region's.
-        """
-        squares = self._most_correlated
-        assert squares is not None
-        assert squares.autocorrelation is not None
-        units = self.correlated.fit.scaled.survey.once.size
-        measured = len(squares.scores[0])
-        factors = squares.autocorrelation.draw(count, generator)
-        # The survey's mean is unweighted, so it also misses by its gap from the model's mean.
-        design_effect = factors.mean_variance + measured * factors.mean**2
-        # The variance is itself estimated, which gives the mean the tails of Student's t.
-        design_effect *= (units - 1) / generator.chisquare(units - 1, count)
-        # A variance takes at least two units.
-        effective_units = np.maximum((units - 1) / design_effect, 2)
-        concentration = (effective_units - 1) / units
-        weights = generator.gamma(concentration[:, None], size=(count, units))
-        weights /= weights.mean(axis=1, keepdims=True)
-        # Bessel's correction, for the survey's own mean and then for the weighted one.
-        bessel = units / (units - 1) * effective_units / (effective_units - 1)
-        return weights, factors.variance * bessel
-
-    def _variances_among_units(self, weights: Array) -> Array:
-        """Give the weighted variances (draw, variable) of the outermost units' own densities."""
+    @cached_property
+    def _unit_densities(self) -> Array:
+        """The outermost units' counts per effort (variable, unit); NaN where there is no count."""
         scaled = self.correlated.fit.scaled
         units = scaled.survey.codes[0]
-        variances = []
-        for counts in scaled.survey.data.values.values():
-            efforts = totals(scaled.effort * ~np.isnan(counts), units)
-            densities = ratio(totals(np.nan_to_num(counts), units), efforts, 0.0)
-            shares = weights * (efforts > 0)
-            shares = ratio(shares, shares.sum(axis=1, keepdims=True))
-            gaps = densities - (shares @ densities)[:, None]
-            variances.append(np.vecdot(shares, gaps**2))
-        return np.stack(variances, axis=-1)
+        counts = np.array(list(scaled.survey.data.values.values()))
+        efforts = totals(scaled.effort * ~np.isnan(counts), units)
+        return ratio(totals(np.nan_to_num(counts), units), efforts)

@@ -160,22 +160,28 @@ class MixtureFit(SurveyFit):
         with np.errstate(all="ignore"):
             return self._numbers(counts[:, own.positions[own.patches.first_rows]])
 
-    def with_more_variance(self, numbers: Numbers, added: Array) -> Numbers:
-        """Add variance (draw, variable) at the outermost level, in a survey with no occasions."""
-        outer = numbers["outer"].copy()
-        outer[:, :1] += added[:, None, :, None] * np.eye(added.shape[-1])
-        return {**numbers, "outer": outer, "added_variance": added}
+    def moved(self, numbers: Numbers, added_variance: Array, multipliers: Array) -> Numbers:
+        """Add variance at the outermost level, and then multiply the densities.
 
-    def _stretched(self, numbers: Numbers) -> dict[str, Array]:
-        """Move the densities apart by the added variance, and keep their mean."""
+        Both are (draw, variable). The survey must have no occasions.
+        """
+        outer = numbers["outer"].copy()
+        outer[:, :1] += added_variance[:, None, :, None] * np.eye(len(self.counted.names))
+        outer *= multipliers[:, None, :, None] * multipliers[:, None, None, :]
+        changes = {"outer": outer, "added_variance": added_variance, "multipliers": multipliers}
+        return {**numbers, **changes}
+
+    def _moved_densities(self, numbers: Numbers) -> dict[str, Array]:
+        """Give the grid's densities in draws that have been ``moved``."""
         weights = numbers["weights"]
-        stretched = {}
+        densities = {}
         for at, (name, grid) in enumerate(zip(self.counted.names, self._grid[0], strict=True)):
             mean = weights @ grid
             variance = np.vecdot(weights, (grid - mean[..., None]) ** 2)
             variance = np.maximum(variance + numbers["added_variance"][..., at], 0)
-            stretched[name] = with_variance(grid, weights, mean, variance, True)
-        return stretched
+            stretched = with_variance(grid, weights, mean, variance, True)
+            densities[name] = stretched * numbers["multipliers"][..., at, None]
+        return densities
 
     def _within_occasions(self, numbers: Numbers, long_run: Array) -> dict[str, Array]:
         """Give the densities at the long-run mean, with the variance that the occasions took up."""
@@ -201,7 +207,7 @@ class MixtureFit(SurveyFit):
             )
             densities = self._within_occasions(numbers, long_run)
         elif "added_variance" in numbers:
-            densities = self._stretched(numbers)
+            densities = self._moved_densities(numbers)
         points = _Mixture(densities, weights)
         levels = (*own.outer, own.patches.name)
         components: dict[str, dict[tuple[str, str], Array]] = {level: {} for level in levels}
