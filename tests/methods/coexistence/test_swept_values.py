@@ -96,6 +96,12 @@ STUDIES = {
         PAIR + "patches = 100\nretention = 0.5\nmost_years = 300",
         [0.05, 1, 2.3],
     ),
+    "a variance that is 0 at one value": (
+        RICKERS.replace("c", "0.9").format(" + 0.3*h", " + e"),
+        PATCHES.replace("0.3", '"c"') + YEARS.replace("0.1 + c^2", "c"),
+        PAIR + "patches = 8",
+        [0, 0.3, 0.6],
+    ),
     "patches and years": (
         RICKERS.format(" + 0.3*h", " + e"),
         PATCHES + YEARS,
