@@ -72,6 +72,7 @@ from stt_core.models.combined import ProcessModel, Total, add_models
 from stt_core.models.expression import FUNCTIONS, OPERATIONS, Builder
 from stt_core.models.formula import without
 from stt_core.models.parser import has_definitions, parse, tokens_of
+from stt_core.names import Name
 from stt_core.numerics.bootstrap import corrected_interval
 from stt_core.numerics.parallel import dask_client, each_result
 from stt_core.numerics.progress import progress_bar, progress_shown, require_memory
@@ -171,6 +172,7 @@ __all__ = [
     "MaybeVectorised",
     "Measurement",
     "Methods",
+    "Name",
     "Numbers",
     "Order",
     "Over",

@@ -184,7 +184,8 @@ class StudyFile:
     def parameters(self) -> dict[str, Any]:
         """Those of ``[model]``, with any tables in the place of their names."""
         found = dict(self.document.model.parameters)
-        indexed = self.model.indexing.subscripts if self.model and self.model.indexing else ()
+        indexing = self.model.indexing if self.model else None
+        indexed = {element.base for element in indexing.elements.values()} if indexing else set()
         for name, given in found.items():
             if isinstance(given, Mapping) and "data" in given:
                 found[name] = {**given, "data": self.table(str(given["data"]))}

@@ -11,6 +11,7 @@ import pandas as pd
 from stt_core.columns.arrays import labels_in
 from stt_core.errors import InputError
 from stt_core.models.indices import Index
+from stt_core.names import Claim, most_specific
 from stt_core.quantities import split_names
 from stt_core.sections import Section
 
@@ -56,11 +57,17 @@ def _spelled(value: Any, index: Index, binding: Mapping[str, str]) -> Any:
         return [_spelled(item, index, own) for item, bindings in owns for own in bindings]
     if not isinstance(value, Mapping):
         return value
-    found: dict[frozenset[str], tuple[str, Any]] = {}
-    # A key for one label goes last, and so takes the place of the general one.
-    for key in sorted(value, key=lambda key: not index.free(key)):
-        for own in each(key):
-            names = split_names(name := index.expand(key, own))
-            if len(set(names)) == len(names):  # A pair is given once, and is of two names.
-                found[frozenset(names)] = name, _spelled(value[key], index, own)
-    return dict(found.values())
+    claims = []
+    spellings = {}
+    for key, given in value.items():
+        for labelled in each(key):
+            name = index.expand(key, labelled)
+            names = split_names(name)
+            if len(set(names)) < len(names) and len(labelled) > len(binding):
+                continue  # Letters run over the pairs of two different names.
+            target = ",".join(sorted(names))  # A pair is the same in either order.
+            spellings[target] = name
+            claims.append(Claim(target, _spelled(given, index, labelled), key, len(labelled)))
+    # The keys with letters set the order, so that it is the labels' own.
+    claims.sort(key=lambda claim: claim.breadth == len(binding))
+    return {spellings[target]: given for target, given in most_specific(claims).items()}

@@ -13,6 +13,7 @@ import numpy as np
 from stt_core.errors import InputError, unknown_name
 from stt_core.interfaces.local_model import LocalModel, Process
 from stt_core.interfaces.vectorised import MaybeVectorised
+from stt_core.names import Setting
 from stt_core.quantities import (
     Array,
     Values,
@@ -157,13 +158,13 @@ class SpatialVariation(MaybeVectorised, ABC):
         By default those are the constructor's arguments that are kept under their own names.
         """
         arguments = _constructor_arguments(self)
-        name = self.names[0] if len(self.names) == 1 else ""
+        inputs = self.names if len(self.names) == 1 else ()
         changed = {}
         for key, value in arguments.items():
             # An array is a sweep only if it makes the moments arrays too. Otherwise it is data.
             is_sweep = hasattr(value, "dtype") and np.ndim(value) and _has_array_moments(self)
             if isinstance(value, float) or is_sweep:
-                label = key if not name else name if key == "mean" else f"{name}_{key}"
+                label = Setting.of(key, *inputs) if inputs else key
                 if (new := change(label, value)) is not value:
                     changed[key] = new
         return type(self)(**{**arguments, **changed}) if changed else self

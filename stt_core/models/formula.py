@@ -5,16 +5,18 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import attrs
 
 from stt_core.errors import InputError
 from stt_core.interfaces.local_model import LocalModel, Process
 from stt_core.models.expression import Expression
-from stt_core.models.indices import Binding, Index, Indexing
+from stt_core.models.indexing import Indexing
+from stt_core.models.indices import Index
 from stt_core.models.layout import each_process
 from stt_core.models.parser import MAX_COMPOSED_LENGTH, NAME, parse, with_definitions
+from stt_core.names import Binding, Claim, most_specific
 from stt_core.quantities import (
     Array,
     Parameter,
@@ -116,8 +118,9 @@ class FormulaModel(LocalModel):
         ]
         written += [(name, "derived", text) for name, text in self.derived.items()]
         index.require_small((left, text) for left, _, text in written)
-        subscripts = index.subscripts(part for row in written for part in row)
-        return Indexing(index, subscripts, written, self._for_each)
+        texts = [part for row in written for part in row]
+        subscripts = index.subscripts(texts)
+        return Indexing(index, subscripts, written, self._for_each, index.elements(texts))
 
     def _each(self, name: str, binding: Binding) -> Iterator[tuple[str, Binding]]:
         """Expand a left-hand side, over any of its letters that have no label yet."""
@@ -140,11 +143,12 @@ class FormulaModel(LocalModel):
 
     @cached_property
     def _derived(self) -> dict[str, str]:
-        return {
-            name: self._expanded(text, binding)
+        claims = [
+            Claim(name, self._expanded(text, binding), left, len(binding))
             for left, text in self.derived.items()
             for name, binding in self._each(left, {})
-        }
+        ]
+        return most_specific(claims)
 
     @cached_property
     def processes(self) -> tuple[Process, ...]:
@@ -182,14 +186,18 @@ class FormulaModel(LocalModel):
 
     @cached_property
     def stages(self) -> tuple[tuple[Process, ...], tuple[Process, ...]]:
-        # A formula for one label takes the place of the general one, if it comes after it.
-        texts = {
-            (output, name): self._expanded(_text(name, text), binding)
+        claims = [
+            Claim(
+                _ProcessName(output, name),
+                self._expanded(_text(name, text), binding),
+                str(_ProcessName(left, process)),
+                len(binding),
+            )
             for left, process, text in each_process(self.formulas)
             for output, outer in self._outputs(left)
             for name, binding in self._each(process, outer)
-        }
-        processes = [_process(*key, text) for key, text in texts.items()]
+        ]
+        processes = [_process(*key, text) for key, text in most_specific(claims).items()]
         used, derived = {name for process in processes for name in process.inputs}, []
         for name, text in reversed(self._derived.items()):
             if name in used:
@@ -200,6 +208,14 @@ class FormulaModel(LocalModel):
     def with_parameters(self, values: Mapping[str, Any]) -> Self:
         given = self.indexing.by_element(values, self.inputs) if self.indexing else values
         return super().with_parameters(given)
+
+
+class _ProcessName(NamedTuple):
+    output: str
+    process: str
+
+    def __str__(self) -> str:
+        return self.process if self.output == "value" else f"{self.output}.{self.process}"
 
 
 def _text(name: str, given: Any) -> str:

@@ -7,29 +7,20 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from itertools import product
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import attrs
-import numpy as np
 
 from stt_core.errors import InputError, unknown_name
-from stt_core.quantities import Parameter, base_and_subscripts
+from stt_core.names import Binding, Name
 
 MAX_EXPANDED = 100_000
 """How many indexed names a model's formulas may expand to."""
-
-Binding: TypeAlias = Mapping[str, str]
-"""A label for each of some letters."""
 
 _PIECE = re.compile(
     r"(?<![\w.])(?P<series>sum|prod)\s*\(\s*(?P<letter>\w+)\s*(?:(?:!=|≠)\s*(?P<other>\w+)\s*)?,\s*"
     r"|(?<![\w.])[^\W\d_]\w* ?\[[^\[\]]*\]|[()]"
 )
-
-
-class _Name(NamedTuple):
-    base: str
-    subscripts: tuple[str, ...]
 
 
 class _Series(NamedTuple):
@@ -59,19 +50,19 @@ def _pieces(text: str) -> list[Any]:
         elif found[0] == ")" and stack[1:] and depth < opened_at:
             stack.pop()
         else:
-            pieces.append(found[0] if found[0] in "()" else _Name(*base_and_subscripts(found[0])))
+            pieces.append(found[0] if found[0] in "()" else Name.parse(found[0]))
     if stack[1:]:
         raise InputError(f"Cannot read the formula {text!r}: a sum has no closing bracket.")
     return [*stack[0][0], text[at:]]
 
 
-def _names_in(pieces: Sequence[Any], summed: tuple[str, ...] = ()) -> Iterator[tuple[_Name, Any]]:
+def _names_in(pieces: Sequence[Any], summed: tuple[str, ...] = ()) -> Iterator[tuple[Name, Any]]:
     """Give each indexed name, with the letters that are summed over around it."""
     for piece in pieces:
-        if isinstance(piece, _Name):
+        if isinstance(piece, Name):
             yield piece, summed
         elif isinstance(piece, _Series):
-            yield _Name("", (piece.other or piece.letter,)), (*summed, piece.letter)
+            yield Name("", (piece.other or piece.letter,)), (*summed, piece.letter)
             yield from _names_in(piece.pieces, (*summed, piece.letter))
 
 
@@ -145,7 +136,7 @@ class Index:
     def _written(self, pieces: Sequence[Any], binding: Binding) -> str:
         parts = []
         for piece in pieces:
-            if isinstance(piece, _Name):
+            if isinstance(piece, Name):
                 parts.append(self.name(piece.base, [binding.get(s, s) for s in piece.subscripts]))
             elif isinstance(piece, _Series):
                 parts.append(self._series(piece, binding))
@@ -181,90 +172,19 @@ class Index:
                 found.setdefault(base, []).append(subscripts)
         return found
 
+    def elements(self, texts: Iterable[str]) -> dict[str, Name]:
+        """Find every element that some formulas may expand to, under its ordinary name."""
+        written = {name for text in texts for name, _ in _names_in(_pieces(text)) if name.base}
+        elements = {}
+        for name in sorted(written):
+            for binding in self.bindings(name.letters(self.labels)):
+                labels = tuple(binding.get(subscript, subscript) for subscript in name.subscripts)
+                elements[self.name(name.base, labels)] = Name(name.base, labels)
+        return elements
+
 
 def _too_large(size: int) -> InputError:
     return InputError(
         f"The indices would expand to {size:,} names, and the limit is {MAX_EXPANDED:,}. Use fewer "
         "labels, or work out a shared sum once, as a derived quantity."
     )
-
-
-@attrs.frozen
-class Indexing:
-    """How a model was written with indices.
-
-    Attributes:
-        subscripts: For each indexed name, the letters that it is written with in each place.
-        written: Each left-hand side, process and formula.
-        for_each: Letters for each of whose labels a lone output is repeated, even if it lacks them.
-    """
-
-    index: Index
-    subscripts: Mapping[str, Sequence[tuple[str, ...]]]
-    written: Sequence[tuple[str, str, str]]
-    for_each: Sequence[str] = ()
-
-    @property
-    def free_letters(self) -> list[str]:
-        """The letters whose labels tell the outputs apart, if the outputs have no names."""
-        own = self.index.free(" ".join(text for left, _, text in self.written if left == "value"))
-        return list(dict.fromkeys([*self.for_each, *own]))
-
-    def axes(self, base: str) -> list[tuple[str, ...]]:
-        """Give the labels of each of a name's subscripts."""
-        return [self.index.labels[letter] for letter in self.subscripts[base][0]]
-
-    def by_element(self, given: Mapping[str, Any], used: Iterable[str]) -> dict[str, Any]:
-        """Spread each indexed name's values over its elements, of which some are ``used``."""
-        found, used = dict[str, Any](), set(used)
-        for name, value in given.items():
-            base, subscripts = base_and_subscripts(name)
-            if (
-                base in self.subscripts
-                and name not in used
-                and {*subscripts} <= {*self.index.labels}
-            ):
-                elements = self._elements(base, value, self.axes(base), ())
-                found |= {name: one for name, one in elements if name in used}
-            else:
-                found[name] = value
-        return found | {name: value for name, value in given.items() if name in used}
-
-    def _elements(
-        self, base: str, given: Any, axes: Sequence[tuple[str, ...]], labels: tuple[str, ...]
-    ) -> Iterator[tuple[str, Any]]:
-        """Take one value for all, a list in the labels' order, or values by label."""
-        if not axes:
-            yield self.index.name(base, labels), given
-            return
-        for label, value in zip(axes[0], _along(base, given, axes[0]), strict=True):
-            yield from self._elements(base, value, axes[1:], (*labels, label))
-
-
-def _along(base: str, given: Any, labels: Sequence[str]) -> list[Any]:
-    """Give a value for each label of the first axis."""
-    if hasattr(given, "to_pandas") and given.ndim:
-        given = given.to_pandas()
-    if hasattr(given, "iloc"):  # A pandas object goes by its labels, unless it has none.
-        rows = [given.iloc[at] for at in range(len(given))]
-        is_numbered = list(given.index) == list(range(len(given)))
-        given = rows if is_numbered else dict(zip(given.index, rows, strict=True))
-    if isinstance(given, Parameter):  # Its units and the rest go with every element.
-        pairs = zip(*(_along(base, one, labels) for one in (given.value, given.se)), strict=True)
-        return [attrs.evolve(given, value=value, se=se) for value, se in pairs]
-    if isinstance(given, Mapping) and "value" not in given:
-        by_label = dict(zip(as_labels(base, given), given.values(), strict=True))
-        for label in (one for one in labels if one not in by_label):
-            raise InputError(f"{base} has no value for {label!r}. Give one for each label.")
-        return [by_label[label] for label in labels]
-    if isinstance(given, Mapping):
-        parts = [_along(base, one, labels) for one in given.values()]
-        return [dict(zip(given, values, strict=True)) for values in zip(*parts, strict=True)]
-    if not (isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim)):
-        return [given] * len(labels)
-    if len(given) != len(labels):
-        raise InputError(
-            f"{base} has {len(given)} values where its index has {len(labels)} labels: "
-            f"{', '.join(labels[:20])}. Give one for each, in that order."
-        )
-    return list(given)

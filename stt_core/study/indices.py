@@ -12,7 +12,7 @@ import pandas as pd
 
 from stt_core.columns.arrays import as_table, labels_in, name_rows, numbers_in, source_of
 from stt_core.errors import InputError, require_known
-from stt_core.models.indices import Indexing
+from stt_core.models.indexing import Indexing
 from stt_core.study.specification import Study
 
 

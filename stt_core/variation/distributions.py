@@ -12,6 +12,7 @@ import numpy as np
 
 from stt_core.errors import InputError
 from stt_core.interfaces.spatial_variation import Rule, SpatialVariation
+from stt_core.names import Setting
 from stt_core.quantities import Array, Values, as_setting, by_value
 from stt_core.variation.pointwise import number_at, sweep_shape
 from stt_core.variation.rules import normal_nodes
@@ -160,7 +161,7 @@ class Distribution(SpatialVariation):
         return attrs.evolve(
             self,
             **{
-                key: change(self.name if key == "mean" else f"{self.name}_{key}", value)
+                key: change(Setting.of(key, self.name), value)
                 for key, value in self._settings().items()
                 if np.asarray(value).dtype.kind in "fiu" and not isinstance(value, tuple)
             },

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import attrs
@@ -12,10 +12,11 @@ import xarray as xr
 from stt_core.errors import InputError
 from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.models.parser import parse
-from stt_core.quantities import Array, Values
+from stt_core.names import Setting
+from stt_core.quantities import Array, Values, split_names
 from stt_core.variation.families import Family, with_distribution
-from stt_core.variation.moments import Moments
-from stt_core.variation.nested import Nested
+from stt_core.variation.moments import Moments, pair_key
+from stt_core.variation.nested import Nested, component_label
 
 
 def _value_of(formula: str, values: Values) -> Any:
@@ -27,6 +28,12 @@ def _value_of(formula: str, values: Values) -> Any:
         lambda *arrays: expression(dict(zip(expression.names, arrays, strict=True))),
         *(values[name] for name in expression.names),
     )
+
+
+def _pair(key: Any) -> tuple[str, str]:
+    """Read the key of a covariance, or that of a variance as one name twice."""
+    names = split_names(key) if isinstance(key, str) else key
+    return pair_key(names[0], names[-1])
 
 
 @attrs.frozen(eq=False)
@@ -72,6 +79,29 @@ class FormulaMoments(SpatialVariation):
             return Nested(worked_out(self.means), levels, **keys)
         moments = Moments(*map(worked_out, (self.means, self.variances, self.covariances)))
         return with_distribution(moments, self.distribution)
+
+    def map_settings(self, change: Callable[[str, Any], Any]) -> FormulaMoments:
+        def changed(label: Setting, value: Any) -> Any:
+            return value if isinstance(value, str) else change(label, value)
+
+        def by_name(kind: str, given: Mapping[str, Any]) -> dict[str, Any]:
+            return {name: changed(Setting.of(kind, name), given[name]) for name in given}
+
+        covariances = {
+            key: changed(Setting.of("covariance", *_pair(key)), value)
+            for key, value in self.covariances.items()
+        }
+        components = {
+            level: {key: changed(component_label(level, _pair(key)), given[key]) for key in given}
+            for level, given in self.components.items()
+        }
+        return attrs.evolve(
+            self,
+            means=by_name("mean", self.means),
+            variances=by_name("variance", self.variances),
+            covariances=covariances,
+            components=components,
+        )
 
     def _plain(self) -> SpatialVariation:
         if self.parameters:

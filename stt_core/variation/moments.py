@@ -11,6 +11,7 @@ import numpy as np
 
 from stt_core.errors import InputError, require_known
 from stt_core.interfaces.spatial_variation import SpatialVariation
+from stt_core.names import Setting
 from stt_core.quantities import Array, Values, as_setting, split_names
 from stt_core.routes import spell
 
@@ -48,7 +49,12 @@ def check_pairs(pairs: Iterable[tuple[str, str]], names: Sequence[str]) -> None:
 
 def map_pairs(pairs: Pairs, change: Callable[[str, Any], Any], what: str) -> Pairs:
     """Do as ``map_settings`` does, for numbers given by pair."""
-    return {(a, b): change(f"{a}_{b}_{what}", value) for (a, b), value in pairs.items()}
+    return {pair: change(Setting.of(what, *pair), value) for pair, value in pairs.items()}
+
+
+def map_named(numbers: Values, change: Callable[[str, Any], Any], what: str) -> dict[str, Any]:
+    """Do as ``map_settings`` does, for numbers given by name."""
+    return {name: change(Setting.of(what, name), value) for name, value in numbers.items()}
 
 
 def describe_pairs(pairs: Pairs) -> dict[str, Any]:
@@ -143,8 +149,8 @@ class Moments(SpatialVariation):
 
     def map_settings(self, change: Callable[[str, Any], Any]) -> Moments:
         return Moments(
-            {name: change(name, value) for name, value in self.means.items()},
-            {name: change(f"{name}_variance", value) for name, value in self.variances.items()},
+            map_named(self.means, change, "mean"),
+            map_named(self.variances, change, "variance"),
             map_pairs(self.covariances, change, "covariance"),
         )
 

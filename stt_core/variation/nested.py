@@ -13,11 +13,17 @@ import numpy as np
 from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.interfaces.spatial_variation import Occasions, Rule, SpatialVariation
+from stt_core.names import Setting
 from stt_core.quantities import Array, Values, split_names
 from stt_core.variation.families import Family, with_distribution
-from stt_core.variation.moments import Moments, Pairs, as_pairs, as_settings, pair_key
+from stt_core.variation.moments import Moments, Pairs, as_pairs, as_settings, map_named, pair_key
 from stt_core.variation.pointwise import moved
 from stt_core.variation.scales import by_process
+
+
+def component_label(level: str, pair: Sequence[str]) -> Setting:
+    """Label one level's variance or covariance."""
+    return Setting.of("variance" if pair[0] == pair[1] else "covariance", *pair, level=level)
 
 
 def _as_components(given: Mapping[str, Mapping[Any, Any]]) -> dict[str, Pairs]:
@@ -139,9 +145,12 @@ class Nested(SpatialVariation):
     def map_settings(self, change: Callable[[str, Any], Any]) -> Nested:
         return attrs.evolve(
             self,
-            means={name: change(name, mean) for name, mean in self.means.items()},
+            means=map_named(self.means, change, "mean"),
             components={
-                level: {(a, b): change(f"{level}_{a}_{b}", v) for (a, b), v in entries.items()}
+                level: {
+                    pair: change(component_label(level, pair), value)
+                    for pair, value in entries.items()
+                }
                 for level, entries in self.components.items()
             },
         )

@@ -12,6 +12,7 @@ import numpy as np
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.interfaces.spatial_variation import Measurement, Rule, SpatialVariation
 from stt_core.quantities import Array, Values
+from stt_core.variation.moments import map_named
 
 
 def on_arrays(variation: SpatialVariation) -> SpatialVariation:
@@ -152,8 +153,8 @@ class Pointwise(SpatialVariation):
     def map_settings(self, change: Callable[[str, Any], Any]) -> Pointwise:
         return Pointwise(
             self.original.map_settings(change),
-            {name: change(name, mean) for name, mean in self.means.items()},
-            {name: change(f"{name}_variance", v) for name, v in self.variances.items()},
+            map_named(self.means, change, "mean"),
+            map_named(self.variances, change, "variance"),
         )
 
     def describe(self) -> dict[str, Any]:

@@ -6,7 +6,8 @@ each with its own.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import attrs
@@ -17,6 +18,7 @@ from stt_core import FormulaModel, InputError, LocalModel, Process
 from stt_core.toolkit import (
     Array,
     Codes,
+    Name,
     ProcessModel,
     Total,
     Values,
@@ -147,19 +149,25 @@ class Labelled(NamedTuple):
 
 def for_elements(given: Mapping[str, Any], model: LocalModel, templates: bool) -> dict[str, Any]:
     """Give what is said of an indexed name to each element. A template's {j} becomes its label."""
-    found, indexing = {}, model.indexing
+    indexing = model.indexing
     assert indexing is not None
-    for name, value in given.items():
-        base, subscripts = base_and_subscripts(name)
-        if name in model.inputs or base not in indexing.subscripts:
-            continue
-        if not set(subscripts) <= indexing.index.labels.keys():
-            continue
-        for letters in [subscripts] if subscripts else indexing.subscripts[base]:
-            for binding in indexing.index.bindings(list(dict.fromkeys(letters))):
-                own = value
-                for letter, label in binding.items() if templates else ():
-                    own = own.replace(f"{{{letter}}}", label)
-                if not (templates and "{" in own):
-                    found[indexing.index.name(base, [binding[one] for one in letters])] = own
-    return {name: value for name, value in (found | dict(given)).items() if name in model.inputs}
+
+    def to_each(key: Name, value: Any, covered: Sequence[Name]) -> dict[Name, Any]:
+        if not templates:
+            return dict.fromkeys(covered, value)
+        ways = [key.subscripts] if key.subscripts else indexing.subscripts.get(key.base, [()])
+        columns = {}
+        for element, subscripts in product(covered, ways):
+            binding = Name(key.base, subscripts).bind(element, indexing.index.labels)
+            if binding is not None and "{" not in (column := _filled_in(value, binding)):
+                columns[element] = column
+        return columns
+
+    values = indexing.by_element(given, model.inputs, to_each)
+    return {name: value for name, value in values.items() if name in model.inputs}
+
+
+def _filled_in(template: str, binding: Mapping[str, str]) -> str:
+    for letter, label in binding.items():
+        template = template.replace(f"{{{letter}}}", label)
+    return template
