@@ -35,7 +35,7 @@ def study_from(arguments: Mapping[str, Any], **changes: Any) -> Study:
     given["questions"] = {
         name: _as_question(name, one) for name, one in {**asked, **others}.items()
     }
-    own = attrs.fields_dict(Study).keys() - {"over", "order"}
+    own = attrs.fields_dict(Study).keys() - {"over", "order", "stated_keys", "swept_values"}
     return Study(averaging=averaging, **{k: given[k] for k in own if given.get(k) is not None})
 
 

@@ -128,6 +128,7 @@ from stt_core.study.specification import Averaging, IntervalMethod, Study
 from stt_core.study.standalone import each_group, estimate_alone, estimate_groups, moment_draws
 from stt_core.study.statistic import AcrossGroups, Statistic
 from stt_core.study.steps import FittedStep
+from stt_core.study.swept_names import swept_quantities, with_settings
 from stt_core.study.terms import TermsStatistic
 from stt_core.variation.copula import reachable
 from stt_core.variation.counting import count_advice, counting_note, noise_share
@@ -306,6 +307,7 @@ __all__ = [
     "study_from",
     "surely_lacks_zeros",
     "swept_dimensions",
+    "swept_quantities",
     "term_coordinates",
     "to_json",
     "to_numbers",
@@ -319,6 +321,7 @@ __all__ = [
     "with_distribution",
     "with_inputs",
     "with_notes",
+    "with_settings",
     "without",
     "words_in",
     "would_keep",

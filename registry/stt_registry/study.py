@@ -13,17 +13,20 @@ import stt_core as stt
 from stt_core.columns.arrays import standing_of
 from stt_core.errors import InputError, require_known
 from stt_core.models.indices import Index
+from stt_core.names import Quantity
 from stt_core.numerics.parallel import SpareCores
+from stt_core.quantities import split_names
 from stt_core.result import add_warnings
 from stt_core.routes import is_in_a_command
 from stt_core.study.runner import Parts, run
 from stt_core.study.specification import Study
 from stt_core.variation.joint import joined
+from stt_core.variation.nested import component_label
 from stt_registry.added_keys import StepKeys, added_keys
 from stt_registry.lookup import get_averagers
 from stt_registry.study_file import Source, StudyFile
 from stt_registry.study_indices import spelled_out
-from stt_registry.study_sections import FitSection
+from stt_registry.study_sections import FitSection, VariationSection
 from stt_registry.study_steps import fit_step, plugged_step, stated_variation, variation_step
 from stt_registry.toml_files import read_text
 
@@ -55,6 +58,7 @@ def run_file(file: StudyFile, **changes: Any) -> dict[str, xr.Dataset]:
 
 def study_of(file: StudyFile) -> Study:
     """Look up every name in a study's keys."""
+    stated_keys = [key for entry in file.document.variation for key in _stated_keys(entry)]
     file = _spelled_out(file)
     document, keys = file.document, file.document.model
     stated = [entry for entry in document.variation if entry.means]
@@ -85,6 +89,7 @@ def study_of(file: StudyFile) -> Study:
         ),
         questions={name: one.map_tables(named_table) for name, one in document.questions.items()},
         sweep=document.sweep,
+        stated_keys=stated_keys,
         standalone=[plugged_step(file, entry) for entry in document.estimate],
         notes=list(_unused(file)) if file.has_named_tables else (),
     )
@@ -99,6 +104,17 @@ def _spelled_out(file: StudyFile) -> StudyFile:
         variation=[spelled_out(entry, index) for entry in document.variation],
         questions={name: spelled_out(one, index) for name, one in document.questions.items()},
     )
+
+
+def _stated_keys(entry: VariationSection) -> Iterator[Quantity]:
+    """List the moments that an entry states, with any letters still in their names."""
+    moments = {"mean": entry.means, "variance": entry.variances, "covariance": entry.covariances}
+    for kind, given in moments.items():
+        for names in map(split_names, given):
+            yield Quantity(kind, tuple(sorted(names)))
+    for level, given in entry.components.items():
+        for names in map(split_names, given):
+            yield component_label(level, sorted([names[0], names[-1]])).quantity
 
 
 def _fits(file: StudyFile) -> list[tuple[FitSection, StepKeys]]:

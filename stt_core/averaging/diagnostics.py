@@ -46,6 +46,7 @@ def poor_approximation(
                 f"{quadratic[at].flat[worst]:.4g}, against the {method} "
                 f"{exact[at].flat[worst]:.4g}. Report the {method} value.",
                 quotes="transition",
+                kind=f"poor approximation{which}",
             )
         )
 

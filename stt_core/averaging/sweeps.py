@@ -13,7 +13,9 @@ import xarray as xr
 from stt_core.checks import Check
 from stt_core.errors import InputError
 from stt_core.interfaces.spatial_variation import SpatialVariation
+from stt_core.names import Quantity, quantity_labelled
 from stt_core.quantities import Values
+from stt_core.variation.moments import map_named
 
 MAX_SWEEP = 10_000_000
 
@@ -23,11 +25,13 @@ _RESERVED = frozenset(
     | {"variable", "variation", "mean", "regional", "transition", "contribution", "nonlinearity"}
     | {"mean_field", "root", "state", "density", "stable", "eigenvalue", "threshold", "change"}
     | {"averager", "first_variable", "second_variable"}
+    | {"averager", "gross_mean_field", "numerical_error"}
 )
 
 
 def free_name(name: str) -> str:
     """Return a dimension name for a swept input that no result variable already has."""
+    name = name.replace("/", "_")  # A netCDF file would take it for a group.
     return f"{name}_value" if name in _RESERVED else name
 
 
@@ -51,24 +55,29 @@ class Sweep:
 
         ``also`` has further fixed values, from which some of those settings were worked out.
         """
-        arrays: dict[str, xr.DataArray] = {}
+        arrays: dict[Quantity, xr.DataArray] = {}
 
         def collect(label: str, value: Any) -> Any:
             if np.ndim(value):
-                arrays[label] = labelled(label, value)
+                arrays[quantity_labelled(label)] = labelled(label, value)
+                if not isinstance(value, xr.DataArray):
+                    _require_one_meaning(meanings, quantity_labelled(label))
             return value
 
-        fixed = {name: collect(name, v) for name, v in fixed.items() if name not in variation.names}
+        meanings: dict[str, Quantity] = {}
+        fixed = {name: value for name, value in fixed.items() if name not in variation.names}
+        further = {name: value for name, value in (also or {}).items() if name not in fixed}
+        map_named(fixed, collect, "parameter")
         variation.map_settings(collect)
-        fixed |= {name: collect(name, v) for name, v in (also or {}).items() if name not in fixed}
+        fixed |= map_named(further, collect, "parameter")
         if not arrays:
             return cls(variation, fixed, (), (), {})
         try:
             aligned = xr.align(*arrays.values(), join="exact")
         except ValueError:
+            names = ", ".join(quantity.name for quantity in arrays)
             raise InputError(
-                f"The arrays for {', '.join(arrays)} share a dimension but not its length or "
-                "labels."
+                f"The arrays for {names} share a dimension but not its length or labels."
             ) from None
         sizes = {str(dim): size for array in aligned for dim, size in array.sizes.items()}
         if taken := _RESERVED.intersection(sizes):
@@ -82,13 +91,14 @@ class Sweep:
             )
 
         def line_up(label: str, value: Any) -> Any:
-            if label not in arrays:
+            array = arrays.get(quantity_labelled(label))
+            if array is None:
                 return value
-            absent = [dim for dim in sizes if dim not in arrays[label].dims]
-            return arrays[label].expand_dims(absent).transpose(*sizes).to_numpy()
+            absent = [dim for dim in sizes if dim not in array.dims]
+            return array.expand_dims(absent).transpose(*sizes).to_numpy()
 
         coords = {name: c.variable for array in aligned for name, c in array.coords.items()}
-        fixed = {name: line_up(name, value) for name, value in fixed.items()}
+        fixed = map_named(fixed, line_up, "parameter")
         return cls(
             variation.map_settings(line_up), fixed, tuple(sizes), tuple(sizes.values()), coords
         )
@@ -110,7 +120,7 @@ class Sweep:
             return [check]
         at = self.at(np.argwhere(flags)[0])
         where = f"At {at}" if flags.sum() == 1 else f"In part of the sweep, as at {at}"
-        return [check.reworded(f"{where}: {check}", at=at)]
+        return [check.reworded(f"{where}: {check}", at=at, unplaced=check.message)]
 
     def pieces(self, most: int) -> Iterator[tuple[tuple[slice, ...], Sweep]]:
         """Cut the sweep into pieces of at most ``most`` points, each with its place."""
@@ -136,6 +146,16 @@ class Sweep:
         shape = tuple(len(range(n)[part]) for n, part in zip(self.shape, place, strict=True))
         fixed = {name: cut(name, value) for name, value in self.fixed.items()}
         return Sweep(self.variation.map_settings(cut), fixed, self.dims, shape, {})
+
+
+def _require_one_meaning(meanings: dict[str, Quantity], quantity: Quantity) -> None:
+    """Note the quantity that a dimension is named after, and refuse a second."""
+    other = meanings.setdefault(quantity.name, quantity)
+    if other != quantity:
+        raise InputError(
+            f"The arrays for {other} and for {quantity} would both be called {quantity.name}. "
+            "Rename the parameter."
+        )
 
 
 def labelled(label: str, value: Any) -> xr.DataArray:

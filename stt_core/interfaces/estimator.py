@@ -194,6 +194,7 @@ class Declaration:
         response: The column that the fitted model predicts.
         predictors: The lowest and highest value of each input in the fitted data.
         fixed: The parameters that were held at a value during the fit.
+        fixed_keys: The keys that held them, if any had letters, such as ``b[i]``.
         is_rate: Whether the fitted model was integrated over time, as a rate of change.
         nest: The survey's levels, outermost first, whose numbers of units a plan can vary.
         occasion, strata: The survey's columns of those, which a plan keeps apart from the nest.
@@ -215,6 +216,7 @@ class Declaration:
     response: str = ""
     predictors: Mapping[str, tuple[float, float]] = attrs.field(factory=dict)
     fixed: Values = attrs.field(factory=dict)
+    fixed_keys: Sequence[str] = ()
     is_rate: bool = False
     nest: tuple[str, ...] = ()
     occasion: str | None = None

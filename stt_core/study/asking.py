@@ -4,26 +4,30 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
+from stt_core.averaging.terms import list_terms
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.numerics.parallel import each_result
 from stt_core.numerics.progress import progress_bar, progress_shown
 from stt_core.study.estimates import Estimates
 from stt_core.study.looped import ask_in_a_loop
-from stt_core.study.stacking import Place
+from stt_core.study.places import Place, blocks, halves, size_of
 from stt_core.study.statistic import Statistic
-from stt_core.study.swept_values import require_small
+from stt_core.study.swept_values import MOST_VALUES, require_small
 from stt_core.study.terms import ask_terms
 from stt_core.variable_roles import with_roles
 
 TERMS = "result"
 """What the decomposition is called among a study's results."""
+
+MOST_DRAWN = 10_000_000
+"""The most numbers, draws times answers, that a sweep holds at once."""
 
 
 class Asked(NamedTuple):
@@ -50,55 +54,54 @@ def ask(heading: str, estimates: Estimates) -> dict[str, Statistic]:
 
 
 def ask_everywhere(heading: str, estimates: Estimates) -> list[Asked]:
-    """Put one question at each value of the sweep. It is refused only if it is refused at all."""
-    if len(places := _places(heading, estimates)) == 1:
-        asked = _ask_at(heading, estimates, places[0])
-    else:
-        # A connection to a cluster cannot itself be sent there.
-        sent = attrs.evolve(estimates, study=attrs.evolve(estimates.study, scheduler=None))
-        asked, work = [], partial(_ask_quietly, heading, sent)
-        with progress_bar("Sweeping", len(places)) as advance:
-            for own in each_result(work, places, estimates.study.scheduler):
-                asked += own
-                advance()
-    if not any(one.statistics for one in asked):
-        raise InputError(asked[0].refusal)
+    """Put one question at each value of the sweep. A value with no answer gets the reason."""
+    places = _places(heading, estimates)
+    if len(places) == 1:
+        return _ask_at(heading, estimates, places[0])
+    # A connection to a cluster cannot itself be sent there.
+    sent = attrs.evolve(estimates, study=attrs.evolve(estimates.study, scheduler=None))
+    work = partial(_ask_quietly, heading, sent)
+    asked = []
+    with progress_bar("Sweeping", len(places)) as advance:
+        for block in each_result(work, places, estimates.study.scheduler):
+            asked += block
+            advance()
     return asked
 
 
+def ask_by_halves(heading: str, estimates: Estimates, place: Place) -> list[Asked]:
+    """Put a question to each half of a block, to find the values that spoil it."""
+    return [asked for half in halves(place) for asked in _ask_quietly(heading, estimates, half)]
+
+
 def _places(heading: str, estimates: Estimates) -> list[Place]:
-    """Cut the sweep into the pieces that a question takes. Keys go one value at a time."""
-    sizes, keys = dict(zip(estimates.grid.dims, estimates.grid.shape, strict=True)), []
+    """Cut the sweep into the blocks that a question takes. Keys go one value at a time."""
+    sizes = dict(zip(estimates.grid.dims, estimates.grid.shape, strict=True))
+    keys = [estimates.study.dimensions[name] for name in estimates.study.swept_keys]
+    is_huge = math.prod(sizes.values()) > MOST_VALUES
+    if not sizes or (heading == TERMS and is_huge and not keys):
+        return [{}]
     if heading == TERMS:
-        most, keys = math.inf, list(estimates.study.swept_keys)
-    elif sizes:
+        most = _terms_at_once(estimates)
+    else:
         require_small(sizes)
         most = estimates.study.questions[heading].values_at_once(estimates)
-        keys = list(sizes if most == 1 else estimates.study.swept_keys)
-    if not sizes or (heading == TERMS and not keys):
-        return [{}]
+        keys = list(sizes) if most == 1 else keys
     whole = {dim: slice(0, size) for dim, size in sizes.items() if dim not in keys}
     return [
         {**dict(zip(keys, position, strict=True)), **block}
         for position in np.ndindex(*(sizes[key] for key in keys))
-        for block in _blocks(whole, most)
+        for block in blocks(whole, most)
     ]
 
 
-def _lengths(place: Place) -> dict[str, int]:
-    return {dim: at.stop - at.start for dim, at in place.items() if isinstance(at, slice)}
-
-
-def _blocks(place: Place, most: float) -> Iterator[Place]:
-    """Halve a place along its longest side, until no piece has more than ``most`` values."""
-    if math.prod((lengths := _lengths(place)).values()) <= most:
-        yield place
-        return
-    side = place[dim := max(lengths, key=lengths.__getitem__)]
-    assert isinstance(side, slice)
-    middle = (side.start + side.stop) // 2
-    for half in (slice(side.start, middle), slice(middle, side.stop)):
-        yield from _blocks({**place, dim: half}, most)
+def _terms_at_once(estimates: Estimates) -> float:
+    """Give the most values whose terms can be held on every draw."""
+    if not estimates.draw_count:
+        return math.inf
+    model = estimates.model
+    answers = 2 * (len(list_terms(model, estimates.variation.names)) + 3) * len(model.outputs)
+    return MOST_DRAWN / (answers * estimates.draw_count)
 
 
 def _ask_quietly(heading: str, estimates: Estimates, place: Place) -> list[Asked]:
@@ -111,12 +114,8 @@ def _ask_at(heading: str, estimates: Estimates, place: Place) -> list[Asked]:
     try:
         statistics = ask(heading, estimates.at(place))
     except InputError as error:
-        if not place:
-            raise
-        if heading == TERMS or (size := math.prod(_lengths(place).values())) == 1:
+        if size_of(place) == 1:
             return [Asked(heading, place, {}, str(error))]
-        # Find the values at fault by halving.
-        halves = _blocks(place, size - 1)
-        return [one for half in halves for one in _ask_at(heading, estimates, half)]
+        return ask_by_halves(heading, estimates, place)
     placed = {name: attrs.evolve(one, place=place) for name, one in statistics.items()}
     return [Asked(heading, place, placed)]

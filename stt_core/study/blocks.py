@@ -83,7 +83,10 @@ class Worker:
     outside: Numbers
 
     def __call__(self, task: Task) -> list[Array]:
-        """Give each request's answers (version, draw, answer), by the versions of ``_draw``."""
+        """Give each request's answers (version, draw, answer), by the versions of ``_draw``.
+
+        A last array in the same form flags the draws that the steps could make.
+        """
         draws, is_jackknife = task.start + np.arange(task.size), task.jackknifed is not None
         outside = self._outside_in(task)
         with (
@@ -103,7 +106,8 @@ class Worker:
                     for at, numbers in enumerate(versions)
                 ]
                 answers.append(np.array(each))
-        return answers
+        usable = [_usable(numbers, task.size)[:, None] for numbers in versions]
+        return [*answers, np.array(usable)]
 
     def _outside_in(self, task: Task) -> Numbers:
         if task.jackknifed is not None:
@@ -163,10 +167,7 @@ class Worker:
         """Answer on the ``wanted`` draws (draw, answer), with a row of NaN for each that fails."""
         answers = np.full((len(wanted), request.size), np.nan)
         arrays = [array for step in numbers if step for array in step.values()]
-        is_usable = np.ones(len(wanted), bool)
-        for array in arrays:
-            is_usable &= _is_finite(array)[wanted]
-        rows = np.flatnonzero(is_usable)
+        rows = np.flatnonzero(_usable(numbers, np.max(wanted, initial=0) + 1)[wanted])
         takes_batches = (
             request.statistic.vectorised
             and all(step.finding.vectorised for step in self.estimates.steps)
@@ -208,6 +209,14 @@ def _end_to_end(blocks: Sequence[Any]) -> Numbers | None:
     if len(blocks) == 1 or not blocks[0]:
         return blocks[0]  # type: ignore[no-any-return]
     return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+
+def _usable(numbers: StepNumbers, count: int) -> Any:
+    """Flag those of the first ``count`` draws in which every step has all its numbers."""
+    is_usable = np.ones(count, bool)
+    for array in (array for step in numbers if step for array in step.values()):
+        is_usable &= _is_finite(array[:count])
+    return is_usable
 
 
 def _is_finite(draws: Any) -> Any:

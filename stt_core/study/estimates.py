@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from stt_core.averaging.decomposition import pair_up
-from stt_core.averaging.sweeps import Sweep, free_name, labelled
+from stt_core.averaging.sweeps import Sweep, labelled
 from stt_core.checks import Check
 from stt_core.columns.arrays import find_column, select
 from stt_core.columns.in_words import rows_in_words
@@ -22,6 +22,7 @@ from stt_core.interfaces.local_model import LocalModel
 from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.models.combined import add_models
 from stt_core.models.formula import FormulaModel
+from stt_core.names import Quantity, parameter
 from stt_core.quantities import Time, Values
 from stt_core.result import checks_of, record
 from stt_core.routes import spell
@@ -32,10 +33,12 @@ from stt_core.study.samples import SampleMoments
 from stt_core.study.specification import USUAL_DRAWS, Study
 from stt_core.study.stacking import Place
 from stt_core.study.steps import FittedStep, Step, numbers_of
-from stt_core.study.swept_values import settings_of, swept_arrays
+from stt_core.study.swept_names import swept_quantities, with_settings
 from stt_core.variation.joint import Joint, joined
 from stt_core.variation.pointwise import bound_to
 from stt_core.variation.sample import Sample, samples_in
+
+_NO_MODEL = "An analysis needs a model or a fit, and a source of variation."
 
 
 @attrs.frozen(eq=False)
@@ -80,17 +83,14 @@ class Estimates:
 
     @classmethod
     def of(cls, study: Study) -> Estimates:
-        """Run each step, in the light of those before it."""
-        study, done = with_ordinary_names(study), list[FittedStep]()
-        for step in study.steps:
-            fitted = FittedStep.run(step, _model_for(study, step, done), _table_number(step, done))
-            if fitted.is_fit and (both := numbers_of(fitted.finding).keys() & _values(study, done)):
-                raise InputError(
-                    f"{min(both)} is estimated, and also given elsewhere. To hold it at a value, "
-                    "put it in the fit's fixed values."
-                )
-            done.append(fitted)
-        return _assemble(study, done)
+        """Run each step, and put in the whole of any sweep as arrays."""
+        expanded = with_ordinary_names(study)
+        done = run_steps(expanded)
+        values = {}
+        for name, quantities in swept_by(study, done).items():
+            array = xr.DataArray(study.sweep[name], {study.dimensions[name]: study.sweep[name]})
+            values |= dict.fromkeys(quantities, array)
+        return assemble(attrs.evolve(expanded, swept_values=values), done)
 
     def at(self, place: Place) -> Estimates:
         """Take one value of the sweep, or a block of them. Nothing is estimated again."""
@@ -107,7 +107,10 @@ class Estimates:
         arrays = {
             k: attrs.evolve(p, value=cut(k, p.value)) for k, p in parameters if np.ndim(p.value)
         }
-        keys = {name: float(v[place[name]]) for name, v in self.study.swept_keys.items()}
+        dimensions = self.study.dimensions
+        keys = {
+            name: float(v[place[dimensions[name]]]) for name, v in self.study.swept_keys.items()
+        }
         parts = [one if isinstance(one, int) else one.map_settings(cut) for one in self.parts]
         values = {name: cut(name, value) for name, value in self.formulas.values.items()}
         return attrs.evolve(
@@ -135,9 +138,9 @@ class Estimates:
             changed = attrs.evolve(self, steps=(*done, *self.steps[at + 1 :]))
             return attrs.evolve(changed, variation=changed.variation_from(self.parts))
         for later in self.steps[at + 1 :]:
-            model = _model_for(self.study, later.step, done)
+            model = model_for(self.study, later.step, done)
             done.append(FittedStep.run(later.step, model, later.table) if model else later)
-        found = _assemble(self.study, done)
+        found = assemble(self.study, done)
         outside = attrs.evolve(found.outside, shared=self.outside.shared)
         return attrs.evolve(found, outside=outside)
 
@@ -242,9 +245,11 @@ class Estimates:
     @cached_property
     def grid(self) -> Sweep:
         """The labels of all that is swept, keys included, in the order that the study has them."""
-        sweep, keys = self.sweep, self.study.swept_keys
+        sweep = self.sweep
+        dimensions = self.study.dimensions
+        keys = {dimensions[name]: values for name, values in self.study.swept_keys.items()}
         sizes = dict(zip(sweep.dims, sweep.shape, strict=True)) | {k: len(keys[k]) for k in keys}
-        dims = tuple(dict.fromkeys([*map(free_name, self.study.sweep), *sizes]))
+        dims = tuple(dict.fromkeys([*dimensions.values(), *sizes]))
         coords = sweep.coords | {name: xr.Variable(name, values) for name, values in keys.items()}
         return attrs.evolve(
             sweep, dims=dims, shape=tuple(map(sizes.__getitem__, dims)), coords=coords
@@ -320,6 +325,12 @@ class Estimates:
                     f"The sweep takes the place of the estimate of {name}, while the other "
                     "parameters keep theirs. To fit them at each value, hold it in the fit's fixed."
                 )
+            for name in fitted.declared.fixed.keys() & set(self.swept):
+                if fitted.step.estimator.with_fixed({}) is None:
+                    yield (
+                        f"The fit was made with {name} at {fitted.declared.fixed[name]:g}, and its "
+                        "estimator cannot fit again along the sweep. Run each value on its own."
+                    )
             ranked = fitted.declared.candidates if fitted.is_fit else ()
             losers = [name for name in ranked if name != fitted.declared.candidate]
             if study.model and losers:
@@ -381,6 +392,34 @@ def with_time(model: LocalModel, time: Time | None, state: str | None) -> LocalM
     return attrs.evolve(model, time=time or model.time, states=states)
 
 
+def run_steps(study: Study) -> list[FittedStep]:
+    """Run each step, in the light of those before it."""
+    done: list[FittedStep] = []
+    for step in study.steps:
+        fitted = FittedStep.run(step, model_for(study, step, done), _table_number(step, done))
+        both = numbers_of(fitted.finding).keys() & _values(study, done)
+        if fitted.is_fit and both:
+            raise InputError(
+                f"{min(both)} is estimated, and also given elsewhere. To hold it at a value, "
+                "put it in the fit's fixed values."
+            )
+        done.append(fitted)
+    return done
+
+
+def swept_by(study: Study, done: Sequence[FittedStep]) -> dict[str, list[Quantity]]:
+    """Find the quantities that each swept name stands for. The study's keys are as written."""
+    names = [name for name in study.sweep if name not in study.swept_keys]
+    if not names:
+        return {}
+    if not (study.model or _fitted_models(done)):
+        raise InputError(_NO_MODEL)
+    model = study.model or add_models(_fitted_models(done))
+    held = [key for fitted in done for key in fitted.declared.fixed_keys]
+    stated = [*map(parameter, [*study.parameters, *held]), *study.stated_keys]
+    return swept_quantities(names, model, study.variation, stated)
+
+
 def _table_number(step: Step, earlier: Sequence[FittedStep]) -> int:
     return next((one.table for one in earlier if one.step.table.equals(step.table)), len(earlier))
 
@@ -393,13 +432,20 @@ def _fitted_sample(sample: Sample, earlier: Sequence[FittedStep]) -> FittedStep:
         return FittedStep.run(step, None, _table_number(step, earlier))
 
 
-def _model_for(study: Study, step: Step, done: Sequence[FittedStep]) -> LocalModel | None:
+def model_for(study: Study, step: Step, done: Sequence[FittedStep]) -> LocalModel | None:
     """Choose what an estimator is told: for a staged fit the earlier fits, and else the whole."""
     if step.staged:
         if not _fitted_models(done):
             raise InputError("A staged fit needs an earlier fit to build on.")
         return add_models(_fitted_models(done))
-    return _model_so_far(study, done) if step.estimator.uses_model else None
+    model = _model_so_far(study, done) if step.estimator.uses_model else None
+    if model is None:
+        return None
+    # A parameter that is swept needs no other value.
+    lacking = [name for name in model.inputs if name in study.sweep and name not in model.values]
+    varying = study.variation.names if study.variation else ()
+    first = {name: study.sweep[name][0] for name in lacking if name not in varying}
+    return model.with_parameters(first) if first else model
 
 
 def _model_so_far(study: Study, done: Sequence[FittedStep]) -> LocalModel | None:
@@ -415,6 +461,7 @@ def _model_so_far(study: Study, done: Sequence[FittedStep]) -> LocalModel | None
         varying += study.variation.names if study.variation else ()
         values |= Posterior.of(study.draws, names, [*values, *varying]).means
     inputs = set(model.inputs)
+    values |= study.single_swept_parameters
     values = {k: v for k, v in {**_held(done, values), **values}.items() if k in inputs}
     return model.with_parameters(values) if values else model
 
@@ -453,10 +500,11 @@ def _fitted_models(done: Sequence[FittedStep]) -> list[LocalModel]:
     return models
 
 
-def _assemble(study: Study, done: Sequence[FittedStep]) -> Estimates:
+def assemble(study: Study, done: Sequence[FittedStep]) -> Estimates:
+    """Make one model and one variation from the steps' findings and the study's own values."""
     model, fits = _model_so_far(study, done), [one for one in done if one.is_fit]
     if model is None:
-        raise InputError("An analysis needs a model or a fit, and a source of variation.")
+        raise InputError(_NO_MODEL)
     if study.time or study.state:
         timed = with_time(model, study.time, study.state)
         is_rate = study.model is None and any(fitted.declared.is_rate for fitted in fits)
@@ -473,13 +521,9 @@ def _assemble(study: Study, done: Sequence[FittedStep]) -> Estimates:
             f"The model uses none of the fitted {', '.join(estimated)}. Match the names."
         )
     stated = {**model.parameters, **_values(study, done)}
-    parts = study.variation.independent_parts() if study.variation else []
-    settings = [label for part in parts if not part.parameters for label in settings_of(part)]
-    values = {name: v for name, v in study.sweep.items() if name not in study.swept_keys}
-    swept = swept_arrays(values, model, [*names, *settings])
-    formulas, given = Formulas.of(study.variation, stated, study.draws, swept)
-    if moved := {name: swept.pop(name) for name in swept.keys() & set(settings)}:
-        given = [part.map_settings(lambda label, old: moved.get(label, old)) for part in given]
+    swept = study.swept_parameters
+    stated_variation = study.variation and with_settings(study.variation, study.swept_values)
+    formulas, given = Formulas.of(stated_variation, stated, study.draws, swept)
     if own := {name: array for name, array in swept.items() if name in model.inputs}:
         model = model.with_parameters(own)
     surveys = {at: one.variation for at, one in enumerate(done) if one.variation is not None}

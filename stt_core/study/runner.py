@@ -9,7 +9,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from functools import partial
 
 import attrs
 import xarray as xr
@@ -19,17 +18,19 @@ from stt_core.columns.arrays import columns_listed, find_column
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.numerics.progress import progress_shown
 from stt_core.result import add_warnings, with_inputs
-from stt_core.study.asking import TERMS, Asked, ask, ask_everywhere
+from stt_core.study.answering import Answered, answer_all
+from stt_core.study.asking import TERMS, Asked, ask_everywhere
 from stt_core.study.estimates import Estimates
 from stt_core.study.fitted_parameters import ParametersStatistic
 from stt_core.study.groups import Groups
 from stt_core.study.intervals import Answer, answer_with_intervals, with_draws
+from stt_core.study.places import Place, within
 from stt_core.study.specification import Study
 from stt_core.study.standalone import estimate_alone, with_reshaping
-from stt_core.study.statistic import AcrossGroups, Statistic
+from stt_core.study.statistic import AcrossGroups
 from stt_core.study.steps import FittedStep, numbers_of
-from stt_core.study.swept_results import joined_answer
-from stt_core.study.undetermined import without_undetermined
+from stt_core.study.swept_estimates import Refusal, SweptEstimates
+from stt_core.study.swept_results import has_differences, joined_answer, joined_steps
 
 
 class Parts(dict[str, xr.Dataset]):
@@ -55,76 +56,130 @@ def run(study: Study) -> Parts:
 
 
 def _run_one(study: Study) -> dict[str, xr.Dataset]:
-    return {name: answer.result for name, answer in _answer(Estimates.of(study)).items()}
+    return {name: answer.result for name, answer in _answer(SweptEstimates.of(study)).items()}
 
 
-def _answer(estimates: Estimates, most_rows: int = 0) -> dict[str, Answer]:
+def _answer(swept: SweptEstimates, most_rows: int = 0) -> dict[str, Answer]:
     """Answer one group's questions. ``most_rows`` is the most that any table has in any group."""
-    asked, notes = _ask(estimates)
-    headings = {name: one.heading for one in asked for name in one.statistics}
-    steps = _name_steps(estimates.steps, taken=headings)
-    fits = _fits_with_draws(estimates, steps) if asked else {}
+    asked, notes = _ask(swept)
+    headings = {name: one.heading for piece in asked for one in piece for name in one.statistics}
+    sizes = dict(zip(swept.grid.dims, swept.grid.shape, strict=True))
+    placed: dict[str, list[tuple[Place, Answer]]] = {name: [] for name in headings}
+    refusals = {heading: list(swept.refusals) for heading in headings.values()}
     # The warnings of a sweep's pieces are issued once, when those are put together.
     quiet = warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning)
-    with quiet if any(one.place for one in asked) else nullcontext():
-        each = _each_answer(estimates, asked, list(fits.values()), most_rows)
+    with quiet if sizes else nullcontext():
+        for piece, questions in zip(swept.pieces, asked, strict=True):
+            for answered in _answer_piece(swept, piece.estimates, questions, headings, most_rows):
+                place = within(piece.place, answered.place, sizes)
+                if answered.refusal:
+                    refusals[answered.heading].append(Refusal(place, answered.refusal))
+                for name, answer in answered.answers.items():
+                    placed.setdefault(name, []).append((place, answer))
 
     answers = {}
-    for name, heading in headings.items():
-        statistics = [one.statistics[name] for one in asked if name in one.statistics]
-        refusals = [
-            (one.place, one.refusal) for one in asked if one.refusal and one.heading == heading
-        ]
-        answers[name] = joined_answer(estimates, [(s.place, each[s]) for s in statistics], refusals)
-    answers |= {name: Answer(step.finding.result) for name, step in steps.items()}
-    for name, fit in fits.items():  # A fit keeps its own intervals, and only gains the draws.
-        draws = each[fit].draws["estimate"].under("")
-        answers[name] = Answer(with_draws(fit.result, {"estimate": draws}))
-
-    notes += [*estimates.warnings(), *estimates.rivals[1], *_idle_keys(estimates, headings)]
-    for name in (headings or steps) if notes else ():
-        answers[name] = Answer(add_warnings(answers[name].result, notes), answers[name].draws)
-    for name in headings if (rows := estimates.rows_in_words()) else ():
-        result = with_inputs(answers[name].result, rows_in_words=rows)
+    for name, parts in placed.items():
+        if name in headings:
+            answers[name] = joined_answer(swept, swept.grid, parts, refusals[headings[name]])
+        else:
+            answers[name] = joined_steps(swept, parts)
+    notes += _idle_keys(swept.first, headings)
+    rows = swept.first.rows_in_words()
+    for name in headings or answers:
+        result = add_warnings(answers[name].result, notes) if notes else answers[name].result
+        if rows and headings:
+            result = with_inputs(result, rows_in_words=rows)
         answers[name] = Answer(result, answers[name].draws)
     return answers
 
 
-def _ask(estimates: Estimates) -> tuple[list[Asked], list[str]]:
-    """Put each question to the estimates. Also gives a warning if the terms had to be left out."""
-    asked, notes = _ask_terms(estimates)
-    for heading in filter(estimates.study.asks, estimates.study.questions):
-        taken = {TERMS, *(name for one in asked for name in one.statistics)}
-        asked += (own := ask_everywhere(heading, estimates))
-        for name in (name for one in own for name in one.statistics if name in taken):
-            raise InputError(f"Two results would be called {name!r}. Rename that question.")
+def _answer_piece(
+    swept: SweptEstimates,
+    estimates: Estimates,
+    asked: Sequence[Asked],
+    headings: Collection[str],
+    most_rows: int,
+) -> Iterator[Answered]:
+    """Give the questions' answers for one piece of a sweep, and then the steps' own results."""
+    averaging = estimates.study.averaging
+    steps = _name_steps(estimates.steps, taken=headings)
+    step_answers = {name: Answer(step.finding.result) for name, step in steps.items()}
+    if asked and averaging.keep_draws:
+        step_answers |= _fits_with_draws(estimates, steps, most_rows)
+    holds_draws = bool(averaging.by) or has_differences(swept.grid, averaging)
+    answered = answer_all(estimates, asked, most_rows, holds_draws)
+
+    notes = [*estimates.warnings(), *estimates.rivals[1]]
+    for question in answered:
+        yield question._replace(answers=_with_notes(question.answers, notes))
+    yield Answered("", {}, step_answers if headings else _with_notes(step_answers, notes))
+
+
+def _with_notes(answers: Mapping[str, Answer], notes: Sequence[str]) -> Mapping[str, Answer]:
+    if not notes:
+        return answers
+    return {
+        name: Answer(add_warnings(answer.result, notes), answer.draws)
+        for name, answer in answers.items()
+    }
+
+
+def _ask(swept: SweptEstimates) -> tuple[list[list[Asked]], list[str]]:
+    """Put each question to each piece. Also gives a warning if the terms had to be left out."""
+    study = swept.study
+    asked, notes = _ask_terms(swept)
+    for heading in filter(study.asks, study.questions):
+        taken = {TERMS, *(name for piece in asked for one in piece for name in one.statistics)}
+        for piece, more in zip(asked, _ask_each_piece(heading, swept), strict=True):
+            clashes = taken.intersection(name for question in more for name in question.statistics)
+            if clashes:
+                name = min(clashes)
+                raise InputError(f"Two results would be called {name!r}. Rename that question.")
+            piece += more
     return asked, notes
 
 
-def _ask_terms(estimates: Estimates) -> tuple[list[Asked], list[str]]:
-    study, model, varying = estimates.study, estimates.model, estimates.variation.names
+def _ask_each_piece(heading: str, swept: SweptEstimates) -> list[list[Asked]]:
+    """Put one question everywhere. It is refused only if no value has an answer."""
+    quiet = warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning)
+    with quiet if swept.grid.dims else nullcontext():
+        asked = [ask_everywhere(heading, piece.estimates) for piece in swept.pieces]
+    if not any(question.statistics for piece in asked for question in piece):
+        raise InputError(asked[0][0].refusal)
+    return asked
+
+
+def _ask_terms(swept: SweptEstimates) -> tuple[list[list[Asked]], list[str]]:
+    study = swept.study
+    estimates = swept.first
+    model = estimates.model
+    varying = estimates.variation.names
+    nothing: list[list[Asked]] = [[] for _ in swept.pieces]
     if not study.questions:
         if varying or study.only is not None:
-            return ask_everywhere(TERMS, estimates), []
+            model.require([*model.values, *varying])
+            return _ask_each_piece(TERMS, swept), []
         if not estimates.steps:
             raise InputError("An analysis needs a model or a fit, and a source of variation.")
-        return [], ["There is only a fit, and no transition. For that, add [[variation]]."]
+        return nothing, ["There is only a fit, and no transition. For that, add [[variation]]."]
     # Beside other questions, there may be no one instant to average at.
     has_terms = varying and not estimates.yearly and set(model.inputs) <= {*model.values, *varying}
     if not (has_terms and study.asks(TERMS)):
-        return [], []
+        return nothing, []
     try:
-        return ask_everywhere(TERMS, estimates), []
+        return _ask_each_piece(TERMS, swept), []
     except InputError as error:
         if study.averaging.methods:
             raise
-        return [], [f"The terms of the transition are left out. {error}"]
+        return nothing, [f"The terms of the transition are left out. {error}"]
 
 
-def _fits_with_draws(estimates: Estimates, steps: Mapping[str, FittedStep]) -> dict[str, Statistic]:
-    """If draws are kept, then so are each fit's. They are the same all along a sweep."""
+def _fits_with_draws(
+    estimates: Estimates, steps: Mapping[str, FittedStep], most_rows: int
+) -> dict[str, Answer]:
+    """Add to each fit's result the draws of its estimates. It keeps its own intervals."""
     first = dict.fromkeys(estimates.grid.dims, 0)
-    return {
+    fits = {
         name: ParametersStatistic(
             step.finding.result,
             list(numbers_of(step.finding)),
@@ -132,27 +187,18 @@ def _fits_with_draws(estimates: Estimates, steps: Mapping[str, FittedStep]) -> d
             place=first,
         )
         for name, step in steps.items()
-        if estimates.study.averaging.keep_draws
-        and step.is_fit
-        and "estimate" in step.finding.result
+        if step.is_fit and "estimate" in step.finding.result
     }
-
-
-def _each_answer(
-    estimates: Estimates, asked: Sequence[Asked], fits: Sequence[Statistic], most_rows: int
-) -> dict[Statistic, Answer]:
-    """Answer all on the same draws, and withhold whatever is undetermined."""
-    statistics = [*(statistic for one in asked for statistic in one.statistics.values()), *fits]
-    found = [Answer(statistic.result) for statistic in statistics]
-    if statistics and estimates.draw_count:
-        found = answer_with_intervals(estimates, statistics, estimates.draw_count, most_rows)
-    answers = dict(zip(statistics, found, strict=True))
-    for one in asked if any(step.declared.undetermined for step in estimates.steps) else ():
-        own = {name: answers[statistic] for name, statistic in one.statistics.items()}
-        again = partial(ask, one.heading)
-        withheld = without_undetermined(own, one.statistics, estimates.at(one.place), again)
-        answers |= {one.statistics[name]: answer for name, answer in withheld.items()}
-    return answers
+    if not fits:
+        return {}
+    with warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning):
+        drawn = answer_with_intervals(estimates, [*fits.values()], estimates.draw_count, most_rows)
+    return {
+        name: Answer(
+            with_draws(fits[name].result, {"estimate": answer.draws["estimate"].under("")})
+        )
+        for name, answer in zip(fits, drawn, strict=True)
+    }
 
 
 def _idle_keys(estimates: Estimates, answered: Collection[str]) -> Iterator[str]:
@@ -186,17 +232,15 @@ def _name_steps(steps: Sequence[FittedStep], taken: Collection[str]) -> dict[str
 def _run_groups(study: Study) -> dict[str, xr.Dataset]:
     """Run the study on each group's rows of every table, and put the results together."""
     groups = Groups.of(study)
-    estimated = groups.each(Estimates.of, study)
+    swept = groups.each(SweptEstimates.of, study)
+    estimated = {label: group.first for label, group in swept.items()}
     steps = [step for group in estimated.values() for step in group.with_samples_as_steps.steps]
     most_rows = max((len(step.rows) for step in steps), default=0)
     learned = _across_groups(study, estimated, groups.name)
     if shared := {k: v for lesson in learned.values() for k, v in lesson.parameters.items()}:
-        estimated = {
-            label: attrs.evolve(group, outside=attrs.evolve(group.outside, shared=shared))
-            for label, group in estimated.items()
-        }
-    answers = groups.map(lambda group: _answer(group, most_rows), estimated)
-    results = _join_groups(groups, answers, estimated[next(iter(answers))])
+        swept = {label: group.sharing(shared) for label, group in swept.items()}
+    answers = groups.map(lambda group: _answer(group, most_rows), swept)
+    results = _join_groups(groups, answers, swept[next(iter(answers))].first)
     for heading, lesson in learned.items():
         first = next(name for name in results if results[name].attrs.get("question") == heading)
         results[first] = add_warnings(results[first], lesson.warnings)

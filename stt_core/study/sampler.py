@@ -42,6 +42,7 @@ class Sampled(NamedTuple):
     Attributes:
         numbers: Which of the study's draws it took.
         shares: The means of the draws before any correction. For a yes or no, the share of yes.
+        failed_to_answer: How many of the draws that ``failed`` had estimates, and yet no answer.
     """
 
     estimate: Array
@@ -49,6 +50,7 @@ class Sampled(NamedTuple):
     numbers: Any
     shares: Array
     failed: int
+    failed_to_answer: int
 
 
 @attrs.frozen(eq=False)
@@ -105,9 +107,15 @@ class Sampler:
             Request(statistic, estimate.size, self._draws_taken(statistic))
             for statistic, estimate in at_estimates.items()
         ]
-        for request, answers in zip(requests, self._answers(requests), strict=True):
-            estimate = at_estimates[request.statistic]
-            outcomes[request.statistic] = self._corrected(estimate, answers, request.draws)
+        if requests:
+            *drawn, usable = self._answers(requests)
+            is_usable = usable[None].all(axis=(0, 2))
+            for request, answers in zip(requests, drawn, strict=True):
+                estimate = at_estimates[request.statistic]
+                unusable = int(np.sum(~is_usable[request.draws]))
+                outcomes[request.statistic] = self._corrected(
+                    estimate, answers, request.draws, unusable
+                )
         return [outcomes[statistic] for statistic in statistics]
 
     def _draws_taken(self, statistic: Statistic) -> Any:
@@ -116,9 +124,10 @@ class Sampler:
         return np.arange(count) * self.count // count
 
     def _answers(self, requests: Sequence[Request]) -> list[dict[int | None, Array]]:
-        """Give each request's answers: on the draws under ``None``, and then on each jackknife."""
-        if not requests:
-            return []
+        """Give each request's answers: on the draws under ``None``, and then on each jackknife.
+
+        The last entry is as ``Worker`` gives it.
+        """
         study, designs = self.estimates.study, resampled_designs(self.sources)
         kept = sum(request.size * len(request.draws) for request in requests)
         what = f"Keeping {self.count:,} draws of {sum(r.size for r in requests):,} answers"
@@ -142,11 +151,11 @@ class Sampler:
                 advance(task.size)
         return [
             {kind: np.hstack([each[at] for each in parts]) for kind, parts in done.items()}
-            for at in range(len(requests))
+            for at in range(len(requests) + 1)
         ]
 
     def _corrected(
-        self, estimate: Array, answers: Mapping[int | None, Array], numbers: Any
+        self, estimate: Array, answers: Mapping[int | None, Array], numbers: Any, unusable: int
     ) -> Sampled | InputError:
         """Correct the draws for resampling, by what the resamples alone and the jackknives show."""
         is_lacking: Any = np.isnan(answers[None]).any(axis=0)
@@ -175,7 +184,7 @@ class Sampler:
             draws[place] += jackknife_correction(estimate[columns], jackknives).shifts(
                 resamples[place]
             )
-        return Sampled(estimate, draws, numbers, shares, failed)
+        return Sampled(estimate, draws, numbers, shares, failed, max(failed - unusable, 0))
 
     @property
     def drawn_steps(self) -> list[tuple[FittedStep, Source]]:
@@ -200,6 +209,7 @@ class Sampler:
         return {
             "resamples": len(sampled.numbers),
             "failed": sampled.failed,
+            "failed_to_answer": sampled.failed_to_answer,
             "level": averaging.level,
             "seed": averaging.seed,
             "refitted": any(step.is_fit for step, _ in self.drawn_steps),
@@ -230,6 +240,7 @@ class Sampler:
                     "Draws",
                     f"{failed} of {count} resamples could not be refitted or averaged, and were "
                     "left out. The intervals may be too narrow.",
+                    kind="failed draws",
                 )
             )
         if count < 200:

@@ -42,6 +42,9 @@ class SampleMoments(Estimator):
 
     uses_model = True
 
+    def parameters_used(self, model: LocalModel) -> tuple[str, ...]:
+        return ()
+
     def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
         options: dict[str, Any] = {"weight": self.weight, "position": self.position}
         sample = Sample(table, self.values, _complete=bool(self.values), **options)

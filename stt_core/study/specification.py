@@ -10,6 +10,7 @@ import attrs
 import pandas as pd
 
 from stt_core import released
+from stt_core.averaging.sweeps import free_name
 from stt_core.columns.arrays import as_table
 from stt_core.columns.chains import chains_together
 from stt_core.errors import InputError
@@ -17,6 +18,7 @@ from stt_core.interfaces.averager import Averager
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.interfaces.question import Question
 from stt_core.interfaces.spatial_variation import SpatialVariation
+from stt_core.names import Quantity
 from stt_core.quantities import Array, Order, Over, Time, check_level, named
 from stt_core.result import resolve_seed
 from stt_core.sections import Section, key
@@ -83,6 +85,8 @@ class Study:
         only: The headings to answer, if not all; the terms are ``result``. The other questions
             still shape the model.
         notes: Warnings about the study itself.
+        stated_keys: The means, variances and covariances as a file wrote them, with their letters.
+        swept_values: The value or values that the runner has given each swept quantity.
     """
 
     steps: Sequence[Step] = ()
@@ -104,6 +108,8 @@ class Study:
     notes: Sequence[str] = ()
     progress: bool = True
     scheduler: Any = None
+    stated_keys: Sequence[Quantity] = ()
+    swept_values: Mapping[Quantity, Any] = attrs.field(factory=dict)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.model, LocalModel | None):
@@ -115,6 +121,28 @@ class Study:
         self._check_years()
         for name, values in self.swept_keys.items():  # Refuse any that is no key, before the fits.
             self.with_keys({name: values[0]})
+        dimensions = list(self.dimensions.values())
+        if len(set(dimensions)) < len(dimensions):
+            name = max(dimensions, key=dimensions.count)
+            raise InputError(f"Two dimensions of the sweep would be called {name}. Rename one.")
+
+    @property
+    def dimensions(self) -> dict[str, str]:
+        """The results' dimension for each swept name."""
+        taken = ("draw", "candidate") if self.steps else ("draw",)  # Intervals add these.
+        return {name: f"{name}_value" if name in taken else free_name(name) for name in self.sweep}
+
+    @property
+    def swept_parameters(self) -> dict[str, Any]:
+        """The parameters among ``swept_values``, by name."""
+        values = self.swept_values.items()
+        return {key.inputs[0]: value for key, value in values if key.kind == "parameter"}
+
+    @property
+    def single_swept_parameters(self) -> dict[str, float]:
+        """Those of them that are at one value."""
+        values = self.swept_parameters.items()
+        return {name: value for name, value in values if isinstance(value, float)}
 
     @property
     def swept_keys(self) -> dict[str, Array]:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
@@ -13,77 +12,122 @@ import xarray as xr
 
 from stt_core.averaging.sweeps import Sweep
 from stt_core.checks import Check
-from stt_core.errors import InputError
 from stt_core.layouts import layout_of
-from stt_core.result import (
-    add_warnings,
-    check_attributes,
-    checks_of,
-    describe_model,
-    record,
-    to_json,
-    with_inputs,
-)
+from stt_core.result import add_warnings, check_attributes, checks_of, record, to_json, with_inputs
 from stt_core.study.draws import Draws
-from stt_core.study.estimates import Estimates
 from stt_core.study.intervals import Answer
-from stt_core.study.stacking import Place, stacked, with_differences
+from stt_core.study.places import Place, size_of
+from stt_core.study.specification import Averaging
+from stt_core.study.stacking import stacked, with_differences
+from stt_core.study.swept_estimates import Refusal, SweptEstimates
+from stt_core.study.swept_warnings import located_checks
 
 MOST_COMPARED = 50
 """The most values of a sweep among which the differences are given."""
 
-_NUMBER = re.compile(r"(?<![\w\[])[-+]?\d[\d.,]*(?:e[-+]?\d+)?")
+Placed: TypeAlias = Sequence[tuple[Place, Answer]]
+
+
+def has_differences(grid: Sweep, averaging: Averaging) -> bool:
+    """Say whether a sweep's headlines get the differences among its values."""
+    return not averaging.by and 1 < math.prod(grid.shape) <= MOST_COMPARED
 
 
 def joined_answer(
-    estimates: Estimates,
-    answers: Sequence[tuple[Place, Answer]],
-    refusals: Sequence[tuple[Place, str]],
+    swept: SweptEstimates, grid: Sweep, answers: Placed, refusals: Sequence[Refusal]
 ) -> Answer:
-    """Give every variable the sweep's dimensions, and the headlines their differences."""
-    grid, averaging, (place, answer) = estimates.grid, estimates.study.averaging, answers[0]
+    """Give every variable the dimensions of ``grid``, and the headlines their differences."""
+    place, answer = answers[0]
     if not grid.dims:
         return answer
-    if place or estimates.study.sweep:
-        whole = {dim: slice(None) for dim in grid.dims}
-        answer = _stacked(grid, [(place or whole, one) for place, one in answers])
-        answer = Answer(_recorded(answer.result, estimates, answers, refusals), answer.draws)
-    result = with_inputs(answer.result, sweep=grid.dims)
-    is_compared = not averaging.by and 1 < math.prod(grid.shape) <= MOST_COMPARED
-    for name in layout_of(result).headlines if is_compared else ():
-        if draws := answer.draws.get(name):
-            axes = [2 + result[name].dims.index(dim) for dim in grid.dims]
-            values = np.moveaxis(draws.values, axes, range(2, 2 + len(axes)))
-            values = values.reshape(*values.shape[:2], -1, *values.shape[2 + len(axes) :])
-            flat = attrs.evolve(draws, values=values)
-            result = with_differences(result, name, grid.dims, flat, averaging, draws.candidates)
+    is_whole = size_of(place) == math.prod(grid.shape) and set(grid.dims) <= set(answer.result.dims)
+    if swept.study.sweep or not is_whole:
+        answers = sorted(answers, key=lambda pair: tuple(_corner(pair[0]).values()))
+        checks = _checks(grid, answers, refusals)
+        grid, answers = _with_free_names(grid, answers)
+        answer = _stacked(grid, answers)
+        result = answer.result.assign_attrs(_record(swept, answers))
+    else:
+        checks = checks_of(answer.result)
+        result = answer.result
+    result = add_warnings(result.assign_attrs(check_attributes([])), checks)
+    result = with_inputs(result, sweep=grid.dims)
+    if has_differences(grid, swept.study.averaging):
+        result = _with_differences(result, answer.draws, grid.dims, swept.study.averaging)
     return Answer(result, answer.draws)
 
 
-def _stacked(grid: Sweep, answers: Sequence[tuple[Place, Answer]]) -> Answer:
-    sizes, (place, first) = dict(zip(grid.dims, grid.shape, strict=True)), answers[0]
-    for dim in (dim for dim, at in place.items() if not isinstance(at, slice)):
-        if dim in first.result.variables or dim in first.result.dims:
-            raise InputError(
-                f"The {first.result.attrs['layout']} result has a {dim} of its own, so {dim} "
-                "cannot be swept. Rename that parameter, or take it out of the sweep."
-            )
-    result = stacked([(place, one.result) for place, one in answers], sizes)
-    last = [dim for dim in ("bound", "draw") if dim in result.dims]
-    result = result.transpose(..., *sizes, *last).assign_coords(grid.coords)
+def joined_steps(swept: SweptEstimates, answers: Placed) -> Answer:
+    """Give a step's own result the dimensions along which it was run again, if there are any."""
+    dims = [dim for dim in swept.grid.dims if dim in swept.refitted]
+    first = answers[0][1]
+    if not dims or all(answer.result is first.result for _, answer in answers):
+        return first
+    coords = {dim: swept.grid.coords[dim] for dim in dims}
+    shape = tuple(len(coords[dim]) for dim in dims)
+    grid = attrs.evolve(swept.grid, dims=tuple(dims), shape=shape, coords=coords)
+    distinct = {tuple(place[dim] for dim in dims): answer for place, answer in answers}
+    placed = [(dict(zip(dims, key, strict=True)), answer) for key, answer in distinct.items()]
+    return joined_answer(swept, grid, placed, [])
 
+
+def _corner(place: Place) -> dict[str, int]:
+    return {dim: part.start if isinstance(part, slice) else part for dim, part in place.items()}
+
+
+def _checks(grid: Sweep, answers: Placed, refusals: Sequence[Refusal]) -> list[Check]:
+    checks = [(place, check) for place, answer in answers for check in checks_of(answer.result)]
+    return located_checks(
+        grid, checks, sorted(refusals, key=lambda r: [*_corner(r.place).values()])
+    )
+
+
+def _with_free_names(grid: Sweep, answers: Placed) -> tuple[Sweep, Placed]:
+    """Add ``_value`` to the name of a dimension that this kind of result has for itself."""
+    place, answer = answers[0]
+    taken = {*answer.result.variables, *answer.result.dims}
+    names = {dim: dim for dim in grid.dims}
+    for dim in grid.dims:
+        if dim in taken and not isinstance(place[dim], slice):
+            names[dim] = _unused(f"{dim}_value", {*taken, *names.values()})
+    if list(names) == list(names.values()):
+        return grid, answers
+    coords = {
+        names.get(name, name): xr.Variable([names[dim] for dim in values.dims], values.values)
+        for name, values in grid.coords.items()
+    }
+    renamed = [({names[dim]: place[dim] for dim in place}, answer) for place, answer in answers]
+    return attrs.evolve(grid, dims=tuple(names.values()), coords=coords), renamed
+
+
+def _unused(name: str, taken: Collection[Any]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _stacked(grid: Sweep, answers: Placed) -> Answer:
+    sizes = dict(zip(grid.dims, grid.shape, strict=True))
+    result = stacked([(place, answer.result) for place, answer in answers], sizes)
+    last = [dim for dim in ("bound", "draw") if dim in result.dims and dim not in sizes]
+    result = result.transpose(..., *sizes, *last).assign_coords(grid.coords)
     draws = {}
-    for name in layout_of(first.result).headlines:
-        if having := [(place, one) for place, one in answers if name in one.draws]:
-            every = stacked([(place, _draws_of(one, name)) for place, one in having], sizes)
-            every = every.reindex({d: result[d] for d in every.indexes if d in result.indexes})
-            values = every[name].transpose("_candidate", "_draw", *result[name].dims).values
-            draws[name] = Draws(values, every["_candidate"].values.tolist(), every["_draw"].values)
+    for name in layout_of(answers[0][1].result).headlines:
+        drawn = [
+            (place, _draws_of(answer, name)) for place, answer in answers if name in answer.draws
+        ]
+        if not drawn:
+            continue
+        joined = stacked(drawn, sizes)
+        joined = joined.reindex({d: result[d] for d in joined.indexes if d in result.indexes})
+        values = joined[name].transpose("_candidate", "_draw", *result[name].dims).values
+        draws[name] = Draws(values, joined["_candidate"].values.tolist(), joined["_draw"].values)
     return Answer(result, draws)
 
 
 def _draws_of(answer: Answer, name: str) -> xr.Dataset:
-    draws, dims = answer.draws[name], answer.result[name].dims
+    draws = answer.draws[name]
+    dims = answer.result[name].dims
     labels = {dim: answer.result.variables[dim] for dim in dims if dim in answer.result.variables}
     return xr.Dataset(
         {name: (("_candidate", "_draw", *dims), draws.values)},
@@ -91,37 +135,35 @@ def _draws_of(answer: Answer, name: str) -> xr.Dataset:
     )
 
 
-def _recorded(
-    result: xr.Dataset,
-    estimates: Estimates,
-    answers: Sequence[tuple[Place, Answer]],
-    refusals: Sequence[tuple[Place, str]],
+def _record(swept: SweptEstimates, answers: Placed) -> dict[str, Any]:
+    """Keep the first value's record, with the whole of each swept parameter."""
+    place, first = answers[0]
+    inputs: dict[str, Any] = {}
+    for text in dict.fromkeys(answer.result.attrs["inputs"] for _, answer in answers):
+        inputs = record(first.result.assign_attrs(inputs=text), "inputs") | inputs
+    inputs["first_answered"] = _corner(place)
+
+    values = {name: value for name, value in swept.first.model.values.items() if np.ndim(value)}
+    for name, quantities in swept.moved.items():
+        names = (quantity.inputs[0] for quantity in quantities if quantity.kind == "parameter")
+        values |= dict.fromkeys(names, swept.study.sweep[name])
+    model = record(first.result, "model")
+    for name in values.keys() & model.get("parameters", {}).keys():
+        model["parameters"][name]["value"] = values[name]
+
+    kept = {k: v for k, v in first.result.attrs.items() if k not in ("curves", "finding")}
+    return kept | {"inputs": to_json(inputs), "model": to_json(model)}
+
+
+def _with_differences(
+    result: xr.Dataset, draws: Mapping[str, Draws], dims: Sequence[str], averaging: Averaging
 ) -> xr.Dataset:
-    """Keep the first value's record, with the whole of each swept parameter, and every check."""
-    first, inputs = answers[0][1].result, dict[str, Any]()
-    for text in dict.fromkeys(one.result.attrs["inputs"] for _, one in answers):
-        inputs = record(first.assign_attrs(inputs=text), "inputs") | inputs
-    inputs["first_answered"] = {d: getattr(at, "start", at) for d, at in answers[0][0].items()}
-    model, swept = record(first, "model"), describe_model(estimates.model)["parameters"]
-    if "parameters" in model:
-        model["parameters"] = {k: swept.get(k, own) for k, own in model["parameters"].items()}
-    own = {k: v for k, v in first.attrs.items() if k not in ("curves", "finding")}
-    result.attrs = own | check_attributes([]) | {"inputs": to_json(inputs), "model": to_json(model)}
-    said = [(place, Check.of(f"There is no answer. {reason}")) for place, reason in refusals]
-    said += [(place, check) for place, one in answers for check in checks_of(one.result)]
-    return add_warnings(result, _located(estimates.grid, said))
-
-
-def _located(grid: Sweep, said: Sequence[tuple[Place, Check]]) -> list[Check]:
-    """Keep the first of the checks that differ only in their numbers, and say where they failed."""
-    kinds: dict[str, tuple[Check, Any]] = {}
-    for place, check in said:
-        message = check.partition(": ")[2] if "at" in check.about else check
-        kind = _NUMBER.sub("", message)
-        flags = kinds.setdefault(kind, (check, np.zeros(grid.shape, bool)))[1]
-        flags[*(place.get(dim, slice(None)) for dim in grid.dims)] = True
-    located = []
-    for check, flags in kinds.values():
-        is_done = check.outcome != "failed" or "at" in check.about
-        located += [check] if is_done else grid.warning(flags, check)
-    return located
+    for name in layout_of(result).headlines:
+        if name not in draws:
+            continue
+        axes = [2 + result[name].dims.index(dim) for dim in dims]
+        values = np.moveaxis(draws[name].values, axes, range(2, 2 + len(axes)))
+        values = values.reshape(*values.shape[:2], -1, *values.shape[2 + len(axes) :])
+        flat = attrs.evolve(draws[name], values=values)
+        result = with_differences(result, name, dims, flat, averaging, flat.candidates)
+    return result

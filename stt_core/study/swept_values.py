@@ -1,4 +1,4 @@
-"""What a study sweeps: parameters, the numbers of its variation, and its questions' keys."""
+"""The values of a study's sweep, and setting a question's key to one of them."""
 
 from __future__ import annotations
 
@@ -8,13 +8,9 @@ from typing import Any
 
 import attrs
 import numpy as np
-import xarray as xr
 
-from stt_core.averaging.sweeps import free_name
-from stt_core.errors import InputError, require_known, unknown_name
-from stt_core.interfaces.local_model import LocalModel
-from stt_core.interfaces.spatial_variation import SpatialVariation
-from stt_core.quantities import Array, base_and_subscripts, named
+from stt_core.errors import InputError, require_known
+from stt_core.quantities import Array, named
 from stt_core.sections import Section, checked, keys_of
 
 MOST_VALUES = 50_000
@@ -82,36 +78,3 @@ def with_key(holder: Any, path: Sequence[str], value: float) -> Any:
     if attrs.has(type(holder)) and hasattr(holder, name):
         return attrs.evolve(holder, **{name: with_key(getattr(holder, name), rest, value)})
     raise InputError(f"To sweep {name} alone, give the key that it is part of by name, as a table.")
-
-
-def settings_of(variation: SpatialVariation | None) -> list[str]:
-    """Name the numbers of a variation that can be swept, such as ``N`` and ``N_variance``."""
-    labels: list[str] = []
-
-    def note(label: str, value: Any) -> Any:
-        labels.append(label)
-        return value
-
-    if variation is not None:
-        variation.map_settings(note)
-    return labels
-
-
-def swept_arrays(
-    sweep: Mapping[str, Array], model: LocalModel, others: Sequence[str]
-) -> dict[str, xr.DataArray]:
-    """Give each input, or each of the ``others``, its labelled values.
-
-    A name with an index stands for all its elements, which move together.
-    """
-    arrays, known = dict[str, xr.DataArray](), [*model.inputs, *others]
-    letters = model.indexing.index.labels.keys() if model.indexing else set()
-    for name, values in sweep.items():
-        base, subscripts = base_and_subscripts(name)
-        targets = [name] * (name in known)
-        if not targets and letters >= set(subscripts):
-            targets = [one for one in known if one.startswith(f"{base}[")]
-        if not targets:
-            raise unknown_name("parameter to sweep", name, list(dict.fromkeys(known)))
-        arrays |= dict.fromkeys(targets, xr.DataArray(values, {free_name(name): values}))
-    return arrays

@@ -19,7 +19,9 @@ from stt_core.toolkit import (
     pair_up,
     require_known,
     spell,
+    swept_quantities,
     unknown_name,
+    with_settings,
 )
 from stt_methods.dynamics.closed_model import ClosedModel, environments
 from stt_methods.dynamics.closures import AnyClosure, Closure, ConstantCV, ProportionCV, as_closure
@@ -159,18 +161,15 @@ class RegionalModel:
 
     def with_setting(self, name: str, value: Any) -> RegionalModel:
         """Change a parameter, or one of the variation's numbers, such as ``P_cv``."""
-        labels = []
-
-        def change(label: str, old: Any) -> Any:
-            labels.append(label)
-            return value if label == name else old
-
-        variation = self.variation.map_settings(change)
-        if name in labels:
+        model = self.model
+        (quantities,) = swept_quantities([name], model, self.variation).values()
+        if quantities[0].kind != "parameter":
+            variation = with_settings(self.variation, dict.fromkeys(quantities, value))
             return attrs.evolve(self, variation=variation)
-        if name not in self.model.inputs or name in (*self.model.states, *variation.names):
-            raise unknown_name("setting", name, [*self.model.values, *labels])
-        return attrs.evolve(self, model=self.model.with_parameters({name: value}))
+        names = [quantity.inputs[0] for quantity in quantities]
+        if names[0] in (*model.states, *self.variation.names):
+            raise unknown_name("setting", name, model.values)
+        return attrs.evolve(self, model=model.with_parameters(dict.fromkeys(names, value)))
 
     def describe(self) -> dict[str, Any]:
         """Give what a result records."""

@@ -32,10 +32,13 @@ from stt_core.toolkit import (
     name_rows,
     progress_bar,
     require_known,
+    rows_in_words,
+    select,
     split_names,
     warnings_of,
 )
 from stt_methods.fitting.indexed import LABEL, Block, Labelled, for_elements, with_labels
+from stt_methods.fitting.observations import RESPONSE
 from stt_methods.fitting.outcome import Fit, with_estimates
 from stt_methods.fitting.ranking import Ranking
 
@@ -200,6 +203,7 @@ def _candidate(settings: Any, table: pd.DataFrame, labelled: Labelled) -> Indexe
         declarations[0],
         predictors={name: (min(ends), max(ends)) for name, ends in ranges.items()},
         fixed=own.fixed,
+        fixed_keys=list(settings.fixed),
         undetermined={
             name: others for one in declarations for name, others in one.undetermined.items()
         }
@@ -220,6 +224,7 @@ def _candidate(settings: Any, table: pd.DataFrame, labelled: Labelled) -> Indexe
     inputs = records[0] | {
         "columns": {k: v for one in records for k, v in one["columns"].items() if k != LABEL},
         "rows": used,
+        "rows_in_words": [_in_words(table, settings.replicates, blocks)],
         "rows_left_out": len(table) - used + table.attrs.get("rows_left_out", 0),
         "fixed": own.fixed,
         "index": settings.index,
@@ -232,6 +237,16 @@ def _candidate(settings: Any, table: pd.DataFrame, labelled: Labelled) -> Indexe
     return IndexedFit(
         result, numbers, fitted, settings.replicates, blocks, guesses, declared, settings
     )
+
+
+def _in_words(
+    table: pd.DataFrame, replicates: Sequence[str], blocks: Sequence[tuple[Block, Fit]]
+) -> str:
+    """Describe the rows of all the blocks together."""
+    used = np.concatenate([block.rows[fit.seen.samples.positions] for block, fit in blocks])
+    response = blocks[0][1].seen.samples.origins[RESPONSE]
+    rows = select(table.iloc[np.sort(used)], {RESPONSE: response}, replicates)
+    return rows_in_words(rows, replicates, [RESPONSE])
 
 
 def _some_values(low: float, high: float) -> list[float]:

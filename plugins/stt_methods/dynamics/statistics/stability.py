@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from stt_core.toolkit import Array, Draws, Scenario, add_warnings
+from stt_core.toolkit import Array, Draws, Scenario, add_warnings, swept_quantities, with_settings
 from stt_methods.dynamics.equilibria import Within, stability_with_roots
 from stt_methods.dynamics.regional import RegionalModel
 from stt_methods.dynamics.roots import is_stable, leading_eigenvalues, size_of
@@ -43,10 +43,11 @@ class StabilityStatistic(RegionalStatistic):
         return ["density", "eigenvalue", "stable", "threshold"]
 
     def _at(self, scenario: Scenario, value: float) -> Scenario:
-        variation = scenario.variation.map_settings(
-            lambda label, old: value if label == self.setting else old
-        )
-        fixed = {**scenario.fixed, self.setting: value}
+        regional = self.regional
+        (moved,) = swept_quantities([self.setting], regional.model, regional.variation).values()
+        variation = with_settings(scenario.variation, dict.fromkeys(moved, value))
+        parameters = [quantity.inputs[0] for quantity in moved if quantity.kind == "parameter"]
+        fixed = {**scenario.fixed, **dict.fromkeys(parameters, value)}
         return attrs.evolve(scenario, variation=variation, fixed=fixed)
 
     def answers(self, scenario: Scenario) -> list[Array]:
