@@ -25,7 +25,7 @@ _RESERVED = frozenset(
     | {"variable", "variation", "mean", "regional", "transition", "contribution", "nonlinearity"}
     | {"mean_field", "root", "state", "density", "stable", "eigenvalue", "threshold", "change"}
     | {"averager", "first_variable", "second_variable"}
-    | {"averager", "gross_mean_field", "numerical_error"}
+    | {"gross_mean_field", "numerical_error"}
 )
 
 

@@ -83,7 +83,8 @@ def _with_intervals(
     try:
         answers = answer_with_intervals(estimates, statistics, estimates.draw_count, most_rows)
     except InputError as error:
-        if not estimates.study.swept_values and not all(s.place for s in statistics):
+        is_one_value = estimates.study.swept_values and not estimates.grid.dims
+        if not (is_one_value or all(statistic.place for statistic in statistics)):
             raise
         Sampler.of(estimates, estimates.draw_count)  # Raises if no value could have intervals.
         warning = Check.failed("Draws", f"There are no intervals. {error}", kind="no intervals")

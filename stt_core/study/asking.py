@@ -18,6 +18,7 @@ from stt_core.numerics.progress import progress_bar, progress_shown
 from stt_core.study.estimates import Estimates
 from stt_core.study.looped import ask_in_a_loop
 from stt_core.study.places import Place, blocks, halves, size_of
+from stt_core.study.specification import USUAL_DRAWS
 from stt_core.study.statistic import Statistic
 from stt_core.study.swept_values import MOST_VALUES, require_small
 from stt_core.study.terms import ask_terms
@@ -78,7 +79,9 @@ def _places(heading: str, estimates: Estimates) -> list[Place]:
     """Cut the sweep into the blocks that a question takes. Keys go one value at a time."""
     sizes = dict(zip(estimates.grid.dims, estimates.grid.shape, strict=True))
     keys = [estimates.study.dimensions[name] for name in estimates.study.swept_keys]
-    is_huge = math.prod(sizes.values()) > MOST_VALUES
+    # Blocks of a huge sweep would take hours. Whole, it is refused unless it fits in memory.
+    work = math.prod(sizes.values()) * max(estimates.draw_count, USUAL_DRAWS)
+    is_huge = work > MOST_VALUES * USUAL_DRAWS
     if not sizes or (heading == TERMS and is_huge and not keys):
         return [{}]
     if heading == TERMS:

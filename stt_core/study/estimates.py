@@ -86,7 +86,7 @@ class Estimates:
         """Run each step, and put in the whole of any sweep as arrays."""
         expanded = with_ordinary_names(study)
         done = run_steps(expanded)
-        values = {}
+        values: dict[Quantity, xr.DataArray] = {}
         for name, quantities in swept_by(study, done).items():
             array = xr.DataArray(study.sweep[name], {study.dimensions[name]: study.sweep[name]})
             values |= dict.fromkeys(quantities, array)
@@ -529,7 +529,7 @@ def assemble(study: Study, done: Sequence[FittedStep]) -> Estimates:
     surveys = {at: one.variation for at, one in enumerate(done) if one.variation is not None}
     if study.model is None:
         model = _using_every_predictor(model, fits, [*given, *surveys.values()])
-    require_known("parameter", study.parameters, [*model.inputs, *names])
+    require_known("parameter", study.parameters, dict.fromkeys(names))
     given = [bound_to(part, model) for part in given]
     variation = pair_up(model, joined([*given, *surveys.values()]), None)[1]
     if both := [name for name in variation.names if name in study.parameters]:

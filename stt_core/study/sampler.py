@@ -109,7 +109,7 @@ class Sampler:
         ]
         if requests:
             *drawn, usable = self._answers(requests)
-            is_usable = usable[None].all(axis=(0, 2))
+            is_usable = np.asarray(usable[None].all(axis=(0, 2)))
             for request, answers in zip(requests, drawn, strict=True):
                 estimate = at_estimates[request.statistic]
                 unusable = int(np.sum(~is_usable[request.draws]))

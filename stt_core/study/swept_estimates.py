@@ -176,8 +176,8 @@ class _Cutter:
             if not (held or follows_refit or values.keys() & used):
                 done.append(fitted)
                 continue
-            if held:
-                step = attrs.evolve(step, estimator=step.estimator.with_fixed(held))
+            if held and (estimator := step.estimator.with_fixed(held)):
+                step = attrs.evolve(step, estimator=estimator)
             quiet = warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning)
             with quiet, progress_shown(False):
                 done.append(FittedStep.run(step, model_for(study, step, done), fitted.table))
