@@ -13,8 +13,16 @@ import xarray as xr
 from stt_core.averaging import diagnostics
 from stt_core.averaging.averagers import Exact, MonteCarlo, Quadratic
 from stt_core.averaging.curves import local_curves
+from stt_core.averaging.expectation import has_kink
 from stt_core.averaging.sweeps import Sweep
-from stt_core.averaging.terms import factors, list_terms, means_of, split, term_coordinates
+from stt_core.averaging.terms import (
+    factors,
+    list_terms,
+    means_of,
+    split,
+    term_coordinates,
+    with_variance,
+)
 from stt_core.errors import InputError, unknown_name
 from stt_core.interfaces.averager import Averager
 from stt_core.interfaces.local_model import LocalModel
@@ -30,6 +38,7 @@ from stt_core.variation.sample import Sample
 Methods: TypeAlias = Sequence[str | Averager] | str | Averager | None
 
 _POINTS_AT_ONCE = {1: 32768, 2: 256}  # Of a sweep, by the number of variables.
+_KINKED_POINTS_AT_ONCE = 256  # A kink takes a fine rule, so fewer points fit in the same work.
 
 # Each variable's dimensions, before those of a sweep.
 DIMENSIONS = {
@@ -105,9 +114,10 @@ def decomposition(
         tolerance = 3 * arrays["numerical_error"][names.index(best)]
         same = np.abs(transition["quadratic"] - transition[best]) <= tolerance
         quadratic = np.where(same, transition[best], transition["quadratic"])
-        warnings[:0] = diagnostics.poor_approximation(
-            model, quadratic, transition[best], arrays["gross_mean_field"], best
+        warnings[:0] = diagnostics.poor_along_sweep(
+            model, sweep, quadratic, transition[best], arrays["gross_mean_field"], best
         )
+
     dataset = label(model, sweep.variation.names, names, arrays, sweep.dims, sweep.coords)
     if variation.levels:
         dataset["contribution_by_level"] = _by_level(model, sweep, dataset)
@@ -163,9 +173,12 @@ def _over_sweep(
     warnings = []
     names = {averager.name for averager in averagers}
     exact = names != {"quadratic"}
-    most = _POINTS_AT_ONCE.get(len(sweep.variation.names), 8) if exact else 4096
+    varying = with_variance(sweep.variation)
+    most = _POINTS_AT_ONCE.get(len(varying) or 1, 8) if exact else 4096
     if exact and sweep.variation.has_quick_rules:
         most *= 4
+    if exact and any(has_kink(process, varying) for process in model.processes):
+        most = _KINKED_POINTS_AT_ONCE if len(varying) == 1 else 1
     if any(averager.seed is not None for averager in averagers):  # Random points are many.
         most = min(most, 256)
     points, terms = math.prod(sweep.shape), len(list_terms(model, sweep.variation.names))

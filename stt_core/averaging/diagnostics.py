@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stt_core.averaging.averagers import Exact, nonlinearity
+from stt_core.averaging.sweeps import Sweep
 from stt_core.averaging.terms import Term, means_of, varying_in
 from stt_core.checks import Check
 from stt_core.interfaces.local_model import LocalModel, Process
@@ -49,6 +51,18 @@ def poor_approximation(
                 kind=f"poor approximation{which}",
             )
         )
+
+
+def poor_along_sweep(
+    model: LocalModel, sweep: Sweep, quadratic: Array, exact: Array, gross: Array, method: str
+) -> Iterator[str]:
+    """Do the same over any sweep, quoting the first value at which each output's is poor."""
+    for output, poor in enumerate(is_poor(quadratic, exact, gross)):
+        if poor.any():
+            first: Any = (slice(None), *np.argwhere(poor)[0])
+            others_alike = np.where(np.arange(len(exact)) == output, quadratic[first], exact[first])
+            (warning,) = poor_approximation(model, others_alike, exact[first], gross[first], method)
+            yield from sweep.warning(poor, warning)
 
 
 def shape_warnings(

@@ -1,7 +1,7 @@
 """The expectation of one process: a sum over a sample, or quadrature refined until it settles."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,6 +10,7 @@ from stt_core.errors import InputError
 from stt_core.interfaces.local_model import Process
 from stt_core.interfaces.spatial_variation import Rule, SpatialVariation
 from stt_core.quantities import Array, Values
+from stt_core.variation.bounded import NEAREST_TO_LIMITS
 from stt_core.variation.rules import TooManyPointsError, grouped_rule
 
 TARGET = 1e-8
@@ -88,6 +89,11 @@ def weighted_shift(
     return shift, scale if known_scale is None else known_scale
 
 
+def has_kink(process: Process, names: Iterable[str]) -> bool:
+    """Say whether a process is known to have a kink or a step in any of these inputs."""
+    return process.kinked is not None and not process.kinked.isdisjoint(names)
+
+
 def quadrature(
     process: Process,
     variation: SpatialVariation,
@@ -95,32 +101,59 @@ def quadrature(
     groups: Groups,
     target: float = TARGET,
 ) -> Expectation:
-    """Take ever larger rules until two agree, or until the next would cost too much."""
+    """Take ever larger rules until they agree, or until the next would cost too much.
+
+    At a kink the error does not fall steadily, and two rules may agree by chance. So three must.
+    """
     centre = process(means)
-    found: Expectation | None = None
-    previous: Array | None = None
+    names = [name for group in groups for name in group]
+    is_kinked = has_kink(process, names)
+    compared = 3 if is_kinked else 2
+    shifts: list[Array] = []
     scale: Array | None = None
-    dimensions = sum(map(len, groups))
-    for size in rule_sizes(dimensions, centre.size):
+    for size in rule_sizes(len(names), centre.size, is_kinked and target <= TARGET):
         try:
             rule = grouped_rule(variation, groups, size)
         except TooManyPointsError:
-            if found is None:
+            if len(shifts) < 2:
                 raise
             break
         # Most averages settle on the second rule, for which the first one's scale will do.
-        shift, scale = weighted_shift(process, rule, means, scale if found is None else None)
+        shift, scale = weighted_shift(process, rule, means, scale if len(shifts) < 2 else None)
         if rule.exact:
             return Expectation(shift, np.zeros(shift.shape), scale)
-        if previous is not None:
-            found = Expectation(shift, np.abs(shift - previous), scale)
-            settled = np.all(found.error <= target * scale + 1e-14 * np.abs(centre))
-            most = max(_MOST_WORK / shift.size, 200)
-            if settled or 1.5**dimensions * rule.weights.shape[-1] > most:
-                break
-        previous = shift
-    assert found is not None
-    return found
+        shifts.append(shift)
+        error = np.ptp(shifts[-compared:], axis=0)
+        is_settled = np.all(error <= target * scale + 1e-14 * np.abs(centre))
+        is_too_costly = 1.5 ** len(names) * rule.weights.shape[-1] > max(
+            _MOST_WORK / shift.size, 200
+        )
+        if len(shifts) >= compared and (is_settled or is_too_costly):
+            break
+    assert scale is not None
+    error = error + _error_at_limits(process, variation, rule, means)
+    return Expectation(shifts[-1], error, scale)
+
+
+def _error_at_limits(
+    process: Process, variation: SpatialVariation, rule: Rule, means: Values
+) -> Array | float:
+    """Allow for the patches whose proportion is too near 0 or 1 for a number to tell how near.
+
+    The error is taken as the change from moving those a thousand times further from the limit.
+    """
+    low, high = NEAREST_TO_LIMITS
+    moved = {}
+    for name, points in rule.points.items():
+        if variation.is_proportion(name):
+            inside = np.where(points == high, 1 - 1024 * (1 - high), points)
+            moved[name] = np.where(points == low, 1024 * low, inside)
+    if all(np.array_equal(points, rule.points[name]) for name, points in moved.items()):
+        return 0.0
+    further = Rule({**rule.points, **moved}, rule.weights)
+    return np.abs(
+        weighted_shift(process, further, means)[0] - weighted_shift(process, rule, means)[0]
+    )
 
 
 def settled_rule(
@@ -144,9 +177,14 @@ def settled_rule(
     return size, rule
 
 
-def rule_sizes(dimensions: int, sweep: int) -> Iterator[int]:
-    """Return points per variable. Where that is cheap, start fine enough to see a narrow peak."""
+def rule_sizes(dimensions: int, sweep: int, is_fine: bool = False) -> Iterator[int]:
+    """Return points per variable. Where that is cheap, start fine enough to see a narrow peak.
+
+    With ``is_fine`` they start fine enough for a narrow window between two kinks or steps.
+    """
     first = {1: 160 if sweep <= 64 else 28, 2: 48 if sweep <= 16 else 28, 3: 22, 4: 9, 5: 6}
+    if is_fine:
+        first |= {1: 2700, 2: 240}
     size = first.get(dimensions, 3)
     while size < 200_000:
         yield size

@@ -19,6 +19,7 @@ from stt_core.quantities import Array, Values
 from stt_core.variation.pointwise import number_at, variation_at
 
 MAX_VARYING = 32
+MAX_LISTED = 200  # Inputs with no variance have terms too, all of which are 0.
 
 _MECHANISMS = {
     ("density",): "variance in density",
@@ -68,8 +69,8 @@ def varying_in(process: Process, model: LocalModel, names: Sequence[str]) -> lis
 
 def list_terms(model: LocalModel, names: Sequence[str]) -> list[Term]:
     """List each process's variances, its covariances, and then its higher-order term."""
-    if len(names) > MAX_VARYING:
-        raise InputError(f"{len(names)} inputs vary, and the limit is {MAX_VARYING}.")
+    if len(names) > MAX_LISTED:
+        raise InputError(f"{len(names)} inputs have a mean, and the limit is {MAX_LISTED}.")
     pairs: dict[str, set[tuple[str, str]]] = {}
     for process in model.processes:
         own = combinations_with_replacement(varying_in(process, model, names), 2)
@@ -118,6 +119,11 @@ def means_of(model: LocalModel, variation: SpatialVariation, fixed: Values) -> d
     return means
 
 
+def with_variance(variation: SpatialVariation) -> list[str]:
+    """Name the inputs that really vary, at any point of a sweep."""
+    return [name for name in variation.names if np.any(variation.covariance_of(name, name))]
+
+
 def split(
     model: LocalModel,
     variation: SpatialVariation,
@@ -131,6 +137,9 @@ def split(
     Any ``listed`` inputs have terms, which are 0 for those that do not vary.
     """
     position = {term: at for at, term in enumerate(list_terms(model, listed or variation.names))}
+    varying = with_variance(variation)
+    if len(varying) > MAX_VARYING:
+        raise InputError(f"{len(varying)} inputs vary, and the limit is {MAX_VARYING}.")
     outputs = len(model.outputs)
     mean_field, gross = np.zeros((outputs, *shape)), np.zeros((outputs, *shape))
     contribution = np.zeros((len(averagers), len(position), outputs, *shape))
@@ -142,7 +151,7 @@ def split(
             raise not_finite(process, means, ~np.isfinite(centre), "The mean field")
         mean_field[output] += centre
         gross[output] += np.abs(centre)
-        names = varying_in(process, model, variation.names)
+        names = varying_in(process, model, varying)
         for method, averager in enumerate(averagers if names else ()):
             terms = _average(
                 averager, process, variation.seen_by(process.name), names, means, shape

@@ -22,6 +22,7 @@ class _Recurring:
 
     check: Check
     places: list[Place] = attrs.field(factory=list)
+    is_partial: bool = False  # Whether it holds in only part of some place.
 
 
 def located_checks(
@@ -30,7 +31,9 @@ def located_checks(
     """Keep the first check of each kind, and say where in the sweep it failed."""
     kinds: dict[tuple[str, ...], _Recurring] = {}
     for place, check in checks:
-        kinds.setdefault(_kind_of(check), _Recurring(check)).places.append(place)
+        kind = kinds.setdefault(_kind_of(check), _Recurring(check))
+        kind.places.append(place)
+        kind.is_partial |= "at" in check.about
     is_empty = _flags(grid, [refusal.place for refusal in refusals])
     failed = [kind for kind in kinds.values() if kind.check.outcome == "failed"]
     located = [_left_empty(grid, is_empty, refusals[0])] if refusals else []
@@ -65,14 +68,20 @@ def _left_empty(grid: Sweep, is_empty: Any, first: Refusal) -> Check:
 
 def _located(grid: Sweep, kind: _Recurring, is_empty: Any) -> Check:
     check = kind.check
+    flags = _flags(grid, kind.places)
+    first = kind.places[0]
     if "at" in check.about:  # The question took a block of values, and has named one of them.
         if len(kind.places) == 1:
             return check
         where = f"In part of the sweep, as at {check.about['at']}"
         return check.reworded(f"{where}: {check.about['unplaced']}")
-    flags = _flags(grid, kind.places)
-    if (flags | is_empty).all():
-        return check
-    if size_of(kind.places[0]) > 1:
+    if (flags | is_empty).all() and not kind.is_partial:
+        if "kind" not in check.about or flags.sum() == 1:
+            return check
+        where = grid.at(np.argwhere(flags)[0])
+        return check.reworded(f"All along the sweep, as at {where}: {check}")
+    if size_of(first) > 1 and "kind" not in check.about:
         return check.reworded(f"In part of the sweep: {check}")
-    return grid.warning(flags, check)[0]
+    where = grid.at(np.argwhere(flags)[0])
+    lead = "At" if flags.sum() == 1 else "In part of the sweep, as at"
+    return check.reworded(f"{lead} {where}: {check}")

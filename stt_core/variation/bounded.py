@@ -13,6 +13,9 @@ from stt_core.variation.distributions import Distribution, along_points
 
 _WIDEST = 1 - 1e-6  # Of the variance at which every patch would be at 0 or at 1.
 
+NEAREST_TO_LIMITS = (1e-300, 1 - 2.0**-53)
+"""No patch of a beta distribution is at 0 or at 1, so those that would round to them stop here."""
+
 
 @attrs.frozen
 class Uniform(Distribution):
@@ -65,5 +68,5 @@ class Beta(Distribution):
         values[upper] = betainccinv(a[upper], b[upper], tail[upper])
         values[~upper] = betaincinv(a[~upper], b[~upper], tail[~upper])
         # Far enough into a tail, the inverse is lost to rounding, and the value is at its limit.
-        values = np.where(np.isnan(values), upper, values)
+        values = np.where(np.isnan(values), upper, values).clip(*NEAREST_TO_LIMITS)
         return np.where(is_narrow, mean + np.sqrt(variance) * scores, values)

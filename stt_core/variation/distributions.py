@@ -59,7 +59,7 @@ class Distribution(SpatialVariation):
             raise InputError(f"{what} cannot have a {given[0]} of {spread.min():g}.")
         mean = np.asarray(self.mean)
         stuck = given[0] in ("variance", "sd") and (spread > 0).all() and (mean == 0).any()
-        if self._positive and (stuck or (mean < 0).any()):
+        if self._positive and (stuck or ((mean < 0).any() and spread.any())):
             raise InputError(
                 f"{what} needs a positive mean, not {mean.min():g}. Try the normal distribution."
             )
@@ -139,6 +139,8 @@ class Distribution(SpatialVariation):
         return cv2.flat[0] if np.ptp(cv2) <= 1e-14 * cv2.max() else cv2
 
     def rule(self, names: Sequence[str], size: int) -> Rule:
+        if not np.any(self._variance()):
+            return Rule({self.name: along_points(self.mean)}, np.ones(1), exact=True)
         scores, weights = normal_nodes(size, self.reach)
         return Rule({self.name: self.values_at(scores)}, weights)
 
