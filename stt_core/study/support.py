@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
 import xarray as xr
 
 from stt_core.averaging.decomposition import decomposition
+from stt_core.averaging.sweeps import Sweep
 from stt_core.checks import Check
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.interfaces.averager import Averager
@@ -46,34 +48,49 @@ def _differ(other: xr.DataArray, chosen: xr.DataArray) -> bool:
 def with_fit_range(result: xr.Dataset, estimates: Estimates) -> xr.Dataset:
     """Say what share of the patches lies beyond the data that the curve was fitted to."""
     ranges = _fitted_ranges(estimates.steps, estimates.variation.names)
-    swept = {name for name in ranges if np.ndim(estimates.variation.covariance_of(name, name))}
-    swept |= {name for name in ranges if np.ndim(estimates.variation.mean_of(name))}
-    if not ranges or swept:
+    if not ranges:
         return result
-    shares, notes = dict.fromkeys(estimates.variation.names, np.nan), []
+    sweep = Sweep.of(estimates.variation, {})
+    names = estimates.variation.names
+    shares = np.full((len(names), *sweep.shape), np.nan)
+    checks = []
     for name, (low, high) in ranges.items():
-        values, weights = _patches(estimates.variation, name, positive=low >= 0)
-        beyond = values - np.clip(values, low, high)
-        shares[name] = float(weights @ (np.abs(beyond) > 1e-9 * (high - low)))
-        # A short way past the data does no harm, so go by the variance that lies out there.
-        variance = float(estimates.variation.covariance_of(name, name))
-        if shares[name] > 0.1 and weights @ beyond**2 > 0.25 * variance:
-            notes.append(
-                Check.failed(
+        share, is_far = _outside(sweep, name, low, high)
+        shares[names.index(name)] = share
+        if is_far.any():
+            warning = Check.failed(
+                "Range of the fit",
+                f"{share[is_far][0]:.0%} of the patches lie outside the range of {name} that the "
+                f"curve was fitted to ({low:.4g} to {high:.4g}), so the transition rests on "
+                "extrapolation. Fit over a wider range, and offer other candidate curves.",
+                kind=f"extrapolation in {name}",
+            )
+            checks += sweep.warning(is_far, warning)
+        else:
+            checks.append(
+                Check.passed(
                     "Range of the fit",
-                    f"{shares[name]:.0%} of the patches lie outside the range of {name} that the "
-                    f"curve was fitted to ({low:.4g} to {high:.4g}), so the transition rests on "
-                    "extrapolation. Fit over a wider range, and offer other candidate curves.",
+                    f"{'Up to ' if sweep.dims else ''}{share.max():.0%} of the patches lie outside "
+                    f"the {name} of {low:.3g} to {high:.3g} that was fitted.",
                 )
             )
-        else:
-            found = (
-                f"{shares[name]:.0%} of the patches lie outside the {name} of {low:.3g} to "
-                f"{high:.3g}"
-            )
-            notes.append(Check.passed("Range of the fit", f"{found} that was fitted."))
-    result = result.assign(share_outside_fit=("variable", list(shares.values())))
-    return add_warnings(with_inputs(result, fit_range=ranges), notes)
+    result = result.assign(share_outside_fit=(("variable", *sweep.dims), shares))
+    return add_warnings(with_inputs(result, fit_range=ranges), checks)
+
+
+def _outside(sweep: Sweep, name: str, low: float, high: float) -> tuple[Array, Any]:
+    """Give the share of the patches outside a range, and flag where that is enough to matter."""
+    share = np.empty(sweep.shape)
+    is_far = np.empty(sweep.shape, bool)
+    for place, piece in sweep.pieces(500):
+        values, weights = _patches(piece.variation, name, positive=low >= 0)
+        beyond = values - np.clip(values, low, high)
+        outside = np.vecdot(weights, np.abs(beyond) > 1e-9 * (high - low))
+        # A short way past the data does no harm, so go by the variance that lies out there.
+        variance = piece.variation.covariance_of(name, name)
+        share[place] = outside
+        is_far[place] = (outside > 0.1) & (np.vecdot(weights, beyond**2) > 0.25 * variance)
+    return share, is_far
 
 
 def _fitted_ranges(
@@ -92,7 +109,7 @@ def _patches(variation: SpatialVariation, name: str, positive: bool) -> tuple[Ar
     """Weighted values of one input. With moments only, a gamma or a normal shape stands in."""
     if not variation.has_distribution:
         mean = variation.mean_of(name)
-        family = Gamma if positive and mean > 0 else Normal
+        family = Gamma if positive and np.all(mean > 0) else Normal
         variation = family(name, mean, variance=variation.covariance_of(name, name))
     rule = variation.rule([name], 20)
     if rule.exact:
