@@ -10,7 +10,9 @@ from stt_core.interfaces.spatial_variation import Rule
 from stt_core.numerics.roots import increasing_root
 from stt_core.quantities import Array
 from stt_core.variation.distributions import Distribution
-from stt_core.variation.rules import normal_nodes, product
+from stt_core.variation.rules import check_count, normal_nodes, product
+
+_FEWEST_REWEIGHTED = 20  # Smaller rules are not evenly spaced.
 
 
 def reachable(first: Distribution, second: Distribution) -> tuple[Array, Array]:
@@ -94,37 +96,49 @@ def cholesky(latent: Array, names: Sequence[str]) -> Array:
 def correlated_rule(laws: Sequence[Distribution], latent: Array, size: int) -> Rule:
     """Return a rule for correlated variables, of which the discrete ones must come first.
 
-    A discrete variable's nodes must not straddle its steps. So they lie on its own score, and are
-    reweighted by the conditional density; the others lie on independent innovations.
+    A variable's nodes lie on its own score where they can, and are reweighted by the conditional
+    density. A discrete one's then do not straddle its steps, and each quantile is found only once.
+    Where that density is too narrow for the nodes, they lie on an independent innovation.
     """
     factor = cholesky(latent, [law.name for law in laws])
-    pivots = [factor[..., at, at, None] for at in range(len(laws))]
-    steps = [
-        law.thresholds() if pivot.min() > 1e-3 else None
-        for law, pivot in zip(laws, pivots, strict=True)
-    ]
+    pivots = [factor[..., place, place, None] for place in range(len(laws))]
     upper_tail = max(law.reach for law in laws)
-    axes = []
-    for law, thresholds in zip(laws, steps, strict=True):
-        if thresholds is not None:
-            nodes, weights = _panels(thresholds, size)
-        else:
-            nodes, weights = normal_nodes(size, upper_tail)
-        axes.append(Rule({law.name: nodes}, weights))
+    axes = [_axis(law, pivot, size, upper_tail) for law, pivot in zip(laws, pivots, strict=True)]
+    check_count(math.prod(axis.weights.shape[-1] for axis in axes), [law.name for law in laws])
     grid = product(axes, size)
-    weights, points = grid.weights, {}
+
+    weights = grid.weights
+    points = {}
     innovations: list[Array] = []
-    for at, law in enumerate(laws):
-        node = grid.points[law.name]
-        expected = sum(factor[..., at, j, None] * e for j, e in enumerate(innovations))
-        if steps[at] is not None:
-            innovations.append((node - expected) / pivots[at])
+    for place, law in enumerate(laws):
+        node = grid.points[_node_of(law)]
+        expected = sum(factor[..., place, j, None] * e for j, e in enumerate(innovations))
+        if law.name in grid.points:
+            innovations.append((node - expected) / pivots[place])
             weights = weights * np.exp(-(innovations[-1] ** 2) / 2)
-            points[law.name] = law.values_at(node)
+            points[law.name] = grid.points[law.name]
         else:
             innovations.append(node)
-            points[law.name] = law.values_at(np.clip(expected + pivots[at] * node, -30, 30))
+            points[law.name] = law.values_at(np.clip(expected + pivots[place] * node, -30, 30))
     return Rule(points, weights / weights.sum(axis=-1, keepdims=True))
+
+
+def _node_of(law: Distribution) -> str:
+    return f"the node of {law.name}"
+
+
+def _axis(law: Distribution, pivot: Array, size: int, upper_tail: float) -> Rule:
+    """Give one variable's nodes. If they are on its own score, its values go with them."""
+    thresholds = law.thresholds() if pivot.min() > 1e-3 else None
+    if thresholds is not None:
+        nodes, weights = _panels(thresholds, size)
+    else:
+        nodes, weights = normal_nodes(size, upper_tail)
+        is_fine = size >= _FEWEST_REWEIGHTED and nodes[1] - nodes[0] < 0.7 * pivot.min()
+        if law.is_discrete or not is_fine:
+            return Rule({_node_of(law): nodes}, weights)
+        weights = np.ones(size)
+    return Rule({_node_of(law): nodes, law.name: law.values_at(nodes)}, weights)
 
 
 def _panels(thresholds: Array, size: int) -> tuple[Array, Array]:
