@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import attrs
 import numpy as np
 import xarray as xr
 
-from stt_core import InputError, make_result
+from stt_core import Check, InputError, make_result
 from stt_core.toolkit import Array, Estimates, Scenario, Statistic, free_name, require_known
 from stt_methods.dynamics.closed_model import ClosedModel
 from stt_methods.dynamics.closures import Closure, FixedVariance, ProportionCV
 from stt_methods.dynamics.following import crossings, follow_crossings, highest, on_grid
-from stt_methods.dynamics.function import FINE, ROUGH
+from stt_methods.dynamics.function import FINE, ROUGH, Choice
 from stt_methods.dynamics.regional import function_of
 from stt_methods.dynamics.settings import Curve
 from stt_methods.dynamics.statistics.regional import closures_for, regional_model
-
-_POINTS = 101
+from stt_methods.dynamics.statistics.resolution import POINTS, resolution_of
 
 
 def ask_curve(estimates: Estimates, settings: Curve) -> CurveStatistic:
@@ -39,10 +39,11 @@ def ask_curve(estimates: Estimates, settings: Curve) -> CurveStatistic:
     elif along in variation.names:
         closures[along] = ProportionCV() if variation.is_proportion(along) else FixedVariance()
     methods = ("mean-field", "quadratic", "exact")[: 2 + variation.has_distribution]
-    grid = np.linspace(settings.range[0], settings.range[1], _POINTS)
+    grid = np.linspace(settings.range[0], settings.range[1], POINTS)
     question = CurveStatistic(
         xr.Dataset(), along, model.outputs.index(output), closures, methods, grid
     )
+    question, checks = question.resolved(scenario)
     question = question.with_zeros_of(scenario)
     optimum, peak, zero, values = (a[..., 0] for a in question.answers(scenario, rough=False))
     dimension = free_name(along)
@@ -61,7 +62,7 @@ def ask_curve(estimates: Estimates, settings: Curve) -> CurveStatistic:
         "variation": variation.describe(),
         "closures": {name: repr(closure) for name, closure in closures.items()},
     }
-    notes = [*variation.notes, *_warnings(settings, values[-1], float(optimum[-1]))]
+    notes = [*variation.notes, *checks, *_warnings(settings, values[-1], float(optimum[-1]))]
     closed = ClosedModel(model, variation, scenario.fixed, (along,), closures)
     notes += closed.warnings_at({along: grid})
     result = make_result("curve", dataset, model=model, inputs=inputs, warnings=notes)
@@ -85,6 +86,7 @@ class CurveStatistic(Statistic):
     """The curve on a grid, its highest point, and each of the estimate's zeros.
 
     Attributes:
+        grid: The means that are searched. ``POINTS`` of them are reported.
         zeros: For each method, roughly where the estimate crosses 0, and whether it rises there.
     """
 
@@ -94,6 +96,7 @@ class CurveStatistic(Statistic):
     methods: Sequence[str]
     grid: Array
     zeros: Sequence[tuple[Array, Any]] = ()
+    choose: Choice = FINE
 
     @property
     def asks(self) -> list[str]:
@@ -103,21 +106,28 @@ class CurveStatistic(Statistic):
     def vectorised(self) -> bool:
         return all(closure.vectorised for closure in self.closures.values())
 
-    def _curve(self, scenario: Scenario, method: str, rough: bool) -> Callable[[Array], Array]:
+    def _curve(self, scenario: Scenario, method: str, choose: Choice) -> Callable[[Array], Array]:
         closures = closures_for(self.closures, scenario)
         closed = ClosedModel(
             scenario.dynamic_model, scenario.variation, scenario.fixed, (self.along,), closures
         )
-        function = function_of(closed, method, choose=ROUGH if rough else FINE)
+        function = function_of(closed, method, choose=choose)
         # A positive variable that varies cannot have a mean of exactly 0.
         least = 1e-9 * (self.grid[1] - self.grid[0]) * (self.along not in scenario.model.states)
         return lambda means: function(0.0, np.where(means == 0, least, means)[None])[self.output]
+
+    def resolved(self, scenario: Scenario) -> tuple[CurveStatistic, list[Check]]:
+        """Choose the grid and the rules. Also gives warnings, if neither could be fine enough."""
+        mean_field = self._curve(scenario, "mean-field", FINE)
+        exact = partial(self._curve, scenario, "exact") if "exact" in self.methods else None
+        grid, choose, checks = resolution_of(mean_field, exact, self.grid[0], self.grid[-1])
+        return attrs.evolve(self, grid=grid, choose=choose), checks
 
     def with_zeros_of(self, scenario: Scenario) -> CurveStatistic:
         """Note where the estimate crosses 0, which a pole or a step does not."""
         zeros = []
         for method in self.methods:
-            curve = self._curve(scenario, method, False)
+            curve = self._curve(scenario, method, self.choose)
             values = on_grid(curve, self.grid, 1)
             at = np.flatnonzero(directions := crossings(values)[:, 0])
             near, rising = (self.grid[at] + self.grid[at + 1]) / 2, directions[at] > 0
@@ -129,10 +139,16 @@ class CurveStatistic(Statistic):
         (count,), rows = scenario.batch or (1,), []
         width = max(len(near) for near, _ in self.zeros)
         for method, (near, rising) in zip(self.methods, self.zeros, strict=True):
-            curve = self._curve(scenario, method, rough)
+            curve = self._curve(scenario, method, ROUGH if rough else self.choose)
             values = on_grid(curve, self.grid, count)
             zeros = np.full((width, count), np.nan)
             zeros[: len(near)] = follow_crossings(curve, self.grid, values, near, rising)
             zeros[np.abs(zeros) < 1e-8 * (self.grid[1] - self.grid[0])] = 0
-            rows.append((*highest(curve, self.grid, values), zeros, values))
+            rows.append(
+                (
+                    *highest(curve, self.grid, values),
+                    zeros,
+                    values[:: len(self.grid) // (POINTS - 1)],
+                )
+            )
         return [np.array(column) for column in zip(*rows, strict=True)]
