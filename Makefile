@@ -5,7 +5,7 @@ PRODUCT := $(VENV)/.product
 READY := $(VENV)/.ready
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test test-slow lint docs bench
+.PHONY: demo test test-slow lint docs bench audit
 
 demo: $(PRODUCT)
 	@echo "Running: stt demo caddisfly --out demo-output"
@@ -28,6 +28,9 @@ docs: $(READY)
 	$(BIN)/python tools/make_docs.py
 	$(BIN)/python tools/run_examples.py --figures
 	$(BIN)/mkdocs build --strict
+
+audit: $(READY)
+	OMP_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python -m audit
 
 bench: $(READY)
 	$(BIN)/python benchmarks/speed.py
