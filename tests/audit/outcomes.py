@@ -18,11 +18,11 @@ class Outcome(NamedTuple):
     message: str
 
 
-def audit(seed, folder):
-    """Draw and score one study."""
+def audit(seed, folder, family=None):
+    """Draw and score one study. By default its family is drawn too."""
     generator = np.random.default_rng(seed)
     shares = np.array([share for _, share in FAMILIES.values()])
-    family = str(generator.choice(list(FAMILIES), p=shares / shares.sum()))
+    family = family or str(generator.choice(list(FAMILIES), p=shares / shares.sum()))
     trial = Trial(Path(folder) / str(seed))
     try:
         with np.errstate(all="ignore"):
