@@ -13,7 +13,7 @@ import xarray as xr
 from stt_core.averaging import diagnostics
 from stt_core.averaging.averagers import Exact, MonteCarlo, Quadratic
 from stt_core.averaging.curves import local_curves
-from stt_core.averaging.expectation import has_kink
+from stt_core.averaging.expectation import FINE_SWEEP, has_kink
 from stt_core.averaging.sweeps import Sweep
 from stt_core.averaging.terms import (
     factors,
@@ -38,7 +38,7 @@ from stt_core.variation.sample import Sample
 Methods: TypeAlias = Sequence[str | Averager] | str | Averager | None
 
 _POINTS_AT_ONCE = {1: 32768, 2: 256}  # Of a sweep, by the number of variables.
-_KINKED_POINTS_AT_ONCE = 256  # A kink takes a fine rule, so fewer points fit in the same work.
+_MOST_FINE_PIECES = 16
 
 # Each variable's dimensions, before those of a sweep.
 DIMENSIONS = {
@@ -178,7 +178,9 @@ def _over_sweep(
     if exact and sweep.variation.has_quick_rules:
         most *= 4
     if exact and any(has_kink(process, varying) for process in model.processes):
-        most = _KINKED_POINTS_AT_ONCE if len(varying) == 1 else 1
+        # A kink takes a fine rule, and so small pieces. A long sweep has a coarse one, and warns.
+        fine = FINE_SWEEP.get(len(varying), 1)
+        most = fine if math.prod(sweep.shape) <= _MOST_FINE_PIECES * fine else most
     if any(averager.seed is not None for averager in averagers):  # Random points are many.
         most = min(most, 256)
     points, terms = math.prod(sweep.shape), len(list_terms(model, sweep.variation.names))

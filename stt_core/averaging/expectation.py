@@ -16,6 +16,9 @@ from stt_core.variation.rules import TooManyPointsError, grouped_rule
 TARGET = 1e-8
 """Refinement stops when two rules differ by this fraction of the process's own variation."""
 
+FINE_SWEEP = {1: 256, 2: 4}
+"""The most points of a sweep that share a rule fine enough for kinks, by the number of inputs."""
+
 _NEGLIGIBLE = 1e-12  # Points that are not finite may hold this much probability between them.
 _AT_ONCE = 2**16  # Evaluations per block: small enough to stay in the processor's cache.
 _MOST_WORK = 6e6
@@ -183,7 +186,7 @@ def rule_sizes(dimensions: int, sweep: int, is_fine: bool = False) -> Iterator[i
     With ``is_fine`` they start fine enough for a narrow window between two kinks or steps.
     """
     first = {1: 160 if sweep <= 64 else 28, 2: 48 if sweep <= 16 else 28, 3: 22, 4: 9, 5: 6}
-    if is_fine:
+    if is_fine and sweep <= FINE_SWEEP.get(dimensions, 0):
         first |= {1: 2700, 2: 240}
     size = first.get(dimensions, 3)
     while size < 200_000:

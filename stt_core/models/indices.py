@@ -13,6 +13,7 @@ import attrs
 
 from stt_core.errors import InputError, unknown_name
 from stt_core.names import Binding, Name
+from stt_core.quantities import base_and_subscripts
 
 MAX_EXPANDED = 100_000
 """How many indexed names a model's formulas may expand to."""
@@ -50,7 +51,7 @@ def _pieces(text: str) -> list[Any]:
         elif found[0] == ")" and stack[1:] and depth < opened_at:
             stack.pop()
         else:
-            pieces.append(found[0] if found[0] in "()" else Name.parse(found[0]))
+            pieces.append(found[0] if found[0] in "()" else Name(*base_and_subscripts(found[0])))
     if stack[1:]:
         raise InputError(f"Cannot read the formula {text!r}: a sum has no closing bracket.")
     return [*stack[0][0], text[at:]]
@@ -179,7 +180,7 @@ class Index:
         for name in sorted(written):
             for binding in self.bindings(name.letters(self.labels)):
                 labels = tuple(binding.get(subscript, subscript) for subscript in name.subscripts)
-                elements[self.name(name.base, labels)] = Name(name.base, labels)
+                elements[self.name(name.base, labels)] = Name(name.base.strip(), labels)
         return elements
 
 
