@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 
 import stt_core as stt
 from stt_core.errors import InputError, require_known
+from stt_core.names import Name
 from stt_registry.catalogue import registry
 from stt_registry.lookup import get_model
 from stt_registry.study_document import StudyDocument
@@ -150,12 +151,25 @@ def changed_study(
             return os.path.abspath(table) if is_file else table
 
         questions[heading] = questions[heading].changed(keys).map_tables(from_here)
+    replaced = {_coverage(name, file.index) for name in parameters}
+    kept = {
+        name: value
+        for name, value in document.model.parameters.items()
+        if _coverage(name, file.index) not in replaced
+    }
     return file.changed(
-        model=document.model.changed({"parameters": {**document.model.parameters, **parameters}}),
+        model=document.model.changed({"parameters": {**kept, **parameters}}),
         averaging=document.averaging.changed(averaging),
         sweep={name: values for name, values in document.sweep.items() if name not in stated},
         questions=questions,
     )
+
+
+def _coverage(key: str, letters: Collection[str]) -> Name:
+    """Spell alike the keys that cover every element, such as ``a`` and ``a[i,j]``."""
+    name = Name.parse(key)
+    is_whole = len(set(name.subscripts).intersection(letters)) == len(name.subscripts)
+    return Name(name.base) if is_whole else name
 
 
 def _texts(given: Any) -> list[Any]:
