@@ -20,6 +20,7 @@ MEAN = 30.0
 SD = 4.0
 TEMPERATURES = np.repeat(np.arange(14.0, 39, 4), 4)
 BRIERE = "q*T*max(T - T0, 0)*sqrt(max(Tm - T, 0))"
+STICK = "a + b*T + c*max(T - Tb, 0)"
 
 
 class Design(NamedTuple):
@@ -36,8 +37,8 @@ def briere(q: float, limit: float) -> Callable[[np.ndarray], np.ndarray]:
     return lambda heat: q * heat * np.maximum(heat - 13, 0) * np.sqrt(np.maximum(limit - heat, 0))
 
 
-def broken_stick(heat: np.ndarray) -> np.ndarray:
-    return 0.007 * (heat - 13) - 0.02 * np.maximum(heat - 30, 0)
+def broken_stick(corner: float) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda heat: 0.007 * (heat - 13) - 0.02 * np.maximum(heat - corner, 0)
 
 
 def step(heat: np.ndarray) -> np.ndarray:
@@ -61,7 +62,8 @@ DESIGNS = [
     Design("Brière, limit 37.5, all dead at 38", BRIERE, briere(1e-4, 37.5), noisy_if_alive),
     Design("Brière, limit 38, noise in every row", BRIERE, briere(1e-4, 38), noisy),
     Design("Brière, limit 37, Poisson counts", BRIERE, briere(2e-2, 37), counted, "poisson"),
-    Design("Broken stick, break at 30", "a + b*T + c*max(T - Tb, 0)", broken_stick, noisy),
+    Design("Broken stick, break at 26", STICK, broken_stick(26), noisy),
+    Design("Broken stick, break at 30, which is the mean", STICK, broken_stick(30), noisy),
     Design("A step at 33", "a + b*step(T - Tb)", step, noisy),
 ]
 

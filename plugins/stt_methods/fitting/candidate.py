@@ -156,7 +156,8 @@ def _finish_piecewise(
     problem: Problem, start: Optimum, kinked: Flags, level: float | None
 ) -> _Finished:
     """Search all the likelihood's pieces, and allow for any kink or edge at the optimum."""
-    fit = PiecewiseFit.search(problem, start, kinked)
+    problem = attrs.evolve(problem, is_piecewise=True)
+    fit = PiecewiseFit.search(problem.around(start.point[0]), start, kinked)
     profiles = None
     if level is not None:
         fit, profiles = fit.profiled(_rise(problem, level))

@@ -21,6 +21,7 @@ from stt_methods.numerics.optimiser import Flags, Members, Optimum, minimise
 _ROUNDS = 6
 _STEPS_OFF = np.array([-100, -3, -0.1, 0.1, 3, 100])  # In nudges.
 _INSIDE = 10  # In nudges.
+_INTEGRATION_NOISE = 1e-4
 _SETTLED = 1e-2  # A round that gains less log-likelihood than this has converged.
 
 
@@ -55,6 +56,8 @@ class Descent:
     def of(cls, problem: Problem, count: int, tolerance: float, held: Any = False) -> Descent:
         """Set up one descent for each of ``count`` members."""
         flags = np.broadcast_to(held, (count, len(problem.lower)))
+        if problem.integrates_a_kink:
+            tolerance = max(tolerance, _INTEGRATION_NOISE)
         return cls(problem, np.arange(count), flags, tolerance)
 
     def take(self, chosen: Members) -> Descent:
@@ -100,7 +103,7 @@ class Descent:
             is_oblique = cornered.sum(axis=1) > 1
             is_lost = ~along.converged
             tangled = active[is_oblique | is_lost]
-            if with_simplex and tangled.size:
+            if with_simplex and tangled.size and not self.problem.integrates_a_kink:
                 keep_better(best, tangled, self.take(tangled).simplex(select(best, tangled)))
             gain = before - best.loss[active]
             best.converged[active] = gain < _SETTLED

@@ -18,6 +18,7 @@ def integrate(
     duration: Array,
     tolerance: float,
     most_steps: int,
+    has_kinks: bool = False,
 ) -> Array:
     """Give the state after ``duration``, from ``values[state]``; NaN where that cannot be reached.
 
@@ -52,7 +53,12 @@ def integrate(
             stages[at] = rate(inputs)
         scale = tolerance * (np.maximum(np.abs(y[0]), np.abs(trial[0])) + floor)
         fifth, third = ((e @ stages[:, 0] / scale) ** 2 for e in (Method.E5, Method.E3))
-        error = step * fifth / np.sqrt(fifth + 0.01 * third + 1e-300)
+        if has_kinks:
+            # DOP853's blend assumes a smooth rate. Across a kink the fifth-order estimate can pass
+            # through 0, and the blend would then accept a step that is far off.
+            error = step * np.sqrt(fifth + 1e-6 * third)
+        else:
+            error = step * fifth / np.sqrt(fifth + 0.01 * third + 1e-300)
         good = error <= 1
         y, slope = np.where(good, trial, y), np.where(good, stages[12], slope)
         left = np.where(good, left - step, left)

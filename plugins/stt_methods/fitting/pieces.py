@@ -66,6 +66,8 @@ class Pieces:
         """Fit each member from its own start, and from the pieces that suit it best."""
         descent = Descent.of(problem, len(starts), tolerance, held)
         inside = into_domain(descent, starts)
+        if problem.integrates_a_kink:
+            return descent.settle(descent.score(inside))
         tries = np.concatenate([inside[:, None], self._promising(descent, starts)], axis=1)
         count = tries.shape[1]
         each = descent.take(np.repeat(descent.members, count))
@@ -141,7 +143,7 @@ def search_pieces(problem: Problem, start: Optimum, kinked: Flags) -> tuple[Opti
     for _ in range(_MOST_SCANS):
         pieces = _scan(with_scales(problem, best.point[0]), best.point[0], kinked)
         leader = select(pieces.optima, [pieces.optima.loss.argmin()])
-        if leader.loss[0] > best.loss[0] - _SAME:
+        if leader.loss[0] > best.loss[0] - Descent.of(problem, 1, _SAME).tolerance:
             break
         best = polish(problem, leader)
     return best, pieces
@@ -153,7 +155,7 @@ def polish(problem: Problem, start: Optimum) -> Optimum:
     descent = Descent.of(problem, 1, 1e-11)
     best = descent.settle(descent.score(start.point, iterations=300))
     kink, edge = corners(problem, best.point, descent.members)
-    if (kink | edge).any():
+    if (kink | edge).any() and not problem.integrates_a_kink:
         keep_better(best, descent.members, descent.simplex(best))
         best.converged[0] = True
         return descent.settle(best)
@@ -211,4 +213,4 @@ def _evenly(values: NDArray[Any], most: int) -> NDArray[Any]:
     """Thin an array evenly to at most this many values."""
     if len(values) <= most:
         return values
-    return values[np.linspace(0, len(values) - 1, most).round().astype(int)]
+    return np.asarray(values[np.linspace(0, len(values) - 1, most).round().astype(int)])

@@ -29,6 +29,7 @@ class Problem:
         duration: If given, the model is a rate, integrated from the state's known value.
         typical: Each parameter's order of magnitude, which sets the step for one that is near 0.
         rough: Whether one-sided differences and a looser integration will do, as in refits.
+        is_piecewise: Whether a kink or an edge has been found, which Python code cannot declare.
     """
 
     model: LocalModel
@@ -42,6 +43,7 @@ class Problem:
     typical: Any = 0.0
     most_steps: int = 1000
     rough: bool = False
+    is_piecewise: bool = False
 
     @property
     def has_size(self) -> bool:
@@ -51,6 +53,19 @@ class Problem:
     def kinked(self) -> frozenset[str] | None:
         """The inputs that pass through a kink or step; ``None`` if the model is Python code."""
         return self._total.kinked
+
+    @property
+    def integrates_a_kink(self) -> bool:
+        """Whether this is a rate that may have a kink in its state.
+
+        Integration smooths such a kink out of the likelihood. But it is slow there, and leaves a
+        little noise, which a search for kinks would chase.
+        """
+        if self.duration is None:
+            return False
+        if self.kinked is None:
+            return self.is_piecewise
+        return self.model.states[0] in self.kinked
 
     @property
     def columns(self) -> dict[str, Array]:
@@ -110,7 +125,10 @@ class Problem:
                 state = self.model.states[0]
                 duration = self.duration * (_own(self.weights, members) > 0)
                 tolerance = 1e-6 if self.rough else 1e-8
-                mean = integrate(self._total, values, state, duration, tolerance, self.most_steps)
+                has_kinks = self.integrates_a_kink
+                mean = integrate(
+                    self._total, values, state, duration, tolerance, self.most_steps, has_kinks
+                )
         return np.broadcast_to(mean, (*points.shape[:2], self.weights.shape[-1]))
 
     @cached_property

@@ -176,3 +176,21 @@ def test_a_poisson_mean_that_is_held_at_zero_has_its_closed_form():
     slope = counts.sum() / (x - 1).sum()
     np.testing.assert_allclose(result.estimate, [-slope, slope], rtol=1e-4)
     assert "a mean that poisson errors do not allow" in result.attrs["warnings"]
+
+
+def prey_left(initial, attack, most):
+    """Solve dN/dt = -min(attack*N, most) over one unit of time: linear, and then exponential."""
+    saturated = np.clip((initial - most / attack) / most, 0, 1)
+    return (initial - most * saturated) * np.exp(-attack * (1 - saturated))
+
+
+def test_a_rate_with_a_kink_is_fitted_and_integrated_as_its_closed_form():
+    initial = np.array([2.0, 4, 6, 8, 10, 12, 16, 24])
+    left = np.random.default_rng(0).normal(prey_left(initial, 1.3, 9), 0.2)
+    rate = stt.Likelihood("-min(a*N, c)", "y", state="N", initial="N0", duration=1, level=None)
+    fit = rate.find(pd.DataFrame({"N0": initial, "y": left}), None)
+    expected = optimize.curve_fit(prey_left, initial, left, [1.3, 9])[0]
+    np.testing.assert_allclose(fit.result.estimate, expected, rtol=1e-3)
+    points = np.random.default_rng(1).uniform([1, 8], [1.6, 10], (20_000, 2))
+    means = fit.best.problem.predict(points[None])[0]
+    np.testing.assert_allclose(means, prey_left(initial, *points.T[..., None]), rtol=1e-4)
