@@ -101,7 +101,7 @@ def report(design: Design, experiments: int) -> None:
     row(
         design.name,
         f"{errors.mean():+.0%} ± {100 * stats.sem(errors):.0f}",
-        f"{np.mean((lows <= truth) & (truth <= highs)):.1%}",
+        f"{np.mean((lows <= truth) & (truth <= highs)):.0%}",
         f"{np.median(highs - lows) / abs(truth):.2f}",
         str(is_refused.sum()),
     )
@@ -109,7 +109,7 @@ def report(design: Design, experiments: int) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", stt.ScaleTransitionWarning)
-    count = int(sys.argv[1]) if sys.argv[1:] else 200
+    count = int(sys.argv[1]) if sys.argv[1:] else 100
     header("Curve", "Bias", "Coverage", "Width", "Refused")
     for number in map(int, sys.argv[2:] or range(len(DESIGNS))):
         report(DESIGNS[number], count)
