@@ -156,6 +156,8 @@ class Fit(Finding):
         self, problem: Problem, generator: np.random.Generator, tolerance: float = 1e-5
     ) -> Numbers:
         """Refit each member. A step may be anywhere in its gap, so its place there is drawn."""
+        if not self.best.steps:
+            return self.named(self.solve(problem, self.best.point, tolerance))
         places = generator.random((len(problem.weights), len(self.best.steps)))
         return self.named(self.solve(problem, self.best.point, tolerance, places))
 
