@@ -13,7 +13,7 @@ from stt_core.averaging.decomposition import (
     pair_up,
 )
 from stt_core.averaging.diagnostics import POOR, is_poor, poor_approximation, shape_warnings
-from stt_core.averaging.expectation import not_finite, settled_rule
+from stt_core.averaging.expectation import error_in_tails, not_finite, settled_rule
 from stt_core.averaging.sweeps import Sweep, free_name
 from stt_core.averaging.terms import (
     MECHANISMS,
@@ -225,6 +225,7 @@ __all__ = [
     "describe_model",
     "each_group",
     "each_result",
+    "error_in_tails",
     "estimate_alone",
     "estimate_groups",
     "family_name",

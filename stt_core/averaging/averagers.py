@@ -16,6 +16,7 @@ from stt_core.averaging.expectation import (
     quadrature,
     weighted_shift,
 )
+from stt_core.checks import Check
 from stt_core.errors import InputError
 from stt_core.interfaces.averager import Averager, Terms
 from stt_core.interfaces.local_model import Process
@@ -123,14 +124,18 @@ def switch_on_and_off(
 ) -> Terms:
     """Find each term as the difference that one variance, or one covariance, makes."""
     rounding = 1e-15 * np.abs(process(means))
-    warnings = []
+    warnings: list[str] = []
+    errors_in_terms = []
+
+    def has_converged(average: Expectation) -> bool:
+        return not np.any(average.error > tolerance * average.scale + 10 * rounding)
 
     @cache
     def varying(*groups: tuple[str, ...]) -> Expectation:
-        found = expect(groups)
-        if np.any(found.error > tolerance * found.scale + 10 * rounding):
-            warnings.append(advice)
-        return found
+        average = expect(groups)
+        if not has_converged(average):
+            errors_in_terms.append(float(np.nanmax(average.error)))
+        return average
 
     total = varying(tuple(names))
     try:
@@ -148,6 +153,14 @@ def switch_on_and_off(
             "alone, and pairs vary independently. The quadratic method does not."
         ) from None
     higher_order = total.shift - sum(pairs.values())
+    if not has_converged(total):
+        warnings.append(advice)
+    elif errors_in_terms:
+        warning = (
+            f"The split of process {process.name!r} into terms has not converged, so a term may "
+            f"be off by {max(errors_in_terms):.2g}. The terms' sum is not affected."
+        )
+        warnings.append(Check.failed("Convergence", warning, kind=f"terms of {process.name}"))
 
     for measured in variation.measured:
         if pair := measured.pair(names):

@@ -20,6 +20,8 @@ FINE_SWEEP = {1: 256, 2: 4}
 """The most points of a sweep that share a rule fine enough for kinks, by the number of inputs."""
 
 _NEGLIGIBLE = 1e-12  # Points that are not finite may hold this much probability between them.
+_SMALL_WEIGHT = 1e-15  # Of the largest. A rule with no smaller one does not go far into a tail.
+_FAR_TAIL_WEIGHT = 1e-36  # Likewise: that of a normal score of 13, which is in any rule's far tail.
 _AT_ONCE = 2**16  # Evaluations per block: small enough to stay in the processor's cache.
 _MOST_WORK = 6e6
 _MOST_POINTS = 20_000
@@ -124,7 +126,8 @@ def quadrature(
         # Most averages settle on the second rule, for which the first one's scale will do.
         shift, scale = weighted_shift(process, rule, means, scale if len(shifts) < 2 else None)
         if rule.exact:
-            return Expectation(shift, np.zeros(shift.shape), scale)
+            error = error_in_tails(process, rule, means)
+            return Expectation(shift, np.where(error > TARGET * scale, error, 0.0), scale)
         shifts.append(shift)
         error = np.ptp(shifts[-compared:], axis=0)
         is_settled = np.all(error <= target * scale + 1e-14 * np.abs(centre))
@@ -135,7 +138,28 @@ def quadrature(
             break
     assert scale is not None
     error = error + _error_at_limits(process, variation, rule, means)
+    error = error + error_in_tails(process, rule, means)
     return Expectation(shifts[-1], error, scale)
+
+
+def error_in_tails(process: Process, rule: Rule, means: Values) -> Array:
+    """Estimate the error from cutting off a distribution's tails, where its rule ends.
+
+    The estimate is what the rule's least probable points add to the average. If they add much,
+    the process grows about as fast as the probability falls, and more lies beyond them.
+    """
+    if rule.rows is not None:
+        return np.zeros(())
+    relative = rule.weights / rule.weights.max(axis=-1, keepdims=True)
+    smallest = relative.min(axis=-1, keepdims=True, where=relative > 0, initial=1.0)
+    threshold = np.maximum(smallest**0.8, _FAR_TAIL_WEIGHT)
+    is_far = (smallest < _SMALL_WEIGHT) & (relative < threshold)
+    kept = np.flatnonzero(is_far.reshape(-1, is_far.shape[-1]).any(axis=0))
+    if not kept.size:
+        return np.zeros(())
+    points = {name: values[..., kept] for name, values in rule.points.items()}
+    tails = Rule(points, np.where(is_far, rule.weights, 0.0)[..., kept])
+    return weighted_shift(process, tails, means)[1]
 
 
 def _error_at_limits(

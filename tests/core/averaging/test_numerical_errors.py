@@ -54,3 +54,29 @@ def test_the_quadrature_error_is_the_gap_between_the_last_two_rules():
     result = stt.decompose(stt.FormulaModel("x^2"), stt.Gamma("x", 3, cv=0.5), methods="exact")
     assert result.transition.item() == pytest.approx(2.25, rel=1e-9)
     assert result.numerical_error.item() < 1e-7
+
+
+@pytest.mark.parametrize(("variance", "warns"), [(30, False), (49, True), (52, True)])
+def test_a_tail_beyond_the_rule_is_warned_of(variance, warns):
+    model = stt.FormulaModel("exp(0.1*N)")
+    result = stt.decompose(model, stt.Gamma("N", 5, variance=variance), methods="exact")
+    assert ("has not converged" in result.attrs["warnings"]) == warns
+    if not warns:
+        assert result.regional.item() == pytest.approx((1 - variance / 50) ** (-25 / variance))
+
+
+def test_a_count_beyond_its_last_value_is_warned_of():
+    counts = stt.NegativeBinomial("N", 5, variance=50)  # The average is infinite from 0.1054.
+    result = stt.decompose(stt.FormulaModel("exp(0.104*N)"), counts, methods="exact")
+    assert "has not converged" in result.attrs["warnings"]
+    assert result.numerical_error.item() > 0
+
+
+def test_an_error_in_one_term_is_not_blamed_on_the_total():
+    generator = np.random.default_rng(0)
+    x, y = generator.gamma(2, 2, (2, 3000))
+    sample = stt.Sample({"x": x, "y": y})
+    result = stt.decompose(stt.FormulaModel("min(x, y)*step(x - 2)"), sample, methods="exact")
+    assert result.regional.item() == pytest.approx(np.mean(np.minimum(x, y) * (x > 2)))
+    assert "sum is not affected" in result.attrs["warnings"]
+    assert "see numerical_error" not in result.attrs["warnings"]
