@@ -10,16 +10,21 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from stt_core import Check, InputError, make_result
+from stt_core import Check, InputError, Poisson, SpatialVariation, make_result
 from stt_core.toolkit import Array, Estimates, Scenario, Statistic, free_name, require_known
 from stt_methods.dynamics.closed_model import ClosedModel
-from stt_methods.dynamics.closures import Closure, FixedVariance, ProportionCV
+from stt_methods.dynamics.closures import Closure, FixedVariance, ProportionalVariance, ProportionCV
 from stt_methods.dynamics.following import crossings, follow_crossings, highest, on_grid
 from stt_methods.dynamics.function import FINE, ROUGH, Choice
 from stt_methods.dynamics.regional import function_of
 from stt_methods.dynamics.settings import Curve
 from stt_methods.dynamics.statistics.regional import closures_for, regional_model
-from stt_methods.dynamics.statistics.resolution import POINTS, resolution_of
+from stt_methods.dynamics.statistics.resolution import (
+    POINTS,
+    check_tails,
+    grid_for_zeros,
+    resolution_of,
+)
 
 
 def ask_curve(estimates: Estimates, settings: Curve) -> CurveStatistic:
@@ -37,11 +42,11 @@ def ask_curve(estimates: Estimates, settings: Curve) -> CurveStatistic:
         regional.require_simple_closure("A curve along a state")
         closures[along] = regional.closures[along]
     elif along in variation.names:
-        closures[along] = ProportionCV() if variation.is_proportion(along) else FixedVariance()
+        closures[along] = _closure_of_an_input(variation, along)
     methods = ("mean-field", "quadratic", "exact")[: 2 + variation.has_distribution]
     grid = np.linspace(settings.range[0], settings.range[1], POINTS)
     question = CurveStatistic(
-        xr.Dataset(), along, model.outputs.index(output), closures, methods, grid
+        xr.Dataset(), along, model.outputs.index(output), closures, methods, grid, grid
     )
     question, checks = question.resolved(scenario)
     question = question.with_zeros_of(scenario)
@@ -65,8 +70,19 @@ def ask_curve(estimates: Estimates, settings: Curve) -> CurveStatistic:
     notes = [*variation.notes, *checks, *_warnings(settings, values[-1], float(optimum[-1]))]
     closed = ClosedModel(model, variation, scenario.fixed, (along,), closures)
     notes += closed.warnings_at({along: grid})
+    if variation.has_distribution:
+        notes += check_tails(closed, grid, values[-1])
     result = make_result("curve", dataset, model=model, inputs=inputs, warnings=notes)
     return attrs.evolve(question, result=result)
+
+
+def _closure_of_an_input(variation: SpatialVariation, name: str) -> Closure:
+    """Keep the variance as it is, wherever the distribution allows that."""
+    if variation.is_proportion(name):
+        return ProportionCV()
+    if isinstance(variation.part_with(name), Poisson):
+        return ProportionalVariance()
+    return FixedVariance()
 
 
 def _warnings(settings: Curve, values: Array, optimum: float) -> Iterator[str]:
@@ -87,6 +103,7 @@ class CurveStatistic(Statistic):
 
     Attributes:
         grid: The means that are searched. ``POINTS`` of them are reported.
+        zero_grid: Those, with any more that it takes to find every zero.
         zeros: For each method, roughly where the estimate crosses 0, and whether it rises there.
     """
 
@@ -95,6 +112,7 @@ class CurveStatistic(Statistic):
     closures: Mapping[str, Closure]
     methods: Sequence[str]
     grid: Array
+    zero_grid: Array
     zeros: Sequence[tuple[Array, Any]] = ()
     choose: Choice = FINE
 
@@ -121,17 +139,24 @@ class CurveStatistic(Statistic):
         mean_field = self._curve(scenario, "mean-field", FINE)
         exact = partial(self._curve, scenario, "exact") if "exact" in self.methods else None
         grid, choose, checks = resolution_of(mean_field, exact, self.grid[0], self.grid[-1])
-        return attrs.evolve(self, grid=grid, choose=choose), checks
+        curves = [mean_field]
+        if self.along in scenario.model.states:  # Its variance vanishes with its mean.
+            curves += [self._curve(scenario, method, choose) for method in self.methods[1:]]
+        zero_grid = grid_for_zeros(curves, grid)
+        return attrs.evolve(self, grid=grid, zero_grid=zero_grid, choose=choose), checks
 
     def with_zeros_of(self, scenario: Scenario) -> CurveStatistic:
         """Note where the estimate crosses 0, which a pole or a step does not."""
         zeros = []
+        grid = self.zero_grid
         for method in self.methods:
             curve = self._curve(scenario, method, self.choose)
-            values = on_grid(curve, self.grid, 1)
-            at = np.flatnonzero(directions := crossings(values)[:, 0])
-            near, rising = (self.grid[at] + self.grid[at + 1]) / 2, directions[at] > 0
-            is_zero = np.isfinite(follow_crossings(curve, self.grid, values, near, rising))[:, 0]
+            values = on_grid(curve, grid, 1)
+            directions = crossings(values)[:, 0]
+            cells = np.flatnonzero(directions)
+            near = (grid[cells] + grid[cells + 1]) / 2
+            rising = directions[cells] > 0
+            is_zero = np.isfinite(follow_crossings(curve, grid, values, near, rising))[:, 0]
             zeros.append((near[is_zero], rising[is_zero]))
         return attrs.evolve(self, zeros=zeros)
 
@@ -140,9 +165,10 @@ class CurveStatistic(Statistic):
         width = max(len(near) for near, _ in self.zeros)
         for method, (near, rising) in zip(self.methods, self.zeros, strict=True):
             curve = self._curve(scenario, method, ROUGH if rough else self.choose)
-            values = on_grid(curve, self.grid, count)
+            searched = on_grid(curve, self.zero_grid, count)
+            values = searched[np.isin(self.zero_grid, self.grid)]
             zeros = np.full((width, count), np.nan)
-            zeros[: len(near)] = follow_crossings(curve, self.grid, values, near, rising)
+            zeros[: len(near)] = follow_crossings(curve, self.zero_grid, searched, near, rising)
             zeros[np.abs(zeros) < 1e-8 * (self.grid[1] - self.grid[0])] = 0
             rows.append(
                 (

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from stt_core import Check, Rule
-from stt_core.toolkit import Array
+from stt_core import Check, InputError, Rule
+from stt_core.toolkit import Array, Values, error_in_tails
+from stt_methods.dynamics.closed_model import ClosedModel
 from stt_methods.dynamics.following import crossings, on_grid
 from stt_methods.dynamics.function import FINE, Choice
 from stt_methods.dynamics.rules import Average
@@ -23,6 +25,8 @@ _FINER = 10  # Each grid has this many intervals for one of the last.
 _MOST_POINTS = 20_000  # Of a rule.
 _TARGET = 1e-6  # Of the curve's height: the gap at which rules count as agreeing.
 _TOLERANCE = 1e-4  # Likewise: the gap that is warned of.
+_TAIL_RULE_SIZE = 600  # The smallest rule that goes as far into the tails as any does.
+_APPROACH = np.geomspace(1e-6, 1, 24, endpoint=False)  # Distances from a point, in grid steps.
 
 
 class Resolution(NamedTuple):
@@ -53,6 +57,57 @@ def resolution_of(
         )
         checks.append(Check.failed("Convergence", warning))
     return Resolution(finer, choose, checks)
+
+
+def grid_for_zeros(curves: Sequence[Curve], grid: Array) -> Array:
+    """Add points to an even grid where its step would hide a zero of any of these curves.
+
+    A zero can hide beside a point at which the first curve is exactly 0. It can also hide near a
+    mean of 0, since densities that matter may differ by orders of magnitude, as an Allee threshold
+    and a carrying capacity do. Gives ``grid`` itself if neither place has one.
+    """
+    step = grid[1] - grid[0]
+    is_zero = np.pad(on_grid(curves[0], grid, 1)[:, 0] == 0, 1)
+    is_lone_zero = is_zero[1:-1] & ~is_zero[2:] & ~is_zero[:-2]
+    centres = np.append(grid[is_lone_zero], 0.0)
+    extra = np.add.outer(centres, step * np.concatenate([-_APPROACH, _APPROACH]))
+    refined = np.union1d(grid, extra[(extra > grid[0]) & (extra < grid[-1])])
+    if len(refined) == len(grid):
+        return grid
+    if any(_sign_changes(curve, refined) > _sign_changes(curve, grid) for curve in curves):
+        return refined
+    return grid
+
+
+def _sign_changes(curve: Curve, grid: Array) -> int:
+    signs = np.sign(on_grid(curve, grid, 1)[:, 0])
+    signs = signs[signs != 0]
+    return int(np.count_nonzero(signs[1:] * signs[:-1] < 0))
+
+
+def check_tails(closed: ClosedModel, grid: Array, curve: Array) -> list[Check]:
+    """Warn if a tail that the rules cut off matters anywhere along an exact curve."""
+    (along,) = closed.moving
+    height = np.max(np.abs(curve), where=np.isfinite(curve), initial=0)
+    for mean in grid[:: len(grid) // 4]:
+        if _error_in_tails_at(closed, {**closed.means, along: mean}) > _TOLERANCE * height:
+            warning = (
+                f"The exact average has not converged along the curve: at a mean of {mean:g} it "
+                "depends on extremely rare patches, and may be infinite. Try a distribution with "
+                "lighter tails, or narrow the curve's range."
+            )
+            return [Check.failed("Convergence", warning, kind="tails along the curve")]
+    return []
+
+
+def _error_in_tails_at(closed: ClosedModel, means: Values) -> float:
+    error = 0.0
+    for process in closed.model.processes:
+        for name in set(process.inputs) & set(closed.variation.names):
+            with suppress(InputError):  # The curve is undefined here, which has its own warning.
+                rule = Average(closed, process, ((name,),)).rule_at(means, _TAIL_RULE_SIZE)
+                error += float(error_in_tails(process, rule, means))
+    return error
 
 
 def _sees_as_much(curve: Curve, grid: Array, finer: Array) -> bool:
