@@ -186,6 +186,50 @@ def calibrated_density(generator, trial):
         trial.check("The log-likelihood", got, expected, 0.01)
 
 
+def explosive_growth(generator, trial):
+    """exp(cN) has a closed form, which lies further into the tail as it nears infinity."""
+    trial.traits.add("tail")
+    family = str(generator.choice(["gamma", "negbin"]))
+    mean = round(generator.uniform(1, 10), 2)
+    variance = round(mean * generator.uniform(2, 12), 2)
+    nearness = 1 - 10 ** generator.uniform(-2.5, -0.1)
+    if family == "gamma":
+        rate = round(nearness * mean / variance, 6)
+        expected = (1 - rate * variance / mean) ** (-(mean**2) / variance)
+    else:
+        failure = 1 - mean / variance
+        rate = round(-nearness * np.log(failure), 6)
+        expected = ((1 - failure) / (1 - failure * np.exp(rate))) ** (mean**2 / (variance - mean))
+    moments = {"means": {"N": mean}, "variances": {"N": variance}, "distribution": family}
+    document = {"format": 1, "model": {"formula": f"exp({rate}*N)"}, "variation": [moments]}
+    result = trial.run(document, {})["result"]
+    got = result.regional.values[-1]
+    warned = result.attrs["warnings"]
+    trial.check("The average", got, expected, 1e-3 * expected, warned, comparing.NOT_CONVERGED)
+
+
+def allee_threshold(generator, trial):
+    """A curve from 0 has zeros that are orders of magnitude apart, and a cubic's are known."""
+    trial.traits.add("zeros far apart")
+    capacity = round(10 ** generator.uniform(1, 4))
+    threshold = float(f"{capacity * 10 ** generator.uniform(-5, -1):.3g}")
+    cv2 = round(generator.uniform(0.05, 0.5), 2)
+    formula = f"N*(N/{threshold} - 1)*(1 - N/{capacity})"
+    moments = {"means": {"N": capacity / 2}, "variances": {"N": cv2 * capacity**2 / 4}}
+    document = {
+        "format": 1,
+        "model": {"formula": formula, "time": "continuous", "state": "N"},
+        "variation": [moments | {"distribution": "gamma"}],
+        "curve": {"along": "N", "range": [0, 1.2 * capacity]},
+    }
+    zeros = trial.run(document, {})["curve"].zero.values[-1]
+    cubic = -(1 + cv2) * (1 + 2 * cv2) / (threshold * capacity)
+    quadratic = (1 + cv2) * (1 / threshold + 1 / capacity)
+    for root in np.roots([cubic, quadratic, -1]):
+        nearest = zeros[np.nanargmin(abs(zeros - root))]
+        trial.check("A zero", nearest, root, 1e-3 * root)
+
+
 # Each with its share of the studies.
 FAMILIES = {
     "terms": (partial(audit_design, draw.stated), 22),
@@ -198,4 +242,6 @@ FAMILIES = {
     "titles": (compared_under_a_title, 1),
     "mapped counts": (mapped_counts, 1),
     "calibration": (calibrated_density, 1),
+    "tails": (explosive_growth, 1),
+    "zeros far apart": (allee_threshold, 1),
 }
