@@ -252,18 +252,34 @@ class Expression:
 def _differentiate(expression: Expression, name: str) -> Expression:
     build = Builder(expression.nodes)
     slopes: dict[int, int] = {}  # Only for nodes that depend on the name.
+    clipped: set[int] = set()  # Nodes that rest on a min or a max, and so may be flat.
     for at, node in enumerate(expression.nodes):
+        if node[0] in ("min", "max") or not clipped.isdisjoint(operands_of(node)):
+            clipped.add(at)
         if node == ("name", name):
             slopes[at] = build.number(1)
         elif node[0] not in ("sign", "step"):
             for which, operand in enumerate(operands_of(node)):
                 if operand in slopes:
-                    # The branch that min or max passes over may have no finite slope.
-                    product = "0*" if node[0] in ("min", "max") else "*"
-                    link = build.apply(product, _partial(build, at, which), slopes[operand])
+                    link = _chain_rule(build, at, which, slopes[operand], at in clipped)
                     slopes[at] = build.apply("+", slopes[at], link) if at in slopes else link
     root = len(expression.nodes) - 1
     return build.finish(slopes[root] if root in slopes else build.number(0))
+
+
+def _chain_rule(build: Builder, at: int, which: int, slope: int, is_clipped: bool) -> int:
+    """Multiply a node's partial derivative by its operand's slope, either of which may be infinite.
+
+    The branch that min or max passes over adds nothing, whatever its slope. And where a min or a
+    max is flat, so is a root of it: ``sqrt(max(x, 0))`` has a slope of 0 below 0.
+    """
+    operation = build.nodes[at][0]
+    partial = _partial(build, at, which)
+    if operation in ("min", "max") or (is_clipped and operation == "0*" and which == 1):
+        return build.apply("0*", partial, slope)
+    if is_clipped and operation in ("sqrt", "^", "0*") and which == 0:
+        return build.apply("0*", slope, partial)
+    return build.apply("*", partial, slope)
 
 
 def _partial(build: Builder, at: int, which: int) -> int:

@@ -48,3 +48,10 @@ def test_a_curve_is_averaged_finely_at_a_step_far_from_the_observed_mean():
     result = stt.analyse(model=model, variation=stt.Normal("T", 0, sd=1), curve=curve)["curve"]
     exact = result.regional.sel(averager="exact")
     np.testing.assert_allclose(exact, ndtr(exact["T"].values - 30), atol=1e-3)
+
+
+@pytest.mark.parametrize("clipped", ["sqrt(max(3 - x, 0))", "max(9 - x^2, 0)^0.5"])
+def test_a_root_has_no_curvature_where_it_is_held_at_0(clipped):
+    model = stt.FormulaModel(f"x^2 + x*{clipped}")
+    result = stt.decompose(model, stt.Normal("x", 5, variance=2), methods="quadratic")
+    assert result.transition.item() == pytest.approx(2)
