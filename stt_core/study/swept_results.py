@@ -136,7 +136,7 @@ def _draws_of(answer: Answer, name: str) -> xr.Dataset:
 
 
 def _record(swept: SweptEstimates, answers: Placed) -> dict[str, Any]:
-    """Keep the first value's record, with the whole of each swept parameter."""
+    """Keep the first value's record, with all the values of each swept or refitted parameter."""
     place, first = answers[0]
     inputs: dict[str, Any] = {}
     for text in dict.fromkeys(answer.result.attrs["inputs"] for _, answer in answers):
@@ -150,9 +150,19 @@ def _record(swept: SweptEstimates, answers: Placed) -> dict[str, Any]:
     model = record(first.result, "model")
     for name in values.keys() & model.get("parameters", {}).keys():
         model["parameters"][name]["value"] = values[name]
+    for name, estimates in _refitted_values(answers).items():
+        if name not in values:
+            model["parameters"][name]["value"] = estimates
 
     kept = {k: v for k, v in first.result.attrs.items() if k not in ("curves", "finding")}
     return kept | {"inputs": to_json(inputs), "model": to_json(model)}
+
+
+def _refitted_values(answers: Placed) -> dict[str, list[Any]]:
+    """List the values of each parameter that is not the same in all the answers."""
+    models = [record(answer.result, "model").get("parameters", {}) for _, answer in answers]
+    values = {name: [model.get(name, {}).get("value") for model in models] for name in models[0]}
+    return {name: row for name, row in values.items() if any(value != row[0] for value in row)}
 
 
 def _with_differences(

@@ -79,6 +79,8 @@ def test_a_fixed_value_is_fitted_again_at_each_value(study, tmp_path):
     intercepts = y.mean() - slopes * x.mean()
     np.testing.assert_allclose(results["fit"].estimate.sel(parameter="a"), intercepts, rtol=1e-6)
     np.testing.assert_allclose(results["result"].mean_field, intercepts + 3 * slopes, rtol=1e-6)
+    recorded = stt.record(results["result"], "model")["parameters"]["a"]["value"]
+    np.testing.assert_allclose(recorded, intercepts, rtol=1e-6)
     assert stt.save(results, tmp_path / "out")
 
 
