@@ -111,7 +111,7 @@ def series(kind, letter, count, body, other=None):
         return [{**binding, letter: label} for label in labels]
 
     def text(style, binding):
-        if not style.is_written_out:
+        if not style.is_written_out and other not in binding:
             leaving_out = f" != {other}" if other else ""
             return f"{kind}({letter}{leaving_out}, {body.text(style, binding)})"
         joint = " + " if kind == "sum" else " * "
