@@ -17,11 +17,26 @@ from stt_methods.dynamics.graph import Code, Graph
 from stt_methods.dynamics.moments import Local, MomentFunction
 from stt_methods.dynamics.regional import RegionalModel
 
+_MOST_OPERATIONS = 200_000
+
+
+def _require_printable(graph: Graph, roots: Sequence[int]) -> None:
+    """Raise InputError if an equation would be too long, with its shared parts written out."""
+    sizes: dict[int, int] = {}
+    for node in graph.needed(roots):
+        sizes[node] = 1 + sum(sizes[operand] for operand in graph.operands(node))
+    if any(sizes[root] > _MOST_OPERATIONS for root in roots):
+        raise InputError(
+            f"Written out, this model's equation would have over {_MOST_OPERATIONS:,} operations. "
+            "Use export, whose source works out each shared part once."
+        )
+
 
 def _to_sympy(graph: Graph, roots: Sequence[int]) -> list[Any]:
     """Build expressions from a graph's nodes. A formula's text itself never reaches SymPy."""
     import sympy as sp
 
+    _require_printable(graph, roots)
     operations: dict[str, Callable[..., Any]] = {
         "+": sp.Add,
         "*": sp.Mul,

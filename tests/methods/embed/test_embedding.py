@@ -203,3 +203,10 @@ def test_a_term_of_the_equations_reads_as_the_paper_has_it():
     (equation,) = stt.equations(stt.RegionalModel(model, stt.Gamma("R", 300, cv=0.5)))
     b, h, R, variance = (sp.Symbol(name, real=True) for name in ("b", "h", "R", "Var(R)"))
     assert variance * b * (3 * b * h * R**2 - 1) / (1 + b * h * R**2) ** 3 in equation.rhs.args
+
+
+def test_an_equation_that_doubles_with_each_derived_quantity_is_refused():
+    links = {f"d{k + 1}": f"3*d{k}/(1 + d{k})" for k in range(30)}
+    model = stt.FormulaModel("d30", derived={"d0": "N", **links})
+    with pytest.raises(stt.InputError, match="Use export"):
+        stt.latex(model)
