@@ -36,9 +36,13 @@ _SERIES = re.compile(r"\b(sum|prod)\s*\([^,]*,")
 
 
 def typeset(formula: str) -> str:
-    """Powers are raised, and all else stays on the line. Nothing is simplified."""
+    """Powers are raised, and each derived quantity has a line. Nothing is simplified."""
     parse(_SERIES.sub("(", formula))
-    return f'<math displaystyle="true">{_Reader(formula).run()}</math>'
+    reader = _Reader(formula)
+    lines = [reader.run(is_line=True)]
+    while reader.tokens:
+        lines.append(reader.definition())
+    return "<br>".join(f'<math displaystyle="true">{line}</math>' for line in lines)
 
 
 class _Reader:
@@ -51,22 +55,29 @@ class _Reader:
     def ahead(self) -> str:
         return self.tokens[-1][1] if self.tokens else ""
 
-    def run(self) -> str:
-        """Typeset everything up to the next closing bracket."""
+    def definition(self) -> str:
+        """Typeset one derived quantity, with the word or the semicolon before it."""
+        word = "where" if self.tokens.pop()[1] == "where" else "and"
+        return f"<mtext>&#x2003;{word}&#x2002;</mtext>{self.run(is_line=True)}"
+
+    def run(self, is_line: bool = False) -> str:
+        """Typeset everything up to the next closing bracket, or the end of a line."""
         parts = []
         while self.tokens and self.ahead not in (")", "]"):
+            if is_line and (self.ahead == ";" or self._begins_definitions()):
+                break
             is_sign = self.tokens[-1][0] == "symbol" and self.ahead not in ("(", "[")
             if is_sign:
                 parts.append(_sign(self.tokens.pop()[1]))
-            elif self.ahead == "where" and self._begins_definitions():
-                parts.append(f"<mtext>&ensp;{self.tokens.pop()[1]}&ensp;</mtext>")
+            elif self._begins_definitions():
+                parts.append(f"<mtext>&#x2002;{self.tokens.pop()[1]}&#x2002;</mtext>")
             else:
                 parts.append(self.power())
         return f"<mrow>{''.join(parts)}</mrow>"
 
     def _begins_definitions(self) -> bool:
         """Tell the word from an input of that name, which no other name can follow."""
-        return len(self.tokens) > 1 and self.tokens[-2][0] == "name"
+        return self.ahead == "where" and len(self.tokens) > 1 and self.tokens[-2][0] == "name"
 
     def series(self, kind: str) -> str:
         """Typeset a sum or a product, whose letter is up to the first comma."""

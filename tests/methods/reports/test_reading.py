@@ -100,3 +100,9 @@ def test_a_demo_leads_with_its_finding_and_fits_a_screen(cli, tmp_path):
     )
     assert "report.html" in (tmp_path / "0-start-here.txt").read_text()
     assert "== fit ==" in cli("run", tmp_path, "--verbose").out
+
+
+def test_each_derived_quantity_has_its_own_line():
+    lines = typeset("A*B where A = x + 1; B = (C where C = 2)").split("<br>")
+    shown = [re.sub("<.*?>|&.*?;", "", line) for line in lines]
+    assert shown == ["A·B", "whereA=x+1", "andB=(CwhereC=2)"]
