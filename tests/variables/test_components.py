@@ -90,12 +90,6 @@ STRATA_ARE_SHRUNK = pytest.mark.xfail(
     raises=AssertionError,
     strict=True,
 )
-RESIDUAL_IS_LOWERED = pytest.mark.xfail(
-    reason="The mixed model gives each measurement a known error with a millionth of the whole "
-    "survey's variance, and leaves that out of the residual. On the plain it is 0.5% of it.",
-    raises=AssertionError,
-    strict=True,
-)
 
 
 def by_zone(table):
@@ -114,7 +108,7 @@ def test_each_stratum_has_its_own_mean_and_its_share_of_the_area(zones):
     ("sites", "level"),
     [
         (2000, "site"),
-        pytest.param(2000, "residual", marks=RESIDUAL_IS_LOWERED),
+        (2000, "residual"),
         pytest.param(20, "site", marks=STRATA_ARE_SHRUNK),
     ],
 )

@@ -23,7 +23,7 @@ from stt_methods.surveys.mixed.terms import (
 )
 
 # A measurement's error is the effect of its own row, so that errors can covary. What is left is
-# given this tiny standard deviation, relative to the variable's.
+# given this tiny standard deviation, relative to the variable's, and counts as part of that effect.
 _EXACT = 1e-3
 
 # The scale of the priors on standard deviations. On a log or logit scale, 1 is a large effect in
@@ -118,7 +118,14 @@ class MixedSurvey:
         """
         sds = self.model.relative_sds(points) * self.scales
         factors = self.model.factors(points)[:, None] * sds[..., None]
-        return np.asarray(factors @ factors.mT)
+        covariances = np.asarray(factors @ factors.mT)
+        names = [term.name for term in self.terms]
+        for index, (variable, placed) in enumerate(zip(self.variables, self.placed, strict=True)):
+            if variable.error is None and variable.size is None:
+                finest = names.index(finest_term(self.terms, placed).name)
+                variances = covariances[:, :, finest, index, index]
+                variances[variances > 0] += (_EXACT * placed.scale) ** 2
+        return covariances
 
     def fixed_effects(self, points: Array, names: Sequence[str]) -> Array:
         """Give the mean, then these effects (batch, 1 + effect, variable); NaN if one has none."""
