@@ -148,7 +148,7 @@ class Invasion:
             return
         movers = {name: way for name, way in stepper.movers.items() if name != self.invader}
         others = attrs.evolve(stepper, movers=movers, sedentary={})
-        if not self.residents and not any(self.densities[name].any() for name in movers):
+        if not movers:
             for _ in range(steps if region.over else 0):
                 self.year = next(self.years)
             self.steps += steps

@@ -264,3 +264,20 @@ def test_the_error_of_a_rate_is_the_standard_error_among_replicates():
 
     rates = np.random.default_rng(0).normal(size=(3, 10))
     np.testing.assert_allclose(standard_error(rates), stats.sem(rates, axis=1))
+
+
+@pytest.mark.parametrize("years", [10, None])
+@pytest.mark.parametrize(
+    ("time", "consumer", "resource"),
+    [
+        ("discrete", "N*exp(R - 0.5)", "R + 0.1*(1 - R) - 0.1*R*N"),
+        ("continuous", "N*(R - 0.5)", "0.1*(1 - R) - 0.1*R*N"),
+    ],
+)
+def test_a_resource_that_starts_at_zero_fills_up_during_the_burn_in(
+    time, consumer, resource, years
+):
+    """Without its consumer the resource settles at 1, where the consumer grows at 0.5."""
+    chemostat = stt.FormulaModel({"N": {"total": consumer}, "R": {"total": resource}}, time=time)
+    found = stt.coexist(chemostat, species="N", initial={"R": 0}, burn_in=300, years=years)
+    np.testing.assert_allclose(found.log_growth_rate, 0.5, rtol=1e-6)
