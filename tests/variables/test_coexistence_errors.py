@@ -89,24 +89,45 @@ def runs_of_the_usual_length():
     return over_seeds(12, AMONG_YEARS, parameters={"u1": 0, "u2": 0})
 
 
-SHARED_REFERENCE = pytest.mark.xfail(
-    reason="All replicates share one reference point (E*, C*), which is estimated from 96 steps. "
-    "Its chance is in no error, so those of the mean response and the remainder are 15 to 20 "
-    "times too small.",
-    raises=AssertionError,
-    strict=True,
-)
-
-
 @pytest.mark.parametrize(
-    "number",
-    [
-        "log_growth_rate",
-        "growth_rate",
-        "exact_partition",
-        pytest.param("theory_partition", marks=SHARED_REFERENCE),
-    ],
+    "number", ["log_growth_rate", "growth_rate", "exact_partition", "theory_partition"]
 )
 def test_the_errors_in_random_years_at_the_usual_length(runs_of_the_usual_length, number):
     runs = runs_of_the_usual_length
+    assert_errors_are_the_spread(runs[number], runs[f"{number}_error"])
+
+
+@pytest.fixture(scope="module")
+def runs_with_separate_competition():
+    """Each species has its own C, so a resident's weight depends on the state of the run."""
+    plants = stt.FormulaModel(
+        {"N1": {"total": "N1*(0.5 + exp(E1 - C1))"}, "N2": {"total": "N2*(0.5 + exp(E2 - C2))"}},
+        derived={
+            "E1": "1 + v1",
+            "E2": "1 + v2",
+            "C1": "log(1 + exp(E1)*N1 + 0.3*N2)",
+            "C2": "log(1 + exp(E2)*N2 + 0.3*N1)",
+        },
+        time="discrete",
+    )
+    results = [
+        stt.coexist(
+            plants,
+            stt.Joint(AMONG_YEARS),
+            over="years",
+            responses={"N1": ["E1", "C1"], "N2": ["E2", "C2"]},
+            burn_in=30,
+            years=1024,
+            seed=seed,
+        )
+        for seed in range(12)
+    ]
+    return xr.concat(results, "seed")
+
+
+@pytest.mark.parametrize("number", ["exact_partition", "theory_partition"])
+def test_the_errors_include_the_chance_in_the_residents_weights(
+    runs_with_separate_competition, number
+):
+    runs = runs_with_separate_competition
     assert_errors_are_the_spread(runs[number], runs[f"{number}_error"])

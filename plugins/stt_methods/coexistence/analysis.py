@@ -31,10 +31,12 @@ from stt_methods.coexistence.rarity import RARE, with_linearised
 from stt_methods.coexistence.settings import USUAL_MOST_YEARS, Coexistence
 from stt_methods.coexistence.settling import BLOCK, Settled, Swings, settle, settle_for
 from stt_methods.coexistence.stages import Members
+from stt_methods.landscapes.occasions import years_at_once
 from stt_methods.landscapes.region import Region
 
 _MOST_STEPS = 10_000_000
 _LOOKS = 600  # In continuous time, the series are recorded at least this many times.
+_REFERENCE_STEPS = 96  # The fewest that set the theory's reference point, where E or C fluctuates.
 
 PARTITIONS = (
     "theory_partition",
@@ -370,8 +372,8 @@ class InvasionAnalysis:
         steps = invasion.steps
         known: dict[str, theory.Reference] = {}
         if settings.responses:
-            swings = self.region.has_shared_years or years or settled.swings.single.max() > 0.01
-            known = theory.references(self._copy(invasion), self.responses, 96 * bool(swings))
+            ahead = self._reference_steps(settled.swings, years)
+            known = theory.references(self._copy(invasion), self.responses, ahead)
         record = Record(invasion, self._recorded_names())
         observers: list[Observer] = [*known.values(), *[record] * bool(settings.factor_groups)]
         measured = self._measure(invasion, years, settled.swings, observers)
@@ -391,6 +393,20 @@ class InvasionAnalysis:
         if len(self.species) == 2 and settings.niches and not settings.pairs:
             numbers["log_growth_rate_alone"] = self.among([invader])._alone(run)
         return Outcome(numbers, run, notes, is_lost[..., 0])
+
+    def _reference_steps(self, swings: Swings, years: int | None) -> int:
+        """Say over how many steps E and C are averaged, to find the theory's reference point.
+
+        Random years take a whole set, which covers their range evenly, unless the run is shorter.
+        """
+        region = self.region
+        drawn = set(region.names_over("years")) - set(region.recorded)
+        if drawn or region.surveyed_in_time:
+            whole_set = years_at_once(self.replicates)
+            return max(min(years or whole_set, whole_set), _REFERENCE_STEPS)
+        if region.has_shared_years or years or swings.single.max() > 0.01:
+            return _REFERENCE_STEPS
+        return 0
 
     def _copy(self, invasion: Invasion) -> Invasion:
         """Give an invasion to look ahead in, which leaves the years of the real one as they are."""
@@ -449,7 +465,8 @@ class InvasionAnalysis:
             # Noise that invader and residents share cancels, since the residents' growth is 0.
             rates = dict(zip(known, run.measured.rates, strict=True))
             numbers["log_growth_rate"] = rates[invader] - sum(
-                weights[n] * rates[n] for n in weights
+                weight.mean(axis=-1, keepdims=True) * rates[name]
+                for name, weight in weights.items()
             )
             numbers["resident_log_growth"] = numbers["log_growth_rate"] - advantage_of(
                 run.measured.rates

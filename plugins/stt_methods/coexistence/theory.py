@@ -62,7 +62,8 @@ class Reference:
     """One species' terms about the point (E*, C*) at which its responses are standardised.
 
     C* is the mean competition, and E* makes fitness 1 there; if nothing does, it is the mean E.
-    Values have the shape (..., 1, 1).
+    Each replicate has its own point, so that their spread shows the chance in it. Values have the
+    shape (..., replicate, 1).
     """
 
     fitness: Fitness
@@ -109,7 +110,7 @@ class Reference:
 
     @property
     def sensitivity(self) -> Array:
-        """How fast fitness falls with competition (..., 1)."""
+        """How fast fitness falls with competition (..., replicate)."""
         return -self._at_reference(self.competition)
 
     @property
@@ -209,13 +210,12 @@ def references(
 
     def note(values: Mapping[str, Any], _time: float) -> None:
         arrays = [np.broadcast_to(values[name], shape) for name in wanted]
-        seen.append(
-            np.array(
-                [[f(a, axis=(-2, -1), keepdims=True) for a in arrays] for f in (np.mean, np.std)]
-            )
-        )
+        patch_means = np.mean(arrays, axis=-1, keepdims=True)
+        patch_sds = np.std(arrays, axis=-1, keepdims=True)
+        seen.append(np.array([patch_means, patch_sds]))
 
-    note(invasion.region.stepper.complete(invasion.inputs(), invasion.time), invasion.time)
+    if not steps:
+        note(invasion.region.stepper.complete(invasion.inputs(), invasion.time), invasion.time)
     for _ in range(steps):
         invasion.step([note])
     mean, within = np.mean(seen, axis=0)
@@ -233,6 +233,9 @@ def resident_weights(
 
     It is the ratio of their sensitivities to resident density. Where they meet the same
     competition, that is the ratio of their sensitivities to it, even if it ignores density.
+
+    The weights are (..., replicate). One replicate's response to density may be near 0, so the
+    ratio is that of the mean responses, and each replicate has its first-order effect on it.
     """
     stepper, inputs = invasion.region.stepper, invasion.inputs()
     before = stepper.complete(inputs, invasion.time)
@@ -248,6 +251,12 @@ def resident_weights(
         change = overall(after[name] - before[name])
         return np.where(np.abs(change) > 1e-9 * overall(np.abs(before[name])) + 1e-11, change, 0.0)
 
+    def relative_response(name: str) -> Array:
+        """Give each replicate's response over the mean one, or 1 if there is none."""
+        changes = np.broadcast_to(after[name] - before[name], shape).mean(axis=-1)
+        mean_change = response(name)
+        return np.divide(changes, mean_change, out=np.ones(changes.shape), where=mean_change != 0)
+
     weights, is_defined = {}, True
     for name in invasion.residents:
         theirs, ours = before[known[name].competition], before[invader.competition]
@@ -257,7 +266,7 @@ def resident_weights(
             for one in (invader, known[name])
         ]
         is_defined &= bool(np.all(felt[1] != 0))
-        weights[name] = np.where(felt[1] != 0, felt[0] / np.where(felt[1], felt[1], 1), 1.0) / len(
-            invasion.residents
-        )
+        ratio = np.where(felt[1] != 0, felt[0] / np.where(felt[1], felt[1], 1), 1.0)
+        chance = relative_response(invader.competition) - relative_response(known[name].competition)
+        weights[name] = ratio * np.where(is_shared, 1, 1 + chance) / len(invasion.residents)
     return weights, is_defined
