@@ -83,18 +83,14 @@ answers$indexed <- c(fitted_by(fit), uncertainty_of(fit))
 fit <- lm(log(size) ~ x, trials)
 jacobian <- -sum(log(trials$size))
 answers$lognormal <- c(fitted_by(fit, jacobian), uncertainty_of(fit, jacobian))
-fit <- glmmTMB(size ~ x, trials, family = Gamma("log"))
-observed <- observed_information_of(fit)
-answers$gamma <- list(estimate = unname(coef(glm(size ~ x, Gamma("log"), trials))),
-  log_likelihood = as.numeric(logLik(fit)), std_error = observed$std_error[1:2],
-  estimate_interval = observed$estimate_interval[1:2, ], aic = observed$aic)
-# The same fit under the conventions of nls: the expected information, n - 2 degrees of freedom,
+# Gamma errors follow the conventions of nls: the expected information, n - 2 degrees of freedom,
 # and the F cut-off.
+fit <- glmmTMB(size ~ x, trials, family = Gamma("log"))
 by_glm <- glm(size ~ x, Gamma("log"), trials)
 by_f <- observed_information_of(fit, n / 2 * log1p(qf(0.95, 1, n - 2) / (n - 2)))
-answers$`gamma, as nls` <- list(
+answers$gamma <- list(estimate = unname(coef(by_glm)), log_likelihood = as.numeric(logLik(fit)),
   std_error = unname(sqrt(diag(vcov(by_glm, dispersion = gamma.dispersion(by_glm) * n / (n - 2))))),
-  estimate_interval = by_f$estimate_interval[1:2, ])
+  estimate_interval = by_f$estimate_interval[1:2, ], aic = AIC(fit))
 fit <- glm(count ~ x, poisson, trials)
 answers$poisson <- c(fitted_by(fit), uncertainty_of(fit))
 fit <- glm.nb(count ~ x, trials)

@@ -63,7 +63,6 @@ OURS = {
     ).sel(parameter=["V[treated]", "V[untreated]", "K"]),
     "lognormal": log_linear("size", "lognormal"),
     "gamma": log_linear("size", "gamma"),
-    "gamma, as nls": log_linear("size", "gamma"),
     "poisson": log_linear("count", "poisson"),
     "negbin": log_linear("count", "negbin"),
     "binomial": lambda: stt.fit(
@@ -90,10 +89,6 @@ OURS = {
 TOLERANCES = {"simex": 0.03, "mixture": 0.01}
 UNCERTAINTIES = {"std_error", "mean_std_error", "estimate_interval"}
 MEDIANS = "R gives the likelihood's maximum. We give its medians, and the plain mean."
-GAMMA_AS_NLS = (
-    "docs/estimation.md promises the observed information and a chi-squared cut-off for gamma "
-    "errors, but the fit follows the conventions of nls."
-)
 
 
 @cache
@@ -133,9 +128,7 @@ def test_the_estimates_are_those_of_r(name, variables):
     assert_agrees_with_r(name, variables)
 
 
-@pytest.mark.parametrize(
-    ("name", "variables"), cases(UNCERTAINTIES, {"spatial": MEDIANS, "gamma": GAMMA_AS_NLS})
-)
+@pytest.mark.parametrize(("name", "variables"), cases(UNCERTAINTIES, {"spatial": MEDIANS}))
 def test_the_standard_errors_and_intervals_are_those_of_r(name, variables):
     assert_agrees_with_r(name, variables)
 

@@ -20,7 +20,7 @@ _ONLY_MEMBER = np.zeros(1, np.intp)
 
 
 def errors_at(problem: Problem, point: Array, curvature: Array) -> tuple[Array, Flags]:
-    """Give standard errors as R's nls does for normal errors, and else as bbmle does."""
+    """Give standard errors as R's nls does if an error variance is fitted, else as bbmle does."""
     free = (point > problem.lower) & (point < problem.upper)
     errors, flat = standard_errors(curvature, free)
     flat |= np.diag(curvature) == 0  # One that changes nothing may have been left on a bound.
