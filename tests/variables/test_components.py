@@ -84,14 +84,6 @@ def zones():
     return zoned_survey(20)
 
 
-STRATA_ARE_SHRUNK = pytest.mark.xfail(
-    reason="A penalty that the manual does not mention pulls the strata's variances together. "
-    "With 20 sites, it moves one by 3% from its REML estimate.",
-    raises=AssertionError,
-    strict=True,
-)
-
-
 def by_zone(table):
     return stt.components(table, "N", nest="site", strata="zone", areas={"reef": 2, "plain": 6})
 
@@ -104,14 +96,8 @@ def test_each_stratum_has_its_own_mean_and_its_share_of_the_area(zones):
 
 
 @pytest.mark.verifies("components", "stratum_variance")
-@pytest.mark.parametrize(
-    ("sites", "level"),
-    [
-        (2000, "site"),
-        (2000, "residual"),
-        pytest.param(20, "site", marks=STRATA_ARE_SHRUNK),
-    ],
-)
+@pytest.mark.parametrize("sites", [20, 2000])
+@pytest.mark.parametrize("level", ["site", "residual"])
 def test_each_stratum_has_the_anova_of_its_own_sites(sites, level):
     table = zoned_survey(sites)
     result = by_zone(table)
@@ -120,6 +106,63 @@ def test_each_stratum_has_the_anova_of_its_own_sites(sites, level):
         among = rows.groupby("site").N.mean().var() - within / 4
         expected = {"site": among, "residual": within}[level]
         assert_allclose(result.stratum_variance.sel(stratum=zone, level=level), expected, rtol=1e-3)
+
+
+def test_strata_whose_sites_are_alike_leave_another_its_variance():
+    generator = np.random.default_rng(0)
+    site = np.repeat(range(40), 4)
+    noise = generator.normal(size=(40, 4))
+    noise -= noise.mean(axis=1, keepdims=True)
+    effects = np.where(site < 10, 5 * generator.normal(size=40)[site], 0)
+    table = pd.DataFrame({"site": site, "zone": site // 10, "N": 50 + effects + noise.ravel()})
+    result = stt.components(table, "N", nest="site", strata="zone")
+
+    sites = table[table.zone == 0].groupby("site").N
+    among = sites.mean().var() - sites.var().mean() / 4
+    found = result.stratum_variance.sel(level="site")
+    residuals = result.stratum_variance.sel(level="residual")
+    assert_allclose(found[0], among, rtol=1e-3)
+    assert (found[1:] < 1e-3 * residuals[1:]).all()
+
+
+def test_a_stratum_with_one_site_takes_the_variance_of_the_other(zones):
+    result = by_zone(zones[zones.site <= 12])
+    among = result.stratum_variance.sel(level="site")
+    assert_allclose(among.sel(stratum="reef"), among.sel(stratum="plain"), rtol=1e-3)
+    assert "likelihood was penalised" in stt.summarise(result).methods
+
+
+def laplace_fit(totals, quadrats, log_mean, sd):
+    """Give Laplace's log-likelihood of sites' Poisson totals, and their expected ones."""
+    logs = np.log((totals + 0.5) / quadrats)
+    for _ in range(30):
+        expected = quadrats * np.exp(logs)
+        logs += (totals - expected - (logs - log_mean) / sd**2) / (expected + 1 / sd**2)
+    at_modes = stats.poisson.logpmf(totals, expected) - (logs - log_mean) ** 2 / (2 * sd**2)
+    return np.sum(at_modes - np.log1p(sd**2 * expected) / 2), expected
+
+
+@pytest.mark.verifies("components", "stratum_variance")
+def test_the_strata_of_counts_maximise_the_penalised_likelihood():
+    is_reef = np.arange(20) >= 12
+    logs = 2 + np.where(is_reef, 1.5, 0.25) * np.random.default_rng(0).normal(size=20)
+    table, totals = counted_survey(np.exp(logs), quadrats=4)
+    table["zone"] = np.repeat(np.where(is_reef, "reef", "plain"), 4)
+    result = stt.components(
+        table, "N", nest="site", strata="zone", error="poisson", distribution=stt.Lognormal
+    )
+
+    def penalised_loss(point):
+        log_means, log_sds = point.reshape(2, 2)
+        plain = laplace_fit(totals[~is_reef], 4, log_means[0], np.exp(log_sds[0]))[0]
+        reef = laplace_fit(totals[is_reef], 4, log_means[1], np.exp(log_sds[1]))[0]
+        return -plain - reef - stats.norm.logpdf(log_sds - log_sds.mean(), scale=2).sum()
+
+    log_means, log_sds = optimize.minimize(penalised_loss, [2, 2, 0, 0]).x.reshape(2, 2)
+    expected = stats.lognorm(np.exp(log_sds), scale=np.exp(log_means)).var()
+    found = result.stratum_variance.sel(level="site", stratum=["plain", "reef"])
+    assert_allclose(found, expected, rtol=1e-3)
+    assert "likelihood was penalised" in stt.summarise(result).methods
 
 
 @pytest.mark.verifies("components", "unit_mean", "weight")

@@ -24,6 +24,13 @@ from stt_methods.surveys.spatial import describe_distribution
 _SUPPORTED = 4.0  # A model within this many AIC units of the best cannot be set aside.
 
 
+def _has_lone_unit(rows: SurveyRows) -> bool:
+    """Say whether some stratum has only one of the outermost spatial units."""
+    outermost = next(term for term in rows.terms if term.depth > 0)
+    first_rows = np.unique(outermost.codes, return_index=True)[1]
+    return bool((np.bincount(rows.strata.codes[first_rows]) == 1).any())
+
+
 @attrs.frozen(eq=False)
 class MixedSolution(SurveyFit):
     """``others`` has any model of the strata's variances that fits about as well."""
@@ -44,7 +51,7 @@ class MixedSolution(SurveyFit):
         if len(rows.strata.labels) == 1:
             return common
         apart = MixedSurvey.of(*shared, rows.data.source, rows.strata.codes)
-        own = cls(rows, apart, MixedFit(apart.model), recipe)
+        own = cls(rows, apart, MixedFit(apart.model, has_lone_unit=_has_lone_unit(rows)), recipe)
         try:
             gain = common._aic - own._aic
         except InputError:  # One of them did not converge. If that is the first, it will say so.
@@ -140,6 +147,8 @@ class MixedSolution(SurveyFit):
             "acts_at": recipe.acts_at,
             "distribution": describe_distribution(recipe.distribution),
         }
+        if self.fit.is_penalised:
+            inputs["strata_penalised"] = True
         finest = [self._place(finest_term(survey.terms, one).name) for one in survey.placed]
         return Report(variables, [term.name for term in survey.terms], finest, inputs)
 

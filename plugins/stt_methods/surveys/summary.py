@@ -142,6 +142,11 @@ def _mixed_methods(result: xr.Dataset) -> str:
         sentences.append(_for_averages(result))
     else:
         sentences.append("It was fitted by REML (Patterson & Thompson 1971).")
+    if inputs.get("strata_penalised"):
+        sentences.append(
+            "The likelihood was penalised by a normal prior, with a standard deviation of 2, on "
+            "the logs of the strata's relative standard deviations."
+        )
     return " ".join(sentences)
 
 

@@ -30,6 +30,8 @@ _PRECISE, _ROUGH = 1e-8, 1e-4  # How far the modes may still move: for differenc
 # The gain at which a search ends: for estimates that are reported, and those that are averaged.
 _REPORTED, _AVERAGED = 1e-7, 1e-4
 _FIRST_SD, _AS_GOOD_AS_ZERO = 0.5, 3e-3  # Standard deviations, on a standardised scale.
+# At 0 the likelihood is level in a standard deviation, even if it is higher further on.
+_OFF_ZERO = 0.1
 
 
 Modes = list[Array]
@@ -38,10 +40,22 @@ Modes = list[Array]
 
 @attrs.frozen(eq=False)
 class MixedFit:
-    """A model's estimates. ``near`` is close to them, if a quicker method has found some."""
+    """A model's estimates.
+
+    Attributes:
+        near: Close to the estimates, if a quicker method has found some.
+        has_lone_unit: Whether some stratum has only one outermost unit, and so says nothing of
+            its variance.
+    """
 
     model: MixedModel
     near: Array | None = None
+    has_lone_unit: bool = False
+
+    @property
+    def is_penalised(self) -> bool:
+        """Whether the estimates, and not only the draws, use the prior on strata's variances."""
+        return len(self.model.contrasts) > 0 and self._unpenalised_maximum is None
 
     def _in_batches(self, work: Callable[[Array], tuple[Array, ...]], points: Array) -> list[Array]:
         size, found = self.model.batch_size, []
@@ -114,7 +128,11 @@ class MixedFit:
                 "adjust, or fit fewer variables together."
             )
         scales = found[: self.model.scale_count]
-        scales[np.abs(scales) < _AS_GOOD_AS_ZERO] = 0
+        sizes = np.abs(scales)
+        terms, rows, _ = self.model.entries
+        in_widest_stratum = self.model.relative_sds(found[None])[0].max(axis=0)
+        sizes[: len(terms)] *= in_widest_stratum[terms, rows]
+        scales[sizes < _AS_GOOD_AS_ZERO] = 0
         return found
 
     @cached_property
@@ -152,18 +170,64 @@ class MixedFit:
         start, guess = self._first_guess if is_linear else (self.estimate, self.covariance)
         start, covariance = np.where(np.arange(len(start)) < count, start, 0), np.eye(len(start))
         covariance[:count, :count] = guess[:count, :count]
-        # At 0 the likelihood is level in a standard deviation, even if it is higher further on.
-        start[self._is_sd & (start == 0)] = 0.1
+        start[self._is_sd & (start == 0)] = _OFF_ZERO
         found = self._maximum(
             self._profile, start, covariance, _REPORTED if is_linear else _AVERAGED
         )
         found[count:] *= not is_linear  # Least squares is then exact.
         return found
 
+    def _unpenalised(self, points: Array) -> Array:
+        return self._profile(points) + self.model.penalty(points)
+
+    def _restricted(self, points: Array) -> Array:
+        """Give what a linear model's estimates maximise."""
+        return self._profile(points) if self.is_penalised else self._unpenalised(points)
+
+    def _in_proportion_to_residuals(self, point: Array) -> Array:
+        """Give a point at which the strata differ at every level as they do at the innermost.
+
+        Otherwise one quiet stratum can hold a level's variance at 0 in all of them.
+        """
+        model = self.model
+        logs = np.log(model.relative_sds(point[None])[0])
+        innermost = [response.finest[0] for response in model.responses]
+        at_innermost = logs[:, innermost, np.arange(len(innermost))]
+        wanted = np.broadcast_to(at_innermost[:, None], logs.shape)
+        contrasts = model.contrasts.reshape(len(model.contrasts), -1)
+        coefficients = np.linalg.lstsq(contrasts.T, wanted.ravel())[0]
+        moved = point.copy()
+        moved[model.power_slice.stop : model.scale_count] = coefficients
+        return moved
+
+    @cached_property
+    def _unpenalised_maximum(self) -> Array | None:
+        """The REML estimate of strata with their own variances, or ``None`` if there is none."""
+        if self.has_lone_unit or not self.model.is_linear or not len(self.model.contrasts):
+            return None
+        start = self._adjusted_maximum.copy()
+        is_zero = self._is_sd & (start == 0)
+        if is_zero.any():
+            start = self._in_proportion_to_residuals(start)
+            start[is_zero] = _OFF_ZERO
+        covariance = inverse_curvature(curvature(self._profile, start), 1.0)
+        try:
+            found = self._maximum(self._unpenalised, start, covariance, _REPORTED)
+        except InputError:  # The search did not converge.
+            return None
+        found[self.model.scale_count :] = 0
+        return found
+
+    @property
+    def _restricted_maximum(self) -> Array:
+        unpenalised = self._unpenalised_maximum
+        return self._adjusted_maximum if unpenalised is None else unpenalised
+
     @cached_property
     def corrected(self) -> Array:
         """The parameters that maximise the adjusted profile likelihood."""
-        return np.asarray(self._adjusted(self._adjusted_maximum[None], self._modes)[1][0])
+        point = self._restricted_maximum if self.model.is_linear else self._adjusted_maximum
+        return np.asarray(self._adjusted(point[None], self._modes)[1][0])
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -171,7 +235,7 @@ class MixedFit:
         if not self.model.is_linear:
             return float(self._log_likelihood(self.estimate[None], self._modes)[0])
         constant = len(self._prior_precision) * np.log(2 * np.pi) / 2
-        return float(self._profile(self._adjusted_maximum[None])[0] + constant)
+        return float(self._restricted(self._restricted_maximum[None])[0] + constant)
 
     @cached_property
     def covariance(self) -> Array:
@@ -179,8 +243,9 @@ class MixedFit:
         if not self.model.is_linear:
             log_likelihood = partial(self._log_likelihood, modes=self._modes)
             return inverse_curvature(curvature(log_likelihood, self.estimate), 100.0)
-        count, point = self.model.scale_count, self._adjusted_maximum
-        found = inverse_curvature(curvature(self._profile, point), 100.0)
+        count = self.model.scale_count
+        point = self._restricted_maximum
+        found = inverse_curvature(curvature(self._restricted, point), 100.0)
         linear = self.model.linearise(point[None, :count], self._modes, self._prior_precision)
         found[count:, count:] = linear.factor[0] @ linear.factor[0]
         return found

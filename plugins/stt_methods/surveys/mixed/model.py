@@ -22,7 +22,8 @@ from stt_methods.surveys.mixed.solver import Tier, integrate
 _AT_ONCE = 2**17  # Numbers in the largest array of one batch, which then stays in the cache.
 _MOST_ITERATIONS = 40
 
-# A normal penalty on each stratum's log relative s.d. keeps it finite where one has no variance.
+# The normal prior on each stratum's log relative s.d. It also penalises the likelihood of counts,
+# whose variance would otherwise run away in a stratum with few individuals.
 _STRATA_SD = 2.0
 
 
