@@ -28,8 +28,7 @@ def errors_at(problem: Problem, point: Array, curvature: Array) -> tuple[Array, 
         rows = problem.weights.shape[-1]
         return errors * np.sqrt(rows / (rows - len(point))), flat
     if np.isfinite(errors).all():
-        steps = 1e-2 / np.sqrt(np.diag(curvature))
-        information = problem.observed_information(point, steps)
+        information = problem.observed_information(point, curvature)
         if np.isfinite(information).all():
             observed, is_singular = standard_errors(information, free)
             errors = errors if is_singular.any() else observed

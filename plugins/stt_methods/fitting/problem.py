@@ -213,13 +213,24 @@ class Problem:
         """Descend from each start."""
         return minimise(self, starts, self.lower, self.upper, **options)
 
-    def observed_information(self, point: Array, steps: Array) -> Array:
-        """Return the loss's own curvature, from differences of its gradient."""
-        offsets = np.concatenate([np.diag(steps), -np.diag(steps)])
+    def observed_information(self, point: Array, expected: Array) -> Array:
+        """Return the loss's own curvature, from differences of its gradient.
+
+        The gradient jumps at a kink. Where the two sides disagree, the difference is taken on the
+        side that is nearer to the ``expected`` curvature.
+        """
+        steps = 1e-2 / np.sqrt(np.diag(expected))
+        offsets = np.concatenate([np.diag(steps), -np.diag(steps), np.zeros((1, len(steps)))])
         with np.errstate(all="ignore"):
             _, gradients, _ = self(point + offsets, np.zeros(len(offsets), np.intp))
-        above, below = np.split(gradients, 2)
-        curvature = (above - below) / (2 * steps[:, None])
+        above, below = np.split(gradients[:-1], 2)
+        sides = np.array([above - gradients[-1], gradients[-1] - below]) / steps[:, None]
+        curvature = sides.mean(axis=0)
+        if self.is_piecewise:
+            scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+            meets_kink = (np.abs(sides[0] - sides[1]) > 0.05 * scale).any(axis=1)
+            smoother = (np.abs(sides - expected) / scale).max(axis=2).argmin(axis=0)
+            curvature[meets_kink] = sides[smoother, np.arange(len(steps))][meets_kink]
         return np.asarray((curvature + curvature.T) / 2)
 
 

@@ -194,3 +194,18 @@ def test_a_rate_with_a_kink_is_fitted_and_integrated_as_its_closed_form():
     points = np.random.default_rng(1).uniform([1, 8], [1.6, 10], (20_000, 2))
     means = fit.best.problem.predict(points[None])[0]
     np.testing.assert_allclose(means, prey_left(initial, *points.T[..., None]), rtol=1e-4)
+
+
+@pytest.mark.parametrize("beyond", [0.0, 1e-3])
+def test_the_information_is_not_differenced_across_a_kink(beyond):
+    """The slope rests on the rows below the break, and the level on the others."""
+    stock = np.repeat([10.0, 20, 30, 40, 50], 2)
+    recruits = np.array([19, 21, 38, 42, 66, 66, 58, 62, 59, 61])
+    if beyond:
+        stock[4:6] = 30 + beyond
+        recruits[4:6] = 60
+    table = pd.DataFrame({"S": stock, "y": recruits})
+    result = stt.fit(stt.FormulaModel("a*min(S, b)"), table, response="y", error="poisson")
+    slope = result.estimate.sel(parameter="a").item()
+    expected = slope / np.sqrt(recruits[:4].sum())
+    assert result.std_error.sel(parameter="a").item() == pytest.approx(expected, rel=0.05)
