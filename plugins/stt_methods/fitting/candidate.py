@@ -14,6 +14,7 @@ from stt_core.toolkit import BOUNDS, Array, spell
 from stt_methods.fitting.edges import Edge, edge_warnings, is_binding, nearby_edges
 from stt_methods.fitting.errors import PiecewiseErrors, errors_at
 from stt_methods.fitting.families import Counts
+from stt_methods.fitting.other_optima import other_optima, other_optimum_warnings
 from stt_methods.fitting.pieces import Pieces
 from stt_methods.fitting.piecewise import PiecewiseFit, nonsmooth_parameters
 from stt_methods.fitting.problem import Problem
@@ -68,7 +69,7 @@ def fit_candidate(
         )
     # With many parameters and no starts, one search from random points is not enough.
     is_wide = thorough and len(problem.free) >= _MANY_PARAMETERS and set(problem.free) - set(hints)
-    best, was_repeated = (
+    (best, seen), was_repeated = (
         repeated_search(problem, hints)
         if is_wide
         else (find_optimum(problem, hints, thorough), True)
@@ -106,6 +107,9 @@ def fit_candidate(
         warnings += finished.warnings
     if not best.converged[0]:
         _require_ridge(problem, best, is_explained=bool(warnings))
+    if thorough and not (flat | runaway).any():
+        others = other_optima(problem, point, errors, seen, _rise(problem, _CHECK_LEVEL))
+        warnings += other_optimum_warnings(problem, point, others, hints)
     dataset = _labelled(problem, point, errors, loss)
     warnings += _overdispersion(problem, dataset.residual.values)
     if is_wide:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -15,20 +16,29 @@ _MOST_SEARCHES = 5
 _SAME = 1e-6  # Losses this close are one optimum.
 
 
-def repeated_search(problem: Problem, hints: Mapping[str, float]) -> tuple[Optimum, bool]:
+class Search(NamedTuple):
+    """The best optimum, and the points (descent, parameter) at which all the descents ended."""
+
+    best: Optimum
+    seen: Array
+
+
+def repeated_search(problem: Problem, hints: Mapping[str, float]) -> tuple[Search, bool]:
     """Search afresh until the best optimum has been found twice. Also says whether it was."""
-    best = find_optimum(problem, hints, True)
+    search = find_optimum(problem, hints, True)
     for seed in range(1, _MOST_SEARCHES):
         again = find_optimum(problem, hints, True, seed)
-        if abs(again.loss[0] - best.loss[0]) < 1e-3 or np.isinf([again.loss, best.loss]).all():
-            return best, True
-        best = min(best, again, key=lambda one: one.loss[0])
-    return best, False
+        losses = np.append(search.best.loss, again.best.loss)
+        if np.isinf(losses).all() or np.ptp(losses) < 1e-3:
+            return search, True
+        if losses[1] < losses[0]:
+            search = again
+    return search, False
 
 
 def find_optimum(
     problem: Problem, hints: Mapping[str, float], thorough: bool, seed: int = 0
-) -> Optimum:
+) -> Search:
     """Descend from many starts. The search is seeded, and does not depend on the rows' order.
 
     Unless ``thorough``, hints for every parameter are trusted if they lead to an optimum.
@@ -42,12 +52,13 @@ def find_optimum(
     if not np.isnan(hinted).any():
         from_hints = _follow_hints(small, hinted, generator)
         if not thorough:
-            best = _polish(problem, from_hints)
+            best = _polish(problem, from_hints, len(from_hints))
             if best.converged[0]:
-                return best
+                return Search(best, from_hints)
     draw = partial(_random_starts, problem, hinted, generator)
-    from_anywhere = _explore(small, draw, generator)
-    return _polish(problem, np.vstack([from_hints, from_anywhere]))
+    from_anywhere, seen = _explore(small, draw, generator)
+    best = _polish(problem, np.vstack([from_hints, from_anywhere]), len(from_hints))
+    return Search(best, np.vstack([from_hints, seen]))
 
 
 def _thinned(problem: Problem) -> Problem:
@@ -59,21 +70,24 @@ def _follow_hints(problem: Problem, hinted: Array, generator: np.random.Generato
     """Return the hints themselves, and the best two ends of descents from around them."""
     jitter = generator.normal(0, 1, (8, hinted.size))
     jitter[0] = 0.0  # One descent begins at the hints exactly.
-    ends, _ = _descend(problem, hinted * np.exp(jitter))
+    descents = _descend(problem, hinted * np.exp(jitter))
+    ends, _ = _distinct(descents.point, descents.loss)
     return np.vstack([hinted, ends[:2]])
 
 
 def _explore(
     problem: Problem, draw: Callable[[int], Array], generator: np.random.Generator
-) -> Array:
-    """Descend from random starts and from crosses with the best, and keep the best five ends."""
+) -> tuple[Array, Array]:
+    """Descend from random starts and crosses with the best. Give the best five ends, and all."""
 
     def most_promising(points: Array, count: int) -> Array:
         return points[np.argsort(problem.loss(points), kind="stable")[:count]]
 
     # A model that must be integrated costs more at each point, so it gets fewer.
     effort = len(problem.lower) * (1 if problem.duration is not None else 4)
-    ends, losses = _descend(problem, most_promising(draw(300 * effort), 8 * effort))
+    descents = _descend(problem, most_promising(draw(300 * effort), 8 * effort))
+    seen = [descents.point]
+    ends, losses = _distinct(descents.point, descents.loss)
     for _ in range(6):
         # Keep part of a good end and redraw the rest, to get off plateaus and out of side valleys.
         parents = ends[generator.integers(min(len(ends), 3), size=100 * effort)]
@@ -81,12 +95,14 @@ def _explore(
         children = np.where(inherited, parents, draw(len(parents)))
         is_new = (children != parents).any(axis=1)
         starts = np.concatenate([children[is_new], draw(50 * effort)])
-        new_ends, new_losses = _descend(problem, most_promising(starts, 6 * effort))
+        descents = _descend(problem, most_promising(starts, 6 * effort))
+        seen.append(descents.point)
+        new_ends, new_losses = _distinct(descents.point, descents.loss)
         improved = new_losses[0] < losses[0] - 1e-3 or np.isinf(losses[0])
         ends, losses = _distinct(np.vstack([ends, new_ends]), np.append(losses, new_losses))
         if not improved:
             break
-    return ends[:5]
+    return ends[:5], np.vstack(seen)
 
 
 def _random_starts(
@@ -131,11 +147,10 @@ def _magnitude(column: Array) -> float:
     return float(np.mean(np.abs(column))) or 1.0
 
 
-def _descend(problem: Problem, starts: Array) -> tuple[Array, Array]:
-    """Return the distinct ends of rough descents, best first, and their losses."""
+def _descend(problem: Problem, starts: Array) -> Optimum:
+    """Descend roughly from each start."""
     iterations = 40 if problem.duration is not None else 80
-    found = problem.solve(starts, iterations=iterations, tolerance=1e-7)
-    return _distinct(found.point, found.loss)
+    return problem.solve(starts, iterations=iterations, tolerance=1e-7)
 
 
 def _distinct(points: Array, losses: Array) -> tuple[Array, Array]:
@@ -155,14 +170,18 @@ def _negatives(points: Array) -> Array:
     return np.asarray((points < 0).sum(axis=1))
 
 
-def _polish(problem: Problem, starts: Array) -> Optimum:
-    """Descend from each start on the whole table, and take the best to full precision."""
+def _polish(problem: Problem, starts: Array, hint_count: int) -> Optimum:
+    """Descend from each start on the whole table, and take the best to full precision.
+
+    The first ``hint_count`` starts come from the hints, and win among equally good solutions.
+    """
     # A parameter that enters only squared is reported as positive.
     mirrored = np.abs(starts[_negatives(starts) > 0])
     found = problem.solve(np.vstack([starts, mirrored]))
     close = found.loss <= found.loss.min() + _SAME
-    # The last key counts most: close to the least loss, then converged, then positive.
-    ranking = np.lexsort([found.loss, _negatives(found.point), ~found.converged, ~close])
+    # The last key counts most: close to the least loss, then converged, positive, and hinted.
+    order = np.minimum(np.arange(len(close)), hint_count)
+    ranking = np.lexsort([found.loss, order, _negatives(found.point), ~found.converged, ~close])
     best = problem.solve(found.point[ranking[:1]], iterations=1000)
     if best.converged[0] or not np.isfinite(best.loss[0]):
         return best
