@@ -274,3 +274,9 @@ def test_the_corrected_moments_maximise_the_adjusted_profile_likelihood(sites):
     patches = stats.lognorm(sd, scale=np.exp(best_log_mean(sd)))
     assert result.corrected_mean.item() == pytest.approx(patches.mean(), rel=0.01)
     assert result.corrected_variance.item() == pytest.approx(patches.var(), rel=0.02)
+
+
+def test_the_result_says_that_the_adjustment_is_approximate():
+    table, _ = counted_survey(np.random.default_rng(0).lognormal(0, 0.8, 15), quadrats=2)
+    result = stt.components(table, "N", nest="site", error="poisson", distribution=stt.Lognormal)
+    assert "lowers the variance in small surveys" in stt.summarise(result).methods
