@@ -12,7 +12,6 @@ import xarray as xr
 from stt_core import Check, InputError
 from stt_core.toolkit import BOUNDS, Array, spell
 from stt_methods.fitting.edges import Edge, edge_warnings, is_binding, nearby_edges
-from stt_methods.fitting.errors import PiecewiseErrors, errors_at
 from stt_methods.fitting.families import Counts
 from stt_methods.fitting.other_optima import other_optima, other_optimum_warnings
 from stt_methods.fitting.pieces import Pieces
@@ -20,6 +19,7 @@ from stt_methods.fitting.piecewise import PiecewiseFit, nonsmooth_parameters
 from stt_methods.fitting.problem import Problem
 from stt_methods.fitting.residuals import runs_along
 from stt_methods.fitting.search import find_optimum, repeated_search
+from stt_methods.fitting.standard_errors import PiecewiseErrors, errors_at
 from stt_methods.numerics.optimiser import Flags, Optimum
 from stt_methods.numerics.profiles import Profiles, refit_and_profile
 

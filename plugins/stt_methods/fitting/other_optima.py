@@ -13,6 +13,7 @@ import numpy as np
 
 from stt_core import Check
 from stt_core.toolkit import Array, spell
+from stt_methods.fitting.kinks import resolution
 from stt_methods.fitting.problem import Problem
 from stt_methods.numerics.optimiser import Flags
 
@@ -24,9 +25,11 @@ _MOST_DESCENTS = 8
 def other_optima(problem: Problem, point: Array, errors: Array, seen: Array, rise: float) -> Array:
     """Find the distant optima whose loss is within ``rise`` of the estimate's, the best first.
 
-    ``seen`` are the points at which the search's descents ended.
+    ``seen`` are the points at which the search's descents ended. A parameter with no standard
+    error is measured by how far it can move alone.
     """
     least = problem.loss(point[None])[0]
+    errors = np.where(np.isnan(errors), resolution(problem, point), errors)
     starts = np.vstack([_exchanges(problem, point), seen])
     starts = starts[_is_far(problem, starts, point, errors)]
     losses = problem.loss(starts, np.zeros(len(starts), np.intp))
@@ -52,8 +55,12 @@ def _exchanges(problem: Problem, point: Array) -> Array:
 
 
 def _is_far(problem: Problem, others: Array, point: Array, errors: Array) -> Flags:
-    """Compare sizes alone, since the sign of a parameter that is only squared means nothing."""
-    distances = np.abs(np.abs(others) - np.abs(point))
+    """Say which points are far from the estimate, in anything but a sign that means nothing."""
+    one_sign_changed = point * (1 - 2 * np.eye(len(point)))
+    is_only_squared = problem.loss(one_sign_changed) == problem.loss(point[None])
+    differs_only_in_sign = np.isclose(others, -point, rtol=1e-3, atol=0)
+    by_size = is_only_squared | differs_only_in_sign
+    distances = np.abs(np.where(by_size, np.abs(others) - np.abs(point), others - point))
     return np.asarray((distances > _FAR * errors)[:, : len(problem.free)].any(axis=1))
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from stt_core.toolkit import Array
 from stt_methods.fitting.descent import Descent, keep_better, select
 from stt_methods.fitting.edges import nearby_edges
-from stt_methods.fitting.errors import errors_at, step_gaps
 from stt_methods.fitting.kinks import corners, kinked_parameters, with_scales
 from stt_methods.fitting.pieces import Pieces, into_domain, search_pieces
 from stt_methods.fitting.problem import Problem
+from stt_methods.fitting.standard_errors import errors_at, step_gaps
 from stt_methods.numerics.optimiser import Flags, Optimum
 from stt_methods.numerics.profiles import Profiles, profile
 

@@ -44,3 +44,8 @@ def test_two_decays_can_change_places_with_their_amounts():
     table = pd.DataFrame({"x": days, "y": 3 * np.exp(-days) + np.exp(-0.04 * days) + noise})
     result = stt.fit(stt.FormulaModel("a*exp(-b*x) + c*exp(-d*x)"), table, response="y")
     assert "Another solution fits just as well" in result.attrs["warnings"]
+
+
+def test_limits_of_opposite_sign_can_change_places_too():
+    result = stt.fit(QUADRATIC, TRIALS.assign(T=HEAT - 21.9), response="y")
+    assert "Another solution fits just as well" in result.attrs["warnings"]

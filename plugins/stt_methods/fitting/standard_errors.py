@@ -16,7 +16,8 @@ from stt_methods.numerics.profiles import standard_errors
 
 _AGREE = 1.1  # A kink in a few rows of many changes a standard error by less than this factor.
 _UNDERSTATED = 3  # A profile this many times wider than Wald's interval is no parabola.
-_ONLY_MEMBER = np.zeros(1, np.intp)
+_JUMP = 0.5  # Between two sides so close together, only a step changes the loss by this much.
+_ONLY_MEMBER = np.zeros(1, np.intp)  # Refits come in batches. The fit itself is a batch of one.
 
 
 def errors_at(problem: Problem, point: Array, curvature: Array) -> tuple[Array, Flags]:
@@ -42,7 +43,7 @@ class PiecewiseErrors(NamedTuple):
         flat: The parameters that the data cannot identify.
         on_kink: Those whose standard error differs between the two sides of their kink.
         steps: For each parameter that only places a step, the ends of the gap that it lies in.
-        beside: The estimate, or else a point just off its kink, on the side that says least.
+        beside: The estimate, or else a point just off its kink, on the side with larger errors.
     """
 
     errors: Array
@@ -57,7 +58,8 @@ class PiecewiseErrors(NamedTuple):
         kink = corners(problem, point[None], _ONLY_MEMBER).kink[0]
         sides = _either_side(problem, point, kink | on_edge)
         with np.errstate(all="ignore"):
-            curvatures = np.nan_to_num(problem(sides, np.zeros(len(sides), np.intp))[2])
+            _, _, curvatures = problem(sides, np.zeros(len(sides), np.intp))
+        curvatures = np.nan_to_num(curvatures)
         each = [errors_at(problem, *side) for side in zip(sides, curvatures, strict=True)]
         errors = np.array([side_errors for side_errors, _ in each])
         flat = np.any([side_flat for _, side_flat in each], axis=0)
@@ -65,9 +67,7 @@ class PiecewiseErrors(NamedTuple):
         flat[list(steps)] = False
         largest = errors.max(axis=0)
         on_kink = kink & ~flat & ~(largest < _AGREE * errors.min(axis=0))
-        # At a jump, the fit is worse on one side by more than any slope accounts for.
-        losses = problem.loss(sides)
-        if np.ptp(losses) > 0.5:
+        if np.ptp(problem.loss(sides)) > _JUMP:
             on_kink = kink & ~flat
         on_kink[list(steps)] = False
         loosest = np.nansum(np.log(errors[:, kink]), axis=1).argmax()
