@@ -1,4 +1,9 @@
-"""Which of a study's numbers each name in its sweep stands for."""
+"""Which of a study's numbers each name in its sweep stands for.
+
+Take a matrix ``a`` for oak and ash, with ``"a[i,i]" = 1`` in the model. The swept name ``a`` covers
+all four elements, by two implied letters, so its *breadth* is 2. The stated key covers the diagonal
+with a breadth of 1, and wins there. So the sweep moves ``a[oak,ash]`` and ``a[ash,oak]``.
+"""
 
 from __future__ import annotations
 
@@ -71,6 +76,8 @@ def swept_quantities(
     moved: dict[str, list[Quantity]] = {claim.key: [] for claim in claims}
     for quantity, name in most_specific(claims).items():
         moved[name].append(quantity)
+    for name in moved:
+        _refuse_crossing_keys(name, moved[name], quantities, stated, model)
     idle = [name for name in moved if not moved[name]]
     if idle:
         raise InputError(f"Each element of {idle[0]} is swept under its own name too. Keep one.")
@@ -102,6 +109,7 @@ def _meaning(name: str, quantities: Sequence[Quantity], model: LocalModel) -> di
             "name with its subscripts."
         )
     (covered,) = kinds.values()
+    # A label can be spelled like a letter. The element that has this very name then comes first.
     exact = {quantity: 0 for quantity, breadth in covered.items() if breadth == 0}
     return exact or covered
 
@@ -109,6 +117,7 @@ def _meaning(name: str, quantities: Sequence[Quantity], model: LocalModel) -> di
 def _more_specifically_stated(
     breadths: Mapping[Quantity, int], stated: Sequence[Quantity], model: LocalModel
 ) -> set[Quantity]:
+    """Find the covered quantities that a stated key covers with fewer letters."""
     if not any(breadths.values()):
         return set()
     family = _family(next(iter(breadths)), model)
@@ -116,11 +125,37 @@ def _more_specifically_stated(
     for key in stated:
         if _family(key, model) != family:
             continue
-        for quantity in [key] if key in breadths else breadths:
+        is_one_element = key in breadths
+        for quantity in [key] if is_one_element else breadths:
             breadth = _breadth(key.name, quantity, model)
             if breadth is not None and breadth < breadths[quantity]:
                 spared.add(quantity)
     return spared
+
+
+def _refuse_crossing_keys(
+    name: str,
+    moved: Sequence[Quantity],
+    quantities: Sequence[Quantity],
+    stated: Sequence[Quantity],
+    model: LocalModel,
+) -> None:
+    """Refuse a swept name that crosses a stated key with as many letters, as a row a diagonal."""
+    if not moved or not _breadth(name, moved[0], model):
+        return
+    swept = _meaning(name, quantities, model)
+    family = _family(moved[0], model)
+    for key in stated:
+        if _family(key, model) != family or key in swept:
+            continue
+        breadths = {quantity: _breadth(key.name, quantity, model) for quantity in quantities}
+        covered = {quantity for quantity in quantities if breadths[quantity] is not None}
+        tied = [quantity for quantity in moved if breadths[quantity] == swept[quantity]]
+        if tied and not (covered <= swept.keys() or swept.keys() <= covered):
+            raise InputError(
+                f"The swept {name} and the stated {key.name} both cover {tied[0].name}. Give that "
+                "element a value, or a sweep, of its own."
+            )
 
 
 def _family(quantity: Quantity, model: LocalModel) -> tuple[Any, ...]:

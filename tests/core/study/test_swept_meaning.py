@@ -27,6 +27,7 @@ COMMUNITY = """
     [
         ("{ a = 1 }", '"a[i,i]" = [2, 3]', [10 * 2 + 9, 10 * 3 + 9]),
         ('{ a = 1, "a[i,i]" = 2 }', "a = [3, 4]", [20 + 9 * 3, 20 + 9 * 4]),
+        ('{ a = 1, "a[i,i]" = 2, "a[oak,oak]" = 2 }', '"a[oak,j]" = [3, 5]', [38, 47]),
         ("{ a = 1 }", "N = [1, 10]", [4 + 3, 400 + 3]),
         ("{ a = 1 }", '"N[i]_variance" = [2, 3]', [16 + 4 + 1, 16 + 6 + 1]),
         ("{ a = 1 }", '"N[oak]_N[ash]_covariance" = [0, 1]', [18, 20]),
@@ -43,6 +44,7 @@ def test_a_swept_name_moves_what_it_names_and_no_more(study, parameters, sweep, 
     [
         ('{ a = 1, "a[i,i]" = 2, "a[oak,j]" = 3 }', "N = [1, 2]"),
         ("{ a = 1 }", '"a[i,i]" = [1, 2]\n"a[oak,j]" = [3, 4]'),
+        ('{ a = 1, "a[i,i]" = 2 }', '"a[oak,j]" = [3, 4]'),
     ],
 )
 def test_keys_that_overlap_and_disagree_are_refused(study, parameters, sweep):
