@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Hashable, Iterable, Iterator
 from typing import Any
 
 import attrs
@@ -29,10 +29,10 @@ _RESERVED = frozenset(
 )
 
 
-def free_name(name: str) -> str:
-    """Return a dimension name for a swept input that no result variable already has."""
+def free_name(name: str, taken: Collection[Hashable] = ()) -> str:
+    """Return a dimension name for an input, which is neither reserved nor ``taken``."""
     name = name.replace("/", "_")  # A netCDF file would take it for a group.
-    return f"{name}_value" if name in _RESERVED else name
+    return f"{name}_value" if name in _RESERVED or name in taken else name
 
 
 @attrs.frozen(eq=False)

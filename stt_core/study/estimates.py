@@ -384,7 +384,8 @@ def left_out(candidate: str, error: InputError) -> str:
 def with_time(model: LocalModel, time: Time | None, state: str | None) -> LocalModel:
     """Say of which state the model gives the next value, or the rate of change."""
     states = (state,) if state else model.states or model.outputs
-    if not (time or model.time) or states == ("value",):
+    is_unnamed = states == ("value",) and not (state or model.states)
+    if not (time or model.time) or is_unnamed:
         raise InputError(
             f"Give both {spell('time', 'discrete')} or continuous, and {spell('state', 'NAME')}."
         )

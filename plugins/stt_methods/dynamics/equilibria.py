@@ -242,7 +242,8 @@ def stability_with_roots(
     """Also give, by method and value, the root (state, 1) and whether the change rises there."""
     from scipy.optimize import brentq
 
-    grid, dimension = np.asarray(values, dtype=float), free_name(setting)
+    grid = np.asarray(values, dtype=float)
+    dimension = free_name(setting, taken=("eigenvalue_real", "eigenvalue_imaginary"))
     if grid.ndim != 1 or not 2 <= grid.size <= 10_000:
         raise InputError(f"A sweep over {setting} needs from 2 to 10,000 values.")
 
