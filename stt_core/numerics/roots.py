@@ -13,16 +13,18 @@ from stt_core.quantities import Array
 Batched = Callable[[Array], Array]
 
 
-def root_between(function: Batched, ends: Array, values: Array) -> Array:
+def root_between(function: Batched, ends: Array, values: Array, with_steps: bool = False) -> Array:
     """Find the root between two ends (end, ...) at which the function has these values.
 
-    If the function is held at 0 towards one end, the root is where that stretch begins. A pole or a
-    step also changes sign, and gives NaN, as do values that are NaN.
+    If the function is held at 0 towards one end, the root is where that stretch begins. A pole also
+    changes sign, and gives NaN, as do values that are NaN. So does a step, unless ``with_steps``.
     """
     from scipy.optimize.elementwise import find_root
 
     if ends.ndim == 1:
-        lone = root_between(lambda x: np.ravel(function(x[0])), ends[:, None], values[:, None])
+        lone = root_between(
+            lambda x: np.ravel(function(x[0])), ends[:, None], values[:, None], with_steps
+        )
         return np.reshape(lone, ())
     with np.errstate(all="ignore"):
         size, side = np.abs(values).max(axis=0), np.sign(values.sum(axis=0))
@@ -52,6 +54,8 @@ def root_between(function: Batched, ends: Array, values: Array) -> Array:
             maxiter=100,
         )
     is_root = (np.abs(found.f_x) <= 1e-6) | (held[wanted] < 0)  # A step down to 0 is a zero too.
+    if with_steps:  # This close to a pole, the function is many times larger than at the ends.
+        is_root |= np.abs(found.f_bracket).max(axis=0) < 100
     roots[wanted] = np.where(is_root, found.x, np.nan)
     return roots
 

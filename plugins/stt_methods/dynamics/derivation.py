@@ -105,12 +105,19 @@ class Derivation:
     def _simplest(self, process: Process, groups: Sequence[Sequence[str]]) -> Groups:
         """Split what is independent, and leave at its mean any such input that acts linearly."""
         parts = self.closed.variation.seen_by(process.name).independent_parts()
+        groups = [[name for name in group if not self._is_constant(name)] for group in groups]
         split = (tuple(n for n in group if n in part.names) for group in groups for part in parts)
         return tuple(
             sorted(
                 one for one in split if one[1:] or (one and not self._vanishes(process, *one, *one))
             )
         )
+
+    def _is_constant(self, name: str) -> bool:
+        """Say whether an input has no variance, wherever the means move to."""
+        if self._symbolic or name in self.closed.closures:
+            return False
+        return not np.any(self.closed.variation.covariance_of(name, name))
 
     def _is_quadratic(self, process: Process) -> bool:
         triples = combinations_with_replacement(self._varying(process), 3)

@@ -34,11 +34,18 @@ def crossings(values: Array) -> Array:
 
 
 def follow_crossings(
-    function: Batched, grid: Array, values: Array, roots: Array, rising: Any, ratios: bool = False
+    function: Batched,
+    grid: Array,
+    values: Array,
+    roots: Array,
+    rising: Any,
+    ratios: bool = False,
+    with_steps: bool = False,
 ) -> Array:
     """Find each member's nearest crossing (root, member) in the same direction, each used once.
 
     ``values`` are those on the grid. Nearness is by ratio if ``ratios``, and else by difference.
+    ``with_steps`` counts a jump across 0 as a crossing.
     """
     if not len(roots):
         return np.empty((0, values.shape[1]))
@@ -51,7 +58,8 @@ def follow_crossings(
     is_taken = ((cell[:, None] == cell) & (distance < distance[:, None])).any(axis=1)
     ends = np.array([cell, cell + 1])
     exists = np.isfinite(distance) & ~is_taken
-    return root_between(function, grid[ends], np.where(exists, values[ends, members], np.nan))
+    at_ends = np.where(exists, values[ends, members], np.nan)
+    return root_between(function, grid[ends], at_ends, with_steps)
 
 
 def highest(function: Batched, grid: Array, values: Array) -> tuple[Array, Array]:

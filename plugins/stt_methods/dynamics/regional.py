@@ -16,6 +16,7 @@ from stt_core.toolkit import (
     Values,
     as_texts,
     list_terms,
+    marginal,
     pair_up,
     require_known,
     spell,
@@ -87,6 +88,10 @@ class RegionalModel:
             closures[name] = as_closure(given or self._usual_closure(name))
         return closures
 
+    def _shape_of(self, name: str) -> SpatialVariation:
+        """Give an input's distribution over all levels, or else the part that describes it."""
+        return marginal(self.variation, name) or self.variation.part_with(name)
+
     def _usual_closure(self, name: str) -> str:
         if self.variation.is_proportion(name):
             return "proportion"
@@ -94,7 +99,7 @@ class RegionalModel:
             means = {one: self.variation.mean_of(one) for one in self.variation.names}
             if name in environments(self.model, {**self.model.values, **means}):
                 return "fixed"
-        return self.variation.part_with(name).usual_closure
+        return self._shape_of(name).usual_closure
 
     @property
     def methods(self) -> tuple[str, ...]:
@@ -124,7 +129,7 @@ class RegionalModel:
         """The highest mean of each state at which to look for equilibria by default."""
         highest = FURTHEST * np.where(self.observed == 0, 1.0, np.abs(self.observed))
         for at, name in enumerate(self.model.states):
-            if name in self.closures and self.variation.part_with(name).is_count:
+            if name in self.closures and self._shape_of(name).is_count:
                 # Counts are added up one by one, so go only as far as that stays quick.
                 means = abs(self.observed[at]) * 2.0 ** np.arange(1, 40)
                 variances = self.closures[name].variance(means, *self.closed.anchors[name])
@@ -191,7 +196,7 @@ class RegionalModel:
             "below 0. A gamma or lognormal distribution cannot."
             for name, closure in self.closures.items()
             if closure not in (ConstantCV(), ProportionCV())
-            and self.variation.part_with(name).is_shifted_by_closures
+            and self._shape_of(name).is_shifted_by_closures
         )
         own = self.moments.notes(self.model, self.variation) if self.moments else (*held, *shifted)
         return (*self.variation.notes, *own)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import ndtri
 
 import stt_core as stt
 
@@ -29,3 +30,38 @@ def test_a_tail_that_matters_only_elsewhere_on_the_curve_is_warned_of(high, warn
     model = stt.FormulaModel("exp(0.1*N)", time="discrete", states="N")
     curve = curve_of(model, stt.Gamma("N", 5, shape=2), 1, high)  # It is infinite from 20.
     assert ("has not converged" in curve.attrs["warnings"]) == warns
+
+
+def curve_along(formula, variation, along, ends, **model_keys):
+    model = stt.FormulaModel(formula, **model_keys)
+    asked = {"along": along, "range": ends}
+    return stt.analyse(model=model, variation=variation, curve=asked)["curve"]
+
+
+def test_a_threshold_keeps_its_zero_when_it_is_averaged():
+    curve = curve_along("step(W - 100) - 0.4", stt.Normal("W", 100, sd=50), "W", [10, 400])
+    assert curve.zero.sel(method="mean-field").item() == pytest.approx(100)
+    assert curve.zero.sel(method="exact").item() == pytest.approx(100 + 50 * ndtri(0.4), rel=1e-3)
+
+
+def test_a_pole_is_no_zero():
+    curve = curve_along("(x - 1)/(x - 2.001)", stt.Moments({"x": 1}, {"x": 0.1}), "x", [0, 3])
+    assert curve.zero.sel(method="mean-field").dropna("root").values == pytest.approx([1])
+
+
+def test_counts_in_levels_keep_their_negative_binomial_size():
+    levels = {"site": {"N": 4}, "plot": {"N": 11}}
+    counts = stt.Nested({"N": 5}, levels, distribution=stt.NegativeBinomial)
+    curve = curve_along("0.5^N", counts, "N", [1, 20], time="discrete", states="N")
+    size = 5**2 / (15 - 5)
+    expected = (1 + 0.5 * curve["N"] / size) ** -size
+    np.testing.assert_allclose(curve.regional.sel(method="exact"), expected, rtol=1e-6)
+
+
+def test_inputs_with_no_variance_do_not_coarsen_a_curve():
+    constants = [stt.Normal(f"c{k}", 1, sd=0) for k in range(9)]
+    variation = stt.Joint([stt.Normal("x", 1, sd=1), *constants])
+    formula = "cos(3*x)" + "".join(f"*c{k}^3" for k in range(9))
+    curve = curve_along(formula, variation, "x", [0, 2])
+    expected = np.exp(-4.5) * np.cos(3 * curve["x"])
+    np.testing.assert_allclose(curve.regional.sel(method="exact"), expected, atol=1e-8)

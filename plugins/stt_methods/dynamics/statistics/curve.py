@@ -11,7 +11,15 @@ import numpy as np
 import xarray as xr
 
 from stt_core import Check, InputError, Poisson, SpatialVariation, make_result
-from stt_core.toolkit import Array, Estimates, Scenario, Statistic, free_name, require_known
+from stt_core.toolkit import (
+    Array,
+    Estimates,
+    Scenario,
+    Statistic,
+    free_name,
+    marginal,
+    require_known,
+)
 from stt_methods.dynamics.closed_model import ClosedModel
 from stt_methods.dynamics.closures import Closure, FixedVariance, ProportionalVariance, ProportionCV
 from stt_methods.dynamics.following import crossings, follow_crossings, highest, on_grid
@@ -51,7 +59,7 @@ def ask_curve(estimates: Estimates, settings: Curve) -> CurveStatistic:
     question, checks = question.resolved(scenario)
     question = question.with_zeros_of(scenario)
     optimum, peak, zero, values = (a[..., 0] for a in question.answers(scenario, rough=False))
-    dimension = free_name(along)
+    dimension = free_name(along, taken=("optimum", "peak", "zero"))
     dataset = xr.Dataset(
         {
             "regional": (("method", dimension), values),
@@ -80,7 +88,7 @@ def _closure_of_an_input(variation: SpatialVariation, name: str) -> Closure:
     """Keep the variance as it is, wherever the distribution allows that."""
     if variation.is_proportion(name):
         return ProportionCV()
-    if isinstance(variation.part_with(name), Poisson):
+    if isinstance(marginal(variation, name), Poisson):
         return ProportionalVariance()
     return FixedVariance()
 
@@ -146,7 +154,7 @@ class CurveStatistic(Statistic):
         return attrs.evolve(self, grid=grid, zero_grid=zero_grid, choose=choose), checks
 
     def with_zeros_of(self, scenario: Scenario) -> CurveStatistic:
-        """Note where the estimate crosses 0, which a pole or a step does not."""
+        """Note where the estimate crosses 0, smoothly or by a step. A pole is no crossing."""
         zeros = []
         grid = self.zero_grid
         for method in self.methods:
@@ -156,7 +164,8 @@ class CurveStatistic(Statistic):
             cells = np.flatnonzero(directions)
             near = (grid[cells] + grid[cells + 1]) / 2
             rising = directions[cells] > 0
-            is_zero = np.isfinite(follow_crossings(curve, grid, values, near, rising))[:, 0]
+            found = follow_crossings(curve, grid, values, near, rising, with_steps=True)
+            is_zero = np.isfinite(found[:, 0])
             zeros.append((near[is_zero], rising[is_zero]))
         return attrs.evolve(self, zeros=zeros)
 
@@ -168,7 +177,9 @@ class CurveStatistic(Statistic):
             searched = on_grid(curve, self.zero_grid, count)
             values = searched[np.isin(self.zero_grid, self.grid)]
             zeros = np.full((width, count), np.nan)
-            zeros[: len(near)] = follow_crossings(curve, self.zero_grid, searched, near, rising)
+            zeros[: len(near)] = follow_crossings(
+                curve, self.zero_grid, searched, near, rising, with_steps=True
+            )
             zeros[np.abs(zeros) < 1e-8 * (self.grid[1] - self.grid[0])] = 0
             rows.append(
                 (
