@@ -20,7 +20,14 @@ from audit.outcomes import audit
 from audit.scoring import Score
 
 MEMORY = 5 * 10**9  # Bytes. Asking for more counts as a traceback.
-HEADINGS = ("Right", "Refused, truly", "Refused, though valid", "Wrong, warned", "Wrong in silence")
+HEADINGS = (
+    "Right",
+    "Not fully checked",
+    "Refused, truly",
+    "Refused, though valid",
+    "Wrong, warned",
+    "Wrong in silence",
+)
 
 
 def table(outcomes):

@@ -230,5 +230,6 @@ def check_curves(trial, cell, design):
             if not np.any(abs(got["zeros"] - root) <= grid[1] - grid[0]):
                 trial.miss(f"{what} lacks its zero at {root:g}", cell.warnings, causes)
         for zero in got["zeros"]:
-            sides = [abs(curve(zero + side * step)) for side in (-1, 1)]
-            trial.check(f"{what} at a zero", 0, np.min(sides), tolerance, cell.warnings, causes)
+            sides = np.array([curve(zero + side * step) for side in (-1, 1)])
+            gap = 0 if sides.prod() < 0 else abs(sides).min()
+            trial.check(f"{what} at a zero", 0, gap, tolerance, cell.warnings, causes)

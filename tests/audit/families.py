@@ -1,6 +1,10 @@
-"""The families of studies. Each takes a random generator and a ``Trial``, and fills that in."""
+"""The families of studies. Each takes a random generator and a ``Trial``, and fills that in.
 
-from contextlib import suppress
+A *design* is a study's structure and numbers. A *style* is one way to write it down: its names,
+order and units. A *cell* is the product's answers for one group at one value of the sweep. A
+*relation* is a rewriting that must leave those answers alone, and so needs no reference.
+"""
+
 from functools import partial
 
 from audit import comparing, relations, special
@@ -11,9 +15,9 @@ from audit.scoring import RefusedError, Score
 from audit.writing import Style, awkward_names, written
 
 
-def audit_design(drawer, generator, trial):
+def audit_design(draw_design, generator, trial):
     """Draw a design, compare it with the reference, and then try a relation or two."""
-    design = drawer(generator)
+    design = draw_design(generator)
     trial.traits |= design.traits
     style = Style()
     if generator.random() < 0.3:
@@ -26,8 +30,10 @@ def audit_design(drawer, generator, trial):
         return
     cells = {place: read(results, design, style, *place) for place in places(design)}
     for (group, position), cell in cells.items():
-        with suppress(UnsureError):
+        try:
             _check_cell(trial, cell, design.at(position).of_group(group), generator)
+        except UnsureError:
+            trial.note(Score.UNSURE, "The reference cannot tell.")
     styles = relations.other_styles(design, style, generator)
     relation = str(generator.choice(list(styles)))
     relations.check_rewritten(trial, design, cells, relation, styles[relation])
@@ -97,6 +103,7 @@ FAMILIES = {
     "calibration": (special.calibrated_density, 1),
     "tails": (special.explosive_growth, 1),
     "zeros far apart": (special.allee_threshold, 1),
+    "zeros of steps": (special.averaged_threshold, 1),
     "errors at a kink": (special.hockey_stick, 1),
     "mirror images": (special.exchangeable_limits, 1),
 }

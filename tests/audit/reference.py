@@ -7,13 +7,17 @@ finite differences, and roots and optima come from fine grids or many starts.
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special, stats
 
+GAUSS_LEGENDRE = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)  # The two-point rule, from 0 to 1.
+CELLS_BY_DIMENSIONS = [1, 6000, 250, 45]  # Along each axis.
+
 
 class NoAnswerError(Exception):
-    """The study has no answer. The arguments are words of which a true reason has at least one."""
+    """The study has no answer. A true refusal contains one of the phrases given as arguments."""
 
 
 class UnsureError(Exception):
@@ -92,6 +96,12 @@ def distribution(law):
     raise NoAnswerError("variance")
 
 
+class Quantiles(NamedTuple):
+    scores: np.ndarray
+    weights: np.ndarray
+    values: np.ndarray
+
+
 @lru_cache(maxsize=256)
 def quantiles(law, cells, reach):
     """Give normal scores, their weights, and the law's values there: two in each of many cells."""
@@ -104,7 +114,7 @@ def quantiles(law, cells, reach):
         steps = stats.norm.isf(frozen.sf(support[:-1]))
         edges = np.union1d(edges, steps[abs(steps) < reach])
     widths = np.diff(edges)
-    scores = (edges[:-1, None] + widths[:, None] * (0.5 + np.array([-1, 1]) / 12**0.5)).ravel()
+    scores = (edges[:-1, None] + widths[:, None] * GAUSS_LEGENDRE).ravel()
     weights = np.repeat(widths, 2) * np.exp(-(scores**2) / 2)
     if is_discrete:
         values = support[np.searchsorted(steps, scores)].astype(float)
@@ -113,16 +123,17 @@ def quantiles(law, cells, reach):
         values = np.append(lower, frozen.isf(special.ndtr(-scores[scores >= 0])))
     if law.family == "beta":
         values = np.where(np.isnan(values), scores > 0, values)
+        # A finer grid goes nearer to 1, so two grids disagree if a function blows up there.
         values = values.clip(1e-300, 1 - 10.0 ** (-1.6 * reach))
-    return scores, weights / weights.sum(), values
+    return Quantiles(scores, weights / weights.sum(), values)
 
 
 def copula_weights(grids, correlations):
     """Weight a grid of normal scores by the density of a multivariate normal."""
-    scores = np.meshgrid(*(grid[0] for grid in grids), indexing="ij", sparse=True)
+    scores = np.meshgrid(*(grid.scores for grid in grids), indexing="ij", sparse=True)
     weights = np.ones(())
     for grid in grids:
-        weights = np.multiply.outer(weights, grid[1])
+        weights = np.multiply.outer(weights, grid.weights)
     precision = np.linalg.inv(correlations) - np.eye(len(grids))
     entries = zip(*np.nonzero(precision), strict=True)
     weights = weights * np.exp(
@@ -134,7 +145,7 @@ def copula_weights(grids, correlations):
 @lru_cache(maxsize=256)
 def latent_correlation(first, second, covariance):
     grids = [quantiles(law, 90, 9.0) for law in (first, second)]
-    products = np.outer(grids[0][2] - first.mean, grids[1][2] - second.mean)
+    products = np.outer(grids[0].values - first.mean, grids[1].values - second.mean)
 
     def excess(rho):
         return np.sum(copula_weights(grids, [[1, rho], [rho, 1]]) * products) - covariance
@@ -158,7 +169,7 @@ def points(variation, names, cells, reach):
         if np.linalg.eigvalsh(correlations).min() < 0.05:
             raise UnsureError
         grids = [quantiles(law, cells, reach) for law in laws.values()]
-        values = np.meshgrid(*(grid[2] for grid in grids), indexing="ij")
+        values = np.meshgrid(*(grid.values for grid in grids), indexing="ij")
         columns = {name: column.ravel() for name, column in zip(laws, values, strict=True)}
         blocks.append((columns, copula_weights(grids, correlations).ravel()))
     return blocks
@@ -168,7 +179,8 @@ def average(function, means, variation, groups, is_fine=True):
     """Average F - F(mean), and its absolute value. The groups vary independently of each other."""
     stated = sum(name in variation.laws for group in groups for name in group)
     has_rows = any(name in variation.rows for group in groups for name in group)
-    cells = [1, 6000, 250, 45][min(stated + (has_rows and stated > 0), 3)]
+    dimensions = stated + 1 if has_rows and stated else stated
+    cells = CELLS_BY_DIMENSIONS[min(dimensions, 3)]
     cells = cells if is_fine else cells * 3 // 5
     reach = 9.9 if is_fine else 8.0
     values = dict(means)

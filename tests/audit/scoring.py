@@ -21,10 +21,11 @@ class Score(enum.IntEnum):
     """From best to worst. A study gets the worst of its findings."""
 
     RIGHT = 0
-    REFUSED_TRULY = 1
-    REFUSED_THOUGH_VALID = 2
-    WRONG_WITH_WARNING = 3
-    WRONG_IN_SILENCE = 4
+    UNSURE = 1  # Nothing was found wrong, but the reference could not check it all.
+    REFUSED_TRULY = 2
+    REFUSED_THOUGH_VALID = 3
+    WRONG_WITH_WARNING = 4
+    WRONG_IN_SILENCE = 5
 
 
 class RefusedError(Exception):
@@ -102,9 +103,11 @@ class Trial:
         got, expected = np.broadcast_arrays(got, expected)
         is_known = np.isfinite(expected)
         self.compared += int(is_known.sum())
-        if np.all((abs(got - expected) <= tolerance)[is_known]):
+        gaps = np.nan_to_num(abs(got - expected), nan=np.inf)
+        is_wrong = is_known & ~(gaps <= tolerance)
+        if not is_wrong.any():
             return
-        worst = np.argmax(np.where(is_known, np.nan_to_num(abs(got - expected), nan=np.inf), 0))
+        worst = np.argmax(np.where(is_wrong, gaps, -1))
         self.miss(
             f"{what} is {got.flat[worst]:.8g}, not {expected.flat[worst]:.8g}", warned, causes
         )

@@ -153,6 +153,27 @@ def allee_threshold(generator, trial):
         trial.check("A zero", nearest, root, 1e-3 * root)
 
 
+def averaged_threshold(generator, trial):
+    """The average of a step is a distribution function, so its zero is at a quantile."""
+    trial.traits.add("zero of an averaged step")
+    family = str(generator.choice(["normal", "uniform"]))
+    threshold = round(generator.uniform(80, 250), 1)
+    loss = round(generator.uniform(0.1, 0.9), 2)
+    variance = round(generator.uniform(100, 2500))
+    document = {
+        "format": 1,
+        "model": {"formula": f"step(W - {threshold}) - {loss}"},
+        "variation": [{"means": {"W": 100}, "variances": {"W": variance}, "distribution": family}],
+        "curve": {"along": "W", "range": [1, 400]},
+    }
+    zeros = trial.run(document, {})["curve"].zero.values[-1]
+    expected = threshold + reference.distribution(Law(family, 0, variance)).ppf(loss)
+    if np.isfinite(zeros).sum() == 1:
+        trial.check("The zero", np.nanmax(zeros), expected, 1e-3 * 400)
+    else:
+        trial.miss(f"The zeros are {zeros}, not {expected:g}")
+
+
 def hockey_stick(generator, trial):
     """With the break on a design point, each side has its own information, in closed form."""
     trial.traits.add("standard errors at a kink")

@@ -18,7 +18,7 @@ SAMPLE = [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in r
 def test_no_study_is_wrong_in_silence(seed, tmp_path):
     outcome = audit(seed, tmp_path)
     assert outcome.score != Score.WRONG_IN_SILENCE, outcome
-    assert outcome.compared or outcome.score != Score.RIGHT or "edge" in outcome.traits, outcome
+    assert outcome.compared or outcome.score != Score.RIGHT, outcome
 
 
 def first_silent_fault(folder, family):
