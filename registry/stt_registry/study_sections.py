@@ -36,7 +36,9 @@ class ModelSection(Section):
         None, "A registered model: SYSTEM or SYSTEM/VARIANT.", "NAME", option="--model"
     )
     formula: Formulas | None = key(None, "A formula, or one for each process.", "[PROCESS=]F")
-    states: Mapping[str, Formulas] = key({}, "Several states, each with its formulas.", option=None)
+    states: Mapping[str, Formulas] = key(
+        {}, "Several states, each with its formulas. They need a time.", option=None
+    )
     derived: Mapping[str, str] = key({}, "A named formula that later ones may use.", "NAME=F")
     time: Time | None = key(None, "Whether the model gives the next state, or its rate of change.")
     state: str | None = key(None, "The state that a lone formula advances.", "N")
@@ -68,8 +70,10 @@ class ModelSection(Section):
             raise InputError("derived goes with [model]'s formula or states.")
         if self.index and given == ["name"]:
             raise InputError("index goes with formulas. A registered model has its own.")
-        if self.states and (not self.time or self.state):
-            raise InputError('states need time = "discrete" or "continuous", and no state.')
+        if self.states and not self.time:
+            raise InputError('states need time = "discrete" or "continuous".')
+        if self.states and self.state:
+            raise InputError("states names every state already, so leave out state.")
 
 
 @attrs.frozen(kw_only=True, eq=False)
