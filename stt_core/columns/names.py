@@ -46,7 +46,7 @@ def kind_of(name: str) -> str:
     if words and words[-1].endswith("trt"):
         return "treatment"
     head = words[:-1] if len(words) > 1 and words[-1] in _OF_A_LABEL else words
-    kinds = [_KINDS.get(word.removesuffix("s") * (word not in _KINDS) or word, "") for word in head]
+    kinds = [_KINDS.get(word) or _KINDS.get(word.removesuffix("s"), "") for word in head]
     is_amount = "per" in words or (len(kinds) > 1 and kinds[0] in ("count", "cover"))
     if kinds and kinds[-1] in LABELS and not is_amount:
         return kinds[-1]

@@ -63,7 +63,8 @@ class SweptEstimates:
     @classmethod
     def of(cls, study: Study) -> SweptEstimates:
         """Run the steps, and put in each value of the sweep."""
-        if study.sweep.keys() <= study.swept_keys.keys():
+        sweeps_only_questions = study.sweep.keys() <= study.swept_keys.keys()
+        if sweeps_only_questions:
             estimates = Estimates.of(study)
             return cls(study, estimates.grid, [Piece({}, estimates)])
         expanded = with_ordinary_names(study)
@@ -120,12 +121,16 @@ class _Cutter:
 
     @property
     def _one_at_a_time(self) -> list[str]:
-        """Those, and the numbers that stand beside formulas in the variation."""
+        """The swept names whose values cannot go in as one array.
+
+        A refitted name needs a fit for each value. And a part of the variation that has a formula,
+        such as a variance of ``"sd^2"``, takes only single numbers for its other settings.
+        """
         parts = self.study.variation.independent_parts() if self.study.variation else []
-        beside = {quantity for part in parts if part.parameters for quantity in settings_of(part)}
+        single = {quantity for part in parts if part.parameters for quantity in settings_of(part)}
         refitted = self.refitted
         return [
-            name for name in self.moved if name in refitted or beside.intersection(self.moved[name])
+            name for name in self.moved if name in refitted or single.intersection(self.moved[name])
         ]
 
     def _parameters(self, name: str) -> list[str]:

@@ -1,4 +1,11 @@
-"""Giving each of a sweep's warnings once, with the values that it holds at."""
+"""Giving each of a sweep's warnings once, with the values that it holds at.
+
+Three entries of a check's ``about`` are read here.
+
+- ``kind`` groups checks whose messages differ only in the numbers that they quote.
+- ``at`` names the value at which a check failed, if its question took several values at once.
+- ``unplaced`` is then its message without that value.
+"""
 
 from __future__ import annotations
 
@@ -29,19 +36,19 @@ def located_checks(
     grid: Sweep, checks: Sequence[tuple[Place, Check]], refusals: Sequence[Refusal]
 ) -> list[Check]:
     """Keep the first check of each kind, and say where in the sweep it failed."""
-    kinds: dict[tuple[str, ...], _Recurring] = {}
+    groups: dict[tuple[str, ...], _Recurring] = {}
     for place, check in checks:
-        kind = kinds.setdefault(_kind_of(check), _Recurring(check))
-        kind.places.append(place)
-        kind.is_partial |= "at" in check.about
+        group = groups.setdefault(_kind_of(check), _Recurring(check))
+        group.places.append(place)
+        group.is_partial |= "at" in check.about
     is_empty = _flags(grid, [refusal.place for refusal in refusals])
-    failed = [kind for kind in kinds.values() if kind.check.outcome == "failed"]
+    failed = [group for group in groups.values() if group.check.outcome == "failed"]
     located = [_left_empty(grid, is_empty, refusals[0])] if refusals else []
-    located += [_located(grid, kind, is_empty) for kind in failed[:_MOST_WARNINGS]]
+    located += [_located(grid, group, is_empty) for group in failed[:_MOST_WARNINGS]]
     if len(failed) > _MOST_WARNINGS:
-        flags = _flags(grid, [place for kind in failed[_MOST_WARNINGS:] for place in kind.places])
+        flags = _flags(grid, [place for group in failed[_MOST_WARNINGS:] for place in group.places])
         located += grid.warning(flags, "There are further warnings. Run a value alone for its own.")
-    others = [kind.check for kind in kinds.values() if kind.check.outcome != "failed"]
+    others = [group.check for group in groups.values() if group.check.outcome != "failed"]
     first_of_topic = {(check.topic, check.outcome): check for check in reversed(others)}
     return [*located, *reversed(first_of_topic.values())]
 
@@ -66,22 +73,27 @@ def _left_empty(grid: Sweep, is_empty: Any, first: Refusal) -> Check:
     return grid.warning(is_empty, f"There is no answer{count}. {first.reason}")[0]
 
 
-def _located(grid: Sweep, kind: _Recurring, is_empty: Any) -> Check:
-    check = kind.check
-    flags = _flags(grid, kind.places)
-    first = kind.places[0]
-    if "at" in check.about:  # The question took a block of values, and has named one of them.
-        if len(kind.places) == 1:
-            return check
-        where = f"In part of the sweep, as at {check.about['at']}"
-        return check.reworded(f"{where}: {check.about['unplaced']}")
-    if (flags | is_empty).all() and not kind.is_partial:
-        if "kind" not in check.about or flags.sum() == 1:
-            return check
-        where = grid.at(np.argwhere(flags)[0])
-        return check.reworded(f"All along the sweep, as at {where}: {check}")
-    if size_of(first) > 1 and "kind" not in check.about:
-        return check.reworded(f"In part of the sweep: {check}")
+def _located(grid: Sweep, group: _Recurring, is_empty: Any) -> Check:
+    """Begin a warning with where it holds: at one value, in part of the sweep, or all along it."""
+    check = group.check
+    flags = _flags(grid, group.places)
     where = grid.at(np.argwhere(flags)[0])
-    lead = "At" if flags.sum() == 1 else "In part of the sweep, as at"
-    return check.reworded(f"{lead} {where}: {check}")
+    quotes_numbers = "kind" in check.about
+    if "at" in check.about:
+        if len(group.places) == 1:
+            return check
+        example = check.about["at"]
+        return check.reworded(f"In part of the sweep, as at {example}: {check.about['unplaced']}")
+
+    holds_everywhere = (flags | is_empty).all() and not group.is_partial
+    if holds_everywhere:
+        if quotes_numbers and flags.sum() > 1:
+            return check.reworded(f"All along the sweep, as at {where}: {check}")
+        return check
+
+    is_about_a_block = size_of(group.places[0]) > 1 and not quotes_numbers
+    if is_about_a_block:
+        return check.reworded(f"In part of the sweep: {check}")
+    if flags.sum() == 1:
+        return check.reworded(f"At {where}: {check}")
+    return check.reworded(f"In part of the sweep, as at {where}: {check}")
