@@ -97,9 +97,11 @@ def regional(design, parameters, variation, method):
         if method == "exact":
             total += reference.average(function, means, variation, [names], is_fine=False)[0]
         elif method == "quadratic":
-            total += sum(
-                reference.quadratic_terms(function, means, variation, names, 1e-4).values()
+            fine, coarse = (
+                sum(reference.quadratic_terms(function, means, variation, names, step).values())
+                for step in (1e-4, 2e-4)
             )
+            total += fine + (fine - coarse) / 3  # Richardson's extrapolation.
     return total
 
 

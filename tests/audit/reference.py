@@ -89,7 +89,7 @@ def distribution(law):
     if law.family == "beta" and variance < mean * (1 - mean):
         size = mean * (1 - mean) / variance - 1
         return stats.beta(mean * size, (1 - mean) * size)
-    if law.family == "poisson":
+    if law.family == "poisson" or (law.family == "negbin" and variance == mean):
         return stats.poisson(mean)
     if law.family == "negbin" and variance > mean:
         return stats.nbinom(mean**2 / (variance - mean), mean / variance)
