@@ -255,7 +255,9 @@ def resident_weights(
         """Give each replicate's response over the mean one, or 1 if there is none."""
         changes = np.broadcast_to(after[name] - before[name], shape).mean(axis=-1)
         mean_change = response(name)
-        return np.divide(changes, mean_change, out=np.ones(changes.shape), where=mean_change != 0)
+        ratios: Array = np.ones(changes.shape)
+        np.divide(changes, mean_change, out=ratios, where=mean_change != 0)
+        return ratios
 
     weights, is_defined = {}, True
     for name in invasion.residents:
