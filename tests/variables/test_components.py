@@ -280,3 +280,19 @@ def test_the_result_says_that_the_adjustment_is_approximate():
     table, _ = counted_survey(np.random.default_rng(0).lognormal(0, 0.8, 15), quadrats=2)
     result = stt.components(table, "N", nest="site", error="poisson", distribution=stt.Lognormal)
     assert "lowers the variance in small surveys" in stt.summarise(result).methods
+
+
+@pytest.mark.parametrize("seed", [29, 71])
+def test_a_quiet_stratum_does_not_stall_the_search_for_anothers_variance(seed):
+    """In these surveys, a search from the penalised estimate stops at a variance near 0."""
+    generator = np.random.default_rng(seed)
+    site = np.repeat(range(6), 5)
+    zone = site // 2
+    deviations = generator.normal(size=6)[site] + generator.normal(size=30)
+    values = 200 + np.array([1, 4, 12])[zone] * deviations
+    table = pd.DataFrame({"site": site, "zone": zone, "N": values})
+    result = stt.components(table, "N", nest="site", strata="zone")
+
+    sites = table[table.zone == 2].groupby("site").N
+    among = sites.mean().var() - sites.var().mean() / 5
+    assert_allclose(result.stratum_variance.sel(level="site")[2], among, rtol=1e-3)

@@ -12,6 +12,7 @@ arcsine prior. A uniform prior would pull the strong ones towards 0.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property, partial
 
 import attrs
@@ -29,6 +30,7 @@ FIXED_EFFECT_SD = 10.0
 _PRECISE, _ROUGH = 1e-8, 1e-4  # How far the modes may still move: for differences, and for weights.
 # The gain at which a search ends: for estimates that are reported, and those that are averaged.
 _REPORTED, _AVERAGED = 1e-7, 1e-4
+_UNPENALISED = 1e-9  # With few sites in a stratum, the likelihood of its variance is very flat.
 _FIRST_SD, _AS_GOOD_AS_ZERO = 0.5, 3e-3  # Standard deviations, on a standardised scale.
 # At 0 the likelihood is level in a standard deviation, even if it is higher further on.
 _OFF_ZERO = 0.1
@@ -187,7 +189,8 @@ class MixedFit:
     def _in_proportion_to_residuals(self, point: Array) -> Array:
         """Give a point at which the strata differ at every level as they do at the innermost.
 
-        Otherwise one quiet stratum can hold a level's variance at 0 in all of them.
+        No standard deviation is near 0 there. A search from the penalised estimate alone can stall,
+        where one quiet stratum holds a level's variance at 0 in all of them.
         """
         model = self.model
         logs = np.log(model.relative_sds(point[None])[0])
@@ -198,6 +201,7 @@ class MixedFit:
         coefficients = np.linalg.lstsq(contrasts.T, wanted.ravel())[0]
         moved = point.copy()
         moved[model.power_slice.stop : model.scale_count] = coefficients
+        moved[self._is_sd] = np.maximum(np.abs(moved[self._is_sd]), _OFF_ZERO)
         return moved
 
     @cached_property
@@ -205,16 +209,15 @@ class MixedFit:
         """The REML estimate of strata with their own variances, or ``None`` if there is none."""
         if self.has_lone_unit or not self.model.is_linear or not len(self.model.contrasts):
             return None
-        start = self._adjusted_maximum.copy()
-        is_zero = self._is_sd & (start == 0)
-        if is_zero.any():
-            start = self._in_proportion_to_residuals(start)
-            start[is_zero] = _OFF_ZERO
-        covariance = inverse_curvature(curvature(self._profile, start), 1.0)
-        try:
-            found = self._maximum(self._unpenalised, start, covariance, _REPORTED)
-        except InputError:  # The search did not converge.
+        penalised = self._adjusted_maximum
+        maxima = []
+        for start in (penalised, self._in_proportion_to_residuals(penalised)):
+            covariance = inverse_curvature(curvature(self._profile, start), 1.0)
+            with suppress(InputError):  # The search did not converge.
+                maxima.append(self._maximum(self._unpenalised, start, covariance, _UNPENALISED))
+        if not maxima:
             return None
+        found: Array = maxima[self._unpenalised(np.array(maxima)).argmax()]
         found[self.model.scale_count :] = 0
         return found
 
