@@ -69,7 +69,9 @@ def _take_batch(pending: list[Asked], draw_count: int) -> list[Asked]:
 
 
 def _drawn_numbers(question: Asked, draw_count: int) -> Iterator[int]:
-    for statistic in question.statistics.values() if draw_count else ():
+    if not draw_count:
+        return
+    for statistic in question.statistics.values():
         draws = min(draw_count, statistic.most_draws or draw_count)
         yield draws * sum(statistic.result.variables[name].size for name in statistic.asks)
 

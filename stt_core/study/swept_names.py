@@ -126,7 +126,8 @@ def _more_specifically_stated(
         if _family(key, model) != family:
             continue
         is_one_element = key in breadths
-        for quantity in [key] if is_one_element else breadths:
+        candidates = [key] if is_one_element else list(breadths)
+        for quantity in candidates:
             breadth = _breadth(key.name, quantity, model)
             if breadth is not None and breadth < breadths[quantity]:
                 spared.add(quantity)
