@@ -1,3 +1,3 @@
 """The package version, which every result records."""
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"

@@ -93,7 +93,11 @@ def test_later_studies_give_their_stored_results(study, tmp_path):
             np.testing.assert_allclose(now[main], stored[main], rtol=1e-3, atol=1e-9)
 
 
-WITH_INTERVALS = sorted(RELEASED.glob("format-1/0.4.0-intervals/*.toml"))
+WITH_INTERVALS = sorted(
+    study
+    for folder in ("0.4.0-intervals", "0.5.0-names")
+    for study in RELEASED.glob(f"format-1/{folder}/*.toml")
+)
 # These say how an answer was reached, and are no part of it.
 NUMERICAL_DETAILS = {"numerical_error", "profile_value", "profile_deviance"}
 
