@@ -136,8 +136,9 @@ def _rules_for(exact: Callable[[Choice], Curve], grid: Array) -> tuple[Choice, l
             return choices[0], []
     warning = (
         "The exact average has not converged along the curve: at a mean of "
-        f"{grid[errors.argmax()]:g} it may be off by {errors.max():.2g}. The model may have a "
-        "kink, a step or a pole, or a tail that makes its average infinite."
+        f"{grid[errors.argmax()]:g} it may be off by {errors.max():.2g}. Its optimum and "
+        "zeros are in doubt too, most of all where it is flat. The model may have a kink, a step "
+        "or a pole, or a tail that makes its average infinite."
     )
     return choices[0], [Check.failed("Convergence", warning, kind="curve not converged")]
 
