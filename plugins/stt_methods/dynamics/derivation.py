@@ -245,7 +245,7 @@ class Derivation:
         average = Average(self.closed, process, groups)
         size, rule = self._choose(average)
         if average.placings is None:
-            points, weights = self._moved_rule(average, size, names)
+            points, weights = self._moved_rule(average, size, rule.weights.shape[-1], names)
         else:
             number = self._number_of(rule)
             weights = graph.named(f"weight {number}", Constant(rule.weights, "weights", number))
@@ -279,7 +279,7 @@ class Derivation:
         return graph.titled(node, f"patch {name}", f"{name} in each kind of patch")
 
     def _moved_rule(
-        self, average: Average, size: int, names: Sequence[str]
+        self, average: Average, size: int, point_count: int, names: Sequence[str]
     ) -> tuple[dict[str, int], int]:
         """Where the distribution changes its shape with the mean, make its rule at every call."""
 
@@ -292,7 +292,9 @@ class Derivation:
             f"the distribution of {' and '.join(average.moving)} changes its shape as the mean "
             "moves, so no fixed rule gives its average"
         )
-        rule = graph.add(Code(rule_at, reason), *map(self._mean, average.moving))
+        rule = graph.add(
+            Code(rule_at, reason, points=point_count), *map(self._mean, average.moving)
+        )
         points = {name: graph.add(Code(partial(_points_of, name), reason), rule) for name in names}
         return points, graph.add(Code(lambda found: found.weights, reason), rule)
 

@@ -29,11 +29,13 @@ class Code:
     Attributes:
         reason: Why it has no formula.
         is_users_code: Whether the user gave as code what could have been given as a formula.
+        points: If it makes a rule, about how many points that has.
     """
 
     function: Callable[..., Any]
     reason: str
     is_users_code: bool = False
+    points: int = 1
 
 
 class Graph(Builder):
@@ -131,6 +133,8 @@ class Program:
         reached, once, each_time = set(inputs), list[int](), list[int]()
         for node in graph.needed(roots):
             kind, content, *_ = graph.nodes[node]
+            if isinstance(kind, Code):
+                self._points = max(self._points, kind.points)
             if not reached.isdisjoint(graph.operands(node)):
                 reached.add(node)
                 each_time.append(node)
@@ -142,6 +146,7 @@ class Program:
                 )
         self._for_one = _steps(graph, each_time, _average_of_one)
         self._for_many = _steps(graph, each_time, _average)
+        self._spent = _last_uses(graph, each_time, roots)
         with np.errstate(all="ignore"):
             _run(_steps(graph, once, _average if self._is_batch else _average_of_one), self._slots)
 
@@ -172,10 +177,24 @@ class Program:
         slots, found = self._slots.copy(), np.empty((len(self._roots), *inputs.shape[1:], 1))
         for node, values in zip(self._inputs, inputs[..., None], strict=True):
             slots[node] = values
-        _run(self._for_many, slots)
+        for step, spent in zip(self._for_many, self._spent, strict=True):
+            _run([step], slots)
+            for node in spent:
+                slots[node] = None
         for at, node in enumerate(self._roots):
             found[at] = slots[node]
         return found[..., 0]
+
+
+def _last_uses(graph: Graph, nodes: Sequence[int], roots: Sequence[int]) -> list[set[int]]:
+    """List, for each node, the operands that nothing later needs, whose memory can be freed."""
+    needed = set(roots)
+    spent = []
+    for node in reversed(nodes):
+        operands = set(graph.operands(node))
+        spent.append(operands - needed)
+        needed |= operands
+    return spent[::-1]
 
 
 def _steps(graph: Graph, nodes: Iterable[int], average: Callable[..., Any]) -> list[_Step]:
