@@ -1,5 +1,7 @@
 """Curves whose zeros, variance or tails an even grid and a fixed rule would get wrong."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy.special import ndtri
@@ -65,3 +67,22 @@ def test_inputs_with_no_variance_do_not_coarsen_a_curve():
     curve = curve_along(formula, variation, "x", [0, 2])
     expected = np.exp(-4.5) * np.cos(3 * curve["x"])
     np.testing.assert_allclose(curve.regional.sel(method="exact"), expected, atol=1e-8)
+
+
+def test_the_higher_of_two_tops_within_one_step_is_found():
+    formula = "exp(-(x - 20)^2) + 2*exp(-((x - 20.7)/0.05)^2)"
+    curve = curve_along(formula, stt.Moments({"x": 20}, {"x": 1}), "x", [0, 100])
+    x = np.linspace(20, 21, 100_001)
+    heights = np.exp(-((x - 20) ** 2)) + 2 * np.exp(-(((x - 20.7) / 0.05) ** 2))
+    assert curve.peak.sel(method="mean-field").item() == pytest.approx(heights.max())
+
+
+def test_a_curves_memory_does_not_grow_with_its_formulas_length():
+    links = {f"d{k + 1}": f"d{k} + 0.01*tanh(d{k})" for k in range(30)}
+    model = {"derived": {"d0": "N*M", **links}, "time": "discrete", "states": "N"}
+    counts = [stt.NegativeBinomial(name, 3, variance=4) for name in "NM"]
+    tracemalloc.start()
+    curve_along("d30", stt.Joint(counts), "N", [1, 9], **model)
+    _, most = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert most < 200e6

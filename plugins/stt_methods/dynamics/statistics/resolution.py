@@ -12,7 +12,7 @@ import numpy as np
 from stt_core import Check, InputError, Rule
 from stt_core.toolkit import Array, Values, error_in_tails
 from stt_methods.dynamics.closed_model import ClosedModel
-from stt_methods.dynamics.following import crossings, on_grid
+from stt_methods.dynamics.following import crossings, highest, on_grid
 from stt_methods.dynamics.function import FINE, Choice
 from stt_methods.dynamics.rules import Average
 
@@ -118,7 +118,11 @@ def _sees_as_much(curve: Curve, grid: Array, finer: Array) -> bool:
         return False
     heights = np.nan_to_num(detail[:, 0], nan=-np.inf)
     best = grid[np.nan_to_num(values[:, 0], nan=-np.inf).argmax()]
-    return bool(heights[np.abs(finer - best) <= grid[1] - grid[0]].max() >= heights.max())
+    if heights[np.abs(finer - best) <= grid[1] - grid[0]].max() < heights.max():
+        return False
+    # Within one step of the grid there may be several tops, and a search climbs only one.
+    _, (peak,) = highest(curve, grid, values)
+    return not peak < heights.max() - _TOLERANCE * abs(heights.max())
 
 
 def _rules_for(exact: Callable[[Choice], Curve], grid: Array) -> tuple[Choice, list[Check]]:
