@@ -97,10 +97,13 @@ def regional(design, parameters, variation, method):
         if method == "exact":
             total += reference.average(function, means, variation, [names], is_fine=False)[0]
         elif method == "quadratic":
-            fine, coarse = (
+            sums = [
                 sum(reference.quadratic_terms(function, means, variation, names, step).values())
-                for step in (1e-4, 2e-4)
-            )
+                for step in (1e-4, 2e-4, 4e-4)
+            ]
+            fine, coarse, _ = sums
+            if np.ptp(sums) > 1e-3 + 0.1 * abs(fine):  # The differences straddle a kink.
+                raise UnsureError
             total += fine + (fine - coarse) / 3  # Richardson's extrapolation.
     return total
 
