@@ -116,6 +116,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = OPERATIONS | {
     "variance": _variance,
 }
 _AT_ONCE = 2**14  # Cells times points: small enough to stay in the processor's cache.
+_MOST_MOVING_POINTS = 2**21  # Cells times points: 16 MB for each array.
 
 _Step = tuple[int, Callable[..., Any], int, Any]
 
@@ -130,11 +131,12 @@ class Program:
     def __init__(self, graph: Graph, inputs: Sequence[int], roots: Sequence[int]) -> None:
         self._inputs, self._roots, self._slots = inputs, roots, list[Any]([None] * len(graph.nodes))
         self._points, self._is_batch = 1, False
+        self._moving_points = 1  # Of a rule that is made anew at each call.
         reached, once, each_time = set(inputs), list[int](), list[int]()
         for node in graph.needed(roots):
             kind, content, *_ = graph.nodes[node]
             if isinstance(kind, Code):
-                self._points = max(self._points, kind.points)
+                self._moving_points = max(self._moving_points, kind.points)
             if not reached.isdisjoint(graph.operands(node)):
                 reached.add(node)
                 each_time.append(node)
@@ -166,6 +168,11 @@ class Program:
                 slots[node] = inputs[at]
             _run(self._for_one, slots)
             return np.array([slots[node] for node in self._roots])
+        if inputs.ndim == 3 and inputs[0].size * self._moving_points > _MOST_MOVING_POINTS:
+            # Such a rule may hold a batch of draws, so the last axis stays whole.
+            rows = max(_MOST_MOVING_POINTS // (inputs.shape[2] * self._moving_points), 1)
+            firsts = range(0, inputs.shape[1], rows)
+            return np.hstack([self._of_many(inputs[:, first : first + rows]) for first in firsts])
         size = max(_AT_ONCE // self._points, 1)
         if self._is_batch or inputs[0].size <= size:
             return self._of_many(inputs)
