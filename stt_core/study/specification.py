@@ -130,7 +130,7 @@ class Study:
     def dimensions(self) -> dict[str, str]:
         """The results' dimension for each swept name."""
         taken = ("draw", "candidate") if self.steps else ("draw",)  # Intervals add these.
-        return {name: f"{name}_value" if name in taken else free_name(name) for name in self.sweep}
+        return {name: free_name(name, taken) for name in self.sweep}
 
     @property
     def swept_parameters(self) -> dict[str, Any]:
