@@ -64,9 +64,9 @@ def swept_quantities(
         InputError: If a name means nothing, or could mean two things.
     """
     quantities = _sweepable(model, variation)
+    meanings = {name: _meaning(name, quantities, model) for name in names}
     claims = []
-    for name in names:
-        breadths = _meaning(name, quantities, model)
+    for name, breadths in meanings.items():
         spared = _more_specifically_stated(breadths, stated, model)
         claims += [
             Claim(quantity, name, name, breadth)
@@ -77,7 +77,7 @@ def swept_quantities(
     for quantity, name in most_specific(claims).items():
         moved[name].append(quantity)
     for name in moved:
-        _refuse_crossing_keys(name, moved[name], quantities, stated, model)
+        _refuse_crossing_keys(name, meanings[name], moved[name], quantities, stated, model)
     idle = [name for name in moved if not moved[name]]
     if idle:
         raise InputError(f"Each element of {idle[0]} is swept under its own name too. Keep one.")
@@ -136,15 +136,15 @@ def _more_specifically_stated(
 
 def _refuse_crossing_keys(
     name: str,
+    swept: Mapping[Quantity, int],
     moved: Sequence[Quantity],
     quantities: Sequence[Quantity],
     stated: Sequence[Quantity],
     model: LocalModel,
 ) -> None:
     """Refuse a swept name that crosses a stated key with as many letters, as a row a diagonal."""
-    if not moved or not _breadth(name, moved[0], model):
+    if not moved or not swept[moved[0]]:
         return
-    swept = _meaning(name, quantities, model)
     family = _family(moved[0], model)
     for key in stated:
         if _family(key, model) != family or key in swept:

@@ -160,6 +160,8 @@ def _record(swept: SweptEstimates, answers: Placed) -> dict[str, Any]:
 
 def _refitted_values(answers: Placed) -> dict[str, list[Any]]:
     """List the values of each parameter that is not the same in all the answers."""
+    if len({answer.result.attrs.get("model") for _, answer in answers}) == 1:
+        return {}
     models = [record(answer.result, "model").get("parameters", {}) for _, answer in answers]
     values = {name: [model.get(name, {}).get("value") for model in models] for name in models[0]}
     return {name: row for name, row in values.items() if any(value != row[0] for value in row)}

@@ -29,7 +29,8 @@ def other_optima(problem: Problem, point: Array, errors: Array, seen: Array, ris
     error is measured by how far it can move alone.
     """
     least = problem.loss(point[None])[0]
-    errors = np.where(np.isnan(errors), resolution(problem, point), errors)
+    if np.isnan(errors).any():
+        errors = np.where(np.isnan(errors), resolution(problem, point), errors)
     starts = np.vstack([_exchanges(problem, point), seen])
     starts = starts[_is_far(problem, starts, point, errors)]
     losses = problem.loss(starts, np.zeros(len(starts), np.intp))
