@@ -267,14 +267,14 @@ def _differentiate(expression: Expression, name: str) -> Expression:
     return build.finish(slopes[root] if root in slopes else build.number(0))
 
 
-def _chain_rule(build: Builder, at: int, which: int, slope: int, is_clipped: bool) -> int:
+def _chain_rule(build: Builder, node: int, which: int, slope: int, is_clipped: bool) -> int:
     """Multiply a node's partial derivative by its operand's slope, either of which may be infinite.
 
     The branch that min or max passes over adds nothing, whatever its slope. And where a min or a
     max is flat, so is a root of it: ``sqrt(max(x, 0))`` has a slope of 0 below 0.
     """
-    operation = build.nodes[at][0]
-    partial = _partial(build, at, which)
+    operation = build.nodes[node][0]
+    partial = _partial(build, node, which)
     if operation in ("min", "max") or (is_clipped and operation == "0*" and which == 1):
         return build.apply("0*", partial, slope)
     if is_clipped and operation in ("sqrt", "^", "0*") and which == 0:

@@ -51,14 +51,16 @@ class MixedSolution(SurveyFit):
         if len(rows.strata.labels) == 1:
             return common
         apart = MixedSurvey.of(*shared, rows.data.source, rows.strata.codes)
-        own = cls(rows, apart, MixedFit(apart.model, has_lone_unit=_has_lone_unit(rows)), recipe)
+        separate = cls(
+            rows, apart, MixedFit(apart.model, has_lone_unit=_has_lone_unit(rows)), recipe
+        )
         try:
-            gain = common._aic - own._aic
+            gain = common._aic - separate._aic
         except InputError:  # One of them did not converge. If that is the first, it will say so.
             return common
         if gain > _SUPPORTED:
-            return own
-        rivals = {"a variance in each stratum": own} if gain >= -_SUPPORTED else {}
+            return separate
+        rivals = {"a variance in each stratum": separate} if gain >= -_SUPPORTED else {}
         return attrs.evolve(common, others=rivals)
 
     @property

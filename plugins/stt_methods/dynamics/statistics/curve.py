@@ -164,8 +164,8 @@ class CurveStatistic(Statistic):
             cells = np.flatnonzero(directions)
             near = (grid[cells] + grid[cells + 1]) / 2
             rising = directions[cells] > 0
-            found = follow_crossings(curve, grid, values, near, rising, with_steps=True)
-            is_zero = np.isfinite(found[:, 0])
+            roots = follow_crossings(curve, grid, values, near, rising, with_steps=True)
+            is_zero = np.isfinite(roots[:, 0])
             zeros.append((near[is_zero], rising[is_zero]))
         return attrs.evolve(self, zeros=zeros)
 

@@ -217,9 +217,9 @@ class MixedFit:
                 maxima.append(self._maximum(self._unpenalised, start, covariance, _UNPENALISED))
         if not maxima:
             return None
-        found: Array = maxima[self._unpenalised(np.array(maxima)).argmax()]
-        found[self.model.scale_count :] = 0
-        return found
+        best: Array = maxima[self._unpenalised(np.array(maxima)).argmax()]
+        best[self.model.scale_count :] = 0
+        return best
 
     @property
     def _restricted_maximum(self) -> Array:
@@ -248,10 +248,10 @@ class MixedFit:
             return inverse_curvature(curvature(log_likelihood, self.estimate), 100.0)
         count = self.model.scale_count
         point = self._restricted_maximum
-        found = inverse_curvature(curvature(self._restricted, point), 100.0)
+        covariance = inverse_curvature(curvature(self._restricted, point), 100.0)
         linear = self.model.linearise(point[None, :count], self._modes, self._prior_precision)
-        found[count:, count:] = linear.factor[0] @ linear.factor[0]
-        return found
+        covariance[count:, count:] = linear.factor[0] @ linear.factor[0]
+        return covariance
 
     def _log_posterior(
         self, points: Array, modes: Modes, tolerance: float = _ROUGH
