@@ -188,7 +188,9 @@ if not TYPE_CHECKING:
     _load = on_first_use(globals())
 
     def __getattr__(name: str) -> object:
-        return import_module("stt_core.plot") if name == "plot" else _load(name)
+        if name == "plot":
+            return import_module("stt_core.plot")
+        return _load(name)
 
     def __dir__() -> list[str]:
         return sorted({*globals(), *__all__})

@@ -28,7 +28,9 @@ class Check(str):
     def __new__(cls, topic: str, outcome: Outcome, message: str, **about: str) -> Check:
         require_known("outcome", [outcome], get_args(Outcome))
         check = super().__new__(cls, message)
-        check.topic, check.outcome, check.about = topic, outcome, about
+        check.topic = topic
+        check.outcome = outcome
+        check.about = about
         return check
 
     def __getnewargs__(self) -> tuple[Any, ...]:  # For copying and pickling.
@@ -52,7 +54,9 @@ class Check(str):
     @classmethod
     def of(cls, warning: str, topic: str = "") -> Check:
         """Take a check as it is, and plain text as the failure of one with this topic."""
-        return warning if isinstance(warning, cls) else cls.failed(topic, warning)
+        if isinstance(warning, cls):
+            return warning
+        return cls.failed(topic, warning)
 
     def reworded(self, message: str, **about: str) -> Check:
         """Give the same check with another message, and anything more that it is about."""

@@ -20,7 +20,9 @@ def near_matches(name: str, choices: Sequence[str]) -> str:
     """Offer the choices that resemble ``name``, as a sentence to append; empty if none does."""
     close = set(difflib.get_close_matches(name.casefold(), [c.casefold() for c in choices]))
     near = [choice for choice in choices if choice.casefold() in close]
-    return f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
+    if near:
+        return f" Did you mean {' or '.join(map(repr, near))}?"
+    return ""
 
 
 def unknown_name(what: str, name: str, known: Iterable[str]) -> InputError:

@@ -30,7 +30,8 @@ def study_from(arguments: Mapping[str, Any], **changes: Any) -> Study:
     asked = {
         heading: given[heading] for heading in released.HEADINGS if given.get(heading) is not None
     }
-    if both := asked.keys() & (others := named(given.get("questions") or {})).keys():
+    both = asked.keys() & (others := named(given.get("questions") or {})).keys()
+    if both:
         raise InputError(f"{min(both)} is given as an argument, and in questions too. Keep one.")
     given["questions"] = {
         name: _as_question(name, one) for name, one in {**asked, **others}.items()
@@ -43,7 +44,8 @@ def _as_question(heading: str, given: Question | Mapping[str, Any]) -> Question:
     """Take a question as it is, or make the registered one of that heading from its keys."""
     if isinstance(given, Question):
         return given
-    if heading not in (kinds := released.offered("question")):
+    kinds = released.offered("question")
+    if heading not in kinds:
         raise InputError(f"{unknown_name('question', heading, kinds)} Is its plugin installed?")
     question: Question = kinds[heading].of(given)
     return question

@@ -20,18 +20,21 @@ def group_dimensions(result: xr.Dataset) -> list[str]:
 
 def as_label(value: Any) -> str:
     """Write a coordinate's value as the label that it was in a table."""
-    return f"{value:.15g}" if isinstance(value, float) else str(value)
+    if isinstance(value, float):
+        return f"{value:.15g}"
+    return str(value)
 
 
 def group_labels(result: xr.Dataset) -> dict[str, dict[str, Any]]:
     """Return each group's name, such as ``2016/DM``, and its label in each of those dimensions."""
-    records, dims, found = record(result, "groups"), group_dimensions(result), {}
-    for labels in (
-        product(*(np.atleast_1d(result[dim]).tolist() for dim in dims)) if records else ()
-    ):
-        name = "/".join(map(as_label, labels))
-        if name in records:
-            found[name] = dict(zip(dims, labels, strict=True))
+    records = record(result, "groups")
+    dims = group_dimensions(result)
+    found = {}
+    if records:
+        for labels in product(*(np.atleast_1d(result[dim]).tolist() for dim in dims)):
+            name = "/".join(map(as_label, labels))
+            if name in records:
+                found[name] = dict(zip(dims, labels, strict=True))
     return found
 
 
@@ -47,7 +50,8 @@ def along_groups(result: xr.Dataset) -> xr.Dataset:
 
 def split_groups(result: xr.Dataset) -> dict[str, xr.Dataset]:
     """Return the results that one with groups was made from, by label; none if it has no groups."""
-    groups, records = {}, record(result, "groups")
+    groups = {}
+    records = record(result, "groups")
     for label, by in group_labels(result).items():
         part = result.sel({dim: by[dim] for dim in by if dim in result.dims}, drop=True)
         own = records[label]
@@ -56,11 +60,10 @@ def split_groups(result: xr.Dataset) -> dict[str, xr.Dataset]:
         for dim in set(part.dims) & own["sizes"].keys() - own["labels"].keys():
             if part.sizes[dim] > own["sizes"][dim]:
                 is_row = dim == "row"
-                part = (
-                    part.dropna(dim, how="all")
-                    if is_row
-                    else part.isel({dim: slice(own["sizes"][dim])})
-                )
+                if is_row:
+                    part = part.dropna(dim, how="all")
+                else:
+                    part = part.isel({dim: slice(own["sizes"][dim])})
         part.attrs = {k: v for k, v in result.attrs.items() if k != "groups"} | own["attrs"]
         groups[label] = part.drop_vars(list(by), errors="ignore")
     return groups

@@ -14,7 +14,8 @@ def on_first_use(namespace: dict[str, Any]) -> Callable[[str], Any]:
     """Make the ``__getattr__`` that carries out a module's ``if TYPE_CHECKING:`` imports."""
 
     def load(name: str) -> Any:
-        if name not in (homes := _homes(namespace["__file__"])):
+        homes = _homes(namespace["__file__"])
+        if name not in homes:
             raise AttributeError(f"module {namespace['__name__']!r} has no attribute {name!r}")
         module, original = homes[name]
         try:

@@ -32,7 +32,9 @@ class Name(NamedTuple):
         return cls(base.strip(), subscripts)
 
     def __str__(self) -> str:
-        return f"{self.base}[{','.join(self.subscripts)}]" if self.subscripts else self.base
+        if self.subscripts:
+            return f"{self.base}[{','.join(self.subscripts)}]"
+        return self.base
 
     def letters(self, labels: Labels) -> list[str]:
         """List its letters, each once."""
@@ -167,4 +169,6 @@ def parameter(name: str) -> Quantity:
 
 def quantity_labelled(label: str) -> Quantity:
     """Give the quantity behind a label from ``map_settings``. A plugin's may be plain text."""
-    return label.quantity if isinstance(label, Setting) else Quantity(label, ())
+    if isinstance(label, Setting):
+        return label.quantity
+    return Quantity(label, ())

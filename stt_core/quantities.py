@@ -58,7 +58,9 @@ def named(given: Any) -> Any:
     """Refuse values that have lost their names, as those of an R vector do."""
     if isinstance(given, str | float | int | list) and given != [] and given != "":
         raise InputError(f"Expected values by name, not {given!r}.{NAMES_FROM_R}")
-    return {} if isinstance(given, str | list) else given
+    if isinstance(given, str | list):
+        return {}
+    return given
 
 
 def as_setting(value: Any, what: str = "A value") -> Any:
@@ -73,7 +75,9 @@ def as_setting(value: Any, what: str = "A value") -> Any:
         raise InputError(f"{what} must be finite, not {value!r}.")
     if numbers.ndim == 0:
         return float(numbers)
-    return value.astype(float) if isinstance(value, xr.DataArray) else numbers
+    if isinstance(value, xr.DataArray):
+        return value.astype(float)
+    return numbers
 
 
 @attrs.frozen
@@ -157,7 +161,8 @@ def decimals_for(low: float, high: float, estimate: Any = math.nan) -> int | Non
     half = (high - low) / 2
     if not 1e-5 * max(abs(low), abs(high)) < half < math.inf:
         return None
-    if low < (estimate := float(estimate)) < high:
+    estimate = float(estimate)
+    if low < estimate < high:
         half = max(min(estimate - low, high - estimate), half / 10)
     return 1 - math.floor(math.log10(half))
 
@@ -168,7 +173,8 @@ def rounded(value: Any, decimals: int | None) -> str:
     if decimals is None or not math.isfinite(value) or value == 0:
         return figure(value)
     size = math.floor(math.log10(abs(value)))
-    decimals = max(decimals, 1 - size) if decimals < max(-size, min(1 - size, 0)) else decimals
+    if decimals < max(-size, min(1 - size, 0)):
+        decimals = max(decimals, 1 - size)
     if not -5 < size < 7:
         return f"{value:.{max(decimals + size, 1)}e}"
     return f"{round(value, decimals) + 0.0:{',' * (size > 3)}.{max(decimals, 0)}f}"
@@ -176,7 +182,9 @@ def rounded(value: Any, decimals: int | None) -> str:
 
 def as_texts(given: str | Iterable[str] | None) -> tuple[str, ...]:
     """Accept one text, several or none. R's vectors of length 1 arrive as a lone text."""
-    return (given,) if isinstance(given, str) else () if given is None else tuple(given)
+    if isinstance(given, str):
+        return (given,)
+    return () if given is None else tuple(given)
 
 
 def as_parameters(given: Mapping[str, Any]) -> dict[str, Parameter]:

@@ -85,7 +85,10 @@ def with_record(
     checks: Iterable[Check] = (),
 ) -> xr.Dataset:
     """Do as ``make_result`` does, without looking the layout up, which may load plugins."""
-    standings = [model.standing, *(p.standing for p in model.parameters.values())] if model else []
+    if model:
+        standings = [model.standing, *(p.standing for p in model.parameters.values())]
+    else:
+        standings = []
     marks = {standing, *({"illustrative"} & set(standings))} - {""}
     said = check_attributes([*warnings, *checks])
     for warning in said["warnings"].splitlines():
@@ -137,7 +140,8 @@ def check_attributes(given: Iterable[str]) -> dict[str, str]:
     """Write checks as a result holds them. A topic has not passed if anything in it has failed."""
     checks: dict[str, Check] = {}
     for check in map(Check.of, given):
-        if message := " ".join(check.split()):
+        message = " ".join(check.split())
+        if message:
             checks.setdefault(message, check)
     failed = {check.topic for check in checks.values() if check.outcome == "failed"}
     stored = [
@@ -188,10 +192,13 @@ def is_withheld(result: xr.Dataset) -> bool:
 
 def swept_dimensions(result: xr.Dataset) -> list[str]:
     """Return the dimensions of a result's sweep, if it has one."""
-    if "sweep" in (inputs := record(result, "inputs")):
+    inputs = record(result, "inputs")
+    if "sweep" in inputs:
         return [dim for dim in inputs["sweep"] if dim in result.dims]
     has_terms = result.attrs.get("layout") in ("decomposition", "fitness")
-    return [str(dim) for dim in result.mean_field.dims if dim != "output"] if has_terms else []
+    if has_terms:
+        return [str(dim) for dim in result.mean_field.dims if dim != "output"]
+    return []
 
 
 def best_method(result: xr.Dataset) -> str:
@@ -249,7 +256,9 @@ def _plain(data: Any) -> Any:
         return [_plain(value) for value in data]
     if isinstance(data, float) and not math.isfinite(data):
         return None
-    return data if data is None or isinstance(data, str | int | float) else str(data)
+    if data is None or isinstance(data, str | int | float):
+        return data
+    return str(data)
 
 
 def _joined(texts: Iterable[str]) -> str:
@@ -258,13 +267,18 @@ def _joined(texts: Iterable[str]) -> str:
 
 def quantity_of(result: xr.Dataset, output: str = "") -> str:
     """Return what a result's model gives, in a word or two."""
-    model, inputs = record(result, "model"), record(result, "inputs")
+    model = record(result, "model")
+    inputs = record(result, "inputs")
     outputs = list(dict.fromkeys(process["output"] for process in model.get("processes", ())))
     names = [process["name"] for process in model.get("processes", ())]
     if len(names) == 1 and names[0] != "total":
         return str(names[0])
     if model.get("time"):
         state = model["states"][outputs.index(output) if output in outputs else 0]
-        return f"d{state}/dt" if model["time"] == "continuous" else f"next {state}"
+        if model["time"] == "continuous":
+            return f"d{state}/dt"
+        return f"next {state}"
     output = output or next(iter(outputs), "value")
-    return str(inputs.get("response") or output) if output == "value" else output
+    if output == "value":
+        return str(inputs.get("response") or output)
+    return output

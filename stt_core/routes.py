@@ -56,13 +56,18 @@ def spell(key: str, example: Any = None, *, in_files: bool = True) -> str:
     a command. A key within another is ``"tally.species"``, and ``...`` stands for any value. One
     that is not ``in_files`` is always an argument or an option.
     """
-    options, is_file = _options.get(), _is_in_file.get() and in_files
+    options = _options.get()
+    is_file = _is_in_file.get() and in_files
     if options is not None and key in options and not is_file:
         return _as_option(key, example, options)
     if is_file or options is not None:
-        return key if example is None else f"{key} = {_as_toml(example)}"
+        if example is None:
+            return key
+        return f"{key} = {_as_toml(example)}"
     name = key.rpartition(".")[2]
-    return name if example is None else f"{name} = {_as_python(example)}"
+    if example is None:
+        return name
+    return f"{name} = {_as_python(example)}"
 
 
 def _as_option(key: str, example: Any, options: Mapping[str, str]) -> str:
@@ -81,12 +86,16 @@ def _as_option(key: str, example: Any, options: Mapping[str, str]) -> str:
 def _as_typed(value: Any) -> str:
     if isinstance(value, list):
         return shlex.quote(",".join(map(str, value)))
-    return "..." if value is ... else shlex.quote(str(value))
+    if value is ...:
+        return "..."
+    return shlex.quote(str(value))
 
 
 def _as_toml(value: Any) -> str:
     if not isinstance(value, Mapping):
-        return "..." if value is ... else json.dumps(value, ensure_ascii=False)
+        if value is ...:
+            return "..."
+        return json.dumps(value, ensure_ascii=False)
     names = (name if name.isascii() and name.isidentifier() else _as_toml(name) for name in value)
     pairs = zip(names, map(_as_toml, value.values()), strict=True)
     return f"{{ {', '.join(f'{name} = {text}' for name, text in pairs)} }}"
@@ -94,5 +103,7 @@ def _as_toml(value: Any) -> str:
 
 def _as_python(value: Any) -> str:
     if not isinstance(value, Mapping):
-        return str(value) if isinstance(value, bool) else _as_toml(value)
+        if isinstance(value, bool):
+            return str(value)
+        return _as_toml(value)
     return f"{{{', '.join(f'{_as_toml(k)}: {_as_python(v)}' for k, v in value.items())}}}"

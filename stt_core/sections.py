@@ -66,7 +66,8 @@ def key(
     default: Any, meaning: str, metavar: str = "", *, option: str | None = "", in_files: bool = True
 ) -> Any:
     """Declare a key. Its option is named after it, unless ``option`` says otherwise."""
-    default = attrs.Factory(dict) if default == {} else default
+    if default == {}:
+        default = attrs.Factory(dict)
     about = {"meaning": meaning, "metavar": metavar, "option": option, "in_files": in_files}
     return attrs.field(default=default, metadata=about)
 
@@ -78,13 +79,20 @@ def keys_of(kind: type[Section]) -> dict[str, Key]:
 
 @cache
 def _keys_of(kind: type) -> dict[str, Key]:
-    types, keys = get_type_hints(kind), {}
+    types = get_type_hints(kind)
+    keys = {}
     for field in attrs.fields(kind):
-        about, name = field.metadata, field.name
+        about = field.metadata
+        name = field.name
         default = {} if isinstance(field.default, attrs.Factory) else field.default  # type: ignore[arg-type]
-        in_files, option = about.get("in_files", True), about.get("option", "")
-        option = None if option is None or not in_files else option or f"--{name}".replace("_", "-")
-        meaning, metavar = about.get("meaning", ""), about.get("metavar", "")
+        in_files = about.get("in_files", True)
+        option = about.get("option", "")
+        if option is None or not in_files:
+            option = None
+        else:
+            option = option or f"--{name}".replace("_", "-")
+        meaning = about.get("meaning", "")
+        metavar = about.get("metavar", "")
         keys[name] = Key(name, types[name], default, meaning, option, metavar, in_files)
     return keys
 
@@ -140,7 +148,10 @@ def origin_of(form: Any) -> Any:
 
 def forms_of(kind: Any) -> list[Any]:
     """List the alternatives in a type, apart from ``None``."""
-    every = get_args(kind) if origin_of(kind) in (Union, UnionType) else [kind]
+    if origin_of(kind) in (Union, UnionType):
+        every = get_args(kind)
+    else:
+        every = (kind,)
     return [form for form in every if form is not NoneType]
 
 
@@ -204,7 +215,10 @@ def checked(value: Any, kind: Any, place: str, from_file: bool) -> Any:
                 _fits(value, item) for item in forms_of(get_args(form)[0])
             ):
                 return checked([value], form, place, from_file)
-        hint = NAMES_FROM_R if not from_file and _takes_only_a_table(kind) else ""
+        if not from_file and _takes_only_a_table(kind):
+            hint = NAMES_FROM_R
+        else:
+            hint = ""
         raise InputError(f"{place} must be {in_words(kind)}, not {value!r}.{hint}")
     if any(type(value) is form for form in forms if form not in _WORDS):
         return value  # Such as a Dataset, which is a mapping too.
@@ -214,14 +228,19 @@ def checked(value: Any, kind: Any, place: str, from_file: bool) -> Any:
         if len(forms) == 1 or value.keys() & keys_of(form).keys():
             return _section(value, form, place, from_file)
         form = forms[1]
-    origin, inner = origin_of(form), get_args(form)
+    origin = origin_of(form)
+    inner = get_args(form)
     if origin is Mapping:
         return {k: checked(v, inner[1], f"{place}.{k}", from_file) for k, v in value.items()}
     if origin is Sequence:
         return tuple(checked(item, inner[0], place, from_file) for item in value)
     if origin is Literal and value not in inner:
         raise unknown_name(place.rpartition(".")[2].replace("_", " "), value, inner)
-    return int(value) if form is int else float(value) if form in (float, Limit) else value
+    if form is int:
+        return int(value)
+    if form in (float, Limit):
+        return float(value)
+    return value
 
 
 def _section(given: Mapping[str, Any], kind: type, place: str, from_file: bool) -> Any:
@@ -232,6 +251,7 @@ def _section(given: Mapping[str, Any], kind: type, place: str, from_file: bool) 
             raise unknown_name(f"key in [{place}]" if place else "key", str(name), keys)
         if value is not None:
             values[name] = checked(value, keys[name].type, f"{place}.{name}".lstrip("."), from_file)
-    if missing := [k for k, one in keys.items() if one.is_needed and k not in values]:
+    missing = [k for k, one in keys.items() if one.is_needed and k not in values]
+    if missing:
         raise InputError(f"[{place}] needs {' and '.join(missing)}.")
     return kind(**values)

@@ -106,7 +106,9 @@ def with_roles(dataset: xr.Dataset) -> xr.Dataset:
             if _can_describe(variable, answer, kind, has_intervals):
                 labelled[role.name] = variable.copy(deep=False)
                 labelled[role.name].attrs = {**variable.attrs, "role": kind, "of": name}
-    return dataset.assign(labelled) if labelled else dataset
+    if labelled:
+        return dataset.assign(labelled)
+    return dataset
 
 
 def _can_describe(

@@ -65,7 +65,8 @@ def prose(thing: object) -> str:
 def members(kind: type) -> Iterator[str]:
     """List a class's own documented methods and properties, and those of any private parent."""
     hidden = "|".join(["_(?!_call__).*", *FOR_THE_FRAMEWORK.get(kind.__name__, "").split()])
-    public, seen = [one for names in PUBLIC.values() for one in names.values()], set()
+    public = [one for names in PUBLIC.values() for one in names.values()]
+    seen = set()
     for parent in kind.__mro__:
         if parent is not kind and (parent in public or not parent.__module__.startswith("stt_")):
             break
@@ -84,9 +85,9 @@ def entry(title: str, thing: object) -> str:
     parts = [f"### {title}", f"```text\n{signature}\n```", prose(thing)]
     if inspect.isclass(thing):
         parents = (f"stt.{n}" for n, one in PUBLIC["stt"].items() if one in thing.__mro__[1:])
-        parts += (
-            [f"It is a kind of {', '.join(links)}."] if (links := list(map(link, parents))) else []
-        )
+        links = list(map(link, parents))
+        if links:
+            parts += [f"It is a kind of {', '.join(links)}."]
         parts.append("\n".join(members(thing)))
     return "\n\n".join(filter(None, parts))
 

@@ -36,7 +36,9 @@ NOTICE = "<!-- Made by tools/make_docs.py. Edit the code that it reads, then run
 
 def markdown(table: pd.DataFrame) -> str:
     def text(value: object, column: str) -> str:
-        return f"`{value}`" if column in ("formula", "name", "term", "model") else cell(value)
+        if column in ("formula", "name", "term", "model"):
+            return f"`{value}`"
+        return cell(value)
 
     rows = [[text(value, column) for column, value in row.items()] for _, row in table.iterrows()]
     return "\n".join(
@@ -48,7 +50,8 @@ def system_page(card: stt_registry.ModelCard) -> str:
     uses = f"    stt demo {card.name} --out DIR\n    stt verify {card.name}"
     parts = [f"# {card.title}", card.summary, uses, f"Source: {card.citation}"]
     for title, table in describe.card_tables(card).items():
-        parts += [f"## {title}", markdown(table)] * bool(len(table))
+        if len(table):
+            parts += [f"## {title}", markdown(table)]
     if card.community:
         parts += [
             "## Settings for `stt coexist --param`",
@@ -60,8 +63,14 @@ def system_page(card: stt_registry.ModelCard) -> str:
 
 def key_row(name: str, key: Key) -> dict[str, str]:
     first = forms_of(key.type)[0]
-    choices = [f'`"{one}"`' for one in get_args(first)] if get_origin(first) is Literal else []
-    default = f"`{json.dumps(key.default)}`" if key.default and not key.is_needed else ""
+    if get_origin(first) is Literal:
+        choices = [f'`"{one}"`' for one in get_args(first)]
+    else:
+        choices = []
+    if key.default and not key.is_needed:
+        default = f"`{json.dumps(key.default)}`"
+    else:
+        default = ""
     return {
         "name": name,
         "value": ", ".join(choices) or in_words(key.type).replace("a table", "values by name"),
@@ -74,7 +83,8 @@ def key_rows(section: type[Section], prefix: str = "") -> Iterator[dict[str, str
     for name, key in keys_of(section).items():
         if key.in_files:
             yield key_row(prefix + name, key)
-            if has_keys(inner := forms_of(key.type)[0]):
+            inner = forms_of(key.type)[0]
+            if has_keys(inner):
                 yield from key_rows(inner, f"{name}.")
 
 
@@ -113,9 +123,10 @@ def first_lines(module) -> Iterator[tuple[str, str, str]]:
         is_own = not member.is_alias and not name.startswith("_")
         if name in getattr(module, "__all__", [name] * is_own):
             target = member.final_target if member.is_alias else member
-            text = (
-                target.docstring.value if target.docstring else f"`{getattr(target, 'value', '')}`"
-            )
+            if target.docstring:
+                text = target.docstring.value
+            else:
+                text = f"`{getattr(target, 'value', '')}`"
             text = text.split("\n\n")[0].replace("\n", " ").replace("``", "`")
             yield target.module.path, name, text.replace("|", "or")
 
@@ -158,9 +169,8 @@ if __name__ == "__main__":
             if p.name != "commands.md" and p.read_text("utf-8") != text
         ]
         flags = {word for word in pages["commands.md"].split() if word.startswith("--")}
-        stale += ["commands.md"] * bool(
-            flags - set((DOCS / "commands.md").read_text("utf-8").split())
-        )
+        if flags - set((DOCS / "commands.md").read_text("utf-8").split()):
+            stale += ["commands.md"]
         sys.exit(f"Out of date: {', '.join(stale)}. Run make docs." if stale else 0)
     for path, text in texts.items():
         path.write_text(text, encoding="utf-8")

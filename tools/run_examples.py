@@ -23,7 +23,8 @@ BLOCK = re.compile(r"(?:<!-- file: (\S+) -->\n)?^```(\w*)\n(.*?)^```", re.DOTALL
 
 def script(page: Path) -> str:
     """One program that does all that the page shows, in order."""
-    steps, in_r = [], []
+    steps = []
+    in_r = []
     for file, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         if file:
             steps.append(f"__import__('pathlib').Path({file!r}).write_text({code!r}, 'utf-8')")
@@ -64,8 +65,9 @@ if __name__ == "__main__":
                 capture_output=True,
                 text=True,
             )
-            for name in figures(page) if keeps_figures and not run.returncode else ():
-                shutil.copy(Path(folder, name), ROOT / "docs/figures")
+            if keeps_figures and not run.returncode:
+                for name in figures(page):
+                    shutil.copy(Path(folder, name), ROOT / "docs/figures")
         print(f"{'FAIL' if run.returncode else 'ok':4} {page.name}")
         if run.returncode:
             failed.append(page)

@@ -74,9 +74,9 @@ def _arguments(thing: object) -> list[str]:
     except (TypeError, ValueError):
         return []
     return [
-        "*" * (p.kind in (p.KEYWORD_ONLY, p.VAR_KEYWORD))
+        ("*" if p.kind in (p.KEYWORD_ONLY, p.VAR_KEYWORD) else "")
         + p.name
-        + "=" * (p.default is not p.empty)
+        + ("=" if p.default is not p.empty else "")
         for p in parameters
         if not p.name.startswith("_")
     ]

@@ -37,7 +37,8 @@ class Registry:
         problems: list[str] | None = None,
     ) -> None:
         self._items = {kind: dict[str, Any]() for kind in KINDS} | (items or {})
-        self._sources, self._problems = sources or {}, problems or []
+        self._sources = sources or {}
+        self._problems = problems or []
         self._waiting: list[EntryPoint] = []
         self._is_loading = False
         self._importing: list[EntryPoint] = []
@@ -105,7 +106,10 @@ class Registry:
 
     def refusal(self, message: str) -> Exception:
         """Make the error for something that is not on offer, perhaps since its plugin is broken."""
-        broken = ["Some plugins did not load; see stt list."] * bool(self._problems)
+        if self._problems:
+            broken = ["Some plugins did not load; see stt list."]
+        else:
+            broken = []
         return _refusal(" ".join([message, *broken, *self._problems]))
 
     def add_plugin(self, plugin: object, source: str) -> None:
@@ -132,7 +136,8 @@ class Registry:
                     f"{point.value}. Rename one entry point."
                 )
             owners.setdefault(point.name, point.value)
-            if plugin := self._import(point):
+            plugin = self._import(point)
+            if plugin:
                 self._take_in(plugin, _source(point))
         self._is_loading = False
         self._waiting = list(self._importing)
@@ -158,7 +163,8 @@ class Registry:
     def _take_in(self, plugin: object, source: str) -> None:
         from stt_core.errors import unknown_name
 
-        if (marked := self._call_hooks(plugin, source, _HOOKS)) is None:
+        marked = self._call_hooks(plugin, source, _HOOKS)
+        if marked is None:
             return
         for name in sorted(marked - _HOOKS.keys()):
             self._note(f"Plugin {source}: {unknown_name('hook', name, _HOOKS)}")
@@ -216,7 +222,8 @@ class Registry:
             return
         for rival in rivals:
             self._items[rival].pop(name, None)
-        self._items[kind][name], self._sources[kind, name] = item, source
+        self._items[kind][name] = item
+        self._sources[kind, name] = source
 
 
 @cache
@@ -255,7 +262,9 @@ def _is_a(kind: str, item: Any) -> bool:
         base = stt.Question if kind == "question" else Section
         return isinstance(item, type) and issubclass(item, base)
     expected = {"system": ModelCard, "model": stt.LocalModel, "layout": stt.Layout}.get(kind)
-    return isinstance(item, expected) if expected else callable(item)
+    if expected:
+        return isinstance(item, expected)
+    return callable(item)
 
 
 def _refusal(message: str) -> Exception:

@@ -92,10 +92,8 @@ def check_derivatives(model: stt.LocalModel, values: Values) -> None:
     for process in model.processes:
         pairs = combinations_with_replacement(process.inputs, 2)
         for names in (*((name,) for name in process.inputs), *pairs):
-            own, numerical = (
-                process.derivative(values, *names),
-                stt.Process.derivative(process, values, *names),
-            )
+            own = process.derivative(values, *names)
+            numerical = stt.Process.derivative(process, values, *names)
             sizes = np.prod(
                 np.broadcast_arrays(*(np.abs(values[name]) + 1e-12 for name in names)), axis=0
             )
@@ -276,7 +274,11 @@ def _model_checks(
 
 def _checks(target: str | ModelCard, study: Any) -> Iterator[tuple[str, Callable[[], None]]]:
     items = registry().items
-    card = target if isinstance(target, ModelCard) else items["system"].get(target)
+    card: ModelCard | None
+    if isinstance(target, ModelCard):
+        card = target
+    else:
+        card = items["system"].get(target)
     if card:
         yield "card complete", partial(check_card, card)
         for name in (None, *card.variants):

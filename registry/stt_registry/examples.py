@@ -54,7 +54,8 @@ def _default_example(card: ModelCard) -> Example:
 
 
 def _default_tables(card: ModelCard) -> dict[str, pd.DataFrame]:
-    generator, variation = np.random.default_rng(1), card.variation
+    generator = np.random.default_rng(1)
+    variation = card.variation
     if not variation.has_distribution:
         raise InputError(f"To simulate an example, the card of {card.name} needs a distribution.")
     table = pd.DataFrame(variation.sample(_PATCHES, generator))

@@ -30,7 +30,10 @@ def _identity_or_refusal(path: Path) -> tuple[int, ...]:
     try:
         return _identity(path)
     except (FileNotFoundError, NotADirectoryError):
-        beside = sorted(p.name for p in path.parent.iterdir()) if path.parent.is_dir() else []
+        if path.parent.is_dir():
+            beside = sorted(p.name for p in path.parent.iterdir())
+        else:
+            beside = []
         raise InputError(f"There is no file {path}.{near_matches(path.name, beside)}") from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
@@ -84,7 +87,10 @@ def decode(path: Path, content: bytes, encoding: str | None = None) -> tuple[str
     encoding = encoding or next((e for mark, e in _MARKS.items() if content.startswith(mark)), None)
     start = content[:400]
     if encoding is None and start.count(0) > len(start) / 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+        if start[1::2].count(0) > start[::2].count(0):
+            encoding = "utf-16-le"
+        else:
+            encoding = "utf-16-be"
     try:
         return content.decode(encoding or "utf-8").lstrip("\ufeff"), False
     except LookupError:
@@ -106,8 +112,12 @@ def read_file(path: Path) -> pd.DataFrame | xr.Dataset:
     """Open a table, or rasters, with the reader that is registered for the file's suffix."""
     require_file(path)
     readers = registry().offered("reader")
-    if (reader := readers.get(path.suffix.lower())) is None:
-        known = f" There are readers for {', '.join(readers)}." * bool(readers)
+    reader = readers.get(path.suffix.lower())
+    if reader is None:
+        if readers:
+            known = f" There are readers for {', '.join(readers)}."
+        else:
+            known = ""
         raise registry().refusal(f"No plugin reads {path}.{known}")
     content = reader(path)
     if not isinstance(content, pd.DataFrame | xr.Dataset):

@@ -21,7 +21,8 @@ from stt_core.errors import InputError
 
 Writer: TypeAlias = Callable[[Path], object]
 
-MAIN, GUIDE = "result.nc", "0-start-here.txt"
+MAIN = "result.nc"
+GUIDE = "0-start-here.txt"
 _GROUP = "folder"
 _DRAFT = re.compile(r"\.[0-9a-f]{32}\.\w+")
 
@@ -128,7 +129,10 @@ def _earlier_parts(folder: Path) -> set[Path]:
     if not _is_result(folder / MAIN):
         return set()
     with h5netcdf.File(folder / MAIN, "r") as file:
-        sums = json.loads(file[_GROUP].attrs["files"]) if _GROUP in file.groups else None
+        if _GROUP in file.groups:
+            sums = json.loads(file[_GROUP].attrs["files"])
+        else:
+            sums = None
     if sums is None:
         return _unlisted_parts(folder)
     unchanged = (p for p in folder.iterdir() if p.name in sums and _checksum(p) == sums[p.name])

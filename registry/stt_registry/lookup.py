@@ -62,7 +62,9 @@ def get_distributions(given: str | Mapping[str, str] | None) -> Any:
     """Return one kind of variation, or one for each input, by name. ``empirical`` is no kind."""
     if isinstance(given, Mapping):
         return {name: get_distributions(kind) for name, kind in given.items()}
-    return given if given == "empirical" else given and registry().get("variation", given)
+    if given == "empirical":
+        return given
+    return given and registry().get("variation", given)
 
 
 def call_with(factory: Callable[..., Any], options: Mapping[str, Any], what: str) -> Any:

@@ -42,7 +42,9 @@ def in_reading_order(results: Results) -> dict[str, xr.Dataset]:
 
     def precedence(name: str) -> int:
         marks = parts[name].attrs.get("layout"), parts[name].attrs.get("question")
-        return layout_of(parts[name]).precedence if name in marks else 0
+        if name in marks:
+            return layout_of(parts[name]).precedence
+        return 0
 
     return {name: parts[name] for name in sorted(parts, key=precedence, reverse=True)}
 
@@ -67,7 +69,8 @@ def store(
     parts = parts_of(results)
     files = _writers(parts, path)
     is_input = partial(was_read, even_as_result=strict)
-    if lost := list(filter(is_input, files)):
+    lost = list(filter(is_input, files))
+    if lost:
         raise InputError(
             f"{lost[0]} is the input to this or an earlier analysis, and would be lost. Choose "
             "another place."
@@ -81,7 +84,8 @@ def store(
 def check_destination(path: Path) -> bool:
     """Refuse a place that cannot take a result, and say whether it is a folder."""
     suffix = path.suffix.lower()
-    is_file = suffix in (writers := registry().offered("writer"))
+    writers = registry().offered("writer")
+    is_file = suffix in writers
     if is_file and path.is_dir():
         raise InputError(f"{path} is a folder. Choose another name for the file.")
     if (
@@ -126,12 +130,14 @@ def _guide(stems: Mapping[str, str], parts: Mapping[str, xr.Dataset], path: Path
         chosen = {s: n for s, n in stems.items() if ("side_analysis" in parts[n].attrs) == aside}
         return "".join(f"    {s}: {n}\n" if s != n else f"    {s}\n" for s, n in chosen.items())
 
-    own, asides = listed(False), listed(True)
+    own = listed(False)
+    asides = listed(True)
     text = (
         "Open report.html in a browser. It has the finding, the figures and the methods.\n\n"
         "terms.csv opens in a spreadsheet, and result.nc holds every number for Python or R.\n"
     )
-    text += f"Each further part of the study has a .csv and a .nc too:\n\n{own}" * bool(own)
+    if own:
+        text += f"Each further part of the study has a .csv and a .nc too:\n\n{own}"
     text += "\nIf there is a study.toml, edit it and its tables, then use: "
     text += "stt run study.toml --out NEW\n"
     if asides:
@@ -179,5 +185,6 @@ def decode_times(data: xr.Dataset) -> xr.Dataset:
             with contextlib.suppress(ValueError, OverflowError), warnings.catch_warnings():
                 warnings.simplefilter("ignore", xr.SerializationWarning)
                 dates = xr.coders.CFDatetimeCoder().decode(variable.to_base_variable()).load()
-                data = data.assign_coords({name: dates}) if name in data.coords else data
+                if name in data.coords:
+                    data = data.assign_coords({name: dates})
     return data

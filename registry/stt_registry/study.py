@@ -60,7 +60,8 @@ def study_of(file: StudyFile) -> Study:
     """Look up every name in a study's keys."""
     stated_keys = [key for entry in file.document.variation for key in _stated_keys(entry)]
     file = _spelled_out(file)
-    document, keys = file.document, file.document.model
+    document = file.document
+    keys = file.document.model
     stated = [entry for entry in document.variation if entry.means]
     steps = [fit_step(file, entry) for entry in document.fit]
     steps += [variation_step(file, entry) for entry in document.variation if not entry.means]
@@ -72,7 +73,9 @@ def study_of(file: StudyFile) -> Study:
     _check_declarations(file)
 
     def named_table(given: Any) -> Any:
-        return file.table(given) if isinstance(given, str) else given
+        if isinstance(given, str):
+            return file.table(given)
+        return given
 
     return Study(
         steps=steps,
@@ -99,7 +102,8 @@ def _spelled_out(file: StudyFile) -> StudyFile:
     """Repeat for each label the keys that the variation and the questions write with a letter."""
     if not file.index:
         return file
-    index, document = Index.of(file.index), file.document
+    index = Index.of(file.index)
+    document = file.document
     return file.changed(
         variation=[spelled_out(entry, index) for entry in document.variation],
         questions={name: spelled_out(one, index) for name, one in document.questions.items()},
@@ -125,7 +129,8 @@ def _fits(file: StudyFile) -> list[tuple[FitSection, StepKeys]]:
 
 def _check_declarations(file: StudyFile) -> None:
     """Refuse roles and units that no model would take."""
-    keys, models = file.document.model, [file.model] if file.model else []
+    keys = file.document.model
+    models = [file.model] if file.model else []
     for entry, added in _fits(file):
         models += added.candidates(entry, file).values()
     if not models:
@@ -133,8 +138,9 @@ def _check_declarations(file: StudyFile) -> None:
             ["roles", "units"], "needs a model: in [model], or as a fit's models or formulas."
         )
     roles = keys.roles
-    for one in (one for one in models if one.indexing):
-        roles = one.indexing.by_element(roles, one.inputs)
+    for one in models:
+        if one.indexing:
+            roles = one.indexing.by_element(roles, one.inputs)
     require_known("name in roles", roles, [name for one in models for name in one.inputs])
 
 
@@ -152,17 +158,25 @@ def _unused(file: StudyFile) -> Iterator[str]:
             yield f"The table {name} is declared, but nothing uses it. Use it, or remove it."
         elif name not in surveys:
             entry.refuse(["units"], f"is for a step's table, which {name} is not. Remove it.")
-    used = {one.name.partition("[")[0] for one in file.model.stages[0]} if file.model else ()
-    letters = file.model.indexing.subscripts if file.model and file.model.indexing else ()
+    if file.model:
+        used = {one.name.partition("[")[0] for one in file.model.stages[0]}
+    else:
+        used = set()
+    if file.model and file.model.indexing:
+        letters = file.model.indexing.subscripts
+    else:
+        letters = ()
     if document.model.index and not (letters or document.fit):
         yield "index is declared, but no formula uses its letters. Use them, or remove it."
-    for name in (name for name in document.model.derived if name.partition("[")[0] not in used):
-        yield f"The derived {name} is declared, but no formula uses it. Use it, or remove it."
+    for name in document.model.derived:
+        if name.partition("[")[0] not in used:
+            yield f"The derived {name} is declared, but no formula uses it. Use it, or remove it."
 
 
 def signed(file: StudyFile, results: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     """Put the tables' standing on every result, and any file's text on the first."""
-    main, marks = next(iter(results)), list(map(standing_of, file.tables.values()))
+    main = next(iter(results))
+    marks = list(map(standing_of, file.tables.values()))
     if main == "result":
         marks.append(results[main].attrs.get("standing", ""))
     marked = {name: stt.add_standing(one, ", ".join(marks)) for name, one in results.items()}

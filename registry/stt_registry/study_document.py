@@ -43,7 +43,9 @@ def section_named(heading: str) -> type[Section]:
     if heading in _SECTIONS:
         added = keys_added_to(heading)
         section: Any = _SECTIONS[heading]
-        return extended(section, added) if added else _SECTIONS[heading]
+        if added:
+            return extended(section, added)
+        return _SECTIONS[heading]
     if (
         heading not in registry().offered("question")
         and heading not in registry().items["question"]
@@ -90,4 +92,6 @@ def _type_of(heading: str) -> Any:
     section: Any = section_named(heading)
     if heading == "data":
         return Mapping[str, section]
-    return Sequence[section] if heading in ("fit", "variation", "estimate") else section
+    if heading in ("fit", "variation", "estimate"):
+        return Sequence[section]
+    return section

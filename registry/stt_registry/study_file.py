@@ -49,9 +49,13 @@ class StudyFile:
     def read(cls, study: Source, data: Any = None) -> Self:
         """Open a file, or a folder's ``study.toml``; or take the same keys as a mapping."""
         if isinstance(study, Mapping):
-            path, document = None, StudyDocument.of({k: study[k] for k in study if k != "format"})
+            path = None
+            document = StudyDocument.of({k: study[k] for k in study if k != "format"})
         else:
-            path = Path(study) / "study.toml" if Path(study).is_dir() else Path(study)
+            if Path(study).is_dir():
+                path = Path(study) / "study.toml"
+            else:
+                path = Path(study)
             document = read_toml(path, StudyDocument.of, STUDY_FORMAT)
         if isinstance(data, pd.DataFrame):
             data = {next(iter(document.data)) if len(document.data) == 1 else "table": data}
@@ -61,8 +65,9 @@ class StudyFile:
         declared = {**document.data, **{n: document.data.get(n, DataSection()) for n in frames}}
         found = cls(attrs.evolve(document, data=declared), path, frames=frames)
         with found.explained():
-            for name in (name for name in declared if not (declared[name].file or name in frames)):
-                raise InputError(f"[data.{name}] needs file.")
+            for name in declared:
+                if not (declared[name].file or name in frames):
+                    raise InputError(f"[data.{name}] needs file.")
         return found
 
     @property
@@ -87,7 +92,9 @@ class StudyFile:
         return attrs.evolve(self, document=attrs.evolve(self.document, **sections))
 
     def _beside(self, name: str) -> Path:
-        return self.path.parent / name if self.path else Path(name)
+        if self.path:
+            return self.path.parent / name
+        return Path(name)
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -110,7 +117,9 @@ class StudyFile:
     def _prepared(self, source: Any, entry: DataSection, waiting: tuple[str, ...]) -> Any:
         for keys in added_keys("data", entry):
             source = keys.prepare(source, lambda other: self.table(other, waiting))
-        return read_file(source) if isinstance(source, Path) else source
+        if isinstance(source, Path):
+            return read_file(source)
+        return source
 
     def table(self, name: str | pd.DataFrame, waiting: tuple[str, ...] = ()) -> Any:
         """Give a declared table or raster, or else read a file. A DataFrame stands for itself."""
@@ -128,14 +137,18 @@ class StudyFile:
         tables: list[pd.DataFrame] = []
         for name in names:
             is_pattern = isinstance(name, str) and "*" in name
-            matches = sorted(glob.glob(str(name), root_dir=self._beside("."))) if is_pattern else []
+            if is_pattern:
+                matches = sorted(glob.glob(str(name), root_dir=self._beside(".")))
+            else:
+                matches = []
             tables += map(self.table, matches or [name])
         return tables or None
 
     @cached_property
     def tables_with_other_jobs(self) -> list[str]:
         """The names of the tables that the model, the questions or other tables use."""
-        document, jobs = self.document, list[Any](self.document.model.draws)
+        document = self.document
+        jobs = list[Any](self.document.model.draws)
         model = document.model
         jobs += [one.get("data") for one in model.parameters.values() if isinstance(one, Mapping)]
         jobs += [one.partition(".")[0] for one in model.index.values() if isinstance(one, str)]
@@ -157,7 +170,8 @@ class StudyFile:
             # A table that gives an index its labels may well be the one that is fitted too.
             sources = [str(one).partition(".")[0] for one in self.document.model.index.values()]
             free = free or [name for name in self.tables if name in sources]
-            if len(free := free or list(self.tables)) != 1:
+            free = free or list(self.tables)
+            if len(free) != 1:
                 raise InputError(
                     'Each step needs data = "NAME", for a table declared as [data.NAME].'
                 )
@@ -167,7 +181,8 @@ class StudyFile:
 
     def step(self, entry: EstimateSection, estimator: stt.Estimator) -> stt.Step:
         """Make an entry's step, with this estimator."""
-        name, keys = self.table_for(entry.data), entry.given([*STEP_KEYS, "staged"])
+        name = self.table_for(entry.data)
+        keys = entry.given([*STEP_KEYS, "staged"])
         keys.pop("data", None)
         return stt.Step(estimator, self.tables[name], units=self.document.data[name].units, **keys)
 
@@ -185,7 +200,10 @@ class StudyFile:
         """Those of ``[model]``, with any tables in the place of their names."""
         found = dict(self.document.model.parameters)
         indexing = self.model.indexing if self.model else None
-        indexed = {element.base for element in indexing.elements.values()} if indexing else set()
+        if indexing:
+            indexed = {element.base for element in indexing.elements.values()}
+        else:
+            indexed = set()
         for name, given in found.items():
             if isinstance(given, Mapping) and "data" in given:
                 found[name] = {**given, "data": self.table(str(given["data"]))}
@@ -213,16 +231,22 @@ class StudyFile:
             model = get_model(keys.name)
         else:
             return None
-        return with_time(model, keys.time, keys.state) if keys.time or keys.state else model
+        if keys.time or keys.state:
+            return with_time(model, keys.time, keys.state)
+        return model
 
     def declared(self, model: stt.LocalModel) -> stt.LocalModel:
         """Add ``[model]``'s units, and its roles for the inputs that this model has."""
         keys = self.document.model
         variables = dict(model.variables)
-        roles = (
-            model.indexing.by_element(keys.roles, model.inputs) if model.indexing else keys.roles
-        )
-        for name in (name for name in roles if name in model.inputs):
-            variables[name] = attrs.evolve(variables.get(name, stt.Variable()), role=roles[name])
+        if model.indexing:
+            roles = model.indexing.by_element(keys.roles, model.inputs)
+        else:
+            roles = keys.roles
+        for name in roles:
+            if name in model.inputs:
+                variables[name] = attrs.evolve(
+                    variables.get(name, stt.Variable()), role=roles[name]
+                )
         units = model.units if keys.units is None else keys.units
         return attrs.evolve(model, variables=variables, units=units)

@@ -15,7 +15,8 @@ from stt_registry.study_sections import STEP_KEYS, EstimateSection, FitSection, 
 
 def plugged_step(study: StudyFile, entry: EstimateSection) -> stt.Step:
     """Make the step of an entry that names a registered estimator."""
-    if (name := entry.estimator) is None:
+    name = entry.estimator
+    if name is None:
         raise InputError('[[estimate]] needs estimator = "NAME"; see stt list.')
     allowed = [*keys_of(EstimateSection), *STEP_KEYS, "staged"]
     entry.allow_only(allowed, f"the estimator {name!r}, whose settings go under options")
@@ -40,7 +41,8 @@ def fit_step(study: StudyFile, entry: FitSection) -> stt.Step:
     """Make the step of one ``[[fit]]``."""
     if entry.estimator is not None:
         return plugged_step(study, entry)
-    if (estimator := _added_estimator(study, "fit", entry)) is None:
+    estimator = _added_estimator(study, "fit", entry)
+    if estimator is None:
         raise InputError('[[fit]] needs the keys of a fit, or estimator = "NAME"; see stt list.')
     return study.step(entry, estimator)
 
@@ -49,7 +51,8 @@ def variation_step(study: StudyFile, entry: VariationSection) -> stt.Step:
     """Make the step of one ``[[variation]]`` that has a table. By default, its rows are patches."""
     if entry.estimator is not None:
         return plugged_step(study, entry)
-    if (estimator := _added_estimator(study, "variation", entry)) is not None:
+    estimator = _added_estimator(study, "variation", entry)
+    if estimator is not None:
         return study.step(entry, estimator)
     return study.step(entry, plain_sample(study, entry))
 
@@ -69,7 +72,10 @@ def plain_sample(study: StudyFile, entry: VariationSection) -> stt.Estimator:
 
 def stated_variation(entry: VariationSection) -> stt.SpatialVariation:
     """Make the variation of one ``[[variation]]`` that gives its means."""
-    moments = ("components", "acts_at") if entry.components else ("variances", "covariances")
+    if entry.components:
+        moments = ("components", "acts_at")
+    else:
+        moments = ("variances", "covariances")
     allowed = ["means", *moments, "over", "order", "distribution"]
     entry.allow_only(allowed, "variation that is given by its means")
     distribution = get_distributions(entry.distribution) or None
@@ -84,4 +90,6 @@ def stated_variation(entry: VariationSection) -> stt.SpatialVariation:
         components=entry.components,
         acts_at=entry.acts_at or (spatial[-1] if spatial else None),
     )
-    return stated if stated.parameters else stated.with_parameters({})
+    if stated.parameters:
+        return stated
+    return stated.with_parameters({})

@@ -68,7 +68,8 @@ def draws(*layouts: str) -> Callable[[Draw], Draw]:
                 )
             with mpl.rc_context(_SETTINGS):
                 figure = draw(result)
-                if standing := result.attrs.get("standing"):
+                standing = result.attrs.get("standing")
+                if standing:
                     figure.suptitle(
                         standing, x=0.99, ha="right", size=8, color=GREY, style="italic"
                     )
@@ -118,7 +119,9 @@ def output_label(result: xr.Dataset, text: str) -> str:
 
 
 def _labelled(text: str, units: str | None) -> str:
-    return short(text) if units in (None, "", "1") else f"{short(text)} ({units})"
+    if units in (None, "", "1"):
+        return short(text)
+    return f"{short(text)} ({units})"
 
 
 def each(result: xr.Dataset, dimension: str, most: int = 6) -> list[tuple[str, xr.Dataset]]:
@@ -133,9 +136,11 @@ def stacked_bars(axes: Axes, parts: Mapping[str, Any], colours: Any) -> None:
     axes.use_sticky_edges = False
     gains = losses = 0.0
     for (name, values), colour in zip(parts.items(), colours, strict=False):
-        starts, rows = np.where(values > 0, gains, losses), range(len(values))
+        starts = np.where(values > 0, gains, losses)
+        rows = range(len(values))
         axes.barh(rows, values, 0.65, starts, color=colour, edgecolor="white", label=name)
-        gains, losses = gains + values.clip(0), losses + values.clip(None, 0)
+        gains = gains + values.clip(0)
+        losses = losses + values.clip(None, 0)
     axes.axvline(0, color=GREY, linewidth=0.8)
 
 
@@ -152,11 +157,10 @@ def signed_bars(axes: Axes, labels: Any, values: Any, errors: Any = None) -> Non
 def term_labels(result: xr.Dataset, dimension: str = "term") -> list[str]:
     """Return each term's name, after the paper's letter if it has one."""
     names = result[dimension].values
-    letters = (
-        result.label.values
-        if "label" in result.coords and dimension in result.label.dims
-        else [""] * len(names)
-    )
+    if "label" in result.coords and dimension in result.label.dims:
+        letters = result.label.values
+    else:
+        letters = [""] * len(names)
     return [
         f"({letter}) {name}" if letter else str(name)
         for letter, name in zip(letters, names, strict=True)

@@ -32,7 +32,8 @@ def demo(
 ) -> dict[str, xr.Dataset]:
     """Run a system's example study and its paper's analysis. A folder also gets the study."""
     card = get_system(name)
-    texts, inputs = example_files(card), dict[Path, Writer]()
+    texts = example_files(card)
+    inputs = dict[Path, Writer]()
     if out is not None and check_destination(Path(out)):
         for file, text in texts.items():
             path = Path(out) / file
@@ -46,7 +47,10 @@ def demo(
         for file, text in texts.items():
             Path(folder, file).write_bytes(text.encode())
         results = run_study(folder, progress=progress)
-    sides = card.demo() if card.demo else {"the card's own values": example_decomposition(card)}
+    if card.demo:
+        sides = card.demo()
+    else:
+        sides = {"the card's own values": example_decomposition(card)}
     results |= {name: one.assign_attrs(side_analysis=1) for name, one in sides.items()}
     if out is not None:
         store(results, Path(out), inputs)
@@ -55,7 +59,10 @@ def demo(
 
 def verify(name: str | None = None) -> xr.Dataset:
     """Recompute the published claims of one system, or of all. ``holds`` says which agree."""
-    cards = [get_system(name)] if name else list(registry().items["system"].values())
+    if name:
+        cards = [get_system(name)]
+    else:
+        cards = list(registry().items["system"].values())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", stt.ScaleTransitionWarning)
         claims = [(card.name, claim) for card in cards if card.claims for claim in card.claims()]
@@ -63,7 +70,9 @@ def verify(name: str | None = None) -> xr.Dataset:
         raise InputError(f"{name} makes no published claims, so there is nothing to verify.")
 
     def text(value: float | str) -> str:
-        return value if isinstance(value, str) else f"{value:.6g}"
+        if isinstance(value, str):
+            return value
+        return f"{value:.6g}"
 
     columns = {
         "system": [system for system, _ in claims],

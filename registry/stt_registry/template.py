@@ -40,7 +40,8 @@ def new_plugin(
     taken = [*registry().items["system"], *registry().items["model"]]
     if name in ([*registry().items["question"], *TAKEN_HEADINGS] if question else taken):
         raise InputError(f"{name!r} is already registered. Choose another name.")
-    folder, module = Path(directory or name), f"stt_{name.replace('-', '_')}"
+    folder = Path(directory or name)
+    module = f"stt_{name.replace('-', '_')}"
     if directory and folder.is_dir() and any(folder.iterdir()) and not (folder / module).exists():
         folder /= name
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):

@@ -32,7 +32,10 @@ def read_toml(path: Path, check: Callable[..., Keys], version: int) -> Keys:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     found = document.pop("format", None)
     if type(found) is not int or not 1 <= found <= version:
-        newer = " Upgrade scale-transition." if type(found) is int and found > version else ""
+        if type(found) is int and found > version:
+            newer = " Upgrade scale-transition."
+        else:
+            newer = ""
         raise InputError(f"{path} must start with format = {version}.{newer}")
     try:
         return check(document, from_file=True)

@@ -183,7 +183,8 @@ def _require_draws_surround_estimate(finding: stt.Finding) -> None:
             "its draws must come from the generator that it is given",
         )
         slack = 1e-9 * np.abs(estimate)
-        low, high = np.nanmin(draws[name], axis=0), np.nanmax(draws[name], axis=0)
+        low = np.nanmin(draws[name], axis=0)
+        high = np.nanmax(draws[name], axis=0)
         require(
             np.all((low - slack <= estimate) & (estimate <= high + slack)),
             f"its draws of {name} all lie to one side of the estimate: are they on another scale?",

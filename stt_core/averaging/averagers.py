@@ -163,7 +163,8 @@ def switch_on_and_off(
         warnings.append(Check.failed("Convergence", warning, kind=f"terms of {process.name}"))
 
     for measured in variation.measured:
-        if pair := measured.pair(names):
+        pair = measured.pair(names)
+        if pair:
             term = measured.term(process, variation, pair, means)
             if term is None:
                 warnings.append(

@@ -55,7 +55,9 @@ DIMENSIONS = {
 def choose_averagers(methods: Methods, variation: SpatialVariation, seed: int) -> list[Averager]:
     """Make the averagers. By default: quadratic, and exact if the distribution is known."""
     if methods is None:
-        return [Quadratic(), Exact()] if variation.has_distribution else [Quadratic()]
+        if variation.has_distribution:
+            return [Quadratic(), Exact()]
+        return [Quadratic()]
     built_in = {one.name: one for one in (Quadratic(), Exact(), MonteCarlo(seed=seed))}
     chosen = []
     for method in [methods] if isinstance(methods, str | Averager) else methods:
@@ -79,7 +81,8 @@ def pair_up(
         variation = Sample(variation)
     if not isinstance(variation, SpatialVariation):
         raise InputError(f"Expected variation such as Sample(table), not {variation!r}.")
-    model = model.with_parameters(parameters) if parameters else model
+    if parameters:
+        model = model.with_parameters(parameters)
     variation = bound_to(variation, model)
     for name in variation.names:
         if name not in model.inputs:
@@ -108,7 +111,10 @@ def decomposition(
         warnings.append("Too many inputs vary for quadrature, so monte-carlo stands in for exact.")
     names = [averager.name for averager in averagers]
     if "quadratic" in names and len(names) > 1:
-        best = "exact" if "exact" in names else next(n for n in names if n != "quadratic")
+        if "exact" in names:
+            best = "exact"
+        else:
+            best = next(n for n in names if n != "quadratic")
         transition = dict(zip(names, arrays["contribution"].sum(axis=1), strict=True))
         # What rounding and sampling leave behind is no sign of a poor approximation.
         tolerance = 3 * arrays["numerical_error"][names.index(best)]
@@ -125,7 +131,10 @@ def decomposition(
         dataset.attrs["curves"] = to_json(local_curves(model, variation))
     for corner in dict.fromkeys([(0,) * len(sweep.dims), (-1,) * len(sweep.dims)]):
         values = {name: number_at(v, sweep.shape, corner) for name, v in sweep.fixed.items()}
-        one = variation_at(sweep.variation, sweep.shape, corner) if corner else variation
+        if corner:
+            one = variation_at(sweep.variation, sweep.shape, corner)
+        else:
+            one = variation
         warnings += diagnostics.dominant_rows(model, one, values, exact="exact" in names)
     seeds = [averager.seed for averager in averagers if averager.seed is not None]
     return make_result(
@@ -140,14 +149,17 @@ def decomposition(
 
 def _described(averager: Averager) -> str:
     """Python's own repr holds an address, which would make two runs differ."""
-    return repr(averager) if " at 0x" not in repr(averager) else type(averager).__name__
+    if " at 0x" not in repr(averager):
+        return repr(averager)
+    return type(averager).__name__
 
 
 def decomposition_arrays(
     model: LocalModel, sweep: Sweep, averagers: Sequence[Averager], listed: Sequence[str] = ()
 ) -> tuple[dict[str, Array], list[str]]:
     """Give the arrays named in ``DIMENSIONS``, and any warnings. ``listed`` is as in ``split``."""
-    variation, listed = sweep.variation, listed or sweep.variation.names
+    variation = sweep.variation
+    listed = listed or sweep.variation.names
     means = means_of(model, variation, sweep.fixed)
     found = split(model, variation, averagers, means, sweep.shape, listed)
     curvature, spread = factors(model, variation, means, sweep.shape, listed)
@@ -180,10 +192,12 @@ def _over_sweep(
     if exact and any(has_kink(process, varying) for process in model.processes):
         # A kink takes a fine rule, and so small pieces. A long sweep has a coarse one, and warns.
         fine = FINE_SWEEP.get(len(varying), 1)
-        most = fine if math.prod(sweep.shape) <= _MOST_FINE_PIECES * fine else most
+        if math.prod(sweep.shape) <= _MOST_FINE_PIECES * fine:
+            most = fine
     if any(averager.seed is not None for averager in averagers):  # Random points are many.
         most = min(most, 256)
-    points, terms = math.prod(sweep.shape), len(list_terms(model, sweep.variation.names))
+    points = math.prod(sweep.shape)
+    terms = len(list_terms(model, sweep.variation.names))
     size = points * (terms + 3) * (len(averagers) + 2) * len(model.outputs)
     require_memory(1.5 * size, f"A sweep of {points:,} points", "Use fewer points.")
     with progress_bar("Averaging", points) as advance:
@@ -243,9 +257,10 @@ def _by_level(model: LocalModel, sweep: Sweep, dataset: xr.Dataset) -> xr.DataAr
     spread = np.zeros((len(variation.levels), len(terms), *sweep.shape))
     for at, term in enumerate(terms):
         seen = variation.seen_by(term.process)
-        for level in seen.levels if term.pair else ():
-            spread[variation.levels.index(level), at] = seen.level_covariance(
-                level, *term.pair or ()
-            )
+        if term.pair:
+            for level in seen.levels:
+                spread[variation.levels.index(level), at] = seen.level_covariance(
+                    level, *term.pair or ()
+                )
     levels = {"level": np.array(variation.levels, dtype=str)}
     return xr.DataArray(spread, levels, ("level", "term", *sweep.dims)) * dataset["nonlinearity"]

@@ -39,7 +39,10 @@ def poor_approximation(
         if not poor.any():
             continue
         which = f" for {model.outputs[at]}" if len(model.outputs) > 1 else ""
-        where = f" at {poor.sum()} of {poor.size} points. At the worst," if poor.ndim else ":"
+        if poor.ndim:
+            where = f" at {poor.sum()} of {poor.size} points. At the worst,"
+        else:
+            where = ":"
         worst = np.argmax(np.abs(quadratic[at] - exact[at]) * poor)
         yield (
             Check.failed(
@@ -103,7 +106,8 @@ def shape_warnings(
 def span(variation: SpatialVariation, name: str, tail: float) -> tuple[Array, Array]:
     """Give a variable's range, less a fraction ``tail`` at each end; or ±3 s.d. for moments."""
     if not variation.has_distribution:
-        mean, sd = variation.mean_of(name), np.sqrt(variation.covariance_of(name, name))
+        mean = variation.mean_of(name)
+        sd = np.sqrt(variation.covariance_of(name, name))
         return mean - 3 * sd, mean + 3 * sd
     ends = variation.draw([name], np.array([[tail], [1 - tail]]))[name]
     return ends.min(axis=-1), ends.max(axis=-1)
@@ -123,7 +127,8 @@ def _has_kink(process: Process, variation: SpatialVariation, name: str, means: V
             third = np.nan_to_num(np.abs(np.diff(curve, 3)), posinf=0)
             rough.append((third.max(axis=-1), np.nan_to_num(np.abs(curve)).max(axis=-1)))
             at = third.argmax(axis=-1)[..., None]
-            low, high = np.take_along_axis(x, at, -1), np.take_along_axis(x, at + 3, -1)
+            low = np.take_along_axis(x, at, -1)
+            high = np.take_along_axis(x, at + 3, -1)
     (_, size), (_, height), (before, _), (after, closest) = rough
     is_pole = closest > 20 * height  # There the curve itself grows, the closer one looks.
     return bool(np.any((after > before / 200) & (after > 1e-10 * size) & ~is_pole))
@@ -151,7 +156,12 @@ def dominant_rows(
         if count < 8:
             continue
         # Among few rows, one of them is often a large share by chance.
-        most = 0.5 if count >= 50 else 0.7 if count >= 20 else 0.8
+        if count >= 50:
+            most = 0.5
+        elif count >= 20:
+            most = 0.7
+        else:
+            most = 0.8
         for process in model.processes:
             for pair in combinations_with_replacement(varying_in(process, model, points.names), 2):
                 first, second = (points.values[name] - means[name] for name in pair)
@@ -179,7 +189,8 @@ def _matters(
     """A curve that levels off can tame a far value, so see what leaving the row out does."""
     if not exact:
         return bool(np.any(nonlinearity(process, means, *pair)))
-    names, weights = list(dict.fromkeys(pair)), points.weights.copy()
+    names = list(dict.fromkeys(pair))
+    weights = points.weights.copy()
     weights[row] = 0
     others = Points(points.values, weights / weights.sum())
     whole = Exact().average(process, points, names, means).pairs[pair]

@@ -25,7 +25,9 @@ _FAR_TAIL_WEIGHT = 1e-36  # Likewise: that of a normal score of 13, which is in 
 _AT_ONCE = 2**16  # Evaluations per block: small enough to stay in the processor's cache.
 _MOST_WORK = 6e6
 _MOST_POINTS = 20_000
-_ROUGH_SIZES, _ROUGH_TARGET, _MOST_ROUGH_POINTS = (8, 12, 18, 28, 42, 63, 94, 141), 1e-3, 300
+_ROUGH_SIZES = (8, 12, 18, 28, 42, 63, 94, 141)
+_ROUGH_TARGET = 1e-3
+_MOST_ROUGH_POINTS = 300
 
 Groups: TypeAlias = Sequence[Sequence[str]]
 """Names that vary: jointly within a group, independently between groups."""
@@ -70,7 +72,8 @@ def weighted_shift(
     *sweep, count = np.broadcast_shapes(*(array.shape for array in arrays))
     by_point = all(x.strides[-1] > x.itemsize for x in rule.points.values())  # A long sweep.
     width = max(_AT_ONCE // math.prod(sweep), 2 if by_point else 256)
-    shift, scale = np.zeros(sweep), np.zeros(sweep)
+    shift = np.zeros(sweep)
+    scale = np.zeros(sweep)
     for start in range(0, count, width):
         part = slice(start, start + width)
         values = {**fixed, **{name: x[..., part] for name, x in rule.points.items()}}
@@ -192,8 +195,17 @@ def settled_rule(
     """
     previous: Any = np.nan
     dimensions = sum(map(len, groups))
-    sizes = _ROUGH_SIZES if rough and dimensions < 4 else rule_sizes(dimensions, 1)
-    target, most = (_ROUGH_TARGET, _MOST_ROUGH_POINTS) if rough else (TARGET, _MOST_POINTS)
+    sizes: Iterable[int]
+    if rough and dimensions < 4:
+        sizes = _ROUGH_SIZES
+    else:
+        sizes = rule_sizes(dimensions, 1)
+    if rough:
+        target = _ROUGH_TARGET
+        most = _MOST_ROUGH_POINTS
+    else:
+        target = TARGET
+        most = _MOST_POINTS
     for size in sizes:
         rule = grouped_rule(variation, groups, size)
         shift, scale = weighted_shift(process, rule, means)

@@ -26,10 +26,13 @@ class _Scaled(Process):
     power: int
 
     def _sum(self, values: Values, *names: str) -> Array:
-        return self.total.derivative(values, *names) if names else self.total(values)
+        if names:
+            return self.total.derivative(values, *names)
+        return self.total(values)
 
     def __call__(self, values: Values) -> Array:
-        density, total = np.asarray(values[self.density], dtype=float), self._sum(values)
+        density = np.asarray(values[self.density], dtype=float)
+        total = self._sum(values)
         with np.errstate(all="ignore"):
             scaled = total * density**self.power
         empty = (density == 0) & (total == 0)
@@ -38,7 +41,8 @@ class _Scaled(Process):
         return np.asarray(scaled)
 
     def derivative(self, values: Values, *names: str) -> Array:
-        density, power = np.asarray(values[self.density], dtype=float), self.power
+        density = np.asarray(values[self.density], dtype=float)
+        power = self.power
         total = self._sum(values, *names) * density**power
         for at, name in enumerate(names):
             if name == self.density:
@@ -86,7 +90,8 @@ def fitness_view(
     model = model.with_parameters(parameters or {})
     output = model.outputs[model.states.index(density) if density in model.states else 0]
     total = Total.of(model, output, [density])
-    inputs, power = total.inputs, 0 if per_capita else -1
+    inputs = total.inputs
+    power = 0 if per_capita else -1
     both = ProcessModel(
         (
             _Scaled("fitness", "fitness", inputs, total, density, power),

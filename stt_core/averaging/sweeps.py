@@ -32,7 +32,9 @@ _RESERVED = frozenset(
 def free_name(name: str, taken: Collection[Hashable] = ()) -> str:
     """Return a dimension name for an input, which is neither reserved nor ``taken``."""
     name = name.replace("/", "_")  # A netCDF file would take it for a group.
-    return f"{name}_value" if name in _RESERVED or name in taken else name
+    if name in _RESERVED or name in taken:
+        return f"{name}_value"
+    return name
 
 
 @attrs.frozen(eq=False)
@@ -80,7 +82,8 @@ class Sweep:
                 f"The arrays for {names} share a dimension but not its length or labels."
             ) from None
         sizes = {str(dim): size for array in aligned for dim, size in array.sizes.items()}
-        if taken := _RESERVED.intersection(sizes):
+        taken = _RESERVED.intersection(sizes)
+        if taken:
             raise InputError(
                 f"Results use the name {min(taken)!r}. Rename that dimension of the sweep."
             )
@@ -113,13 +116,17 @@ class Sweep:
 
     def warning(self, flags: Any, message: str) -> list[Check]:
         """Warn if any point is flagged, and name the first unless they all are."""
-        check, flags = Check.of(message), np.broadcast_to(flags, self.shape)
+        check = Check.of(message)
+        flags = np.broadcast_to(flags, self.shape)
         if not flags.any():
             return []
         if flags.all():
             return [check]
         at = self.at(np.argwhere(flags)[0])
-        where = f"At {at}" if flags.sum() == 1 else f"In part of the sweep, as at {at}"
+        if flags.sum() == 1:
+            where = f"At {at}"
+        else:
+            where = f"In part of the sweep, as at {at}"
         return [check.reworded(f"{where}: {check}", at=at, unplaced=check.message)]
 
     def pieces(self, most: int) -> Iterator[tuple[tuple[slice, ...], Sweep]]:

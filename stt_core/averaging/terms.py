@@ -38,7 +38,9 @@ MECHANISMS = tuple(_MECHANISMS.values())
 
 def mechanism(roles: Sequence[str | None]) -> str:
     """Return the mechanism of a term whose variables have these roles; empty if any has none."""
-    return "" if None in roles else _MECHANISMS[tuple(sorted(map(str, roles)))]
+    if None in roles:
+        return ""
+    return _MECHANISMS[tuple(sorted(map(str, roles)))]
 
 
 class Term(NamedTuple):
@@ -141,12 +143,14 @@ def split(
     if len(varying) > MAX_VARYING:
         raise InputError(f"{len(varying)} inputs vary, and the limit is {MAX_VARYING}.")
     outputs = len(model.outputs)
-    mean_field, gross = np.zeros((outputs, *shape)), np.zeros((outputs, *shape))
+    mean_field = np.zeros((outputs, *shape))
+    gross = np.zeros((outputs, *shape))
     contribution = np.zeros((len(averagers), len(position), outputs, *shape))
     error = np.zeros((len(averagers), outputs, *shape))
     warnings: list[str] = []
     for process in model.processes:
-        output, centre = model.outputs.index(process.output), process(means)
+        output = model.outputs.index(process.output)
+        centre = process(means)
         if not np.isfinite(centre).all():
             raise not_finite(process, means, ~np.isfinite(centre), "The mean field")
         mean_field[output] += centre

@@ -23,7 +23,8 @@ from stt_core.routes import spell
 
 def blanks_look_like_zeros(table: pd.DataFrame, name: str, values: Array) -> bool:
     """Say whether a column of counts or cover has many blanks, and no 0."""
-    blanks, kind = np.isnan(values), kind_of_numbers(name)
+    blanks = np.isnan(values)
+    kind = kind_of_numbers(name)
     if blanks.all() or blanks.sum() < 3 or np.nanmin(values) <= 0:
         return False
     # Someone who writes NA in every gap means it, unless the counts show otherwise.
@@ -66,7 +67,8 @@ def zeros_lost_by_choosing(table: pd.DataFrame, kinds: str, kept: np.ndarray) ->
     if not sample or not structure.crosses(kinds, sample):
         return {}
     wanted = len(np.unique(structure.levels(kinds).codes[kept])) * structure.count(*sample)
-    if not (absent := wanted - len(np.unique(structure.units([*sample, kinds])[kept]))):
+    absent = wanted - len(np.unique(structure.units([*sample, kinds])[kept]))
+    if not absent:
         return {}
     is_listed = is_named_as_kinds(structure, kinds) or has_scattered_gaps(structure)
     return {
@@ -84,7 +86,8 @@ def absent_zeros(structure: Structure, column: str, values: Array, declared: Seq
     """
     if "tallied_species" in structure.table.attrs or not may_lack_zeros(column, values):
         return ""
-    is_sure, key = surely_lacks_zeros(values), structure.key
+    is_sure = surely_lacks_zeros(values)
+    key = structure.key
     named = [name for name in structure.labels if is_named_as_kinds(structure, name)]
     if not (named or has_scattered_gaps(structure)):
         return ""

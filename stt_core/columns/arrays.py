@@ -41,7 +41,8 @@ def _with_missing_values(table: pd.DataFrame) -> pd.DataFrame:
         kind = column.dtype.kind
         if kind == "i" or (is_from_r and kind == "O"):
             values: Any = column.values
-            if (is_missing := values == (-(2**31) if kind == "i" else "NA")).any():
+            is_missing = values == (-(2**31) if kind == "i" else "NA")
+            if is_missing.any():
                 table.isetitem(at, column.mask(is_missing))
     if is_from_r and table.index.equals(pd.RangeIndex(len(table))):
         table.index += 1  # Messages then name rows as R counts them.
@@ -66,7 +67,9 @@ def with_notes(
 def standing_of(table: pd.DataFrame) -> str:
     """Example tables say in a column that they are simulated. A user's own table has no mark."""
     column = find_column(table, "standing")
-    return "simulated" if column and set(table[column]) == {"simulated"} else ""
+    if column and set(table[column]) == {"simulated"}:
+        return "simulated"
+    return ""
 
 
 def name_rows(rows: Sequence[Any] | NDArray[Any]) -> str:
@@ -76,7 +79,9 @@ def name_rows(rows: Sequence[Any] | NDArray[Any]) -> str:
 
 
 def _row_name(row: Any) -> str:
-    return f"{-row} of the census" if isinstance(row, int | np.integer) and row < 0 else str(row)
+    if isinstance(row, int | np.integer) and row < 0:
+        return f"{-row} of the census"
+    return str(row)
 
 
 def find_column(table: pd.DataFrame, name: str, taken: Collection[str] = ()) -> Any:
@@ -133,7 +138,10 @@ def match_inputs(
     matched = {}
     for name in inputs:
         others = [other for other in (*inputs, *given.values()) if other != name]
-        found = given[name] if name in given else find_column(table, name, taken=others)
+        if name in given:
+            found = given[name]
+        else:
+            found = find_column(table, name, taken=others)
         if name in given or (found is not None and (name not in valued or found.strip() == name)):
             matched[name] = found
     return matched
@@ -159,8 +167,14 @@ def numbers_in(table: pd.DataFrame, name: str) -> Array:
         raise InputError(table.attrs["unreadable"][column.name])  # It was joined from elsewhere.
     if problems:
         at, problem = next(iter(problems.items()))
-        more = f" ({len(problems) - 1} more cells are like it.)" if len(problems) > 1 else ""
-        hint = " If the row holds units or notes, delete it." if at == 0 and not more else ""
+        if len(problems) > 1:
+            more = f" ({len(problems) - 1} more cells are like it.)"
+        else:
+            more = ""
+        if at == 0 and not more:
+            hint = " If the row holds units or notes, delete it."
+        else:
+            hint = ""
         raise InputError(
             f"{source_of(table)}, row {table.index[at]}, column {column.name!r}: "
             f"{cells[at]!r} {problem}.{more}{hint}"
@@ -196,7 +210,8 @@ def _formula_of_columns(table: pd.DataFrame, formula: str) -> Array | None:
 
 def columns_behind(table: pd.DataFrame, text: str) -> list[str]:
     """List the columns that a name, or a formula of columns, reads."""
-    if (whole := find_column(table, text)) is not None:
+    whole = find_column(table, text)
+    if whole is not None:
         return [whole]
     distinct = map(str, table.columns.drop_duplicates(keep=False))
     return [name for name in distinct if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text)]
@@ -242,7 +257,8 @@ def near_twins(name: str, labels: Sequence[str], among: Iterable[str] | None = N
     for label in labels:
         spellings.setdefault(plain(label).rstrip("."), []).append(label)
     for label in labels if among is None else among:
-        if len(twins := spellings[plain(label).rstrip(".")]) > 1:
+        twins = spellings[plain(label).rstrip(".")]
+        if len(twins) > 1:
             return [
                 f"In column {name!r}, {' and '.join(map(repr, twins))} count as different. If they "
                 "are one, spell them alike."
@@ -262,10 +278,12 @@ def unit_codes(table: pd.DataFrame, units: Sequence[str]) -> Codes:
     """Return each row's unit, or -1 if it lacks a label. With no columns, each row is a unit."""
     if not units:
         return np.arange(len(table))
-    codes, lacking = np.zeros(len(table), np.intp), np.zeros(len(table), bool)
+    codes = np.zeros(len(table), np.intp)
+    lacking = np.zeros(len(table), bool)
     for name in units:
         labels = labels_in(table, name)[0]
-        codes, lacking = nest_codes(codes, labels + 1), lacking | (labels < 0)
+        codes = nest_codes(codes, labels + 1)
+        lacking = lacking | (labels < 0)
     return np.where(lacking, -1, codes)
 
 
@@ -336,14 +354,18 @@ def code_for_missing(values: Array) -> int:
     """Find a number such as -999 that stands apart below the rest, or else give 0."""
     lowest = np.nanmin(values, initial=0)
     if lowest in (-99, -999, -9999):
-        return 0 if np.any((values > lowest) & (values < lowest / 2)) else int(lowest)
+        if np.any((values > lowest) & (values < lowest / 2)):
+            return 0
+        return int(lowest)
     if lowest not in (-1, -9):
         return 0
     # A smaller code shows only as the one negative value, and too common to be the tail's end.
     others = values[values > lowest]
     is_apart = others.min(initial=0) >= 0 and others.max(initial=0) > 3
     ends = np.count_nonzero(others == 0) * (lowest == -1) / 2
-    return int(lowest) if is_apart and np.count_nonzero(values == lowest) > max(ends, 1) else 0
+    if is_apart and np.count_nonzero(values == lowest) > max(ends, 1):
+        return int(lowest)
+    return 0
 
 
 def select(
@@ -360,7 +382,8 @@ def select(
     lacking = np.zeros(len(table), bool)
     if gaps:
         lacking = (np.all if ragged else np.any)(list(gaps.values()), axis=0)
-    notes, no_numbers = list(table.attrs.get("notes", ())), lacking
+    notes = list(table.attrs.get("notes", ()))
+    no_numbers = lacking
     for name, (codes, found) in coded.items():
         if (codes[~no_numbers] < 0).any() and is_written_once(codes):
             raise InputError(f"{source_of(table)}: {fill_down_advice(name)}")
@@ -377,13 +400,15 @@ def select(
     # The last row of a series never has a next value.
     expected = table.attrs.get("next_columns", ())
     unexpected = [gap for name, gap in gaps.items() if not any(one in name for one in expected)]
-    if (lost := lacking & np.any(unexpected, axis=0)).any():
+    lost = lacking & np.any(unexpected, axis=0)
+    if lost.any():
         notes.append(
             f"{lost.sum()} of {len(table)} rows were left out for a missing value in {where}: "
             f"{name_rows(table.index[lost])}."
         )
     for name, column in values.items():
-        if lowest := code_for_missing(column):
+        lowest = code_for_missing(column)
+        if lowest:
             notes.append(
                 f"Column {numbers[name]!r} has {lowest}, which counts as a number. If it means "
                 f"missing, use {spell('missing', lowest)}."
@@ -399,7 +424,9 @@ def select(
         tuple(notes),
         table,
     )
-    return everything.take(~lacking) if lacking.any() else everything
+    if lacking.any():
+        return everything.take(~lacking)
+    return everything
 
 
 def columns_listed(table: pd.DataFrame, given: str | Sequence[str] | None) -> list[str]:

@@ -30,7 +30,8 @@ def chains_together(given: Chains) -> pd.DataFrame:
             "a sample from the posterior, or give the estimates as parameters."
         )
     for other in others:
-        if differing := set(first) ^ set(other):
+        differing = set(first) ^ set(other)
+        if differing:
             raise InputError(
                 f"Only one of {source_of(first)} and {source_of(other)} has the column "
                 f"{min(map(str, differing))!r}. Chains must come from the same model."
@@ -44,7 +45,8 @@ def chains_together(given: Chains) -> pd.DataFrame:
     rows = [
         f"{row} of {name}" for name, one in zip(names, tables, strict=True) for row in one.index
     ]
-    together.index, together.attrs = pd.Index(rows), {"source": f"The {len(tables)} chains"}
+    together.index = pd.Index(rows)
+    together.attrs = {"source": f"The {len(tables)} chains"}
     for key in ("notes", "reshaping"):
         together.attrs[key] = tuple(line for one in tables for line in one.attrs.get(key, ()))
     return together
@@ -52,7 +54,8 @@ def chains_together(given: Chains) -> pd.DataFrame:
 
 def weights_of(table: pd.DataFrame) -> Array | None:
     """Give the rows' relative weights, if they have any."""
-    if (name := find_column(table, ".log_weight")) is None:
+    name = find_column(table, ".log_weight")
+    if name is None:
         return None
     is_nothing = table[name].astype(str).str.lower().isin(["-inf", "-infinity"]).to_numpy()
     logs = np.full(len(table), -np.inf)

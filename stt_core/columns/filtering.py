@@ -27,10 +27,14 @@ def as_labels(wanted: Any, labels: Sequence[str]) -> list[str]:
     found = []
     for value in wanted if isinstance(wanted, list | tuple) else [wanted]:
         number = to_numbers([str(value)], ".")[0][0]
-        text = str(value) if str(value) in labels or np.isnan(number) else f"{number:.15g}"
+        if str(value) in labels or np.isnan(number):
+            text = str(value)
+        else:
+            text = f"{number:.15g}"
         if text not in labels and plain(text) in TRUTHS:  # As R, Excel or Python spell it.
             same = [one for one in labels if TRUTHS.get(plain(one)) == TRUTHS[plain(text)]]
-            text = same[0] if same else text
+            if same:
+                text = same[0]
         found.append(text)
     return found
 
@@ -38,9 +42,10 @@ def as_labels(wanted: Any, labels: Sequence[str]) -> list[str]:
 def would_keep(table: pd.DataFrame, where: Mapping[str, Any]) -> np.ndarray:
     """Flag the rows that meet the conditions on those columns which the table has so far."""
     kept = np.ones(len(table), bool)
-    for name in (name for name in where if find_column(table, name) is not None):
-        codes, labels = labels_in(table, name)
-        kept &= np.append(np.isin(labels, as_labels(where[name], labels)), False)[codes]
+    for name in where:
+        if find_column(table, name) is not None:
+            codes, labels = labels_in(table, name)
+            kept &= np.append(np.isin(labels, as_labels(where[name], labels)), False)[codes]
     return kept
 
 
@@ -51,10 +56,12 @@ def filter_rows(table: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
     """
     # Species go last, since the samples that lack one show only beside the others.
     for name in sorted(where, key=lambda name: kind_of(name) in ("species", "")):
-        column, (codes, labels) = column_named(table, name), labels_in(table, name)
+        column = column_named(table, name)
+        (codes, labels) = labels_in(table, name)
         chosen = as_labels(where[name], labels)
-        for text in (text for text in chosen if text not in labels):
-            raise unknown_name(f"{name} in {source_of(table)}", text, labels)
+        for text in chosen:
+            if text not in labels:
+                raise unknown_name(f"{name} in {source_of(table)}", text, labels)
         notes = near_twins(name, labels, chosen)
         if is_written_once(codes):
             notes.append(f"{fill_down_advice(name)} Otherwise the rows below it do not match.")

@@ -20,7 +20,10 @@ def rows_in_words(
 
     ``patch`` has the columns that mark one. With none, each row is a patch, or another ``unit``.
     """
-    table = data.table if len(data) == len(data.table) else data.table.iloc[data.positions]
+    if len(data) == len(data.table):
+        table = data.table
+    else:
+        table = data.table.iloc[data.positions]
     sources = [one for text in data.origins.values() for one in columns_behind(table, text)]
     structure = Structure(table, [*sources, *table.attrs.get("next_columns", ())])
     patch = [find_column(table, name) for name in patch]
@@ -29,24 +32,36 @@ def rows_in_words(
         for name, labels in table.attrs.get("where", {}).items()
         if len(labels) == 1
     ]
-    key, patches = structure.key, structure.count(*patch) if patch else len(data)
+    key = structure.key
+    patches = structure.count(*patch) if patch else len(data)
     row = f"one {_listed(key)}" if key else "one record"
     source = PurePath(table.attrs.get("source", "the table")).name
     said = f"In {source}{' as reshaped' if table.attrs.get('reshaping') else ''}, a row is {row}"
-    said += f", for {_listed(chosen)}" if chosen else ""
+    if chosen:
+        said += f", for {_listed(chosen)}"
     if patches == len(data):
         said += f", and each of the {len(data):,} rows is a {unit}."
     else:
         said += f". A patch is one {_listed(patch)}: there are {patches:,}, in {len(data):,} rows."
     means = []
     for name in names[:_MOST_VARIABLES]:
-        if (known := data.values[name][~np.isnan(data.values[name])]).size:
+        known = data.values[name][~np.isnan(data.values[name])]
+        if known.size:
             zeros = np.mean(known == 0)
-            share = "no" if not zeros else "under 1%" if zeros < 0.005 else f"{zeros:.0%}"
+            if not zeros:
+                share = "no"
+            elif zeros < 0.005:
+                share = "under 1%"
+            else:
+                share = f"{zeros:.0%}"
             means.append(f"{data.origins[name]} is {known.mean():.4g}, with {share} zeros")
-    return f"{said} The raw mean of {'; that of '.join(means)}." if means else said
+    if means:
+        return f"{said} The raw mean of {'; that of '.join(means)}."
+    return said
 
 
 def _listed(names: Sequence[str]) -> str:
     *others, last = map(str, names)
-    return f"{', '.join(others)} and {last}" if others else last
+    if others:
+        return f"{', '.join(others)} and {last}"
+    return last

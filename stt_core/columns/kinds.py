@@ -41,7 +41,9 @@ def zeros_expected(values: Array) -> float:
     """Estimate how many zeros go with these counts, at the least (Chao 1987)."""
     known = values[~np.isnan(values)]
     ones, twos = (np.count_nonzero(known == count) for count in (1, 2))
-    return 0.0 if (known % 1).any() else ones * (ones - 1) / (2 * (twos + 1))
+    if (known % 1).any():
+        return 0.0
+    return ones * (ones - 1) / (2 * (twos + 1))
 
 
 def surely_lacks_zeros(values: Array) -> bool:
@@ -51,7 +53,8 @@ def surely_lacks_zeros(values: Array) -> bool:
 
 def may_lack_zeros(name: str, values: Array) -> bool:
     """Say whether these could be abundances that never reach 0. They then come down near it."""
-    known, kind = values[~np.isnan(values)], kind_of(name)
+    known = values[~np.isnan(values)]
+    kind = kind_of(name)
     if not known.size or known.min() <= 0 or kind in ("measure", "effort", "latitude", "longitude"):
         return False
     is_small = known.min() <= 3 and not (known % 1).any()

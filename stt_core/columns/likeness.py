@@ -37,9 +37,12 @@ def likeness(values: Array, parents: Codes, units: Codes, labels: Codes) -> Like
     first = np.zeros(len(sizes), np.intp)
     first[units] = np.arange(len(units))
     means = np.bincount(units, np.where(known, values, 0))[sizes > 0] / sizes[sizes > 0]
-    parents, labels, ordered = parents[first[sizes > 0]], labels[first[sizes > 0]], np.sort(means)
+    parents = parents[first[sizes > 0]]
+    labels = labels[first[sizes > 0]]
+    ordered = np.sort(means)
     ranks = np.searchsorted(ordered, means) + np.searchsorted(ordered, means, "right")
-    siblings, namesakes = np.bincount(parents), np.bincount(labels)
+    siblings = np.bincount(parents)
+    namesakes = np.bincount(labels)
     gaps = ranks - np.bincount(parents, ranks)[parents] / siblings[parents]
     among = np.sum(np.bincount(labels, gaps) ** 2 / np.maximum(namesakes, 1))
     df = int(np.count_nonzero(namesakes)) - 1

@@ -45,7 +45,10 @@ def kind_of(name: str) -> str:
         return _KINDS["".join(words)]
     if words and words[-1].endswith("trt"):
         return "treatment"
-    head = words[:-1] if len(words) > 1 and words[-1] in _OF_A_LABEL else words
+    if len(words) > 1 and words[-1] in _OF_A_LABEL:
+        head = words[:-1]
+    else:
+        head = words
     kinds = [_KINDS.get(word) or _KINDS.get(word.removesuffix("s"), "") for word in head]
     is_amount = "per" in words or (len(kinds) > 1 and kinds[0] in ("count", "cover"))
     if kinds and kinds[-1] in LABELS and not is_amount:
@@ -55,5 +58,8 @@ def kind_of(name: str) -> str:
 
 def kind_of_numbers(name: str) -> str:
     """Like ``kind_of``, for a column of numbers. One called "Mytilus sp." holds no labels."""
-    words, kind = words_in(name), kind_of(name)
-    return "" if kind == "species" and words[1:] and words[-1] in ("sp", "spp") else kind
+    words = words_in(name)
+    kind = kind_of(name)
+    if kind == "species" and words[1:] and words[-1] in ("sp", "spp"):
+        return ""
+    return kind

@@ -63,7 +63,8 @@ def to_numbers(cells: Sequence[str], decimal: str) -> tuple[Array, dict[int, str
                 return values, {}
         except ValueError:
             pass
-    values, problems = np.full(len(cells), np.nan), {}
+    values = np.full(len(cells), np.nan)
+    problems = {}
     for at, cell in enumerate(map(plain, cells)):
         if cell in MISSING:
             continue

@@ -31,15 +31,21 @@ def form_of(labels: Sequence[Any]) -> Form:
         return "times"
     if all(text.isdecimal() for text in texts):
         return form_of_numbers(np.array(list(map(float, texts))))
-    if all(numbered := [_NUMBERED.fullmatch(text) for text in texts]):
+    numbered = [_NUMBERED.fullmatch(text) for text in texts]
+    if all(numbered):
         stems = {one[1] for one in numbered if one}
-        return "numbering" if len(stems) == 1 or max(map(len, stems)) <= 2 else "words"
-    if all(lettered := [_LETTERED.fullmatch(text) for text in texts]):
+        if len(stems) == 1 or max(map(len, stems)) <= 2:
+            return "numbering"
+        return "words"
+    lettered = [_LETTERED.fullmatch(text) for text in texts]
+    if all(lettered):
         letters = {ord(one[2]) for one in lettered if one}
         has_one_stem = len({one[1] for one in lettered if one}) == 1
         if has_one_stem and max(letters) - ord("a") < 1.2 * len(letters):
             return "numbering"
-    return "numbering" if set(texts) <= _ROMAN else "words"
+    if set(texts) <= _ROMAN:
+        return "numbering"
+    return "words"
 
 
 def form_of_numbers(numbers: Array) -> Form:
@@ -47,7 +53,12 @@ def form_of_numbers(numbers: Array) -> Form:
     if (numbers % 1).any() or not numbers.size:
         return "codes"
     is_a_day = (numbers // 100 % 100 <= 12).all() and (numbers % 100 <= 31).all()
-    years = numbers // 10_000 if numbers.min() > 1e7 and is_a_day else numbers
+    if numbers.min() > 1e7 and is_a_day:
+        years = numbers // 10_000
+    else:
+        years = numbers
     if years.min() >= 1850 and years.max() <= 2100:
         return "times"
-    return "numbering" if np.ptp(numbers) < 1.5 * len(numbers) else "codes"
+    if np.ptp(numbers) < 1.5 * len(numbers):
+        return "numbering"
+    return "codes"

@@ -21,7 +21,8 @@ from stt_core.columns.names import LABELS, kind_of
 from stt_core.columns.spellings import Form, form_of, form_of_numbers
 from stt_core.quantities import Array
 
-_MOST_CANDIDATES, _LONGEST_KEY = 12, 7
+_MOST_CANDIDATES = 12
+_LONGEST_KEY = 7
 _SLICE = 4000  # Rows that are tried first, in a larger table.
 _REPEATED = 0.05  # The share of rows that a key may fail to tell apart, as where some are in twice.
 _CLASHES = 8  # Where chance would make this many pairs of rows alike, none is a sign of design.
@@ -62,18 +63,21 @@ class Structure:
 
     def units(self, names: Iterable[str], rows: Any = slice(None)) -> Codes:
         """Number from 0 the combinations of these columns' labels."""
-        codes, span = np.zeros(len(self.table), np.intp)[rows], 1
+        codes = np.zeros(len(self.table), np.intp)[rows]
+        span = 1
         for own, _, sizes in map(self.levels, names):
             if span * len(sizes) > 2**62:
                 codes, span = pd.factorize(codes)[0], len(codes)
-            codes, span = codes * len(sizes) + own[rows], span * len(sizes)
+            codes = codes * len(sizes) + own[rows]
+            span = span * len(sizes)
         if span > 8 * len(codes):
             return np.asarray(pd.factorize(codes)[0])
         return np.asarray(np.cumsum(np.bincount(codes, minlength=1) > 0)[codes] - 1)
 
     def count(self, *names: str) -> int:
         """Count those combinations."""
-        if (chosen := frozenset(names)) not in self._counts:
+        chosen = frozenset(names)
+        if chosen not in self._counts:
             self._counts[chosen] = int(self.units(chosen).max(initial=-1)) + 1
         return self._counts[chosen]
 
@@ -110,21 +114,23 @@ class Structure:
     @cached_property
     def labels(self) -> list[str]:
         """The columns that may hold labels, the likeliest first."""
-        names, found = self.table.columns.drop_duplicates(keep=False), {}
-        for name in (name for name in names if name not in self.values):
-            top = self.table[name].iloc[:_SLICE]
-            is_number = top.dtype.kind in "fiu"
-            if is_number and (top % 1 > 0).any() and top.nunique() > 0.9 * len(top):
-                continue
-            _, labels, sizes = self.levels(name)
-            if len(labels) < 2 or sizes[len(labels) :].sum() > len(self.table) / 2:
-                continue
-            # A design spreads the rows evenly over its labels, and a measurement does not.
-            evenness = 1 / (self._clash(name) * len(sizes))
-            is_whole = is_number and not (np.asarray(labels, dtype=float) % 1).any()
-            is_time = self.form(name) == "times"
-            signs = (not is_number) + is_whole / 2 + is_time + (kind_of(name) in LABELS) / 2
-            found[name] = round(evenness + signs, 2)
+        names = self.table.columns.drop_duplicates(keep=False)
+        found = {}
+        for name in names:
+            if name not in self.values:
+                top = self.table[name].iloc[:_SLICE]
+                is_number = top.dtype.kind in "fiu"
+                if is_number and (top % 1 > 0).any() and top.nunique() > 0.9 * len(top):
+                    continue
+                _, labels, sizes = self.levels(name)
+                if len(labels) < 2 or sizes[len(labels) :].sum() > len(self.table) / 2:
+                    continue
+                # A design spreads the rows evenly over its labels, and a measurement does not.
+                evenness = 1 / (self._clash(name) * len(sizes))
+                is_whole = is_number and not (np.asarray(labels, dtype=float) % 1).any()
+                is_time = self.form(name) == "times"
+                signs = (not is_number) + is_whole / 2 + is_time + (kind_of(name) in LABELS) / 2
+                found[name] = round(evenness + signs, 2)
         return sorted(found, key=lambda name: -found[name])
 
     def _clash(self, name: str) -> float:

@@ -31,7 +31,8 @@ def select_survey(
     The ``labels`` mark the units, whose rows are taken as replicates. They may differ in what the
     survey has ``explained``, such as a position or a gear.
     """
-    data, notes = select(table, numbers, labels, ragged=ragged), list[str]()
+    data = select(table, numbers, labels, ragged=ragged)
+    notes = list[str]()
     units = [find_column(table, name) for name in labels if name not in explained]
     declared = [*units, *filter(None, (find_column(table, name) for name in explained))]
     sources = [c for name, text in numbers.items() if name for c in columns_behind(table, text)]
@@ -42,7 +43,10 @@ def select_survey(
         warning = table.attrs.get("absent_zeros", {}).get(column)
         if not warning and (has_more or np.nanmin(values, initial=np.inf) == 1):
             warning = absent_zeros(structure, column, values, declared)
-        mixed = _mixed_kinds(structure, column, values, units, declared) if has_more else ()
+        if has_more:
+            mixed = _mixed_kinds(structure, column, values, units, declared)
+        else:
+            mixed = iter(())
         notes += (
             [Check.failed("Counts", warning)] if warning else about_blanks(table, column, values)
         )
@@ -73,10 +77,14 @@ def _mixed_kinds(
 
 
 def _no_replicates(structure: Structure, name: str, column: str, units: Sequence[str]) -> str:
-    table, labels = structure.table, structure.levels(name).labels.tolist()
+    table = structure.table
+    labels = structure.levels(name).labels.tolist()
     shown = [f"{one:.15g}" if isinstance(one, float) else str(one) for one in labels]
-    listed = ", ".join(shown[:3]) + ", ..." * (len(shown) > 3)
-    rows = f"within a {' and '.join(units)}" if units else "that are taken as patches"
+    listed = ", ".join(shown[:3]) + (", ..." if len(shown) > 3 else "")
+    if units:
+        rows = f"within a {' and '.join(units)}"
+    else:
+        rows = "that are taken as patches"
     role = "replicates" if units else "patches of one population"
     said = f"The rows {rows} differ in {name} ({listed}), so they may not be {role}."
     if name == table.attrs.get("tallied_species"):

@@ -103,7 +103,9 @@ class Finding(MaybeVectorised):
         model: LocalModel | None = None,
         units: Sequence[str] = (),
     ) -> None:
-        self.result, self.numbers, self.model = result, numbers, model
+        self.result = result
+        self.numbers = numbers
+        self.model = model
         self.units = as_texts(units)
 
     def variation(self, numbers: Numbers) -> SpatialVariation | None:
@@ -124,7 +126,9 @@ class Finding(MaybeVectorised):
     @property
     def draw_method(self) -> str:
         """What ``draw`` does, in words for a methods section. If empty, the table is resampled."""
-        return "" if type(self).draw is Finding.draw else "the estimator's own draws"
+        if type(self).draw is Finding.draw:
+            return ""
+        return "the estimator's own draws"
 
     def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
         """Estimate on many resamples at once. Without this, each is treated as its own table.

@@ -120,7 +120,9 @@ class LocalModel(ABC):
             return self.variables[name].role
         if name in self.states:
             return "density"
-        return "environment" if name in self.parameters else None
+        if name in self.parameters:
+            return "environment"
+        return None
 
     def with_parameters(self, values: Mapping[str, Any]) -> Self:
         """Copy the model with new values. Units and bounds stay; the old standing does not."""
@@ -149,7 +151,8 @@ class LocalModel(ABC):
         """Refuse to go on if a process uses an input that is not among ``supplied``."""
         used = dict.fromkeys(name for process in self.processes for name in process.inputs)
         known = set(supplied)
-        if missing := [name for name in used if name not in known]:
+        missing = [name for name in used if name not in known]
+        if missing:
             raise InputError(
                 f"The model needs {', '.join(missing)}. Give each a value "
                 f"({spell('parameters', {missing[0]: ...})}), a column "

@@ -165,9 +165,12 @@ class SpatialVariation(MaybeVectorised, ABC):
             is_sweep = hasattr(value, "dtype") and np.ndim(value) and _has_array_moments(self)
             if isinstance(value, float) or is_sweep:
                 label = Setting.of(key, *inputs) if inputs else key
-                if (new := change(label, value)) is not value:
+                new = change(label, value)
+                if new is not value:
                     changed[key] = new
-        return type(self)(**{**arguments, **changed}) if changed else self
+        if changed:
+            return type(self)(**{**arguments, **changed})
+        return self
 
     def describe(self) -> dict[str, Any]:
         """Give what a result records about this variation, as JSON-ready data."""

@@ -42,9 +42,9 @@ class Bundle:
         """Do as ``of`` does for processes, if every one of them is a formula."""
         named: Any = {process.name: expression_of(process) for process in derived}
         sums: Any = [list(map(expression_of, processes)) for processes in outputs]
-        return (
-            cls.of(named, sums, changing) if all(named.values()) and all(map(all, sums)) else None
-        )
+        if all(named.values()) and all(map(all, sums)):
+            return cls.of(named, sums, changing)
+        return None
 
     @classmethod
     def of(
@@ -54,7 +54,8 @@ class Bundle:
         changing: Sequence[str],
     ) -> Bundle:
         """Join the derived quantities, in their order, and the terms that add up to each output."""
-        build, known = Builder(), dict[str, int]()
+        build = Builder()
+        known = dict[str, int]()
         inputs = [build.add("name", name) for name in changing]
 
         for name, expression in derived.items():
@@ -65,9 +66,12 @@ class Bundle:
             for term in others:
                 total = build.apply("+", total, term)
             roots.append(total)
-        reached, once, each_time = set(inputs), list[Step](), list[Step]()
+        reached = set(inputs)
+        once = list[Step]()
+        each_time = list[Step]()
         for at, node in enumerate(build.nodes):
-            if operands := operands_of(node):
+            operands = operands_of(node)
+            if operands:
                 step = at, OPERATIONS[node[0]], node[1], node[2] if len(node) > 2 else None
                 if reached.isdisjoint(operands):
                     once.append(step)

@@ -36,7 +36,9 @@ class Total(Process):
     @property
     def kinked(self) -> frozenset[str] | None:
         known = [part.kinked for part in self.parts if part.kinked is not None]
-        return frozenset().union(*known) if len(known) == len(self.parts) else None
+        if len(known) == len(self.parts):
+            return frozenset().union(*known)
+        return None
 
 
 @attrs.frozen
@@ -69,7 +71,10 @@ def add_models(models: Sequence[LocalModel]) -> LocalModel:
         if len(model.outputs) > 1:
             raise InputError("Only models with one output can be added together.")
         for process in model.processes:
-            name = f"{process.name} {stage}" if process.name in parts else process.name
+            if process.name in parts:
+                name = f"{process.name} {stage}"
+            else:
+                name = process.name
             parts[name] = attrs.evolve(process, name=name, output=models[0].outputs[0])
     timed = next((model for model in models if model.time), models[0])
     return ProcessModel(

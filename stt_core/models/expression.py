@@ -89,7 +89,9 @@ class Builder:
     def constant(self, position: int) -> float | None:
         """Return a node's value, if it is a constant."""
         node = self.nodes[position]
-        return float(node[1]) if node[0] == "number" else None
+        if node[0] == "number":
+            return float(node[1])
+        return None
 
     def apply(self, operation: str, *operands: int) -> int:
         """Store an operation on earlier nodes."""
@@ -111,7 +113,8 @@ class Builder:
         """Store a whole expression, with these nodes in the place of some of its names."""
         moved: list[int] = []
         for node in expression.nodes:
-            if operands := operands_of(node):
+            operands = operands_of(node)
+            if operands:
                 moved.append(self.apply(node[0], *(moved[at] for at in operands)))
             else:
                 moved.append(known[node[1]] if node[1] in known else self.add(*node))
@@ -146,7 +149,9 @@ def _fits(array: Array, operands: tuple[Any, ...]) -> bool:
 
 def operands_of(node: Node) -> tuple[int, ...]:
     """Give the positions of the nodes that this one works on."""
-    return () if node[0] in ("number", "name") else node[1:]
+    if node[0] in ("number", "name"):
+        return ()
+    return node[1:]
 
 
 @attrs.frozen(cache_hash=True)
@@ -228,7 +233,8 @@ class Expression:
 
     def without(self, names: Collection[str]) -> Expression:
         """Put 0 in the place of these inputs, and drop the terms that then vanish."""
-        build, moved = Builder(), list[int]()
+        build = Builder()
+        moved = list[int]()
         for node in self.nodes:
             operands = [moved[at] for at in operands_of(node)]
             zeros = [build.constant(at) == 0 for at in operands]
@@ -285,8 +291,11 @@ def _chain_rule(build: Builder, node: int, which: int, slope: int, is_clipped: b
 def _partial(build: Builder, at: int, which: int) -> int:
     """Differentiate the node at ``at`` with respect to its first (0) or second (1) operand."""
     operation, *operands = build.nodes[at]
-    u, v, other = operands[0], operands[-1], operands[-1 - which]
-    op, number = build.apply, build.number
+    u = operands[0]
+    v = operands[-1]
+    other = operands[-1 - which]
+    op = build.apply
+    number = build.number
     one = number(1)
     rules: dict[str, Callable[[], int]] = {
         "+": lambda: one,

@@ -52,7 +52,9 @@ class FormulaProcess(Process):
 
 def _by_element(given: Mapping[str, Any], model: Any) -> Mapping[str, Any]:
     used = (name for stage in model.stages for process in stage for name in process.inputs)
-    return model.indexing.by_element(named(given), used) if model.indexing and given else given
+    if model.indexing and given:
+        return dict(model.indexing.by_element(named(given), used))
+    return given
 
 
 def _parameters(given: Mapping[str, Any], model: Any) -> dict[str, Parameter]:
@@ -134,11 +136,15 @@ class FormulaModel(LocalModel):
             yield index.expand(name, own := {**binding, **more}), own
 
     def _expanded(self, text: str, binding: Binding) -> str:
-        return self.indexing.index.expand(text, binding) if self.indexing else text
+        if self.indexing:
+            return self.indexing.index.expand(text, binding)
+        return text
 
     def _outputs(self, output: str) -> Iterator[tuple[str, Binding]]:
-        if output == "value" and self.indexing and (letters := self.indexing.free_letters):
-            return ((",".join(b.values()), b) for b in self.indexing.index.bindings(letters))
+        if output == "value" and self.indexing:
+            letters = self.indexing.free_letters
+            if letters:
+                return ((",".join(b.values()), b) for b in self.indexing.index.bindings(letters))
         return self._each(output, {})
 
     @cached_property
@@ -198,7 +204,8 @@ class FormulaModel(LocalModel):
             for name, binding in self._each(process, outer)
         ]
         processes = [_process(*key, text) for key, text in most_specific(claims).items()]
-        used, derived = {name for process in processes for name in process.inputs}, []
+        used = {name for process in processes for name in process.inputs}
+        derived = []
         for name, text in reversed(self._derived.items()):
             if name in used:
                 derived.append(_process(name, name, text))
@@ -206,8 +213,9 @@ class FormulaModel(LocalModel):
         return tuple(derived[::-1]), tuple(processes)
 
     def with_parameters(self, values: Mapping[str, Any]) -> Self:
-        given = self.indexing.by_element(values, self.inputs) if self.indexing else values
-        return super().with_parameters(given)
+        if self.indexing:
+            values = self.indexing.by_element(values, self.inputs)
+        return super().with_parameters(values)
 
 
 class _ProcessName(NamedTuple):
@@ -215,7 +223,9 @@ class _ProcessName(NamedTuple):
     process: str
 
     def __str__(self) -> str:
-        return self.process if self.output == "value" else f"{self.output}.{self.process}"
+        if self.output == "value":
+            return self.process
+        return f"{self.output}.{self.process}"
 
 
 def _text(name: str, given: Any) -> str:
@@ -229,7 +239,9 @@ def _text(name: str, given: Any) -> str:
 
 def expression_of(process: Process) -> Expression | None:
     """Give a process's parsed formula, if it has one."""
-    return process.expression if isinstance(process, FormulaProcess) else None
+    if isinstance(process, FormulaProcess):
+        return process.expression
+    return None
 
 
 def without(process: Process, names: Collection[str]) -> Process:

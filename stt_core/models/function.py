@@ -28,7 +28,9 @@ class FunctionProcess(Process):
 
     def derivative(self, values: Values, *names: str) -> Array:
         declared = self.declared.get(tuple(sorted(names)))
-        return self._call(declared, values) if declared else super().derivative(values, *names)
+        if declared:
+            return self._call(declared, values)
+        return super().derivative(values, *names)
 
     def _call(self, function: Function, values: Values) -> Array:
         arguments = {name: np.asarray(values[name], dtype=float).view() for name in self.inputs}

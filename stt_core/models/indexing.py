@@ -128,7 +128,9 @@ class Indexing:
 
 def breadth_of(key: Name, element: Name, labels: Mapping[str, Sequence[str]]) -> int:
     """Count a key's letters. One with no subscripts has a letter for each of the element's."""
-    return len(key.letters(labels)) if key.subscripts else len(element.subscripts)
+    if key.subscripts:
+        return len(key.letters(labels))
+    return len(element.subscripts)
 
 
 def _is_single(given: Any) -> bool:
@@ -158,7 +160,10 @@ def _along(key: str, given: Any, labels: Sequence[str]) -> list[Any]:
     if hasattr(given, "iloc"):  # A pandas object goes by its labels, unless it has none.
         rows = [given.iloc[row] for row in range(len(given))]
         is_numbered = list(given.index) == list(range(len(given)))
-        given = rows if is_numbered else dict(zip(given.index, rows, strict=True))
+        if is_numbered:
+            given = rows
+        else:
+            given = dict(zip(given.index, rows, strict=True))
     if _is_single(given):
         return [given] * len(labels)
     if isinstance(given, Parameter):  # Its units and the rest go with every element.

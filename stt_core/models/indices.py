@@ -41,12 +41,11 @@ def _pieces(text: str) -> list[Any]:
     for found in _PIECE.finditer(text):
         pieces, opened_at = stack[-1]
         pieces.append(text[at : found.start()])
-        at, depth = (
-            found.end(),
-            depth + bool(found[0] == "(" or found["series"]) - (found[0] == ")"),
-        )
+        at = found.end()
+        depth = depth + bool(found[0] == "(" or found["series"]) - (found[0] == ")")
         if found["series"]:
-            pieces.append(series := _Series(found["series"], found["letter"], found["other"], []))
+            series = _Series(found["series"], found["letter"], found["other"], [])
+            pieces.append(series)
             stack.append((series.pieces, depth))
         elif found[0] == ")" and stack[1:] and depth < opened_at:
             stack.pop()
@@ -107,7 +106,8 @@ class Index:
 
     def bindings(self, letters: Sequence[str]) -> Iterator[dict[str, str]]:
         """Give every way to label these letters."""
-        if (count := self._count(letters)) > MAX_EXPANDED:
+        count = self._count(letters)
+        if count > MAX_EXPANDED:
             raise _too_large(count)
         for labels in product(*(self.labels[letter] for letter in letters)):
             yield dict(zip(letters, labels, strict=True))
@@ -127,7 +127,8 @@ class Index:
 
     def expand(self, text: str, binding: Binding) -> str:
         """Put labels in the place of letters, and write out every sum and product."""
-        if unbound := [letter for letter in self.free(text) if letter not in binding]:
+        unbound = [letter for letter in self.free(text) if letter not in binding]
+        if unbound:
             raise InputError(
                 f"In {text!r}, nothing says which {unbound[0]} is meant. Put [{unbound[0]}] on the "
                 f"left-hand side, or add them up with sum({unbound[0]}, ...)."
@@ -160,15 +161,18 @@ class Index:
 
     def name(self, base: str, labels: Sequence[str]) -> str:
         """Give an element's ordinary name."""
-        return f"{base.strip()}[{','.join(labels)}]" if self.brackets else base + "".join(labels)
+        if self.brackets:
+            return f"{base.strip()}[{','.join(labels)}]"
+        return base + "".join(labels)
 
     def subscripts(self, texts: Iterable[str]) -> dict[str, list[tuple[str, ...]]]:
         """Find the letters that each name is written with, and check any labels beside them."""
         found: dict[str, list[tuple[str, ...]]] = {}
         known = [*self.labels, *(label for labels in self.labels.values() for label in labels)]
         for (base, subscripts), _ in (one for text in texts for one in _names_in(_pieces(text))):
-            for unknown in (one for one in subscripts if one not in known):
-                raise unknown_name(f"index or label in {base}[...]", unknown, known)
+            for unknown in subscripts:
+                if unknown not in known:
+                    raise unknown_name(f"index or label in {base}[...]", unknown, known)
             if base and set(subscripts) <= self.labels.keys():
                 found.setdefault(base, []).append(subscripts)
         return found

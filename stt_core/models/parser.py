@@ -62,7 +62,9 @@ def with_definitions(text: str, definitions: Mapping[str, str]) -> str:
 
 
 def _enclosed(text: str) -> str:
-    return f"({text})" if has_definitions(text) else text
+    if has_definitions(text):
+        return f"({text})"
+    return text
 
 
 def tokens_of(text: str) -> list[tuple[str, str, int]]:
@@ -147,9 +149,11 @@ class _Parser:
         self.depth += 1
         if self.depth > MAX_NESTING:
             raise self.error(f"it is nested more than {MAX_NESTING} deep, which is the limit")
-        if sign := self.take("+", "-"):
+        sign = self.take("+", "-")
+        if sign:
             node = self.signed()
-            node = self.apply("negate", node) if sign == "-" else node
+            if sign == "-":
+                node = self.apply("negate", node)
         else:
             node = self.atom()
             if self.take("^", "**"):
@@ -171,7 +175,9 @@ class _Parser:
         if self.take("("):
             return self.call(token)
         name = _as_name(token)
-        return self.build.number(math.pi) if name == "pi" else self.build.add("name", name)
+        if name == "pi":
+            return self.build.number(math.pi)
+        return self.build.add("name", name)
 
     def call(self, written: str) -> int:
         name = _SYNONYMS.get(written, written)
@@ -197,7 +203,9 @@ class _Parser:
 
     def interpolation(self) -> int:
         """interp(x, x1, y1, x2, y2, ...) or interp(x, [x1, x2], [y1, y2]). The ends are level."""
-        x, lists, loose = self.sum(), [], []
+        x = self.sum()
+        lists = []
+        loose = []
         while self.take(","):
             if self.take("["):
                 lists.append([self.sum()])
@@ -207,7 +215,11 @@ class _Parser:
                     raise self.unexpected("a closing ]")
             else:
                 loose.append(self.sum())
-        xs, ys = lists if len(lists) == 2 and not loose else (loose[::2], loose[1::2])
+        if len(lists) == 2 and not loose:
+            xs, ys = lists
+        else:
+            xs = loose[::2]
+            ys = loose[1::2]
         knots: list[Any] = [self.build.constant(node) for node in xs]
         is_paired = len(xs) == len(ys) > 1 and not (lists and loose)
         if not is_paired or None in knots or any(a >= b for a, b in pairwise(knots)):
@@ -247,7 +259,10 @@ class _Parser:
             "=": ". Give only the right-hand side",
             "~": ". Give only the right-hand side",
         }
-        hint = ". Write products with *" if kind != "symbol" or token == "(" else ""
+        if kind != "symbol" or token == "(":
+            hint = ". Write products with *"
+        else:
+            hint = ""
         found = f"found {token!r} at character {position + 1}"
         return self.error(f"{found}, where {wanted} should come{hints.get(token, hint)}")
 

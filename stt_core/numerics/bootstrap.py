@@ -34,7 +34,8 @@ class Correction(NamedTuple):
         """Return the corrected quantiles (statistic, probability)."""
         from scipy.special import ndtr, ndtri, stdtrit
 
-        count, estimate = len(replicates), self.estimate
+        count = len(replicates)
+        estimate = self.estimate
         bias = skew = np.zeros((len(estimate), 1))
         if self.acceleration is not None:
             below = ((replicates < estimate).mean(0) + (replicates <= estimate).mean(0)) / 2
@@ -44,7 +45,8 @@ class Correction(NamedTuple):
         score = bias + np.sqrt(1 + 1 / df) * stdtrit(df, probabilities)
         corrected = ndtr(bias + score / np.maximum(1 - skew * score, 1e-9))
         position = np.clip(corrected * (count + 1) - 1, 0, count - 1)
-        ordered, index = np.sort(replicates, axis=0).T, np.minimum(position.astype(int), count - 2)
+        ordered = np.sort(replicates, axis=0).T
+        index = np.minimum(position.astype(int), count - 2)
         low, high = (np.take_along_axis(ordered, index + shift, axis=1) for shift in (0, 1))
         return np.asarray(low + (position - index) * (high - low))
 
@@ -73,7 +75,8 @@ def jackknife_correction(estimate: Array, samples: Sequence[tuple[Array, int]]) 
         if len(left_out) > 1:
             influence = left_out.mean(axis=0) - left_out
             own = (influence**2).sum(axis=0)
-            squares, cubes = squares + own, cubes + (influence**3).sum(axis=0)
+            squares = squares + own
+            cubes = cubes + (influence**3).sum(axis=0)
             satterthwaite += own**2 / _degrees_of_freedom(influence, units)
     with np.errstate(all="ignore"):
         acceleration = np.nan_to_num(cubes / (6 * squares**1.5))

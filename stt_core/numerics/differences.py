@@ -14,7 +14,8 @@ from stt_core.quantities import Array, Values
 
 # Not 2: halving steps can make rounding errors cancel exactly, which would pass for convergence.
 _RATIO = 2.1
-_SHORTEST, _LONGEST = 1e-9, 1e3
+_SHORTEST = 1e-9
+_LONGEST = 1e3
 _EXTRAPOLATIONS = 3
 _EPSILON = float(np.finfo(float).eps)
 
@@ -62,11 +63,14 @@ def _mixed(
     function: Callable[[Values], Array], values: Values, centre: Array, first: str, second: str
 ) -> Array:
     best_step = partial(_along, function, values, centre, order=1)
-    x, y = np.asarray(values[first], dtype=float), np.asarray(values[second], dtype=float)
-    (_, x_step), (_, y_step) = best_step(first), best_step(second)
+    x = np.asarray(values[first], dtype=float)
+    y = np.asarray(values[second], dtype=float)
+    (_, x_step) = best_step(first)
+    (_, y_step) = best_step(second)
 
     def stencil(scale: Array) -> tuple[Array, Array, Array]:
-        dx, dy = (x + scale * x_step) - x, (y + scale * y_step) - y
+        dx = (x + scale * x_step) - x
+        dy = (y + scale * y_step) - y
         corners = [
             i * j * function({**values, first: x + i * dx, second: y + j * dy})
             for i in (1, -1)
@@ -87,7 +91,8 @@ def _climb(stencil: _Stencil, shortest: Array, longest: Array) -> tuple[Array, A
     for order in range(1, _EXTRAPOLATIONS + 1):
         gain = _RATIO ** (2 * order)
         estimates = (gain * estimates[:-1] - estimates[1:]) / (gain - 1)
-    divisors, sizes = np.abs(divisors[:rungs]), sizes[:rungs]
+    divisors = np.abs(divisors[:rungs])
+    sizes = sizes[:rungs]
     change = np.abs(np.diff(estimates, axis=0))
     # Cancellation inside the function, as in 1 - exp(-x), makes more noise than its size
     # suggests. The shortest steps show nothing but that noise, so they measure it.
@@ -95,7 +100,8 @@ def _climb(stencil: _Stencil, shortest: Array, longest: Array) -> tuple[Array, A
     errors = np.maximum(change[:-1], change[1:]) + (
         2 * np.fmax(noise, _EPSILON * sizes[1:-1]) / divisors[1:-1]
     )
-    best, error = np.full(shortest.shape, np.nan), np.full(shortest.shape, np.inf)
+    best = np.full(shortest.shape, np.nan)
+    error = np.full(shortest.shape, np.inf)
     step = shortest
     for estimate, its_error, its_step in zip(estimates[1:-1], errors, steps[1:], strict=False):
         # A far step over a bounded function gives a small error but no digit that is right.
@@ -104,6 +110,7 @@ def _climb(stencil: _Stencil, shortest: Array, longest: Array) -> tuple[Array, A
         agrees = np.isnan(best) | (np.abs(estimate - best) <= 4 * error)
         take = (its_error <= error) & np.isfinite(its_error) & agrees & sharper
         take &= its_step <= longest
-        best, error = np.where(take, estimate, best), np.where(take, its_error, error)
+        best = np.where(take, estimate, best)
+        error = np.where(take, its_error, error)
         step = np.where(take, its_step, step)
     return np.where(np.abs(best) <= error, 0.0, best), step

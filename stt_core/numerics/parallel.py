@@ -29,15 +29,19 @@ class SpareCores(NamedTuple):
         """Yield the tasks' results in order."""
         from loky import cpu_count
 
-        start, cores = time.monotonic(), min(cpu_count(), 16)
+        start = time.monotonic()
+        cores = min(cpu_count(), 16)
         for done, task in enumerate(tasks, start=1):
             yield function(task)
-            spent, left = time.monotonic() - start, len(tasks) - done
+            spent = time.monotonic() - start
+            left = len(tasks) - done
             # The first tasks also load libraries, so they alone say little of the pace.
             is_long = spent > self.patience / 4 and spent / done * left > self.patience
-            if is_long and (workers := min(cores, left)) > 1:
-                yield from each_result(function, tasks[done:], workers)
-                return
+            if is_long:
+                workers = min(cores, left)
+                if workers > 1:
+                    yield from each_result(function, tasks[done:], workers)
+                    return
 
 
 @contextmanager

@@ -15,7 +15,8 @@ from stt_core.errors import InputError
 _is_taken: ContextVar[bool] = ContextVar("is_taken", default=False)
 
 # The seconds before the first update, and between updates. A log gets few, and only of long work.
-_ON_SCREEN, _IN_LOG = (1.5, 0.3), (5.0, 20.0)
+_ON_SCREEN = (1.5, 0.3)
+_IN_LOG = (5.0, 20.0)
 
 
 @contextlib.contextmanager
@@ -36,15 +37,19 @@ def progress_bar(title: str, total: float, wanted: bool = True) -> Iterator[Call
         return
     is_screen = bool(sys.stderr and sys.stderr.isatty())
     wait, interval = _ON_SCREEN if is_screen else _IN_LOG
-    start, so_far, bar = monotonic(), 0.0, None
+    start = monotonic()
+    so_far = 0.0
+    bar = None
     due = start + wait
 
     def advance(done: float = 1) -> None:
         nonlocal so_far, due, bar
-        so_far, now = so_far + done, monotonic()
+        so_far = so_far + done
+        now = monotonic()
         if not wanted or now < due or not 0 < so_far < total:
             return
-        due, left = now + interval, (now - start) * (total / so_far - 1)
+        due = now + interval
+        left = (now - start) * (total / so_far - 1)
         text = f"{title}: {so_far / total:.0%} done, about {timedelta(seconds=round(left))} left"
         if is_screen:
             bar = bar or stack.enter_context(_rich_bar(total))
@@ -80,8 +85,10 @@ def memory_size() -> float:
 def require_memory(numbers: float, work: str, mend: str) -> None:
     """Refuse work that would hold more of these 8-byte numbers than there is room for."""
     needed = 8 * numbers
-    if needed > 1e8 and needed > (size := memory_size()):
-        raise InputError(
-            f"{work} would need about {needed / 1e9:,.0f} GB of memory, and there is "
-            f"{size / 1e9:,.0f} GB. {mend}"
-        )
+    if needed > 1e8:
+        size = memory_size()
+        if needed > size:
+            raise InputError(
+                f"{work} would need about {needed / 1e9:,.0f} GB of memory, and there is "
+                f"{size / 1e9:,.0f} GB. {mend}"
+            )

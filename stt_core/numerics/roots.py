@@ -27,17 +27,20 @@ def root_between(function: Batched, ends: Array, values: Array, with_steps: bool
         )
         return np.reshape(lone, ())
     with np.errstate(all="ignore"):
-        size, side = np.abs(values).max(axis=0), np.sign(values.sum(axis=0))
+        size = np.abs(values).max(axis=0)
+        side = np.sign(values.sum(axis=0))
         roots: Array = np.full(size.shape, np.nan)
         has_zero = (values == 0).any(axis=0) & (size > 0)
         wanted = has_zero | (np.prod(np.sign(values), axis=0) < 0)
         if has_zero.any():
             zero, other = np.where(values[0] == 0, ends, ends[::-1])
             is_lone = has_zero & (function(zero + 1e-9 * (other - zero)) != 0)
-            roots[is_lone], wanted = zero[is_lone], wanted & ~is_lone
+            roots[is_lone] = zero[is_lone]
+            wanted = wanted & ~is_lone
         if not wanted.any():
             return roots
-        points, held = ends[0].copy(), np.where(has_zero, -side, 0.0)
+        points = ends[0].copy()
+        held = np.where(has_zero, -side, 0.0)
 
         def relative(x: Array, indices: Any) -> Array:
             """SciPy drops the members that have converged, but the function needs them all."""

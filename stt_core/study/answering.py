@@ -113,7 +113,10 @@ def _withheld(
 
 def _lightened(answer: Answer, holds_draws: bool) -> Answer:
     """Let go of the draws that nothing more will be made of."""
-    needed = layout_of(answer.result).headlines if holds_draws and answer.draws else ()
+    if holds_draws and answer.draws:
+        needed = layout_of(answer.result).headlines
+    else:
+        needed = ()
     return Answer(
         answer.result, {name: answer.draws[name] for name in needed if name in answer.draws}
     )

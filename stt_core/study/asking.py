@@ -89,7 +89,8 @@ def _places(heading: str, estimates: Estimates) -> list[Place]:
     else:
         require_small(sizes)
         most = estimates.study.questions[heading].values_at_once(estimates)
-        keys = list(sizes) if most == 1 else keys
+        if most == 1:
+            keys = list(sizes)
     whole = {dim: slice(0, size) for dim, size in sizes.items() if dim not in keys}
     return [
         {**dict(zip(keys, position, strict=True)), **block}

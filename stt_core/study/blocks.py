@@ -87,7 +87,8 @@ class Worker:
 
         A last array in the same form flags the draws that the steps could make.
         """
-        draws, is_jackknife = task.start + np.arange(task.size), task.jackknifed is not None
+        draws = task.start + np.arange(task.size)
+        is_jackknife = task.jackknifed is not None
         outside = self._outside_in(task)
         with (
             warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning),
@@ -120,7 +121,8 @@ class Worker:
         Only resamples need correcting. So if anything else varies too, a second version has the
         numbers with the resamples alone varying.
         """
-        is_draw, steps = task.jackknifed is None, self.estimates.steps
+        is_draw = task.jackknifed is None
+        steps = self.estimates.steps
         key = [self.estimates.study.averaging.seed, is_draw, task.start if is_draw else 0]
         generators = {
             table: np.random.default_rng([*key, table, *stream_of(steps, table)])
@@ -134,7 +136,8 @@ class Worker:
         outside = self._outside_in(task)
 
         def numbers_with(all_vary: bool, known: StepNumbers | None = None) -> StepNumbers:
-            drawn, earlier = StepNumbers(), dict(outside if all_vary else {})
+            drawn = StepNumbers()
+            earlier = dict(outside if all_vary else {})
             for at, step in enumerate(steps):
                 if not self.estimates.is_uncertain(step):
                     numbers = None
@@ -173,7 +176,10 @@ class Worker:
             and all(step.finding.vectorised for step in self.estimates.steps)
             and all(array.dtype != object for array in arrays)
         )
-        pending = self._batches(request, rows, wanted[rows]) if takes_batches else list(rows)
+        if takes_batches:
+            pending = self._batches(request, rows, wanted[rows])
+        else:
+            pending = list(rows)
         estimates = self.estimates.at(request.statistic.place)
         while pending:
             batch = pending.pop()

@@ -78,7 +78,8 @@ class Draws:
     def of_groups(cls, groups: Sequence[Draws]) -> Draws:
         """Stack groups. One that does not support some candidate has its best in that place."""
         names = list(dict.fromkeys(name for one in groups for name in one.candidates))
-        fewest, stacked = min(groups, key=lambda one: len(one.numbers)).numbers, []
+        fewest = min(groups, key=lambda one: len(one.numbers)).numbers
+        stacked = []
         for one in groups:
             indices = [
                 one.candidates.index(name) if name in one.candidates else 0 for name in names

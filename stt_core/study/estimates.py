@@ -148,19 +148,24 @@ class Estimates:
     def rivals(self) -> tuple[dict[str, tuple[int, Estimates]], list[str]]:
         """Each other supported candidate's step and estimates; and warnings about any left out."""
         if self.part_of:
-            (every, notes), place = self.part_of[0].rivals, self.part_of[1]
+            (every, notes) = self.part_of[0].rivals
+            place = self.part_of[1]
             return {name: (at, one.at(place)) for name, (at, one) in every.items()}, notes
-        found, notes = dict[str, tuple[int, Estimates]](), []
+        found = dict[str, tuple[int, Estimates]]()
+        notes = []
         for at, fitted in enumerate(self.steps):
             # A model that is given takes the estimates, whichever candidate they are from.
             is_settled = self.study.model and fitted.is_fit
-            for name, rival in () if is_settled else fitted.finding.rivals.items():
-                label = f"{name} {at + 1}" if name in found else name
-                try:
-                    with warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning):
-                        found[label] = at, self.under_rival(at, rival)
-                except InputError as error:
-                    notes.append(left_out(label, error))
+            if not (is_settled):
+                for name, rival in fitted.finding.rivals.items():
+                    label = f"{name} {at + 1}" if name in found else name
+                    try:
+                        with warnings.catch_warnings(
+                            action="ignore", category=ScaleTransitionWarning
+                        ):
+                            found[label] = at, self.under_rival(at, rival)
+                    except InputError as error:
+                        notes.append(left_out(label, error))
         return found, notes
 
     @cached_property
@@ -170,7 +175,8 @@ class Estimates:
             return self
         if self.part_of:
             return self.part_of[0].with_samples_as_steps.at(self.part_of[1])
-        steps, parts = list(self.steps), list[SpatialVariation | int]()
+        steps = list(self.steps)
+        parts = list[SpatialVariation | int]()
         for given in self.parts:
             if isinstance(given, int) or not samples_in(given):
                 parts.append(given)
@@ -195,19 +201,24 @@ class Estimates:
         """How many draws are wanted. Someone who says how well a parameter is known wants some."""
         averaging = self.study.averaging
         if averaging.intervals is None:
-            return USUAL_DRAWS if self.outside or averaging.keep_draws else 0
+            if self.outside or averaging.keep_draws:
+                return USUAL_DRAWS
+            return 0
         return averaging.intervals
 
     def declared(self, key: str) -> dict[str, Any]:
         """Collect the ``over`` or the ``order`` of each input for which the study states one."""
         stated = dict(getattr(self.study, key))
         for fitted in self.steps:
-            if fitted.variation is not None and (value := getattr(fitted.step, key)):
-                stated |= dict.fromkeys(fitted.variation.names, value)
+            if fitted.variation is not None:
+                value = getattr(fitted.step, key)
+                if value:
+                    stated |= dict.fromkeys(fitted.variation.names, value)
         return stated
 
     def _stated_anywhere(self, key: str, value: str) -> set[str]:
-        names, questions = self.variation.names, self.study.questions.values()
+        names = self.variation.names
+        questions = self.study.questions.values()
         everywhere = [self.declared(key), *(question.stated(key, names) for question in questions)]
         return {name for stated in everywhere for name in stated if stated[name] == value}
 
@@ -270,15 +281,16 @@ class Estimates:
         def lined_up(values: Numbers) -> dict[str, Any]:
             return {name: np.asarray(value)[before_sweep] for name, value in values.items()}
 
-        fixed, estimated = {**sweep.fixed, **lined_up(outside or {})}, {}
+        fixed = {**sweep.fixed, **lined_up(outside or {})}
+        estimated = {}
         for at, fitted in enumerate(self.steps):
             drawn = numbers[at] if numbers else None
             if fitted.variation is None:
                 fixed |= numbers_of(fitted.finding) if drawn is None else lined_up(drawn)
             else:
-                own = (
-                    fitted.variation if drawn is None else fitted.finding.variation(lined_up(drawn))
-                )
+                own: SpatialVariation | None = fitted.variation
+                if drawn is not None:
+                    own = fitted.finding.variation(lined_up(drawn))
                 assert own is not None
                 estimated[at] = bound_to(own, self.model)
         fixed |= {name: sweep.fixed[name] for name in self.swept}
@@ -343,7 +355,10 @@ class Estimates:
                 )
             is_yearly = fitted.variation and self.yearly & set(fitted.variation.names)
             # A table of years is checked as such by the simulation that plays it.
-            said = set(fitted.variation.notes) if fitted.variation and is_yearly else ()
+            if fitted.variation and is_yearly:
+                said = set(fitted.variation.notes)
+            else:
+                said = set()
             for check in (*checks_of(fitted.finding.result), *self._counted_predictors(fitted)):
                 if check.about.get("candidate") not in losers and check not in said:
                     yield self.naming(fitted, check)
@@ -356,8 +371,12 @@ class Estimates:
         is_tables = check in fitted.rows.attrs.get("notes", ())
         if not fitted.is_fit or len(fits) < 2 or is_tables:
             return check
-        number, response = fits.index(fitted.step) + 1, fitted.declared.response
-        name = f"the fit {fitted.step.name!r}" if fitted.step.name else f"fit {number}"
+        number = fits.index(fitted.step) + 1
+        response = fitted.declared.response
+        if fitted.step.name:
+            name = f"the fit {fitted.step.name!r}"
+        else:
+            name = f"fit {number}"
         return check.reworded(f"In {name}{f' (of {response})' * bool(response)}: {check}")
 
     def _counted_predictors(self, fitted: FittedStep) -> Iterator[Check]:
@@ -439,14 +458,19 @@ def model_for(study: Study, step: Step, done: Sequence[FittedStep]) -> LocalMode
         if not _fitted_models(done):
             raise InputError("A staged fit needs an earlier fit to build on.")
         return add_models(_fitted_models(done))
-    model = _model_so_far(study, done) if step.estimator.uses_model else None
+    if step.estimator.uses_model:
+        model = _model_so_far(study, done)
+    else:
+        model = None
     if model is None:
         return None
     # A parameter that is swept needs no other value.
     lacking = [name for name in model.inputs if name in study.sweep and name not in model.values]
     varying = study.variation.names if study.variation else ()
     first = {name: study.sweep[name][0] for name in lacking if name not in varying}
-    return model.with_parameters(first) if first else model
+    if first:
+        return model.with_parameters(first)
+    return model
 
 
 def _model_so_far(study: Study, done: Sequence[FittedStep]) -> LocalModel | None:
@@ -459,12 +483,15 @@ def _model_so_far(study: Study, done: Sequence[FittedStep]) -> LocalModel | None
     if study.draws is not None:
         names = [*model.inputs, *formula_parameters(study.variation)]
         varying = [n for one in done if one.variation for n in one.variation.names]
-        varying += study.variation.names if study.variation else ()
+        if study.variation:
+            varying += study.variation.names
         values |= Posterior.of(study.draws, names, [*values, *varying]).means
     inputs = set(model.inputs)
     values |= study.single_swept_parameters
     values = {k: v for k, v in {**_held(done, values), **values}.items() if k in inputs}
-    return model.with_parameters(values) if values else model
+    if values:
+        return model.with_parameters(values)
+    return model
 
 
 def _values(study: Study, done: Sequence[FittedStep]) -> dict[str, Any]:
@@ -476,19 +503,22 @@ def _values(study: Study, done: Sequence[FittedStep]) -> dict[str, Any]:
 def _held(done: Sequence[FittedStep], stated: Mapping[str, Any]) -> dict[str, Any]:
     """Collect the values that fits held fixed. A curve is averaged at those it was fitted at."""
     held: dict[str, Any] = {}
-    for fitted in (one for one in done if one.is_fit):
-        for name, value in fitted.declared.fixed.items():
-            other: Any = {**held, **stated}.get(name, value)
-            other = (
-                other.get("value") if isinstance(other, Mapping) else getattr(other, "value", other)
-            )
-            if np.ndim(other) or other != value:
-                shown = "several values" if np.ndim(other) else other
-                raise InputError(
-                    f"{name} is fixed at {value:g} in a fit, and is {shown} elsewhere in the study "
-                    "(its parameters, its draws or another fit). Make them agree, or keep one."
-                )
-            held[name] = value
+    for fitted in done:
+        if fitted.is_fit:
+            for name, value in fitted.declared.fixed.items():
+                other: Any = {**held, **stated}.get(name, value)
+                if isinstance(other, Mapping):
+                    other = other.get("value")
+                else:
+                    other = getattr(other, "value", other)
+                if np.ndim(other) or other != value:
+                    shown = "several values" if np.ndim(other) else other
+                    raise InputError(
+                        f"{name} is fixed at {value:g} in a fit, and is {shown} elsewhere in the "
+                        "study (its parameters, its draws or another fit). Make them agree, or "
+                        "keep one."
+                    )
+                held[name] = value
     return held
 
 
@@ -496,14 +526,17 @@ def _fitted_models(done: Sequence[FittedStep]) -> list[LocalModel]:
     """List the models that add up to the whole. A staged fit already holds those before it."""
     models: list[LocalModel] = []
     for fitted in done:
-        if fitted.is_fit and (model := fitted.finding.model):
-            models = [model] if fitted.step.staged else [*models, model]
+        if fitted.is_fit:
+            model = fitted.finding.model
+            if model:
+                models = [model] if fitted.step.staged else [*models, model]
     return models
 
 
 def assemble(study: Study, done: Sequence[FittedStep]) -> Estimates:
     """Make one model and one variation from the steps' findings and the study's own values."""
-    model, fits = _model_so_far(study, done), [one for one in done if one.is_fit]
+    model = _model_so_far(study, done)
+    fits = [one for one in done if one.is_fit]
     if model is None:
         raise InputError(_NO_MODEL)
     if study.time or study.state:
@@ -525,7 +558,8 @@ def assemble(study: Study, done: Sequence[FittedStep]) -> Estimates:
     swept = study.swept_parameters
     stated_variation = study.variation and with_settings(study.variation, study.swept_values)
     formulas, given = Formulas.of(stated_variation, stated, study.draws, swept)
-    if own := {name: array for name, array in swept.items() if name in model.inputs}:
+    own = {name: array for name, array in swept.items() if name in model.inputs}
+    if own:
         model = model.with_parameters(own)
     surveys = {at: one.variation for at, one in enumerate(done) if one.variation is not None}
     if study.model is None:
@@ -533,20 +567,23 @@ def assemble(study: Study, done: Sequence[FittedStep]) -> Estimates:
     require_known("parameter", study.parameters, dict.fromkeys(names))
     given = [bound_to(part, model) for part in given]
     variation = pair_up(model, joined([*given, *surveys.values()]), None)[1]
-    if both := [name for name in variation.names if name in study.parameters]:
+    both = [name for name in variation.names if name in study.parameters]
+    if both:
         raise InputError(
             f"{both[0]} is given a fixed value, and it also varies. Drop the value, or drop or "
             "rename its column."
         )
-    if both := [name for name in variation.names if name in swept]:
+    both = [name for name in variation.names if name in swept]
+    if both:
         raise InputError(
             f"{both[0]} varies, and only a mean that is stated as a number can be swept. For a "
             "survey's mean, use [curve]."
         )
     taken = [*estimated, *study.parameters, *variation.names]
-    posterior = (
-        None if study.draws is None else Posterior.of(study.draws, [*model.inputs, *names], taken)
-    )
+    if study.draws is None:
+        posterior = None
+    else:
+        posterior = Posterior.of(study.draws, [*model.inputs, *names], taken)
     outside = OutsideParameters.of(model, variation.names, posterior)
     outside = attrs.evolve(outside, with_errors={**formulas.with_errors, **outside.with_errors})
     every: tuple[SpatialVariation | int, ...] = (*given, *surveys)
@@ -560,4 +597,6 @@ def _using_every_predictor(
     predictors = {name for fitted in fits for name in fitted.declared.predictors}
     varying = [name for part in parts for name in part.names]
     ignored = [name for name in varying if name in predictors and name not in model.inputs]
-    return add_models([model, FormulaModel(f"0*({' + '.join(ignored)})")]) if ignored else model
+    if ignored:
+        return add_models([model, FormulaModel(f"0*({' + '.join(ignored)})")])
+    return model

@@ -29,7 +29,8 @@ class ParametersStatistic(Statistic):
         return ["estimate"]
 
     def answers(self, scenario: Scenario) -> list[Array]:
-        estimate, (count,) = self.result.estimate, scenario.batch or (1,)
+        estimate = self.result.estimate
+        (count,) = scenario.batch or (1,)
         found = xr.full_like(estimate, np.nan).expand_dims(draw=count, axis=-1).copy()
         place = {"model": self.candidate} if "model" in estimate.dims else {}
         for name in set(self.names) & set(estimate.parameter.values) & scenario.fixed.keys():

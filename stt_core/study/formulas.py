@@ -20,7 +20,9 @@ from stt_core.variation.pointwise import on_arrays
 
 def formula_parameters(variation: SpatialVariation | None) -> list[str]:
     """Name the parameters that a variation needs."""
-    return list(variation.parameters) if variation else []
+    if variation:
+        return list(variation.parameters)
+    return []
 
 
 @attrs.frozen(eq=False)
@@ -47,11 +49,12 @@ class Formulas:
             given |= Posterior.of(draws, names, ()).means
         given |= {name: swept[name] for name in names if name in swept}
         holder = FormulaModel(" + ".join(names)).with_parameters(given)
-        for name in (one for one in names if one not in holder.values):
-            raise InputError(
-                f"A mean, variance or covariance is a formula of {name}, which needs one value. "
-                "Give it in parameters, or as a column of draws."
-            )
+        for name in names:
+            if name not in holder.values:
+                raise InputError(
+                    f"A mean, variance or covariance is a formula of {name}, which needs one "
+                    "value. Give it in parameters, or as a column of draws."
+                )
         values = {k: labelled(k, v) if np.ndim(v) else v for k, v in holder.values.items()}
         parts = variation.independent_parts()
         with_errors = {name: one for name, one in holder.parameters.items() if one.se}
@@ -60,6 +63,7 @@ class Formulas:
 
     def redrawn(self, part: SpatialVariation, drawn: Values) -> SpatialVariation:
         """Work out one part again at some draws of the parameters, if it depends on them."""
-        for formula in (one for one in self.parts if one.names == part.names):
-            return on_arrays(formula.with_parameters({**self.values, **drawn}))
+        for formula in self.parts:
+            if formula.names == part.names:
+                return on_arrays(formula.with_parameters({**self.values, **drawn}))
         return part

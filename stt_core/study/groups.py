@@ -54,7 +54,8 @@ class Groups:
     @classmethod
     def of(cls, study: Study) -> Groups:
         """Find the labels in every table that has any of the columns. Any other is shared."""
-        if not (tables := study.tables()):
+        tables = study.tables()
+        if not tables:
             raise InputError("by needs a table that has that column.")
         lists = (columns_listed(table, study.averaging.by) for table in tables)
         columns = [
@@ -63,9 +64,11 @@ class Groups:
         ]
         if len(set(columns)) < len(columns):
             raise InputError("by names a column twice. Name each once.")
-        notes, found = list[str](), dict[tuple[str, ...], set[tuple[str, ...]]]()
+        notes = list[str]()
+        found = dict[tuple[str, ...], set[tuple[str, ...]]]()
         for table in tables:
-            if own := tuple(name for name in columns if find_column(table, name)):
+            own = tuple(name for name in columns if find_column(table, name))
+            if own:
                 data = select(table, {}, own)
                 texts = (np.array(labels_in(table, n)[1], object)[data.labels[n]] for n in own)
                 found.setdefault(own, set()).update(zip(*texts, strict=True))
@@ -108,7 +111,8 @@ class Groups:
             attrs.evolve(step, estimator=step.estimator.with_defaults(step.rows()[0]))
             for step in study.steps
         ]
-        study, labels = attrs.evolve(study, steps=steps), {label: label for label in self.labels}
+        study = attrs.evolve(study, steps=steps)
+        labels = {label: label for label in self.labels}
         return self.map(lambda label: work(self.study_of(study, label)), labels)
 
     def map(self, work: Callable[[T], U], given: Mapping[str, T]) -> dict[str, U]:
@@ -136,13 +140,19 @@ class Groups:
         """
         result = self._stacked({label: one.result for label, one in answers.items()})
         has_draws = all(answer.draws for answer in answers.values())
-        for name in layout_of(result).headlines if has_draws else ():
-            if name in result and all(name in one.draws for one in answers.values()):
-                like = result[name].isel({self.dimension: 0})
-                each = [one.draws[name].aligned(one.result[name], like) for one in answers.values()]
-                draws, dims = Draws.of_groups(each), [self.dimension]
-                result = with_differences(result, name, dims, draws, averaging, shared)
-        return self._unstacked(result, list(answers)) if len(self.columns) > 1 else result
+        if has_draws:
+            for name in layout_of(result).headlines:
+                if name in result and all(name in one.draws for one in answers.values()):
+                    like = result[name].isel({self.dimension: 0})
+                    each = [
+                        one.draws[name].aligned(one.result[name], like) for one in answers.values()
+                    ]
+                    draws = Draws.of_groups(each)
+                    dims = [self.dimension]
+                    result = with_differences(result, name, dims, draws, averaging, shared)
+        if len(self.columns) > 1:
+            return self._unstacked(result, list(answers))
+        return result
 
     @property
     def dimension(self) -> str:
@@ -152,7 +162,8 @@ class Groups:
     def _unstacked(self, result: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
         """Give each column its own dimension. A combination that is no group is left empty."""
         dims = list(map(_dimension_for, self.columns))
-        if taken := [dim for dim in dims if dim in result.variables or dims.count(dim) > 1]:
+        taken = [dim for dim in dims if dim in result.variables or dims.count(dim) > 1]
+        if taken:
             raise InputError(f"Results use the name {taken[0]!r}. Rename that column.")
         own = [self.labels[name] for name in names]
         labels = [_in_order({one[at] for one in own}) for at in range(len(dims))]
@@ -161,7 +172,8 @@ class Groups:
             places[tuple(map(list.index, labels, one))] = at
         flags = {name: False for name in result if result[name].dtype == bool}
         for prefix in ("", "other_"):
-            if (old := prefix + self.dimension) in result.dims:
+            old = prefix + self.dimension
+            if old in result.dims:
                 new = [prefix + dim for dim in dims]
                 result = result.assign_coords({old: range(len(names))})
                 result = result.reindex({old: [*range(len(names)), -1]}, fill_value=flags)
@@ -247,4 +259,6 @@ def _typed(labels: Sequence[str]) -> Any:
     """Labels that are all numbers become numbers, if that loses nothing."""
     numbers = pd.to_numeric(pd.Series(labels), errors="coerce").to_numpy()
     is_faithful = [f"{number:.15g}" for number in numbers] == list(labels) and "nan" not in labels
-    return numbers if is_faithful else np.array(labels, dtype=str)
+    if is_faithful:
+        return numbers
+    return np.array(labels, dtype=str)

@@ -27,14 +27,19 @@ def with_ordinary_names(study: Study) -> Study:
     given = {
         k: _from_table(k, v, indexing) if k in tabled else v for k, v in study.parameters.items()
     }
-    draws, notes = (None, []) if study.draws is None else _with_labels(study.draws, indexing)
+    if study.draws is None:
+        draws = None
+        notes: list[str] = []
+    else:
+        draws, notes = _with_labels(study.draws, indexing)
     parameters = indexing.by_element(given, model.inputs)
     return attrs.evolve(study, parameters=parameters, draws=draws, notes=[*study.notes, *notes])
 
 
 def _from_table(base: str, keys: Mapping[str, Any], indexing: Indexing) -> Any:
     """Read one row for each element. Gives values by label, as deep as there are subscripts."""
-    table, uses = as_table(keys["data"]), indexing.subscripts[base]
+    table = as_table(keys["data"])
+    uses = indexing.subscripts[base]
     given = [key for key in keys if key not in ("data", "column", "se")]
     letters = next((one for one in uses if sorted(one) == sorted(given)), given)
     if "column" not in keys or [indexing.index.labels.get(k) for k in letters] != indexing.axes(
@@ -56,8 +61,12 @@ def _from_table(base: str, keys: Mapping[str, Any], indexing: Indexing) -> Any:
     def below(labels: tuple[str, ...]) -> Any:
         if len(labels) < len(letters):
             return {one: below((*labels, one)) for one in indexing.axes(base)[len(labels)]}
-        if len(own := rows.get(labels, [])) != 1:
-            found = f"{name_rows(table.index[own])} all give" if own else "no row gives"
+        own = rows.get(labels, [])
+        if len(own) != 1:
+            if own:
+                found = f"{name_rows(table.index[own])} all give"
+            else:
+                found = "no row gives"
             raise InputError(
                 f"{source_of(table)}: {found} the {keys['column']} of {', '.join(labels)}, for "
                 f"{indexing.index.name(base, labels)}. It needs exactly one."
@@ -83,7 +92,8 @@ def _with_labels(draws: pd.DataFrame, indexing: Indexing) -> tuple[pd.DataFrame,
         found = (plain.get(n, lower.get(n.casefold()) if is_distinct else None) for n in names)
         return next(filter(None, found), None)
 
-    renamed, notes = dict[str, str](), list[str]()
+    renamed = dict[str, str]()
+    notes = list[str]()
     for base in indexing.subscripts:
         axes = indexing.axes(base)
         elements = list(product(*axes))
@@ -99,9 +109,8 @@ def _with_labels(draws: pd.DataFrame, indexing: Indexing) -> tuple[pd.DataFrame,
                     "numbers are labels, list the index's labels in rising order."
                 )
         for at, axis in enumerate(axes if is_numbered else ()):
-            if extra := column_for(
-                base, [len(axis) + 1 if k == at else 1 for k in range(len(axes))]
-            ):
+            extra = column_for(base, [len(axis) + 1 if k == at else 1 for k in range(len(axes))])
+            if extra:
                 raise InputError(
                     f"{source_of(draws)} has {extra}, but that index has only {len(axis)} labels. "
                     "List them all, in the order that Stan was given them."

@@ -77,7 +77,9 @@ def _sample_candidates(
 
     Also gives each question's draws by candidate, and warnings about any that had to be left out.
     """
-    samplers, found, estimates = {"": sampler}, [], sampler.given
+    samplers = {"": sampler}
+    found = []
+    estimates = sampler.given
     outcomes = sampler.sample(statistics)
     for statistic, sampled in zip(statistics, outcomes, strict=True):
         if not isinstance(sampled, InputError):
@@ -87,18 +89,19 @@ def _sample_candidates(
         else:
             raise sampled
     spans = estimates.study.averaging.interval_method != "bootstrap"
-    for name, (at, rival) in estimates.rivals[0].items() if spans else ():
-        try:
-            other = Sampler.of(rival, sampler.count, sampler.most_rows)
-            every = other.sample(statistics)
-            samplers |= {} if estimates.steps[at].is_fit else {name: other}
-        except InputError as error:
-            every = [error] * len(statistics)
-        for (candidates, notes), sampled in zip(found, every, strict=True):
-            if isinstance(sampled, InputError):
-                notes.append(left_out(name, sampled))
-            elif candidates:
-                candidates[name] = sampled
+    if spans:
+        for name, (at, rival) in estimates.rivals[0].items():
+            try:
+                other = Sampler.of(rival, sampler.count, sampler.most_rows)
+                every = other.sample(statistics)
+                samplers |= {} if estimates.steps[at].is_fit else {name: other}
+            except InputError as error:
+                every = [error] * len(statistics)
+            for (candidates, notes), sampled in zip(found, every, strict=True):
+                if isinstance(sampled, InputError):
+                    notes.append(left_out(name, sampled))
+                elif candidates:
+                    candidates[name] = sampled
     return samplers, found
 
 
@@ -108,8 +111,11 @@ def _answer(
     candidates: Mapping[str, Sampled],
     notes: Sequence[str],
 ) -> Answer:
-    sampler, spanned = samplers[""], {k: one for k, one in samplers.items() if k in candidates}
-    averaging, best, result = sampler.estimates.study.averaging, candidates[""], statistic.result
+    sampler = samplers[""]
+    spanned = {k: one for k, one in samplers.items() if k in candidates}
+    averaging = sampler.estimates.study.averaging
+    best = candidates[""]
+    result = statistic.result
     stacked = np.array([one.draws[: len(best.draws)] for one in candidates.values()])
     draws = {}
     start = 0
@@ -124,7 +130,8 @@ def _answer(
         drawn = stacked[..., own].reshape(*stacked.shape[:2], *value.shape)
         with np.errstate(invalid="ignore"):
             values = value.values + (drawn - best.estimate[own].reshape(value.shape))
-        if (is_infinite := np.isinf(value.values)).any():  # It has no offsets.
+        is_infinite = np.isinf(value.values)
+        if is_infinite.any():  # It has no offsets.
             values = np.where(is_infinite, drawn, values)
         values[np.abs(values) >= BLOWN_UP] *= np.inf
         errors = companion(result, name, "error")
@@ -137,7 +144,8 @@ def _answer(
     inputs: dict[str, Any] = {"intervals": sampler.describe(best)}
     if len(candidates) > 1:
         inputs["candidates_spanned"] = list(candidates)[1:]
-    if shapes := {name: one.describe(candidates[name]) for name, one in spanned.items() if name}:
+    shapes = {name: one.describe(candidates[name]) for name, one in spanned.items() if name}
+    if shapes:
         inputs["shapes_spanned"] = {name: one["sources"] for name, one in shapes.items()}
     result = with_inputs(result.assign_coords(bound=BOUNDS), **inputs)
     result = add_citations(result, [line for one in spanned.values() for line in one.citations()])
@@ -168,12 +176,16 @@ def with_draws(result: xr.Dataset, draws: Mapping[str, Draws]) -> xr.Dataset:
         raise InputError("keep_draws uses the name 'draw'. Rename that column or dimension.")
     notes = []
     for name, own in draws.items():
-        dims, values = result[name].dims, np.moveaxis(own.values, 1, -1)
+        dims = result[name].dims
+        values = np.moveaxis(own.values, 1, -1)
         best_draws = xr.Variable((*dims, "draw"), values[0])
         result = with_companion(result, VariableRole("draws", name), best_draws)
         result = result.assign_coords(draw=own.numbers)
         if len(own.candidates) > 1:
-            best = result.candidate.values[0] if "candidate" in result.dims else "best"
+            if "candidate" in result.dims:
+                best = result.candidate.values[0]
+            else:
+                best = "best"
             labels = {"candidate": np.array([best, *own.candidates[1:]], dtype=str)}
             every = xr.DataArray(values, labels, ("candidate", *dims, "draw"))
             result = with_companion(result, VariableRole("candidate draws", name), every)

@@ -40,7 +40,8 @@ class Posterior:
                 f"{source_of(table)} has no draws of any of {', '.join(inputs)}. Name its columns "
                 f"after the parameters. They are: {', '.join(map(str, table.columns[:20]))}."
             )
-        if both := columns.keys() & set(taken):
+        both = columns.keys() & set(taken)
+        if both:
             raise InputError(
                 f"{min(both)} has draws in {source_of(table)}, and is also given a value, fitted "
                 "or made to vary. Keep one."
@@ -51,10 +52,12 @@ class Posterior:
                 f"{source_of(table)} has {len(data)} draws. Give hundreds or more, or give single "
                 f"values with {spell('parameters')}."
             )
-        notes, weights = [*data.notes, *_unused_terms(table, inputs, columns)], weights_of(table)
+        notes = [*data.notes, *_unused_terms(table, inputs, columns)]
+        weights = weights_of(table)
         if weights is not None:
             weights = weights[data.positions] / weights[data.positions].sum()
-            if (size := 1 / np.sum(weights**2)) < 200:
+            size = 1 / np.sum(weights**2)
+            if size < 200:
                 notes.append(
                     f"With their weights, the {len(data)} draws are worth only {size:.0f}, which "
                     "gives rough estimates and intervals. Make more."
@@ -64,11 +67,13 @@ class Posterior:
         alike = [c for c in map(str, table) if words_in(c)[-2:] == ["log", "weight"]]
         if weights is None and alike and alike[0] not in columns.values():
             notes.append(f"{alike[0]} is not used. If it weights the draws, call it .log_weight.")
-        if "divergent__" in table and (count := np.nansum(numbers_in(table, "divergent__"))):
-            notes.append(
-                f"{count:.0f} of the draws are divergent, so they may not represent the posterior. "
-                "Fit that model again, with a higher adapt_delta."
-            )
+        if "divergent__" in table:
+            count = np.nansum(numbers_in(table, "divergent__"))
+            if count:
+                notes.append(
+                    f"{count:.0f} of the draws are divergent, so they may not represent the "
+                    "posterior. Fit that model again, with a higher adapt_delta."
+                )
         return cls(data.values, weights, tuple(notes))
 
     @property
@@ -104,13 +109,16 @@ def _columns_for(
     """Match in any case, unless the column is another's own or the parameter is ``taken``."""
     exact = {name: [one for one in _spellings(name) if one in table] for name in names}
     found = {name: columns[0] for name, columns in exact.items() if columns}
-    others, spelled = list(found.values()), {plain(str(column)) for column in table}
-    for name in (name for name in names if name not in found and name not in taken):
-        alike = (
-            find_column(table, one, others) for one in _spellings(name) if plain(one) in spelled
-        )
-        if column := next(filter(None, alike), None):
-            found[name] = column
+    others = list(found.values())
+    spelled = {plain(str(column)) for column in table}
+    for name in names:
+        if name not in found and name not in taken:
+            alike = (
+                find_column(table, one, others) for one in _spellings(name) if plain(one) in spelled
+            )
+            column = next(filter(None, alike), None)
+            if column:
+                found[name] = column
     return {name: found[name] for name in names if name in found}
 
 
@@ -119,19 +127,21 @@ def _unused_terms(
 ) -> Iterator[str]:
     """Name the columns in which brms has a parameter's treatment effects and group effects."""
     from_brms = [column for column in map(str, table) if column[:2].lower() in ("b_", "r_")]
-    for name in names if from_brms else ():
-        pattern = re.compile(rf"b_{re.escape(name)}_.+|r_.+__{re.escape(name)}[\[.].+", re.I)
-        unused = [c for c in from_brms if pattern.fullmatch(c) and c not in columns.values()]
-        if unused:
-            more = f" and {len(unused) - 5} more" * (len(unused) > 5)
-            so = (
-                f"{name} is that of the reference level, {columns[name]}" if name in columns else ""
-            )
-            yield (
-                f"The draws of {', '.join(unused[:5])}{more} were not used"
-                f"{f', so {so}' * bool(so)}. For another level, write {name} as a formula of those "
-                "columns' names."
-            )
+    if from_brms:
+        for name in names:
+            pattern = re.compile(rf"b_{re.escape(name)}_.+|r_.+__{re.escape(name)}[\[.].+", re.I)
+            unused = [c for c in from_brms if pattern.fullmatch(c) and c not in columns.values()]
+            if unused:
+                more = f" and {len(unused) - 5} more" if len(unused) > 5 else ""
+                if name in columns:
+                    so = f"{name} is that of the reference level, {columns[name]}"
+                else:
+                    so = ""
+                yield (
+                    f"The draws of {', '.join(unused[:5])}{more} were not used"
+                    f"{f', so {so}' * bool(so)}. For another level, write {name} as a formula of "
+                    "those columns' names."
+                )
 
 
 class SharedParameter(NamedTuple):
@@ -171,7 +181,9 @@ class OutsideParameters:
         if self.posterior is None or self.posterior.weights is not None:
             return wanted
         rows = len(self.posterior)
-        return rows if alone and not self.with_errors else rows * -(-wanted // rows)
+        if alone and not self.with_errors:
+            return rows
+        return rows * -(-wanted // rows)
 
     def draw(self, count: int, generator: np.random.Generator) -> dict[str, Array]:
         """Independent normal draws within each parameter's bounds, and the table's rows in turn."""
@@ -179,7 +191,8 @@ class OutsideParameters:
 
         drawn = {}
         for name, parameter in self.with_errors.items():
-            value, se = parameter.value, parameter.se
+            value = parameter.value
+            se = parameter.se
             low, high = ndtr((np.array([parameter.lower, parameter.upper]) - value) / se)
             # One draw from each of equally likely slices, which steadies the interval's ends.
             slices = (generator.permutation(count) + generator.uniform(0.001, 0.999, count)) / count

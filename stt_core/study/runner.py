@@ -39,14 +39,16 @@ class Parts(dict[str, xr.Dataset]):
 
 def run(study: Study) -> Parts:
     """Carry out a study, and give each question's result and each step's."""
-    results, by = Parts(), study.averaging.by
+    results = Parts()
+    by = study.averaging.by
     with progress_shown(study.progress):
         if study.steps or study.variation or study.questions or not study.standalone:
             results |= _run_groups(study) if by else _run_one(study)
             tables = study.tables()
             results |= {name: with_reshaping(result, tables) for name, result in results.items()}
         for number, step in enumerate(study.standalone if study.only is None else (), start=1):
-            if (name := step.name or f"estimate {number}") in results:
+            name = step.name or f"estimate {number}"
+            if name in results:
                 raise InputError(f"Two steps are called {name!r}. Rename one.")
             # Beside other results, a table that lacks a column of by is shared by the groups.
             present = [c for c in columns_listed(step.table, by) if find_column(step.table, c)]
@@ -86,7 +88,10 @@ def _answer(swept: SweptEstimates, most_rows: int = 0) -> dict[str, Answer]:
     notes += _idle_keys(swept.first, headings)
     rows = swept.first.rows_in_words()
     for name in headings or answers:
-        result = add_warnings(answers[name].result, notes) if notes else answers[name].result
+        if notes:
+            result = add_warnings(answers[name].result, notes)
+        else:
+            result = answers[name].result
         if rows and headings:
             result = with_inputs(result, rows_in_words=rows)
         answers[name] = Answer(result, answers[name].draws)
@@ -203,7 +208,8 @@ def _fits_with_draws(
 
 def _idle_keys(estimates: Estimates, answered: Collection[str]) -> Iterator[str]:
     """Name the keys that could act, but have nothing to act on. Released studies may have them."""
-    study, has_fit = estimates.study, any(step.is_fit for step in estimates.steps)
+    study = estimates.study
+    has_fit = any(step.is_fit for step in estimates.steps)
     if not estimates.draw_count:
         keys = ["interval_method", *([] if has_fit else ["level"])]
         for name in study.averaging.given(keys):
@@ -221,7 +227,8 @@ def _name_steps(steps: Sequence[FittedStep], taken: Collection[str]) -> dict[str
         if fitted.step.order == "recorded" and not fitted.step.name:
             continue
         stem = fitted.step.name or ("fit" if fitted.is_fit else "variation")
-        name, number = stem, 1
+        name = stem
+        number = 1
         while name in named or name in taken or name == TERMS:
             number += 1
             name = f"{stem} {number}"
@@ -237,7 +244,8 @@ def _run_groups(study: Study) -> dict[str, xr.Dataset]:
     steps = [step for group in estimated.values() for step in group.with_samples_as_steps.steps]
     most_rows = max((len(step.rows) for step in steps), default=0)
     learned = _across_groups(study, estimated, groups.name)
-    if shared := {k: v for lesson in learned.values() for k, v in lesson.parameters.items()}:
+    shared = {k: v for lesson in learned.values() for k, v in lesson.parameters.items()}
+    if shared:
         swept = {label: group.sharing(shared) for label, group in swept.items()}
     answers = groups.map(lambda group: _answer(group, most_rows), swept)
     results = _join_groups(groups, answers, swept[next(iter(answers))].first)

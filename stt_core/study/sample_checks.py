@@ -40,7 +40,9 @@ def serial_correlation(values: Array) -> float:
     if not ranks.any():
         return 0.0
     correlation = float(ranks[1:] @ ranks[:-1] / (ranks @ ranks))
-    return correlation if correlation > max(0.3, 2.6 / np.sqrt(len(values))) else 0.0
+    if correlation > max(0.3, 2.6 / np.sqrt(len(values))):
+        return correlation
+    return 0.0
 
 
 def series_note(name: str, unit: str, correlation: float) -> str:
@@ -57,12 +59,14 @@ def series_note(name: str, unit: str, correlation: float) -> str:
 def heavy_tails(name: str, values: Array) -> Iterator[str]:
     """Resampling cannot show the far values that a sample happened to miss."""
     squares = (values - values.mean()) ** 2
-    if squares.any() and (kurtosis := np.mean(squares**2) / squares.mean() ** 2) > 8:
-        yield (
-            Check.failed(
-                "Distribution",
-                f"{name} has a heavy tail (kurtosis {kurtosis:.0f}), so resampling understates the "
-                "uncertainty in its variance, and the intervals on quadratic terms are too narrow. "
-                "Report the exact terms.",
+    if squares.any():
+        kurtosis = np.mean(squares**2) / squares.mean() ** 2
+        if kurtosis > 8:
+            yield (
+                Check.failed(
+                    "Distribution",
+                    f"{name} has a heavy tail (kurtosis {kurtosis:.0f}), so resampling understates "
+                    "the uncertainty in its variance, and the intervals on quadratic terms are too "
+                    "narrow. Report the exact terms.",
+                )
             )
-        )

@@ -33,7 +33,8 @@ BLOWN_UP = 1e300
 """What an infinite draw is held at while the draws are corrected, so that it counts as large."""
 
 _MOST_COUNTS = 5e6  # Resamples times rows, in one block.
-_FEW_UNITS, _FEW_IN_A_STRATUM = 15, 5
+_FEW_UNITS = 15
+_FEW_IN_A_STRATUM = 5
 
 
 class Sampled(NamedTuple):
@@ -128,14 +129,18 @@ class Sampler:
 
         The last entry is as ``Worker`` gives it.
         """
-        study, designs = self.estimates.study, resampled_designs(self.sources)
+        study = self.estimates.study
+        designs = resampled_designs(self.sources)
         kept = sum(request.size * len(request.draws) for request in requests)
         what = f"Keeping {self.count:,} draws of {sum(r.size for r in requests):,} answers"
         require_memory(6 * kept, what, "Use fewer draws, or a smaller sweep.")
 
         block = int(np.clip(_MOST_COUNTS / self.most_rows, 1, BLOCK))
         # A statistic that gains from large batches gets several blocks at once, if they are small.
-        blocks = 1 if designs else max(r.statistic.draws_at_once // BLOCK for r in requests)
+        if designs:
+            blocks = 1
+        else:
+            blocks = max(r.statistic.draws_at_once // BLOCK for r in requests)
         tasks = Task(0, self.count).split(block * max(blocks, 1))
         for at, design in enumerate(designs):
             tasks += Task(0, min(design.count, JACKKNIFE_GROUPS), jackknifed=at).split(block)
@@ -144,7 +149,8 @@ class Sampler:
         outside = self.estimates.outside.draw(self.count, generator)
         # A connection to a cluster cannot itself be sent there.
         sent = attrs.evolve(self.estimates, study=attrs.evolve(study, scheduler=None))
-        worker, done = Worker(sent, self.sources, block, requests, outside), dict[Any, Any]()
+        worker = Worker(sent, self.sources, block, requests, outside)
+        done = dict[Any, Any]()
         with progress_bar("Intervals", sum(task.size for task in tasks)) as advance:
             for task, each in zip(tasks, each_result(worker, tasks, study.scheduler), strict=True):
                 done.setdefault(task.jackknifed, []).append(each)
@@ -159,7 +165,10 @@ class Sampler:
     ) -> Sampled | InputError:
         """Correct the draws for resampling, by what the resamples alone and the jackknives show."""
         is_lacking: Any = np.isnan(answers[None]).any(axis=0)
-        failed = int(is_lacking.all(axis=1).sum()) if np.isfinite(estimate).any() else 0
+        if np.isfinite(estimate).any():
+            failed = int(is_lacking.all(axis=1).sum())
+        else:
+            failed = 0
         if failed > len(numbers) / 2:
             return InputError(
                 f"{failed} of {len(numbers)} resamples could not be refitted or averaged, which is "
@@ -167,14 +176,16 @@ class Sampler:
                 "units."
             )
         versions = np.where(is_lacking, np.nan, answers[None].clip(-BLOWN_UP, BLOWN_UP))
-        draws, resamples = versions[0].copy(), versions[-1]
+        draws = versions[0].copy()
+        resamples = versions[-1]
         counts = np.maximum((~is_lacking).sum(axis=0), 1)
         shares = np.where(is_lacking.all(axis=0), np.nan, np.nansum(draws, axis=0) / counts)
 
         designs = resampled_designs(self.sources)
         alike: dict[bytes, list[Any]] = {}  # Answers that the same draws lack go together.
-        for at in np.flatnonzero(np.isfinite(estimate) & (counts > 1)) if designs else ():
-            alike.setdefault(is_lacking[:, at].tobytes(), []).append(at)
+        if designs:
+            for at in np.flatnonzero(np.isfinite(estimate) & (counts > 1)):
+                alike.setdefault(is_lacking[:, at].tobytes(), []).append(at)
         for columns in alike.values():
             jackknives = []
             for number, design in enumerate(designs):
@@ -194,7 +205,8 @@ class Sampler:
 
     def describe(self, sampled: Sampled) -> dict[str, Any]:
         """Give what a result records about its intervals."""
-        described, averaging = self.estimates.outside.describe(), self.estimates.study.averaging
+        described = self.estimates.outside.describe()
+        averaging = self.estimates.study.averaging
         for step, source in self.drawn_steps:
             bootstrap = PIGEONHOLE if source.occasions else "bootstrap"
             described.append(
@@ -232,7 +244,8 @@ class Sampler:
 
     def checks_of_draws(self, sampled: Sampled) -> Iterator[Check]:
         """Warn if the draws are few, or many have failed."""
-        count, failed = len(sampled.numbers), sampled.failed
+        count = len(sampled.numbers)
+        failed = sampled.failed
         # A failed draw is most often an extreme one, so a few of them can hide a whole tail.
         if failed > count / (10 if resampled_designs(self.sources) else 40):
             yield (
@@ -268,8 +281,7 @@ class Sampler:
                 yield (
                     f"Every resample has the same {occasion} labels, so the intervals leave out "
                     "the uncertainty from those, and are too narrow."
-                    + " Leave out interval_method and units."
-                    * bool(step.finding.draw_method)
+                    + (" Leave out interval_method and units." if step.finding.draw_method else "")
                 )
         for source in self.sources.values():
             for design in source.designs:

@@ -48,13 +48,15 @@ class SampleMoments(Estimator):
     def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
         options: dict[str, Any] = {"weight": self.weight, "position": self.position}
         sample = Sample(table, self.values, _complete=bool(self.values), **options)
-        sample = sample.bind(model) if model and not self.values else sample
+        if model and not self.values:
+            sample = sample.bind(model)
         return sample_finding(sample)
 
 
 def sample_finding(sample: Sample) -> Finding:
     """Describe a sample as a finding, so that a study can draw from it."""
-    names, points = np.array(sample.names, dtype=str), sample.points
+    names = np.array(sample.names, dtype=str)
+    points = sample.points
     covariance = np.array([[[sample.covariance_of(a, b) for b in names] for a in names]])
     dataset = xr.Dataset(
         {
@@ -101,7 +103,8 @@ class SampleFinding(Finding):
     def interval_warnings(self, resampled: bool) -> Iterator[str]:
         data = self.sample.data
         units = pd.factorize(unit_codes(self.sample.table, self.clusters)[data.positions])[0]
-        count, unit = units.max() + 1, self.clusters[-1] if self.clusters else "row"
+        count = units.max() + 1
+        unit = self.clusters[-1] if self.clusters else "row"
         if count < MANY_UNITS:
             yield (
                 f"Resampling {count} {unit} units, with no distribution, gives intervals that are "
@@ -112,12 +115,16 @@ class SampleFinding(Finding):
         for name in self.sample.names:
             values = data.values[name]
             yield from heavy_tails(name, values)
-            if correlation := serial_correlation(np.bincount(units, values) / np.bincount(units)):
+            correlation = serial_correlation(np.bincount(units, values) / np.bincount(units))
+            if correlation:
                 yield series_note(name, unit, correlation)
 
     def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
         data = self.sample.data
-        positions = data.positions[data.values[""] > 0] if "" in data.values else data.positions
+        if "" in data.values:
+            positions = data.positions[data.values[""] > 0]
+        else:
+            positions = data.positions
         weights = counts[:, positions] * self.sample.points.weights
         with np.errstate(invalid="ignore"):
             return {"weights": weights / weights.sum(axis=1, keepdims=True)}

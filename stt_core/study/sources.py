@@ -38,7 +38,9 @@ class Source:
     @property
     def designs(self) -> list[Design]:
         """Its units, and any occasions."""
-        return [self.units, self.occasions] if self.occasions else [self.units]
+        if self.occasions:
+            return [self.units, self.occasions]
+        return [self.units]
 
     def resamples(self, count: int, generator: np.random.Generator) -> Array:
         """Count how often each resample holds each row (resample, row)."""
@@ -69,7 +71,10 @@ def sources_of(estimates: Estimates) -> tuple[dict[int, Source], list[FittedStep
     Also gives the steps, each in the form that treats its table's units as independent.
     """
     is_forced = estimates.study.averaging.interval_method == "bootstrap"
-    steps = list(estimates.steps) if is_forced else with_crossed_surveys_apart(estimates.steps)
+    if is_forced:
+        steps = list(estimates.steps)
+    else:
+        steps = with_crossed_surveys_apart(estimates.steps)
     uncertain = [at for at, step in enumerate(steps) if estimates.is_uncertain(step)]
     sources = {}
     for table in dict.fromkeys(steps[at].table for at in uncertain):

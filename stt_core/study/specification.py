@@ -29,7 +29,9 @@ from stt_core.variation.sample import Sample, samples_in
 
 IntervalMethod = Literal["auto", "bootstrap"]
 
-FEWEST_DRAWS, USUAL_DRAWS, MOST_DRAWS = 20, 2000, 1_000_000
+FEWEST_DRAWS = 20
+USUAL_DRAWS = 2000
+MOST_DRAWS = 1_000_000
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -201,14 +203,20 @@ class Study:
 
         def changed(part: SpatialVariation) -> SpatialVariation:
             sample = Sample.behind(part)
-            return attrs.evolve(sample, table=change(sample.table)) if sample else part
+            if sample:
+                return attrs.evolve(sample, table=change(sample.table))
+            return part
 
         def table_or_name(given: Any) -> Any:
-            return change(given) if isinstance(given, pd.DataFrame) else given
+            if isinstance(given, pd.DataFrame):
+                return change(given)
+            return given
 
         def parameter(given: Any) -> Any:
             is_tabled = isinstance(given, Mapping) and "data" in given
-            return {**given, "data": change(as_table(given["data"]))} if is_tabled else given
+            if is_tabled:
+                return {**given, "data": change(as_table(given["data"]))}
+            return given
 
         variation = self.variation
         if variation is not None and samples_in(variation):

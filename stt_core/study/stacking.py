@@ -37,7 +37,9 @@ def stacked(parts: Sequence[tuple[Place, xr.Dataset]], sizes: Mapping[str, int])
         for name, variable in part.variables.items():
             found.setdefault(name, []).append((place, positions, variable))
 
-    coords, variables, lengths = {}, {}, {dim: len(one) for dim, one in labels.items()}
+    coords = {}
+    variables = {}
+    lengths = {dim: len(one) for dim, one in labels.items()}
     names = {name for _, part in parts for name in part.coords}
     for name, pieces in found.items():
         if name not in names:
@@ -58,7 +60,9 @@ def _labels_of(part: xr.Dataset, grid: Collection[str]) -> dict[Any, Any]:
 
 def _positions(own: Any, every: Any) -> Any:
     """Give where some labels lie among all; or None, if they are all of them in order."""
-    return None if np.array_equal(own, every) else pd.Index(every).get_indexer(own)
+    if np.array_equal(own, every):
+        return None
+    return pd.Index(every).get_indexer(own)
 
 
 def _filled(
@@ -70,7 +74,8 @@ def _filled(
     shape = (*sizes.values(), *(lengths[dim] for dim in dims))
     kind = np.result_type(*{variable.dtype for *_, variable in pieces})
     require_memory(1.2 * math.prod(shape), "Putting the results together", "Use fewer values.")
-    values, is_set = np.zeros(shape, kind), np.zeros(shape, bool)
+    values = np.zeros(shape, kind)
+    is_set = np.zeros(shape, bool)
     for place, positions, variable in pieces:
         outer = tuple(place[dim] for dim in sizes)
         order = (*(dim for dim in sizes if isinstance(place[dim], slice)), *dims)
@@ -81,7 +86,8 @@ def _filled(
             each = (positions.get(dim) if dim in variable.dims else None for dim in dims)
             pairs = zip(each, dims, strict=True)
             inner = np.ix_(*(np.arange(lengths[d]) if at is None else at for at, d in pairs))
-        values[*outer, ...][..., *inner], is_set[*outer, ...][..., *inner] = array, True
+        values[*outer, ...][..., *inner] = array
+        is_set[*outer, ...][..., *inner] = True
     if kind.kind not in "bU" and not is_set.all():
         values = np.where(is_set, values, np.array("NaT", kind) if kind.kind in "mM" else np.nan)
     return xr.Variable((*sizes, *dims), values, pieces[0][2].attrs)
@@ -100,16 +106,22 @@ def with_differences(
     The ``draws`` have the grid along one axis, before the variable's others. ``shared`` is as in
     ``Draws.differences``.
     """
-    value, others = result.variables[name].transpose(*dims, ...), [f"other_{dim}" for dim in dims]
-    grid, count, ends, kept = value.shape[: len(dims)], draws.values.shape[2], [], []
-    every, shape = (*dims, *others, *value.dims[len(dims) :]), (*grid, *value.shape)
+    value = result.variables[name].transpose(*dims, ...)
+    others = [f"other_{dim}" for dim in dims]
+    grid = value.shape[: len(dims)]
+    count = draws.values.shape[2]
+    ends = []
+    kept = []
+    every = (*dims, *others, *value.dims[len(dims) :])
+    shape = (*grid, *value.shape)
     if averaging.keep_draws:
         what = f"Keeping the draws of the differences among {count} results"
         require_memory(3.0 * draws.best.size * count, what, "Leave out keep_draws.")
     with np.errstate(invalid="ignore"):
         for own in draws.differences(shared):
             ends.append(own.interval(averaging.level))
-            kept += [np.moveaxis(own.best, 0, -1)] if averaging.keep_draws else []
+            if averaging.keep_draws:
+                kept += [np.moveaxis(own.best, 0, -1)]
         flat = value.values.reshape(count, *value.shape[len(dims) :])
         differences = xr.Variable(every, np.reshape(flat[:, None] - flat, shape))
     difference = VariableRole("difference", name)

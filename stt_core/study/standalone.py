@@ -63,7 +63,9 @@ def each_group(study: Study, work: Callable[[Study], xr.Dataset]) -> xr.Dataset:
 def with_reshaping(result: xr.Dataset, tables: Sequence[pd.DataFrame]) -> xr.Dataset:
     """Record what was done to a result's tables as they were read."""
     done = dict.fromkeys(line for table in tables for line in table.attrs.get("reshaping", ()))
-    return with_inputs(result, reshaping=list(done)) if done else result
+    if done:
+        return with_inputs(result, reshaping=list(done))
+    return result
 
 
 def _with_draws(study: Study) -> Answer:
@@ -88,7 +90,8 @@ def _of_fit(fitted: FittedStep, averaging: Averaging) -> Answer:
     result = fitted.finding.result
     if "estimate_interval" not in result:
         return Answer(result)
-    value, count = result.estimate.values, USUAL_DRAWS
+    value = result.estimate.values
+    count = USUAL_DRAWS
     arms = np.abs(np.moveaxis(result.estimate_interval.values, -1, 0) - value)
     generator = np.random.default_rng([averaging.seed, *sorted(fitted.selection)])
     scores = generator.permutation(ndtri(plotting_positions(count)))

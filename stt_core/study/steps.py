@@ -59,7 +59,8 @@ class Step:
         part.attrs = numbered.attrs
         if self.units and (unit_codes(part, self.units) < 0).any():
             labelled = select(part, {}, self.units)
-            part, positions = part.iloc[labelled.positions], positions[labelled.positions]
+            part = part.iloc[labelled.positions]
+            positions = positions[labelled.positions]
             part.attrs = {**part.attrs, "notes": labelled.notes, "rows_left_out": labelled.left_out}
         return part, positions
 
@@ -100,7 +101,8 @@ class FittedStep:
     ) -> FittedStep:
         """Take in a step's finding. One with no numbers of its own is read from its result."""
         if finding.numbers is None:
-            if (read := layout_of(finding.result).finding) is None:
+            read = layout_of(finding.result).finding
+            if read is None:
                 raise InputError(
                     f"{type(step.estimator).__name__} gives neither parameters nor variation, so "
                     "it cannot be a step of a decomposition."
@@ -124,7 +126,8 @@ class FittedStep:
     @cached_property
     def declared(self) -> Declaration:
         """What the finding says about itself."""
-        if declared := self.finding.declaration():
+        declared = self.finding.declaration()
+        if declared:
             return declared
         read = layout_of(self.finding.result).declaration
         return read(self.finding) if read else Declaration()
@@ -153,11 +156,14 @@ class FittedStep:
         They are NaN where that fails. Numbers whose shape differs among resamples, such as the
         means of the units, come as arrays of objects.
         """
-        counts, earlier = counts[:, self.positions], self.depends_on(earlier)
+        counts = counts[:, self.positions]
+        earlier = self.depends_on(earlier)
         if self.finding.can_refit:
             return self.finding.refit(counts, generator, earlier)
-        columns, estimates = {*units[-1:], *self.finding.units[-1:]}, numbers_of(self.finding)
-        failed, found = {name: np.asarray(v) * np.nan for name, v in estimates.items()}, []
+        columns = {*units[-1:], *self.finding.units[-1:]}
+        estimates = numbers_of(self.finding)
+        failed = {name: np.asarray(v) * np.nan for name, v in estimates.items()}
+        found = []
         for at, times in enumerate(counts.astype(int)):
             table = _resampled(self.rows, times, columns)
             try:

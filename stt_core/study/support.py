@@ -30,7 +30,10 @@ def differing_candidates(result: xr.Dataset) -> Iterator[str]:
     """Warn if supported candidates give different transitions, and no interval spans them."""
     transitions = result.candidate_transition.sel(method=best_method(result))
     if _differ(transitions, transitions.isel(candidate=0)):
-        values = f" ({', '.join(map(figure, transitions.values))})" if transitions.ndim == 1 else ""
+        if transitions.ndim == 1:
+            values = f" ({', '.join(map(figure, transitions.values))})"
+        else:
+            values = ""
         yield (
             Check.failed(
                 "Model choice",
@@ -99,9 +102,10 @@ def _fitted_ranges(
     """Find, for each varying input, the range that every fit which used it has data in."""
     ranges: dict[str, tuple[float, float]] = {}
     for predictors in (fitted.declared.predictors for fitted in steps if fitted.is_fit):
-        for name in (name for name in names if name in predictors):
-            low, high = ranges.get(name, (-np.inf, np.inf))
-            ranges[name] = max(low, predictors[name][0]), min(high, predictors[name][1])
+        for name in names:
+            if name in predictors:
+                low, high = ranges.get(name, (-np.inf, np.inf))
+                ranges[name] = max(low, predictors[name][0]), min(high, predictors[name][1])
     return ranges
 
 
@@ -120,7 +124,8 @@ def _patches(variation: SpatialVariation, name: str, positive: bool) -> tuple[Ar
 
 def with_own_values(result: xr.Dataset, estimates: Estimates, averager: Averager) -> xr.Dataset:
     """Add the transition over the units' own values, beside that over a named distribution."""
-    variation, steps = estimates.variation, estimates.steps
+    variation = estimates.variation
+    steps = estimates.steps
     is_one_scale = all(variation.seen_by(p.name) is variation for p in estimates.model.processes)
     if not is_one_scale or averager.name == "quadratic":
         return result
@@ -146,7 +151,8 @@ def with_own_values(result: xr.Dataset, estimates: Estimates, averager: Averager
         return result
     gaps = abs(own_transition - named)
     worst = gaps.argmax(...) if estimates.sweep.dims else {}
-    own_transition, named = own_transition.isel(worst), named.isel(worst)
+    own_transition = own_transition.isel(worst)
+    named = named.isel(worst)
     ours, theirs = (", ".join(map(figure, np.ravel(one))) for one in (own_transition, named))
     return add_warnings(
         result, _misfits(checked, f"they give a transition of {ours}, not {theirs}")

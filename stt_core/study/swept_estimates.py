@@ -126,7 +126,10 @@ class _Cutter:
         A refitted name needs a fit for each value. And a part of the variation that has a formula,
         such as a variance of ``"sd^2"``, takes only single numbers for its other settings.
         """
-        parts = self.study.variation.independent_parts() if self.study.variation else []
+        if self.study.variation:
+            parts = self.study.variation.independent_parts()
+        else:
+            parts = []
         single = {quantity for part in parts if part.parameters for quantity in settings_of(part)}
         refitted = self.refitted
         return [
@@ -181,8 +184,10 @@ class _Cutter:
             if not (held or follows_refit or values.keys() & used):
                 done.append(fitted)
                 continue
-            if held and (estimator := step.estimator.with_fixed(held)):
-                step = attrs.evolve(step, estimator=estimator)
+            if held:
+                estimator = step.estimator.with_fixed(held)
+                if estimator:
+                    step = attrs.evolve(step, estimator=estimator)
             quiet = warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning)
             with quiet, progress_shown(False):
                 done.append(FittedStep.run(step, model_for(study, step, done), fitted.table))
@@ -208,7 +213,9 @@ class _Cutter:
 def _held_by(fitted: FittedStep) -> list[str]:
     """Name the parameters that a fit holds fixed, if it can hold them at other values."""
     can_refit = fitted.is_fit and fitted.step.estimator.with_fixed({}) is not None
-    return list(fitted.declared.fixed) if can_refit else []
+    if can_refit:
+        return list(fitted.declared.fixed)
+    return []
 
 
 def _used_by(fitted: FittedStep) -> list[str]:

@@ -19,7 +19,8 @@ MOST_VALUES = 50_000
 
 def as_sweep(given: Mapping[str, Any]) -> dict[str, Array]:
     """Check each name's values: a list, or ``{"from": 0, "to": 1, "count": 11}``."""
-    if not isinstance(given := named(given), Mapping):
+    given = named(given)
+    if not isinstance(given, Mapping):
         raise InputError(f"sweep takes values by name, such as K = [1, 2], and not {given!r}.")
     sweep = {name: _values(name, one) for name, one in _flattened(given)}
     require_small({name: len(values) for name, values in sweep.items()})
@@ -28,7 +29,8 @@ def as_sweep(given: Mapping[str, Any]) -> dict[str, Array]:
 
 def require_small(sizes: Mapping[str, int]) -> None:
     """Refuse a grid that is too large."""
-    if (size := math.prod(sizes.values())) > MOST_VALUES:
+    size = math.prod(sizes.values())
+    if size > MOST_VALUES:
         raise InputError(
             f"The sweep over {' and '.join(sizes)} has {size:,} values, and the limit is "
             f"{MOST_VALUES:,}. Use fewer."
@@ -58,7 +60,8 @@ def _values(name: str, given: Any) -> Array:
         )
         # Rounded, so that 0.3 can be selected as 0.3.
         given = [float(f"{value:.13g}") for value in np.linspace(first, last, count)]
-    given = given.tolist() if hasattr(given, "tolist") else given
+    if hasattr(given, "tolist"):
+        given = given.tolist()
     values = np.array(checked(given, Sequence[float], place, False))
     if not values.size or len(set(values)) < len(values):
         raise InputError(f"{place} needs some values, and each only once.")

@@ -69,7 +69,10 @@ def _flags(grid: Sweep, places: Sequence[Place]) -> Any:
 
 
 def _left_empty(grid: Sweep, is_empty: Any, first: Refusal) -> Check:
-    count = f", and {is_empty.sum():,} values are left empty" if is_empty.sum() > 1 else ""
+    if is_empty.sum() > 1:
+        count = f", and {is_empty.sum():,} values are left empty"
+    else:
+        count = ""
     return grid.warning(is_empty, f"There is no answer{count}. {first.reason}")[0]
 
 

@@ -28,8 +28,11 @@ from stt_core.variable_roles import VariableRole, with_companion
 
 def ask_terms(estimates: Estimates) -> TermsStatistic:
     """Decompose the model's value, and check what that rests on."""
-    study, model, variation = estimates.study, estimates.model, estimates.variation
-    methods, seed = study.averaging.methods, study.averaging.seed
+    study = estimates.study
+    model = estimates.model
+    variation = estimates.variation
+    methods = study.averaging.methods
+    seed = study.averaging.seed
     if estimates.dynamic_model is not model:  # Without its multiplier, it advances no state.
         states = {
             name: Variable(role="density") for name in model.states if name in variation.names
@@ -39,9 +42,11 @@ def ask_terms(estimates: Estimates) -> TermsStatistic:
     averagers = choose_averagers(methods or list(result.method.values), variation, seed)
     best = next(one for one in averagers if one.name == best_method(result))
     result = with_own_values(with_fit_range(result, estimates), estimates, best)
-    if passed := list(passed_by_samples(variation, best)):
+    passed = list(passed_by_samples(variation, best))
+    if passed:
         result = add_warnings(result, passed)
-    if (total := variation.over_occasions()) is not variation:
+    total = variation.over_occasions()
+    if total is not variation:
         whole = decomposition(model, total, methods, seed)
         result = result.assign(total_transition=whole.transition.variable)
     fits = [fitted.declared for fitted in estimates.steps if fitted.is_fit]
@@ -56,13 +61,18 @@ def ask_terms(estimates: Estimates) -> TermsStatistic:
 
 def _with_candidates(statistic: TermsStatistic, estimates: Estimates) -> xr.Dataset:
     """Add the transition under each supported candidate."""
-    result, transition, notes = statistic.result, statistic.result.transition, []
+    result = statistic.result
+    transition = statistic.result.transition
+    notes = []
     names = [fitted.declared.candidate for fitted in estimates.steps if fitted.is_fit]
     best = " + ".join(filter(None, names)) or "best"
-    found, curves = {best: transition.values}, [best]
-    estimates = estimates.with_samples_as_steps if estimates.draw_count else estimates
+    found = {best: transition.values}
+    curves = [best]
+    if estimates.draw_count:
+        estimates = estimates.with_samples_as_steps
     for name, (at, rival) in estimates.rivals[0].items():
-        own, other = estimates.steps[at], rival.steps[at]
+        own = estimates.steps[at]
+        other = rival.steps[at]
         if other.variation is own.variation and not (own.is_fit or estimates.draw_count):
             continue  # This rival differs only in its draws.
         try:
@@ -79,7 +89,9 @@ def _with_candidates(statistic: TermsStatistic, estimates: Estimates) -> xr.Data
         result = result.assign_coords(candidate=np.array(list(found), dtype=str))
         if not estimates.draw_count or estimates.study.averaging.interval_method == "bootstrap":
             notes += differing_candidates(result.sel(candidate=curves))
-    return add_warnings(result, notes) if notes else result
+    if notes:
+        return add_warnings(result, notes)
+    return result
 
 
 def _in_order(values: Array, own: list[Term], wanted: Sequence[Term], axis: int = 0) -> Array:
@@ -103,7 +115,10 @@ class TermsStatistic(Statistic):
 
     @property
     def asks(self) -> list[str]:
-        total = ["total_transition"] if "total_transition" in self.result else []
+        if "total_transition" in self.result:
+            total = ["total_transition"]
+        else:
+            total = []
         more = ["gross_mean_field", "nonlinearity", "variation", "mean"] * self.with_factors
         return ["mean_field", "regional", "transition", "contribution", *total, *more]
 
@@ -116,10 +131,13 @@ class TermsStatistic(Statistic):
         return all(averager.vectorised for averager in self.averagers)
 
     def answers(self, scenario: Scenario, rough: bool = True) -> list[Array]:
-        model, variation, batch = scenario.model, scenario.variation, scenario.batch
+        model = scenario.model
+        variation = scenario.variation
+        batch = scenario.batch
         means = means_of(model, variation, scenario.fixed)
         averagers = [one.for_draws() if rough else one for one in self.averagers]
-        shape, own = (*batch, *scenario.sweep), list_terms(model, variation.names)
+        shape = (*batch, *scenario.sweep)
+        own = list_terms(model, variation.names)
         found = split(model, variation, averagers, means, shape)
         transition = found.contribution.sum(axis=1)
         arrays = [found.mean_field, found.mean_field + transition, transition]

@@ -131,7 +131,8 @@ def _causes_and_ranges(
         if list(own[0]) == [name]:
             own = [{name: x} for x in np.linspace(own[0][name], own[-1][name], _BETWEEN)]
         changes += [(name, at, values) for values in own]
-    base, found = statistic(estimates.scenario()), _answers_at(statistic, estimates, changes)
+    base = statistic(estimates.scenario())
+    found = _answers_at(statistic, estimates, changes)
     causes: dict[str, Any] = {}
     for (name, _, _), row in zip(changes, found, strict=True):
         causes[name] = causes.get(name, False) | (~np.isnan(row) & _differ(base, row))
@@ -172,16 +173,21 @@ def _withheld(
     ranges: Any,
     estimates: Estimates,
 ) -> Answer:
-    result, draws, averaging = answer.result.copy(), dict(answer.draws), estimates.study.averaging
+    result = answer.result.copy()
+    draws = dict(answer.draws)
+    averaging = estimates.study.averaging
     bounded = {name for fitted in estimates.steps for name in fitted.declared.bounded}
     is_open = np.any(
         [np.zeros(len(ranges)), *(v for k, v in causes.items() if k not in bounded)], 0
     )
-    ranges, start = np.where(is_open[:, None], np.nan, ranges), 0
+    ranges = np.where(is_open[:, None], np.nan, ranges)
+    start = 0
     for name in statistic.asks:
-        value, own = result[name], slice(start, start := start + result[name].size)
+        value = result[name]
+        own = slice(start, start := start + result[name].size)
         if name in masks and value.dtype.kind in "fiu":
-            mask, ends = masks[name].values, ranges[own].reshape(*value.shape, 2)
+            mask = masks[name].values
+            ends = ranges[own].reshape(*value.shape, 2)
             interval = companion(result, name, "interval")
             sampled = np.nan * ends if interval is None else interval.values
             widest = np.stack([np.fmin(ends, sampled)[..., 0], np.fmax(ends, sampled)[..., 1]], -1)

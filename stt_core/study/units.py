@@ -92,7 +92,9 @@ def occasions_of(steps: Sequence[FittedStep]) -> Design | None:
     units = _as_in(table, [occasion])
     codes = _among_used_rows(unit_codes(table, units), steps, units)
     design = Design(units, codes, int(codes.max()) + 1, source_of(table), False)
-    return design if design.count >= FEWEST_TO_RESAMPLE else None
+    if design.count >= FEWEST_TO_RESAMPLE:
+        return design
+    return None
 
 
 def design_of(steps: Sequence[FittedStep]) -> tuple[Design, list[FittedStep]]:
@@ -122,12 +124,13 @@ def design_of(steps: Sequence[FittedStep]) -> tuple[Design, list[FittedStep]]:
 
 def _strata(steps: Sequence[FittedStep], codes: Codes) -> Codes | None:
     """Give each unit's stratum, if a step declares strata and no unit lies in two."""
-    for fitted in (one for one in steps if one.declared.strata):
-        labels = unit_codes(fitted.step.table, [str(fitted.declared.strata)])
-        if lies_within(codes, labels):
-            strata = np.full(codes.max() + 1, -1)
-            np.maximum.at(strata, codes[codes >= 0], labels[codes >= 0])
-            return strata
+    for fitted in steps:
+        if fitted.declared.strata:
+            labels = unit_codes(fitted.step.table, [str(fitted.declared.strata)])
+            if lies_within(codes, labels):
+                strata = np.full(codes.max() + 1, -1)
+                np.maximum.at(strata, codes[codes >= 0], labels[codes >= 0])
+                return strata
     return None
 
 

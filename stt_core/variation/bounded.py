@@ -60,11 +60,14 @@ class Beta(Distribution):
     def quantile(self, scores: Array) -> Array:
         from scipy.special import betainccinv, betaincinv, ndtr
 
-        mean, variance = along_points(self.mean), along_points(self._variance())
+        mean = along_points(self.mean)
+        variance = along_points(self._variance())
         is_narrow = variance <= 1e-10 * (mean * (1 - mean)) ** 2
         size = np.where(is_narrow, 1.0, mean * (1 - mean) / np.where(is_narrow, 1, variance) - 1)
         a, b, scores = np.broadcast_arrays(mean * size, (1 - mean) * size, scores)
-        upper, tail, values = scores > 0, ndtr(-np.abs(scores)), np.empty(scores.shape)
+        upper = scores > 0
+        tail = ndtr(-np.abs(scores))
+        values = np.empty(scores.shape)
         values[upper] = betainccinv(a[upper], b[upper], tail[upper])
         values[~upper] = betaincinv(a[~upper], b[~upper], tail[~upper])
         # Far enough into a tail, the inverse is lost to rounding, and the value is at its limit.

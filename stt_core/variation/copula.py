@@ -43,9 +43,13 @@ def latent_correlation(
 
 def _natural_correlation(first: Distribution, second: Distribution) -> Callable[[Array], Array]:
     """Give the natural correlation as a function of the latent one, by Mehler's series."""
-    if closed_form := first.correlation_with(second):
+    closed_form = first.correlation_with(second)
+    if closed_form:
         return closed_form
-    terms = 80 if first.thresholds() is None or second.thresholds() is None else 2000
+    if first.thresholds() is None or second.thresholds() is None:
+        terms = 80
+    else:
+        terms = 2000
     series = _hermite_coefficients(first, terms) * _hermite_coefficients(second, terms)
     powers = np.arange(1, terms + 1)
     return lambda latent: np.asarray((series * latent[..., None] ** powers).sum(axis=-1))
@@ -69,11 +73,14 @@ def _hermite_coefficients(law: Distribution, terms: int) -> Array:
         scores, weights = normal_nodes(400, law.reach)
         centred = law.values_at(scores) - law.mean_of(law.name)[..., None]
         weighted = np.where(np.isfinite(centred), centred, 0) * weights
-    previous, current, coefficients = np.zeros_like(weighted), weighted, []
+    previous = np.zeros_like(weighted)
+    current = weighted
+    coefficients = []
     for degree in range(1, terms + 1):
         following = (scores * current - math.sqrt(degree - 1) * previous) / math.sqrt(degree)
         coefficients.append((current / math.sqrt(degree) if discrete else following).sum(axis=-1))
-        previous, current = current, following
+        previous = current
+        current = following
     sd = np.sqrt(law.covariance_of(law.name, law.name))[..., None]
     return np.stack(coefficients, axis=-1) / np.where(sd > 0, sd, np.inf)
 

@@ -11,7 +11,8 @@ def noise_share(values: Array) -> float:
     """Give the share of the variance that is Poisson noise; 0 unless these look like counts."""
     if len(values) < 8 or np.any(values[:50] % 1) or np.any(values % 1):
         return 0.0
-    mean, variance = values.mean(), values.var()
+    mean = values.mean()
+    variance = values.var()
     is_small = 0 <= values.min() <= 2 <= values.max()
     # Scores and codes are whole numbers too, but seldom have a tail to the right.
     has_tail = np.mean((values - mean) ** 3) > 1e-9 * variance**1.5

@@ -47,7 +47,8 @@ class Discrete(Distribution):
         return np.asarray(np.clip(scores, -30, 30))
 
     def quantile(self, scores: Array) -> Array:
-        values, thresholds = self._rule.points[self.name], self.thresholds()
+        values = self._rule.points[self.name]
+        thresholds = self.thresholds()
         sweep = np.broadcast_shapes(values.shape[:-1], scores.shape[:-1])
         values, thresholds, scores = (
             np.broadcast_to(a, (*sweep, a.shape[-1])) for a in (values, thresholds, scores)
@@ -74,7 +75,9 @@ def _counts(name: str, mean: Any, excess: Any) -> tuple[Array, Array]:
     values = whole_numbers(
         name, np.maximum(mean - 12 * sd, 0), mean + 12 * sd + 50 * (1 + excess * mean)
     )
-    mean, excess, counts = along_points(mean), along_points(excess), values[..., :-1]
+    mean = along_points(mean)
+    excess = along_points(excess)
+    counts = values[..., :-1]
     with np.errstate(divide="ignore"):
         ratios = np.log(mean * (1 + excess * counts) / ((counts + 1) * (1 + excess * mean)))
     logs = np.insert(np.cumsum(ratios, axis=-1), 0, 0.0, axis=-1)
@@ -117,7 +120,9 @@ class NegativeBinomial(Discrete):
     is_count = True
 
     def _variance(self) -> Any:
-        return super()._variance() if self.size is None else self.mean + self.mean**2 / self.size
+        if self.size is None:
+            return super()._variance()
+        return self.mean + self.mean**2 / self.size
 
     def covariance_of(self, first: str, second: str) -> Array:
         if np.any(self._variance() < self.mean * (1 - 1e-12)):
@@ -154,7 +159,8 @@ class TwoPoint(Discrete):
         return cls(name, low + p_high * (high - low), variance=variance, p_high=p_high)
 
     def support(self) -> tuple[Array, Array]:
-        p, mean = along_points(self.p_high), along_points(self.mean)
+        p = along_points(self.p_high)
+        mean = along_points(self.mean)
         gap = np.sqrt(along_points(self._variance()) / (p * (1 - p)))
         values = mean + gap * (np.array([0.0, 1.0]) - p)
         # Empty patches must hold exactly 0, not a rounding error below it.

@@ -77,7 +77,10 @@ class Distribution(SpatialVariation):
         values = np.empty(scores.shape)
         for place in np.ndindex(shape):
             point = self._single(shape, place)
-            values[place] = point.quantile(scores[place]) if point.variance > 0 else point.mean
+            if point.variance > 0:
+                values[place] = point.quantile(scores[place])
+            else:
+                values[place] = point.mean
         return values
 
     def _single(self, shape: tuple[int, ...], place: tuple[int, ...]) -> Self:
@@ -128,7 +131,9 @@ class Distribution(SpatialVariation):
     def _variance(self) -> Any:
         if self.variance is not None:
             return self.variance
-        return self.sd**2 if self.sd is not None else self._cv2() * self.mean**2
+        if self.sd is not None:
+            return self.sd**2
+        return self._cv2() * self.mean**2
 
     def _cv2(self) -> Any:
         if self.cv is not None:
@@ -136,7 +141,9 @@ class Distribution(SpatialVariation):
         square = np.square(self.mean)
         cv2 = self._variance() / np.where(square == 0, np.inf, square)
         # One shared value lets a whole sweep share its quantiles.
-        return cv2.flat[0] if np.ptp(cv2) <= 1e-14 * cv2.max() else cv2
+        if np.ptp(cv2) <= 1e-14 * cv2.max():
+            return cv2.flat[0]
+        return cv2
 
     def rule(self, names: Sequence[str], size: int) -> Rule:
         if not np.any(self._variance()):
@@ -212,7 +219,9 @@ class Lognormal(Distribution):
     has_quick_rules = True
 
     def _cv2(self) -> Any:
-        return super()._cv2() if self.log_variance is None else np.expm1(self.log_variance)
+        if self.log_variance is None:
+            return super()._cv2()
+        return np.expm1(self.log_variance)
 
     @property
     def reach(self) -> float:
@@ -227,7 +236,8 @@ class Lognormal(Distribution):
         if not type(self).quantile is type(other).quantile is Lognormal.quantile:
             return None
         a, b = (law._variance() / np.maximum(law.mean, 1e-150) ** 2 for law in (self, other))
-        logs, scale = np.sqrt(np.log1p(a) * np.log1p(b)), np.sqrt(a) * np.sqrt(b)
+        logs = np.sqrt(np.log1p(a) * np.log1p(b))
+        scale = np.sqrt(a) * np.sqrt(b)
         return lambda latent: np.expm1(latent * logs) / np.where(scale > 0, scale, np.inf)
 
     def quantile(self, scores: Array) -> Array:
@@ -247,7 +257,9 @@ class Gamma(Distribution):
     vectorised = True
 
     def _cv2(self) -> Any:
-        return super()._cv2() if self.shape is None else 1 / self.shape
+        if self.shape is None:
+            return super()._cv2()
+        return 1 / self.shape
 
     def sample(self, patches: int, generator: np.random.Generator) -> dict[str, Array]:
         cv2 = self._cv2()
@@ -261,7 +273,8 @@ class Gamma(Distribution):
 
         cv2 = along_points(self._cv2())
         shape, scores = np.broadcast_arrays(1 / np.maximum(cv2, 1e-10), scores)
-        upper, tail = scores > 0, ndtr(-np.abs(scores))
+        upper = scores > 0
+        tail = ndtr(-np.abs(scores))
         unit = np.empty(scores.shape)
         unit[upper] = gammainccinv(shape[upper], tail[upper])
         unit[~upper] = gammaincinv(shape[~upper], tail[~upper])

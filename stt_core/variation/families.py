@@ -70,11 +70,16 @@ def with_distribution(
         return moments
     parts = []
     for name, mean in moments.means.items():
-        family = distribution.get(name) if isinstance(distribution, Mapping) else distribution
+        if isinstance(distribution, Mapping):
+            family = distribution.get(name)
+        else:
+            family = distribution
         if family is None:
             raise InputError(f"{name} has no distribution. Give one for every variable.")
         parts.append(member_of(family, name, mean, moments.variances.get(name)))
-    return parts[0] if len(parts) == 1 else Joint(parts, moments.covariances)
+    if len(parts) == 1:
+        return parts[0]
+    return Joint(parts, moments.covariances)
 
 
 @attrs.frozen

@@ -82,7 +82,9 @@ class FormulaMoments(SpatialVariation):
 
     def map_settings(self, change: Callable[[str, Any], Any]) -> FormulaMoments:
         def changed(label: Setting, value: Any) -> Any:
-            return value if isinstance(value, str) else change(label, value)
+            if isinstance(value, str):
+                return value
+            return change(label, value)
 
         def by_name(kind: str, given: Mapping[str, Any]) -> dict[str, Any]:
             return {name: changed(Setting.of(kind, name), given[name]) for name in given}

@@ -45,7 +45,8 @@ class Joint(SpatialVariation):
         for part in self.parts:
             if not isinstance(part, SpatialVariation):
                 raise InputError(f"Joint takes a list such as [Gamma('N', ...)], not {part!r}.")
-        if both := self.covariances.keys() & self.correlations.keys():
+        both = self.covariances.keys() & self.correlations.keys()
+        if both:
             first, second = min(both)
             raise InputError(f"Give {first} and {second} a covariance or a correlation, not both.")
         moments.check_pairs(self._pairs, list(self._laws))
@@ -114,9 +115,8 @@ class Joint(SpatialVariation):
             yield order, copula.nearest_possible(matrix) if self._estimated else matrix
         owners = {id(self._owners[name]): self._owners[name] for name in names}
         for owner in owners.values():
-            if own := [
-                name for name in names if self._owners[name] is owner and name not in linked
-            ]:
+            own = [name for name in names if self._owners[name] is owner and name not in linked]
+            if own:
                 yield own, None
 
     def rule(self, names: Sequence[str], size: int) -> Rule:
@@ -180,7 +180,9 @@ class Joint(SpatialVariation):
 
     def _with_parts(self, parts: Sequence[SpatialVariation]) -> Joint:
         is_same = all(new is old for new, old in zip(parts, self.parts, strict=True))
-        return self if is_same else attrs.evolve(self, parts=parts)
+        if is_same:
+            return self
+        return attrs.evolve(self, parts=parts)
 
     @property
     def levels(self) -> tuple[str, ...]:
@@ -212,7 +214,9 @@ class Joint(SpatialVariation):
             elif part is together[0]:
                 parts.append(attrs.evolve(self, parts=together, measured=()))
         # A measured covariance may be between parts, so it becomes a part with no inputs.
-        return [*parts, Joint([], measured=self._measured)] if self._measured else parts
+        if self._measured:
+            return [*parts, Joint([], measured=self._measured)]
+        return parts
 
     def part_with(self, name: str) -> SpatialVariation:
         return self._owners[name].part_with(name)
@@ -248,4 +252,6 @@ def marginal(variation: SpatialVariation, name: str) -> Distribution | None:
     part = variation.part_with(name)
     if part.levels:
         part = moved(part, {}, {}).part_with(name)
-    return part if isinstance(part, Distribution) else None
+    if isinstance(part, Distribution):
+        return part
+    return None

@@ -30,13 +30,16 @@ class MeasuredCovariance(Measurement):
         """Return the covariance term that this measures, if there is one among ``names``."""
         inside = parse(self.function).names
         pair = [name for name in names if name in inside or name == self.partner]
-        return (pair[0], pair[1]) if len(pair) == 2 and self.partner in pair else None
+        if len(pair) == 2 and self.partner in pair:
+            return (pair[0], pair[1])
+        return None
 
     def term(
         self, process: Process, variation: SpatialVariation, pair: tuple[str, str], means: Values
     ) -> Array | None:
         """Give the process's exact covariance term; ``None`` unless it is a multiple of f(x)·y."""
-        function, y = parse(self.function), self.partner
+        function = parse(self.function)
+        y = self.partner
         x = pair[0] if pair[1] == y else pair[1]
         if not set(function.names) <= set(means):
             return None

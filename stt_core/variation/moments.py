@@ -39,7 +39,9 @@ def as_pairs(given: Mapping[Any, Any]) -> Pairs:
 
 def pair_key(first: str, second: str) -> tuple[str, str]:
     """Return the key under which ``as_pairs`` stores two names."""
-    return (first, second) if first < second else (second, first)
+    if first < second:
+        return (first, second)
+    return (second, first)
 
 
 def check_pairs(pairs: Iterable[tuple[str, str]], names: Sequence[str]) -> None:

@@ -92,7 +92,9 @@ class Nested(SpatialVariation):
     @property
     def levels(self) -> tuple[str, ...]:
         levels = tuple(self.components)
-        return levels[: levels.index(self.acts_at) + 1] if isinstance(self.acts_at, str) else levels
+        if isinstance(self.acts_at, str):
+            return levels[: levels.index(self.acts_at) + 1]
+        return levels
 
     @property
     def all_levels(self) -> tuple[str, ...]:

@@ -50,7 +50,9 @@ def sweep_shape(variation: SpatialVariation) -> tuple[int, ...]:
 
 def number_at(value: Any, shape: tuple[int, ...], place: tuple[int, ...]) -> Any:
     """Return one point of a setting that may be swept."""
-    return float(np.broadcast_to(value, shape)[place]) if np.ndim(value) else value
+    if np.ndim(value):
+        return float(np.broadcast_to(value, shape)[place])
+    return value
 
 
 def variation_at(
@@ -92,7 +94,8 @@ class Pointwise(SpatialVariation):
 
     @cached_property
     def _points(self) -> list[SpatialVariation]:
-        shape, points = self._shape, []
+        shape = self._shape
+        points = []
         for place in np.ndindex(shape):
             point = variation_at(self.original, shape, place)
             means = {k: float(number_at(v, shape, place)) for k, v in self.means.items()}
@@ -134,7 +137,9 @@ class Pointwise(SpatialVariation):
 
     def over_occasions(self) -> Pointwise:
         total = self.original.over_occasions()
-        return self if total is self.original else attrs.evolve(self, original=total)
+        if total is self.original:
+            return self
+        return attrs.evolve(self, original=total)
 
     def is_proportion(self, name: str) -> bool:
         return self.original.is_proportion(name)

@@ -72,9 +72,11 @@ def product(rules: Sequence[Rule], size: int) -> Rule:
         rules = [condense(rule, size) if rule.exact else rule for rule in rules]
     counts = [rule.weights.shape[-1] for rule in rules]
     check_count(math.prod(counts), [name for rule in rules for name in rule.points])
-    points, weights = {}, np.ones(1)
+    points = {}
+    weights = np.ones(1)
     for at, rule in enumerate(rules):
-        before, after = math.prod(counts[:at]), math.prod(counts[at + 1 :])
+        before = math.prod(counts[:at])
+        after = math.prod(counts[at + 1 :])
         for name, values in rule.points.items():
             points[name] = np.tile(np.repeat(values, after, axis=-1), before)
         outer = weights[..., :, None] * rule.weights[..., None, :]
@@ -93,7 +95,8 @@ def condense(rule: Rule, bins: int) -> Rule:
     ((name, values),) = rule.points.items()
     order = np.argsort(values, axis=-1)
     if values.ndim == 1:  # Resamples share their values, which need only one sort.
-        values, weights = values[order], np.take(rule.weights, order, axis=-1)
+        values = values[order]
+        weights = np.take(rule.weights, order, axis=-1)
     else:
         values, weights, order = np.broadcast_arrays(values, rule.weights, order)
         values, weights = (np.take_along_axis(a, order, axis=-1) for a in (values, weights))
@@ -109,8 +112,12 @@ def condense(rule: Rule, bins: int) -> Rule:
     lowest = values[..., starts]
     lengths = np.diff(starts, append=count)
     above = values - np.repeat(lowest, lengths, axis=-1)
-    first, second, third = moment(above), moment(squares := above * above), moment(squares * above)
-    mean, variance = lowest + first, second - first**2
+    first = moment(above)
+    squares = above * above
+    second = moment(squares)
+    third = moment(squares * above)
+    mean = lowest + first
+    variance = second - first**2
     variance = np.where(variance > 1e-9 * second, variance, 0.0)  # The rest is rounding.
     third = third - 3 * first * variance - first**3
     skew = np.where(variance > 0, third, 0.0) / np.where(variance > 0, 2 * variance, 1)

@@ -131,7 +131,9 @@ class Sample(SpatialVariation):
         if isinstance(variation, cls):  # Its rows have perhaps been read already.
             return variation
         declared = variation.patch_table()
-        return cls(**attrs.asdict(declared, recurse=False), _complete=True) if declared else None
+        if declared:
+            return cls(**attrs.asdict(declared, recurse=False), _complete=True)
+        return None
 
     def patch_table(self) -> PatchTable:
         return PatchTable(
@@ -199,7 +201,10 @@ class Sample(SpatialVariation):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        lone = ["The table has one usable row, so nothing varies."] if len(self.data) == 1 else []
+        if len(self.data) == 1:
+            lone = ["The table has one usable row, so nothing varies."]
+        else:
+            lone = []
         shares = {name: noise_share(values) for name, values in self.points.values.items()}
         counts = [counting_note(name, share) for name, share in shares.items() if share]
         return (*self._notes, *self.data.notes, *lone, *counts)

@@ -39,7 +39,9 @@ class ByProcess(SpatialVariation):
     def over_occasions(self) -> ByProcess:
         parts = {level: part.over_occasions() for level, part in self.at_level.items()}
         is_same = all(parts[level] is part for level, part in self.at_level.items())
-        return self if is_same else attrs.evolve(self, at_level=parts)
+        if is_same:
+            return self
+        return attrs.evolve(self, at_level=parts)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -22,7 +22,8 @@ def from_scipy(name: str, law: Any) -> Distribution:
 
 
 def _standardised(law: Any) -> tuple[float, float]:
-    mean, variance = law.mean(), law.variance() if hasattr(law, "icdf") else law.var()
+    mean = law.mean()
+    variance = law.variance() if hasattr(law, "icdf") else law.var()
     if np.ndim(mean) or not (np.isfinite(mean) and 0 < variance < np.inf):
         raise InputError(
             "A SciPy distribution needs scalar arguments, a finite mean and a finite, positive "
@@ -32,7 +33,9 @@ def _standardised(law: Any) -> tuple[float, float]:
 
 
 def _tails(law: Any) -> tuple[Any, Any]:
-    return (law.icdf, law.iccdf) if hasattr(law, "icdf") else (law.ppf, law.isf)
+    if hasattr(law, "icdf"):
+        return (law.icdf, law.iccdf)
+    return (law.ppf, law.isf)
 
 
 def _moved(distribution: _ScipyContinuous | _ScipyDiscrete, values: Array) -> Array:
@@ -68,7 +71,10 @@ class _ScipyDiscrete(Discrete):
     def support(self) -> tuple[Array, Array]:
         lower, upper = _tails(self.law)
         listed = getattr(self.law, "xk", None)
-        values = whole_numbers(self.name, lower(1e-15), upper(1e-15)) if listed is None else listed
+        if listed is None:
+            values = whole_numbers(self.name, lower(1e-15), upper(1e-15))
+        else:
+            values = listed
         return _moved(self, values), self.law.pmf(values)
 
     def describe(self) -> dict[str, Any]:

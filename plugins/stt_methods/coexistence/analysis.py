@@ -112,14 +112,16 @@ class InvasionAnalysis:
     is_draws: bool = False
 
     def __attrs_post_init__(self) -> None:
-        settings, model = self.settings, self.region.model
+        settings = self.settings
+        model = self.region.model
         if max(self._steps(settings.burn_in or 0), self._steps(settings.years or 0)) > _MOST_STEPS:
             raise InputError(f"burn_in and years may each take up to {_MOST_STEPS:,} steps.")
         named = [name for names in settings.factor_groups.values() for name in names]
         require_known("factor", named, [*model.inputs, *self._derived])
         if len(set(named)) < len(named) or len(settings.factor_groups) > MOST_FACTORS:
             raise InputError(f"Give up to {MOST_FACTORS} factors, and each name in only one.")
-        if steady := [name for name in named if name not in self._changing]:
+        steady = [name for name in named if name not in self._changing]
+        if steady:
             raise InputError(f"{steady[0]} never varies, so it cannot be a factor.")
         if settings.responses:
             self._check_responses()
@@ -145,7 +147,8 @@ class InvasionAnalysis:
         stages = {name: own for name, own in self.members.stages.items() if name in species}
         absent = set(self._stages).difference(*stages.values())
         members = self.members._replace(stages=stages)
-        region, settings = self.region.without(absent), self.settings
+        region = self.region.without(absent)
+        settings = self.settings
         settings = attrs.evolve(settings, factors=(), responses={})
         return attrs.evolve(self, region=region, settings=settings, members=members)
 
@@ -163,7 +166,8 @@ class InvasionAnalysis:
             used = {
                 one for process in self.region.stepper.processes[name] for one in process.inputs
             }
-            if others := (used & self._changing) - {name, *pair}:
+            others = (used & self._changing) - {name, *pair}
+            if others:
                 raise InputError(
                     f"The fitness of {name} may use only {pair[0]}, {pair[1]} and fixed "
                     f"parameters, but it uses {min(others)}."
@@ -216,7 +220,9 @@ class InvasionAnalysis:
     def longest_burn_in(self) -> int:
         """The most steps that residents may take to settle."""
         stated = self.settings.burn_in
-        return self._most_steps if stated is None else self._steps(stated)
+        if stated is None:
+            return self._most_steps
+        return self._steps(stated)
 
     def at_own_pace(self) -> InvasionAnalysis:
         """Fit the step to the species' rates, if nothing happens from one step to the next.
@@ -224,7 +230,8 @@ class InvasionAnalysis:
         The step then only says how often the run is looked at, and one unit of time may be far too
         long or too short for that.
         """
-        region, stepper = self.region, self.region.stepper
+        region = self.region
+        stepper = self.region.stepper
         disperses = region.count > 1 and any(one.retention < 1 for one in stepper.movers.values())
         is_stepped = (
             disperses or stepper.has_clock or region.names_over("years", "patches and years")
@@ -250,14 +257,17 @@ class InvasionAnalysis:
         return with_linearised(self.region, (self.members.stages[name] for name in names))
 
     def _begin(self, invader: str, held: Values) -> Invasion:
-        region, stages = self.with_rare([invader]), self.members.stages
+        region = self.with_rare([invader])
+        stages = self.members.stages
         generator = np.random.default_rng([self.seed, 1])
         series = region.series(generator, self.replicates)
         years = region.years(generator, self.replicates, series)
-        year, shape = next(years), (*self.batch, self.replicates, region.count)
+        year = next(years)
+        shape = (*self.batch, self.replicates, region.count)
         typical = {n: _for_replicates(v) for n, v in region.starting_means(self.fixed).items()}
         totals = {name: sum(typical[n] for n in own) for name, own in stages.items()}
-        if absent := [name for name in stages if not np.all(totals[name] > 0)]:
+        absent = [name for name in stages if not np.all(totals[name] > 0)]
+        if absent:
             raise InputError(f"{absent[0]} needs a starting density above 0, to be a resident.")
         start = region.starting_densities(typical, year)
         # Replicates that start slightly apart show whether the start matters, as it does in chaos.
@@ -318,7 +328,10 @@ class InvasionAnalysis:
     ) -> Measured:
         region = invasion.region
         is_continuous = region.model.time == "continuous"
-        parts = -(-_LOOKS // (years or _LOOKS // 2)) if is_continuous and observers else 1
+        if is_continuous and observers:
+            parts = -(-_LOOKS // (years or _LOOKS // 2))
+        else:
+            parts = 1
         look = partial(invasion.step, observers, min(parts, 20))
         invasion.restart_years()
         if years is None:
@@ -335,7 +348,8 @@ class InvasionAnalysis:
     def _lengths(self, invader: str) -> tuple[int | None, int | None]:
         if invader in self.lengths:
             return self.lengths[invader]
-        burn_in, years = self.settings.burn_in, self.settings.years
+        burn_in = self.settings.burn_in
+        years = self.settings.years
         steps = None if burn_in is None else self._steps(burn_in)
         if years is None and steps is not None and self.region.recorded:
             rest = min(map(len, self.region.recorded.values())) - steps
@@ -352,7 +366,10 @@ class InvasionAnalysis:
         elif any(name in yearly for name in self._environment if name not in held):
             # It goes through the same years.
             burn_in = first.own_burn_in
-            years = first.measured.steps if invasion.is_sweep else len(first.measured.weights)
+            if invasion.is_sweep:
+                years = first.measured.steps
+            else:
+                years = len(first.measured.weights)
         elif burn_in is None or years is None:
             # Years that are held no longer call for a long average.
             over = {name: kind for name, kind in self.region.over.items() if name not in held}
@@ -361,12 +378,14 @@ class InvasionAnalysis:
                 over=over,
                 settings=attrs.evolve(self.region.settings, order="drawn"),
             )
-        settled, steps = self._settled(invasion, burn_in, years), invasion.steps
+        settled = self._settled(invasion, burn_in, years)
+        steps = invasion.steps
         return Run(invasion, self._measure(invasion, years, settled.swings, ()), steps, settled)
 
     def outcome(self, invader: str) -> Outcome:
         """Let one species invade the others."""
-        settings, invasion = self.settings, self._begin(invader, {})
+        settings = self.settings
+        invasion = self._begin(invader, {})
         burn_in, years = self._lengths(invader)
         settled = self._settled(invasion, burn_in, years)
         steps = invasion.steps
@@ -375,10 +394,11 @@ class InvasionAnalysis:
             ahead = self._reference_steps(settled.swings, years)
             known = theory.references(self._copy(invasion), self.responses, ahead)
         record = Record(invasion, self._recorded_names())
-        observers: list[Observer] = [*known.values(), *[record] * bool(settings.factor_groups)]
+        observers: list[Observer] = [*known.values(), *([record] if settings.factor_groups else [])]
         measured = self._measure(invasion, years, settled.swings, observers)
         run = Run(invasion, measured, steps, settled)
-        rates, is_discrete = run.measured.rates, self.region.model.time == "discrete"
+        rates = run.measured.rates
+        is_discrete = self.region.model.time == "discrete"
         numbers: dict[str, Any] = {
             "log_growth_rate": rates[0],
             "growth_rate": np.expm1(rates[0]) if is_discrete else rates[0],
@@ -388,7 +408,8 @@ class InvasionAnalysis:
         if known:
             numbers |= self._by_theory(run, known, notes)
         numbers |= self._by_factors(run, record)
-        if (is_lost := invasion.cannot_recover()).any():
+        is_lost = invasion.cannot_recover()
+        if is_lost.any():
             numbers |= _without_recovery(numbers, is_lost)
         if len(self.species) == 2 and settings.niches and not settings.pairs:
             numbers["log_growth_rate_alone"] = self.among([invader])._alone(run)
@@ -421,7 +442,8 @@ class InvasionAnalysis:
     def _by_theory(
         self, run: Run, known: Mapping[str, theory.Reference], notes: list[str]
     ) -> dict[str, Any]:
-        invasion, invader = run.invasion, run.invasion.invader
+        invasion = run.invasion
+        invader = run.invasion.invader
         weights, is_defined = theory.resident_weights(invasion, known)
         if self.settings.comparison == "equal" or not is_defined:
             weights = {name: 0 * weight + 1 / len(weights) for name, weight in weights.items()}
@@ -441,7 +463,8 @@ class InvasionAnalysis:
         def of_residents(key: str) -> Any:
             return sum((weight * terms[name][key] for name, weight in weights.items()), zero)
 
-        absent, species = np.full((2, *zero.shape), np.nan), self.species
+        absent = np.full((2, *zero.shape), np.nan)
+        species = self.species
         covariances = np.array([terms[n]["covariance"] if n in terms else absent for n in species])
         sources = (*theory.EXACT_TERMS, theory.AMONG_YEARS)
         numbers = {
@@ -490,14 +513,18 @@ class InvasionAnalysis:
         derived, processes = self.region.model.stages
         names = [one.name for one in derived if "t" in one.inputs and self.region.stepper.has_clock]
         is_direct = self.region.stepper.has_clock and any("t" in one.inputs for one in processes)
-        return None if is_direct or not all(map(self._is_imposed, names)) else names
+        if is_direct or not all(map(self._is_imposed, names)):
+            return None
+        return names
 
     def _recorded_names(self) -> list[str]:
         named = [name for names in self.settings.factor_groups.values() for name in names]
         return list(dict.fromkeys([*named, *self._others, *self._stages, *(self._forcing or ())]))
 
     def _by_factors(self, run: Run, record: Record) -> dict[str, Any]:
-        region, factors, numbers = self.region, self.settings.factor_groups, {}
+        region = self.region
+        factors = self.settings.factor_groups
+        numbers = {}
         means = {
             n: _for_replicates(v)
             for n, v in region.mean_environment({}).items()
@@ -511,7 +538,10 @@ class InvasionAnalysis:
 
         @cache
         def holding(names: frozenset[str]) -> Array:
-            again = self._again(run, {name: means[name] for name in names}) if names else run
+            if names:
+                again = self._again(run, {name: means[name] for name in names})
+            else:
+                again = run
             return again.advantage
 
         def advantage(names: Collection[str]) -> Array:
@@ -520,14 +550,16 @@ class InvasionAnalysis:
         if factors and all(self._is_imposed(name) for names in factors.values() for name in names):
             numbers["factor_partition"] = by_simulation(factors, "none varies", advantage)
         if factors:
-            steady = (
-                None if self._forcing is None else advantage([*self._environment, *self._forcing])
-            )
+            if self._forcing is None:
+                steady = None
+            else:
+                steady = advantage([*self._environment, *self._forcing])
             every = [*self._others, *(name for names in factors.values() for name in names)]
             others = [name for name in self._others if _matters(held, name, every)]
             held = attrs.evolve(held, at_mean=[name for name in self._others if name not in others])
             numbers["series_partition"] = held.partition(factors, others, advantage(()), steady)
-        yearly, fresh = region.names_over("years"), region.names_over("patches and years")
+        yearly = region.names_over("years")
+        fresh = region.names_over("patches and years")
         fixed = [name for name in self._environment if name not in (*yearly, *fresh)]
         # An input that varies in both space and time cannot be held in only one of them.
         if (fixed or fresh) and yearly and not region.surveyed_in_time:
@@ -547,7 +579,8 @@ class InvasionAnalysis:
     def _alone(self, first: Run) -> Array:
         """Give the one species' growth. It is NaN if that depends on how rare the species is."""
         trend = self._begin(first.invasion.invader, {}).trend_with_rarity()
-        is_defined, unknown = (trend == 0).all(axis=-1, keepdims=True), np.full(trend.shape, np.nan)
+        is_defined = (trend == 0).all(axis=-1, keepdims=True)
+        unknown = np.full(trend.shape, np.nan)
         if not is_defined.any():
             return unknown
         try:
@@ -577,6 +610,7 @@ def _for_replicates(value: Any) -> Array:
 def _matters(held: HeldSeries, name: str, names: Sequence[str]) -> bool:
     """Say whether holding one series at its mean changes per-capita growth."""
     every = {key: held.series[key] for key in names}
-    whole, without = held.advantage(every), held.advantage(every | {name: held.mean_of(name)})
+    whole = held.advantage(every)
+    without = held.advantage(every | {name: held.mean_of(name)})
     step = held.invasion.region.stepper.time_step
     return not np.allclose(whole, without, rtol=1e-9, atol=1e-9 / step)

@@ -86,7 +86,8 @@ class Community:
             own = self.totals[name]
             require_known(f"process of {name}", species.sedentary, [p.name for p in own.parts])
             fixed = self.fitness.values.keys() - {*self.environment.names, *densities}
-            if others := set(own.inputs) - {*fixed, species.environment, species.competition}:
+            others = set(own.inputs) - {*fixed, species.environment, species.competition}
+            if others:
                 raise InputError(
                     f"The fitness of {name} may use only {species.environment}, "
                     f"{species.competition} and fixed parameters, but it uses {min(others)}."

@@ -75,7 +75,9 @@ class Record:
         """Give the time from one look to the next, in continuous time."""
         stepper = self.invasion.region.stepper
         whole = stepper.time_step * len(measured.weights)
-        return whole / self._seen if stepper.model.time == "continuous" else None
+        if stepper.model.time == "continuous":
+            return whole / self._seen
+        return None
 
     def series(self, measured: Measured) -> tuple[dict[str, Array], Array]:
         """Return each name's (step, ..., replicate, patch), and the steps' weights."""
@@ -111,17 +113,21 @@ class HeldSeries:
 
     def advantage(self, values: Values, by_density: bool = False) -> Array:
         """Return the invader's long-run growth less the residents' mean (..., replicate)."""
-        invasion, stepper = self.invasion, self.invasion.region.stepper
-        species, areas = [invasion.invader, *invasion.residents], invasion.region.areas
+        invasion = self.invasion
+        stepper = self.invasion.region.stepper
+        species = [invasion.invader, *invasion.residents]
+        areas = invasion.region.areas
         shape = (len(self.weights), *invasion.densities[invasion.invader].shape)
         # Any density that is not among the values is one that per-capita growth does not depend on.
         means = {name: self.mean_of(name) for name in self.at_mean}
         values = {**invasion.fixed, **invasion.densities, **means, **values}
         states = (state for name in species for state in invasion.stages[name])
         values |= {name: np.maximum(values[name], 1e-200) for name in states}
-        values, rates = stepper.complete(values, values.get("t", 0.0)), []
+        values = stepper.complete(values, values.get("t", 0.0))
+        rates = []
         for name in species:
-            if len(stages := invasion.stages[name]) > 1:
+            stages = invasion.stages[name]
+            if len(stages) > 1:
                 matrix = per_capita(stepper, values, stages, shape)
                 if by_density:
                     matrix *= np.array([self._relative_density(state) for state in stages])
@@ -134,7 +140,10 @@ class HeldSeries:
                 each * self._relative_density(name) if by_density else each, areas
             )
             with np.errstate(all="ignore"):
-                growth = np.log(regional) if stepper.model.time == "discrete" else regional
+                if stepper.model.time == "discrete":
+                    growth = np.log(regional)
+                else:
+                    growth = regional
             rates.append(np.tensordot(self.weights, growth, 1))
         return advantage_of(np.array(rates))
 
@@ -145,7 +154,8 @@ class HeldSeries:
     def _independent(self, groups: Sequence[Sequence[str]], others: Values) -> Array:
         """Find the advantage with each group's values shuffled over the steps and the patches."""
         steps, *replicates, patches = self.series[groups[0][0]].shape
-        cells, generator = steps * patches, np.random.default_rng(0)
+        cells = steps * patches
+        generator = np.random.default_rng(0)
         flat = {
             name: np.moveaxis(self.series[name], 0, -2).reshape(*replicates, cells)
             for group in groups[1:]
@@ -161,11 +171,10 @@ class HeldSeries:
             values = {**others, **{name: self.series[name] for name in groups[0]}}
             for group in groups[1:]:
                 if is_flat:
-                    order = (
-                        np.roll(np.arange(cells), shift)
-                        if is_short
-                        else generator.permutation(cells)
-                    )
+                    if is_short:
+                        order = np.roll(np.arange(cells), shift)
+                    else:
+                        order = generator.permutation(cells)
                 else:
                     evenly = (np.arange(cells) + generator.random()) / cells
                     order = generator.permutation(np.searchsorted(np.cumsum(weights)[:-1], evenly))
@@ -186,13 +195,15 @@ class HeldSeries:
         """Partition growth. ``others`` also vary; ``steady`` is the advantage if nothing does."""
         groups = {**factors, **({OTHERS: others} if others else {})}
         means = {name: self.mean_of(name) for group in groups.values() for name in group}
-        joint, apart = {}, {}
+        joint = {}
+        apart = {}
         for chosen in subsets(list(groups)):
             varying = {name: self.series[name] for key in chosen for name in groups[key]}
             joint[chosen] = apart[chosen] = self.advantage(means | varying)
             if len(chosen) > 1:
                 apart[chosen] = self._independent([groups[key] for key in chosen], means)
-        together, alone = added(joint), added(apart)
+        together = added(joint)
+        alone = added(apart)
         terms = {"at the means": together[()]}
         if steady is not None:
             terms = {

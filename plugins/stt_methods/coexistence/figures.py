@@ -39,7 +39,8 @@ def partition(result: xr.Dataset) -> Figure:
     """Draw each invader's growth in each partition, with intervals or two standard errors."""
     if "resident" in result.dims:
         raise InputError("This result is of pairs, and has no partition. Draw it with plot.pairs.")
-    invaders, names = each(result, "invader"), [name for name in _TITLES if name in result]
+    invaders = each(result, "invader")
+    names = [name for name in _TITLES if name in result]
     if not names:
         drawn, (axes,) = panels(1, height=1.2 + 0.4 * len(invaders))
         _bars(
@@ -50,10 +51,8 @@ def partition(result: xr.Dataset) -> Figure:
     rows = max(result[name].shape[1] for name in names) + 1
     drawn, all_axes = panels(len(names) * len(invaders), height=0.9 + 0.3 * rows)
     for axes, (name, (invader, own)) in zip(all_axes, product(names, invaders), strict=True):
-        dimension, is_log = (
-            str(own[name].dims[0]),
-            name not in ("theory_partition", "exact_partition"),
-        )
+        dimension = str(own[name].dims[0])
+        is_log = name not in ("theory_partition", "exact_partition")
         terms = [(own.isel({dimension: at}), name) for at in range(own.sizes[dimension])]
         total = own, "log_growth_rate" if is_log else "growth_rate"
         _bars(axes, [*style.term_labels(own, dimension), "growth rate"], [*terms, total])
@@ -70,11 +69,9 @@ def pairs(result: xr.Dataset) -> Figure:
     """Draw each invader's rate into each resident, and each pair's outcome and its probability."""
     if "resident" not in result.dims:
         raise InputError("This result has no pairs to draw. Make it with pairs = true.")
-    names, rates, words = (
-        result.invader.values,
-        result.log_growth_rate.values,
-        result.pair_outcome.values,
-    )
+    names = result.invader.values
+    rates = result.log_growth_rate.values
+    words = result.pair_outcome.values
     drawn, (left, right) = panels(2, height=4.4)
     largest = np.abs(rates[np.isfinite(rates)]).max(initial=1e-9)
     image = left.imshow(rates.clip(-largest), cmap="RdBu", vmin=-largest, vmax=largest)
@@ -99,7 +96,7 @@ def pairs(result: xr.Dataset) -> Figure:
         if kind in kinds
     ]
     drawn.legend(handles=keys, loc="outside lower center", ncols=len(keys))
-    right.set_title("outcome" + ", and its probability (%)" * ("outcome" in result.dims))
+    right.set_title("outcome" + (", and its probability (%)" if "outcome" in result.dims else ""))
     left.set_title("log growth as an invader")
     ticks = range(0, len(names), -(-len(names) // 30))
     for axes in (left, right):

@@ -82,7 +82,8 @@ def coexist(
         if variation is not None or responses or len(species):
             raise InputError("A Community has its own variation, species and responses.")
         keys = own | keys | {name: own[name] for name in ("species", "responses")}
-        keys["responses"] = {} if pairs else keys["responses"]
+        if pairs:
+            keys["responses"] = {}
         if initial is None or isinstance(initial, Mapping):
             keys["initial"] = {**own["initial"], **(initial or {})}
         keys["redraw"] = community.redraw if redraw is None else redraw

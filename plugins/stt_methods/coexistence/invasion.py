@@ -87,7 +87,8 @@ class Invasion:
 
     def with_stable_stages(self) -> None:
         """Share the invader among its stages as it would be if the others stayed as they are."""
-        stages, total = self.stages[self.invader], self.total(self.invader)
+        stages = self.stages[self.invader]
+        total = self.total(self.invader)
         (matrix,) = when_rare(self._stepper, self.inputs(), [stages], {self.invader: total})
         shares = np.moveaxis(leading(matrix)[1], -1, 0)
         self.densities |= dict(zip(stages, shares * total, strict=True))
@@ -97,15 +98,20 @@ class Invasion:
 
         In continuous time, the observers look in on it in this many ``parts``.
         """
-        stepper, species = self._stepper, [self.invader, *self.residents]
-        before, length = self.means(species), stepper.time_step / parts
-        stages, staying = self.stages[self.invader], States()
+        stepper = self._stepper
+        species = [self.invader, *self.residents]
+        before = self.means(species)
+        length = stepper.time_step / parts
+        stages = self.stages[self.invader]
+        staying = States()
         taken_out = 0.0  # The invader's log growth that its density does not show.
         for part in range(parts):
-            values, time = self.inputs(), self.time + part * length
+            values = self.inputs()
+            time = self.time + part * length
             if observers:
                 complete = stepper.complete(values, time)
-                values = complete if stepper.model.time == "discrete" else values
+                if stepper.model.time == "discrete":
+                    values = complete
                 for observe in observers:
                     observe(complete, time)
             if stepper.model.time == "discrete":
@@ -120,7 +126,9 @@ class Invasion:
         after = self.means(species)
         if not after.min() > 1e-300 < before.min():
             # If the invader has no pattern left, it starts again evenly.
-            is_left, after, before = after[0] > 1e-300, after.clip(1e-300), before.clip(1e-300)
+            is_left = after[0] > 1e-300
+            after = after.clip(1e-300)
+            before = before.clip(1e-300)
             self.wiped_out = self.wiped_out | ~is_left
             for name in stages:
                 self.densities[name] = np.where(
@@ -134,12 +142,14 @@ class Invasion:
         return growth
 
     def _end_step(self, stepper: Stepper, moving: States, staying: States) -> None:
-        self.year, self.steps = next(self.years), self.steps + 1
+        self.year = next(self.years)
+        self.steps += 1
         self.densities = self.densities | stepper.disperse(moving, staying, self.year.patterns)
 
     def run(self, steps: int) -> None:
         """Move on. One stage in one patch has no pattern to settle, so that invader is left out."""
-        region, stepper = self.region, self._stepper
+        region = self.region
+        stepper = self._stepper
         if self.has_pattern:
             with progress_bar("Settling", steps) as advance:
                 for _ in range(steps):
@@ -188,7 +198,8 @@ class Invasion:
             was_gone = self.lost.get(name, np.False_)
             is_gone = (is_gone & among) | was_gone
             if (is_gone & ~was_gone).any():
-                is_changed, self.lost[name] = is_changed | (is_gone & ~was_gone), is_gone
+                is_changed = is_changed | (is_gone & ~was_gone)
+                self.lost[name] = is_gone
                 for state in self.stages[name]:
                     self.densities[state] = self.densities[state] * ~is_gone[..., None, None]
                 if is_gone.all() and not self.is_sweep:

@@ -49,7 +49,8 @@ def stacked(
     outcomes: Sequence[Outcome], like: Mapping[str, Sequence[str]] | None = None
 ) -> tuple[dict[str, Array], dict[str, list[str]]]:
     """Stack each number as (invader, [term,] ..., replicate). ``like`` sets the terms."""
-    arrays, labels = {}, {}
+    arrays = {}
+    labels = {}
     for name, first in outcomes[0].numbers.items():
         rows = [outcome.numbers[name] for outcome in outcomes]
         if isinstance(first, dict):
@@ -101,7 +102,8 @@ def as_result(
     analysis: InvasionAnalysis, dataset: xr.Dataset, notes: Sequence[str], **inputs: Any
 ) -> xr.Dataset:
     """Add the record of the landscape and the species."""
-    region, members = analysis.region, analysis.members
+    region = analysis.region
+    members = analysis.members
     inputs |= {
         **region.describe(),
         "patches": region.count * analysis.replicates,
@@ -116,8 +118,8 @@ def as_result(
         inputs=inputs,
         seed=analysis.seed,
         standing="simulated",
-        citations=[REFERENCES["Ellner et al. 2019"]] * bool(inputs.get("factors"))
-        + [REFERENCES["Carroll et al. 2011"]] * ("fitness_ratio" in dataset),
+        citations=([REFERENCES["Ellner et al. 2019"]] if inputs.get("factors") else [])
+        + ([REFERENCES["Carroll et al. 2011"]] if "fitness_ratio" in dataset else []),
         warnings=[*region.notes, *members.notes, *notes],
     )
 
@@ -125,11 +127,9 @@ def as_result(
 def label(analysis: InvasionAnalysis, outcomes: Sequence[Outcome], sweep: Sweep) -> xr.Dataset:
     """Label the outcomes as a result."""
     names = analysis.members.called
-    settings, region, runs = (
-        analysis.settings,
-        analysis.region,
-        [outcome.run for outcome in outcomes],
-    )
+    settings = analysis.settings
+    region = analysis.region
+    runs = [outcome.run for outcome in outcomes]
     arrays, labels = stacked(outcomes)
     called = np.array([names[name] for name in analysis.species], dtype=str)
     variables: dict[str, Any] = {}
@@ -205,15 +205,19 @@ def no_recovery(invader: str) -> str:
 
 def warnings_about(outcome: Outcome, names: Mapping[str, str], sweep: Sweep) -> Iterator[str]:
     """Give warnings about one invasion. ``names`` are what the species are called."""
-    run, invasion = outcome.run, outcome.run.invasion
-    invader, stepper = names[invasion.invader], invasion.region.stepper
-    burn_in, is_lost = run.burn_in * stepper.time_step, outcome.is_lost
+    run = outcome.run
+    invasion = outcome.run.invasion
+    invader = names[invasion.invader]
+    stepper = invasion.region.stepper
+    burn_in = run.burn_in * stepper.time_step
+    is_lost = outcome.is_lost
     yield from sweep.warning(
         ~run.settled.residents,
         f"With {invader} as the invader, the community was not stationary after {burn_in:g} years. "
         "Its terms are unreliable; allow more years.",
     )
-    if (drifts := run.settled.residents & run.measured.drifts).any():
+    drifts = run.settled.residents & run.measured.drifts
+    if drifts.any():
         rates = run.measured.rates[1:].mean(axis=-1)[:, drifts][:, 0]
         at = int(np.abs(rates).argmax())
         yield from sweep.warning(

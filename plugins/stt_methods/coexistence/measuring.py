@@ -89,7 +89,8 @@ def faded(steps: int) -> Array:
 
 
 def _repeat(look: Callable[[], Array], steps: int) -> Array:
-    growth = np.empty((steps, *(first := look()).shape))
+    first = look()
+    growth = np.empty((steps, *first.shape))
     growth[0] = first
     with progress_bar("Invading", steps - 1) as advance:
         for step in range(1, steps):
@@ -121,7 +122,8 @@ def measure_for(steps: int, look: Callable[[], Array], on: Callable[[], Array] |
     """Average over a stated span. With ``on``, run on past it, to see if it holds whole cycles."""
     if not (on and (shift := round(0.38 * steps))):
         return _Tally(look).after(steps)
-    found = Measured.of_series(growth := _repeat(look, steps), flat(steps))
+    growth = _repeat(look, steps)
+    found = Measured.of_series(growth, flat(steps))
     if np.ptp(growth[:, 0], axis=0).max() < 1e-12:
         return found
     # The same span, a little later, gives the same answer only if it does.
@@ -138,7 +140,10 @@ def measure_each_for(invasion: Invasion, steps: Any, look: Callable[[], Array]) 
     measured = None
     for length in np.unique(steps).tolist():
         latest = tally.after(length - len(tally.residents))
-        measured = latest.keeping(measured, stops.is_stopped) if measured else latest
+        if measured:
+            measured = latest.keeping(measured, stops.is_stopped)
+        else:
+            measured = latest
         stops.stop(steps == length)
     stops.rewind()
     assert measured is not None
@@ -188,7 +193,10 @@ def measure_until_known(
     steps = 0
     with progress_bar("Invading", most_steps) as advance:
         while True:
-            more = years_at_once(replicates) if is_random else max(4 * _RAMP, steps // 2)
+            if is_random:
+                more = years_at_once(replicates)
+            else:
+                more = max(4 * _RAMP, steps // 2)
             steps += more
             if is_random:
                 latest = tally.after(more)
@@ -197,7 +205,10 @@ def measure_until_known(
                 growth = np.concatenate(parts)
                 latest = Measured.of_series(growth, faded(steps), _half_gap(growth))
             advance(more)
-            measured = latest.keeping(measured, is_known) if measured and apart else latest
+            if measured and apart:
+                measured = latest.keeping(measured, is_known)
+            else:
+                measured = latest
             target = np.maximum(0.02 * np.abs(measured.rates[0].mean(axis=-1)), 1e-4)
             is_known = (measured.error <= target) | (brief > 0)
             stops.stop(is_known)

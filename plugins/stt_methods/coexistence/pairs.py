@@ -18,7 +18,9 @@ from stt_methods.landscapes.stepping import Stepper
 
 OUTCOMES = ("coexistence", "invader wins", "resident wins", "priority effect", "neither persists")
 
-_GONE, _UNLIMITED = 1e-12, 1e30  # Densities, relative to those at the start.
+# Densities, relative to those at the start.
+_GONE = 1e-12
+_UNLIMITED = 1e30
 _STRIDE = 16  # Steps between checks on whether a resident has stopped.
 
 
@@ -33,7 +35,8 @@ class Pairs(NamedTuple):
 
 def invade_pairs(analysis: InvasionAnalysis) -> Pairs:
     """Find every pair's rates. A resident that has no limit has no density."""
-    species, batch = analysis.species, analysis.batch
+    species = analysis.species
+    batch = analysis.batch
     shape = (len(species), len(species), *batch)
     found = Pairs(np.full(shape, np.nan), np.full(shape, np.nan), np.full(shape[1:], np.nan), [])
     with progress_bar("Pairs", len(species)) as advance:
@@ -62,9 +65,11 @@ def _rest(stepper: Stepper, values: dict[str, Any], sizes: Values, steps: int) -
                 before = {name: values[name] for name in stepper.movers}
                 values |= stepper.outputs(values, 0.0)
             changes = {name: values[name] - old for name, old in before.items()}
-        is_still, last = np.True_, {n: np.where(is_wild, last[n], values[n]) for n in last}
+        is_still = np.True_
+        last = {n: np.where(is_wild, last[n], values[n]) for n in last}
         for name, change in changes.items():
-            density, size = values[name], sizes[name]
+            density = values[name]
+            size = sizes[name]
             is_still = is_still & (
                 (abs(change) <= 1e-11 * abs(density)) | (abs(density) < _GONE * size)
             )
@@ -78,8 +83,10 @@ def _rest(stepper: Stepper, values: dict[str, Any], sizes: Values, steps: int) -
 
 def _at_rest(analysis: InvasionAnalysis, at: int, found: Pairs) -> Any:
     """Where the resident stands still, rates are leading eigenvalues. Flags the other draws."""
-    resident, stages = analysis.species[at], analysis.members.stages
-    region, shape = analysis.among([resident]).region, (*analysis.batch, 1, 1)
+    resident = analysis.species[at]
+    stages = analysis.members.stages
+    region = analysis.among([resident]).region
+    shape = (*analysis.batch, 1, 1)
     means = region.starting_means(analysis.fixed)
     start = {
         name: np.reshape(mean, (*np.shape(mean), 1, 1)) * np.ones(shape)
@@ -102,7 +109,8 @@ def _at_rest(analysis: InvasionAnalysis, at: int, found: Pairs) -> Any:
     density = np.select([relative < 1e3 * _GONE, relative < _UNLIMITED], [0, total], np.nan)
     found.densities[at] = density[..., 0, 0]
     for name, rate in _rates_against(analysis, resident, values, sizes).items():
-        place, rate = (analysis.species.index(name), at), np.where(np.isnan(total), np.nan, rate)
+        place = (analysis.species.index(name), at)
+        rate = np.where(np.isnan(total), np.nan, rate)
         found.rates[place] = rate[..., 0, 0]
         found.errors[place] = np.where(np.isnan(found.rates[place]), np.nan, 0.0)
         if np.isneginf(rate).any() and not np.isnan(density).all():
@@ -144,13 +152,13 @@ def _rates_against(
 
 def _by_simulation(analysis: InvasionAnalysis, at: int, is_left: Any, found: Pairs) -> None:
     """Run each invasion of one resident, in the draws that are left."""
-    resident, called, draws = analysis.species[at], analysis.members.called, (...,)
+    resident = analysis.species[at]
+    called = analysis.members.called
+    draws = (...,)
     if not is_left.all():
         fixed = {k: v[is_left] if np.ndim(v) else v for k, v in analysis.fixed.items()}
-        analysis, draws = (
-            attrs.evolve(analysis, fixed=fixed, batch=(int(is_left.sum()),)),
-            (is_left,),
-        )
+        analysis = attrs.evolve(analysis, fixed=fixed, batch=(int(is_left.sum()),))
+        draws = (is_left,)
     for row, invader in enumerate(analysis.species):
         if invader == resident:
             continue
@@ -162,7 +170,8 @@ def _by_simulation(analysis: InvasionAnalysis, at: int, is_left: Any, found: Pai
             found.rates[row, at, *draws] = np.nan
             found.notes.append(f"No rate of invading {called[resident]} is defined. {error}")
             continue
-        invasion, measured = outcome.run.invasion, outcome.run.measured
+        invasion = outcome.run.invasion
+        measured = outcome.run.measured
         found.rates[row, at, *draws] = outcome.numbers["log_growth_rate"].mean(axis=-1)
         errors = labels.beyond_rounding(measured.error, invasion.region.stepper.time_step)
         found.errors[row, at, *draws] = errors * ~outcome.is_lost
@@ -171,17 +180,15 @@ def _by_simulation(analysis: InvasionAnalysis, at: int, is_left: Any, found: Pai
             density < 1e-9 * invasion.typical[resident][..., 0, 0], 0, density
         )
         invasion.lost.clear()  # The outcome says that.
-        notes = (
-            labels.warnings_about(outcome, called, Sweep.of(Joint([]), {}))
-            if not analysis.batch
-            else ()
-        )
-        found.notes.extend(f"Against {called[resident]}: {note}" for note in notes)
+        if not analysis.batch:
+            notes = labels.warnings_about(outcome, called, Sweep.of(Joint([]), {}))
+            found.notes.extend(f"Against {called[resident]}: {note}" for note in notes)
 
 
 def outcomes(invades: Any, persists: Any) -> Any:
     """Flag each of ``OUTCOMES`` (..., invader, resident, outcome), given (..., resident) too."""
-    first, second = invades, invades.swapaxes(-1, -2)
+    first = invades
+    second = invades.swapaxes(-1, -2)
     is_dead = ~persists[..., None] & ~persists[..., None, :]
     neither = ~first & ~second
     return np.stack(
@@ -193,7 +200,8 @@ def outcomes(invades: Any, persists: Any) -> Any:
 def label(analysis: InvasionAnalysis, found: Pairs) -> xr.Dataset:
     """Label every pair's rates and outcome."""
     names = np.array([analysis.members.called[name] for name in analysis.species], dtype=str)
-    dims, is_discrete = ("invader", "resident"), analysis.region.model.time == "discrete"
+    dims = ("invader", "resident")
+    is_discrete = analysis.region.model.time == "discrete"
     variables = {
         "log_growth_rate": (dims, found.rates),
         "log_growth_rate_error": (dims, found.errors),
@@ -203,7 +211,8 @@ def label(analysis: InvasionAnalysis, found: Pairs) -> xr.Dataset:
     }
     dataset = xr.Dataset(variables, dict.fromkeys(dims, names))
     dataset = labels.with_verdicts(dataset, analysis.region.stepper.time_step)
-    invades, decided = dataset.invades.values, dataset.decided.values
+    invades = dataset.invades.values
+    decided = dataset.decided.values
     kinds = outcomes(invades, found.densities != 0).argmax(axis=-1)
     winners = np.char.add(names, " wins")
     words = np.select(

@@ -12,7 +12,9 @@ from stt_core.toolkit import Array, Values
 from stt_methods.landscapes.region import Region
 from stt_methods.landscapes.stepping import Stepper
 
-_ABSENT, _NOTHING = 1e-200, 1e-40  # Not quite 0, at which a share such as N/N would be undefined.
+# Not quite 0, at which a share such as N/N would be undefined.
+_ABSENT = 1e-200
+_NOTHING = 1e-40
 
 
 @attrs.frozen(eq=False)
@@ -37,7 +39,8 @@ class Probe:
 
     def output_at(self, state: str, changed: Values) -> Array:
         """Give one state's output, with some inputs changed."""
-        stepper, values = self._stepper, {**self.values, **changed}
+        stepper = self._stepper
+        values = {**self.values, **changed}
         complete = stepper.complete(values, values.get("t", 0.0))
         return np.nan_to_num(sum(process(complete) for process in stepper.processes[state]))
 
@@ -47,21 +50,24 @@ class Probe:
 
     def made_among(self, absent: Collection[str]) -> list[str]:
         """List those of some absent states that might not stay so."""
-        stepper, values = self._stepper, {**self.values, **dict.fromkeys(absent, 0.0)}
+        stepper = self._stepper
+        values = {**self.values, **dict.fromkeys(absent, 0.0)}
         outputs = stepper.outputs(values, values.get("t", 0.0))
         return [state for state in absent if self.region.block.in_any_trial(outputs[state] != 0)]
 
     def made_from(self, source: str, among: Iterable[str]) -> set[str]:
         """Find the states that one gives rise to, directly or not."""
-        found, waiting = {source}, [source]
+        found = {source}
+        waiting = [source]
         while waiting:
             parent = waiting.pop()
-            for state in (one for one in among if one not in found):
-                without = self.output(state, [state, parent])
-                is_more = self.output(state, [state]) > without + 1e-9 * abs(without) + _NOTHING
-                if self.region.block.in_any_trial(is_more):
-                    found.add(state)
-                    waiting.append(state)
+            for state in among:
+                if state not in found:
+                    without = self.output(state, [state, parent])
+                    is_more = self.output(state, [state]) > without + 1e-9 * abs(without) + _NOTHING
+                    if self.region.block.in_any_trial(is_more):
+                        found.add(state)
+                        waiting.append(state)
         return found
 
     def stages_of(self, named: str, unnamed: Sequence[str]) -> list[str]:

@@ -54,7 +54,9 @@ def _terms(process: Process, absent: Collection[str]) -> Iterator[Callable[[Valu
     if process.text is None or has_definitions(process.text):
         yield process
         return
-    tokens, depth, start = tokens_of(process.text), 0, 0
+    tokens = tokens_of(process.text)
+    depth = 0
+    start = 0
     for (kind, before, _), (_, token, at) in zip([("", "", 0), *tokens], tokens, strict=False):
         depth += (token == "(") - (token == ")")
         if token in "+-" and not depth and (kind in ("name", "number") or before == ")"):
@@ -102,8 +104,12 @@ def long_run_growth(matrices: Array, interval: float | None) -> Array:
     """
     from scipy.linalg import expm
 
-    steps, logs = len(matrices), np.zeros(matrices.shape[1:-2])
-    matrices = matrices if interval is None else expm(np.nan_to_num(matrices) * interval)
+    steps = len(matrices)
+    logs = np.zeros(matrices.shape[1:-2])
+    if interval is None:
+        matrices = matrices
+    else:
+        matrices = expm(np.nan_to_num(matrices) * interval)
     with np.errstate(all="ignore"):
         while len(matrices) > 1:  # Neighbours are multiplied in pairs, and scaled to stay finite.
             even = len(matrices) // 2 * 2

@@ -81,7 +81,8 @@ def _fields_of(stepper: Stepper) -> dict[str, Any]:
 
 def with_linearised(region: Region, species: Iterable[Sequence[str]]) -> Region:
     """Take the output of these rare species, each given by its stages, from derivatives."""
-    if not (linearised := list(species)):
+    linearised = list(species)
+    if not linearised:
         return region
     stepper = _RareStepper(**_fields_of(region.stepper), linearised=linearised)
     return attrs.evolve(region, stepper=stepper)
@@ -114,7 +115,8 @@ def trend_with_rarity(stepper: Stepper, values: Values, stages: Sequence[str]) -
         outputs = own.outputs({**values, **{name: values[name] * factor for name in stages}}, 0.0)
         return regional_mean(sum(outputs.values()) + 0 * values[stages[0]], None) / (total * factor)
 
-    rarer, commoner = per_capita(1), per_capita(100)
+    rarer = per_capita(1)
+    commoner = per_capita(100)
     # A rate of change may have a limit of 0, but a multiplier of 0 has no log.
     least = 1e-6 / own.time_step if own.model.time == "continuous" else 0.0
     is_level = np.isclose(commoner, rarer, rtol=1e-4, atol=least)

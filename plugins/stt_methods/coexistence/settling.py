@@ -57,7 +57,8 @@ class Settled(NamedTuple):
 def settle(invasion: Invasion, most_steps: int) -> Settled:
     """Run until, twice in a row, a block of steps is like the one before it."""
     earlier: tuple[_Block, _Block] | None = None
-    calm, length = np.zeros((2, *invasion.total(invasion.invader).shape[:-2]), int), BLOCK
+    calm = np.zeros((2, *invasion.total(invasion.invader).shape[:-2]), int)
+    length = BLOCK
     stops = Stops(invasion)
     swings = Swings()
     has_just_lost: Any = np.False_
@@ -110,7 +111,8 @@ def _run_block(invasion: Invasion, steps: int) -> tuple[Array, Array]:
     later = {name for own in invasion.stages.values() for name in own[1:]}
     names = [name for name in invasion.densities if name not in (invasion.invader, *later)]
     names = [name for name in names if name not in invasion.stages or name in invasion.residents]
-    growth, means = [], []
+    growth = []
+    means = []
     for _ in range(steps):
         growth.append(invasion.step())
         means.append(invasion.means(names) if names else growth[-1][:0])
@@ -123,7 +125,8 @@ def _levels(invasion: Invasion, names: Sequence[str], means: Array) -> Array:
     Such a state, a starving predator say, never levels off. It has stopped mattering once that
     rate and everything else are steady.
     """
-    levels, invasion.dying = np.empty(means.shape), []
+    levels = np.empty(means.shape)
+    invasion.dying = []
     for at, name in enumerate(names):
         if name in invasion.region.stepper.signed:
             levels[:, at] = means[:, at]
@@ -158,7 +161,8 @@ class _Block(NamedTuple):
 
     def is_level(self, earlier: _Block) -> Any:
         """Flag (...) where the means agree, to within the fluctuations."""
-        drift, replicates = self.mean - earlier.mean, self.mean.shape[-1]
+        drift = self.mean - earlier.mean
+        replicates = self.mean.shape[-1]
         chance = 3 * drift.std(axis=-1) / np.sqrt(max(replicates - 1, 1))
         return np.all(np.abs(drift.mean(axis=-1)) <= 1e-9 + chance + 0.3 * self.scatter, axis=0)
 
@@ -166,6 +170,7 @@ class _Block(NamedTuple):
         """Flag (...) where they do, and the fluctuations are neither dying away nor growing."""
         if self.mean.shape != earlier.mean.shape:  # A resident has been lost.
             return np.zeros(self.scatter.shape[1:], bool)
-        now, before = self.scatter, earlier.scatter
+        now = self.scatter
+        before = earlier.scatter
         is_steady = (now < 1e-9) | ((now > 0.75 * before) & (now < 1.5 * before))
         return self.is_level(earlier) & is_steady.all(axis=0)

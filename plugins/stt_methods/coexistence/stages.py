@@ -38,12 +38,15 @@ def community_in(region: Region, settings: Coexistence) -> tuple[Region, Members
     if len(listed) < 2 and settings.pairs:
         raise InputError("pairs needs at least two species.")
     named = {state for states in listed.values() for state in states}
-    others, notes = _of_other_labels(region.model, named), []
+    others = _of_other_labels(region.model, named)
+    notes = []
     region = region.without(others if is_whole or settings.pairs else ())
     region = region.without(_never_present(region, named))
-    if others := [state for state in others if state in region.stepper.movers]:
+    others = [state for state in others if state in region.stepper.movers]
+    if others:
+        more = f" and {len(others) - 1} more" if len(others) > 1 else ""
         notes.append(
-            f"{others[0]}{f' and {len(others) - 1} more' * bool(others[1:])} are not among the "
+            f"{others[0]}{more} are not among the "
             "species, and so settle with the residents. To leave them out, list the species by "
             "their labels. To keep them, add them to the species."
         )
@@ -79,10 +82,11 @@ def _listed(model: LocalModel, given: Species) -> tuple[Mapping[str, Sequence[st
 def _of_other_labels(model: LocalModel, named: Collection[str]) -> list[str]:
     """List the states of the species in an index that have not been named."""
     own = [set(base_and_subscripts(state)[1]) for state in named]
-    for labels in model.indexing.index.labels.values() if model.indexing else ():
-        if all(len(one.intersection(labels)) == 1 for one in own):
-            others = set(labels).difference(*own)
-            return [s for s in model.states if others.intersection(base_and_subscripts(s)[1])]
+    if model.indexing:
+        for labels in model.indexing.index.labels.values():
+            if all(len(one.intersection(labels)) == 1 for one in own):
+                others = set(labels).difference(*own)
+                return [s for s in model.states if others.intersection(base_and_subscripts(s)[1])]
     return []
 
 
@@ -98,36 +102,42 @@ def _never_present(region: Region, named: Collection[str]) -> list[str]:
 
 def _members(region: Region, listed: Mapping[str, Sequence[str]]) -> Members:
     """Find any stages that are not listed, and check that each species can be made rare."""
-    probe, present = Probe(region), list(region.stepper.movers)
+    probe = Probe(region)
+    present = list(region.stepper.movers)
     named = {state for states in listed.values() for state in states}
     unnamed = [state for state in present if state not in (*named, *region.stepper.signed)]
-    stages, found, notes = {}, [], []
+    stages = {}
+    found = []
+    notes = []
     for name, states in listed.items():
         if len(states) == 1 and probe.is_made(states[0], states):
             states = probe.stages_of(states[0], unnamed)
             found.append(states[0])
-        for state in (one for one in states if probe.is_made(one, states)):
-            others = [one for one in present if one not in states]
-            sources = [one for one in others if not probe.is_made(state, [*states, one])]
-            raise InputError(
-                f"It is unclear what the stages of {name} are. With {', '.join(states)} absent, "
-                f"{state} is still produced{f', from {sources[0]}' if sources else ''}, so it "
-                "cannot "
-                'be made rare. List each species\' stages, as species = { A = ["seed", "adult"] }, '
-                "and take out any immigration."
-            )
-        stages[states[0]] = tuple(states)
-        for state in (one for one in states if states[1:] and not probe.is_made(one, [one])):
-            if not any(
-                probe.is_made(other, set(states) - {state}) for other in set(states) - {state}
-            ):
-                notes.append(
-                    f"{state} counts as a stage of {name}, but neither comes from the others nor "
-                    "gives rise to them. If it is a predator or a resource, list the stages "
-                    "without it."
+        for state in states:
+            if probe.is_made(state, states):
+                others = [one for one in present if one not in states]
+                sources = [one for one in others if not probe.is_made(state, [*states, one])]
+                raise InputError(
+                    f"It is unclear what the stages of {name} are. With {', '.join(states)} "
+                    f"absent, {state} is still "
+                    f"produced{f', from {sources[0]}' if sources else ''}, so it cannot "
+                    "be made rare. List each species' stages, as species = "
+                    '{ A = ["seed", "adult"] }, '
+                    "and take out any immigration."
                 )
+        stages[states[0]] = tuple(states)
+        for state in states:
+            if states[1:] and not probe.is_made(state, [state]):
+                other_stages = set(states) - {state}
+                if not any(probe.is_made(other, other_stages) for other in other_stages):
+                    notes.append(
+                        f"{state} counts as a stage of {name}, but neither comes from the others "
+                        "nor gives rise to them. If it is a predator or a resource, list the "
+                        "stages without it."
+                    )
     every = [state for states in stages.values() for state in states]
-    for state in (one for one in every if every.count(one) > 1):
-        raise InputError(f"It is unclear whose stage {state} is. List each species' stages.")
+    for state in every:
+        if every.count(state) > 1:
+            raise InputError(f"It is unclear whose stage {state} is. List each species' stages.")
     linearised = [name for name, own in stages.items() if rounds_away(probe, own)]
     return Members(stages, dict(zip(stages, listed, strict=True)), found, notes, linearised)

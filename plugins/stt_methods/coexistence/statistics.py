@@ -29,7 +29,8 @@ REPLICATES = 10
 _REPLICATES_OF_ONE_PATCH = 400  # In continuous time, each step costs little more than with ten.
 # Even sets of years do little for stages, or for few patches that are new each year.
 _REPLICATES_OF_FEW_PATCHES = 90
-_USUAL_PATCHES, _MOST_PATCHES = 10_000, 20_000_000
+_USUAL_PATCHES = 10_000
+_MOST_PATCHES = 20_000_000
 _PATCHES_IN_A_DRAW = 128
 _VALUES_AT_ONCE = 10_000  # Of a sweep, times the replicates and their patches.
 
@@ -63,7 +64,8 @@ def _analysis(estimates: Estimates, settings: Coexistence) -> InvasionAnalysis:
 
     is_certain = bool(region.recorded) and len(region.recorded) == len(region.over)
     is_map = region.count > 1000 and not region.over  # Ten copies of it would tell little more.
-    replicates, seed = 1 if is_certain or is_map else REPLICATES, resolve_seed(settings.seed)
+    replicates = 1 if is_certain or is_map else REPLICATES
+    seed = resolve_seed(settings.seed)
     if model.time == "continuous" and region.count == 1 and region.over and not is_certain:
         replicates = _REPLICATES_OF_ONE_PATCH
         region = attrs.evolve(region, stepper=attrs.evolve(region.stepper, is_rough=True))
@@ -106,7 +108,8 @@ def values_at_once(estimates: Estimates, settings: Coexistence) -> int:
 def ask_invasion(estimates: Estimates, settings: Coexistence) -> InvasionStatistic:
     """Let each species invade the others, at the estimates."""
     analysis = _analysis(estimates, settings).at_own_pace()
-    region, sweep = analysis.region, estimates.sweep
+    region = analysis.region
+    sweep = estimates.sweep
     if settings.pairs:
         result = pairs.label(analysis, pairs.invade_pairs(analysis))
         return PairsStatistic(result, region, estimates.certain, analysis)
@@ -114,7 +117,10 @@ def ask_invasion(estimates: Estimates, settings: Coexistence) -> InvasionStatist
     result = labels.label(analysis, outcomes, sweep)
     if set(region.over) - set(region.recorded):  # Each draw then meets the same random numbers.
         runs = {one.run.invasion.invader: one.run for one in outcomes}
-        times = years_at_once(1) // years_at_once(analysis.replicates) if not settings.years else 1
+        if not settings.years:
+            times = years_at_once(1) // years_at_once(analysis.replicates)
+        else:
+            times = 1
         lengths = {n: (run.burn_in, times * len(run.measured.weights)) for n, run in runs.items()}
         analysis = attrs.evolve(analysis, lengths=lengths)
     return InvasionStatistic(result, region, estimates.certain, analysis)
@@ -127,7 +133,10 @@ def _one_replicate(region: Region) -> Region:
         return region
     if region.count > _MOST_PATCHES:
         raise InputError(f"Use up to {_MOST_PATCHES:,} patches, not {region.count:,}.")
-    count = region.count // REPLICATES if region.count >= 100 * REPLICATES else region.count
+    if region.count >= 100 * REPLICATES:
+        count = region.count // REPLICATES
+    else:
+        count = region.count
     is_spatial = bool(region.names_over("patches", "patches and years"))
     return attrs.evolve(region, layout={"patch": count if is_spatial else 1})
 
@@ -154,7 +163,9 @@ class InvasionStatistic(LandscapeStatistic):
         if region.is_surveyed and self.held:
             return _PATCHES_IN_A_DRAW
         is_fixed = region.patch_map or region.settings.matrix is not None
-        return region.count if is_fixed else min(region.count, _PATCHES_IN_A_DRAW)
+        if is_fixed:
+            return region.count
+        return min(region.count, _PATCHES_IN_A_DRAW)
 
     @property
     def draws_at_once(self) -> int:
@@ -191,8 +202,10 @@ class InvasionStatistic(LandscapeStatistic):
         return [found[name] for name in self.asks]
 
     def conclude(self, result: xr.Dataset, draws: Mapping[str, Draws], level: float) -> xr.Dataset:
-        result, rates = super().conclude(result, draws, level), draws["log_growth_rate"].best
-        names, is_known = result.invader.values, ~np.isnan(rates).any(axis=1)
+        result = super().conclude(result, draws, level)
+        rates = draws["log_growth_rate"].best
+        names = result.invader.values
+        is_known = ~np.isnan(rates).any(axis=1)
         invades = rates > 0
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             medians = np.nanmedian(rates, axis=0)
@@ -235,7 +248,8 @@ class PairsStatistic(InvasionStatistic):
 
     def conclude(self, result: xr.Dataset, draws: Mapping[str, Draws], level: float) -> xr.Dataset:
         result = LandscapeStatistic.conclude(self, result, draws, level)
-        rates, dims = draws["log_growth_rate"].best, ("invader", "resident")
+        rates = draws["log_growth_rate"].best
+        dims = ("invader", "resident")
         is_known = ~np.isnan(rates)
         found = pairs.outcomes(rates > 0, ~(draws["resident_density"].best <= 1e-9))
         shares = _share(found, (is_known & is_known.swapaxes(1, 2))[..., None])

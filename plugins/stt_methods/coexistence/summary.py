@@ -35,7 +35,10 @@ def _verdict(result: xr.Dataset) -> str:
         verdict = "Mutual invasibility is not shown: some invader's growth cannot be told from 0."
     is_open = bool(result.log_growth_rate.isnull().any())
     if is_open:
-        verdict = verdict if failing.size else "Whether the species coexist is undetermined."
+        if failing.size:
+            verdict = verdict
+        else:
+            verdict = "Whether the species coexist is undetermined."
     elif "outcome_probability" in result:
         shares = result.outcome_probability.to_series()
         listed = ", ".join(f"{name} {share:.0%}" for name, share in shares.items() if share)
@@ -66,10 +69,11 @@ def _of_one_species(result: xr.Dataset) -> str:
 
 
 def _rate(own: xr.Dataset, name: str) -> str:
-    value, error = float(own[name]), float(own[f"{name}_error"])
+    value = float(own[name])
+    error = float(own[f"{name}_error"])
     if np.isnan(value):
         low, high = interval_of(own, name)
-        return "undetermined" + f" (from {figure(low)} to {figure(high)})" * (low < high)
+        return "undetermined" + (f" (from {figure(low)} to {figure(high)})" if low < high else "")
     if not np.isnan(interval_of(own, name)[0]) or error < 1e-5 * abs(value):
         return with_interval(own, name)
     decimals = decimals_for(value - error, value + error)
@@ -78,7 +82,10 @@ def _rate(own: xr.Dataset, name: str) -> str:
 
 def _methods(result: xr.Dataset, who: str) -> list[str]:
     inputs = record(result, "inputs")
-    together = ", of all its stages together (Caswell 2001)" * bool(inputs.get("stages"))
+    if inputs.get("stages"):
+        together = ", of all its stages together (Caswell 2001)"
+    else:
+        together = ""
     return [
         f"Each species invaded {who} at zero abundance, in {inputs['landscapes']} independent "
         f"run(s) with {inputs['patches']:,} patches in all (seed {result.attrs['seed']}). Its "
@@ -92,7 +99,9 @@ def _methods(result: xr.Dataset, who: str) -> list[str]:
 def _stages_found(result: xr.Dataset) -> str:
     inputs = record(result, "inputs")
     found = [" + ".join(inputs["stages"][name]) for name in inputs.get("stages_found", ())]
-    return f" These stages were found to go together: {'; '.join(found)}." if found else ""
+    if found:
+        return f" These stages were found to go together: {'; '.join(found)}."
+    return ""
 
 
 def _pairs(result: xr.Dataset) -> Summary:
@@ -113,14 +122,18 @@ def _pairs(result: xr.Dataset) -> Summary:
             "neither persists",
         ]
         outcomes[[f"P({heading})" for heading in headings]] = shares.round(3)
-        outcomes = outcomes.drop(columns=["P(neither persists)"] * (not (shares[:, -1] > 0).any()))
+        outcomes = outcomes.drop(
+            columns=(["P(neither persists)"] if not (shares[:, -1] > 0).any() else [])
+        )
     kinds = once.pair_outcome.str.replace(r".* wins", "exclusion", regex=True).value_counts()
     listed = ", ".join(f"{kind} in {count}" for kind, count in kinds.items())
-    finding = (
-        f"Of {len(once)} pair{'s' * (len(once) > 1)}, the outcome at the estimates is {listed}."
-    )
+    pairs = "pairs" if len(once) > 1 else "pair"
+    finding = f"Of {len(once)} {pairs}, the outcome at the estimates is {listed}."
     rates = tidy.drop(columns=["pair_outcome", "coexistence_probability"], errors="ignore")
-    rates = rates if (rates.log_growth_rate_error > 0).any() else rates.drop(columns=names[1])
+    if (rates.log_growth_rate_error > 0).any():
+        rates = rates
+    else:
+        rates = rates.drop(columns=names[1])
     methods = " ".join(filter(None, _methods(result, "each other one, with the rest absent,")))
     return Summary(
         finding + _stages_found(result), {"Pairs": outcomes, "Invaders": rates}, tidy, methods
@@ -137,8 +150,12 @@ def boundary(result: xr.Dataset) -> xr.DataArray | None:
     rates = result.log_growth_rate
     if "resident" in rates.dims:
         return None
-    name = "mutual invasibility" if result.sizes["invader"] > 1 else "growth when rare"
-    lowest, largest = rates.min("invader", skipna=False), abs(rates).where(rates > -np.inf).max()
+    if result.sizes["invader"] > 1:
+        name = "mutual invasibility"
+    else:
+        name = "growth when rare"
+    lowest = rates.min("invader", skipna=False)
+    largest = abs(rates).where(rates > -np.inf).max()
     # No boundary can be interpolated from minus infinity.
     return xr.DataArray(lowest.clip(-np.fmax(10 * float(largest), 1)), name=name)
 
@@ -146,8 +163,14 @@ def boundary(result: xr.Dataset) -> xr.DataArray | None:
 def coexistence(result: xr.Dataset) -> Summary:
     if "resident" in result.dims:
         return _pairs(result)
-    inputs, has_theory = record(result, "inputs"), "theory_partition" in result
-    rate, meaning = ("growth_rate", "λ - 1") if has_theory else ("log_growth_rate", "log")
+    inputs = record(result, "inputs")
+    has_theory = "theory_partition" in result
+    if has_theory:
+        rate = "growth_rate"
+        meaning = "λ - 1"
+    else:
+        rate = "log_growth_rate"
+        meaning = "log"
     rates = ", ".join(f"{n} {_rate(result.sel(invader=n), rate)}" for n in result.invader.values)
     facts = (
         "resident_growth" if has_theory else "resident_log_growth",
@@ -157,12 +180,14 @@ def coexistence(result: xr.Dataset) -> Summary:
         "measured_years",
         "piled_up",
     )
-    tables, parts = {"Invaders": long_table(result, rate, f"{rate}_error", *facts)}, {}
+    tables = {"Invaders": long_table(result, rate, f"{rate}_error", *facts)}
+    parts = {}
     tables["Invaders"][facts[0]] = tables["Invaders"][facts[0]].mask(lambda v: abs(v) < 1e-10, 0.0)
-    for name in (name for name in _PARTITIONS if name in result):
-        renamed = {result[name].dims[1]: "term", name: "contribution", f"{name}_error": "error"}
-        parts[name] = long_table(result, name, f"{name}_error").rename(columns=renamed)
-        tables[_PARTITIONS[name]] = parts[name]
+    for name in _PARTITIONS:
+        if name in result:
+            renamed = {result[name].dims[1]: "term", name: "contribution", f"{name}_error": "error"}
+            parts[name] = long_table(result, name, f"{name}_error").rename(columns=renamed)
+            tables[_PARTITIONS[name]] = parts[name]
     tidy = tables["Invaders"]
     if parts:
         terms = pd.concat(parts, names=["partition"]).reset_index(0)
@@ -185,7 +210,8 @@ def coexistence(result: xr.Dataset) -> Summary:
             "1 - (rate as an invader)/(rate alone), as in Carroll, Cardinale & Nisbet (2011)."
         )
     finding = f"{_verdict(result)} Invader growth rates ({meaning}): {rates}."
-    finding = _of_one_species(result) if is_alone else finding
+    if is_alone:
+        finding = _of_one_species(result)
     notes += landscape_notes(result)
     methods_text = " ".join(filter(None, methods))
     return Summary(finding + _stages_found(result), tables, tidy, methods_text, tuple(notes))

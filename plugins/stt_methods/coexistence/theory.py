@@ -80,7 +80,8 @@ class Reference:
         cls, invasion: Invasion, name: str, responses: Sequence[str], means: Values, spread: Array
     ) -> Reference:
         """Find the reference point, from the ``means`` of E and C, and the ``spread`` of E."""
-        (e, c), stepper = responses, invasion.region.stepper
+        (e, c) = responses
+        stepper = invasion.region.stepper
         parts = stepper.processes[name]
         inputs = dict.fromkeys([e, c, *(n for part in parts for n in part.inputs if n != name)])
         fitness = Fitness(
@@ -96,7 +97,8 @@ class Reference:
         size = np.abs(means[e]) + spread
         grid = means[e] + np.where(size > 0, size, 1) * offsets
         excesses = excess(grid)
-        signs, grid = np.sign(excesses), np.broadcast_to(grid, excesses.shape)
+        signs = np.sign(excesses)
+        grid = np.broadcast_to(grid, excesses.shape)
         distance = np.where(signs[..., :-1] * signs[..., 1:] <= 0, np.abs(offsets[:-1]), np.inf)
         at = distance.argmin(axis=-1, keepdims=True)
         ends, at_ends = (
@@ -126,12 +128,10 @@ class Reference:
 
     def __call__(self, values: Mapping[str, Any], time: float) -> None:
         """Note one step."""
-        e, c, fitness, density = (
-            self.environment,
-            self.competition,
-            self.fitness,
-            values[self.fitness.density],
-        )
+        e = self.environment
+        c = self.competition
+        fitness = self.fitness
+        density = values[self.fitness.density]
 
         def along(*names: str) -> Array:
             return np.broadcast_to(
@@ -144,7 +144,9 @@ class Reference:
         def covariance(x: Array, y: Array) -> Array:
             return mean((x - mean(x)[..., None]) * y)
 
-        local, standard_e, standard_c = along(e, c), along(e) - 1, fitness(self.values) - along(c)
+        local = along(e, c)
+        standard_e = along(e) - 1
+        standard_c = fitness(self.values) - along(c)
         fitness_density = covariance(local, density) / np.maximum(mean(density), 1e-300)
         means = {e: mean(values[e]), c: mean(values[c])}
         centre = {**{k: v[..., 0] if np.ndim(v) else v for k, v in self.values.items()}, **means}
@@ -168,14 +170,17 @@ class Reference:
         """Give growth (λ - 1), its terms and the covariances, each as (..., replicate)."""
         steps = np.array(self._steps)
         weights = np.repeat(measured.weights, len(steps) // len(measured.weights))
-        compounds, gamma = not self.fitness.offset, self.interaction
+        compounds = not self.fitness.offset
+        gamma = self.interaction
 
         def average(series: Array) -> Array:
             return np.tensordot(weights / weights.sum(), series, 1)
 
         def long_run(series: Array) -> Array:
             is_possible = compounds and np.all(series > -1)
-            return np.expm1(average(np.log1p(series))) if is_possible else average(series)
+            if is_possible:
+                return np.expm1(average(np.log1p(series)))
+            return average(series)
 
         e, c, covariance, fitness_density, local, mean_e, mean_c, mean_field = np.moveaxis(
             steps, 1, 0
@@ -204,7 +209,8 @@ def references(
     invasion: Invasion, responses: Mapping[str, Sequence[str]], steps: int
 ) -> dict[str, Reference]:
     """Return each species' reference point, from this many steps. The invader's comes first."""
-    names, seen = [invasion.invader, *invasion.residents], list[Array]()
+    names = [invasion.invader, *invasion.residents]
+    seen = list[Array]()
     wanted = list(dict.fromkeys(name for species in names for name in responses[species]))
     shape = invasion.densities[invasion.invader].shape
 
@@ -237,12 +243,14 @@ def resident_weights(
     The weights are (..., replicate). One replicate's response to density may be near 0, so the
     ratio is that of the mean responses, and each replicate has its first-order effect on it.
     """
-    stepper, inputs = invasion.region.stepper, invasion.inputs()
+    stepper = invasion.region.stepper
+    inputs = invasion.inputs()
     before = stepper.complete(inputs, invasion.time)
     after = stepper.complete(
         inputs | {n: inputs[n] * 1.001 for n in invasion.residents}, invasion.time
     )
-    shape, invader = inputs[invasion.invader].shape, known[invasion.invader]
+    shape = inputs[invasion.invader].shape
+    invader = known[invasion.invader]
 
     def overall(array: Array) -> Array:
         return np.asarray(np.broadcast_to(array, shape).mean(axis=(-2, -1))[..., None])
@@ -259,9 +267,11 @@ def resident_weights(
         np.divide(changes, mean_change, out=ratios, where=mean_change != 0)
         return ratios
 
-    weights, is_defined = {}, True
+    weights = {}
+    is_defined = True
     for name in invasion.residents:
-        theirs, ours = before[known[name].competition], before[invader.competition]
+        theirs = before[known[name].competition]
+        ours = before[invader.competition]
         is_shared = overall(np.abs(theirs - ours)) <= 1e-8 * overall(np.abs(ours)) + 1e-8
         felt = [
             one.sensitivity * np.where(is_shared, 1, response(one.competition))

@@ -54,16 +54,21 @@ def compare(
     """
     if not results:
         raise InputError("Give at least one system or result to compare.")
-    rows, found, notes, citations = list[Row](), list[xr.Dataset](), list[str](), list[str]()
+    rows = list[Row]()
+    found = list[xr.Dataset]()
+    notes = list[str]()
+    citations = list[str]()
     for name, source in results.items():
-        parts, said = parts_in(name, source), list[str]()
+        parts = parts_in(name, source)
+        said = list[str]()
         for row in rows_of(name, parts):
             if row.terms.contribution.isnull().any():
                 notes.append(f"{row.name} is left out, since its terms are undetermined.")
                 continue
             equilibrium, doubts = equilibrium_of(row)
             rows.append(row)
-            found.append(own := _acting(xr.merge([equilibrium, measures_of(row, roles or {})])))
+            own = _acting(xr.merge([equilibrium, measures_of(row, roles or {})]))
+            found.append(own)
             said += _limits(row, own, parts)
             notes += [f"{row.name}: {doubt}" for doubt in doubts]
         notes += [one.reworded(f"{name}: {one}") for one in _bearing(parts)]
@@ -71,7 +76,8 @@ def compare(
         citations += lines(parts["result"], "citations")
     if not rows:
         raise InputError(f"There is nothing to compare. {' '.join(notes)}")
-    dataset, notes = _stacked(rows, found), list(dict.fromkeys(notes))
+    dataset = _stacked(rows, found)
+    notes = list(dict.fromkeys(notes))
     inputs = {"roles": roles or {}}
     return make_result("comparison", dataset, inputs=inputs, citations=citations, warnings=notes)
 

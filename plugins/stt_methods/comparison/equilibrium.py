@@ -31,24 +31,29 @@ def equilibrium_of(row: Row) -> tuple[xr.Dataset, list[str]]:
         },
         {"term": names},
     )
-    if (result := row.equilibria) is None or not result.sizes["root"]:
+    result = row.equilibria
+    if result is None or not result.sizes["root"]:
         return found, []
     method = best_method(result)
     before, after, is_moved = _main_roots(result, method)
     sides = {"mean_field": ("mean-field", before), "regional": (method, after)}
-    draws, notes = list[Array](), []
+    draws = list[Array]()
+    notes = []
     for side, (name, root) in sides.items():
         if root is None:
             continue
         value, own = values_of(result, "density", method=name, root=root, state=row.state)
         is_stable = result.stable.sel(method=name).values
-        found[f"{side}_equilibrium"], draws = float(value), [*draws, own]
+        found[f"{side}_equilibrium"] = float(value)
+        draws = [*draws, own]
         found[f"{side}_stability"] = "stable" if is_stable[root] else "unstable"
         if "exists_share" in result:
             share = values_of(result, "exists_share", method=name, root=root)[0]
             lost = f"Its {name} equilibrium exists in only {share:.0%} of the draws."
-            notes += [f"{lost} The intervals are for those alone."] * bool(share < 0.95)
-        if (count := (is_stable & _densities(result, name).all(axis=1)).sum()) > 1:
+            if share < 0.95:
+                notes += [f"{lost} The intervals are for those alone."]
+        count = (is_stable & _densities(result, name).all(axis=1)).sum()
+        if count > 1:
             notes.append(f"Its {name} model has {count} stable equilibria, and one is compared.")
     if len(draws) < 2:
         return found, notes
@@ -85,7 +90,8 @@ def _main_roots(result: xr.Dataset, method: str) -> tuple[int | None, int | None
         order = np.lexsort([density.sum(axis=1), result.stable.sel(method=name).values, present])
         return (int(order[-1]) if present.max() >= 0 else None), present
 
-    (before, _), (after, present) = main("mean-field"), main(method)
+    (before, _) = main("mean-field")
+    (after, present) = main(method)
     if before is None or after is None or "change" not in result:
         return before, after, False
     starts = _densities(result, method) - _densities(result, method, "change")
@@ -99,7 +105,8 @@ def _main_roots(result: xr.Dataset, method: str) -> tuple[int | None, int | None
 
 
 def _by_term(row: Row, names: list[str], baseline: float) -> dict[str, Any]:
-    if (effects := row.effects) is None:
+    effects = row.effects
+    if effects is None:
         return {}
     if not np.isclose(values_of(effects, "mean_field", state=row.state)[0], baseline, 1e-6, 0):
         return {}
@@ -134,5 +141,8 @@ def _place_of(
 
 def closure_of(row: Row) -> str:
     """Say how the row's variances follow their means."""
-    closures = {} if row.equilibria is None else record(row.equilibria, "inputs")["closures"]
+    if row.equilibria is None:
+        closures = {}
+    else:
+        closures = record(row.equilibria, "inputs")["closures"]
     return ", ".join(f"{name}: {closure}" for name, closure in closures.items())

@@ -18,7 +18,8 @@ from stt_registry import style
 from stt_registry.style import draws, panels, short
 from stt_registry.toolkit import interval_of
 
-_MOST_SYSTEMS, _MOST_TERMS = 30, 4
+_MOST_SYSTEMS = 30
+_MOST_TERMS = 4
 _MADE_UP = {"illustrative", "simulated"}
 _AXES = {
     "term_equilibrium_change": "change in the equilibrium",
@@ -28,9 +29,11 @@ _AXES = {
 
 def _systems(result: xr.Dataset) -> list[tuple[xr.Dataset, xr.Dataset]]:
     """Give each system, and its terms that are at least 1% of its largest by either measure."""
-    found, result = [], with_terms(result)
+    found = []
+    result = with_terms(result)
     for at in range(min(result.sizes["system"], _MOST_SYSTEMS)):
-        terms, _ = ranked_terms(row := result.isel(system=at))
+        row = result.isel(system=at)
+        terms, _ = ranked_terms(row)
         sizes = np.nan_to_num(np.abs([terms[name].values for name in _AXES]))
         is_shown = (sizes > 0.01 * sizes.max(axis=1, keepdims=True, initial=0)).any(axis=0)
         found.append((row, terms.isel(term=np.flatnonzero(is_shown)[:_MOST_TERMS])))
@@ -52,7 +55,10 @@ def _colour(term: xr.Dataset) -> str:
 def _legend(drawn: Figure, result: xr.Dataset, terms: list[xr.Dataset], *more: Line2D) -> None:
     colours = {term.term_mechanism.item(): _colour(term) for term in terms}
     handles = [Line2D([], [], color=c, marker="o", ls="", label=m) for m, c in colours.items()]
-    cut = f"The first {_MOST_SYSTEMS} systems" * (result.sizes["system"] > _MOST_SYSTEMS)
+    if result.sizes["system"] > _MOST_SYSTEMS:
+        cut = f"The first {_MOST_SYSTEMS} systems"
+    else:
+        cut = ""
     drawn.legend(handles=[*handles, *more], loc="outside lower center", ncols=2, title=cut)
 
 
@@ -64,29 +70,34 @@ def _point(axes: Axes, part: xr.Dataset, name: str, place: float, **look: Any) -
 @draws("comparison")
 def comparison(result: xr.Dataset) -> Figure:
     """Draw what each term, and all together, do to each system, with any intervals."""
-    systems, shown = _systems(result), []
+    systems = _systems(result)
+    shown = []
     heights = [1.5 + terms.sizes["term"] for _, terms in systems]
     drawn, both = panels(2, height=1.5 + 0.19 * sum(heights))
     both[1].sharey(both[0])
-    labels, top = {}, 0.0
+    labels = {}
+    top = 0.0
     for at, ((row, terms), height) in enumerate(zip(systems, heights, strict=True)):
-        mark = f" [{row.standing.item()}]" * bool(row.standing.item())
+        mark = f" [{row.standing.item()}]" if row.standing.item() else ""
         labels[top] = _one_line(row.system.item()) + mark, "bold"
         _point(both[0], row, "equilibrium_change", top, color="black", marker="D")
-        if row.equilibrium_change.isnull() and (absence := _absence(row)):
-            where = both[0].get_yaxis_transform()
-            both[0].text(
-                0.99,
-                top,
-                absence,
-                transform=where,
-                ha="right",
-                va="center",
-                size=7.5,
-                style="italic",
-            )
+        if row.equilibrium_change.isnull():
+            absence = _absence(row)
+            if absence:
+                where = both[0].get_yaxis_transform()
+                both[0].text(
+                    0.99,
+                    top,
+                    absence,
+                    transform=where,
+                    ha="right",
+                    va="center",
+                    size=7.5,
+                    style="italic",
+                )
         for place in range(terms.sizes["term"]):
-            shown.append(term := terms.isel(term=place))
+            term = terms.isel(term=place)
+            shown.append(term)
             labels[top + place + 1] = _name(term), "normal"
             for axes, name in zip(both, _AXES, strict=True):
                 _point(axes, term, name, top + place + 1, color=_colour(term), marker="o")
@@ -119,10 +130,13 @@ def curvature(result: xr.Dataset) -> Figure:
     """Draw each term's curvature against its variation. Diagonals join equal products."""
     drawn, (axes,) = panels(1, height=6.6)
     drawn.set_figwidth(8.4)
-    shown, labels, bars = [], [], []
+    shown = []
+    labels = []
+    bars = []
     for row, terms in _systems(result):
         for term in (terms.isel(term=at) for at in range(terms.sizes["term"])):
-            x, y = float(term.term_cv2), float(term.term_curvature)
+            x = float(term.term_cv2)
+            y = float(term.term_curvature)
             if not 0 < abs(x * y) < np.inf:
                 continue
             shown.append(term)
@@ -132,7 +146,10 @@ def curvature(result: xr.Dataset) -> Figure:
             bars += axes.plot(across, [abs(y)] * 2, [abs(x)] * 2, up, **look) * bool(
                 np.isfinite(up).all()
             )
-            fill = "white" if set(row.standing.item().split(", ")) & _MADE_UP else look["color"]
+            if set(row.standing.item().split(", ")) & _MADE_UP:
+                fill = "white"
+            else:
+                fill = look["color"]
             axes.plot(abs(x), abs(y), marker="^" if x * y > 0 else "v", ms=8, mfc=fill, **look)
             labels.append((abs(x), abs(y), f"{_one_line(row.system.item())}\n{_name(term)}"))
     _log_axes(axes, [label[:2] for label in labels] or [(1, 1)])
@@ -149,7 +166,8 @@ def curvature(result: xr.Dataset) -> Figure:
 
 def _log_axes(axes: Axes, points: list[tuple[float, float]]) -> None:
     """Span the points, and mark where the quadratic term is 1%, 10% and so on of the mean field."""
-    low, high = np.min(points, axis=0) / 2.5, np.max(points, axis=0) * 2.5
+    low = np.min(points, axis=0) / 2.5
+    high = np.max(points, axis=0) * 2.5
     axes.set(xscale="log", yscale="log", xlim=(low[0], high[0] * 2), ylim=(low[1], high[1]))
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
@@ -176,7 +194,8 @@ def _name_points(
     """Put each name at the nearest place where it covers least of the points and other names."""
     drawn.draw_without_rendering()
     drawn.set_layout_engine("none")
-    centres, frame = [axes.transData.transform(one[:2]) for one in labels], axes.get_window_extent()
+    centres = [axes.transData.transform(one[:2]) for one in labels]
+    frame = axes.get_window_extent()
     taken = [Bbox([centre - 7, centre + 7]) for centre in centres]
     taken += [bar.get_window_extent().padded(1) for bar in bars]
     places = [(side * 8, up) for up in (0, 12, -12, 24, -24, 40, -40) for side in (1, -1)]
@@ -195,7 +214,8 @@ def _name_points(
             is_outside = frame.count_contains(box.corners()) < 4
             return float(sum(one.width * one.height for one in shared) + 1e6 * is_outside)
 
-        taken.append(put(place := min(places, key=lambda one: clashes(put(one)))))
+        place = min(places, key=lambda one: clashes(put(one)))
+        taken.append(put(place))
         if abs(place[1]) > 12:
             axes.annotate("", (x, y), place, textcoords="offset points", arrowprops=line)
 

@@ -18,7 +18,8 @@ _BY_TERM = ("term_contribution", "term_relative_size", "term_curvature", "term_c
 
 def measures_of(row: Row, roles: Mapping[str, Role]) -> xr.Dataset:
     """Work each measure out at the estimates, and in the same way on any draws."""
-    terms, names = row.terms, row.terms.term.values.tolist()
+    terms = row.terms
+    names = row.terms.term.values.tolist()
     mechanisms = _mechanisms(row, roles)
     members = np.equal.outer(mechanisms, MECHANISMS)
     listed = terms["variable"].values.tolist()
@@ -71,11 +72,9 @@ def _measures(
     gross = np.where(gross == 0, np.nan, gross)[..., None]
     sizes = np.abs(means[..., pairs].prod(axis=-1))
     sizes = np.where((sizes == 0) | (variation == 0), np.nan, sizes)
-    curvature, cv2, absolute = (
-        nonlinearity * sizes / gross,
-        variation / sizes,
-        summed(np.abs(terms)),
-    )
+    curvature = nonlinearity * sizes / gross
+    cv2 = variation / sizes
+    absolute = summed(np.abs(terms))
     whole = absolute.sum(axis=-1, keepdims=True)
     return {
         "share": absolute / np.where(whole == 0, 1, whole),
@@ -94,7 +93,8 @@ def _mechanisms(row: Row, roles: Mapping[str, Role]) -> list[str]:
     declared = {name: role for name, role in record(row.terms, "model")["roles"].items() if role}
     known = {**{name: Variable(role=role).role for name, role in roles.items()}, **declared}
     each = variables_by_term(row.terms).values()
-    if lacking := {name for names in each for name in names} - set(known):
+    lacking = {name for names in each for name in names} - set(known)
+    if lacking:
         raise InputError(
             f"{row.name}: {min(lacking)} has no role, so its terms have no mechanism. Give one, as "
             f"in {spell('roles', {min(lacking): 'density'})} (or environment, or competition)."
@@ -107,7 +107,9 @@ def _caption(terms: xr.Dataset, term: str, variables: Sequence[str]) -> str:
     listed = ",".join(variables)
     moment = ["higher-order", f"Var({listed})", f"Cov({listed})"][len(variables)]
     process = str(terms.process.sel(term=term).item())
-    return moment if process == "total" else f"{process}: {moment}"
+    if process == "total":
+        return moment
+    return f"{process}: {moment}"
 
 
 def _in_words(terms: xr.Dataset, term: str, variables: Sequence[str]) -> str:
@@ -119,4 +121,4 @@ def _in_words(terms: xr.Dataset, term: str, variables: Sequence[str]) -> str:
     names = [unique.get(name) or name for name in variables]
     what = ["the higher-order term", "the variance of ", "the covariance of "][len(names)]
     process = str(terms.process.sel(term=term).item())
-    return what + " and ".join(names) + f" in {process}" * (process != "total")
+    return what + " and ".join(names) + (f" in {process}" if process != "total" else "")

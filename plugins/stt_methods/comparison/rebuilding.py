@@ -33,7 +33,8 @@ def dynamics_of(terms: xr.Dataset) -> dict[str, xr.Dataset]:
 
     The model and the variation are made again, and count only if they give the same terms.
     """
-    model, found = record(terms, "model"), {}
+    model = record(terms, "model")
+    found = {}
     is_written = all(process["formula"] for process in model["processes"])
     states_closure = "closure" in record(terms, "question_keys").get(Dynamics.heading, ())
     if states_closure or not (model["time"] and is_written):

@@ -46,10 +46,14 @@ class Row:
 
 def parts_in(name: str, results: Results) -> dict[str, xr.Dataset]:
     """Pick out the results that are compared."""
-    given = {"result": results} if isinstance(results, xr.Dataset) else results
+    if isinstance(results, xr.Dataset):
+        given = {"result": results}
+    else:
+        given = dict(results)
     if "result" not in given:
         raise InputError(f"{name} has no terms to compare: it needs variation among patches.")
-    if (layout := given["result"].attrs.get("layout")) != "decomposition":
+    layout = given["result"].attrs.get("layout")
+    if layout != "decomposition":
         raise InputError(f"{name} holds {layout}, and not a decomposition.")
     return {part: up_to_date(given[part]) for part in PARTS if part in given}
 
@@ -65,13 +69,18 @@ def rows_of(name: str, parts: Mapping[str, xr.Dataset]) -> Iterator[Row]:
 
 
 def _outputs(name: str, parts: dict[str, xr.Dataset]) -> Iterator[Row]:
-    if swept := [dim for one in parts.values() for dim in swept_dimensions(one)]:
+    swept = [dim for one in parts.values() for dim in swept_dimensions(one)]
+    if swept:
         raise InputError(f"{name} is a sweep over {swept[0]}. Select one point of it.")
     terms = parts["result"]
     if "equilibria" not in parts:
         parts = dynamics_of(terms) | parts
-    equilibria, effects = parts.get("equilibria"), parts.get("effects")
-    states = record(equilibria, "model")["states"] if equilibria is not None else []
+    equilibria = parts.get("equilibria")
+    effects = parts.get("effects")
+    if equilibria is not None:
+        states = record(equilibria, "model")["states"]
+    else:
+        states = []
     outputs = terms.output.values.tolist() if "output" in terms.dims else [""]
     for at, output in enumerate(outputs):
         own = terms.sel(output=output, drop=True) if output else terms

@@ -40,14 +40,20 @@ def compare(
 
 def _named(source: str | os.PathLike[str] | Results) -> tuple[str, Results]:
     if not isinstance(source, str | os.PathLike):
-        main = source if isinstance(source, xr.Dataset) else next(iter(source.values()))
+        if isinstance(source, xr.Dataset):
+            main = source
+        else:
+            main = next(iter(source.values()))
         return record(main, "model").get("name") or "", source
     path = Path(source)
     if source in registry().items["system"] or not (path.exists() or path.suffix):
         return str(source), _of_system(get_system(str(source)))
     if path.is_dir():
         path = path / ("result.nc" if (path / "result.nc").exists() else "study.toml")
-    name = path.resolve().parent.name if path.stem in ("result", "study") else path.stem
+    if path.stem in ("result", "study"):
+        name = path.resolve().parent.name
+    else:
+        name = path.stem
     if toolkit.is_study(str(path)):
         file = toolkit.StudyFile.read(path)
         with file.explained():
@@ -89,11 +95,14 @@ def _of_study(study: Study) -> dict[str, xr.Dataset]:
     """Ask for as much as the study can answer, without losing a group by it."""
     if study.sweep:
         raise InputError("A sweep cannot be compared. Remove [sweep], or give one point of it.")
-    found, refusal = list[dict[str, xr.Dataset]](), ""
-    for questions in (attempts := list(_questions(study))):
+    found = list[dict[str, xr.Dataset]]()
+    refusal = ""
+    attempts = list(_questions(study))
+    for questions in attempts:
         try:
             asked = attrs.evolve(study, questions=questions, only=["result", "dynamics"])
-            found.append(parts := _with_draws(asked))
+            parts = _with_draws(asked)
+            found.append(parts)
         except InputError as error:
             if questions is attempts[-1] and not found:
                 raise

@@ -30,7 +30,8 @@ def with_terms(result: xr.Dataset) -> xr.Dataset:
         return result
     own = result.rename(mechanism="term").where(result.share.values > 1e-9)
     words = own.term.broadcast_like(own.share).where(own.share.notnull(), "").astype(str)
-    nothing, blank = np.nan * result.share.sum("mechanism"), xr.full_like(result.system, "")
+    nothing = np.nan * result.share.sum("mechanism")
+    blank = xr.full_like(result.system, "")
     added = {f"term_{name}": own[name] for name in ("relative_size", "curvature", "cv2")}
     added |= dict.fromkeys(("term_contribution", "term_equilibrium_change"), np.nan * own.share)
     lacking = ("mean_field_equilibrium", "regional_equilibrium", "equilibrium_change")
@@ -43,8 +44,14 @@ def ranked_terms(row: xr.Dataset) -> tuple[xr.Dataset, str]:
     """Give one system's terms, the largest first, and the measure that they are ranked by."""
     own = row.isel(term=np.flatnonzero(row.term_meaning != ""))
     has_effects = own.term_equilibrium_change.notnull().any()
-    name = "term_equilibrium_change" if has_effects else "term_relative_size"
-    sizes = own[name] if own[name].notnull().any() else own.term_contribution
+    if has_effects:
+        name = "term_equilibrium_change"
+    else:
+        name = "term_relative_size"
+    if own[name].notnull().any():
+        sizes = own[name]
+    else:
+        sizes = own.term_contribution
     # With a term alone, the equilibrium may be gone.
     return own.isel(term=np.argsort(-abs(sizes).fillna(np.inf).values, kind="stable")), name
 
@@ -116,9 +123,11 @@ def _percent(part: xr.Dataset, name: str, is_signed: bool = True) -> str:
     value, *ends = (100 * sign * one for one in (float(part[name]), *interval_of(part, name)))
     low, high = sorted(ends)
     plus = "+" * (is_signed and value > 0)
-    if (decimals := decimals_for(low, high, value)) is None:
+    decimals = decimals_for(low, high, value)
+    if decimals is None:
         return f"{plus}{float(f'{value:.3g}'):,g}%"
-    level, (low_text, high_text) = float(part.level), (rounded(e, decimals) for e in (low, high))
+    level = float(part.level)
+    (low_text, high_text) = (rounded(e, decimals) for e in (low, high))
     return f"{plus}{rounded(value, decimals)}% ({level:.0%} interval {low_text}% to {high_text}%)"
 
 
@@ -127,18 +136,24 @@ def _sentence(row: xr.Dataset) -> str:
     terms, name = ranked_terms(row)
     if not terms.sizes["term"]:
         return f"In {row.system.item()}, variation has no effect."
-    first, is_alone = terms.isel(term=0), name == "term_equilibrium_change"
+    first = terms.isel(term=0)
+    is_alone = name == "term_equilibrium_change"
 
     def size(term: xr.Dataset) -> str:
         if term[name].notnull():
             return _percent(term, name)
-        return "no equilibrium" if is_alone else f"{float(term.term_contribution):+.3g}"
+        if is_alone:
+            return "no equilibrium"
+        return f"{float(term.term_contribution):+.3g}"
 
     outcome = _outcome(row)
     if terms.sizes["term"] == 1 and outcome:
         return f"In {row.system.item()}, {outcome}; its one term is {first.term_meaning.item()}."
     scale = "which alone gives" if is_alone else "at"
-    of = " of the gross mean field" * (not is_alone and bool(first[name].notnull()))
+    if not is_alone and bool(first[name].notnull()):
+        of = " of the gross mean field"
+    else:
+        of = ""
     how = f"the largest term is {first.term_meaning.item()}, {scale} {size(first)}{of}"
     against = terms.isel(term=np.flatnonzero(terms[name] / first[name] < -0.1))
     if against.sizes["term"]:
@@ -148,7 +163,8 @@ def _sentence(row: xr.Dataset) -> str:
 
 
 def _outcome(row: xr.Dataset) -> str:
-    before, after = float(row.mean_field_equilibrium), float(row.regional_equilibrium)
+    before = float(row.mean_field_equilibrium)
+    after = float(row.regional_equilibrium)
     if np.isnan([before, after]).all():
         return ""
     state = str(row.state.item())
@@ -160,16 +176,22 @@ def _outcome(row: xr.Dataset) -> str:
         )
     if not np.nan_to_num(after):
         return f"variation leaves {state} no equilibrium above 0, against {before:.3g} without it"
-    verb = "raises" if (change := float(row.equilibrium_change)) > 0 else "lowers"
+    change = float(row.equilibrium_change)
+    verb = "raises" if change > 0 else "lowers"
     moved = f"{verb} the equilibrium of {state} by {_percent(row, 'equilibrium_change', False)}"
-    moved = moved if abs(change) > 1e-7 else f"leaves the equilibrium of {state} where it is"
-    if (stability := str(row.regional_stability.item())) != row.mean_field_stability.item():
+    if abs(change) > 1e-7:
+        moved = moved
+    else:
+        moved = f"leaves the equilibrium of {state} where it is"
+    stability = str(row.regional_stability.item())
+    if stability != row.mean_field_stability.item():
         return f"variation {moved}, and makes it {stability}"
-    return f"variation {moved}" + ", though it is unstable" * (stability == "unstable")
+    return f"variation {moved}" + (", though it is unstable" if stability == "unstable" else "")
 
 
 def _standings(result: xr.Dataset) -> list[str]:
-    names, marks = result.system.values, result.standing.values
+    names = result.system.values
+    marks = result.standing.values
     each = filter(None, dict.fromkeys(marks))
     return [f"The numbers for {', '.join(names[marks == mark])} are {mark}." for mark in each]
 
@@ -177,7 +199,8 @@ def _standings(result: xr.Dataset) -> list[str]:
 def _methods(result: xr.Dataset) -> str:
     sentences = ["Terms were grouped into mechanisms by the declared roles of their variables."]
     pairs = zip(result.system.values, result.closure.values, strict=True)
-    if closures := "; ".join(f"{system}, {closure}" for system, closure in pairs if closure):
+    closures = "; ".join(f"{system}, {closure}" for system, closure in pairs if closure)
+    if closures:
         sentences.append(
             "Each system's main equilibrium was found with all the terms, and with each alone. "
             f"The variances followed the means by these closures: {closures}."

@@ -102,24 +102,29 @@ class ClosedModel:
 
     def warnings_at(self, means: Values) -> Iterator[str]:
         """Warn if these means take a density's patches below 0, or a proportion's above 1."""
-        for name in self.closures if self.variation.has_distribution else ():
-            is_proportion = self.variation.is_proportion(name)
-            if not (is_proportion or name in self.densities):
-                continue
-            before, after = (v.rule([name], 9) for v in (self.variation, self.variation_at(means)))
-            values, mean = after.points[name], np.asarray(means[name])[..., None]
-            is_below = (values < -1e-9 * abs(self.means[name])) & (before.points[name].min() >= 0)
-            limits = {
-                "below 0": is_below,
-                "above 1": (values > 1 + 1e-9) & (mean <= 1) & is_proportion,
-            }
-            for side, is_beyond in limits.items():
-                if (shares := np.vecdot(is_beyond, after.weights)).max() > 1e-3 * (
-                    side != "below 0"
-                ):
-                    worst = np.broadcast_to(means[name], shares.shape).flat[shares.argmax()]
-                    yield (
-                        f"This closure stretches the patches' {name} {side}: {shares.max():.0%} of "
-                        f"them at a mean of {worst:.3g}. Exact values there, equilibria included, "
-                        f"may be artefacts. {_MENDS[is_proportion]}"
-                    )
+        if self.variation.has_distribution:
+            for name in self.closures:
+                is_proportion = self.variation.is_proportion(name)
+                if not (is_proportion or name in self.densities):
+                    continue
+                before, after = (
+                    v.rule([name], 9) for v in (self.variation, self.variation_at(means))
+                )
+                values = after.points[name]
+                mean = np.asarray(means[name])[..., None]
+                is_below = (values < -1e-9 * abs(self.means[name])) & (
+                    before.points[name].min() >= 0
+                )
+                limits = {
+                    "below 0": is_below,
+                    "above 1": (values > 1 + 1e-9) & (mean <= 1) & is_proportion,
+                }
+                for side, is_beyond in limits.items():
+                    shares = np.vecdot(is_beyond, after.weights)
+                    if shares.max() > 1e-3 * (side != "below 0"):
+                        worst = np.broadcast_to(means[name], shares.shape).flat[shares.argmax()]
+                        yield (
+                            f"This closure stretches the patches' {name} {side}: "
+                            f"{shares.max():.0%} of them at a mean of {worst:.3g}. Exact values "
+                            f"there, equilibria included, may be artefacts. {_MENDS[is_proportion]}"
+                        )

@@ -61,7 +61,7 @@ class TaylorVariance(Closure):
     def formula(self) -> Formula:
         if np.ndim(self.exponent) or self.exponent not in (0, 2):
             return "observed_variance*abs(mean/observed_mean)^exponent", {"exponent": self.exponent}
-        return "observed_variance" + "*(mean/observed_mean)^2" * bool(self.exponent), {}
+        return "observed_variance" + ("*(mean/observed_mean)^2" if self.exponent else ""), {}
 
 
 @attrs.frozen
@@ -131,14 +131,19 @@ class _Own(Closure):
 
     def variance(self, mean: Array, observed_mean: float, observed_variance: float) -> Array:
         rule = self.rule
-        variance = parse(rule)({"mean": mean}) if isinstance(rule, str) else rule(mean)
+        if isinstance(rule, str):
+            variance = parse(rule)({"mean": mean})
+        else:
+            variance = rule(mean)
         if np.any(variance < 0):
             raise InputError(f"The closure {self!r} gives a negative variance.")
         return np.broadcast_to(np.asarray(variance, dtype=float), np.shape(mean))
 
     @property
     def formula(self) -> Formula | None:
-        return (self.rule, {}) if isinstance(self.rule, str) else None
+        if isinstance(self.rule, str):
+            return (self.rule, {})
+        return None
 
     def __repr__(self) -> str:
         return f"variance = {getattr(self.rule, '__name__', self.rule)}"
@@ -168,4 +173,6 @@ def as_closure(given: AnyClosure) -> Closure:
         raise InputError(f"A closure's formula may use only the name mean, unlike {given!r}.")
     if isinstance(given, type):
         raise InputError(f"Give an instance, as in {given.__name__}().")
-    return given if isinstance(given, Closure) else _Own(given)
+    if isinstance(given, Closure):
+        return given
+    return _Own(given)

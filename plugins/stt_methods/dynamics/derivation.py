@@ -41,19 +41,26 @@ class Derivation:
         choose: Callable[[Average], tuple[int, Rule]] = Average.fewest,
         symbolic: bool = False,
     ) -> None:
-        self.closed, self.method, self.graph = closed, method, Graph()
-        self._choose, self._symbolic, self._rules = choose, symbolic, list[Rule]()
+        self.closed = closed
+        self.method = method
+        self.graph = Graph()
+        self._choose = choose
+        self._symbolic = symbolic
+        self._rules = list[Rule]()
         self.inputs = [self.graph.add("name", name) for name in closed.moving]
-        self._variance, self._pieces = cache(self._new_variance), dict[Any, int]()
+        self._variance = cache(self._new_variance)
+        self._pieces = dict[Any, int]()
         self._formulas = {id(one): self._formula_of(one) for one in closed.model.processes}
 
     def outputs(self, terms: Collection[Term], mean_field: bool = True) -> list[int]:
         """Give the node of each output, with these terms."""
-        model, parts = self.closed.model, dict[str, list[tuple[int, int]]]()
+        model = self.closed.model
+        parts = dict[str, list[tuple[int, int]]]()
         for process in model.processes:
             pieces: Counter[Piece] = Counter({(self._average, ()): int(mean_field)})
-            for term in (one for one in self._terms_of(process) if one in terms):
-                pieces.update(self._recipe(process, term.pair))
+            for term in self._terms_of(process):
+                if term in terms:
+                    pieces.update(self._recipe(process, term.pair))
             own = parts.setdefault(process.output, [])
             own += [(self._piece(process, piece), n) for piece, n in pieces.items() if n]
         return [self.graph.total(parts[output]) for output in model.outputs]
@@ -63,7 +70,8 @@ class Derivation:
         return {name: self._variance(name) for name in self.closed.variation.names}
 
     def _piece(self, process: Process, piece: Piece) -> int:
-        if (key := (id(process), piece)) not in self._pieces:
+        key = (id(process), piece)
+        if key not in self._pieces:
             self._pieces[key] = piece[0](process, *piece[1:])
         return self._pieces[key]
 
@@ -78,15 +86,19 @@ class Derivation:
 
     def _recipe(self, process: Process, pair: Pair | None) -> Counter[Piece]:
         """Write one term as pieces. ``None`` stands for the higher-order term."""
-        if self.method == "exact" and pair and (found := self._measurement(process, pair)):
-            return Counter({(self._measured, pair, found[0]): 1})
+        if self.method == "exact" and pair:
+            found = self._measurement(process, pair)
+            if found:
+                return Counter({(self._measured, pair, found[0]): 1})
         if self.method == "exact" and not self._is_quadratic(process):
             return self._by_averages(process, pair)
         seen = self.closed.variation.seen_by(process.name)
         is_zero = not pair or not (
             self._symbolic or pair[0] == pair[1] or np.any(seen.covariance_of(*pair))
         )
-        return Counter() if is_zero else Counter({(self._curvature, pair): 1})
+        if is_zero:
+            return Counter()
+        return Counter({(self._curvature, pair): 1})
 
     def _by_averages(self, process: Process, pair: Pair | None) -> Counter[Piece]:
         def over(*groups: Sequence[str]) -> Piece:
@@ -131,7 +143,8 @@ class Derivation:
         return bool(formula.derivative(*names).nodes == (("number", 0.0),))
 
     def _measurement(self, process: Process, pair: Pair) -> list[int]:
-        variation, names = self.closed.variation, self._varying(process)
+        variation = self.closed.variation
+        names = self._varying(process)
         return [
             at
             for at, one in enumerate(variation.measured)
@@ -158,29 +171,37 @@ class Derivation:
         closed = self.closed
         if name in closed.moving or self._symbolic:
             return self.graph.add("name", name)
-        meaning = f"spatial mean of {name}" if name in closed.variation.names else ""
+        if name in closed.variation.names:
+            meaning = f"spatial mean of {name}"
+        else:
+            meaning = ""
         return self.graph.named(name, Constant(closed.means[name], meaning))
 
     def _call(self, process: Process, at: Mapping[str, int], *names: str) -> int:
         """Give a process, or its derivative by ``names``: at the means, but for those ``at``."""
         nodes = {name: at[name] if name in at else self._mean(name) for name in process.inputs}
-        if (formula := self._formulas[id(process)]) is not None:
+        formula = self._formulas[id(process)]
+        if formula is not None:
             return self.graph.include(formula.derivative(*names), nodes)
 
         def function(*values: Any) -> Any:
             given = dict(zip(nodes, values[1:], strict=True))
-            return process.derivative(given, *names) if names else process(given)
+            if names:
+                return process.derivative(given, *names)
+            return process(given)
 
         reason = f"process {process.name!r} is Python code"
         code = Code(function, reason, is_users_code=True)
         return self.graph.add(code, self.graph.number(0), *nodes.values())
 
     def _new_variance(self, name: str) -> int:
-        closed, graph = self.closed, self.graph
+        closed = self.closed
+        graph = self.graph
         if name not in closed.closures:
             value = closed.variation.covariance_of(name, name)
             return graph.named(f"Var({name})", Constant(value, f"spatial variance of {name}"))
-        closure, (mean, variance) = closed.closures[name], closed.anchors[name]
+        closure = closed.closures[name]
+        (mean, variance) = closed.anchors[name]
         known = {"observed_mean": mean, "observed_variance": variance}
         closure.variance(np.asarray(mean, dtype=float), mean, variance)  # It may refuse these.
         text, own = closure.formula or ("", {})
@@ -192,7 +213,10 @@ class Derivation:
         } | {"mean": self._mean(name)}
         if text:
             node = graph.include(parse(text), nodes)
-            node = node if "observed_variance" in parse(text).names else graph.add("variance", node)
+            if "observed_variance" in parse(text).names:
+                node = node
+            else:
+                node = graph.add("variance", node)
         else:
             reason = f"the closure of {name} is Python code"
             code = Code(
@@ -207,7 +231,8 @@ class Derivation:
         return graph.titled(node, f"Var({name})", f"spatial variance of {name}, by the closure")
 
     def _covariance(self, process: Process, first: str, second: str) -> int:
-        graph, variation = self.graph, self.closed.variation
+        graph = self.graph
+        variation = self.closed.variation
         title = Term("", (first, second)).name[1:]
         if self._symbolic:
             return graph.add("name", title)
@@ -219,9 +244,11 @@ class Derivation:
         )
         with np.errstate(all="ignore"):
             value = np.where(both > 0, seen.covariance_of(first, second) / both, first == second)
-        name, meaning = f"Cor({first},{second})", f"spatial correlation of {first} and {second}"
+        name = f"Cor({first},{second})"
+        meaning = f"spatial correlation of {first} and {second}"
         if seen is not variation:
-            name, meaning = f"{name} {process.name}", f"{meaning}, times the share that acts"
+            name = f"{name} {process.name}"
+            meaning = f"{meaning}, times the share that acts"
         product = graph.apply("*", self._variance(first), self._variance(second))
         node = graph.apply(
             "*", graph.named(name, Constant(value, meaning)), graph.apply("sqrt", product)
@@ -229,15 +256,18 @@ class Derivation:
         return graph.titled(node, title, f"spatial covariance of {first} and {second}")
 
     def _curvature(self, process: Process, pair: Pair) -> int:
-        graph, curvature = self.graph, self._call(process, {}, *pair)
+        graph = self.graph
+        curvature = self._call(process, {}, *pair)
         if graph.constant(curvature) == 0:
             return curvature
         half = graph.apply("/", curvature, graph.number(1 + (pair[0] == pair[1])))
         node = graph.apply("0*", self._covariance(process, *pair), half)
-        return graph.titled(node, name := Term(process.name, pair).name, f"the term {name}")
+        name = Term(process.name, pair).name
+        return graph.titled(node, name, f"the term {name}")
 
     def _average(self, process: Process, groups: Groups) -> int:
-        graph, names = self.graph, [name for group in groups for name in group]
+        graph = self.graph
+        names = [name for group in groups for name in group]
         if not names:
             return graph.titled(
                 self._call(process, {}), process.name, f"{process.name}, at the means"
@@ -251,7 +281,7 @@ class Derivation:
             weights = graph.named(f"weight {number}", Constant(rule.weights, "weights", number))
             points = {name: self._points(average, rule, name, number) for name in names}
         node = graph.add("average", self._call(process, points), weights)
-        apart = ", taken to be independent" * (len(groups) > 1)
+        apart = ", taken to be independent" if len(groups) > 1 else ""
         meaning = f"{process.name}, averaged over the patches' {' and '.join(names)}{apart}"
         return graph.titled(node, f"average {process.name}", meaning)
 
@@ -265,11 +295,9 @@ class Derivation:
         return len(self._rules)
 
     def _points(self, average: Average, rule: Rule, name: str, number: int) -> int:
-        graph, placing, key = (
-            self.graph,
-            (average.placings or {}).get(name),
-            f"points {name} {number}",
-        )
+        graph = self.graph
+        placing = (average.placings or {}).get(name)
+        key = f"points {name} {number}"
         if placing is None:
             return graph.named(key, Constant(rule.points[name], f"values of {name}", number))
         values = average.fixed_points(name, placing, rule)
@@ -300,11 +328,15 @@ class Derivation:
 
     def _measured(self, process: Process, pair: Pair, at: int) -> int:
         """The interaction is a multiple of f(x)·y, and so the term is that of the covariance."""
-        graph, variation, means = self.graph, self.closed.variation, self.closed.means
+        graph = self.graph
+        variation = self.closed.variation
+        means = self.closed.means
         one: Measurement = variation.measured[at]
-        title, observed = Term(process.name, pair).name, one.term(process, variation, pair, means)
+        title = Term(process.name, pair).name
+        observed = one.term(process, variation, pair, means)
         if isinstance(one, MeasuredCovariance) and self._formulas[id(process)] is not None:
-            function, (x,) = parse(one.function), set(pair) - {one.partner}
+            function = parse(one.function)
+            (x,) = set(pair) - {one.partner}
             with np.errstate(all="ignore"):
                 multiple = process.derivative(means, *pair) / function.derivative(x)(means)
             if np.allclose(multiple * one.value, np.asarray(observed), 1e-6, 0):
@@ -326,8 +358,10 @@ class Derivation:
 
     def _multiple(self, process: Process, pair: Pair, x: str, function: Any) -> int:
         """It is the same at any x and y, so take it at the observed ones."""
-        graph, means = self.graph, self.closed.means
-        generator, slope = np.random.default_rng(0), function.derivative(x)
+        graph = self.graph
+        means = self.closed.means
+        generator = np.random.default_rng(0)
+        slope = function.derivative(x)
         nearby = ({k: v * generator.uniform(0.9, 1) for k, v in means.items()} for _ in range(2))
         first, second = (process.derivative(at, *pair) / slope(at) for at in nearby)
         if np.allclose([*np.ravel(first), *np.ravel(second)], first.flat[0], 1e-12, 0):

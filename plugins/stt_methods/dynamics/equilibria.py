@@ -23,7 +23,8 @@ Within: TypeAlias = Sequence[float] | Mapping[str, Sequence[float] | None] | Non
 def root_finder(
     regional: RegionalModel, method: str, within: Within, terms: Sequence[str] | None = None
 ) -> RootFinder:
-    states, signed = regional.model.states, regional.closed.signed
+    states = regional.model.states
+    signed = regional.closed.signed
     given = by_name(within, states, None, "state")
     ranges: list[Any] = [
         (-highest * is_signed, highest) if given[name] is None else given[name]
@@ -63,14 +64,16 @@ def equilibria_with_roots(
 ) -> tuple[xr.Dataset, list[Array], Array]:
     """Find all equilibria. Also gives each method's roots, and any production curve's means."""
     finders = [root_finder(regional, method, within) for method in regional.methods]
-    whole, means = [finder.all_roots() for finder in finders], np.empty((1, 0))
+    whole = [finder.all_roots() for finder in finders]
+    means = np.empty((1, 0))
     found = list(map(_assess, finders, whole))
     if regional.moments:
         found = [
             part.assign(moments_of(finder.function, own, "root"))
             for part, finder, own in zip(found, finders, whole, strict=True)
         ]
-    dataset, roots = _stack(found, "method"), [own[: len(regional.model.states)] for own in whole]
+    dataset = _stack(found, "method")
+    roots = [own[: len(regional.model.states)] for own in whole]
     notes = [*regional.notes, *_warnings(regional, finders, roots, dataset)]
     if len(regional.model.states) == 1 and not regional.moments:
         means = _shown_range(regional, roots)
@@ -113,7 +116,8 @@ def _warnings(
     if regional.model.time == "discrete" and not regional.moments:
         means = _shown_range(regional, roots)
         mean_field, quadratic = (finder.function(0.0, means) for finder in finders[:2])
-        if (wrong := ((quadratic < 0) & (mean_field >= 0)).any(axis=0)).any():
+        wrong = ((quadratic < 0) & (mean_field >= 0)).any(axis=0)
+        if wrong.any():
             yield Check.failed(
                 "Approximation",
                 "The quadratic closure goes negative: it predicts a density below 0 from a mean of "
@@ -124,7 +128,10 @@ def _warnings(
         free, quadratic, exact = roots
         stable = found.stable.values
         alike = quadratic.shape == exact.shape and np.array_equal(stable[1], stable[2])
-        shift = np.abs(exact - free) if free.shape == exact.shape else np.abs(exact)
+        if free.shape == exact.shape:
+            shift = np.abs(exact - free)
+        else:
+            shift = np.abs(exact)
         if not alike or np.any(np.abs(quadratic - exact) > POOR * shift + 1e-3 * np.abs(exact)):
             yield Check.failed(
                 "Approximation",
@@ -138,9 +145,13 @@ def _search(finder: RootFinder, near: Array | None) -> Array:
 
     With no ``near``, prefer more states present, then a stable root, then a larger one.
     """
-    count, roots = len(finder.low), finder.all_roots()
+    count = len(finder.low)
+    roots = finder.all_roots()
     present = roots[:count] != 0
-    wanted = present.any(axis=0) if near is None else ((near[:count] != 0) == present.T).all(axis=1)
+    if near is None:
+        wanted = present.any(axis=0)
+    else:
+        wanted = ((near[:count] != 0) == present.T).all(axis=1)
     roots, means = roots[:, wanted], roots[:count, wanted]
     if not roots.size:
         return np.full(len(finder.function.names), np.nan)
@@ -157,11 +168,16 @@ def _moved(root: Array, before: RootFinder, after: RootFinder) -> Array:
     if np.isnan(root).any():
         return _search(after, None)
     found = after.follow(root[:, None], before.is_rising(root[:, None]))[:, 0, 0]
-    return _search(after, root) if np.isnan(found).any() else found
+    if np.isnan(found).any():
+        return _search(after, root)
+    return found
 
 
 def _starting_root(regional: RegionalModel, method: str, within: Within, near: Any) -> Array:
-    guess = None if near is None else np.atleast_1d(np.asarray(near, dtype=float))
+    if near is None:
+        guess = None
+    else:
+        guess = np.atleast_1d(np.asarray(near, dtype=float))
     if guess is not None and guess.shape != regional.observed.shape:
         raise InputError(f"near needs one mean for each of {', '.join(regional.model.states)}.")
     return _search(root_finder(regional, method, within), guess)
@@ -186,7 +202,8 @@ def equilibrium_effects(
     single_terms = list_terms(regional.model, regional.variation.names)
     names = [term.name for term in single_terms]
     sets = {**{n: [n] for n in names}, **{" + ".join(t): list(t) for t in together}, "all": names}
-    methods, free = regional.methods[1:], root_finder(regional, "mean-field", within)
+    methods = regional.methods[1:]
+    free = root_finder(regional, "mean-field", within)
     moved = np.array(
         [
             [_moved(baseline, free, root_finder(regional, m, within, t)) for t in sets.values()]
@@ -255,20 +272,27 @@ def stability_with_roots(
         leading = finder.leading_eigenvalue(_moved(root, before, finder))
         return finder.size_of(leading) - finder.discrete
 
-    rows, paths, notes = [], [], list(regional.notes)
+    rows = []
+    paths = []
+    notes = list(regional.notes)
     for method in regional.methods:
         root = _starting_root(regional.with_setting(setting, grid[0]), method, within, near)
-        parts, followed, finder = [], [], finder_at(grid[0], method)
+        parts = []
+        followed = []
+        finder = finder_at(grid[0], method)
         for value in grid:
-            before, finder = finder, finder_at(value, method)
+            before = finder
+            finder = finder_at(value, method)
             root = _moved(root, before, finder)
             parts.append(_assess(finder, root[:, None]).isel(root=0, drop=True))
             followed.append((root, finder))
         paths.append([(one[:, None], own.is_rising(one[:, None])) for one, own in followed])
         row = xr.concat(parts, dimension)
-        exists, thresholds = np.isfinite(row.eigenvalue.values), []
+        exists = np.isfinite(row.eigenvalue.values)
+        thresholds = []
         for at in np.flatnonzero(np.diff(row.stable.values) & exists[1:] & exists[:-1]):
-            ends, start = grid[at : at + 2], followed[at]
+            ends = grid[at : at + 2]
+            start = followed[at]
             try:
                 thresholds.append(
                     brentq(excess, *ends, args=(method, *start), rtol=1e-9, xtol=1e-300)

@@ -17,15 +17,19 @@ from stt_registry.style import PALE, draws, each, line_style, panels
 @draws("equilibria")
 def production(result: xr.Dataset) -> Figure:
     """Local against regional production, with the equilibria: filled where stable."""
-    curves, model = record(result, "curves"), record(result, "model")
+    curves = record(result, "curves")
+    model = record(result, "model")
     if not curves:
         raise InputError("Production curves are kept for a model with one state and no sweep.")
     drawn, (axes,) = panels(1, height=3.8)
-    x, state, discrete = np.array(curves["x"]), model["states"][0], model["time"] == "discrete"
+    x = np.array(curves["x"])
+    state = model["states"][0]
+    discrete = model["time"] == "discrete"
     heights = {method: np.array(y, dtype=float) for method, y in curves["y"].items()}
     axes.plot(x, x * discrete, color=PALE, linewidth=1)
     for method, y in heights.items():
-        look, own = line_style(method), result.sel(method=method)
+        look = line_style(method)
+        own = result.sel(method=method)
         axes.plot(x, y, **look)
         if "production_interval" in own and method == best_method(result):
             band = own.production_interval.values.T
@@ -41,8 +45,10 @@ def production(result: xr.Dataset) -> Figure:
             )
     # The quadratic may run far away; the frame follows the other two.
     framed = np.concatenate([heights["mean-field"], heights[best_method(result)], [0]])
-    low, high = np.nanmin(framed), np.nanmax(framed)
-    low = max(low, -1.5 * high) if high > 0 else low
+    low = np.nanmin(framed)
+    high = np.nanmax(framed)
+    if high > 0:
+        low = max(low, -1.5 * high)
     margin = 0.08 * (high - low) or 1.0
     axes.set(xlim=(-0.02 * x[-1], x[-1]), ylim=(low - margin, high + margin))
     axes.set_xlabel(style.with_units(result, state, f"mean {state}"))
@@ -75,10 +81,8 @@ def effects(result: xr.Dataset) -> Figure:
 @draws("stability")
 def stability(result: xr.Dataset) -> Figure:
     """Draw the leading eigenvalue along a sweep, with the points at which stability changes."""
-    setting, edge = (
-        record(result, "inputs")["setting"],
-        record(result, "model")["time"] == "discrete",
-    )
+    setting = record(result, "inputs")["setting"]
+    edge = record(result, "model")["time"] == "discrete"
     drawn, (axes,) = panels(1)
     axes.axhline(edge, color=PALE, linewidth=1)
     for method, own in each(result, "method"):
@@ -90,7 +94,8 @@ def stability(result: xr.Dataset) -> Figure:
             color=line_style(method)["color"],
         )
     if "threshold_interval" in result:
-        best = result.sel(method=(method := best_method(result)))
+        method = best_method(result)
+        best = result.sel(method=method)
         colour = line_style(method)["color"]
         band = best.eigenvalue_interval.values.T
         axes.fill_between(best[setting], *band, color=colour, alpha=0.15, linewidth=0)
@@ -116,12 +121,18 @@ def _with_bar(
 @draws("curve")
 def curve(result: xr.Dataset) -> Figure:
     """Draw the local and the regional curve, with the optimum, the zeros and any band."""
-    inputs, best = record(result, "inputs"), best_method(result)
-    along, (drawn, (axes,)) = inputs["along"], panels(1, height=3.8)
+    inputs = record(result, "inputs")
+    best = best_method(result)
+    along = inputs["along"]
+    (drawn, (axes,)) = panels(1, height=3.8)
     axes.axhline(0, color=PALE, linewidth=1)
     for method in ("mean-field", best):
-        own, look = result.sel(method=method), line_style(method)
-        label = "one patch" if method == "mean-field" else f"regional ({method})"
+        own = result.sel(method=method)
+        look = line_style(method)
+        if method == "mean-field":
+            label = "one patch"
+        else:
+            label = f"regional ({method})"
         axes.plot(own[along], own.regional, **{**look, "label": label})
         if "regional_interval" in own:
             axes.fill_between(
@@ -134,7 +145,8 @@ def curve(result: xr.Dataset) -> Figure:
         _with_bar(axes, own, "optimum", float(own.peak), look["color"], "D")
         for at in range(own.sizes["root"]):
             _with_bar(axes, own.isel(root=at), "zero", 0.0, look["color"], "o")
-    top, bottom = float(result.peak.sel(method=["mean-field", best]).max()), axes.get_ylim()[0]
+    top = float(result.peak.sel(method=["mean-field", best]).max())
+    bottom = axes.get_ylim()[0]
     if top > 0 and bottom < -top:  # A steep fall would flatten the rest.
         axes.set_ylim(-0.6 * top, 1.15 * top)
     axes.set(
@@ -147,7 +159,8 @@ def curve(result: xr.Dataset) -> Figure:
 
 def figures(result: xr.Dataset) -> dict[str, Figure]:
     """Draw all that suit a result, by caption."""
-    if (layout := result.attrs["layout"]) == "equilibria" and not record(result, "curves"):
+    layout = result.attrs["layout"]
+    if layout == "equilibria" and not record(result, "curves"):
         return {}
     caption, draw = {
         "equilibria": ("Production curves, with equilibria (filled if stable).", production),

@@ -49,12 +49,14 @@ def follow_crossings(
     """
     if not len(roots):
         return np.empty((0, values.shape[1]))
-    members, middles = np.arange(values.shape[1]), (grid[1:] + grid[:-1]) / 2
+    members = np.arange(values.shape[1])
+    middles = (grid[1:] + grid[:-1]) / 2
     with np.errstate(all="ignore"):
         gaps = np.abs(np.log(middles / roots[:, None]) if ratios else middles - roots[:, None])
     suits = crossings(values) == np.where(rising, 1, -1)[:, None, None]
     distances = np.where(suits & np.isfinite(gaps)[..., None], gaps[..., None], np.inf)
-    cell, distance = distances.argmin(axis=1), distances.min(axis=1)
+    cell = distances.argmin(axis=1)
+    distance = distances.min(axis=1)
     is_taken = ((cell[:, None] == cell) & (distance < distance[:, None])).any(axis=1)
     ends = np.array([cell, cell + 1])
     exists = np.isfinite(distance) & ~is_taken
@@ -67,8 +69,10 @@ def highest(function: Batched, grid: Array, values: Array) -> tuple[Array, Array
     from scipy.optimize.elementwise import find_minimum
 
     best = np.nan_to_num(values, nan=-np.inf).argmax(axis=0)
-    low, high = grid[np.maximum(best - 1, 0)], grid[np.minimum(best + 1, len(grid) - 1)]
-    step, points = grid[1] - grid[0], grid[best]
+    low = grid[np.maximum(best - 1, 0)]
+    high = grid[np.minimum(best + 1, len(grid) - 1)]
+    step = grid[1] - grid[0]
+    points = grid[best]
 
     def depth(x: Array, members: Any) -> Array:
         """SciPy drops the members that have converged, but the function needs them all."""
@@ -111,7 +115,9 @@ def newton(function: Batched, start: Array, sizes: Batched, positive: Any, share
     The ``positive`` variables stay so, and it is their relative rates that go to 0. If all members
     have one ``shared`` function, those that have finished are no longer evaluated.
     """
-    roots, x, first = np.full(start.shape, np.nan), start.copy(), sizes(start)
+    roots = np.full(start.shape, np.nan)
+    x = start.copy()
+    first = sizes(start)
     members: Any = np.arange(x.shape[1])
     is_going: Any = np.ones(x.shape[1], bool)
     longest = 2.0 if shared else 0.5  # A search may stride, while following must stay close.
@@ -122,12 +128,14 @@ def newton(function: Batched, start: Array, sizes: Batched, positive: Any, share
 
     with np.errstate(all="ignore"):
         for _ in range(50):
-            size, free = sizes(x), (first > 0).T
+            size = sizes(x)
+            free = (first > 0).T
             residual, slopes = with_jacobian(scaled, x, np.where(size > 0, 1e-7 * size, 1e-300), 1)
             is_free = free[:, None] & free[..., None]
             slopes = np.where(is_free, slopes * size.T[:, None], 0.0)
             is_going &= np.isfinite(slopes).all(axis=(1, 2)) & np.isfinite(residual).all(axis=1)
-            slopes[~is_going], residual[~is_going] = 0, 0
+            slopes[~is_going] = 0
+            residual[~is_going] = 0
             step = -np.vecdot(np.linalg.pinv(slopes, 1e-11), residual[:, None])
             length = np.abs(step).max(axis=1)
             step = (step / np.maximum(length / longest, 1)[:, None]).T
@@ -142,6 +150,8 @@ def newton(function: Batched, start: Array, sizes: Batched, positive: Any, share
             if not is_going.any():
                 break
             if shared:
-                x, first, members = x[:, is_going], first[:, is_going], members[is_going]
+                x = x[:, is_going]
+                first = first[:, is_going]
+                members = members[is_going]
                 is_going = is_going[is_going]
     return roots

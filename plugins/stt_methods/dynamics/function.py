@@ -74,7 +74,8 @@ class RegionalFunction:
         return Program(derivation.graph, derivation.inputs, derivation.outputs(self.terms))
 
     def __call__(self, time: float, means: ArrayLike) -> Array:
-        y, moving = np.asarray(means, dtype=float), self.regional.moving
+        y = np.asarray(means, dtype=float)
+        moving = self.regional.moving
         if not y.ndim or len(y) != len(moving):
             raise InputError(f"Give one mean for each of {', '.join(moving)}, in a list.")
         return self._program(y)

@@ -78,15 +78,20 @@ def _average(values: Array, weights: Array) -> Array:
     """Points that have next to no weight may be undefined."""
     if np.shape(values)[-1:] != weights.shape[-1:]:
         values = values + np.zeros(weights.shape[-1])
-    mean = values @ weights if weights.ndim == 1 else np.vecdot(values, weights)
+    if weights.ndim == 1:
+        mean = values @ weights
+    else:
+        mean = np.vecdot(values, weights)
     if not np.isfinite(mean).all():
         mean = np.vecdot(np.where(~np.isfinite(values) & (weights < 1e-14), 0.0, values), weights)
     return np.asarray(mean)[..., None]
 
 
 def _average_of_one(values: Array, weights: Array) -> Any:
-    if values.shape == weights.shape and math.isfinite(mean := values.dot(weights)):
-        return mean
+    if values.shape == weights.shape:
+        mean = values.dot(weights)
+        if math.isfinite(mean):
+            return mean
     return _average(values, weights)[0]
 
 
@@ -129,10 +134,15 @@ class Program:
     """
 
     def __init__(self, graph: Graph, inputs: Sequence[int], roots: Sequence[int]) -> None:
-        self._inputs, self._roots, self._slots = inputs, roots, list[Any]([None] * len(graph.nodes))
-        self._points, self._is_batch = 1, False
+        self._inputs = inputs
+        self._roots = roots
+        self._slots = list[Any]([None] * len(graph.nodes))
+        self._points = 1
+        self._is_batch = False
         self._moving_points = 1  # Of a rule that is made anew at each call.
-        reached, once, each_time = set(inputs), list[int](), list[int]()
+        reached = set(inputs)
+        once = list[int]()
+        each_time = list[int]()
         for node in graph.needed(roots):
             kind, content, *_ = graph.nodes[node]
             if isinstance(kind, Code):
@@ -181,7 +191,8 @@ class Program:
         return np.concatenate(blocks, axis=1).reshape(-1, *inputs.shape[1:])
 
     def _of_many(self, inputs: Array) -> Array:
-        slots, found = self._slots.copy(), np.empty((len(self._roots), *inputs.shape[1:], 1))
+        slots = self._slots.copy()
+        found = np.empty((len(self._roots), *inputs.shape[1:], 1))
         for node, values in zip(self._inputs, inputs[..., None], strict=True):
             slots[node] = values
         for step, spent in zip(self._for_many, self._spent, strict=True):
@@ -205,7 +216,8 @@ def _last_uses(graph: Graph, nodes: Sequence[int], roots: Sequence[int]) -> list
 
 
 def _steps(graph: Graph, nodes: Iterable[int], average: Callable[..., Any]) -> list[_Step]:
-    steps, operations = list[_Step](), _OPERATIONS | {"average": average}
+    steps = list[_Step]()
+    operations = _OPERATIONS | {"average": average}
     for node in nodes:
         kind, first, *others = graph.nodes[node]
         if isinstance(kind, Code):

@@ -81,7 +81,12 @@ class MomentEquations:
 
     def describe(self, model: LocalModel) -> dict[str, str]:
         """Give what a result records for each state."""
-        how = "redrawn" if self.redraw is True else "partly redrawn" if self.redraw else "fixed"
+        if self.redraw is True:
+            how = "redrawn"
+        elif self.redraw:
+            how = "partly redrawn"
+        else:
+            how = "fixed"
         return {
             name: f"moment equations, with retention {share:g} and a {how} environment"
             for name, share in self.staying(model).items()
@@ -169,7 +174,8 @@ class MomentFunction:
     @cached_property
     def lasting(self) -> Array:
         """1 for each of ``variables`` that is not drawn afresh."""
-        redraw, names = self.settings.redraw, self.regional.variation.names
+        redraw = self.settings.redraw
+        names = self.regional.variation.names
         redrawn = names if redraw is True else tuple(redraw or ())
         require_known("varying input", redrawn, names)
         lasting = np.array([name not in redrawn for name in self._sources], dtype=float)
@@ -179,7 +185,8 @@ class MomentFunction:
     @cached_property
     def pairs(self) -> list[tuple[int, int]]:
         """The covariances that change and that matter, as positions among ``variables``."""
-        states, inputs = len(self.staying), len(self.inputs)
+        states = len(self.staying)
+        inputs = len(self.inputs)
         is_discrete = self.regional.model.time == "discrete"
         partners = list(range(inputs))
         for at, share in enumerate(self.staying):
@@ -199,7 +206,9 @@ class MomentFunction:
     @cached_property
     def observed_covariance(self) -> Array:
         """The covariances (..., variable, variable), with each state relative to its mean."""
-        variation, means, states = self.regional.variation, self.regional.means, len(self.staying)
+        variation = self.regional.variation
+        means = self.regional.means
+        states = len(self.staying)
 
         def entry(first: str, second: str) -> Any:
             if not {first, second} <= set(variation.names):
@@ -237,7 +246,8 @@ class MomentFunction:
 
     def covariance(self, state: Array) -> Array:
         """Return the matrix (..., variable, variable) that ``y`` stands for."""
-        states, count = len(self.staying), len(self.variables)
+        states = len(self.staying)
+        count = len(self.variables)
         matrix = np.array(
             np.broadcast_to(self.constant_covariance, (*state.shape[1:], count, count))
         )
@@ -260,18 +270,20 @@ class MomentFunction:
 
     def variation_at(self, state: Array) -> SpatialVariation:
         """Return the inputs' variation, with a distribution if the method is exact."""
-        matrix, means = self.covariance(state), self._means(state)
+        matrix = self.covariance(state)
+        means = self._means(state)
         variances = {n: matrix[..., at, at].clip(0) for at, n in enumerate(self.inputs)}
         laws = []
-        for name in self.inputs if self.method == "exact" else ():
-            # A state that varies only through others has no named distribution.
-            is_density = name in self.regional.densities
-            law = self._laws.get(name) or (Gamma if is_density else Normal)(name, 1.0, cv=1.0)
-            mean = means[name]
-            if is_density:
-                mean = np.maximum(mean, 0)
-                variances[name] = np.minimum(variances[name], 1e4 * mean**2)
-            laws.append(law.rescaled({name: mean}, variances))
+        if self.method == "exact":
+            for name in self.inputs:
+                # A state that varies only through others has no named distribution.
+                is_density = name in self.regional.densities
+                law = self._laws.get(name) or (Gamma if is_density else Normal)(name, 1.0, cv=1.0)
+                mean = means[name]
+                if is_density:
+                    mean = np.maximum(mean, 0)
+                    variances[name] = np.minimum(variances[name], 1e4 * mean**2)
+                laws.append(law.rescaled({name: mean}, variances))
         covariances = {}
         for (i, first), (j, second) in combinations(enumerate(self.inputs), 2):
             most = np.sqrt(variances[first] * variances[second])
@@ -294,7 +306,9 @@ class MomentFunction:
             raise InputError(f"Give one value for each of {', '.join(self.names)}; see state_at.")
         usable = np.isfinite(y).all(axis=0)
         y = np.where(usable, y, 0.0)
-        states, inputs, before = len(self.staying), len(self.inputs), self.covariance(y)
+        states = len(self.staying)
+        inputs = len(self.inputs)
+        before = self.covariance(y)
         with np.errstate(all="ignore"):
             local = self._local(y, before[..., :inputs, :inputs])
             after = self.after(np.moveaxis(y[:states], 0, -1), before, local)
@@ -309,7 +323,9 @@ class MomentFunction:
         return self._rates(means, before, with_all)
 
     def _next(self, local: Local, with_all: Array) -> Array:
-        states, inputs, p = len(self.staying), len(self.inputs), self.staying[:, None]
+        states = len(self.staying)
+        inputs = len(self.inputs)
+        p = self.staying[:, None]
         pool = (1 - p) * local.mean[..., None]
         remembered = p * with_all * self.lasting
         after = remembered + pool * self.constant_covariance[..., inputs:, :]
@@ -319,7 +335,9 @@ class MomentFunction:
         return np.asarray(after)
 
     def _rates(self, means: Array, before: Array, with_all: Array) -> Array:
-        states, inputs, step = len(self.staying), len(self.inputs), self.settings.time_step
+        states = len(self.staying)
+        inputs = len(self.inputs)
+        step = self.settings.time_step
         leaving = -np.log(self.staying)[:, None] / step
         settling = means[..., None] * before[..., inputs:, :] - before[..., :states, :]
         # What is redrawn at each step is remembered, on average, for half of one.
@@ -329,9 +347,12 @@ class MomentFunction:
         return np.asarray(rates)
 
     def _local(self, state: Array, covariance: Array) -> Local:
-        values, shape = {**self.regional.means, **self._means(state)}, state.shape[1:]
-        outputs, count = len(self._totals), len(self.inputs)
-        mean, slopes = np.zeros((*shape, outputs)), np.zeros((*shape, outputs, count))
+        values = {**self.regional.means, **self._means(state)}
+        shape = state.shape[1:]
+        outputs = len(self._totals)
+        count = len(self.inputs)
+        mean = np.zeros((*shape, outputs))
+        slopes = np.zeros((*shape, outputs, count))
         for at, total in enumerate(self._totals):
             mean[..., at] = total(values)
             for i, name in enumerate(self.inputs):
@@ -341,7 +362,8 @@ class MomentFunction:
             local, reached = self._over_distribution(state, values, local)
             covariance = covariance - reached  # What the points miss goes by the quadratic rule.
         for i, j in combinations_with_replacement(range(count), 2):
-            pair, spread = (self.inputs[i], self.inputs[j]), covariance[..., i, j]
+            pair = (self.inputs[i], self.inputs[j])
+            spread = covariance[..., i, j]
             for at, total in enumerate(self._totals):
                 if set(pair) <= set(total.inputs):
                     term = total.derivative(values, *pair) * spread / (1 + (i == j))

@@ -28,15 +28,20 @@ def equilibria_from_options(
     averaging: Keys,
 ) -> dict[str, xr.Dataset]:
     """Run the study. ``keys`` are the model's, and ``spread`` is the distribution, CV and mean."""
-    name, fixed, (distribution, cv, mean) = keys.get("name"), keys.get("parameters", {}), spread
+    name = keys.get("name")
+    fixed = keys.get("parameters", {})
+    (distribution, cv, mean) = spread
     index = toolkit.index_of(keys)
-    model, example, standing = toolkit.local_model(formula, name, index), None, ""
+    model = toolkit.local_model(formula, name, index)
+    example = None
+    standing = ""
     closure = dynamics.get("closure")
     if name and (states or "time" in keys):
         raise InputError("A registered model brings its own --state and --time. Leave them out.")
     if name and name not in registry().items["model"]:
         regional = regional_model(name, fixed)
-        model, example = regional.model, regional.variation
+        model = regional.model
+        example = regional.variation
         dynamics["closure"] = closure or regional.closure
         standing = "" if cv else get_system(name.partition("/")[0]).standing
     else:
@@ -76,9 +81,8 @@ def _timed(formulas: Mapping[str, str], states: Texts, time: Any, index: Keys) -
             )
         outputs[state][process or "total"] = text
     model = stt.FormulaModel(outputs, time=time, states=states, index=index)
-    if unused := set(model.states) - {
-        name for process in model.processes for name in process.inputs
-    }:
+    unused = set(model.states) - {name for process in model.processes for name in process.inputs}
+    if unused:
         raise InputError(f"No formula uses the state {min(unused)}. Check --state.")
     return model
 
@@ -98,22 +102,27 @@ def _variation(
     known = example.names if example else ()
     usual = [name for name in model.states if name in known] or model.states
     given = one_or_by_name(cv, "--cv") or {}
-    texts = given if isinstance(given, dict) else dict.fromkeys(usual, given)
+    if isinstance(given, dict):
+        texts = given
+    else:
+        texts = dict.fromkeys(usual, given)
     cvs = {name: toolkit.number(text, "--cv") for name, text in texts.items()}
     stated = toolkit.numbers(mean, "--mean")
     means = {**model.values, **{n: example.mean_of(n) for n in known if example}, **stated}
-    kinds = closure.values() if isinstance(closure, Mapping) else [closure or "cv"]
+    if isinstance(closure, Mapping):
+        kinds = list(closure.values())
+    else:
+        kinds = [closure or "cv"]
     anchored = any(kind not in ("cv", "moments") and "mean" not in kind for kind in kinds)
     parts: list[stt.SpatialVariation] = []
     for name in dict.fromkeys([*known, *cvs] if known or cvs else usual):
         old = example.part_with(name) if example and name in known else None
-        family = (
-            shapes.get(name)
-            if isinstance(shapes, dict)
-            else shapes
-            if name in (*usual, *cvs)
-            else None
-        )
+        if isinstance(shapes, dict):
+            family = shapes.get(name)
+        elif name in (*usual, *cvs):
+            family = shapes
+        else:
+            family = None
         if name not in means and (
             name not in model.states or anchored or family is stt.NegativeBinomial
         ):
@@ -132,7 +141,8 @@ def _variation(
             parts.append(moved(old, {name: centre}, {name: variance}))
         else:
             parts.append(stt.Moments({name: centre}, {name: variance}))
-    if unused := stated.keys() - {part.names[0] for part in parts}:
+    unused = stated.keys() - {part.names[0] for part in parts}
+    if unused:
         name = min(unused)
         raise InputError(f"--mean {name} needs --cv {name}=... too. To fix a value, use --param.")
     pairs = [(a, b) for a in known for b in known if a < b]
@@ -154,4 +164,6 @@ def one_or_by_name(given: Sequence[str] | None, option: str) -> str | dict[str, 
 def distributions(given: Sequence[str] | None) -> Any:
     """Look up the kinds of variation that ``--distribution`` names."""
     kinds = one_or_by_name(given, "--distribution")
-    return kinds if kinds == "empirical" else get_distributions(kinds)
+    if kinds == "empirical":
+        return kinds
+    return get_distributions(kinds)

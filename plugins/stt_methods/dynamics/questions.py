@@ -48,12 +48,15 @@ class DynamicsQuestion(Dynamics, BatchedQuestion):
 
     @property
     def takes_over(self) -> tuple[Over, ...]:
-        return ("patches", "patches and years") if self.closure == "moments" else ("patches",)
+        if self.closure == "moments":
+            return ("patches", "patches and years")
+        return ("patches",)
 
     def across_groups(self, estimates: Mapping[str, Estimates], by: str) -> AcrossGroups:
         """Find how each surveyed state's variance has followed its mean among the groups."""
         first = next(iter(estimates.values()))
-        level, states = first.study.averaging.level, first.model.states
+        level = first.study.averaging.level
+        states = first.model.states
         laws = laws_of_states(estimates, states, by, is_needed=self.closure == "taylor")
         warnings = [
             f"Constant CV does not fit {name} among these groups: its variance goes as the mean to "

@@ -69,7 +69,9 @@ class RegionalModel:
     @property
     def moments(self) -> MomentEquations | None:
         """The moment equations' settings, if those are the closure."""
-        return self.closure if isinstance(self.closure, MomentEquations) else None
+        if isinstance(self.closure, MomentEquations):
+            return self.closure
+        return None
 
     def require_simple_closure(self, what: str) -> None:
         """Refuse work that needs the variance to be a function of the mean."""
@@ -82,10 +84,14 @@ class RegionalModel:
     def closures(self) -> dict[str, Closure]:
         """The closure of each state that varies."""
         closures = {}
-        for name in (state for state in self.model.states if state in self.variation.names):
-            given = self.closure.get(name) if isinstance(self.closure, Mapping) else self.closure
-            given = None if isinstance(given, MomentEquations) else given
-            closures[name] = as_closure(given or self._usual_closure(name))
+        for name in self.model.states:
+            if name in self.variation.names:
+                given: Any = self.closure
+                if isinstance(given, Mapping):
+                    given = given.get(name)
+                if isinstance(given, MomentEquations):
+                    given = None
+                closures[name] = as_closure(given or self._usual_closure(name))
         return closures
 
     def _shape_of(self, name: str) -> SpatialVariation:
@@ -113,7 +119,8 @@ class RegionalModel:
     def closed(self) -> ClosedModel:
         """This model, in the form that the numerics take."""
         model = self.model
-        if swept := Sweep.of(self.variation, model.values).dims:
+        swept = Sweep.of(self.variation, model.values).dims
+        if swept:
             raise InputError(
                 f"This needs one value of {swept[0]}. For a sweep, use equilibria or analyse."
             )
@@ -198,17 +205,16 @@ class RegionalModel:
             if closure not in (ConstantCV(), ProportionCV())
             and self._shape_of(name).is_shifted_by_closures
         )
-        own = self.moments.notes(self.model, self.variation) if self.moments else (*held, *shifted)
-        return (*self.variation.notes, *own)
+        if self.moments:
+            return (*self.variation.notes, *self.moments.notes(self.model, self.variation))
+        return (*self.variation.notes, *held, *shifted)
 
 
 def with_choice(function: Function, choose: Choice) -> Function:
     """Give the same function, with another choice of points where it has one."""
-    return (
-        attrs.evolve(function, choose=choose)
-        if isinstance(function, RegionalFunction)
-        else function
-    )
+    if isinstance(function, RegionalFunction):
+        return attrs.evolve(function, choose=choose)
+    return function
 
 
 def function_of(
@@ -221,6 +227,9 @@ def function_of(
     """Return the regional model by one method, with all its terms or with some."""
     if moments and method != "mean-field" and not moments.mixes_at_once(closed.model):
         return MomentFunction(closed, method, moments)
-    every = () if method == "mean-field" else list_terms(closed.model, closed.variation.names)
+    if method == "mean-field":
+        every = []
+    else:
+        every = list_terms(closed.model, closed.variation.names)
     kept = frozenset(term for term in every if terms is None or term.name in terms)
     return RegionalFunction(closed, method, kept, choose)

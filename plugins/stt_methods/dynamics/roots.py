@@ -67,10 +67,8 @@ class RootFinder:
         faces = np.array(list(product([False, True], repeat=count))).T
         faces = faces[:, (faces | (self.low <= 0)[:, None]).all(axis=0)]
         present = np.repeat(faces, max(4, 160 // faces.shape[1]), axis=1)
-        bottom, top = (
-            np.maximum(self.low, self.scale * 1e-2),
-            np.minimum(self._furthest, self.scale * 1e3),
-        )
+        bottom = np.maximum(self.low, self.scale * 1e-2)
+        top = np.minimum(self._furthest, self.scale * 1e3)
         shares = np.random.default_rng(0).random(present.shape)
         starts = present * bottom[:, None] * (top / bottom)[:, None] ** shares
         starts[signed] *= np.where(np.arange(starts.shape[1]) % 2, -1, 1)
@@ -93,10 +91,13 @@ class RootFinder:
             pieces = np.array_split(means, -(-len(means) // 200))
             return np.concatenate([self._change_of_one(piece) for piece in pieces])
 
-        low, high = float(self.low[0]), float(self.high[0])
+        low = float(self.low[0])
+        high = float(self.high[0])
         smallest = min(float(self.scale[0]), high) * 1e-12
         grid = np.linspace(low, min(high, max(low, 0) + 20 * float(self.scale[0])), 300)
-        grid = np.unique([*grid, *np.geomspace(max(low, smallest), high, 1500), *[0.0] * (low < 0)])
+        grid = np.unique(
+            [*grid, *np.geomspace(max(low, smallest), high, 1500), *([0.0] if low < 0 else [])]
+        )
         values = change(grid)
         if np.all(values[np.isfinite(values)] == 0):
             raise InputError("The state never changes, or is nowhere defined. Check the formula.")
@@ -112,7 +113,8 @@ class RootFinder:
             grid, first = np.unique(np.append(grid, extra), return_index=True)
             values = np.append(values, change(extra))[first]
         ends = grid[(values == 0) & ((grid == 0) | (grid == low))]
-        x, y = grid[values != 0], values[values != 0]
+        x = grid[values != 0]
+        y = values[values != 0]
         at = np.flatnonzero(np.sign(y[:-1]) * np.sign(y[1:]) < 0)
         found = root_between(change, x[[at, at + 1],], y[[at, at + 1],])
         return np.append(ends, found[np.isfinite(found)])[None]
@@ -130,12 +132,14 @@ class RootFinder:
 
         With ``shared``, the members are starts for one function, and not a batch of functions.
         """
-        function, count = self.function, len(self.low)
+        function = self.function
+        count = len(self.low)
         positive = np.pad(~function.regional.signed, (0, len(starts) - count))
         roots = newton(self.change, starts, function.sizes, positive, shared)
         is_zero = np.abs(roots[:count]) < 1e-12 * function.sizes(roots)[:count]
         roots[:count][is_zero] = 0
-        known, means = np.nan_to_num(roots), roots[:count]
+        known = np.nan_to_num(roots)
+        means = roots[:count]
         with np.errstate(all="ignore"):
             stays_absent = ((self.change(known)[:count] == 0) | (means != 0))[positive[:count]].all(
                 axis=0
@@ -159,10 +163,13 @@ class RootFinder:
         found = np.full((*roots.shape, count), np.nan)
         exists = np.isfinite(roots).all(axis=0)
         if len(roots) == 1 and not self.function.regional.signed[0]:
-            if (is_zero := roots[0] == 0).any():
+            is_zero = roots[0] == 0
+            if is_zero.any():
                 found[0, is_zero] = np.where(self._change_of_one(np.zeros(count)) == 0, 0, np.nan)
-            if (others := exists & ~is_zero).any():
-                near, change = roots[0, others], self._change_of_one
+            others = exists & ~is_zero
+            if others.any():
+                near = roots[0, others]
+                change = self._change_of_one
                 grid = np.unique(np.outer(near, _RATIOS).clip(self.low[0], self.high[0]))
                 if len(grid) > 1:
                     values = on_grid(change, grid, count)
@@ -172,7 +179,8 @@ class RootFinder:
             return found
         for at in np.flatnonzero(exists):
             found[:, at] = self.nearby_roots(np.tile(roots[:, [at]], count))
-        means, known = found[: len(self.low)], roots[: len(self.low), :, None]
+        means = found[: len(self.low)]
+        known = roots[: len(self.low), :, None]
         with np.errstate(all="ignore"):
             moves = np.nan_to_num(np.abs(np.log(means / known))).sum(axis=0)
         is_same = np.isclose(means[:, :, None], means[:, None], rtol=1e-5, atol=0).all(axis=0)
@@ -206,7 +214,8 @@ def leading_eigenvalues(function: Function, roots: Array, small: Array) -> Any:
 
     ``small`` is a small amount of each state, for one that is absent.
     """
-    model, is_known = function.regional.model, np.isfinite(roots).all(axis=0)
+    model = function.regional.model
+    is_known = np.isfinite(roots).all(axis=0)
     count = len(model.states)
     roots = np.nan_to_num(roots)
     means = np.where(roots[:count] != 0, roots[:count], 1e-2 * small)
@@ -221,7 +230,9 @@ def leading_eigenvalues(function: Function, roots: Array, small: Array) -> Any:
 
 def size_of(eigenvalues: Any, discrete: bool) -> Any:
     """Return the number that decides stability."""
-    return np.abs(eigenvalues) if discrete else np.real(eigenvalues)
+    if discrete:
+        return np.abs(eigenvalues)
+    return np.real(eigenvalues)
 
 
 def is_stable(eigenvalues: Any, discrete: bool) -> Any:

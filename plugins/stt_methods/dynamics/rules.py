@@ -61,7 +61,8 @@ class Average:
 
     def rule_at(self, means: Values | None, size: int) -> Rule:
         """Give the rule at these means of the moving inputs, or else as observed."""
-        closed, variation = self.closed, self.closed.variation
+        closed = self.closed
+        variation = self.closed.variation
         if means is not None and self.moving:
             # A solver may step just below 0, where no distribution of density exists.
             own = {
@@ -74,25 +75,28 @@ class Average:
     @cached_property
     def placings(self) -> dict[str, Placing] | None:
         """How each moving input's points follow its mean, if one fixed rule serves for all."""
-        left, observed = dict.fromkeys(self.moving, PLACINGS), self.rule_at(None, 6)
+        left = dict.fromkeys(self.moving, PLACINGS)
+        observed = self.rule_at(None, 6)
         try:
-            for means in self._probes() if left else ():
-                moved = self.rule_at(means, 6)
-                if not _are_alike(moved.weights, observed.weights):
-                    return None
-                for name, own in left.items():
-                    placed = (self._placed(name, one, observed, means) for one in own)
-                    fits = (_are_alike(points, moved.points[name]) for points in placed)
-                    left[name] = tuple(one for one, so in zip(own, fits, strict=True) if so)  # type: ignore[assignment]
-                    if not left[name]:
+            if left:
+                for means in self._probes():
+                    moved = self.rule_at(means, 6)
+                    if not _are_alike(moved.weights, observed.weights):
                         return None
+                    for name, own in left.items():
+                        placed = (self._placed(name, one, observed, means) for one in own)
+                        fits = (_are_alike(points, moved.points[name]) for points in placed)
+                        left[name] = tuple(one for one, so in zip(own, fits, strict=True) if so)  # type: ignore[assignment]
+                        if not left[name]:
+                            return None
         except InputError:
             return None
         return {name: own[0] for name, own in left.items()}
 
     def _probes(self) -> Iterator[dict[str, Any]]:
         """Give some other means. At a constant CV, one set of them tells all."""
-        closed, factors = self.closed, np.array([0.37, 2.9, 1e-3, 1e3])
+        closed = self.closed
+        factors = np.array([0.37, 2.9, 1e-3, 1e3])
         signs = dict(zip(closed.moving, np.where(closed.signed, -1, 1), strict=True))
         observed = {  # What may be negative is tried on the other side of 0.
             name: signs[name] * (closed.means[name] + (closed.means[name] == 0))
@@ -162,11 +166,15 @@ class Average:
         allowed = _TOLERANCE * (spread + spread[0] * growth) + 1e-14 * np.abs(expected)
         if not np.isfinite(allowed).all():
             return size, rule
-        for smaller in (one for one in _SIZES if one < size):
-            trial = self._values(smaller, fewer := self.rule_at(None, smaller), means)
-            if (np.abs(np.vecdot(*trial) - expected) <= allowed).all():
-                size, rule, (values, weights) = smaller, fewer, trial
-                break
+        for smaller in _SIZES:
+            if smaller < size:
+                fewer = self.rule_at(None, smaller)
+                trial = self._values(smaller, fewer, means)
+                if (np.abs(np.vecdot(*trial) - expected) <= allowed).all():
+                    size = smaller
+                    rule = fewer
+                    (values, weights) = trial
+                    break
         if self.placings is None:
             return size, rule
         # Far into the tails, points add nothing.
@@ -180,7 +188,10 @@ class Average:
 
     def _values(self, size: int, observed: Rule, means: Mapping[str, Array]) -> tuple[Array, Array]:
         """Give the process at each of these means and each point, and the weights."""
-        rule = observed if self.placings is not None else self.rule_at(means, size)
+        if self.placings is not None:
+            rule = observed
+        else:
+            rule = self.rule_at(means, size)
         placed = {n: self._placed(n, one, rule, means) for n, one in (self.placings or {}).items()}
         centre = {**self.closed.means, **{name: own[:, None] for name, own in means.items()}}
         return self.process({**centre, **rule.points, **placed}), rule.weights
@@ -191,5 +202,8 @@ def _are_alike(first: Array, second: Array) -> bool:
         gaps = np.abs(first - second)
     except ValueError:  # Their numbers of points differ.
         return False
-    largest = np.abs(second).max(axis=-1, keepdims=True) if np.ndim(second) else 0.0
+    if np.ndim(second):
+        largest = np.abs(second).max(axis=-1, keepdims=True)
+    else:
+        largest = 0.0
     return bool(np.all(gaps <= 1e-10 * np.abs(second) + 1e-13 * largest))

@@ -57,7 +57,10 @@ def _closures(result: xr.Dataset) -> str:
 def _fullest(result: xr.Dataset, method: str) -> list[xr.Dataset]:
     """Return a method's equilibria above 0 that have the most states present."""
     own = result.sel(method=method).dropna("root", subset=["density"])
-    present = (own.density != 0).sum("state") if "state" in own.dims else own.density != 0
+    if "state" in own.dims:
+        present = (own.density != 0).sum("state")
+    else:
+        present = own.density != 0
     wanted = (present > 0) & (present == np.max(present.values, initial=0))
     return [own.isel(root=at) for at in np.flatnonzero(wanted)]
 
@@ -74,7 +77,8 @@ def _main_root(result: xr.Dataset, method: str) -> tuple[xr.Dataset | None, int]
 
 def _conclusion(result: xr.Dataset, method: str) -> str | None:
     """Say what spatial variation does to the main equilibrium, and how surely, if that is known."""
-    (root, count), sentences = _main_root(result, method), []
+    (root, count) = _main_root(result, method)
+    sentences = []
     if root is None or "density_interval" not in result:
         return None
     states = record(result, "model")["states"]
@@ -82,8 +86,14 @@ def _conclusion(result: xr.Dataset, method: str) -> str | None:
         own = root.isel(state=at) if "state" in root.dims else root
         decimals = decimals_for(*interval_of(own, "density"), own.density)
         before = rounded(own.density - own.change, decimals)
-        verb = "raises" if own.change > 0 else "lowers" if own.change < 0 else "takes"
-        verb = "takes" if np.prod(interval_of(own, "change")) < 0 else verb
+        if own.change > 0:
+            verb = "raises"
+        elif own.change < 0:
+            verb = "lowers"
+        else:
+            verb = "takes"
+        if np.prod(interval_of(own, "change")) < 0:
+            verb = "takes"
         move = f"{verb} the equilibrium of {state} from {before} to"
         if before == rounded(own.density, decimals):
             move = f"leaves the equilibrium of {state} at about"
@@ -125,7 +135,9 @@ def equilibria(result: xr.Dataset) -> Summary:
             f"{states_in_words(result, r.density)} ({'stable' if r.stable else 'not stable'})"
             for r in _fullest(result, method)[:4]
         ]
-        return "an equilibrium at " + " and at ".join(words) if words else "no equilibrium above 0"
+        if words:
+            return "an equilibrium at " + " and at ".join(words)
+        return "no equilibrium above 0"
 
     method = best_method(result)
     finding = "The table gives the equilibria at each point of the sweep."
@@ -140,20 +152,20 @@ def equilibria(result: xr.Dataset) -> Summary:
             pairs = zip(100 * np.ravel(root.relative_change), states, strict=True)
             finding += f" That is a change of {' and '.join(f'{x:.3g}% in {n}' for x, n in pairs)}."
     plain = result.drop_vars("eigenvalue_interval", errors="ignore")
-    shares = ("stable_share", "exists_share") if "stable_share" in result else ("eigenvalue_real",)
+    if "stable_share" in result:
+        shares = ["stable_share", "exists_share"]
+    else:
+        shares = ["eigenvalue_real"]
     table = _by_state(plain, "density", "stable", "eigenvalue", *shares)
     densities = _columns_by_state(result, "density")
     table = table.dropna(subset=densities[0])
-    rule = (
-        "modulus (stable below 1)"
-        if record(result, "model")["time"] == "discrete"
-        else "real part (stable below 0)"
-    )
+    if record(result, "model")["time"] == "discrete":
+        rule = "modulus (stable below 1)"
+    else:
+        rule = "real part (stable below 0)"
     note = f"eigenvalue is the leading eigenvalue's {rule}."
-    tables, methods = (
-        {"Equilibria": _with_zero_once(table, densities, result.sizes["method"])},
-        f"Equilibria were found numerically. {_closures(result)}",
-    )
+    tables = {"Equilibria": _with_zero_once(table, densities, result.sizes["method"])}
+    methods = f"Equilibria were found numerically. {_closures(result)}"
     if "change" in result:
         changes = long_table(result.drop_sel(method="mean-field"), "change", "relative_change")
         tables["Change from the mean field"] = changes[changes.change.fillna(0) != 0]
@@ -168,9 +180,10 @@ def equilibria(result: xr.Dataset) -> Summary:
 def effects(result: xr.Dataset) -> Summary:
     method = best_method(result)
     moved = result.density.sel(method=method, term="all")
-    outcome = (
-        "remove it" if moved.isnull().any() else f"move it to {states_in_words(result, moved)}"
-    )
+    if moved.isnull().any():
+        outcome = "remove it"
+    else:
+        outcome = f"move it to {states_in_words(result, moved)}"
     finding = (
         f"The mean-field equilibrium is {states_in_words(result, result.mean_field)}. "
         f"Together, the {method} terms {outcome}. Their separate effects do not add up."
@@ -182,14 +195,19 @@ def effects(result: xr.Dataset) -> Summary:
 
 
 def stability(result: xr.Dataset) -> Summary:
-    setting, clauses = record(result, "inputs")["setting"], []
+    setting = record(result, "inputs")["setting"]
+    clauses = []
     for method in result.method.values:
         own = result.sel(method=method)
         found = own.dropna("change", subset=["threshold"])
         each = (found.isel(change=at) for at in range(found.sizes["change"]))
         changes = " and ".join(with_interval(one, "threshold") for one in each)
-        same = "is stable throughout" if own.stable.all() else "is never stable"
-        same = "is stable where it exists" if own.stable.any() and not own.stable.all() else same
+        if own.stable.all():
+            same = "is stable throughout"
+        else:
+            same = "is never stable"
+        if own.stable.any() and not own.stable.all():
+            same = "is stable where it exists"
         clauses.append(
             f"the {method} equilibrium {f'changes stability at {changes}' if changes else same}"
         )
@@ -207,13 +225,14 @@ def stability(result: xr.Dataset) -> Summary:
 
 
 def trajectory(result: xr.Dataset) -> Summary:
-    method, last = best_method(result), result.isel(time=-1)
+    method = best_method(result)
+    last = result.isel(time=-1)
 
     def end(name: str) -> str:
         density = last.density.sel(method=name)
-        return (
-            "has stopped" if density.isnull().any() else f"is at {states_in_words(result, density)}"
-        )
+        if density.isnull().any():
+            return "has stopped"
+        return f"is at {states_in_words(result, density)}"
 
     finding = (
         f"At time {float(last.time):g}, the {method} model {end(method)}, and the mean-field model "
@@ -249,8 +268,10 @@ def trajectory(result: xr.Dataset) -> Summary:
 
 def curve(result: xr.Dataset) -> Summary:
     inputs = record(result, "inputs")
-    along, method = inputs["along"], best_method(result)
-    own, local = result.sel(method=method), result.sel(method="mean-field")
+    along = inputs["along"]
+    method = best_method(result)
+    own = result.sel(method=method)
+    local = result.sel(method="mean-field")
     finding = (
         f"{subject_of(result, inputs['output'])} is highest at a mean "
         f"{along} of {with_interval(own, 'optimum')}, where it is {with_interval(own, 'peak')}. "

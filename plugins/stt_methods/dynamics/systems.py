@@ -12,11 +12,14 @@ from stt_registry import get_model, get_system
 
 def regional_model(name: str, parameters: Mapping[str, Any] | None = None) -> stt.RegionalModel:
     """Give the dynamics of a system, or of ``SYSTEM/VARIANT``, with its example variation."""
-    card, model = get_system(name.partition("/")[0]), get_model(name)
-    variation, closure = card.variation, None
+    card = get_system(name.partition("/")[0])
+    model = get_model(name)
+    variation = card.variation
+    closure = None
     if card.dynamics:
         built = card.dynamics()
-        variation, closure = built.variation, built.closure
+        variation = built.variation
+        closure = built.closure
         model = model if "/" in name else card.signed(built.model)
     if not model.time:
         hint = f" Try stt coexist {card.name}." if card.community else ""

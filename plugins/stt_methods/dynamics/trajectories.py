@@ -48,7 +48,9 @@ def terms_at(
 
     For moment equations, give their ``function`` and its whole states.
     """
-    model, pieces, notes = regional.model, [], []
+    model = regional.model
+    pieces = []
+    notes = []
     averagers = choose_averagers(methods, regional.variation, 0)
     for part in np.array_split(means, max(-(-means.shape[1] // 64), 1), axis=1):
         values = dict(zip(model.states, part, strict=False))
@@ -98,7 +100,8 @@ def moments_of(function: Function, states: Array, dimension: str) -> dict[str, x
 
 def starting_means(regional: RegionalModel, given: Mapping[str, float] | None) -> Array:
     """Return the observed means, with any that are given in their place."""
-    means, states = regional.observed.copy(), regional.model.states
+    means = regional.observed.copy()
+    states = regional.model.states
     for name, value in (given or {}).items():
         if name not in states:
             raise unknown_name("state", name, states)
@@ -113,8 +116,10 @@ def production_curve(
 ) -> xr.Dataset:
     """Return a decomposition along one state's mean, with variation following it by the closure."""
     regional.require_simple_closure("A production curve")
-    states, grid = regional.model.states, np.atleast_1d(np.asarray(means, dtype=float))
-    if (state := state or states[0]) not in states:
+    states = regional.model.states
+    grid = np.atleast_1d(np.asarray(means, dtype=float))
+    state = state or states[0]
+    if state not in states:
         raise unknown_name("state", state, states)
     points = np.repeat(regional.observed[:, None], grid.size, axis=1)
     points[states.index(state)] = grid
@@ -136,7 +141,8 @@ def advance(
     """
     from scipy.integrate import solve_ivp
 
-    count, closed = len(function.regional.moving), function.regional
+    count = len(function.regional.moving)
+    closed = function.regional
     observed = np.abs(closed.observed).reshape(count, -1)
     size = function.sizes(function.state_at(np.abs(start[:count]) + observed + 1e-100))
     densities = np.flatnonzero(~closed.signed)
@@ -167,7 +173,12 @@ def advance(
                     break
                 paths[:, at] = function(times[at], np.where(has_stopped, start, paths[:, at - 1]))
         else:
-            rtol = 1e-5 if rough else 1e-7 if len(start) > count else 1e-9
+            if rough:
+                rtol = 1e-5
+            elif len(start) > count:
+                rtol = 1e-7
+            else:
+                rtol = 1e-9
             method = "RK45" if rough else "DOP853"
             limits = {"rtol": rtol, "atol": 1e-3 * rtol * size.ravel()}
             found = solve_ivp(rates, times[[0, -1]], start.ravel(), method, times, **limits)
@@ -187,7 +198,9 @@ def regional_paths(
     regional: RegionalModel, times: Array, start: Array
 ) -> tuple[xr.Dataset, list[str]]:
     """Return each method's means and terms through time, and any warnings."""
-    rows, notes, states = [], [], regional.model.states
+    rows = []
+    notes = []
+    states = regional.model.states
     for method in regional.methods:
         function = regional.function(method)
         paths, troubles = advance(function, function.state_at(start)[:, None], times)
@@ -196,7 +209,8 @@ def regional_paths(
             what = next(what for what, where in troubles.items() if where[count, 0])
             which = "closure" if method == "quadratic" else "model"
             notes.append(f"The {method} {which} {what} by time {times[count]:g}, and stops there.")
-        own, path = ["quadratic" if method == "mean-field" else method], paths[:, :count, 0]
+        own = ["quadratic" if method == "mean-field" else method]
+        path = paths[:, :count, 0]
         is_best = method == regional.methods[-1]
         terms, said = terms_at(regional, path, own, kinks=is_best, function=function)
         row = terms[["mean_field", "transition", "contribution"]].isel(method=0, drop=True)

@@ -20,9 +20,10 @@ def try_variation(variation: stt.SpatialVariation) -> None:
     formulas |= {f"unused {name}": f"0*{name}" for name in others}
     model = stt.FormulaModel(formulas, time="continuous", states=state)
     # A variance that equals the mean may be all that this kind of variation can have.
-    closure = (
-        ProportionalVariance() if np.isclose(variation.covariance_of(state, state), mean) else None
-    )
+    if np.isclose(variation.covariance_of(state, state), mean):
+        closure = ProportionalVariance()
+    else:
+        closure = None
     regional = RegionalModel(model, variation, closure)
     found = equilibria_with_roots(regional, (mean / 1000, 5 * mean))[0]
     for root in found.density.values[-1]:

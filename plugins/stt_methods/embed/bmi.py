@@ -70,7 +70,9 @@ class _Field(np.ndarray):  # type: ignore[type-arg, unused-ignore]
             self.on_write(index)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        return self if array is self else np.asarray(array)[()]
+        if array is self:
+            return self
+        return np.asarray(array)[()]
 
 
 class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
@@ -98,21 +100,28 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
         spacing: Sequence[float] | None = None,
         origin: Sequence[float] | None = None,
     ) -> None:
-        self._given, self._method, self._geometry = regional, method, (shape, spacing, origin)
-        self._time_step, self._end_time, self._declared = time_step, end_time, dict(units or {})
+        self._given = regional
+        self._method = method
+        self._geometry = (shape, spacing, origin)
+        self._time_step = time_step
+        self._end_time = end_time
+        self._declared = dict(units or {})
 
     def initialize(self, config_file: str = "") -> None:
         if self._given is None:
             raise InputError("Give RegionalBmi a regional model, or use SystemBmi with a file.")
-        self._regional, model = self._given, self._given.model
+        self._regional = self._given
+        model = self._given.model
         self._regional.require_simple_closure("BMI")
         self._factors = host_factors(model, self._declared)
         step = self._time_step / self._factors.get("time", 1.0)
         check_steps(1, 1.0 if math.isclose(step, 1) else step, model.time == "discrete")
         self._lay_out(*self._geometry)
         self._cells = Cells.as_observed(self._regional, self._method, math.prod(self._shape))
-        self._time, self._values = 0.0, dict[str, _Field]()
-        self._published, self._units = dict[str, Array](), dict[str, str]()
+        self._time = 0.0
+        self._values = dict[str, _Field]()
+        self._published = dict[str, Array]()
+        self._units = dict[str, str]()
         self._inputs: dict[str, _Input] = {}
         self._begin_step()
 
@@ -132,21 +141,25 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
 
     def _begin_step(self) -> None:
         """What the host sets is always applied to this state, so the order does not matter."""
-        self._before, self._set = self._cells, dict[str, Array]()
+        self._before = self._cells
+        self._set = dict[str, Array]()
         self._publish()
 
     def _publish(self) -> None:
         """Show the means, and the variances and terms there."""
-        model, (variances, parts) = self._regional.model, self._cells.parts()
+        model = self._regional.model
+        (variances, parts) = self._cells.parts()
         for name, mean in self._cells.means.items():
-            units, factor = self._declared.get(name, ""), self._factors.get(name, 1.0)
+            units = self._declared.get(name, "")
+            factor = self._factors.get(name, 1.0)
             self._show_input(_Input(name, "mean"), mean * factor, units)
             if name in variances:
                 squared = units and f"({units})^2"
                 self._show_input(_Input(name, "variance"), variances[name] * factor**2, squared)
         term_names = _plain_names(list_terms(model, self._regional.variation.names))
         for state, (mean_field, *values) in zip(model.states, parts, strict=True):
-            units, factor = self._declared.get(state, "1"), self._factors.get(state, 1.0)
+            units = self._declared.get(state, "1")
+            factor = self._factors.get(state, 1.0)
             if model.time == "continuous" and "time" in self._declared:
                 units = f"({units})/({self._declared['time']})"
                 factor /= self._factors["time"]
@@ -164,7 +177,8 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
         if name not in self._values:
             self._values[name] = _Field(len(values))
             self._values[name].on_write = partial(self._absorb, name)
-        self._published[name], self._units[name] = values, units or "1"
+        self._published[name] = values
+        self._units[name] = units or "1"
         np.copyto(self._values[name], values)
 
     def _absorb(self, assigned: str | None = None, index: Any = None) -> None:
@@ -174,9 +188,11 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
         }
         if assigned:
             is_written[assigned][index] = True
-        if not (names := [name for name, flags in is_written.items() if flags.any()]):
+        names = [name for name, flags in is_written.items() if flags.any()]
+        if not names:
             return
-        cells, given = self._cells, dict(self._set)
+        cells = self._cells
+        given = dict(self._set)
         try:
             for name in names:
                 values = np.asarray(self._values[name])
@@ -197,7 +213,8 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
             raise unknown_name("BMI input", name, self.get_input_var_names())
         variable, kind = self._inputs[name]
         is_signed = kind == "mean" and variable not in self._regional.closed.densities
-        if (is_bad := ~np.isfinite(values) | ((values < 0) & (not is_signed))).any():
+        is_bad = ~np.isfinite(values) | ((values < 0) & (not is_signed))
+        if is_bad.any():
             raise InputError(f"{name} cannot be set to {values[is_bad][0]:g}.")
 
     def _own(self, given: Mapping[str, Array], kind: str, power: int) -> dict[str, Array]:
@@ -217,12 +234,17 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
         if math.isclose(time, self._time, rel_tol=1e-12, abs_tol=1e-9 * self._time_step):
             self._time = time
             return
-        model, span = self._regional.model, (time - self._time) / self._factors.get("time", 1.0)
+        model = self._regional.model
+        span = (time - self._time) / self._factors.get("time", 1.0)
         is_discrete = model.time == "discrete"
         if not 0 < span < math.inf or (is_discrete and abs(span - round(span)) > 1e-9):
             raise InputError(f"Cannot step from time {self._time:g} to {time:g}.")
-        times = np.arange(round(span) + 1.0) if is_discrete else np.array([0.0, span])
-        self._cells, self._time = self._cells.advanced(times), time
+        if is_discrete:
+            times = np.arange(round(span) + 1.0)
+        else:
+            times = np.array([0.0, span])
+        self._cells = self._cells.advanced(times)
+        self._time = time
         self._begin_step()
 
     def finalize(self) -> None:
@@ -301,7 +323,9 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
         return self._declared.get("time", "1")
 
     def get_grid_type(self, grid: int) -> str:
-        return "uniform_rectilinear" if self._shape else "scalar"
+        if self._shape:
+            return "uniform_rectilinear"
+        return "scalar"
 
     def get_grid_rank(self, grid: int) -> int:
         return len(self._shape)

@@ -83,7 +83,8 @@ class Anchored:
     @cached_property
     def parts(self) -> Program:
         """Gives each variance; and then for each state, the mean field and each term."""
-        derivation, model = self.function.derivation, self.regional.model
+        derivation = self.function.derivation
+        model = self.regional.model
         terms = list_terms(model, self.regional.variation.names)
         columns = [derivation.outputs(())]
         columns += [derivation.outputs(self.function.terms & {one}, False) for one in terms]
@@ -111,7 +112,8 @@ class Cells:
 
     def changed(self, means: Mapping[str, Array], variances: Mapping[str, Array]) -> Cells:
         """Take in new values, which are NaN for the cells that keep their own."""
-        regional, anchors = self.anchored.regional, {}
+        regional = self.anchored.regional
+        anchors = {}
         now = {name: _or(means.get(name, np.nan), old) for name, old in self.means.items()}
         for name in regional.variation.names:
             is_state = name in regional.closures
@@ -133,7 +135,10 @@ class Cells:
         anchored = self.anchored
         end = advance(anchored.function, self._states, times)[0][:, -1]
         if not np.isfinite(end).all():
-            cell = f" in cell {np.isfinite(end).all(axis=0).argmin()}" * (end.shape[1] > 1)
+            if end.shape[1] > 1:
+                cell = f" in cell {np.isfinite(end).all(axis=0).argmin()}"
+            else:
+                cell = ""
             raise InputError(f"The {anchored.method} model goes negative or diverges{cell}.")
         return Cells(
             anchored, {**self.means, **dict(zip(anchored.regional.model.states, end, strict=True))}
@@ -141,7 +146,8 @@ class Cells:
 
     def parts(self) -> tuple[dict[str, Array], Array]:
         """Give the variances; and (state, part, cell) the mean field and then each term."""
-        names, found = self.anchored.regional.variation.names, self.anchored.parts(self._states)
+        names = self.anchored.regional.variation.names
+        found = self.anchored.parts(self._states)
         if not np.isfinite(found).all():
             raise InputError("The model is undefined at these means and variances.")
         by_state = found[len(names) :].reshape(len(self._states), -1, found.shape[-1])

@@ -68,14 +68,16 @@ def _to_sympy(graph: Graph, roots: Sequence[int]) -> list[Any]:
             whole = operands[0].is_integer() and abs(operands[0]) < 1e6
             value = sp.Integer(int(operands[0])) if whole else sp.Float(operands[0])
         else:
-            arguments, degree = [built[at] for at in operands], max(degrees[at] for at in operands)
+            arguments = [built[at] for at in operands]
+            degree = max(degrees[at] for at in operands)
             if operation in ("^", "square"):
                 power = arguments[1] if operation == "^" else sp.Integer(2)
                 degree *= float(abs(power)) if power.is_number else 1
                 value = arguments[0] ** (power if degree <= 64 else power.evalf())
             else:
                 value = (operations.get(operation) or getattr(sp, operation))(*arguments)
-        built[node], degrees[node] = value, degree
+        built[node] = value
+        degrees[node] = degree
     return [built[node] for node in roots]
 
 
@@ -145,7 +147,9 @@ def _moment_equations(function: MomentFunction) -> list[Any]:
     """Return the function's own steps, on symbols. U_N is a patch's attractiveness to N."""
     import sympy as sp
 
-    model, states, count = function.regional.model, len(function.staying), len(function.inputs)
+    model = function.regional.model
+    states = len(function.staying)
+    count = len(function.inputs)
     symbols = [sp.Symbol(name, real=True) for name in function.names]
     inputs = [sp.Symbol(name, real=True) for name in function.inputs]
     covariance = function.covariance(np.zeros(len(symbols))).astype(object)
@@ -211,8 +215,8 @@ def _in_latex(name: str) -> str:
     import sympy as sp
 
     base, subscripts = base_and_subscripts(name)
-    plain, labels = (
-        str(sp.latex(sp.Symbol(base))),
-        re.sub(r"[^\w ,.-]|_", " ", ",".join(subscripts)),
-    )
-    return rf"{{{plain}}}_{{\text{{{labels}}}}}" if subscripts else plain
+    plain = str(sp.latex(sp.Symbol(base)))
+    labels = re.sub(r"[^\w ,.-]|_", " ", ",".join(subscripts))
+    if subscripts:
+        return rf"{{{plain}}}_{{\text{{{labels}}}}}"
+    return plain

@@ -42,28 +42,35 @@ def source_of(
     """Give the source, and the warnings that it quotes. ``origin`` is that of the moments."""
     if not isinstance(regional, RegionalModel):
         raise InputError("Only a RegionalModel can be exported. Give the model its variation.")
-    require_known("language", [language := str(language).lower()], LANGUAGES)
+    language = str(language).lower()
+    require_known("language", [language], LANGUAGES)
     regional.require_simple_closure("An export")
     function = regional.function(method)
     assert isinstance(function, RegionalFunction)
-    derivation, model = function.derivation, regional.model
-    graph, roots = derivation.graph, derivation.outputs(function.terms)
+    derivation = function.derivation
+    model = regional.model
+    graph = derivation.graph
+    roots = derivation.outputs(function.terms)
     _require_formulas(graph, roots, function.method)
     meanings = {name: _described(regional, name, name in fitted) for name in model.inputs}
     accuracy, doubts = _accuracy(regional, function)
     warnings = list(dict.fromkeys([*warnings, *regional.notes, *doubts]))
-    what = "rates of change" if model.time == "continuous" else "next values"
+    if model.time == "continuous":
+        what = "rates of change"
+    else:
+        what = "next values"
     closures = ", ".join(f"{name}: {closure!r}" for name, closure in regional.closures.items())
-    of, units = f" of {model.name}" * bool(model.name), f" ({model.units})" * bool(model.units)
+    of = f" of {model.name}" if model.name else ""
+    units = f" ({model.units})" if model.units else ""
     heading = [
         f"The {function.method} regional model{of}, from scale-transition {__version__}. It takes "
         f"the regional means of {', '.join(model.states)}, and gives their {what}{units}.",
         "In one patch"
-        + " (the equations are illustrative)" * (model.standing == "illustrative")
+        + (" (the equations are illustrative)" if model.standing == "illustrative" else "")
         + ":",
         *(f"  {to}, {name}: {text}" for to, name, text in process_rows(describe_model(model))),
         f"Its spatial moments come from {origin}, and are fixed at their estimates."
-        + f" The closure is {closures}." * bool(closures),
+        + (f" The closure is {closures}." if closures else ""),
         accuracy,
         *(f"Warning: {warning}" for warning in warnings),
         *model.citations,
@@ -73,13 +80,17 @@ def source_of(
 
 
 def _require_formulas(graph: Graph, roots: Sequence[int], method: str) -> None:
-    mend = " Export the quadratic method." * (method == "exact")
+    mend = " Export the quadratic method." if method == "exact" else ""
     for node in graph.needed(roots):
         kind, content, *_ = graph.nodes[node]
         if isinstance(kind, Code):
-            mend = " Write it as a formula." if kind.is_users_code else mend
+            if kind.is_users_code:
+                mend = " Write it as a formula."
             raise InputError(f"This model cannot be exported: {kind.reason}.{mend}")
-        size = np.size(graph.constants[content].value) if content in graph.constants else 0
+        if content in graph.constants:
+            size = np.size(graph.constants[content].value)
+        else:
+            size = 0
         if kind == "name" and size > MOST_POINTS:
             raise InputError(
                 f"This model cannot be exported: its average needs {size:,} points, and the "
@@ -90,7 +101,10 @@ def _require_formulas(graph: Graph, roots: Sequence[int], method: str) -> None:
 def _described(regional: RegionalModel, name: str, is_fitted: bool) -> str:
     model = regional.model
     declared = model.variables.get(name) or model.parameters.get(name)
-    words = [declared.description, declared.units * (declared.units != "1")] if declared else []
+    if declared:
+        words = [declared.description, declared.units * (declared.units != "1")]
+    else:
+        words = []
     if name not in (*model.states, *regional.variation.names):
         standing = model.parameters[name].standing
         words.append(standing or ("estimated" if is_fitted else "supplied"))
@@ -99,20 +113,23 @@ def _described(regional: RegionalModel, name: str, is_fitted: bool) -> str:
 
 def _accuracy(regional: RegionalModel, function: RegionalFunction) -> tuple[str, list[str]]:
     """Compare with the decomposition's own average, as each mean moves alone and as all do."""
-    states, observed = regional.model.states, regional.observed
+    states = regional.model.states
+    observed = regional.observed
     is_exact = function.method == "exact"
     if "exact" not in regional.methods:
         return "Its error was not checked at any means, since only the moments are known.", []
     moves = np.vstack(
         [np.ones(len(states)), np.eye(len(states))[: len(states) * (len(states) > 1)]]
     )
-    middle, variation = len(_FACTORS) // 2, regional.variation
+    middle = len(_FACTORS) // 2
+    variation = regional.variation
     is_proportion = [name in variation.names and variation.is_proportion(name) for name in states]
     highest = np.where(is_proportion, 1.0, np.inf)
     # A fixed rule cannot give the digits of a next value that is all but 0.
     is_per_capita = is_exact and regional.model.time == "discrete"
     scale = "of the processes' summed sizes" + ", or of the mean if that is larger" * is_per_capita
-    errors, notes = np.full(len(_FACTORS), np.inf), list[str]()
+    errors = np.full(len(_FACTORS), np.inf)
+    notes = list[str]()
     for at, factor in enumerate(_FACTORS):
         means = np.minimum(observed * factor**moves, highest).T
         try:
@@ -123,7 +140,8 @@ def _accuracy(regional: RegionalModel, function: RegionalFunction) -> tuple[str,
         size = found.gross_mean_field.values + np.abs(found.transition.values[0])
         size = np.maximum(size, np.abs(means) * is_per_capita)
         errors[at] = np.max(gap / np.where(size, size, 1))
-        notes += said if at == middle else []
+        if at == middle:
+            notes += said
     is_poor = ~(errors <= (_ALLOWED if is_exact else 0.05))
 
     def span(low: int, high: int) -> str:

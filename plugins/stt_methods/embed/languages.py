@@ -28,7 +28,8 @@ class Language(ABC):
 
     suffix: ClassVar[str]
     remark: ClassVar[str] = "# {}"
-    power, element = "", "{}"
+    power = ""
+    element = "{}"
     renamed: ClassVar[Mapping[str, str]] = {}
     helpers: ClassVar[Mapping[str, str]] = {}
     reserved: ClassVar[str] = ""
@@ -59,7 +60,9 @@ class Language(ABC):
 
     def _noted(self, code: str, one: Statement) -> str:
         comment = textwrap.shorten(_plain(one.comment), 70, placeholder="...")
-        return f"{code}  {self.remark.format(comment)}" if comment else code
+        if comment:
+            return f"{code}  {self.remark.format(comment)}"
+        return code
 
     def _rows(self, values: Iterable[float], indent: str) -> list[str]:
         text = ", ".join(map(self.number, values))
@@ -84,7 +87,9 @@ def _count(listing: Listing, rule: int | None) -> int:
 
 
 class C(Language):
-    suffix, remark, element = ".c", "/* {} */", "{}[at]"
+    suffix = ".c"
+    remark = "/* {} */"
+    element = "{}[at]"
     renamed: ClassVar = {"abs": "fabs", "min": "fmin", "max": "fmax", "^": "pow"}
     helpers: ClassVar = {
         name: f"static double {called} {{ return {value}; }}"
@@ -109,7 +114,7 @@ class C(Language):
             return self._noted(f"{' ' * indent}const double {one.name} = {value};", one)
 
         yield from ["#include <math.h>", "", *self._helpers(listing)]
-        yield from [""] * bool(self._helpers(listing))
+        yield from ([""] if self._helpers(listing) else [])
         yield from ["void regional(const double *mean, double *out)", "{"]
         yield from (defined(one, self.number(one.value)) for one in listing.constants)
         for table in listing.tables:
@@ -137,7 +142,10 @@ def _function(name: str, arguments: str, *body: str) -> str:
 
 
 class Fortran(Language):
-    suffix, remark, power, element = ".f90", "! {}", "**", "{}(at)"
+    suffix = ".f90"
+    remark = "! {}"
+    power = "**"
+    element = "{}(at)"
     renamed: ClassVar = {"sign": "signum"}
     helpers: ClassVar = {
         "0*": _function("times", "x, y", "times = 0d0", "if (abs(x) > 0d0) times = x*y"),
@@ -155,7 +163,9 @@ class Fortran(Language):
 
     def number(self, value: float) -> str:
         text = super().number(value)
-        return text.replace("e", "d") if "e" in text else f"{text}d0"
+        if "e" in text:
+            return text.replace("e", "d")
+        return f"{text}d0"
 
     def fold(self, name: str) -> str:
         return name.lower()
@@ -180,7 +190,7 @@ class Fortran(Language):
         yield from (
             f"    double precision :: {row.rstrip(',')}" for row in textwrap.wrap(names, 70)
         )
-        yield from ["    integer :: at"] * bool(listing.tables)
+        yield from (["    integer :: at"] if listing.tables else [])
         for table in listing.tables:
             for start in range(0, len(table.value), 120):  # A statement may have 255 lines.
                 values = table.value[start : start + 120]
@@ -205,7 +215,8 @@ class Fortran(Language):
 
 
 class R(Language):
-    suffix, power = ".r", "^"
+    suffix = ".r"
+    power = "^"
     renamed: ClassVar = {"min": "pmin", "max": "pmax", "logistic": "plogis"}
     helpers: ClassVar = {
         "0*": "  times <- function(x, y) replace(x*y, x == 0, 0)",
@@ -228,7 +239,8 @@ class R(Language):
 
 
 class Python(Language):
-    suffix, power = ".py", "**"
+    suffix = ".py"
+    power = "**"
     renamed: ClassVar = {"min": "minimum", "max": "maximum", "atan": "arctan"}
     helpers: ClassVar = {
         "0*": "    def times(x, y):\n        return xp.where(x == 0, 0.0, x*y)\n",
@@ -238,7 +250,7 @@ class Python(Language):
     reserved = " ".join(["getattr", "np", "xp", *keyword.kwlist])
 
     def call(self, operation: str, arguments: Sequence[str]) -> str:
-        return "xp." * (operation not in self.helpers) + super().call(operation, arguments)
+        return ("xp." if operation not in self.helpers else "") + super().call(operation, arguments)
 
     def lines(self, listing: Listing) -> Iterator[str]:
         def defined(one: Statement, value: str) -> str:

@@ -74,8 +74,11 @@ class Listing:
         roots: Sequence[int],
         meanings: Mapping[str, str],
     ) -> None:
-        self._graph, self._language, self._taken = graph, language, set[str]()
-        self._texts, self._rules = dict[int, tuple[str, int]](), dict[int, int | None]()
+        self._graph = graph
+        self._language = language
+        self._taken = set[str]()
+        self._texts = dict[int, tuple[str, int]]()
+        self._rules = dict[int, int | None]()
         self.means, self.constants, self.tables, self.steps = (list[Statement]() for _ in range(4))
         needed = graph.needed(roots)
         self.operations = {graph.nodes[node][0] for node in needed}
@@ -84,8 +87,9 @@ class Listing:
                 name = graph.nodes[node][1]
                 meaning = "; ".join(filter(None, [f"regional mean of {name}", meanings[name]]))
                 self.means.append(Statement(self._name(node, name), at, meaning))
-        for node in (node for node in needed if node not in self._texts):
-            self._load(node, meanings)
+        for node in needed:
+            if node not in self._texts:
+                self._load(node, meanings)
         uses = Counter([*roots, *(one for node in needed for one in graph.operands(node))])
         for node in filter(graph.operands, needed):
             self._work_out(node, uses[node])
@@ -101,11 +105,13 @@ class Listing:
         plain = unicodedata.normalize("NFKD", wanted).encode("ascii", "ignore").decode()
         stem = "_".join(re.findall(r"[A-Za-z0-9]+", plain))[:24].rstrip("_")
         name = stem = stem if stem[:1].isalpha() else f"x{stem}"
-        count, language = 1, self._language
+        count = 1
+        language = self._language
         while language.fold(name) in self._taken or language.is_reserved(name):
             name = f"{stem}_{(count := count + 1)}"
         self._taken.add(language.fold(name))
-        self._texts[node], self._rules[node] = (name, _ATOM), rule
+        self._texts[node] = (name, _ATOM)
+        self._rules[node] = rule
         return name
 
     def _load(self, node: int, meanings: Mapping[str, str]) -> None:
@@ -135,7 +141,8 @@ class Listing:
             name = self._name(node, name)
             self.steps.append(Statement(name, value, comment, rule, weights, inside))
             return
-        self._texts[node], self._rules[node] = self._expression(kind, operands), rule
+        self._texts[node] = self._expression(kind, operands)
+        self._rules[node] = rule
         text = self._texts[node][0]
         if comment or len(text) > _LONGEST or (uses > 1 and len(text) > 12):
             self.steps.append(Statement(self._name(node, name, rule), text, comment, rule))
@@ -143,13 +150,20 @@ class Listing:
     def _expression(self, kind: str, operands: Sequence[int]) -> tuple[str, int]:
         def held(node: int, tightness: int) -> str:
             text, own = self._texts[node]
-            return text if own >= tightness and own != _SIGN else f"({text})"
+            if own >= tightness and own != _SIGN:
+                return text
+            return f"({text})"
 
-        first, last, language = operands[0], operands[-1], self._language
+        first = operands[0]
+        last = operands[-1]
+        language = self._language
         if kind in _INFIX:
             # A sign in front of a product is the whole product's, and needs no brackets.
             is_signed = self._texts[first][1] == _SIGN
-            left = self._texts[first][0] if is_signed else held(first, _INFIX[kind])
+            if is_signed:
+                left = self._texts[first][0]
+            else:
+                left = held(first, _INFIX[kind])
             if _INFIX[kind] == _PRODUCT:
                 return f"{left}{kind}{held(last, _POWER)}", _SIGN if is_signed else _PRODUCT
             if self._texts[last][1] == _SIGN:

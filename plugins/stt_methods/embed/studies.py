@@ -26,7 +26,8 @@ def export_named(
 ) -> tuple[str, list[str]]:
     """Give the source and the warnings that it quotes, and write it to ``out`` if that is given."""
     by_suffix = {one.suffix: key for key, one in LANGUAGES.items()}
-    if not (language := language or by_suffix.get(out.suffix.lower() if out else "")):
+    language = language or by_suffix.get(out.suffix.lower() if out else "")
+    if not language:
         raise InputError(f"Give --language {'|'.join(LANGUAGES)}.")
     if out and out.exists() and not (out.is_file() and _MARK.search(toolkit.read_bytes(out, 2000))):
         raise InputError(f"{out} is no earlier export, and would be lost. Choose another name.")
@@ -37,7 +38,8 @@ def export_named(
             if study.averaging.by or study.sweep or "years" in study.over.values():
                 raise InputError("An export is of one model: remove any by, [sweep] and years.")
             estimates = Estimates.of(study)
-            regional, warnings = regional_model(estimates), list[str](estimates.warnings())
+            regional = regional_model(estimates)
+            warnings = list[str](estimates.warnings())
             if not regional.variation.names:
                 raise InputError("Nothing varies among patches. Add [[variation]].")
             for name in (n for step in estimates.steps for n in step.declared.undetermined):
@@ -46,7 +48,9 @@ def export_named(
         origin = f"the study {Path(name).name}" + "".join(f", whose data are {m}" for m in marks)
         fitted = [n for step in estimates.steps if step.is_fit for n in step.finding.numbers or ()]
     else:
-        regional, warnings, fitted = systems.regional_model(name, parameters), [], []
+        regional = systems.regional_model(name, parameters)
+        warnings = []
+        fitted = []
         standing = get_system(name.partition("/")[0]).standing
         origin = f"the example variation of {name}, which is {standing}"
     warnings = [one for one in warnings if getattr(one, "outcome", "failed") == "failed"]

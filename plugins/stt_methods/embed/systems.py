@@ -36,11 +36,16 @@ class SystemBmi(RegionalBmi):
 
     def __init__(self, regional: RegionalModel | None = None, **settings: Any) -> None:
         super().__init__(regional, **settings)
-        self._own_model, self._defaults = regional, settings
+        self._own_model = regional
+        self._defaults = settings
 
     def initialize(self, config_file: str = "") -> None:
-        settings = read_toml(Path(config_file), _Configuration.of, 1).given() if config_file else {}
-        parameters, regional = settings.pop("parameters", {}), self._own_model
+        if config_file:
+            settings = read_toml(Path(config_file), _Configuration.of, 1).given()
+        else:
+            settings = {}
+        parameters = settings.pop("parameters", {})
+        regional = self._own_model
         if "system" in settings:
             regional = regional_model(settings.pop("system"))
         if regional is None:

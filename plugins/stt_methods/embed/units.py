@@ -28,7 +28,10 @@ def host_factors(model: LocalModel, declared: Mapping[str, str]) -> dict[str, fl
 
 def _factor(name: str, own: str, declared: str) -> float:
     # In "g per rock", the rock is the patch, which a host's units leave out.
-    ours = (_parsed(own) or _parsed(own.partition(" per ")[0])) if own != declared else None
+    if own != declared:
+        ours = _parsed(own) or _parsed(own.partition(" per ")[0])
+    else:
+        ours = None
     if ours is None:
         return 1.0
     theirs = _parsed(declared)
@@ -43,9 +46,9 @@ def _factor(name: str, own: str, declared: str) -> float:
 def _parsed(units: str) -> Any:
     """Parse units as UDUNITS or people write them. Gives ``None`` if they are not units."""
     try:
-        return (
-            _registry().Quantity(re.sub(r"(?<=[^\W\d])(-?\d)", r"**\1", units)) if units else None
-        )
+        if units:
+            return _registry().Quantity(re.sub(r"(?<=[^\W\d])(-?\d)", r"**\1", units))
+        return None
     except InputError:
         raise
     except Exception:  # Pint's parser lets many kinds of error through.

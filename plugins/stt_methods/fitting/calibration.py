@@ -38,7 +38,8 @@ def error_variance(
     """Give one sample's error variance in each resample: as stated, or pooled within patches."""
     if given is not None:
         return np.full(len(weights), given)
-    values, patch = seen.samples.values[variable], seen.patch
+    values = seen.samples.values[variable]
+    patch = seen.patch
     if error == "multiplicative":
         seen.samples.require(
             values > 0, variable, "multiplicative error needs values above 0. Use additive error"
@@ -52,10 +53,14 @@ def error_variance(
 
 def with_noisy_predictor(fit: Fit, variable: str) -> Declaration:
     """Declare a fit that allows for one predictor's error. A plan needs replicates of that."""
-    column, declared = fit.seen.data.origins.get(variable), fit.declared
+    column = fit.seen.data.origins.get(variable)
+    declared = fit.declared
     exact = {name: warning for name, warning in declared.if_counted.items() if name != column}
     has_replicates = len(fit.seen.samples) > len(fit.seen.data)
-    warnings = [] if has_replicates else ["The fit's predictors are simulated without their error."]
+    if has_replicates:
+        warnings = []
+    else:
+        warnings = ["The fit's predictors are simulated without their error."]
     return attrs.evolve(declared, if_counted=exact, planning_warnings=warnings)
 
 
@@ -99,13 +104,15 @@ class Calibration(Estimator):
             doubts.extend(scaled.doubts(self.variable))
             scales = np.bincount(seen.patch, scaled.scales) / np.bincount(seen.patch)
             seen = attrs.evolve(seen, count_scales=scales)
-        if not 0 <= (variance := self._variance(seen, once)[0]) < np.inf:
+        variance = self._variance(seen, once)[0]
+        if not 0 <= variance < np.inf:
             raise InputError("Calibration needs the error variance, or replicates in some patches.")
         if self.error == "multiplicative":
             seen.data.require(
                 seen.data.values[self.variable] > 0, self.variable, "the value must be above 0"
             )
-        column, table = f"{seen.data.origins[self.variable]}, calibrated", table.copy()
+        column = f"{seen.data.origins[self.variable]}, calibrated"
+        table = table.copy()
         values = numbers_in(table, seen.data.origins[self.variable]).copy()
         values[seen.samples.positions] = self.expected(seen, once)[0, seen.patch]
         table[column] = values
@@ -147,8 +154,12 @@ class Calibration(Estimator):
             variance = self._counting_noise(seen, weights)
         else:
             variance = self._variance(seen, weights)[:, None]
-        noise = np.log1p(np.expm1(variance) / sizes) if is_log else variance / sizes
-        values = np.log(values) + noise / 2 if is_log else values
+        if is_log:
+            noise = np.log1p(np.expm1(variance) / sizes)
+        else:
+            noise = variance / sizes
+        if is_log:
+            values = np.log(values) + noise / 2
         count = weights.sum(axis=1, keepdims=True)
         mean = (weights * values).sum(axis=1, keepdims=True) / count
         total = (weights * (values - mean) ** 2).sum(axis=1, keepdims=True) / (count - 1)
@@ -200,7 +211,8 @@ class CalibratedFit(Finding):
 
     def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
         problem = self.fitted.resampled(counts, earlier)
-        if (name := self.calibration.variable) in problem.known:
+        name = self.calibration.variable
+        if name in problem.known:
             with np.errstate(all="ignore"):
                 expected = self.calibration.expected(self.seen, problem.weights)
             problem = attrs.evolve(problem, known={**problem.known, name: expected})

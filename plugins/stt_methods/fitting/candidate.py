@@ -61,7 +61,8 @@ def fit_candidate(
     problem: Problem, hints: Mapping[str, float], thorough: bool, level: float | None
 ) -> Candidate:
     """Search, polish, and profile at ``level`` unless that is ``None``."""
-    rows, unknowns = len(problem.weights), _unknowns(problem)
+    rows = len(problem.weights)
+    unknowns = _unknowns(problem)
     if rows < unknowns:
         raise InputError(
             f"{rows} rows are too few to estimate {unknowns} numbers. Add data, or fix some "
@@ -69,11 +70,11 @@ def fit_candidate(
         )
     # With many parameters and no starts, one search from random points is not enough.
     is_wide = thorough and len(problem.free) >= _MANY_PARAMETERS and set(problem.free) - set(hints)
-    (best, seen), was_repeated = (
-        repeated_search(problem, hints)
-        if is_wide
-        else (find_optimum(problem, hints, thorough), True)
-    )
+    if is_wide:
+        (best, seen), was_repeated = repeated_search(problem, hints)
+    else:
+        (best, seen) = find_optimum(problem, hints, thorough)
+        was_repeated = True
     if not np.isfinite(best.loss[0]):
         raise FitFailedError(
             "The fit failed: no parameter values that were tried give a mean that "
@@ -94,7 +95,8 @@ def fit_candidate(
     point = best.point[0]
     loss = float(best.loss[0])
     names = _names(problem)
-    if (runaway := _separated(problem, point, loss, errors)).any():
+    runaway = _separated(problem, point, loss, errors)
+    if runaway.any():
         errors = np.where(runaway, np.nan, errors)
         warnings = [
             "The data are separated, so there is no finite estimate of "
@@ -200,10 +202,15 @@ def _equally_good(
     problem: Problem, point: Array, loss: float, flat: Flags, kinked: Flags
 ) -> dict[str, Any]:
     """Hold each unidentified parameter at other values, and keep the refits that are no worse."""
-    found, bounded = {}, []
+    found = {}
+    bounded = []
     for at in np.flatnonzero(flat[: len(problem.free)]):
-        ends, size = np.array([problem.lower[at], problem.upper[at]]), abs(point[at]) or 1.0
-        values = [*ends, ends.mean()] if np.isfinite(ends).all() else [*ends[np.isfinite(ends)]]
+        ends = np.array([problem.lower[at], problem.upper[at]])
+        size = abs(point[at]) or 1.0
+        if np.isfinite(ends).all():
+            values = [*ends, ends.mean()]
+        else:
+            values = [*ends[np.isfinite(ends)]]
         values += [point[at] + size * step for step in (-0.9, -0.5, -0.1, 0.1, 1, 9)]
         if kinked.any():  # The ridge may end at the next design point.
             values += [point[at] + size * step for step in (-0.03, -0.003, 0.003, 0.03)]
@@ -260,7 +267,8 @@ def _require_ridge(problem: Problem, stopped: Optimum, is_explained: bool) -> No
 def _labelled(problem: Problem, point: Array, errors: Array, loss: float) -> xr.Dataset:
     mean = problem.predict(point[None, None])[0, 0]
     residuals = problem.family.residuals(mean, problem.size(point))
-    rows, k = len(mean), _unknowns(problem)
+    rows = len(mean)
+    k = _unknowns(problem)
     aic = 2 * loss + 2 * k
     variables = {
         "estimate": ("parameter", point),
@@ -280,7 +288,9 @@ def _labelled(problem: Problem, point: Array, errors: Array, loss: float) -> xr.
 def _overdispersion(problem: Problem, residuals: Array) -> Iterator[str]:
     from scipy.special import chdtrc
 
-    family, squares, df = problem.family, float(residuals @ residuals), _residual_df(problem)
+    family = problem.family
+    squares = float(residuals @ residuals)
+    df = _residual_df(problem)
     if isinstance(family, Counts) and squares > 1.5 * df and chdtrc(df, squares) < 0.001:
         yield (
             Check.failed(
@@ -300,9 +310,10 @@ def _missed_optimum(problem: Problem, residuals: Array, is_settled: bool) -> Ite
     """Warn where a search from random starts has ended somewhere doubtful."""
     along = [name for name, values in problem.columns.items() if runs_along(residuals, values)]
     if along or not is_settled:
-        runs = (
-            f", since the residuals keep one sign for long stretches of {along[0]}" if along else ""
-        )
+        if along:
+            runs = f", since the residuals keep one sign for long stretches of {along[0]}"
+        else:
+            runs = ""
         yield (
             f"The search may have missed the best optimum{runs}. Read rough values off a plot of "
             f"the data, and give them as {spell('start')}."
@@ -311,7 +322,8 @@ def _missed_optimum(problem: Problem, residuals: Array, is_settled: bool) -> Ite
 
 def _separated(problem: Problem, point: Array, loss: float, errors: Array) -> Flags:
     """Return the parameters that run off to infinity, to make some counts all or nothing."""
-    family, loose = problem.family, ~(errors < 3 * np.abs(point)) & (point != 0)
+    family = problem.family
+    loose = ~(errors < 3 * np.abs(point)) & (point != 0)
     loose[len(problem.free) :] = False
     if not isinstance(family, Counts) or not loose.any():
         return np.zeros(len(point), bool)

@@ -207,7 +207,8 @@ class BinomialErrors(Counts):
 
     def scoring(self, mean: Array, weights: Array, size: Any = None) -> tuple[Array, Array]:
         slope, precision = super().scoring(mean, weights)
-        chance, counted = self._probability(mean), weights * self.observed
+        chance = self._probability(mean)
+        counted = weights * self.observed
         near = (self.observed == self.trials) & (chance > 0.9)
         # The expected curvature is infinite at 1, so these rows have their observed one.
         with np.errstate(all="ignore"):
@@ -220,7 +221,8 @@ class BinomialErrors(Counts):
         from scipy.special import gammaln
 
         assert self.trials is not None
-        successes, failures = self.observed, self.trials - self.observed
+        successes = self.observed
+        failures = self.trials - self.observed
         chance = self._probability(mean)
         log_ways = gammaln(self.trials + 1) - gammaln(successes + 1) - gammaln(failures + 1)
         held = np.where(failures == 0, np.minimum(chance, 1), chance)

@@ -17,9 +17,10 @@ from stt_registry.style import BLUE, GREY, draws, each, panels, short
 def fit(result: xr.Dataset) -> Figure:
     """Draw the data with each candidate; then the best one's residuals and profile likelihoods."""
     best = result.isel(model=0) if "model" in result.dims else result
-    names = (
-        best.estimate.dropna("parameter").parameter.values[:7] if "profile_value" in best else []
-    )
+    if "profile_value" in best:
+        names = best.estimate.dropna("parameter").parameter.values[:7]
+    else:
+        names = []
     count = 2 * ("fitted" in best) + len(names)
     if not count:
         raise InputError("This fit holds neither fitted values nor profiles to draw.")
@@ -57,7 +58,8 @@ def _data_and_curves(axes: Axes, result: xr.Dataset) -> None:
         axes.axline((float(fitted.min()),) * 2, slope=1, color=BLUE)
         axes.set(xlabel="fitted value", ylabel=response)
         return
-    x, name = result.predictor.values[0], str(result["variable"].values[0])
+    x = result.predictor.values[0]
+    name = str(result["variable"].values[0])
     order = np.argsort(x)
     axes.plot(x, result.observed, **dots)  # type: ignore[arg-type]
     for (label, candidate), dashes in zip(

@@ -87,7 +87,8 @@ def with_labels(
     candidates: Mapping[str, LocalModel | str], index: Mapping[str, Any], table: pd.DataFrame
 ) -> dict[str, LocalModel]:
     """Give all the candidates the same outputs. One that lacks a letter is alike for its labels."""
-    labels, models = labels_of_rows(index, table), {}
+    labels = labels_of_rows(index, table)
+    models = {}
     for name, given in candidates.items():
         if isinstance(given, str):
             models[name] = FormulaModel(given, index=labels)
@@ -134,13 +135,16 @@ class Labelled(NamedTuple):
 
     def blocks(self, free: Collection[str]) -> Iterator[Block]:
         """Group the labels that have rows by the ``free`` parameters that they share."""
-        model, groups = self.model, list[tuple[set[str], dict[int, Process]]]()
+        model = self.model
+        groups = list[tuple[set[str], dict[int, Process]]]()
         for at in np.unique(self.outputs[self.outputs >= 0]).tolist():
             total = Total.of(model, model.outputs[at])
-            names, parts = set(total.inputs) & set(free), dict[int, Process]({at: total})
+            names = set(total.inputs) & set(free)
+            parts = dict[int, Process]({at: total})
             for group in [group for group in groups if group[0] & names]:
                 groups.remove(group)
-                names, parts = names | group[0], group[1] | parts
+                names = names | group[0]
+                parts = group[1] | parts
             groups.append((names, parts))
         for _, parts in groups:
             name = " + ".join(model.outputs[at] for at in sorted(parts))
@@ -155,12 +159,17 @@ def for_elements(given: Mapping[str, Any], model: LocalModel, templates: bool) -
     def to_each(key: Name, value: Any, covered: Sequence[Name]) -> dict[Name, Any]:
         if not templates:
             return dict.fromkeys(covered, value)
-        ways = [key.subscripts] if key.subscripts else indexing.subscripts.get(key.base, [()])
+        if key.subscripts:
+            ways = [key.subscripts]
+        else:
+            ways = indexing.subscripts.get(key.base, [()])
         columns = {}
         for element, subscripts in product(covered, ways):
             binding = Name(key.base, subscripts).bind(element, indexing.index.labels)
-            if binding is not None and "{" not in (column := _filled_in(value, binding)):
-                columns[element] = column
+            if binding is not None:
+                column = _filled_in(value, binding)
+                if "{" not in column:
+                    columns[element] = column
         return columns
 
     values = indexing.by_element(given, model.inputs, to_each)

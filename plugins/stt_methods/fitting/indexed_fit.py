@@ -69,7 +69,9 @@ class IndexedFit(Finding):
     def within(self, units: tuple[str, ...]) -> IndexedFit:
         blocks = [(block, fit.within(units)) for block, fit in self.blocks]
         is_taken = all(fit.units == units for _, fit in blocks)
-        return attrs.evolve(self, blocks=blocks, units=units) if is_taken else self
+        if is_taken:
+            return attrs.evolve(self, blocks=blocks, units=units)
+        return self
 
     @property
     def draw_method(self) -> str:
@@ -96,7 +98,8 @@ class IndexedFit(Finding):
         outputs = Labelled.of(self.model, self.settings.index, table).outputs
         responses = np.full(len(table), np.nan)
         for block, fit in self.blocks:
-            if (rows := np.isin(outputs, list(block.parts))).any():
+            rows = np.isin(outputs, list(block.parts))
+            if rows.any():
                 own = fit.simulate(table[rows].assign(**{LABEL: outputs[rows]}), generator)
                 (responses[rows],) = own.observed.values()
         return Simulated({self.settings.response: responses})
@@ -155,7 +158,8 @@ def _fit_block(
 
     whole = block.model(model)
     free = [name for name in whole.inputs if name in free]
-    if len((tied := block.model(model, free)).inputs) < len(whole.inputs):
+    tied = block.model(model, free)
+    if len(tied.inputs) < len(whole.inputs):
         alike = {base_and_subscripts(k)[0]: v for k, v in fitted(tied, level=None).numbers.items()}
         parameters = dict(whole.parameters)
         for name in free:
@@ -167,7 +171,8 @@ def _fit_block(
 
 
 def _bounds(settings: Any, model: LocalModel, name: str) -> list[float]:
-    declared, given = model.parameters.get(name, Parameter()), settings.bounds.get(name, [None] * 2)
+    declared = model.parameters.get(name, Parameter())
+    given = settings.bounds.get(name, [None] * 2)
     return [
         a if b is None else b for a, b in zip((declared.lower, declared.upper), given, strict=True)
     ]
@@ -214,7 +219,8 @@ def _candidate(settings: Any, table: pd.DataFrame, labelled: Labelled) -> Indexe
     notes = list(_merged((block.name, warnings_of(fit.result)) for block, fit in blocks))
     if unknown:
         notes.append(f"No row bears on {_listed(list(unknown))}, so there is no estimate.")
-    if (others := outputs < 0).any():
+    others = outputs < 0
+    if others.any():
         notes.append(
             f"{others.sum()} rows were left out, as their labels are not in the index: "
             f"{name_rows(table.index[others])}. If that is meant, choose the rows with where."
@@ -255,11 +261,13 @@ def _some_values(low: float, high: float) -> list[float]:
         return [low, (low + high) / 2, high]
     if np.isfinite(high):
         return [high - 10, high - 1, high]
-    return [low, low + 1, low + 10] if np.isfinite(low) else [0.1, 1.0, 10.0]
+    if np.isfinite(low):
+        return [low, low + 1, low + 10]
+    return [0.1, 1.0, 10.0]
 
 
 def _listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:12]) + f" and {len(names) - 12} more" * (len(names) > 12)
+    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 
 
 def _merged(said: Iterable[tuple[str, Iterable[str]]]) -> Iterator[str]:

@@ -38,7 +38,8 @@ def integrate(
     final = np.where(flat(duration) > 0, np.nan, y)
     indices = np.flatnonzero(flat(duration)[0] > 0)
     inputs = {name: v[:, indices] if np.ndim(v) else v for name, v in inputs.items()}
-    y, left = y[:, indices], flat(duration)[0, indices]
+    y = y[:, indices]
+    left = flat(duration)[0, indices]
     floor = 1e-6 * np.abs(y[0]) + 1e-300
     slope = np.broadcast_to(rate({**inputs, state: y}), y.shape)
     step = np.fmin(left, 0.5 * np.abs(y[0] / slope[0]))
@@ -60,7 +61,8 @@ def integrate(
         else:
             error = step * fifth / np.sqrt(fifth + 0.01 * third + 1e-300)
         good = error <= 1
-        y, slope = np.where(good, trial, y), np.where(good, stages[12], slope)
+        y = np.where(good, trial, y)
+        slope = np.where(good, stages[12], slope)
         left = np.where(good, left - step, left)
         step = np.minimum(step * np.fmin(np.fmax(0.9 * error**-0.125, 0.2), 6), left)
         done = left <= 0

@@ -119,7 +119,9 @@ class LikelihoodKeys(StepKeys):
         fit = Likelihood(**keys, level=averaging.level, after=after)
         if self.calibrate:
             return Calibration(fit, **self.calibrate.given())
-        return Simex(fit, **self.simex.given(), seed=averaging.seed) if self.simex else fit
+        if self.simex:
+            return Simex(fit, **self.simex.given(), seed=averaging.seed)
+        return fit
 
 
 def constant_or_text(text: str) -> float | str:

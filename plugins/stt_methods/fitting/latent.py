@@ -37,7 +37,8 @@ from stt_methods.fitting.observations import RESPONSE, TRIALS, Observations, obs
 from stt_methods.numerics.optimiser import Members, Objective, Optimum, by_differences, minimise
 from stt_methods.numerics.profiles import refit_and_profile, standard_errors
 
-_LOWER, _UPPER = np.array([1e-12, 0.0]), np.array([np.inf, 100.0])
+_LOWER = np.array([1e-12, 0.0])
+_UPPER = np.array([np.inf, 100.0])
 
 
 @attrs.frozen
@@ -72,7 +73,8 @@ class LatentVariation(Estimator):
         seen = observe(
             table, columns, "binomial" if self.trials else "poisson", trials=self.trials or None
         )
-        observed, trials = seen.family.observed, seen.family.trials
+        observed = seen.family.observed
+        trials = seen.family.trials
         if np.array_equal(observed, np.asarray(trials)):
             raise InputError(
                 f"{seen.data.source}: the counts in {self.response!r} are all at their limit, so "
@@ -91,7 +93,8 @@ class LatentVariation(Estimator):
 
         rise = chdtri(1, 1 - self.level) / 2
         best, profiles = refit_and_profile(objective, best, errors_at, _LOWER, _UPPER, rise)
-        point, names = best.point[0], ["mean", "cv2"]
+        point = best.point[0]
+        names = ["mean", "cv2"]
         dataset = xr.Dataset(
             {
                 "estimate": ("parameter", point),
@@ -124,7 +127,8 @@ class LatentVariation(Estimator):
 
     def law(self, points: Array) -> SpatialVariation:
         """Return the distribution at these points, whose last axis holds the mean and CV²."""
-        mean, cv2 = points[..., 0], points[..., 1]
+        mean = points[..., 0]
+        cv2 = points[..., 1]
         return member_of(self.distribution, self.variable, mean, cv2 * mean**2)
 
     def objective(self, seen: Observations, weights: Array, rough: bool = False) -> Objective:

@@ -151,7 +151,8 @@ class Likelihood(Estimator):
         _require_a_range(table, seen, models, fixed)
         fitted, warnings = self._fit_each(models, seen, fixed)
         ranking = Ranking.of({name: one.dataset for name, one in fitted.items()}, len(models))
-        name, best = ranking.best, fitted[ranking.best]
+        name = ranking.best
+        best = fitted[ranking.best]
         chosen = self._fitted_model(models[name], best, columns)
         supported = {
             key: (fitted[key], self._fitted_model(models[key], fitted[key], columns))
@@ -205,7 +206,8 @@ class Likelihood(Estimator):
 
     def _fixed_values(self, earlier: Sequence[LocalModel]) -> dict[str, float]:
         inherited = {name: value for stage in earlier for name, value in stage.values.items()}
-        if both := inherited.keys() & self.fixed.keys():
+        both = inherited.keys() & self.fixed.keys()
+        if both:
             raise InputError(
                 f"{min(both)} comes from the earlier stage, so it cannot be fixed here."
             )
@@ -215,7 +217,8 @@ class Likelihood(Estimator):
         self, models: Mapping[str, LocalModel], seen: Observations, fixed: Values
     ) -> tuple[dict[str, Candidate], dict[str, Sequence[str]]]:
         """Return the candidates that can be fitted, and the warnings about each that was tried."""
-        fitted, warnings = dict[str, Candidate](), dict[str, Sequence[str]]()
+        fitted = dict[str, Candidate]()
+        warnings = dict[str, Sequence[str]]()
         for name, model in models.items():
             problem = self._problem(model, seen, fixed)
             try:
@@ -234,10 +237,13 @@ class Likelihood(Estimator):
         if self.index:
             raise InputError("A fit with an index cannot be staged, or use SIMEX or calibration.")
         model = FormulaModel(given) if isinstance(given, str) else given
-        if model.indexing and (letters := model.indexing.free_letters):
-            raise InputError(
-                f'Say which column holds each row\'s label: index = {{ {letters[0]} = "COLUMN" }}.'
-            )
+        if model.indexing:
+            letters = model.indexing.free_letters
+            if letters:
+                raise InputError(
+                    "Say which column holds each row's label: index = "
+                    f'{{ {letters[0]} = "COLUMN" }}.'
+                )
         if len(model.outputs) > 1:
             raise InputError("A fit takes a model with one output. Fit each output on its own.")
         model = add_models([*earlier, model])
@@ -259,7 +265,8 @@ class Likelihood(Estimator):
         inputs = list(dict.fromkeys(name for model in models for name in model.inputs))
         for what in (self.columns, self.fixed, self.start, self.bounds):
             require_known("model input", what, inputs)
-        if both := self.columns.keys() & fixed.keys():
+        both = self.columns.keys() & fixed.keys()
+        if both:
             raise InputError(f"{min(both)} has both a column and a fixed value. Keep one.")
         given = {**self.columns, RESPONSE: self.response}
         if self.initial:
@@ -312,7 +319,8 @@ class Likelihood(Estimator):
 
     def _limits(self, model: LocalModel, name: str) -> tuple[float, float]:
         declared = model.parameters.get(name, Parameter())
-        if len(given := self.bounds.get(name, (None, None))) != 2:
+        given = self.bounds.get(name, (None, None))
+        if len(given) != 2:
             raise InputError(f"The bounds of {name} must be a pair: lowest, then highest.")
         low = declared.lower if given[0] is None else given[0]
         high = declared.upper if given[1] is None else given[1]
@@ -324,7 +332,8 @@ class Likelihood(Estimator):
 
     def _hints(self, problem: Problem, seen: Observations) -> tuple[dict[str, float], bool]:
         """Starting values, and whether to search widely all the same."""
-        hints, ruled = {}, set()
+        hints = {}
+        ruled = set()
         for name, parameter in problem.model.parameters.items():
             if isinstance(parameter.start, str):
                 values = {**problem.known, "response": seen.family.observed}

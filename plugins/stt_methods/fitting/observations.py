@@ -22,7 +22,9 @@ from stt_core.toolkit import (
 from stt_methods.fitting.families import FAMILIES, Counts, Family
 
 # Keys that no formula can use as a name.
-RESPONSE, TRIALS, DURATION = "(response)", "(trials)", "(duration)"
+RESPONSE = "(response)"
+TRIALS = "(trials)"
+DURATION = "(duration)"
 
 
 @attrs.frozen(eq=False)
@@ -67,9 +69,11 @@ def observe(
         raise unknown_name("kind of error", error, FAMILIES)
     if trials is not None and error != "binomial":
         raise InputError(f"{spell('trials')} goes with {spell('error', 'binomial')}.")
-    kind, data = FAMILIES[error], select(table, columns, replicates)
+    kind = FAMILIES[error]
+    data = select(table, columns, replicates)
     samples = data = _with_trials(data, trials) if error == "binomial" else data
-    notes, patch = list(data.notes), np.arange(len(data))
+    notes = list(data.notes)
+    patch = np.arange(len(data))
     if replicates and issubclass(kind, Counts):
         raise InputError(
             f"An average of replicates is not a count, so it cannot have {error} errors. Leave out "
@@ -143,6 +147,6 @@ def _check_counts(data: Columns, key: str, error: str, round_counts: bool) -> li
         f"{spell('error', 'normal')}"
     )
     data.require(is_whole | round_counts, key, advice)
-    return (
-        [] if is_whole.all() else [f"In column {data.origins[key]!r}, {problem}, and were rounded."]
-    )
+    if is_whole.all():
+        return []
+    return [f"In column {data.origins[key]!r}, {problem}, and were rounded."]

@@ -101,7 +101,8 @@ class Fit(Finding):
         return ""
 
     def interval_warnings(self, resampled: bool) -> Iterator[str]:
-        data, residuals = self.seen.data, self.best.dataset.residual.values
+        data = self.seen.data
+        residuals = self.best.dataset.residual.values
         units = unit_codes(self.rows, self.units)[data.positions]
         return clustering(self.rows, data.positions, residuals, list(data.values.values()), units)
 
@@ -119,7 +120,8 @@ class Fit(Finding):
 
     def resampled(self, counts: Array, parameters: Values) -> Problem:
         """Return the problem, with a member for each resample."""
-        problem, columns = self.best.problem, self.seen.data.values
+        problem = self.best.problem
+        columns = self.seen.data.values
         earlier = {
             name: values[:, None]
             for name, values in parameters.items()

@@ -172,7 +172,8 @@ class Problem:
 
     def _score(self, points: Array, members: Members) -> tuple[Array, Array, Array]:
         """Fisher scoring: the gradient is J'·slope, and the curvature J'·precision·J."""
-        count, weights = len(self.free), _own(self.weights, members)
+        count = len(self.free)
+        weights = _own(self.weights, members)
         family = attrs.evolve(self.family, observed=_own(self.family.observed, members))
         mean, jacobian = self._mean_and_slopes(points, members)
         size = self.size(points)
@@ -181,7 +182,8 @@ class Problem:
             jacobian = np.where(weights[..., None, :] > 0, jacobian, 0.0)
             slope, precision = (np.where(weights > 0, part, 0.0) for part in (slope, precision))
         loss = family.loss(mean, weights, size)
-        gradient, curvature = np.zeros(points.shape), np.zeros((*points.shape, points.shape[1]))
+        gradient = np.zeros(points.shape)
+        curvature = np.zeros((*points.shape, points.shape[1]))
         gradient[:, :count] = np.vecdot(jacobian, slope[:, None])
         curvature[:, :count, :count] = (jacobian * precision[..., None, :]) @ jacobian.mT
         if size is not None:
@@ -199,7 +201,9 @@ class Problem:
         if not self.rough:
             directions.append(-forwards)
         means = self.predict(points + np.concatenate(directions)[:, None] * step, members)
-        mean, above, below = means[0], means[1 : count + 1], means[count + 1 :]
+        mean = means[0]
+        above = means[1 : count + 1]
+        below = means[count + 1 :]
         change = above - mean if self.rough else (above - below) / 2
         if not np.isfinite(change).all() and (np.isfinite(mean) & ~np.isfinite(change)).any():
             # At the edge of the model's domain, look one way only.
@@ -252,4 +256,6 @@ def _in_size(
 
 def _own(value: Any, members: Members | slice) -> Any:
     """Pick these members' rows of a value that differs among members. Any other stays whole."""
-    return value[members] if np.ndim(value) == 2 else value
+    if np.ndim(value) == 2:
+        return value[members]
+    return value

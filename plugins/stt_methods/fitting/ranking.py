@@ -69,7 +69,8 @@ class Ranking:
                 yield (
                     warning.reworded(f"{name}: {warning}", **about) if self.is_contest else warning
                 )
-        if len(aics := [float(part.aic) for part in self.parts.values()]) > 1:
+        aics = [float(part.aic) for part in self.parts.values()]
+        if len(aics) > 1:
             lead = f"{self.best} is the best of {len(aics)}, by {aics[1] - aics[0]:.1f} AIC units."
             yield Check.passed("Model choice", lead)
 

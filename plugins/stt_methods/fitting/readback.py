@@ -25,16 +25,23 @@ def read_finding(result: xr.Dataset) -> Finding:
     inputs = record(result, "inputs")
     if "latent_variable" in inputs:
         return _Latent(result, inputs["latent_variable"], family_named(inputs["distribution"]))
-    best = str(result.aic.idxmin().item()) if "model" in result.dims else None
+    if "model" in result.dims:
+        best = str(result.aic.idxmin().item())
+    else:
+        best = None
     return _Fit(result, best, units=tuple(inputs.get("replicates", ())))
 
 
 def read_declaration(finding: Finding) -> Declaration:
     """Read what a finding would have declared."""
-    result, inputs = finding.result, record(finding.result, "inputs")
+    result = finding.result
+    inputs = record(finding.result, "inputs")
     if "best" not in inputs:
         return Declaration()
-    predictors = result.predictor.groupby("variable") if "predictor" in result else ()
+    if "predictor" in result:
+        predictors = result.predictor.groupby("variable")
+    else:
+        predictors = ()
     return Declaration(
         candidate=inputs["best"],
         candidates=list(inputs.get("candidates", ())),

@@ -21,7 +21,8 @@ def clustering(
     """
     from scipy.special import fdtrc
 
-    tests, centred = {}, residuals - residuals.mean()
+    tests = {}
+    centred = residuals - residuals.mean()
     for column in table.columns[~table.columns.duplicated(keep=False)]:
         codes = _labels(table, str(column), rows)
         if codes is None or lies_within(codes, units):
@@ -87,7 +88,8 @@ def runs_along(residuals: Array, predictor: Array) -> bool:
     """Say whether residuals keep their sign for long stretches (Wald & Wolfowitz's runs test)."""
     _, places = np.unique(predictor, return_inverse=True)
     signs = np.bincount(places, residuals) > 0
-    count, pairs = len(signs), 2 * signs.sum() * (~signs).sum()
+    count = len(signs)
+    pairs = 2 * signs.sum() * (~signs).sum()
     variance = pairs * (pairs - count) / (count**2 * max(count - 1, 1))
     runs = 1 + np.count_nonzero(np.diff(signs))
     return bool(variance > 0 and runs - 1 - pairs / count < -3.1 * np.sqrt(variance))

@@ -21,7 +21,8 @@ def new_responses(
     generator: np.random.Generator,
 ) -> Simulated:
     """Responses at the table's predictors, with errors like those of the fit's own data."""
-    problem, replicates = fitted.problem, list(seen.samples.labels)
+    problem = fitted.problem
+    replicates = list(seen.samples.labels)
     data = select(table, seen.samples.origins, replicates)
     known = {name: data.values.get(name, value) for name, value in problem.known.items()}
     duration = data.values.get(DURATION, problem.duration)
@@ -30,18 +31,25 @@ def new_responses(
     )
     point = np.array([numbers[name] for name in problem.free])
     mean = at_rows.predict(point[None, None])[0, 0]
-    usable, family = np.isfinite(mean), problem.family
+    usable = np.isfinite(mean)
+    family = problem.family
     mean = np.where(usable, mean, 0.0)
     if family.name == "binomial":
         trials = data.values[TRIALS].astype(int)
         values = generator.binomial(trials, np.clip(mean / np.maximum(trials, 1), 0, 1))
     elif isinstance(family, Counts):
         size = fitted.point[-1]
-        gamma_effect = generator.gamma(size, 1 / size, len(mean)) if problem.has_size else 1.0
+        if problem.has_size:
+            gamma_effect = generator.gamma(size, 1 / size, len(mean))
+        else:
+            gamma_effect = np.ones(len(mean))
         values = generator.poisson(mean.clip(0) * gamma_effect)
     else:
         between, within = _error_variances(fitted, seen)
-        patch = data.nested(replicates)[-1] if replicates else np.arange(len(data))
+        if replicates:
+            patch = data.nested(replicates)[-1]
+        else:
+            patch = np.arange(len(data))
         errors = generator.normal(0, between**0.5, patch.max() + 1)[patch]
         errors += generator.normal(0, within**0.5, len(patch))
         if family.name == "lognormal":
@@ -59,7 +67,9 @@ def new_responses(
 
 def _error_variances(fitted: Candidate, seen: Observations) -> tuple[float, float]:
     """Split the error variance between patches and replicates, on the scale where errors add."""
-    problem, patch, sizes = fitted.problem, seen.patch, np.bincount(seen.patch)
+    problem = fitted.problem
+    patch = seen.patch
+    sizes = np.bincount(seen.patch)
     is_log = problem.family.name in ("lognormal", "gamma")
 
     def predicted(known: dict[str, Array], rows: int, duration: Array | None) -> Array:
@@ -68,7 +78,8 @@ def _error_variances(fitted: Candidate, seen: Observations) -> tuple[float, floa
 
     def within(values: Array) -> float:
         with np.errstate(all="ignore"):
-            values = np.log(values) if is_log else values
+            if is_log:
+                values = np.log(values)
             gaps = values - (np.bincount(patch, values) / sizes)[patch]
         return float(np.sum(gaps[np.isfinite(gaps)] ** 2) / max(len(patch) - len(sizes), 1))
 
@@ -76,7 +87,8 @@ def _error_variances(fitted: Candidate, seen: Observations) -> tuple[float, floa
         predicted(dict(problem.known), len(sizes), problem.duration)
     )
     total = float(residuals @ residuals / max(len(residuals) - len(problem.free), 1))
-    total = float(np.log1p(total)) if problem.family.name == "gamma" else total
+    if problem.family.name == "gamma":
+        total = float(np.log1p(total))
     samples = seen.samples.values
     known = {name: samples.get(name, value) for name, value in problem.known.items()}
     # Error in the predictors is in the residuals too, and a simulated survey brings its own.

@@ -156,7 +156,8 @@ def _descend(problem: Problem, starts: Array) -> Optimum:
 def _distinct(points: Array, losses: Array) -> tuple[Array, Array]:
     """Rank by loss, with one point for each optimum: of mirror images, the more positive."""
     order = np.argsort(losses, kind="stable")
-    points, losses = points[order], losses[order]
+    points = points[order]
+    losses = losses[order]
     with np.errstate(invalid="ignore"):
         group = np.cumsum(np.diff(losses, prepend=losses[0]) > _SAME)
     order = np.lexsort([_negatives(points), group])
@@ -186,7 +187,9 @@ def _polish(problem: Problem, starts: Array, hint_count: int) -> Optimum:
     if best.converged[0] or not np.isfinite(best.loss[0]):
         return best
     again = problem.solve(_descend_in_logs(problem, best.point))
-    return again if again.converged[0] and again.loss[0] <= best.loss[0] else best
+    if again.converged[0] and again.loss[0] <= best.loss[0]:
+        return again
+    return best
 
 
 def _descend_in_logs(problem: Problem, start: Array) -> Array:

@@ -90,7 +90,10 @@ class Simex(Estimator):
         failed = int(np.isnan(refits[:, 0]).sum())
         estimate = np.clip(_TO_NO_ERROR @ path, problem.lower, problem.upper)
         errors = _standard_errors(naive, noisy, refits, count)
-        notes = [f"{failed} of {len(refits)} SIMEX refits failed."] if failed else []
+        if failed:
+            notes = [f"{failed} of {len(refits)} SIMEX refits failed."]
+        else:
+            notes = []
         for name, value, raw in zip(problem.free, estimate, _TO_NO_ERROR @ path, strict=False):
             if value != raw:
                 notes.append(f"SIMEX takes {name} to {raw:.4g}, so it is held at its bound.")
@@ -117,8 +120,10 @@ class Simex(Estimator):
 
     def simulate(self, naive: Fit) -> tuple[Problem, Array, Array]:
         """Add error and refit. Gives the problems, their refits, and the mean estimates."""
-        problem, point = naive.best.problem, naive.best.point
-        generator, count = np.random.default_rng(self.seed), 2 * (self.simulations // 2)
+        problem = naive.best.problem
+        point = naive.best.point
+        generator = np.random.default_rng(self.seed)
+        count = 2 * (self.simulations // 2)
         once = attrs.evolve(problem, weights=problem.weights[None])
         noisy = self.noisy(naive, once, count, generator)
         refits = naive.solve(noisy, point)
@@ -143,7 +148,8 @@ class Simex(Estimator):
         one = self.sample_variance(naive, problem.weights)[:, None, None, None]
         sizes = np.bincount(naive.seen.patch)
         half = generator.standard_normal((len(_ADDED) - 1, count // 2, sizes.size))
-        scores, added = np.concatenate([half, -half], axis=1), _ADDED[1:, None, None]
+        scores = np.concatenate([half, -half], axis=1)
+        added = _ADDED[1:, None, None]
         values = problem.known[self.variable]
         if self.error == "additive":
             values = values + np.sqrt(added * one / sizes) * scores
@@ -152,7 +158,9 @@ class Simex(Estimator):
             values = values * np.exp(np.sqrt(variance) * scores - variance / 2)
 
         def repeated(value: Array) -> Array:
-            return np.repeat(value, scores[..., 0].size, axis=0) if np.ndim(value) == 2 else value
+            if np.ndim(value) == 2:
+                return np.repeat(value, scores[..., 0].size, axis=0)
+            return value
 
         known = {name: repeated(value) for name, value in problem.known.items()}
         known[self.variable] = values.reshape(-1, sizes.size)
@@ -164,9 +172,13 @@ class Simex(Estimator):
 
         dataset = naive.result.copy(deep=True).assign(naive_estimate=naive.result.estimate)
         names = naive.best.dataset.parameter.values
-        best = {"model": dataset.model.values[0]} if "model" in dataset.dims else {}
+        if "model" in dataset.dims:
+            best = {"model": dataset.model.values[0]}
+        else:
+            best = {}
         place = {**best, "parameter": names}
-        dataset["estimate"].loc[place], dataset["std_error"].loc[place] = estimate, errors
+        dataset["estimate"].loc[place] = estimate
+        dataset["std_error"].loc[place] = errors
         if self.fit.level:  # A profile knows nothing of the correction, so these are Wald's.
             margin = ndtri((1 + self.fit.level) / 2) * errors[:, None] * [-1, 1]
             problem = naive.best.problem
@@ -180,7 +192,8 @@ class Simex(Estimator):
 
 def _standard_errors(naive: Fit, noisy: Problem, refits: Array, count: int) -> Array:
     """Stefanski & Cook's (1995) estimate: model less simulation variance, extrapolated."""
-    size, rows = refits.shape[1], noisy.weights.shape[1]
+    size = refits.shape[1]
+    rows = noisy.weights.shape[1]
     usable = np.flatnonzero(np.isfinite(refits[:, 0]))
     with np.errstate(all="ignore"):
         curvature = noisy(refits[usable], usable)[2]
@@ -260,7 +273,8 @@ class CorrectedFit(Finding):
         return attrs.evolve(self.naive, numbers=self.numbers).simulate(table, generator)
 
     def _solve(self, problem: Problem, generator: np.random.Generator) -> Numbers:
-        naive, count = self.naive, _SIMULATIONS_IN_A_RESAMPLE
+        naive = self.naive
+        count = _SIMULATIONS_IN_A_RESAMPLE
         places = generator.random((len(problem.weights), len(naive.best.steps)))
         points = naive.solve(problem, naive.best.point, places=places)
         noisy = self.simex.noisy(naive, problem, count, generator)

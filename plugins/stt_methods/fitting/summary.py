@@ -20,7 +20,8 @@ def fit(result: xr.Dataset) -> Summary:
         f"{rounded(one.estimate, decimals_for(*interval_of(one, 'estimate'), one.estimate))}"
         for one in known[:12]
     )
-    values += f", and {len(known) - 12} more in the table" * (len(known) > 12)
+    if len(known) > 12:
+        values += f", and {len(known) - 12} more in the table"
     finding = f"The estimates are {values}."
     if result.sizes.get("model", 1) > 1:
         finding = (
@@ -46,7 +47,8 @@ def fit(result: xr.Dataset) -> Summary:
     )
     if "label" in result.dims:
         tables["By label"] = long_table(result, "label_log_likelihood", "label_residual_sd")
-    rows, level = inputs.get("rows"), inputs.get("level")
+    rows = inputs.get("rows")
+    level = inputs.get("level")
     methods = [
         f"Parameters were estimated by maximum likelihood with {inputs.get('error')} errors, "
         f"from {rows} {'patch means' if inputs.get('replicates') else 'rows'}."
@@ -65,14 +67,16 @@ def fit(result: xr.Dataset) -> Summary:
         if "model" in result.dims
         else "",
     ]
-    if calibration := inputs.get("calibration"):
+    calibration = inputs.get("calibration")
+    if calibration:
         finding += f" They allow for error in {calibration['variable']}."
         methods.append(
             f"Regression calibration (Carroll et al. 2006) allowed for {calibration['error']} "
             f"error in {calibration['variable']}, with variance {figure(calibration['variance'])}. "
             "The parameters' own intervals take that calibration as known."
         )
-    if simex := inputs.get("simex"):
+    simex = inputs.get("simex")
+    if simex:
         finding += f" They are corrected by SIMEX for error in {simex['variable']}."
         methods.append(
             f"The best model was corrected by SIMEX (Cook & Stefanski 1994) for {simex['error']} "

@@ -35,7 +35,10 @@ class WildBootstrap:
         """Set up the bootstrap. ``units`` numbers each row's independent unit, from 0."""
         problem = candidate.problem
         # Slopes at a cusp are infinite, and would give its rows all the leverage.
-        point = candidate.point if candidate.beside is None else candidate.beside
+        if candidate.beside is None:
+            point = candidate.point
+        else:
+            point = candidate.beside
         steps = np.diag(nudges(problem, point))
         points = np.vstack([candidate.point, point, point + steps, point - steps])
         means = problem.predict(points[:, None])[:, 0]
@@ -48,8 +51,10 @@ class WildBootstrap:
         lengths = np.linalg.norm(slopes, axis=0)
         basis, sizes, _ = np.linalg.svd(slopes / np.where(lengths > 0, lengths, 1), False)
         basis = basis[:, sizes > 1e-7]
-        count, rank = int(units.max()) + 1, basis.shape[1]
-        leverage, scores = np.zeros((count, rank, rank)), np.zeros((count, rank))
+        count = int(units.max()) + 1
+        rank = basis.shape[1]
+        leverage = np.zeros((count, rank, rank))
+        scores = np.zeros((count, rank))
         np.add.at(leverage, units, basis[:, :, None] * basis[:, None])
         np.add.at(scores, units, basis * residuals[0][:, None])
         # A unit that alone fixes a parameter has no residual there, so that direction is skipped.

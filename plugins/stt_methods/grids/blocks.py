@@ -48,7 +48,8 @@ class BlockKernel:
 
     def unpack(self, packed: Any) -> dict[str, Any]:
         """Undo the packing, lazily if it is a Dask array."""
-        arrays, start = {}, 0
+        arrays = {}
+        start = 0
         for name, shape in self.shapes.items():
             arrays[name] = packed[start : start + math.prod(shape)].reshape(
                 *shape, *packed.shape[1:]
@@ -62,8 +63,12 @@ class BlockKernel:
         blocks, size = cells[0].shape
         # A map of a parameter, say, may be one number within each block.
         varying = [name for name, own in zip(self.names, cells, strict=False) if self._varies(own)]
-        cost = size if len(varying) <= 1 else max(size, min(size, 300) ** 2 // 4)
-        packed, stride = np.full((self.rows, blocks), np.nan), max(2**17 // cost, 1)
+        if len(varying) <= 1:
+            cost = size
+        else:
+            cost = max(size, min(size, 300) ** 2 // 4)
+        packed = np.full((self.rows, blocks), np.nan)
+        stride = max(2**17 // cost, 1)
         for start in range(0, blocks, stride):
             part = slice(start, start + stride)
             own = [np.asarray(one[part], dtype=float) for one in cells]
@@ -97,7 +102,8 @@ class BlockKernel:
 
     def usable_weights(self, cells: Sequence[Array]) -> Array:
         """Give each cell's weight, which is 0 where any input is missing."""
-        inputs, given = cells[: len(self.names)], cells[len(self.names) :]
+        inputs = cells[: len(self.names)]
+        given = cells[len(self.names) :]
         weights = given[0] if given else np.ones(cells[0].shape)
         if np.any((weights < 0) | np.isinf(weights)):
             raise InputError("The grid's weights must be finite, and 0 or more.")
@@ -114,14 +120,19 @@ class BlockKernel:
         return cleaned
 
     def _decompose(self, cells: list[Array], varying: Sequence[str], packed: Array) -> None:
-        size, used = cells[0].shape[1], np.ones(len(cells[0]), bool)
-        weights, packed[-2:] = np.full(size, 1 / size), size
+        size = cells[0].shape[1]
+        used = np.ones(len(cells[0]), bool)
+        weights = np.full(size, 1 / size)
+        packed[-2:] = size
         if len(cells) > len(self.names) or np.isnan([part.sum() for part in cells]).any():
-            weights, cells = self.usable_weights(cells), cells[: len(self.names)]
+            weights = self.usable_weights(cells)
+            cells = cells[: len(self.names)]
             valid = weights > 0
-            packed[-1], used[:] = valid.sum(axis=1), valid.any(axis=1)
+            packed[-1] = valid.sum(axis=1)
+            used[:] = valid.any(axis=1)
             packed[-2] = weights.sum(axis=1)
-            valid, weights = valid[used], weights[used]
+            valid = valid[used]
+            weights = weights[used]
             weights /= weights.sum(axis=1, keepdims=True)
             # Masked cells have no weight, but still need a value at which the model is defined.
             first = valid.argmax(axis=1)[:, None]
@@ -140,7 +151,8 @@ class BlockKernel:
 
     def _terms(self, cells: Sequence[Array], varying: Sequence[str], weights: Array) -> Array:
         """Decompose cells (..., cell), and pack the results along a first axis."""
-        inputs, shape = dict(zip(self.names, cells, strict=True)), cells[0].shape
+        inputs = dict(zip(self.names, cells, strict=True))
+        shape = cells[0].shape
         patches = Points({name: inputs.pop(name) for name in varying}, weights)
         fixed = {**self.model.values, **{name: own[..., 0] for name, own in inputs.items()}}
         sweep = Sweep(patches, fixed, (), shape[:-1], {})

@@ -81,7 +81,10 @@ def command(
             along=_split(along or ""),
             tolerance=tolerance,
         )
-        result = with_counts(result.compute(scheduler=client)) if result.chunks else result.load()
+        if result.chunks:
+            result = with_counts(result.compute(scheduler=client))
+        else:
+            result = result.load()
     toolkit.deliver(result, out, verbose)
 
 

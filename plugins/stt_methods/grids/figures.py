@@ -15,9 +15,13 @@ from stt_registry.style import GREY, PALE, draws, each, panels, short
 @draws("grid")
 def maps(result: xr.Dataset) -> Figure:
     """Draw the transition and its largest terms, at the first value of any further dimension."""
-    dims, method = [str(dim) for dim in result.cell_count.dims], best_method(result)
+    dims = [str(dim) for dim in result.cell_count.dims]
+    method = best_method(result)
     blocks = record(result, "inputs")["blocks"] or ()
-    kept = sorted(dims, key=lambda dim: dim in blocks)[-2:] if blocks else dims[-1:]
+    if blocks:
+        kept = sorted(dims, key=lambda dim: dim in blocks)[-2:]
+    else:
+        kept = dims[-1:]
     others = {dim: 0 for dim in (*dims, "output") if dim in result.dims and dim not in kept}
     own = result.sel(method=method).isel(others)
     sizes = np.nan_to_num(abs(own.contribution).max(kept).values)

@@ -91,9 +91,16 @@ def _engine(path: Path, start: bytes) -> str:
             )
         return "netcdf4"
     if start.startswith((b"CDF", _HDF5)):
-        return "h5netcdf" if start.startswith(_HDF5) else "scipy"
+        if start.startswith(_HDF5):
+            return "h5netcdf"
+        return "scipy"
     kind = next((name for mark, name in _OTHER_FORMATS.items() if start.startswith(mark)), None)
-    found = "is empty" if not start else f"is {kind}" if kind else "has a format that is not known"
+    if not start:
+        found = "is empty"
+    elif kind:
+        found = f"is {kind}"
+    else:
+        found = "has a format that is not known"
     raise InputError(
         f"{path} {found}. Give netCDF, GeoTIFF or Zarr; gdal_translate converts most rasters."
     )
@@ -109,14 +116,20 @@ def _bands(raster: Any, path: Path) -> xr.Dataset:
     import rasterio
 
     with rasterio.open(path) as file:
-        descriptions, scales, offsets = file.descriptions, file.scales, file.offsets
-        tags, kinds = [file.tags() | file.tags(at) for at in file.indexes], file.dtypes
+        descriptions = file.descriptions
+        scales = file.scales
+        offsets = file.offsets
+        tags = [file.tags() | file.tags(at) for at in file.indexes]
+        kinds = file.dtypes
     if raster.rio.transform().b or raster.rio.transform().d:
         raise InputError(f"{path} is rotated. Make it north-up first, with gdalwarp.")
     bands = {}
     for at, description in enumerate(descriptions):
         plain = path.stem if len(descriptions) == 1 else f"{path.stem}_{at + 1}"
-        name = description if description and descriptions.count(description) == 1 else plain
+        if description and descriptions.count(description) == 1:
+            name = description
+        else:
+            name = plain
         band = raster.isel(band=at, drop=True).drop_attrs(deep=False)
         # GDAL writes a netCDF variable's attribute as NAME#valid_range.
         prefix = f"{tags[at].get('NETCDF_VARNAME')}#"
@@ -136,14 +149,17 @@ def _bands(raster: Any, path: Path) -> xr.Dataset:
 def _merged(paths: Sequence[Path], files: Sequence[xr.Dataset]) -> xr.Dataset:
     """Rasters of the same name are told apart by their files' names."""
     names = [name for file in files for name in file.data_vars]
-    renamed, systems = [], set()
+    renamed = []
+    systems = set()
     for path, file in zip(paths, files, strict=True):
         rasters = [name for name, raster in file.data_vars.items() if raster.ndim >= 2]
         shared = [name for name in rasters if names.count(name) > 1]
         new = {name: path.stem if len(rasters) == 1 else f"{path.stem}_{name}" for name in shared}
         renamed.append(_on_axes_of(files[0], file.rename(new)))
-        if rasters and (mapping := mapping_of(file, file[rasters[0]])) is not None:
-            systems.add(_reference_system(mapping))
+        if rasters:
+            mapping = mapping_of(file, file[rasters[0]])
+            if mapping is not None:
+                systems.add(_reference_system(mapping))
     listed = ", ".join(map(str, paths))
     if len(systems - {None}) > 1:
         raise InputError(f"{listed} have different coordinate systems. Match them with gdalwarp.")
@@ -180,7 +196,8 @@ def _on_axes_of(first: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
 
 def write_geotiff(results: Mapping[str, xr.Dataset], path: Path) -> None:
     """Return a band for each total and term of a grid, with a description that says which."""
-    y, x = map_axes(result := next(iter(results.values())))
+    result = next(iter(results.values()))
+    y, x = map_axes(result)
     if result.attrs.get("layout") != "grid" or not {y, x} <= set(result.cell_count.dims):
         raise InputError(
             "Only a grid in blocks, with y and x coordinates, can be a GeoTIFF. Use .nc."
@@ -199,7 +216,8 @@ def write_geotiff(results: Mapping[str, xr.Dataset], path: Path) -> None:
             band = result[name].isel(dict(zip(others, index, strict=True)))
             bands[" ".join([name, *labels])] = band.transpose(y, x).values
     place = result.cell_count.rio.set_spatial_dims(x, y)
-    height, width = result.sizes[y], result.sizes[x]
+    height = result.sizes[y]
+    width = result.sizes[x]
     profile = {
         "crs": place.rio.crs,
         "transform": place.rio.transform(recalc=min(height, width) > 1),

@@ -21,10 +21,16 @@ def by_grain(
     tolerance: float | None,
 ) -> xr.Dataset:
     """Average the model over the means of blocks of each width. The arguments are ``grid``'s."""
-    sizes, tolerance = rasters.sizes, 0.05 if tolerance is None else tolerance
-    dims = [along] if isinstance(along, str) else list(dict.fromkeys(along)) or _map_dims(rasters)
+    sizes = rasters.sizes
+    if tolerance is None:
+        tolerance = 0.05
+    if isinstance(along, str):
+        dims = [along]
+    else:
+        dims = list(dict.fromkeys(along)) or _map_dims(rasters)
     require_known("dimension", dims, sizes)
-    grains, longest = np.unique(grain), max(sizes[dim] for dim in dims)
+    grains = np.unique(grain)
+    longest = max(sizes[dim] for dim in dims)
     if not (len(grains) and np.isin(grains, range(1, longest + 1)).all()):
         raise InputError(f"Each grain must be a whole number of cells, from 1 to {longest}.")
     if not 0 < tolerance < 1:
@@ -61,9 +67,11 @@ def by_grain(
         for dim in dims
         if (uneven := [one for one in grains if one < sizes[dim] and sizes[dim] % one])
     ]
-    if empty := int(np.isnan(fine[0]).sum()):
+    empty = int(np.isnan(fine[0]).sum())
+    if empty:
         notes.append(f"{empty} of {fine[0].size} maps have no usable cell, and are left empty.")
-    result = result.squeeze("output", drop=True) if len(mean_field) == 1 else result
+    if len(mean_field) == 1:
+        result = result.squeeze("output", drop=True)
     along_sizes = {dim: sizes[dim] for dim in dims}
     return rasters.result("grain", result, notes, along=along_sizes, tolerance=tolerance)
 
@@ -86,10 +94,13 @@ def _map_dims(rasters: Rasters) -> list[str]:
 
 def _averages(rasters: Rasters, dims: Sequence[str], grain: int) -> tuple[Array, Array]:
     """Give the model at the overall means, and its mean over the blocks' (output, ...)."""
-    model, sizes, kernel = rasters.model, rasters.sizes, rasters.kernel(())
+    model = rasters.model
+    sizes = rasters.sizes
+    kernel = rasters.kernel(())
     widths = [min(grain, size) if dim in dims else 1 for dim, size in sizes.items()]
     axes = tuple(1 + at for at, dim in enumerate(sizes) if dim in dims)
-    kept, inputs = [size for dim, size in sizes.items() if dim not in dims], len(kernel.names)
+    kept = [size for dim, size in sizes.items() if dim not in dims]
+    inputs = len(kernel.names)
     totals = np.zeros((1 + inputs + len(model.outputs), *kept))
     for place, slabs in rasters.slabs(widths):
         cells, coarse = kernel.cells(slabs, widths)
@@ -109,7 +120,8 @@ def _at_means(model: LocalModel, names: Sequence[str], sums: Array, weight: Arra
     means: Values = {**model.values, **dict(zip(names, sums[:, used] / weight[used], strict=True))}
     outputs = np.zeros((len(model.outputs), used.sum()))
     for process in model.processes:
-        if not np.isfinite(value := process(means)).all():
+        value = process(means)
+        if not np.isfinite(value).all():
             raise not_finite(process, means, ~np.isfinite(value))
         outputs[model.outputs.index(process.output)] += value
     found = np.full((len(outputs), *weight.shape), np.nan)

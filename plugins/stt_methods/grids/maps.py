@@ -81,9 +81,12 @@ def grid(
         raise InputError(
             f"along and tolerance go with a grain, such as {spell('grain', [1, 2, 4])}."
         )
-    model, names, dataset = rasters.model, tuple(rasters.sources), rasters.dataset
+    model = rasters.model
+    names = tuple(rasters.sources)
+    dataset = rasters.dataset
     averagers = choose_averagers(methods, Points({}, np.ones(1)), 0)
-    kernel, sizes = rasters.kernel(averagers), rasters.sizes
+    kernel = rasters.kernel(averagers)
+    sizes = rasters.sizes
     if blocks:
         packed, dims, coords = _by_block(kernel, rasters, blocks)
         coords |= coarse_coordinates(dataset, [*rasters.arrays], blocks)
@@ -125,20 +128,25 @@ def grid(
     ]
     result = georeferenced(result, dataset, rasters.arrays[0], blocks or {})
     result = rasters.result("grid", result, notes, blocks=blocks)
-    return result if result.chunks else with_counts(result)
+    if result.chunks:
+        return result
+    return with_counts(result)
 
 
 def with_counts(result: xr.Dataset) -> xr.Dataset:
     """Add the warnings that need the values, once a grid has been computed."""
-    notes, count = [], result.cell_count.size
+    notes = []
+    count = result.cell_count.size
     if not result.cell_count.any():
         raise InputError("No cell is usable: every one is NaN, masked, or without weight.")
-    if poor := int(result.get("quadratic_is_poor", np.array(0)).sum()):
+    poor = int(result.get("quadratic_is_poor", np.array(0)).sum())
+    if poor:
         notes.append(
             f"The quadratic approximation is poor in {poor} of {result.quadratic_is_poor.size} "
             "places; see quadratic_is_poor. Report the exact values."
         )
-    if empty := int((result.cell_count == 0).sum()):
+    empty = int((result.cell_count == 0).sum())
+    if empty:
         notes.append(f"{empty} of {count} places have no usable cell, and are left empty.")
     return add_warnings(result, notes)
 
@@ -192,7 +200,9 @@ def _by_block(
 def _by_zone(kernel: BlockKernel, given: Rasters) -> tuple[Any, list[str], dict[Any, Any]]:
     import pandas as pd
 
-    rasters, sizes, (zones,) = given.arrays, given.sizes, given.labels
+    rasters = given.arrays
+    sizes = given.sizes
+    (zones,) = given.labels
     others = {dim: size for dim, size in sizes.items() if dim not in zones.dims}
     ordered = {**others, **{str(dim): sizes[str(dim)] for dim in zones.dims}}
     if not any(one.chunks for one in rasters):
@@ -204,11 +214,15 @@ def _by_zone(kernel: BlockKernel, given: Rasters) -> tuple[Any, list[str], dict[
     if not len(found):
         raise InputError("The zones raster has no zones: every cell is missing.")
     flat = [spread(one, ordered).reshape(*others.values(), -1) for one in rasters]
-    run = partial(_lazily, kernel) if any(one.chunks for one in rasters) else None
+    if any(one.chunks for one in rasters):
+        run = partial(_lazily, kernel)
+    else:
+        run = None
     members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes + 1))[:-1])
     parts = []
     for zone in members[1:]:
-        own, widths = [array[..., zone] for array in flat], [*[1] * len(others), len(zone)]
+        own = [array[..., zone] for array in flat]
+        widths = [*[1] * len(others), len(zone)]
         parts.append(run(own, widths) if run else kernel(*own, widths=widths))
     name = str(zones.name or "zone")
     labels = xr.Variable(name, np.array(found, dtype=str if found.dtype.kind in "OU" else None))

@@ -35,7 +35,9 @@ def _numbers(given: Any) -> Any:
         found = re.findall(r"[-+]?\.?\d[\d.]*(?:[eE][-+]?\d+)?", given)
         given = [int(one) if one.lstrip("-+").isdecimal() else float(one) for one in found]
     numbers = np.ravel(given)
-    return numbers if numbers.size and numbers.dtype.kind in "fiu" else None
+    if numbers.size and numbers.dtype.kind in "fiu":
+        return numbers
+    return None
 
 
 def doubts_about_zeros(raster: xr.DataArray, is_masked: bool) -> Iterator[str]:
@@ -65,13 +67,17 @@ class ValidCells:
     @classmethod
     def of(cls, raster: xr.DataArray) -> ValidCells | None:
         """Read the rules from a raster's attributes and from how it was stored."""
-        stored, declared = raster.encoding, {**raster.encoding, **raster.attrs}
+        stored = raster.encoding
+        declared = {**raster.encoding, **raster.attrs}
         on_disk = np.dtype(stored.get("dtype", raster.dtype))
-        scale, offset = float(stored.get("scale_factor", 1)), float(stored.get("add_offset", 0))
+        scale = float(stored.get("scale_factor", 1))
+        offset = float(stored.get("add_offset", 0))
         ends = [_numbers(declared.get(name)) for name in ("valid_min", "valid_max")]
-        if (both := _numbers(declared.get("valid_range"))) is not None:
+        both = _numbers(declared.get("valid_range"))
+        if both is not None:
             ends = list(both[:2])
-        low, high = -np.inf, np.inf
+        low = -np.inf
+        high = np.inf
         for end, is_lower in zip(ends, (True, False), strict=False):
             if end is None:
                 continue
@@ -80,7 +86,8 @@ class ValidCells:
                 value += 2.0 ** (8 * on_disk.itemsize)
             # The limits are packed as the cells are, unless their type shows that they are not.
             if on_disk.kind == "f" or np.asarray(end).dtype.kind != "f":
-                value, is_lower = value * scale + offset, is_lower == (scale > 0)
+                value = value * scale + offset
+                is_lower = is_lower == (scale > 0)
             low, high = (value, high) if is_lower else (low, value)
         is_netcdf = PurePath(stored.get("source", ".tif")).suffix not in (".tif", ".tiff", ".zarr")
         fill = _DEFAULT_FILLS.get(on_disk.str[1:]) if is_netcdf else None
@@ -100,7 +107,12 @@ class ValidCells:
         if self.fill is not None:
             # One comparison is enough to pass over nearly every block.
             margin = self.rounding or 1e-6 * abs(self.fill)
-            near = cells > self.fill - margin if self.fill > 0 else cells < self.fill + margin
+            if self.fill > 0:
+                near = cells > self.fill - margin
+            else:
+                near = cells < self.fill + margin
             if near.any():
                 missing = missing | (near & (np.abs(cells - self.fill) < margin))
-        return np.where(missing, np.nan, cells) if missing.any() else cells
+        if missing.any():
+            return np.where(missing, np.nan, cells)
+        return cells

@@ -55,18 +55,25 @@ class Rasters:
     ) -> Rasters:
         """Find and check them. The arguments are those of ``grid``."""
         model = model.with_parameters(parameters)
-        dataset = data if isinstance(data, xr.Dataset) else _as_dataset(data, model)
+        if isinstance(data, xr.Dataset):
+            dataset = data
+        else:
+            dataset = _as_dataset(data, model)
         sources = _sources(model, dataset, columns, parameters)
 
         def raster(given: str | xr.DataArray) -> xr.DataArray:
             if isinstance(given, str) and given not in dataset:
                 raise unknown_name("raster", given, map(str, dataset.variables))
-            return dataset[given] if isinstance(given, str) else given
+            if isinstance(given, str):
+                return dataset[given]
+            return given
 
         arrays = [*map(raster, sources.values())]
-        areas, weighted_by = None, ""
+        areas = None
+        weighted_by = ""
         if weights is not None:
-            areas, weighted_by = raster(weights), "the weights given"
+            areas = raster(weights)
+            weighted_by = "the weights given"
         elif area_weights:
             areas, weighted_by = cell_areas(dataset, arrays[0])
         arrays += [raster(one) for one in (areas, mask) if one is not None]

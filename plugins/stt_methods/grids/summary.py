@@ -11,7 +11,8 @@ from stt_registry.toolkit import decomposition_methods, long_table
 
 def grid(result: xr.Dataset) -> Summary:
     places = list(result.cell_count.dims)
-    count, method = int((result.cell_count > 0).sum()), best_method(result)
+    count = int((result.cell_count > 0).sum())
+    method = best_method(result)
     plain = result.reset_coords(drop=True)
     weighted_by = record(result, "inputs").get("weighted_by")
     # Where cells differ in area, so do the places.
@@ -27,7 +28,10 @@ def grid(result: xr.Dataset) -> Summary:
         for name in ("transition", "contribution")
     }
     transition = spread["transition"].sel(method=method)
-    weighting = f"Cells and places were weighted by {weighted_by}." if weighted_by else ""
+    if weighted_by:
+        weighting = f"Cells and places were weighted by {weighted_by}."
+    else:
+        weighting = ""
     finding = (
         f"In {count:,} place{'s' * (count > 1)}, the {method} transition averages "
         f"{figure(transition['mean'].mean())} and runs from {figure(transition['min'].min())} to "
@@ -51,13 +55,15 @@ def grid(result: xr.Dataset) -> Summary:
 
 
 def grain(result: xr.Dataset) -> Summary:
-    inputs, coarsest = record(result, "inputs"), int(result.coarsest_grain)
+    inputs = record(result, "inputs")
+    coarsest = int(result.coarsest_grain)
     kept = [str(dim) for dim in result.mean_field.dims if dim != "output"]
     names = "regional", "transition", "aggregation_error"
-    means, tolerance = result.mean(kept), f"{100 * inputs['tolerance']:g}%"
+    means = result.mean(kept)
+    tolerance = f"{100 * inputs['tolerance']:g}%"
     finding = ""
     if "output" not in result.dims:
-        over = f", on average over {' and '.join(kept)}" * bool(kept)
+        over = f", on average over {' and '.join(kept)}" if kept else ""
         finding = (
             f"At the finest grain, the transition is {figure(means.finest_transition)}{over}. "
         )
@@ -68,7 +74,10 @@ def grain(result: xr.Dataset) -> Summary:
         finding += f"{tolerance}." + " No coarser one was tried." * is_last
     else:
         finding += f"No coarser grid that was tried keeps the regional value within {tolerance}."
-    weighting = f" Cells were weighted by {inputs['weighted_by']}." * bool(inputs["weighted_by"])
+    if inputs["weighted_by"]:
+        weighting = f" Cells were weighted by {inputs['weighted_by']}."
+    else:
+        weighting = ""
     methods = (
         f"Cells were averaged in blocks along {' and '.join(inputs['along'])}. A grain's "
         "transition is the mean of the model at its blocks' means, less the model at the overall "

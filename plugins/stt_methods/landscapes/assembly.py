@@ -26,7 +26,10 @@ def size_of(matrix: Any) -> int | None:
     matrices = matrix.values() if isinstance(matrix, Mapping) else [matrix]
     for one in matrices:
         if isinstance(one, pd.DataFrame) or np.ndim(one) == 2:
-            sparse = matrix_from_table(one, None)[0] if isinstance(one, pd.DataFrame) else one
+            if isinstance(one, pd.DataFrame):
+                sparse = matrix_from_table(one, None)[0]
+            else:
+                sparse = one
             return int(np.shape(sparse)[0])
     return None
 
@@ -41,17 +44,24 @@ def own_patches(
     """Give the patch map, the variation left to draw, the inputs taken from it, and warnings."""
     given: Any = settings.patches
     patch_map = None
-    if landscape := settings.landscape():
+    landscape = settings.landscape()
+    if landscape:
         patch_map = landscape.places(model)
-        if both := patch_map.values.keys() & set(variation.names):
+        both = patch_map.values.keys() & set(variation.names)
+        if both:
             raise InputError(
                 f"{min(both)} is given for each patch, and also as variation. Keep one."
             )
         wanted = patch_map.count
     else:
-        wanted = math.prod(given.values()) if isinstance(given, Mapping) else given
+        if isinstance(given, Mapping):
+            wanted = math.prod(given.values())
+        else:
+            wanted = given
     is_connected = settings.needs_places
-    notes, rest, sampled = list(patch_map.notes if patch_map else ()), [], list[str]()
+    notes = list(patch_map.notes if patch_map else ())
+    rest = []
+    sampled = list[str]()
     parts = variation.independent_parts()
     for given_part in parts:
         part = Sample.behind(given_part)
@@ -78,11 +88,10 @@ def own_patches(
             )
         if patch_map is None:
             areas = part.points.weights * rows if part.weight else None
-            positions = (
-                Landscape(part.table, position=part.position).positions(model)
-                if settings.kernel or settings.neighbourhood
-                else None
-            )
+            if settings.kernel or settings.neighbourhood:
+                positions = Landscape(part.table, position=part.position).positions(model)
+            else:
+                positions = None
             patch_map = Patches(rows, {}, areas, positions, source=part.data.source)
         patch_map = attrs.evolve(patch_map, values={**patch_map.values, **part.points.values})
         notes += part.notes
@@ -109,31 +118,35 @@ def movers_for(
     notes: list[str],
 ) -> dict[str, Dispersal]:
     """Return each state's dispersal. Any warnings are added to ``notes``."""
-    states, movers, made = model.states, {}, dict[Any, Any]()
+    states = model.states
+    movers = {}
+    made = dict[Any, Any]()
     retention = by_name(settings.retention, states, 0.0, "state")
     matrices = by_name(settings.matrix, states, None, "state")
     kernels = settings.kernels(states)
     for name in states:
-        matrix, kernel = matrices[name], kernels[name]
+        matrix = matrices[name]
+        kernel = kernels[name]
         if isinstance(matrix, str):
             raise InputError(f"Give matrix as a table or an array, and not as {matrix!r}.")
         if matrix is not None and kernel is not None:
             raise InputError(f"{name} has both a matrix and a kernel. Keep one.")
         key = kernel or id(matrix)
         if key not in made and isinstance(matrix, pd.DataFrame):
-            own = (landscape := settings.landscape()) and landscape.data
+            landscape = settings.landscape()
+            own = landscape and landscape.data
             listed = own if isinstance(own, pd.DataFrame) else None
             made[key], said = matrix_from_table(matrix, patches, listed)
             notes += said
         elif key not in made:
-            made[key] = (
-                kernel.routes(patch_map)
-                if kernel
-                else None
-                if matrix is None
-                else as_matrix(matrix, patches)
-            )
-        notes += _too_short(kernel, made[key], patch_map, "no one disperses") if kernel else []
+            if kernel:
+                made[key] = kernel.routes(patch_map)
+            elif matrix is None:
+                made[key] = None
+            else:
+                made[key] = as_matrix(matrix, patches)
+        if kernel:
+            notes += _too_short(kernel, made[key], patch_map, "no one disperses")
         movers[name] = Dispersal(retention[name], made[key], patch_map.areas if patch_map else None)
     return movers
 
@@ -177,6 +190,9 @@ def sedentary_in(model: LocalModel, settings: LandscapeSettings) -> dict[str, Co
     }
     wanted = by_name(given, model.states, (), "state")
     for state, names in wanted.items():
-        known = own[state] if isinstance(given, Mapping) else [p.name for p in model.processes]
+        if isinstance(given, Mapping):
+            known = own[state]
+        else:
+            known = [p.name for p in model.processes]
         require_known("process in sedentary", names, known)
     return {state: [name for name in own[state] if name in wanted[state]] for state in own}

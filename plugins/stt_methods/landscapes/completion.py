@@ -33,13 +33,18 @@ def completed(estimates: Estimates, settings: Settings) -> tuple[Settings, Local
     redrawn(estimates, settings.redraw)
     changes: dict[str, Any] = {}
     for key in ("over", "order"):
-        declared, own = estimates.declared(key), settings.given([key]).get(key, {})
+        declared = estimates.declared(key)
+        own = settings.given([key]).get(key, {})
         each = by_name(own, estimates.variation.names, None, "varying input")
-        if both := [name for name in declared if each[name] not in (None, declared[name])]:
+        both = [name for name in declared if each[name] not in (None, declared[name])]
+        if both:
             raise InputError(f"{both[0]} is given two different values of {key}. Keep one.")
         if declared:
             changes[key] = {name: kind for name, kind in each.items() if kind} | declared
-    seed = estimates.study.averaging.seed if settings.seed is None else settings.seed
+    if settings.seed is None:
+        seed = estimates.study.averaging.seed
+    else:
+        seed = settings.seed
     model = pair_up(estimates.dynamic_model, estimates.variation, settings.parameters)[0]
     return attrs.evolve(settings, seed=seed, **changes), model
 
@@ -49,7 +54,8 @@ def require_unmapped(
 ) -> None:
     """Refuse a value for an input that the patches have values of."""
     given = {*estimates.valued, *settings.parameters}
-    if both := given & set(mapped) - set(estimates.variation.names):
+    both = given & set(mapped) - set(estimates.variation.names)
+    if both:
         raise InputError(
             f"{min(both)} is given a value or is fitted, and the patches also have their own. "
             "Drop the value, or rename the column or raster."

@@ -42,11 +42,13 @@ def solve(
             rates[at] = rate
         return rates
 
-    now, end = span[0], start
+    now = span[0]
+    end = start
     if start.size > _FEW_EQUATIONS:
         now, end = _explicitly(rates_at, start, floor, span, longest, max(tolerance, 1e-7))
     if now < span[1]:
-        if not np.isfinite(first := rates_at(now, end)).all():
+        first = rates_at(now, end)
+        if not np.isfinite(first).all():
             return first * np.inf
         end = _by_lsoda(rates_at, end, floor, (now, span[1]), longest, tolerance)
     return np.where((end < 0) & (end > -1e3 * floor), 0.0, end)
@@ -95,7 +97,8 @@ def _by_lsoda(
     from scipy.integrate import ODEintWarning, odeint
 
     # With each patch's states side by side, the Jacobian is banded.
-    band, layout = len(start) - 1, start.T.shape
+    band = len(start) - 1
+    layout = start.T.shape
     with warnings.catch_warnings(action="ignore", category=ODEintWarning):
         path, report = odeint(
             lambda flat, now: rates_at(now, flat.reshape(layout).T).T.ravel(),

@@ -18,7 +18,10 @@ def regional_mean(values: Array, areas: Array | None) -> Array:
     """Average over the patches, which run along the last axis."""
     if values.shape[-1] == 1:
         return values[..., 0]
-    total = np.add.reduce(values, axis=-1) if areas is None else values @ areas
+    if areas is None:
+        total = np.add.reduce(values, axis=-1)
+    else:
+        total = values @ areas
     return np.asarray(total / values.shape[-1])
 
 
@@ -58,9 +61,14 @@ class Dispersal:
             return before
         if isinstance(self.matrix, Convolution):
             moved = self.matrix(before)
-            return leaving * moved + self.retention * before if self.retention else moved
+            if self.retention:
+                return leaving * moved + self.retention * before
+            return moved
         if self.matrix is not None:
-            columns = before if before.ndim == 1 else before.reshape(-1, before.shape[-1]).T
+            if before.ndim == 1:
+                columns = before
+            else:
+                columns = before.reshape(-1, before.shape[-1]).T
             return np.asarray(self._on_densities @ columns).T.reshape(before.shape)
         pool = leaving * regional_mean(before, self.areas)[..., None]
         if self.retention < 1e-100:
@@ -85,7 +93,9 @@ class Dispersal:
                 float
             )
         # Each patch's multinomial, drawn as a binomial for one destination after another.
-        matrix, after, unclaimed = self.matrix, staying.astype(float), np.ones(len(counts))
+        matrix = self.matrix
+        after = staying.astype(float)
+        unclaimed = np.ones(len(counts))
         lengths = np.diff(matrix.indptr)
         for rank in range(lengths.max()):
             sources = np.flatnonzero(lengths > rank)

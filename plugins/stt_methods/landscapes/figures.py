@@ -63,7 +63,10 @@ def trajectory(result: xr.Dataset) -> Figure:
                 if name in part:
                     look = {"color": patches["color"], "alpha": 0.15, "linewidth": 0}
                     own_axes.fill_between(part.time, *part[name].values.T, **look)
-        time = "time (steps)" if record(result, "model")["time"] != "continuous" else "time"
+        if record(result, "model")["time"] != "continuous":
+            time = "time (steps)"
+        else:
+            time = "time"
         means.set(xlabel=time, ylabel=style.with_units(result, state, f"mean {state}"))
         transitions.set(xlabel=time, ylabel=style.output_label(result, "transition"))
     drawn.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
@@ -85,7 +88,8 @@ def unfolding(result: xr.Dataset) -> Figure:
             part.time, part.transition, color=GREY, linewidth=3.5, alpha=0.35, label="transition"
         )
         for count, at in enumerate(largest):
-            label, dashes = style.short(style.term_labels(part)[at]), ("-", "--", "-.")[count % 3]
+            label = style.short(style.term_labels(part)[at])
+            dashes = ("-", "--", "-.")[count % 3]
             axes.plot(
                 part.time, part.contribution.isel(term=at), dashes, linewidth=1.4, label=label
             )
@@ -102,11 +106,10 @@ def landscape(result: xr.Dataset) -> Figure:
     parts = each_state(result)
     drawn, all_axes = panels(2 * len(parts), height=3.3)
     for at, axes in enumerate(all_axes):
-        (state, part), name = parts[at // 2], ("initial_density", "final_density")[at % 2]
-        values, label = (
-            part[name].squeeze() if part[name].size > 1 else part[name],
-            style.with_units(result, state),
-        )
+        (state, part) = parts[at // 2]
+        name = ("initial_density", "final_density")[at % 2]
+        values = part[name].squeeze() if part[name].size > 1 else part[name]
+        label = style.with_units(result, state)
         shown: Any
         scale: Any = {
             "vmin": 0,
@@ -128,7 +131,8 @@ def landscape(result: xr.Dataset) -> Figure:
         else:
             (along,) = map(str, values.dims)
             positions: Any = part[along] if along in part.coords else 1 + np.arange(values.size)
-            positions = part.position[:, 0] if "position" in part else positions
+            if "position" in part:
+                positions = part.position[:, 0]
             axes.plot(positions, values, ".", markersize=3, rasterized=values.size > 2000)
             axes.set(xlabel="position" if "position" in part else along, ylabel=label)
             axes.set_ylim(0, 1.05 * scale["vmax"] or 1)

@@ -66,7 +66,9 @@ class History:
     def with_neighbourhoods(self, values: Values, time: float) -> Values:
         """Add the quantities that each patch feels from those around it."""
         stepper = self.region.stepper
-        complete = stepper.complete(values, time) if stepper.neighbourhoods else values
+        if not stepper.neighbourhoods:
+            return dict(values)
+        complete = stepper.complete(values, time)
         return {**values, **{name: complete[name] for name in stepper.neighbourhoods}}
 
     def _append(self, name: str, row: Any) -> None:
@@ -90,8 +92,10 @@ class History:
         Here and in ``end_step``, the values must have any neighbourhoods among them.
         """
         self.highest = {name: max(old, values[name].max()) for name, old in self.highest.items()}
-        states, areas = self.model.states, self.region.areas
-        weights, count = None if areas is None else areas[block], len(values[states[0]])
+        states = self.model.states
+        areas = self.region.areas
+        weights = None if areas is None else areas[block]
+        count = len(values[states[0]])
         total = count if weights is None else weights.sum()
 
         def mean(array: Array) -> float:
@@ -117,11 +121,13 @@ class History:
 
     def end_step(self, values: Values, time: float) -> None:
         """Put a step's blocks together."""
-        count, stepper = len(self.names), self.region.stepper
+        count = len(self.names)
+        stepper = self.region.stepper
         sizes, means, variances, outputs = np.split(
             np.array(self._blocks), [1, 1 + count, 1 + 2 * count], 1
         )
-        shares, self._blocks = sizes[:, 0] / sizes.sum(), []
+        shares = sizes[:, 0] / sizes.sum()
+        self._blocks = []
         mean = shares @ means
         self._append("mean", mean)
         self._append("variance", shares @ (variances + (means - mean) ** 2))
@@ -134,11 +140,14 @@ class History:
                 self._add_terms()
 
     def _add_terms(self) -> None:
-        model, steps, count = self.model, len(self._waiting), self.region.count
+        model = self.model
+        steps = len(self._waiting)
+        count = self.region.count
         wanted = dict.fromkeys([*model.inputs, *self.spatial])
         values = {name: np.array([step[name] for step in self._waiting]) for name in wanted}
         weights = (np.ones(count) if self.region.areas is None else self.region.areas) / count
-        patches, self._waiting = Points({name: values[name] for name in self.spatial}, weights), []
+        patches = Points({name: values[name] for name in self.spatial}, weights)
+        self._waiting = []
         means = {**values, **{name: patches.mean_of(name) for name in self.spatial}}
         gaps = np.zeros((steps, len(self.names), count))
         for name in self.spatial:
@@ -157,7 +166,9 @@ class History:
         """Label the whole history."""
         if self._waiting:
             self._add_terms()
-        model, by_state, by_variable = self.model, ("time", "state"), ("time", "variable")
+        model = self.model
+        by_state = ("time", "state")
+        by_variable = ("time", "variable")
         rows = {name: np.array(self.rows[name]) for name in ("mean", "mean_field", "regional")}
         names = np.array(self.names, dtype=str)
         dataset = xr.Dataset(

@@ -141,7 +141,8 @@ class Convolution:
             weights /= self._wrapped_onto([1] * weights.ndim)
         else:
             weights /= weights.sum()
-        shape, cells = [], []
+        shape = []
+        cells = []
         for axis, size in enumerate(self.raster.inside.shape):
             own = np.arange(weights.shape[axis]) - weights.shape[axis] // 2
             if self.kernel.edge != "wrap":
@@ -185,7 +186,9 @@ class Convolution:
 
     def __call__(self, densities: Array) -> Array:
         moved = self._blur(densities * self._leaving)
-        return moved if densities.min() < 0 else np.maximum(moved, 0, out=moved)
+        if densities.min() < 0:
+            return moved
+        return np.maximum(moved, 0, out=moved)
 
     def mean_around(self, values: Array) -> Array:
         """Average by the shares in which each patch's dispersers would settle."""
@@ -199,11 +202,9 @@ class GlobeConvolution(Convolution):
 
     def _weights(self, latitudes: Array, others: Array, longitudes: Array) -> Array:
         """Give the kernel (latitude, difference in longitude), by the haversine formula."""
-        one, other, apart = (
-            np.radians(latitudes)[:, None],
-            np.radians(others)[:, None],
-            np.radians(longitudes),
-        )
+        one = np.radians(latitudes)[:, None]
+        other = np.radians(others)[:, None]
+        apart = np.radians(longitudes)
         half = np.sin((other - one) / 2) ** 2 + np.cos(one) * np.cos(other) * np.sin(apart / 2) ** 2
         distance = 2 * EARTH_RADIUS * np.arcsin(np.sqrt(half.clip(0, 1)))
         return np.asarray(self.kernel(distance) * (distance <= self.kernel.reach))
@@ -214,16 +215,21 @@ class GlobeConvolution(Convolution):
         from scipy import fft
 
         latitudes, longitudes = self.raster.degrees.values()
-        rows, columns = len(latitudes), len(longitudes)
+        rows = len(latitudes)
+        columns = len(longitudes)
         step = self.raster.spacing[self._north]
         most = int(min(self.kernel.reach / step, rows - 1))
         is_joined = self.kernel.edge == "wrap"
-        length = columns if is_joined else fft.next_fast_len(2 * columns - 1, real=True)
+        if is_joined:
+            length = columns
+        else:
+            length = fft.next_fast_len(2 * columns - 1, real=True)
         require_memory((most + 1.0) * rows * length, "This kernel", "Use a shorter scale.")
         apart = np.minimum(np.arange(length), np.arange(length, 0, -1)) * np.ptp(longitudes[:2])
         bands = []
         for offset in range(most + 1):
-            first, second = slice(rows - offset), slice(offset, None)
+            first = slice(rows - offset)
+            second = slice(offset, None)
             spectra = fft.rfft(
                 self._weights(latitudes[first], latitudes[second], apart)
             ).real.copy()
@@ -237,7 +243,8 @@ class GlobeConvolution(Convolution):
     def _convolved(self, cells: Array) -> Array:
         from scipy import fft
 
-        (length, bands), cells = self._bands, np.moveaxis(cells, self._north - 2, -2)
+        (length, bands) = self._bands
+        cells = np.moveaxis(cells, self._north - 2, -2)
         transformed = fft.rfft(cells, length)
         summed = np.zeros_like(transformed)
         for targets, sources, spectra in bands:
@@ -247,9 +254,11 @@ class GlobeConvolution(Convolution):
 
     def _beyond(self) -> Array:
         latitudes, longitudes = self.raster.degrees.values()
-        height, width = latitudes[1] - latitudes[0], np.ptp(longitudes[:2])
+        height = latitudes[1] - latitudes[0]
+        width = np.ptp(longitudes[:2])
         most = int(min(self.kernel.reach / self.raster.spacing[self._north], 180 / abs(height)))
-        around, whole = np.arange(round(360 / width)) * width, np.zeros(len(latitudes))
+        around = np.arange(round(360 / width)) * width
+        whole = np.zeros(len(latitudes))
         for others in latitudes + height * np.arange(-most, most + 1)[:, None]:
             sizes = np.cos(np.radians(others)) * (np.abs(others) <= 90)
             whole += sizes * self._weights(latitudes, others, around).sum(axis=1)

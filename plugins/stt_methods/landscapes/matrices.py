@@ -17,12 +17,15 @@ _SLACK = 0.011  # What rounding to two decimals may do to a sum of shares.
 def _patch_name(label: str) -> str:
     """Write a patch's number plainly. R puts V or X before one that names a column."""
     number = to_numbers([re.sub(r"^[VX]", "", label)], "")[0][0]
-    return label if np.isnan(number) else f"{number:.15g}"
+    if np.isnan(number):
+        return label
+    return f"{number:.15g}"
 
 
 def _from_square(table: pd.DataFrame, patches: pd.DataFrame | None) -> pd.DataFrame:
     """List a square table's entries. Its sums, or else its corner, say which way it runs."""
-    source, corner = source_of(table), str(table.columns[0]) * (table.shape[1] > len(table))
+    source = source_of(table)
+    corner = str(table.columns[0]) * (table.shape[1] > len(table))
     columns = list(map(str, table.columns[bool(corner) :]))
     if len(columns) != len(table):
         raise InputError(
@@ -60,12 +63,13 @@ def _numbers_of(names: list[str], patches: pd.DataFrame | None) -> Any:
     """Number named patches from 1: as they are listed in their own table, or else as they come."""
     if sorted(names) == sorted(str(at + 1) for at in range(len(names))):
         return np.array(names, dtype=int)
-    for column in () if patches is None else patches:
-        assert patches is not None
-        codes, labels = labels_in(patches, str(column))
-        labels = list(map(_patch_name, labels))
-        if sorted(labels) == sorted(names) and len(codes) == len(names):
-            return np.argsort(codes)[[labels.index(name) for name in names]] + 1
+    if patches is not None:
+        for column in patches:
+            assert patches is not None
+            codes, labels = labels_in(patches, str(column))
+            labels = list(map(_patch_name, labels))
+            if sorted(labels) == sorted(names) and len(codes) == len(names):
+                return np.argsort(codes)[[labels.index(name) for name in names]] + 1
     return np.arange(len(names)) + 1
 
 
@@ -89,8 +93,10 @@ def matrix_from_table(
         is_patch = (ends % 1 == 0) & (ends >= 1) & (ends <= patches)
         data.require(is_patch, name, f"patches are counted from 1 to {patches}")
     data.require(share >= 0, "share", "a share cannot be negative")
-    origin, target = origin.astype(int) - 1, target.astype(int) - 1
-    totals, notes = np.bincount(origin, share, patches), list(data.notes)
+    origin = origin.astype(int) - 1
+    target = target.astype(int) - 1
+    totals = np.bincount(origin, share, patches)
+    notes = list(data.notes)
     worst = int(np.argmax(np.abs(totals - 1)))
     problem = f"{source_of(table)}: the shares from patch {worst + 1} add up to {totals[worst]:.6g}"
     if abs(totals[worst] - 1) > _SLACK:

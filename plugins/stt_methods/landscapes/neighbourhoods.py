@@ -43,11 +43,13 @@ class Composed(Process):
     @classmethod
     def of(cls, outer: Process, derived: Sequence[Process]) -> Composed:
         """Take in those of the derived quantities that it needs."""
-        inputs, needed = dict.fromkeys(outer.inputs), list[Process]()
+        inputs = dict.fromkeys(outer.inputs)
+        needed = list[Process]()
         for quantity in derived[::-1]:
             if quantity.name in inputs:
                 del inputs[quantity.name]
-                inputs, needed = inputs | dict.fromkeys(quantity.inputs), [quantity, *needed]
+                inputs = inputs | dict.fromkeys(quantity.inputs)
+                needed = [quantity, *needed]
         return cls(outer.name, outer.output, tuple(inputs), needed, outer)
 
 

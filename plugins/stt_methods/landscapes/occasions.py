@@ -12,7 +12,9 @@ _MANY_SETS = 100
 
 def years_at_once(replicates: int | None) -> int:
     """Say how many years are drawn at a time. In an invasion, they cover their range evenly."""
-    return 1024 if (replicates or 1) < _MANY_SETS else 256
+    if (replicates or 1) < _MANY_SETS:
+        return 1024
+    return 256
 
 
 def surveyed_in_time(variation: SpatialVariation, over: Mapping[str, Over]) -> list[str]:
@@ -24,7 +26,8 @@ def surveyed_in_time(variation: SpatialVariation, over: Mapping[str, Over]) -> l
                 f"acts_at. Name one, such as {spell('distribution', 'empirical')}."
             )
     names = [name for one in variation.occasions() for name in one.names]
-    if stated := [name for name in names if over[name] != "patches"]:
+    stated = [name for name in names if over[name] != "patches"]
+    if stated:
         raise InputError(
             f"The survey of {stated[0]} has an occasion, and so says itself what is redrawn. "
             "Remove over or redraw for it."
@@ -36,7 +39,8 @@ def through_time(
     occasions: Occasions, count: int, generator: np.random.Generator, replicates: int | None
 ) -> Iterator[dict[str, Array]]:
     """Give each step's values of inputs that have lasting, shared and passing effects."""
-    sets, width = replicates or 1, len(occasions.names)
+    sets = replicates or 1
+    width = len(occasions.names)
     shape = (replicates, count) if replicates else (count,)
     lasting = uniform_sets(sets, count, width, generator, bool(replicates) and count >= 100)
     while True:

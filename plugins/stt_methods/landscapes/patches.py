@@ -68,8 +68,10 @@ class Landscape:
         columns = self.position or sorted(usual, key=str.casefold) or longitude_and_latitude(free)
         try:
             found = Positions.of(table, columns) if columns else None
-            if found and (gaps := np.isnan(found.coordinates).any(axis=1)).any():
-                raise _gap(table, gaps, " and ".join(columns))
+            if found:
+                gaps = np.isnan(found.coordinates).any(axis=1)
+                if gaps.any():
+                    raise _gap(table, gaps, " and ".join(columns))
         except InputError:
             if self.position or usual:
                 raise
@@ -79,13 +81,19 @@ class Landscape:
     def _of_rasters(self, model: LocalModel) -> Patches:
         if self.position:
             raise InputError("A raster's positions are its own coordinates. Leave out position.")
-        data = self.data.to_dataset() if isinstance(self.data, xr.DataArray) else self.data
+        if isinstance(self.data, xr.DataArray):
+            data = self.data.to_dataset()
+        else:
+            data = self.data
         sources = {name: name for name in model.inputs if name in data.data_vars} | dict(
             self.columns
         )
         wanted = [*sources.values(), *filter(None, [self.weight])]
         require_known("raster", wanted, list(map(str, data.data_vars)))
-        rasters = xr.broadcast(*(data[name] for name in wanted)) if sources else ()
+        if sources:
+            rasters = xr.broadcast(*(data[name] for name in wanted))
+        else:
+            rasters = ()
         if rasters and rasters[0].ndim > 2:
             single = [dim for dim, size in rasters[0].sizes.items() if size == 1]
             rasters = tuple(one.squeeze(single[: one.ndim - 2]) for one in rasters)
@@ -95,7 +103,9 @@ class Landscape:
                 f"{', '.join(model.inputs)}. There are: {', '.join(map(str, data.data_vars))}. "
                 "Name them with columns."
             )
-        first, areas, weighted_by = rasters[0], rasters[-1], f"their areas in {self.weight}"
+        first = rasters[0]
+        areas: Any = rasters[-1]
+        weighted_by = f"their areas in {self.weight}"
         if not self.weight:
             areas, weighted_by = cell_areas(data, data[wanted[0]])
         layers = [*rasters[: len(sources)], *([areas.broadcast_like(first)] if weighted_by else [])]
@@ -118,7 +128,8 @@ class Landscape:
 
 def _column(table: pd.DataFrame, name: str) -> Array:
     values = numbers_in(table, name)
-    if (gaps := np.isnan(values)).any():
+    gaps = np.isnan(values)
+    if gaps.any():
         raise _gap(table, gaps, name)
     return values
 
@@ -152,12 +163,15 @@ class Raster:
         """That of distances."""
         stated = {str(axis.attrs.get("units", "")) for axis in self.axes.values()}
         own = stated.pop() if len(stated) == 1 else ""
-        return "km" if self.degrees else own or f"units of {' and '.join(self.axes)}"
+        if self.degrees:
+            return "km"
+        return own or f"units of {' and '.join(self.axes)}"
 
     @property
     def spacing(self) -> list[float]:
         """The cell size along each axis. On the globe, that is at the first latitude."""
-        sizes, along = [], {name: axis.values for name, axis in self.axes.items()}
+        sizes = []
+        along = {name: axis.values for name, axis in self.axes.items()}
         if self.degrees:
             (north, latitudes), (east, longitudes) = self.degrees.items()
             lengths = {north: latitudes, east: longitudes * np.cos(np.radians(latitudes[0]))}
@@ -200,4 +214,5 @@ class Patches:
     @property
     def unit(self) -> str:
         """That of distances, if there are any."""
-        return placed.unit if (placed := self.raster or self.positions) else ""
+        placed = self.raster or self.positions
+        return placed.unit if placed else ""

@@ -96,7 +96,10 @@ class Region:
         if variation.seen_by("") is not variation:
             raise InputError("Simulated patches need one acts_at for all processes.")
         over = by_name(settings.over, variation.names, "patches", "varying input")
-        redrawn = variation.names if settings.redraw is True else tuple(settings.redraw or ())
+        if settings.redraw is True:
+            redrawn = variation.names
+        else:
+            redrawn = tuple(settings.redraw or ())
         require_known("varying input", redrawn, variation.names)
         over |= {name: "patches and years" for name in redrawn if over[name] == "patches"}
         if settings.redraw and "patches and years" not in over.values():
@@ -104,10 +107,13 @@ class Region:
                 "redraw needs variation that is drawn for the patches, and there is none. A table "
                 "or a raster of patches stays as it is."
             )
-        if settings.redraw is not True and (both := [n for n in redrawn if over[n] == "years"]):
-            raise InputError(f'{both[0]} is in redraw, but also has over = "years". Keep one.')
+        if settings.redraw is not True:
+            both = [n for n in redrawn if over[n] == "years"]
+            if both:
+                raise InputError(f'{both[0]} is in redraw, but also has over = "years". Keep one.')
         over |= dict.fromkeys(surveyed_in_time(variation, over), "patches and years")
-        if yearly := [name for name in model.states if over.get(name) == "years"]:
+        yearly = [name for name in model.states if over.get(name) == "years"]
+        if yearly:
             raise InputError(f"{yearly[0]} is a state, so it cannot be given for each year.")
         patch_map, variation, sampled, notes = own_patches(model, variation, settings, over, usual)
         if patch_map:
@@ -118,7 +124,10 @@ class Region:
                 if settings.patches is None
                 else settings.patches
             )
-            layout = dict(patches) if isinstance(patches, Mapping) else {"patch": patches}
+            if isinstance(patches, Mapping):
+                layout = dict(patches)
+            else:
+                layout = {"patch": patches}
         if min(layout.values(), default=0) < 1 or math.prod(layout.values()) > MAX_PATCHES:
             raise InputError(f"Use from 1 to {MAX_PATCHES:,} patches.")
         known = [
@@ -145,9 +154,14 @@ class Region:
 
     def _with_signs(self) -> Region:
         """Find the states that may be negative. One that follows the environment stays at home."""
-        model, settings, movers = self.model, self.settings, dict(self.stepper.movers)
+        model = self.model
+        settings = self.settings
+        movers = dict(self.stepper.movers)
         is_varied = bool(self.over or self.mapped or self.stepper.has_clock)
-        trials = self.trial_values() if is_varied else self._parameters_by_trial(1)
+        if is_varied:
+            trials = self.trial_values()
+        else:
+            trials = self._parameters_by_trial(1)
         driven = driven_states(model, trials, is_varied, self.block)
         stated = (settings.retention, settings.kernel, settings.matrix)
         named = {name for given in stated if isinstance(given, Mapping) for name in given}
@@ -180,12 +194,16 @@ class Region:
     @property
     def areas(self) -> Array | None:
         """The areas of the patches, relative to their mean, if they differ."""
-        return self.patch_map.areas if self.patch_map else None
+        if self.patch_map:
+            return self.patch_map.areas
+        return None
 
     @property
     def mapped(self) -> Mapping[str, Array]:
         """The inputs that are known for each patch."""
-        return self.patch_map.values if self.patch_map else {}
+        if self.patch_map:
+            return self.patch_map.values
+        return {}
 
     def names_over(self, *kinds: Over) -> list[str]:
         """Return the inputs that are drawn in these ways."""
@@ -207,9 +225,10 @@ class Region:
         orders = by_name(self.settings.order, self.variation.names, "drawn", "varying input")
         yearly = self.names_over("years")
         wanted = [name for name in orders if orders[name] == "recorded"]
-        wanted = (
-            wanted if isinstance(self.settings.order, Mapping) else sorted({*wanted} & {*yearly})
-        )
+        if isinstance(self.settings.order, Mapping):
+            wanted = wanted
+        else:
+            wanted = sorted({*wanted} & {*yearly})
         tables = samples_in(self.variation)
         if any(part.weight and set(part.names) & set(wanted) for part in tables):
             raise InputError("Each recorded year is played once, so weight has no meaning there.")
@@ -330,7 +349,8 @@ class Region:
             for one in self.variation.occasions()
         ]
         surveyed = self.surveyed_in_time
-        states, fresh = self.model.states, self.names_over("patches and years")
+        states = self.model.states
+        fresh = self.names_over("patches and years")
         fresh = [name for name in fresh if name not in surveyed]
         series = series or self.series(generator, replicates)
         land = {
@@ -384,20 +404,24 @@ class Region:
     def record_notes(self, steps: int) -> list[str]:
         """Give a warning if the run is longer than a record of years."""
         years = min(map(len, self.recorded.values()), default=steps)
-        return [f"The record of {years} years was played again, to fill {steps}."] * (steps > years)
+        if steps > years:
+            return [f"The record of {years} years was played again, to fill {steps}."]
+        return []
 
     def describe(self) -> dict[str, Any]:
         """Give what a result records."""
         movers = self.stepper.movers
         kernels = self.settings.kernels(self.model.states)
-        ways, unit = {}, self.patch_map.unit if self.patch_map else ""
+        ways = {}
+        unit = self.patch_map.unit if self.patch_map else ""
 
         def in_words(kernel: Kernel) -> str:
             return f"the {kernel.kind} kernel of scale {kernel.scale:g} {unit}"
 
         for name, mover in movers.items():
             ways[name] = "a global pool" if mover.matrix is None else "a matrix"
-            if kernel := kernels[name]:
+            kernel = kernels[name]
+            if kernel:
                 ways[name] = f"{in_words(kernel)} ({EDGES[kernel.edge]})"
             if mover.retention == 1 or self.count == 1:
                 ways[name] = "none"

@@ -18,7 +18,8 @@ def draw_landscape(
     variation: SpatialVariation, layout: Mapping[str, int], generator: np.random.Generator
 ) -> dict[str, Array]:
     """Draw every variable in every patch. Patches in one unit share that level's effect."""
-    patches, names = math.prod(layout.values()), variation.names
+    patches = math.prod(layout.values())
+    names = variation.names
     if not variation.levels or len(layout) == 1:
         return variation.sample(patches, generator)
     require_known("level of the layout", variation.levels, layout)
@@ -52,11 +53,10 @@ def sample_patches(
     """
     if "patch_value" not in simulation:
         raise InputError("This simulation kept no patches. Run it with keep_patches=True.")
-    layout, generator = (
-        record(simulation, "inputs")["layout"],
-        np.random.default_rng(resolve_seed(seed)),
-    )
-    design, samples = {level: whole(n) for level, n in design.items()}, whole(samples)
+    layout = record(simulation, "inputs")["layout"]
+    generator = np.random.default_rng(resolve_seed(seed))
+    design = {level: whole(n) for level, n in design.items()}
+    samples = whole(samples)
     if len(design) != len(layout) or samples < 1:
         raise InputError(f"The design needs a count for each of {', '.join(layout)}, and a sample.")
     chosen = np.zeros(1, np.intp)

@@ -35,18 +35,25 @@ class Series:
 
     def next_year(self) -> dict[str, Any]:
         """Give each input's value in the next year."""
-        self._draws, year, self._year = self._draws or self._each_draw(), self._year, self._year + 1
+        self._draws = self._draws or self._each_draw()
+        year = self._year
+        self._year += 1
         played = {name: values[year % len(values)] for name, values in self.recorded.items()}
-        return next(self._draws) | played if self.drawn else played
+        if self.drawn:
+            return next(self._draws) | played
+        return played
 
     def restart(self) -> dict[str, Any]:
         """Draw this year anew, from a stream that does not depend on how many years have passed."""
         self.generator, self.for_patches = self.generator.spawn(2)
-        self._draws, self._year = None, self._year - 1
+        self._draws = None
+        self._year -= 1
         return self.next_year()
 
     def _each_draw(self) -> Iterator[dict[str, Any]]:
-        names, count, each = self.drawn, self.replicates or 1, years_at_once(self.replicates)
+        names = self.drawn
+        count = self.replicates or 1
+        each = years_at_once(self.replicates)
         size = np.broadcast(
             *self.variation.draw(names, np.full((1, len(names)), 0.5)).values()
         ).size

@@ -84,7 +84,8 @@ class LandscapeSettings(Section):
             )
             if own:
                 raise InputError(f'In [{self.heading}], {min(own)} needs patches = "TABLE".')
-        if both := self._initial_columns.keys() & self.columns.keys():
+        both = self._initial_columns.keys() & self.columns.keys()
+        if both:
             raise InputError(f"Both columns and initial name a column for {min(both)}. Keep one.")
 
     @property
@@ -104,7 +105,9 @@ class LandscapeSettings(Section):
         if isinstance(self.patches, pd.DataFrame | xr.Dataset | xr.DataArray):
             columns = {**self.columns, **self._initial_columns}
             return Landscape(self.patches, columns, weight=self.weight, position=self.position)
-        return self.patches if isinstance(self.patches, Landscape) else None
+        if isinstance(self.patches, Landscape):
+            return self.patches
+        return None
 
     def kernels(self, states: Sequence[str]) -> dict[str, Kernel | None]:
         """Give each state's kernel, if it has one."""
@@ -140,9 +143,11 @@ class LandscapeSettings(Section):
                 return {name: changed(one) for name, one in given.items()}
             if isinstance(given, Landscape):
                 is_raster = isinstance(given.data, xr.Dataset | xr.DataArray)
-                return (
-                    given if is_raster else attrs.evolve(given, data=change(as_table(given.data)))
-                )
-            return change(given) if isinstance(given, str | pd.DataFrame) else given
+                if is_raster:
+                    return given
+                return attrs.evolve(given, data=change(as_table(given.data)))
+            if isinstance(given, str | pd.DataFrame):
+                return change(given)
+            return given
 
         return attrs.evolve(self, patches=changed(self.patches), matrix=changed(self.matrix))

@@ -23,7 +23,8 @@ def driven_states(
     those for each value of any ``block`` of a sweep.
     """
     block = block or SweepBlock()
-    empty, found = {**trials, **dict.fromkeys(model.states, 0.0)}, []
+    empty = {**trials, **dict.fromkeys(model.states, 0.0)}
+    found = []
     totals = {n: Total.of(model, out) for n, out in zip(model.states, model.outputs, strict=False)}
     for name, total in totals.items():
         is_forcing = totals.keys() & set(total.inputs) <= {name} and any(

@@ -54,7 +54,8 @@ class Simulation(LandscapeSettings):
 
 def simulation_result(region: Region, settings: Simulation, seed: int) -> xr.Dataset:
     """Alternate local dynamics and dispersal, and measure the true transition at each step."""
-    model, steps = region.model, settings.steps
+    model = region.model
+    steps = settings.steps
     is_small = region.count <= _MOST_WITH_TERMS[0] and region.count * steps <= _MOST_WITH_TERMS[1]
     history = History.begin(region, is_small if settings.terms is None else settings.terms)
     first, last, grown = run(region, model.values, history, settings, seed)
@@ -88,20 +89,25 @@ def run(
     region: Region, fixed: Values, history: History, settings: Simulation, seed: int
 ) -> tuple[States, Values, States]:
     """Fill ``history``. Returns the first densities, the last inputs, and their local outputs."""
-    generator, steps = np.random.default_rng(seed), settings.steps
-    stepper, years = region.stepper, region.years(generator)
+    generator = np.random.default_rng(seed)
+    steps = settings.steps
+    stepper = region.stepper
+    years = region.years(generator)
     area: Any = settings.area
-    year, means = next(years), region.starting_means(fixed)
+    year = next(years)
+    means = region.starting_means(fixed)
     start = region.starting_densities(means, year)
     now = {name: np.full(region.count, density, float) for name, density in start.items()}
     if area:
         area = area if region.areas is None else area * region.areas
         counted = (name for name in now if name not in stepper.signed)
         now |= {name: individuals(now[name] * area, generator) / area for name in counted}
-    first, mean_field = now, _MeanField.begin(region, fixed, means)
+    first = now
+    mean_field = _MeanField.begin(region, fixed, means)
     with progress_bar("Simulating", steps) as advance:
         for step in range(steps):
-            time, values = step * stepper.time_step, {**fixed, **year.values, **now}
+            time = step * stepper.time_step
+            values = {**fixed, **year.values, **now}
             history.add_mean_field(mean_field.densities)
             mean_field.step(year.values, time)
             if area is not None:
@@ -176,7 +182,8 @@ def _with_maps(dataset: xr.Dataset, region: Region, first: Values, last: Values)
         return dataset
     dims: tuple[str, ...] = ("patch",)
     if patch_map.raster:
-        dims, dataset = tuple(patch_map.raster.axes), dataset.assign_coords(patch_map.raster.axes)
+        dims = tuple(patch_map.raster.axes)
+        dataset = dataset.assign_coords(patch_map.raster.axes)
     elif patch_map.positions is not None:
         dataset = dataset.assign(position=(("patch", "axis"), patch_map.positions.coordinates))
     for name, densities in (("initial_density", first), ("final_density", last)):

@@ -47,7 +47,8 @@ class LandscapeStatistic(Statistic):
 
     def drawn(self, scenario: Scenario, patches: int) -> tuple[Region, Values]:
         """Give the region and its parameters in a scenario, with this many patches if it may."""
-        region, own = self.region, self.region.model.values
+        region = self.region
+        own = self.region.model.values
         stepper = attrs.evolve(region.stepper, model=scenario.dynamic_model)
         region = attrs.evolve(region, model=scenario.dynamic_model, stepper=stepper)
         fixed = {**scenario.fixed, **{name: own[name] for name in region.settings.parameters}}
@@ -77,7 +78,7 @@ class SimulationStatistic(LandscapeStatistic):
     @property
     def asks(self) -> list[str]:
         names = ["density", "mean_field_density", "mean_field", "regional", "transition"]
-        return names + ["contribution"] * ("contribution" in self.result)
+        return names + (["contribution"] if "contribution" in self.result else [])
 
     @property
     def vectorised(self) -> bool:

@@ -87,7 +87,9 @@ class Stepper:
 
     def felt(self, name: str, local: Array) -> Array:
         """Give a derived quantity as each patch feels it."""
-        return self.neighbourhoods[name](local) if name in self.neighbourhoods else local
+        if name in self.neighbourhoods:
+            return self.neighbourhoods[name](local)
+        return local
 
     def outputs(self, values: Values, time: float) -> States:
         """Return each state's next value, or its rate of change."""
@@ -104,7 +106,8 @@ class Stepper:
         bundle = self._bundles[key]
         is_local = not self.neighbourhoods
         if bundle and is_local and values[next(iter(self.movers))].size <= _FEW_VALUES:
-            outputs, clock = bundle.given(values), self.has_clock
+            outputs = bundle.given(values)
+            clock = self.has_clock
             return lambda now, states: outputs((*states, now) if clock else states)
         return lambda now, states: self.outputs(
             {**values, **dict(zip(names, states, strict=True))}, now
@@ -127,7 +130,8 @@ class Stepper:
         else:
             complete = self.complete(values, time)
             totals = [_total(own, complete) for own in self._parts.values()]
-        moving, staying = States(), States()
+        moving = States()
+        staying = States()
         for (name, stays), total in zip(self._parts, totals, strict=True):
             (staying if stays else moving)[name] = np.asarray(total)
         return self.checked(moving, values, time), self.checked(staying, values, time)
@@ -146,7 +150,9 @@ class Stepper:
         """Those as one function of these inputs, if they are formulas of each patch alone."""
         names = list(self.inputs - {quantity.name for quantity in self.derived})
         bundle = Bundle.of_processes(self.derived, self._parts.values(), names)
-        return (names, bundle.given({})) if bundle and not self.neighbourhoods else None
+        if bundle and not self.neighbourhoods:
+            return (names, bundle.given({}))
+        return None
 
     def _is_few(self, values: Values) -> bool:
         """Say whether there are few values, and no derived quantity is held among them."""
@@ -197,7 +203,8 @@ class Stepper:
         when = f"At step {round(time / self.time_step) + 1}"
         complete = self.complete(values, time)
         for process in (*self.derived, *self.processes[name]):
-            if not (finite := np.isfinite(process(complete))).all():
+            finite = np.isfinite(process(complete))
+            if not finite.all():
                 raise not_finite(process, complete, ~finite, f"{when}, the value")
         if not np.isfinite(density).all():
             raise InputError(f"{when}, the densities overflow. The model diverges.")
@@ -238,7 +245,12 @@ class Stepper:
         """Integrate some equations (equation, ..., patch) for a step, or for any ``duration``."""
         longest = self.time_step if self._is_forced(values) else np.inf
         span = time, time + (duration or self.time_step)
-        tolerance = 1e-4 if self.is_rough else 1e-7 if duration > self.time_step else 1e-9
+        if self.is_rough:
+            tolerance = 1e-4
+        elif duration > self.time_step:
+            tolerance = 1e-7
+        else:
+            tolerance = 1e-9
         return solve(rates_at, start, floor, span, longest, tolerance)
 
     def step_individuals(
@@ -263,13 +275,15 @@ class Stepper:
             grown |= {name: own + staying.get(name, 0) for name, own in moving.items()}
             return grown, moved | others.disperse(moving, staying, {})
         if self.model.time == "continuous":
-            moving, staying = self._leap(values, time, area, generator), {}
+            moving = self._leap(values, time, area, generator)
+            staying = {}
         else:
             moving, staying = (
                 {name: individuals(density * area, generator) for name, density in part.items()}
                 for part in self.grow(values, time)
             )
-        grown, moved = States(), States()
+        grown = States()
+        moved = States()
         for name, counts in moving.items():
             arrived = self.movers[name].individuals(
                 counts, attractiveness.get(name, 1.0), generator
@@ -284,11 +298,9 @@ class Stepper:
     ) -> dict[str, Any]:
         """Each process brings Poisson gains if it is positive, or binomial losses if negative."""
         before = np.rint(np.array([values[name] for name in self.movers]) * area)
-        gains, losses, complete = (
-            np.zeros(before.shape),
-            np.zeros(before.shape),
-            self.complete(values, time),
-        )
+        gains = np.zeros(before.shape)
+        losses = np.zeros(before.shape)
+        complete = self.complete(values, time)
         for at, (name, own) in enumerate(self.processes.items()):
             for process in own:
                 events = process(complete) * area * self.time_step
@@ -322,7 +334,8 @@ def grow_with_invader(
     outputs_at = stepper.rates({**values, stages[0]: size}, [*others, *(stages if shares else ())])
 
     def rates_at(now: float, states: Array) -> list[Array]:
-        inputs, later = [*states[: len(others)]], states[len(others) + 1 :]
+        inputs = [*states[: len(others)]]
+        later = states[len(others) + 1 :]
         if shares:
             inputs += [size * (1 - later.sum(axis=0)), *(size * later)]
         outputs = list(outputs_at(now, inputs))
@@ -338,7 +351,8 @@ def grow_with_invader(
     floor = np.full(start.shape, 1e-6 if stepper.is_rough else 1e-9)
     floor[: len(others)] = least_error(start[: len(others)])
     end = stepper.solve(rates_at, start, floor, values, time, duration)
-    gain, later = end[len(others)], end[len(others) + 1 :].clip(0)
+    gain = end[len(others)]
+    later = end[len(others) + 1 :].clip(0)
     grown = dict(zip(others, end, strict=False))
     stepper.checked(grown | {stages[0]: np.abs(gain)}, values, time)
     return grown | dict(

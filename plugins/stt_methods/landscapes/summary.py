@@ -11,7 +11,10 @@ from stt_registry.toolkit import interval_methods, long_table, with_interval, wi
 
 
 def states_in_words(result: xr.Dataset, values: xr.DataArray) -> str:
-    names = result.state.values if "state" in result.dims else record(result, "model")["states"]
+    if "state" in result.dims:
+        names = result.state.values
+    else:
+        names = record(result, "model")["states"]
     pairs = zip(names, np.atleast_1d(values.values), strict=True)
     return ", ".join(f"{name} = {figure(value)}" for name, value in pairs)
 
@@ -24,7 +27,10 @@ def landscape_notes(result: xr.Dataset) -> list[str]:
         for name, kernel in inputs.get("neighbourhoods", {}).items()
     ]
     for name in inputs.get("signed", ()):
-        at_home = ", and stays in its patch" * (inputs["retention"].get(name) == 1)
+        if inputs["retention"].get(name) == 1:
+            at_home = ", and stays in its patch"
+        else:
+            at_home = ""
         notes.append(f"{name} is taken to be no density, so it may be negative{at_home}.")
     return notes
 
@@ -41,10 +47,8 @@ def overview(result: xr.Dataset) -> xr.Dataset:
 
 
 def simulation(result: xr.Dataset) -> Summary:
-    inputs, late = (
-        record(result, "inputs"),
-        result.isel(time=slice(result.sizes["time"] // 2, None)),
-    )
+    inputs = record(result, "inputs")
+    late = result.isel(time=slice(result.sizes["time"] // 2, None))
     patches = int(np.prod(list(inputs["layout"].values())))
     names = ("density", "mean_field_density", "transition")
     measures = xr.DataArray(["mean", "min", "max"], dims="statistic")
@@ -54,12 +58,14 @@ def simulation(result: xr.Dataset) -> Summary:
         f"{states_in_words(result, late.density.mean('time'))}. The mean-field model averages "
         f"{states_in_words(result, late.mean_field_density.mean('time'))}."
     )
-    dispersal = (
-        "no dispersal"
-        if inputs["dispersal"] == "none"
-        else f"dispersal through {inputs['dispersal']}"
-    )
-    areas = f" Cells count by {inputs['weighted_by']}." if inputs.get("weighted_by") else ""
+    if inputs["dispersal"] == "none":
+        dispersal = "no dispersal"
+    else:
+        dispersal = f"dispersal through {inputs['dispersal']}"
+    if inputs.get("weighted_by"):
+        areas = f" Cells count by {inputs['weighted_by']}."
+    else:
+        areas = ""
     yearly = [f" {name} was {how} for each step." for name, how in inputs.get("yearly", {}).items()]
     methods = (
         f"{patches:,} patches were simulated for {result.sizes['time']} steps, with {dispersal}"
@@ -67,15 +73,15 @@ def simulation(result: xr.Dataset) -> Summary:
         f"{areas}{''.join(yearly)} The transition is the patches' mean output less the output at "
         "their mean."
     )
-    tables, notes = (
-        {"Second half of the run": long_table(spread, *names)},
-        [f"There was {dispersal}.{areas}", *landscape_notes(result)],
-    )
+    tables = {"Second half of the run": long_table(spread, *names)}
+    notes = [f"There was {dispersal}.{areas}", *landscape_notes(result)]
     if "intervals" in inputs:
-        last, states = result.isel(time=-1, drop=True), record(result, "model")["states"]
-        ends = (
-            [last.isel(state=at) for at in range(len(states))] if "state" in last.dims else [last]
-        )
+        last = result.isel(time=-1, drop=True)
+        states = record(result, "model")["states"]
+        if "state" in last.dims:
+            ends = [last.isel(state=at) for at in range(len(states))]
+        else:
+            ends = [last]
         each = (
             f"{name} = {with_interval(one, 'density')}"
             for name, one in zip(states, ends, strict=True)

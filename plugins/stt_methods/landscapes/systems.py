@@ -29,7 +29,8 @@ def simulate(name: str, **options: Any) -> xr.Dataset:
 
 def with_tables_read(keys: Mapping[str, Any]) -> dict[str, Any]:
     """Read the files that a landscape's options name, where there is no study file."""
-    read, table = dict(keys), StudyFile(StudyDocument()).table
+    read = dict(keys)
+    table = StudyFile(StudyDocument()).table
     for key, given in keys.items():
         if key in ("patches", "matrix") and isinstance(given, str):
             read[key] = table(given)

@@ -27,7 +27,10 @@ def wrapped_weights(kind: str, scales: Sequence[float], shape: Sequence[int]) ->
         shape: The number of cells along each axis. On a torus of one cell, the result is the
             kernel's total weight over an endless grid.
     """
-    components = [(1.0, 1.0)] if kind == "gaussian" else _exponential_as_gaussians()
+    if kind == "gaussian":
+        components = [(1.0, 1.0)]
+    else:
+        components = _exponential_as_gaussians()
     weights = np.zeros(shape)
     for share, width in components:
         rings = [

@@ -55,14 +55,18 @@ def minimise(
         converged = np.zeros(len(point), bool)
         active = np.flatnonzero(np.isfinite(loss))
         for _ in range(iterations):
-            here, slope = point[active], gradient[active]
+            here = point[active]
+            slope = gradient[active]
             against_bound = ((here <= lower) & (slope > 0)) | ((here >= upper) & (slope < 0))
             pinned = held[active] | against_bound
             step, gain = _step(slope, curvature[active], pinned, damping[active])
             converged[active], going = _progress(gain, damping[active], tolerance)
-            if trusted and (last := (gain < trusted) & (damping[active] < 1e-5)).any():
-                point[active[last]] = np.clip(here + step, lower, upper)[last]
-                converged[active[last]], going = True, going & ~last
+            if trusted:
+                last = (gain < trusted) & (damping[active] < 1e-5)
+                if last.any():
+                    point[active[last]] = np.clip(here + step, lower, upper)[last]
+                    converged[active[last]] = True
+                    going = going & ~last
             active = active[going]
             if not active.size:
                 break
@@ -131,7 +135,9 @@ def by_differences(
         centre = np.maximum(point, lower + step)  # So that no step crosses the bound.
         stencil = centre + _stencil(count)[:, None] * step
         losses = loss(np.concatenate([point[None], stencil]), members)
-        at_point, at_centre, around = losses[0], losses[1], losses[2:]
+        at_point = losses[0]
+        at_centre = losses[1]
+        around = losses[2:]
         first, second = _differences(around - at_centre, count)
         curvature = second / (step[:, :, None] * step[:, None, :])
         back_to_point = np.einsum("bij,bj->bi", curvature, point - centre)

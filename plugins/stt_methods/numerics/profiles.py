@@ -96,9 +96,9 @@ class _Walk:
 
     def value_at(self, distance: float) -> float:
         """Return the parameter's value that far out."""
-        return (
-            self.origin * np.exp(-distance) if self.in_logs else self.origin + self.side * distance
-        )
+        if self.in_logs:
+            return float(self.origin * np.exp(-distance))
+        return self.origin + self.side * distance
 
     @property
     def distance_to_end(self) -> float:
@@ -194,7 +194,9 @@ class _Walk:
         """Find how closely to place the end: less so where the model is undefined beyond it."""
         if outside.root < np.inf:
             return 1e-7
-        return 1e-2 if outside.distance == self.room else 1e-4
+        if outside.distance == self.room:
+            return 1e-2
+        return 1e-4
 
     def _levels_off(self) -> bool:
         """Say whether the profile is bending over, and would stay inside 100 times further out."""
@@ -225,12 +227,14 @@ def profile(
     ``inside`` are points known to be within that rise. Each walk sets out from the furthest of
     them, so that the interval spans every dip of a profile that has several.
     """
-    optimum, floor = best.point[0], float(best.loss[0])
+    optimum = best.point[0]
+    floor = float(best.loss[0])
     size = np.where(optimum == 0, 1.0, np.abs(optimum))
     guesses = np.where(errors > 0, np.minimum(errors * np.sqrt(2 * rise), 1e3 * size), size)
     loose = ~(errors < size)  # A parameter with no standard error is loose too.
     visited = [[(value, 0.0)] for value in optimum]
-    best_point, best_loss = optimum, floor
+    best_point = optimum
+    best_loss = floor
 
     def follow(walks: list[_Walk]) -> None:
         nonlocal best_point, best_loss
@@ -238,7 +242,8 @@ def profile(
             found = _fits_along(solve, active, loose, floor + rise)
             for walk, point, loss in zip(active, found.point, found.loss, strict=True):
                 if loss < best_loss:
-                    best_point, best_loss = point, loss
+                    best_point = point
+                    best_loss = loss
                 excess = max(loss - floor, 0)
                 if loss < floor + 4 * rise:
                     visited[walk.which].append((point[walk.which], 2 * excess))
@@ -273,7 +278,8 @@ def _walks_from(optimum: Array, guesses: Array, lower: Array, upper: Array) -> l
 def _traces(visited: list[list[tuple[float, float]]]) -> tuple[Array, Array]:
     """Give each parameter's values in order, and their deviances, padded with NaN to one length."""
     shape = (len(visited), max(map(len, visited)))
-    values, deviances = np.full(shape, np.nan), np.full(shape, np.nan)
+    values = np.full(shape, np.nan)
+    deviances = np.full(shape, np.nan)
     for at, pairs in enumerate(visited):
         values[at, : len(pairs)], deviances[at, : len(pairs)] = np.transpose(sorted(pairs))
     return values, deviances

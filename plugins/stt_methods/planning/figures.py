@@ -15,7 +15,8 @@ def plan(result: xr.Dataset) -> Figure:
     """Draw each design's width, coverage, power and bias, with two Monte Carlo errors."""
     levels = sorted(map(str, result.coverage.dims), key=lambda level: -result.sizes[level])
     if not levels:
-        result, levels = result.expand_dims(design=["in hand"]), ["design"]
+        result = result.expand_dims(design=["in hand"])
+        levels = ["design"]
     drawn, all_axes = panels(4, height=2.7)
     titles = ("width of the interval", "coverage", "power", "bias")
     lines = list(np.ndindex(*(result.sizes[level] for level in levels[1:])))[:10]

@@ -27,7 +27,8 @@ def survey_of(
     With ``error = "poisson"``, the rows are counts.
     """
     parts = guess.independent_parts()
-    guess = parts[0] if len(parts) == 1 else guess
+    if len(parts) == 1:
+        guess = parts[0]
     names = guess.names
     if guess.all_levels:
         levels = list(guess.all_levels)
@@ -35,9 +36,11 @@ def survey_of(
             [[guess.level_covariance(k, a, b) for b in names] for a in names] for k in levels
         ]
     else:
-        levels, covariance = [ROW], [[[guess.covariance_of(a, b) for b in names] for a in names]]
+        levels = [ROW]
+        covariance = [[[guess.covariance_of(a, b) for b in names] for a in names]]
     nest = tuple(level for level in levels if level not in _LAST)
-    if missing := [level for level in nest or [ROW] if level not in design]:
+    missing = [level for level in nest or [ROW] if level not in design]
+    if missing:
         raise InputError(
             "With no pilot survey, say how many to sample: "
             f"{spell('design', {missing[0]: [10, 20]}, in_files=False)}."
@@ -64,7 +67,8 @@ def _population(
     guess: SpatialVariation, terms: Sequence[str], covariance: Array, spatial: int
 ) -> Population:
     """Give the truth. With only moments, a positive variable is lognormal, and any other normal."""
-    names, means = guess.names, np.array([guess.mean_of(name) for name in guess.names], float)
+    names = guess.names
+    means = np.array([guess.mean_of(name) for name in guess.names], float)
     covariance = np.pad(covariance, ((0, len(terms) - len(covariance)), (0, 0), (0, 0)))
     laws = {
         name: guess

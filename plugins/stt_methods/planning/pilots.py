@@ -34,8 +34,10 @@ class Pilot:
     ) -> Pilot:
         """Read the units of a pilot survey. Rows that lack a label are left out."""
         levels = list(filter(None, [strata, *nest, occasion]))
-        table = table[unit_codes(table, levels) >= 0] if levels else table
-        parents, members = np.zeros(len(table), np.intp), []
+        if levels:
+            table = table[unit_codes(table, levels) >= 0]
+        parents = np.zeros(len(table), np.intp)
+        members = []
         for depth in range(len(levels) + 1):
             path = levels[: depth + 1] if depth < len(levels) else ()
             _, first, codes = np.unique(unit_codes(table, path), True, True)
@@ -52,14 +54,19 @@ class Pilot:
         The pilot's units are taken in turn, which keeps its treatments, efforts and gaps. If their
         values are all that is known of the population, they are taken ``at_random``.
         """
-        chosen, labels, counts = np.zeros(1, np.intp), dict[str, Codes](), {}
+        chosen = np.zeros(1, np.intp)
+        labels = dict[str, Codes]()
+        counts = {}
         for depth, (level, members) in enumerate(
             zip((*self.levels, ROW), self.members, strict=True)
         ):
             picks = []
             for parent in chosen.tolist():
                 own = members[parent]
-                count = len(own) if level == self.occasion else design.get(level, len(own))
+                if level == self.occasion:
+                    count = len(own)
+                else:
+                    count = design.get(level, len(own))
                 if level == self.strata:
                     count = len(own)
                 elif at_random and (depth == bool(self.strata) or count != len(own)):
@@ -70,12 +77,15 @@ class Pilot:
             sizes = [len(pick) for pick in picks]
             chosen = np.concatenate(picks)
             labels = {name: np.repeat(codes, sizes) for name, codes in labels.items()}
-            labels[level], counts[level] = np.arange(len(chosen)), len(chosen)
+            labels[level] = np.arange(len(chosen))
+            counts[level] = len(chosen)
         table = self.table.iloc[chosen].reset_index(drop=True)
-        for level in (one for one in self.levels if one not in (self.strata, self.occasion)):
-            table[column_named(table, level)] = labels[level] + 1
+        for level in self.levels:
+            if level not in (self.strata, self.occasion):
+                table[column_named(table, level)] = labels[level] + 1
         if self.occasion:
-            column, codes = column_named(table, self.occasion), unit_codes(table, [self.occasion])
+            column = column_named(table, self.occasion)
+            codes = unit_codes(table, [self.occasion])
             counts[self.occasion] = design.get(self.occasion, codes.max() + 1)
             visits = np.resize(np.unique(codes), counts[self.occasion])
             copies = [

@@ -91,7 +91,8 @@ def plan_survey(
 
         return each_group(study, alone)
     require_known("error for a guess", [error] if error else [], ["poisson"])
-    if not 2 <= (surveys := whole(surveys, "surveys")) <= 100_000:
+    surveys = whole(surveys, "surveys")
+    if not 2 <= surveys <= 100_000:
         raise InputError("A plan takes from 2 to 100,000 surveys of each design.")
     options = {name: _counts(name, given) for name, given in named(design or {}).items()}
     options = {ROW if name == "residual" else name: counts for name, counts in options.items()}
@@ -123,7 +124,8 @@ def plan_survey(
             advance(len(found))
     inputs: dict[str, Any] = {"method": simulation.averager.name, "level": study.averaging.level}
     inputs |= {"surveys": surveys, "draws": simulation.draw_count}
-    model, seed = simulation.truth.model, study.averaging.seed
+    model = simulation.truth.model
+    seed = study.averaging.seed
     return scored(trials, options, costs, budget, model, inputs, seed, simulation.warnings())
 
 
@@ -141,6 +143,7 @@ def _counts(level: str, given: Any) -> list[int]:
 
 
 def _level(name: str, known: Sequence[str]) -> str:
-    if (level := level_named(name, known)) is None:
+    level = level_named(name, known)
+    if level is None:
         raise unknown_name("level of the design", name, known)
     return level

@@ -34,7 +34,8 @@ class Trial(NamedTuple):
 
 def _scores(trials: Sequence[Trial], costs: Mapping[str, float]) -> dict[str, float]:
     numbers = np.array([trial[:6] for trial in trials], dtype=float)
-    worked, count = numbers[~np.isnan(numbers[:, 1])], len(trials)
+    worked = numbers[~np.isnan(numbers[:, 1])]
+    count = len(trials)
     truth, estimate, lower, upper, from_fit, from_survey = (
         worked if len(worked) > 1 else numbers * np.nan
     ).T
@@ -50,7 +51,8 @@ def _scores(trials: Sequence[Trial], costs: Mapping[str, float]) -> dict[str, fl
         np.mean(np.sort(np.abs(one - truth))[: int(0.95 * len(one)) + 1] ** 2)
         for one in (from_fit, from_survey)
     )
-    bias, size = np.mean(estimate - truth), abs(numbers[0, 0]) or np.nan
+    bias = np.mean(estimate - truth)
+    size = abs(numbers[0, 0]) or np.nan
     return {
         "interval_width": width,
         "interval_width_error": (high - low) / 2,
@@ -92,7 +94,10 @@ def scored(
     least = level - max(0.02, 3 * np.sqrt(level * (1 - level) / inputs["surveys"]))
     is_honest = dataset.coverage >= least
     if not is_honest.all():
-        which = f"{int((~is_honest).sum())} of the designs, down to" if shape else "this design:"
+        if shape:
+            which = f"{int((~is_honest).sum())} of the designs, down to"
+        else:
+            which = "this design:"
         notes.append(
             f"The {level:.0%} interval covers too seldom under {which} "
             f"{float(dataset.coverage.min()):.0%}. Do not trust it there."
@@ -106,7 +111,10 @@ def scored(
         dataset = dataset.drop_vars("cost")
     elif budget is not None:
         affordable = (dataset.cost <= budget) & dataset.interval_width.notnull()
-        eligible = affordable & is_honest if (affordable & is_honest).any() else affordable
+        if (affordable & is_honest).any():
+            eligible = affordable & is_honest
+        else:
+            eligible = affordable
         widths = dataset.interval_width.where(eligible).fillna(np.inf)
         dataset["best"] = eligible & (widths == widths.min())
         if not affordable.any():

@@ -86,7 +86,8 @@ class PowerSimulation:
             )
         averagers = choose_averagers(study.averaging.methods, truth.variation, study.averaging.seed)
         best = next((one for one in averagers if one.name == "exact"), averagers[-1])
-        require_known("output", [output := output or truth.model.outputs[0]], truth.model.outputs)
+        output = output or truth.model.outputs[0]
+        require_known("output", [output], truth.model.outputs)
         made = cls(truth, best, truth.model.outputs.index(output), error)
         if error and not made._is_guessed:
             raise InputError("error is for guessed variation, and this study has a pilot survey.")
@@ -108,14 +109,17 @@ class PowerSimulation:
     @property
     def _known(self) -> list[SpatialVariation]:
         """The parts of the variation that no survey estimates."""
-        steps, sampled = self.truth.steps, self._sampled
+        steps = self.truth.steps
+        sampled = self._sampled
         parts = [steps[one] if isinstance(one, int) else one for one in self.truth.parts]
         known = [
             one.variation if isinstance(one, FittedStep) else one
             for one in parts
             if one not in sampled
         ]
-        return [] if self._is_guessed else [part for part in known if part is not None]
+        if self._is_guessed:
+            return []
+        return [part for part in known if part is not None]
 
     def _sources(self, design: Mapping[str, int]) -> list[_Source]:
         sources = []
@@ -145,7 +149,8 @@ class PowerSimulation:
             step, population = survey_of(self.truth.variation, design, self.error)
             nest = tuple(name for name in step.table if name not in population.laws)
             settings: Any = step.estimator
-            simulate, number = partial(population.survey, settings), len(self.truth.steps)
+            simulate = partial(population.survey, settings)
+            number = len(self.truth.steps)
             sources.append(_Source(step, number, nest, self.truth.variation, simulate))
         return sources
 
@@ -160,7 +165,8 @@ class PowerSimulation:
 
     def __call__(self, task: tuple[Mapping[str, int], range]) -> list[Trial]:
         design, numbers = task
-        sources, pilots = self._sources(design), {}
+        sources = self._sources(design)
+        pilots = {}
         for table in dict.fromkeys(source.table for source in sources):
             own = [source for source in sources if source.table == table]
             fullest = max(own, key=lambda one: (bool(one.strata or one.occasion), len(one.nest)))
@@ -182,9 +188,12 @@ class PowerSimulation:
         pilots: Mapping[int, Pilot],
         number: int,
     ) -> Trial:
-        truth, study = self.truth, self.truth.study
+        truth = self.truth
+        study = self.truth.study
         generator = np.random.default_rng([study.averaging.seed, number, *design.values()])
-        tables, units, populations = {}, dict[str, int](), list[SpatialVariation]()
+        tables = {}
+        units = dict[str, int]()
+        populations = list[SpatialVariation]()
         for table, pilot in pilots.items():
             own = sorted((one for one in sources if one.table == table), key=lambda one: one.is_fit)
             tables[table], counts = _simulated(pilot, own, design, generator, populations)
@@ -198,12 +207,14 @@ class PowerSimulation:
         study = attrs.evolve(self._reported(generator), steps=steps)
         try:
             found = Estimates.of(study)
-            estimate, (lower, upper) = self._transition(found.scenario()), self._interval(found)
-            from_fit = (
-                self._transition(attrs.evolve(found.scenario(), variation=real.variation))
-                if found.outside or any(source.is_fit for source in sources)
-                else np.nan
-            )
+            estimate = self._transition(found.scenario())
+            (lower, upper) = self._interval(found)
+            if found.outside or any(source.is_fit for source in sources):
+                from_fit = self._transition(
+                    attrs.evolve(found.scenario(), variation=real.variation)
+                )
+            else:
+                from_fit = np.nan
             from_survey = self._transition(attrs.evolve(real, variation=found.variation))
         except InputError as error:
             return Trial(
@@ -225,14 +236,16 @@ class PowerSimulation:
 
     def _reported(self, generator: np.random.Generator) -> Study:
         """Give the study with parameters from elsewhere as another study would have found them."""
-        study, outside = self.truth.study, self.truth.outside
+        study = self.truth.study
+        outside = self.truth.outside
         drawn = outside.draw(len(outside.posterior or [0]), generator)
         row = int(generator.integers(len(outside.posterior or [0])))
         parameters = {
             n: attrs.evolve(p, value=drawn[n][row]) for n, p in outside.with_errors.items()
         }
         draws = None
-        if posterior := outside.posterior:
+        posterior = outside.posterior
+        if posterior:
             draws = {n: v + posterior.means[n] - v[row] for n, v in posterior.draws.items()}
         # Formulas of the variation are part of the truth, so their parameters are not drawn.
         unused = self.truth.formulas.values.keys() - set(self.truth.model.inputs)
@@ -264,13 +277,17 @@ def _simulated(
     for source in sources:
         rows = filter_rows(true, source.step.where)
         is_new = not at_random or source.is_fit
-        new = source.simulate(rows, generator) if source.simulate and is_new else None
+        if source.simulate and is_new:
+            new = source.simulate(rows, generator)
+        else:
+            new = None
         if source.variation is not None:
             populations.append((new and new.variation) or source.variation)
-        for frame, columns in ((table, new.observed), (true, new.true)) if new else ():
-            for name, values in columns.items():
-                column = find_column(frame, name) or name
-                known = pd.to_numeric(frame.get(column, np.nan), errors="coerce")
-                frame[column] = known * 1.0
-                frame.loc[rows.index, column] = values
+        if new:
+            for frame, columns in ((table, new.observed), (true, new.true)):
+                for name, values in columns.items():
+                    column = find_column(frame, name) or name
+                    known = pd.to_numeric(frame.get(column, np.nan), errors="coerce")
+                    frame[column] = known * 1.0
+                    frame.loc[rows.index, column] = values
     return table, counts

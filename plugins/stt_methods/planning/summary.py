@@ -11,8 +11,12 @@ from stt_registry.toolkit import level_of, long_table
 
 
 def plan(result: xr.Dataset) -> Summary:
-    inputs, levels = record(result, "inputs"), list(map(str, result.coverage.dims))
-    designs = result.stack(design=levels) if levels else result.expand_dims("design")
+    inputs = record(result, "inputs")
+    levels = list(map(str, result.coverage.dims))
+    if levels:
+        designs = result.stack(design=levels)
+    else:
+        designs = result.expand_dims("design")
     has_best = "best" in result and bool(result.best.any())
     at = int((designs.best if has_best else -designs.interval_width.fillna(np.inf)).values.argmax())
     own = designs.isel(design=at)

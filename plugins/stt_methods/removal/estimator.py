@@ -87,7 +87,8 @@ class RemovalExperiment(Estimator):
         table = as_table(table)
         labels = [*self.block, self.treatment, *filter(None, [self.species])]
         data = select(table, {"yield": self.response}, labels)
-        treatments, removal = labels_in(table, self.treatment)[1], str(self.removal)
+        treatments = labels_in(table, self.treatment)[1]
+        removal = str(self.removal)
         require_known(f"removal label in {self.treatment!r}", [removal], treatments)
         rows = [rows_in_words(data, self.block, ["yield"])]
         data, notes = self._with_logs(data)
@@ -97,7 +98,10 @@ class RemovalExperiment(Estimator):
         found = {}
         refusal = ""
         for at, name in enumerate(labels_in(table, self.species)[1] if self.species else ["all"]):
-            own = data.take(data.labels[self.species] == at) if self.species else data
+            if self.species:
+                own = data.take(data.labels[self.species] == at)
+            else:
+                own = data
             try:
                 found[name], said = self._one_species(own, treatments.index(removal), at)
             except _TooFewBlocksError as error:
@@ -119,7 +123,8 @@ class RemovalExperiment(Estimator):
 
     def _with_logs(self, data: Columns) -> tuple[Columns, list[str]]:
         """Keep the plants whose yields have a log once any offset is added, and say so."""
-        notes, yields = list(data.notes), data.values["yield"]
+        notes = list(data.notes)
+        yields = data.values["yield"]
         data.require(yields >= 0, "yield", "a yield cannot be negative")
         if self.zeros == "refuse":
             advice = "a yield of 0 has no log. Set zeros to 'drop', or to 'offset' with an offset"
@@ -151,7 +156,8 @@ class RemovalExperiment(Estimator):
 
         point = blocks.fit().point
         again = blocks.simulate(point[0], self.resamples, generator)
-        estimate, simulated = statistics(blocks, point)[0], statistics(again, again.fit().point)
+        estimate = statistics(blocks, point)[0]
+        simulated = statistics(again, again.fit().point)
         ends = corrected_interval(
             estimate, simulated, self.level, None, _complete(blocks.plants) - 1
         )
@@ -213,7 +219,8 @@ def _complete(plants: Array) -> int:
 
 
 def _standardised_blocks(block: Codes, is_control: Flags, logs: Array) -> tuple[Blocks, _Standard]:
-    cell, cells = 2 * block + is_control, 2 * (block.max(initial=0) + 1)
+    cell = 2 * block + is_control
+    cells = 2 * (block.max(initial=0) + 1)
     plants = np.bincount(cell, minlength=cells).reshape(-1, 2).astype(float)
     if _complete(plants) < _FEWEST_BLOCKS or not np.ptp(logs):
         raise _TooFewBlocksError(
@@ -229,7 +236,8 @@ def _standardised_blocks(block: Codes, is_control: Flags, logs: Array) -> tuple[
 
 def _warnings(blocks: Blocks, found: xr.Dataset, standard_sd_of_e: float) -> Iterator[str]:
     count = len(blocks.plants)
-    if incomplete := count - _complete(blocks.plants):
+    incomplete = count - _complete(blocks.plants)
+    if incomplete:
         yield (
             f"{incomplete} of {count} blocks lack one treatment. The likelihood uses them, and the "
             "naive estimate does not."
@@ -259,7 +267,10 @@ def _with_yields(quantities: Array) -> Array:
     moments = Moments(means, {"E": var_e, "C": var_c}, {("E", "C"): covariance})
     (process,) = _YIELD.processes
     terms = Quadratic().average(process, moments, ["E", "C"], means).pairs
-    a, b, third, mean_field = terms["E", "E"], terms["C", "C"], terms["E", "C"], process(means)
+    a = terms["E", "E"]
+    b = terms["C", "C"]
+    third = terms["E", "C"]
+    mean_field = process(means)
     expanded = mean_field + a + b + third
     with np.errstate(over="ignore"):
         lognormal = np.minimum(mean_field * np.exp((var_e + var_c) / 2 - covariance), 1e300)

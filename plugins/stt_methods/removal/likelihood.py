@@ -97,7 +97,9 @@ class Blocks:
         # Generalised least squares: (sum of precisions)·means = sum of precision·(x, y).
         score_x = (p * x + q * y).sum(axis=-1)
         score_y = (q * x + r * y).sum(axis=-1)
-        total_p, total_q, total_r = p @ count, q @ count, r @ count
+        total_p = p @ count
+        total_q = q @ count
+        total_r = r @ count
         information = total_p * total_r - total_q**2
         mean_x = (total_r * score_x - total_q * score_y) / information
         mean_y = (total_p * score_y - total_q * score_x) / information
@@ -110,7 +112,8 @@ class Blocks:
 
     def fit(self, *, null: bool = False) -> Optimum:
         """Maximise from a few starts. Under the null, t = 0."""
-        count, replicated = len(self.means), self.df.any()
+        count = len(self.means)
+        replicated = self.df.any()
         # In the order s, t, w, Var(e1), Var(e2).
         held = np.array([False, null, not replicated, False, not self.df.all()])
         slopes = [0.0] if null else [-0.4, 0.4, 1.2]
@@ -182,6 +185,7 @@ class Blocks:
     def naive(self) -> Array:
         """Compute ``QUANTITIES`` from the first experiment's complete blocks, ignoring error."""
         removal, control = self.means[0, self._complete].T
-        e, c = removal, removal - control
+        e = removal
+        c = removal - control
         (var_e, covariance), (_, var_c) = np.cov(e, c)
         return np.array([e.mean(), c.mean(), var_e, var_c, covariance])

@@ -11,7 +11,8 @@ from stt_registry.toolkit import long_table
 
 
 def removal(result: xr.Dataset) -> Summary:
-    inputs, sentences = record(result, "inputs"), []
+    inputs = record(result, "inputs")
+    sentences = []
     for name in result.species.values:
         own = result.sel(species=name)
         covariance, mean = (own.sel(quantity=q) for q in ("Cov(E,C)", "mean(C)"))

@@ -15,7 +15,10 @@ from stt_registry.toolkit import in_reading_order, standing_sentence
 
 def show_in_notebooks() -> None:
     """Under IPython, tell it how results look. Any other Dataset looks as it always does."""
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if "IPython" in sys.modules:
+        shell = sys.modules["IPython"].get_ipython()
+    else:
+        shell = None
     if shell is not None:
         html = shell.display_formatter.formatters["text/html"]
         html.for_type(xr.Dataset, _dataset)
@@ -29,11 +32,13 @@ def _finding(result: xr.Dataset) -> str:
     if "layout" not in result.attrs:
         return ""
     try:
-        summary, figures = summarise(result), plot.figures(result)
+        summary = summarise(result)
+        figures = plot.figures(result)
     except Exception:  # A slice of a result, or a sum of some, is only numbers.
         return ""
     paragraphs = [f"<b>{escape(summary.finding)}</b> {standing_sentence(result)}"]
-    paragraphs += [escape(summary.rows)] * bool(summary.rows)
+    if summary.rows:
+        paragraphs += [escape(summary.rows)]
     paragraphs += [f"<i>Warning.</i> {escape(line)}" for line in warnings_of(result)]
     paragraphs += [
         f'<img alt="{escape(k)}" src="{image_of(drawn)}">' for k, drawn in figures.items()
@@ -47,6 +52,9 @@ def _dataset(result: xr.Dataset) -> str:
 
 def _parts(parts: Mapping[str, xr.Dataset]) -> str:
     names = list(in_reading_order(parts))
-    shown = names[: names.index("result") + 1] if "result" in names else names[:1]
+    if "result" in names:
+        shown = names[: names.index("result") + 1]
+    else:
+        shown = names[:1]
     listed = ", ".join(f"<code>{escape(repr(name))}</code>" for name in parts)
     return "".join(_finding(parts[name]) for name in shown) + f"<p>Parts: {listed}</p>"

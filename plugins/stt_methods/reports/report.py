@@ -24,7 +24,8 @@ from stt_methods.reports.typeset import typeset
 from stt_registry import registry
 from stt_registry.toolkit import as_text, heading, process_rows, standing_sentence
 
-_MOST_ROWS, _MOST_VECTOR_POINTS = 60, 3000
+_MOST_ROWS = 60
+_MOST_VECTOR_POINTS = 3000
 _TITLES = {"decomposition": "The scale transition"}
 
 
@@ -33,9 +34,14 @@ def report(parts: Mapping[str, xr.Dataset]) -> str:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     template = files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
     environment.filters["whole"] = _with_whole_numbers
-    names, sections, seen = list(parts), [], list[Any]()
+    names = list(parts)
+    sections = []
+    seen = list[Any]()
     main = parts.get("result", parts[names[0]])
-    leading = names[: names.index("result") + 1] if "result" in parts else names[:1]
+    if "result" in parts:
+        leading = names[: names.index("result") + 1]
+    else:
+        leading = names[:1]
     for name, result in parts.items():
         model = record(result, "model")
         sections.append(_section(name, result, {} if model in seen else model))
@@ -44,9 +50,10 @@ def report(parts: Mapping[str, xr.Dataset]) -> str:
     for section, (name, result) in zip(sections, parts.items(), strict=True):
         section["warnings"] = [line for line in warnings_of(result) if line not in said]
         is_simulated = "simulated" in _standings(main)
-        section["standing"] = (
-            "" if result is main else standing_sentence(result, ["simulated"] * is_simulated)
-        )
+        if result is main:
+            section["standing"] = ""
+        else:
+            section["standing"] = standing_sentence(result, ["simulated"] * is_simulated)
         section["leads"] = name in leading
         section["is_aside"] = "side_analysis" in result.attrs and name not in leading
     recorded = [line for part in parts.values() for line in lines(part, "citations")]
@@ -132,12 +139,15 @@ def _inputs(result: xr.Dataset, model: Mapping[str, Any]) -> pd.DataFrame:
     own = "supplied or estimated"
     marks = [mark for mark in _standings(result) if mark != "simulated"]
     varying = result["variable"].values if "variable" in result.dims else ()
-    rows, unknown = [], record(result, "inputs").get("undetermined", ())
+    rows = []
+    unknown = record(result, "inputs").get("undetermined", ())
     for name in model["roles"]:
         declared = {**model["variables"], **model["parameters"]}.get(name, {})
-        value, standing = declared.get("value"), declared.get("standing") or own
+        value = declared.get("value")
+        standing = declared.get("standing") or own
         if name in varying or value is None:
-            value, standing = "varies", ", ".join(marks) or own
+            value = "varies"
+            standing = ", ".join(marks) or own
         if name in unknown:
             value = "undetermined"
         rows.append(

@@ -81,7 +81,8 @@ class _Reader:
 
     def series(self, kind: str) -> str:
         """Typeset a sum or a product, whose letter is up to the first comma."""
-        opening, under = self.tokens.pop()[1], []
+        opening = self.tokens.pop()[1]
+        under = []
         while (token := self.tokens.pop())[1] != ",":
             under.append(
                 _sign(token[1]) if token[0] == "symbol" else f"<mi>{escape(token[1])}</mi>"

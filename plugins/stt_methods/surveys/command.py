@@ -47,10 +47,12 @@ def command(
     from stt_registry import toolkit
 
     file = toolkit.with_table(data, table, averaging=averaging)
-    rows, by = file.tables["table"], averaging.get("by")
+    rows = file.tables["table"]
+    by = averaging.get("by")
     survey["position"] = columns_listed(rows, survey.get("position"))
     survey["distribution"] = toolkit.get_distributions(survey.get("distribution")) or None
-    step, names = stt.Step(Components(value, **survey), rows), value if taylor else []
+    step = stt.Step(Components(value, **survey), rows)
+    names = value if taylor else []
     keys = file.document.averaging
     if by:
         result, groups, draws = estimate_groups(step, keys)

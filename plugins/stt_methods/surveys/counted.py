@@ -46,20 +46,20 @@ class CountedPatches:
     @classmethod
     def of(cls, rows: SurveyRows, effects: Effects, strata: str | None) -> CountedPatches:
         """Take the adjustments, and the errors within each patch, from the mixed model."""
-        patches, variances = rows.patches, np.diagonal(effects.pooled(rows), 0, 1, 2)
+        patches = rows.patches
+        variances = np.diagonal(effects.pooled(rows), 0, 1, 2)
         inner = [
             at for at in rows.terms_between(rows.patch_depth + 1, np.inf) if variances[at].any()
         ]
         sizes = np.array([rows.sizes(at) for at in range(len(rows.names))])
         sizes = sizes * np.exp(effects.fixed_part(rows.adjustments) - effects.mean[:, None])
-        noise, tweedie = [], {}
+        noise = []
+        tweedie = {}
         for at, (one, (extra, power)) in enumerate(
             zip(rows.variables, effects.dispersions, strict=True)
         ):
-            is_counted, levels = (
-                ~np.isnan(one.values),
-                [(rows.terms[k].codes, variances[k, at]) for k in inner],
-            )
+            is_counted = ~np.isnan(one.values)
+            levels = [(rows.terms[k].codes, variances[k, at]) for k in inner]
             noise.append(
                 patches.relative_noise(is_counted, extra * (one.error == "negbin"), levels)
             )
@@ -96,7 +96,9 @@ class CountedPatches:
         They are those of a Poisson model of units and occasions, by iterative proportional fitting.
         So they need no distribution, and allow for missed visits.
         """
-        when, counts, efforts = self.occasions, self.counts, self._efforts
+        when = self.occasions
+        counts = self.counts
+        efforts = self._efforts
         units = [0 * self.patches.codes, *self.outer.values()][-1][self.patches.first_rows]
         lasting = np.ones(counts.shape)
         for _ in range(_FITTING_CYCLES if when.any() else 1):
@@ -114,7 +116,8 @@ class CountedPatches:
         """Give one variable's (density, patch), less what no density changes."""
         from scipy.special import xlogy
 
-        seen, noise = self.counts[at, patches], self.noise[at, patches]
+        seen = self.counts[at, patches]
+        noise = self.noise[at, patches]
         mean = densities[:, None] * self.efforts[at, patches]
         if at not in self.tweedie:  # A negative binomial, which is Poisson if there is no noise.
             noise = noise + 1e-9
@@ -132,7 +135,8 @@ class CountedPatches:
         An occasion's multiplier takes up the mean of its n units, and so 1/n of their variance.
         Strata are not a sample, and need none.
         """
-        rows, found = self.patches.first_rows, []
+        rows = self.patches.first_rows
+        found = []
         for codes in (*self.outer.values(), self.patches.codes):
             n = len(np.unique([codes[rows], self.occasions], axis=1).T) / (self.occasions.max() + 1)
             is_sampled = self.occasions.any() and n > 1 and codes is not self.patches.strata
@@ -148,7 +152,8 @@ class CountedPatches:
         found = np.zeros((len(weights), 1 + len(self.outer), *[len(self.names)] * 2))
         for at, codes in enumerate(self.outer.values(), 1):
             units = codes[self.patches.first_rows]
-            sums, shares = totals(both, units), totals(weights, units)[:, None, None]
+            sums = totals(both, units)
+            shares = totals(weights, units)[:, None, None]
             own = totals(both[:, :, :, None] * both[:, :, None], units)
             pairs = sums[:, :, :, None] * sums[:, :, None] - own
             shares = shares * (pairs[:, 1] > 1e-9 * own[:, 1])

@@ -36,10 +36,8 @@ def own_values(result: xr.Dataset, named: SpatialVariation) -> SpatialVariation:
     names = named.names
     values = result.unit_mean.transpose(..., "unit").values.reshape(len(names), -1)
     is_whole = ~np.isnan(values).any(axis=0)
-    values, weights = (
-        values[:, is_whole],
-        np.asarray(result.get("weight", is_whole), float)[is_whole],
-    )
+    values = values[:, is_whole]
+    weights = np.asarray(result.get("weight", is_whole), float)[is_whole]
     if values.shape[1] < 3:
         return named
     sd = np.sqrt(np.atleast_1d(result.own_variance.values))

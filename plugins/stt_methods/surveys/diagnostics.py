@@ -36,15 +36,20 @@ def explanations(rows: SurveyRows, report: Report) -> Iterator[str]:
     """Say what is normal, but needs a word."""
     terms = {term.name: term for term in rows.terms}
     for at, one in enumerate(rows.variables):
-        name, finest = one.name, rows.terms[report.finest[at]]
-        if (measured := np.count_nonzero(~np.isnan(one.values))) < len(one.values):
+        name = one.name
+        finest = rows.terms[report.finest[at]]
+        measured = np.count_nonzero(~np.isnan(one.values))
+        if measured < len(one.values):
             yield f"{name} was measured on {measured} of {len(one.values)} rows."
         for k, level in enumerate(report.levels):
             is_own = (
                 terms[level].depth <= finest.depth and terms[level].is_passing <= finest.is_passing
             )
             if is_own and not report.variables["variance"][1][k, at]:
-                raw = 0 if report.unconstrained is None else report.unconstrained[k, at]
+                if report.unconstrained is None:
+                    raw = 0
+                else:
+                    raw = report.unconstrained[k, at]
                 yield (
                     f"The {level} component of {name} is 0: those units differ no more than the "
                     "other variation would make them. That is a normal result"
@@ -62,12 +67,13 @@ def explanations(rows: SurveyRows, report: Report) -> Iterator[str]:
 def warnings_about(rows: SurveyRows, report: Report) -> Iterator[str]:
     """Say what should be checked."""
     occasions = [term for term in rows.terms if term.depth == 0]
-    for term in (one for one in occasions if count_units(one.codes) == 2):
-        yield Check.failed(
-            "Units",
-            f"With only two {term.name} units, their variance is hardly known, and its interval "
-            "rests on the prior. To speak of one of them, put that column in adjust.",
-        )
+    for term in occasions:
+        if count_units(term.codes) == 2:
+            yield Check.failed(
+                "Units",
+                f"With only two {term.name} units, their variance is hardly known, and its "
+                "interval rests on the prior. To speak of one of them, put that column in adjust.",
+            )
     nest = [] if occasions else rows.terms[:-1]
     for at, one in enumerate(rows.variables):
         if one.error:
@@ -94,7 +100,8 @@ def _adjusted(rows: SurveyRows, rates: Array) -> Array:
 
 
 def _dominant_row(rows: SurveyRows, at: int) -> Iterator[str]:
-    name, values = rows.names[at], rows.variables[at].values
+    name = rows.names[at]
+    values = rows.variables[at].values
     squares = np.nan_to_num(values - np.nanmean(values)) ** 2
     worst = squares.argmax()
     if np.count_nonzero(squares) >= 50 and squares[worst] > squares.sum() / 2:
@@ -106,9 +113,11 @@ def _dominant_row(rows: SurveyRows, at: int) -> Iterator[str]:
 
 
 def _undeclared_counts(rows: SurveyRows, report: Report, at: int) -> Iterator[str]:
-    name, link = rows.names[at], rows.variables[at].link
+    name = rows.names[at]
+    link = rows.variables[at].link
     values = rows.data.values[name]
-    if not (share := noise_share(values[~np.isnan(values)])):
+    share = noise_share(values[~np.isnan(values)])
+    if not share:
         return
     if link:
         yield Check.failed(
@@ -130,9 +139,11 @@ def _undeclared_counts(rows: SurveyRows, report: Report, at: int) -> Iterator[st
 
 
 def _about_counts(rows: SurveyRows, report: Report, at: int) -> Iterator[str]:
-    one, finest = rows.variables[at], rows.terms[report.finest[at]]
+    one = rows.variables[at]
+    finest = rows.terms[report.finest[at]]
     counted = ~np.isnan(one.values)
-    counts, units = one.values[counted], renumbered(finest.codes[counted])
+    counts = one.values[counted]
+    units = renumbered(finest.codes[counted])
     empty = np.mean(np.bincount(units, counts) == 0)
     variances, errors = (report.variables[name][1][:, at] for name in ("variance", "std_error"))
     if empty > _SPARSE or variances.max() >= _LARGEST_LOG_VARIANCE:
@@ -156,7 +167,10 @@ def _about_counts(rows: SurveyRows, report: Report, at: int) -> Iterator[str]:
         sizes = rows.sizes(at)[counted]
         yield from _dispersion(one.name, finest.name, one.error, counts, sizes, units, covariates)
     elif units.max() + 1 == len(counts):
-        mend = "Use poisson errors." if one.error == "negbin" else "Take several rows in each."
+        if one.error == "negbin":
+            mend = "Use poisson errors."
+        else:
+            mend = "Take several rows in each."
         yield Check.failed(
             "Counts",
             f"With one row for each {finest.name}, the clumping of {one.name} among rows can "
@@ -185,9 +199,11 @@ def _dispersion(
     pearson = np.sum((counts - rates * size)[usable] ** 2 / variance[usable])
     df = usable.sum() - count_units(units[usable])
     if df and pearson > 1.2 * df and chdtrc(df, pearson) < 0.005:
-        kind, mend = "Poisson", f"Use {spell('error', 'negbin')}; or, if each row is a patch,"
+        kind = "Poisson"
+        mend = f"Use {spell('error', 'negbin')}; or, if each row is a patch,"
         if error == "binomial":
-            kind, mend = "binomial", "To give each row an effect of its own, use"
+            kind = "binomial"
+            mend = "To give each row an effect of its own, use"
         yield Check.failed(
             "Counts",
             f"Within a {unit}, the counts of {name} vary {pearson / df:.1f} times as much as "
@@ -198,8 +214,10 @@ def _dispersion(
 
 def _unit_means(rows: SurveyRows, rates: Array) -> tuple[Array, Codes, str]:
     """Give the outermost units' means in the table's order, their strata, and their name."""
-    known, term = np.flatnonzero(~np.isnan(rates)), rows.terms[0]
-    sizes, first = np.bincount(term.codes[known]), np.zeros(rows.outermost_units, np.intp)
+    known = np.flatnonzero(~np.isnan(rates))
+    term = rows.terms[0]
+    sizes = np.bincount(term.codes[known])
+    first = np.zeros(rows.outermost_units, np.intp)
     first[term.codes[known[::-1]]] = known[::-1]
     present = np.flatnonzero(sizes)[np.argsort(first[np.flatnonzero(sizes)])]
     means = np.bincount(term.codes[known], rates[known])[present] / sizes[present]
@@ -211,7 +229,8 @@ def _hot_spots(rows: SurveyRows, at: int) -> Iterator[str]:
     means, strata, unit = _unit_means(rows, rows.variables[at].values / rows.sizes(at))
     shares = means * rows.strata.shares[strata] / np.bincount(strata)[strata]
     shares = np.sort(ratio(shares, shares.sum(), 0.0))[::-1]
-    if (squares := shares @ shares) and 1 / squares < min(len(shares) / 4, 5):
+    squares = shares @ shares
+    if squares and 1 / squares < min(len(shares) / 4, 5):
         few = int(np.searchsorted(np.cumsum(shares), 0.5)) + 1
         yield Check.failed(
             "Distribution",
@@ -224,10 +243,12 @@ def _hot_spots(rows: SurveyRows, at: int) -> Iterator[str]:
 
 def _in_series(rows: SurveyRows, name: str, rates: Array) -> Iterator[str]:
     means, strata, unit = _unit_means(rows, rates)
-    for stratum in np.unique(strata) if strata.any() else ():
-        own = means[strata == stratum]
-        means[strata == stratum] = own.argsort().argsort() / len(own) + 0.5 / len(own)
-    if correlation := serial_correlation(means):
+    if strata.any():
+        for stratum in np.unique(strata):
+            own = means[strata == stratum]
+            means[strata == stratum] = own.argsort().argsort() / len(own) + 0.5 / len(own)
+    correlation = serial_correlation(means)
+    if correlation:
         if len(rows.covariates) or any(term.depth == 0 for term in rows.terms):
             yield Check.failed(
                 "Units",
@@ -255,11 +276,15 @@ def mean_misfits(rows: SurveyRows, effects: Effects) -> Iterator[tuple[str, str]
         expected = (effects.expected(at, rows, rows.covariates) * rows.sizes(at))[known]
         if not one.link or observed.min() < 0 or not expected.min() > 0:
             continue
-        share, variance, df = observed.sum() / expected.sum(), 0.0, len(observed)
+        share = observed.sum() / expected.sum()
+        variance = 0.0
+        df = len(observed)
         for codes in outermost:
             sums = np.bincount(codes[known], observed - share * expected) / expected.sum()
-            if (count := count_units(codes[known])) > 1:
-                variance, df = variance + sums @ sums * count / (count - 1), min(df, count - 1)
+            count = count_units(codes[known])
+            if count > 1:
+                variance = variance + sums @ sums * count / (count - 1)
+                df = min(df, count - 1)
         if abs(share - 1) > max(stdtrit(df, 0.975) * variance**0.5, 0.1):
             own_mean = observed.sum() / rows.sizes(at)[known].sum()
             yield (

@@ -86,7 +86,8 @@ def _power(matrix: Array, exponent: float) -> Array:
 
 def _with_correlation(values: Array, weights: Array, correlation: Array) -> Array:
     means, variances = _moments(values, weights[..., None, :])
-    centred, sd = values - means[..., None], np.sqrt(variances)[..., None]
+    centred = values - means[..., None]
+    sd = np.sqrt(variances)[..., None]
     present = _correlation(centred * weights[..., None, :] @ centred.mT)
     scores = _power(correlation, 0.5) @ _power(present, -0.5) @ (centred / np.where(sd > 0, sd, 1))
     return np.asarray(means[..., None] + sd * scores)

@@ -100,7 +100,10 @@ class Components(SurveySettings, Estimator):
             # A named distribution is a model of the wider region, so positions enter its fit.
             return self._fit_variation(rows, model)
         fit, obstacle = self._fit_variation(attrs.evolve(rows, positions=None), model)
-        settings = attrs.evolve(self, distribution=None) if isinstance(fit, MixtureFit) else self
+        if isinstance(fit, MixtureFit):
+            settings = attrs.evolve(self, distribution=None)
+        else:
+            settings = self
         return MappedFit(fit, NestSolution.of(rows, settings, model)), obstacle
 
     def _fit_variation(self, rows: SurveyRows, model: LocalModel | None) -> tuple[SurveyFit, str]:
@@ -135,7 +138,10 @@ class Components(SurveySettings, Estimator):
         adjust = {k: adjustment(table, data, k, at).reference for k, at in self.adjust.items()}
         units = data.nested(outer)[-1] if self.nest else np.arange(len(data))
         strata = strata_of(table, data, self.strata, self.areas, units)
-        areas = dict(zip(strata.labels, strata.sizes.tolist(), strict=True)) if self.strata else {}
+        if self.strata:
+            areas = dict(zip(strata.labels, strata.sizes.tolist(), strict=True))
+        else:
+            areas = {}
         return attrs.evolve(self, adjust=adjust, areas=self.areas or areas)
 
     def numbers(

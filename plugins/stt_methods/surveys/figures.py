@@ -42,7 +42,8 @@ def distribution(result: xr.Dataset) -> Figure:
         or record(result, "inputs")["acts_at"]
         or result.level.values[max(result.sizes["level"] - 2, 0)]
     )
-    unit = "row" if unit == "residual" else unit
+    if unit == "residual":
+        unit = "row"
     for axes, (name, part) in zip(all_axes, parts, strict=True):
         low, high = part.expected_quantile_interval.transpose("bound", ...).values
         band = "95% of such surveys"

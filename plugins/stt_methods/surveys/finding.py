@@ -68,25 +68,35 @@ class SurveyFinding(Finding):
 
     def within(self, units: tuple[str, ...]) -> SurveyFinding:
         """Take these units as independent. Any levels above them are merged into theirs."""
-        nest, acts_at = self.survey.settings.nest, self.survey.settings.acts_at
-        level = level_named(units[-1], nest[1:]) if units and len(self.units) == 1 else None
+        nest = self.survey.settings.nest
+        acts_at = self.survey.settings.acts_at
+        if units and len(self.units) == 1:
+            level = level_named(units[-1], nest[1:])
+        else:
+            level = None
         if level is None:
             return self
-        merged, named = nest.index(level), acts_at.values() if isinstance(acts_at, Mapping) else ()
+        merged = nest.index(level)
+        named = acts_at.values() if isinstance(acts_at, Mapping) else ()
         if merged >= self.survey.rows.patch_depth or set(named) & set(nest[:merged]):
             raise InputError(
                 f"The units for intervals ({units[-1]}) lie below the level at which the "
                 "nonlinearity acts. Set units to that level, or to one above it."
             )
         fit = self.fit.within(merged)
-        return self if fit is None else SurveyFinding(self.survey, fit, nest[: merged + 1])
+        if fit is None:
+            return self
+        return SurveyFinding(self.survey, fit, nest[: merged + 1])
 
     @property
     def draw_method(self) -> str:
         if self.drawn is None:
             return self.fit.draw_method
         sample = self.drawn.sample
-        moved = ", and then Metropolis steps (Gilks & Berzuini 2001)" * bool(sample.was_moved)
+        if sample.was_moved:
+            moved = ", and then Metropolis steps (Gilks & Berzuini 2001)"
+        else:
+            moved = ""
         return (
             f"{self.fit.draw_method}, with an effective size of {sample.effective_size:.0f}{moved}"
         )
@@ -95,7 +105,8 @@ class SurveyFinding(Finding):
         return attrs.evolve(self, drawn=self.fit.posterior(count, generator))
 
     def draw(self, count: int, generator: np.random.Generator, earlier: Values) -> Numbers:
-        if (drawn := self.drawn or self.fit.posterior(count, generator)) is None:
+        drawn = self.drawn or self.fit.posterior(count, generator)
+        if drawn is None:
             return self.fit.draw(count, generator)
         made = len(drawn.sample.draws)
         chosen = generator.choice(made, count, replace=count > made)

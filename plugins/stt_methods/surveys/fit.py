@@ -57,7 +57,9 @@ class Effects:
     def variances(self, terms: Sequence[int], rows: SurveyRows) -> Array:
         """Add up these terms' variances (variable, row), or (variable, 1) if strata are alike."""
         summed = np.diagonal(self.covariance[:, list(terms)].sum(axis=1), 0, 1, 2).T
-        return summed[:, rows.strata.codes] if len(self.covariance) > 1 else summed
+        if len(self.covariance) > 1:
+            return summed[:, rows.strata.codes]
+        return summed
 
     def pooled(self, rows: SurveyRows) -> Array:
         """Give the components (term, variable, variable), with each stratum counted by its area."""

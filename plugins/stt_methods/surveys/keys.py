@@ -66,7 +66,9 @@ class SurveyKeys(StepKeys):
             assert isinstance(plain, SampleMoments)
             return StratifiedSample(plain, chosen.strata, chosen.areas)
         if chosen.method == "sample" or (study.has_named_tables and not chosen.given(_DESIGN)):
-            return plain_sample(study, chosen) if self.choices else None
+            if self.choices:
+                return plain_sample(study, chosen)
+            return None
         if chosen.weight:
             raise InputError(
                 f"{spell('weight')} is for rows that are the patches. For counts, use "
@@ -98,4 +100,6 @@ def _chosen(entry: Any, model: LocalModel | None) -> Any:
             require_known(f"name in {name}", kinds, entry.choices)
             changes[name] = {one: kind for one, kind in kinds.items() if one in used} or None
     chosen = attrs.evolve(entry, **changes)
-    return chosen if chosen.error or not entry.error else attrs.evolve(chosen, effort=None)
+    if chosen.error or not entry.error:
+        return chosen
+    return attrs.evolve(chosen, effort=None)

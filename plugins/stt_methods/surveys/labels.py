@@ -15,7 +15,8 @@ from stt_methods.surveys.mixed.survey import MixedSurvey
 from stt_methods.surveys.mixed.terms import count_units
 from stt_methods.surveys.shape_check import PERCENTILES, ShapeCheck
 
-_BY_LEVEL, _SQUARE = ("level", "variable"), ("level", "variable", "other_variable")
+_BY_LEVEL = ("level", "variable")
+_SQUARE = ("level", "variable", "other_variable")
 
 
 def mixed_model(survey: MixedSurvey, fit: MixedFit, shares: Array) -> Variables:
@@ -37,7 +38,9 @@ def mixed_model(survey: MixedSurvey, fit: MixedFit, shares: Array) -> Variables:
     variance, error = with_errors(np.diagonal(covariances, 0, 2, 3).copy())
     effects, effect_errors = with_errors(survey.fixed_effects(points, survey.effects))
     counts = [[count_units(t.codes[one.rows]) for one in survey.placed] for t in survey.terms]
-    by_level, by_effect, each = ("level", "variable"), ("effect", "variable"), ("variable",)
+    by_level = ("level", "variable")
+    by_effect = ("effect", "variable")
+    each = ("variable",)
     found: Variables = {
         "variance": (by_level, variance),
         "std_error": (by_level, error),

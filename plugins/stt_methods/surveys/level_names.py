@@ -10,4 +10,6 @@ from stt_core.toolkit import plain
 def level_named(name: str, levels: Sequence[str]) -> str | None:
     """Find the level of this name, or else one that differs only in case or padding."""
     alike = [level for level in levels if plain(level) == plain(name)]
-    return name if name in levels else alike[0] if len(alike) == 1 else None
+    if name in levels:
+        return name
+    return alike[0] if len(alike) == 1 else None

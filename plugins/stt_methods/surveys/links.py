@@ -85,7 +85,8 @@ def _logistic_derivatives(mean: Array, variance: Array, terms: int) -> Array:
     """By Stein's lemma, the kth is the function's mean times a Hermite polynomial, over sd^k."""
     from scipy.special import expit
 
-    (scores, weights), sd = normal_nodes(160), np.sqrt(np.maximum(variance, 1e-10))[..., None]
+    (scores, weights) = normal_nodes(160)
+    sd = np.sqrt(np.maximum(variance, 1e-10))[..., None]
     polynomials = np.polynomial.hermite_e.hermevander(scores, terms) * weights[:, None]
     averages = expit(mean[..., None] + sd * scores) @ polynomials
     return np.moveaxis(averages / sd ** np.arange(terms + 1), -1, 0)

@@ -67,12 +67,16 @@ class MappedFit(SurveyFit):
 
     @cached_property
     def model(self) -> SurveyFit:
-        return MappedFit(self.independent.model, self.correlated) if self._is_mixture else self
+        if self._is_mixture:
+            return MappedFit(self.independent.model, self.correlated)
+        return self
 
     @property
     def rivals(self) -> Mapping[str, SurveyFit]:
         if self._is_mixture:
-            return {"lognormal": self.model} if self.independent.rivals else {}
+            if self.independent.rivals:
+                return {"lognormal": self.model}
+            return {}
         # The pivots are for the wider region, whose variance may lie well above the estimate.
         return {**self.correlated.rivals, "independent units": self.independent}
 
@@ -111,7 +115,9 @@ class MappedFit(SurveyFit):
             for name, squares in strata.items()
             if squares.autocorrelation is not None
         }
-        return strata[min(shares, key=shares.__getitem__)] if shares else None
+        if shares:
+            return strata[min(shares, key=shares.__getitem__)]
+        return None
 
     @property
     def _is_resampled(self) -> bool:
@@ -122,7 +128,9 @@ class MappedFit(SurveyFit):
     def draw_method(self) -> str:
         if self._is_resampled:
             return ""
-        return _BAYESIAN_BOOTSTRAP if self._is_mixture else self.correlated.draw_method
+        if self._is_mixture:
+            return _BAYESIAN_BOOTSTRAP
+        return self.correlated.draw_method
 
     def refit(self, counts: Array, earlier: Values) -> Numbers:
         fit = self.independent if self._is_resampled else self.correlated

@@ -60,7 +60,10 @@ class MixedSolution(SurveyFit):
             return common
         if gain > _SUPPORTED:
             return separate
-        rivals = {"a variance in each stratum": separate} if gain >= -_SUPPORTED else {}
+        if gain >= -_SUPPORTED:
+            rivals = {"a variance in each stratum": separate}
+        else:
+            rivals = {}
         return attrs.evolve(common, others=rivals)
 
     @property
@@ -89,7 +92,9 @@ class MixedSolution(SurveyFit):
 
     @cached_property
     def effects(self) -> Effects:
-        survey, point, own = self.survey, self.fit.corrected[None], self.numbers["covariance"]
+        survey = self.survey
+        point = self.fit.corrected[None]
+        own = self.numbers["covariance"]
         covariance = np.zeros((len(own), len(self.rows.terms), *own.shape[2:]))
         covariance[:, [self._place(term.name) for term in survey.terms]] = own
         mean, *coefficients = np.nan_to_num(survey.fixed_effects(point, survey.effects)[0])
@@ -127,7 +132,8 @@ class MixedSolution(SurveyFit):
         return Drawn(sample, self._numbers_at(sample.draws))
 
     def numbers_from(self, other: SurveyFit) -> Numbers:
-        shape, numbers = self.numbers["covariance"].shape, other.model.numbers
+        shape = self.numbers["covariance"].shape
+        numbers = other.model.numbers
         own = numbers["covariance"]
         if own.shape[1:] != shape[1:] or numbers["means"].shape != self.numbers["means"].shape:
             raise InputError("This resample lacks a level or a stratum.")
@@ -136,7 +142,8 @@ class MixedSolution(SurveyFit):
         return {**numbers, "covariance": np.broadcast_to(own, shape)}
 
     def report(self) -> Report:
-        survey, recipe = self.survey, self.recipe
+        survey = self.survey
+        recipe = self.recipe
         variables = labels.mixed_model(survey, self.fit, recipe.shares)
         variables |= self._on_natural_scales(self.fit.estimate, "natural_")
         if not survey.model.is_linear:

@@ -113,12 +113,14 @@ class MixedRecipe:
         """Give the variation that these levels make. The others are averaged over."""
         rest = [at for at in range(len(self.levels)) if at not in chosen]
         mean, parts = self.natural(numbers, [*chosen, *rest])
-        names, first = tuple(self.links), 0 if self.strata else 1
+        names = tuple(self.links)
+        first = 0 if self.strata else 1
         parts = parts[..., first : len(chosen) + 1, :, :].copy()
         diagonal = np.arange(len(names))
         parts[..., diagonal, diagonal] = parts[..., diagonal, diagonal].clip(0)  # Rounding.
         levels = (self.strata or "", *(self.levels[at].name for at in chosen))[first:]
-        if families := self._families():
+        families = self._families()
+        if families:
             recipe = Recipe(names, levels, levels[-1], families, ())
             nested = recipe.variation({"mean": mean, "covariance": parts, **self.own_values})
             assert isinstance(nested, Nested)
@@ -142,17 +144,24 @@ class MixedRecipe:
         """Give each variable's kind of distribution, unless only the model describes them."""
         if self.distribution == "empirical":
             return "empirical"
-        implied, named = self._implied, self.distribution or {}
-        named = named if isinstance(named, Mapping) else dict.fromkeys(self.links, named)
+        implied = self._implied
+        named = self.distribution or {}
+        if isinstance(named, Mapping):
+            named = named
+        else:
+            named = dict.fromkeys(self.links, named)
         families = {**implied, **named}
         is_plain = self.has_shape and len(implied) == len(self.links) and len(self.shares) == 1
-        return families if is_plain or families != implied else {}
+        if is_plain or families != implied:
+            return families
+        return {}
 
 
 def recipe_for(survey: MixedSurvey, settings: SurveySettings, rows: SurveyRows) -> MixedRecipe:
     """Say how the model's parameters become variation."""
     depths = {name: at + 1 for at, name in enumerate((*settings.nest, "residual"))}
-    usual, notes = (settings.nest or ["residual"])[-1], []
+    usual = (settings.nest or ["residual"])[-1]
+    notes = []
     names = [term.name for term in survey.terms]
     if settings.acts_at is None and settings.nest and names[-1] == "residual":
         within = usual + (f" and {settings.occasion}" if settings.occasion else "")

@@ -24,7 +24,8 @@ from stt_methods.surveys.patches import ratio, renumbered, totals
 from stt_methods.surveys.scores import components_of
 
 _GRID_SIZES = {1: 50, 2: 20, 3: 10}  # Each variable's densities, by the number of variables.
-_MOST_ITERATIONS, _SETTLED = 500, 2e-3
+_MOST_ITERATIONS = 500
+_SETTLED = 2e-3
 
 
 def mixing_weights(likelihoods: Array, repeats: Array) -> Array:
@@ -34,15 +35,20 @@ def mixing_weights(likelihoods: Array, repeats: Array) -> Array:
     likelihoods = np.where(likelihoods > 1e-15, likelihoods, 0).astype(kind)
     shares = (repeats / repeats.sum(axis=1, keepdims=True)).astype(kind)
     found = np.full((len(repeats), likelihoods.shape[1]), 1 / likelihoods.shape[1])
-    going, weights, by_point = np.arange(len(repeats)), found.astype(kind), likelihoods.T.copy()
+    going = np.arange(len(repeats))
+    weights = found.astype(kind)
+    by_point = likelihoods.T.copy()
     for step in range(1, _MOST_ITERATIONS + 1):
         gains = shares / (weights @ by_point) @ likelihoods
         np.maximum(weights * gains, 1e-20, out=weights)
         if len(repeats) > 1 and step % 5:  # To look takes as long as a step.
             continue
         # At the maximum no density gains, and the largest gain bounds what each unit has left.
-        is_going, found[going] = gains.max(axis=1) > 1 + _SETTLED, weights
-        going, weights, shares = going[is_going], weights[is_going], shares[is_going]
+        is_going = gains.max(axis=1) > 1 + _SETTLED
+        found[going] = weights
+        going = going[is_going]
+        weights = weights[is_going]
+        shares = shares[is_going]
         if not going.size:
             break
     return np.asarray(found / found.sum(axis=1, keepdims=True))
@@ -98,10 +104,14 @@ class MixtureFit(SurveyFit):
     @property
     def rivals(self) -> Mapping[str, SurveyFit]:
         others = {f"lognormal, with {name}": one for name, one in self.lognormal.rivals.items()}
-        return {"lognormal": self.lognormal, **others} if self.spans_lognormal else {}
+        if self.spans_lognormal:
+            return {"lognormal": self.lognormal, **others}
+        return {}
 
     def within(self, merged: int) -> MixtureFit | None:
-        return self if self.lognormal.within(merged) else None
+        if self.lognormal.within(merged):
+            return self
+        return None
 
     @cached_property
     def _kinds(self) -> tuple[Codes, Codes]:
@@ -127,9 +137,12 @@ class MixtureFit(SurveyFit):
     @cached_property
     def _grid(self) -> tuple[Array, Array]:
         """The densities (variable, point), and each kind of patch's likelihood at them."""
-        own, size, patches = self.counted, _GRID_SIZES[len(self.counted.names)], self._kinds[0]
+        own = self.counted
+        size = _GRID_SIZES[len(self.counted.names)]
+        patches = self._kinds[0]
         places = np.indices([size] * len(own.names)).reshape(len(own.names), -1)
-        logs, axes = np.zeros((len(patches), places.shape[1])), []
+        logs = np.zeros((len(patches), places.shape[1]))
+        axes = []
         for at, place in enumerate(places):
             # The error is the same everywhere on this scale: for counts, that of square roots.
             exponent = 1 - own.tweedie[at].power / 2 if at in own.tweedie else 0.5
@@ -141,7 +154,9 @@ class MixtureFit(SurveyFit):
 
     def _numbers(self, repeats: Array) -> dict[str, Array]:
         """Estimate, from how often each patch (batch, patch) is counted."""
-        own, likelihoods, kinds = self.counted, self._grid[1], self._kinds[1]
+        own = self.counted
+        likelihoods = self._grid[1]
+        kinds = self._kinds[1]
         weights = own.patches.weights(repeats)
         occasions = totals(repeats, own.occasions) / np.bincount(own.occasions)
         return {
@@ -185,7 +200,9 @@ class MixtureFit(SurveyFit):
 
     def _within_occasions(self, numbers: Numbers, long_run: Array) -> dict[str, Array]:
         """Give the densities at the long-run mean, with the variance that the occasions took up."""
-        own, weights, found = self.counted, numbers["weights"], {}
+        own = self.counted
+        weights = numbers["weights"]
+        found = {}
         for at, (name, grid) in enumerate(zip(own.names, self._grid[0], strict=True)):
             mean = (weights @ grid)[..., None]
             variance = np.vecdot(weights, (grid - mean) ** 2)
@@ -196,8 +213,11 @@ class MixtureFit(SurveyFit):
         return found
 
     def variation(self, numbers: Numbers) -> SpatialVariation:
-        own, weights, grid = self.counted, numbers["weights"], self._grid[0]
-        densities, total = dict(zip(own.names, grid, strict=True)), None
+        own = self.counted
+        weights = numbers["weights"]
+        grid = self._grid[0]
+        densities = dict(zip(own.names, grid, strict=True))
+        total = None
         long_run = np.inner(numbers["occasions"], own.multipliers)
         if own.occasions.any():
             each = (grid[:, :, None] * own.multipliers[:, None]).reshape(len(grid), -1)
@@ -223,7 +243,8 @@ class MixtureFit(SurveyFit):
         return Nested(means, components, distribution=points, _over_occasions=total)
 
     def years(self, numbers: Numbers) -> SpatialVariation:
-        own, means = self.counted, np.inner(numbers["weights"], self._grid[0])
+        own = self.counted
+        means = np.inner(numbers["weights"], self._grid[0])
         regional = {n: means[..., at, None] * own.multipliers[at] for at, n in enumerate(own.names)}
         return Points(regional, numbers["occasions"])
 
@@ -237,7 +258,9 @@ class MixtureFit(SurveyFit):
             )
 
     def report(self) -> Report:
-        found, names, plain = self.variation(self.numbers), self.counted.names, self.model.report()
+        found = self.variation(self.numbers)
+        names = self.counted.names
+        plain = self.model.report()
         groups = [[level] if level in found.levels else [] for level in plain.levels]
         means = np.array([found.mean_of(name) for name in names])
         moments = {"mean": means, "covariance": components_of(found, groups)}

@@ -58,7 +58,8 @@ class Population:
         self, rows: SurveyRows, generator: np.random.Generator, batch: tuple[int, ...] = ()
     ) -> Array:
         """Give the observed and the patches' true values (2, variable, *batch, row)."""
-        effects, inner = self.effects, rows.terms_between(rows.patch_depth + 1, np.inf)
+        effects = self.effects
+        inner = rows.terms_between(rows.patch_depth + 1, np.inf)
         shared, within = (
             self._effects_of(rows, terms, generator, batch)
             for terms in (rows.terms_between(0, 0), inner)
@@ -76,7 +77,8 @@ class Population:
                 rows, rows.terms_between(1, rows.patch_depth), generator, batch
             )
             patch += shared + effects.fixed_part(rows.strata.covariates)
-            variances, each = effects.variances(inner, rows), list(enumerate(effects.links))
+            variances = effects.variances(inner, rows)
+            each = list(enumerate(effects.links))
             true = [natural_mean(patch[..., at, :], variances[at], link) for at, link in each]
             means = [natural_mean((patch + within)[..., at, :], np.zeros(()), k) for at, k in each]
         observed = []
@@ -95,15 +97,19 @@ class Population:
     ) -> Array:
         """Draw and add up the effects (*batch, variable, row) of some of the model's terms."""
         found = np.zeros((*batch, len(rows.variables), len(rows.data)))
-        for at in (at for at in terms if self.effects.covariance[:, at].any()):
-            codes, strata = rows.terms[at].codes, self.effects.covariance[:, at]
-            scores = generator.standard_normal((*batch, len(rows.variables), codes.max() + 1))
-            if at == 0 and (correlation := self._correlation(rows)) is not None:
-                scores = scores @ np.linalg.cholesky(correlation).T
-            for stratum, covariance in enumerate(strata):
-                factor = RandomEffects.of(covariance[None]).factors[0]
-                own = (np.sqrt(np.diag(covariance))[:, None] * factor @ scores)[..., codes]
-                found += own * (rows.strata.codes == stratum) if len(strata) > 1 else own
+        for at in terms:
+            if self.effects.covariance[:, at].any():
+                codes = rows.terms[at].codes
+                strata = self.effects.covariance[:, at]
+                scores = generator.standard_normal((*batch, len(rows.variables), codes.max() + 1))
+                if at == 0:
+                    correlation = self._correlation(rows)
+                    if correlation is not None:
+                        scores = scores @ np.linalg.cholesky(correlation).T
+                for stratum, covariance in enumerate(strata):
+                    factor = RandomEffects.of(covariance[None]).factors[0]
+                    own = (np.sqrt(np.diag(covariance))[:, None] * factor @ scores)[..., codes]
+                    found += own * (rows.strata.codes == stratum) if len(strata) > 1 else own
         return found
 
     def _correlation(self, rows: SurveyRows) -> Array | None:
@@ -114,7 +120,8 @@ class Population:
             return None
         if rows.outermost_units > _MOST_PLACED:
             raise InputError(f"A plan with position takes up to {_MOST_PLACED} outermost units.")
-        (distance, nugget), codes = self.effects.autocorrelation, rows.terms[0].codes
+        (distance, nugget) = self.effects.autocorrelation
+        codes = rows.terms[0].codes
         centres = (totals(rows.positions.T, codes) / np.bincount(codes)).T
         correlation = (1 - nugget) * np.exp(-cdist(centres, centres) / distance)
         np.fill_diagonal(correlation, 1 + 1e-9)
@@ -135,11 +142,13 @@ class Population:
         """Draw standard normal scores (*batch, row, variable). Strata keep their order of means."""
         from scipy.special import ndtr, ndtri
 
-        codes, levels = {term.name: term.codes for term in rows.terms}, self.variation.levels
+        codes = {term.name: term.codes for term in rows.terms}
+        levels = self.variation.levels
         if levels[0] in codes:
             units = [codes[level] for level in levels]
             return self._scores.scores(units, generator, batch, self._correlation(rows))
-        strata, (among, *factors) = rows.strata, self._scores.factors
+        strata = rows.strata
+        (among, *factors) = self._scores.factors
         random = RandomEffects(np.array(factors)).scores(
             [codes[level] for level in levels[1:]], generator, batch
         )
@@ -160,16 +169,19 @@ class Population:
         batch: tuple[int, ...],
     ) -> tuple[list[Array], list[Array]]:
         """Give each variable's true values in the patches, and its rows' means."""
-        scores, pooled = self._patch_scores(rows, generator, batch), self.effects.pooled(rows)
+        scores = self._patch_scores(rows, generator, batch)
+        pooled = self.effects.pooled(rows)
         groups = [(1, rows.patch_depth), (0, 0), (rows.patch_depth + 1, np.inf)]
         linked = np.array([pooled[rows.terms_between(*depths)].sum(axis=0) for depths in groups])
         centre, natural = natural_moments(
             self.effects.mean, np.cumsum(linked, axis=0), self.effects.links
         )
-        true, means = list[Array](), list[Array]()
+        true = list[Array]()
+        means = list[Array]()
         for at in range(len(rows.variables)):
             values = self._quantiles.at(at, scores[..., at])
-            variances, added = linked[1:, at, at], natural[1:, at, at].sum()
+            variances = linked[1:, at, at]
+            added = natural[1:, at, at].sum()
             is_positive = self._quantiles.table[at, 0] >= 0 and centre[at] > 0
             # The slope takes effects from the link scale to logs, or to natural values.
             if is_positive:
@@ -179,11 +191,10 @@ class Population:
                 (true, means), (shared, within), variances, strict=True
             ):
                 effect = slope * effect[..., at, :]
-                values = (
-                    values * np.exp(effect - slope**2 * variance / 2)
-                    if is_positive
-                    else values + effect
-                )
+                if is_positive:
+                    values = values * np.exp(effect - slope**2 * variance / 2)
+                else:
+                    values = values + effect
                 found.append(values)
         return true, means
 

@@ -27,11 +27,14 @@ def read_finding(result: xr.Dataset) -> Finding:
 
 def read_declaration(finding: Finding) -> Declaration:
     """Read what a finding would have declared."""
-    result, inputs = finding.result, record(finding.result, "inputs")
+    result = finding.result
+    inputs = record(finding.result, "inputs")
     if inputs.get("method") == "sample":
         return sample_declaration(result.sizes.get("unit", sys.maxsize), tests_units=False)
     variation = finding.variation(finding.numbers or {})
-    return Declaration() if variation is None else survey_declaration(result, variation)
+    if variation is None:
+        return Declaration()
+    return survey_declaration(result, variation)
 
 
 @attrs.frozen(eq=False)
@@ -40,7 +43,8 @@ class _Sample(ReadBack):
         return {"values": _by_variable(result.unit_mean, "unit"), "weights": result.weight.values}
 
     def variation(self, numbers: Numbers) -> SpatialVariation:
-        names, listed = _names(self.result), record(self.result, "inputs").get("columns_listed")
+        names = _names(self.result)
+        listed = record(self.result, "inputs").get("columns_listed")
         table = pd.DataFrame(numbers["values"], columns=names)
         table["(weight)"] = numbers["weights"]
         columns = {name: name for name in names} if listed else {}
@@ -53,8 +57,10 @@ class _Components(ReadBack):
 
     def within(self, units: tuple[str, ...]) -> _Components:
         nest = tuple(record(self.result, "inputs").get("nest", ()))
-        if units and (level := level_named(units[-1], nest)):
-            return attrs.evolve(self, units=nest[: nest.index(level) + 1])
+        if units:
+            level = level_named(units[-1], nest)
+            if level:
+                return attrs.evolve(self, units=nest[: nest.index(level) + 1])
         return self
 
     def numbers_in(self, result: xr.Dataset) -> Numbers:
@@ -92,7 +98,9 @@ class _Components(ReadBack):
 
 
 def _any_transform(transform: Any) -> bool:
-    return any(transform.values()) if isinstance(transform, dict) else bool(transform)
+    if isinstance(transform, dict):
+        return any(transform.values())
+    return bool(transform)
 
 
 def _by_variable(array: xr.DataArray, dimension: str) -> Array:

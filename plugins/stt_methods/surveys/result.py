@@ -71,14 +71,18 @@ class FittedSurvey:
     @cached_property
     def _mean_misfits(self) -> list[tuple[str, str]]:
         has_link = any(one.link for one in self.rows.variables)
-        return list(diagnostics.mean_misfits(self.rows, self.fit.effects)) if has_link else []
+        if has_link:
+            return list(diagnostics.mean_misfits(self.rows, self.fit.effects))
+        return []
 
     @property
     def _against_lognormal(self) -> str:
         """Give the evidence that would make a warning, if the lognormal had been named."""
         if self._p_value <= POOR_FIT:
             return f"p = {self._p_value:.2g}"
-        return "its mean is not that of the values" * bool(self._mean_misfits)
+        if self._mean_misfits:
+            return "its mean is not that of the values"
+        return ""
 
     @property
     def rules_out_lognormal(self) -> bool:
@@ -104,7 +108,9 @@ class FittedSurvey:
     @cached_property
     def result(self) -> xr.Dataset:
         """The estimates, labelled."""
-        rows, settings, report = self.rows, self.settings, self.fit.report()
+        rows = self.rows
+        settings = self.settings
+        report = self.fit.report()
         variables = report.variables | (labels.own_values(self._shapes) if self._shapes else {})
         if self._shapes and not settings.is_plain_nest:
             variables["weight"] = (
@@ -137,7 +143,7 @@ class FittedSurvey:
         else:
             for name, evidence in self._mean_misfits:
                 warnings.append(Check.failed("Distribution", f"{evidence} {self._mend(name)}"))
-        sources = [_FOR_COUNTS] * bool(settings.errors) + [_FOR_MIXTURES] * self._is_mixture
+        sources = ([_FOR_COUNTS] if settings.errors else []) + [_FOR_MIXTURES] * self._is_mixture
         return make_result(
             "components",
             dataset,
@@ -149,7 +155,8 @@ class FittedSurvey:
 
     @property
     def _patch_columns(self) -> list[str]:
-        settings, depth = self.settings, self.rows.patch_depth
+        settings = self.settings
+        depth = self.rows.patch_depth
         if depth > len(settings.nest):
             return []
         return [*filter(None, [settings.strata, *settings.nest[:depth], settings.occasion])]
@@ -186,7 +193,8 @@ class FittedSurvey:
         shape = (
             " and ".join(kind.rpartition(":")[2] for kind in kinds) or "normal on the link scale"
         )
-        said, about = f"Taken as {shape}", {}
+        said = f"Taken as {shape}"
+        about = {}
         if self.obstacle:
             said = (
                 f"The patches are assumed to be {shape}, since a nonparametric mixture cannot take "
@@ -201,7 +209,8 @@ class FittedSurvey:
 
     def _mend(self, name: str) -> str:
         """Say how to stop assuming a variable's distribution."""
-        settings, empirical = self.settings, spell("distribution", "empirical")
+        settings = self.settings
+        empirical = spell("distribution", "empirical")
         if name not in settings.errors:
             has_transform = bool(settings.transform_of(name))
             return f"Use {empirical}{', with no transform' * has_transform}."
@@ -214,7 +223,8 @@ class FittedSurvey:
     @cached_property
     def declaration(self) -> Declaration:
         """What a study should check."""
-        settings, variation = self.settings, self.fit.variation(self.fit.numbers)
+        settings = self.settings
+        variation = self.fit.variation(self.fit.numbers)
         declared = survey_declaration(self.result, variation, self._mend)
         return attrs.evolve(
             declared,

@@ -70,7 +70,9 @@ class SurveyRows:
     def sizes(self, at: int) -> Array:
         """Give the effort or the trials behind a variable's rows, and 1 for measurements."""
         one = self.variables[at]
-        return one.size if one.error and one.size is not None else np.ones(len(self.data))
+        if one.error and one.size is not None:
+            return one.size
+        return np.ones(len(self.data))
 
     def take(self, chosen: Codes) -> SurveyRows:
         """Keep some of the rows."""
@@ -109,9 +111,10 @@ def read_rows(table: pd.DataFrame, settings: SurveySettings) -> SurveyRows:
     data = select_survey(table, settings.values, labels, ragged=True, explained=explained)
     variables = [_variable(table, data, settings, name) for name in settings.values]
     nest = dict(zip(settings.nest, data.nested(outer)[bool(settings.strata) :], strict=True))
-    occasion = (
-        (settings.occasion, data.nested([settings.occasion])[0]) if settings.occasion else None
-    )
+    if settings.occasion:
+        occasion = (settings.occasion, data.nested([settings.occasion])[0])
+    else:
+        occasion = None
     has_residual = any(one.error is None for one in variables)
     terms = possible_terms(nest, occasion, len(data), "residual" if has_residual else "row")
     units = terms[0 if nest else -1].codes
@@ -129,8 +132,10 @@ def read_rows(table: pd.DataFrame, settings: SurveySettings) -> SurveyRows:
 
 
 def _variable(table: pd.DataFrame, data: Columns, settings: SurveySettings, name: str) -> Variable:
-    values, error = data.values[name], settings.errors.get(name)
-    if (is_missing := np.isnan(values)).all():
+    values = data.values[name]
+    error = settings.errors.get(name)
+    is_missing = np.isnan(values)
+    if is_missing.all():
         raise InputError(f"{data.source}: {settings.values[name]!r} has no values.")
 
     def sizes(column: str | float | None, needs: str) -> Array:
@@ -141,7 +146,8 @@ def _variable(table: pd.DataFrame, data: Columns, settings: SurveySettings, name
         return np.where(is_missing, 1.0, found)
 
     if error is None:
-        link, errors = settings.transform_of(name), None
+        link = settings.transform_of(name)
+        errors = None
         if not link and settings.is_fitted_on_logs(name) and np.nanmin(values) > 0:
             link = "log"
         if name in settings.se:
@@ -161,14 +167,17 @@ def _variable(table: pd.DataFrame, data: Columns, settings: SurveySettings, name
 
 def _require_possible(data: Columns, name: str, error: str) -> None:
     """Refuse values that such an error cannot give, or that are all 0."""
-    values, is_missing = data.values[name], np.isnan(data.values[name])
+    values = data.values[name]
+    is_missing = np.isnan(data.values[name])
     what = "an amount" if error == "tweedie" else "a count"
     data.require(is_missing | (values >= 0), name, f"{what} cannot be negative")
-    if error != "tweedie" and not (is_whole := is_missing | (values % 1 == 0)).all():
-        advice = (
-            "a count is a whole number. Give the counts themselves, and their areas with "
-            f"{spell('effort')}; or for biomass or cover, use {spell('error', 'tweedie')}"
-        )
-        data.require(is_whole, name, advice)
+    if error != "tweedie":
+        is_whole = is_missing | (values % 1 == 0)
+        if not is_whole.all():
+            advice = (
+                "a count is a whole number. Give the counts themselves, and their areas with "
+                f"{spell('effort')}; or for biomass or cover, use {spell('error', 'tweedie')}"
+            )
+            data.require(is_whole, name, advice)
     if not np.nansum(values):
         raise InputError(f"{data.source}: {data.origins[name]!r} is 0 in every row.")

@@ -39,7 +39,8 @@ class Quantiles:
     @cached_property
     def _expansions(self) -> Array:
         """The coefficients (variable, term) of the orthonormal polynomials, at a length of 1."""
-        weights, norms = np.exp(-(_SCORES**2) / 2), np.sqrt(np.cumprod(np.arange(1.0, _TERMS + 1)))
+        weights = np.exp(-(_SCORES**2) / 2)
+        norms = np.sqrt(np.cumprod(np.arange(1.0, _TERMS + 1)))
         polynomials = np.polynomial.hermite_e.hermevander(_SCORES, _TERMS)[:, 1:] / norms
         centred = self.table - (self.table @ weights / weights.sum())[:, None]
         found = centred * weights @ polynomials
@@ -61,7 +62,8 @@ class Quantiles:
 
 def components_of(variation: SpatialVariation, groups: Sequence[Sequence[str]]) -> Array:
     """Add up the natural components (group, variable, variable) of each group of levels."""
-    names, found = variation.names, np.zeros((len(groups), *[len(variation.names)] * 2))
+    names = variation.names
+    found = np.zeros((len(groups), *[len(variation.names)] * 2))
     for at, i, j in np.ndindex(found.shape):
         found[at, i, j] = sum(variation.level_covariance(k, names[i], names[j]) for k in groups[at])
     return found

@@ -60,14 +60,17 @@ class SeriesFinding(Finding):
 
     @property
     def rivals(self) -> dict[str, SeriesFinding]:
-        return {"the wider region": attrs.evolve(self, is_centred=False)} if self.is_centred else {}
+        if self.is_centred:
+            return {"the wider region": attrs.evolve(self, is_centred=False)}
+        return {}
 
     @property
     def draw_method(self) -> str:
         return self.components.draw_method + ", centred on the sample" * self.is_centred
 
     def draw(self, count: int, generator: np.random.Generator, earlier: Values) -> Numbers:
-        drawn, own = dict(self._fit.transformed.draw(count, generator)), self._fit.numbers
+        drawn = dict(self._fit.transformed.draw(count, generator))
+        own = self._fit.numbers
         if self.is_centred:
             variances = np.diagonal(drawn["covariance"][:, 0], 0, 1, 2)
             sample = [self.sample.covariance_of(name, name) for name in self.sample.names]
@@ -93,4 +96,6 @@ class SeriesFinding(Finding):
         return attrs.evolve(simulated, variation=self.components.variation(self.components.numbers))
 
     def variation(self, numbers: Numbers) -> SpatialVariation:
-        return self.components.variation(numbers) if numbers else self.sample
+        if numbers:
+            return self.components.variation(numbers)
+        return self.sample

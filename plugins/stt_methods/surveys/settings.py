@@ -37,7 +37,9 @@ def _as_distribution(given: Any) -> Any:
 def _as_references(
     given: str | Sequence[str] | Mapping[str, Reference] | None,
 ) -> dict[str, Reference]:
-    return dict(given) if isinstance(given, Mapping) else dict.fromkeys(as_texts(given))
+    if isinstance(given, Mapping):
+        return dict(given)
+    return dict.fromkeys(as_texts(given))
 
 
 def _by_label(given: Mapping[Any, Any] | None) -> dict[str, Any]:
@@ -45,7 +47,9 @@ def _by_label(given: Mapping[Any, Any] | None) -> dict[str, Any]:
 
 
 def _for_name(given: Any, name: str) -> Any:
-    return given.get(name) if isinstance(given, Mapping) else given
+    if isinstance(given, Mapping):
+        return given.get(name)
+    return given
 
 
 @attrs.frozen
@@ -123,7 +127,8 @@ class SurveySettings:
         if self.areas and not self.strata:
             raise InputError("areas goes with strata. Name the column that holds the strata.")
         require_known("value in se", self.se, self.values)
-        if both := self.se.keys() & self.errors.keys():
+        both = self.se.keys() & self.errors.keys()
+        if both:
             raise InputError(f"{min(both)} has both an error and an se. Keep one.")
         columns = [*self.nest, *filter(None, [self.occasion, self.strata]), *self.adjust]
         for at, column in enumerate(columns):
@@ -131,16 +136,19 @@ class SurveySettings:
                 raise InputError(
                     f"{column} is named twice among nest, occasion, strata and adjust. Keep one."
                 )
-        for new in () if self.is_plain_nest else self.design_keys or ["a Tweedie error"]:
-            for old in self._nested_keys:
-                raise InputError(f"{new} cannot be combined with {old}. Remove one.")
-            if self.distribution == "empirical" and self.errors and self.against_a_mixture:
-                raise InputError(
-                    f"With {new}, {spell('distribution', 'empirical')} cannot take "
-                    f"{self.against_a_mixture}. Name another distribution."
-                )
-            if self.distribution == "empirical" and isinstance(self.acts_at, Mapping):
-                raise InputError(f"With {new} and a scale for each process, name a distribution.")
+        if not (self.is_plain_nest):
+            for new in self.design_keys or ["a Tweedie error"]:
+                for old in self._nested_keys:
+                    raise InputError(f"{new} cannot be combined with {old}. Remove one.")
+                if self.distribution == "empirical" and self.errors and self.against_a_mixture:
+                    raise InputError(
+                        f"With {new}, {spell('distribution', 'empirical')} cannot take "
+                        f"{self.against_a_mixture}. Name another distribution."
+                    )
+                if self.distribution == "empirical" and isinstance(self.acts_at, Mapping):
+                    raise InputError(
+                        f"With {new} and a scale for each process, name a distribution."
+                    )
 
     @property
     def against_a_mixture(self) -> str:
@@ -186,8 +194,9 @@ class SurveySettings:
     @property
     def rows_are_patches(self) -> bool:
         """Whether the nonlinearity acts on single rows."""
-        named = self.acts_at.values() if isinstance(self.acts_at, Mapping) else [self.acts_at]
-        return not self.nest or "residual" in named
+        if isinstance(self.acts_at, Mapping):
+            return not self.nest or "residual" in self.acts_at.values()
+        return not self.nest or self.acts_at == "residual"
 
     def family_of(self, name: str) -> Any:
         """Give the distribution that is named for one value, if any."""

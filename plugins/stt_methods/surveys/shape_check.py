@@ -19,8 +19,12 @@ from stt_methods.surveys.rows import SurveyRows
 
 PERCENTILES = np.arange(1.0, 100.0, 2.0)
 
-_SURVEYS, _FEWEST_PATCHES, _MOST_PATCHES = 199, 10, 1000
-_USUAL_ROWS, _MOST_ROWS = 2000, 20_000  # In each simulated survey.
+_SURVEYS = 199
+_FEWEST_PATCHES = 10
+_MOST_PATCHES = 1000
+# In each simulated survey.
+_USUAL_ROWS = 2000
+_MOST_ROWS = 20_000
 
 
 class ShapeCheck(NamedTuple):
@@ -42,9 +46,11 @@ class ShapeCheck(NamedTuple):
 
 def check_shape(rows: SurveyRows, population: Population, at: int, is_tested: bool) -> ShapeCheck:
     """Check one variable against a population, or only estimate its patches' own values."""
-    effects, has_law = population.effects, bool(population.laws)
+    effects = population.effects
+    has_law = bool(population.laws)
     means = own_means(rows, effects, at, has_law)
-    present, measured = np.flatnonzero(~np.isnan(means)), ~np.isnan(rows.variables[at].values)
+    present = np.flatnonzero(~np.isnan(means))
+    measured = ~np.isnan(rows.variables[at].values)
     weights = rows.patches.weights(1.0 * ~np.isnan(means))[present]
     variance = float(np.cov(means[present], aweights=np.nan_to_num(weights), ddof=1))
 
@@ -55,7 +61,8 @@ def check_shape(rows: SurveyRows, population: Population, at: int, is_tested: bo
         return ShapeCheck(means, variance)
     some = rows.take(np.flatnonzero(chosen))
     seen, true = population.simulate(some, generator, (_SURVEYS,))[:, at]
-    scale, true = _scale(rows, effects, at, has_law), true * some.sizes(at)
+    scale = _scale(rows, effects, at, has_law)
+    true = true * some.sizes(at)
     seen, true = (_patch_means(one, some, effects, at, scale) for one in (seen, true))
     variance *= float(np.median(ratio(true.var(axis=1), seen.var(axis=1), 0.0)).clip(0, 1))
     if not is_tested or len(present) < _FEWEST_PATCHES:
@@ -69,7 +76,8 @@ def check_shape(rows: SurveyRows, population: Population, at: int, is_tested: bo
 
 def own_means(rows: SurveyRows, effects: Effects, at: int, has_law: bool) -> Array:
     """Give each patch's own mean of one variable, or NaN where it was not measured."""
-    values, scale = rows.data.values[rows.names[at]], _scale(rows, effects, at, has_law)
+    values = rows.data.values[rows.names[at]]
+    scale = _scale(rows, effects, at, has_law)
     measured = np.flatnonzero(~np.isnan(values))
     if len(measured) == len(values):
         return _patch_means(values, rows, effects, at, scale)
@@ -81,16 +89,23 @@ def own_means(rows: SurveyRows, effects: Effects, at: int, has_law: bool) -> Arr
 
 def _scale(rows: SurveyRows, effects: Effects, at: int, has_law: bool) -> str | None:
     """Give the scale on which occasions and adjustments add up, as ``Population`` has it."""
-    link, lowest = effects.links[at], np.nanmin(rows.data.values[rows.names[at]])
-    return "logit" if link == "logit" else "log" if (link or has_law) and lowest >= 0 else None
+    link = effects.links[at]
+    lowest = np.nanmin(rows.data.values[rows.names[at]])
+    if link == "logit":
+        return "logit"
+    if (link or has_law) and lowest >= 0:
+        return "log"
+    return None
 
 
 def _patch_means(
     values: Array, rows: SurveyRows, effects: Effects, at: int, scale: str | None
 ) -> Array:
     """Turn the rows' values (..., row) into their patches' own means."""
-    patches, sizes = rows.patches, rows.sizes(at)
-    whole, when = totals(sizes, patches.codes), patches.occasions[patches.first_rows]
+    patches = rows.patches
+    sizes = rows.sizes(at)
+    whole = totals(sizes, patches.codes)
+    when = patches.occasions[patches.first_rows]
     own = totals(values, patches.codes) / whole
     if not rows.adjustments and not when.any():
         return own

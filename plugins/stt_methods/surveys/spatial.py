@@ -87,7 +87,9 @@ class Recipe:
         """Return the kind of distribution that is named for a variable, if any."""
         if isinstance(self.distribution, Mapping):
             return self.distribution.get(name)
-        return self.distribution if callable(self.distribution) else None
+        if callable(self.distribution):
+            return self.distribution
+        return None
 
     def normal_scale(self, name: str) -> str | None:
         """Give the scale on which a variable's named distribution says that it is about normal."""
@@ -98,7 +100,8 @@ class Recipe:
         if isinstance(self.acts_at, Mapping):
             usual = self.levels[spatial_levels(self.levels, None) - 1]
             return by_process(self.levels, self.acts_at, usual, partial(self._down_to, numbers))
-        levels, notes = self.levels[: self.spatial_levels], []
+        levels = self.levels[: self.spatial_levels]
+        notes = []
         if self.acts_at is None and len(self.levels) > 1:
             notes.append(
                 f"Variation among rows within a {levels[-1]} is taken as sampling error and left "
@@ -122,7 +125,9 @@ class Recipe:
             MeasuredCovariance(function, partner, numbers["measured"][..., at])
             for at, (function, partner) in enumerate(self.measured)
         ]
-        return Joint([nested], measured=measured) if measured else nested
+        if measured:
+            return Joint([nested], measured=measured)
+        return nested
 
     def _down_to(self, numbers: Numbers, level: str) -> SpatialVariation:
         if self.distribution == "empirical" and level != self.levels[self.spatial_levels - 1]:
@@ -156,7 +161,8 @@ class Recipe:
         self, means: Mapping[str, Array], covariance: Array, notes: list[str]
     ) -> tuple[SpatialVariation, Array]:
         """Return the named distributions, with each correlation held within what they can reach."""
-        total, covariance = covariance.sum(axis=-3), covariance.copy()
+        total = covariance.sum(axis=-3)
+        covariance = covariance.copy()
         variances = {name: total[..., at, at] for at, name in enumerate(self.names)}
         family: Any = self.distribution
         alone = with_distribution(Moments(dict(means), variances), family)
@@ -166,7 +172,8 @@ class Recipe:
         for (i, first), (j, second) in combinations(enumerate(alone.parts), 2):
             assert isinstance(first, Distribution)
             assert isinstance(second, Distribution)
-            wanted, scale = total[..., i, j], np.sqrt(total[..., i, i] * total[..., j, j])
+            wanted = total[..., i, j]
+            scale = np.sqrt(total[..., i, i] * total[..., j, j])
             least, most = reachable(first, second)
             allowed = np.clip(wanted, least * scale, most * scale)
             kept = np.divide(allowed, wanted, out=np.ones(wanted.shape), where=wanted != 0)

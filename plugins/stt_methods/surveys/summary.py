@@ -57,16 +57,23 @@ def components(result: xr.Dataset) -> Summary:
         tables["Correlation with distance"] = correlation.dropna()
     finding = " ".join(_components_sentence(result, name) for name in names)
     notes = tuple(inputs.get("explanations", ()))
-    if unit := inputs.get("distance_unit"):
+    unit = inputs.get("distance_unit")
+    if unit:
         finding += f" The correlation's range is in {unit}."
     return Summary(finding, tables, tidy, _components_methods(result), notes)
 
 
 def _components_sentence(result: xr.Dataset, name: str) -> str:
     inputs = record(result, "inputs")
-    own = result.sel(variable=name) if "variable" in result.dims else result
+    if "variable" in result.dims:
+        own = result.sel(variable=name)
+    else:
+        own = result
     variance = figure(own.variance.sum())
-    counts = "amounts" if inputs.get("error", {}).get(name) == "tweedie" else "counts"
+    if inputs.get("error", {}).get(name) == "tweedie":
+        counts = "amounts"
+    else:
+        counts = "counts"
     if inputs.get("error", {}).get(name) == "binomial":
         sentence = (
             f"The proportion behind the hits of {name} has mean {figure(own.natural_mean)}, and "
@@ -105,9 +112,13 @@ def _for_averages(result: xr.Dataset) -> str:
             "Averages use the nonparametric maximum likelihood estimate of the densities' "
             "distribution instead (Kiefer & Wolfowitz 1956), found by EM on a grid (Laird 1978)."
         ) + (
-            " Any effects of occasions and adjustments entered it as expected counts (Clayton & "
-            "Kaldor 1987)."
-        ) * bool(record(result, "inputs").get("mixed"))
+            (
+                " Any effects of occasions and adjustments entered it as expected counts (Clayton "
+                "& Kaldor 1987)."
+            )
+            if record(result, "inputs").get("mixed")
+            else ""
+        )
     if result.attrs["package_version"] == "0.2.0":
         return "Averages use the outermost variance corrected for the fitted mean, as REML would."
     return (
@@ -118,10 +129,11 @@ def _for_averages(result: xr.Dataset) -> str:
 
 
 def _mixed_methods(result: xr.Dataset) -> str:
-    inputs, names = record(result, "inputs"), variable_names(result)
+    inputs = record(result, "inputs")
+    names = variable_names(result)
     described = [
         f"{scale_of(result, name)}, with {_ERRORS.get(inputs['error'].get(name), 'normal')} errors"
-        + " of known size" * (name in inputs.get("se", ()))
+        + (" of known size" if name in inputs.get("se", ()) else "")
         for name in names
     ]
     sentences = [
@@ -129,7 +141,8 @@ def _mixed_methods(result: xr.Dataset) -> str:
         f"levels {', '.join(result.level.values)}, were normal"
         + (", with a covariance matrix at each." if len(names) > 1 else ".")
     ]
-    if fixed := [*filter(None, [inputs.get("strata")]), *inputs.get("adjust", ())]:
+    fixed = [*filter(None, [inputs.get("strata")]), *inputs.get("adjust", ())]
+    if fixed:
         sentences.append(f"It had fixed effects of {' and '.join(fixed)}.")
     if inputs.get("strata_differ"):
         sentences.append("Each stratum had its own variances, which AIC favoured by over 4 units.")
@@ -152,7 +165,8 @@ def _mixed_methods(result: xr.Dataset) -> str:
 
 
 def _components_methods(result: xr.Dataset) -> str:
-    inputs, sentences = record(result, "inputs"), []
+    inputs = record(result, "inputs")
+    sentences = []
     if inputs.get("mixed"):
         return _mixed_methods(result)
     errors = inputs.get("error", {})
@@ -161,7 +175,10 @@ def _components_methods(result: xr.Dataset) -> str:
         "anova": "by nested ANOVA (Henderson 1953)",
         "sample": "with divisor n",
     }
-    levels = f" at the levels {', '.join(result.level.values)}" if result.sizes["level"] > 1 else ""
+    if result.sizes["level"] > 1:
+        levels = f" at the levels {', '.join(result.level.values)}"
+    else:
+        levels = ""
     if len(errors) < len(variable_names(result)) and not inputs.get("joint"):
         method = how.get(inputs.get("method", ""), "by a plugin")
         sentences.append(f"Variances were estimated {method}{levels}.")

@@ -93,7 +93,8 @@ class TransformedNormal(SpatialVariation):
         return mean, parts[..., :2, :, :].sum(axis=-3)
 
     def _own(self, name: str) -> tuple[Array, Array]:
-        at, (means, covariance) = self.names.index(name), self._moments
+        at = self.names.index(name)
+        (means, covariance) = self._moments
         return means[..., at], np.maximum(covariance[..., at, at], 0)
 
     def mean_of(self, name: str) -> Array:
@@ -101,15 +102,17 @@ class TransformedNormal(SpatialVariation):
 
     def covariance_of(self, first: str, second: str) -> Array:
         covariance = self._moments[1][..., self.names.index(first), self.names.index(second)]
-        for name in (one for one in (first, second) if one in self.moved_to):
-            ratio = self.moved_to[name][1] / np.maximum(self._own(name)[1], 1e-300)
-            covariance = covariance * np.sqrt(ratio)
+        for name in (first, second):
+            if name in self.moved_to:
+                ratio = self.moved_to[name][1] / np.maximum(self._own(name)[1], 1e-300)
+                covariance = covariance * np.sqrt(ratio)
         return np.asarray(covariance)
 
     def _values(self, names: Sequence[str], strata: Any, scores: Array) -> dict[str, Array]:
         """Give each point's values, from its stratum and its independent scores (name, point)."""
         chosen = [self.names.index(name) for name in names]
-        effects, values = _factor(self.among[..., chosen, :][..., chosen]) @ scores, {}
+        effects = _factor(self.among[..., chosen, :][..., chosen]) @ scores
+        values = {}
         for row, (name, at) in enumerate(zip(names, chosen, strict=True)):
             predictor = self.means[..., strata, at] + _in_own_stratum(effects[..., row, :], strata)
             within = _in_own_stratum(self.within[..., at, at, None], strata)
@@ -125,7 +128,10 @@ class TransformedNormal(SpatialVariation):
         for name in names:
             at = self.names.index(name)
             sd = np.sqrt(np.nanmedian(self.among[..., at, at].max(axis=-1)))
-            upper_tail = round(2 * float(sd), 1) if self.links[name] in ("log", "log1p") else 0.0
+            if self.links[name] in ("log", "log1p"):
+                upper_tail = round(2 * float(sd), 1)
+            else:
+                upper_tail = 0.0
             nodes, weights = normal_nodes(size, upper_tail)
             axes.append(Rule({name: nodes}, weights))
         grid = product(axes, size)
@@ -161,7 +167,9 @@ class TransformedNormal(SpatialVariation):
 
     def describe(self) -> dict[str, Any]:
         count = len(self.shares)
-        words = "the mixed model's distribution" + f" in each of {count} strata" * (count > 1)
+        words = "the mixed model's distribution" + (
+            f" in each of {count} strata" if count > 1 else ""
+        )
         return {
             "kind": "TransformedNormal",
             "links": dict(self.links),
@@ -195,7 +203,8 @@ class EffectsInTime(Occasions):
 
         strata, scores = _strata_and_scores(self.shares, lasting)
         each = zip(self._factors, (scores, ndtri(shared.T), ndtri(passing.T)), strict=True)
-        effects, values = np.asarray(sum(factor @ own for factor, own in each)), {}
+        effects = np.asarray(sum(factor @ own for factor, own in each))
+        values = {}
         for at, (name, link) in enumerate(self.links.items()):
             predictor = self.means[..., strata, at] + _in_own_stratum(effects[..., at, :], strata)
             within = _in_own_stratum(self.within[..., at, at, None], strata)

@@ -14,7 +14,9 @@ def slope_of(values: Array, transform: str | None) -> Array:
     """Give the transform's slope, which takes a standard error to its scale (the delta method)."""
     with np.errstate(all="ignore"):
         slopes = {"log": 1 / values, "log1p": 1 / (1 + values), "sqrt": 0.5 / np.sqrt(values)}
-    return slopes[transform] if transform else np.ones(len(values))
+    if transform:
+        return slopes[transform]
+    return np.ones(len(values))
 
 
 def transformed(data: Columns, name: str, transform: str | None) -> Array:

@@ -61,7 +61,9 @@ class _InTime(Occasions):
         """Lognormal or normal regional means, with the variance that the occasions add."""
         if self.own_years is not None:
             return self.own_years
-        patches, total, is_log = self.patches, self.patches.over_occasions(), self._is_positive
+        patches = self.patches
+        total = self.patches.over_occasions()
+        is_log = self._is_positive
         means = np.stack(np.broadcast_arrays(*map(patches.mean_of, self.names)), axis=-1)
         added = np.zeros((*means.shape, len(is_log)))
         for i, j in np.ndindex(added.shape[-2:]):
@@ -84,9 +86,11 @@ class _InTime(Occasions):
 
         kept, new = self.structure.scores.factors
         scores = kept @ ndtri(lasting.T) + new @ ndtri(passing.T)
-        regional, values = self._years.draw(self.names, shared), {}
+        regional = self._years.draw(self.names, shared)
+        values = {}
         for name, own, is_positive in zip(self.names, scores, self._is_positive, strict=True):
-            value, mean = values_at_scores(self.patches, name, own), self.patches.mean_of(name)
+            value = values_at_scores(self.patches, name, own)
+            mean = self.patches.mean_of(name)
             if is_positive:
                 values[name] = value * regional[name] / np.maximum(mean[..., None], 1e-300)
             else:

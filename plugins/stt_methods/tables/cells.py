@@ -31,12 +31,18 @@ def read_cells(
         )
     text, guessed = decode(path, content, encoding)
     text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
-    text = re.sub(r"^```\w*$", "", text, flags=re.MULTILINE) if "```" in text else text
+    if "```" in text:
+        text = re.sub(r"^```\w*$", "", text, flags=re.MULTILINE)
     rows_are = not_draws(text)
     text, warm_up = without_stan_extras(text)
-    if declared := re.match(r'"?sep=(.)"?\n', text):
-        text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
-    delimiter = _DELIMITER_NAMES.get(delimiter, delimiter) if delimiter else _sniff(text)
+    declared = re.match(r'"?sep=(.)"?\n', text)
+    if declared:
+        text = text[declared.end() - 1 :]
+        delimiter = delimiter or declared[1]
+    if delimiter:
+        delimiter = _DELIMITER_NAMES.get(delimiter, delimiter)
+    else:
+        delimiter = _sniff(text)
     if len(delimiter) != 1 or delimiter in '"\n':
         raise InputError(f"{spell('delimiter')} takes one character, or 'tab', not {delimiter!r}.")
     rows: Rows = []
@@ -72,7 +78,9 @@ def _split(text: str, delimiter: str) -> Iterator[list[str]]:
 
 def _sniff(text: str) -> str:
     """Choose the delimiter that gives steady rows, a header to match, and the most numbers."""
-    best, most = "\t", (-1, 0)  # With no delimiter at all, the file is one column.
+    # With no delimiter at all, the file is one column.
+    best = "\t"
+    most = (-1, 0)
     for delimiter in "\t;|, ":
         try:
             rows = [row for row in islice(_split(text[:100_000], delimiter), 300) if any(row)]
@@ -89,7 +97,8 @@ def _sniff(text: str) -> str:
         numbers = sum(looks_numeric(cell.strip()) for row in body for cell in row)
         steady = sum(len(row) == width > 1 for row in rows)
         if (numbers, steady) > most:
-            best, most = delimiter, (numbers, steady)
+            best = delimiter
+            most = (numbers, steady)
     return best
 
 

@@ -39,7 +39,8 @@ def with_samples(
     """Keep the records that belong to a sample, and number those samples."""
     (codes,) = shared_codes([records], by)
     if (codes < 0).any():
-        records, codes = _labelled(records, by), codes[codes >= 0]
+        records = _labelled(records, by)
+        codes = codes[codes >= 0]
     if census is None:
         twins = [note for name in by for note in _twins_in(records, name)]
         return with_notes(records, twins), np.asarray(pd.factorize(codes)[0]), None
@@ -52,14 +53,14 @@ def with_samples(
         f"{lost.sum()} rows of {file_of(records)} did not match any sample in {file_of(census)}, "
         f"and were left out: {name_rows(records.index[lost])}. Check their {', '.join(by)}."
     )
-    records = with_notes(records[samples >= 0], [warning] * bool(lost.any()), [done])
+    records = with_notes(records[samples >= 0], ([warning] if lost.any() else []), [done])
     return records, samples[samples >= 0], census
 
 
 def _twins_in(records: pd.DataFrame, name: str) -> list[str]:
-    return (
-        [] if records[name].dtype.kind in "fiu" else near_twins(name, labels_in(records, name)[1])
-    )
+    if records[name].dtype.kind in "fiu":
+        return []
+    return near_twins(name, labels_in(records, name)[1])
 
 
 def _labelled(table: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
@@ -95,15 +96,20 @@ def table_of_samples(
     for name in constant:
         rows = firsts
         # An empty sample's habitat, say, is known from the records of its plot in other years.
-        for label in by if (firsts < 0).any() else ():
-            ours, theirs = shared_codes([table, records], [label])
-            places = first_of_each(theirs, ours.max() + 1)
-            if is_constant(records[name], theirs, places):
-                rows = np.where(rows < 0, places[ours], rows)
+        if (firsts < 0).any():
+            for label in by:
+                ours, theirs = shared_codes([table, records], [label])
+                places = first_of_each(theirs, ours.max() + 1)
+                if is_constant(records[name], theirs, places):
+                    rows = np.where(rows < 0, places[ours], rows)
         table[name] = records[name].reset_index(drop=True).reindex(rows).to_numpy()
-    own = census.index if census.index.dtype.kind in "iu" else np.arange(1, len(census) + 1)
+    if census.index.dtype.kind in "iu":
+        own = census.index
+    else:
+        own = np.arange(1, len(census) + 1)
     numbers = np.where(firsts < 0, -np.asarray(own), records.index.to_numpy()[firsts])
-    table.index, table.attrs = pd.Index(numbers, name=records.index.name), records.attrs
+    table.index = pd.Index(numbers, name=records.index.name)
+    table.attrs = records.attrs
     more = [str(name) for name in census if find_column(table, str(name)) is None]
     return with_columns_from(table, census, more, np.arange(len(census)))
 
@@ -118,15 +124,18 @@ def doubts_about_samples(
     """Warn of samples in a census that may not have been taken, or that ``where`` would lose."""
     if census is None:
         return
-    is_empty, is_kept = firsts < 0, would_keep(table, where)
+    is_empty = firsts < 0
+    is_kept = would_keep(table, where)
     yield from _empty_occasions(table, is_empty, is_kept, by)
     for name in (str(name) for name in table if name not in by):
         codes, labels = labels_in(table, name)
-        if name in map(str, where) and (lost := is_empty & (codes < 0)).any():
-            yield (
-                f"{lost.sum()} samples have no record, and so no {name}, and where leaves out "
-                f"their zeros. Add a column {name} to {file_of(census)}."
-            )
+        if name in map(str, where):
+            lost = is_empty & (codes < 0)
+            if lost.any():
+                yield (
+                    f"{lost.sum()} samples have no record, and so no {name}, and where leaves out "
+                    f"their zeros. Add a column {name} to {file_of(census)}."
+                )
         if sorted(map(str.lower, labels)) in (["0", "1"], ["false", "true"], ["no", "yes"]):
             is_no = codes == 0
             if is_empty[is_no].all() and (is_no & is_kept).any():
@@ -143,23 +152,28 @@ def _empty_occasions(
 ) -> Iterator[str]:
     """Warn of occasions on which nothing at all was recorded, if chance would not explain that."""
     structure = Structure(table)
-    for name in structure.labels if is_empty.any() else ():
-        # A place may well be empty every time.
-        others = [one for one in by if one != name]
-        is_unnamed = name in by and others and not kind_of(name) and structure.crosses(name, others)
-        if not (is_time(structure, name) or is_unnamed):
-            continue
-        codes, labels = labels_in(table, name)
-        sizes, found = np.bincount(codes + 1)[1:], np.bincount(codes + 1, ~is_empty)[1:]
-        rest = sizes[found > 0].sum()
-        chance = len(labels) * ((rest - found.sum() + 1) / (rest + 2)) ** sizes
-        is_lost = (found == 0) & (chance < 0.01) & (np.bincount(codes + 1, is_kept)[1:] > 0)
-        if is_lost.any():
-            lost, kept = (np.array(labels)[one].tolist() for one in (is_lost, found > 0))
-            choice = spell("where", {name: kept if len(kept) <= 6 else [*kept[:3], "..."]})
-            yield (
-                f"The census has {sizes[is_lost].sum()} samples with {name} "
-                f"{', '.join(lost[:6])}{', ...' * (len(lost) > 6)}, and none has a record of "
-                f"anything. They count as zeros. If their records are only missing, use {choice}."
+    if is_empty.any():
+        for name in structure.labels:
+            # A place may well be empty every time.
+            others = [one for one in by if one != name]
+            is_unnamed = (
+                name in by and others and not kind_of(name) and structure.crosses(name, others)
             )
-            return
+            if not (is_time(structure, name) or is_unnamed):
+                continue
+            codes, labels = labels_in(table, name)
+            sizes = np.bincount(codes + 1)[1:]
+            found = np.bincount(codes + 1, ~is_empty)[1:]
+            rest = sizes[found > 0].sum()
+            chance = len(labels) * ((rest - found.sum() + 1) / (rest + 2)) ** sizes
+            is_lost = (found == 0) & (chance < 0.01) & (np.bincount(codes + 1, is_kept)[1:] > 0)
+            if is_lost.any():
+                lost, kept = (np.array(labels)[one].tolist() for one in (is_lost, found > 0))
+                choice = spell("where", {name: kept if len(kept) <= 6 else [*kept[:3], "..."]})
+                yield (
+                    f"The census has {sizes[is_lost].sum()} samples with {name} "
+                    f"{', '.join(lost[:6])}{', ...' * (len(lost) > 6)}, and none has a record of "
+                    "anything. They count as zeros. If their records are only missing, use "
+                    f"{choice}."
+                )
+                return

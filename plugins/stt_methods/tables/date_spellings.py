@@ -27,7 +27,8 @@ _CLOCK = re.compile(
     r"\s*(?:(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>\d\d))?)?(?P<year>\s+\d{4})?"
 )
 _GAP = r"(?:[-/.,\s]*|\s+(?:de|del|of)\s+)"
-_DAY, _YEAR = r"(?P<day>\d\d?)(?:st|nd|rd|th|er)?", r"(?P<year>\d{4}|\d\d)"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|er)?"
+_YEAR = r"(?P<year>\d{4}|\d\d)"
 _MONTH = r"(?P<month>[^\W\d_]{3,})"
 _WITH_A_YEAR = (
     r"(?P<year>\d{4})(?P<gap>[-/.\s])(?P<month>\d\d?)(?P=gap)(?P<day>\d\d?)",
@@ -57,7 +58,8 @@ class Moment(NamedTuple):
 
 def read_digits(text: str, order: str) -> Moment:
     """Read a date that is written as one number, which may have lost a first 0."""
-    if found := COMPACT.fullmatch(text):
+    found = COMPACT.fullmatch(text)
+    if found:
         day, *clock = found.groups("00")
         return read_written(f"{day} {':'.join(clock)}", order)
     if re.fullmatch(r"\d{6,8}", text):
@@ -69,12 +71,15 @@ def read_digits(text: str, order: str) -> Moment:
 def read_written(text: str, order: str) -> Moment:
     """Read a date in lower case. ``order`` settles what the text itself does not."""
     text = _WEEKDAY.sub("", text)
-    if not (clock := _CLOCK.fullmatch(text)):
+    clock = _CLOCK.fullmatch(text)
+    if not clock:
         day = _day(text, order)
         return Moment(f"{day} 00:00") if day else Moment()
-    if not (day := _day(clock["date"] + (clock["year"] or ""), order)):
+    day = _day(clock["date"] + (clock["year"] or ""), order)
+    if not day:
         return Moment()
-    hour, zone = int(clock["hour"]), clock["zone"] or ""
+    hour = int(clock["hour"])
+    zone = clock["zone"] or ""
     if clock["half"]:
         hour = hour % 12 + 12 * (clock["half"] == "p")
     offset = 0 if zone in ("z", "utc", "gmt") else None
@@ -86,18 +91,23 @@ def read_written(text: str, order: str) -> Moment:
 def _day(text: str, order: str) -> datetime.date | None:
     """A month, a week or a quarter stands for its first day."""
     with contextlib.suppress(ValueError):  # Such as 31 February.
-        if found := _WEEK.fullmatch(text):
+        found = _WEEK.fullmatch(text)
+        if found:
             return datetime.date.fromisocalendar(*map(int, found.groups("1")))
-        if found := _QUARTER.fullmatch(text):
+        found = _QUARTER.fullmatch(text)
+        if found:
             return _date(found[1], str(3 * int(found[2]) - 2), "1")
-        if found := _DAY_OF_YEAR.fullmatch(text):
+        found = _DAY_OF_YEAR.fullmatch(text)
+        if found:
             day = _date(found[1], "1", "1") + datetime.timedelta(int(found[2]) - 1)
             return day if day.year == int(found[1]) else None
-        if found := _THREE_NUMBERS.fullmatch(text):
+        found = _THREE_NUMBERS.fullmatch(text)
+        if found:
             numbers = found.group(1, 3, 4)
             return _date(*(numbers[order.index(letter)] for letter in "ymd"))
         for pattern in _WITH_A_YEAR:
-            if found := re.fullmatch(pattern, text):
+            found = re.fullmatch(pattern, text)
+            if found:
                 return _date(found["year"], found["month"], found.groupdict().get("day") or "1")
     return None
 

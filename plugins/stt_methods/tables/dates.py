@@ -32,10 +32,13 @@ def dates_in(table: pd.DataFrame, name: str, *, in_utc: bool = False) -> pd.Date
         place = f"{source_of(table)}, row {table.index[at]}, column {name!r}"
         return InputError(f"{place}: {labels[codes[at]]!r} {problem}.")
 
-    if any(intervals := [bool(_INTERVAL.fullmatch(text)) for text in texts]):
+    intervals = [bool(_INTERVAL.fullmatch(text)) for text in texts]
+    if any(intervals):
         raise refusal(intervals, "is an interval. Give one day in it, as 2024-01-31")
-    read, orders = read_digits if is_numeric else read_written, ["dmy", "mdy", "ymd"]
-    orders = [table.attrs["date_order"]] if "date_order" in table.attrs else orders
+    read = read_digits if is_numeric else read_written
+    orders = ["dmy", "mdy", "ymd"]
+    if "date_order" in table.attrs:
+        orders = [table.attrs["date_order"]]
     if all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])", text) for text in texts):
         texts = [f"{text}01" for text in texts]  # A year and a month.
     moments = [[read(text, order) for text in texts] for order in orders]
@@ -44,7 +47,8 @@ def dates_in(table: pd.DataFrame, name: str, *, in_utc: bool = False) -> pd.Date
     best = readings[chosen]
     if best.notna().sum() <= known.sum() / 2:
         return None
-    if (unread := known & best.isna()).any():
+    unread = known & best.isna()
+    if unread.any():
         raise refusal(
             unread, "is not a date like the others. Write it as they are, or as 2024-01-31"
         )

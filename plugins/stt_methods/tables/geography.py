@@ -29,11 +29,12 @@ def map_axes(data: xr.Dataset) -> tuple[Any, Any]:
     """Return the dimensions that run north and east, or ``None`` for each that is not found."""
 
     def find(kind: str, letter: str) -> Any:
-        for dim in (dim for dim in data.dims if dim in data.coords):
-            marks = (dim, data[dim].attrs.get("axis"), data[dim].attrs.get("standard_name"))
-            wanted = {letter, f"projection_{letter}_coordinate"}
-            if _is(data[dim], kind) or wanted & {str(mark).lower() for mark in marks}:
-                return dim
+        for dim in data.dims:
+            if dim in data.coords:
+                marks = (dim, data[dim].attrs.get("axis"), data[dim].attrs.get("standard_name"))
+                wanted = {letter, f"projection_{letter}_coordinate"}
+                if _is(data[dim], kind) or wanted & {str(mark).lower() for mark in marks}:
+                    return dim
         return None
 
     return find("latitude", "y"), find("longitude", "x")
@@ -43,7 +44,9 @@ def mapping_of(data: xr.Dataset, raster: xr.DataArray) -> xr.DataArray | None:
     """Return the variable that holds a raster's reference system."""
     name = str({**raster.encoding, **raster.attrs}.get("grid_mapping", "spatial_ref"))
     name = name.partition(":")[0]
-    return data[name] if name in data.variables else None
+    if name in data.variables:
+        return data[name]
+    return None
 
 
 def _is_geographic(data: xr.Dataset, raster: xr.DataArray) -> bool:
@@ -64,7 +67,9 @@ def globe_axes(data: xr.Dataset, raster: xr.DataArray) -> dict[str, Array]:
             values = np.atleast_1d(_unwrapped(raster[name], is_longitude=kind == "longitude"))
             if np.abs(values).max() <= (90 if kind == "latitude" else 720):
                 found[kind] = str(name), values
-    return dict(found.values()) if len(found) == 2 else {}
+    if len(found) == 2:
+        return dict(found.values())
+    return {}
 
 
 def cell_areas(data: xr.Dataset, raster: xr.DataArray) -> tuple[xr.DataArray | None, str]:
@@ -73,7 +78,8 @@ def cell_areas(data: xr.Dataset, raster: xr.DataArray) -> tuple[xr.DataArray | N
     named = re.search(r"area:\s*(\S+)", measures)
     if named and named[1] in data.variables:
         return data[named[1]], f"their areas in {named[1]} (cell_measures)"
-    is_geographic, (y, x) = _is_geographic(data, raster), map_axes(data)
+    is_geographic = _is_geographic(data, raster)
+    (y, x) = map_axes(data)
     north, east = (
         _coordinate(raster, kind, dim, is_geographic)
         for kind, dim in (("latitude", y), ("longitude", x))
@@ -81,7 +87,8 @@ def cell_areas(data: xr.Dataset, raster: xr.DataArray) -> tuple[xr.DataArray | N
     if north is None or north.size < 2 or abs(north).max() > 90:
         return None, ""
     if north.ndim == 2 and east is not None and east.ndim == 2:
-        areas, is_certain = _curvilinear_areas(north, east.transpose(*north.dims)), False
+        areas = _curvilinear_areas(north, east.transpose(*north.dims))
+        is_certain = False
     elif north.ndim == 1 and (east is None or east.dims != north.dims):
         ends = np.sin(np.radians(np.clip(_edges(data, north), -90, 90)))
         areas = xr.DataArray(np.abs(ends[1] - ends[0]), dims=north.dims)
@@ -110,20 +117,22 @@ def _coordinate(
     if axis in raster.dims and (is_geographic or _is(raster[axis], kind)):
         return raster[axis]
     coords: list[xr.DataArray] = list(raster.coords.values())
-    for coord in (one for one in coords if one.ndim and _is(one, kind)):
-        for dim in coord.dims if coord.ndim == 2 else ():  # A regular grid may be written in full.
-            if (coord == (line := coord.isel({dim: 0}, drop=True))).all():
-                return line
-        return coord
+    for coord in coords:
+        if coord.ndim and _is(coord, kind):
+            for dim in (
+                coord.dims if coord.ndim == 2 else ()
+            ):  # A regular grid may be written in full.
+                line = coord.isel({dim: 0}, drop=True)
+                if (coord == line).all():
+                    return line
+            return coord
     return None
 
 
 def _curvilinear_areas(north: xr.DataArray, east: xr.DataArray) -> xr.DataArray:
     """Take each cell as the parallelogram between its neighbours' centres on the globe."""
-    latitude, longitude = (
-        np.radians(north.values, dtype=float),
-        np.radians(east.values, dtype=float),
-    )
+    latitude = np.radians(north.values, dtype=float)
+    longitude = np.radians(east.values, dtype=float)
     ring = np.cos(latitude)
     points = np.stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)], -1)
     sides = np.gradient(points, axis=(0, 1))
@@ -143,8 +152,9 @@ def _edges(data: xr.Dataset, coord: xr.DataArray) -> Array:
 def _unwrapped(coord: xr.DataArray, is_longitude: bool = False) -> Array:
     """Longitudes that cross the dateline run on past 180."""
     values = np.asarray(coord, dtype=float)
-    for axis in range(values.ndim) if is_longitude or _is(coord, "longitude") else ():
-        values = np.unwrap(values, period=360, axis=axis)
+    if is_longitude or _is(coord, "longitude"):
+        for axis in range(values.ndim):
+            values = np.unwrap(values, period=360, axis=axis)
     return values
 
 
@@ -169,7 +179,8 @@ def coarse_coordinates(
             centres = fine.coarsen(windows, boundary="pad").mean().values
         is_map = has_mapping or _is(coord, "latitude") or _is(coord, "longitude")
         if is_map and name in map_axes(data) and len(values) > 1:
-            step, width = (values[-1] - values[0]) / (len(values) - 1), windows[str(name)]
+            step = (values[-1] - values[0]) / (len(values) - 1)
+            width = windows[str(name)]
             if np.allclose(np.diff(values), step, rtol=1e-3, atol=0):
                 centres = values[0] + step * (width * np.arange(len(centres)) + (width - 1) / 2)
         coords[name] = xr.Variable(coord.dims, centres, kept)
@@ -180,7 +191,8 @@ def georeferenced(
     result: xr.Dataset, data: xr.Dataset, raster: xr.DataArray, blocks: Mapping[str, int]
 ) -> xr.Dataset:
     """Carry the reference system over to a map of blocks, with the coarse cell size."""
-    mapping, (y, x) = mapping_of(data, raster), map_axes(data)
+    mapping = mapping_of(data, raster)
+    (y, x) = map_axes(data)
     if mapping is None:
         return result
     result = result.drop_vars([mapping.name], errors="ignore")

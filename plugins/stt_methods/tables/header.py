@@ -18,7 +18,9 @@ def find_header(rows: Rows) -> int:
     if not filled:
         return next(at for at, row in enumerate(rows) if "".join(row).strip())
     numeric = _numeric_columns([top[at] for at in filled[len(filled) // 2 :]])
-    best, fullest, data_rows = filled[0], 0, 0
+    best = filled[0]
+    fullest = 0
+    data_rows = 0
     for at in filled:
         row = top[at]
         distinct = len({cell for cell in row if cell})
@@ -38,7 +40,8 @@ def find_header(rows: Rows) -> int:
         if under_title or (
             wordy and (fuller or (new_block and distinct >= fullest and notes_above))
         ):
-            best, data_rows = at, 0
+            best = at
+            data_rows = 0
         elif at != best and numeric and sum(map(looks_numeric, over_numbers)) == len(numeric):
             data_rows += 1
         fullest = max(fullest, distinct)

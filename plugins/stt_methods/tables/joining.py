@@ -67,7 +67,8 @@ def joined(
     renamed = {name: f"{name} in {file_of(other)}" for name in shared if name not in matched}
     new = [renamed.get(name, name) for name in names if name not in matched]
     unmatched = (rows < 0) & would_keep(table, where)
-    count, by = int(unmatched.sum()), " and ".join(matched)
+    count = int(unmatched.sum())
+    by = " and ".join(matched)
     done = [f"{file_of(other)} was joined to {file_of(table)} by {by}; {count} rows did not match."]
     done += [f"Its {old} is called {name!r}." for old, name in renamed.items()]
     warning = (
@@ -76,31 +77,37 @@ def joined(
         + (advice or "Check the labels.")
     )
     table = with_columns_from(table, other.rename(columns=renamed), new, rows)
-    return with_notes(table, [warning] * bool(count), [" ".join(done)])
+    return with_notes(table, ([warning] if count else []), [" ".join(done)])
 
 
 def _matches(table: pd.DataFrame, other: pd.DataFrame, columns: Sequence[str]) -> int:
     """Count the rows that have a match, or give -1 if some could have two."""
     ours, theirs = shared_codes([table, other], columns)
     theirs = theirs[theirs >= 0]
-    return int(np.isin(ours, theirs).sum()) if len(np.unique(theirs)) == len(theirs) else -1
+    if len(np.unique(theirs)) == len(theirs):
+        return int(np.isin(ours, theirs).sum())
+    return -1
 
 
 def columns_to_match(table: pd.DataFrame, other: pd.DataFrame, shared: Sequence[str]) -> list[str]:
     """Leave out each shared column that tells no rows apart, and only spoils matches."""
     on = list(shared)
-    if len(on) > 1 and 0 <= (before := _matches(table, other, on)) < len(table):
-        for name in sorted(shared, key=lambda one: other[one].nunique()):
-            fewer = [one for one in on if one != name]
-            on = fewer if fewer and _matches(table, other, fewer) >= 0 else on
-        if _matches(table, other, on) > before:
-            return on
+    if len(on) > 1:
+        before = _matches(table, other, on)
+        if 0 <= before < len(table):
+            for name in sorted(shared, key=lambda one: other[one].nunique()):
+                fewer = [one for one in on if one != name]
+                if fewer and _matches(table, other, fewer) >= 0:
+                    on = fewer
+            if _matches(table, other, on) > before:
+                return on
     return list(shared)
 
 
 def _on_fewer(table: pd.DataFrame, other: pd.DataFrame, shared: Sequence[str]) -> str:
     on = columns_to_match(table, other, shared)
-    if not (spare := [name for name in shared if name not in on]):
+    spare = [name for name in shared if name not in on]
+    if not spare:
         return ""
     return (
         f"Both have {' and '.join(spare)}, and differ there. To match on {' and '.join(on)} alone, "

@@ -56,7 +56,9 @@ class ReadingKeys(TableKeys):
             attrs.evolve(one, data=[*map(table, one.data)]) for one in JoinKeys.each(self.join)
         ]
         reading = self.given() | {"join": joins}
-        if self.tally and (census := self.tally.census) is not None:
-            given = census if isinstance(census, pd.DataFrame) else str(census)
-            reading["tally"] = attrs.evolve(self.tally, census=table(given))
+        if self.tally:
+            census = self.tally.census
+            if census is not None:
+                given = census if isinstance(census, pd.DataFrame) else str(census)
+                reading["tally"] = attrs.evolve(self.tally, census=table(given))
         return read_table(source, **reading)

@@ -25,7 +25,8 @@ def with_row_names(
     names = [row[0].strip() for row in body]
     if not all(names) or len(set(names)) < len(names):
         return header
-    is_spaced, is_quoted = form.get("delimiter") in ("\t", " "), form.get("quoted_rows")
+    is_spaced = form.get("delimiter") in ("\t", " ")
+    is_quoted = form.get("quoted_rows")
     if any(row[-1].strip() for row in body):
         # With commas, the extra cell is more likely half of a decimal.
         is_from_r = is_quoted or form.get("delimiter") != ","

@@ -41,14 +41,17 @@ def _labels_of(tables: Sequence[pd.DataFrame], name: str) -> list[tuple[Codes, l
 def shared_codes(tables: Sequence[pd.DataFrame], columns: Sequence[str]) -> list[Codes]:
     """Number the combinations of labels alike in each table, with -1 where one is lacking."""
     sizes = [len(table) for table in tables]
-    codes, lacking = np.zeros(sum(sizes), np.intp), np.zeros(sum(sizes), bool)
+    codes = np.zeros(sum(sizes), np.intp)
+    lacking = np.zeros(sum(sizes), bool)
     for name in columns:
-        places, parts = dict[str, int](), []
+        places = dict[str, int]()
+        parts = []
         for own, labels in _labels_of(tables, name):
             numbers = [places.setdefault(label, len(places)) for label in labels]
             parts.append(np.array([*numbers, -1])[own])
         inner = np.concatenate(parts)
-        codes, lacking = codes * (len(places) + 1) + inner + 1, lacking | (inner < 0)
+        codes = codes * (len(places) + 1) + inner + 1
+        lacking = lacking | (inner < 0)
         if codes.max(initial=0) > 4 * len(codes):  # Keep them fit to be indices.
             codes = nest_codes(codes, np.zeros_like(codes))
     return np.split(np.where(lacking, -1, codes), np.cumsum(sizes)[:-1])

@@ -49,7 +49,8 @@ def parse_table(
     top = find_header(rows) if header_row is None else header_row - 1
     if header_row is None and _is_matrix_of_shares([rows[at] for at in filled]):
         numbers = [str(at + 1) for at in range(len(filled))]
-        rows, top = [*rows, numbers], -1
+        rows = [*rows, numbers]
+        top = -1
     header = [_tidy(" ".join(cell.split())) for cell in rows[top]]
     body = [at for at in filled if at > top]
     if not body:
@@ -69,7 +70,10 @@ def parse_table(
         for column in zip_longest(*(rows[at] for at in body), fillvalue="")
     ]
     del rows
-    gaps = [_gaps_in(column, missing) for column in cells] if finds_gaps else []
+    if finds_gaps:
+        gaps = [_gaps_in(column, missing) for column in cells]
+    else:
+        gaps = []
     is_full = [all(column) for column in cells]
     cells = _blank_out(cells, {plain(str(code)) for code in missing})
     columns = list(zip_longest(header, cells))
@@ -132,7 +136,9 @@ def _blank_out(columns: list[list[str]], codes: set[str]) -> list[list[str]]:
 
 def _marks_of(column: Sequence[str]) -> set[str]:
     known = {cell for cell in column[:: len(column) // _EVIDENCE + 1] if plain(cell) not in MISSING}
-    return marks_shown(known) if sum(map(looks_numeric, known)) > len(known) / 2 else set()
+    if sum(map(looks_numeric, known)) > len(known) / 2:
+        return marks_shown(known)
+    return set()
 
 
 def _typed(cells: Sequence[str], decimal: str) -> pd.Series:
@@ -152,10 +158,8 @@ def _frame(
     named: Sequence[tuple[str, list[str]]], marks: Sequence[str], body: Sequence[int]
 ) -> pd.DataFrame:
     table = pd.DataFrame({at: _typed(named[at][1], mark) for at, mark in enumerate(marks)})
-    table.index, table.columns = (
-        pd.Index(np.array(body) + 1, name="row"),
-        pd.Index([name for name, _ in named]),
-    )
+    table.index = pd.Index(np.array(body) + 1, name="row")
+    table.columns = pd.Index([name for name, _ in named])
     return table
 
 
@@ -175,7 +179,10 @@ def _without_summaries(
         )
     if not certain:
         return table
-    verbs = "sums up other rows, and was" if len(certain) == 1 else "sum up other rows, and were"
+    if len(certain) == 1:
+        verbs = "sums up other rows, and was"
+    else:
+        verbs = "sum up other rows, and were"
     notes.append(f"{path.name}: {name_rows(table.index[certain])} {verbs} left out.")
     # Without their labels, a column may be numbers after all.
     kept = np.delete(np.arange(len(body)), certain).tolist()

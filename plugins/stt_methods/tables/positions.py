@@ -50,7 +50,8 @@ class Positions(NamedTuple):
         pair = longitude_and_latitude(columns)
         columns = [*pair, *(name for name in columns if name not in pair)]
         axes, units = map(list, zip(*(_axis(table, name) for name in columns), strict=True))
-        if is_on_globe := bool(pair) and _are_degrees(table, pair, *axes[:2]):
+        is_on_globe = bool(pair) and _are_degrees(table, pair, *axes[:2])
+        if is_on_globe:
             units[:2] = ["km"]
         return cls(np.column_stack(axes), " and ".join(dict.fromkeys(units)), is_on_globe)
 
@@ -73,7 +74,9 @@ class Positions(NamedTuple):
 def longitude_and_latitude(names: Iterable[str]) -> list[str]:
     """Find one name for each, in that order; or else none."""
     kinds = {kind_of(name): name for name in reversed(list(names))}
-    return [kinds["longitude"], kinds["latitude"]] if {"longitude", "latitude"} <= {*kinds} else []
+    if {"longitude", "latitude"} <= {*kinds}:
+        return [kinds["longitude"], kinds["latitude"]]
+    return []
 
 
 def positions_in(table: pd.DataFrame, columns: Sequence[str], data: Columns) -> Array:
@@ -90,8 +93,10 @@ def positions_in(table: pd.DataFrame, columns: Sequence[str], data: Columns) -> 
 def _axis(table: pd.DataFrame, name: str) -> tuple[Array, str]:
     """Read one coordinate, and name its unit."""
     is_column = find_column(table, name) is not None
-    if is_column and (dates := dates_in(table, name, in_utc=True)) is not None:
-        return ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(float), "days"
+    if is_column:
+        dates = dates_in(table, name, in_utc=True)
+        if dates is not None:
+            return ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(float), "days"
     try:
         return numbers_in(table, name), f"units of {name}"
     except InputError:
@@ -106,13 +111,16 @@ def _axis(table: pd.DataFrame, name: str) -> tuple[Array, str]:
 
 def _angle(text: str) -> float | None:
     """Read degrees with minutes, seconds or a hemisphere, such as 17°08'22"S."""
-    if not (found := _DEGREES.fullmatch(text.casefold())):
+    found = _DEGREES.fullmatch(text.casefold())
+    if not found:
         return None
     before, *parts, after = found.groups()
     size: float = sum(
         float((part or "0").replace(",", ".")) / 60**at for at, part in enumerate(parts)
     )
-    return -size if {before, after} & {"s", "w", "-"} else size
+    if {before, after} & {"s", "w", "-"}:
+        return -size
+    return size
 
 
 def _are_degrees(table: pd.DataFrame, names: Sequence[str], east: Array, north: Array) -> bool:

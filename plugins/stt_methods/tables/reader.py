@@ -73,18 +73,22 @@ def read_table(
         next: ``along``, and any of ``within`` and ``step``. Each numeric column X gains ``next X``.
     """
     header_row = None if header_row is None else whole(header_row, "header_row")
-    missing, where = [missing] if isinstance(missing, str | float) else missing, named(where or {})
+    if isinstance(missing, str | float):
+        missing = [missing]
+    where = named(where or {})
     form = {"sheet": sheet, "header_row": header_row, "delimiter": delimiter, "decimal": decimal}
     form |= {"encoding": encoding}
     if isinstance(path, str | os.PathLike) and has_another_reader(Path(path)):
-        file, path = path, read_file(Path(path))
+        file = path
+        path = read_file(Path(path))
         if not isinstance(path, pd.DataFrame):
             raise InputError(f"{file} is not a table. Save it as CSV, TSV, xlsx or xls.")
     if isinstance(path, str | os.PathLike):
         options: Any = {**form, "missing": missing, "finds_gaps": bool(blank_is_zero)}
         table, gaps = parse_table(Path(path), **options)
     else:
-        table, gaps = as_table(path), None
+        table = as_table(path)
+        gaps = None
         for name in (name for name, value in {**form, "missing": missing}.items() if value):
             raise InputError(
                 f"{name} is for reading a file of cells, and not this table. Leave it out."
@@ -105,7 +109,8 @@ def read_table(
         pairing = NextKeys.of(next)
         last = {k: v for k, v in where.items() if _is_about(k, pairing.along)}
         table = filter_rows(table, {k: v for k, v in where.items() if k not in last})
-        table, where = with_next(table, pairing), last
+        table = with_next(table, pairing)
+        where = last
     return filter_rows(table, where)
 
 
@@ -145,7 +150,8 @@ def _with_zeros(
     else:
         names = [column_named(table, name) for name in columns_listed(table, wanted)]
         chosen = table.columns.isin(names)
-    blanks, notes = table.isna().to_numpy() & chosen, []
+    blanks = table.isna().to_numpy() & chosen
+    notes = []
     if gaps is not None:
         is_empty = blanks & (gaps == "").to_numpy()
         if not (gaps == "").to_numpy().any() and (blanks := blanks & gaps.notna().to_numpy()).any():

@@ -44,7 +44,8 @@ class SpeciesList(NamedTuple):
         for new, given in lump.items():
             members = as_labels(list(given), names)
             require_known(f"{column} in lump", members, names)
-            if twice := (renamed.keys() & members) or ({new} & set(names) - set(members)):
+            twice = (renamed.keys() & members) or ({new} & set(names) - set(members))
+            if twice:
                 raise InputError(f"lump has two uses for {min(twice)!r}. Give it just one.")
             renamed |= dict.fromkeys(members, new)
         lumped = np.array([renamed.get(name, name) for name in names], object)
@@ -55,14 +56,16 @@ class SpeciesList(NamedTuple):
         self, records: pd.DataFrame, column: str, where: Mapping[str, Any]
     ) -> SpeciesList:
         """Keep those that ``where`` names, or that it chooses by their family or the like."""
-        is_asked, is_named = np.ones(len(self.names), bool), self.codes >= 0
+        is_asked = np.ones(len(self.names), bool)
+        is_named = self.codes >= 0
         for name, wanted in where.items():
             if find_column(records, name) == column:
                 chosen = as_labels(wanted, self.names)
                 require_known(f"{name} in {source_of(records)}", chosen, self.names)
                 is_asked &= np.isin(self.names, chosen)
                 continue
-            other, codes = records[[column_named(records, name)]][is_named], self.codes[is_named]
+            other = records[[column_named(records, name)]][is_named]
+            codes = self.codes[is_named]
             firsts = first_of_each(codes, len(self.names))
             if is_constant(other.iloc[:, 0], codes, firsts):
                 is_asked &= would_keep(other, {name: wanted})[firsts[:-1]]

@@ -34,7 +34,10 @@ def without_stan_extras(text: str) -> tuple[str, int]:
     """Blank out a Stan CSV's comments, and any rows that are not draws. Also counts those rows."""
     if not _is_stans(text):
         return text, 0
-    lines, settings, to_drop, dropped = text.split("\n"), dict[str, str](), 0, 0
+    lines = text.split("\n")
+    settings = dict[str, str]()
+    to_drop = 0
+    dropped = 0
     for at, line in enumerate(lines):
         if line.lstrip('"').startswith("#"):
             settings.update(re.findall(r"(\w+) ?= ?(\w+)", line)[:1])
@@ -43,7 +46,9 @@ def without_stan_extras(text: str) -> tuple[str, int]:
         elif _HEADER.match(line):  # Several chains' files may have been run together.
             to_drop = _rows_before_draws(settings, lines[at:])
         elif to_drop and line.strip():
-            lines[at], to_drop, dropped = "", to_drop - 1, dropped + 1
+            lines[at] = ""
+            to_drop = to_drop - 1
+            dropped = dropped + 1
     return "\n".join(lines), dropped
 
 

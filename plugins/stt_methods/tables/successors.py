@@ -49,14 +49,18 @@ def with_next(table: pd.DataFrame, keys: NextKeys) -> pd.DataFrame:
     """Add the columns. An interval counts as one step if it is nearer to that than to 0 or 2."""
     within = [column_named(table, name) for name in columns_listed(table, keys.within)]
     within += filter(None, [table.attrs.get("tallied_species")])
-    times, units = Positions.of(table, [keys.along]), unit_codes(table, within or ())
-    when, units = times.coordinates[:, 0], units if within else np.zeros_like(units)
+    times = Positions.of(table, [keys.along])
+    units = unit_codes(table, within or ())
+    when = times.coordinates[:, 0]
+    units = units if within else np.zeros_like(units)
     order = np.lexsort((when, units))
     order = order[(units[order] >= 0) & ~np.isnan(when[order])]
     is_same = units[order[:-1]] == units[order[1:]]
-    earlier, later = order[:-1][is_same], order[1:][is_same]
+    earlier = order[:-1][is_same]
+    later = order[1:][is_same]
     intervals = when[later] - when[earlier]
-    if (twins := intervals == 0).any():
+    twins = intervals == 0
+    if twins.any():
         rows = table.index[[earlier[twins][0], later[twins][0]]]
         raise InputError(
             f"{source_of(table)}: {name_rows(rows)} have the same "
@@ -74,7 +78,8 @@ def with_next(table: pd.DataFrame, keys: NextKeys) -> pd.DataFrame:
     values = np.full(numeric.shape, np.nan)
     values[earlier[is_next]] = numeric.to_numpy(float, na_value=np.nan)[later[is_next]]
     names = [f"next {name}" for name in numeric]
-    if taken := [name for name in names if name in table]:
+    taken = [name for name in names if name in table]
+    if taken:
         raise InputError(f"{source_of(table)} already has a column {taken[0]!r}. Rename it.")
     paired = pd.concat([table, pd.DataFrame(values, table.index, names)], axis=1)
     paired.attrs = table.attrs | {"next_columns": names}
@@ -86,9 +91,11 @@ def with_next(table: pd.DataFrame, keys: NextKeys) -> pd.DataFrame:
     notes = []
     if not keys.step and is_next.mean() < 0.5:
         notes.append(f"Most intervals in {keys.along} are not the shortest, {length}. Give a step.")
-    if is_next.any() and np.ptp(used := intervals[is_next]) > step / 4:
-        notes.append(
-            f"The steps in {keys.along} run from {used.min():g} to {used.max():g}, and all count "
-            "as one. If that matters, fit a rate of change with a duration."
-        )
+    if is_next.any():
+        used = intervals[is_next]
+        if np.ptp(used) > step / 4:
+            notes.append(
+                f"The steps in {keys.along} run from {used.min():g} to {used.max():g}, and all "
+                "count as one. If that matters, fit a rate of change with a duration."
+            )
     return with_notes(paired, notes, [done])

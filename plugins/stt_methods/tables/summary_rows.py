@@ -37,7 +37,8 @@ _WORD = re.compile(
     r"(?<!\w)(?:" + "|".join(f"(?P<{name}>{words})" for name, words in _WORDS.items()) + r")(?!\w)"
 )
 _LEADING = {"sum", "mean"}  # Other words, such as N or SE, count only beside one of these.
-_LAST_ROWS, _MOST_ROWS = 12, 5000
+_LAST_ROWS = 12
+_MOST_ROWS = 5000
 
 
 class SummaryRows(NamedTuple):
@@ -109,9 +110,14 @@ class _Sheet:
         for codes, labels in self._texts.values():
             # Among very many labels, only the last are looked at.
             for code in range(max(len(labels) - _MOST_ROWS, 0), len(labels)):
-                word = _WORD.search(plain(labels[code])) if len(labels[code]) < 40 else None
-                if word and len(rows := np.flatnonzero(codes == code)) <= len(codes) / 2:
-                    named |= dict.fromkeys(rows.tolist(), str(word.lastgroup))
+                if len(labels[code]) < 40:
+                    word = _WORD.search(plain(labels[code]))
+                else:
+                    word = None
+                if word:
+                    rows = np.flatnonzero(codes == code)
+                    if len(rows) <= len(codes) / 2:
+                        named |= dict.fromkeys(rows.tolist(), str(word.lastgroup))
         return named
 
     @property
@@ -123,7 +129,8 @@ class _Sheet:
     @cached_property
     def by_look(self) -> list[list[int]]:
         """Sets of rows with no label where the rest have one, with an odd one, or after a gap."""
-        count, sets = len(self.table), []
+        count = len(self.table)
+        sets = []
         has_numbers = np.zeros(count, bool)
         for values in self._numbers.values():
             has_numbers |= ~np.isnan(values)
@@ -149,7 +156,8 @@ class _Sheet:
     def as_summaries(self, rows: Sequence[int], known: set[int]) -> set[int]:
         """Accept these rows if nearly all are summaries, with spreads and counts beside them."""
         found: set[int] = set()
-        leads, misses = [], 0
+        leads = []
+        misses = 0
         for row in rows:
             if row in known or row in found:
                 continue
@@ -201,7 +209,9 @@ class _Sheet:
         """Return what a row holds, of the first block of data that explains it."""
         named = self._named.get(row)
         for tried, block in enumerate(self._blocks(row, summaries)):
-            votes, filled, unexplained = Counter[str](), 0, 0
+            votes = Counter[str]()
+            filled = 0
+            unexplained = 0
             for at, values in self._numbers.items():
                 data = values[block][~np.isnan(values[block])]
                 is_blocks_label = len(data) > 1 and np.all(data == values[row])  # Such as its year.
@@ -236,11 +246,13 @@ class _Sheet:
         words = {*own, *(word for cell in own for word in cell.split())}
         for codes, labels in self._texts.values():
             for word in sorted(words.intersection(labels)):
-                if (block := above[codes[above] == labels.index(word)]).size:
+                block = above[codes[above] == labels.index(word)]
+                if block.size:
                     yield block
         later = [one for one, word in self._named.items() if one > row and word in _LEADING]
         for stop in sorted({min(later, default=len(self.table)), len(self.table)}):
-            if (block := np.setdiff1d(np.arange(row + 1, stop), later)).size > 1:
+            block = np.setdiff1d(np.arange(row + 1, stop), later)
+            if block.size > 1:
                 yield block
 
     def footer(self, certain: set[int]) -> set[int]:
@@ -266,12 +278,15 @@ class _Sheet:
 
         def with_new_label(row: int, others: set[int]) -> _Match | None:
             is_new = all(column[row] not in column[:row] for column in labels)
-            return self._match(row, certain | others) if is_new else None
+            if is_new:
+                return self._match(row, certain | others)
+            return None
 
         alone = with_new_label(last, set())
         if alone and alone.columns > 1 and "sum" in alone.statistics:
             return {last}
-        mean, spread = with_new_label(last - 1, set()), with_new_label(last, {last - 1})
+        mean = with_new_label(last - 1, set())
+        spread = with_new_label(last, {last - 1})
         if mean and spread and "mean" in mean.statistics and spread.statistics & {"sd", "se"}:
             return {last - 1, last}
         return set()
@@ -317,7 +332,8 @@ def _shape(label: str) -> str:
 
 def _statistics(data: Array, value: float, text: str, mark: str) -> set[str]:
     """List the data's statistics that round to this cell."""
-    count, mean = len(data), data.mean()
+    count = len(data)
+    mean = data.mean()
     exact = [("n", count), ("min", data.min()), ("max", data.max()), ("median", np.median(data))]
     rounded = []
     if count == 1:
@@ -328,7 +344,8 @@ def _statistics(data: Array, value: float, text: str, mark: str) -> set[str]:
         sd = data.std(ddof=1)
         rounded += [("mean", mean), ("sd", sd), ("sd", data.std()), ("se", sd / count**0.5)]
         rounded += [("variance", sd**2), ("variance", data.var())]
-        rounded += [("cv", sd / mean), ("cv", 100 * sd / mean)] if mean else []
+        if mean:
+            rounded += [("cv", sd / mean), ("cv", 100 * sd / mean)]
     decimals = re.search(rf"[{mark if mark in ('.', ',') else '.,'}](\d+)$", text)
     rounding = 0.5 * 10.0 ** -(len(decimals[1].rstrip("0")) if decimals else 0)
     # A small whole number is too coarse to pass for a rounded statistic.

@@ -49,7 +49,10 @@ def absent_labels(labels: Sequence[str]) -> list[str]:
 
 def is_a_status(column: pd.Series) -> bool:
     """Say whether a column says of some records that nothing was there."""
-    labels = column.dropna().unique() if column.dtype.kind not in "fiub" else ()
+    if column.dtype.kind not in "fiub":
+        labels = column.dropna().unique()
+    else:
+        labels = ()
     return len(labels) <= _MOST_LABELS and bool(absent_labels(list(map(str, labels))))
 
 
@@ -108,8 +111,11 @@ class Summed:
         if self._sizes.max(initial=1) == 1:
             return ""
         differing = [name for name in self.columns if self._differs_within(name, self.totals)]
-        more = f" and {len(differing) - 6} more" * (len(differing) > 6)
-        over = f"which differ in {', '.join(differing[:6])}{more}" if differing else "all alike"
+        more = f" and {len(differing) - 6} more" if len(differing) > 6 else ""
+        if differing:
+            over = f"which differ in {', '.join(differing[:6])}{more}"
+        else:
+            over = "all alike"
         return f"A total adds up as many as {self._sizes.max()} records, {over}."
 
     def doubts(self) -> Iterator[str]:
@@ -124,7 +130,8 @@ class Summed:
             if not 2 <= count <= _MOST_LABELS or not self._differs_within(name, self.species):
                 continue
             codes, labels = labels_in(self.records, name)
-            if absent := self._absent(name, codes, labels):
+            absent = self._absent(name, codes, labels)
+            if absent:
                 kept = [label for label in labels if label not in absent]
                 problem = f"counts the records whose {name} is {absent[0]!r} as finds"
             elif self._holds_units(name, codes, labels):
@@ -140,9 +147,13 @@ class Summed:
 
     def _absent(self, name: str, codes: Codes, labels: Sequence[str]) -> list[str]:
         """Find the labels that mean absence, and yet add to a total."""
-        adds = np.ones(len(codes), bool) if self.amounts is None else self.amounts > 0
+        if self.amounts is None:
+            adds = np.ones(len(codes), bool)
+        else:
+            adds = self.amounts > 0
         adding = [labels[at] for at in np.unique(codes[adds & (codes >= 0)])]
-        if said := absent_labels(adding):
+        said = absent_labels(adding)
+        if said:
             return said * (len(said) < len(labels))
         if self.amounts is not None or len(labels) != 2:
             return []
@@ -175,12 +186,16 @@ class Summed:
 
     def _repeats(self) -> Iterator[str]:
         """Two animals may have records that are alike, but not the same record's number."""
-        structure, rows = self._structure, len(self.records)
+        structure = self._structure
+        rows = len(self.records)
         totals = int(np.count_nonzero(np.bincount(self.totals)))
         # A row's own number, as R writes it, differs even between copies.
         columns = [name for name in self.columns if structure.count(name) < rows]
         numberings = [name for name in columns if structure.count(name) >= max(totals, 3)]
-        amounts = np.ones(rows) if self.amounts is None else np.nan_to_num(self.amounts)
+        if self.amounts is None:
+            amounts = np.ones(rows)
+        else:
+            amounts = np.nan_to_num(self.amounts)
         is_one_each = columns == self.columns and not _differ_within(amounts, self.totals)
         if totals == rows or not (numberings or (is_one_each and amounts.max() > 1)):
             return
@@ -210,7 +225,8 @@ def record_conditions(
     """
     chosen = {}
     for name, wanted in where.items():
-        if (column := find_column(records, name)) in columns:
+        column = find_column(records, name)
+        if column in columns:
             labels = labels_in(records, column)[1]
             if column in varying or is_a_status(records[column]):
                 require_known(f"{name} in {source_of(records)}", as_labels(wanted, labels), labels)

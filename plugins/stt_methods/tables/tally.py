@@ -75,7 +75,10 @@ def tally(
     """
     by = [column_named(records, name) for name in columns_listed(records, keys.sample)]
     species = keys.species and column_named(records, keys.species)
-    value = column_named(records, keys.abundance) if keys.abundance else "count"
+    if keys.abundance:
+        value = column_named(records, keys.abundance)
+    else:
+        value = "count"
     if len({*by, species, value}) < len(by) + 2:
         raise InputError("A tally's sample, species and abundance must be different columns.")
     records, samples, census = with_samples(records, by, census, where)
@@ -122,7 +125,8 @@ def tally(
     )
     if choosing:
         done += f" For their {' or '.join(choosing)}, {np.sum(~is_chosen)} records add nothing."
-    if unnamed := np.count_nonzero(every.codes < 0):
+    unnamed = np.count_nonzero(every.codes < 0)
+    if unnamed:
         done += f" {unnamed} records name no species, and only show that their sample was taken."
     table.attrs["not_tallied"] = [name for name in others if find_column(table, name) is None]
     table.attrs["tallied_species"] = None if keys.wide else species
@@ -140,7 +144,8 @@ def _with_totals(
     is_wide: bool,
 ) -> tuple[pd.DataFrame, Codes]:
     """Put the totals in a table of samples. Also counts the zeros that each row was given."""
-    count, names = len(table), listed.names
+    count = len(table)
+    names = listed.names
     totals = np.bincount(summed.totals, summed.amounts, count * len(names)).astype(float)
     sources = first_of_each(summed.totals, len(totals))[:-1]
     if is_wide:
@@ -172,23 +177,33 @@ def _unused(
     records: pd.DataFrame, keys: TallyKeys, amounts: Array | None, is_unnamed: np.ndarray
 ) -> Iterator[str]:
     """Warn of numbers that do not reach the tally."""
-    if amounts is None and (name := find_column(records, "count")):
-        yield f'The tally counts rows, and not the column {name}. To use it: abundance = "{name}".'
-    if amounts is not None and (negative := amounts < 0).any():
-        raise InputError(
-            f"{source_of(records)}, {name_rows(records.index[negative])}: {keys.abundance} is "
-            "below 0, and cannot be tallied. If that means missing, name the code with "
-            f"{spell('missing')}."
-        )
-    if amounts is not None and (unnamed := is_unnamed & (amounts > 0)).any():
-        yield (
-            f"{file_of(records)}, {name_rows(records.index[unnamed])}: there is some "
-            f"{keys.abundance} but no {keys.species}, so it is left out of the tally."
-        )
+    if amounts is None:
+        name = find_column(records, "count")
+        if name:
+            yield (
+                f"The tally counts rows, and not the column {name}. "
+                f'To use it: abundance = "{name}".'
+            )
+    if amounts is not None:
+        negative = amounts < 0
+        if negative.any():
+            raise InputError(
+                f"{source_of(records)}, {name_rows(records.index[negative])}: {keys.abundance} is "
+                "below 0, and cannot be tallied. If that means missing, name the code with "
+                f"{spell('missing')}."
+            )
+    if amounts is not None:
+        unnamed = is_unnamed & (amounts > 0)
+        if unnamed.any():
+            yield (
+                f"{file_of(records)}, {name_rows(records.index[unnamed])}: there is some "
+                f"{keys.abundance} but no {keys.species}, so it is left out of the tally."
+            )
 
 
 def _widened(table: pd.DataFrame, totals: Array, names: Sequence[str]) -> pd.DataFrame:
-    if taken := [name for name in names if name in table]:
+    taken = [name for name in names if name in table]
+    if taken:
         raise InputError(
             f"{source_of(table)} has both a species and a column called {taken[0]!r}. Rename one, "
             "or leave out wide."

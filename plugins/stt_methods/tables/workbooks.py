@@ -12,12 +12,14 @@ from stt_core.toolkit import looks_numeric, require_known, spell
 
 Rows = list[list[str]]
 
-XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+XLSX = b"PK\x03\x04"
+XLS = b"\xd0\xcf\x11\xe0"
 
 _CELL = rb'<(?:\w+:)?c\b[^>]*?\br="([A-Z]+)([0-9]+)"[^>]*?(?<!/)>.*?</(?:\w+:)?c>'
 _ERROR_TYPE = re.compile(rb"""(<(?:\w+:)?c\b[^>]*?\bt=["'])e(["'])""")
 _MOST_EMPTY_CELLS = 200_000
-_FAR_ROWS, _FAR_COLUMNS = 1000, 50
+_FAR_ROWS = 1000
+_FAR_COLUMNS = 50
 
 
 def read_workbook(path: Path, content: bytes, sheet: str | None) -> tuple[Rows, dict[str, Any]]:
@@ -26,7 +28,10 @@ def read_workbook(path: Path, content: bytes, sheet: str | None) -> tuple[Rows, 
 
     notes: list[str] = []
     try:
-        readable = _prepared(path, content, notes) if content.startswith(XLSX) else content
+        if content.startswith(XLSX):
+            readable = _prepared(path, content, notes)
+        else:
+            readable = content
         book = CalamineWorkbook.from_filelike(io.BytesIO(readable))
         if sheet is not None:
             require_known(f"sheet in {path}", [sheet], book.sheet_names)
@@ -99,7 +104,8 @@ def _prepared(path: Path, content: bytes, notes: list[str]) -> bytes:
                     f"{path.name}: {len(places)} cell(s) far from the table, from {places[0]} on, "
                     "were left out. Delete them, or move them up to it."
                 )
-            parts[name], is_changed = new, is_changed or new != sheet
+            parts[name] = new
+            is_changed = is_changed or new != sheet
     if not is_changed:
         return content
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as book:
@@ -114,7 +120,8 @@ def _without_strays(sheet: bytes) -> tuple[bytes, list[tuple[str, bytes]]]:
     rows = sorted(map(int, {digits for _, digits in places}))
     if not places or rows[-1] * columns[-1] < len(places) * 3 + _MOST_EMPTY_CELLS:
         return sheet, []
-    last_row, last_column = _before_gap(rows, _FAR_ROWS), _before_gap(columns, _FAR_COLUMNS)
+    last_row = _before_gap(rows, _FAR_ROWS)
+    last_column = _before_gap(columns, _FAR_COLUMNS)
     strays = []
 
     def kept(cell: re.Match[bytes]) -> bytes:

@@ -39,7 +39,8 @@ def taylor_law(
             f"Taylor's law needs three groups in which {name} is surveyed and clearly varies. "
             f"There are {len(usable)}."
         )
-    if left_out := [label for label in groups if label not in usable]:
+    left_out = [label for label in groups if label not in usable]
+    if left_out:
         notes = [
             *notes,
             f"Taylor's law leaves out {by} {', '.join(left_out)}, where the spatial variance of "
@@ -54,14 +55,22 @@ def laws_of_states(
 ) -> dict[str, tuple[PowerLaw, xr.Dataset]]:
     """Fit the law for each state that varies. Unless it is needed, one that fails is left out."""
     first = next(iter(estimates.values())).with_samples_as_steps
-    names, level, laws = first.variation.names, first.study.averaging.level, {}
-    notes = [_PLAIN] * any(step.declared.includes_sampling_error for step in first.steps)
+    names = first.variation.names
+    level = first.study.averaging.level
+    laws = {}
+    if any(step.declared.includes_sampling_error for step in first.steps):
+        notes = [_PLAIN]
+    else:
+        notes = []
     draws: dict[str, Mapping[str, Draws]] = {}
-    for state in (state for state in states if state in names):
-        try:
-            draws = draws or {k: moment_draws(one, _TAYLOR_DRAWS) for k, one in estimates.items()}
-            laws[state] = taylor_law(draws, state, names, by, level, notes)
-        except InputError:
-            if is_needed:
-                raise
+    for state in states:
+        if state in names:
+            try:
+                draws = draws or {
+                    k: moment_draws(one, _TAYLOR_DRAWS) for k, one in estimates.items()
+                }
+                laws[state] = taylor_law(draws, state, names, by, level, notes)
+            except InputError:
+                if is_needed:
+                    raise
     return laws

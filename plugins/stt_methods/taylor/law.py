@@ -77,14 +77,21 @@ class PowerLaw(NamedTuple):
     @classmethod
     def of(cls, points: Array, errors: Array) -> PowerLaw:
         """Fit the line, given the covariances (group, 2, 2) of each point's errors."""
-        (x, y), slope, scatter, count = points.T, 2.0, 0.0, len(points)
-        xx, xy, yy = errors[:, 0, 0], errors[:, 0, 1], errors[:, 1, 1]
+        (x, y) = points.T
+        slope = 2.0
+        scatter = 0.0
+        count = len(points)
+        xx = errors[:, 0, 0]
+        xy = errors[:, 0, 1]
+        yy = errors[:, 1, 1]
         for _ in range(50):
             noise = np.maximum(yy - 2 * slope * xy + slope**2 * xx, 1e-30)
             # A group's own error is itself noisy, and goes with its estimate, so it is half pooled.
             weights = 1 / ((noise + noise.mean()) / 2 + scatter)
             shares = weights / weights.sum()
-            dx, dy, own = x - shares @ x, y - shares @ y, weights * (1 - shares)
+            dx = x - shares @ x
+            dy = y - shares @ y
+            own = weights * (1 - shares)
             spread = weights @ dx**2 - own @ xx
             if not spread > 0.3 * (weights @ dx**2):
                 raise InputError(
@@ -107,11 +114,13 @@ class PowerLaw(NamedTuple):
         """
         from scipy.stats import spearmanr
 
-        centres, errors = [], []
+        centres = []
+        errors = []
         for own in draws:
             logs = np.log(np.maximum(own, 1e-300))
             low, centre, high = np.quantile(logs, [0.16, 0.5, 0.84], axis=0)
-            sd, correlation = (high - low) / 2, 2 * np.sin(np.pi / 6 * spearmanr(logs).statistic)
+            sd = (high - low) / 2
+            correlation = 2 * np.sin(np.pi / 6 * spearmanr(logs).statistic)
             centres.append(centre)
             errors.append(np.outer(sd, sd) * [[1, correlation], [correlation, 1]])
         line = cls.of(np.array(centres), np.array(errors))
@@ -134,7 +143,8 @@ class PowerLaw(NamedTuple):
         """Label the fit."""
         from scipy.special import stdtrit
 
-        (x, y), a = self.points.T, np.exp(self.intercept)
+        (x, y) = self.points.T
+        a = np.exp(self.intercept)
         fitted = self.intercept + self.exponent * x
         margins = stdtrit(self.df, (1 + level) / 2) * self.std_errors[:, None] * [-1, 1]
         loss = len(x) / 2 * (np.log(2 * np.pi * np.mean((y - fitted) ** 2) + 1e-300) + 1)

@@ -30,7 +30,8 @@ SPECIES = {"common": (3.0, 0.0, 0.6), "rare": (2.5, 1.2, 0.0)}
 
 def tables() -> dict[str, pd.DataFrame]:
     """Three plants of each species and treatment in a block."""
-    generator, rows = np.random.default_rng(1), []
+    generator = np.random.default_rng(1)
+    rows = []
     for species, (mean_e, mean_c, slope) in SPECIES.items():
         for block in range(1, 11):
             e = generator.normal(0, 0.7)

@@ -44,7 +44,9 @@ def demo() -> dict[str, xr.Dataset]:
 
 def _sign(found: xr.Dataset, name: str, species: str) -> str:
     value, error = (float(found[key].sel(species=species)) for key in (name, f"{name}_error"))
-    return "0" if abs(value) <= STANDARD_ERRORS * error + 1e-12 else "+" if value > 0 else "-"
+    if abs(value) <= STANDARD_ERRORS * error + 1e-12:
+        return "0"
+    return "+" if value > 0 else "-"
 
 
 def claims() -> Iterator[Claim]:

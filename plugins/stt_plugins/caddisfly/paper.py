@@ -41,7 +41,8 @@ def demo() -> dict[str, xr.Dataset]:
 
 def _aic(mean_square: float, formula: str, df: int) -> float:
     """Fit 40 points that are built to leave this residual mean square."""
-    x, pattern = np.arange(1.0, 41), np.tile([1, -1, -1, 1], 10)
+    x = np.arange(1.0, 41)
+    pattern = np.tile([1, -1, -1, 1], 10)
     table = {"x": x, "y": x + pattern * np.sqrt(mean_square * df / 40)}
     return float(stt.fit(formula, table, response="y", level=None).aic)
 
@@ -79,7 +80,12 @@ def claims() -> Iterator[Claim]:
     high = stt.equilibria(model.stream().with_setting("SaSe", 0.5)).isel(root=1)
     for method, published in (("mean-field", "cycles"), ("exact", "stable")):
         own = high.sel(averager=method)
-        computed = "stable" if own.stable else "cycles" if own.eigenvalue_real < -1 else "unstable"
+        if own.stable:
+            computed = "stable"
+        elif own.eigenvalue_real < -1:
+            computed = "cycles"
+        else:
+            computed = "unstable"
         yield inferred("Fig. 3a", f"{method} model at high R", published, computed)
 
     simulated = partial(Claim, standing="simulated")

@@ -28,7 +28,8 @@ def competition_model(
         raise stt.InputError(
             "Give a square matrix of coefficients, with a row for each growth rate."
         )
-    formulas, parameters = {}, {}
+    formulas = {}
+    parameters = {}
 
     def parameter(value: float, units: str, meaning: str) -> stt.Parameter:
         return stt.Parameter(
@@ -70,7 +71,8 @@ def regional_coefficients(model: stt.LocalModel, variation: stt.SpatialVariation
     for process in model.processes:
         if process.name in residents:
             resident = residents[process.name]
-            i, j = states.index(process.output), states.index(resident)
+            i = states.index(process.output)
+            j = states.index(resident)
             terms = found.contribution.sel(output=process.output)[found.process == process.name]
             scale = -means[f"r{i + 1}"] * means[process.output] * means[resident]
             local[i, j] = process(means) / scale

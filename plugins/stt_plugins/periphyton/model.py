@@ -22,7 +22,8 @@ b = published(1.15e-5, "cm⁴/µg²/d", "rise in attack rate with density", star
 h = published(1.060, "d", "handling time", start="10*C/R")
 attack = unfitted("cm²/µg/d", "attack rate", start="0.02/C")
 
-LOGISTIC, TYPE_III = "r*R*(1 - R/K)", "b*R^2/(1 + b*h*R^2)"
+LOGISTIC = "r*R*(1 - R/K)"
+TYPE_III = "b*R^2/(1 + b*h*R^2)"
 
 
 def _rate(processes: dict[str, str], **parameters: stt.Parameter) -> stt.FormulaModel:

@@ -10,7 +10,9 @@ import stt_core as stt
 from stt_plugins.periphyton import model
 from stt_registry.card import Claim
 
-A, B, C = "growth:Var(R)", "grazing:Var(R)", "grazing:Cov(R,C)"
+A = "growth:Var(R)"
+B = "grazing:Var(R)"
+C = "grazing:Cov(R,C)"
 STREAM = stt.RegionalModel(model.SHORT_TERM, model.ROCKS)
 # Away from the observed mean the paper leaves out term c, so grazers are the same on every rock.
 EVEN_GRAZERS = {
@@ -38,7 +40,8 @@ def claims() -> Iterator[Claim]:
     inferred = partial(Claim, standing="inferred")
     found = stt.decompose(model.SHORT_TERM, model.ROCKS)
     exact, quadratic = (found.contribution.sel(averager=m) for m in ("exact", "quadratic"))
-    regional, mean_field = float(found.regional.sel(averager="exact")), float(found.mean_field)
+    regional = float(found.regional.sel(averager="exact"))
+    mean_field = float(found.mean_field)
     yield inferred("Results", "mean-field rate", 2.37, mean_field, 0.005, basis="calibrated")
     yield Claim(
         "Results", "g'' at the mean", -1.87e-4, float(2 * found.nonlinearity.sel(term=A)), 5e-7

@@ -60,7 +60,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         pretty_exceptions_enable=False,
         callback=_top,
     )
-    arguments = arguments[1:] if arguments[:1] == ["--"] else arguments
+    if arguments[:1] == ["--"]:
+        arguments = arguments[1:]
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # A legacy code page has no Δ.
@@ -70,7 +71,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.filterwarnings("ignore", category=UserWarning)
             app(_add_commands(app, arguments), prog_name="stt")
     except SystemExit as stop:
-        return stop.code if isinstance(stop.code, int) else 1
+        if isinstance(stop.code, int):
+            return stop.code
+        return 1
     except BrokenPipeError:  # The reader, such as head, has seen enough.
         return 0
     except (ValueError, OSError, MemoryError) as error:
@@ -85,11 +88,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _add_commands(app: typer.Typer, arguments: list[str]) -> list[str]:
     """Give the app the command that is asked for, or else list them all. Returns what it parses."""
-    commands, chosen = registry().offered("command"), next(iter(arguments), "-")
+    commands = registry().offered("command")
+    chosen = next(iter(arguments), "-")
     if chosen not in commands and not chosen.startswith("-"):
         commands = registry().items["command"]
-        for problem in registry().problems if chosen not in commands else ():
-            print(f"Warning: {problem}", file=sys.stderr)
+        if chosen not in commands:
+            for problem in registry().problems:
+                print(f"Warning: {problem}", file=sys.stderr)
     if chosen not in commands:
         for name in sorted(commands):  # The list needs only their first lines.
             app.command(name, help=commands[name].__doc__)(lambda: None)

@@ -67,9 +67,10 @@ def swept_values(given: Sequence[str] | None) -> dict[str, Any]:
         values = [number(part, f"--sweep {name}") for part in re.split("[:,]", text)]
         if text.count(":") not in (0, 2) or (":" in text and "," in text):
             raise InputError(f"--sweep takes NAME=FROM:TO:COUNT or NAME=A,B,C, and not {text!r}.")
-        found[name] = (
-            dict(zip(("from", "to", "count"), values, strict=True)) if ":" in text else values
-        )
+        if ":" in text:
+            found[name] = dict(zip(("from", "to", "count"), values, strict=True))
+        else:
+            found[name] = values
     return found
 
 
@@ -80,7 +81,10 @@ def plain_values(given: Sequence[str] | None, option: str) -> dict[str, Any]:
         if text[0].isalpha():
             read[name] = {"true": True, "false": False}.get(text.lower(), text)
         else:
-            read[name] = int(text) if text.isdecimal() else number(text, f"{option} {name}")
+            if text.isdecimal():
+                read[name] = int(text)
+            else:
+                read[name] = number(text, f"{option} {name}")
     return read
 
 
@@ -88,7 +92,8 @@ def with_errors(
     model: stt.LocalModel, values: Mapping[str, Any], se: Sequence[str] | None
 ) -> dict[str, Any]:
     """Parameters' values, each with any standard error that ``--se`` gives it."""
-    parameters, known = dict(values), {**model.values, **values}
+    parameters = dict(values)
+    known = {**model.values, **values}
     for name, error in numbers(se, "--se").items():
         require_known("parameter for --se", [name], model.inputs)
         if name not in known:
@@ -103,7 +108,12 @@ def named_formulas(given: Sequence[str], *, candidates: bool = False) -> dict[st
     for position, text in enumerate(given, start=1):
         match = re.fullmatch(r"\s*(\w[\w .-]*?)\s*=(.*)", text, re.DOTALL)
         unnamed = "total" if len(given) == 1 else f"formula{position}"
-        name, formula = (match[1], match[2]) if match else (text if candidates else unnamed, text)
+        if match:
+            name = match[1]
+            formula = match[2]
+        else:
+            name = text if candidates else unnamed
+            formula = text
         if name in formulas:
             raise InputError(f"--formula gives {name} twice. Give each its own name.")
         formulas[name] = formula.strip()
@@ -137,7 +147,8 @@ def changed_study(
 ) -> StudyFile:
     """Read a study file, and put a command's options in the place of its keys."""
     file = StudyFile.read(path)
-    document, averaging = file.document, sections.pop("averaging", {})
+    document = file.document
+    averaging = sections.pop("averaging", {})
     questions = dict(document.questions)
     stated = {*parameters, *(f"{name}.{key}" for name, keys in sections.items() for key in keys)}
     for heading, keys in sections.items():
@@ -173,7 +184,9 @@ def _coverage(key: str, letters: Collection[str]) -> Name:
 
 
 def _texts(given: Any) -> list[Any]:
-    return list(given.values()) if isinstance(given, Mapping) else [given]
+    if isinstance(given, Mapping):
+        return list(given.values())
+    return [given]
 
 
 def is_study(name: str) -> bool:

@@ -25,7 +25,8 @@ Path = tuple[str, ...]
 
 def with_options(command: Callable[..., None]) -> Callable[..., None]:
     """Turn each argument that is marked ``KeysOf`` into options, and gather them again."""
-    parameters, gathered = list[inspect.Parameter](), dict[str, dict[str, tuple[Path, Key]]]()
+    parameters = list[inspect.Parameter]()
+    gathered = dict[str, dict[str, tuple[Path, Key]]]()
     for parameter in inspect.signature(command, eval_str=True).parameters.values():
         marks = [mark for mark in get_args(parameter.annotation) if isinstance(mark, KeysOf)]
         if not marks:
@@ -42,7 +43,8 @@ def with_options(command: Callable[..., None]) -> Callable[..., None]:
         for section, own in gathered.items():
             arguments[section] = {}
             for name, (path, key) in own.items():
-                if (given := arguments.pop(name)) not in (None, [], ()):
+                given = arguments.pop(name)
+                if given not in (None, [], ()):
                     table = arguments[section]
                     for outer in path[:-1]:
                         table = table.setdefault(outer, {})
@@ -98,7 +100,8 @@ def options_of(wanted: KeysOf) -> Iterator[tuple[Path, Key]]:
         if not key.option or name in wanted.but or (wanted.only and name not in wanted.only):
             continue
         key = key._replace(option=(wanted.renamed or {}).get(name, key.option))
-        if not has_keys(form := forms_of(key.type)[0]):
+        form = forms_of(key.type)[0]
+        if not has_keys(form):
             yield (name,), key
             continue
         first, *others = keys_of(form).values()
@@ -121,20 +124,26 @@ def _is_repeatable(kind: Any) -> bool:
 
 
 def _parameter(name: str, key: Key) -> inspect.Parameter:
-    forms, text, flags = forms_of(key.type), key.meaning, str(key.option)
+    forms = forms_of(key.type)
+    text = key.meaning
+    flags = str(key.option)
     kind: Any = str
     if forms[0] is bool:
         kind = bool
-        flags += f"/--no-{flags[2:]}" * (key.default is None)
+        if key.default is None:
+            flags += f"/--no-{flags[2:]}"
     elif _is_repeatable(key.type):
-        kind, text = list[str], f"{text} Repeatable."
+        kind = list[str]
+        text = f"{text} Repeatable."
     elif key.default and not key.is_needed:
-        text = (
-            f"{text} By default, {key.default:g}."
-            if forms == [float]
-            else f"{text} By default, {key.default}."
-        )
-    choices = "|".join(get_args(forms[0])) if origin_of(forms[0]) is Literal else None
+        if forms == [float]:
+            text = f"{text} By default, {key.default:g}."
+        else:
+            text = f"{text} By default, {key.default}."
+    if origin_of(forms[0]) is Literal:
+        choices = "|".join(get_args(forms[0]))
+    else:
+        choices = None
     option = Option(flags, metavar=key.metavar or choices, help=text, show_default=False)
     annotation = Annotated[kind | None, option]
     return inspect.Parameter(
@@ -144,15 +153,19 @@ def _parameter(name: str, key: Key) -> inspect.Parameter:
 
 def _value(given: Any, key: Key) -> Any:
     """Read what was typed for a key, as its type directs."""
-    option, forms = str(key.option), forms_of(key.type)
+    option = str(key.option)
+    forms = forms_of(key.type)
     if not isinstance(given, list | tuple):
-        return given if isinstance(given, bool) else _item(given, forms, option)
+        if isinstance(given, bool):
+            return given
+        return _item(given, forms, option)
     if bool in forms and [text.lower() for text in given] == ["true"]:
         return True
     by_name = next((form for form in forms if origin_of(form) is Mapping), None)
     others = [form for form in forms if origin_of(form) is not Mapping]
     if by_name and (not others or any("=" in text for text in given)):
-        pairs, each = inputs.assignments(given, option), forms_of(get_args(by_name)[1])
+        pairs = inputs.assignments(given, option)
+        each = forms_of(get_args(by_name)[1])
         return {name: _item(text, each, f"{option} {name}") for name, text in pairs.items()}
     if origin_of(others[0]) is Sequence and float not in get_args(others[0]):
         return [_item(text, forms_of(get_args(others[0])[0]), option) for text in given]
@@ -171,7 +184,8 @@ def _item(text: str, forms: Sequence[Any], option: str) -> Any:
         ends = [end.strip() for end in text.split(":")]
         return [None if Limit in each and not end else inputs.number(end, option) for end in ends]
     if has_keys(forms[0]):
-        keys, texts = keys_of(forms[0]), split_names(text)
+        keys = keys_of(forms[0])
+        texts = split_names(text)
         if len(texts) > len(keys):
             raise InputError(f"{option} takes {','.join(keys).upper()}, and not {text!r}.")
         each_key = zip(keys.values(), texts, strict=False)
@@ -180,13 +194,13 @@ def _item(text: str, forms: Sequence[Any], option: str) -> Any:
         return text
     if np.ndarray in forms:
         is_formula = str in forms and re.search(r"[^\W\deE]", text) and ":" not in text
-        return text if is_formula else inputs.setting(text, option)
+        if is_formula:
+            return text
+        return inputs.setting(text, option)
     try:
-        return (
-            int(text)
-            if forms[0] is int and text.strip().isdecimal()
-            else _number(text, forms[0], option)
-        )
+        if forms[0] is int and text.strip().isdecimal():
+            return int(text)
+        return _number(text, forms[0], option)
     except InputError:
         if str in forms:
             return text

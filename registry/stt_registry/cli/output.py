@@ -19,7 +19,9 @@ from stt_registry.catalogue import registry
 from stt_registry.storage import Results, in_reading_order, parts_of, store
 from stt_registry.summaries.base import as_text, cell, heading, standing_sentence
 
-_SCREEN, _MOST_ROWS = 30, 200  # Lines.
+# Lines.
+_SCREEN = 30
+_MOST_ROWS = 200
 
 
 def say(text: str) -> None:
@@ -59,16 +61,21 @@ def show(results: Results, verbose: bool, also: Collection[str] = ()) -> None:
 
     ``also`` names further parts whose findings are wanted in any case.
     """
-    parts, main = in_reading_order(results), next(iter(parts_of(results)))
+    parts = in_reading_order(results)
+    main = next(iter(parts_of(results)))
     names = list(parts)
     leading = names[: names.index(main) + 1]
     summaries = {n: stt.summarise(parts[n]) for n in names if verbose or n in (*leading, *also)}
-    if title := parts[main].attrs.get("title"):
+    title = parts[main].attrs.get("title")
+    if title:
         Console().print(Text(cell(title), "bold"), soft_wrap=True)
     paragraphs = [summaries[name].finding for name in leading]
     paragraphs[-1] = f"{paragraphs[-1]} {standing_sentence(parts[main])}".strip()
     paragraphs += [f"{name.capitalize()}: {summaries[name].finding}" for name in also]
-    reshaping = () if verbose else record(parts[main], "inputs").get("reshaping", ())
+    if verbose:
+        reshaping = ()
+    else:
+        reshaping = record(parts[main], "inputs").get("reshaping", ())
     paragraphs += filter(None, [" ".join([*reshaping, summaries[main].rows]).strip()])
     for at, paragraph in enumerate(paragraphs):
         print(end="\n" if at else "")
@@ -77,11 +84,10 @@ def show(results: Results, verbose: bool, also: Collection[str] = ()) -> None:
     answers = [n for n in names if verbose or n in leading or _is_an_answer(parts[n])]
     warnings = dict.fromkeys(line for name in answers for line in warnings_of(parts[name]))
     room = _SCREEN - 3 - sum(2 + len(text) // 100 for text in (*paragraphs, *warnings))
-    is_whole = (
-        _show_all(parts, summaries, leading)
-        if verbose
-        else _show_some(parts, leading, answers, room)
-    )
+    if verbose:
+        is_whole = _show_all(parts, summaries, leading)
+    else:
+        is_whole = _show_some(parts, leading, answers, room)
     print(end="\n" if warnings else "")
     for warning in (*warnings, *registry().problems_so_far):
         warn(warning)
@@ -110,7 +116,8 @@ def _show_some(
     ]
     for count, (_, title, table) in enumerate(sorted(tables, key=lambda entry: entry[0])):
         if len(table) and (len(table) + 4 <= room or not count):
-            show_table(title, table, most := max(room - 4, 8))
+            most = max(room - 4, 8)
+            show_table(title, table, most)
             is_whole &= len(table) <= most
             room -= len(table) + 4
         elif len(table):

@@ -18,11 +18,17 @@ from stt_registry.style import BLUE, GREY, draws, panels, short
 @draws()
 def groups(result: xr.Dataset) -> Figure:
     """Draw the main numbers of each group, with any intervals."""
-    dims, layout = group_dimensions(result), layout_of(result)
+    dims = group_dimensions(result)
+    layout = layout_of(result)
     if not set(dims) & set(result.dims) or not layout.headlines:
         raise InputError("This result has no groups to draw. Make it with by.")
-    by, result, shown = "/".join(dims), along_groups(result), []
-    best = result.sel(method=best_method(result)) if "method" in result.dims else result
+    by = "/".join(dims)
+    result = along_groups(result)
+    shown = []
+    if "method" in result.dims:
+        best = result.sel(method=best_method(result))
+    else:
+        best = result
     present = [name for name in layout.headlines if name in best and best[name].dtype.kind in "fiu"]
     for name in present or list(layout.variables)[:1]:
         others = [str(dim) for dim in best[name].dims if dim != by]

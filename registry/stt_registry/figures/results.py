@@ -13,7 +13,8 @@ from stt_registry.figures.sweeps import caption_of, sweep
 
 def figures(result: xr.Dataset) -> dict[str, Figure]:
     """Return every figure that suits a result, by caption."""
-    if parts := split_groups(result):
+    parts = split_groups(result)
+    if parts:
         if len(parts) > 1 and layout_of(result).headlines and not swept_dimensions(result):
             return {"Each group's estimate, with any interval.": groups(result)}
         return {
@@ -24,8 +25,6 @@ def figures(result: xr.Dataset) -> dict[str, Figure]:
     if swept_dimensions(result) and not is_withheld(result):
         return {caption_of(result): sweep(result)}
     layout = registry().offered("layout").get(result.attrs.get("layout", ""))
-    return (
-        dict(layout.figures(result))
-        if layout and layout.figures and not is_withheld(result)
-        else {}
-    )
+    if layout and layout.figures and not is_withheld(result):
+        return dict(layout.figures(result))
+    return {}

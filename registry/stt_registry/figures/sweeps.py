@@ -21,17 +21,20 @@ from stt_registry.style import GREY, PALETTE, draws, panels, short
 from stt_registry.summaries.base import heading
 from stt_registry.summaries.sweeps import boundary_of, crossings, each_series, overview_of
 
-_MOST_PANELS, _MOST_LINES = 6, 8
+_MOST_PANELS = 6
+_MOST_LINES = 8
 _SHADE: Any = {"color": style.GREEN, "alpha": 0.13, "linewidth": 0}
 
 
 @draws()
 def sweep(result: xr.Dataset) -> Figure:
     """Draw a swept result: lines with their bands, or maps, and any boundary."""
-    if not (dims := swept_dimensions(result)):
+    dims = swept_dimensions(result)
+    if not dims:
         raise InputError("This figure needs a swept dimension, and this result has none.")
     dims = [dim for dim in dims if result.sizes[dim] > 1] or dims[:1]
-    shown, margin = overview_of(result), boundary_of(result)
+    shown = overview_of(result)
+    margin = boundary_of(result)
     shown = shown if margin is None else shown.assign(_margin=margin)
     shown = shown.sortby([dim for dim in dims if dim in shown.coords])
     names = []
@@ -49,19 +52,24 @@ def sweep(result: xr.Dataset) -> Figure:
 
 def caption_of(result: xr.Dataset) -> str:
     """Say what a sweep's figure shows."""
-    dims, shown = swept_dimensions(result), overview_of(result)
+    dims = swept_dimensions(result)
+    shown = overview_of(result)
     said = f"Along the sweep of {' and '.join(dims)}."
     bands = {"interval": "intervals", "error": "±2 Monte Carlo errors"}
     present = {role_of(variable).kind for variable in shown.data_vars.values()}
     kinds = [words for kind, words in bands.items() if kind in present]
     is_line = sum(result.sizes[dim] > 1 for dim in dims) < 2
-    return f"{said} Bands are {' or '.join(kinds)}." if kinds and is_line else said
+    if kinds and is_line:
+        return f"{said} Bands are {' or '.join(kinds)}."
+    return said
 
 
 def _label(result: xr.Dataset, name: str) -> str:
     if name == "regional":
         return style.output_label(result, f"regional {quantity_of(result)}")
-    return style.output_label(result, name) if name == "transition" else short(heading(name))
+    if name == "transition":
+        return style.output_label(result, name)
+    return short(heading(name))
 
 
 def _set_scale(axes: Axes, axis: str, values: xr.DataArray) -> None:
@@ -71,7 +79,8 @@ def _set_scale(axes: Axes, axis: str, values: xr.DataArray) -> None:
         return
     if np.diff(np.log(x)).std() < 0.3 * np.diff(np.log(x)).mean():
         axes.set(**{f"{axis}scale": "log"})
-        own, ticks = getattr(axes, f"{axis}axis"), x[:: -(-len(x) // 7)]
+        own = getattr(axes, f"{axis}axis")
+        ticks = x[:: -(-len(x) // 7)]
         own.set_ticks(ticks, [f"{tick:.3g}" for tick in ticks])
         own.set_ticks([], minor=True)
 
@@ -80,17 +89,24 @@ def _lines(
     result: xr.Dataset, shown: xr.Dataset, names: Sequence[str], dim: str, holds: str
 ) -> Figure:
     drawn, all_axes = panels(max(len(names), 1), height=3.6)
-    x, keys = shown[dim], dict[str, Any]()
+    x = shown[dim]
+    keys = dict[str, Any]()
     for axes, name in zip(all_axes, names, strict=False):
         series = list(each_series(shown[name], [dim]))[:_MOST_LINES]
         for (label, place), colour in zip(series, PALETTE, strict=False):
-            own, look = shown.isel(place), dict[str, Any](color=colour, linewidth=1.8)
-            look = style.line_style(label) if list(place) == ["method"] else look
-            (line,) = axes.plot(x, own[name], marker="o" * (x.size < 8), markersize=4, **look)
+            own = shown.isel(place)
+            look = dict[str, Any](color=colour, linewidth=1.8)
+            if list(place) == ["method"]:
+                look = style.line_style(label)
+            (line,) = axes.plot(
+                x, own[name], marker=("o" if x.size < 8 else ""), markersize=4, **look
+            )
             keys |= {short(label): line} if label else {}
             is_best = "method" not in place or own.method == best_method(result)
-            if is_best and (ends := _band(own, name)):
-                axes.fill_between(x, *ends, color=look["color"], alpha=0.15, linewidth=0)
+            if is_best:
+                ends = _band(own, name)
+                if ends:
+                    axes.fill_between(x, *ends, color=look["color"], alpha=0.15, linewidth=0)
         if np.prod(axes.get_ylim()) < 0 and shown[name].min() < 0:
             axes.axhline(0, color=GREY, linewidth=0.8)
         axes.set(xlabel=style.with_units(result, dim), ylabel=_label(result, name))
@@ -119,7 +135,8 @@ def _shade(axes: Axes, margin: xr.DataArray) -> None:
     """Shade where a margin is above 0, out to where it crosses that."""
     edges = crossings(margin)
     x = np.append(margin[margin.dims[0]].values, edges)
-    holds, order = np.append(margin.values > 0, [True] * len(edges)), np.argsort(x)
+    holds = np.append(margin.values > 0, [True] * len(edges))
+    order = np.argsort(x)
     axes.fill_between(
         x[order], 0, 1, holds[order] > 0, transform=axes.get_xaxis_transform(), **_SHADE
     )
@@ -130,7 +147,8 @@ def _maps(
 ) -> Figure:
     every = [(name, *one) for name in names for one in each_series(shown[name], dims)]
     drawn, all_axes = panels(max(min(len(every), _MOST_PANELS), 1), height=3.9)
-    (x, y), keys = (shown[dim] for dim in dims), dict[str, Any]()
+    (x, y) = (shown[dim] for dim in dims)
+    keys = dict[str, Any]()
     for axes, (name, label, place) in zip(all_axes, every, strict=False):
         own = shown.isel(place)
         values = own[name].transpose(*dims[::-1]).values.astype(float)

@@ -18,13 +18,17 @@ from stt_registry.style import BLUE, GREY, PALE, VERMILION, draws, each, panels,
 @draws("decomposition", "fitness")
 def terms(result: xr.Dataset) -> Figure:
     """Draw a waterfall from the mean field to the regional value, with any intervals."""
-    if dims := swept_dimensions(result):
+    dims = swept_dimensions(result)
+    if dims:
         raise InputError(f"This figure needs 0 swept dimension(s), not {len(dims)}. Use sel.")
     method = best_method(result)
     parts = []
     for name, part in each(result.sel(method=method), "output"):
         size = np.abs(part.contribution.values)
-        lettered = part.label.values != "" if "label" in part.coords and not name else False
+        if "label" in part.coords and not name:
+            lettered = part.label.values != ""
+        else:
+            lettered = False
         parts.append((name, part.isel(term=(size > 1e-9 * size.max()) | lettered)))
     rows = max(part.sizes["term"] for _, part in parts) + 2
     drawn, axes = panels(len(parts), 1, 1.1 + 0.36 * rows)
@@ -39,7 +43,8 @@ def terms(result: xr.Dataset) -> Figure:
 def _waterfall(axes: Axes, part: xr.Dataset) -> None:
     values = np.array([part.mean_field, *part.contribution.values, part.regional])
     starts = np.array([0, *np.cumsum(values[:-2]), 0])
-    ends, rows = starts + values, np.arange(len(values))
+    ends = starts + values
+    rows = np.arange(len(values))
     colours = [PALE, *(BLUE if value >= 0 else VERMILION for value in values[1:-1]), PALE]
     axes.use_sticky_edges = False
     axes.barh(rows, values, 0.62, starts, color=colours)
@@ -63,15 +68,18 @@ def _waterfall(axes: Axes, part: xr.Dataset) -> None:
 def local_curve(result: xr.Dataset) -> Figure:
     """Draw the local model along each variable, with its distribution and the transition."""
     result = up_to_date(result)  # It may have been opened by xarray, and not by load.
-    curves, method = record(result, "curves"), best_method(result)
+    curves = record(result, "curves")
+    method = best_method(result)
     if not curves:
         raise InputError("This result holds no local curves: it is a sweep, or nothing varies.")
     shown = [(name, *output) for output in each(result, "output") for name in curves][:6]
     drawn, all_axes = panels(len(shown), 3 if len(shown) in (3, 6) else 2)
     for axes, (name, output, part) in zip(all_axes, shown, strict=True):
-        x, outputs = np.array(curves[name]["x"]), curves[name]["y"]
+        x = np.array(curves[name]["x"])
+        outputs = curves[name]["y"]
         y = np.array(outputs[output] if output else next(iter(outputs.values())), dtype=float)
-        mean, own = float(part["mean"].sel(variable=name)), part.sel(method=method)
+        mean = float(part["mean"].sel(variable=name))
+        own = part.sel(method=method)
         alone = (part.first_variable == name) & (part.second_variable == name)
         centre = float(own.mean_field)
         average = centre + float(own.contribution.where(alone).sum())
@@ -82,14 +90,16 @@ def local_curve(result: xr.Dataset) -> Figure:
         axes.plot(mean, centre, "o", color=GREY, label="mean field")
         only = f" ({name} alone)" if len(curves) > 1 else ""
         axes.plot(mean, average, "D", color=BLUE, label=f"regional{only}")
-        if fitted := record(result, "inputs").get("fit_range", {}).get(name):
+        fitted = record(result, "inputs").get("fit_range", {}).get(name)
+        if fitted:
             ends = np.clip(fitted, x[0], x[-1])
             axes.axvspan(
                 *ends, color=style.GREEN, alpha=0.12, linewidth=0, label="range of the fit"
             )
         low, high = axes.get_ylim()
         if "shares" in curves[name]:
-            shares, floor = np.array(curves[name]["shares"]), low - 0.25 * (high - low)
+            shares = np.array(curves[name]["shares"])
+            floor = low - 0.25 * (high - low)
             heights = floor + 0.25 * (high - low) * shares / shares.max()
             edges = np.linspace(x[0], x[-1], len(shares) + 1)
             axes.stairs(heights, edges, baseline=floor, fill=True, color=PALE, label="patches")
@@ -100,7 +110,8 @@ def local_curve(result: xr.Dataset) -> Figure:
             ylabel=style.output_label(result, quantity_of(result, output)),
         )
     handles, labels = all_axes[0].get_legend_handles_labels()
-    labels[3] = "regional, with only this input varying" if len(curves) > 1 else labels[3]
+    if len(curves) > 1:
+        labels[3] = "regional, with only this input varying"
     drawn.legend(handles, labels, loc="outside lower center", ncols=5 if len(labels) < 6 else 3)
     return drawn
 

@@ -34,7 +34,9 @@ def standing_sentence(result: xr.Dataset, said: Collection[str] = ()) -> str:
     """Say what kind of numbers a result rests on; nothing if they are the user's own."""
     marks = [m for m in str(result.attrs.get("standing", "")).split(", ") if m and m not in said]
     words = _STANDINGS | (_FROM_A_RUN if layout_of(result).is_a_run else {})
-    return f"This result {', and '.join(words.get(m, m) for m in marks)}." if marks else ""
+    if marks:
+        return f"This result {', and '.join(words.get(m, m) for m in marks)}."
+    return ""
 
 
 def cell(value: Any) -> str:
@@ -42,8 +44,12 @@ def cell(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, float | np.floating):
-        return "" if np.isnan(value) else f"{value + 0.0:.6g}"
-    return "" if value is None else "".join(c if c.isprintable() else " " for c in str(value))
+        if np.isnan(value):
+            return ""
+        return f"{value + 0.0:.6g}"
+    if value is None:
+        return ""
+    return "".join(c if c.isprintable() else " " for c in str(value))
 
 
 def as_text(table: pd.DataFrame) -> list[list[str]]:
@@ -60,7 +66,10 @@ def as_text(table: pd.DataFrame) -> list[list[str]]:
     for row, text in zip(rows, texts, strict=True):
         for at, value in enumerate(row if starts or table.attrs.get("rounded") else ()):
             if isinstance(value, float) and np.isfinite(value) and value % 1:
-                text[at] = f"{value:.5g}" if names[at] in _EXACT else f"{float(f'{value:.3g}'):g}"
+                if names[at] in _EXACT:
+                    text[at] = f"{value:.5g}"
+                else:
+                    text[at] = f"{float(f'{value:.3g}'):g}"
         for at in errors:
             # A Monte Carlo error. One that is only rounding shows as 0.
             if np.isfinite(row[at - 1] + row[at]):
@@ -106,12 +115,19 @@ def level_of(result: xr.Dataset) -> str:
 def interval_methods(result: xr.Dataset) -> str:
     """Find how a result's intervals were made, if it has any."""
     inputs = record(result, "inputs")
-    if not (intervals := inputs.get("intervals")):
+    intervals = inputs.get("intervals")
+    if not intervals:
         return ""
-    sources, seed = intervals.get("sources", []), intervals.get("seed", result.attrs["seed"])
-    level, count, failed = level_of(result), intervals["resamples"], intervals["failed"]
+    sources = intervals.get("sources", [])
+    seed = intervals.get("seed", result.attrs["seed"])
+    level = level_of(result)
+    count = intervals["resamples"]
+    failed = intervals["failed"]
     is_drawn = any(source["of"] != "variation" for source in sources)
-    held = "" if intervals["refitted"] or is_drawn else " Parameters were held fixed."
+    if intervals["refitted"] or is_drawn:
+        held = ""
+    else:
+        held = " Parameters were held fixed."
     if all(source["method"] == "bootstrap" for source in sources):
         units = " and ".join(f"{u['count']} {u['unit']} units" for u in intervals["units"])
         sentences = [
@@ -127,7 +143,10 @@ def interval_methods(result: xr.Dataset) -> str:
             how = source["method"]
             if how == "bootstrap":
                 how = BCA
-            units = f" ({source['count']} {source['unit']} units)" if source["unit"] else ""
+            if source["unit"]:
+                units = f" ({source['count']} {source['unit']} units)"
+            else:
+                units = ""
             sentences.append(f"Draws of the {source['of']} came from {how}{units}.")
     if any(source.get("apart") for source in sources):
         sentences.append(
@@ -142,7 +161,8 @@ def interval_methods(result: xr.Dataset) -> str:
         ]
         held += f" The intervals also span those under another model of the patches ({name})"
         held += f", whose draws came from {' and '.join(ways)}." if ways else "."
-    if rivals := [name for name in inputs.get("candidates_spanned", ()) if name not in shapes]:
+    rivals = [name for name in inputs.get("candidates_spanned", ()) if name not in shapes]
+    if rivals:
         held += (
             f" The intervals span those under all {len(rivals) + 1} candidates within 4 AIC units "
             "of the best."
@@ -161,7 +181,8 @@ def process_rows(model: Mapping[str, Any]) -> list[tuple[str, str, str | None]]:
     outputs = list(dict.fromkeys(process["output"] for process in processes))
     form = {"continuous": "d{}/dt", "discrete": "next {}"}.get(model.get("time") or "", "{}")
     targets = dict(zip(outputs, map(form.format, model.get("states") or outputs), strict=True))
-    if written := model.get("written"):
+    written = model.get("written")
+    if written:
         return [
             (one if name == "derived" else form.format(one), name, f) for one, name, f in written
         ]

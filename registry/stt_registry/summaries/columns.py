@@ -37,7 +37,9 @@ def _role_by_heading(headings: list[str], index: int) -> Column:
     """Read the headings that a plugin's own table uses: ``error``, ``lower``, or ``X_lower``."""
     if headings[index] in ("error", f"{headings[index - 1]}_error"):
         return "error"
-    return "lower" if headings[index].rpartition("_")[2] == "lower" else "value"
+    if headings[index].rpartition("_")[2] == "lower":
+        return "lower"
+    return "value"
 
 
 def concatenated(tables: list[pd.DataFrame], **options: Any) -> pd.DataFrame:

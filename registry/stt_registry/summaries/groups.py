@@ -20,8 +20,10 @@ from stt_registry.summaries.columns import concatenated
 
 def grouped(result: xr.Dataset, each: Mapping[str, Summary]) -> Summary:
     """Summarise a result with groups, from each group's own summary."""
-    dims, labels = group_dimensions(result), group_labels(result)
-    by, first = "/".join(dims), next(iter(each.values()))
+    dims = group_dimensions(result)
+    labels = group_labels(result)
+    by = "/".join(dims)
+    first = next(iter(each.values()))
 
     def together(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
         names = [f"{d} (group)" if any(d in one for one in tables.values()) else d for d in dims]
@@ -34,10 +36,16 @@ def grouped(result: xr.Dataset, each: Mapping[str, Summary]) -> Summary:
         )
         for title in dict.fromkeys(title for one in each.values() for title in one.tables)
     }
-    best = result.sel(method=best_method(result), drop=True) if "method" in result.dims else result
+    if "method" in result.dims:
+        best = result.sel(method=best_method(result), drop=True)
+    else:
+        best = result
     if "method" in result.dims:
         title, main = next(iter(tables.items()))
-        tables[title] = main[main.method == best_method(result)] if "method" in main else main
+        if "method" in main:
+            tables[title] = main[main.method == best_method(result)]
+        else:
+            tables[title] = main
     sentences = [_overview(best, by, each)]
     between_groups = {*dims, *(f"other_{dim}" for dim in dims)}
     for name in map(str, result.data_vars):
@@ -85,12 +93,16 @@ def _overview(best: xr.Dataset, by: str, each: Mapping[str, Summary]) -> str:
         and set(best[name].dims) == set(group_dimensions(best))
         and len(each) > 1
     ):
-        ends, stacked = [], along_groups(best)
+        ends = []
+        stacked = along_groups(best)
         for at in (np.nanargmin(stacked[name].values), np.nanargmax(stacked[name].values)):
             own = stacked.isel({by: at})
             decimals = decimals_for(*interval_of(own, name))
             ends.append(f"{rounded(own[name], decimals)} ({by} {own[by].item()})")
         return f"Among {len(each)} groups, the {heading(name)} runs from {ends[0]} to {ends[1]}."
     shown = [f"For {by} {label}: {one.finding}" for label, one in list(each.items())[:2]]
-    more = f" The table has all {len(each)} groups." if len(each) > 2 else ""
+    if len(each) > 2:
+        more = f" The table has all {len(each)} groups."
+    else:
+        more = ""
     return " ".join(shown) + more

@@ -21,7 +21,8 @@ from stt_registry.summaries.sweeps import swept
 
 def summarise(result: xr.Dataset) -> Summary:
     """Put any result into a ``finding``, ``tables``, a ``tidy`` table and ``methods``."""
-    summary, groups = _summary(result), split_groups(result)
+    summary = _summary(result)
+    groups = split_groups(result)
     # Of many groups, the first stands for all, as it does in the result's own record.
     described = groups.values() if 0 < len(groups) <= 3 else [result]
     said = (text for one in described for text in record(one, "inputs").get("rows_in_words", ()))
@@ -31,22 +32,25 @@ def summarise(result: xr.Dataset) -> Summary:
 
 
 def _summary(result: xr.Dataset) -> Summary:
-    if groups := split_groups(result):
+    groups = split_groups(result)
+    if groups:
         summary = grouped(result, {label: _summary(one) for label, one in groups.items()})
     else:
         layout = registry().offered("layout").get(result.attrs.get("layout", ""))
         own = (layout and layout.summary) or _plain_summary
         summary = swept(result, own) if swept_dimensions(result) else own(result)
-    if (names := record(result, "inputs").get("undetermined")) and not groups:
+    names = record(result, "inputs").get("undetermined")
+    if names and not groups:
         summary = attrs.evolve(summary, finding=_undetermined(result, summary.finding, names))
-    if (standing := result.attrs.get("standing")) and "standing" not in summary.tidy:
+    standing = result.attrs.get("standing")
+    if standing and "standing" not in summary.tidy:
         summary = attrs.evolve(summary, tidy=summary.tidy.assign(standing=standing))
     return summary
 
 
 def _undetermined(result: xr.Dataset, finding: str, names: Sequence[str]) -> str:
     """Keep a finding only if it is about numbers that stand."""
-    listed = ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
+    listed = ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
     cause = f"on {listed}, which the data say nothing about."
     if not is_withheld(result):
         return f"{finding} Some of the rest is undetermined, since it depends {cause}"
@@ -61,7 +65,10 @@ def _plain_summary(result: xr.Dataset) -> Summary:
         if role_of(variable).kind not in ("interval", "draws", "candidate draws"):
             groups.setdefault(variable.dims, []).append(str(name))
     tables = {", ".join(names): long_table(result, *names) for names in groups.values()}
-    tidy = concatenated(list(tables.values()), ignore_index=True) if tables else pd.DataFrame()
+    if tables:
+        tidy = concatenated(list(tables.values()), ignore_index=True)
+    else:
+        tidy = pd.DataFrame()
     if len(tables) == 1:
         tables = {"": tidy}
     finding, methods = (str(result.attrs.get(key, "")) for key in ("finding", "methods"))
@@ -83,7 +90,10 @@ def _answers_in_words(result: xr.Dataset) -> str:
             said = "is in the table"
         else:
             share = companion(result, name, "share")
-            in_draws = "" if share is None else f" (yes in {float(share):.0%} of the draws)"
+            if share is None:
+                in_draws = ""
+            else:
+                in_draws = f" (yes in {float(share):.0%} of the draws)"
             said = f"is {cell(answer.item())}{in_draws}"
         clauses.append(f"{heading(name)} {said}")
     return f"{heading(result.attrs['question']).capitalize()}: {'; '.join(clauses)}."

@@ -28,7 +28,9 @@ def overview_of(result: xr.Dataset) -> xr.Dataset:
 
     One that has no interval brings any Monte Carlo error.
     """
-    if overview := (layout := _layout(result)).overview:
+    layout = _layout(result)
+    overview = layout.overview
+    if overview:
         shown = with_roles(overview(result))
     else:
         shown = with_intervals(result, *(layout.headlines or answers_in(result)))
@@ -49,8 +51,10 @@ def boundary_of(result: xr.Dataset) -> xr.DataArray | None:
 def crossings(margin: xr.DataArray) -> list[float]:
     """Interpolate where a number along one dimension passes through 0."""
     (dim,) = margin.dims
-    margin = margin.sortby(dim) if dim in margin.coords else margin
-    x, y = margin[dim].values, margin.values
+    if dim in margin.coords:
+        margin = margin.sortby(dim)
+    x = margin[dim].values
+    y = margin.values
     at = np.flatnonzero(np.diff(y > 0) & np.isfinite(y[1:] + y[:-1]))
     return list(x[at] + (x[at + 1] - x[at]) * y[at] / (y[at] - y[at + 1]))
 
@@ -65,7 +69,9 @@ def each_series(values: xr.DataArray, along: Sequence[str]) -> Iterator[tuple[st
         if values.isel(place).notnull().any():
             labels = ((dim, values[dim].values[at]) for dim, at in place.items())
             words = (
-                f"{dim} " * (not is_plain) + one if isinstance(one, str) else f"{dim} = {one:g}"
+                (f"{dim} " if not is_plain else "") + one
+                if isinstance(one, str)
+                else f"{dim} = {one:g}"
                 for dim, one in labels
             )
             yield ", ".join(words), place
@@ -73,7 +79,8 @@ def each_series(values: xr.DataArray, along: Sequence[str]) -> Iterator[tuple[st
 
 def swept(result: xr.Dataset, summarise: Callable[[xr.Dataset], Summary]) -> Summary:
     """Summarise a sweep. ``summarise`` gives the summary at one value."""
-    dims, shown = swept_dimensions(result), overview_of(result)
+    dims = swept_dimensions(result)
+    shown = overview_of(result)
     answered = record(result, "inputs").get("first_answered", {})
     first = {dim: min(answered.get(dim) or 0, result.sizes[dim] - 1) for dim in dims}
     others = [f"other_{dim}" for dim in dims]
@@ -117,9 +124,12 @@ def _range(result: xr.Dataset, shown: xr.Dataset, dims: Sequence[str]) -> str:
     name = next((str(name) for name in shown if shown[name].dtype.kind in "fiu"), None)
     if name is None or shown[name].isnull().all():
         return f"The table has the answers across {' and '.join(dims)}."
-    values, what, clauses = shown[name], heading(name), []
+    values = shown[name]
+    what = heading(name)
+    clauses = []
     if "method" in values.dims:
-        values, what = values.sel(method=best_method(result)), f"{best_method(result)} {what}"
+        values = values.sel(method=best_method(result))
+        what = f"{best_method(result)} {what}"
     for label, place in each_series(values, dims):
         own = values.isel(place)
         clauses.append(
@@ -131,19 +141,28 @@ def _range(result: xr.Dataset, shown: xr.Dataset, dims: Sequence[str]) -> str:
 
 
 def _where_it_holds(result: xr.Dataset, dims: Sequence[str]) -> str:
-    if (margin := boundary_of(result)) is None:
+    margin = boundary_of(result)
+    if margin is None:
         return ""
-    count, what = int((margin > 0).sum()), f"There is {margin.name}"
+    count = int((margin > 0).sum())
+    what = f"There is {margin.name}"
     if count in (0, margin.size):
         return f"{what} at {'every one' if count else 'none'} of the {margin.size:,} values."
     said = f"{what} at {count:,} of the {margin.size:,} values"
-    if len(dims) == 1 and (edges := crossings(margin)):
-        said += f", with a boundary near {dims[0]} = {' and '.join(f'{x:.3g}' for x in edges[:4])}"
+    if len(dims) == 1:
+        edges = crossings(margin)
+        if edges:
+            said += (
+                f", with a boundary near {dims[0]} = {' and '.join(f'{x:.3g}' for x in edges[:4])}"
+            )
     return f"{said}."
 
 
 def _differences(result: xr.Dataset, name: str, dims: Sequence[str]) -> pd.DataFrame:
-    best = result.sel(method=best_method(result), drop=True) if "method" in result.dims else result
+    if "method" in result.dims:
+        best = result.sel(method=best_method(result), drop=True)
+    else:
+        best = result
     own = with_intervals(best, name).isel({f"other_{dim}": 0 for dim in dims}, drop=True)
     table = long_table(own.reset_coords(drop=True), name).dropna(subset="lower")
     return table[table.lower != table.upper].rename(columns={name: "difference"})

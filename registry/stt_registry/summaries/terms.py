@@ -34,10 +34,12 @@ _METHODS = {
 def _sentence(result: xr.Dataset, subject: str) -> str:
     method = best_method(result)
     own = result.sel(method=method)
-    mean_field, transition = float(own.mean_field), float(own.transition)
+    mean_field = float(own.mean_field)
+    transition = float(own.transition)
     if abs(transition) <= 1e-13 * abs(mean_field):
         return f"Spatial variation leaves {subject} at {figure(mean_field)} ({method})."
-    details, decimals = [method], decimals_for(*interval_of(own, "transition"), transition)
+    details = [method]
+    decimals = decimals_for(*interval_of(own, "transition"), transition)
     if abs(mean_field) > 0.05 * float(own.get("gross_mean_field", 0.0)):
         share = transition / abs(mean_field)
         details.append(
@@ -62,7 +64,9 @@ def _sentence(result: xr.Dataset, subject: str) -> str:
 
 def subject_of(result: xr.Dataset, output: str = "") -> str:
     quantity = quantity_of(result, output)
-    return "the regional value" if quantity == "value" else f"regional {quantity}"
+    if quantity == "value":
+        return "the regional value"
+    return f"regional {quantity}"
 
 
 def _finding(result: xr.Dataset, subject: str) -> str:
@@ -80,7 +84,9 @@ def _source(variation: dict[str, Any]) -> str:
     if "table" in variation:
         return f"{variation['rows']} rows of data"
     if variation["kind"] in ("Moments", "Sample"):
-        return "means and covariances" if variation["kind"] == "Moments" else "the units' own means"
+        if variation["kind"] == "Moments":
+            return "means and covariances"
+        return "the units' own means"
     if "in_words" in variation:
         return str(variation["in_words"])
     return f"a {variation['kind']} distribution of {variation.get('name', 'the inputs')}"
@@ -92,7 +98,8 @@ def decomposition_methods(result: xr.Dataset) -> str:
     if "variation" in inputs:
         sentences.append(f"Spatial variation was described by {_source(inputs['variation'])}.")
     sentences += [_METHODS.get(str(name), "") for name in result.method.values]
-    if scales := inputs.get("variation", {}).get("acts_at"):
+    scales = inputs.get("variation", {}).get("acts_at")
+    if scales:
         listed = "; ".join(
             f"{process} met the means of each {at}" for process, at in scales.items()
         )

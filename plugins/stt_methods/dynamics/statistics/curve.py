@@ -37,11 +37,14 @@ from stt_methods.dynamics.statistics.resolution import (
 
 def ask_curve(estimates: Estimates, settings: Curve) -> CurveStatistic:
     """Trace the regional curve, and find its optimum and its zeros."""
-    model, variation, scenario = estimates.dynamic_model, estimates.variation, estimates.scenario()
+    model = estimates.dynamic_model
+    variation = estimates.variation
+    scenario = estimates.scenario()
     along = settings.along
     require_known("input for along", [along], model.inputs)
     own = model.outputs[model.states.index(along) if along in model.states else 0]
-    require_known("output", [output := settings.output or own], model.outputs)
+    output = settings.output or own
+    require_known("output", [output], model.outputs)
     model.require([*scenario.fixed, *variation.names, along])
 
     closures: dict[str, Closure] = {}
@@ -145,7 +148,10 @@ class CurveStatistic(Statistic):
     def resolved(self, scenario: Scenario) -> tuple[CurveStatistic, list[Check]]:
         """Choose the grid and the rules. Also gives warnings, if neither could be fine enough."""
         mean_field = self._curve(scenario, "mean-field", FINE)
-        exact = partial(self._curve, scenario, "exact") if "exact" in self.methods else None
+        if "exact" in self.methods:
+            exact = partial(self._curve, scenario, "exact")
+        else:
+            exact = None
         grid, choose, checks = resolution_of(mean_field, exact, self.grid[0], self.grid[-1])
         curves = [mean_field]
         if self.along in scenario.model.states:  # Its variance vanishes with its mean.
@@ -170,7 +176,8 @@ class CurveStatistic(Statistic):
         return attrs.evolve(self, zeros=zeros)
 
     def answers(self, scenario: Scenario, rough: bool = True) -> list[Array]:
-        (count,), rows = scenario.batch or (1,), []
+        (count,) = scenario.batch or (1,)
+        rows = []
         width = max(len(near) for near, _ in self.zeros)
         for method, (near, rising) in zip(self.methods, self.zeros, strict=True):
             curve = self._curve(scenario, method, ROUGH if rough else self.choose)

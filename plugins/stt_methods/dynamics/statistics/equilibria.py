@@ -56,7 +56,7 @@ class EquilibriaStatistic(RegionalStatistic):
     @property
     def asks(self) -> list[str]:
         names = ["density", "change", "relative_change", "eigenvalue", "exists", "stable"]
-        return names + ["production"] * bool(self.means.size)
+        return names + (["production"] if self.means.size else [])
 
     @cached_property
     def _directions(self) -> list[Any]:
@@ -66,7 +66,8 @@ class EquilibriaStatistic(RegionalStatistic):
     @cached_property
     def _partners(self) -> Any:
         """The mean-field root (method, root) that each has moved from, or -1."""
-        partners, free = np.full((len(self.roots), self.result.sizes["root"]), -1), self.roots[0]
+        partners = np.full((len(self.roots), self.result.sizes["root"]), -1)
+        free = self.roots[0]
         for method, (roots, rising) in enumerate(zip(self.roots, self._directions, strict=True)):
             for at, root in enumerate(roots[: len(free)].T):
                 alike = ((free.T != 0) == (root != 0)).all(axis=1)
@@ -86,14 +87,18 @@ class EquilibriaStatistic(RegionalStatistic):
             return density - before, np.where(density == before, 0.0, density / before - 1)
 
     def answers(self, scenario: Scenario) -> list[Array]:
-        regional, (count,) = self.regional, scenario.batch or (1,)
-        states, is_discrete = len(regional.observed), regional.model.time == "discrete"
+        regional = self.regional
+        (count,) = scenario.batch or (1,)
+        states = len(regional.observed)
+        is_discrete = regional.model.time == "discrete"
         shape = (len(self.roots), self.result.sizes["root"])
         density = np.full((*shape, states, count), np.nan)
-        leading, production = np.full((*shape, count), np.nan, complex), []
+        leading = np.full((*shape, count), np.nan, complex)
+        production = []
         for at, method in enumerate(regional.methods):
             finder = self.finder(scenario, method)
-            function, means = finder.function, self.roots[at][:states]
+            function = finder.function
+            means = self.roots[at][:states]
             found = finder.follow(self.roots[at], self._directions[at], count)
             small = np.where(means > 0, means, np.inf).min(axis=1, initial=np.inf)
             small = np.minimum(small, np.where(regional.observed, abs(regional.observed), 1))
@@ -107,7 +112,8 @@ class EquilibriaStatistic(RegionalStatistic):
         return [density, *self.changes(density), *stability, *production]
 
     def conclude(self, result: xr.Dataset, draws: Mapping[str, Draws], level: float) -> xr.Dataset:
-        density, notes = draws["density"], list[str]()
+        density = draws["density"]
+        notes = list[str]()
         for name in density.candidates[1:]:
             # Most of a rival's draws lack an equilibrium if the rival itself does.
             is_lacking = np.isnan(density.under(name).best).mean(axis=0) > 0.5

@@ -30,7 +30,8 @@ def exponent_name(state: str) -> str:
 def regional_model(estimates: Estimates, settings: Dynamics | None = None) -> RegionalModel:
     """Close the fitted model and the estimated variation, as the study's ``[dynamics]`` says."""
     asked = (one for one in estimates.study.questions.values() if isinstance(one, Dynamics))
-    settings, model = settings or next(asked, Dynamics()), estimates.dynamic_model
+    settings = settings or next(asked, Dynamics())
+    model = estimates.dynamic_model
     closure: Any = settings.closure
     check_steps(1, settings.time_step, model.time == "discrete")
     if closure == "moments":
@@ -69,9 +70,9 @@ def closures_for(closures: Mapping[str, Closure], scenario: Scenario) -> dict[st
 
 def means_in(density: xr.DataArray) -> Array:
     """Give densities with the states along a first axis, also where there is only one."""
-    return (
-        density.transpose("state", ...).values if "state" in density.dims else density.values[None]
-    )
+    if "state" in density.dims:
+        return density.transpose("state", ...).values
+    return density.values[None]
 
 
 @attrs.frozen(eq=False)
@@ -89,7 +90,8 @@ class RegionalStatistic(Statistic):
         self, scenario: Scenario, method: str, terms: Collection[str] | None = None
     ) -> Function:
         """Make one method's function again, for any scenario."""
-        model, closures = scenario.dynamic_model, closures_for(self.regional.closures, scenario)
+        model = scenario.dynamic_model
+        closures = closures_for(self.regional.closures, scenario)
         closed = ClosedModel(model, scenario.variation, scenario.fixed, model.states, closures)
         return function_of(closed, method, self.regional.moments, terms, ROUGH)
 

@@ -51,8 +51,10 @@ class StabilityStatistic(RegionalStatistic):
         return attrs.evolve(scenario, variation=variation, fixed=fixed)
 
     def answers(self, scenario: Scenario) -> list[Array]:
-        regional, (count,) = self.regional, scenario.batch or (1,)
-        states, is_discrete = len(regional.observed), regional.model.time == "discrete"
+        regional = self.regional
+        (count,) = scenario.batch or (1,)
+        states = len(regional.observed)
+        is_discrete = regional.model.time == "discrete"
         small = np.where(regional.observed, np.abs(regional.observed), 1)[:, None]
         density = np.empty((len(self.roots), len(self.grid), states, count))
         leading = np.empty((len(self.roots), len(self.grid), count), complex)

@@ -45,8 +45,10 @@ def trajectory(
         patches: Also simulate this many, to see how good the closure is. ``closure_error`` is each
             model's largest gap from their mean, as a share of that mean's largest size.
     """
-    check_steps(steps := whole(steps, "steps"), time_step, regional.model.time == "discrete")
-    times, start = np.linspace(0, steps * time_step, steps + 1), starting_means(regional, initial)
+    steps = whole(steps, "steps")
+    check_steps(steps, time_step, regional.model.time == "discrete")
+    times = np.linspace(0, steps * time_step, steps + 1)
+    start = starting_means(regional, initial)
     dataset, notes = regional_paths(regional, times, start)
     result = make_result(
         "trajectory",
@@ -77,7 +79,8 @@ def _beside(result: xr.Dataset, simulated: xr.Dataset) -> xr.Dataset:
         simulated_variance=simulated.variance.reindex(variable=result["variable"]),
         closure_error=gap / abs(simulated.density).max("time"),
     ).assign_attrs(seed=simulated.attrs["seed"])
-    method, notes = best_method(result), list[str](warnings_of(simulated))
+    method = best_method(result)
+    notes = list[str](warnings_of(simulated))
     own, without = (float(result.closure_error.sel(method=m).max()) for m in (method, "mean-field"))
     if own > 0.02 and own > _FAR * without:
         notes.append(
@@ -108,7 +111,8 @@ class TrajectoryStatistic(RegionalStatistic):
         paths = []
         for method in self.regional.methods:
             function = self.function(scenario, method)
-            closed, shape = function.regional, scenario.batch or (1,)
+            closed = function.regional
+            shape = scenario.batch or (1,)
             given = {**closed.means, **self.initial}
             start = function.state_at([np.broadcast_to(given[n], shape) for n in closed.moving])
             found = advance(function, start, self.result.time.values, rough=True)[0]

@@ -81,7 +81,8 @@ class Normal(Family):
     is_normal = True
 
     def expand(self, predictor: Array, dispersion: Dispersion) -> Expansion:
-        weight, residual = self.total_size**-2, self.total - predictor
+        weight = self.total_size**-2
+        residual = self.total - predictor
         slope = weight * residual
         return Expansion(-slope * residual / 2, slope, np.broadcast_to(weight, slope.shape))
 
@@ -129,7 +130,8 @@ class NegativeBinomial(Poisson):
 
     def expand(self, predictor: Array, dispersion: Dispersion) -> Expansion:
         mean = self.total_size / self._rows * np.exp(predictor)
-        excess, shape = dispersion.value * mean, self.total + self._rows / dispersion.value
+        excess = dispersion.value * mean
+        shape = self.total + self._rows / dispersion.value
         share = excess / (1 + excess)
         value = self.total * predictor - shape * np.log1p(excess)
         return Expansion(value, self.total - shape * share, shape * share / (1 + excess))
@@ -137,7 +139,8 @@ class NegativeBinomial(Poisson):
     def constant(self, dispersion: Dispersion) -> Array:
         from scipy.special import gammaln
 
-        (counts, repeats), size = self._distinct, 1 / dispersion.value
+        (counts, repeats) = self._distinct
+        size = 1 / dispersion.value
         ways = gammaln(counts + size) - gammaln(size) - counts * np.log(size)
         return np.asarray(Poisson.constant(self, dispersion) + ways @ repeats)
 
@@ -167,7 +170,8 @@ class Tweedie(Family):
         object.__setattr__(self, "_distinct", np.unique(found, return_counts=True))
 
     def expand(self, predictor: Array, dispersion: Dispersion) -> Expansion:
-        (phi, p), log_mean = dispersion, predictor + np.log(self.total_size / self._rows)
+        (phi, p) = dispersion
+        log_mean = predictor + np.log(self.total_size / self._rows)
         seen = self.total * np.exp((1 - p) * log_mean) / phi
         expected = self._rows * np.exp((2 - p) * log_mean) / phi
         value = seen / (1 - p) - expected / (2 - p)
@@ -176,7 +180,8 @@ class Tweedie(Family):
     def constant(self, dispersion: Dispersion) -> Array:
         from scipy.special import log_wright_bessel
 
-        (amounts, repeats), (phi, p) = self._distinct, dispersion
+        (amounts, repeats) = self._distinct
+        (phi, p) = dispersion
         shape = (2 - p) / (p - 1)  # That of one clump.
         argument = (amounts / (phi * (p - 1))) ** shape / (phi * (2 - p))
         logs = log_wright_bessel(shape, 0, argument) - np.log(amounts)
@@ -190,7 +195,8 @@ class Tweedie(Family):
     def draw(
         mean: Array, size: Array, dispersion: Dispersion, generator: np.random.Generator
     ) -> Array:
-        (phi, p), mean = dispersion, np.clip(size * mean, 0, 1e100)
+        (phi, p) = dispersion
+        mean = np.clip(size * mean, 0, 1e100)
         clumps = generator.poisson(np.minimum(mean ** (2 - p) / (phi * (2 - p)), 1e15))
         scale = phi * (p - 1) * mean ** (p - 1)
         return np.asarray(generator.gamma(clumps * (2 - p) / (p - 1), scale))
@@ -209,7 +215,8 @@ class Binomial(Family):
     def constant(self, dispersion: Dispersion) -> float:
         from scipy.special import gammaln
 
-        hits, trials = self.observed, self.size
+        hits = self.observed
+        trials = self.size
         return float(np.sum(gammaln(trials + 1) - gammaln(hits + 1) - gammaln(trials - hits + 1)))
 
     def start(self) -> Array:

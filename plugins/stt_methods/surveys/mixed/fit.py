@@ -27,11 +27,16 @@ from stt_methods.surveys.mixed.model import MixedModel
 FIXED_EFFECT_SD = 10.0
 """On a log or logit scale. This prior only matters to a group in which nothing was ever found."""
 
-_PRECISE, _ROUGH = 1e-8, 1e-4  # How far the modes may still move: for differences, and for weights.
+# How far the modes may still move: for differences, and for weights.
+_PRECISE = 1e-8
+_ROUGH = 1e-4
 # The gain at which a search ends: for estimates that are reported, and those that are averaged.
-_REPORTED, _AVERAGED = 1e-7, 1e-4
+_REPORTED = 1e-7
+_AVERAGED = 1e-4
 _UNPENALISED = 1e-9  # With few sites in a stratum, the likelihood of its variance is very flat.
-_FIRST_SD, _AS_GOOD_AS_ZERO = 0.5, 3e-3  # Standard deviations, on a standardised scale.
+# Standard deviations, on a standardised scale.
+_FIRST_SD = 0.5
+_AS_GOOD_AS_ZERO = 3e-3
 # At 0 the likelihood is level in a standard deviation, even if it is higher further on.
 _OFF_ZERO = 0.1
 
@@ -60,7 +65,8 @@ class MixedFit:
         return len(self.model.contrasts) > 0 and self._unpenalised_maximum is None
 
     def _in_batches(self, work: Callable[[Array], tuple[Array, ...]], points: Array) -> list[Array]:
-        size, found = self.model.batch_size, []
+        size = self.model.batch_size
+        found = []
         with np.errstate(all="ignore"), progress_bar("Mixed model", len(points)) as advance:
             for at in range(0, len(points), size):
                 found.append(work(points[at : at + size]))
@@ -74,13 +80,17 @@ class MixedFit:
     def _modes_at(self, point: Array, start: Modes) -> Modes:
         with np.errstate(all="ignore"):
             found = self.model.evaluate(point[None], start, _ROUGH)
-        return found.modes if np.isfinite(found.log_likelihood[0]) else start
+        if np.isfinite(found.log_likelihood[0]):
+            return found.modes
+        return start
 
     @cached_property
     def _modes(self) -> Modes:
         """Those at the estimate. A linear model needs none."""
         first = self._first_modes
-        return first if self.model.is_linear else self._modes_at(self.estimate, first)
+        if self.model.is_linear:
+            return first
+        return self._modes_at(self.estimate, first)
 
     def _log_likelihood(self, points: Array, modes: Modes) -> Array:
         def work(batch: Array) -> tuple[Array]:
@@ -103,7 +113,8 @@ class MixedFit:
 
         The Jacobian of that change is Cox and Reid's adjustment. Also gives the plain parameters.
         """
-        model, count = self.model, self.model.scale_count
+        model = self.model
+        count = self.model.scale_count
 
         def work(batch: Array) -> tuple[Array, Array]:
             linear = model.linearise(batch[:, :count], modes, self._prior_precision)
@@ -140,7 +151,8 @@ class MixedFit:
     @cached_property
     def _first_guess(self) -> tuple[Array, Array]:
         """Parameters, and the covariance that they would have if every effect could be seen."""
-        model, count = self.model, self.model.scale_count
+        model = self.model
+        count = self.model.scale_count
         _, rows, columns = model.entries
         scales = np.append((rows == columns) * _FIRST_SD, [0.7] * len(model.dispersed))
         scales = np.append(scales, np.zeros(count - len(scales)))
@@ -168,8 +180,13 @@ class MixedFit:
 
     @cached_property
     def _adjusted_maximum(self) -> Array:
-        count, is_linear = self.model.scale_count, self.model.is_linear
-        start, guess = self._first_guess if is_linear else (self.estimate, self.covariance)
+        count = self.model.scale_count
+        is_linear = self.model.is_linear
+        if is_linear:
+            start, guess = self._first_guess
+        else:
+            start = self.estimate
+            guess = self.covariance
         start, covariance = np.where(np.arange(len(start)) < count, start, 0), np.eye(len(start))
         covariance[:count, :count] = guess[:count, :count]
         start[self._is_sd & (start == 0)] = _OFF_ZERO
@@ -184,7 +201,9 @@ class MixedFit:
 
     def _restricted(self, points: Array) -> Array:
         """Give what a linear model's estimates maximise."""
-        return self._profile(points) if self.is_penalised else self._unpenalised(points)
+        if self.is_penalised:
+            return self._profile(points)
+        return self._unpenalised(points)
 
     def _in_proportion_to_residuals(self, point: Array) -> Array:
         """Give a point at which the strata differ at every level as they do at the innermost.
@@ -224,12 +243,17 @@ class MixedFit:
     @property
     def _restricted_maximum(self) -> Array:
         unpenalised = self._unpenalised_maximum
-        return self._adjusted_maximum if unpenalised is None else unpenalised
+        if unpenalised is None:
+            return self._adjusted_maximum
+        return unpenalised
 
     @cached_property
     def corrected(self) -> Array:
         """The parameters that maximise the adjusted profile likelihood."""
-        point = self._restricted_maximum if self.model.is_linear else self._adjusted_maximum
+        if self.model.is_linear:
+            point = self._restricted_maximum
+        else:
+            point = self._adjusted_maximum
         return np.asarray(self._adjusted(point[None], self._modes)[1][0])
 
     @cached_property
@@ -257,7 +281,8 @@ class MixedFit:
         self, points: Array, modes: Modes, tolerance: float = _ROUGH
     ) -> tuple[Array, Array]:
         """Take √sd and the inverse tanh of partial correlations, on which it is nearly normal."""
-        model, plain = self.model, points.copy()
+        model = self.model
+        plain = points.copy()
         terms, rows, columns = model.entries
         roots = points[:, self._is_sd]
         partials = np.tanh(model.factors(points)) * (1 - np.eye(len(model.responses)))
@@ -275,7 +300,8 @@ class MixedFit:
             prior += np.log1p(-(partials[:, terms, rows, columns] ** 2)) @ ((later - 1) / 2)
             logits = np.abs(points[:, model.power_slice])  # The powers are uniform.
             prior -= (logits + 2 * np.log1p(np.exp(-logits))).sum(axis=1)
-        values, inside = np.full(len(points), -np.inf), np.isfinite(prior)
+        values = np.full(len(points), -np.inf)
+        inside = np.isfinite(prior)
         if inside.any():
             likelihood, plain[inside] = self._adjusted(plain[inside], modes, tolerance)
             values[inside] = np.nan_to_num(likelihood + prior[inside], nan=-np.inf, neginf=-np.inf)
@@ -295,8 +321,12 @@ class MixedFit:
 
     def draws(self, count: int, generator: np.random.Generator) -> importance.Sample:
         """Draw the parameters from their posterior."""
-        model, point = self.model, self._adjusted_maximum if self.near is None else self.near
-        modes = self._modes if self.near is None else self._modes_at(point, self._first_modes)
+        model = self.model
+        point = self._adjusted_maximum if self.near is None else self.near
+        if self.near is None:
+            modes = self._modes
+        else:
+            modes = self._modes_at(point, self._first_modes)
         terms, rows, columns = model.entries
         sd = np.linalg.norm(model.factors(point[None])[0], axis=-1)[terms, rows]
         start = point.copy()

@@ -96,7 +96,8 @@ def strata_of(
                 f"These rows have no {column} {', '.join(lacking)}, so the result is for the "
                 "other strata alone."
             )
-        if absent := [label for label in labels if label not in areas]:
+        absent = [label for label in labels if label not in areas]
+        if absent:
             raise InputError(f"areas has none for {column} {absent[0]!r}. Give one for each.")
         sizes = np.array([areas[label] for label in labels], dtype=float)
         if not (sizes.min() >= 0 and 0 < sizes.sum() < np.inf):
@@ -108,7 +109,8 @@ def strata_of(
 def adjustment(table: pd.DataFrame, data: Columns, column: str, reference: Reference) -> Adjustment:
     """Read one column of ``adjust``."""
     codes, labels = _in_order(table, data, column)
-    if (dates := dates_in(table, column)) is not None:
+    dates = dates_in(table, column)
+    if dates is not None:
         return _season(table, data, column, dates, reference)
     if isinstance(reference, str) or not _holds_numbers(table, column, labels):
         chosen = labels[0] if reference is None else reference
@@ -141,10 +143,13 @@ def _holds_numbers(table: pd.DataFrame, column: str, labels: list[str]) -> bool:
 
 def _slope(name: str, values: Array, centre: float) -> list[Covariate]:
     # A constant that is not at the reference stays, to be refused as an effect that is unknown.
-    sd = (
-        values.std() if np.ptp(values) else abs(values[0] - centre) * ~np.isclose(values[0], centre)
-    )
-    return [Covariate(name, (values - centre) / sd, sd)] if sd else []
+    if np.ptp(values):
+        sd = values.std()
+    else:
+        sd = abs(values[0] - centre) * ~np.isclose(values[0], centre)
+    if sd:
+        return [Covariate(name, (values - centre) / sd, sd)]
+    return []
 
 
 def _season(

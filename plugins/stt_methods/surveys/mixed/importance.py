@@ -47,7 +47,8 @@ class _Proposal(NamedTuple):
     def adapted(self, points: Array, weights: Array) -> _Proposal:
         """Move towards the weighted points' moments, as far as their effective number warrants."""
         size = 1 / np.sum(weights**2)
-        trust, mean = size / (size + 2 * len(self.centre)), weights @ points
+        trust = size / (size + 2 * len(self.centre))
+        mean = weights @ points
         covariance = (points - mean).T * weights @ (points - mean)
         shift = mean - self.centre
         own = self.factor @ self.factor.T + trust * np.outer(shift, shift)
@@ -76,7 +77,8 @@ def sample(
         ratios = logs - np.logaddexp.reduce([one.log_density(points) for one in proposals])
         weights = np.exp(ratios - ratios.max())
         weights /= weights.sum()
-        if (size := 1 / np.sum(weights**2)) >= effective:
+        size = 1 / np.sum(weights**2)
+        if size >= effective:
             break
         proposals.append(proposals[-1].adapted(points, weights))
     # Systematic resampling adds the least noise.
@@ -84,11 +86,15 @@ def sample(
     chosen = generator.permutation(np.searchsorted(np.cumsum(weights)[:-1], evenly))
     if size >= effective / 4:
         return Sample(wanted[chosen], size, False)
-    points, logs, wanted = points[chosen], logs[chosen], wanted[chosen]
+    points = points[chosen]
+    logs = logs[chosen]
+    wanted = wanted[chosen]
     steps = proposals[-1].factor * 2.38 / np.sqrt(len(centre))  # Roberts, Gelman & Gilks (1997).
     for _ in range(_METROPOLIS_STEPS):
         new = points + generator.standard_normal(points.shape) @ steps.T
         new_logs, new_wanted = log_density(new)
         taken = np.log(generator.random(count)) < new_logs - logs
-        points[taken], logs[taken], wanted[taken] = new[taken], new_logs[taken], new_wanted[taken]
+        points[taken] = new[taken]
+        logs[taken] = new_logs[taken]
+        wanted[taken] = new_wanted[taken]
     return Sample(wanted, size, True)

@@ -9,7 +9,9 @@ from stt_core.toolkit import Array
 Batched = Callable[[Array], Array]
 """From points (batch, parameter) to values (batch,), which are -inf where there is none."""
 
-_STEP, _WIDE_STEP = 1e-4, 5e-3  # For first differences, and for second.
+# For first differences, and for second.
+_STEP = 1e-4
+_WIDE_STEP = 5e-3
 _MOST_STEPS = 300
 _NEAR = 0.01  # A gain this small needs central differences.
 
@@ -34,19 +36,26 @@ def maximum(function: Batched, start: Array, covariance: Array, tolerance: float
     point, inverse, is_central, (value, slope) = start, covariance, False, look(start, False)
     for _ in range(_MOST_STEPS if np.isfinite(value) else 0):
         step = inverse @ slope
-        if (promised := slope @ step / 2) < tolerance:
+        promised = slope @ step / 2
+        if promised < tolerance:
             return np.asarray(point + step)
-        step, is_near = step / max(np.abs(step).max(), 1), is_central or bool(promised < _NEAR)
+        step = step / max(np.abs(step).max(), 1)
+        is_near = is_central or bool(promised < _NEAR)
         new = look(point + step, is_near)
         while is_central and not new[0] > value + 1e-4 * slope @ step:
-            if slope @ (step := step / 4) < tolerance / 100:  # Rounding hides any further gain.
+            step = step / 4
+            if slope @ step < tolerance / 100:  # Rounding hides any further gain.
                 return point if promised < 1e-3 else None
             new = look(point + step, True)
         if not new[0] > value + 1e-4 * slope @ step:
             is_central, (value, slope) = True, look(point, True)
             continue
-        change, was_central, is_central = slope - new[1], is_central, is_near
-        point, value, slope = point + step, new[0], new[1]
+        change = slope - new[1]
+        was_central = is_central
+        is_central = is_near
+        point = point + step
+        value = new[0]
+        slope = new[1]
         if is_central != was_central:  # The slopes have different errors.
             continue
         if step @ change > 0:
@@ -60,7 +69,8 @@ def maximum(function: Batched, start: Array, covariance: Array, tolerance: float
 @np.errstate(invalid="ignore")  # It is NaN beside a point that has no likelihood.
 def curvature(function: Batched, point: Array) -> Array:
     """Give minus the matrix of second derivatives, by central differences."""
-    size, step = len(point), _WIDE_STEP
+    size = len(point)
+    step = _WIDE_STEP
     first, second = np.tril_indices(size, -1)
     axes = step * np.eye(size)
     moves = np.vstack([axes, axes[first] + axes[second]])

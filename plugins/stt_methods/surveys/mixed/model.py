@@ -64,12 +64,16 @@ class Response:
 
     def quadrature_gain(self, modes: Array, dispersion: Dispersion, variance: Array) -> Array:
         """Give what quadrature adds, for the innermost effects' variance (batch, stratum)."""
-        variance = variance[:, self.strata] if variance.shape[1] > 1 else variance
-        units, here = self.finest[1], self.family.expand(modes, dispersion)
+        if variance.shape[1] > 1:
+            variance = variance[:, self.strata]
+        units = self.finest[1]
+        here = self.family.expand(modes, dispersion)
         firsts = np.flatnonzero(np.diff(units, prepend=-1))
 
         def by_unit(values: Array) -> Array:
-            return values if len(firsts) == len(units) else np.add.reduceat(values, firsts, axis=-1)
+            if len(firsts) == len(units):
+                return values
+            return np.add.reduceat(values, firsts, axis=-1)
 
         def remainder(steps: Array) -> Array:
             step = steps if len(firsts) == len(units) else steps[:, units]
@@ -160,19 +164,24 @@ class MixedModel:
     @cached_property
     def batch_size(self) -> int:
         """How many points to evaluate at once."""
-        variables, pools = len(self.responses), max(len(one.leaves) for one in self.responses)
+        variables = len(self.responses)
+        pools = max(len(one.leaves) for one in self.responses)
         forms = variables * (variables + 2) * len(self.tiers[0].parents)
         return max(_AT_ONCE // max(pools, forms), 1)
 
     @cached_property
     def unit_counts(self) -> Array:
         """How many effects, at most, bear on each parameter before the fixed effects."""
-        counts, occasions = np.zeros(len(self.varies)), 1
+        counts = np.zeros(len(self.varies))
+        occasions = 1
         for tier in self.tiers:
             for term, each in ((tier.lasting, 1), (tier.passing, occasions)):
                 if term is not None:
                     counts[term] = each * len(tier.parents)
-            occasions = occasions if tier.occasions is None else tier.occasions.max() + 1
+            if tier.occasions is None:
+                occasions = occasions
+            else:
+                occasions = tier.occasions.max() + 1
         pools = [len(self.responses[at].leaves) for at in (*self.dispersed, *self.powered)]
         by_stratum = [counts[one.any(axis=(0, 2))].max() / len(one) for one in self.contrasts]
         return np.concatenate([counts[self.entries[0]], pools, by_stratum])
@@ -196,7 +205,8 @@ class MixedModel:
     def dispersions(self, points: Array) -> list[Dispersion]:
         """Give each variable's, as arrays (batch, 1). One that has none has next to 0."""
         values = np.full((len(self.responses), len(points), 1), 1 / LARGEST_SIZE)
-        powers, (low, high) = np.full(values.shape, 2.0), POWERS
+        powers = np.full(values.shape, 2.0)
+        (low, high) = POWERS
         values[self.dispersed, :, 0] += (
             points[:, self.entries.shape[1] : self.power_slice.start].T ** 2
         )
@@ -217,12 +227,14 @@ class MixedModel:
         return [one.family.expand(mode, dispersion) for one, mode, dispersion in each]
 
     def _zeros(self, columns: int, batch: int) -> tuple[Array, Array]:
-        variables, leaves = len(self.responses), len(self.tiers[0].parents)
+        variables = len(self.responses)
+        leaves = len(self.tiers[0].parents)
         return np.zeros((variables, batch, leaves)), np.zeros((variables, columns, batch, leaves))
 
     def _newton_step(self, points: Array, modes: Sequence[Array]) -> Evaluated:
         """Expand the likelihood about these η, integrate that, and find its own modes."""
-        (precision, scores), value = self._zeros(1, len(points)), np.zeros(len(points))
+        (precision, scores) = self._zeros(1, len(points))
+        value = np.zeros(len(points))
         fixed = points[:, self.scale_count :]
         offsets = [
             fixed[:, own] @ one.design.T
@@ -252,11 +264,13 @@ class MixedModel:
         The log-likelihood is -inf where that fails.
         """
         modes = [np.array(np.broadcast_to(one, (len(points), one.shape[-1]))) for one in start]
-        values, going = np.full(len(points), -np.inf), np.arange(len(points))
+        values = np.full(len(points), -np.inf)
+        going = np.arange(len(points))
         for iteration in range(_MOST_ITERATIONS):
             rest = going if len(going) < len(points) else slice(None)  # A slice makes no copy.
             found = self._newton_step(points[rest], [mode[rest] for mode in modes])
-            movement, limit = np.zeros(len(going)), 2 / (1 + iteration / 10)
+            movement = np.zeros(len(going))
+            limit = 2 / (1 + iteration / 10)
             for one, mode, new in zip(self.responses, modes, found.modes, strict=True):
                 if not one.family.is_normal:
                     step = new - mode[rest]
@@ -273,7 +287,8 @@ class MixedModel:
 
     def quadrature_correction(self, points: Array, modes: Sequence[Array]) -> Array:
         """Give what quadrature over the innermost effects adds to the log-likelihood."""
-        variances, total = (self.factors(points) ** 2).sum(axis=-1), np.zeros(len(points))
+        variances = (self.factors(points) ** 2).sum(axis=-1)
+        total = np.zeros(len(points))
         variances = variances[:, None] * self.relative_sds(points) ** 2
         for at, (one, dispersion) in enumerate(
             zip(self.responses, self.dispersions(points), strict=True)
@@ -286,13 +301,16 @@ class MixedModel:
 
     def linearise(self, scales: Array, modes: Sequence[Array], prior: Array) -> Linearised:
         """Estimate the fixed effects given the other parameters. ``prior`` is their precision."""
-        count, batch = self.fixed_slices[-1].stop, len(scales)
+        count = self.fixed_slices[-1].stop
+        batch = len(scales)
         precision, scores = self._zeros(1 + count, batch)
         products = np.zeros((batch, 1 + count, 1 + count))
         modes = [np.broadcast_to(one, (batch, one.shape[-1])) for one in modes]
-        designs, value = [], np.full(batch, self._constant)
+        designs = []
+        value = np.full(batch, self._constant)
         for at, (own, slope, weight) in enumerate(self._expansions(scales, modes)):
-            one, design = self.responses[at], np.zeros((1 + count, weight.shape[-1]))
+            one = self.responses[at]
+            design = np.zeros((1 + count, weight.shape[-1]))
             design[1:][self.fixed_slices[at]] = one.design.T
             weighted = design[:, None] * weight
             weighted[0] = slope + weight * modes[at]

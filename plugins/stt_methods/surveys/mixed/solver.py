@@ -45,7 +45,9 @@ class Tier:
         """Give a term's loadings (effect, variable, batch, unit), which may be alike in all."""
         if term is None:
             return ()
-        return loadings[term][..., self.strata] if loadings[term].shape[-1] > 1 else loadings[term]
+        if loadings[term].shape[-1] > 1:
+            return loadings[term][..., self.strata]
+        return loadings[term]
 
     @cached_property
     def starts(self) -> Codes:
@@ -56,7 +58,10 @@ class Tier:
     def _slots(self) -> Codes:
         """Each parent's units (occasion or sibling, parent). One past the last stands for none."""
         units = np.arange(len(self.parents))
-        places = units - self.starts[self.parents] if self.occasions is None else self.occasions
+        if self.occasions is None:
+            places = units - self.starts[self.parents]
+        else:
+            places = self.occasions
         slots = np.full((places.max() + 1, len(self.starts)), len(units))
         slots[places, self.parents] = units
         return slots
@@ -111,9 +116,12 @@ class _Elimination:
     """
 
     def __init__(self, form: Array, columns: int) -> None:
-        variables, (batch, units) = form.shape[1], form.shape[3:]
-        self.form, self.scores = form, slice(variables, variables + columns)
-        self.explained, self.log_determinant = np.zeros((columns, columns, batch)), np.zeros(batch)
+        variables = form.shape[1]
+        (batch, units) = form.shape[3:]
+        self.form = form
+        self.scores = slice(variables, variables + columns)
+        self.explained = np.zeros((columns, columns, batch))
+        self.log_determinant = np.zeros(batch)
         ties = form.shape[2] - self.scores.stop
         self.corner = np.eye(ties, columns + ties, columns)[..., None, None].repeat(units, -1)
         self.corner = self.corner.repeat(batch, -2)
@@ -128,7 +136,8 @@ class _Elimination:
 
     def take_out_passing(self, loading: Array) -> None:
         """Eliminate an effect that is new on each occasion."""
-        (row, own), first = self._row(loading), self.scores.start
+        (row, own) = self._row(loading)
+        first = self.scores.start
         slopes = row / (1 + own)[:, None]
         self.form -= row[:, :first, None] * slopes[:, None]
         if self.corner.size:
@@ -140,7 +149,8 @@ class _Elimination:
 
     def add_lasting(self, loading: Array) -> None:
         """Put an effect that all occasions share in the border."""
-        (row, own), first = self._row(loading), self.scores.start
+        (row, own) = self._row(loading)
+        first = self.scores.start
         self.form = np.concatenate([self.form, row[:, :first, None]], axis=2)
         new = np.concatenate([row[:, first:].sum(axis=0), 1 + own.sum(axis=0, keepdims=True)])
         column = new[self.scores.stop - first : -1, None]
@@ -164,7 +174,8 @@ class _Elimination:
 
     def add_effects(self, values: Array) -> None:
         """Add the likeliest effects to the values that the units inherit, for each column."""
-        first, inherited = self.scores.start, len(self.corner) - len(self._lasting)
+        first = self.scores.start
+        inherited = len(self.corner) - len(self._lasting)
         if self._ties:
             whitening, scores, border = self._ties
             scores = scores - np.einsum("tvibu,tvcbu->icbu", border, values)
@@ -225,7 +236,8 @@ def integrate(
     form = np.concatenate([np.eye(variables)[..., None, None] * precision, scores], axis=1)[None]
     steps = []
     for tier in tiers:
-        steps.append(step := _Elimination(form, columns))
+        step = _Elimination(form, columns)
+        steps.append(step)
         for loading in tier.own(loadings, tier.passing):
             step.take_out_passing(loading)
         for loading in tier.own(loadings, tier.lasting):

@@ -28,7 +28,8 @@ _EXACT = 1e-3
 
 # The scale of the priors on standard deviations. On a log or logit scale, 1 is a large effect in
 # any survey. Other scales have no such yardstick, and get a generous multiple of their own spread.
-_PRIOR_ON_LOGS, _PRIOR_IN_SDS = 1.0, 2.5
+_PRIOR_ON_LOGS = 1.0
+_PRIOR_IN_SDS = 2.5
 
 
 class Variable(NamedTuple):
@@ -79,7 +80,8 @@ class MixedSurvey:
 
         With each row's stratum, the ``strata`` have variances of their own.
         """
-        strata = 0 * terms[0].codes if strata is None else strata
+        if strata is None:
+            strata = 0 * terms[0].codes
         placed = [_place(one, terms, covariates, rows_are_patches, source) for one in variables]
         used = [term for term in terms if any(term.name in one.terms for one in placed)]
         tiers, leaves = tiers_of(terms, [term.name for term in used], strata)
@@ -163,8 +165,11 @@ def _place(
     rows_are_patches: bool,
     source: str,
 ) -> Placed:
-    rows, what = np.flatnonzero(~np.isnan(variable.values)), f"{source}: {variable.name}"
-    centre, scale, finest = 0.0, 1.0, terms[-1] if rows_are_patches else None
+    rows = np.flatnonzero(~np.isnan(variable.values))
+    what = f"{source}: {variable.name}"
+    centre = 0.0
+    scale = 1.0
+    finest = terms[-1] if rows_are_patches else None
     if variable.error is None:
         finest = own_scale(terms, rows, variable.values[rows])
         codes = finest.codes[rows]
@@ -172,7 +177,8 @@ def _place(
         covariates = [one for one in covariates if is_constant_within(one.values[rows], codes)]
         rows = rows[np.unique(codes, return_index=True)[1]]
         errors = 0 if variable.size is None else np.median(variable.size[rows])
-        centre, scale = variable.values[rows].mean(), max(variable.values[rows].std(), errors)
+        centre = variable.values[rows].mean()
+        scale = max(variable.values[rows].std(), errors)
         if not scale:
             raise InputError(f"{what} is the same in every row. Give it as a parameter.")
     elif variable.error == "tweedie" and variable.size is not None:  # Its units are arbitrary.
@@ -187,7 +193,10 @@ def _require_separable(
 ) -> None:
     """Refuse a fixed effect that others account for, or that leaves a term nothing to explain."""
     design = np.column_stack([np.ones(len(rows)), *(one.values[rows] for one in covariates)])
-    own_parts = np.abs(np.diag(np.linalg.qr(design, mode="r"))) if covariates else np.ones(1)
+    if covariates:
+        own_parts = np.abs(np.diag(np.linalg.qr(design, mode="r")))
+    else:
+        own_parts = np.ones(1)
     for covariate, own_part in zip(
         covariates, [*own_parts[1:], *[0] * len(covariates)], strict=False
     ):
@@ -196,23 +205,26 @@ def _require_separable(
                 f"{what} cannot tell the effect of {covariate.name} from the mean and the other "
                 "effects. Take its column out of adjust or strata."
             )
-    for term in (one for one in terms if count_units(one.codes[rows]) <= design.shape[1]):
-        units = term.codes[rows, None] == np.unique(term.codes[rows])
-        if np.linalg.matrix_rank(np.hstack([design, units])) == design.shape[1]:
-            raise InputError(
-                f"{what} has a fixed effect for every {term.name}, so there is no variance to "
-                "estimate at that level. Take a column out of adjust or strata."
-            )
+    for term in terms:
+        if count_units(term.codes[rows]) <= design.shape[1]:
+            units = term.codes[rows, None] == np.unique(term.codes[rows])
+            if np.linalg.matrix_rank(np.hstack([design, units])) == design.shape[1]:
+                raise InputError(
+                    f"{what} has a fixed effect for every {term.name}, so there is no variance to "
+                    "estimate at that level. Take a column out of adjust or strata."
+                )
 
 
 def _response(
     variable: Variable, placed: Placed, leaves: Codes, terms: Sequence[Term], strata: Codes
 ) -> Response:
-    rows, values = placed.rows, variable.values[placed.rows]
+    rows = placed.rows
+    values = variable.values[placed.rows]
     design = np.column_stack([np.ones(len(rows)), *(one.values[rows] for one in placed.covariates)])
-    size = (
-        np.full(len(rows), _EXACT) if variable.size is None else variable.size[rows] / placed.scale
-    )
+    if variable.size is None:
+        size = np.full(len(rows), _EXACT)
+    else:
+        size = variable.size[rows] / placed.scale
     if variable.error is None:
         values = (values - placed.centre) / placed.scale
     else:
@@ -226,7 +238,10 @@ def _response(
     first = np.unique(pools, return_index=True)[1]
     innermost = [term.name for term in terms].index(finest.name), units[first]
     is_relative = variable.link in ("log", "log1p", "logit")
-    prior_scale = max(_PRIOR_ON_LOGS / placed.scale, 1.0) if is_relative else _PRIOR_IN_SDS
+    if is_relative:
+        prior_scale = max(_PRIOR_ON_LOGS / placed.scale, 1.0)
+    else:
+        prior_scale = _PRIOR_IN_SDS
     return Response(
         kind(values, size, pools),
         leaves[rows][first],

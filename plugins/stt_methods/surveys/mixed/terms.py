@@ -112,7 +112,8 @@ def tiers_of(every: Sequence[Term], used: Sequence[str], strata: Codes) -> tuple
     nest = [np.zeros(len(by_row.codes), np.intp), *(t.codes for t in terms if not t.is_passing)]
     occasions = next((term.codes for term in terms if term.depth == 0), None)
     cells = nest[-1] if occasions is None else terms[-1].codes
-    tiers, leaves = [], cells
+    tiers = []
+    leaves = cells
 
     def of_each(values: Codes, units: Codes) -> Codes:
         found = np.zeros(units.max() + 1, np.intp)
@@ -130,6 +131,7 @@ def tiers_of(every: Sequence[Term], used: Sequence[str], strata: Codes) -> tuple
         tiers.append(Tier(parents, when, lasting=own, strata=where))
     for depth in reversed(range(len(nest))):
         parents = of_each(nest[max(depth - 1, 0)], nest[depth])
-        lasting, passing = place.get((depth, False)), place.get((depth, True))
+        lasting = place.get((depth, False))
+        passing = place.get((depth, True))
         tiers.append(Tier(parents, None, lasting, passing, of_each(strata, nest[depth])))
     return tiers, leaves

@@ -50,8 +50,10 @@ class Autocorrelation:
         # Sorted first, so that the order of the table's rows does not matter.
         order = np.lexsort([scores, *positions.T])
         order = order[np.random.default_rng(0).permutation(len(order))]
-        positions, scores = positions[order], (scores[order] - scores.mean()) / scores.std(ddof=1)
-        spacing, extent = nearest_distance(positions), float(np.hypot.reduce(np.ptp(positions, 0)))
+        positions = positions[order]
+        scores = (scores[order] - scores.mean()) / scores.std(ddof=1)
+        spacing = nearest_distance(positions)
+        extent = float(np.hypot.reduce(np.ptp(positions, 0)))
         likelihood = _Likelihood.of(positions, scores)
         # The grid is even in sqrt(1 - neighbours' correlation) and in sqrt(nugget).
         box = np.array([[np.sqrt(-np.expm1(-spacing / extent)), 1.0], [0.0, _MOST_NUGGET**0.5]])
@@ -60,7 +62,8 @@ class Autocorrelation:
             axes = [
                 box[at, 0] + steps[at] * (np.arange(size) + 0.5) for at, size in enumerate(_GRID)
             ]
-            ranges, nuggets = -spacing / np.log1p(-(axes[0] ** 2)), axes[1] ** 2
+            ranges = -spacing / np.log1p(-(axes[0] ** 2))
+            nuggets = axes[1] ** 2
             found = np.array(
                 [likelihood.at(correlation_range, nuggets) for correlation_range in ranges]
             )
@@ -89,10 +92,8 @@ class Autocorrelation:
         """The correlations among these positions, at the middle range and nugget."""
         from scipy.spatial import distance_matrix
 
-        nugget, correlation_range = (
-            self.quantile(self.nugget),
-            self.quantile(self.correlation_range),
-        )
+        nugget = self.quantile(self.nugget)
+        correlation_range = self.quantile(self.correlation_range)
         near = np.exp(-distance_matrix(positions, positions) / correlation_range)
         return np.asarray((1 - nugget) * near + nugget * np.eye(len(positions)))
 
@@ -117,7 +118,8 @@ class _Likelihood:
     @classmethod
     def of(cls, positions: Array, scores: Array) -> _Likelihood:
         groups = np.column_stack([_earlier_neighbours(positions), np.arange(len(scores))])
-        coordinates, real = positions[groups], groups >= 0
+        coordinates = positions[groups]
+        real = groups >= 0
         distances = np.hypot.reduce(np.abs(coordinates[:, :, None] - coordinates[:, None]), axis=-1)
         distances[~(real[:, :, None] & real[:, None])] = np.inf
         return cls(distances, np.stack([scores[groups] * real, 1.0 * real], axis=-1))
@@ -125,7 +127,8 @@ class _Likelihood:
     def at(self, correlation_range: float, nuggets: Array) -> Array:
         """Return the restricted log-likelihood and the three ``Factors``, for each nugget."""
         count, size = self.distances.shape[:2]
-        near, found = np.exp(-self.distances / correlation_range), []
+        near = np.exp(-self.distances / correlation_range)
+        found = []
         for nugget in nuggets:
             correlation = (1 - nugget) * near
             correlation[:, range(size), range(size)] = 1.0
@@ -148,7 +151,8 @@ def _earlier_neighbours(positions: Array) -> Codes:
     from scipy.spatial import KDTree
 
     count = len(positions)
-    neighbours, start = np.full((count, _NEIGHBOURS), -1), 0
+    neighbours = np.full((count, _NEIGHBOURS), -1)
+    start = 0
     while start < count:
         stop = min(max(2 * start, 4 * _NEIGHBOURS), count)
         # At least half of the units up to here come before any one of these.
@@ -190,7 +194,8 @@ def thinning(positions: Array, scores: Array, parents: Codes) -> float:
     has_sibling = (distances[:, 1] < far / 2) & (distances[:, 1] > 0)
     if has_sibling.sum() < FEWEST_UNITS:
         return 1.0
-    own, beside = scores[sampled][has_sibling], scores[near[has_sibling, 1]]
+    own = scores[sampled][has_sibling]
+    beside = scores[near[has_sibling, 1]]
     correlation = min(2 * (own @ beside) / (own @ own + beside @ beside or 1.0), 0.999)
     if correlation <= 0:
         return 1.0

@@ -91,9 +91,13 @@ class CountLikelihood:
         from scipy.special import gammaln
 
         is_first = np.diff(codes[-1], prepend=-1) > 0
-        units, firsts = np.cumsum(is_first) - 1, np.flatnonzero(is_first)
+        units = np.cumsum(is_first) - 1
+        firsts = np.flatnonzero(is_first)
         tree = Tree.of([level[firsts] for level in codes[:-1]], codes[0][firsts])
-        cells = nest_codes(units, np.unique(effort, return_inverse=True)[1]) if negbin else units
+        if negbin:
+            cells = nest_codes(units, np.unique(effort, return_inverse=True)[1])
+        else:
+            cells = units
         rows = np.bincount(cells).astype(float)
         cell_units = np.zeros(len(rows), np.intp)
         cell_units[cells] = units
@@ -122,7 +126,8 @@ class CountLikelihood:
 
     def fit(self, start: Array | None = None) -> CountFit:
         """Maximise the likelihood for each member of the batch."""
-        start = self._first_guess() if start is None else start
+        if start is None:
+            start = self._first_guess()
         logs = np.tile(self._own_logs(), (len(self.drawn), 1))
 
         def objective(points: Array, members: Members) -> tuple[Array, Array, Array]:
@@ -219,8 +224,10 @@ class CountLikelihood:
 
     def modes(self, points: Array, logs: Array | None = None) -> Modes:
         """Newton's method for the likeliest effects, from these η."""
-        logs = self._own_logs() if logs is None else logs
-        variances, settled = points[..., 1 : self.depth + 1], False
+        if logs is None:
+            logs = self._own_logs()
+        variances = points[..., 1 : self.depth + 1]
+        settled = False
         for _ in range(60):
             slope, precision = map(self._by_unit, self._cells(points, logs)[2:])
             if settled:
@@ -229,7 +236,8 @@ class CountLikelihood:
             target = self._spread(levels, precision * logs + slope, variances, points[..., :1])[0]
             step = np.clip(target - logs, -1.5, 1.5)
             # Newton's error is about the square of its last step.
-            logs, settled = logs + step, not np.any(np.abs(step) > 3e-5)
+            logs = logs + step
+            settled = not np.any(np.abs(step) > 3e-5)
         return Modes(logs, slope, precision)
 
     def _pool(self, precision: Array, variances: Array) -> list[_Level]:
@@ -253,7 +261,8 @@ class CountLikelihood:
         for level in reversed(range(self.depth)):
             pooled.append(evidence / levels[level].inflation)
             evidence = np.add.reduceat(pooled[-1], self.tree.families[level][0], axis=-1)
-        logs, scores = centre, []
+        logs = centre
+        scores = []
         for level, own in enumerate(reversed(pooled)):
             parents = logs[..., self.tree.families[level][1]]
             scores.append(own - levels[level].precision * parents)
@@ -262,13 +271,15 @@ class CountLikelihood:
 
     def _loss(self, points: Array, modes: Modes, members: Members) -> tuple[Array, Array]:
         """Return the negative log-likelihood less its constant, and its exact gradient."""
-        variances, logs = points[..., 1 : self.depth + 1], modes.logs
+        variances = points[..., 1 : self.depth + 1]
+        logs = modes.logs
         drawn = [self.tree.drawn(self.drawn[members], level) for level in range(self.depth)]
         levels = self._pool(modes.precision, variances)
         evidence = modes.precision * logs + modes.slope
         scores = self._spread(levels, evidence, variances, points[..., :1])[1]
         # The variance of each unit's η, given the counts.
-        conditional_variance, traces = np.zeros((*points.shape[:-1], 1)), []
+        conditional_variance = np.zeros((*points.shape[:-1], 1))
+        traces = []
         for level, (inflation, precision) in enumerate(levels):
             parents = conditional_variance[..., self.tree.families[level][1]]
             traces.append(precision - precision**2 * parents)
@@ -289,7 +300,8 @@ class CountLikelihood:
         if not self.negbin:
             return loss + np.vecdot(self.rows * mean, cells), np.stack(gradient, axis=-1)
 
-        size, log_excess = 1 / points[..., -1:], np.log(excess)
+        size = 1 / points[..., -1:]
+        log_excess = np.log(excess)
         ways, ways_slope = self._ways(size, members)
         loss = loss + np.vecdot((self.total + self.rows * size) * log_excess, cells) - ways
         direct = (self.total + self.rows * size) * mean / excess - self.rows * size**2 * log_excess
@@ -303,7 +315,8 @@ class CountLikelihood:
         """Return the sum of log Γ(y + k) / (Γ(k) k^y) over the rows, and its slope in 1/k."""
         from scipy.special import digamma, gammaln
 
-        counts, repeats = self.distinct, self.repeats[members]
+        counts = self.distinct
+        repeats = self.repeats[members]
         ways = gammaln(counts + size) - gammaln(size) - counts * np.log(size)
         slope = counts * size - size**2 * (digamma(counts + size) - digamma(size))
         return np.vecdot(ways, repeats), np.vecdot(slope, repeats)

@@ -76,7 +76,8 @@ class NestFit:
         """Move estimates from counts as far as the adjusted likelihood moves the survey's own."""
         corrected = dict(estimates)
         for name, change in self._corrections.items():
-            mean, variance = estimates[name].mean + change[0], estimates[name].variance + change[1:]
+            mean = estimates[name].mean + change[0]
+            variance = estimates[name].variance + change[1:]
             corrected[name] = estimates[name]._replace(mean=mean, variance=np.maximum(variance, 0))
         return corrected
 
@@ -104,7 +105,9 @@ class NestFit:
         if is_noise and scaled.method == "reml" and not self.recipe.measured:
             with contextlib.suppress(InputError):
                 model = NestedModel.of(scaled, self.estimates)
-                return model if np.isfinite(model.fit.estimate).all() else None
+                if np.isfinite(model.fit.estimate).all():
+                    return model
+                return None
         return None
 
     @property
@@ -130,13 +133,15 @@ class NestFit:
                 "Resampling takes the units to be independent, so it cannot allow for position. "
                 "Leave out interval_method and units, or else position."
             )
-        counts, parameters = self.scaled.survey.unit_counts(counts), {**self.fixed, **earlier}
+        counts = self.scaled.survey.unit_counts(counts)
+        parameters = {**self.fixed, **earlier}
         with np.errstate(all="ignore"):
             estimates = self.corrected(self.scaled.estimates(counts, self.estimates))
             found = numbers_from(self.scaled, self.recipe, estimates, counts, parameters)
         # Resamples are fitted one variable at a time, and moved as the joint fit moves the survey.
-        for name in ("mean", "covariance") if self.joint else ():
-            found[name] = found[name] + self.numbers[name] - self._separate_numbers[name]
+        if self.joint:
+            for name in ("mean", "covariance"):
+                found[name] = found[name] + self.numbers[name] - self._separate_numbers[name]
         return found | {"covariance": without_negative_variances(found["covariance"])}
 
 
@@ -154,7 +159,8 @@ def numbers_from(
     parameters: Values,
 ) -> dict[str, Array]:
     """Return the numbers that ``recipe`` needs, with a leading axis for the batch."""
-    survey, spatial = scaled.survey, recipe.spatial_levels
+    survey = scaled.survey
+    spatial = recipe.spatial_levels
     numbers = dict(zip(("mean", "covariance"), scaled.natural(estimates, counts), strict=True))
     if recipe.distribution == "empirical":
         numbers["weights"] = counts[:, survey.codes[0][first_rows(survey.codes[spatial - 1])]]
@@ -168,7 +174,8 @@ def _measure(
     survey: Survey, function: str, partner: str, counts: Array, parameters: Values
 ) -> Array:
     """Return the components (batch, level) of Cov(function, partner)."""
-    expression, columns = parse(function), survey.data.values
+    expression = parse(function)
+    columns = survey.data.values
     known = {**{k: np.asarray(v)[..., None] for k, v in parameters.items()}, **columns}
     require_known("name in a measured covariance", [*expression.names, partner], known)
     sources = [columns[name] for name in expression.names if name in columns]

@@ -31,7 +31,8 @@ class NestedModel:
     def of(cls, scaled: ScaledSurvey, near: Mapping[str, Estimates]) -> NestedModel:
         """Set up the model. ``near`` has each variable's own estimates, on the survey's scales."""
         links = scaled.transforms
-        data, (*nest, last) = scaled.survey.data, scaled.survey.levels
+        data = scaled.survey.data
+        (*nest, last) = scaled.survey.levels
         variables = [
             Variable(name, scaled.errors[name], link, data.values[name], scaled.effort)
             if name in scaled.errors
@@ -62,10 +63,8 @@ class NestedModel:
         own = self.survey.covariances(points)[:, 0]
         covariance = np.zeros((len(points), self.levels, *own.shape[2:]))
         covariance[:, self.places] = own
-        means, links = (
-            self.survey.fixed_effects(points, [])[:, 0],
-            [v.link for v in self.survey.variables],
-        )
+        means = self.survey.fixed_effects(points, [])[:, 0]
+        links = [v.link for v in self.survey.variables]
         return natural_moments(means, np.cumsum(covariance, axis=1), links)
 
     def natural_at(self, point: Array) -> dict[str, Array]:

@@ -47,7 +47,10 @@ class MeanSquares:
     def of(cls, tree: Tree, variances: Array, values: Array, noise: Array) -> MeanSquares:
         """Form the strata from the innermost units' values, and each one's sampling variance."""
         depth = len(variances)
-        squares, df, loadings, scores = np.zeros(depth), np.zeros(depth), np.eye(depth), []
+        squares = np.zeros(depth)
+        df = np.zeros(depth)
+        loadings = np.eye(depth)
+        scores = []
         below = np.zeros((depth, len(values)))  # How each unit's variance rises with each level's.
         for level in reversed(range(depth)):
             firsts, parent = tree.families[level]
@@ -57,15 +60,18 @@ class MeanSquares:
             # The traces of P and P², where P takes out each parent's mean.
             trace = np.sum(total - second / total)
             square_trace = np.sum(second - 2 * third / total + (second / total) ** 2)
-            squares[level], df[level] = trace / square_trace, trace**2 / square_trace
+            squares[level] = trace / square_trace
+            df[level] = trace**2 / square_trace
             share = weights / total[parent]
             influence = weights**2 * (1 - share)
             loadings[level] = below @ influence / influence.sum()
             parent_values = np.add.reduceat(share * values, firsts)
             scores.append(np.sqrt(weights) * (values - parent_values[parent]))
             below = np.add.reduceat(below * share**2, firsts, axis=-1)
-            values, noise = parent_values, 1 / total
-        zeros, share_of_mean = np.zeros(depth), float(noise[0] / squares[0])
+            values = parent_values
+            noise = 1 / total
+        zeros = np.zeros(depth)
+        share_of_mean = float(noise[0] / squares[0])
         return cls(squares, df, loadings, share_of_mean, scores[::-1], zeros, zeros + 1)
 
     def with_noise_level(self, mean_square: float, df: float, loading: float) -> MeanSquares:
@@ -96,7 +102,8 @@ def draw_components(
     generator: np.random.Generator,
 ) -> Drawn:
     """Draw around these estimates. A level's variance may be negative: see ``cumulative``."""
-    levels, variables = len(covariance), len(strata)
+    levels = len(covariance)
+    variables = len(strata)
     depth = max(levels, *(len(one.df) for one in strata))
     loadings = np.zeros((depth, depth, variables))
     centre = np.zeros((depth, variables, variables))

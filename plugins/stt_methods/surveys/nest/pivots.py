@@ -12,7 +12,8 @@ from stt_methods.surveys.nest.mean_squares import MeanSquares, cumulative, draw_
 from stt_methods.surveys.nest.scaled import Estimates, ScaledSurvey
 
 # With two or three units, the rarest draws of a log variance would overflow.
-_LARGEST_LOG_VARIANCE, _FURTHEST_LOG_MEAN = 50.0, 30.0
+_LARGEST_LOG_VARIANCE = 50.0
+_FURTHEST_LOG_MEAN = 30.0
 
 
 def pivotal_draws(

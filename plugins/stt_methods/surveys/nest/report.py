@@ -28,7 +28,9 @@ _JOINT = (
 
 def report(fit: NestFit) -> Report:
     """Say what was found."""
-    scaled, recipe, joint = fit.scaled, fit.recipe, fit.joint
+    scaled = fit.scaled
+    recipe = fit.recipe
+    joint = fit.joint
     if scaled.errors:
         variables = _components(scaled, fit.reported, fit.numbers_at(fit.reported))
         variables |= labels.natural(fit.numbers, "corrected_")
@@ -48,7 +50,7 @@ def report(fit: NestFit) -> Report:
         recipe.levels[: scaled.count_levels] if only_counts else recipe.levels,
         [scaled.depth(name) for name in recipe.names],
         inputs,
-        [_JOINT] * bool(joint and not scaled.errors),
+        ([_JOINT] if joint and not scaled.errors else []),
         warnings,
         np.column_stack(
             [p.table.components[0] if p.table else zeros for p in fit.reported.values()]
@@ -59,7 +61,8 @@ def report(fit: NestFit) -> Report:
 def _components(
     scaled: ScaledSurvey, estimates: Mapping[str, Estimates], numbers: Numbers
 ) -> Variables:
-    survey, parts = scaled.survey, list(estimates.values())
+    survey = scaled.survey
+    parts = list(estimates.values())
 
     def each(arrays: Sequence[Array]) -> tuple[tuple[str, ...], Array]:
         stacked = np.stack([array[0] for array in arrays], axis=-1)
@@ -102,7 +105,8 @@ def _autocorrelation(strata: Mapping[str, MeanSquares]) -> Variables:
     """Label the range of the outermost units' correlation, and their effective number."""
     found = np.full((3, len(strata)), np.nan)
     for at, one in enumerate(strata.values()):
-        if (grid := one.autocorrelation) is not None:
+        grid = one.autocorrelation
+        if grid is not None:
             worth = len(one.scores[0]) * grid.effective_share
             found[:, at] = grid.quantile(grid.correlation_range), grid.quantile(grid.nugget), worth
     names = ("correlation_range", "nugget", "effective_units")
@@ -113,7 +117,8 @@ def about_positions(fit: NestFit) -> Iterator[str]:
     """Warn where the correlation among the outermost units is not known, or reaches very far."""
     unit = fit.scaled.survey.levels[0]
     for name, squares in fit.strata.items():
-        if (found := squares.autocorrelation) is None:
+        found = squares.autocorrelation
+        if found is None:
             yield Check.failed(
                 "Units",
                 f"Correlation among the {unit} units takes {FEWEST_UNITS} of them, at different "
@@ -132,7 +137,8 @@ def _unpaired(scaled: ScaledSurvey) -> Iterator[str]:
     for (a, x), (b, y) in combinations(scaled.densities.items(), 2):
         depth = min(scaled.depth(a), scaled.depth(b))
         found = survey.covariances(x, y, survey.once)[1]
-        if absent := [survey.levels[level] for level in range(depth + 1) if level not in found]:
+        absent = [survey.levels[level] for level in range(depth + 1) if level not in found]
+        if absent:
             yield (
                 f"{a} and {b} are measured together on too few units to give a separate covariance "
                 f"at the {', '.join(absent)} level, so it is shown as 0."
@@ -143,7 +149,8 @@ def _impossible_together(
     scaled: ScaledSurvey, estimates: Mapping[str, Estimates], spatial_levels: int
 ) -> Iterator[str]:
     covariance: Array = scaled.covariance(estimates, scaled.survey.once)[0]
-    total, is_held = covariance[:spatial_levels].sum(axis=0), False
+    total = covariance[:spatial_levels].sum(axis=0)
+    is_held = False
     for (i, a), (j, b) in combinations(enumerate(estimates), 2):
         limit = np.sqrt(total[i, i] * total[j, j])
         if scaled.transforms[a] and scaled.transforms[b] and 0 < limit < abs(total[i, j]):

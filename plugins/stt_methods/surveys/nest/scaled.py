@@ -56,11 +56,13 @@ class ScaledSurvey:
     @classmethod
     def of(cls, rows: SurveyRows, method: str, rows_are_patches: bool) -> ScaledSurvey:
         """Sort a plain nest's rows, and refuse counts that have too few units."""
-        (*nest, last), variables = rows.terms, rows.variables
+        (*nest, last) = rows.terms
+        variables = rows.variables
         levels = [*(term.name for term in nest), last.name if rows_are_patches else "residual"]
         survey, order = Survey.of(rows.data, levels, [term.codes for term in nest])
         errors = {one.name: one.error for one in variables if one.error}
-        count_levels, effort = len(nest) + rows_are_patches, np.ones(len(order))
+        count_levels = len(nest) + rows_are_patches
+        effort = np.ones(len(order))
         for at, one in enumerate(variables):
             if one.error:
                 counted = ~np.isnan(one.values[order])
@@ -92,9 +94,9 @@ class ScaledSurvey:
 
     def depth(self, name: str) -> int:
         """Return the innermost level at which a variable varies."""
-        return (
-            self.count_levels - 1 if name in self.errors else self.survey.depth(self.values[name])
-        )
+        if name in self.errors:
+            return self.count_levels - 1
+        return self.survey.depth(self.values[name])
 
     def estimates(
         self, counts: Array, near: Mapping[str, Estimates] | None = None
@@ -120,12 +122,14 @@ class ScaledSurvey:
     def _likelihood(self, name: str, counts: Array) -> CountLikelihood:
         rows = self.measured_rows(name)
         codes = [level[rows] for level in self.survey.codes[: self.count_levels]]
-        observed, negbin = self.survey.data.values[name][rows], self.errors[name] == "negbin"
+        observed = self.survey.data.values[name][rows]
+        negbin = self.errors[name] == "negbin"
         return CountLikelihood.of(codes, observed, self.effort[rows], negbin, counts)
 
     def _count_estimates(self, name: str, counts: Array, before: CountFit | None) -> Estimates:
         fit = self._likelihood(name, counts).fit(None if before is None else before.point[0])
-        errors, levels = np.full(fit.point.shape, np.nan), slice(1, self.count_levels + 1)
+        errors = np.full(fit.point.shape, np.nan)
+        levels = slice(1, self.count_levels + 1)
         if before is None and np.isfinite(fit.point).all():
             free = fit.point[0] != 0
             errors[0] = standard_errors(fit.information[0], free)[0]
@@ -184,11 +188,14 @@ class ScaledSurvey:
             codes = [level[rows] for level in self.survey.codes]
             tree = Tree.of(codes[:depth], codes[0])
             strata = MeanSquares.of(tree, variances, means, np.zeros(len(means)))
-        return strata if self.positions is None else self._with_positions(name, strata)
+        if self.positions is None:
+            return strata
+        return self._with_positions(name, strata)
 
     def _count_strata(self, name: str, fit: CountFit, variances: Array) -> MeanSquares:
         """Near its mode, each unit's likelihood is that of a normal value with known noise."""
-        likelihood, point = self._likelihood(name, self.survey.once), fit.point[0]
+        likelihood = self._likelihood(name, self.survey.once)
+        point = fit.point[0]
         logs, slope, precision = likelihood.modes(point)
         levels = slice(1, self.count_levels + 1)
         strata = MeanSquares.of(likelihood.tree, variances, logs + slope / precision, 1 / precision)
@@ -205,10 +212,14 @@ class ScaledSurvey:
     def _with_positions(self, name: str, strata: MeanSquares) -> MeanSquares:
         assert self.positions is not None
         known = np.where(np.isnan(self.survey.data.values[name]), np.nan, self.positions.T)
-        thinning, top = strata.thinning.copy(), None
+        thinning = strata.thinning.copy()
+        top = None
         for level, scores in enumerate(strata.scores):
             rows, coordinates = self.survey.unit_means(known, level)
-            parents = self.survey.codes[level - 1][rows] if level else np.zeros(len(rows), np.intp)
+            if level:
+                parents = self.survey.codes[level - 1][rows]
+            else:
+                parents = np.zeros(len(rows), np.intp)
             if len(rows) < autocorrelation.FEWEST_UNITS or not np.ptp(coordinates, axis=1).any():
                 continue
             thinning[level] = autocorrelation.thinning(coordinates.T, scores, parents)
@@ -222,9 +233,11 @@ def allowing_for_autocorrelation(estimates: Estimates, strata: MeanSquares) -> E
     found = strata.autocorrelation
     if found is None:
         return estimates
-    square, factors = strata.mean_squares[0], found.factors
+    square = strata.mean_squares[0]
+    factors = found.factors
     low, middle, high = (found.quantile(factors.variance, p) for p in (0.16, 0.5, 0.84))
-    variance, std_error = estimates.variance.copy(), estimates.std_error.copy()
+    variance = estimates.variance.copy()
+    std_error = estimates.std_error.copy()
     variance[:, 0] = np.maximum(variance[:, 0] + square * (middle - 1), 0)
     std_error[:, 0] = np.hypot(std_error[:, 0] * middle, square * (high - low) / 2)
     mean_error = estimates.mean_error * np.sqrt(found.quantile(factors.mean_variance))

@@ -72,8 +72,10 @@ class NestSolution(SurveyFit):
     @cached_property
     def _unit_means(self) -> Array:
         """Means (variable, unit) where the nonlinearity acts; NaN where one was not measured."""
-        scaled, recipe = self.fit.scaled, self.fit.recipe
-        survey, level = scaled.survey, recipe.spatial_levels - 1
+        scaled = self.fit.scaled
+        recipe = self.fit.recipe
+        survey = scaled.survey
+        level = recipe.spatial_levels - 1
         means = np.full((len(recipe.names), survey.codes[level][-1] + 1), np.nan)
         for at, (name, values) in enumerate(survey.data.values.items()):
             rows, own = survey.unit_means(values, level)
@@ -89,7 +91,9 @@ class NestSolution(SurveyFit):
 
     def _outer_units(self, numbers: Numbers) -> Numbers:
         """Return the means and weights at each outer level, if a process may act there."""
-        survey, recipe, found = self.fit.scaled.survey, self.fit.recipe, {}
+        survey = self.fit.scaled.survey
+        recipe = self.fit.recipe
+        found = {}
         if not isinstance(recipe.acts_at, Mapping):
             return {}
         rows = first_rows(survey.codes[recipe.spatial_levels - 1])
@@ -102,7 +106,8 @@ class NestSolution(SurveyFit):
 
     @cached_property
     def effects(self) -> Effects:
-        fit, scaled = self.fit, self.fit.scaled
+        fit = self.fit
+        scaled = self.fit.scaled
         if fit.joint:
             mean, covariance = fit.joint.on_links(fit.joint.fit.corrected)
         else:
@@ -127,7 +132,8 @@ class NestSolution(SurveyFit):
 
     @property
     def laws(self) -> Mapping[str, SpatialVariation]:
-        recipe, links = self.fit.recipe, self.fit.scaled.transforms
+        recipe = self.fit.recipe
+        links = self.fit.scaled.transforms
         if recipe.distribution is None and not self._is_skewed:
             return {}
         variation = self.variation(self.numbers)
@@ -142,7 +148,9 @@ class NestSolution(SurveyFit):
                 for name, link in self._normal_scales.items()
             }
         is_own = all(recipe.family_of(n) is _NORMAL_ON.get(link, "") for n, link in links.items())
-        return {} if is_own else dict.fromkeys(links, variation)
+        if is_own:
+            return {}
+        return dict.fromkeys(links, variation)
 
     @property
     def has_shape(self) -> bool:
@@ -152,15 +160,18 @@ class NestSolution(SurveyFit):
         return report(self.fit)
 
     def within(self, merged: int) -> NestSolution:
-        scaled, recipe = self.fit.scaled, self.fit.recipe
-        levels, codes = scaled.survey.levels[merged:], scaled.survey.codes[merged:]
+        scaled = self.fit.scaled
+        recipe = self.fit.recipe
+        levels = scaled.survey.levels[merged:]
+        codes = scaled.survey.codes[merged:]
         survey = Survey(scaled.survey.data, levels, codes)
         scaled = attrs.evolve(scaled, survey=survey, count_levels=scaled.count_levels - merged)
         return NestSolution(NestFit.of(scaled, attrs.evolve(recipe, levels=levels), self.fit.fixed))
 
     @cached_property
     def _normal_scales(self) -> dict[str, str | None]:
-        scaled, recipe = self.fit.scaled, self.fit.recipe
+        scaled = self.fit.scaled
+        recipe = self.fit.recipe
         return {
             name: link
             or working_scale(scaled, name, recipe.spatial_levels - 1, recipe.normal_scale(name))
@@ -200,7 +211,9 @@ class NestSolution(SurveyFit):
             return _PIVOTS
         # The model says nothing of the covariance of a function.
         lacks_model = self.fit.recipe.measured or not self.fit.all_vary
-        return "" if lacks_model or (self._is_skewed and self._can_be_resampled) else POSTERIOR
+        if lacks_model or (self._is_skewed and self._can_be_resampled):
+            return ""
+        return POSTERIOR
 
     def posterior(self, count: int, generator: np.random.Generator) -> Drawn | None:
         fit = self.fit
@@ -245,13 +258,18 @@ class NestSolution(SurveyFit):
 
 def recipe_for(scaled: ScaledSurvey, settings: SurveySettings, model: LocalModel | None) -> Recipe:
     """Say how a plain nest's numbers become variation."""
-    levels, acts_at, distribution = scaled.survey.levels, settings.acts_at, settings.distribution
+    levels = scaled.survey.levels
+    acts_at = settings.acts_at
+    distribution = settings.distribution
     if settings.errors.keys() == settings.values.keys():
         distribution = distribution or Lognormal
         if isinstance(acts_at, Mapping):
             acts_at = {k: levels[-1] if at == "residual" else at for k, at in acts_at.items()}
         else:
-            acts_at = levels[-1] if settings.rows_are_patches else acts_at or settings.nest[-1]
+            if settings.rows_are_patches:
+                acts_at = levels[-1]
+            else:
+                acts_at = acts_at or settings.nest[-1]
     elif isinstance(distribution, Mapping):
         distribution = {**dict.fromkeys(settings.errors, Lognormal), **distribution}
     elif settings.errors and distribution is None:
@@ -276,9 +294,10 @@ def _implied_distributions(scaled: ScaledSurvey) -> dict[str, Family] | None:
 
 def _written_out(model: LocalModel | None, function: str, partner: str) -> tuple[str, str]:
     """A process's name stands for that process with the partner at 1, whichever form was chosen."""
-    for process in model.processes if model else ():
-        if process.name == function and process.text:
-            return _at_one(process.text, partner), partner
+    if model:
+        for process in model.processes:
+            if process.name == function and process.text:
+                return _at_one(process.text, partner), partner
     return function, partner
 
 

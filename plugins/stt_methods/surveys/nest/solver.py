@@ -109,10 +109,13 @@ def _sums_of_products(tree: Tree, x: Array, y: Array, counts: Array) -> Array:
     products = np.empty((len(counts), tree.depth))
     for level, (starts, sizes) in enumerate(zip(tree.starts, tree.sizes, strict=True)):
         _, parent = tree.families[level]
-        mean_x, mean_y = _sums(x, starts) / sizes, _sums(y, starts) / sizes
-        gap_x, gap_y = mean_x - outer_x[..., parent], mean_y - outer_y[..., parent]
+        mean_x = _sums(x, starts) / sizes
+        mean_y = _sums(y, starts) / sizes
+        gap_x = mean_x - outer_x[..., parent]
+        gap_y = mean_y - outer_y[..., parent]
         products[:, level] = np.vecdot(gap_x * gap_y * sizes, tree.drawn(counts, level))
-        outer_x, outer_y = mean_x, mean_y
+        outer_x = mean_x
+        outer_y = mean_y
     return products
 
 
@@ -165,12 +168,17 @@ class Reml:
 
     def at(self, ratios: Array, members: Members | slice = slice(None)) -> Restricted:
         """Pool units into their parents, then pass the fit back down for the gradient."""
-        tree, depth = self.tree, ratios.shape[-1]
+        tree = self.tree
+        depth = ratios.shape[-1]
         mean, squares, df = self._innermost
-        squares, df, precision = squares[members], df[members], tree.sizes[-2]
-        log_determinant, upward = np.zeros(ratios.shape[:-1]), []
+        squares = squares[members]
+        df = df[members]
+        precision = tree.sizes[-2]
+        log_determinant = np.zeros(ratios.shape[:-1])
+        upward = []
         for level in reversed(range(depth)):
-            drawn, (firsts, parent) = self._drawn[level][members], tree.families[level]
+            drawn = self._drawn[level][members]
+            (firsts, parent) = tree.families[level]
             inflation = 1 + precision * ratios[..., level, None]
             weight = precision / inflation
             counted = weight if level else weight * drawn
@@ -182,16 +190,16 @@ class Reml:
             upward.append((drawn, parent, weight, weight / precision[..., parent], gap))
             mean = pooled
         score = trace = np.zeros(mean.shape)
-        squared_scores, traces = np.empty(ratios.shape), np.empty(ratios.shape)
+        squared_scores = np.empty(ratios.shape)
+        traces = np.empty(ratios.shape)
         for level, (drawn, parent, weight, share, gap) in enumerate(reversed(upward)):
             score = weight * gap + share * score[..., parent]
             trace = weight * (1 - share) + share**2 * trace[..., parent]
-            squared_scores[..., level], traces[..., level] = (
-                np.vecdot(score**2, drawn),
-                np.vecdot(trace, drawn),
-            )
+            squared_scores[..., level] = np.vecdot(score**2, drawn)
+            traces[..., level] = np.vecdot(trace, drawn)
         log_slope = -squared_scores / squares[..., None]
-        residual, precision = squares / df, precision[..., 0]
+        residual = squares / df
+        precision = precision[..., 0]
         deviance = df * (np.log(2 * np.pi * residual) + 1) + log_determinant + np.log(precision)
         gradient = traces + df[..., None] * log_slope
         return Restricted(

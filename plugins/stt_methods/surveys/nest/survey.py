@@ -47,7 +47,10 @@ class Survey:
         cls, data: Columns, levels: Sequence[str], codes: Sequence[Codes]
     ) -> tuple[Survey, Codes]:
         """Sort the rows, given their units at each level above them. Also gives that order."""
-        order = np.argsort(codes[-1], kind="stable") if codes else np.arange(len(data))
+        if codes:
+            order = np.argsort(codes[-1], kind="stable")
+        else:
+            order = np.arange(len(data))
         sorted_codes = (*(level[order] for level in codes), np.arange(len(data)))
         return cls(data.take(order), tuple(levels), sorted_codes), order
 
@@ -65,8 +68,10 @@ class Survey:
         """Return the outermost level within whose units a variable never differs."""
         known = ~np.isnan(values)
         own = values[known]
-        changes, rows = (own[1:] != own[:-1]).nonzero()[0], known.nonzero()[0]
-        before, after = rows[changes], rows[changes + 1]
+        changes = (own[1:] != own[:-1]).nonzero()[0]
+        rows = known.nonzero()[0]
+        before = rows[changes]
+        after = rows[changes + 1]
         return next(
             at for at, codes in enumerate(self.codes) if (codes[before] != codes[after]).all()
         )
@@ -94,7 +99,10 @@ class Survey:
         if lacking.size:
             level = lacking[0]
             inside = f"in each {self.levels[level - 1]}" if level else "in all"
-            unit = self.levels[level] if self.levels[level] != "residual" else "row"
+            if self.levels[level] != "residual":
+                unit = self.levels[level]
+            else:
+                unit = "row"
             raise InputError(
                 f"{self.data.source}: {name} has only one {unit} {inside}, so there is no variance "
                 f"to estimate at that level. Take the level out of {spell('nest')}, and list the "
@@ -106,9 +114,11 @@ class Survey:
         depth = self.depth(values)
         rows, means = self.unit_means(values, depth)
         self.require_replication(name, rows, depth)
-        tree, centre = self._tree(rows, range(depth + 1)), means.mean()
+        tree = self._tree(rows, range(depth + 1))
+        centre = means.mean()
         table = anova(tree, means, means, counts)
-        variance, error = np.maximum(table.components, 0), table.std_error
+        variance = np.maximum(table.components, 0)
+        error = table.std_error
         if depth:
             reml = Reml(tree, means - centre, counts)
             with np.errstate(all="ignore"):
@@ -117,12 +127,15 @@ class Survey:
                 else:
                     found = reml.at(variance[:, :-1] / variance[:, -1:])
                 failed = 0 * variance[:, -1]  # NaN where there is no estimate.
-                mean, deviance = centre + found.mean + failed, found.deviance + failed
+                mean = centre + found.mean + failed
+                deviance = found.deviance + failed
                 mean_variance = found.mean_variance * variance[:, -1] / found.residual
         else:
-            drawn, df = tree.drawn(counts, 0), table.df[:, 0]
+            drawn = tree.drawn(counts, 0)
+            df = table.df[:, 0]
             with np.errstate(all="ignore"):
-                mean, mean_variance = drawn @ means / (df + 1), variance[:, 0] / (df + 1)
+                mean = drawn @ means / (df + 1)
+                mean_variance = variance[:, 0] / (df + 1)
                 deviance = df * (np.log(2 * np.pi * variance[:, 0]) + 1) + np.log(df + 1)
 
         def padded(part: Array, fill: float = np.nan) -> Array:

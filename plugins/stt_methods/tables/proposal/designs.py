@@ -60,16 +60,18 @@ def _among(roles: Roles, places: Sequence[str], values: Array) -> Design:
             return _over_occasions(roles, others, time, values)
     nest = _nested(roles, places, values)
     # An unnamed numbering that means the same in every site is a time.
-    for name in (one for one in places if nest and one != nest[0] and not kind_of(one)):
-        is_crossed = _is_numbering(roles, name) and _is_revisited(roles, nest[0], name)
-        if is_crossed and roles.structure.effect(name, nest[:1], values).is_clear:
-            return _over_occasions(roles, [one for one in places if one != name], name, values)
+    for name in places:
+        if nest and name != nest[0] and not kind_of(name):
+            is_crossed = _is_numbering(roles, name) and _is_revisited(roles, nest[0], name)
+            if is_crossed and roles.structure.effect(name, nest[:1], values).is_clear:
+                return _over_occasions(roles, [one for one in places if one != name], name, values)
     return Design(nest)
 
 
 def _with_parents(roles: Roles, nest: Sequence[str], others: Sequence[str]) -> list[str]:
     """Add the columns that lie between its levels or above them, as a region holds whole sites."""
-    nest, determines = list(nest), roles.structure.determines
+    nest = list(nest)
+    determines = roles.structure.determines
     for name in sorted(others, key=lambda one: -roles.count(one)):
         for at, inner in enumerate(nest):
             is_between = roles.count(*nest[:at]) < roles.count(name) < roles.count(*nest[: at + 1])
@@ -88,18 +90,22 @@ def _are_alike(roles: Roles, first: Sequence[str], second: Sequence[str]) -> boo
 
 
 def _is_revisited(roles: Roles, place: str, time: str) -> bool:
-    times, units, visits = roles.count(time), roles.count(place), roles.count(place, time)
+    times = roles.count(time)
+    units = roles.count(place)
+    visits = roles.count(place, time)
     return times >= 3 and visits >= 1.3 * units and visits >= 1.5 * times
 
 
 def _nested(roles: Roles, places: Sequence[str], values: Array) -> list[str]:
     """Take the columns that each split the one before, down to units of several rows."""
-    nest, left = list[str](), list(places)
+    nest = list[str]()
+    left = list(places)
     while left := [name for name in left if roles.count(*nest, name) > roles.count(*nest)]:
         outer = [n for n in left if not any(_lies_within(roles, nest, n, other) for other in left)]
         name = _outermost(roles, nest, outer or left, values)
         left.remove(name)
-        nest += [name] * (roles.count(*nest, name) < len(roles.table))
+        if roles.count(*nest, name) < len(roles.table):
+            nest += [name]
     return nest
 
 
@@ -107,7 +113,8 @@ def _outermost(roles: Roles, nest: Sequence[str], names: Sequence[str], values: 
     """Choose among labels that repeat within each other, and so show no order themselves."""
     if len(names) == 1 or all(map(kind_of, names)):
         return names[0]
-    if consistent := _consistent(roles, nest, names, values):
+    consistent = _consistent(roles, nest, names, values)
+    if consistent:
         return min(consistent, key=lambda name: not kind_of(name))
     return min(names, key=lambda name: _is_numbering(roles, name))
 
@@ -116,7 +123,8 @@ def _consistent(
     roles: Roles, nest: Sequence[str], names: Sequence[str], values: Array
 ) -> list[str]:
     """List those whose labels mark the same differences throughout, as plot 1's do not."""
-    units, chances = roles.structure.units, {}
+    units = roles.structure.units
+    chances = {}
     for name in names:
         parents = units([*nest, *(other for other in names if other != name)])
         found = likeness(values, parents, units([*nest, *names]), units([*nest, name]))
@@ -145,7 +153,8 @@ def _over_occasions(roles: Roles, places: Sequence[str], occasion: str, values: 
         n for n in places if n not in lasting and not _are_alike(roles, [n], [*lasting, occasion])
     ]
     every = _nested(roles, [name for name in places if name in (*lasting, *passing)], values)
-    nest, rival = every[:1], None
+    nest = every[:1]
+    rival = None
     for name in every[1:]:
         is_each_row = roles.count(*nest, name, occasion) == len(roles.table)
         if _are_alike(roles, [*nest, name], [*nest, occasion]):
@@ -154,7 +163,8 @@ def _over_occasions(roles: Roles, places: Sequence[str], occasion: str, values: 
         if {"rep", "replicate", "sample", "obs"} & set(words_in(name)):
             continue
         if is_each_row and structure.crosses(name, nest) and not kind_of(name):
-            visits, spots = structure.units([*nest, occasion]), structure.units([*nest, name])
+            visits = structure.units([*nest, occasion])
+            spots = structure.units([*nest, name])
             if likeness(values, visits, np.arange(len(values)), spots).p_value > 0.01:
                 if roles.count(*nest) > roles.count(name):
                     rival = [*nest, name], f"each {name} is the same spot on every visit"

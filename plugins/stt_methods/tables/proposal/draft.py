@@ -34,7 +34,10 @@ def symbols_for(columns: Iterable[str]) -> dict[str, str]:
     found: dict[str, str] = {}
     for column in columns:
         name = "_".join(re.findall(r"[A-Za-z0-9]+", re.sub(r"\(.*?\)", "", column)))
-        name = name if name[:1].isalpha() and name not in (*FUNCTIONS, "pi") else f"N{name}"
+        if name[:1].isalpha() and name not in (*FUNCTIONS, "pi"):
+            name = name
+        else:
+            name = f"N{name}"
         while name in found:
             name += "_2"
         found[name] = column
@@ -74,7 +77,8 @@ class Draft:
 
     def guess_reading(self, key: str, value: Any, why: str, columns: Iterable[str]) -> None:
         """Add a key for the table that rests on a guess about these columns."""
-        self.reading[key], self.reasons[key] = value, f"A guess: {why}"
+        self.reading[key] = value
+        self.reasons[key] = f"A guess: {why}"
         self.used |= set(columns)
 
     def doubt(self, section: str, key: str, value: Any, when: str) -> None:
@@ -128,7 +132,8 @@ class Draft:
 
     def text(self, folder: Path, roles: Roles) -> str:
         """Write the study file that is to go in a folder."""
-        x, sections = next(iter(self.names)), dict(self.sections)
+        x = next(iter(self.names))
+        sections = dict(self.sections)
         if "[[fit]]" in sections:
             wanted = f'the response\'s mean, such as "a*{x}/(1 + b*{x})"'
             others = ["# Any other name is estimated."]

@@ -26,13 +26,14 @@ def response_and_predictors(roles: Roles, *, is_listed: bool) -> tuple[str, list
 
     A table in which species seem to be listed is one only if its columns' names say so.
     """
-    values, designed = roles.having("value"), roles.having("design")
+    values = roles.having("value")
+    designed = roles.having("design")
     numeric = [
         name for name in roles.having("value", "design", "label", "number") if name in roles.numbers
     ]
     treated = [name for name in roles.having("treatment") if name in roles.numbers]
     lower = {"".join(words_in(name)): name for name in numeric if name in (*values, *designed)}
-    pairs = [("y", "x")] * (len(roles.numbers) == 2) + [("n1", "n0")]
+    pairs = ([("y", "x")] if len(roles.numbers) == 2 else []) + [("n1", "n0")]
     stems = (x for x in lower if not x[-1:].isdigit())  # Species sp1 and sp11 are no such pair.
     pairs += [(later, x) for x in stems for later in (f"{x}p1", f"{x}1", f"next{x}", f"{x}next")]
     for later, earlier in pairs:
@@ -62,10 +63,13 @@ def response_and_predictors(roles: Roles, *, is_listed: bool) -> tuple[str, list
 
 def propose_fit(draft: Draft, roles: Roles, response: str, predictors: list[str]) -> None:
     """Fill in a fit, and show where the field's variation would go."""
-    draft.kind, draft.names, fit = "an experiment", symbols_for(predictors), "[[fit]]"
+    draft.kind = "an experiment"
+    draft.names = symbols_for(predictors)
+    fit = "[[fit]]"
     draft.guess(fit, "response", response, "this is what the model predicts.", [response])
     draft.findings.append(f"Response (a guess): {response}.")
-    observed, known = roles.numbers[response], roles.known(response)
+    observed = roles.numbers[response]
+    known = roles.known(response)
     is_counted = roles.is_whole(response) and known.min() >= 0 and kind_of(response) != "measure"
     limits = [
         name
@@ -83,17 +87,23 @@ def propose_fit(draft: Draft, roles: Roles, response: str, predictors: list[str]
         draft.guess(fit, "error", "lognormal", "errors grow with the mean.", [])
     else:
         draft.guess(fit, "error", "normal", "errors are alike in every row.", [])
-    if renamed := {name: column for name, column in draft.names.items() if name != column}:
-        first = dict(list(renamed.items())[:1]) if predictors[0] in renamed.values() else {}
+    renamed = {name: column for name, column in draft.names.items() if name != column}
+    if renamed:
+        if predictors[0] in renamed.values():
+            first = dict(list(renamed.items())[:1])
+        else:
+            first = {}
         if first:
             draft.give(fit, "columns", first, "The column behind this name.")
         if renamed != first:
             draft.offer(fit, "columns", renamed, "List those that the formula uses.")
-    if units := [name for name in design_of(roles, observed).nest[:1] if roles.count(name) >= 5]:
+    units = [name for name in design_of(roles, observed).nest[:1] if roles.count(name) >= 5]
+    if units:
         draft.guess("data", "units", units[0], "rows of one unit are not independent.", units)
     # Any other column of species is the neighbours'.
     species = sorted(roles.having("species"), key=lambda name: not name.lower().startswith("foc"))
-    if by := [*species[:1], *(n for n in roles.having("treatment") if n not in predictors)]:
+    by = [*species[:1], *(n for n in roles.having("treatment") if n not in predictors)]
+    if by:
         draft.guess(
             "[averaging]", "by", by[0] if len(by) == 1 else by, "each has its own curve.", by
         )

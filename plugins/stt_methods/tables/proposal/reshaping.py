@@ -28,7 +28,9 @@ from stt_methods.tables.proposal.species import LIKELY, Listing, species_scores
 from stt_methods.tables.reader import read_table
 
 MOST_GROUPS = 12
-_MOST_NEIGHBOURS, _LARGEST_NEIGHBOUR = 30, 200e6  # Files, and bytes.
+# Files, and bytes.
+_MOST_NEIGHBOURS = 30
+_LARGEST_NEIGHBOUR = 200e6
 
 
 def read_soundly(draft: Draft) -> Roles:
@@ -36,18 +38,21 @@ def read_soundly(draft: Draft) -> Roles:
     _propose_matches(draft)
     table = draft.read()
     texts = table.select_dtypes(exclude="number").columns.drop_duplicates(keep=False)
-    if once := [name for name in texts if is_written_once(labels_in(table, name)[0])]:
+    once = [name for name in texts if is_written_once(labels_in(table, name)[0])]
+    if once:
         draft.reading["fill_down"] = [*draft.reading.get("fill_down", ()), *once]
         draft.warnings += [
             f"Labels in {name} are written once above blanks, and are filled down." for name in once
         ]
         table = draft.read()
-    roles, codes = Roles(table), list[Any]()
+    roles = Roles(table)
+    codes = list[Any]()
     for message, cells in roles.faults.values():
         draft.warnings.append(f"{message} For now, such cells are taken as missing.")
         codes += cells
     for name in roles.having("value"):
-        if code := code_for_missing(roles.numbers[name]):
+        code = code_for_missing(roles.numbers[name])
+        if code:
             draft.warnings.append(
                 f"In {name}, {code} looks like a code for missing, and is taken as one. If it is a "
                 "real value, remove it from missing."
@@ -62,11 +67,14 @@ def read_soundly(draft: Draft) -> Roles:
 
 def _propose_matches(draft: Draft) -> None:
     """Match each joined table on the columns that identify its rows."""
-    if not (join := draft.reading.get("join")) or join.get("on") or len(join["data"]) > 1:
+    join = draft.reading.get("join")
+    if not join or join.get("on") or len(join["data"]) > 1:
         return
-    table, other = draft.read(join=(), tally=None, where={}, next=None), read_table(join["data"][0])
+    table = draft.read(join=(), tally=None, where={}, next=None)
+    other = read_table(join["data"][0])
     shared = [str(name) for name in other if find_column(table, str(name)) is not None]
-    if (on := columns_to_match(table, other, shared)) != shared:
+    on = columns_to_match(table, other, shared)
+    if on != shared:
         draft.guess_reading("join", join | {"on": on}, "the other shared columns differ.", on)
 
 
@@ -95,9 +103,14 @@ def listing_in(draft: Draft, roles: Roles) -> Listing | None:
         draft.doubt(
             "[averaging]", "by", best, f"{best} holds species or treatments, and not places"
         )
-    for name in rivals[:1] if score >= LIKELY else ():
-        draft.doubt("data", "tally", _tally_keys(Listing(roles, name)), f"{name} holds the species")
-    return Listing(roles, best) if score >= LIKELY else None
+    if score >= LIKELY:
+        for name in rivals[:1]:
+            draft.doubt(
+                "data", "tally", _tally_keys(Listing(roles, name)), f"{name} holds the species"
+            )
+    if score >= LIKELY:
+        return Listing(roles, best)
+    return None
 
 
 def _tally_keys(listing: Listing, more: Sequence[str] = ()) -> dict[str, Any]:
@@ -107,18 +120,24 @@ def _tally_keys(listing: Listing, more: Sequence[str] = ()) -> dict[str, Any]:
 
 def one_species(draft: Draft, listing: Listing) -> tuple[pd.DataFrame, list[str]]:
     """Add any zeros, and keep species and seasons apart. Gives one's rows, and any ``by``."""
-    roles, species = listing.roles, listing.species
-    amounts = roles.numbers[listing.amount] if listing.amount else np.ones(len(roles.table))
+    roles = listing.roles
+    species = listing.species
+    if listing.amount:
+        amounts = roles.numbers[listing.amount]
+    else:
+        amounts = np.ones(len(roles.table))
     seasons = [name for name in roles.having("time") if "season" in words_in(name)]
     chosen = {name: _commonest(roles.table, name, amounts) for name in (species, *seasons)}
-    by, given = [species] * (roles.count(species) <= MOST_GROUPS), draft.reading.get("where", {})
+    by = [species] if roles.count(species) <= MOST_GROUPS else []
+    given = draft.reading.get("where", {})
     if listing.needs_tally:
         _propose_tally(draft, listing)
     table = draft.read(where={**given, **chosen})
     mends = (Check.of(note).about for note in table.attrs["notes"])
     records = {mend["column"]: mend["keep"] for mend in mends if "keep" in mend}
     records = records or units_to_choose(Roles(table))
-    if where := {name: label for name, label in chosen.items() if name not in by} | records:
+    where = {name: label for name, label in chosen.items() if name not in by} | records
+    if where:
         why = "the rows to use, with the commonest species. For several, list them and add by."
         draft.guess_reading("where", {**given, **where}, why, where)
     draft.used |= set(chosen)
@@ -136,11 +155,14 @@ def _commonest(table: pd.DataFrame, name: str, amounts: Array) -> Any:
     codes, labels = labels_in(table, name)
     weights = np.log1p(np.nan_to_num(amounts).clip(0) / np.nanmedian([*amounts[amounts > 0], 1]))
     label = labels[np.bincount(codes + 1, weights)[1:].argmax()]
-    return int(label) if label.isdecimal() and label == str(int(label)) else label
+    if label.isdecimal() and label == str(int(label)):
+        return int(label)
+    return label
 
 
 def _propose_tally(draft: Draft, listing: Listing) -> None:
-    keys, before = _tally_keys(listing), dict(draft.reading)
+    keys = _tally_keys(listing)
+    before = dict(draft.reading)
     keys |= _census_of(draft, listing)
     try:
         first = listing.roles.table[listing.species].dropna().iloc[0]
@@ -160,13 +182,15 @@ def _propose_tally(draft: Draft, listing: Listing) -> None:
         draft.findings.append(f"The samples that were taken (a guess): {keys['census']}.")
         return
     advice = 'A sample with nothing in it has no row. If there were any, add census = "FILE" to '
-    draft.say("data", advice := f"{advice}the tally, for a table of all the samples.")
+    advice = f"{advice}the tally, for a table of all the samples."
+    draft.say("data", advice)
     draft.warnings.append(advice)
 
 
 def _census_of(draft: Draft, listing: Listing) -> dict[str, Any]:
     """Find a table with one row for each sample: one that is joined, or a file beside this one."""
-    roles, join = listing.roles, draft.reading.get("join") or {"data": []}
+    roles = listing.roles
+    join = draft.reading.get("join") or {"data": []}
     records = draft.read(join=()) if join["data"] else roles.table
     for path in [*join["data"], *_neighbours(draft.file, listing.sample)]:
         with contextlib.suppress(InputError):
@@ -199,4 +223,4 @@ def _neighbours(file: Path, columns: Sequence[str]) -> Iterator[str]:
             if path.is_file() and path.stat().st_size < _LARGEST_NEIGHBOUR:
                 with path.open("rb") as opened:
                     start = opened.read(4000).replace(b"\0", b"")
-                yield from [str(path)] * any(name.encode() in start for name in columns)
+                yield from ([str(path)] if any(name.encode() in start for name in columns) else [])

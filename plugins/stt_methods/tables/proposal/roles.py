@@ -64,7 +64,8 @@ class Roles:
 
     @cached_property
     def _read(self) -> tuple[dict[str, Array], dict[str, tuple[str, list[str]]]]:
-        numbers, faults = {}, {}
+        numbers = {}
+        faults = {}
         for name in map(str, self.table.columns.drop_duplicates(keep=False)):
             try:
                 numbers[name] = numbers_in(self.table, name)
@@ -73,7 +74,8 @@ class Roles:
                 values, bad = to_numbers(labels, self.table.attrs.get("decimal", {}).get(name, ""))
                 values = np.append(values, np.nan)[codes]
                 if np.isin(codes, list(bad)).sum() <= np.count_nonzero(~np.isnan(values)) / 4:
-                    numbers[name], faults[name] = values, (str(error), [labels[at] for at in bad])
+                    numbers[name] = values
+                    faults[name] = (str(error), [labels[at] for at in bad])
         return numbers, faults
 
     @property
@@ -147,8 +149,10 @@ class Roles:
         return [name for name, role in self.roles.items() if role in roles]
 
     def _role(self, name: str) -> str:
-        is_numeric, is_full = name in self.numbers, bool(self.table[name].notna().all())
-        words, levels = " ".join(words_in(name)), len(self.structure.levels(name).labels)
+        is_numeric = name in self.numbers
+        is_full = bool(self.table[name].notna().all())
+        words = " ".join(words_in(name))
+        levels = len(self.structure.levels(name).labels)
         kind = kind_of_numbers(name) if is_numeric else kind_of(name)
         if not levels or (is_numeric and not self.known(name).size):
             return "empty"
@@ -176,10 +180,16 @@ class Roles:
         ):
             return "year"
         if _NUMBERING.fullmatch(words):
-            return "label" if levels < len(self.table) / 1.5 and words != "id" else "number"
+            if levels < len(self.table) / 1.5 and words != "id":
+                return "label"
+            return "number"
         if name in self.marks and self.has_compound_key and kind not in ("count", "cover"):
-            return "design" if kind == "measure" or self._is_a_dose(name) else "label"
-        return "effort" if kind == "effort" else self._role_of_numbers(name, is_full)
+            if kind == "measure" or self._is_a_dose(name):
+                return "design"
+            return "label"
+        if kind == "effort":
+            return "effort"
+        return self._role_of_numbers(name, is_full)
 
     def _is_a_dose(self, name: str) -> bool:
         """Say whether some outcome rises or falls with a column, as it would with no mere code."""
@@ -203,7 +213,8 @@ class Roles:
 
     def _role_of_numbers(self, name: str, is_full: bool) -> str:
         """Measurements are never as evenly spread over their values as a design's levels are."""
-        known, kind = self.known(name), kind_of(name)
+        known = self.known(name)
+        kind = kind_of(name)
         levels, sizes = np.unique(known, return_counts=True)
         if set(levels) == {0, 1} and kind != "count":
             return "flag"

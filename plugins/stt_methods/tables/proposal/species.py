@@ -41,11 +41,15 @@ def amount_of(roles: Roles) -> str | None:
 
 def is_only_what_was_found(roles: Roles, amount: str | None) -> bool:
     """Say whether rows are absent one by one, and are more than the zeros that are written."""
-    structure, key = roles.structure, roles.structure.key
+    structure = roles.structure
+    key = roles.structure.key
     if not roles.has_compound_key:
         return amount is None or roles.known(amount).min() > 0
     kinds = [name for name in key if roles.roles[name] not in ("record", "class")]
-    zeros = 0 if amount is None else np.count_nonzero(roles.known(amount) == 0)
+    if amount is None:
+        zeros = 0
+    else:
+        zeros = int(np.count_nonzero(roles.known(amount) == 0))
     if len(kinds) == len(key) and not has_scattered_gaps(structure):
         return False
     return any(
@@ -55,7 +59,8 @@ def is_only_what_was_found(roles: Roles, amount: str | None) -> bool:
 
 def species_scores(roles: Roles) -> dict[str, int]:
     """Score each column that may hold species, the likeliest first."""
-    structure, amount = roles.structure, amount_of(roles)
+    structure = roles.structure
+    amount = amount_of(roles)
     named = sorted(roles.having("species"), key=lambda name: -roles.count(name))
     named = [
         name
@@ -63,15 +68,17 @@ def species_scores(roles: Roles) -> dict[str, int]:
         if name in roles.table and roles.count(name) > 1
     ] or named
     named = [name for name in named if roles.count(name) < len(roles.table)][:1]
-    key = (
-        list(structure.key) if roles.has_compound_key else roles.having("label") * (amount is None)
-    )
+    if roles.has_compound_key:
+        key = list(structure.key)
+    else:
+        key = roles.having("label") * (amount is None)
     places = [name for name in key if roles.roles[name] not in (*_TIMES, "record", "class")]
     if named or len(places) < 2:
         return dict.fromkeys(named, 2 * LIKELY)
     is_listed = is_only_what_was_found(roles, amount)
     is_sure = is_listed and (amount is None or surely_lacks_zeros(roles.numbers[amount]))
-    most_uneven, scores = _most_uneven(roles, places), {}
+    most_uneven = _most_uneven(roles, places)
+    scores = {}
     for name in (one for one in places if roles.roles[one] == "label"):
         others = [one for one in places if one != name]
         is_a_visit = any(structure.determines([name], time) for time in roles.having(*_TIMES))
@@ -121,7 +128,8 @@ class Listing:
     @cached_property
     def _beside(self) -> list[str]:
         """The columns that tell a species' rows apart."""
-        roles, structure = self.roles, self.roles.structure
+        roles = self.roles
+        structure = self.roles.structure
         if roles.has_compound_key:
             columns = list(structure.key)
         else:
@@ -137,23 +145,27 @@ class Listing:
     @cached_property
     def unnamed_classes(self) -> list[str]:
         """Any column of a few words that seems to divide a species, as sizes do."""
-        roles, structure = self.roles, self.roles.structure
-        for name in self._beside if roles.has_compound_key and self.amount else ():
-            rest = [one for one in self._beside if one != name]
-            is_few = roles.roles[name] == "label" and roles.count(name) <= 6
-            places = [one for one in rest if roles.roles[one] not in (*_TIMES, "record", "class")]
-            if not (
-                is_few
-                and structure.form(name) == "words"
-                and roles.count(*places) > roles.count(name)
-            ):
-                continue
-            groups = structure.units([self.species, name]), np.arange(len(roles.table))
-            alike = likeness(
-                roles.numbers[str(self.amount)], *groups, structure.units([self.species, *rest])
-            )
-            if alike.p_value < 0.01 or len(places) < len(rest):
-                return [name]
+        roles = self.roles
+        structure = self.roles.structure
+        if roles.has_compound_key and self.amount:
+            for name in self._beside:
+                rest = [one for one in self._beside if one != name]
+                is_few = roles.roles[name] == "label" and roles.count(name) <= 6
+                places = [
+                    one for one in rest if roles.roles[one] not in (*_TIMES, "record", "class")
+                ]
+                if not (
+                    is_few
+                    and structure.form(name) == "words"
+                    and roles.count(*places) > roles.count(name)
+                ):
+                    continue
+                groups = structure.units([self.species, name]), np.arange(len(roles.table))
+                alike = likeness(
+                    roles.numbers[str(self.amount)], *groups, structure.units([self.species, *rest])
+                )
+                if alike.p_value < 0.01 or len(places) < len(rest):
+                    return [name]
         return []
 
     @property
@@ -166,7 +178,10 @@ class Listing:
         """Add up all the species in each of a table's samples. That shows the design best."""
         records = self.roles.table
         theirs, ours = shared_codes([table, records], self.sample)
-        amounts = np.nan_to_num(self.roles.numbers[self.amount]) if self.amount else None
+        if self.amount:
+            amounts = np.nan_to_num(self.roles.numbers[self.amount])
+        else:
+            amounts = None
         return np.bincount(ours + 1, amounts, theirs.max() + 2)[theirs + 1].astype(float)
 
     @property

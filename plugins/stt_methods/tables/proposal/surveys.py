@@ -20,7 +20,8 @@ from stt_methods.tables.proposal.roles import Roles
 from stt_methods.tables.proposal.species import Listing
 from stt_methods.tables.proposal.trial import refusals
 
-_VARIATION, _AVERAGING = "[[variation]]", "[averaging]"
+_VARIATION = "[[variation]]"
+_AVERAGING = "[averaging]"
 _FEWEST_READINGS = 30
 _MOST_TRIED = 200_000  # Rows times columns, beyond which only the first column is tried out.
 _PER_AREA = {"per", "m2", "m3", "cm2", "ha"}
@@ -56,7 +57,9 @@ def series_of(roles: Roles) -> tuple[str, list[str]] | None:
         loggers.append(labels.pop(labels.index(best)))
     readings = roles.count(*times, *loggers)
     is_long = readings >= _FEWEST_READINGS * roles.count(*loggers)
-    return (times[0], loggers) if is_long and readings >= len(roles.table) / 2 else None
+    if is_long and readings >= len(roles.table) / 2:
+        return (times[0], loggers)
+    return None
 
 
 def propose_series(draft: Draft, roles: Roles, time: str, loggers: list[str]) -> None:
@@ -82,7 +85,8 @@ def _propose_date_order(draft: Draft, table: pd.DataFrame, time: str) -> None:
             with contextlib.suppress(InputError):
                 ordered = table[[time]]
                 ordered.attrs["date_order"] = order
-                if (dates := dates_in(ordered, time)) is not None:
+                dates = dates_in(ordered, time)
+                if dates is not None:
                     spans[order] = dates.max() - dates.min()
         if not spans:
             raise error from None
@@ -99,7 +103,8 @@ def _ask_for_intervals(draft: Draft) -> None:
 
 def _error_of(roles: Roles, name: str, units: list[str], nest: Sequence[str]) -> str | None:
     """Suggest a kind of count for small whole numbers, from their spread within units."""
-    known, kind = roles.known(name), kind_of(name)
+    known = roles.known(name)
+    kind = kind_of(name)
     if known.min() < 0 or not roles.is_whole(name) or _PER_AREA & set(words_in(name)):
         return None
     is_of_units = bool(nest) and roles.structure.determines(nest, name) and roles.count(name) > 2
@@ -110,11 +115,14 @@ def _error_of(roles: Roles, name: str, units: list[str], nest: Sequence[str]) ->
     spread = groups.var().sum() / max(groups.mean()[groups.count() > 1].sum(), 1e-9)
     if kind != "count" and spread > 8 and 20 < known.max() <= 100:
         return None  # That is more like percent cover.
-    return "negbin" if units and spread > 1.5 else "poisson"
+    if units and spread > 1.5:
+        return "negbin"
+    return "poisson"
 
 
 def _propose_design(draft: Draft, roles: Roles, design: Design) -> None:
-    nest, occasion = design.nest, design.occasion
+    nest = design.nest
+    occasion = design.occasion
     draft.kind += "repeated visits" if occasion else "a nested survey" if nest else "single patches"
     draft.findings.append(f"Nesting (a guess): {'/'.join(nest) or 'none, so each row is a patch'}.")
     if not nest:
@@ -144,7 +152,8 @@ def _propose_design(draft: Draft, roles: Roles, design: Design) -> None:
 
 def _propose_scales(draft: Draft, roles: Roles, design: Design) -> None:
     """Give counts their errors, and other values a scale and a shape."""
-    nest, units = design.nest, [*design.nest, *filter(None, [design.occasion])]
+    nest = design.nest
+    units = [*design.nest, *filter(None, [design.occasion])]
     kinds = {name: _error_of(roles, column, units, nest) for name, column in draft.names.items()}
     counts = {name: kind for name, kind in kinds.items() if kind}
     lowest = {n: roles.known(c).min() for n, c in draft.names.items() if n not in counts}
@@ -169,11 +178,13 @@ def _values_of(whole: Roles, roles: Roles, listing: Listing | None) -> list[str]
     """List the columns that a formula may use: counts first, and properties of sites last."""
     amount = [listing.amount or "count"] if listing else []
     # One species' counts may well be all 0 or 1, as may a rare one's in a table of many.
-    wanted, flags = [*amount, *whole.having("value")], whole.having("flag")
+    wanted = [*amount, *whole.having("value")]
+    flags = whole.having("flag")
     wanted += flags * (not listing and len(wanted) + len(flags) > 4)
     varying = [name for name in roles.numbers if len(np.unique(roles.known(name))) > 1]
     others = whole.having("effort", "design")
-    if not (values := [n for n in varying if n in wanted] or [n for n in varying if n in others]):
+    values = [n for n in varying if n in wanted] or [n for n in varying if n in others]
+    if not values:
         raise InputError(
             f"{source_of(roles.table)} has no column of measurements that vary. If it lists the "
             "samples that were taken, name it as the census in another table's tally."
@@ -198,9 +209,10 @@ def _described(
         draft.offer(_VARIATION, "position", roles.positions[0], "If neighbours are alike.")
     _group_by(draft, by, "each is analysed apart.")
     _ask_for_intervals(draft)
-    times = (
-        [] if design.occasion or draft.used & set(roles.having("year")) else roles.having("time")
-    )
+    if design.occasion or draft.used & set(roles.having("year")):
+        times = []
+    else:
+        times = roles.having("time")
     for name in (*roles.having("species", "year"), *times):
         if name not in draft.used and roles.count(name) <= MOST_GROUPS:
             draft.warnings.append(f"The values of {name} are pooled. To keep them apart, use by.")
@@ -210,10 +222,12 @@ def _described(
 def propose_survey(draft: Draft, whole: Roles, listing: Listing | None) -> Draft:
     """Fill in the variation, with the fullest design that runs."""
     table, by = one_species(draft, listing) if listing else (whole.table, [])
-    if not listing and (where := units_to_choose(whole)):
-        why = "the rows hold several quantities."
-        draft.guess_reading("where", draft.reading.get("where", {}) | where, why, where)
-        table = draft.read()
+    if not listing:
+        where = units_to_choose(whole)
+        if where:
+            why = "the rows hold several quantities."
+            draft.guess_reading("where", draft.reading.get("where", {}) | where, why, where)
+            table = draft.read()
     labels = whole.having("label")
     roles = whole if table is whole.table else Roles(table, labels)
     values = _values_of(whole, roles, listing)
@@ -221,20 +235,27 @@ def propose_survey(draft: Draft, whole: Roles, listing: Listing | None) -> Draft
     kinds = [name for name in kinds if roles.count(name) <= MOST_GROUPS]
     # The design is that of one group, in which a plot may be all that there is of its block.
     units = roles.structure.units(kinds)
-    group = Roles(table[units == np.bincount(units).argmax()], labels) if kinds else roles
+    if kinds:
+        group = Roles(table[units == np.bincount(units).argmax()], labels)
+    else:
+        group = roles
     outcome = group.numbers[values[0]]
     if listing and listing.sample and set(listing.sample) <= set(table):
         outcome = listing.totals(group.table)
-    design, by, refusal = design_of(group, outcome), [*by, *kinds], ""
+    design = design_of(group, outcome)
+    by = [*by, *kinds]
+    refusal = ""
     for groups, simpler in product([by, by[:1]] if by[1:] else [by], design.simpler()):
         tried = _described(draft, roles, values, simpler, groups)
         main, *others = tried.names
-        if refused := dict(refusals(tried, whole, [main], draws=True)):
+        refused = dict(refusals(tried, whole, [main], draws=True))
+        if refused:
             refusal = refusal or refused[main]
             continue
         refused = dict(refusals(tried, whole, others[: _MOST_TRIED // len(table)], draws=False))
         kept = [column for name, column in tried.names.items() if name not in refused]
-        draft.warnings += [f"A fuller design would be refused. {refusal}"] * bool(refusal)
+        if refusal:
+            draft.warnings += [f"A fuller design would be refused. {refusal}"]
         draft.warnings += [
             f"{tried.names[name]} is left out. {why}" for name, why in refused.items()
         ]

@@ -19,12 +19,19 @@ def propose(file: Path, reading: Mapping[str, Any]) -> tuple[Draft, Roles]:
     draft = Draft(file, dict(reading))
     roles = read_soundly(draft)
     is_listed = roles.has_compound_key and max(species_scores(roles).values(), default=0) >= LIKELY
-    if not is_listed and (series := series_of(roles)):
-        propose_series(tried := copy.deepcopy(draft), roles, *series)
-        if not (refused := dict(refusals(tried, roles, list(tried.names)[:1], draws=True))):
-            return tried, roles
-        draft.warnings += [f"A series in time would be refused. {why}" for why in refused.values()]
-    if experiment := response_and_predictors(roles, is_listed=is_listed):
+    if not is_listed:
+        series = series_of(roles)
+        if series:
+            tried = copy.deepcopy(draft)
+            propose_series(tried, roles, *series)
+            refused = dict(refusals(tried, roles, list(tried.names)[:1], draws=True))
+            if not refused:
+                return tried, roles
+            draft.warnings += [
+                f"A series in time would be refused. {why}" for why in refused.values()
+            ]
+    experiment = response_and_predictors(roles, is_listed=is_listed)
+    if experiment:
         propose_fit(draft, roles, *experiment)
     else:
         roles = with_zeros_for_blanks(draft, roles)

@@ -22,7 +22,10 @@ def command(
 
     folder = new_plugin(name, directory, question=question)
     (module,) = folder.glob("stt_*/__init__.py")
-    example = f"run {shlex.quote(str(folder / 'example'))}" if question else f"demo {name}"
+    if question:
+        example = f"run {shlex.quote(str(folder / 'example'))}"
+    else:
+        example = f"demo {name}"
     print(f"Wrote {folder}. The {'question' if question else 'model'} is in {module}. Next:\n")
     print(f"    pip install -e {shlex.quote(str(folder.resolve()))}")
     print(f"    stt check {name}\n    stt {example}")

@@ -12,7 +12,8 @@ def command(name: options.System) -> None:
     from stt_registry.cli import output
     from stt_registry.lookup import get_model
 
-    card, model = registry().items["system"].get(name), get_model(name)
+    card = registry().items["system"].get(name)
+    model = get_model(name)
     output.say(f"{card.title}. {card.summary}" if card else name)
     own = {
         "Equations": describe.equations_table({name: model}),
