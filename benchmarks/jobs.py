@@ -13,7 +13,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 import stt_core as stt
-from stt_core.toolkit import Structure, has_scattered_gaps
+from stt_core.toolkit.columns import Structure, has_scattered_gaps
 
 Measured = Callable[[], tuple[float, Any]]
 

@@ -16,21 +16,21 @@ from stt_core.errors import InputError, unknown_name
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.interfaces.question import Question
 from stt_core.interfaces.spatial_variation import SpatialVariation
-from stt_core.quantities import Time, named
+from stt_core.quantities import Time, require_mapping
 from stt_core.result import resolve_seed
-from stt_core.study.runner import run
+from stt_core.study.runner import execute_study
 from stt_core.study.specification import Averaging, IntervalMethod, Study
 from stt_core.study.steps import Step
 
 
-def study_from(arguments: Mapping[str, Any], **changes: Any) -> Study:
+def study_from_arguments(arguments: Mapping[str, Any], **changes: Any) -> Study:
     """Write a study from a function's arguments, each of which has the name of its key."""
     given = {**arguments, **changes}
     averaging = Averaging.among({**given, "seed": resolve_seed(given["seed"])})
     asked = {
         heading: given[heading] for heading in released.HEADINGS if given.get(heading) is not None
     }
-    both = asked.keys() & (others := named(given.get("questions") or {})).keys()
+    both = asked.keys() & (others := require_mapping(given.get("questions") or {})).keys()
     if both:
         raise InputError(f"{min(both)} is given as an argument, and in questions too. Keep one.")
     given["questions"] = {
@@ -86,7 +86,7 @@ def decompose(
         keep_draws: Give each ``X`` that has an interval its draws too, as ``X_draws``.
         sweep: As for ``analyse``.
     """
-    return run(study_from(locals(), only=["result"]))["result"]
+    return execute_study(study_from_arguments(locals(), only=["result"]))["result"]
 
 
 def analyse(
@@ -135,4 +135,4 @@ def analyse(
             ``"coexistence.retention"``: lists, or ``{"from": 0, "to": 1, "count": 11}``. Each
             becomes a dimension of the results.
     """
-    return run(study_from(locals()))
+    return execute_study(study_from_arguments(locals()))

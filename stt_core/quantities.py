@@ -47,14 +47,14 @@ def one_of(what: str, choices: Any) -> Callable[[Any, Any, Any], None]:
     return check
 
 
-def whole(value: Any, what: str = "A count") -> int:
+def as_integer(value: Any, what: str = "A count") -> int:
     """Take a whole number of any type. R's numbers arrive as floats."""
     if not isinstance(value, int | float | np.integer | np.floating) or value % 1 != 0:
         raise InputError(f"{what} must be a whole number, not {value!r}.")
     return int(value)
 
 
-def named(given: Any) -> Any:
+def require_mapping(given: Any) -> Any:
     """Refuse values that have lost their names, as those of an R vector do."""
     if isinstance(given, str | float | int | list) and given != [] and given != "":
         raise InputError(f"Expected values by name, not {given!r}.{NAMES_FROM_R}")
@@ -127,7 +127,7 @@ class Variable:
     role: Role | None = attrs.field(default=None, kw_only=True, validator=one_of("role", Role))
 
 
-def figure(value: Any) -> str:
+def format_number(value: Any) -> str:
     """Return a number for a sentence, to four significant digits."""
     value = float(value)
     if value == 0 or 1e4 <= abs(value) < 1e7:
@@ -167,11 +167,11 @@ def decimals_for(low: float, high: float, estimate: Any = math.nan) -> int | Non
     return 1 - math.floor(math.log10(half))
 
 
-def rounded(value: Any, decimals: int | None) -> str:
+def format_rounded(value: Any, decimals: int | None) -> str:
     """Give a number to that place; with two digits, if a wide interval would otherwise hide it."""
     value = float(value)
     if decimals is None or not math.isfinite(value) or value == 0:
-        return figure(value)
+        return format_number(value)
     size = math.floor(math.log10(abs(value)))
     if decimals < max(-size, min(1 - size, 0)):
         decimals = max(decimals, 1 - size)
@@ -189,7 +189,7 @@ def as_texts(given: str | Iterable[str] | None) -> tuple[str, ...]:
 
 def as_parameters(given: Mapping[str, Any]) -> dict[str, Parameter]:
     """Check parameters, in any of the forms that a model takes."""
-    return {name: _as_parameter(name, value) for name, value in named(given).items()}
+    return {name: _as_parameter(name, value) for name, value in require_mapping(given).items()}
 
 
 def _as_parameter(name: str, given: Any) -> Parameter:

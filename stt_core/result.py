@@ -28,7 +28,7 @@ from stt_core.checks import Check
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.layouts import Layout, layout_named, layout_of
-from stt_core.quantities import whole
+from stt_core.quantities import as_integer
 from stt_core.references import REFERENCES
 from stt_core.variable_roles import with_roles
 from stt_core.version import __version__
@@ -124,14 +124,16 @@ def add_standing(result: xr.Dataset, standing: str) -> xr.Dataset:
 
 def add_citations(result: xr.Dataset, citations: Iterable[str]) -> xr.Dataset:
     """Add to the references that a result lists."""
-    return result.assign_attrs(citations=_joined([*lines(result, "citations"), *citations]))
+    return result.assign_attrs(
+        citations=_joined([*attribute_lines(result, "citations"), *citations])
+    )
 
 
 def add_warnings(result: xr.Dataset, warnings: Iterable[str]) -> xr.Dataset:
     """Record further warnings or other checks in a result, and issue the warnings that are new."""
-    before = lines(result, "warnings")
+    before = attribute_lines(result, "warnings")
     result = result.assign_attrs(check_attributes([*checks_of(result), *warnings]))
-    for warning in lines(result, "warnings")[len(before) :]:
+    for warning in attribute_lines(result, "warnings")[len(before) :]:
         python_warnings.warn(warning, ScaleTransitionWarning, stacklevel=4)
     return result
 
@@ -160,7 +162,7 @@ def checks_of(result: xr.Dataset) -> list[Check]:
         for entry in json.loads(result.attrs.get("checks", "[]"))
     ]
     failed = {check.message: check for check in stored if check.outcome == "failed"}
-    warnings = [failed.get(line) or Check.of(line) for line in lines(result, "warnings")]
+    warnings = [failed.get(line) or Check.of(line) for line in attribute_lines(result, "warnings")]
     return [*warnings, *(check for check in stored if check.outcome != "failed")]
 
 
@@ -174,7 +176,7 @@ def with_inputs(result: xr.Dataset, **more: Any) -> xr.Dataset:
     return result.assign_attrs(inputs=to_json({**record(result, "inputs"), **more}))
 
 
-def lines(result: xr.Dataset, attribute: str) -> list[str]:
+def attribute_lines(result: xr.Dataset, attribute: str) -> list[str]:
     """Return a result's ``"warnings"`` or ``"citations"``, as a list."""
     return str(result.attrs.get(attribute, "")).splitlines()
 
@@ -211,7 +213,7 @@ def resolve_seed(seed: int | None) -> int:
     """Check a seed, or choose one so that the result can still be repeated."""
     if seed is None:
         return int(np.random.default_rng().integers(2**31))
-    if not 0 <= whole(seed, "The seed") < 2**63:
+    if not 0 <= as_integer(seed, "The seed") < 2**63:
         raise InputError(f"The seed must be a whole number from 0 to 2^63 - 1, not {seed!r}.")
     return int(seed)
 
@@ -265,7 +267,7 @@ def _joined(texts: Iterable[str]) -> str:
     return "\n".join(dict.fromkeys(" ".join(text.split()) for text in texts if text.strip()))
 
 
-def quantity_of(result: xr.Dataset, output: str = "") -> str:
+def output_quantity(result: xr.Dataset, output: str = "") -> str:
     """Return what a result's model gives, in a word or two."""
     model = record(result, "model")
     inputs = record(result, "inputs")

@@ -49,7 +49,7 @@ def _on_route(options: Any, is_in_file: bool, function: Callable[[Any], Any], ta
     return context.run(function, task)
 
 
-def spell(key: str, example: Any = None, *, in_files: bool = True) -> str:
+def format_setting(key: str, example: Any = None, *, in_files: bool = True) -> str:
     """Write a key, with any example of its value, for the route that is being taken.
 
     ``spell("header_row", 3)`` is ``header_row = 3`` in Python or a file, and ``--header-row 3`` in

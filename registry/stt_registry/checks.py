@@ -19,13 +19,13 @@ import xarray as xr
 import stt_core as stt
 from stt_core.errors import InputError, unknown_name
 from stt_core.quantities import Array, Values
-from stt_core.routes import spell
+from stt_core.routes import format_setting
 from stt_core.sections import keys_of
 from stt_core.study.estimates import Estimates
 from stt_registry import trials
 from stt_registry.card import ModelCard
 from stt_registry.catalogue import registry
-from stt_registry.study import study_of
+from stt_registry.study import build_study
 from stt_registry.study_file import StudyFile
 from stt_registry.study_steps import steps_using
 from stt_registry.trials import require
@@ -227,9 +227,9 @@ def _question_in(
     name: str, study: Any
 ) -> tuple[stt.Question, stt.LocalModel, stt.SpatialVariation]:
     """Take a question from a study, or else put it at its defaults to a Ricker model of N."""
-    advice = f"To check this question, give {spell('study', in_files=False)} with [{name}] in it."
+    advice = f"To check this question, give {format_setting('study', in_files=False)} with [{name}] in it."
     if study:
-        whole = study_of(StudyFile.read(study))
+        whole = build_study(StudyFile.read(study))
         if name not in whole.questions:
             raise InputError(advice)
         with warnings.catch_warnings(action="ignore", category=stt.ScaleTransitionWarning):
@@ -302,7 +302,8 @@ def _checks(target: str | ModelCard, study: Any) -> Iterator[tuple[str, Callable
         steps = steps_using(StudyFile.read(study), name) if study else []
         if not steps:
             raise InputError(
-                f"To check an estimator, give {spell('study', in_files=False)} with estimator = "
+                f"To check an estimator, give {format_setting('study', in_files=False)} with "
+                "estimator = "
                 f'"{name}" in it.'
             )
         for step in steps:

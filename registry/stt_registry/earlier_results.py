@@ -10,14 +10,21 @@ import xarray as xr
 from stt_core.averaging.terms import Term, variable_coordinates
 from stt_core.checks import Check
 from stt_core.quantities import split_names
-from stt_core.result import FORMAT_REVISION, check_attributes, lines, record, to_json, with_averager
+from stt_core.result import (
+    FORMAT_REVISION,
+    attribute_lines,
+    check_attributes,
+    record,
+    to_json,
+    with_averager,
+)
 from stt_core.variable_roles import with_roles
 from stt_registry.hooks import TAKEN_HEADINGS
 
 _OF_THE_APPROXIMATION = re.compile(r"The quadratic (approximation|closure) ")
 
 
-def up_to_date(result: xr.Dataset) -> xr.Dataset:
+def migrate_result(result: xr.Dataset) -> xr.Dataset:
     """Give a result that an earlier release stored the records that a new one has."""
     result = with_averager(result)
     if "format_revision" in result.attrs:
@@ -56,7 +63,7 @@ def _with_topics(result: xr.Dataset) -> xr.Dataset:
     if "checks" in result.attrs:
         return result
     checks = []
-    for warning in lines(result, "warnings"):
+    for warning in attribute_lines(result, "warnings"):
         topic = "Approximation" if _OF_THE_APPROXIMATION.search(warning) else ""
         checks.append(Check.failed(topic, warning))
     return result.assign_attrs(check_attributes(checks))

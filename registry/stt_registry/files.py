@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.errors import InputError, near_matches
-from stt_core.routes import spell
+from stt_core.routes import format_setting
 from stt_registry.catalogue import registry
 
 _read_as_input: set[tuple[int, ...]] = set()
@@ -82,7 +82,7 @@ _MARKS = {
 }
 
 
-def decode(path: Path, content: bytes, encoding: str | None = None) -> tuple[str, bool]:
+def decode_text(path: Path, content: bytes, encoding: str | None = None) -> tuple[str, bool]:
     """Return the text, and whether its encoding was a guess."""
     encoding = encoding or next((e for mark, e in _MARKS.items() if content.startswith(mark)), None)
     start = content[:400]
@@ -95,11 +95,13 @@ def decode(path: Path, content: bytes, encoding: str | None = None) -> tuple[str
         return content.decode(encoding or "utf-8").lstrip("\ufeff"), False
     except LookupError:
         raise InputError(
-            f"{spell('encoding', encoding)} is unknown. Try utf-8 or cp1252."
+            f"{format_setting('encoding', encoding)} is unknown. Try utf-8 or cp1252."
         ) from None
     except UnicodeError:
         if encoding:
-            raise InputError(f"{path} is not {encoding} text. Set {spell('encoding')}.") from None
+            raise InputError(
+                f"{path} is not {encoding} text. Set {format_setting('encoding')}."
+            ) from None
     if start.count(0) > 2 or start.startswith((b"\x89", b"%PDF", b"\x1f\x8b")):
         raise InputError(f"{path} is not a table. Save it as CSV, TSV, xlsx or xls.")
     # Numbers are the same in every code page, and labels that differ stay different.

@@ -67,7 +67,7 @@ def get_distributions(given: str | Mapping[str, str] | None) -> Any:
     return given and registry().get("variation", given)
 
 
-def call_with(factory: Callable[..., Any], options: Mapping[str, Any], what: str) -> Any:
+def call_with_options(factory: Callable[..., Any], options: Mapping[str, Any], what: str) -> Any:
     """Call with a user's options, naming any that is unknown or missing."""
     signature = inspect.signature(factory)
     if not any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values()):

@@ -19,7 +19,7 @@ from stt_core.errors import InputError
 from stt_core.layouts import layout_of
 from stt_core.result import FORMAT_VERSION
 from stt_registry.catalogue import registry
-from stt_registry.earlier_results import up_to_date
+from stt_registry.earlier_results import migrate_result
 from stt_registry.files import read_saved_result, was_read
 from stt_registry.folders import GUIDE, Writer, file_stem, write_all, write_folder
 
@@ -167,7 +167,7 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
             f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade scale-transition."
         )
-    return up_to_date(result)
+    return migrate_result(result)
 
 
 def _from_json(document: dict[str, Any]) -> xr.Dataset:

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 import stt_core as stt
-from stt_core.columns.arrays import standing_of
+from stt_core.columns.arrays import table_standing
 from stt_core.errors import InputError, require_known
 from stt_core.models.indices import Index
 from stt_core.names import Quantity
@@ -18,9 +18,9 @@ from stt_core.numerics.parallel import SpareCores
 from stt_core.quantities import split_names
 from stt_core.result import add_warnings
 from stt_core.routes import is_in_a_command
-from stt_core.study.runner import Parts, run
+from stt_core.study.runner import ResultsByName, execute_study
 from stt_core.study.specification import Study
-from stt_core.variation.joint import joined
+from stt_core.variation.joint import join_variations
 from stt_core.variation.nested import component_label
 from stt_registry.added_keys import StepKeys, added_keys
 from stt_registry.lookup import get_averagers
@@ -50,13 +50,13 @@ def run_study(
 def run_file(file: StudyFile, **changes: Any) -> dict[str, xr.Dataset]:
     """Run a study's keys, with these changes to the ``Study`` that they make."""
     with file.explained():
-        study = attrs.evolve(study_of(file), **changes)
+        study = attrs.evolve(build_study(file), **changes)
         if study.sweep and study.scheduler is None and is_in_a_command():
             study = attrs.evolve(study, scheduler=SpareCores())
-        return signed(file, run(study))
+        return with_study_record(file, execute_study(study))
 
 
-def study_of(file: StudyFile) -> Study:
+def build_study(file: StudyFile) -> Study:
     """Look up every name in a study's keys."""
     stated_keys = [key for entry in file.document.variation for key in _stated_keys(entry)]
     file = _spelled_out(file)
@@ -80,7 +80,7 @@ def study_of(file: StudyFile) -> Study:
     return Study(
         steps=steps,
         model=model and file.declared(model),
-        variation=joined(list(map(stated_variation, stated))) if stated else None,
+        variation=join_variations(list(map(stated_variation, stated))) if stated else None,
         parameters=file.parameters,
         draws=file.chains(keys.draws),
         time=None if model else keys.time,
@@ -173,10 +173,10 @@ def _unused(file: StudyFile) -> Iterator[str]:
             yield f"The derived {name} is declared, but no formula uses it. Use it, or remove it."
 
 
-def signed(file: StudyFile, results: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+def with_study_record(file: StudyFile, results: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     """Put the tables' standing on every result, and any file's text on the first."""
     main = next(iter(results))
-    marks = list(map(standing_of, file.tables.values()))
+    marks = list(map(table_standing, file.tables.values()))
     if main == "result":
         marks.append(results[main].attrs.get("standing", ""))
     marked = {name: stt.add_standing(one, ", ".join(marks)) for name, one in results.items()}
@@ -186,4 +186,4 @@ def signed(file: StudyFile, results: Mapping[str, xr.Dataset]) -> dict[str, xr.D
         marked[main].attrs.update(title=file.document.title, study=text)
     elif file.document.title:
         marked[main].attrs["title"] = file.document.title
-    return Parts(marked)
+    return ResultsByName(marked)

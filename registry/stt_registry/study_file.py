@@ -16,7 +16,7 @@ import pandas as pd
 import stt_core as stt
 from stt_core.columns.arrays import as_table
 from stt_core.errors import InputError, require_known
-from stt_core.quantities import base_and_subscripts, named
+from stt_core.quantities import base_and_subscripts, require_mapping
 from stt_core.routes import in_a_study_file
 from stt_core.study.estimates import with_time
 from stt_registry.added_keys import added_keys
@@ -59,7 +59,7 @@ class StudyFile:
             document = read_toml(path, StudyDocument.of, STUDY_FORMAT)
         if isinstance(data, pd.DataFrame):
             data = {next(iter(document.data)) if len(document.data) == 1 else "table": data}
-        frames = {name: as_table(table) for name, table in named(data or {}).items()}
+        frames = {name: as_table(table) for name, table in require_mapping(data or {}).items()}
         for name, frame in frames.items():
             frame.attrs.setdefault("source", name)
         declared = {**document.data, **{n: document.data.get(n, DataSection()) for n in frames}}

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from stt_core.columns.arrays import labels_in
+from stt_core.columns.arrays import label_codes
 from stt_core.errors import InputError
 from stt_core.models.indices import Index
 from stt_core.names import Claim, most_specific
@@ -33,7 +33,7 @@ def labels_for(given: Mapping[str, Any], table: Callable[[str], pd.DataFrame]) -
                     '"TABLE.COLUMN"; '
                     f"not {source!r}."
                 )
-            codes, labels = labels_in(table(name), column)
+            codes, labels = label_codes(table(name), column)
             found[letter] = [labels[code] for code in pd.unique(codes) if code >= 0]
     return found
 

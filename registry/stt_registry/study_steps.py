@@ -8,7 +8,7 @@ from stt_core.errors import InputError
 from stt_core.sections import keys_of
 from stt_registry.added_keys import added_keys
 from stt_registry.catalogue import registry
-from stt_registry.lookup import call_with, get_distributions
+from stt_registry.lookup import call_with_options, get_distributions
 from stt_registry.study_file import StudyFile
 from stt_registry.study_sections import STEP_KEYS, EstimateSection, FitSection, VariationSection
 
@@ -20,7 +20,9 @@ def plugged_step(study: StudyFile, entry: EstimateSection) -> stt.Step:
         raise InputError('[[estimate]] needs estimator = "NAME"; see stt list.')
     allowed = [*keys_of(EstimateSection), *STEP_KEYS, "staged"]
     entry.allow_only(allowed, f"the estimator {name!r}, whose settings go under options")
-    return study.step(entry, call_with(registry().get("estimator", name), entry.options, name))
+    return study.step(
+        entry, call_with_options(registry().get("estimator", name), entry.options, name)
+    )
 
 
 def steps_using(study: StudyFile, estimator: str) -> list[stt.Step]:
@@ -54,10 +56,10 @@ def variation_step(study: StudyFile, entry: VariationSection) -> stt.Step:
     estimator = _added_estimator(study, "variation", entry)
     if estimator is not None:
         return study.step(entry, estimator)
-    return study.step(entry, plain_sample(study, entry))
+    return study.step(entry, sample_estimator(study, entry))
 
 
-def plain_sample(study: StudyFile, entry: VariationSection) -> stt.Estimator:
+def sample_estimator(study: StudyFile, entry: VariationSection) -> stt.Estimator:
     """Make the estimator of an entry whose rows are the patches."""
     entry.allow_only(
         [*STEP_KEYS, "columns", "weight", "position", "method"], "a plain sample, with no nest"

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from stt_core.errors import InputError
-from stt_core.routes import spell
+from stt_core.routes import format_setting
 from stt_registry.catalogue import registry
 from stt_registry.examples import example_files
 from stt_registry.folders import write_all
@@ -46,7 +46,7 @@ def new_plugin(
         folder /= name
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(
-            f"{folder} is in use. Give a new or empty folder with {spell('directory')}."
+            f"{folder} is in use. Give a new or empty folder with {format_setting('directory')}."
         )
     sources = {
         f"{module}/__init__.py": "question.py" if question else "plugin.py",

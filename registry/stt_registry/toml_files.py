@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import TypeVar
 
 from stt_core.errors import InputError
-from stt_registry.files import decode, read_bytes
+from stt_registry.files import decode_text, read_bytes
 
 Keys = TypeVar("Keys")
 
 
 def read_text(path: Path) -> tuple[str, list[str]]:
     """Read a file's text, with a warning if its encoding was guessed where that could matter."""
-    text, is_guessed = decode(path, read_bytes(path))
+    text, is_guessed = decode_text(path, read_bytes(path))
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     for number, line in enumerate(text.split("\n") if is_guessed else (), start=1):
         if not line.isascii():

@@ -20,7 +20,7 @@ from stt_core.layouts import layout_of
 from stt_core.quantities import Array, Values
 from stt_core.study.steps import FittedStep, numbers_of
 from stt_core.variable_roles import answers_in, companion
-from stt_core.variation.families import Family, member_of
+from stt_core.variation.families import Family, distribution_with_moments
 from stt_registry.catalogue import registry
 
 _CURVED = stt.FormulaModel("x*exp(-x/8)")
@@ -51,7 +51,7 @@ class _DrawnMoments(_Drawn):
     family: Family
 
     def variation(self, numbers: Values) -> stt.SpatialVariation:
-        return member_of(self.family, "x", numbers["trial_k"], numbers["trial_k"])
+        return distribution_with_moments(self.family, "x", numbers["trial_k"], numbers["trial_k"])
 
 
 @attrs.frozen
@@ -87,9 +87,11 @@ def try_kind(family: Family) -> None:
         for mean in _MEANS.tolist()
     ]
     means = xr.DataArray(_MEANS, dims="point")
-    _require_sweep_matches(stt.decompose(_CURVED, member_of(family, "x", means, means)), singles)
+    _require_sweep_matches(
+        stt.decompose(_CURVED, distribution_with_moments(family, "x", means, means)), singles
+    )
     _require_interval_spans(singles, _Given(family), model=_CURVED)
-    _try_in_questions(member_of(family, "x", 3.0, 3.0))
+    _try_in_questions(distribution_with_moments(family, "x", 3.0, 3.0))
 
 
 def _squares(names: Sequence[str]) -> stt.LocalModel:

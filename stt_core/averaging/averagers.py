@@ -12,7 +12,7 @@ from stt_core.averaging.expectation import (
     Expect,
     Expectation,
     Groups,
-    not_finite,
+    not_finite_error,
     quadrature,
     weighted_shift,
 )
@@ -22,9 +22,9 @@ from stt_core.interfaces.averager import Averager, Terms
 from stt_core.interfaces.local_model import Process
 from stt_core.interfaces.spatial_variation import Rule, SpatialVariation
 from stt_core.numerics.progress import progress_bar
-from stt_core.quantities import Array, Values, whole
+from stt_core.quantities import Array, Values, as_integer
 from stt_core.result import resolve_seed
-from stt_core.variation.rules import TooManyPointsError, condense, product, sobol_sets
+from stt_core.variation.rules import TooManyPointsError, condense, product_rule, sobol_sets
 
 _BINS = 32
 
@@ -49,7 +49,9 @@ class Quadratic(Averager):
             covariance = variation.covariance_of(*pair)
             factor = np.where(covariance == 0, 0.0, nonlinearity(process, means, *pair))
             if not np.isfinite(factor).all():
-                raise not_finite(process, means, ~np.isfinite(factor), "The second derivative")
+                raise not_finite_error(
+                    process, means, ~np.isfinite(factor), "The second derivative"
+                )
             pairs[pair] = factor * covariance
         return Terms(pairs)
 
@@ -85,7 +87,7 @@ class MonteCarlo(Averager):
     name = "monte-carlo"
     vectorised = True
 
-    points: int = attrs.field(default=2**16, kw_only=True, converter=whole)
+    points: int = attrs.field(default=2**16, kw_only=True, converter=as_integer)
     seed: int = attrs.field(default=0, kw_only=True, converter=resolve_seed)
 
     def average(
@@ -203,7 +205,7 @@ class OverPatches(Averager):
                 if len(groups) > 1 and key not in self._condensed:
                     self._condensed[key] = condense(rule, _BINS)
             if len(groups) > 1:
-                rules = [product([self._condensed[tuple(group)] for group in groups], _BINS)]
+                rules = [product_rule([self._condensed[tuple(group)] for group in groups], _BINS)]
             shift, scale = weighted_shift(process, rules[0], means)
             return Expectation(shift, np.zeros(shift.shape), scale)
 

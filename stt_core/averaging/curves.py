@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from stt_core.averaging.diagnostics import span
-from stt_core.averaging.terms import means_of
+from stt_core.averaging.terms import input_means
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.interfaces.spatial_variation import SpatialVariation
 
 
 def local_curves(model: LocalModel, variation: SpatialVariation) -> dict[str, Any]:
     """Trace the outputs along each varying input, with the others at their means."""
-    means = means_of(model, variation, model.values)
+    means = input_means(model, variation, model.values)
     curves = {}
     for name in variation.names:
         low, high = map(float, span(variation, name, 0.015))

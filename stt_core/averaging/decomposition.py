@@ -16,10 +16,10 @@ from stt_core.averaging.curves import local_curves
 from stt_core.averaging.expectation import FINE_SWEEP, has_kink
 from stt_core.averaging.sweeps import Sweep
 from stt_core.averaging.terms import (
+    compute_terms,
     factors,
+    input_means,
     list_terms,
-    means_of,
-    split,
     term_coordinates,
     with_variance,
 )
@@ -30,8 +30,8 @@ from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.numerics.progress import progress_bar, require_memory
 from stt_core.quantities import Array
 from stt_core.result import make_result, to_json
-from stt_core.variation.moments import check_possible
-from stt_core.variation.pointwise import bound_to, number_at, variation_at
+from stt_core.variation.moments import check_covariances
+from stt_core.variation.pointwise import bind_to_model, number_at, variation_at
 from stt_core.variation.rules import TooManyPointsError
 from stt_core.variation.sample import Sample
 
@@ -41,7 +41,7 @@ _POINTS_AT_ONCE = {1: 32768, 2: 256}  # Of a sweep, by the number of variables.
 _MOST_FINE_PIECES = 16
 
 # Each variable's dimensions, before those of a sweep.
-DIMENSIONS = {
+DECOMPOSITION_DIMENSIONS = {
     "mean_field": ("output",),
     "gross_mean_field": ("output",),
     "contribution": ("method", "term", "output"),
@@ -69,7 +69,7 @@ def choose_averagers(methods: Methods, variation: SpatialVariation, seed: int) -
     return chosen
 
 
-def pair_up(
+def match_model_to_variation(
     model: LocalModel,
     variation: SpatialVariation | pd.DataFrame,
     parameters: Mapping[str, Any] | None,
@@ -83,7 +83,7 @@ def pair_up(
         raise InputError(f"Expected variation such as Sample(table), not {variation!r}.")
     if parameters:
         model = model.with_parameters(parameters)
-    variation = bound_to(variation, model)
+    variation = bind_to_model(variation, model)
     for name in variation.names:
         if name not in model.inputs:
             raise unknown_name("model input", name, model.inputs)
@@ -124,7 +124,9 @@ def decomposition(
             model, sweep, quadratic, transition[best], arrays["gross_mean_field"], best
         )
 
-    dataset = label(model, sweep.variation.names, names, arrays, sweep.dims, sweep.coords)
+    dataset = label_decomposition(
+        model, sweep.variation.names, names, arrays, sweep.dims, sweep.coords
+    )
     if variation.levels:
         dataset["contribution_by_level"] = _by_level(model, sweep, dataset)
     if not sweep.dims:
@@ -157,11 +159,11 @@ def _described(averager: Averager) -> str:
 def decomposition_arrays(
     model: LocalModel, sweep: Sweep, averagers: Sequence[Averager], listed: Sequence[str] = ()
 ) -> tuple[dict[str, Array], list[str]]:
-    """Give the arrays named in ``DIMENSIONS``, and any warnings. ``listed`` is as in ``split``."""
+    """Give the arrays named in ``DECOMPOSITION_DIMENSIONS``, and any warnings."""
     variation = sweep.variation
     listed = listed or sweep.variation.names
-    means = means_of(model, variation, sweep.fixed)
-    found = split(model, variation, averagers, means, sweep.shape, listed)
+    means = input_means(model, variation, sweep.fixed)
+    found = compute_terms(model, variation, averagers, means, sweep.shape, listed)
     curvature, spread = factors(model, variation, means, sweep.shape, listed)
     arrays = {
         "mean_field": found.mean_field,
@@ -202,22 +204,24 @@ def _over_sweep(
     require_memory(1.5 * size, f"A sweep of {points:,} points", "Use fewer points.")
     with progress_bar("Averaging", points) as advance:
         for place, piece in sweep.pieces(most):
-            check_possible(piece.variation)
+            check_covariances(piece.variation)
             arrays, said = decomposition_arrays(model, piece, averagers)
             if "quadratic" in names:
-                means = means_of(model, piece.variation, piece.fixed)
+                means = input_means(model, piece.variation, piece.fixed)
                 said += diagnostics.shape_warnings(model, piece.variation, means, compared=exact)
             warnings += said
             for name, array in arrays.items():
                 if name not in whole:
-                    whole[name] = np.empty((*array.shape[: len(DIMENSIONS[name])], *sweep.shape))
+                    whole[name] = np.empty(
+                        (*array.shape[: len(DECOMPOSITION_DIMENSIONS[name])], *sweep.shape)
+                    )
                 index: Any = (..., *place)
                 whole[name][index] = array
             advance(math.prod(piece.shape))
     return whole, warnings
 
 
-def label(
+def label_decomposition(
     model: LocalModel,
     varying: Sequence[str],
     methods: Sequence[str],
@@ -226,7 +230,9 @@ def label(
     coords: Mapping[Any, Any] | None = None,
 ) -> xr.Dataset:
     """Put names on the arrays, and add the totals."""
-    variables = {name: xr.Variable((*DIMENSIONS[name], *dims), a) for name, a in arrays.items()}
+    variables = {
+        name: xr.Variable((*DECOMPOSITION_DIMENSIONS[name], *dims), a) for name, a in arrays.items()
+    }
     transition = arrays["contribution"].sum(axis=1)
     totals = {"regional": transition + arrays["mean_field"], "transition": transition}
     variables = {

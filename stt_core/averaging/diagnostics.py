@@ -9,33 +9,34 @@ from numpy.typing import NDArray
 
 from stt_core.averaging.averagers import Exact, nonlinearity
 from stt_core.averaging.sweeps import Sweep
-from stt_core.averaging.terms import Term, means_of, varying_in
+from stt_core.averaging.terms import Term, input_means, varying_inputs
 from stt_core.checks import Check
 from stt_core.interfaces.local_model import LocalModel, Process
 from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.quantities import Array, Values
-from stt_core.variation.sample import Points, samples_in
+from stt_core.variation.sample import WeightedPatches, samples_in
 
-POOR = 0.25
+POOR_RELATIVE_ERROR = 0.25
 """The quadratic is poor when it misses the exact transition by this fraction..."""
 LARGE = 0.10
 """...or by this fraction of the processes' summed absolute mean fields."""
 
 
-def is_poor(quadratic: Array, exact: Array, gross: Array) -> NDArray[np.bool_]:
+def is_poor_approximation(quadratic: Array, exact: Array, gross: Array) -> NDArray[np.bool_]:
     """Mark where a quadratic transition is far from the exact one."""
     gap = np.abs(quadratic - exact)
     noticeable = gap > 1e-6 * np.maximum(gross, np.abs(exact))
     return np.asarray(
-        noticeable & ((gap > POOR * np.abs(exact)) | (gap > LARGE * gross) & (gross > 0))
+        noticeable
+        & ((gap > POOR_RELATIVE_ERROR * np.abs(exact)) | (gap > LARGE * gross) & (gross > 0))
     )
 
 
-def poor_approximation(
+def approximation_warnings(
     model: LocalModel, quadratic: Array, exact: Array, gross: Array, method: str
 ) -> Iterator[str]:
     """Compare two methods' transitions, whose first axis is the output."""
-    for at, poor in enumerate(is_poor(quadratic, exact, gross)):
+    for at, poor in enumerate(is_poor_approximation(quadratic, exact, gross)):
         if not poor.any():
             continue
         which = f" for {model.outputs[at]}" if len(model.outputs) > 1 else ""
@@ -60,11 +61,13 @@ def poor_along_sweep(
     model: LocalModel, sweep: Sweep, quadratic: Array, exact: Array, gross: Array, method: str
 ) -> Iterator[str]:
     """Do the same over any sweep, quoting the first value at which each output's is poor."""
-    for output, poor in enumerate(is_poor(quadratic, exact, gross)):
+    for output, poor in enumerate(is_poor_approximation(quadratic, exact, gross)):
         if poor.any():
             first: Any = (slice(None), *np.argwhere(poor)[0])
             others_alike = np.where(np.arange(len(exact)) == output, quadratic[first], exact[first])
-            (warning,) = poor_approximation(model, others_alike, exact[first], gross[first], method)
+            (warning,) = approximation_warnings(
+                model, others_alike, exact[first], gross[first], method
+            )
             yield from sweep.warning(poor, warning)
 
 
@@ -73,7 +76,7 @@ def shape_warnings(
 ) -> Iterator[str]:
     """Look for kinks. With no exact value to compare with, also look for changing curvature."""
     for process in model.processes:
-        for name in varying_in(process, model, variation.names):
+        for name in varying_inputs(process, model, variation.names):
             declared = process.kinked is not None and name in process.kinked
             if compared and not declared and process.kinked is not None:
                 continue
@@ -142,7 +145,7 @@ def _curvature_changes(process: Process, name: str, means: Values, sd: Array) ->
         probe = (sides[0] + sides[1] - 2 * centre) / 6
         term = nonlinearity(process, means, name, name) * sd**2
         linear = np.abs(probe - term) <= 1e-9 * (np.abs(sides[0]) + np.abs(sides[1]))
-        poor = is_poor(term, probe, np.abs(centre)) & ~linear
+        poor = is_poor_approximation(term, probe, np.abs(centre)) & ~linear
     return bool(np.any(~np.isfinite(probe) | poor))
 
 
@@ -150,7 +153,7 @@ def dominant_rows(
     model: LocalModel, variation: SpatialVariation, fixed: Values, *, exact: bool
 ) -> Iterator[str]:
     """Name any row of a sample that makes most of a term, as a typing error would."""
-    means = means_of(model, variation, fixed)
+    means = input_means(model, variation, fixed)
     for points in (sample.points for sample in samples_in(variation)):
         count = len(points.weights)
         if count < 8:
@@ -163,7 +166,9 @@ def dominant_rows(
         else:
             most = 0.8
         for process in model.processes:
-            for pair in combinations_with_replacement(varying_in(process, model, points.names), 2):
+            for pair in combinations_with_replacement(
+                varying_inputs(process, model, points.names), 2
+            ):
                 first, second = (points.values[name] - means[name] for name in pair)
                 parts = np.abs(first * second * points.weights)
                 row = int(parts.argmax())
@@ -184,7 +189,12 @@ def dominant_rows(
 
 
 def _matters(
-    process: Process, points: Points, pair: tuple[str, str], row: int, means: Values, exact: bool
+    process: Process,
+    points: WeightedPatches,
+    pair: tuple[str, str],
+    row: int,
+    means: Values,
+    exact: bool,
 ) -> bool:
     """A curve that levels off can tame a far value, so see what leaving the row out does."""
     if not exact:
@@ -192,7 +202,7 @@ def _matters(
     names = list(dict.fromkeys(pair))
     weights = points.weights.copy()
     weights[row] = 0
-    others = Points(points.values, weights / weights.sum())
+    others = WeightedPatches(points.values, weights / weights.sum())
     whole = Exact().average(process, points, names, means).pairs[pair]
     moved = {**means, **{name: others.mean_of(name) for name in names}}
     without = Exact().average(process, others, names, moved).pairs[pair]

@@ -44,7 +44,7 @@ class Expectation(NamedTuple):
 Expect: TypeAlias = Callable[[Groups], Expectation]
 
 
-def not_finite(
+def not_finite_error(
     process: Process, values: Values, bad: Any, what: str = "", rows: Any = None
 ) -> InputError:
     """Build the error that names the first input at which ``bad`` holds."""
@@ -88,7 +88,7 @@ def weighted_shift(
             lost = bad * weights
             if np.any(lost.sum(axis=-1) > (0 if rule.rows is not None else _NEGLIGIBLE)):
                 rows = None if rule.rows is None else rule.rows[part]
-                raise not_finite(process, values, lost == lost.max(), rows=rows)
+                raise not_finite_error(process, values, lost == lost.max(), rows=rows)
             excess = np.where(bad, 0.0, excess)
             total = _dot(excess, weights)
         shift += total
@@ -186,7 +186,7 @@ def _error_at_limits(
     )
 
 
-def settled_rule(
+def converged_rule(
     process: Process, variation: SpatialVariation, means: Values, groups: Groups, rough: bool
 ) -> tuple[int, Rule]:
     """Choose a size that has converged at these means, with a step to spare, and give its rule.

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stt_core.averaging.decomposition import Methods, decomposition, pair_up
+from stt_core.averaging.decomposition import Methods, decomposition, match_model_to_variation
 from stt_core.errors import InputError, unknown_name
 from stt_core.interfaces.local_model import LocalModel, Process
 from stt_core.interfaces.spatial_variation import SpatialVariation
-from stt_core.models.combined import ProcessModel, Total
+from stt_core.models.combined import ProcessModel, ProcessSum
 from stt_core.quantities import Array, Values
 from stt_core.result import make_result, record, resolve_seed, warnings_of
 
@@ -21,7 +21,7 @@ from stt_core.result import make_result, record, resolve_seed, warnings_of
 class _Scaled(Process):
     """An output times the density to the power -1, 0 or 1."""
 
-    total: Total
+    total: ProcessSum
     density: str
     power: int
 
@@ -89,7 +89,7 @@ def fitness_view(
         raise unknown_name("state", density, model.states)
     model = model.with_parameters(parameters or {})
     output = model.outputs[model.states.index(density) if density in model.states else 0]
-    total = Total.of(model, output, [density])
+    total = ProcessSum.of(model, output, [density])
     inputs = total.inputs
     power = 0 if per_capita else -1
     both = ProcessModel(
@@ -99,7 +99,7 @@ def fitness_view(
         ),
         parameters={name: p for name, p in model.parameters.items() if name in inputs},
     )
-    _, variation = pair_up(both, variation, None)
+    _, variation = match_model_to_variation(both, variation, None)
     if density not in variation.names:
         raise InputError(f"The fitness view needs {density} to vary. Give it a column or a mean.")
     if np.any(variation.mean_of(density) <= 0):

@@ -29,7 +29,7 @@ _RESERVED = frozenset(
 )
 
 
-def free_name(name: str, taken: Collection[Hashable] = ()) -> str:
+def free_dimension_name(name: str, taken: Collection[Hashable] = ()) -> str:
     """Return a dimension name for an input, which is neither reserved nor ``taken``."""
     name = name.replace("/", "_")  # A netCDF file would take it for a group.
     if name in _RESERVED or name in taken:
@@ -171,4 +171,4 @@ def labelled(label: str, value: Any) -> xr.DataArray:
         return value
     if np.ndim(value) > 1:
         raise InputError(f"{label} has several dimensions. Name them, with an xarray.DataArray.")
-    return xr.DataArray(value, coords={free_name(label): value})
+    return xr.DataArray(value, coords={free_dimension_name(label): value})

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from stt_core.averaging.averagers import nonlinearity
-from stt_core.averaging.expectation import not_finite
+from stt_core.averaging.expectation import not_finite_error
 from stt_core.errors import InputError
 from stt_core.interfaces.averager import Averager, Terms
 from stt_core.interfaces.local_model import LocalModel, Process
@@ -36,7 +36,7 @@ _MECHANISMS = {
 MECHANISMS = tuple(_MECHANISMS.values())
 
 
-def mechanism(roles: Sequence[str | None]) -> str:
+def mechanism_name(roles: Sequence[str | None]) -> str:
     """Return the mechanism of a term whose variables have these roles; empty if any has none."""
     if None in roles:
         return ""
@@ -64,7 +64,7 @@ class Term(NamedTuple):
         return f"{self.process}:{what}"
 
 
-def varying_in(process: Process, model: LocalModel, names: Sequence[str]) -> list[str]:
+def varying_inputs(process: Process, model: LocalModel, names: Sequence[str]) -> list[str]:
     """List those of ``names`` that the process uses, in the model's order."""
     return [name for name in model.inputs if name in names and name in process.inputs]
 
@@ -75,7 +75,7 @@ def list_terms(model: LocalModel, names: Sequence[str]) -> list[Term]:
         raise InputError(f"{len(names)} inputs have a mean, and the limit is {MAX_LISTED}.")
     pairs: dict[str, set[tuple[str, str]]] = {}
     for process in model.processes:
-        own = combinations_with_replacement(varying_in(process, model, names), 2)
+        own = combinations_with_replacement(varying_inputs(process, model, names), 2)
         pairs.setdefault(process.name, set()).update(own)
     terms = []
     for name, found in pairs.items():
@@ -91,7 +91,7 @@ def term_coordinates(model: LocalModel, terms: Sequence[Term]) -> dict[str, Any]
         "process": [term.process for term in terms],
         "kind": [term.kind for term in terms],
         "label": [model.labels.get(term.name, "") for term in terms],
-        "mechanism": [mechanism([model.role(n) for n in term.variables]) for term in terms],
+        "mechanism": [mechanism_name([model.role(n) for n in term.variables]) for term in terms],
     }
     labels = {name: ("term", np.array(values, dtype=str)) for name, values in columns.items()}
     return labels | variable_coordinates(terms)
@@ -114,7 +114,7 @@ class Split:
     warnings: tuple[str, ...]
 
 
-def means_of(model: LocalModel, variation: SpatialVariation, fixed: Values) -> dict[str, Any]:
+def input_means(model: LocalModel, variation: SpatialVariation, fixed: Values) -> dict[str, Any]:
     """Return the mean or fixed value of every input."""
     means = {**fixed, **{name: variation.mean_of(name) for name in variation.names}}
     model.require(means)
@@ -126,7 +126,7 @@ def with_variance(variation: SpatialVariation) -> list[str]:
     return [name for name in variation.names if np.any(variation.covariance_of(name, name))]
 
 
-def split(
+def compute_terms(
     model: LocalModel,
     variation: SpatialVariation,
     averagers: Sequence[Averager],
@@ -152,17 +152,17 @@ def split(
         output = model.outputs.index(process.output)
         centre = process(means)
         if not np.isfinite(centre).all():
-            raise not_finite(process, means, ~np.isfinite(centre), "The mean field")
+            raise not_finite_error(process, means, ~np.isfinite(centre), "The mean field")
         mean_field[output] += centre
         gross[output] += np.abs(centre)
-        names = varying_in(process, model, varying)
+        names = varying_inputs(process, model, varying)
         for method, averager in enumerate(averagers if names else ()):
             terms = _average(
                 averager, process, variation.seen_by(process.name), names, means, shape
             )
             for pair, value in [*terms.pairs.items(), (None, terms.higher_order)]:
                 if not np.isfinite(value).all():
-                    raise not_finite(process, means, ~np.isfinite(value), "The average")
+                    raise not_finite_error(process, means, ~np.isfinite(value), "The average")
                 contribution[method, position[Term(process.name, pair)], output] += value
             error[method, output] += terms.error
             warnings += terms.warnings

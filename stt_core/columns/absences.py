@@ -15,16 +15,16 @@ from stt_core.columns.kinds import (
     may_lack_zeros,
     surely_lacks_zeros,
 )
-from stt_core.columns.names import LABELS, kind_of, kind_of_numbers
+from stt_core.columns.names import LABEL_KINDS, kind_from_name, kind_of_numeric_column
 from stt_core.columns.structure import Structure
 from stt_core.quantities import Array
-from stt_core.routes import spell
+from stt_core.routes import format_setting
 
 
 def blanks_look_like_zeros(table: pd.DataFrame, name: str, values: Array) -> bool:
     """Say whether a column of counts or cover has many blanks, and no 0."""
     blanks = np.isnan(values)
-    kind = kind_of_numbers(name)
+    kind = kind_of_numeric_column(name)
     if blanks.all() or blanks.sum() < 3 or np.nanmin(values) <= 0:
         return False
     # Someone who writes NA in every gap means it, unless the counts show otherwise.
@@ -49,13 +49,13 @@ def samples_beside(structure: Structure, kinds: str) -> list[str]:
     return [
         name
         for name in columns
-        if is_time(structure, name) or kind_of(name) in ("place", "replicate")
+        if is_time(structure, name) or kind_from_name(name) in ("place", "replicate")
     ]
 
 
 def zeros_lost_by_choosing(table: pd.DataFrame, kinds: str, kept: np.ndarray) -> dict[str, str]:
     """Word a warning for each column that has no 0 in the ``kept`` rows, if samples lack those."""
-    is_other = kind_of(kinds) in LABELS and kind_of(kinds) != "species"
+    is_other = kind_from_name(kinds) in LABEL_KINDS and kind_from_name(kinds) != "species"
     if "tallied_species" in table.attrs or is_other or kept.all():
         return {}
     numeric = table.loc[:, ~table.columns.duplicated(keep=False)].select_dtypes("number")
@@ -92,7 +92,7 @@ def absent_zeros(structure: Structure, column: str, values: Array, declared: Seq
     if not (named or has_scattered_gaps(structure)):
         return ""
     free = [name for name in key if name not in declared and not is_time(structure, name)]
-    worded = [name for name in free if structure.form(name) == "words" and not kind_of(name)]
+    worded = [name for name in free if structure.form(name) == "words" and not kind_from_name(name)]
     # Sites may have names too, and visits to them may be missed. Kinds need another kind of unit.
     is_beside_units = sum(not is_time(structure, name) for name in key) > 1
     for kinds in [*named, *worded * is_beside_units, *(free or key)[::-1] * is_sure]:
@@ -108,8 +108,8 @@ def _warning(column: str, kinds: str, sample: Sequence[str], absent: int, wanted
     return (
         f"{column} is never 0, and {absent} of the {wanted} combinations of "
         f"{', '.join(sample)} and {kinds} have no row. If the table lists only what was found, its "
-        f"zeros are absent and the result is wrong. Add them with {spell('tally', keys)}, and a "
-        "census if some samples were empty."
+        f"zeros are absent and the result is wrong. Add them with {format_setting('tally', keys)}, "
+        "and a census if some samples were empty."
     )
 
 
@@ -120,5 +120,5 @@ def about_blanks(table: pd.DataFrame, column: str, values: Array) -> Iterator[st
         yield (
             f"{column} is blank in {np.isnan(values).sum()} of {len(values)} rows, and is never 0. "
             "If a blank means that none was found, the result is wrong: use "
-            f"{spell('blank_is_zero', [column])}."
+            f"{format_setting('blank_is_zero', [column])}."
         )

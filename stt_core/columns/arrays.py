@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from stt_core.columns.numerals import MISSING, TRUTHS, plain, to_numbers
+from stt_core.columns.numerals import MISSING_TEXTS, TRUTHS, normalise_text, to_numbers
 from stt_core.errors import InputError, unknown_name
-from stt_core.models.parser import parse
+from stt_core.models.parser import parse_formula
 from stt_core.quantities import Array, as_texts
-from stt_core.routes import spell
+from stt_core.routes import format_setting
 
 Codes = NDArray[np.intp]
 
@@ -49,7 +49,7 @@ def _with_missing_values(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def source_of(table: pd.DataFrame) -> str:
+def table_name(table: pd.DataFrame) -> str:
     """Return what messages call this table."""
     return str(table.attrs.get("source", "The table"))
 
@@ -64,7 +64,7 @@ def with_notes(
     return table
 
 
-def standing_of(table: pd.DataFrame) -> str:
+def table_standing(table: pd.DataFrame) -> str:
     """Example tables say in a column that they are simulated. A user's own table has no mark."""
     column = find_column(table, "standing")
     if column and set(table[column]) == {"simulated"}:
@@ -72,7 +72,7 @@ def standing_of(table: pd.DataFrame) -> str:
     return ""
 
 
-def name_rows(rows: Sequence[Any] | NDArray[Any]) -> str:
+def format_rows(rows: Sequence[Any] | NDArray[Any]) -> str:
     """Name rows for a message, such as "rows 4, 9 and 31 more"."""
     more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
     return f"row{'s' * (len(rows) > 1)} {', '.join(map(_row_name, rows[:5]))}{more}"
@@ -90,44 +90,48 @@ def find_column(table: pd.DataFrame, name: str, taken: Collection[str] = ()) -> 
         return name  # As in a posterior of many parameters.
     columns = table.columns.tolist()
     found = [column for column in columns if str(column).strip() == name.strip()]
-    found = found or [c for c in columns if plain(str(c)) == plain(name) and c not in taken]
+    found = found or [
+        c for c in columns if normalise_text(str(c)) == normalise_text(name) and c not in taken
+    ]
     if len(found) > 1:
         raise InputError(
-            f"{source_of(table)} has {len(found)} columns that could be {name!r}: "
+            f"{table_name(table)} has {len(found)} columns that could be {name!r}: "
             f"{', '.join(map(repr, found))}. Give each its own name."
         )
     return found[0] if found else None
 
 
-def column_named(table: pd.DataFrame, name: str) -> Any:
+def require_column(table: pd.DataFrame, name: str) -> Any:
     """Like ``find_column``, but a missing column is an error."""
     found = find_column(table, name)
     if found is None:
         advice = f"{unknown_name('column', name, table.columns)}{header_advice(table, name)}"
         if any(symbol in name for symbol in "*/+("):
             advice += " In a formula of columns, put an awkward name in backticks: `leaf area`*2."
-        raise InputError(f"{source_of(table)}: {advice}")
+        raise InputError(f"{table_name(table)}: {advice}")
     return found
 
 
 def header_advice(table: pd.DataFrame, name: str) -> str:
     """Why a column that the user expects may not have been found."""
-    if plain(name) in map(plain, table.attrs.get("not_tallied", ())):
+    if normalise_text(name) in map(normalise_text, table.attrs.get("not_tallied", ())):
         return (
             f" The tally dropped {name!r}, which differs within a sample. Add it to sample, or "
             "select its records with where on the table itself."
         )
     for row, cells in table.head(50).iterrows():
-        if any(isinstance(cell, str) and plain(cell) == plain(name) for cell in cells):
-            mend = spell("header_row", row if isinstance(row, int) else ...)
+        if any(
+            isinstance(cell, str) and normalise_text(cell) == normalise_text(name) for cell in cells
+        ):
+            mend = format_setting("header_row", row if isinstance(row, int) else ...)
             return f" {name!r} is in row {row}; if that is the header, use {mend}."
     if table.attrs.get("header_row", 1) > 1:
         return (
-            f" Those names are from row {table.attrs['header_row']}; {spell('header_row')} sets "
-            "another."
+            f" Those names are from row {table.attrs['header_row']}; "
+            f"{format_setting('header_row')} sets another."
         )
     if table.attrs.get("encoding_guessed") and not name.isascii():
-        return f" The file is not UTF-8; if those names look garbled, set {spell('encoding')}."
+        return f" The file is not UTF-8; if those names look garbled, set {format_setting('encoding')}."
     return ""
 
 
@@ -147,21 +151,21 @@ def match_inputs(
     return matched
 
 
-def numbers_in(table: pd.DataFrame, name: str) -> Array:
+def numeric_column(table: pd.DataFrame, name: str) -> Array:
     """Return a column, or a formula of columns, as floats with NaN for the missing."""
     if find_column(table, name) is None and any(symbol in name for symbol in "+-*/^(`"):
         values = _formula_of_columns(table, name)
         if values is not None:
             return values
-    column = table[column_named(table, name)]
+    column = table[require_column(table, name)]
     if column.dtype.kind in "fiub":
         values = column.to_numpy(dtype=float, na_value=np.nan)
         _refuse(table, name, np.isinf(values), "the value is infinite")
         return np.asarray(values)
     cells = ["" if pd.isna(cell) else str(cell) for cell in column]
-    words = set(map(plain, set(cells)))
-    if words & TRUTHS.keys() and words <= TRUTHS.keys() | MISSING:
-        return np.array([TRUTHS.get(plain(cell), np.nan) for cell in cells])
+    words = set(map(normalise_text, set(cells)))
+    if words & TRUTHS.keys() and words <= TRUTHS.keys() | MISSING_TEXTS:
+        return np.array([TRUTHS.get(normalise_text(cell), np.nan) for cell in cells])
     values, problems = to_numbers(cells, table.attrs.get("decimal", {}).get(column.name, ""))
     if problems and column.name in table.attrs.get("unreadable", {}):
         raise InputError(table.attrs["unreadable"][column.name])  # It was joined from elsewhere.
@@ -176,7 +180,7 @@ def numbers_in(table: pd.DataFrame, name: str) -> Array:
         else:
             hint = ""
         raise InputError(
-            f"{source_of(table)}, row {table.index[at]}, column {column.name!r}: "
+            f"{table_name(table)}, row {table.index[at]}, column {column.name!r}: "
             f"{cells[at]!r} {problem}.{more}{hint}"
         )
     return values
@@ -195,13 +199,17 @@ def _formula_of_columns(table: pd.DataFrame, formula: str) -> Array | None:
         return symbol
 
     try:
-        expression = parse(re.sub(r"`([^`]+)`|(?<![\w.])\.?[^\W\d][\w.]*", stand_in, formula))
+        expression = parse_formula(
+            re.sub(r"`([^`]+)`|(?<![\w.])\.?[^\W\d][\w.]*", stand_in, formula)
+        )
     except InputError:
         return None
     names = {symbol: columns.get(symbol, symbol) for symbol in expression.names}
     if not columns and all(find_column(table, name) is None for name in names.values()):
         return None
-    parts = {symbol: numbers_in(table, column_named(table, name)) for symbol, name in names.items()}
+    parts = {
+        symbol: numeric_column(table, require_column(table, name)) for symbol, name in names.items()
+    }
     known = ~np.isnan(list(parts.values())).any(axis=0)
     values = np.where(known, expression(parts), np.nan)
     _refuse(table, formula, known & ~np.isfinite(values), "the result is not finite")
@@ -220,14 +228,14 @@ def columns_behind(table: pd.DataFrame, text: str) -> list[str]:
 def _refuse(table: pd.DataFrame, name: str, bad: NDArray[np.bool_], problem: str) -> None:
     if bad.any():
         raise InputError(
-            f"{source_of(table)}, {name_rows(table.index[bad])}, column {name!r}: {problem}. "
+            f"{table_name(table)}, {format_rows(table.index[bad])}, column {name!r}: {problem}. "
             "Correct it, or leave the cell empty."
         )
 
 
-def labels_in(table: pd.DataFrame, name: str) -> tuple[Codes, list[str]]:
+def label_codes(table: pd.DataFrame, name: str) -> tuple[Codes, list[str]]:
     """Code a column of labels, with -1 for an empty cell. Also gives the labels, sorted."""
-    codes, found = pd.factorize(table[column_named(table, name)].array)
+    codes, found = pd.factorize(table[require_column(table, name)].array)
     texts = [f"{x:.15g}" if isinstance(x, float) else str(x).strip() for x in found.tolist()]
     labels = sorted(set(texts))
     places = {label: at for at, label in enumerate(labels)} | {"": -1}
@@ -247,17 +255,19 @@ def fill_down_advice(name: str) -> str:
     """Word the mend for labels that are written once."""
     return (
         f"In column {name!r}, each label is written once, above empty cells. To give it to those "
-        f"rows too, use {spell('fill_down', name)}."
+        f"rows too, use {format_setting('fill_down', name)}."
     )
 
 
-def near_twins(name: str, labels: Sequence[str], among: Iterable[str] | None = None) -> list[str]:
+def similar_label_warnings(
+    name: str, labels: Sequence[str], among: Iterable[str] | None = None
+) -> list[str]:
     """Warn if a label, or one ``among`` some, differs from another only in case or a full stop."""
     spellings: dict[str, list[str]] = {}
     for label in labels:
-        spellings.setdefault(plain(label).rstrip("."), []).append(label)
+        spellings.setdefault(normalise_text(label).rstrip("."), []).append(label)
     for label in labels if among is None else among:
-        twins = spellings[plain(label).rstrip(".")]
+        twins = spellings[normalise_text(label).rstrip(".")]
         if len(twins) > 1:
             return [
                 f"In column {name!r}, {' and '.join(map(repr, twins))} count as different. If they "
@@ -281,13 +291,13 @@ def unit_codes(table: pd.DataFrame, units: Sequence[str]) -> Codes:
     codes = np.zeros(len(table), np.intp)
     lacking = np.zeros(len(table), bool)
     for name in units:
-        labels = labels_in(table, name)[0]
+        labels = label_codes(table, name)[0]
         codes = nest_codes(codes, labels + 1)
         lacking = lacking | (labels < 0)
     return np.where(lacking, -1, codes)
 
 
-def lies_within(inner: Codes, outer: Codes) -> bool:
+def is_nested_in(inner: Codes, outer: Codes) -> bool:
     """Say whether no inner unit has rows in two outer ones."""
     known = (inner >= 0) & (outer >= 0)
     return np.unique(inner[known]).size == np.unique(nest_codes(inner, outer + 1)[known]).size
@@ -321,7 +331,7 @@ class Columns:
             other = self.table.attrs.get("joined_from", {}).get(column)
             joined = f" (from {other})" if other else ""
             raise InputError(
-                f"{self.source}, column {column!r}{joined}, {name_rows(self.rows[~good])}: "
+                f"{self.source}, column {column!r}{joined}, {format_rows(self.rows[~good])}: "
                 f"{problem}."
             )
 
@@ -350,7 +360,7 @@ class Columns:
         }
 
 
-def code_for_missing(values: Array) -> int:
+def missing_value_code(values: Array) -> int:
     """Find a number such as -999 that stands apart below the rest, or else give 0."""
     lowest = np.nanmin(values, initial=0)
     if lowest in (-99, -999, -9999):
@@ -368,7 +378,7 @@ def code_for_missing(values: Array) -> int:
     return 0
 
 
-def select(
+def select_columns(
     table: pd.DataFrame,
     numbers: Mapping[str, str],
     labels: Sequence[str] = (),
@@ -376,8 +386,8 @@ def select(
     ragged: bool = False,
 ) -> Columns:
     """Keep the rows that have every label and every number, or any number if ``ragged``."""
-    values = {name: numbers_in(table, column) for name, column in numbers.items()}
-    coded = {name: labels_in(table, name) for name in labels}
+    values = {name: numeric_column(table, column) for name, column in numbers.items()}
+    coded = {name: label_codes(table, name) for name in labels}
     gaps = {numbers[name]: np.isnan(column) for name, column in values.items()}
     lacking = np.zeros(len(table), bool)
     if gaps:
@@ -386,17 +396,18 @@ def select(
     no_numbers = lacking
     for name, (codes, found) in coded.items():
         if (codes[~no_numbers] < 0).any() and is_written_once(codes):
-            raise InputError(f"{source_of(table)}: {fill_down_advice(name)}")
+            raise InputError(f"{table_name(table)}: {fill_down_advice(name)}")
         gaps[name] = codes < 0
         lacking = lacking | gaps[name]
-        notes += near_twins(name, found)
+        notes += similar_label_warnings(name, found)
         if "NA" in found:
             notes.append(
-                f"In column {name!r}, NA counts as a label. If not, use {spell('missing', 'NA')}."
+                f"In column {name!r}, NA counts as a label. If not, use "
+                f"{format_setting('missing', 'NA')}."
             )
     where = ", ".join(repr(name) for name, gap in gaps.items() if (gap & lacking).any())
     if lacking.all():
-        raise InputError(f"{source_of(table)} has no usable rows: none has a value for {where}.")
+        raise InputError(f"{table_name(table)} has no usable rows: none has a value for {where}.")
     # The last row of a series never has a next value.
     expected = table.attrs.get("next_columns", ())
     unexpected = [gap for name, gap in gaps.items() if not any(one in name for one in expected)]
@@ -404,21 +415,21 @@ def select(
     if lost.any():
         notes.append(
             f"{lost.sum()} of {len(table)} rows were left out for a missing value in {where}: "
-            f"{name_rows(table.index[lost])}."
+            f"{format_rows(table.index[lost])}."
         )
     for name, column in values.items():
-        lowest = code_for_missing(column)
+        lowest = missing_value_code(column)
         if lowest:
             notes.append(
                 f"Column {numbers[name]!r} has {lowest}, which counts as a number. If it means "
-                f"missing, use {spell('missing', lowest)}."
+                f"missing, use {format_setting('missing', lowest)}."
             )
     everything = Columns(
         values,
         {name: codes for name, (codes, _) in coded.items()},
         np.arange(len(table)),
         table.index.to_numpy(),
-        source_of(table),
+        table_name(table),
         dict(numbers),
         int(lacking.sum()) + table.attrs.get("rows_left_out", 0),
         tuple(notes),
@@ -429,7 +440,7 @@ def select(
     return everything
 
 
-def columns_listed(table: pd.DataFrame, given: str | Sequence[str] | None) -> list[str]:
+def split_column_list(table: pd.DataFrame, given: str | Sequence[str] | None) -> list[str]:
     """Like ``as_texts``, but text that names no column may be a list, as "a,b" or "a/b"."""
     parts = (
         [text] if find_column(table, text) is not None else re.split("[,/]", text)
@@ -438,7 +449,7 @@ def columns_listed(table: pd.DataFrame, given: str | Sequence[str] | None) -> li
     return [name.strip() for names in parts for name in names]
 
 
-def split_path(path: str | Sequence[str] | None) -> tuple[str, ...]:
+def split_levels(path: str | Sequence[str] | None) -> tuple[str, ...]:
     """Levels written as ``"site/plot"`` or as a list."""
     names = path.split("/") if isinstance(path, str) else path or ()
     levels = tuple(name.strip() for name in names)

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from stt_core.columns.arrays import as_table, find_column, numbers_in, source_of
+from stt_core.columns.arrays import as_table, find_column, numeric_column, table_name
 from stt_core.errors import InputError
 from stt_core.quantities import Array
 
@@ -26,14 +26,14 @@ def chains_together(given: Chains) -> pd.DataFrame:
     first, *others = tables = [as_table(one) for one in listed or [None]]
     for table in (one for one in tables if "not_draws" in one.attrs):
         raise InputError(
-            f"The rows of {source_of(table)} are {table.attrs['not_draws']}, and not draws. Give "
+            f"The rows of {table_name(table)} are {table.attrs['not_draws']}, and not draws. Give "
             "a sample from the posterior, or give the estimates as parameters."
         )
     for other in others:
         differing = set(first) ^ set(other)
         if differing:
             raise InputError(
-                f"Only one of {source_of(first)} and {source_of(other)} has the column "
+                f"Only one of {table_name(first)} and {table_name(other)} has the column "
                 f"{min(map(str, differing))!r}. Chains must come from the same model."
             )
     if not others:
@@ -59,7 +59,9 @@ def weights_of(table: pd.DataFrame) -> Array | None:
         return None
     is_nothing = table[name].astype(str).str.lower().isin(["-inf", "-infinity"]).to_numpy()
     logs = np.full(len(table), -np.inf)
-    logs[~is_nothing] = numbers_in(table[~is_nothing], name)
+    logs[~is_nothing] = numeric_column(table[~is_nothing], name)
     if np.isnan(logs).any() or is_nothing.all():
-        raise InputError(f"{source_of(table)}: every draw needs its {name}, and some a finite one.")
+        raise InputError(
+            f"{table_name(table)}: every draw needs its {name}, and some a finite one."
+        )
     return np.asarray(np.exp(logs - logs.max()))

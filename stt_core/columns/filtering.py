@@ -8,17 +8,17 @@ import pandas as pd
 
 from stt_core.columns.absences import zeros_lost_by_choosing
 from stt_core.columns.arrays import (
-    column_named,
     fill_down_advice,
     find_column,
     is_written_once,
-    labels_in,
-    near_twins,
-    source_of,
+    label_codes,
+    require_column,
+    similar_label_warnings,
+    table_name,
     with_notes,
 )
-from stt_core.columns.names import kind_of
-from stt_core.columns.numerals import TRUTHS, plain, to_numbers
+from stt_core.columns.names import kind_from_name
+from stt_core.columns.numerals import TRUTHS, normalise_text, to_numbers
 from stt_core.errors import unknown_name
 
 
@@ -31,20 +31,24 @@ def as_labels(wanted: Any, labels: Sequence[str]) -> list[str]:
             text = str(value)
         else:
             text = f"{number:.15g}"
-        if text not in labels and plain(text) in TRUTHS:  # As R, Excel or Python spell it.
-            same = [one for one in labels if TRUTHS.get(plain(one)) == TRUTHS[plain(text)]]
+        if text not in labels and normalise_text(text) in TRUTHS:  # As R, Excel or Python spell it.
+            same = [
+                one
+                for one in labels
+                if TRUTHS.get(normalise_text(one)) == TRUTHS[normalise_text(text)]
+            ]
             if same:
                 text = same[0]
         found.append(text)
     return found
 
 
-def would_keep(table: pd.DataFrame, where: Mapping[str, Any]) -> np.ndarray:
+def meets_conditions(table: pd.DataFrame, where: Mapping[str, Any]) -> np.ndarray:
     """Flag the rows that meet the conditions on those columns which the table has so far."""
     kept = np.ones(len(table), bool)
     for name in where:
         if find_column(table, name) is not None:
-            codes, labels = labels_in(table, name)
+            codes, labels = label_codes(table, name)
             kept &= np.append(np.isin(labels, as_labels(where[name], labels)), False)[codes]
     return kept
 
@@ -55,14 +59,14 @@ def filter_rows(table: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
     The table's ``where`` attribute lists the labels that were kept, by column.
     """
     # Species go last, since the samples that lack one show only beside the others.
-    for name in sorted(where, key=lambda name: kind_of(name) in ("species", "")):
-        column = column_named(table, name)
-        (codes, labels) = labels_in(table, name)
+    for name in sorted(where, key=lambda name: kind_from_name(name) in ("species", "")):
+        column = require_column(table, name)
+        (codes, labels) = label_codes(table, name)
         chosen = as_labels(where[name], labels)
         for text in chosen:
             if text not in labels:
-                raise unknown_name(f"{name} in {source_of(table)}", text, labels)
-        notes = near_twins(name, labels, chosen)
+                raise unknown_name(f"{name} in {table_name(table)}", text, labels)
+        notes = similar_label_warnings(name, labels, chosen)
         if is_written_once(codes):
             notes.append(f"{fill_down_advice(name)} Otherwise the rows below it do not match.")
         kept = np.isin(codes, [labels.index(text) for text in chosen])

@@ -13,7 +13,7 @@ from stt_core.columns.structure import Structure
 _MOST_VARIABLES = 4
 
 
-def rows_in_words(
+def describe_rows(
     data: Columns, patch: Sequence[str], names: Sequence[str], unit: str = "patch"
 ) -> str:
     """Say what a row and a patch are, and give the raw mean and zeros of the variables ``names``.

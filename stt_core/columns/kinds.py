@@ -6,22 +6,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stt_core.columns.names import LABELS, kind_of
+from stt_core.columns.names import LABEL_KINDS, kind_from_name
 from stt_core.columns.structure import Structure
 from stt_core.quantities import Array
 
 
 def is_time(structure: Structure, name: str) -> bool:
     """Say whether a column holds times, by its labels or else by its name."""
-    return structure.form(name) == "times" or kind_of(name) in ("year", "time")
+    return structure.form(name) == "times" or kind_from_name(name) in ("year", "time")
 
 
 def is_named_as_kinds(structure: Structure, name: str) -> bool:
     """Say whether a tally, or else its name, says that a column holds species or classes."""
     is_tallied = (
-        name == structure.table.attrs.get("tallied_species") and kind_of(name) not in LABELS
+        name == structure.table.attrs.get("tallied_species")
+        and kind_from_name(name) not in LABEL_KINDS
     )
-    return (is_tallied or kind_of(name) in ("species", "class")) and not is_time(structure, name)
+    return (is_tallied or kind_from_name(name) in ("species", "class")) and not is_time(
+        structure, name
+    )
 
 
 def holds_kinds(structure: Structure, name: str, others: Sequence[str], values: Array) -> bool:
@@ -33,7 +36,7 @@ def holds_kinds(structure: Structure, name: str, others: Sequence[str], values: 
         return True
     if not structure.crosses(name, others):
         return False
-    is_worded = structure.form(name) == "words" and kind_of(name) not in LABELS
+    is_worded = structure.form(name) == "words" and kind_from_name(name) not in LABEL_KINDS
     return is_worded or structure.effect(name, others, values).is_clear
 
 
@@ -54,7 +57,7 @@ def surely_lacks_zeros(values: Array) -> bool:
 def may_lack_zeros(name: str, values: Array) -> bool:
     """Say whether these could be abundances that never reach 0. They then come down near it."""
     known = values[~np.isnan(values)]
-    kind = kind_of(name)
+    kind = kind_from_name(name)
     if not known.size or known.min() <= 0 or kind in ("measure", "effort", "latitude", "longitude"):
         return False
     is_small = known.min() <= 3 and not (known % 1).any()

@@ -23,7 +23,7 @@ class Likeness(NamedTuple):
         return self.p_value < 0.001 and self.share > 0.2
 
 
-def likeness(values: Array, parents: Codes, units: Codes, labels: Codes) -> Likeness:
+def label_effect(values: Array, parents: Codes, units: Codes, labels: Codes) -> Likeness:
     """Make a two-way ANOVA of the units' means, by parent and label. Each row has all three.
 
     It is made on the ranks of those means, which suits any scale (Conover & Iman 1981).

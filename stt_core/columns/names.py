@@ -2,7 +2,7 @@
 
 import re
 
-from stt_core.columns.numerals import plain
+from stt_core.columns.numerals import normalise_text
 
 _WORDS = {
     "longitude": "lon long lng longitude",
@@ -28,19 +28,19 @@ _WORDS = {
 _KINDS = {word: kind for kind, words in _WORDS.items() for word in words.split()}
 _OF_A_LABEL = ("id", "no", "nr", "number", "num", "code", "name", "position")
 
-LABELS = ("place", "replicate", "year", "time", "species", "class", "treatment")
+LABEL_KINDS = ("place", "replicate", "year", "time", "species", "class", "treatment")
 """The kinds of column that hold labels."""
 
 
-def words_in(name: str) -> list[str]:
+def words_in_name(name: str) -> list[str]:
     """Split a name such as ``decimalLongitude`` or ``Plot_ID (old)``, less what is in brackets."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-zD])", " ", re.sub(r"[(\[].*?[)\]]", "", str(name)))
-    return re.findall(r"[^\W_]+", plain(spaced))
+    return re.findall(r"[^\W_]+", normalise_text(spaced))
 
 
-def kind_of(name: str) -> str:
+def kind_from_name(name: str) -> str:
     """Give one of the kinds above, or ``""``. A label's kind must be its last word but for ID."""
-    words = words_in(name)
+    words = words_in_name(name)
     if "".join(words) in _KINDS:
         return _KINDS["".join(words)]
     if words and words[-1].endswith("trt"):
@@ -51,15 +51,15 @@ def kind_of(name: str) -> str:
         head = words
     kinds = [_KINDS.get(word) or _KINDS.get(word.removesuffix("s"), "") for word in head]
     is_amount = "per" in words or (len(kinds) > 1 and kinds[0] in ("count", "cover"))
-    if kinds and kinds[-1] in LABELS and not is_amount:
+    if kinds and kinds[-1] in LABEL_KINDS and not is_amount:
         return kinds[-1]
-    return next((kind for kind in _WORDS if kind in kinds and kind not in LABELS), "")
+    return next((kind for kind in _WORDS if kind in kinds and kind not in LABEL_KINDS), "")
 
 
-def kind_of_numbers(name: str) -> str:
-    """Like ``kind_of``, for a column of numbers. One called "Mytilus sp." holds no labels."""
-    words = words_in(name)
-    kind = kind_of(name)
+def kind_of_numeric_column(name: str) -> str:
+    """Guess the kind of a column of numbers. One called "Mytilus sp." holds no labels."""
+    words = words_in_name(name)
+    kind = kind_from_name(name)
     if kind == "species" and words[1:] and words[-1] in ("sp", "spp"):
         return ""
     return kind

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from stt_core.quantities import Array
-from stt_core.routes import spell
+from stt_core.routes import format_setting
 
-MISSING = frozenset(
+MISSING_TEXTS = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing", ".", "-", "--", "?"]
 )
 TRUTHS = {
@@ -27,7 +27,7 @@ _STYLES = {".": _written_with(".", ","), ",": _written_with(",", ".")}
 _DASHES = str.maketrans("−–—", "---")
 
 
-def plain(cell: str) -> str:
+def normalise_text(cell: str) -> str:
     """Lower case, with typographic and full-width characters made ordinary."""
     if not cell.isascii() and not any(unicodedata.category(c) == "No" for c in cell):
         cell = unicodedata.normalize("NFKC", cell).translate(_DASHES)
@@ -36,14 +36,14 @@ def plain(cell: str) -> str:
 
 def looks_numeric(cell: str) -> bool:
     """Say whether a cell is a number under either decimal mark."""
-    cell = plain(cell)
+    cell = normalise_text(cell)
     return any(style.fullmatch(cell) for style in _STYLES.values())
 
 
-def marks_shown(cells: Iterable[str]) -> set[str]:
+def decimal_marks_in(cells: Iterable[str]) -> set[str]:
     """Return the decimal marks that these cells prove. 1,5 and 0.250 prove one; 1,250 does not."""
     shown = set()
-    for cell in map(plain, cells):
+    for cell in map(normalise_text, cells):
         fits = [mark for mark, style in _STYLES.items() if style.fullmatch(cell)]
         if len(fits) == 1:
             shown.add(fits[0])
@@ -65,28 +65,29 @@ def to_numbers(cells: Sequence[str], decimal: str) -> tuple[Array, dict[int, str
             pass
     values = np.full(len(cells), np.nan)
     problems = {}
-    for at, cell in enumerate(map(plain, cells)):
-        if cell in MISSING:
+    for at, cell in enumerate(map(normalise_text, cells)):
+        if cell in MISSING_TEXTS:
             continue
         readings = {mark: _read(cell, mark) for mark in _STYLES if _STYLES[mark].fullmatch(cell)}
         if decimal in _STYLES and readings and decimal not in readings:
             problems[at] = (
                 f"does not use the decimal mark {decimal!r} of the other numbers. Correct it, or "
-                f"set {spell('decimal')}"
+                f"set {format_setting('decimal')}"
             )
         elif decimal in _STYLES and readings:
             values[at] = readings[decimal]
         elif len(set(readings.values())) == 2 and (decimal == "?" or "," in cell):
             problems[at] = (
                 f"could be {min(readings.values()):g} or {max(readings.values()):g}. Say which "
-                f"mark is the decimal one, with {spell('decimal', '.')} or {spell('decimal', ',')}"
+                f"mark is the decimal one, with {format_setting('decimal', '.')} or "
+                f"{format_setting('decimal', ',')}"
             )
         elif readings:
             values[at] = next(iter(readings.values()))
         if not np.isfinite(values[at]) and at not in problems:
             problems[at] = (
                 "is not a finite number. Correct it, or have it left out with "
-                f"{spell('missing', cells[at])}"
+                f"{format_setting('missing', cells[at])}"
             )
     return values, problems
 

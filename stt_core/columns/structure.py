@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 from stt_core.columns.arrays import Codes
-from stt_core.columns.likeness import Likeness, likeness
-from stt_core.columns.names import LABELS, kind_of
+from stt_core.columns.likeness import Likeness, label_effect
+from stt_core.columns.names import LABEL_KINDS, kind_from_name
 from stt_core.columns.spellings import Form, form_of, form_of_numbers
 from stt_core.quantities import Array
 
@@ -109,7 +109,7 @@ class Structure:
     def effect(self, name: str, others: Sequence[str], values: Array) -> Likeness:
         """Test whether a column's labels mark the same differences in each of the others' units."""
         cells = self.units([*others, name])
-        return likeness(values, self.units(others), cells, self.levels(name).codes)
+        return label_effect(values, self.units(others), cells, self.levels(name).codes)
 
     @cached_property
     def labels(self) -> list[str]:
@@ -129,7 +129,12 @@ class Structure:
                 evenness = 1 / (self._clash(name) * len(sizes))
                 is_whole = is_number and not (np.asarray(labels, dtype=float) % 1).any()
                 is_time = self.form(name) == "times"
-                signs = (not is_number) + is_whole / 2 + is_time + (kind_of(name) in LABELS) / 2
+                signs = (
+                    (not is_number)
+                    + is_whole / 2
+                    + is_time
+                    + (kind_from_name(name) in LABEL_KINDS) / 2
+                )
                 found[name] = round(evenness + signs, 2)
         return sorted(found, key=lambda name: -found[name])
 
@@ -155,7 +160,9 @@ class Structure:
 
     def _is_an_identifier(self, name: str) -> bool:
         is_number = self.table[name].dtype.kind in "fiu"
-        is_label = not is_number or self.form(name) != "codes" or kind_of(name) in LABELS
+        is_label = (
+            not is_number or self.form(name) != "codes" or kind_from_name(name) in LABEL_KINDS
+        )
         return self.count(name) == len(self.table) and is_label
 
     def _fullest(self, names: Sequence[str]) -> list[str]:

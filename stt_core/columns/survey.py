@@ -10,12 +10,12 @@ import pandas as pd
 
 from stt_core.checks import Check
 from stt_core.columns.absences import about_blanks, absent_zeros, samples_beside
-from stt_core.columns.arrays import Columns, columns_behind, find_column, select
+from stt_core.columns.arrays import Columns, columns_behind, find_column, select_columns
 from stt_core.columns.kinds import holds_kinds, is_named_as_kinds, is_time
-from stt_core.columns.names import kind_of
+from stt_core.columns.names import kind_from_name
 from stt_core.columns.structure import Structure
 from stt_core.quantities import Array
-from stt_core.routes import spell
+from stt_core.routes import format_setting
 
 
 def select_survey(
@@ -31,7 +31,7 @@ def select_survey(
     The ``labels`` mark the units, whose rows are taken as replicates. They may differ in what the
     survey has ``explained``, such as a position or a gear.
     """
-    data = select(table, numbers, labels, ragged=ragged)
+    data = select_columns(table, numbers, labels, ragged=ragged)
     notes = list[str]()
     units = [find_column(table, name) for name in labels if name not in explained]
     declared = [*units, *filter(None, (find_column(table, name) for name in explained))]
@@ -64,8 +64,10 @@ def _mixed_kinds(
         return
     key = structure.key if structure.key[1:] else ()
     # A species or a class that is only noted of each quadrat leaves the quadrats as replicates.
-    are_records = bool(units) and not key and "place" not in map(kind_of, structure.key)
-    listed = [name for name in named if name in key or (are_records and kind_of(name) != "class")]
+    are_records = bool(units) and not key and "place" not in map(kind_from_name, structure.key)
+    listed = [
+        name for name in named if name in key or (are_records and kind_from_name(name) != "class")
+    ]
     for name in [*listed, *(one for one in key if one in free and units)]:
         others = [*declared, *(one for one in key if one not in (name, *declared))]
         # Visits to a unit are samples of it, however the years differ.
@@ -88,14 +90,16 @@ def _no_replicates(structure: Structure, name: str, column: str, units: Sequence
     role = "replicates" if units else "patches of one population"
     said = f"The rows {rows} differ in {name} ({listed}), so they may not be {role}."
     if name == table.attrs.get("tallied_species"):
-        lumped = spell("tally.lump", {"all": shown if len(shown) <= 5 else [*shown[:2], "..."]})
+        lumped = format_setting(
+            "tally.lump", {"all": shown if len(shown) <= 5 else [*shown[:2], "..."]}
+        )
         adding = f"To add them up, use {lumped}."
     else:
         chosen = [one for one in table.attrs.get("where", {}) if one in table and one != name]
-        species = [one for one in chosen if kind_of(one) in ("species", "")][:1]
+        species = [one for one in chosen if kind_from_name(one) in ("species", "")][:1]
         sample = [one for one in samples_beside(structure, name) if one != name] or units
         keys = {"sample": list(sample), **dict(zip(["species"], species, strict=False))}
-        adding = f"To add them up, use {spell('tally', keys | {'abundance': column})}."
-    apart = f"To keep them apart, use {spell('by', name)} or {spell('where', {name: shown[0]})}."
-    adjusting = f" If it changes only what is observed, use {spell('adjust', [name])}."
+        adding = f"To add them up, use {format_setting('tally', keys | {'abundance': column})}."
+    apart = f"To keep them apart, use {format_setting('by', name)} or {format_setting('where', {name: shown[0]})}."
+    adjusting = f" If it changes only what is observed, use {format_setting('adjust', [name])}."
     return f"{said} {adding} {apart}" + adjusting * (not is_named_as_kinds(structure, name))

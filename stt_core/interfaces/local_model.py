@@ -24,7 +24,7 @@ from stt_core.quantities import (
     as_variables,
     one_of,
 )
-from stt_core.routes import spell
+from stt_core.routes import format_setting
 
 if TYPE_CHECKING:
     pass
@@ -155,8 +155,8 @@ class LocalModel(ABC):
         if missing:
             raise InputError(
                 f"The model needs {', '.join(missing)}. Give each a value "
-                f"({spell('parameters', {missing[0]: ...})}), a column "
-                f"({spell('columns', {missing[0]: ...})}) or a mean and variance."
+                f"({format_setting('parameters', {missing[0]: ...})}), a column "
+                f"({format_setting('columns', {missing[0]: ...})}) or a mean and variance."
             )
 
 

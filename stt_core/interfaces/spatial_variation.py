@@ -18,7 +18,7 @@ from stt_core.quantities import (
     Array,
     Values,
 )
-from stt_core.routes import spell
+from stt_core.routes import format_setting
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -267,5 +267,6 @@ def _has_array_moments(variation: SpatialVariation) -> bool:
 def _moments_only(names: Sequence[str]) -> InputError:
     return InputError(
         f"Only the moments of {', '.join(names)} are known, which is enough for the quadratic "
-        f"method alone. Give a table or a distribution, as in {spell('distribution', 'lognormal')}."
+        "method alone. Give a table or a distribution, as in "
+        f"{format_setting('distribution', 'lognormal')}."
     )

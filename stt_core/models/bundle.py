@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from stt_core.interfaces.local_model import Process
-from stt_core.models.expression import OPERATIONS, Builder, Expression, Node, operands_of
+from stt_core.models.expression import OPERATIONS, Expression, ExpressionBuilder, Node, operands_of
 from stt_core.models.formula import expression_of
 from stt_core.quantities import Array, Values
 
@@ -17,7 +17,7 @@ Step = tuple[int, Callable[..., Any], int, int | None]
 
 
 @attrs.frozen(eq=False)
-class Bundle:
+class FormulaBundle:
     """The formulas share their common parts, and what does not change is worked out only once.
 
     Attributes:
@@ -38,7 +38,7 @@ class Bundle:
         derived: Sequence[Process],
         outputs: Iterable[Sequence[Process]],
         changing: Sequence[str],
-    ) -> Bundle | None:
+    ) -> FormulaBundle | None:
         """Do as ``of`` does for processes, if every one of them is a formula."""
         named: Any = {process.name: expression_of(process) for process in derived}
         sums: Any = [list(map(expression_of, processes)) for processes in outputs]
@@ -52,9 +52,9 @@ class Bundle:
         derived: Mapping[str, Expression],
         outputs: Sequence[Sequence[Expression]],
         changing: Sequence[str],
-    ) -> Bundle:
+    ) -> FormulaBundle:
         """Join the derived quantities, in their order, and the terms that add up to each output."""
-        build = Builder()
+        build = ExpressionBuilder()
         known = dict[str, int]()
         inputs = [build.add("name", name) for name in changing]
 

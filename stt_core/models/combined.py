@@ -14,13 +14,13 @@ from stt_core.quantities import Array, Values
 
 
 @attrs.frozen
-class Total(Process):
+class ProcessSum(Process):
     """One output's processes, as a single one."""
 
     parts: tuple[Process, ...]
 
     @classmethod
-    def of(cls, model: LocalModel, output: str, also: Sequence[str] = ()) -> Total:
+    def of(cls, model: LocalModel, output: str, also: Sequence[str] = ()) -> ProcessSum:
         """Read a model. ``also`` are names that count as inputs even if no process uses them."""
         parts = tuple(process for process in model.processes if process.output == output)
         inputs = tuple(dict.fromkeys([*(name for part in parts for name in part.inputs), *also]))

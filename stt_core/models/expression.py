@@ -68,7 +68,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 """Each operation that a parsed formula or its derivative may hold, by name."""
 
 
-class Builder:
+class ExpressionBuilder:
     """Collects nodes, folding constants and storing each distinct node once."""
 
     def __init__(self, nodes: tuple[Node, ...] = ()) -> None:
@@ -219,7 +219,7 @@ class Expression:
 
     def substituted(self, definitions: Mapping[str, Expression]) -> Expression:
         """Put expressions in the place of some inputs. A part that recurs is still stored once."""
-        build = Builder()
+        build = ExpressionBuilder()
         positions: list[int] = []
         for node in self.nodes:
             operands = [positions[operand] for operand in operands_of(node)]
@@ -233,7 +233,7 @@ class Expression:
 
     def without(self, names: Collection[str]) -> Expression:
         """Put 0 in the place of these inputs, and drop the terms that then vanish."""
-        build = Builder()
+        build = ExpressionBuilder()
         moved = list[int]()
         for node in self.nodes:
             operands = [moved[at] for at in operands_of(node)]
@@ -256,7 +256,7 @@ class Expression:
 
 @lru_cache(maxsize=4096)
 def _differentiate(expression: Expression, name: str) -> Expression:
-    build = Builder(expression.nodes)
+    build = ExpressionBuilder(expression.nodes)
     slopes: dict[int, int] = {}  # Only for nodes that depend on the name.
     clipped: set[int] = set()  # Nodes that rest on a min or a max, and so may be flat.
     for at, node in enumerate(expression.nodes):
@@ -273,7 +273,9 @@ def _differentiate(expression: Expression, name: str) -> Expression:
     return build.finish(slopes[root] if root in slopes else build.number(0))
 
 
-def _chain_rule(build: Builder, node: int, which: int, slope: int, is_clipped: bool) -> int:
+def _chain_rule(
+    build: ExpressionBuilder, node: int, which: int, slope: int, is_clipped: bool
+) -> int:
     """Multiply a node's partial derivative by its operand's slope, either of which may be infinite.
 
     The branch that min or max passes over adds nothing, whatever its slope. And where a min or a
@@ -288,7 +290,7 @@ def _chain_rule(build: Builder, node: int, which: int, slope: int, is_clipped: b
     return build.apply("*", partial, slope)
 
 
-def _partial(build: Builder, at: int, which: int) -> int:
+def _partial(build: ExpressionBuilder, at: int, which: int) -> int:
     """Differentiate the node at ``at`` with respect to its first (0) or second (1) operand."""
     operation, *operands = build.nodes[at]
     u = operands[0]
@@ -330,7 +332,7 @@ def _partial(build: Builder, at: int, which: int) -> int:
     return rules[operation]()
 
 
-def _wins(build: Builder, first: int, second: int) -> int:
+def _wins(build: ExpressionBuilder, first: int, second: int) -> int:
     """Return 1 where ``first`` is the larger, 0 where ``second`` is, and a half at a tie."""
     sign = build.apply("sign", build.apply("-", first, second))
     return build.apply("*", build.number(0.5), build.apply("+", build.number(1), sign))

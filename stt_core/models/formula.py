@@ -15,7 +15,7 @@ from stt_core.models.expression import Expression
 from stt_core.models.indexing import Indexing
 from stt_core.models.indices import Index
 from stt_core.models.layout import each_process
-from stt_core.models.parser import MAX_COMPOSED_LENGTH, NAME, parse, with_definitions
+from stt_core.models.parser import MAX_COMPOSED_LENGTH, NAME, parse_formula, with_definitions
 from stt_core.names import Binding, Claim, most_specific
 from stt_core.quantities import (
     Array,
@@ -24,7 +24,7 @@ from stt_core.quantities import (
     Variable,
     as_parameters,
     as_variables,
-    named,
+    require_mapping,
 )
 
 
@@ -53,7 +53,7 @@ class FormulaProcess(Process):
 def _by_element(given: Mapping[str, Any], model: Any) -> Mapping[str, Any]:
     used = (name for stage in model.stages for process in stage for name in process.inputs)
     if model.indexing and given:
-        return dict(model.indexing.by_element(named(given), used))
+        return dict(model.indexing.by_element(require_mapping(given), used))
     return given
 
 
@@ -174,7 +174,7 @@ class FormulaModel(LocalModel):
         undefined = set(self._derived)
         for name, text in self._derived.items():
             is_plain = re.fullmatch(rf"_*{NAME}", name) and name != "pi"
-            if not is_plain or undefined.intersection(parse(text).names):
+            if not is_plain or undefined.intersection(parse_formula(text).names):
                 raise InputError(
                     f"The derived {name} needs a plain name, and may use only those above."
                 )
@@ -244,14 +244,14 @@ def expression_of(process: Process) -> Expression | None:
     return None
 
 
-def without(process: Process, names: Collection[str]) -> Process:
+def with_zero_inputs(process: Process, names: Collection[str]) -> Process:
     """Give a quicker form of a process, for when these inputs are 0, if it is a formula."""
     if process.text is None or set(names).isdisjoint(process.inputs):
         return process
-    expression = parse(process.text).without(names)
+    expression = parse_formula(process.text).without(names)
     return FormulaProcess(process.name, process.output, expression.names, process.text, expression)
 
 
 def _process(output: str, name: str, text: str) -> Process:
-    expression = parse(text)
+    expression = parse_formula(text)
     return FormulaProcess(name, output, expression.names, text, expression)

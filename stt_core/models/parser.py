@@ -8,8 +8,8 @@ from itertools import pairwise
 from typing import Any
 
 from stt_core.errors import InputError, unknown_name
-from stt_core.models.expression import FUNCTIONS, Builder, Expression
-from stt_core.routes import spell
+from stt_core.models.expression import FUNCTIONS, Expression, ExpressionBuilder
+from stt_core.routes import format_setting
 
 MAX_LENGTH = 2000
 MAX_NESTING = 40
@@ -30,7 +30,7 @@ _DEFINITION = re.compile(rf"\b{WHERE}\s+{NAME}\s*=")
 
 
 @lru_cache(maxsize=1024)
-def parse(text: str) -> Expression:
+def parse_formula(text: str) -> Expression:
     """Parse a formula, or raise ``InputError`` saying where it goes wrong."""
     is_composed = bool(re.search(r"\w\[", text)) or has_definitions(text)
     most = MAX_COMPOSED_LENGTH if is_composed else MAX_LENGTH
@@ -67,7 +67,7 @@ def _enclosed(text: str) -> str:
     return text
 
 
-def tokens_of(text: str) -> list[tuple[str, str, int]]:
+def formula_tokens(text: str) -> list[tuple[str, str, int]]:
     """Return each ``number``, ``name`` and ``symbol``, with its text and its position."""
     matches = _TOKEN.finditer(text.translate(_TYPESET))
     return [
@@ -85,10 +85,10 @@ class _Parser:
 
     def __init__(self, text: str) -> None:
         self.text = text
-        self.tokens = [*tokens_of(text), ("end", "", len(text))]
+        self.tokens = [*formula_tokens(text), ("end", "", len(text))]
         self.at = 0
         self.depth = 0
-        self.build = Builder()
+        self.build = ExpressionBuilder()
 
     def read(self) -> Expression:
         expression = self.build.finish(self.sum())
@@ -114,7 +114,7 @@ class _Parser:
             self.at += 1
             if not self.take("="):
                 raise self.unexpected("=")
-            self.build = Builder()
+            self.build = ExpressionBuilder()
             defined[_as_name(token)] = self.build.finish(self.sum()).substituted(defined)
         self.build = outer
         return defined
@@ -254,8 +254,9 @@ class _Parser:
             return self.error(f"it ends where {wanted} should come")
         hints = {
             ",": ". Write decimals with a point",
-            ".": f". For a column with a dot in its name, use a plain name and {spell('columns')}",
-            "`": f". Use a plain name here, and give its column with {spell('columns')}",
+            ".": ". For a column with a dot in its name, use a plain name and "
+            "{format_setting('columns')}",
+            "`": f". Use a plain name here, and give its column with {format_setting('columns')}",
             "=": ". Give only the right-hand side",
             "~": ". Give only the right-hand side",
         }

@@ -40,7 +40,7 @@ class SpareCores(NamedTuple):
             if is_long:
                 workers = min(cores, left)
                 if workers > 1:
-                    yield from each_result(function, tasks[done:], workers)
+                    yield from run_tasks(function, tasks[done:], workers)
                     return
 
 
@@ -66,7 +66,7 @@ def dask_client(scheduler: Any) -> Iterator[Any]:
             raise InputError(_KILLED) from None
 
 
-def each_result(
+def run_tasks(
     function: Callable[[Any], Any], tasks: Sequence[Any], scheduler: Any
 ) -> Iterator[Any]:
     """Yield the tasks' results in order. A number as the scheduler is that many local processes."""

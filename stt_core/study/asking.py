@@ -13,7 +13,7 @@ import numpy as np
 
 from stt_core.averaging.terms import list_terms
 from stt_core.errors import InputError, ScaleTransitionWarning
-from stt_core.numerics.parallel import each_result
+from stt_core.numerics.parallel import run_tasks
 from stt_core.numerics.progress import progress_bar, progress_shown
 from stt_core.study.estimates import Estimates
 from stt_core.study.looped import ask_in_a_loop
@@ -64,7 +64,7 @@ def ask_everywhere(heading: str, estimates: Estimates) -> list[Asked]:
     work = partial(_ask_quietly, heading, sent)
     asked = []
     with progress_bar("Sweeping", len(places)) as advance:
-        for block in each_result(work, places, estimates.study.scheduler):
+        for block in run_tasks(work, places, estimates.study.scheduler):
             asked += block
             advance()
     return asked

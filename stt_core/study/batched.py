@@ -12,7 +12,7 @@ from stt_core.interfaces.local_model import LocalModel
 from stt_core.interfaces.question import Question
 from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.study.estimates import Estimates
-from stt_core.study.runner import run
+from stt_core.study.runner import execute_study
 from stt_core.study.specification import Study
 from stt_core.study.statistic import AcrossGroups, Statistic
 
@@ -36,4 +36,4 @@ class BatchedQuestion(Question):
     def answer(self, model: LocalModel, variation: SpatialVariation) -> xr.Dataset:
         """Give the first of its results."""
         study = Study(model=model, variation=variation, questions={"asked": self}, only=["asked"])
-        return next(iter(run(study).values()))
+        return next(iter(execute_study(study).values()))

@@ -11,11 +11,11 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from stt_core.averaging.decomposition import pair_up
+from stt_core.averaging.decomposition import match_model_to_variation
 from stt_core.averaging.sweeps import Sweep, labelled
 from stt_core.checks import Check
-from stt_core.columns.arrays import find_column, select
-from stt_core.columns.in_words import rows_in_words
+from stt_core.columns.arrays import find_column, select_columns
+from stt_core.columns.in_words import describe_rows
 from stt_core.errors import InputError, ScaleTransitionWarning, require_known
 from stt_core.interfaces.estimator import Finding, Numbers
 from stt_core.interfaces.local_model import LocalModel
@@ -25,7 +25,7 @@ from stt_core.models.formula import FormulaModel
 from stt_core.names import Quantity, parameter
 from stt_core.quantities import Time, Values
 from stt_core.result import checks_of, record
-from stt_core.routes import spell
+from stt_core.routes import format_setting
 from stt_core.study.formulas import Formulas, formula_parameters
 from stt_core.study.indices import with_ordinary_names
 from stt_core.study.parameters import OutsideParameters, Posterior
@@ -34,8 +34,8 @@ from stt_core.study.specification import USUAL_DRAWS, Study
 from stt_core.study.stacking import Place
 from stt_core.study.steps import FittedStep, Step, numbers_of
 from stt_core.study.swept_names import swept_quantities, with_settings
-from stt_core.variation.joint import Joint, joined
-from stt_core.variation.pointwise import bound_to
+from stt_core.variation.joint import Joint, join_variations
+from stt_core.variation.pointwise import bind_to_model
 from stt_core.variation.sample import Sample, samples_in
 
 _NO_MODEL = "An analysis needs a model or a fit, and a source of variation."
@@ -126,7 +126,7 @@ class Estimates:
     def variation_from(self, parts: Sequence[SpatialVariation | int]) -> SpatialVariation:
         """Join some parts, with each step's estimate in its place."""
         every: Any = [self.steps[one].variation if isinstance(one, int) else one for one in parts]
-        return bound_to(joined(every), self.model)
+        return bind_to_model(join_variations(every), self.model)
 
     def under_rival(self, at: int, rival: Finding) -> Estimates:
         """Run the study again, with another candidate in the place of one step's best."""
@@ -292,7 +292,7 @@ class Estimates:
                 if drawn is not None:
                     own = fitted.finding.variation(lined_up(drawn))
                 assert own is not None
-                estimated[at] = bound_to(own, self.model)
+                estimated[at] = bind_to_model(own, self.model)
         fixed |= {name: sweep.fixed[name] for name in self.swept}
         given = iter(sweep.variation.parts)
         parts = [estimated[part] if isinstance(part, int) else next(given) for part in self.parts]
@@ -303,7 +303,9 @@ class Estimates:
             for k, v in fixed.items()
             if k not in self.formulas.values or k in self.model.inputs
         }
-        return Scenario(self.model, self.dynamic_model, joined(parts), fixed, batch, sweep.shape)
+        return Scenario(
+            self.model, self.dynamic_model, join_variations(parts), fixed, batch, sweep.shape
+        )
 
     def rows_in_words(self) -> list[str]:
         """Give a sentence on the rows of each table: first the variation's, and then the fits'."""
@@ -311,7 +313,7 @@ class Estimates:
         def of_samples(part: SpatialVariation) -> Iterator[str]:
             for one in samples_in(part):
                 is_yearly = self.yearly.issuperset(one.names)
-                yield rows_in_words(one.data, (), one.names, "year") if is_yearly else one.in_words
+                yield describe_rows(one.data, (), one.names, "year") if is_yearly else one.in_words
 
         said = [
             line for part in self.parts if not isinstance(part, int) for line in of_samples(part)
@@ -320,7 +322,7 @@ class Estimates:
             own = record(fitted.finding.result, "inputs").get("rows_in_words")
             if fitted.variation is not None and self.yearly.issuperset(fitted.variation.names):
                 own = list(of_samples(fitted.variation)) or own
-            own = own or [rows_in_words(select(fitted.rows, {}), (), ())]
+            own = own or [describe_rows(select_columns(fitted.rows, {}), (), ())]
             said += [f"For the fit: {line}" for line in own] if fitted.is_fit and said else own
         return list(dict.fromkeys(said))
 
@@ -406,7 +408,8 @@ def with_time(model: LocalModel, time: Time | None, state: str | None) -> LocalM
     is_unnamed = states == ("value",) and not (state or model.states)
     if not (time or model.time) or is_unnamed:
         raise InputError(
-            f"Give both {spell('time', 'discrete')} or continuous, and {spell('state', 'NAME')}."
+            f"Give both {format_setting('time', 'discrete')} or continuous, and "
+            f"{format_setting('state', 'NAME')}."
         )
     require_known("state", [state] if state else [], model.inputs)
     return attrs.evolve(model, time=time or model.time, states=states)
@@ -565,8 +568,10 @@ def assemble(study: Study, done: Sequence[FittedStep]) -> Estimates:
     if study.model is None:
         model = _using_every_predictor(model, fits, [*given, *surveys.values()])
     require_known("parameter", study.parameters, dict.fromkeys(names))
-    given = [bound_to(part, model) for part in given]
-    variation = pair_up(model, joined([*given, *surveys.values()]), None)[1]
+    given = [bind_to_model(part, model) for part in given]
+    variation = match_model_to_variation(model, join_variations([*given, *surveys.values()]), None)[
+        1
+    ]
     both = [name for name in variation.names if name in study.parameters]
     if both:
         raise InputError(

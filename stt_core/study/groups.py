@@ -12,17 +12,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stt_core.averaging.sweeps import free_name
+from stt_core.averaging.sweeps import free_dimension_name
 from stt_core.checks import Check
 from stt_core.columns.arrays import (
-    column_named,
-    columns_listed,
     find_column,
-    labels_in,
-    select,
-    source_of,
+    label_codes,
+    require_column,
+    select_columns,
+    split_column_list,
+    table_name,
 )
-from stt_core.columns.filtering import filter_rows, would_keep
+from stt_core.columns.filtering import filter_rows, meets_conditions
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.layouts import layout_of
 from stt_core.numerics.progress import progress_bar
@@ -57,9 +57,9 @@ class Groups:
         tables = study.tables()
         if not tables:
             raise InputError("by needs a table that has that column.")
-        lists = (columns_listed(table, study.averaging.by) for table in tables)
+        lists = (split_column_list(table, study.averaging.by) for table in tables)
         columns = [
-            str(column_named(next((t for t in tables if find_column(t, name)), tables[0]), name))
+            str(require_column(next((t for t in tables if find_column(t, name)), tables[0]), name))
             for name in min(lists, key=len)
         ]
         if len(set(columns)) < len(columns):
@@ -69,8 +69,8 @@ class Groups:
         for table in tables:
             own = tuple(name for name in columns if find_column(table, name))
             if own:
-                data = select(table, {}, own)
-                texts = (np.array(labels_in(table, n)[1], object)[data.labels[n]] for n in own)
+                data = select_columns(table, {}, own)
+                texts = (np.array(label_codes(table, n)[1], object)[data.labels[n]] for n in own)
                 found.setdefault(own, set()).update(zip(*texts, strict=True))
                 notes += data.notes
         combinations = _combinations(found, columns)
@@ -99,8 +99,8 @@ class Groups:
         def own_rows(table: pd.DataFrame) -> pd.DataFrame:
             each = zip(self.columns, self.labels[label], strict=True)
             where = {name: one for name, one in each if find_column(table, name) is not None}
-            if not would_keep(table, where).any():
-                raise InputError(f"{source_of(table)} has no rows for it.")
+            if not meets_conditions(table, where).any():
+                raise InputError(f"{table_name(table)} has no rows for it.")
             return filter_rows(table, where)
 
         return study.map_tables(own_rows)
@@ -230,7 +230,7 @@ class Groups:
 
 def _dimension_for(column: str) -> str:
     """Name a dimension after a column, as far as netCDF and tables allow."""
-    name = free_name(re.sub(r"[/\x00-\x1f]", "_", column))
+    name = free_dimension_name(re.sub(r"[/\x00-\x1f]", "_", column))
     return f"{name}_value" if name in BOUNDS else name
 
 

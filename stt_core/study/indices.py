@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.columns.arrays import as_table, labels_in, name_rows, numbers_in, source_of
+from stt_core.columns.arrays import as_table, format_rows, label_codes, numeric_column, table_name
 from stt_core.errors import InputError, require_known
 from stt_core.models.indexing import Indexing
 from stt_core.study.specification import Study
@@ -51,8 +51,8 @@ def _from_table(base: str, keys: Mapping[str, Any], indexing: Indexing) -> Any:
             f'{{ data = "TABLE", column = "COLUMN", {example} }}.'
         )
     columns = {"value": keys["column"]} | ({"se": keys["se"]} if "se" in keys else {})
-    numbers = {key: numbers_in(table, column) for key, column in columns.items()}
-    coded = [labels_in(table, keys[letter]) for letter in letters]
+    numbers = {key: numeric_column(table, column) for key, column in columns.items()}
+    coded = [label_codes(table, keys[letter]) for letter in letters]
     rows: dict[tuple[str, ...], list[int]] = {}
     for at in np.flatnonzero(~np.isnan(list(numbers.values())).any(axis=0)):
         labels = tuple([*names, ""][codes[at]] for codes, names in coded)
@@ -64,11 +64,11 @@ def _from_table(base: str, keys: Mapping[str, Any], indexing: Indexing) -> Any:
         own = rows.get(labels, [])
         if len(own) != 1:
             if own:
-                found = f"{name_rows(table.index[own])} all give"
+                found = f"{format_rows(table.index[own])} all give"
             else:
                 found = "no row gives"
             raise InputError(
-                f"{source_of(table)}: {found} the {keys['column']} of {', '.join(labels)}, for "
+                f"{table_name(table)}: {found} the {keys['column']} of {', '.join(labels)}, for "
                 f"{indexing.index.name(base, labels)}. It needs exactly one."
             )
         return {key: float(values[own[0]]) for key, values in numbers.items()}
@@ -104,15 +104,15 @@ def _with_labels(draws: pd.DataFrame, indexing: Indexing) -> tuple[pd.DataFrame,
             is_numbered = [column for column in draws if column in by_label] != by_label
             if is_numbered and "lp__" not in draws:
                 notes.append(
-                    f"{by_place[0]} in {source_of(draws)} is taken as the first element of {base}, "
-                    f"which has the label {', '.join(elements[0])}, since Stan counts so. If the "
-                    "numbers are labels, list the index's labels in rising order."
+                    f"{by_place[0]} in {table_name(draws)} is taken as the first element of "
+                    f"{base}, which has the label {', '.join(elements[0])}, since Stan counts so. "
+                    "If the numbers are labels, list the index's labels in rising order."
                 )
         for at, axis in enumerate(axes if is_numbered else ()):
             extra = column_for(base, [len(axis) + 1 if k == at else 1 for k in range(len(axes))])
             if extra:
                 raise InputError(
-                    f"{source_of(draws)} has {extra}, but that index has only {len(axis)} labels. "
+                    f"{table_name(draws)} has {extra}, but that index has only {len(axis)} labels. "
                     "List them all, in the order that Stan was given them."
                 )
         for labels, column in zip(elements, by_place if is_numbered else by_label, strict=True):

@@ -63,7 +63,7 @@ def _require_free_names(statistic: Statistic) -> None:
         require_free_name(statistic.result, role)
 
 
-def plain_intervals(estimates: Estimates, statistic: Statistic, count: int) -> Array:
+def interval_bounds(estimates: Estimates, statistic: Statistic, count: int) -> Array:
     """Give just the ends (answer, bound) of a statistic's intervals, with no labels or checks."""
     _, ((candidates, _),) = _sample_candidates(Sampler.of(estimates, count), [statistic])
     draws = np.array([sampled.draws for sampled in candidates.values()])

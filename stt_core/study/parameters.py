@@ -10,14 +10,20 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.columns.arrays import as_table, find_column, numbers_in, select, source_of
+from stt_core.columns.arrays import (
+    as_table,
+    find_column,
+    numeric_column,
+    select_columns,
+    table_name,
+)
 from stt_core.columns.chains import weights_of
-from stt_core.columns.names import words_in
-from stt_core.columns.numerals import plain
+from stt_core.columns.names import words_in_name
+from stt_core.columns.numerals import normalise_text
 from stt_core.errors import InputError
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.quantities import Array, Parameter
-from stt_core.routes import spell
+from stt_core.routes import format_setting
 
 _FEWEST_ROWS = 20
 
@@ -37,20 +43,20 @@ class Posterior:
         columns = _columns_for(table, inputs, taken)
         if not columns:
             raise InputError(
-                f"{source_of(table)} has no draws of any of {', '.join(inputs)}. Name its columns "
+                f"{table_name(table)} has no draws of any of {', '.join(inputs)}. Name its columns "
                 f"after the parameters. They are: {', '.join(map(str, table.columns[:20]))}."
             )
         both = columns.keys() & set(taken)
         if both:
             raise InputError(
-                f"{min(both)} has draws in {source_of(table)}, and is also given a value, fitted "
+                f"{min(both)} has draws in {table_name(table)}, and is also given a value, fitted "
                 "or made to vary. Keep one."
             )
-        data = select(table, columns)
+        data = select_columns(table, columns)
         if len(data) < _FEWEST_ROWS:
             raise InputError(
-                f"{source_of(table)} has {len(data)} draws. Give hundreds or more, or give single "
-                f"values with {spell('parameters')}."
+                f"{table_name(table)} has {len(data)} draws. Give hundreds or more, or give single "
+                f"values with {format_setting('parameters')}."
             )
         notes = [*data.notes, *_unused_terms(table, inputs, columns)]
         weights = weights_of(table)
@@ -64,11 +70,11 @@ class Posterior:
                 )
         elif len(data) < 200:
             notes.append(f"{len(data)} draws of the parameters give only rough intervals.")
-        alike = [c for c in map(str, table) if words_in(c)[-2:] == ["log", "weight"]]
+        alike = [c for c in map(str, table) if words_in_name(c)[-2:] == ["log", "weight"]]
         if weights is None and alike and alike[0] not in columns.values():
             notes.append(f"{alike[0]} is not used. If it weights the draws, call it .log_weight.")
         if "divergent__" in table:
-            count = np.nansum(numbers_in(table, "divergent__"))
+            count = np.nansum(numeric_column(table, "divergent__"))
             if count:
                 notes.append(
                     f"{count:.0f} of the draws are divergent, so they may not represent the "
@@ -110,11 +116,13 @@ def _columns_for(
     exact = {name: [one for one in _spellings(name) if one in table] for name in names}
     found = {name: columns[0] for name, columns in exact.items() if columns}
     others = list(found.values())
-    spelled = {plain(str(column)) for column in table}
+    spelled = {normalise_text(str(column)) for column in table}
     for name in names:
         if name not in found and name not in taken:
             alike = (
-                find_column(table, one, others) for one in _spellings(name) if plain(one) in spelled
+                find_column(table, one, others)
+                for one in _spellings(name)
+                if normalise_text(one) in spelled
             )
             column = next(filter(None, alike), None)
             if column:

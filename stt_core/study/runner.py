@@ -14,7 +14,7 @@ import attrs
 import xarray as xr
 
 from stt_core.checks import Check
-from stt_core.columns.arrays import columns_listed, find_column
+from stt_core.columns.arrays import find_column, split_column_list
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.numerics.progress import progress_shown
 from stt_core.result import add_warnings, with_inputs
@@ -33,13 +33,13 @@ from stt_core.study.swept_estimates import Refusal, SweptEstimates
 from stt_core.study.swept_results import has_differences, joined_answer, joined_steps
 
 
-class Parts(dict[str, xr.Dataset]):
+class ResultsByName(dict[str, xr.Dataset]):
     """Results by name. It is a plain dict, which a notebook can tell from others."""
 
 
-def run(study: Study) -> Parts:
+def execute_study(study: Study) -> ResultsByName:
     """Carry out a study, and give each question's result and each step's."""
-    results = Parts()
+    results = ResultsByName()
     by = study.averaging.by
     with progress_shown(study.progress):
         if study.steps or study.variation or study.questions or not study.standalone:
@@ -51,7 +51,7 @@ def run(study: Study) -> Parts:
             if name in results:
                 raise InputError(f"Two steps are called {name!r}. Rename one.")
             # Beside other results, a table that lacks a column of by is shared by the groups.
-            present = [c for c in columns_listed(step.table, by) if find_column(step.table, c)]
+            present = [c for c in split_column_list(step.table, by) if find_column(step.table, c)]
             averaging = attrs.evolve(study.averaging, by=present if results else by)
             results[name if results else TERMS] = estimate_alone(step, averaging)
     return results

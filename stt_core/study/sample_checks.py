@@ -9,7 +9,7 @@ import numpy as np
 from stt_core.checks import Check
 from stt_core.interfaces.estimator import Declaration
 from stt_core.quantities import Array
-from stt_core.routes import spell
+from stt_core.routes import format_setting
 
 MANY_UNITS = 30
 """With fewer units than this, a sample is warned of as too small to show its own tail."""
@@ -20,11 +20,11 @@ def sample_declaration(rows: int, tests_units: bool = True) -> Declaration:
     return Declaration(
         includes_sampling_error=True,
         tests_units=tests_units,
-        planning_warnings=lacking_a_tail(rows),
+        planning_warnings=few_units_warnings(rows),
     )
 
 
-def lacking_a_tail(units: int) -> list[str]:
+def few_units_warnings(units: int) -> list[str]:
     """Warn that a plan which resamples a few units is too kind."""
     warning = (
         f"The pilot's {units} units stand for the whole population, which then has no tail beyond "
@@ -45,18 +45,18 @@ def serial_correlation(values: Array) -> float:
     return 0.0
 
 
-def series_note(name: str, unit: str, correlation: float) -> str:
+def serial_correlation_warning(name: str, unit: str, correlation: float) -> str:
     """The warning for values that follow one another down a table."""
     return Check.failed(
         "Units",
         f"In the table's order, each {unit}'s {name} is like the next one's (correlation "
         f"{correlation:.2f}). If they lie along a transect or in time, the uncertainty is "
-        f"understated: give {spell('position', 'COLUMN')}. If they come in clusters, name those "
-        "as units. If the table is just sorted, all is well.",
+        f"understated: give {format_setting('position', 'COLUMN')}. If they come in clusters, name "
+        "those as units. If the table is just sorted, all is well.",
     )
 
 
-def heavy_tails(name: str, values: Array) -> Iterator[str]:
+def heavy_tail_warnings(name: str, values: Array) -> Iterator[str]:
     """Resampling cannot show the far values that a sample happened to miss."""
     squares = (values - values.mean()) ** 2
     if squares.any():

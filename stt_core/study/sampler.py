@@ -18,11 +18,11 @@ from stt_core.checks import Check
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.layouts import layout_of
 from stt_core.numerics.bootstrap import BCA, PIGEONHOLE, jackknife_correction
-from stt_core.numerics.parallel import each_result
+from stt_core.numerics.parallel import run_tasks
 from stt_core.numerics.progress import progress_bar, require_memory
 from stt_core.quantities import Array
 from stt_core.references import REFERENCES, cited_in
-from stt_core.routes import spell
+from stt_core.routes import format_setting
 from stt_core.study.blocks import BLOCK, Request, Task, Worker, resampled_designs, stream_of
 from stt_core.study.estimates import Estimates
 from stt_core.study.sources import JACKKNIFE_GROUPS, Source, sources_of
@@ -79,7 +79,7 @@ class Sampler:
         if not sources and not estimates.outside:
             raise InputError(
                 "Intervals need some uncertainty. Give a table that is not known, a standard error "
-                f"or {spell('draws')}, or drop {spell('intervals')}."
+                f"or {format_setting('draws')}, or drop {format_setting('intervals')}."
             )
         count = estimates.outside.draw_count(count, alone=not sources)
         for at, step in enumerate(steps):
@@ -152,7 +152,7 @@ class Sampler:
         worker = Worker(sent, self.sources, block, requests, outside)
         done = dict[Any, Any]()
         with progress_bar("Intervals", sum(task.size for task in tasks)) as advance:
-            for task, each in zip(tasks, each_result(worker, tasks, study.scheduler), strict=True):
+            for task, each in zip(tasks, run_tasks(worker, tasks, study.scheduler), strict=True):
                 done.setdefault(task.jackknifed, []).append(each)
                 advance(task.size)
         return [

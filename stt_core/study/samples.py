@@ -17,13 +17,13 @@ from stt_core.interfaces.local_model import LocalModel
 from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.quantities import Array, Values, as_texts
 from stt_core.result import with_record
-from stt_core.routes import spell
+from stt_core.routes import format_setting
 from stt_core.study.sample_checks import (
     MANY_UNITS,
-    heavy_tails,
+    heavy_tail_warnings,
     sample_declaration,
     serial_correlation,
-    series_note,
+    serial_correlation_warning,
 )
 from stt_core.variation.sample import Sample
 
@@ -109,15 +109,15 @@ class SampleFinding(Finding):
             yield (
                 f"Resampling {count} {unit} units, with no distribution, gives intervals that are "
                 "too narrow: so few seldom show the tail. Name one, such as "
-                f"{spell('distribution', 'lognormal')}"
+                f"{format_setting('distribution', 'lognormal')}"
                 + (", with the units as nest." if self.clusters else ".")
             )
         for name in self.sample.names:
             values = data.values[name]
-            yield from heavy_tails(name, values)
+            yield from heavy_tail_warnings(name, values)
             correlation = serial_correlation(np.bincount(units, values) / np.bincount(units))
             if correlation:
-                yield series_note(name, unit, correlation)
+                yield serial_correlation_warning(name, unit, correlation)
 
     def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
         data = self.sample.data

@@ -10,7 +10,7 @@ import attrs
 import pandas as pd
 
 from stt_core import released
-from stt_core.averaging.sweeps import free_name
+from stt_core.averaging.sweeps import free_dimension_name
 from stt_core.columns.arrays import as_table
 from stt_core.columns.chains import chains_together
 from stt_core.errors import InputError
@@ -19,12 +19,12 @@ from stt_core.interfaces.local_model import LocalModel
 from stt_core.interfaces.question import Question
 from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.names import Quantity
-from stt_core.quantities import Array, Order, Over, Time, check_level, named
+from stt_core.quantities import Array, Order, Over, Time, check_level, require_mapping
 from stt_core.result import resolve_seed
 from stt_core.sections import Section, key
 from stt_core.study.steps import Step
 from stt_core.study.swept_values import as_sweep, with_key
-from stt_core.variation.joint import joined
+from stt_core.variation.joint import join_variations
 from stt_core.variation.sample import Sample, samples_in
 
 IntervalMethod = Literal["auto", "bootstrap"]
@@ -94,7 +94,7 @@ class Study:
     steps: Sequence[Step] = ()
     model: LocalModel | None = None
     variation: SpatialVariation | None = None
-    parameters: Mapping[str, Any] = attrs.field(factory=dict, converter=named)
+    parameters: Mapping[str, Any] = attrs.field(factory=dict, converter=require_mapping)
     draws: pd.DataFrame | None = attrs.field(
         default=None, converter=attrs.converters.optional(chains_together)
     )
@@ -132,7 +132,7 @@ class Study:
     def dimensions(self) -> dict[str, str]:
         """The results' dimension for each swept name."""
         taken = ("draw", "candidate") if self.steps else ("draw",)  # Intervals add these.
-        return {name: free_name(name, taken) for name in self.sweep}
+        return {name: free_dimension_name(name, taken) for name in self.sweep}
 
     @property
     def swept_parameters(self) -> dict[str, Any]:
@@ -220,7 +220,7 @@ class Study:
 
         variation = self.variation
         if variation is not None and samples_in(variation):
-            variation = joined([changed(part) for part in variation.independent_parts()])
+            variation = join_variations([changed(part) for part in variation.independent_parts()])
         return attrs.evolve(
             self,
             steps=[attrs.evolve(step, table=change(step.table)) for step in self.steps],

@@ -54,7 +54,7 @@ def estimate_groups(step: Step, averaging: Averaging) -> GroupEstimates:
     return GroupEstimates(result, groups.name, {k: answer.draws for k, answer in answers.items()})
 
 
-def each_group(study: Study, work: Callable[[Study], xr.Dataset]) -> xr.Dataset:
+def run_each_group(study: Study, work: Callable[[Study], xr.Dataset]) -> xr.Dataset:
     """Do some work on each group's own study, and stack the results."""
     groups = Groups.of(study)
     return groups.joined(groups.each(lambda own: Answer(work(own)), study), study.averaging)

@@ -11,7 +11,14 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.columns.arrays import Codes, as_table, column_named, select, split_path, unit_codes
+from stt_core.columns.arrays import (
+    Codes,
+    as_table,
+    require_column,
+    select_columns,
+    split_levels,
+    unit_codes,
+)
 from stt_core.columns.filtering import filter_rows
 from stt_core.errors import InputError
 from stt_core.interfaces.estimator import Declaration, Estimator, Finding, Numbers
@@ -41,7 +48,7 @@ class Step:
     name: str = attrs.field(default="", kw_only=True)
     where: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True)
     staged: bool = attrs.field(default=False, kw_only=True)
-    units: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=split_path)
+    units: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=split_levels)
     known: bool = attrs.field(default=False, kw_only=True)
     over: Over | None = attrs.field(default=None, kw_only=True, validator=one_of("over", Over))
     order: Order | None = attrs.field(default=None, kw_only=True, validator=one_of("order", Order))
@@ -58,7 +65,7 @@ class Step:
         part = self.table.iloc[positions]
         part.attrs = numbered.attrs
         if self.units and (unit_codes(part, self.units) < 0).any():
-            labelled = select(part, {}, self.units)
+            labelled = select_columns(part, {}, self.units)
             part = part.iloc[labelled.positions]
             positions = positions[labelled.positions]
             part.attrs = {**part.attrs, "notes": labelled.notes, "rows_left_out": labelled.left_out}
@@ -197,7 +204,7 @@ def _resampled(rows: pd.DataFrame, counts: Codes, unit_columns: set[str]) -> pd.
     """Return the table that a resample stands for. Two copies of a unit count as two units."""
     table = rows.iloc[np.repeat(np.arange(len(rows)), counts)].copy()
     copies = np.concatenate([np.arange(count) for count in counts])
-    for column in {column_named(table, name) for name in unit_columns}:
+    for column in {require_column(table, name) for name in unit_columns}:
         table[column] = [
             label if pd.isna(label) else f"{label}#{copy}"
             for label, copy in zip(table[column], copies, strict=True)

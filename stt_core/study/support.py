@@ -16,7 +16,7 @@ from stt_core.checks import Check
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.interfaces.averager import Averager
 from stt_core.interfaces.spatial_variation import SpatialVariation
-from stt_core.quantities import Array, figure
+from stt_core.quantities import Array, format_number
 from stt_core.result import add_warnings, best_method, with_inputs
 from stt_core.study.estimates import Estimates
 from stt_core.study.steps import FittedStep
@@ -31,7 +31,7 @@ def differing_candidates(result: xr.Dataset) -> Iterator[str]:
     transitions = result.candidate_transition.sel(method=best_method(result))
     if _differ(transitions, transitions.isel(candidate=0)):
         if transitions.ndim == 1:
-            values = f" ({', '.join(map(figure, transitions.values))})"
+            values = f" ({', '.join(map(format_number, transitions.values))})"
         else:
             values = ""
         yield (
@@ -153,7 +153,7 @@ def with_own_values(result: xr.Dataset, estimates: Estimates, averager: Averager
     worst = gaps.argmax(...) if estimates.sweep.dims else {}
     own_transition = own_transition.isel(worst)
     named = named.isel(worst)
-    ours, theirs = (", ".join(map(figure, np.ravel(one))) for one in (own_transition, named))
+    ours, theirs = (", ".join(map(format_number, np.ravel(one))) for one in (own_transition, named))
     return add_warnings(
         result, _misfits(checked, f"they give a transition of {ours}, not {theirs}")
     )

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from stt_core.errors import InputError, require_known
-from stt_core.quantities import Array, named
+from stt_core.quantities import Array, require_mapping
 from stt_core.sections import Section, checked, keys_of
 
 MOST_VALUES = 50_000
@@ -19,7 +19,7 @@ MOST_VALUES = 50_000
 
 def as_sweep(given: Mapping[str, Any]) -> dict[str, Array]:
     """Check each name's values: a list, or ``{"from": 0, "to": 1, "count": 11}``."""
-    given = named(given)
+    given = require_mapping(given)
     if not isinstance(given, Mapping):
         raise InputError(f"sweep takes values by name, such as K = [1, 2], and not {given!r}.")
     sweep = {name: _values(name, one) for name, one in _flattened(given)}

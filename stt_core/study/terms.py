@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from stt_core.averaging.decomposition import choose_averagers, decomposition
-from stt_core.averaging.terms import Term, factors, list_terms, means_of, split
+from stt_core.averaging.terms import Term, compute_terms, factors, input_means, list_terms
 from stt_core.errors import InputError
 from stt_core.interfaces.averager import Averager
 from stt_core.quantities import Array, Variable
@@ -134,16 +134,16 @@ class TermsStatistic(Statistic):
         model = scenario.model
         variation = scenario.variation
         batch = scenario.batch
-        means = means_of(model, variation, scenario.fixed)
+        means = input_means(model, variation, scenario.fixed)
         averagers = [one.for_draws() if rough else one for one in self.averagers]
         shape = (*batch, *scenario.sweep)
         own = list_terms(model, variation.names)
-        found = split(model, variation, averagers, means, shape)
+        found = compute_terms(model, variation, averagers, means, shape)
         transition = found.contribution.sum(axis=1)
         arrays = [found.mean_field, found.mean_field + transition, transition]
         arrays.append(_in_order(found.contribution, own, self.terms, axis=1))
         if "total_transition" in self.result:
-            total = split(model, variation.over_occasions(), averagers, means, shape)
+            total = compute_terms(model, variation.over_occasions(), averagers, means, shape)
             arrays.append(total.contribution.sum(axis=1))
         if self.with_factors:
             both = factors(model, variation, means, shape, variation.names)

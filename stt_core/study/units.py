@@ -10,13 +10,13 @@ import pandas as pd
 
 from stt_core.columns.arrays import (
     Codes,
-    column_named,
-    lies_within,
-    name_rows,
-    source_of,
+    format_rows,
+    is_nested_in,
+    require_column,
+    table_name,
     unit_codes,
 )
-from stt_core.columns.numerals import plain
+from stt_core.columns.numerals import normalise_text
 from stt_core.errors import InputError
 from stt_core.study.steps import FittedStep
 
@@ -54,7 +54,7 @@ class Design:
 
     def is_marked_by(self, units: tuple[str, ...]) -> bool:
         """Say whether these columns name the same units."""
-        return list(map(plain, units[-1:])) == list(map(plain, self.columns[-1:]))
+        return list(map(normalise_text, units[-1:])) == list(map(normalise_text, self.columns[-1:]))
 
     def require_enough_to_resample(self) -> None:
         """Refuse a design whose resamples would nearly all be alike."""
@@ -91,7 +91,7 @@ def occasions_of(steps: Sequence[FittedStep]) -> Design | None:
     table = steps[0].step.table
     units = _as_in(table, [occasion])
     codes = _among_used_rows(unit_codes(table, units), steps, units)
-    design = Design(units, codes, int(codes.max()) + 1, source_of(table), False)
+    design = Design(units, codes, int(codes.max()) + 1, table_name(table), False)
     if design.count >= FEWEST_TO_RESAMPLE:
         return design
     return None
@@ -107,9 +107,9 @@ def design_of(steps: Sequence[FittedStep]) -> tuple[Design, list[FittedStep]]:
     units = max([units, *(own for own in own_units if own[-1:] == units[-1:])], key=len)
     codes = unit_codes(table, units)
     for own in own_units:
-        if not lies_within(unit_codes(table, own), codes):
+        if not is_nested_in(unit_codes(table, own), codes):
             raise InputError(
-                f"{source_of(table)}: each {own[-1]} must lie within one unit of resampling "
+                f"{table_name(table)}: each {own[-1]} must lie within one unit of resampling "
                 f"({'/'.join(units) or 'rows'}). Set units to an outer level."
             )
     is_inner = any(
@@ -119,7 +119,7 @@ def design_of(steps: Sequence[FittedStep]) -> tuple[Design, list[FittedStep]]:
     )
     codes = _among_used_rows(codes, steps, units)
     count = int(codes.max()) + 1
-    return Design(units, codes, count, source_of(table), is_inner, _strata(steps, codes)), adapted
+    return Design(units, codes, count, table_name(table), is_inner, _strata(steps, codes)), adapted
 
 
 def _strata(steps: Sequence[FittedStep], codes: Codes) -> Codes | None:
@@ -127,7 +127,7 @@ def _strata(steps: Sequence[FittedStep], codes: Codes) -> Codes | None:
     for fitted in steps:
         if fitted.declared.strata:
             labels = unit_codes(fitted.step.table, [str(fitted.declared.strata)])
-            if lies_within(codes, labels):
+            if is_nested_in(codes, labels):
                 strata = np.full(codes.max() + 1, -1)
                 np.maximum.at(strata, codes[codes >= 0], labels[codes >= 0])
                 return strata
@@ -136,7 +136,7 @@ def _strata(steps: Sequence[FittedStep], codes: Codes) -> Codes | None:
 
 def _as_in(table: pd.DataFrame, units: Sequence[str]) -> tuple[str, ...]:
     """Return the columns as the table spells them."""
-    return tuple(str(column_named(table, name)) for name in units)
+    return tuple(str(require_column(table, name)) for name in units)
 
 
 def _chosen_units(steps: Sequence[FittedStep]) -> tuple[str, ...]:
@@ -145,7 +145,7 @@ def _chosen_units(steps: Sequence[FittedStep]) -> tuple[str, ...]:
     stated = {_as_in(table, fitted.step.units) for fitted in steps if fitted.step.units}
     if len(stated) > 1:
         raise InputError(
-            f"{source_of(table)} is given different units in different steps. Choose one."
+            f"{table_name(table)} is given different units in different steps. Choose one."
         )
     if stated:
         return stated.pop()
@@ -162,7 +162,7 @@ def _among_used_rows(codes: Codes, steps: Sequence[FittedStep], units: tuple[str
         if (own[unlabelled] >= 0).any():
             rows = fitted.step.table.index[unlabelled[own[unlabelled] >= 0]]
             raise InputError(
-                f"{source_of(fitted.step.table)}, {name_rows(rows)}: there is no "
+                f"{table_name(fitted.step.table)}, {format_rows(rows)}: there is no "
                 f"{'/'.join(units)} label, so the intervals cannot place it. Fill it in, or set "
                 "units for this table to have such rows left out."
             )

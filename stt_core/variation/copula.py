@@ -10,12 +10,12 @@ from stt_core.interfaces.spatial_variation import Rule
 from stt_core.numerics.roots import increasing_root
 from stt_core.quantities import Array
 from stt_core.variation.distributions import Distribution
-from stt_core.variation.rules import check_count, normal_nodes, product
+from stt_core.variation.rules import check_rule_size, normal_nodes, product_rule
 
 _FEWEST_REWEIGHTED = 20  # Smaller rules are not evenly spaced.
 
 
-def reachable(first: Distribution, second: Distribution) -> tuple[Array, Array]:
+def correlation_bounds(first: Distribution, second: Distribution) -> tuple[Array, Array]:
     """Return the least and the greatest correlation that two distributions can have."""
     natural = _natural_correlation(first, second)
     return natural(np.array(-1.0)), natural(np.array(1.0))
@@ -111,8 +111,8 @@ def correlated_rule(laws: Sequence[Distribution], latent: Array, size: int) -> R
     pivots = [factor[..., place, place, None] for place in range(len(laws))]
     upper_tail = max(law.reach for law in laws)
     axes = [_axis(law, pivot, size, upper_tail) for law, pivot in zip(laws, pivots, strict=True)]
-    check_count(math.prod(axis.weights.shape[-1] for axis in axes), [law.name for law in laws])
-    grid = product(axes, size)
+    check_rule_size(math.prod(axis.weights.shape[-1] for axis in axes), [law.name for law in laws])
+    grid = product_rule(axes, size)
 
     weights = grid.weights
     points = {}

@@ -4,7 +4,7 @@ import numpy as np
 
 from stt_core.checks import Check
 from stt_core.quantities import Array
-from stt_core.routes import spell
+from stt_core.routes import format_setting
 
 
 def noise_share(values: Array) -> float:
@@ -23,10 +23,10 @@ def noise_share(values: Array) -> float:
 
 def count_advice() -> str:
     """Say how to declare that values are counts."""
-    return f"set {spell('error', 'poisson')}, or negbin"
+    return f"set {format_setting('error', 'poisson')}, or negbin"
 
 
-def counting_note(name: str, share: float) -> str:
+def count_noise_warning(name: str, share: float) -> str:
     """Give the warning for counts whose noise is being taken as spatial variation."""
     return Check.failed(
         "Counts",

@@ -54,7 +54,9 @@ def family_named(name: str) -> Family:
     return family
 
 
-def member_of(family: Family, name: str, mean: Any, variance: Any) -> SpatialVariation:
+def distribution_with_moments(
+    family: Family, name: str, mean: Any, variance: Any
+) -> SpatialVariation:
     """Return the distribution of this kind that has these moments, which may be arrays."""
     # With no variance, the kind must set its own, as a Poisson does.
     if variance is None or Distribution in getattr(family, "__mro__", ()):
@@ -76,7 +78,7 @@ def with_distribution(
             family = distribution
         if family is None:
             raise InputError(f"{name} has no distribution. Give one for every variable.")
-        parts.append(member_of(family, name, mean, moments.variances.get(name)))
+        parts.append(distribution_with_moments(family, name, mean, moments.variances.get(name)))
     if len(parts) == 1:
         return parts[0]
     return Joint(parts, moments.covariances)

@@ -11,7 +11,7 @@ import xarray as xr
 
 from stt_core.errors import InputError
 from stt_core.interfaces.spatial_variation import SpatialVariation
-from stt_core.models.parser import parse
+from stt_core.models.parser import parse_formula
 from stt_core.names import Setting
 from stt_core.quantities import Array, Values, split_names
 from stt_core.variation.families import Family, with_distribution
@@ -21,7 +21,7 @@ from stt_core.variation.nested import Nested, component_label
 
 def _value_of(formula: str, values: Values) -> Any:
     """Work a formula out, keeping the labels of any sweep."""
-    expression = parse(formula)
+    expression = parse_formula(formula)
     if not any(isinstance(values[name], xr.DataArray) for name in expression.names):
         return expression(values)
     return xr.apply_ufunc(
@@ -63,7 +63,7 @@ class FormulaMoments(SpatialVariation):
     def parameters(self) -> tuple[str, ...]:
         tables = self.means, self.variances, self.covariances, *self.components.values()
         every = (number for table in tables for number in table.values())
-        used = (name for one in every if isinstance(one, str) for name in parse(one).names)
+        used = (name for one in every if isinstance(one, str) for name in parse_formula(one).names)
         return tuple(dict.fromkeys(used))
 
     def with_parameters(self, values: Values) -> SpatialVariation:

@@ -16,8 +16,8 @@ from stt_core.quantities import Array, Values
 from stt_core.variation import copula, moments
 from stt_core.variation.distributions import Distribution
 from stt_core.variation.moments import Pairs, as_pairs, pair_key
-from stt_core.variation.pointwise import bound_to, moved
-from stt_core.variation.rules import product
+from stt_core.variation.pointwise import bind_to_model, with_moments
+from stt_core.variation.rules import product_rule
 
 
 def _as_tuple(given: Sequence[Any]) -> tuple[Any, ...]:
@@ -111,7 +111,9 @@ class Joint(SpatialVariation):
         if linked:
             order = sorted(linked, key=lambda n: (not self._laws[n].is_discrete, n))
             latent = self._latent
-            matrix = moments.matrix_of(order, lambda *p: latent.get(pair_key(*p), np.zeros(())))
+            matrix = moments.correlation_matrix(
+                order, lambda *p: latent.get(pair_key(*p), np.zeros(()))
+            )
             yield order, copula.nearest_possible(matrix) if self._estimated else matrix
         owners = {id(self._owners[name]): self._owners[name] for name in names}
         for owner in owners.values():
@@ -126,7 +128,7 @@ class Joint(SpatialVariation):
             else copula.correlated_rule([self._laws[name] for name in block], latent, size)
             for block, latent in self._blocks(names)
         ]
-        return product(rules, size)
+        return product_rule(rules, size)
 
     def draw(self, names: Sequence[str], uniforms: Array) -> dict[str, Array]:
         from scipy.special import ndtri
@@ -153,7 +155,7 @@ class Joint(SpatialVariation):
     def rescaled(self, means: Values, variances: Values) -> Joint:
         def move(part: SpatialVariation) -> SpatialVariation:
             own = [name for name in part.names if name in means]
-            return moved(part, {n: means[n] for n in own}, {n: variances[n] for n in own})
+            return with_moments(part, {n: means[n] for n in own}, {n: variances[n] for n in own})
 
         return attrs.evolve(
             self,
@@ -222,7 +224,7 @@ class Joint(SpatialVariation):
         return self._owners[name].part_with(name)
 
     def bind(self, model: LocalModel) -> Joint:
-        return attrs.evolve(self, parts=[bound_to(part, model) for part in self.parts])
+        return attrs.evolve(self, parts=[bind_to_model(part, model) for part in self.parts])
 
     def map_settings(self, change: Callable[[str, Any], Any]) -> Joint:
         return attrs.evolve(
@@ -242,7 +244,7 @@ class Joint(SpatialVariation):
         }
 
 
-def joined(parts: Sequence[SpatialVariation]) -> SpatialVariation:
+def join_variations(parts: Sequence[SpatialVariation]) -> SpatialVariation:
     """Independent parts together, or a lone part as it is."""
     return parts[0] if len(parts) == 1 else Joint(parts)
 
@@ -251,7 +253,7 @@ def marginal(variation: SpatialVariation, name: str) -> Distribution | None:
     """Give one input's own distribution, over all levels together, if it has a named one."""
     part = variation.part_with(name)
     if part.levels:
-        part = moved(part, {}, {}).part_with(name)
+        part = with_moments(part, {}, {}).part_with(name)
     if isinstance(part, Distribution):
         return part
     return None

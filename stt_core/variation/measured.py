@@ -8,7 +8,7 @@ import numpy as np
 
 from stt_core.interfaces.local_model import Process
 from stt_core.interfaces.spatial_variation import Measurement, SpatialVariation
-from stt_core.models.parser import parse
+from stt_core.models.parser import parse_formula
 from stt_core.quantities import Array, Values, as_setting, by_value
 
 
@@ -24,11 +24,11 @@ class MeasuredCovariance(Measurement):
     value: Any = attrs.field(converter=as_setting, eq=by_value)
 
     def __attrs_post_init__(self) -> None:
-        parse(self.function)
+        parse_formula(self.function)
 
     def pair(self, names: Sequence[str]) -> tuple[str, str] | None:
         """Return the covariance term that this measures, if there is one among ``names``."""
-        inside = parse(self.function).names
+        inside = parse_formula(self.function).names
         pair = [name for name in names if name in inside or name == self.partner]
         if len(pair) == 2 and self.partner in pair:
             return (pair[0], pair[1])
@@ -38,7 +38,7 @@ class MeasuredCovariance(Measurement):
         self, process: Process, variation: SpatialVariation, pair: tuple[str, str], means: Values
     ) -> Array | None:
         """Give the process's exact covariance term; ``None`` unless it is a multiple of f(x)·y."""
-        function = parse(self.function)
+        function = parse_formula(self.function)
         y = self.partner
         x = pair[0] if pair[1] == y else pair[1]
         if not set(function.names) <= set(means):

@@ -13,7 +13,7 @@ from stt_core.errors import InputError, require_known
 from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.names import Setting
 from stt_core.quantities import Array, Values, as_setting, split_names
-from stt_core.routes import spell
+from stt_core.routes import format_setting
 
 Pairs: TypeAlias = dict[tuple[str, str], Any]
 
@@ -77,7 +77,7 @@ def correlation_of(variation: SpatialVariation, first: str, second: str) -> Arra
         return np.where(covariance == 0, 0.0, covariance / sd_product(variation, first, second))
 
 
-def matrix_of(names: Sequence[str], entry: Callable[[str, str], Array]) -> Array:
+def correlation_matrix(names: Sequence[str], entry: Callable[[str, str], Array]) -> Array:
     """Return a symmetric matrix with a unit diagonal, on the last two axes."""
     entries = {(i, j): entry(a, b) for (i, a), (j, b) in combinations(enumerate(names), 2)}
     sweep = np.broadcast_shapes(*(value.shape for value in entries.values()))
@@ -87,12 +87,12 @@ def matrix_of(names: Sequence[str], entry: Callable[[str, str], Array]) -> Array
     return matrix
 
 
-def check_possible(variation: SpatialVariation) -> None:
+def check_covariances(variation: SpatialVariation) -> None:
     """Refuse covariances that no distribution can have."""
     names = variation.names
     if len(names) < 2:
         return
-    matrix = matrix_of(names, lambda a, b: correlation_of(variation, a, b))
+    matrix = correlation_matrix(names, lambda a, b: correlation_of(variation, a, b))
     worst = np.unravel_index(np.argmax(np.abs(matrix)), matrix.shape)
     if abs(matrix[worst]) > 1 + 1e-9:
         raise InputError(
@@ -123,7 +123,8 @@ class Moments(SpatialVariation):
         for name, variance in self.variances.items():
             if name not in self.means:
                 raise InputError(
-                    f"{name} has a variance but no mean. Add {spell('means', {name: ...})}."
+                    f"{name} has a variance but no mean. Add "
+                    f"{format_setting('means', {name: ...})}."
                 )
             if np.any(variance < 0):
                 raise InputError(f"The variance of {name} cannot be negative.")

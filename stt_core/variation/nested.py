@@ -17,8 +17,8 @@ from stt_core.names import Setting
 from stt_core.quantities import Array, Values, split_names
 from stt_core.variation.families import Family, with_distribution
 from stt_core.variation.moments import Moments, Pairs, as_pairs, as_settings, map_named, pair_key
-from stt_core.variation.pointwise import moved
-from stt_core.variation.scales import by_process
+from stt_core.variation.pointwise import with_moments
+from stt_core.variation.scales import variation_by_process
 
 
 def component_label(level: str, pair: Sequence[str]) -> Setting:
@@ -133,13 +133,13 @@ class Nested(SpatialVariation):
         return name in self._proportions or self._total.is_proportion(name)
 
     def rescaled(self, means: Values, variances: Values) -> SpatialVariation:
-        return moved(self._total, means, variances)
+        return with_moments(self._total, means, variances)
 
     def bind(self, model: LocalModel) -> SpatialVariation:
         if not isinstance(self.acts_at, Mapping):
             return self
         levels = self.levels
-        scales = by_process(
+        scales = variation_by_process(
             levels, self.acts_at, levels[-1], lambda at: attrs.evolve(self, acts_at=at)
         )
         return scales.bind(model)

@@ -22,13 +22,13 @@ def on_arrays(variation: SpatialVariation) -> SpatialVariation:
     return variation
 
 
-def moved(variation: SpatialVariation, means: Values, variances: Values) -> SpatialVariation:
+def with_moments(variation: SpatialVariation, means: Values, variances: Values) -> SpatialVariation:
     """Do as ``rescaled`` does, for any variation and for arrays of moments."""
     able = variation if variation.takes_arrays else Pointwise(variation)
     return able.rescaled(means, variances)
 
 
-def bound_to(variation: SpatialVariation, model: LocalModel) -> SpatialVariation:
+def bind_to_model(variation: SpatialVariation, model: LocalModel) -> SpatialVariation:
     """Narrow a variation to a model, ready for any sweep that it holds."""
     return on_arrays(variation.bind(model))
 

@@ -9,7 +9,7 @@ import numpy as np
 from stt_core.errors import InputError
 from stt_core.interfaces.spatial_variation import Rule, SpatialVariation
 from stt_core.quantities import Array
-from stt_core.routes import spell
+from stt_core.routes import format_setting
 
 MAX_POINTS = 12_000_000
 _MOST_PAIRS_SUMMED = 1_000_000
@@ -19,12 +19,12 @@ class TooManyPointsError(InputError):
     """A rule would not fit in memory."""
 
 
-def check_count(count: int, names: Sequence[str]) -> None:
+def check_rule_size(count: int, names: Sequence[str]) -> None:
     """Refuse a rule with too many points."""
     if count > MAX_POINTS:
         raise TooManyPointsError(
             f"An exact average over {', '.join(names)} needs more than {MAX_POINTS:,} points. "
-            f"Use {spell('methods', 'monte-carlo')}."
+            f"Use {format_setting('methods', 'monte-carlo')}."
         )
 
 
@@ -60,10 +60,10 @@ def sobol_sets(
 
 def grouped_rule(variation: SpatialVariation, groups: Sequence[Sequence[str]], size: int) -> Rule:
     """Give a rule for names that vary jointly within a group, and independently between groups."""
-    return product([variation.rule(group, size) for group in groups], size)
+    return product_rule([variation.rule(group, size) for group in groups], size)
 
 
-def product(rules: Sequence[Rule], size: int) -> Rule:
+def product_rule(rules: Sequence[Rule], size: int) -> Rule:
     """Combine independent rules. Long samples are condensed, so the cost is not n squared."""
     if len(rules) == 1:
         return rules[0]
@@ -71,7 +71,7 @@ def product(rules: Sequence[Rule], size: int) -> Rule:
     if max(sweep / 4, 1) * math.prod(r.weights.shape[-1] for r in rules) > _MOST_PAIRS_SUMMED:
         rules = [condense(rule, size) if rule.exact else rule for rule in rules]
     counts = [rule.weights.shape[-1] for rule in rules]
-    check_count(math.prod(counts), [name for rule in rules for name in rule.points])
+    check_rule_size(math.prod(counts), [name for rule in rules for name in rule.points])
     points = {}
     weights = np.ones(1)
     for at, rule in enumerate(rules):

@@ -15,22 +15,22 @@ from stt_core.columns.arrays import (
     as_table,
     header_advice,
     match_inputs,
-    source_of,
-    split_path,
+    split_levels,
+    table_name,
 )
-from stt_core.columns.in_words import rows_in_words
+from stt_core.columns.in_words import describe_rows
 from stt_core.columns.survey import select_survey
 from stt_core.errors import InputError, require_known
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.interfaces.spatial_variation import PatchTable, Rule, SpatialVariation
-from stt_core.quantities import Array, Values, as_texts, named
-from stt_core.routes import spell
-from stt_core.variation.counting import counting_note, noise_share
+from stt_core.quantities import Array, Values, as_texts, require_mapping
+from stt_core.routes import format_setting
+from stt_core.variation.counting import count_noise_warning, noise_share
 from stt_core.variation.pointwise import shifted_and_stretched
 
 
 @attrs.frozen(eq=False)
-class Points(SpatialVariation):
+class WeightedPatches(SpatialVariation):
     """Weighted patches as plain arrays. Moments have divisor n, as for a whole population."""
 
     values: Mapping[str, Array]
@@ -81,14 +81,14 @@ class Points(SpatialVariation):
             drawn[name] = np.take_along_axis(values, places, axis=-1)
         return drawn
 
-    def rescaled(self, means: Values, variances: Values) -> Points:
+    def rescaled(self, means: Values, variances: Values) -> WeightedPatches:
         values = dict(self.values)
         for name, mean in means.items():
             old = self.mean_of(name), self.covariance_of(name, name)
             values[name] = shifted_and_stretched(values[name], *old, mean, variances[name])
-        return Points(values, self.weights)
+        return WeightedPatches(values, self.weights)
 
-    def map_settings(self, change: Callable[[str, Any], Any]) -> Points:
+    def map_settings(self, change: Callable[[str, Any], Any]) -> WeightedPatches:
         return self  # The values are data, and not settings.
 
     def describe(self) -> dict[str, Any]:
@@ -114,7 +114,7 @@ class Sample(SpatialVariation):
     table: pd.DataFrame = attrs.field(
         converter=as_table, eq=attrs.cmp_using(eq=pd.DataFrame.equals), repr=False
     )
-    columns: Mapping[str, str] = attrs.field(factory=dict, converter=named)
+    columns: Mapping[str, str] = attrs.field(factory=dict, converter=require_mapping)
     weight: str | None = attrs.field(default=None, kw_only=True)
     units: str | None = attrs.field(default=None, kw_only=True)
     position: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=as_texts)
@@ -153,7 +153,7 @@ class Sample(SpatialVariation):
     def data(self) -> Columns:
         """The usable rows. Any weights are under the empty name."""
         columns = {**self._chosen, **({"": self.weight} if self.weight else {})}
-        data = select_survey(self.table, columns, split_path(self.units), explained=self.position)
+        data = select_survey(self.table, columns, split_levels(self.units), explained=self.position)
         if self.weight:
             data.require(data.values[""] >= 0, "", "a weight cannot be negative")
             if not data.values[""].any():
@@ -161,13 +161,13 @@ class Sample(SpatialVariation):
         return data
 
     @cached_property
-    def points(self) -> Points:
+    def points(self) -> WeightedPatches:
         """The rows that have any weight, as plain arrays."""
         data = self.data
         weights = data.values.get("", np.ones(len(data)))
         used = slice(None) if weights.all() else weights > 0
         values = {name: column[used] for name, column in data.values.items() if name}
-        return Points(values, weights[used] / weights.sum(), data.rows[used])
+        return WeightedPatches(values, weights[used] / weights.sum(), data.rows[used])
 
     def bind(self, model: LocalModel) -> Sample:
         require_known("model input", self.columns, model.inputs)
@@ -177,8 +177,8 @@ class Sample(SpatialVariation):
         if not matched:
             wanted = [name for name in model.inputs if name not in model.values] or model.inputs
             raise InputError(
-                f"{source_of(self.table)} has no column for {' or '.join(wanted)}. Name one, as in "
-                f"{spell('columns', {wanted[0]: 'COLUMN'})}. Its columns: "
+                f"{table_name(self.table)} has no column for {' or '.join(wanted)}. Name one, as "
+                f"in {format_setting('columns', {wanted[0]: 'COLUMN'})}. Its columns: "
                 f"{', '.join(map(str, self.table))}." + header_advice(self.table, wanted[0])
             )
         notes = [
@@ -206,7 +206,7 @@ class Sample(SpatialVariation):
         else:
             lone = []
         shares = {name: noise_share(values) for name, values in self.points.values.items()}
-        counts = [counting_note(name, share) for name, share in shares.items() if share]
+        counts = [count_noise_warning(name, share) for name, share in shares.items() if share]
         return (*self._notes, *self.data.notes, *lone, *counts)
 
     def mean_of(self, name: str) -> Array:
@@ -221,7 +221,7 @@ class Sample(SpatialVariation):
     def draw(self, names: Sequence[str], uniforms: Array) -> dict[str, Array]:
         return self.points.draw(names, uniforms)
 
-    def rescaled(self, means: Values, variances: Values) -> Points:
+    def rescaled(self, means: Values, variances: Values) -> WeightedPatches:
         return self.points.rescaled(means, variances)
 
     def map_settings(self, change: Callable[[str, Any], Any]) -> Sample:
@@ -230,7 +230,7 @@ class Sample(SpatialVariation):
     @cached_property
     def in_words(self) -> str:
         """A sentence on what its rows are."""
-        return rows_in_words(self.data, (), self.names)
+        return describe_rows(self.data, (), self.names)
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "Sample", "weight": self.weight, **self.data.describe()}

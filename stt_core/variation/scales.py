@@ -12,7 +12,7 @@ from stt_core.errors import require_known
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.interfaces.spatial_variation import Rule, SpatialVariation
 from stt_core.quantities import Array, Values
-from stt_core.variation.pointwise import moved
+from stt_core.variation.pointwise import with_moments
 
 
 @attrs.frozen(eq=False)
@@ -81,7 +81,7 @@ class ByProcess(SpatialVariation):
             for name, variance in variances.items():
                 whole = self.covariance_of(name, name)
                 own[name] = variance * part.covariance_of(name, name) / np.where(whole, whole, 1)
-            return moved(part, means, own)
+            return with_moments(part, means, own)
 
         return attrs.evolve(self, at_level={k: move(part) for k, part in self.at_level.items()})
 
@@ -102,7 +102,7 @@ class ByProcess(SpatialVariation):
         return {**self._whole.describe(), "acts_at": self.acts_at}
 
 
-def by_process(
+def variation_by_process(
     levels: Sequence[str],
     acts_at: Mapping[str, str],
     usual: str,

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import stt_core as stt
-from stt_core.routes import in_a_study_file, spell
+from stt_core.routes import format_setting, in_a_study_file
 
 TABLE = pd.DataFrame({"density": [1.0, 2.0, 4.0]})
 EXAMPLES = [3, "NA", True, ["a b"], {"N": "COLUMN"}, {"a[1]": 2}, {"site": [10, 20]}]
@@ -33,9 +33,9 @@ def test_what_no_file_can_hold_stays_an_option_beside_a_file(cli, study):
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=str)
 def test_what_is_spelled_reads_back(example):
-    assert ast.literal_eval(spell("key", example).removeprefix("key = ")) == example
+    assert ast.literal_eval(format_setting("key", example).removeprefix("key = ")) == example
     with in_a_study_file():
-        assert tomllib.loads(spell("key", example)) == {"key": example}
+        assert tomllib.loads(format_setting("key", example)) == {"key": example}
 
 
 def test_the_core_names_no_option():

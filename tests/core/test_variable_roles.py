@@ -11,7 +11,7 @@ import xarray as xr
 import stt_core as stt
 from stt_core import plot
 from stt_core.variable_roles import VariableRole, answers_in, role_of
-from stt_registry.toolkit import as_text
+from stt_registry.toolkit.summaries import format_table
 
 RELEASED = Path(__file__).parents[1] / "released/format-1"
 MODEL = stt.FormulaModel("a*N^2", parameters={"a": 2})
@@ -76,7 +76,7 @@ def test_awkward_names_change_no_number_and_lose_no_column(patches, options, tmp
 
     plain_tables = stt.summarise(plain).tables.values()
     awkward_tables = stt.summarise(awkward).tables.values()
-    assert list(map(as_text, awkward_tables)) == list(map(as_text, plain_tables))
+    assert list(map(format_table, awkward_tables)) == list(map(format_table, plain_tables))
     assert len(plot.figures(awkward)) == len(plot.figures(plain))
 
     for file in ("result.nc", "result.json"):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import stt_core as stt
 from stt_core.models.expression import FUNCTIONS
-from stt_core.models.parser import parse
+from stt_core.models.parser import parse_formula
 from stt_methods.reports.typeset import typeset
 
 SMOOTH = ["exp", "log", "sqrt", "sin", "cos", "atan", "tanh", "log1p", "expm1"]
@@ -47,7 +47,7 @@ def by_python(text, point):
 def attempt(text):
     """The expression, or the message if it is refused."""
     try:
-        return parse(text)
+        return parse_formula(text)
     except stt.InputError as error:
         return str(error)
 

@@ -11,7 +11,7 @@ from hypothesis import assume, event, example, given
 from hypothesis import strategies as st
 
 import stt_core as stt
-from stt_core.columns.arrays import numbers_in
+from stt_core.columns.arrays import numeric_column
 
 pytestmark = pytest.mark.filterwarnings("ignore::stt_core.ScaleTransitionWarning")
 
@@ -58,7 +58,7 @@ def read(content, name="table.csv", **options):
                 for column in table
                 if column != "site" and table[column].notna().any(axis=None)
             ]
-            return table.assign(**{column: numbers_in(table, column) for column in used})
+            return table.assign(**{column: numeric_column(table, column) for column in used})
         except stt.InputError as error:
             return str(error)
 

@@ -15,7 +15,7 @@ import stt_registry
 from stt_core import plot
 from stt_registry import hookimpl, registry
 from stt_registry.checks import check_question
-from stt_registry.toolkit import StepKeys, TableKeys
+from stt_registry.toolkit.studies import StepKeys, TableKeys
 
 GROWTH = stt.FormulaModel("r*N/(1 + N)", parameters={"r": 3}, time="discrete", states="N")
 

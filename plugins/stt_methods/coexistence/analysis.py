@@ -11,7 +11,9 @@ import attrs
 import numpy as np
 
 from stt_core import InputError
-from stt_core.toolkit import Array, Values, require_known
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import require_known
+from stt_core.toolkit.formulas import Values
 from stt_methods.coexistence import theory
 from stt_methods.coexistence.factors import (
     MOST_FACTORS,

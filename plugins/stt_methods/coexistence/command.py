@@ -24,17 +24,26 @@ def command(
     """
     import stt_core as stt
     from stt_methods.landscapes.systems import with_tables_read
-    from stt_registry import get_system, registry, toolkit
-    from stt_registry.toolkit import call_with, run_file
+    from stt_registry import get_system, registry
+    from stt_registry.toolkit.commands import (
+        is_study,
+        parse_numbers,
+        parse_values,
+        read_study_with_options,
+        save_and_print,
+    )
+    from stt_registry.toolkit.studies import call_with_options, run_file
 
-    if toolkit.is_study(name):
-        parameters = toolkit.numbers(param, "--param")
-        file = toolkit.changed_study(name, parameters, coexistence=coexistence, averaging=averaging)
-        return toolkit.deliver(run_file(file, only=["coexistence"]), out, verbose)
+    if is_study(name):
+        parameters = parse_numbers(param, "--param")
+        file = read_study_with_options(
+            name, parameters, coexistence=coexistence, averaging=averaging
+        )
+        return save_and_print(run_file(file, only=["coexistence"]), out, verbose)
     card = get_system(name)
     if card.community is None:
         able = [key for key, other in registry().items["system"].items() if other.community]
         raise stt.InputError(f"{name} declares no community. These do: {', '.join(able)}.")
-    community = call_with(card.community, toolkit.plain_values(param, "--param"), name)
+    community = call_with_options(card.community, parse_values(param, "--param"), name)
     keys = with_tables_read(coexistence) | averaging
-    return toolkit.deliver(stt.coexist(community, **keys), out, verbose)
+    return save_and_print(stt.coexist(community, **keys), out, verbose)

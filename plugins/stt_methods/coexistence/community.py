@@ -11,17 +11,11 @@ import numpy as np
 import xarray as xr
 
 from stt_core import InputError, LocalModel, Process, SpatialVariation, make_result
-from stt_core.toolkit import (
-    Array,
-    Total,
-    Values,
-    as_texts,
-    pair_up,
-    require_known,
-    resolve_seed,
-    unknown_name,
-    with_inputs,
-)
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import require_known, unknown_name
+from stt_core.toolkit.formulas import ProcessSum, Values
+from stt_core.toolkit.questions import as_texts
+from stt_core.toolkit.results import match_model_to_variation, resolve_seed, with_inputs
 from stt_methods.landscapes.dispersal import Dispersal
 from stt_methods.landscapes.limits import check_retention
 from stt_methods.landscapes.neighbourhoods import Composed
@@ -96,10 +90,10 @@ class Community:
             raise InputError("A community takes one value for each parameter, not a sweep.")
 
     @cached_property
-    def totals(self) -> dict[str, Total]:
+    def totals(self) -> dict[str, ProcessSum]:
         """Each species' fitness, as one process."""
         return {
-            name: Total.of(self.fitness, name, (species.environment, species.competition))
+            name: ProcessSum.of(self.fitness, name, (species.environment, species.competition))
             for name, species in self.species.items()
         }
 
@@ -126,7 +120,7 @@ class Community:
         own = {name: v for name, v in self.competition.values.items() if name not in varying}
         derived = []
         for output in self.competition.outputs:
-            total = Total.of(self.competition, output)
+            total = ProcessSum.of(self.competition, output)
             inputs = tuple(name for name in total.inputs if name not in own)
             derived.append(_Competition(output, output, inputs, total, own))
         parts = [
@@ -234,7 +228,9 @@ def compete(
     settings = Simulation.of(
         {"patches": patches, "steps": steps, "terms": False, **community.setting()}
     )
-    region = settings.region(*pair_up(community.as_model(), community.environment, None))
+    region = settings.region(
+        *match_model_to_variation(community.as_model(), community.environment, None)
+    )
     result = simulation_result(region, settings, resolve_seed(seed))
     result = result.assign_coords(state=np.array(list(community.species), dtype=str))
     return with_inputs(as_of(result, community.fitness), **community.describe())

@@ -13,7 +13,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array, Values
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formulas import Values
 from stt_methods.coexistence.invasion import Invasion
 from stt_methods.coexistence.measuring import Measured
 from stt_methods.coexistence.projection import long_run_growth, per_capita

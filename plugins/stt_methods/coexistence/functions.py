@@ -9,7 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import InputError, LocalModel, SpatialVariation
-from stt_core.toolkit import Chains, IntervalMethod, Order, Over, run, study_from, with_inputs
+from stt_core.toolkit.columns import Chains
+from stt_core.toolkit.distributions import Order, Over
+from stt_core.toolkit.questions import IntervalMethod, execute_study, study_from_arguments
+from stt_core.toolkit.results import with_inputs
 from stt_methods.coexistence.community import Community, as_of
 from stt_methods.coexistence.question import CoexistenceQuestion
 from stt_methods.coexistence.settings import Comparison
@@ -91,8 +94,10 @@ def coexist(
     else:
         arguments["model"] = community
         keys["species"] = species if len(species) else getattr(community, "states", ())
-    study = study_from(arguments, coexistence=CoexistenceQuestion.among(keys), only=["coexistence"])
-    result = run(study)["coexistence"]
+    study = study_from_arguments(
+        arguments, coexistence=CoexistenceQuestion.among(keys), only=["coexistence"]
+    )
+    result = execute_study(study)["coexistence"]
     if isinstance(community, Community):
         return with_inputs(as_of(result, community.fitness), **community.describe())
     return result

@@ -12,7 +12,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array, Values, progress_bar
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import progress_bar
+from stt_core.toolkit.formulas import Values
 from stt_methods.coexistence.projection import leading, when_rare
 from stt_methods.coexistence.rarity import trend_with_rarity
 from stt_methods.landscapes.dispersal import regional_mean

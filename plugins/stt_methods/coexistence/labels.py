@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from stt_core import make_result
-from stt_core.toolkit import Array, Sweep
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.results import Sweep
 from stt_methods.coexistence import theory
 from stt_methods.coexistence.analysis import InvasionAnalysis, Outcome
 from stt_methods.coexistence.invasion import best_patch_share, is_isolated, piles_up

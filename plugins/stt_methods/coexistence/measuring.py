@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array, progress_bar
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import progress_bar
 from stt_methods.coexistence.invasion import MANY_PATCHES, Invasion, piles_up
 from stt_methods.coexistence.settling import Swings, scatter_of
 from stt_methods.coexistence.stopping import Stops

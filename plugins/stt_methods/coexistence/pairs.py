@@ -9,7 +9,10 @@ import numpy as np
 import xarray as xr
 
 from stt_core import InputError, Joint
-from stt_core.toolkit import Array, Sweep, Values, progress_bar
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import progress_bar
+from stt_core.toolkit.formulas import Values
+from stt_core.toolkit.results import Sweep
 from stt_methods.coexistence import labels
 from stt_methods.coexistence.analysis import InvasionAnalysis
 from stt_methods.coexistence.projection import leading, when_rare

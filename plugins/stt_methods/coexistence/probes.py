@@ -8,7 +8,8 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array, Values
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formulas import Values
 from stt_methods.landscapes.region import Region
 from stt_methods.landscapes.stepping import Stepper
 

@@ -8,7 +8,8 @@ from itertools import chain
 import numpy as np
 
 from stt_core import InputError, Process
-from stt_core.toolkit import Array, Values, has_definitions, parse, tokens_of
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formulas import Values, formula_tokens, has_definitions, parse_formula
 from stt_methods.landscapes.stepping import Stepper
 
 _REMOVED = 1e-280
@@ -54,15 +55,15 @@ def _terms(process: Process, absent: Collection[str]) -> Iterator[Callable[[Valu
     if process.text is None or has_definitions(process.text):
         yield process
         return
-    tokens = tokens_of(process.text)
+    tokens = formula_tokens(process.text)
     depth = 0
     start = 0
     for (kind, before, _), (_, token, at) in zip([("", "", 0), *tokens], tokens, strict=False):
         depth += (token == "(") - (token == ")")
         if token in "+-" and not depth and (kind in ("name", "number") or before == ")"):
-            yield parse(process.text[start:at]).without(absent)
+            yield parse_formula(process.text[start:at]).without(absent)
             start = at
-    yield parse(process.text[start:]).without(absent)
+    yield parse_formula(process.text[start:]).without(absent)
 
 
 def per_capita(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import attrs
 
-from stt_core.toolkit import BatchedQuestion, Estimates, Statistic
+from stt_core.toolkit.questions import BatchedQuestion, Estimates, Statistic
 from stt_methods.coexistence.settings import Coexistence
 from stt_methods.coexistence.statistics import ask_invasion, values_at_once
 

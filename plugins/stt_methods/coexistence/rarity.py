@@ -17,7 +17,8 @@ import attrs
 import numpy as np
 
 from stt_core import Process
-from stt_core.toolkit import Array, Values
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formulas import Values
 from stt_methods.coexistence.probes import Probe
 from stt_methods.landscapes.dispersal import regional_mean
 from stt_methods.landscapes.region import Region

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stt_core.toolkit import Array, progress_bar
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import progress_bar
 from stt_methods.coexistence.invasion import Invasion, piles_up
 from stt_methods.coexistence.stopping import Stops
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import attrs
 
 from stt_core import InputError, LocalModel
-from stt_core.toolkit import base_and_subscripts, require_known
+from stt_core.toolkit.formatting import require_known
+from stt_core.toolkit.formulas import base_and_subscripts
 from stt_methods.coexistence.probes import Probe
 from stt_methods.coexistence.rarity import rounds_away
 from stt_methods.coexistence.settings import Coexistence, Species

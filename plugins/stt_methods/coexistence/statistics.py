@@ -11,7 +11,10 @@ import numpy as np
 import xarray as xr
 
 from stt_core import InputError
-from stt_core.toolkit import Array, Draws, Estimates, Scenario, Values, add_warnings, resolve_seed
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formulas import Values
+from stt_core.toolkit.questions import Draws, Estimates, Scenario
+from stt_core.toolkit.results import add_warnings, resolve_seed
 from stt_methods.coexistence import labels, pairs
 from stt_methods.coexistence.analysis import PARTITIONS, InvasionAnalysis
 from stt_methods.coexistence.invasion import MANY_PATCHES

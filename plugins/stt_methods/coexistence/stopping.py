@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Values
+from stt_core.toolkit.formulas import Values
 from stt_methods.coexistence.invasion import Invasion
 
 

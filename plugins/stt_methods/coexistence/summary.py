@@ -7,14 +7,14 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import Summary, record
-from stt_core.toolkit import decimals_for, figure, rounded
+from stt_core.toolkit.formatting import decimals_for, format_number, format_rounded
 from stt_methods.landscapes.summary import landscape_notes
-from stt_registry.toolkit import (
+from stt_registry.toolkit.summaries import (
+    format_with_interval,
     interval_methods,
     interval_of,
     long_table,
-    with_interval,
-    with_intervals,
+    select_with_intervals,
 )
 
 _PARTITIONS = {
@@ -73,11 +73,13 @@ def _rate(own: xr.Dataset, name: str) -> str:
     error = float(own[f"{name}_error"])
     if np.isnan(value):
         low, high = interval_of(own, name)
-        return "undetermined" + (f" (from {figure(low)} to {figure(high)})" if low < high else "")
+        return "undetermined" + (
+            f" (from {format_number(low)} to {format_number(high)})" if low < high else ""
+        )
     if not np.isnan(interval_of(own, name)[0]) or error < 1e-5 * abs(value):
-        return with_interval(own, name)
+        return format_with_interval(own, name)
     decimals = decimals_for(value - error, value + error)
-    return f"{rounded(value, decimals)} ± {rounded(error, decimals)}"
+    return f"{format_rounded(value, decimals)} ± {format_rounded(error, decimals)}"
 
 
 def _methods(result: xr.Dataset, who: str) -> list[str]:
@@ -142,7 +144,7 @@ def _pairs(result: xr.Dataset) -> Summary:
 
 def overview(result: xr.Dataset) -> xr.Dataset:
     """Give the rates, and any probability that every species invades."""
-    return with_intervals(result, "log_growth_rate", "coexistence_probability")
+    return select_with_intervals(result, "log_growth_rate", "coexistence_probability")
 
 
 def boundary(result: xr.Dataset) -> xr.DataArray | None:
@@ -204,10 +206,11 @@ def coexistence(result: xr.Dataset) -> Summary:
     ]
     if "niche_difference" in result and result.niche_difference.notnull():
         notes.append(
-            f"The niche difference is {with_interval(result, 'niche_difference')}, and the fitness "
-            f"ratio of {' to '.join(result.invader.values)} is "
-            f"{with_interval(result, 'fitness_ratio')}. Both are from each species' sensitivity, "
-            "1 - (rate as an invader)/(rate alone), as in Carroll, Cardinale & Nisbet (2011)."
+            f"The niche difference is {format_with_interval(result, 'niche_difference')}, and the "
+            f"fitness ratio of {' to '.join(result.invader.values)} is "
+            f"{format_with_interval(result, 'fitness_ratio')}. Both are from each species' "
+            "sensitivity, 1 - (rate as an invader)/(rate alone), as in Carroll, Cardinale & Nisbet "
+            "(2011)."
         )
     finding = f"{_verdict(result)} Invader growth rates ({meaning}): {rates}."
     if is_alone:

@@ -14,7 +14,8 @@ import attrs
 import numpy as np
 
 from stt_core import Process
-from stt_core.toolkit import Array, OverPatches, Points, Values, root_between
+from stt_core.toolkit.distributions import Array, OverPatches, WeightedPatches, root_between
+from stt_core.toolkit.formulas import Values
 from stt_methods.coexistence.invasion import Invasion
 from stt_methods.coexistence.measuring import Measured
 from stt_methods.landscapes.dispersal import regional_mean
@@ -160,7 +161,7 @@ class Reference:
         if len(self._exact) < np.clip(_MOST_EXACT / density.size, 12, 120):
             count = density.shape[-1]
             weights = (np.ones(count) if self.areas is None else self.areas) / count
-            patches = Points(
+            patches = WeightedPatches(
                 {n: np.broadcast_to(values[n], density.shape) for n in (e, c)}, weights
             )
             terms = OverPatches().average(fitness, patches, [e, c], centre)

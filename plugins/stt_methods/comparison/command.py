@@ -21,7 +21,7 @@ def command(
 ) -> None:
     """Compare what variation does in several systems, and by which mechanisms."""
     from stt_methods.comparison.sources import compare
-    from stt_registry import toolkit
+    from stt_registry.toolkit.commands import parse_assignments, save_and_print
 
-    roles: Any = toolkit.assignments(role, "--role")
-    toolkit.deliver(compare(*(sources or ()), roles=roles), out, verbose)
+    roles: Any = parse_assignments(role, "--role")
+    save_and_print(compare(*(sources or ()), roles=roles), out, verbose)

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from stt_core import Check, InputError, make_result, record
-from stt_core.toolkit import BOUNDS, Role, best_method, lines, warnings_of
+from stt_core.toolkit.formulas import Role
+from stt_core.toolkit.results import BOUNDS, attribute_lines, best_method, warnings_of
 from stt_methods.comparison.equilibrium import closure_of, equilibrium_of
 from stt_methods.comparison.measures import measures_of
 from stt_methods.comparison.rows import Results, Row, parts_in, rows_of
@@ -73,7 +74,7 @@ def compare(
             notes += [f"{row.name}: {doubt}" for doubt in doubts]
         notes += [one.reworded(f"{name}: {one}") for one in _bearing(parts)]
         notes += [f"{name}: {one}" for one in said]
-        citations += lines(parts["result"], "citations")
+        citations += attribute_lines(parts["result"], "citations")
     if not rows:
         raise InputError(f"There is nothing to compare. {' '.join(notes)}")
     dataset = _stacked(rows, found)

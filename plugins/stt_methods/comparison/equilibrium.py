@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from stt_core import record
-from stt_core.toolkit import Array, best_method
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.results import best_method
 from stt_methods.comparison.rebuilding import variables_by_term
 from stt_methods.comparison.rows import Row, values_of
 

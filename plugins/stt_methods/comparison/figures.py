@@ -12,11 +12,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, NullFormatter, PercentFormatter
 from matplotlib.transforms import Bbox
 
-from stt_core.toolkit import MECHANISMS
+from stt_core.toolkit.results import MECHANISMS
 from stt_methods.comparison.summary import ranked_terms, with_terms
 from stt_registry import style
 from stt_registry.style import draws, panels, short
-from stt_registry.toolkit import interval_of
+from stt_registry.toolkit.summaries import interval_of
 
 _MOST_SYSTEMS = 30
 _MOST_TERMS = 4

@@ -8,7 +8,10 @@ import numpy as np
 import xarray as xr
 
 from stt_core import InputError, Variable, record
-from stt_core.toolkit import MECHANISMS, Array, Role, best_method, mechanism, spell
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import format_setting
+from stt_core.toolkit.formulas import Role
+from stt_core.toolkit.results import MECHANISMS, best_method, mechanism_name
 from stt_methods.comparison.rebuilding import variables_by_term
 from stt_methods.comparison.rows import Row, values_of
 
@@ -97,9 +100,10 @@ def _mechanisms(row: Row, roles: Mapping[str, Role]) -> list[str]:
     if lacking:
         raise InputError(
             f"{row.name}: {min(lacking)} has no role, so its terms have no mechanism. Give one, as "
-            f"in {spell('roles', {min(lacking): 'density'})} (or environment, or competition)."
+            f"in {format_setting('roles', {min(lacking): 'density'})} (or environment, or "
+            "competition)."
         )
-    return [mechanism([known[name] for name in names]) for names in each]
+    return [mechanism_name([known[name] for name in names]) for names in each]
 
 
 def _caption(terms: xr.Dataset, term: str, variables: Sequence[str]) -> str:

@@ -12,7 +12,8 @@ import xarray as xr
 
 import stt_core as stt
 from stt_core import InputError, record
-from stt_core.toolkit import best_method, with_distribution
+from stt_core.toolkit.distributions import with_distribution
+from stt_core.toolkit.results import best_method
 from stt_methods.dynamics.equilibria import equilibrium_effects
 from stt_methods.dynamics.functions import equilibria
 from stt_methods.dynamics.settings import Dynamics

@@ -10,9 +10,11 @@ import numpy as np
 import xarray as xr
 
 from stt_core import InputError, record
-from stt_core.toolkit import Array, Draws, as_texts, best_method, split_groups, swept_dimensions
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.questions import Draws, as_texts
+from stt_core.toolkit.results import best_method, split_groups, swept_dimensions
 from stt_methods.comparison.rebuilding import dynamics_of
-from stt_registry.toolkit import up_to_date
+from stt_registry.toolkit.files import migrate_result
 
 Results: TypeAlias = xr.Dataset | Mapping[str, xr.Dataset]
 """A decomposition; or a study's results by name, as ``run_study`` gives them."""
@@ -55,7 +57,7 @@ def parts_in(name: str, results: Results) -> dict[str, xr.Dataset]:
     layout = given["result"].attrs.get("layout")
     if layout != "decomposition":
         raise InputError(f"{name} holds {layout}, and not a decomposition.")
-    return {part: up_to_date(given[part]) for part in PARTS if part in given}
+    return {part: migrate_result(given[part]) for part in PARTS if part in given}
 
 
 def rows_of(name: str, parts: Mapping[str, xr.Dataset]) -> Iterator[Row]:

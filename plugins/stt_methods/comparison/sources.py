@@ -12,12 +12,16 @@ import xarray as xr
 
 import stt_core as stt
 from stt_core import InputError, record
-from stt_core.toolkit import Role, Study, add_warnings, run
+from stt_core.toolkit.formulas import Role
+from stt_core.toolkit.questions import Study, execute_study
+from stt_core.toolkit.results import add_warnings
 from stt_methods.comparison.rows import PARTS, Results
 from stt_methods.dynamics.questions import DynamicsQuestion
 from stt_methods.dynamics.settings import Dynamics
 from stt_methods.dynamics.systems import regional_model
-from stt_registry import ModelCard, get_system, registry, toolkit
+from stt_registry import ModelCard, get_system, registry
+from stt_registry.toolkit.commands import is_study
+from stt_registry.toolkit.studies import StudyFile, build_study, with_study_record
 
 _NOT_FOUND = "Its equilibria were not found."
 
@@ -54,11 +58,11 @@ def _named(source: str | os.PathLike[str] | Results) -> tuple[str, Results]:
         name = path.resolve().parent.name
     else:
         name = path.stem
-    if toolkit.is_study(str(path)):
-        file = toolkit.StudyFile.read(path)
+    if is_study(str(path)):
+        file = StudyFile.read(path)
         with file.explained():
-            parts = _of_study(toolkit.study_of(file))
-            return name, parts and toolkit.signed(file, parts)
+            parts = _of_study(build_study(file))
+            return name, parts and with_study_record(file, parts)
     main = stt.load(path)
     beside = (path.with_name(f"{part}.nc") for part in PARTS[1:] if path.name == "result.nc")
     others = {file.stem: stt.load(file) for file in beside if file.exists()}
@@ -136,8 +140,8 @@ def _with_draws(study: Study) -> dict[str, xr.Dataset]:
     """Run a study, and keep its draws if it has any."""
     averaging = study.averaging
     if averaging.intervals is None and not averaging.keep_draws:
-        parts = run(study)  # Whether it has any then depends on its parameters.
+        parts = execute_study(study)  # Whether it has any then depends on its parameters.
         if not any("intervals" in record(part, "inputs") for part in parts.values()):
             return dict(parts)
     kept = attrs.evolve(averaging, keep_draws=averaging.intervals != 0)
-    return dict(run(attrs.evolve(study, averaging=kept)))
+    return dict(execute_study(attrs.evolve(study, averaging=kept)))

@@ -7,8 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import Summary
-from stt_core.toolkit import BOUNDS, POOR, decimals_for, rounded
-from stt_registry.toolkit import interval_of, long_table
+from stt_core.toolkit.formatting import decimals_for, format_rounded
+from stt_core.toolkit.results import BOUNDS, POOR_RELATIVE_ERROR
+from stt_registry.toolkit.summaries import interval_of, long_table
 
 MEASURES = ("share", "relative_size", "curvature_cv2", "curvature", "cv2")
 _TERM_HEADINGS = {
@@ -127,8 +128,8 @@ def _percent(part: xr.Dataset, name: str, is_signed: bool = True) -> str:
     if decimals is None:
         return f"{plus}{float(f'{value:.3g}'):,g}%"
     level = float(part.level)
-    (low_text, high_text) = (rounded(e, decimals) for e in (low, high))
-    return f"{plus}{rounded(value, decimals)}% ({level:.0%} interval {low_text}% to {high_text}%)"
+    (low_text, high_text) = (format_rounded(e, decimals) for e in (low, high))
+    return f"{plus}{format_rounded(value, decimals)}% ({level:.0%} interval {low_text}% to {high_text}%)"
 
 
 def _sentence(row: xr.Dataset) -> str:
@@ -216,7 +217,7 @@ def _methods(result: xr.Dataset) -> str:
 
 def _notes(result: xr.Dataset) -> list[str]:
     gaps = np.abs(result.curvature_cv2 - result.relative_size).sum("mechanism")
-    is_rough = gaps > POOR * np.abs(result.relative_size).sum("mechanism")
+    is_rough = gaps > POOR_RELATIVE_ERROR * np.abs(result.relative_size).sum("mechanism")
     lacks_effects = result.term_equilibrium_change.isnull().all("term")
     notes = {
         "Curvature × CV² is only a rough guide to the exact terms of {}.": is_rough,

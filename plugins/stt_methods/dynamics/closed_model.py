@@ -10,7 +10,8 @@ import attrs
 import numpy as np
 
 from stt_core import InputError, LocalModel, SpatialVariation
-from stt_core.toolkit import Array, Values, moved
+from stt_core.toolkit.distributions import Array, with_moments
+from stt_core.toolkit.formulas import Values
 from stt_methods.dynamics.closures import Closure
 from stt_methods.landscapes.signs import driven_states
 
@@ -64,7 +65,7 @@ class ClosedModel:
         """Say whether an input's distribution, if it has one, exists at a mean below 0."""
         if name in self.variation.names:
             try:
-                moved(self.variation, {name: -1.0}, {name: 1.0})
+                with_moments(self.variation, {name: -1.0}, {name: 1.0})
             except InputError:
                 return False
         return True
@@ -98,7 +99,9 @@ class ClosedModel:
         """Return the variation once the means have moved."""
         if not self.closures:
             return self.variation
-        return moved(self.variation, {n: means[n] for n in self.closures}, self.variances(means))
+        return with_moments(
+            self.variation, {n: means[n] for n in self.closures}, self.variances(means)
+        )
 
     def warnings_at(self, means: Values) -> Iterator[str]:
         """Warn if these means take a density's patches below 0, or a proportion's above 1."""

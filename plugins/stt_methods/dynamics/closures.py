@@ -8,7 +8,10 @@ import attrs
 import numpy as np
 
 from stt_core import InputError
-from stt_core.toolkit import Array, MaybeVectorised, parse, unknown_name
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import unknown_name
+from stt_core.toolkit.formulas import parse_formula
+from stt_core.toolkit.questions import MaybeVectorised
 
 Formula: TypeAlias = tuple[str, dict[str, Any]]
 
@@ -132,7 +135,7 @@ class _Own(Closure):
     def variance(self, mean: Array, observed_mean: float, observed_variance: float) -> Array:
         rule = self.rule
         if isinstance(rule, str):
-            variance = parse(rule)({"mean": mean})
+            variance = parse_formula(rule)({"mean": mean})
         else:
             variance = rule(mean)
         if np.any(variance < 0):
@@ -163,13 +166,17 @@ _NAMED = {
 
 def as_closure(given: AnyClosure) -> Closure:
     """Accept a closure or its name, a function of the mean, or a formula in ``mean``."""
-    if isinstance(given, str) and given.startswith("taylor=") and not parse(given[7:]).names:
-        return TaylorVariance(float(parse(given[7:])({})))
+    if (
+        isinstance(given, str)
+        and given.startswith("taylor=")
+        and not parse_formula(given[7:]).names
+    ):
+        return TaylorVariance(float(parse_formula(given[7:])({})))
     if isinstance(given, str) and given != "mean" and given.isidentifier():
         if given not in _NAMED:
             raise unknown_name("closure", given, [*_NAMED, "taylor=EXPONENT", "moments"])
         return _NAMED[given]
-    if isinstance(given, str) and not set(parse(given).names) <= {"mean"}:
+    if isinstance(given, str) and not set(parse_formula(given).names) <= {"mean"}:
         raise InputError(f"A closure's formula may use only the name mean, unlike {given!r}.")
     if isinstance(given, type):
         raise InputError(f"Give an instance, as in {given.__name__}().")

@@ -45,8 +45,8 @@ def command(
     """
     import stt_core as stt
     from stt_methods.dynamics.options import equilibria_from_options
-    from stt_registry import toolkit
-    from stt_registry.toolkit import run_file
+    from stt_registry.toolkit.commands import read_study_with_options, save_and_print
+    from stt_registry.toolkit.studies import run_file
 
     closure = dynamics.get("closure")
     if isinstance(closure, dict) and closure.keys() == {"taylor"}:  # An exponent, and no state.
@@ -59,6 +59,6 @@ def command(
         raise stt.InputError("A study file has its own model and variation. Give only --param.")
     else:
         parameters = model.get("parameters", {})
-        file = toolkit.changed_study(study, parameters, dynamics=dynamics, averaging=averaging)
+        file = read_study_with_options(study, parameters, dynamics=dynamics, averaging=averaging)
         results = run_file(file, only=["dynamics"])
-    toolkit.deliver({"result": results.pop("equilibria"), **results}, out, verbose)
+    save_and_print({"result": results.pop("equilibria"), **results}, out, verbose)

@@ -16,7 +16,9 @@ from typing import Any
 import numpy as np
 
 from stt_core import InputError, MeasuredCovariance, Process, Rule
-from stt_core.toolkit import Measurement, Term, parse, varying_in
+from stt_core.toolkit.distributions import Measurement
+from stt_core.toolkit.formulas import parse_formula
+from stt_core.toolkit.results import Term, varying_inputs
 from stt_methods.dynamics.closed_model import ClosedModel
 from stt_methods.dynamics.graph import Code, Constant, Graph
 from stt_methods.dynamics.rules import Average, Groups
@@ -78,7 +80,7 @@ class Derivation:
     # Which pieces make each term.
 
     def _varying(self, process: Process) -> list[str]:
-        return varying_in(process, self.closed.model, self.closed.variation.names)
+        return varying_inputs(process, self.closed.model, self.closed.variation.names)
 
     def _terms_of(self, process: Process) -> list[Term]:
         pairs = combinations_with_replacement(self._varying(process), 2)
@@ -157,7 +159,7 @@ class Derivation:
     def _formula_of(self, process: Process) -> Any:
         """Parse a process's text, if that is all that it does."""
         try:
-            formula = parse(process.text) if process.text else None
+            formula = parse_formula(process.text) if process.text else None
         except InputError:
             return None
         if formula is None or self._symbolic or getattr(process, "expression", None) is formula:
@@ -212,8 +214,8 @@ class Derivation:
             for key, value in (known | own).items()
         } | {"mean": self._mean(name)}
         if text:
-            node = graph.include(parse(text), nodes)
-            if "observed_variance" in parse(text).names:
+            node = graph.include(parse_formula(text), nodes)
+            if "observed_variance" in parse_formula(text).names:
                 node = node
             else:
                 node = graph.add("variance", node)
@@ -225,7 +227,7 @@ class Derivation:
                 is_users_code=True,
             )
             node = graph.add(code, nodes["mean"], *(nodes[key] for key in known))
-        at_zero = parse(text)({"mean": 0.0, **known, **own}) if text else 1.0
+        at_zero = parse_formula(text)({"mean": 0.0, **known, **own}) if text else 1.0
         if name in closed.densities and np.any(at_zero != 0):  # A density of 0 has no variance.
             node = graph.apply("0*", graph.apply("abs", graph.apply("sign", nodes["mean"])), node)
         return graph.titled(node, f"Var({name})", f"spatial variance of {name}, by the closure")
@@ -303,7 +305,7 @@ class Derivation:
         values = average.fixed_points(name, placing, rule)
         point = graph.named(key, Constant(values, f"values of {name}, {placing.meaning}", number))
         nodes = {"mean": self._mean(name), "variance": self._variance(name), "point": point}
-        node = graph.include(parse(placing.formula), nodes)
+        node = graph.include(parse_formula(placing.formula), nodes)
         return graph.titled(node, f"patch {name}", f"{name} in each kind of patch")
 
     def _moved_rule(
@@ -335,7 +337,7 @@ class Derivation:
         title = Term(process.name, pair).name
         observed = one.term(process, variation, pair, means)
         if isinstance(one, MeasuredCovariance) and self._formulas[id(process)] is not None:
-            function = parse(one.function)
+            function = parse_formula(one.function)
             (x,) = set(pair) - {one.partner}
             with np.errstate(all="ignore"):
                 multiple = process.derivative(means, *pair) / function.derivative(x)(means)
@@ -345,7 +347,7 @@ class Derivation:
                 node = graph.apply("*", self._multiple(process, pair, x, function), value)
                 return graph.titled(node, title, f"the term {title}, as measured")
 
-        names = list(dict.fromkeys([*process.inputs, *parse(one.function).names]))
+        names = list(dict.fromkeys([*process.inputs, *parse_formula(one.function).names]))
 
         def term(*values: Any) -> Any:
             plain = [value[..., 0] if np.ndim(value) else value for value in values]

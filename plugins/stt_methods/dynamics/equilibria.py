@@ -10,7 +10,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stt_core import Check, InputError, make_result
-from stt_core.toolkit import POOR, Array, Term, free_name, list_terms, to_json, variable_coordinates
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.results import (
+    POOR_RELATIVE_ERROR,
+    Term,
+    free_dimension_name,
+    list_terms,
+    to_json,
+    variable_coordinates,
+)
 from stt_methods.dynamics.function import FINE
 from stt_methods.dynamics.regional import FURTHEST, RegionalModel, with_choice
 from stt_methods.dynamics.roots import RootFinder
@@ -132,7 +140,9 @@ def _warnings(
             shift = np.abs(exact - free)
         else:
             shift = np.abs(exact)
-        if not alike or np.any(np.abs(quadratic - exact) > POOR * shift + 1e-3 * np.abs(exact)):
+        if not alike or np.any(
+            np.abs(quadratic - exact) > POOR_RELATIVE_ERROR * shift + 1e-3 * np.abs(exact)
+        ):
             yield Check.failed(
                 "Approximation",
                 "The quadratic approximation is poor: its equilibria differ from the exact ones in "
@@ -260,7 +270,7 @@ def stability_with_roots(
     from scipy.optimize import brentq
 
     grid = np.asarray(values, dtype=float)
-    dimension = free_name(setting, taken=("eigenvalue_real", "eigenvalue_imaginary"))
+    dimension = free_dimension_name(setting, taken=("eigenvalue_real", "eigenvalue_imaginary"))
     if grid.ndim != 1 or not 2 <= grid.size <= 10_000:
         raise InputError(f"A sweep over {setting} needs from 2 to 10,000 values.")
 

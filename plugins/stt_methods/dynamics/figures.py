@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from stt_core import InputError, record
-from stt_core.toolkit import best_method, quantity_of
+from stt_core.toolkit.results import best_method, output_quantity
 from stt_methods.landscapes.figures import each_state, trajectory
 from stt_registry import style
 from stt_registry.style import PALE, draws, each, line_style, panels
@@ -151,7 +151,7 @@ def curve(result: xr.Dataset) -> Figure:
         axes.set_ylim(-0.6 * top, 1.15 * top)
     axes.set(
         xlabel=style.with_units(result, along, f"mean {along}"),
-        ylabel=style.output_label(result, quantity_of(result, inputs["output"])),
+        ylabel=style.output_label(result, output_quantity(result, inputs["output"])),
     )
     axes.legend()
     return drawn

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from stt_core.toolkit import Array, root_between
+from stt_core.toolkit.distributions import Array, root_between
 
 Batched = Callable[[Array], Array]
 

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stt_core import InputError, Rule
-from stt_core.toolkit import Array, Term, check_possible
+from stt_core.toolkit.distributions import Array, check_covariances
+from stt_core.toolkit.results import Term
 from stt_methods.dynamics.closed_model import ClosedModel
 from stt_methods.dynamics.derivation import Derivation
 from stt_methods.dynamics.graph import Program
@@ -39,7 +40,7 @@ class RegionalFunction:
     choose: Choice = FINE
 
     def __attrs_post_init__(self) -> None:
-        check_possible(self.regional.variation)
+        check_covariances(self.regional.variation)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -2,7 +2,8 @@
 
 import xarray as xr
 
-from stt_core.toolkit import Averaging, Study, Sweep, run
+from stt_core.toolkit.questions import Averaging, Study, execute_study
+from stt_core.toolkit.results import Sweep
 from stt_methods.dynamics.equilibria import Within, equilibria_with_roots
 from stt_methods.dynamics.questions import DynamicsQuestion
 from stt_methods.dynamics.regional import RegionalModel
@@ -25,4 +26,4 @@ def equilibria(regional: RegionalModel, *, within: Within = None) -> xr.Dataset:
         questions={"dynamics": DynamicsQuestion(closure=closure, within=within)},
         only=["dynamics"],
     )
-    return run(study)["equilibria"]
+    return execute_study(study)["equilibria"]

@@ -11,7 +11,8 @@ import attrs
 import numpy as np
 
 from stt_core import InputError
-from stt_core.toolkit import OPERATIONS, Array, Builder
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formulas import OPERATIONS, ExpressionBuilder
 
 
 class Constant(NamedTuple):
@@ -38,7 +39,7 @@ class Code:
     points: int = 1
 
 
-class Graph(Builder):
+class Graph(ExpressionBuilder):
     """A formula's operations, and three more kinds.
 
     ``average`` takes values and weights along a rule's points, ``variance`` refuses a negative

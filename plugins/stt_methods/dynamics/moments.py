@@ -32,7 +32,9 @@ from stt_core import (
     Normal,
     SpatialVariation,
 )
-from stt_core.toolkit import Array, Total, marginal, require_known
+from stt_core.toolkit.distributions import Array, marginal
+from stt_core.toolkit.formatting import require_known
+from stt_core.toolkit.formulas import ProcessSum
 from stt_methods.dynamics.closed_model import ClosedModel
 from stt_methods.landscapes.limits import by_name, check_retention
 
@@ -297,8 +299,10 @@ class MomentFunction:
         return _laws(self.regional.variation)
 
     @cached_property
-    def _totals(self) -> list[Total]:
-        return [Total.of(self.regional.model, output) for output in self.regional.model.outputs]
+    def _totals(self) -> list[ProcessSum]:
+        return [
+            ProcessSum.of(self.regional.model, output) for output in self.regional.model.outputs
+        ]
 
     def __call__(self, time: float, state: ArrayLike) -> Array:
         y = np.asarray(state, dtype=float)

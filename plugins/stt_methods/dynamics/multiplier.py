@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import attrs
 
 from stt_core import LocalModel, Process
-from stt_core.toolkit import Array, ProcessModel, Values
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formulas import ProcessModel, Values
 
 
 @attrs.frozen

@@ -8,12 +8,22 @@ import xarray as xr
 
 import stt_core as stt
 from stt_core import InputError
-from stt_core.toolkit import Averaging, Study, correlation_of, member_of, moved, run
+from stt_core.toolkit.distributions import correlation_of, distribution_with_moments, with_moments
+from stt_core.toolkit.questions import Averaging, Study, execute_study
 from stt_methods.dynamics.questions import DynamicsQuestion
 from stt_methods.dynamics.systems import regional_model
-from stt_registry import get_system, registry, toolkit
+from stt_registry import get_system, registry
 from stt_registry.options import Keys
-from stt_registry.toolkit import StudyDocument, StudyFile, get_distributions
+from stt_registry.toolkit.commands import (
+    local_model,
+    parse_assignments,
+    parse_index,
+    parse_named_formulas,
+    parse_number,
+    parse_numbers,
+    with_standard_errors,
+)
+from stt_registry.toolkit.studies import StudyDocument, StudyFile, get_distributions
 
 Texts = Sequence[str] | None
 
@@ -31,8 +41,8 @@ def equilibria_from_options(
     name = keys.get("name")
     fixed = keys.get("parameters", {})
     (distribution, cv, mean) = spread
-    index = toolkit.index_of(keys)
-    model = toolkit.local_model(formula, name, index)
+    index = parse_index(keys)
+    model = local_model(formula, name, index)
     example = None
     standing = ""
     closure = dynamics.get("closure")
@@ -46,13 +56,13 @@ def equilibria_from_options(
         standing = "" if cv else get_system(name.partition("/")[0]).standing
     else:
         if not name:
-            model = _timed(toolkit.named_formulas(formula or ()), states, keys.get("time"), index)
+            model = _timed(parse_named_formulas(formula or ()), states, keys.get("time"), index)
         model = model.with_parameters(fixed)
     if example is None or distribution or cv or mean:
         example = _variation(model, example, distributions(distribution), cv, mean, closure)
     if dynamics.get("patches") and not dynamics.get("steps"):
         dynamics["steps"] = 50
-    with_errors = toolkit.with_errors(model, {}, se)
+    with_errors = with_standard_errors(model, {}, se)
     draws = StudyFile(StudyDocument()).chains(keys.get("draws", ()))
     # With draws, a parameter may not be given a value as well.
     stated = {k: v for k, v in fixed.items() if k in model.values and k not in example.names}
@@ -65,7 +75,7 @@ def equilibria_from_options(
         questions={"dynamics": DynamicsQuestion.of(dynamics)},
         only=["dynamics"],
     )
-    return {part: stt.add_standing(found, standing) for part, found in run(study).items()}
+    return {part: stt.add_standing(found, standing) for part, found in execute_study(study).items()}
 
 
 def _timed(formulas: Mapping[str, str], states: Texts, time: Any, index: Keys) -> stt.LocalModel:
@@ -98,7 +108,7 @@ def _variation(
     """Return the example's variation, or a new one, with whatever the options say instead."""
     if shapes == "empirical":
         raise InputError("An empirical distribution needs a table.")
-    example = example and moved(example, {}, {})  # Nested levels become their total.
+    example = example and with_moments(example, {}, {})  # Nested levels become their total.
     known = example.names if example else ()
     usual = [name for name in model.states if name in known] or model.states
     given = one_or_by_name(cv, "--cv") or {}
@@ -106,8 +116,8 @@ def _variation(
         texts = given
     else:
         texts = dict.fromkeys(usual, given)
-    cvs = {name: toolkit.number(text, "--cv") for name, text in texts.items()}
-    stated = toolkit.numbers(mean, "--mean")
+    cvs = {name: parse_number(text, "--cv") for name, text in texts.items()}
+    stated = parse_numbers(mean, "--mean")
     means = {**model.values, **{n: example.mean_of(n) for n in known if example}, **stated}
     if isinstance(closure, Mapping):
         kinds = list(closure.values())
@@ -136,9 +146,9 @@ def _variation(
         if variance is None and old and family is not stt.Poisson:
             variance = old.covariance_of(name, name) * (centre / old.mean_of(name)) ** 2
         if family:
-            parts.append(member_of(family, name, centre, variance))
+            parts.append(distribution_with_moments(family, name, centre, variance))
         elif old and old.has_distribution and len(old.names) == 1:
-            parts.append(moved(old, {name: centre}, {name: variance}))
+            parts.append(with_moments(old, {name: centre}, {name: variance}))
         else:
             parts.append(stt.Moments({name: centre}, {name: variance}))
     unused = stated.keys() - {part.names[0] for part in parts}
@@ -158,7 +168,7 @@ def one_or_by_name(given: Sequence[str] | None, option: str) -> str | dict[str, 
     """Read one value for everything, or each ``NAME=VALUE``."""
     if given and len(given) == 1 and "=" not in given[0]:
         return given[0]
-    return toolkit.assignments(given, option) or None
+    return parse_assignments(given, option) or None
 
 
 def distributions(given: Sequence[str] | None) -> Any:

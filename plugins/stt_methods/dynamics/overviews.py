@@ -3,13 +3,15 @@
 import xarray as xr
 
 from stt_core import record
-from stt_core.toolkit import best_method
-from stt_registry.toolkit import with_intervals
+from stt_core.toolkit.results import best_method
+from stt_registry.toolkit.summaries import select_with_intervals
 
 
 def main_equilibrium(result: xr.Dataset) -> xr.Dataset:
     """Of the equilibria above 0 with the most states present, take the largest stable one."""
-    shown = with_intervals(result, "density", "eigenvalue").drop_vars("averager", errors="ignore")
+    shown = select_with_intervals(result, "density", "eigenvalue").drop_vars(
+        "averager", errors="ignore"
+    )
     shown = shown.rename({name: str(name).replace("density", "equilibrium") for name in shown})
     if not result.sizes["root"]:
         return shown.reindex(root=[0]).isel(root=0, drop=True)
@@ -28,12 +30,12 @@ def margin_of_stability(result: xr.Dataset) -> xr.DataArray:
 
 def effect_of_all(result: xr.Dataset) -> xr.Dataset:
     """Give what all the terms together do to the equilibrium."""
-    return with_intervals(result, "effect").sel(term="all").reset_coords(drop=True)
+    return select_with_intervals(result, "effect").sel(term="all").reset_coords(drop=True)
 
 
 def thresholds(result: xr.Dataset) -> xr.Dataset:
     """Give where stability changes."""
-    return with_intervals(result, "threshold").drop_vars("averager", errors="ignore")
+    return select_with_intervals(result, "threshold").drop_vars("averager", errors="ignore")
 
 
 def end_of_run(result: xr.Dataset) -> xr.Dataset:
@@ -42,4 +44,4 @@ def end_of_run(result: xr.Dataset) -> xr.Dataset:
     others = [dim for dim in own.dims if dim != "time"]
     reached = own.notnull().sum(others)
     last = reached.time.values[reached.values == reached.values.max()].max()
-    return with_intervals(result, "density").sel(time=last).reset_coords(drop=True)
+    return select_with_intervals(result, "density").sel(time=last).reset_coords(drop=True)

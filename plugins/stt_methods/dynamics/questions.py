@@ -7,14 +7,14 @@ from collections.abc import Mapping
 import attrs
 
 from stt_core import LocalModel, SpatialVariation
-from stt_core.toolkit import (
+from stt_core.toolkit.distributions import Over
+from stt_core.toolkit.formatting import format_setting
+from stt_core.toolkit.questions import (
     AcrossGroups,
     BatchedQuestion,
     Estimates,
-    Over,
     SharedParameter,
     Statistic,
-    spell,
 )
 from stt_methods.dynamics import trials
 from stt_methods.dynamics.multiplier import multiplied
@@ -60,7 +60,7 @@ class DynamicsQuestion(Dynamics, BatchedQuestion):
         laws = laws_of_states(estimates, states, by, is_needed=self.closure == "taylor")
         warnings = [
             f"Constant CV does not fit {name} among these groups: its variance goes as the mean to "
-            f"the power {law.exponent:.2f}. Use {spell('closure', 'taylor')}."
+            f"the power {law.exponent:.2f}. Use {format_setting('closure', 'taylor')}."
             for name, (law, _) in laws.items()
             if self.closure in (None, "cv") and law.constant_cv_p_value < 1 - level
         ]

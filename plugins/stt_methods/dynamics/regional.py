@@ -10,20 +10,11 @@ import attrs
 import numpy as np
 
 from stt_core import InputError, LocalModel, SpatialVariation
-from stt_core.toolkit import (
-    Array,
-    Sweep,
-    Values,
-    as_texts,
-    list_terms,
-    marginal,
-    pair_up,
-    require_known,
-    spell,
-    swept_quantities,
-    unknown_name,
-    with_settings,
-)
+from stt_core.toolkit.distributions import Array, marginal
+from stt_core.toolkit.formatting import format_setting, require_known, unknown_name
+from stt_core.toolkit.formulas import Values
+from stt_core.toolkit.questions import as_texts, swept_quantities, with_settings
+from stt_core.toolkit.results import Sweep, list_terms, match_model_to_variation
 from stt_methods.dynamics.closed_model import ClosedModel, environments
 from stt_methods.dynamics.closures import AnyClosure, Closure, ConstantCV, ProportionCV, as_closure
 from stt_methods.dynamics.function import FINE, Choice, RegionalFunction
@@ -53,12 +44,13 @@ class RegionalModel:
     closure: AnyClosure | Mapping[str, AnyClosure] | MomentEquations | None = None
 
     def __attrs_post_init__(self) -> None:
-        model, variation = pair_up(self.model, self.variation, None)
+        model, variation = match_model_to_variation(self.model, self.variation, None)
         object.__setattr__(self, "variation", variation)
         if not model.time:
             raise InputError(
-                f"Dynamics need a model with a state and a kind of time: {spell('state', 'N')}, "
-                f"and {spell('time', 'discrete')} or {spell('time', 'continuous')}."
+                "Dynamics need a model with a state and a kind of time: "
+                f"{format_setting('state', 'N')}, and {format_setting('time', 'discrete')} or "
+                f"{format_setting('time', 'continuous')}."
             )
         model.require([*model.values, *model.states, *variation.names])
         if isinstance(self.closure, Mapping):

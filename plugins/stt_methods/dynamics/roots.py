@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from stt_core import InputError
-from stt_core.toolkit import Array, root_between
+from stt_core.toolkit.distributions import Array, root_between
 from stt_methods.dynamics.following import follow_crossings, newton, on_grid, with_jacobian
 from stt_methods.dynamics.function import ROUGH
 from stt_methods.dynamics.moments import MomentFunction

@@ -10,7 +10,8 @@ import attrs
 import numpy as np
 
 from stt_core import InputError, Process, Rule
-from stt_core.toolkit import Array, Values, grouped_rule, parse, settled_rule
+from stt_core.toolkit.distributions import Array, converged_rule, grouped_rule
+from stt_core.toolkit.formulas import Values, parse_formula
 from stt_methods.dynamics.closed_model import ClosedModel
 
 Groups: TypeAlias = tuple[tuple[str, ...], ...]
@@ -121,7 +122,7 @@ class Average:
     def fixed_points(self, name: str, placing: Placing, rule: Rule) -> Array:
         """Give the points from which a placing gives an input's values in the observed rule."""
         mean, variance = (np.asarray(one)[..., None] for one in self.closed.anchors[name])
-        points = parse(placing.inverse)(
+        points = parse_formula(placing.inverse)(
             {"x": rule.points[name], "mean": mean, "variance": variance}
         )
         return np.where((variance == 0) & np.isnan(points), 0.0, points)
@@ -129,12 +130,14 @@ class Average:
     def _placed(self, name: str, placing: Placing, rule: Rule, means: Values) -> Array:
         variance = self.closed.variances({**self.closed.means, **means})[name]
         moments = {"mean": np.asarray(means[name])[..., None], "variance": variance[..., None]}
-        return parse(placing.formula)({**moments, "point": self.fixed_points(name, placing, rule)})
+        return parse_formula(placing.formula)(
+            {**moments, "point": self.fixed_points(name, placing, rule)}
+        )
 
     def settled(self, rough: bool) -> tuple[int, Rule]:
         """Give a size that has converged at the observed means, and its rule there."""
         seen = self.closed.variation.seen_by(self.process.name)
-        return settled_rule(self.process, seen, self.closed.means, self.groups, rough)
+        return converged_rule(self.process, seen, self.closed.means, self.groups, rough)
 
     def fewest(self) -> tuple[int, Rule]:
         """Give the smallest rule that agrees with that one over a wide range of means."""

@@ -8,7 +8,8 @@ from typing import Any
 import attrs
 
 from stt_core import InputError, key
-from stt_core.toolkit import Section, spell
+from stt_core.toolkit.formatting import format_setting
+from stt_core.toolkit.questions import Section
 from stt_methods.dynamics.closures import Closure
 from stt_methods.dynamics.moments import MomentEquations
 
@@ -56,11 +57,14 @@ class Dynamics(Section):
     def __attrs_post_init__(self) -> None:
         has_moments = self.closure == "moments"
         if not has_moments and (self.retention is not None or self.redraw):
-            raise InputError(f"retention and redraw go with {spell('closure', 'moments')}.")
+            raise InputError(
+                f"retention and redraw go with {format_setting('closure', 'moments')}."
+            )
         if not self.steps:
             of_a_run = ["initial", "patches", *([] if has_moments else ["time_step"])]
             self.refuse(
-                of_a_run, f"is for a run of the regional models. Give {spell('steps')} too."
+                of_a_run,
+                f"is for a run of the regional models. Give {format_setting('steps')} too.",
             )
         if self.patches is not None and self.patches < 0:
             raise InputError("patches must be 0 or more.")

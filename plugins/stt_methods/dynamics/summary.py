@@ -7,14 +7,15 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import Summary, record
-from stt_core.toolkit import best_method, decimals_for, figure, rounded
+from stt_core.toolkit.formatting import decimals_for, format_number, format_rounded
+from stt_core.toolkit.results import best_method
 from stt_methods.landscapes.summary import states_in_words
-from stt_registry.toolkit import (
+from stt_registry.toolkit.summaries import (
+    format_with_interval,
     interval_methods,
     interval_of,
     long_table,
     subject_of,
-    with_interval,
 )
 
 _FORWARD = "The regional models were run forward."
@@ -85,7 +86,7 @@ def _conclusion(result: xr.Dataset, method: str) -> str | None:
     for at, state in enumerate(states[:3]):
         own = root.isel(state=at) if "state" in root.dims else root
         decimals = decimals_for(*interval_of(own, "density"), own.density)
-        before = rounded(own.density - own.change, decimals)
+        before = format_rounded(own.density - own.change, decimals)
         if own.change > 0:
             verb = "raises"
         elif own.change < 0:
@@ -95,12 +96,12 @@ def _conclusion(result: xr.Dataset, method: str) -> str | None:
         if np.prod(interval_of(own, "change")) < 0:
             verb = "takes"
         move = f"{verb} the equilibrium of {state} from {before} to"
-        if before == rounded(own.density, decimals):
+        if before == format_rounded(own.density, decimals):
             move = f"leaves the equilibrium of {state} at about"
         sentences.append(
             f"Spatial variation {move} "
-            f"{with_interval(own, 'density')}, a change of "
-            f"{with_interval(own, 'relative_change', '%')}."
+            f"{format_with_interval(own, 'density')}, a change of "
+            f"{format_with_interval(own, 'relative_change', '%')}."
         )
     free = result.sel(method="mean-field")
     gaps = abs(free.density - (root.density - root.change))
@@ -201,7 +202,7 @@ def stability(result: xr.Dataset) -> Summary:
         own = result.sel(method=method)
         found = own.dropna("change", subset=["threshold"])
         each = (found.isel(change=at) for at in range(found.sizes["change"]))
-        changes = " and ".join(with_interval(one, "threshold") for one in each)
+        changes = " and ".join(format_with_interval(one, "threshold") for one in each)
         if own.stable.all():
             same = "is stable throughout"
         else:
@@ -274,14 +275,13 @@ def curve(result: xr.Dataset) -> Summary:
     local = result.sel(method="mean-field")
     finding = (
         f"{subject_of(result, inputs['output'])} is highest at a mean "
-        f"{along} of {with_interval(own, 'optimum')}, where it is {with_interval(own, 'peak')}. "
-        f"In one patch it is highest at {figure(local.optimum)}, where it is {figure(local.peak)}."
+        f"{along} of {format_with_interval(own, 'optimum')}, where it is "
+        f"{format_with_interval(own, 'peak')}. In one patch it is highest at "
+        f"{format_number(local.optimum)}, where it is {format_number(local.peak)}."
     )
     zeros = [own.isel(root=at) for at in np.flatnonzero(own.zero.notnull())]
     if zeros:
-        finding += (
-            f" It crosses 0 at {' and '.join(with_interval(one, 'zero') for one in zeros[:3])}."
-        )
+        finding += f" It crosses 0 at {' and '.join(format_with_interval(one, 'zero') for one in zeros[:3])}."
     tables = {
         "Optimum and peak": long_table(result, "optimum", "peak"),
         "Zeros": long_table(result, "zero").dropna(subset="zero"),

@@ -11,17 +11,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from stt_core import make_result
-from stt_core.toolkit import (
-    Array,
+from stt_core.toolkit.distributions import Array, choose_averagers
+from stt_core.toolkit.formatting import unknown_name
+from stt_core.toolkit.results import (
     Sweep,
-    choose_averagers,
+    approximation_warnings,
     decomposition_arrays,
-    free_name,
-    label,
-    means_of,
-    poor_approximation,
+    free_dimension_name,
+    input_means,
+    label_decomposition,
     shape_warnings,
-    unknown_name,
 )
 from stt_methods.dynamics.moments import MomentFunction
 from stt_methods.dynamics.regional import Function, RegionalModel
@@ -61,7 +60,7 @@ def terms_at(
         sweep = Sweep(variation, {**model.values, **values}, (), part.shape[1:], {})
         arrays, said = decomposition_arrays(model, sweep, averagers)
         if kinks:
-            centre = means_of(model, sweep.variation, sweep.fixed)
+            centre = input_means(model, sweep.variation, sweep.fixed)
             said += shape_warnings(model, sweep.variation, centre, compared="exact" in methods)
         pieces.append(arrays)
         notes += said
@@ -70,8 +69,8 @@ def terms_at(
         notes += regional.closed.warnings_at(dict(zip(model.states, means, strict=True)))
     if list(methods) == ["quadratic", "exact"]:
         quadratic, exact = whole["contribution"].sum(axis=1)
-        notes += poor_approximation(model, quadratic, exact, whole["gross_mean_field"], "exact")
-    return label(model, variation.names, methods, whole, ["point"]), notes
+        notes += approximation_warnings(model, quadratic, exact, whole["gross_mean_field"], "exact")
+    return label_decomposition(model, variation.names, methods, whole, ["point"]), notes
 
 
 def moments_of(function: Function, states: Array, dimension: str) -> dict[str, xr.DataArray]:
@@ -124,7 +123,9 @@ def production_curve(
     points = np.repeat(regional.observed[:, None], grid.size, axis=1)
     points[states.index(state)] = grid
     dataset, notes = terms_at(regional, points, regional.methods[1:], kinks=True)
-    dataset = dataset.rename(point=free_name(state)).assign_coords({free_name(state): grid})
+    dataset = dataset.rename(point=free_dimension_name(state)).assign_coords(
+        {free_dimension_name(state): grid}
+    )
     notes += regional.notes
     return make_result(
         "decomposition", dataset, model=regional.model, inputs=regional.describe(), warnings=notes

@@ -12,7 +12,10 @@ import numpy as np
 from bmipy import Bmi
 
 from stt_core import InputError
-from stt_core.toolkit import Array, Term, list_terms, unknown_name, whole
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import unknown_name
+from stt_core.toolkit.questions import as_integer
+from stt_core.toolkit.results import Term, list_terms
 from stt_methods.dynamics.regional import RegionalModel
 from stt_methods.embed.cells import Cells
 from stt_methods.embed.units import host_factors
@@ -126,7 +129,7 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
         self._begin_step()
 
     def _lay_out(self, shape: Any, spacing: Any, origin: Any) -> None:
-        self._shape = [whole(count, "shape") for count in np.ravel(shape)]
+        self._shape = [as_integer(count, "shape") for count in np.ravel(shape)]
         rank = len(self._shape)
         if rank > 3 or min(self._shape, default=1) < 1 or math.prod(self._shape) > _MOST_CELLS:
             raise InputError(

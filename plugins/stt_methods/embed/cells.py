@@ -10,7 +10,9 @@ import attrs
 import numpy as np
 
 from stt_core import InputError, Rule
-from stt_core.toolkit import Array, list_terms, moved, require_memory
+from stt_core.toolkit.distributions import Array, with_moments
+from stt_core.toolkit.questions import require_memory
+from stt_core.toolkit.results import list_terms
 from stt_methods.dynamics.closed_model import ClosedModel
 from stt_methods.dynamics.function import FINE, RegionalFunction
 from stt_methods.dynamics.graph import Program
@@ -43,7 +45,7 @@ class Anchored:
 
     def _closed(self, cells: Any) -> ClosedModel:
         means, variances = ({k: v[at][cells] for k, v in self.anchors.items()} for at in (0, 1))
-        variation = moved(self.regional.variation, means, variances)
+        variation = with_moments(self.regional.variation, means, variances)
         return attrs.evolve(self.regional.closed, variation=variation)
 
     @cached_property

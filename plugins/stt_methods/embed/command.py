@@ -27,9 +27,9 @@ def command(
     It defines regional, which gives the means' next values or their rates of change.
     """
     from stt_methods.embed.studies import export_named
-    from stt_registry import toolkit
+    from stt_registry.toolkit.commands import parse_numbers, print_warning
 
-    text, warnings = export_named(name, toolkit.numbers(param, "--param"), language, method, out)
+    text, warnings = export_named(name, parse_numbers(param, "--param"), language, method, out)
     print(f"Saved to {out}.\n" if out else text, end="")
     for warning in warnings:
-        toolkit.warn(warning)
+        print_warning(warning)

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from stt_core import InputError, Joint, LocalModel, SpatialVariation
-from stt_core.toolkit import base_and_subscripts, list_terms
+from stt_core.toolkit.formulas import base_and_subscripts
+from stt_core.toolkit.results import list_terms
 from stt_methods.dynamics.closed_model import ClosedModel
 from stt_methods.dynamics.derivation import Derivation
 from stt_methods.dynamics.graph import Code, Graph

@@ -7,14 +7,15 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from stt_core import InputError, __version__
-from stt_core.toolkit import describe_model, figure, require_known
+from stt_core.toolkit.formatting import format_number, require_known
+from stt_core.toolkit.results import describe_model
 from stt_methods.dynamics.function import RegionalFunction
 from stt_methods.dynamics.graph import Code, Graph
 from stt_methods.dynamics.regional import RegionalModel
 from stt_methods.dynamics.trajectories import terms_at
 from stt_methods.embed.languages import LANGUAGES
 from stt_methods.embed.listing import Listing
-from stt_registry.toolkit import process_rows
+from stt_registry.toolkit.summaries import process_rows
 
 MOST_POINTS = 10_000  # Enough for a kink in one variable.
 _FACTORS = np.geomspace(0.01, 100, 17)  # Of the observed means, at which the error is checked.
@@ -148,7 +149,9 @@ def _accuracy(regional: RegionalModel, function: RegionalFunction) -> tuple[str,
         ends = zip(
             states, np.minimum(observed * _FACTORS[[low, high], None], highest).T, strict=True
         )
-        return " and ".join(f"{n} from {figure(e.min())} to {figure(e.max())}" for n, e in ends)
+        return " and ".join(
+            f"{n} from {format_number(e.min())} to {format_number(e.max())}" for n, e in ends
+        )
 
     checked = f"Its error against the exact average was checked for mean {span(0, -1)}."
     if is_poor[middle]:

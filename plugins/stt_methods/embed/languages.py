@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import ClassVar
 
 from stt_core import InputError
-from stt_core.toolkit import FUNCTIONS
+from stt_core.toolkit.formulas import FUNCTIONS
 from stt_methods.embed.listing import Listing, Statement
 
 _WIDTH = 96

@@ -7,12 +7,16 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from stt_core import InputError
-from stt_core.toolkit import Estimates, standing_of
+from stt_core.toolkit.columns import table_standing
+from stt_core.toolkit.questions import Estimates
 from stt_methods.dynamics import systems
 from stt_methods.dynamics.statistics.regional import regional_model
 from stt_methods.embed.export import source_of
 from stt_methods.embed.languages import LANGUAGES
-from stt_registry import get_system, toolkit
+from stt_registry import get_system
+from stt_registry.toolkit.commands import is_study, read_study_with_options
+from stt_registry.toolkit.files import read_bytes, write_all
+from stt_registry.toolkit.studies import build_study
 
 _MARK = re.compile(rb"regional model.*scale-\W*transition", re.DOTALL)
 
@@ -29,12 +33,12 @@ def export_named(
     language = language or by_suffix.get(out.suffix.lower() if out else "")
     if not language:
         raise InputError(f"Give --language {'|'.join(LANGUAGES)}.")
-    if out and out.exists() and not (out.is_file() and _MARK.search(toolkit.read_bytes(out, 2000))):
+    if out and out.exists() and not (out.is_file() and _MARK.search(read_bytes(out, 2000))):
         raise InputError(f"{out} is no earlier export, and would be lost. Choose another name.")
-    if toolkit.is_study(name):
-        file = toolkit.changed_study(name, parameters)
+    if is_study(name):
+        file = read_study_with_options(name, parameters)
         with file.explained():
-            study = toolkit.study_of(file)
+            study = build_study(file)
             if study.averaging.by or study.sweep or "years" in study.over.values():
                 raise InputError("An export is of one model: remove any by, [sweep] and years.")
             estimates = Estimates.of(study)
@@ -44,7 +48,7 @@ def export_named(
                 raise InputError("Nothing varies among patches. Add [[variation]].")
             for name in (n for step in estimates.steps for n in step.declared.undetermined):
                 raise InputError(f"The data leave {name} undetermined. Fix it at a value.")
-        marks = {standing_of(table) for table in file.tables.values()} - {""}
+        marks = {table_standing(table) for table in file.tables.values()} - {""}
         origin = f"the study {Path(name).name}" + "".join(f", whose data are {m}" for m in marks)
         fitted = [n for step in estimates.steps if step.is_fit for n in step.finding.numbers or ()]
     else:
@@ -56,5 +60,5 @@ def export_named(
     warnings = [one for one in warnings if getattr(one, "outcome", "failed") == "failed"]
     text, warnings = source_of(regional, language, method, origin, fitted, warnings)
     if out:
-        toolkit.write_all({out: lambda path: path.write_text(text, encoding="utf-8")})
+        write_all({out: lambda path: path.write_text(text, encoding="utf-8")})
     return text, warnings

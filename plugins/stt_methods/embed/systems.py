@@ -7,11 +7,11 @@ from typing import Any
 import attrs
 
 from stt_core import InputError
-from stt_core.toolkit import Limit, Section
+from stt_core.toolkit.questions import Limit, Section
 from stt_methods.dynamics.regional import RegionalModel
 from stt_methods.dynamics.systems import regional_model
 from stt_methods.embed.bmi import RegionalBmi
-from stt_registry.toolkit import read_toml
+from stt_registry.toolkit.files import read_toml
 
 
 @attrs.frozen(kw_only=True, eq=False)

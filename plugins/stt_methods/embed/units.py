@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any
 
 from stt_core import InputError, LocalModel
-from stt_core.toolkit import require_known
+from stt_core.toolkit.formatting import require_known
 
 _PER_TIME = re.compile(r"(?:/|\bper )\s*(s|second|min|minute|h|hour|d|day|week|month|yr|year)$")
 

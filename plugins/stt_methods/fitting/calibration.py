@@ -11,16 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import Check, Declaration, Estimator, Finding, InputError, LocalModel, Simulated
-from stt_core.toolkit import (
-    Array,
-    Numbers,
-    Values,
-    add_warnings,
-    numbers_in,
-    one_of,
-    unknown_name,
-    with_inputs,
-)
+from stt_core.toolkit.columns import numeric_column
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import unknown_name
+from stt_core.toolkit.formulas import Values
+from stt_core.toolkit.questions import Numbers, one_of
+from stt_core.toolkit.results import add_warnings, with_inputs
 from stt_methods.fitting.counts import ScaledCounts
 from stt_methods.fitting.likelihood import Likelihood
 from stt_methods.fitting.observations import Observations
@@ -113,7 +109,7 @@ class Calibration(Estimator):
             )
         column = f"{seen.data.origins[self.variable]}, calibrated"
         table = table.copy()
-        values = numbers_in(table, seen.data.origins[self.variable]).copy()
+        values = numeric_column(table, seen.data.origins[self.variable]).copy()
         values[seen.samples.positions] = self.expected(seen, once)[0, seen.patch]
         table[column] = values
         if self.fit.initial == seen.data.origins[self.variable]:

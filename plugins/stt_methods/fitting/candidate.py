@@ -10,7 +10,9 @@ import numpy as np
 import xarray as xr
 
 from stt_core import Check, InputError
-from stt_core.toolkit import BOUNDS, Array, spell
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import format_setting
+from stt_core.toolkit.results import BOUNDS
 from stt_methods.fitting.edges import Edge, edge_warnings, is_binding, nearby_edges
 from stt_methods.fitting.families import Counts
 from stt_methods.fitting.other_optima import other_optima, other_optimum_warnings
@@ -66,7 +68,7 @@ def fit_candidate(
     if rows < unknowns:
         raise InputError(
             f"{rows} rows are too few to estimate {unknowns} numbers. Add data, or fix some "
-            f"parameters with {spell('fixed')}."
+            f"parameters with {format_setting('fixed')}."
         )
     # With many parameters and no starts, one search from random points is not enough.
     is_wide = thorough and len(problem.free) >= _MANY_PARAMETERS and set(problem.free) - set(hints)
@@ -79,7 +81,7 @@ def fit_candidate(
         raise FitFailedError(
             "The fit failed: no parameter values that were tried give a mean that "
             f"{problem.family.name} errors allow in every row. Check the formula and any rows with "
-            f"zeros, or give {spell('start')}."
+            f"zeros, or give {format_setting('start')}."
         )
     problem = problem.around(best.point[0])
     kinked = nonsmooth_parameters(problem, best)
@@ -260,7 +262,8 @@ def _require_ridge(problem: Problem, stopped: Optimum, is_explained: bool) -> No
         reached = ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
         raise FitFailedError(
             f"The fit failed: it had not converged when it stopped at {reached}. Give "
-            f"{spell('start')} values or {spell('bounds')}, or try a simpler model."
+            f"{format_setting('start')} values or {format_setting('bounds')}, or try a simpler "
+            "model."
         )
 
 
@@ -298,7 +301,7 @@ def _overdispersion(problem: Problem, residuals: Array) -> Iterator[str]:
                 f"The counts vary {squares / df:.1f} times as much as {family.name} errors allow, "
                 "so the standard errors and profile intervals are too narrow. "
                 + (
-                    f"Try {spell('error', 'negbin')}."
+                    f"Try {format_setting('error', 'negbin')}."
                     if family.name == "poisson"
                     else "Check the model's form."
                 ),
@@ -316,7 +319,7 @@ def _missed_optimum(problem: Problem, residuals: Array, is_settled: bool) -> Ite
             runs = ""
         yield (
             f"The search may have missed the best optimum{runs}. Read rough values off a plot of "
-            f"the data, and give them as {spell('start')}."
+            f"the data, and give them as {format_setting('start')}."
         )
 
 
@@ -364,8 +367,8 @@ def undecided(
             Check.failed(
                 "Parameters",
                 f"The data cannot identify {', '.join(np.array(names)[flat])}: other values fit "
-                f"just as well, so do not report these. Fix one with {spell('fixed')}, or simplify "
-                "the model.",
+                f"just as well, so do not report these. Fix one with {format_setting('fixed')}, or "
+                "simplify the model.",
                 parameters=", ".join(np.array(names)[flat]),
             )
         )

@@ -31,18 +31,18 @@ def command(
     such as 40/24.
     """
     import stt_core as stt
-    from stt_core.toolkit import find_column
+    from stt_core.toolkit.columns import find_column
     from stt_methods.fitting.keys import LikelihoodKeys, constant_or_text
     from stt_methods.fitting.stored import fitted_model
-    from stt_registry import toolkit
-    from stt_registry.toolkit import run_file, section_named
+    from stt_registry.toolkit.commands import parse_named_formulas, save_and_print, study_of_table
+    from stt_registry.toolkit.studies import run_file, section_named
 
     if not (formula or "models" in fit):
         raise stt.InputError("Give --formula 'a*x/(1+b*x)' or --model NAME (see stt list).")
     if "response" not in fit:
         raise stt.InputError("Say what the model predicts, with --response COLUMN.")
-    file = toolkit.with_table(data, table, averaging=averaging)
-    fit["formulas"] = toolkit.named_formulas(formula or (), candidates=True)
+    file = study_of_table(data, table, averaging=averaging)
+    fit["formulas"] = parse_named_formulas(formula or (), candidates=True)
     duration = fit.get("duration")
     if isinstance(duration, str) and not find_column(file.tables["table"], duration):
         fit["duration"] = constant_or_text(duration)
@@ -51,4 +51,4 @@ def command(
     estimator = LikelihoodKeys.among(fit).estimator(entry, file, earlier)
     assert estimator is not None
     step = file.step(entry, estimator)
-    toolkit.deliver(run_file(file, standalone=[step]), out, verbose)
+    save_and_print(run_file(file, standalone=[step]), out, verbose)

@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stt_core import Check, InputError
-from stt_core.toolkit import Array, Columns, find_column, numbers_in, spell
+from stt_core.toolkit.columns import Columns, find_column, numeric_column
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import format_setting
 from stt_methods.numerics.optimiser import Flags
 
 _BY_CHANCE = 1e-4  # Real counts are doubted at most about this often.
@@ -53,7 +55,7 @@ class ScaledCounts(NamedTuple):
 
 
 def _mend(variable: str) -> str:
-    example = spell("columns", {variable: "count/area"})
+    example = format_setting("columns", {variable: "count/area"})
     return f"Give the counts themselves, with any scaling in a formula such as {example}"
 
 
@@ -68,7 +70,7 @@ def _from_formula(samples: Columns, variable: str) -> ScaledCounts:
 
     def evaluated(changes: Mapping[str, float]) -> Array:
         try:
-            return numbers_in(rows.assign(**changes), formula)
+            return numeric_column(rows.assign(**changes), formula)
         except InputError:  # The formula is not finite there, as when it divides by that column.
             return np.full(len(rows), np.nan)
 
@@ -77,14 +79,14 @@ def _from_formula(samples: Columns, variable: str) -> ScaledCounts:
         slope = at_one - at_zero
         if not slope.any() or not np.allclose(at_seven - at_zero, 7 * slope, 1e-6, 0):
             return False
-        values = numbers_in(rows, name)
+        values = numeric_column(rows, name)
         # A column that never varies, such as a dilution, is part of the scale.
         return bool(_is_count(values).all() and np.ptp(values) > 0)
 
     mentioned = [name for name in map(str, rows) if name.casefold() in formula.casefold()]
     counted = [name for name in mentioned if is_counted(name)]
     if counted:
-        counts = np.sum([numbers_in(rows, name) for name in counted], axis=0)
+        counts = np.sum([numeric_column(rows, name) for name in counted], axis=0)
         scales = evaluated({**dict.fromkeys(counted, 0), counted[0]: 1})
         if (scales > 0).all() and np.allclose(counts * scales, samples.values[variable], 1e-9, 0):
             return ScaledCounts(counts, scales)

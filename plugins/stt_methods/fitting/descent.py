@@ -12,7 +12,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 from stt_methods.fitting.kinks import corners, nudges
 from stt_methods.fitting.problem import Problem
 from stt_methods.fitting.simplex import nelder_mead

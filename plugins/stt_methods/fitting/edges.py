@@ -10,7 +10,8 @@ import attrs
 import numpy as np
 
 from stt_core import Check
-from stt_core.toolkit import Array, spell
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import format_setting
 from stt_methods.fitting.kinks import corners, last_value, nudges
 from stt_methods.fitting.problem import Problem
 from stt_methods.numerics.optimiser import Flags
@@ -99,7 +100,7 @@ def edge_warnings(problem: Problem, names: Sequence[str], edges: Sequence[Edge])
                 f"The formula's domain sets that limit, and not the data: {direction} it, the "
                 f"formula is undefined in {edge.rows} of the {len(problem.weights)} rows. Say what "
                 "the response is there, as sqrt(max(x, 0)) does for sqrt(x); or, if the limit is "
-                f"meant, state it with {spell('bounds')}."
+                f"meant, state it with {format_setting('bounds')}."
             )
         else:
             cause = (

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 
 _PENALTY = 1e6  # On the square of a probability's excess over 1, for each trial.
 

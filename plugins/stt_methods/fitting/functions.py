@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import Step
-from stt_core.toolkit import Averaging, estimate_alone
+from stt_core.toolkit.questions import Averaging, estimate_alone
 from stt_methods.fitting.likelihood import Likelihood, Models
 
 

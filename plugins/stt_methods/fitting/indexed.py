@@ -15,17 +15,9 @@ import numpy as np
 import pandas as pd
 
 from stt_core import FormulaModel, InputError, LocalModel, Process
-from stt_core.toolkit import (
-    Array,
-    Codes,
-    Name,
-    ProcessModel,
-    Total,
-    Values,
-    base_and_subscripts,
-    labels_in,
-    source_of,
-)
+from stt_core.toolkit.columns import Codes, label_codes, table_name
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formulas import Name, ProcessModel, ProcessSum, Values, base_and_subscripts
 
 LABEL = "(label)"
 """The input that holds each row's label, as a number."""
@@ -78,7 +70,7 @@ def labels_of_rows(index: Mapping[str, Any], table: pd.DataFrame) -> dict[str, A
     """Put in the place of each column of a fit's index its labels, as they first appear."""
     found = dict(index)
     for letter, column in _columns_in(index).items():
-        codes, labels = labels_in(table, column)
+        codes, labels = label_codes(table, column)
         found[letter] = [labels[code] for code in pd.unique(codes) if code >= 0]
     return found
 
@@ -111,7 +103,7 @@ class Labelled(NamedTuple):
     def of(cls, model: LocalModel, index: Mapping[str, Any], table: pd.DataFrame) -> Labelled:
         """``index`` gives the column of a letter's labels; or else a list, or another letter."""
         columns = _columns_in(index)
-        coded = {letter: labels_in(table, column) for letter, column in columns.items()}
+        coded = {letter: label_codes(table, column) for letter, column in columns.items()}
         assert model.indexing is not None
         letters = model.indexing.free_letters
         if set(letters) != set(columns) or len(model.outputs) != len(
@@ -128,7 +120,7 @@ class Labelled(NamedTuple):
             outputs[np.all([np.ones(len(table), bool), *own], axis=0)] = at
         if (outputs < 0).all():
             raise InputError(
-                f"{source_of(table)}: no row's {' and '.join(columns.values())} is among the "
+                f"{table_name(table)}: no row's {' and '.join(columns.values())} is among the "
                 f"index's labels, such as {model.outputs[0]!r}. Spell them alike."
             )
         return cls(model, outputs)
@@ -138,7 +130,7 @@ class Labelled(NamedTuple):
         model = self.model
         groups = list[tuple[set[str], dict[int, Process]]]()
         for at in np.unique(self.outputs[self.outputs >= 0]).tolist():
-            total = Total.of(model, model.outputs[at])
+            total = ProcessSum.of(model, model.outputs[at])
             names = set(total.inputs) & set(free)
             parts = dict[int, Process]({at: total})
             for group in [group for group in groups if group[0] & names]:

@@ -23,20 +23,12 @@ from stt_core import (
     make_result,
     record,
 )
-from stt_core.toolkit import (
-    Array,
-    Numbers,
-    Values,
-    base_and_subscripts,
-    find_column,
-    name_rows,
-    progress_bar,
-    require_known,
-    rows_in_words,
-    select,
-    split_names,
-    warnings_of,
-)
+from stt_core.toolkit.columns import describe_rows, find_column, select_columns
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import format_rows, progress_bar, require_known
+from stt_core.toolkit.formulas import Values, base_and_subscripts, split_names
+from stt_core.toolkit.questions import Numbers
+from stt_core.toolkit.results import warnings_of
 from stt_methods.fitting.indexed import LABEL, Block, Labelled, for_elements, with_labels
 from stt_methods.fitting.observations import RESPONSE
 from stt_methods.fitting.outcome import Fit, with_estimates
@@ -223,7 +215,7 @@ def _candidate(settings: Any, table: pd.DataFrame, labelled: Labelled) -> Indexe
     if others.any():
         notes.append(
             f"{others.sum()} rows were left out, as their labels are not in the index: "
-            f"{name_rows(table.index[others])}. If that is meant, choose the rows with where."
+            f"{format_rows(table.index[others])}. If that is meant, choose the rows with where."
         )
     records = [record(fit.result, "inputs") for _, fit in blocks]
     used = sum(one["rows"] for one in records)
@@ -251,8 +243,8 @@ def _in_words(
     """Describe the rows of all the blocks together."""
     used = np.concatenate([block.rows[fit.seen.samples.positions] for block, fit in blocks])
     response = blocks[0][1].seen.samples.origins[RESPONSE]
-    rows = select(table.iloc[np.sort(used)], {RESPONSE: response}, replicates)
-    return rows_in_words(rows, replicates, [RESPONSE])
+    rows = select_columns(table.iloc[np.sort(used)], {RESPONSE: response}, replicates)
+    return describe_rows(rows, replicates, [RESPONSE])
 
 
 def _some_values(low: float, high: float) -> list[float]:

@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stt_core.toolkit import Array, Values
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formulas import Values
 
 
 def integrate(

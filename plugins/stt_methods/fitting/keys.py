@@ -9,12 +9,14 @@ from typing import Any
 import attrs
 
 from stt_core import Estimator, FormulaModel, InputError, LocalModel, key
-from stt_core.toolkit import Limit, Section, filter_rows, parse
+from stt_core.toolkit.columns import filter_rows
+from stt_core.toolkit.formulas import parse_formula
+from stt_core.toolkit.questions import Limit, Section
 from stt_methods.fitting.calibration import CalibratedError, Calibration, ErrorKind
 from stt_methods.fitting.indexed import labels_of_rows
 from stt_methods.fitting.likelihood import Likelihood
 from stt_methods.fitting.simex import Simex
-from stt_registry.toolkit import STEP_KEYS, StepKeys, get_candidates
+from stt_registry.toolkit.studies import STEP_KEYS, StepKeys, get_candidates
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -127,4 +129,4 @@ class LikelihoodKeys(StepKeys):
 def constant_or_text(text: str) -> float | str:
     """Work out arithmetic such as 40/24, and leave anything with a name in it."""
     is_named = any(mark.isalpha() or mark == "`" for mark in re.sub(r"\d[eE][-+]?\d", "", text))
-    return text if is_named else float(parse(text)({}))
+    return text if is_named else float(parse_formula(text)({}))

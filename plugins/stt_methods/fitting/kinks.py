@@ -8,7 +8,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 from stt_methods.fitting.problem import Problem
 from stt_methods.numerics.optimiser import Flags, Members
 

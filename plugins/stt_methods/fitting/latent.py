@@ -19,18 +19,11 @@ from stt_core import (
     SpatialVariation,
     make_result,
 )
-from stt_core.toolkit import (
-    Array,
-    Family,
-    Numbers,
-    Values,
-    as_table,
-    check_level,
-    family_name,
-    match_inputs,
-    member_of,
-    unknown_name,
-)
+from stt_core.toolkit.columns import as_table, match_inputs
+from stt_core.toolkit.distributions import Array, Family, distribution_with_moments, family_name
+from stt_core.toolkit.formatting import unknown_name
+from stt_core.toolkit.formulas import Values
+from stt_core.toolkit.questions import Numbers, check_level
 from stt_methods.fitting.candidate import FitFailedError, undecided, with_profiles
 from stt_methods.fitting.families import Counts
 from stt_methods.fitting.observations import RESPONSE, TRIALS, Observations, observe
@@ -129,7 +122,7 @@ class LatentVariation(Estimator):
         """Return the distribution at these points, whose last axis holds the mean and CV²."""
         mean = points[..., 0]
         cv2 = points[..., 1]
-        return member_of(self.distribution, self.variable, mean, cv2 * mean**2)
+        return distribution_with_moments(self.distribution, self.variable, mean, cv2 * mean**2)
 
     def objective(self, seen: Observations, weights: Array, rough: bool = False) -> Objective:
         """Make the marginal likelihood, with a row of ``weights`` for each member or for all."""

@@ -21,20 +21,10 @@ from stt_core import (
     Parameter,
     make_result,
 )
-from stt_core.toolkit import (
-    Values,
-    add_models,
-    as_table,
-    check_level,
-    find_column,
-    match_inputs,
-    named,
-    parse,
-    require_known,
-    source_of,
-    spell,
-    split_path,
-)
+from stt_core.toolkit.columns import as_table, find_column, match_inputs, split_levels, table_name
+from stt_core.toolkit.formatting import format_setting, require_known
+from stt_core.toolkit.formulas import Values, add_models, parse_formula
+from stt_core.toolkit.questions import check_level, require_mapping
 from stt_methods.fitting.candidate import Candidate, FitFailedError, fit_candidate
 from stt_methods.fitting.indexed_fit import fit_with_index
 from stt_methods.fitting.observations import DURATION, RESPONSE, TRIALS, Observations, observe
@@ -72,7 +62,7 @@ def _require_a_range(
     if selected and unknowns > 1 and not any(np.ptp(values) for values in predictors.values()):
         raise InputError(
             f"{selected[0]} is the fit's predictor, and these rows have only one value of it. Take "
-            f"it out of {spell('by')} or {spell('where')}."
+            f"it out of {format_setting('by')} or {format_setting('where')}."
         )
 
 
@@ -80,7 +70,8 @@ def _if_counted(name: str, seen: Observations) -> str:
     return (
         f"The predictor {seen.data.origins[name]} is a count, and the fit takes it to be exact. "
         "Its noise can exaggerate or hide density dependence, and so the transition. Use "
-        f"{spell('calibrate', {'variable': name, 'error': 'poisson'})}, unless it is a full census."
+        f"{format_setting('calibrate', {'variable': name, 'error': 'poisson'})}, unless it is a "
+        "full census."
     )
 
 
@@ -108,24 +99,24 @@ class Likelihood(Estimator):
     models: dict[str, LocalModel] = attrs.field(converter=_as_candidates)
     response: str
     error: str = attrs.field(default="normal", kw_only=True)
-    columns: Mapping[str, str] = attrs.field(factory=dict, kw_only=True, converter=named)
+    columns: Mapping[str, str] = attrs.field(factory=dict, kw_only=True, converter=require_mapping)
     trials: str | int | None = attrs.field(default=None, kw_only=True)
     state: str | None = attrs.field(default=None, kw_only=True)
     initial: str | None = attrs.field(default=None, kw_only=True)
     duration: float | str | None = attrs.field(default=None, kw_only=True)
-    fixed: Mapping[str, float] = attrs.field(factory=dict, kw_only=True, converter=named)
-    start: Mapping[str, float] = attrs.field(factory=dict, kw_only=True, converter=named)
+    fixed: Mapping[str, float] = attrs.field(factory=dict, kw_only=True, converter=require_mapping)
+    start: Mapping[str, float] = attrs.field(factory=dict, kw_only=True, converter=require_mapping)
     bounds: Mapping[str, Sequence[float | None]] = attrs.field(
-        factory=dict, kw_only=True, converter=named
+        factory=dict, kw_only=True, converter=require_mapping
     )
-    replicates: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=split_path)
+    replicates: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=split_levels)
     round_counts: bool = attrs.field(default=False, kw_only=True)
     after: LocalModel | None = attrs.field(default=None, kw_only=True)
     level: float | None = attrs.field(
         default=0.95, kw_only=True, converter=attrs.converters.optional(check_level)
     )
 
-    index: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True, converter=named)
+    index: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True, converter=require_mapping)
 
     def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
         if self.index and not (model or self.after):
@@ -253,8 +244,8 @@ class Likelihood(Estimator):
             return model
         if not all(stated):
             raise InputError(
-                f"To fit a rate, give all of {spell('state')}, {spell('initial')} and "
-                f"{spell('duration')}."
+                f"To fit a rate, give all of {format_setting('state')}, "
+                f"{format_setting('initial')} and {format_setting('duration')}."
             )
         assert state is not None
         return attrs.evolve(model, time="continuous", states=(state,))
@@ -284,8 +275,9 @@ class Likelihood(Estimator):
         for name in open_names:
             if name not in columns and any(name in (*m.variables, *m.states) for m in models):
                 raise InputError(
-                    f"{source_of(table)} has no column for {name}. Name one with "
-                    f"{spell('columns', {name: 'COLUMN'})}, or fix it with {spell('fixed')}."
+                    f"{table_name(table)} has no column for {name}. Name one with "
+                    f"{format_setting('columns', {name: 'COLUMN'})}, or fix it with "
+                    f"{format_setting('fixed')}."
                 )
             if name in columns and name not in given and len(name) == 1 and columns[name] != name:
                 notes.append(f"{name} is read from column {columns[name]!r}, and not estimated.")
@@ -297,7 +289,9 @@ class Likelihood(Estimator):
             if response is not None and find_column(table, columns[name]) == response:
                 raise InputError(f"{name} is read from the response's own column. Rename it.")
         if not set(inputs) & set(columns):
-            notes.append(f"The model uses no column, so it is a constant. See {spell('columns')}.")
+            notes.append(
+                f"The model uses no column, so it is a constant. See {format_setting('columns')}."
+            )
         return columns, notes
 
     def _problem(self, model: LocalModel, seen: Observations, fixed: Values) -> Problem:
@@ -311,7 +305,9 @@ class Likelihood(Estimator):
         duration = seen.data.values.get(DURATION)
         if self.duration is not None and not isinstance(self.duration, str):
             if not 0 < self.duration < np.inf:
-                raise InputError(f"{spell('duration')} must be above 0, not {self.duration:g}.")
+                raise InputError(
+                    f"{format_setting('duration')} must be above 0, not {self.duration:g}."
+                )
             duration = np.asarray(float(self.duration))
         lower, upper = np.array(limits, dtype=float).T
         ones = np.ones(len(seen.data))
@@ -337,7 +333,7 @@ class Likelihood(Estimator):
         for name, parameter in problem.model.parameters.items():
             if isinstance(parameter.start, str):
                 values = {**problem.known, "response": seen.family.observed}
-                rule = parse(parameter.start)
+                rule = parse_formula(parameter.start)
                 rows = np.atleast_1d(rule(values) if set(rule.names) <= set(values) else np.nan)
                 if np.isfinite(rows).any():
                     hints[name] = float(np.median(rows[np.isfinite(rows)]))

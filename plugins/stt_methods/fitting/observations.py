@@ -9,16 +9,10 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit import (
-    Array,
-    Codes,
-    Columns,
-    rows_in_words,
-    select,
-    spell,
-    unknown_name,
-    whole,
-)
+from stt_core.toolkit.columns import Codes, Columns, describe_rows, select_columns
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import format_setting, unknown_name
+from stt_core.toolkit.questions import as_integer
 from stt_methods.fitting.families import FAMILIES, Counts, Family
 
 # Keys that no formula can use as a name.
@@ -53,7 +47,7 @@ class Observations:
     @property
     def in_words(self) -> str:
         """A sentence on what the rows are."""
-        return rows_in_words(self.samples, self.replicates, [RESPONSE])
+        return describe_rows(self.samples, self.replicates, [RESPONSE])
 
 
 def observe(
@@ -68,16 +62,18 @@ def observe(
     if error not in FAMILIES:
         raise unknown_name("kind of error", error, FAMILIES)
     if trials is not None and error != "binomial":
-        raise InputError(f"{spell('trials')} goes with {spell('error', 'binomial')}.")
+        raise InputError(
+            f"{format_setting('trials')} goes with {format_setting('error', 'binomial')}."
+        )
     kind = FAMILIES[error]
-    data = select(table, columns, replicates)
+    data = select_columns(table, columns, replicates)
     samples = data = _with_trials(data, trials) if error == "binomial" else data
     notes = list(data.notes)
     patch = np.arange(len(data))
     if replicates and issubclass(kind, Counts):
         raise InputError(
             f"An average of replicates is not a count, so it cannot have {error} errors. Leave out "
-            f"{spell('replicates')}, or use normal or lognormal errors."
+            f"{format_setting('replicates')}, or use normal or lognormal errors."
         )
     if replicates:
         patch = data.nested(replicates)[-1]
@@ -85,10 +81,12 @@ def observe(
     values = dict(data.values)
     if error in ("lognormal", "gamma"):
         advice = (
-            f"{error} errors need a response above 0. For counts use {spell('error', 'negbin')}; "
-            "else "
+            f"{error} errors need a response above 0. For counts use "
+            f"{format_setting('error', 'negbin')}; else "
         )
-        data.require(values[RESPONSE] > 0, RESPONSE, advice + f"use {spell('error', 'normal')}")
+        data.require(
+            values[RESPONSE] > 0, RESPONSE, advice + f"use {format_setting('error', 'normal')}"
+        )
     if issubclass(kind, Counts):
         counted = [key for key in (RESPONSE, TRIALS) if key in values]
         for key in counted:
@@ -107,10 +105,10 @@ def _with_trials(data: Columns, trials: str | int | None) -> Columns:
     if TRIALS in data.values:
         return data
     if trials is None:
-        advice = f"binomial errors need {spell('trials', 'COLUMN')}, unless each response is 0 or 1"
+        advice = f"binomial errors need {format_setting('trials', 'COLUMN')}, unless each response is 0 or 1"
         data.require(np.isin(data.values[RESPONSE], [0, 1]), RESPONSE, advice)
-    elif whole(trials, spell("trials")) < 1:
-        raise InputError(f"{spell('trials')} must be 1 or more.")
+    elif as_integer(trials, format_setting("trials")) < 1:
+        raise InputError(f"{format_setting('trials')} must be 1 or more.")
     return attrs.evolve(
         data, values={**data.values, TRIALS: np.full(len(data), float(trials or 1))}
     )
@@ -130,7 +128,9 @@ def _check_ranges(data: Columns, values: Mapping[str, Array], response: str) -> 
         raise InputError(f"{data.source}: {response!r} is 0 in every row. Nothing can be fitted.")
     if TRIALS in values:
         data.require(
-            values[RESPONSE] <= values[TRIALS], RESPONSE, f"the count exceeds {spell('trials')}"
+            values[RESPONSE] <= values[TRIALS],
+            RESPONSE,
+            f"the count exceeds {format_setting('trials')}",
         )
     if DURATION in values:
         data.require(values[DURATION] >= 0, DURATION, "a duration cannot be negative")
@@ -143,8 +143,8 @@ def _check_counts(data: Columns, key: str, error: str, round_counts: bool) -> li
     is_whole = np.abs(values - np.round(values)) < 1e-9
     problem = f"{(~is_whole).sum()} counts are not whole numbers"
     advice = (
-        f"{problem}, as {error} errors need. Add {spell('round_counts', True)}, or use "
-        f"{spell('error', 'normal')}"
+        f"{problem}, as {error} errors need. Add {format_setting('round_counts', True)}, or use "
+        f"{format_setting('error', 'normal')}"
     )
     data.require(is_whole | round_counts, key, advice)
     if is_whole.all():

@@ -12,7 +12,8 @@ from itertools import combinations
 import numpy as np
 
 from stt_core import Check
-from stt_core.toolkit import Array, spell
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import format_setting
 from stt_methods.fitting.kinks import resolution
 from stt_methods.fitting.problem import Problem
 from stt_methods.numerics.optimiser import Flags
@@ -86,7 +87,7 @@ def other_optimum_warnings(
             "Parameters",
             f"Another solution fits {'just' if is_mirror else 'nearly'} as well: {values}. The "
             f"standard errors describe only the one shown. If only one makes sense, say which with "
-            f"{spell('bounds')}.",
+            f"{format_setting('bounds')}.",
             parameters=", ".join(moved),
         )
         return

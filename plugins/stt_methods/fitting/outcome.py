@@ -12,7 +12,10 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import Declaration, Finding, LocalModel, Parameter, Simulated
-from stt_core.toolkit import Array, Numbers, Values, lies_within, unit_codes
+from stt_core.toolkit.columns import is_nested_in, unit_codes
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formulas import Values
+from stt_core.toolkit.questions import Numbers
 from stt_methods.fitting.candidate import Candidate
 from stt_methods.fitting.kinks import plateau
 from stt_methods.fitting.observations import Observations
@@ -85,7 +88,7 @@ class Fit(Finding):
         }
 
     def within(self, units: tuple[str, ...]) -> Fit:
-        if lies_within(unit_codes(self.rows, self.units), unit_codes(self.rows, units)):
+        if is_nested_in(unit_codes(self.rows, self.units), unit_codes(self.rows, units)):
             return attrs.evolve(self, units=units)
         return self
 

@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 from stt_methods.fitting.descent import Descent, keep_better, select
 from stt_methods.fitting.kinks import corners, resolution, with_scales
 from stt_methods.fitting.problem import Problem

@@ -5,7 +5,7 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 from stt_methods.fitting.descent import Descent, keep_better, select
 from stt_methods.fitting.edges import nearby_edges
 from stt_methods.fitting.kinks import corners, kinked_parameters, with_scales

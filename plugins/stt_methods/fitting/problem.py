@@ -10,7 +10,8 @@ import attrs
 import numpy as np
 
 from stt_core import LocalModel
-from stt_core.toolkit import Array, Total, Values
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formulas import ProcessSum, Values
 from stt_methods.fitting.families import Family, NegativeBinomialErrors
 from stt_methods.fitting.integration import integrate
 from stt_methods.numerics.optimiser import Flags, Members, Optimum, minimise
@@ -132,8 +133,8 @@ class Problem:
         return np.broadcast_to(mean, (*points.shape[:2], self.weights.shape[-1]))
 
     @cached_property
-    def _total(self) -> Total:
-        return Total.of(self.model, self.model.outputs[0])
+    def _total(self) -> ProcessSum:
+        return ProcessSum.of(self.model, self.model.outputs[0])
 
     def size(self, points: Array) -> Array | None:
         """Return the negative binomial's size, ready to broadcast over rows."""

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from stt_core import Check, LocalModel
-from stt_core.toolkit import describe_model
+from stt_core.toolkit.results import describe_model
 
 SUPPORTED = 4.0
 """A candidate within this many AIC units of the best cannot be set aside."""

@@ -14,7 +14,9 @@ from stt_core import (
     SpatialVariation,
     record,
 )
-from stt_core.toolkit import Array, Family, Numbers, ReadBack, family_named, member_of
+from stt_core.toolkit.distributions import Array, Family, distribution_with_moments, family_named
+from stt_core.toolkit.questions import Numbers
+from stt_core.toolkit.results import ReadBack
 from stt_methods.fitting.observations import RESPONSE
 from stt_methods.fitting.ranking import SUPPORTED
 from stt_methods.fitting.stored import fitted_model
@@ -104,4 +106,4 @@ class _Latent(ReadBack):
 
     def variation(self, numbers: Numbers) -> SpatialVariation:
         mean = numbers["mean"]
-        return member_of(self.family, self.name, mean, numbers["cv2"] * mean**2)
+        return distribution_with_moments(self.family, self.name, mean, numbers["cv2"] * mean**2)

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from stt_core import Check
-from stt_core.toolkit import Array, Codes, labels_in, lies_within, spell
+from stt_core.toolkit.columns import Codes, is_nested_in, label_codes
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import format_setting
 
 _CLUSTERED = 0.05  # The chance of a false warning, over all of a table's columns together.
 _MANY_LEVELS = 10
@@ -25,7 +27,7 @@ def clustering(
     centred = residuals - residuals.mean()
     for column in table.columns[~table.columns.duplicated(keep=False)]:
         codes = _labels(table, str(column), rows)
-        if codes is None or lies_within(codes, units):
+        if codes is None or is_nested_in(codes, units):
             continue
         if codes.max() < _MANY_LEVELS and _repeats_a_variable(codes, used):
             continue
@@ -42,20 +44,18 @@ def clustering(
             "Model choice",
             f"The curve misses the mean response at some values of {column} (F = {ratio:.1f} for "
             "lack of fit). Offer other forms as candidates. Or, if the rows at one value share a "
-            f"site or a tank, give the table {spell('units', column)}.",
+            f"site or a tank, give the table {format_setting('units', column)}.",
         )
     elif chance < _CLUSTERED / len(tests):
-        mend = f"Give the table {spell('units', column)}"
-        if not lies_within(units, crossing):
-            mend = (
-                f"It crosses the present units. Try {spell('units', column)}, and report the wider"
-            )
+        mend = f"Give the table {format_setting('units', column)}"
+        if not is_nested_in(units, crossing):
+            mend = f"It crosses the present units. Try {format_setting('units', column)}, and report the wider"
         yield (
             Check.failed(
                 "Units",
                 f"The fit's residuals cluster by {column} (F = {ratio:.1f}), so its rows are not "
                 f"independent and the intervals are too narrow. {mend}; or, if that is a "
-                f"treatment, use {spell('by', column)}.",
+                f"treatment, use {format_setting('by', column)}.",
             )
         )
 
@@ -64,7 +64,7 @@ def _labels(table: pd.DataFrame, column: str, rows: Codes) -> Codes | None:
     """Number a column's labels, if they could mark three or more clusters."""
     if column not in table:
         return None
-    codes = labels_in(table, column)[0][rows]
+    codes = label_codes(table, column)[0][rows]
     if codes.min() < 0:
         return None
     _, codes, sizes = np.unique(codes, return_inverse=True, return_counts=True)
@@ -81,7 +81,7 @@ def _labels(table: pd.DataFrame, column: str, rows: Codes) -> Codes | None:
 def _repeats_a_variable(codes: Codes, used: Sequence[Array]) -> bool:
     """Say whether labels only name the values of one of the fit's own columns."""
     others = (np.unique(values, return_inverse=True)[1] for values in used)
-    return any(lies_within(codes, other) and lies_within(other, codes) for other in others)
+    return any(is_nested_in(codes, other) and is_nested_in(other, codes) for other in others)
 
 
 def runs_along(residuals: Array, predictor: Array) -> bool:

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from stt_core import Simulated
-from stt_core.toolkit import Array, Numbers, select
+from stt_core.toolkit.columns import select_columns
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.questions import Numbers
 from stt_methods.fitting.candidate import Candidate
 from stt_methods.fitting.families import Counts
 from stt_methods.fitting.observations import DURATION, RESPONSE, TRIALS, Observations
@@ -23,7 +25,7 @@ def new_responses(
     """Responses at the table's predictors, with errors like those of the fit's own data."""
     problem = fitted.problem
     replicates = list(seen.samples.labels)
-    data = select(table, seen.samples.origins, replicates)
+    data = select_columns(table, seen.samples.origins, replicates)
     known = {name: data.values.get(name, value) for name, value in problem.known.items()}
     duration = data.values.get(DURATION, problem.duration)
     at_rows = attrs.evolve(

@@ -20,17 +20,11 @@ from stt_core import (
     make_result,
     record,
 )
-from stt_core.toolkit import (
-    Array,
-    Numbers,
-    Values,
-    one_of,
-    resolve_seed,
-    spell,
-    unknown_name,
-    warnings_of,
-    whole,
-)
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import format_setting, unknown_name
+from stt_core.toolkit.formulas import Values
+from stt_core.toolkit.questions import Numbers, as_integer, one_of
+from stt_core.toolkit.results import resolve_seed, warnings_of
 from stt_methods.fitting.calibration import ErrorKind, error_variance, with_noisy_predictor
 from stt_methods.fitting.likelihood import Likelihood
 from stt_methods.fitting.outcome import Fit, with_estimates
@@ -59,14 +53,14 @@ class Simex(Estimator):
         default="additive", kw_only=True, validator=one_of("kind of SIMEX error", ErrorKind)
     )
     variance: float | None = attrs.field(default=None, kw_only=True)
-    simulations: int = attrs.field(default=200, kw_only=True, converter=whole)
+    simulations: int = attrs.field(default=200, kw_only=True, converter=as_integer)
     seed: int = attrs.field(default=0, kw_only=True, converter=resolve_seed)
 
     def __attrs_post_init__(self) -> None:
         if self.variance is None and not self.fit.replicates:
             raise InputError(
-                f"SIMEX needs the error variance: give {spell('simex.variance')} or "
-                f"{spell('replicates')}."
+                f"SIMEX needs the error variance: give {format_setting('simex.variance')} or "
+                f"{format_setting('replicates')}."
             )
         if not 0 <= (self.variance or 0) < np.inf or self.simulations < 4:
             raise InputError("SIMEX needs a variance of 0 or more, and at least 4 simulations.")
@@ -83,7 +77,7 @@ class Simex(Estimator):
         variance = self.sample_variance(naive, problem.weights[None])
         if np.isnan(variance).any():
             raise InputError(
-                f"No patch has two samples, so give SIMEX its {spell('simex.variance')}."
+                f"No patch has two samples, so give SIMEX its {format_setting('simex.variance')}."
             )
         count = 2 * (self.simulations // 2)
         noisy, refits, path = self.simulate(naive)
@@ -132,7 +126,7 @@ class Simex(Estimator):
             raise InputError(
                 f"SIMEX failed: {failed.sum()} of {len(refits)} refits did not converge. If "
                 f"additive error makes {self.variable} negative, try "
-                f"{spell('simex.error', 'multiplicative')}."
+                f"{format_setting('simex.error', 'multiplicative')}."
             )
         path = np.vstack([point, np.nanmean(refits.reshape(-1, count, point.size), axis=1)])
         return noisy, refits, path

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 from stt_methods.numerics.optimiser import Members
 
 # Multiples of the way from the worst vertex to the centre of the rest, taken beyond that centre.

@@ -5,8 +5,8 @@ from __future__ import annotations
 import xarray as xr
 
 from stt_core import Summary, record
-from stt_core.toolkit import decimals_for, figure, rounded
-from stt_registry.toolkit import interval_of, long_table, with_interval
+from stt_core.toolkit.formatting import decimals_for, format_number, format_rounded
+from stt_registry.toolkit.summaries import format_with_interval, interval_of, long_table
 
 
 def fit(result: xr.Dataset) -> Summary:
@@ -17,7 +17,7 @@ def fit(result: xr.Dataset) -> Summary:
     ]
     values = ", ".join(
         f"{one.parameter.item()} = "
-        f"{rounded(one.estimate, decimals_for(*interval_of(one, 'estimate'), one.estimate))}"
+        f"{format_rounded(one.estimate, decimals_for(*interval_of(one, 'estimate'), one.estimate))}"
         for one in known[:12]
     )
     if len(known) > 12:
@@ -72,15 +72,16 @@ def fit(result: xr.Dataset) -> Summary:
         finding += f" They allow for error in {calibration['variable']}."
         methods.append(
             f"Regression calibration (Carroll et al. 2006) allowed for {calibration['error']} "
-            f"error in {calibration['variable']}, with variance {figure(calibration['variance'])}. "
-            "The parameters' own intervals take that calibration as known."
+            f"error in {calibration['variable']}, with variance "
+            f"{format_number(calibration['variance'])}. The parameters' own intervals take that "
+            "calibration as known."
         )
     simex = inputs.get("simex")
     if simex:
         finding += f" They are corrected by SIMEX for error in {simex['variable']}."
         methods.append(
             f"The best model was corrected by SIMEX (Cook & Stefanski 1994) for {simex['error']} "
-            f"error in {simex['variable']}, with variance {figure(simex['variance'])} and a "
+            f"error in {simex['variable']}, with variance {format_number(simex['variance'])} and a "
             "quadratic extrapolation; its intervals are Wald's, and the AICs are those before the "
             "correction."
         )
@@ -95,8 +96,8 @@ def fit(result: xr.Dataset) -> Summary:
         p_value = float(result.constant_cv_p_value)
         finding = (
             f"The spatial variance of {inputs['of']} goes as its mean to the power "
-            f"{with_interval(result.sel(parameter='b'), 'estimate')}. Constant CV, which is a "
-            f"power of 2, {'does not fit' if p_value < 1 - inputs['level'] else 'fits'} (p = "
+            f"{format_with_interval(result.sel(parameter='b'), 'estimate')}. Constant CV, which is "
+            f"a power of 2, {'does not fit' if p_value < 1 - inputs['level'] else 'fits'} (p = "
             f"{p_value:.2g})."
         )
         methods.append(

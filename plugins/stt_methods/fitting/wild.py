@@ -10,7 +10,8 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array, Codes
+from stt_core.toolkit.columns import Codes
+from stt_core.toolkit.distributions import Array
 from stt_methods.fitting.candidate import Candidate
 from stt_methods.fitting.kinks import nudges
 

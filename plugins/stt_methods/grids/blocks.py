@@ -11,7 +11,13 @@ import attrs
 import numpy as np
 
 from stt_core import Averager, InputError, LocalModel
-from stt_core.toolkit import DIMENSIONS, Array, Points, Sweep, decomposition_arrays, list_terms
+from stt_core.toolkit.distributions import Array, WeightedPatches
+from stt_core.toolkit.results import (
+    DECOMPOSITION_DIMENSIONS,
+    Sweep,
+    decomposition_arrays,
+    list_terms,
+)
 from stt_methods.grids.missing import ValidCells
 
 
@@ -39,7 +45,10 @@ class BlockKernel:
             "term": len(list_terms(self.model, self.names)),
             "variable": len(self.names),
         }
-        shapes = {name: tuple(sizes[dim] for dim in dims) for name, dims in DIMENSIONS.items()}
+        shapes = {
+            name: tuple(sizes[dim] for dim in dims)
+            for name, dims in DECOMPOSITION_DIMENSIONS.items()
+        }
         return {**shapes, "weight": (), "cell_count": ()}
 
     @property
@@ -153,7 +162,7 @@ class BlockKernel:
         """Decompose cells (..., cell), and pack the results along a first axis."""
         inputs = dict(zip(self.names, cells, strict=True))
         shape = cells[0].shape
-        patches = Points({name: inputs.pop(name) for name in varying}, weights)
+        patches = WeightedPatches({name: inputs.pop(name) for name in varying}, weights)
         fixed = {**self.model.values, **{name: own[..., 0] for name, own in inputs.items()}}
         sweep = Sweep(patches, fixed, (), shape[:-1], {})
         arrays, _ = decomposition_arrays(self.model, sweep, self.averagers, self.names)

@@ -56,23 +56,28 @@ def command(
 ) -> None:
     """Map the transition, by coarse block or by zone; or find the grain at which it arises."""
     import stt_core as stt
-    from stt_core.toolkit import dask_client
+    from stt_core.toolkit.questions import dask_client
     from stt_methods.grids.files import open_rasters
     from stt_methods.grids.maps import with_counts
-    from stt_registry import toolkit
-    from stt_registry.toolkit import get_averagers
+    from stt_registry.toolkit.commands import (
+        local_model,
+        parse_assignments,
+        parse_numbers,
+        save_and_print,
+    )
+    from stt_registry.toolkit.studies import get_averagers
 
     with dask_client(scheduler) as client, open_rasters(rasters, lazy=client is not None) as data:
-        sizes = toolkit.numbers(block, "--block")
+        sizes = parse_numbers(block, "--block")
         result = stt.grid(
-            toolkit.local_model(formula, model),
+            local_model(formula, model),
             data,
             blocks={dim: int(size) if size.is_integer() else 0 for dim, size in sizes.items()},
             zones=zones,
             weights=weight,
             mask=mask,
-            columns=toolkit.assignments(column, "--column"),
-            parameters=toolkit.numbers(param, "--param"),
+            columns=parse_assignments(column, "--column"),
+            parameters=parse_numbers(param, "--param"),
             methods=get_averagers(method),
             area_weights=not no_area_weights,
             grain=None
@@ -85,7 +90,7 @@ def command(
             result = with_counts(result.compute(scheduler=client))
         else:
             result = result.load()
-    toolkit.deliver(result, out, verbose)
+    save_and_print(result, out, verbose)
 
 
 def _split(text: str) -> list[str]:

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from stt_core import record
-from stt_core.toolkit import best_method
+from stt_core.toolkit.results import best_method
 from stt_registry import style
 from stt_registry.style import GREY, PALE, draws, each, panels, short
 

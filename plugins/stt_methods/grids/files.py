@@ -16,7 +16,7 @@ import xarray as xr
 from stt_core import InputError
 from stt_methods.grids.missing import KEEPS_ZEROS, ValidCells, doubts_about_zeros
 from stt_methods.tables.geography import map_axes, mapping_of
-from stt_registry.toolkit import decode_times, read_bytes, require_file
+from stt_registry.toolkit.files import decode_times, read_bytes, require_file
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _HDF5 = b"\x89HDF"

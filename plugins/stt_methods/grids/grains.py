@@ -9,7 +9,10 @@ import numpy as np
 import xarray as xr
 
 from stt_core import InputError, LocalModel
-from stt_core.toolkit import Array, Values, free_name, not_finite, require_known, spell
+from stt_core.toolkit.distributions import Array, not_finite_error
+from stt_core.toolkit.formatting import format_setting, require_known
+from stt_core.toolkit.formulas import Values
+from stt_core.toolkit.results import free_dimension_name
 from stt_methods.grids.rasters import Rasters
 from stt_methods.tables.geography import map_axes
 
@@ -41,9 +44,13 @@ def by_grain(
     if np.isnan(fine).all():
         raise InputError("No cell is usable: every one is NaN, masked, or without weight.")
     regional = np.array([found[one][1] for one in grains])
-    kept = ["output", *(free_name(dim) for dim in sizes if dim not in dims)]
+    kept = ["output", *(free_dimension_name(dim) for dim in sizes if dim not in dims)]
     coords = {
-        free_name(str(name)): ([free_name(str(dim)) for dim in own.dims], own.values, own.attrs)
+        free_dimension_name(str(name)): (
+            [free_dimension_name(str(dim)) for dim in own.dims],
+            own.values,
+            own.attrs,
+        )
         for name, own in rasters.coords_off(dims).items()
     }
     result = xr.Dataset(
@@ -87,7 +94,7 @@ def _map_dims(rasters: Rasters) -> list[str]:
     if not dims:
         raise InputError(
             f"Say which of {', '.join(sizes)} the grain coarsens, as in "
-            f"{spell('along', [*sizes][-1])}."
+            f"{format_setting('along', [*sizes][-1])}."
         )
     return dims
 
@@ -122,7 +129,7 @@ def _at_means(model: LocalModel, names: Sequence[str], sums: Array, weight: Arra
     for process in model.processes:
         value = process(means)
         if not np.isfinite(value).all():
-            raise not_finite(process, means, ~np.isfinite(value))
+            raise not_finite_error(process, means, ~np.isfinite(value))
         outputs[model.outputs.index(process.output)] += value
     found = np.full((len(outputs), *weight.shape), np.nan)
     found[:, used] = outputs

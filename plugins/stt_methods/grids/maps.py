@@ -11,17 +11,14 @@ import numpy as np
 import xarray as xr
 
 from stt_core import InputError, LocalModel
-from stt_core.toolkit import (
-    Methods,
-    Points,
+from stt_core.toolkit.distributions import Methods, WeightedPatches, choose_averagers
+from stt_core.toolkit.formatting import format_setting, unknown_name
+from stt_core.toolkit.questions import require_memory
+from stt_core.toolkit.results import (
     add_warnings,
-    choose_averagers,
-    free_name,
-    is_poor,
-    label,
-    require_memory,
-    spell,
-    unknown_name,
+    free_dimension_name,
+    is_poor_approximation,
+    label_decomposition,
 )
 from stt_methods.grids.blocks import BlockKernel
 from stt_methods.grids.grains import by_grain
@@ -67,8 +64,8 @@ def grid(
     """
     if bool(blocks) + (zones is not None) + (grain is not None) != 1:
         raise InputError(
-            f"Give either blocks ({spell('blocks', {'y': 10, 'x': 10})}), or "
-            f"{spell('zones', 'NAME')}, or {spell('grain', [1, 2, 4])}."
+            f"Give either blocks ({format_setting('blocks', {'y': 10, 'x': 10})}), or "
+            f"{format_setting('zones', 'NAME')}, or {format_setting('grain', [1, 2, 4])}."
         )
     rasters = Rasters.of(
         model, data, columns or {}, parameters or {}, weights, area_weights, mask, zones
@@ -79,12 +76,12 @@ def grid(
         return by_grain(rasters, grain, along, tolerance)
     if along or tolerance is not None:
         raise InputError(
-            f"along and tolerance go with a grain, such as {spell('grain', [1, 2, 4])}."
+            f"along and tolerance go with a grain, such as {format_setting('grain', [1, 2, 4])}."
         )
     model = rasters.model
     names = tuple(rasters.sources)
     dataset = rasters.dataset
-    averagers = choose_averagers(methods, Points({}, np.ones(1)), 0)
+    averagers = choose_averagers(methods, WeightedPatches({}, np.ones(1)), 0)
     kernel = rasters.kernel(averagers)
     sizes = rasters.sizes
     if blocks:
@@ -95,11 +92,17 @@ def grid(
     arrays = kernel.unpack(packed)
     cells = arrays.pop("cell_count").astype(np.int64)
     total_weight = arrays.pop("weight")
-    renamed = [free_name(dim) for dim in dims]
-    result = label(model, names, [averager.name for averager in averagers], arrays, renamed)
+    renamed = [free_dimension_name(dim) for dim in dims]
+    result = label_decomposition(
+        model, names, [averager.name for averager in averagers], arrays, renamed
+    )
     result = result.assign(cell_count=(renamed, cells)).assign_coords(
         {
-            free_name(str(k)): ([free_name(str(d)) for d in v.dims], v.data, v.attrs)
+            free_dimension_name(str(k)): (
+                [free_dimension_name(str(d)) for d in v.dims],
+                v.data,
+                v.attrs,
+            )
             for k, v in coords.items()
         }
     )
@@ -109,7 +112,7 @@ def grid(
             result.transition.sel(method=m, drop=True) for m in ("quadratic", "exact")
         )
         result["quadratic_is_poor"] = xr.apply_ufunc(
-            is_poor,
+            is_poor_approximation,
             quadratic,
             exact,
             result.gross_mean_field,

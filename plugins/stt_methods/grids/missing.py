@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from stt_core.toolkit import spell
+from stt_core.toolkit.formatting import format_setting
 
 KEEPS_ZEROS = "keeps_zeros"
 """In a raster's encoding: its fill value of 0 was not taken to mean missing."""
@@ -48,7 +48,7 @@ def doubts_about_zeros(raster: xr.DataArray, is_masked: bool) -> Iterator[str]:
             "value. If they are data, open the store with mask_and_scale=False, or use stt grid."
         )
     if raster.encoding.get(KEEPS_ZEROS) and not is_masked:
-        mask = spell("mask", str(raster.name))
+        mask = format_setting("mask", str(raster.name))
         yield (
             f"The Zarr fill value of {raster.name} is 0, and every 0 counts as data. If 0 means "
             f"missing, give the store another fill value; or in a grid, use {mask}."

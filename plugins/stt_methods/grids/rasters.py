@@ -12,11 +12,11 @@ import numpy as np
 import xarray as xr
 
 from stt_core import Averager, InputError, LocalModel, make_result
-from stt_core.toolkit import progress_bar, require_known, spell, unknown_name
+from stt_core.toolkit.formatting import format_setting, progress_bar, require_known, unknown_name
 from stt_methods.grids.blocks import BlockKernel
 from stt_methods.grids.missing import ValidCells, doubts_about_zeros
 from stt_methods.tables.geography import cell_areas
-from stt_registry.toolkit import require_file
+from stt_registry.toolkit.files import require_file
 
 Given = str | xr.DataArray | None
 
@@ -157,7 +157,8 @@ def _sources(
     elif unset and not sources:
         raise InputError(
             f"No raster is called {unset[0]}. Name one, as in "
-            f"{spell('columns', {unset[0]: 'RASTER'})}. The rasters are: {', '.join(fields)}."
+            f"{format_setting('columns', {unset[0]: 'RASTER'})}. The rasters are: "
+            f"{', '.join(fields)}."
         )
     model.require([*sources, *model.values])
     if not sources or any(np.ndim(value) for value in model.values.values()):

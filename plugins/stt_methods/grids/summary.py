@@ -5,8 +5,9 @@ from __future__ import annotations
 import xarray as xr
 
 from stt_core import Summary, record
-from stt_core.toolkit import best_method, figure
-from stt_registry.toolkit import decomposition_methods, long_table
+from stt_core.toolkit.formatting import format_number
+from stt_core.toolkit.results import best_method
+from stt_registry.toolkit.summaries import decomposition_methods, long_table
 
 
 def grid(result: xr.Dataset) -> Summary:
@@ -34,8 +35,9 @@ def grid(result: xr.Dataset) -> Summary:
         weighting = ""
     finding = (
         f"In {count:,} place{'s' * (count > 1)}, the {method} transition averages "
-        f"{figure(transition['mean'].mean())} and runs from {figure(transition['min'].min())} to "
-        f"{figure(transition['max'].max())}. {weighting or 'Every cell had the same weight.'}"
+        f"{format_number(transition['mean'].mean())} and runs from "
+        f"{format_number(transition['min'].min())} to {format_number(transition['max'].max())}. "
+        f"{weighting or 'Every cell had the same weight.'}"
     )
     tables = {
         f"{title}, over places": long_table(spread[name], "mean", "min", "max")
@@ -64,9 +66,7 @@ def grain(result: xr.Dataset) -> Summary:
     finding = ""
     if "output" not in result.dims:
         over = f", on average over {' and '.join(kept)}" if kept else ""
-        finding = (
-            f"At the finest grain, the transition is {figure(means.finest_transition)}{over}. "
-        )
+        finding = f"At the finest grain, the transition is {format_number(means.finest_transition)}{over}. "
     if coarsest > 1:
         block = " × ".join(str(min(coarsest, size)) for size in inputs["along"].values())
         finding += f"A grid with blocks of up to {block} cells keeps the regional value within "

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from stt_core import Check, InputError, LocalModel, Sample, SpatialVariation
-from stt_core.toolkit import Over, joined, require_known
+from stt_core.toolkit.distributions import Over, join_variations
+from stt_core.toolkit.formatting import require_known
 from stt_methods.landscapes.dispersal import Dispersal
 from stt_methods.landscapes.kernels import Convolution, Kernel
 from stt_methods.landscapes.limits import by_name
@@ -100,7 +101,7 @@ def own_patches(
     if variation.measured:
         notes.append("Simulated patches make their own covariances, so measured ones are not used.")
     if len(rest) < len(parts):
-        variation = joined(rest)
+        variation = join_variations(rest)
     # A year's value is no noisy sample of a patch.
     notes += [
         note

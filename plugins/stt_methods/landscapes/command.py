@@ -20,13 +20,19 @@ def command(
     With a study file, the options take the place of its keys.
     """
     from stt_methods.landscapes.systems import simulate, with_tables_read
-    from stt_registry import toolkit
-    from stt_registry.toolkit import run_file
+    from stt_registry.toolkit.commands import (
+        is_study,
+        parse_numbers,
+        parse_values,
+        read_study_with_options,
+        save_and_print,
+    )
+    from stt_registry.toolkit.studies import run_file
 
-    if toolkit.is_study(name):
-        parameters = toolkit.numbers(param, "--param")
-        file = toolkit.changed_study(name, parameters, simulation=simulation, averaging=averaging)
-        return toolkit.deliver(run_file(file, only=["simulation"]), out, verbose)
+    if is_study(name):
+        parameters = parse_numbers(param, "--param")
+        file = read_study_with_options(name, parameters, simulation=simulation, averaging=averaging)
+        return save_and_print(run_file(file, only=["simulation"]), out, verbose)
     keys = {"seed": 0, **with_tables_read(simulation), **averaging}
-    keys |= {"parameters": toolkit.plain_values(param, "--param")} if param else {}
-    return toolkit.deliver(simulate(name, **keys), out, verbose)
+    keys |= {"parameters": parse_values(param, "--param")} if param else {}
+    return save_and_print(simulate(name, **keys), out, verbose)

@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 import attrs
 
 from stt_core import InputError, LocalModel
-from stt_core.toolkit import Estimates, pair_up
+from stt_core.toolkit.questions import Estimates
+from stt_core.toolkit.results import match_model_to_variation
 from stt_methods.landscapes.limits import by_name
 from stt_methods.landscapes.settings import LandscapeSettings
 
@@ -45,7 +46,9 @@ def completed(estimates: Estimates, settings: Settings) -> tuple[Settings, Local
         seed = estimates.study.averaging.seed
     else:
         seed = settings.seed
-    model = pair_up(estimates.dynamic_model, estimates.variation, settings.parameters)[0]
+    model = match_model_to_variation(
+        estimates.dynamic_model, estimates.variation, settings.parameters
+    )[0]
     return attrs.evolve(settings, seed=seed, **changes), model
 
 

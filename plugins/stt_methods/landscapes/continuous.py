@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from stt_core import InputError
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 
 Rates = Callable[[float, Array], Iterable[Array]]
 """From the time and the states (equation, ..., patch) to each equation's rate of change."""

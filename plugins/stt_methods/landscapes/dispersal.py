@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from stt_core import InputError
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 from stt_methods.landscapes.kernels import Convolution
 from stt_methods.landscapes.limits import check_retention
 

@@ -8,7 +8,9 @@ from typing import Any
 import xarray as xr
 
 from stt_core import LocalModel, SpatialVariation
-from stt_core.toolkit import Chains, IntervalMethod, Order, Over, run, study_from
+from stt_core.toolkit.columns import Chains
+from stt_core.toolkit.distributions import Order, Over
+from stt_core.toolkit.questions import IntervalMethod, execute_study, study_from_arguments
 from stt_methods.landscapes.question import SimulationQuestion
 
 
@@ -85,5 +87,5 @@ def simulate(
     """
     arguments = dict(locals())
     settings = SimulationQuestion.among(landscape_keys(arguments))
-    study = study_from(arguments, steps=(), simulation=settings, only=["simulation"])
-    return run(study)["simulation"]
+    study = study_from_arguments(arguments, steps=(), simulation=settings, only=["simulation"])
+    return execute_study(study)["simulation"]

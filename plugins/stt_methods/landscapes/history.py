@@ -10,7 +10,9 @@ import numpy as np
 import xarray as xr
 
 from stt_core import InputError, LocalModel
-from stt_core.toolkit import Array, OverPatches, Points, Values, list_terms, split, term_coordinates
+from stt_core.toolkit.distributions import Array, OverPatches, WeightedPatches
+from stt_core.toolkit.formulas import Values
+from stt_core.toolkit.results import compute_terms, list_terms, term_coordinates
 from stt_methods.landscapes.neighbourhoods import with_inputs_for
 from stt_methods.landscapes.region import Region
 from stt_methods.landscapes.stepping import States
@@ -146,7 +148,7 @@ class History:
         wanted = dict.fromkeys([*model.inputs, *self.spatial])
         values = {name: np.array([step[name] for step in self._waiting]) for name in wanted}
         weights = (np.ones(count) if self.region.areas is None else self.region.areas) / count
-        patches = Points({name: values[name] for name in self.spatial}, weights)
+        patches = WeightedPatches({name: values[name] for name in self.spatial}, weights)
         self._waiting = []
         means = {**values, **{name: patches.mean_of(name) for name in self.spatial}}
         gaps = np.zeros((steps, len(self.names), count))
@@ -154,7 +156,7 @@ class History:
             gaps[:, self.names.index(name)] = values[name] - means[name][:, None]
         self._append("covariance", gaps * weights @ gaps.mT)
         try:
-            terms = split(model, patches, [OverPatches()], means, (steps,)).contribution[0]
+            terms = compute_terms(model, patches, [OverPatches()], means, (steps,)).contribution[0]
         except InputError as error:
             terms = np.full(
                 (len(list_terms(model, self.spatial)), len(model.states), steps), np.nan

@@ -12,7 +12,8 @@ import numpy as np
 import xarray as xr
 
 from stt_core import InputError
-from stt_core.toolkit import Array, one_of, require_memory
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.questions import one_of, require_memory
 from stt_methods.landscapes.patches import Patches, Raster
 from stt_methods.landscapes.wrapping import wrapped_weights
 from stt_methods.tables.positions import EARTH_RADIUS

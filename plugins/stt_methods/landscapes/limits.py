@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stt_core import InputError
-from stt_core.toolkit import base_and_subscripts, require_known
+from stt_core.toolkit.formatting import require_known
+from stt_core.toolkit.formulas import base_and_subscripts
 
 if TYPE_CHECKING:
     pass

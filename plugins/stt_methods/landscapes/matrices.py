@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit import find_column, labels_in, numbers_in, select, source_of, to_numbers
+from stt_core.toolkit.columns import (
+    find_column,
+    label_codes,
+    numeric_column,
+    select_columns,
+    table_name,
+    to_numbers,
+)
 
 _SLACK = 0.011  # What rounding to two decimals may do to a sum of shares.
 
@@ -24,7 +31,7 @@ def _patch_name(label: str) -> str:
 
 def _from_square(table: pd.DataFrame, patches: pd.DataFrame | None) -> pd.DataFrame:
     """List a square table's entries. Its sums, or else its corner, say which way it runs."""
-    source = source_of(table)
+    source = table_name(table)
     corner = str(table.columns[0]) * (table.shape[1] > len(table))
     columns = list(map(str, table.columns[bool(corner) :]))
     if len(columns) != len(table):
@@ -34,13 +41,13 @@ def _from_square(table: pd.DataFrame, patches: pd.DataFrame | None) -> pd.DataFr
         )
     names = columns
     if corner:
-        codes, labels = labels_in(table, corner)
+        codes, labels = label_codes(table, corner)
         names = [_patch_name(labels[code]) if code >= 0 else "" for code in codes]
         by_name = {_patch_name(name): name for name in columns}
         if sorted(names) != sorted(by_name):
             raise InputError(f"{source}: the rows and the columns must name the same patches.")
         columns = [by_name[name] for name in names]
-    shares = np.column_stack([np.nan_to_num(numbers_in(table, name)) for name in columns])
+    shares = np.column_stack([np.nan_to_num(numeric_column(table, name)) for name in columns])
     by_row, by_column = (np.abs(shares.sum(axis=axis) - 1).max() for axis in (1, 0))
     stated = re.match(r"from|origin|source|(to|dest)", corner.casefold())
     if not stated and max(by_row, by_column) <= _SLACK and not np.allclose(shares, shares.T):
@@ -66,7 +73,7 @@ def _numbers_of(names: list[str], patches: pd.DataFrame | None) -> Any:
     if patches is not None:
         for column in patches:
             assert patches is not None
-            codes, labels = labels_in(patches, str(column))
+            codes, labels = label_codes(patches, str(column))
             labels = list(map(_patch_name, labels))
             if sorted(labels) == sorted(names) and len(codes) == len(names):
                 return np.argsort(codes)[[labels.index(name) for name in names]] + 1
@@ -86,7 +93,7 @@ def matrix_from_table(
         find_column(table, "share") is None and table.shape[1] == len(table) + 1
     ):
         table = _from_square(table, listed)
-    data = select(table, {name: name for name in ("from", "to", "share")})
+    data = select_columns(table, {name: name for name in ("from", "to", "share")})
     origin, target, share = data.values.values()
     patches = patches or int(max(origin.max(), target.max()))
     for name, ends in (("from", origin), ("to", target)):
@@ -98,7 +105,9 @@ def matrix_from_table(
     totals = np.bincount(origin, share, patches)
     notes = list(data.notes)
     worst = int(np.argmax(np.abs(totals - 1)))
-    problem = f"{source_of(table)}: the shares from patch {worst + 1} add up to {totals[worst]:.6g}"
+    problem = (
+        f"{table_name(table)}: the shares from patch {worst + 1} add up to {totals[worst]:.6g}"
+    )
     if abs(totals[worst] - 1) > _SLACK:
         raise InputError(
             f"{problem}, and must add up to 1. Give a patch a row to itself for those that stay, "

@@ -9,7 +9,8 @@ import attrs
 import numpy as np
 
 from stt_core import LocalModel, Process
-from stt_core.toolkit import Array, ProcessModel, Values
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formulas import ProcessModel, Values
 from stt_methods.landscapes.kernels import Convolution
 
 

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from stt_core import InputError, Occasions, SpatialVariation
-from stt_core.toolkit import Array, Over, sobol_sets, spell
+from stt_core.toolkit.distributions import Array, Over, sobol_sets
+from stt_core.toolkit.formatting import format_setting
 
 _MANY_SETS = 100
 
@@ -23,7 +24,7 @@ def surveyed_in_time(variation: SpatialVariation, over: Mapping[str, Over]) -> l
         if part.over_occasions() is not part and not part.occasions():
             raise InputError(
                 f"To simulate {part.names[0]} over its occasions, it needs a distribution, and one "
-                f"acts_at. Name one, such as {spell('distribution', 'empirical')}."
+                f"acts_at. Name one, such as {format_setting('distribution', 'empirical')}."
             )
     names = [name for one in variation.occasions() for name in one.names]
     stated = [name for name in names if over[name] != "patches"]

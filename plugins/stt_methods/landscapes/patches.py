@@ -11,16 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import InputError, LocalModel
-from stt_core.toolkit import (
-    Array,
-    as_table,
-    as_texts,
-    match_inputs,
-    name_rows,
-    numbers_in,
-    require_known,
-    source_of,
-)
+from stt_core.toolkit.columns import as_table, match_inputs, numeric_column, table_name
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import format_rows, require_known
+from stt_core.toolkit.questions import as_texts
 from stt_methods.tables.geography import cell_areas, globe_axes
 from stt_methods.tables.positions import EARTH_RADIUS, Positions, longitude_and_latitude
 
@@ -57,7 +51,7 @@ class Landscape:
             _relative(_column(table, self.weight)) if self.weight else None,
             self.positions(model),
             notes=tuple(table.attrs.get("notes", ())),
-            source=source_of(table),
+            source=table_name(table),
         )
 
     def positions(self, model: LocalModel) -> Positions | None:
@@ -127,7 +121,7 @@ class Landscape:
 
 
 def _column(table: pd.DataFrame, name: str) -> Array:
-    values = numbers_in(table, name)
+    values = numeric_column(table, name)
     gaps = np.isnan(values)
     if gaps.any():
         raise _gap(table, gaps, name)
@@ -136,7 +130,7 @@ def _column(table: pd.DataFrame, name: str) -> Array:
 
 def _gap(table: pd.DataFrame, gaps: Any, name: str) -> InputError:
     return InputError(
-        f"{source_of(table)}, {name_rows(table.index[gaps])}: there is no {name!r}. Each row "
+        f"{table_name(table)}, {format_rows(table.index[gaps])}: there is no {name!r}. Each row "
         "is a patch, so none can be left out. Fill it in."
     )
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import attrs
 
-from stt_core.toolkit import BatchedQuestion, Estimates, Statistic
+from stt_core.toolkit.questions import BatchedQuestion, Estimates, Statistic
 from stt_methods.landscapes.simulation import Simulation
 from stt_methods.landscapes.statistics import ask_simulation
 

@@ -11,16 +11,9 @@ import attrs
 import numpy as np
 
 from stt_core import InputError, LocalModel, SpatialVariation
-from stt_core.toolkit import (
-    Array,
-    Over,
-    Values,
-    base_and_subscripts,
-    joined,
-    require_known,
-    samples_in,
-    spell,
-)
+from stt_core.toolkit.distributions import Array, Over, join_variations, samples_in
+from stt_core.toolkit.formatting import format_setting, require_known
+from stt_core.toolkit.formulas import Values, base_and_subscripts
 from stt_methods.landscapes.assembly import (
     movers_for,
     neighbourhoods_for,
@@ -90,8 +83,9 @@ class Region:
         """Check the settings. ``usual`` is the number of patches if nothing gives one."""
         if not model.time:
             raise InputError(
-                f"Dynamics need a model with a state and a kind of time: {spell('state', 'N')}, "
-                f"and {spell('time', 'discrete')} or {spell('time', 'continuous')}."
+                "Dynamics need a model with a state and a kind of time: "
+                f"{format_setting('state', 'N')}, and {format_setting('time', 'discrete')} or "
+                f"{format_setting('time', 'continuous')}."
             )
         if variation.seen_by("") is not variation:
             raise InputError("Simulated patches need one acts_at for all processes.")
@@ -303,7 +297,7 @@ class Region:
         is_free = not drawn.patch_map and self.settings.matrix is None and len(self.layout) == 1
         return attrs.evolve(
             drawn,
-            variation=joined([*records, *parts]) if held else variation,
+            variation=join_variations([*records, *parts]) if held else variation,
             layout={"patch": count} if is_free else self.layout,
         )
 

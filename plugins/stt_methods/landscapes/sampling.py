@@ -10,7 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import InputError, SpatialVariation, record
-from stt_core.toolkit import Array, require_known, resolve_seed, unknown_name, whole
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import require_known, unknown_name
+from stt_core.toolkit.questions import as_integer
+from stt_core.toolkit.results import resolve_seed
 from stt_methods.numerics.random_effects import RandomEffects, values_at_scores
 
 
@@ -55,8 +58,8 @@ def sample_patches(
         raise InputError("This simulation kept no patches. Run it with keep_patches=True.")
     layout = record(simulation, "inputs")["layout"]
     generator = np.random.default_rng(resolve_seed(seed))
-    design = {level: whole(n) for level, n in design.items()}
-    samples = whole(samples)
+    design = {level: as_integer(n) for level, n in design.items()}
+    samples = as_integer(samples)
     if len(design) != len(layout) or samples < 1:
         raise InputError(f"The design needs a count for each of {', '.join(layout)}, and a sample.")
     chosen = np.zeros(1, np.intp)

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from stt_core import SpatialVariation
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 from stt_methods.landscapes.occasions import uniform_sets, years_at_once
 
 _AT_ONCE = 2**16  # Values of an input that stay in the processor's cache.

@@ -10,7 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import InputError, key
-from stt_core.toolkit import Order, Over, Section, as_table
+from stt_core.toolkit.columns import as_table
+from stt_core.toolkit.distributions import Order, Over
+from stt_core.toolkit.questions import Section
 from stt_methods.landscapes.kernels import Edge, Kernel, Kind
 from stt_methods.landscapes.limits import by_name
 from stt_methods.landscapes.patches import Landscape

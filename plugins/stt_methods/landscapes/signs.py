@@ -3,7 +3,8 @@
 import numpy as np
 
 from stt_core import InputError, LocalModel
-from stt_core.toolkit import Total, Values, spell
+from stt_core.toolkit.formatting import format_setting
+from stt_core.toolkit.formulas import ProcessSum, Values
 from stt_methods.landscapes.sweep_block import SweepBlock
 
 
@@ -25,7 +26,9 @@ def driven_states(
     block = block or SweepBlock()
     empty = {**trials, **dict.fromkeys(model.states, 0.0)}
     found = []
-    totals = {n: Total.of(model, out) for n, out in zip(model.states, model.outputs, strict=False)}
+    totals = {
+        n: ProcessSum.of(model, out) for n, out in zip(model.states, model.outputs, strict=False)
+    }
     for name, total in totals.items():
         is_forcing = totals.keys() & set(total.inputs) <= {name} and any(
             name in other.inputs for other in totals.values() if other is not total
@@ -50,7 +53,7 @@ def driven_states(
 
 def unless_a_density(name: str) -> str:
     """Word the mend for a state that may rightly be negative."""
-    return f"If {name} is no density, say so with {spell('roles', {name: 'environment'})}."
+    return f"If {name} is no density, say so with {format_setting('roles', {name: 'environment'})}."
 
 
 def impossible_start(name: str, value: float) -> InputError:

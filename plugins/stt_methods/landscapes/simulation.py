@@ -9,7 +9,10 @@ import numpy as np
 import xarray as xr
 
 from stt_core import InputError, LocalModel, SpatialVariation, key, make_result
-from stt_core.toolkit import Array, Values, progress_bar, require_memory
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import progress_bar
+from stt_core.toolkit.formulas import Values
+from stt_core.toolkit.questions import require_memory
 from stt_methods.landscapes.dispersal import Dispersal
 from stt_methods.landscapes.history import History
 from stt_methods.landscapes.limits import check_steps

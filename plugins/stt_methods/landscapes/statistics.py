@@ -7,16 +7,10 @@ from collections.abc import Collection, Mapping
 import attrs
 import xarray as xr
 
-from stt_core.toolkit import (
-    Array,
-    Draws,
-    Estimates,
-    Scenario,
-    Statistic,
-    Values,
-    add_warnings,
-    resolve_seed,
-)
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formulas import Values
+from stt_core.toolkit.questions import Draws, Estimates, Scenario, Statistic
+from stt_core.toolkit.results import add_warnings, resolve_seed
 from stt_methods.landscapes.completion import completed, require_unmapped
 from stt_methods.landscapes.history import History
 from stt_methods.landscapes.region import Region

@@ -13,7 +13,8 @@ import attrs
 import numpy as np
 
 from stt_core import InputError, LocalModel, Process
-from stt_core.toolkit import Array, Bundle, Values, not_finite, without
+from stt_core.toolkit.distributions import Array, not_finite_error
+from stt_core.toolkit.formulas import FormulaBundle, Values, with_zero_inputs
 from stt_methods.landscapes.continuous import Rates, least_error, solve
 from stt_methods.landscapes.dispersal import Dispersal
 from stt_methods.landscapes.signs import unless_a_density
@@ -47,7 +48,7 @@ class Stepper:
     is_rough: bool = False
     signed: Collection[str] = ()
     neighbourhoods: Mapping[str, Callable[[Array], Array]] = attrs.field(factory=dict)
-    _bundles: dict[Any, Bundle | None] = attrs.field(factory=dict, init=False)
+    _bundles: dict[Any, FormulaBundle | None] = attrs.field(factory=dict, init=False)
 
     @cached_property
     def processes(self) -> dict[str, list[Process]]:
@@ -55,7 +56,9 @@ class Stepper:
         outputs = dict(zip(self.model.states, self.model.outputs, strict=True))
         return {
             name: [
-                without(p, self.absent) for p in self.model.stages[1] if p.output == outputs[name]
+                with_zero_inputs(p, self.absent)
+                for p in self.model.stages[1]
+                if p.output == outputs[name]
             ]
             for name in self.movers
         }
@@ -68,7 +71,7 @@ class Stepper:
         for quantity in self.model.stages[0][::-1]:
             if quantity.name in needed:
                 needed.update(quantity.inputs)
-                kept.append(without(quantity, self.absent))
+                kept.append(with_zero_inputs(quantity, self.absent))
         return kept[::-1]
 
     @cached_property
@@ -113,10 +116,10 @@ class Stepper:
             {**values, **dict(zip(names, states, strict=True))}, now
         ).values()
 
-    def _bundle(self, names: Sequence[str], wanted: Sequence[str]) -> Bundle | None:
+    def _bundle(self, names: Sequence[str], wanted: Sequence[str]) -> FormulaBundle | None:
         derived = [quantity for quantity in self.derived if quantity.name in wanted]
         changing = [*names, *["t"] * self.has_clock]
-        return Bundle.of_processes(derived, self.processes.values(), changing)
+        return FormulaBundle.of_processes(derived, self.processes.values(), changing)
 
     def grow(self, values: Values, time: float, duration: float = 0.0) -> tuple[States, States]:
         """Apply the local dynamics. Gives the densities that may disperse, and any others."""
@@ -149,7 +152,7 @@ class Stepper:
     def _program(self) -> tuple[list[str], Callable[[Sequence[Any]], list[Array]]] | None:
         """Those as one function of these inputs, if they are formulas of each patch alone."""
         names = list(self.inputs - {quantity.name for quantity in self.derived})
-        bundle = Bundle.of_processes(self.derived, self._parts.values(), names)
+        bundle = FormulaBundle.of_processes(self.derived, self._parts.values(), names)
         if bundle and not self.neighbourhoods:
             return (names, bundle.given({}))
         return None
@@ -205,7 +208,7 @@ class Stepper:
         for process in (*self.derived, *self.processes[name]):
             finite = np.isfinite(process(complete))
             if not finite.all():
-                raise not_finite(process, complete, ~finite, f"{when}, the value")
+                raise not_finite_error(process, complete, ~finite, f"{when}, the value")
         if not np.isfinite(density).all():
             raise InputError(f"{when}, the densities overflow. The model diverges.")
         worst = np.unravel_index(density.argmin(), density.shape)

@@ -6,8 +6,13 @@ import numpy as np
 import xarray as xr
 
 from stt_core import Summary, record
-from stt_core.toolkit import figure
-from stt_registry.toolkit import interval_methods, long_table, with_interval, with_intervals
+from stt_core.toolkit.formatting import format_number
+from stt_registry.toolkit.summaries import (
+    format_with_interval,
+    interval_methods,
+    long_table,
+    select_with_intervals,
+)
 
 
 def states_in_words(result: xr.Dataset, values: xr.DataArray) -> str:
@@ -16,7 +21,7 @@ def states_in_words(result: xr.Dataset, values: xr.DataArray) -> str:
     else:
         names = record(result, "model")["states"]
     pairs = zip(names, np.atleast_1d(values.values), strict=True)
-    return ", ".join(f"{name} = {figure(value)}" for name, value in pairs)
+    return ", ".join(f"{name} = {format_number(value)}" for name, value in pairs)
 
 
 def landscape_notes(result: xr.Dataset) -> list[str]:
@@ -41,7 +46,7 @@ def overview(result: xr.Dataset) -> xr.Dataset:
     last = result.time.where(is_run).fillna(-1).argmax("time")
     is_late = is_run & (is_run.cumsum("time") > is_run.sum("time") // 2)
     late = result[["density"]].where(is_late).mean("time")
-    end = with_intervals(result, "density").isel(time=last).drop_vars("time")
+    end = select_with_intervals(result, "density").isel(time=last).drop_vars("time")
     names = {name: str(name).replace("density", "density_at_the_end") for name in end}
     return late.rename(density="late_mean_density").merge(end.rename(names))
 
@@ -83,7 +88,7 @@ def simulation(result: xr.Dataset) -> Summary:
         else:
             ends = [last]
         each = (
-            f"{name} = {with_interval(one, 'density')}"
+            f"{name} = {format_with_interval(one, 'density')}"
             for name, one in zip(states, ends, strict=True)
         )
         finding += (

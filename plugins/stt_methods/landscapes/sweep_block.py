@@ -9,7 +9,8 @@ import attrs
 import numpy as np
 
 from stt_core import InputError
-from stt_core.toolkit import Array, Values
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formulas import Values
 
 
 @attrs.frozen(eq=False)

@@ -10,7 +10,7 @@ import xarray as xr
 import stt_core as stt
 import stt_registry
 from stt_registry import registry
-from stt_registry.toolkit import StudyDocument, StudyFile, call_with
+from stt_registry.toolkit.studies import StudyDocument, StudyFile, call_with_options
 
 
 def simulate(name: str, **options: Any) -> xr.Dataset:
@@ -18,8 +18,10 @@ def simulate(name: str, **options: Any) -> xr.Dataset:
     card = registry().items["system"].get(name)
     if card and card.simulation:
         if card.community and options.get("parameters"):
-            call_with(card.community, options["parameters"], name)  # To name a misspelt setting.
-        result: xr.Dataset = call_with(card.simulation, options, f"simulating {name}")
+            call_with_options(
+                card.community, options["parameters"], name
+            )  # To name a misspelt setting.
+        result: xr.Dataset = call_with_options(card.simulation, options, f"simulating {name}")
         return result
     regional = stt_registry.regional_model(name, options.pop("parameters", None))
     if regional.model.time == "continuous":

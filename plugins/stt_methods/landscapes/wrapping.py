@@ -11,7 +11,7 @@ from functools import reduce
 
 import numpy as np
 
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 
 _TAIL = 9  # So many standard deviations out, a Gaussian is lost in rounding.
 _HARMONICS = (1, 2)  # For a Gaussian at least half as wide as its ring, so is the third harmonic.

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 
 Flags: TypeAlias = NDArray[np.bool_]
 Members: TypeAlias = NDArray[np.intp]

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 from stt_methods.numerics.optimiser import Flags, Objective, Optimum, minimise
 
 

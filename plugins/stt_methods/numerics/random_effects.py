@@ -13,7 +13,8 @@ import attrs
 import numpy as np
 
 from stt_core import SpatialVariation
-from stt_core.toolkit import Array, Codes
+from stt_core.toolkit.columns import Codes
+from stt_core.toolkit.distributions import Array
 
 
 @attrs.frozen(eq=False)

@@ -32,21 +32,26 @@ def command(
     from loky import cpu_count
 
     from stt_methods.planning.studies import plan_study
-    from stt_registry import toolkit
+    from stt_registry.toolkit.commands import (
+        parse_assignments,
+        parse_number,
+        parse_numbers,
+        save_and_print,
+    )
 
     counts = {
-        level: [toolkit.number(count, f"--design {level}") for count in text.split(",")]
-        for level, text in toolkit.assignments(design, "--design").items()
+        level: [parse_number(count, f"--design {level}") for count in text.split(",")]
+        for level, text in parse_assignments(design, "--design").items()
     }
     cores = cpu_count()
     given: dict[str, Any] = {} if seed is None else {"seed": seed}
     result = plan_study(
         study,
         design=counts,
-        cost=toolkit.numbers(cost, "--cost"),
+        cost=parse_numbers(cost, "--cost"),
         budget=budget,
         surveys=surveys,
         scheduler=scheduler or (min(cores, 16) if cores > 1 else None),
         **given,
     )
-    toolkit.deliver({"plan": result}, out, verbose)
+    save_and_print({"plan": result}, out, verbose)

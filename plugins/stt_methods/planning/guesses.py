@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError, Lognormal, Nested, Normal, SpatialVariation, Step
-from stt_core.toolkit import Array, marginal, member_of, spell
+from stt_core.toolkit.distributions import Array, distribution_with_moments, marginal
+from stt_core.toolkit.formatting import format_setting
 from stt_methods.planning.pilots import ROW
 from stt_methods.surveys.estimator import Components
 from stt_methods.surveys.fit import Effects
@@ -43,7 +44,7 @@ def survey_of(
     if missing:
         raise InputError(
             "With no pilot survey, say how many to sample: "
-            f"{spell('design', {missing[0]: [10, 20]}, in_files=False)}."
+            f"{format_setting('design', {missing[0]: [10, 20]}, in_files=False)}."
         )
     has_rows = design.get(ROW, 1) > 1 or bool(error)
     if levels[-1] not in _LAST and not has_rows:
@@ -73,7 +74,7 @@ def _population(
     laws = {
         name: guess
         if guess.has_distribution
-        else member_of(
+        else distribution_with_moments(
             Lognormal if mean > 0 else Normal, name, mean, guess.covariance_of(name, name)
         )
         for name, mean in zip(names, means, strict=True)

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.toolkit import Codes, column_named, unit_codes
+from stt_core.toolkit.columns import Codes, require_column, unit_codes
 
 ROW = "row"
 
@@ -82,9 +82,9 @@ class Pilot:
         table = self.table.iloc[chosen].reset_index(drop=True)
         for level in self.levels:
             if level not in (self.strata, self.occasion):
-                table[column_named(table, level)] = labels[level] + 1
+                table[require_column(table, level)] = labels[level] + 1
         if self.occasion:
-            column = column_named(table, self.occasion)
+            column = require_column(table, self.occasion)
             codes = unit_codes(table, [self.occasion])
             counts[self.occasion] = design.get(self.occasion, codes.max() + 1)
             visits = np.resize(np.unique(codes), counts[self.occasion])

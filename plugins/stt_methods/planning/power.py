@@ -12,20 +12,17 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import InputError, LocalModel, SpatialVariation, Step
-from stt_core.toolkit import (
+from stt_core.toolkit.distributions import Methods
+from stt_core.toolkit.formatting import format_setting, progress_bar, require_known, unknown_name
+from stt_core.toolkit.questions import (
     IntervalMethod,
-    Methods,
     Study,
-    each_group,
-    each_result,
-    named,
-    progress_bar,
-    require_known,
+    as_integer,
+    require_mapping,
     require_memory,
-    spell,
-    study_from,
-    unknown_name,
-    whole,
+    run_each_group,
+    run_tasks,
+    study_from_arguments,
 )
 from stt_methods.planning.pilots import ROW
 from stt_methods.planning.scores import Trial, scored
@@ -70,7 +67,7 @@ def plan(
         output: Whose transition is scored, if the model has several. By default the first.
         intervals: Draws for each survey's interval; at most 500.
     """
-    return plan_survey(study_from(locals()), design, cost, budget, surveys, error, output)
+    return plan_survey(study_from_arguments(locals()), design, cost, budget, surveys, error, output)
 
 
 def plan_survey(
@@ -89,24 +86,24 @@ def plan_survey(
             group = attrs.evolve(group, averaging=attrs.evolve(group.averaging, by=None))
             return plan_survey(group, design, cost, budget, surveys, error, output)
 
-        return each_group(study, alone)
+        return run_each_group(study, alone)
     require_known("error for a guess", [error] if error else [], ["poisson"])
-    surveys = whole(surveys, "surveys")
+    surveys = as_integer(surveys, "surveys")
     if not 2 <= surveys <= 100_000:
         raise InputError("A plan takes from 2 to 100,000 surveys of each design.")
-    options = {name: _counts(name, given) for name, given in named(design or {}).items()}
+    options = {name: _counts(name, given) for name, given in require_mapping(design or {}).items()}
     options = {ROW if name == "residual" else name: counts for name, counts in options.items()}
     simulation = PowerSimulation.of(study, error, output)
     known = simulation.levels({name: counts[0] for name, counts in options.items()})
     options = {_level(name, known): counts for name, counts in options.items()}
     costs = {
         _level(ROW if name == "residual" else name, known): v
-        for name, v in named(cost or {}).items()
+        for name, v in require_mapping(cost or {}).items()
     }
     if (budget is not None and not costs) or min(costs.values(), default=0) < 0:
         raise InputError(
             "A budget needs costs of 0 or more, as in "
-            f"{spell('cost', {'site': 50}, in_files=False)}."
+            f"{format_setting('cost', {'site': 50}, in_files=False)}."
         )
     designs = [dict(zip(options, counts, strict=True)) for counts in product(*options.values())]
     if len(designs) > _MOST_DESIGNS:
@@ -119,7 +116,7 @@ def plan_survey(
     tasks = [(one, batch) for batch in batches for one in designs]
     trials: list[list[Trial]] = [[] for _ in designs]
     with progress_bar("Surveys", len(designs) * surveys, study.progress) as advance:
-        for at, found in enumerate(each_result(simulation, tasks, study.scheduler)):
+        for at, found in enumerate(run_tasks(simulation, tasks, study.scheduler)):
             trials[at % len(designs)] += found
             advance(len(found))
     inputs: dict[str, Any] = {"method": simulation.averager.name, "level": study.averaging.level}

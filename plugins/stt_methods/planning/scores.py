@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from stt_core import InputError, LocalModel, make_result
-from stt_core.toolkit import free_name
+from stt_core.toolkit.results import free_dimension_name
 
 
 class Trial(NamedTuple):
@@ -83,7 +83,7 @@ def scored(
     if refusals.total() == sum(map(len, trials)):
         raise InputError(f"No simulated survey could be analysed. {refusals.most_common(1)[0][0]}")
     rows = [_scores(own, costs) for own in trials]
-    coords = {free_name(level): list(counts) for level, counts in options.items()}
+    coords = {free_dimension_name(level): list(counts) for level, counts in options.items()}
     shape = [len(counts) for counts in options.values()]
     dataset = xr.Dataset(
         {name: (list(coords), np.reshape([row[name] for row in rows], shape)) for name in rows[0]},

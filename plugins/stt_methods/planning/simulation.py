@@ -13,21 +13,16 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import Averager, InputError, ScaleTransitionWarning, Simulated, SpatialVariation, Step
-from stt_core.toolkit import (
-    Array,
+from stt_core.toolkit.columns import filter_rows, find_column
+from stt_core.toolkit.distributions import Array, bind_to_model, choose_averagers, join_variations
+from stt_core.toolkit.formatting import progress_shown, require_known
+from stt_core.toolkit.questions import (
     Estimates,
     FittedStep,
     Scenario,
     Study,
     TermsStatistic,
-    bound_to,
-    choose_averagers,
-    filter_rows,
-    find_column,
-    joined,
-    plain_intervals,
-    progress_shown,
-    require_known,
+    interval_bounds,
 )
 from stt_methods.planning.guesses import survey_of
 from stt_methods.planning.pilots import ROW, Pilot
@@ -199,7 +194,9 @@ class PowerSimulation:
             tables[table], counts = _simulated(pilot, own, design, generator, populations)
             if not own[0].is_fit:
                 units |= {level: units.get(level, 0) + count for level, count in counts.items()}
-        variation = joined([*self._known, *(bound_to(part, truth.model) for part in populations)])
+        variation = join_variations(
+            [*self._known, *(bind_to_model(part, truth.model) for part in populations)]
+        )
         real = attrs.evolve(truth.scenario(), variation=variation)
         if not self._true_value:
             self._true_value.append(self._transition(real, rough=False))
@@ -231,7 +228,7 @@ class PowerSimulation:
 
     def _interval(self, found: Estimates) -> Array:
         """Give the transition's interval, which spans every supported candidate."""
-        ends = plain_intervals(found, self._terms, self.draw_count)
+        ends = interval_bounds(found, self._terms, self.draw_count)
         return np.asarray(ends[2 * len(found.model.outputs) + self.output])
 
     def _reported(self, generator: np.random.Generator) -> Study:
@@ -255,7 +252,7 @@ class PowerSimulation:
         draws = {name: own for name, own in (draws or {}).items() if name not in unused} or None
         return Study(
             model=study.model,
-            variation=joined(self._known) if self._known else None,
+            variation=join_variations(self._known) if self._known else None,
             parameters=parameters,
             draws=draws,
             averaging=attrs.evolve(study.averaging, seed=int(generator.integers(2**31))),

@@ -9,9 +9,11 @@ import attrs
 import xarray as xr
 
 from stt_core import InputError
-from stt_core.toolkit import Averaging, Study, resolve_seed, spell
+from stt_core.toolkit.formatting import format_setting
+from stt_core.toolkit.questions import Averaging, Study
+from stt_core.toolkit.results import resolve_seed
 from stt_methods.planning.power import plan_survey
-from stt_registry.toolkit import Source, StudyFile, signed, study_of
+from stt_registry.toolkit.studies import Source, StudyFile, build_study, with_study_record
 
 
 def plan_study(path: Source, *, data: Any = None, **options: Any) -> xr.Dataset:
@@ -22,9 +24,9 @@ def plan_study(path: Source, *, data: Any = None, **options: Any) -> xr.Dataset:
         entries: Sequence[Any] = file.document.variation
         errors = [entry.error for entry in entries if entry.means and entry.error]
         plain = [attrs.evolve(entry, error=None) if entry.means else entry for entry in entries]
-        study = study_of(file.changed(variation=plain))
+        study = build_study(file.changed(variation=plain))
         if any(error != "poisson" for error in errors):
-            raise InputError(f"A guess takes only {spell('error', 'poisson')}.")
+            raise InputError(f"A guess takes only {format_setting('error', 'poisson')}.")
         if "seed" in options:
             options["seed"] = resolve_seed(options["seed"])
         keys = {
@@ -36,4 +38,4 @@ def plan_study(path: Source, *, data: Any = None, **options: Any) -> xr.Dataset:
         changes["parameters"] = changes.get("parameters", study.parameters) or {}
         study = attrs.evolve(study, averaging=study.averaging.changed(keys), **changes)
         plan = plan_survey(study, **{"error": "poisson" if errors else None, **options})
-        return signed(file, {"plan": plan})["plan"]
+        return with_study_record(file, {"plan": plan})["plan"]

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from stt_core import Summary, record
-from stt_core.toolkit import decimals_for, rounded
-from stt_registry.toolkit import level_of, long_table
+from stt_core.toolkit.formatting import decimals_for, format_rounded
+from stt_registry.toolkit.summaries import format_level, long_table
 
 
 def plan(result: xr.Dataset) -> Summary:
@@ -29,9 +29,9 @@ def plan(result: xr.Dataset) -> Summary:
                 f"The best design within the budget has {named}, and costs "
                 f"{float(own.cost):,.6g}. There"
             )
-    width = rounded(own.interval_width, decimals_for(0, 2 * float(own.interval_width)))
+    width = format_rounded(own.interval_width, decimals_for(0, 2 * float(own.interval_width)))
     finding = (
-        f"{which}, the {level_of(result)} interval is {width} wide "
+        f"{which}, the {format_level(result)} interval is {width} wide "
         f"around a transition of {float(result.transition):.3g}. It covers the truth in "
         f"{float(own.coverage):.0%} ± {100 * float(own.coverage_error):.0f} of surveys, and leaves "
         f"out 0 in {float(own.power):.0%}. {_limit(float(own.fit_share))}"

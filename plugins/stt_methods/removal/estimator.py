@@ -11,23 +11,19 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import Estimator, FormulaModel, InputError, Moments, Quadratic, make_result
-from stt_core.toolkit import (
-    BOUNDS,
-    Array,
+from stt_core.toolkit.columns import (
     Codes,
     Columns,
     as_table,
-    check_level,
-    corrected_interval,
-    labels_in,
-    one_of,
-    require_known,
-    resolve_seed,
-    rows_in_words,
-    select,
-    split_path,
-    whole,
+    describe_rows,
+    label_codes,
+    select_columns,
+    split_levels,
 )
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import require_known
+from stt_core.toolkit.questions import as_integer, check_level, corrected_interval, one_of
+from stt_core.toolkit.results import BOUNDS, resolve_seed
 from stt_methods.numerics.optimiser import Flags
 from stt_methods.removal.likelihood import QUANTITIES, Blocks
 from stt_methods.removal.references import REFERENCES
@@ -65,13 +61,13 @@ class RemovalExperiment(Estimator):
     """
 
     response: str
-    block: tuple[str, ...] = attrs.field(converter=split_path)
+    block: tuple[str, ...] = attrs.field(converter=split_levels)
     treatment: str
     removal: str
     species: str | None = None
     zeros: Zeros = attrs.field(default="refuse", validator=one_of("choice for zeros", Zeros))
     offset: float = 0.0
-    resamples: int = attrs.field(default=500, converter=whole)
+    resamples: int = attrs.field(default=500, converter=as_integer)
     level: float = attrs.field(default=0.95, converter=check_level)
     seed: int = attrs.field(default=0, converter=resolve_seed)
 
@@ -86,18 +82,18 @@ class RemovalExperiment(Estimator):
     def estimate(self, table: pd.DataFrame) -> xr.Dataset:
         table = as_table(table)
         labels = [*self.block, self.treatment, *filter(None, [self.species])]
-        data = select(table, {"yield": self.response}, labels)
-        treatments = labels_in(table, self.treatment)[1]
+        data = select_columns(table, {"yield": self.response}, labels)
+        treatments = label_codes(table, self.treatment)[1]
         removal = str(self.removal)
         require_known(f"removal label in {self.treatment!r}", [removal], treatments)
-        rows = [rows_in_words(data, self.block, ["yield"])]
+        rows = [describe_rows(data, self.block, ["yield"])]
         data, notes = self._with_logs(data)
         if len(treatments) > 2:
             others = [label for label in treatments if label != removal]
             notes.append(f"These treatments are pooled as controls: {', '.join(others)}.")
         found = {}
         refusal = ""
-        for at, name in enumerate(labels_in(table, self.species)[1] if self.species else ["all"]):
+        for at, name in enumerate(label_codes(table, self.species)[1] if self.species else ["all"]):
             if self.species:
                 own = data.take(data.labels[self.species] == at)
             else:

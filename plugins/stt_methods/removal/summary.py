@@ -6,8 +6,8 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import Summary, record
-from stt_core.toolkit import figure
-from stt_registry.toolkit import long_table
+from stt_core.toolkit.formatting import format_number
+from stt_registry.toolkit.summaries import long_table
 
 
 def removal(result: xr.Dataset) -> Summary:
@@ -16,12 +16,12 @@ def removal(result: xr.Dataset) -> Summary:
     for name in result.species.values:
         own = result.sel(species=name)
         covariance, mean = (own.sel(quantity=q) for q in ("Cov(E,C)", "mean(C)"))
-        low, high = map(figure, mean.estimate_interval.values)
+        low, high = map(format_number, mean.estimate_interval.values)
         sentences.append(
             f"{'' if inputs['species'] is None else f'For {name}, '}Cov(E,C) is "
-            f"{figure(covariance.estimate)} (p = {float(own.p_value):.2g}; the naive estimate is "
-            f"{figure(covariance.naive_estimate)}), and mean competition is "
-            f"{figure(mean.estimate)} ({low} to {high})."
+            f"{format_number(covariance.estimate)} (p = {float(own.p_value):.2g}; the naive "
+            f"estimate is {format_number(covariance.naive_estimate)}), and mean competition is "
+            f"{format_number(mean.estimate)} ({low} to {high})."
         )
     tables = {
         "Responses, on the log scale": long_table(result, "estimate", "naive_estimate"),

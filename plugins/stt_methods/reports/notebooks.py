@@ -9,8 +9,9 @@ from html import escape
 import xarray as xr
 
 from stt_core import summarise
-from stt_core.toolkit import Parts, warnings_of
-from stt_registry.toolkit import in_reading_order, standing_sentence
+from stt_core.toolkit.questions import ResultsByName
+from stt_core.toolkit.results import warnings_of
+from stt_registry.toolkit.summaries import in_reading_order, standing_sentence
 
 
 def show_in_notebooks() -> None:
@@ -22,7 +23,7 @@ def show_in_notebooks() -> None:
     if shell is not None:
         html = shell.display_formatter.formatters["text/html"]
         html.for_type(xr.Dataset, _dataset)
-        html.for_type(Parts, _parts)
+        html.for_type(ResultsByName, _parts)
 
 
 def _finding(result: xr.Dataset) -> str:

@@ -18,11 +18,17 @@ from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 
 from stt_core import plot, record, summarise
-from stt_core.toolkit import cited_in, lines, quantity_of, warnings_of
+from stt_core.toolkit.formatting import cited_in
+from stt_core.toolkit.results import attribute_lines, output_quantity, warnings_of
 from stt_methods.reports.grounds import grounds
 from stt_methods.reports.typeset import typeset
 from stt_registry import registry
-from stt_registry.toolkit import as_text, heading, process_rows, standing_sentence
+from stt_registry.toolkit.summaries import (
+    column_heading,
+    format_table,
+    process_rows,
+    standing_sentence,
+)
 
 _MOST_ROWS = 60
 _MOST_VECTOR_POINTS = 3000
@@ -56,7 +62,7 @@ def report(parts: Mapping[str, xr.Dataset]) -> str:
             section["standing"] = standing_sentence(result, ["simulated"] * is_simulated)
         section["leads"] = name in leading
         section["is_aside"] = "side_analysis" in result.attrs and name not in leading
-    recorded = [line for part in parts.values() for line in lines(part, "citations")]
+    recorded = [line for part in parts.values() for line in attribute_lines(part, "citations")]
     methods = " ".join(section["summary"].methods for section in sections)
     references: dict[str, str] = {}
     for layout in registry().offered("layout").values():
@@ -104,8 +110,8 @@ def _section(name: str, result: xr.Dataset, model: Mapping[str, Any]) -> dict[st
 
 def _table(table: pd.DataFrame) -> dict[str, Any]:
     return {
-        "columns": [(heading(name), table[name].dtype.kind in "fiu") for name in table],
-        "rows": as_text(table.head(_MOST_ROWS)),
+        "columns": [(column_heading(name), table[name].dtype.kind in "fiu") for name in table],
+        "rows": format_table(table.head(_MOST_ROWS)),
         "more": max(len(table) - _MOST_ROWS, 0),
     }
 
@@ -126,7 +132,7 @@ def _equations(result: xr.Dataset, model: Mapping[str, Any]) -> list[tuple[str, 
     letters = [(k, "index", ", ".join(labels)) for k, labels in model.get("index", {}).items()]
     return [
         (
-            quantity_of(result) if target == "value" else target,
+            output_quantity(result) if target == "value" else target,
             name,
             Markup(typeset(text)) if text else "Python code",
         )

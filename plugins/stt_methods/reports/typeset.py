@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from html import escape
 
-from stt_core.toolkit import base_and_subscripts, parse, tokens_of
+from stt_core.toolkit.formulas import base_and_subscripts, formula_tokens, parse_formula
 
 _GREEK = dict(
     zip(
@@ -37,7 +37,7 @@ _SERIES = re.compile(r"\b(sum|prod)\s*\([^,]*,")
 
 def typeset(formula: str) -> str:
     """Powers are raised, and each derived quantity has a line. Nothing is simplified."""
-    parse(_SERIES.sub("(", formula))
+    parse_formula(_SERIES.sub("(", formula))
     reader = _Reader(formula)
     lines = [reader.run(is_line=True)]
     while reader.tokens:
@@ -47,9 +47,9 @@ def typeset(formula: str) -> str:
 
 class _Reader:
     def __init__(self, formula: str) -> None:
-        self.tokens = [(kind, text) for kind, text, _ in tokens_of(formula.replace("!=", "≠"))][
-            ::-1
-        ]
+        self.tokens = [
+            (kind, text) for kind, text, _ in formula_tokens(formula.replace("!=", "≠"))
+        ][::-1]
 
     @property
     def ahead(self) -> str:

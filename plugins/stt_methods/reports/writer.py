@@ -5,7 +5,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from stt_registry.toolkit import in_reading_order
+from stt_registry.toolkit.summaries import in_reading_order
 
 
 def write_report(results: Mapping[str, xr.Dataset], path: Path) -> None:

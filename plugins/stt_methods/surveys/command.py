@@ -40,17 +40,19 @@ def command(
 ) -> None:
     """Split variances and covariances among a survey's levels."""
     import stt_core as stt
-    from stt_core.toolkit import columns_listed, estimate_alone, estimate_groups, standing_of
+    from stt_core.toolkit.columns import split_column_list, table_standing
+    from stt_core.toolkit.questions import estimate_alone, estimate_groups
     from stt_methods.surveys.estimator import Components
     from stt_methods.taylor.groups import taylor_law
     from stt_methods.taylor.law import TaylorLaw
-    from stt_registry import toolkit
+    from stt_registry.toolkit.commands import save_and_print, study_of_table
+    from stt_registry.toolkit.studies import get_distributions
 
-    file = toolkit.with_table(data, table, averaging=averaging)
+    file = study_of_table(data, table, averaging=averaging)
     rows = file.tables["table"]
     by = averaging.get("by")
-    survey["position"] = columns_listed(rows, survey.get("position"))
-    survey["distribution"] = toolkit.get_distributions(survey.get("distribution")) or None
+    survey["position"] = split_column_list(rows, survey.get("position"))
+    survey["distribution"] = get_distributions(survey.get("distribution")) or None
     step = stt.Step(Components(value, **survey), rows)
     names = value if taylor else []
     keys = file.document.averaging
@@ -64,5 +66,5 @@ def command(
         f"Taylor's law for {name}": law.assign_attrs(question="taylor")
         for name, law in zip(names, laws, strict=True)
     }
-    marked = {name: stt.add_standing(part, standing_of(rows)) for name, part in results.items()}
-    toolkit.deliver(marked, out, verbose)
+    marked = {name: stt.add_standing(part, table_standing(rows)) for name, part in results.items()}
+    save_and_print(marked, out, verbose)

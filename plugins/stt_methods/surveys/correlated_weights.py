@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 from stt_methods.surveys.nest.mean_squares import MeanSquares
 from stt_methods.surveys.patches import ratio
 

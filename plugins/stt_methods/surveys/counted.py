@@ -12,7 +12,8 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array, Codes
+from stt_core.toolkit.columns import Codes
+from stt_core.toolkit.distributions import Array
 from stt_methods.surveys.fit import Effects
 from stt_methods.surveys.mixed.families import Dispersion
 from stt_methods.surveys.patches import Patches, ratio, totals

@@ -3,14 +3,15 @@
 from collections.abc import Iterator
 
 from stt_core import Check
-from stt_core.toolkit import Array, Codes, likeness
+from stt_core.toolkit.columns import Codes, label_effect
+from stt_core.toolkit.distributions import Array
 
 
 def crossing(
     name: str, values: Array, outer: str, inner: str, parents: Codes, units: Codes, labels: Codes
 ) -> Iterator[str]:
     """Warn if units with the same label are alike in different parents."""
-    found = likeness(values, parents, units, labels)
+    found = label_effect(values, parents, units, labels)
     if found.ratio > 1.5 and found.p_value < 0.005:
         yield Check.failed(
             "Units",

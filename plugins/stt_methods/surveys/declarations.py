@@ -9,7 +9,9 @@ import numpy as np
 import xarray as xr
 
 from stt_core import Declaration, Joint, SpatialVariation, record
-from stt_core.toolkit import Points, correlation_of, lacking_a_tail, matrix_of, spell
+from stt_core.toolkit.distributions import WeightedPatches, correlation_matrix, correlation_of
+from stt_core.toolkit.formatting import format_setting
+from stt_core.toolkit.questions import few_units_warnings
 from stt_methods.surveys.empirical import with_moments
 
 POOR_FIT = 0.02
@@ -27,7 +29,7 @@ def survey_declaration(
         nest=tuple(settings.get("nest", ())),
         own_values=own_values(result, variation) if is_checked else None,
         misfits=list(_misfits(result, variation, mend)) if is_checked else (),
-        planning_warnings=lacking_a_tail(result.sizes["unit"]) if is_empirical else (),
+        planning_warnings=few_units_warnings(result.sizes["unit"]) if is_empirical else (),
     )
 
 
@@ -41,10 +43,12 @@ def own_values(result: xr.Dataset, named: SpatialVariation) -> SpatialVariation:
     if values.shape[1] < 3:
         return named
     sd = np.sqrt(np.atleast_1d(result.own_variance.values))
-    covariance = matrix_of(names, partial(correlation_of, named)) * np.outer(sd, sd)
+    covariance = correlation_matrix(names, partial(correlation_of, named)) * np.outer(sd, sd)
     weights = weights / weights.sum()
     moved = with_moments(values, weights, values @ weights, covariance)
-    return Joint([Points(dict(zip(names, moved, strict=True)), weights)], measured=named.measured)
+    return Joint(
+        [WeightedPatches(dict(zip(names, moved, strict=True)), weights)], measured=named.measured
+    )
 
 
 def _misfits(
@@ -57,5 +61,5 @@ def _misfits(
             shape = kind.rpartition(":")[2] if kind else "normal on the link scale"
             yield (
                 f"The units' own values of {name} do not look {shape} (p = {p_value:.2g})",
-                mend(name) if mend else f"Use {spell('distribution', 'empirical')}.",
+                mend(name) if mend else f"Use {format_setting('distribution', 'empirical')}.",
             )

@@ -8,18 +8,10 @@ from itertools import pairwise
 import numpy as np
 
 from stt_core import Check
-from stt_core.toolkit import (
-    Array,
-    Codes,
-    count_advice,
-    counting_note,
-    figure,
-    nest_codes,
-    noise_share,
-    serial_correlation,
-    series_note,
-    spell,
-)
+from stt_core.toolkit.columns import Codes, nest_codes
+from stt_core.toolkit.distributions import Array, count_advice, count_noise_warning, noise_share
+from stt_core.toolkit.formatting import format_number, format_setting
+from stt_core.toolkit.questions import serial_correlation, serial_correlation_warning
 from stt_methods.surveys.crossing import crossing
 from stt_methods.surveys.fit import Effects, Report
 from stt_methods.surveys.mixed.families import LARGEST_SIZE
@@ -127,7 +119,7 @@ def _undeclared_counts(rows: SurveyRows, report: Report, at: int) -> Iterator[st
             input=name,
         )
     elif rows.terms[report.finest[at]].depth <= rows.patch_depth:
-        yield counting_note(name, share)
+        yield count_noise_warning(name, share)
     else:
         yield Check.failed(
             "Counts",
@@ -200,7 +192,7 @@ def _dispersion(
     df = usable.sum() - count_units(units[usable])
     if df and pearson > 1.2 * df and chdtrc(df, pearson) < 0.005:
         kind = "Poisson"
-        mend = f"Use {spell('error', 'negbin')}; or, if each row is a patch,"
+        mend = f"Use {format_setting('error', 'negbin')}; or, if each row is a patch,"
         if error == "binomial":
             kind = "binomial"
             mend = "To give each row an effect of its own, use"
@@ -208,7 +200,7 @@ def _dispersion(
             "Counts",
             f"Within a {unit}, the counts of {name} vary {pearson / df:.1f} times as much as "
             f"{kind} errors allow, which inflates its variance. {mend} "
-            f"{spell('acts_at', 'residual')}.",
+            f"{format_setting('acts_at', 'residual')}.",
         )
 
 
@@ -258,7 +250,7 @@ def _in_series(rows: SurveyRows, name: str, rates: Array) -> Iterator[str]:
                 "all is well.",
             )
         else:
-            yield series_note(name, unit, correlation)
+            yield serial_correlation_warning(name, unit, correlation)
 
 
 def mean_misfits(rows: SurveyRows, effects: Effects) -> Iterator[tuple[str, str]]:
@@ -291,8 +283,8 @@ def mean_misfits(rows: SurveyRows, effects: Effects) -> Iterator[tuple[str, str]
                 one.name,
                 (
                     f"The fitted distribution of {one.name} has {1 / share:.2f} times the mean of "
-                    f"the values themselves ({figure(own_mean / share)} against "
-                    f"{figure(own_mean)}), so it does not describe them."
+                    f"the values themselves ({format_number(own_mean / share)} against "
+                    f"{format_number(own_mean)}), so it does not describe them."
                 ),
             )
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stt_core.toolkit import Array, increasing_root, shifted_and_stretched
+from stt_core.toolkit.distributions import Array, increasing_root, shifted_and_stretched
 
 _STEEPEST_POWER = 30.0
 

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from stt_core import Estimator, Finding, LocalModel
-from stt_core.toolkit import Array, Values, as_table, parse, select
+from stt_core.toolkit.columns import as_table, select_columns
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formulas import Values, parse_formula
 from stt_methods.surveys.counted import CountedPatches
 from stt_methods.surveys.finding import SurveyFinding
 from stt_methods.surveys.fit import SurveyFit
@@ -79,7 +81,9 @@ class Components(SurveySettings, Estimator):
         used: set[str] = set()
         for function, _ in self.measured:
             used.update(
-                processes[function].inputs if function in processes else parse(function).names
+                processes[function].inputs
+                if function in processes
+                else parse_formula(function).names
             )
         return [name for name in model.inputs if name in used and name not in self.values]
 
@@ -134,7 +138,7 @@ class Components(SurveySettings, Estimator):
             return self
         outer = [*filter(None, [self.strata]), *self.nest[:1]]
         labels = [*outer, *self.nest[1:], *filter(None, [self.occasion]), *self.adjust]
-        data = select(table, self.values, labels, ragged=True)
+        data = select_columns(table, self.values, labels, ragged=True)
         adjust = {k: adjustment(table, data, k, at).reference for k, at in self.adjust.items()}
         units = data.nested(outer)[-1] if self.nest else np.arange(len(data))
         strata = strata_of(table, data, self.strata, self.areas, units)

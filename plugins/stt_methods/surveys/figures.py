@@ -9,14 +9,14 @@ from stt_core import InputError, record
 from stt_methods.surveys.labels import scale_of, variable_names
 from stt_registry import style
 from stt_registry.style import BLUE, GREY, draws, each, panels, short
-from stt_registry.toolkit import by_level
+from stt_registry.toolkit.summaries import plot_terms_by_level
 
 
 @draws("components", "decomposition")
 def levels(result: xr.Dataset) -> Figure:
     """Variance components, or a decomposition's quadratic terms, by spatial level."""
     if result.attrs["layout"] == "decomposition":
-        return by_level(result)
+        return plot_terms_by_level(result)
     parts = each(result, "variable")
     drawn, all_axes = panels(len(parts), 3, 1.3 + 0.33 * result.sizes["level"])
     for axes, (name, part) in zip(all_axes, parts, strict=True):

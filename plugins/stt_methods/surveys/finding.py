@@ -11,7 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import Declaration, Finding, InputError, Nested, Simulated, SpatialVariation
-from stt_core.toolkit import Array, Numbers, Values
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formulas import Values
+from stt_core.toolkit.questions import Numbers
 from stt_methods.surveys.diagnostics import patchy_pairs
 from stt_methods.surveys.fit import Drawn, SurveyFit
 from stt_methods.surveys.level_names import level_named

@@ -10,7 +10,9 @@ import attrs
 import numpy as np
 
 from stt_core import SpatialVariation
-from stt_core.toolkit import Array, Numbers, Values
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formulas import Values
+from stt_core.toolkit.questions import Numbers
 from stt_methods.surveys.links import natural_mean
 from stt_methods.surveys.mixed.families import Dispersion
 from stt_methods.surveys.mixed.fixed import Covariate

@@ -8,11 +8,11 @@ from typing import Any, Literal
 import attrs
 
 from stt_core import Estimator, InputError, LocalModel, SampleMoments, key
-from stt_core.toolkit import require_known, spell
+from stt_core.toolkit.formatting import format_setting, require_known
 from stt_methods.surveys.estimator import Components
 from stt_methods.surveys.settings import ByName
 from stt_methods.surveys.stratified import StratifiedSample
-from stt_registry.toolkit import STEP_KEYS, StepKeys, get_distributions, plain_sample
+from stt_registry.toolkit.studies import STEP_KEYS, StepKeys, get_distributions, sample_estimator
 
 _DESIGN = ("method", "nest", "error", "distribution", "occasion", "strata", "adjust", "se")
 
@@ -62,17 +62,17 @@ class SurveyKeys(StepKeys):
         chosen = _chosen(entry, study.model) if self.choices else entry
         # A command says outright when its rows are the patches.
         if chosen.method == "sample" and chosen.strata:
-            plain = plain_sample(study, attrs.evolve(chosen, strata=None, areas={}))
+            plain = sample_estimator(study, attrs.evolve(chosen, strata=None, areas={}))
             assert isinstance(plain, SampleMoments)
             return StratifiedSample(plain, chosen.strata, chosen.areas)
         if chosen.method == "sample" or (study.has_named_tables and not chosen.given(_DESIGN)):
             if self.choices:
-                return plain_sample(study, chosen)
+                return sample_estimator(study, chosen)
             return None
         if chosen.weight:
             raise InputError(
-                f"{spell('weight')} is for rows that are the patches. For counts, use "
-                f"{spell('effort')}."
+                f"{format_setting('weight')} is for rows that are the patches. For counts, use "
+                f"{format_setting('effort')}."
             )
         arguments = attrs.fields_dict(Components)
         chosen.allow_only([*STEP_KEYS, "columns", *arguments], "variance components")

@@ -8,7 +8,9 @@ import numpy as np
 import xarray as xr
 
 from stt_core import record
-from stt_core.toolkit import BOUNDS, Array, Numbers
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.questions import Numbers
+from stt_core.toolkit.results import BOUNDS
 from stt_methods.surveys.fit import Variables
 from stt_methods.surveys.mixed.fit import MixedFit
 from stt_methods.surveys.mixed.survey import MixedSurvey

@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from stt_core.toolkit import Array, normal_nodes
+from stt_core.toolkit.distributions import Array, normal_nodes
 
 CUBE_ROOT = "cbrt"
 """Makes gamma variation nearly normal. It is used only for draws."""

@@ -12,7 +12,9 @@ import attrs
 import numpy as np
 
 from stt_core import SpatialVariation
-from stt_core.toolkit import Array, Numbers, Values
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formulas import Values
+from stt_core.toolkit.questions import Numbers
 from stt_methods.surveys import labels
 from stt_methods.surveys.correlated_weights import draw_units
 from stt_methods.surveys.fit import Effects, Report, SurveyFit

@@ -9,7 +9,8 @@ import attrs
 import numpy as np
 
 from stt_core import InputError, SpatialVariation
-from stt_core.toolkit import Array, Numbers
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.questions import Numbers
 from stt_methods.surveys import labels
 from stt_methods.surveys.fit import POSTERIOR, Drawn, Effects, Report, SurveyFit, Variables
 from stt_methods.surveys.mixed.families import Dispersion

@@ -11,7 +11,8 @@ import attrs
 import numpy as np
 
 from stt_core import InputError, Lognormal, Nested, Normal, SpatialVariation
-from stt_core.toolkit import Array, Family, Numbers, by_process
+from stt_core.toolkit.distributions import Array, Family, variation_by_process
+from stt_core.toolkit.questions import Numbers
 from stt_methods.surveys.mixed.survey import MixedSurvey
 from stt_methods.surveys.patches import Patches
 from stt_methods.surveys.rows import SurveyRows
@@ -80,7 +81,7 @@ class MixedRecipe:
         """Give the variation among patches within an occasion, at the long-run mean."""
         if isinstance(self.acts_at, Mapping):
             down_to = partial(self._down_to, numbers)
-            return by_process(list(self.depths), self.acts_at, self.usual, down_to)
+            return variation_by_process(list(self.depths), self.acts_at, self.usual, down_to)
         return self._down_to(numbers, self.acts_at or self.usual)
 
     def _down_to(self, numbers: Numbers, level: str) -> SpatialVariation:

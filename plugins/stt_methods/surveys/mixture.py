@@ -15,7 +15,10 @@ import attrs
 import numpy as np
 
 from stt_core import Check, Nested, SpatialVariation
-from stt_core.toolkit import Array, Codes, Numbers, Points, Values, nest_codes
+from stt_core.toolkit.columns import Codes, nest_codes
+from stt_core.toolkit.distributions import Array, WeightedPatches
+from stt_core.toolkit.formulas import Values
+from stt_core.toolkit.questions import Numbers
 from stt_methods.surveys import labels
 from stt_methods.surveys.counted import CountedPatches
 from stt_methods.surveys.empirical import with_moments, with_variance
@@ -54,7 +57,7 @@ def mixing_weights(likelihoods: Array, repeats: Array) -> Array:
     return np.asarray(found / found.sum(axis=1, keepdims=True))
 
 
-class _Mixture(Points):
+class _Mixture(WeightedPatches):
     """The grid's densities, with their weights."""
 
     def describe(self) -> dict[str, Any]:
@@ -222,7 +225,7 @@ class MixtureFit(SurveyFit):
         if own.occasions.any():
             each = (grid[:, :, None] * own.multipliers[:, None]).reshape(len(grid), -1)
             both = weights[..., None] * numbers["occasions"][..., None, :]
-            total = Points(
+            total = WeightedPatches(
                 dict(zip(own.names, each, strict=True)), both.reshape(*both.shape[:-2], -1)
             )
             densities = self._within_occasions(numbers, long_run)
@@ -246,7 +249,7 @@ class MixtureFit(SurveyFit):
         own = self.counted
         means = np.inner(numbers["weights"], self._grid[0])
         regional = {n: means[..., at, None] * own.multipliers[at] for at, n in enumerate(own.names)}
-        return Points(regional, numbers["occasions"])
+        return WeightedPatches(regional, numbers["occasions"])
 
     def resampling_warnings(self) -> Iterator[str]:
         if self.adjusted:

@@ -9,7 +9,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array, Codes
+from stt_core.toolkit.columns import Codes
+from stt_core.toolkit.distributions import Array
 
 
 def renumbered(codes: Codes | Array) -> Codes:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError, Joint, Simulated, SpatialVariation
-from stt_core.toolkit import Array, Points, sobol_sets
+from stt_core.toolkit.distributions import Array, WeightedPatches, sobol_sets
 from stt_methods.numerics.random_effects import RandomEffects
 from stt_methods.surveys.fit import Effects
 from stt_methods.surveys.links import natural_mean, natural_moments
@@ -210,4 +210,4 @@ class Population:
         whole = RandomEffects.of((factors @ factors.mT).sum(axis=0, keepdims=True)).factors[0]
         scores = whole @ ndtri(uniforms).T
         values = {name: self._quantiles.at(at, scores[at]) for at, name in enumerate(self.laws)}
-        return Joint([Points(values, np.full(len(uniforms), 1 / len(uniforms)))])
+        return Joint([WeightedPatches(values, np.full(len(uniforms), 1 / len(uniforms)))])

@@ -11,7 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import Declaration, Finding, InputError, Sample, SpatialVariation, record
-from stt_core.toolkit import Array, Numbers, ReadBack, family_named, sample_declaration
+from stt_core.toolkit.distributions import Array, family_named
+from stt_core.toolkit.questions import Numbers, sample_declaration
+from stt_core.toolkit.results import ReadBack
 from stt_methods.surveys.declarations import survey_declaration
 from stt_methods.surveys.level_names import level_named
 from stt_methods.surveys.spatial import Recipe

@@ -1,6 +1,6 @@
 """The sources of these methods."""
 
-from stt_core.toolkit import bibliography
+from stt_core.toolkit.formatting import bibliography
 
 REFERENCES = bibliography(
     """\

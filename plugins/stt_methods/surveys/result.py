@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 from stt_core import Check, Declaration, make_result
-from stt_core.toolkit import cited_in, rows_in_words, spell
+from stt_core.toolkit.columns import describe_rows
+from stt_core.toolkit.formatting import cited_in, format_setting
 from stt_methods.surveys import diagnostics, labels
 from stt_methods.surveys.declarations import POOR_FIT, survey_declaration
 from stt_methods.surveys.fit import SurveyFit
@@ -132,7 +133,7 @@ class FittedSurvey:
             **settings.describe(),
             **report.inputs,
             "patches": rows.patches.name,
-            "rows_in_words": [rows_in_words(rows.data, self._patch_columns, rows.names)],
+            "rows_in_words": [describe_rows(rows.data, self._patch_columns, rows.names)],
             "explanations": [*rows.explanations, *explained, *report.explanations],
         }
         if self.distance_unit:
@@ -181,7 +182,7 @@ class FittedSurvey:
                 said += (
                     " Resampling this survey would be too narrow alone, so intervals span the "
                     "lognormal's all the same. To leave it out, use "
-                    f"{spell('distribution', 'empirical')}."
+                    f"{format_setting('distribution', 'empirical')}."
                 )
                 return Check.passed(topic, said, assumes="lognormal")
             return Check.passed(topic, said)
@@ -210,7 +211,7 @@ class FittedSurvey:
     def _mend(self, name: str) -> str:
         """Say how to stop assuming a variable's distribution."""
         settings = self.settings
-        empirical = spell("distribution", "empirical")
+        empirical = format_setting("distribution", "empirical")
         if name not in settings.errors:
             has_transform = bool(settings.transform_of(name))
             return f"Use {empirical}{', with no transform' * has_transform}."

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit import Array, Codes, Columns, numbers_in, select_survey, spell
+from stt_core.toolkit.columns import Codes, Columns, numeric_column, select_survey
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import format_setting
 from stt_methods.surveys.mixed.fixed import Covariate, Strata, adjustment, strata_of
 from stt_methods.surveys.mixed.survey import Variable
 from stt_methods.surveys.mixed.terms import Term, possible_terms
@@ -141,7 +143,7 @@ def _variable(table: pd.DataFrame, data: Columns, settings: SurveySettings, name
     def sizes(column: str | float | None, needs: str) -> Array:
         if not isinstance(column, str):
             return np.full(len(data), 1.0 if column is None else column)
-        found = numbers_in(table, column)[data.positions]
+        found = numeric_column(table, column)[data.positions]
         data.require((found > 0) | is_missing, column, f"each {needs} above 0")
         return np.where(is_missing, 1.0, found)
 
@@ -176,7 +178,8 @@ def _require_possible(data: Columns, name: str, error: str) -> None:
         if not is_whole.all():
             advice = (
                 "a count is a whole number. Give the counts themselves, and their areas with "
-                f"{spell('effort')}; or for biomass or cover, use {spell('error', 'tweedie')}"
+                f"{format_setting('effort')}; or for biomass or cover, use "
+                f"{format_setting('error', 'tweedie')}"
             )
             data.require(is_whole, name, advice)
     if not np.nansum(values):

@@ -14,7 +14,7 @@ import attrs
 import numpy as np
 
 from stt_core import SpatialVariation
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 from stt_methods.numerics.random_effects import RandomEffects, values_at_scores
 
 _SCORES = np.linspace(-6, 6, 1201)

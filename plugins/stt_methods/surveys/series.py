@@ -11,7 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import Declaration, Finding, InputError, Sample, Simulated, SpatialVariation
-from stt_core.toolkit import Array, Numbers, Values, sample_declaration
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formulas import Values
+from stt_core.toolkit.questions import Numbers, sample_declaration
 from stt_methods.surveys.estimator import Components
 from stt_methods.surveys.finding import SurveyFinding
 from stt_methods.surveys.mapped import MappedFit

@@ -8,7 +8,9 @@ from typing import Any, Literal, TypeAlias
 import attrs
 
 from stt_core import InputError, Lognormal
-from stt_core.toolkit import as_named_columns, as_texts, one_of, require_known, spell, split_path
+from stt_core.toolkit.columns import as_named_columns, split_levels
+from stt_core.toolkit.formatting import format_setting, require_known
+from stt_core.toolkit.questions import as_texts, one_of
 from stt_methods.surveys.level_names import level_named
 from stt_methods.surveys.mixed.families import FAMILIES
 from stt_methods.surveys.mixed.fixed import Reference
@@ -57,7 +59,7 @@ class SurveySettings:
     """``Components`` describes each of these."""
 
     values: dict[str, str] = attrs.field(converter=as_named_columns)
-    nest: tuple[str, ...] = attrs.field(default=(), converter=split_path)
+    nest: tuple[str, ...] = attrs.field(default=(), converter=split_levels)
     method: Method = attrs.field(default="reml", kw_only=True, validator=one_of("method", Method))
     transform: ByName = attrs.field(default=None, kw_only=True)
     error: ByName = attrs.field(default=None, kw_only=True)
@@ -100,20 +102,21 @@ class SurveySettings:
         spatial_levels(levels, self.acts_at)
         if self.effort and set(self.errors.values()) <= {"binomial"}:
             raise InputError(
-                f"{spell('effort')} goes with counts. Add {spell('error', 'poisson')} or "
-                f"{spell('error', 'negbin')}."
+                f"{format_setting('effort')} goes with counts. Add "
+                f"{format_setting('error', 'poisson')} or {format_setting('error', 'negbin')}."
             )
         if self.measured and (self.errors or self.position):
             raise InputError("A measured covariance cannot be combined with error or position.")
         if self.errors and self.method == "anova":
             raise InputError(
-                f"Counts are fitted by maximum likelihood. Leave out {spell('method', 'anova')}."
+                "Counts are fitted by maximum likelihood. Leave out "
+                f"{format_setting('method', 'anova')}."
             )
         for name in self.errors:
             if self.transform_of(name):
                 raise InputError(
-                    f"{name} has {spell('error', self.errors[name])}, which works on its own "
-                    "scale. Leave out its transform."
+                    f"{name} has {format_setting('error', self.errors[name])}, which works on its "
+                    "own scale. Leave out its transform."
                 )
         self._check_design()
 
@@ -142,7 +145,7 @@ class SurveySettings:
                     raise InputError(f"{new} cannot be combined with {old}. Remove one.")
                 if self.distribution == "empirical" and self.errors and self.against_a_mixture:
                     raise InputError(
-                        f"With {new}, {spell('distribution', 'empirical')} cannot take "
+                        f"With {new}, {format_setting('distribution', 'empirical')} cannot take "
                         f"{self.against_a_mixture}. Name another distribution."
                     )
                 if self.distribution == "empirical" and isinstance(self.acts_at, Mapping):

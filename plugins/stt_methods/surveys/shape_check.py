@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 from stt_methods.surveys.fit import Effects
 from stt_methods.surveys.patches import ratio, totals
 from stt_methods.surveys.population import Population

@@ -19,17 +19,17 @@ from stt_core import (
     Nested,
     SpatialVariation,
 )
-from stt_core.toolkit import (
+from stt_core.toolkit.distributions import (
     Array,
     Family,
-    Numbers,
-    Points,
-    by_process,
+    WeightedPatches,
+    correlation_bounds,
     family_name,
-    reachable,
-    require_known,
+    variation_by_process,
     with_distribution,
 )
+from stt_core.toolkit.formatting import require_known
+from stt_core.toolkit.questions import Numbers
 from stt_methods.surveys.empirical import with_moments
 
 ActsAt: TypeAlias = str | Mapping[str, str] | None
@@ -99,7 +99,9 @@ class Recipe:
         """Return the variation among the units at which the nonlinearity acts."""
         if isinstance(self.acts_at, Mapping):
             usual = self.levels[spatial_levels(self.levels, None) - 1]
-            return by_process(self.levels, self.acts_at, usual, partial(self._down_to, numbers))
+            return variation_by_process(
+                self.levels, self.acts_at, usual, partial(self._down_to, numbers)
+            )
         levels = self.levels[: self.spatial_levels]
         notes = []
         if self.acts_at is None and len(self.levels) > 1:
@@ -174,7 +176,7 @@ class Recipe:
             assert isinstance(second, Distribution)
             wanted = total[..., i, j]
             scale = np.sqrt(total[..., i, i] * total[..., j, j])
-            least, most = reachable(first, second)
+            least, most = correlation_bounds(first, second)
             allowed = np.clip(wanted, least * scale, most * scale)
             kept = np.divide(allowed, wanted, out=np.ones(wanted.shape), where=wanted != 0)
             covariance[..., i, j] *= kept[..., None]
@@ -187,10 +189,12 @@ class Recipe:
                 )
         return Joint(alone.parts, held, _estimated=True), covariance
 
-    def _empirical(self, numbers: Numbers, total: Array, notes: list[str]) -> Points:
+    def _empirical(self, numbers: Numbers, total: Array, notes: list[str]) -> WeightedPatches:
         weights = numbers["weights"] / numbers["weights"].sum(axis=-1, keepdims=True)
         values = with_moments(numbers["unit_means"], weights, numbers["mean"], total)
-        points = Points({name: values[..., at, :] for at, name in enumerate(self.names)}, weights)
+        points = WeightedPatches(
+            {name: values[..., at, :] for at, name in enumerate(self.names)}, weights
+        )
         if total.ndim == 2:
             reached = np.array(
                 [[points.covariance_of(a, b) for b in self.names] for a in self.names]

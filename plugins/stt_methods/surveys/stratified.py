@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from stt_core import Declaration, Estimator, Finding, InputError, LocalModel, SampleMoments
-from stt_core.toolkit import SampleFinding, as_table, select, with_notes
+from stt_core.toolkit.columns import as_table, select_columns, with_notes
+from stt_core.toolkit.questions import SampleFinding
 from stt_methods.surveys.mixed.fixed import strata_of
 
 _WEIGHT = "(share of the area)"
@@ -30,7 +31,7 @@ class StratifiedSample(Estimator):
         return ()
 
     def with_defaults(self, table: pd.DataFrame) -> StratifiedSample:
-        data = select(table, self.sample.values, [self.strata])
+        data = select_columns(table, self.sample.values, [self.strata])
         found = strata_of(table, data, self.strata, self.areas, np.arange(len(data)))
         if self.areas or self.sample.weight:
             return self
@@ -41,7 +42,7 @@ class StratifiedSample(Estimator):
             raise InputError("strata cannot be combined with position. Remove one.")
         table, plain = as_table(table), self.sample.find(table, model)
         assert isinstance(plain, SampleFinding)
-        data = select(table, plain.sample.data.origins, [self.strata])
+        data = select_columns(table, plain.sample.data.origins, [self.strata])
         strata = strata_of(table, data, self.strata, self.areas, np.arange(len(data)))
         own = data.values.get("", np.ones(len(data)))
         weights = np.full(len(table), np.nan)

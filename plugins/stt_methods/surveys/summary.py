@@ -5,9 +5,9 @@ from __future__ import annotations
 import xarray as xr
 
 from stt_core import Summary, record
-from stt_core.toolkit import figure
+from stt_core.toolkit.formatting import format_number
 from stt_methods.surveys.labels import scale_of, variable_names
-from stt_registry.toolkit import long_table
+from stt_registry.toolkit.summaries import long_table
 
 _OF_ERRORS = ("size", "dispersion", "power")
 _ERRORS = {
@@ -69,36 +69,34 @@ def _components_sentence(result: xr.Dataset, name: str) -> str:
         own = result.sel(variable=name)
     else:
         own = result
-    variance = figure(own.variance.sum())
+    variance = format_number(own.variance.sum())
     if inputs.get("error", {}).get(name) == "tweedie":
         counts = "amounts"
     else:
         counts = "counts"
     if inputs.get("error", {}).get(name) == "binomial":
         sentence = (
-            f"The proportion behind the hits of {name} has mean {figure(own.natural_mean)}, and "
-            f"its logit has variance {variance}"
+            f"The proportion behind the hits of {name} has mean {format_number(own.natural_mean)}, "
+            f"and its logit has variance {variance}"
         )
     elif "mixture_mean" in own:
         return (
-            f"The density behind the {counts} of {name} has mean {figure(own.mixture_mean)} and "
-            f"variance {figure(own.mixture_variance)}, by a nonparametric mixture."
+            f"The density behind the {counts} of {name} has mean {format_number(own.mixture_mean)} "
+            f"and variance {format_number(own.mixture_variance)}, by a nonparametric mixture."
         )
     elif name in inputs.get("error", {}):
         unit = f" per unit of {inputs['effort']}" if inputs["effort"] else ""
         sentence = (
-            f"The density behind the {counts} of {name} has mean {figure(own.natural_mean)}{unit}, "
-            f"and its log has variance {variance}"
+            f"The density behind the {counts} of {name} has mean "
+            f"{format_number(own.natural_mean)}{unit}, and its log has variance {variance}"
         )
     elif "stratum" in own.dims:
         sentence = (
-            f"Over all the strata, {name} has mean {figure(own.natural_mean)}. Within them, "
+            f"Over all the strata, {name} has mean {format_number(own.natural_mean)}. Within them, "
             f"{scale_of(result, name)} has variance {variance}"
         )
     else:
-        sentence = (
-            f"{scale_of(result, name)} has mean {figure(own['mean'])} and variance {variance}"
-        )
+        sentence = f"{scale_of(result, name)} has mean {format_number(own['mean'])} and variance {variance}"
     if own.sizes["level"] > 1 and own.variance.sum() > 0:
         level = own.level.values[own.variance.values.argmax()]
         sentence += f", with the largest part ({float(own.share.max()):.0%}) at the {level} level"

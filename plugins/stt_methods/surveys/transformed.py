@@ -10,14 +10,14 @@ import attrs
 import numpy as np
 
 from stt_core import Occasions, Rule, SpatialVariation
-from stt_core.toolkit import (
+from stt_core.toolkit.distributions import (
     Array,
-    Values,
-    check_count,
+    check_rule_size,
     normal_nodes,
-    product,
+    product_rule,
     shifted_and_stretched,
 )
+from stt_core.toolkit.formulas import Values
 from stt_methods.surveys.links import natural_mean, natural_moments
 
 
@@ -123,7 +123,7 @@ class TransformedNormal(SpatialVariation):
         return values
 
     def rule(self, names: Sequence[str], size: int) -> Rule:
-        check_count(len(self.shares) * size ** len(names), names)
+        check_rule_size(len(self.shares) * size ** len(names), names)
         axes = []
         for name in names:
             at = self.names.index(name)
@@ -134,7 +134,7 @@ class TransformedNormal(SpatialVariation):
                 upper_tail = 0.0
             nodes, weights = normal_nodes(size, upper_tail)
             axes.append(Rule({name: nodes}, weights))
-        grid = product(axes, size)
+        grid = product_rule(axes, size)
         strata = np.repeat(range(len(self.shares)), len(grid.weights))
         scores = np.tile([grid.points[name] for name in names], len(self.shares))
         return Rule(

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from stt_core.toolkit import Array, Columns, spell
+from stt_core.toolkit.columns import Columns
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import format_setting
 from stt_methods.surveys.links import CUBE_ROOT
 
 TRANSFORMS = ("log", "log1p", "sqrt")
@@ -26,9 +28,9 @@ def transformed(data: Columns, name: str, transform: str | None) -> Array:
         return values
     if transform == "log":
         advice = (
-            f"log needs values above 0. For counts, use {spell('error', 'poisson')} or "
-            f"{spell('error', 'negbin')}, with {spell('effort')} if they are per area; for other "
-            "values with zeros, leave out the transform"
+            f"log needs values above 0. For counts, use {format_setting('error', 'poisson')} or "
+            f"{format_setting('error', 'negbin')}, with {format_setting('effort')} if they are per "
+            "area; for other values with zeros, leave out the transform"
         )
         data.require(~(values <= 0), name, advice)
     data.require(~(values < 0), name, f"{transform} needs values of 0 or more")

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 
 from stt_core import Occasions, SpatialVariation
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 from stt_methods.numerics.random_effects import RandomEffects, values_at_scores
 from stt_methods.surveys.scores import Quantiles, components_of
 from stt_methods.surveys.transformed import TransformedNormal

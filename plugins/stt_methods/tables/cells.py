@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from stt_core import InputError
-from stt_core.toolkit import looks_numeric, spell
+from stt_core.toolkit.columns import looks_numeric
+from stt_core.toolkit.formatting import format_setting
 from stt_methods.tables.stan import not_draws, without_stan_extras
 from stt_methods.tables.workbooks import XLS, XLSX, Rows, read_workbook
-from stt_registry.toolkit import decode, read_bytes
+from stt_registry.toolkit.files import decode_text, read_bytes
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -27,9 +28,9 @@ def read_cells(
         return read_workbook(path, content, sheet)
     if sheet is not None:
         raise InputError(
-            f"{path} is not a workbook, so it has no sheets. Leave out {spell('sheet')}."
+            f"{path} is not a workbook, so it has no sheets. Leave out {format_setting('sheet')}."
         )
-    text, guessed = decode(path, content, encoding)
+    text, guessed = decode_text(path, content, encoding)
     text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
     if "```" in text:
         text = re.sub(r"^```\w*$", "", text, flags=re.MULTILINE)
@@ -44,7 +45,9 @@ def read_cells(
     else:
         delimiter = _sniff(text)
     if len(delimiter) != 1 or delimiter in '"\n':
-        raise InputError(f"{spell('delimiter')} takes one character, or 'tab', not {delimiter!r}.")
+        raise InputError(
+            f"{format_setting('delimiter')} takes one character, or 'tab', not {delimiter!r}."
+        )
     rows: Rows = []
     try:
         rows.extend(_split(text, delimiter))

@@ -9,21 +9,20 @@ import numpy as np
 import pandas as pd
 
 from stt_core import Check
-from stt_core.toolkit import (
+from stt_core.toolkit.columns import (
     Codes,
     Structure,
-    column_named,
     find_column,
     is_time,
-    kind_of,
-    labels_in,
-    name_rows,
-    near_twins,
-    select,
-    spell,
+    kind_from_name,
+    label_codes,
+    meets_conditions,
+    require_column,
+    select_columns,
+    similar_label_warnings,
     with_notes,
-    would_keep,
 )
+from stt_core.toolkit.formatting import format_rows, format_setting
 from stt_methods.tables.matching import (
     file_of,
     first_of_each,
@@ -47,11 +46,11 @@ def with_samples(
     census = _labelled(census, by)
     mend = "A census has one row for each sample: add to sample the column that tells them apart."
     samples = rows_matching(records, census, by, mend)
-    lost = (samples < 0) & would_keep(records, where)
+    lost = (samples < 0) & meets_conditions(records, where)
     done = f"The samples are those of {file_of(census)}; {lost.sum()} records did not match one."
     warning = (
         f"{lost.sum()} rows of {file_of(records)} did not match any sample in {file_of(census)}, "
-        f"and were left out: {name_rows(records.index[lost])}. Check their {', '.join(by)}."
+        f"and were left out: {format_rows(records.index[lost])}. Check their {', '.join(by)}."
     )
     records = with_notes(records[samples >= 0], ([warning] if lost.any() else []), [done])
     return records, samples[samples >= 0], census
@@ -60,11 +59,11 @@ def with_samples(
 def _twins_in(records: pd.DataFrame, name: str) -> list[str]:
     if records[name].dtype.kind in "fiu":
         return []
-    return near_twins(name, labels_in(records, name)[1])
+    return similar_label_warnings(name, label_codes(records, name)[1])
 
 
 def _labelled(table: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
-    usable = select(table, {}, by)
+    usable = select_columns(table, {}, by)
     table = table.iloc[usable.positions]
     table.attrs |= {"notes": usable.notes, "rows_left_out": usable.left_out}
     return table
@@ -92,7 +91,7 @@ def table_of_samples(
     constant = [name for name in constant if census is None or not find_column(census, name)]
     if census is None:
         return records[[name for name in records if name in (*by, *constant)]].take(firsts)
-    table = pd.DataFrame({name: census[column_named(census, name)].to_numpy() for name in by})
+    table = pd.DataFrame({name: census[require_column(census, name)].to_numpy() for name in by})
     for name in constant:
         rows = firsts
         # An empty sample's habitat, say, is known from the records of its plot in other years.
@@ -125,10 +124,10 @@ def doubts_about_samples(
     if census is None:
         return
     is_empty = firsts < 0
-    is_kept = would_keep(table, where)
+    is_kept = meets_conditions(table, where)
     yield from _empty_occasions(table, is_empty, is_kept, by)
     for name in (str(name) for name in table if name not in by):
-        codes, labels = labels_in(table, name)
+        codes, labels = label_codes(table, name)
         if name in map(str, where):
             lost = is_empty & (codes < 0)
             if lost.any():
@@ -142,7 +141,7 @@ def doubts_about_samples(
                 said = (
                     f"{(is_no & is_kept).sum()} samples have {name} = {labels[0]} and no record, "
                     "and count as zeros. If they were not taken, use "
-                    f"{spell('where', {name: labels[1]})}."
+                    f"{format_setting('where', {name: labels[1]})}."
                 )
                 yield Check.failed("Counts", said, column=name, keep=labels[1])
 
@@ -157,11 +156,14 @@ def _empty_occasions(
             # A place may well be empty every time.
             others = [one for one in by if one != name]
             is_unnamed = (
-                name in by and others and not kind_of(name) and structure.crosses(name, others)
+                name in by
+                and others
+                and not kind_from_name(name)
+                and structure.crosses(name, others)
             )
             if not (is_time(structure, name) or is_unnamed):
                 continue
-            codes, labels = labels_in(table, name)
+            codes, labels = label_codes(table, name)
             sizes = np.bincount(codes + 1)[1:]
             found = np.bincount(codes + 1, ~is_empty)[1:]
             rest = sizes[found > 0].sum()
@@ -169,7 +171,9 @@ def _empty_occasions(
             is_lost = (found == 0) & (chance < 0.01) & (np.bincount(codes + 1, is_kept)[1:] > 0)
             if is_lost.any():
                 lost, kept = (np.array(labels)[one].tolist() for one in (is_lost, found > 0))
-                choice = spell("where", {name: kept if len(kept) <= 6 else [*kept[:3], "..."]})
+                choice = format_setting(
+                    "where", {name: kept if len(kept) <= 6 else [*kept[:3], "..."]}
+                )
                 yield (
                     f"The census has {sizes[is_lost].sum()} samples with {name} "
                     f"{', '.join(lost[:6])}{', ...' * (len(lost) > 6)}, and none has a record of "

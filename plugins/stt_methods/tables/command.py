@@ -24,8 +24,8 @@ def command(
 
     from stt_core import InputError
     from stt_methods.tables.proposal.table import propose
-    from stt_registry import toolkit
-    from stt_registry.toolkit import write_all
+    from stt_registry.toolkit.commands import print_paragraph, print_warning
+    from stt_registry.toolkit.files import write_all
 
     path = out if out.suffix == ".toml" else out / "study.toml"
     if path.exists():
@@ -37,9 +37,9 @@ def command(
         f"Wrote {path}. Fill in its formula, check each guess, then use: stt run {path} --out "
         "results\n"
     )
-    toolkit.say(f"The table looks like {draft.kind}.")
-    toolkit.say(f"Names for the formula: {', '.join(draft.names)}.")
+    print_paragraph(f"The table looks like {draft.kind}.")
+    print_paragraph(f"Names for the formula: {', '.join(draft.names)}.")
     for line in (*draft.findings, *draft.left_out(roles)):
-        toolkit.say(line)
+        print_paragraph(line)
     for note in (*roles.table.attrs["notes"], *draft.warnings):
-        toolkit.warn(note)
+        print_warning(note)

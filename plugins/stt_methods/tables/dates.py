@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit import MISSING, labels_in, looks_numeric, plain, source_of, spell
+from stt_core.toolkit.columns import (
+    MISSING_TEXTS,
+    label_codes,
+    looks_numeric,
+    normalise_text,
+    table_name,
+)
+from stt_core.toolkit.formatting import format_setting
 from stt_methods.tables.date_spellings import COMPACT, Moment, read_digits, read_written
 
 _INTERVAL = re.compile(r"\d{4}-[\dw][^/]*/\d.*")  # In ISO 8601, as Darwin Core allows.
@@ -18,18 +25,18 @@ def dates_in(table: pd.DataFrame, name: str, *, in_utc: bool = False) -> pd.Date
 
     They are the local times, as written. The time that passes between them needs them ``in_utc``.
     """
-    codes, labels = labels_in(table, name)
-    texts = list(map(plain, labels))
-    known = np.array([text not in MISSING for text in texts], bool)
+    codes, labels = label_codes(table, name)
+    texts = list(map(normalise_text, labels))
+    known = np.array([text not in MISSING_TEXTS for text in texts], bool)
     is_numeric = sum(map(looks_numeric, texts)) > known.sum() / 2
     # Numbers are dates only if their name says so, or if all are like 20240131.
-    is_named = "date" in plain(name)
+    is_named = "date" in normalise_text(name)
     if (is_numeric and not is_named and not all(map(COMPACT.fullmatch, texts))) or _winters(texts):
         return None
 
     def refusal(bad: Sequence[bool] | np.ndarray, problem: str) -> InputError:
         at = np.flatnonzero(np.append(bad, False)[codes])[0]
-        place = f"{source_of(table)}, row {table.index[at]}, column {name!r}"
+        place = f"{table_name(table)}, row {table.index[at]}, column {name!r}"
         return InputError(f"{place}: {labels[codes[at]]!r} {problem}.")
 
     intervals = [bool(_INTERVAL.fullmatch(text)) for text in texts]
@@ -56,9 +63,9 @@ def dates_in(table: pd.DataFrame, name: str, *, in_utc: bool = False) -> pd.Date
     for rival in readings if is_numeric else readings[:2]:
         if rival.notna().sum() == known.sum() and not rival.equals(best):
             raise InputError(
-                f"{source_of(table)}: the dates in {name!r}, such as "
+                f"{table_name(table)}: the dates in {name!r}, such as "
                 f"{labels[np.argmax(known & (rival != best))]}, could have the day or the month "
-                f"first. Say which, with {spell('date_order', 'dmy')}, mdy or ymd."
+                f"first. Say which, with {format_setting('date_order', 'dmy')}, mdy or ymd."
             )
     if in_utc:
         zones = [one.zone if one.offset is None else None for one in moments[chosen]]

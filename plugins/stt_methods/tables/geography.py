@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stt_core.toolkit import Array, kind_of
+from stt_core.toolkit.columns import kind_from_name
+from stt_core.toolkit.distributions import Array
 
 _DEGREES = {"latitude": r"degrees?_?(north|N)", "longitude": r"degrees?_?(east|E)"}
 
@@ -21,7 +22,7 @@ def _is_declared(coord: xr.DataArray, kind: str) -> bool:
 
 def _is(coord: xr.DataArray, kind: str) -> bool:
     """Say whether it is a latitude or a longitude, by CF's rules or else by its name."""
-    is_named = kind_of(str(coord.name)) == kind
+    is_named = kind_from_name(str(coord.name)) == kind
     return coord.dtype.kind in "fiu" and (_is_declared(coord, kind) or is_named)
 
 

@@ -1,6 +1,6 @@
 """Finding the column names under titles, notes and loggers' preambles."""
 
-from stt_core.toolkit import MISSING, looks_numeric, plain
+from stt_core.toolkit.columns import MISSING_TEXTS, looks_numeric, normalise_text
 from stt_methods.tables.workbooks import Rows
 
 _SEARCHED = 400
@@ -25,7 +25,9 @@ def find_header(rows: Rows) -> int:
         row = top[at]
         distinct = len({cell for cell in row if cell})
         over_numbers = [row[column] for column in numeric if column < len(row)]
-        words = sum(plain(c) not in MISSING and not looks_numeric(c) for c in over_numbers)
+        words = sum(
+            normalise_text(c) not in MISSING_TEXTS and not looks_numeric(c) for c in over_numbers
+        )
         wordy = words > len(numeric) / 2 and not any(map(looks_numeric, row))
         new_block = at > 0 and not any(top[at - 1])
         under_title = (
@@ -52,7 +54,7 @@ def _numeric_columns(body: Rows) -> list[int]:
     numeric = []
     for column in range(max(map(len, body))):
         cells = [row[column] for row in body if column < len(row)]
-        known = [cell for cell in cells if plain(cell) not in MISSING]
+        known = [cell for cell in cells if normalise_text(cell) not in MISSING_TEXTS]
         if known and sum(map(looks_numeric, known)) >= len(known) / 2:
             numeric.append(column)
     return numeric

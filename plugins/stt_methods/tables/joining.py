@@ -11,17 +11,16 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError, key
-from stt_core.toolkit import (
-    Section,
-    column_named,
-    columns_listed,
+from stt_core.toolkit.columns import (
     find_column,
-    name_rows,
-    source_of,
-    spell,
+    meets_conditions,
+    require_column,
+    split_column_list,
+    table_name,
     with_notes,
-    would_keep,
 )
+from stt_core.toolkit.formatting import format_rows, format_setting
+from stt_core.toolkit.questions import Section
 from stt_methods.tables.matching import file_of, rows_matching, shared_codes, with_columns_from
 
 
@@ -52,28 +51,28 @@ def joined(
     """
     names = list(map(str, other.columns))
     shared = [name for name in names if find_column(table, name) is not None]
-    matched = [str(column_named(other, name)) for name in columns_listed(other, on)] or shared
+    matched = [str(require_column(other, name)) for name in split_column_list(other, on)] or shared
     if not 0 < len(matched) < len(names):
         raise InputError(
-            f"To be joined, {source_of(other)} needs a column that {file_of(table)} has too, and "
+            f"To be joined, {table_name(other)} needs a column that {file_of(table)} has too, and "
             f"one that it lacks. They have {', '.join(names)}; and {', '.join(map(str, table))}."
         )
     advice = "" if on else _on_fewer(table, other, matched)
     if advice and not _matches(table, other, matched):
         raise InputError(
-            f"No row of {source_of(table)} matches one of {source_of(other)}. {advice}"
+            f"No row of {table_name(table)} matches one of {table_name(other)}. {advice}"
         )
     rows = rows_matching(table, other, matched, "Keep one of them, as with where on that table.")
     renamed = {name: f"{name} in {file_of(other)}" for name in shared if name not in matched}
     new = [renamed.get(name, name) for name in names if name not in matched]
-    unmatched = (rows < 0) & would_keep(table, where)
+    unmatched = (rows < 0) & meets_conditions(table, where)
     count = int(unmatched.sum())
     by = " and ".join(matched)
     done = [f"{file_of(other)} was joined to {file_of(table)} by {by}; {count} rows did not match."]
     done += [f"Its {old} is called {name!r}." for old, name in renamed.items()]
     warning = (
         f"{count} rows of {file_of(table)} did not match any {by} in {file_of(other)}, and so have "
-        f"no {', '.join(new[:5])}: {name_rows(table.index[unmatched].unique())}. "
+        f"no {', '.join(new[:5])}: {format_rows(table.index[unmatched].unique())}. "
         + (advice or "Check the labels.")
     )
     table = with_columns_from(table, other.rename(columns=renamed), new, rows)
@@ -111,5 +110,5 @@ def _on_fewer(table: pd.DataFrame, other: pd.DataFrame, shared: Sequence[str]) -
         return ""
     return (
         f"Both have {' and '.join(spare)}, and differ there. To match on {' and '.join(on)} alone, "
-        f"use {spell('join', {'data': file_of(other), 'on': on})}."
+        f"use {format_setting('join', {'data': file_of(other), 'on': on})}."
     )

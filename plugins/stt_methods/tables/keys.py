@@ -15,7 +15,8 @@ from stt_methods.tables.joining import JoinKeys
 from stt_methods.tables.reader import DateOrder, has_another_reader, read_table
 from stt_methods.tables.successors import NextKeys
 from stt_methods.tables.tally import TallyKeys
-from stt_registry.toolkit import TableKeys, Where, read_file
+from stt_registry.toolkit.files import read_file
+from stt_registry.toolkit.studies import TableKeys, Where
 
 
 @attrs.frozen(kw_only=True, eq=False)

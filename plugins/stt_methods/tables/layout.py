@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from stt_core import InputError
-from stt_core.toolkit import name_rows, plain, spell
+from stt_core.toolkit.columns import normalise_text
+from stt_core.toolkit.formatting import format_rows, format_setting
 
 Rows = Sequence[Sequence[str]]
 
@@ -32,8 +33,10 @@ def with_row_names(
         is_from_r = is_quoted or form.get("delimiter") != ","
     elif all(name.isdecimal() for name in names) and (is_quoted or names[0] == "1"):
         # An empty last cell could as well be a delimiter at the end of each row.
-        is_from_r = (is_quoted or is_spaced) and not _IDENTIFIER.fullmatch(plain(header[0]))
-        if not is_from_r and not _IDENTIFIER.fullmatch(plain(header[0])):
+        is_from_r = (is_quoted or is_spaced) and not _IDENTIFIER.fullmatch(
+            normalise_text(header[0])
+        )
+        if not is_from_r and not _IDENTIFIER.fullmatch(normalise_text(header[0])):
             notes.append(
                 f"{path.name}: each row ends in a spare delimiter. If instead the first cells are "
                 "R's row names, add a name for them to the header."
@@ -58,7 +61,7 @@ def check_shape(path: Path, rows: Rows, header: Sequence[str], body: Sequence[in
             raise InputError(
                 f"{path}, row {at + 1}: {len(rows[at])} cells under {len(header)} column names. "
                 "Quote any cell that holds the delimiter (a decimal comma, say), name every "
-                f"column, or set {spell('delimiter')} or {spell('header_row')}."
+                f"column, or set {format_setting('delimiter')} or {format_setting('header_row')}."
             )
     blocks = [set(block.split("\n")) for block in re.split("\n\n+", "\n".join(header).strip())]
     if len(blocks) > 1 and len(blocks[0] & blocks[1]) > 1:
@@ -70,7 +73,7 @@ def check_shape(path: Path, rows: Rows, header: Sequence[str], body: Sequence[in
     short = [at + 1 for at in body if len(rows[at]) <= named]
     if short:
         return [
-            f"{path.name}: too few cells in {name_rows(short)}. The last columns are taken to be "
+            f"{path.name}: too few cells in {format_rows(short)}. The last columns are taken to be "
             "the missing ones; check that nothing has shifted."
         ]
     return []
@@ -85,13 +88,13 @@ def data_rows(path: Path, rows: Rows, top: int, body: list[int], notes: list[str
         body = body[1:]
     repeats = [at for at in body if rows[at] == rows[top]]
     if 0 < len(repeats) < len(body):
-        numbers = name_rows([at + 1 for at in repeats])
+        numbers = format_rows([at + 1 for at in repeats])
         notes.append(f"{path.name}: the header is repeated in {numbers}, which was left out.")
         body = sorted(set(body) - set(repeats))
     for count in range(min(3, len(body) // 2), 0, -1):
         is_lone = all(sum(bool(cell.strip()) for cell in rows[at]) == 1 for at in body[-count:])
         if is_lone and body[-count] - body[-count - 1] > _FAR:
-            numbers = name_rows([at + 1 for at in body[-count:]])
+            numbers = format_rows([at + 1 for at in body[-count:]])
             notes.append(
                 f"{path.name}: a lone cell far below the table was left out, in {numbers}."
             )

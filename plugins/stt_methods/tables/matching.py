@@ -9,32 +9,32 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit import (
+from stt_core.toolkit.columns import (
     Codes,
     find_column,
-    labels_in,
+    label_codes,
     looks_numeric,
-    name_rows,
     nest_codes,
-    numbers_in,
-    source_of,
+    numeric_column,
+    table_name,
     with_notes,
 )
+from stt_core.toolkit.formatting import format_rows
 from stt_methods.tables.dates import dates_in
 
 
 def file_of(table: pd.DataFrame) -> str:
     """Name a table without its folder."""
-    return PurePath(source_of(table)).name
+    return PurePath(table_name(table)).name
 
 
 def _labels_of(tables: Sequence[pd.DataFrame], name: str) -> list[tuple[Codes, list[str]]]:
     """Read a column of each table. Dates that are spelled differently are put in one form."""
-    found = [labels_in(table, name) for table in tables]
+    found = [label_codes(table, name) for table in tables]
     if len(tables) > 1 and not set.intersection(*(set(labels) for _, labels in found)):
         dates = [dates_in(table, name, in_utc=True) for table in tables]
         if all(own is not None for own in dates):
-            return [labels_in(pd.DataFrame({name: own}), name) for own in dates]
+            return [label_codes(pd.DataFrame({name: own}), name) for own in dates]
     return found
 
 
@@ -75,7 +75,7 @@ def rows_matching(
     if repeats.any():
         twins = theirs == theirs[repeats.argmax()]
         raise InputError(
-            f"{source_of(other)}: {name_rows(other.index[twins])} have the same "
+            f"{table_name(other)}: {format_rows(other.index[twins])} have the same "
             f"{' and '.join(columns)}, so rows of {file_of(table)} would be multiplied. {mend}"
         )
     if (places[ours] < 0).all():
@@ -84,7 +84,7 @@ def rows_matching(
             for one in (table, other)
         )
         raise InputError(
-            f"No row of {source_of(table)} matches one of {source_of(other)}. They start with "
+            f"No row of {table_name(table)} matches one of {table_name(other)}. They start with "
             f"{'; and with '.join(examples)}. Write the labels alike, and rename any column that "
             "should not be matched."
         )
@@ -99,10 +99,10 @@ def with_columns_from(
     joined = pd.concat([table, added], axis=1)
     unreadable = {}
     for name in added.select_dtypes(exclude="number"):
-        labels = labels_in(other, name)[1]
+        labels = label_codes(other, name)[1]
         try:
             if sum(map(looks_numeric, labels)) >= len(labels) / 2:
-                numbers_in(other.iloc[np.unique(rows[rows >= 0])], name)
+                numeric_column(other.iloc[np.unique(rows[rows >= 0])], name)
         except InputError as error:
             unreadable[name] = str(error)
     own = {

@@ -10,15 +10,14 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit import (
-    MISSING,
+from stt_core.toolkit.columns import (
+    MISSING_TEXTS,
+    decimal_marks_in,
     looks_numeric,
-    marks_shown,
-    name_rows,
-    plain,
-    spell,
+    normalise_text,
     to_numbers,
 )
+from stt_core.toolkit.formatting import format_rows, format_setting
 from stt_methods.tables.cells import read_cells
 from stt_methods.tables.header import find_header
 from stt_methods.tables.layout import check_shape, data_rows, with_row_names
@@ -39,13 +38,15 @@ def parse_table(
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """Read a file. If asked to, also say of each cell whether it was ``""`` or ``"NA"``."""
     if decimal not in (None, ".", ","):
-        raise InputError(f"{spell('decimal')} takes . or , and not {decimal!r}.")
+        raise InputError(f"{format_setting('decimal')} takes . or , and not {decimal!r}.")
     rows, form = read_cells(path, sheet, delimiter, encoding)
     filled = [at for at, row in enumerate(rows) if "".join(row).strip()]
     if not filled:
         raise InputError(f"{path} is empty. It needs a row of column names, then rows of data.")
     if header_row is not None and header_row - 1 not in filled:
-        raise InputError(f"{path} has nothing in row {header_row}. Correct {spell('header_row')}.")
+        raise InputError(
+            f"{path} has nothing in row {header_row}. Correct {format_setting('header_row')}."
+        )
     top = find_header(rows) if header_row is None else header_row - 1
     if header_row is None and _is_matrix_of_shares([rows[at] for at in filled]):
         numbers = [str(at + 1) for at in range(len(filled))]
@@ -75,7 +76,7 @@ def parse_table(
     else:
         gaps = []
     is_full = [all(column) for column in cells]
-    cells = _blank_out(cells, {plain(str(code)) for code in missing})
+    cells = _blank_out(cells, {normalise_text(str(code)) for code in missing})
     columns = list(zip_longest(header, cells))
     places = [at for at, (name, column) in enumerate(columns) if name or (column and any(column))]
     named = [
@@ -128,16 +129,20 @@ def _blank_out(columns: list[list[str]], codes: set[str]) -> list[list[str]]:
         return columns
 
     def bare(cell: str) -> str:
-        return re.sub(r"(?<=[0-9])[.,]0*$", "", plain(cell))
+        return re.sub(r"(?<=[0-9])[.,]0*$", "", normalise_text(cell))
 
     codes = set(map(bare, codes))
     return [["" if bare(cell) in codes else cell for cell in column] for column in columns]
 
 
 def _marks_of(column: Sequence[str]) -> set[str]:
-    known = {cell for cell in column[:: len(column) // _EVIDENCE + 1] if plain(cell) not in MISSING}
+    known = {
+        cell
+        for cell in column[:: len(column) // _EVIDENCE + 1]
+        if normalise_text(cell) not in MISSING_TEXTS
+    }
     if sum(map(looks_numeric, known)) > len(known) / 2:
-        return marks_shown(known)
+        return decimal_marks_in(known)
     return set()
 
 
@@ -174,7 +179,7 @@ def _without_summaries(
     certain, doubtful = summary_rows(table, [column for _, column in named], marks)
     if doubtful:
         notes.append(
-            f"{path.name}: what is in {name_rows(table.index[doubtful])} reads like a total or a "
+            f"{path.name}: what is in {format_rows(table.index[doubtful])} reads like a total or a "
             "mean, but counts as data. Delete it if it is not."
         )
     if not certain:
@@ -183,7 +188,7 @@ def _without_summaries(
         verbs = "sums up other rows, and was"
     else:
         verbs = "sum up other rows, and were"
-    notes.append(f"{path.name}: {name_rows(table.index[certain])} {verbs} left out.")
+    notes.append(f"{path.name}: {format_rows(table.index[certain])} {verbs} left out.")
     # Without their labels, a column may be numbers after all.
     kept = np.delete(np.arange(len(body)), certain).tolist()
     named = [(name, [column[at] for at in kept]) for name, column in named]

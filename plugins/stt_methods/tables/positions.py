@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit import (
-    Array,
+from stt_core.toolkit.columns import (
     Columns,
-    column_named,
     find_column,
-    kind_of,
-    labels_in,
-    name_rows,
-    numbers_in,
-    source_of,
+    kind_from_name,
+    label_codes,
+    numeric_column,
+    require_column,
+    table_name,
 )
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import format_rows
 from stt_methods.tables.dates import dates_in
 
 EARTH_RADIUS = 6371.0
@@ -73,7 +73,7 @@ class Positions(NamedTuple):
 
 def longitude_and_latitude(names: Iterable[str]) -> list[str]:
     """Find one name for each, in that order; or else none."""
-    kinds = {kind_of(name): name for name in reversed(list(names))}
+    kinds = {kind_from_name(name): name for name in reversed(list(names))}
     if {"longitude", "latitude"} <= {*kinds}:
         return [kinds["longitude"], kinds["latitude"]]
     return []
@@ -98,11 +98,11 @@ def _axis(table: pd.DataFrame, name: str) -> tuple[Array, str]:
         if dates is not None:
             return ((dates - dates.min()) / pd.Timedelta(days=1)).to_numpy(float), "days"
     try:
-        return numbers_in(table, name), f"units of {name}"
+        return numeric_column(table, name), f"units of {name}"
     except InputError:
-        if kind_of(name) not in ("longitude", "latitude"):
+        if kind_from_name(name) not in ("longitude", "latitude"):
             raise
-        codes, labels = labels_in(table, column_named(table, name))
+        codes, labels = label_codes(table, require_column(table, name))
         angles = [_angle(label) for label in labels]
         if None in angles:
             raise
@@ -130,8 +130,8 @@ def _are_degrees(table: pd.DataFrame, names: Sequence[str], east: Array, north: 
         return False
     if beyond.any():
         raise InputError(
-            f"{source_of(table)}, {name_rows(table.index[beyond])}: {names[0]} and {names[1]} are "
-            "no place on the globe. Correct them, or see if they are swapped. If they are not "
+            f"{table_name(table)}, {format_rows(table.index[beyond])}: {names[0]} and {names[1]} "
+            "are no place on the globe. Correct them, or see if they are swapped. If they are not "
             "degrees, call them x and y."
         )
     return True

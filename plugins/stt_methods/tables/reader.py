@@ -9,20 +9,17 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit import (
+from stt_core.toolkit.columns import (
     as_table,
-    as_texts,
-    column_named,
-    columns_listed,
     filter_rows,
     find_column,
-    named,
-    plain,
-    require_known,
-    spell,
-    whole,
+    normalise_text,
+    require_column,
+    split_column_list,
     with_notes,
 )
+from stt_core.toolkit.formatting import format_setting, require_known
+from stt_core.toolkit.questions import as_integer, as_texts, require_mapping
 from stt_methods.tables import matching
 from stt_methods.tables import tally as tallies
 from stt_methods.tables.joining import JoinKeys, joined
@@ -30,7 +27,7 @@ from stt_methods.tables.parsing import parse_table
 from stt_methods.tables.successors import NextKeys, with_next
 from stt_methods.tables.tally import TallyKeys
 from stt_registry import registry
-from stt_registry.toolkit import read_file
+from stt_registry.toolkit.files import read_file
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Joined: TypeAlias = Source | Mapping[str, Any] | JoinKeys
@@ -72,10 +69,10 @@ def read_table(
             ``{"data": TABLE, "on": COLUMNS}``.
         next: ``along``, and any of ``within`` and ``step``. Each numeric column X gains ``next X``.
     """
-    header_row = None if header_row is None else whole(header_row, "header_row")
+    header_row = None if header_row is None else as_integer(header_row, "header_row")
     if isinstance(missing, str | float):
         missing = [missing]
-    where = named(where or {})
+    where = require_mapping(where or {})
     form = {"sheet": sheet, "header_row": header_row, "delimiter": delimiter, "decimal": decimal}
     form |= {"encoding": encoding}
     if isinstance(path, str | os.PathLike) and has_another_reader(Path(path)):
@@ -97,7 +94,7 @@ def read_table(
         require_known("date_order", [date_order], get_args(DateOrder))
         table.attrs["date_order"] = date_order
     for name in as_texts(fill_down):
-        column = column_named(table, name)
+        column = require_column(table, name)
         table[column] = table[column].ffill()
     if blank_is_zero:
         table = _with_zeros(table, gaps, blank_is_zero)
@@ -120,7 +117,9 @@ def has_another_reader(path: Path) -> bool:
 
 
 def _is_about(column: str, along: str) -> bool:
-    return plain(column) == plain(along) or plain(column).startswith("next ")
+    return normalise_text(column) == normalise_text(along) or normalise_text(column).startswith(
+        "next "
+    )
 
 
 def _tallied_and_joined(
@@ -131,7 +130,7 @@ def _tallied_and_joined(
 ) -> tuple[pd.DataFrame, Mapping[str, Any]]:
     """Join after the tally, so that empty samples get the columns too, unless it needs them."""
     if keys is not None:
-        needed = [*columns_listed(table, keys.sample), *as_texts(keys.species)]
+        needed = [*split_column_list(table, keys.sample), *as_texts(keys.species)]
         while others and any(find_column(table, name) is None for name in needed):
             table = joined(table, *others.pop(0), where)
         census = None if keys.census is None else read_table(keys.census)
@@ -148,7 +147,7 @@ def _with_zeros(
     if isinstance(wanted, bool):
         chosen = np.array([kind.kind in "fiu" for kind in table.dtypes])
     else:
-        names = [column_named(table, name) for name in columns_listed(table, wanted)]
+        names = [require_column(table, name) for name in split_column_list(table, wanted)]
         chosen = table.columns.isin(names)
     blanks = table.isna().to_numpy() & chosen
     notes = []
@@ -157,7 +156,7 @@ def _with_zeros(
         if not (gaps == "").to_numpy().any() and (blanks := blanks & gaps.notna().to_numpy()).any():
             notes.append(
                 f"{matching.file_of(table)} has no empty cell, so blank_is_zero takes NA as 0. If "
-                f"NA means not measured, use {spell('missing', 'NA')}."
+                f"NA means not measured, use {format_setting('missing', 'NA')}."
             )
         else:
             blanks = is_empty

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit import (
+from stt_core.toolkit.columns import (
     Codes,
     as_labels,
-    column_named,
     find_column,
-    labels_in,
-    require_known,
-    source_of,
-    would_keep,
+    label_codes,
+    meets_conditions,
+    require_column,
+    table_name,
 )
+from stt_core.toolkit.formatting import require_known
 from stt_methods.tables.census import is_constant
 from stt_methods.tables.matching import first_of_each
 
@@ -35,7 +35,7 @@ class SpeciesList(NamedTuple):
         cls, records: pd.DataFrame, column: str, lump: Mapping[str, Sequence[Any]]
     ) -> SpeciesList:
         """Read a column, and put any lumped species under their new names."""
-        codes, names = labels_in(records, column)
+        codes, names = label_codes(records, column)
         if not lump:
             return cls(
                 codes, names, records[column].array.take(first_of_each(codes, len(names))[:-1])
@@ -61,18 +61,18 @@ class SpeciesList(NamedTuple):
         for name, wanted in where.items():
             if find_column(records, name) == column:
                 chosen = as_labels(wanted, self.names)
-                require_known(f"{name} in {source_of(records)}", chosen, self.names)
+                require_known(f"{name} in {table_name(records)}", chosen, self.names)
                 is_asked &= np.isin(self.names, chosen)
                 continue
-            other = records[[column_named(records, name)]][is_named]
+            other = records[[require_column(records, name)]][is_named]
             codes = self.codes[is_named]
             firsts = first_of_each(codes, len(self.names))
             if is_constant(other.iloc[:, 0], codes, firsts):
-                is_asked &= would_keep(other, {name: wanted})[firsts[:-1]]
+                is_asked &= meets_conditions(other, {name: wanted})[firsts[:-1]]
         if is_asked.all():
             return self
         if not is_asked.any():
-            raise InputError(f"{source_of(records)}: no {column} meets every condition in where.")
+            raise InputError(f"{table_name(records)}: no {column} meets every condition in where.")
         places = np.append(np.where(is_asked, is_asked.cumsum() - 1, -1), -1)
         names = [name for name, is_kept in zip(self.names, is_asked, strict=True) if is_kept]
         return SpeciesList(places[self.codes], names, self.labels[is_asked])

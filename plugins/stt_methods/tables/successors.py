@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError, key
-from stt_core.toolkit import (
-    Section,
-    column_named,
-    columns_listed,
-    name_rows,
-    numbers_in,
-    source_of,
+from stt_core.toolkit.columns import (
+    numeric_column,
+    require_column,
+    split_column_list,
+    table_name,
     unit_codes,
     with_notes,
 )
+from stt_core.toolkit.formatting import format_rows
+from stt_core.toolkit.questions import Section
 from stt_methods.tables.matching import file_of
 from stt_methods.tables.positions import Positions
 
@@ -40,14 +40,14 @@ def _numbers_of(table: pd.DataFrame) -> pd.DataFrame:
     found = {}
     for name in map(str, table.columns.drop_duplicates(keep=False)):
         with contextlib.suppress(InputError):
-            numbers_in(table.head(50), name)  # This soon rules out a long column of labels.
-            found[name] = numbers_in(table, name)
+            numeric_column(table.head(50), name)  # This soon rules out a long column of labels.
+            found[name] = numeric_column(table, name)
     return pd.DataFrame(found, table.index)
 
 
 def with_next(table: pd.DataFrame, keys: NextKeys) -> pd.DataFrame:
     """Add the columns. An interval counts as one step if it is nearer to that than to 0 or 2."""
-    within = [column_named(table, name) for name in columns_listed(table, keys.within)]
+    within = [require_column(table, name) for name in split_column_list(table, keys.within)]
     within += filter(None, [table.attrs.get("tallied_species")])
     times = Positions.of(table, [keys.along])
     units = unit_codes(table, within or ())
@@ -63,7 +63,7 @@ def with_next(table: pd.DataFrame, keys: NextKeys) -> pd.DataFrame:
     if twins.any():
         rows = table.index[[earlier[twins][0], later[twins][0]]]
         raise InputError(
-            f"{source_of(table)}: {name_rows(rows)} have the same "
+            f"{table_name(table)}: {format_rows(rows)} have the same "
             f"{' and '.join([*within, keys.along])}, so neither has one next row. Add the column "
             "that tells them apart to within, or tally them."
         )
@@ -80,7 +80,7 @@ def with_next(table: pd.DataFrame, keys: NextKeys) -> pd.DataFrame:
     names = [f"next {name}" for name in numeric]
     taken = [name for name in names if name in table]
     if taken:
-        raise InputError(f"{source_of(table)} already has a column {taken[0]!r}. Rename it.")
+        raise InputError(f"{table_name(table)} already has a column {taken[0]!r}. Rename it.")
     paired = pd.concat([table, pd.DataFrame(values, table.index, names)], axis=1)
     paired.attrs = table.attrs | {"next_columns": names}
     length = f"{step:g}{' days' * (times.unit == 'days')}"

@@ -16,7 +16,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.toolkit import Array, Codes, looks_numeric, plain, to_numbers
+from stt_core.toolkit.columns import Codes, looks_numeric, normalise_text, to_numbers
+from stt_core.toolkit.distributions import Array
 
 # These words only help: a label in any language counts if it stands out from those above it.
 _WORDS = {
@@ -111,7 +112,7 @@ class _Sheet:
             # Among very many labels, only the last are looked at.
             for code in range(max(len(labels) - _MOST_ROWS, 0), len(labels)):
                 if len(labels[code]) < 40:
-                    word = _WORD.search(plain(labels[code]))
+                    word = _WORD.search(normalise_text(labels[code]))
                 else:
                     word = None
                 if word:

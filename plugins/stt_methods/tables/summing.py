@@ -13,20 +13,18 @@ import numpy as np
 import pandas as pd
 
 from stt_core import Check
-from stt_core.toolkit import (
-    Array,
+from stt_core.toolkit.columns import (
     Codes,
     Structure,
     as_labels,
     find_column,
-    labels_in,
-    name_rows,
-    plain,
-    require_known,
-    source_of,
-    spell,
-    words_in,
+    label_codes,
+    normalise_text,
+    table_name,
+    words_in_name,
 )
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import format_rows, format_setting, require_known
 from stt_methods.tables.matching import file_of
 
 _IN_NUMBERS = r"numbers?|counts?|individuals?|ind|no|abundance|density"
@@ -44,7 +42,7 @@ _NO = {"no", "n", "false", "0"}
 
 def absent_labels(labels: Sequence[str]) -> list[str]:
     """Pick the labels that say that nothing was there."""
-    return [label for label in labels if _ABSENT.fullmatch(plain(label))]
+    return [label for label in labels if _ABSENT.fullmatch(normalise_text(label))]
 
 
 def is_a_status(column: pd.Series) -> bool:
@@ -58,8 +56,8 @@ def is_a_status(column: pd.Series) -> bool:
 
 def look_like_units(name: str, labels: Sequence[str]) -> bool:
     """Say whether a column's words, or else its name, say what each row's value measures."""
-    units = sum(bool(_UNIT.fullmatch(plain(label))) for label in labels)
-    return units >= max(2, len(labels) / 2) or bool(_NAMES_OF_UNITS & set(words_in(name)))
+    units = sum(bool(_UNIT.fullmatch(normalise_text(label))) for label in labels)
+    return units >= max(2, len(labels) / 2) or bool(_NAMES_OF_UNITS & set(words_in_name(name)))
 
 
 def _differ_within(values: Array | Codes, groups: Codes) -> bool:
@@ -129,7 +127,7 @@ class Summed:
             count = len(self._structure.levels(name).labels)
             if not 2 <= count <= _MOST_LABELS or not self._differs_within(name, self.species):
                 continue
-            codes, labels = labels_in(self.records, name)
+            codes, labels = label_codes(self.records, name)
             absent = self._absent(name, codes, labels)
             if absent:
                 kept = [label for label in labels if label not in absent]
@@ -141,7 +139,7 @@ class Summed:
                 )
             else:
                 continue
-            choice = spell("where", {name: kept if kept[1:] else kept[0]})
+            choice = format_setting("where", {name: kept if kept[1:] else kept[0]})
             said = f"The tally {problem}. To choose the records, use {choice}."
             yield Check.failed("Counts", said, column=name, keep=kept[0])
 
@@ -161,7 +159,7 @@ class Summed:
         alone = [bool((self._sizes[codes == at] == 1).all()) for at in (0, 1)]
         if all(alone):
             is_full = len(codes) >= 0.9 * self.species_count * len(np.unique(self.samples))
-            return [label for label in labels if plain(label) in _NO and is_full]
+            return [label for label in labels if normalise_text(label) in _NO and is_full]
         chance = [np.mean(self._sizes == 1) ** np.sum(codes == at) for at in (0, 1)]
         return [labels[at] for at in (0, 1) if alone[at] and chance[at] < 0.001]
 
@@ -181,7 +179,7 @@ class Summed:
     def _in_numbers(self, codes: Codes, labels: Sequence[str]) -> int:
         """Pick the commonest label for numbers of individuals, or else the commonest."""
         sizes = np.bincount(codes[codes >= 0])
-        is_other = np.array([not re.match(_IN_NUMBERS, plain(label)) for label in labels])
+        is_other = np.array([not re.match(_IN_NUMBERS, normalise_text(label)) for label in labels])
         return int(np.lexsort((-sizes, self._fractions(codes) > 0, is_other))[0])
 
     def _repeats(self) -> Iterator[str]:
@@ -211,7 +209,7 @@ class Summed:
             yield Check.failed(
                 "Counts",
                 f"{file_of(self.records)} has repeated records, in "
-                f"{name_rows(self.records.index[is_copy])}, and the tally adds up every copy. If "
+                f"{format_rows(self.records.index[is_copy])}, and the tally adds up every copy. If "
                 "they are duplicates, delete them from the table.",
             )
 
@@ -227,8 +225,8 @@ def record_conditions(
     for name, wanted in where.items():
         column = find_column(records, name)
         if column in columns:
-            labels = labels_in(records, column)[1]
+            labels = label_codes(records, column)[1]
             if column in varying or is_a_status(records[column]):
-                require_known(f"{name} in {source_of(records)}", as_labels(wanted, labels), labels)
+                require_known(f"{name} in {table_name(records)}", as_labels(wanted, labels), labels)
                 chosen[column] = wanted
     return chosen

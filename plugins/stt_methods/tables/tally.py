@@ -11,22 +11,20 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError, key
-from stt_core.toolkit import (
-    Array,
+from stt_core.toolkit.columns import (
     Codes,
-    Section,
-    column_named,
-    columns_listed,
     find_column,
-    name_rows,
-    near_twins,
-    numbers_in,
-    require_memory,
-    source_of,
-    spell,
+    meets_conditions,
+    numeric_column,
+    require_column,
+    similar_label_warnings,
+    split_column_list,
+    table_name,
     with_notes,
-    would_keep,
 )
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import format_rows, format_setting
+from stt_core.toolkit.questions import Section, require_memory
 from stt_methods.tables.census import (
     doubts_about_samples,
     is_constant,
@@ -73,10 +71,10 @@ def tally(
     A row has the number of its first record, and an added zero that of its sample's first. A sample
     with no record has minus its row in the census.
     """
-    by = [column_named(records, name) for name in columns_listed(records, keys.sample)]
-    species = keys.species and column_named(records, keys.species)
+    by = [require_column(records, name) for name in split_column_list(records, keys.sample)]
+    species = keys.species and require_column(records, keys.species)
     if keys.abundance:
-        value = column_named(records, keys.abundance)
+        value = require_column(records, keys.abundance)
     else:
         value = "count"
     if len({*by, species, value}) < len(by) + 2:
@@ -101,12 +99,12 @@ def tally(
     if species:
         every = SpeciesList.of(records, species, keys.lump)
         listed = every.asked_for(records, species, of_species | choosing)
-        notes += near_twins(species, every.names)
+        notes += similar_label_warnings(species, every.names)
     _require_room(count, len(listed.names), len(table.columns), keys)
-    amounts = numbers_in(records, value) if keys.abundance else None
+    amounts = numeric_column(records, value) if keys.abundance else None
     notes += _unused(records, keys, amounts, every.codes < 0)
 
-    is_chosen = would_keep(records, choosing)
+    is_chosen = meets_conditions(records, choosing)
     used = np.flatnonzero(is_chosen & (listed.codes >= 0))
     # Species that are lumped are different records, however alike they are in the rest.
     columns = [species, *varying] if species and keys.lump else varying
@@ -117,7 +115,7 @@ def tally(
     )
     table, added = _with_totals(table, summed, listed, species, value, keys.wide)
 
-    kept = added[would_keep(table, where)].sum()
+    kept = added[meets_conditions(table, where)].sum()
     done = (
         f"The {len(records)} records of {file_of(records)} were tallied into {count} samples"
         f"{f' of {len(listed.names)} species' * (len(listed.names) > 1)}, and {added.sum()} zeros "
@@ -165,7 +163,7 @@ def _require_room(samples: int, species: int, columns: int, keys: TallyKeys) -> 
     work = f"A tally of {samples:,} samples by {species:,} species"
     mend = "Check the columns of sample and species."
     if keys.species:
-        mend += f" Or choose some, with {spell('where', {keys.species: 'NAME'})} on this table."
+        mend += f" Or choose some, with {format_setting('where', {keys.species: 'NAME'})} on this table."
     if cells > MOST_CELLS:
         raise InputError(
             f"{work} would have {cells:,} cells, and the limit is {MOST_CELLS:,}. {mend}"
@@ -188,15 +186,15 @@ def _unused(
         negative = amounts < 0
         if negative.any():
             raise InputError(
-                f"{source_of(records)}, {name_rows(records.index[negative])}: {keys.abundance} is "
-                "below 0, and cannot be tallied. If that means missing, name the code with "
-                f"{spell('missing')}."
+                f"{table_name(records)}, {format_rows(records.index[negative])}: {keys.abundance} "
+                "is below 0, and cannot be tallied. If that means missing, name the code with "
+                f"{format_setting('missing')}."
             )
     if amounts is not None:
         unnamed = is_unnamed & (amounts > 0)
         if unnamed.any():
             yield (
-                f"{file_of(records)}, {name_rows(records.index[unnamed])}: there is some "
+                f"{file_of(records)}, {format_rows(records.index[unnamed])}: there is some "
                 f"{keys.abundance} but no {keys.species}, so it is left out of the tally."
             )
 
@@ -205,7 +203,7 @@ def _widened(table: pd.DataFrame, totals: Array, names: Sequence[str]) -> pd.Dat
     taken = [name for name in names if name in table]
     if taken:
         raise InputError(
-            f"{source_of(table)} has both a species and a column called {taken[0]!r}. Rename one, "
+            f"{table_name(table)} has both a species and a column called {taken[0]!r}. Rename one, "
             "or leave out wide."
         )
     wide = pd.concat([table, pd.DataFrame(totals, table.index, list(names))], axis=1)

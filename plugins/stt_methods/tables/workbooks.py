@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from stt_core import InputError
-from stt_core.toolkit import looks_numeric, require_known, spell
+from stt_core.toolkit.columns import looks_numeric
+from stt_core.toolkit.formatting import format_setting, require_known
 
 Rows = list[list[str]]
 
@@ -48,7 +49,9 @@ def read_workbook(path: Path, content: bytes, sheet: str | None) -> tuple[Rows, 
     names = tables or list(filled)
     if len(names) > 1:
         listed = ", ".join(map(repr, names))
-        raise InputError(f"{path} has several sheets: {listed}. Choose one with {spell('sheet')}.")
+        raise InputError(
+            f"{path} has several sheets: {listed}. Choose one with {format_setting('sheet')}."
+        )
     if not names:
         return [], {}
     if content.startswith(XLS):

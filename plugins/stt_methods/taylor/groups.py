@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from stt_core import InputError
-from stt_core.toolkit import Draws, Estimates, moment_draws
+from stt_core.toolkit.questions import Draws, Estimates, moment_draws
 from stt_methods.taylor.law import PowerLaw
 
 _TAYLOR_DRAWS = 1000

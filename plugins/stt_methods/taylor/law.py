@@ -16,15 +16,10 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import Estimator, InputError, make_result
-from stt_core.toolkit import (
-    BOUNDS,
-    Array,
-    as_table,
-    check_level,
-    rows_in_words,
-    select_survey,
-    split_path,
-)
+from stt_core.toolkit.columns import as_table, describe_rows, select_survey, split_levels
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.questions import check_level
+from stt_core.toolkit.results import BOUNDS
 
 
 @attrs.frozen
@@ -32,7 +27,7 @@ class TaylorLaw(Estimator):
     """variance = a × mean^b among ``groups``, by least squares on the logs."""
 
     value: str
-    groups: tuple[str, ...] = attrs.field(converter=split_path)
+    groups: tuple[str, ...] = attrs.field(converter=split_levels)
     level: float = attrs.field(default=0.95, kw_only=True, converter=check_level)
 
     def estimate(self, table: pd.DataFrame) -> xr.Dataset:
@@ -57,7 +52,7 @@ class TaylorLaw(Estimator):
             notes.append("Most groups have under ten rows, which biases a downwards and b as well.")
         line = PowerLaw.of(np.log(used[["mean", "var"]].to_numpy()), np.zeros((len(used), 2, 2)))
         inputs = {**data.describe(), "taylor": "/".join(self.groups), "replicates": self.groups}
-        inputs["rows_in_words"] = [rows_in_words(data, (), ["value"])]
+        inputs["rows_in_words"] = [describe_rows(data, (), ["value"])]
         return line.result(self.level, inputs, notes)
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import xarray as xr
 
 import stt_core as stt
-from stt_core.columns.arrays import columns_listed
+from stt_core.columns.arrays import split_column_list
 from stt_core.errors import InputError
-from stt_core.variation.joint import joined
+from stt_core.variation.joint import join_variations
 from stt_registry.cli import inputs
 from stt_registry.lookup import get_system
 from stt_registry.options import Keys
@@ -36,18 +36,18 @@ def decompose_from_options(
         results = run_file(file, variation=card.variation if card else stated, scheduler=scheduler)
         standing = card.standing if card else ""
         return {name: stt.add_standing(one, standing) for name, one in results.items()}
-    file = inputs.with_table(data, reading, model=model, averaging=averaging)
+    file = inputs.study_of_table(data, reading, model=model, averaging=averaging)
     assert file.model is not None
     table = file.tables["table"]
     plain = {key: value for key, value in survey.items() if key in ("columns", "weight", "known")}
     sample = stt.Sample(table, units=reading.get("units"), **plain)
     if survey.keys() == plain.keys():  # The rows are the patches, and need no result of their own.
-        variation = joined([sample, *filter(None, [stated])])
+        variation = join_variations([sample, *filter(None, [stated])])
         return run_file(file, variation=variation, scheduler=scheduler)
     design = survey.keys() - {*plain, "position"}
     keys = survey | {
         "columns": sample.bind(file.model.with_parameters(model["parameters"])).columns,
-        "position": columns_listed(table, survey.get("position")),
+        "position": split_column_list(table, survey.get("position")),
         "method": survey.get("method", None if design else "sample"),
     }
     file = file.changed(variation=[section_named("variation").of(keys)])

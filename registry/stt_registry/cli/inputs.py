@@ -19,7 +19,7 @@ from stt_registry.study_file import StudyFile
 from stt_registry.study_indices import labels_for
 
 
-def assignments(given: Sequence[str] | None, option: str) -> dict[str, str]:
+def parse_assignments(given: Sequence[str] | None, option: str) -> dict[str, str]:
     """Split each ``NAME=VALUE``."""
     pairs: dict[str, str] = {}
     for text in given or ():
@@ -32,7 +32,7 @@ def assignments(given: Sequence[str] | None, option: str) -> dict[str, str]:
     return pairs
 
 
-def number(text: str, what: str) -> float:
+def parse_number(text: str, what: str) -> float:
     """Read one finite number."""
     try:
         value = float(text.replace("−", "-"))
@@ -44,15 +44,15 @@ def number(text: str, what: str) -> float:
     return value
 
 
-def numbers(given: Sequence[str] | None, option: str) -> dict[str, float]:
+def parse_numbers(given: Sequence[str] | None, option: str) -> dict[str, float]:
     """Read each ``NAME=NUMBER``."""
-    pairs = assignments(given, option)
-    return {name: number(value, f"{option} {name}") for name, value in pairs.items()}
+    pairs = parse_assignments(given, option)
+    return {name: parse_number(value, f"{option} {name}") for name, value in pairs.items()}
 
 
 def setting(text: str, what: str) -> Any:
     """Read a number, or ``FROM:TO:COUNT`` for an evenly spaced sweep."""
-    parts = [number(part, what) for part in text.split(":")]
+    parts = [parse_number(part, what) for part in text.split(":")]
     if len(parts) == 1:
         return parts[0]
     if len(parts) == 3 and parts[2].is_integer() and 2 <= parts[2] <= 1e6:
@@ -63,8 +63,8 @@ def setting(text: str, what: str) -> Any:
 def swept_values(given: Sequence[str] | None) -> dict[str, Any]:
     """Read each ``NAME=FROM:TO:COUNT`` or ``NAME=A,B,C``."""
     found: dict[str, Any] = {}
-    for name, text in assignments(given, "--sweep").items():
-        values = [number(part, f"--sweep {name}") for part in re.split("[:,]", text)]
+    for name, text in parse_assignments(given, "--sweep").items():
+        values = [parse_number(part, f"--sweep {name}") for part in re.split("[:,]", text)]
         if text.count(":") not in (0, 2) or (":" in text and "," in text):
             raise InputError(f"--sweep takes NAME=FROM:TO:COUNT or NAME=A,B,C, and not {text!r}.")
         if ":" in text:
@@ -74,27 +74,27 @@ def swept_values(given: Sequence[str] | None) -> dict[str, Any]:
     return found
 
 
-def plain_values(given: Sequence[str] | None, option: str) -> dict[str, Any]:
+def parse_values(given: Sequence[str] | None, option: str) -> dict[str, Any]:
     """Read each ``NAME=VALUE``, whose value is a number, true, false or a word."""
     read: dict[str, Any] = {}
-    for name, text in assignments(given, option).items():
+    for name, text in parse_assignments(given, option).items():
         if text[0].isalpha():
             read[name] = {"true": True, "false": False}.get(text.lower(), text)
         else:
             if text.isdecimal():
                 read[name] = int(text)
             else:
-                read[name] = number(text, f"{option} {name}")
+                read[name] = parse_number(text, f"{option} {name}")
     return read
 
 
-def with_errors(
+def with_standard_errors(
     model: stt.LocalModel, values: Mapping[str, Any], se: Sequence[str] | None
 ) -> dict[str, Any]:
     """Parameters' values, each with any standard error that ``--se`` gives it."""
     parameters = dict(values)
     known = {**model.values, **values}
-    for name, error in numbers(se, "--se").items():
+    for name, error in parse_numbers(se, "--se").items():
         require_known("parameter for --se", [name], model.inputs)
         if name not in known:
             raise InputError(f"--se {name} needs its value too, as --param {name}=...")
@@ -102,7 +102,7 @@ def with_errors(
     return parameters
 
 
-def named_formulas(given: Sequence[str], *, candidates: bool = False) -> dict[str, str]:
+def parse_named_formulas(given: Sequence[str], *, candidates: bool = False) -> dict[str, str]:
     """Read each ``[NAME=]FORMULA``. An unnamed candidate is called by its own text."""
     formulas: dict[str, str] = {}
     for position, text in enumerate(given, start=1):
@@ -120,7 +120,7 @@ def named_formulas(given: Sequence[str], *, candidates: bool = False) -> dict[st
     return formulas
 
 
-def index_of(keys: Mapping[str, Any]) -> dict[str, Any]:
+def parse_index(keys: Mapping[str, Any]) -> dict[str, Any]:
     """Read the labels that ``--index`` gives, among a model's keys."""
     return labels_for(keys.get("index", {}), StudyFile(StudyDocument()).table)
 
@@ -133,16 +133,16 @@ def local_model(
         raise InputError("Give either --formula 'a*x^2' or --model NAME (see stt list).")
     if model:
         return get_model(model)
-    return stt.FormulaModel(named_formulas(formula or ()), index=index or {})
+    return stt.FormulaModel(parse_named_formulas(formula or ()), index=index or {})
 
 
-def with_table(data: Path, reading: Mapping[str, Any], **sections: Any) -> StudyFile:
+def study_of_table(data: Path, reading: Mapping[str, Any], **sections: Any) -> StudyFile:
     """Write the study of one table that a command stands for."""
     tables = {"table": {"file": str(data), **reading}}
     return StudyFile(StudyDocument.of({"data": tables, **sections}))
 
 
-def changed_study(
+def read_study_with_options(
     path: str | Path, parameters: Mapping[str, Any], **sections: Mapping[str, Any]
 ) -> StudyFile:
     """Read a study file, and put a command's options in the place of its keys."""

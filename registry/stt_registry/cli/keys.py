@@ -164,7 +164,7 @@ def _value(given: Any, key: Key) -> Any:
     by_name = next((form for form in forms if origin_of(form) is Mapping), None)
     others = [form for form in forms if origin_of(form) is not Mapping]
     if by_name and (not others or any("=" in text for text in given)):
-        pairs = inputs.assignments(given, option)
+        pairs = inputs.parse_assignments(given, option)
         each = forms_of(get_args(by_name)[1])
         return {name: _item(text, each, f"{option} {name}") for name, text in pairs.items()}
     if origin_of(others[0]) is Sequence and float not in get_args(others[0]):
@@ -182,7 +182,9 @@ def _item(text: str, forms: Sequence[Any], option: str) -> Any:
         if each[0] is str:
             return split_names(text)
         ends = [end.strip() for end in text.split(":")]
-        return [None if Limit in each and not end else inputs.number(end, option) for end in ends]
+        return [
+            None if Limit in each and not end else inputs.parse_number(end, option) for end in ends
+        ]
     if has_keys(forms[0]):
         keys = keys_of(forms[0])
         texts = split_names(text)
@@ -208,7 +210,7 @@ def _item(text: str, forms: Sequence[Any], option: str) -> Any:
 
 
 def _number(text: str, form: type, option: str) -> float:
-    value = inputs.number(text, option)
+    value = inputs.parse_number(text, option)
     if form is int and value % 1:
         raise InputError(f"{option} must be a whole number, not {text!r}.")
     return value

@@ -17,21 +17,21 @@ from stt_core.result import record, warnings_of
 from stt_core.summary import Summary
 from stt_registry.catalogue import registry
 from stt_registry.storage import Results, in_reading_order, parts_of, store
-from stt_registry.summaries.base import as_text, cell, heading, standing_sentence
+from stt_registry.summaries.base import cell, column_heading, format_table, standing_sentence
 
 # Lines.
 _SCREEN = 30
 _MOST_ROWS = 200
 
 
-def say(text: str) -> None:
+def print_paragraph(text: str) -> None:
     """Print a paragraph, wrapped only for a terminal."""
     console = Console()
     width = min(console.width, 100) if console.is_terminal else sys.maxsize
     print(textwrap.fill(cell(text), width, break_long_words=False, break_on_hyphens=False))
 
 
-def warn(text: str) -> None:
+def print_warning(text: str) -> None:
     """Print a warning to standard error, in its place among the output."""
     sys.stdout.flush()
     Console(stderr=True).print(
@@ -46,9 +46,10 @@ def show_table(title: str, table: pd.DataFrame, most: int = _MOST_ROWS) -> None:
     shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for name in table:
         shown.add_column(
-            Text(heading(name)), justify="right" if table[name].dtype.kind in "fiu" else "left"
+            Text(column_heading(name)),
+            justify="right" if table[name].dtype.kind in "fiu" else "left",
         )
-    for row in as_text(table.head(most)):
+    for row in format_table(table.head(most)):
         shown.add_row(*map(Text, row))
     console = Console(width=10_000)
     console.print(Text(f"\n{title}" if title else "", "bold"), shown)
@@ -80,7 +81,7 @@ def show(results: Results, verbose: bool, also: Collection[str] = ()) -> None:
     for at, paragraph in enumerate(paragraphs):
         print(end="\n" if at else "")
         for line in paragraph.split("\n"):
-            say(line)
+            print_paragraph(line)
     answers = [n for n in names if verbose or n in leading or _is_an_answer(parts[n])]
     warnings = dict.fromkeys(line for name in answers for line in warnings_of(parts[name]))
     room = _SCREEN - 3 - sum(2 + len(text) // 100 for text in (*paragraphs, *warnings))
@@ -90,7 +91,7 @@ def show(results: Results, verbose: bool, also: Collection[str] = ()) -> None:
         is_whole = _show_some(parts, leading, answers, room)
     print(end="\n" if warnings else "")
     for warning in (*warnings, *registry().problems_so_far):
-        warn(warning)
+        print_warning(warning)
     if not is_whole:
         print("\nThe report (--out DIR) and --verbose have the rest.")
 
@@ -108,7 +109,7 @@ def _show_some(
     for name in answers:
         if name not in leading:
             print()
-            say(summaries[name].finding)
+            print_paragraph(summaries[name].finding)
             room -= 2 + len(summaries[name].finding) // 100
     # Each part's first table comes before any part's second.
     tables = [
@@ -127,7 +128,7 @@ def _show_some(
         is_whole &= room >= 0
         if room >= 0:
             print()
-            say(note)
+            print_paragraph(note)
     return is_whole
 
 
@@ -138,12 +139,12 @@ def _show_all(
         if len(parts) > 1:
             Console().print(Text(f"\n== {cell(name)} ==", "bold"), soft_wrap=True)
         if name not in leading:
-            say(f"{summary.finding} {standing_sentence(parts[name])}".strip())
+            print_paragraph(f"{summary.finding} {standing_sentence(parts[name])}".strip())
         for title, table in summary.tables.items():
             show_table(title, table)
         for note in filter(None, (*summary.notes, summary.methods)):
             print()
-            say(note)
+            print_paragraph(note)
     return True
 
 
@@ -155,7 +156,7 @@ def say_where(out: Path) -> None:
     )
 
 
-def deliver(results: Results, out: Path | None, verbose: bool) -> None:
+def save_and_print(results: Results, out: Path | None, verbose: bool) -> None:
     """Save if asked to, and print."""
     if out:
         store(results, out, strict=True)

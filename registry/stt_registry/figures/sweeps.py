@@ -14,11 +14,11 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from stt_core.errors import InputError
-from stt_core.result import best_method, quantity_of, swept_dimensions
+from stt_core.result import best_method, output_quantity, swept_dimensions
 from stt_core.variable_roles import companion, role_of
 from stt_registry import style
 from stt_registry.style import GREY, PALETTE, draws, panels, short
-from stt_registry.summaries.base import heading
+from stt_registry.summaries.base import column_heading
 from stt_registry.summaries.sweeps import boundary_of, crossings, each_series, overview_of
 
 _MOST_PANELS = 6
@@ -66,10 +66,10 @@ def caption_of(result: xr.Dataset) -> str:
 
 def _label(result: xr.Dataset, name: str) -> str:
     if name == "regional":
-        return style.output_label(result, f"regional {quantity_of(result)}")
+        return style.output_label(result, f"regional {output_quantity(result)}")
     if name == "transition":
         return style.output_label(result, name)
-    return short(heading(name))
+    return short(column_heading(name))
 
 
 def _set_scale(axes: Axes, axis: str, values: xr.DataArray) -> None:

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from stt_core.errors import InputError
-from stt_core.quantities import decimals_for, rounded
-from stt_core.result import best_method, quantity_of, record, swept_dimensions
+from stt_core.quantities import decimals_for, format_rounded
+from stt_core.result import best_method, output_quantity, record, swept_dimensions
 from stt_registry import style
-from stt_registry.earlier_results import up_to_date
+from stt_registry.earlier_results import migrate_result
 from stt_registry.style import BLUE, GREY, PALE, VERMILION, draws, each, panels, short
 
 
@@ -35,7 +35,7 @@ def terms(result: xr.Dataset) -> Figure:
     for one, (name, part) in zip(axes, parts, strict=True):
         _waterfall(one, part)
         one.set_xlabel(
-            style.output_label(result, f"{quantity_of(result, name)}, by the {method} method")
+            style.output_label(result, f"{output_quantity(result, name)}, by the {method} method")
         )
     return drawn
 
@@ -60,14 +60,14 @@ def _waterfall(axes: Axes, part: xr.Dataset) -> None:
     axes.set_ylim(len(rows) - 0.4, -0.6)
     axes.axvline(0, color=GREY, linewidth=0.8)
     for row, value in enumerate(values):
-        text = rounded(value, decimals_for(low[row], high[row], value))
+        text = format_rounded(value, decimals_for(low[row], high[row], value))
         axes.text(1.01, row, text, transform=axes.get_yaxis_transform(), va="center")
 
 
 @draws("decomposition")
 def local_curve(result: xr.Dataset) -> Figure:
     """Draw the local model along each variable, with its distribution and the transition."""
-    result = up_to_date(result)  # It may have been opened by xarray, and not by load.
+    result = migrate_result(result)  # It may have been opened by xarray, and not by load.
     curves = record(result, "curves")
     method = best_method(result)
     if not curves:
@@ -107,7 +107,7 @@ def local_curve(result: xr.Dataset) -> Figure:
             axes.set_ylim(floor, high)
         axes.set(
             xlabel=style.with_units(result, name),
-            ylabel=style.output_label(result, quantity_of(result, output)),
+            ylabel=style.output_label(result, output_quantity(result, output)),
         )
     handles, labels = all_axes[0].get_legend_handles_labels()
     if len(curves) > 1:
@@ -117,7 +117,7 @@ def local_curve(result: xr.Dataset) -> Figure:
 
 
 @draws("decomposition")
-def by_level(result: xr.Dataset) -> Figure:
+def plot_terms_by_level(result: xr.Dataset) -> Figure:
     """Draw the quadratic terms by spatial level."""
     if "level" not in result.dims:
         raise InputError("This result has no spatial levels. Its variation must be nested.")
@@ -143,5 +143,5 @@ def figures(result: xr.Dataset) -> dict[str, Figure]:
     if record(result, "curves"):
         drawn["The local curve, over the spatial distribution."] = local_curve(result)
     if "contribution_by_level" in result and result.sizes["level"] > 1:
-        drawn["What each spatial level contributes."] = by_level(result)
+        drawn["What each spatial level contributes."] = plot_terms_by_level(result)
     return drawn

@@ -11,7 +11,7 @@ import xarray as xr
 
 from stt_core.layouts import layout_of
 from stt_core.numerics.bootstrap import BCA
-from stt_core.quantities import decimals_for, figure, rounded
+from stt_core.quantities import decimals_for, format_number, format_rounded
 from stt_core.result import record
 from stt_core.variable_roles import companion, role_of, with_roles
 from stt_registry.summaries.columns import Column, column_roles, with_column_roles
@@ -52,7 +52,7 @@ def cell(value: Any) -> str:
     return "".join(c if c.isprintable() else " " for c in str(value))
 
 
-def as_text(table: pd.DataFrame) -> list[list[str]]:
+def format_table(table: pd.DataFrame) -> list[list[str]]:
     """Return a table's rows for reading. A number that has an interval is rounded to it.
 
     The others then have three digits, as they do if the table's ``attrs`` has ``rounded``.
@@ -82,19 +82,21 @@ def as_text(table: pd.DataFrame) -> list[list[str]]:
             alike = [names.index(n) for n in _ALIKE.get(names[at - 1], ()) if n in names]
             for place in (at - 1, at, at + 1, *alike):
                 if decimals is not None and np.isfinite(row[place]):
-                    text[place] = rounded(row[place], decimals)
+                    text[place] = format_rounded(row[place], decimals)
     return texts
 
 
-def with_interval(result: xr.Dataset, name: str, unit: str = "") -> str:
+def format_with_interval(result: xr.Dataset, name: str, unit: str = "") -> str:
     """Return a single number for a sentence, rounded to any interval and followed by it."""
     factor = 100 if unit == "%" else 1
     value, *ends = (factor * v for v in (float(result[name]), *interval_of(result, name)))
     decimals = decimals_for(ends[0], ends[1], value)
     if decimals is None:
-        return f"{value:.3g}%" if unit else figure(value)
-    low, high = (rounded(end, decimals) + unit for end in ends)
-    return f"{rounded(value, decimals)}{unit} ({level_of(result)} interval {low} to {high})"
+        return f"{value:.3g}%" if unit else format_number(value)
+    low, high = (format_rounded(end, decimals) + unit for end in ends)
+    return (
+        f"{format_rounded(value, decimals)}{unit} ({format_level(result)} interval {low} to {high})"
+    )
 
 
 def interval_of(result: xr.Dataset, name: str) -> tuple[float, float]:
@@ -106,7 +108,7 @@ def interval_of(result: xr.Dataset, name: str) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def level_of(result: xr.Dataset) -> str:
+def format_level(result: xr.Dataset) -> str:
     """Word the level of the intervals, such as "95%"."""
     inputs = record(result, "inputs")
     return f"{100 * (inputs.get('intervals', inputs).get('level') or 0.95):g}%"
@@ -120,7 +122,7 @@ def interval_methods(result: xr.Dataset) -> str:
         return ""
     sources = intervals.get("sources", [])
     seed = intervals.get("seed", result.attrs["seed"])
-    level = level_of(result)
+    level = format_level(result)
     count = intervals["resamples"]
     failed = intervals["failed"]
     is_drawn = any(source["of"] != "variation" for source in sources)
@@ -170,7 +172,7 @@ def interval_methods(result: xr.Dataset) -> str:
     return " ".join(dict.fromkeys(sentences)) + held
 
 
-def heading(name: Any) -> str:
+def column_heading(name: Any) -> str:
     """Return a column's name, for people."""
     return cell(name).replace("_", " ").replace("aicc", "AICc").replace("aic", "AIC")
 
@@ -189,7 +191,7 @@ def process_rows(model: Mapping[str, Any]) -> list[tuple[str, str, str | None]]:
     return [(targets[p["output"]], p["name"], p["formula"]) for p in processes]
 
 
-def with_intervals(result: xr.Dataset, *names: str) -> xr.Dataset:
+def select_with_intervals(result: xr.Dataset, *names: str) -> xr.Dataset:
     """Keep whichever of these variables a result has, and their intervals or shares."""
     result = with_roles(result)
     kept = []

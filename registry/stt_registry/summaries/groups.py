@@ -10,11 +10,11 @@ import xarray as xr
 
 from stt_core.grouped import along_groups, as_label, group_dimensions, group_labels
 from stt_core.layouts import layout_of
-from stt_core.quantities import decimals_for, rounded
+from stt_core.quantities import decimals_for, format_rounded
 from stt_core.result import best_method
 from stt_core.summary import Summary
 from stt_core.variable_roles import role_of
-from stt_registry.summaries.base import heading, interval_of, level_of, long_table
+from stt_registry.summaries.base import column_heading, format_level, interval_of, long_table
 from stt_registry.summaries.columns import concatenated
 
 
@@ -69,8 +69,8 @@ def grouped(result: xr.Dataset, each: Mapping[str, Summary]) -> Summary:
             clear = int(((table.lower > 0) | (table.upper < 0)).sum())
             sentences.append(
                 f"Of {len(table)} difference{'s' * (len(table) > 1)} in {what}, {clear} "
-                f"{'has' if clear == 1 else 'have'} a {level_of(result)} interval that leaves out "
-                "0."
+                f"{'has' if clear == 1 else 'have'} a {format_level(result)} interval that leaves "
+                "out 0."
             )
     methods = f"{first.methods} This was done for each {by}."
     if len(sentences) > 1:
@@ -98,8 +98,8 @@ def _overview(best: xr.Dataset, by: str, each: Mapping[str, Summary]) -> str:
         for at in (np.nanargmin(stacked[name].values), np.nanargmax(stacked[name].values)):
             own = stacked.isel({by: at})
             decimals = decimals_for(*interval_of(own, name))
-            ends.append(f"{rounded(own[name], decimals)} ({by} {own[by].item()})")
-        return f"Among {len(each)} groups, the {heading(name)} runs from {ends[0]} to {ends[1]}."
+            ends.append(f"{format_rounded(own[name], decimals)} ({by} {own[by].item()})")
+        return f"Among {len(each)} groups, the {column_heading(name)} runs from {ends[0]} to {ends[1]}."
     shown = [f"For {by} {label}: {one.finding}" for label, one in list(each.items())[:2]]
     if len(each) > 2:
         more = f" The table has all {len(each)} groups."

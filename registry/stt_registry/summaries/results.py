@@ -8,12 +8,18 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.grouped import split_groups
-from stt_core.quantities import figure
+from stt_core.quantities import format_number
 from stt_core.result import is_withheld, record, swept_dimensions
 from stt_core.summary import Summary
 from stt_core.variable_roles import answers_in, companion, role_of, with_roles
 from stt_registry.catalogue import registry
-from stt_registry.summaries.base import cell, heading, interval_methods, long_table, with_interval
+from stt_registry.summaries.base import (
+    cell,
+    column_heading,
+    format_with_interval,
+    interval_methods,
+    long_table,
+)
 from stt_registry.summaries.columns import concatenated
 from stt_registry.summaries.groups import grouped
 from stt_registry.summaries.sweeps import swept
@@ -83,9 +89,9 @@ def _answers_in_words(result: xr.Dataset) -> str:
     for name in answers_in(result)[:4]:
         answer = result[name]
         if answer.dtype.kind in "fiu" and answer.ndim:
-            said = f"runs from {figure(answer.min())} to {figure(answer.max())}"
+            said = f"runs from {format_number(answer.min())} to {format_number(answer.max())}"
         elif answer.dtype.kind in "fiu":
-            said = f"is {with_interval(result, name)}"
+            said = f"is {format_with_interval(result, name)}"
         elif answer.ndim:
             said = "is in the table"
         else:
@@ -95,5 +101,5 @@ def _answers_in_words(result: xr.Dataset) -> str:
             else:
                 in_draws = f" (yes in {float(share):.0%} of the draws)"
             said = f"is {cell(answer.item())}{in_draws}"
-        clauses.append(f"{heading(name)} {said}")
-    return f"{heading(result.attrs['question']).capitalize()}: {'; '.join(clauses)}."
+        clauses.append(f"{column_heading(name)} {said}")
+    return f"{column_heading(result.attrs['question']).capitalize()}: {'; '.join(clauses)}."

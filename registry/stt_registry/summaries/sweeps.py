@@ -10,13 +10,13 @@ import pandas as pd
 import xarray as xr
 
 from stt_core.layouts import Layout, layout_of
-from stt_core.quantities import figure
+from stt_core.quantities import format_number
 from stt_core.result import best_method, record, swept_dimensions
 from stt_core.study.swept_results import MOST_COMPARED
 from stt_core.summary import Summary
 from stt_core.variable_roles import answers_in, companion, role_of, with_roles
 from stt_registry.catalogue import registry
-from stt_registry.summaries.base import heading, long_table, with_intervals
+from stt_registry.summaries.base import column_heading, long_table, select_with_intervals
 
 
 def _layout(result: xr.Dataset) -> Layout:
@@ -33,7 +33,7 @@ def overview_of(result: xr.Dataset) -> xr.Dataset:
     if overview:
         shown = with_roles(overview(result))
     else:
-        shown = with_intervals(result, *(layout.headlines or answers_in(result)))
+        shown = select_with_intervals(result, *(layout.headlines or answers_in(result)))
     for name in list(map(str, shown.data_vars)):
         errors = companion(result, name, "error")
         has_interval = companion(shown, name, "interval") is not None
@@ -91,7 +91,7 @@ def swept(result: xr.Dataset, summarise: Callable[[xr.Dataset], Summary]) -> Sum
     for name in headlines:
         differences = companion(result, name, "difference")
         if differences is not None:
-            title = f"Differences in {heading(name)} from the first value"
+            title = f"Differences in {column_heading(name)} from the first value"
             tables[title] = _differences(result, str(differences.name), dims)
     along = " and ".join(dims)
     methods = f"{one.methods} This was done for each value of {along}."
@@ -125,7 +125,7 @@ def _range(result: xr.Dataset, shown: xr.Dataset, dims: Sequence[str]) -> str:
     if name is None or shown[name].isnull().all():
         return f"The table has the answers across {' and '.join(dims)}."
     values = shown[name]
-    what = heading(name)
+    what = column_heading(name)
     clauses = []
     if "method" in values.dims:
         values = values.sel(method=best_method(result))
@@ -133,10 +133,11 @@ def _range(result: xr.Dataset, shown: xr.Dataset, dims: Sequence[str]) -> str:
     for label, place in each_series(values, dims):
         own = values.isel(place)
         clauses.append(
-            f"from {figure(own.min())} to {figure(own.max())}{f' for {label}' * bool(label)}"
+            f"from {format_number(own.min())} to "
+            f"{format_number(own.max())}{f' for {label}' * bool(label)}"
         )
     if len(clauses) > 3:
-        clauses = [f"from {figure(values.min())} to {figure(values.max())}"]
+        clauses = [f"from {format_number(values.min())} to {format_number(values.max())}"]
     return f"Across {' and '.join(dims)}, the {what} runs {', and '.join(clauses or ['nowhere'])}."
 
 
@@ -163,6 +164,6 @@ def _differences(result: xr.Dataset, name: str, dims: Sequence[str]) -> pd.DataF
         best = result.sel(method=best_method(result), drop=True)
     else:
         best = result
-    own = with_intervals(best, name).isel({f"other_{dim}": 0 for dim in dims}, drop=True)
+    own = select_with_intervals(best, name).isel({f"other_{dim}": 0 for dim in dims}, drop=True)
     table = long_table(own.reset_coords(drop=True), name).dropna(subset="lower")
     return table[table.lower != table.upper].rename(columns={name: "difference"})

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stt_core.quantities import decimals_for, figure, rounded
-from stt_core.result import best_method, checks_of, quantity_of, record
+from stt_core.quantities import decimals_for, format_number, format_rounded
+from stt_core.result import best_method, checks_of, output_quantity, record
 from stt_core.summary import Summary
 from stt_core.variable_roles import VariableRole, with_companion
 from stt_registry.summaries.base import (
+    format_level,
+    format_with_interval,
     interval_methods,
     interval_of,
-    level_of,
     long_table,
-    with_interval,
-    with_intervals,
+    select_with_intervals,
 )
 
 _METHODS = {
@@ -37,7 +37,7 @@ def _sentence(result: xr.Dataset, subject: str) -> str:
     mean_field = float(own.mean_field)
     transition = float(own.transition)
     if abs(transition) <= 1e-13 * abs(mean_field):
-        return f"Spatial variation leaves {subject} at {figure(mean_field)} ({method})."
+        return f"Spatial variation leaves {subject} at {format_number(mean_field)} ({method})."
     details = [method]
     decimals = decimals_for(*interval_of(own, "transition"), transition)
     if abs(mean_field) > 0.05 * float(own.get("gross_mean_field", 0.0)):
@@ -46,16 +46,16 @@ def _sentence(result: xr.Dataset, subject: str) -> str:
             f"{share:+.0%}" if decimals is not None and abs(share) > 0.05 else f"{share:+.1%}"
         )
     if "transition_interval" in own:
-        low, high = (rounded(end, decimals) for end in own.transition_interval.values)
-        details.append(f"{level_of(result)} interval {low} to {high}")
+        low, high = (format_rounded(end, decimals) for end in own.transition_interval.values)
+        details.append(f"{format_level(result)} interval {low} to {high}")
         if own.transition_interval.prod() < 0:
             details[-1] += ", so the direction is uncertain"
-    before, after, change = (rounded(v, decimals) for v in (mean_field, own.regional, transition))
+    before, after, change = (
+        format_rounded(v, decimals) for v in (mean_field, own.regional, transition)
+    )
     total = ""
     if "total_transition" in own:
-        total = (
-            f" Over patches and occasions together, it is {with_interval(own, 'total_transition')}."
-        )
+        total = f" Over patches and occasions together, it is {format_with_interval(own, 'total_transition')}."
     return (
         f"Spatial variation {'raises' if transition > 0 else 'lowers'} {subject} from a mean field "
         f"of {before} to {after}, a transition of {change} ({'; '.join(details)}).{total}"
@@ -63,7 +63,7 @@ def _sentence(result: xr.Dataset, subject: str) -> str:
 
 
 def subject_of(result: xr.Dataset, output: str = "") -> str:
-    quantity = quantity_of(result, output)
+    quantity = output_quantity(result, output)
     if quantity == "value":
         return "the regional value"
     return f"regional {quantity}"
@@ -123,7 +123,7 @@ def _support(result: xr.Dataset) -> tuple[str, ...]:
             "patches lie outside that range."
         )
     if "own_values_transition" in result:
-        values = ", ".join(map(figure, np.ravel(result.own_values_transition)))
+        values = ", ".join(map(format_number, np.ravel(result.own_values_transition)))
         notes.append(
             f"Over the units' own values, in place of the fitted distribution, the transition is "
             f"{values}."
@@ -185,7 +185,9 @@ def decomposition(result: xr.Dataset, subject: str = "") -> Summary:
 
 def overview(result: xr.Dataset) -> xr.Dataset:
     """Give the transition and the regional value, with the mean field as one more method."""
-    shown = with_intervals(result, "transition", "regional").drop_vars("averager", errors="ignore")
+    shown = select_with_intervals(result, "transition", "regional").drop_vars(
+        "averager", errors="ignore"
+    )
     shown = shown.reindex({"method": ["mean-field", *result.method.values]})
     return shown.assign(
         regional=shown.regional.where(shown.method != "mean-field", result.mean_field)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import stt_core as stt
-from stt_core.toolkit import parse
+from stt_core.toolkit.formulas import parse_formula
 
 
 def chain(length):
@@ -29,7 +29,7 @@ def test_a_long_chain_has_the_closed_form_of_repeated_beverton_holt_steps(tmp_pa
     stt.save(results, tmp_path)
     (process,) = stt.record(stt.load(tmp_path), "model")["processes"]
     assert process["formula"].count("=") == 61
-    assert parse(process["formula"])({"N": 2, "r": 1.05}) == pytest.approx(
+    assert parse_formula(process["formula"])({"N": 2, "r": 1.05}) == pytest.approx(
         2 * growth / (1 + 2 * crowding)
     )
 
@@ -40,8 +40,8 @@ def test_inputs_keep_the_order_in_which_the_written_out_formula_has_them():
 
 
 def test_definitions_hold_only_within_their_brackets():
-    assert parse("C + (C where B = x + 1; C = B^2)")({"C": 100, "x": 2}) == 109
-    assert parse("where*2")({"where": 4}) == 8
+    assert parse_formula("C + (C where B = x + 1; C = B^2)")({"C": 100, "x": 2}) == 109
+    assert parse_formula("where*2")({"where": 4}) == 8
 
 
 @pytest.mark.parametrize("derived", [{"C": "C + 1"}, {"C": "B", "B": "N"}, {"C": "2", "N": "3"}])

@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
-from stt_core.numerics.parallel import SpareCores, each_result
-from stt_core.routes import in_a_study_file, spell
+from stt_core.numerics.parallel import SpareCores, run_tasks
+from stt_core.routes import format_setting, in_a_study_file
 
 ENDLESS = """
 import time
@@ -23,7 +23,7 @@ with _unwinding_when_terminated():
 
 
 def test_local_processes_give_results_in_order():
-    assert list(each_result(abs, range(0, -7, -1), 2)) == list(range(7))
+    assert list(run_tasks(abs, range(0, -7, -1), 2)) == list(range(7))
 
 
 @pytest.mark.slow
@@ -44,12 +44,10 @@ def test_workers_end_with_their_parent(name):
 @pytest.mark.parametrize(("patience", "is_shared"), [(0, True), (1e9, False)])
 def test_spare_cores_take_over_long_work_and_keep_its_route(monkeypatch, patience, is_shared):
     def work(task):
-        return task, os.getpid(), spell("keep_draws", True)
+        return task, os.getpid(), format_setting("keep_draws", True)
 
     monkeypatch.setattr("loky.cpu_count", lambda: 2)
     with in_a_study_file():
-        tasks, processes, words = zip(
-            *each_result(work, range(6), SpareCores(patience)), strict=True
-        )
+        tasks, processes, words = zip(*run_tasks(work, range(6), SpareCores(patience)), strict=True)
     assert (tasks, set(words)) == (tuple(range(6)), {"keep_draws = true"})
     assert [one != os.getpid() for one in processes] == [False] + [is_shared] * 5

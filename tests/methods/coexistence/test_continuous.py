@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import stt_core as stt
-from stt_core.models.bundle import Bundle
-from stt_core.models.parser import parse
+from stt_core.models.bundle import FormulaBundle
+from stt_core.models.parser import parse_formula
 
 
 def web(mortality, **parameters):
@@ -65,8 +65,10 @@ def test_intervals_do_not_inherit_the_luck_of_one_replicate():
 
 def test_a_bundle_gives_what_its_formulas_give_apart():
     texts = {"u": "a*x/(1 + x)", "w": "u*exp(-a) + y"}, [["w - u", "-x^2"], ["a*3"], []]
-    derived = {name: parse(text) for name, text in texts[0].items()}
-    bundle = Bundle.of(derived, [[*map(parse, terms)] for terms in texts[1]], ["y", "x"])
+    derived = {name: parse_formula(text) for name, text in texts[0].items()}
+    bundle = FormulaBundle.of(
+        derived, [[*map(parse_formula, terms)] for terms in texts[1]], ["y", "x"]
+    )
     a, x, y = np.random.default_rng(0).random((3, 5))
     first, second, third = bundle.given({"a": a})([y, x])
     np.testing.assert_allclose(first, a * x / (1 + x) * np.expm1(-a) + y - x**2)

@@ -8,7 +8,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import stt_core as stt
-from stt_core.toolkit import FUNCTIONS
+from stt_core.toolkit.formulas import FUNCTIONS
 from stt_registry import regional_model
 
 LANGUAGES = ["c", "fortran", "r", "python"]

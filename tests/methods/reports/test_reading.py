@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import stt_core as stt
-from stt_core.quantities import decimals_for, rounded
+from stt_core.quantities import decimals_for, format_rounded
 from stt_methods.reports.grounds import grounds
 from stt_methods.reports.typeset import typeset
 
@@ -51,7 +51,9 @@ def test_formulas_are_set_as_written(formula, shown):
     ],
 )
 def test_numbers_are_rounded_to_their_interval(numbers, shown):
-    assert [rounded(number, decimals_for(*numbers[1:], numbers[0])) for number in numbers] == shown
+    assert [
+        format_rounded(number, decimals_for(*numbers[1:], numbers[0])) for number in numbers
+    ] == shown
 
 
 def test_the_report_says_which_checks_passed():

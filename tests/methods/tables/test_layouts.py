@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import stt_registry
+from stt_registry.toolkit.studies import StudyFile
 
 NAMES = [
     f"{genus} {kind}"
@@ -49,7 +50,7 @@ def started(cli, tmp_path):
             text.replace('formula = ""', f'formula = "{name}^2"').replace("= 2000", "= 0")
         )
         found = stt_registry.run_study(path)["variation"]
-        rows = stt_registry.toolkit.StudyFile.read(path).tables["survey"]
+        rows = StudyFile.read(path).tables["survey"]
         assert not re.search("never 0|replicates", found.attrs["warnings"])
         return study["data"]["survey"] | keys | study["averaging"], rows, done
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 import stt_core as stt
 import stt_registry
-from stt_core.numerics.parallel import each_result
+from stt_core.numerics.parallel import run_tasks
 from stt_methods.tables.dates import dates_in
 
 SQUARE = stt.FormulaModel("N^2")
@@ -78,7 +78,7 @@ def test_a_study_takes_its_draws_as_data_frames(chains):
 
 def test_a_killed_worker_gets_a_message():
     with pytest.raises(stt.InputError, match="worker was killed"):
-        list(each_result(os._exit, [1], 1))
+        list(run_tasks(os._exit, [1], 1))
 
 
 def regional(cli, path, *words):

@@ -11,15 +11,10 @@ import numpy as np
 import xarray as xr
 
 from stt_core import Check, InputError, Poisson, SpatialVariation, make_result
-from stt_core.toolkit import (
-    Array,
-    Estimates,
-    Scenario,
-    Statistic,
-    free_name,
-    marginal,
-    require_known,
-)
+from stt_core.toolkit.distributions import Array, marginal
+from stt_core.toolkit.formatting import require_known
+from stt_core.toolkit.questions import Estimates, Scenario, Statistic
+from stt_core.toolkit.results import free_dimension_name
 from stt_methods.dynamics.closed_model import ClosedModel
 from stt_methods.dynamics.closures import Closure, FixedVariance, ProportionalVariance, ProportionCV
 from stt_methods.dynamics.following import crossings, follow_crossings, highest, on_grid
@@ -62,7 +57,7 @@ def ask_curve(estimates: Estimates, settings: Curve) -> CurveStatistic:
     question, checks = question.resolved(scenario)
     question = question.with_zeros_of(scenario)
     optimum, peak, zero, values = (a[..., 0] for a in question.answers(scenario, rough=False))
-    dimension = free_name(along, taken=("optimum", "peak", "zero"))
+    dimension = free_dimension_name(along, taken=("optimum", "peak", "zero"))
     dataset = xr.Dataset(
         {
             "regional": (("method", dimension), values),

@@ -9,7 +9,8 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from stt_core.toolkit import Array, Scenario
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.questions import Scenario
 from stt_methods.dynamics.equilibria import Within, equilibrium_effects, root_finder
 from stt_methods.dynamics.regional import RegionalModel
 from stt_methods.dynamics.statistics.regional import RegionalStatistic, means_in

@@ -11,7 +11,9 @@ import numpy as np
 import xarray as xr
 
 from stt_core import Check
-from stt_core.toolkit import Array, Draws, Scenario, add_warnings, best_method
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.questions import Draws, Scenario
+from stt_core.toolkit.results import add_warnings, best_method
 from stt_methods.dynamics.equilibria import Within, equilibria_with_roots, root_finder
 from stt_methods.dynamics.following import on_grid
 from stt_methods.dynamics.regional import Function, RegionalModel

@@ -9,7 +9,8 @@ import attrs
 import xarray as xr
 
 from stt_core import InputError
-from stt_core.toolkit import Array, Estimates, Scenario, Statistic
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.questions import Estimates, Scenario, Statistic
 from stt_methods.dynamics.closed_model import ClosedModel
 from stt_methods.dynamics.closures import Closure, TaylorVariance
 from stt_methods.dynamics.equilibria import Within, root_finder

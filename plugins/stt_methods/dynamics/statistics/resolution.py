@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stt_core import Check, InputError, Rule
-from stt_core.toolkit import Array, Values, error_in_tails
+from stt_core.toolkit.distributions import Array, error_in_tails
+from stt_core.toolkit.formulas import Values
 from stt_methods.dynamics.closed_model import ClosedModel
 from stt_methods.dynamics.following import crossings, highest, on_grid
 from stt_methods.dynamics.function import FINE, Choice

@@ -9,7 +9,9 @@ import attrs
 import numpy as np
 import xarray as xr
 
-from stt_core.toolkit import Array, Draws, Scenario, add_warnings, swept_quantities, with_settings
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.questions import Draws, Scenario, swept_quantities, with_settings
+from stt_core.toolkit.results import add_warnings
 from stt_methods.dynamics.equilibria import Within, stability_with_roots
 from stt_methods.dynamics.regional import RegionalModel
 from stt_methods.dynamics.roots import is_stable, leading_eigenvalues, size_of

@@ -10,14 +10,13 @@ import numpy as np
 import xarray as xr
 
 from stt_core import make_result
-from stt_core.toolkit import (
-    Array,
-    Scenario,
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.questions import Scenario, as_integer
+from stt_core.toolkit.results import (
     add_warnings,
     best_method,
     resolve_seed,
     warnings_of,
-    whole,
     with_inputs,
 )
 from stt_methods.dynamics.regional import RegionalModel
@@ -45,7 +44,7 @@ def trajectory(
         patches: Also simulate this many, to see how good the closure is. ``closure_error`` is each
             model's largest gap from their mean, as a share of that mean's largest size.
     """
-    steps = whole(steps, "steps")
+    steps = as_integer(steps, "steps")
     check_steps(steps, time_step, regional.model.time == "discrete")
     times = np.linspace(0, steps * time_step, steps + 1)
     start = starting_means(regional, initial)

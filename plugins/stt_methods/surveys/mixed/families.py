@@ -8,7 +8,8 @@ from typing import Any, ClassVar, NamedTuple
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array, Codes
+from stt_core.toolkit.columns import Codes
+from stt_core.toolkit.distributions import Array
 
 LARGEST_SIZE = 1e4
 """A negative binomial of this size is as good as Poisson."""

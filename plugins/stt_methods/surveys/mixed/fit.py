@@ -19,7 +19,8 @@ import attrs
 import numpy as np
 
 from stt_core import InputError
-from stt_core.toolkit import Array, progress_bar
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import progress_bar
 from stt_methods.surveys.mixed import importance
 from stt_methods.surveys.mixed.maximum import curvature, inverse_curvature, maximum, own_variances
 from stt_methods.surveys.mixed.model import MixedModel

@@ -9,16 +9,9 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit import (
-    Array,
-    Codes,
-    Columns,
-    column_named,
-    labels_in,
-    numbers_in,
-    require_known,
-    unknown_name,
-)
+from stt_core.toolkit.columns import Codes, Columns, label_codes, numeric_column, require_column
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import require_known, unknown_name
 from stt_methods.tables.dates import dates_in
 
 Reference = str | float | None
@@ -64,7 +57,7 @@ class Adjustment(NamedTuple):
 
 def _in_order(table: pd.DataFrame, data: Columns, column: str) -> tuple[Codes, list[str]]:
     """Number the labels of the rows in use, in the order in which they first appear."""
-    codes, labels = labels_in(table, column)
+    codes, labels = label_codes(table, column)
     own, found = pd.factorize(codes[data.positions])
     return own, [labels[at] for at in found]
 
@@ -91,7 +84,7 @@ def strata_of(
         if not selected:
             require_known(f"{column} in areas", areas, labels)
         lacking = [label for label in areas if label not in labels and areas[label]]
-        if lacking and str(column_named(table, column)) not in selected:
+        if lacking and str(require_column(table, column)) not in selected:
             warnings.append(
                 f"These rows have no {column} {', '.join(lacking)}, so the result is for the "
                 "other strata alone."
@@ -124,7 +117,7 @@ def adjustment(table: pd.DataFrame, data: Columns, column: str, reference: Refer
             raise unknown_name(f"{column} in adjust", chosen, labels)
         words = f"Averages are for {column} {chosen}."
         return Adjustment(_contrasts(column, codes, labels, chosen), chosen, words)
-    values = numbers_in(table, column)[data.positions]
+    values = numeric_column(table, column)[data.positions]
     centre = values.mean() if reference is None else reference
     words = (
         f"{column} is taken as a number, and averages are for {centre:.4g}. If it holds labels, "
@@ -135,7 +128,7 @@ def adjustment(table: pd.DataFrame, data: Columns, column: str, reference: Refer
 
 def _holds_numbers(table: pd.DataFrame, column: str, labels: list[str]) -> bool:
     """A few cells that are not numbers are mistakes, which reading the numbers will name."""
-    cells = table[column_named(table, column)]
+    cells = table[require_column(table, column)]
     if isinstance(cells.dtype, pd.CategoricalDtype) or cells.dtype == bool:
         return False
     return bool(pd.to_numeric(pd.Series(labels), errors="coerce").notna().mean() > 0.8)
@@ -158,7 +151,7 @@ def _season(
     values = dates.day_of_year.to_numpy(float)[data.positions]
     if isinstance(reference, str):
         # Beside the others, it is read as they are.
-        both = pd.DataFrame({column: [*labels_in(table, column)[1], reference]})
+        both = pd.DataFrame({column: [*label_codes(table, column)[1], reference]})
         both.attrs = {**table.attrs, "source": "In adjust"}
         reference = float(dates_in(both, column).day_of_year[-1])  # type: ignore[union-attr]
     centre = reference or values.mean()

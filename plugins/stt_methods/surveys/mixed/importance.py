@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 
 LogDensity = Callable[[Array], tuple[Array, Array]]
 """From points (batch, parameter) to their log densities, and what is wanted of each point."""

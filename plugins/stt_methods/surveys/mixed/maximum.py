@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 
 Batched = Callable[[Array], Array]
 """From points (batch, parameter) to values (batch,), which are -inf where there is none."""

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array, Codes
+from stt_core.toolkit.columns import Codes
+from stt_core.toolkit.distributions import Array
 from stt_methods.surveys.mixed.families import LARGEST_SIZE, POWERS, Dispersion, Expansion, Family
 from stt_methods.surveys.mixed.quadrature import quadrature_gain
 from stt_methods.surveys.mixed.solver import Tier, integrate

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stt_core.toolkit import Array, normal_nodes
+from stt_core.toolkit.distributions import Array, normal_nodes
 
 _NODES = 7
 

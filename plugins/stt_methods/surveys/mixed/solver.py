@@ -21,7 +21,8 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array, Codes
+from stt_core.toolkit.columns import Codes
+from stt_core.toolkit.distributions import Array
 
 
 @attrs.frozen(eq=False)

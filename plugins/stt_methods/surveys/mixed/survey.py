@@ -9,7 +9,8 @@ import attrs
 import numpy as np
 
 from stt_core import InputError
-from stt_core.toolkit import Array, Codes, nest_codes
+from stt_core.toolkit.columns import Codes, nest_codes
+from stt_core.toolkit.distributions import Array
 from stt_methods.surveys.mixed.families import FAMILIES, Normal
 from stt_methods.surveys.mixed.fixed import Covariate
 from stt_methods.surveys.mixed.model import MixedModel, Response

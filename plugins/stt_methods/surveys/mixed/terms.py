@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stt_core import InputError
-from stt_core.toolkit import Codes, nest_codes
+from stt_core.toolkit.columns import Codes, nest_codes
 from stt_methods.surveys.mixed.solver import Tier
 
 

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array, Codes
+from stt_core.toolkit.columns import Codes
+from stt_core.toolkit.distributions import Array
 
 FEWEST_UNITS = 10
 """With fewer, the data say next to nothing about correlation."""

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array, Codes, nest_codes
+from stt_core.toolkit.columns import Codes, nest_codes
+from stt_core.toolkit.distributions import Array
 from stt_methods.numerics.optimiser import Members, minimise
 from stt_methods.surveys.mixed.families import LARGEST_SIZE
 from stt_methods.surveys.mixed.quadrature import quadrature_gain

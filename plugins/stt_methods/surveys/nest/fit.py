@@ -10,7 +10,10 @@ import attrs
 import numpy as np
 
 from stt_core import InputError
-from stt_core.toolkit import Array, Numbers, Values, parse, require_known, spell
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import format_setting, require_known
+from stt_core.toolkit.formulas import Values, parse_formula
+from stt_core.toolkit.questions import Numbers
 from stt_methods.surveys.nest.joint import NestedModel
 from stt_methods.surveys.nest.mean_squares import MeanSquares
 from stt_methods.surveys.nest.scaled import Estimates, ScaledSurvey, allowing_for_autocorrelation
@@ -41,11 +44,11 @@ class NestFit:
             if np.isnan(part.variance).any() and name in scaled.errors:
                 raise InputError(
                     f"The fit to the counts of {name} did not converge. Take a level out of "
-                    f"{spell('nest')}."
+                    f"{format_setting('nest')}."
                 )
             if np.isnan(part.variance).any():
                 raise InputError(
-                    f"REML did not converge for {name}. Try {spell('method', 'anova')}."
+                    f"REML did not converge for {name}. Try {format_setting('method', 'anova')}."
                 )
         fit = cls(scaled, estimates, recipe, fixed)
         if not all(np.isfinite(array).all() for array in fit.numbers.values()):
@@ -174,7 +177,7 @@ def _measure(
     survey: Survey, function: str, partner: str, counts: Array, parameters: Values
 ) -> Array:
     """Return the components (batch, level) of Cov(function, partner)."""
-    expression = parse(function)
+    expression = parse_formula(function)
     columns = survey.data.values
     known = {**{k: np.asarray(v)[..., None] for k, v in parameters.items()}, **columns}
     require_known("name in a measured covariance", [*expression.names, partner], known)

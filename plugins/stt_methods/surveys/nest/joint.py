@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 from stt_methods.surveys import labels
 from stt_methods.surveys.fit import Variables
 from stt_methods.surveys.links import CUBE_ROOT, natural_moments

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 from stt_methods.surveys.nest.autocorrelation import Autocorrelation
 from stt_methods.surveys.nest.solver import Tree
 

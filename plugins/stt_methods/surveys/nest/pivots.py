@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from stt_core.toolkit import Array
+from stt_core.toolkit.distributions import Array
 from stt_methods.surveys.links import natural_moments
 from stt_methods.surveys.nest.mean_squares import MeanSquares, cumulative, draw_components
 from stt_methods.surveys.nest.scaled import Estimates, ScaledSurvey

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from stt_core import Check
-from stt_core.toolkit import Array, Numbers
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.questions import Numbers
 from stt_methods.surveys import labels
 from stt_methods.surveys.fit import Report, Variables
 from stt_methods.surveys.nest.autocorrelation import FEWEST_UNITS

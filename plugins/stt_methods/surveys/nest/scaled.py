@@ -10,7 +10,8 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array, Codes
+from stt_core.toolkit.columns import Codes
+from stt_core.toolkit.distributions import Array
 from stt_methods.numerics.profiles import standard_errors
 from stt_methods.surveys.links import natural_moments
 from stt_methods.surveys.nest import autocorrelation

@@ -14,16 +14,9 @@ import attrs
 import numpy as np
 
 from stt_core import Check, Gamma, InputError, LocalModel, Lognormal, Normal, SpatialVariation
-from stt_core.toolkit import (
-    Array,
-    Family,
-    Numbers,
-    Values,
-    heavy_tails,
-    member_of,
-    parse,
-    tokens_of,
-)
+from stt_core.toolkit.distributions import Array, Family, distribution_with_moments
+from stt_core.toolkit.formulas import Values, formula_tokens, parse_formula
+from stt_core.toolkit.questions import Numbers, heavy_tail_warnings
 from stt_methods.surveys.fit import POSTERIOR, Drawn, Effects, Report, SurveyFit
 from stt_methods.surveys.links import CUBE_ROOT
 from stt_methods.surveys.mixed.families import LARGEST_SIZE, Dispersion
@@ -139,7 +132,7 @@ class NestSolution(SurveyFit):
         variation = self.variation(self.numbers)
         if recipe.distribution is None:
             return {
-                name: member_of(
+                name: distribution_with_moments(
                     _NORMAL_ON.get(link, Gamma),
                     name,
                     variation.mean_of(name),
@@ -246,7 +239,7 @@ class NestSolution(SurveyFit):
     def resampling_warnings(self) -> Iterator[str]:
         names = self.fit.recipe.names
         for name, means in zip(names, self._unit_means, strict=True):
-            yield from heavy_tails(name, means[~np.isnan(means)])
+            yield from heavy_tail_warnings(name, means[~np.isnan(means)])
         if self.fit.joint:
             yield Check.failed(
                 "Draws",
@@ -303,11 +296,11 @@ def _written_out(model: LocalModel | None, function: str, partner: str) -> tuple
 
 def _at_one(formula: str, name: str) -> str:
     """Put 1 in the place of an input, or leave it out if it is the last factor."""
-    tokens = tokens_of(formula)
+    tokens = formula_tokens(formula)
     if [token for _, token, _ in tokens[-2:]] == ["*", name]:
         formula = formula[: tokens[-2][2]].rstrip()
         tokens = tokens[:-2]
     for kind, token, start in reversed(tokens):
-        if kind == "name" and parse(token).names == (name,):
+        if kind == "name" and parse_formula(token).names == (name,):
             formula = f"{formula[:start]}1{formula[start + len(token) :]}"
     return formula

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from stt_core.toolkit import Array, Codes
+from stt_core.toolkit.columns import Codes
+from stt_core.toolkit.distributions import Array
 from stt_methods.numerics.optimiser import Members, minimise
 
 

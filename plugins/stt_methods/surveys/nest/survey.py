@@ -10,7 +10,9 @@ import attrs
 import numpy as np
 
 from stt_core import InputError
-from stt_core.toolkit import Array, Codes, Columns, spell
+from stt_core.toolkit.columns import Codes, Columns
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import format_setting
 from stt_methods.surveys.nest.solver import Anova, Reml, Tree, anova, first_rows, run_lengths
 
 
@@ -105,8 +107,8 @@ class Survey:
                 unit = "row"
             raise InputError(
                 f"{self.data.source}: {name} has only one {unit} {inside}, so there is no variance "
-                f"to estimate at that level. Take the level out of {spell('nest')}, and list the "
-                "rest from the outermost in."
+                f"to estimate at that level. Take the level out of {format_setting('nest')}, and "
+                "list the rest from the outermost in."
             )
 
     def variances(self, name: str, values: Array, counts: Array, method: str) -> Variances:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stt_core.toolkit import Array, kind_of, likeness, words_in
+from stt_core.toolkit.columns import kind_from_name, label_effect, words_in_name
+from stt_core.toolkit.distributions import Array
 from stt_methods.tables.proposal.roles import Roles
 
 
@@ -46,7 +47,7 @@ def design_of(roles: Roles, values: Array) -> Design:
 def _may_be_reversed(roles: Roles, pair: Sequence[str], values: Array) -> bool:
     """Say whether only their order in the table put the first of two levels outside the second."""
     first, second = pair
-    is_known = all(map(kind_of, pair)) or _lies_within(roles, [], second, first)
+    is_known = all(map(kind_from_name, pair)) or _lies_within(roles, [], second, first)
     is_spelled_alike = _is_numbering(roles, first) == _is_numbering(roles, second)
     return not is_known and is_spelled_alike and not _consistent(roles, [], pair, values)
 
@@ -61,7 +62,7 @@ def _among(roles: Roles, places: Sequence[str], values: Array) -> Design:
     nest = _nested(roles, places, values)
     # An unnamed numbering that means the same in every site is a time.
     for name in places:
-        if nest and name != nest[0] and not kind_of(name):
+        if nest and name != nest[0] and not kind_from_name(name):
             is_crossed = _is_numbering(roles, name) and _is_revisited(roles, nest[0], name)
             if is_crossed and roles.structure.effect(name, nest[:1], values).is_clear:
                 return _over_occasions(roles, [one for one in places if one != name], name, values)
@@ -111,11 +112,11 @@ def _nested(roles: Roles, places: Sequence[str], values: Array) -> list[str]:
 
 def _outermost(roles: Roles, nest: Sequence[str], names: Sequence[str], values: Array) -> str:
     """Choose among labels that repeat within each other, and so show no order themselves."""
-    if len(names) == 1 or all(map(kind_of, names)):
+    if len(names) == 1 or all(map(kind_from_name, names)):
         return names[0]
     consistent = _consistent(roles, nest, names, values)
     if consistent:
-        return min(consistent, key=lambda name: not kind_of(name))
+        return min(consistent, key=lambda name: not kind_from_name(name))
     return min(names, key=lambda name: _is_numbering(roles, name))
 
 
@@ -127,7 +128,7 @@ def _consistent(
     chances = {}
     for name in names:
         parents = units([*nest, *(other for other in names if other != name)])
-        found = likeness(values, parents, units([*nest, *names]), units([*nest, name]))
+        found = label_effect(values, parents, units([*nest, *names]), units([*nest, name]))
         chances[name] = found.p_value
     return sorted((name for name in names if chances[name] < 0.01), key=chances.__getitem__)
 
@@ -160,12 +161,12 @@ def _over_occasions(roles: Roles, places: Sequence[str], occasion: str, values: 
         if _are_alike(roles, [*nest, name], [*nest, occasion]):
             continue
         # A replicate's number seldom marks the same spot on the next visit.
-        if {"rep", "replicate", "sample", "obs"} & set(words_in(name)):
+        if {"rep", "replicate", "sample", "obs"} & set(words_in_name(name)):
             continue
-        if is_each_row and structure.crosses(name, nest) and not kind_of(name):
+        if is_each_row and structure.crosses(name, nest) and not kind_from_name(name):
             visits = structure.units([*nest, occasion])
             spots = structure.units([*nest, name])
-            if likeness(values, visits, np.arange(len(values)), spots).p_value > 0.01:
+            if label_effect(values, visits, np.arange(len(values)), spots).p_value > 0.01:
                 if roles.count(*nest) > roles.count(name):
                     rival = [*nest, name], f"each {name} is the same spot on every visit"
                     continue

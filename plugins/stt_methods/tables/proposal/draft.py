@@ -13,9 +13,9 @@ from typing import Any
 import attrs
 import pandas as pd
 
-from stt_core.toolkit import FUNCTIONS
+from stt_core.toolkit.formulas import FUNCTIONS
 from stt_methods.tables.proposal.roles import REASONS, Roles
-from stt_registry import toolkit
+from stt_registry.toolkit.commands import study_of_table
 
 
 def in_toml(value: Any) -> str:
@@ -73,7 +73,7 @@ class Draft:
     def read(self, **changes: Any) -> pd.DataFrame:
         """Read the table with the keys so far, or with some of those changed."""
         keys = {key: value for key, value in (self.reading | changes).items() if value}
-        return toolkit.with_table(self.file, keys).tables["table"]
+        return study_of_table(self.file, keys).tables["table"]
 
     def guess_reading(self, key: str, value: Any, why: str, columns: Iterable[str]) -> None:
         """Add a key for the table that rests on a guess about these columns."""

@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from stt_core.toolkit import kind_of, words_in
+from stt_core.toolkit.columns import kind_from_name, words_in_name
 from stt_methods.tables.proposal.designs import design_of
 from stt_methods.tables.proposal.draft import Draft, symbols_for
 from stt_methods.tables.proposal.roles import Roles
@@ -18,7 +18,7 @@ _SET = re.compile(r"\b(init\w*|density|offered|prey|n0|dose|conc\w*|temp\w*|neig
 
 
 def _matching(pattern: re.Pattern[str], names: list[str]) -> list[str]:
-    return [name for name in names if pattern.search(" ".join(words_in(name)))]
+    return [name for name in names if pattern.search(" ".join(words_in_name(name)))]
 
 
 def response_and_predictors(roles: Roles, *, is_listed: bool) -> tuple[str, list[str]] | None:
@@ -32,7 +32,7 @@ def response_and_predictors(roles: Roles, *, is_listed: bool) -> tuple[str, list
         name for name in roles.having("value", "design", "label", "number") if name in roles.numbers
     ]
     treated = [name for name in roles.having("treatment") if name in roles.numbers]
-    lower = {"".join(words_in(name)): name for name in numeric if name in (*values, *designed)}
+    lower = {"".join(words_in_name(name)): name for name in numeric if name in (*values, *designed)}
     pairs = ([("y", "x")] if len(roles.numbers) == 2 else []) + [("n1", "n0")]
     stems = (x for x in lower if not x[-1:].isdigit())  # Species sp1 and sp11 are no such pair.
     pairs += [(later, x) for x in stems for later in (f"{x}p1", f"{x}1", f"next{x}", f"{x}next")]
@@ -56,7 +56,7 @@ def response_and_predictors(roles: Roles, *, is_listed: bool) -> tuple[str, list
         and not has_places
         and (not roles.has_compound_key or {*doses} & {*roles.marks})
     ):
-        response = min(outcomes, key=lambda name: kind_of(name) == "measure")
+        response = min(outcomes, key=lambda name: kind_from_name(name) == "measure")
         return response, list(dict.fromkeys([*doses, *(n for n in outcomes if n != response)]))
     return None
 
@@ -70,7 +70,9 @@ def propose_fit(draft: Draft, roles: Roles, response: str, predictors: list[str]
     draft.findings.append(f"Response (a guess): {response}.")
     observed = roles.numbers[response]
     known = roles.known(response)
-    is_counted = roles.is_whole(response) and known.min() >= 0 and kind_of(response) != "measure"
+    is_counted = (
+        roles.is_whole(response) and known.min() >= 0 and kind_from_name(response) != "measure"
+    )
     limits = [
         name
         for name in predictors[:1]

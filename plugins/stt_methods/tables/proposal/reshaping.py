@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from stt_core import Check, InputError
-from stt_core.toolkit import (
-    Array,
+from stt_core.toolkit.columns import (
     blanks_look_like_zeros,
-    code_for_missing,
     find_column,
     is_written_once,
-    labels_in,
-    words_in,
+    label_codes,
+    missing_value_code,
+    words_in_name,
 )
+from stt_core.toolkit.distributions import Array
 from stt_methods.tables.joining import columns_to_match
 from stt_methods.tables.matching import shared_codes
 from stt_methods.tables.proposal.draft import Draft
@@ -38,7 +38,7 @@ def read_soundly(draft: Draft) -> Roles:
     _propose_matches(draft)
     table = draft.read()
     texts = table.select_dtypes(exclude="number").columns.drop_duplicates(keep=False)
-    once = [name for name in texts if is_written_once(labels_in(table, name)[0])]
+    once = [name for name in texts if is_written_once(label_codes(table, name)[0])]
     if once:
         draft.reading["fill_down"] = [*draft.reading.get("fill_down", ()), *once]
         draft.warnings += [
@@ -51,7 +51,7 @@ def read_soundly(draft: Draft) -> Roles:
         draft.warnings.append(f"{message} For now, such cells are taken as missing.")
         codes += cells
     for name in roles.having("value"):
-        code = code_for_missing(roles.numbers[name])
+        code = missing_value_code(roles.numbers[name])
         if code:
             draft.warnings.append(
                 f"In {name}, {code} looks like a code for missing, and is taken as one. If it is a "
@@ -126,7 +126,7 @@ def one_species(draft: Draft, listing: Listing) -> tuple[pd.DataFrame, list[str]
         amounts = roles.numbers[listing.amount]
     else:
         amounts = np.ones(len(roles.table))
-    seasons = [name for name in roles.having("time") if "season" in words_in(name)]
+    seasons = [name for name in roles.having("time") if "season" in words_in_name(name)]
     chosen = {name: _commonest(roles.table, name, amounts) for name in (species, *seasons)}
     by = [species] if roles.count(species) <= MOST_GROUPS else []
     given = draft.reading.get("where", {})
@@ -152,7 +152,7 @@ def units_to_choose(roles: Roles) -> dict[str, Any]:
 
 def _commonest(table: pd.DataFrame, name: str, amounts: Array) -> Any:
     """Weigh how often a label is found above how abundant it is then."""
-    codes, labels = labels_in(table, name)
+    codes, labels = label_codes(table, name)
     weights = np.log1p(np.nan_to_num(amounts).clip(0) / np.nanmedian([*amounts[amounts > 0], 1]))
     label = labels[np.bincount(codes + 1, weights)[1:].argmax()]
     if label.isdecimal() and label == str(int(label)):

@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit import (
-    LABELS,
-    Array,
+from stt_core.toolkit.columns import (
+    LABEL_KINDS,
     Structure,
-    kind_of,
-    kind_of_numbers,
-    labels_in,
-    numbers_in,
+    kind_from_name,
+    kind_of_numeric_column,
+    label_codes,
+    numeric_column,
     to_numbers,
-    words_in,
+    words_in_name,
 )
+from stt_core.toolkit.distributions import Array
 from stt_methods.tables.dates import dates_in
 from stt_methods.tables.positions import longitude_and_latitude
 from stt_methods.tables.summing import absent_labels, look_like_units
@@ -68,9 +68,9 @@ class Roles:
         faults = {}
         for name in map(str, self.table.columns.drop_duplicates(keep=False)):
             try:
-                numbers[name] = numbers_in(self.table, name)
+                numbers[name] = numeric_column(self.table, name)
             except InputError as error:
-                codes, labels = labels_in(self.table, name)
+                codes, labels = label_codes(self.table, name)
                 values, bad = to_numbers(labels, self.table.attrs.get("decimal", {}).get(name, ""))
                 values = np.append(values, np.nan)[codes]
                 if np.isin(codes, list(bad)).sum() <= np.count_nonzero(~np.isnan(values)) / 4:
@@ -91,7 +91,7 @@ class Roles:
     @cached_property
     def structure(self) -> Structure:
         """Which columns identify a row, and which nest and cross."""
-        notes = [name for name in self.table if _ASIDE.fullmatch(" ".join(words_in(name)))]
+        notes = [name for name in self.table if _ASIDE.fullmatch(" ".join(words_in_name(name)))]
         return Structure(self.table, [*self._read[1], *notes])
 
     @property
@@ -134,7 +134,7 @@ class Roles:
     @cached_property
     def positions(self) -> list[list[str]]:
         """The pairs of coordinates."""
-        lower = {" ".join(words_in(name)): name for name in self.numbers}
+        lower = {" ".join(words_in_name(name)): name for name in self.numbers}
         planes = ([lower[x], lower[y]] for x, y in _PLANES if {x, y} < lower.keys())
         return list(filter(None, [longitude_and_latitude(self.numbers), *planes]))
 
@@ -151,9 +151,9 @@ class Roles:
     def _role(self, name: str) -> str:
         is_numeric = name in self.numbers
         is_full = bool(self.table[name].notna().all())
-        words = " ".join(words_in(name))
+        words = " ".join(words_in_name(name))
         levels = len(self.structure.levels(name).labels)
-        kind = kind_of_numbers(name) if is_numeric else kind_of(name)
+        kind = kind_of_numeric_column(name) if is_numeric else kind_from_name(name)
         if not levels or (is_numeric and not self.known(name).size):
             return "empty"
         if levels == 1 and (is_full or not is_numeric):
@@ -165,11 +165,11 @@ class Roles:
         if self.has_dates(name):
             return "time"
         if not is_numeric and levels <= 8 and kind not in (*_UNITS, "species"):
-            labels = labels_in(self.table, name)[1]
+            labels = label_codes(self.table, name)[1]
             if absent_labels(labels) or look_like_units(name, labels):
                 return "record"
         is_few = kind in _UNITS and levels <= len(self.table) / 2  # Such as plots 1.1 and 1.2.
-        if kind in LABELS and (not is_numeric or self.is_whole(name) or is_few):
+        if kind in LABEL_KINDS and (not is_numeric or self.is_whole(name) or is_few):
             return kind
         if not is_numeric or name in self.known_labels:
             return "label"
@@ -214,7 +214,7 @@ class Roles:
     def _role_of_numbers(self, name: str, is_full: bool) -> str:
         """Measurements are never as evenly spread over their values as a design's levels are."""
         known = self.known(name)
-        kind = kind_of(name)
+        kind = kind_from_name(name)
         levels, sizes = np.unique(known, return_counts=True)
         if set(levels) == {0, 1} and kind != "count":
             return "flag"

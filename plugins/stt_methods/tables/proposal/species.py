@@ -8,7 +8,13 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.toolkit import Array, has_scattered_gaps, kind_of, likeness, surely_lacks_zeros
+from stt_core.toolkit.columns import (
+    has_scattered_gaps,
+    kind_from_name,
+    label_effect,
+    surely_lacks_zeros,
+)
+from stt_core.toolkit.distributions import Array
 from stt_methods.tables.matching import shared_codes
 from stt_methods.tables.proposal.roles import Roles
 
@@ -25,11 +31,11 @@ def amount_of(roles: Roles) -> str | None:
     values = [
         name
         for name in roles.having("value", "flag")
-        if kind_of(name) != "measure" and roles.known(name).min() >= 0
+        if kind_from_name(name) != "measure" and roles.known(name).min() >= 0
         if not any(roles.structure.determines(others, name) for others in parents)
     ]
     counts = [name for name in values if roles.is_whole(name) and roles.known(name).min() <= 3]
-    named = [name for name in values if kind_of(name) in ("count", "cover")]
+    named = [name for name in values if kind_from_name(name) in ("count", "cover")]
     likely = [name for name in counts if name in named] or named or counts or values * bool(key)
     likely = [name for name in likely if roles.roles[name] == "value"] or likely * bool(key)
     # A total is larger than its parts, and than the number of stops at which there were any.
@@ -161,7 +167,7 @@ class Listing:
                 ):
                     continue
                 groups = structure.units([self.species, name]), np.arange(len(roles.table))
-                alike = likeness(
+                alike = label_effect(
                     roles.numbers[str(self.amount)], *groups, structure.units([self.species, *rest])
                 )
                 if alike.p_value < 0.01 or len(places) < len(rest):

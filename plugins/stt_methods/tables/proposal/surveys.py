@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit import kind_of, source_of, words_in
+from stt_core.toolkit.columns import kind_from_name, table_name, words_in_name
 from stt_methods.tables.dates import dates_in
 from stt_methods.tables.proposal.designs import Design, design_of
 from stt_methods.tables.proposal.draft import Draft, symbols_for
@@ -46,7 +46,7 @@ def series_of(roles: Roles) -> tuple[str, list[str]] | None:
     times = sorted(roles.having("time"), key=lambda name: not roles.has_dates(name))
     values = roles.having("value")
     times = [name for name in times if roles.has_dates(name) or name in roles.numbers]
-    if not times or not values or any(kind_of(name) == "count" for name in values):
+    if not times or not values or any(kind_from_name(name) == "count" for name in values):
         return None
     loggers: list[str] = []
     labels = roles.having("place", "replicate", "treatment", "label", "design")
@@ -104,8 +104,8 @@ def _ask_for_intervals(draft: Draft) -> None:
 def _error_of(roles: Roles, name: str, units: list[str], nest: Sequence[str]) -> str | None:
     """Suggest a kind of count for small whole numbers, from their spread within units."""
     known = roles.known(name)
-    kind = kind_of(name)
-    if known.min() < 0 or not roles.is_whole(name) or _PER_AREA & set(words_in(name)):
+    kind = kind_from_name(name)
+    if known.min() < 0 or not roles.is_whole(name) or _PER_AREA & set(words_in_name(name)):
         return None
     is_of_units = bool(nest) and roles.structure.determines(nest, name) and roles.count(name) > 2
     is_large = known.min() > 0 and known.mean() > 20
@@ -186,14 +186,19 @@ def _values_of(whole: Roles, roles: Roles, listing: Listing | None) -> list[str]
     values = [n for n in varying if n in wanted] or [n for n in varying if n in others]
     if not values:
         raise InputError(
-            f"{source_of(roles.table)} has no column of measurements that vary. If it lists the "
+            f"{table_name(roles.table)} has no column of measurements that vary. If it lists the "
             "samples that were taken, name it as the census in another table's tally."
         )
 
     def place(name: str) -> tuple[bool, ...]:
         marks = roles.marks if roles.has_compound_key else ()
         is_shared = any(roles.structure.determines(list({*marks} - {one}), name) for one in marks)
-        return name not in amount, kind_of(name) != "count", is_shared, not roles.is_filled(name)
+        return (
+            name not in amount,
+            kind_from_name(name) != "count",
+            is_shared,
+            not roles.is_filled(name),
+        )
 
     return sorted(values, key=place)
 

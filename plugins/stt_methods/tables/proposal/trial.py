@@ -12,7 +12,7 @@ import attrs
 from stt_core import InputError
 from stt_methods.tables.proposal.draft import Draft
 from stt_methods.tables.proposal.roles import Roles
-from stt_registry import toolkit
+from stt_registry.toolkit.studies import StudyFile, run_file
 
 _DRAWS = 20
 
@@ -23,11 +23,11 @@ def refusals(
     """Try each name as the formula. Gives those that are refused, and why."""
     keys = tomllib.loads(draft.text(Path(), roles))
     keys["averaging"] = keys.get("averaging", {}) | {"intervals": _DRAWS * draws}
-    study = toolkit.StudyFile.read(keys)
+    study = StudyFile.read(keys)
     for name in names:
         model = attrs.evolve(study.document.model, formula=name)
         try:
             with warnings.catch_warnings(action="ignore"):
-                toolkit.run_file(study.changed(model=model), progress=False)
+                run_file(study.changed(model=model), progress=False)
         except InputError as error:
             yield name, str(error)

@@ -17,6 +17,6 @@ def command() -> None:
     for kind in KINDS[1:]:
         if found.items[kind]:
             title = "Further keys" if kind == "key" else f"{kind.capitalize()}s"
-            output.say(f"{title}: {', '.join(sorted(found.items[kind]))}")
+            output.print_paragraph(f"{title}: {', '.join(sorted(found.items[kind]))}")
     for problem in found.problems:
-        output.warn(problem)
+        output.print_warning(problem)

@@ -30,6 +30,6 @@ def command(
     from stt_registry.cli import inputs, output
     from stt_registry.study import run_file
 
-    file = inputs.changed_study(study, {}, averaging=averaging)
+    file = inputs.read_study_with_options(study, {}, averaging=averaging)
     file = file.changed(sweep={**file.document.sweep, **inputs.swept_values(sweep)})
-    output.deliver(run_file(file, scheduler=scheduler), out, verbose)
+    output.save_and_print(run_file(file, scheduler=scheduler), out, verbose)

@@ -14,7 +14,7 @@ def command(name: options.System) -> None:
 
     card = registry().items["system"].get(name)
     model = get_model(name)
-    output.say(f"{card.title}. {card.summary}" if card else name)
+    output.print_paragraph(f"{card.title}. {card.summary}" if card else name)
     own = {
         "Equations": describe.equations_table({name: model}),
         "Inputs": describe.inputs_table({name: model}),
@@ -28,4 +28,4 @@ def command(name: options.System) -> None:
         )
     for citation in model.citations:
         print()
-        output.say(f"Cite: {citation}")
+        output.print_paragraph(f"Cite: {citation}")

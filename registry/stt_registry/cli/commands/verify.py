@@ -18,7 +18,7 @@ def command(
     from stt_registry.systems import verify
 
     result = verify(name)
-    output.deliver(result, out, verbose)
+    output.save_and_print(result, out, verbose)
     # A plugin that did not load has had none of its claims checked.
     if not result.holds.all() or (name is None and registry().problems):
         raise Exit(1)
