@@ -227,7 +227,10 @@ def _question_in(
     name: str, study: Any
 ) -> tuple[stt.Question, stt.LocalModel, stt.SpatialVariation]:
     """Take a question from a study, or else put it at its defaults to a Ricker model of N."""
-    advice = f"To check this question, give {format_setting('study', in_files=False)} with [{name}] in it."
+    advice = (
+        f"To check this question, give {format_setting('study', in_files=False)} with [{name}] in "
+        "it."
+    )
     if study:
         whole = build_study(StudyFile.read(study))
         if name not in whole.questions:

@@ -10,8 +10,7 @@ import attrs
 from stt_core.errors import InputError, unknown_name
 from stt_core.interfaces.question import Question
 from stt_core.sections import Section, checked
-from stt_core.study.specification import Averaging
-from stt_core.study.swept_values import as_sweep
+from stt_core.study.specification import Averaging, as_sweep
 from stt_registry.added_keys import extended, keys_added_to
 from stt_registry.catalogue import registry
 from stt_registry.study_sections import (

@@ -131,7 +131,10 @@ def header_advice(table: pd.DataFrame, name: str) -> str:
             f"{format_setting('header_row')} sets another."
         )
     if table.attrs.get("encoding_guessed") and not name.isascii():
-        return f" The file is not UTF-8; if those names look garbled, set {format_setting('encoding')}."
+        return (
+            " The file is not UTF-8; if those names look garbled, set "
+            f"{format_setting('encoding')}."
+        )
     return ""
 
 

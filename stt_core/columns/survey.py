@@ -100,6 +100,9 @@ def _no_replicates(structure: Structure, name: str, column: str, units: Sequence
         sample = [one for one in samples_beside(structure, name) if one != name] or units
         keys = {"sample": list(sample), **dict(zip(["species"], species, strict=False))}
         adding = f"To add them up, use {format_setting('tally', keys | {'abundance': column})}."
-    apart = f"To keep them apart, use {format_setting('by', name)} or {format_setting('where', {name: shown[0]})}."
+    apart = (
+        f"To keep them apart, use {format_setting('by', name)} or "
+        f"{format_setting('where', {name: shown[0]})}."
+    )
     adjusting = f" If it changes only what is observed, use {format_setting('adjust', [name])}."
     return f"{said} {adding} {apart}" + adjusting * (not is_named_as_kinds(structure, name))

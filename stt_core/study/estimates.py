@@ -26,14 +26,18 @@ from stt_core.names import Quantity, parameter
 from stt_core.quantities import Time, Values
 from stt_core.result import checks_of, record
 from stt_core.routes import format_setting
-from stt_core.study.formulas import Formulas, formula_parameters
-from stt_core.study.indices import with_ordinary_names
-from stt_core.study.parameters import OutsideParameters, Posterior
+from stt_core.study.parameters import (
+    Formulas,
+    OutsideParameters,
+    Posterior,
+    formula_parameters,
+    with_ordinary_names,
+)
 from stt_core.study.samples import SampleMoments
 from stt_core.study.specification import USUAL_DRAWS, Study
 from stt_core.study.stacking import Place
 from stt_core.study.steps import FittedStep, Step, numbers_of
-from stt_core.study.swept_names import swept_quantities, with_settings
+from stt_core.study.sweep_names import swept_quantities, with_settings
 from stt_core.variation.joint import Joint, join_variations
 from stt_core.variation.pointwise import bind_to_model
 from stt_core.variation.sample import Sample, samples_in

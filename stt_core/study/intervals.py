@@ -14,11 +14,10 @@ from stt_core.errors import InputError
 from stt_core.numerics.bootstrap import plotting_positions
 from stt_core.quantities import BOUNDS, Array
 from stt_core.result import add_citations, add_warnings, with_inputs
-from stt_core.study.blocks import resampled_designs, stream_of
+from stt_core.study.drawing import BLOWN_UP, Sampled, Sampler, resampled_designs, stream_of
 from stt_core.study.draws import Draws, central_interval
 from stt_core.study.estimates import Estimates, left_out
-from stt_core.study.sampler import BLOWN_UP, Sampled, Sampler
-from stt_core.study.statistic import Statistic
+from stt_core.study.statistics import Statistic
 from stt_core.variable_roles import (
     VariableRole,
     companion,

@@ -7,6 +7,7 @@ value of any sweep, and then puts them all again to the same draws.
 from __future__ import annotations
 
 import warnings
+from abc import abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 
@@ -16,21 +17,20 @@ import xarray as xr
 from stt_core.checks import Check
 from stt_core.columns.arrays import find_column, split_column_list
 from stt_core.errors import InputError, ScaleTransitionWarning
+from stt_core.interfaces.local_model import LocalModel
+from stt_core.interfaces.question import Question
+from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.numerics.progress import progress_shown
 from stt_core.result import add_warnings, with_inputs
-from stt_core.study.answering import Answered, answer_all
-from stt_core.study.asking import TERMS, Asked, ask_everywhere
 from stt_core.study.estimates import Estimates
-from stt_core.study.fitted_parameters import ParametersStatistic
-from stt_core.study.groups import Groups
+from stt_core.study.groups import Groups, estimate_alone, with_reshaping
 from stt_core.study.intervals import Answer, answer_with_intervals, with_draws
-from stt_core.study.places import Place, within
+from stt_core.study.questions import TERMS, Answered, Asked, answer_all, ask_everywhere
 from stt_core.study.specification import Study
-from stt_core.study.standalone import estimate_alone, with_reshaping
-from stt_core.study.statistic import AcrossGroups
+from stt_core.study.statistics import AcrossGroups, ParametersStatistic, Statistic
 from stt_core.study.steps import FittedStep, numbers_of
-from stt_core.study.swept_estimates import Refusal, SweptEstimates
-from stt_core.study.swept_results import has_differences, joined_answer, joined_steps
+from stt_core.study.sweep_results import has_differences, joined_answer, joined_steps
+from stt_core.study.sweeps import Place, Refusal, SweptEstimates, within
 
 
 class ResultsByName(dict[str, xr.Dataset]):
@@ -284,3 +284,25 @@ def _join_groups(
         else groups.joined(part, first.study.averaging, shared_rivals)
         for name, part in parts.items()
     }
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class BatchedQuestion(Question):
+    """A subclass writes ``statistics`` in place of ``answer``."""
+
+    @abstractmethod
+    def statistics(self, estimates: Estimates) -> Mapping[str, Statistic]:
+        """Answer at the estimates. Each result comes with the means to repeat it on any draws."""
+
+    def values_at_once(self, estimates: Estimates) -> int:
+        """Above 1, ``statistics`` gets a sweep's arrays, and gives results with its dimensions."""
+        return 1
+
+    def across_groups(self, estimates: Mapping[str, Estimates], by: str) -> AcrossGroups | None:
+        """With ``by``, learn from every group's estimates before each group is answered."""
+        return None
+
+    def answer(self, model: LocalModel, variation: SpatialVariation) -> xr.Dataset:
+        """Give the first of its results."""
+        study = Study(model=model, variation=variation, questions={"asked": self}, only=["asked"])
+        return next(iter(execute_study(study).values()))

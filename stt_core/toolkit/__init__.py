@@ -121,22 +121,21 @@ if TYPE_CHECKING:
     from stt_core.result import output_quantity as quantity_of
     from stt_core.routes import format_setting as spell
     from stt_core.sections import Limit, Section
-    from stt_core.study.batched import BatchedQuestion
     from stt_core.study.draws import Draws
     from stt_core.study.estimates import Estimates, Scenario
+    from stt_core.study.groups import estimate_alone, estimate_groups, moment_draws
+    from stt_core.study.groups import run_each_group as each_group
     from stt_core.study.intervals import interval_bounds as plain_intervals
     from stt_core.study.parameters import SharedParameter
+    from stt_core.study.runner import BatchedQuestion
     from stt_core.study.runner import ResultsByName as Parts
     from stt_core.study.runner import execute_study as run
-    from stt_core.study.sample_checks import few_units_warnings as lacking_a_tail
-    from stt_core.study.sample_checks import heavy_tail_warnings as heavy_tails
-    from stt_core.study.sample_checks import sample_declaration, serial_correlation
-    from stt_core.study.sample_checks import serial_correlation_warning as series_note
-    from stt_core.study.samples import SampleFinding
+    from stt_core.study.samples import SampleFinding, sample_declaration, serial_correlation
+    from stt_core.study.samples import few_units_warnings as lacking_a_tail
+    from stt_core.study.samples import heavy_tail_warnings as heavy_tails
+    from stt_core.study.samples import serial_correlation_warning as series_note
     from stt_core.study.specification import Averaging, IntervalMethod, Study
-    from stt_core.study.standalone import estimate_alone, estimate_groups, moment_draws
-    from stt_core.study.standalone import run_each_group as each_group
-    from stt_core.study.statistic import AcrossGroups, Statistic
+    from stt_core.study.statistics import AcrossGroups, Statistic
     from stt_core.study.steps import FittedStep
     from stt_core.study.terms import TermsStatistic
     from stt_core.variation.copula import correlation_bounds as reachable

@@ -8,25 +8,24 @@ from stt_core.numerics.parallel import dask_client, run_tasks
 from stt_core.numerics.progress import require_memory
 from stt_core.quantities import as_integer, as_texts, check_level, one_of, require_mapping
 from stt_core.sections import Limit, Section
-from stt_core.study.batched import BatchedQuestion
 from stt_core.study.draws import Draws
 from stt_core.study.estimates import Estimates, Scenario
+from stt_core.study.groups import estimate_alone, estimate_groups, moment_draws, run_each_group
 from stt_core.study.intervals import interval_bounds
 from stt_core.study.parameters import SharedParameter
-from stt_core.study.runner import ResultsByName, execute_study
-from stt_core.study.sample_checks import (
+from stt_core.study.runner import BatchedQuestion, ResultsByName, execute_study
+from stt_core.study.samples import (
+    SampleFinding,
     few_units_warnings,
     heavy_tail_warnings,
     sample_declaration,
     serial_correlation,
     serial_correlation_warning,
 )
-from stt_core.study.samples import SampleFinding
 from stt_core.study.specification import Averaging, IntervalMethod, Study
-from stt_core.study.standalone import estimate_alone, estimate_groups, moment_draws, run_each_group
-from stt_core.study.statistic import AcrossGroups, Statistic
+from stt_core.study.statistics import AcrossGroups, Statistic
 from stt_core.study.steps import FittedStep
-from stt_core.study.swept_names import swept_quantities, with_settings
+from stt_core.study.sweep_names import swept_quantities, with_settings
 from stt_core.study.terms import TermsStatistic
 
 __all__ = [

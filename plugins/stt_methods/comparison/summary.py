@@ -129,7 +129,10 @@ def _percent(part: xr.Dataset, name: str, is_signed: bool = True) -> str:
         return f"{plus}{float(f'{value:.3g}'):,g}%"
     level = float(part.level)
     (low_text, high_text) = (format_rounded(e, decimals) for e in (low, high))
-    return f"{plus}{format_rounded(value, decimals)}% ({level:.0%} interval {low_text}% to {high_text}%)"
+    return (
+        f"{plus}{format_rounded(value, decimals)}% ({level:.0%} interval {low_text}% to "
+        f"{high_text}%)"
+    )
 
 
 def _sentence(row: xr.Dataset) -> str:

@@ -281,7 +281,10 @@ def curve(result: xr.Dataset) -> Summary:
     )
     zeros = [own.isel(root=at) for at in np.flatnonzero(own.zero.notnull())]
     if zeros:
-        finding += f" It crosses 0 at {' and '.join(format_with_interval(one, 'zero') for one in zeros[:3])}."
+        finding += (
+            " It crosses 0 at "
+            f"{' and '.join(format_with_interval(one, 'zero') for one in zeros[:3])}."
+        )
     tables = {
         "Optimum and peak": long_table(result, "optimum", "peak"),
         "Zeros": long_table(result, "zero").dropna(subset="zero"),

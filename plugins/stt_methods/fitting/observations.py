@@ -105,7 +105,10 @@ def _with_trials(data: Columns, trials: str | int | None) -> Columns:
     if TRIALS in data.values:
         return data
     if trials is None:
-        advice = f"binomial errors need {format_setting('trials', 'COLUMN')}, unless each response is 0 or 1"
+        advice = (
+            f"binomial errors need {format_setting('trials', 'COLUMN')}, unless each response is 0 "
+            "or 1"
+        )
         data.require(np.isin(data.values[RESPONSE], [0, 1]), RESPONSE, advice)
     elif as_integer(trials, format_setting("trials")) < 1:
         raise InputError(f"{format_setting('trials')} must be 1 or more.")

@@ -49,7 +49,10 @@ def clustering(
     elif chance < _CLUSTERED / len(tests):
         mend = f"Give the table {format_setting('units', column)}"
         if not is_nested_in(units, crossing):
-            mend = f"It crosses the present units. Try {format_setting('units', column)}, and report the wider"
+            mend = (
+                f"It crosses the present units. Try {format_setting('units', column)}, and report "
+                "the wider"
+            )
         yield (
             Check.failed(
                 "Units",

@@ -66,7 +66,10 @@ def grain(result: xr.Dataset) -> Summary:
     finding = ""
     if "output" not in result.dims:
         over = f", on average over {' and '.join(kept)}" if kept else ""
-        finding = f"At the finest grain, the transition is {format_number(means.finest_transition)}{over}. "
+        finding = (
+            "At the finest grain, the transition is "
+            f"{format_number(means.finest_transition)}{over}. "
+        )
     if coarsest > 1:
         block = " × ".join(str(min(coarsest, size)) for size in inputs["along"].values())
         finding += f"A grid with blocks of up to {block} cells keeps the regional value within "

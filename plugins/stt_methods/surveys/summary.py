@@ -96,7 +96,10 @@ def _components_sentence(result: xr.Dataset, name: str) -> str:
             f"{scale_of(result, name)} has variance {variance}"
         )
     else:
-        sentence = f"{scale_of(result, name)} has mean {format_number(own['mean'])} and variance {variance}"
+        sentence = (
+            f"{scale_of(result, name)} has mean {format_number(own['mean'])} and variance "
+            f"{variance}"
+        )
     if own.sizes["level"] > 1 and own.variance.sum() > 0:
         level = own.level.values[own.variance.values.argmax()]
         sentence += f", with the largest part ({float(own.share.max()):.0%}) at the {level} level"

@@ -163,7 +163,10 @@ def _require_room(samples: int, species: int, columns: int, keys: TallyKeys) -> 
     work = f"A tally of {samples:,} samples by {species:,} species"
     mend = "Check the columns of sample and species."
     if keys.species:
-        mend += f" Or choose some, with {format_setting('where', {keys.species: 'NAME'})} on this table."
+        mend += (
+            f" Or choose some, with {format_setting('where', {keys.species: 'NAME'})} on this "
+            "table."
+        )
     if cells > MOST_CELLS:
         raise InputError(
             f"{work} would have {cells:,} cells, and the limit is {MOST_CELLS:,}. {mend}"

@@ -99,7 +99,10 @@ def _overview(best: xr.Dataset, by: str, each: Mapping[str, Summary]) -> str:
             own = stacked.isel({by: at})
             decimals = decimals_for(*interval_of(own, name))
             ends.append(f"{format_rounded(own[name], decimals)} ({by} {own[by].item()})")
-        return f"Among {len(each)} groups, the {column_heading(name)} runs from {ends[0]} to {ends[1]}."
+        return (
+            f"Among {len(each)} groups, the {column_heading(name)} runs from {ends[0]} to "
+            f"{ends[1]}."
+        )
     shown = [f"For {by} {label}: {one.finding}" for label, one in list(each.items())[:2]]
     if len(each) > 2:
         more = f" The table has all {len(each)} groups."

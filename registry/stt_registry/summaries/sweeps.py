@@ -12,7 +12,7 @@ import xarray as xr
 from stt_core.layouts import Layout, layout_of
 from stt_core.quantities import format_number
 from stt_core.result import best_method, record, swept_dimensions
-from stt_core.study.swept_results import MOST_COMPARED
+from stt_core.study.sweep_results import MOST_COMPARED
 from stt_core.summary import Summary
 from stt_core.variable_roles import answers_in, companion, role_of, with_roles
 from stt_registry.catalogue import registry

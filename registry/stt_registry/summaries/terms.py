@@ -55,7 +55,10 @@ def _sentence(result: xr.Dataset, subject: str) -> str:
     )
     total = ""
     if "total_transition" in own:
-        total = f" Over patches and occasions together, it is {format_with_interval(own, 'total_transition')}."
+        total = (
+            " Over patches and occasions together, it is "
+            f"{format_with_interval(own, 'total_transition')}."
+        )
     return (
         f"Spatial variation {'raises' if transition > 0 else 'lowers'} {subject} from a mean field "
         f"of {before} to {after}, a transition of {change} ({'; '.join(details)}).{total}"

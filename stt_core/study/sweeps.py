@@ -21,12 +21,59 @@ from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.names import Quantity
 from stt_core.numerics.progress import progress_bar, progress_shown
 from stt_core.study.estimates import Estimates, assemble, model_for, run_steps, swept_by
-from stt_core.study.indices import with_ordinary_names
-from stt_core.study.parameters import SharedParameter
-from stt_core.study.places import Place, halves, size_of
+from stt_core.study.parameters import SharedParameter, with_ordinary_names
 from stt_core.study.specification import Study
+from stt_core.study.stacking import Place
 from stt_core.study.steps import FittedStep
-from stt_core.study.swept_names import settings_of
+from stt_core.study.sweep_names import settings_of
+
+__all__ = ["Place", "blocks", "halves", "size_of", "within"]
+
+
+def _lengths(place: Place) -> dict[str, int]:
+    return {dim: part.stop - part.start for dim, part in place.items() if isinstance(part, slice)}
+
+
+def size_of(place: Place) -> int:
+    """Count the values in a place."""
+    return math.prod(_lengths(place).values())
+
+
+def halves(place: Place) -> tuple[Place, Place]:
+    """Cut a block in two, along its longest side."""
+    lengths = _lengths(place)
+    dim = max(lengths, key=lengths.__getitem__)
+    side = place[dim]
+    assert isinstance(side, slice)
+    middle = (side.start + side.stop) // 2
+    return {**place, dim: slice(side.start, middle)}, {**place, dim: slice(middle, side.stop)}
+
+
+def blocks(place: Place, most: float) -> Iterator[Place]:
+    """Halve a place until no block has more than ``most`` values."""
+    if size_of(place) <= max(most, 1):
+        yield place
+        return
+    for half in halves(place):
+        yield from blocks(half, most)
+
+
+def within(outer: Place, inner: Place, sizes: Mapping[str, int]) -> Place:
+    """Locate in the whole grid a place that is counted from the corner of ``outer``.
+
+    Either may leave out a dimension, and then covers all of it.
+    """
+    place: dict[str, int | slice] = {}
+    for dim, size in sizes.items():
+        side = outer.get(dim, slice(0, size))
+        part = inner.get(dim)
+        if part is None or not isinstance(side, slice):
+            place[dim] = side
+        elif isinstance(part, slice):
+            place[dim] = slice(side.start + part.start, side.start + part.stop)
+        else:
+            place[dim] = side.start + part
+    return place
 
 
 class Piece(NamedTuple):

@@ -20,7 +20,7 @@ from stt_core.quantities import BOUNDS, Values
 from stt_core.result import add_warnings, check_attributes, checks_of, with_inputs
 from stt_core.study.estimates import Estimates
 from stt_core.study.intervals import Answer, with_draws
-from stt_core.study.statistic import Statistic
+from stt_core.study.statistics import Statistic
 from stt_core.study.steps import numbers_of
 from stt_core.variable_roles import VariableRole, companion, role_of, with_companion, with_roles
 
