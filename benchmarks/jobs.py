@@ -13,7 +13,8 @@ import xarray as xr
 from scipy.special import ndtri
 
 import stt_core as stt
-from stt_core.toolkit.columns import Structure, has_scattered_gaps
+from stt_methods.tables.inspection.kinds import has_scattered_gaps
+from stt_methods.tables.inspection.structure import Structure
 
 Measured = Callable[[], tuple[float, Any]]
 

@@ -13,6 +13,7 @@ from stt_core import released
 from stt_core.averaging.averagers import Exact, MonteCarlo, Quadratic
 from stt_core.averaging.fitness import fitness_view
 from stt_core.checks import Check
+from stt_core.columns.table_checks import TableChecks
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.functions import analyse, decompose
 from stt_core.interfaces.averager import Averager, Terms
@@ -144,6 +145,7 @@ __all__ = [
     "Species",
     "Step",
     "Summary",
+    "TableChecks",
     "TaylorLaw",
     "TaylorVariance",
     "Terms",

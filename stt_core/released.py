@@ -78,6 +78,28 @@ if TYPE_CHECKING:
     from stt_methods.surveys.figures import levels as plot_levels
     from stt_methods.surveys.functions import components as components
     from stt_methods.surveys.series import SeriesFinding as PositionedSample
+    from stt_methods.tables.inspection.absences import (
+        blanks_look_like_zeros as blanks_look_like_zeros,
+    )
+    from stt_methods.tables.inspection.column_names import LABEL_KINDS as LABEL_KINDS
+    from stt_methods.tables.inspection.column_names import kind_from_name as kind_from_name
+    from stt_methods.tables.inspection.column_names import (
+        kind_of_numeric_column as kind_of_numeric_column,
+    )
+    from stt_methods.tables.inspection.count_noise import count_advice as count_advice
+    from stt_methods.tables.inspection.count_noise import count_noise_warning as count_noise_warning
+    from stt_methods.tables.inspection.count_noise import noise_share as noise_share
+    from stt_methods.tables.inspection.kinds import has_scattered_gaps as has_scattered_gaps
+    from stt_methods.tables.inspection.kinds import is_time as is_time
+    from stt_methods.tables.inspection.kinds import surely_lacks_zeros as surely_lacks_zeros
+    from stt_methods.tables.inspection.label_effects import label_effect as label_effect
+    from stt_methods.tables.inspection.slips import is_written_once as is_written_once
+    from stt_methods.tables.inspection.slips import missing_value_code as missing_value_code
+    from stt_methods.tables.inspection.slips import similar_label_warnings as similar_label_warnings
+    from stt_methods.tables.inspection.structure import Structure as Structure
+    from stt_methods.tables.numerals import decimal_marks_in as decimal_marks_in
+    from stt_methods.tables.numerals import looks_numeric as looks_numeric
+    from stt_methods.tables.numerals import to_numbers as to_numbers
     from stt_methods.tables.reader import read_table as read_table
     from stt_methods.taylor.law import TaylorLaw as TaylorLaw
     from stt_registry.catalogue import registry as registry

@@ -52,7 +52,7 @@ def _on_route(options: Any, is_in_file: bool, function: Callable[[Any], Any], ta
 def format_setting(key: str, example: Any = None, *, in_files: bool = True) -> str:
     """Write a key, with any example of its value, for the route that is being taken.
 
-    ``spell("header_row", 3)`` is ``header_row = 3`` in Python or a file, and ``--header-row 3`` in
+    With ``seed`` and 3, that is ``seed = 3`` in Python or a file, and ``--seed 3`` in
     a command. A key within another is ``"tally.species"``, and ``...`` stands for any value. One
     that is not ``in_files`` is always an argument or an option.
     """

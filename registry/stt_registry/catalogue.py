@@ -17,7 +17,7 @@ from stt_registry import hooks
 
 KINDS = (
     *("system", "model", "variation", "estimator", "averager"),
-    *("question", "layout", "reader", "writer", "command", "key"),
+    *("question", "layout", "reader", "writer", "command", "key", "table_check"),
 )
 BY_HAND = "register()"
 _HOOKS = {f"stt_{kind}s": kind for kind in KINDS}
@@ -261,7 +261,12 @@ def _is_a(kind: str, item: Any) -> bool:
     if kind in ("question", "key"):
         base = stt.Question if kind == "question" else Section
         return isinstance(item, type) and issubclass(item, base)
-    expected = {"system": ModelCard, "model": stt.LocalModel, "layout": stt.Layout}.get(kind)
+    expected = {
+        "system": ModelCard,
+        "model": stt.LocalModel,
+        "layout": stt.Layout,
+        "table_check": stt.TableChecks,
+    }.get(kind)
     if expected:
         return isinstance(item, expected)
     return callable(item)

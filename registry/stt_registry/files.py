@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
+from stt_core.columns.provenance import name_if_unnamed
 from stt_core.errors import InputError, near_matches
 from stt_core.routes import format_setting
 from stt_registry.catalogue import registry
@@ -127,5 +128,5 @@ def read_file(path: Path) -> pd.DataFrame | xr.Dataset:
             f"The reader of {path} must give a DataFrame, not {type(content).__name__}."
         )
     if isinstance(content, pd.DataFrame):
-        content.attrs.setdefault("source", str(path))
+        name_if_unnamed(content, str(path))
     return content

@@ -13,7 +13,15 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from stt_core import Averager, Estimator, Layout, LocalModel, Question, SpatialVariation
+    from stt_core import (
+        Averager,
+        Estimator,
+        Layout,
+        LocalModel,
+        Question,
+        SpatialVariation,
+        TableChecks,
+    )
     from stt_registry.card import ModelCard
 
 PROJECT = "scale_transition"
@@ -92,4 +100,10 @@ def stt_commands() -> Mapping[str, Callable[..., object]]:
 @_hookspec
 def stt_keys() -> Mapping[str, type]:
     """Offer further keys for a study's tables or steps: a ``TableKeys`` or ``StepKeys`` by name."""
+    raise NotImplementedError
+
+
+@_hookspec
+def stt_table_checks() -> Mapping[str, TableChecks]:
+    """Offer checks by name, which the core runs on every table whose columns it reads."""
     raise NotImplementedError

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 import stt_core as stt
-from stt_core.columns.arrays import table_standing
+from stt_core.columns.lookup import table_standing
 from stt_core.errors import InputError, require_known
 from stt_core.models.indices import Index
 from stt_core.names import Quantity

@@ -14,7 +14,8 @@ import attrs
 import pandas as pd
 
 import stt_core as stt
-from stt_core.columns.arrays import as_table
+from stt_core.columns.lookup import as_table
+from stt_core.columns.provenance import name_if_unnamed
 from stt_core.errors import InputError, require_known
 from stt_core.quantities import base_and_subscripts, require_mapping
 from stt_core.routes import in_a_study_file
@@ -61,7 +62,7 @@ class StudyFile:
             data = {next(iter(document.data)) if len(document.data) == 1 else "table": data}
         frames = {name: as_table(table) for name, table in require_mapping(data or {}).items()}
         for name, frame in frames.items():
-            frame.attrs.setdefault("source", name)
+            name_if_unnamed(frame, name)
         declared = {**document.data, **{n: document.data.get(n, DataSection()) for n in frames}}
         found = cls(attrs.evolve(document, data=declared), path, frames=frames)
         with found.explained():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import stt_core as stt
-from stt_core.columns.arrays import match_inputs
+from stt_core.columns.lookup import match_inputs
 from stt_core.errors import InputError
 from stt_core.sections import keys_of
 from stt_registry.added_keys import added_keys

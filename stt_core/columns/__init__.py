@@ -1,1 +1,1 @@
-"""A table's columns as plain arrays, and what must be said about them."""
+"""From a table's columns to plain arrays. Guesses about what the columns hold are a plugin's."""

@@ -12,7 +12,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from stt_core.columns.arrays import as_table, find_column, numeric_column, table_name
+from stt_core.columns.arrays import numeric_column
+from stt_core.columns.lookup import as_table, find_column
+from stt_core.columns.provenance import Provenance, provenance_of, set_record, table_name
 from stt_core.errors import InputError
 from stt_core.quantities import Array
 
@@ -22,46 +24,56 @@ Chains: TypeAlias = pd.DataFrame | Mapping[str, Any] | Sequence[pd.DataFrame]
 
 def chains_together(given: Chains) -> pd.DataFrame:
     """Stack the chains' tables. Each row is then named with its file."""
-    listed = given if isinstance(given, list | tuple) else [given]
-    first, *others = tables = [as_table(one) for one in listed or [None]]
-    for table in (one for one in tables if "not_draws" in one.attrs):
-        raise InputError(
-            f"The rows of {table_name(table)} are {table.attrs['not_draws']}, and not draws. Give "
-            "a sample from the posterior, or give the estimates as parameters."
-        )
+    is_several = isinstance(given, list | tuple) and len(given) > 0
+    chains = list(map(as_table, given)) if is_several else [as_table(given)]
+    _check_chains(chains)
+    if len(chains) == 1:
+        return chains[0]
+    row_names: list[str] = []
+    warnings: list[str] = []
+    reshaping: list[str] = []
+    for number, chain in enumerate(chains, start=1):
+        provenance = provenance_of(chain)
+        name = PurePath(provenance.source or f"chain {number}").name
+        row_names += [f"{row} of {name}" for row in chain.index]
+        warnings += provenance.warnings
+        reshaping += provenance.reshaping
+    stacked = pd.concat(chains)
+    stacked.index = pd.Index(row_names)
+    stacked.attrs = {}
+    set_record(stacked, Provenance(f"The {len(chains)} chains", warnings, reshaping))
+    return stacked
+
+
+def _check_chains(chains: Sequence[pd.DataFrame]) -> None:
+    """Raise ``InputError`` unless every table holds draws of the same parameters."""
+    for chain in chains:
+        other_content = provenance_of(chain).not_draws
+        if other_content:
+            raise InputError(
+                f"The rows of {table_name(chain)} are {other_content}, and not draws. Give "
+                "a sample from the posterior, or give the estimates as parameters."
+            )
+    first, *others = chains
     for other in others:
-        differing = set(first) ^ set(other)
-        if differing:
+        unshared = set(first) ^ set(other)
+        if unshared:
             raise InputError(
                 f"Only one of {table_name(first)} and {table_name(other)} has the column "
-                f"{min(map(str, differing))!r}. Chains must come from the same model."
+                f"{min(map(str, unshared))!r}. Chains must come from the same model."
             )
-    if not others:
-        return first
-    names = [
-        PurePath(one.attrs.get("source", f"chain {at + 1}")).name for at, one in enumerate(tables)
-    ]
-    together = pd.concat(tables)
-    rows = [
-        f"{row} of {name}" for name, one in zip(names, tables, strict=True) for row in one.index
-    ]
-    together.index = pd.Index(rows)
-    together.attrs = {"source": f"The {len(tables)} chains"}
-    for key in ("notes", "reshaping"):
-        together.attrs[key] = tuple(line for one in tables for line in one.attrs.get(key, ()))
-    return together
 
 
 def weights_of(table: pd.DataFrame) -> Array | None:
-    """Give the rows' relative weights, if they have any."""
-    name = find_column(table, ".log_weight")
-    if name is None:
+    """Return the draws' relative weights, if they have any."""
+    column = find_column(table, ".log_weight")
+    if column is None:
         return None
-    is_nothing = table[name].astype(str).str.lower().isin(["-inf", "-infinity"]).to_numpy()
-    logs = np.full(len(table), -np.inf)
-    logs[~is_nothing] = numeric_column(table[~is_nothing], name)
-    if np.isnan(logs).any() or is_nothing.all():
+    is_zero = table[column].astype(str).str.lower().isin(["-inf", "-infinity"]).to_numpy()
+    log_weights = np.full(len(table), -np.inf)
+    log_weights[~is_zero] = numeric_column(table[~is_zero], column)
+    if np.isnan(log_weights).any() or is_zero.all():
         raise InputError(
-            f"{table_name(table)}: every draw needs its {name}, and some a finite one."
+            f"{table_name(table)}: every draw needs its {column}, and some a finite one."
         )
-    return np.asarray(np.exp(logs - logs.max()))
+    return np.asarray(np.exp(log_weights - log_weights.max()))

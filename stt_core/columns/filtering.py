@@ -6,74 +6,85 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stt_core.columns.absences import zeros_lost_by_choosing
-from stt_core.columns.arrays import (
-    fill_down_advice,
-    find_column,
-    is_written_once,
-    label_codes,
-    require_column,
-    similar_label_warnings,
-    table_name,
-    with_notes,
-)
-from stt_core.columns.names import kind_from_name
-from stt_core.columns.numerals import TRUTHS, normalise_text, to_numbers
+from stt_core.columns.arrays import label_codes
+from stt_core.columns.lookup import find_column, require_column
+from stt_core.columns.numerals import TRUTH_VALUES, normalise_text, parse_numbers
+from stt_core.columns.provenance import provenance_of, set_record, table_name
+from stt_core.columns.table_checks import installed_checks
 from stt_core.errors import unknown_name
 
 
 def as_labels(wanted: Any, labels: Sequence[str]) -> list[str]:
-    """Spell one value, or each of a list, as a column's labels are spelled."""
-    found = []
-    for value in wanted if isinstance(wanted, list | tuple) else [wanted]:
-        number = to_numbers([str(value)], ".")[0][0]
-        if str(value) in labels or np.isnan(number):
-            text = str(value)
-        else:
-            text = f"{number:.15g}"
-        if text not in labels and normalise_text(text) in TRUTHS:  # As R, Excel or Python spell it.
-            same = [
-                one
-                for one in labels
-                if TRUTHS.get(normalise_text(one)) == TRUTHS[normalise_text(text)]
-            ]
-            if same:
-                text = same[0]
-        found.append(text)
-    return found
+    """Spell values as a column's labels are spelled, so that 2.0 finds "2" and true finds "TRUE".
+
+    Args:
+        wanted: One value, or a list.
+        labels: The column's labels.
+
+    Returns:
+        The text of each value, whether or not it is among the labels.
+    """
+    values = wanted if isinstance(wanted, list | tuple) else [wanted]
+    return [_as_label(str(value), labels) for value in values]
+
+
+def _as_label(text: str, labels: Sequence[str]) -> str:
+    if text in labels:
+        return text
+    (number,), _ = parse_numbers([text], ".")
+    if not np.isnan(number):
+        return f"{number:.15g}"
+    truth = TRUTH_VALUES.get(normalise_text(text))
+    if truth is not None:
+        for label in labels:
+            if TRUTH_VALUES.get(normalise_text(label)) == truth:
+                return label
+    return text
 
 
 def meets_conditions(table: pd.DataFrame, where: Mapping[str, Any]) -> np.ndarray:
-    """Flag the rows that meet the conditions on those columns which the table has so far."""
-    kept = np.ones(len(table), bool)
-    for name in where:
+    """Flag the rows that a filter would keep, judging by the columns that the table has so far.
+
+    Args:
+        table: The table.
+        where: The value, or list of values, that each column must have.
+
+    Returns:
+        A yes or no for each row.
+    """
+    is_kept = np.ones(len(table), bool)
+    for name, wanted in where.items():
         if find_column(table, name) is not None:
             codes, labels = label_codes(table, name)
-            kept &= np.append(np.isin(labels, as_labels(where[name], labels)), False)[codes]
-    return kept
+            is_chosen = np.isin(labels, as_labels(wanted, labels))
+            is_kept &= np.append(is_chosen, False)[codes]  # An empty cell has the code -1.
+    return is_kept
 
 
 def filter_rows(table: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
-    """Keep rows in which each column has the given value, or one of a list of values.
+    """Keep the rows that meet every condition. A value that no row has is an ``InputError``.
 
-    The table's ``where`` attribute lists the labels that were kept, by column.
+    Args:
+        table: The table.
+        where: The value, or list of values, that each column must have.
+
+    Returns:
+        The rows, whose provenance lists the labels that were kept.
     """
-    # Species go last, since the samples that lack one show only beside the others.
-    for name in sorted(where, key=lambda name: kind_from_name(name) in ("species", "")):
+    all_checks = installed_checks()
+    order = sorted(where, key=lambda name: [checks.filter_order(name) for checks in all_checks])
+    for name in order:
         column = require_column(table, name)
-        (codes, labels) = label_codes(table, name)
+        codes, labels = label_codes(table, name)
         chosen = as_labels(where[name], labels)
-        for text in chosen:
-            if text not in labels:
-                raise unknown_name(f"{name} in {table_name(table)}", text, labels)
-        notes = similar_label_warnings(name, labels, chosen)
-        if is_written_once(codes):
-            notes.append(f"{fill_down_advice(name)} Otherwise the rows below it do not match.")
-        kept = np.isin(codes, [labels.index(text) for text in chosen])
-        added = {
-            "where": {str(column): sorted(set(chosen))},
-            "absent_zeros": zeros_lost_by_choosing(table, column, kept),
-        }
-        table = with_notes(table[kept], notes)
-        table.attrs |= {key: table.attrs.get(key, {}) | own for key, own in added.items()}
+        for label in chosen:
+            if label not in labels:
+                raise unknown_name(f"{name} in {table_name(table)}", label, labels)
+        is_kept = np.isin(codes, [labels.index(label) for label in chosen])
+        for checks in all_checks:
+            table = checks.before_filter(table, name, chosen, is_kept)
+        table = table[is_kept].copy(deep=False)
+        provenance = provenance_of(table)
+        conditions = {**provenance.where, str(column): sorted(set(chosen))}
+        set_record(table, provenance._replace(where=conditions))
     return table

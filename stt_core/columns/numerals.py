@@ -2,95 +2,102 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from stt_core.quantities import Array
-from stt_core.routes import format_setting
 
 MISSING_TEXTS = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing", ".", "-", "--", "?"]
 )
-TRUTHS = {
+"""What a cell may hold in place of a number, after ``normalise_text``."""
+
+TRUTH_VALUES = {
     **dict.fromkeys(["true", "wahr", "vrai", "verdadero", "yes", "y"], 1.0),
     **dict.fromkeys(["false", "falsch", "faux", "falso", "no", "n"], 0.0),
 }
 
 
-def _written_with(decimal: str, thousands: str) -> re.Pattern[str]:
-    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands} '’][0-9]{{3}})+)"
-    return re.compile(rf"[-+]?(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:e[-+]?[0-9]+)?")
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    digits = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands} '’][0-9]{{3}})+)"
+    mantissa = rf"(?:{digits}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)"
+    return re.compile(rf"[-+]?{mantissa}(?:e[-+]?[0-9]+)?")
 
 
-_STYLES = {".": _written_with(".", ","), ",": _written_with(",", ".")}
+_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _DASHES = str.maketrans("−–—", "---")
 
 
 def normalise_text(cell: str) -> str:
-    """Lower case, with typographic and full-width characters made ordinary."""
-    if not cell.isascii() and not any(unicodedata.category(c) == "No" for c in cell):
+    """Make text comparable, whatever its case, padding and typography.
+
+    Args:
+        cell: A cell or a column's name.
+
+    Returns:
+        The text in lower case, with typographic and full-width characters made ordinary.
+        Text with a superscript or a fraction keeps its characters, so that 10² is never 102.
+    """
+    if not cell.isascii() and not any(unicodedata.category(letter) == "No" for letter in cell):
         cell = unicodedata.normalize("NFKC", cell).translate(_DASHES)
     return cell.strip().casefold()
 
 
-def looks_numeric(cell: str) -> bool:
-    """Say whether a cell is a number under either decimal mark."""
+def number_readings(cell: str) -> dict[str, float]:
+    """Read a cell with a decimal point and with a decimal comma.
+
+    Args:
+        cell: Any text.
+
+    Returns:
+        Its value under each decimal mark that fits it. "1,250" has two, and a word has none.
+    """
     cell = normalise_text(cell)
-    return any(style.fullmatch(cell) for style in _STYLES.values())
+    readings = {}
+    for mark, pattern in _PATTERNS.items():
+        if pattern.fullmatch(cell):
+            ungrouped = re.sub(rf"[^-+0-9e{mark}]", "", cell)
+            readings[mark] = float(ungrouped.replace(mark, "."))
+    return readings
 
 
-def decimal_marks_in(cells: Iterable[str]) -> set[str]:
-    """Return the decimal marks that these cells prove. 1,5 and 0.250 prove one; 1,250 does not."""
-    shown = set()
-    for cell in map(normalise_text, cells):
-        fits = [mark for mark, style in _STYLES.items() if style.fullmatch(cell)]
-        if len(fits) == 1:
-            shown.add(fits[0])
-    return shown
+def parse_numbers(cells: Sequence[str], decimal: str) -> tuple[Array, list[int]]:
+    """Convert cells of text to numbers.
 
+    Args:
+        cells: The cells.
+        decimal: The file's decimal mark. It is ``""`` if the file shows none and a point is
+            natural, and ``"?"`` if a point could as well mark thousands.
 
-def to_numbers(cells: Sequence[str], decimal: str) -> tuple[Array, dict[int, str]]:
-    """Convert cells, giving NaN for the missing, and the reason for each that cannot be read.
-
-    ``decimal`` is the file's decimal mark, ``""`` if it shows none and a point is natural, or
-    ``"?"`` if a point could as well mark thousands.
+    Returns:
+        The values, with NaN for the missing, and the positions of the cells that cannot be read.
     """
     if decimal in ("", "."):
         try:
             values = np.array(cells, dtype=float)
-            if "_" not in "".join(cells) and not np.isinf(values).any():
-                return values, {}
         except ValueError:
             pass
+        else:
+            # Python takes "1_0" and "inf" as numbers, and a table does not.
+            if "_" not in "".join(cells) and not np.isinf(values).any():
+                return values, []
     values = np.full(len(cells), np.nan)
-    problems = {}
-    for at, cell in enumerate(map(normalise_text, cells)):
-        if cell in MISSING_TEXTS:
-            continue
-        readings = {mark: _read(cell, mark) for mark in _STYLES if _STYLES[mark].fullmatch(cell)}
-        if decimal in _STYLES and readings and decimal not in readings:
-            problems[at] = (
-                f"does not use the decimal mark {decimal!r} of the other numbers. Correct it, or "
-                f"set {format_setting('decimal')}"
-            )
-        elif decimal in _STYLES and readings:
-            values[at] = readings[decimal]
-        elif len(set(readings.values())) == 2 and (decimal == "?" or "," in cell):
-            problems[at] = (
-                f"could be {min(readings.values()):g} or {max(readings.values()):g}. Say which "
-                f"mark is the decimal one, with {format_setting('decimal', '.')} or "
-                f"{format_setting('decimal', ',')}"
-            )
-        elif readings:
-            values[at] = next(iter(readings.values()))
-        if not np.isfinite(values[at]) and at not in problems:
-            problems[at] = (
-                "is not a finite number. Correct it, or have it left out with "
-                f"{format_setting('missing', cells[at])}"
-            )
-    return values, problems
+    unreadable = []
+    for position, cell in enumerate(cells):
+        if normalise_text(cell) not in MISSING_TEXTS:
+            values[position] = _parse_number(cell, decimal)
+            if not np.isfinite(values[position]):
+                unreadable.append(position)
+    return values, unreadable
 
 
-def _read(cell: str, mark: str) -> float:
-    return float(re.sub(rf"[^-+0-9e{mark}]", "", cell).replace(mark, "."))
+def _parse_number(cell: str, decimal: str) -> float:
+    """Return a cell's value, or NaN if it has none or is ambiguous."""
+    readings = number_readings(cell)
+    if decimal in _PATTERNS:
+        return readings.get(decimal, np.nan)
+    has_two_values = len(set(readings.values())) == 2
+    if has_two_values and (decimal == "?" or "," in normalise_text(cell)):
+        return np.nan
+    return next(iter(readings.values()), np.nan)

@@ -14,8 +14,9 @@ import xarray as xr
 from stt_core.averaging.decomposition import match_model_to_variation
 from stt_core.averaging.sweeps import Sweep, labelled
 from stt_core.checks import Check
-from stt_core.columns.arrays import find_column, select_columns
-from stt_core.columns.in_words import describe_rows
+from stt_core.columns.lookup import find_column
+from stt_core.columns.provenance import provenance_of
+from stt_core.columns.usable_rows import describe_rows, select_columns
 from stt_core.errors import InputError, ScaleTransitionWarning, require_known
 from stt_core.interfaces.estimator import Finding, Numbers
 from stt_core.interfaces.local_model import LocalModel
@@ -374,7 +375,7 @@ class Estimates:
     def naming(self, fitted: FittedStep, check: Check) -> Check:
         """Say which of several fits a check is about, unless it is about their table."""
         fits = [one.step for one in self.steps if one.is_fit]
-        is_tables = check in fitted.rows.attrs.get("notes", ())
+        is_tables = check in provenance_of(fitted.rows).warnings
         if not fitted.is_fit or len(fits) < 2 or is_tables:
             return check
         number = fits.index(fitted.step) + 1
@@ -387,11 +388,12 @@ class Estimates:
 
     def _counted_predictors(self, fitted: FittedStep) -> Iterator[Check]:
         """Warn if a step takes a column to be exact, and another takes it to be a count."""
-        source = fitted.rows.attrs.get("source")
+        source = provenance_of(fitted.rows).source
         counted = {
             find_column(other.rows, column)
             for other in self.steps
-            if other.table == fitted.table or (source and source == other.rows.attrs.get("source"))
+            if other.table == fitted.table
+            or (source and source == provenance_of(other.rows).source)
             for column in other.declared.counted_columns
         }
         for column, warning in fitted.declared.if_counted.items():

@@ -14,15 +14,11 @@ import xarray as xr
 
 from stt_core.averaging.sweeps import free_dimension_name
 from stt_core.checks import Check
-from stt_core.columns.arrays import (
-    find_column,
-    label_codes,
-    require_column,
-    select_columns,
-    split_column_list,
-    table_name,
-)
+from stt_core.columns.arrays import label_codes
 from stt_core.columns.filtering import filter_rows, meets_conditions
+from stt_core.columns.lookup import find_column, require_column, split_column_list
+from stt_core.columns.provenance import provenance_of, table_name
+from stt_core.columns.usable_rows import select_columns
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.layouts import layout_of
 from stt_core.models.formula import FormulaModel
@@ -313,7 +309,7 @@ def run_each_group(study: Study, work: Callable[[Study], xr.Dataset]) -> xr.Data
 
 def with_reshaping(result: xr.Dataset, tables: Sequence[pd.DataFrame]) -> xr.Dataset:
     """Record what was done to a result's tables as they were read."""
-    done = dict.fromkeys(line for table in tables for line in table.attrs.get("reshaping", ()))
+    done = dict.fromkeys(line for table in tables for line in provenance_of(table).reshaping)
     if done:
         return with_inputs(result, reshaping=list(done))
     return result

@@ -12,18 +12,12 @@ import numpy as np
 import pandas as pd
 
 from stt_core.averaging.sweeps import labelled
-from stt_core.columns.arrays import (
-    as_table,
-    find_column,
-    format_rows,
-    label_codes,
-    numeric_column,
-    select_columns,
-    table_name,
-)
+from stt_core.columns.arrays import label_codes, numeric_column
 from stt_core.columns.chains import weights_of
-from stt_core.columns.names import words_in_name
+from stt_core.columns.lookup import as_table, find_column, format_rows, words_in_name
 from stt_core.columns.numerals import normalise_text
+from stt_core.columns.provenance import table_name
+from stt_core.columns.usable_rows import select_columns
 from stt_core.errors import InputError, require_known
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.interfaces.spatial_variation import SpatialVariation

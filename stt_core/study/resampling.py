@@ -8,15 +8,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.columns.arrays import (
-    Codes,
-    format_rows,
-    is_nested_in,
-    require_column,
-    table_name,
-    unit_codes,
-)
+from stt_core.columns.arrays import Codes, is_nested_in, unit_codes
+from stt_core.columns.lookup import format_rows, require_column
 from stt_core.columns.numerals import normalise_text
+from stt_core.columns.provenance import table_name
 from stt_core.errors import InputError
 from stt_core.quantities import Array
 from stt_core.study.estimates import Estimates

@@ -15,7 +15,7 @@ import attrs
 import xarray as xr
 
 from stt_core.checks import Check
-from stt_core.columns.arrays import find_column, split_column_list
+from stt_core.columns.lookup import find_column, split_column_list
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.interfaces.question import Question

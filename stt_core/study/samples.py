@@ -12,7 +12,8 @@ import xarray as xr
 
 from stt_core import released
 from stt_core.checks import Check
-from stt_core.columns.arrays import as_named_columns, unit_codes
+from stt_core.columns.arrays import unit_codes
+from stt_core.columns.lookup import as_named_columns
 from stt_core.interfaces.estimator import Declaration, Estimator, Finding, Numbers
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.interfaces.spatial_variation import SpatialVariation

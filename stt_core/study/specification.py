@@ -13,8 +13,8 @@ import pandas as pd
 
 from stt_core import released
 from stt_core.averaging.sweeps import free_dimension_name
-from stt_core.columns.arrays import as_table
 from stt_core.columns.chains import chains_together
+from stt_core.columns.lookup import as_table
 from stt_core.errors import InputError, require_known
 from stt_core.interfaces.averager import Averager
 from stt_core.interfaces.local_model import LocalModel

@@ -11,15 +11,11 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.columns.arrays import (
-    Codes,
-    as_table,
-    require_column,
-    select_columns,
-    split_levels,
-    unit_codes,
-)
+from stt_core.columns.arrays import Codes, unit_codes
 from stt_core.columns.filtering import filter_rows
+from stt_core.columns.lookup import as_table, require_column, split_levels
+from stt_core.columns.provenance import provenance_of, set_record
+from stt_core.columns.usable_rows import select_columns
 from stt_core.errors import InputError
 from stt_core.interfaces.estimator import Declaration, Estimator, Finding, Numbers
 from stt_core.interfaces.local_model import LocalModel
@@ -68,7 +64,10 @@ class Step:
             labelled = select_columns(part, {}, self.units)
             part = part.iloc[labelled.positions]
             positions = positions[labelled.positions]
-            part.attrs = {**part.attrs, "notes": labelled.notes, "rows_left_out": labelled.left_out}
+            provenance = provenance_of(part)._replace(
+                warnings=labelled.notes, rows_left_out=labelled.left_out
+            )
+            set_record(part, provenance)
         return part, positions
 
 
@@ -128,7 +127,7 @@ class FittedStep:
     @property
     def selection(self) -> set[int]:
         """A checksum of each condition that selected its rows, whether by ``where`` or ``by``."""
-        return {zlib.crc32(str(one).encode()) for one in self.rows.attrs.get("where", {}).items()}
+        return {zlib.crc32(str(one).encode()) for one in provenance_of(self.rows).where.items()}
 
     @cached_property
     def declared(self) -> Declaration:

@@ -27,47 +27,27 @@ if TYPE_CHECKING:
     from stt_core.averaging.terms import input_means as means_of
     from stt_core.averaging.terms import mechanism_name as mechanism
     from stt_core.averaging.terms import varying_inputs as varying_in
-    from stt_core.columns.absences import blanks_look_like_zeros
-    from stt_core.columns.arrays import (
-        Codes,
-        Columns,
-        as_named_columns,
-        as_table,
-        find_column,
-        is_written_once,
-        match_inputs,
-        nest_codes,
-        unit_codes,
-        with_notes,
-    )
-    from stt_core.columns.arrays import format_rows as name_rows
+    from stt_core.columns.arrays import Codes, nest_codes, unit_codes
     from stt_core.columns.arrays import is_nested_in as lies_within
     from stt_core.columns.arrays import label_codes as labels_in
-    from stt_core.columns.arrays import missing_value_code as code_for_missing
     from stt_core.columns.arrays import numeric_column as numbers_in
-    from stt_core.columns.arrays import require_column as column_named
-    from stt_core.columns.arrays import select_columns as select
-    from stt_core.columns.arrays import similar_label_warnings as near_twins
-    from stt_core.columns.arrays import split_column_list as columns_listed
-    from stt_core.columns.arrays import split_levels as split_path
-    from stt_core.columns.arrays import table_name as source_of
-    from stt_core.columns.arrays import table_standing as standing_of
     from stt_core.columns.chains import Chains
     from stt_core.columns.filtering import as_labels, filter_rows
     from stt_core.columns.filtering import meets_conditions as would_keep
-    from stt_core.columns.in_words import describe_rows as rows_in_words
-    from stt_core.columns.kinds import has_scattered_gaps, is_time, surely_lacks_zeros
-    from stt_core.columns.likeness import label_effect as likeness
-    from stt_core.columns.names import LABEL_KINDS as LABELS
-    from stt_core.columns.names import kind_from_name as kind_of
-    from stt_core.columns.names import kind_of_numeric_column as kind_of_numbers
-    from stt_core.columns.names import words_in_name as words_in
+    from stt_core.columns.lookup import as_named_columns, as_table, find_column, match_inputs
+    from stt_core.columns.lookup import format_rows as name_rows
+    from stt_core.columns.lookup import require_column as column_named
+    from stt_core.columns.lookup import split_column_list as columns_listed
+    from stt_core.columns.lookup import split_levels as split_path
+    from stt_core.columns.lookup import table_standing as standing_of
+    from stt_core.columns.lookup import words_in_name as words_in
     from stt_core.columns.numerals import MISSING_TEXTS as MISSING
-    from stt_core.columns.numerals import decimal_marks_in as marks_shown
-    from stt_core.columns.numerals import looks_numeric, to_numbers
     from stt_core.columns.numerals import normalise_text as plain
-    from stt_core.columns.structure import Structure
-    from stt_core.columns.survey import select_survey
+    from stt_core.columns.provenance import table_name as source_of
+    from stt_core.columns.provenance import with_notes
+    from stt_core.columns.usable_rows import Columns, select_survey
+    from stt_core.columns.usable_rows import describe_rows as rows_in_words
+    from stt_core.columns.usable_rows import select_columns as select
     from stt_core.errors import require_known, unknown_name
     from stt_core.functions import study_from_arguments as study_from
     from stt_core.grouped import split_groups
@@ -107,6 +87,26 @@ if TYPE_CHECKING:
     from stt_core.quantities import format_rounded as rounded
     from stt_core.quantities import require_mapping as named
     from stt_core.references import bibliography, cited_in
+    from stt_core.released import LABEL_KINDS as LABELS
+    from stt_core.released import (
+        Structure,
+        blanks_look_like_zeros,
+        count_advice,
+        has_scattered_gaps,
+        is_time,
+        is_written_once,
+        looks_numeric,
+        noise_share,
+        surely_lacks_zeros,
+        to_numbers,
+    )
+    from stt_core.released import count_noise_warning as counting_note
+    from stt_core.released import decimal_marks_in as marks_shown
+    from stt_core.released import kind_from_name as kind_of
+    from stt_core.released import kind_of_numeric_column as kind_of_numbers
+    from stt_core.released import label_effect as likeness
+    from stt_core.released import missing_value_code as code_for_missing
+    from stt_core.released import similar_label_warnings as near_twins
     from stt_core.result import (
         add_warnings,
         best_method,
@@ -139,8 +139,6 @@ if TYPE_CHECKING:
     from stt_core.study.steps import FittedStep
     from stt_core.study.terms import TermsStatistic
     from stt_core.variation.copula import correlation_bounds as reachable
-    from stt_core.variation.counting import count_advice, noise_share
-    from stt_core.variation.counting import count_noise_warning as counting_note
     from stt_core.variation.families import Family, family_name, family_named, with_distribution
     from stt_core.variation.families import distribution_with_moments as member_of
     from stt_core.variation.joint import join_variations as joined

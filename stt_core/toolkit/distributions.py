@@ -7,7 +7,6 @@ from stt_core.interfaces.spatial_variation import Measurement
 from stt_core.numerics.roots import increasing_root, root_between
 from stt_core.quantities import Array, Order, Over
 from stt_core.variation.copula import correlation_bounds
-from stt_core.variation.counting import count_advice, count_noise_warning, noise_share
 from stt_core.variation.families import (
     Family,
     distribution_with_moments,
@@ -45,8 +44,6 @@ __all__ = [
     "correlation_bounds",
     "correlation_matrix",
     "correlation_of",
-    "count_advice",
-    "count_noise_warning",
     "distribution_with_moments",
     "error_in_tails",
     "family_name",
@@ -55,7 +52,6 @@ __all__ = [
     "increasing_root",
     "join_variations",
     "marginal",
-    "noise_share",
     "normal_nodes",
     "not_finite_error",
     "product_rule",

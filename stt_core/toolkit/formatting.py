@@ -1,6 +1,6 @@
 """Numbers, settings, references and progress, as the user sees them."""
 
-from stt_core.columns.arrays import format_rows
+from stt_core.columns.lookup import format_rows
 from stt_core.errors import require_known, unknown_name
 from stt_core.numerics.progress import progress_bar, progress_shown
 from stt_core.quantities import decimals_for, format_number, format_rounded

@@ -10,22 +10,15 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.columns.arrays import (
-    Columns,
-    as_table,
-    header_advice,
-    match_inputs,
-    split_levels,
-    table_name,
-)
-from stt_core.columns.in_words import describe_rows
-from stt_core.columns.survey import select_survey
+from stt_core.columns.lookup import as_table, match_inputs, missing_column_advice, split_levels
+from stt_core.columns.provenance import table_name
+from stt_core.columns.table_checks import installed_checks
+from stt_core.columns.usable_rows import Columns, describe_rows, select_survey
 from stt_core.errors import InputError, require_known
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.interfaces.spatial_variation import PatchTable, Rule, SpatialVariation
 from stt_core.quantities import Array, Values, as_texts, require_mapping
 from stt_core.routes import format_setting
-from stt_core.variation.counting import count_noise_warning, noise_share
 from stt_core.variation.pointwise import shifted_and_stretched
 
 
@@ -179,7 +172,7 @@ class Sample(SpatialVariation):
             raise InputError(
                 f"{table_name(self.table)} has no column for {' or '.join(wanted)}. Name one, as "
                 f"in {format_setting('columns', {wanted[0]: 'COLUMN'})}. Its columns: "
-                f"{', '.join(map(str, self.table))}." + header_advice(self.table, wanted[0])
+                f"{', '.join(map(str, self.table))}." + missing_column_advice(self.table, wanted[0])
             )
         notes = [
             f"{name} varies as in the table's column of that name, in place of its value in the "
@@ -201,13 +194,13 @@ class Sample(SpatialVariation):
 
     @property
     def notes(self) -> tuple[str, ...]:
+        notes = [*self._notes, *self.data.notes]
         if len(self.data) == 1:
-            lone = ["The table has one usable row, so nothing varies."]
-        else:
-            lone = []
-        shares = {name: noise_share(values) for name, values in self.points.values.items()}
-        counts = [count_noise_warning(name, share) for name, share in shares.items() if share]
-        return (*self._notes, *self.data.notes, *lone, *counts)
+            notes.append("The table has one usable row, so nothing varies.")
+        for checks in installed_checks():
+            for name, values in self.points.values.items():
+                notes += checks.check_patch_values(name, values)
+        return tuple(notes)
 
     def mean_of(self, name: str) -> Array:
         return self.points.mean_of(name)

@@ -9,7 +9,7 @@ from audit.outcomes import audit
 from audit.reference import Law, NoAnswerError, Variation
 from audit.scoring import Score
 from stt_core.averaging import averagers
-from stt_core.study import swept_estimates
+from stt_core.study import sweeps
 
 SAMPLE = [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 200))]
 
@@ -33,7 +33,7 @@ def test_a_term_that_is_one_percent_off_is_found(monkeypatch, tmp_path):
 
 
 def test_a_traceback_is_a_silent_fault(monkeypatch, tmp_path):
-    monkeypatch.delattr(swept_estimates, "assemble")
+    monkeypatch.delattr(sweeps, "assemble")
     assert "NameError" in first_silent_fault(tmp_path, "sweeps").message
 
 

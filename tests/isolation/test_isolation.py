@@ -33,6 +33,7 @@ sys.modules.update(dict.fromkeys(["stt_registry", "stt_methods", "stt_plugins"])
 sys.modules.pop("stt_core", None)
 assert sys.modules["pluggy"] is sys.modules["matplotlib"] is sys.modules["rich"] is None
 
+import json
 import numpy as np
 import pandas as pd
 import stt_core as stt
@@ -44,6 +45,8 @@ exact = result.sel(averager="exact")
 np.testing.assert_allclose(exact.transition, table.groupby("year").x.var(ddof=0))
 low, high = exact.transition_difference_interval.sel(year=2, other_year=1).values
 assert low < 16 - 4 < high
+checks = json.loads(stt.decompose(stt.FormulaModel("x^2"), table).attrs["checks"])
+assert {"Counts", "Units"} <= {c["topic"] for c in checks if c["outcome"] == "not checked"}
 try:
     stt.coexist
 except stt.InputError as error:
@@ -56,7 +59,7 @@ LOADS = """
 import sys
 import stt_core as stt
 
-stt.decompose(stt.FormulaModel("x^2"), stt.Sample({"x": range(40)}), intervals=20)
+stt.decompose(stt.FormulaModel("x^2"), stt.Gamma("x", 3, cv=0.5))
 assert not [name for name in sys.modules if name.startswith(("stt_methods", "stt_registry"))]
 """
 
@@ -79,7 +82,7 @@ def test_the_core_needs_only_its_five_libraries():
     python("-c", CORE_ALONE)
 
 
-def test_the_main_job_loads_no_plugin():
+def test_the_terms_of_stated_variation_load_no_plugin():
     python("-c", LOADS)
 
 

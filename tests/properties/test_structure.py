@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import stt_core as stt
-from stt_core.toolkit.columns import Structure
+from stt_methods.tables.inspection.structure import Structure
 from stt_methods.tables.proposal.table import propose
 
 CURVE = stt.FormulaModel("N/(1 + N)")

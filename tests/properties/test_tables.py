@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import stt_core as stt
 from stt_core.columns.arrays import numeric_column
+from stt_core.toolkit.columns import provenance_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::stt_core.ScaleTransitionWarning")
 
@@ -78,7 +79,9 @@ def test_a_table_comes_back_as_it_was_or_the_reader_asks(rows, style):
         event("asked")
         assert "decimal = " in table or "set delimiter" in table
         table = read(content, delimiter=style["marks"][0], decimal=style["marks"][1])
-    assume(not table.attrs["rows_left_out"])  # A row that sums the others is said to be a total.
+    assume(
+        not provenance_of(table).rows_left_out
+    )  # A row that sums the others is said to be a total.
     assert_holds(table, rows, style)
 
 

@@ -23,7 +23,7 @@ from stt_core import (
     make_result,
     record,
 )
-from stt_core.toolkit.columns import describe_rows, find_column, select_columns
+from stt_core.toolkit.columns import describe_rows, find_column, provenance_of, select_columns
 from stt_core.toolkit.distributions import Array
 from stt_core.toolkit.formatting import format_rows, progress_bar, require_known
 from stt_core.toolkit.formulas import Values, base_and_subscripts, split_names
@@ -223,7 +223,7 @@ def _candidate(settings: Any, table: pd.DataFrame, labelled: Labelled) -> Indexe
         "columns": {k: v for one in records for k, v in one["columns"].items() if k != LABEL},
         "rows": used,
         "rows_in_words": [_in_words(table, settings.replicates, blocks)],
-        "rows_left_out": len(table) - used + table.attrs.get("rows_left_out", 0),
+        "rows_left_out": len(table) - used + provenance_of(table).rows_left_out,
         "fixed": own.fixed,
         "index": settings.index,
         "fitted_apart": [block.name for block, _ in blocks],

@@ -21,7 +21,14 @@ from stt_core import (
     Parameter,
     make_result,
 )
-from stt_core.toolkit.columns import as_table, find_column, match_inputs, split_levels, table_name
+from stt_core.toolkit.columns import (
+    as_table,
+    find_column,
+    match_inputs,
+    provenance_of,
+    split_levels,
+    table_name,
+)
 from stt_core.toolkit.formatting import format_setting, require_known
 from stt_core.toolkit.formulas import Values, add_models, parse_formula
 from stt_core.toolkit.questions import check_level, require_mapping
@@ -57,7 +64,7 @@ def _require_a_range(
     """Refuse to fit a curve to rows that were selected for having one value of its predictor."""
     predictors = seen.predictors
     columns = [str(find_column(table, seen.data.origins[name])) for name in predictors]
-    selected = [column for column in columns if column in table.attrs.get("where", {})]
+    selected = [column for column in columns if column in provenance_of(table).where]
     unknowns = max(len({*one.inputs} - {*predictors, *fixed}) for one in models.values())
     if selected and unknowns > 1 and not any(np.ptp(values) for values in predictors.values()):
         raise InputError(

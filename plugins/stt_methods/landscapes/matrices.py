@@ -10,13 +10,16 @@ import pandas as pd
 
 from stt_core import InputError
 from stt_core.toolkit.columns import (
+    Provenance,
     find_column,
     label_codes,
     numeric_column,
+    provenance_of,
     select_columns,
+    set_record,
     table_name,
-    to_numbers,
 )
+from stt_methods.tables.numerals import to_numbers
 
 _SLACK = 0.011  # What rounding to two decimals may do to a sum of shares.
 
@@ -62,7 +65,8 @@ def _from_square(table: pd.DataFrame, patches: pd.DataFrame | None) -> pd.DataFr
         zip(("from", "to") if is_from else ("to", "from"), order[[rows, others]], strict=True)
     )
     listed = pd.DataFrame({**ends, "share": shares[rows, others]}, table.index[rows])
-    listed.attrs = {"source": source, "notes": table.attrs.get("notes", ())}
+    listed.attrs = {}
+    set_record(listed, Provenance(source, provenance_of(table).warnings))
     return listed
 
 

@@ -11,7 +11,13 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import InputError, LocalModel
-from stt_core.toolkit.columns import as_table, match_inputs, numeric_column, table_name
+from stt_core.toolkit.columns import (
+    as_table,
+    match_inputs,
+    numeric_column,
+    provenance_of,
+    table_name,
+)
 from stt_core.toolkit.distributions import Array
 from stt_core.toolkit.formatting import format_rows, require_known
 from stt_core.toolkit.questions import as_texts
@@ -50,7 +56,7 @@ class Landscape:
             {name: _column(table, source) for name, source in matched.items()},
             _relative(_column(table, self.weight)) if self.weight else None,
             self.positions(model),
-            notes=tuple(table.attrs.get("notes", ())),
+            notes=tuple(provenance_of(table).warnings),
             source=table_name(table),
         )
 

@@ -8,7 +8,14 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.toolkit.columns import Codes, require_column, unit_codes
+from stt_core.toolkit.columns import (
+    Codes,
+    Provenance,
+    provenance_of,
+    require_column,
+    set_record,
+    unit_codes,
+)
 
 ROW = "row"
 
@@ -93,7 +100,7 @@ class Pilot:
             ]
             table = pd.concat(copies, ignore_index=True)
             counts[ROW] = len(table)
-        table.attrs = {
-            key: value for key, value in self.table.attrs.items() if key in ("source", "decimal")
-        }
+        pilot = provenance_of(self.table)
+        table.attrs = {}
+        set_record(table, Provenance(pilot.source, decimal_marks=pilot.decimal_marks))
         return table, counts

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 from stt_core import Check
-from stt_core.toolkit.columns import Codes, label_effect
+from stt_core.toolkit.columns import Codes
 from stt_core.toolkit.distributions import Array
+from stt_methods.tables.inspection.label_effects import label_effect
 
 
 def crossing(

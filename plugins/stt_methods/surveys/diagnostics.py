@@ -9,7 +9,7 @@ import numpy as np
 
 from stt_core import Check
 from stt_core.toolkit.columns import Codes, nest_codes
-from stt_core.toolkit.distributions import Array, count_advice, count_noise_warning, noise_share
+from stt_core.toolkit.distributions import Array
 from stt_core.toolkit.formatting import format_number, format_setting
 from stt_core.toolkit.questions import serial_correlation, serial_correlation_warning
 from stt_methods.surveys.crossing import crossing
@@ -18,6 +18,7 @@ from stt_methods.surveys.mixed.families import LARGEST_SIZE
 from stt_methods.surveys.mixed.terms import count_units
 from stt_methods.surveys.patches import ratio, renumbered
 from stt_methods.surveys.rows import SurveyRows
+from stt_methods.tables.inspection.count_noise import count_advice, count_noise_warning, noise_share
 
 _SPARSE = 0.7  # The share of empty units above which Laplace's approximation is poor.
 _PATCHY = 0.9  # A product of two log s.d.s. Intervals hold at 0.6, and are too narrow at 1.4.

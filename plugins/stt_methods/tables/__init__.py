@@ -1,4 +1,4 @@
-"""Tables as people save them: reading, reshaping, and proposing a study for one."""
+"""Tables as people save them: reading, reshaping, checking, and proposing a study for one."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +11,13 @@ def stt_readers() -> Mapping[str, Any]:
     from stt_methods.tables.reader import read_table
 
     return dict.fromkeys((".csv", ".tsv", ".xlsx", ".xls"), read_table)
+
+
+@hookimpl
+def stt_table_checks() -> Mapping[str, Any]:
+    from stt_methods.tables.inspection.checks import FieldTableChecks
+
+    return {"field-tables": FieldTableChecks()}
 
 
 @hookimpl

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from stt_core import InputError
-from stt_core.toolkit.columns import looks_numeric
 from stt_core.toolkit.formatting import format_setting
+from stt_methods.tables.numerals import looks_numeric
 from stt_methods.tables.stan import not_draws, without_stan_extras
 from stt_methods.tables.workbooks import XLS, XLSX, Rows, read_workbook
 from stt_registry.toolkit.files import decode_text, read_bytes

@@ -11,18 +11,20 @@ import pandas as pd
 from stt_core import Check
 from stt_core.toolkit.columns import (
     Codes,
-    Structure,
     find_column,
-    is_time,
-    kind_from_name,
     label_codes,
     meets_conditions,
+    provenance_of,
     require_column,
     select_columns,
-    similar_label_warnings,
+    set_record,
     with_notes,
 )
 from stt_core.toolkit.formatting import format_rows, format_setting
+from stt_methods.tables.inspection.column_names import kind_from_name
+from stt_methods.tables.inspection.kinds import is_time
+from stt_methods.tables.inspection.slips import similar_label_warnings
+from stt_methods.tables.inspection.structure import Structure
 from stt_methods.tables.matching import (
     file_of,
     first_of_each,
@@ -65,7 +67,8 @@ def _twins_in(records: pd.DataFrame, name: str) -> list[str]:
 def _labelled(table: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
     usable = select_columns(table, {}, by)
     table = table.iloc[usable.positions]
-    table.attrs |= {"notes": usable.notes, "rows_left_out": usable.left_out}
+    provenance = provenance_of(table)._replace(warnings=usable.notes, rows_left_out=usable.left_out)
+    set_record(table, provenance)
     return table
 
 

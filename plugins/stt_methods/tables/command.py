@@ -23,6 +23,7 @@ def command(
     from functools import partial
 
     from stt_core import InputError
+    from stt_core.toolkit.columns import provenance_of
     from stt_methods.tables.proposal.table import propose
     from stt_registry.toolkit.commands import print_paragraph, print_warning
     from stt_registry.toolkit.files import write_all
@@ -41,5 +42,5 @@ def command(
     print_paragraph(f"Names for the formula: {', '.join(draft.names)}.")
     for line in (*draft.findings, *draft.left_out(roles)):
         print_paragraph(line)
-    for note in (*roles.table.attrs["notes"], *draft.warnings):
+    for note in (*provenance_of(roles.table).warnings, *draft.warnings):
         print_warning(note)

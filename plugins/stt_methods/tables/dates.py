@@ -10,12 +10,14 @@ from stt_core import InputError
 from stt_core.toolkit.columns import (
     MISSING_TEXTS,
     label_codes,
-    looks_numeric,
     normalise_text,
+    record_of,
     table_name,
 )
 from stt_core.toolkit.formatting import format_setting
 from stt_methods.tables.date_spellings import COMPACT, Moment, read_digits, read_written
+from stt_methods.tables.numerals import looks_numeric
+from stt_methods.tables.records import Reading
 
 _INTERVAL = re.compile(r"\d{4}-[\dw][^/]*/\d.*")  # In ISO 8601, as Darwin Core allows.
 
@@ -44,8 +46,9 @@ def dates_in(table: pd.DataFrame, name: str, *, in_utc: bool = False) -> pd.Date
         raise refusal(intervals, "is an interval. Give one day in it, as 2024-01-31")
     read = read_digits if is_numeric else read_written
     orders = ["dmy", "mdy", "ymd"]
-    if "date_order" in table.attrs:
-        orders = [table.attrs["date_order"]]
+    stated_order = record_of(table, Reading).date_order
+    if stated_order:
+        orders = [stated_order]
     if all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])", text) for text in texts):
         texts = [f"{text}01" for text in texts]  # A year and a month.
     moments = [[read(text, order) for text in texts] for order in orders]

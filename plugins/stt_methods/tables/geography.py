@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stt_core.toolkit.columns import kind_from_name
 from stt_core.toolkit.distributions import Array
+from stt_methods.tables.inspection.column_names import kind_from_name
 
 _DEGREES = {"latitude": r"degrees?_?(north|N)", "longitude": r"degrees?_?(east|E)"}
 

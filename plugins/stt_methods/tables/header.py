@@ -1,6 +1,7 @@
 """Finding the column names under titles, notes and loggers' preambles."""
 
-from stt_core.toolkit.columns import MISSING_TEXTS, looks_numeric, normalise_text
+from stt_core.toolkit.columns import MISSING_TEXTS, normalise_text
+from stt_methods.tables.numerals import looks_numeric
 from stt_methods.tables.workbooks import Rows
 
 _SEARCHED = 400

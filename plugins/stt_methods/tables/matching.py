@@ -13,14 +13,18 @@ from stt_core.toolkit.columns import (
     Codes,
     find_column,
     label_codes,
-    looks_numeric,
     nest_codes,
     numeric_column,
+    provenance_of,
+    record_of,
+    set_record,
     table_name,
     with_notes,
 )
 from stt_core.toolkit.formatting import format_rows
 from stt_methods.tables.dates import dates_in
+from stt_methods.tables.numerals import looks_numeric
+from stt_methods.tables.records import Reading
 
 
 def file_of(table: pd.DataFrame) -> str:
@@ -105,10 +109,15 @@ def with_columns_from(
                 numeric_column(other.iloc[np.unique(rows[rows >= 0])], name)
         except InputError as error:
             unreadable[name] = str(error)
-    own = {
-        "decimal": {k: v for k, v in other.attrs.get("decimal", {}).items() if k in columns},
-        "joined_from": dict.fromkeys(columns, file_of(other)),
-        "unreadable": unreadable,
-    }
-    joined.attrs = table.attrs | {key: table.attrs.get(key, {}) | own[key] for key in own}
-    return with_notes(joined, other.attrs.get("notes", ()), other.attrs.get("reshaping", ()))
+    joined.attrs = table.attrs
+    reading = record_of(table, Reading)
+    set_record(joined, reading._replace(unreadable={**reading.unreadable, **unreadable}))
+    earlier = provenance_of(table)
+    added = provenance_of(other)
+    added_marks = {name: mark for name, mark in added.decimal_marks.items() if name in columns}
+    provenance = earlier._replace(
+        decimal_marks={**earlier.decimal_marks, **added_marks},
+        joined_from={**earlier.joined_from, **dict.fromkeys(columns, file_of(other))},
+    )
+    set_record(joined, provenance)
+    return with_notes(joined, added.warnings, added.reshaping)

@@ -10,17 +10,13 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit.columns import (
-    MISSING_TEXTS,
-    decimal_marks_in,
-    looks_numeric,
-    normalise_text,
-    to_numbers,
-)
+from stt_core.toolkit.columns import MISSING_TEXTS, Provenance, normalise_text, set_record
 from stt_core.toolkit.formatting import format_rows, format_setting
 from stt_methods.tables.cells import read_cells
 from stt_methods.tables.header import find_header
 from stt_methods.tables.layout import check_shape, data_rows, with_row_names
+from stt_methods.tables.numerals import decimal_marks_in, looks_numeric, to_numbers
+from stt_methods.tables.records import Reading
 from stt_methods.tables.summary_rows import summary_rows
 
 _EVIDENCE = 5000  # Cells of each column that are examined for their style.
@@ -88,17 +84,20 @@ def parse_table(
     usual = marks.pop() if len(marks) == 1 else unproven
     decimals = [decimal or (own.pop() if len(own) == 1 else "?" if own else usual) for own in shown]
     table = _without_summaries(path, named, decimals, body, notes)
-    table.attrs = {
-        **form,
-        "source": str(path),
-        "header_row": top + 1,
-        "decimal": dict(zip(table.columns, decimals, strict=True)),
-        "notes": tuple(notes),
-        "never_blank": [
-            name for at, (name, _) in zip(places, named, strict=True) if any(is_full[at : at + 1])
-        ],
-        "rows_left_out": len(body) - len(table),
-    }
+    provenance = Provenance(
+        source=str(path),
+        warnings=tuple(notes),
+        reshaping=form.get("reshaping", ()),
+        rows_left_out=len(body) - len(table),
+        decimal_marks=dict(zip(table.columns, decimals, strict=True)),
+        not_draws=form.get("not_draws", ""),
+    )
+    set_record(table, provenance)
+    never_blank = [
+        name for at, (name, _) in zip(places, named, strict=True) if any(is_full[at : at + 1])
+    ]
+    guessed = form.get("encoding_guessed", False)
+    set_record(table, Reading(top + 1, guessed, never_blank=never_blank))
     if not finds_gaps:
         return table, None
     gaps += [[""] * len(body)] * (len(header) - len(gaps))

@@ -13,7 +13,6 @@ from stt_core import InputError
 from stt_core.toolkit.columns import (
     Columns,
     find_column,
-    kind_from_name,
     label_codes,
     numeric_column,
     require_column,
@@ -22,6 +21,7 @@ from stt_core.toolkit.columns import (
 from stt_core.toolkit.distributions import Array
 from stt_core.toolkit.formatting import format_rows
 from stt_methods.tables.dates import dates_in
+from stt_methods.tables.inspection.column_names import kind_from_name
 
 EARTH_RADIUS = 6371.0
 """In km."""

@@ -14,7 +14,9 @@ from stt_core.toolkit.columns import (
     filter_rows,
     find_column,
     normalise_text,
+    record_of,
     require_column,
+    set_record,
     split_column_list,
     with_notes,
 )
@@ -24,6 +26,7 @@ from stt_methods.tables import matching
 from stt_methods.tables import tally as tallies
 from stt_methods.tables.joining import JoinKeys, joined
 from stt_methods.tables.parsing import parse_table
+from stt_methods.tables.records import Reading
 from stt_methods.tables.successors import NextKeys, with_next
 from stt_methods.tables.tally import TallyKeys
 from stt_registry import registry
@@ -92,7 +95,7 @@ def read_table(
             )
     if date_order is not None:
         require_known("date_order", [date_order], get_args(DateOrder))
-        table.attrs["date_order"] = date_order
+        set_record(table, record_of(table, Reading)._replace(date_order=date_order))
     for name in as_texts(fill_down):
         column = require_column(table, name)
         table[column] = table[column].ffill()
@@ -163,6 +166,7 @@ def _with_zeros(
     table = table.copy()
     for at in np.flatnonzero(blanks.any(axis=0)):
         table.isetitem(int(at), table.iloc[:, at].mask(blanks[:, at], 0))
-    table.attrs["blank_is_zero"] = list(map(str, table.columns[chosen]))
+    filled = list(map(str, table.columns[chosen]))
+    set_record(table, record_of(table, Reading)._replace(blank_is_zero=filled))
     done = f"In {matching.file_of(table)}, {blanks.sum()} zeros were added in place of blanks."
     return with_notes(table, notes, [done])

@@ -12,7 +12,10 @@ import pandas as pd
 from stt_core import InputError, key
 from stt_core.toolkit.columns import (
     numeric_column,
+    provenance_of,
+    record_of,
     require_column,
+    set_record,
     split_column_list,
     table_name,
     unit_codes,
@@ -22,6 +25,7 @@ from stt_core.toolkit.formatting import format_rows
 from stt_core.toolkit.questions import Section
 from stt_methods.tables.matching import file_of
 from stt_methods.tables.positions import Positions
+from stt_methods.tables.records import Tallying
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -48,7 +52,7 @@ def _numbers_of(table: pd.DataFrame) -> pd.DataFrame:
 def with_next(table: pd.DataFrame, keys: NextKeys) -> pd.DataFrame:
     """Add the columns. An interval counts as one step if it is nearer to that than to 0 or 2."""
     within = [require_column(table, name) for name in split_column_list(table, keys.within)]
-    within += filter(None, [table.attrs.get("tallied_species")])
+    within += filter(None, [record_of(table, Tallying).species])
     times = Positions.of(table, [keys.along])
     units = unit_codes(table, within or ())
     when = times.coordinates[:, 0]
@@ -82,7 +86,8 @@ def with_next(table: pd.DataFrame, keys: NextKeys) -> pd.DataFrame:
     if taken:
         raise InputError(f"{table_name(table)} already has a column {taken[0]!r}. Rename it.")
     paired = pd.concat([table, pd.DataFrame(values, table.index, names)], axis=1)
-    paired.attrs = table.attrs | {"next_columns": names}
+    paired.attrs = table.attrs
+    set_record(paired, provenance_of(table)._replace(next_columns=names))
     length = f"{step:g}{' days' * (times.unit == 'days')}"
     done = (
         f"In {file_of(table)}, {is_next.sum()} rows were paired with the next {keys.along}, a step "

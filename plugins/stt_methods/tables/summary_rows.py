@@ -16,8 +16,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.toolkit.columns import Codes, looks_numeric, normalise_text, to_numbers
+from stt_core.toolkit.columns import Codes, normalise_text
 from stt_core.toolkit.distributions import Array
+from stt_methods.tables.numerals import looks_numeric, to_numbers
 
 # These words only help: a label in any language counts if it stands out from those above it.
 _WORDS = {

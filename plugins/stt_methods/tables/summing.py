@@ -15,7 +15,6 @@ import pandas as pd
 from stt_core import Check
 from stt_core.toolkit.columns import (
     Codes,
-    Structure,
     as_labels,
     find_column,
     label_codes,
@@ -25,6 +24,7 @@ from stt_core.toolkit.columns import (
 )
 from stt_core.toolkit.distributions import Array
 from stt_core.toolkit.formatting import format_rows, format_setting, require_known
+from stt_methods.tables.inspection.structure import Structure
 from stt_methods.tables.matching import file_of
 
 _IN_NUMBERS = r"numbers?|counts?|individuals?|ind|no|abundance|density"

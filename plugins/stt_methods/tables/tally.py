@@ -17,7 +17,7 @@ from stt_core.toolkit.columns import (
     meets_conditions,
     numeric_column,
     require_column,
-    similar_label_warnings,
+    set_record,
     split_column_list,
     table_name,
     with_notes,
@@ -31,7 +31,9 @@ from stt_methods.tables.census import (
     table_of_samples,
     with_samples,
 )
+from stt_methods.tables.inspection.slips import similar_label_warnings
 from stt_methods.tables.matching import file_of, first_of_each
+from stt_methods.tables.records import Tallying
 from stt_methods.tables.species_list import SpeciesList
 from stt_methods.tables.summing import Summed, is_a_status, record_conditions
 
@@ -126,8 +128,9 @@ def tally(
     unnamed = np.count_nonzero(every.codes < 0)
     if unnamed:
         done += f" {unnamed} records name no species, and only show that their sample was taken."
-    table.attrs["not_tallied"] = [name for name in others if find_column(table, name) is None]
-    table.attrs["tallied_species"] = None if keys.wide else species
+    dropped = [name for name in others if find_column(table, name) is None]
+    tallied_species = None if keys.wide else species
+    set_record(table, Tallying(is_tallied=True, species=tallied_species, dropped_columns=dropped))
     return with_notes(
         table, [*notes, *summed.doubts()], [f"{done} {summed.in_words()}".strip()]
     ), where

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from stt_core import InputError
-from stt_core.toolkit.columns import looks_numeric
 from stt_core.toolkit.formatting import format_setting, require_known
+from stt_methods.tables.numerals import looks_numeric
 
 Rows = list[list[str]]
 

@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 import stt_core as stt
-from stt_core.columns.arrays import split_column_list
+from stt_core.columns.lookup import split_column_list
 from stt_core.errors import InputError
 from stt_core.variation.joint import join_variations
 from stt_registry.cli import inputs

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import stt_core as stt
-from stt_core.study import answering, asking
+from stt_core.study import questions
 
 COMMUNITY = """
     [model]
@@ -115,8 +115,7 @@ def test_one_values_failed_draws_leave_the_others_intervals_alone():
 
 
 def test_a_long_sweep_holds_only_some_of_its_draws_at_once(monkeypatch):
-    for module in (asking, answering):
-        monkeypatch.setattr(module, "MOST_DRAWN", 200_000)
+    monkeypatch.setattr(questions, "MOST_DRAWN", 200_000)
     model = stt.FormulaModel("r*a*N^2", parameters={"r": {"value": 2, "se": 0.1}})
     values = np.linspace(1, 2, 500)
     tracemalloc.start()

@@ -9,6 +9,7 @@ import pytest
 
 import stt_core as stt
 from stt_core.result import record
+from stt_core.toolkit.columns import provenance_of
 
 CURVE = stt.FormulaModel("N/(1 + N)")
 KEYS = {"sample": ["year", "plot"], "species": "species", "abundance": "n"}
@@ -29,7 +30,7 @@ RECORDS = (
 
 
 def notes(table):
-    return " ".join(table.attrs["notes"])
+    return " ".join(provenance_of(table).warnings)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -205,7 +206,8 @@ def test_blanks_in_counts_with_no_zero_are_noticed(found_only):
 
 def test_a_reshaped_table_can_still_be_stored(read):
     table = read(RECORDS, tally=KEYS, join=read("plot,area a,1", "p.csv"), where={"species": "X"})
-    assert json.loads(json.dumps(table.attrs))["where"] == {"species": ["X"]}
+    table.attrs = json.loads(json.dumps(table.attrs))
+    assert provenance_of(table).where == {"species": ["X"]}
 
 
 def test_portal_quadrats(real_data):

@@ -10,6 +10,7 @@ import xlwt
 
 import stt_core as stt
 import stt_registry
+from stt_core.toolkit.columns import provenance_of
 
 COUNTS = [12, 15, 9, 22, 17]
 PLOTS = "plot,N\n" + "".join(f"{at + 1},{n}\n" for at, n in enumerate(COUNTS))
@@ -71,7 +72,7 @@ def test_what_cannot_be_told_from_a_total_stays_with_a_warning(tmp_path):
     for text in ("N\n12\n15\n9\n22\n17\n75\n", CODES + "Total,80\n"):
         table = read(tmp_path, text)
         assert len(table) == 6
-        assert "counts as data" in table.attrs["notes"][0]
+        assert "counts as data" in provenance_of(table).warnings[0]
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -156,7 +157,7 @@ def test_a_stray_cell_costs_nothing_and_is_not_data(tmp_path, place, stray):
     tracemalloc.stop()
     assert table.N.tolist() == COUNTS
     assert peak < 2e7
-    assert bool(table.attrs["notes"]) == (stray == 7)
+    assert bool(provenance_of(table).warnings) == (stray == 7)
 
 
 ONCE = "Site,N\nA,1\n,2\n,4\nB,11\n,12\n,15\nC,5\n,7\n,8\n"

@@ -8,6 +8,7 @@ import pytest
 
 import stt_core as stt
 import stt_registry
+from stt_core.toolkit.columns import provenance_of
 
 CURVE = stt.FormulaModel("N/(1 + N)")
 KEYS = {"sample": "haul", "species": "fish", "abundance": "N"}
@@ -22,7 +23,7 @@ def catch():
 
 def tallied(records, keys=KEYS, **where):
     table = stt.read_table(records, tally=keys, where={"fish": "cod", **where})
-    return list(table.sort_values("haul").iloc[:, -1]), " ".join(table.attrs["notes"])
+    return list(table.sort_values("haul").iloc[:, -1]), " ".join(provenance_of(table).warnings)
 
 
 @pytest.mark.parametrize(
@@ -59,7 +60,8 @@ def test_classes_are_added_up_and_named_and_can_be_chosen(catch):
     both = pd.concat([catch.assign(sex="female"), catch.assign(sex="male", N=catch.N + 1)])
     assert tallied(both) == (list(2 * COD + (COD > 0)), "")
     assert (
-        "2 records, which differ in sex" in stt.read_table(both, tally=KEYS).attrs["reshaping"][0]
+        "2 records, which differ in sex"
+        in provenance_of(stt.read_table(both, tally=KEYS)).reshaping[0]
     )
     assert tallied(both, sex="female") == (list(COD), "")
     with pytest.raises(stt.InputError, match="female"):

@@ -9,10 +9,21 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit.columns import Codes, Columns, label_codes, numeric_column, require_column
+from stt_core.toolkit.columns import (
+    Codes,
+    Columns,
+    Provenance,
+    label_codes,
+    numeric_column,
+    provenance_of,
+    record_of,
+    require_column,
+    set_record,
+)
 from stt_core.toolkit.distributions import Array
 from stt_core.toolkit.formatting import require_known, unknown_name
 from stt_methods.tables.dates import dates_in
+from stt_methods.tables.records import Reading
 
 Reference = str | float | None
 """The label or number at which averages are taken. ``None`` is the first label, or the mean."""
@@ -80,7 +91,7 @@ def strata_of(
     sizes = np.bincount(codes[np.unique(units, return_index=True)[1]]).astype(float)
     warnings = []
     if areas:
-        selected = table.attrs.get("where", {})
+        selected = provenance_of(table).where
         if not selected:
             require_known(f"{column} in areas", areas, labels)
         lacking = [label for label in areas if label not in labels and areas[label]]
@@ -108,7 +119,7 @@ def adjustment(table: pd.DataFrame, data: Columns, column: str, reference: Refer
     if isinstance(reference, str) or not _holds_numbers(table, column, labels):
         chosen = labels[0] if reference is None else reference
         chosen = chosen if isinstance(chosen, str) else f"{chosen:.15g}"
-        if chosen not in labels and "where" in table.attrs:
+        if chosen not in labels and provenance_of(table).where:
             raise InputError(
                 f"Averages are for {column} {chosen}, and these rows have only "
                 f"{', '.join(labels)}. In adjust, name a label that every group has."
@@ -152,7 +163,8 @@ def _season(
     if isinstance(reference, str):
         # Beside the others, it is read as they are.
         both = pd.DataFrame({column: [*label_codes(table, column)[1], reference]})
-        both.attrs = {**table.attrs, "source": "In adjust"}
+        set_record(both, Provenance(source="In adjust"))
+        set_record(both, record_of(table, Reading))
         reference = float(dates_in(both, column).day_of_year[-1])  # type: ignore[union-attr]
     centre = reference or values.mean()
     words = f"{column} is taken as the day of the year, and averages are for day {centre:.0f}."

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stt_core.toolkit.columns import kind_from_name, label_effect, words_in_name
+from stt_core.toolkit.columns import words_in_name
 from stt_core.toolkit.distributions import Array
+from stt_methods.tables.inspection.column_names import kind_from_name
+from stt_methods.tables.inspection.label_effects import label_effect
 from stt_methods.tables.proposal.roles import Roles
 
 

@@ -6,7 +6,8 @@ import re
 
 import numpy as np
 
-from stt_core.toolkit.columns import kind_from_name, words_in_name
+from stt_core.toolkit.columns import words_in_name
+from stt_methods.tables.inspection.column_names import kind_from_name
 from stt_methods.tables.proposal.designs import design_of
 from stt_methods.tables.proposal.draft import Draft, symbols_for
 from stt_methods.tables.proposal.roles import Roles

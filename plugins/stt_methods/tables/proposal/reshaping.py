@@ -11,15 +11,10 @@ import numpy as np
 import pandas as pd
 
 from stt_core import Check, InputError
-from stt_core.toolkit.columns import (
-    blanks_look_like_zeros,
-    find_column,
-    is_written_once,
-    label_codes,
-    missing_value_code,
-    words_in_name,
-)
+from stt_core.toolkit.columns import find_column, label_codes, provenance_of, words_in_name
 from stt_core.toolkit.distributions import Array
+from stt_methods.tables.inspection.absences import blanks_look_like_zeros
+from stt_methods.tables.inspection.slips import is_written_once, missing_value_code
 from stt_methods.tables.joining import columns_to_match
 from stt_methods.tables.matching import shared_codes
 from stt_methods.tables.proposal.draft import Draft
@@ -133,7 +128,7 @@ def one_species(draft: Draft, listing: Listing) -> tuple[pd.DataFrame, list[str]
     if listing.needs_tally:
         _propose_tally(draft, listing)
     table = draft.read(where={**given, **chosen})
-    mends = (Check.of(note).about for note in table.attrs["notes"])
+    mends = (Check.of(note).about for note in provenance_of(table).warnings)
     records = {mend["column"]: mend["keep"] for mend in mends if "keep" in mend}
     records = records or units_to_choose(Roles(table))
     where = {name: label for name, label in chosen.items() if name not in by} | records

@@ -11,18 +11,16 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit.columns import (
-    LABEL_KINDS,
-    Structure,
-    kind_from_name,
-    kind_of_numeric_column,
-    label_codes,
-    numeric_column,
-    to_numbers,
-    words_in_name,
-)
+from stt_core.toolkit.columns import label_codes, numeric_column, provenance_of, words_in_name
 from stt_core.toolkit.distributions import Array
 from stt_methods.tables.dates import dates_in
+from stt_methods.tables.inspection.column_names import (
+    LABEL_KINDS,
+    kind_from_name,
+    kind_of_numeric_column,
+)
+from stt_methods.tables.inspection.structure import Structure
+from stt_methods.tables.numerals import to_numbers
 from stt_methods.tables.positions import longitude_and_latitude
 from stt_methods.tables.summing import absent_labels, look_like_units
 
@@ -71,7 +69,9 @@ class Roles:
                 numbers[name] = numeric_column(self.table, name)
             except InputError as error:
                 codes, labels = label_codes(self.table, name)
-                values, bad = to_numbers(labels, self.table.attrs.get("decimal", {}).get(name, ""))
+                values, bad = to_numbers(
+                    labels, provenance_of(self.table).decimal_marks.get(name, "")
+                )
                 values = np.append(values, np.nan)[codes]
                 if np.isin(codes, list(bad)).sum() <= np.count_nonzero(~np.isnan(values)) / 4:
                     numbers[name] = values

@@ -8,15 +8,14 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.toolkit.columns import (
-    has_scattered_gaps,
-    kind_from_name,
-    label_effect,
-    surely_lacks_zeros,
-)
+from stt_core.toolkit.columns import record_of
 from stt_core.toolkit.distributions import Array
+from stt_methods.tables.inspection.column_names import kind_from_name
+from stt_methods.tables.inspection.kinds import has_scattered_gaps, surely_lacks_zeros
+from stt_methods.tables.inspection.label_effects import label_effect
 from stt_methods.tables.matching import shared_codes
 from stt_methods.tables.proposal.roles import Roles
+from stt_methods.tables.records import Tallying
 
 LIKELY = 3
 """The score at which a column is taken to hold species. One less is about as likely as not."""
@@ -70,8 +69,8 @@ def species_scores(roles: Roles) -> dict[str, int]:
     named = sorted(roles.having("species"), key=lambda name: -roles.count(name))
     named = [
         name
-        for name in [roles.table.attrs.get("tallied_species")]
-        if name in roles.table and roles.count(name) > 1
+        for name in [record_of(roles.table, Tallying).species]
+        if name is not None and name in roles.table and roles.count(name) > 1
     ] or named
     named = [name for name in named if roles.count(name) < len(roles.table)][:1]
     if roles.has_compound_key:
@@ -194,7 +193,7 @@ class Listing:
     def needs_tally(self) -> bool:
         """Whether zeros are absent, or a species has several rows in a sample."""
         roles = self.roles
-        if not self.sample or "tallied_species" in roles.table.attrs:
+        if not self.sample or record_of(roles.table, Tallying).is_tallied:
             return False
         has_classes = len(self.sample) < len(self._beside)
         return has_classes or self.amount is None or is_only_what_was_found(roles, self.amount)

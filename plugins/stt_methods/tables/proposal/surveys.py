@@ -11,14 +11,16 @@ import numpy as np
 import pandas as pd
 
 from stt_core import InputError
-from stt_core.toolkit.columns import kind_from_name, table_name, words_in_name
+from stt_core.toolkit.columns import record_of, set_record, table_name, words_in_name
 from stt_methods.tables.dates import dates_in
+from stt_methods.tables.inspection.column_names import kind_from_name
 from stt_methods.tables.proposal.designs import Design, design_of
 from stt_methods.tables.proposal.draft import Draft, symbols_for
 from stt_methods.tables.proposal.reshaping import MOST_GROUPS, one_species, units_to_choose
 from stt_methods.tables.proposal.roles import Roles
 from stt_methods.tables.proposal.species import Listing
 from stt_methods.tables.proposal.trial import refusals
+from stt_methods.tables.records import Reading
 
 _VARIATION = "[[variation]]"
 _AVERAGING = "[averaging]"
@@ -84,7 +86,7 @@ def _propose_date_order(draft: Draft, table: pd.DataFrame, time: str) -> None:
         for order in ("dmy", "mdy", "ymd"):
             with contextlib.suppress(InputError):
                 ordered = table[[time]]
-                ordered.attrs["date_order"] = order
+                set_record(ordered, record_of(ordered, Reading)._replace(date_order=order))
                 dates = dates_in(ordered, time)
                 if dates is not None:
                     spans[order] = dates.max() - dates.min()

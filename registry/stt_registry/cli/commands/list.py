@@ -16,7 +16,7 @@ def command() -> None:
     print()
     for kind in KINDS[1:]:
         if found.items[kind]:
-            title = "Further keys" if kind == "key" else f"{kind.capitalize()}s"
+            title = "Further keys" if kind == "key" else f"{kind.capitalize().replace('_', ' ')}s"
             output.print_paragraph(f"{title}: {', '.join(sorted(found.items[kind]))}")
     for problem in found.problems:
         output.print_warning(problem)

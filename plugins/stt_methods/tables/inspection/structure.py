@@ -15,11 +15,11 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.columns.arrays import Codes
-from stt_core.columns.likeness import Likeness, label_effect
-from stt_core.columns.names import LABEL_KINDS, kind_from_name
-from stt_core.columns.spellings import Form, form_of, form_of_numbers
-from stt_core.quantities import Array
+from stt_core.toolkit.columns import Codes
+from stt_core.toolkit.distributions import Array
+from stt_methods.tables.inspection.column_names import LABEL_KINDS, kind_from_name
+from stt_methods.tables.inspection.label_effects import Likeness, label_effect
+from stt_methods.tables.inspection.label_forms import Form, form_of, form_of_numbers
 
 _MOST_CANDIDATES = 12
 _LONGEST_KEY = 7

@@ -1,8 +1,6 @@
 """What a column's name suggests that it holds. This breaks the ties that its values leave."""
 
-import re
-
-from stt_core.columns.numerals import normalise_text
+from stt_core.toolkit.columns import words_in_name
 
 _WORDS = {
     "longitude": "lon long lng longitude",
@@ -30,12 +28,6 @@ _OF_A_LABEL = ("id", "no", "nr", "number", "num", "code", "name", "position")
 
 LABEL_KINDS = ("place", "replicate", "year", "time", "species", "class", "treatment")
 """The kinds of column that hold labels."""
-
-
-def words_in_name(name: str) -> list[str]:
-    """Split a name such as ``decimalLongitude`` or ``Plot_ID (old)``, less what is in brackets."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-zD])", " ", re.sub(r"[(\[].*?[)\]]", "", str(name)))
-    return re.findall(r"[^\W_]+", normalise_text(spaced))
 
 
 def kind_from_name(name: str) -> str:

@@ -7,7 +7,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from stt_core.columns.kinds import (
+from stt_core.toolkit.columns import provenance_of, record_of
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import format_setting
+from stt_methods.tables.inspection.column_names import (
+    LABEL_KINDS,
+    kind_from_name,
+    kind_of_numeric_column,
+)
+from stt_methods.tables.inspection.kinds import (
     has_scattered_gaps,
     holds_kinds,
     is_named_as_kinds,
@@ -15,10 +23,8 @@ from stt_core.columns.kinds import (
     may_lack_zeros,
     surely_lacks_zeros,
 )
-from stt_core.columns.names import LABEL_KINDS, kind_from_name, kind_of_numeric_column
-from stt_core.columns.structure import Structure
-from stt_core.quantities import Array
-from stt_core.routes import format_setting
+from stt_methods.tables.inspection.structure import Structure
+from stt_methods.tables.records import Reading, Tallying
 
 
 def blanks_look_like_zeros(table: pd.DataFrame, name: str, values: Array) -> bool:
@@ -28,7 +34,7 @@ def blanks_look_like_zeros(table: pd.DataFrame, name: str, values: Array) -> boo
     if blanks.all() or blanks.sum() < 3 or np.nanmin(values) <= 0:
         return False
     # Someone who writes NA in every gap means it, unless the counts show otherwise.
-    if name in table.attrs.get("never_blank", ()):
+    if name in record_of(table, Reading).never_blank:
         return surely_lacks_zeros(values)
     # Counts that come down to 1 would surely have reached 0, so fewer blanks are enough.
     if blanks.mean() < (0.05 if np.nanmin(values) == 1 else 0.2):
@@ -56,7 +62,7 @@ def samples_beside(structure: Structure, kinds: str) -> list[str]:
 def zeros_lost_by_choosing(table: pd.DataFrame, kinds: str, kept: np.ndarray) -> dict[str, str]:
     """Word a warning for each column that has no 0 in the ``kept`` rows, if samples lack those."""
     is_other = kind_from_name(kinds) in LABEL_KINDS and kind_from_name(kinds) != "species"
-    if "tallied_species" in table.attrs or is_other or kept.all():
+    if record_of(table, Tallying).is_tallied or is_other or kept.all():
         return {}
     numeric = table.loc[:, ~table.columns.duplicated(keep=False)].select_dtypes("number")
     numbers = {name: numeric[name].to_numpy(float, na_value=np.nan) for name in numeric}
@@ -84,7 +90,7 @@ def absent_zeros(structure: Structure, column: str, values: Array, declared: Seq
 
     ``declared`` are the columns that the survey has named as its units.
     """
-    if "tallied_species" in structure.table.attrs or not may_lack_zeros(column, values):
+    if record_of(structure.table, Tallying).is_tallied or not may_lack_zeros(column, values):
         return ""
     is_sure = surely_lacks_zeros(values)
     key = structure.key
@@ -115,7 +121,7 @@ def _warning(column: str, kinds: str, sample: Sequence[str], absent: int, wanted
 
 def about_blanks(table: pd.DataFrame, column: str, values: Array) -> Iterator[str]:
     """Warn if a column's blanks seem to stand for zeros."""
-    explained = (*table.attrs.get("next_columns", ()), *table.attrs.get("blank_is_zero", ()))
+    explained = (*provenance_of(table).next_columns, *record_of(table, Reading).blank_is_zero)
     if column not in explained and blanks_look_like_zeros(table, column, values):
         yield (
             f"{column} is blank in {np.isnan(values).sum()} of {len(values)} rows, and is never 0. "

@@ -4,35 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
-import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.checks import Check
-from stt_core.columns.absences import about_blanks, absent_zeros, samples_beside
-from stt_core.columns.arrays import Columns, columns_behind, find_column, select_columns
-from stt_core.columns.kinds import holds_kinds, is_named_as_kinds, is_time
-from stt_core.columns.names import kind_from_name
-from stt_core.columns.structure import Structure
-from stt_core.quantities import Array
-from stt_core.routes import format_setting
+from stt_core import Check
+from stt_core.toolkit.columns import columns_behind, find_column, provenance_of, record_of
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import format_setting
+from stt_methods.tables.inspection.absences import about_blanks, absent_zeros, samples_beside
+from stt_methods.tables.inspection.column_names import kind_from_name
+from stt_methods.tables.inspection.kinds import holds_kinds, is_named_as_kinds, is_time
+from stt_methods.tables.inspection.structure import Structure
+from stt_methods.tables.records import AbsentZeros, Tallying
 
 
-def select_survey(
+def survey_warnings(
     table: pd.DataFrame,
     numbers: Mapping[str, str],
     labels: Sequence[str],
-    *,
-    ragged: bool = False,
-    explained: Sequence[str] = (),
-) -> Columns:
-    """Like ``select``, with warnings of absent zeros, and of rows that are no replicates.
+    explained: Sequence[str],
+) -> list[str]:
+    """Warn of absent zeros, and of rows that are not replicates.
 
     The ``labels`` mark the units, whose rows are taken as replicates. They may differ in what the
     survey has ``explained``, such as a position or a gear.
     """
-    data = select_columns(table, numbers, labels, ragged=ragged)
-    notes = list[str]()
+    notes: list[str] = []
     units = [find_column(table, name) for name in labels if name not in explained]
     declared = [*units, *filter(None, (find_column(table, name) for name in explained))]
     sources = [c for name, text in numbers.items() if name for c in columns_behind(table, text)]
@@ -40,7 +37,7 @@ def select_survey(
     has_more = len(table.columns) > len({*sources, *declared})
     for column in (one for one in dict.fromkeys(sources) if table[one].dtype.kind in "fiu"):
         values = table[column].to_numpy(float, na_value=np.nan)
-        warning = table.attrs.get("absent_zeros", {}).get(column)
+        warning = record_of(table, AbsentZeros).warnings.get(column)
         if not warning and (has_more or np.nanmin(values, initial=np.inf) == 1):
             warning = absent_zeros(structure, column, values, declared)
         if has_more:
@@ -51,7 +48,7 @@ def select_survey(
             [Check.failed("Counts", warning)] if warning else about_blanks(table, column, values)
         )
         notes += () if any(Check.of(one).topic == "Units" for one in notes) else mixed
-    return attrs.evolve(data, notes=(*notes, *data.notes))
+    return notes
 
 
 def _mixed_kinds(
@@ -89,13 +86,13 @@ def _no_replicates(structure: Structure, name: str, column: str, units: Sequence
         rows = "that are taken as patches"
     role = "replicates" if units else "patches of one population"
     said = f"The rows {rows} differ in {name} ({listed}), so they may not be {role}."
-    if name == table.attrs.get("tallied_species"):
+    if name == record_of(table, Tallying).species:
         lumped = format_setting(
             "tally.lump", {"all": shown if len(shown) <= 5 else [*shown[:2], "..."]}
         )
         adding = f"To add them up, use {lumped}."
     else:
-        chosen = [one for one in table.attrs.get("where", {}) if one in table and one != name]
+        chosen = [one for one in provenance_of(table).where if one in table and one != name]
         species = [one for one in chosen if kind_from_name(one) in ("species", "")][:1]
         sample = [one for one in samples_beside(structure, name) if one != name] or units
         keys = {"sample": list(sample), **dict(zip(["species"], species, strict=False))}

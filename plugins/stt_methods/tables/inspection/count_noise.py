@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from stt_core.checks import Check
-from stt_core.quantities import Array
-from stt_core.routes import format_setting
+from stt_core import Check
+from stt_core.toolkit.distributions import Array
+from stt_core.toolkit.formatting import format_setting
 
 
 def noise_share(values: Array) -> float:

@@ -7,8 +7,8 @@ from pathlib import PurePath
 
 import numpy as np
 
-from stt_core.columns.arrays import Columns, columns_behind, find_column
-from stt_core.columns.structure import Structure
+from stt_core.toolkit.columns import Columns, columns_behind, find_column, provenance_of
+from stt_methods.tables.inspection.structure import Structure
 
 _MOST_VARIABLES = 4
 
@@ -24,19 +24,18 @@ def describe_rows(
         table = data.table
     else:
         table = data.table.iloc[data.positions]
+    provenance = provenance_of(table)
     sources = [one for text in data.origins.values() for one in columns_behind(table, text)]
-    structure = Structure(table, [*sources, *table.attrs.get("next_columns", ())])
+    structure = Structure(table, [*sources, *provenance.next_columns])
     patch = [find_column(table, name) for name in patch]
     chosen = [
-        f"{name} {labels[0]}"
-        for name, labels in table.attrs.get("where", {}).items()
-        if len(labels) == 1
+        f"{name} {labels[0]}" for name, labels in provenance.where.items() if len(labels) == 1
     ]
     key = structure.key
     patches = structure.count(*patch) if patch else len(data)
     row = f"one {_listed(key)}" if key else "one record"
-    source = PurePath(table.attrs.get("source", "the table")).name
-    said = f"In {source}{' as reshaped' if table.attrs.get('reshaping') else ''}, a row is {row}"
+    source = PurePath(provenance.source or "the table").name
+    said = f"In {source}{' as reshaped' if provenance.reshaping else ''}, a row is {row}"
     if chosen:
         said += f", for {_listed(chosen)}"
     if patches == len(data):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stt_core.columns.arrays import Codes
-from stt_core.quantities import Array
+from stt_core.toolkit.columns import Codes
+from stt_core.toolkit.distributions import Array
 
 
 class Likeness(NamedTuple):

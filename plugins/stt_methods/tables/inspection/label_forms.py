@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from stt_core.quantities import Array
+from stt_core.toolkit.distributions import Array
 
 Form: TypeAlias = Literal["times", "numbering", "codes", "words"]
 

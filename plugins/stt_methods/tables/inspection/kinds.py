@@ -6,9 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stt_core.columns.names import LABEL_KINDS, kind_from_name
-from stt_core.columns.structure import Structure
-from stt_core.quantities import Array
+from stt_core.toolkit.columns import record_of
+from stt_core.toolkit.distributions import Array
+from stt_methods.tables.inspection.column_names import LABEL_KINDS, kind_from_name
+from stt_methods.tables.inspection.structure import Structure
+from stt_methods.tables.records import Tallying
 
 
 def is_time(structure: Structure, name: str) -> bool:
@@ -19,7 +21,7 @@ def is_time(structure: Structure, name: str) -> bool:
 def is_named_as_kinds(structure: Structure, name: str) -> bool:
     """Say whether a tally, or else its name, says that a column holds species or classes."""
     is_tallied = (
-        name == structure.table.attrs.get("tallied_species")
+        name == record_of(structure.table, Tallying).species
         and kind_from_name(name) not in LABEL_KINDS
     )
     return (is_tallied or kind_from_name(name) in ("species", "class")) and not is_time(
