@@ -3,7 +3,6 @@
 import inspect
 import re
 import textwrap
-from collections.abc import Iterator
 from functools import cached_property
 
 import stt_core
@@ -54,41 +53,60 @@ def call(name: str, thing: object) -> str:
 
 
 def prose(thing: object) -> str:
-    """Turn a docstring's sections into lists."""
-    text = inspect.cleandoc(thing.__doc__ or "").replace("``", "`")
-    text = re.sub(r"^(Args|Attributes|Returns|Raises):\n", "", text, flags=re.MULTILINE)
-    return re.sub(
-        r"^    ([\w*, ]+): ", lambda m: f"- `{m[1]}`: ", text, flags=re.MULTILINE
-    ).replace("\n        ", "\n  ")
+    """Turn a docstring into Markdown: its arguments into a list, and its example into code."""
+    text = inspect.cleandoc(thing.__doc__ or "")
+    text, _, example = text.partition("\n\nExamples:\n")
+    text = text.replace("``", "`")
+    text = re.sub(
+        r"^(Returns|Yields|Raises):\n((?:    .*\n?)+)",
+        lambda section: f"{section[1]}: {' '.join(section[2].split())}\n",
+        text,
+        flags=re.MULTILINE,
+    )
+    text = re.sub(r"^(Args|Attributes):\n", "", text, flags=re.MULTILINE)
+    text = re.sub(r"^    ([\w*, ]+): ", r"- `\1`: ", text, flags=re.MULTILINE)
+    text = text.replace("\n        ", "\n  ").strip()
+    if example:
+        text += f"\n\n```pycon\n{textwrap.dedent(example)}\n```"
+    return text
 
 
-def members(kind: type) -> Iterator[str]:
-    """List a class's own documented methods and properties, and those of any private parent."""
+def documented_members(kind: type) -> dict[str, object]:
+    """Find a class's own documented methods and properties, and those of any private parent."""
     hidden = "|".join(["_(?!_call__).*", *FOR_THE_FRAMEWORK.get(kind.__name__, "").split()])
-    public = [one for names in PUBLIC.values() for one in names.values()]
-    seen = set()
+    public = [thing for names in PUBLIC.values() for thing in names.values()]
+    members: dict[str, object] = {}
     for parent in kind.__mro__:
         if parent is not kind and (parent in public or not parent.__module__.startswith("stt_")):
             break
         for name, member in vars(parent).items():
-            if re.fullmatch(hidden, name) or name in seen:
-                continue
             is_property = isinstance(member, property | cached_property)
-            if (is_property or inspect.isroutine(member)) and member.__doc__:
-                seen.add(name)
-                shown = name if is_property else call(name, getattr(kind, name))
-                yield f"- `.{shown}`: {' '.join(prose(member).split())}"
+            is_documented = (is_property or inspect.isroutine(member)) and member.__doc__
+            if is_documented and not re.fullmatch(hidden, name):
+                members.setdefault(name, member)
+    return members
+
+
+def member_list(kind: type) -> str:
+    """List a class's members, each with its arguments in a list under it."""
+    items = []
+    for name, member in documented_members(kind).items():
+        is_property = isinstance(member, property | cached_property)
+        shown = name if is_property else call(name, getattr(kind, name))
+        text = textwrap.indent(prose(member), "    ").lstrip()
+        items.append(f"- `.{shown}`: {text}")
+    return "\n\n".join(items)
 
 
 def entry(title: str, thing: object) -> str:
     signature = "\n".join(textwrap.wrap(call(title, thing), 100, subsequent_indent="    "))
     parts = [f"### {title}", f"```text\n{signature}\n```", prose(thing)]
     if inspect.isclass(thing):
-        parents = (f"stt.{n}" for n, one in PUBLIC["stt"].items() if one in thing.__mro__[1:])
-        links = list(map(link, parents))
-        if links:
-            parts += [f"It is a kind of {', '.join(links)}."]
-        parts.append("\n".join(members(thing)))
+        parents = [name for name, kind in PUBLIC["stt"].items() if kind in thing.__mro__[1:]]
+        if parents:
+            links = [link(f"stt.{name}") for name in parents]
+            parts.append(f"It is a kind of {', '.join(links)}.")
+        parts.append(member_list(thing))
     return "\n\n".join(filter(None, parts))
 
 

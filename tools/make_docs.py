@@ -17,14 +17,13 @@ from typing import Literal, get_args, get_origin
 import griffe
 import pandas as pd
 from api_page import api_page
+from surface import TOOLKITS
 
 import stt_core
-import stt_core.toolkit
 import stt_registry
-import stt_registry.toolkit
 from stt_core import plot
 from stt_core.sections import Key, Section, forms_of, has_keys, in_words, keys_of
-from stt_registry import describe, options, style
+from stt_registry import describe
 from stt_registry.cli import main
 from stt_registry.study_document import headings, section_named
 from stt_registry.summaries.base import cell
@@ -135,15 +134,13 @@ def toolkit_page() -> str:
     parts = [
         "# Toolkits",
         "The helpers that a method may import, beside [the API](api.md). A system, or a question "
-        "that writes `answer`, needs none. Import each from the module in the heading.",
+        "that writes `answer`, needs none. Import each from the module in the heading. "
+        "Python's `help` gives its arguments.",
     ]
-    for module in (stt_core.toolkit, stt_registry.toolkit, options, style):
-        rows = [
-            [f"`{name}`", text, home.partition(".")[2]]
-            for home, name, text in sorted(first_lines(module))
-        ]
-        table = pd.DataFrame(rows, columns=["helper", "job", "source"])
-        parts += [f"## {module.__name__}", markdown(table)]
+    for module in TOOLKITS:
+        rows = [[f"`{name}`", text] for _, name, text in sorted(first_lines(module))]
+        table = pd.DataFrame(rows, columns=["helper", "job"])
+        parts += [f"## {module.__name__}", inspect.getdoc(module), markdown(table)]
     return "\n\n".join(parts)
 
 

@@ -5,9 +5,11 @@ Usage: python tools/surface.py > new.json, then move that to tests/released/VERS
 
 import contextlib
 import functools
+import importlib
 import inspect
 import io
 import json
+import pkgutil
 import re
 import typing
 from pathlib import Path
@@ -28,7 +30,16 @@ from stt_registry.cli import main
 
 PACKAGES = (stt_core, stt_methods, stt_registry)
 MODULES = (stt_core, plot, stt_registry, checks)
-TOOLKITS = (stt_core.toolkit, stt_registry.toolkit, options, style)
+ALIASES = (stt_core.toolkit, stt_registry.toolkit)
+TOOLKITS = (
+    *(
+        importlib.import_module(f"{package.__name__}.{module.name}")
+        for package in ALIASES
+        for module in pkgutil.iter_modules(package.__path__)
+    ),
+    options,
+    style,
+)
 
 
 @functools.cache
@@ -49,10 +60,10 @@ def _offered_by(module: ModuleType) -> list[str]:
     return [name for name in vars(module) if name not in imported and name[0] != "_"]
 
 
-def _public() -> dict[str, object]:
+def public_names() -> dict[str, object]:
     public = {
         f"{module.__name__}.{name}": getattr(module, name)
-        for module in (*MODULES, *TOOLKITS)
+        for module in (*MODULES, *TOOLKITS, *ALIASES)
         for name in _offered_by(module)
     }
     public["stt_core.embed.bmi.RegionalBmi"] = RegionalBmi
@@ -85,7 +96,7 @@ def _arguments(thing: object) -> list[str]:
 def _members() -> dict[str, list[str]]:
     """Each public class's methods, properties and attributes, inherited ones too."""
     found = {}
-    for path, kind in _public().items():
+    for path, kind in public_names().items():
         if _is_our_class(kind):
             members = _sources()[f"{kind.__module__}.{kind.__name__}"].all_members
             for name in sorted(members):
@@ -101,7 +112,7 @@ def _members() -> dict[str, list[str]]:
 def surface() -> dict[str, list[str]]:
     """Each public function, class, member, hook and command, with its arguments or options."""
     found = {f"hook {n}": _arguments(getattr(hooks, n)) for n in dir(hooks) if n.startswith("stt_")}
-    found |= {path: _arguments(thing) for path, thing in _public().items()} | _members()
+    found |= {path: _arguments(thing) for path, thing in public_names().items()} | _members()
     for name in stt_registry.registry().items["command"]:
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             main([name, "--help"])
