@@ -50,60 +50,77 @@ def _on_route(options: Any, is_in_file: bool, function: Callable[[Any], Any], ta
 
 
 def format_setting(key: str, example: Any = None, *, in_files: bool = True) -> str:
-    """Write a key, with any example of its value, for the route that is being taken.
+    """Write a setting as the user would type it: as an argument, a key or an option.
 
-    With ``seed`` and 3, that is ``seed = 3`` in Python or a file, and ``--seed 3`` in
-    a command. A key within another is ``"tally.species"``, and ``...`` stands for any value. One
-    that is not ``in_files`` is always an argument or an option.
+    Args:
+        key: The setting. One within another is written with a dot, as ``"outer.inner"``.
+        example: A value to show with it. ``...`` stands for any value.
+        in_files: Whether study files have this key. If not, it is an argument or an option.
+
+    Returns:
+        Text such as ``seed = 3`` in Python or a study file, and ``--seed 3`` in a command.
     """
     options = _options.get()
-    is_file = _is_in_file.get() and in_files
-    if options is not None and key in options and not is_file:
-        return _as_option(key, example, options)
-    if is_file or options is not None:
-        if example is None:
-            return key
-        return f"{key} = {_as_toml(example)}"
-    name = key.rpartition(".")[2]
+    is_in_file = _is_in_file.get() and in_files
+    if options is not None and key in options and not is_in_file:
+        return _format_option(key, example, options)
+    is_key = is_in_file or options is not None
+    name = key if is_key else key.rpartition(".")[2]
     if example is None:
         return name
-    return f"{name} = {_as_python(example)}"
+    value = format_toml(example) if is_key else _format_python(example)
+    return f"{name} = {value}"
 
 
-def _as_option(key: str, example: Any, options: Mapping[str, str]) -> str:
+def _format_option(key: str, example: Any, options: Mapping[str, str]) -> str:
     if example is None or example is True:
         return options[key]
     if not isinstance(example, Mapping):
-        return f"{options[key]} {_as_typed(example)}"
-    return " ".join(
-        _as_option(f"{key}.{name}", value, options)
-        if f"{key}.{name}" in options
-        else f"{options[key]} {name}={_as_typed(value)}"
-        for name, value in example.items()
-    )
+        return f"{options[key]} {_format_for_shell(example)}"
+    words = []
+    for name, value in example.items():
+        if f"{key}.{name}" in options:
+            words.append(_format_option(f"{key}.{name}", value, options))
+        else:
+            words.append(f"{options[key]} {name}={_format_for_shell(value)}")
+    return " ".join(words)
 
 
-def _as_typed(value: Any) -> str:
-    if isinstance(value, list):
-        return shlex.quote(",".join(map(str, value)))
+def _format_for_shell(value: Any) -> str:
     if value is ...:
         return "..."
+    if isinstance(value, list):
+        return shlex.quote(",".join(map(str, value)))
     return shlex.quote(str(value))
 
 
-def _as_toml(value: Any) -> str:
-    if not isinstance(value, Mapping):
-        if value is ...:
-            return "..."
-        return json.dumps(value, ensure_ascii=False)
-    names = (name if name.isascii() and name.isidentifier() else _as_toml(name) for name in value)
-    pairs = zip(names, map(_as_toml, value.values()), strict=True)
-    return f"{{ {', '.join(f'{name} = {text}' for name, text in pairs)} }}"
+def format_toml(value: Any) -> str:
+    """Write a value as a study file would have it, on one line.
+
+    Args:
+        value: Text, a number, a yes or no, or a list or mapping of those. ``...`` is a placeholder.
+
+    Returns:
+        The TOML, in which a mapping is an inline table.
+    """
+    import tomlkit  # Only study files and commands need it, so the core runs without it.
+
+    if value is ...:
+        return "..."
+    if isinstance(value, Mapping):
+        # tomlkit's own inline tables have no spaces within the braces, and take no placeholder.
+        pairs = [f"{tomlkit.key(name).as_string()} = {format_toml(value[name])}" for name in value]
+        return f"{{ {', '.join(pairs)} }}"
+    return str(tomlkit.item(value).as_string())
 
 
-def _as_python(value: Any) -> str:
-    if not isinstance(value, Mapping):
-        if isinstance(value, bool):
-            return str(value)
-        return _as_toml(value)
-    return f"{{{', '.join(f'{_as_toml(k)}: {_as_python(v)}' for k, v in value.items())}}}"
+def _format_python(value: Any) -> str:
+    """Write a value as Python, with the double quotes that the manual uses."""
+    if value is ...:
+        return "..."
+    if isinstance(value, bool):
+        return str(value)
+    if isinstance(value, Mapping):
+        pairs = [f"{_format_python(name)}: {_format_python(value[name])}" for name in value]
+        return f"{{{', '.join(pairs)}}}"
+    return json.dumps(value, ensure_ascii=False)

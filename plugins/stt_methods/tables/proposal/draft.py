@@ -2,51 +2,48 @@
 
 from __future__ import annotations
 
-import json
 import os
 import re
 import textwrap
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import attrs
 import pandas as pd
 
+from stt_core.toolkit.formatting import format_toml
 from stt_core.toolkit.formulas import FUNCTIONS
 from stt_methods.tables.proposal.roles import REASONS, Roles
 from stt_registry.toolkit.commands import study_of_table
 
 
-def in_toml(value: Any) -> str:
-    """Write a value."""
-    if isinstance(value, Mapping):
-        keys = (key if re.fullmatch(r"[A-Za-z0-9_]+", key) else in_toml(key) for key in value)
-        pairs = (f"{key} = {in_toml(one)}" for key, one in zip(keys, value.values(), strict=True))
-        return f"{{ {', '.join(pairs)} }}"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(in_toml, value))}]"
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-
-
 def symbols_for(columns: Iterable[str]) -> dict[str, str]:
     """Give each column a name of its own that a formula can use."""
-    found: dict[str, str] = {}
+    column_by_symbol: dict[str, str] = {}
     for column in columns:
-        name = "_".join(re.findall(r"[A-Za-z0-9]+", re.sub(r"\(.*?\)", "", column)))
-        if name[:1].isalpha() and name not in (*FUNCTIONS, "pi"):
-            name = name
-        else:
-            name = f"N{name}"
-        while name in found:
-            name += "_2"
-        found[name] = column
-    return found
+        without_units = re.sub(r"\(.*?\)", "", column)
+        symbol = "_".join(re.findall(r"[A-Za-z0-9]+", without_units))
+        if not symbol[:1].isalpha() or symbol in (*FUNCTIONS, "pi"):
+            symbol = f"N{symbol}"
+        while symbol in column_by_symbol:
+            symbol += "_2"
+        column_by_symbol[symbol] = column
+    return column_by_symbol
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def _comment(text: str) -> Iterator[str]:
-    printable = "".join(letter if letter.isprintable() else " " for letter in text)
-    return (f"# {line}" for line in textwrap.wrap(printable, 98, break_long_words=False))
+    for line in textwrap.wrap(_printable(text), 98, break_long_words=False):
+        yield f"# {line}"
+
+
+def _section_order(heading: str) -> tuple[bool, bool]:
+    """Put the fits first, then the variation, and the averaging last."""
+    return "averaging" in heading, "variation" in heading
 
 
 @attrs.define(eq=False)
@@ -96,7 +93,7 @@ class Draft:
     def give(self, section: str, key: str, value: Any, comment: str = "") -> None:
         """Add a key, under any comment."""
         self.say(section, comment)
-        self.sections[section].append(f"{key} = {in_toml(value)}")
+        self.sections[section].append(f"{key} = {format_toml(value)}")
 
     def guess(self, section: str, key: str, value: Any, why: str, columns: Iterable[str]) -> None:
         """Add a key that rests on a guess about these columns."""
@@ -105,8 +102,8 @@ class Draft:
 
     def offer(self, section: str, key: str, value: Any, when: str) -> None:
         """Add a key as a comment."""
-        when = "".join(letter if letter.isprintable() else " " for letter in when)
-        self.sections.setdefault(section, []).append(f"# {key} = {in_toml(value)}  # {when}")
+        line = f"# {key} = {format_toml(value)}  # {_printable(when)}"
+        self.sections.setdefault(section, []).append(line)
 
     def left_out(self, roles: Roles) -> list[str]:
         """Say which columns no key names, and why."""
@@ -120,15 +117,17 @@ class Draft:
         def relative(file: str | Path) -> str:
             return Path(os.path.relpath(Path(file).resolve(), folder.resolve())).as_posix()
 
-        yield f"file = {in_toml(relative(self.file))}"
-        for key, value in ((key, value) for key, value in self.reading.items() if value):
+        yield f"file = {format_toml(relative(self.file))}"
+        for key, value in self.reading.items():
+            if not value:
+                continue
             if key == "join":
                 files = list(map(relative, value["data"]))
                 value = value | {"data": files} if value.get("on") else files
             elif key == "tally" and "census" in value:
                 value = value | {"census": relative(value["census"])}
             yield from _comment(self.reasons.get(key, ""))
-            yield f"{key} = {in_toml(value)}"
+            yield f"{key} = {format_toml(value)}"
 
     def text(self, folder: Path, roles: Roles) -> str:
         """Write the study file that is to go in a folder."""
@@ -143,11 +142,12 @@ class Draft:
                 "# Give any other name a value, as here; or add a [[fit]] to estimate it.",
                 "# parameters = { a = 0.7, b = { value = 0.03, se = 0.005 } }",
             ]
+        title = f"Scale transition in {self.file.name}"
         lines = [
             *_comment(f"This table looks like {self.kind}. Check each guess against your design."),
             *(line for sentence in self.left_out(roles) for line in _comment(sentence)),
             "format = 1",
-            f"title = {in_toml(f'Scale transition in {self.file.name}')}",
+            f"title = {format_toml(title)}",
             "\n[model]",
             *_comment(f"Fill this in: {wanted}."),
             *_comment(f"It may use: {', '.join(self.names)}."),
@@ -157,6 +157,6 @@ class Draft:
             *self._reading_from(folder),
             *sections.pop("data", ()),
         ]
-        for heading in sorted(sections, key=lambda one: ("averaging" in one, "variation" in one)):
+        for heading in sorted(sections, key=_section_order):
             lines += [f"\n{heading}", *sections[heading]]
         return "\n".join(lines) + "\n"
