@@ -1,9 +1,10 @@
 """Opening the user's files, and remembering which, so that nothing replaces one of them."""
 
-import codecs
+import math
 import os
 from pathlib import Path
 
+import charset_normalizer
 import pandas as pd
 import xarray as xr
 
@@ -11,6 +12,10 @@ from stt_core.columns.provenance import name_if_unnamed
 from stt_core.errors import InputError, near_matches
 from stt_core.routes import format_setting
 from stt_registry.catalogue import registry
+
+_UNICODE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_8"]
+_CODE_PAGES = ["cp1252", "latin_1"]
+_NOT_TEXT = (b"\x89", b"%PDF", b"\x1f\x8b")  # How PNG and HDF5, PDF and gzip files start.
 
 _read_as_input: set[tuple[int, ...]] = set()
 _read_as_result: set[tuple[int, ...]] = set()
@@ -23,7 +28,11 @@ def _identity(path: Path) -> tuple[int, ...]:
 
 
 def require_file(path: Path) -> None:
-    """Note that a file is being read; or refuse it, and offer its neighbours with similar names."""
+    """Note that a file is being read; or refuse it, and offer its neighbours with similar names.
+
+    Args:
+        path: The file, which no result may then replace.
+    """
     _read_as_input.add(_identity_or_refusal(path))
 
 
@@ -31,17 +40,24 @@ def _identity_or_refusal(path: Path) -> tuple[int, ...]:
     try:
         return _identity(path)
     except (FileNotFoundError, NotADirectoryError):
+        neighbours = []
         if path.parent.is_dir():
-            beside = sorted(p.name for p in path.parent.iterdir())
-        else:
-            beside = []
-        raise InputError(f"There is no file {path}.{near_matches(path.name, beside)}") from None
+            neighbours = sorted(file.name for file in path.parent.iterdir())
+        raise InputError(f"There is no file {path}.{near_matches(path.name, neighbours)}") from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 
 
 def read_bytes(path: Path, most: int = -1) -> bytes:
-    """Return a file's content, or its start."""
+    """Read an input file, which no result may then replace.
+
+    Args:
+        path: The file.
+        most: How many bytes to read. By default, all.
+
+    Returns:
+        Its content.
+    """
     return _read_and_note(path, most, _read_as_input)
 
 
@@ -75,53 +91,57 @@ def forget_reads() -> None:
     _read_as_result.clear()
 
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-
-
 def decode_text(path: Path, content: bytes, encoding: str | None = None) -> tuple[str, bool]:
-    """Return the text, and whether its encoding was a guess."""
-    encoding = encoding or next((e for mark, e in _MARKS.items() if content.startswith(mark)), None)
-    start = content[:400]
-    if encoding is None and start.count(0) > len(start) / 4:
-        if start[1::2].count(0) > start[::2].count(0):
-            encoding = "utf-16-le"
-        else:
-            encoding = "utf-16-be"
-    try:
-        return content.decode(encoding or "utf-8").lstrip("\ufeff"), False
-    except LookupError:
-        raise InputError(
-            f"{format_setting('encoding', encoding)} is unknown. Try utf-8 or cp1252."
-        ) from None
-    except UnicodeError:
-        if encoding:
+    """Turn a file's bytes into text.
+
+    Args:
+        path: The file, for messages.
+        content: Its bytes.
+        encoding: Its encoding. By default it is UTF-8, or else what charset-normalizer finds.
+
+    Returns:
+        The text, and whether it was taken to be in a Western code page, which is only a guess.
+    """
+    has_zero_bytes = 0 in content[:100]  # UTF-16 and UTF-32 have them, even for ASCII.
+    if encoding or not has_zero_bytes:
+        try:
+            return content.decode(encoding or "utf-8").lstrip("\ufeff"), False
+        except LookupError:
             raise InputError(
-                f"{path} is not {encoding} text. Set {format_setting('encoding')}."
+                f"{format_setting('encoding', encoding)} is unknown. Try utf-8 or cp1252."
             ) from None
-    if start.count(0) > 2 or start.startswith((b"\x89", b"%PDF", b"\x1f\x8b")):
+        except UnicodeError:
+            if encoding:
+                raise InputError(
+                    f"{path} is not {encoding} text. Set {format_setting('encoding')}."
+                ) from None
+    # Left free, the library takes short Western tables for Chinese, and refuses those of symbols.
+    candidates = _UNICODE if has_zero_bytes else _CODE_PAGES
+    match = charset_normalizer.from_bytes(
+        content, cp_isolation=candidates, threshold=math.inf
+    ).best()
+    if match is None or content.startswith(_NOT_TEXT):
         raise InputError(f"{path} is not a table. Save it as CSV, TSV, xlsx or xls.")
-    # Numbers are the same in every code page, and labels that differ stay different.
-    text = content.decode("utf-8-sig", "surrogateescape")
-    stray = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
-    return text.translate(stray), True
+    return str(match).lstrip("\ufeff"), not has_zero_bytes
 
 
 def read_file(path: Path) -> pd.DataFrame | xr.Dataset:
-    """Open a table, or rasters, with the reader that is registered for the file's suffix."""
+    """Open a file with the reader that is registered for its suffix.
+
+    Args:
+        path: The file.
+
+    Returns:
+        A table, or rasters.
+    """
     require_file(path)
     readers = registry().offered("reader")
     reader = readers.get(path.suffix.lower())
     if reader is None:
+        message = f"No plugin reads {path}."
         if readers:
-            known = f" There are readers for {', '.join(readers)}."
-        else:
-            known = ""
-        raise registry().refusal(f"No plugin reads {path}.{known}")
+            message += f" There are readers for {', '.join(readers)}."
+        raise registry().refusal(message)
     content = reader(path)
     if not isinstance(content, pd.DataFrame | xr.Dataset):
         raise InputError(
