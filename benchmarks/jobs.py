@@ -133,8 +133,8 @@ def tally(_folder: Path, records: int) -> Job:
     return Job(Timed(lambda: moments(stt.read_table(table, tally=keys).n)), Timed(by_hand), 1e-9)
 
 
-def structure(folder: Path, rows: int) -> Job:
-    """A shuffled list of what was found, beside the time that its file takes to read."""
+def _list_of_records(folder: Path, rows: int) -> pd.DataFrame:
+    """Make a shuffled list of what was found, and save it as list.csv."""
     generator = np.random.default_rng(1)
     cells = generator.permutation(3 * rows)[:rows]
     visit, species = np.divmod(cells, 60)
@@ -148,6 +148,23 @@ def structure(folder: Path, rows: int) -> Job:
         mass=generator.lognormal(size=rows).round(3),
     )
     table.to_csv(folder / "list.csv", index=False)
+    return table
+
+
+def reading(folder: Path, rows: int) -> Job:
+    """A list of what was found, read from its file."""
+    _list_of_records(folder, rows)
+
+    def totals(read: Callable[[Path], pd.DataFrame]) -> list[float]:
+        table = read(folder / "list.csv")
+        return [len(table), table["n"].sum(), table["mass"].sum()]
+
+    return Job(Timed(lambda: totals(stt.read_table)), Timed(lambda: totals(pd.read_csv)), 0)
+
+
+def structure(folder: Path, rows: int) -> Job:
+    """The same list's structure, beside the time that its file takes to read."""
+    table = _list_of_records(folder, rows)
 
     def described() -> list[int]:
         found = Structure(table)

@@ -31,6 +31,7 @@ PEERS = [
     ("the same, with no shape named", partial(jobs.default_shape, draws=1000), 300, NAMED, 1 / 3),
     ("96,000 counts, likewise", partial(jobs.default_shape, draws=2000), 96_000, NAMED, 1 / 3),
     ("a tally of 1,000,000 records", jobs.tally, 1_000_000, "pandas", 1 / 2),
+    ("reading 1,000,000 rows", jobs.reading, 1_000_000, "pandas.read_csv", 1 / 3),
     ("the structure of 1,000,000 rows", jobs.structure, 1_000_000, "reading the file", 1),
     ("1,000 refits of the type III ODE, 40 rocks", jobs.refits, 1000, "deSolve, nlsLM", 3),
     ("the same, 200 refits", jobs.refits_against_scipy, 200, "solve_ivp, least_squares", 1),

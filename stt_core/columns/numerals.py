@@ -44,6 +44,19 @@ def normalise_text(cell: str) -> str:
     return cell.strip().casefold()
 
 
+def decimal_marks_fitting(cell: str) -> list[str]:
+    """Find the decimal marks with which a cell is a number.
+
+    Args:
+        cell: Any text.
+
+    Returns:
+        None, one or both of "." and ",". Both fit "12" and "1,250".
+    """
+    cell = normalise_text(cell)
+    return [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
+
+
 def number_readings(cell: str) -> dict[str, float]:
     """Read a cell with a decimal point and with a decimal comma.
 
@@ -53,12 +66,10 @@ def number_readings(cell: str) -> dict[str, float]:
     Returns:
         Its value under each decimal mark that fits it. "1,250" has two, and a word has none.
     """
-    cell = normalise_text(cell)
     readings = {}
-    for mark, pattern in _PATTERNS.items():
-        if pattern.fullmatch(cell):
-            ungrouped = re.sub(rf"[^-+0-9e{mark}]", "", cell)
-            readings[mark] = float(ungrouped.replace(mark, "."))
+    for mark in decimal_marks_fitting(cell):
+        ungrouped = re.sub(rf"[^-+0-9e{mark}]", "", normalise_text(cell))
+        readings[mark] = float(ungrouped.replace(mark, "."))
     return readings
 
 

@@ -22,7 +22,13 @@ from stt_core.columns.lookup import (
     table_standing,
     words_in_name,
 )
-from stt_core.columns.numerals import MISSING_TEXTS, normalise_text, number_readings, parse_numbers
+from stt_core.columns.numerals import (
+    MISSING_TEXTS,
+    decimal_marks_fitting,
+    normalise_text,
+    number_readings,
+    parse_numbers,
+)
 from stt_core.columns.provenance import (
     Provenance,
     provenance_of,
@@ -43,6 +49,7 @@ __all__ = [
     "as_named_columns",
     "as_table",
     "columns_behind",
+    "decimal_marks_fitting",
     "describe_rows",
     "filter_rows",
     "find_column",

@@ -1,117 +1,184 @@
-"""A file's cells as text, whatever its format, encoding, line ends and delimiter."""
+"""A file's cells, by column. A column keeps each distinct text once, so a long file is quick."""
 
-import csv
-import io
-import re
-from collections import Counter
-from collections.abc import Iterator
-from itertools import islice
-from pathlib import Path
-from typing import Any
+from __future__ import annotations
 
-from stt_core import InputError
-from stt_core.toolkit.formatting import format_setting
-from stt_methods.tables.numerals import looks_numeric
-from stt_methods.tables.stan import not_draws, without_stan_extras
-from stt_methods.tables.workbooks import XLS, XLSX, Rows, read_workbook
-from stt_registry.toolkit.files import decode_text, read_bytes
+from collections.abc import Callable, Sequence
+from itertools import zip_longest
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
-_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+import attrs
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from stt_core.toolkit.columns import Codes
+from stt_core.toolkit.distributions import Array
+
+Rows: TypeAlias = list[list[str]]
+"""Cells as text, row by row. Rows may differ in length."""
+
+Mask: TypeAlias = NDArray[np.bool_]
 
 
-def read_cells(
-    path: Path, sheet: str | None, delimiter: str | None, encoding: str | None
-) -> tuple[Rows, dict[str, Any]]:
-    """Return every row, blank ones included, and what was found out about the format."""
-    content = read_bytes(path)
-    if content.startswith((XLSX, XLS)):
-        return read_workbook(path, content, sheet)
-    if sheet is not None:
-        raise InputError(
-            f"{path} is not a workbook, so it has no sheets. Leave out {format_setting('sheet')}."
+@attrs.frozen(eq=False)
+class TextColumn:
+    """A column of text: ``texts`` are its distinct cells, and ``codes`` says which each row has."""
+
+    texts: list[str]
+    codes: NDArray[np.integer[Any]]
+
+    @classmethod
+    def of(cls, cells: pd.Series) -> TextColumn:
+        """Take a column of text from pandas."""
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            return cls(cells.cat.categories.tolist(), cells.cat.codes.to_numpy())
+        codes, texts = pd.factorize(cells.to_numpy(object))
+        return cls(texts.tolist(), codes)
+
+    @classmethod
+    def blank(cls, length: int) -> TextColumn:
+        """Make a column of empty cells."""
+        return cls([""], np.zeros(length, np.int8))
+
+    def cells(self, rows: Any = slice(None)) -> list[str]:
+        """Return the text of some rows."""
+        return [self.texts[code] for code in self.codes[rows].tolist()]
+
+    def where(self, test: Callable[[str], object]) -> Mask:
+        """Flag the rows whose text passes a test."""
+        passes = np.array([bool(test(text)) for text in self.texts])
+        return passes[self.codes] if passes.any() else np.zeros(len(self.codes), bool)
+
+    def is_blank(self) -> Mask:
+        """Flag the rows that have nothing but spaces."""
+        return self.where(lambda text: not text.strip())
+
+    def take(self, rows: Any) -> TextColumn:
+        """Return some rows, without the texts that only the others have."""
+        codes, used = pd.factorize(self.codes[rows])
+        return TextColumn([self.texts[code] for code in used], codes)
+
+    def map(self, change: Callable[[str], str]) -> TextColumn:
+        """Change each text. Two that become the same are then one."""
+        changed = list(map(change, self.texts))
+        if changed == self.texts:
+            return self
+        merged = TextColumn.of(pd.Series(changed, dtype=object))
+        return TextColumn(merged.texts, merged.codes[self.codes])
+
+
+@attrs.frozen(eq=False)
+class NumberColumn:
+    """A column of a long file, which pandas has converted because every cell is a plain number.
+
+    Attributes:
+        values: The numbers, with NaN for a gap.
+        decimal: The decimal mark that they were written with, or nothing if they are integers.
+        gap: How every gap was written.
+    """
+
+    values: Array
+    decimal: str
+    gap: str
+
+    def cells(self, rows: Any = slice(None)) -> list[str]:
+        """Write some rows as text again, without any trailing zeros."""
+        return [self._as_text(value) for value in self.values[rows]]
+
+    def _as_text(self, value: float) -> str:
+        if np.isnan(value):
+            return self.gap
+        return np.format_float_positional(value, trim="-").replace(".", self.decimal)
+
+    def is_blank(self) -> Mask:
+        """Flag the rows that are empty."""
+        return np.isnan(self.values) & (self.gap == "")
+
+    def take(self, rows: Any) -> NumberColumn:
+        """Return some rows."""
+        return attrs.evolve(self, values=self.values[rows])
+
+
+Column: TypeAlias = TextColumn | NumberColumn
+
+
+@attrs.frozen(eq=False)
+class Body:
+    """The rows below a header.
+
+    Attributes:
+        columns: The cells. A short row is padded with empty ones.
+        row_numbers: Each row's number in the file, from 1.
+        widths: How many cells each row had.
+    """
+
+    columns: list[Column]
+    row_numbers: Codes
+    widths: Codes
+
+    @classmethod
+    def of(cls, rows: Rows, first_number: int) -> Body:
+        """Turn rows, which may differ in length, into columns."""
+        padded_columns = zip_longest(*rows, fillvalue="")
+        return cls(
+            columns=[TextColumn.of(pd.Series(cells, dtype=object)) for cells in padded_columns],
+            row_numbers=first_number + np.arange(len(rows)),
+            widths=np.fromiter(map(len, rows), np.intp, len(rows)),
         )
-    text, guessed = decode_text(path, content, encoding)
-    text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
-    if "```" in text:
-        text = re.sub(r"^```\w*$", "", text, flags=re.MULTILINE)
-    rows_are = not_draws(text)
-    text, warm_up = without_stan_extras(text)
-    declared = re.match(r'"?sep=(.)"?\n', text)
-    if declared:
-        text = text[declared.end() - 1 :]
-        delimiter = delimiter or declared[1]
-    if delimiter:
-        delimiter = _DELIMITER_NAMES.get(delimiter, delimiter)
-    else:
-        delimiter = _sniff(text)
-    if len(delimiter) != 1 or delimiter in '"\n':
-        raise InputError(
-            f"{format_setting('delimiter')} takes one character, or 'tab', not {delimiter!r}."
-        )
-    rows: Rows = []
-    try:
-        rows.extend(_split(text, delimiter))
-    except csv.Error as error:
-        raise InputError(f"{path}, row {len(rows) + 1}: {error}. Look for a stray quote.") from None
-    if '"' in text:
-        for number, row in enumerate(rows, start=1):
-            # An unclosed quote swallows the rows after it, which would pass for one long note.
-            if any(_holds_rows(cell, delimiter, len(row)) for cell in row if "\n" in cell):
-                raise InputError(
-                    f"{path}, row {number}: a quote opens a cell that runs on over the rows "
-                    "below. Close or remove the quote."
-                )
-    quoted = all(line.startswith('"') for line in text[:5000].strip().split("\n")[:20])
-    form = {"delimiter": delimiter, "encoding_guessed": guessed, "quoted_rows": quoted}
-    form |= {"not_draws": rows_are} if rows_are else {}
-    done = f"In {path.name}, {warm_up} rows before the draws, such as warm-up, were left out."
-    return rows, form | ({"reshaping": (done,)} if warm_up else {})
+
+    def __len__(self) -> int:
+        return len(self.row_numbers)
+
+    def row(self, position: int) -> list[str]:
+        """Return one row's cells."""
+        return [column.cells([position])[0] for column in self.columns[: self.widths[position]]]
+
+    def is_blank(self, first_column: int = 0) -> Mask:
+        """Flag the rows that have nothing from this column on."""
+        is_blank = np.ones(len(self), bool)
+        for column in self.columns[first_column:]:
+            if is_blank.any():
+                is_blank &= column.is_blank()
+        return is_blank
+
+    def without(self, is_dropped: Mask) -> Body:
+        """Leave out some rows."""
+        if not is_dropped.any():
+            return self
+        kept = ~is_dropped
+        columns = [column.take(kept) for column in self.columns]
+        return Body(columns, self.row_numbers[kept], self.widths[kept])
 
 
-def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
-    parts = (line.split(delimiter) for line in cell.split("\n")[1:])
-    return any(len(line) >= width and any(map(looks_numeric, line)) for line in parts)
+class FileForm(NamedTuple):
+    """What was found out about a file's format.
+
+    Attributes:
+        delimiter: What parts the cells. A workbook has none.
+        are_rows_quoted: Whether each row starts with a quote, as R writes them.
+        encoding_guessed: Whether the text's encoding was a guess.
+        not_draws: What the rows of a file from Stan are, if they are not draws.
+        warnings: Warnings about what was left out.
+        reshaping: Sentences on what was left out by design.
+    """
+
+    delimiter: str = ""
+    are_rows_quoted: bool = False
+    encoding_guessed: bool = False
+    not_draws: str = ""
+    warnings: Sequence[str] = ()
+    reshaping: Sequence[str] = ()
 
 
-def _split(text: str, delimiter: str) -> Iterator[list[str]]:
-    if delimiter == " ":
-        text = re.sub(r"^ +| +$", "", text, flags=re.MULTILINE)
-    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+class Sheet(Protocol):
+    """A file of cells: delimited text, or a sheet of a workbook."""
 
+    @property
+    def form(self) -> FileForm:
+        """What was found out about its format."""
 
-def _sniff(text: str) -> str:
-    """Choose the delimiter that gives steady rows, a header to match, and the most numbers."""
-    # With no delimiter at all, the file is one column.
-    best = "\t"
-    most = (-1, 0)
-    for delimiter in "\t;|, ":
-        try:
-            rows = [row for row in islice(_split(text[:100_000], delimiter), 300) if any(row)]
-        except csv.Error:
-            continue
-        body = rows[len(rows) // 2 :]
-        if not body or (delimiter == " " and most[0] >= 0):
-            continue
-        ((width, count),) = Counter(map(len, body)).most_common(1)
-        if max(map(len, rows)) < 2 or (width < 2 and len(rows[0]) < 2) or count < len(body) / 3:
-            continue
-        if delimiter in ", " and _one_column(rows, delimiter):
-            continue
-        numbers = sum(looks_numeric(cell.strip()) for row in body for cell in row)
-        steady = sum(len(row) == width > 1 for row in rows)
-        if (numbers, steady) > most:
-            best = delimiter
-            most = (numbers, steady)
-    return best
+    def first_rows(self, count: int | None) -> Rows:
+        """Return this many rows, or else all of them. Blank rows count."""
 
-
-def _one_column(rows: Rows, delimiter: str) -> bool:
-    """Say whether the would-be delimiter is a decimal comma, or just part of a one-column title."""
-    body = rows[len(rows) // 2 :]
-    if delimiter == " " and any(len(row) < 2 for row in body):
-        return True
-    if not all(len(row) < 2 or looks_numeric(delimiter.join(row)) for row in body):
-        return False
-    words = [row for row in rows if any(len(c) > 0 and c[0].isalpha() for c in row)]
-    headers = [row for row in words if not any(map(looks_numeric, row))]
-    return bool(headers) and all(len(row) == 1 for row in headers)
+    def body(self, skipped: int, *, keep_text: bool) -> Body:
+        """Return all but the first rows. Unless ``keep_text``, some columns may be numbers."""

@@ -1,102 +1,140 @@
 """Lining a file's rows up under its header, and setting aside those that are not data."""
 
+from __future__ import annotations
+
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+
+import numpy as np
 
 from stt_core import InputError
 from stt_core.toolkit.columns import normalise_text
 from stt_core.toolkit.formatting import format_rows, format_setting
-
-Rows = Sequence[Sequence[str]]
+from stt_methods.tables.cells import Body, FileForm, Mask, TextColumn
+from stt_methods.tables.header import Header
+from stt_methods.tables.numerals import looks_numeric
 
 _IDENTIFIER = re.compile(
     r"id|no\.?|nr\.?|#|row|obs|plot|site|patch|sample|quadrat|day|year|time|.*[_. ]id"
 )
-_FAR = 20  # Empty rows that part a stray cell from the table.
+_UNIT_OR_BLANK = re.compile(r"\s*([\[(][^0-9].*[\])])?\s*")
+_FAR_ROWS = 20  # Empty rows that part a stray cell from the table.
+
+
+def data_rows(path: Path, header: Header, body: Body, warnings: list[str]) -> Body:
+    """Leave out blank rows, a row of units, the header said again, and strays far below."""
+    body = body.without(body.is_blank())
+    if not len(body):
+        raise InputError(
+            f"{path} has column names in row {header.row_number}, but no data below them."
+        )
+    if not header.is_given and all(map(looks_numeric, header.names)):
+        is_matrix = len(header.names) == len(body) and header.names == [
+            str(number) for number in range(1, len(body) + 1)
+        ]
+        if not is_matrix:
+            raise InputError(f"{path} starts with numbers. Add a row of column names above them.")
+
+    if len(body) > 1 and all(map(_UNIT_OR_BLANK.fullmatch, body.row(0))):
+        warnings.append(f"{path.name}: row {body.row_numbers[0]} holds units, and was left out.")
+        body = body.without(np.arange(len(body)) == 0)
+
+    is_repeat = _repeats_of_header(header, body)
+    if is_repeat.any() and not is_repeat.all():
+        rows = format_rows(body.row_numbers[is_repeat])
+        warnings.append(f"{path.name}: the header is repeated in {rows}, which was left out.")
+        body = body.without(is_repeat)
+
+    stray_count = _count_strays(body)
+    if stray_count:
+        rows = format_rows(body.row_numbers[-stray_count:])
+        warnings.append(f"{path.name}: a lone cell far below the table was left out, in {rows}.")
+        body = body.without(np.arange(len(body)) >= len(body) - stray_count)
+    return body
+
+
+def _repeats_of_header(header: Header, body: Body) -> Mask:
+    is_repeat: Mask = body.widths == len(header.cells)
+    for name, column in zip(header.cells, body.columns, strict=False):
+        if not isinstance(column, TextColumn) or name not in column.texts:
+            return np.zeros(len(body), bool)
+        is_repeat &= column.codes == column.texts.index(name)
+    return is_repeat
+
+
+def _count_strays(body: Body) -> int:
+    """Count the last rows, up to three, that have one cell each and lie far below the others."""
+    for count in range(min(3, len(body) // 2), 0, -1):
+        last_rows = [body.row(position) for position in range(-count, 0)]
+        filled_cells = [[cell for cell in row if cell.strip()] for row in last_rows]
+        gap = body.row_numbers[-count] - body.row_numbers[-count - 1]
+        if gap > _FAR_ROWS and all(len(cells) == 1 for cells in filled_cells):
+            return count
+    return 0
 
 
 def with_row_names(
-    path: Path, header: list[str], body: Rows, form: Mapping[str, Any], notes: list[str]
+    path: Path, names: list[str], body: Body, form: FileForm, warnings: list[str]
 ) -> list[str]:
-    """R's write.table gives its row names no heading, so every row has one cell too many."""
-    if not header[-1] or any(len(row) != len(header) + 1 for row in body):
-        return header
-    names = [row[0].strip() for row in body]
-    if not all(names) or len(set(names)) < len(names):
-        return header
-    is_spaced = form.get("delimiter") in ("\t", " ")
-    is_quoted = form.get("quoted_rows")
-    if any(row[-1].strip() for row in body):
+    """Add a name for R's row names, which write.table gives no heading."""
+    if not names[-1] or (body.widths != len(names) + 1).any():
+        return names
+    first_cells = [cell.strip() for cell in body.columns[0].cells()]
+    if not all(first_cells) or len(set(first_cells)) < len(first_cells):
+        return names
+
+    are_row_numbers = all(cell.isdecimal() for cell in first_cells) and (
+        form.are_rows_quoted or first_cells[0] == "1"
+    )
+    has_own_identifier = bool(_IDENTIFIER.fullmatch(normalise_text(names[0])))
+    if not body.is_blank(first_column=len(names)).all():
         # With commas, the extra cell is more likely half of a decimal.
-        is_from_r = is_quoted or form.get("delimiter") != ","
-    elif all(name.isdecimal() for name in names) and (is_quoted or names[0] == "1"):
+        is_from_r = form.are_rows_quoted or form.delimiter != ","
+    elif are_row_numbers and not has_own_identifier:
         # An empty last cell could as well be a delimiter at the end of each row.
-        is_from_r = (is_quoted or is_spaced) and not _IDENTIFIER.fullmatch(
-            normalise_text(header[0])
-        )
-        if not is_from_r and not _IDENTIFIER.fullmatch(normalise_text(header[0])):
-            notes.append(
+        is_from_r = form.are_rows_quoted or form.delimiter in ("\t", " ")
+        if not is_from_r:
+            warnings.append(
                 f"{path.name}: each row ends in a spare delimiter. If instead the first cells are "
                 "R's row names, add a name for them to the header."
             )
     else:
         is_from_r = False
     if not is_from_r:
-        return header
-    notes.append(
+        return names
+    warnings.append(
         f"{path.name}: the header is one name short, so each row's first cell is taken as its "
         "name, as R writes them. If not, add the missing name to the header."
     )
-    return ["row name", *header]
+    return ["row name", *names]
 
 
-def check_shape(path: Path, rows: Rows, header: Sequence[str], body: Sequence[int]) -> list[str]:
-    """Refuse rows that are too long and tables side by side, and name rows that are too short."""
-    if not any(header):
+def check_shape(path: Path, names: Sequence[str], body: Body) -> list[str]:
+    """Refuse rows that are too long and tables side by side, and warn of rows that are short."""
+    if not any(names):
         raise InputError(f"{path}: the header has only invisible characters. Name each column.")
-    for at in body:
-        if len(rows[at]) > len(header) and "".join(rows[at][len(header) :]).strip():
-            raise InputError(
-                f"{path}, row {at + 1}: {len(rows[at])} cells under {len(header)} column names. "
-                "Quote any cell that holds the delimiter (a decimal comma, say), name every "
-                f"column, or set {format_setting('delimiter')} or {format_setting('header_row')}."
-            )
-    blocks = [set(block.split("\n")) for block in re.split("\n\n+", "\n".join(header).strip())]
+    is_too_long = ~body.is_blank(first_column=len(names))
+    if is_too_long.any():
+        first = is_too_long.argmax()
+        raise InputError(
+            f"{path}, row {body.row_numbers[first]}: {body.widths[first]} cells under "
+            f"{len(names)} column names. Quote any cell that holds the delimiter (a decimal comma, "
+            f"say), name every column, or set {format_setting('delimiter')} or "
+            f"{format_setting('header_row')}."
+        )
+    # Unnamed columns part the names into blocks.
+    blocks = [set(block.split("\n")) for block in re.split("\n\n+", "\n".join(names).strip())]
     if len(blocks) > 1 and len(blocks[0] & blocks[1]) > 1:
         raise InputError(
             f"{path} holds several tables side by side, with the same column names. Stack them "
             "into one table, with one row of names and a column that says which is which."
         )
-    named = max(at for at, name in enumerate(header) if name)
-    short = [at + 1 for at in body if len(rows[at]) <= named]
-    if short:
-        return [
-            f"{path.name}: too few cells in {format_rows(short)}. The last columns are taken to be "
-            "the missing ones; check that nothing has shifted."
-        ]
-    return []
-
-
-def data_rows(path: Path, rows: Rows, top: int, body: list[int], notes: list[str]) -> list[int]:
-    """Give the body, less a row of units, the header said again, and strays far below the table."""
-    if len(body) > 1 and all(
-        re.fullmatch(r"\s*([\[(][^0-9].*[\])])?\s*", c) for c in rows[body[0]]
-    ):
-        notes.append(f"{path.name}: row {body[0] + 1} holds units, and was left out.")
-        body = body[1:]
-    repeats = [at for at in body if rows[at] == rows[top]]
-    if 0 < len(repeats) < len(body):
-        numbers = format_rows([at + 1 for at in repeats])
-        notes.append(f"{path.name}: the header is repeated in {numbers}, which was left out.")
-        body = sorted(set(body) - set(repeats))
-    for count in range(min(3, len(body) // 2), 0, -1):
-        is_lone = all(sum(bool(cell.strip()) for cell in rows[at]) == 1 for at in body[-count:])
-        if is_lone and body[-count] - body[-count - 1] > _FAR:
-            numbers = format_rows([at + 1 for at in body[-count:]])
-            notes.append(
-                f"{path.name}: a lone cell far below the table was left out, in {numbers}."
-            )
-            return body[:-count]
-    return body
+    last_named = max(position for position, name in enumerate(names) if name)
+    is_short = body.widths <= last_named
+    if not is_short.any():
+        return []
+    return [
+        f"{path.name}: too few cells in {format_rows(body.row_numbers[is_short])}. The last "
+        "columns are taken to be the missing ones; check that nothing has shifted."
+    ]

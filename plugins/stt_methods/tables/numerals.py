@@ -2,7 +2,12 @@
 
 from collections.abc import Iterable, Sequence
 
-from stt_core.toolkit.columns import normalise_text, number_readings, parse_numbers
+from stt_core.toolkit.columns import (
+    decimal_marks_fitting,
+    normalise_text,
+    number_readings,
+    parse_numbers,
+)
 from stt_core.toolkit.distributions import Array
 from stt_core.toolkit.formatting import format_setting
 
@@ -16,7 +21,7 @@ def looks_numeric(cell: str) -> bool:
     Returns:
         Whether it is a number under either decimal mark.
     """
-    return bool(number_readings(cell))
+    return bool(decimal_marks_fitting(cell))
 
 
 def decimal_marks_in(cells: Iterable[str]) -> set[str]:
@@ -29,9 +34,9 @@ def decimal_marks_in(cells: Iterable[str]) -> set[str]:
         None, one or both of "." and ",".
     """
     marks: set[str] = set()
-    for readings in map(number_readings, cells):
-        if len(readings) == 1:
-            marks.update(readings)
+    for fitting in map(decimal_marks_fitting, cells):
+        if len(fitting) == 1:
+            marks.update(fitting)
     return marks
 
 

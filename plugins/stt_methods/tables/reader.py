@@ -3,7 +3,7 @@
 import os
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ from stt_core.toolkit.questions import as_integer, as_texts, require_mapping
 from stt_methods.tables import matching
 from stt_methods.tables import tally as tallies
 from stt_methods.tables.joining import JoinKeys, joined
-from stt_methods.tables.parsing import parse_table
+from stt_methods.tables.parsing import FileOptions, Gaps, parse_table
 from stt_methods.tables.records import Reading
 from stt_methods.tables.successors import NextKeys, with_next
 from stt_methods.tables.tally import TallyKeys
@@ -35,6 +35,13 @@ from stt_registry.toolkit.files import read_file
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Joined: TypeAlias = Source | Mapping[str, Any] | JoinKeys
 DateOrder = Literal["dmy", "mdy", "ymd"]
+
+
+class _Join(NamedTuple):
+    """A table to join, and the columns to match on."""
+
+    table: pd.DataFrame
+    on: Sequence[str]
 
 
 def read_table(
@@ -61,8 +68,15 @@ def read_table(
     suffix a plugin has registered is opened by that plugin.
 
     Args:
+        path: The file, or a DataFrame.
         where: Keep only the matching rows of the reshaped table. On a column that a tally sums
             over, it selects the records before the sum.
+        sheet: The sheet of a workbook, if several have tables.
+        header_row: The row that has the column names, from 1. By default it is found.
+        delimiter: The character between cells, or "tab". By default it is found.
+        decimal: The decimal mark, "." or ",". By default it is found.
+        encoding: The text encoding, such as "cp1252". By default it is found.
+        missing: Further codes for a missing value, such as "-999".
         fill_down: Columns in which an empty cell takes the label above it.
         date_order: How to read a date such as 03/04/2021.
         blank_is_zero: Columns in which an empty cell is 0; or ``True`` for all that are numeric.
@@ -71,28 +85,24 @@ def read_table(
         join: Tables whose columns are added, matched on the columns that both have; or each as
             ``{"data": TABLE, "on": COLUMNS}``.
         next: ``along``, and any of ``within`` and ``step``. Each numeric column X gains ``next X``.
+
+    Returns:
+        The table. It carries its warnings, and a record of its reshaping, into any result.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import stt_core as stt
+        >>> _ = Path("rocks.csv").write_text("Stream survey\\n\\nsite;mass\\nA;1,5\\nB;2,25\\n")
+        >>> stt.read_table("rocks.csv")["mass"].to_dict()
+        {4: 1.5, 5: 2.25}
     """
-    header_row = None if header_row is None else as_integer(header_row, "header_row")
+    if header_row is not None:
+        header_row = as_integer(header_row, "header_row")
     if isinstance(missing, str | float):
         missing = [missing]
     where = require_mapping(where or {})
-    form = {"sheet": sheet, "header_row": header_row, "delimiter": delimiter, "decimal": decimal}
-    form |= {"encoding": encoding}
-    if isinstance(path, str | os.PathLike) and has_another_reader(Path(path)):
-        file = path
-        path = read_file(Path(path))
-        if not isinstance(path, pd.DataFrame):
-            raise InputError(f"{file} is not a table. Save it as CSV, TSV, xlsx or xls.")
-    if isinstance(path, str | os.PathLike):
-        options: Any = {**form, "missing": missing, "finds_gaps": bool(blank_is_zero)}
-        table, gaps = parse_table(Path(path), **options)
-    else:
-        table = as_table(path)
-        gaps = None
-        for name in (name for name, value in {**form, "missing": missing}.items() if value):
-            raise InputError(
-                f"{name} is for reading a file of cells, and not this table. Leave it out."
-            )
+    options = FileOptions(sheet, header_row, delimiter, decimal, encoding, missing)
+    table, gaps = _open(path, options, find_gaps=bool(blank_is_zero))
     if date_order is not None:
         require_known("date_order", [date_order], get_args(DateOrder))
         set_record(table, record_of(table, Reading)._replace(date_order=date_order))
@@ -101,17 +111,32 @@ def read_table(
         table[column] = table[column].ffill()
     if blank_is_zero:
         table = _with_zeros(table, gaps, blank_is_zero)
-    others = [(read_table(one), keys.on) for keys in JoinKeys.each(join) for one in keys.data]
-    keys = None if tally is None else TallyKeys.of(tally)
-    table, where = _tallied_and_joined(table, keys, others, where)
+    joins = [_Join(read_table(data), keys.on) for keys in JoinKeys.each(join) for data in keys.data]
+    tally_keys = None if tally is None else TallyKeys.of(tally)
+    table, where = _tally_and_join(table, tally_keys, joins, where)
     if next is not None:
-        # Other conditions go first, as they may be what leaves one row for each unit and time.
-        pairing = NextKeys.of(next)
-        last = {k: v for k, v in where.items() if _is_about(k, pairing.along)}
-        table = filter_rows(table, {k: v for k, v in where.items() if k not in last})
-        table = with_next(table, pairing)
-        where = last
+        table, where = _pair_with_next(table, NextKeys.of(next), where)
     return filter_rows(table, where)
+
+
+def _open(
+    source: Source, options: FileOptions, find_gaps: bool
+) -> tuple[pd.DataFrame, Gaps | None]:
+    """Parse a file of cells; or take the table that the user or another plugin has read."""
+    table = source
+    if isinstance(source, str | os.PathLike):
+        if not has_another_reader(Path(source)):
+            return parse_table(Path(source), options, find_gaps=find_gaps)
+        table = read_file(Path(source))
+        if not isinstance(table, pd.DataFrame):
+            raise InputError(f"{source} is not a table. Save it as CSV, TSV, xlsx or xls.")
+    table = as_table(table)
+    for name, value in options._asdict().items():
+        if value:
+            raise InputError(
+                f"{name} is for reading a file of cells, and not this table. Leave it out."
+            )
+    return table, None
 
 
 def has_another_reader(path: Path) -> bool:
@@ -119,54 +144,69 @@ def has_another_reader(path: Path) -> bool:
     return registry().offered("reader").get(path.suffix.lower(), read_table) is not read_table
 
 
-def _is_about(column: str, along: str) -> bool:
-    return normalise_text(column) == normalise_text(along) or normalise_text(column).startswith(
-        "next "
-    )
-
-
-def _tallied_and_joined(
-    table: pd.DataFrame,
-    keys: TallyKeys | None,
-    others: list[tuple[pd.DataFrame, Sequence[str]]],
-    where: Mapping[str, Any],
+def _pair_with_next(
+    table: pd.DataFrame, keys: NextKeys, where: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, Mapping[str, Any]]:
-    """Join after the tally, so that empty samples get the columns too, unless it needs them."""
+    """Add the next values. Also return the conditions that are still to be applied.
+
+    Conditions on the time and on the new columns come after. The others go first, as they may be
+    what leaves one row for each unit and time.
+    """
+    before = {}
+    after = {}
+    for column, wanted in where.items():
+        name = normalise_text(column)
+        if name == normalise_text(keys.along) or name.startswith("next "):
+            after[column] = wanted
+        else:
+            before[column] = wanted
+    return with_next(filter_rows(table, before), keys), after
+
+
+def _tally_and_join(
+    table: pd.DataFrame, keys: TallyKeys | None, joins: list[_Join], where: Mapping[str, Any]
+) -> tuple[pd.DataFrame, Mapping[str, Any]]:
+    """Make any tally and joins. Also return the conditions that are still to be applied.
+
+    Joins come after the tally, so that empty samples get the columns too, unless it needs them.
+    """
     if keys is not None:
         needed = [*split_column_list(table, keys.sample), *as_texts(keys.species)]
-        while others and any(find_column(table, name) is None for name in needed):
-            table = joined(table, *others.pop(0), where)
+        while joins and any(find_column(table, name) is None for name in needed):
+            join = joins.pop(0)
+            table = joined(table, join.table, join.on, where)
         census = None if keys.census is None else read_table(keys.census)
         table, where = tallies.tally(table, keys, census, where)
-    for other, on in others:
-        table = joined(table, other, on, where)
+    for join in joins:
+        table = joined(table, join.table, join.on, where)
     return table, where
 
 
 def _with_zeros(
-    table: pd.DataFrame, gaps: pd.DataFrame | None, wanted: bool | Sequence[str]
+    table: pd.DataFrame, gaps: Gaps | None, wanted: bool | Sequence[str]
 ) -> pd.DataFrame:
     """Fill the empty cells. NA still means missing, unless no cell is empty, as when R wrote it."""
     if isinstance(wanted, bool):
-        chosen = np.array([kind.kind in "fiu" for kind in table.dtypes])
+        is_chosen = np.array([dtype.kind in "fiu" for dtype in table.dtypes])
     else:
         names = [require_column(table, name) for name in split_column_list(table, wanted)]
-        chosen = table.columns.isin(names)
-    blanks = table.isna().to_numpy() & chosen
-    notes = []
-    if gaps is not None:
-        is_empty = blanks & (gaps == "").to_numpy()
-        if not (gaps == "").to_numpy().any() and (blanks := blanks & gaps.notna().to_numpy()).any():
-            notes.append(
-                f"{matching.file_of(table)} has no empty cell, so blank_is_zero takes NA as 0. If "
+        is_chosen = table.columns.isin(names)
+    is_zero = table.isna().to_numpy() & is_chosen
+    file = matching.file_of(table)
+    warnings = []
+    if gaps is not None and gaps.is_empty.any():
+        is_zero &= gaps.is_empty
+    elif gaps is not None:
+        is_zero &= gaps.is_na
+        if is_zero.any():
+            warnings.append(
+                f"{file} has no empty cell, so blank_is_zero takes NA as 0. If "
                 f"NA means not measured, use {format_setting('missing', 'NA')}."
             )
-        else:
-            blanks = is_empty
     table = table.copy()
-    for at in np.flatnonzero(blanks.any(axis=0)):
-        table.isetitem(int(at), table.iloc[:, at].mask(blanks[:, at], 0))
-    filled = list(map(str, table.columns[chosen]))
-    set_record(table, record_of(table, Reading)._replace(blank_is_zero=filled))
-    done = f"In {matching.file_of(table)}, {blanks.sum()} zeros were added in place of blanks."
-    return with_notes(table, notes, [done])
+    for position in np.flatnonzero(is_zero.any(axis=0)).tolist():
+        table.isetitem(position, table.iloc[:, position].mask(is_zero[:, position], 0))
+    filled_columns = list(map(str, table.columns[is_chosen]))
+    set_record(table, record_of(table, Reading)._replace(blank_is_zero=filled_columns))
+    reshaping = f"In {file}, {is_zero.sum()} zeros were added in place of blanks."
+    return with_notes(table, warnings, [reshaping])

@@ -7,14 +7,15 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import attrs
+
 from stt_core import InputError
 from stt_core.toolkit.formatting import format_setting, require_known
+from stt_methods.tables.cells import Body, FileForm, Rows
 from stt_methods.tables.numerals import looks_numeric
 
-Rows = list[list[str]]
-
-XLSX = b"PK\x03\x04"
-XLS = b"\xd0\xcf\x11\xe0"
+_XLSX_START = b"PK\x03\x04"
+_XLS_START = b"\xd0\xcf\x11\xe0"
 
 _CELL = rb'<(?:\w+:)?c\b[^>]*?\br="([A-Z]+)([0-9]+)"[^>]*?(?<!/)>.*?</(?:\w+:)?c>'
 _ERROR_TYPE = re.compile(rb"""(<(?:\w+:)?c\b[^>]*?\bt=["'])e(["'])""")
@@ -23,40 +24,69 @@ _FAR_ROWS = 1000
 _FAR_COLUMNS = 50
 
 
-def read_workbook(path: Path, content: bytes, sheet: str | None) -> tuple[Rows, dict[str, Any]]:
-    """Return the rows of the named sheet, or of the only one that has a table of numbers."""
-    from python_calamine import CalamineError, CalamineWorkbook
+@attrs.frozen(eq=False)
+class Worksheet:
+    """A ``Sheet`` of a workbook."""
 
-    notes: list[str] = []
-    try:
-        if content.startswith(XLSX):
-            readable = _prepared(path, content, notes)
-        else:
-            readable = content
-        book = CalamineWorkbook.from_filelike(io.BytesIO(readable))
-        if sheet is not None:
-            require_known(f"sheet in {path}", [sheet], book.sheet_names)
-        sheets = [book.get_sheet_by_name(name) for name in ([sheet] if sheet else book.sheet_names)]
-    except (CalamineError, zipfile.BadZipFile) as error:
-        raise InputError(f"Cannot open {path} as a workbook ({error}). Save it again.") from None
-    filled = {one.name: _rows(one) for one in sheets if one.height}
+    rows: Rows
+    form: FileForm
+
+    def first_rows(self, count: int | None) -> Rows:
+        """Return this many rows, or else all of them. Blank rows count."""
+        return self.rows[:count]
+
+    def body(self, skipped: int, *, keep_text: bool) -> Body:
+        """Return all but the first rows, as text."""
+        return Body.of(self.rows[skipped:], skipped + 1)
+
+
+def is_workbook(content: bytes) -> bool:
+    """Say whether a file is xlsx or xls, whatever its suffix."""
+    return content.startswith((_XLSX_START, _XLS_START))
+
+
+def open_workbook(path: Path, content: bytes, sheet: str | None) -> Worksheet:
+    """Read the named sheet, or the only one that has a table of numbers."""
+    warnings: list[str] = []
+    rows_by_sheet = _read_sheets(path, content, sheet, warnings)
     # A sheet of notes, with no table of numbers in it, is no rival to the one that has the data.
-    tables = [
-        name
-        for name, rows in filled.items()
-        if sum(any(map(looks_numeric, row)) for row in rows[:200]) > 1
-    ]
-    names = tables or list(filled)
+    names = [name for name, rows in rows_by_sheet.items() if _has_table_of_numbers(rows)]
+    names = names or list(rows_by_sheet)
     if len(names) > 1:
         listed = ", ".join(map(repr, names))
         raise InputError(
             f"{path} has several sheets: {listed}. Choose one with {format_setting('sheet')}."
         )
     if not names:
-        return [], {}
-    if content.startswith(XLS):
-        _restore_errors(filled[names[0]], content, names[0])
-    return filled[names[0]], {"sheet": names[0], "notes": notes}
+        return Worksheet([], FileForm())
+    (name,) = names
+    if content.startswith(_XLS_START):
+        _restore_errors(rows_by_sheet[name], content, name)
+    return Worksheet(rows_by_sheet[name], FileForm(warnings=warnings))
+
+
+def _read_sheets(
+    path: Path, content: bytes, wanted: str | None, warnings: list[str]
+) -> dict[str, Rows]:
+    """Read one sheet, or else all of them. An empty sheet is left out."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        if content.startswith(_XLSX_START):
+            content = _prepare_xlsx(path, content, warnings)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        if wanted is not None:
+            require_known(f"sheet in {path}", [wanted], book.sheet_names)
+        names = [wanted] if wanted else book.sheet_names
+        sheets = [book.get_sheet_by_name(name) for name in names]
+    except (CalamineError, zipfile.BadZipFile) as error:
+        raise InputError(f"Cannot open {path} as a workbook ({error}). Save it again.") from None
+    return {sheet.name: _rows(sheet) for sheet in sheets if sheet.height}
+
+
+def _has_table_of_numbers(rows: Rows) -> bool:
+    rows_with_numbers = [row for row in rows[:200] if any(map(looks_numeric, row))]
+    return len(rows_with_numbers) > 1
 
 
 def _rows(sheet: Any) -> Rows:
@@ -73,23 +103,25 @@ def _as_text(cell: object) -> str:
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
     # The added 0 shows that a stored 1.234 has a decimal point, not a thousands mark.
-    pad = isinstance(cell, float) and re.fullmatch(r"-?\d+\.\d{3}", repr(cell))
-    return f"{cell}0" if pad else str(cell)
+    if isinstance(cell, float) and re.fullmatch(r"-?\d+\.\d{3}", repr(cell)):
+        return f"{cell}0"
+    return str(cell)
 
 
 def _restore_errors(rows: Rows, content: bytes, sheet: str) -> None:
-    """Calamine reads an error, such as #DIV/0!, as an empty cell."""
+    """Put back an xls file's errors, such as #DIV/0!, which Calamine reads as empty cells."""
     import xlrd
 
     book = xlrd.open_workbook(file_contents=content, on_demand=True, logfile=io.StringIO())
     cells = book.sheet_by_name(sheet)
-    for at, row in enumerate(rows[: cells.nrows]):
-        for column, kind in enumerate(cells.row_types(at)[: len(row)]):
+    for index, row in enumerate(rows[: cells.nrows]):
+        for column, kind in enumerate(cells.row_types(index)[: len(row)]):
             if kind == xlrd.XL_CELL_ERROR:
-                row[column] = xlrd.error_text_from_code.get(cells.cell_value(at, column), "#ERROR")
+                code = cells.cell_value(index, column)
+                row[column] = xlrd.error_text_from_code.get(code, "#ERROR")
 
 
-def _prepared(path: Path, content: bytes, notes: list[str]) -> bytes:
+def _prepare_xlsx(path: Path, content: bytes, warnings: list[str]) -> bytes:
     """Return the xlsx file with its errors as text, and without cells that lie far from the rest.
 
     Calamine would read errors as empty, and would set aside memory for all the space in between.
@@ -99,25 +131,27 @@ def _prepared(path: Path, content: bytes, notes: list[str]) -> bytes:
     is_changed = False
     for name, sheet in parts.items():
         if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
-            new, strays = _without_strays(_ERROR_TYPE.sub(rb"\1str\2", sheet))
+            prepared, strays = _without_strays(_ERROR_TYPE.sub(rb"\1str\2", sheet))
             shared = parts.get("xl/sharedStrings.xml", b"")
             places = [place for place, cell in strays if _has_content(cell, shared)]
             if places:
-                notes.append(
+                warnings.append(
                     f"{path.name}: {len(places)} cell(s) far from the table, from {places[0]} on, "
                     "were left out. Delete them, or move them up to it."
                 )
-            parts[name] = new
-            is_changed = is_changed or new != sheet
+            parts[name] = prepared
+            is_changed = is_changed or prepared != sheet
     if not is_changed:
         return content
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as book:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as book:
         for name, part in parts.items():
             book.writestr(name, part)
     return buffer.getvalue()
 
 
 def _without_strays(sheet: bytes) -> tuple[bytes, list[tuple[str, bytes]]]:
+    """Cut the far cells from a sheet's XML. Also return the address and the XML of each."""
     places = re.findall(rb'<(?:\w+:)?c\b[^>]*?\br="([A-Z]+)([0-9]+)"[^>]*?(?<!/)>', sheet)
     columns = sorted(map(_column_number, {letters for letters, _ in places}))
     rows = sorted(map(int, {digits for _, digits in places}))
@@ -127,13 +161,13 @@ def _without_strays(sheet: bytes) -> tuple[bytes, list[tuple[str, bytes]]]:
     last_column = _before_gap(columns, _FAR_COLUMNS)
     strays = []
 
-    def kept(cell: re.Match[bytes]) -> bytes:
+    def unless_stray(cell: re.Match[bytes]) -> bytes:
         if int(cell[2]) <= last_row and _column_number(cell[1]) <= last_column:
             return cell[0]
         strays.append(((cell[1] + cell[2]).decode(), cell[0]))
         return b""
 
-    return re.sub(_CELL, kept, sheet, flags=re.DOTALL), strays
+    return re.sub(_CELL, unless_stray, sheet, flags=re.DOTALL), strays
 
 
 def _column_number(letters: Iterable[int]) -> int:
@@ -145,9 +179,9 @@ def _column_number(letters: Iterable[int]) -> int:
 
 def _before_gap(numbers: Sequence[int], gap: int) -> int:
     """Find the last of these rising numbers before a gap with fewer after it than before."""
-    for at in range(len(numbers) // 2, len(numbers)):
-        if at and numbers[at] - numbers[at - 1] > gap:
-            return numbers[at - 1]
+    for index in range(max(len(numbers) // 2, 1), len(numbers)):
+        if numbers[index] - numbers[index - 1] > gap:
+            return numbers[index - 1]
     return numbers[-1]
 
 
