@@ -13,17 +13,26 @@ BCA = (
 )
 PIGEONHOLE = f"{BCA}, which resampled the occasions (Owen 2007) as well as the units"
 
+_LARGEST_DF = 1e9  # Stands in for infinity: Student's t is then as good as normal.
+
 
 def plotting_positions(count: int) -> Array:
-    """Give the probability at which each of so many sorted values is the usual sample quantile."""
+    """Return the probability at which each of ``count`` sorted values is the sample quantile.
+
+    The first and last stop at 0.5/count from 0 and 1, so that their normal scores are finite.
+    """
     return np.linspace(0, 1, count).clip(0.5 / count, 1 - 0.5 / count)
 
 
 class Correction(NamedTuple):
     """Bias-corrected, accelerated percentiles (Efron 1987), expanded as Student's t is.
 
-    Without an ``acceleration`` they are only expanded. Near a boundary, such as a variance of 0,
-    the bias correction does more harm than good.
+    Attributes:
+        estimate: Each statistic's value for the data themselves.
+        acceleration: Each statistic's acceleration. With ``None`` the percentiles are only
+            expanded. Near a boundary, such as a variance of 0, the bias correction does more harm
+            than good.
+        df: The degrees of freedom: one number, or one for each statistic.
     """
 
     estimate: Array
@@ -36,24 +45,30 @@ class Correction(NamedTuple):
 
         count = len(replicates)
         estimate = self.estimate
-        bias = skew = np.zeros((len(estimate), 1))
-        if self.acceleration is not None:
-            below = ((replicates < estimate).mean(0) + (replicates <= estimate).mean(0)) / 2
-            bias = ndtri(np.clip(below, 1 / (count + 1), count / (count + 1)))[:, None]
+        if self.acceleration is None:
+            bias = np.zeros((len(estimate), 1))
+            skew = np.zeros((len(estimate), 1))
+        else:
+            # A replicate that ties with the estimate counts as half below it.
+            share_below = ((replicates < estimate).mean(0) + (replicates <= estimate).mean(0)) / 2
+            bias = ndtri(np.clip(share_below, 1 / (count + 1), count / (count + 1)))[:, None]
             skew = self.acceleration[:, None]
-        df = np.broadcast_to(np.minimum(self.df, 1e9), estimate.shape)[:, None]
+        df = np.broadcast_to(np.minimum(self.df, _LARGEST_DF), estimate.shape)[:, None]
         score = bias + np.sqrt(1 + 1 / df) * stdtrit(df, probabilities)
-        corrected = ndtr(bias + score / np.maximum(1 - skew * score, 1e-9))
-        position = np.clip(corrected * (count + 1) - 1, 0, count - 1)
+        corrected_probabilities = ndtr(bias + score / np.maximum(1 - skew * score, 1e-9))
+
+        # Interpolate between the two sorted replicates on either side of each probability.
+        position = np.clip(corrected_probabilities * (count + 1) - 1, 0, count - 1)
         ordered = np.sort(replicates, axis=0).T
         index = np.minimum(position.astype(int), count - 2)
-        low, high = (np.take_along_axis(ordered, index + shift, axis=1) for shift in (0, 1))
+        low = np.take_along_axis(ordered, index, axis=1)
+        high = np.take_along_axis(ordered, index + 1, axis=1)
         return np.asarray(low + (position - index) * (high - low))
 
     def shifts(self, replicates: Array) -> Array:
-        """Give what moves each replicate to the corrected quantile of its own rank.
+        """Return what to add to each replicate to move it to the corrected quantile of its rank.
 
-        Plain quantiles of the moved replicates are then the corrected ones.
+        Ordinary quantiles of the moved replicates are then the corrected ones.
         """
         corrected = self.quantiles(replicates, plotting_positions(len(replicates))).T
         ranks = replicates.argsort(axis=0).argsort(axis=0)
@@ -63,21 +78,46 @@ class Correction(NamedTuple):
 def corrected_interval(
     estimate: Array, replicates: Array, level: float, acceleration: Array | None, df: Any
 ) -> Array:
-    """Return the ends (statistic, bound) of a central interval."""
+    """Return a central bootstrap interval, corrected for bias, skew and few units.
+
+    Args:
+        estimate: Each statistic's value for the data themselves, with shape (statistic,).
+        replicates: Its values for the resamples, with shape (replicate, statistic).
+        level: The interval's coverage, such as 0.95.
+        acceleration: Each statistic's acceleration (Efron 1987). With ``None``, neither bias nor
+            skew is corrected.
+        df: The degrees of freedom by which the interval is widened (Hesterberg 2015): one number,
+            or one for each statistic. ``np.inf`` leaves the width alone.
+
+    Returns:
+        The lower and upper ends, with shape (statistic, bound).
+    """
     tails = np.array([1 - level, 1 + level]) / 2
     return Correction(estimate, acceleration, df).quantiles(replicates, tails)
 
 
 def jackknife_correction(estimate: Array, samples: Sequence[tuple[Array, int]]) -> Correction:
-    """Find the correction from each sample's leave-one-out statistics and number of units."""
-    squares, cubes, satterthwaite = (np.zeros(estimate.size) for _ in range(3))
+    """Estimate the acceleration and the degrees of freedom by the jackknife.
+
+    Args:
+        estimate: Each statistic's value for the data themselves.
+        samples: For each independent sample, its leave-one-out statistics (left out, statistic)
+            and its number of units.
+
+    Returns:
+        The correction, with the samples' degrees of freedom pooled by Satterthwaite's formula.
+    """
+    squares = np.zeros(estimate.size)
+    cubes = np.zeros(estimate.size)
+    satterthwaite = np.zeros(estimate.size)
     for left_out, units in samples:
-        if len(left_out) > 1:
-            influence = left_out.mean(axis=0) - left_out
-            own = (influence**2).sum(axis=0)
-            squares = squares + own
-            cubes = cubes + (influence**3).sum(axis=0)
-            satterthwaite += own**2 / _degrees_of_freedom(influence, units)
+        if len(left_out) <= 1:
+            continue
+        influence = left_out.mean(axis=0) - left_out
+        sample_squares = (influence**2).sum(axis=0)
+        squares = squares + sample_squares
+        cubes = cubes + (influence**3).sum(axis=0)
+        satterthwaite += sample_squares**2 / _degrees_of_freedom(influence, units)
     with np.errstate(all="ignore"):
         acceleration = np.nan_to_num(cubes / (6 * squares**1.5))
         df = np.where(satterthwaite > 0, squares**2 / satterthwaite, np.inf)
@@ -85,7 +125,7 @@ def jackknife_correction(estimate: Array, samples: Sequence[tuple[Array, int]]) 
 
 
 def _degrees_of_freedom(influence: Array, units: int) -> Array:
-    """Find how well the standard error is itself known. Heavy tails mean fewer than units - 1."""
+    """Return a standard error's degrees of freedom: units - 1, or fewer if tails are heavy."""
     squares = influence**2
     with np.errstate(all="ignore"):
         kurtosis = len(squares) * (squares**2).sum(axis=0) / squares.sum(axis=0) ** 2

@@ -10,10 +10,14 @@ from typing import Any, NamedTuple
 from stt_core.errors import InputError
 from stt_core.routes import on_this_route
 
-_KILLED = (
+_WORKER_KILLED = (
     "A worker was killed, and nothing was saved. If memory ran out, try smaller work or fewer "
     "workers. Each worker must also be able to import any plugin or class of your own."
 )
+_MOST_SPARE_CORES = 16
+
+# Each worker has a core to itself, so threads within NumPy would only compete.
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 class SpareCores(NamedTuple):
@@ -25,28 +29,38 @@ class SpareCores(NamedTuple):
 
     patience: float = 10.0
 
-    def each_result(self, function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+    def run(self, function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
         """Yield the tasks' results in order."""
         from loky import cpu_count
 
         start = time.monotonic()
-        cores = min(cpu_count(), 16)
-        for done, task in enumerate(tasks, start=1):
+        cores = min(cpu_count(), _MOST_SPARE_CORES)
+        for tasks_done, task in enumerate(tasks, start=1):
             yield function(task)
-            spent = time.monotonic() - start
-            left = len(tasks) - done
+            seconds_spent = time.monotonic() - start
+            tasks_left = len(tasks) - tasks_done
+            seconds_left = seconds_spent / tasks_done * tasks_left
             # The first tasks also load libraries, so they alone say little of the pace.
-            is_long = spent > self.patience / 4 and spent / done * left > self.patience
-            if is_long:
-                workers = min(cores, left)
-                if workers > 1:
-                    yield from run_tasks(function, tasks[done:], workers)
-                    return
+            is_pace_known = seconds_spent > self.patience / 4
+            workers = min(cores, tasks_left)
+            if is_pace_known and seconds_left > self.patience and workers > 1:
+                yield from run_tasks(function, tasks[tasks_done:], workers)
+                return
 
 
 @contextmanager
 def dask_client(scheduler: Any) -> Iterator[Any]:
-    """Use a ``distributed.Client`` as it is, or connect to an address for the time being."""
+    """Provide a Dask client for the length of a ``with`` block.
+
+    A scheduler that cannot be reached, or a worker that is killed, raises ``InputError``.
+
+    Args:
+        scheduler: A ``distributed.Client``, which is left open; a scheduler's address, to which
+            the block alone is connected; or ``None``.
+
+    Yields:
+        The client, or ``None`` if there is no scheduler.
+    """
     if scheduler is None:
         yield None
         return
@@ -55,79 +69,106 @@ def dask_client(scheduler: Any) -> Iterator[Any]:
     except ImportError:
         raise InputError("A scheduler needs Dask. Install this package's [dask] extra.") from None
     with ExitStack() as stack:
+        client = scheduler
+        if isinstance(scheduler, str):
+            try:
+                client = stack.enter_context(Client(scheduler, timeout=10, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise InputError(f"Cannot reach the scheduler {scheduler}: {error}") from None
         try:
-            if isinstance(scheduler, str):
-                scheduler = stack.enter_context(Client(scheduler, timeout=10, set_as_default=False))
-        except (OSError, ValueError) as error:
-            raise InputError(f"Cannot reach the scheduler {scheduler}: {error}") from None
-        try:
-            yield scheduler
+            yield client
         except KilledWorker:
-            raise InputError(_KILLED) from None
+            raise InputError(_WORKER_KILLED) from None
 
 
 def run_tasks(
     function: Callable[[Any], Any], tasks: Sequence[Any], scheduler: Any
 ) -> Iterator[Any]:
-    """Yield the tasks' results in order. A number as the scheduler is that many local processes."""
+    """Apply a function to each task, in this process or in others.
+
+    Args:
+        function: Takes one task. To run in other processes, it must be one that can be pickled.
+        tasks: The argument of each call.
+        scheduler: ``None`` for this process, a number of local processes, ``SpareCores``, or a
+            Dask client or address.
+
+    Yields:
+        The results, in the order of the tasks.
+    """
     if scheduler is None:
         yield from map(function, tasks)
-        return
-    if isinstance(scheduler, SpareCores):
-        yield from scheduler.each_result(function, tasks)
-        return
-    function = on_this_route(function)
-    if isinstance(scheduler, int):
-        from loky import BrokenProcessPool, ProcessPoolExecutor
+    elif isinstance(scheduler, SpareCores):
+        yield from scheduler.run(function, tasks)
+    elif isinstance(scheduler, int):
+        yield from _run_in_local_processes(on_this_route(function), tasks, scheduler)
+    else:
+        yield from _run_on_dask(on_this_route(function), tasks, scheduler)
 
-        # Each worker has a core to itself, so threads within NumPy would only compete.
-        threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-        setup = {"initializer": _start_worker, "initargs": (function, os.getpid()), "env": threads}
-        pool = ProcessPoolExecutor(scheduler, **setup)
-        try:
-            for future in [pool.submit(_call_kept, task) for task in tasks]:
-                yield future.result()
-        except BrokenProcessPool:
-            raise InputError(_KILLED) from None
-        finally:
-            pool.shutdown(kill_workers=True)
-        return
-    with dask_client(scheduler) as client:
-        # As a task, unlike scattered data, the function can be made again if a worker is lost.
-        shared = client.submit(_unwrap, _Box(function), pure=False)
-        for future in [client.submit(_call, shared, _Box(task), pure=False) for task in tasks]:
+
+def _run_in_local_processes(
+    function: Callable[[Any], Any], tasks: Sequence[Any], workers: int
+) -> Iterator[Any]:
+    from loky import BrokenProcessPool, ProcessPoolExecutor
+
+    pool = ProcessPoolExecutor(
+        workers,
+        initializer=_start_worker,
+        initargs=(function, os.getpid()),
+        env=dict.fromkeys(_THREAD_LIMITS, "1"),
+    )
+    try:
+        futures = [pool.submit(_call_worker_function, task) for task in tasks]
+        for future in futures:
             yield future.result()
+    except BrokenProcessPool:
+        raise InputError(_WORKER_KILLED) from None
+    finally:
+        pool.shutdown(kill_workers=True)
 
 
-_kept: list[Callable[[Any], Any]] = []  # In a local process, the function that it runs.
+# In a local worker, this holds the function that it runs, which is thus sent only once.
+_worker_functions: list[Callable[[Any], Any]] = []
 
 
-def _start_worker(function: Callable[[Any], Any], parent: int) -> None:
+def _start_worker(function: Callable[[Any], Any], parent_id: int) -> None:
     def end_with_parent() -> None:
-        """A parent that is killed outright cannot end its workers, so they watch for that."""
-        while os.getppid() == parent:
+        # A parent that is killed outright cannot end its workers, so they watch for that.
+        while os.getppid() == parent_id:
             time.sleep(0.2)
         os._exit(1)
 
-    _kept.append(function)
+    _worker_functions.append(function)
     if os.name == "posix":  # Elsewhere, a worker's parent may be a launcher.
         threading.Thread(target=end_with_parent, daemon=True).start()
 
 
-def _call_kept(task: Any) -> Any:
-    return _kept[-1](task)
+def _call_worker_function(task: Any) -> Any:
+    return _worker_functions[-1](task)
+
+
+def _run_on_dask(
+    function: Callable[[Any], Any], tasks: Sequence[Any], scheduler: Any
+) -> Iterator[Any]:
+    with dask_client(scheduler) as client:
+        # As a task, unlike scattered data, the function can be made again if a worker is lost.
+        shared_function = client.submit(_unbox, _Box(function), pure=False)
+        futures = [
+            client.submit(_call_unboxed, shared_function, _Box(task), pure=False) for task in tasks
+        ]
+        for future in futures:
+            yield future.result()
 
 
 class _Box:
-    """Keeps Dask from reading meaning into a tuple or a callable."""
+    """A wrapper that keeps Dask from taking a tuple or a callable for a task of its own."""
 
     def __init__(self, content: Any) -> None:
         self.content = content
 
 
-def _unwrap(box: _Box) -> Any:
+def _unbox(box: _Box) -> Any:
     return box.content
 
 
-def _call(function: Callable[[Any], Any], task: _Box) -> Any:
+def _call_unboxed(function: Callable[[Any], Any], task: _Box) -> Any:
     return function(task.content)

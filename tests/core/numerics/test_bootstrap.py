@@ -19,8 +19,8 @@ def left_out_means(values):
 
 
 def test_the_acceleration_of_a_mean_is_a_sixth_of_its_skewness():
-    found = jackknife_correction(np.zeros(1), [(left_out_means(SKEWED), 40)])
-    np.testing.assert_allclose(found.acceleration, stats.skew(SKEWED) / (6 * np.sqrt(40)))
+    correction = jackknife_correction(np.zeros(1), [(left_out_means(SKEWED), 40)])
+    np.testing.assert_allclose(correction.acceleration, stats.skew(SKEWED) / (6 * np.sqrt(40)))
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -44,22 +44,23 @@ def test_expanded_percentiles_of_a_normal_mean_give_students_interval(units):
 
 
 def test_two_samples_have_welchs_degrees_of_freedom():
-    first, second = np.tile([-1.0, 1.0], 4), np.tile([-3.0, 3.0], 10)
-    samples = [(left_out_means(one), len(one)) for one in (first, second)]
+    first = np.tile([-1.0, 1.0], 4)
+    second = np.tile([-3.0, 3.0], 10)
+    samples = [(left_out_means(values), len(values)) for values in (first, second)]
     # A jackknife's sum of squares is n/(n - 1) times the squared standard error.
-    scaled = [one * np.sqrt(len(one) / (len(one) - 1)) for one in (first, second)]
+    scaled = [values * np.sqrt(len(values) / (len(values) - 1)) for values in (first, second)]
     welch = stats.ttest_ind(*scaled, equal_var=False).df
     np.testing.assert_allclose(jackknife_correction(np.zeros(1), samples).df, welch)
 
 
 def test_heavy_tails_leave_fewer_degrees_of_freedom():
-    found = jackknife_correction(np.zeros(1), [(left_out_means(SKEWED), 40)])
-    np.testing.assert_allclose(found.df, 2 * 40 / (stats.kurtosis(SKEWED, fisher=False) - 1))
+    correction = jackknife_correction(np.zeros(1), [(left_out_means(SKEWED), 40)])
+    np.testing.assert_allclose(correction.df, 2 * 40 / (stats.kurtosis(SKEWED, fisher=False) - 1))
 
 
 def test_a_statistic_that_no_unit_changes_needs_no_correction():
-    found = jackknife_correction(np.zeros(1), [(np.ones((9, 1)), 9)])
-    assert (found.acceleration, found.df) == (0, np.inf)
+    correction = jackknife_correction(np.zeros(1), [(np.ones((9, 1)), 9)])
+    assert (correction.acceleration, correction.df) == (0, np.inf)
 
 
 def test_plain_quantiles_of_the_shifted_replicates_are_the_corrected_ones():
@@ -74,8 +75,8 @@ def test_plain_quantiles_of_the_shifted_replicates_are_the_corrected_ones():
 def test_an_estimate_beyond_every_replicate_keeps_the_interval_among_them():
     replicates = np.arange(1.0, 51)[:, None]
     for estimate, end in ((0.0, 1), (60.0, 50)):
-        found = corrected_interval(np.array([estimate]), replicates, 0.95, np.zeros(1), np.inf)
-        np.testing.assert_allclose(found, [[end, end]])
+        interval = corrected_interval(np.array([estimate]), replicates, 0.95, np.zeros(1), np.inf)
+        np.testing.assert_allclose(interval, [[end, end]])
 
 
 def test_plotting_positions_stop_half_a_step_from_the_ends():

@@ -10,7 +10,7 @@ from stt_core.routes import format_setting, in_a_study_file
 
 ENDLESS = """
 import time
-from stt_core.numerics.parallel import each_result
+from stt_core.numerics.parallel import run_tasks
 from stt_registry.cli import _unwinding_when_terminated
 
 def work(_task):
@@ -18,7 +18,7 @@ def work(_task):
     time.sleep(600)
 
 with _unwinding_when_terminated():
-    list(each_result(work, range(9), 2))
+    list(run_tasks(work, range(9), 2))
 """
 
 
@@ -50,4 +50,5 @@ def test_spare_cores_take_over_long_work_and_keep_its_route(monkeypatch, patienc
     with in_a_study_file():
         tasks, processes, words = zip(*run_tasks(work, range(6), SpareCores(patience)), strict=True)
     assert (tasks, set(words)) == (tuple(range(6)), {"keep_draws = true"})
-    assert [one != os.getpid() for one in processes] == [False] + [is_shared] * 5
+    ran_elsewhere = [process != os.getpid() for process in processes]
+    assert ran_elsewhere == [False] + [is_shared] * 5

@@ -8,17 +8,19 @@ from stt_core.numerics import progress
 
 SQUARE = stt.FormulaModel("a*x^2")
 PATCHES = stt.Sample({"x": np.arange(30.0)})
-MANY = [f"x{at}" for at in range(5)]
+MANY = [f"x{number}" for number in range(5)]
 SLOW = {
-    "Intervals": lambda **k: stt.decompose(
-        SQUARE, PATCHES, parameters={"a": 1}, intervals=500, **k
+    "Intervals": lambda **options: stt.decompose(
+        SQUARE, PATCHES, parameters={"a": 1}, intervals=500, **options
     ),
-    "Averaging": lambda **k: stt.decompose(SQUARE, PATCHES, parameters={"a": np.arange(4e4)}, **k),
-    "Covariance": lambda **k: stt.decompose(
+    "Averaging": lambda **options: stt.decompose(
+        SQUARE, PATCHES, parameters={"a": np.arange(4e4)}, **options
+    ),
+    "Covariance": lambda **options: stt.decompose(
         stt.FormulaModel("*".join(MANY)),
         stt.Joint([stt.Gamma(name, 1, cv=0.3) for name in MANY]),
         methods=stt.MonteCarlo(points=256),
-        **k,
+        **options,
     ),
 }
 
@@ -32,9 +34,9 @@ def test_slow_work_says_how_long_it_will_take(title, monkeypatch, capsys):
     SLOW[title](progress=False)
     assert not capsys.readouterr().err
     SLOW[title]()
-    said = capsys.readouterr().err
-    assert title in said
-    assert "left" in said
+    report = capsys.readouterr().err
+    assert title in report
+    assert "left" in report
 
 
 def test_work_that_cannot_fit_is_refused(monkeypatch):
