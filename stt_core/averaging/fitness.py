@@ -19,38 +19,43 @@ from stt_core.result import make_result, record, resolve_seed, warnings_of
 
 @attrs.frozen
 class _Scaled(Process):
-    """An output times the density to the power -1, 0 or 1."""
+    """An output F times the density N to the power p, which is -1, 0 or 1."""
 
     total: ProcessSum
     density: str
     power: int
 
-    def _sum(self, values: Values, *names: str) -> Array:
+    def _unscaled(self, values: Values, *names: str) -> Array:
+        """Return F, or its derivative with respect to any ``names``."""
         if names:
             return self.total.derivative(values, *names)
         return self.total(values)
 
     def __call__(self, values: Values) -> Array:
         density = np.asarray(values[self.density], dtype=float)
-        total = self._sum(values)
+        output = self._unscaled(values)
         with np.errstate(all="ignore"):
-            scaled = total * density**self.power
-        empty = (density == 0) & (total == 0)
-        if self.power < 0 and empty.any():  # An empty patch has the fitness of a lone arrival.
-            return np.where(empty, self._sum(values, self.density), scaled)
+            scaled = output * density**self.power
+        is_empty = (density == 0) & (output == 0)
+        if self.power < 0 and is_empty.any():
+            # An empty patch has the fitness of a lone arrival: F/N tends to dF/dN.
+            return np.where(is_empty, self._unscaled(values, self.density), scaled)
         return np.asarray(scaled)
 
     def derivative(self, values: Values, *names: str) -> Array:
+        # The product rule, applied to F × N^p.
         density = np.asarray(values[self.density], dtype=float)
         power = self.power
-        total = self._sum(values, *names) * density**power
-        for at, name in enumerate(names):
+        derivative = self._unscaled(values, *names) * density**power
+        for position, name in enumerate(names):
             if name == self.density:
-                rest = names[:at] + names[at + 1 :]
-                total = total + power * density ** (power - 1) * self._sum(values, *rest)
+                other_names = names[:position] + names[position + 1 :]
+                slope = power * density ** (power - 1)
+                derivative = derivative + slope * self._unscaled(values, *other_names)
         if names == (self.density, self.density):
-            total = total + power * (power - 1) * density ** (power - 2) * self._sum(values)
-        return np.asarray(total)
+            curvature = power * (power - 1) * density ** (power - 2)
+            derivative = derivative + curvature * self._unscaled(values)
+        return np.asarray(derivative)
 
     @property
     def kinked(self) -> frozenset[str] | None:
@@ -70,11 +75,36 @@ def fitness_view(
     """Split the average individual's fitness into mean field, nonlinear averaging and covariance.
 
     Fitness is the finite rate λ in discrete time and the per-capita rate r in continuous time.
+    The average individual's is the mean of fitness over patches, plus Cov(fitness, N/mean N).
 
     Args:
+        model: The local model.
+        variation: How its inputs vary, or a table with a row for each patch. The density must be
+            among them, with a positive mean.
         density: The population whose individuals are averaged over. By default, the only state.
         per_capita: Whether the model already gives fitness. If not, it gives a patch's output,
             which is divided by density. It must be stated unless ``density`` is a state.
+        parameters: Values for the model's parameters, by name. An array makes a sweep.
+        methods: One or several of "quadratic", "exact", "monte-carlo" and ``Averager`` objects.
+            By default quadratic, and also exact if the distribution is known.
+        seed: The seed of "monte-carlo".
+
+    Returns:
+        A result with ``mean_field``, the fitness at the means, and for each method ``regional``,
+        the average individual's fitness. Their difference is ``transition``, which
+        ``contribution`` splits into "nonlinear averaging" and "fitness-density covariance".
+
+    Examples:
+        Fitness falls in a straight line with density, so nonlinear averaging adds nothing. But most
+        individuals live in the crowded patch.
+
+        >>> import stt_core as stt
+        >>> model = stt.FormulaModel("N*(2 - N/100)", time="discrete", states="N")
+        >>> view = stt.fitness_view(model, stt.Sample({"N": [20, 80]})).sel(method="exact")
+        >>> round(float(view.mean_field), 2), round(float(view.regional), 2)
+        (1.5, 1.32)
+        >>> round(float(view.contribution.sel(term="fitness-density covariance")), 2)
+        -0.18
     """
     if density is None:
         if len(model.states) != 1:
@@ -87,41 +117,58 @@ def fitness_view(
         )
     if len(model.outputs) > 1 and density not in model.states:
         raise unknown_name("state", density, model.states)
+
     model = model.with_parameters(parameters or {})
-    output = model.outputs[model.states.index(density) if density in model.states else 0]
-    total = ProcessSum.of(model, output, [density])
-    inputs = total.inputs
-    power = 0 if per_capita else -1
-    both = ProcessModel(
-        (
-            _Scaled("fitness", "fitness", inputs, total, density, power),
-            _Scaled("output", "patch output", inputs, total, density, power + 1),
-        ),
-        parameters={name: p for name, p in model.parameters.items() if name in inputs},
-    )
-    _, variation = match_model_to_variation(both, variation, None)
+    fitness_model = _fitness_and_patch_output(model, density, bool(per_capita))
+    _, variation = match_model_to_variation(fitness_model, variation, None)
     if density not in variation.names:
         raise InputError(f"The fitness view needs {density} to vary. Give it a column or a mean.")
     if np.any(variation.mean_of(density) <= 0):
         raise InputError(f"The fitness view needs a positive mean of {density}.")
-    found = decomposition(both, variation, methods, resolve_seed(seed))
-    fitness, patch = (found.sel(output=name, drop=True) for name in both.outputs)
-    regional = patch.regional / found["mean"].sel(variable=density, drop=True)
-    terms = xr.DataArray(["nonlinear averaging", "fitness-density covariance"], dims="term")
-    contribution = xr.concat([fitness.transition, regional - fitness.regional], terms)
-    dataset = xr.Dataset(
-        {
-            "mean_field": fitness.mean_field,
-            "regional": regional,
-            "transition": regional - fitness.mean_field,
-            "contribution": contribution.transpose("method", "term", ...),
-        }
-    )
+
+    averages = decomposition(fitness_model, variation, methods, resolve_seed(seed))
+    recorded_seed = averages.attrs["seed"]
     return make_result(
         "fitness",
-        dataset,
+        _split_fitness(averages, density),
         model=model,
-        inputs={**record(found, "inputs"), "density": density},
-        seed=None if found.attrs["seed"] == "none" else found.attrs["seed"],
-        warnings=warnings_of(found),
+        inputs={**record(averages, "inputs"), "density": density},
+        seed=None if recorded_seed == "none" else recorded_seed,
+        warnings=warnings_of(averages),
+    )
+
+
+def _fitness_and_patch_output(model: LocalModel, density: str, per_capita: bool) -> ProcessModel:
+    """Return a model with two outputs: fitness, and a patch's output (fitness × density)."""
+    if density in model.states:
+        output = model.outputs[model.states.index(density)]
+    else:
+        output = model.outputs[0]
+    total = ProcessSum.of(model, output, [density])
+    inputs = total.inputs
+    power = 0 if per_capita else -1
+    fitness = _Scaled("fitness", "fitness", inputs, total, density, power)
+    patch_output = _Scaled("output", "patch output", inputs, total, density, power + 1)
+    parameters = {name: parameter for name, parameter in model.parameters.items() if name in inputs}
+    return ProcessModel((fitness, patch_output), parameters=parameters)
+
+
+def _split_fitness(averages: xr.Dataset, density: str) -> xr.Dataset:
+    """Work out the fitness view from the decomposition of fitness and of a patch's output."""
+    fitness = averages.sel(output="fitness", drop=True)
+    patch_output = averages.sel(output="patch output", drop=True)
+    mean_density = averages["mean"].sel(variable=density, drop=True)
+    individual_fitness = patch_output.regional / mean_density
+
+    nonlinear_averaging = fitness.transition
+    covariance = individual_fitness - fitness.regional
+    terms = xr.DataArray(["nonlinear averaging", "fitness-density covariance"], dims="term")
+    contribution = xr.concat([nonlinear_averaging, covariance], terms)
+    return xr.Dataset(
+        {
+            "mean_field": fitness.mean_field,
+            "regional": individual_fitness,
+            "transition": individual_fitness - fitness.mean_field,
+            "contribution": contribution.transpose("method", "term", ...),
+        }
     )

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Collection, Hashable, Iterable, Iterator
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import attrs
@@ -30,7 +31,15 @@ _RESERVED = frozenset(
 
 
 def free_dimension_name(name: str, taken: Collection[Hashable] = ()) -> str:
-    """Return a dimension name for an input, which is neither reserved nor ``taken``."""
+    """Return the name of the dimension along which an input is swept.
+
+    Args:
+        name: The input's name.
+        taken: Names to avoid, besides those that every result reserves.
+
+    Returns:
+        The name with any "/" replaced by "_", and with "_value" added if it is reserved or taken.
+    """
     name = name.replace("/", "_")  # A netCDF file would take it for a group.
     if name in _RESERVED or name in taken:
         return f"{name}_value"
@@ -42,7 +51,14 @@ class Sweep:
     """Settings as plain arrays that broadcast along ``dims``.
 
     A one-dimensional array gets a dimension of its own. DataArrays keep theirs, so that two with
-    the same dimension move in step.
+    the same dimension move in step. ``Sweep.of`` finds the arrays and lines them up.
+
+    Attributes:
+        variation: The variation, in which each swept setting has an axis for every dimension.
+        fixed: The values of the inputs that do not vary in space, lined up in the same way.
+        dims: The names of the dimensions. There are none if nothing is swept.
+        shape: Their lengths.
+        coords: Their labels, as xarray takes them.
     """
 
     variation: SpatialVariation
@@ -55,82 +71,101 @@ class Sweep:
     def of(cls, variation: SpatialVariation, fixed: Values, also: Values | None = None) -> Sweep:
         """Find the arrays among a variation's settings and the fixed inputs, and line them up.
 
-        ``also`` has further fixed values, from which some of those settings were worked out.
+        Args:
+            variation: The variation, any of whose settings may be an array.
+            fixed: Values of inputs, by name. Those that the variation covers are left out.
+            also: Further fixed values, from which some of those settings were worked out.
+
+        Returns:
+            The sweep, with dimensions in the order in which the arrays were met.
         """
         arrays: dict[Quantity, xr.DataArray] = {}
+        quantities_by_name: dict[str, Quantity] = {}
 
         def collect(label: str, value: Any) -> Any:
             if np.ndim(value):
-                arrays[quantity_labelled(label)] = labelled(label, value)
+                quantity = quantity_labelled(label)
+                arrays[quantity] = labelled(label, value)
                 if not isinstance(value, xr.DataArray):
-                    _require_one_meaning(meanings, quantity_labelled(label))
+                    _claim_dimension_name(quantities_by_name, quantity)
             return value
 
-        meanings: dict[str, Quantity] = {}
         fixed = {name: value for name, value in fixed.items() if name not in variation.names}
-        further = {name: value for name, value in (also or {}).items() if name not in fixed}
         map_named(fixed, collect, "parameter")
         variation.map_settings(collect)
-        fixed |= map_named(further, collect, "parameter")
+        if also:
+            further = {name: value for name, value in also.items() if name not in fixed}
+            map_named(further, collect, "parameter")
+            fixed.update(further)
         if not arrays:
             return cls(variation, fixed, (), (), {})
-        try:
-            aligned = xr.align(*arrays.values(), join="exact")
-        except ValueError:
-            names = ", ".join(quantity.name for quantity in arrays)
-            raise InputError(
-                f"The arrays for {names} share a dimension but not its length or labels."
-            ) from None
-        sizes = {str(dim): size for array in aligned for dim, size in array.sizes.items()}
-        taken = _RESERVED.intersection(sizes)
-        if taken:
-            raise InputError(
-                f"Results use the name {min(taken)!r}. Rename that dimension of the sweep."
-            )
-        if math.prod(sizes.values()) > MAX_SWEEP:
-            raise InputError(
-                f"The sweep over {', '.join(sizes)} has more than {MAX_SWEEP:,} points. To move "
-                "arrays in step, give them as DataArrays with one shared dimension."
-            )
+
+        sizes, coords = _shared_dimensions(arrays)
+        _check_dimensions(sizes)
 
         def line_up(label: str, value: Any) -> Any:
             array = arrays.get(quantity_labelled(label))
             if array is None:
                 return value
-            absent = [dim for dim in sizes if dim not in array.dims]
-            return array.expand_dims(absent).transpose(*sizes).to_numpy()
+            absent_dims = [dim for dim in sizes if dim not in array.dims]
+            return array.expand_dims(absent_dims).transpose(*sizes).to_numpy()
 
-        coords = {name: c.variable for array in aligned for name, c in array.coords.items()}
         fixed = map_named(fixed, line_up, "parameter")
-        return cls(
-            variation.map_settings(line_up), fixed, tuple(sizes), tuple(sizes.values()), coords
-        )
+        variation = variation.map_settings(line_up)
+        return cls(variation, fixed, tuple(sizes), tuple(sizes.values()), coords)
 
     def at(self, position: Iterable[int]) -> str:
-        """Name one point, as in "K = 2, r = 0.5"."""
-        labels = (
-            (dim, self.coords[dim].values[at] if dim in self.coords else at)
-            for dim, at in zip(self.dims, position, strict=True)
-        )
-        return ", ".join(f"{d} = {v:.4g}" if np.isreal(v) else f"{d} = {v}" for d, v in labels)
+        """Name one point of the sweep.
+
+        Args:
+            position: Its index along each dimension.
+
+        Returns:
+            Text such as "K = 2, r = 0.5". A dimension without labels shows the index.
+        """
+        settings = []
+        for dim, index in zip(self.dims, position, strict=True):
+            label = self.coords[dim].values[index] if dim in self.coords else index
+            if np.isreal(label):
+                settings.append(f"{dim} = {label:.4g}")
+            else:
+                settings.append(f"{dim} = {label}")
+        return ", ".join(settings)
 
     def warning(self, flags: Any, message: str) -> list[Check]:
-        """Warn if any point is flagged, and name the first unless they all are."""
+        """Word a warning that holds at some points of the sweep.
+
+        Args:
+            flags: True at each point where it holds. It is broadcast to the sweep's shape.
+            message: The warning.
+
+        Returns:
+            Nothing if no point is flagged. Otherwise one warning, which names the first flagged
+            point unless all are flagged.
+        """
         check = Check.of(message)
         flags = np.broadcast_to(flags, self.shape)
         if not flags.any():
             return []
         if flags.all():
             return [check]
-        at = self.at(np.argwhere(flags)[0])
+        first_point = self.at(np.argwhere(flags)[0])
         if flags.sum() == 1:
-            where = f"At {at}"
+            where = f"At {first_point}"
         else:
-            where = f"In part of the sweep, as at {at}"
-        return [check.reworded(f"{where}: {check}", at=at, unplaced=check.message)]
+            where = f"In part of the sweep, as at {first_point}"
+        return [check.reworded(f"{where}: {check}", at=first_point, unplaced=check.message)]
 
     def pieces(self, most: int) -> Iterator[tuple[tuple[slice, ...], Sweep]]:
-        """Cut the sweep into pieces of at most ``most`` points, each with its place."""
+        """Cut the sweep into smaller sweeps.
+
+        Args:
+            most: The most points that a piece may have.
+
+        Yields:
+            The slices that place a piece in the whole, and the piece, which has no ``coords``. A
+            sweep that is small enough is yielded as it is, with no slices.
+        """
         widths = list(self.shape)
         while math.prod(widths) > most:
             longest = int(np.argmax(widths))
@@ -138,35 +173,76 @@ class Sweep:
         if widths == list(self.shape):
             yield (), self
             return
-        counts = [-(-size // width) for size, width in zip(self.shape, widths, strict=True)]
-        for corner in np.ndindex(*counts):
-            place = tuple(slice(i * w, (i + 1) * w) for i, w in zip(corner, widths, strict=True))
-            yield place, self._piece(place)
+        slices_by_dim = []
+        for size, width in zip(self.shape, widths, strict=True):
+            slices_by_dim.append([slice(start, start + width) for start in range(0, size, width)])
+        for slices in itertools.product(*slices_by_dim):
+            yield slices, self._piece(slices)
 
-    def _piece(self, place: tuple[slice, ...]) -> Sweep:
+    def _piece(self, slices: tuple[slice, ...]) -> Sweep:
         def cut(_label: str, value: Any) -> Any:
             if not np.ndim(value):
                 return value
-            along = zip(place, value.shape, strict=True)
-            return value[tuple(part if size > 1 else slice(None) for part, size in along)]
+            index = []
+            for dim_slice, size in zip(slices, value.shape, strict=True):
+                # An axis of length 1 is broadcast, so every piece needs all of it.
+                index.append(dim_slice if size > 1 else slice(None))
+            return value[tuple(index)]
 
-        shape = tuple(len(range(n)[part]) for n, part in zip(self.shape, place, strict=True))
+        shape = []
+        for dim_slice, size in zip(slices, self.shape, strict=True):
+            shape.append(min(dim_slice.stop, size) - dim_slice.start)
         fixed = {name: cut(name, value) for name, value in self.fixed.items()}
-        return Sweep(self.variation.map_settings(cut), fixed, self.dims, shape, {})
+        return Sweep(self.variation.map_settings(cut), fixed, self.dims, tuple(shape), {})
 
 
-def _require_one_meaning(meanings: dict[str, Quantity], quantity: Quantity) -> None:
-    """Note the quantity that a dimension is named after, and refuse a second."""
-    other = meanings.setdefault(quantity.name, quantity)
-    if other != quantity:
+def _claim_dimension_name(quantities_by_name: dict[str, Quantity], quantity: Quantity) -> None:
+    """Record that a dimension is named after this quantity. Raise InputError if another has it."""
+    holder = quantities_by_name.setdefault(quantity.name, quantity)
+    if holder != quantity:
         raise InputError(
-            f"The arrays for {other} and for {quantity} would both be called {quantity.name}. "
+            f"The arrays for {holder} and for {quantity} would both be called {quantity.name}. "
             "Rename the parameter."
         )
 
 
+def _shared_dimensions(
+    arrays: Mapping[Quantity, xr.DataArray],
+) -> tuple[dict[str, int], dict[Any, Any]]:
+    """Return the sizes and coordinates of all the arrays' dimensions, on which they must agree."""
+    try:
+        aligned = xr.align(*arrays.values(), join="exact")
+    except ValueError:
+        names = ", ".join(quantity.name for quantity in arrays)
+        raise InputError(
+            f"The arrays for {names} share a dimension but not its length or labels."
+        ) from None
+    sizes = {}
+    coords = {}
+    for array in aligned:
+        for dim, size in array.sizes.items():
+            sizes[str(dim)] = size
+        for name, coordinate in array.coords.items():
+            coords[name] = coordinate.variable
+    return sizes, coords
+
+
+def _check_dimensions(sizes: Mapping[str, int]) -> None:
+    """Raise InputError if a dimension has a reserved name, or the sweep has too many points."""
+    clashes = _RESERVED.intersection(sizes)
+    if clashes:
+        raise InputError(
+            f"Results use the name {min(clashes)!r}. Rename that dimension of the sweep."
+        )
+    if math.prod(sizes.values()) > MAX_SWEEP:
+        raise InputError(
+            f"The sweep over {', '.join(sizes)} has more than {MAX_SWEEP:,} points. To move "
+            "arrays in step, give them as DataArrays with one shared dimension."
+        )
+
+
 def labelled(label: str, value: Any) -> xr.DataArray:
-    """Give an array the dimension that it is swept along."""
+    """Return a swept setting as a DataArray. A plain array gets a dimension named by ``label``."""
     if isinstance(value, xr.DataArray):
         return value
     if np.ndim(value) > 1:

@@ -35,17 +35,35 @@ FAMILIES: dict[str, Family] = {
 
 
 def family_name(family: Family) -> str:
-    """Return what a result calls a kind: one of ``FAMILIES``, or else ``MODULE:NAME``."""
-    for name, known in FAMILIES.items():
-        if family is known:
+    """Return the name by which a result records a kind of distribution.
+
+    Args:
+        family: A kind of distribution, such as ``Gamma``.
+
+    Returns:
+        Its key in ``FAMILIES``, such as "gamma", or else "MODULE:NAME".
+    """
+    for name, built_in in FAMILIES.items():
+        if family is built_in:
             return name
-    return f"{getattr(family, '__module__', '')}:{getattr(family, '__name__', 'unnamed')}"
+    module = getattr(family, "__module__", "")
+    attribute = getattr(family, "__name__", "unnamed")
+    return f"{module}:{attribute}"
 
 
 def family_named(name: str) -> Family:
-    """Undo ``family_name``. It looks only in modules that are already loaded."""
+    """Return the kind of distribution that has this name. It undoes ``family_name``.
+
+    Args:
+        name: A key of ``FAMILIES``, or "MODULE:NAME". The module must be loaded already.
+
+    Returns:
+        The kind of distribution. A name that cannot be found is an ``InputError``.
+    """
+    if name in FAMILIES:
+        return FAMILIES[name]
     module, _, attribute = name.partition(":")
-    family = FAMILIES.get(name) or getattr(sys.modules.get(module), attribute, None)
+    family: Family | None = getattr(sys.modules.get(module), attribute, None)
     if family is None:
         raise InputError(
             f"The distribution {name!r} cannot be found by its name. Use one of "
@@ -57,9 +75,20 @@ def family_named(name: str) -> Family:
 def distribution_with_moments(
     family: Family, name: str, mean: Any, variance: Any
 ) -> SpatialVariation:
-    """Return the distribution of this kind that has these moments, which may be arrays."""
-    # With no variance, the kind must set its own, as a Poisson does.
-    if variance is None or Distribution in getattr(family, "__mro__", ()):
+    """Make the distribution of one kind that has a given mean and variance.
+
+    Args:
+        family: A kind of distribution, such as ``Gamma``.
+        name: The model input that varies.
+        mean: Its mean, which may be an array.
+        variance: Its variance, which may be an array. With ``None`` the kind must set its own, as
+            a Poisson does.
+
+    Returns:
+        The distribution. If a variance is given, it is a ``Distribution`` whatever the kind.
+    """
+    is_distribution_class = Distribution in getattr(family, "__mro__", ())
+    if variance is None or is_distribution_class:
         return family(name, mean=mean, variance=variance)
     return _Member(name, mean, variance=variance, family=family)
 
@@ -67,7 +96,15 @@ def distribution_with_moments(
 def with_distribution(
     moments: Moments, distribution: Family | Mapping[str, Family] | None
 ) -> SpatialVariation:
-    """Give moments one kind of distribution, or one for each variable."""
+    """Give a set of moments a shape, so that exact averages can be taken.
+
+    Args:
+        moments: The means, variances and covariances.
+        distribution: One kind for all the variables, a kind for each by name, or ``None``.
+
+    Returns:
+        A distribution, or a ``Joint`` of several, with those moments. With ``None``, the moments.
+    """
     if distribution is None:
         return moments
     parts = []
@@ -86,39 +123,42 @@ def with_distribution(
 
 @attrs.frozen
 class _Member(Distribution):
-    """Any kind as a ``Distribution``, so that it can be swept, moved and correlated."""
+    """A member of any family, as a ``Distribution`` that can be swept, moved and correlated."""
 
     family: Family = attrs.field(kw_only=True)
 
-    def _made(self, mean: float, variance: float) -> SpatialVariation:
+    def _make(self, mean: float, variance: float) -> SpatialVariation:
+        """Return the family's own variation with these moments, or a constant for no variance."""
         if variance == 0:
             return Normal(self.name, mean, variance=0)
         return self.family(self.name, mean=mean, variance=variance)
 
-    def _first(self) -> SpatialVariation:
+    def _at_first_point(self) -> SpatialVariation:
+        """Return the family's own variation at the first point of any sweep."""
         means, variances = np.broadcast_arrays(self.mean, self._variance())
-        return self._made(float(means.flat[0]), float(variances.flat[0]))
+        return self._make(float(means.flat[0]), float(variances.flat[0]))
 
     def quantile(self, scores: Array) -> Array:
         from scipy.special import ndtr
 
-        made = self._made(self.mean, self.variance)
+        variation = self._make(self.mean, self.variance)
         uniforms = np.clip(ndtr(scores), 2.0**-53, 1 - 2.0**-53)
-        return np.asarray(made.draw([self.name], uniforms[:, None])[self.name])
+        return np.asarray(variation.draw([self.name], uniforms[:, None])[self.name])
 
     def rule(self, names: Sequence[str], size: int) -> Rule:
-        moments = self.mean, self._variance()
-        shape = np.broadcast_shapes(*map(np.shape, moments))
-        members = [
-            self._made(*(float(number_at(moment, shape, place)) for moment in moments))
-            for place in np.ndindex(shape)
-        ]
-        return stack_rules([member.rule([self.name], size) for member in members], shape)
+        variances = self._variance()
+        shape = np.broadcast_shapes(np.shape(self.mean), np.shape(variances))
+        variations = []
+        for point in np.ndindex(shape):
+            mean = float(number_at(self.mean, shape, point))
+            variance = float(number_at(variances, shape, point))
+            variations.append(self._make(mean, variance))
+        return stack_rules([variation.rule([self.name], size) for variation in variations], shape)
 
     @property
     def has_distribution(self) -> bool:
-        return self._first().has_distribution
+        return self._at_first_point().has_distribution
 
     def describe(self) -> dict[str, Any]:
-        moments = {"mean": self.mean, "variance": self.variance}
-        return {**self._first().describe(), "name": self.name, **moments}
+        description = self._at_first_point().describe()
+        return {**description, "name": self.name, "mean": self.mean, "variance": self.variance}

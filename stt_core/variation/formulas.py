@@ -13,26 +13,40 @@ from stt_core.errors import InputError
 from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.models.parser import parse_formula
 from stt_core.names import Setting
-from stt_core.quantities import Array, Values, split_names
+from stt_core.quantities import Array, Values
 from stt_core.variation.families import Family, with_distribution
-from stt_core.variation.moments import Moments, pair_key
+from stt_core.variation.moments import Moments, map_named, names_in_key, pair_key
 from stt_core.variation.nested import Nested, component_label
 
 
-def _value_of(formula: str, values: Values) -> Any:
-    """Work a formula out, keeping the labels of any sweep."""
+def _evaluate(formula: str, values: Values) -> Any:
+    """Evaluate a formula, keeping the labels of any sweep."""
     expression = parse_formula(formula)
-    if not any(isinstance(values[name], xr.DataArray) for name in expression.names):
+    arguments = [values[name] for name in expression.names]
+    if not any(isinstance(argument, xr.DataArray) for argument in arguments):
         return expression(values)
-    return xr.apply_ufunc(
-        lambda *arrays: expression(dict(zip(expression.names, arrays, strict=True))),
-        *(values[name] for name in expression.names),
-    )
+
+    def on_plain_arrays(*arrays: Array) -> Array:
+        return expression(dict(zip(expression.names, arrays, strict=True)))
+
+    return xr.apply_ufunc(on_plain_arrays, *arguments)
 
 
-def _pair(key: Any) -> tuple[str, str]:
+def _evaluate_all(moments: Mapping[Any, Any], values: Values) -> dict[Any, Any]:
+    """Return the moments with each formula replaced by its value."""
+    numbers = {}
+    for key, moment in moments.items():
+        if isinstance(moment, str):
+            with np.errstate(all="ignore"):
+                numbers[key] = _evaluate(moment, values)
+        else:
+            numbers[key] = moment
+    return numbers
+
+
+def _key_as_pair(key: Any) -> tuple[str, str]:
     """Read the key of a covariance, or that of a variance as one name twice."""
-    names = split_names(key) if isinstance(key, str) else key
+    names = names_in_key(key)
     return pair_key(names[0], names[-1])
 
 
@@ -44,6 +58,9 @@ class FormulaMoments(SpatialVariation):
     carries their uncertainty into the intervals.
 
     Attributes:
+        means: Each variable's mean, as a number or a formula.
+        variances: Each variable's variance, likewise.
+        covariances: Covariances by pair of names, as ``("R", "C")`` or ``"R,C"``.
         distribution: A kind such as ``Lognormal``, or one for each variable.
         components, acts_at: As for ``Nested``, in place of the variances and covariances.
     """
@@ -61,51 +78,54 @@ class FormulaMoments(SpatialVariation):
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        tables = self.means, self.variances, self.covariances, *self.components.values()
-        every = (number for table in tables for number in table.values())
-        used = (name for one in every if isinstance(one, str) for name in parse_formula(one).names)
-        return tuple(dict.fromkeys(used))
+        tables = [self.means, self.variances, self.covariances, *self.components.values()]
+        names: list[str] = []
+        for table in tables:
+            for moment in table.values():
+                if isinstance(moment, str):
+                    names += parse_formula(moment).names
+        return tuple(dict.fromkeys(names))
 
     def with_parameters(self, values: Values) -> SpatialVariation:
-        def worked_out(given: Mapping[Any, Any]) -> dict[Any, Any]:
-            with np.errstate(all="ignore"):
-                return {
-                    k: _value_of(v, values) if isinstance(v, str) else v for k, v in given.items()
-                }
-
         if self.components:
-            levels = {level: worked_out(own) for level, own in self.components.items()}
-            keys: dict[str, Any] = {"acts_at": self.acts_at, "distribution": self.distribution}
-            return Nested(worked_out(self.means), levels, **keys)
-        moments = Moments(*map(worked_out, (self.means, self.variances, self.covariances)))
+            components = {
+                level: _evaluate_all(moments, values) for level, moments in self.components.items()
+            }
+            means = _evaluate_all(self.means, values)
+            return Nested(means, components, acts_at=self.acts_at, distribution=self.distribution)
+        moments = Moments(
+            _evaluate_all(self.means, values),
+            _evaluate_all(self.variances, values),
+            _evaluate_all(self.covariances, values),
+        )
         return with_distribution(moments, self.distribution)
 
     def map_settings(self, change: Callable[[str, Any], Any]) -> FormulaMoments:
-        def changed(label: Setting, value: Any) -> Any:
-            if isinstance(value, str):
-                return value
-            return change(label, value)
+        def change_unless_formula(label: str, moment: Any) -> Any:
+            if isinstance(moment, str):
+                return moment
+            return change(label, moment)
 
-        def by_name(kind: str, given: Mapping[str, Any]) -> dict[str, Any]:
-            return {name: changed(Setting.of(kind, name), given[name]) for name in given}
-
-        covariances = {
-            key: changed(Setting.of("covariance", *_pair(key)), value)
-            for key, value in self.covariances.items()
-        }
-        components = {
-            level: {key: changed(component_label(level, _pair(key)), given[key]) for key in given}
-            for level, given in self.components.items()
-        }
+        covariances = {}
+        for key, moment in self.covariances.items():
+            label = Setting.of("covariance", *_key_as_pair(key))
+            covariances[key] = change_unless_formula(label, moment)
+        components: dict[str, dict[Any, Any]] = {}
+        for level, moments in self.components.items():
+            components[level] = {}
+            for key, moment in moments.items():
+                label = component_label(level, _key_as_pair(key))
+                components[level][key] = change_unless_formula(label, moment)
         return attrs.evolve(
             self,
-            means=by_name("mean", self.means),
-            variances=by_name("variance", self.variances),
+            means=map_named(self.means, change_unless_formula, "mean"),
+            variances=map_named(self.variances, change_unless_formula, "variance"),
             covariances=covariances,
             components=components,
         )
 
-    def _plain(self) -> SpatialVariation:
+    def _as_numbers(self) -> SpatialVariation:
+        """Return the variation with its formulas evaluated. They must need no parameters."""
         if self.parameters:
             raise InputError(
                 f"The variation of {self.names[0]} needs values for {', '.join(self.parameters)}. "
@@ -114,7 +134,7 @@ class FormulaMoments(SpatialVariation):
         return self.with_parameters({})
 
     def mean_of(self, name: str) -> Array:
-        return self._plain().mean_of(name)
+        return self._as_numbers().mean_of(name)
 
     def covariance_of(self, first: str, second: str) -> Array:
-        return self._plain().covariance_of(first, second)
+        return self._as_numbers().covariance_of(first, second)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -20,8 +20,21 @@ from stt_core.variation.pointwise import bind_to_model, with_moments
 from stt_core.variation.rules import product_rule
 
 
-def _as_tuple(given: Sequence[Any]) -> tuple[Any, ...]:
-    return tuple(given)
+def _as_tuple(members: Sequence[Any]) -> tuple[Any, ...]:
+    return tuple(members)
+
+
+class _Block(NamedTuple):
+    """Variables that are independent of all others.
+
+    Attributes:
+        names: The variables.
+        latent: The correlations of their normal scores, if a copula links them. With ``None``,
+            they all belong to one part.
+    """
+
+    names: list[str]
+    latent: Array | None
 
 
 @attrs.frozen
@@ -30,6 +43,12 @@ class Joint(SpatialVariation):
 
     The parts are independent, except for pairs of distributions given ``covariances`` or
     ``correlations``. Those are on the natural scale, and a Gaussian copula is tuned to match them.
+
+    Attributes:
+        parts: The sources of variation. No input may be in more than one.
+        covariances: Covariances by pair of names, as ``("R", "C")`` or ``"R,C"``.
+        correlations: Correlations by pair of names. A pair cannot also have a covariance.
+        measured: Any ``MeasuredCovariance`` values, which set exact covariance terms.
     """
 
     parts: tuple[SpatialVariation, ...] = attrs.field(converter=_as_tuple)
@@ -45,22 +64,25 @@ class Joint(SpatialVariation):
         for part in self.parts:
             if not isinstance(part, SpatialVariation):
                 raise InputError(f"Joint takes a list such as [Gamma('N', ...)], not {part!r}.")
-        both = self.covariances.keys() & self.correlations.keys()
-        if both:
-            first, second = min(both)
+        stated_twice = self.covariances.keys() & self.correlations.keys()
+        if stated_twice:
+            first, second = min(stated_twice)
             raise InputError(f"Give {first} and {second} a covariance or a correlation, not both.")
-        moments.check_pairs(self._pairs, list(self._laws))
+        moments.check_pairs(self._pairs, list(self._distributions))
 
     @property
     def _pairs(self) -> list[tuple[str, str]]:
+        """The pairs that have a stated covariance or correlation."""
         return [*self.covariances, *self.correlations]
 
     @cached_property
-    def _laws(self) -> dict[str, Distribution]:
+    def _distributions(self) -> dict[str, Distribution]:
+        """The parts that a copula can link, by their variable's name."""
         return {part.name: part for part in self.parts if isinstance(part, Distribution)}
 
     @cached_property
     def _owners(self) -> dict[str, SpatialVariation]:
+        """The part that each variable belongs to."""
         owners: dict[str, SpatialVariation] = {}
         for part in self.parts:
             for name in part.names:
@@ -70,16 +92,17 @@ class Joint(SpatialVariation):
         return owners
 
     @cached_property
-    def _latent(self) -> Pairs:
-        return {
-            (a, b): copula.latent_correlation(
-                self._laws[a],
-                self._laws[b],
-                moments.correlation_of(self, a, b),
+    def _latent_correlations(self) -> Pairs:
+        """For each stated pair, the correlation of normal scores that gives its covariance."""
+        latent = {}
+        for first, second in self._pairs:
+            latent[first, second] = copula.latent_correlation(
+                self._distributions[first],
+                self._distributions[second],
+                moments.correlation_of(self, first, second),
                 hold=self._estimated,
             )
-            for a, b in self._pairs
-        }
+        return latent
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -100,76 +123,95 @@ class Joint(SpatialVariation):
             return np.asarray(self.correlations[key] * moments.sd_product(self, *key))
         return np.asarray(self.covariances.get(key, 0.0))
 
-    def _blocks(self, names: Sequence[str]) -> Iterator[tuple[list[str], Array | None]]:
-        """Independent groups of names, with the latent correlations of any that need a copula."""
-        linked = {
-            name
-            for pair in self._pairs
-            if set(pair) <= set(names) and np.any(self.covariance_of(*pair))
-            for name in pair
-        }
+    def _blocks(self, names: Sequence[str]) -> Iterator[_Block]:
+        """Split ``names`` into independent blocks: any that a copula links, then each part's."""
+        linked: set[str] = set()
+        for first, second in self._pairs:
+            if first in names and second in names and np.any(self.covariance_of(first, second)):
+                linked.update((first, second))
         if linked:
-            order = sorted(linked, key=lambda n: (not self._laws[n].is_discrete, n))
-            latent = self._latent
-            matrix = moments.correlation_matrix(
-                order, lambda *p: latent.get(pair_key(*p), np.zeros(()))
-            )
-            yield order, copula.nearest_possible(matrix) if self._estimated else matrix
+            yield self._copula_block(linked)
+        # By identity, since parts that hold arrays or tables cannot be hashed.
         owners = {id(self._owners[name]): self._owners[name] for name in names}
+        unlinked = [name for name in names if name not in linked]
         for owner in owners.values():
-            own = [name for name in names if self._owners[name] is owner and name not in linked]
-            if own:
-                yield own, None
+            owned_names = [name for name in unlinked if self._owners[name] is owner]
+            if owned_names:
+                yield _Block(owned_names, latent=None)
+
+    def _copula_block(self, linked: set[str]) -> _Block:
+        """Order linked variables with the discrete ones first, and find their latent matrix."""
+        discrete = [name for name in sorted(linked) if self._distributions[name].is_discrete]
+        continuous = [name for name in sorted(linked) if name not in discrete]
+        names = discrete + continuous
+
+        def latent_correlation(first: str, second: str) -> Any:
+            return self._latent_correlations.get(pair_key(first, second), np.zeros(()))
+
+        matrix = moments.correlation_matrix(names, latent_correlation)
+        if self._estimated:
+            matrix = copula.nearest_possible(matrix)
+        return _Block(names, matrix)
 
     def rule(self, names: Sequence[str], size: int) -> Rule:
-        rules = [
-            self._owners[block[0]].rule(block, size)
-            if latent is None
-            else copula.correlated_rule([self._laws[name] for name in block], latent, size)
-            for block, latent in self._blocks(names)
-        ]
+        rules = []
+        for block in self._blocks(names):
+            if block.latent is None:
+                owner = self._owners[block.names[0]]
+                rules.append(owner.rule(block.names, size))
+            else:
+                distributions = [self._distributions[name] for name in block.names]
+                rules.append(copula.correlated_rule(distributions, block.latent, size))
         return product_rule(rules, size)
 
     def draw(self, names: Sequence[str], uniforms: Array) -> dict[str, Array]:
         from scipy.special import ndtri
 
-        drawn: dict[str, Array] = {}
-        for block, latent in self._blocks(names):
-            own = uniforms[:, [list(names).index(name) for name in block]]
-            if latent is None:
-                drawn.update(self._owners[block[0]].draw(block, own))
-                continue
-            scores = copula.cholesky(latent, block) @ ndtri(own).T
-            for at, name in enumerate(block):
-                drawn[name] = self._laws[name].values_at(scores[..., at, :])
-        return drawn
+        values: dict[str, Array] = {}
+        for block in self._blocks(names):
+            columns = [list(names).index(name) for name in block.names]
+            block_uniforms = uniforms[:, columns]
+            if block.latent is None:
+                owner = self._owners[block.names[0]]
+                values.update(owner.draw(block.names, block_uniforms))
+            else:
+                scores = copula.cholesky(block.latent, block.names) @ ndtri(block_uniforms).T
+                for row, name in enumerate(block.names):
+                    values[name] = self._distributions[name].values_at(scores[..., row, :])
+        return values
 
     def sample(self, patches: int, generator: np.random.Generator) -> dict[str, Array]:
         if self._pairs:
             return super().sample(patches, generator)
-        return {k: v for part in self.parts for k, v in part.sample(patches, generator).items()}
+        values: dict[str, Array] = {}
+        for part in self.parts:
+            values.update(part.sample(patches, generator))
+        return values
 
     def is_proportion(self, name: str) -> bool:
         return self._owners[name].is_proportion(name)
 
     def rescaled(self, means: Values, variances: Values) -> Joint:
-        def move(part: SpatialVariation) -> SpatialVariation:
-            own = [name for name in part.names if name in means]
-            return with_moments(part, {n: means[n] for n in own}, {n: variances[n] for n in own})
-
-        return attrs.evolve(
-            self,
-            parts=[move(part) if set(part.names) & set(means) else part for part in self.parts],
-            covariances={},
-            correlations={pair: moments.correlation_of(self, *pair) for pair in self._pairs},
-        )
+        parts = []
+        for part in self.parts:
+            part_means = {name: means[name] for name in part.names if name in means}
+            if part_means:
+                part_variances = {name: variances[name] for name in part_means}
+                parts.append(with_moments(part, part_means, part_variances))
+            else:
+                parts.append(part)
+        correlations = {pair: moments.correlation_of(self, *pair) for pair in self._pairs}
+        return attrs.evolve(self, parts=parts, covariances={}, correlations=correlations)
 
     def seen_by(self, process: str) -> Joint:
         return self._with_parts([part.seen_by(process) for part in self.parts])
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name for part in self.parts for name in part.parameters))
+        names: list[str] = []
+        for part in self.parts:
+            names += part.parameters
+        return tuple(dict.fromkeys(names))
 
     def with_parameters(self, values: Values) -> Joint:
         return self._with_parts([part.with_parameters(values) for part in self.parts])
@@ -178,9 +220,13 @@ class Joint(SpatialVariation):
         return self._with_parts([part.over_occasions() for part in self.parts])
 
     def occasions(self) -> list[Occasions]:
-        return [one for part in self.parts for one in part.occasions()]
+        occasions: list[Occasions] = []
+        for part in self.parts:
+            occasions += part.occasions()
+        return occasions
 
     def _with_parts(self, parts: Sequence[SpatialVariation]) -> Joint:
+        """Return this with other parts, or itself, with all that it has cached, if none is new."""
         is_same = all(new is old for new, old in zip(parts, self.parts, strict=True))
         if is_same:
             return self
@@ -188,9 +234,12 @@ class Joint(SpatialVariation):
 
     @property
     def levels(self) -> tuple[str, ...]:
-        if not all(part.levels for part in self.parts if part.names):
-            return ()
-        return tuple(dict.fromkeys(level for part in self.parts for level in part.levels))
+        levels: list[str] = []
+        for part in self.parts:
+            if part.names and not part.levels:
+                return ()  # That part's variance belongs to no level, so the whole has no split.
+            levels += part.levels
+        return tuple(dict.fromkeys(levels))
 
     def level_covariance(self, level: str, first: str, second: str) -> Array:
         owner = self._owners[first]
@@ -200,24 +249,36 @@ class Joint(SpatialVariation):
 
     @property
     def measured(self) -> tuple[Measurement, ...]:
-        return (*self._measured, *(one for part in self.parts for one in part.measured))
+        measurements = list(self._measured)
+        for part in self.parts:
+            measurements += part.measured
+        return tuple(measurements)
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return tuple(note for part in self.parts for note in part.notes)
+        notes: list[str] = []
+        for part in self.parts:
+            notes += part.notes
+        return tuple(notes)
 
     def independent_parts(self) -> list[SpatialVariation]:
-        linked = {name for pair in self._pairs for name in pair}
+        linked_names: set[str] = set()
+        for pair in self._pairs:
+            linked_names.update(pair)
+        linked_parts = []
+        if linked_names:
+            linked_parts = [part for part in self.parts if linked_names.intersection(part.names)]
+
         parts: list[SpatialVariation] = []
-        together = [part for part in self.parts if linked and linked.intersection(part.names)]
         for part in self.parts:
-            if not any(part is one for one in together):
+            is_linked = any(part is linked_part for linked_part in linked_parts)
+            if not is_linked:
                 parts += part.independent_parts()
-            elif part is together[0]:
-                parts.append(attrs.evolve(self, parts=together, measured=()))
+            elif part is linked_parts[0]:  # The linked parts stay together, where the first was.
+                parts.append(attrs.evolve(self, parts=linked_parts, measured=()))
         # A measured covariance may be between parts, so it becomes a part with no inputs.
         if self._measured:
-            return [*parts, Joint([], measured=self._measured)]
+            parts.append(Joint([], measured=self._measured))
         return parts
 
     def part_with(self, name: str) -> SpatialVariation:
@@ -240,20 +301,39 @@ class Joint(SpatialVariation):
             "parts": [part.describe() for part in self.parts],
             "covariances": moments.describe_pairs(self.covariances),
             "correlations": moments.describe_pairs(self.correlations),
-            "measured": [attrs.asdict(one) for one in self._measured],
+            "measured": [attrs.asdict(measurement) for measurement in self._measured],
         }
 
 
 def join_variations(parts: Sequence[SpatialVariation]) -> SpatialVariation:
-    """Independent parts together, or a lone part as it is."""
-    return parts[0] if len(parts) == 1 else Joint(parts)
+    """Combine independent sources of variation.
+
+    Args:
+        parts: The sources. No input may be in more than one.
+
+    Returns:
+        A ``Joint`` of them, or the part itself if there is only one.
+    """
+    if len(parts) == 1:
+        return parts[0]
+    return Joint(parts)
 
 
 def marginal(variation: SpatialVariation, name: str) -> Distribution | None:
-    """Give one input's own distribution, over all levels together, if it has a named one."""
+    """Find one input's own distribution, over all levels together.
+
+    Args:
+        variation: Any variation that includes the input.
+        name: The input.
+
+    Returns:
+        Its ``Distribution``, or ``None`` if it has none, as with a sample or with moments alone.
+    """
     part = variation.part_with(name)
     if part.levels:
-        part = with_moments(part, {}, {}).part_with(name)
+        # Rescaling gives the total over the levels, even when no moment is changed.
+        total = with_moments(part, {}, {})
+        part = total.part_with(name)
     if isinstance(part, Distribution):
         return part
     return None

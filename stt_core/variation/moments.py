@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from itertools import combinations
 from typing import Any, TypeAlias
 
@@ -18,16 +19,16 @@ from stt_core.routes import format_setting
 Pairs: TypeAlias = dict[tuple[str, str], Any]
 
 
-def as_settings(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Check numbers given by name."""
-    return {name: as_setting(value, f"The value for {name}") for name, value in given.items()}
+def as_settings(numbers: Mapping[str, Any]) -> dict[str, Any]:
+    """Convert numbers given by name to floats or arrays. Raise InputError unless all are finite."""
+    return {name: as_setting(value, f"The value for {name}") for name, value in numbers.items()}
 
 
-def as_pairs(given: Mapping[Any, Any]) -> Pairs:
-    """Check numbers given by pair of names, as ``("R", "C")`` or ``"R,C"``."""
+def as_pairs(numbers: Mapping[Any, Any]) -> Pairs:
+    """Convert numbers given by pair, as ``("R", "C")`` or ``"R,C"``, and sort each pair."""
     pairs: Pairs = {}
-    for key, value in given.items():
-        names = [name.strip() for name in (split_names(key) if isinstance(key, str) else key)]
+    for key, value in numbers.items():
+        names = [name.strip() for name in names_in_key(key)]
         if len(names) != 2 or names[0] == names[1]:
             raise InputError(f"A covariance needs two different names, as 'R,C', not {key!r}.")
         first, second = sorted(names)
@@ -37,25 +38,35 @@ def as_pairs(given: Mapping[Any, Any]) -> Pairs:
     return pairs
 
 
+def names_in_key(key: str | Sequence[str]) -> Sequence[str]:
+    """Return the names in a moment's key, which may be ``"R"``, ``"R,C"`` or ``("R", "C")``."""
+    if isinstance(key, str):
+        return split_names(key)
+    return key
+
+
 def pair_key(first: str, second: str) -> tuple[str, str]:
-    """Return the key under which ``as_pairs`` stores two names."""
+    """Return two names in sorted order, which is the key of their covariance."""
     if first < second:
         return (first, second)
     return (second, first)
 
 
 def check_pairs(pairs: Iterable[tuple[str, str]], names: Sequence[str]) -> None:
-    """Refuse a covariance with a variable that does not vary."""
-    require_known("variable in a covariance", (name for pair in pairs for name in pair), names)
+    """Raise InputError unless every variable in these pairs is among ``names``."""
+    paired_names: list[str] = []
+    for pair in pairs:
+        paired_names.extend(pair)
+    require_known("variable in a covariance", paired_names, names)
 
 
 def map_pairs(pairs: Pairs, change: Callable[[str, Any], Any], what: str) -> Pairs:
-    """Do as ``map_settings`` does, for numbers given by pair."""
+    """Pass each pair's number through ``change``, labelled as a ``what``, such as "covariance"."""
     return {pair: change(Setting.of(what, *pair), value) for pair, value in pairs.items()}
 
 
 def map_named(numbers: Values, change: Callable[[str, Any], Any], what: str) -> dict[str, Any]:
-    """Do as ``map_settings`` does, for numbers given by name."""
+    """Pass each named number through ``change``, labelled as a ``what``, such as "mean"."""
     return {name: change(Setting.of(what, name), value) for name, value in numbers.items()}
 
 
@@ -65,39 +76,68 @@ def describe_pairs(pairs: Pairs) -> dict[str, Any]:
 
 
 def sd_product(variation: SpatialVariation, first: str, second: str) -> Array:
-    """Return the largest covariance that two variables could have."""
-    variances = [variation.covariance_of(name, name) for name in (first, second)]
-    return np.asarray(np.sqrt(variances[0]) * np.sqrt(variances[1]))
+    """Return the product of two standard deviations, which is the largest possible covariance."""
+    first_sd = np.sqrt(variation.covariance_of(first, first))
+    second_sd = np.sqrt(variation.covariance_of(second, second))
+    return np.asarray(first_sd * second_sd)
 
 
 def correlation_of(variation: SpatialVariation, first: str, second: str) -> Array:
-    """Give the spatial correlation. If a variable is constant, it is 0 or else impossible."""
+    """Return the spatial correlation of two inputs.
+
+    Args:
+        variation: Any variation that includes both.
+        first: One input's name.
+        second: The other's.
+
+    Returns:
+        The correlation, which is 0 wherever the covariance is. Any other covariance with a constant
+        is impossible, and gives an infinite value.
+    """
     covariance = variation.covariance_of(first, second)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(covariance == 0, 0.0, covariance / sd_product(variation, first, second))
 
 
 def correlation_matrix(names: Sequence[str], entry: Callable[[str, str], Array]) -> Array:
-    """Return a symmetric matrix with a unit diagonal, on the last two axes."""
-    entries = {(i, j): entry(a, b) for (i, a), (j, b) in combinations(enumerate(names), 2)}
-    sweep = np.broadcast_shapes(*(value.shape for value in entries.values()))
-    matrix = np.tile(np.eye(len(names)), (*sweep, 1, 1))
-    for (i, j), value in entries.items():
-        matrix[..., i, j] = matrix[..., j, i] = value
+    """Build a symmetric matrix with ones on its diagonal.
+
+    Args:
+        names: The variables, in the order of the rows.
+        entry: Takes two names and returns their correlation, as an array over any sweep. It is
+            called once for each pair.
+
+    Returns:
+        The matrix, on the last two axes. Those of any sweep come first.
+    """
+    correlations = {}
+    for row, column in combinations(range(len(names)), 2):
+        correlations[row, column] = entry(names[row], names[column])
+    shapes = [correlation.shape for correlation in correlations.values()]
+    sweep_shape = np.broadcast_shapes(*shapes)
+    matrix = np.tile(np.eye(len(names)), (*sweep_shape, 1, 1))
+    for (row, column), correlation in correlations.items():
+        matrix[..., row, column] = correlation
+        matrix[..., column, row] = correlation
     return matrix
 
 
 def check_covariances(variation: SpatialVariation) -> None:
-    """Refuse covariances that no distribution can have."""
+    """Raise InputError if no distribution can have these variances and covariances.
+
+    Args:
+        variation: The variation to check, at every point of any sweep.
+    """
     names = variation.names
     if len(names) < 2:
         return
-    matrix = correlation_matrix(names, lambda a, b: correlation_of(variation, a, b))
-    worst = np.unravel_index(np.argmax(np.abs(matrix)), matrix.shape)
-    if abs(matrix[worst]) > 1 + 1e-9:
+    matrix = correlation_matrix(names, partial(correlation_of, variation))
+    strongest = np.unravel_index(np.argmax(np.abs(matrix)), matrix.shape)
+    if abs(matrix[strongest]) > 1 + 1e-9:
+        row, column = strongest[-2:]
         raise InputError(
-            f"The covariance of {names[worst[-2]]} and {names[worst[-1]]} implies a correlation "
-            f"of {matrix[worst]:.3g}, outside -1 to 1. Check it against the two variances."
+            f"The covariance of {names[row]} and {names[column]} implies a correlation "
+            f"of {matrix[strongest]:.3g}, outside -1 to 1. Check it against the two variances."
         )
     if np.linalg.eigvalsh(matrix).min() < -1e-9:
         raise InputError(
@@ -110,7 +150,22 @@ def check_covariances(variation: SpatialVariation) -> None:
 class Moments(SpatialVariation):
     """Means, variances and covariances with no distribution: enough for the quadratic method.
 
-    A variable with no variance does not vary, and a covariance that is not given is 0.
+    An array in place of any number makes a sweep.
+
+    Attributes:
+        means: Each variable's mean over patches, by name.
+        variances: Their variances among patches. A variable with none does not vary.
+        covariances: Covariances by pair of names, as ``("R", "C")`` or ``"R,C"``. One that is not
+            given is 0.
+
+    Examples:
+        Consumers that gather where the resource is rich eat more than the means suggest.
+
+        >>> import stt_core as stt
+        >>> patches = stt.Moments({"R": 10, "C": 2}, {"R": 16, "C": 1}, {"R,C": 3})
+        >>> result = stt.decompose(stt.FormulaModel("R*C"), patches)
+        >>> float(result.mean_field), round(float(result.regional.sel(method="quadratic")), 2)
+        (20.0, 23.0)
     """
 
     means: dict[str, Any] = attrs.field(converter=as_settings)
@@ -122,10 +177,8 @@ class Moments(SpatialVariation):
     def __attrs_post_init__(self) -> None:
         for name, variance in self.variances.items():
             if name not in self.means:
-                raise InputError(
-                    f"{name} has a variance but no mean. Add "
-                    f"{format_setting('means', {name: ...})}."
-                )
+                setting = format_setting("means", {name: ...})
+                raise InputError(f"{name} has a variance but no mean. Add {setting}.")
             if np.any(variance < 0):
                 raise InputError(f"The variance of {name} cannot be negative.")
         check_pairs(self.covariances, self.names)

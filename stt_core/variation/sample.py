@@ -9,6 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from stt_core.columns.lookup import as_table, match_inputs, missing_column_advice, split_levels
 from stt_core.columns.provenance import table_name
@@ -21,13 +22,22 @@ from stt_core.quantities import Array, Values, as_texts, require_mapping
 from stt_core.routes import format_setting
 from stt_core.variation.pointwise import shifted_and_stretched
 
+_WEIGHT_KEY = ""  # The weights' name among a sample's columns, which no model input can have.
+
 
 @attrs.frozen(eq=False)
 class WeightedPatches(SpatialVariation):
-    """Weighted patches as plain arrays. Moments have divisor n, as for a whole population."""
+    """Weighted patches as plain arrays. Moments have divisor n, as for a whole population.
+
+    Attributes:
+        values: Each variable's value in every patch. The patches run along the last axis, and any
+            other axes are those of a sweep or of resamples.
+        weights: The patches' weights, which add up to 1 along the last axis.
+        rows: The patches' rows in a table, for messages, if they come from one.
+    """
 
     values: Mapping[str, Array]
-    weights: Array  # They add up to 1 along the last axis.
+    weights: Array
     rows: Any = None
 
     vectorised = True
@@ -51,34 +61,47 @@ class WeightedPatches(SpatialVariation):
         return np.asarray(self._means[name])
 
     def covariance_of(self, first: str, second: str) -> Array:
-        centred = self._centred(first)
-        other = centred if first == second else self._centred(second)
-        return np.asarray(np.vecdot(centred * other, self.weights))
+        first_centred = self._centred(first)
+        second_centred = first_centred if first == second else self._centred(second)
+        return np.asarray(np.vecdot(first_centred * second_centred, self.weights))
 
     def rule(self, names: Sequence[str], size: int) -> Rule:
-        return Rule({name: self.values[name] for name in names}, self.weights, True, self.rows)
+        points = {name: self.values[name] for name in names}
+        return Rule(points, self.weights, exact=True, rows=self.rows)
 
     def draw(self, names: Sequence[str], uniforms: Array) -> dict[str, Array]:
-        # Sorted, so that draws do not depend on the order of the rows.
-        count = self.weights.shape[-1]
-        order = np.lexsort([self.values[name].reshape(-1, count)[-1] for name in reversed(names)])
-        edges = np.cumsum(self.weights[..., order], axis=-1)[..., :-1]
-        chosen = order[np.apply_along_axis(np.searchsorted, -1, edges, uniforms[:, 0])]
+        chosen = self._choose_patches(names, uniforms[:, 0])
         if chosen.ndim == 1:
             return {name: self.values[name][..., chosen] for name in names}
+        # The weights differ along a sweep, so each of its points has chosen other patches.
+        patch_count = self.weights.shape[-1]
         drawn = {}
         for name in names:
-            sweep = np.broadcast_shapes(self.values[name].shape[:-1], chosen.shape[:-1])
-            values = np.broadcast_to(self.values[name], (*sweep, count))
-            places = np.broadcast_to(chosen, (*sweep, len(uniforms)))
-            drawn[name] = np.take_along_axis(values, places, axis=-1)
+            sweep_shape = np.broadcast_shapes(self.values[name].shape[:-1], chosen.shape[:-1])
+            values = np.broadcast_to(self.values[name], (*sweep_shape, patch_count))
+            indices = np.broadcast_to(chosen, (*sweep_shape, len(uniforms)))
+            drawn[name] = np.take_along_axis(values, indices, axis=-1)
         return drawn
+
+    def _choose_patches(self, names: Sequence[str], uniforms: Array) -> NDArray[np.intp]:
+        """Return the index of the patch that each uniform picks, in proportion to the weights."""
+        # Sorted, so that draws do not depend on the order of the rows. In a sweep, the values at
+        # its last point set the order. lexsort's last key counts most.
+        patch_count = self.weights.shape[-1]
+        sort_keys = [self.values[name].reshape(-1, patch_count)[-1] for name in reversed(names)]
+        order = np.lexsort(sort_keys)
+        edges = np.cumsum(self.weights[..., order], axis=-1)[..., :-1]
+        ranks = np.apply_along_axis(np.searchsorted, -1, edges, uniforms)
+        return np.asarray(order[ranks])
 
     def rescaled(self, means: Values, variances: Values) -> WeightedPatches:
         values = dict(self.values)
         for name, mean in means.items():
-            old = self.mean_of(name), self.covariance_of(name, name)
-            values[name] = shifted_and_stretched(values[name], *old, mean, variances[name])
+            old_mean = self.mean_of(name)
+            old_variance = self.covariance_of(name, name)
+            values[name] = shifted_and_stretched(
+                values[name], old_mean, old_variance, mean, variances[name]
+            )
         return WeightedPatches(values, self.weights)
 
     def map_settings(self, change: Callable[[str, Any], Any]) -> WeightedPatches:
@@ -102,6 +125,15 @@ class Sample(SpatialVariation):
             for autocorrelation, and a kernel takes its distances from them.
         known: Whether the rows are the whole population or a designed profile. They then add no
             uncertainty to intervals.
+
+    Examples:
+        Four patches whose mean density is 3, on a saturating curve.
+
+        >>> import stt_core as stt
+        >>> patches = stt.Sample({"larvae": [0, 1, 3, 8]}, columns={"N": "larvae"})
+        >>> result = stt.decompose(stt.FormulaModel("N/(1 + N)"), patches, methods="exact")
+        >>> round(result.mean_field.item(), 3), round(result.regional.item(), 3)
+        (0.75, 0.535)
     """
 
     table: pd.DataFrame = attrs.field(
@@ -113,6 +145,7 @@ class Sample(SpatialVariation):
     position: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=as_texts)
     known: bool = attrs.field(default=False, kw_only=True)
     _notes: tuple[str, ...] = attrs.field(default=(), kw_only=True, repr=False, alias="_notes")
+    # Whether ``columns`` is the whole list, so that no other column is matched to an input.
     _complete: bool = attrs.field(default=False, kw_only=True, repr=False, alias="_complete")
 
     vectorised = True
@@ -120,36 +153,46 @@ class Sample(SpatialVariation):
 
     @classmethod
     def behind(cls, variation: SpatialVariation) -> Sample | None:
-        """Give the sample that any variation declares itself to be, if it does."""
+        """Return a variation as a sample, if it declares that it is a table of patches.
+
+        Args:
+            variation: Any variation.
+
+        Returns:
+            The sample of its ``patch_table``, or ``None`` if it has none.
+        """
         if isinstance(variation, cls):  # Its rows have perhaps been read already.
             return variation
-        declared = variation.patch_table()
-        if declared:
-            return cls(**attrs.asdict(declared, recurse=False), _complete=True)
+        patch_table = variation.patch_table()
+        if patch_table:
+            return cls(**attrs.asdict(patch_table, recurse=False), _complete=True)
         return None
 
     def patch_table(self) -> PatchTable:
         return PatchTable(
-            self.table, self._chosen, self.weight, self.units, self.position, self.known
+            self.table, self._input_columns, self.weight, self.units, self.position, self.known
         )
 
     @cached_property
-    def _chosen(self) -> dict[str, str]:
+    def _input_columns(self) -> dict[str, str]:
+        """Each input's column. By default, every numeric one but the weight and the position."""
         if self.columns:
             return dict(self.columns)
-        numeric = self.table.select_dtypes("number")
-        return {
-            str(name): str(name) for name in numeric if name not in (self.weight, *self.position)
-        }
+        not_inputs = (self.weight, *self.position)
+        numeric_columns = self.table.select_dtypes("number").columns
+        return {str(name): str(name) for name in numeric_columns if name not in not_inputs}
 
     @cached_property
     def data(self) -> Columns:
         """The usable rows. Any weights are under the empty name."""
-        columns = {**self._chosen, **({"": self.weight} if self.weight else {})}
+        columns = dict(self._input_columns)
+        if self.weight:
+            columns[_WEIGHT_KEY] = self.weight
         data = select_survey(self.table, columns, split_levels(self.units), explained=self.position)
         if self.weight:
-            data.require(data.values[""] >= 0, "", "a weight cannot be negative")
-            if not data.values[""].any():
+            weights = data.values[_WEIGHT_KEY]
+            data.require(weights >= 0, _WEIGHT_KEY, "a weight cannot be negative")
+            if not weights.any():
                 raise InputError(f"{data.source}: every weight in {self.weight!r} is 0.")
         return data
 
@@ -157,36 +200,50 @@ class Sample(SpatialVariation):
     def points(self) -> WeightedPatches:
         """The rows that have any weight, as plain arrays."""
         data = self.data
-        weights = data.values.get("", np.ones(len(data)))
-        used = slice(None) if weights.all() else weights > 0
-        values = {name: column[used] for name, column in data.values.items() if name}
-        return WeightedPatches(values, weights[used] / weights.sum(), data.rows[used])
+        weights = data.values.get(_WEIGHT_KEY, np.ones(len(data)))
+        # A slice, unlike a mask, makes no copy.
+        weighted_rows = slice(None) if weights.all() else weights > 0
+        values = {}
+        for name, column in data.values.items():
+            if name != _WEIGHT_KEY:
+                values[name] = column[weighted_rows]
+        shares = weights[weighted_rows] / weights.sum()
+        return WeightedPatches(values, shares, data.rows[weighted_rows])
 
     def bind(self, model: LocalModel) -> Sample:
         require_known("model input", self.columns, model.inputs)
         if self._complete:
             return self
-        matched = match_inputs(self.table, model.inputs, model.values, self.columns)
-        if not matched:
-            wanted = [name for name in model.inputs if name not in model.values] or model.inputs
-            raise InputError(
-                f"{table_name(self.table)} has no column for {' or '.join(wanted)}. Name one, as "
-                f"in {format_setting('columns', {wanted[0]: 'COLUMN'})}. Its columns: "
-                f"{', '.join(map(str, self.table))}." + missing_column_advice(self.table, wanted[0])
-            )
-        notes = [
-            f"{name} varies as in the table's column of that name, in place of its value in the "
-            "model. Rename the column if it means something else."
-            for name in matched
-            if name in model.values and name not in self.columns
-        ]
-        if matched == self.columns:
+        columns = match_inputs(self.table, model.inputs, model.values, self.columns)
+        if not columns:
+            raise self._no_column_error(model)
+        if columns == self.columns:
             return self
-        return attrs.evolve(self, columns=matched, _notes=(*self._notes, *notes))
+        notes = list(self._notes)
+        for name in columns:
+            if name in model.values and name not in self.columns:
+                notes.append(
+                    f"{name} varies as in the table's column of that name, in place of its value "
+                    "in the model. Rename the column if it means something else."
+                )
+        return attrs.evolve(self, columns=columns, _notes=tuple(notes))
+
+    def _no_column_error(self, model: LocalModel) -> InputError:
+        """Build the error for a table that has no column for any of a model's inputs."""
+        without_values = [name for name in model.inputs if name not in model.values]
+        wanted = without_values or model.inputs
+        alternatives = " or ".join(wanted)
+        example = format_setting("columns", {wanted[0]: "COLUMN"})
+        available = ", ".join(str(column) for column in self.table.columns)
+        advice = missing_column_advice(self.table, wanted[0])
+        return InputError(
+            f"{table_name(self.table)} has no column for {alternatives}. Name one, as in "
+            f"{example}. Its columns: {available}.{advice}"
+        )
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(self._chosen)
+        return tuple(self._input_columns)
 
     @property
     def has_distribution(self) -> bool:
@@ -230,5 +287,17 @@ class Sample(SpatialVariation):
 
 
 def samples_in(variation: SpatialVariation) -> list[Sample]:
-    """List the parts of a variation that are tables of patches."""
-    return [found for part in variation.independent_parts() if (found := Sample.behind(part))]
+    """List the parts of a variation that are tables of patches.
+
+    Args:
+        variation: Any variation, such as a ``Joint`` of samples and distributions.
+
+    Returns:
+        A ``Sample`` for each independent part that has a ``patch_table``.
+    """
+    samples = []
+    for part in variation.independent_parts():
+        sample = Sample.behind(part)
+        if sample is not None:
+            samples.append(sample)
+    return samples

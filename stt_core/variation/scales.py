@@ -17,10 +17,12 @@ from stt_core.variation.pointwise import with_moments
 
 @attrs.frozen(eq=False)
 class ByProcess(SpatialVariation):
-    """The variation among each level's means, outermost first. As a whole, it is the innermost's.
+    """Variation that each process meets at its own level. As a whole, it is the innermost level's.
 
     Attributes:
-        acts_at: Each process's level. Those that are not named act at ``usual``.
+        at_level: The variation among each level's means, outermost first.
+        acts_at: Each process's level.
+        usual: The level of any process that ``acts_at`` does not name.
     """
 
     at_level: Mapping[str, SpatialVariation]
@@ -30,7 +32,7 @@ class ByProcess(SpatialVariation):
     vectorised = True
 
     @property
-    def _whole(self) -> SpatialVariation:
+    def _innermost(self) -> SpatialVariation:
         return list(self.at_level.values())[-1]
 
     def seen_by(self, process: str) -> SpatialVariation:
@@ -45,49 +47,49 @@ class ByProcess(SpatialVariation):
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self._whole.names
+        return self._innermost.names
 
     @property
     def has_distribution(self) -> bool:
-        return self._whole.has_distribution
+        return self._innermost.has_distribution
 
     def mean_of(self, name: str) -> Array:
-        return self._whole.mean_of(name)
+        return self._innermost.mean_of(name)
 
     def covariance_of(self, first: str, second: str) -> Array:
-        return self._whole.covariance_of(first, second)
+        return self._innermost.covariance_of(first, second)
 
     def rule(self, names: Sequence[str], size: int) -> Rule:
-        return self._whole.rule(names, size)
+        return self._innermost.rule(names, size)
 
     def draw(self, names: Sequence[str], uniforms: Array) -> dict[str, Array]:
-        return self._whole.draw(names, uniforms)
+        return self._innermost.draw(names, uniforms)
 
     @property
     def levels(self) -> tuple[str, ...]:
-        return self._whole.levels
+        return self._innermost.levels
 
     def level_covariance(self, level: str, first: str, second: str) -> Array:
-        return self._whole.level_covariance(level, first, second)
+        return self._innermost.level_covariance(level, first, second)
 
     def is_proportion(self, name: str) -> bool:
-        return self._whole.is_proportion(name)
+        return self._innermost.is_proportion(name)
 
     def rescaled(self, means: Values, variances: Values) -> ByProcess:
         """Move the moments. Each level keeps its share of the variance."""
-
-        def move(part: SpatialVariation) -> SpatialVariation:
-            own = {}
-            for name, variance in variances.items():
-                whole = self.covariance_of(name, name)
-                own[name] = variance * part.covariance_of(name, name) / np.where(whole, whole, 1)
-            return with_moments(part, means, own)
-
-        return attrs.evolve(self, at_level={k: move(part) for k, part in self.at_level.items()})
+        at_level = {}
+        for level, part in self.at_level.items():
+            level_variances = {}
+            for name, new_total in variances.items():
+                old_total = self.covariance_of(name, name)
+                divisor = np.where(old_total != 0, old_total, 1)
+                level_variances[name] = new_total * part.covariance_of(name, name) / divisor
+            at_level[level] = with_moments(part, means, level_variances)
+        return attrs.evolve(self, at_level=at_level)
 
     def bind(self, model: LocalModel) -> ByProcess:
-        names = dict.fromkeys(process.name for process in model.processes)
-        require_known("process in acts_at", self.acts_at, names)
+        process_names = dict.fromkeys(process.name for process in model.processes)
+        require_known("process in acts_at", self.acts_at, process_names)
         return self
 
     def map_settings(self, change: Callable[[str, Any], Any]) -> ByProcess:
@@ -96,10 +98,13 @@ class ByProcess(SpatialVariation):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(note for one in self.at_level.values() for note in one.notes))
+        notes: list[str] = []
+        for part in self.at_level.values():
+            notes += part.notes
+        return tuple(dict.fromkeys(notes))
 
     def describe(self) -> dict[str, Any]:
-        return {**self._whole.describe(), "acts_at": self.acts_at}
+        return {**self._innermost.describe(), "acts_at": self.acts_at}
 
 
 def variation_by_process(
@@ -108,7 +113,19 @@ def variation_by_process(
     usual: str,
     down_to: Callable[[str], SpatialVariation],
 ) -> ByProcess:
-    """Split by process. ``down_to`` gives the variation among one level's means."""
+    """Make a variation in which each process acts at a spatial level of its own.
+
+    Args:
+        levels: All the spatial levels, outermost first.
+        acts_at: The level of each process, by the process's name.
+        usual: The level of any other process.
+        down_to: Takes a level, and returns the variation among that level's means.
+
+    Returns:
+        A variation whose ``seen_by`` gives each process that of its own level. Its other methods
+        describe the innermost level that is used.
+    """
     require_known("level for acts_at", acts_at.values(), levels)
-    used = [level for level in levels if level in (usual, *acts_at.values())]
-    return ByProcess({level: down_to(level) for level in used}, acts_at, usual)
+    used_levels = {usual, *acts_at.values()}
+    at_level = {level: down_to(level) for level in levels if level in used_levels}
+    return ByProcess(at_level, acts_at, usual)

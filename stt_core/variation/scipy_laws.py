@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -12,18 +13,54 @@ from stt_core.quantities import Array
 from stt_core.variation.discrete import Discrete, whole_numbers
 from stt_core.variation.distributions import Distribution, along_points
 
+_TAIL_LEFT_OUT = 1e-15  # The probability beyond each end of a discrete law's values.
+
 
 def from_scipy(name: str, law: Any) -> Distribution:
-    """Wrap a law such as ``scipy.stats.beta(2, 5)``. It follows the mean by shift and stretch."""
-    mean, variance = _standardised(law)
-    discrete = hasattr(law, "pmf") and law.pmf(_tails(law)[0](0.5)) > 0
-    kind = _ScipyDiscrete if discrete else _ScipyContinuous
-    return kind(name, mean, variance=variance, law=law)
+    """Use a SciPy distribution as the spatial variation of one input.
+
+    Where the mean or variance changes, as in dynamics, its values are shifted and stretched.
+
+    Args:
+        name: The model input that varies.
+        law: A continuous or discrete distribution with scalar arguments, such as
+            ``scipy.stats.beta(2, 5)`` or ``scipy.stats.Uniform(a=0, b=2)``. It needs a finite mean
+            and a finite, positive variance.
+
+    Returns:
+        A ``Distribution`` with the same shape, mean and variance.
+
+    Examples:
+        >>> import stt_core as stt
+        >>> from scipy import stats
+        >>> cover = stt.from_scipy("cover", stats.beta(2, 3))
+        >>> result = stt.decompose(stt.FormulaModel("cover*(1 - cover)"), cover)
+        >>> round(float(result.mean_field), 3), round(float(result.regional.sel(method="exact")), 3)
+        (0.24, 0.2)
+    """
+    mean, variance = _mean_and_variance(law)
+    if _is_discrete(law):
+        return _ScipyDiscrete(name, mean, variance=variance, law=law)
+    return _ScipyContinuous(name, mean, variance=variance, law=law)
 
 
-def _standardised(law: Any) -> tuple[float, float]:
+def _has_new_interface(law: Any) -> bool:
+    """Tell SciPy's newer classes, such as ``Uniform``, from its older ones, such as ``uniform``."""
+    return hasattr(law, "icdf")
+
+
+def _is_discrete(law: Any) -> bool:
+    """Say whether the median has a probability of its own. Newer continuous laws have a pmf too."""
+    if not hasattr(law, "pmf"):
+        return False
+    median = _quantile_functions(law).lower(0.5)
+    return bool(law.pmf(median) > 0)
+
+
+def _mean_and_variance(law: Any) -> tuple[float, float]:
+    """Return a law's own moments, or raise InputError if they cannot be used."""
     mean = law.mean()
-    variance = law.variance() if hasattr(law, "icdf") else law.var()
+    variance = law.variance() if _has_new_interface(law) else law.var()
     if np.ndim(mean) or not (np.isfinite(mean) and 0 < variance < np.inf):
         raise InputError(
             "A SciPy distribution needs scalar arguments, a finite mean and a finite, positive "
@@ -32,18 +69,27 @@ def _standardised(law: Any) -> tuple[float, float]:
     return float(mean), float(variance)
 
 
-def _tails(law: Any) -> tuple[Any, Any]:
-    if hasattr(law, "icdf"):
-        return (law.icdf, law.iccdf)
-    return (law.ppf, law.isf)
+class _QuantileFunctions(NamedTuple):
+    """The functions that turn the probability in a lower or an upper tail into a value."""
+
+    lower: Callable[[Any], Any]
+    upper: Callable[[Any], Any]
 
 
-def _moved(distribution: _ScipyContinuous | _ScipyDiscrete, values: Array) -> Array:
+def _quantile_functions(law: Any) -> _QuantileFunctions:
+    if _has_new_interface(law):
+        return _QuantileFunctions(law.icdf, law.iccdf)
+    return _QuantileFunctions(law.ppf, law.isf)
+
+
+def _to_stated_moments(distribution: _ScipyContinuous | _ScipyDiscrete, values: Array) -> Array:
     """Shift and stretch a law's own values to the distribution's mean and variance."""
-    mean, variance = _standardised(distribution.law)
-    stretch = np.sqrt(along_points(distribution._variance()) / variance)
-    shift = along_points(distribution.mean) - mean * stretch
-    return np.where(np.abs(shift) < 1e-14 * abs(mean) * stretch, 0.0, shift) + stretch * values
+    law_mean, law_variance = _mean_and_variance(distribution.law)
+    stretch = np.sqrt(along_points(distribution._variance()) / law_variance)
+    shift = along_points(distribution.mean) - law_mean * stretch
+    # A pure stretch must leave empty patches at exactly 0.
+    shift = np.where(np.abs(shift) < 1e-14 * abs(law_mean) * stretch, 0.0, shift)
+    return shift + stretch * values
 
 
 @attrs.frozen
@@ -55,10 +101,11 @@ class _ScipyContinuous(Distribution):
     def quantile(self, scores: Array) -> Array:
         from scipy.special import ndtr
 
-        lower, upper = _tails(self.law)
+        quantiles = _quantile_functions(self.law)
         tail = ndtr(-np.abs(scores))
         with np.errstate(all="ignore"):
-            return _moved(self, np.where(scores > 0, upper(tail), lower(tail)))
+            values = np.where(scores > 0, quantiles.upper(tail), quantiles.lower(tail))
+            return _to_stated_moments(self, values)
 
     def describe(self) -> dict[str, Any]:
         return _describe(self)
@@ -69,13 +116,13 @@ class _ScipyDiscrete(Discrete):
     law: Any = attrs.field(kw_only=True, eq=False)
 
     def support(self) -> tuple[Array, Array]:
-        lower, upper = _tails(self.law)
-        listed = getattr(self.law, "xk", None)
-        if listed is None:
-            values = whole_numbers(self.name, lower(1e-15), upper(1e-15))
-        else:
-            values = listed
-        return _moved(self, values), self.law.pmf(values)
+        values = getattr(self.law, "xk", None)  # A law that was made from a list of values.
+        if values is None:
+            quantiles = _quantile_functions(self.law)
+            lowest = quantiles.lower(_TAIL_LEFT_OUT)
+            highest = quantiles.upper(_TAIL_LEFT_OUT)
+            values = whole_numbers(self.name, lowest, highest)
+        return _to_stated_moments(self, values), self.law.pmf(values)
 
     def describe(self) -> dict[str, Any]:
         return _describe(self)
@@ -83,8 +130,9 @@ class _ScipyDiscrete(Discrete):
 
 def _describe(distribution: _ScipyContinuous | _ScipyDiscrete) -> dict[str, Any]:
     law = distribution.law
+    law_name = law.dist.name if hasattr(law, "dist") else type(law).__name__
     return {
-        "kind": f"scipy.stats {law.dist.name if hasattr(law, 'dist') else type(law).__name__}",
+        "kind": f"scipy.stats {law_name}",
         "name": distribution.name,
         "arguments": [getattr(law, "args", ()), getattr(law, "kwds", {})],
         "mean": distribution.mean,

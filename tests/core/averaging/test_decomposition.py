@@ -11,9 +11,9 @@ import stt_core as stt
 SEEDS = range(5)
 
 
-TETRASELMIS = (
+TETRASELMIS = stt.FormulaModel(
     "a*exp(b*T)*(1-((T-z)/(w/2))^2)",
-    {"a": 0.215452, "b": 0.0995253, "w": 40.7639, "z": 12.01246},
+    parameters={"a": 0.215452, "b": 0.0995253, "w": 40.7639, "z": 12.01246},
 )
 
 
@@ -68,12 +68,14 @@ def test_jensens_sign(seed):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_row_order_and_units_do_not_matter(seed):
-    table, methods = patches(seed), ["quadratic", "exact", "monte-carlo"]
+    table = patches(seed)
+    methods = ["quadratic", "exact", "monte-carlo"]
     model = stt.FormulaModel("x*y/(k + x) + z^2*y", parameters={"k": 2})
     expected = stt.decompose(model, table, methods=methods).contribution
-    changed = table.sample(frac=1, random_state=seed).assign(x=lambda t: t.x * 1e6)
-    found = stt.decompose(model, changed, parameters={"k": 2e6}, methods=methods).contribution
-    np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-13)
+    shuffled = table.sample(frac=1, random_state=seed)
+    in_other_units = shuffled.assign(x=shuffled.x * 1e6)
+    result = stt.decompose(model, in_other_units, parameters={"k": 2e6}, methods=methods)
+    np.testing.assert_allclose(result.contribution, expected, rtol=1e-9, atol=1e-13)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -88,36 +90,40 @@ def test_exact_terms_match_brute_force_for_three_correlated_variables(seed):
 
     expected = {f"total:Var({n})": share @ f(**{n: table[n]}) - f() for n in "xyz"}
     for a, b in itertools.combinations("xyz", 2):
-        apart = sum(
+        independently = sum(
             share[i] * share[j] * f(**{a: table[a][i], b: table[b][j]})
             for i, j in itertools.product(range(12), repeat=2)
         )
-        expected[f"total:Cov({a},{b})"] = share @ f(**{a: table[a], b: table[b]}) - apart
-    whole = share @ f(x=table.x, y=table.y, z=table.z)
-    expected["total:higher-order"] = whole - f() - sum(expected.values())
+        expected[f"total:Cov({a},{b})"] = share @ f(**{a: table[a], b: table[b]}) - independently
+    regional = share @ f(x=table.x, y=table.y, z=table.z)
+    expected["total:higher-order"] = regional - f() - sum(expected.values())
     result = stt.decompose(
         stt.FormulaModel("x*exp(-y*z)/(1 + x*y)"), stt.Sample(table, weight="area")
     )
     exact = result.sel(method="exact")
     assert exact.contribution.to_series().to_dict() == pytest.approx(expected, abs=1e-13)
-    assert float(exact.regional) == pytest.approx(whole)
+    assert float(exact.regional) == pytest.approx(regional)
     np.testing.assert_allclose(
         result.nonlinearity * result.variation, result.contribution.sel(method="quadratic")
     )
 
 
 def test_a_long_sample_is_not_paired_with_itself_row_by_row():
-    table, evaluations = patches(0, 4000), []
+    table = patches(0, 4000)
+    evaluations = []
 
     def grazing(x, y):
         evaluations.append(np.broadcast(x, y).size)
         return np.log(x) * y / (1 + x * y)
 
-    found = stt.decompose(stt.FunctionModel(grazing), table, methods="exact")
+    result = stt.decompose(stt.FunctionModel(grazing), table, methods="exact")
     assert sum(evaluations) < 4000**2 / 20
-    x, y = table.x.to_numpy(), table.y.to_numpy()
+    x = table.x.to_numpy()
+    y = table.y.to_numpy()
     expected = grazing(x, y).mean() - grazing(x[:, None], y).mean()
-    assert found.contribution.sel(term="total:Cov(x,y)").item() == pytest.approx(expected, rel=1e-6)
+    assert result.contribution.sel(term="total:Cov(x,y)").item() == pytest.approx(
+        expected, rel=1e-6
+    )
 
 
 def test_many_variables_fall_back_on_monte_carlo():
@@ -130,7 +136,9 @@ def test_many_variables_fall_back_on_monte_carlo():
 
 
 def test_caddisfly_equation_20():
-    S, a, L = 0.7, 0.036, 22.0
+    S = 0.7
+    a = 0.036
+    L = 22.0
     moments = stt.Moments({"L": L, "S": S}, {"L": 170, "S": 0.01}, {"S,L": 0.4})
     result = stt.decompose(
         stt.FormulaModel("S*L*exp(-a*L)", parameters={"a": a, "S": 0.1}), moments
@@ -153,11 +161,9 @@ def test_selecting_by_method_works_and_leaves_xarray_alone():
 
 
 def test_sweeps_broadcast_and_match_single_calls():
-    model, means, rates = (
-        stt.FormulaModel("x*exp(-a*x)"),
-        np.linspace(1, 9, 5000),
-        np.array([0.1, 0.3]),
-    )
+    model = stt.FormulaModel("x*exp(-a*x)")
+    means = np.linspace(1, 9, 5000)
+    rates = np.array([0.1, 0.3])
     result = stt.decompose(model, stt.Gamma("x", means, shape=2), parameters={"a": rates})
     assert result.regional.dims == ("method", "a", "x")
     np.testing.assert_allclose(
@@ -244,7 +250,8 @@ def test_fitness_view_matches_its_definition(time):
     table.loc[0, "N"] = 0
     model = stt.FormulaModel("2*N*exp(-0.3*N - W)", time=time, states="N")
     view = stt.fitness_view(model, table)
-    fitness, relative = 2 * np.exp(-0.3 * table.N - table.W), table.N / table.N.mean()
+    fitness = 2 * np.exp(-0.3 * table.N - table.W)
+    relative = table.N / table.N.mean()
     centre = 2 * np.exp(-0.3 * table.N.mean() - table.W.mean())
     expected = [fitness.mean() - centre, np.cov(fitness, relative, ddof=0)[0, 1]]
     np.testing.assert_allclose(view.contribution.sel(method="exact"), expected)
@@ -271,10 +278,7 @@ def test_damselfish(cli, real_data):
 
 
 def test_tetraselmis_at_two_temperatures():
-    result = stt.decompose(
-        stt.FormulaModel(TETRASELMIS[0], parameters=TETRASELMIS[1]),
-        stt.TwoPoint.between("T", 22, 32),
-    )
+    result = stt.decompose(TETRASELMIS, stt.TwoPoint.between("T", 22, 32))
     np.testing.assert_allclose(
         [result.mean_field, *result.regional], [1.4536525, 0.8749407, 0.8308677], rtol=1e-7
     )
@@ -282,7 +286,7 @@ def test_tetraselmis_at_two_temperatures():
 
 def test_tetraselmis_logger(real_data):
     readings = stt.Sample(stt.read_table(real_data / "tetraselmis-logger.csv"), {"T": "Value"})
-    result = stt.decompose(stt.FormulaModel(TETRASELMIS[0], parameters=TETRASELMIS[1]), readings)
+    result = stt.decompose(TETRASELMIS, readings)
     np.testing.assert_allclose(
         [result.mean_field, result.regional[1]], [1.5244950, 1.2580030], rtol=1e-7
     )
@@ -291,9 +295,9 @@ def test_tetraselmis_logger(real_data):
 @pytest.mark.parametrize(("formula", "tolerance"), [("exp(-x)", 1e-9), ("max(x - 1, 0)", 1e-3)])
 def test_a_long_sweep_keeps_its_accuracy(formula, tolerance):
     means = np.linspace(0.5, 3, 70_000)
-    found = stt.decompose(stt.FormulaModel(formula), stt.Normal("x", means, sd=1), methods="exact")
+    result = stt.decompose(stt.FormulaModel(formula), stt.Normal("x", means, sd=1), methods="exact")
     expected = np.exp(0.5 - means)
     if "max" in formula:
         expected = (means - 1) * stats.norm.cdf(means - 1) + stats.norm.pdf(means - 1)
-        assert "has not converged" in found.attrs["warnings"]
-    assert np.abs(found.regional[0] - expected).max() < tolerance
+        assert "has not converged" in result.attrs["warnings"]
+    assert np.abs(result.regional[0] - expected).max() < tolerance

@@ -6,7 +6,8 @@ from scipy import stats
 
 import stt_core as stt
 
-SQUARE, PATCHES = stt.FormulaModel("x^2"), stt.Normal("x", 1, sd=2)
+SQUARE = stt.FormulaModel("x^2")
+PATCHES = stt.Normal("x", 1, sd=2)
 
 
 def test_the_monte_carlo_error_is_the_spread_among_seeds():
@@ -36,15 +37,16 @@ def test_the_quadrature_error_is_small_for_a_smooth_curve_and_0_for_a_sample():
 
 def test_the_errors_of_processes_add_up():
     method = stt.MonteCarlo(points=256)
-    one = stt.decompose(SQUARE, PATCHES, methods=method)
+    single = stt.decompose(SQUARE, PATCHES, methods=method)
     both = stt.decompose(stt.FormulaModel({"up": "x^2", "down": "-x^2"}), PATCHES, methods=method)
-    assert both.numerical_error.item() == pytest.approx(2 * one.numerical_error.item())
+    assert both.numerical_error.item() == pytest.approx(2 * single.numerical_error.item())
     assert (both.mean_field.item(), both.gross_mean_field.item()) == (0, 2)
 
 
 @pytest.mark.parametrize("size", [1e-6, 1, 1e6])
 def test_the_quadrature_error_does_not_depend_on_the_units(size):
-    model, patches = stt.FormulaModel(f"{size}*abs(x - 0.3)"), stt.Normal("x", 0, sd=1)
+    model = stt.FormulaModel(f"{size}*abs(x - 0.3)")
+    patches = stt.Normal("x", 0, sd=1)
     result = stt.decompose(model, patches, methods="exact")
     missed = abs(result.regional.item() / size - stats.foldnorm(0.3).mean())
     assert max(missed, result.numerical_error.item() / size) < 1e-7

@@ -14,17 +14,17 @@ CURVE = stt.FormulaModel("exp(2*x)/(1 + 3*x^2)")
 @pytest.mark.parametrize(("a", "b"), [(2, 2), (0.2, 0.3), (40, 1.5), (0.05, 9)])
 def test_a_beta_average_equals_scipys(a, b):
     law = stats.beta(a, b)
-    found = stt.decompose(CURVE, stt.Beta("x", law.mean(), variance=law.var())).regional
+    regional = stt.decompose(CURVE, stt.Beta("x", law.mean(), variance=law.var())).regional
     expected = integrate.quad(
         lambda x: np.exp(2 * x) / (1 + 3 * x**2), 0, 1, weight="alg", wvar=(a - 1, b - 1)
     )[0] / special.beta(a, b)
-    assert found.sel(method="exact") == pytest.approx(expected, rel=1e-6)
+    assert regional.sel(method="exact") == pytest.approx(expected, rel=1e-6)
 
 
 def test_a_uniform_average_has_its_closed_form():
-    found = stt.decompose(stt.FormulaModel("exp(x)"), stt.Uniform("x", 1, variance=[4 / 3, 0]))
+    result = stt.decompose(stt.FormulaModel("exp(x)"), stt.Uniform("x", 1, variance=[4 / 3, 0]))
     np.testing.assert_allclose(
-        found.regional.sel(method="exact"), np.e * np.array([np.sinh(2) / 2, 1])
+        result.regional.sel(method="exact"), np.e * np.array([np.sinh(2) / 2, 1])
     )
 
 
@@ -35,9 +35,12 @@ def test_moments_that_no_beta_has_are_refused(mean, variance):
 
 
 def test_a_plugin_that_has_one_of_these_names_keeps_it():
-    catalogue, own = Registry.discover(), lambda name, mean, variance: None
-    catalogue.add("variation", "uniform", own, "their.plugin")
-    assert catalogue.get("variation", "uniform") is own
+    def plugins_uniform(name, mean, variance):
+        return None
+
+    catalogue = Registry.discover()
+    catalogue.add("variation", "uniform", plugins_uniform, "their.plugin")
+    assert catalogue.get("variation", "uniform") is plugins_uniform
     assert not catalogue.problems
 
 
@@ -54,8 +57,8 @@ def test_individual_variation_as_in_hart_et_al(study):
     [coexistence]
     species = ["N1", "N2"]
     """
-    found = study(text)["coexistence"]
-    np.testing.assert_allclose(found.log_growth_rate, [0.13298, -0.00539], atol=3e-5)
+    result = study(text)["coexistence"]
+    np.testing.assert_allclose(result.log_growth_rate, [0.13298, -0.00539], atol=3e-5)
 
 
 def cover():
@@ -80,11 +83,11 @@ def test_a_proportion_stays_between_0_and_1(study, variation, state):
     """This curve is undefined outside those limits, and is 0 at both."""
     text = f'model = {{ formula = "sqrt(N*(1 - N) + 1e-12)"{state} }}\n{variation}'
     tables = {"survey": cover()} if "hits" in variation else {}
-    found = study(text + '[curve]\nalong = "N"\nrange = [0, 1]', **tables)["curve"]
-    curve = found.regional.sel(method="exact")
+    result = study(text + '[curve]\nalong = "N"\nrange = [0, 1]', **tables)["curve"]
+    curve = result.regional.sel(method="exact")
     assert curve.notnull().all()
     assert curve[[0, -1]].max() < 1e-4
-    assert "stretches" not in found.attrs["warnings"]
+    assert "stretches" not in result.attrs["warnings"]
 
 
 def test_another_closure_that_takes_a_proportion_above_1_is_reported(study):

@@ -52,7 +52,8 @@ LAWS = {
     ("first", "second"), list(itertools.combinations_with_replacement(LAWS, 2))
 )
 def test_the_stated_covariance_holds_on_the_natural_scale(first, second):
-    x, y = LAWS[first]("x"), LAWS[second]("y")
+    x = LAWS[first]("x")
+    y = LAWS[second]("y")
     both = stt.Joint([x, y], {("x", "y"): -0.6})
     assert regional("x*y", both) == pytest.approx(x.mean * y.mean - 0.6, rel=1e-6)
     drawn = both.sample(200_000, np.random.default_rng(1))
