@@ -1,10 +1,10 @@
-"""``Averager``: the regional value, term by term."""
+"""``Averager``: how to find the regional value, term by term."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -12,22 +12,19 @@ import numpy as np
 from stt_core.interfaces.local_model import Process
 from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.interfaces.vectorised import MaybeVectorised
-from stt_core.quantities import (
-    Array,
-    Values,
-)
-
-if TYPE_CHECKING:
-    pass
+from stt_core.quantities import Array, Values
 
 
 class Averager(MaybeVectorised, ABC):
-    """A way to find the regional value.
+    """A way to find the regional value, which is a process's mean over patches.
+
+    A subclass sets ``name`` and writes ``average``.
 
     Attributes:
-        name: Its label along a result's ``method``. One called ``quadratic`` is checked as a
-            second-order approximation, and one called ``exact`` is preferred to all others.
-        seed: If it uses random numbers, their seed, which results record.
+        name: Its label along a result's ``method`` dimension. An averager called ``quadratic`` is
+            checked as a second-order approximation, and one called ``exact`` is preferred to all
+            the others.
+        seed: The seed of its random numbers, if it uses any. Results record it.
     """
 
     __slots__ = ()
@@ -40,23 +37,38 @@ class Averager(MaybeVectorised, ABC):
     def average(
         self, process: Process, variation: SpatialVariation, names: Sequence[str], means: Values
     ) -> Terms:
-        """Split one process's transition into terms.
+        """Split one process's scale transition into variance and covariance terms.
 
-        ``names`` are the process's inputs that vary, in the model's order, and every pair of them
-        needs a term. ``means`` holds the mean or fixed value of every input.
+        Args:
+            process: The process to average over patches.
+            variation: How the inputs vary among the patches.
+            names: The process's inputs that vary, in the model's order.
+            means: The spatial mean or the fixed value of every input, by name.
+
+        Returns:
+            A variance term for each of ``names``, and a covariance term for every pair of them.
         """
 
     def for_draws(self) -> Averager:
-        """Give a quicker and slightly less exact form, for the draws behind an interval."""
+        """Choose the averager for the many draws behind an interval.
+
+        Returns:
+            A quicker and slightly less exact form of this averager. By default, the averager
+            itself.
+        """
         return self
 
 
 @attrs.frozen(eq=False)
 class Terms:
-    """One process's scale transition.
+    """One process's scale transition, split into terms that are in the units of its output.
 
-    ``pairs`` holds Var(x) under ``(x, x)`` and Cov(x, y) under ``(x, y)`` or ``(y, x)``.
-    ``error`` estimates the numerical error of their sum with ``higher_order``.
+    Attributes:
+        pairs: The term for Var(x) under the key ``(x, x)``, and the term for Cov(x, y) under either
+            ``(x, y)`` or ``(y, x)``.
+        higher_order: The part of the transition that belongs to no variance or covariance.
+        error: An estimate of the numerical error in the sum of ``pairs`` and ``higher_order``.
+        warnings: Any warnings about this average, for the result to carry.
     """
 
     pairs: Mapping[tuple[str, str], Array]
@@ -66,5 +78,5 @@ class Terms:
 
     @property
     def transition(self) -> Array:
-        """The regional value minus the mean field."""
+        """The sum of all the terms, which is the regional value minus the mean field."""
         return np.asarray(sum(self.pairs.values(), self.higher_order))

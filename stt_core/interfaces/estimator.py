@@ -12,11 +12,7 @@ import numpy as np
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.interfaces.vectorised import MaybeVectorised
-from stt_core.quantities import (
-    Array,
-    Values,
-    as_texts,
-)
+from stt_core.quantities import Array, Values, as_texts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,11 +20,14 @@ if TYPE_CHECKING:
 
 
 class Estimator(ABC):  # noqa: B024  (A subclass writes either method.)
-    """What a table says about a model or about variation. A subclass writes one of two methods.
+    """A way to estimate a model's parameters, or spatial variation, from a table.
 
-    ``estimate`` is enough if the result's ``Layout`` has a ``finding``, as those of the bundled
-    estimators do. ``find`` can describe any model or variation, and can give its own draws.
-    The instance holds the choices (columns, errors, seed). The table is left as it was.
+    A subclass writes either ``find`` or ``estimate``. ``find`` can describe any model or variation,
+    and can supply its own draws for intervals. ``estimate`` is enough if the ``Layout`` of its
+    result has a ``finding``, as the layouts of the bundled estimators do.
+
+    An instance holds the user's choices, such as the columns, the errors and the seed. It must
+    leave the table unchanged.
     """
 
     __slots__ = ()
@@ -37,54 +36,100 @@ class Estimator(ABC):  # noqa: B024  (A subclass writes either method.)
     """Whether ``find`` needs the model so far. A staged fit gets the earlier fits in any case."""
 
     def estimate(self, table: pd.DataFrame) -> xr.Dataset:
-        """Return a labelled result, or raise ``InputError``."""
+        """Estimate from a table, and return only the labelled result.
+
+        Args:
+            table: The data.
+
+        Returns:
+            A result from ``make_result``. By default, the result of ``find``.
+
+        Raises:
+            InputError: If the table cannot be used.
+        """
         if type(self).find is Estimator.find:
             raise NotImplementedError(f"{type(self).__name__} must write estimate or find.")
         return self.find(table, None).result
 
     def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
-        """Return a finding, or raise ``InputError``."""
+        """Estimate from a table, and return the estimates in the form that a study works with.
+
+        Args:
+            table: The data, or a resample of them.
+            model: The study's model so far, if ``uses_model`` is set or this is a staged fit.
+                Otherwise ``None``.
+
+        Returns:
+            The finding. By default, one that holds the result of ``estimate``.
+
+        Raises:
+            InputError: If the table cannot be used.
+        """
         return Finding(self.estimate(table))
 
     def with_defaults(self, table: pd.DataFrame) -> Estimator:
-        """Fix any choice that it would make from its table, such as a reference level.
+        """Fix any choice that the estimator would make from its table, such as a reference level.
 
-        A study does this before ``by`` splits the rows, so that the groups can be compared.
+        A study calls this before ``by`` splits the rows, so that the groups can be compared.
+
+        Args:
+            table: The rows of all the groups together.
+
+        Returns:
+            An estimator with those choices made. By default, this one.
         """
         return self
 
     def with_fixed(self, values: Mapping[str, float]) -> Estimator | None:
-        """Hold some of the parameters that its finding declares ``fixed`` at other values.
+        """Change the values of parameters that are held fixed during the fit.
 
-        A sweep of such a parameter then fits again at each value. With ``None``, the fit is kept
-        as it is, and the result warns.
+        A study uses this to fit again at each value, when such a parameter is swept.
+
+        Args:
+            values: New values for some of the parameters that the finding declares ``fixed``. It
+                is empty when the study only asks whether the estimator can do this.
+
+        Returns:
+            An estimator that holds them at those values. With ``None``, the default, a sweep keeps
+            the fit as it is, and the result warns of that.
         """
         return None
 
     def parameters_used(self, model: LocalModel) -> Collection[str]:
-        """Name the inputs of ``model`` whose values bear on what it finds.
+        """Name the model's inputs whose values affect the estimates.
 
-        A sweep of any of them estimates again at each value.
+        If any of them is swept, the study estimates again at each value.
+
+        Args:
+            model: The model that ``find`` is given.
+
+        Returns:
+            Their names. By default, every input if ``uses_model`` is set, and otherwise none.
         """
-        return model.inputs if self.uses_model else ()
+        if self.uses_model:
+            return model.inputs
+        return ()
 
 
 Numbers: TypeAlias = Mapping[str, Any]
-"""An estimate as numbers or plain arrays, by name. In a batch of draws, each has a further first
-axis, and NaN marks a draw that failed."""
+"""Estimates as numbers or plain arrays, by name. In a batch of draws, each has a further first
+axis that runs over the draws, and NaN marks a draw that failed."""
 
 
 class Finding(MaybeVectorised):
-    """What an estimator found in one table, in the form that an analysis works with.
+    """What an estimator found in one table, in the form that a study works with.
 
-    As it stands it describes a fit: ``numbers`` are parameters, and ``model`` is the fitted model.
-    To describe spatial variation, a subclass writes ``variation``. To give intervals without
-    resampling the table, it writes ``draw``.
+    Used as it is, this class describes a fit: ``numbers`` are the parameters, and ``model`` is the
+    fitted model. To describe spatial variation, a subclass writes ``variation``. To give intervals
+    without resampling the table, it writes ``draw``. All the other methods are optional.
 
     Attributes:
         result: The labelled result, from ``make_result``.
-        numbers: With none, they are read from the result, if its ``Layout`` says how.
-        units: The columns that mark the table's independent units. With none, those are the rows.
+        numbers: The estimates, as numbers or plain arrays by name. With ``None`` they are read from
+            the result, if its ``Layout`` says how.
+        model: The fitted model, if this is a fit.
+        units: The columns that mark the table's independent units, such as its sites. With none,
+            each row is a unit.
     """
 
     result: xr.Dataset
@@ -109,18 +154,44 @@ class Finding(MaybeVectorised):
         self.units = as_texts(units)
 
     def variation(self, numbers: Numbers) -> SpatialVariation | None:
-        """Return the variation that these numbers describe: the estimates, or a draw of them."""
+        """Build the spatial variation that some numbers describe.
+
+        Args:
+            numbers: The estimates, or one draw of them. If the subclass sets ``vectorised``, they
+                may be a whole batch of draws.
+
+        Returns:
+            The variation. By default ``None``, which means that the finding is a fit.
+        """
         return None
 
     def draw(self, count: int, generator: np.random.Generator, earlier: Values) -> Numbers:
-        """Return draws of the numbers, whose spread shows how well they are known.
+        """Draw values of the numbers, whose spread shows how well they are known.
 
-        ``earlier`` holds the same draws of any parameters that were fitted before this step.
+        If a subclass does not write this, the study resamples the table.
+
+        Args:
+            count: How many draws to make.
+            generator: The source of all random numbers.
+            earlier: The matching draws of any parameters that were fitted before this step.
+
+        Returns:
+            Each of ``numbers``, with a further first axis of length ``count``. NaN marks a draw
+            that failed.
         """
         raise NotImplementedError
 
     def prepared(self, count: int, generator: np.random.Generator) -> Finding:
-        """Do once any work that all the draws share. A study then calls ``draw`` block by block."""
+        """Do any work that all the draws share, so that it is done only once.
+
+        Args:
+            count: How many draws will be made in all.
+            generator: The source of any random numbers for that work.
+
+        Returns:
+            The finding whose ``draw`` the study then calls, for one block of draws at a time. By
+            default, this one.
+        """
         return self
 
     @property
@@ -131,9 +202,19 @@ class Finding(MaybeVectorised):
         return "the estimator's own draws"
 
     def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
-        """Estimate on many resamples at once. Without this, each is treated as its own table.
+        """Estimate from many resamples of the table at once.
 
-        ``counts`` (resample, row) says how often each resample holds each row.
+        If a subclass does not write this, the study builds a table for each resample, and calls the
+        estimator on each in turn.
+
+        Args:
+            counts: How often each resample holds each row, with shape (resamples, rows).
+            generator: The source of any random numbers.
+            earlier: The matching draws of any parameters that were fitted before this step.
+
+        Returns:
+            Each of ``numbers``, with a further first axis that runs over the resamples. NaN marks a
+            resample that failed.
         """
         raise NotImplementedError
 
@@ -143,27 +224,49 @@ class Finding(MaybeVectorised):
         return type(self).refit is not Finding.refit
 
     def numbers_from(self, other: Finding) -> Numbers:
-        """Read these same numbers from what the estimator found in a resample."""
+        """Read this finding's numbers from the finding for a resample.
+
+        Args:
+            other: What the same estimator found in a resample of the table.
+
+        Returns:
+            The resample's estimates, with the same names and shapes as ``numbers``. By default,
+            ``other.numbers``.
+        """
         assert other.numbers is not None
         return other.numbers
 
     def within(self, units: tuple[str, ...]) -> Finding:
-        """This finding with those as its independent units, if it can treat them so."""
+        """Treat other groups of rows as the independent units, if the finding can.
+
+        Args:
+            units: The columns that mark the independent units of the study's table.
+
+        Returns:
+            A finding whose draws allow for those units. By default, this one unchanged.
+        """
         return self
 
     @property
     def rivals(self) -> Mapping[str, Finding]:
-        """Other models, or other shapes of variation, that cannot be set aside, by name.
+        """Findings for other models or shapes of variation that the data do not rule out, by name.
 
-        Intervals span them all.
+        Intervals are widened to span them all.
         """
         return {}
 
     def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated | None:
-        """New data for planning, with the estimates as the truth. Without it, units are resampled.
+        """Simulate new data for planning a survey, taking the estimates to be the truth.
 
-        ``table`` has the pilot's columns in the planned layout, and the true values of whatever
-        has been simulated so far.
+        If a subclass does not write this, planning resamples the units of the pilot survey.
+
+        Args:
+            table: The pilot's columns, in the planned layout. It holds the true values of whatever
+                has been simulated so far.
+            generator: The source of all random numbers.
+
+        Returns:
+            The simulated columns, or ``None`` if there are none.
         """
         return None
 
@@ -173,46 +276,70 @@ class Finding(MaybeVectorised):
         return type(self).simulate is not Finding.simulate
 
     def declaration(self) -> Declaration | None:
-        """Tell a study what to check. With ``None``, that is read from the result's layout."""
+        """Tell the study what it needs to know to check this finding.
+
+        Returns:
+            The declaration. With ``None``, the default, the study uses the ``declaration`` of the
+            result's ``Layout``.
+        """
         return None
 
     def interval_warnings(self, resampled: bool) -> Iterable[str]:
-        """Warn about intervals that rest on this finding's draws, or on resampling its table.
+        """Warn about the intervals that rest on this finding.
 
-        Plain text counts as a failed check of the ``Units``.
+        Args:
+            resampled: True if the intervals come from resampling the table, and false if they come
+                from ``draw``.
+
+        Returns:
+            Warnings, each as a ``Check`` or as plain text. Plain text counts as a failed check on
+            the topic ``Units``. By default there are none.
         """
         return ()
 
     def doubts(self, resampled: bool) -> Iterable[str]:
-        """Give ``interval_warnings`` under its older name. A subclass may write either."""
+        """Call ``interval_warnings``, of which this is the older name. A subclass may write either.
+
+        Args:
+            resampled: True if the intervals come from resampling the table.
+
+        Returns:
+            The warnings about the intervals.
+        """
         return self.interval_warnings(resampled)
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class Declaration:
-    """What a finding tells a study about itself. Each item turns on a check, and none is needed.
+    """What a finding tells a study about itself. Each field is optional, and turns on a check.
 
     Attributes:
-        candidate: The name of the fitted model, among ``candidates``.
+        candidate: The name of the fitted model, which is one of ``candidates``.
         candidates: The names of all the models that were ranked.
         response: The column that the fitted model predicts.
         predictors: The lowest and highest value of each input in the fitted data.
-        fixed: The parameters that were held at a value during the fit.
-        fixed_keys: The keys that held them, if any had letters, such as ``b[i]``.
-        is_rate: Whether the fitted model was integrated over time, as a rate of change.
-        nest: The survey's levels, outermost first, whose numbers of units a plan can vary.
-        occasion, strata: The survey's columns of those, which a plan keeps apart from the nest.
-        counted_columns: The columns that it takes to be counts, and so noisy.
-        if_counted: For each column that it takes to be exact, the warning if another step does not.
-        includes_sampling_error: Whether the variation takes each row to be an exact patch.
-        tests_units: Whether it would have warned if its units were not independent.
-        own_values: The variation over the units' own values, to check a named distribution by.
-        misfits: For each input whose values do not suit that distribution: the evidence, and the
-            mend.
-        undetermined: For each parameter that the data say nothing about, other estimates that fit
-            just as well, from its lowest value to its highest.
-        bounded: Those of them whose lowest and highest values are its bounds.
-        planning_warnings: The ways in which its simulated surveys are kinder than real ones.
+        fixed: The parameters that were held at a value during the fit, with those values.
+        fixed_keys: The keys that held those parameters, if any key had index letters, as ``b[i]``
+            has.
+        is_rate: Whether the fitted model is a rate of change, which was integrated over time.
+        nest: The survey's levels, outermost first. A plan can vary the number of units at each.
+        occasion: The survey's column of occasions, which a plan keeps apart from the levels.
+        strata: The survey's column of strata, which a plan also keeps apart from the levels.
+        counted_columns: The columns that the estimator treats as counts, with sampling noise.
+        if_counted: For each column that the estimator treats as exact, the warning to give if
+            another step treats it as a count.
+        includes_sampling_error: Whether the variation takes each row to be an exact patch, so that
+            any sampling error is counted as spatial variation.
+        tests_units: Whether the estimator would have warned if its units were not independent.
+        own_values: The variation among the units' observed values. The study compares a named
+            distribution with it.
+        misfits: A pair of texts for each input whose values do not suit the named distribution: the
+            evidence, and what the user can do about it.
+        planning_warnings: The ways in which its simulated surveys are better behaved than real
+            ones.
+        undetermined: For each parameter that the data say nothing about, other sets of estimates
+            that fit just as well, in order from that parameter's lowest value to its highest.
+        bounded: The undetermined parameters whose lowest and highest values are their bounds.
     """
 
     candidate: str = ""
@@ -238,9 +365,13 @@ class Declaration:
 
 @attrs.frozen(eq=False)
 class Simulated:
-    """Simulated columns by name: as they would be ``observed``, and their ``true`` values.
+    """The columns that ``Finding.simulate`` makes, with a value for each row of its table.
 
-    ``variation`` is the population that they come from, where that is not quite the estimated one.
+    Attributes:
+        observed: The values as a survey would record them, with sampling error, by column.
+        true: The values without sampling error, by column. Later steps simulate from these.
+        variation: The population that the values come from, if it differs from the estimated
+            variation.
     """
 
     observed: Mapping[str, Array]

@@ -2,29 +2,34 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, ClassVar
-
-if TYPE_CHECKING:
-    pass
+from typing import Any, ClassVar
 
 
 class MaybeVectorised:
-    """``vectorised`` speaks for the code in one class, and not for a subclass that replaces it."""
+    """The base of the interfaces whose methods may be given arrays in place of single numbers.
+
+    ``vectorised`` is a promise about the code in one class. If a subclass replaces any of the
+    ``vectorised_methods``, it counts as not vectorised until it sets ``vectorised = True`` itself.
+
+    Attributes:
+        vectorised: Whether the class works on arrays whose leading axes are a sweep or draws.
+        vectorised_methods: The names of the methods that ``vectorised`` applies to.
+    """
 
     __slots__ = ()
 
     vectorised: ClassVar[bool] = False
     vectorised_methods: ClassVar[tuple[str, ...]] = ()
-    """The methods that ``vectorised`` speaks for."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if "vectorised" not in vars(cls) and any(
-            name in vars(cls) for name in cls.vectorised_methods
-        ):
+        defined_here = vars(cls)
+        if "vectorised" in defined_here:
+            return
+        if any(name in defined_here for name in cls.vectorised_methods):
             cls.vectorised = False
 
     @property
     def takes_arrays(self) -> bool:
-        """Whether the framework may hand it arrays, or must loop over them itself."""
+        """Whether the framework may pass arrays. If not, it loops over their elements."""
         return self.vectorised
