@@ -1,4 +1,12 @@
-"""A parsed formula: a flat list of operations that can be evaluated and differentiated.
+"""A parsed formula: a flat list of nodes that can be evaluated and differentiated.
+
+A node is a number, a name, or an operation on earlier nodes, which it refers to by their positions
+in the list. For example, ``N/(1 + N)`` is:
+
+    0: ("name", "N")
+    1: ("number", 1.0)
+    2: ("+", 1, 0)
+    3: ("/", 0, 2)
 
 Shared parts are stored once, so a derivative is never more than a few times the formula's length.
 """
@@ -7,15 +15,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
 from functools import cached_property, lru_cache
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
 
 from stt_core.quantities import Array, Values
 
-# ("number", 2.0), ("name", "x"), or an operation followed by its operands' positions.
 Node: TypeAlias = tuple[Any, ...]
+"""``("number", 2.0)``, ``("name", "x")``, or an operation followed by its operands' positions."""
+
+# An intermediate array with more elements than this is overwritten, to save allocating another.
+_REUSE_ARRAYS_ABOVE = 16384
 
 
 def _step(x: Array) -> Array:
@@ -23,6 +34,7 @@ def _step(x: Array) -> Array:
 
 
 def _logistic(x: Array) -> Array:
+    # This is 1/(1 + exp(-x)), in a form that does not overflow.
     return np.asarray(np.exp(-np.logaddexp(0.0, -x)))
 
 
@@ -52,7 +64,10 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "min": np.minimum,
     "max": np.maximum,
 }
-_KINKS = frozenset({"abs", "sign", "step", "min", "max"})
+"""Each function that a formula may call, by name."""
+
+_KINKED_FUNCTIONS = frozenset({"abs", "sign", "step", "min", "max"})
+
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **FUNCTIONS,
     "+": np.add,
@@ -68,271 +83,401 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 """Each operation that a parsed formula or its derivative may hold, by name."""
 
 
+def operands_of(node: Node) -> tuple[int, ...]:
+    """Return the positions of a node's operands. A number or a name has none."""
+    if node[0] in ("number", "name"):
+        return ()
+    return node[1:]
+
+
+def operand_pair(node: Node) -> tuple[int, int | None]:
+    """Return the positions of an operation's two operands. The second is ``None`` if it has one."""
+    operands = operands_of(node)
+    if len(operands) == 1:
+        return operands[0], None
+    return operands[0], operands[1]
+
+
 class ExpressionBuilder:
-    """Collects nodes, folding constants and storing each distinct node once."""
+    """Collects the nodes of an expression, storing each distinct node once.
+
+    An operation on constants is worked out at once. Each method that stores a node returns its
+    position, by which later nodes refer to it.
+
+    Attributes:
+        nodes: The nodes so far, in order of evaluation. Each is ``("number", 2.0)``,
+            ``("name", "x")``, or an operation followed by the positions of its operands.
+    """
 
     def __init__(self, nodes: tuple[Node, ...] = ()) -> None:
         self.nodes = list(nodes)
         self._positions = {node: position for position, node in enumerate(nodes)}
 
     def add(self, *node: Any) -> int:
-        """Store a node and return its position."""
+        """Store a node unless it is already there, and return its position."""
         if node not in self._positions:
             self._positions[node] = len(self.nodes)
             self.nodes.append(node)
         return self._positions[node]
 
     def number(self, value: float) -> int:
-        """Store a constant."""
+        """Store a constant, and return its position."""
         return self.add("number", float(value))
 
     def constant(self, position: int) -> float | None:
-        """Return a node's value, if it is a constant."""
+        """Return the value of the node at a position, or ``None`` if it is not a constant."""
         node = self.nodes[position]
         if node[0] == "number":
             return float(node[1])
         return None
 
     def apply(self, operation: str, *operands: int) -> int:
-        """Store an operation on earlier nodes."""
+        """Store an operation on the nodes at some positions, simplifying it where that is easy."""
         constants = [self.constant(operand) for operand in operands]
         if None not in constants:
             with np.errstate(all="ignore"):
                 return self.number(OPERATIONS[operation](*constants))
-        if operation in ("*", "/", "^") and constants[1] == 1:
+        if operation in ("*", "/", "^") and constants[1] == 1:  # x*1, x/1 and x^1
             return operands[0]
-        if operation == "*" and constants[0] == 1:
+        if operation == "*" and constants[0] == 1:  # 1*x
             return operands[1]
-        if operation == "*" and constants[0] == -1:
+        if operation == "*" and constants[0] == -1:  # -1*x
             return self.add("negate", operands[1])
-        if operation == "^" and constants[1] == 2:
+        if operation == "^" and constants[1] == 2:  # x^2
             return self.add("square", operands[0])
         return self.add(operation, *operands)
 
     def include(self, expression: Expression, known: Mapping[str, int]) -> int:
-        """Store a whole expression, with these nodes in the place of some of its names."""
-        moved: list[int] = []
+        """Store a whole expression.
+
+        Args:
+            expression: The expression.
+            known: For some of its names, the position of a stored node to use in the name's place.
+
+        Returns:
+            The position of the expression's value.
+        """
+        new_positions: list[int] = []
         for node in expression.nodes:
-            operands = operands_of(node)
+            kind, content = node[:2]
+            operands = [new_positions[operand] for operand in operands_of(node)]
             if operands:
-                moved.append(self.apply(node[0], *(moved[at] for at in operands)))
+                new_positions.append(self.apply(kind, *operands))
+            elif kind == "name" and content in known:
+                new_positions.append(known[content])
             else:
-                moved.append(known[node[1]] if node[1] in known else self.add(*node))
-        return moved[-1]
+                new_positions.append(self.add(*node))
+        return new_positions[-1]
 
     def operands(self, node: int) -> tuple[int, ...]:
-        """Give the nodes that one works on."""
+        """Return the positions of the operands of the node at a position."""
         return operands_of(self.nodes[node])
 
     def needed(self, roots: Collection[int]) -> list[int]:
-        """List all that these nodes rest on, and themselves, in order."""
+        """Return these positions and those of all the nodes that they depend on, in order."""
         needed = set(roots)
-        for node in range(max(roots, default=0), -1, -1):
-            if node in needed:
-                needed.update(self.operands(node))
+        last_root = max(roots, default=0)
+        # Operands come before their operations, so one pass backwards finds them all.
+        for position in reversed(range(last_root + 1)):
+            if position in needed:
+                needed.update(self.operands(position))
         return sorted(needed)
 
     def finish(self, root: int) -> Expression:
-        """Keep only what ``root`` needs."""
-        moved = {old: new for new, old in enumerate(self.needed([root]))}
-        kept = (self.nodes[old] for old in moved)
-        return Expression(
-            tuple((n[0], *(moved[i] for i in n[1:])) if operands_of(n) else n for n in kept)
-        )
+        """Return the expression whose value is the node at ``root``, without any unused nodes."""
+        new_positions: dict[int, int] = {}
+        nodes: list[Node] = []
+        for old_position in self.needed([root]):
+            node = self.nodes[old_position]
+            operands = [new_positions[operand] for operand in operands_of(node)]
+            if operands:
+                node = (node[0], *operands)
+            new_positions[old_position] = len(nodes)
+            nodes.append(node)
+        return Expression(tuple(nodes))
 
 
-def _fits(array: Array, operands: tuple[Any, ...]) -> bool:
-    if all(getattr(one, "shape", ()) in ((), array.shape) for one in operands):
+class _Program(NamedTuple):
+    """An expression, prepared for quick evaluation.
+
+    Attributes:
+        constants: For each node, its value if it is a number, and otherwise ``None``.
+        inputs: The position and the name of each input.
+        steps: For each operation, a plain tuple (the quickest kind to unpack) of its position, its
+            function, its first and any second operand, the operands that no later step needs, and
+            those among them whose arrays it may overwrite.
+    """
+
+    constants: list[Any]
+    inputs: list[tuple[int, str]]
+    steps: list[tuple[int, Callable[..., Any], int, int | None, list[int], list[int]]]
+
+
+def _compile(nodes: tuple[Node, ...]) -> _Program:
+    last_use = {}
+    for position, node in enumerate(nodes):
+        for operand in operands_of(node):
+            last_use[operand] = position
+
+    program = _Program(constants=[None] * len(nodes), inputs=[], steps=[])
+    for position, node in enumerate(nodes):
+        kind, content = node[:2]
+        if kind == "number":
+            program.constants[position] = content
+        elif kind == "name":
+            program.inputs.append((position, content))
+        else:
+            function = OPERATIONS[kind]
+            first, second = operand_pair(node)
+            finished = [operand for operand in operands_of(node) if last_use[operand] == position]
+            reusable = []
+            if isinstance(function, np.ufunc):
+                # Only an intermediate array may take the result. An input belongs to the caller.
+                reusable = [operand for operand in finished if operands_of(nodes[operand])]
+            program.steps.append((position, function, first, second, finished, reusable))
+    return program
+
+
+def _can_hold_result(array: Array, operands: tuple[Any, ...]) -> bool:
+    """Say whether an array has the shape that some operands broadcast to."""
+    if all(getattr(operand, "shape", ()) in ((), array.shape) for operand in operands):
         return True
     return array.shape == np.broadcast(*operands).shape
 
 
-def operands_of(node: Node) -> tuple[int, ...]:
-    """Give the positions of the nodes that this one works on."""
-    if node[0] in ("number", "name"):
-        return ()
-    return node[1:]
-
-
 @attrs.frozen(cache_hash=True)
 class Expression:
-    """Nodes in order of evaluation. The last one is the value."""
+    """A parsed formula. Call it with the values of its inputs to evaluate it.
+
+    Attributes:
+        nodes: The nodes in order of evaluation. The last one is the formula's value.
+    """
 
     nodes: tuple[Node, ...]
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The inputs, in order of first appearance."""
-        return tuple(node[1] for node in self.nodes if node[0] == "name")
+        return tuple(content for kind, content, *_ in self.nodes if kind == "name")
 
     @cached_property
     def kinked(self) -> frozenset[str]:
-        """The inputs that reach ``abs``, ``min``, ``max``, ``sign`` or ``step``."""
-        upstream: list[frozenset[str]] = []
+        """The inputs that pass through ``abs``, ``min``, ``max``, ``sign`` or ``step``."""
+        inputs_by_node: list[set[str]] = []
+        kinked_inputs: set[str] = set()
         for node in self.nodes:
-            own = frozenset(node[1:] if node[0] == "name" else ())
-            upstream.append(own.union(*(upstream[i] for i in operands_of(node))))
-        return frozenset().union(
-            *(names for node, names in zip(self.nodes, upstream, strict=True) if node[0] in _KINKS)
-        )
+            kind, content = node[:2]
+            inputs = {content} if kind == "name" else set()
+            for operand in operands_of(node):
+                inputs |= inputs_by_node[operand]
+            inputs_by_node.append(inputs)
+            if kind in _KINKED_FUNCTIONS:
+                kinked_inputs |= inputs
+        return frozenset(kinked_inputs)
 
     @cached_property
-    def _program(self) -> tuple[list[Any], list[tuple[int, str]], list[tuple[Any, ...]]]:
-        last_use = {i: at for at, node in enumerate(self.nodes) for i in operands_of(node)}
-        constants = [node[1] if node[0] == "number" else None for node in self.nodes]
-        loads = [(at, node[1]) for at, node in enumerate(self.nodes) if node[0] == "name"]
-        steps = [
-            (
-                at,
-                OPERATIONS[node[0]],
-                node[1],
-                node[2] if len(node) > 2 else None,
-                spent := [i for i in node[1:] if last_use[i] == at],
-                # An intermediate array that is no longer needed can take the result.
-                [i for i in spent if operands_of(self.nodes[i])]
-                if isinstance(OPERATIONS[node[0]], np.ufunc)
-                else [],
-            )
-            for at, node in enumerate(self.nodes)
-            if operands_of(node)
-        ]
-        return constants, loads, steps
+    def _program(self) -> _Program:
+        return _compile(self.nodes)
 
     def __call__(self, values: Values) -> Array:
-        """Evaluate. Undefined points give NaN or infinity, for the caller to report."""
-        constants, loads, steps = self._program
-        slots = constants.copy()
-        for at, name in loads:
-            slots[at] = np.asarray(values[name], dtype=float)
+        """Evaluate the formula, element by element.
+
+        Args:
+            values: Numbers or arrays that broadcast together, by input name.
+
+        Returns:
+            The value at each element. Where it is undefined, that is NaN or infinity, which is for
+            the caller to report.
+        """
+        constants, inputs, steps = self._program
+        node_values = constants.copy()
+        for position, name in inputs:
+            node_values[position] = np.asarray(values[name], dtype=float)
+
+        operands: tuple[Any, ...]
         with np.errstate(all="ignore"):
-            for at, operation, first, second, spent, spare in steps:
-                operands = (slots[first],) if second is None else (slots[first], slots[second])
-                for one in spare:
-                    if slots[one].size > 16384 and _fits(slots[one], operands):
-                        slots[at] = operation(*operands, out=slots[one])
-                        break
+            for position, function, first, second, finished, reusable in steps:
+                if second is None:
+                    operands = (node_values[first],)
                 else:
-                    slots[at] = operation(*operands)
-                for position in spent:
-                    slots[position] = None
-        return np.asarray(slots[-1])
+                    operands = (node_values[first], node_values[second])
+
+                for operand in reusable:
+                    array = node_values[operand]
+                    if array.size > _REUSE_ARRAYS_ABOVE and _can_hold_result(array, operands):
+                        node_values[position] = function(*operands, out=array)
+                        break
+                else:  # No array could be reused.
+                    node_values[position] = function(*operands)
+
+                for operand in finished:
+                    node_values[operand] = None  # Frees its memory.
+        return np.asarray(node_values[-1])
 
     def substituted(self, definitions: Mapping[str, Expression]) -> Expression:
-        """Put expressions in the place of some inputs. A part that recurs is still stored once."""
-        build = ExpressionBuilder()
-        positions: list[int] = []
+        """Return this with expressions in place of some inputs. A repeated part is stored once."""
+        builder = ExpressionBuilder()
+        new_positions: list[int] = []
         for node in self.nodes:
-            operands = [positions[operand] for operand in operands_of(node)]
+            kind, content = node[:2]
+            operands = [new_positions[operand] for operand in operands_of(node)]
             if operands:
-                positions.append(build.apply(node[0], *operands))
-            elif node[1] in definitions:
-                positions.append(build.include(definitions[node[1]], {}))
+                new_positions.append(builder.apply(kind, *operands))
+            elif kind == "name" and content in definitions:
+                new_positions.append(builder.include(definitions[content], {}))
             else:
-                positions.append(build.add(*node))
-        return build.finish(positions[-1])
+                new_positions.append(builder.add(*node))
+        return builder.finish(new_positions[-1])
 
     def without(self, names: Collection[str]) -> Expression:
-        """Put 0 in the place of these inputs, and drop the terms that then vanish."""
-        build = ExpressionBuilder()
-        moved = list[int]()
+        """Return this with 0 in place of some inputs, and without the terms that then vanish."""
+        builder = ExpressionBuilder()
+        new_positions: list[int] = []
         for node in self.nodes:
-            operands = [moved[at] for at in operands_of(node)]
-            zeros = [build.constant(at) == 0 for at in operands]
-            if (node[0] == "name" and node[1] in names) or (node[0] == "*" and any(zeros)):
-                moved.append(build.number(0))
-            elif node[0] == "+" and any(zeros):
-                moved.append(operands[zeros[0]])
+            kind, content = node[:2]
+            operands = [new_positions[operand] for operand in operands_of(node)]
+            if operands:
+                new_positions.append(_apply_dropping_zeros(builder, kind, operands))
+            elif kind == "name" and content in names:
+                new_positions.append(builder.number(0))
             else:
-                moved.append(build.apply(node[0], *operands) if operands else build.add(*node))
-        return build.finish(moved[-1])
+                new_positions.append(builder.add(*node))
+        return builder.finish(new_positions[-1])
 
     def derivative(self, *names: str) -> Expression:
-        """Give the exact derivative with respect to each name in turn; piecewise across a kink."""
+        """Return the exact derivative with respect to each name in turn, piecewise across kinks."""
         expression = self
         for name in names:
             expression = _differentiate(expression, name)
         return expression
 
 
+def _apply_dropping_zeros(builder: ExpressionBuilder, operation: str, operands: list[int]) -> int:
+    """Store an operation, taking 0*x to be 0 and 0 + x to be x."""
+    if operation in ("*", "+"):
+        left, right = operands
+        left_is_zero = builder.constant(left) == 0
+        right_is_zero = builder.constant(right) == 0
+        if operation == "*" and (left_is_zero or right_is_zero):
+            return builder.number(0)
+        if operation == "+" and left_is_zero:
+            return right
+        if operation == "+" and right_is_zero:
+            return left
+    return builder.apply(operation, *operands)
+
+
 @lru_cache(maxsize=4096)
 def _differentiate(expression: Expression, name: str) -> Expression:
-    build = ExpressionBuilder(expression.nodes)
-    slopes: dict[int, int] = {}  # Only for nodes that depend on the name.
-    clipped: set[int] = set()  # Nodes that rest on a min or a max, and so may be flat.
-    for at, node in enumerate(expression.nodes):
-        if node[0] in ("min", "max") or not clipped.isdisjoint(operands_of(node)):
-            clipped.add(at)
+    """Return the derivative with respect to one input, by the chain rule at each node in turn."""
+    builder = ExpressionBuilder(expression.nodes)
+    slopes: dict[int, int] = {}  # Where each node's derivative is, if it depends on the input.
+    clipped_nodes: set[int] = set()  # Nodes that depend on a min or a max, and so may be flat.
+    for position, node in enumerate(expression.nodes):
+        kind = node[0]
+        operands = operands_of(node)
+        is_clipped = kind in ("min", "max") or not clipped_nodes.isdisjoint(operands)
+        if is_clipped:
+            clipped_nodes.add(position)
+
         if node == ("name", name):
-            slopes[at] = build.number(1)
-        elif node[0] not in ("sign", "step"):
-            for which, operand in enumerate(operands_of(node)):
-                if operand in slopes:
-                    link = _chain_rule(build, at, which, slopes[operand], at in clipped)
-                    slopes[at] = build.apply("+", slopes[at], link) if at in slopes else link
+            slopes[position] = builder.number(1)
+            continue
+        if kind in ("sign", "step"):  # These are flat on both sides of the jump.
+            continue
+        for operand_index, operand in enumerate(operands):
+            if operand not in slopes:
+                continue
+            slope = _chain_rule(builder, position, operand_index, slopes[operand], is_clipped)
+            if position in slopes:
+                slope = builder.apply("+", slopes[position], slope)
+            slopes[position] = slope
+
     root = len(expression.nodes) - 1
-    return build.finish(slopes[root] if root in slopes else build.number(0))
+    if root not in slopes:
+        return builder.finish(builder.number(0))
+    return builder.finish(slopes[root])
 
 
 def _chain_rule(
-    build: ExpressionBuilder, node: int, which: int, slope: int, is_clipped: bool
+    builder: ExpressionBuilder, position: int, operand_index: int, slope: int, is_clipped: bool
 ) -> int:
     """Multiply a node's partial derivative by its operand's slope, either of which may be infinite.
 
-    The branch that min or max passes over adds nothing, whatever its slope. And where a min or a
-    max is flat, so is a root of it: ``sqrt(max(x, 0))`` has a slope of 0 below 0.
+    The branch that min or max does not take adds nothing, whatever its slope. And where a min or a
+    max is flat, so is a root of it: ``sqrt(max(x, 0))`` has a slope of 0 below 0. The operation
+    ``0*`` gives 0 in these cases, where an ordinary product of 0 and infinity would give NaN.
     """
-    operation = build.nodes[node][0]
-    partial = _partial(build, node, which)
-    if operation in ("min", "max") or (is_clipped and operation == "0*" and which == 1):
-        return build.apply("0*", partial, slope)
-    if is_clipped and operation in ("sqrt", "^", "0*") and which == 0:
-        return build.apply("0*", slope, partial)
-    return build.apply("*", partial, slope)
+    operation = builder.nodes[position][0]
+    partial = _partial_derivative(builder, position, operand_index)
+    if operation in ("min", "max"):
+        return builder.apply("0*", partial, slope)
+    if is_clipped and operation == "0*" and operand_index == 1:
+        return builder.apply("0*", partial, slope)
+    if is_clipped and operation in ("sqrt", "^", "0*") and operand_index == 0:
+        return builder.apply("0*", slope, partial)
+    return builder.apply("*", partial, slope)
 
 
-def _partial(build: ExpressionBuilder, at: int, which: int) -> int:
-    """Differentiate the node at ``at`` with respect to its first (0) or second (1) operand."""
-    operation, *operands = build.nodes[at]
+def _partial_derivative(builder: ExpressionBuilder, position: int, operand_index: int) -> int:
+    """Store the derivative of a node with respect to its first (0) or second (1) operand.
+
+    The rules are written for f(u) or f(u, v), where f, u and v are the positions of nodes.
+    """
+    operation, *operands = builder.nodes[position]
+    f = position
     u = operands[0]
     v = operands[-1]
-    other = operands[-1 - which]
-    op = build.apply
-    number = build.number
-    one = number(1)
-    rules: dict[str, Callable[[], int]] = {
-        "+": lambda: one,
-        "-": lambda: number(-1) if which else one,
-        "*": lambda: other,
-        "0*": lambda: other,
-        "/": lambda: op("negate", op("/", at, v)) if which else op("/", one, v),
-        "^": lambda: (
-            op("0*", at, op("log", u)) if which else op("0*", v, op("^", u, op("-", v, one)))
-        ),
+    apply = builder.apply
+    number = builder.number
+    unity = number(1)
+
+    # Each rule is a function, so that only the rule that is needed stores any nodes.
+    with_respect_to_u: dict[str, Callable[[], int]] = {
+        "+": lambda: unity,
+        "-": lambda: unity,
+        "*": lambda: v,
+        "0*": lambda: v,
+        "/": lambda: apply("/", unity, v),
+        "^": lambda: apply("0*", v, apply("^", u, apply("-", v, unity))),  # v*u^(v - 1)
+        "max": lambda: _is_larger(builder, u, v),
+        "min": lambda: _is_larger(builder, v, u),
         "negate": lambda: number(-1),
-        "square": lambda: op("*", number(2), u),
-        "exp": lambda: at,
-        "expm1": lambda: op("exp", u),
-        "log": lambda: op("/", one, u),
-        "log1p": lambda: op("/", one, op("+", one, u)),
-        "log2": lambda: op("/", number(1 / np.log(2)), u),
-        "log10": lambda: op("/", number(1 / np.log(10)), u),
-        "sqrt": lambda: op("/", number(0.5), at),
-        "logistic": lambda: op("*", at, op("logistic", op("negate", u))),
-        "sin": lambda: op("cos", u),
-        "cos": lambda: op("negate", op("sin", u)),
-        "tan": lambda: op("+", one, op("square", at)),
-        "atan": lambda: op("/", one, op("+", one, op("square", u))),
-        "sinh": lambda: op("cosh", u),
-        "cosh": lambda: op("sinh", u),
-        "tanh": lambda: op("-", one, op("square", at)),
-        "abs": lambda: op("sign", u),
-        "max": lambda: _wins(build, operands[which], other),
-        "min": lambda: _wins(build, other, operands[which]),
+        "square": lambda: apply("*", number(2), u),
+        "exp": lambda: f,
+        "expm1": lambda: apply("exp", u),
+        "log": lambda: apply("/", unity, u),
+        "log1p": lambda: apply("/", unity, apply("+", unity, u)),
+        "log2": lambda: apply("/", number(1 / np.log(2)), u),
+        "log10": lambda: apply("/", number(1 / np.log(10)), u),
+        "sqrt": lambda: apply("/", number(0.5), f),
+        "logistic": lambda: apply("*", f, apply("logistic", apply("negate", u))),  # f*(1 - f)
+        "sin": lambda: apply("cos", u),
+        "cos": lambda: apply("negate", apply("sin", u)),
+        "tan": lambda: apply("+", unity, apply("square", f)),
+        "atan": lambda: apply("/", unity, apply("+", unity, apply("square", u))),
+        "sinh": lambda: apply("cosh", u),
+        "cosh": lambda: apply("sinh", u),
+        "tanh": lambda: apply("-", unity, apply("square", f)),
+        "abs": lambda: apply("sign", u),
     }
+    with_respect_to_v: dict[str, Callable[[], int]] = {
+        "+": lambda: unity,
+        "-": lambda: number(-1),
+        "*": lambda: u,
+        "0*": lambda: u,
+        "/": lambda: apply("negate", apply("/", f, v)),  # -u/v^2
+        "^": lambda: apply("0*", f, apply("log", u)),  # u^v*log(u)
+        "max": lambda: _is_larger(builder, v, u),
+        "min": lambda: _is_larger(builder, u, v),
+    }
+    rules = with_respect_to_u if operand_index == 0 else with_respect_to_v
     return rules[operation]()
 
 
-def _wins(build: ExpressionBuilder, first: int, second: int) -> int:
-    """Return 1 where ``first`` is the larger, 0 where ``second`` is, and a half at a tie."""
-    sign = build.apply("sign", build.apply("-", first, second))
-    return build.apply("*", build.number(0.5), build.apply("+", build.number(1), sign))
+def _is_larger(builder: ExpressionBuilder, first: int, second: int) -> int:
+    """Store a node that is 1 where ``first`` is larger, 0 where ``second`` is, and 0.5 at a tie."""
+    # 0.5*(1 + sign(first - second))
+    sign = builder.apply("sign", builder.apply("-", first, second))
+    half = builder.number(0.5)
+    return builder.apply("*", half, builder.apply("+", builder.number(1), sign))

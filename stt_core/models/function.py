@@ -18,7 +18,13 @@ Function = Callable[..., Any]
 
 @attrs.frozen
 class FunctionProcess(Process):
-    """A process whose derivatives are numerical, apart from those in ``declared``."""
+    """A process that is a Python function. Its derivatives are numerical, unless they are declared.
+
+    Attributes:
+        function: Takes each input as a keyword argument.
+        declared: Functions for any exact derivatives, under the sorted names of the inputs that
+            each is taken with respect to.
+    """
 
     function: Function
     declared: Mapping[tuple[str, ...], Function]
@@ -27,15 +33,17 @@ class FunctionProcess(Process):
         return self._call(self.function, values)
 
     def derivative(self, values: Values, *names: str) -> Array:
-        declared = self.declared.get(tuple(sorted(names)))
-        if declared:
-            return self._call(declared, values)
+        exact_derivative = self.declared.get(tuple(sorted(names)))
+        if exact_derivative:
+            return self._call(exact_derivative, values)
         return super().derivative(values, *names)
 
     def _call(self, function: Function, values: Values) -> Array:
-        arguments = {name: np.asarray(values[name], dtype=float).view() for name in self.inputs}
-        for array in arguments.values():
-            array.flags.writeable = False  # Else N *= 2 would change the data for later terms.
+        arguments = {}
+        for name in self.inputs:
+            array = np.asarray(values[name], dtype=float).view()
+            array.flags.writeable = False  # Or else N *= 2 would change the data for later terms.
+            arguments[name] = array
         try:
             with np.errstate(all="ignore"):
                 return np.asarray(function(**arguments), dtype=float)
@@ -49,64 +57,96 @@ class FunctionProcess(Process):
 
 @attrs.frozen
 class FunctionModel(LocalModel):
-    """A local model from functions whose arguments are named after the inputs.
+    """A local model from Python functions whose arguments are named after the inputs.
 
-    ``functions`` is laid out like ``FormulaModel.formulas``. An argument's default is that
-    parameter's value, unless ``parameters`` gives one. ``derivatives`` may declare exact ones, as
-    ``{("growth", "R", "R"): function}`` with the process's own arguments. Where outputs share a
-    process name, write it as ``"OUTPUT.PROCESS"``.
+    Each function must work on NumPy arrays, element by element, and must not change them. The
+    default of an argument is that parameter's value, unless ``parameters`` gives another.
+    ``LocalModel`` describes the other arguments.
+
+    Attributes:
+        functions: One function (the process ``total``), ``{process: function}``, or, for several
+            outputs, ``{output: {process: function}}``.
+        derivatives: Exact derivatives, to use in place of numerical ones. For example,
+            ``{("growth", "R", "R"): function}`` gives the second derivative of growth with respect
+            to R. The function takes the same arguments as its process. Where outputs share a
+            process name, write the name as ``"OUTPUT.PROCESS"``.
+
+    Examples:
+        >>> import numpy as np
+        >>> import stt_core as stt
+        >>> def ricker(N, r=1.0, K=100.0):
+        ...     return N * np.exp(r * (1 - N / K))
+        >>> model = stt.FunctionModel(ricker, time="discrete", states="N")
+        >>> model.values
+        {'r': 1.0, 'K': 100.0}
+        >>> round(float(model.evaluate({"N": 50})["value"]), 1)
+        82.4
     """
 
     functions: Function | Mapping[str, Function] | Mapping[str, Mapping[str, Function]]
     derivatives: Mapping[tuple[str, ...], Function] = attrs.field(factory=dict, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
+        parameters = {**self._parameters_from_defaults(), **self.parameters}
+        object.__setattr__(self, "parameters", parameters)
+        super().__attrs_post_init__()
+        self._check_derivative_keys()
+
+    def _parameters_from_defaults(self) -> dict[str, Parameter]:
+        """Return a parameter for each argument that has a default and is not in ``parameters``."""
         defaults: dict[str, Parameter] = {}
-        for _, process, function in each_process(self.functions):
-            for name, argument in _arguments(process, function).items():
+        for _, process_name, function in each_process(self.functions):
+            for name, argument in _named_arguments(process_name, function).items():
                 if argument.default is argument.empty or name in self.parameters:
                     continue
                 default = Parameter(argument.default)
-                if defaults.setdefault(name, default) != default:
+                if name not in defaults:
+                    defaults[name] = default
+                elif defaults[name] != default:
                     raise InputError(
                         f"The functions give {name} different defaults. Set it in parameters."
                     )
-        object.__setattr__(self, "parameters", {**defaults, **self.parameters})
-        super().__attrs_post_init__()
-        names = [process.name for process in self.processes]
-        known = [name for name in names if names.count(name) == 1]
-        known += [f"{process.output}.{process.name}" for process in self.processes]
-        for process, *inputs in self.derivatives:
-            if process not in known:
-                raise unknown_name("process in derivatives", process, known)
+        return defaults
+
+    def _check_derivative_keys(self) -> None:
+        """Raise InputError unless each key of ``derivatives`` names one process, and inputs."""
+        short_names = [process.name for process in self.processes]
+        unambiguous_names = [name for name in short_names if short_names.count(name) == 1]
+        full_names = [f"{process.output}.{process.name}" for process in self.processes]
+        accepted_names = unambiguous_names + full_names
+        for process_name, *inputs in self.derivatives:
+            if process_name not in accepted_names:
+                raise unknown_name("process in derivatives", process_name, accepted_names)
             require_known("input in derivatives", inputs, self.inputs)
 
     @cached_property
     def processes(self) -> tuple[Process, ...]:
-        return tuple(
-            FunctionProcess(
-                name,
-                output,
-                tuple(_arguments(name, function)),
-                function,
-                {
-                    tuple(sorted(key[1:])): derivative
-                    for key, derivative in self.derivatives.items()
-                    if key[0] in (name, f"{output}.{name}")
-                },
-            )
-            for output, name, function in each_process(self.functions)
-        )
+        processes = []
+        for output, name, function in each_process(self.functions):
+            inputs = tuple(_named_arguments(name, function))
+            derivatives = self._derivatives_of(output, name)
+            processes.append(FunctionProcess(name, output, inputs, function, derivatives))
+        return tuple(processes)
+
+    def _derivatives_of(self, output: str, name: str) -> dict[tuple[str, ...], Function]:
+        """Return one process's exact derivatives, under the sorted names of their inputs."""
+        derivatives = {}
+        for (process_name, *inputs), derivative in self.derivatives.items():
+            if process_name in (name, f"{output}.{name}"):
+                derivatives[tuple(sorted(inputs))] = derivative
+        return derivatives
 
 
-def _arguments(process: str, function: Any) -> Mapping[str, inspect.Parameter]:
+def _named_arguments(process: str, function: Any) -> Mapping[str, inspect.Parameter]:
+    """Return a function's arguments. Raise InputError unless each can be passed by name."""
     if not callable(function):
         raise InputError(
             f"Process {process} must be a function, not {function!r}. For text, use FormulaModel."
         )
     arguments = inspect.signature(function).parameters
-    if any(a.kind not in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY) for a in arguments.values()):
-        raise InputError(
-            f"Process {process} must take each input by name, as in def {process}(N, r): ..."
-        )
+    for argument in arguments.values():
+        if argument.kind not in (argument.POSITIONAL_OR_KEYWORD, argument.KEYWORD_ONLY):
+            raise InputError(
+                f"Process {process} must take each input by name, as in def {process}(N, r): ..."
+            )
     return arguments

@@ -17,7 +17,8 @@ def model_of(formula, **keys):
 @pytest.mark.parametrize("seed", range(3))
 def test_sums_and_products_equal_matrix_algebra(seed):
     generator = np.random.default_rng(seed)
-    a, N = generator.random((3, 3)), generator.random(3)
+    a = generator.random((3, 3))
+    N = generator.random(3)
     model = model_of(
         "N[i]*(sum(j, a[i, j]*N[j]) - sum(j != i, a[j,i]) + prod(j, 1 + N[j]))/C[i] + N[oak]",
         derived={"C[i]": "1 + a[i,i]"},
@@ -31,8 +32,8 @@ def test_sums_and_products_equal_matrix_algebra(seed):
 def test_values_go_by_label_where_they_have_labels():
     model = model_of("b[i]*N[i]")
     by_label = {"3": 3, "oak": 1, "red ash": 2}
-    for given in ([1, 2, 3], by_label, pd.Series(by_label), {"value": [1, 2, 3], "se": 0.1}):
-        assert model.with_parameters({"b": given}).values == {
+    for values in ([1, 2, 3], by_label, pd.Series(by_label), {"value": [1, 2, 3], "se": 0.1}):
+        assert model.with_parameters({"b": values}).values == {
             "b[oak]": 1,
             "b[red ash]": 2,
             "b[3]": 3,
@@ -63,28 +64,29 @@ def test_too_large_an_expansion_is_refused_before_it_is_made():
 
 
 def test_every_question_takes_the_ordinary_names(tmp_path):
-    lam, a = [4, 3], [[1, 0.5], [0.6, 1]]
+    lam = [4, 3]
+    a = [[1, 0.5], [0.6, 1]]
     indexed = stt.FormulaModel(
         {"N[i]": {"total": "lam[i]*N[i]/(1 + sum(j, a[i,j]*N[j]))"}},
         index={"i": list("AB"), "j": "i"},
         time="discrete",
     )
-    plain = {"A": {"total": "4*A/(1 + A + 0.5*B)"}, "B": {"total": "3*B/(1 + 0.6*A + B)"}}
+    written_out = {"A": {"total": "4*A/(1 + A + 0.5*B)"}, "B": {"total": "3*B/(1 + 0.6*A + B)"}}
 
     def run(model, x, y, **keys):
         variation = stt.Joint([stt.Gamma(x, 2, cv=0.5), stt.Gamma(y, 1, cv=0.5)], {f"{x},{y}": 0.1})
         asked = {"dynamics": {}, "simulation": {"steps": 3, "patches": 50}}
         return stt.analyse(model=model, variation=variation, **asked, **keys)
 
-    found = run(indexed, "N[A]", "N[B]", parameters={"lam": lam, "a": a})
-    expected = run(stt.FormulaModel(plain, time="discrete"), "A", "B")
+    results = run(indexed, "N[A]", "N[B]", parameters={"lam": lam, "a": a})
+    expected = run(stt.FormulaModel(written_out, time="discrete"), "A", "B")
     for part, name in (
         ("result", "contribution"),
         ("equilibria", "density"),
         ("simulation", "density"),
     ):
-        np.testing.assert_allclose(found[part][name], expected[part][name], atol=1e-8)
-    stt.save(found, tmp_path)
+        np.testing.assert_allclose(results[part][name], expected[part][name], atol=1e-8)
+    stt.save(results, tmp_path)
     assert (
         typeset("lam[i]*N[i]/(1 + sum(j, a[i,j]*N[j]))") in (tmp_path / "report.html").read_text()
     )
@@ -102,15 +104,15 @@ def test_a_parameter_object_and_variables_are_read_by_label():
     assert model.values == {"c[A]": 1, "c[B]": 3}
     assert model.parameters["c[B]"].units == "1/day"
     assert model.variables["N[B]"].units == "g"
-    found = stt.decompose(model, stt.Joint([stt.Gamma(f"N[{k}]", 1, cv=1) for k in "AB"]))
-    assert found.transition.values.tolist() == pytest.approx([4, 4])
-    assert found.label.sel(term="total:Var(N[B])") == "a"
+    result = stt.decompose(model, stt.Joint([stt.Gamma(f"N[{k}]", 1, cv=1) for k in "AB"]))
+    assert result.transition.values.tolist() == pytest.approx([4, 4])
+    assert result.label.sel(term="total:Var(N[B])") == "a"
 
 
 @pytest.mark.parametrize("labels", [[3, 1, 2], [2, 3, 4]])
 def test_stans_numbers_are_positions_whatever_the_labels(labels):
     model = stt.FormulaModel(f"c[{labels[0]}]*x^2 + 0*sum(i, c[i])", index={"i": labels})
-    draws = {f"c[{at}]": np.full(300, 10.0 * at) for at in (1, 2, 3)}
-    found = stt.decompose(model, stt.Gamma("x", 1, cv=1), draws=draws)
-    assert found.transition[0] == pytest.approx(10)
-    assert ("first element of c" in found.attrs["warnings"]) == (labels[0] == 3)
+    draws = {f"c[{position}]": np.full(300, 10.0 * position) for position in (1, 2, 3)}
+    result = stt.decompose(model, stt.Gamma("x", 1, cv=1), draws=draws)
+    assert result.transition[0] == pytest.approx(10)
+    assert ("first element of c" in result.attrs["warnings"]) == (labels[0] == 3)

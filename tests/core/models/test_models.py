@@ -82,8 +82,8 @@ def test_derivatives_match_sympy(formula):
     assert value(formula, x=1.3, y=0.9) == pytest.approx(float(expression.subs({x: 1.3, y: 0.9})))
     for symbols in ((x,), (x, x), (x, y), (y, y)):
         expected = float(expression.diff(*symbols).subs({x: 1.3, y: 0.9}))
-        found = model.processes[0].derivative({"x": 1.3, "y": 0.9}, *map(str, symbols))
-        assert found == pytest.approx(expected, rel=1e-10, abs=1e-12)
+        derivative = model.processes[0].derivative({"x": 1.3, "y": 0.9}, *map(str, symbols))
+        assert derivative == pytest.approx(expected, rel=1e-10, abs=1e-12)
 
 
 TWINS = {
@@ -98,17 +98,17 @@ TWINS = {
 
 @pytest.mark.parametrize("formula", TWINS)
 def test_function_models_match_formula_models_at_any_scale(formula):
-    exact, numerical = (
-        stt.FormulaModel(formula).processes[0],
-        stt.FunctionModel(TWINS[formula]).processes[0],
-    )
+    exact = stt.FormulaModel(formula).processes[0]
+    numerical = stt.FunctionModel(TWINS[formula]).processes[0]
     scales = 10.0 ** np.arange(-6, 7)
     for y in (1e-6, 2.0, 1e6):
-        at = {"x": 1.001 * scales, "y": y, "s": scales}
+        inputs = {"x": 1.001 * scales, "y": y, "s": scales}
         for names in (("x",), ("x", "x"), ("x", "y"), ("y", "y")):
-            size = np.abs(exact(at)) / np.prod([np.broadcast_to(at[n], 13) for n in names], axis=0)
-            miss = np.abs(numerical.derivative(at, *names) - exact.derivative(at, *names))
-            assert np.all(miss <= 1e-6 * np.abs(exact.derivative(at, *names)) + 1e-9 * size), names
+            input_sizes = [np.broadcast_to(inputs[name], scales.shape) for name in names]
+            typical_size = np.abs(exact(inputs)) / np.prod(input_sizes, axis=0)
+            expected = exact.derivative(inputs, *names)
+            error = np.abs(numerical.derivative(inputs, *names) - expected)
+            assert np.all(error <= 1e-6 * np.abs(expected) + 1e-9 * typical_size), names
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e-2, 1, 1e3, 1e6])
@@ -142,7 +142,7 @@ def test_parameters_keep_their_bounds_and_lose_their_standing():
 
 
 @pytest.mark.parametrize(
-    "thing",
+    "instance",
     [
         stt.FormulaModel(
             {"N": {"a": "r*N"}, "P": {"b": "N*P"}}, parameters={"r": 2}, time="discrete"
@@ -154,5 +154,5 @@ def test_parameters_keep_their_bounds_and_lose_their_standing():
         stt.MonteCarlo(seed=3),
     ],
 )
-def test_interfaces_pickle(thing):
-    assert pickle.loads(pickle.dumps(thing)) == thing
+def test_interfaces_pickle(instance):
+    assert pickle.loads(pickle.dumps(instance)) == instance
