@@ -1,4 +1,4 @@
-"""A check on a result, as data. Warnings are the messages of those that failed."""
+"""The outcome of a check on a result, as data. A warning is the message of a check that failed."""
 
 from __future__ import annotations
 
@@ -10,15 +10,16 @@ Outcome: TypeAlias = Literal["passed", "failed", "not checked"]
 
 
 class Check(str):
-    """What a check found. It is also its own message, so it can stand wherever a warning can.
+    """What a check found. It is also a string, its message, so it can be used as any warning can.
 
     Attributes:
-        topic: What it bears on. The report has a row for each topic, and always those for
+        topic: What was checked. The report has a row for each topic, and always has the rows
             ``Counts``, ``Units``, ``Distribution``, ``Model choice`` and ``Range of the fit``.
         outcome: ``passed``, ``failed`` or ``not checked``.
-        about: Anything that code may need to know of it, so that none need read the message: the
-            ``input``, ``parameters``, ``candidate`` or ``key`` that it concerns, or a variable that
-            it ``quotes``.
+        message: What was found and, if the check failed, what the user can do.
+        about: Details for code to use, so that no code has to read the message: the ``input``,
+            ``parameters``, ``candidate`` or ``key`` that it concerns, or a variable that it
+            ``quotes``.
     """
 
     topic: str
@@ -38,26 +39,61 @@ class Check(str):
 
     @property
     def message(self) -> str:
-        """What was found; and if it failed, what to do."""
+        """The message, as a plain string."""
         return str(self)
 
     @classmethod
     def passed(cls, topic: str, message: str, **about: str) -> Check:
-        """Record a check that ran, and found nothing wrong."""
+        """Record a check that ran and found nothing wrong.
+
+        Args:
+            topic: What was checked, such as ``Units``.
+            message: What was found.
+            **about: Details for code to use, such as ``input="N"``.
+
+        Returns:
+            A check whose outcome is ``passed``.
+        """
         return cls(topic, "passed", message, **about)
 
     @classmethod
     def failed(cls, topic: str, message: str, **about: str) -> Check:
-        """Record a check that failed. Its message is a warning."""
+        """Record a check that failed. A result issues its message as a warning.
+
+        Args:
+            topic: What was checked, such as ``Units``.
+            message: What is wrong, and what the user can do.
+            **about: Details for code to use, such as ``input="N"``.
+
+        Returns:
+            A check whose outcome is ``failed``.
+        """
         return cls(topic, "failed", message, **about)
 
     @classmethod
     def of(cls, warning: str, topic: str = "") -> Check:
-        """Take a check as it is, and plain text as the failure of one with this topic."""
+        """Turn a warning into a check, if it is not one already.
+
+        Args:
+            warning: A check, or plain text.
+            topic: The topic to give to plain text.
+
+        Returns:
+            The same check, or a failed check with the text as its message.
+        """
         if isinstance(warning, cls):
             return warning
         return cls.failed(topic, warning)
 
     def reworded(self, message: str, **about: str) -> Check:
-        """Give the same check with another message, and anything more that it is about."""
-        return Check(self.topic, self.outcome, message, **{**self.about, **about})
+        """Copy the check with another message.
+
+        Args:
+            message: The new message.
+            **about: Details to add to those that the check has.
+
+        Returns:
+            A check with the same topic and outcome.
+        """
+        details = {**self.about, **about}
+        return Check(self.topic, self.outcome, message, **details)

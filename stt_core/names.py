@@ -1,4 +1,9 @@
-"""Names as typed records: an input with subscripts, and one of a study's numbers."""
+"""Names as typed records: an input with subscripts, and one of a study's numbers.
+
+In ``a[i,oak]``, ``a`` is the base, and ``i`` and ``oak`` are subscripts. A subscript is either an
+index letter (``i``), which stands for each of its labels in turn, or a label (``oak``). An element
+is a name whose subscripts are all labels, such as ``a[ash,oak]``.
+"""
 
 from __future__ import annotations
 
@@ -14,20 +19,25 @@ Labels: TypeAlias = Mapping[str, Sequence[str]]
 """The labels of each of an index's letters."""
 
 Binding: TypeAlias = Mapping[str, str]
-"""A label for each of some letters."""
+"""One label for each of some letters, such as ``{"i": "oak"}``."""
 
 Target = TypeVar("Target", bound=Hashable)
 
 
 class Name(NamedTuple):
-    """A name such as ``a``, ``a[i,i]`` or ``a[oak,j]``. Each subscript is a letter or a label."""
+    """A name such as ``a``, ``a[i,i]`` or ``a[oak,j]``.
+
+    Attributes:
+        base: The part before the brackets.
+        subscripts: The parts within the brackets. Each is an index letter or a label.
+    """
 
     base: str
     subscripts: tuple[str, ...] = ()
 
     @classmethod
     def parse(cls, text: str) -> Name:
-        """Split a name at its brackets and commas."""
+        """Split a name at its brackets and commas, and drop the spaces around each part."""
         base, subscripts = base_and_subscripts(text.strip())
         return cls(base.strip(), subscripts)
 
@@ -37,13 +47,23 @@ class Name(NamedTuple):
         return self.base
 
     def letters(self, labels: Labels) -> list[str]:
-        """List its letters, each once."""
+        """Return the subscripts that are index letters, each once."""
         return [letter for letter in dict.fromkeys(self.subscripts) if letter in labels]
 
     def bind(self, element: Name, labels: Labels, known: Binding | None = None) -> Binding | None:
-        """Find the label of each letter that turns this name into ``element``, if there are any.
+        """Find the labels that turn this name into an element.
 
-        A letter has one label wherever it appears. A name with no subscripts covers every element.
+        A letter has the same label wherever it appears, so ``a[i,i]`` covers ``a[oak,oak]`` but not
+        ``a[oak,ash]``. A name with no subscripts covers every element that has its base.
+
+        Args:
+            element: A name whose subscripts are all labels.
+            labels: The labels of each index letter.
+            known: Any letters whose labels are already decided.
+
+        Returns:
+            The label of each letter, including the ``known`` ones; or ``None`` if this name does
+            not cover the element.
         """
         binding = dict(known or {})
         if self.base != element.base:
@@ -53,12 +73,11 @@ class Name(NamedTuple):
         if len(self.subscripts) != len(element.subscripts):
             return None
         for subscript, label in zip(self.subscripts, element.subscripts, strict=True):
-            if subscript not in labels:
-                is_match = subscript == label
-            else:
-                is_match = binding.setdefault(subscript, label) == label
-                is_match = is_match and label in labels[subscript]
-            if not is_match:
+            if subscript in labels:
+                bound_label = binding.setdefault(subscript, label)
+                if bound_label != label or label not in labels[subscript]:
+                    return None
+            elif subscript != label:
                 return None
         return binding
 
@@ -67,8 +86,10 @@ class Claim(NamedTuple, Generic[Target]):
     """The value that one key gives to one of the things that it covers.
 
     Attributes:
-        key: As the user wrote it.
-        breadth: How many letters the key has, written or implied.
+        target: What gets the value, such as the element ``a[oak,oak]``.
+        value: The value.
+        key: The key as the user wrote it, such as ``a[i,i]``.
+        breadth: How many letters the key has, written or implied. Fewer is more specific.
     """
 
     target: Target
@@ -80,14 +101,22 @@ class Claim(NamedTuple, Generic[Target]):
 def most_specific(claims: Sequence[Claim[Target]]) -> dict[Target, Any]:
     """Give each target the value from the key with the fewest letters, whatever the keys' order.
 
+    Args:
+        claims: What every key says about every target that it covers.
+
+    Returns:
+        The value of each target, in the order in which the targets are first claimed.
+
     Raises:
-        InputError: If two such keys give a target different values.
+        InputError: If the most specific keys for a target give it different values.
     """
     winners: dict[Target, Claim[Target]] = {}
     conflicts: dict[Target, Claim[Target]] = {}
-    for claim in sorted(claims, key=lambda claim: -claim.breadth):
+    broadest_first = sorted(claims, key=lambda claim: -claim.breadth)
+    for claim in broadest_first:
         earlier = winners.get(claim.target)
         if earlier is None or claim.breadth < earlier.breadth:
+            # A more specific key settles any disagreement between broader ones.
             conflicts.pop(claim.target, None)
         elif claim.key != earlier.key and not _are_equal(claim.value, earlier.value):
             conflicts[claim.target] = earlier
@@ -102,18 +131,21 @@ def most_specific(claims: Sequence[Claim[Target]]) -> dict[Target, Any]:
 
 
 def _are_equal(first: Any, second: Any) -> bool:
+    """Compare two values, which may be arrays or mappings of arrays."""
     if isinstance(first, Mapping) and isinstance(second, Mapping):
-        return first.keys() == second.keys() and all(_are_equal(first[k], second[k]) for k in first)
+        if first.keys() != second.keys():
+            return False
+        return all(_are_equal(first[key], second[key]) for key in first)
     return bool(np.array_equal(first, second))
 
 
 class Quantity(NamedTuple):
-    """One of a study's numbers.
+    """One of a study's numbers: a parameter, or a number that describes variation.
 
     Attributes:
-        kind: ``parameter``; or for variation ``mean``, ``variance``, ``covariance``, or the name of
-            another setting such as ``cv``.
-        inputs: The input that it belongs to, or the two of a covariance.
+        kind: ``parameter``, ``mean``, ``variance``, ``covariance``, or the name of another setting
+            of a variation, such as ``cv``.
+        inputs: The input that it belongs to, or the two inputs of a covariance.
         level: For a variance component, its spatial level.
     """
 
@@ -127,14 +159,17 @@ class Quantity(NamedTuple):
         if not self.inputs:
             return f"the variation's {self.kind}"
         inputs = " and ".join(dict.fromkeys(self.inputs))
-        return " ".join(filter(None, ["the", self.level, self.kind, "of", inputs]))
+        words = ["the", self.level, self.kind, "of", inputs]
+        return " ".join(word for word in words if word)
 
     @property
     def affixes(self) -> tuple[list[str], list[str]]:
-        """The words before its inputs and after them, in its name."""
+        """The words that come before the inputs in its ``name``, and the words that come after."""
         if self.level:
             return [self.level], []
-        return [], [] if self.kind in ("parameter", "mean") else [self.kind]
+        if self.kind in ("parameter", "mean"):
+            return [], []
+        return [], [self.kind]
 
     @property
     def name(self) -> str:
@@ -144,7 +179,11 @@ class Quantity(NamedTuple):
 
 
 class Setting(str):
-    """The label that ``map_settings`` gives a number: its name, and the quantity that it means."""
+    """The label that ``map_settings`` gives a number. As a string, it is the quantity's name.
+
+    Attributes:
+        quantity: The quantity that the label stands for.
+    """
 
     quantity: Quantity
 
@@ -158,17 +197,17 @@ class Setting(str):
 
     @classmethod
     def of(cls, kind: str, *inputs: str, level: str = "") -> Setting:
-        """Label the mean, the variance or another number of some inputs."""
+        """Return the label for the mean, the variance or another setting of some inputs."""
         return cls(Quantity(kind, inputs, level))
 
 
 def parameter(name: str) -> Quantity:
-    """Give the quantity that is a parameter's value."""
+    """Return the quantity that is a parameter's value."""
     return Quantity("parameter", (name,))
 
 
 def quantity_labelled(label: str) -> Quantity:
-    """Give the quantity behind a label from ``map_settings``. A plugin's may be plain text."""
+    """Return the quantity for a label from ``map_settings``, which a plugin may give as text."""
     if isinstance(label, Setting):
         return label.quantity
     return Quantity(label, ())

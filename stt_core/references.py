@@ -4,13 +4,33 @@ from collections.abc import Mapping
 
 
 def bibliography(text: str) -> dict[str, str]:
-    """Read entries written as ``Name 1987: the reference``, whose further lines are indented."""
-    return dict(line.split(": ", 1) for line in text.replace("\n    ", " ").splitlines())
+    """Read a list of references from text.
+
+    Args:
+        text: Entries written as ``Name 1987: the full reference``, each starting on a new line. An
+            entry's further lines are indented by four spaces.
+
+    Returns:
+        Each full reference, under its short name.
+    """
+    references = {}
+    for line in text.replace("\n    ", " ").splitlines():
+        short_name, reference = line.split(": ", 1)
+        references[short_name] = reference
+    return references
 
 
 def cited_in(text: str, references: Mapping[str, str]) -> list[str]:
-    """Give the full reference of each source that a text names."""
-    return [reference for name, reference in references.items() if name in text]
+    """Find the sources that a text cites.
+
+    Args:
+        text: Sentences that cite sources by their short names, such as ``Efron 1987``.
+        references: The full references, under their short names.
+
+    Returns:
+        The full reference of each source that is cited, in the order of ``references``.
+    """
+    return [reference for short_name, reference in references.items() if short_name in text]
 
 
 REFERENCES = bibliography(

@@ -11,15 +11,17 @@ import pandas as pd
 
 @attrs.frozen(eq=False)
 class Summary:
-    """What a reader needs from a result.
+    """A result in words and tables.
 
     Attributes:
-        finding: The result in a plain sentence or two. Several subjects each have a line.
+        finding: The result in a plain sentence or two. If it has several subjects, each has a line.
         tables: Tables by title. Their numbers are not rounded, and their index means nothing.
-        tidy: The result as one long table, for CSV. Each row has any ``standing``.
-        methods: How it was computed, in sentences fit for a paper's methods section.
-        notes: What is normal, but needs a word.
-        rows: What a row and a patch are in each table, how many there are, and their raw mean.
+        tidy: The result as one long table, for CSV. If the result has a ``standing``, every row
+            repeats it.
+        methods: How the result was computed, in sentences fit for a paper's methods section.
+        notes: Remarks on things that are normal, but that need explaining.
+        rows: Sentences that say what a row and a patch are in each table of data, how many there
+            are, and their raw mean.
     """
 
     finding: str
@@ -32,13 +34,19 @@ class Summary:
     @property
     def columns(self) -> dict[str, list[Any]]:
         """The tidy table as plain lists, which R's ``data.frame`` takes from any reticulate."""
-        return {str(name): _plain_list(column) for name, column in self.tidy.items()}
+        return {str(name): _as_list_of_one_type(column) for name, column in self.tidy.items()}
 
 
-def _plain_list(column: pd.Series[Any]) -> list[Any]:
-    """Give values of one type: true or false, numbers, or text."""
+def _as_list_of_one_type(column: pd.Series[Any]) -> list[Any]:
+    """Return a column's values as all booleans, all floats or all text."""
     if column.dtype.kind == "b":
-        return list(map(bool, column))
-    if column.dtype.kind in "fiu" or (column.notna().any() and set(column.dropna()) <= {0, 1}):
-        return list(map(float, column.astype(float)))
+        return [bool(value) for value in column]
+    if column.dtype.kind in "fiu" or _holds_only_yes_or_no(column):
+        return [float(value) for value in column.astype(float)]
     return ["" if pd.isna(value) else str(value) for value in column]
+
+
+def _holds_only_yes_or_no(column: pd.Series[Any]) -> bool:
+    """Say whether a column has some values, and all but the missing are true or false (1 or 0)."""
+    values = set(column.dropna())
+    return bool(values) and values <= {0, 1}

@@ -17,23 +17,24 @@ TABLE = pd.DataFrame({"N": np.random.default_rng(0).normal(10, 1, 60), "year": [
 
 
 class Patches(stt.Finding):
-    said = ()
+    warnings = ()
 
     def variation(self, numbers):
         return stt.Normal("N", numbers["mean"], variance=1)
 
     def interval_warnings(self, resampled):
-        return self.said
+        return self.warnings
 
 
 class Mean(stt.Estimator):
     def __init__(self, in_result=(), of_intervals=()):
-        self.in_result, self.of_intervals = in_result, of_intervals
+        self.in_result = in_result
+        self.of_intervals = of_intervals
 
     def find(self, table, model):
         result = stt.make_result("mean", xr.Dataset(), warnings=self.in_result)
         finding = Patches(result, {"mean": table.N.mean()})
-        finding.said = self.of_intervals
+        finding.warnings = self.of_intervals
         return finding
 
 
@@ -50,19 +51,18 @@ def test_a_plugins_warning_of_dependent_sites_is_never_a_pass():
     warning = "Neighbouring sites are dependent."
     assert outcomes(Mean(of_intervals=[warning]))["Units"] == "warning"
     assert outcomes(Mean([stt.Check.failed("Units", warning)]))["Units"] == "warning"
-    plain = outcomes(Mean([warning]))
-    assert (plain["Units"], plain["Other"]) == ("not checked", "warning")
+    from_text = outcomes(Mean([warning]))
+    assert (from_text["Units"], from_text["Other"]) == ("not checked", "warning")
 
 
 def test_a_plugins_words_decide_nothing():
-    found = outcomes(Mean(["N looks like small counts, and the intervals are too narrow."]))
-    assert (found["Counts"], found["Units"]) == ("not checked", "not checked")
+    by_topic = outcomes(Mean(["N looks like small counts, and the intervals are too narrow."]))
+    assert (by_topic["Counts"], by_topic["Units"]) == ("not checked", "not checked")
 
 
 def test_a_plugin_may_pass_a_check_of_its_own():
-    assert outcomes(Mean([stt.Check.passed("Detection", "Every visit agreed.")]))["Detection"] == (
-        "passed"
-    )
+    check = stt.Check.passed("Detection", "Every visit agreed.")
+    assert outcomes(Mean([check]))["Detection"] == "passed"
 
 
 def test_a_sample_passes_until_its_rows_follow_one_another():
@@ -72,12 +72,12 @@ def test_a_sample_passes_until_its_rows_follow_one_another():
 
 @pytest.mark.parametrize("suffix", [".nc", ".json"])
 def test_checks_are_stored_and_warnings_are_those_that_failed(tmp_path, suffix):
-    given = [
+    checks = [
         stt.Check.passed("A", "Fine."),
         stt.Check.passed("B", "Fine so far."),
         stt.Check.failed("B", "Not fine.", input="N"),
     ]
-    result = stt.make_result("mine", xr.Dataset(), warnings=["Look."], checks=given)
+    result = stt.make_result("mine", xr.Dataset(), warnings=["Look."], checks=checks)
     stored = stt.load(stt.save(result, tmp_path / f"a{suffix}")[0])
     assert stored.attrs["warnings"] == "Look.\nNot fine."
     assert [(c.topic, c.outcome, c.message, c.about) for c in stt.checks_of(stored)] == [

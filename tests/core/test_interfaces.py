@@ -95,10 +95,8 @@ def test_a_latent_variation_can_be_handed_on():
     generator = np.random.default_rng(2)
     table = pd.DataFrame({"count": generator.poisson(generator.gamma(2, 2, 80))})
     inner = stt.LatentVariation(stt.FormulaModel("N"), "count", "N")
-    bundled, handed = (
-        stt.analyse(stt.Step(one, table), model=SATURATING)["result"]
-        for one in (inner, Handing(inner))
-    )
+    bundled = stt.analyse(stt.Step(inner, table), model=SATURATING)["result"]
+    handed = stt.analyse(stt.Step(Handing(inner), table), model=SATURATING)["result"]
     xr.testing.assert_allclose(handed, bundled)
 
 
@@ -127,7 +125,8 @@ class Variance(stt.Estimator):
 
 
 def test_a_plugins_own_draws_give_the_interval(survey):
-    step, model = stt.Step(Variance(), survey.head(30)), stt.FormulaModel("N^2")
+    step = stt.Step(Variance(), survey.head(30))
+    model = stt.FormulaModel("N^2")
     result = stt.analyse(step, model=model, methods="quadratic", intervals=4000)["result"]
     expected = survey.N.head(30).var() * 29 / stats.chi2.ppf([0.975, 0.025], 29)
     np.testing.assert_allclose(result.transition_interval[0], expected, rtol=0.04)
@@ -143,7 +142,9 @@ class TwoKinds(stt.SpatialVariation):
     has_distribution = True
 
     def __init__(self, name, mean, variance):
-        self.name, self.mean, self.variance = name, mean, variance
+        self.name = name
+        self.mean = mean
+        self.variance = variance
 
     @property
     def names(self):
@@ -163,28 +164,29 @@ class TwoKinds(stt.SpatialVariation):
         return {self.name: self.mean + math.sqrt(self.variance) * np.sign(uniforms[:, 0] - 0.5)}
 
 
-@pytest.mark.parametrize(("own", "bundled"), [(OwnGamma, stt.Gamma), (TwoKinds, stt.TwoPoint)])
-def test_a_plain_variation_works_wherever_a_bundled_one_does(own, bundled, survey):
-    def same(run):
-        xr.testing.assert_allclose(run(own), run(bundled), rtol=1e-6, atol=1e-9)
+@pytest.mark.parametrize(("plugin", "bundled"), [(OwnGamma, stt.Gamma), (TwoKinds, stt.TwoPoint)])
+def test_a_plain_variation_works_wherever_a_bundled_one_does(plugin, bundled, survey):
+    def assert_same(run):
+        xr.testing.assert_allclose(run(plugin), run(bundled), rtol=1e-6, atol=1e-9)
 
-    means, variances = np.array([2.0, 3, 4]), np.array([0.5, 1])
-    same(lambda kind: stt.decompose(SATURATING, kind("N", mean=means, variance=variances)))
+    means = np.array([2.0, 3, 4])
+    variances = np.array([0.5, 1])
+    assert_same(lambda kind: stt.decompose(SATURATING, kind("N", mean=means, variance=variances)))
     moments = stt.Moments({"N": means, "C": 3}, {"N": 1, "C": 1})
-    same(lambda kind: stt.decompose(BOTH["model"], with_distribution(moments, kind)))
+    assert_same(lambda kind: stt.decompose(BOTH["model"], with_distribution(moments, kind)))
 
     def regional(kind):
         return stt.RegionalModel(RICKER, kind("N", mean=20.0, variance=100.0))
 
-    same(lambda kind: stt.equilibria(regional(kind), within=(0, 100)))
-    same(lambda kind: stt.trajectory(regional(kind), 3))
+    assert_same(lambda kind: stt.equilibria(regional(kind), within=(0, 100)))
+    assert_same(lambda kind: stt.trajectory(regional(kind), 3))
 
     def with_intervals(kind):
         step = stt.Step(stt.Components("C", distribution=kind, **NESTED), survey)
         return stt.analyse(step, model=stt.FormulaModel("C/(1 + C)"), intervals=20)["result"]
 
-    same(with_intervals)
-    checks.check_variation(own("N", mean=3.0, variance=2.0))
+    assert_same(with_intervals)
+    checks.check_variation(plugin("N", mean=3.0, variance=2.0))
 
 
 class Backwards(stt.Averager):
@@ -192,20 +194,21 @@ class Backwards(stt.Averager):
 
     def average(self, process, variation, names, means):
         pairs = {}
-        for at, x in enumerate(names):
-            for y in names[: at + 1]:
+        for position, x in enumerate(names):
+            for y in names[: position + 1]:
                 curvature = float(process.derivative(means, x, y)) / (2 if x == y else 1)
                 pairs[x, y] = curvature * float(variation.covariance_of(x, y))
         return stt.Terms(pairs)
 
 
 def test_a_plain_averager_may_name_pairs_either_way(survey):
-    model, options = stt.FormulaModel("C*N/(h + N)"), {"parameters": {"h": [1, 2]}, "intervals": 20}
-    own = stt.decompose(model, survey, methods=Backwards(), **options)
+    model = stt.FormulaModel("C*N/(h + N)")
+    options = {"parameters": {"h": [1, 2]}, "intervals": 20}
+    backwards = stt.decompose(model, survey, methods=Backwards(), **options)
     bundled = stt.decompose(model, survey, methods="quadratic", **options)
     for name in ("contribution", "contribution_interval"):
-        np.testing.assert_allclose(own[name], bundled[name])
-    assert own.identical(stt.decompose(model, survey, methods=Backwards(), **options))
+        np.testing.assert_allclose(backwards[name], bundled[name])
+    assert backwards.identical(stt.decompose(model, survey, methods=Backwards(), **options))
     checks.check_averager(Backwards())
 
 

@@ -11,14 +11,16 @@ CURVE = stt.FormulaModel("N/(1 + N)")
 
 @pytest.fixture
 def quadrats():
-    generator, (site, quadrat) = np.random.default_rng(0), np.indices((12, 4)).reshape(2, -1)
+    generator = np.random.default_rng(0)
+    site, quadrat = np.indices((12, 4)).reshape(2, -1)
     counts = generator.poisson(generator.gamma(2, 2, 12)[site])
     return pd.DataFrame({"site": site, "z": quadrat + 1, "N": counts})
 
 
-def said(table, **keys):
-    found = stt.components(table, "N", nest="site", error="poisson", **keys)
-    return " ".join(line for line in found.attrs["warnings"].splitlines() if "replicates" in line)
+def replicate_warning(table, **keys):
+    result = stt.components(table, "N", nest="site", error="poisson", **keys)
+    warnings = result.attrs["warnings"].splitlines()
+    return " ".join(line for line in warnings if "replicates" in line)
 
 
 @pytest.mark.parametrize(
@@ -26,25 +28,27 @@ def said(table, **keys):
 )
 def test_numbered_quadrats_are_replicates_unless_their_numbers_matter(quadrats, labels):
     table = quadrats.assign(z=np.array(labels)[quadrats.z - 1])
-    assert not said(table)
-    assert "differ in z" in said(table.assign(N=table.N * quadrats.z**2))
+    assert not replicate_warning(table)
+    assert "differ in z" in replicate_warning(table.assign(N=table.N * quadrats.z**2))
 
 
 def test_words_are_kinds_and_each_mend_helps(quadrats):
     table = quadrats.assign(z=np.array(["egg", "larva", "pupa", "adult"])[quadrats.z - 1])
-    assert 'tally = {"sample": ["site"], "abundance": "N"}' in said(table)
-    assert not said(stt.read_table(table, tally={"sample": ["site"], "abundance": "N"}))
-    assert not said(table, adjust="z")
-    assert not said(stt.read_table(table, where={"z": "egg"}))
+    assert 'tally = {"sample": ["site"], "abundance": "N"}' in replicate_warning(table)
+    assert not replicate_warning(
+        stt.read_table(table, tally={"sample": ["site"], "abundance": "N"})
+    )
+    assert not replicate_warning(table, adjust="z")
+    assert not replicate_warning(stt.read_table(table, where={"z": "egg"}))
 
 
 def test_what_is_only_noted_of_each_quadrat_is_no_kind(quadrats):
     noted = np.random.default_rng(1).choice(["oak", "ash", "elm"], 48)
-    assert not said(quadrats.assign(soil=noted, dominant_species=noted))
+    assert not replicate_warning(quadrats.assign(soil=noted, dominant_species=noted))
 
 
 def test_visits_are_replicates(quadrats):
-    assert not said(quadrats.assign(z=2000 + quadrats.z, N=quadrats.N * quadrats.z**2))
+    assert not replicate_warning(quadrats.assign(z=2000 + quadrats.z, N=quadrats.N * quadrats.z**2))
 
 
 def test_every_kind_of_result_says_what_its_rows_are(quadrats, tmp_path):
@@ -79,9 +83,8 @@ def test_each_of_a_few_groups_has_its_own_sentence(quadrats):
 @pytest.mark.parametrize(("code", "is_warned"), [(-1, True), (-9, True), (-999, True), (0, False)])
 def test_a_code_for_missing_is_noticed(quadrats, code, is_warned):
     table = quadrats.assign(N=quadrats.N.mask(quadrats.index % 7 == 0, code))
-    assert (
-        f"missing = {code}" in stt.decompose(stt.FormulaModel("N^2"), table).attrs["warnings"]
-    ) == is_warned
+    warnings = stt.decompose(stt.FormulaModel("N^2"), table).attrs["warnings"]
+    assert (f"missing = {code}" in warnings) == is_warned
 
 
 def test_the_rows_of_a_tally_are_not_said_to_be_the_files(quadrats):

@@ -14,8 +14,8 @@ def result():
 def test_plain_xarray_selects_an_averager_from_a_saved_result(result, tmp_path):
     stt.save(result, tmp_path / "result.nc")
     code = (
-        "import sys, xarray; found = xarray.open_dataset(sys.argv[1]); "
-        "print(found.contribution.sel(averager='exact', term='total:Var(x)').item()); "
+        "import sys, xarray; result = xarray.open_dataset(sys.argv[1]); "
+        "print(result.contribution.sel(averager='exact', term='total:Var(x)').item()); "
         "assert 'stt_core' not in sys.modules"
     )
     printed = subprocess.check_output([sys.executable, "-c", code, tmp_path / "result.nc"])
