@@ -403,7 +403,7 @@ def _hint_for(token: _Token) -> str:
     if token.text == ".":
         return (
             ". For a column with a dot in its name, use a plain name and "
-            "{format_setting('columns')}"
+            f"{format_setting('columns')}"
         )
     if token.text == "`":
         return f". Use a plain name here, and give its column with {format_setting('columns')}"

@@ -48,3 +48,8 @@ def test_definitions_hold_only_within_their_brackets():
 def test_a_derived_quantity_must_mean_one_thing(derived):
     with pytest.raises(stt.InputError, match="derived"):
         stt.FormulaModel("N*C", derived=derived, time="discrete", states="N")
+
+
+def test_a_dot_in_a_name_is_met_with_the_setting_that_mends_it():
+    with pytest.raises(stt.InputError, match=r"use a plain name and columns\b"):
+        stt.FormulaModel("leaf.area^2")
