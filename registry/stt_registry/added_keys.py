@@ -1,6 +1,7 @@
 """Keys that a plugin adds to a study's tables and steps, through the hook ``stt_keys``.
 
-Each method is given the whole ``entry``, with every plugin's keys, and the ``StudyFile``.
+The methods of ``StepKeys`` get the whole ``entry``, with every plugin's keys, and the
+``StudyFile``.
 """
 
 from __future__ import annotations
@@ -26,9 +27,14 @@ class TableKeys(Section, ABC):
 
     @abstractmethod
     def prepare(self, source: Any, table: Callable[[str], Any]) -> Any:
-        """Read or change a source: a file's path, a DataFrame or rasters.
+        """Read or change a table, as these keys direct.
 
-        ``table`` gives another one by its name. A path that is handed back goes to its reader.
+        Args:
+            source: A file's path, a DataFrame or rasters.
+            table: A function that returns another of the study's tables, given its name.
+
+        Returns:
+            The source for the next plugin. If it is still a path at the end, its reader opens it.
         """
 
     @property
@@ -45,10 +51,18 @@ class StepKeys(Section, ABC):
 
     @abstractmethod
     def estimator(self, entry: Any, study: Any) -> Estimator | None:
-        """Make the entry's estimator, or give ``None`` if the entry is not for this plugin."""
+        """Make the estimator of one ``[[fit]]`` or ``[[variation]]``.
+
+        Args:
+            entry: The whole entry, with every plugin's keys.
+            study: The ``StudyFile``.
+
+        Returns:
+            The estimator, or ``None`` if the entry is not for this plugin.
+        """
 
     def candidates(self, entry: Any, study: Any) -> dict[str, LocalModel]:
-        """Give the models that it fits, by name."""
+        """Return the models that this entry fits, by name."""
         return {}
 
     @property
@@ -57,26 +71,31 @@ class StepKeys(Section, ABC):
         return True
 
     def labels(self, entry: Any, study: Any) -> dict[str, Any]:
-        """Give the labels that its table has for any letters of an index."""
+        """Return the labels that this entry's table has for each letter of an index."""
         return {}
 
 
-def keys_added_to(heading: str) -> tuple[Any, ...]:
+def key_classes_added_to(heading: str) -> tuple[Any, ...]:
     """List the classes of keys that plugins add to one section."""
-    return tuple(kind for kind in registry().offered("key").values() if kind.extends == heading)
+    key_classes = registry().offered("key").values()
+    return tuple(key_class for key_class in key_classes if key_class.extends == heading)
 
 
 def added_keys(heading: str, entry: Section) -> list[Any]:
-    """Give each of those classes, filled in from an entry."""
-    return [kind.among(entry.given()) for kind in keys_added_to(heading)]
+    """Return each plugin's keys for one section, with the values that this entry gives them."""
+    return [key_class.among(entry.given()) for key_class in key_classes_added_to(heading)]
 
 
 @cache
-def extended(section: type[Section], added: tuple[type[Section], ...]) -> type[Section]:
-    """Make the class that has a section's own keys, and all that are added to it."""
-    body: dict[str, Any] = {"__doc__": section.__doc__, "__annotations__": {}}
-    for kind in added:
-        for field in attrs.fields(kind):
-            body[field.name] = attrs.field(default=field.default, metadata=field.metadata)
-            body["__annotations__"][field.name] = keys_of(kind)[field.name].type
-    return attrs.frozen(kw_only=True, eq=False)(type(section.__name__, (section,), body))
+def extended_section(
+    section: type[Section], key_classes: tuple[type[Section], ...]
+) -> type[Section]:
+    """Make a subclass of a section that also has the keys of each of these classes."""
+    annotations: dict[str, Any] = {}
+    class_body: dict[str, Any] = {"__doc__": section.__doc__, "__annotations__": annotations}
+    for key_class in key_classes:
+        for field in attrs.fields(key_class):
+            class_body[field.name] = attrs.field(default=field.default, metadata=field.metadata)
+            annotations[field.name] = keys_of(key_class)[field.name].type
+    subclass = type(section.__name__, (section,), class_body)
+    return attrs.frozen(kw_only=True, eq=False)(subclass)

@@ -28,7 +28,7 @@ def stt_estimators() -> Mapping[str, Any]:
 def stt_averagers() -> Mapping[str, Any]:
     from stt_core import Exact, MonteCarlo, Quadratic
 
-    return {kind.name: kind for kind in (Quadratic, Exact, MonteCarlo)}
+    return {averager.name: averager for averager in (Quadratic, Exact, MonteCarlo)}
 
 
 @hookimpl
@@ -47,5 +47,7 @@ def stt_writers() -> Mapping[str, Any]:
 
 @hookimpl
 def stt_commands() -> Mapping[str, Any]:
-    names = ("check", "decompose", "demo", "list", "new", "run", "show", "verify")
-    return {name: import_module(f"stt_registry.cli.commands.{name}").command for name in names}
+    commands = {}
+    for name in ("check", "decompose", "demo", "list", "new", "run", "show", "verify"):
+        commands[name] = import_module(f"stt_registry.cli.commands.{name}").command
+    return commands

@@ -26,7 +26,10 @@ class Claim:
     """A statement in a paper, beside our own computation of it.
 
     Attributes:
+        source: Where the paper makes the statement, such as a table or a figure.
+        quantity: What the statement is about, in words.
         published: A number, or words such as ``"+"`` or ``"stable"`` that must match exactly.
+        computed: What this package gets for the same quantity.
         tolerance: The largest absolute difference that counts as agreement.
         standing: The standing of the inputs behind ``computed``.
         basis: ``"calibrated"`` if the published value was used to infer or choose an input. Such
@@ -53,7 +56,12 @@ class Claim:
 
 @attrs.frozen
 class Example:
-    """A study file's text, and a function that simulates its tables, by file name."""
+    """An example study on simulated data, which ``stt demo`` writes out and runs.
+
+    Attributes:
+        study: The text of its ``study.toml``.
+        tables: A function that simulates its tables, and returns them by file name.
+    """
 
     study: str
     tables: Callable[[], Mapping[str, pd.DataFrame]]
@@ -64,6 +72,10 @@ class ModelCard:
     """An ecological system. Making a card must be quick: costly parts are functions.
 
     Attributes:
+        name: What commands and study files call the system, such as ``"caddisfly"``.
+        title: A few words that describe it, for ``stt list``.
+        summary: A sentence or two on its ecology, for ``stt show``.
+        citation: The paper that it comes from.
         model: The local model that the system's name stands for.
         variation: Example variation for it.
         standing: The weakest standing among the numbers in ``model`` and ``variation``.
@@ -101,15 +113,33 @@ class ModelCard:
                 raise unknown_name("candidate", candidate, self.variants)
 
     def variant(self, name: str | None = None) -> LocalModel:
-        """Return the main model or a variant, carrying the system's name and citation."""
-        if name is not None and name not in self.variants:
+        """Return the main model or one of its variants.
+
+        Args:
+            name: One of ``variants``. By default, the main model.
+
+        Returns:
+            The model, with the system's name and citation where it has none of its own.
+        """
+        if name is None:
+            return self.signed(self.model)
+        if name not in self.variants:
             raise unknown_name(f"variant of {self.name}", name, self.variants)
-        return self.signed(self.model if name is None else self.variants[name], name)
+        return self.signed(self.variants[name], name)
 
     def signed(self, model: LocalModel, variant: str | None = None) -> LocalModel:
-        """Give a model the system's name and citation, where it has none of its own."""
+        """Give a model the system's name and citation, where it has none of its own.
+
+        Args:
+            model: Any local model.
+            variant: If given, the name is ``SYSTEM/VARIANT``.
+
+        Returns:
+            A copy of the model.
+        """
+        full_name = f"{self.name}/{variant}" if variant else self.name
         changes: dict[str, Any] = {
-            "name": model.name or (f"{self.name}/{variant}" if variant else self.name),
+            "name": model.name or full_name,
             "citations": model.citations or self.citation,
         }
         return attrs.evolve(model, **changes)

@@ -25,7 +25,16 @@ _OF_THE_APPROXIMATION = re.compile(r"The quadratic (approximation|closure) ")
 
 
 def migrate_result(result: xr.Dataset) -> xr.Dataset:
-    """Give a result that an earlier release stored the records that a new one has."""
+    """Add the records that a new result has to one that an earlier release stored.
+
+    ``load`` does this already. It is needed for a result that was opened by xarray.
+
+    Args:
+        result: A result from any release.
+
+    Returns:
+        The result, with the same numbers, at the present ``format_revision``.
+    """
     result = with_averager(result)
     if "format_revision" in result.attrs:
         return result
@@ -44,13 +53,13 @@ def _with_variables_of_terms(result: xr.Dataset) -> xr.Dataset:
     if "process" in result.coords:  # Groups may have different models.
         processes.update(map(str, result["process"].values.flat))
     any_process = "|".join(map(re.escape, sorted(processes)))
-    second_order = re.compile(rf"({any_process}):(?:Var|Cov)\((.*)\)")
+    second_order = re.compile(rf"(?P<process>{any_process}):(?:Var|Cov)\((?P<variables>.*)\)")
     terms = []
     for name in result["term"].values:
         match = second_order.fullmatch(str(name))
         if match:
-            variables = split_names(match[2])
-            terms.append(Term(match[1], (variables[0], variables[-1])))
+            variables = split_names(match["variables"])
+            terms.append(Term(match["process"], (variables[0], variables[-1])))
         else:
             terms.append(Term("", None))
     if "process" not in result.coords and not any(term.pair for term in terms):
@@ -75,8 +84,8 @@ def _with_keys_of_questions(result: xr.Dataset) -> xr.Dataset:
         study = tomllib.loads(str(result.attrs["study"]))
     except (KeyError, tomllib.TOMLDecodeError):  # It was not made from a study file.
         return result
-    stated = {}
+    keys_by_question = {}
     for heading, section in study.items():
         if heading not in TAKEN_HEADINGS and isinstance(section, dict):
-            stated[heading] = list(section)
-    return result.assign_attrs(question_keys=to_json(stated))
+            keys_by_question[heading] = list(section)
+    return result.assign_attrs(question_keys=to_json(keys_by_question))

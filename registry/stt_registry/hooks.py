@@ -28,8 +28,16 @@ PROJECT = "scale_transition"
 """The name of both the pluggy project and the entry-point group."""
 
 TAKEN_HEADINGS = (
-    *("format", "title", "model", "data", "fit", "variation", "estimate", "averaging"),
-    *("sweep", "result"),
+    "format",
+    "title",
+    "model",
+    "data",
+    "fit",
+    "variation",
+    "estimate",
+    "averaging",
+    "sweep",
+    "result",
 )
 """The names that a question cannot have."""
 

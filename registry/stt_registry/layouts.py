@@ -9,14 +9,24 @@ from stt_core.layouts import DECOMPOSITION, FITNESS
 from stt_registry.summaries import terms
 
 
-def _figures(result: xr.Dataset) -> dict[str, Any]:
-    from stt_registry.figures.terms import figures
+def _draw_figures(result: xr.Dataset) -> dict[str, Any]:
+    """Draw a decomposition's figures, importing Matplotlib only now that it is needed."""
+    from stt_registry.figures.terms import decomposition_figures
 
-    return figures(result)
+    return decomposition_figures(result)
 
 
-_SHARED: Any = {"figures": _figures, "overview": terms.overview}
 LAYOUTS = {
-    "decomposition": attrs.evolve(DECOMPOSITION, summary=terms.decomposition, **_SHARED),
-    "fitness": attrs.evolve(FITNESS, summary=terms.fitness, **_SHARED),
+    "decomposition": attrs.evolve(
+        DECOMPOSITION,
+        summary=terms.summarise_decomposition,
+        figures=_draw_figures,
+        overview=terms.decomposition_overview,
+    ),
+    "fitness": attrs.evolve(
+        FITNESS,
+        summary=terms.summarise_fitness,
+        figures=_draw_figures,
+        overview=terms.decomposition_overview,
+    ),
 }

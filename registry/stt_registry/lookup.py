@@ -17,61 +17,147 @@ from stt_registry.catalogue import BY_HAND, registry
 
 
 def register(item: ModelCard | LocalModel, name: str = "") -> None:
-    """Add a card or a model without packaging it. Doing so again replaces it, as in a notebook."""
+    """Make a system or a model available by name, for this session, without packaging it.
+
+    Registering the same name again replaces it, which suits a notebook. A name that a plugin
+    supplies is an ``InputError``.
+
+    Args:
+        item: A system's card, or a local model.
+        name: The name to look it up by. By default, its own ``name``.
+
+    Examples:
+        >>> import stt_core as stt
+        >>> from stt_registry import get_model, register, registry
+        >>> register(stt.FormulaModel("N/(1 + N)"), "my-saturation")
+        >>> get_model("my-saturation").inputs
+        ('N',)
+        >>> registry.cache_clear()  # Forget everything that was registered by hand.
+    """
     if isinstance(item, ModelCard):
-        registry().add(
-            "system", name or item.name, attrs.evolve(item, name=name or item.name), BY_HAND
-        )
+        name = name or item.name
+        registry().add("system", name, attrs.evolve(item, name=name), BY_HAND)
     else:
-        registry().add("model", name or getattr(item, "name", ""), item, BY_HAND)
+        name = name or getattr(item, "name", "")
+        registry().add("model", name, item, BY_HAND)
 
 
 def get_system(name: str) -> ModelCard:
-    """Look up a system's card."""
+    """Look up an ecological system.
+
+    Args:
+        name: A registered system, as ``stt list`` shows it.
+
+    Returns:
+        Its card, which has its models, example variation and citation.
+
+    Examples:
+        >>> from stt_registry import get_system
+        >>> card = get_system("caddisfly")
+        >>> "linear" in card.variants
+        True
+    """
     card: ModelCard = registry().get("system", name)
     return card
 
 
 def get_model(name: str) -> LocalModel:
-    """Return a system's main model, ``SYSTEM/VARIANT``, or a model registered on its own."""
-    system, slash, variant = name.partition("/")
-    if slash or system in registry().items["system"]:
-        return get_system(system).variant(variant if slash else None)
+    """Look up a local model.
+
+    Args:
+        name: A system, for its main model; ``SYSTEM/VARIANT``; or a model that is registered on
+            its own.
+
+    Returns:
+        The model. If it has no name of its own, it gets this one.
+
+    Examples:
+        >>> from stt_registry import get_model
+        >>> model = get_model("caddisfly/linear")
+        >>> model.name
+        'caddisfly/linear'
+    """
+    if "/" in name:
+        system, _, variant = name.partition("/")
+        return get_system(system).variant(variant)
+    if name in registry().items["system"]:
+        return get_system(name).variant()
     model: LocalModel = registry().get("model", name)
     return attrs.evolve(model, name=model.name or name)
 
 
 def get_candidates(name: str) -> dict[str, LocalModel]:
-    """Return what fitting this name ranks: a system's candidates, or else the one model."""
+    """Look up the models that a fit of this name should rank.
+
+    Args:
+        name: Anything that ``get_model`` takes.
+
+    Returns:
+        A system's candidates, if its card lists any, or else the one model. The keys leave out
+        any ``SYSTEM/``.
+    """
     card = registry().items["system"].get(name)
     if card and card.candidates:
         return {variant: card.variant(variant) for variant in card.candidates}
-    return {name.rpartition("/")[2]: get_model(name)}
+    _, _, short_name = name.rpartition("/")
+    return {short_name: get_model(name)}
 
 
 def get_averagers(names: Iterable[str | Averager] | None) -> list[str | Averager] | None:
-    """Methods by name. The core's own stay names, so that they take the caller's seed."""
-    own = builtin.stt_averagers()
-    return [
-        registry().get("averager", name)() if isinstance(name, str) and name not in own else name
-        for name in names or ()
-    ] or None
+    """Make the averagers that plugins offer under these names.
+
+    Args:
+        names: Names of averagers. An averager that is already made is passed through.
+
+    Returns:
+        The averagers in the same order, or ``None`` if there are none. The core's own stay as
+        names, so that they take the caller's seed.
+    """
+    core_averagers = builtin.stt_averagers()
+    averagers: list[str | Averager] = []
+    for name in names or ():
+        if isinstance(name, str) and name not in core_averagers:
+            make_averager = registry().get("averager", name)
+            averagers.append(make_averager())
+        else:
+            averagers.append(name)
+    return averagers or None
 
 
 def get_distributions(given: str | Mapping[str, str] | None) -> Any:
-    """Return one kind of variation, or one for each input, by name. ``empirical`` is no kind."""
+    """Look up families of distributions.
+
+    Args:
+        given: A family's name, such as ``"gamma"``, or a name for each input.
+
+    Returns:
+        The family, or a dict with one for each input. ``None`` is returned as it is, and so is
+        ``"empirical"``, which is no family.
+    """
     if isinstance(given, Mapping):
-        return {name: get_distributions(kind) for name, kind in given.items()}
-    if given == "empirical":
+        return {name: get_distributions(family) for name, family in given.items()}
+    if not given or given == "empirical":
         return given
-    return given and registry().get("variation", given)
+    return registry().get("variation", given)
 
 
 def call_with_options(factory: Callable[..., Any], options: Mapping[str, Any], what: str) -> Any:
-    """Call with a user's options, naming any that is unknown or missing."""
-    signature = inspect.signature(factory)
-    if not any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values()):
-        require_known(f"option for {what}", options, signature.parameters)
+    """Call a function with a user's options. An unknown or missing one is an ``InputError``.
+
+    Args:
+        factory: The function or class to call.
+        options: Its keyword arguments.
+        what: What a message should call it, such as an estimator's name.
+
+    Returns:
+        Whatever ``factory`` returns.
+    """
+    parameters = inspect.signature(factory).parameters
+    takes_any_keyword = any(
+        parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()
+    )
+    if not takes_any_keyword:
+        require_known(f"option for {what}", options, parameters)
     try:
         return factory(**options)
     except InputError:

@@ -11,8 +11,10 @@ class KeysOf(NamedTuple):
     """Marks an argument that gathers the options made from a section's keys.
 
     Attributes:
-        only, but: The keys to take, if not all; and those to leave out.
-        renamed: Other options for some keys, where two sections would have the same one.
+        section: The section's heading in a study file, such as ``"averaging"``.
+        only: The keys that become options. By default, all do.
+        but: Keys to leave out.
+        renamed: Another option for some keys, by key, where two sections would have the same one.
     """
 
     section: str
@@ -22,7 +24,11 @@ class KeysOf(NamedTuple):
 
 
 class StandsFor(NamedTuple):
-    """Marks an option that messages know by another name: that of its key or Python argument."""
+    """Marks an option whose key or Python argument has another name, so that messages can name it.
+
+    Attributes:
+        key: That other name. For example, ``--param`` stands for ``parameters``.
+    """
 
     key: str
 
@@ -32,12 +38,20 @@ Keys = dict[str, Any]
 
 
 def repeated(metavar: str, text: str) -> Any:
-    """Return an option that may be given more than once."""
+    """Declare an option that may be given more than once.
+
+    Args:
+        metavar: What the help calls the option's value, such as ``"NAME=VALUE"``.
+        text: The option's help, to which "Repeatable." is added.
+
+    Returns:
+        A Typer option, to annotate an argument that is a list.
+    """
     return Option(metavar=metavar, help=f"{text} Repeatable.")
 
 
-def _writable(path: Path | None) -> Path | None:
-    """Refuse a bad --out before the work, not after it."""
+def _check_out_option(path: Path | None) -> Path | None:
+    """Raise InputError if ``--out`` cannot take a result, before any work has been done."""
     if path is not None:
         from stt_registry.files import forget_reads
         from stt_registry.storage import check_destination
@@ -53,7 +67,7 @@ Out = Annotated[
     Path | None,
     Option(
         metavar="PATH",
-        callback=_writable,
+        callback=_check_out_option,
         help="A file such as .nc, .csv, .json or .html (stt list has all), or a folder for "
         "result.nc, terms.csv and report.html.",
     ),

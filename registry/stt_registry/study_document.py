@@ -11,7 +11,7 @@ from stt_core.errors import InputError, unknown_name
 from stt_core.interfaces.question import Question
 from stt_core.sections import Section, checked
 from stt_core.study.specification import Averaging, as_sweep
-from stt_registry.added_keys import extended, keys_added_to
+from stt_registry.added_keys import extended_section, key_classes_added_to
 from stt_registry.catalogue import registry
 from stt_registry.study_sections import (
     DataSection,
@@ -29,7 +29,9 @@ _SECTIONS: dict[str, type[Section]] = {
     "estimate": EstimateSection,
     "averaging": Averaging,
 }
-_PLAIN: dict[str, Any] = {"title": str, "sweep": Mapping[str, Any]}  # These declare no keys.
+_REPEATED_SECTIONS = ("fit", "variation", "estimate")
+# These headings hold a plain value of this type, and declare no keys.
+_PLAIN_VALUES: dict[str, Any] = {"title": str, "sweep": Mapping[str, Any]}
 
 
 def headings() -> list[str]:
@@ -38,25 +40,43 @@ def headings() -> list[str]:
 
 
 def section_named(heading: str) -> type[Section]:
-    """Give the class that has all the keys of one section."""
+    """Look up the class that declares the keys of one section of a study file.
+
+    Args:
+        heading: Such as ``"variation"``, or the name of a question.
+
+    Returns:
+        The class, which includes any keys that plugins add to the section.
+    """
     if heading in _SECTIONS:
-        added = keys_added_to(heading)
         section: Any = _SECTIONS[heading]
-        if added:
-            return extended(section, added)
+        key_classes = key_classes_added_to(heading)
+        if key_classes:
+            return extended_section(section, key_classes)
         return _SECTIONS[heading]
-    if (
-        heading not in registry().offered("question")
-        and heading not in registry().items["question"]
-    ):
-        raise unknown_name("key", heading, [*_PLAIN, *headings()])
+    # Asking for the questions alone is quick. Every plugin is loaded only if that fails.
+    is_offered = heading in registry().offered("question")
+    if not is_offered and heading not in registry().items["question"]:
+        raise unknown_name("key", heading, [*_PLAIN_VALUES, *headings()])
     question: type[Section] = registry().offered("question")[heading]
     return question
 
 
 @attrs.frozen(kw_only=True, eq=False)
 class StudyDocument:
-    """A whole study file."""
+    """The checked keys of a whole study file. No table has been read yet.
+
+    Attributes:
+        title: What the report calls the study.
+        model: The keys of ``[model]``.
+        data: The keys of each ``[data.NAME]``, by name.
+        fit: The keys of each ``[[fit]]``.
+        variation: The keys of each ``[[variation]]``.
+        estimate: The keys of each ``[[estimate]]``.
+        averaging: The keys of ``[averaging]``.
+        sweep: The values of each name in ``[sweep]``.
+        questions: Each further section, by its heading.
+    """
 
     title: str = ""
     model: ModelSection = attrs.field(factory=ModelSection)
@@ -70,27 +90,40 @@ class StudyDocument:
 
     @classmethod
     def of(cls, given: Mapping[str, Any], *, from_file: bool = False) -> StudyDocument:
-        """Check every section. ``None`` stands for one that is left out."""
+        """Check a study's keys and their values.
+
+        Args:
+            given: Each section's keys, by heading. ``None`` stands for one that is left out.
+            from_file: Whether they come from a file, where keys for Python alone are refused.
+
+        Returns:
+            The document.
+        """
         sections: dict[str, Any] = {}
+        questions: dict[str, Question] = {}
         try:
             for heading, keys in given.items():
-                kind = _type_of(str(heading))
-                if keys is not None:
-                    sections[heading] = checked(keys, kind, heading, from_file)
+                expected_type = _type_under(str(heading))
+                if keys is None:
+                    continue
+                section = checked(keys, expected_type, heading, from_file)
+                if heading in _PLAIN_VALUES or heading in _SECTIONS:
+                    sections[heading] = section
+                else:
+                    questions[heading] = section
         except InputError as error:
             # A key may be unknown only because its plugin is broken.
             raise registry().refusal(str(error)) from None
-        asked = [heading for heading in sections if heading not in (*_PLAIN, *_SECTIONS)]
-        questions = {heading: sections.pop(heading) for heading in asked}
         return cls(**sections, questions=questions)
 
 
-def _type_of(heading: str) -> Any:
-    if heading in _PLAIN:
-        return _PLAIN[heading]
+def _type_under(heading: str) -> Any:
+    """Return the type of what a study file holds under a heading."""
+    if heading in _PLAIN_VALUES:
+        return _PLAIN_VALUES[heading]
     section: Any = section_named(heading)
     if heading == "data":
         return Mapping[str, section]
-    if heading in ("fit", "variation", "estimate"):
+    if heading in _REPEATED_SECTIONS:
         return Sequence[section]
     return section

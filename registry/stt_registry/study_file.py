@@ -24,21 +24,24 @@ from stt_registry.added_keys import added_keys
 from stt_registry.files import read_file
 from stt_registry.lookup import get_model
 from stt_registry.study_document import StudyDocument
-from stt_registry.study_indices import labels_for
+from stt_registry.study_indices import read_index_labels
 from stt_registry.study_sections import STEP_KEYS, STUDY_FORMAT, DataSection, EstimateSection
 from stt_registry.toml_files import read_text, read_toml
 
 Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
+"""A study file, its folder, or the same keys as a mapping."""
 
 
 @attrs.frozen(eq=False)
 class StudyFile:
-    """A study's checked keys.
+    """A study's checked keys, with the tables and the model that they name.
 
     Attributes:
-        path: Its file, if it has one.
+        document: The keys.
+        path: Its file, if it has one. Other files are found relative to this.
         frames: The tables that were handed over, in place of files. It is ``None`` for keys that
             a command has written, which name files and not tables.
+        read: The tables and rasters that have been read so far, by name. Leave this out.
     """
 
     document: StudyDocument
@@ -48,28 +51,35 @@ class StudyFile:
 
     @classmethod
     def read(cls, study: Source, data: Any = None) -> Self:
-        """Open a file, or a folder's ``study.toml``; or take the same keys as a mapping."""
+        """Read and check a study's keys. Its tables are read later, when they are needed.
+
+        Args:
+            study: A study file, a folder that has a ``study.toml``, or the keys as a mapping.
+            data: DataFrames by their names in the study, or a lone DataFrame for its only table.
+
+        Returns:
+            The study.
+        """
         if isinstance(study, Mapping):
             path = None
-            document = StudyDocument.of({k: study[k] for k in study if k != "format"})
+            sections = {heading: study[heading] for heading in study if heading != "format"}
+            document = StudyDocument.of(sections)
         else:
-            if Path(study).is_dir():
-                path = Path(study) / "study.toml"
-            else:
-                path = Path(study)
+            path = Path(study)
+            if path.is_dir():
+                path = path / "study.toml"
             document = read_toml(path, StudyDocument.of, STUDY_FORMAT)
-        if isinstance(data, pd.DataFrame):
-            data = {next(iter(document.data)) if len(document.data) == 1 else "table": data}
-        frames = {name: as_table(table) for name, table in require_mapping(data or {}).items()}
-        for name, frame in frames.items():
-            name_if_unnamed(frame, name)
-        declared = {**document.data, **{n: document.data.get(n, DataSection()) for n in frames}}
-        found = cls(attrs.evolve(document, data=declared), path, frames=frames)
-        with found.explained():
-            for name in declared:
-                if not (declared[name].file or name in frames):
+
+        frames = _frames_by_name(data, document)
+        declared_tables = dict(document.data)
+        for name in frames:
+            declared_tables.setdefault(name, DataSection())
+        file = cls(attrs.evolve(document, data=declared_tables), path, frames=frames)
+        with file.explained():
+            for name, table_keys in declared_tables.items():
+                if not table_keys.file and name not in frames:
                     raise InputError(f"[data.{name}] needs file.")
-        return found
+        return file
 
     @property
     def has_named_tables(self) -> bool:
@@ -78,150 +88,198 @@ class StudyFile:
 
     @contextmanager
     def explained(self) -> Iterator[None]:
-        """Word any message for a study file, and say that it is about this one."""
+        """Within this context, word messages for a study file, and start errors with its path."""
+        wording = in_a_study_file() if self.has_named_tables else nullcontext()
         try:
-            with in_a_study_file() if self.has_named_tables else nullcontext():
+            with wording:
                 yield
         except InputError as error:
             if self.path is None:
                 raise
-            encoding = "".join(f" {warning}" for warning in read_text(self.path)[1])
-            raise InputError(f"{self.path}: {error}{encoding}") from None
+            _, encoding_warnings = read_text(self.path)
+            raise InputError(" ".join([f"{self.path}: {error}", *encoding_warnings])) from None
 
     def changed(self, **sections: Any) -> StudyFile:
-        """Replace some sections. Tables that have been read are not read again."""
+        """Return a copy with some sections replaced. It shares the tables that have been read."""
         return attrs.evolve(self, document=attrs.evolve(self.document, **sections))
 
-    def _beside(self, name: str) -> Path:
+    def _path_of(self, file_name: str) -> Path:
+        """Return the path of a file that the study names, relative to the study's own file."""
         if self.path:
-            return self.path.parent / name
-        return Path(name)
+            return self.path.parent / file_name
+        return Path(file_name)
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
         """Each declared table, leaving out any rasters."""
-        found = {name: self._declared(name) for name in self.document.data}
-        return {name: table for name, table in found.items() if isinstance(table, pd.DataFrame)}
+        tables = {}
+        for name in self.document.data:
+            content = self._declared_table(name)
+            if isinstance(content, pd.DataFrame):
+                tables[name] = content
+        return tables
 
-    def _declared(self, name: str, waiting: tuple[str, ...] = ()) -> Any:
-        """Read a table, after any that go into it. ``waiting`` are those that it goes into."""
+    def _declared_table(self, name: str, waiting: tuple[str, ...] = ()) -> Any:
+        """Read the table or raster of ``[data.NAME]``, once. ``waiting`` is as for ``table``."""
         if name in waiting:
             raise InputError(f"The table {name} goes into itself, by way of others. Remove one.")
-        if name not in self._read:
-            entry = self.document.data[name]
-            source = (self.frames or {}).get(name, self._beside(entry.file))
-            self._read[name] = self._prepared(source, entry, (*waiting, name))
-            if not isinstance(self._read[name], pd.DataFrame):
-                entry.allow_only(["file"], f"the raster {entry.file}")
-        return self._read[name]
+        if name in self._read:
+            return self._read[name]
+        table_keys = self.document.data[name]
+        if self.frames and name in self.frames:
+            source = self.frames[name]
+        else:
+            source = self._path_of(table_keys.file)
+        content = self._prepare_table(source, table_keys, (*waiting, name))
+        self._read[name] = content
+        if not isinstance(content, pd.DataFrame):
+            table_keys.allow_only(["file"], f"the raster {table_keys.file}")
+        return content
 
-    def _prepared(self, source: Any, entry: DataSection, waiting: tuple[str, ...]) -> Any:
-        for keys in added_keys("data", entry):
-            source = keys.prepare(source, lambda other: self.table(other, waiting))
+    def _prepare_table(self, source: Any, table_keys: DataSection, waiting: tuple[str, ...]) -> Any:
+        """Pass a path or a DataFrame through each plugin's keys. Read it if none of them has."""
+
+        def other_table(name: str) -> Any:
+            return self.table(name, waiting)
+
+        for plugin_keys in added_keys("data", table_keys):
+            source = plugin_keys.prepare(source, other_table)
         if isinstance(source, Path):
             return read_file(source)
         return source
 
     def table(self, name: str | pd.DataFrame, waiting: tuple[str, ...] = ()) -> Any:
-        """Give a declared table or raster, or else read a file. A DataFrame stands for itself."""
+        """Return a declared table or raster, or else read a file.
+
+        Args:
+            name: The name in ``[data.NAME]``, or a file's path. A DataFrame stands for itself.
+            waiting: The tables that are being built from this one. If it is among them, the tables
+                form a circle, and that is an ``InputError``.
+
+        Returns:
+            A DataFrame, or a Dataset of rasters.
+        """
         if isinstance(name, pd.DataFrame):
             return as_table(name)
-        declared = self.document.data if self.has_named_tables else {}
-        if name in declared:
-            return self._declared(name, waiting)
-        if not Path(name).suffix and self.has_named_tables:
-            require_known("table", [name], declared)
-        return self._prepared(self._beside(name), DataSection(), waiting)
+        if self.has_named_tables:
+            if name in self.document.data:
+                return self._declared_table(name, waiting)
+            if not Path(name).suffix:
+                require_known("table", [name], self.document.data)
+        return self._prepare_table(self._path_of(name), DataSection(), waiting)
 
     def chains(self, names: Sequence[str | pd.DataFrame]) -> list[pd.DataFrame] | None:
-        """Read the tables of draws. A name may be a pattern, such as ``fit-*.csv``."""
+        """Read tables of draws, such as the chains of a posterior.
+
+        Args:
+            names: Anything that ``table`` takes, or patterns such as ``fit-*.csv``.
+
+        Returns:
+            The tables, or ``None`` if there are no names.
+        """
         tables: list[pd.DataFrame] = []
         for name in names:
-            is_pattern = isinstance(name, str) and "*" in name
-            if is_pattern:
-                matches = sorted(glob.glob(str(name), root_dir=self._beside(".")))
+            matches = []
+            if isinstance(name, str) and "*" in name:
+                matches = sorted(glob.glob(name, root_dir=self._path_of(".")))
+            if matches:
+                tables += [self.table(match) for match in matches]
             else:
-                matches = []
-            tables += map(self.table, matches or [name])
+                tables.append(self.table(name))
         return tables or None
 
     @cached_property
     def tables_with_other_jobs(self) -> list[str]:
         """The names of the tables that the model, the questions or other tables use."""
         document = self.document
-        jobs = list[Any](self.document.model.draws)
-        model = document.model
-        jobs += [one.get("data") for one in model.parameters.values() if isinstance(one, Mapping)]
-        jobs += [one.partition(".")[0] for one in model.index.values() if isinstance(one, str)]
-        for entry in document.data.values():
-            jobs += [name for keys in added_keys("data", entry) for name in keys.tables_used]
+        used_tables: list[Any] = list(document.model.draws)
+        for parameter in document.model.parameters.values():
+            if isinstance(parameter, Mapping):
+                used_tables.append(parameter.get("data"))
+        for labels in document.model.index.values():
+            if isinstance(labels, str):
+                used_tables.append(_table_named_in(labels))
+        for table_keys in document.data.values():
+            for plugin_keys in added_keys("data", table_keys):
+                used_tables.extend(plugin_keys.tables_used)
 
-        def note(table: Any) -> Any:
-            jobs.append(table)
+        def note_table(table: Any) -> Any:
+            used_tables.append(table)
             return table
 
         for question in document.questions.values():
-            question.map_tables(note)
-        return [name for name in jobs if isinstance(name, str)]
+            question.map_tables(note_table)
+        return [name for name in used_tables if isinstance(name, str)]
 
     def table_for(self, given: str | None) -> str:
-        """Name a step's table: the one that it gives, or else the only one with no other job."""
-        if given is None:
-            free = [name for name in self.tables if name not in self.tables_with_other_jobs]
+        """Return the name of a step's table.
+
+        Args:
+            given: The step's ``data`` key, if it has one.
+
+        Returns:
+            That name; or else the name of the only table that has no other job.
+        """
+        if given is not None:
+            require_known("table", [given], self.tables)
+            return given
+        candidates = [name for name in self.tables if name not in self.tables_with_other_jobs]
+        if not candidates:
             # A table that gives an index its labels may well be the one that is fitted too.
-            sources = [str(one).partition(".")[0] for one in self.document.model.index.values()]
-            free = free or [name for name in self.tables if name in sources]
-            free = free or list(self.tables)
-            if len(free) != 1:
-                raise InputError(
-                    'Each step needs data = "NAME", for a table declared as [data.NAME].'
-                )
-            return free[0]
-        require_known("table", [given], self.tables)
-        return given
+            index = self.document.model.index
+            label_tables = [_table_named_in(str(labels)) for labels in index.values()]
+            candidates = [name for name in self.tables if name in label_tables]
+        if not candidates:
+            candidates = list(self.tables)
+        if len(candidates) != 1:
+            raise InputError('Each step needs data = "NAME", for a table declared as [data.NAME].')
+        return candidates[0]
 
     def step(self, entry: EstimateSection, estimator: stt.Estimator) -> stt.Step:
-        """Make an entry's step, with this estimator."""
-        name = self.table_for(entry.data)
-        keys = entry.given([*STEP_KEYS, "staged"])
-        keys.pop("data", None)
-        return stt.Step(estimator, self.tables[name], units=self.document.data[name].units, **keys)
+        """Make the step that runs an estimator on an entry's table, with the entry's settings."""
+        table_name = self.table_for(entry.data)
+        settings = entry.given([*STEP_KEYS, "staged"])
+        settings.pop("data", None)
+        units = self.document.data[table_name].units
+        return stt.Step(estimator, self.tables[table_name], units=units, **settings)
 
     @cached_property
     def index(self) -> dict[str, Any]:
         """Each letter's labels: as ``[model]`` gives them, or else as a fit's table has them."""
-        found = labels_for(self.document.model.index, self.table)
+        labels = read_index_labels(self.document.model.index, self.table)
         for entry in self.document.fit:
-            for keys in added_keys("fit", entry):
-                found = keys.labels(entry, self) | found
-        return found
+            for fit_keys in added_keys("fit", entry):
+                labels = fit_keys.labels(entry, self) | labels
+        return labels
 
     @cached_property
     def parameters(self) -> dict[str, Any]:
-        """Those of ``[model]``, with any tables in the place of their names."""
-        found = dict(self.document.model.parameters)
-        indexing = self.model.indexing if self.model else None
-        if indexing:
-            indexed = {element.base for element in indexing.elements.values()}
-        else:
-            indexed = set()
-        for name, given in found.items():
-            if isinstance(given, Mapping) and "data" in given:
-                found[name] = {**given, "data": self.table(str(given["data"]))}
-            elif isinstance(given, tuple) and base_and_subscripts(name)[0] not in indexed:
-                raise InputError(f"parameters.{name} must be a number, since it has no index.")
-        return found
+        """The parameters of ``[model]``, with any tables in the place of their names."""
+        indexed_names = set()
+        if self.model and self.model.indexing:
+            indexed_names = {element.base for element in self.model.indexing.elements.values()}
+        parameters = dict(self.document.model.parameters)
+        for name, value in self.document.model.parameters.items():
+            if isinstance(value, Mapping) and "data" in value:
+                parameters[name] = {**value, "data": self.table(str(value["data"]))}
+            elif isinstance(value, tuple):
+                base, _ = base_and_subscripts(name)
+                if base not in indexed_names:
+                    raise InputError(f"parameters.{name} must be a number, since it has no index.")
+        return parameters
 
     @cached_property
     def model(self) -> stt.LocalModel | None:
         """The model that ``[model]`` gives, if any."""
         keys = self.document.model
         if keys.states:
-            formulas = {
-                k: {"total": f} if isinstance(f, str) else f for k, f in keys.states.items()
-            }
+            processes_by_state = {}
+            for state, formulas in keys.states.items():
+                if isinstance(formulas, str):
+                    formulas = {"total": formulas}
+                processes_by_state[state] = formulas
             return stt.FormulaModel(
-                formulas, time=keys.time, derived=keys.derived, index=self.index
+                processes_by_state, time=keys.time, derived=keys.derived, index=self.index
             )
         if keys.formula == "":
             raise InputError('Fill in [model]\'s formula, as formula = "N/(1 + N)".')
@@ -237,17 +295,35 @@ class StudyFile:
         return model
 
     def declared(self, model: stt.LocalModel) -> stt.LocalModel:
-        """Add ``[model]``'s units, and its roles for the inputs that this model has."""
+        """Return a model with ``[model]``'s units, and its roles for the inputs that it has."""
         keys = self.document.model
-        variables = dict(model.variables)
+        roles = keys.roles
         if model.indexing:
-            roles = model.indexing.by_element(keys.roles, model.inputs)
-        else:
-            roles = keys.roles
-        for name in roles:
+            roles = model.indexing.by_element(roles, model.inputs)
+        variables = dict(model.variables)
+        for name, role in roles.items():
             if name in model.inputs:
-                variables[name] = attrs.evolve(
-                    variables.get(name, stt.Variable()), role=roles[name]
-                )
+                variable = variables.get(name, stt.Variable())
+                variables[name] = attrs.evolve(variable, role=role)
         units = model.units if keys.units is None else keys.units
         return attrs.evolve(model, variables=variables, units=units)
+
+
+def _frames_by_name(data: Any, document: StudyDocument) -> dict[str, pd.DataFrame]:
+    """Return the tables that were handed over. A lone one takes the name of the only table."""
+    if isinstance(data, pd.DataFrame):
+        if len(document.data) == 1:
+            (name,) = document.data
+        else:
+            name = "table"
+        data = {name: data}
+    frames = {name: as_table(table) for name, table in require_mapping(data or {}).items()}
+    for name, frame in frames.items():
+        name_if_unnamed(frame, name)
+    return frames
+
+
+def _table_named_in(reference: str) -> str:
+    """Return the ``TABLE`` of ``"TABLE.COLUMN"``."""
+    table_name, _, _ = reference.partition(".")
+    return table_name

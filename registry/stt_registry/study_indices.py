@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias, TypeVar
 
 import pandas as pd
 
@@ -15,59 +15,106 @@ from stt_core.names import Claim, most_specific
 from stt_core.quantities import split_names
 from stt_core.sections import Section
 
-S = TypeVar("S", bound=Section)
+AnySection = TypeVar("AnySection", bound=Section)
+Binding: TypeAlias = Mapping[str, str]
+"""The label that each letter stands for, such as ``{"i": "oak"}``."""
+
+_COLUMN_IN_A_FILE = re.compile(r"(?P<file>.*\.(?:csv|tsv|txt|xlsx?))\.(?P<column>.+)")
 
 
-def labels_for(given: Mapping[str, Any], table: Callable[[str], pd.DataFrame]) -> dict[str, Any]:
-    """Read each ``"TABLE.COLUMN"``, whose labels are taken in the order that they first appear."""
-    found = dict(given)
-    for letter, source in given.items():
-        if isinstance(source, str) and "," in source:  # As on the command line.
-            found[letter] = split_names(source)
-        elif isinstance(source, str) and source not in given:
-            in_file = re.fullmatch(r"(.*\.(?:csv|tsv|txt|xlsx?))(\.)(.+)", source)
-            name, dot, column = in_file.groups() if in_file else source.partition(".")
-            if not dot:
-                raise InputError(
-                    f"The index {letter} takes a list of labels, another letter, or "
-                    '"TABLE.COLUMN"; '
-                    f"not {source!r}."
-                )
-            codes, labels = label_codes(table(name), column)
-            found[letter] = [labels[code] for code in pd.unique(codes) if code >= 0]
-    return found
+def read_index_labels(
+    index: Mapping[str, Any], read_table: Callable[[str], pd.DataFrame]
+) -> dict[str, Any]:
+    """Return the labels of each letter of an index, reading any that are in a table.
+
+    Args:
+        index: For each letter, a list of labels, ``"A,B"``, another letter, or ``"TABLE.COLUMN"``.
+        read_table: A function that returns a table, given its name.
+
+    Returns:
+        For each letter, its labels or the other letter. Those from a column are in the order that
+        they first appear.
+    """
+    labels = dict(index)
+    for letter, source in index.items():
+        if not isinstance(source, str):
+            continue
+        if "," in source:  # As on the command line.
+            labels[letter] = split_names(source)
+        elif source not in index:
+            table_name, column = _split_table_and_column(letter, source)
+            codes, column_labels = label_codes(read_table(table_name), column)
+            # An empty cell has the code -1.
+            labels[letter] = [column_labels[code] for code in pd.unique(codes) if code >= 0]
+    return labels
 
 
-def spelled_out(section: S, index: Index) -> S:
+def _split_table_and_column(letter: str, source: str) -> tuple[str, str]:
+    """Split ``"TABLE.COLUMN"``, where the table may be a file's name with its own suffix."""
+    match = _COLUMN_IN_A_FILE.fullmatch(source)
+    if match:
+        return match["file"], match["column"]
+    if "." not in source:
+        raise InputError(
+            f'The index {letter} takes a list of labels, another letter, or "TABLE.COLUMN"; '
+            f"not {source!r}."
+        )
+    table_name, _, column = source.partition(".")
+    return table_name, column
+
+
+def expand_section(section: AnySection, index: Index) -> AnySection:
     """Repeat whatever a section writes with a letter, such as ``means."E[i]"``, for each label."""
-    return section.of({key: _spelled(value, index, {}) for key, value in section.given().items()})
+    keys = {key: _expand_value(value, index, {}) for key, value in section.given().items()}
+    return section.of(keys)
 
 
-def _spelled(value: Any, index: Index, binding: Mapping[str, str]) -> Any:
-    def each(text: str) -> Iterator[dict[str, str]]:
-        letters = [letter for letter in index.free(text) if letter not in binding]
-        return ({**binding, **more} for more in index.bindings(letters))
-
+def _expand_value(value: Any, index: Index, binding: Binding) -> Any:
+    """Put labels in the place of letters, in text, a list or a table of keys."""
     if isinstance(value, str):
         for letter, label in binding.items():
-            value = value.replace(f"{{{letter}}}", label)
+            value = value.replace("{" + letter + "}", label)
         return index.expand(value, binding)
     if isinstance(value, tuple):
-        owns = ((item, each(item) if isinstance(item, str) else [binding]) for item in value)
-        return [_spelled(item, index, own) for item, bindings in owns for own in bindings]
-    if not isinstance(value, Mapping):
-        return value
+        return _expand_list(value, index, binding)
+    if isinstance(value, Mapping):
+        return _expand_mapping(value, index, binding)
+    return value
+
+
+def _bindings_for(text: str, index: Index, binding: Binding) -> list[Binding]:
+    """Extend a binding in every way that gives a label to each of a text's remaining letters."""
+    unbound_letters = [letter for letter in index.free(text) if letter not in binding]
+    return [{**binding, **further} for further in index.bindings(unbound_letters)]
+
+
+def _expand_list(values: tuple[Any, ...], index: Index, binding: Binding) -> list[Any]:
+    expanded = []
+    for value in values:
+        if isinstance(value, str):
+            for full_binding in _bindings_for(value, index, binding):
+                expanded.append(_expand_value(value, index, full_binding))
+        else:
+            expanded.append(_expand_value(value, index, binding))
+    return expanded
+
+
+def _expand_mapping(values: Mapping[str, Any], index: Index, binding: Binding) -> dict[str, Any]:
+    """Repeat each key for each label. Where keys overlap, the one with the fewest letters wins."""
     claims = []
-    spellings = {}
-    for key, given in value.items():
-        for labelled in each(key):
-            name = index.expand(key, labelled)
-            names = split_names(name)
-            if len(set(names)) < len(names) and len(labelled) > len(binding):
+    spelling_by_target = {}
+    for key, value in values.items():
+        for full_binding in _bindings_for(key, index, binding):
+            expanded_key = index.expand(key, full_binding)
+            names = split_names(expanded_key)
+            key_has_letters = len(full_binding) > len(binding)
+            repeats_a_name = len(set(names)) < len(names)
+            if key_has_letters and repeats_a_name:
                 continue  # Letters run over the pairs of two different names.
             target = ",".join(sorted(names))  # A pair is the same in either order.
-            spellings[target] = name
-            claims.append(Claim(target, _spelled(given, index, labelled), key, len(labelled)))
-    # The keys with letters set the order, so that it is the labels' own.
+            spelling_by_target[target] = expanded_key
+            expanded_value = _expand_value(value, index, full_binding)
+            claims.append(Claim(target, expanded_value, key, len(full_binding)))
+    # The keys with letters go first, so that the result is in the labels' own order.
     claims.sort(key=lambda claim: claim.breadth == len(binding))
-    return {spellings[target]: given for target, given in most_specific(claims).items()}
+    return {spelling_by_target[target]: value for target, value in most_specific(claims).items()}

@@ -18,8 +18,11 @@ STEP_KEYS = ("name", "data", "where", "known", "over", "order")
 """The keys that belong to a step, whatever its estimator."""
 
 Where = Mapping[str, str | int | float | bool | Sequence[str | int | float | bool]]
+"""The value, or list of values, that each column must have for a row to be used."""
 Formulas = str | Mapping[str, str]
+"""One formula, or one for each process."""
 ByName = str | Mapping[str, str] | None
+"""One choice for all, or one for each name."""
 Levels = str | Sequence[str]
 """Columns from the outermost in, as ``"site/plot"`` or a list."""
 Swept = Mapping[str, float | np.ndarray | str]
@@ -63,12 +66,13 @@ class ModelSection(Section):
     units: str | None = key(None, "The units of the output.", "TEXT", option="--output-units")
 
     def __attrs_post_init__(self) -> None:
-        given = list(self.given(["name", "formula", "states"]))
-        if len(given) > 1:
-            raise InputError(f"[model] takes a {given[0]} or a {given[1]}, not both.")
-        if self.derived and given in ([], ["name"]):
+        definitions = list(self.given(["name", "formula", "states"]))
+        if len(definitions) > 1:
+            raise InputError(f"[model] takes a {definitions[0]} or a {definitions[1]}, not both.")
+        has_formulas = "formula" in definitions or "states" in definitions
+        if self.derived and not has_formulas:
             raise InputError("derived goes with [model]'s formula or states.")
-        if self.index and given == ["name"]:
+        if self.index and "name" in definitions:
             raise InputError("index goes with formulas. A registered model has its own.")
         if self.states and not self.time:
             raise InputError('states need time = "discrete" or "continuous".')

@@ -13,37 +13,40 @@ from stt_registry.study_file import StudyFile
 from stt_registry.study_sections import STEP_KEYS, EstimateSection, FitSection, VariationSection
 
 
-def plugged_step(study: StudyFile, entry: EstimateSection) -> stt.Step:
+def registered_step(study: StudyFile, entry: EstimateSection) -> stt.Step:
     """Make the step of an entry that names a registered estimator."""
     name = entry.estimator
     if name is None:
         raise InputError('[[estimate]] needs estimator = "NAME"; see stt list.')
-    allowed = [*keys_of(EstimateSection), *STEP_KEYS, "staged"]
-    entry.allow_only(allowed, f"the estimator {name!r}, whose settings go under options")
-    return study.step(
-        entry, call_with_options(registry().get("estimator", name), entry.options, name)
-    )
+    allowed_keys = [*keys_of(EstimateSection), *STEP_KEYS, "staged"]
+    entry.allow_only(allowed_keys, f"the estimator {name!r}, whose settings go under options")
+    make_estimator = registry().get("estimator", name)
+    estimator = call_with_options(make_estimator, entry.options, name)
+    return study.step(entry, estimator)
 
 
 def steps_using(study: StudyFile, estimator: str) -> list[stt.Step]:
     """Make the steps that name one registered estimator."""
     entries = [*study.document.fit, *study.document.variation, *study.document.estimate]
-    return [plugged_step(study, entry) for entry in entries if entry.estimator == estimator]
+    return [registered_step(study, entry) for entry in entries if entry.estimator == estimator]
 
 
-def _added_estimator(
+def _estimator_from_added_keys(
     study: StudyFile, heading: str, entry: EstimateSection
 ) -> stt.Estimator | None:
-    """Ask each plugin that adds keys to a section whether this entry is for its estimator."""
-    offers = (keys.estimator(entry, study) for keys in added_keys(heading, entry))
-    return next((estimator for estimator in offers if estimator is not None), None)
+    """Return the estimator of the first plugin whose keys this entry uses, if there is one."""
+    for plugin_keys in added_keys(heading, entry):
+        estimator: stt.Estimator | None = plugin_keys.estimator(entry, study)
+        if estimator is not None:
+            return estimator
+    return None
 
 
 def fit_step(study: StudyFile, entry: FitSection) -> stt.Step:
     """Make the step of one ``[[fit]]``."""
     if entry.estimator is not None:
-        return plugged_step(study, entry)
-    estimator = _added_estimator(study, "fit", entry)
+        return registered_step(study, entry)
+    estimator = _estimator_from_added_keys(study, "fit", entry)
     if estimator is None:
         raise InputError('[[fit]] needs the keys of a fit, or estimator = "NAME"; see stt list.')
     return study.step(entry, estimator)
@@ -52,46 +55,60 @@ def fit_step(study: StudyFile, entry: FitSection) -> stt.Step:
 def variation_step(study: StudyFile, entry: VariationSection) -> stt.Step:
     """Make the step of one ``[[variation]]`` that has a table. By default, its rows are patches."""
     if entry.estimator is not None:
-        return plugged_step(study, entry)
-    estimator = _added_estimator(study, "variation", entry)
-    if estimator is not None:
-        return study.step(entry, estimator)
-    return study.step(entry, sample_estimator(study, entry))
+        return registered_step(study, entry)
+    estimator = _estimator_from_added_keys(study, "variation", entry)
+    if estimator is None:
+        estimator = sample_estimator(study, entry)
+    return study.step(entry, estimator)
 
 
 def sample_estimator(study: StudyFile, entry: VariationSection) -> stt.Estimator:
-    """Make the estimator of an entry whose rows are the patches."""
-    entry.allow_only(
-        [*STEP_KEYS, "columns", "weight", "position", "method"], "a plain sample, with no nest"
-    )
+    """Make the estimator of a ``[[variation]]`` whose rows are the patches.
+
+    Args:
+        study: The study.
+        entry: The entry's keys. Any that a plain sample has no use for is an ``InputError``.
+
+    Returns:
+        A ``SampleMoments`` with the entry's columns, weight and position.
+    """
+    allowed_keys = [*STEP_KEYS, "columns", "weight", "position", "method"]
+    entry.allow_only(allowed_keys, "a plain sample, with no nest")
     columns = entry.columns
-    if entry.over == "years" and not columns and study.model:  # The time t is no column.
+    if entry.over == "years" and not columns and study.model:
         table = study.tables[study.table_for(entry.data)]
-        fixed = {**study.model.values, **study.document.model.parameters}
-        columns = match_inputs(table, [n for n in study.model.inputs if n != "t"], fixed, {})
+        inputs = [name for name in study.model.inputs if name != "t"]  # The time t is no column.
+        parameter_values = {**study.model.values, **study.document.model.parameters}
+        columns = match_inputs(table, inputs, parameter_values, {})
     return stt.SampleMoments(columns, **entry.given(["weight", "position"]))
 
 
 def stated_variation(entry: VariationSection) -> stt.SpatialVariation:
     """Make the variation of one ``[[variation]]`` that gives its means."""
+    allowed_keys = ["means", "over", "order", "distribution"]
     if entry.components:
-        moments = ("components", "acts_at")
+        allowed_keys += ["components", "acts_at"]
     else:
-        moments = ("variances", "covariances")
-    allowed = ["means", *moments, "over", "order", "distribution"]
-    entry.allow_only(allowed, "variation that is given by its means")
+        allowed_keys += ["variances", "covariances"]
+    entry.allow_only(allowed_keys, "variation that is given by its means")
+
     distribution = get_distributions(entry.distribution) or None
-    if "empirical" in (distribution.values() if isinstance(distribution, dict) else [distribution]):
+    families = distribution.values() if isinstance(distribution, dict) else [distribution]
+    if "empirical" in families:
         raise InputError("An empirical distribution needs a table, and no means.")
-    spatial = [level for level in entry.components if level not in ("residual", "row")]
-    stated = stt.FormulaMoments(
+
+    acts_at = entry.acts_at or None
+    spatial_levels = [level for level in entry.components if level not in ("residual", "row")]
+    if acts_at is None and spatial_levels:
+        acts_at = spatial_levels[-1]  # The innermost.
+    variation = stt.FormulaMoments(
         entry.means,
         entry.variances,
         entry.covariances,
         distribution=distribution,
         components=entry.components,
-        acts_at=entry.acts_at or (spatial[-1] if spatial else None),
+        acts_at=acts_at,
     )
-    if stated.parameters:
-        return stated
-    return stated.with_parameters({})
+    if variation.parameters:
+        return variation
+    return variation.with_parameters({})  # No moment depends on a parameter, so evaluate them now.

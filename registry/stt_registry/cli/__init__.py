@@ -16,6 +16,8 @@ import typer
 
 from stt_registry.catalogue import registry
 
+_BAD_INPUT_STATUS = 2
+
 
 def _show_version(wanted: bool) -> None:
     if wanted:
@@ -25,7 +27,7 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-def _top(
+def _global_options(
     version: Annotated[
         bool,
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
@@ -38,16 +40,22 @@ def _top(
 
 
 @contextmanager
-def _unwinding_when_terminated() -> Iterator[None]:
+def _exit_cleanly_on_sigterm() -> Iterator[None]:
     """Treat SIGTERM as an exit, so that workers are ended and drafts of files are removed."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))
+
+    def exit_on_signal(signal_number: int, _frame: object) -> None:
+        sys.exit(128 + signal_number)  # The status that a shell gives to a killed process.
+
+    earlier_handler = signal.signal(signal.SIGTERM, exit_on_signal)
+    if earlier_handler is None:  # It was not set from Python.
+        earlier_handler = signal.SIG_DFL
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL if before is None else before)
+        signal.signal(signal.SIGTERM, earlier_handler)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -58,18 +66,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         no_args_is_help=True,
         rich_markup_mode=None,
         pretty_exceptions_enable=False,
-        callback=_top,
+        callback=_global_options,
     )
-    if arguments[:1] == ["--"]:
+    if arguments and arguments[0] == "--":
         arguments = arguments[1:]
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # A legacy code page has no Δ.
     try:
-        with warnings.catch_warnings(), _unwinding_when_terminated():
+        with warnings.catch_warnings(), _exit_cleanly_on_sigterm():
             # A command prints these itself, from the result.
             warnings.filterwarnings("ignore", category=UserWarning)
-            app(_add_commands(app, arguments), prog_name="stt")
+            arguments = _add_commands(app, arguments)
+            app(arguments, prog_name="stt")
     except SystemExit as stop:
         if isinstance(stop.code, int):
             return stop.code
@@ -81,25 +90,33 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         if isinstance(error, ValueError) and not isinstance(error, InputError):
             raise
-        print(f"Error: {str(error) or 'out of memory. Try a smaller problem.'}", file=sys.stderr)
-        return 2
+        message = str(error) or "out of memory. Try a smaller problem."
+        print(f"Error: {message}", file=sys.stderr)
+        return _BAD_INPUT_STATUS
     return 0
 
 
 def _add_commands(app: typer.Typer, arguments: list[str]) -> list[str]:
-    """Give the app the command that is asked for, or else list them all. Returns what it parses."""
+    """Give the app the command that is asked for, or else a list of them all.
+
+    Returns:
+        The arguments that the app should parse.
+    """
     commands = registry().offered("command")
-    chosen = next(iter(arguments), "-")
-    if chosen not in commands and not chosen.startswith("-"):
+    first_word = arguments[0] if arguments else "-"
+    if first_word not in commands and not first_word.startswith("-"):
+        # The quick look-up did not find it, so load every plugin.
         commands = registry().items["command"]
-        if chosen not in commands:
+        if first_word not in commands:
             for problem in registry().problems:
                 print(f"Warning: {problem}", file=sys.stderr)
-    if chosen not in commands:
-        for name in sorted(commands):  # The list needs only their first lines.
+    if first_word not in commands:
+        # The list needs only each command's help. Making its options would import the core.
+        for name in sorted(commands):
             app.command(name, help=commands[name].__doc__)(lambda: None)
         return arguments
     from stt_registry.cli.keys import with_implied_values, with_options
 
-    app.command(chosen)(with_options(commands[chosen]))
-    return with_implied_values(arguments, commands[chosen])
+    command = commands[first_word]
+    app.command(first_word)(with_options(command))
+    return with_implied_values(arguments, command)

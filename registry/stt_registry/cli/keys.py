@@ -1,216 +1,210 @@
 """Making a command's options from the keys of a study's sections."""
 
 import inspect
-import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import wraps
 from itertools import zip_longest
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, NamedTuple, get_args
 
-import numpy as np
 from typer import Option
 from typer.models import ArgumentInfo, OptionInfo
 
 from stt_core.errors import InputError
-from stt_core.quantities import split_names
 from stt_core.routes import in_a_command
-from stt_core.sections import Key, Limit, forms_of, has_keys, keys_of, origin_of
-from stt_registry.cli import inputs
+from stt_core.sections import Key, forms_of, has_keys, keys_of, origin_of
+from stt_registry.cli.key_values import parse_key_value
 from stt_registry.options import KeysOf, StandsFor
 from stt_registry.study_document import section_named
 
-Path = tuple[str, ...]
-"""A key's name, after that of any table of keys that it lies in."""
+
+class KeyOption(NamedTuple):
+    """A key that becomes an option.
+
+    Attributes:
+        path: The key's name, after that of any table of keys that it lies in.
+        key: Its declaration, with the option that this command gives it.
+    """
+
+    path: tuple[str, ...]
+    key: Key
+
+    @property
+    def is_nested(self) -> bool:
+        """Whether the key lies in a table of keys."""
+        return len(self.path) > 1
 
 
 def with_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Turn each argument that is marked ``KeysOf`` into options, and gather them again."""
-    parameters = list[inspect.Parameter]()
-    gathered = dict[str, dict[str, tuple[Path, Key]]]()
-    for parameter in inspect.signature(command, eval_str=True).parameters.values():
-        marks = [mark for mark in get_args(parameter.annotation) if isinstance(mark, KeysOf)]
+    """Wrap a command so that Typer sees an option for each key of an argument marked ``KeysOf``.
+
+    The wrapper gathers those options into a dict again, and passes that as the argument.
+    """
+    parameters: list[inspect.Parameter] = []
+    # For each marked argument, its options, by the names of the wrapper's own parameters.
+    options_by_argument: dict[str, dict[str, KeyOption]] = {}
+    for parameter in _parameters_of(command):
+        marks = _marks_on(parameter, KeysOf)
         if not marks:
             parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
             continue
-        own = gathered[parameter.name] = {
-            "_".join([parameter.name, *path]): (path, key) for path, key in options_of(marks[0])
-        }
-        parameters += [_parameter(name, key) for name, (_, key) in own.items()]
+        options = {}
+        for option in options_of(marks[0]):
+            name = "_".join([parameter.name, *option.path])
+            options[name] = option
+        options_by_argument[parameter.name] = options
+        parameters += [_typer_parameter(name, option.key) for name, option in options.items()]
 
     @wraps(command)
     @in_a_command(_options_by_key(command))
-    def expanded(**arguments: Any) -> None:
-        for section, own in gathered.items():
-            arguments[section] = {}
-            for name, (path, key) in own.items():
-                given = arguments.pop(name)
-                if given not in (None, [], ()):
-                    table = arguments[section]
-                    for outer in path[:-1]:
-                        table = table.setdefault(outer, {})
-                    table[path[-1]] = _value(given, key)
-            _require_first_keys(arguments[section], list(own.values()))
+    def wrapper(**arguments: Any) -> None:
+        for argument, options in options_by_argument.items():
+            typed = {name: arguments.pop(name) for name in options}
+            arguments[argument] = _gather_keys(typed, options)
         command(**arguments)
 
-    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    expanded.__annotations__ = {one.name: one.annotation for one in parameters}
-    del expanded.__wrapped__
-    return expanded
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    del wrapper.__wrapped__  # Typer must read the wrapper's signature, and not the command's.
+    return wrapper
 
 
-def _keys_in(command: Callable[..., None]) -> Iterator[tuple[Path, Key]]:
-    for parameter in inspect.signature(command, eval_str=True).parameters.values():
-        for mark in get_args(parameter.annotation):
-            yield from options_of(mark) if isinstance(mark, KeysOf) else ()
+def _gather_keys(typed: Mapping[str, Any], options: Mapping[str, KeyOption]) -> dict[str, Any]:
+    """Return the keys of the options that were typed, nested as a study file would have them."""
+    keys: dict[str, Any] = {}
+    for name, option in options.items():
+        if typed[name] in (None, [], ()):
+            continue
+        value = parse_key_value(typed[name], option.key)
+        if option.is_nested:
+            table_name, key_name = option.path
+            keys.setdefault(table_name, {})[key_name] = value
+        else:
+            (key_name,) = option.path
+            keys[key_name] = value
+    _require_needed_nested_keys(keys, options.values())
+    return keys
+
+
+def _require_needed_nested_keys(keys: Mapping[str, Any], options: Iterable[KeyOption]) -> None:
+    """Raise InputError, naming the options, if a table of keys lacks one that it needs."""
+    nested_keys = {option.path: option.key for option in options if option.is_nested}
+    for (table_name, key_name), key in nested_keys.items():
+        if key.is_needed and table_name in keys and key_name not in keys[table_name]:
+            first_typed = next(iter(keys[table_name]))
+            typed_option = nested_keys[table_name, first_typed].option
+            raise InputError(f"{typed_option} needs {key.option} too.")
+
+
+def _parameters_of(command: Callable[..., None]) -> Iterable[inspect.Parameter]:
+    return inspect.signature(command, eval_str=True).parameters.values()
+
+
+def _marks_on(parameter: inspect.Parameter, mark_type: type) -> list[Any]:
+    """Return the marks of one type in a parameter's ``Annotated[...]``."""
+    return [mark for mark in get_args(parameter.annotation) if isinstance(mark, mark_type)]
+
+
+def _key_options_in(command: Callable[..., None]) -> Iterator[KeyOption]:
+    for parameter in _parameters_of(command):
+        for mark in _marks_on(parameter, KeysOf):
+            yield from options_of(mark)
 
 
 def _options_by_key(command: Callable[..., None]) -> dict[str, str]:
-    """Say which option stands for each key, or for each argument of a Python function."""
+    """Return the option that stands for each key, or for each argument of a Python function."""
     options: dict[str, str] = {}
-    for parameter in inspect.signature(command, eval_str=True).parameters.values():
-        marks = get_args(parameter.annotation)
-        if not any(isinstance(mark, KeysOf | ArgumentInfo) for mark in marks):
-            renamed = [mark.default for mark in marks if isinstance(mark, OptionInfo)]
-            option = next((one for one in renamed if isinstance(one, str)), None)
-            option = option or f"--{parameter.name}".replace("_", "-")
-            stands_for = [mark.key for mark in marks if isinstance(mark, StandsFor)]
-            options |= dict.fromkeys([parameter.name, *stands_for], option)
-    for path, key in _keys_in(command):
+    for parameter in _parameters_of(command):
+        if _marks_on(parameter, KeysOf) or _marks_on(parameter, ArgumentInfo):
+            continue
+        option = _option_name(parameter)
+        options[parameter.name] = option
+        for mark in _marks_on(parameter, StandsFor):
+            options[mark.key] = option
+    for path, key in _key_options_in(command):
         options[".".join(path)] = str(key.option)
-        options.setdefault(path[0], str(key.option))
+        options.setdefault(path[0], str(key.option))  # A table of keys goes by its first option.
     return options
 
 
+def _option_name(parameter: inspect.Parameter) -> str:
+    """Return the option of an ordinary parameter, such as ``--out``."""
+    for mark in _marks_on(parameter, OptionInfo):
+        # Inside Annotated, Typer keeps the first name of Option("--dir") as its default.
+        if isinstance(mark.default, str) and mark.default:
+            return mark.default
+    return "--" + parameter.name.replace("_", "-")
+
+
 def with_implied_values(arguments: Sequence[str], command: Callable[..., None]) -> list[str]:
-    """Let an option for a list or true stand alone, as true. Typer has no optional values."""
-    optional = [
-        key.option
-        for _, key in _keys_in(command)
-        if bool in forms_of(key.type)[1:] and _is_repeatable(key.type)
-    ]
+    """Add "true" after any option that takes a list or true, and has been typed with no value.
+
+    This is needed because Typer has no options whose value may be left out.
+    """
+    may_stand_alone = []
+    for _, key in _key_options_in(command):
+        _, *other_forms = forms_of(key.type)
+        if bool in other_forms and _is_repeatable(key):
+            may_stand_alone.append(key.option)
     words = []
-    for word, following in zip_longest(arguments, arguments[1:], fillvalue="--"):
-        words += [word, "true"] if word in optional and following.startswith("--") else [word]
+    for word, next_word in zip_longest(arguments, arguments[1:], fillvalue="--"):
+        words.append(word)
+        if word in may_stand_alone and next_word.startswith("--"):
+            words.append("true")
     return words
 
 
-def options_of(wanted: KeysOf) -> Iterator[tuple[Path, Key]]:
+def options_of(wanted: KeysOf) -> Iterator[KeyOption]:
     """List the keys that become options. In a table of keys, the first takes the table's option."""
     for name, key in keys_of(section_named(wanted.section)).items():
-        if not key.option or name in wanted.but or (wanted.only and name not in wanted.only):
+        if not key.option or name in wanted.but:
             continue
-        key = key._replace(option=(wanted.renamed or {}).get(name, key.option))
+        if wanted.only and name not in wanted.only:
+            continue
+        if wanted.renamed and name in wanted.renamed:
+            key = key._replace(option=wanted.renamed[name])
         form = forms_of(key.type)[0]
         if not has_keys(form):
-            yield (name,), key
+            yield KeyOption((name,), key)
             continue
-        first, *others = keys_of(form).values()
-        yield (name, first.name), first._replace(option=key.option, meaning=key.meaning)
-        for inner in others:
-            yield (name, inner.name), inner._replace(option=f"{key.option}-{inner.name}")
+        first_key, *other_keys = keys_of(form).values()
+        first_key = first_key._replace(option=key.option, meaning=key.meaning)
+        yield KeyOption((name, first_key.name), first_key)
+        for other_key in other_keys:
+            option = f"{key.option}-{other_key.name}"
+            yield KeyOption((name, other_key.name), other_key._replace(option=option))
 
 
-def _require_first_keys(given: Mapping[str, Any], keys: Sequence[tuple[Path, Key]]) -> None:
-    """Refuse a table of keys that lacks one which it needs, in the words of the options."""
-    for path, key in keys:
-        if len(path) == 2 and path[0] in given and path[1] not in given[path[0]] and key.is_needed:
-            present = next(k for p, k in keys if p[0] == path[0] and p[1] in given[path[0]])
-            raise InputError(f"{present.option} needs {key.option} too.")
-
-
-def _is_repeatable(kind: Any) -> bool:
-    forms = forms_of(kind)
-    return any(origin_of(form) is Mapping for form in forms) or origin_of(forms[0]) is Sequence
-
-
-def _parameter(name: str, key: Key) -> inspect.Parameter:
+def _is_repeatable(key: Key) -> bool:
+    """Say whether a key can be a mapping, or is first of all a list."""
     forms = forms_of(key.type)
-    text = key.meaning
+    can_be_mapping = any(origin_of(form) is Mapping for form in forms)
+    return can_be_mapping or origin_of(forms[0]) is Sequence
+
+
+def _typer_parameter(name: str, key: Key) -> inspect.Parameter:
+    """Make the parameter from which Typer builds a key's option and its help."""
+    forms = forms_of(key.type)
+    help_text = key.meaning
     flags = str(key.option)
-    kind: Any = str
+    value_type: Any = str
     if forms[0] is bool:
-        kind = bool
+        value_type = bool
         if key.default is None:
-            flags += f"/--no-{flags[2:]}"
-    elif _is_repeatable(key.type):
-        kind = list[str]
-        text = f"{text} Repeatable."
+            flags += "/--no-" + flags.removeprefix("--")
+    elif _is_repeatable(key):
+        value_type = list[str]
+        help_text += " Repeatable."
     elif key.default and not key.is_needed:
         if forms == [float]:
-            text = f"{text} By default, {key.default:g}."
+            help_text += f" By default, {key.default:g}."
         else:
-            text = f"{text} By default, {key.default}."
-    if origin_of(forms[0]) is Literal:
-        choices = "|".join(get_args(forms[0]))
-    else:
-        choices = None
-    option = Option(flags, metavar=key.metavar or choices, help=text, show_default=False)
-    annotation = Annotated[kind | None, option]
+            help_text += f" By default, {key.default}."
+
+    metavar = key.metavar or None
+    if metavar is None and origin_of(forms[0]) is Literal:
+        metavar = "|".join(get_args(forms[0]))
+    option = Option(flags, metavar=metavar, help=help_text, show_default=False)
+    annotation = Annotated[value_type | None, option]
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
     )
-
-
-def _value(given: Any, key: Key) -> Any:
-    """Read what was typed for a key, as its type directs."""
-    option = str(key.option)
-    forms = forms_of(key.type)
-    if not isinstance(given, list | tuple):
-        if isinstance(given, bool):
-            return given
-        return _item(given, forms, option)
-    if bool in forms and [text.lower() for text in given] == ["true"]:
-        return True
-    by_name = next((form for form in forms if origin_of(form) is Mapping), None)
-    others = [form for form in forms if origin_of(form) is not Mapping]
-    if by_name and (not others or any("=" in text for text in given)):
-        pairs = inputs.parse_assignments(given, option)
-        each = forms_of(get_args(by_name)[1])
-        return {name: _item(text, each, f"{option} {name}") for name, text in pairs.items()}
-    if origin_of(others[0]) is Sequence and float not in get_args(others[0]):
-        return [_item(text, forms_of(get_args(others[0])[0]), option) for text in given]
-    if len(given) > 1:
-        raise InputError(f"{option} takes one value for all, or else NAME=VALUE for each.")
-    return _item(given[0], others, option)
-
-
-def _item(text: str, forms: Sequence[Any], option: str) -> Any:
-    """Read one value. Text stays text if that is its first form, or if it is no number."""
-    lists = [form for form in forms if origin_of(form) is Sequence]
-    if forms[0] in lists:
-        each = forms_of(get_args(lists[0])[0])
-        if each[0] is str:
-            return split_names(text)
-        ends = [end.strip() for end in text.split(":")]
-        return [
-            None if Limit in each and not end else inputs.parse_number(end, option) for end in ends
-        ]
-    if has_keys(forms[0]):
-        keys = keys_of(forms[0])
-        texts = split_names(text)
-        if len(texts) > len(keys):
-            raise InputError(f"{option} takes {','.join(keys).upper()}, and not {text!r}.")
-        each_key = zip(keys.values(), texts, strict=False)
-        return {key.name: _item(one, forms_of(key.type), option) for key, one in each_key}
-    if forms[0] not in (int, float):
-        return text
-    if np.ndarray in forms:
-        is_formula = str in forms and re.search(r"[^\W\deE]", text) and ":" not in text
-        if is_formula:
-            return text
-        return inputs.setting(text, option)
-    try:
-        if forms[0] is int and text.strip().isdecimal():
-            return int(text)
-        return _number(text, forms[0], option)
-    except InputError:
-        if str in forms:
-            return text
-        raise
-
-
-def _number(text: str, form: type, option: str) -> float:
-    value = inputs.parse_number(text, option)
-    if form is int and value % 1:
-        raise InputError(f"{option} must be a whole number, not {text!r}.")
-    return value

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -19,52 +21,74 @@ from stt_core.variable_roles import companion, role_of
 from stt_registry import style
 from stt_registry.style import GREY, PALETTE, draws, panels, short
 from stt_registry.summaries.base import column_heading
-from stt_registry.summaries.sweeps import boundary_of, crossings, each_series, overview_of
+from stt_registry.summaries.sweeps import margin_of, overview_of, series_of, zero_crossings
 
 _MOST_PANELS = 6
 _MOST_LINES = 8
-_SHADE: Any = {"color": style.GREEN, "alpha": 0.13, "linewidth": 0}
+_MOST_MARKED_POINTS = 7
+_MOST_LOG_TICKS = 7
+_LONGEST_SHORT_LABEL = 12  # Characters.
+_SHADING: Any = {"color": style.GREEN, "alpha": 0.13, "linewidth": 0}
+_MARGIN = "_margin"
+"""The variable of an overview that is above 0 where a condition, such as coexistence, holds."""
 
 
 @draws()
 def sweep(result: xr.Dataset) -> Figure:
-    """Draw a swept result: lines with their bands, or maps, and any boundary."""
-    dims = swept_dimensions(result)
-    if not dims:
+    """Draw a result along its sweep, marking where any condition such as coexistence holds.
+
+    Args:
+        result: A result with at least one swept dimension.
+
+    Returns:
+        A figure of up to six panels: lines with their bands if one dimension is swept, and
+        otherwise maps over the first two.
+    """
+    all_dims = swept_dimensions(result)
+    if not all_dims:
         raise InputError("This figure needs a swept dimension, and this result has none.")
-    dims = [dim for dim in dims if result.sizes[dim] > 1] or dims[:1]
-    shown = overview_of(result)
-    margin = boundary_of(result)
-    shown = shown if margin is None else shown.assign(_margin=margin)
-    shown = shown.sortby([dim for dim in dims if dim in shown.coords])
+    dims = [dim for dim in all_dims if result.sizes[dim] > 1]
+    if not dims:
+        dims = [all_dims[0]]
+
+    overview = overview_of(result)
+    margin = margin_of(result)
+    condition = ""
+    if margin is not None:
+        overview = overview.assign({_MARGIN: margin})
+        condition = str(margin.name)
+    overview = overview.sortby([dim for dim in dims if dim in overview.coords])
+
     names = []
-    for name, variable in shown.data_vars.items():
+    for name, variable in overview.data_vars.items():
         is_band = "bound" in variable.dims or role_of(variable).kind == "error"
-        if not is_band and name != "_margin" and variable.dtype.kind in "fiub":
+        if not is_band and name != _MARGIN and variable.dtype.kind in "fiub":
             names.append(str(name))
-    holds = "" if margin is None else str(margin.name)
     if len(dims) == 1:
-        return _lines(result, shown, names[:_MOST_PANELS], dims[0], holds)
-    if "method" in shown.dims:
-        shown = shown.sel(method=best_method(result), drop=True)
-    return _maps(result, shown, names, dims[:2], holds)
+        return _draw_lines(result, overview, names[:_MOST_PANELS], dims[0], condition)
+    if "method" in overview.dims:
+        overview = overview.sel(method=best_method(result), drop=True)
+    return _draw_maps(result, overview, names, dims[0], dims[1], condition)
 
 
-def caption_of(result: xr.Dataset) -> str:
+def sweep_caption(result: xr.Dataset) -> str:
     """Say what a sweep's figure shows."""
     dims = swept_dimensions(result)
-    shown = overview_of(result)
-    said = f"Along the sweep of {' and '.join(dims)}."
-    bands = {"interval": "intervals", "error": "±2 Monte Carlo errors"}
-    present = {role_of(variable).kind for variable in shown.data_vars.values()}
-    kinds = [words for kind, words in bands.items() if kind in present]
-    is_line = sum(result.sizes[dim] > 1 for dim in dims) < 2
-    if kinds and is_line:
-        return f"{said} Bands are {' or '.join(kinds)}."
-    return said
+    swept_names = " and ".join(dims)
+    caption = f"Along the sweep of {swept_names}."
+    roles = {role_of(variable).kind for variable in overview_of(result).data_vars.values()}
+    bands = []
+    if "interval" in roles:
+        bands.append("intervals")
+    if "error" in roles:
+        bands.append("±2 Monte Carlo errors")
+    varying_dims = [dim for dim in dims if result.sizes[dim] > 1]
+    if bands and len(varying_dims) < 2:  # Maps have no bands.
+        caption += " Bands are " + " or ".join(bands) + "."
+    return caption
 
 
-def _label(result: xr.Dataset, name: str) -> str:
+def _variable_label(result: xr.Dataset, name: str) -> str:
     if name == "regional":
         return style.output_label(result, f"regional {output_quantity(result)}")
     if name == "transition":
@@ -72,110 +96,179 @@ def _label(result: xr.Dataset, name: str) -> str:
     return short(column_heading(name))
 
 
-def _set_scale(axes: Axes, axis: str, values: xr.DataArray) -> None:
-    """Give a log scale to values that grow by like factors."""
-    x = values.values
-    if x.dtype.kind not in "fiu" or len(x) < 3 or x.min() <= 0 or x.max() < 20 * x.min():
+def _is_geometric(values: np.ndarray) -> bool:
+    """Say whether some values grow by nearly equal factors, and at least twentyfold in all."""
+    if values.dtype.kind not in "fiu" or len(values) < 3:
+        return False
+    if values.min() <= 0 or values.max() < 20 * values.min():
+        return False
+    log_steps = np.diff(np.log(values))
+    return bool(log_steps.std() < 0.3 * log_steps.mean())
+
+
+def _use_log_scale_if_geometric(axes: Axes, axis_name: str, swept_values: xr.DataArray) -> None:
+    """Give the axis ``"x"`` or ``"y"`` a log scale, with ticks at swept values, if that suits."""
+    values = swept_values.values
+    if not _is_geometric(values):
         return
-    if np.diff(np.log(x)).std() < 0.3 * np.diff(np.log(x)).mean():
-        axes.set(**{f"{axis}scale": "log"})
-        own = getattr(axes, f"{axis}axis")
-        ticks = x[:: -(-len(x) // 7)]
-        own.set_ticks(ticks, [f"{tick:.3g}" for tick in ticks])
-        own.set_ticks([], minor=True)
+    axes.set(**{f"{axis_name}scale": "log"})
+    axis = axes.xaxis if axis_name == "x" else axes.yaxis
+    stride = math.ceil(len(values) / _MOST_LOG_TICKS)
+    ticks = values[::stride]
+    axis.set_ticks(ticks, [f"{tick:.3g}" for tick in ticks])
+    axis.set_ticks([], minor=True)
 
 
-def _lines(
-    result: xr.Dataset, shown: xr.Dataset, names: Sequence[str], dim: str, holds: str
+def _draw_lines(
+    result: xr.Dataset, overview: xr.Dataset, names: Sequence[str], dim: str, condition: str
 ) -> Figure:
-    drawn, all_axes = panels(max(len(names), 1), height=3.6)
-    x = shown[dim]
-    keys = dict[str, Any]()
+    """Draw a panel for each variable along one swept dimension."""
+    figure, all_axes = panels(max(len(names), 1), height=3.6)
+    legend: dict[str, Any] = {}
     for axes, name in zip(all_axes, names, strict=False):
-        series = list(each_series(shown[name], [dim]))[:_MOST_LINES]
-        for (label, place), colour in zip(series, PALETTE, strict=False):
-            own = shown.isel(place)
-            look = dict[str, Any](color=colour, linewidth=1.8)
-            if list(place) == ["method"]:
-                look = style.line_style(label)
-            (line,) = axes.plot(
-                x, own[name], marker=("o" if x.size < 8 else ""), markersize=4, **look
-            )
-            keys |= {short(label): line} if label else {}
-            is_best = "method" not in place or own.method == best_method(result)
-            if is_best:
-                ends = _band(own, name)
-                if ends:
-                    axes.fill_between(x, *ends, color=look["color"], alpha=0.15, linewidth=0)
-        if np.prod(axes.get_ylim()) < 0 and shown[name].min() < 0:
+        legend |= _draw_series(axes, result, overview, name, dim)
+        axis_spans_zero = np.prod(axes.get_ylim()) < 0
+        if axis_spans_zero and overview[name].min() < 0:
             axes.axhline(0, color=GREY, linewidth=0.8)
-        axes.set(xlabel=style.with_units(result, dim), ylabel=_label(result, name))
-        _set_scale(axes, "x", x)
-        if holds and (shown._margin > 0).any():
-            _shade(axes, shown._margin.squeeze([d for d in shown._margin.dims if d != dim]))
-            keys[holds] = Patch(**_SHADE)
-    if keys:
-        columns = min(len(keys), 4 if max(map(len, keys)) <= 12 or len(names) > 1 else 2)
-        drawn.legend(keys.values(), keys, loc="outside lower center", ncols=columns)
-    return drawn
+        axes.set(xlabel=style.with_units(result, dim), ylabel=_variable_label(result, name))
+        _use_log_scale_if_geometric(axes, "x", overview[dim])
+        if condition and (overview[_MARGIN] > 0).any():
+            margin = overview[_MARGIN]
+            other_dims = [other for other in margin.dims if other != dim]
+            _shade_where_positive(axes, margin.squeeze(other_dims))
+            legend[condition] = Patch(**_SHADING)
+    if legend:
+        has_short_labels = max(len(label) for label in legend) <= _LONGEST_SHORT_LABEL
+        is_wide_figure = len(names) > 1
+        most_columns = 4 if has_short_labels or is_wide_figure else 2
+        column_count = min(len(legend), most_columns)
+        figure.legend(legend.values(), legend, loc="outside lower center", ncols=column_count)
+    return figure
 
 
-def _band(series: xr.Dataset, name: str) -> list[Any]:
-    """Give the ends of a line's interval, or else of two Monte Carlo errors."""
-    interval = companion(series, name, "interval")
+def _draw_series(
+    axes: Axes, result: xr.Dataset, overview: xr.Dataset, name: str, dim: str
+) -> dict[str, Line2D]:
+    """Draw a variable's lines, with bands for the best method. Return the lines by label."""
+    swept_values = overview[dim]
+    marker = "o" if swept_values.size <= _MOST_MARKED_POINTS else ""
+    line_by_label = {}
+    all_series = series_of(overview[name], [dim])[:_MOST_LINES]
+    for series, colour in zip(all_series, PALETTE, strict=False):
+        data = overview.isel(series.position)
+        if list(series.position) == ["method"]:
+            look = style.line_style(series.label)
+        else:
+            look = {"color": colour, "linewidth": 1.8}
+        (line,) = axes.plot(swept_values, data[name], marker=marker, markersize=4, **look)
+        if series.label:
+            line_by_label[short(series.label)] = line
+        if "method" in series.position and data.method != best_method(result):
+            continue
+        band = _band_around(data, name)
+        if band is not None:
+            lower, upper = band
+            axes.fill_between(
+                swept_values, lower, upper, color=look["color"], alpha=0.15, linewidth=0
+            )
+    return line_by_label
+
+
+def _band_around(data: xr.Dataset, name: str) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the ends of a line's interval, or else of two Monte Carlo errors either side."""
+    interval = companion(data, name, "interval")
     if interval is not None:
-        return list(interval.transpose("bound", ...).values)
-    errors = companion(series, name, "error")
+        lower, upper = interval.transpose("bound", ...).values
+        return lower, upper
+    errors = companion(data, name, "error")
     if errors is not None:
-        return [series[name].values + side * errors.values for side in (-2, 2)]
-    return []
+        values = data[name].values
+        return values - 2 * errors.values, values + 2 * errors.values
+    return None
 
 
-def _shade(axes: Axes, margin: xr.DataArray) -> None:
-    """Shade where a margin is above 0, out to where it crosses that."""
-    edges = crossings(margin)
-    x = np.append(margin[margin.dims[0]].values, edges)
-    holds = np.append(margin.values > 0, [True] * len(edges))
-    order = np.argsort(x)
+def _shade_where_positive(axes: Axes, margin: xr.DataArray) -> None:
+    """Shade where a margin is above 0, out to where it crosses 0."""
+    crossings = zero_crossings(margin)
+    (dim,) = margin.dims
+    positions = np.append(margin[dim].values, crossings)
+    is_shaded = np.append(margin.values > 0, np.ones(len(crossings), bool))
+    order = np.argsort(positions)
+    # With this transform, 0 and 1 are the bottom and the top of the panel.
+    transform = axes.get_xaxis_transform()
     axes.fill_between(
-        x[order], 0, 1, holds[order] > 0, transform=axes.get_xaxis_transform(), **_SHADE
+        positions[order], 0, 1, where=is_shaded[order].tolist(), transform=transform, **_SHADING
     )
 
 
-def _maps(
-    result: xr.Dataset, shown: xr.Dataset, names: Sequence[str], dims: Sequence[str], holds: str
+def _draw_maps(
+    result: xr.Dataset,
+    overview: xr.Dataset,
+    names: Sequence[str],
+    x_dim: str,
+    y_dim: str,
+    condition: str,
 ) -> Figure:
-    every = [(name, *one) for name in names for one in each_series(shown[name], dims)]
-    drawn, all_axes = panels(max(min(len(every), _MOST_PANELS), 1), height=3.9)
-    (x, y) = (shown[dim] for dim in dims)
-    keys = dict[str, Any]()
-    for axes, (name, label, place) in zip(all_axes, every, strict=False):
-        own = shown.isel(place)
-        values = own[name].transpose(*dims[::-1]).values.astype(float)
-        finite = values[np.isfinite(values)]
-        low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
-        colours: Any = {"cmap": "viridis"}
-        if low < 0 < high:
-            colours = {"cmap": "RdBu", "norm": TwoSlopeNorm(0, -max(high, -low), max(high, -low))}
-        values = values.clip(low, high)  # An infinite value takes the furthest colour.
-        mesh = axes.pcolormesh(x, y, values, shading="nearest", rasterized=True, **colours)
-        drawn.colorbar(mesh, label=_label(result, name))
-        if holds and own._margin.squeeze().ndim == 2:
-            margin = own._margin.squeeze().transpose(*dims[::-1])
-            if margin.max() > 0:  # Where there is no answer, it does not hold.
-                margin = margin.fillna(-float(abs(margin).min()))
-                look: Any = {"colors": "none", "hatches": ["//"]}
-                axes.contourf(x, y, margin, [0, float(margin.max())], **look)
-                keys[holds] = Patch(
-                    facecolor="none", edgecolor="black", hatch="////", linewidth=0.5
-                )
-            if margin.min() < 0 < margin.max():
-                axes.contour(x, y, margin, [0], colors="black", linewidths=1.6)
-                keys["its boundary"] = Line2D([], [], color="black")
-        _set_scale(axes, "x", x)
-        _set_scale(axes, "y", y)
-        axes.set_title(short(label, 45))
-        axes.set(xlabel=style.with_units(result, dims[0]), ylabel=style.with_units(result, dims[1]))
-    if keys:
-        drawn.legend(keys.values(), keys, loc="outside lower center", ncols=2)
-    return drawn
+    """Draw a map of each series of each variable over two swept dimensions."""
+    maps = []
+    for name in names:
+        maps += [(name, series) for series in series_of(overview[name], [x_dim, y_dim])]
+    maps = maps[:_MOST_PANELS]
+    figure, all_axes = panels(max(len(maps), 1), height=3.9)
+    x_values = overview[x_dim]
+    y_values = overview[y_dim]
+    legend: dict[str, Any] = {}
+    for axes, (name, series) in zip(all_axes, maps, strict=False):
+        data = overview.isel(series.position)
+        values = data[name].transpose(y_dim, x_dim).values.astype(float)
+        mesh = _draw_colour_map(axes, x_values, y_values, values)
+        figure.colorbar(mesh, label=_variable_label(result, name))
+        if condition:
+            margin = data[_MARGIN].squeeze()
+            if margin.ndim == 2:
+                margin = margin.transpose(y_dim, x_dim)
+                legend |= _hatch_where_positive(axes, x_values, y_values, margin, condition)
+        _use_log_scale_if_geometric(axes, "x", x_values)
+        _use_log_scale_if_geometric(axes, "y", y_values)
+        axes.set_title(short(series.label, 45))
+        axes.set(xlabel=style.with_units(result, x_dim), ylabel=style.with_units(result, y_dim))
+    if legend:
+        figure.legend(legend.values(), legend, loc="outside lower center", ncols=2)
+    return figure
+
+
+def _draw_colour_map(
+    axes: Axes, x_values: xr.DataArray, y_values: xr.DataArray, values: np.ndarray
+) -> QuadMesh:
+    """Colour a grid of values. If they take both signs, the colours diverge from white at 0."""
+    finite_values = values[np.isfinite(values)]
+    low = 0.0
+    high = 0.0
+    if finite_values.size:
+        low = finite_values.min()
+        high = finite_values.max()
+    colours: dict[str, Any] = {"cmap": "viridis"}
+    if low < 0 < high:
+        limit = max(high, -low)
+        colours = {"cmap": "RdBu", "norm": TwoSlopeNorm(0, -limit, limit)}
+    values = values.clip(low, high)  # An infinite value takes the furthest colour.
+    return axes.pcolormesh(
+        x_values, y_values, values, shading="nearest", rasterized=True, **colours
+    )
+
+
+def _hatch_where_positive(
+    axes: Axes, x_values: xr.DataArray, y_values: xr.DataArray, margin: xr.DataArray, condition: str
+) -> dict[str, Any]:
+    """Hatch where a margin is above 0, and outline that. Return the entries for the legend."""
+    legend: dict[str, Any] = {}
+    if margin.max() > 0:
+        # Where there is no answer, the condition does not hold.
+        margin = margin.fillna(-float(abs(margin).min()))
+        levels = [0, float(margin.max())]
+        axes.contourf(x_values, y_values, margin, levels, colors="none", hatches=["//"])
+        legend[condition] = Patch(facecolor="none", edgecolor="black", hatch="////", linewidth=0.5)
+    if margin.min() < 0 < margin.max():
+        axes.contour(x_values, y_values, margin, [0], colors="black", linewidths=1.6)
+        legend["its boundary"] = Line2D([], [], color="black")
+    return legend

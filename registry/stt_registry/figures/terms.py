@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -14,49 +17,73 @@ from stt_registry import style
 from stt_registry.earlier_results import migrate_result
 from stt_registry.style import BLUE, GREY, PALE, VERMILION, draws, each, panels, short
 
+_BAR_HEIGHT = 0.62
+_MOST_CURVES = 6
+# A term is not drawn unless it is more than this share of the largest.
+_LEAST_SHARE_IN_WATERFALL = 1e-9
+_LEAST_SHARE_BY_LEVEL = 0.01
+# The histogram of patches takes this much height under a curve, as a share of the curve's.
+_HISTOGRAM_HEIGHT = 0.25
+# The legend starts with the local model, the transition, the mean field and the regional value.
+_REGIONAL_LEGEND_POSITION = 3
+
 
 @draws("decomposition", "fitness")
 def terms(result: xr.Dataset) -> Figure:
-    """Draw a waterfall from the mean field to the regional value, with any intervals."""
+    """Draw a waterfall from the mean field to the regional value, with any intervals.
+
+    Args:
+        result: A decomposition with no sweep. Its most trustworthy method is drawn.
+
+    Returns:
+        A figure with a panel for each output, and a bar for each term.
+    """
     dims = swept_dimensions(result)
     if dims:
         raise InputError(f"This figure needs 0 swept dimension(s), not {len(dims)}. Use sel.")
     method = best_method(result)
     parts = []
-    for name, part in each(result.sel(method=method), "output"):
-        size = np.abs(part.contribution.values)
-        if "label" in part.coords and not name:
-            lettered = part.label.values != ""
-        else:
-            lettered = False
-        parts.append((name, part.isel(term=(size > 1e-9 * size.max()) | lettered)))
-    rows = max(part.sizes["term"] for _, part in parts) + 2
-    drawn, axes = panels(len(parts), 1, 1.1 + 0.36 * rows)
-    for one, (name, part) in zip(axes, parts, strict=True):
-        _waterfall(one, part)
-        one.set_xlabel(
-            style.output_label(result, f"{output_quantity(result, name)}, by the {method} method")
-        )
-    return drawn
+    for output, part in each(result.sel(method=method), "output"):
+        magnitudes = np.abs(part.contribution.values)
+        is_drawn = magnitudes > _LEAST_SHARE_IN_WATERFALL * magnitudes.max()
+        if "label" in part.coords and not output:
+            is_drawn |= part.label.values != ""  # The paper's own terms are drawn even if 0.
+        parts.append((output, part.isel(term=is_drawn)))
+    most_terms = max(part.sizes["term"] for _, part in parts)
+    row_count = most_terms + 2  # The mean field and the regional value have rows too.
+    figure, all_axes = panels(len(parts), across=1, height=1.1 + 0.36 * row_count)
+    for axes, (output, part) in zip(all_axes, parts, strict=True):
+        _draw_waterfall(axes, part)
+        quantity = output_quantity(result, output)
+        axes.set_xlabel(style.output_label(result, f"{quantity}, by the {method} method"))
+    return figure
 
 
-def _waterfall(axes: Axes, part: xr.Dataset) -> None:
-    values = np.array([part.mean_field, *part.contribution.values, part.regional])
-    starts = np.array([0, *np.cumsum(values[:-2]), 0])
+def _draw_waterfall(axes: Axes, part: xr.Dataset) -> None:
+    """Draw a bar for each term, which starts where the bar above it ends."""
+    contributions = part.contribution.values
+    values = np.array([part.mean_field, *contributions, part.regional])
+    running_totals = np.cumsum(values[:-2])  # Where each term's bar starts.
+    starts = np.array([0, *running_totals, 0])
     ends = starts + values
     rows = np.arange(len(values))
-    colours = [PALE, *(BLUE if value >= 0 else VERMILION for value in values[1:-1]), PALE]
+    term_colours = [BLUE if contribution >= 0 else VERMILION for contribution in contributions]
     axes.use_sticky_edges = False
-    axes.barh(rows, values, 0.62, starts, color=colours)
-    axes.vlines(ends[:-1], rows[:-1] - 0.31, rows[1:] + 0.31, GREY, linewidth=0.7)
-    low = high = values
+    axes.barh(rows, values, height=_BAR_HEIGHT, left=starts, color=[PALE, *term_colours, PALE])
+    # A thin line joins the end of each bar to the next bar.
+    half_height = _BAR_HEIGHT / 2
+    axes.vlines(ends[:-1], rows[:-1] - half_height, rows[1:] + half_height, GREY, linewidth=0.7)
+
+    low = values
+    high = values
     if "contribution_interval" in part:
         intervals = [part.mean_field_interval, *part.contribution_interval, part.regional_interval]
         low, high = (np.array(intervals) + starts[:, None]).T
         axes.errorbar(
             (low + high) / 2, rows, xerr=(high - low) / 2, fmt="none", color="black", capsize=3
         )
-    axes.set_yticks(rows, ["mean field", *map(short, style.term_labels(part)), "regional"])
+    term_labels = [short(label) for label in style.term_labels(part)]
+    axes.set_yticks(rows, ["mean field", *term_labels, "regional"])
     axes.set_ylim(len(rows) - 0.4, -0.6)
     axes.axvline(0, color=GREY, linewidth=0.8)
     for row, value in enumerate(values):
@@ -66,82 +93,136 @@ def _waterfall(axes: Axes, part: xr.Dataset) -> None:
 
 @draws("decomposition")
 def local_curve(result: xr.Dataset) -> Figure:
-    """Draw the local model along each variable, with its distribution and the transition."""
+    """Draw the local model along each variable, with its distribution and the transition.
+
+    Args:
+        result: A decomposition with no sweep.
+
+    Returns:
+        A figure with a panel for each output and variable, up to six. With several variables, a
+        panel's regional value has only the terms of its own variable's variance.
+    """
     result = migrate_result(result)  # It may have been opened by xarray, and not by load.
     curves = record(result, "curves")
     method = best_method(result)
     if not curves:
         raise InputError("This result holds no local curves: it is a sweep, or nothing varies.")
-    shown = [(name, *output) for output in each(result, "output") for name in curves][:6]
-    drawn, all_axes = panels(len(shown), 3 if len(shown) in (3, 6) else 2)
-    for axes, (name, output, part) in zip(all_axes, shown, strict=True):
-        x = np.array(curves[name]["x"])
-        outputs = curves[name]["y"]
-        y = np.array(outputs[output] if output else next(iter(outputs.values())), dtype=float)
-        mean = float(part["mean"].sel(variable=name))
-        own = part.sel(method=method)
-        alone = (part.first_variable == name) & (part.second_variable == name)
-        centre = float(own.mean_field)
-        average = centre + float(own.contribution.where(alone).sum())
-        axes.plot(x, y, color=GREY, linewidth=1.9, label="local model")
-        axes.plot(
-            [mean, mean], [centre, average], color=VERMILION, linewidth=2.5, label="transition"
-        )
-        axes.plot(mean, centre, "o", color=GREY, label="mean field")
-        only = f" ({name} alone)" if len(curves) > 1 else ""
-        axes.plot(mean, average, "D", color=BLUE, label=f"regional{only}")
-        fitted = record(result, "inputs").get("fit_range", {}).get(name)
-        if fitted:
-            ends = np.clip(fitted, x[0], x[-1])
-            axes.axvspan(
-                *ends, color=style.GREEN, alpha=0.12, linewidth=0, label="range of the fit"
-            )
-        low, high = axes.get_ylim()
-        if "shares" in curves[name]:
-            shares = np.array(curves[name]["shares"])
-            floor = low - 0.25 * (high - low)
-            heights = floor + 0.25 * (high - low) * shares / shares.max()
-            edges = np.linspace(x[0], x[-1], len(shares) + 1)
-            axes.stairs(heights, edges, baseline=floor, fill=True, color=PALE, label="patches")
-            axes.set_yticks([tick for tick in axes.get_yticks() if low <= tick <= high])
-            axes.set_ylim(floor, high)
+    has_several_variables = len(curves) > 1
+    fit_ranges = record(result, "inputs").get("fit_range", {})
+    subjects = []
+    for output, part in each(result, "output"):
+        subjects += [(variable, output, part) for variable in curves]
+    subjects = subjects[:_MOST_CURVES]
+
+    fills_rows_of_three = len(subjects) % 3 == 0
+    figure, all_axes = panels(len(subjects), across=3 if fills_rows_of_three else 2)
+    for axes, (variable, output, part) in zip(all_axes, subjects, strict=True):
+        curve = curves[variable]
+        _draw_curve(axes, curve, output)
+        _draw_transition(axes, part.sel(method=method), variable, has_several_variables)
+        if fit_ranges.get(variable):
+            _shade_fit_range(axes, curve, fit_ranges[variable])
+        if "shares" in curve:
+            _draw_histogram_below(axes, curve)
         axes.set(
-            xlabel=style.with_units(result, name),
+            xlabel=style.with_units(result, variable),
             ylabel=style.output_label(result, output_quantity(result, output)),
         )
+
     handles, labels = all_axes[0].get_legend_handles_labels()
-    if len(curves) > 1:
-        labels[3] = "regional, with only this input varying"
-    drawn.legend(handles, labels, loc="outside lower center", ncols=5 if len(labels) < 6 else 3)
-    return drawn
+    if has_several_variables:
+        labels[_REGIONAL_LEGEND_POSITION] = "regional, with only this input varying"
+    column_count = 5 if len(labels) <= 5 else 3
+    figure.legend(handles, labels, loc="outside lower center", ncols=column_count)
+    return figure
+
+
+def _draw_curve(axes: Axes, curve: Mapping[str, Any], output: str) -> None:
+    """Draw one output of the local model. If it has only one, ``output`` is empty."""
+    values_by_output = curve["y"]
+    output = output or next(iter(values_by_output))
+    values = np.array(values_by_output[output], dtype=float)
+    axes.plot(np.array(curve["x"]), values, color=GREY, linewidth=1.9, label="local model")
+
+
+def _draw_transition(
+    axes: Axes, part: xr.Dataset, variable: str, has_several_variables: bool
+) -> None:
+    """Mark the mean field, and the regional value that this variable's variance alone gives."""
+    mean = float(part["mean"].sel(variable=variable))
+    is_variance_term = (part.first_variable == variable) & (part.second_variable == variable)
+    mean_field = float(part.mean_field)
+    regional = mean_field + float(part.contribution.where(is_variance_term).sum())
+    axes.plot(
+        [mean, mean], [mean_field, regional], color=VERMILION, linewidth=2.5, label="transition"
+    )
+    axes.plot(mean, mean_field, "o", color=GREY, label="mean field")
+    label = f"regional ({variable} alone)" if has_several_variables else "regional"
+    axes.plot(mean, regional, "D", color=BLUE, label=label)
+
+
+def _shade_fit_range(axes: Axes, curve: Mapping[str, Any], fit_range: list[float]) -> None:
+    low, high = np.clip(fit_range, curve["x"][0], curve["x"][-1])
+    axes.axvspan(low, high, color=style.GREEN, alpha=0.12, linewidth=0, label="range of the fit")
+
+
+def _draw_histogram_below(axes: Axes, curve: Mapping[str, Any]) -> None:
+    """Extend a panel downwards, and draw the distribution of patches there."""
+    low, high = axes.get_ylim()
+    shares = np.array(curve["shares"])
+    histogram_height = _HISTOGRAM_HEIGHT * (high - low)
+    floor = low - histogram_height
+    tops = floor + histogram_height * shares / shares.max()
+    edges = np.linspace(curve["x"][0], curve["x"][-1], len(shares) + 1)
+    axes.stairs(tops, edges, baseline=floor, fill=True, color=PALE, label="patches")
+    axes.set_yticks([tick for tick in axes.get_yticks() if low <= tick <= high])
+    axes.set_ylim(floor, high)
 
 
 @draws("decomposition")
 def plot_terms_by_level(result: xr.Dataset) -> Figure:
-    """Draw the quadratic terms by spatial level."""
+    """Draw what each spatial level contributes to the quadratic terms.
+
+    Args:
+        result: A decomposition over nested variation.
+
+    Returns:
+        A figure with a panel for each output, and a bar of stacked terms for each level. Terms
+        under 1% of the largest are left out.
+    """
     if "level" not in result.dims:
         raise InputError("This result has no spatial levels. Its variation must be nested.")
     parts = each(result, "output")
-    drawn, all_axes = panels(len(parts), 1, 1.3 + 0.33 * result.sizes["level"])
-    for axes, (name, part) in zip(all_axes, parts, strict=True):
-        split = part.contribution_by_level.transpose("term", "level").values
-        largest = np.argsort(-np.abs(split).sum(axis=1), kind="stable")
-        shown = [at for at in largest if np.abs(split[at]).max() > 0.01 * np.abs(split).max()]
-        labels = style.term_labels(part)
-        style.stacked_bars(axes, {short(labels[at], 60): split[at] for at in shown}, style.PALETTE)
-        axes.set_yticks(range(split.shape[1]), list(map(short, part.level.values)))
+    level_count = result.sizes["level"]
+    figure, all_axes = panels(len(parts), across=1, height=1.3 + 0.33 * level_count)
+    for axes, (output, part) in zip(all_axes, parts, strict=True):
+        contributions = _largest_terms_by_level(part)
+        style.stacked_bars(axes, contributions, style.PALETTE)
+        axes.set_yticks(range(level_count), [short(level) for level in part.level.values])
         axes.invert_yaxis()
-        if shown:
+        if contributions:
             axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
-        axes.set_xlabel(style.output_label(result, f"quadratic terms {name}".strip()))
-    return drawn
+        axes.set_xlabel(style.output_label(result, f"quadratic terms {output}".strip()))
+    return figure
 
 
-def figures(result: xr.Dataset) -> dict[str, Figure]:
-    """Draw all that suit a decomposition, by caption."""
-    drawn = {"From the mean field to the regional value, term by term.": terms(result)}
+def _largest_terms_by_level(part: xr.Dataset) -> dict[str, np.ndarray]:
+    """Return each term's contribution at each level, by its label, with the largest term first."""
+    contributions = part.contribution_by_level.transpose("term", "level").values
+    magnitudes = np.abs(contributions)
+    labels = style.term_labels(part)
+    largest_terms = {}
+    for term in np.argsort(-magnitudes.sum(axis=1), kind="stable"):
+        if magnitudes[term].max() > _LEAST_SHARE_BY_LEVEL * magnitudes.max():
+            largest_terms[short(labels[term], 60)] = contributions[term]
+    return largest_terms
+
+
+def decomposition_figures(result: xr.Dataset) -> dict[str, Figure]:
+    """Draw all the figures that suit a decomposition, by caption."""
+    figures = {"From the mean field to the regional value, term by term.": terms(result)}
     if record(result, "curves"):
-        drawn["The local curve, over the spatial distribution."] = local_curve(result)
+        figures["The local curve, over the spatial distribution."] = local_curve(result)
     if "contribution_by_level" in result and result.sizes["level"] > 1:
-        drawn["What each spatial level contributes."] = plot_terms_by_level(result)
-    return drawn
+        figures["What each spatial level contributes."] = plot_terms_by_level(result)
+    return figures

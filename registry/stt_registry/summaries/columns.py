@@ -18,7 +18,7 @@ def with_column_roles(table: pd.DataFrame, roles: Mapping[Any, Column]) -> pd.Da
 
 
 def column_roles(table: pd.DataFrame) -> list[Column]:
-    """Give the role of each column. One that was made or renamed by hand goes by its heading."""
+    """Return the role of each column. One that was made or renamed by hand goes by its heading."""
     headings = list(map(str, table.columns))
     recorded = table.attrs.get("roles", {})
     is_number = [dtype.kind in "fiu" for dtype in table.dtypes]
@@ -37,12 +37,12 @@ def _role_by_heading(headings: list[str], index: int) -> Column:
     """Read the headings that a plugin's own table uses: ``error``, ``lower``, or ``X_lower``."""
     if headings[index] in ("error", f"{headings[index - 1]}_error"):
         return "error"
-    if headings[index].rpartition("_")[2] == "lower":
+    if headings[index] == "lower" or headings[index].endswith("_lower"):
         return "lower"
     return "value"
 
 
-def concatenated(tables: list[pd.DataFrame], **options: Any) -> pd.DataFrame:
+def concatenate_tables(tables: list[pd.DataFrame], **options: Any) -> pd.DataFrame:
     """Do as ``pandas.concat`` does, and keep the roles of every table's columns."""
     roles: dict[Any, Column] = {}
     for table in tables:

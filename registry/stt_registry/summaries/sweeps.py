@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,154 +17,220 @@ from stt_core.study.sweep_results import MOST_COMPARED
 from stt_core.summary import Summary
 from stt_core.variable_roles import answers_in, companion, role_of, with_roles
 from stt_registry.catalogue import registry
-from stt_registry.summaries.base import column_heading, long_table, select_with_intervals
+from stt_registry.summaries.base import (
+    at_best_method,
+    column_heading,
+    long_table,
+    select_with_intervals,
+)
+
+_MOST_RANGES_LISTED = 3
+_MOST_BOUNDARIES_LISTED = 4
 
 
-def _layout(result: xr.Dataset) -> Layout:
-    return registry().offered("layout").get(result.attrs.get("layout", "")) or layout_of(result)
+class Series(NamedTuple):
+    """One line or map of a swept variable, such as that of one method and one species.
+
+    Attributes:
+        label: Its name, for a legend or a sentence. It is empty if the variable has only one.
+        position: Its position along each dimension that is not swept, for ``isel``.
+    """
+
+    label: str
+    position: dict[str, int]
+
+
+def _registered_layout(result: xr.Dataset) -> Layout:
+    """Return a result's layout as its plugin offers it, or else as the result records it."""
+    layout = registry().offered("layout").get(result.attrs.get("layout", ""))
+    return layout or layout_of(result)
 
 
 def overview_of(result: xr.Dataset) -> xr.Dataset:
-    """Give the few variables that stand for a result along its sweep, with their intervals.
+    """Return the few variables that stand for a result along its sweep, with their intervals.
 
     One that has no interval brings any Monte Carlo error.
     """
-    layout = _layout(result)
-    overview = layout.overview
-    if overview:
-        shown = with_roles(overview(result))
+    layout = _registered_layout(result)
+    if layout.overview:
+        overview = with_roles(layout.overview(result))
     else:
-        shown = select_with_intervals(result, *(layout.headlines or answers_in(result)))
-    for name in list(map(str, shown.data_vars)):
+        names = layout.headlines or answers_in(result)
+        overview = select_with_intervals(result, *names)
+    for name in list(map(str, overview.data_vars)):
         errors = companion(result, name, "error")
-        has_interval = companion(shown, name, "interval") is not None
+        has_interval = companion(overview, name, "interval") is not None
         if errors is not None and not has_interval and np.any(errors > 0):
-            shown = shown.assign({errors.name: errors})
-    return shown
+            overview = overview.assign({errors.name: errors})
+    return overview
 
 
-def boundary_of(result: xr.Dataset) -> xr.DataArray | None:
-    """Give a number that is above 0 where something holds, if the layout has one."""
-    boundary = _layout(result).boundary
-    return boundary(result) if boundary else None
+def margin_of(result: xr.Dataset) -> xr.DataArray | None:
+    """Return a number that is above 0 where some condition holds, if the layout has one.
+
+    Its name is the condition, such as coexistence.
+    """
+    layout = _registered_layout(result)
+    if layout.boundary:
+        return layout.boundary(result)
+    return None
 
 
-def crossings(margin: xr.DataArray) -> list[float]:
-    """Interpolate where a number along one dimension passes through 0."""
+def zero_crossings(margin: xr.DataArray) -> list[float]:
+    """Find where a number along one dimension passes through 0, by linear interpolation."""
     (dim,) = margin.dims
     if dim in margin.coords:
         margin = margin.sortby(dim)
-    x = margin[dim].values
-    y = margin.values
-    at = np.flatnonzero(np.diff(y > 0) & np.isfinite(y[1:] + y[:-1]))
-    return list(x[at] + (x[at + 1] - x[at]) * y[at] / (y[at] - y[at + 1]))
+    swept_values = margin[dim].values
+    margins = margin.values
+    changes_sign = np.diff(margins > 0)
+    has_finite_ends = np.isfinite(margins[1:] + margins[:-1])
+    before = np.flatnonzero(changes_sign & has_finite_ends)
+    after = before + 1
+    step = swept_values[after] - swept_values[before]
+    drop = margins[before] - margins[after]
+    return list(swept_values[before] + step * margins[before] / drop)
 
 
-def each_series(values: xr.DataArray, along: Sequence[str]) -> Iterator[tuple[str, dict[str, int]]]:
-    """Name each series that runs ``along`` some dimensions, and give its place in the others."""
-    others = [str(dim) for dim in values.dims if dim not in along]
+def series_of(values: xr.DataArray, swept_dims: Sequence[str]) -> list[Series]:
+    """List a variable's series along the swept dimensions, leaving out any that is all missing."""
+    other_dims = [str(dim) for dim in values.dims if dim not in swept_dims]
     # Where two dimensions have the same labels, those alone would not tell them apart.
-    is_plain = len({tuple(values[dim].values) for dim in others}) == len(others)
-    for position in np.ndindex(*(values.sizes[dim] for dim in others)):
-        place = dict(zip(others, position, strict=True))
-        if values.isel(place).notnull().any():
-            labels = ((dim, values[dim].values[at]) for dim, at in place.items())
-            words = (
-                (f"{dim} " if not is_plain else "") + one
-                if isinstance(one, str)
-                else f"{dim} = {one:g}"
-                for dim, one in labels
-            )
-            yield ", ".join(words), place
+    distinct_label_sets = {tuple(values[dim].values) for dim in other_dims}
+    are_labels_ambiguous = len(distinct_label_sets) < len(other_dims)
+    shape = [values.sizes[dim] for dim in other_dims]
+    all_series = []
+    for indices in np.ndindex(*shape):
+        position = dict(zip(other_dims, indices, strict=True))
+        if values.isel(position).isnull().all():
+            continue
+        words = []
+        for dim, index in position.items():
+            label = values[dim].values[index]
+            if not isinstance(label, str):
+                words.append(f"{dim} = {label:g}")
+            elif are_labels_ambiguous:
+                words.append(f"{dim} {label}")
+            else:
+                words.append(label)
+        all_series.append(Series(", ".join(words), position))
+    return all_series
 
 
-def swept(result: xr.Dataset, summarise: Callable[[xr.Dataset], Summary]) -> Summary:
-    """Summarise a sweep. ``summarise`` gives the summary at one value."""
+def summarise_sweep(
+    result: xr.Dataset, summarise_one_value: Callable[[xr.Dataset], Summary]
+) -> Summary:
+    """Summarise a sweep, given the function that summarises the result at one value."""
     dims = swept_dimensions(result)
-    shown = overview_of(result)
-    answered = record(result, "inputs").get("first_answered", {})
-    first = {dim: min(answered.get(dim) or 0, result.sizes[dim] - 1) for dim in dims}
-    others = [f"other_{dim}" for dim in dims]
-    one = summarise(result.drop_dims(others, errors="ignore").isel(first, drop=True))
+    overview = overview_of(result)
+    first_summary = summarise_one_value(_at_first_answered_value(result, dims))
+    headlines = _registered_layout(result).headlines
 
-    tables = {"Along the sweep": _along(shown)}
-    headlines = _layout(result).headlines
+    tables = {"Along the sweep": _overview_table(overview)}
     for name in headlines:
         differences = companion(result, name, "difference")
         if differences is not None:
             title = f"Differences in {column_heading(name)} from the first value"
-            tables[title] = _differences(result, str(differences.name), dims)
-    along = " and ".join(dims)
-    methods = f"{one.methods} This was done for each value of {along}."
+            tables[title] = _differences_from_first_value(result, str(differences.name), dims)
+
+    swept_names = " and ".join(dims)
+    methods = f"{first_summary.methods} This was done for each value of {swept_names}."
     if "intervals" in record(result, "inputs"):
         methods += " Every value had the same draws."
-        if math.prod(result.sizes[dim] for dim in dims) > MOST_COMPARED and headlines:
+        value_count = math.prod(result.sizes[dim] for dim in dims)
+        if value_count > MOST_COMPARED and headlines:
             methods += " For intervals on differences among so many, keep the draws."
-    kept = dict.fromkeys([*(name for name in one.tidy if name in result), *headlines])
-    tidy = long_table(result, *kept, keep_empty="term" in result.dims)
-    finding = " ".join(filter(None, [_range(result, shown, dims), _where_it_holds(result, dims)]))
+
+    tidy_names = [name for name in first_summary.tidy if name in result]
+    tidy_names.extend(headlines)
+    tidy = long_table(result, *dict.fromkeys(tidy_names), keep_empty="term" in result.dims)
+
+    finding = _range_sentence(result, overview, dims)
+    margin = margin_of(result)
+    if margin is not None:
+        finding += " " + _boundary_sentence(margin, dims)
     return Summary(finding, tables, tidy, methods.strip())
 
 
-def _along(shown: xr.Dataset) -> pd.DataFrame:
+def _at_first_answered_value(result: xr.Dataset, dims: Sequence[str]) -> xr.Dataset:
+    """Return the result at the first swept value that has an answer, without any differences."""
+    first_answered = record(result, "inputs").get("first_answered", {})
+    position = {}
+    for dim in dims:
+        last_index = result.sizes[dim] - 1  # The user may have selected part of the sweep.
+        position[dim] = min(first_answered.get(dim) or 0, last_index)
+    difference_dims = [f"other_{dim}" for dim in dims]
+    return result.drop_dims(difference_dims, errors="ignore").isel(position, drop=True)
+
+
+def _overview_table(overview: xr.Dataset) -> pd.DataFrame:
     """Tabulate an overview. The best method comes first, since a long table is cut short."""
-    if "method" in shown.dims:
-        shown = shown.sortby(shown.method != best_method(shown))
+    if "method" in overview.dims:
+        overview = overview.sortby(overview.method != best_method(overview))
     names = []
-    for name in map(str, shown.data_vars):
-        if role_of(shown[name]).kind != "interval":
+    for name in map(str, overview.data_vars):
+        if role_of(overview[name]).kind != "interval":
             names.append(name)
-        errors = companion(shown, name, "error")
+        errors = companion(overview, name, "error")
         if errors is not None:
             names.append(str(errors.name))
     names = list(dict.fromkeys(names))
-    return long_table(shown, *names).dropna(subset=names, how="all")
+    return long_table(overview, *names).dropna(subset=names, how="all")
 
 
-def _range(result: xr.Dataset, shown: xr.Dataset, dims: Sequence[str]) -> str:
-    name = next((str(name) for name in shown if shown[name].dtype.kind in "fiu"), None)
-    if name is None or shown[name].isnull().all():
-        return f"The table has the answers across {' and '.join(dims)}."
-    values = shown[name]
-    what = column_heading(name)
-    clauses = []
+def _range_sentence(result: xr.Dataset, overview: xr.Dataset, dims: Sequence[str]) -> str:
+    """Say how far the overview's first number ranges along the sweep."""
+    swept_names = " and ".join(dims)
+    numeric_names = [str(name) for name in overview if overview[name].dtype.kind in "fiu"]
+    if not numeric_names or overview[numeric_names[0]].isnull().all():
+        return f"The table has the answers across {swept_names}."
+    name = numeric_names[0]
+    values = overview[name]
+    quantity = column_heading(name)
     if "method" in values.dims:
-        values = values.sel(method=best_method(result))
-        what = f"{best_method(result)} {what}"
-    for label, place in each_series(values, dims):
-        own = values.isel(place)
-        clauses.append(
-            f"from {format_number(own.min())} to "
-            f"{format_number(own.max())}{f' for {label}' * bool(label)}"
-        )
-    if len(clauses) > 3:
-        clauses = [f"from {format_number(values.min())} to {format_number(values.max())}"]
-    return f"Across {' and '.join(dims)}, the {what} runs {', and '.join(clauses or ['nowhere'])}."
-
-
-def _where_it_holds(result: xr.Dataset, dims: Sequence[str]) -> str:
-    margin = boundary_of(result)
-    if margin is None:
-        return ""
-    count = int((margin > 0).sum())
-    what = f"There is {margin.name}"
-    if count in (0, margin.size):
-        return f"{what} at {'every one' if count else 'none'} of the {margin.size:,} values."
-    said = f"{what} at {count:,} of the {margin.size:,} values"
-    if len(dims) == 1:
-        edges = crossings(margin)
-        if edges:
-            said += (
-                f", with a boundary near {dims[0]} = {' and '.join(f'{x:.3g}' for x in edges[:4])}"
-            )
-    return f"{said}."
-
-
-def _differences(result: xr.Dataset, name: str, dims: Sequence[str]) -> pd.DataFrame:
-    if "method" in result.dims:
-        best = result.sel(method=best_method(result), drop=True)
+        method = best_method(result)
+        values = values.sel(method=method)
+        quantity = f"{method} {quantity}"
+    clauses = []
+    for series in series_of(values, dims):
+        clause = _format_range(values.isel(series.position))
+        if series.label:
+            clause += f" for {series.label}"
+        clauses.append(clause)
+    if not clauses:
+        ranges = "nowhere"
+    elif len(clauses) > _MOST_RANGES_LISTED:
+        ranges = _format_range(values)
     else:
-        best = result
-    own = select_with_intervals(best, name).isel({f"other_{dim}": 0 for dim in dims}, drop=True)
-    table = long_table(own.reset_coords(drop=True), name).dropna(subset="lower")
+        ranges = ", and ".join(clauses)
+    return f"Across {swept_names}, the {quantity} runs {ranges}."
+
+
+def _format_range(values: xr.DataArray) -> str:
+    return f"from {format_number(values.min())} to {format_number(values.max())}"
+
+
+def _boundary_sentence(margin: xr.DataArray, dims: Sequence[str]) -> str:
+    """Say at how many swept values a condition holds, and where along one sweep that changes."""
+    holding_count = int((margin > 0).sum())
+    if holding_count == 0:
+        return f"There is {margin.name} at none of the {margin.size:,} values."
+    if holding_count == margin.size:
+        return f"There is {margin.name} at every one of the {margin.size:,} values."
+    sentence = f"There is {margin.name} at {holding_count:,} of the {margin.size:,} values"
+    if len(dims) == 1:
+        boundaries = zero_crossings(margin)[:_MOST_BOUNDARIES_LISTED]
+        if boundaries:
+            values = " and ".join(f"{boundary:.3g}" for boundary in boundaries)
+            sentence += f", with a boundary near {dims[0]} = {values}"
+    return sentence + "."
+
+
+def _differences_from_first_value(
+    result: xr.Dataset, name: str, dims: Sequence[str]
+) -> pd.DataFrame:
+    """Tabulate the differences from the first swept value that have an interval of some width."""
+    differences = select_with_intervals(at_best_method(result), name)
+    from_first = differences.isel({f"other_{dim}": 0 for dim in dims}, drop=True)
+    table = long_table(from_first.reset_coords(drop=True), name).dropna(subset="lower")
     return table[table.lower != table.upper].rename(columns={name: "difference"})

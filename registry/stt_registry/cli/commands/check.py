@@ -21,10 +21,14 @@ def command(
     """Run the conformance checks. Exits with 1 on a failure."""
     from stt_registry.checks import outcomes
 
-    found = outcomes(name, study=study)
-    for label, problem in found.items():
-        print(f"FAIL  {label}: {problem}" if problem else f"ok    {label}")
-    failed = sum(map(bool, found.values()))
-    print(f"\n{name} passes {len(found) - failed} of {len(found)} checks.")
-    if failed:
+    problems = outcomes(name, study=study)
+    passed_count = 0
+    for label, problem in problems.items():
+        if problem:
+            print(f"FAIL  {label}: {problem}")
+        else:
+            print(f"ok    {label}")
+            passed_count += 1
+    print(f"\n{name} passes {passed_count} of {len(problems)} checks.")
+    if passed_count < len(problems):
         raise Exit(1)

@@ -32,8 +32,9 @@ def command(
     from stt_registry.cli import inputs, output
     from stt_registry.cli.decomposition import decompose_from_options
 
-    local = inputs.local_model(formula, model.get("name"), inputs.parse_index(model))
-    model["parameters"] = inputs.with_standard_errors(local, model.get("parameters", {}), se)
+    index = inputs.parse_index(model)
+    local_model = inputs.local_model(formula, model.get("name"), index)
+    model["parameters"] = inputs.with_standard_errors(local_model, model.get("parameters", {}), se)
     if formula:
         model["formula"] = inputs.parse_named_formulas(formula)
     results = decompose_from_options(data, model, variation, averaging, table, scheduler)

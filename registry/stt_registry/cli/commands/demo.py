@@ -16,6 +16,7 @@ def command(
     from stt_registry.systems import demo
 
     results = demo(name, out)
-    output.show(results, verbose, [part for part in results if "published" in part])
+    published_parts = [part for part in results if "published" in part]
+    output.print_results(results, verbose, also=published_parts)
     if out:
-        output.say_where(out)
+        output.print_where_saved(out)

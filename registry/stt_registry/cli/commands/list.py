@@ -8,15 +8,19 @@ def command() -> None:
     from stt_registry.catalogue import KINDS, registry
     from stt_registry.cli import output
 
-    found = registry()
-    rows = [[name, card.title, card.standing] for name, card in found.items["system"].items()]
-    output.show_table(
-        "Systems", pd.DataFrame(rows, columns=["name", "title", "standing"]), len(rows)
-    )
+    catalogue = registry()
+    rows = [[name, card.title, card.standing] for name, card in catalogue.items["system"].items()]
+    systems = pd.DataFrame(rows, columns=["name", "title", "standing"])
+    output.print_table("Systems", systems, most_rows=len(systems))
     print()
-    for kind in KINDS[1:]:
-        if found.items[kind]:
-            title = "Further keys" if kind == "key" else f"{kind.capitalize().replace('_', ' ')}s"
-            output.print_paragraph(f"{title}: {', '.join(sorted(found.items[kind]))}")
-    for problem in found.problems:
+    for kind in KINDS:
+        if kind == "system" or not catalogue.items[kind]:
+            continue
+        if kind == "key":
+            title = "Further keys"
+        else:
+            title = kind.capitalize().replace("_", " ") + "s"
+        names = ", ".join(sorted(catalogue.items[kind]))
+        output.print_paragraph(f"{title}: {names}")
+    for problem in catalogue.problems:
         output.print_warning(problem)

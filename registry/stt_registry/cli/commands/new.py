@@ -23,9 +23,13 @@ def command(
     folder = new_plugin(name, directory, question=question)
     (module,) = folder.glob("stt_*/__init__.py")
     if question:
-        example = f"run {shlex.quote(str(folder / 'example'))}"
+        subject = "question"
+        example_command = "stt run " + shlex.quote(str(folder / "example"))
     else:
-        example = f"demo {name}"
-    print(f"Wrote {folder}. The {'question' if question else 'model'} is in {module}. Next:\n")
-    print(f"    pip install -e {shlex.quote(str(folder.resolve()))}")
-    print(f"    stt check {name}\n    stt {example}")
+        subject = "model"
+        example_command = f"stt demo {name}"
+    quoted_folder = shlex.quote(str(folder.resolve()))
+    print(f"Wrote {folder}. The {subject} is in {module}. Next:\n")
+    print(f"    pip install -e {quoted_folder}")
+    print(f"    stt check {name}")
+    print(f"    {example_command}")

@@ -30,6 +30,7 @@ def command(
     from stt_registry.cli import inputs, output
     from stt_registry.study import run_file
 
-    file = inputs.read_study_with_options(study, {}, averaging=averaging)
-    file = file.changed(sweep={**file.document.sweep, **inputs.swept_values(sweep)})
-    output.save_and_print(run_file(file, scheduler=scheduler), out, verbose)
+    file = inputs.read_study_with_options(study, parameters={}, averaging=averaging)
+    file = file.changed(sweep={**file.document.sweep, **inputs.parse_sweeps(sweep)})
+    results = run_file(file, scheduler=scheduler)
+    output.save_and_print(results, out, verbose)

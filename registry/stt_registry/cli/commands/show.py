@@ -14,18 +14,20 @@ def command(name: options.System) -> None:
 
     card = registry().items["system"].get(name)
     model = get_model(name)
-    output.print_paragraph(f"{card.title}. {card.summary}" if card else name)
-    own = {
-        "Equations": describe.equations_table({name: model}),
-        "Inputs": describe.inputs_table({name: model}),
-    }
-    for title, table in (describe.card_tables(card) if card else own).items():
-        output.show_table(title, table, len(table))
+    if card:
+        output.print_paragraph(f"{card.title}. {card.summary}")
+        tables = describe.card_tables(card)
+    else:
+        output.print_paragraph(name)
+        tables = {
+            "Equations": describe.equations_table({name: model}),
+            "Inputs": describe.inputs_table({name: model}),
+        }
+    for title, table in tables.items():
+        output.print_table(title, table, most_rows=len(table))
     if card and card.community:
-        print(
-            f"\nSettings for stt coexist {name} --param "
-            f"NAME=VALUE\n{inspect.getdoc(card.community)}"
-        )
+        print(f"\nSettings for stt coexist {name} --param NAME=VALUE")
+        print(inspect.getdoc(card.community))
     for citation in model.citations:
         print()
         output.print_paragraph(f"Cite: {citation}")
