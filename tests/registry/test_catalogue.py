@@ -30,10 +30,10 @@ def discover(tmp_path, monkeypatch):
 
     def load(*plugins):
         points = []
-        for at, (name, text) in enumerate(plugins):
-            (tmp_path / f"trial_{at}.py").write_text(text)
-            sys.modules.pop(f"trial_{at}", None)
-            points.append(EntryPoint(name, f"trial_{at}", "scale_transition"))
+        for number, (name, text) in enumerate(plugins):
+            (tmp_path / f"trial_{number}.py").write_text(text)
+            sys.modules.pop(f"trial_{number}", None)
+            points.append(EntryPoint(name, f"trial_{number}", "scale_transition"))
         importlib.invalidate_caches()
         return Registry.discover(points)
 
@@ -62,17 +62,17 @@ def fresh_registry():
     ],
 )
 def test_a_broken_plugin_is_reported_and_the_rest_work(discover, text, problem):
-    found = discover(("bad", text), ("good", GOOD % "square"))
-    (reported,) = found.problems
+    plugins = discover(("bad", text), ("good", GOOD % "square"))
+    (reported,) = plugins.problems
     assert problem in reported
-    assert list(found.items["model"]) == ["square"]
+    assert list(plugins.items["model"]) == ["square"]
 
 
 def test_shared_names_are_reported(discover):
-    found = discover(("twin", GOOD % "one"), ("twin", GOOD % "two"), ("z", GOOD % "one"))
-    assert "Two plugins are called 'twin'" in found.problems[0]
-    assert "Two plugins offer the model 'one'" in found.problems[1]
-    assert list(found.items["model"]) == ["one", "two"]
+    plugins = discover(("twin", GOOD % "one"), ("twin", GOOD % "two"), ("z", GOOD % "one"))
+    assert "Two plugins are called 'twin'" in plugins.problems[0]
+    assert "Two plugins offer the model 'one'" in plugins.problems[1]
+    assert list(plugins.items["model"]) == ["one", "two"]
 
 
 def test_new_writes_a_package_and_never_over_one(cli, tmp_path):

@@ -88,10 +88,11 @@ def run(cli, tmp_path, monkeypatch):
     ],
 )
 def test_commands(run, line, expected):
-    saves = not line.startswith(("--", "list", "show"))
-    found = run(line + " --out saved" * saves)
-    assert found.status == 0, found.err
-    assert expected in found.out
+    if not line.startswith(("--", "list", "show")):
+        line += " --out saved"
+    outcome = run(line)
+    assert outcome.status == 0, outcome.err
+    assert expected in outcome.out
 
 
 @pytest.mark.parametrize(
@@ -149,10 +150,10 @@ def test_commands(run, line, expected):
     ],
 )
 def test_bad_input_exits_with_2_and_one_message(run, line, advice):
-    found = run(line)
-    assert (found.status, found.out) == (2, "")
-    assert advice in found.err
-    assert found.err.count("\n") == 1
+    outcome = run(line)
+    assert (outcome.status, outcome.out) == (2, "")
+    assert advice in outcome.err
+    assert outcome.err.count("\n") == 1
 
 
 def test_help_loads_no_numerical_library():

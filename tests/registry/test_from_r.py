@@ -25,7 +25,7 @@ def survey():
 
 def from_r(value):
     if isinstance(value, dict):
-        return {key: from_r(one) for key, one in value.items()} or []
+        return {key: from_r(inner) for key, inner in value.items()} or []
     if isinstance(value, list):
         return from_r(value[0]) if len(value) == 1 else list(map(from_r, value))
     return float(value) if type(value) is int else value
@@ -94,15 +94,15 @@ def test_a_frame_stands_in_for_a_file(study):
     from_file = study(text, counts=survey())["result"]
     (study.path.parent / "counts.csv").unlink()
     for data in (survey(), {"counts": survey()}):
-        found = stt_registry.run_study(study.path, data=data)["result"]
-        np.testing.assert_allclose(found.transition, from_file.transition)
+        from_frame = stt_registry.run_study(study.path, data=data)["result"]
+        np.testing.assert_allclose(from_frame.transition, from_file.transition)
     with pytest.raises(stt.InputError, match=r"\[data.counts\] needs file"):
         stt_registry.run_study({"data": {"counts": {}}})
 
 
 def test_an_integer_na_is_missing_and_not_two_billion():
-    found = stt.decompose(stt.FormulaModel("N^2"), stt.Sample({"N": [1, -(2**31), 3]}))
-    assert found["mean"].item() == 2
+    result = stt.decompose(stt.FormulaModel("N^2"), stt.Sample({"N": [1, -(2**31), 3]}))
+    assert result["mean"].item() == 2
 
 
 def test_fractions_and_lost_names_are_refused():
@@ -117,7 +117,7 @@ def test_every_row_of_a_tidy_table_has_its_standing():
         result = stt.load(path).assign_attrs(standing="simulated")
         columns = stt.summarise(result).columns
         assert path.stem == "comparison" or set(columns["standing"]) == {"simulated"}, path.name
-        assert all(len({*map(type, own)}) == 1 for own in columns.values()), path.name
+        assert all(len({*map(type, column)}) == 1 for column in columns.values()), path.name
 
 
 IN_R = """

@@ -118,14 +118,14 @@ STUDY = """
 
 
 def test_a_share_has_the_interval_of_a_proportion_in_each_group(study, patches):
-    found = study(STUDY, patches=patches)["sparse"]
+    sparse = study(STUDY, patches=patches)["sparse"]
     shares = (patches.N < 1.5).groupby(patches.year).mean().to_numpy()
-    np.testing.assert_allclose(found.share, shares)
+    np.testing.assert_allclose(sparse.share, shares)
     wilson = [stats.binomtest(round(200 * p), 200).proportion_ci(method="wilson") for p in shares]
-    np.testing.assert_allclose(found.share_interval, wilson, atol=0.015)
-    width = found.share_difference_interval.sel(year=2002, other_year=2001).diff("bound").item()
+    np.testing.assert_allclose(sparse.share_interval, wilson, atol=0.015)
+    width = sparse.share_difference_interval.sel(year=2002, other_year=2001).diff("bound").item()
     assert width == pytest.approx(2 * 1.96 * np.sqrt(shares @ (1 - shares) / 200), rel=0.1)
-    assert found.share_draws.sizes == {"year": 2, "draw": 1000}
+    assert sparse.share_draws.sizes == {"year": 2, "draw": 1000}
 
 
 def test_a_question_is_printed_saved_and_reported(cli, study, patches, tmp_path):
@@ -171,17 +171,17 @@ def test_a_sweep_with_intervals_equals_separate_runs(patches):
 
 def test_a_registered_question_can_be_asked_by_its_keys(patches):
     given = {"model": GROWTH, "variation": stt.Sample(patches)}
-    found = stt.analyse(questions={"sparse": {"below": 2}, "dynamics": {}}, **given)
-    assert found["sparse"].share == pytest.approx((patches.N < 2).mean())
-    assert found["equilibria"].equals(stt.analyse(dynamics={}, **given)["equilibria"])
+    results = stt.analyse(questions={"sparse": {"below": 2}, "dynamics": {}}, **given)
+    assert results["sparse"].share == pytest.approx((patches.N < 2).mean())
+    assert results["equilibria"].equals(stt.analyse(dynamics={}, **given)["equilibria"])
     with pytest.raises(stt.InputError, match="Did you mean 'sparse'"):
         stt.analyse(questions={"spars": {}}, **given)
 
 
 def test_the_bundled_questions_are_questions_too():
     question = registry().items["question"]["dynamics"]()
-    found = question.answer(GROWTH, stt.Gamma("N", 2, cv=1e-6))
-    assert found.density.max() == pytest.approx(3 - 1)
+    answer = question.answer(GROWTH, stt.Gamma("N", 2, cv=1e-6))
+    assert answer.density.max() == pytest.approx(3 - 1)
 
 
 def test_a_layout_is_enforced():
@@ -202,8 +202,8 @@ def test_a_reader_serves_every_route_and_its_table_can_be_reshaped(cli, patches,
 
 def test_added_keys_act_in_files_and_become_options(cli, study, patches, tmp_path):
     text = 'data.t.doubled = "x"\nmodel.formula = "N^2"\nvariation.sole = "x"'
-    found = study(text, t={"x": patches.N})["result"]
-    np.testing.assert_allclose(found.transition, 4 * patches.N.var(ddof=0))
+    result = study(text, t={"x": patches.N})["result"]
+    np.testing.assert_allclose(result.transition, 4 * patches.N.var(ddof=0))
     assert {"--doubled", "--sole"} <= set(cli("decompose", "--help").out.split())
 
 
@@ -243,6 +243,6 @@ def test_new_starts_a_question_whose_example_runs(cli, tmp_path):
     assert cli("new", "my-index", "--question", "--dir", tmp_path).status == 0
     kind = runpy.run_path(tmp_path / "stt_my_index/__init__.py")["Crowding"]
     registry().add("question", "my-index", kind, "new")
-    found = stt_registry.run_study(tmp_path / "example")["my-index"]
+    answer = stt_registry.run_study(tmp_path / "example")["my-index"]
     by_year = pd.read_csv(tmp_path / "example/patches.csv").groupby("year").N
-    np.testing.assert_allclose(found.mean_crowding, by_year.apply(lambda N: N @ N / N.sum()))
+    np.testing.assert_allclose(answer.mean_crowding, by_year.apply(lambda N: N @ N / N.sum()))

@@ -43,12 +43,15 @@ def run(folder, text, **values):
 
 @pytest.mark.slow
 def test_a_competition_matrix_from_real_neighbours(tmp_path, real_data):
-    plants, rates = real_data / "caracoles-fitness.csv", real_data / "caracoles-rates.csv"
+    plants = real_data / "caracoles-fitness.csv"
+    rates = real_data / "caracoles-rates.csv"
     counts = pd.read_csv(plants).focal.value_counts()
-    found = run(
+    results = run(
         tmp_path, NEIGHBOURS, plants=plants, rates=rates, labels=list(counts.index[counts >= 76])
     )
-    three, fit, pairs = ["BEMA", "HOMA", "LEMA"], found["fit"], found["coexistence"]
+    three = ["BEMA", "HOMA", "LEMA"]
+    fit = results["fit"]
+    pairs = results["coexistence"]
     lam = fit.estimate.sel(parameter=[f"lam[{name}]" for name in three])
     np.testing.assert_allclose(lam, [74.0182, 21.0124, 143.6592], rtol=1e-5)
     likelihoods = fit.label_log_likelihood.sel(label=three)
@@ -75,13 +78,12 @@ def test_a_pair_that_never_met_gets_no_probability(tmp_path):
         "code,germination.rate,seed.survival\nC,.5,.5\nA,.6,.5\nB,.7,.5\n"
     )
     text = NEIGHBOURS + "[averaging]\nintervals = 100\n"
-    found = run(tmp_path, text, plants="plants.csv", rates="rates.csv", labels="rates.code")[
-        "coexistence"
-    ]
-    assert list(found.invader) == ["C", "A", "B"]
-    assert found.outcome_probability.loc["A", "C"].isnull().all()
+    results = run(tmp_path, text, plants="plants.csv", rates="rates.csv", labels="rates.code")
+    pairs = results["coexistence"]
+    assert list(pairs.invader) == ["C", "A", "B"]
+    assert pairs.outcome_probability.loc["A", "C"].isnull().all()
     assert (
-        found.invasion_probability.loc["C", "A"] == found.coexistence_probability.loc["A", "B"] == 1
+        pairs.invasion_probability.loc["C", "A"] == pairs.coexistence_probability.loc["A", "B"] == 1
     )
 
 

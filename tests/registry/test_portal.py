@@ -26,12 +26,13 @@ def quoted(result, name, digits, factor=1):
 
 
 def test_merriams_kangaroo_rat(tmp_path):
-    found = run("merriami", tmp_path)
-    fit = found["fit"].sel(model="beverton-holt")
+    results = run("merriami", tmp_path)
+    fit = results["fit"].sel(model="beverton-holt")
     np.testing.assert_allclose(fit.estimate, [1.606955, 0.01420328, 4.656728], rtol=1e-4)
-    variances = found["variation"].variance
+    variances = results["variation"].variance
     np.testing.assert_allclose(variances, [0.125927, 0.071035, 0.334807], rtol=1e-3)
-    terms, root = found["result"].sel(averager="exact"), found["equilibria"].isel(method=2, root=1)
+    terms = results["result"].sel(averager="exact")
+    root = results["equilibria"].isel(method=2, root=1)
     assert "{} ({} to {})".format(*quoted(terms, "transition", 1)) in PAGE
     assert "{} ({} to {})".format(*quoted(root, "density", 0)) in PAGE
     assert "{}% ({}% to {}%)".format(*quoted(root, "relative_change", 0, 100)) in PAGE
@@ -40,14 +41,15 @@ def test_merriams_kangaroo_rat(tmp_path):
     curve, survey = stt.record(terms, "inputs")["intervals"]["sources"]
     assert (curve["method"], curve["unit"]) == ("bootstrap", "year")
     assert "resampled the occasions" in survey["method"]
-    assert "taken to be independent" in stt.summarise(found["result"]).methods
+    assert "taken to be independent" in stt.summarise(results["result"]).methods
     assert not terms.attrs["warnings"]
 
 
 @pytest.mark.slow
 def test_a_count_that_is_taken_as_exact_exaggerates_the_term_and_is_warned_of(tmp_path):
-    found = run("merriami", tmp_path, "calibrate", "# calibrate")
-    fit, terms = found["fit"], found["result"].sel(averager="exact")
+    results = run("merriami", tmp_path, "calibrate", "# calibrate")
+    fit = results["fit"]
+    terms = results["result"].sel(averager="exact")
     np.testing.assert_allclose(fit.estimate[0], [2.298001, 0.03133941, 4.290384], rtol=1e-4)
     np.testing.assert_allclose(fit.log_likelihood, [-821.67663, -826.84021])
     assert "| 10.3 | {} ({} to {})".format(*quoted(terms, "transition", 1)) in PAGE
@@ -63,10 +65,10 @@ def test_a_lognormal_overstates_the_term_and_is_warned_of(tmp_path):
 
 @pytest.mark.slow
 def test_two_kangaroo_rats(tmp_path):
-    found = run("pair", tmp_path)
-    covariances = found["variation"].covariance[:, 0, 1]
+    results = run("pair", tmp_path)
+    covariances = results["variation"].covariance[:, 0, 1]
     np.testing.assert_allclose(covariances, [-0.044647, 0.16877, -0.292023], atol=3e-4)
-    terms = found["result"].sel(averager="exact")
+    terms = results["result"].sel(averager="exact")
     assert "{} ({} to {})".format(*quoted(terms, "transition", 0)) in PAGE
 
     # Two species' counting errors are independent, so the counts' own covariance has no bias.

@@ -37,9 +37,9 @@ def test_the_caddisfly_demo_repeats_and_takes_a_users_table(cli, tmp_path):
     assert result.attrs["standing"] == "simulated"
 
     path = tmp_path / "demo/survey.csv"
-    own = pd.read_csv(path).drop(columns="standing")
-    assert own.groupby("riffle").size().tolist() == [2] * 40
-    own.assign(adults=own.adults * 3).to_csv(path, sep=";", decimal=",", index=False)
+    survey = pd.read_csv(path).drop(columns="standing")
+    assert survey.groupby("riffle").size().tolist() == [2] * 40
+    survey.assign(adults=survey.adults * 3).to_csv(path, sep=";", decimal=",", index=False)
     mine = stt_registry.run_study(tmp_path / "demo")["result"]
     np.testing.assert_allclose(mine.transition, 3 * result.transition, rtol=1e-6)
     assert mine.attrs["standing"] == ""

@@ -74,7 +74,9 @@ def test_an_edited_file_is_the_users(tmp_path):
 @pytest.mark.parametrize("failing", [1, 4, 7])
 def test_a_failure_while_swapping_leaves_all_as_it_was(tmp_path, monkeypatch, failing):
     stt.save({"result": RESULT, "fit": RESULT}, tmp_path)
-    before, replace, calls = content(tmp_path), Path.replace, iter(range(1, 99))
+    before = content(tmp_path)
+    replace = Path.replace
+    calls = iter(range(1, 99))
 
     def locked(path, target):
         if next(calls) == failing:

@@ -81,7 +81,8 @@ def test_figures_carry_units_and_standing():
 class Tags(HTMLParser):
     def __init__(self, text):
         super().__init__()
-        self.tags, self.text = [], ""
+        self.tags = []
+        self.text = ""
         self.feed(text)
 
     def handle_starttag(self, tag, attributes):
@@ -144,7 +145,8 @@ def test_the_report_in_a_browser_with_hostile_names(tmp_path):
         "--allow-file-access-from-files",
         "--dump-dom",
     ]
-    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")
     command = [
         browser,
         *flags,
