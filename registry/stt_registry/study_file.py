@@ -19,7 +19,7 @@ from stt_core.columns.provenance import name_if_unnamed
 from stt_core.errors import InputError, require_known
 from stt_core.quantities import base_and_subscripts, require_mapping
 from stt_core.routes import in_a_study_file
-from stt_core.study.estimates import with_time
+from stt_core.study.assembly import with_time
 from stt_registry.added_keys import added_keys
 from stt_registry.files import read_file
 from stt_registry.lookup import get_model

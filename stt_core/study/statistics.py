@@ -1,9 +1,14 @@
-"""An answer as a function of the study's numbers, so that it can be repeated on any draw."""
+"""An answer as a function of the study's numbers, so that it can be repeated on any draw.
+
+A ``Statistic`` is the link between a question and its intervals. ``questions.py`` gets one by
+answering at the estimates, and ``sampler.py`` then calls it on each batch of draws. The core's own
+kinds follow the base class, but for that of the terms, which is in ``terms.py``.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import attrs
@@ -16,14 +21,16 @@ from stt_core.quantities import Array
 from stt_core.result import add_warnings, make_result
 from stt_core.study.draws import Draws
 from stt_core.study.estimates import Estimates, Scenario
+from stt_core.study.grid import Place
 from stt_core.study.parameters import SharedParameter
-from stt_core.study.stacking import Place
 from stt_core.variable_roles import answers_in, with_roles
 
 
 @attrs.frozen(eq=False)
 class Statistic(ABC):
     """A function of a study's numbers. It knows nothing of how they are drawn.
+
+    A subclass writes ``asks`` and ``answers``.
 
     Attributes:
         result: The answer at the estimates, in full.
@@ -40,11 +47,17 @@ class Statistic(ABC):
 
     @abstractmethod
     def answers(self, scenario: Scenario) -> Sequence[Array]:
-        """Give each variable as the result holds it, then the batch's axis; NaN if there is none.
+        """Work out each variable in ``asks``, with NaN where there is no answer.
 
-        This may be rougher than the result, since only its changes from draw to draw are used. It
-        may raise ``InputError``.
+        Each has the axes that it has in the result, and then the batch's axis. This may be rougher
+        than the result, since only its changes from draw to draw are used. It may raise
+        ``InputError``.
         """
+
+    def __call__(self, scenario: Scenario) -> Array:
+        """Return all the answers end to end along one last axis, after the batch's."""
+        flat = [np.reshape(array, (-1, *scenario.batch_shape)) for array in self.answers(scenario)]
+        return np.concatenate(flat, dtype=float).T
 
     @property
     def vectorised(self) -> bool:
@@ -74,10 +87,24 @@ class Statistic(ABC):
         """Add whatever else the draws show, once the result has its intervals."""
         return result
 
-    def __call__(self, scenario: Scenario) -> Array:
-        """Give all the answers along one last axis, after the batch's."""
-        flat = [np.reshape(array, (-1, *scenario.batch)) for array in self.answers(scenario)]
-        return np.concatenate(flat, dtype=float).T
+
+def count_answers(statistic: Statistic) -> int:
+    """Count the numbers that a statistic gives on one draw."""
+    return sum(statistic.result.variables[name].size for name in statistic.asks)
+
+
+def count_draws_taken(statistic: Statistic, draw_count: int) -> int:
+    """Count how many of a study's draws a statistic takes."""
+    return min(draw_count, statistic.most_draws or draw_count)
+
+
+def answer_columns(result: xr.Dataset, names: Sequence[str]) -> Iterator[tuple[str, slice]]:
+    """Yield each variable's name, and where it lies when a statistic's answers are end to end."""
+    start = 0
+    for name in names:
+        stop = start + result.variables[name].size
+        yield name, slice(start, stop)
+        start = stop
 
 
 class AcrossGroups(NamedTuple):
@@ -94,14 +121,18 @@ class AcrossGroups(NamedTuple):
     warnings: Sequence[str]
 
 
+# A question that takes one draw at a time
+
+
 def ask_in_a_loop(estimates: Estimates, heading: str, question: Question) -> LoopedStatistic:
-    """Answer at the estimates."""
-    answer = with_roles(_answer(question, estimates.scenario()))
+    """Answer at the estimates a question that writes only ``answer``."""
+    answer = with_roles(_call_question(question, estimates.scenario()))
     result = answer
-    if "format_version" not in result.attrs:
+    is_bare_dataset = "format_version" not in answer.attrs
+    if is_bare_dataset:
         result = make_result(
-            result.attrs.get("layout", heading),
-            result,
+            answer.attrs.get("layout", heading),
+            answer,
             model=estimates.dynamic_model,
             inputs={"keys": question.given(), "variation": estimates.variation.describe()},
         )
@@ -110,34 +141,39 @@ def ask_in_a_loop(estimates: Estimates, heading: str, question: Question) -> Loo
 
 @attrs.frozen(eq=False)
 class LoopedStatistic(Statistic):
-    """Every number that a question gives. ``like`` is one answer, whose labels all must have."""
+    """Every number that a question gives. It is called once for each draw.
+
+    Attributes:
+        template: The answer at the estimates, whose labels every other must have.
+    """
 
     question: Question
-    like: xr.Dataset
+    template: xr.Dataset
 
     @property
     def asks(self) -> list[str]:
-        return [name for name in answers_in(self.like) if self.like[name].dtype.kind in "fiub"]
+        names = answers_in(self.template)
+        return [name for name in names if self.template[name].dtype.kind in "fiub"]
 
     @property
     def vectorised(self) -> bool:
         return False
 
     def answers(self, scenario: Scenario) -> list[Array]:
-        answer = _answer(self.question, scenario)
-        return [_lined_up(answer, self.like[name]) for name in self.asks]
+        answer = _call_question(self.question, scenario)
+        return [_values_like(self.template[name], answer) for name in self.asks]
 
 
-def _answer(question: Question, scenario: Scenario) -> xr.Dataset:
+def _call_question(question: Question, scenario: Scenario) -> xr.Dataset:
+    """Put a scenario's values into its model, and have the question answer for that."""
     model = scenario.dynamic_model
-    changed = {
-        name: value
-        for name, value in scenario.fixed.items()
-        if name in model.inputs and not np.array_equal(value, model.values.get(name, np.nan))
-    }
-    answer = question.answer(
-        model.with_parameters(changed) if changed else model, scenario.variation
-    )
+    changed = {}
+    for name, value in scenario.fixed.items():
+        if name in model.inputs and not np.array_equal(value, model.values.get(name, np.nan)):
+            changed[name] = value
+    if changed:
+        model = model.with_parameters(changed)
+    answer = question.answer(model, scenario.variation)
     if not isinstance(answer, xr.Dataset):
         raise InputError(
             f"{type(question).__name__}.answer must give an xarray Dataset, not {answer!r}."
@@ -145,30 +181,37 @@ def _answer(question: Question, scenario: Scenario) -> xr.Dataset:
     return answer
 
 
-def _lined_up(answer: xr.Dataset, like: xr.DataArray) -> Array:
-    """Give one variable of an answer, with the labels of ``like``."""
-    if like.name not in answer or set(answer[like.name].dims) != set(like.dims):
-        raise InputError(f"A question must give {like.name} every time, with the same axes.")
-    variable = answer[like.name]
-    if like.ndim:
-        labels = {dim: like[dim].values for dim in like.dims}
-        labelled = variable.assign_coords({dim: variable[dim].values for dim in like.dims})
-        variable = labelled.reindex(labels).transpose(*like.dims)
+def _values_like(template: xr.DataArray, answer: xr.Dataset) -> Array:
+    """Return an answer's variable of the same name as ``template``, laid out like that."""
+    name = template.name
+    if name not in answer or set(answer[name].dims) != set(template.dims):
+        raise InputError(f"A question must give {name} every time, with the same axes.")
+    variable = answer[name]
+    if template.ndim:
+        labels = {dim: template[dim].values for dim in template.dims}
+        labelled = variable.assign_coords({dim: variable[dim].values for dim in template.dims})
+        variable = labelled.reindex(labels).transpose(*template.dims)
     return variable.values
+
+
+# The spatial means and variances
 
 
 def ask_moments(result: xr.Dataset, scenario: Scenario) -> MomentsStatistic:
     """Add to a result the spatial mean and variance of every input that varies."""
     statistic = MomentsStatistic(result, scenario.variation.names)
-    dims = ("variable",) if len(statistic.names) > 1 else ()
-    found = zip(statistic.asks, statistic.answers(scenario), strict=True)
-    added = {name: (dims, values if dims else values[0]) for name, values in found}
-    return attrs.evolve(statistic, result=result.assign(added))
+    moments = {}
+    for name, by_input in zip(statistic.asks, statistic.answers(scenario), strict=True):
+        if len(statistic.names) > 1:
+            moments[name] = xr.Variable("variable", by_input)
+        else:
+            moments[name] = xr.Variable((), by_input[0])
+    return attrs.evolve(statistic, result=result.assign(moments))
 
 
 @attrs.frozen(eq=False)
 class MomentsStatistic(Statistic):
-    """The spatial means and variances of some inputs."""
+    """The spatial means and variances of the inputs that have these ``names``."""
 
     names: Sequence[str]
 
@@ -178,19 +221,24 @@ class MomentsStatistic(Statistic):
 
     def answers(self, scenario: Scenario) -> list[Array]:
         variation = scenario.variation
+        shape = scenario.batch_shape
         means = [variation.mean_of(name) for name in self.names]
         variances = [variation.covariance_of(name, name) for name in self.names]
         return [
-            np.array([np.broadcast_to(value, scenario.batch) for value in one])
-            for one in (means, variances)
+            np.array([np.broadcast_to(mean, shape) for mean in means]),
+            np.array([np.broadcast_to(variance, shape) for variance in variances]),
         ]
+
+
+# A fit's own parameters
 
 
 @attrs.frozen(eq=False)
 class ParametersStatistic(Statistic):
-    """The ``names`` that a fit estimated, laid out as its ``estimate``, with NaN elsewhere.
+    """The parameters that a fit estimated, laid out as its ``estimate``, with NaN elsewhere.
 
     Attributes:
+        names: Those parameters.
         candidate: The model that they belong to, if the fit has several.
     """
 
@@ -203,9 +251,9 @@ class ParametersStatistic(Statistic):
 
     def answers(self, scenario: Scenario) -> list[Array]:
         estimate = self.result.estimate
-        (count,) = scenario.batch or (1,)
-        found = xr.full_like(estimate, np.nan).expand_dims(draw=count, axis=-1).copy()
-        place = {"model": self.candidate} if "model" in estimate.dims else {}
+        (count,) = scenario.batch_shape or (1,)
+        draws = xr.full_like(estimate, np.nan).expand_dims(draw=count, axis=-1).copy()
+        candidate = {"model": self.candidate} if "model" in estimate.dims else {}
         for name in set(self.names) & set(estimate.parameter.values) & scenario.fixed.keys():
-            found.loc[{**place, "parameter": name}] = np.ravel(scenario.fixed[name])
-        return [found.values]
+            draws.loc[{**candidate, "parameter": name}] = np.ravel(scenario.fixed[name])
+        return [draws.values]

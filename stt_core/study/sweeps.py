@@ -1,5 +1,8 @@
 """A study's estimates at every value of its sweep.
 
+The runner starts each group with ``SweptEstimates.of``. With no sweep, that just holds the one
+``Estimates`` that ``estimate_study`` makes.
+
 Each value means what the same study with that value means. Most values can share one ``Estimates``,
 as arrays. The sweep is cut into more pieces where a step must be run again for each value, and
 around any value that the model or the variation cannot take.
@@ -10,7 +13,8 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -20,60 +24,13 @@ from stt_core.averaging.sweeps import Sweep
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.names import Quantity
 from stt_core.numerics.progress import progress_bar, progress_shown
-from stt_core.study.estimates import Estimates, assemble, model_for, run_steps, swept_by
+from stt_core.study.assembly import model_for_step, run_steps
+from stt_core.study.estimates import Estimates, assemble, estimate_study, with_shared_parameters
+from stt_core.study.grid import Place, count_values, halve, sizes_of
 from stt_core.study.parameters import SharedParameter, with_ordinary_names
 from stt_core.study.specification import Study
-from stt_core.study.stacking import Place
 from stt_core.study.steps import FittedStep
-from stt_core.study.sweep_names import settings_of
-
-__all__ = ["Place", "blocks", "halves", "size_of", "within"]
-
-
-def _lengths(place: Place) -> dict[str, int]:
-    return {dim: part.stop - part.start for dim, part in place.items() if isinstance(part, slice)}
-
-
-def size_of(place: Place) -> int:
-    """Count the values in a place."""
-    return math.prod(_lengths(place).values())
-
-
-def halves(place: Place) -> tuple[Place, Place]:
-    """Cut a block in two, along its longest side."""
-    lengths = _lengths(place)
-    dim = max(lengths, key=lengths.__getitem__)
-    side = place[dim]
-    assert isinstance(side, slice)
-    middle = (side.start + side.stop) // 2
-    return {**place, dim: slice(side.start, middle)}, {**place, dim: slice(middle, side.stop)}
-
-
-def blocks(place: Place, most: float) -> Iterator[Place]:
-    """Halve a place until no block has more than ``most`` values."""
-    if size_of(place) <= max(most, 1):
-        yield place
-        return
-    for half in halves(place):
-        yield from blocks(half, most)
-
-
-def within(outer: Place, inner: Place, sizes: Mapping[str, int]) -> Place:
-    """Locate in the whole grid a place that is counted from the corner of ``outer``.
-
-    Either may leave out a dimension, and then covers all of it.
-    """
-    place: dict[str, int | slice] = {}
-    for dim, size in sizes.items():
-        side = outer.get(dim, slice(0, size))
-        part = inner.get(dim)
-        if part is None or not isinstance(side, slice):
-            place[dim] = side
-        elif isinstance(part, slice):
-            place[dim] = slice(side.start + part.start, side.start + part.stop)
-        else:
-            place[dim] = side.start + part
-    return place
+from stt_core.study.sweep_names import resolve_swept_names, settings_of
 
 
 class Piece(NamedTuple):
@@ -95,9 +52,12 @@ class SweptEstimates:
     """The pieces of one group's sweep. With no sweep, there is one piece.
 
     Attributes:
+        study: The study as it was written.
         grid: The labels of the whole sweep.
+        pieces: The places that have estimates.
+        refusals: The places that have none.
         moved: The quantities that each swept name stands for.
-        refitted: The dimensions along which steps were run again.
+        refitted_dims: The dimensions along which steps were run again.
     """
 
     study: Study
@@ -105,28 +65,29 @@ class SweptEstimates:
     pieces: Sequence[Piece]
     refusals: Sequence[Refusal] = ()
     moved: Mapping[str, Sequence[Quantity]] = attrs.field(factory=dict)
-    refitted: Sequence[str] = ()
+    refitted_dims: Sequence[str] = ()
 
     @classmethod
     def of(cls, study: Study) -> SweptEstimates:
         """Run the steps, and put in each value of the sweep."""
-        sweeps_only_questions = study.sweep.keys() <= study.swept_keys.keys()
-        if sweeps_only_questions:
-            estimates = Estimates.of(study)
+        sweeps_any_number = any(name not in study.swept_keys for name in study.sweep)
+        if not sweeps_any_number:  # A question's keys do not change the estimates.
+            estimates = estimate_study(study)
             return cls(study, estimates.grid, [Piece({}, estimates)])
+
         expanded = with_ordinary_names(study)
         if study.model:
-            swept_by(study, ())  # Refuse a wrong name before any work.
+            resolve_swept_names(study, ())  # Refuse a wrong name before any work.
         steps = run_steps(expanded)
-        cutter = _Cutter(expanded, steps, swept_by(study, steps))
-        outcomes = list(cutter.pieces())
+        cutter = _SweepCutter(expanded, steps, resolve_swept_names(study, steps))
+        outcomes = list(cutter.cut())
         pieces = [outcome for outcome in outcomes if isinstance(outcome, Piece)]
         refusals = [outcome for outcome in outcomes if isinstance(outcome, Refusal)]
         if not pieces:
             raise InputError(refusals[0].reason)
         grid = _whole_grid(study, pieces[0].estimates.grid)
-        refitted = [study.dimensions[name] for name in cutter.refitted]
-        return cls(study, grid, pieces, refusals, cutter.moved, refitted)
+        refitted_dims = [study.dimensions[name] for name in cutter.refitted_names]
+        return cls(study, grid, pieces, refusals, cutter.moved, refitted_dims)
 
     @property
     def first(self) -> Estimates:
@@ -134,102 +95,125 @@ class SweptEstimates:
         return self.pieces[0].estimates
 
     def sharing(self, parameters: Mapping[str, SharedParameter]) -> SweptEstimates:
-        """Add the parameters that a question has fitted among the groups."""
-        pieces = []
-        for place, estimates in self.pieces:
-            outside = attrs.evolve(estimates.outside, shared=parameters)
-            pieces.append(Piece(place, attrs.evolve(estimates, outside=outside)))
+        """Add to every piece the parameters that a question has fitted among the groups."""
+        pieces = [
+            Piece(piece.place, with_shared_parameters(piece.estimates, parameters))
+            for piece in self.pieces
+        ]
         return attrs.evolve(self, pieces=pieces)
 
+    def withholding_warnings(self) -> AbstractContextManager[Any]:
+        """Silence the warnings of a sweep's pieces. They are issued once, when those are joined."""
+        if self.grid.dims:
+            return warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning)
+        return nullcontext()
 
-def _whole_grid(study: Study, part: Sweep) -> Sweep:
+
+def _whole_grid(study: Study, piece_grid: Sweep) -> Sweep:
+    """Widen one piece's grid to all the study's swept values. Any other arrays' dimensions stay."""
     coords = {dim: xr.Variable(dim, study.sweep[name]) for name, dim in study.dimensions.items()}
     sizes = {dim: len(values) for dim, values in coords.items()}
-    for dim, size in zip(part.dims, part.shape, strict=True):
+    for dim, size in sizes_of(piece_grid).items():
         sizes.setdefault(dim, size)
     return attrs.evolve(
-        part, dims=tuple(sizes), shape=tuple(sizes.values()), coords=part.coords | coords
+        piece_grid,
+        dims=tuple(sizes),
+        shape=tuple(sizes.values()),
+        coords=piece_grid.coords | coords,
     )
 
 
 @attrs.frozen(eq=False)
-class _Cutter:
-    """Cuts a sweep into pieces. ``steps`` were run on the study as it was written."""
+class _SweepCutter:
+    """Cuts a sweep into pieces, each of which can have one ``Estimates``.
+
+    Attributes:
+        steps: As they were run on the study's own values, before any was swept.
+        moved: The quantities that each swept name stands for.
+    """
 
     study: Study
     steps: Sequence[FittedStep]
     moved: Mapping[str, Sequence[Quantity]]
 
-    @property
-    def refitted(self) -> list[str]:
-        """The swept names that some step's finding depends on."""
-        used = {name for step in self.steps for name in (*_held_by(step), *_used_by(step))}
-        return [name for name in self.moved if used.intersection(self._parameters(name))]
+    def cut(self) -> Iterator[Piece | Refusal]:
+        """Yield each piece, or the reason why it has no estimates."""
+        dimensions = self.study.dimensions
+        sizes = {dimensions[name]: len(self.study.sweep[name]) for name in self.moved}
+        whole_grid: Place = {dim: slice(0, size) for dim, size in sizes.items()}
+        single_dims = [dimensions[name] for name in self._names_taken_singly]
+        shape = [sizes[dim] for dim in single_dims]
+        with progress_bar("Estimating at each value", math.prod(shape)) as advance:
+            for position in np.ndindex(*shape):
+                single_values = dict(zip(single_dims, position, strict=True))
+                place = {**whole_grid, **single_values}
+                try:
+                    steps = self._rerun_steps(self._study_at(place))
+                except InputError as error:
+                    yield Refusal(place, str(error))
+                else:
+                    yield from self._assemble_at(place, steps)
+                advance()
 
     @property
-    def _one_at_a_time(self) -> list[str]:
+    def refitted_names(self) -> list[str]:
+        """The swept names that some step's finding depends on."""
+        needed: set[str] = set()
+        for fitted in self.steps:
+            needed.update(_parameters_held(fitted), _parameters_used(fitted))
+        return [
+            name
+            for name, quantities in self.moved.items()
+            if needed.intersection(parameters_among(quantities))
+        ]
+
+    @property
+    def _names_taken_singly(self) -> list[str]:
         """The swept names whose values cannot go in as one array.
 
         A refitted name needs a fit for each value. And a part of the variation that has a formula,
         such as a variance of ``"sd^2"``, takes only single numbers for its other settings.
         """
+        beside_formulas: set[Quantity] = set()
         if self.study.variation:
-            parts = self.study.variation.independent_parts()
-        else:
-            parts = []
-        single = {quantity for part in parts if part.parameters for quantity in settings_of(part)}
-        refitted = self.refitted
+            for part in self.study.variation.independent_parts():
+                if part.parameters:
+                    beside_formulas.update(settings_of(part))
+        refitted = self.refitted_names
         return [
-            name for name in self.moved if name in refitted or single.intersection(self.moved[name])
+            name
+            for name, quantities in self.moved.items()
+            if name in refitted or beside_formulas.intersection(quantities)
         ]
 
-    def _parameters(self, name: str) -> list[str]:
-        return [moved.inputs[0] for moved in self.moved[name] if moved.kind == "parameter"]
-
-    def pieces(self) -> Iterator[Piece | Refusal]:
-        """Give each piece, or the reason why it has no estimates."""
-        dimensions = self.study.dimensions
-        sizes = {dimensions[name]: len(self.study.sweep[name]) for name in self.moved}
-        single = [dimensions[name] for name in self._one_at_a_time]
-        whole: Place = {dim: slice(0, size) for dim, size in sizes.items()}
-        shape = [sizes[dim] for dim in single]
-        with progress_bar("Estimating at each value", math.prod(shape)) as advance:
-            for position in np.ndindex(*shape):
-                place = {**whole, **dict(zip(single, position, strict=True))}
-                try:
-                    steps = self._steps_at(self._study_at(place))
-                except InputError as error:
-                    yield Refusal(place, str(error))
-                else:
-                    yield from self._assembled(place, steps)
-                advance()
-
     def _study_at(self, place: Place) -> Study:
+        """Return the study with the values at one place. It sweeps only those that are several."""
         sweep = dict(self.study.sweep)
-        values: dict[Quantity, float | xr.DataArray] = {}
+        swept_values: dict[Quantity, float | xr.DataArray] = {}
         for name, quantities in self.moved.items():
             dim = self.study.dimensions[name]
-            part = self.study.sweep[name][place[dim]]
-            if np.ndim(part):
-                sweep[name] = part
-                values |= dict.fromkeys(quantities, xr.DataArray(part, {dim: part}))
+            values = self.study.sweep[name][place[dim]]
+            if np.ndim(values):
+                sweep[name] = values
+                swept_values |= dict.fromkeys(quantities, xr.DataArray(values, {dim: values}))
             else:
                 del sweep[name]
-                values |= dict.fromkeys(quantities, float(part))
-        return attrs.evolve(self.study, sweep=sweep, swept_values=values)
+                swept_values |= dict.fromkeys(quantities, float(values))
+        return attrs.evolve(self.study, sweep=sweep, swept_values=swept_values)
 
-    def _steps_at(self, study: Study) -> list[FittedStep]:
+    def _rerun_steps(self, study: Study) -> list[FittedStep]:
         """Run again each step that rests on a swept value, or on a fit that does."""
         values = study.single_swept_parameters
-        done: list[FittedStep] = []
-        has_refit = False
+        steps: list[FittedStep] = []
+        has_refitted = False
         for fitted in self.steps:
             step = fitted.step
-            held = {name: values[name] for name in _held_by(fitted) if name in values}
-            used = _used_by(fitted)
-            follows_refit = has_refit and (step.staged or used)
-            if not (held or follows_refit or values.keys() & used):
-                done.append(fitted)
+            held = {name: values[name] for name in _parameters_held(fitted) if name in values}
+            used = _parameters_used(fitted)
+            uses_swept_value = any(name in values for name in used)
+            follows_refit = has_refitted and (step.staged or used)
+            if not (held or uses_swept_value or follows_refit):
+                steps.append(fitted)
                 continue
             if held:
                 estimator = step.estimator.with_fixed(held)
@@ -237,27 +221,29 @@ class _Cutter:
                     step = attrs.evolve(step, estimator=estimator)
             quiet = warnings.catch_warnings(action="ignore", category=ScaleTransitionWarning)
             with quiet, progress_shown(False):
-                done.append(FittedStep.run(step, model_for(study, step, done), fitted.table))
-            has_refit = has_refit or fitted.is_fit
-        return done
+                model = model_for_step(study, step, steps)
+                steps.append(FittedStep.run(step, model, fitted.table_number))
+            if fitted.is_fit:
+                has_refitted = True
+        return steps
 
-    def _assembled(self, place: Place, steps: Sequence[FittedStep]) -> Iterator[Piece | Refusal]:
-        """Put in these values. If that is refused, find those at fault by halving."""
+    def _assemble_at(self, place: Place, steps: Sequence[FittedStep]) -> list[Piece | Refusal]:
+        """Put in the values at one place. If that is refused, find those at fault by halving."""
         try:
-            estimates = assemble(self._study_at(place), steps)
+            return [Piece(place, assemble(self._study_at(place), steps))]
         except InputError as error:
-            reason = str(error)
-        else:
-            yield Piece(place, estimates)
-            return
-        if size_of(place) == 1:
-            yield Refusal(place, reason)
-            return
-        for half in halves(place):
-            yield from self._assembled(half, steps)
+            if count_values(place) == 1:
+                return [Refusal(place, str(error))]
+        first_half, second_half = halve(place)
+        return self._assemble_at(first_half, steps) + self._assemble_at(second_half, steps)
 
 
-def _held_by(fitted: FittedStep) -> list[str]:
+def parameters_among(quantities: Sequence[Quantity]) -> list[str]:
+    """Name those of some quantities that are parameters, and not numbers of the variation."""
+    return [quantity.inputs[0] for quantity in quantities if quantity.kind == "parameter"]
+
+
+def _parameters_held(fitted: FittedStep) -> list[str]:
     """Name the parameters that a fit holds fixed, if it can hold them at other values."""
     can_refit = fitted.is_fit and fitted.step.estimator.with_fixed({}) is not None
     if can_refit:
@@ -265,7 +251,7 @@ def _held_by(fitted: FittedStep) -> list[str]:
     return []
 
 
-def _used_by(fitted: FittedStep) -> list[str]:
+def _parameters_used(fitted: FittedStep) -> list[str]:
     """Name the parameters of the study's model whose values a step used."""
     if fitted.model is None or fitted.step.staged:
         return []

@@ -123,9 +123,10 @@ if TYPE_CHECKING:
     from stt_core.sections import Limit, Section
     from stt_core.study.draws import Draws
     from stt_core.study.estimates import Estimates, Scenario
-    from stt_core.study.groups import estimate_alone, estimate_groups, moment_draws
+    from stt_core.study.groups import estimate_alone, estimate_groups
     from stt_core.study.groups import run_each_group as each_group
     from stt_core.study.intervals import interval_bounds as plain_intervals
+    from stt_core.study.intervals import moment_draws
     from stt_core.study.parameters import SharedParameter
     from stt_core.study.runner import BatchedQuestion
     from stt_core.study.runner import ResultsByName as Parts

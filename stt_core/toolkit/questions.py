@@ -10,8 +10,8 @@ from stt_core.quantities import as_integer, as_texts, check_level, one_of, requi
 from stt_core.sections import Limit, Section
 from stt_core.study.draws import Draws
 from stt_core.study.estimates import Estimates, Scenario
-from stt_core.study.groups import estimate_alone, estimate_groups, moment_draws, run_each_group
-from stt_core.study.intervals import interval_bounds
+from stt_core.study.groups import estimate_alone, estimate_groups, run_each_group
+from stt_core.study.intervals import interval_bounds, moment_draws
 from stt_core.study.parameters import SharedParameter
 from stt_core.study.runner import BatchedQuestion, ResultsByName, execute_study
 from stt_core.study.samples import (
