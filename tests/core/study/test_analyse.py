@@ -62,8 +62,8 @@ def test_a_weighted_resample_equals_the_table_that_it_stands_for(survey, method,
     expected = question(pipeline(pd.concat(copies)).scenario())
     counts = drawn[table.riffle][None].astype(float)
     numbers = [fitted.finding.refit(counts, None, {}) for fitted in whole.steps]
-    found = question(whole.scenario(numbers, (1,)))
-    np.testing.assert_allclose(found[0], expected, rtol=2e-3)
+    answers = question(whole.scenario(numbers, (1,)))
+    np.testing.assert_allclose(answers[0], expected, rtol=2e-3)
 
 
 def test_the_interval_for_a_variance_matches_normal_theory():
@@ -89,7 +89,8 @@ def test_resampling_follows_the_designs_units():
 
 
 def test_intervals_carry_the_fit_and_are_seeded(survey):
-    step, known = stt.Step(stt.Likelihood("S*L*exp(-a*L)", "A"), survey), stt.Gamma("L", 20, cv=0.5)
+    step = stt.Step(stt.Likelihood("S*L*exp(-a*L)", "A"), survey)
+    known = stt.Gamma("L", 20, cv=0.5)
 
     def run(seed):
         return stt.analyse(step, variation=known, intervals=100, seed=seed)["result"]
@@ -102,7 +103,8 @@ def test_intervals_carry_the_fit_and_are_seeded(survey):
 
 
 def test_intervals_on_a_sweep_match_single_calls(survey):
-    model, options = stt.FormulaModel("L*exp(-a*L)"), {"intervals": 50, "methods": ["exact"]}
+    model = stt.FormulaModel("L*exp(-a*L)")
+    options = {"intervals": 50, "methods": ["exact"]}
     swept = stt.decompose(model, survey, parameters={"a": [0.01, 0.05]}, **options)
     single = stt.decompose(model, survey, parameters={"a": 0.05}, **options)
     np.testing.assert_allclose(swept.transition_interval.sel(a=0.05), single.transition_interval)
@@ -150,3 +152,19 @@ def test_units_may_not_cut_through_a_patch(survey):
     step = stt.Step(stt.Components("L", "riffle"), survey, units="sample")
     with pytest.raises(stt.InputError, match="within one unit"):
         stt.analyse(step, model=stt.FormulaModel("L^2"), intervals=50)
+
+
+def test_the_released_members_of_estimates_still_work(survey):
+    fit = stt.Step(stt.Likelihood("S*L*exp(-a*L)", "A"), survey)
+    variation = stt.Gamma("L", 20, cv=0.5)
+    estimates = Estimates.of(Study(steps=[fit], variation=variation, sweep={"a": [0.01, 0.02]}))
+    assert estimates.valued == {"S", "a"}
+    assert not estimates.outside
+    assert estimates.at({"a": 1}).model.values["a"] == 0.02
+    assert estimates.rivals == ({}, [])
+
+    (fitted,) = estimates.steps
+    other = stt.Finding(fitted.finding.result, {"S": 5.0, "a": 0.1}, model=fitted.finding.model)
+    assert estimates.under_rival(0, other).model.values["S"] == 5
+    check = stt.Check.failed("Units", "The units are few.")
+    assert estimates.naming(fitted, check) is check

@@ -23,10 +23,8 @@ distribution = "gamma"
 
 def test_an_equilibrium_and_its_change_have_their_closed_form_intervals(study):
     results = study(LOGISTIC + "[dynamics]\neffects = true\nsteps = 40")
-    root, ends = (
-        results["equilibria"].sel(averager="exact", root=1),
-        stats.norm(100, 10).interval(0.95),
-    )
+    root = results["equilibria"].sel(averager="exact", root=1)
+    ends = stats.norm(100, 10).interval(0.95)
     np.testing.assert_allclose(root.density_interval, np.divide(ends, 1.25), rtol=2e-3)
     np.testing.assert_allclose(root.change_interval, -0.2 * np.flip(ends), rtol=2e-3)
     np.testing.assert_allclose(root.relative_change_interval, -0.2, rtol=1e-3)
@@ -42,19 +40,21 @@ def test_roots_stay_apart_and_vanish_together(study):
     """With harvest h, the roots are 40 ± sqrt(1600 - 80·h), and there are none above h = 20."""
     text = LOGISTIC.replace("r*N*(1 - N/K)", "N*(1 - N/100) - h")
     text = text.replace("r = 0.5, K = { value = 100, se = 10 }", "h = { value = 18, se = 2 }")
-    found = study(text + "[dynamics]")["equilibria"].sel(averager="exact")
+    result = study(text + "[dynamics]")["equilibria"].sel(averager="exact")
     share = stats.norm.cdf(1)
-    np.testing.assert_allclose(found.exists_share, share, atol=0.015)
-    np.testing.assert_allclose(found.stable_share, [0, share], atol=0.015)
-    assert found.density_interval[0, 1] < 40 < found.density_interval[1, 0]
+    np.testing.assert_allclose(result.exists_share, share, atol=0.015)
+    np.testing.assert_allclose(result.stable_share, [0, share], atol=0.015)
+    assert result.density_interval[0, 1] < 40 < result.density_interval[1, 0]
     lowest = 18 + 2 * stats.norm.ppf(0.025 * share)
-    assert found.density_interval[1, 1] == pytest.approx(40 + np.sqrt(1600 - 80 * lowest), rel=3e-3)
-    assert "exists in only" in found.attrs["warnings"]
+    assert result.density_interval[1, 1] == pytest.approx(
+        40 + np.sqrt(1600 - 80 * lowest), rel=3e-3
+    )
+    assert "exists in only" in result.attrs["warnings"]
 
 
 def test_several_states_have_intervals_and_a_share_of_stable_draws(study):
     """The prey sits at m/c, and is stable under a type II predator while K < 1 + 2·prey."""
-    found = (
+    result = (
         study("""
         [model]
         time = "continuous"
@@ -66,28 +66,28 @@ def test_several_states_have_intervals_and_a_share_of_stable_draws(study):
         .isel(root=-1)
     )
     ends = 2 * (1 - 1 / np.array(stats.norm(2.8, 0.2).interval(0.95)))
-    np.testing.assert_allclose(found.density_interval, [[1, 1], ends], rtol=1e-3)
-    assert found.stable_share == pytest.approx(stats.norm.cdf(1), abs=0.005)
+    np.testing.assert_allclose(result.density_interval, [[1, 1], ends], rtol=1e-3)
+    assert result.stable_share == pytest.approx(stats.norm.cdf(1), abs=0.005)
 
 
 def test_a_curve_keeps_an_environments_variance_and_closes_a_states(study):
-    found = study("""
+    result = study("""
         model.formula = "4 - (T - z)^2"
         model.parameters.z = { value = 20, se = 1 }
         variation = { means.T = 15, variances.T = 3, distribution = "normal" }
         curve = { along = "T", range = [10, 30] }
     """)["curve"]
-    np.testing.assert_allclose(found.peak, [4, 1, 1], rtol=1e-6)
-    np.testing.assert_allclose(found.zero[-1], [19, 21], rtol=1e-6)
-    np.testing.assert_allclose(found.zero_interval[-1, 1], [19.04, 22.96], atol=0.02)
-    np.testing.assert_allclose(found.optimum_interval[-1], [18.04, 21.96], atol=0.02)
+    np.testing.assert_allclose(result.peak, [4, 1, 1], rtol=1e-6)
+    np.testing.assert_allclose(result.zero[-1], [19, 21], rtol=1e-6)
+    np.testing.assert_allclose(result.zero_interval[-1, 1], [19.04, 22.96], atol=0.02)
+    np.testing.assert_allclose(result.optimum_interval[-1], [18.04, 21.96], atol=0.02)
     along_state = study(LOGISTIC + '[curve]\nalong = "N"\nrange = [0, 120]')["curve"]
     np.testing.assert_allclose(along_state.optimum, [50, 40, 40], rtol=1e-6)
 
 
 def test_the_thermal_curve_of_bernhardt_et_al(study, real_data):
     rate = "a*exp(b*T)*(1 - ((T - z)/(w/2))^2)"
-    found = study(f"""
+    result = study(f"""
         data.cells.file = "{(real_data / "tetraselmis-cells.csv").as_posix()}"
         model.formula = "{rate}"
         variation = {{ means.T = 20, variances.T = 25, distribution = "two-point" }}
@@ -99,20 +99,20 @@ def test_the_thermal_curve_of_bernhardt_et_al(study, real_data):
         columns = {{ T = "temp", hours = "time_since_innoc_hours" }}
         start = {{ a = 0.2, b = 0.1, z = 12, w = 40 }}
     """)["curve"]
-    np.testing.assert_allclose(found.optimum[[0, 2]], [24.6888, 21.9497], atol=2e-3)
-    np.testing.assert_allclose(found.peak[[0, 2]], [1.54198, 1.27678], atol=2e-4)
-    np.testing.assert_allclose(found.zero.max("root")[[0, 2]], [32.3944, 29.6039], atol=2e-3)
-    np.testing.assert_allclose(found.optimum_interval[2], [21.73, 22.14], atol=0.08)
-    np.testing.assert_allclose(found.peak_interval[2], [1.241, 1.304], atol=0.006)
+    np.testing.assert_allclose(result.optimum[[0, 2]], [24.6888, 21.9497], atol=2e-3)
+    np.testing.assert_allclose(result.peak[[0, 2]], [1.54198, 1.27678], atol=2e-4)
+    np.testing.assert_allclose(result.zero.max("root")[[0, 2]], [32.3944, 29.6039], atol=2e-3)
+    np.testing.assert_allclose(result.optimum_interval[2], [21.73, 22.14], atol=0.08)
+    np.testing.assert_allclose(result.peak_interval[2], [1.241, 1.304], atol=0.006)
 
 
 def test_groups_of_real_data(cli, real_data, tmp_path):
     curve = ["--formula", "a*S/(1+a/b*S)", "--param", "a=0.696", "--param", "b=9.79"]
     data = [real_data / "damselfish-settlement.csv", "--column", "S=density", "--by", "pulse"]
     assert cli("decompose", *data, *curve, "--out", tmp_path / "out").status == 0
-    found = stt.load(tmp_path / "out").transition.sel(averager="exact", pulse=range(1, 7))
+    result = stt.load(tmp_path / "out").transition.sel(averager="exact", pulse=range(1, 7))
     published = [-0.809924, -1.196757, -1.138428, -1.745574, -1.720905, -1.373133]
-    np.testing.assert_allclose(found, published, atol=1e-6)
+    np.testing.assert_allclose(result, published, atol=1e-6)
 
 
 def surveys(generator, means, exponent=2.0, sites=40, error=0.3):
@@ -127,8 +127,11 @@ def surveys(generator, means, exponent=2.0, sites=40, error=0.3):
 
 
 def test_groups_share_their_parameters_draws_and_not_their_surveys():
-    one = surveys(np.random.default_rng(1), [1.0], sites=2000)
-    table = pd.concat([one, one.assign(year=2002), one[:1].assign(year=2003)], ignore_index=True)
+    first_year = surveys(np.random.default_rng(1), [1.0], sites=2000)
+    table = pd.concat(
+        [first_year, first_year.assign(year=2002), first_year[:1].assign(year=2003)],
+        ignore_index=True,
+    )
     step = stt.Step(stt.Components("N", "site", acts_at="site", transform="log"), table)
     model = stt.FormulaModel("a*N^2")
     unsure, sure = (
@@ -163,9 +166,11 @@ def test_fit_and_components_by_group(cli, tmp_path):
         done = cli(line[0], data, *line[1:], "--by", "year", "--out", tmp_path / line[0])
         assert done.status == 0, done.err
     fits = stt.load(tmp_path / "fit").sel(model="line", parameter="a")
-    own = [stt.fit("a*N", rows, response="y") for _, rows in table.groupby("year")]
-    np.testing.assert_allclose(fits.estimate, [one.estimate.item() for one in own], rtol=1e-6)
-    width = 2 * 1.96 * np.hypot(*(one.std_error.item() for one in own))
+    separate_fits = [stt.fit("a*N", rows, response="y") for _, rows in table.groupby("year")]
+    np.testing.assert_allclose(
+        fits.estimate, [fit.estimate.item() for fit in separate_fits], rtol=1e-6
+    )
+    width = 2 * 1.96 * np.hypot(*(fit.std_error.item() for fit in separate_fits))
     assert fits.estimate_difference_interval[1, 0].diff("bound").item() == pytest.approx(
         width, rel=0.06
     )
@@ -207,13 +212,16 @@ def test_taylors_law_is_free_of_sampling_error_and_is_used(study):
     narrower = held.sel(averager="exact", root=1).density_interval.diff("bound")
     assert roots.density_interval.diff("bound")[0] > 1.2 * narrower[0]
     assert 'closure = "taylor"' in study(TAYLOR, survey=table)["equilibria"].attrs["warnings"]
-    assert all(stt.summarise(one).finding and plot.figures(one) for one in results.values())
+    assert all(
+        stt.summarise(result).finding and plot.figures(result) for result in results.values()
+    )
 
 
 @pytest.mark.parametrize("distribution", ["gamma", "empirical"])
 def test_each_process_meets_its_own_levels_means(study, distribution):
     generator = np.random.default_rng(4)
-    site, rock = np.arange(240) // 12, np.arange(240) // 2
+    site = np.arange(240) // 12
+    rock = np.arange(240) // 2
     values = 20 + generator.normal(0, 2, 20)[site] + generator.normal(0, 3, 120)[rock]
     table = {"site": site, "rock": rock, "N": values + generator.normal(0, 1, 240)}
     results = study(
@@ -239,15 +247,19 @@ def test_each_process_meets_its_own_levels_means(study, distribution):
 
 
 def test_groups_may_have_different_variables(tmp_path):
-    generator, site = np.random.default_rng(0), np.repeat(range(44), 2)
+    generator = np.random.default_rng(0)
+    site = np.repeat(range(44), 2)
     values = generator.lognormal(0, 0.6, 44)[site] * generator.lognormal(0, 0.2, 88)
     table = pd.DataFrame({"year": np.where(site < 4, "few", "many"), "site": site, "N": values})
     survey = stt.Components("N", "site", acts_at="site", distribution=stt.Lognormal)
     model = stt.FormulaModel("N/(1 + N)")
-    found = stt.analyse(stt.Step(survey, table), model=model, by="year")
+    results = stt.analyse(stt.Step(survey, table), model=model, by="year")
     # Only the larger survey has enough units for a check of its distribution.
-    assert found["variation"].distribution_p_value.isnull().values.ravel().tolist() == [True, False]
+    assert results["variation"].distribution_p_value.isnull().values.ravel().tolist() == [
+        True,
+        False,
+    ]
     alone = stt.analyse(stt.Step(survey, table[site < 4]), model=model)["result"]
-    np.testing.assert_allclose(found["result"].transition.sel(year="few"), alone.transition)
-    stt.save(found, tmp_path / "out")
-    assert stt.load(tmp_path / "out").identical(found["result"])
+    np.testing.assert_allclose(results["result"].transition.sel(year="few"), alone.transition)
+    stt.save(results, tmp_path / "out")
+    assert stt.load(tmp_path / "out").identical(results["result"])

@@ -29,8 +29,8 @@ class Rows(stt.SpatialVariation):
 def test_a_plugins_table_is_resampled_and_split_as_a_sample_is():
     table = pd.DataFrame({"N": np.random.default_rng(0).gamma(2, 1, 80), "g": ["a", "b"] * 40})
     options = {"methods": ["quadratic"], "intervals": 200, "by": "g"}
-    found, expected = (stt.decompose(MODEL, kind(table), **options) for kind in (Rows, stt.Sample))
-    xr.testing.assert_allclose(found.transition_interval, expected.transition_interval)
+    result, expected = (stt.decompose(MODEL, kind(table), **options) for kind in (Rows, stt.Sample))
+    xr.testing.assert_allclose(result.transition_interval, expected.transition_interval)
 
 
 class Slope(stt.Finding):

@@ -22,17 +22,19 @@ def table():
 def test_each_column_is_a_dimension_and_each_group_a_separate_run(table, tmp_path):
     draws = pd.DataFrame({"species": np.repeat(["ant", "bee", "fly"], 50), "a": np.arange(150.0)})
     keys = {"intervals": 50, "keep_draws": True}
-    found = stt.decompose(MODEL, table, draws=draws, by=["year", "species"], **keys)
-    assert found.transition.dims == ("year", "species", "method")
-    assert found.transition.sel(year=2020, species="fly").isnull().all()
-    own = stt.read_table(table, where={"year": 2020, "species": "bee"})
-    alone = stt.decompose(MODEL, own, draws=stt.read_table(draws, where={"species": "bee"}), **keys)
-    part = found.sel(year=2020, species="bee")
+    result = stt.decompose(MODEL, table, draws=draws, by=["year", "species"], **keys)
+    assert result.transition.dims == ("year", "species", "method")
+    assert result.transition.sel(year=2020, species="fly").isnull().all()
+    group_rows = stt.read_table(table, where={"year": 2020, "species": "bee"})
+    alone = stt.decompose(
+        MODEL, group_rows, draws=stt.read_table(draws, where={"species": "bee"}), **keys
+    )
+    part = result.sel(year=2020, species="bee")
     np.testing.assert_allclose(part.transition_interval, alone.transition_interval)
     difference = part.transition_difference_draws.sel(other_year=2019, other_species="ant")
-    other = found.transition_draws.sel(year=2019, species="ant")
+    other = result.transition_draws.sel(year=2019, species="ant")
     np.testing.assert_allclose(difference, part.transition_draws - other)
-    stt.save(found, tmp_path / "out.nc")
+    stt.save(result, tmp_path / "out.nc")
     stored = stt.load(tmp_path / "out.nc")
     assert list(split_groups(stored.sel(year=2020))) == ["2020/ant", "2020/bee"]
     summary = stt.summarise(stored)
@@ -42,10 +44,10 @@ def test_each_column_is_a_dimension_and_each_group_a_separate_run(table, tmp_pat
 
 
 def test_estimators_take_several_columns(table):
-    found = stt.components(table, "N", by=["species", "year"])
+    result = stt.components(table, "N", by=["species", "year"])
     expected = table.groupby(["species", "year"]).N.var().unstack()
-    np.testing.assert_allclose(found.variance.squeeze(), expected, rtol=1e-6)
-    found = stt.fit(stt.FormulaModel("m"), table, response="N", by="species/year")
+    np.testing.assert_allclose(result.variance.squeeze(), expected, rtol=1e-6)
+    result = stt.fit(stt.FormulaModel("m"), table, response="N", by="species/year")
     means = table.groupby(["species", "year"]).N.mean().unstack()
-    np.testing.assert_allclose(found.estimate.squeeze(), means, rtol=1e-5)
-    assert "species/year ant/2019" in stt.summarise(found).finding
+    np.testing.assert_allclose(result.estimate.squeeze(), means, rtol=1e-5)
+    assert "species/year ant/2019" in stt.summarise(result).finding

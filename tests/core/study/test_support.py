@@ -28,9 +28,11 @@ def test_intervals_span_the_supported_candidates(trials):
     both = fitted(CURVES, trials, intervals=200)
     alone = {name: fitted(CURVES[name], trials, intervals=200) for name in ("monod", "ricker")}
     assert set(both.candidate.values) == set(alone)
-    for name, own in alone.items():
-        np.testing.assert_allclose(both.candidate_transition.sel(candidate=name), own.transition)
-    ends = np.array([own.transition_interval[0] for own in alone.values()])
+    for name, single_fit in alone.items():
+        np.testing.assert_allclose(
+            both.candidate_transition.sel(candidate=name), single_fit.transition
+        )
+    ends = np.array([single_fit.transition_interval[0] for single_fit in alone.values()])
     np.testing.assert_allclose(both.transition_interval[0], [ends.min(), ends.max()], rtol=1e-4)
     assert "Under each supported candidate" in stt.summarise(both).tables
     assert "fit about as well" in fitted(CURVES, trials).attrs["warnings"]
@@ -57,7 +59,8 @@ def test_the_share_of_patches_outside_the_fit(trials):
 
 def test_a_fits_draws_match_the_jackknife_with_t_tails():
     generator = np.random.default_rng(2)
-    site, x = np.repeat(range(6), 5), generator.uniform(1, 3, 30)
+    site = np.repeat(range(6), 5)
+    x = generator.uniform(1, 3, 30)
     table = pd.DataFrame({"site": site, "x": x, "y": x + generator.normal(0, 0.5, 6)[site]})
     step = stt.Step(stt.Likelihood("k*x", "y"), table, units="site")
     known = stt.Moments({"x": 1}, {"x": 1})
@@ -126,9 +129,9 @@ def test_decompose_names_a_row_that_dominates_a_term():
     model = stt.FormulaModel({"curved": "N^2", "straight": "3*N"})
     assert not stt.decompose(model, stt.Sample({"N": values})).attrs["warnings"]
     values[17] *= 100
-    (said,) = stt.decompose(model, stt.Sample({"N": values})).attrs["warnings"].splitlines()
+    (warning,) = stt.decompose(model, stt.Sample({"N": values})).attrs["warnings"].splitlines()
     share = (values[17] - values.mean()) ** 2 / (30 * values.var())
-    assert said.startswith(f"Row 17 alone makes {share:.0%} of the variation in curved:Var(N)")
+    assert warning.startswith(f"Row 17 alone makes {share:.0%} of the variation in curved:Var(N)")
 
 
 def test_the_named_distribution_is_shown_beside_the_units_own_values():
@@ -136,7 +139,9 @@ def test_the_named_distribution_is_shown_beside_the_units_own_values():
     step = stt.Step(stt.Components("N", distribution=stt.Gamma), {"N": values})
     results = stt.analyse(step, model=stt.FormulaModel("N/(1 + N)"))
     step = stt.Step(stt.Components("N", distribution="empirical"), {"N": values})
-    own = stt.analyse(step, model=stt.FormulaModel("N/(1 + N)"), methods="exact")["result"]
-    assert results["result"].own_values_transition.item() == pytest.approx(own.transition.item())
+    over_values = stt.analyse(step, model=stt.FormulaModel("N/(1 + N)"), methods="exact")["result"]
+    assert results["result"].own_values_transition.item() == pytest.approx(
+        over_values.transition.item()
+    )
     assert "do not look gamma" in results["result"].attrs["warnings"]
     assert stt.plot.distribution(results["variation"]).axes[0].get_title() == "p = 0.005"

@@ -45,7 +45,7 @@ def test_by_splits_draws_years_patches_and_dispersal(study):
         "patches": {"g": ["a", "a", "b", "b"], "R": [1, 3, 2, 4]},
         "links": {"g": [*"aabb"], "from": [1, 2, 1, 2], "to": [1, 1, 2, 2], "share": 1},
     }
-    found = study(
+    result = study(
         """
         model = { formula = "k*E*R*N", time = "discrete", state = "N", draws = "draws" }
         variation = { data = "years", columns.E = "E", over = "years", order = "recorded" }
@@ -55,7 +55,7 @@ def test_by_splits_draws_years_patches_and_dispersal(study):
         **tables,
     )["simulation"]
     # After the first step, all of group a is in its first patch, and all of b in its second.
-    np.testing.assert_allclose(found.density, [[1, 4, 8], [1, 45, 2700]])
+    np.testing.assert_allclose(result.density, [[1, 4, 8], [1, 45, 2700]])
 
 
 def test_by_with_two_species_can_be_read(study, cli, tmp_path):
@@ -105,8 +105,8 @@ def trial(plots):
 def test_a_curve_is_averaged_at_the_values_that_it_was_fitted_at(study, trial):
     model = stt.FormulaModel("a*N/(1 + b*N)", parameters={"b": 0.1})
     step = stt.Step(stt.Likelihood(model, "F", fixed={"b": 0.3}), trial)
-    found = stt.analyse(step, model=model, variation=stt.Sample(trial))["result"]
-    assert found.regional.values[-1] == pytest.approx(trial.F.mean(), rel=0.005)
+    result = stt.analyse(step, model=model, variation=stt.Sample(trial))["result"]
+    assert result.regional.values[-1] == pytest.approx(trial.F.mean(), rel=0.005)
     with pytest.raises(stt.InputError, match=r"fixed at 0\.3 in a fit, and is 0\.1"):
         study(f'model = {{ formula = "a*N/(1 + b*N)", parameters.b = 0.1 }}\n{FIT}', t=trial)
 
@@ -160,7 +160,8 @@ def test_keys_that_a_landscape_would_override_are_refused(study, cli, tmp_path):
 
 
 def test_a_plan_samples_only_the_rows_that_where_keeps():
-    generator, site = np.random.default_rng(1), np.arange(24).repeat(3)
+    generator = np.random.default_rng(1)
+    site = np.arange(24).repeat(3)
     logs = generator.normal(0, 0.5, 24)[site] + generator.normal(0, 0.2, 72)
     table = pd.DataFrame({"site": site, "N": np.exp(logs), "g": np.where(site % 4, "b", "a")})
     survey = stt.Components("N", "site", transform="log", distribution=stt.Lognormal)
@@ -173,14 +174,14 @@ def test_a_plan_samples_only_the_rows_that_where_keeps():
 @pytest.mark.parametrize("sign", [1, -1])
 def test_zeros_are_found_where_a_curve_is_held_at_zero(sign):
     model = stt.FormulaModel(f"{sign}*max(T - lo, 0)*max(30.2 - T, 0)")
-    found = stt.analyse(
+    result = stt.analyse(
         model=model,
         variation=stt.TwoPoint("T", 20, sd=2),
         parameters={"lo": {"value": 10.3, "se": 0.5}},
         curve={"along": "T", "range": [0, 50]},
     )["curve"].sel(averager="exact")
-    np.testing.assert_allclose(found.zero.dropna("root"), [8.3, 32.2], rtol=1e-9)
-    np.testing.assert_allclose(found.zero_interval[0], stats.norm.interval(0.95, 8.3, 0.5), 1e-3)
+    np.testing.assert_allclose(result.zero.dropna("root"), [8.3, 32.2], rtol=1e-9)
+    np.testing.assert_allclose(result.zero_interval[0], stats.norm.interval(0.95, 8.3, 0.5), 1e-3)
 
 
 @pytest.mark.parametrize("unit", [1e-5, 1, 50, 1e4])
@@ -197,22 +198,23 @@ def test_invasion_rates_do_not_depend_on_the_unit_of_time(unit, keys):
             options = {"parameters": {"r": unit}, "time_step": 1 / unit, "over": keys, "patches": 4}
             options |= {"variation": stt.TwoPoint("e", 0, sd=0.2), "retention": 0.5}
             options |= {"burn_in": 30 / unit, "years": 10 / unit}
-        found = stt.coexist(model, **options)
-        return [*found.log_growth_rate.values / unit, found.niche_difference.item()]
+        result = stt.coexist(model, **options)
+        return [*result.log_growth_rate.values / unit, result.niche_difference.item()]
 
     expected = [0.5, 0.4, 1 - np.sqrt(0.3)] if keys in ("none", "stated") else rates(1)
     np.testing.assert_allclose(rates(unit), expected, rtol=1e-5)
 
 
 def test_a_table_is_a_sample_by_every_route_unless_it_is_known(study, plots):
-    model, parameters = stt.FormulaModel("a*N/(1 + N)"), {"a": {"value": 2, "se": 0.02}}
+    model = stt.FormulaModel("a*N/(1 + N)")
+    parameters = {"a": {"value": 2, "se": 0.02}}
     options = {"model": model, "parameters": parameters}
     direct = stt.decompose(model, plots, parameters=parameters)
-    for found in (
+    for results in (
         stt.analyse(variation=stt.Sample(plots), **options),
         stt.analyse(stt.Step(stt.SampleMoments(), plots), **options),
     ):
-        xr.testing.assert_equal(found["result"], direct)
+        xr.testing.assert_equal(results["result"], direct)
     text = 'model = { formula = "a*N/(1 + N)", parameters.a = { value = 2, se = 0.02 } }\n'
     for known in (
         stt.decompose(model, stt.Sample(plots, known=True), parameters=parameters),
@@ -229,7 +231,8 @@ def test_years_are_a_sample_in_an_invasion():
     years = pd.DataFrame({"w": np.random.default_rng(1).normal(0, 0.5, 40)})
     keys = {"over": "years", "burn_in": 20, "years": 200}
     direct = stt.coexist(model, stt.Sample(years), intervals=200, **keys)
-    step, keys["species"] = stt.Step(stt.SampleMoments(), years), ["A", "B"]
+    step = stt.Step(stt.SampleMoments(), years)
+    keys["species"] = ["A", "B"]
     stepped = stt.analyse(step, model=model, intervals=200, coexistence=keys)["coexistence"]
     xr.testing.assert_equal(direct, stepped)
     assert width(direct, "log_growth_rate")[0] == pytest.approx(3.92 * years.w.sem(), rel=0.25)
@@ -239,18 +242,18 @@ def test_a_simulation_has_the_interval_of_its_closed_form():
     model = stt.FormulaModel("R*N", time="discrete", states="N")
     growth = np.random.default_rng(1).lognormal(0, 0.1, 400)
     options = {"draws": {"R": growth}, "steps": 4, "patches": 5, "keep_draws": True}
-    found = stt.simulate(model, most_draws=100, **options)
-    np.testing.assert_array_equal(found.draw, np.arange(0, 400, 4))
-    np.testing.assert_allclose(found.density_draws[-1], growth[::4] ** 3)
+    result = stt.simulate(model, most_draws=100, **options)
+    np.testing.assert_array_equal(result.draw, np.arange(0, 400, 4))
+    np.testing.assert_allclose(result.density_draws[-1], growth[::4] ** 3)
     ends = np.quantile(growth[::4] ** 3, [0.025, 0.975])
-    np.testing.assert_allclose(found.density_interval[-1], ends)
-    assert "100 draws" in stt.summarise(found).finding
-    assert plot.figures(found)
+    np.testing.assert_allclose(result.density_interval[-1], ends)
+    assert "100 draws" in stt.summarise(result).finding
+    assert plot.figures(result)
 
 
 @pytest.mark.parametrize("patches", [None, 40])
 def test_a_simulation_carries_the_sampling_error_of_its_table(plots, patches):
-    found = stt.analyse(
+    results = stt.analyse(
         model=MODEL,
         variation=stt.Sample(plots),
         parameters={"R": 3},
@@ -259,14 +262,14 @@ def test_a_simulation_carries_the_sampling_error_of_its_table(plots, patches):
         simulation={"steps": 15, "patches": patches, "terms": False},
     )
     # With a global pool, the patches settle at the exact regional equilibrium.
-    expected = width(found["equilibria"], "density").sel(averager="exact").values[-1]
-    assert width(found["simulation"], "density")[-1] == pytest.approx(expected, rel=0.15)
+    expected = width(results["equilibria"], "density").sel(averager="exact").values[-1]
+    assert width(results["simulation"], "density")[-1] == pytest.approx(expected, rel=0.15)
 
 
 def test_rows_that_are_particular_patches_say_that_they_are_not_resampled(plots):
     keys = {"kernel": {"kind": "gaussian", "scale": 2}, "steps": 2, "intervals": 20}
-    found = stt.simulate(MODEL, stt.Sample(plots, position="x"), parameters={"R": 3}, **keys)
-    assert "take them as known" in found.attrs["warnings"]
+    result = stt.simulate(MODEL, stt.Sample(plots, position="x"), parameters={"R": 3}, **keys)
+    assert "take them as known" in result.attrs["warnings"]
 
 
 def test_a_threshold_of_stability_has_the_interval_of_its_closed_form(study, cli, tmp_path):
@@ -276,9 +279,9 @@ def test_a_threshold_of_stability_has_the_interval_of_its_closed_form(study, cli
         variation = { means.N = 1, variances.N = 0.05, distribution = "gamma" }
         dynamics.sweep.R = [5, 15, 21]
     """.replace('"N" }', '"N", parameters = { R = 9, s = { value = 1, se = 0.05 } } }')
-    found = study(text + "averaging.intervals = 200")["stability"].sel(averager="mean-field")
+    result = study(text + "averaging.intervals = 200")["stability"].sel(averager="mean-field")
     ends = np.e**2 / np.array(stats.norm.interval(0.95, 1, 0.05))[::-1]
-    np.testing.assert_allclose(found.threshold_interval[0], ends, rtol=0.01)
+    np.testing.assert_allclose(result.threshold_interval[0], ends, rtol=0.01)
     done = cli("equilibria", study.path, "--intervals", 20, "--out", tmp_path / "out")
     assert "changes stability at 7.39 (95% interval" in done.out
 
@@ -286,8 +289,8 @@ def test_a_threshold_of_stability_has_the_interval_of_its_closed_form(study, cli
 def test_kept_draws_give_a_quantity_of_ones_own(plots):
     draws = pd.DataFrame(np.random.default_rng(2).normal([2, 5], 0.1, (300, 2)), columns=["a", "b"])
     model = stt.FormulaModel({"x": {"total": "a*N^2"}, "y": {"total": "b/N"}})
-    found = stt.decompose(model, stt.Sample(plots, known=True), draws=draws, keep_draws=True)
-    product = found.regional_draws.sel(averager="exact").prod("output")
+    result = stt.decompose(model, stt.Sample(plots, known=True), draws=draws, keep_draws=True)
+    product = result.regional_draws.sel(averager="exact").prod("output")
     np.testing.assert_allclose(
         product, draws.a * draws.b * (plots.N**2).mean() * (1 / plots.N).mean()
     )
@@ -296,40 +299,41 @@ def test_kept_draws_give_a_quantity_of_ones_own(plots):
 def test_kept_draws_match_across_results_and_make_every_interval(trial):
     table = trial.assign(g=["a", "b"] * 20)
     fit = stt.Likelihood("a*N/(1 + b*N)", "F")
-    found = stt.analyse(
+    results = stt.analyse(
         stt.Step(fit, table),
         stt.Step(stt.Components("N", transform="log", distribution=stt.Lognormal), table),
         **{"time": "discrete", "state": "N", "dynamics": {}, "by": "g"},
         **{"intervals": 100, "keep_draws": True},
     )
-    for result in (found["result"], found["equilibria"]):
+    for result in (results["result"], results["equilibria"]):
         for name in (n.removesuffix("_interval") for n in result if n.endswith("_interval")):
             ends = result[f"{name}_draws"].quantile([0.025, 0.975], "draw", skipna=False)
             known = ends.notnull().values
             given = result[f"{name}_interval"].transpose("bound", ...).values
             np.testing.assert_allclose(given[known], ends.values[known], atol=1e-9)
-    a, b = found["fit"].estimate_draws.transpose("parameter", ...)
-    free = found["equilibria"].density_draws.sel(averager="mean-field").isel(root=1)
+    a, b = results["fit"].estimate_draws.transpose("parameter", ...)
+    free = results["equilibria"].density_draws.sel(averager="mean-field").isel(root=1)
     np.testing.assert_allclose(free, (a - 1) / b, rtol=1e-6)
 
 
 def test_groups_with_the_same_rows_still_have_their_own_draws(plots):
     twice = pd.concat([plots.assign(g="a"), plots.assign(g="b")])
-    found = stt.decompose(stt.FormulaModel("log(N)"), twice, by="g", intervals=1000)
-    own, apart = (
-        width(found, name).values[0, ..., -1] for name in ("regional", "regional_difference")
+    result = stt.decompose(stt.FormulaModel("log(N)"), twice, by="g", intervals=1000)
+    within_group, apart = (
+        width(result, name).values[0, ..., -1] for name in ("regional", "regional_difference")
     )
-    assert apart[1] == pytest.approx(np.sqrt(2) * own, rel=0.15)
+    assert apart[1] == pytest.approx(np.sqrt(2) * within_group, rel=0.15)
 
 
 def test_the_fit_command_calibrates_as_python_does(cli, tmp_path):
-    generator, site = np.random.default_rng(0), np.arange(80) // 2
+    generator = np.random.default_rng(0)
+    site = np.arange(80) // 2
     true = generator.uniform(1, 9, 40)[site]
     table = pd.DataFrame({"site": site, "N": true + generator.normal(0, 1, 80), "y": 2 * true + 1})
     table.to_csv(tmp_path / "t.csv", index=False)
     words = ["--formula=a*N+b", "--response=y", "--replicates=site", "--calibrate=N"]
     assert cli("fit", tmp_path / "t.csv", *words, "--out", tmp_path / "f.nc").status == 0
     plain = stt.Likelihood("a*N+b", "y", replicates="site")
-    found = stt.load(tmp_path / "f.nc").estimate
-    np.testing.assert_allclose(found, stt.Calibration(plain, "N").estimate(table).estimate, 1e-6)
-    assert found[0] > plain.estimate(table).estimate[0]
+    result = stt.load(tmp_path / "f.nc").estimate
+    np.testing.assert_allclose(result, stt.Calibration(plain, "N").estimate(table).estimate, 1e-6)
+    assert result[0] > plain.estimate(table).estimate[0]
