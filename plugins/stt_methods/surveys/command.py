@@ -1,4 +1,4 @@
-"""stt components"""
+"""The command ``stt components``."""
 
 from typing import Annotated
 
@@ -7,7 +7,7 @@ from typer import Option
 from stt_registry import options
 from stt_registry.options import Keys, KeysOf, repeated
 
-_KEYS = (
+_SURVEY_OPTIONS = (
     "nest",
     "method",
     "transform",
@@ -28,7 +28,7 @@ def command(
     *,
     data: options.Data,
     value: Annotated[list[str], repeated("COLUMN", "What to split. Two or more give covariances.")],
-    survey: Annotated[Keys, KeysOf("variation", only=_KEYS)],
+    survey: Annotated[Keys, KeysOf("variation", only=_SURVEY_OPTIONS)],
     taylor: Annotated[
         bool,
         Option("--taylor", help="Also fit Taylor's law among the innermost units, or the groups."),
@@ -48,23 +48,29 @@ def command(
     from stt_registry.toolkit.commands import save_and_print, study_of_table
     from stt_registry.toolkit.studies import get_distributions
 
-    file = study_of_table(data, table, averaging=averaging)
-    rows = file.tables["table"]
-    by = averaging.get("by")
+    study_file = study_of_table(data, table, averaging=averaging)
+    rows = study_file.tables["table"]
+    averaging_keys = study_file.document.averaging
     survey["position"] = split_column_list(rows, survey.get("position"))
     survey["distribution"] = get_distributions(survey.get("distribution")) or None
     step = stt.Step(Components(value, **survey), rows)
-    names = value if taylor else []
-    keys = file.document.averaging
-    if by:
-        result, groups, draws = estimate_groups(step, keys)
-        laws = [taylor_law(draws, name, value, groups, keys.level)[1] for name in names]
+
+    taylor_laws = {}
+    if averaging.get("by"):
+        result, group_column, draws = estimate_groups(step, averaging_keys)
+        if taylor:
+            for name in value:
+                _, law = taylor_law(draws, name, value, group_column, averaging_keys.level)
+                taylor_laws[name] = law
     else:
-        result = estimate_alone(step, keys)
-        laws = [TaylorLaw(name, survey.get("nest", ())).estimate(rows) for name in names]
-    results = {"result": result} | {
-        f"Taylor's law for {name}": law.assign_attrs(question="taylor")
-        for name, law in zip(names, laws, strict=True)
-    }
-    marked = {name: stt.add_standing(part, table_standing(rows)) for name, part in results.items()}
-    save_and_print(marked, out, verbose)
+        result = estimate_alone(step, averaging_keys)
+        if taylor:
+            for name in value:
+                taylor_laws[name] = TaylorLaw(name, survey.get("nest", ())).estimate(rows)
+
+    standing = table_standing(rows)
+    results = {"result": stt.add_standing(result, standing)}
+    for name, law in taylor_laws.items():
+        law = law.assign_attrs(question="taylor")
+        results[f"Taylor's law for {name}"] = stt.add_standing(law, standing)
+    save_and_print(results, out, verbose)

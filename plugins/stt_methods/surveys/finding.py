@@ -14,7 +14,7 @@ from stt_core import Declaration, Finding, InputError, Nested, Simulated, Spatia
 from stt_core.toolkit.distributions import Array
 from stt_core.toolkit.formulas import Values
 from stt_core.toolkit.questions import Numbers
-from stt_methods.surveys.diagnostics import patchy_pairs
+from stt_methods.surveys.diagnostics import patchy_pair_warnings
 from stt_methods.surveys.fit import Drawn, SurveyFit
 from stt_methods.surveys.level_names import level_named
 from stt_methods.surveys.result import FittedSurvey
@@ -23,9 +23,12 @@ from stt_methods.surveys.years import YearByYear
 
 @attrs.frozen(eq=False)
 class SurveyFinding(Finding):
-    """A survey under one ``fit``: its best, or a rival. The estimate and its draws come from that.
+    """A survey under one fit, from which the estimate and its draws come.
 
     Attributes:
+        survey: The survey, with its best fit and its result.
+        fit: That best fit, or a rival.
+        units: The columns that mark the independent units.
         drawn: The fit's posterior, once that has been sampled.
     """
 
@@ -49,59 +52,66 @@ class SurveyFinding(Finding):
 
     @cached_property
     def rivals(self) -> dict[str, SurveyFinding]:
-        fits = {} if self.survey.rules_out_lognormal else self.fit.rivals
-        return {name: attrs.evolve(self, fit=fit) for name, fit in fits.items()}
+        if self.survey.rules_out_lognormal:
+            return {}
+        return {name: attrs.evolve(self, fit=fit) for name, fit in self.fit.rivals.items()}
 
     def variation(self, numbers: Numbers) -> SpatialVariation:
-        found = self.fit.variation(numbers)
-        is_repeated = found.over_occasions() is not found and isinstance(found, Nested)
-        if is_repeated and found.has_distribution and not found.occasions():
-            in_time = self._year_by_year.at(found, self.fit.years(numbers))
-            return attrs.evolve(found, _in_time=in_time)  # type: ignore[misc]
-        return found
+        variation = self.fit.variation(numbers)
+        has_occasions = variation.over_occasions() is not variation
+        if not has_occasions or not isinstance(variation, Nested):
+            return variation
+        if not variation.has_distribution or variation.occasions():
+            return variation
+        # The fit has a distribution, but no way of its own to simulate occasions.
+        in_time = self._year_by_year.occasions_for(variation, self.fit.regional_means(numbers))
+        return attrs.evolve(variation, _in_time=in_time)
 
     @cached_property
     def _year_by_year(self) -> YearByYear:
-        passing = [term.name for term in self.survey.rows.terms if term.is_passing]
-        return YearByYear(self.fit.variation(self.numbers), passing)
+        passing_levels = [term.name for term in self.survey.rows.terms if term.is_passing]
+        return YearByYear(self.fit.variation(self.numbers), passing_levels)
 
     def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:
         return self.survey.population.survey(self.survey.settings, table, generator)
 
     def within(self, units: tuple[str, ...]) -> SurveyFinding:
         """Take these units as independent. Any levels above them are merged into theirs."""
+        if not units or len(self.units) != 1:
+            return self
         nest = self.survey.settings.nest
-        acts_at = self.survey.settings.acts_at
-        if units and len(self.units) == 1:
-            level = level_named(units[-1], nest[1:])
-        else:
-            level = None
+        level = level_named(units[-1], nest[1:])
         if level is None:
             return self
-        merged = nest.index(level)
-        named = acts_at.values() if isinstance(acts_at, Mapping) else ()
-        if merged >= self.survey.rows.patch_depth or set(named) & set(nest[:merged]):
+        merged_count = nest.index(level)
+        if self._acts_within_first(merged_count):
             raise InputError(
                 f"The units for intervals ({units[-1]}) lie below the level at which the "
                 "nonlinearity acts. Set units to that level, or to one above it."
             )
-        fit = self.fit.within(merged)
+        fit = self.fit.within(merged_count)
         if fit is None:
             return self
-        return SurveyFinding(self.survey, fit, nest[: merged + 1])
+        return SurveyFinding(self.survey, fit, nest[: merged_count + 1])
+
+    def _acts_within_first(self, level_count: int) -> bool:
+        """Say whether any process acts at one of the nest's outermost ``level_count`` levels."""
+        if self.survey.rows.patch_depth <= level_count:
+            return True
+        settings = self.survey.settings
+        if not isinstance(settings.acts_at, Mapping):
+            return False
+        return any(level in settings.nest[:level_count] for level in settings.acts_at.values())
 
     @property
     def draw_method(self) -> str:
         if self.drawn is None:
             return self.fit.draw_method
         sample = self.drawn.sample
+        method = f"{self.fit.draw_method}, with an effective size of {sample.effective_size:.0f}"
         if sample.was_moved:
-            moved = ", and then Metropolis steps (Gilks & Berzuini 2001)"
-        else:
-            moved = ""
-        return (
-            f"{self.fit.draw_method}, with an effective size of {sample.effective_size:.0f}{moved}"
-        )
+            method += ", and then Metropolis steps (Gilks & Berzuini 2001)"
+        return method
 
     def prepared(self, count: int, generator: np.random.Generator) -> SurveyFinding:
         return attrs.evolve(self, drawn=self.fit.posterior(count, generator))
@@ -110,9 +120,9 @@ class SurveyFinding(Finding):
         drawn = self.drawn or self.fit.posterior(count, generator)
         if drawn is None:
             return self.fit.draw(count, generator)
-        made = len(drawn.sample.draws)
-        chosen = generator.choice(made, count, replace=count > made)
-        return {name: values[chosen] for name, values in drawn.numbers.items()}
+        available = len(drawn.sample.draws)
+        indices = generator.choice(available, count, replace=count > available)
+        return {name: values[indices] for name, values in drawn.numbers.items()}
 
     @property
     def can_refit(self) -> bool:
@@ -126,13 +136,15 @@ class SurveyFinding(Finding):
         return self.fit.numbers_from(other.fit)
 
     def interval_warnings(self, resampled: bool) -> Iterator[str]:
-        rows = self.survey.rows
         if resampled:
             yield from self.fit.resampling_warnings()
             return
+        rows = self.survey.rows
         yield from self.survey.few_units_warnings()
-        yield from patchy_pairs(rows, self.survey.fit.effects)
-        if rows.outermost_units == 2 and self.units[-1:] == self.survey.settings.nest[:1]:
+        yield from patchy_pair_warnings(rows, self.survey.fit.effects)
+        # With no nest and no units, both sides are empty, and the rows are the outermost units.
+        uses_outermost_units = self.units[-1:] == self.survey.settings.nest[:1]
+        if rows.outermost_units == 2 and uses_outermost_units:
             yield (
                 f"With only two {rows.terms[0].name} units, the intervals say next to nothing. Set "
                 "units to an inner level, to speak of these two alone."

@@ -20,7 +20,10 @@ from stt_methods.surveys.mixed.importance import Sample
 from stt_methods.surveys.rows import SurveyRows
 
 Variables: TypeAlias = dict[str, tuple[tuple[str, ...], Any]]
-"""Each has the dimension ``variable`` last, or else ``variable`` and ``other_variable``."""
+"""The dimensions and the values of a result's variables, by name.
+
+The last dimension is ``variable``, or else the last two are ``variable`` and ``other_variable``.
+"""
 
 POSTERIOR = (
     "the mixed model's posterior, under half-t priors on standard deviations (Gelman 2006) and LKJ "
@@ -34,10 +37,13 @@ class Effects:
     """A fitted mixed model as plain numbers, on each variable's link scale.
 
     Attributes:
+        links: Each variable's link, or ``None`` if it has none.
+        mean: The intercepts (variable,).
         covariance: The components (stratum, term, variable, variable), for every one of the rows'
-            terms. Strata that are alike have one entry between them.
+            terms. If the strata are alike, the first axis has a length of 1.
+        dispersions: The dispersion of each variable's errors.
         coefficients: Each covariate's effect on each variable.
-        autocorrelation: The range and the nugget of any among the outermost units.
+        autocorrelation: The range and the nugget of any correlation among the outermost units.
     """
 
     links: Sequence[str | None]
@@ -48,31 +54,40 @@ class Effects:
     autocorrelation: tuple[float, float] | None = None
 
     def fixed_part(self, covariates: Sequence[Covariate]) -> Array:
-        """Give the fixed effects' part of η (variable, row), or (variable, 1) if it is constant."""
-        parts = (
-            np.outer(self.coefficients[one.name], one.unit * one.values)
-            for one in covariates
-            if one.name in self.coefficients
-        )
-        return np.asarray(self.mean[:, None] + sum(parts))
+        """Return the intercept plus these covariates' effects, in the linear predictor η.
+
+        The shape is (variable, row), or (variable, 1) if no covariate has an effect.
+        """
+        total_effect: Array | float = 0.0
+        for covariate in covariates:
+            if covariate.name in self.coefficients:
+                values = covariate.unit * covariate.values
+                total_effect = total_effect + np.outer(self.coefficients[covariate.name], values)
+        return np.asarray(self.mean[:, None] + total_effect)
+
+    def adjustment_part(self, rows: SurveyRows) -> Array:
+        """Return what the adjustments alone add to η, in the shape of ``fixed_part``."""
+        return np.asarray(self.fixed_part(rows.adjustments) - self.mean[:, None])
 
     def variances(self, terms: Sequence[int], rows: SurveyRows) -> Array:
         """Add up these terms' variances (variable, row), or (variable, 1) if strata are alike."""
-        summed = np.diagonal(self.covariance[:, list(terms)].sum(axis=1), 0, 1, 2).T
+        covariance = self.covariance[:, list(terms)].sum(axis=1)
+        by_stratum = np.diagonal(covariance, axis1=1, axis2=2).T
         if len(self.covariance) > 1:
-            return summed[:, rows.strata.codes]
-        return summed
+            return by_stratum[:, rows.strata.codes]
+        return by_stratum
 
     def pooled(self, rows: SurveyRows) -> Array:
-        """Give the components (term, variable, variable), with each stratum counted by its area."""
+        """Return the components (term, variable, variable), with strata weighted by their areas."""
         if len(self.covariance) == 1:
             return np.asarray(self.covariance[0])
         return np.tensordot(rows.strata.shares, self.covariance, 1)
 
-    def expected(self, at: int, rows: SurveyRows, covariates: Sequence[Covariate]) -> Array:
-        """Give one variable's natural mean on each row, over all the random effects."""
-        variance = self.variances(range(len(rows.terms)), rows)[at]
-        mean = natural_mean(self.fixed_part(covariates)[at], variance, self.links[at])
+    def expected(self, index: int, rows: SurveyRows, covariates: Sequence[Covariate]) -> Array:
+        """Return one variable's natural mean on each row, over all the random effects."""
+        variance = self.variances(range(len(rows.terms)), rows)[index]
+        predictor = self.fixed_part(covariates)[index]
+        mean = natural_mean(predictor, variance, self.links[index])
         return np.broadcast_to(mean, len(rows.data))
 
 
@@ -84,11 +99,16 @@ class Drawn(NamedTuple):
 
 
 class Report(NamedTuple):
-    """What a solver puts in the result: its estimates, its record, and what only it can know.
+    """What a solver puts in the result.
 
     Attributes:
+        variables: Its estimates.
         levels: The names of the terms that the estimates are for.
-        finest: The position, among the rows' terms, of the innermost at which each variable varies.
+        finest: For each variable, the index among the rows' terms of the innermost at which it
+            varies.
+        inputs: What the result records of how it was fitted.
+        explanations: Notes on what is normal, which only this solver can give.
+        warnings: The warnings that only this solver can give.
         unconstrained: ANOVA's components (level, variable), which may be below 0.
     """
 
@@ -100,6 +120,11 @@ class Report(NamedTuple):
     warnings: Sequence[str] = ()
     unconstrained: Array | None = None
 
+    def values_of(self, name: str) -> Any:
+        """Return the values of one of the ``variables``, without their dimensions."""
+        _, values = self.variables[name]
+        return values
+
 
 class SurveyFit(ABC):
     """An estimate of a survey's variation, and the means to draw others like it."""
@@ -109,11 +134,11 @@ class SurveyFit(ABC):
     @property
     @abstractmethod
     def numbers(self) -> Numbers:
-        """What goes into averages."""
+        """The estimate that goes into averages, as arrays by name."""
 
     @abstractmethod
     def variation(self, numbers: Numbers) -> SpatialVariation:
-        """Give the variation among patches within an occasion: the estimate, or a draw."""
+        """Return the variation among patches within an occasion, for the estimate or for draws."""
 
     @property
     @abstractmethod
@@ -122,16 +147,16 @@ class SurveyFit(ABC):
 
     @abstractmethod
     def report(self) -> Report:
-        """Say what was found."""
+        """Return what goes into the result."""
 
     @property
     @abstractmethod
     def laws(self) -> Mapping[str, SpatialVariation]:
-        """Each variable's distribution among the patches; none, if those are the model's own."""
+        """Each variable's distribution among the patches. It is empty if all are the model's."""
 
     @property
     def model(self) -> SurveyFit:
-        """The fit whose distribution a check of shape can test."""
+        """The fit whose distribution a check of shape can test: for a mixture, the lognormal."""
         return self
 
     @property
@@ -141,24 +166,29 @@ class SurveyFit(ABC):
 
     @property
     def draw_method(self) -> str:
-        """How it makes its own draws. If that is empty, the survey's units are resampled."""
+        """How the fit makes its own draws. If this is empty, the survey's units are resampled."""
         return ""
 
     def posterior(self, count: int, generator: np.random.Generator) -> Drawn | None:
-        """Sample the posterior, if that is how it draws."""
+        """Sample the posterior, or return ``None`` if the fit draws in some other way."""
         return None
 
     def draw(self, count: int, generator: np.random.Generator) -> Numbers:
-        """Make draws, if it has some other way of its own."""
+        """Make draws, for a fit that has a ``draw_method`` but no ``posterior``."""
         raise NotImplementedError
 
     @property
     def can_refit(self) -> bool:
-        """Whether it can estimate on a whole batch of resamples."""
+        """Whether the fit can estimate on a whole batch of resamples at once."""
         return type(self).refit is not SurveyFit.refit
 
     def refit(self, counts: Array, earlier: Values) -> Numbers:
-        """Estimate on resamples, given how often each holds each row."""
+        """Estimate on a batch of resamples.
+
+        Args:
+            counts: How often each resample holds each row of the table (resample, row).
+            earlier: The parameters that earlier steps of the study found.
+        """
         raise NotImplementedError
 
     def numbers_from(self, other: SurveyFit) -> Numbers:
@@ -166,7 +196,7 @@ class SurveyFit(ABC):
         return other.numbers
 
     def resampling_warnings(self) -> Iterable[str]:
-        """Warn about intervals that rest on those alone."""
+        """Return the warnings about intervals that rest on resamples alone."""
         return ()
 
     @property
@@ -175,9 +205,9 @@ class SurveyFit(ABC):
         return {}
 
     def within(self, merged: int) -> SurveyFit | None:
-        """Merge so many outer levels into the next one. Gives ``None`` if it cannot."""
+        """Merge this many outer levels into the next one. Return ``None`` if the fit cannot."""
         return None
 
-    def years(self, numbers: Numbers) -> SpatialVariation | None:
-        """Give the regional means on different occasions, if it has its own shape for those."""
+    def regional_means(self, numbers: Numbers) -> SpatialVariation | None:
+        """Return how the regional means vary among occasions, if the fit has a shape for that."""
         return None

@@ -14,7 +14,8 @@ from stt_methods.surveys.settings import ByName
 from stt_methods.surveys.stratified import StratifiedSample
 from stt_registry.toolkit.studies import STEP_KEYS, StepKeys, get_distributions, sample_estimator
 
-_DESIGN = ("method", "nest", "error", "distribution", "occasion", "strata", "adjust", "se")
+# Any of these keys marks a table as a survey, whose rows are not simply the patches.
+_DESIGN_KEYS = ("method", "nest", "error", "distribution", "occasion", "strata", "adjust", "se")
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -59,47 +60,55 @@ class SurveyKeys(StepKeys):
     )
 
     def estimator(self, entry: Any, study: Any) -> Estimator | None:
-        chosen = _chosen(entry, study.model) if self.choices else entry
-        # A command says outright when its rows are the patches.
-        if chosen.method == "sample" and chosen.strata:
-            plain = sample_estimator(study, attrs.evolve(chosen, strata=None, areas={}))
-            assert isinstance(plain, SampleMoments)
-            return StratifiedSample(plain, chosen.strata, chosen.areas)
-        if chosen.method == "sample" or (study.has_named_tables and not chosen.given(_DESIGN)):
+        if self.choices:
+            entry = _with_chosen_columns(entry, study.model)
+        if entry.method == "sample" and entry.strata:
+            sample = sample_estimator(study, attrs.evolve(entry, strata=None, areas={}))
+            assert isinstance(sample, SampleMoments)
+            return StratifiedSample(sample, entry.strata, entry.areas)
+        # A command says outright when its rows are the patches. A study file need not.
+        is_sample_by_default = study.has_named_tables and not entry.given(_DESIGN_KEYS)
+        if entry.method == "sample" or is_sample_by_default:
             if self.choices:
-                return sample_estimator(study, chosen)
+                return sample_estimator(study, entry)
             return None
-        if chosen.weight:
-            raise InputError(
-                f"{format_setting('weight')} is for rows that are the patches. For counts, use "
-                f"{format_setting('effort')}."
-            )
-        arguments = attrs.fields_dict(Components)
-        chosen.allow_only([*STEP_KEYS, "columns", *arguments], "variance components")
-        if not chosen.columns or any(len(pair) != 2 for pair in chosen.measured):
-            raise InputError(
-                'Variance components need columns = { NAME = "COLUMN" }, and anything measured as '
-                '[["FORMULA", "NAME"]].'
-            )
-        keys = chosen.given(arguments) | {
-            "distribution": get_distributions(chosen.distribution) or None
-        }
-        return Components(chosen.columns, **keys)
+        return _components_estimator(entry)
 
 
-def _chosen(entry: Any, model: LocalModel | None) -> Any:
-    """Keep only those of an entry's choices that the model uses, as its columns."""
+def _components_estimator(entry: Any) -> Components:
+    """Check the keys of a ``[[variation]]`` that describes a survey, and make its estimator."""
+    if entry.weight:
+        raise InputError(
+            f"{format_setting('weight')} is for rows that are the patches. For counts, use "
+            f"{format_setting('effort')}."
+        )
+    argument_names = attrs.fields_dict(Components)
+    entry.allow_only([*STEP_KEYS, "columns", *argument_names], "variance components")
+    if not entry.columns or any(len(pair) != 2 for pair in entry.measured):
+        raise InputError(
+            'Variance components need columns = { NAME = "COLUMN" }, and anything measured as '
+            '[["FORMULA", "NAME"]].'
+        )
+    arguments = dict(entry.given(argument_names))
+    arguments["distribution"] = get_distributions(entry.distribution) or None
+    return Components(entry.columns, **arguments)
+
+
+def _with_chosen_columns(entry: Any, model: LocalModel | None) -> Any:
+    """Return the entry with those of its ``choices`` that the model uses as its ``columns``."""
     if model is None or entry.columns:
         raise InputError("choices go with [model]'s formula, and in place of columns.")
-    used = {name: column for name, column in entry.choices.items() if name in model.inputs}
-    if not used:
-        raise InputError(f"The formula uses none of {', '.join(entry.choices)}. Use those names.")
-    changes: dict[str, Any] = {"choices": {}, "columns": used}
-    for name, kinds in entry.given(["error", "transform", "distribution"]).items():
+    columns = {name: column for name, column in entry.choices.items() if name in model.inputs}
+    if not columns:
+        choices = ", ".join(entry.choices)
+        raise InputError(f"The formula uses none of {choices}. Use those names.")
+    changes: dict[str, Any] = {"choices": {}, "columns": columns}
+    for setting, kinds in entry.given(["error", "transform", "distribution"]).items():
         if isinstance(kinds, dict):
-            require_known(f"name in {name}", kinds, entry.choices)
-            changes[name] = {one: kind for one, kind in kinds.items() if one in used} or None
+            require_known(f"name in {setting}", kinds, entry.choices)
+            kinds_in_use = {name: kind for name, kind in kinds.items() if name in columns}
+            changes[setting] = kinds_in_use or None
     chosen = attrs.evolve(entry, **changes)
-    if chosen.error or not entry.error:
-        return chosen
-    return attrs.evolve(chosen, effort=None)
+    if entry.error and not chosen.error:  # No count is left for an effort to apply to.
+        return attrs.evolve(chosen, effort=None)
+    return chosen

@@ -1,4 +1,4 @@
-"""The layouts of its results. Matplotlib is slow to import, so figures load when they are drawn."""
+"""The layout of a components result."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from stt_methods.surveys.references import REFERENCES
 
 
 def _figures(result: xr.Dataset) -> dict[str, Any]:
+    # Matplotlib is slow to import, so the figures load only when they are drawn.
     from stt_methods.surveys.figures import figures
 
     return figures(result)
@@ -21,7 +22,7 @@ LAYOUTS = {
     "components": Layout(
         variables={"variance": "level", "mean": ()},
         headlines=("spatial_mean", "spatial_variance"),
-        summary=summary.components,
+        summary=summary.summarise_components,
         figures=_figures,
         references=REFERENCES,
         finding=readback.read_finding,

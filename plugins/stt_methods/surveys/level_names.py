@@ -8,8 +8,13 @@ from stt_core.toolkit.columns import normalise_text
 
 
 def level_named(name: str, levels: Sequence[str]) -> str | None:
-    """Find the level of this name, or else one that differs only in case or padding."""
-    alike = [level for level in levels if normalise_text(level) == normalise_text(name)]
+    """Return the level of this name, or else the only one that differs just in case or padding.
+
+    If there is neither, return ``None``.
+    """
     if name in levels:
         return name
-    return alike[0] if len(alike) == 1 else None
+    matches = [level for level in levels if normalise_text(level) == normalise_text(name)]
+    if len(matches) == 1:
+        return matches[0]
+    return None

@@ -22,7 +22,7 @@ from stt_methods.surveys.mixture import MixtureFit
 from stt_methods.surveys.nest.mean_squares import MeanSquares
 from stt_methods.surveys.nest.report import about_positions
 from stt_methods.surveys.nest.solution import NestSolution
-from stt_methods.surveys.patches import ratio, totals
+from stt_methods.surveys.patches import safe_ratio, sum_by_unit
 
 _BAYESIAN_BOOTSTRAP = (
     "a Bayesian bootstrap (Rubin 1981) at the effective number of units, whose mean and variance "
@@ -33,7 +33,7 @@ _BAYESIAN_BOOTSTRAP = (
 
 @attrs.frozen(eq=False)
 class MappedFit(SurveyFit):
-    """Gives the estimate of one fit, and draws that allow for the correlation found by another.
+    """The estimate of one fit, with draws that allow for the correlation found by another.
 
     Attributes:
         independent: The fit that the survey has with no positions.
@@ -75,12 +75,12 @@ class MappedFit(SurveyFit):
 
     @property
     def rivals(self) -> Mapping[str, SurveyFit]:
-        if self._is_mixture:
-            if self.independent.rivals:
-                return {"lognormal": self.model}
-            return {}
-        # The pivots are for the wider region, whose variance may lie well above the estimate.
-        return {**self.correlated.rivals, "independent units": self.independent}
+        if not self._is_mixture:
+            # The pivots are for the wider region, whose variance may lie well above the estimate.
+            return {**self.correlated.rivals, "independent units": self.independent}
+        if self.independent.rivals:
+            return {"lognormal": self.model}
+        return {}
 
     def within(self, merged: int) -> MappedFit | None:
         independent = self.independent.within(merged)
@@ -89,37 +89,36 @@ class MappedFit(SurveyFit):
         return MappedFit(independent, self.correlated.within(merged))
 
     def report(self) -> Report:
-        """Give the correlated model's components, and as ``corrected_`` what averages use."""
-        plain = self.independent.report()
+        """Report the correlated model's components, and as ``corrected_`` what averages use."""
+        independent = self.independent.report()
         correlated = self.correlated.report()
-        averaged = labels.natural(self.independent.model.numbers, "corrected_")
-        components = {
-            name: variable
-            for name, variable in correlated.variables.items()
-            if name not in averaged
+        for_averages = labels.natural(self.independent.model.numbers, "corrected_")
+        variables = for_averages | independent.variables
+        for name, variable in correlated.variables.items():
+            if name not in for_averages:
+                variables[name] = variable
+        inputs = {
+            **correlated.inputs,
+            "distribution": independent.inputs["distribution"],
+            "averaged_as_independent": True,
         }
-        return correlated._replace(
-            variables=averaged | plain.variables | components,
-            inputs={
-                **correlated.inputs,
-                "distribution": plain.inputs["distribution"],
-                "averaged_as_independent": True,
-            },
-            warnings=[*about_positions(self.correlated.fit), *plain.warnings],
-        )
+        warnings = [*about_positions(self.correlated.fit), *independent.warnings]
+        return correlated._replace(variables=variables, inputs=inputs, warnings=warnings)
 
     @cached_property
     def _most_correlated(self) -> MeanSquares | None:
-        """The variable whose outermost units are worth the least, if any correlation was fitted."""
-        strata = self.correlated.fit.strata
-        shares = {
-            name: squares.autocorrelation.effective_share
-            for name, squares in strata.items()
-            if squares.autocorrelation is not None
-        }
-        if shares:
-            return strata[min(shares, key=shares.__getitem__)]
-        return None
+        """The mean squares of the variable whose outermost units are worth the least.
+
+        This is ``None`` if no correlation was fitted.
+        """
+        mean_squares = self.correlated.fit.strata
+        effective_shares = {}
+        for name, squares in mean_squares.items():
+            if squares.autocorrelation is not None:
+                effective_shares[name] = squares.autocorrelation.effective_share
+        if not effective_shares:
+            return None
+        return mean_squares[min(effective_shares, key=lambda name: effective_shares[name])]
 
     @property
     def _is_resampled(self) -> bool:
@@ -145,18 +144,21 @@ class MappedFit(SurveyFit):
         if not isinstance(self.independent, MixtureFit):
             return self.correlated.draw(count, generator)
         assert self._most_correlated is not None
-        drawn = draw_units(self._unit_densities, self._most_correlated, count, generator)
+        draws = draw_units(self._unit_densities, self._most_correlated, count, generator)
         survey = self.correlated.fit.scaled.survey
-        repeats = np.zeros((count, survey.data.positions.max() + 1))
-        repeats[:, survey.data.positions] = drawn.weights[:, survey.codes[0]]
-        numbers = self.independent.refit(repeats, {})
-        return self.independent.moved(numbers, drawn.added_variance, drawn.multipliers)
+        outermost_units = survey.codes[0]
+        row_weights = np.zeros((count, survey.data.positions.max() + 1))
+        row_weights[:, survey.data.positions] = draws.weights[:, outermost_units]
+        numbers = self.independent.refit(row_weights, {})
+        return self.independent.widened(numbers, draws.added_variance, draws.multipliers)
 
     @cached_property
     def _unit_densities(self) -> Array:
         """The outermost units' counts per effort (variable, unit); NaN where there is no count."""
         scaled = self.correlated.fit.scaled
-        units = scaled.survey.codes[0]
-        counts = np.array(list(scaled.survey.data.values.values()))
-        efforts = totals(scaled.effort * ~np.isnan(counts), units)
-        return ratio(totals(np.nan_to_num(counts), units), efforts)
+        outermost_units = scaled.survey.codes[0]
+        row_counts = np.array(list(scaled.survey.data.values.values()))
+        is_counted = ~np.isnan(row_counts)
+        counts = sum_by_unit(np.nan_to_num(row_counts), outermost_units)
+        efforts = sum_by_unit(scaled.effort * is_counted, outermost_units)
+        return safe_ratio(counts, efforts)

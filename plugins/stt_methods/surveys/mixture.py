@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -23,38 +23,55 @@ from stt_methods.surveys import labels
 from stt_methods.surveys.counted import CountedPatches
 from stt_methods.surveys.empirical import with_moments, with_variance
 from stt_methods.surveys.fit import Effects, Report, SurveyFit
-from stt_methods.surveys.patches import ratio, renumbered, totals
-from stt_methods.surveys.scores import components_of
+from stt_methods.surveys.patches import renumbered, safe_ratio, sum_by_unit
+from stt_methods.surveys.scores import grouped_components
 
 _GRID_SIZES = {1: 50, 2: 20, 3: 10}  # Each variable's densities, by the number of variables.
 _MOST_ITERATIONS = 500
-_SETTLED = 2e-3
+_TOLERANCE = 2e-3
+_STEPS_PER_TEST = 5  # In a batch, to test for convergence takes as long as a step.
+
+# These two keep single precision from underflowing.
+_LEAST_LIKELIHOOD = 1e-15
+_LEAST_WEIGHT = 1e-20
 
 
 def mixing_weights(likelihoods: Array, repeats: Array) -> Array:
-    """Give the grid's weights (batch, point), from how often each unit (batch, unit) is counted."""
+    """Find the weights on a grid of densities that maximise the likelihood, by EM.
+
+    Args:
+        likelihoods: Each unit's likelihood at each point of the grid (unit, point).
+        repeats: How often each unit is counted (batch, unit).
+
+    Returns:
+        The weights (batch, point), which add up to 1.
+    """
+    is_batch = len(repeats) > 1
+    point_count = likelihoods.shape[1]
     # Single precision is ample for resamples, and twice as quick, if nothing is let underflow.
-    kind: Any = np.float32 if len(repeats) > 1 else np.float64
-    likelihoods = np.where(likelihoods > 1e-15, likelihoods, 0).astype(kind)
-    shares = (repeats / repeats.sum(axis=1, keepdims=True)).astype(kind)
-    found = np.full((len(repeats), likelihoods.shape[1]), 1 / likelihoods.shape[1])
-    going = np.arange(len(repeats))
-    weights = found.astype(kind)
-    by_point = likelihoods.T.copy()
+    precision: Any = np.float32 if is_batch else np.float64
+    likelihoods = np.where(likelihoods > _LEAST_LIKELIHOOD, likelihoods, 0).astype(precision)
+    likelihoods_by_point = likelihoods.T.copy()
+    unit_shares = (repeats / repeats.sum(axis=1, keepdims=True)).astype(precision)
+
+    all_weights = np.full((len(repeats), point_count), 1 / point_count)
+    unconverged = np.arange(len(repeats))
+    weights = all_weights.astype(precision)
     for step in range(1, _MOST_ITERATIONS + 1):
-        gains = shares / (weights @ by_point) @ likelihoods
-        np.maximum(weights * gains, 1e-20, out=weights)
-        if len(repeats) > 1 and step % 5:  # To look takes as long as a step.
+        marginal_likelihoods = weights @ likelihoods_by_point
+        gains = (unit_shares / marginal_likelihoods) @ likelihoods
+        np.maximum(weights * gains, _LEAST_WEIGHT, out=weights)
+        if is_batch and step % _STEPS_PER_TEST != 0:
             continue
         # At the maximum no density gains, and the largest gain bounds what each unit has left.
-        is_going = gains.max(axis=1) > 1 + _SETTLED
-        found[going] = weights
-        going = going[is_going]
-        weights = weights[is_going]
-        shares = shares[is_going]
-        if not going.size:
+        is_unconverged = gains.max(axis=1) > 1 + _TOLERANCE
+        all_weights[unconverged] = weights
+        unconverged = unconverged[is_unconverged]
+        weights = weights[is_unconverged]
+        unit_shares = unit_shares[is_unconverged]
+        if unconverged.size == 0:
             break
-    return np.asarray(found / found.sum(axis=1, keepdims=True))
+    return np.asarray(all_weights / all_weights.sum(axis=1, keepdims=True))
 
 
 class _Mixture(WeightedPatches):
@@ -64,19 +81,48 @@ class _Mixture(WeightedPatches):
         return {"kind": "nonparametric mixture", "name": " and ".join(self.names)}
 
     def rescaled(self, means: Values, variances: Values) -> _Mixture:
-        """Follow a closure, but never to below 0."""
-        moved = {
-            name: with_variance(self.values[name], self.weights, mean, variances[name], True)
-            for name, mean in means.items()
-        }
-        return _Mixture({**self.values, **moved}, self.weights)
+        """Move the densities to the moments that a closure gives, but never to below 0."""
+        densities = dict(self.values)
+        for name, mean in means.items():
+            densities[name] = with_variance(
+                self.values[name], self.weights, mean, variances[name], stays_nonnegative=True
+            )
+        return _Mixture(densities, self.weights)
+
+
+class _PatchKinds(NamedTuple):
+    """The patches, sorted into kinds that have the same likelihood.
+
+    Attributes:
+        examples: The index of one patch of each kind.
+        codes: Each patch's kind.
+    """
+
+    examples: Codes
+    codes: Codes
+
+
+class _Grid(NamedTuple):
+    """The densities on which the mixture puts its weights.
+
+    Attributes:
+        densities: Their values (variable, point).
+        likelihoods: Each kind of patch's likelihood (kind, point), relative to its greatest.
+    """
+
+    densities: Array
+    likelihoods: Array
 
 
 @attrs.frozen(eq=False)
 class MixtureFit(SurveyFit):
     """A survey of counts or amounts, whose variation is the mixture.
 
+    Its numbers are ``weights`` on the grid (point,), the ``outer`` levels' covariances (level,
+    variable, variable), and weights on the ``occasions`` (occasion,).
+
     Attributes:
+        counted: Each patch's counts.
         lognormal: Its mixed model, which supplies the sampling error within each patch.
         spans_lognormal: Whether the intervals span that model's too, unless it is ruled out. A
             few sites seldom show the distribution's tail, and so resamples of them are too alike.
@@ -106,82 +152,99 @@ class MixtureFit(SurveyFit):
 
     @property
     def rivals(self) -> Mapping[str, SurveyFit]:
-        others = {f"lognormal, with {name}": one for name, one in self.lognormal.rivals.items()}
-        if self.spans_lognormal:
-            return {"lognormal": self.lognormal, **others}
-        return {}
+        if not self.spans_lognormal:
+            return {}
+        rivals = {"lognormal": self.lognormal}
+        for name, rival in self.lognormal.rivals.items():
+            rivals[f"lognormal, with {name}"] = rival
+        return rivals
 
     def within(self, merged: int) -> MixtureFit | None:
-        if self.lognormal.within(merged):
-            return self
-        return None
+        if self.lognormal.within(merged) is None:
+            return None
+        return self
 
     @cached_property
-    def _kinds(self) -> tuple[Codes, Codes]:
-        """One patch of each kind that has a likelihood of its own, and each patch's kind."""
-        own = self.counted
-        alike = [
-            *own.counts,
-            *own.efforts,
-            *own.noise,
-            *(one.value for one in own.tweedie.values()),
-        ]
-        kinds = np.zeros(len(own.occasions), np.intp)
-        for column in alike:
-            kinds = nest_codes(kinds, renumbered(column))
-        return np.unique(kinds, return_index=True)[1], kinds
+    def _kinds(self) -> _PatchKinds:
+        counted = self.counted
+        # A patch's likelihood depends on these alone.
+        columns = [*counted.counts, *counted.efforts, *counted.noise]
+        columns += [dispersion.value for dispersion in counted.tweedie.values()]
+        codes = np.zeros(len(counted.occasions), np.intp)
+        for column in columns:
+            codes = nest_codes(codes, renumbered(column))
+        _, examples = np.unique(codes, return_index=True)
+        return _PatchKinds(examples, codes)
 
     @property
-    def size(self) -> int:
+    def likelihood_count(self) -> int:
         """How many likelihoods each step of the search adds up."""
-        count = len(self.counted.names)
-        return int(len(self._kinds[0]) * _GRID_SIZES[count] ** count)
+        variable_count = len(self.counted.names)
+        point_count = _GRID_SIZES[variable_count] ** variable_count
+        return int(len(self._kinds.examples) * point_count)
 
     @cached_property
-    def _grid(self) -> tuple[Array, Array]:
-        """The densities (variable, point), and each kind of patch's likelihood at them."""
-        own = self.counted
-        size = _GRID_SIZES[len(self.counted.names)]
-        patches = self._kinds[0]
-        places = np.indices([size] * len(own.names)).reshape(len(own.names), -1)
-        logs = np.zeros((len(patches), places.shape[1]))
-        axes = []
-        for at, place in enumerate(places):
-            # The error is the same everywhere on this scale: for counts, that of square roots.
-            exponent = 1 - own.tweedie[at].power / 2 if at in own.tweedie else 0.5
-            scaled = ratio(own.counts[at], own.efforts[at]) ** exponent
-            densities = np.linspace(np.nanmin(scaled), np.nanmax(scaled), size) ** (1 / exponent)
-            logs += own.log_likelihoods(at, patches, densities)[place].T
-            axes.append(densities[place])
-        return np.array(axes), np.exp(logs - logs.max(axis=1, keepdims=True))
+    def _grid(self) -> _Grid:
+        variable_count = len(self.counted.names)
+        size = _GRID_SIZES[variable_count]
+        patches = self._kinds.examples
+        # Where each point lies along each variable's axis (variable, point).
+        coordinates = np.indices([size] * variable_count).reshape(variable_count, -1)
+        log_likelihoods = np.zeros((len(patches), coordinates.shape[1]))
+        densities = []
+        for index, coordinate in enumerate(coordinates):
+            axis = self._grid_axis(index, size)
+            log_likelihoods += self.counted.log_likelihoods(index, patches, axis)[coordinate].T
+            densities.append(axis[coordinate])
+        likelihoods = np.exp(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True))
+        return _Grid(np.array(densities), likelihoods)
 
-    def _numbers(self, repeats: Array) -> dict[str, Array]:
-        """Estimate, from how often each patch (batch, patch) is counted."""
-        own = self.counted
-        likelihoods = self._grid[1]
-        kinds = self._kinds[1]
-        weights = own.patches.weights(repeats)
-        occasions = totals(repeats, own.occasions) / np.bincount(own.occasions)
+    def _grid_axis(self, index: int, size: int) -> Array:
+        """Return densities of one variable, from the lowest that was observed to the highest.
+
+        They are evenly spaced on the scale where the error is the same everywhere. For counts,
+        that is the scale of square roots.
+        """
+        counted = self.counted
+        if index in counted.tweedie:
+            exponent = 1 - counted.tweedie[index].power / 2
+        else:
+            exponent = 0.5
+        scaled = safe_ratio(counted.counts[index], counted.efforts[index]) ** exponent
+        evenly_spaced = np.linspace(np.nanmin(scaled), np.nanmax(scaled), size)
+        return np.asarray(evenly_spaced ** (1 / exponent))
+
+    def _estimate(self, repeats: Array) -> dict[str, Array]:
+        """Return a batch of numbers, given how often each patch is counted (batch, patch)."""
+        counted = self.counted
+        patch_weights = counted.patches.weights(repeats)
+        kind_weights = sum_by_unit(patch_weights, self._kinds.codes)
+        occasion_repeats = sum_by_unit(repeats, counted.occasions) / np.bincount(counted.occasions)
         return {
-            "weights": mixing_weights(likelihoods, totals(weights, kinds)),
-            "outer": own.outer_covariances(weights),
-            "occasions": occasions / occasions.sum(axis=1, keepdims=True),
+            "weights": mixing_weights(self._grid.likelihoods, kind_weights),
+            "outer": counted.outer_covariances(patch_weights),
+            "occasions": occasion_repeats / occasion_repeats.sum(axis=1, keepdims=True),
         }
 
     @cached_property
     def numbers(self) -> Numbers:
-        once = np.ones((1, len(self.counted.occasions)))
-        return {name: values[0] for name, values in self._numbers(once).items()}
+        each_patch_once = np.ones((1, len(self.counted.occasions)))
+        return {name: batch[0] for name, batch in self._estimate(each_patch_once).items()}
 
     def refit(self, counts: Array, earlier: Values) -> Numbers:
-        own = self.counted
+        row_of_patch = self.counted.positions[self.counted.patches.first_rows]
         with np.errstate(all="ignore"):
-            return self._numbers(counts[:, own.positions[own.patches.first_rows]])
+            return self._estimate(counts[:, row_of_patch])
 
-    def moved(self, numbers: Numbers, added_variance: Array, multipliers: Array) -> Numbers:
-        """Add variance at the outermost level, and then multiply the densities.
+    def widened(self, numbers: Numbers, added_variance: Array, multipliers: Array) -> Numbers:
+        """Return draws with more variance at the outermost level, and then multiplied densities.
 
-        Both are (draw, variable). The survey must have no occasions.
+        The survey must have no occasions.
+
+        Args:
+            numbers: A batch of draws.
+            added_variance: The variance to add (draw, variable).
+            multipliers: The factors on the densities (draw, variable).
         """
         outer = numbers["outer"].copy()
         outer[:, :1] += added_variance[:, None, :, None] * np.eye(len(self.counted.names))
@@ -189,92 +252,120 @@ class MixtureFit(SurveyFit):
         changes = {"outer": outer, "added_variance": added_variance, "multipliers": multipliers}
         return {**numbers, **changes}
 
-    def _moved_densities(self, numbers: Numbers) -> dict[str, Array]:
-        """Give the grid's densities in draws that have been ``moved``."""
-        weights = numbers["weights"]
-        densities = {}
-        for at, (name, grid) in enumerate(zip(self.counted.names, self._grid[0], strict=True)):
-            mean = weights @ grid
-            variance = np.vecdot(weights, (grid - mean[..., None]) ** 2)
-            variance = np.maximum(variance + numbers["added_variance"][..., at], 0)
-            stretched = with_variance(grid, weights, mean, variance, True)
-            densities[name] = stretched * numbers["multipliers"][..., at, None]
-        return densities
+    def variation(self, numbers: Numbers) -> SpatialVariation:
+        counted = self.counted
+        mean_multipliers = np.inner(numbers["occasions"], counted.occasion_multipliers)
+        over_occasions = None
+        if counted.occasions.any():
+            over_occasions = self._over_occasions(numbers)
+            densities = self._densities_within_occasions(numbers, mean_multipliers)
+        elif "added_variance" in numbers:
+            densities = self._widened_densities(numbers)
+        else:
+            densities = dict(zip(counted.names, self._grid.densities, strict=True))
+        mixture = _Mixture(densities, numbers["weights"])
+        components = self._components(mixture, numbers["outer"], mean_multipliers)
+        means = {name: mixture.mean_of(name) for name in counted.names}
+        return Nested(means, components, distribution=mixture, _over_occasions=over_occasions)
 
-    def _within_occasions(self, numbers: Numbers, long_run: Array) -> dict[str, Array]:
-        """Give the densities at the long-run mean, with the variance that the occasions took up."""
-        own = self.counted
+    def _over_occasions(self, numbers: Numbers) -> WeightedPatches:
+        """Return the variation over space and time: every density of the grid, on each occasion."""
+        names = self.counted.names
+        densities = self._grid.densities[:, :, None] * self.counted.occasion_multipliers[:, None]
+        densities = densities.reshape(len(names), -1)
+        weights = numbers["weights"][..., None] * numbers["occasions"][..., None, :]
+        weights = weights.reshape(*weights.shape[:-2], -1)
+        return WeightedPatches(dict(zip(names, densities, strict=True)), weights)
+
+    def _densities_within_occasions(
+        self, numbers: Numbers, mean_multipliers: Array
+    ) -> dict[str, Array]:
+        """Return the densities at the long-run mean, with the variance that occasions took up."""
         weights = numbers["weights"]
-        found = {}
-        for at, (name, grid) in enumerate(zip(own.names, self._grid[0], strict=True)):
+        outer_corrections = self.counted.bessel_corrections[:-1]
+        patch_correction = self.counted.bessel_corrections[-1]
+        densities = {}
+        for index, name in enumerate(self.counted.names):
+            grid = self._grid.densities[index]
             mean = (weights @ grid)[..., None]
             variance = np.vecdot(weights, (grid - mean) ** 2)
-            outer = np.clip(numbers["outer"][..., at, at], 0, variance[..., None])
-            variance = variance * own.bessel[-1] + outer @ (own.bessel[:-1] - own.bessel[-1])
-            moved = with_moments(grid[None], weights, mean, variance[..., None, None])
-            found[name] = long_run[..., at, None] * moved[..., 0, :]
-        return found
+            outer_variances = np.clip(numbers["outer"][..., index, index], 0, variance[..., None])
+            outer_excess = outer_variances @ (outer_corrections - patch_correction)
+            variance = variance * patch_correction + outer_excess
+            stretched = with_moments(grid[None], weights, mean, variance[..., None, None])
+            densities[name] = mean_multipliers[..., index, None] * stretched[..., 0, :]
+        return densities
 
-    def variation(self, numbers: Numbers) -> SpatialVariation:
-        own = self.counted
+    def _widened_densities(self, numbers: Numbers) -> dict[str, Array]:
+        """Return the grid's densities in draws that come from ``widened``."""
         weights = numbers["weights"]
-        grid = self._grid[0]
-        densities = dict(zip(own.names, grid, strict=True))
-        total = None
-        long_run = np.inner(numbers["occasions"], own.multipliers)
-        if own.occasions.any():
-            each = (grid[:, :, None] * own.multipliers[:, None]).reshape(len(grid), -1)
-            both = weights[..., None] * numbers["occasions"][..., None, :]
-            total = WeightedPatches(
-                dict(zip(own.names, each, strict=True)), both.reshape(*both.shape[:-2], -1)
-            )
-            densities = self._within_occasions(numbers, long_run)
-        elif "added_variance" in numbers:
-            densities = self._moved_densities(numbers)
-        points = _Mixture(densities, weights)
-        levels = (*own.outer, own.patches.name)
-        components: dict[str, dict[tuple[str, str], Array]] = {level: {} for level in levels}
-        for (i, a), (j, b) in combinations_with_replacement(enumerate(own.names), 2):
-            left = points.covariance_of(a, b)
-            for at, level in enumerate(own.outer):
-                part = numbers["outer"][..., at, i, j] * long_run[..., i] * long_run[..., j]
-                part = part * own.bessel[at]
-                components[level][a, b] = part = np.clip(part, 0, left) if i == j else part
-                left = left - part
-            components[levels[-1]][a, b] = left
-        means = {name: points.mean_of(name) for name in own.names}
-        return Nested(means, components, distribution=points, _over_occasions=total)
+        densities = {}
+        for index, name in enumerate(self.counted.names):
+            grid = self._grid.densities[index]
+            mean = weights @ grid
+            variance = np.vecdot(weights, (grid - mean[..., None]) ** 2)
+            variance = np.maximum(variance + numbers["added_variance"][..., index], 0)
+            stretched = with_variance(grid, weights, mean, variance, stays_nonnegative=True)
+            densities[name] = stretched * numbers["multipliers"][..., index, None]
+        return densities
 
-    def years(self, numbers: Numbers) -> SpatialVariation:
-        own = self.counted
-        means = np.inner(numbers["weights"], self._grid[0])
-        regional = {n: means[..., at, None] * own.multipliers[at] for at, n in enumerate(own.names)}
-        return WeightedPatches(regional, numbers["occasions"])
+    def _components(
+        self, mixture: _Mixture, outer_covariances: Array, mean_multipliers: Array
+    ) -> dict[str, dict[tuple[str, str], Array]]:
+        """Split the mixture's covariances by level. The patches get what the outer levels leave."""
+        counted = self.counted
+        patch_level = counted.patches.name
+        components: dict[str, dict[tuple[str, str], Array]] = {
+            level: {} for level in (*counted.outer_levels, patch_level)
+        }
+        for i, j in combinations_with_replacement(range(len(counted.names)), 2):
+            pair = (counted.names[i], counted.names[j])
+            remainder = mixture.covariance_of(*pair)
+            for depth, level in enumerate(counted.outer_levels):
+                component = outer_covariances[..., depth, i, j]
+                component = component * mean_multipliers[..., i] * mean_multipliers[..., j]
+                component = component * counted.bessel_corrections[depth]
+                if i == j:
+                    component = np.clip(component, 0, remainder)
+                components[level][pair] = component
+                remainder = remainder - component
+            components[patch_level][pair] = remainder
+        return components
+
+    def regional_means(self, numbers: Numbers) -> SpatialVariation:
+        means = np.inner(numbers["weights"], self._grid.densities)
+        by_occasion = {}
+        for index, name in enumerate(self.counted.names):
+            by_occasion[name] = means[..., index, None] * self.counted.occasion_multipliers[index]
+        return WeightedPatches(by_occasion, numbers["occasions"])
 
     def resampling_warnings(self) -> Iterator[str]:
         if self.adjusted:
+            columns = " and ".join(self.adjusted)
             yield Check.failed(
                 "Draws",
-                f"The mixture holds the effects of {' and '.join(self.adjusted)} at their "
-                "estimates, so the intervals leave out the uncertainty in those, and may be too "
-                "narrow. Where it matters, analyse each level of those on its own as well.",
+                f"The mixture holds the effects of {columns} at their estimates, so the intervals "
+                "leave out the uncertainty in those, and may be too narrow. Where it matters, "
+                "analyse each level of those on its own as well.",
             )
 
     def report(self) -> Report:
-        found = self.variation(self.numbers)
+        variation = self.variation(self.numbers)
         names = self.counted.names
-        plain = self.model.report()
-        groups = [[level] if level in found.levels else [] for level in plain.levels]
-        means = np.array([found.mean_of(name) for name in names])
-        moments = {"mean": means, "covariance": components_of(found, groups)}
-        variables = labels.natural(moments, "corrected_") | {
+        model_report = self.model.report()
+        # A level of the mixed model that the mixture lacks is an empty group, and so gets 0.
+        groups = [[level] if level in variation.levels else [] for level in model_report.levels]
+        means = np.array([variation.mean_of(name) for name in names])
+        variances = [variation.covariance_of(name, name) for name in names]
+        moments = {"mean": means, "covariance": grouped_components(variation, groups)}
+        densities = list(variation.rule(names, 0).points.values())
+        variables = {
+            **model_report.variables,
+            **labels.natural(moments, "corrected_"),
             "mixture_mean": (("variable",), means),
-            "mixture_variance": (("variable",), [found.covariance_of(n, n) for n in names]),
-            "mixture_density": (
-                ("point", "variable"),
-                np.column_stack([*found.rule(names, 0).points.values()]),
-            ),
+            "mixture_variance": (("variable",), variances),
+            "mixture_density": (("point", "variable"), np.column_stack(densities)),
             "mixture_weight": (("point",), self.numbers["weights"]),
         }
-        inputs = {**plain.inputs, "distribution": "empirical"}
-        return plain._replace(variables=plain.variables | variables, inputs=inputs)
+        inputs = {**model_report.inputs, "distribution": "empirical"}
+        return model_report._replace(variables=variables, inputs=inputs)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -15,13 +16,61 @@ from stt_methods.numerics.random_effects import RandomEffects
 from stt_methods.surveys.fit import Effects
 from stt_methods.surveys.links import natural_mean, natural_moments
 from stt_methods.surveys.mixed.families import FAMILIES
-from stt_methods.surveys.patches import totals
+from stt_methods.surveys.patches import sum_by_unit
 from stt_methods.surveys.rows import SurveyRows, read_rows
-from stt_methods.surveys.scores import Quantiles, components_of
+from stt_methods.surveys.scores import Quantiles, grouped_components
 from stt_methods.surveys.settings import SurveySettings
-from stt_methods.surveys.transforms import slope_of
+from stt_methods.surveys.transforms import transform_slope
 
-_MOST_PLACED = 3000
+_MOST_UNITS_WITH_POSITIONS = 3000
+_POINTS_IN_TRUTH = 2**16
+
+
+class SimulatedRows(NamedTuple):
+    """Simulated values, each with the shape (variable, *batch, row).
+
+    Attributes:
+        observed: What the survey would record.
+        true: The true value of each row's patch.
+    """
+
+    observed: Array
+    true: Array
+
+
+class _Expectations(NamedTuple):
+    """Simulated values before any counting error, with an array (*batch, row) for each variable.
+
+    Attributes:
+        patch_values: The true value of each row's patch.
+        row_means: The same, with the adjustments and the variation within the patch.
+    """
+
+    patch_values: list[Array]
+    row_means: list[Array]
+
+
+class _EffectScale(NamedTuple):
+    """How effects on a variable's link scale apply to values from another distribution.
+
+    Attributes:
+        multiplies: Whether they multiply the values. Otherwise they are added.
+        slope: What takes an effect from the link scale to logs, or else to natural values.
+        occasion_variance: The variance of the occasions' effects, on the link scale.
+        inner_variance: The variance within a patch, on the link scale.
+    """
+
+    multiplies: bool
+    slope: float
+    occasion_variance: float
+    inner_variance: float
+
+    def apply(self, values: Array, effects: Array, variance: float) -> Array:
+        """Apply effects that have this variance on the link scale, leaving the mean as it is."""
+        effects = self.slope * effects
+        if self.multiplies:
+            return np.asarray(values * np.exp(effects - self.slope**2 * variance / 2))
+        return values + effects
 
 
 @attrs.frozen(eq=False)
@@ -29,10 +78,11 @@ class Population:
     """A mixed model as the truth. Its patches may have another distribution than the model's.
 
     Attributes:
-        variation: That among the patches.
-        laws: Each variable's distribution there, unless all are the model's own. The occasions, the
-            adjustments and the levels within a patch then multiply its value, or add to it if it
-            can be negative.
+        effects: The mixed model.
+        variation: The variation among the patches.
+        laws: Each variable's distribution among the patches, unless all are the model's own. The
+            occasions, the adjustments and the levels within a patch then multiply its value, or
+            add to it if it can be negative.
     """
 
     effects: Effects
@@ -42,172 +92,240 @@ class Population:
     def survey(
         self, settings: SurveySettings, table: pd.DataFrame, generator: np.random.Generator
     ) -> Simulated:
-        """Give new values for a table's layout. A cell that is empty stays so."""
+        """Simulate new columns of values for a table's layout. A cell that is empty stays so."""
         rows = read_rows(table, settings)
-        columns = np.full((2, len(rows.variables), len(table)), np.nan)
-        columns[..., rows.data.positions] = self.simulate(rows, generator)
-        observed, true = (dict(zip(settings.values.values(), one, strict=True)) for one in columns)
-        for one, new in zip(rows.variables, columns[0], strict=True):
-            if one.name in settings.se:  # The errors keep their size on the link scale.
-                errors = np.full(len(table), np.nan)
-                errors[rows.data.positions] = one.size
-                observed[settings.se[one.name]] = errors / slope_of(new, one.link)
-        return Simulated(observed, true, self._truth)
+
+        def in_table_order(values: Array | None) -> Array:
+            column = np.full(len(table), np.nan)
+            column[rows.data.positions] = values
+            return column
+
+        simulated = self.simulate(rows, generator)
+        observed = {}
+        true = {}
+        for index, column in enumerate(settings.values.values()):
+            observed[column] = in_table_order(simulated.observed[index])
+            true[column] = in_table_order(simulated.true[index])
+        for variable, values in zip(rows.variables, simulated.observed, strict=True):
+            if variable.name in settings.se:  # The errors keep their size on the link scale.
+                slopes = transform_slope(in_table_order(values), variable.link)
+                observed[settings.se[variable.name]] = in_table_order(variable.size) / slopes
+        return Simulated(observed, true, self._simulated_variation)
 
     def simulate(
         self, rows: SurveyRows, generator: np.random.Generator, batch: tuple[int, ...] = ()
-    ) -> Array:
-        """Give the observed and the patches' true values (2, variable, *batch, row)."""
-        effects = self.effects
-        inner = rows.terms_between(rows.patch_depth + 1, np.inf)
-        shared, within = (
-            self._effects_of(rows, terms, generator, batch)
-            for terms in (rows.terms_between(0, 0), inner)
-        )
-        within += effects.fixed_part(rows.adjustments) - effects.mean[:, None]
-        for at, one in enumerate(rows.variables):
-            if not one.error and one.size is not None:
-                within[..., at, :] += generator.normal(
-                    0, np.nan_to_num(one.size), within[..., 0, :].shape
-                )
-        if self.laws:
-            true, means = self._from_laws(rows, shared, within, generator, batch)
-        else:
-            patch = self._effects_of(
-                rows, rows.terms_between(1, rows.patch_depth), generator, batch
-            )
-            patch += shared + effects.fixed_part(rows.strata.covariates)
-            variances = effects.variances(inner, rows)
-            each = list(enumerate(effects.links))
-            true = [natural_mean(patch[..., at, :], variances[at], link) for at, link in each]
-            means = [natural_mean((patch + within)[..., at, :], np.zeros(()), k) for at, k in each]
+    ) -> SimulatedRows:
+        """Simulate a survey of these rows, or an array of surveys with the shape ``batch``."""
+        occasion_effects = self._draw_effects(rows, rows.occasion_terms, generator, batch)
+        row_effects = self._draw_row_effects(rows, generator, batch)
+        draw_patches = self._draw_from_laws if self.laws else self._draw_from_model
+        expectations = draw_patches(rows, occasion_effects, row_effects, generator, batch)
         observed = []
-        for one, mean, dispersion in zip(rows.variables, means, effects.dispersions, strict=True):
-            if one.error and one.size is not None:
-                mean = FAMILIES[one.error].draw(mean, one.size, dispersion, generator)
-            observed.append(np.where(np.isnan(one.values), np.nan, mean))
-        return np.array([observed, true])
+        for index, variable in enumerate(rows.variables):
+            values = expectations.row_means[index]
+            if variable.error and variable.size is not None:
+                dispersion = self.effects.dispersions[index]
+                values = FAMILIES[variable.error].draw(values, variable.size, dispersion, generator)
+            observed.append(np.where(np.isnan(variable.values), np.nan, values))
+        observed_values, true_values = np.array([observed, expectations.patch_values])
+        return SimulatedRows(observed_values, true_values)
 
-    def _effects_of(
+    def _draw_row_effects(
+        self, rows: SurveyRows, generator: np.random.Generator, batch: tuple[int, ...]
+    ) -> Array:
+        """Draw what sets each row apart from its patch (*batch, variable, row), on link scales.
+
+        That is the levels within the patch, the adjustments, and any errors of known size.
+        """
+        row_effects = self._draw_effects(rows, rows.inner_terms, generator, batch)
+        row_effects += self.effects.adjustment_part(rows)
+        for index, variable in enumerate(rows.variables):
+            if not variable.error and variable.size is not None:  # The sizes are standard errors.
+                shape = (*batch, len(rows.data))
+                errors = generator.normal(0, np.nan_to_num(variable.size), shape)
+                row_effects[..., index, :] += errors
+        return row_effects
+
+    def _draw_effects(
         self,
         rows: SurveyRows,
         terms: Sequence[int],
         generator: np.random.Generator,
         batch: tuple[int, ...],
     ) -> Array:
-        """Draw and add up the effects (*batch, variable, row) of some of the model's terms."""
-        found = np.zeros((*batch, len(rows.variables), len(rows.data)))
-        for at in terms:
-            if self.effects.covariance[:, at].any():
-                codes = rows.terms[at].codes
-                strata = self.effects.covariance[:, at]
-                scores = generator.standard_normal((*batch, len(rows.variables), codes.max() + 1))
-                if at == 0:
-                    correlation = self._correlation(rows)
-                    if correlation is not None:
-                        scores = scores @ np.linalg.cholesky(correlation).T
-                for stratum, covariance in enumerate(strata):
-                    factor = RandomEffects.of(covariance[None]).factors[0]
-                    own = (np.sqrt(np.diag(covariance))[:, None] * factor @ scores)[..., codes]
-                    found += own * (rows.strata.codes == stratum) if len(strata) > 1 else own
-        return found
+        """Draw and add up the effects (*batch, variable, row) of the terms with these indices."""
+        variable_count = len(rows.variables)
+        total = np.zeros((*batch, variable_count, len(rows.data)))
+        for term in terms:
+            covariance_by_stratum = self.effects.covariance[:, term]
+            if not covariance_by_stratum.any():
+                continue
+            codes = rows.terms[term].codes
+            scores = generator.standard_normal((*batch, variable_count, codes.max() + 1))
+            if term == 0:
+                correlation = self._outermost_correlation(rows)
+                if correlation is not None:
+                    scores = scores @ np.linalg.cholesky(correlation).T
+            for stratum, covariance in enumerate(covariance_by_stratum):
+                sd = np.sqrt(np.diag(covariance))
+                factor = sd[:, None] * _correlation_factor(covariance)
+                effects = (factor @ scores)[..., codes]
+                if len(covariance_by_stratum) > 1:
+                    is_in_stratum = rows.strata.codes == stratum
+                    effects = effects * is_in_stratum
+                total += effects
+        return total
 
-    def _correlation(self, rows: SurveyRows) -> Array | None:
-        """Give that among the outermost units, if they have positions."""
+    def _outermost_correlation(self, rows: SurveyRows) -> Array | None:
+        """Return the correlation matrix of the outermost units, if they have positions."""
         from scipy.spatial.distance import cdist
 
         if self.effects.autocorrelation is None or rows.positions is None:
             return None
-        if rows.outermost_units > _MOST_PLACED:
-            raise InputError(f"A plan with position takes up to {_MOST_PLACED} outermost units.")
-        (distance, nugget) = self.effects.autocorrelation
+        if rows.outermost_units > _MOST_UNITS_WITH_POSITIONS:
+            raise InputError(
+                f"A plan with position takes up to {_MOST_UNITS_WITH_POSITIONS} outermost units."
+            )
+        correlation_range, nugget = self.effects.autocorrelation
         codes = rows.terms[0].codes
-        centres = (totals(rows.positions.T, codes) / np.bincount(codes)).T
-        correlation = (1 - nugget) * np.exp(-cdist(centres, centres) / distance)
-        np.fill_diagonal(correlation, 1 + 1e-9)
+        centres = (sum_by_unit(rows.positions.T, codes) / np.bincount(codes)).T
+        correlation = (1 - nugget) * np.exp(-cdist(centres, centres) / correlation_range)
+        np.fill_diagonal(correlation, 1 + 1e-9)  # A little above 1, to stay positive definite.
         return np.asarray(correlation)
+
+    def _draw_from_model(
+        self,
+        rows: SurveyRows,
+        occasion_effects: Array,
+        row_effects: Array,
+        generator: np.random.Generator,
+        batch: tuple[int, ...],
+    ) -> _Expectations:
+        """Draw patches that are normal on the link scales."""
+        patch_predictors = self._draw_effects(rows, rows.spatial_terms, generator, batch)
+        patch_predictors += occasion_effects + self.effects.fixed_part(rows.strata.covariates)
+        row_predictors = patch_predictors + row_effects
+        inner_variances = self.effects.variances(rows.inner_terms, rows)
+        no_variance = np.zeros(())
+        patch_values = []
+        row_means = []
+        for index, link in enumerate(self.effects.links):
+            patch_predictor = patch_predictors[..., index, :]
+            patch_values.append(natural_mean(patch_predictor, inner_variances[index], link))
+            row_means.append(natural_mean(row_predictors[..., index, :], no_variance, link))
+        return _Expectations(patch_values, row_means)
+
+    def _draw_from_laws(
+        self,
+        rows: SurveyRows,
+        occasion_effects: Array,
+        row_effects: Array,
+        generator: np.random.Generator,
+        batch: tuple[int, ...],
+    ) -> _Expectations:
+        """Draw patches from ``laws``, and apply the occasions' and the rows' effects to them."""
+        scores = self._draw_patch_scores(rows, generator, batch)
+        patch_values = []
+        row_means = []
+        for index, scale in enumerate(self._effect_scales(rows)):
+            values = self._quantiles.values_at(index, scores[..., index])
+            values = scale.apply(values, occasion_effects[..., index, :], scale.occasion_variance)
+            patch_values.append(values)
+            row_means.append(scale.apply(values, row_effects[..., index, :], scale.inner_variance))
+        return _Expectations(patch_values, row_means)
+
+    def _effect_scales(self, rows: SurveyRows) -> list[_EffectScale]:
+        """Find how the model's effects apply to each variable, to add the same natural variance."""
+        pooled = self.effects.pooled(rows)
+        groups = [rows.spatial_terms, rows.occasion_terms, rows.inner_terms]
+        link_components = np.array([pooled[terms].sum(axis=0) for terms in groups])
+        means, natural_components = natural_moments(
+            self.effects.mean, np.cumsum(link_components, axis=0), self.effects.links
+        )
+        scales = []
+        for index, mean in enumerate(means):
+            # The first group is the patches' own variation, to which the other two add.
+            spatial_variance = natural_components[0, index, index]
+            added_variance = natural_components[1:, index, index].sum()
+            link_variances = link_components[1:, index, index]
+            lowest_value = self._quantiles.table[index, 0]
+            multiplies = lowest_value >= 0 and mean > 0
+            if multiplies:
+                added_variance = np.log1p(added_variance / (mean**2 + spatial_variance))
+            slope = np.sqrt(added_variance / link_variances.sum()) if link_variances.any() else 1.0
+            occasion_variance, inner_variance = link_variances
+            scales.append(_EffectScale(multiplies, slope, occasion_variance, inner_variance))
+        return scales
 
     @cached_property
     def _quantiles(self) -> Quantiles:
         return Quantiles.of(self.laws)
 
     @cached_property
-    def _scores(self) -> RandomEffects:
-        levels = [[level] for level in self.variation.levels]
-        return self._quantiles.effects(components_of(self.variation, levels))
+    def _score_effects(self) -> RandomEffects:
+        """The random effects on the patches' normal scores, at each level of ``variation``."""
+        groups = [[level] for level in self.variation.levels]
+        return self._quantiles.score_effects(grouped_components(self.variation, groups))
 
-    def _patch_scores(
+    def _draw_patch_scores(
         self, rows: SurveyRows, generator: np.random.Generator, batch: tuple[int, ...]
     ) -> Array:
-        """Draw standard normal scores (*batch, row, variable). Strata keep their order of means."""
-        from scipy.special import ndtr, ndtri
-
+        """Draw the patches' standard normal scores (*batch, row, variable)."""
         codes = {term.name: term.codes for term in rows.terms}
         levels = self.variation.levels
-        if levels[0] in codes:
+        has_strata = levels[0] not in codes
+        if not has_strata:
             units = [codes[level] for level in levels]
-            return self._scores.scores(units, generator, batch, self._correlation(rows))
+            correlation = self._outermost_correlation(rows)
+            return self._score_effects.scores(units, generator, batch, correlation)
+        strata_factor, *other_factors = self._score_effects.factors
+        units = [codes[level] for level in levels[1:]]
+        scores = RandomEffects(np.array(other_factors)).scores(units, generator, batch)
+        return self._with_strata(scores, rows, (strata_factor**2).sum(axis=1))
+
+    def _with_strata(self, scores: Array, rows: SurveyRows, strata_variance: Array) -> Array:
+        """Add the strata's means to scores, and make the sums standard normal again.
+
+        The strata keep the order of their fitted means.
+
+        Args:
+            scores: The variation within strata (*batch, row, variable).
+            rows: The survey.
+            strata_variance: The part of each variable's scores' variance that is among strata.
+        """
+        from scipy.special import ndtr, ndtri
+
         strata = rows.strata
-        (among, *factors) = self._scores.factors
-        random = RandomEffects(np.array(factors)).scores(
-            [codes[level] for level in levels[1:]], generator, batch
-        )
         means = self.effects.fixed_part(strata.indicators).T
         means = means - strata.shares @ means
-        share = (among**2).sum(axis=1)
-        means *= np.sqrt(share / np.maximum(strata.shares @ means**2, 1e-300))
-        gaps = (random + means[strata.codes])[..., None, :] - means
-        chances = strata.shares @ ndtr(gaps / np.sqrt(np.maximum(1 - share, 1e-12)))
-        return np.asarray(ndtri(chances.clip(1e-12, 1 - 1e-12)))
-
-    def _from_laws(
-        self,
-        rows: SurveyRows,
-        shared: Array,
-        within: Array,
-        generator: np.random.Generator,
-        batch: tuple[int, ...],
-    ) -> tuple[list[Array], list[Array]]:
-        """Give each variable's true values in the patches, and its rows' means."""
-        scores = self._patch_scores(rows, generator, batch)
-        pooled = self.effects.pooled(rows)
-        groups = [(1, rows.patch_depth), (0, 0), (rows.patch_depth + 1, np.inf)]
-        linked = np.array([pooled[rows.terms_between(*depths)].sum(axis=0) for depths in groups])
-        centre, natural = natural_moments(
-            self.effects.mean, np.cumsum(linked, axis=0), self.effects.links
-        )
-        true = list[Array]()
-        means = list[Array]()
-        for at in range(len(rows.variables)):
-            values = self._quantiles.at(at, scores[..., at])
-            variances = linked[1:, at, at]
-            added = natural[1:, at, at].sum()
-            is_positive = self._quantiles.table[at, 0] >= 0 and centre[at] > 0
-            # The slope takes effects from the link scale to logs, or to natural values.
-            if is_positive:
-                added = np.log1p(added / (centre[at] ** 2 + natural[0, at, at]))
-            slope = np.sqrt(added / variances.sum()) if variances.any() else 1.0
-            for found, effect, variance in zip(
-                (true, means), (shared, within), variances, strict=True
-            ):
-                effect = slope * effect[..., at, :]
-                if is_positive:
-                    values = values * np.exp(effect - slope**2 * variance / 2)
-                else:
-                    values = values + effect
-                found.append(values)
-        return true, means
+        means *= np.sqrt(strata_variance / np.maximum(strata.shares @ means**2, 1e-300))
+        # The sums are a mixture of normals, one for each stratum.
+        deviations = (scores + means[strata.codes])[..., None, :] - means
+        sd_within = np.sqrt(np.maximum(1 - strata_variance, 1e-12))
+        probabilities = strata.shares @ ndtr(deviations / sd_within)
+        return np.asarray(ndtri(probabilities.clip(1e-12, 1 - 1e-12)))
 
     @cached_property
-    def _truth(self) -> SpatialVariation | None:
-        """Several variables depend on each other as simulated, which is nearly as estimated."""
+    def _simulated_variation(self) -> SpatialVariation | None:
+        """The joint distribution that is simulated, where it is not quite ``variation``.
+
+        Several ``laws`` depend on each other through their scores, which is nearly as estimated.
+        """
         from scipy.special import ndtri
 
         if len(self.laws) < 2 or self.variation.seen_by("") is not self.variation:
             return None
-        (uniforms,) = sobol_sets(1, 2**16, len(self.laws), np.random.default_rng(0))
-        factors = self._scores.factors
-        whole = RandomEffects.of((factors @ factors.mT).sum(axis=0, keepdims=True)).factors[0]
-        scores = whole @ ndtri(uniforms).T
-        values = {name: self._quantiles.at(at, scores[at]) for at, name in enumerate(self.laws)}
-        return Joint([WeightedPatches(values, np.full(len(uniforms), 1 / len(uniforms)))])
+        (uniforms,) = sobol_sets(1, _POINTS_IN_TRUTH, len(self.laws), np.random.default_rng(0))
+        factors = self._score_effects.factors
+        total_covariance = (factors @ factors.mT).sum(axis=0)
+        scores = _correlation_factor(total_covariance) @ ndtri(uniforms).T
+        values = {}
+        for index, name in enumerate(self.laws):
+            values[name] = self._quantiles.values_at(index, scores[index])
+        weights = np.full(len(uniforms), 1 / len(uniforms))
+        return Joint([WeightedPatches(values, weights)])
+
+
+def _correlation_factor(covariance: Array) -> Array:
+    """Return the matrix that gives independent standard normals this covariance's correlations."""
+    return np.asarray(RandomEffects.of(covariance[None]).factors[0])

@@ -18,21 +18,25 @@ from stt_methods.surveys.declarations import survey_declaration
 from stt_methods.surveys.level_names import level_named
 from stt_methods.surveys.spatial import Recipe
 
+_WEIGHT_COLUMN = "(weight)"
+
 
 def read_finding(result: xr.Dataset) -> Finding:
-    """Read a sample's rows, or else a survey's components."""
+    """Return the finding in a result: a sample's rows, or else a survey's components."""
     inputs = record(result, "inputs")
     if inputs.get("method") == "sample" and "unit_mean" in result:
         return _Sample(result)
-    return _Components(result, _recipe(result), units=tuple(inputs.get("nest", ()))[:1])
+    nest = tuple(inputs.get("nest", ()))
+    return _Components(result, _read_recipe(result), units=nest[:1])
 
 
 def read_declaration(finding: Finding) -> Declaration:
-    """Read what a finding would have declared."""
+    """Return what a finding would have declared, from its result."""
     result = finding.result
-    inputs = record(finding.result, "inputs")
-    if inputs.get("method") == "sample":
-        return sample_declaration(result.sizes.get("unit", sys.maxsize), tests_units=False)
+    if record(result, "inputs").get("method") == "sample":
+        # A result that does not hold its rows is taken to have had plenty.
+        row_count = result.sizes.get("unit", sys.maxsize)
+        return sample_declaration(row_count, tests_units=False)
     variation = finding.variation(finding.numbers or {})
     if variation is None:
         return Declaration()
@@ -41,29 +45,36 @@ def read_declaration(finding: Finding) -> Declaration:
 
 @attrs.frozen(eq=False)
 class _Sample(ReadBack):
+    """A sample whose rows are the patches, read from a result that holds them."""
+
     def numbers_in(self, result: xr.Dataset) -> Numbers:
         return {"values": _by_variable(result.unit_mean, "unit"), "weights": result.weight.values}
 
     def variation(self, numbers: Numbers) -> SpatialVariation:
-        names = _names(self.result)
-        listed = record(self.result, "inputs").get("columns_listed")
+        names = _read_names(self.result)
+        columns_were_listed = bool(record(self.result, "inputs").get("columns_listed"))
         table = pd.DataFrame(numbers["values"], columns=names)
-        table["(weight)"] = numbers["weights"]
-        columns = {name: name for name in names} if listed else {}
-        return Sample(table, columns, weight="(weight)", _complete=bool(listed))
+        table[_WEIGHT_COLUMN] = numbers["weights"]
+        columns = {}
+        if columns_were_listed:
+            columns = {name: name for name in names}
+        return Sample(table, columns, weight=_WEIGHT_COLUMN, _complete=columns_were_listed)
 
 
 @attrs.frozen(eq=False)
 class _Components(ReadBack):
+    """The components of a plain nest, read from a result."""
+
     recipe: Recipe
 
     def within(self, units: tuple[str, ...]) -> _Components:
+        if not units:
+            return self
         nest = tuple(record(self.result, "inputs").get("nest", ()))
-        if units:
-            level = level_named(units[-1], nest)
-            if level:
-                return attrs.evolve(self, units=nest[: nest.index(level) + 1])
-        return self
+        level = level_named(units[-1], nest)
+        if not level:
+            return self
+        return attrs.evolve(self, units=nest[: nest.index(level) + 1])
 
     def numbers_in(self, result: xr.Dataset) -> Numbers:
         inputs = record(result, "inputs")
@@ -72,19 +83,7 @@ class _Components(ReadBack):
                 "A mixed model cannot be read back from its result. In the estimator, write find, "
                 "and return what the find of Components gives."
             )
-        natural = next((p for p in ("corrected_", "natural_") if f"{p}mean" in result), "")
-        if not natural and _any_transform(inputs.get("transform") or inputs.get("error")):
-            raise InputError(
-                "A components result on a transformed scale must also hold natural_mean and "
-                "natural_variance, since the model works on the natural one."
-            )
-        means = np.atleast_1d(result[f"{natural}mean"].values)
-        if f"{natural}covariance" in result:
-            covariance = result[f"{natural}covariance"].transpose("level", ...).values
-        else:
-            variances = _by_variable(result[f"{natural}variance"], "level")
-            covariance = variances[:, :, None] * np.eye(means.size)
-        numbers = {"mean": means, "covariance": covariance}
+        numbers = _read_natural_moments(result)
         if "mixture_weight" in result:
             numbers["unit_means"] = _by_variable(result.mixture_density, "point").T
             numbers["weights"] = result.mixture_weight.values
@@ -99,10 +98,38 @@ class _Components(ReadBack):
         return self.recipe.variation(numbers)
 
 
-def _any_transform(transform: Any) -> bool:
-    if isinstance(transform, dict):
-        return any(transform.values())
-    return bool(transform)
+def _read_natural_moments(result: xr.Dataset) -> dict[str, Array]:
+    """Return the ``mean`` and the ``covariance`` components, on the natural scale."""
+    prefix = _natural_prefix(result)
+    means = np.atleast_1d(result[f"{prefix}mean"].values)
+    if f"{prefix}covariance" in result:
+        covariance = result[f"{prefix}covariance"].transpose("level", ...).values
+    else:
+        variances = _by_variable(result[f"{prefix}variance"], "level")
+        covariance = variances[:, :, None] * np.eye(means.size)
+    return {"mean": means, "covariance": covariance}
+
+
+def _natural_prefix(result: xr.Dataset) -> str:
+    """Return the prefix on the names of the best natural-scale moments that a result holds."""
+    if "corrected_mean" in result:
+        return "corrected_"
+    if "natural_mean" in result:
+        return "natural_"
+    inputs = record(result, "inputs")
+    if _is_set_for_any(inputs.get("transform") or inputs.get("error")):
+        raise InputError(
+            "A components result on a transformed scale must also hold natural_mean and "
+            "natural_variance, since the model works on the natural one."
+        )
+    return ""
+
+
+def _is_set_for_any(setting: Any) -> bool:
+    """Say whether a setting, which may be by name, applies to any variable."""
+    if isinstance(setting, dict):
+        return any(setting.values())
+    return bool(setting)
 
 
 def _by_variable(array: xr.DataArray, dimension: str) -> Array:
@@ -110,7 +137,8 @@ def _by_variable(array: xr.DataArray, dimension: str) -> Array:
     return array.transpose(dimension, ...).values.reshape(array.sizes[dimension], -1)
 
 
-def _names(result: xr.Dataset) -> list[str]:
+def _read_names(result: xr.Dataset) -> list[str]:
+    """Return the names of a result's variables, or raise InputError if it does not give them."""
     if "variable" in result.dims:
         return list(map(str, result["variable"].values))
     columns = record(result, "inputs").get("columns", ())
@@ -119,7 +147,7 @@ def _names(result: xr.Dataset) -> list[str]:
     return list(map(str, columns))
 
 
-def _recipe(result: xr.Dataset) -> Recipe:
+def _read_recipe(result: xr.Dataset) -> Recipe:
     inputs = record(result, "inputs")
     distribution = inputs.get("distribution")
     if isinstance(distribution, dict):
@@ -127,9 +155,9 @@ def _recipe(result: xr.Dataset) -> Recipe:
     elif distribution not in (None, "empirical"):
         distribution = family_named(distribution)
     return Recipe(
-        tuple(_names(result)),
-        tuple(map(str, result.level.values)),
-        inputs.get("acts_at"),
-        distribution,
-        [(function, partner) for function, partner, _ in inputs.get("measured", ())],
+        names=tuple(_read_names(result)),
+        levels=tuple(map(str, result.level.values)),
+        acts_at=inputs.get("acts_at"),
+        distribution=distribution,
+        measured=[(function, partner) for function, partner, _ in inputs.get("measured", ())],
     )

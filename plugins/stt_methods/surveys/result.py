@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +14,8 @@ from stt_core import Check, Declaration, make_result
 from stt_core.toolkit.columns import describe_rows
 from stt_core.toolkit.formatting import cited_in, format_setting
 from stt_methods.surveys import diagnostics, labels
-from stt_methods.surveys.declarations import POOR_FIT, survey_declaration
-from stt_methods.surveys.fit import SurveyFit
+from stt_methods.surveys.declarations import POOR_FIT, short_name, survey_declaration
+from stt_methods.surveys.fit import Report, SurveyFit
 from stt_methods.surveys.population import Population
 from stt_methods.surveys.references import REFERENCES
 from stt_methods.surveys.rows import SurveyRows
@@ -23,12 +23,12 @@ from stt_methods.surveys.settings import SurveySettings
 from stt_methods.surveys.shape_check import ShapeCheck, check_shape
 
 _ENOUGH_TO_RESAMPLE = 15  # Under this many units, a study warns of resampling alone.
-_FOR_COUNTS = "Skaug & Fournier 2006; Cox & Reid 1987; Liu & Pierce 1994"
-_FOR_MIXTURES = "Kiefer & Wolfowitz 1956; Laird 1978"
+_SOURCES_FOR_COUNTS = "Skaug & Fournier 2006; Cox & Reid 1987; Liu & Pierce 1994"
+_SOURCES_FOR_MIXTURES = "Kiefer & Wolfowitz 1956; Laird 1978"
 
 
-def population_of(fit: SurveyFit) -> Population:
-    """Take a fit as the truth."""
+def _population_of(fit: SurveyFit) -> Population:
+    """Return the population in which a fit is the truth."""
     return Population(fit.effects, fit.variation(fit.numbers), fit.laws)
 
 
@@ -37,14 +37,17 @@ class FittedSurvey:
     """A survey and its best fit.
 
     Attributes:
-        obstacle: Why counts with no named distribution have no mixture, if they do not.
-        distance_unit: That of any positions.
+        settings: The choices that describe the survey.
+        rows: Its rows.
+        fit: Its best fit.
+        mixture_obstacle: Why counts with no named distribution have no mixture, if they do not.
+        distance_unit: The unit of any positions.
     """
 
     settings: SurveySettings
     rows: SurveyRows
     fit: SurveyFit
-    obstacle: str = ""
+    mixture_obstacle: str = ""
     distance_unit: str = ""
 
     @property
@@ -54,31 +57,33 @@ class FittedSurvey:
     @cached_property
     def population(self) -> Population:
         """The truth behind a planned survey."""
-        return population_of(self.fit)
+        return _population_of(self.fit)
 
     @cached_property
-    def _shapes(self) -> list[ShapeCheck]:
+    def _shape_checks(self) -> list[ShapeCheck]:
+        """Each variable's check of shape. There are none if only moments were estimated."""
         if not self.fit.has_shape:
             return []
-        model = population_of(self.fit.model)
+        population = _population_of(self.fit.model)
         is_tested = self._is_mixture or self.settings.distribution != "empirical"
-        return [check_shape(self.rows, model, at, is_tested) for at in range(len(self.rows.names))]
+        indices = range(len(self.rows.names))
+        return [check_shape(self.rows, population, index, is_tested) for index in indices]
 
     @property
     def _p_value(self) -> float:
         """The least p-value of the variables' shapes, or NaN if none was tested."""
-        return float(np.fmin.reduce([one.p_value for one in self._shapes], initial=np.nan))
+        p_values = [check.p_value for check in self._shape_checks]
+        return float(np.fmin.reduce(p_values, initial=np.nan))
 
     @cached_property
-    def _mean_misfits(self) -> list[tuple[str, str]]:
-        has_link = any(one.link for one in self.rows.variables)
-        if has_link:
-            return list(diagnostics.mean_misfits(self.rows, self.fit.effects))
-        return []
+    def _mean_misfits(self) -> dict[str, str]:
+        if any(variable.link for variable in self.rows.variables):
+            return diagnostics.mean_misfits(self.rows, self.fit.effects)
+        return {}
 
     @property
-    def _against_lognormal(self) -> str:
-        """Give the evidence that would make a warning, if the lognormal had been named."""
+    def _evidence_against_lognormal(self) -> str:
+        """The evidence that would make a warning if the lognormal had been named, or ``""``."""
         if self._p_value <= POOR_FIT:
             return f"p = {self._p_value:.2g}"
         if self._mean_misfits:
@@ -92,10 +97,14 @@ class FittedSurvey:
         Resamples of few sites or few occasions are too alike to stand alone, whatever the shape.
         So are those that hold an adjustment at its estimate.
         """
-        occasions = [term.codes.max() + 1 for term in self.rows.terms if term.depth == 0]
-        has_enough = min([self.rows.outermost_units, *occasions]) >= _ENOUGH_TO_RESAMPLE
-        has_enough &= not self.rows.adjustments
-        return self._is_mixture and has_enough and bool(self._against_lognormal)
+        rows = self.rows
+        if not self._is_mixture or rows.adjustments:
+            return False
+        if rows.outermost_units < _ENOUGH_TO_RESAMPLE:
+            return False
+        if rows.occasion is not None and rows.occasion.codes.max() + 1 < _ENOUGH_TO_RESAMPLE:
+            return False
+        return bool(self._evidence_against_lognormal)
 
     def few_units_warnings(self) -> Iterator[str]:
         """Warn if a mixture's own draws, with no rival, rest on too few units to show its tail."""
@@ -108,113 +117,148 @@ class FittedSurvey:
 
     @cached_property
     def result(self) -> xr.Dataset:
-        """The estimates, labelled."""
-        rows = self.rows
-        settings = self.settings
+        """The estimates as a labelled result, with its record, warnings and checks."""
         report = self.fit.report()
-        variables = report.variables | (labels.own_values(self._shapes) if self._shapes else {})
-        if self._shapes and not settings.is_plain_nest:
-            variables["weight"] = (
-                ("unit",),
-                rows.patches.weights(np.ones(len(self._shapes[0].means))),
-            )
-        dataset = labels.label(variables, rows.names, report.levels)
-        if "coefficient" in dataset:
-            effects = [
-                one.name for one in rows.covariates if one.name in self.fit.effects.coefficients
-            ]
-            dataset = dataset.assign_coords(effect=np.array(effects, dtype=str))
-        if settings.strata:
-            dataset = dataset.assign_coords(stratum=np.array(rows.strata.labels, dtype=str))
-            dataset["area_share"] = "stratum", rows.strata.shares
-        explained = diagnostics.explanations(rows, report)
-        inputs: dict[str, Any] = {
-            **rows.data.describe(),
-            **settings.describe(),
-            **report.inputs,
-            "patches": rows.patches.name,
-            "rows_in_words": [describe_rows(rows.data, self._patch_columns, rows.names)],
-            "explanations": [*rows.explanations, *explained, *report.explanations],
-        }
+        dataset = self._dataset(report)
+        inputs = self._inputs(report)
         if self.distance_unit:
-            dataset.correlation_range.attrs["units"] = inputs["distance_unit"] = self.distance_unit
-        warnings = [*diagnostics.warnings_about(rows, report), *report.warnings]
-        if self._is_mixture:
-            warnings = [one for one in warnings if "rests_on" not in Check.of(one).about]
-        else:
-            for name, evidence in self._mean_misfits:
-                warnings.append(Check.failed("Distribution", f"{evidence} {self._mend(name)}"))
-        sources = ([_FOR_COUNTS] if settings.errors else []) + [_FOR_MIXTURES] * self._is_mixture
+            dataset.correlation_range.attrs["units"] = self.distance_unit
+            inputs["distance_unit"] = self.distance_unit
         return make_result(
             "components",
             dataset,
             inputs=inputs,
-            citations=cited_in("; ".join(sources), REFERENCES) if sources else (),
-            warnings=[*warnings, *rows.strata.warnings, *rows.data.notes],
-            checks=[*self._errors_checked(), self._shape_checked(inputs["distribution"])],
+            citations=self._citations(),
+            warnings=self._warnings(report),
+            checks=[*self._error_checks(), self._distribution_check(inputs["distribution"])],
         )
+
+    def _dataset(self, report: Report) -> xr.Dataset:
+        rows = self.rows
+        variables = dict(report.variables)
+        if self._shape_checks:
+            variables |= labels.own_values(self._shape_checks)
+            if not self.settings.is_plain_nest:
+                patch_count = len(self._shape_checks[0].means)
+                variables["weight"] = (("unit",), rows.patches.weights(np.ones(patch_count)))
+        dataset = labels.as_dataset(variables, rows.names, report.levels)
+        if "coefficient" in dataset:
+            fitted = self.fit.effects.coefficients
+            effects = [covariate.name for covariate in rows.covariates if covariate.name in fitted]
+            dataset = dataset.assign_coords(effect=np.array(effects, dtype=str))
+        if self.settings.strata:
+            dataset = dataset.assign_coords(stratum=np.array(rows.strata.labels, dtype=str))
+            dataset["area_share"] = ("stratum", rows.strata.shares)
+        return dataset
+
+    def _inputs(self, report: Report) -> dict[str, Any]:
+        """Return what the result records of the table and of how it was analysed."""
+        rows = self.rows
+        explanations = diagnostics.explanations(rows, report)
+        return {
+            **rows.data.describe(),
+            **self.settings.describe(),
+            **report.inputs,
+            "patches": rows.patches.name,
+            "rows_in_words": [describe_rows(rows.data, self._patch_columns, rows.names)],
+            "explanations": [*rows.explanations, *explanations, *report.explanations],
+        }
 
     @property
     def _patch_columns(self) -> list[str]:
+        """The columns that together mark a patch. There are none if each row is a patch."""
         settings = self.settings
         depth = self.rows.patch_depth
         if depth > len(settings.nest):
             return []
-        return [*filter(None, [settings.strata, *settings.nest[:depth], settings.occasion])]
+        columns = [settings.strata, *settings.nest[:depth], settings.occasion]
+        return [column for column in columns if column]
 
-    def _errors_checked(self) -> Iterator[Check]:
-        for one in self.rows.variables:
-            yield Check.passed(
-                "Counts",
-                f"{one.name} has {one.error} errors, whose noise is taken out."
-                if one.error
-                else f"The values of {one.name} are taken as measurements, and not as counts.",
-            )
-
-    def _shape_checked(self, given: Any) -> Check:
-        """Say what was assumed of the distribution. A study warns if its test has failed."""
-        topic = "Distribution"
+    def _citations(self) -> Sequence[str]:
+        sources = []
+        if self.settings.errors:
+            sources.append(_SOURCES_FOR_COUNTS)
         if self._is_mixture:
-            said = "The patches have a nonparametric mixture, of any shape."
-            if self._against_lognormal:
-                said += f" They are not lognormal ({self._against_lognormal})."
-            if self._against_lognormal and self.fit.rivals and not self.rules_out_lognormal:
-                said += (
-                    " Resampling this survey would be too narrow alone, so intervals span the "
-                    "lognormal's all the same. To leave it out, use "
-                    f"{format_setting('distribution', 'empirical')}."
-                )
-                return Check.passed(topic, said, assumes="lognormal")
-            return Check.passed(topic, said)
-        if given == "empirical":
-            return Check.passed(topic, "The units' own values are used, so no shape is assumed.")
-        if not self._shapes:
-            return Check(topic, "not checked", "None is named, so the terms are quadratic.")
-        kinds = dict.fromkeys(given.values() if isinstance(given, dict) else filter(None, [given]))
-        shape = (
-            " and ".join(kind.rpartition(":")[2] for kind in kinds) or "normal on the link scale"
+            sources.append(_SOURCES_FOR_MIXTURES)
+        if not sources:
+            return ()
+        return cited_in("; ".join(sources), REFERENCES)
+
+    def _warnings(self, report: Report) -> list[str]:
+        warnings = [*diagnostics.survey_warnings(self.rows, report), *report.warnings]
+        if self._is_mixture:
+            # The warnings that rest on the lognormal do not apply to a mixture.
+            warnings = [text for text in warnings if "rests_on" not in Check.of(text).about]
+        else:
+            for name, evidence in self._mean_misfits.items():
+                advice = self._advice_on_shape(name)
+                warnings.append(Check.failed("Distribution", f"{evidence} {advice}"))
+        return [*warnings, *self.rows.strata.warnings, *self.rows.data.notes]
+
+    def _error_checks(self) -> Iterator[Check]:
+        """Say of each variable whether its counting noise was taken out."""
+        for variable in self.rows.variables:
+            name = variable.name
+            if variable.error:
+                message = f"{name} has {variable.error} errors, whose noise is taken out."
+            else:
+                message = f"The values of {name} are taken as measurements, and not as counts."
+            yield Check.passed("Counts", message)
+
+    def _distribution_check(self, recorded_distribution: Any) -> Check:
+        """Say what was assumed of the distribution. A study warns if its test has failed."""
+        if self._is_mixture:
+            return self._mixture_check()
+        if recorded_distribution == "empirical":
+            message = "The units' own values are used, so no shape is assumed."
+            return Check.passed("Distribution", message)
+        if not self._shape_checks:
+            message = "None is named, so the terms are quadratic."
+            return Check("Distribution", "not checked", message)
+        return self._assumed_shape_check(_shape_in_words(recorded_distribution))
+
+    def _mixture_check(self) -> Check:
+        message = "The patches have a nonparametric mixture, of any shape."
+        evidence = self._evidence_against_lognormal
+        if not evidence:
+            return Check.passed("Distribution", message)
+        message += f" They are not lognormal ({evidence})."
+        spans_lognormal = bool(self.fit.rivals) and not self.rules_out_lognormal
+        if not spans_lognormal:
+            return Check.passed("Distribution", message)
+        message += (
+            " Resampling this survey would be too narrow alone, so intervals span the "
+            "lognormal's all the same. To leave it out, use "
+            f"{format_setting('distribution', 'empirical')}."
         )
-        said = f"Taken as {shape}"
-        about = {}
-        if self.obstacle:
-            said = (
+        return Check.passed("Distribution", message, assumes="lognormal")
+
+    def _assumed_shape_check(self, shape: str) -> Check:
+        if self.mixture_obstacle:
+            message = (
                 f"The patches are assumed to be {shape}, since a nonparametric mixture cannot take "
-                f"{self.obstacle}"
+                f"{self.mixture_obstacle}."
             )
             about = {"assumes": shape}
-        if not np.isnan(self._p_value):
-            said += f". That was tested on the units' own values (p = {self._p_value:.2g})."
-            is_passed = self._p_value > POOR_FIT and not self.obstacle
-            return Check(topic, "passed" if is_passed else "not checked", said, **about)
-        return Check(topic, "not checked", f"{said}. The units are too few to test that.", **about)
+        else:
+            message = f"Taken as {shape}."
+            about = {}
+        if np.isnan(self._p_value):
+            message += " The units are too few to test that."
+        else:
+            message += f" That was tested on the units' own values (p = {self._p_value:.2g})."
+        if self._p_value > POOR_FIT and not self.mixture_obstacle:
+            return Check.passed("Distribution", message)
+        return Check("Distribution", "not checked", message, **about)
 
-    def _mend(self, name: str) -> str:
+    def _advice_on_shape(self, name: str) -> str:
         """Say how to stop assuming a variable's distribution."""
         settings = self.settings
         empirical = format_setting("distribution", "empirical")
         if name not in settings.errors:
-            has_transform = bool(settings.transform_of(name))
-            return f"Use {empirical}{', with no transform' * has_transform}."
+            if settings.transform_of(name):
+                return f"Use {empirical}, with no transform."
+            return f"Use {empirical}."
         if settings.errors[name] == "binomial":
             return f"Give the proportions themselves, with no error or trials. Use {empirical}."
         if settings.can_be_mixture or settings.is_plain_nest:
@@ -226,15 +270,24 @@ class FittedSurvey:
         """What a study should check."""
         settings = self.settings
         variation = self.fit.variation(self.fit.numbers)
-        declared = survey_declaration(self.result, variation, self._mend)
+        counted_columns = []
+        for name, error in settings.errors.items():
+            if error in ("poisson", "negbin"):
+                counted_columns.append(settings.values[name])
         return attrs.evolve(
-            declared,
+            survey_declaration(self.result, variation, self._advice_on_shape),
             occasion=settings.occasion,
             strata=settings.strata,
             tests_units=True,
-            counted_columns=[settings.values[name] for name in self._counts],
+            counted_columns=counted_columns,
         )
 
-    @property
-    def _counts(self) -> list[str]:
-        return [k for k, error in self.settings.errors.items() if error in ("poisson", "negbin")]
+
+def _shape_in_words(recorded_distribution: str | dict[str, str] | None) -> str:
+    """Name the distributions that a result records, each kind once."""
+    if not recorded_distribution:
+        return "normal on the link scale"
+    if isinstance(recorded_distribution, str):
+        return short_name(recorded_distribution)
+    distinct_kinds = dict.fromkeys(recorded_distribution.values())
+    return " and ".join(short_name(kind) for kind in distinct_kinds)

@@ -19,7 +19,7 @@ from stt_methods.surveys.finding import SurveyFinding
 from stt_methods.surveys.mapped import MappedFit
 from stt_methods.surveys.nest.report import about_positions
 from stt_methods.surveys.nest.solution import NestSolution
-from stt_methods.surveys.patches import ratio
+from stt_methods.surveys.patches import safe_ratio
 from stt_methods.tables.positions import positions_in
 
 
@@ -27,8 +27,14 @@ from stt_methods.tables.positions import positions_in
 class SeriesFinding(Finding):
     """A sample whose rows have positions. Its draws move it to drawn means and variances.
 
-    Those of the wider region may lie well above the sample's own, if the correlation reaches far.
-    So the draws are centred on the sample, and the intervals also span the wider region's.
+    The wider region's variances may lie well above the sample's own, if the correlation reaches
+    far. So the draws are centred on the sample, and the intervals also span the wider region's.
+
+    Attributes:
+        result: The sample's moments.
+        numbers: Empty, since the estimate is the sample itself.
+        sample: The sample.
+        is_centred: Whether the draws are centred on the sample. If not, they are the region's.
     """
 
     result: xr.Dataset
@@ -40,7 +46,7 @@ class SeriesFinding(Finding):
 
     def __attrs_post_init__(self) -> None:
         sample = self.sample
-        positions_in(sample.table, sample.position, sample.data)  # Refuse a bad one at once.
+        positions_in(sample.table, sample.position, sample.data)  # Raises if they are unusable.
 
     @cached_property
     def components(self) -> SurveyFinding:
@@ -49,14 +55,15 @@ class SeriesFinding(Finding):
         if sample.weight:
             raise InputError("Intervals cannot allow for both weight and position. Leave one out.")
         columns = {name: sample.data.origins[name] for name in sample.names}
-        series = Components(columns, position=sample.position, distribution="empirical")
-        return series.find_nested(sample.table.iloc[sample.data.positions], None)
+        estimator = Components(columns, position=sample.position, distribution="empirical")
+        usable_rows = sample.table.iloc[sample.data.positions]
+        return estimator.find_nested(usable_rows, None)
 
     def declaration(self) -> Declaration:
         return sample_declaration(len(self.sample.points.weights))
 
     @property
-    def _fit(self) -> NestSolution:
+    def _correlated_fit(self) -> NestSolution:
         assert isinstance(self.components.fit, MappedFit)
         return self.components.fit.correlated
 
@@ -68,34 +75,44 @@ class SeriesFinding(Finding):
 
     @property
     def draw_method(self) -> str:
-        return self.components.draw_method + ", centred on the sample" * self.is_centred
+        if self.is_centred:
+            return f"{self.components.draw_method}, centred on the sample"
+        return self.components.draw_method
 
     def draw(self, count: int, generator: np.random.Generator, earlier: Values) -> Numbers:
-        drawn = dict(self._fit.transformed.draw(count, generator))
-        own = self._fit.numbers
+        draws = dict(self._correlated_fit.transformed.draw(count, generator))
         if self.is_centred:
-            variances = np.diagonal(drawn["covariance"][:, 0], 0, 1, 2)
-            sample = [self.sample.covariance_of(name, name) for name in self.sample.names]
-            stretch = np.sqrt(ratio(np.array(sample), np.median(variances, axis=0), 1.0))
-            drawn["covariance"] = drawn["covariance"] * np.outer(stretch, stretch)
-            middle = np.median(drawn["mean"], axis=0)
-            is_positive = drawn["mean"].min(axis=0) > 0
-            drawn["mean"] = np.where(
-                is_positive,
-                drawn["mean"] * own["mean"] / middle,
-                drawn["mean"] + own["mean"] - middle,
-            )
-        return drawn
+            draws["covariance"] = self._centred_covariances(draws["covariance"])
+            draws["mean"] = self._centred_means(draws["mean"])
+        return draws
+
+    def _centred_covariances(self, covariances: Array) -> Array:
+        """Rescale draws (draw, level, variable, variable) to the sample's variances as medians."""
+        drawn_variances = np.diagonal(covariances[:, 0], axis1=1, axis2=2)
+        medians = np.median(drawn_variances, axis=0)
+        sample_variances = [self.sample.covariance_of(name, name) for name in self.sample.names]
+        stretch = np.sqrt(safe_ratio(np.array(sample_variances), medians, 1.0))
+        return np.asarray(covariances * np.outer(stretch, stretch))
+
+    def _centred_means(self, means: Array) -> Array:
+        """Move draws (draw, variable) to the estimate as their median. Positive ones stay so."""
+        estimate = self._correlated_fit.numbers["mean"]
+        medians = np.median(means, axis=0)
+        is_positive = means.min(axis=0) > 0
+        rescaled = means * estimate / medians
+        shifted = means + estimate - medians
+        return np.asarray(np.where(is_positive, rescaled, shifted))
 
     def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
         return self.components.refit(counts, generator, earlier)
 
     def interval_warnings(self, resampled: bool) -> Iterator[str]:
-        return about_positions(self._fit.fit)
+        return about_positions(self._correlated_fit.fit)
 
     def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:
         simulated = self.components.simulate(table, generator)
-        return attrs.evolve(simulated, variation=self.components.variation(self.components.numbers))
+        truth = self.components.variation(self.components.numbers)
+        return attrs.evolve(simulated, variation=truth)
 
     def variation(self, numbers: Numbers) -> SpatialVariation:
         if numbers:

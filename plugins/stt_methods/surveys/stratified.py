@@ -13,12 +13,18 @@ from stt_core.toolkit.columns import as_table, select_columns, with_notes
 from stt_core.toolkit.questions import SampleFinding
 from stt_methods.surveys.mixed.fixed import strata_of
 
-_WEIGHT = "(share of the area)"
+_WEIGHT_COLUMN = "(share of the area)"
 
 
 @attrs.frozen
 class StratifiedSample(Estimator):
-    """Each stratum's area is shared among its rows, by any ``weight`` that the sample has."""
+    """A sample in which each stratum's area is shared among its rows.
+
+    Attributes:
+        sample: The estimator without strata. The rows share by any ``weight`` that it has.
+        strata: The column of the strata.
+        areas: Each stratum's area, by label. With none, the rows keep their own weights.
+    """
 
     sample: SampleMoments
     strata: str
@@ -27,38 +33,45 @@ class StratifiedSample(Estimator):
     uses_model = True
 
     def parameters_used(self, model: LocalModel) -> Collection[str]:
-        """Name none: the model says which columns vary, whatever its parameters' values."""
+        """Name no parameters: the model says which columns vary, whatever their values."""
         return ()
 
     def with_defaults(self, table: pd.DataFrame) -> StratifiedSample:
         data = select_columns(table, self.sample.values, [self.strata])
-        found = strata_of(table, data, self.strata, self.areas, np.arange(len(data)))
+        strata = strata_of(table, data, self.strata, self.areas, np.arange(len(data)))
         if self.areas or self.sample.weight:
             return self
-        return attrs.evolve(self, areas=dict(zip(found.labels, found.sizes.tolist(), strict=True)))
+        row_counts = dict(zip(strata.labels, strata.sizes.tolist(), strict=True))
+        return attrs.evolve(self, areas=row_counts)
 
     def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
         if self.sample.position:
             raise InputError("strata cannot be combined with position. Remove one.")
-        table, plain = as_table(table), self.sample.find(table, model)
-        assert isinstance(plain, SampleFinding)
-        data = select_columns(table, plain.sample.data.origins, [self.strata])
+        unstratified = self.sample.find(table, model)
+        assert isinstance(unstratified, SampleFinding)
+        weighted_table = self._with_weights(as_table(table), unstratified.sample.data.origins)
+        finding = attrs.evolve(self.sample, weight=_WEIGHT_COLUMN).find(weighted_table, model)
+        assert isinstance(finding, SampleFinding)
+        return _Stratified(finding.result, finding.numbers, finding.sample, self.strata)
+
+    def _with_weights(self, table: pd.DataFrame, columns: Mapping[str, str]) -> pd.DataFrame:
+        """Return the table with a column of weights, for the rows that have these columns."""
+        data = select_columns(table, columns, [self.strata])
         strata = strata_of(table, data, self.strata, self.areas, np.arange(len(data)))
-        own = data.values.get("", np.ones(len(data)))
-        weights = np.full(len(table), np.nan)
-        weights[data.positions] = own
+        # A sample keeps any weights of its own under an empty name.
+        row_weights = data.values.get("", np.ones(len(data)))
         if self.areas:
-            weights[data.positions] *= (strata.shares / np.bincount(strata.codes, own))[
-                strata.codes
-            ]
-        weighted = with_notes(table.assign(**{_WEIGHT: weights}), strata.warnings)
-        found = attrs.evolve(self.sample, weight=_WEIGHT).find(weighted, model)
-        assert isinstance(found, SampleFinding)
-        return _Stratified(found.result, found.numbers, found.sample, self.strata)
+            share_per_weight = strata.shares / np.bincount(strata.codes, row_weights)
+            row_weights = row_weights * share_per_weight[strata.codes]
+        weights = np.full(len(table), np.nan)
+        weights[data.positions] = row_weights
+        return with_notes(table.assign(**{_WEIGHT_COLUMN: weights}), strata.warnings)
 
 
 @attrs.frozen(eq=False)
 class _Stratified(SampleFinding):
+    """A sample's finding, which also declares its strata."""
+
     strata: str
 
     def declaration(self) -> Declaration:

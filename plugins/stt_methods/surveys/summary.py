@@ -2,124 +2,149 @@
 
 from __future__ import annotations
 
+import pandas as pd
 import xarray as xr
 
 from stt_core import Summary, record
 from stt_core.toolkit.formatting import format_number
-from stt_methods.surveys.labels import scale_of, variable_names
+from stt_methods.surveys.labels import name_on_scale, variable_names
 from stt_registry.toolkit.summaries import long_table
 
-_OF_ERRORS = ("size", "dispersion", "power")
-_ERRORS = {
+_LEVEL_COLUMNS = (
+    "variance",
+    "std_error",
+    "share",
+    "unit_count",
+    "df",
+    "mean_square",
+    "natural_variance",
+)
+_ERROR_PARAMETERS = ("size", "dispersion", "power")
+_ERROR_NAMES = {
     "poisson": "Poisson",
     "negbin": "negative binomial",
     "binomial": "binomial",
     "tweedie": "Tweedie",
 }
+_METHOD_PHRASES = {
+    "reml": "by REML (Patterson & Thompson 1971)",
+    "anova": "by nested ANOVA (Henderson 1953)",
+    "sample": "with divisor n",
+}
 
 
-def components(result: xr.Dataset) -> Summary:
+def summarise_components(result: xr.Dataset) -> Summary:
+    """Return a components result's finding, tables, methods and notes."""
     inputs = record(result, "inputs")
-    names = variable_names(result)
-    total = result.variance.sum("level")
-    result = result.assign(share=result.variance / total.where(total > 0))
-    columns = (
-        "variance",
-        "std_error",
-        "share",
-        "unit_count",
-        "df",
-        "mean_square",
-        "natural_variance",
-    )
+    total_variance = result.variance.sum("level")
+    result = result.assign(share=result.variance / total_variance.where(total_variance > 0))
+
+    sentences = [_finding_sentence(result, name) for name in variable_names(result)]
+    distance_unit = inputs.get("distance_unit")
+    if distance_unit:
+        sentences.append(f"The correlation's range is in {distance_unit}.")
+    if inputs.get("mixed"):
+        methods = _mixed_model_methods(result)
+    else:
+        methods = _plain_nest_methods(result)
+    notes = tuple(inputs.get("explanations", ()))
+    return Summary(" ".join(sentences), _tables(result), _tidy_table(result), methods, notes)
+
+
+def _tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
+    """Return the tables to print, by title."""
     tables = {
-        "Variance components": long_table(result.transpose(..., "level"), *columns),
-        "Mean": long_table(result, "mean", "mean_std_error", "natural_mean", *_OF_ERRORS),
+        "Variance components": long_table(result.transpose(..., "level"), *_LEVEL_COLUMNS),
+        "Mean": long_table(result, "mean", "mean_std_error", "natural_mean", *_ERROR_PARAMETERS),
     }
-    tidy = long_table(result, *columns, "mean", "natural_mean", *_OF_ERRORS)
     if "covariance" in result:
+        names = variable_names(result)
         pairs = long_table(result, "covariance", "natural_covariance")
-        is_upper = pairs.variable.map(names.index) < pairs.other_variable.map(names.index)
-        tables["Covariance components"] = pairs[is_upper]
-        for other in names:
-            with_other = pairs.covariance[pairs.other_variable == other]
-            tidy[f"covariance with {other}"] = with_other.to_numpy()
+        is_above_diagonal = pairs.variable.map(names.index) < pairs.other_variable.map(names.index)
+        tables["Covariance components"] = pairs[is_above_diagonal]
     if "coefficient" in result:
-        tables["Fixed effects"] = long_table(
-            result, "coefficient", "coefficient_std_error"
-        ).dropna()
+        effects = long_table(result, "coefficient", "coefficient_std_error")
+        tables["Fixed effects"] = effects.dropna()
     if "stratum_mean" in result:
         tables["Strata"] = long_table(result, "stratum_mean", "area_share")
-    if inputs.get("strata_differ"):
+    if record(result, "inputs").get("strata_differ"):
         tables["Variance within each stratum"] = long_table(result, "stratum_variance")
     if "correlation_range" in result:
         correlation = long_table(result, "correlation_range", "nugget", "effective_units")
         tables["Correlation with distance"] = correlation.dropna()
-    finding = " ".join(_components_sentence(result, name) for name in names)
-    notes = tuple(inputs.get("explanations", ()))
-    unit = inputs.get("distance_unit")
-    if unit:
-        finding += f" The correlation's range is in {unit}."
-    return Summary(finding, tables, tidy, _components_methods(result), notes)
+    return tables
 
 
-def _components_sentence(result: xr.Dataset, name: str) -> str:
+def _tidy_table(result: xr.Dataset) -> pd.DataFrame:
+    """Return the one table to save, with a row for each level and variable."""
+    table = long_table(result, *_LEVEL_COLUMNS, "mean", "natural_mean", *_ERROR_PARAMETERS)
+    if "covariance" in result:
+        pairs = long_table(result, "covariance", "natural_covariance")
+        for other in variable_names(result):
+            covariances = pairs.covariance[pairs.other_variable == other]
+            table[f"covariance with {other}"] = covariances.to_numpy()
+    return table
+
+
+def _finding_sentence(result: xr.Dataset, name: str) -> str:
+    """State one variable's mean and variance, and the level that has the most of that."""
     inputs = record(result, "inputs")
-    if "variable" in result.dims:
-        own = result.sel(variable=name)
-    else:
-        own = result
-    variance = format_number(own.variance.sum())
-    if inputs.get("error", {}).get(name) == "tweedie":
-        counts = "amounts"
-    else:
-        counts = "counts"
-    if inputs.get("error", {}).get(name) == "binomial":
+    estimates = result.sel(variable=name) if "variable" in result.dims else result
+    variance = format_number(estimates.variance.sum())
+    errors = inputs.get("error", {})
+    observations = "amounts" if errors.get(name) == "tweedie" else "counts"
+
+    if errors.get(name) == "binomial":
+        mean = format_number(estimates.natural_mean)
         sentence = (
-            f"The proportion behind the hits of {name} has mean {format_number(own.natural_mean)}, "
-            f"and its logit has variance {variance}"
+            f"The proportion behind the hits of {name} has mean {mean}, and its logit has "
+            f"variance {variance}"
         )
-    elif "mixture_mean" in own:
+    elif "mixture_mean" in estimates:
+        mean = format_number(estimates.mixture_mean)
+        variance = format_number(estimates.mixture_variance)
         return (
-            f"The density behind the {counts} of {name} has mean {format_number(own.mixture_mean)} "
-            f"and variance {format_number(own.mixture_variance)}, by a nonparametric mixture."
+            f"The density behind the {observations} of {name} has mean {mean} and variance "
+            f"{variance}, by a nonparametric mixture."
         )
-    elif name in inputs.get("error", {}):
-        unit = f" per unit of {inputs['effort']}" if inputs["effort"] else ""
+    elif name in errors:
+        mean = format_number(estimates.natural_mean)
+        if inputs["effort"]:
+            mean += f" per unit of {inputs['effort']}"
         sentence = (
-            f"The density behind the {counts} of {name} has mean "
-            f"{format_number(own.natural_mean)}{unit}, and its log has variance {variance}"
+            f"The density behind the {observations} of {name} has mean {mean}, and its log has "
+            f"variance {variance}"
         )
-    elif "stratum" in own.dims:
+    elif "stratum" in estimates.dims:
+        mean = format_number(estimates.natural_mean)
         sentence = (
-            f"Over all the strata, {name} has mean {format_number(own.natural_mean)}. Within them, "
-            f"{scale_of(result, name)} has variance {variance}"
+            f"Over all the strata, {name} has mean {mean}. Within them, "
+            f"{name_on_scale(result, name)} has variance {variance}"
         )
     else:
-        sentence = (
-            f"{scale_of(result, name)} has mean {format_number(own['mean'])} and variance "
-            f"{variance}"
-        )
-    if own.sizes["level"] > 1 and own.variance.sum() > 0:
-        level = own.level.values[own.variance.values.argmax()]
-        sentence += f", with the largest part ({float(own.share.max()):.0%}) at the {level} level"
+        mean = format_number(estimates["mean"])
+        sentence = f"{name_on_scale(result, name)} has mean {mean} and variance {variance}"
+
+    if estimates.sizes["level"] > 1 and estimates.variance.sum() > 0:
+        level = estimates.level.values[estimates.variance.values.argmax()]
+        share = float(estimates.share.max())
+        sentence += f", with the largest part ({share:.0%}) at the {level} level"
     return f"{sentence}."
 
 
-def _for_averages(result: xr.Dataset) -> str:
+def _estimate_for_averages(result: xr.Dataset) -> str:
     """Say which estimate from counts goes into averages. Stored results may have an older one."""
     if "mixture_mean" in result:
-        return (
+        text = (
             "Averages use the nonparametric maximum likelihood estimate of the densities' "
             "distribution instead (Kiefer & Wolfowitz 1956), found by EM on a grid (Laird 1978)."
-        ) + (
-            (
+        )
+        if record(result, "inputs").get("mixed"):
+            text += (
                 " Any effects of occasions and adjustments entered it as expected counts (Clayton "
                 "& Kaldor 1987)."
             )
-            if record(result, "inputs").get("mixed")
-            else ""
-        )
+        return text
     if result.attrs["package_version"] == "0.2.0":
         return "Averages use the outermost variance corrected for the fitted mean, as REML would."
     return (
@@ -129,22 +154,24 @@ def _for_averages(result: xr.Dataset) -> str:
     )
 
 
-def _mixed_methods(result: xr.Dataset) -> str:
+def _mixed_model_methods(result: xr.Dataset) -> str:
+    """Write the methods paragraph for a survey that the general solver fitted."""
     inputs = record(result, "inputs")
     names = variable_names(result)
-    described = [
-        f"{scale_of(result, name)}, with {_ERRORS.get(inputs['error'].get(name), 'normal')} errors"
-        + (" of known size" if name in inputs.get("se", ()) else "")
-        for name in names
-    ]
-    sentences = [
-        f"A mixed model was fitted to {'; and '.join(described)}. Its random effects, at the "
-        f"levels {', '.join(result.level.values)}, were normal"
-        + (", with a covariance matrix at each." if len(names) > 1 else ".")
-    ]
-    fixed = [*filter(None, [inputs.get("strata")]), *inputs.get("adjust", ())]
-    if fixed:
-        sentences.append(f"It had fixed effects of {' and '.join(fixed)}.")
+    responses = "; and ".join(_describe_response(result, name) for name in names)
+    levels = ", ".join(result.level.values)
+    sentences = [f"A mixed model was fitted to {responses}."]
+    random_effects = f"Its random effects, at the levels {levels}, were normal"
+    if len(names) > 1:
+        random_effects += ", with a covariance matrix at each"
+    sentences.append(f"{random_effects}.")
+
+    fixed_columns = list(inputs.get("adjust", ()))
+    if inputs.get("strata"):
+        fixed_columns.insert(0, inputs["strata"])
+    if fixed_columns:
+        fixed_effects = " and ".join(fixed_columns)
+        sentences.append(f"It had fixed effects of {fixed_effects}.")
     if inputs.get("strata_differ"):
         sentences.append("Each stratum had its own variances, which AIC favoured by over 4 units.")
     if "tweedie" in inputs["error"].values():
@@ -154,7 +181,7 @@ def _mixed_methods(result: xr.Dataset) -> str:
             "It was fitted by maximum likelihood with Laplace's approximation (Skaug & Fournier "
             "2006)."
         )
-        sentences.append(_for_averages(result))
+        sentences.append(_estimate_for_averages(result))
     else:
         sentences.append("It was fitted by REML (Patterson & Thompson 1971).")
     if inputs.get("strata_penalised"):
@@ -165,31 +192,37 @@ def _mixed_methods(result: xr.Dataset) -> str:
     return " ".join(sentences)
 
 
-def _components_methods(result: xr.Dataset) -> str:
+def _describe_response(result: xr.Dataset, name: str) -> str:
+    """Return a phrase such as ``log(N), with Poisson errors``."""
     inputs = record(result, "inputs")
-    sentences = []
-    if inputs.get("mixed"):
-        return _mixed_methods(result)
+    error = _ERROR_NAMES.get(inputs["error"].get(name), "normal")
+    phrase = f"{name_on_scale(result, name)}, with {error} errors"
+    if name in inputs.get("se", ()):
+        phrase += " of known size"
+    return phrase
+
+
+def _plain_nest_methods(result: xr.Dataset) -> str:
+    """Write the methods paragraph for a plain nest, or for a sample."""
+    inputs = record(result, "inputs")
     errors = inputs.get("error", {})
-    how = {
-        "reml": "by REML (Patterson & Thompson 1971)",
-        "anova": "by nested ANOVA (Henderson 1953)",
-        "sample": "with divisor n",
-    }
+    at_levels = ""
+    density = "a lognormal density"
     if result.sizes["level"] > 1:
-        levels = f" at the levels {', '.join(result.level.values)}"
-    else:
-        levels = ""
-    if len(errors) < len(variable_names(result)) and not inputs.get("joint"):
-        method = how.get(inputs.get("method", ""), "by a plugin")
-        sentences.append(f"Variances were estimated {method}{levels}.")
+        at_levels = " at the levels " + ", ".join(result.level.values)
+        density += f" that varies{at_levels}"
+
+    sentences = []
+    has_measurements = len(errors) < len(variable_names(result))
+    if has_measurements and not inputs.get("joint"):
+        by_method = _METHOD_PHRASES.get(inputs.get("method", ""), "by a plugin")
+        sentences.append(f"Variances were estimated {by_method}{at_levels}.")
     for name, error in errors.items():
         sentences.append(
-            f"Counts of {name} were taken as {_ERRORS[error]} "
-            f"samples of a lognormal density{levels and ' that varies'}{levels}, and fitted by "
-            "maximum likelihood with Laplace's approximation (Skaug & Fournier 2006). "
-            f"{_for_averages(result)}"
+            f"Counts of {name} were taken as {_ERROR_NAMES[error]} samples of {density}, and "
+            "fitted by maximum likelihood with Laplace's approximation (Skaug & Fournier 2006)."
         )
+        sentences.append(_estimate_for_averages(result))
     if any(inputs.get("transform", {}).values()):
         sentences.append(
             "Transformed values were taken back to the natural scale without transformation bias."
@@ -201,14 +234,23 @@ def _components_methods(result: xr.Dataset) -> str:
             "Covariances come from ANOVA's mean products, on the units that have both values."
         )
     if "correlation_range" in result:
-        sentences.append(
-            f"Correlation among the outermost units was taken to fall exponentially with distance "
-            f"in {' and '.join(inputs['position'])}, with a nugget, and the variance allows for it."
-        )
-        if inputs.get("averaged_as_independent"):
-            sentences.append(
-                "Averages use the estimates that take the units as independent, and their "
-                "intervals allow for the correlation."
-            )
-        sentences += [f"Distances are in {unit}." for unit in [inputs.get("distance_unit")] if unit]
+        sentences += _correlation_methods(result)
     return " ".join(sentences)
+
+
+def _correlation_methods(result: xr.Dataset) -> list[str]:
+    """Return the sentences on how the correlation with distance was allowed for."""
+    inputs = record(result, "inputs")
+    coordinates = " and ".join(inputs["position"])
+    sentences = [
+        "Correlation among the outermost units was taken to fall exponentially with distance "
+        f"in {coordinates}, with a nugget, and the variance allows for it."
+    ]
+    if inputs.get("averaged_as_independent"):
+        sentences.append(
+            "Averages use the estimates that take the units as independent, and their "
+            "intervals allow for the correlation."
+        )
+    if inputs.get("distance_unit"):
+        sentences.append(f"Distances are in {inputs['distance_unit']}.")
+    return sentences

@@ -8,21 +8,29 @@ from stt_core.toolkit.formatting import format_setting
 from stt_methods.surveys.links import CUBE_ROOT
 
 TRANSFORMS = ("log", "log1p", "sqrt")
+"""The transforms that a user may name."""
 
 _FUNCTIONS = {"log": np.log, "log1p": np.log1p, "sqrt": np.sqrt, CUBE_ROOT: np.cbrt}
 
 
-def slope_of(values: Array, transform: str | None) -> Array:
-    """Give the transform's slope, which takes a standard error to its scale (the delta method)."""
+def transform_slope(values: Array, transform: str | None) -> Array:
+    """Return the transform's slope at each value, or 1 if there is no transform.
+
+    A standard error times this slope is on the transformed scale (the delta method).
+    """
+    if not transform:
+        return np.ones(len(values))
     with np.errstate(all="ignore"):
         slopes = {"log": 1 / values, "log1p": 1 / (1 + values), "sqrt": 0.5 / np.sqrt(values)}
-    if transform:
-        return slopes[transform]
-    return np.ones(len(values))
+    return slopes[transform]
 
 
 def transformed(data: Columns, name: str, transform: str | None) -> Array:
-    """Return one variable on the scale of the analysis."""
+    """Return one variable on the scale of the analysis.
+
+    Raises:
+        InputError: If the transform cannot take one of the values. Missing values stay NaN.
+    """
     values = data.values[name]
     if transform is None:
         return values
