@@ -56,7 +56,8 @@ def survey(generator, counts, sds, keep=1.0):
     table = pd.DataFrame(labels[:-1].T, columns=list("abcde")[: len(counts) - 1])
     values = 0
     for level, sd in enumerate(sds):
-        units, factor = int(np.prod(counts[: level + 1])), np.atleast_2d(sd)
+        units = int(np.prod(counts[: level + 1]))
+        factor = np.atleast_2d(sd)
         values += np.repeat(
             generator.normal(size=(units, len(factor))) @ factor.T, len(table) // units, axis=0
         )
@@ -88,7 +89,8 @@ def test_reml_matches_the_dense_likelihood_at_four_levels(seed):
 @pytest.mark.parametrize("method", ["reml", "anova"])
 def test_one_way_standard_errors_have_their_closed_form(method):
     table = survey(np.random.default_rng(1), (15, 4), [2, 1])
-    between, within = 4 * table.groupby("a").x.mean().var(), table.groupby("a").x.var().mean()
+    between = 4 * table.groupby("a").x.mean().var()
+    within = table.groupby("a").x.var().mean()
     expected = [np.sqrt(2 * (between**2 / 14 + within**2 / 45)) / 4, within * np.sqrt(2 / 45)]
     result = stt.components(table, "x", nest="a", method=method)
     np.testing.assert_allclose(result.std_error, expected, rtol=1e-5)
@@ -138,20 +140,22 @@ def test_a_covariance_measured_on_one_rock_a_plot_keeps_the_rock_level():
 
 
 def test_reml_keeps_a_noisy_correlation_possible():
-    generator, site = np.random.default_rng(0), np.repeat(range(20), 2)
-    shared, noise = generator.normal(0, 1, 20)[site], generator.normal(0, 1, (2, 40))
+    generator = np.random.default_rng(0)
+    site = np.repeat(range(20), 2)
+    shared = generator.normal(0, 1, 20)[site]
+    noise = generator.normal(0, 1, (2, 40))
     noise -= 0.5 * noise.reshape(2, 20, 2).mean(axis=-1).repeat(2, axis=-1)  # Too calm a survey.
     table = pd.DataFrame({"site": site, "x": shared + noise[0], "y": shared + noise[1]})
     by_anova = stt.Components(["x", "y"], "site", acts_at="site", method="anova").estimate(table)
     assert "indefinite" in by_anova.attrs["warnings"]
-    found = stt.Components(["x", "y"], "site", acts_at="site").estimate(table)
-    assert "jointly by REML" in stt.summarise(found).notes[-1]
+    components = stt.Components(["x", "y"], "site", acts_at="site").estimate(table)
+    assert "jointly by REML" in stt.summarise(components).notes[-1]
     # A balanced design's constrained REML has a closed form.
     between, within = by_anova.covariance.values
     values, vectors = linalg.eigh(2 * between + within, within)
     back = np.linalg.inv(vectors)
     expected = back.T * (values - 1).clip(0) / 2 @ back
-    np.testing.assert_allclose(found.covariance[0], expected, rtol=2e-3)
+    np.testing.assert_allclose(components.covariance[0], expected, rtol=2e-3)
 
 
 def test_an_indefinite_matrix_is_reported_and_its_repair_stated():

@@ -24,7 +24,9 @@ def dense_laplace(table, mean, variances, size):
     """The same approximation, with one full matrix over all the effects."""
     plots = pd.get_dummies(10 * table.site + table["plot"])
     effects = [pd.get_dummies(table.site).to_numpy(float), plots.to_numpy(float)]
-    design = np.hstack([one * np.sqrt(v) for one, v in zip(effects, variances, strict=True)])
+    design = np.hstack(
+        [indicators * np.sqrt(v) for indicators, v in zip(effects, variances, strict=True)]
+    )
     counts = table.N.to_numpy()
 
     def expected(scores):
@@ -45,16 +47,18 @@ def dense_laplace(table, mean, variances, size):
 @pytest.mark.parametrize(("error", "size"), [("poisson", None), ("negbin", 2)])
 def test_the_fit_is_the_maximum_of_a_dense_laplace_likelihood(error, size):
     table = quadrats(1, size=size)
-    found = stt.components(table, "N", nest="site/plot", error=error, effort="area")
-    point = np.array([found["mean"], *found.variance.values, found.get("size", 0)], dtype=float)
+    components = stt.components(table, "N", nest="site/plot", error=error, effort="area")
+    point = np.array(
+        [components["mean"], *components.variance.values, components.get("size", 0)], dtype=float
+    )
 
-    def at(point):
+    def log_likelihood(point):
         return dense_laplace(table, point[0], point[1:3], point[3])
 
-    assert found.level.values.tolist() == ["site", "plot"]
-    assert float(found.log_likelihood) == pytest.approx(at(point), abs=1e-4)
+    assert components.level.values.tolist() == ["site", "plot"]
+    assert float(components.log_likelihood) == pytest.approx(log_likelihood(point), abs=1e-4)
     for change in np.vstack([np.eye(4), -np.eye(4)]):
-        assert at(point * (1 + 0.05 * change)) <= found.log_likelihood + 1e-4
+        assert log_likelihood(point * (1 + 0.05 * change)) <= components.log_likelihood + 1e-4
 
 
 @pytest.mark.parametrize(
@@ -66,23 +70,30 @@ def test_the_fit_is_the_maximum_of_a_dense_laplace_likelihood(error, size):
 )
 def test_grouse_ticks_match_glmmtmb(real_data, error, expected):
     table = stt.read_table(real_data / "grouse-ticks.csv")
-    found = stt.components(table, "TICKS", nest="LOCATION/BROOD", error=error)
-    values = [*found.variance.values, found["mean"], found.log_likelihood, found.get("size")]
+    components = stt.components(table, "TICKS", nest="LOCATION/BROOD", error=error)
+    values = [
+        *components.variance.values,
+        components["mean"],
+        components.log_likelihood,
+        components.get("size"),
+    ]
     np.testing.assert_allclose(np.array(values[: len(expected)], float), expected, rtol=2e-5)
 
 
 @pytest.mark.slow
 def test_three_levels_and_two_species_are_recovered():
-    generator, plot = np.random.default_rng(2), np.arange(12_000)
+    generator = np.random.default_rng(2)
+    plot = np.arange(12_000)
     logs = generator.multivariate_normal([0, 0], [[0.4, 0.2], [0.2, 0.4]], 600)[plot // 20]
     logs += generator.normal(0, 0.3**0.5, (3000, 2))[plot // 4]
     logs += generator.normal(0, 0.2**0.5, (12_000, 2))
     table = pd.DataFrame(generator.poisson(4 * np.exp(logs)), columns=["A", "B"])
     table = table.assign(site=plot // 20, reach=plot // 4, plot=plot)
-    found = stt.components(table, ["A", "B"], nest="site/reach/plot", error="poisson")
-    np.testing.assert_allclose(found.variance.T, [[0.4, 0.3, 0.2]] * 2, atol=0.07)
-    np.testing.assert_allclose(found.covariance[:, 0, 1], [0.2, 0, 0], atol=0.07)
-    truth, model = 16 * np.exp(0.9) * np.expm1(0.2), stt.FormulaModel("A*B")
+    components = stt.components(table, ["A", "B"], nest="site/reach/plot", error="poisson")
+    np.testing.assert_allclose(components.variance.T, [[0.4, 0.3, 0.2]] * 2, atol=0.07)
+    np.testing.assert_allclose(components.covariance[:, 0, 1], [0.2, 0, 0], atol=0.07)
+    truth = 16 * np.exp(0.9) * np.expm1(0.2)
+    model = stt.FormulaModel("A*B")
 
     def interval(shape):
         survey = stt.Components(["A", "B"], "site/reach/plot", error="poisson", distribution=shape)
@@ -106,7 +117,8 @@ def test_effort_sets_the_units_and_rows_may_be_the_patches():
 
 
 def test_a_resample_of_counts_equals_the_table_that_it_stands_for():
-    table, drawn = quadrats(4, size=2), np.array([2, 0, 1, 1, 3])
+    table = quadrats(4, size=2)
+    drawn = np.array([2, 0, 1, 1, 3])
     estimator = stt.Components("N", "site/plot", error="negbin", effort="area")
     scaled = estimator.find(table, None).fit.model.fit.scaled
     weighted = scaled.estimates(drawn[None].astype(float))["N"]
@@ -119,14 +131,16 @@ def test_a_resample_of_counts_equals_the_table_that_it_stands_for():
 
 
 def test_counts_can_be_handed_on_and_stored(tmp_path):
-    inner, table = stt.Components("N", "site/plot", error="poisson"), quadrats(5)
+    inner = stt.Components("N", "site/plot", error="poisson")
+    table = quadrats(5)
 
     class Handing(stt.Estimator):
         def estimate(self, table):
             return inner.estimate(table)
 
     model = stt.FormulaModel("N/(1 + N)")
-    bundled, handed = (stt.analyse(stt.Step(one, table), model=model) for one in (inner, Handing()))
+    bundled = stt.analyse(stt.Step(inner, table), model=model)
+    handed = stt.analyse(stt.Step(Handing(), table), model=model)
     xr.testing.assert_allclose(bundled["result"].drop_dims("candidate"), handed["result"])
     stt.save(bundled, tmp_path)
     assert stt.load(tmp_path / "variation.nc").identical(bundled["variation"])
@@ -158,24 +172,25 @@ def test_clumping_and_undeclared_counts_are_named():
     assert '"negbin"' in stt.components(table, "N", error="poisson", **options).attrs["warnings"]
     assert not stt.components(table, "N", error="negbin", **options).attrs["warnings"]
     counts = np.random.default_rng(7).negative_binomial(1, 0.5, 400)
-    said = stt.decompose(stt.FormulaModel("N^2"), stt.Sample({"N": counts})).attrs["warnings"]
-    assert f"could be {counts.mean() / counts.var():.0%}" in said
-    assert "full census" in said
+    warnings = stt.decompose(stt.FormulaModel("N^2"), stt.Sample({"N": counts})).attrs["warnings"]
+    assert f"could be {counts.mean() / counts.var():.0%}" in warnings
+    assert "full census" in warnings
 
 
 @pytest.mark.parametrize(("sites", "is_warned"), [(20, False), (2000, True)])
 def test_a_survey_large_enough_to_show_laplaces_bias_says_so(sites, is_warned):
     table = quadrats(0, sites=sites, plots=6, rows=1)
     keys = {"error": "poisson", "effort": "area", "distribution": stt.Lognormal}
-    found = stt.components(table, "N", nest="site/plot", **keys)
-    assert ("so large" in found.attrs["warnings"]) == is_warned
+    components = stt.components(table, "N", nest="site/plot", **keys)
+    assert ("so large" in components.attrs["warnings"]) == is_warned
 
 
 def test_quadrature_takes_out_most_of_the_bias_that_laplace_has_in_sparse_counts():
-    generator, site = np.random.default_rng(0), np.arange(48_000) // 12
+    generator = np.random.default_rng(0)
+    site = np.arange(48_000) // 12
     logs = generator.normal(-2.1, 0.7, 4000)[site] + generator.normal(0, 0.7, len(site))
     table = {"site": site, "plot": np.arange(len(site)), "N": generator.poisson(np.exp(logs))}
-    found = stt.components(table, "N", nest="site/plot", error="poisson")
-    corrected = np.log1p(found.corrected_variance.sum() / found.corrected_mean**2)
-    assert abs(corrected - 0.98) < abs(found.variance.sum() - 0.98) / 2
-    assert "counts so sparse" in found.attrs["warnings"]
+    components = stt.components(table, "N", nest="site/plot", error="poisson")
+    corrected = np.log1p(components.corrected_variance.sum() / components.corrected_mean**2)
+    assert abs(corrected - 0.98) < abs(components.variance.sum() - 0.98) / 2
+    assert "counts so sparse" in components.attrs["warnings"]

@@ -118,10 +118,12 @@ def test_a_named_shape_that_misses_the_mean_is_warned_of_with_both_means():
 
 def test_the_mean_of_a_long_transect_has_the_error_of_an_autoregression():
     generator = np.random.default_rng(2)
-    count, correlation, sd = 1500, 0.7, 20
+    count = 1500
+    correlation = 0.7
+    sd = 20
     scores = generator.standard_normal(count)
-    for at in range(1, count):
-        scores[at] = correlation * scores[at - 1] + np.sqrt(1 - correlation**2) * scores[at]
+    for i in range(1, count):
+        scores[i] = correlation * scores[i - 1] + np.sqrt(1 - correlation**2) * scores[i]
     table = pd.DataFrame({"x": range(count), "N": generator.poisson(100 + sd * scores)})
     keys = {"error": "poisson", "distribution": "empirical", "position": "x"}
     result = analysed(table, stt.FormulaModel("N"), intervals=1000, **keys)

@@ -24,7 +24,8 @@ def effects(generator, table, sd, *columns):
 
 @pytest.fixture
 def visits():
-    generator, table = np.random.default_rng(0), crossed(site=15, year=6, row=3)
+    generator = np.random.default_rng(0)
+    table = crossed(site=15, year=6, row=3)
     logs = effects(generator, table, 0.6, "site") + effects(generator, table, 0.6, "year")
     logs += effects(generator, table, 0.4, "site", "year")
     table["habitat"] = np.where(table.site < 5, "grass", "scrub")
@@ -39,44 +40,46 @@ def dataset(package, name):
 
 
 def test_crossed_reml_matches_lme4():
-    found = stt.components(
+    components = stt.components(
         dataset("lme4", "Penicillin"), "diameter", nest="plate", occasion="sample"
     )
-    np.testing.assert_allclose(found.variance, [0.716908, 3.730919, 0.302415], rtol=1e-3)
+    np.testing.assert_allclose(components.variance, [0.716908, 3.730919, 0.302415], rtol=1e-3)
 
 
 def test_binomial_errors_match_glmmtmb():
     keys = {"error": "binomial", "trials": "size", "adjust": {"period": "1"}}
-    found = stt.components(dataset("lme4", "cbpp"), "incidence", nest="herd", **keys)
-    assert found.variance.item() == pytest.approx(0.4125, rel=1e-3)
-    assert found.log_likelihood == pytest.approx(-92.02628, abs=1e-4)
+    components = stt.components(dataset("lme4", "cbpp"), "incidence", nest="herd", **keys)
+    assert components.variance.item() == pytest.approx(0.4125, rel=1e-3)
+    assert components.log_likelihood == pytest.approx(-92.02628, abs=1e-4)
 
 
 def test_crossed_counts_match_glmmtmb(real_data):
     table = stt.read_table(real_data / "salamanders.csv")
-    found = stt.components(table, "count", nest="site", occasion="spp", error="poisson")
-    assert list(found.level) == ["site", "spp", "site:spp"]
-    np.testing.assert_allclose(found.variance, [2.066263, 0.460075, 0.803689], rtol=1e-3)
-    assert found.log_likelihood == pytest.approx(-900.8447, abs=1e-3)
+    components = stt.components(table, "count", nest="site", occasion="spp", error="poisson")
+    assert list(components.level) == ["site", "spp", "site:spp"]
+    np.testing.assert_allclose(components.variance, [2.066263, 0.460075, 0.803689], rtol=1e-3)
+    assert components.log_likelihood == pytest.approx(-900.8447, abs=1e-3)
     keys = {"error": "negbin", "adjust": {"mined": "no"}}
-    found = stt.components(table, "count", nest="site", occasion="spp", **keys)
-    np.testing.assert_allclose(found.variance, [0.2855, 0.4210, 0.6329], rtol=1e-3)
-    assert found.coefficient.sel(effect="mined=yes") == pytest.approx(-2.4071, rel=1e-3)
-    assert found["size"] == pytest.approx(1.6739, rel=1e-3)
+    components = stt.components(table, "count", nest="site", occasion="spp", **keys)
+    np.testing.assert_allclose(components.variance, [0.2855, 0.4210, 0.6329], rtol=1e-3)
+    assert components.coefficient.sel(effect="mined=yes") == pytest.approx(-2.4071, rel=1e-3)
+    assert components["size"] == pytest.approx(1.6739, rel=1e-3)
     wide = table.pivot_table("count", ["site", "sample"], "spp").reset_index()
-    found = stt.components(wide, ["DF", "EC-L"], nest="site", error="poisson").covariance[0]
-    np.testing.assert_allclose(found, [[1.49427, 1.336187], [1.336187, 3.554069]], rtol=1e-3)
+    covariance = stt.components(wide, ["DF", "EC-L"], nest="site", error="poisson").covariance[0]
+    np.testing.assert_allclose(covariance, [[1.49427, 1.336187], [1.336187, 3.554069]], rtol=1e-3)
 
 
 def test_two_species_over_years_match_glmmtmb():
     captures = dataset("ratdat", "complete").query("plot_type == 'Control'")
     keys = [captures.plot_id, captures.year]
     table = pd.crosstab(keys, captures.species_id.fillna("unknown")).reset_index()
-    found = stt.components(table, ["DM", "DO"], nest="plot_id", occasion="year", error="poisson")
-    np.testing.assert_allclose(
-        found.covariance[:, 0, 1], [-0.044647, 0.16877, -0.292023], atol=3e-4
+    components = stt.components(
+        table, ["DM", "DO"], nest="plot_id", occasion="year", error="poisson"
     )
-    assert found.log_likelihood == pytest.approx(-1455.5771, abs=1e-3)
+    np.testing.assert_allclose(
+        components.covariance[:, 0, 1], [-0.044647, 0.16877, -0.292023], atol=3e-4
+    )
+    assert components.log_likelihood == pytest.approx(-1455.5771, abs=1e-3)
     alone = stt.components(table, "DM", nest="plot_id", occasion="year", error="poisson")
     np.testing.assert_allclose(alone.variance, [0.125927, 0.071035, 0.334807], rtol=1e-3)
     assert alone["mean"] == pytest.approx(3.252268, rel=1e-4)
@@ -84,36 +87,39 @@ def test_two_species_over_years_match_glmmtmb():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_restricted_likelihood_is_that_of_dense_algebra(seed):
-    generator, table = np.random.default_rng(seed), crossed(site=5, plot=3, year=4, row=2)
+    generator = np.random.default_rng(seed)
+    table = crossed(site=5, plot=3, year=4, row=2)
     groups = [["site"], ["site", "plot"], ["year"], ["site", "year"], ["site", "plot", "year"]]
-    shared = sum(effects(generator, table, 0.7, *one) for one in groups)
-    own = sum(effects(generator, table, 0.7, *one) for one in groups)
+    shared = sum(effects(generator, table, 0.7, *columns) for columns in groups)
+    only_b = sum(effects(generator, table, 0.7, *columns) for columns in groups)
     table["depth"] = generator.uniform(0, 9, len(table))
     table["A"] = 30 * (shared + generator.normal(0, 0.5, len(table))) + table.depth
-    table["B"] = np.where(table.row, np.nan, shared + own + generator.normal(0, 0.5, len(table)))
+    table["B"] = np.where(table.row, np.nan, shared + only_b + generator.normal(0, 0.5, len(table)))
     table = table.sample(frac=0.8, random_state=seed)
-    found = stt.components(table, ["A", "B"], nest="site/plot", occasion="year", adjust="depth")
+    components = stt.components(
+        table, ["A", "B"], nest="site/plot", occasion="year", adjust="depth"
+    )
 
-    codes = [table.groupby(one).ngroup().values for one in groups] + [np.arange(len(table))]
+    codes = [table.groupby(columns).ngroup().values for columns in groups] + [np.arange(len(table))]
     values = np.concatenate([table.A, table.B])
     known = ~np.isnan(values)
     design = np.kron(np.eye(2), np.column_stack([np.ones(len(table)), table.depth]))[known]
 
-    def restricted(components):
-        each = (
-            np.kron(one, unit[:, None] == unit) for one, unit in zip(components, codes, strict=True)
-        )
-        covariance = sum(each)[np.ix_(known, known)]
+    def restricted(covariances):
+        covariance = 0
+        for level_covariance, units in zip(covariances, codes, strict=True):
+            covariance = covariance + np.kron(level_covariance, units[:, None] == units)
+        covariance = covariance[np.ix_(known, known)]
         information = design.T @ np.linalg.solve(covariance, design)
         fixed = np.linalg.solve(information, design.T @ np.linalg.solve(covariance, values[known]))
         density = stats.multivariate_normal(design @ fixed, covariance).logpdf(values[known])
         return density - np.linalg.slogdet(information / (2 * np.pi))[1] / 2, fixed
 
-    best, fixed = restricted(found.covariance.values)
-    assert found.log_likelihood == pytest.approx(best, abs=1e-3)
-    np.testing.assert_allclose(found.coefficient[0], fixed[1::2], rtol=1e-3)
+    best, fixed = restricted(components.covariance.values)
+    assert components.log_likelihood == pytest.approx(best, abs=1e-3)
+    np.testing.assert_allclose(components.coefficient[0], fixed[1::2], rtol=1e-3)
     for level, factor in np.ndindex(6, 2):
-        moved = found.covariance.values.copy()
+        moved = components.covariance.values.copy()
         moved[level] *= 0.95 + 0.1 * factor
         assert restricted(moved)[0] <= best + 1e-4
 
@@ -122,12 +128,12 @@ def test_known_standard_errors_give_a_random_effects_meta_analysis():
     generator = np.random.default_rng(0)
     errors = generator.uniform(0.2, 1, 25)
     table = {"a": generator.normal(3, np.hypot(0.7, errors)), "se": errors}
-    found = stt.components(table, "a", se={"a": "se"})
+    components = stt.components(table, "a", se={"a": "se"})
     # REML's own estimating equation (Viechtbauer 2005).
-    weights = 1 / (found.variance.item() + errors**2)
+    weights = 1 / (components.variance.item() + errors**2)
     squares = (table["a"] - np.average(table["a"], weights=weights)) ** 2
     expected = np.average(squares - errors**2, weights=weights**2) + 1 / weights.sum()
-    assert found.variance.item() == pytest.approx(expected, rel=1e-3)
+    assert components.variance.item() == pytest.approx(expected, rel=1e-3)
 
 
 def test_draws_have_the_posterior_that_integration_gives():
@@ -164,15 +170,18 @@ def test_importance_sampling_falls_back_on_metropolis_steps_and_says_so():
 
 
 def test_strata_and_links_have_the_moments_of_brute_force():
-    means, shares = np.array([[0.0, -2], [1, 0.5]]), np.array([0.7, 0.3])
-    among, within = np.array([[0.3, 0.3], [0.3, 1.5]]), np.diag([0.2, 0.6])
+    means = np.array([[0.0, -2], [1, 0.5]])
+    shares = np.array([0.7, 0.3])
+    among = np.array([[0.3, 0.3], [0.3, 1.5]])
+    within = np.diag([0.2, 0.6])
     law = TransformedNormal({"N": "log", "P": "logit"}, means, shares, among[None], within[None])
     generator = np.random.default_rng(0)
     scores = means[generator.choice(2, 200_000, p=shares)]
     scores = scores + generator.multivariate_normal([0, 0], among, len(scores))
     inner = np.sqrt(0.6) * stats.norm.ppf((np.arange(60) + 0.5) / 60)
     true = [np.exp(scores[:, 0] + 0.1), special.expit(scores[:, 1:] + inner).mean(axis=1)]
-    rule, drawn = law.rule(["N", "P"], 40), law.sample(200_000, generator)
+    rule = law.rule(["N", "P"], 40)
+    drawn = law.sample(200_000, generator)
     stated = [[law.covariance_of(a, b) for b in "NP"] for a in "NP"]
     by_rule = np.cov([rule.points["N"], rule.points["P"]], aweights=rule.weights, ddof=0)
     np.testing.assert_allclose(stated, by_rule, rtol=1e-3)
@@ -191,8 +200,9 @@ def lognormal_transition(mean, variance):
 
 
 def test_the_spatial_and_the_total_transition(visits, tmp_path):
-    found = stt.analyse(survey(visits, occasion="year"), model=CURVE, intervals=200)
-    result, parts = found["result"].sel(averager="exact"), found["variation"]
+    results = stt.analyse(survey(visits, occasion="year"), model=CURVE, intervals=200)
+    result = results["result"].sel(averager="exact")
+    parts = results["variation"]
     mean = parts.corrected_mean.item()
     site, year, both = np.diff(np.log1p(parts.corrected_variance.cumsum() / mean**2), prepend=0)
     assert result.transition == pytest.approx(lognormal_transition(mean, site + both), rel=1e-5)
@@ -200,31 +210,31 @@ def test_the_spatial_and_the_total_transition(visits, tmp_path):
     assert result.total_transition == pytest.approx(total, rel=1e-5)
     assert result.total_transition_interval[0] < total < result.total_transition_interval[1]
     assert list(result.level) == ["site", "site:year"]
-    assert "patches and occasions together" in stt.summarise(found["result"]).finding
-    assert "importance sampling" in stt.summarise(found["result"]).methods
+    assert "patches and occasions together" in stt.summarise(results["result"]).finding
+    assert "importance sampling" in stt.summarise(results["result"]).methods
     assert plot.figures(parts)
-    stt.save(found, tmp_path / "out")
+    stt.save(results, tmp_path / "out")
     assert "Cornuet" in (tmp_path / "out/report.html").read_text()
 
 
 def test_strata_count_by_their_areas(visits):
     def mean(**keys):
-        found = stt.analyse(survey(visits, strata="habitat", occasion="year", **keys), model=CURVE)
-        return found["result"]["mean"].item()
+        results = stt.analyse(
+            survey(visits, strata="habitat", occasion="year", **keys), model=CURVE
+        )
+        return results["result"]["mean"].item()
 
-    grass, scrub = mean(areas={"grass": 1, "scrub": 0}), mean(areas={"grass": 0, "scrub": 5})
+    grass = mean(areas={"grass": 1, "scrub": 0})
+    scrub = mean(areas={"grass": 0, "scrub": 5})
     assert mean(areas={"grass": 7, "scrub": 3}) == pytest.approx(0.7 * grass + 0.3 * scrub)
     assert mean() == pytest.approx(grass / 3 + 2 * scrub / 3)
 
 
 def test_averages_are_at_the_reference_of_an_adjustment(visits):
     visits["N"] = np.random.default_rng(0).binomial(visits.N, np.where(visits.gear == "B", 0.4, 1))
-    a, b = (
-        stt.components(
-            visits, "N", nest="site", occasion="year", error="poisson", adjust={"gear": at}
-        )
-        for at in "AB"
-    )
+    keys = {"nest": "site", "occasion": "year", "error": "poisson"}
+    a = stt.components(visits, "N", adjust={"gear": "A"}, **keys)
+    b = stt.components(visits, "N", adjust={"gear": "B"}, **keys)
     assert abs(a.coefficient.item() - np.log(0.4)) < 3 * a.coefficient_std_error.item()
     assert b.natural_mean / a.natural_mean == pytest.approx(np.exp(a.coefficient.item()), rel=1e-3)
 
@@ -252,8 +262,8 @@ def test_a_design_that_cannot_be_fitted_is_refused(visits, keys, words):
 
 @pytest.mark.parametrize("nest", ["site/year", "year/site"])
 def test_crossed_labels_in_a_nest_are_noticed(visits, nest):
-    found = stt.components(visits, "N", nest=nest, error="poisson")
-    assert "as occasion" in found.attrs["warnings"]
+    components = stt.components(visits, "N", nest=nest, error="poisson")
+    assert "as occasion" in components.attrs["warnings"]
     mended = stt.components(visits, "N", nest="site", occasion="year", error="poisson")
     assert not mended.attrs["warnings"]
 
@@ -263,14 +273,14 @@ def test_a_survey_over_years_is_a_whole_environment(visits):
     step = stt.Step(stt.Components("E", "site", **keys), visits)
     model = stt.FormulaModel("E*N/(1 + N)", time="discrete", states="N")
     run = {"steps": 400, "patches": 2000, "retention": 1}
-    found = stt.analyse(step, model=model, simulation=run)
-    site, year, both, _ = found["variation"].variance.values
-    means = found["simulation"]["mean"].sel(variable="E")
-    cv2 = found["simulation"].variance.sel(variable="E") / means**2
+    results = stt.analyse(step, model=model, simulation=run)
+    site, year, both, _ = results["variation"].variance.values
+    means = results["simulation"]["mean"].sel(variable="E")
+    cv2 = results["simulation"].variance.sel(variable="E") / means**2
     assert np.log(means).var() == pytest.approx(year, rel=0.2)
     assert np.log1p(cv2).mean() == pytest.approx(site + both, rel=0.1)
     # Without dispersal, only what lasts can make density covary with the environment.
-    assert found["simulation"].covariance.sel(variable="E", other_variable="N")[5:].min() > 0
+    assert results["simulation"].covariance.sel(variable="E", other_variable="N")[5:].min() > 0
 
 
 def test_an_invasion_meets_the_years_of_a_survey(visits):
@@ -279,13 +289,14 @@ def test_an_invasion_meets_the_years_of_a_survey(visits):
     model = stt.FormulaModel(
         {"N": {"total": "E*N/(1 + N)"}, "M": {"total": "2*M/(1 + M)"}}, time="discrete"
     )
-    found = stt.analyse(
+    results = stt.analyse(
         step,
         model=model,
         coexistence={"species": ["N", "M"], "patches": 2000, "burn_in": 10, "years": 300},
         intervals=20,
     )
-    parts, invasion = found["variation"], found["coexistence"].sel(invader="N")
+    parts = results["variation"]
+    invasion = results["coexistence"].sel(invader="N")
     expected = np.log(parts.natural_mean) - parts.variance.sel(level="year") / 2
     assert abs(invasion.log_growth_rate - expected) < 4 * invasion.log_growth_rate_error < 0.1
 
@@ -293,11 +304,12 @@ def test_an_invasion_meets_the_years_of_a_survey(visits):
 @pytest.mark.slow
 def test_a_plan_varies_the_years_and_the_sites_in_each_stratum(visits):
     step = survey(visits, occasion="year", strata="habitat", areas={"grass": 1, "scrub": 1})
-    design, cost = {"site": [4, 16], "year": [3, 9]}, {"site": 100, "row": 1}
-    found = stt.plan(step, model=CURVE, design=design, cost=cost, surveys=6, progress=False)
-    assert not found.refused.any()
-    assert found.cost.sel(site=16, year=9) == 32 * 100 + 32 * 9 * 3
-    assert found.interval_width.sel(site=16, year=9) < found.interval_width.sel(site=4, year=3)
+    design = {"site": [4, 16], "year": [3, 9]}
+    cost = {"site": 100, "row": 1}
+    plan = stt.plan(step, model=CURVE, design=design, cost=cost, surveys=6, progress=False)
+    assert not plan.refused.any()
+    assert plan.cost.sel(site=16, year=9) == 32 * 100 + 32 * 9 * 3
+    assert plan.interval_width.sel(site=16, year=9) < plan.interval_width.sel(site=4, year=3)
 
 
 def test_a_value_that_differs_only_among_years_has_no_spatial_variation():
@@ -311,7 +323,8 @@ def test_a_value_that_differs_only_among_years_has_no_spatial_variation():
 
 
 def test_neighbours_that_share_a_gear_are_not_taken_for_a_series():
-    generator, site = np.random.default_rng(0), np.arange(160) // 4
+    generator = np.random.default_rng(0)
+    site = np.arange(160) // 4
     counts = generator.poisson(generator.lognormal(2, 0.3, 40)[site] * np.where(site < 20, 1, 0.2))
     table = {"site": site, "gear": np.where(site < 20, "net", "trap"), "N": counts}
     plain, adjusted = (

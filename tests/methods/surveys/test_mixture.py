@@ -21,7 +21,8 @@ def two_kinds():
 
 @pytest.fixture
 def lognormal_sites():
-    generator, site = np.random.default_rng(0), np.arange(80) // 4
+    generator = np.random.default_rng(0)
+    site = np.arange(80) // 4
     counts = generator.poisson(generator.lognormal(1.5, 0.6, 20)[site])
     return pd.DataFrame({"site": site, "N": counts, "year": np.arange(80) % 4})
 
@@ -49,40 +50,39 @@ KEYS = pytest.mark.parametrize("keys", [{}, {"occasion": "year"}, {"adjust": "ye
 def test_the_default_is_the_mixture_with_an_interval_that_spans_the_lognormal(
     lognormal_sites, keys
 ):
-    found, mixture, lognormal = (
+    result, mixture, lognormal = (
         analysed(lognormal_sites, distribution=shape, **keys)
         for shape in (None, "empirical", stt.Lognormal)
     )
-    assert found.transition == mixture.transition
+    assert result.transition == mixture.transition
     ends = np.array([mixture.transition_interval, lognormal.transition_interval])
-    np.testing.assert_allclose(found.transition_interval, [ends.min(), ends.max()])
-    assert found.candidate_transition.sel(candidate="lognormal") == pytest.approx(
+    np.testing.assert_allclose(result.transition_interval, [ends.min(), ends.max()])
+    assert result.candidate_transition.sel(candidate="lognormal") == pytest.approx(
         lognormal.transition.item()
     )
-    assert {one.topic for one in stt.checks_of(found) if one.outcome == "failed"} <= {
-        "Approximation"
-    }
+    failed = {check.topic for check in stt.checks_of(result) if check.outcome == "failed"}
+    assert failed <= {"Approximation"}
 
 
 @pytest.mark.parametrize("keys", [{}, {"occasion": "year"}])
 def test_a_lognormal_that_the_data_reject_is_no_rival(two_kinds, keys):
     if "occasion" in keys:
         two_kinds = two_kinds.assign(year=np.arange(1200) // 2 % 15)
-    found, mixture = (
+    result, mixture = (
         analysed(two_kinds, distribution=shape, **keys) for shape in (None, "empirical")
     )
-    assert found.transition == pytest.approx(0.6 * 6 / 2.2 - 3.6 / 1.72, rel=0.03)
-    np.testing.assert_array_equal(found.transition_interval, mixture.transition_interval)
-    assert any("They are not lognormal" in check for check in stt.checks_of(found))
+    assert result.transition == pytest.approx(0.6 * 6 / 2.2 - 3.6 / 1.72, rel=0.03)
+    np.testing.assert_array_equal(result.transition_interval, mixture.transition_interval)
+    assert any("They are not lognormal" in check for check in stt.checks_of(result))
 
 
 @pytest.mark.parametrize(
     ("sites", "keys"), [(14, {}), (40, {"occasion": "year"}), (40, {"adjust": "year"})]
 )
 def test_where_resampling_falls_short_even_a_rejected_lognormal_is_spanned(two_kinds, sites, keys):
-    found = analysed(two_kinds.head(4 * sites), **keys)
-    assert any("They are not lognormal" in check for check in stt.checks_of(found))
-    assert "lognormal" in found.candidate
+    result = analysed(two_kinds.head(4 * sites), **keys)
+    assert any("They are not lognormal" in check for check in stt.checks_of(result))
+    assert "lognormal" in result.candidate
 
 
 def test_few_sites_are_warned_of_only_where_the_interval_rests_on_resampling_them(two_kinds):
@@ -103,9 +103,9 @@ def test_where_there_can_be_no_mixture_the_result_says_what_was_assumed(
 ):
     table = two_kinds[two_kinds.site % 5 > 1].head(4 * sites)
     step = stt.Step(stt.Components("N", "site", error="poisson", **keys), table)
-    (said, *_) = stt.summarise(stt.analyse(step, model=CURVE)["result"]).notes
-    assert "assumed to be lognormal" in said
-    assert reason in said
+    note, *_ = stt.summarise(stt.analyse(step, model=CURVE)["result"]).notes
+    assert "assumed to be lognormal" in note
+    assert reason in note
 
 
 @pytest.mark.parametrize(("richest", "warns"), [(8, False), (150, True)])
@@ -118,10 +118,10 @@ def test_a_few_sites_that_carry_the_estimate_are_warned_of(richest, warns):
 
 @pytest.mark.parametrize("keys", [{}, {"occasion": "year"}])
 def test_a_lognormal_that_was_named_stays_and_is_warned_of(two_kinds, keys):
-    found = analysed(two_kinds, distribution=stt.Lognormal, **keys)
-    assert 'does not describe them. Use distribution = "empirical"' in found.attrs["warnings"]
-    assert "they give a transition of" in found.attrs["warnings"]
-    assert found.own_values_transition == pytest.approx(0.6 * 6 / 2.2 - 3.6 / 1.72, rel=0.15)
+    result = analysed(two_kinds, distribution=stt.Lognormal, **keys)
+    assert 'does not describe them. Use distribution = "empirical"' in result.attrs["warnings"]
+    assert "they give a transition of" in result.attrs["warnings"]
+    assert result.own_values_transition == pytest.approx(0.6 * 6 / 2.2 - 3.6 / 1.72, rel=0.15)
 
 
 def brute_force(density, weights=None):
@@ -131,63 +131,69 @@ def brute_force(density, weights=None):
 
 @pytest.mark.parametrize("visited", [1, 0.5])
 def test_a_mixture_over_years_has_both_transitions_and_each_level(visited):
-    generator, (site, year, _) = np.random.default_rng(1), np.indices((500, 4, 4)).reshape(3, -1)
-    lasting, passing = 6.0 * (site % 5 > 1), generator.choice([0.6, 1.4], (500, 4))[site, year]
+    generator = np.random.default_rng(1)
+    site, year, _ = np.indices((500, 4, 4)).reshape(3, -1)
+    lasting = 6.0 * (site % 5 > 1)
+    passing = generator.choice([0.6, 1.4], (500, 4))[site, year]
     density = lasting * passing * np.array([0.25, 0.75, 1, 2])[year]
     table = pd.DataFrame({"site": site, "year": year, "N": generator.poisson(density)})
-    found = analysed(table[(generator.random((500, 4)) < visited)[site, year]], occasion="year")
-    assert found.transition == pytest.approx(brute_force(lasting * passing), rel=0.06)
-    assert found.total_transition == pytest.approx(brute_force(density), rel=0.06)
-    by_level = (found.contribution_by_level / found.nonlinearity).sel(term="total:Var(N)")
+    result = analysed(table[(generator.random((500, 4)) < visited)[site, year]], occasion="year")
+    assert result.transition == pytest.approx(brute_force(lasting * passing), rel=0.06)
+    assert result.total_transition == pytest.approx(brute_force(density), rel=0.06)
+    by_level = (result.contribution_by_level / result.nonlinearity).sel(term="total:Var(N)")
     expected = [lasting.var(), (lasting * passing).var() - lasting.var()]
     np.testing.assert_allclose(by_level, expected, rtol=0.25)
 
 
 def test_a_few_sites_keep_the_variance_that_each_year_s_mean_takes_up():
-    generator, (site, year) = np.random.default_rng(4), np.indices((4, 400)).reshape(2, -1)
+    generator = np.random.default_rng(4)
+    site, year = np.indices((4, 400)).reshape(2, -1)
     density = generator.uniform(100, 200, len(site))
     table = pd.DataFrame({"site": site, "year": year, "N": generator.poisson(density)})
     keys = {"occasion": "year", "distribution": "empirical"}
-    found = analysed(table, model=stt.FormulaModel("N^2"), **keys)
-    assert found.transition == pytest.approx(density.var(), rel=0.1)
+    result = analysed(table, model=stt.FormulaModel("N^2"), **keys)
+    assert result.transition == pytest.approx(density.var(), rel=0.1)
 
 
 def test_a_mixture_counts_strata_by_area_at_the_first_gear():
     site, row = np.indices((600, 4)).reshape(2, -1)
-    zone, is_net = np.where(site < 300, "dry", "wet"), (row + site % 3) > 2
+    zone = np.where(site < 300, "dry", "wet")
+    is_net = (row + site % 3) > 2
     density = np.where(zone == "dry", 2, 10) * (site % 5 > 1)
     counts = np.random.default_rng(2).poisson(density * np.where(is_net, 0.3, 1))
     table = pd.DataFrame({"site": site, "zone": zone, "net": is_net, "N": counts})
     keys = {"strata": "zone", "areas": {"dry": 4, "wet": 1}, "adjust": "net"}
-    found = analysed(table, distribution="empirical", **keys)
+    result = analysed(table, distribution="empirical", **keys)
     areas = np.where(zone == "dry", 4, 1)
-    assert found.transition == pytest.approx(brute_force(density, areas), rel=0.06)
-    assert "holds the effects of net" in found.attrs["warnings"]
+    assert result.transition == pytest.approx(brute_force(density, areas), rel=0.06)
+    assert "holds the effects of net" in result.attrs["warnings"]
 
 
 def test_resamples_of_a_mixture_vary_the_years_as_well_as_the_sites():
     """The sites are all alike, so the regional mean is as uncertain as a mean of 40 years."""
-    generator, (site, year) = np.random.default_rng(3), np.indices((20, 40)).reshape(2, -1)
+    generator = np.random.default_rng(3)
+    site, year = np.indices((20, 40)).reshape(2, -1)
     yearly = generator.uniform(200, 600, 40)
     table = pd.DataFrame({"site": site, "year": year, "N": generator.poisson(yearly[year])})
     step = stt.Components("N", "site", error="poisson", occasion="year", distribution="empirical")
-    found = stt.analyse(stt.Step(step, table), model=stt.FormulaModel("N"), intervals=2000)[
+    result = stt.analyse(stt.Step(step, table), model=stt.FormulaModel("N"), intervals=2000)[
         "result"
     ]
     width = 2 * stats.t.ppf(0.975, 39) * stats.sem(yearly)
-    assert np.ptp(found.mean_field_interval.values) == pytest.approx(width, rel=0.1)
-    assert "Owen, A. B." in found.attrs["citations"]
+    assert np.ptp(result.mean_field_interval.values) == pytest.approx(width, rel=0.1)
+    assert "Owen, A. B." in result.attrs["citations"]
 
 
 def test_two_counts_over_years_have_a_joint_mixture(two_kinds):
     table = two_kinds.assign(P=two_kinds.P.where(two_kinds.site != 2))
-    found = analysed(table, ["N", "P"], stt.FormulaModel("N*P"), occasion="year")
-    assert found.transition == pytest.approx(0.6 * 0.4 * 36, rel=0.05)
+    result = analysed(table, ["N", "P"], stt.FormulaModel("N*P"), occasion="year")
+    assert result.transition == pytest.approx(0.6 * 0.4 * 36, rel=0.05)
 
 
 @pytest.mark.parametrize("shape", [None, stt.Gamma])
 def test_any_shape_is_played_out_with_the_surveys_own_components(shape):
-    generator, (site, year, _) = np.random.default_rng(5), np.indices((150, 6, 3)).reshape(3, -1)
+    generator = np.random.default_rng(5)
+    site, year, _ = np.indices((150, 6, 3)).reshape(3, -1)
     density = generator.gamma(3, 2, 150)[site] * generator.choice([0.5, 1.5], (150, 6))[site, year]
     counts = generator.poisson(density * np.linspace(0.5, 1.5, 6)[year])
     table = pd.DataFrame({"site": site, "year": year, "N": counts})
@@ -196,9 +202,8 @@ def test_any_shape_is_played_out_with_the_surveys_own_components(shape):
     variation = finding.variation(finding.numbers)
     (in_time,) = variation.occasions()
     lasting, shared, other = generator.random((3, 400_000, 1))
-    first, second = (
-        in_time.values(lasting, one, generator.random(one.shape))["N"] for one in (shared, other)
-    )
+    first = in_time.values(lasting, shared, generator.random(shared.shape))["N"]
+    second = in_time.values(lasting, other, generator.random(other.shape))["N"]
     assert first.mean() == pytest.approx(variation.mean_of("N"), rel=0.01)
     assert first.var() == pytest.approx(
         variation.over_occasions().covariance_of("N", "N"), rel=0.04
@@ -219,8 +224,8 @@ def test_any_shape_is_played_out_with_the_surveys_own_components(shape):
 def test_the_mixture_serves_every_question(lognormal_sites, question):
     step = stt.Step(stt.Components("N", "site", error="poisson", occasion="year"), lognormal_sites)
     model = stt.FormulaModel("3*N/(1 + 0.2*N)", time="discrete", states="N")
-    found = stt.analyse(step, model=model, intervals=20, **question)
-    answer = next(one for one in found.values() if "question" in one.attrs)
+    results = stt.analyse(step, model=model, intervals=20, **question)
+    answer = next(result for result in results.values() if "question" in result.attrs)
     assert "lognormal" in stt.record(answer, "inputs")["candidates_spanned"]
     assert "method" not in answer.dims or "exact" in answer.method
 
@@ -235,14 +240,14 @@ def test_a_closure_takes_no_patch_of_a_mixture_below_zero(two_kinds):
 
 
 def test_two_counts_have_a_joint_mixture(two_kinds):
-    found = analysed(two_kinds, ["N", "P"], stt.FormulaModel("N*P"))
-    assert found.transition == pytest.approx(0.6 * 0.4 * 36, rel=0.05)
+    result = analysed(two_kinds, ["N", "P"], stt.FormulaModel("N*P"))
+    assert result.transition == pytest.approx(0.6 * 0.4 * 36, rel=0.05)
 
 
 def test_a_real_survey_keeps_its_own_mean(real_data):
     where = {"year": 2016, "species": "LEMA"}
     table = stt.read_table(real_data / "caracoles-abundances.csv", where=where)
     step = stt.Step(stt.Components({"N": "individuals"}, "plot/subplot", error="poisson"), table)
-    found = stt.analyse(step, model=stt.FormulaModel("N/(1 + 0.1*N)"))["result"]
-    assert found["mean"].item() == pytest.approx(10.66, abs=0.05)
-    assert found.transition.sel(averager="exact") == pytest.approx(-1.97, abs=0.02)
+    result = stt.analyse(step, model=stt.FormulaModel("N/(1 + 0.1*N)"))["result"]
+    assert result["mean"].item() == pytest.approx(10.66, abs=0.05)
+    assert result.transition.sel(averager="exact") == pytest.approx(-1.97, abs=0.02)

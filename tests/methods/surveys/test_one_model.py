@@ -21,17 +21,17 @@ def test_an_interval_holds_its_own_estimate(shape, distribution):
     for seed, count in enumerate((8, 12, 40)):
         table = pd.DataFrame({"N": SHAPES[shape](np.random.default_rng(seed), count)})
         step = stt.Step(stt.Components("N", distribution=distribution), table)
-        found = stt.analyse(step, model=CURVE, intervals=200)["result"]
-        lower, upper = found.transition_interval.T
-        assert ((lower < found.transition) & (found.transition < upper)).all()
+        result = stt.analyse(step, model=CURVE, intervals=200)["result"]
+        lower, upper = result.transition_interval.T
+        assert ((lower < result.transition) & (result.transition < upper)).all()
 
 
 def test_so_does_that_of_a_series_with_a_trend():
     hour = np.arange(300)
     table = pd.DataFrame({"N": 20 + hour / 100 + 0.05 * np.sin(hour), "hour": hour})
-    found = stt.decompose(CURVE, stt.Sample(table, position="hour"), intervals=200)
-    lower, upper = found.transition_interval.T
-    assert ((lower < found.transition) & (found.transition < upper)).all()
+    result = stt.decompose(CURVE, stt.Sample(table, position="hour"), intervals=200)
+    lower, upper = result.transition_interval.T
+    assert ((lower < result.transition) & (result.transition < upper)).all()
 
 
 def test_empirical_may_be_given_by_name(study):
@@ -62,14 +62,17 @@ def test_a_simulated_survey_has_the_estimates_for_every_key(distribution):
         table = {"zone": zone, "site": zone * sites + site, "year": year, "gear": row.astype(str)}
         return pd.DataFrame(table).assign(area=1.0 + site % 2, N=1.0)
 
-    pilot, generator = laid_out(20, 4), np.random.default_rng(2)
+    pilot = laid_out(20, 4)
+    generator = np.random.default_rng(2)
     logs = generator.normal(0, 0.5, 40)[pilot.site] + generator.normal(0, 0.4, 160).repeat(2)
     logs += 1.5 + pilot.zone + 0.2 * pilot.year - 0.7 * (pilot.gear == "1")
     pilot["N"] = generator.poisson(np.exp(logs) * pilot.area)
     keys = {"occasion": "year", "strata": "zone", "adjust": {"gear": "0"}, "effort": "area"}
     survey = stt.Components("N", "site", error="poisson", distribution=distribution, **keys)
-    finding, layout = survey.find(pilot, None), laid_out(4000, 3)
-    new, variation = finding.simulate(layout, generator), finding.variation(finding.numbers)
+    finding = survey.find(pilot, None)
+    layout = laid_out(4000, 3)
+    new = finding.simulate(layout, generator)
+    variation = finding.variation(finding.numbers)
     true = pd.Series(new.true["N"])
     relative = true / true.groupby(layout.year).transform("mean")
     cv2 = variation.covariance_of("N", "N") / variation.mean_of("N") ** 2

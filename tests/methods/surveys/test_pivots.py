@@ -32,7 +32,8 @@ def test_a_balanced_design_gives_the_textbook_pivot():
     x = generator.normal(0, 1, (6, 1, 1)) + generator.normal(0, 0.7, (6, 4, 1))
     x = x + generator.normal(0, 0.5, (6, 4, 2))
     site, plot, _ = np.indices(x.shape).reshape(3, -1)
-    plots, sites = x.mean(axis=2), x.mean(axis=(1, 2))
+    plots = x.mean(axis=2)
+    sites = x.mean(axis=(1, 2))
     squares = [sites.var() * 6, plots.var(axis=1).sum() * 4, x.var(axis=2).sum() * 2]
     a, b, c = (
         s / generator.chisquare(df, 10**6) for s, df in zip(squares, (5, 18, 24), strict=True)
@@ -86,7 +87,8 @@ def test_an_empirical_covariance_is_free_of_sampling_error(scale):
 def test_a_correlation_out_of_reach_is_held_at_the_limit(transform):
     generator = np.random.default_rng(5)
     site = np.repeat(range(20), 2)
-    level, noise = generator.uniform(1, 9, 20)[site], np.tile([-0.4, 0.4], 20)
+    level = generator.uniform(1, 9, 20)[site]
+    noise = np.tile([-0.4, 0.4], 20)
     table = {"site": site, "R": level + noise, "C": 10 - level + noise}
     options = {"acts_at": "site", "distribution": stt.Lognormal, "transform": transform}
     if transform:
@@ -104,28 +106,29 @@ def test_a_correlation_out_of_reach_is_held_at_the_limit(transform):
 
 def test_the_spatial_likelihood_matches_a_dense_one():
     generator = np.random.default_rng(6)
-    places, scores = generator.uniform(0, 10, (60, 1)), generator.standard_normal(60)
+    places = generator.uniform(0, 10, (60, 1))
+    scores = generator.standard_normal(60)
     inverse = np.linalg.inv(0.9 * np.exp(-np.abs(places - places.T) / 0.5) + 0.1 * np.eye(60))
     mean = inverse.sum(axis=0) @ scores / inverse.sum()
     variance = (scores - mean) @ inverse @ (scores - mean) / 59
     deviance = 59 * np.log(variance) - np.linalg.slogdet(inverse)[1] + np.log(inverse.sum())
-    found = _Likelihood.of(places, scores).at(0.5, np.array([0.1]))[:, 0]
+    profile = _Likelihood.of(places, scores).at(0.5, np.array([0.1]))[:, 0]
     np.testing.assert_allclose(
-        found, [-deviance / 2, variance, variance * 60 / inverse.sum(), mean], rtol=0.01
+        profile, [-deviance / 2, variance, variance * 60 / inverse.sum(), mean], rtol=0.01
     )
 
 
 @pytest.mark.slow
 def test_a_loggers_series_gives_its_range_and_a_wider_interval():
     x = np.random.default_rng(7).standard_normal(2000)
-    for at in range(1, 2000):
-        x[at] += 0.9 * x[at - 1]
+    for hour in range(1, 2000):
+        x[hour] += 0.9 * x[hour - 1]
     times = pd.date_range("2020-02-10", periods=2000, freq="h").strftime("%m/%d/%Y %H:%M")
     table = pd.DataFrame({"time": times, "x": x})
-    found = stt.components(table, "x", position="time")
-    assert float(found.correlation_range) == pytest.approx(-1 / np.log(0.9) / 24, rel=0.25)
+    components = stt.components(table, "x", position="time")
+    assert float(components.correlation_range) == pytest.approx(-1 / np.log(0.9) / 24, rel=0.25)
     shuffled = stt.components(table.sample(frac=1, random_state=0), "x", position="time")
-    np.testing.assert_allclose(shuffled.variance, found.variance)
+    np.testing.assert_allclose(shuffled.variance, components.variance)
     plain = analysed(stt.SampleMoments("x"), table, intervals=400)
     placed = analysed(stt.SampleMoments("x", position="time"), table, intervals=400)
     assert "position =" in plain.attrs["warnings"]

@@ -20,7 +20,8 @@ def amounts(generator, mean, dispersion, power):
 
 
 def surveyed(densities, rows=4, seed=0):
-    generator, site = np.random.default_rng(seed), np.repeat(range(len(densities)), rows)
+    generator = np.random.default_rng(seed)
+    site = np.repeat(range(len(densities)), rows)
     area = generator.choice([0.5, 1, 2], len(site))
     values = amounts(generator, densities[site] * area, 3, 1.5)
     return pd.DataFrame({"site": site, "area": area, "N": values, "year": np.arange(len(site)) % 4})
@@ -28,13 +29,15 @@ def surveyed(densities, rows=4, seed=0):
 
 @pytest.mark.parametrize(("dispersion", "power"), [(0.5, 1.2), (3, 1.5), (1, 1.6)])
 def test_the_density_is_that_of_a_poisson_sum_of_gammas(dispersion, power):
-    mean, given = 4.0, Dispersion(np.array([[dispersion]]), np.array([[power]]))
+    mean = 4.0
+    given = Dispersion(np.array([[dispersion]]), np.array([[power]]))
 
     def density(amount):
         family = Tweedie(np.array([amount]), np.array([2.0]), np.array([0]))
         return np.exp(family.expand(np.log([[2.0]]), given).value + family.constant(given)).item()
 
-    rate, clumps = mean ** (2 - power) / (dispersion * (2 - power)), np.arange(1, 300)
+    rate = mean ** (2 - power) / (dispersion * (2 - power))
+    clumps = np.arange(1, 300)
     sums = stats.gamma(
         clumps * (2 - power) / (power - 1), scale=dispersion * (power - 1) * mean ** (power - 1)
     )
@@ -45,11 +48,11 @@ def test_the_density_is_that_of_a_poisson_sum_of_gammas(dispersion, power):
 
 def test_cod_is_fitted_as_by_glmmtmb(real_data):
     cod = stt.read_table(real_data / "regions.csv", where={"region": "cod"})
-    found = stt.components(cod, "value", nest="patch", error="tweedie")
+    components = stt.components(cod, "value", nest="patch", error="tweedie")
     names = ("mean", "variance", "dispersion", "power", "log_likelihood")
     expected = [3.041194, 1.949069, 15.35013, 1.622480, -6378.2981]
-    np.testing.assert_allclose([found[name].item() for name in names], expected, rtol=1e-4)
-    assert found.mixture_mean == pytest.approx(38.325, rel=0.02)
+    np.testing.assert_allclose([components[name].item() for name in names], expected, rtol=1e-4)
+    assert components.mixture_mean == pytest.approx(38.325, rel=0.02)
 
 
 def test_the_parameters_are_recovered_in_any_units():
@@ -57,8 +60,8 @@ def test_the_parameters_are_recovered_in_any_units():
     table = surveyed(np.exp(logs))
     keys = {"nest": "site", "error": "tweedie", "effort": "area"}
     grams, tonnes = (stt.components(table.assign(N=table.N * k), "N", **keys) for k in (1, 1e-6))
-    found = [grams[name].item() for name in ("mean", "variance", "dispersion", "power")]
-    np.testing.assert_allclose(found, [logs.mean(), logs.var(ddof=1), 3, 1.5], rtol=0.12)
+    estimates = [grams[name].item() for name in ("mean", "variance", "dispersion", "power")]
+    np.testing.assert_allclose(estimates, [logs.mean(), logs.var(ddof=1), 3, 1.5], rtol=0.12)
     assert tonnes.power == pytest.approx(grams.power.item(), rel=1e-4)
     assert tonnes.mixture_variance * 1e12 == pytest.approx(grams.mixture_variance.item(), rel=1e-3)
 
@@ -67,9 +70,9 @@ def test_the_parameters_are_recovered_in_any_units():
 def test_bare_sites_need_no_shape(keys):
     densities = np.resize([0, 8.0, 8, 25], 200)
     survey = stt.Components("N", "site", error="tweedie", effort="area", **keys)
-    found = stt.analyse(stt.Step(survey, surveyed(densities, 12)), model=CURVE, methods="exact")
+    results = stt.analyse(stt.Step(survey, surveyed(densities, 12)), model=CURVE, methods="exact")
     truth = np.mean(densities / (1 + densities / 10)) - 1 / (1 / densities.mean() + 0.1)
-    assert found["result"].transition.item() == pytest.approx(truth, rel=0.1)
+    assert results["result"].transition.item() == pytest.approx(truth, rel=0.1)
 
 
 def test_a_plan_simulates_amounts():
@@ -77,7 +80,8 @@ def test_a_plan_simulates_amounts():
     finding = stt.Components("N", "site", error="tweedie", distribution=stt.Gamma).find(table, None)
     layout = pd.DataFrame({"site": np.arange(60_000) // 2, "N": 1.0})
     new = finding.simulate(layout, np.random.default_rng(3))
-    true, fit = new.true["N"], finding.result
+    true = new.true["N"]
+    fit = finding.result
     assert true.mean() == pytest.approx(fit.corrected_mean.item(), rel=0.03)
     expected = fit.dispersion.item() * np.mean(true ** fit.power.item())
     assert np.var(new.observed["N"] - true) == pytest.approx(expected, rel=0.1)
