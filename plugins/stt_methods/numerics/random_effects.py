@@ -16,26 +16,37 @@ from stt_core import SpatialVariation
 from stt_core.toolkit.columns import Codes
 from stt_core.toolkit.distributions import Array
 
+_FURTHEST_SCORE = 8  # Much further out, the normal probability rounds to 1.
+
 
 @attrs.frozen(eq=False)
 class RandomEffects:
-    """``factors`` (level, variable, variable) turn independent normals into each level's effects.
+    """Normal effects at each level of a nest, which add up to scores with a variance of 1.
 
-    The effects add up to scores with a variance of 1.
+    Attributes:
+        factors: Matrices (level, variable, variable) that turn independent standard normal draws
+            into each level's effects.
     """
 
     factors: Array
 
     @classmethod
     def of(cls, covariances: Array) -> RandomEffects:
-        """Factor each level's covariances. The variances stay, even if the rest is impossible."""
+        """Factor each level's covariance matrix, after scaling the total variances to 1.
+
+        Args:
+            covariances: The components (level, variable, variable). If a matrix is impossible, its
+                variances are kept and its correlations give way.
+        """
         variances = np.diagonal(covariances, axis1=1, axis2=2).clip(0)
-        total = np.sqrt(variances.sum(axis=0))
-        total = np.where(total > 0, total, 1.0)
-        values, vectors = np.linalg.eigh(covariances / np.outer(total, total))
-        roots = vectors * np.sqrt(values.clip(0))[:, None]
-        lengths = np.maximum(np.linalg.norm(roots, axis=2), 1e-300)
-        return cls(roots * (np.sqrt(variances) / total / lengths)[..., None])
+        total_sd = np.sqrt(variances.sum(axis=0))
+        total_sd = np.where(total_sd > 0, total_sd, 1.0)
+        eigenvalues, eigenvectors = np.linalg.eigh(covariances / np.outer(total_sd, total_sd))
+        roots = eigenvectors * np.sqrt(eigenvalues.clip(0))[:, None]
+        # Dropping negative eigenvalues changes the variances, so each row is scaled back.
+        row_lengths = np.maximum(np.linalg.norm(roots, axis=2), 1e-300)
+        rescaling = np.sqrt(variances) / total_sd / row_lengths
+        return cls(roots * rescaling[..., None])
 
     def scores(
         self,
@@ -44,13 +55,23 @@ class RandomEffects:
         surveys: tuple[int, ...] = (),
         correlation: Array | None = None,
     ) -> Array:
-        """Draw scores (*surveys, row, variable), given each row's unit at each level.
+        """Draw a score for each row and variable.
 
-        ``correlation`` is that among the outermost units, if they are not independent.
+        Args:
+            units: Each row's unit at each level, outermost first.
+            generator: The source of random numbers.
+            surveys: The shape of a batch of independent surveys. By default there is just one.
+            correlation: The correlations among the outermost units, if they are not independent.
+
+        Returns:
+            Standard normal scores (*surveys, row, variable).
         """
-        scores = np.zeros((*surveys, len(units[0]), self.factors.shape[1]))
+        row_count = len(units[0])
+        variable_count = self.factors.shape[1]
+        scores = np.zeros((*surveys, row_count, variable_count))
         for level, (factor, codes) in enumerate(zip(self.factors, units, strict=True)):
-            effects = generator.standard_normal((*surveys, codes.max() + 1, len(factor)))
+            unit_count = codes.max() + 1
+            effects = generator.standard_normal((*surveys, unit_count, variable_count))
             if level == 0 and correlation is not None:
                 effects = np.linalg.cholesky(correlation) @ effects
             scores += (effects @ factor.T)[..., codes, :]
@@ -58,7 +79,8 @@ class RandomEffects:
 
 
 def values_at_scores(variation: SpatialVariation, name: str, scores: Array) -> Array:
-    """Give one input's quantiles at standard normal scores."""
+    """Return the quantiles of the input ``name`` that match these standard normal scores."""
     from scipy.special import ndtr
 
-    return variation.draw([name], ndtr(scores.clip(-8, 8))[:, None])[name]
+    probabilities = ndtr(scores.clip(-_FURTHEST_SCORE, _FURTHEST_SCORE))
+    return variation.draw([name], probabilities[:, None])[name]
