@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from stt_core import InputError
+from stt_core.toolkit.distributions import Array
 from stt_core.toolkit.questions import Draws, Estimates, moment_draws
-from stt_methods.taylor.law import PowerLaw
+from stt_methods.taylor.law import FEWEST_GROUPS, PowerLaw
 
-_TAYLOR_DRAWS = 1000
-_PLAIN = (
+_DRAW_COUNT = 1000
+_SAMPLING_ERROR_NOTE = (
     "Each row is taken as a patch, so Taylor's law includes any sampling error. Set nest or error."
 )
 
@@ -25,52 +26,86 @@ def taylor_law(
     level: float,
     notes: Sequence[str] = (),
 ) -> tuple[PowerLaw, xr.Dataset]:
-    """Fit the law for one of ``names``, to each group's draws of its spatial mean and variance."""
+    """Fit Taylor's law for one variable, among the groups in which it clearly varies.
+
+    Args:
+        groups: For each group's label, its draws of the spatial means and then of the variances.
+        name: The variable.
+        names: All the variables, in the order that the draws have them.
+        by: The column that marks the groups.
+        level: The confidence level of the intervals.
+        notes: Warnings to put in the result.
+
+    Returns:
+        The fitted line, and the same as a labelled result.
+    """
     usable = {}
     for label, draws in groups.items():
-        own = np.column_stack(
-            [one.best.reshape(len(one.best), -1)[:, names.index(name)] for one in draws.values()]
-        )
-        own = own[~np.isnan(own).any(axis=1)]
-        if (np.quantile(own, 0.16, axis=0) > 0).all() and np.ptp(own, axis=0).all():
-            usable[label] = own
-    if len(usable) < 3:
+        moments = _means_and_variances(draws, names.index(name))
+        one_sd_below = np.quantile(moments, 0.16, axis=0)
+        if (one_sd_below > 0).all() and np.ptp(moments, axis=0).all():
+            usable[label] = moments
+    if len(usable) < FEWEST_GROUPS:
         raise InputError(
             f"Taylor's law needs three groups in which {name} is surveyed and clearly varies. "
             f"There are {len(usable)}."
         )
+    warnings = list(notes)
     left_out = [label for label in groups if label not in usable]
     if left_out:
-        notes = [
-            *notes,
-            f"Taylor's law leaves out {by} {', '.join(left_out)}, where the spatial variance of "
-            f"{name} cannot be told from 0.",
-        ]
+        labels = ", ".join(left_out)
+        warnings.append(
+            f"Taylor's law leaves out {by} {labels}, where the spatial variance of "
+            f"{name} cannot be told from 0."
+        )
     law = PowerLaw.of_draws(list(usable.values()))
-    return law, law.result(level, {"taylor": by, "of": name, "replicates": [by]}, notes)
+    inputs = {"taylor": by, "of": name, "replicates": [by]}
+    return law, law.result(level, inputs, warnings)
+
+
+def _means_and_variances(draws: Mapping[str, Draws], variable: int) -> Array:
+    """Return one variable's draws (draw, 2) of its mean and variance, less any that failed."""
+    columns = []
+    for moment in draws.values():
+        by_variable = moment.best.reshape(len(moment.best), -1)
+        columns.append(by_variable[:, variable])
+    moments = np.column_stack(columns)
+    has_failed = np.isnan(moments).any(axis=1)
+    return np.asarray(moments[~has_failed])
 
 
 def laws_of_states(
     estimates: Mapping[str, Estimates], states: Sequence[str], by: str, is_needed: bool
 ) -> dict[str, tuple[PowerLaw, xr.Dataset]]:
-    """Fit the law for each state that varies. Unless it is needed, one that fails is left out."""
-    first = next(iter(estimates.values())).with_samples_as_steps
-    names = first.variation.names
-    level = first.study.averaging.level
+    """Fit Taylor's law for each state that varies in space.
+
+    Args:
+        estimates: Each group's, by its label.
+        states: The names of the model's states.
+        by: The column that marks the groups.
+        is_needed: Whether a law that cannot be fitted raises ``InputError``, or is left out.
+
+    Returns:
+        For each state, the fitted line and the same as a labelled result.
+    """
+    first_group = next(iter(estimates.values())).with_samples_as_steps
+    names = first_group.variation.names
+    level = first_group.study.averaging.level
+    notes = []
+    if any(step.declared.includes_sampling_error for step in first_group.steps):
+        notes.append(_SAMPLING_ERROR_NOTE)
     laws = {}
-    if any(step.declared.includes_sampling_error for step in first.steps):
-        notes = [_PLAIN]
-    else:
-        notes = []
     draws: dict[str, Mapping[str, Draws]] = {}
     for state in states:
-        if state in names:
-            try:
-                draws = draws or {
-                    k: moment_draws(one, _TAYLOR_DRAWS) for k, one in estimates.items()
+        if state not in names:
+            continue
+        try:
+            if not draws:  # They are slow to make, and serve all the states.
+                draws = {
+                    label: moment_draws(group, _DRAW_COUNT) for label, group in estimates.items()
                 }
-                laws[state] = taylor_law(draws, state, names, by, level, notes)
-            except InputError:
-                if is_needed:
-                    raise
+            laws[state] = taylor_law(draws, state, names, by, level, notes)
+        except InputError:
+            if is_needed:
+                raise
     return laws
