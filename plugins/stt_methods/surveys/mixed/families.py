@@ -1,4 +1,7 @@
-"""How observations depend on the linear predictor η. Rows with the same η are pooled."""
+"""Error families: how observations depend on the linear predictor η.
+
+Rows that have the same η form a *pool*, and enter the likelihood through their totals.
+"""
 
 from __future__ import annotations
 
@@ -17,25 +20,54 @@ LARGEST_SIZE = 1e4
 POWERS = 1.05, 1.99
 """The limits of a Tweedie's power. At 1 it would be Poisson, and at 2 gamma."""
 
+_LARGEST_POISSON_MEAN = 1e15  # NumPy cannot draw from one that is very much larger.
+
 
 class Dispersion(NamedTuple):
-    """An error's variance is ``value`` × mean^``power``: all of a Tweedie's, or beyond Poisson."""
+    """The parameters of an error variance, ``value`` × mean^``power``.
+
+    That is the whole variance of a Tweedie, and what a negative binomial has beyond Poisson.
+    """
 
     value: Any
     power: Any
 
 
 class Expansion(NamedTuple):
-    """Each pool's log-likelihood less its constant, its slope in η, and minus its curvature."""
+    """Each pool's log-likelihood to second order in η.
+
+    Attributes:
+        value: The log-likelihood, less the part that η does not change.
+        slope: Its first derivative.
+        weight: Minus its second derivative.
+    """
 
     value: Array
     slope: Array
     weight: Array
 
 
+class _Tally(NamedTuple):
+    """The distinct observations, and how many rows have each."""
+
+    values: Array
+    repeats: Codes
+
+
+def _tally(observed: Array) -> _Tally:
+    return _Tally(*np.unique(observed, return_counts=True))
+
+
 @attrs.frozen(eq=False)
 class Family(ABC):
-    """One variable's rows. ``size`` is each row's effort, trials or standard error."""
+    """The likelihood of one variable's rows.
+
+    Attributes:
+        observed: Each row's value.
+        size: Each row's effort, number of trials or standard error.
+        pools: Each row's pool.
+        total, total_size: The sums of ``observed`` and of ``size`` in each pool.
+    """
 
     observed: Array
     size: Array
@@ -57,21 +89,21 @@ class Family(ABC):
 
     @abstractmethod
     def expand(self, predictor: Array, dispersion: Dispersion) -> Expansion:
-        """Expand about η (..., batch, pool). The dispersion's arrays are (batch, 1)."""
+        """Expand the log-likelihood about η (..., batch, pool). Dispersions are (batch, 1)."""
 
     @abstractmethod
     def constant(self, dispersion: Dispersion) -> Array | float:
-        """Give the part of the log-likelihood that η does not change."""
+        """Return the part of the log-likelihood that η does not change."""
 
     @abstractmethod
     def start(self) -> Array:
-        """Estimate each pool's η from its own rows."""
+        """Return a first estimate of each pool's η, from that pool's rows alone."""
 
     @staticmethod
     def draw(
         mean: Array, size: Array, dispersion: Dispersion, generator: np.random.Generator
     ) -> Array:
-        """Simulate observations of a density or a probability."""
+        """Simulate observations, given each row's mean density or probability, and its size."""
         raise NotImplementedError
 
 
@@ -114,7 +146,8 @@ class Poisson(Family):
     def draw(
         mean: Array, size: Array, dispersion: Dispersion, generator: np.random.Generator
     ) -> Array:
-        return generator.poisson(np.clip(size * mean, 0, 1e15)).astype(float)
+        expected = np.clip(size * mean, 0, _LARGEST_POISSON_MEAN)
+        return generator.poisson(expected).astype(float)
 
 
 @attrs.frozen(eq=False)
@@ -122,17 +155,17 @@ class NegativeBinomial(Poisson):
     """Counts with variance mean + dispersion × mean². The rows of a pool have the same effort."""
 
     has_dispersion = True
-    _rows: Array = attrs.field(init=False)
-    _distinct: tuple[Array, Array] = attrs.field(init=False)
+    _row_counts: Array = attrs.field(init=False)
+    _tally: _Tally = attrs.field(init=False)
 
     def __attrs_post_init__(self) -> None:
-        object.__setattr__(self, "_rows", np.bincount(self.pools).astype(float))
-        object.__setattr__(self, "_distinct", np.unique(self.observed, return_counts=True))
+        object.__setattr__(self, "_row_counts", np.bincount(self.pools).astype(float))
+        object.__setattr__(self, "_tally", _tally(self.observed))
 
     def expand(self, predictor: Array, dispersion: Dispersion) -> Expansion:
-        mean = self.total_size / self._rows * np.exp(predictor)
-        excess = dispersion.value * mean
-        shape = self.total + self._rows / dispersion.value
+        mean = self.total_size / self._row_counts * np.exp(predictor)
+        excess = dispersion.value * mean  # The variance over the mean, less 1.
+        shape = self.total + self._row_counts / dispersion.value
         share = excess / (1 + excess)
         value = self.total * predictor - shape * np.log1p(excess)
         return Expansion(value, self.total - shape * share, shape * share / (1 + excess))
@@ -140,67 +173,70 @@ class NegativeBinomial(Poisson):
     def constant(self, dispersion: Dispersion) -> Array:
         from scipy.special import gammaln
 
-        (counts, repeats) = self._distinct
-        size = 1 / dispersion.value
-        ways = gammaln(counts + size) - gammaln(size) - counts * np.log(size)
-        return np.asarray(Poisson.constant(self, dispersion) + ways @ repeats)
+        counts, repeats = self._tally
+        k = 1 / dispersion.value
+        # The log of Γ(y + k) / (Γ(k) k^y), for each count y.
+        log_coefficients = gammaln(counts + k) - gammaln(k) - counts * np.log(k)
+        return np.asarray(Poisson.constant(self, dispersion) + log_coefficients @ repeats)
 
     @staticmethod
     def draw(
         mean: Array, size: Array, dispersion: Dispersion, generator: np.random.Generator
     ) -> Array:
-        effects = generator.gamma(1 / dispersion.value, dispersion.value, mean.shape)
-        return Poisson.draw(mean, size * effects, dispersion, generator)
+        multipliers = generator.gamma(1 / dispersion.value, dispersion.value, mean.shape)
+        return Poisson.draw(mean, size * multipliers, dispersion, generator)
 
 
 @attrs.frozen(eq=False)
 class Tweedie(Family):
     """Amounts with exact zeros: a Poisson number of gamma clumps, with mean effort × exp(η).
 
-    The density is the series of Dunn & Smyth (2005), which is Wright's function. The rows of a pool
-    have the same effort.
+    The density is the series of Dunn & Smyth (2005), which is Wright's function. The variance is
+    phi × mean^p. The rows of a pool have the same effort.
     """
 
-    has_dispersion = has_power = True
-    _rows: Array = attrs.field(init=False)
-    _distinct: tuple[Array, Array] = attrs.field(init=False)
+    has_dispersion = True
+    has_power = True
+    _row_counts: Array = attrs.field(init=False)
+    _tally: _Tally = attrs.field(init=False)
 
     def __attrs_post_init__(self) -> None:
-        found = self.observed[self.observed > 0]
-        object.__setattr__(self, "_rows", np.bincount(self.pools).astype(float))
-        object.__setattr__(self, "_distinct", np.unique(found, return_counts=True))
+        object.__setattr__(self, "_row_counts", np.bincount(self.pools).astype(float))
+        object.__setattr__(self, "_tally", _tally(self.observed[self.observed > 0]))
 
     def expand(self, predictor: Array, dispersion: Dispersion) -> Expansion:
-        (phi, p) = dispersion
-        log_mean = predictor + np.log(self.total_size / self._rows)
-        seen = self.total * np.exp((1 - p) * log_mean) / phi
-        expected = self._rows * np.exp((2 - p) * log_mean) / phi
-        value = seen / (1 - p) - expected / (2 - p)
-        return Expansion(value, seen - expected, (p - 1) * seen + (2 - p) * expected)
+        phi, p = dispersion
+        log_mean = predictor + np.log(self.total_size / self._row_counts)
+        observed_term = self.total * np.exp((1 - p) * log_mean) / phi
+        expected_term = self._row_counts * np.exp((2 - p) * log_mean) / phi
+        value = observed_term / (1 - p) - expected_term / (2 - p)
+        weight = (p - 1) * observed_term + (2 - p) * expected_term
+        return Expansion(value, observed_term - expected_term, weight)
 
     def constant(self, dispersion: Dispersion) -> Array:
         from scipy.special import log_wright_bessel
 
-        (amounts, repeats) = self._distinct
-        (phi, p) = dispersion
-        shape = (2 - p) / (p - 1)  # That of one clump.
-        argument = (amounts / (phi * (p - 1))) ** shape / (phi * (2 - p))
-        logs = log_wright_bessel(shape, 0, argument) - np.log(amounts)
-        return np.asarray(np.where(np.isfinite(logs), logs, -np.inf) @ repeats)
+        amounts, repeats = self._tally
+        phi, p = dispersion
+        clump_shape = (2 - p) / (p - 1)
+        argument = (amounts / (phi * (p - 1))) ** clump_shape / (phi * (2 - p))
+        log_series = log_wright_bessel(clump_shape, 0, argument) - np.log(amounts)
+        return np.asarray(np.where(np.isfinite(log_series), log_series, -np.inf) @ repeats)
 
     def start(self) -> Array:
-        a_little = self.total.mean() / 10
-        return np.asarray(np.log((self.total + a_little) / self.total_size))
+        offset = self.total.mean() / 10  # It keeps the log of an empty pool finite.
+        return np.asarray(np.log((self.total + offset) / self.total_size))
 
     @staticmethod
     def draw(
         mean: Array, size: Array, dispersion: Dispersion, generator: np.random.Generator
     ) -> Array:
-        (phi, p) = dispersion
+        phi, p = dispersion
         mean = np.clip(size * mean, 0, 1e100)
-        clumps = generator.poisson(np.minimum(mean ** (2 - p) / (phi * (2 - p)), 1e15))
-        scale = phi * (p - 1) * mean ** (p - 1)
-        return np.asarray(generator.gamma(clumps * (2 - p) / (p - 1), scale))
+        expected_clumps = mean ** (2 - p) / (phi * (2 - p))
+        clumps = generator.poisson(np.minimum(expected_clumps, _LARGEST_POISSON_MEAN))
+        clump_scale = phi * (p - 1) * mean ** (p - 1)
+        return np.asarray(generator.gamma(clumps * (2 - p) / (p - 1), clump_scale))
 
 
 @attrs.frozen(eq=False)
@@ -208,7 +244,7 @@ class Binomial(Family):
     """Hits out of a number of trials, whose probability has the logit η."""
 
     def expand(self, predictor: Array, dispersion: Dispersion) -> Expansion:
-        log_miss = -np.logaddexp(0, predictor)
+        log_miss = -np.logaddexp(0, predictor)  # log(1 - probability)
         expected = self.total_size * np.exp(predictor + log_miss)
         value = self.total * predictor + self.total_size * log_miss
         return Expansion(value, self.total - expected, expected * np.exp(log_miss))
@@ -221,7 +257,8 @@ class Binomial(Family):
         return float(np.sum(gammaln(trials + 1) - gammaln(hits + 1) - gammaln(trials - hits + 1)))
 
     def start(self) -> Array:
-        return np.asarray(np.log((self.total + 0.5) / (self.total_size - self.total + 0.5)))
+        misses = self.total_size - self.total
+        return np.asarray(np.log((self.total + 0.5) / (misses + 0.5)))
 
     @staticmethod
     def draw(

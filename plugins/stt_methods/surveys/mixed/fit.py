@@ -2,11 +2,11 @@
 
 Maximum likelihood leaves out of the variances what the fixed effects have used up. So averages use
 the adjusted profile likelihood of Cox & Reid (1987), which is REML where all is normal. That and
-the posterior also have quadrature over the innermost effects behind counts.
+the posterior also have quadrature over the innermost effects behind counts. ``priors.py`` has the
+posterior's priors.
 
-Standard deviations have half-t priors with 3 degrees of freedom (Gelman 2006). Correlation matrices
-have the prior of Lewandowski et al. (2009) with a shape of 1/2, which for one correlation is the
-arcsine prior. A uniform prior would pull the strong ones towards 0.
+The adjusted likelihood takes *centred* points. Their scale parameters are the model's, but their
+fixed effects are counted in standard errors from the least-squares estimates at those scales.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -21,37 +22,60 @@ import numpy as np
 from stt_core import InputError
 from stt_core.toolkit.distributions import Array
 from stt_core.toolkit.formatting import progress_bar
-from stt_methods.surveys.mixed import importance
-from stt_methods.surveys.mixed.maximum import curvature, inverse_curvature, maximum, own_variances
+from stt_methods.surveys.mixed import importance, priors
+from stt_methods.surveys.mixed.maximum import (
+    Batched,
+    curvature,
+    diagonal_covariance,
+    inverse_curvature,
+    maximum,
+)
 from stt_methods.surveys.mixed.model import MixedModel
 
 FIXED_EFFECT_SD = 10.0
 """On a log or logit scale. This prior only matters to a group in which nothing was ever found."""
 
-# How far the modes may still move: for differences, and for weights.
-_PRECISE = 1e-8
-_ROUGH = 1e-4
-# The gain at which a search ends: for estimates that are reported, and those that are averaged.
-_REPORTED = 1e-7
-_AVERAGED = 1e-4
-_UNPENALISED = 1e-9  # With few sites in a stratum, the likelihood of its variance is very flat.
+# How far the modes may still move: for finite differences, and for importance weights.
+_PRECISE_MODES = 1e-8
+_ROUGH_MODES = 1e-4
+
+# The gain in log-likelihood at which a search ends.
+_REPORTED_GAIN = 1e-7  # For estimates that are reported.
+_AVERAGED_GAIN = 1e-4  # For those that go into averages.
+_UNPENALISED_GAIN = 1e-9  # With few sites in a stratum, its variance has a very flat likelihood.
+_POSTERIOR_GAIN = 0.02  # For the centre of the sampler's first proposal.
+
 # Standard deviations, on a standardised scale.
 _FIRST_SD = 0.5
+_FIRST_ROOT_DISPERSION = 0.7
 _AS_GOOD_AS_ZERO = 3e-3
-# At 0 the likelihood is level in a standard deviation, even if it is higher further on.
-_OFF_ZERO = 0.1
+_OFF_ZERO = 0.1  # At 0 the likelihood is level in a standard deviation, even if it rises later.
 
+# The variance that is given to a direction in which the likelihood is flat.
+_LARGEST_REPORTED_VARIANCE = 100.0
+_LARGEST_PROPOSAL_VARIANCE = 4.0
+_LARGEST_SEARCH_VARIANCE = 1.0
+
+_LEAST_EFFECTIVE_SIZE = 250
 
 Modes = list[Array]
-"""Each variable's likeliest η (1, pool) at some parameters, which start the search at others."""
+"""Each variable's η (1, pool) at the modes for some point, which starts the search at others."""
+
+
+class _Adjusted(NamedTuple):
+    """The adjusted log-likelihood of some centred points, and the same points uncentred."""
+
+    log_likelihood: Array
+    points: Array
 
 
 @attrs.frozen(eq=False)
 class MixedFit:
-    """A model's estimates.
+    """A mixed model's estimates, each of which is computed when it is first needed.
 
     Attributes:
-        near: Close to the estimates, if a quicker method has found some.
+        model: The model and its data.
+        near: A point close to the estimates, if a quicker method has found one.
         has_lone_unit: Whether some stratum has only one outermost unit, and so says nothing of
             its variance.
     """
@@ -60,107 +84,7 @@ class MixedFit:
     near: Array | None = None
     has_lone_unit: bool = False
 
-    @property
-    def is_penalised(self) -> bool:
-        """Whether the estimates, and not only the draws, use the prior on strata's variances."""
-        return len(self.model.contrasts) > 0 and self._unpenalised_maximum is None
-
-    def _in_batches(self, work: Callable[[Array], tuple[Array, ...]], points: Array) -> list[Array]:
-        size = self.model.batch_size
-        found = []
-        with np.errstate(all="ignore"), progress_bar("Mixed model", len(points)) as advance:
-            for at in range(0, len(points), size):
-                found.append(work(points[at : at + size]))
-                advance(min(size, len(points) - at))
-        return list(map(np.concatenate, zip(*found, strict=True)))
-
-    @cached_property
-    def _first_modes(self) -> Modes:
-        return [one.family.start()[None] for one in self.model.responses]
-
-    def _modes_at(self, point: Array, start: Modes) -> Modes:
-        with np.errstate(all="ignore"):
-            found = self.model.evaluate(point[None], start, _ROUGH)
-        if np.isfinite(found.log_likelihood[0]):
-            return found.modes
-        return start
-
-    @cached_property
-    def _modes(self) -> Modes:
-        """Those at the estimate. A linear model needs none."""
-        first = self._first_modes
-        if self.model.is_linear:
-            return first
-        return self._modes_at(self.estimate, first)
-
-    def _log_likelihood(self, points: Array, modes: Modes) -> Array:
-        def work(batch: Array) -> tuple[Array]:
-            found = self.model.evaluate(batch, modes, _PRECISE).log_likelihood
-            return (found - self.model.penalty(batch),)
-
-        return self._in_batches(work, points)[0]
-
-    @cached_property
-    def _prior_precision(self) -> Array:
-        return np.concatenate(
-            [
-                np.full(one.design.shape[1], 0.0 if one.family.is_normal else FIXED_EFFECT_SD**-2)
-                for one in self.model.responses
-            ]
-        )
-
-    def _adjusted(self, points: Array, modes: Modes, tolerance: float = _PRECISE) -> list[Array]:
-        """Give the log-likelihood with the fixed effects in standard errors from their estimates.
-
-        The Jacobian of that change is Cox and Reid's adjustment. Also gives the plain parameters.
-        """
-        model = self.model
-        count = self.model.scale_count
-
-        def work(batch: Array) -> tuple[Array, Array]:
-            linear = model.linearise(batch[:, :count], modes, self._prior_precision)
-            fixed = linear.fixed + np.vecdot(linear.factor, batch[:, None, count:])
-            plain = np.column_stack([batch[:, :count], fixed])
-            if model.is_linear:
-                value = linear.log_likelihood - (batch[:, count:] ** 2).sum(axis=1) / 2
-            else:
-                start = [own[0] + np.einsum("cbp,bc->bp", own[1:], fixed) for own in linear.modes]
-                value, found = model.evaluate(plain, start, tolerance)
-                value += model.quadrature_correction(plain, found)
-            value += np.linalg.slogdet(linear.factor)[1] - fixed**2 @ self._prior_precision / 2
-            return value - model.penalty(plain), plain
-
-        return self._in_batches(work, points)
-
-    def _maximum(
-        self, function: Callable[[Array], Array], start: Array, covariance: Array, tolerance: float
-    ) -> Array:
-        found = maximum(function, start, covariance, tolerance)
-        if found is None:
-            raise InputError(
-                "The mixed model did not converge. Take a level out of nest, or a column out of "
-                "adjust, or fit fewer variables together."
-            )
-        scales = found[: self.model.scale_count]
-        sizes = np.abs(scales)
-        terms, rows, _ = self.model.entries
-        in_widest_stratum = self.model.relative_sds(found[None])[0].max(axis=0)
-        sizes[: len(terms)] *= in_widest_stratum[terms, rows]
-        scales[sizes < _AS_GOOD_AS_ZERO] = 0
-        return found
-
-    @cached_property
-    def _first_guess(self) -> tuple[Array, Array]:
-        """Parameters, and the covariance that they would have if every effect could be seen."""
-        model = self.model
-        count = self.model.scale_count
-        _, rows, columns = model.entries
-        scales = np.append((rows == columns) * _FIRST_SD, [0.7] * len(model.dispersed))
-        scales = np.append(scales, np.zeros(count - len(scales)))
-        linear = model.linearise(scales[None], self._first_modes, self._prior_precision)
-        covariance = np.diag(np.append(_FIRST_SD**2 / (2 * model.unit_counts), linear.fixed[0]))
-        covariance[count:, count:] = linear.factor[0] @ linear.factor[0]
-        return np.append(scales, linear.fixed[0]), covariance
+    # The results
 
     @cached_property
     def estimate(self) -> Array:
@@ -174,179 +98,283 @@ class MixedFit:
             modes = self._modes_at(points[0], modes)
             return self._log_likelihood(points, modes)
 
-        return self._maximum(log_likelihood, *self._first_guess, _REPORTED)
-
-    def _profile(self, points: Array) -> Array:
-        return self._adjusted(points, self._modes)[0]
-
-    @cached_property
-    def _adjusted_maximum(self) -> Array:
-        count = self.model.scale_count
-        is_linear = self.model.is_linear
-        if is_linear:
-            start, guess = self._first_guess
-        else:
-            start = self.estimate
-            guess = self.covariance
-        start, covariance = np.where(np.arange(len(start)) < count, start, 0), np.eye(len(start))
-        covariance[:count, :count] = guess[:count, :count]
-        start[self._is_sd & (start == 0)] = _OFF_ZERO
-        found = self._maximum(
-            self._profile, start, covariance, _REPORTED if is_linear else _AVERAGED
-        )
-        found[count:] *= not is_linear  # Least squares is then exact.
-        return found
-
-    def _unpenalised(self, points: Array) -> Array:
-        return self._profile(points) + self.model.penalty(points)
-
-    def _restricted(self, points: Array) -> Array:
-        """Give what a linear model's estimates maximise."""
-        if self.is_penalised:
-            return self._profile(points)
-        return self._unpenalised(points)
-
-    def _in_proportion_to_residuals(self, point: Array) -> Array:
-        """Give a point at which the strata differ at every level as they do at the innermost.
-
-        No standard deviation is near 0 there. A search from the penalised estimate alone can stall,
-        where one quiet stratum holds a level's variance at 0 in all of them.
-        """
-        model = self.model
-        logs = np.log(model.relative_sds(point[None])[0])
-        innermost = [response.finest[0] for response in model.responses]
-        at_innermost = logs[:, innermost, np.arange(len(innermost))]
-        wanted = np.broadcast_to(at_innermost[:, None], logs.shape)
-        contrasts = model.contrasts.reshape(len(model.contrasts), -1)
-        coefficients = np.linalg.lstsq(contrasts.T, wanted.ravel())[0]
-        moved = point.copy()
-        moved[model.power_slice.stop : model.scale_count] = coefficients
-        moved[self._is_sd] = np.maximum(np.abs(moved[self._is_sd]), _OFF_ZERO)
-        return moved
-
-    @cached_property
-    def _unpenalised_maximum(self) -> Array | None:
-        """The REML estimate of strata with their own variances, or ``None`` if there is none."""
-        if self.has_lone_unit or not self.model.is_linear or not len(self.model.contrasts):
-            return None
-        penalised = self._adjusted_maximum
-        maxima = []
-        for start in (penalised, self._in_proportion_to_residuals(penalised)):
-            covariance = inverse_curvature(curvature(self._profile, start), 1.0)
-            with suppress(InputError):  # The search did not converge.
-                maxima.append(self._maximum(self._unpenalised, start, covariance, _UNPENALISED))
-        if not maxima:
-            return None
-        best: Array = maxima[self._unpenalised(np.array(maxima)).argmax()]
-        best[self.model.scale_count :] = 0
-        return best
-
-    @property
-    def _restricted_maximum(self) -> Array:
-        unpenalised = self._unpenalised_maximum
-        if unpenalised is None:
-            return self._adjusted_maximum
-        return unpenalised
+        start, covariance = self._first_guess
+        return self._maximise(log_likelihood, start, covariance, _REPORTED_GAIN)
 
     @cached_property
     def corrected(self) -> Array:
         """The parameters that maximise the adjusted profile likelihood."""
         if self.model.is_linear:
-            point = self._restricted_maximum
+            centred = self._restricted_maximum
         else:
-            point = self._adjusted_maximum
-        return np.asarray(self._adjusted(point[None], self._modes)[1][0])
+            centred = self._adjusted_maximum
+        return np.asarray(self._adjusted(centred[None], self._modes).points[0])
 
     @cached_property
     def log_likelihood(self) -> float:
-        """The maximum: restricted if all is normal. It is that of the standardised values."""
+        """The maximum log-likelihood of the standardised values: restricted, if all is normal."""
         if not self.model.is_linear:
             return float(self._log_likelihood(self.estimate[None], self._modes)[0])
-        constant = len(self._prior_precision) * np.log(2 * np.pi) / 2
-        return float(self._restricted(self._restricted_maximum[None])[0] + constant)
+        constant = self.model.fixed_count * np.log(2 * np.pi) / 2
+        return float(self._restricted_profile(self._restricted_maximum[None])[0] + constant)
 
     @cached_property
     def covariance(self) -> Array:
-        """That of ``estimate``, from the observed information."""
+        """The covariance matrix of ``estimate``, from the observed information."""
         if not self.model.is_linear:
             log_likelihood = partial(self._log_likelihood, modes=self._modes)
-            return inverse_curvature(curvature(log_likelihood, self.estimate), 100.0)
-        count = self.model.scale_count
-        point = self._restricted_maximum
-        covariance = inverse_curvature(curvature(self._restricted, point), 100.0)
-        linear = self.model.linearise(point[None, :count], self._modes, self._prior_precision)
-        covariance[count:, count:] = linear.factor[0] @ linear.factor[0]
+            information = curvature(log_likelihood, self.estimate)
+            return inverse_curvature(information, _LARGEST_REPORTED_VARIANCE)
+        scale_count = self.model.scale_count
+        centred = self._restricted_maximum
+        information = curvature(self._restricted_profile, centred)
+        covariance = inverse_curvature(information, _LARGEST_REPORTED_VARIANCE)
+        scales = centred[None, :scale_count]
+        linear = self.model.linearise(scales, self._modes, self._prior_precision)
+        covariance[scale_count:, scale_count:] = linear.factor[0] @ linear.factor[0]
         return covariance
 
-    def _log_posterior(
-        self, points: Array, modes: Modes, tolerance: float = _ROUGH
-    ) -> tuple[Array, Array]:
-        """Take √sd and the inverse tanh of partial correlations, on which it is nearly normal."""
-        model = self.model
-        plain = points.copy()
-        terms, rows, columns = model.entries
-        roots = points[:, self._is_sd]
-        partials = np.tanh(model.factors(points)) * (1 - np.eye(len(model.responses)))
-        rest = np.sqrt(np.cumprod(1 - partials**2, axis=-1))
-        before = np.concatenate([np.ones_like(rest[..., :1]), rest[..., :-1]], axis=-1)
-        sd = np.diagonal(model.factors(points), axis1=-2, axis2=-1)[..., None] ** 2
-        factors = sd * before * (partials + np.eye(len(model.responses)))
-        plain[:, self._is_sd] = roots**2
-        plain[:, : len(terms)] = factors[:, terms, rows, columns]
-        later = np.cumsum(model.varies[:, ::-1], axis=1)[:, ::-1][terms, columns]
-        with np.errstate(all="ignore"):
-            prior = (np.log(roots) - 2 * np.log1p((roots**2 / self._prior_scales) ** 2 / 3)).sum(
-                axis=1
-            )
-            prior += np.log1p(-(partials[:, terms, rows, columns] ** 2)) @ ((later - 1) / 2)
-            logits = np.abs(points[:, model.power_slice])  # The powers are uniform.
-            prior -= (logits + 2 * np.log1p(np.exp(-logits))).sum(axis=1)
-        values = np.full(len(points), -np.inf)
-        inside = np.isfinite(prior)
-        if inside.any():
-            likelihood, plain[inside] = self._adjusted(plain[inside], modes, tolerance)
-            values[inside] = np.nan_to_num(likelihood + prior[inside], nan=-np.inf, neginf=-np.inf)
-        return values, plain
-
-    @cached_property
-    def _prior_scales(self) -> Array:
-        _, rows, columns = self.model.entries
-        owners = [*rows[rows == columns], *self.model.dispersed]
-        return np.array([self.model.responses[at].prior_scale for at in owners])
-
-    @cached_property
-    def _is_sd(self) -> np.ndarray:
-        _, rows, columns = self.model.entries
-        flags = np.append(rows == columns, [True] * len(self.model.dispersed)).astype(bool)
-        return np.pad(flags, (0, self.model.scale_count + len(self._prior_precision) - len(flags)))
+    @property
+    def is_penalised(self) -> bool:
+        """Whether the estimates, and not only the draws, use the prior on strata's variances."""
+        return self.model.has_strata_variances and self._unpenalised_maximum is None
 
     def draws(self, count: int, generator: np.random.Generator) -> importance.Sample:
-        """Draw the parameters from their posterior."""
-        model = self.model
-        point = self._adjusted_maximum if self.near is None else self.near
+        """Return ``count`` draws of the parameters from their posterior."""
         if self.near is None:
+            point = self._adjusted_maximum
             modes = self._modes
         else:
+            point = self.near
             modes = self._modes_at(point, self._first_modes)
-        terms, rows, columns = model.entries
-        sd = np.linalg.norm(model.factors(point[None])[0], axis=-1)[terms, rows]
-        start = point.copy()
-        start[: len(terms)] = sd * (rows == columns)
-        start[self._is_sd] = np.sqrt(np.maximum(abs(start[self._is_sd]), 0.1))
-        start[model.scale_count :] = 0
 
-        def log_posterior(points: Array) -> Array:
-            return self._log_posterior(points, modes, _PRECISE)[0]
+        def precise_log_posterior(coordinates: Array) -> Array:
+            log_densities, _ = self._log_posterior(coordinates, modes, _PRECISE_MODES)
+            return log_densities
 
-        found = maximum(log_posterior, start, own_variances(log_posterior, start), 0.02)
-        centre = start if found is None else found
-        covariance = inverse_curvature(curvature(log_posterior, centre), 4.0)
-        effective = max(count // 4, 250)
+        start = priors.starting_coordinates(self.model, point)
+        first_covariance = diagonal_covariance(precise_log_posterior, start)
+        centre = maximum(precise_log_posterior, start, first_covariance, _POSTERIOR_GAIN)
+        if centre is None:
+            centre = start
+        information = curvature(precise_log_posterior, centre)
+        covariance = inverse_curvature(information, _LARGEST_PROPOSAL_VARIANCE)
+        log_posterior = partial(self._log_posterior, modes=modes, tolerance=_ROUGH_MODES)
+        effective_size = max(count // 4, _LEAST_EFFECTIVE_SIZE)
         return importance.sample(
-            partial(self._log_posterior, modes=modes),
-            centre,
-            covariance,
-            count,
-            effective,
-            generator,
+            log_posterior, centre, covariance, count, effective_size, generator
         )
+
+    # The modes of the random effects
+
+    @cached_property
+    def _first_modes(self) -> Modes:
+        return [response.family.start()[None] for response in self.model.responses]
+
+    def _modes_at(self, point: Array, start: Modes) -> Modes:
+        """Return the modes at a point, or ``start`` if the search for them fails."""
+        with np.errstate(all="ignore"):
+            evaluated = self.model.evaluate(point[None], start, _ROUGH_MODES)
+        if np.isfinite(evaluated.log_likelihood[0]):
+            return evaluated.modes
+        return start
+
+    @cached_property
+    def _modes(self) -> Modes:
+        """The modes at the estimate. A linear model needs none, so any values will do."""
+        if self.model.is_linear:
+            return self._first_modes
+        return self._modes_at(self.estimate, self._first_modes)
+
+    # The likelihoods
+
+    def _in_batches(
+        self, function: Callable[[Array], tuple[Array, ...]], points: Array
+    ) -> list[Array]:
+        """Call a function on a few points at a time, and join up each of the arrays it returns."""
+        batch_size = self.model.batch_size
+        outputs = []
+        with np.errstate(all="ignore"), progress_bar("Mixed model", len(points)) as advance:
+            for start in range(0, len(points), batch_size):
+                batch = points[start : start + batch_size]
+                outputs.append(function(batch))
+                advance(len(batch))
+        return [np.concatenate(pieces) for pieces in zip(*outputs, strict=True)]
+
+    def _log_likelihood(self, points: Array, modes: Modes) -> Array:
+        """Return the Laplace approximation, less any penalty on the strata's variances."""
+
+        def evaluate(batch: Array) -> tuple[Array]:
+            evaluated = self.model.evaluate(batch, modes, _PRECISE_MODES)
+            return (evaluated.log_likelihood - self.model.penalty(batch),)
+
+        return self._in_batches(evaluate, points)[0]
+
+    @cached_property
+    def _prior_precision(self) -> Array:
+        """The prior precision of each fixed effect. Those of normal variables have flat priors."""
+        precision = np.zeros(self.model.fixed_count)
+        for response, effects in zip(self.model.responses, self.model.fixed_slices, strict=True):
+            if not response.family.is_normal:
+                precision[effects] = FIXED_EFFECT_SD**-2
+        return precision
+
+    def _adjusted(
+        self, centred: Array, modes: Modes, tolerance: float = _PRECISE_MODES
+    ) -> _Adjusted:
+        """Evaluate centred points. The Jacobian of the centring is Cox and Reid's adjustment."""
+        model = self.model
+
+        def evaluate(batch: Array) -> _Adjusted:
+            scales = batch[:, : model.scale_count]
+            deviations = batch[:, model.scale_count :]
+            linear = model.linearise(scales, modes, self._prior_precision)
+            fixed = linear.fixed + np.vecdot(linear.factor, deviations[:, None])
+            points = np.column_stack([scales, fixed])
+            if model.is_linear:
+                log_likelihood = linear.log_likelihood - (deviations**2).sum(axis=1) / 2
+            else:
+                log_likelihood, new_modes = model.evaluate(
+                    points, linear.modes_given(fixed), tolerance
+                )
+                log_likelihood += model.quadrature_correction(points, new_modes)
+            log_jacobian = np.linalg.slogdet(linear.factor).logabsdet
+            log_likelihood += log_jacobian - fixed**2 @ self._prior_precision / 2
+            return _Adjusted(log_likelihood - model.penalty(points), points)
+
+        return _Adjusted(*self._in_batches(evaluate, centred))
+
+    def _profile(self, centred: Array) -> Array:
+        """Return the adjusted log-likelihood, less any penalty on the strata's variances."""
+        return self._adjusted(centred, self._modes).log_likelihood
+
+    def _unpenalised_profile(self, centred: Array) -> Array:
+        return self._profile(centred) + self.model.penalty(centred)
+
+    def _restricted_profile(self, centred: Array) -> Array:
+        """Return what a linear model's estimates maximise."""
+        if self.is_penalised:
+            return self._profile(centred)
+        return self._unpenalised_profile(centred)
+
+    def _log_posterior(
+        self, coordinates: Array, modes: Modes, tolerance: float
+    ) -> tuple[Array, Array]:
+        """Return the log posterior density of the sampler's coordinates, and the model's points."""
+        points = priors.to_cholesky(self.model, coordinates)
+        log_prior = priors.log_prior(self.model, coordinates)
+        log_posterior = np.full(len(coordinates), -np.inf)
+        is_possible = np.isfinite(log_prior)
+        if is_possible.any():
+            adjusted = self._adjusted(points[is_possible], modes, tolerance)
+            points[is_possible] = adjusted.points
+            log_densities = adjusted.log_likelihood + log_prior[is_possible]
+            log_posterior[is_possible] = np.nan_to_num(log_densities, nan=-np.inf, neginf=-np.inf)
+        return log_posterior, points
+
+    # The searches
+
+    def _maximise(
+        self, function: Batched, start: Array, covariance: Array, tolerance: float
+    ) -> Array:
+        """Return the maximum, with negligible scale parameters set to 0, or raise InputError."""
+        point = maximum(function, start, covariance, tolerance)
+        if point is None:
+            raise InputError(
+                "The mixed model did not converge. Take a level out of nest, or a column out of "
+                "adjust, or fit fewer variables together."
+            )
+        entries = self.model.entries
+        magnitudes = np.abs(point[: self.model.scale_count])
+        in_widest_stratum = self.model.relative_sds(point[None])[0].max(axis=0)
+        magnitudes[: entries.size] *= in_widest_stratum[entries.terms, entries.rows]
+        point[np.flatnonzero(magnitudes < _AS_GOOD_AS_ZERO)] = 0
+        return point
+
+    @cached_property
+    def _first_guess(self) -> tuple[Array, Array]:
+        """A point, and the covariance that it would have if every random effect could be seen."""
+        model = self.model
+        scale_count = model.scale_count
+        scales = np.zeros(scale_count)
+        scales[: model.entries.size] = np.where(model.entries.is_diagonal, _FIRST_SD, 0)
+        scales[model.dispersion_slice] = _FIRST_ROOT_DISPERSION
+        linear = model.linearise(scales[None], self._first_modes, self._prior_precision)
+        point = np.append(scales, linear.fixed[0])
+
+        covariance = np.zeros((len(point), len(point)))
+        # A standard deviation s that is estimated from n values has a variance of s² / 2n.
+        covariance[:scale_count, :scale_count] = np.diag(_FIRST_SD**2 / (2 * model.unit_counts))
+        covariance[scale_count:, scale_count:] = linear.factor[0] @ linear.factor[0]
+        return point, covariance
+
+    @cached_property
+    def _adjusted_maximum(self) -> Array:
+        """The centred point that maximises the adjusted likelihood, with any penalty."""
+        model = self.model
+        scale_count = model.scale_count
+        if model.is_linear:
+            guess, guess_covariance = self._first_guess
+            tolerance = _REPORTED_GAIN
+        else:
+            guess = self.estimate
+            guess_covariance = self.covariance
+            tolerance = _AVERAGED_GAIN
+
+        # Centred fixed effects are about standard normal.
+        start = guess.copy()
+        start[scale_count:] = 0
+        start[model.is_sd & (start == 0)] = _OFF_ZERO
+        covariance = np.eye(len(start))
+        covariance[:scale_count, :scale_count] = guess_covariance[:scale_count, :scale_count]
+        centred = self._maximise(self._profile, start, covariance, tolerance)
+        if model.is_linear:  # Least squares is then exact.
+            centred[scale_count:] = 0
+        return centred
+
+    @cached_property
+    def _unpenalised_maximum(self) -> Array | None:
+        """The REML estimate of strata with their own variances, or ``None`` if there is none."""
+        model = self.model
+        if self.has_lone_unit or not model.is_linear or not model.has_strata_variances:
+            return None
+        penalised = self._adjusted_maximum
+        maxima = []
+        for start in (penalised, self._in_proportion_to_residuals(penalised)):
+            information = curvature(self._profile, start)
+            covariance = inverse_curvature(information, _LARGEST_SEARCH_VARIANCE)
+            with suppress(InputError):  # The search did not converge.
+                maxima.append(
+                    self._maximise(self._unpenalised_profile, start, covariance, _UNPENALISED_GAIN)
+                )
+        if not maxima:
+            return None
+        log_likelihoods = self._unpenalised_profile(np.array(maxima))
+        best: Array = maxima[log_likelihoods.argmax()]
+        best[model.scale_count :] = 0
+        return best
+
+    def _in_proportion_to_residuals(self, point: Array) -> Array:
+        """Return a point at which the strata differ at every level as they do at the innermost.
+
+        No standard deviation is near 0 there. A search from the penalised estimate alone can stall,
+        where one quiet stratum holds a level's variance at 0 in all of them.
+        """
+        model = self.model
+        log_sds = np.log(model.relative_sds(point[None])[0])
+        innermost_terms = [response.finest_term for response in model.responses]
+        innermost_log_sds = log_sds[:, innermost_terms, np.arange(len(innermost_terms))]
+        target = np.broadcast_to(innermost_log_sds[:, None], log_sds.shape)
+        contrasts = model.contrasts.reshape(len(model.contrasts), -1)
+        coefficients = np.linalg.lstsq(contrasts.T, target.ravel())[0]
+        start = point.copy()
+        start[model.strata_slice] = coefficients
+        start[model.is_sd] = np.maximum(np.abs(start[model.is_sd]), _OFF_ZERO)
+        return start
+
+    @property
+    def _restricted_maximum(self) -> Array:
+        """A linear model's centred estimate, without the penalty where that is possible."""
+        if self._unpenalised_maximum is None:
+            return self._adjusted_maximum
+        return self._unpenalised_maximum

@@ -20,15 +20,29 @@ FEWEST_UNITS = 10
 """With fewer, the data say next to nothing about correlation."""
 
 _NEIGHBOURS = 10
-_GRID = (16, 5)  # Values of the range, and of the nugget.
-_MOST_NUGGET = 0.75
+_RANGE_COUNT = 16
+_NUGGET_COUNT = 5
+_LARGEST_NUGGET = 0.75
+
+# The grid is narrowed to the points whose log-likelihood is near the best, until that would leave
+# it with most of its width on both axes.
+_MOST_NARROWINGS = 6
+_PLAUSIBLE_DROP = 7
+_MOST_OF_WIDTH = 0.6
+
+# For thinning.
+_MOST_UNITS_SAMPLED = 2000
+_MOST_SIBLINGS = 200
+_LARGEST_CORRELATION = 0.999
 
 
 class Factors(NamedTuple):
     """What autocorrelation does to the estimates that take units to be independent.
 
-    The variance, and the variance of the mean, are multiplied by the first two. The mean moves by
-    the third, in standard deviations.
+    Attributes:
+        variance: What multiplies the variance.
+        mean_variance: What multiplies the variance of the mean.
+        mean: How far the mean moves, in standard deviations.
     """
 
     variance: Array
@@ -38,7 +52,14 @@ class Factors(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Autocorrelation:
-    """A grid of ranges and nuggets, with the weight that the data give to each."""
+    """A grid of ranges and nuggets. Each array has a value for each point of the grid.
+
+    Attributes:
+        correlation_range: The distance over which the correlation falls by a factor of e.
+        nugget: The share of the variance that has no spatial correlation.
+        weights: The restricted likelihood, scaled to sum to 1.
+        factors: What each point does to the estimates.
+    """
 
     correlation_range: Array
     nugget: Array
@@ -48,55 +69,61 @@ class Autocorrelation:
     @classmethod
     def of(cls, positions: Array, scores: Array) -> Autocorrelation:
         """Fit the correlation to each unit's position (unit, axis) and standardised value."""
-        # Sorted first, so that the order of the table's rows does not matter.
+        # Sorted before the shuffle, so that the order of the table's rows does not matter.
         order = np.lexsort([scores, *positions.T])
         order = order[np.random.default_rng(0).permutation(len(order))]
         positions = positions[order]
         scores = (scores[order] - scores.mean()) / scores.std(ddof=1)
-        spacing = nearest_distance(positions)
-        extent = float(np.hypot.reduce(np.ptp(positions, 0)))
+        spacing = _typical_spacing(positions)
+        extent = float(np.hypot.reduce(np.ptp(positions, axis=0)))
         likelihood = _Likelihood.of(positions, scores)
-        # The grid is even in sqrt(1 - neighbours' correlation) and in sqrt(nugget).
-        box = np.array([[np.sqrt(-np.expm1(-spacing / extent)), 1.0], [0.0, _MOST_NUGGET**0.5]])
-        for _ in range(6):
-            steps = np.diff(box)[:, 0] / _GRID
-            axes = [
-                box[at, 0] + steps[at] * (np.arange(size) + 0.5) for at, size in enumerate(_GRID)
-            ]
-            ranges = -spacing / np.log1p(-(axes[0] ** 2))
-            nuggets = axes[1] ** 2
-            found = np.array(
-                [likelihood.at(correlation_range, nuggets) for correlation_range in ranges]
-            )
-            logs = found[:, 0] - found[:, 0].max()
-            kept = [axis[(logs > -7).any(axis=1 - at)] for at, axis in enumerate(axes)]
-            ends = np.array([[own[0], own[-1]] for own in kept]) + np.outer(steps, [-1, 1])
-            ends = np.clip(ends, box[:, :1], box[:, 1:])
-            if np.all(np.diff(ends) > 0.6 * np.diff(box)):
+
+        # The grid is even in sqrt(1 - neighbours' correlation) and in sqrt(nugget). The box has
+        # the limits of each. The longest range is the survey's extent.
+        at_longest_range = np.sqrt(-np.expm1(-spacing / extent))
+        box = np.array([[at_longest_range, 1.0], [0.0, _LARGEST_NUGGET**0.5]])
+        for _ in range(_MOST_NARROWINGS):
+            steps = np.diff(box)[:, 0] / (_RANGE_COUNT, _NUGGET_COUNT)
+            range_axis = box[0, 0] + steps[0] * (np.arange(_RANGE_COUNT) + 0.5)
+            nugget_axis = box[1, 0] + steps[1] * (np.arange(_NUGGET_COUNT) + 0.5)
+            ranges = -spacing / np.log1p(-(range_axis**2))
+            nuggets = nugget_axis**2
+            by_range = [likelihood.at(correlation_range, nuggets) for correlation_range in ranges]
+            log_likelihood, variance, mean_variance, mean = np.stack(by_range, axis=1)
+            log_weights = log_likelihood - log_likelihood.max()
+
+            is_plausible = log_weights > -_PLAUSIBLE_DROP
+            range_limits = range_axis[is_plausible.any(axis=1)][[0, -1]]
+            nugget_limits = nugget_axis[is_plausible.any(axis=0)][[0, -1]]
+            narrowed = np.array([range_limits, nugget_limits]) + np.outer(steps, [-1, 1])
+            narrowed = np.clip(narrowed, box[:, :1], box[:, 1:])
+            if np.all(np.diff(narrowed) > _MOST_OF_WIDTH * np.diff(box)):
                 break
-            box = ends
-        weights = np.exp(logs).ravel()
+            box = narrowed
+
+        weights = np.exp(log_weights).ravel()
         return cls(
-            np.repeat(ranges, len(nuggets)),
-            np.tile(nuggets, len(ranges)),
-            weights / weights.sum(),
-            Factors(*(found[:, at].ravel() for at in (1, 2, 3))),
+            correlation_range=np.repeat(ranges, len(nuggets)),
+            nugget=np.tile(nuggets, len(ranges)),
+            weights=weights / weights.sum(),
+            factors=Factors(variance.ravel(), mean_variance.ravel(), mean.ravel()),
         )
 
     def quantile(self, values: Array, probability: float = 0.5) -> float:
         """Return a weighted quantile of something that has a value at each point of the grid."""
         order = np.argsort(values)
-        below = np.cumsum(self.weights[order]) - self.weights[order] / 2
-        return float(np.interp(probability, below, values[order]))
+        weight_below = np.cumsum(self.weights[order]) - self.weights[order] / 2
+        return float(np.interp(probability, weight_below, values[order]))
 
-    def matrix(self, positions: Array) -> Array:
-        """The correlations among these positions, at the middle range and nugget."""
-        from scipy.spatial import distance_matrix
+    @property
+    def median_range(self) -> float:
+        """The estimate of the range."""
+        return self.quantile(self.correlation_range)
 
-        nugget = self.quantile(self.nugget)
-        correlation_range = self.quantile(self.correlation_range)
-        near = np.exp(-distance_matrix(positions, positions) / correlation_range)
-        return np.asarray((1 - nugget) * near + nugget * np.eye(len(positions)))
+    @property
+    def median_nugget(self) -> float:
+        """The estimate of the nugget."""
+        return self.quantile(self.nugget)
 
     @property
     def effective_share(self) -> float:
@@ -104,77 +131,90 @@ class Autocorrelation:
         return self.quantile(self.factors.variance / self.factors.mean_variance)
 
     def draw(self, count: int, generator: np.random.Generator) -> Factors:
-        """Pick points of the grid by their weights."""
+        """Return the factors at ``count`` points of the grid, drawn by their weights."""
         chosen = generator.choice(len(self.weights), count, p=self.weights)
         return Factors(*(factor[chosen] for factor in self.factors))
 
 
 @attrs.frozen(eq=False)
 class _Likelihood:
-    """Each unit comes last in a row that starts with its neighbours."""
+    """Vecchia's likelihood. Each unit has a group, which is its neighbours and then itself.
 
-    distances: Array  # (unit, neighbour, neighbour); infinite where there is no neighbour.
-    columns: Array  # (unit, neighbour, 2): the scores, and ones for the mean.
+    Attributes:
+        distances: Those within each group (unit, member, member); infinite for a missing neighbour.
+        columns: The members' scores, and ones for the mean (unit, member, 2); 0 if one is missing.
+    """
+
+    distances: Array
+    columns: Array
 
     @classmethod
     def of(cls, positions: Array, scores: Array) -> _Likelihood:
         groups = np.column_stack([_earlier_neighbours(positions), np.arange(len(scores))])
         coordinates = positions[groups]
-        real = groups >= 0
+        exists = groups >= 0
         distances = np.hypot.reduce(np.abs(coordinates[:, :, None] - coordinates[:, None]), axis=-1)
-        distances[~(real[:, :, None] & real[:, None])] = np.inf
-        return cls(distances, np.stack([scores[groups] * real, 1.0 * real], axis=-1))
+        both_exist = exists[:, :, None] & exists[:, None]
+        distances[~both_exist] = np.inf
+        ones = exists.astype(float)
+        return cls(distances, np.stack([scores[groups] * ones, ones], axis=-1))
 
     def at(self, correlation_range: float, nuggets: Array) -> Array:
-        """Return the restricted log-likelihood and the three ``Factors``, for each nugget."""
-        count, size = self.distances.shape[:2]
-        near = np.exp(-self.distances / correlation_range)
-        found = []
+        """Return the restricted log-likelihood and then the three ``Factors`` (4, nugget)."""
+        unit_count, group_size = self.distances.shape[:2]
+        decay = np.exp(-self.distances / correlation_range)
+        by_nugget = []
         for nugget in nuggets:
-            correlation = (1 - nugget) * near
-            correlation[:, range(size), range(size)] = 1.0
-            links = correlation[:, :-1, -1]
-            slopes = np.linalg.solve(correlation[:, :-1, :-1], links[..., None])
-            unexplained = 1 - np.vecdot(slopes[..., 0], links)
+            correlation = (1 - nugget) * decay
+            correlation[:, range(group_size), range(group_size)] = 1.0
+            # Regress each unit on its neighbours. The innovations that are left are independent.
+            among_neighbours = correlation[:, :-1, :-1]
+            with_neighbours = correlation[:, :-1, -1]
+            slopes = np.linalg.solve(among_neighbours, with_neighbours[..., None])
+            unexplained = 1 - np.vecdot(slopes[..., 0], with_neighbours)
             innovations = self.columns[:, -1] - (slopes * self.columns[:, :-1]).sum(axis=1)
             values, ones = innovations.T / np.sqrt(unexplained)
+            # Generalised least squares is then ordinary least squares on the innovations.
             information = ones @ ones
             mean = values @ ones / information
-            variance = (values @ values - mean**2 * information) / (count - 1)
-            deviance = (count - 1) * np.log(variance) + np.log(unexplained).sum()
+            variance = (values @ values - mean**2 * information) / (unit_count - 1)
+            deviance = (unit_count - 1) * np.log(variance) + np.log(unexplained).sum()
             deviance += np.log(information)
-            found.append([-deviance / 2, variance, variance * count / information, mean])
-        return np.transpose(found)
+            by_nugget.append([-deviance / 2, variance, variance * unit_count / information, mean])
+        return np.transpose(by_nugget)
 
 
 def _earlier_neighbours(positions: Array) -> Codes:
     """Return each unit's nearest units among those before it, padded with -1."""
     from scipy.spatial import KDTree
 
-    count = len(positions)
-    neighbours = np.full((count, _NEIGHBOURS), -1)
+    unit_count = len(positions)
+    candidate_count = 4 * _NEIGHBOURS
+    neighbours = np.full((unit_count, _NEIGHBOURS), -1)
     start = 0
-    while start < count:
-        stop = min(max(2 * start, 4 * _NEIGHBOURS), count)
-        # At least half of the units up to here come before any one of these.
-        wanted = list(range(1, min(4 * _NEIGHBOURS, stop) + 1))
-        near = KDTree(positions[:stop]).query(positions[start:stop], wanted)[1]
-        earlier = near < np.arange(start, stop)[:, None]
-        order = np.argsort(~earlier, axis=1, kind="stable")[:, :_NEIGHBOURS]
-        chosen = np.take_along_axis(np.where(earlier, near, -1), order, axis=1)
+    while start < unit_count:
+        # Each block of units is as long as all those before it. So at least half of the units up
+        # to its end come before any one of its own.
+        stop = min(max(2 * start, candidate_count), unit_count)
+        ranks = list(range(1, min(candidate_count, stop) + 1))
+        _, candidates = KDTree(positions[:stop]).query(positions[start:stop], ranks)
+        is_earlier = candidates < np.arange(start, stop)[:, None]
+        earlier_first = np.argsort(~is_earlier, axis=1, kind="stable")[:, :_NEIGHBOURS]
+        chosen = np.take_along_axis(np.where(is_earlier, candidates, -1), earlier_first, axis=1)
         neighbours[start:stop, : chosen.shape[1]] = chosen
         start = stop
     return neighbours
 
 
-def nearest_distance(positions: Array) -> float:
-    """Return the usual distance to the next position; 0 if all are the same."""
+def _typical_spacing(positions: Array) -> float:
+    """Return the median distance to the nearest other position; 0 if all are the same."""
     from scipy.spatial import KDTree
 
     distinct = np.unique(positions, axis=0)
     if len(distinct) < 2:
         return 0.0
-    return float(np.median(KDTree(distinct).query(distinct, 2)[0][:, 1]))
+    distances, _ = KDTree(distinct).query(distinct, 2)  # The nearest is the position itself.
+    return float(np.median(distances[:, 1]))
 
 
 def thinning(positions: Array, scores: Array, parents: Codes) -> float:
@@ -182,23 +222,32 @@ def thinning(positions: Array, scores: Array, parents: Codes) -> float:
 
     It is the mean over units of the sum of their squared correlations, which are taken to fall
     exponentially from the correlation between nearest siblings.
+
+    Args:
+        positions: Each unit's (unit, axis).
+        scores: Each unit's standardised deviation from its siblings' mean.
+        parents: Each unit's parent.
     """
     from scipy.spatial import KDTree
 
-    far = 1e3 * (np.ptp(positions, axis=0).max() or 1.0)
-    coordinates = np.column_stack(
-        [positions, parents * far]
-    )  # Other parents' units are never neighbours.
-    wanted = list(range(1, min(200, len(coordinates)) + 1))
-    sampled = np.unique(np.linspace(0, len(coordinates) - 1, 2000).astype(int))
-    distances, near = KDTree(coordinates).query(coordinates[sampled], wanted)
-    has_sibling = (distances[:, 1] < far / 2) & (distances[:, 1] > 0)
+    # An extra axis puts the parents far apart, so that other parents' units are never neighbours.
+    parent_spacing = 1e3 * (np.ptp(positions, axis=0).max() or 1.0)
+    coordinates = np.column_stack([positions, parents * parent_spacing])
+    ranks = list(range(1, min(_MOST_SIBLINGS, len(coordinates)) + 1))
+    sampled = np.unique(np.linspace(0, len(coordinates) - 1, _MOST_UNITS_SAMPLED).astype(int))
+    distances, neighbours = KDTree(coordinates).query(coordinates[sampled], ranks)
+    is_sibling = distances < parent_spacing / 2
+    nearest_distance = distances[:, 1]  # Column 0 is the unit itself.
+    has_sibling = is_sibling[:, 1] & (nearest_distance > 0)
     if has_sibling.sum() < FEWEST_UNITS:
         return 1.0
-    own = scores[sampled][has_sibling]
-    beside = scores[near[has_sibling, 1]]
-    correlation = min(2 * (own @ beside) / (own @ own + beside @ beside or 1.0), 0.999)
+
+    unit_scores = scores[sampled][has_sibling]
+    sibling_scores = scores[neighbours[has_sibling, 1]]
+    squares = unit_scores @ unit_scores + sibling_scores @ sibling_scores
+    correlation = min(2 * (unit_scores @ sibling_scores) / (squares or 1.0), _LARGEST_CORRELATION)
     if correlation <= 0:
         return 1.0
-    steps = distances / np.median(distances[has_sibling, 1])
-    return float(np.mean((correlation ** (2 * steps) * (distances < far / 2)).sum(axis=1)))
+    spacings_apart = distances / np.median(nearest_distance[has_sibling])
+    squared_correlations = np.where(is_sibling, correlation ** (2 * spacings_apart), 0.0)
+    return float(np.mean(squared_correlations.sum(axis=1)))

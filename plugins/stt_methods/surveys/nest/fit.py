@@ -17,9 +17,14 @@ from stt_core.toolkit.questions import Numbers
 from stt_methods.surveys.nest.joint import NestedModel
 from stt_methods.surveys.nest.mean_squares import MeanSquares
 from stt_methods.surveys.nest.scaled import Estimates, ScaledSurvey, allowing_for_autocorrelation
-from stt_methods.surveys.nest.solver import first_rows
 from stt_methods.surveys.nest.survey import Survey
+from stt_methods.surveys.nest.tree import first_rows
 from stt_methods.surveys.spatial import Recipe, lowest_eigenvalue
+
+INDEFINITE_BELOW = -1e-9
+"""A correlation matrix with an eigenvalue below this is impossible, beyond mere rounding."""
+
+_SINGULAR_BELOW = 1e-6
 
 
 @attrs.frozen(eq=False)
@@ -27,53 +32,59 @@ class NestFit:
     """A survey's components, with all that is needed to estimate them again.
 
     Attributes:
+        scaled: The survey.
         estimates: On each variable's own scale, with the units taken as independent.
-        fixed: The parameters that a measured covariance may use.
+        recipe: How the numbers become variation.
+        parameters: The model's values, which a measured covariance may use.
     """
 
     scaled: ScaledSurvey
     estimates: Mapping[str, Estimates]
     recipe: Recipe
-    fixed: Values
+    parameters: Values
 
     @classmethod
-    def of(cls, scaled: ScaledSurvey, recipe: Recipe, fixed: Values) -> NestFit:
-        """Estimate every component."""
-        estimates = scaled.estimates(scaled.survey.once)
-        for name, part in estimates.items():
-            if np.isnan(part.variance).any() and name in scaled.errors:
+    def of(cls, scaled: ScaledSurvey, recipe: Recipe, parameters: Values) -> NestFit:
+        """Estimate every component, or raise InputError if a fit fails."""
+        estimates = scaled.estimates(scaled.survey.each_unit_once)
+        for name, estimate in estimates.items():
+            if not np.isnan(estimate.variance).any():
+                continue
+            if name in scaled.errors:
                 raise InputError(
                     f"The fit to the counts of {name} did not converge. Take a level out of "
                     f"{format_setting('nest')}."
                 )
-            if np.isnan(part.variance).any():
-                raise InputError(
-                    f"REML did not converge for {name}. Try {format_setting('method', 'anova')}."
-                )
-        fit = cls(scaled, estimates, recipe, fixed)
+            raise InputError(
+                f"REML did not converge for {name}. Try {format_setting('method', 'anova')}."
+            )
+        fit = cls(scaled, estimates, recipe, parameters)
         if not all(np.isfinite(array).all() for array in fit.numbers.values()):
             raise InputError("The moments are not finite on the natural scale. Drop the transform.")
         return fit
 
     @cached_property
     def strata(self) -> dict[str, MeanSquares]:
-        """How well each variable is known, where there are positions."""
+        """Each variable's mean squares, which are ANOVA's error strata; none without positions."""
         if self.scaled.positions is None:
             return {}
         corrected = self.corrected(self.estimates)
-        return {name: self.scaled.strata(name, own) for name, own in corrected.items()}
+        return {name: self.scaled.mean_squares(name, corrected[name]) for name in corrected}
 
     @cached_property
     def reported(self) -> dict[str, Estimates]:
         """The estimates, allowing for any autocorrelation."""
         reported = dict(self.estimates)
-        for name, strata in self.strata.items():
-            reported[name] = allowing_for_autocorrelation(reported[name], strata)
+        for name, squares in self.strata.items():
+            reported[name] = allowing_for_autocorrelation(reported[name], squares)
         return reported
 
     @cached_property
     def _corrections(self) -> dict[str, Array]:
-        return {n: self.scaled.correction(n, self.estimates[n]) for n in self.scaled.errors}
+        """For each variable that is counted, the change in its log mean and in each variance."""
+        return {
+            name: self.scaled.correction(name, self.estimates[name]) for name in self.scaled.errors
+        }
 
     def corrected(self, estimates: Mapping[str, Estimates]) -> dict[str, Estimates]:
         """Move estimates from counts as far as the adjusted likelihood moves the survey's own."""
@@ -85,41 +96,45 @@ class NestFit:
         return corrected
 
     def numbers_at(self, estimates: Mapping[str, Estimates]) -> Numbers:
-        """Take estimates to the natural scale."""
-        once = self.scaled.survey.once
-        found = numbers_from(self.scaled, self.recipe, estimates, once, self.fixed)
-        return {name: values[0] for name, values in found.items()}
+        """Return the numbers on the natural scale, for some estimates from the survey itself."""
+        repeats = self.scaled.survey.each_unit_once
+        batch = numbers_from(self.scaled, self.recipe, estimates, repeats, self.parameters)
+        return {name: values[0] for name, values in batch.items()}
 
     @cached_property
     def joint(self) -> NestedModel | None:
         """The fit of all the variables together, where mean products will not do.
 
-        That is so for counts, and where those would give a correlation beyond ±1.
+        That is so for counts, and where mean products would give a correlation beyond ±1.
         """
         scaled = self.scaled
         if len(self.recipe.names) < 2 or scaled.positions is not None or not self.all_vary:
             return None
         if scaled.errors:
             return NestedModel.of(scaled, self.estimates)
-        levels = scaled.covariance(self.estimates, scaled.survey.once)[0]
-        spatial = levels[: self.recipe.spatial_levels].sum(axis=0)
+
+        covariance = scaled.survey_covariance(self.estimates)
+        among_patches = covariance[: self.recipe.spatial_levels].sum(axis=0)
+        is_impossible = lowest_eigenvalue(among_patches) < INDEFINITE_BELOW
         # The likelihood has no maximum if the rows themselves are perfectly correlated.
-        is_noise = lowest_eigenvalue(spatial) < -1e-9 and lowest_eigenvalue(levels[-1]) > 1e-6
-        if is_noise and scaled.method == "reml" and not self.recipe.measured:
-            with contextlib.suppress(InputError):
-                model = NestedModel.of(scaled, self.estimates)
-                if np.isfinite(model.fit.estimate).all():
-                    return model
-                return None
+        is_mendable = is_impossible and lowest_eigenvalue(covariance[-1]) > _SINGULAR_BELOW
+        if not is_mendable or scaled.method != "reml" or self.recipe.measured:
+            return None
+        with contextlib.suppress(InputError):
+            model = NestedModel.of(scaled, self.estimates)
+            if np.isfinite(model.fit.estimate).all():
+                return model
         return None
 
     @property
     def all_vary(self) -> bool:
         """Whether no variable is a constant."""
-        return all(np.nanmin(own) < np.nanmax(own) for own in self.scaled.densities.values())
+        densities = self.scaled.densities.values()
+        return all(np.nanmin(values) < np.nanmax(values) for values in densities)
 
     @cached_property
     def _separate_numbers(self) -> Numbers:
+        """The numbers from fitting one variable at a time."""
         return self.numbers_at(self.corrected(self.reported))
 
     @cached_property
@@ -129,23 +144,29 @@ class NestFit:
             return self._separate_numbers
         return {**self._separate_numbers, **self.joint.natural_at(self.joint.fit.corrected)}
 
-    def refit(self, counts: Array, earlier: Values) -> Numbers:
-        """Estimate the numbers on resamples, given how often each holds each row."""
+    def refit(self, row_repeats: Array, earlier: Values) -> Numbers:
+        """Estimate the numbers on a batch of resamples.
+
+        Args:
+            row_repeats: How often each resample holds each row of the table.
+            earlier: The parameters that earlier steps gave on the same resamples.
+        """
         if self.scaled.positions is not None:
             raise InputError(
                 "Resampling takes the units to be independent, so it cannot allow for position. "
                 "Leave out interval_method and units, or else position."
             )
-        counts = self.scaled.survey.unit_counts(counts)
-        parameters = {**self.fixed, **earlier}
+        repeats = self.scaled.survey.unit_repeats(row_repeats)
+        parameters = {**self.parameters, **earlier}
         with np.errstate(all="ignore"):
-            estimates = self.corrected(self.scaled.estimates(counts, self.estimates))
-            found = numbers_from(self.scaled, self.recipe, estimates, counts, parameters)
+            estimates = self.corrected(self.scaled.estimates(repeats, self.estimates))
+            numbers = numbers_from(self.scaled, self.recipe, estimates, repeats, parameters)
         # Resamples are fitted one variable at a time, and moved as the joint fit moves the survey.
         if self.joint:
             for name in ("mean", "covariance"):
-                found[name] = found[name] + self.numbers[name] - self._separate_numbers[name]
-        return found | {"covariance": without_negative_variances(found["covariance"])}
+                numbers[name] = numbers[name] + self.numbers[name] - self._separate_numbers[name]
+        numbers["covariance"] = without_negative_variances(numbers["covariance"])
+        return numbers
 
 
 def without_negative_variances(covariance: Array) -> Array:
@@ -158,30 +179,48 @@ def numbers_from(
     scaled: ScaledSurvey,
     recipe: Recipe,
     estimates: Mapping[str, Estimates],
-    counts: Array,
+    repeats: Array,
     parameters: Values,
 ) -> dict[str, Array]:
-    """Return the numbers that ``recipe`` needs, with a leading axis for the batch."""
+    """Return the numbers that ``recipe`` needs, with a leading axis for the batch.
+
+    Args:
+        scaled: The survey.
+        recipe: How the numbers become variation.
+        estimates: Each variable's, on its own scale.
+        repeats: How often each resample holds each outermost unit.
+        parameters: The values that a measured covariance may use.
+
+    Returns:
+        The natural ``mean`` and ``covariance``. An empirical distribution adds the patches'
+        ``weights``, and measured covariances add ``measured``.
+    """
     survey = scaled.survey
-    spatial = recipe.spatial_levels
-    numbers = dict(zip(("mean", "covariance"), scaled.natural(estimates, counts), strict=True))
+    means, covariance = scaled.natural(estimates, repeats)
+    numbers = {"mean": means, "covariance": covariance}
     if recipe.distribution == "empirical":
-        numbers["weights"] = counts[:, survey.codes[0][first_rows(survey.codes[spatial - 1])]]
+        patch_rows = first_rows(survey.codes[recipe.spatial_levels - 1])
+        numbers["weights"] = repeats[:, survey.codes[0][patch_rows]]
     if recipe.measured:
-        by_level = [_measure(survey, f, y, counts, parameters) for f, y in recipe.measured]
-        numbers["measured"] = np.stack(by_level, axis=-1)[:, :spatial].sum(axis=1)
+        components = [
+            _measured_covariance(survey, function, partner, repeats, parameters)
+            for function, partner in recipe.measured
+        ]
+        by_level = np.stack(components, axis=-1)
+        numbers["measured"] = by_level[:, : recipe.spatial_levels].sum(axis=1)
     return numbers
 
 
-def _measure(
-    survey: Survey, function: str, partner: str, counts: Array, parameters: Values
+def _measured_covariance(
+    survey: Survey, function: str, partner: str, repeats: Array, parameters: Values
 ) -> Array:
     """Return the components (batch, level) of Cov(function, partner)."""
     expression = parse_formula(function)
     columns = survey.data.values
-    known = {**{k: np.asarray(v)[..., None] for k, v in parameters.items()}, **columns}
-    require_known("name in a measured covariance", [*expression.names, partner], known)
+    inputs = {name: np.asarray(value)[..., None] for name, value in parameters.items()}
+    inputs.update(columns)
+    require_known("name in a measured covariance", [*expression.names, partner], inputs)
     sources = [columns[name] for name in expression.names if name in columns]
     if not sources or partner not in columns:
         raise InputError(f"Both sides of Cov({function}, {partner}) must use a column.")
-    return survey.covariances(expression(known), columns[partner], counts, sources)[0]
+    return survey.covariances(expression(inputs), columns[partner], repeats, sources).components

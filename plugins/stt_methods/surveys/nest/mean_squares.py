@@ -16,7 +16,7 @@ import numpy as np
 
 from stt_core.toolkit.distributions import Array
 from stt_methods.surveys.nest.autocorrelation import Autocorrelation
-from stt_methods.surveys.nest.solver import Tree
+from stt_methods.surveys.nest.tree import Tree, run_sums
 
 
 @attrs.frozen(eq=False)
@@ -30,8 +30,8 @@ class MeanSquares:
         mean_share: The variance of the overall mean, as a share of the outermost mean square.
         scores: Each unit's distance from its siblings' mean, in its own standard deviations.
         mean_slopes: How the estimate of the mean moves with each variance.
-        autocorrelation: That among the outermost units, where their positions are known.
         thinning: How many neighbouring units at each level are worth one independent unit.
+        autocorrelation: That among the outermost units, where their positions are known.
     """
 
     mean_squares: Array
@@ -45,39 +45,67 @@ class MeanSquares:
 
     @classmethod
     def of(cls, tree: Tree, variances: Array, values: Array, noise: Array) -> MeanSquares:
-        """Form the strata from the innermost units' values, and each one's sampling variance."""
+        """Work out the mean squares, from the innermost level outwards.
+
+        Args:
+            tree: The nest.
+            variances: The estimated component at each level.
+            values: The innermost units' values.
+            noise: The sampling variance of each of those values.
+        """
         depth = len(variances)
-        squares = np.zeros(depth)
+        mean_squares = np.zeros(depth)
         df = np.zeros(depth)
         loadings = np.eye(depth)
         scores = []
-        below = np.zeros((depth, len(values)))  # How each unit's variance rises with each level's.
+        # How the variance of each unit's value rises with the variance at each level.
+        unit_loadings = np.zeros((depth, len(values)))
         for level in reversed(range(depth)):
-            firsts, parent = tree.families[level]
-            below[level] = 1.0
+            first_children, parents = tree.parentage[level]
+            unit_loadings[level] = 1.0
             weights = 1 / np.maximum(variances[level] + noise, 1e-100)
-            total, second, third = (np.add.reduceat(weights**k, firsts) for k in (1, 2, 3))
+            total = run_sums(weights, first_children)
+            squares = run_sums(weights**2, first_children)
+            cubes = run_sums(weights**3, first_children)
             # The traces of P and P², where P takes out each parent's mean.
-            trace = np.sum(total - second / total)
-            square_trace = np.sum(second - 2 * third / total + (second / total) ** 2)
-            squares[level] = trace / square_trace
-            df[level] = trace**2 / square_trace
-            share = weights / total[parent]
+            trace = np.sum(total - squares / total)
+            trace_of_square = np.sum(squares - 2 * cubes / total + (squares / total) ** 2)
+            mean_squares[level] = trace / trace_of_square
+            df[level] = trace**2 / trace_of_square
+
+            share = weights / total[parents]
             influence = weights**2 * (1 - share)
-            loadings[level] = below @ influence / influence.sum()
-            parent_values = np.add.reduceat(share * values, firsts)
-            scores.append(np.sqrt(weights) * (values - parent_values[parent]))
-            below = np.add.reduceat(below * share**2, firsts, axis=-1)
+            loadings[level] = unit_loadings @ influence / influence.sum()
+            parent_values = run_sums(share * values, first_children)
+            scores.append(np.sqrt(weights) * (values - parent_values[parents]))
+
+            # The parents are the next level's units.
+            unit_loadings = run_sums(unit_loadings * share**2, first_children)
             values = parent_values
             noise = 1 / total
-        zeros = np.zeros(depth)
-        share_of_mean = float(noise[0] / squares[0])
-        return cls(squares, df, loadings, share_of_mean, scores[::-1], zeros, zeros + 1)
+        return cls(
+            mean_squares=mean_squares,
+            df=df,
+            loadings=loadings,
+            mean_share=float(noise[0] / mean_squares[0]),
+            scores=scores[::-1],
+            mean_slopes=np.zeros(depth),
+            thinning=np.ones(depth),
+        )
+
+    @property
+    def depth(self) -> int:
+        """The number of levels, counting any level of noise."""
+        return len(self.df)
 
     def with_noise_level(self, mean_square: float, df: float, loading: float) -> MeanSquares:
-        """Add a level of sampling noise whose own size is estimated, below the innermost units."""
+        """Add a level of sampling noise whose own size is estimated, below the innermost units.
+
+        ``loading`` is how much the variance of an innermost unit's value rises with that noise.
+        """
         loadings = np.pad(self.loadings, (0, 1))
-        loadings[:, -1] = [*(self.loadings[:, -1] * loading), 1.0]
+        loadings[:-1, -1] = self.loadings[:, -1] * loading
+        loadings[-1, -1] = 1.0
         return attrs.evolve(
             self,
             mean_squares=np.append(self.mean_squares, mean_square),
@@ -87,7 +115,7 @@ class MeanSquares:
         )
 
 
-class Drawn(NamedTuple):
+class ComponentDraws(NamedTuple):
     """Means (draw, variable) and components (draw, level, variable, variable)."""
 
     means: Array
@@ -95,48 +123,68 @@ class Drawn(NamedTuple):
 
 
 def draw_components(
-    strata: Sequence[MeanSquares],
+    variables: Sequence[MeanSquares],
     means: Array,
     covariance: Array,
     count: int,
     generator: np.random.Generator,
-) -> Drawn:
-    """Draw around these estimates. A level's variance may be negative: see ``cumulative``."""
-    levels = len(covariance)
-    variables = len(strata)
-    depth = max(levels, *(len(one.df) for one in strata))
-    loadings = np.zeros((depth, depth, variables))
-    centre = np.zeros((depth, variables, variables))
-    for at, one in enumerate(strata):
-        loadings[: len(one.df), : len(one.df), at] = one.loadings
-    centre[:levels] = covariance
-    pair_loadings = np.sqrt(loadings[..., :, None] * loadings[..., None, :])
-    changes = np.zeros((count, depth, variables, variables))
-    mean_changes = np.zeros((count, variables))
-    for level in reversed(range(depth)):
-        present = [at for at, one in enumerate(strata) if level < len(one.df)]
-        present.sort(key=lambda at: -strata[at].df[level])
-        if not present:
-            continue
-        block: Any = (..., *np.ix_(present, present))
-        own = [strata[at] for at in present]
-        products = (pair_loadings[level] * centre).sum(axis=0)[block]
-        np.fill_diagonal(products, [one.mean_squares[level] for one in own])
-        factor = _draw_factor(products, own, level, count, generator)
+) -> ComponentDraws:
+    """Draw means and components around their estimates.
+
+    Args:
+        variables: How well each variable's components are known.
+        means: The estimated means (variable,).
+        covariance: The estimated components (level, variable, variable).
+        count: The number of draws.
+        generator: The source of random numbers.
+
+    Returns:
+        The draws. A level's variance may be negative: see ``cumulative_covariance``.
+    """
+    level_count = len(covariance)
+    variable_count = len(variables)
+    deepest = max(variable.depth for variable in variables)
+    depth = max(level_count, deepest)
+    pair_loadings = _pair_loadings(variables, depth)
+    estimated = np.zeros((depth, variable_count, variable_count))
+    estimated[:level_count] = covariance
+
+    changes = np.zeros((count, depth, variable_count, variable_count))
+    mean_changes = np.zeros((count, variable_count))
+    for level in reversed(range(deepest)):
+        # The variables that have this level, with the best known first.
+        indices = [index for index, variable in enumerate(variables) if level < variable.depth]
+        indices.sort(key=lambda index: -variables[index].df[level])
+        present = [variables[index] for index in indices]
+        block: Any = (..., *np.ix_(indices, indices))
+
+        mean_products = (pair_loadings[level] * estimated).sum(axis=0)[block]
+        np.fill_diagonal(mean_products, [variable.mean_squares[level] for variable in present])
+        factor = _draw_factor(mean_products, present, level, count, generator)
         if level == 0:
-            factor, mean_changes[:, present] = _with_means(factor, own, generator)
+            factor, mean_changes[:, indices] = _draw_means(factor, present, generator)
+        # The inner levels' changes account for part of the change in this level's mean products.
         from_below = (pair_loadings[level] * changes).sum(axis=1)[block]
-        changes[:, level][block] = factor @ factor.mT - products - from_below
-    for at, one in enumerate(strata):
-        own_levels = len(one.mean_slopes)
-        mean_changes[:, at] += changes[:, :own_levels, at, at] @ one.mean_slopes
-        changes[:, own_levels:, at, at] = 0  # A level of noise is no part of the density.
-    return Drawn(means + mean_changes, covariance + changes[:, :levels])
+        changes[:, level][block] = factor @ factor.mT - mean_products - from_below
+
+    for index, variable in enumerate(variables):
+        density_levels = len(variable.mean_slopes)
+        mean_changes[:, index] += changes[:, :density_levels, index, index] @ variable.mean_slopes
+        changes[:, density_levels:, index, index] = 0  # Noise is no part of the density.
+    return ComponentDraws(means + mean_changes, covariance + changes[:, :level_count])
+
+
+def _pair_loadings(variables: Sequence[MeanSquares], depth: int) -> Array:
+    """Return loadings (level, level, variable, variable): the geometric mean for each pair."""
+    loadings = np.zeros((depth, depth, len(variables)))
+    for index, variable in enumerate(variables):
+        loadings[: variable.depth, : variable.depth, index] = variable.loadings
+    return np.sqrt(loadings[..., :, None] * loadings[..., None, :])
 
 
 def _draw_factor(
-    products: Array,
-    strata: Sequence[MeanSquares],
+    mean_products: Array,
+    variables: Sequence[MeanSquares],
     level: int,
     count: int,
     generator: np.random.Generator,
@@ -145,44 +193,48 @@ def _draw_factor(
 
     Each variable is regressed on those before it, so each has its own degrees of freedom.
     """
-    size = len(strata)
-    rows = np.zeros((count, size, size))
-    for at, one in enumerate(strata):
-        thinned = max(one.df[level] / one.thinning[level], 1.0)
+    size = len(variables)
+    standard_factor = np.zeros((count, size, size))
+    for index, variable in enumerate(variables):
+        thinned_df = max(variable.df[level] / variable.thinning[level], 1.0)
         # At the top, the draws of the correlation's range stand in for thinning the variance.
-        df = one.df[level] if level == 0 else thinned
-        spread = np.sqrt(df / generator.chisquare(df + at, count))
-        slopes = generator.standard_normal((count, at)) * (spread / np.sqrt(thinned))[:, None]
-        rows[:, at] = np.einsum("dk,dkj->dj", slopes, rows[:, :at])
-        rows[:, at, at] = spread
-    sd = np.sqrt(np.diag(products))
-    correlation = products / np.outer(sd, sd)
+        df = variable.df[level] if level == 0 else thinned_df
+        residual_sd = np.sqrt(df / generator.chisquare(df + index, count))
+        slope_sd = residual_sd / np.sqrt(thinned_df)
+        slopes = generator.standard_normal((count, index)) * slope_sd[:, None]
+        standard_factor[:, index] = np.einsum("dk,dkj->dj", slopes, standard_factor[:, :index])
+        standard_factor[:, index, index] = residual_sd
+
+    sd = np.sqrt(np.diag(mean_products))
+    correlation = mean_products / np.outer(sd, sd)
     # Estimates can be impossible together. Draws start from just inside what is possible.
-    margin = 0.5 / (min(one.df[level] for one in strata) + 2) ** 2
-    lowest = np.linalg.eigvalsh(correlation)[0]
-    if lowest < margin:
-        shrink = (1 - margin) / (1 - lowest)
-        correlation = shrink * correlation + (1 - shrink) * np.eye(size)
-    return np.asarray(sd[:, None] * np.linalg.cholesky(correlation) @ rows)
+    fewest_df = min(variable.df[level] for variable in variables)
+    margin = 0.5 / (fewest_df + 2) ** 2
+    lowest_eigenvalue = np.linalg.eigvalsh(correlation)[0]
+    if lowest_eigenvalue < margin:
+        shrinkage = (1 - margin) / (1 - lowest_eigenvalue)
+        correlation = shrinkage * correlation + (1 - shrinkage) * np.eye(size)
+    return np.asarray(sd[:, None] * np.linalg.cholesky(correlation) @ standard_factor)
 
 
-def _with_means(
-    factor: Array, strata: Sequence[MeanSquares], generator: np.random.Generator
+def _draw_means(
+    factor: Array, variables: Sequence[MeanSquares], generator: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Give the outermost level's factor after autocorrelation, and the means' changes."""
+    """Return the outermost level's factor after autocorrelation, and the changes in the means."""
     count = len(factor)
-    scores = np.vecdot(factor, generator.standard_normal((count, 1, len(strata))))
-    changes = scores * np.sqrt([one.mean_share for one in strata])
-    for at, one in enumerate(strata):
-        if one.autocorrelation is not None:
-            variance, mean_variance, mean = one.autocorrelation.draw(count, generator)
-            factor[:, at] *= np.sqrt(variance)[:, None]
-            changes[:, at] *= np.sqrt(mean_variance)
-            changes[:, at] += mean * np.sqrt(one.mean_squares[0])
+    deviations = np.vecdot(factor, generator.standard_normal((count, 1, len(variables))))
+    changes = deviations * np.sqrt([variable.mean_share for variable in variables])
+    for index, variable in enumerate(variables):
+        if variable.autocorrelation is None:
+            continue
+        drawn = variable.autocorrelation.draw(count, generator)
+        factor[:, index] *= np.sqrt(drawn.variance)[:, None]
+        changes[:, index] *= np.sqrt(drawn.mean_variance)
+        changes[:, index] += drawn.mean * np.sqrt(variable.mean_squares[0])
     return factor, changes
 
 
-def cumulative(covariance: Array, anchor: int, largest: Array) -> Array:
+def cumulative_covariance(covariance: Array, anchor: int, largest: Array) -> Array:
     """Return the covariance among each level's units: the components summed down to that level.
 
     Variances are held from 0 to ``largest``, and made to rise inwards. The ``anchor`` level's is

@@ -14,13 +14,13 @@ from stt_core.toolkit.questions import Numbers
 from stt_methods.surveys import labels
 from stt_methods.surveys.fit import Report, Variables
 from stt_methods.surveys.nest.autocorrelation import FEWEST_UNITS
-from stt_methods.surveys.nest.fit import NestFit
+from stt_methods.surveys.nest.fit import INDEFINITE_BELOW, NestFit
 from stt_methods.surveys.nest.mean_squares import MeanSquares
 from stt_methods.surveys.nest.scaled import Estimates, ScaledSurvey
 from stt_methods.surveys.spatial import lowest_eigenvalue
 
-_BY_LEVEL = ("level", "variable")
-_JOINT = (
+_FEWEST_EFFECTIVE_UNITS = 2.5
+_WHY_JOINT = (
     "ANOVA's covariance matrix is indefinite, as sampling noise often makes it: it implies a "
     "correlation beyond ±1. So the variables were fitted jointly by REML, which keeps it possible. "
     "More rows in each unit would pin it down."
@@ -28,104 +28,144 @@ _JOINT = (
 
 
 def report(fit: NestFit) -> Report:
-    """Say what was found."""
+    """Return a plain nest's estimates, record and warnings, for its result."""
     scaled = fit.scaled
     recipe = fit.recipe
-    joint = fit.joint
-    if scaled.errors:
-        variables = _components(scaled, fit.reported, fit.numbers_at(fit.reported))
-        variables |= labels.natural(fit.numbers, "corrected_")
-    else:
-        variables = _components(scaled, fit.reported, fit.numbers)
-    variables |= joint.variables() if joint else {}
-    variables |= _autocorrelation(fit.strata) if fit.strata else {}
+    variables = _result_variables(fit)
+
     warnings = list(about_positions(fit))
-    if len(recipe.names) > 1 and not joint:
-        warnings += _unpaired(scaled)
-        warnings += _impossible_together(scaled, fit.reported, recipe.spatial_levels)
-    only_counts = scaled.errors.keys() == set(recipe.names)
-    inputs: dict[str, Any] = recipe.describe(fit.numbers) | ({"joint": True} if joint else {})
-    zeros = np.zeros(len(recipe.levels))
+    if len(recipe.names) > 1 and not fit.joint:
+        warnings.extend(_about_unpaired_levels(scaled))
+        warnings.extend(_about_impossible_covariances(scaled, fit.reported, recipe.spatial_levels))
+
+    inputs: dict[str, Any] = dict(recipe.describe(fit.numbers))
+    explanations = []
+    if fit.joint:
+        inputs["joint"] = True
+        if not scaled.errors:
+            explanations.append(_WHY_JOINT)
+
+    levels = recipe.levels
+    all_are_counts = scaled.errors.keys() == set(recipe.names)
+    if all_are_counts:
+        levels = levels[: scaled.count_levels]
     return Report(
-        variables,
-        recipe.levels[: scaled.count_levels] if only_counts else recipe.levels,
-        [scaled.depth(name) for name in recipe.names],
-        inputs,
-        ([_JOINT] if joint and not scaled.errors else []),
-        warnings,
-        np.column_stack(
-            [p.table.components[0] if p.table else zeros for p in fit.reported.values()]
-        ),
+        variables=variables,
+        levels=levels,
+        finest=[scaled.depth(name) for name in recipe.names],
+        inputs=inputs,
+        explanations=explanations,
+        warnings=warnings,
+        unconstrained=_anova_components(fit),
     )
 
 
-def _components(
-    scaled: ScaledSurvey, estimates: Mapping[str, Estimates], numbers: Numbers
-) -> Variables:
-    survey = scaled.survey
-    parts = list(estimates.values())
+def _anova_components(fit: NestFit) -> Array:
+    """Return ANOVA's components (level, variable), which may be negative. Counts have zeros."""
+    components = np.zeros((len(fit.recipe.levels), len(fit.reported)))
+    for index, estimate in enumerate(fit.reported.values()):
+        if estimate.table is not None:
+            components[:, index] = estimate.table.components[0]
+    return components
 
-    def each(arrays: Sequence[Array]) -> tuple[tuple[str, ...], Array]:
-        stacked = np.stack([array[0] for array in arrays], axis=-1)
-        return _BY_LEVEL[-stacked.ndim :], stacked
 
-    innermost = len(survey.levels) - 1
-    units = [survey.replication(scaled.measured_rows(name), innermost) for name in estimates]
-    variables: Variables = {
-        "variance": each([part.variance for part in parts]),
-        "std_error": each([part.std_error for part in parts]),
-        "unit_count": (_BY_LEVEL, np.stack(units, axis=-1)),
-        "mean": each([part.mean for part in parts]),
-        "mean_std_error": each([part.mean_error for part in parts]),
-    }
-    tables = [part.table for part in parts if part.table is not None]
-    if scaled.method == "anova":
-        variables["mean_square"] = each([table.mean_squares for table in tables])
-        variables["df"] = each([table.df for table in tables])
+def _result_variables(fit: NestFit) -> Variables:
+    """Label the estimates. Those of any joint fit replace the separate ones."""
+    if fit.scaled.errors:
+        variables = _component_variables(fit.scaled, fit.reported, fit.numbers_at(fit.reported))
+        variables |= labels.natural(fit.numbers, "corrected_")
     else:
-        variables["log_likelihood"] = each([part.log_likelihood for part in parts])
-    if "negbin" in scaled.errors.values():
-        sizes = [
-            1 / part.counts.point[0, -1]
-            if part.counts and scaled.errors[name] == "negbin"
-            else np.nan
-            for name, part in estimates.items()
-        ]
-        variables["size"] = (("variable",), np.array(sizes))
-    covariance = numbers["covariance"]
-    if any(scaled.transforms.values()):
-        variables |= labels.natural(numbers, "natural_")
-        if len(parts) > 1:
-            covariance = scaled.covariance(estimates, survey.once)[0]
-    if len(parts) > 1:
-        variables["covariance"] = ((*_BY_LEVEL, "other_variable"), covariance)
+        variables = _component_variables(fit.scaled, fit.reported, fit.numbers)
+    if fit.joint:
+        variables |= fit.joint.variables()
+    if fit.strata:
+        variables |= _autocorrelation_variables(fit.strata)
     return variables
 
 
-def _autocorrelation(strata: Mapping[str, MeanSquares]) -> Variables:
-    """Label the range of the outermost units' correlation, and their effective number."""
-    found = np.full((3, len(strata)), np.nan)
-    for at, one in enumerate(strata.values()):
-        grid = one.autocorrelation
+def _by_variable(batches: Sequence[Array]) -> tuple[tuple[str, ...], Array]:
+    """Stack each variable's batch of one, and return the dimensions and the values."""
+    stacked = np.stack([batch[0] for batch in batches], axis=-1)
+    if stacked.ndim == 1:
+        return ("variable",), stacked
+    return ("level", "variable"), stacked
+
+
+def _component_variables(
+    scaled: ScaledSurvey, estimates_by_name: Mapping[str, Estimates], numbers: Numbers
+) -> Variables:
+    """Label each variable's separate estimates. ``numbers`` has them on the natural scale."""
+    estimates = list(estimates_by_name.values())
+    row_level = len(scaled.survey.levels) - 1
+    unit_counts = [
+        scaled.survey.replication(scaled.measured_rows(name), row_level)
+        for name in estimates_by_name
+    ]
+    variables: Variables = {
+        "variance": _by_variable([estimate.variance for estimate in estimates]),
+        "std_error": _by_variable([estimate.std_error for estimate in estimates]),
+        "unit_count": (("level", "variable"), np.stack(unit_counts, axis=-1)),
+        "mean": _by_variable([estimate.mean for estimate in estimates]),
+        "mean_std_error": _by_variable([estimate.mean_error for estimate in estimates]),
+    }
+    if scaled.method == "anova":
+        tables = [estimate.table for estimate in estimates if estimate.table is not None]
+        variables["mean_square"] = _by_variable([table.mean_squares for table in tables])
+        variables["df"] = _by_variable([table.df for table in tables])
+    else:
+        log_likelihoods = [estimate.log_likelihood for estimate in estimates]
+        variables["log_likelihood"] = _by_variable(log_likelihoods)
+
+    if "negbin" in scaled.errors.values():
+        sizes = []
+        for name, estimate in estimates_by_name.items():
+            overdispersion = scaled.overdispersion(name, estimate)
+            sizes.append(np.nan if overdispersion is None else 1 / overdispersion)
+        variables["size"] = (("variable",), np.array(sizes))
+
+    is_transformed = any(scaled.transforms.values())
+    if is_transformed:
+        variables |= labels.natural(numbers, "natural_")
+    if len(estimates) > 1:
+        if is_transformed:
+            covariance = scaled.survey_covariance(estimates_by_name)
+        else:
+            covariance = numbers["covariance"]
+        variables["covariance"] = (("level", "variable", "other_variable"), covariance)
+    return variables
+
+
+def _autocorrelation_variables(mean_squares: Mapping[str, MeanSquares]) -> Variables:
+    """Label the outermost units' correlation range, nugget and effective number."""
+    ranges = np.full(len(mean_squares), np.nan)
+    nuggets = np.full(len(mean_squares), np.nan)
+    effective_units = np.full(len(mean_squares), np.nan)
+    for index, squares in enumerate(mean_squares.values()):
+        grid = squares.autocorrelation
         if grid is not None:
-            worth = len(one.scores[0]) * grid.effective_share
-            found[:, at] = grid.quantile(grid.correlation_range), grid.quantile(grid.nugget), worth
-    names = ("correlation_range", "nugget", "effective_units")
-    return {name: (("variable",), values) for name, values in zip(names, found, strict=True)}
+            ranges[index] = grid.median_range
+            nuggets[index] = grid.median_nugget
+            effective_units[index] = len(squares.scores[0]) * grid.effective_share
+    return {
+        "correlation_range": (("variable",), ranges),
+        "nugget": (("variable",), nuggets),
+        "effective_units": (("variable",), effective_units),
+    }
 
 
 def about_positions(fit: NestFit) -> Iterator[str]:
     """Warn where the correlation among the outermost units is not known, or reaches very far."""
     unit = fit.scaled.survey.levels[0]
     for name, squares in fit.strata.items():
-        found = squares.autocorrelation
-        if found is None:
+        grid = squares.autocorrelation
+        unit_count = len(squares.scores[0])
+        if grid is None:
             yield Check.failed(
                 "Units",
                 f"Correlation among the {unit} units takes {FEWEST_UNITS} of them, at different "
                 f"positions. For {name} they are taken to be independent.",
             )
-        elif len(squares.scores[0]) * found.effective_share < 2.5:
+        elif unit_count * grid.effective_share < _FEWEST_EFFECTIVE_UNITS:
             yield Check.failed(
                 "Units",
                 f"{name} is correlated over much of the survey's extent, or has a trend, so its "
@@ -133,38 +173,48 @@ def about_positions(fit: NestFit) -> Iterator[str]:
             )
 
 
-def _unpaired(scaled: ScaledSurvey) -> Iterator[str]:
+def _about_unpaired_levels(scaled: ScaledSurvey) -> Iterator[str]:
+    """Warn of levels at which two variables both vary, but have no covariance of their own."""
     survey = scaled.survey
-    for (a, x), (b, y) in combinations(scaled.densities.items(), 2):
-        depth = min(scaled.depth(a), scaled.depth(b))
-        found = survey.covariances(x, y, survey.once)[1]
-        absent = [survey.levels[level] for level in range(depth + 1) if level not in found]
-        if absent:
+    for first, second in combinations(scaled.densities, 2):
+        depth = min(scaled.depth(first), scaled.depth(second))
+        covariances = survey.covariances(
+            scaled.densities[first], scaled.densities[second], survey.each_unit_once
+        )
+        unpaired = [level for level in range(depth + 1) if level not in covariances.levels]
+        if unpaired:
+            levels = ", ".join(survey.levels[level] for level in unpaired)
             yield (
-                f"{a} and {b} are measured together on too few units to give a separate covariance "
-                f"at the {', '.join(absent)} level, so it is shown as 0."
+                f"{first} and {second} are measured together on too few units to give a separate "
+                f"covariance at the {levels} level, so it is shown as 0."
             )
 
 
-def _impossible_together(
+def _about_impossible_covariances(
     scaled: ScaledSurvey, estimates: Mapping[str, Estimates], spatial_levels: int
 ) -> Iterator[str]:
-    covariance: Array = scaled.covariance(estimates, scaled.survey.once)[0]
-    total = covariance[:spatial_levels].sum(axis=0)
-    is_held = False
-    for (i, a), (j, b) in combinations(enumerate(estimates), 2):
-        limit = np.sqrt(total[i, i] * total[j, j])
-        if scaled.transforms[a] and scaled.transforms[b] and 0 < limit < abs(total[i, j]):
-            is_held = True
+    """Warn of a correlation among patches that is beyond ±1, or else of an indefinite matrix."""
+    covariance = scaled.survey_covariance(estimates)
+    among_patches = covariance[:spatial_levels].sum(axis=0)
+    is_held_at_limit = False
+    for (i, first), (j, second) in combinations(enumerate(estimates), 2):
+        limit = np.sqrt(among_patches[i, i] * among_patches[j, j])
+        both_are_transformed = scaled.transforms[first] and scaled.transforms[second]
+        if both_are_transformed and 0 < limit < abs(among_patches[i, j]):
+            is_held_at_limit = True
+            correlation = among_patches[i, j] / limit
             yield (
-                f"The correlation of {a} and {b} is estimated as {total[i, j] / limit:.3g} on the "
+                f"The correlation of {first} and {second} is estimated as {correlation:.3g} on the "
                 "transformed scale, as sampling noise can make it. On the natural scale it is held "
                 "at its limit. More rows in each unit would pin it down."
             )
-    indefinite = np.array(scaled.survey.levels)[lowest_eigenvalue(covariance) < -1e-9]
+    is_indefinite = lowest_eigenvalue(covariance) < INDEFINITE_BELOW
+    if is_held_at_limit or not is_indefinite.any():
+        return
     # One level's noise does no harm, so long as the total is possible.
-    if indefinite.size and not is_held and lowest_eigenvalue(total) < -1e-9:
+    if lowest_eigenvalue(among_patches) < INDEFINITE_BELOW:
+        levels = ", ".join(np.array(scaled.survey.levels)[is_indefinite])
         yield (
-            f"The covariance matrix is indefinite at the {', '.join(indefinite)} level, as "
+            f"The covariance matrix is indefinite at the {levels} level, as "
             "sampling noise often makes it. It is shown as estimated, with no repair."
         )

@@ -15,16 +15,27 @@ from stt_core.toolkit.distributions import Array
 from stt_methods.numerics.profiles import standard_errors
 from stt_methods.surveys.links import natural_moments
 from stt_methods.surveys.nest import autocorrelation
+from stt_methods.surveys.nest.anova import Anova
 from stt_methods.surveys.nest.counts import CountFit, CountLikelihood
 from stt_methods.surveys.nest.mean_squares import MeanSquares
-from stt_methods.surveys.nest.solver import Anova, Tree
 from stt_methods.surveys.nest.survey import Survey
 from stt_methods.surveys.rows import SurveyRows
 from stt_methods.surveys.transforms import transformed
 
+_LOWEST_RELATIVE_COVARIANCE = -0.99  # At -1, that of the logs would be infinite.
+_FEWEST_NOISE_DF = 4
+
 
 class Estimates(NamedTuple):
-    """One variable's estimates on its own scale, with a leading axis for the batch."""
+    """One variable's estimates on its own scale, with a leading axis for the batch.
+
+    Attributes:
+        mean, mean_error: The overall mean and its standard error.
+        variance, std_error: The component at each level, and its standard error.
+        log_likelihood: Restricted for a measurement, and the Laplace approximation for counts.
+        table: The analysis of variance of a measurement.
+        count_fit: The fit to counts.
+    """
 
     mean: Array
     mean_error: Array
@@ -32,7 +43,7 @@ class Estimates(NamedTuple):
     std_error: Array
     log_likelihood: Array
     table: Anova | None = None
-    counts: CountFit | None = None
+    count_fit: CountFit | None = None
 
 
 @attrs.frozen(eq=False)
@@ -40,6 +51,8 @@ class ScaledSurvey:
     """All that is needed to estimate a survey's components, on it or on resamples of it.
 
     Attributes:
+        survey: The sorted rows.
+        method: ``reml`` or ``anova``, for the variables that are measurements.
         transforms: Each variable's. That of counts is ``log``.
         errors: ``poisson`` or ``negbin``, for the variables that are counts.
         count_levels: How many levels the density behind the counts varies at.
@@ -56,38 +69,48 @@ class ScaledSurvey:
 
     @classmethod
     def of(cls, rows: SurveyRows, method: str, rows_are_patches: bool) -> ScaledSurvey:
-        """Sort a plain nest's rows, and refuse counts that have too few units."""
-        (*nest, last) = rows.terms
-        variables = rows.variables
-        levels = [*(term.name for term in nest), last.name if rows_are_patches else "residual"]
+        """Sort a plain nest's rows, or raise InputError if counts have too few units."""
+        *nest, row_term = rows.terms
+        levels = [term.name for term in nest]
+        if rows_are_patches:
+            levels.append(row_term.name)
+            count_levels = len(nest) + 1
+        else:
+            levels.append("residual")
+            count_levels = len(nest)
         survey, order = Survey.of(rows.data, levels, [term.codes for term in nest])
-        errors = {one.name: one.error for one in variables if one.error}
-        count_levels = len(nest) + rows_are_patches
+
+        errors = {}
         effort = np.ones(len(order))
-        for at, one in enumerate(variables):
-            if one.error:
-                counted = ~np.isnan(one.values[order])
-                survey.require_replication(one.name, np.flatnonzero(counted), count_levels - 1)
-                effort = np.where(counted, rows.sizes(at)[order], effort)
+        for index, variable in enumerate(rows.variables):
+            if not variable.error:
+                continue
+            errors[variable.name] = variable.error
+            is_counted = ~np.isnan(variable.values[order])
+            survey.require_replication(variable.name, np.flatnonzero(is_counted), count_levels - 1)
+            effort = np.where(is_counted, rows.sizes(index)[order], effort)
         positions = None if rows.positions is None else rows.positions[order]
-        links = {one.name: one.link for one in variables}
+        links = {variable.name: variable.link for variable in rows.variables}
         return cls(survey, method, links, errors, count_levels, effort, positions)
 
     @cached_property
     def densities(self) -> dict[str, Array]:
-        """Each variable on the natural scale."""
-        values = self.survey.data.values
-        return {n: values[n] / self.effort if n in self.errors else values[n] for n in values}
+        """Each variable on the natural scale, with counts divided by their effort."""
+        densities = dict(self.survey.data.values)
+        for name in self.errors:
+            densities[name] = densities[name] / self.effort
+        return densities
 
     @cached_property
     def values(self) -> dict[str, Array]:
         """Each variable on its own scale. Counts have no logs, so relative densities stand in."""
-        return {
-            name: self.densities[name] / np.nanmean(self.densities[name])
-            if name in self.errors
-            else transformed(self.survey.data, name, transform)
-            for name, transform in self.transforms.items()
-        }
+        values = {}
+        for name, transform in self.transforms.items():
+            if name in self.errors:
+                values[name] = self.densities[name] / np.nanmean(self.densities[name])
+            else:
+                values[name] = transformed(self.survey.data, name, transform)
+        return values
 
     def measured_rows(self, name: str) -> Codes:
         """Return the rows that have a value for this variable."""
@@ -100,146 +123,180 @@ class ScaledSurvey:
         return self.survey.depth(self.values[name])
 
     def estimates(
-        self, counts: Array, near: Mapping[str, Estimates] | None = None
+        self, repeats: Array, near: Mapping[str, Estimates] | None = None
     ) -> dict[str, Estimates]:
-        """Return each variable's components, given how often each outermost unit is drawn."""
-        found = {}
+        """Estimate each variable's components.
+
+        Args:
+            repeats: How often each resample holds each outermost unit.
+            near: The survey's own estimates, from which fits to resampled counts start.
+        """
+        estimates = {}
         for name, values in self.values.items():
             if name in self.errors:
-                before = near[name].counts if near else None
-                found[name] = self._count_estimates(name, counts, before)
+                earlier_fit = near[name].count_fit if near else None
+                estimates[name] = self._count_estimates(name, repeats, earlier_fit)
             else:
-                own = self.survey.variances(name, values, counts, self.method)
-                found[name] = Estimates(
-                    own.mean,
-                    own.mean_error,
-                    own.variance,
-                    own.std_error,
-                    own.log_likelihood,
-                    own.table,
-                )
-        return found
+                variances = self.survey.variances(name, values, repeats, self.method)
+                estimates[name] = Estimates(**variances._asdict())
+        return estimates
 
-    def _likelihood(self, name: str, counts: Array) -> CountLikelihood:
+    def _count_likelihood(self, name: str, repeats: Array) -> CountLikelihood:
         rows = self.measured_rows(name)
-        codes = [level[rows] for level in self.survey.codes[: self.count_levels]]
-        observed = self.survey.data.values[name][rows]
-        negbin = self.errors[name] == "negbin"
-        return CountLikelihood.of(codes, observed, self.effort[rows], negbin, counts)
+        codes = [level_codes[rows] for level_codes in self.survey.codes[: self.count_levels]]
+        counts = self.survey.data.values[name][rows]
+        is_negbin = self.errors[name] == "negbin"
+        return CountLikelihood.of(codes, counts, self.effort[rows], is_negbin, repeats)
 
-    def _count_estimates(self, name: str, counts: Array, before: CountFit | None) -> Estimates:
-        fit = self._likelihood(name, counts).fit(None if before is None else before.point[0])
+    def _count_estimates(
+        self, name: str, repeats: Array, earlier_fit: CountFit | None
+    ) -> Estimates:
+        """Fit counts. Only a first fit, which is the survey's own, gets standard errors."""
+        start = None if earlier_fit is None else earlier_fit.point[0]
+        fit = self._count_likelihood(name, repeats).fit(start)
         errors = np.full(fit.point.shape, np.nan)
-        levels = slice(1, self.count_levels + 1)
-        if before is None and np.isfinite(fit.point).all():
-            free = fit.point[0] != 0
-            errors[0] = standard_errors(fit.information[0], free)[0]
-        below = ((0, 0), (0, len(self.survey.levels) - self.count_levels))
+        if earlier_fit is None and np.isfinite(fit.point).all():
+            is_free = fit.point[0] != 0
+            errors[0], _ = standard_errors(fit.information[0], is_free)
+        variance_columns = slice(1, self.count_levels + 1)
+        padding = ((0, 0), (0, len(self.survey.levels) - self.count_levels))
         return Estimates(
-            fit.point[:, 0],
-            errors[:, 0],
-            np.pad(fit.point[:, levels], below),
-            np.pad(errors[:, levels], below, constant_values=np.nan),
-            fit.log_likelihood,
-            counts=fit,
+            mean=fit.point[:, 0],
+            mean_error=errors[:, 0],
+            variance=np.pad(fit.point[:, variance_columns], padding),
+            std_error=np.pad(errors[:, variance_columns], padding, constant_values=np.nan),
+            log_likelihood=fit.log_likelihood,
+            count_fit=fit,
         )
 
-    def correction(self, name: str, estimates: Estimates) -> Array:
-        """Give how far the adjusted likelihood moves the mean and each variance behind counts."""
-        assert estimates.counts is not None
-        point = self._likelihood(name, self.survey.once).adjusted(estimates.counts)
-        change = (point - estimates.counts.point[0])[: self.count_levels + 1]
-        return np.pad(change, (0, len(self.survey.levels) - self.count_levels))
+    def overdispersion(self, name: str, estimates: Estimates) -> float | None:
+        """Return 1/size for negative binomial counts, and ``None`` for any other variable."""
+        if estimates.count_fit is None or self.errors[name] != "negbin":
+            return None
+        overdispersion: float = estimates.count_fit.point[0, -1]
+        return overdispersion
 
-    def covariance(self, estimates: Mapping[str, Estimates], counts: Array) -> Array:
+    def correction(self, name: str, estimates: Estimates) -> Array:
+        """Return how far the adjusted likelihood moves counts' log mean, and then each variance."""
+        assert estimates.count_fit is not None
+        likelihood = self._count_likelihood(name, self.survey.each_unit_once)
+        change = likelihood.adjusted(estimates.count_fit) - estimates.count_fit.point[0]
+        levels_below = len(self.survey.levels) - self.count_levels
+        return np.pad(change[: self.count_levels + 1], (0, levels_below))
+
+    def covariance(self, estimates: Mapping[str, Estimates], repeats: Array) -> Array:
         """Return the components (batch, level, variable, variable) on the variables' own scales."""
-        variances = [own.variance for own in estimates.values()]
-        matrices = self.survey.matrices(self.values, variances, counts)
-        for (i, first), (j, second) in combinations(enumerate(self.values), 2):
-            if first in self.errors or second in self.errors:
-                matrices[:, self.count_levels :, [i, j], [j, i]] = 0  # That is counting noise.
-            if first in self.errors and second in self.errors:
-                totals = np.log1p(np.maximum(np.cumsum(matrices[..., i, j], axis=1), -0.99))
-                matrices[..., i, j] = matrices[..., j, i] = np.diff(totals, axis=1, prepend=0)
+        variances = [estimate.variance for estimate in estimates.values()]
+        matrices = self.survey.covariance_matrices(self.values, variances, repeats)
+        is_count = [name in self.errors for name in self.values]
+        for i, j in combinations(range(len(is_count)), 2):
+            if is_count[i] or is_count[j]:  # Below the density's levels there is counting noise.
+                matrices[:, self.count_levels :, i, j] = 0
+                matrices[:, self.count_levels :, j, i] = 0
+            if is_count[i] and is_count[j]:
+                # If lognormal densities over their means have covariance c, their logs have
+                # log(1 + c). That holds for the sums down to each level.
+                totals = np.cumsum(matrices[..., i, j], axis=1)
+                log_totals = np.log1p(np.maximum(totals, _LOWEST_RELATIVE_COVARIANCE))
+                components = np.diff(log_totals, axis=1, prepend=0)
+                matrices[..., i, j] = components
+                matrices[..., j, i] = components
         return matrices
 
-    def natural(self, estimates: Mapping[str, Estimates], counts: Array) -> tuple[Array, Array]:
+    def survey_covariance(self, estimates: Mapping[str, Estimates]) -> Array:
+        """Return the same components (level, variable, variable), for the survey itself."""
+        return np.asarray(self.covariance(estimates, self.survey.each_unit_once)[0])
+
+    def natural(self, estimates: Mapping[str, Estimates], repeats: Array) -> tuple[Array, Array]:
         """Return the means (batch, variable) and the components on the natural scale."""
-        means = np.stack([own.mean for own in estimates.values()], axis=-1)
-        scaled = self.covariance(estimates, counts)
-        if not any(self.transforms.values()):
-            return means, scaled
+        means = np.stack([estimate.mean for estimate in estimates.values()], axis=-1)
+        covariance = self.covariance(estimates, repeats)
         transforms = list(self.transforms.values())
-        means, natural = natural_moments(means, np.cumsum(scaled, axis=1), transforms)
-        for (i, first), (j, second) in combinations(enumerate(self.values), 2):
+        if not any(transforms):
+            return means, covariance
+        means, natural = natural_moments(means, np.cumsum(covariance, axis=1), transforms)
+        densities = [self.densities[name] for name in self.transforms]
+        for i, j in combinations(range(len(transforms)), 2):
+            if transforms[i] and transforms[j]:
+                continue
             # The way back needs both to be normal, and nothing says that of a natural value.
-            if not (transforms[i] and transforms[j]):
-                pair = self.densities[first], self.densities[second]
-                natural[..., i, j] = natural[..., j, i] = self.survey.covariances(*pair, counts)[0]
+            components = self.survey.covariances(densities[i], densities[j], repeats).components
+            natural[..., i, j] = components
+            natural[..., j, i] = components
         return means, natural
 
-    def strata(self, name: str, estimates: Estimates) -> MeanSquares:
+    def mean_squares(self, name: str, estimates: Estimates) -> MeanSquares:
         """Find how well a variable's components are known."""
         depth = self.depth(name)
         variances = estimates.variance[0, : depth + 1]
-        if estimates.counts is not None:
-            strata = self._count_strata(name, estimates.counts, variances)
+        if estimates.count_fit is not None:
+            squares = self._mean_squares_of_counts(name, estimates.count_fit, variances)
         else:
             rows, means = self.survey.unit_means(self.values[name], depth)
-            codes = [level[rows] for level in self.survey.codes]
-            tree = Tree.of(codes[:depth], codes[0])
-            strata = MeanSquares.of(tree, variances, means, np.zeros(len(means)))
+            tree = self.survey.tree(rows, range(depth + 1))
+            squares = MeanSquares.of(tree, variances, means, noise=np.zeros(len(means)))
         if self.positions is None:
-            return strata
-        return self._with_positions(name, strata)
+            return squares
+        return self._with_autocorrelation(name, squares)
 
-    def _count_strata(self, name: str, fit: CountFit, variances: Array) -> MeanSquares:
-        """Near its mode, each unit's likelihood is that of a normal value with known noise."""
-        likelihood = self._likelihood(name, self.survey.once)
+    def _mean_squares_of_counts(self, name: str, fit: CountFit, variances: Array) -> MeanSquares:
+        """Treat each unit as a normal value with known noise, as it is near its mode."""
+        likelihood = self._count_likelihood(name, self.survey.each_unit_once)
         point = fit.point[0]
-        logs, slope, precision = likelihood.modes(point)
-        levels = slice(1, self.count_levels + 1)
-        strata = MeanSquares.of(likelihood.tree, variances, logs + slope / precision, 1 / precision)
+        modes = likelihood.modes(point)
+        working_values = modes.logs + modes.slope / modes.precision
+        squares = MeanSquares.of(likelihood.tree, variances, working_values, 1 / modes.precision)
         information = fit.information[0]
-        slopes = np.clip(-information[0, levels] / information[0, 0], -0.5, 0)
-        strata = attrs.evolve(strata, mean_slopes=slopes)
-        if not likelihood.negbin:
-            return strata
-        rows = self.measured_rows(name)
-        noise = point[-1] + 1 / self.survey.data.values[name][rows].mean()
-        df = np.clip(2 * noise**2 * information[-1, -1], 4, len(rows))
-        return strata.with_noise_level(noise, df, len(logs) / len(rows))
+        mean_slopes = -information[0, 1 : self.count_levels + 1] / information[0, 0]
+        # At -1/2, a change in a variance leaves the natural mean, exp(μ + σ²/2), as it was.
+        squares = attrs.evolve(squares, mean_slopes=np.clip(mean_slopes, -0.5, 0))
+        if not likelihood.is_negbin:
+            return squares
 
-    def _with_positions(self, name: str, strata: MeanSquares) -> MeanSquares:
+        # One row's log count has a noise of about 1/size + 1/mean, in which 1/size is estimated.
+        counts = self.survey.data.values[name][self.measured_rows(name)]
+        noise = point[-1] + 1 / counts.mean()
+        df = np.clip(2 * noise**2 * information[-1, -1], _FEWEST_NOISE_DF, len(counts))
+        units_per_row = len(modes.logs) / len(counts)
+        return squares.with_noise_level(noise, df, loading=units_per_row)
+
+    def _with_autocorrelation(self, name: str, squares: MeanSquares) -> MeanSquares:
+        """Add each level's thinning, and the correlation among the outermost units."""
         assert self.positions is not None
-        known = np.where(np.isnan(self.survey.data.values[name]), np.nan, self.positions.T)
-        thinning = strata.thinning.copy()
-        top = None
-        for level, scores in enumerate(strata.scores):
-            rows, coordinates = self.survey.unit_means(known, level)
-            if level:
-                parents = self.survey.codes[level - 1][rows]
-            else:
-                parents = np.zeros(len(rows), np.intp)
-            if len(rows) < autocorrelation.FEWEST_UNITS or not np.ptp(coordinates, axis=1).any():
+        is_unmeasured = np.isnan(self.survey.data.values[name])
+        positions = np.where(is_unmeasured, np.nan, self.positions.T)
+        thinning = squares.thinning.copy()
+        outermost = None
+        for level, scores in enumerate(squares.scores):
+            rows, centres = self.survey.unit_means(positions, level)
+            if len(rows) < autocorrelation.FEWEST_UNITS or not np.ptp(centres, axis=1).any():
                 continue
-            thinning[level] = autocorrelation.thinning(coordinates.T, scores, parents)
+            if level == 0:
+                parents = np.zeros(len(rows), np.intp)
+            else:
+                parents = self.survey.codes[level - 1][rows]
+            thinning[level] = autocorrelation.thinning(centres.T, scores, parents)
             if level == 0 and scores.any():
-                top = autocorrelation.Autocorrelation.of(coordinates.T, scores)
-        return attrs.evolve(strata, thinning=thinning, autocorrelation=top)
+                outermost = autocorrelation.Autocorrelation.of(centres.T, scores)
+        return attrs.evolve(squares, thinning=thinning, autocorrelation=outermost)
 
 
-def allowing_for_autocorrelation(estimates: Estimates, strata: MeanSquares) -> Estimates:
-    """Neighbours that are alike make the outermost units' spread understate their variance."""
-    found = strata.autocorrelation
-    if found is None:
+def allowing_for_autocorrelation(estimates: Estimates, squares: MeanSquares) -> Estimates:
+    """Return the estimates with the outermost variance and the standard errors corrected.
+
+    Neighbours that are alike make the outermost units' spread understate their variance.
+    """
+    grid = squares.autocorrelation
+    if grid is None:
         return estimates
-    square = strata.mean_squares[0]
-    factors = found.factors
-    low, middle, high = (found.quantile(factors.variance, p) for p in (0.16, 0.5, 0.84))
+    mean_square = squares.mean_squares[0]
+    # The factor's median, and about one standard deviation on either side.
+    low = grid.quantile(grid.factors.variance, 0.16)
+    median = grid.quantile(grid.factors.variance, 0.5)
+    high = grid.quantile(grid.factors.variance, 0.84)
     variance = estimates.variance.copy()
+    variance[:, 0] = np.maximum(variance[:, 0] + mean_square * (median - 1), 0)
     std_error = estimates.std_error.copy()
-    variance[:, 0] = np.maximum(variance[:, 0] + square * (middle - 1), 0)
-    std_error[:, 0] = np.hypot(std_error[:, 0] * middle, square * (high - low) / 2)
-    mean_error = estimates.mean_error * np.sqrt(found.quantile(factors.mean_variance))
+    std_error[:, 0] = np.hypot(std_error[:, 0] * median, mean_square * (high - low) / 2)
+    mean_error = estimates.mean_error * np.sqrt(grid.quantile(grid.factors.mean_variance))
     return estimates._replace(variance=variance, std_error=std_error, mean_error=mean_error)

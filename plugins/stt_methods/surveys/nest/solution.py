@@ -15,23 +15,31 @@ import numpy as np
 
 from stt_core import Check, Gamma, InputError, LocalModel, Lognormal, Normal, SpatialVariation
 from stt_core.toolkit.distributions import Array, Family, distribution_with_moments
-from stt_core.toolkit.formulas import Values, formula_tokens, parse_formula
+from stt_core.toolkit.formulas import Values
 from stt_core.toolkit.questions import Numbers, heavy_tail_warnings
 from stt_methods.surveys.fit import POSTERIOR, Drawn, Effects, Report, SurveyFit
 from stt_methods.surveys.links import CUBE_ROOT
 from stt_methods.surveys.mixed.families import LARGEST_SIZE, Dispersion
+from stt_methods.surveys.nest.defaults import (
+    formula_to_measure,
+    implied_distributions,
+    working_scale,
+)
 from stt_methods.surveys.nest.fit import NestFit, without_negative_variances
-from stt_methods.surveys.nest.joint import NestedModel, working_scale
+from stt_methods.surveys.nest.joint import NestedModel
 from stt_methods.surveys.nest.pivots import pivotal_draws
 from stt_methods.surveys.nest.report import report
 from stt_methods.surveys.nest.scaled import ScaledSurvey
-from stt_methods.surveys.nest.solver import first_rows, run_lengths
 from stt_methods.surveys.nest.survey import Survey
+from stt_methods.surveys.nest.tree import first_rows, run_lengths, run_sums
 from stt_methods.surveys.rows import SurveyRows
 from stt_methods.surveys.settings import SurveySettings
-from stt_methods.surveys.spatial import Recipe
+from stt_methods.surveys.spatial import ActsAt, Recipe
 
-_NORMAL_ON: dict[str | None, Family] = {None: Normal, "log": Lognormal}
+# The distribution of a variable that is normal on each scale.
+_FAMILY_IF_NORMAL_ON: dict[str | None, Family] = {None: Normal, "log": Lognormal}
+_FEWEST_UNITS_TO_RESAMPLE = 3
+_LARGEST_FALL_IN_MEAN = 1000  # A positive variable's drawn mean is at most so many times too small.
 _PIVOTS = (
     "generalised pivots (Weerahandi 1993), and the restricted likelihood of an exponential "
     "correlation with distance (Vecchia 1988)"
@@ -40,7 +48,7 @@ _PIVOTS = (
 
 @attrs.frozen(eq=False)
 class NestSolution(SurveyFit):
-    """The fit of a plain nest."""
+    """The fit of a plain nest. ``SurveyFit`` describes the members that it overrides."""
 
     fit: NestFit
 
@@ -51,7 +59,8 @@ class NestSolution(SurveyFit):
         """Estimate every component. A measured covariance may use the model."""
         scaled = ScaledSurvey.of(rows, settings.method, settings.rows_are_patches)
         recipe = recipe_for(scaled, settings, model)
-        return cls(NestFit.of(scaled, recipe, model.values if model else {}))
+        parameters = model.values if model else {}
+        return cls(NestFit.of(scaled, recipe, parameters))
 
     @property
     def numbers(self) -> Numbers:
@@ -59,91 +68,101 @@ class NestSolution(SurveyFit):
 
     def variation(self, numbers: Numbers) -> SpatialVariation:
         if self.fit.recipe.distribution == "empirical":
-            numbers = {**numbers, "unit_means": self._unit_means, **self._outer_units(numbers)}
+            numbers = {**numbers, "unit_means": self._patch_means, **self._outer_units(numbers)}
         return self.fit.recipe.variation(numbers)
 
     @cached_property
-    def _unit_means(self) -> Array:
+    def _patch_means(self) -> Array:
         """Means (variable, unit) where the nonlinearity acts; NaN where one was not measured."""
         scaled = self.fit.scaled
         recipe = self.fit.recipe
         survey = scaled.survey
         level = recipe.spatial_levels - 1
-        means = np.full((len(recipe.names), survey.codes[level][-1] + 1), np.nan)
-        for at, (name, values) in enumerate(survey.data.values.items()):
-            rows, own = survey.unit_means(values, level)
+        patch_means = np.full((len(recipe.names), survey.unit_count(level)), np.nan)
+        for index, (name, values) in enumerate(survey.data.values.items()):
+            rows, means = survey.unit_means(values, level)
             if name in scaled.errors:
-                own = own / survey.unit_means(scaled.effort + 0 * values, level)[1]
-            means[at, survey.codes[level][rows]] = own
-        if recipe.distribution == "empirical" and np.isnan(means).any():
+                effort_where_counted = np.where(np.isnan(values), np.nan, scaled.effort)
+                means = means / survey.unit_means(effort_where_counted, level).means
+            patch_means[index, survey.codes[level][rows]] = means
+        if recipe.distribution == "empirical" and np.isnan(patch_means).any():
             raise InputError(
                 f"An empirical distribution needs every value on every {survey.levels[level]}. "
                 "Name a distribution instead."
             )
-        return means
+        return patch_means
 
     def _outer_units(self, numbers: Numbers) -> Numbers:
         """Return the means and weights at each outer level, if a process may act there."""
         survey = self.fit.scaled.survey
         recipe = self.fit.recipe
-        found = {}
         if not isinstance(recipe.acts_at, Mapping):
             return {}
-        rows = first_rows(survey.codes[recipe.spatial_levels - 1])
-        for at in range(recipe.spatial_levels - 1):
-            starts = first_rows(survey.codes[at][rows])
-            sums = np.add.reduceat(self._unit_means, starts, axis=1)
-            found[f"unit_means {survey.levels[at]}"] = sums / run_lengths(starts, len(rows))
-            found[f"weights {survey.levels[at]}"] = numbers["weights"][..., starts]
-        return found
+        patch_level = recipe.spatial_levels - 1
+        patch_rows = first_rows(survey.codes[patch_level])
+        outer_numbers = {}
+        for level in range(patch_level):
+            name = survey.levels[level]
+            first_patches = first_rows(survey.codes[level][patch_rows])
+            sums = run_sums(self._patch_means, first_patches)
+            outer_numbers[f"unit_means {name}"] = sums / run_lengths(first_patches, len(patch_rows))
+            outer_numbers[f"weights {name}"] = numbers["weights"][..., first_patches]
+        return outer_numbers
 
     @cached_property
     def effects(self) -> Effects:
         fit = self.fit
-        scaled = self.fit.scaled
         if fit.joint:
             mean, covariance = fit.joint.on_links(fit.joint.fit.corrected)
         else:
             estimates = fit.corrected(fit.reported)
-            mean = np.array([one.mean[0] for one in estimates.values()])
-            covariance = scaled.covariance(estimates, scaled.survey.once)[0]
-        clumping = [
-            one.counts.point[0, -1] if one.counts and scaled.errors[name] == "negbin" else 0
-            for name, one in fit.estimates.items()
-        ]
-        grids = [one.autocorrelation for one in fit.strata.values() if one.autocorrelation]
-        reach = [
-            [grid.quantile(grid.correlation_range), grid.quantile(grid.nugget)] for grid in grids
-        ]
+            mean = np.array([estimate.mean[0] for estimate in estimates.values()])
+            covariance = fit.scaled.survey_covariance(estimates)
+        dispersions = []
+        for name, estimate in fit.estimates.items():
+            overdispersion = fit.scaled.overdispersion(name, estimate) or 0
+            dispersions.append(Dispersion(max(overdispersion, 1 / LARGEST_SIZE), 2.0))
+        links = list(fit.scaled.transforms.values())
         return Effects(
-            list(scaled.transforms.values()),
-            mean,
-            covariance[None],
-            [Dispersion(max(one, 1 / LARGEST_SIZE), 2.0) for one in clumping],
-            autocorrelation=tuple(np.mean(reach, axis=0)) if reach else None,
+            links, mean, covariance[None], dispersions, autocorrelation=self._range_and_nugget()
         )
+
+    def _range_and_nugget(self) -> tuple[float, float] | None:
+        """Return their means over the variables whose autocorrelation was fitted, if any was."""
+        estimates = []
+        for squares in self.fit.strata.values():
+            grid = squares.autocorrelation
+            if grid is not None:
+                estimates.append([grid.median_range, grid.median_nugget])
+        if not estimates:
+            return None
+        correlation_range, nugget = np.mean(estimates, axis=0)
+        return correlation_range, nugget
 
     @property
     def laws(self) -> Mapping[str, SpatialVariation]:
         recipe = self.fit.recipe
-        links = self.fit.scaled.transforms
         if recipe.distribution is None and not self._is_skewed:
             return {}
         variation = self.variation(self.numbers)
         if recipe.distribution is None:
-            return {
-                name: distribution_with_moments(
-                    _NORMAL_ON.get(link, Gamma),
-                    name,
-                    variation.mean_of(name),
-                    variation.covariance_of(name, name),
-                )
-                for name, link in self._normal_scales.items()
-            }
-        is_own = all(recipe.family_of(n) is _NORMAL_ON.get(link, "") for n, link in links.items())
-        if is_own:
+            laws = {}
+            for name, link in self._normal_scales.items():
+                family = _FAMILY_IF_NORMAL_ON.get(link, Gamma)
+                mean = variation.mean_of(name)
+                variance = variation.covariance_of(name, name)
+                laws[name] = distribution_with_moments(family, name, mean, variance)
+            return laws
+        links = self.fit.scaled.transforms
+        if all(self._has_models_distribution(name, link) for name, link in links.items()):
             return {}
         return dict.fromkeys(links, variation)
+
+    def _has_models_distribution(self, name: str, link: str | None) -> bool:
+        """Say whether a variable's named distribution is the one that its link implies."""
+        if link not in _FAMILY_IF_NORMAL_ON:
+            return False
+        return self.fit.recipe.family_of(name) is _FAMILY_IF_NORMAL_ON[link]
 
     @property
     def has_shape(self) -> bool:
@@ -154,30 +173,33 @@ class NestSolution(SurveyFit):
 
     def within(self, merged: int) -> NestSolution:
         scaled = self.fit.scaled
-        recipe = self.fit.recipe
         levels = scaled.survey.levels[merged:]
-        codes = scaled.survey.codes[merged:]
-        survey = Survey(scaled.survey.data, levels, codes)
+        survey = Survey(scaled.survey.data, levels, scaled.survey.codes[merged:])
         scaled = attrs.evolve(scaled, survey=survey, count_levels=scaled.count_levels - merged)
-        return NestSolution(NestFit.of(scaled, attrs.evolve(recipe, levels=levels), self.fit.fixed))
+        recipe = attrs.evolve(self.fit.recipe, levels=levels)
+        return NestSolution(NestFit.of(scaled, recipe, self.fit.parameters))
 
     @cached_property
     def _normal_scales(self) -> dict[str, str | None]:
+        """Each variable's transform or, with none, the scale where its patches are about normal."""
         scaled = self.fit.scaled
         recipe = self.fit.recipe
-        return {
-            name: link
-            or working_scale(scaled, name, recipe.spatial_levels - 1, recipe.normal_scale(name))
-            for name, link in scaled.transforms.items()
-        }
+        scales = dict(scaled.transforms)
+        for name, link in scaled.transforms.items():
+            if not link:
+                patch_level = recipe.spatial_levels - 1
+                scales[name] = working_scale(scaled, name, patch_level, recipe.normal_scale(name))
+        return scales
 
     @property
     def _is_skewed(self) -> bool:
+        """Whether some variable would be more nearly normal on another scale."""
         return self._normal_scales != self.fit.scaled.transforms
 
     @property
     def _can_be_resampled(self) -> bool:
-        return self.fit.scaled.positions is None and self.fit.scaled.survey.once.size >= 3
+        scaled = self.fit.scaled
+        return scaled.positions is None and scaled.survey.unit_count(0) >= _FEWEST_UNITS_TO_RESAMPLE
 
     @cached_property
     def transformed(self) -> NestSolution:
@@ -185,18 +207,20 @@ class NestSolution(SurveyFit):
         if not self._is_skewed:
             return self
         scaled = attrs.evolve(self.fit.scaled, transforms=self._normal_scales)
-        return NestSolution(NestFit.of(scaled, self.fit.recipe, self.fit.fixed))
+        return NestSolution(NestFit.of(scaled, self.fit.recipe, self.fit.parameters))
 
     @property
     def rivals(self) -> Mapping[str, SurveyFit]:
         if not self._is_skewed or self.fit.recipe.measured or not self.fit.all_vary:
             return {}
-        changed = [link != self.fit.scaled.transforms[n] for n, link in self._normal_scales.items()]
+        transforms = self.fit.scaled.transforms
+        is_rescaled = [link != transforms[name] for name, link in self._normal_scales.items()]
         # No scale makes empty patches normal.
-        if self._can_be_resampled and (self._unit_means[changed] == 0).any():
+        if self._can_be_resampled and (self._patch_means[is_rescaled] == 0).any():
             return {}
-        is_cubed = CUBE_ROOT in self._normal_scales.values()
-        return {f"normal {'cube roots' if is_cubed else 'logs'}": self.transformed}
+        if CUBE_ROOT in self._normal_scales.values():
+            return {"normal cube roots": self.transformed}
+        return {"normal logs": self.transformed}
 
     @property
     def draw_method(self) -> str:
@@ -212,19 +236,25 @@ class NestSolution(SurveyFit):
         fit = self.fit
         if fit.scaled.positions is not None:
             return None
-        model = fit.joint or NestedModel.of(fit.scaled, fit.corrected(fit.estimates))
+        model = fit.joint
+        if model is None:
+            model = NestedModel.of(fit.scaled, fit.corrected(fit.estimates))
         sample = model.fit.draws(count, generator)
-        return Drawn(sample, self._as_numbers(*model.natural(sample.draws)))
+        means, covariance = model.natural(sample.draws)
+        return Drawn(sample, self._as_numbers(means, covariance))
 
     def draw(self, count: int, generator: np.random.Generator) -> Numbers:
         fit = self.fit
-        known = fit.scaled, fit.corrected(fit.estimates), fit.strata, fit.recipe.spatial_levels
-        return self._as_numbers(*pivotal_draws(*known, count, generator))
+        estimates = fit.corrected(fit.estimates)
+        means, covariance = pivotal_draws(
+            fit.scaled, estimates, fit.strata, fit.recipe.spatial_levels, count, generator
+        )
+        return self._as_numbers(means, covariance)
 
     def _as_numbers(self, means: Array, covariance: Array) -> dict[str, Array]:
         """Hold draws within what is possible, and add all else that the variation needs."""
         is_positive = [np.nanmin(values) >= 0 for values in self.fit.scaled.densities.values()]
-        lowest = np.where(is_positive, self.numbers["mean"] / 1000, -np.inf)
+        lowest = np.where(is_positive, self.numbers["mean"] / _LARGEST_FALL_IN_MEAN, -np.inf)
         numbers = {
             "mean": np.maximum(means, lowest),
             "covariance": without_negative_variances(covariance),
@@ -238,69 +268,53 @@ class NestSolution(SurveyFit):
 
     def resampling_warnings(self) -> Iterator[str]:
         names = self.fit.recipe.names
-        for name, means in zip(names, self._unit_means, strict=True):
+        for name, means in zip(names, self._patch_means, strict=True):
             yield from heavy_tail_warnings(name, means[~np.isnan(means)])
         if self.fit.joint:
+            variables = " and ".join(names)
             yield Check.failed(
                 "Draws",
-                f"Resamples fit {' and '.join(names)} one at a time, and are only shifted to their "
+                f"Resamples fit {variables} one at a time, and are only shifted to their "
                 "joint estimate, so the intervals may be too narrow. With no interval_method, and "
                 "no other step on its table, the survey has joint draws.",
             )
 
 
 def recipe_for(scaled: ScaledSurvey, settings: SurveySettings, model: LocalModel | None) -> Recipe:
-    """Say how a plain nest's numbers become variation."""
+    """Return how a plain nest's numbers become variation, with the defaults that counts have.
+
+    Args:
+        scaled: The survey.
+        settings: The user's choices.
+        model: The model whose processes a measured covariance may name.
+    """
     levels = scaled.survey.levels
     acts_at = settings.acts_at
     distribution = settings.distribution
-    if settings.errors.keys() == settings.values.keys():
+    all_are_counts = settings.errors.keys() == settings.values.keys()
+    if all_are_counts:
         distribution = distribution or Lognormal
-        if isinstance(acts_at, Mapping):
-            acts_at = {k: levels[-1] if at == "residual" else at for k, at in acts_at.items()}
-        else:
-            if settings.rows_are_patches:
-                acts_at = levels[-1]
-            else:
-                acts_at = acts_at or settings.nest[-1]
+        acts_at = _acts_at_for_counts(settings, row_level=levels[-1])
     elif isinstance(distribution, Mapping):
-        distribution = {**dict.fromkeys(settings.errors, Lognormal), **distribution}
+        for_counts = dict.fromkeys(settings.errors, Lognormal)
+        distribution = {**for_counts, **distribution}
     elif settings.errors and distribution is None:
-        distribution = _implied_distributions(scaled)
-    measured = [_written_out(model, *pair) for pair in settings.measured]
+        distribution = implied_distributions(scaled)
+    measured = [
+        (formula_to_measure(model, function, partner), partner)
+        for function, partner in settings.measured
+    ]
     return Recipe(tuple(settings.values), levels, acts_at, distribution, measured)
 
 
-def _implied_distributions(scaled: ScaledSurvey) -> dict[str, Family] | None:
-    """Give what the model implies, unless that would take a positive variable below 0."""
-    found: dict[str, Family] = {}
-    for name, link in scaled.transforms.items():
-        values = scaled.densities[name]
-        if link == "log":
-            found[name] = Lognormal
-        elif not link and (np.nanmin(values) < 0 or np.nanmean(values) > 4 * np.nanstd(values)):
-            found[name] = Normal
-        else:
-            return None
-    return found
-
-
-def _written_out(model: LocalModel | None, function: str, partner: str) -> tuple[str, str]:
-    """A process's name stands for that process with the partner at 1, whichever form was chosen."""
-    if model:
-        for process in model.processes:
-            if process.name == function and process.text:
-                return _at_one(process.text, partner), partner
-    return function, partner
-
-
-def _at_one(formula: str, name: str) -> str:
-    """Put 1 in the place of an input, or leave it out if it is the last factor."""
-    tokens = formula_tokens(formula)
-    if [token for _, token, _ in tokens[-2:]] == ["*", name]:
-        formula = formula[: tokens[-2][2]].rstrip()
-        tokens = tokens[:-2]
-    for kind, token, start in reversed(tokens):
-        if kind == "name" and parse_formula(token).names == (name,):
-            formula = f"{formula[:start]}1{formula[start + len(token) :]}"
-    return formula
+def _acts_at_for_counts(settings: SurveySettings, row_level: str) -> ActsAt:
+    """Return where processes act if every variable is a count: by default, the innermost level."""
+    if isinstance(settings.acts_at, Mapping):
+        levels = dict(settings.acts_at)
+        for process, level in settings.acts_at.items():
+            if level == "residual":
+                levels[process] = row_level
+        return levels
+    if settings.rows_are_patches:
+        return row_level
+    return settings.acts_at or settings.nest[-1]
