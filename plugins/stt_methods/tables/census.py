@@ -1,10 +1,14 @@
-"""A tally's samples: which there are, what is known of each, and whether each was taken."""
+"""A tally's samples: which there are, what is known of each, and whether each was taken.
+
+A census is a table with one row for every sample, including those in which nothing was found.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -21,166 +25,274 @@ from stt_core.toolkit.columns import (
     with_notes,
 )
 from stt_core.toolkit.formatting import format_rows, format_setting
-from stt_methods.tables.inspection.column_names import kind_from_name
+from stt_methods.tables.inspection.column_names import kind_from_name, without
 from stt_methods.tables.inspection.kinds import is_time
 from stt_methods.tables.inspection.slips import similar_label_warnings
 from stt_methods.tables.inspection.structure import Structure
 from stt_methods.tables.matching import (
     file_of,
-    first_of_each,
+    first_row_of_each,
     rows_matching,
     shared_codes,
+    sum_by_label,
     with_columns_from,
 )
 
+_TRIAL_ROWS = 2000
+_NO_AND_YES = (["0", "1"], ["false", "true"], ["no", "yes"])
 
-def with_samples(
-    records: pd.DataFrame, by: list[str], census: pd.DataFrame | None, where: Mapping[str, Any]
-) -> tuple[pd.DataFrame, Codes, pd.DataFrame | None]:
-    """Keep the records that belong to a sample, and number those samples."""
-    (codes,) = shared_codes([records], by)
+
+@attrs.frozen(eq=False)
+class Samples:
+    """The samples of a tally, and the records that belong to them.
+
+    Attributes:
+        columns: The columns that mark a sample.
+        records: The records, without any that belong to no sample.
+        codes: Each record's sample, numbered from 0.
+        first_records: The position of each sample's first record, or -1 if it has none.
+        census: A row for each sample, in the same order, if a census was given.
+    """
+
+    columns: list[str]
+    records: pd.DataFrame
+    codes: Codes
+    first_records: Codes
+    census: pd.DataFrame | None
+
+    @property
+    def count(self) -> int:
+        """The number of samples."""
+        return len(self.first_records)
+
+    @property
+    def is_empty(self) -> np.ndarray:
+        """Which samples have no record. Only a census can show those."""
+        return self.first_records < 0
+
+
+def find_samples(
+    records: pd.DataFrame, columns: list[str], census: pd.DataFrame | None, where: Mapping[str, Any]
+) -> Samples:
+    """Number the samples, and drop with a warning the records that belong to none.
+
+    Args:
+        records: What was found.
+        columns: The columns that mark a sample.
+        census: The samples that were taken. Without it, the samples are those that have a record.
+        where: A filter that is yet to be applied. Records that it will drop need not be in the
+            census.
+    """
+    (codes,) = shared_codes([records], columns)
     if (codes < 0).any():
-        records = _labelled(records, by)
+        records = _labelled_rows(records, columns)
         codes = codes[codes >= 0]
     if census is None:
-        twins = [note for name in by for note in _twins_in(records, name)]
-        return with_notes(records, twins), np.asarray(pd.factorize(codes)[0]), None
-    census = _labelled(census, by)
-    mend = "A census has one row for each sample: add to sample the column that tells them apart."
-    samples = rows_matching(records, census, by, mend)
-    lost = (samples < 0) & meets_conditions(records, where)
-    done = f"The samples are those of {file_of(census)}; {lost.sum()} records did not match one."
-    warning = (
-        f"{lost.sum()} rows of {file_of(records)} did not match any sample in {file_of(census)}, "
-        f"and were left out: {format_rows(records.index[lost])}. Check their {', '.join(by)}."
-    )
-    records = with_notes(records[samples >= 0], ([warning] if lost.any() else []), [done])
-    return records, samples[samples >= 0], census
+        records = with_notes(records, _spelling_warnings(records, columns))
+        codes = np.asarray(pd.factorize(codes)[0])
+        sample_count = codes.max() + 1
+    else:
+        census = _labelled_rows(census, columns)
+        records, codes = _match_to_census(records, census, columns, where)
+        sample_count = len(census)
+    first_records = first_row_of_each(codes, sample_count)[:-1]
+    return Samples(columns, records, codes, first_records, census)
 
 
-def _twins_in(records: pd.DataFrame, name: str) -> list[str]:
-    if records[name].dtype.kind in "fiu":
-        return []
-    return similar_label_warnings(name, label_codes(records, name)[1])
-
-
-def _labelled(table: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
-    usable = select_columns(table, {}, by)
+def _labelled_rows(table: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
+    """Keep the rows that have a label in each of these columns, and record the loss of the rest."""
+    usable = select_columns(table, {}, columns)
     table = table.iloc[usable.positions]
     provenance = provenance_of(table)._replace(warnings=usable.notes, rows_left_out=usable.left_out)
     set_record(table, provenance)
     return table
 
 
-def is_constant(column: pd.Series, groups: Codes, firsts: Codes) -> bool:
-    """Say whether every row has its group's first value. The top rows most often settle it."""
-    for part in (column.iloc[:2000], column):
-        codes = pd.factorize(part)[0]
-        if (codes != codes[firsts[groups[: len(part)]]]).any():
+def _spelling_warnings(records: pd.DataFrame, columns: Sequence[str]) -> list[str]:
+    """Warn of labels that are spelled in two ways, and so would split a sample."""
+    warnings = []
+    for name in columns:
+        if records[name].dtype.kind not in "fiu":
+            _, labels = label_codes(records, name)
+            warnings += similar_label_warnings(name, labels)
+    return warnings
+
+
+def _match_to_census(
+    records: pd.DataFrame, census: pd.DataFrame, columns: Sequence[str], where: Mapping[str, Any]
+) -> tuple[pd.DataFrame, Codes]:
+    """Return the records whose sample is in the census, and each one's position there."""
+    advice = "A census has one row for each sample: add to sample the column that tells them apart."
+    census_rows = rows_matching(records, census, columns, advice)
+    is_matched = census_rows >= 0
+    is_lost = ~is_matched & meets_conditions(records, where)
+    summary = (
+        f"The samples are those of {file_of(census)}; {is_lost.sum()} records did not match one."
+    )
+    warnings = []
+    if is_lost.any():
+        warnings.append(
+            f"{is_lost.sum()} rows of {file_of(records)} did not match any sample in "
+            f"{file_of(census)}, and were left out: {format_rows(records.index[is_lost])}. Check "
+            f"their {', '.join(columns)}."
+        )
+    return with_notes(records[is_matched], warnings, [summary]), census_rows[is_matched]
+
+
+def is_constant(column: pd.Series, groups: Codes, first_rows: Codes) -> bool:
+    """Say whether a column has just one value within each group.
+
+    Args:
+        column: The column.
+        groups: Each row's group.
+        first_rows: The position of each group's first row.
+    """
+    # The top rows are tried first, because they most often settle it.
+    for cells in (column.iloc[:_TRIAL_ROWS], column):
+        codes, _ = pd.factorize(cells)
+        first_of_group = first_rows[groups[: len(cells)]]
+        if (codes != codes[first_of_group]).any():
             return False
     return True
 
 
-def table_of_samples(
-    records: pd.DataFrame,
-    by: list[str],
-    constant: list[str],
-    samples: Codes,
-    firsts: Codes,
-    census: pd.DataFrame | None,
-) -> pd.DataFrame:
-    """Make a row for each sample, with the columns that are ``constant`` within samples."""
-    records = records.loc[:, ~records.columns.duplicated(keep=False)]
-    constant = [name for name in constant if census is None or not find_column(census, name)]
+def table_of_samples(samples: Samples, constant_columns: list[str]) -> pd.DataFrame:
+    """Make a row for each sample, with its labels, the constant columns and those of any census.
+
+    A row's index is that of the sample's first record. If it has none, it is minus the number of
+    its row in the census.
+    """
+    records = samples.records.loc[:, ~samples.records.columns.duplicated(keep=False)]
+    census = samples.census
     if census is None:
-        return records[[name for name in records if name in (*by, *constant)]].take(firsts)
-    table = pd.DataFrame({name: census[require_column(census, name)].to_numpy() for name in by})
-    for name in constant:
-        rows = firsts
-        # An empty sample's habitat, say, is known from the records of its plot in other years.
-        if (firsts < 0).any():
-            for label in by:
-                ours, theirs = shared_codes([table, records], [label])
-                places = first_of_each(theirs, ours.max() + 1)
-                if is_constant(records[name], theirs, places):
-                    rows = np.where(rows < 0, places[ours], rows)
+        columns = [name for name in records if name in (*samples.columns, *constant_columns)]
+        return records[columns].take(samples.first_records)
+
+    only_in_records = [name for name in constant_columns if not find_column(census, name)]
+    labels = {name: census[require_column(census, name)].to_numpy() for name in samples.columns}
+    table = pd.DataFrame(labels)
+    for name in only_in_records:
+        rows = _records_that_show(name, samples, table)
         table[name] = records[name].reset_index(drop=True).reindex(rows).to_numpy()
+
     if census.index.dtype.kind in "iu":
-        own = census.index
+        census_numbers = np.asarray(census.index)
     else:
-        own = np.arange(1, len(census) + 1)
-    numbers = np.where(firsts < 0, -np.asarray(own), records.index.to_numpy()[firsts])
-    table.index = pd.Index(numbers, name=records.index.name)
+        census_numbers = np.arange(1, len(census) + 1)
+    record_numbers = records.index.to_numpy()[samples.first_records]
+    row_numbers = np.where(samples.is_empty, -census_numbers, record_numbers)
+    table.index = pd.Index(row_numbers, name=records.index.name)
     table.attrs = records.attrs
-    more = [str(name) for name in census if find_column(table, str(name)) is None]
-    return with_columns_from(table, census, more, np.arange(len(census)))
+    only_in_census = [str(name) for name in census if find_column(table, str(name)) is None]
+    return with_columns_from(table, census, only_in_census, np.arange(len(census)))
 
 
-def doubts_about_samples(
-    table: pd.DataFrame,
-    census: pd.DataFrame | None,
-    firsts: Codes,
-    by: Sequence[str],
-    where: Mapping[str, Any],
-) -> Iterator[str]:
-    """Warn of samples in a census that may not have been taken, or that ``where`` would lose."""
-    if census is None:
-        return
-    is_empty = firsts < 0
+def _records_that_show(name: str, samples: Samples, table: pd.DataFrame) -> Codes:
+    """Find for each sample a record that shows its value in the column ``name``, or -1.
+
+    An empty sample's habitat, say, is known from the records of its plot in other years.
+    """
+    rows = samples.first_records
+    if not samples.is_empty.any():
+        return rows
+    for column in samples.columns:
+        sample_codes, record_codes = shared_codes([table, samples.records], [column])
+        first_rows = first_row_of_each(record_codes, sample_codes.max() + 1)
+        if is_constant(samples.records[name], record_codes, first_rows):
+            rows = np.where(rows < 0, first_rows[sample_codes], rows)
+    return rows
+
+
+def census_warnings(table: pd.DataFrame, samples: Samples, where: Mapping[str, Any]) -> list[str]:
+    """Warn of samples in a census that may not have been taken, or that ``where`` would lose.
+
+    Args:
+        table: A row for each sample, from ``table_of_samples``.
+        samples: The samples.
+        where: A filter that is yet to be applied.
+    """
+    if samples.census is None:
+        return []
+    is_empty = samples.is_empty
     is_kept = meets_conditions(table, where)
-    yield from _empty_occasions(table, is_empty, is_kept, by)
-    for name in (str(name) for name in table if name not in by):
+    warnings = _empty_occasion_warnings(table, samples, is_kept)
+    for column in without(table, *samples.columns):
+        name = str(column)
         codes, labels = label_codes(table, name)
-        if name in map(str, where):
-            lost = is_empty & (codes < 0)
-            if lost.any():
-                yield (
-                    f"{lost.sum()} samples have no record, and so no {name}, and where leaves out "
-                    f"their zeros. Add a column {name} to {file_of(census)}."
-                )
-        if sorted(map(str.lower, labels)) in (["0", "1"], ["false", "true"], ["no", "yes"]):
-            is_no = codes == 0
-            if is_empty[is_no].all() and (is_no & is_kept).any():
-                said = (
-                    f"{(is_no & is_kept).sum()} samples have {name} = {labels[0]} and no record, "
-                    "and count as zeros. If they were not taken, use "
-                    f"{format_setting('where', {name: labels[1]})}."
-                )
-                yield Check.failed("Counts", said, column=name, keep=labels[1])
-
-
-def _empty_occasions(
-    table: pd.DataFrame, is_empty: np.ndarray, is_kept: np.ndarray, by: Sequence[str]
-) -> Iterator[str]:
-    """Warn of occasions on which nothing at all was recorded, if chance would not explain that."""
-    structure = Structure(table)
-    if is_empty.any():
-        for name in structure.labels:
-            # A place may well be empty every time.
-            others = [one for one in by if one != name]
-            is_unnamed = (
-                name in by
-                and others
-                and not kind_from_name(name)
-                and structure.crosses(name, others)
+        is_unknown = is_empty & (codes < 0)
+        if name in map(str, where) and is_unknown.any():
+            warnings.append(
+                f"{is_unknown.sum()} samples have no record, and so no {name}, and where leaves "
+                f"out their zeros. Add a column {name} to {file_of(samples.census)}."
             )
-            if not (is_time(structure, name) or is_unnamed):
-                continue
-            codes, labels = label_codes(table, name)
-            sizes = np.bincount(codes + 1)[1:]
-            found = np.bincount(codes + 1, ~is_empty)[1:]
-            rest = sizes[found > 0].sum()
-            chance = len(labels) * ((rest - found.sum() + 1) / (rest + 2)) ** sizes
-            is_lost = (found == 0) & (chance < 0.01) & (np.bincount(codes + 1, is_kept)[1:] > 0)
-            if is_lost.any():
-                lost, kept = (np.array(labels)[one].tolist() for one in (is_lost, found > 0))
-                choice = format_setting(
-                    "where", {name: kept if len(kept) <= 6 else [*kept[:3], "..."]}
-                )
-                yield (
-                    f"The census has {sizes[is_lost].sum()} samples with {name} "
-                    f"{', '.join(lost[:6])}{', ...' * (len(lost) > 6)}, and none has a record of "
-                    "anything. They count as zeros. If their records are only missing, use "
-                    f"{choice}."
-                )
-                return
+        # A column of no and yes may say whether each sample was taken.
+        if sorted(map(str.lower, labels)) not in _NO_AND_YES:
+            continue
+        no, yes = labels
+        says_no = codes == 0
+        is_false_zero = says_no & is_kept
+        if is_empty[says_no].all() and is_false_zero.any():
+            setting = format_setting("where", {name: yes})
+            message = (
+                f"{is_false_zero.sum()} samples have {name} = {no} and no record, and count as "
+                f"zeros. If they were not taken, use {setting}."
+            )
+            warnings.append(Check.failed("Counts", message, column=name, keep=yes))
+    return warnings
+
+
+def _empty_occasion_warnings(
+    table: pd.DataFrame, samples: Samples, is_kept: np.ndarray
+) -> list[str]:
+    """Warn of occasions on which nothing at all was recorded, if chance would not explain that.
+
+    Only the first column that has such occasions is warned of.
+    """
+    if not samples.is_empty.any():
+        return []
+    structure = Structure(table)
+    for name in structure.labels:
+        if not _may_mark_occasions(structure, name, samples.columns):
+            continue
+        codes, labels = label_codes(table, name)
+        sample_counts = sum_by_label(codes)
+        nonempty_counts = sum_by_label(codes, ~samples.is_empty)
+        has_records = nonempty_counts > 0
+        # The chance that a sample is empty comes from the occasions that have records, by Laplace's
+        # rule of succession. Multiplying by the number of occasions is Bonferroni's correction.
+        samples_elsewhere = sample_counts[has_records].sum()
+        chance_empty = (samples_elsewhere - nonempty_counts.sum() + 1) / (samples_elsewhere + 2)
+        chance_all_empty = len(labels) * chance_empty**sample_counts
+        is_used = sum_by_label(codes, is_kept) > 0
+        is_suspect = ~has_records & (chance_all_empty < 0.01) & is_used
+        if is_suspect.any():
+            suspect = np.array(labels)[is_suspect].tolist()
+            recorded = np.array(labels)[has_records].tolist()
+            return [_advise_on_occasions(name, suspect, recorded, sample_counts[is_suspect].sum())]
+    return []
+
+
+def _may_mark_occasions(structure: Structure, name: str, sample: Sequence[str]) -> bool:
+    """Say whether a column could hold times. A place may well be empty every time."""
+    if is_time(structure, name):
+        return True
+    others = without(sample, name)
+    if name not in sample or not others or kind_from_name(name):
+        return False
+    return structure.crosses(name, others)
+
+
+def _advise_on_occasions(
+    name: str, suspect: list[str], recorded: list[str], sample_count: int
+) -> str:
+    """Name the ``suspect`` occasions, and say how to keep only those that were ``recorded``."""
+    suspect_text = ", ".join(suspect[:6])
+    if len(suspect) > 6:
+        suspect_text += ", ..."
+    if len(recorded) > 6:
+        recorded = [*recorded[:3], "..."]
+    setting = format_setting("where", {name: recorded})
+    return (
+        f"The census has {sample_count} samples with {name} {suspect_text}, and none has a record "
+        f"of anything. They count as zeros. If their records are only missing, use {setting}."
+    )

@@ -1,4 +1,4 @@
-"""stt init"""
+"""The command ``stt init``, which starts a study file from a table."""
 
 from pathlib import Path
 from typing import Annotated
@@ -42,5 +42,5 @@ def command(
     print_paragraph(f"Names for the formula: {', '.join(draft.names)}.")
     for line in (*draft.findings, *draft.left_out(roles)):
         print_paragraph(line)
-    for note in (*provenance_of(roles.table).warnings, *draft.warnings):
-        print_warning(note)
+    for warning in (*provenance_of(roles.table).warnings, *draft.warnings):
+        print_warning(warning)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,210 +12,335 @@ import xarray as xr
 from stt_core.toolkit.distributions import Array
 from stt_methods.tables.inspection.column_names import kind_from_name
 
-_DEGREES = {"latitude": r"degrees?_?(north|N)", "longitude": r"degrees?_?(east|E)"}
+# The units by which the CF conventions mark each kind of coordinate.
+_CF_UNITS = {"latitude": r"degrees?_?(north|N)", "longitude": r"degrees?_?(east|E)"}
+_LARGEST_DEGREES = {"latitude": 90, "longitude": 720}
+# Where the size of a cell is, among the six numbers of GDAL's GeoTransform.
+_WIDTH_INDEX = 1
+_HEIGHT_INDEX = 5
+
+
+class MapAxes(NamedTuple):
+    """The dimensions that run north and east. Each is ``None`` if it was not found."""
+
+    y: Any
+    x: Any
 
 
 def _is_declared(coord: xr.DataArray, kind: str) -> bool:
+    """Say whether a coordinate's attributes mark it as a "latitude" or a "longitude"."""
     units = str(coord.attrs.get("units", ""))
-    return coord.attrs.get("standard_name") == kind or bool(re.fullmatch(_DEGREES[kind], units))
+    return coord.attrs.get("standard_name") == kind or bool(re.fullmatch(_CF_UNITS[kind], units))
 
 
-def _is(coord: xr.DataArray, kind: str) -> bool:
-    """Say whether it is a latitude or a longitude, by CF's rules or else by its name."""
-    is_named = kind_from_name(str(coord.name)) == kind
-    return coord.dtype.kind in "fiu" and (_is_declared(coord, kind) or is_named)
+def _is_kind(coord: xr.DataArray, kind: str) -> bool:
+    """Say whether a coordinate is a "latitude" or a "longitude", by CF's rules or by its name."""
+    if coord.dtype.kind not in "fiu":
+        return False
+    return _is_declared(coord, kind) or kind_from_name(str(coord.name)) == kind
 
 
-def map_axes(data: xr.Dataset) -> tuple[Any, Any]:
-    """Return the dimensions that run north and east, or ``None`` for each that is not found."""
+def _metadata(variable: xr.DataArray) -> dict[Any, Any]:
+    """Return a variable's attributes, including those that xarray has moved to its encoding."""
+    return {**variable.encoding, **variable.attrs}
 
-    def find(kind: str, letter: str) -> Any:
-        for dim in data.dims:
-            if dim in data.coords:
-                marks = (dim, data[dim].attrs.get("axis"), data[dim].attrs.get("standard_name"))
-                wanted = {letter, f"projection_{letter}_coordinate"}
-                if _is(data[dim], kind) or wanted & {str(mark).lower() for mark in marks}:
-                    return dim
-        return None
 
-    return find("latitude", "y"), find("longitude", "x")
+def map_axes(data: xr.Dataset) -> MapAxes:
+    """Find the dimensions that run north and east."""
+    return MapAxes(y=_find_axis(data, "latitude", "y"), x=_find_axis(data, "longitude", "x"))
+
+
+def _find_axis(data: xr.Dataset, kind: str, letter: str) -> Any:
+    """Return the first dimension that is of this kind or is marked by this letter, or ``None``."""
+    axis_names = (letter, f"projection_{letter}_coordinate")
+    for dim in data.dims:
+        if dim not in data.coords:
+            continue
+        coord = data[dim]
+        names = (dim, coord.attrs.get("axis"), coord.attrs.get("standard_name"))
+        if _is_kind(coord, kind) or any(str(name).lower() in axis_names for name in names):
+            return dim
+    return None
 
 
 def mapping_of(data: xr.Dataset, raster: xr.DataArray) -> xr.DataArray | None:
-    """Return the variable that holds a raster's reference system."""
-    name = str({**raster.encoding, **raster.attrs}.get("grid_mapping", "spatial_ref"))
-    name = name.partition(":")[0]
+    """Return the variable that holds a raster's reference system, if there is one."""
+    grid_mapping = str(_metadata(raster).get("grid_mapping", "spatial_ref"))
+    name, _, _ = grid_mapping.partition(":")  # CF also allows the form "crs: x y".
     if name in data.variables:
         return data[name]
     return None
 
 
 def _is_geographic(data: xr.Dataset, raster: xr.DataArray) -> bool:
+    """Say whether a raster's reference system is in degrees, and not a projection."""
     mapping = mapping_of(data, raster)
     return mapping is not None and mapping.attrs.get("grid_mapping_name") == "latitude_longitude"
 
 
 def globe_axes(data: xr.Dataset, raster: xr.DataArray) -> dict[str, Array]:
-    """Give a raster's latitudes and then its longitudes, by name; or none, if it is not in degrees.
+    """Return a raster's latitudes and then its longitudes, by name; or none, if not in degrees.
 
     A raster of one dimension has one of them as a single value.
     """
-    found = {}
-    for kind, dim in zip(_DEGREES, map_axes(data), strict=True):
-        lone = [name for name, one in raster.coords.items() if not one.ndim and _is(one, kind)]
-        name = dim if dim in raster.dims else next(iter(lone), None)
-        if name is not None and (_is(raster[name], kind) or _is_geographic(data, raster)):
-            values = np.atleast_1d(_unwrapped(raster[name], is_longitude=kind == "longitude"))
-            if np.abs(values).max() <= (90 if kind == "latitude" else 720):
-                found[kind] = str(name), values
-    if len(found) == 2:
-        return dict(found.values())
-    return {}
+    axes = map_axes(data)
+    degrees_by_name = {}
+    for kind, dim in (("latitude", axes.y), ("longitude", axes.x)):
+        name = dim if dim in raster.dims else _scalar_coordinate(raster, kind)
+        if name is None:
+            return {}
+        if not _is_kind(raster[name], kind) and not _is_geographic(data, raster):
+            return {}
+        degrees = np.atleast_1d(_unwrapped(raster[name], is_longitude=kind == "longitude"))
+        is_in_range = np.abs(degrees).max() <= _LARGEST_DEGREES[kind]
+        if not is_in_range:
+            return {}
+        degrees_by_name[str(name)] = degrees
+    return degrees_by_name
 
 
-def cell_areas(data: xr.Dataset, raster: xr.DataArray) -> tuple[xr.DataArray | None, str]:
-    """Return the cells' relative areas where those differ, and in words where they came from."""
-    measures = str({**raster.encoding, **raster.attrs}.get("cell_measures", ""))
-    named = re.search(r"area:\s*(\S+)", measures)
-    if named and named[1] in data.variables:
-        return data[named[1]], f"their areas in {named[1]} (cell_measures)"
-    is_geographic = _is_geographic(data, raster)
-    (y, x) = map_axes(data)
-    north, east = (
-        _coordinate(raster, kind, dim, is_geographic)
-        for kind, dim in (("latitude", y), ("longitude", x))
-    )
-    if north is None or north.size < 2 or abs(north).max() > 90:
-        return None, ""
-    if north.ndim == 2 and east is not None and east.ndim == 2:
-        areas = _curvilinear_areas(north, east.transpose(*north.dims))
-        is_certain = False
-    elif north.ndim == 1 and (east is None or east.dims != north.dims):
-        ends = np.sin(np.radians(np.clip(_edges(data, north), -90, 90)))
-        areas = xr.DataArray(np.abs(ends[1] - ends[0]), dims=north.dims)
-        is_certain = is_geographic or _is_declared(north, "latitude")
-    else:  # These are points, and not cells of a grid.
-        return None, ""
-    # A bare name may only label the rows of a small plot, and a projection keeps areas nearly
-    # equal. So those count where the areas matter.
-    if not is_certain and not areas.max() >= 1.1 * areas.min():
-        return None, ""
-    across = raster[x] if east is None and x in raster.dims else east
-    if north.ndim == 1 and across is not None and across.ndim == 1 and across.size > 1:
-        edges = _edges(data, across)
-        if east is not None:  # A cell from 315 to 45 degrees lies around its centre.
-            edges = (edges - np.asarray(across, dtype=float) + 180) % 360
-        widths = np.abs(edges[1] - edges[0])
-        if not np.allclose(widths, widths[0], rtol=1e-3):
-            areas = areas * xr.DataArray(widths, dims=across.dims)
-    return areas, "their areas on a sphere, from the latitudes"
-
-
-def _coordinate(
-    raster: xr.DataArray, kind: str, axis: Any, is_geographic: bool
-) -> xr.DataArray | None:
-    """Find the latitudes or longitudes: a map's ``axis``, or else an auxiliary coordinate."""
-    if axis in raster.dims and (is_geographic or _is(raster[axis], kind)):
-        return raster[axis]
-    coords: list[xr.DataArray] = list(raster.coords.values())
-    for coord in coords:
-        if coord.ndim and _is(coord, kind):
-            for dim in (
-                coord.dims if coord.ndim == 2 else ()
-            ):  # A regular grid may be written in full.
-                line = coord.isel({dim: 0}, drop=True)
-                if (coord == line).all():
-                    return line
-            return coord
+def _scalar_coordinate(raster: xr.DataArray, kind: str) -> Any:
+    """Return the name of a latitude or a longitude that has a single value, or ``None``."""
+    for name, coord in raster.coords.items():
+        if coord.ndim == 0 and _is_kind(coord, kind):
+            return name
     return None
 
 
-def _curvilinear_areas(north: xr.DataArray, east: xr.DataArray) -> xr.DataArray:
+def cell_areas(data: xr.Dataset, raster: xr.DataArray) -> tuple[xr.DataArray | None, str]:
+    """Find the relative areas of a raster's cells.
+
+    Returns:
+        The areas, and a phrase that says where they came from; or ``None`` and "" if the cells are
+        to be taken as equal.
+    """
+    measures = str(_metadata(raster).get("cell_measures", ""))
+    match = re.search(r"area:\s*(?P<name>\S+)", measures)
+    if match and match["name"] in data.variables:
+        return data[match["name"]], f"their areas in {match['name']} (cell_measures)"
+    areas = _areas_on_sphere(data, raster)
+    if areas is None:
+        return None, ""
+    return areas, "their areas on a sphere, from the latitudes"
+
+
+def _areas_on_sphere(data: xr.Dataset, raster: xr.DataArray) -> xr.DataArray | None:
+    """Work out the cells' relative areas from their coordinates, if those are on the globe."""
+    is_geographic = _is_geographic(data, raster)
+    axes = map_axes(data)
+    latitude = _find_coordinate(raster, "latitude", axes.y, is_geographic)
+    longitude = _find_coordinate(raster, "longitude", axes.x, is_geographic)
+    if latitude is None or latitude.size < 2 or abs(latitude).max() > 90:
+        return None
+
+    if latitude.ndim == 2 and longitude is not None and longitude.ndim == 2:
+        areas = _curvilinear_areas(latitude, longitude.transpose(*latitude.dims))
+        return areas if _differ_enough(areas) else None
+    if latitude.ndim != 1 or (longitude is not None and longitude.dims == latitude.dims):
+        return None  # These are points, and not cells of a grid.
+
+    # The area of a band of the globe is proportional to the difference in the sine of its latitude.
+    edges = np.clip(_cell_edges(data, latitude), -90, 90)
+    sines = np.sin(np.radians(edges))
+    areas = xr.DataArray(np.abs(sines[1] - sines[0]), dims=latitude.dims)
+    is_surely_latitude = is_geographic or _is_declared(latitude, "latitude")
+    if not is_surely_latitude and not _differ_enough(areas):
+        return None
+    if longitude is not None:
+        return _times_widths(areas, data, longitude, is_longitude=True)
+    if axes.x in raster.dims:
+        return _times_widths(areas, data, raster[axes.x], is_longitude=False)
+    return areas
+
+
+def _differ_enough(areas: xr.DataArray) -> bool:
+    """Say whether the largest cell exceeds the smallest by a tenth.
+
+    A bare name such as lat may only label the rows of a small plot, and a projection keeps areas
+    nearly equal. So areas that come from either are used only where they would matter.
+    """
+    return bool(areas.max() >= 1.1 * areas.min())
+
+
+def _times_widths(
+    areas: xr.DataArray, data: xr.Dataset, coord: xr.DataArray, *, is_longitude: bool
+) -> xr.DataArray:
+    """Multiply the areas of bands of latitude by the cells' widths, if those are unequal."""
+    if coord.ndim != 1 or coord.size < 2:
+        return areas
+    edges = _cell_edges(data, coord)
+    if is_longitude:
+        # Edges are measured from the centre, so that a cell from 315 to 45 degrees is 90 wide.
+        edges = (edges - np.asarray(coord, dtype=float) + 180) % 360
+    widths = np.abs(edges[1] - edges[0])
+    if np.allclose(widths, widths[0], rtol=1e-3):
+        return areas
+    return areas * xr.DataArray(widths, dims=coord.dims)
+
+
+def _find_coordinate(
+    raster: xr.DataArray, kind: str, axis: Any, is_geographic: bool
+) -> xr.DataArray | None:
+    """Find the latitudes or longitudes: a map's ``axis``, or else an auxiliary coordinate."""
+    if axis in raster.dims and (is_geographic or _is_kind(raster[axis], kind)):
+        return raster[axis]
+    for coord in raster.coords.values():
+        if coord.ndim > 0 and _is_kind(coord, kind):
+            return _without_repetition(coord)
+    return None
+
+
+def _without_repetition(coord: xr.DataArray) -> xr.DataArray:
+    """Reduce a coordinate of two dimensions to one, if it is a regular grid's written in full."""
+    if coord.ndim == 2:
+        for dim in coord.dims:
+            first_line = coord.isel({dim: 0}, drop=True)
+            if (coord == first_line).all():
+                return first_line
+    return coord
+
+
+def _curvilinear_areas(latitude: xr.DataArray, longitude: xr.DataArray) -> xr.DataArray:
     """Take each cell as the parallelogram between its neighbours' centres on the globe."""
-    latitude = np.radians(north.values, dtype=float)
-    longitude = np.radians(east.values, dtype=float)
-    ring = np.cos(latitude)
-    points = np.stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)], -1)
-    sides = np.gradient(points, axis=(0, 1))
-    return xr.DataArray(np.linalg.norm(np.cross(*sides), axis=-1), dims=north.dims)
+    north = np.radians(latitude.values, dtype=float)
+    east = np.radians(longitude.values, dtype=float)
+    ring_radius = np.cos(north)
+    points = np.stack([ring_radius * np.cos(east), ring_radius * np.sin(east), np.sin(north)], -1)
+    first_side, second_side = np.gradient(points, axis=(0, 1))
+    areas = np.linalg.norm(np.cross(first_side, second_side), axis=-1)
+    return xr.DataArray(areas, dims=latitude.dims)
 
 
-def _edges(data: xr.Dataset, coord: xr.DataArray) -> Array:
-    """Give each cell's two ends (end, cell): those declared, or else halfway to its neighbours."""
-    bounds = {**coord.encoding, **coord.attrs}.get("bounds")
+def _cell_edges(data: xr.Dataset, coord: xr.DataArray) -> Array:
+    """Return each cell's two edges: those declared, or else halfway to its neighbours.
+
+    The shape is (edge, cell).
+    """
+    bounds = _metadata(coord).get("bounds")
     if bounds in data.variables and data[bounds].ndim == 2:
         return np.asarray(data[bounds].transpose(..., *coord.dims), dtype=float)
-    padded = np.pad(_unwrapped(coord), 1, "reflect", reflect_type="odd")
-    edges = (padded[1:] + padded[:-1]) / 2
-    return np.array([edges[:-1], edges[1:]])
+    # The outermost cells get an imaginary neighbour, as far away as their real one.
+    centres = np.pad(_unwrapped(coord), 1, "reflect", reflect_type="odd")
+    midpoints = (centres[1:] + centres[:-1]) / 2
+    return np.array([midpoints[:-1], midpoints[1:]])
 
 
 def _unwrapped(coord: xr.DataArray, is_longitude: bool = False) -> Array:
-    """Longitudes that cross the dateline run on past 180."""
+    """Return a coordinate's values, in which longitudes that cross the dateline run on past 180."""
     values = np.asarray(coord, dtype=float)
-    if is_longitude or _is(coord, "longitude"):
+    if is_longitude or _is_kind(coord, "longitude"):
         for axis in range(values.ndim):
             values = np.unwrap(values, period=360, axis=axis)
     return values
 
 
+def _mean_spacing(values: Array) -> Any:
+    """Return the mean step between neighbouring values, of which there must be two or more."""
+    return (values[-1] - values[0]) / (len(values) - 1)
+
+
 def coarse_coordinates(
     data: xr.Dataset, rasters: list[xr.DataArray], blocks: Mapping[str, int]
 ) -> dict[Any, xr.Variable]:
-    """Return each block's centre. On a map, a partial block keeps the spacing, as GDAL needs."""
-    coords = {}
+    """Return the coordinates of the centres of blocks of cells.
+
+    On a regular map, a partial block at the edge keeps the others' spacing, as GDAL needs.
+
+    Args:
+        data: The dataset that holds the rasters.
+        rasters: The rasters whose coordinates are wanted.
+        blocks: The number of cells in a block, along each dimension that is coarsened.
+    """
     has_mapping = mapping_of(data, rasters[0]) is not None
-    for name, coord in {name: c for one in rasters for name, c in one.coords.items()}.items():
+    fine_coords: dict[Any, xr.DataArray] = {}
+    for raster in rasters:
+        fine_coords.update(raster.coords)
+
+    coarse_coords = {}
+    for name, coord in fine_coords.items():
         windows = {str(dim): int(blocks[str(dim)]) for dim in coord.dims if dim in blocks}
         is_date = coord.dtype.kind == "M" or hasattr(coord.values.flat[0], "calendar")
         if not windows or not (is_date or coord.dtype.kind in "fiu"):
             continue
         values = coord.values if is_date else _unwrapped(coord)
-        kept = {k: v for k, v in coord.attrs.items() if k not in ("bounds", "actual_range")}
-        fine = xr.DataArray(values, dims=coord.dims)
-        if values.dtype.kind == "O":  # Dates in other calendars cannot be padded.
-            groups = np.arange(len(values)) // windows[str(coord.dims[0])]
-            centres = np.array([fine[groups == at].mean().item() for at in range(groups[-1] + 1)])
-        else:
-            centres = fine.coarsen(windows, boundary="pad").mean().values
-        is_map = has_mapping or _is(coord, "latitude") or _is(coord, "longitude")
+        centres = _block_means(xr.DataArray(values, dims=coord.dims), windows)
+        is_map = has_mapping or _is_kind(coord, "latitude") or _is_kind(coord, "longitude")
         if is_map and name in map_axes(data) and len(values) > 1:
-            step = (values[-1] - values[0]) / (len(values) - 1)
-            width = windows[str(name)]
-            if np.allclose(np.diff(values), step, rtol=1e-3, atol=0):
-                centres = values[0] + step * (width * np.arange(len(centres)) + (width - 1) / 2)
-        coords[name] = xr.Variable(coord.dims, centres, kept)
-    return coords
+            spacing = _mean_spacing(values)
+            if np.allclose(np.diff(values), spacing, rtol=1e-3, atol=0):
+                width = windows[str(name)]
+                cells_from_first = width * np.arange(len(centres)) + (width - 1) / 2
+                centres = values[0] + spacing * cells_from_first
+        attributes = dict(coord.attrs)
+        for only_of_fine_cells in ("bounds", "actual_range"):
+            attributes.pop(only_of_fine_cells, None)
+        coarse_coords[name] = xr.Variable(coord.dims, centres, attributes)
+    return coarse_coords
+
+
+def _block_means(coord: xr.DataArray, windows: Mapping[str, int]) -> np.ndarray:
+    """Average a coordinate over each block, including any partial block at the end."""
+    if coord.dtype.kind != "O":
+        return np.asarray(coord.coarsen(windows, boundary="pad").mean().values)
+    # Dates in other calendars are objects, which xarray cannot pad.
+    block_of_cell = np.arange(len(coord)) // windows[str(coord.dims[0])]
+    means = []
+    for block in range(block_of_cell[-1] + 1):
+        means.append(coord[block_of_cell == block].mean().item())
+    return np.array(means)
 
 
 def georeferenced(
     result: xr.Dataset, data: xr.Dataset, raster: xr.DataArray, blocks: Mapping[str, int]
 ) -> xr.Dataset:
-    """Carry the reference system over to a map of blocks, with the coarse cell size."""
+    """Carry a raster's reference system over to a map of its blocks, with the coarse cell size.
+
+    Args:
+        result: The map of blocks.
+        data: The dataset that holds the raster.
+        raster: The raster.
+        blocks: The number of cells in a block, along each dimension that is coarsened.
+    """
     mapping = mapping_of(data, raster)
-    (y, x) = map_axes(data)
     if mapping is None:
         return result
     result = result.drop_vars([mapping.name], errors="ignore")
-    if not {y, x} <= set(result.dims):
+    y, x = map_axes(data)
+    if y not in result.dims or x not in result.dims:
         return result
-    system = dict(mapping.attrs)
-    declared = str(system.pop("GeoTransform", "")).split()
-    corner = []
-    for dim, place in ((x, 1), (y, 5)):
-        values = _unwrapped(data[dim])
-        if len(values) > 1:
-            step = (values[-1] - values[0]) / (len(values) - 1)
-        else:
-            step = float(declared[place]) if declared else np.nan
-        corner.append((float(values[0] - step / 2), float(step * blocks.get(dim, 1))))
-    (west, width), (north, height) = corner
+
+    reference_system = dict(mapping.attrs)
+    fine_transform = str(reference_system.pop("GeoTransform", "")).split()
+    west, cell_width = _edge_and_cell_size(data[x], fine_transform, _WIDTH_INDEX)
+    north, cell_height = _edge_and_cell_size(data[y], fine_transform, _HEIGHT_INDEX)
+    width = float(cell_width * blocks.get(x, 1))
+    height = float(cell_height * blocks.get(y, 1))
     if np.isfinite([width, height]).all():
-        system["GeoTransform"] = f"{west!r} {width!r} 0.0 {north!r} 0.0 {height!r}"
-    result = result.assign_coords({mapping.name: xr.Variable((), 0, system)})
-    result = result.assign_coords(
-        {dim: result[dim].assign_attrs(axis=axis).variable for dim, axis in ((y, "Y"), (x, "X"))}
-    )
+        reference_system["GeoTransform"] = f"{west!r} {width!r} 0.0 {north!r} 0.0 {height!r}"
+
+    result = result.assign_coords({mapping.name: xr.Variable((), 0, reference_system)})
+    marked_axes = {
+        y: result[y].assign_attrs(axis="Y").variable,
+        x: result[x].assign_attrs(axis="X").variable,
+    }
+    result = result.assign_coords(marked_axes)
     for variable in result.data_vars.values():
         variable.attrs["grid_mapping"] = mapping.name
     return result.transpose(..., y, x)
+
+
+def _edge_and_cell_size(
+    coord: xr.DataArray, transform: list[str], size_index: int
+) -> tuple[float, float]:
+    """Return the outer edge of an axis's first cell, and the signed size of its cells.
+
+    An axis of one cell has its size only in the GeoTransform. Without that, both are NaN.
+    """
+    centres = _unwrapped(coord)
+    if len(centres) > 1:
+        size = _mean_spacing(centres)
+    elif transform:
+        size = float(transform[size_index])
+    else:
+        size = np.nan
+    return float(centres[0] - size / 2), float(size)

@@ -12,7 +12,6 @@ import pandas as pd
 
 from stt_core import InputError, key
 from stt_core.toolkit.columns import (
-    find_column,
     meets_conditions,
     require_column,
     split_column_list,
@@ -21,7 +20,14 @@ from stt_core.toolkit.columns import (
 )
 from stt_core.toolkit.formatting import format_rows, format_setting
 from stt_core.toolkit.questions import Section
-from stt_methods.tables.matching import file_of, rows_matching, shared_codes, with_columns_from
+from stt_methods.tables.inspection.column_names import without
+from stt_methods.tables.matching import (
+    file_of,
+    rows_matching,
+    shared_codes,
+    shared_columns,
+    with_columns_from,
+)
 
 
 @attrs.frozen(kw_only=True, eq=False)
@@ -36,79 +42,111 @@ class JoinKeys(Section):
     on: Sequence[str] = key((), "Match on these columns alone.", "COLUMN")
 
     @classmethod
-    def each(cls, given: Any) -> list[JoinKeys]:
-        """Read a table, a table with its keys, or a list of either."""
-        listed = given if isinstance(given, list | tuple) else [given]
-        return [cls.of(one if isinstance(one, Mapping | cls) else {"data": one}) for one in listed]
+    def each(cls, value: Any) -> list[JoinKeys]:
+        """Read the value of ``join``: a table, a table with its keys, or a list of either."""
+        joins = value if isinstance(value, list | tuple) else [value]
+        keys = []
+        for join in joins:
+            if not isinstance(join, Mapping | cls):
+                join = {"data": join}
+            keys.append(cls.of(join))
+        return keys
 
 
 def joined(
     table: pd.DataFrame, other: pd.DataFrame, on: Sequence[str], where: Mapping[str, Any]
 ) -> pd.DataFrame:
-    """Add another table's columns, matched ``on`` some, or on all that both have. Every row stays.
+    """Add another table's columns to a table, keeping every row of the first.
 
-    Rows that ``where`` is going to leave out need no match.
+    Args:
+        table: The table to add them to.
+        other: The table that has them. No two of its rows may match the same row.
+        on: The columns to match on. With none, all those that both tables have are used.
+        where: A filter that is yet to be applied. The rows that it will drop need no match.
     """
-    names = list(map(str, other.columns))
-    shared = [name for name in names if find_column(table, name) is not None]
-    matched = [str(require_column(other, name)) for name in split_column_list(other, on)] or shared
-    if not 0 < len(matched) < len(names):
+    other_columns = [str(name) for name in other.columns]
+    shared = shared_columns(table, other)
+    matched_on = [str(require_column(other, name)) for name in split_column_list(other, on)]
+    if not matched_on:
+        matched_on = shared
+    if not 0 < len(matched_on) < len(other_columns):
         raise InputError(
             f"To be joined, {table_name(other)} needs a column that {file_of(table)} has too, and "
-            f"one that it lacks. They have {', '.join(names)}; and {', '.join(map(str, table))}."
+            f"one that it lacks. They have {', '.join(other_columns)}; and "
+            f"{', '.join(map(str, table))}."
         )
-    advice = "" if on else _on_fewer(table, other, matched)
-    if advice and not _matches(table, other, matched):
+    advice = "" if on else _advise_fewer_columns(table, other, matched_on)
+    if advice and _count_matches(table, other, matched_on) == 0:
         raise InputError(
             f"No row of {table_name(table)} matches one of {table_name(other)}. {advice}"
         )
-    rows = rows_matching(table, other, matched, "Keep one of them, as with where on that table.")
-    renamed = {name: f"{name} in {file_of(other)}" for name in shared if name not in matched}
-    new = [renamed.get(name, name) for name in names if name not in matched]
-    unmatched = (rows < 0) & meets_conditions(table, where)
-    count = int(unmatched.sum())
-    by = " and ".join(matched)
-    done = [f"{file_of(other)} was joined to {file_of(table)} by {by}; {count} rows did not match."]
-    done += [f"Its {old} is called {name!r}." for old, name in renamed.items()]
-    warning = (
-        f"{count} rows of {file_of(table)} did not match any {by} in {file_of(other)}, and so have "
-        f"no {', '.join(new[:5])}: {format_rows(table.index[unmatched].unique())}. "
-        + (advice or "Check the labels.")
+    rows = rows_matching(table, other, matched_on, "Keep one of them, as with where on that table.")
+
+    new_names = {name: f"{name} in {file_of(other)}" for name in without(shared, *matched_on)}
+    added = [new_names.get(name, name) for name in without(other_columns, *matched_on)]
+    is_unmatched = (rows < 0) & meets_conditions(table, where)
+    unmatched_count = int(is_unmatched.sum())
+    matched_text = " and ".join(matched_on)
+    summary = (
+        f"{file_of(other)} was joined to {file_of(table)} by {matched_text}; {unmatched_count} "
+        "rows did not match."
     )
-    table = with_columns_from(table, other.rename(columns=renamed), new, rows)
-    return with_notes(table, ([warning] if count else []), [" ".join(done)])
+    for old_name, new_name in new_names.items():
+        summary += f" Its {old_name} is called {new_name!r}."
+    warnings = []
+    if unmatched_count:
+        unmatched_rows = format_rows(table.index[is_unmatched].unique())
+        advice = advice or "Check the labels."
+        warnings.append(
+            f"{unmatched_count} rows of {file_of(table)} did not match any {matched_text} in "
+            f"{file_of(other)}, and so have no {', '.join(added[:5])}: {unmatched_rows}. {advice}"
+        )
+    table = with_columns_from(table, other.rename(columns=new_names), added, rows)
+    return with_notes(table, warnings, [summary])
 
 
-def _matches(table: pd.DataFrame, other: pd.DataFrame, columns: Sequence[str]) -> int:
-    """Count the rows that have a match, or give -1 if some could have two."""
-    ours, theirs = shared_codes([table, other], columns)
-    theirs = theirs[theirs >= 0]
-    if len(np.unique(theirs)) == len(theirs):
-        return int(np.isin(ours, theirs).sum())
-    return -1
+def _count_matches(table: pd.DataFrame, other: pd.DataFrame, columns: Sequence[str]) -> int | None:
+    """Count the rows that have a match, or return ``None`` if some could have two."""
+    codes, other_codes = shared_codes([table, other], columns)
+    other_codes = other_codes[other_codes >= 0]
+    if len(np.unique(other_codes)) < len(other_codes):
+        return None
+    return int(np.isin(codes, other_codes).sum())
 
 
 def columns_to_match(table: pd.DataFrame, other: pd.DataFrame, shared: Sequence[str]) -> list[str]:
-    """Leave out each shared column that tells no rows apart, and only spoils matches."""
-    on = list(shared)
-    if len(on) > 1:
-        before = _matches(table, other, on)
-        if 0 <= before < len(table):
-            for name in sorted(shared, key=lambda one: other[one].nunique()):
-                fewer = [one for one in on if one != name]
-                if fewer and _matches(table, other, fewer) >= 0:
-                    on = fewer
-            if _matches(table, other, on) > before:
-                return on
-    return list(shared)
+    """Choose which of the ``shared`` columns to match on.
+
+    A column that is not needed to tell the rows of ``other`` apart, such as one of notes, can only
+    spoil matches. Such columns are left out if more rows then match.
+    """
+    all_shared = list(shared)
+    if len(shared) < 2:
+        return all_shared
+    matches_on_all = _count_matches(table, other, shared)
+    if matches_on_all is None or matches_on_all == len(table):
+        return all_shared
+    needed = all_shared
+    best_matches = matches_on_all
+    for name in sorted(shared, key=lambda name: other[name].nunique()):
+        fewer = without(needed, name)
+        if not fewer:
+            continue
+        matches = _count_matches(table, other, fewer)
+        if matches is not None:
+            needed = fewer
+            best_matches = matches
+    return needed if best_matches > matches_on_all else all_shared
 
 
-def _on_fewer(table: pd.DataFrame, other: pd.DataFrame, shared: Sequence[str]) -> str:
-    on = columns_to_match(table, other, shared)
-    spare = [name for name in shared if name not in on]
+def _advise_fewer_columns(table: pd.DataFrame, other: pd.DataFrame, shared: Sequence[str]) -> str:
+    """Say how to match on fewer columns, or return "" if that would match no more rows."""
+    needed = columns_to_match(table, other, shared)
+    spare = without(shared, *needed)
     if not spare:
         return ""
+    setting = format_setting("join", {"data": file_of(other), "on": needed})
     return (
-        f"Both have {' and '.join(spare)}, and differ there. To match on {' and '.join(on)} alone, "
-        f"use {format_setting('join', {'data': file_of(other), 'on': on})}."
+        f"Both have {' and '.join(spare)}, and differ there. To match on {' and '.join(needed)} "
+        f"alone, use {setting}."
     )

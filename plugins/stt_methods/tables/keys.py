@@ -45,21 +45,36 @@ class ReadingKeys(TableKeys):
 
     @property
     def tables_used(self) -> list[str]:
-        joined = [table for keys in JoinKeys.each(self.join) for table in keys.data]
-        return [one for one in (*joined, self.tally and self.tally.census) if isinstance(one, str)]
+        """The names of the tables that are joined to this one, and of any census."""
+        sources: list[Any] = []
+        for join in JoinKeys.each(self.join):
+            sources += join.data
+        if self.tally:
+            sources.append(self.tally.census)
+        return [source for source in sources if isinstance(source, str)]
 
     def prepare(self, source: Any, table: Callable[[Any], Any]) -> Any:
+        """Read and reshape a table as these keys say.
+
+        Args:
+            source: A file's path, a DataFrame, or rasters.
+            table: Looks up another of the study's tables by its name.
+
+        Returns:
+            The table. Rasters are returned unchanged.
+        """
         if isinstance(source, Path) and has_another_reader(source):
             source = read_file(source)
         if isinstance(source, xr.Dataset):
             return source
-        joins = [
-            attrs.evolve(one, data=[*map(table, one.data)]) for one in JoinKeys.each(self.join)
-        ]
-        reading = self.given() | {"join": joins}
-        if self.tally:
+        joins = []
+        for join in JoinKeys.each(self.join):
+            joined_tables = [table(name) for name in join.data]
+            joins.append(attrs.evolve(join, data=joined_tables))
+        arguments = self.given() | {"join": joins}
+        if self.tally and self.tally.census is not None:
             census = self.tally.census
-            if census is not None:
-                given = census if isinstance(census, pd.DataFrame) else str(census)
-                reading["tally"] = attrs.evolve(self.tally, census=table(given))
-        return read_table(source, **reading)
+            if not isinstance(census, pd.DataFrame):
+                census = str(census)
+            arguments["tally"] = attrs.evolve(self.tally, census=table(census))
+        return read_table(source, **arguments)

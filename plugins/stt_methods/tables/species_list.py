@@ -20,59 +20,82 @@ from stt_core.toolkit.columns import (
 )
 from stt_core.toolkit.formatting import require_known
 from stt_methods.tables.census import is_constant
-from stt_methods.tables.matching import first_of_each
+from stt_methods.tables.matching import first_row_of_each
 
 
 class SpeciesList(NamedTuple):
-    """Each record's number among the ``names``, or -1; and those names as the table has them."""
+    """The species of a tally, and which of them each record is of.
+
+    Attributes:
+        codes: Each record's index among the species, or -1 if it is of none of them.
+        names: The species, as text.
+        labels: The same species with the type that the table gave them, which may be numeric.
+    """
 
     codes: Codes
     names: list[str]
     labels: Any
 
     @classmethod
-    def of(
+    def from_column(
         cls, records: pd.DataFrame, column: str, lump: Mapping[str, Sequence[Any]]
     ) -> SpeciesList:
-        """Read a column, and put any lumped species under their new names."""
+        """Read the column of species, and put any that ``lump`` lists under their new names."""
         codes, names = label_codes(records, column)
         if not lump:
-            return cls(
-                codes, names, records[column].array.take(first_of_each(codes, len(names))[:-1])
-            )
-        renamed: dict[str, str] = {}
-        for new, given in lump.items():
-            members = as_labels(list(given), names)
-            require_known(f"{column} in lump", members, names)
-            twice = (renamed.keys() & members) or ({new} & set(names) - set(members))
-            if twice:
-                raise InputError(f"lump has two uses for {min(twice)!r}. Give it just one.")
-            renamed |= dict.fromkeys(members, new)
-        lumped = np.array([renamed.get(name, name) for name in names], object)
-        places, labels = pd.factorize(lumped, sort=True)
-        return cls(np.append(places, -1)[codes], list(labels), labels)
+            first_rows = first_row_of_each(codes, len(names))[:-1]
+            return cls(codes, names, records[column].array.take(first_rows))
+        new_names = _lumped_names(column, names, lump)
+        lumped = np.array([new_names.get(name, name) for name in names], object)
+        recoding, labels = pd.factorize(lumped, sort=True)
+        return cls(_recode(codes, recoding), list(labels), labels)
 
-    def asked_for(
-        self, records: pd.DataFrame, column: str, where: Mapping[str, Any]
-    ) -> SpeciesList:
-        """Keep those that ``where`` names, or that it chooses by their family or the like."""
-        is_asked = np.ones(len(self.names), bool)
-        is_named = self.codes >= 0
+    def filtered(self, records: pd.DataFrame, column: str, where: Mapping[str, Any]) -> SpeciesList:
+        """Keep the species that ``where`` names, or chooses by a trait such as their family."""
+        is_wanted = np.ones(len(self.names), bool)
         for name, wanted in where.items():
             if find_column(records, name) == column:
-                chosen = as_labels(wanted, self.names)
-                require_known(f"{name} in {table_name(records)}", chosen, self.names)
-                is_asked &= np.isin(self.names, chosen)
-                continue
-            other = records[[require_column(records, name)]][is_named]
-            codes = self.codes[is_named]
-            firsts = first_of_each(codes, len(self.names))
-            if is_constant(other.iloc[:, 0], codes, firsts):
-                is_asked &= meets_conditions(other, {name: wanted})[firsts[:-1]]
-        if is_asked.all():
+                wanted_names = as_labels(wanted, self.names)
+                require_known(f"{name} in {table_name(records)}", wanted_names, self.names)
+                is_wanted &= np.isin(self.names, wanted_names)
+            else:
+                is_wanted &= self._have_trait(records, name, wanted)
+        if is_wanted.all():
             return self
-        if not is_asked.any():
+        if not is_wanted.any():
             raise InputError(f"{table_name(records)}: no {column} meets every condition in where.")
-        places = np.append(np.where(is_asked, is_asked.cumsum() - 1, -1), -1)
-        names = [name for name, is_kept in zip(self.names, is_asked, strict=True) if is_kept]
-        return SpeciesList(places[self.codes], names, self.labels[is_asked])
+        recoding = np.where(is_wanted, is_wanted.cumsum() - 1, -1)
+        names = [self.names[index] for index in np.flatnonzero(is_wanted)]
+        return SpeciesList(_recode(self.codes, recoding), names, self.labels[is_wanted])
+
+    def _have_trait(self, records: pd.DataFrame, name: str, wanted: Any) -> np.ndarray:
+        """Say which species meet a condition. All do, if its column varies within a species."""
+        has_species = self.codes >= 0
+        trait = records[[require_column(records, name)]][has_species]
+        codes = self.codes[has_species]
+        first_rows = first_row_of_each(codes, len(self.names))
+        if not is_constant(trait.iloc[:, 0], codes, first_rows):
+            return np.ones(len(self.names), bool)
+        return np.asarray(meets_conditions(trait, {name: wanted})[first_rows[:-1]])
+
+
+def _lumped_names(
+    column: str, names: list[str], lump: Mapping[str, Sequence[Any]]
+) -> dict[str, str]:
+    """Return the new name of each species that is lumped."""
+    new_names: dict[str, str] = {}
+    for new_name, species in lump.items():
+        members = as_labels(list(species), names)
+        require_known(f"{column} in lump", members, names)
+        used_twice = new_names.keys() & members
+        if not used_twice and new_name in names and new_name not in members:
+            used_twice = {new_name}
+        if used_twice:
+            raise InputError(f"lump has two uses for {min(used_twice)!r}. Give it just one.")
+        new_names |= dict.fromkeys(members, new_name)
+    return new_names
+
+
+def _recode(codes: Codes, recoding: Codes) -> Codes:
+    """Replace each code by its entry in ``recoding``. The code -1 stays as it is."""
+    return np.append(recoding, -1)[codes]

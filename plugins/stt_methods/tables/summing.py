@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import islice
 from typing import Any
 
 import attrs
@@ -27,53 +26,62 @@ from stt_core.toolkit.formatting import format_rows, format_setting, require_kno
 from stt_methods.tables.inspection.structure import Structure
 from stt_methods.tables.matching import file_of
 
-_IN_NUMBERS = r"numbers?|counts?|individuals?|ind|no|abundance|density"
+_INDIVIDUALS = r"numbers?|counts?|individuals?|ind|no|abundance|density"
 _UNIT = re.compile(
-    rf"({_IN_NUMBERS}|(bio)?mass|weight|cover(age)?|percent(age)?|%|[kmµu]?g|(kilo|milli)?grams?"
+    rf"({_INDIVIDUALS}|(bio)?mass|weight|cover(age)?|percent(age)?|%|[kmµu]?g|(kilo|milli)?grams?"
     r"|tonnes?|lbs?)(\s*(/|\(|per\b|c?m\W*[23²³]).*)?"
 )
-_NAMES_OF_UNITS = {"units", "variable", "measure", "measurement", "metric", "quantity"}
+_NAMES_OF_UNIT_COLUMNS = {"units", "variable", "measure", "measurement", "metric", "quantity"}
 _ABSENT = re.compile(
     r"absen(t|te|ce)|ausente|abwesend|assente|(not|non|un)[-_ ]?(detect|found|seen).*"
 )
-_MOST_LABELS = 8  # Of a column of units, or of a status.
-_NO = {"no", "n", "false", "0"}
+_WORDS_FOR_NO = {"no", "n", "false", "0"}
+_MAX_COLUMNS_NAMED = 6
+
+MAX_STATUS_LABELS = 8
+"""The most labels that a column of statuses, or of units of measurement, is taken to have."""
 
 
 def absent_labels(labels: Sequence[str]) -> list[str]:
-    """Pick the labels that say that nothing was there."""
+    """Pick the labels that say that nothing was there, such as "absent" or "not detected"."""
     return [label for label in labels if _ABSENT.fullmatch(normalise_text(label))]
 
 
 def is_a_status(column: pd.Series) -> bool:
-    """Say whether a column says of some records that nothing was there."""
-    if column.dtype.kind not in "fiub":
-        labels = column.dropna().unique()
-    else:
-        labels = ()
-    return len(labels) <= _MOST_LABELS and bool(absent_labels(list(map(str, labels))))
+    """Say whether a column has a few labels, of which one says that nothing was there."""
+    if column.dtype.kind in "fiub":
+        return False
+    labels = column.dropna().unique()
+    if len(labels) > MAX_STATUS_LABELS:
+        return False
+    return bool(absent_labels([str(label) for label in labels]))
 
 
 def look_like_units(name: str, labels: Sequence[str]) -> bool:
-    """Say whether a column's words, or else its name, say what each row's value measures."""
-    units = sum(bool(_UNIT.fullmatch(normalise_text(label))) for label in labels)
-    return units >= max(2, len(labels) / 2) or bool(_NAMES_OF_UNITS & set(words_in_name(name)))
+    """Say whether a column gives each row's unit of measurement, by its labels or by its name."""
+    units = [label for label in labels if _UNIT.fullmatch(normalise_text(label))]
+    if len(units) >= max(2, len(labels) / 2):
+        return True
+    return any(word in _NAMES_OF_UNIT_COLUMNS for word in words_in_name(name))
 
 
 def _differ_within(values: Array | Codes, groups: Codes) -> bool:
-    one_each = np.empty(groups.max(initial=0) + 1, values.dtype)
-    one_each[groups] = values
-    return bool((one_each[groups] != values).any())
+    """Say whether any group has two different values."""
+    value_of_group = np.empty(groups.max(initial=0) + 1, values.dtype)
+    value_of_group[groups] = values
+    return bool((value_of_group[groups] != values).any())
 
 
 @attrs.frozen(eq=False)
-class Summed:
-    """The records that go into a tally's totals.
+class SummedRecords:
+    """The records that go into a tally's totals. There is a total for each sample and species.
 
     Attributes:
         records: Their columns that differ within samples, apart from the species and the abundance.
-        samples, species: Each record's numbers. There are ``species_count`` species.
-        amounts: Each record's abundance, unless records are counted.
+        samples: Each record's sample, numbered from 0.
+        species: Each record's species, numbered from 0.
+        species_count: The number of species.
+        amounts: Each record's abundance, or ``None`` if records are counted.
     """
 
     records: pd.DataFrame
@@ -82,20 +90,15 @@ class Summed:
     species_count: int
     amounts: Array | None
 
-    @property
-    def columns(self) -> list[str]:
-        """The names of those columns."""
-        return list(self.records.columns)
-
     @cached_property
-    def totals(self) -> Codes:
+    def total_codes(self) -> Codes:
         """The number of the total that each record goes into."""
         return self.samples * self.species_count + self.species
 
     @cached_property
-    def _sizes(self) -> Codes:
-        """How many records there are in each record's total."""
-        return np.bincount(self.totals)[self.totals]
+    def _records_in_total(self) -> Codes:
+        """For each record, how many records its total has."""
+        return np.bincount(self.total_codes)[self.total_codes]
 
     @cached_property
     def _structure(self) -> Structure:
@@ -104,114 +107,164 @@ class Summed:
     def _differs_within(self, name: str, groups: Codes) -> bool:
         return _differ_within(self._structure.levels(name).codes, groups)
 
-    def in_words(self) -> str:
-        """Say what was added up, if any total has several records."""
-        if self._sizes.max(initial=1) == 1:
+    def describe(self) -> str:
+        """Say what was added up, or return "" if no total has several records."""
+        most_records = self._records_in_total.max(initial=1)
+        if most_records == 1:
             return ""
-        differing = [name for name in self.columns if self._differs_within(name, self.totals)]
-        more = f" and {len(differing) - 6} more" if len(differing) > 6 else ""
-        if differing:
-            over = f"which differ in {', '.join(differing[:6])}{more}"
+        differing = [name for name in self.records if self._differs_within(name, self.total_codes)]
+        sentence = f"A total adds up as many as {most_records} records"
+        if not differing:
+            return f"{sentence}, all alike."
+        names = ", ".join(differing[:_MAX_COLUMNS_NAMED])
+        if len(differing) > _MAX_COLUMNS_NAMED:
+            names += f" and {len(differing) - _MAX_COLUMNS_NAMED} more"
+        return f"{sentence}, which differ in {names}."
+
+    def warnings(self) -> list[str]:
+        """Warn if the totals include absences, mixed units or duplicated records."""
+        warnings: list[str] = []
+        for name in self.records:
+            warning = self._mixture_warning(name)
+            if warning is not None:
+                warnings.append(warning)
+                break
+        duplicates = self._duplicate_rows()
+        if duplicates.size:
+            message = (
+                f"{file_of(self.records)} has repeated records, in "
+                f"{format_rows(self.records.index[duplicates])}, and the tally adds up every copy. "
+                "If they are duplicates, delete them from the table."
+            )
+            warnings.append(Check.failed("Counts", message))
+        return warnings
+
+    def _mixture_warning(self, name: str) -> Check | None:
+        """Warn if a column's labels must not be added together.
+
+        The warning also carries the ``column`` and a label to ``keep``, for ``stt init`` to use.
+        """
+        label_count = len(self._structure.levels(name).labels)
+        if not 2 <= label_count <= MAX_STATUS_LABELS:
+            return None
+        if not self._differs_within(name, self.species):
+            return None
+        codes, labels = label_codes(self.records, name)
+        absences = self._counted_absences(codes, labels)
+        if absences:
+            labels_to_keep = [label for label in labels if label not in absences]
+            problem = f"counts the records whose {name} is {absences[0]!r} as finds"
+        elif self._holds_units(name, codes, labels):
+            labels_to_keep = [self._preferred_unit(codes, labels)]
+            examples = " and ".join(map(repr, labels[:4]))
+            problem = f"mixes {examples} in {name}, which look like units"
         else:
-            over = "all alike"
-        return f"A total adds up as many as {self._sizes.max()} records, {over}."
+            return None
+        wanted = labels_to_keep if len(labels_to_keep) > 1 else labels_to_keep[0]
+        setting = format_setting("where", {name: wanted})
+        message = f"The tally {problem}. To choose the records, use {setting}."
+        return Check.failed("Counts", message, column=name, keep=labels_to_keep[0])
 
-    def doubts(self) -> Iterator[str]:
-        """Warn of units, a status or repeats among the records."""
-        yield from islice(self._to_choose(), 1)
-        yield from self._repeats()
+    def _counted_absences(self, codes: Codes, labels: Sequence[str]) -> list[str]:
+        """Find the labels that mean absence, and whose records yet add to a total."""
+        adds_to_total = codes >= 0
+        if self.amounts is not None:
+            adds_to_total &= self.amounts > 0
+        counted_labels = [labels[code] for code in np.unique(codes[adds_to_total])]
+        absences = absent_labels(counted_labels)
+        if len(absences) == len(labels):
+            return []  # No other label is left to choose.
+        if absences:
+            return absences
+        if self.amounts is None and len(labels) == 2:
+            return self._absences_by_pattern(codes, labels)
+        return []
 
-    def _to_choose(self) -> Iterator[Check]:
-        """Find each column whose labels must not be added up, and the label to ``keep``."""
-        for name in self.columns:
-            count = len(self._structure.levels(name).labels)
-            if not 2 <= count <= _MOST_LABELS or not self._differs_within(name, self.species):
-                continue
-            codes, labels = label_codes(self.records, name)
-            absent = self._absent(name, codes, labels)
-            if absent:
-                kept = [label for label in labels if label not in absent]
-                problem = f"counts the records whose {name} is {absent[0]!r} as finds"
-            elif self._holds_units(name, codes, labels):
-                kept = [labels[self._in_numbers(codes, labels)]]
-                problem = (
-                    f"mixes {' and '.join(map(repr, labels[:4]))} in {name}, which look like units"
-                )
-            else:
-                continue
-            choice = format_setting("where", {name: kept if kept[1:] else kept[0]})
-            said = f"The tally {problem}. To choose the records, use {choice}."
-            yield Check.failed("Counts", said, column=name, keep=kept[0])
+    def _absences_by_pattern(self, codes: Codes, labels: Sequence[str]) -> list[str]:
+        """Find which of two labels means absence, from how their records fall among the totals.
 
-    def _absent(self, name: str, codes: Codes, labels: Sequence[str]) -> list[str]:
-        """Find the labels that mean absence, and yet add to a total."""
-        if self.amounts is None:
-            adds = np.ones(len(codes), bool)
-        else:
-            adds = self.amounts > 0
-        adding = [labels[at] for at in np.unique(codes[adds & (codes >= 0)])]
-        said = absent_labels(adding)
-        if said:
-            return said * (len(said) < len(labels))
-        if self.amounts is not None or len(labels) != 2:
-            return []
-        # In any language, a record of absence is the only one for its sample and species.
-        alone = [bool((self._sizes[codes == at] == 1).all()) for at in (0, 1)]
-        if all(alone):
-            is_full = len(codes) >= 0.9 * self.species_count * len(np.unique(self.samples))
-            return [label for label in labels if normalise_text(label) in _NO and is_full]
-        chance = [np.mean(self._sizes == 1) ** np.sum(codes == at) for at in (0, 1)]
-        return [labels[at] for at in (0, 1) if alone[at] and chance[at] < 0.001]
+        In any language, a record of absence is the only one for its sample and species.
+        """
+        is_alone = self._records_in_total == 1
+        if is_alone[codes >= 0].all():
+            # Neither label stands out, but a no is an absence if nearly every total has a record.
+            total_count = self.species_count * len(np.unique(self.samples))
+            if len(codes) < 0.9 * total_count:
+                return []
+            return [label for label in labels if normalise_text(label) in _WORDS_FOR_NO]
+        absences = []
+        for code, label in enumerate(labels):
+            has_label = codes == code
+            chance_all_alone = np.mean(is_alone) ** np.sum(has_label)
+            if is_alone[has_label].all() and chance_all_alone < 0.001:
+                absences.append(label)
+        return absences
 
     def _holds_units(self, name: str, codes: Codes, labels: Sequence[str]) -> bool:
+        """Say whether a column shows that the amounts are in different units."""
         if self.amounts is None or self._structure.form(name) != "words":
             return False
         # Whole numbers under one label, and fractions under another, are not the same quantity.
-        fractions = self._fractions(codes)[np.bincount(codes[codes >= 0]) >= 5]
-        is_mixed = fractions.min(initial=1) == 0 and fractions.max(initial=0) > 0.6
-        return bool(is_mixed) or look_like_units(name, labels)
+        is_common = np.bincount(codes[codes >= 0]) >= 5
+        shares = self._share_of_fractions(codes)[is_common]
+        if shares.min(initial=1) == 0 and shares.max(initial=0) > 0.6:
+            return True
+        return look_like_units(name, labels)
 
-    def _fractions(self, codes: Codes) -> Array:
+    def _share_of_fractions(self, codes: Codes) -> Array:
+        """Return the share of each label's amounts that are not whole numbers."""
         assert self.amounts is not None
-        known = codes >= 0
-        return np.bincount(codes[known], self.amounts[known] % 1 > 0) / np.bincount(codes[known])
+        has_label = codes >= 0
+        is_fraction = self.amounts[has_label] % 1 > 0
+        return np.bincount(codes[has_label], is_fraction) / np.bincount(codes[has_label])
 
-    def _in_numbers(self, codes: Codes, labels: Sequence[str]) -> int:
-        """Pick the commonest label for numbers of individuals, or else the commonest."""
-        sizes = np.bincount(codes[codes >= 0])
-        is_other = np.array([not re.match(_IN_NUMBERS, normalise_text(label)) for label in labels])
-        return int(np.lexsort((-sizes, self._fractions(codes) > 0, is_other))[0])
+    def _preferred_unit(self, codes: Codes, labels: Sequence[str]) -> str:
+        """Prefer a unit of individuals, then one of whole numbers, and then the commonest."""
+        is_other_unit = [not re.match(_INDIVIDUALS, normalise_text(label)) for label in labels]
+        has_fractions = self._share_of_fractions(codes) > 0
+        record_counts = np.bincount(codes[codes >= 0])
+        # lexsort sorts by its last key first.
+        order = np.lexsort((-record_counts, has_fractions, np.array(is_other_unit)))
+        return labels[int(order[0])]
 
-    def _repeats(self) -> Iterator[str]:
-        """Two animals may have records that are alike, but not the same record's number."""
+    def _duplicate_rows(self) -> Codes:
+        """Find the positions of records that seem to have been entered twice.
+
+        Two animals may well have records that are alike. So copies count only if they share a
+        record's number, or if the records are already sums: each total has one distinct record, and
+        some copy's amount is above 1.
+        """
+        no_rows = np.empty(0, np.intp)
         structure = self._structure
-        rows = len(self.records)
-        totals = int(np.count_nonzero(np.bincount(self.totals)))
-        # A row's own number, as R writes it, differs even between copies.
-        columns = [name for name in self.columns if structure.count(name) < rows]
-        numberings = [name for name in columns if structure.count(name) >= max(totals, 3)]
+        record_count = len(self.records)
+        total_count = int(np.count_nonzero(np.bincount(self.total_codes)))
+        if total_count == record_count:
+            return no_rows
         if self.amounts is None:
-            amounts = np.ones(rows)
+            amounts = np.ones(record_count)
         else:
             amounts = np.nan_to_num(self.amounts)
-        is_one_each = columns == self.columns and not _differ_within(amounts, self.totals)
-        if totals == rows or not (numberings or (is_one_each and amounts.max() > 1)):
-            return
-        cells = pd.DataFrame({"total": self.totals, "amount": amounts})
-        is_copy = cells.assign(rest=structure.units(columns)).duplicated().to_numpy()
-        distinct = rows - is_copy.sum()
-        has_numbers = any(
-            structure.count(name) == distinct and structure.form(name) != "codes"
+        # A row's own number, as R writes it, differs even between copies.
+        compared = [name for name in self.records if structure.count(name) < record_count]
+        numberings = [name for name in compared if structure.count(name) >= max(total_count, 3)]
+        has_row_numbers = len(compared) < len(self.records.columns)
+        may_be_sums = not has_row_numbers and not _differ_within(amounts, self.total_codes)
+        if not numberings and not (may_be_sums and amounts.max() > 1):
+            return no_rows
+
+        contents = {"total": self.total_codes, "amount": amounts, "rest": structure.units(compared)}
+        is_copy = pd.DataFrame(contents).duplicated().to_numpy()
+        distinct_count = record_count - is_copy.sum()
+        copies_share_numbers = any(
+            structure.count(name) == distinct_count and structure.form(name) != "codes"
             for name in numberings
         )
-        has_sums = is_one_each and totals == distinct and (amounts[is_copy] > 1).any()
-        if is_copy.any() and (has_numbers or has_sums):
-            yield Check.failed(
-                "Counts",
-                f"{file_of(self.records)} has repeated records, in "
-                f"{format_rows(self.records.index[is_copy])}, and the tally adds up every copy. If "
-                "they are duplicates, delete them from the table.",
-            )
+        copies_are_sums = (
+            may_be_sums and total_count == distinct_count and (amounts[is_copy] > 1).any()
+        )
+        if copies_share_numbers or copies_are_sums:
+            return np.flatnonzero(is_copy)
+        return no_rows
 
 
 def record_conditions(
@@ -219,14 +272,22 @@ def record_conditions(
 ) -> dict[str, Any]:
     """Pick the conditions that choose among a sample's records, and not among the samples.
 
-    A sample whose only record says "absent" is still a sample, so a status always does.
+    A sample whose only record says "absent" is still a sample. So a condition on a status always
+    chooses records, even if the status is the same throughout each sample.
+
+    Args:
+        records: What was found.
+        where: The user's filter.
+        columns: The columns other than the sample, the species and the abundance.
+        varying: Those of them that differ within a sample.
     """
-    chosen = {}
+    conditions = {}
     for name, wanted in where.items():
         column = find_column(records, name)
-        if column in columns:
-            labels = label_codes(records, column)[1]
-            if column in varying or is_a_status(records[column]):
-                require_known(f"{name} in {table_name(records)}", as_labels(wanted, labels), labels)
-                chosen[column] = wanted
-    return chosen
+        if column not in columns:
+            continue
+        if column in varying or is_a_status(records[column]):
+            _, labels = label_codes(records, column)
+            require_known(f"{name} in {table_name(records)}", as_labels(wanted, labels), labels)
+            conditions[column] = wanted
+    return conditions

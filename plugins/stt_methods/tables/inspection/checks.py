@@ -24,7 +24,7 @@ from stt_core.toolkit.columns import (
 )
 from stt_core.toolkit.distributions import Array
 from stt_core.toolkit.formatting import format_setting
-from stt_methods.tables.inspection.absences import zeros_lost_by_choosing
+from stt_methods.tables.inspection.absences import zeros_lost_by_filter
 from stt_methods.tables.inspection.column_names import kind_from_name
 from stt_methods.tables.inspection.count_noise import count_noise_warning, noise_share
 from stt_methods.tables.inspection.replicates import survey_warnings
@@ -38,9 +38,14 @@ from stt_methods.tables.inspection.slips import (
 from stt_methods.tables.numerals import why_unreadable
 from stt_methods.tables.records import AbsentZeros, Reading, Tallying
 
+_ROWS_SEARCHED_FOR_HEADER = 50
+
 
 class FieldTableChecks(TableChecks):
-    """Looks for absent zeros, pooled species, counting noise and slips in a spreadsheet."""
+    """Looks for absent zeros, pooled species, counting noise and slips in a spreadsheet.
+
+    ``TableChecks`` says when each method is called, and what its arguments are.
+    """
 
     def check_labels(
         self, table: pd.DataFrame, column: str, labels: Sequence[str], codes: Codes
@@ -77,9 +82,9 @@ class FieldTableChecks(TableChecks):
             yield count_noise_warning(name, share)
 
     def filter_order(self, column: str) -> int:
-        # Species go last, since the samples that lack one show only beside the others.
+        # Species go last, because only the other species' rows show the samples that lack one.
         may_be_species = kind_from_name(column) in ("species", "")
-        return int(may_be_species)
+        return 1 if may_be_species else 0
 
     def before_filter(
         self, table: pd.DataFrame, column: str, chosen: Sequence[str], is_kept: NDArray[np.bool_]
@@ -88,10 +93,10 @@ class FieldTableChecks(TableChecks):
         warnings = similar_label_warnings(column, labels, chosen)
         if is_written_once(codes):
             warnings.append(f"{fill_down_advice(column)} Otherwise the rows below it do not match.")
-        earlier = record_of(table, AbsentZeros).warnings
-        lost_zeros = zeros_lost_by_choosing(table, require_column(table, column), is_kept)
+        earlier_warnings = record_of(table, AbsentZeros).warnings
+        lost_zeros = zeros_lost_by_filter(table, require_column(table, column), is_kept)
         table = with_notes(table, warnings)
-        set_record(table, AbsentZeros({**earlier, **lost_zeros}))
+        set_record(table, AbsentZeros({**earlier_warnings, **lost_zeros}))
         return table
 
     def describe_rows(
@@ -106,9 +111,10 @@ class FieldTableChecks(TableChecks):
                 f"The tally dropped {name!r}, which differs within a sample. Add it to sample, or "
                 "select its records with where on the table itself."
             )
-        for row, cells in table.head(50).iterrows():
+        for row, cells in table.head(_ROWS_SEARCHED_FOR_HEADER).iterrows():
             if any(isinstance(cell, str) and normalise_text(cell) == wanted for cell in cells):
-                setting = format_setting("header_row", row if isinstance(row, int) else ...)
+                row_number = row if isinstance(row, int) else ...
+                setting = format_setting("header_row", row_number)
                 return f"{name!r} is in row {row}; if that is the header, use {setting}."
         reading = record_of(table, Reading)
         if reading.header_row > 1:
@@ -130,7 +136,8 @@ class FieldTableChecks(TableChecks):
         if column in errors_in_joined_files:
             return errors_in_joined_files[column]
         decimal = provenance_of(table).decimal_marks.get(column, "")
-        _, (first, *others) = parse_numbers(cells, decimal)
+        _, bad_positions = parse_numbers(cells, decimal)
+        first, *others = bad_positions
         message = (
             f"{table_name(table)}, row {table.index[first]}, column {column!r}: "
             f"{cells[first]!r} {why_unreadable(cells[first], decimal)}."

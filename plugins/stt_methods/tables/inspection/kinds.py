@@ -8,70 +8,104 @@ import numpy as np
 
 from stt_core.toolkit.columns import record_of
 from stt_core.toolkit.distributions import Array
-from stt_methods.tables.inspection.column_names import LABEL_KINDS, kind_from_name
+from stt_methods.tables.inspection.column_names import LABEL_KINDS, kind_from_name, without
 from stt_methods.tables.inspection.structure import Structure
 from stt_methods.tables.records import Tallying
 
+_MIN_EXPECTED_ZEROS = 3
+_NOT_ABUNDANCES = ("measure", "effort", "latitude", "longitude")
+
 
 def is_time(structure: Structure, name: str) -> bool:
-    """Say whether a column holds times, by its labels or else by its name."""
+    """Say whether a column holds times.
+
+    Args:
+        structure: The structure of its table.
+        name: The column.
+
+    Returns:
+        Whether its labels look like years or dates, or else its name suggests a time.
+    """
     return structure.form(name) == "times" or kind_from_name(name) in ("year", "time")
 
 
 def is_named_as_kinds(structure: Structure, name: str) -> bool:
-    """Say whether a tally, or else its name, says that a column holds species or classes."""
-    is_tallied = (
-        name == record_of(structure.table, Tallying).species
-        and kind_from_name(name) not in LABEL_KINDS
-    )
-    return (is_tallied or kind_from_name(name) in ("species", "class")) and not is_time(
-        structure, name
-    )
+    """Say whether a column holds species or classes, according to a tally or to its name."""
+    kind = kind_from_name(name)
+    tallied_species = record_of(structure.table, Tallying).species
+    is_species_of_tally = name == tallied_species and kind not in LABEL_KINDS
+    if is_species_of_tally or kind in ("species", "class"):
+        return not is_time(structure, name)
+    return False
 
 
 def holds_kinds(structure: Structure, name: str, others: Sequence[str], values: Array) -> bool:
-    """Say whether the rows that a column tells apart, within the others' units, are no replicates.
+    """Say whether a column marks different kinds, and not replicates, within the others' units.
 
-    Replicates are numbered, and their numbers say nothing about their values.
+    Replicates are numbered, and their numbers say nothing about their ``values``.
     """
     if is_named_as_kinds(structure, name):
         return True
     if not structure.crosses(name, others):
         return False
-    is_worded = structure.form(name) == "words" and kind_from_name(name) not in LABEL_KINDS
-    return is_worded or structure.effect(name, others, values).is_clear
+    if structure.form(name) == "words" and kind_from_name(name) not in LABEL_KINDS:
+        return True
+    return structure.effect(name, others, values).is_clear
 
 
-def zeros_expected(values: Array) -> float:
-    """Estimate how many zeros go with these counts, at the least (Chao 1987)."""
-    known = values[~np.isnan(values)]
-    ones, twos = (np.count_nonzero(known == count) for count in (1, 2))
-    if (known % 1).any():
+def _expected_zeros(values: Array) -> float:
+    """Return a lower bound on the number of zeros that go with these counts (Chao 1987).
+
+    It is 0 if the values are not whole numbers.
+    """
+    observed = values[~np.isnan(values)]
+    if (observed % 1).any():
         return 0.0
-    return ones * (ones - 1) / (2 * (twos + 1))
+    ones = np.count_nonzero(observed == 1)
+    twos = np.count_nonzero(observed == 2)
+    return float(ones * (ones - 1) / (2 * (twos + 1)))
 
 
 def surely_lacks_zeros(values: Array) -> bool:
-    """Say whether these counts have no 0, although their ones and twos call for several."""
-    return bool(np.nanmin(values, initial=1) > 0 and zeros_expected(values) >= 3)
+    """Say whether the zeros have clearly been left out of some counts.
+
+    Args:
+        values: The counts, with NaN for the missing.
+
+    Returns:
+        Whether there is no 0, although the numbers of ones and twos imply at least three.
+    """
+    is_positive = np.nanmin(values, initial=1) > 0
+    return bool(is_positive and _expected_zeros(values) >= _MIN_EXPECTED_ZEROS)
 
 
 def may_lack_zeros(name: str, values: Array) -> bool:
-    """Say whether these could be abundances that never reach 0. They then come down near it."""
-    known = values[~np.isnan(values)]
+    """Say whether a column could hold abundances whose zeros were left out.
+
+    It must have no 0, and either be named as an abundance or come down close to 0.
+    """
+    observed = values[~np.isnan(values)]
     kind = kind_from_name(name)
-    if not known.size or known.min() <= 0 or kind in ("measure", "effort", "latitude", "longitude"):
+    if not observed.size or observed.min() <= 0 or kind in _NOT_ABUNDANCES:
         return False
-    is_small = known.min() <= 3 and not (known % 1).any()
-    return bool(kind in ("count", "cover") or is_small or known.min() < known.mean() / 2)
+    if kind in ("count", "cover"):
+        return True
+    has_small_counts = observed.min() <= 3 and not (observed % 1).any()
+    return bool(has_small_counts or observed.min() < observed.mean() / 2)
 
 
 def has_scattered_gaps(structure: Structure) -> bool:
     """Say whether rows are absent one by one, as in a list of what was found.
 
-    Where a visit was missed, all its replicates are absent, and the others have all of theirs.
+    A missed visit looks different: all its replicates are absent, and other visits lack none.
+
+    Args:
+        structure: The table's structure.
+
+    Returns:
+        Whether its key has several columns, and each has gaps in its crossing with the rest.
     """
     key = structure.key
-    return len(key) > 1 and all(
-        structure.absent(name, [one for one in key if one != name]) for name in key
-    )
+    if len(key) < 2:
+        return False
+    return all(structure.absent(name, without(key, name)) for name in key)

@@ -1,8 +1,8 @@
-"""Reading a survey's columns, with a warning if its rows are not what they are taken for."""
+"""Warning when a survey's rows are not the replicates that they are taken for."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,12 @@ from stt_core import Check
 from stt_core.toolkit.columns import columns_behind, find_column, provenance_of, record_of
 from stt_core.toolkit.distributions import Array
 from stt_core.toolkit.formatting import format_setting
-from stt_methods.tables.inspection.absences import about_blanks, absent_zeros, samples_beside
-from stt_methods.tables.inspection.column_names import kind_from_name
+from stt_methods.tables.inspection.absences import (
+    absent_zeros_warning,
+    blanks_warning,
+    sample_columns,
+)
+from stt_methods.tables.inspection.column_names import kind_from_name, without
 from stt_methods.tables.inspection.kinds import holds_kinds, is_named_as_kinds, is_time
 from stt_methods.tables.inspection.structure import Structure
 from stt_methods.tables.records import AbsentZeros, Tallying
@@ -26,80 +30,137 @@ def survey_warnings(
 ) -> list[str]:
     """Warn of absent zeros, and of rows that are not replicates.
 
-    The ``labels`` mark the units, whose rows are taken as replicates. They may differ in what the
-    survey has ``explained``, such as a position or a gear.
+    Args:
+        table: The whole table.
+        numbers: The column behind each variable. Any weights are under the empty name.
+        labels: The columns that mark the units, whose rows are taken as replicates.
+        explained: Columns in which a unit's rows may differ, such as a position or a gear.
+
+    Returns:
+        At most one warning about the zeros of each column, and one about the replicates.
     """
-    notes: list[str] = []
     units = [find_column(table, name) for name in labels if name not in explained]
-    declared = [*units, *filter(None, (find_column(table, name) for name in explained))]
-    sources = [c for name, text in numbers.items() if name for c in columns_behind(table, text)]
-    structure = Structure(table, sources)
-    has_more = len(table.columns) > len({*sources, *declared})
-    for column in (one for one in dict.fromkeys(sources) if table[one].dtype.kind in "fiu"):
+    declared = list(units)
+    for name in explained:
+        column = find_column(table, name)
+        if column:
+            declared.append(column)
+    measured = []
+    for variable, text in numbers.items():
+        if variable:
+            measured += columns_behind(table, text)
+    structure = Structure(table, measured)
+    has_unused_columns = len(table.columns) > len({*measured, *declared})
+
+    warnings: list[str] = []
+    has_warned_of_kinds = False
+    for column in dict.fromkeys(measured):
+        if table[column].dtype.kind not in "fiu":
+            continue
         values = table[column].to_numpy(float, na_value=np.nan)
-        warning = record_of(table, AbsentZeros).warnings.get(column)
-        if not warning and (has_more or np.nanmin(values, initial=np.inf) == 1):
-            warning = absent_zeros(structure, column, values, declared)
-        if has_more:
-            mixed = _mixed_kinds(structure, column, values, units, declared)
-        else:
-            mixed = iter(())
-        notes += (
-            [Check.failed("Counts", warning)] if warning else about_blanks(table, column, values)
-        )
-        notes += () if any(Check.of(one).topic == "Units" for one in notes) else mixed
-    return notes
+        about_zeros = _zeros_warning(structure, column, values, declared, has_unused_columns)
+        if about_zeros:
+            warnings.append(about_zeros)
+        if has_unused_columns and not has_warned_of_kinds:
+            kinds = _column_of_mixed_kinds(structure, values, units, declared)
+            if kinds is not None:
+                warnings.append(_not_replicates_warning(structure, kinds, column, units))
+                has_warned_of_kinds = True
+    return warnings
 
 
-def _mixed_kinds(
-    structure: Structure, column: str, values: Array, units: Sequence[str], declared: Sequence[str]
-) -> Iterator[str]:
-    """Warn if the rows within a unit, or those that are taken as patches, are of several kinds."""
-    free = [name for name in structure.labels if name not in declared]
-    named = [name for name in free if is_named_as_kinds(structure, name)]
-    if not (units or named):  # Sites with names, and numbered quadrats, would look the same.
-        return
-    key = structure.key if structure.key[1:] else ()
+def _zeros_warning(
+    structure: Structure,
+    column: str,
+    values: Array,
+    declared: Sequence[str],
+    has_unused_columns: bool,
+) -> str:
+    """Return a warning if a column's zeros seem to have no rows, or to be blanks; or else ""."""
+    # A filter may have left a warning, from the rows that it dropped.
+    warning = record_of(structure.table, AbsentZeros).warnings.get(column)
+    if not warning and (has_unused_columns or np.nanmin(values, initial=np.inf) == 1):
+        warning = absent_zeros_warning(structure, column, values, declared)
+    if warning:
+        return Check.failed("Counts", warning)
+    return blanks_warning(structure.table, column, values)
+
+
+def _column_of_mixed_kinds(
+    structure: Structure, values: Array, units: Sequence[str], declared: Sequence[str]
+) -> str | None:
+    """Find a column that shows the supposed replicates, or patches, to be of several kinds."""
+    undeclared = without(structure.labels, *declared)
+    named_as_kinds = [name for name in undeclared if is_named_as_kinds(structure, name)]
+    if not units and not named_as_kinds:
+        return None  # Sites with names, and numbered quadrats, would look the same as kinds.
+    compound_key = structure.key if len(structure.key) > 1 else ()
+
     # A species or a class that is only noted of each quadrat leaves the quadrats as replicates.
-    are_records = bool(units) and not key and "place" not in map(kind_from_name, structure.key)
-    listed = [
-        name for name in named if name in key or (are_records and kind_from_name(name) != "class")
-    ]
-    for name in [*listed, *(one for one in key if one in free and units)]:
-        others = [*declared, *(one for one in key if one not in (name, *declared))]
+    has_place_in_key = any(kind_from_name(name) == "place" for name in structure.key)
+    rows_are_records = bool(units) and not compound_key and not has_place_in_key
+    candidates = []
+    for name in named_as_kinds:
+        if name in compound_key or (rows_are_records and kind_from_name(name) != "class"):
+            candidates.append(name)
+    if units:
+        candidates += [name for name in compound_key if name in undeclared]
+
+    for name in candidates:
+        others = [*declared, *without(compound_key, name, *declared)]
         # Visits to a unit are samples of it, however the years differ.
         if structure.determines(others, name) or is_time(structure, name):
             continue
         if holds_kinds(structure, name, others, values):
-            yield Check.failed("Units", _no_replicates(structure, name, column, units))
-            return
+            return name
+    return None
 
 
-def _no_replicates(structure: Structure, name: str, column: str, units: Sequence[str]) -> str:
-    table = structure.table
-    labels = structure.levels(name).labels.tolist()
-    shown = [f"{one:.15g}" if isinstance(one, float) else str(one) for one in labels]
-    listed = ", ".join(shown[:3]) + (", ..." if len(shown) > 3 else "")
+def _not_replicates_warning(
+    structure: Structure, kinds: str, column: str, units: Sequence[str]
+) -> Check:
+    """Say that the rows differ in the column ``kinds``, and list the ways to deal with that."""
+    labels = []
+    for label in structure.levels(kinds).labels.tolist():
+        labels.append(f"{label:.15g}" if isinstance(label, float) else str(label))
+    examples = ", ".join(labels[:3])
+    if len(labels) > 3:
+        examples += ", ..."
     if units:
-        rows = f"within a {' and '.join(units)}"
+        which_rows = f"within a {' and '.join(units)}"
+        role = "replicates"
     else:
-        rows = "that are taken as patches"
-    role = "replicates" if units else "patches of one population"
-    said = f"The rows {rows} differ in {name} ({listed}), so they may not be {role}."
-    if name == record_of(table, Tallying).species:
-        lumped = format_setting(
-            "tally.lump", {"all": shown if len(shown) <= 5 else [*shown[:2], "..."]}
-        )
-        adding = f"To add them up, use {lumped}."
-    else:
-        chosen = [one for one in provenance_of(table).where if one in table and one != name]
-        species = [one for one in chosen if kind_from_name(one) in ("species", "")][:1]
-        sample = [one for one in samples_beside(structure, name) if one != name] or units
-        keys = {"sample": list(sample), **dict(zip(["species"], species, strict=False))}
-        adding = f"To add them up, use {format_setting('tally', keys | {'abundance': column})}."
-    apart = (
-        f"To keep them apart, use {format_setting('by', name)} or "
-        f"{format_setting('where', {name: shown[0]})}."
+        which_rows = "that are taken as patches"
+        role = "patches of one population"
+
+    adding_up = _setting_that_adds_up(structure, kinds, labels, column, units)
+    grouping = format_setting("by", kinds)
+    filtering = format_setting("where", {kinds: labels[0]})
+    message = (
+        f"The rows {which_rows} differ in {kinds} ({examples}), so they may not be {role}. To add "
+        f"them up, use {adding_up}. To keep them apart, use {grouping} or {filtering}."
     )
-    adjusting = f" If it changes only what is observed, use {format_setting('adjust', [name])}."
-    return f"{said} {adding} {apart}" + adjusting * (not is_named_as_kinds(structure, name))
+    if not is_named_as_kinds(structure, kinds):
+        adjusting = format_setting("adjust", [kinds])
+        message += f" If it changes only what is observed, use {adjusting}."
+    return Check.failed("Units", message)
+
+
+def _setting_that_adds_up(
+    structure: Structure, kinds: str, labels: list[str], column: str, units: Sequence[str]
+) -> str:
+    """Write the tally that would sum ``column`` over the ``labels`` of ``kinds``."""
+    table = structure.table
+    if kinds == record_of(table, Tallying).species:
+        if len(labels) > 5:
+            labels = [*labels[:2], "..."]
+        return format_setting("tally.lump", {"all": labels})
+
+    sample = sample_columns(structure, kinds) or units
+    tally: dict[str, str | list[str]] = {"sample": list(sample)}
+    for name in without(provenance_of(table).where, kinds):
+        if name in table and kind_from_name(name) in ("species", ""):
+            tally["species"] = name
+            break
+    tally["abundance"] = column
+    return format_setting("tally", tally)

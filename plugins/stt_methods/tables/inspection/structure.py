@@ -18,18 +18,30 @@ import pandas as pd
 from stt_core.toolkit.columns import Codes
 from stt_core.toolkit.distributions import Array
 from stt_methods.tables.inspection.column_names import LABEL_KINDS, kind_from_name
-from stt_methods.tables.inspection.label_effects import Likeness, label_effect
-from stt_methods.tables.inspection.label_forms import Form, form_of, form_of_numbers
+from stt_methods.tables.inspection.label_effects import LabelEffect, label_effect
+from stt_methods.tables.inspection.label_forms import Form, form_of_labels, form_of_numbers
 
-_MOST_CANDIDATES = 12
-_LONGEST_KEY = 7
-_SLICE = 4000  # Rows that are tried first, in a larger table.
-_REPEATED = 0.05  # The share of rows that a key may fail to tell apart, as where some are in twice.
-_CLASHES = 8  # Where chance would make this many pairs of rows alike, none is a sign of design.
+MIN_RECURRENCE = 1.5
+"""Labels recur, as a design's do, if each is used this many times on average."""
+
+_MAX_KEY_CANDIDATES = 12
+_MAX_KEY_LENGTH = 7
+_LABELS_INSPECTED = 200
+_TRIAL_ROWS = 4000  # In a larger table, about this many rows are tried first.
+_MAX_DUPLICATE_SHARE = 0.05  # A key may fail to tell these rows apart, as some are entered twice.
+# If chance would give this many pairs of rows the same labels, having none is a sign of design.
+_MIN_EXPECTED_CLASHES = 8
+_LARGEST_CODE = 2**62  # This is safely within a 64-bit integer.
 
 
 class Levels(NamedTuple):
-    """Each row's number among a column's distinct labels. An empty cell is one, and comes last."""
+    """A column read as a factor. Empty cells are a level too, and it comes last.
+
+    Attributes:
+        codes: Each row's level, from 0.
+        labels: The distinct labels, in order of appearance. Empty cells have none.
+        sizes: The number of rows at each level.
+    """
 
     codes: Codes
     labels: Any
@@ -38,16 +50,30 @@ class Levels(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Structure:
-    """A table's structure. ``values`` are columns that are known to hold no labels."""
+    """Which of a table's columns identify a row, and which are nested or crossed.
+
+    A unit of some columns is one combination of their labels, such as a site in a year.
+
+    Attributes:
+        table: The table. Answers are cached, so it must not be changed afterwards.
+        values: Columns that are known to hold no labels, such as the measurements.
+    """
 
     table: pd.DataFrame
     values: Collection[str] = ()
     _levels: dict[str, Levels] = attrs.field(factory=dict, init=False)
     _counts: dict[frozenset[str], int] = attrs.field(factory=dict, init=False)
-    _slices: dict[str, Codes] = attrs.field(factory=dict, init=False)
+    _trial_rows: dict[str, Codes] = attrs.field(factory=dict, init=False)
 
     def levels(self, name: str) -> Levels:
-        """Number a column's labels."""
+        """Read a column as a factor.
+
+        Args:
+            name: The column.
+
+        Returns:
+            Each row's level, the labels, and the number of rows at each level.
+        """
         if name not in self._levels:
             codes, labels = pd.factorize(self.table[name].array)
             codes[codes < 0] = len(labels)
@@ -55,92 +81,173 @@ class Structure:
         return self._levels[name]
 
     def form(self, name: str) -> Form:
-        """Say what a column's labels look like."""
+        """Say what a column's labels look like.
+
+        Args:
+            name: The column.
+
+        Returns:
+            "times", "numbering" (1 to 4, or a to d), "codes" (other numbers) or "words".
+        """
         labels = self.levels(name).labels
-        if self.table[name].dtype.kind in "fiu":
+        if self._is_numeric(name):
             return form_of_numbers(np.asarray(labels, dtype=float))
-        return form_of(labels[:200].tolist())
+        return form_of_labels(labels[:_LABELS_INSPECTED].tolist())
 
     def units(self, names: Iterable[str], rows: Any = slice(None)) -> Codes:
-        """Number from 0 the combinations of these columns' labels."""
+        """Number the combinations of some columns' labels.
+
+        Args:
+            names: The columns. With none, all the rows are one unit.
+            rows: The positions of the rows to use. By default, all are used.
+
+        Returns:
+            Each row's unit, numbered from 0 with no gaps.
+        """
         codes = np.zeros(len(self.table), np.intp)[rows]
-        span = 1
-        for own, _, sizes in map(self.levels, names):
-            if span * len(sizes) > 2**62:
-                codes, span = pd.factorize(codes)[0], len(codes)
-            codes = codes * len(sizes) + own[rows]
-            span = span * len(sizes)
-        if span > 8 * len(codes):
+        possible_codes = 1
+        for name in names:
+            levels = self.levels(name)
+            level_count = len(levels.sizes)
+            if possible_codes * level_count > _LARGEST_CODE:
+                codes = pd.factorize(codes)[0]
+                possible_codes = len(codes)
+            codes = codes * level_count + levels.codes[rows]
+            possible_codes *= level_count
+        # Counting is quicker than hashing, unless most of the possible codes are unused.
+        if possible_codes > 8 * len(codes):
             return np.asarray(pd.factorize(codes)[0])
-        return np.asarray(np.cumsum(np.bincount(codes, minlength=1) > 0)[codes] - 1)
+        is_used = np.bincount(codes, minlength=1) > 0
+        return np.asarray(np.cumsum(is_used)[codes] - 1)
 
     def count(self, *names: str) -> int:
-        """Count those combinations."""
-        chosen = frozenset(names)
-        if chosen not in self._counts:
-            self._counts[chosen] = int(self.units(chosen).max(initial=-1)) + 1
-        return self._counts[chosen]
+        """Count the combinations of some columns' labels.
+
+        Args:
+            names: The columns, in any order.
+
+        Returns:
+            The number of combinations that have at least one row.
+        """
+        columns = frozenset(names)
+        if columns not in self._counts:
+            self._counts[columns] = int(self.units(columns).max(initial=-1)) + 1
+        return self._counts[columns]
 
     def determines(self, names: Sequence[str], other: str) -> bool:
-        """Say whether each combination has one value of the ``other``, as a plot has one site."""
+        """Say whether some columns fix the value of another, as a plot fixes its site.
+
+        Args:
+            names: The columns that mark the units.
+            other: The column that may depend on them.
+
+        Returns:
+            Whether each unit has just one value of ``other``.
+        """
         return self.count(other) <= self.count(*names) == self.count(*names, other)
 
     def crosses(self, name: str, others: Sequence[str]) -> bool:
-        """Say whether a column's labels differ within the others' units, and recur among them."""
-        pairs = self.count(name, *others)
-        return pairs > self.count(*others) and pairs >= 1.5 * self.count(name)
+        """Say whether a column is crossed with others, as years are with sites.
 
-    def absent(self, name: str, others: Sequence[str]) -> int:
-        """Count the combinations of a label and the others' units that have no row.
+        Args:
+            name: The column.
+            others: The columns that mark the units.
 
-        A numbering that only stops sooner in some units, as 1 to 3 beside 1 to 5, lacks none.
+        Returns:
+            Whether its labels differ within those units, and recur among them.
         """
         pairs = self.count(name, *others)
-        absent = self.count(name) * self.count(*others) - pairs
-        if absent and self.form(name) == "numbering":
-            codes, labels, _ = self.levels(name)
-            texts = list(map(str, labels))
-            order = sorted(range(len(texts)), key=lambda at: (len(texts[at]), texts[at]))
-            last = np.zeros(self.count(*others), np.intp)
-            np.maximum.at(last, self.units(others), np.append(np.argsort(order), 0)[codes])
-            return absent * bool((last + 1).sum() != pairs)
+        return pairs > self.count(*others) and pairs >= MIN_RECURRENCE * self.count(name)
+
+    def absent(self, name: str, others: Sequence[str]) -> int:
+        """Count the gaps in the crossing of a column with others.
+
+        A numbering that only stops sooner in some units, as 1 to 3 beside 1 to 5, has no gaps.
+
+        Args:
+            name: The column.
+            others: The columns that mark the units.
+
+        Returns:
+            How many combinations of a label and a unit have no row.
+        """
+        present = self.count(name, *others)
+        absent = self.count(name) * self.count(*others) - present
+        is_incomplete_numbering = absent > 0 and self.form(name) == "numbering"
+        if is_incomplete_numbering and self._count_if_unbroken(name, others) == present:
+            return 0
         return absent
 
-    def effect(self, name: str, others: Sequence[str], values: Array) -> Likeness:
-        """Test whether a column's labels mark the same differences in each of the others' units."""
+    def _count_if_unbroken(self, numbering: str, others: Sequence[str]) -> int:
+        """Count the combinations there would be if no unit skipped a number before its last."""
+        levels = self.levels(numbering)
+        texts = [str(label) for label in levels.labels]
+        # Shorter labels go first, so that Q9 comes before Q10.
+        order = sorted(range(len(texts)), key=lambda level: (len(texts[level]), texts[level]))
+        rank_of_level = np.append(np.argsort(order), 0)  # The last level is that of empty cells.
+        highest_ranks = np.zeros(self.count(*others), np.intp)
+        np.maximum.at(highest_ranks, self.units(others), rank_of_level[levels.codes])
+        return int((highest_ranks + 1).sum())
+
+    def effect(self, name: str, others: Sequence[str], values: Array) -> LabelEffect:
+        """Test whether a column's labels mark the same differences in each of some units.
+
+        Args:
+            name: The column.
+            others: The columns that mark the units.
+            values: A measurement for each row, with NaN for the missing.
+
+        Returns:
+            The result of ``label_effect``, with those units as the parents.
+        """
         cells = self.units([*others, name])
         return label_effect(values, self.units(others), cells, self.levels(name).codes)
 
     @cached_property
     def labels(self) -> list[str]:
         """The columns that may hold labels, the likeliest first."""
-        names = self.table.columns.drop_duplicates(keep=False)
-        found = {}
-        for name in names:
-            if name not in self.values:
-                top = self.table[name].iloc[:_SLICE]
-                is_number = top.dtype.kind in "fiu"
-                if is_number and (top % 1 > 0).any() and top.nunique() > 0.9 * len(top):
-                    continue
-                _, labels, sizes = self.levels(name)
-                if len(labels) < 2 or sizes[len(labels) :].sum() > len(self.table) / 2:
-                    continue
-                # A design spreads the rows evenly over its labels, and a measurement does not.
-                evenness = 1 / (self._clash(name) * len(sizes))
-                is_whole = is_number and not (np.asarray(labels, dtype=float) % 1).any()
-                is_time = self.form(name) == "times"
-                signs = (
-                    (not is_number)
-                    + is_whole / 2
-                    + is_time
-                    + (kind_from_name(name) in LABEL_KINDS) / 2
-                )
-                found[name] = round(evenness + signs, 2)
-        return sorted(found, key=lambda name: -found[name])
+        scores = {}
+        for name in self.table.columns.drop_duplicates(keep=False):
+            if self._may_hold_labels(name):
+                scores[name] = self._label_score(name)
+        return sorted(scores, key=lambda name: -scores[name])
 
-    def _clash(self, name: str) -> float:
-        """Give the chance that two rows have the same label."""
-        return float(np.sum((self.levels(name).sizes / len(self.table)) ** 2))
+    def _is_numeric(self, name: str) -> bool:
+        return self.table[name].dtype.kind in "fiu"
+
+    def _may_hold_labels(self, name: str) -> bool:
+        """Rule out measurements, and columns that are constant or mostly empty."""
+        if name in self.values:
+            return False
+        if self._is_numeric(name):
+            top_rows = self.table[name].iloc[:_TRIAL_ROWS]
+            has_fractions = (top_rows % 1 > 0).any()
+            if has_fractions and top_rows.nunique() > 0.9 * len(top_rows):
+                return False
+        levels = self.levels(name)
+        empty_cells = levels.sizes[len(levels.labels) :].sum()
+        return len(levels.labels) >= 2 and empty_cells <= len(self.table) / 2
+
+    def _label_score(self, name: str) -> float:
+        """Add up the signs that a column holds labels."""
+        levels = self.levels(name)
+        points = 0.0
+        if not self._is_numeric(name):
+            points += 1
+        elif not (np.asarray(levels.labels, dtype=float) % 1).any():
+            points += 0.5
+        if self.form(name) == "times":
+            points += 1
+        if kind_from_name(name) in LABEL_KINDS:
+            points += 0.5
+        # A design spreads the rows evenly over its labels, and a measurement does not.
+        evenness = 1 / (self._chance_of_same_label(name) * len(levels.sizes))
+        return round(evenness + points, 2)
+
+    def _chance_of_same_label(self, name: str) -> float:
+        """Return the probability that two random rows have the same label."""
+        shares = self.levels(name).sizes / len(self.table)
+        return float(np.sum(shares**2))
 
     @cached_property
     def key(self) -> tuple[str, ...]:
@@ -149,66 +256,101 @@ class Structure:
         Of all such sets it is the one whose crossing is fullest. A column that identifies each row
         by itself is the last resort.
         """
-        rows = len(self.table)
-        repeating = [name for name in self.labels if self.count(name) <= rows / 1.5]
-        found = self._fullest(repeating[:_MOST_CANDIDATES])
-        if found and self.count(*found) < rows:
-            texts = (name for name in repeating if self.table[name].dtype.kind not in "fiu")
-            found += next(([name] for name in texts if self.count(*found, name) == rows), [])
-        alone = (name for name in self.labels if self._is_an_identifier(name))
-        return tuple(sorted(found, key=self.table.columns.get_loc)) or tuple(alone)[:1]
+        compound_key = self._compound_key()
+        if compound_key:
+            return tuple(sorted(compound_key, key=self.table.columns.get_loc))
+        for name in self.labels:
+            if self._is_an_identifier(name):
+                return (name,)
+        return ()
+
+    def _compound_key(self) -> list[str]:
+        """Find several columns of recurring labels that together identify a row, if any do."""
+        row_count = len(self.table)
+        recurring = [name for name in self.labels if self.count(name) <= row_count / MIN_RECURRENCE]
+        key = self._fullest_crossing(recurring[:_MAX_KEY_CANDIDATES])
+        if key and self.count(*key) < row_count:
+            # One more column of text may tell the last few rows apart.
+            for name in recurring:
+                if not self._is_numeric(name) and self.count(*key, name) == row_count:
+                    return [*key, name]
+        return key
 
     def _is_an_identifier(self, name: str) -> bool:
-        is_number = self.table[name].dtype.kind in "fiu"
-        is_label = (
-            not is_number or self.form(name) != "codes" or kind_from_name(name) in LABEL_KINDS
-        )
-        return self.count(name) == len(self.table) and is_label
-
-    def _fullest(self, names: Sequence[str]) -> list[str]:
-        """Try each set of columns, from those that have the fewest combinations up."""
-        needed = (1 - _REPEATED) * len(self.table)
-        if len(names) < 2 or self.count(*names) < needed:
-            return []
-        sizes = {name: self.count(name) for name in names}
-        sets = (one for size in range(2, _LONGEST_KEY + 1) for one in combinations(names, size))
-        spans = {one: math.prod(map(sizes.__getitem__, one)) for one in sets}
-        # Of two that tie, a site and a date say more than a visit's number.
-        large = (one for one in spans if spans[one] >= needed)
-        nearly: tuple[str, ...] = ()
-        for chosen in sorted(large, key=lambda one: (spans[one], -len(one))):
-            if nearly and spans[chosen] > 1.5 * spans[nearly]:
-                break
-            if self._identifies(chosen, spans[chosen]):
-                if self.count(*chosen) == len(self.table):
-                    return list(chosen)
-                nearly = nearly or chosen
-        return list(nearly)
-
-    def _identifies(self, names: Sequence[str], span: int) -> bool:
-        """Say whether these columns tell the rows apart, and do so by more than chance."""
-        rows = len(self.table)
-        clashes = rows * (rows - 1) / 2 * math.prod(map(self._clash, names))
-        if clashes < _CLASHES and span > 2 * rows:
+        """Say whether a column has a different label in each row, and is no measurement."""
+        if self.count(name) != len(self.table):
             return False
-        if rows > 2 * _SLICE:
-            some = self._slice(max(names, key=self.count))
-            if self.units(names, some).max() < (1 - 4 * _REPEATED) * len(some):
-                return False
-        return rows - self.count(*names) <= min(_REPEATED * rows, clashes / 10)
+        looks_measured = self._is_numeric(name) and self.form(name) == "codes"
+        return not looks_measured or kind_from_name(name) in LABEL_KINDS
 
-    def _slice(self, name: str) -> Codes:
-        """Find all the rows that have a few of a column's labels."""
-        if name not in self._slices:
-            codes, _, sizes = self.levels(name)
-            self._slices[name] = np.flatnonzero(codes <= np.searchsorted(sizes.cumsum(), _SLICE))
-        return self._slices[name]
+    def _fullest_crossing(self, names: Sequence[str]) -> list[str]:
+        """Find the set of these columns that identifies the rows with the fewest empty cells.
+
+        A cell is a possible combination of labels. A set that tells all the rows apart is preferred
+        to one that nearly does, unless it has over 1.5 times as many cells.
+        """
+        cells_needed = (1 - _MAX_DUPLICATE_SHARE) * len(self.table)
+        if len(names) < 2 or self.count(*names) < cells_needed:
+            return []
+        level_counts = {name: self.count(name) for name in names}
+        cell_counts = {}
+        for length in range(2, _MAX_KEY_LENGTH + 1):
+            for columns in combinations(names, length):
+                cell_count = math.prod([level_counts[name] for name in columns])
+                if cell_count >= cells_needed:
+                    cell_counts[columns] = cell_count
+
+        # In a tie the longer set wins, because a site and a date say more than a visit's number.
+        candidates = sorted(cell_counts, key=lambda columns: (cell_counts[columns], -len(columns)))
+        near_key: tuple[str, ...] = ()
+        for columns in candidates:
+            if near_key and cell_counts[columns] > 1.5 * cell_counts[near_key]:
+                break
+            if not self._identifies_rows(columns, cell_counts[columns]):
+                continue
+            if self.count(*columns) == len(self.table):
+                return list(columns)
+            if not near_key:
+                near_key = columns
+        return list(near_key)
+
+    def _identifies_rows(self, names: Sequence[str], cell_count: int) -> bool:
+        """Say whether these columns tell nearly all the rows apart, and by more than chance."""
+        row_count = len(self.table)
+        pairs_of_rows = row_count * (row_count - 1) / 2
+        expected_clashes = pairs_of_rows * math.prod(map(self._chance_of_same_label, names))
+        if expected_clashes < _MIN_EXPECTED_CLASHES and cell_count > 2 * row_count:
+            return False
+        if row_count > 2 * _TRIAL_ROWS:
+            trial_rows = self._rows_of_first_labels(max(names, key=self.count))
+            last_unit = self.units(names, trial_rows).max()
+            if last_unit < (1 - 4 * _MAX_DUPLICATE_SHARE) * len(trial_rows):
+                return False
+        duplicates = row_count - self.count(*names)
+        return duplicates <= min(_MAX_DUPLICATE_SHARE * row_count, expected_clashes / 10)
+
+    def _rows_of_first_labels(self, name: str) -> Codes:
+        """Find all the rows of a column's first labels, taking enough to reach ``_TRIAL_ROWS``."""
+        if name not in self._trial_rows:
+            levels = self.levels(name)
+            last_level = np.searchsorted(levels.sizes.cumsum(), _TRIAL_ROWS)
+            self._trial_rows[name] = np.flatnonzero(levels.codes <= last_level)
+        return self._trial_rows[name]
 
     def parts(self, name: str) -> tuple[str, ...]:
-        """Find the columns that an identifier stands for, as a visit does for a site and a date."""
-        others = [one for one in self.labels if one != name and self.determines([name], one)]
-        if len(others) < 2:
+        """Find the columns that an identifier stands for, as a visit does for a site and a date.
+
+        Args:
+            name: The identifier's column.
+
+        Returns:
+            Two or more columns that together identify its labels; or none.
+        """
+        determined = [
+            other for other in self.labels if other != name and self.determines([name], other)
+        ]
+        if len(determined) < 2:
             return ()
-        firsts = np.unique(self.levels(name).codes, return_index=True)[1]
-        found = Structure(self.table[others].iloc[firsts]).key
-        return found if found[1:] else ()
+        _, first_rows = np.unique(self.levels(name).codes, return_index=True)
+        key = Structure(self.table[determined].iloc[first_rows]).key
+        return key if len(key) > 1 else ()

@@ -1,4 +1,4 @@
-"""Finding which column holds the species, which mark a sample, and which holds the amount."""
+"""Finding which column holds the species, which mark a sample, and which holds the abundance."""
 
 from __future__ import annotations
 
@@ -10,190 +10,284 @@ import pandas as pd
 
 from stt_core.toolkit.columns import record_of
 from stt_core.toolkit.distributions import Array
-from stt_methods.tables.inspection.column_names import kind_from_name
+from stt_methods.tables.inspection.column_names import kind_from_name, without
 from stt_methods.tables.inspection.kinds import has_scattered_gaps, surely_lacks_zeros
 from stt_methods.tables.inspection.label_effects import label_effect
 from stt_methods.tables.matching import shared_codes
 from stt_methods.tables.proposal.roles import Roles
 from stt_methods.tables.records import Tallying
 
-LIKELY = 3
+LIKELY_SCORE = 3
 """The score at which a column is taken to hold species. One less is about as likely as not."""
 
-_TIMES = ("year", "time")
+_SCORE_IF_NAMED = 2 * LIKELY_SCORE
+_SCORE_OF_FORM = {"words": 2, "codes": 1, "numbering": -1, "times": -1}
+_TIME_ROLES = ("year", "time")
+_ROLES_WITHIN_SPECIES = ("record", "class")
+_MAX_CLASSES = 6
 
 
-def amount_of(roles: Roles) -> str | None:
-    """Find the column that says how many were found. With none, each row is one of them."""
-    key = roles.structure.key if roles.has_compound_key else ()
-    parents = [[one for one in key if one != name] for name in key]
-    values = [
-        name
-        for name in roles.having("value", "flag")
-        if kind_from_name(name) != "measure" and roles.known(name).min() >= 0
-        if not any(roles.structure.determines(others, name) for others in parents)
-    ]
-    counts = [name for name in values if roles.is_whole(name) and roles.known(name).min() <= 3]
-    named = [name for name in values if kind_from_name(name) in ("count", "cover")]
-    likely = [name for name in counts if name in named] or named or counts or values * bool(key)
-    likely = [name for name in likely if roles.roles[name] == "value"] or likely * bool(key)
+def _places_among(roles: Roles, names: list[str]) -> list[str]:
+    """Keep the columns that could mark places, leaving out times, statuses and classes."""
+    other_roles = (*_TIME_ROLES, *_ROLES_WITHIN_SPECIES)
+    return [name for name in names if roles.roles[name] not in other_roles]
+
+
+def abundance_column(roles: Roles) -> str | None:
+    """Find the column that says how many were found. With none, each row is one individual."""
+    candidates = [name for name in roles.having("value", "flag") if _may_be_abundance(roles, name)]
+    small_counts = []
+    for name in candidates:
+        if roles.has_whole_numbers(name) and roles.observed(name).min() <= 3:
+            small_counts.append(name)
+    named = [name for name in candidates if kind_from_name(name) in ("count", "cover")]
+    named_counts = [name for name in small_counts if name in named]
+
+    likely = named_counts or named or small_counts
+    if not likely and roles.compound_key:
+        likely = candidates
+    # A column of 0 and 1 will do only in a designed table that has nothing better.
+    not_flags = [name for name in likely if roles.roles[name] == "value"]
+    if not_flags or not roles.compound_key:
+        likely = not_flags
+    if not likely:
+        return None
+
     # A total is larger than its parts, and than the number of stops at which there were any.
-    for name in counts:
-        if likely and all(not (roles.numbers[name] < roles.numbers[one]).any() for one in likely):
+    for name in small_counts:
+        is_exceeded = any((roles.numbers[name] < roles.numbers[other]).any() for other in likely)
+        if not is_exceeded:
             return name if roles.is_filled(name) else likely[0]
-    return max(likely, key=roles.is_filled, default=None)
+    for name in likely:
+        if roles.is_filled(name):
+            return name
+    return likely[0]
 
 
-def is_only_what_was_found(roles: Roles, amount: str | None) -> bool:
-    """Say whether rows are absent one by one, and are more than the zeros that are written."""
-    structure = roles.structure
-    key = roles.structure.key
-    if not roles.has_compound_key:
-        return amount is None or roles.known(amount).min() > 0
-    kinds = [name for name in key if roles.roles[name] not in ("record", "class")]
-    if amount is None:
-        zeros = 0
-    else:
-        zeros = int(np.count_nonzero(roles.known(amount) == 0))
-    if len(kinds) == len(key) and not has_scattered_gaps(structure):
+def _may_be_abundance(roles: Roles, name: str) -> bool:
+    """Rule out measurements, and columns that only part of a row's key is enough to fix."""
+    if kind_from_name(name) == "measure" or roles.observed(name).min() < 0:
         return False
-    return any(
-        structure.absent(name, [one for one in kinds if one != name]) > zeros for name in kinds
-    )
+    key = roles.compound_key
+    return not any(roles.structure.determines(without(key, column), name) for column in key)
+
+
+def _lists_only_finds(roles: Roles, abundance: str | None) -> bool:
+    """Say whether a table has rows only for what was found.
+
+    In a designed table, rows must be absent one by one, and outnumber the zeros that are written.
+    """
+    key = roles.compound_key
+    if not key:
+        return abundance is None or roles.observed(abundance).min() > 0
+    crossed = [name for name in key if roles.roles[name] not in _ROLES_WITHIN_SPECIES]
+    if len(crossed) == len(key) and not has_scattered_gaps(roles.structure):
+        return False
+    written_zeros = 0
+    if abundance is not None:
+        written_zeros = int(np.count_nonzero(roles.observed(abundance) == 0))
+    for name in crossed:
+        if roles.structure.absent(name, without(crossed, name)) > written_zeros:
+            return True
+    return False
 
 
 def species_scores(roles: Roles) -> dict[str, int]:
-    """Score each column that may hold species, the likeliest first."""
-    structure = roles.structure
-    amount = amount_of(roles)
-    named = sorted(roles.having("species"), key=lambda name: -roles.count(name))
-    named = [
-        name
-        for name in [record_of(roles.table, Tallying).species]
-        if name is not None and name in roles.table and roles.count(name) > 1
-    ] or named
-    named = [name for name in named if roles.count(name) < len(roles.table)][:1]
-    if roles.has_compound_key:
-        key = list(structure.key)
+    """Score each column that may hold species, the likeliest first. See ``LIKELY_SCORE``."""
+    named = _named_species_column(roles)
+    if named is not None:
+        return {named: _SCORE_IF_NAMED}
+    abundance = abundance_column(roles)
+    if roles.compound_key:
+        places = _places_among(roles, list(roles.compound_key))
+    elif abundance is None:
+        places = roles.having("label")
     else:
-        key = roles.having("label") * (amount is None)
-    places = [name for name in key if roles.roles[name] not in (*_TIMES, "record", "class")]
-    if named or len(places) < 2:
-        return dict.fromkeys(named, 2 * LIKELY)
-    is_listed = is_only_what_was_found(roles, amount)
-    is_sure = is_listed and (amount is None or surely_lacks_zeros(roles.numbers[amount]))
+        places = []
+    if len(places) < 2:
+        return {}
+
+    lists_only_finds = _lists_only_finds(roles, abundance)
+    lacks_zeros = lists_only_finds and (
+        abundance is None or surely_lacks_zeros(roles.numbers[abundance])
+    )
     most_uneven = _most_uneven(roles, places)
     scores = {}
-    for name in (one for one in places if roles.roles[one] == "label"):
-        others = [one for one in places if one != name]
-        is_a_visit = any(structure.determines([name], time) for time in roles.having(*_TIMES))
-        if is_a_visit or not structure.crosses(name, others):
+    for name in places:
+        others = without(places, name)
+        if not _may_hold_species(roles, name, others):
             continue
-        score = {"words": 2, "codes": 1}.get(structure.form(name), -1)
-        score += (1 + is_listed) * (name == most_uneven)
-        score += 2 * is_listed + is_sure
-        if not is_sure and roles.count(name) > roles.count(*others):
+        score = _SCORE_OF_FORM[roles.structure.form(name)]
+        if name == most_uneven:
+            score += 2 if lists_only_finds else 1
+        if lists_only_finds:
+            score += 2
+        if lacks_zeros:
+            score += 1
+        if not lacks_zeros and roles.count(name) > roles.count(*others):
             score -= 2  # Sites with names outnumber the quadrats in each.
-        elif not is_listed and any(_is_a_place(roles, one, name, amount) for one in others):
+        elif not lists_only_finds and _include_a_place(roles, others, name, abundance):
             score += 1
         scores[name] = score
-    return dict(sorted(scores.items(), key=lambda item: (-item[1], -roles.count(item[0]))))
+    ranked = sorted(scores, key=lambda name: (-scores[name], -roles.count(name)))
+    return {name: scores[name] for name in ranked}
+
+
+def _named_species_column(roles: Roles) -> str | None:
+    """Find the species of the user's tally, or else the finest column that is named as species."""
+    tallied = record_of(roles.table, Tallying).species
+    if tallied is not None and tallied in roles.table and roles.count(tallied) > 1:
+        candidates = [tallied]
+    else:
+        candidates = roles.having("species")
+    recurring = [name for name in candidates if roles.count(name) < len(roles.table)]
+    return max(recurring, key=roles.count, default=None)
+
+
+def _may_hold_species(roles: Roles, name: str, others: list[str]) -> bool:
+    """Say whether a column has labels of no known kind, which recur in the others' units."""
+    if roles.roles[name] != "label":
+        return False
+    times = roles.having(*_TIME_ROLES)
+    marks_visits = any(roles.structure.determines([name], time) for time in times)
+    return not marks_visits and roles.structure.crosses(name, others)
 
 
 def _most_uneven(roles: Roles, names: list[str]) -> str | None:
-    """Some species are in every sample and some in few, where the samples differ less."""
+    """Find the column whose labels differ most in their numbers of rows, if any clearly do.
+
+    Some species are in every sample and some in few, whereas the samples differ less.
+    """
     from scipy.stats import chisquare
 
-    sizes = {name: roles.structure.levels(name).sizes for name in names}
-    uneven = [name for name in names if chisquare(sizes[name]).pvalue < 0.01]
-    return max(uneven, key=lambda name: sizes[name].std() / sizes[name].mean(), default=None)
+    coefficients_of_variation = {}
+    for name in names:
+        sizes = roles.structure.levels(name).sizes
+        if chisquare(sizes).pvalue < 0.01:
+            coefficients_of_variation[name] = sizes.std() / sizes.mean()
+    if not coefficients_of_variation:
+        return None
+    return max(coefficients_of_variation, key=lambda name: coefficients_of_variation[name])
 
 
-def _is_a_place(roles: Roles, name: str, species: str, amount: str | None) -> bool:
-    """Say whether a label means the same for every species, as a replicate's number does not."""
-    if roles.structure.form(name) == "words" or roles.roles[name] == "place":
-        return True
-    return bool(
-        amount and roles.structure.effect(name, [species], roles.numbers[amount]).p_value < 0.01
-    )
+def _include_a_place(roles: Roles, names: list[str], species: str, abundance: str | None) -> bool:
+    """Say whether any of these columns marks places.
+
+    A place's label means the same for every species, and a replicate's number does not.
+    """
+    for name in names:
+        if roles.structure.form(name) == "words" or roles.roles[name] == "place":
+            return True
+        if abundance:
+            effect = roles.structure.effect(name, [species], roles.numbers[abundance])
+            if effect.p_value < 0.01:
+                return True
+    return False
 
 
 @attrs.frozen(eq=False)
 class Listing:
-    """A table that has rows for several species."""
+    """A table that has rows for several species.
+
+    Attributes:
+        roles: The roles of its columns.
+        species: The column of species.
+    """
 
     roles: Roles
     species: str
 
     @cached_property
-    def amount(self) -> str | None:
-        """The column to add up, if rows are not just counted."""
-        return amount_of(self.roles)
+    def abundance(self) -> str | None:
+        """The column to add up, or ``None`` if rows are just counted."""
+        return abundance_column(self.roles)
 
     @cached_property
-    def _beside(self) -> list[str]:
-        """The columns that tell a species' rows apart."""
-        roles = self.roles
+    def _row_columns(self) -> list[str]:
+        """The columns that tell one species' rows apart."""
+        columns = list(self.roles.compound_key) or self._places_and_times()
         structure = self.roles.structure
-        if roles.has_compound_key:
-            columns = list(structure.key)
-        else:
-            # A list of individuals has each one's day, where a year's catch is what is wanted.
-            columns = roles.having("place", "replicate", "year") or roles.having("time")
-            columns += roles.having("time") * (not roles.having("year") or self.amount is not None)
-            if not roles.having("place", "replicate"):
-                columns += [name for name in roles.having("label") if roles.count(name) > 3]
-            columns = [n for n in roles.roles if n in columns and roles.is_filled(n)]
-            columns = [name for name in columns if roles.count(name) < len(roles.table)]
         return [name for name in columns if not structure.determines([self.species], name)]
 
-    @cached_property
-    def unnamed_classes(self) -> list[str]:
-        """Any column of a few words that seems to divide a species, as sizes do."""
+    def _places_and_times(self) -> list[str]:
+        """Guess the columns that mark a sample from their roles, in a table that has no key."""
         roles = self.roles
-        structure = self.roles.structure
-        if roles.has_compound_key and self.amount:
-            for name in self._beside:
-                rest = [one for one in self._beside if one != name]
-                is_few = roles.roles[name] == "label" and roles.count(name) <= 6
-                places = [
-                    one for one in rest if roles.roles[one] not in (*_TIMES, "record", "class")
-                ]
-                if not (
-                    is_few
-                    and structure.form(name) == "words"
-                    and roles.count(*places) > roles.count(name)
-                ):
-                    continue
-                groups = structure.units([self.species, name]), np.arange(len(roles.table))
-                alike = label_effect(
-                    roles.numbers[str(self.amount)], *groups, structure.units([self.species, *rest])
-                )
-                if alike.p_value < 0.01 or len(places) < len(rest):
-                    return [name]
-        return []
+        candidates = roles.having("place", "replicate", "year")
+        # A list of individuals has each one's day, but a year's catch is what is wanted.
+        is_yearly_catch = bool(roles.having("year")) and self.abundance is None
+        if not is_yearly_catch:
+            candidates += roles.having("time")
+        if not roles.having("place", "replicate"):
+            candidates += [name for name in roles.having("label") if roles.count(name) > 3]
+        columns = []
+        for name in roles.roles:
+            if (
+                name in candidates
+                and roles.is_filled(name)
+                and roles.count(name) < len(roles.table)
+            ):
+                columns.append(name)
+        return columns
+
+    @cached_property
+    def unnamed_class(self) -> str | None:
+        """Any column of a few words that seems to divide a species, as sizes do."""
+        if not self.roles.compound_key or not self.abundance:
+            return None
+        for name in self._row_columns:
+            if self._divides_species(name, self.roles.numbers[self.abundance]):
+                return name
+        return None
+
+    def _divides_species(self, name: str, abundances: Array) -> bool:
+        """Say whether a column's labels look like classes within a species, and not like places."""
+        roles = self.roles
+        structure = roles.structure
+        has_few_labels = roles.roles[name] == "label" and roles.count(name) <= _MAX_CLASSES
+        if not has_few_labels or structure.form(name) != "words":
+            return False
+        others = without(self._row_columns, name)
+        places = _places_among(roles, others)
+        if roles.count(*places) <= roles.count(name):
+            return False
+        if len(places) < len(others):
+            return True
+        # The classes of a species tend to be abundant in the same samples.
+        effect = label_effect(
+            abundances,
+            parents=structure.units([self.species, name]),
+            units=np.arange(len(roles.table)),
+            labels=structure.units([self.species, *others]),
+        )
+        return bool(effect.p_value < 0.01)
 
     @property
     def sample(self) -> list[str]:
         """The columns that mark a sample."""
-        within = [*self.roles.having("record", "class", "species"), *self.unnamed_classes]
-        return [name for name in self._beside if name not in within]
+        within_sample = self.roles.having("species", *_ROLES_WITHIN_SPECIES)
+        if self.unnamed_class is not None:
+            within_sample.append(self.unnamed_class)
+        return without(self._row_columns, *within_sample)
 
-    def totals(self, table: pd.DataFrame) -> Array:
-        """Add up all the species in each of a table's samples. That shows the design best."""
-        records = self.roles.table
-        theirs, ours = shared_codes([table, records], self.sample)
-        if self.amount:
-            amounts = np.nan_to_num(self.roles.numbers[self.amount])
-        else:
-            amounts = None
-        return np.bincount(ours + 1, amounts, theirs.max() + 2)[theirs + 1].astype(float)
+    def sample_totals(self, table: pd.DataFrame) -> Array:
+        """Return for each row of ``table`` the total of all the species in its sample.
+
+        Those totals show the design better than any one species does.
+        """
+        row_samples, record_samples = shared_codes([table, self.roles.table], self.sample)
+        amounts = None
+        if self.abundance:
+            amounts = np.nan_to_num(self.roles.numbers[self.abundance])
+        # The codes are shifted by 1, because a row that lacks a label has -1.
+        totals = np.bincount(record_samples + 1, amounts, minlength=row_samples.max() + 2)
+        return totals[row_samples + 1].astype(float)
 
     @property
     def needs_tally(self) -> bool:
         """Whether zeros are absent, or a species has several rows in a sample."""
-        roles = self.roles
-        if not self.sample or record_of(roles.table, Tallying).is_tallied:
+        if not self.sample or record_of(self.roles.table, Tallying).is_tallied:
             return False
-        has_classes = len(self.sample) < len(self._beside)
-        return has_classes or self.amount is None or is_only_what_was_found(roles, self.amount)
+        has_classes = len(self.sample) < len(self._row_columns)
+        if has_classes or self.abundance is None:
+            return True
+        return _lists_only_finds(self.roles, self.abundance)

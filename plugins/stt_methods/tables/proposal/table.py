@@ -1,4 +1,4 @@
-"""Deciding what kind of table this is."""
+"""Deciding whether a table is a logger's series, an experiment or a survey."""
 
 import copy
 from collections.abc import Mapping
@@ -6,34 +6,48 @@ from pathlib import Path
 from typing import Any
 
 from stt_methods.tables.proposal.draft import Draft
-from stt_methods.tables.proposal.experiments import propose_fit, response_and_predictors
-from stt_methods.tables.proposal.reshaping import listing_in, read_soundly, with_zeros_for_blanks
+from stt_methods.tables.proposal.experiments import find_experiment, propose_fit
+from stt_methods.tables.proposal.reading import propose_reading, propose_zeros_for_blanks
+from stt_methods.tables.proposal.reshaping import find_listing
 from stt_methods.tables.proposal.roles import Roles
-from stt_methods.tables.proposal.species import LIKELY, species_scores
-from stt_methods.tables.proposal.surveys import propose_series, propose_survey, series_of
+from stt_methods.tables.proposal.series import find_series, propose_series
+from stt_methods.tables.proposal.species import LIKELY_SCORE, species_scores
+from stt_methods.tables.proposal.surveys import propose_survey
 from stt_methods.tables.proposal.trial import refusals
 
 
 def propose(file: Path, reading: Mapping[str, Any]) -> tuple[Draft, Roles]:
-    """Draft a study. ``reading`` holds the options that were given for the table."""
+    """Draft a study for a table.
+
+    Args:
+        file: The table's file.
+        reading: The options that the user gave for reading it.
+
+    Returns:
+        The draft, and the role of each of the table's columns.
+    """
     draft = Draft(file, dict(reading))
-    roles = read_soundly(draft)
-    is_listed = roles.has_compound_key and max(species_scores(roles).values(), default=0) >= LIKELY
-    if not is_listed:
-        series = series_of(roles)
-        if series:
-            tried = copy.deepcopy(draft)
-            propose_series(tried, roles, *series)
-            refused = dict(refusals(tried, roles, list(tried.names)[:1], draws=True))
-            if not refused:
-                return tried, roles
-            draft.warnings += [
-                f"A series in time would be refused. {why}" for why in refused.values()
-            ]
-    experiment = response_and_predictors(roles, is_listed=is_listed)
-    if experiment:
-        propose_fit(draft, roles, *experiment)
-    else:
-        roles = with_zeros_for_blanks(draft, roles)
-        draft = propose_survey(draft, roles, listing_in(draft, roles))
-    return draft, roles
+    roles = propose_reading(draft)
+    lists_species = False
+    if roles.compound_key:
+        lists_species = max(species_scores(roles).values(), default=0) >= LIKELY_SCORE
+
+    series = None if lists_species else find_series(roles)
+    if series is not None:
+        series_draft = copy.deepcopy(draft)
+        propose_series(series_draft, roles, series)
+        first_name = list(series_draft.names)[:1]
+        errors = refusals(series_draft, roles, first_name, with_intervals=True)
+        if not errors:
+            return series_draft, roles
+        for error in errors.values():
+            draft.warnings.append(f"A series in time would be refused. {error}")
+
+    experiment = find_experiment(roles, lists_species=lists_species)
+    if experiment is not None:
+        propose_fit(draft, roles, experiment)
+        return draft, roles
+
+    roles = propose_zeros_for_blanks(draft, roles)
+    listing = find_listing(draft, roles)
+    return propose_survey(draft, roles, listing), roles
