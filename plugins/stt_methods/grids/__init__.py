@@ -18,7 +18,7 @@ def stt_readers() -> Mapping[str, Any]:
 
 @hookimpl
 def stt_writers() -> Mapping[str, Any]:
-    from stt_methods.grids.files import write_geotiff
+    from stt_methods.grids.geotiff import write_geotiff
 
     return dict.fromkeys((".tif", ".tiff"), write_geotiff)
 

@@ -1,5 +1,6 @@
 """stt grid"""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
 
@@ -7,6 +8,9 @@ from typer import Argument, Option
 
 from stt_registry import options
 from stt_registry.options import StandsFor, repeated
+
+# Stands for a width that is not a whole number. grid refuses it, and says which are allowed.
+_INVALID_WIDTH = 0
 
 
 def command(
@@ -58,7 +62,7 @@ def command(
     import stt_core as stt
     from stt_core.toolkit.questions import dask_client
     from stt_methods.grids.files import open_rasters
-    from stt_methods.grids.maps import with_counts
+    from stt_methods.grids.maps import with_value_warnings
     from stt_registry.toolkit.commands import (
         local_model,
         parse_assignments,
@@ -68,11 +72,11 @@ def command(
     from stt_registry.toolkit.studies import get_averagers
 
     with dask_client(scheduler) as client, open_rasters(rasters, lazy=client is not None) as data:
-        sizes = parse_numbers(block, "--block")
+        block_widths = parse_numbers(block, "--block")
         result = stt.grid(
             local_model(formula, model),
             data,
-            blocks={dim: int(size) if size.is_integer() else 0 for dim, size in sizes.items()},
+            blocks=_whole_widths(block_widths),
             zones=zones,
             weights=weight,
             mask=mask,
@@ -80,18 +84,32 @@ def command(
             parameters=parse_numbers(param, "--param"),
             methods=get_averagers(method),
             area_weights=not no_area_weights,
-            grain=None
-            if grain is None
-            else [int(n) if n.isdecimal() else 0 for n in _split(grain)],
-            along=_split(along or ""),
+            grain=_parse_grains(grain),
+            along=_split_at_commas(along or ""),
             tolerance=tolerance,
         )
         if result.chunks:
-            result = with_counts(result.compute(scheduler=client))
+            result = with_value_warnings(result.compute(scheduler=client))
         else:
             result = result.load()
     save_and_print(result, out, verbose)
 
 
-def _split(text: str) -> list[str]:
-    return [part.strip() for part in text.split(",") if part.strip()]
+def _whole_widths(widths: Mapping[str, float]) -> dict[str, int]:
+    blocks = {}
+    for dim, width in widths.items():
+        blocks[dim] = int(width) if width.is_integer() else _INVALID_WIDTH
+    return blocks
+
+
+def _parse_grains(text: str | None) -> list[int] | None:
+    if text is None:
+        return None
+    grains = []
+    for word in _split_at_commas(text):
+        grains.append(int(word) if word.isdecimal() else _INVALID_WIDTH)
+    return grains
+
+
+def _split_at_commas(text: str) -> list[str]:
+    return [word.strip() for word in text.split(",") if word.strip()]

@@ -1,4 +1,4 @@
-"""Opening rasters as netCDF, GeoTIFF or Zarr without reading them whole, and writing GeoTIFF."""
+"""Opening rasters as netCDF, GeoTIFF or Zarr, without reading them whole."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import contextlib
 import importlib
 import json
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,235 +14,210 @@ import numpy as np
 import xarray as xr
 
 from stt_core import InputError
-from stt_methods.grids.missing import KEEPS_ZEROS, ValidCells, doubts_about_zeros
+from stt_methods.grids.extras import require_package
+from stt_methods.grids.geotiff import open_geotiff
+from stt_methods.grids.missing import KEEPS_ZEROS, ValidCells, warnings_about_zeros
 from stt_methods.tables.geography import map_axes, mapping_of
 from stt_registry.toolkit.files import decode_times, read_bytes, require_file
 
-_TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_HDF5 = b"\x89HDF"
-_SYSTEM = {"crs_wkt", "grid_mapping_name", "GeoTransform"}
-_LIMITS = ("valid_range", "valid_min", "valid_max")
-_OTHER_FORMATS = {b"GRIB": "GRIB", b"\x0e\x03\x13\x01": "HDF4", b"PK\x03\x04": "a zip archive"}
+# The bytes that a file of each format begins with.
+_TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_HDF5_SIGNATURE = b"\x89HDF"
+_CLASSIC_NETCDF_SIGNATURE = b"CDF"
+_CDF5_SIGNATURE = b"CDF\x05"
+_UNREADABLE_FORMATS = {b"GRIB": "GRIB", b"\x0e\x03\x13\x01": "HDF4", b"PK\x03\x04": "a zip archive"}
+
+# A variable with any of these attributes describes the coordinate system, and is no raster.
+_COORDINATE_SYSTEM_ATTRIBUTES = {"crs_wkt", "grid_mapping_name", "GeoTransform"}
+
+_AXIS_TOLERANCE = 1e-3  # How far two files' coordinates may differ, as a share of a cell.
 
 
-def _needing(module: str, what: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise InputError(f"{what} needs {module}. Install this package's [geo] extra.") from None
+def read_rasters(path: Path) -> xr.Dataset:
+    """Return a file's rasters in memory, with NaN for every missing cell."""
+    with open_rasters([path], lazy=False) as dataset:
+        cleaned = {}
+        notes = []
+        for name, raster in dataset.items():
+            notes += warnings_about_zeros(raster, is_masked=False)
+            if raster.dtype.kind not in "fiu":
+                continue
+            valid_cells = ValidCells.of(raster)
+            if valid_cells is not None:
+                cleaned[name] = raster.copy(data=valid_cells(raster.values))
+        rasters = dataset.assign(cleaned).load()
+        rasters.encoding["notes"] = tuple(notes)
+        return rasters
 
 
 @contextlib.contextmanager
 def open_rasters(paths: Sequence[Path], *, lazy: bool) -> Iterator[xr.Dataset]:
-    """Return the rasters of all these files, in Dask's chunks if ``lazy``."""
+    """Open the rasters of all these files as one Dataset, in Dask's chunks if ``lazy``."""
+    chunks = "auto" if lazy else None
     with contextlib.ExitStack() as stack:
-        files = [stack.enter_context(_open(path, "auto" if lazy else None)) for path in paths]
-        yield files[0] if len(files) == 1 else _merged(paths, files)
+        datasets = [stack.enter_context(_open_file(path, chunks)) for path in paths]
+        if len(datasets) == 1:
+            yield datasets[0]
+        else:
+            yield _merge_files(paths, datasets)
 
 
 @contextlib.contextmanager
-def _open(path: Path, chunks: Any) -> Iterator[xr.Dataset]:
+def _open_file(path: Path, chunks: Any) -> Iterator[xr.Dataset]:
+    """Open one file or Zarr store, in the format that its contents show."""
     require_file(path)
-    start = b"" if path.is_dir() else read_bytes(path, 8)
+    signature = b"" if path.is_dir() else read_bytes(path, 8)
     with contextlib.ExitStack() as stack:
         try:
-            if start.startswith(_TIFF):
-                # GDAL would otherwise keep a twentieth of the machine's memory as a cache.
-                stack.enter_context(_needing("rasterio", "GeoTIFF").Env(GDAL_CACHEMAX=2**27))
-                data = _bands(stack.enter_context(_geotiff(path, chunks)), path)
+            if signature.startswith(_TIFF_SIGNATURES):
+                dataset = stack.enter_context(open_geotiff(path, chunks))
             else:
-                options = {"chunks": chunks, "cache": False, "decode_cf": False}
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")  # Such as that Zarr could open sooner.
-                    data = xr.open_dataset(path.resolve(), engine=_engine(path, start), **options)
-                    _keep_zeros(stack.enter_context(data), path)
-                    data = decode_times(xr.decode_cf(data, decode_times=False))
-                data = data.set_coords([name for name, v in data.items() if _SYSTEM & set(v.attrs)])
+                dataset = _open_netcdf_or_zarr(path, signature, chunks, stack)
         except InputError:
             raise
         except (OSError, ValueError, KeyError, IndexError, TypeError) as error:
             raise InputError(
                 f"Cannot open {path}, which may be damaged or cut short: {error}"
             ) from None
-        yield data
+        yield dataset
 
 
-def _keep_zeros(data: xr.Dataset, path: Path) -> None:
-    """Zarr 2 fills with 0 unless told otherwise, and xarray takes a fill value to mean missing."""
-    for name, variable in data.variables.items():
-        stated = path / str(name) / ".zattrs"
-        is_default = stated.is_file() and "_FillValue" not in json.loads(stated.read_bytes())
-        if is_default and variable.attrs.get("_FillValue") == 0:
+def _open_netcdf_or_zarr(
+    path: Path, signature: bytes, chunks: Any, stack: contextlib.ExitStack
+) -> xr.Dataset:
+    """Open and decode a dataset. It stays open until ``stack`` closes."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Such as that Zarr could open sooner.
+        engine = _choose_engine(path, signature)
+        undecoded = xr.open_dataset(
+            path.resolve(), engine=engine, chunks=chunks, cache=False, decode_cf=False
+        )
+        stack.enter_context(undecoded)
+        _keep_zeros(undecoded, path)
+        dataset = decode_times(xr.decode_cf(undecoded, decode_times=False))
+    coordinate_systems = []
+    for name, variable in dataset.items():
+        if _COORDINATE_SYSTEM_ATTRIBUTES & set(variable.attrs):
+            coordinate_systems.append(name)
+    return dataset.set_coords(coordinate_systems)
+
+
+def _keep_zeros(dataset: xr.Dataset, path: Path) -> None:
+    """Stop xarray from taking the zeros of a Zarr 2 store as missing.
+
+    Zarr 2 fills with 0 unless told otherwise, and xarray takes a fill value to mean missing.
+    """
+    for name, variable in dataset.variables.items():
+        attributes_file = path / str(name) / ".zattrs"
+        if not attributes_file.is_file():
+            continue
+        states_fill = "_FillValue" in json.loads(attributes_file.read_bytes())
+        if not states_fill and variable.attrs.get("_FillValue") == 0:
             del variable.attrs["_FillValue"]
             variable.encoding[KEEPS_ZEROS] = True
 
 
-def _engine(path: Path, start: bytes) -> str:
+def _choose_engine(path: Path, signature: bytes) -> str:
+    """Return the name of the xarray engine that reads this file, or raise InputError."""
     if path.is_dir():
         if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
             raise InputError(f"{path} is a folder, but not a Zarr store. Name a raster in it.")
-        _needing("zarr", "Zarr")
+        require_package("zarr", "Zarr")
         return "zarr"
-    if start.startswith(b"CDF\x05"):
+    if signature.startswith(_CDF5_SIGNATURE):
         if "netcdf4" not in xr.backends.list_engines():
             raise InputError(
                 f"{path} is in netCDF's 64-bit data format (CDF-5). Install the netCDF4 package, "
                 "or convert the file with nccopy -k nc4."
             )
         return "netcdf4"
-    if start.startswith((b"CDF", _HDF5)):
-        if start.startswith(_HDF5):
-            return "h5netcdf"
+    if signature.startswith(_HDF5_SIGNATURE):
+        return "h5netcdf"
+    if signature.startswith(_CLASSIC_NETCDF_SIGNATURE):
         return "scipy"
-    kind = next((name for mark, name in _OTHER_FORMATS.items() if start.startswith(mark)), None)
-    if not start:
-        found = "is empty"
-    elif kind:
-        found = f"is {kind}"
-    else:
-        found = "has a format that is not known"
+    problem = _why_unreadable(signature)
     raise InputError(
-        f"{path} {found}. Give netCDF, GeoTIFF or Zarr; gdal_translate converts most rasters."
+        f"{path} {problem}. Give netCDF, GeoTIFF or Zarr; gdal_translate converts most rasters."
     )
 
 
-def _geotiff(path: Path, chunks: Any) -> Any:
-    rioxarray = _needing("rioxarray", "GeoTIFF")
-    return rioxarray.open_rasterio(path.resolve(), chunks=chunks, cache=False, mask_and_scale=True)
+def _why_unreadable(signature: bytes) -> str:
+    if not signature:
+        return "is empty"
+    for known_signature, file_format in _UNREADABLE_FORMATS.items():
+        if signature.startswith(known_signature):
+            return f"is {file_format}"
+    return "has a format that is not known"
 
 
-def _bands(raster: Any, path: Path) -> xr.Dataset:
-    """Return a raster for each band, named by its description, or else after the file."""
-    import rasterio
+def _merge_files(paths: Sequence[Path], datasets: Sequence[xr.Dataset]) -> xr.Dataset:
+    """Merge files that lie on one grid. Rasters of the same name take their files' names."""
+    all_names: list[Hashable] = []
+    for dataset in datasets:
+        all_names += dataset.data_vars
+    repeated_names = {name for name in all_names if all_names.count(name) > 1}
 
-    with rasterio.open(path) as file:
-        descriptions = file.descriptions
-        scales = file.scales
-        offsets = file.offsets
-        tags = [file.tags() | file.tags(at) for at in file.indexes]
-        kinds = file.dtypes
-    if raster.rio.transform().b or raster.rio.transform().d:
-        raise InputError(f"{path} is rotated. Make it north-up first, with gdalwarp.")
-    bands = {}
-    for at, description in enumerate(descriptions):
-        plain = path.stem if len(descriptions) == 1 else f"{path.stem}_{at + 1}"
-        if description and descriptions.count(description) == 1:
-            name = description
-        else:
-            name = plain
-        band = raster.isel(band=at, drop=True).drop_attrs(deep=False)
-        # GDAL writes a netCDF variable's attribute as NAME#valid_range.
-        prefix = f"{tags[at].get('NETCDF_VARNAME')}#"
-        own = {key.removeprefix(prefix).lower(): text for key, text in tags[at].items()}
-        band.attrs = {key: own[key] for key in _LIMITS if key in own}
-        band.encoding = {"source": str(path), "grid_mapping": "spatial_ref"}
-        if band.attrs:
-            band.encoding |= {"dtype": kinds[at], "scale_factor": scales[at]}
-            band.encoding |= {"add_offset": offsets[at]}
-        bands[name] = band
-    data: Any = xr.Dataset(bands)
-    if not raster.rio.crs:
-        return data  # type: ignore[no-any-return]
-    return data.rio.write_coordinate_system()  # type: ignore[no-any-return]
+    aligned = []
+    reference_systems = set()
+    for path, dataset in zip(paths, datasets, strict=True):
+        raster_names = [name for name, raster in dataset.data_vars.items() if raster.ndim >= 2]
+        new_names = {}
+        for name in raster_names:
+            if name in repeated_names:
+                new_names[name] = path.stem if len(raster_names) == 1 else f"{path.stem}_{name}"
+        aligned.append(_match_axes(dataset.rename(new_names), datasets[0]))
+        if raster_names:
+            reference_systems.add(_reference_system(dataset, raster_names[0]))
+    reference_systems.discard(None)
 
-
-def _merged(paths: Sequence[Path], files: Sequence[xr.Dataset]) -> xr.Dataset:
-    """Rasters of the same name are told apart by their files' names."""
-    names = [name for file in files for name in file.data_vars]
-    renamed = []
-    systems = set()
-    for path, file in zip(paths, files, strict=True):
-        rasters = [name for name, raster in file.data_vars.items() if raster.ndim >= 2]
-        shared = [name for name in rasters if names.count(name) > 1]
-        new = {name: path.stem if len(rasters) == 1 else f"{path.stem}_{name}" for name in shared}
-        renamed.append(_on_axes_of(files[0], file.rename(new)))
-        if rasters:
-            mapping = mapping_of(file, file[rasters[0]])
-            if mapping is not None:
-                systems.add(_reference_system(mapping))
     listed = ", ".join(map(str, paths))
-    if len(systems - {None}) > 1:
+    if len(reference_systems) > 1:
         raise InputError(f"{listed} have different coordinate systems. Match them with gdalwarp.")
-    if len({path.stem for path in paths}) < len(paths) and len(set(names)) < len(names):
+    stems = {path.stem for path in paths}
+    if repeated_names and len(stems) < len(paths):
         raise InputError(f"{listed} hold rasters of the same name. Give the files different names.")
     try:
-        return xr.merge(renamed, join="exact", compat="override")
+        return xr.merge(aligned, join="exact", compat="override")
     except ValueError:
         raise InputError(
             f"{listed} do not lie on the same grid. Resample them to one, as with gdalwarp."
         ) from None
 
 
-def _reference_system(mapping: xr.DataArray) -> Any:
+def _reference_system(dataset: xr.Dataset, raster_name: Hashable) -> Any:
+    """Return a raster's EPSG code if pyproj finds one, or else its system as text, or None."""
+    mapping = mapping_of(dataset, dataset[raster_name])
+    if mapping is None:
+        return None
     text = mapping.attrs.get("crs_wkt") or mapping.attrs.get("spatial_ref")
-    with contextlib.suppress(ImportError):
-        return text and (importlib.import_module("pyproj").CRS(text).to_epsg() or text)
-    return text
+    if not text:
+        return text
+    try:
+        pyproj = importlib.import_module("pyproj")
+    except ImportError:
+        return text
+    return pyproj.CRS(text).to_epsg() or text
 
 
-def _on_axes_of(first: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
-    """Files of one grid may name its axes differently, run the other way, or differ by rounding."""
-    for ours, theirs in zip(map_axes(first), map_axes(other), strict=True):
-        if ours is None or theirs is None or first[ours].size != other[theirs].size:
+def _match_axes(dataset: xr.Dataset, reference: xr.Dataset) -> xr.Dataset:
+    """Give a dataset the reference's map axes, where they are the same but for their form.
+
+    Files of one grid may name its axes differently, run the other way, or differ by rounding.
+    """
+    forwards = slice(None)
+    backwards = slice(None, None, -1)
+    for reference_dim, dim in zip(map_axes(reference), map_axes(dataset), strict=True):
+        if reference_dim is None or dim is None:
             continue
-        tolerance = 1e-3 * np.abs(np.diff(first[ours])).min(initial=np.inf)
-        for way in (slice(None), slice(None, None, -1)):
-            if np.allclose(other[theirs][way], first[ours].values, rtol=0, atol=tolerance):
-                other = other.isel({theirs: way}).rename({theirs: ours} if ours != theirs else {})
-                other = other.assign_coords({ours: first[ours].variable})
+        axis = reference[reference_dim]
+        if axis.size != dataset[dim].size:
+            continue
+        tolerance = _AXIS_TOLERANCE * np.abs(np.diff(axis)).min(initial=np.inf)
+        for direction in (forwards, backwards):
+            if np.allclose(dataset[dim][direction], axis.values, rtol=0, atol=tolerance):
+                dataset = dataset.isel({dim: direction})
+                if dim != reference_dim:
+                    dataset = dataset.rename({dim: reference_dim})
+                dataset = dataset.assign_coords({reference_dim: axis.variable})
                 break
-    return other
-
-
-def write_geotiff(results: Mapping[str, xr.Dataset], path: Path) -> None:
-    """Return a band for each total and term of a grid, with a description that says which."""
-    result = next(iter(results.values()))
-    y, x = map_axes(result)
-    if result.attrs.get("layout") != "grid" or not {y, x} <= set(result.cell_count.dims):
-        raise InputError(
-            "Only a grid in blocks, with y and x coordinates, can be a GeoTIFF. Use .nc."
-        )
-    rasterio = _needing("rasterio", "GeoTIFF")
-    _needing("rioxarray", "GeoTIFF")
-    for axis in (y, x):
-        steps = np.diff(result[axis])
-        if steps.size and not np.allclose(steps, steps[0], rtol=1e-3, atol=0):
-            raise InputError(f"A GeoTIFF needs evenly spaced cells, unlike those along {axis}.")
-    bands = {}
-    for name in ("transition", "mean_field", "regional", "contribution", "cell_count"):
-        others = [dim for dim in result[name].dims if dim not in (y, x)]
-        for index in np.ndindex(*(result.sizes[dim] for dim in others)):
-            labels = [str(result[dim].values[at]) for dim, at in zip(others, index, strict=True)]
-            band = result[name].isel(dict(zip(others, index, strict=True)))
-            bands[" ".join([name, *labels])] = band.transpose(y, x).values
-    place = result.cell_count.rio.set_spatial_dims(x, y)
-    height = result.sizes[y]
-    width = result.sizes[x]
-    profile = {
-        "crs": place.rio.crs,
-        "transform": place.rio.transform(recalc=min(height, width) > 1),
-    }
-    profile |= {"width": width, "height": height, "count": len(bands), "nodata": np.nan}
-    # GDAL may only log a write that fails, so the file is made in memory.
-    with rasterio.MemoryFile() as image:
-        with image.open(driver="GTiff", dtype="float64", **profile) as file:
-            for at, (description, values) in enumerate(bands.items(), start=1):
-                file.write(values.astype(float), at)
-                file.set_band_description(at, description)
-            file.update_tags(**{key: str(value) for key, value in result.attrs.items()})
-        path.write_bytes(image.read())
-
-
-def read_rasters(path: Path) -> xr.Dataset:
-    """Return a file's rasters in memory, with NaN for every missing cell."""
-    with open_rasters([path], lazy=False) as data:
-        rules = {name: ValidCells.of(one) for name, one in data.items() if one.dtype.kind in "fiu"}
-        cleaned = {
-            name: data[name].copy(data=rule(data[name].values))
-            for name, rule in rules.items()
-            if rule
-        }
-        rasters = data.assign(cleaned).load()
-        doubts = (doubts_about_zeros(one, is_masked=False) for one in data.values())
-        rasters.encoding["notes"] = tuple(warning for own in doubts for warning in own)
-        return rasters
+    return dataset

@@ -1,4 +1,4 @@
-"""The layouts of its results. Matplotlib is slow to import, so figures load when they are drawn."""
+"""The layouts of maps and grains. Matplotlib is slow to import, so figures load when drawn."""
 
 from __future__ import annotations
 
@@ -21,19 +21,24 @@ LAYOUTS = {
     "grid": Layout(
         variables={
             "mean_field": (),
-            **dict.fromkeys(("regional", "transition"), "method"),
+            "regional": "method",
+            "transition": "method",
             "contribution": ("method", "term"),
-            **dict.fromkeys(("nonlinearity", "variation"), "term"),
+            "nonlinearity": "term",
+            "variation": "term",
         },
-        summary=summary.grid,
+        summary=summary.summarise_grid,
         figures=_figures,
     ),
     "grain": Layout(
         variables={
-            **dict.fromkeys(("regional", "transition", "aggregation_error"), "grain"),
-            **dict.fromkeys(("mean_field", "coarsest_grain"), ()),
+            "regional": "grain",
+            "transition": "grain",
+            "aggregation_error": "grain",
+            "mean_field": (),
+            "coarsest_grain": (),
         },
-        summary=summary.grain,
+        summary=summary.summarise_grains,
         figures=_figures,
         references=REFERENCES,
     ),

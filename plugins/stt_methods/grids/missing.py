@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
 from pathlib import PurePath
 from typing import Any
 
@@ -28,36 +27,43 @@ _DEFAULT_FILLS = {
     "f8": 9.969209968386869e36,
 }
 
+_NUMBER = re.compile(r"[-+]?\.?\d[\d.]*(?:[eE][-+]?\d+)?")
 
-def _numbers(given: Any) -> Any:
-    """Read an attribute. In a GeoTIFF it is text, such as "{0,100}" or "[0 100]"."""
-    if isinstance(given, str):
-        found = re.findall(r"[-+]?\.?\d[\d.]*(?:[eE][-+]?\d+)?", given)
-        given = [int(one) if one.lstrip("-+").isdecimal() else float(one) for one in found]
-    numbers = np.ravel(given)
-    if numbers.size and numbers.dtype.kind in "fiu":
-        return numbers
-    return None
+# How far rounding may have moved a stored float, as a share of a limit or of the fill value.
+_LIMIT_TOLERANCE = 1e-7
+_FILL_TOLERANCE = 1e-6
 
 
-def doubts_about_zeros(raster: xr.DataArray, is_masked: bool) -> Iterator[str]:
-    """Zarr 2 cannot say whether a fill value of 0 is its default, or marks what is missing."""
-    if "compressors" in raster.encoding and raster.encoding.get("_FillValue") == 0:
-        yield (
+def warnings_about_zeros(raster: xr.DataArray, is_masked: bool) -> list[str]:
+    """Warn if a raster's zeros may have been misread.
+
+    Zarr 2 cannot say whether a fill value of 0 is its default, or marks what is missing.
+    """
+    warnings = []
+    is_zarr = "compressors" in raster.encoding
+    if is_zarr and raster.encoding.get("_FillValue") == 0:
+        warnings.append(
             f"xarray has taken every 0 in {raster.name} as missing, since that is its Zarr fill "
             "value. If they are data, open the store with mask_and_scale=False, or use stt grid."
         )
     if raster.encoding.get(KEEPS_ZEROS) and not is_masked:
         mask = format_setting("mask", str(raster.name))
-        yield (
+        warnings.append(
             f"The Zarr fill value of {raster.name} is 0, and every 0 counts as data. If 0 means "
             f"missing, give the store another fill value; or in a grid, use {mask}."
         )
+    return warnings
 
 
 @attrs.frozen
 class ValidCells:
-    """The range of a raster's real values, once unpacked, and the value of an unwritten cell."""
+    """The rules that tell a raster's real values from its missing ones, once it is unpacked.
+
+    Attributes:
+        low, high: The valid range. Either end may be infinite.
+        fill: The value of a cell that was never written, if there is such a value.
+        rounding: A quarter of the step between packed integers, or 0 if floats were stored.
+    """
 
     low: float
     high: float
@@ -66,53 +72,114 @@ class ValidCells:
 
     @classmethod
     def of(cls, raster: xr.DataArray) -> ValidCells | None:
-        """Read the rules from a raster's attributes and from how it was stored."""
-        stored = raster.encoding
-        declared = {**raster.encoding, **raster.attrs}
-        on_disk = np.dtype(stored.get("dtype", raster.dtype))
-        scale = float(stored.get("scale_factor", 1))
-        offset = float(stored.get("add_offset", 0))
-        ends = [_numbers(declared.get(name)) for name in ("valid_min", "valid_max")]
-        both = _numbers(declared.get("valid_range"))
-        if both is not None:
-            ends = list(both[:2])
-        low = -np.inf
-        high = np.inf
-        for end, is_lower in zip(ends, (True, False), strict=False):
-            if end is None:
-                continue
-            value = float(np.ravel(end)[0])
-            if str(stored.get("_Unsigned")).lower() == "true" and value < 0:
-                value += 2.0 ** (8 * on_disk.itemsize)
-            # The limits are packed as the cells are, unless their type shows that they are not.
-            if on_disk.kind == "f" or np.asarray(end).dtype.kind != "f":
-                value = value * scale + offset
-                is_lower = is_lower == (scale > 0)
-            low, high = (value, high) if is_lower else (low, value)
-        is_netcdf = PurePath(stored.get("source", ".tif")).suffix not in (".tif", ".tiff", ".zarr")
-        fill = _DEFAULT_FILLS.get(on_disk.str[1:]) if is_netcdf else None
-        if "_FillValue" in declared or stored.get("_Unsigned"):
-            fill = None
-        if fill is None and (low, high) == (-np.inf, np.inf):
+        """Read the rules from a raster's attributes and encoding. Return None if it has none."""
+        packing = _Packing.of(raster)
+        low, high = _valid_range(raster, packing)
+        fill = _default_fill(raster, packing)
+        if fill is None and low == -np.inf and high == np.inf:
             return None
-        rounding = 0.0 if on_disk.kind == "f" else abs(scale) / 4
-        return cls(low, high, fill and fill * scale + offset, rounding)
+        if packing.dtype.kind == "f":
+            rounding = 0.0
+        else:
+            rounding = abs(packing.scale) / 4
+        return cls(low, high, fill, rounding)
 
     def __call__(self, cells: Any) -> Any:
         """Return the cells, with NaN for those that are missing."""
-        missing = np.zeros((), bool)
+        is_missing = np.zeros((), bool)
         if np.isfinite([self.low, self.high]).any():
-            slack = [self.rounding or 1e-7 * abs(end) for end in (self.low, self.high)]
-            missing = (cells < self.low - slack[0]) | (cells > self.high + slack[1])
+            low_margin = self.rounding or _LIMIT_TOLERANCE * abs(self.low)
+            high_margin = self.rounding or _LIMIT_TOLERANCE * abs(self.high)
+            is_missing = (cells < self.low - low_margin) | (cells > self.high + high_margin)
         if self.fill is not None:
             # One comparison is enough to pass over nearly every block.
-            margin = self.rounding or 1e-6 * abs(self.fill)
+            margin = self.rounding or _FILL_TOLERANCE * abs(self.fill)
             if self.fill > 0:
-                near = cells > self.fill - margin
+                is_extreme = cells > self.fill - margin
             else:
-                near = cells < self.fill + margin
-            if near.any():
-                missing = missing | (near & (np.abs(cells - self.fill) < margin))
-        if missing.any():
-            return np.where(missing, np.nan, cells)
+                is_extreme = cells < self.fill + margin
+            if is_extreme.any():
+                is_fill = is_extreme & (np.abs(cells - self.fill) < margin)
+                is_missing = is_missing | is_fill
+        if is_missing.any():
+            return np.where(is_missing, np.nan, cells)
         return cells
+
+
+@attrs.frozen
+class _Packing:
+    """How a raster was stored: its real value is the stored one × ``scale`` + ``offset``."""
+
+    dtype: np.dtype[Any]
+    scale: float
+    offset: float
+
+    @classmethod
+    def of(cls, raster: xr.DataArray) -> _Packing:
+        return cls(
+            dtype=np.dtype(raster.encoding.get("dtype", raster.dtype)),
+            scale=float(raster.encoding.get("scale_factor", 1)),
+            offset=float(raster.encoding.get("add_offset", 0)),
+        )
+
+    def unpack(self, stored_value: float) -> float:
+        return stored_value * self.scale + self.offset
+
+
+def _valid_range(raster: xr.DataArray, packing: _Packing) -> tuple[float, float]:
+    """Return the lowest and the highest valid value, once unpacked."""
+    declared = {**raster.encoding, **raster.attrs}
+    limits = [_numbers_in(declared.get("valid_min")), _numbers_in(declared.get("valid_max"))]
+    valid_range = _numbers_in(declared.get("valid_range"))
+    if valid_range is not None:
+        limits = list(valid_range[:2])
+    is_unsigned = str(raster.encoding.get("_Unsigned")).lower() == "true"
+
+    low = -np.inf
+    high = np.inf
+    for limit, is_lower in zip(limits, (True, False), strict=False):
+        if limit is None:
+            continue
+        value = float(np.ravel(limit)[0])
+        if is_unsigned and value < 0:
+            value += 2.0 ** (8 * packing.dtype.itemsize)
+        # The limits are packed as the cells are, unless their type shows that they are not.
+        if packing.dtype.kind == "f" or np.asarray(limit).dtype.kind != "f":
+            value = packing.unpack(value)
+            if not packing.scale > 0:
+                is_lower = not is_lower
+        if is_lower:
+            low = value
+        else:
+            high = value
+    return low, high
+
+
+def _default_fill(raster: xr.DataArray, packing: _Packing) -> float | None:
+    """Return what an unwritten netCDF cell holds once unpacked, unless xarray deals with it."""
+    suffix = PurePath(raster.encoding.get("source", ".tif")).suffix
+    is_netcdf = suffix not in (".tif", ".tiff", ".zarr")
+    declares_fill = "_FillValue" in raster.encoding or "_FillValue" in raster.attrs
+    if not is_netcdf or declares_fill or raster.encoding.get("_Unsigned"):
+        return None
+    type_code = packing.dtype.str[1:]  # Without the byte order.
+    if type_code not in _DEFAULT_FILLS:
+        return None
+    return packing.unpack(_DEFAULT_FILLS[type_code])
+
+
+def _numbers_in(attribute: Any) -> Any:
+    """Return an attribute's numbers, or None. In a GeoTIFF it is text: "{0,100}" or "[0 100]"."""
+    if isinstance(attribute, str):
+        attribute = [_parse_number(text) for text in _NUMBER.findall(attribute)]
+    numbers = np.ravel(attribute)
+    if numbers.size and numbers.dtype.kind in "fiu":
+        return numbers
+    return None
+
+
+def _parse_number(text: str) -> float:
+    """Keep an integer as one, since a limit's type shows whether it is packed."""
+    if text.lstrip("-+").isdecimal():
+        return int(text)
+    return float(text)

@@ -13,31 +13,36 @@ import xarray as xr
 
 from stt_core import Averager, InputError, LocalModel, make_result
 from stt_core.toolkit.formatting import format_setting, progress_bar, require_known, unknown_name
-from stt_methods.grids.blocks import BlockKernel
-from stt_methods.grids.missing import ValidCells, doubts_about_zeros
+from stt_core.toolkit.results import free_dimension_name
+from stt_methods.grids.blocks import BlockKernel, coarse_shape_of
+from stt_methods.grids.missing import ValidCells, warnings_about_zeros
 from stt_methods.tables.geography import cell_areas
 from stt_registry.toolkit.files import require_file
 
-Given = str | xr.DataArray | None
+RasterOrName = str | xr.DataArray
 
-_SLAB = 4_000_000  # Cells read at a time when Dask is not doing the reading.
+_CELLS_PER_SLAB = 4_000_000  # Cells read at a time when Dask is not doing the reading.
 
 
 @attrs.frozen(eq=False)
 class Rasters:
-    """Rasters on one grid.
+    """Rasters on one grid, and the model that takes them.
 
     Attributes:
+        model: The local model, with the values of its other inputs.
+        dataset: The data that the rasters come from.
         sources: The name of each varying input's raster, in the model's order.
         arrays: Those rasters, then any weights, then any mask.
-        labels: The raster of zones, if there is one.
+        zones: The raster of zone labels, if there is one.
+        weighted_by: What the weights are, in words. It is empty if there are none.
+        is_masked: Whether the last of the arrays is a mask.
     """
 
     model: LocalModel
     dataset: xr.Dataset
     sources: Mapping[str, str]
     arrays: Sequence[xr.DataArray]
-    labels: Sequence[xr.DataArray]
+    zones: xr.DataArray | None
     weighted_by: str
     is_masked: bool
 
@@ -46,140 +51,205 @@ class Rasters:
         cls,
         model: LocalModel,
         data: xr.Dataset | xr.DataArray,
+        *,
         columns: Mapping[str, str],
         parameters: Mapping[str, float],
-        weights: Given,
+        weights: RasterOrName | None,
         area_weights: bool,
-        mask: Given,
-        zones: Given,
+        mask: RasterOrName | None,
+        zones: RasterOrName | None,
     ) -> Rasters:
-        """Find and check them. The arguments are those of ``grid``."""
+        """Find the rasters and check them. The arguments are those of ``grid``."""
         model = model.with_parameters(parameters)
         if isinstance(data, xr.Dataset):
             dataset = data
         else:
             dataset = _as_dataset(data, model)
-        sources = _sources(model, dataset, columns, parameters)
+        sources = _match_inputs_to_rasters(model, dataset, columns, parameters)
 
-        def raster(given: str | xr.DataArray) -> xr.DataArray:
-            if isinstance(given, str) and given not in dataset:
-                raise unknown_name("raster", given, map(str, dataset.variables))
-            if isinstance(given, str):
-                return dataset[given]
-            return given
-
-        arrays = [*map(raster, sources.values())]
-        areas = None
+        arrays = [_find_raster(dataset, name) for name in sources.values()]
         weighted_by = ""
         if weights is not None:
-            areas = raster(weights)
+            arrays.append(_find_raster(dataset, weights))
             weighted_by = "the weights given"
         elif area_weights:
             areas, weighted_by = cell_areas(dataset, arrays[0])
-        arrays += [raster(one) for one in (areas, mask) if one is not None]
-        for one in arrays:
-            if one.dtype.kind not in "fiub" or not one.size:
-                raise InputError(f"The raster {one.name!r} must hold numbers.")
-        labels = [] if zones is None else [raster(zones)]
+            if areas is not None:
+                arrays.append(areas)
+        if mask is not None:
+            arrays.append(_find_raster(dataset, mask))
+        for raster in arrays:
+            if raster.dtype.kind not in "fiub" or raster.size == 0:
+                raise InputError(f"The raster {raster.name!r} must hold numbers.")
+        if zones is not None:
+            zones = _find_raster(dataset, zones)
+
+        rasters = cls(model, dataset, sources, arrays, zones, weighted_by, mask is not None)
         try:
-            xr.align(*arrays, *labels, join="exact", copy=False)
+            xr.align(*rasters._arrays_and_zones, join="exact", copy=False)
         except ValueError:
             raise InputError(
                 "The rasters, weights, mask and zones must share their coordinates."
             ) from None
-        return cls(model, dataset, sources, arrays, labels, weighted_by, mask is not None)
+        return rasters
+
+    @property
+    def _arrays_and_zones(self) -> list[xr.DataArray]:
+        if self.zones is None:
+            return list(self.arrays)
+        return [*self.arrays, self.zones]
 
     @property
     def sizes(self) -> dict[str, int]:
-        """Every dimension that any of them has."""
-        widest = sorted([*self.arrays, *self.labels], key=lambda one: -one.ndim)
-        return {str(dim): size for one in widest for dim, size in one.sizes.items()}
+        """The size of every dimension, in the order of the raster that has the most."""
+        sizes = {}
+        for raster in sorted(self._arrays_and_zones, key=lambda raster: -raster.ndim):
+            for dim, size in raster.sizes.items():
+                sizes[str(dim)] = size
+        return sizes
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether any of the arrays is backed by Dask."""
+        return any(raster.chunks for raster in self.arrays)
 
     def kernel(self, averagers: Sequence[Averager]) -> BlockKernel:
-        """Give what works on their blocks."""
-        valid = [*map(ValidCells.of, self.arrays)]
-        return BlockKernel(self.model, tuple(self.sources), averagers, valid, self.is_masked)
+        """Return the kernel that decomposes blocks of these rasters."""
+        valid_cells = [ValidCells.of(raster) for raster in self.arrays]
+        return BlockKernel(self.model, tuple(self.sources), averagers, valid_cells, self.is_masked)
 
-    def coords_off(self, dims: Sequence[Any]) -> dict[Any, Any]:
-        """Give the coordinates that have none of these dimensions."""
-        every = {name: coord.variable for one in self.arrays for name, coord in one.coords.items()}
-        return {name: coord for name, coord in every.items() if not set(coord.dims) & set(dims)}
+    def coords_without(self, dims: Sequence[Any]) -> dict[Any, Any]:
+        """Return the coordinates that have none of these dimensions."""
+        coords = {}
+        for raster in self.arrays:
+            for name, coord in raster.coords.items():
+                coords[name] = coord.variable
+        return {name: coord for name, coord in coords.items() if set(coord.dims).isdisjoint(dims)}
 
     def slabs(self, widths: Sequence[int]) -> Iterator[tuple[list[slice], list[Any]]]:
-        """Read whole blocks, a few at a time. Gives their place among the blocks, and the cells."""
-        sizes = self.sizes
-        coarse = [-(-size // width) for size, width in zip(sizes.values(), widths, strict=True)]
-        counts = list(coarse)
-        for axis in range(len(counts)):
-            cells = math.prod(widths) * math.prod(counts[axis + 1 :])
-            counts[axis] = max(1, min(counts[axis], _SLAB // cells))
-        corners = [*np.ndindex(*(-(-n // count) for n, count in zip(coarse, counts, strict=True)))]
-        with progress_bar("Blocks", len(corners)) as advance:
-            for corner in corners:
-                place = [slice(i * n, (i + 1) * n) for i, n in zip(corner, counts, strict=True)]
-                along = zip(sizes, place, widths, strict=True)
-                fine = {dim: slice(part.start * w, part.stop * w) for dim, part, w in along}
-                own = {dim: len(range(sizes[dim])[fine[dim]]) for dim in sizes}
-                parts = (one.isel(fine, missing_dims="ignore").compute() for one in self.arrays)
-                yield place, [spread(part, own) for part in parts]
+        """Read the rasters a slab at a time. A slab is a few whole blocks of these widths.
+
+        Yields:
+            The slab's place among the blocks, and its cells in each of the arrays.
+        """
+        coarse_shape = coarse_shape_of(self.sizes.values(), widths)
+        blocks_per_slab = _blocks_per_slab(coarse_shape, widths)
+        slab_counts = coarse_shape_of(coarse_shape, blocks_per_slab)
+        with progress_bar("Blocks", math.prod(slab_counts)) as advance:
+            for slab_index in np.ndindex(*slab_counts):
+                place = []
+                for index, count in zip(slab_index, blocks_per_slab, strict=True):
+                    place.append(slice(index * count, (index + 1) * count))
+                yield place, self._read_blocks(place, widths)
                 advance()
 
-    def result(
-        self, layout: str, dataset: xr.Dataset, notes: Sequence[str], **inputs: Any
+    def _read_blocks(self, place: Sequence[slice], widths: Sequence[int]) -> list[Any]:
+        """Return each array's cells in a range of blocks, broadcast to every dimension."""
+        cell_ranges = {}
+        slab_sizes = {}
+        for (dim, size), blocks, width in zip(self.sizes.items(), place, widths, strict=True):
+            start = blocks.start * width
+            stop = min(blocks.stop * width, size)
+            cell_ranges[dim] = slice(start, stop)
+            slab_sizes[dim] = stop - start
+        slabs = []
+        for raster in self.arrays:
+            slab = raster.isel(cell_ranges, missing_dims="ignore").compute()
+            slabs.append(broadcast_cells(slab, slab_sizes))
+        return slabs
+
+    def make_result(
+        self, layout: str, dataset: xr.Dataset, warnings: Sequence[str], **inputs: Any
     ) -> xr.Dataset:
-        """Add the record of the rasters, and any warning about them."""
-        zeros = [said for one in self.arrays for said in doubts_about_zeros(one, self.is_masked)]
+        """Make a result that records these rasters, and carries any warning about them."""
+        warnings = list(warnings)
+        for raster in self.arrays:
+            warnings += warnings_about_zeros(raster, self.is_masked)
         inputs |= {
             "rasters": self.sources,
             "cells": math.prod(self.sizes.values()),
             "weighted": bool(self.weighted_by),
             "weighted_by": self.weighted_by,
             "masked": self.is_masked,
-            "files": _files_of([*self.arrays, *self.labels]),
+            "files": _note_source_files(self._arrays_and_zones),
         }
-        warnings = [*notes, *zeros]
         return make_result(layout, dataset, model=self.model, inputs=inputs, warnings=warnings)
 
 
-def _sources(
+def _find_raster(dataset: xr.Dataset, raster: RasterOrName) -> xr.DataArray:
+    if not isinstance(raster, str):
+        return raster
+    if raster not in dataset:
+        raise unknown_name("raster", raster, map(str, dataset.variables))
+    return dataset[raster]
+
+
+def _match_inputs_to_rasters(
     model: LocalModel,
     dataset: xr.Dataset,
     columns: Mapping[str, str],
     parameters: Mapping[str, float],
 ) -> dict[str, str]:
+    """Return the name of the raster for each input that has one, in the model's order."""
     require_known("model input", columns, model.inputs)
     sources = {name: name for name in model.inputs if name in dataset and name not in parameters}
     sources |= columns
-    unset = [name for name in model.inputs if name not in {*sources, *model.values}]
-    fields = [str(name) for name, one in dataset.data_vars.items() if one.ndim > 1]
-    if len(unset) == len(fields) == 1 and not sources:
-        sources[unset[0]] = fields[0]
-    elif unset and not sources:
-        raise InputError(
-            f"No raster is called {unset[0]}. Name one, as in "
-            f"{format_setting('columns', {unset[0]: 'RASTER'})}. The rasters are: "
-            f"{', '.join(fields)}."
-        )
+    unset = _inputs_without_values(model)
+    if unset and not sources:
+        map_names = [str(name) for name, raster in dataset.data_vars.items() if raster.ndim > 1]
+        if len(unset) > 1 or len(map_names) != 1:
+            example = format_setting("columns", {unset[0]: "RASTER"})
+            listed = ", ".join(map_names)
+            raise InputError(
+                f"No raster is called {unset[0]}. Name one, as in {example}. The rasters are: "
+                f"{listed}."
+            )
+        sources[unset[0]] = map_names[0]
     model.require([*sources, *model.values])
-    if not sources or any(np.ndim(value) for value in model.values.values()):
+    if not sources or any(np.ndim(value) > 0 for value in model.values.values()):
         raise InputError("A grid needs a raster for some input, and single values for the others.")
     return {name: sources[name] for name in model.inputs if name in sources}
 
 
-def _files_of(rasters: Sequence[xr.DataArray]) -> list[str]:
-    """Return the files that these came from, noted so that the result is not saved over one."""
-    paths = {Path(one.encoding["source"]) for one in rasters if "source" in one.encoding}
-    for path in filter(Path.is_file, paths):
-        require_file(path)
+def _inputs_without_values(model: LocalModel) -> list[str]:
+    return [name for name in model.inputs if name not in model.values]
+
+
+def _as_dataset(raster: xr.DataArray, model: LocalModel) -> xr.Dataset:
+    """Wrap a lone raster. Unless it has an input's name, it is the one input that lacks a value."""
+    unset = _inputs_without_values(model)
+    if raster.name not in model.inputs and len(unset) == 1:
+        return raster.to_dataset(name=unset[0])
+    return raster.to_dataset(name=raster.name or "raster")
+
+
+def _blocks_per_slab(coarse_shape: Sequence[int], widths: Sequence[int]) -> list[int]:
+    """Return how many blocks to read at a time along each axis. Earlier axes are cut first."""
+    counts = []
+    for axis, block_count in enumerate(coarse_shape):
+        cells_per_layer = math.prod(widths) * math.prod(coarse_shape[axis + 1 :])
+        counts.append(max(1, min(block_count, _CELLS_PER_SLAB // cells_per_layer)))
+    return counts
+
+
+def _note_source_files(rasters: Sequence[xr.DataArray]) -> list[str]:
+    """Return the names of the rasters' files, and note them so that no result is saved over one."""
+    paths = {Path(raster.encoding["source"]) for raster in rasters if "source" in raster.encoding}
+    for path in paths:
+        if path.is_file():
+            require_file(path)
     return sorted(path.name for path in paths)
 
 
-def _as_dataset(data: xr.DataArray, model: LocalModel) -> xr.Dataset:
-    unset = [name for name in model.inputs if name not in model.values]
-    alone = data.name not in model.inputs and len(unset) == 1
-    return data.to_dataset(name=unset[0] if alone else data.name or "raster")
-
-
-def spread(raster: xr.DataArray, sizes: Mapping[str, int]) -> Any:
-    """Return the raster's own array, broadcast to every dimension."""
+def broadcast_cells(raster: xr.DataArray, sizes: Mapping[str, int]) -> Any:
+    """Return the raster's NumPy or Dask array, broadcast to these dimensions in this order."""
     return raster.variable.set_dims(sizes).transpose(*sizes).data  # type: ignore[no-untyped-call]
+
+
+def with_free_names(coords: Mapping[Any, Any]) -> dict[str, Any]:
+    """Rename any coordinate or dimension whose name a result uses for something else."""
+    renamed = {}
+    for name, coord in coords.items():
+        dims = [free_dimension_name(str(dim)) for dim in coord.dims]
+        renamed[free_dimension_name(str(name))] = (dims, coord.data, coord.attrs)
+    return renamed

@@ -43,13 +43,15 @@ def mapped(cli, tmp_path):
     ],
 )
 def test_missing_cells_follow_the_conventions(tmp_path, mapped, kind, flag, attributes, scale):
-    stored, real = CELLS.copy(), CELLS * scale
-    stored[1, 2], real[1, 2] = flag, np.nan
+    stored = CELLS.copy()
+    stored[1, 2] = flag
+    real = CELLS * scale
+    real[1, 2] = np.nan
     with h5netcdf.File(tmp_path / "in.nc", "w") as file:
         file.dimensions = {"y": 4, "x": 6}
         file.create_variable("N", ("y", "x"), data=stored.astype(kind)).attrs.update(attributes)
-    found = mapped(tmp_path / "in.nc", *BLOCKS)
-    np.testing.assert_allclose(found.transition, variances(real), rtol=1e-4)
+    result = mapped(tmp_path / "in.nc", *BLOCKS)
+    np.testing.assert_allclose(result.transition, variances(real), rtol=1e-4)
     lazy = stt.grid(SQUARE, xr.open_dataset(tmp_path / "in.nc", chunks={}), blocks={"y": 2, "x": 2})
     np.testing.assert_allclose(lazy.transition[1], variances(real), rtol=1e-4)
 
@@ -66,12 +68,12 @@ def test_missing_cells_follow_the_conventions(tmp_path, mapped, kind, flag, attr
 def test_any_time_axis_passes_through(tmp_path, mapped, time, out):
     cells = {"N": (("time", "y", "x"), [CELLS, 2 * CELLS])}
     xr.Dataset(cells, {"time": ("time", [0, 400], time)}).to_netcdf(tmp_path / "in.nc")
-    found = mapped(tmp_path / "in.nc", *BLOCKS, out=out)
-    np.testing.assert_allclose(found.transition[1], 4 * variances(CELLS))
+    result = mapped(tmp_path / "in.nc", *BLOCKS, out=out)
+    np.testing.assert_allclose(result.transition[1], 4 * variances(CELLS))
     if "calendar" in time:
-        np.testing.assert_array_equal(found.time, xr.open_dataset(tmp_path / "in.nc").time)
+        np.testing.assert_array_equal(result.time, xr.open_dataset(tmp_path / "in.nc").time)
     else:
-        assert (list(found.time), found.time.attrs) == ([0, 400], time)
+        assert (list(result.time), result.time.attrs) == ([0, 400], time)
 
 
 @pytest.mark.parametrize(
@@ -92,9 +94,9 @@ def test_a_file_that_cannot_be_opened_gets_its_cause(tmp_path, cli, content, cau
 def geotiff(path, bands, transform=UTM, crs="EPSG:32633"):
     profile = {"dtype": "float32", "crs": crs, "transform": transform, "nodata": -1}
     with rasterio.open(path, "w", "GTiff", 6, 4, len(bands), **profile) as file:
-        for at, (name, cells) in enumerate(bands.items(), start=1):
-            file.write(cells, at)
-            file.set_band_description(at, name)
+        for band_number, (name, cells) in enumerate(bands.items(), start=1):
+            file.write(cells, band_number)
+            file.set_band_description(band_number, name)
     return path
 
 
@@ -149,8 +151,8 @@ def test_cells_of_longitude_and_latitude_count_by_their_area():
 
 def test_a_real_geotiff(real_data, mapped):
     blocks = ["--block", "y=90", "--block", "x=95", "--no-area-weights"]
-    found = mapped(real_data / "elevation.tif", *blocks)
-    assert found.cell_count == 4608
-    assert (found["mean"].item(), found.transition.item()) == pytest.approx(
+    result = mapped(real_data / "elevation.tif", *blocks)
+    assert result.cell_count == 4608
+    assert (result["mean"].item(), result.transition.item()) == pytest.approx(
         (348.337, 6433.67), 2e-6
     )

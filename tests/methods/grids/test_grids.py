@@ -16,7 +16,8 @@ MODEL = stt.FormulaModel({"uptake": "x*y/(k + x)", "loss": "-x^2/9"}, parameters
 
 @pytest.fixture
 def rasters():
-    generator, dims = np.random.default_rng(1), ("time", "row", "col")
+    generator = np.random.default_rng(1)
+    dims = ("time", "row", "col")
     x = generator.lognormal(size=(2, 14, 12))
     x[:, :5, :4] = x[0, 8, 8] = np.nan
     return xr.Dataset(
@@ -66,7 +67,7 @@ def test_dask_backed_grids_stay_lazy(rasters, how):
 
 def test_slabs_join_up(rasters, monkeypatch):
     whole = stt.grid(MODEL, rasters, blocks={"row": 3, "col": 5})
-    monkeypatch.setattr("stt_methods.grids.rasters._SLAB", 30)
+    monkeypatch.setattr("stt_methods.grids.rasters._CELLS_PER_SLAB", 30)
     xr.testing.assert_allclose(stt.grid(MODEL, rasters, blocks={"row": 3, "col": 5}), whole)
 
 
@@ -128,14 +129,15 @@ def test_a_cluster_gives_the_same_results_even_when_it_loses_a_worker(
     xr.testing.assert_allclose(stt.load(tmp_path / "here.nc"), stt.load(tmp_path / "there.nc"))
 
     model = crashing_once(tmp_path / "resampling")
-    found = stt.decompose(model, table, intervals=400, scheduler=client)
+    result = stt.decompose(model, table, intervals=400, scheduler=client)
     assert (tmp_path / "resampling").exists()
-    assert found.identical(stt.decompose(model, table, intervals=400))
+    assert result.identical(stt.decompose(model, table, intervals=400))
 
-    model, blocks = crashing_once(tmp_path / "grid"), {"row": 2, "col": 2}
-    found = stt.grid(model, rasters.chunk(row=4, col=4), blocks=blocks).compute(scheduler=client)
+    model = crashing_once(tmp_path / "grid")
+    blocks = {"row": 2, "col": 2}
+    result = stt.grid(model, rasters.chunk(row=4, col=4), blocks=blocks).compute(scheduler=client)
     assert (tmp_path / "grid").exists()
-    xr.testing.assert_allclose(found, stt.grid(model, rasters, blocks=blocks))
+    xr.testing.assert_allclose(result, stt.grid(model, rasters, blocks=blocks))
 
 
 class OneAtATime(stt.Averager):
@@ -151,7 +153,7 @@ class OneAtATime(stt.Averager):
 def test_a_plugins_averager_works_on_a_grid():
     cells = np.random.default_rng(0).gamma(2, 2, (5, 6))
     cells[0, :2] = cells[3:, 3:] = np.nan
-    found = stt.grid(
+    result = stt.grid(
         stt.FormulaModel("N/(1 + N)"),
         xr.Dataset({"N": (("y", "x"), cells)}),
         blocks={"y": 3, "x": 3},
@@ -159,5 +161,5 @@ def test_a_plugins_averager_works_on_a_grid():
     )
     corner = cells[:3, :3]
     expected = np.nanmean(corner / (1 + corner))
-    assert found.regional.sel(averager="plain")[0, 0] == pytest.approx(expected)
-    np.testing.assert_allclose(*found.regional.values)
+    assert result.regional.sel(averager="plain")[0, 0] == pytest.approx(expected)
+    np.testing.assert_allclose(*result.regional.values)
