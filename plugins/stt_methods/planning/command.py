@@ -8,6 +8,8 @@ from typer import Argument, Option
 from stt_registry import options
 from stt_registry.options import repeated
 
+_MOST_WORKERS = 16
+
 
 def command(
     study: Annotated[
@@ -39,19 +41,23 @@ def command(
         save_and_print,
     )
 
-    counts = {
-        level: [parse_number(count, f"--design {level}") for count in text.split(",")]
-        for level, text in parse_assignments(design, "--design").items()
-    }
-    cores = cpu_count()
-    given: dict[str, Any] = {} if seed is None else {"seed": seed}
+    unit_counts = {}
+    for level, text in parse_assignments(design, "--design").items():
+        unit_counts[level] = [parse_number(count, f"--design {level}") for count in text.split(",")]
+    workers: Any = scheduler or None
+    core_count = cpu_count()
+    if workers is None and core_count > 1:
+        workers = min(core_count, _MOST_WORKERS)
+    overrides: dict[str, Any] = {}
+    if seed is not None:
+        overrides["seed"] = seed
     result = plan_study(
         study,
-        design=counts,
+        design=unit_counts,
         cost=parse_numbers(cost, "--cost"),
         budget=budget,
         surveys=surveys,
-        scheduler=scheduler or (min(cores, 16) if cores > 1 else None),
-        **given,
+        scheduler=workers,
+        **overrides,
     )
     save_and_print({"plan": result}, out, verbose)

@@ -17,72 +17,120 @@ from stt_methods.surveys.fit import Effects
 from stt_methods.surveys.mixed.families import Dispersion
 from stt_methods.surveys.population import Population
 
-_LAST = ("residual", ROW)
+_NAMES_FOR_ROWS = ("residual", ROW)
 
 
-def survey_of(
+def survey_of_guess(
     guess: SpatialVariation, design: Mapping[str, int], error: str | None
 ) -> tuple[Step, Population]:
-    """Make the step that would analyse a survey of this variation, on one row; and its truth.
+    """Describe a survey of guessed variation.
 
-    With ``error = "poisson"``, the rows are counts.
+    Args:
+        guess: The variation that is taken as the truth.
+        design: The number of units within each parent, by level.
+        error: ``poisson`` if the rows are counts, or else None.
+
+    Returns:
+        The step that would analyse the survey, and the population that it samples. The step's
+        table has a single row, which a plan copies.
     """
     parts = guess.independent_parts()
     if len(parts) == 1:
         guess = parts[0]
     names = guess.names
-    if guess.all_levels:
-        levels = list(guess.all_levels)
-        covariance = [
-            [[guess.level_covariance(k, a, b) for b in names] for a in names] for k in levels
-        ]
-    else:
-        levels = [ROW]
-        covariance = [[[guess.covariance_of(a, b) for b in names] for a in names]]
-    nest = tuple(level for level in levels if level not in _LAST)
-    missing = [level for level in nest or [ROW] if level not in design]
-    if missing:
-        raise InputError(
-            "With no pilot survey, say how many to sample: "
-            f"{format_setting('design', {missing[0]: [10, 20]}, in_files=False)}."
-        )
+    covariances = _covariances_by_level(guess)
+    levels = list(guess.all_levels or [ROW])
+    unit_levels = tuple(level for level in levels if level not in _NAMES_FOR_ROWS)
+    for level in unit_levels or [ROW]:
+        if level not in design:
+            example = format_setting("design", {level: [10, 20]}, in_files=False)
+            raise InputError(f"With no pilot survey, say how many to sample: {example}.")
+
+    nest = unit_levels
     has_rows = design.get(ROW, 1) > 1 or bool(error)
-    if levels[-1] not in _LAST and not has_rows:
+    if levels[-1] not in _NAMES_FOR_ROWS and not has_rows:
         nest = nest[:-1]  # Each innermost unit is then one row.
-    laws = {name: type(law) for name in names if (law := marginal(guess, name))}
-    spatial = max(len(guess.levels), 1)
-    estimator = Components(
-        list(names),
+    spatial_level_count = max(len(guess.levels), 1)
+    estimator = _estimator_for(guess, nest, spatial_level_count, error)
+    table = pd.DataFrame(1.0, index=[0], columns=[*unit_levels, *names])
+
+    innermost = "row" if error else "residual"
+    population = _population_of(guess, [*nest, innermost], covariances, spatial_level_count)
+    return Step(estimator, table), population
+
+
+def _covariances_by_level(guess: SpatialVariation) -> Array:
+    """Return the covariances (level, variable, variable). A guess with no levels counts as one."""
+    names = guess.names
+    matrices = []
+    for level in guess.all_levels or [None]:
+        matrix = []
+        for first in names:
+            if level is None:
+                matrix.append([guess.covariance_of(first, second) for second in names])
+            else:
+                matrix.append([guess.level_covariance(level, first, second) for second in names])
+        matrices.append(matrix)
+    return np.array(matrices, float)
+
+
+def _estimator_for(
+    guess: SpatialVariation, nest: tuple[str, ...], spatial_level_count: int, error: str | None
+) -> Components:
+    """Return the variance components that would be fitted to a survey of the guess."""
+    distributions = {}
+    for name in guess.names:
+        distribution = marginal(guess, name)
+        if distribution:
+            distributions[name] = type(distribution)
+    if spatial_level_count <= len(nest):
+        acts_at = nest[spatial_level_count - 1]
+    else:
+        acts_at = "residual"
+    if error:
+        return Components(
+            list(guess.names), nest, acts_at=acts_at, distribution=None, transform=None, error=error
+        )
+    return Components(
+        list(guess.names),
         nest,
-        acts_at=nest[spatial - 1] if spatial <= len(nest) else "residual",
-        distribution=laws if laws and not error else None,
-        transform=None if error else {name: "log" for name in names if laws.get(name) is Lognormal},
+        acts_at=acts_at,
+        distribution=distributions or None,
+        transform={name: "log" for name, kind in distributions.items() if kind is Lognormal},
         error=error,
     )
-    table = pd.DataFrame(1.0, [0], [*(level for level in levels if level not in _LAST), *names])
-    terms = [*nest, "row" if error else "residual"]
-    return Step(estimator, table), _population(guess, terms, np.array(covariance, float), spatial)
 
 
-def _population(
-    guess: SpatialVariation, terms: Sequence[str], covariance: Array, spatial: int
+def _population_of(
+    guess: SpatialVariation, levels: Sequence[str], covariances: Array, spatial_level_count: int
 ) -> Population:
-    """Give the truth. With only moments, a positive variable is lognormal, and any other normal."""
+    """Return the population that the surveys sample.
+
+    If the guess has only moments, a variable with a positive mean is lognormal, and any other is
+    normal.
+    """
     names = guess.names
-    means = np.array([guess.mean_of(name) for name in guess.names], float)
-    covariance = np.pad(covariance, ((0, len(terms) - len(covariance)), (0, 0), (0, 0)))
-    laws = {
-        name: guess
-        if guess.has_distribution
-        else distribution_with_moments(
-            Lognormal if mean > 0 else Normal, name, mean, guess.covariance_of(name, name)
-        )
-        for name, mean in zip(names, means, strict=True)
-    }
+    means = np.array([guess.mean_of(name) for name in names], float)
+    means_by_name = dict(zip(names, means, strict=True))
+    # Any level that the guess lacks adds no variance.
+    missing_level_count = len(levels) - len(covariances)
+    covariances = np.pad(covariances, ((0, missing_level_count), (0, 0), (0, 0)))
+
+    distributions = {}
+    for name, mean in means_by_name.items():
+        if guess.has_distribution:
+            distributions[name] = guess
+        else:
+            kind = Lognormal if mean > 0 else Normal
+            variance = guess.covariance_of(name, name)
+            distributions[name] = distribution_with_moments(kind, name, mean, variance)
+
     pairs = list(combinations_with_replacement(range(len(names)), 2))
-    components = {
-        term: {(names[i], names[j]): own[i, j] for i, j in pairs}
-        for term, own in zip(terms[:spatial], covariance, strict=False)
-    }
-    effects = Effects([None] * len(names), means, covariance[None], [Dispersion(0, 2)] * len(names))
-    return Population(effects, Nested(dict(zip(names, means, strict=True)), components), laws)
+    components = {}
+    for level, matrix in zip(levels[:spatial_level_count], covariances, strict=False):
+        components[level] = {
+            (names[row], names[column]): matrix[row, column] for row, column in pairs
+        }
+    dispersions = [Dispersion(0, 2)] * len(names)
+    effects = Effects([None] * len(names), means, covariances[None], dispersions)
+    return Population(effects, Nested(means_by_name, components), distributions)

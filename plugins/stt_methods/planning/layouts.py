@@ -1,4 +1,4 @@
-"""The layouts of its results. Matplotlib is slow to import, so figures load when they are drawn."""
+"""The layout of a plan. Matplotlib is slow to import, so figures load when they are drawn."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ def _figures(result: xr.Dataset) -> dict[str, Any]:
 LAYOUTS = {
     "plan": Layout(
         variables=["interval_width", "coverage", "power", "bias"],
-        summary=summary.plan,
+        summary=summary.summarise_plan,
         figures=_figures,
         is_a_run=True,
     )

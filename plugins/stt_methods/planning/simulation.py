@@ -1,4 +1,4 @@
-"""Simulating one survey after another from a study's estimates, and analysing each as it is."""
+"""Simulating one survey after another from a study's estimates, and analysing each."""
 
 from __future__ import annotations
 
@@ -24,23 +24,30 @@ from stt_core.toolkit.questions import (
     TermsStatistic,
     interval_bounds,
 )
-from stt_methods.planning.guesses import survey_of
+from stt_methods.planning.guesses import survey_of_guess
 from stt_methods.planning.pilots import ROW, Pilot
 from stt_methods.planning.scores import Trial
 
 _MOST_DRAWS = 500
 
+# The statistic's answers are the mean field, the regional value, the transition, and so on.
+_TRANSITION_ANSWER = 2
+
 
 class _Source(NamedTuple):
-    """A step, its table's number, and how its data come about.
+    """A step of the analysis, and how its data are simulated.
 
     Attributes:
-        variation: The truth behind it, or ``None`` for a fit.
-        simulate: Without it, the pilot's units are resampled.
+        step: The step, with the pilot's rows as its table.
+        table_number: Steps with the same number share one simulated table.
+        nest: The levels of its units, the outermost first, without the strata and the occasion.
+        variation: The true variation behind it, or ``None`` for a fit.
+        simulate: Draws new values for a table's rows. Without it, the pilot's units are resampled.
+        strata, occasion: The levels whose labels have a meaning, if there are any.
     """
 
     step: Step
-    table: int
+    table_number: int
     nest: tuple[str, ...]
     variation: SpatialVariation | None
     simulate: Callable[..., Simulated | None] | None
@@ -52,20 +59,39 @@ class _Source(NamedTuple):
         return self.variation is None
 
 
-@attrs.frozen(eq=False)
-class PowerSimulation:
-    """Carries out surveys. Each has its own random stream, so it does not matter who runs it.
+class _SimulatedTable(NamedTuple):
+    """One table of a simulated survey.
 
     Attributes:
-        output: The position of the output whose transition is scored.
+        table: The values as they would be observed.
+        unit_counts: How many units the survey sampled at each level. An experiment has none.
+        populations: The true variation behind each of the table's surveys.
+    """
+
+    table: pd.DataFrame
+    unit_counts: dict[str, int]
+    populations: list[SpatialVariation]
+
+
+@attrs.frozen(eq=False)
+class PowerSimulation:
+    """Simulates and analyses surveys.
+
+    Each survey has its own random stream, so it does not matter which process runs it.
+
+    Attributes:
+        truth: The pilot's estimates, which are taken as true.
+        averager: The method of averaging whose transition is scored.
+        output_index: The position of the output whose transition is scored.
         error: How a guessed density would be sampled.
     """
 
     truth: Estimates
     averager: Averager
-    output: int
+    output_index: int
     error: str | None
-    _true_value: list[float] = attrs.field(factory=list, init=False)  # Worked out once.
+    # Empty until the first survey works the true transition out.
+    _cached_transition: list[float] = attrs.field(factory=list, init=False)
 
     @classmethod
     def of(cls, study: Study, error: str | None, output: str | None) -> PowerSimulation:
@@ -80,211 +106,282 @@ class PowerSimulation:
                 'A plan scores the spatial transition, so it cannot take over = "years".'
             )
         averagers = choose_averagers(study.averaging.methods, truth.variation, study.averaging.seed)
-        best = next((one for one in averagers if one.name == "exact"), averagers[-1])
         output = output or truth.model.outputs[0]
         require_known("output", [output], truth.model.outputs)
-        made = cls(truth, best, truth.model.outputs.index(output), error)
-        if error and not made._is_guessed:
+        simulation = cls(truth, _exact_or_last(averagers), truth.model.outputs.index(output), error)
+        if error and not simulation._is_guessed:
             raise InputError("error is for guessed variation, and this study has a pilot survey.")
-        return made
+        return simulation
 
     @property
     def draw_count(self) -> int:
         """The number of draws for each survey's interval."""
         return min(self.truth.study.averaging.intervals or _MOST_DRAWS, _MOST_DRAWS)
 
-    @property
-    def _sampled(self) -> list[FittedStep]:
-        return [one for one in self.truth.steps if self.truth.is_uncertain(one)]
-
-    @property
-    def _is_guessed(self) -> bool:
-        return all(fitted.is_fit for fitted in self._sampled)
-
-    @property
-    def _known(self) -> list[SpatialVariation]:
-        """The parts of the variation that no survey estimates."""
-        steps = self.truth.steps
-        sampled = self._sampled
-        parts = [steps[one] if isinstance(one, int) else one for one in self.truth.parts]
-        known = [
-            one.variation if isinstance(one, FittedStep) else one
-            for one in parts
-            if one not in sampled
-        ]
-        if self._is_guessed:
-            return []
-        return [part for part in known if part is not None]
-
-    def _sources(self, design: Mapping[str, int]) -> list[_Source]:
-        sources = []
-        for fitted in self._sampled:
-            # A pilot has only the rows that are used. Steps share one if they share some rows.
-            sharing = [
-                one
-                for one in self._sampled
-                if one.table == fitted.table and np.isin(one.positions, fitted.positions).any()
-            ]
-            rows = np.unique(np.concatenate([one.positions for one in sharing]))
-            where = fitted.step.where if len(rows) > len(fitted.positions) else {}
-            step = attrs.evolve(
-                fitted.step,
-                estimator=fitted.step.estimator.with_defaults(fitted.rows),
-                table=fitted.step.table.iloc[rows],
-                where=where,
-                over=None,
-            )
-            apart = fitted.declared.strata, fitted.declared.occasion
-            nests = fitted.declared.nest, step.units, fitted.finding.units
-            nest = max((tuple(name for name in one if name not in apart) for one in nests), key=len)
-            simulate = fitted.finding.simulate if fitted.finding.can_simulate else None
-            number = self.truth.steps.index(sharing[0])
-            sources.append(_Source(step, number, nest, fitted.variation, simulate, *apart))
-        if self._is_guessed:
-            step, population = survey_of(self.truth.variation, design, self.error)
-            nest = tuple(name for name in step.table if name not in population.laws)
-            settings: Any = step.estimator
-            simulate = partial(population.survey, settings)
-            number = len(self.truth.steps)
-            sources.append(_Source(step, number, nest, self.truth.variation, simulate))
-        return sources
-
     def levels(self, design: Mapping[str, int]) -> list[str]:
         """List the levels that a design can set."""
-        nests = [(*one.nest, one.occasion) for one in self._sources(design) if not one.is_fit]
-        return list(dict.fromkeys([*(level for nest in nests for level in nest if level), ROW]))
+        levels = []
+        for source in self._sources(design):
+            if not source.is_fit:
+                levels += [level for level in (*source.nest, source.occasion) if level]
+        levels.append(ROW)
+        return list(dict.fromkeys(levels))
 
     def warnings(self) -> list[str]:
         """List the ways in which the simulated surveys are kinder than real ones."""
-        return [note for fitted in self._sampled for note in fitted.declared.planning_warnings]
+        messages: list[str] = []
+        for fitted in self._sampled_steps:
+            messages += fitted.declared.planning_warnings
+        return messages
 
     def __call__(self, task: tuple[Mapping[str, int], range]) -> list[Trial]:
-        design, numbers = task
+        """Run a task, which is a design and the numbers of the surveys to simulate under it."""
+        design, survey_numbers = task
         sources = self._sources(design)
-        pilots = {}
-        for table in dict.fromkeys(source.table for source in sources):
-            own = [source for source in sources if source.table == table]
-            fullest = max(own, key=lambda one: (bool(one.strata or one.occasion), len(one.nest)))
-            pilots[table] = Pilot.of(
-                own[0].step.table, fullest.nest, fullest.strata, fullest.occasion
-            )
+        pilots = _pilots_of(sources)
         with (
             warnings.catch_warnings(),
             progress_shown(False),
             np.errstate(over="ignore", invalid="ignore"),
         ):
             warnings.simplefilter("ignore", ScaleTransitionWarning)
-            return [self._trial(design, sources, pilots, number) for number in numbers]
+            return [self._run_survey(design, sources, pilots, number) for number in survey_numbers]
 
-    def _trial(
+    @property
+    def _sampled_steps(self) -> list[FittedStep]:
+        """The steps whose estimates have sampling error."""
+        return [fitted for fitted in self.truth.steps if self.truth.is_uncertain(fitted)]
+
+    @property
+    def _is_guessed(self) -> bool:
+        """Whether the variation is a guess, with no pilot survey behind it."""
+        return all(fitted.is_fit for fitted in self._sampled_steps)
+
+    @property
+    def _known_variation(self) -> list[SpatialVariation]:
+        """The parts of the variation that no survey estimates."""
+        if self._is_guessed:
+            return []
+        sampled_steps = self._sampled_steps
+        known = []
+        for part in self.truth.parts:
+            if isinstance(part, int):  # It stands for the variation that this step estimates.
+                fitted = self.truth.steps[part]
+                if fitted not in sampled_steps and fitted.variation is not None:
+                    known.append(fitted.variation)
+            else:
+                known.append(part)
+        return known
+
+    def _sources(self, design: Mapping[str, int]) -> list[_Source]:
+        sources = [self._source_of_step(fitted) for fitted in self._sampled_steps]
+        if self._is_guessed:
+            sources.append(self._source_of_guess(design))
+        return sources
+
+    def _source_of_step(self, fitted: FittedStep) -> _Source:
+        # A pilot has only the rows that are used. Steps share one if they share some rows.
+        sharing = []
+        for other in self._sampled_steps:
+            if other.table == fitted.table and np.isin(other.positions, fitted.positions).any():
+                sharing.append(other)
+        rows = np.unique(np.concatenate([other.positions for other in sharing]))
+        has_unused_rows = len(rows) > len(fitted.positions)
+        step = attrs.evolve(
+            fitted.step,
+            estimator=fitted.step.estimator.with_defaults(fitted.rows),
+            table=fitted.step.table.iloc[rows],
+            where=fitted.step.where if has_unused_rows else {},
+            over=None,
+        )
+
+        strata = fitted.declared.strata
+        occasion = fitted.declared.occasion
+        nests = []
+        for levels in (fitted.declared.nest, step.units, fitted.finding.units):
+            nests.append(tuple(level for level in levels if level not in (strata, occasion)))
+        return _Source(
+            step,
+            table_number=self.truth.steps.index(sharing[0]),
+            nest=max(nests, key=len),
+            variation=fitted.variation,
+            simulate=fitted.finding.simulate if fitted.finding.can_simulate else None,
+            strata=strata,
+            occasion=occasion,
+        )
+
+    def _source_of_guess(self, design: Mapping[str, int]) -> _Source:
+        step, population = survey_of_guess(self.truth.variation, design, self.error)
+        estimator: Any = step.estimator
+        return _Source(
+            step,
+            table_number=len(self.truth.steps),
+            nest=tuple(name for name in step.table if name not in population.laws),
+            variation=self.truth.variation,
+            simulate=partial(population.survey, estimator),
+        )
+
+    def _run_survey(
         self,
         design: Mapping[str, int],
         sources: Sequence[_Source],
         pilots: Mapping[int, Pilot],
-        number: int,
+        survey_number: int,
     ) -> Trial:
-        truth = self.truth
-        study = self.truth.study
-        generator = np.random.default_rng([study.averaging.seed, number, *design.values()])
+        """Simulate one survey, and analyse it."""
+        seed = self.truth.study.averaging.seed
+        generator = np.random.default_rng([seed, survey_number, *design.values()])
         tables = {}
-        units = dict[str, int]()
-        populations = list[SpatialVariation]()
-        for table, pilot in pilots.items():
-            own = sorted((one for one in sources if one.table == table), key=lambda one: one.is_fit)
-            tables[table], counts = _simulated(pilot, own, design, generator, populations)
-            if not own[0].is_fit:
-                units |= {level: units.get(level, 0) + count for level, count in counts.items()}
-        variation = join_variations(
-            [*self._known, *(bind_to_model(part, truth.model) for part in populations)]
-        )
-        real = attrs.evolve(truth.scenario(), variation=variation)
-        if not self._true_value:
-            self._true_value.append(self._transition(real, rough=False))
-        steps = [attrs.evolve(source.step, table=tables[source.table]) for source in sources]
-        study = attrs.evolve(self._reported(generator), steps=steps)
+        unit_counts: dict[str, int] = {}
+        populations = []
+        for table_number, pilot in pilots.items():
+            table_sources = [source for source in sources if source.table_number == table_number]
+            simulated = _simulate_table(pilot, table_sources, design, generator)
+            tables[table_number] = simulated.table
+            populations += simulated.populations
+            for level, count in simulated.unit_counts.items():
+                unit_counts[level] = unit_counts.get(level, 0) + count
+
+        surveyed = [bind_to_model(population, self.truth.model) for population in populations]
+        true_variation = join_variations([*self._known_variation, *surveyed])
+        true_scenario = attrs.evolve(self.truth.scenario(), variation=true_variation)
+        if not self._cached_transition:
+            self._cached_transition.append(self._transition(true_scenario, rough=False))
+        (true_transition,) = self._cached_transition
+
+        steps = [attrs.evolve(source.step, table=tables[source.table_number]) for source in sources]
+        study = attrs.evolve(self._study_with_redrawn_parameters(generator), steps=steps)
+        has_fit = any(source.is_fit for source in sources)
         try:
-            found = Estimates.of(study)
-            estimate = self._transition(found.scenario())
-            (lower, upper) = self._interval(found)
-            if found.outside or any(source.is_fit for source in sources):
-                from_fit = self._transition(
-                    attrs.evolve(found.scenario(), variation=real.variation)
-                )
-            else:
-                from_fit = np.nan
-            from_survey = self._transition(attrs.evolve(real, variation=found.variation))
+            estimates = Estimates.of(study)
+            estimate = self._transition(estimates.scenario())
+            lower, upper = self._interval(estimates)
+            from_fit = np.nan
+            if estimates.outside or has_fit:
+                fit_alone = attrs.evolve(estimates.scenario(), variation=true_scenario.variation)
+                from_fit = self._transition(fit_alone)
+            survey_alone = attrs.evolve(true_scenario, variation=estimates.variation)
+            from_survey = self._transition(survey_alone)
         except InputError as error:
-            return Trial(
-                self._true_value[0], np.nan, np.nan, np.nan, np.nan, np.nan, units, str(error)
-            )
-        return Trial(self._true_value[0], estimate, lower, upper, from_fit, from_survey, units, "")
+            return Trial.refused(true_transition, unit_counts, str(error))
+        return Trial(
+            true_transition, estimate, lower, upper, from_fit, from_survey, unit_counts, refusal=""
+        )
 
     @property
-    def _terms(self) -> TermsStatistic:
+    def _statistic(self) -> TermsStatistic:
         return TermsStatistic(xr.Dataset(), [self.averager], [])
 
     def _transition(self, scenario: Scenario, rough: bool = True) -> float:
-        return float(self._terms.answers(scenario, rough)[2][0, self.output])
+        """Return the scored output's transition."""
+        transitions = self._statistic.answers(scenario, rough)[_TRANSITION_ANSWER]
+        return float(transitions[0, self.output_index])  # There is only one method.
 
-    def _interval(self, found: Estimates) -> Array:
-        """Give the transition's interval, which spans every supported candidate."""
-        ends = interval_bounds(found, self._terms, self.draw_count)
-        return np.asarray(ends[2 * len(found.model.outputs) + self.output])
+    def _interval(self, estimates: Estimates) -> Array:
+        """Return the transition's interval, which spans every supported candidate."""
+        bounds = interval_bounds(estimates, self._statistic, self.draw_count)
+        # The bounds have a row for each output of each answer.
+        row = _TRANSITION_ANSWER * len(estimates.model.outputs) + self.output_index
+        return np.asarray(bounds[row])
 
-    def _reported(self, generator: np.random.Generator) -> Study:
-        """Give the study with parameters from elsewhere as another study would have found them."""
+    def _study_with_redrawn_parameters(self, generator: np.random.Generator) -> Study:
+        """Return the study, with no steps, as it would be if its sources had been repeated.
+
+        Parameters that come from elsewhere get the estimates that another study would have found.
+        """
         study = self.truth.study
-        outside = self.truth.outside
-        drawn = outside.draw(len(outside.posterior or [0]), generator)
-        row = int(generator.integers(len(outside.posterior or [0])))
-        parameters = {
-            n: attrs.evolve(p, value=drawn[n][row]) for n, p in outside.with_errors.items()
-        }
-        draws = None
-        posterior = outside.posterior
+        external = self.truth.outside
+        posterior = external.posterior
+        draw_count = len(posterior) if posterior else 1
+        drawn = external.draw(draw_count, generator)
+        chosen = int(generator.integers(draw_count))
+
+        parameters = dict(study.parameters)
+        for name, parameter in external.with_errors.items():
+            parameters[name] = attrs.evolve(parameter, value=drawn[name][chosen])
+        shifted_draws = {}
         if posterior:
-            draws = {n: v + posterior.means[n] - v[row] for n, v in posterior.draws.items()}
+            for name, values in posterior.draws.items():
+                shifted_draws[name] = values + posterior.means[name] - values[chosen]
         # Formulas of the variation are part of the truth, so their parameters are not drawn.
-        unused = self.truth.formulas.values.keys() - set(self.truth.model.inputs)
-        parameters = {
-            k: v for k, v in {**study.parameters, **parameters}.items() if k not in unused
-        }
-        draws = {name: own for name, own in (draws or {}).items() if name not in unused} or None
+        for name in self.truth.formulas.values.keys() - set(self.truth.model.inputs):
+            parameters.pop(name, None)
+            shifted_draws.pop(name, None)
+
+        known_variation = self._known_variation
         return Study(
             model=study.model,
-            variation=join_variations(self._known) if self._known else None,
+            variation=join_variations(known_variation) if known_variation else None,
             parameters=parameters,
-            draws=draws,
+            draws=shifted_draws or None,
             averaging=attrs.evolve(study.averaging, seed=int(generator.integers(2**31))),
         )
 
 
-def _simulated(
+def _exact_or_last(averagers: Sequence[Averager]) -> Averager:
+    for averager in averagers:
+        if averager.name == "exact":
+            return averager
+    return averagers[-1]
+
+
+def _pilots_of(sources: Sequence[_Source]) -> dict[int, Pilot]:
+    """Return each table's pilot, with the units of the step that says most about them."""
+
+    def detail(source: _Source) -> tuple[bool, int]:
+        return bool(source.strata or source.occasion), len(source.nest)
+
+    sources_by_table: dict[int, list[_Source]] = {}
+    for source in sources:
+        sources_by_table.setdefault(source.table_number, []).append(source)
+    pilots = {}
+    for table_number, table_sources in sources_by_table.items():
+        fullest = max(table_sources, key=detail)
+        table = table_sources[0].step.table
+        pilots[table_number] = Pilot.of(table, fullest.nest, fullest.strata, fullest.occasion)
+    return pilots
+
+
+def _simulate_table(
     pilot: Pilot,
     sources: Sequence[_Source],
     design: Mapping[str, int],
     generator: np.random.Generator,
-    populations: list[SpatialVariation],
-) -> tuple[pd.DataFrame, dict[str, int]]:
-    """Give one table, and its numbers of units. The true variation is added to ``populations``."""
+) -> _SimulatedTable:
+    """Simulate the table that these sources share. An experiment alone keeps its own size."""
     surveys = [source for source in sources if not source.is_fit]
-    at_random = not all(source.simulate for source in sources)
-    table, counts = pilot.copy(design if surveys else {}, at_random, generator)
-    true = table.copy()
-    for source in sources:
-        rows = filter_rows(true, source.step.where)
-        is_new = not at_random or source.is_fit
-        if source.simulate and is_new:
-            new = source.simulate(rows, generator)
+    fits = [source for source in sources if source.is_fit]
+    is_resampled = not all(source.simulate for source in sources)
+    if surveys:
+        observed, unit_counts = pilot.lay_out(design, is_resampled, generator)
+    else:
+        observed, _ = pilot.lay_out({}, is_resampled, generator)
+        unit_counts = {}
+
+    # The surveys come first, since a fit's response depends on the true values of its inputs.
+    true_values = observed.copy()
+    populations = []
+    for source in surveys + fits:
+        rows = filter_rows(true_values, source.step.where)
+        simulated = None
+        if source.simulate and (source.is_fit or not is_resampled):
+            simulated = source.simulate(rows, generator)
+        if simulated is not None:
+            _write_columns(observed, rows.index, simulated.observed)
+            _write_columns(true_values, rows.index, simulated.true)
+        if source.variation is None:
+            continue
+        if simulated is not None and simulated.variation:
+            populations.append(simulated.variation)
         else:
-            new = None
-        if source.variation is not None:
-            populations.append((new and new.variation) or source.variation)
-        if new:
-            for frame, columns in ((table, new.observed), (true, new.true)):
-                for name, values in columns.items():
-                    column = find_column(frame, name) or name
-                    known = pd.to_numeric(frame.get(column, np.nan), errors="coerce")
-                    frame[column] = known * 1.0
-                    frame.loc[rows.index, column] = values
-    return table, counts
+            populations.append(source.variation)
+    return _SimulatedTable(observed, unit_counts, populations)
+
+
+def _write_columns(table: pd.DataFrame, rows: pd.Index, columns: Mapping[str, Array]) -> None:
+    """Put simulated values into some rows. Each column becomes floats, and is added if need be."""
+    for name, values in columns.items():
+        column = find_column(table, name) or name
+        numbers = pd.to_numeric(table.get(column, np.nan), errors="coerce")
+        table[column] = numbers * 1.0
+        table.loc[rows, column] = values

@@ -11,17 +11,17 @@ SQUARE = stt.FormulaModel("N^2")
 
 @pytest.mark.slow
 def test_a_guess_gives_the_chi_squared_intervals_width_and_coverage():
-    found = stt.plan(
+    plan = stt.plan(
         model=SQUARE, variation=stt.Normal("N", 0, sd=2), design={"row": [10, 40]}, surveys=150
     )
     df = np.array([9, 39])
     widths = (
         4 * stats.chi2.median(df) * (1 / stats.chi2.ppf(0.025, df) - 1 / stats.chi2.ppf(0.975, df))
     )
-    assert np.all(abs(found.interval_width - widths) < 3 * found.interval_width_error)
-    assert np.all(abs(found.coverage - 0.95) < 3 * np.sqrt(0.95 * 0.05 / 150))
-    assert np.all(abs(found.bias) < 3 * found.bias_error)
-    assert (found.transition, found.power.min()) == pytest.approx((4, 1))
+    assert np.all(abs(plan.interval_width - widths) < 3 * plan.interval_width_error)
+    assert np.all(abs(plan.coverage - 0.95) < 3 * np.sqrt(0.95 * 0.05 / 150))
+    assert np.all(abs(plan.bias) < 3 * plan.bias_error)
+    assert (plan.transition, plan.power.min()) == pytest.approx((4, 1))
 
 
 @pytest.mark.slow
@@ -45,8 +45,8 @@ def test_costs_pick_the_best_design_that_is_affordable(study, cli, tmp_path):
     ]
     done = cli("plan", path, *design, "--budget", 420, "--surveys", 10, "--out", tmp_path / "out")
     assert "site = 20, row = 2, and costs 400" in done.out
-    found = stt.load(tmp_path / "out")
-    np.testing.assert_array_equal(found.cost, [[100, 250], [400, 1000], [1600, 4000]])
+    plan = stt.load(tmp_path / "out")
+    np.testing.assert_array_equal(plan.cost, [[100, 250], [400, 1000], [1600, 4000]])
     assert "Did you mean 'site'" in cli("plan", path, "--design", "site=5", "--cost", "sites=1").err
 
 
@@ -65,20 +65,20 @@ def pilot(trials):
 
 @pytest.mark.slow
 def test_the_fit_or_the_survey_limits_precision():
-    found = stt.plan(*pilot(12), design={"site": [8, 1000]}, surveys=12, intervals=100)
+    plan = stt.plan(*pilot(12), design={"site": [8, 1000]}, surveys=12, intervals=100)
     # The survey's part of the error falls with the sites, and the fit's does not.
-    assert 10 * found.fit_share[0] < found.fit_share[1]
-    assert "The survey limits" in stt.summarise(found.isel(site=[0])).finding
-    assert plot.figures(found)
+    assert 10 * plan.fit_share[0] < plan.fit_share[1]
+    assert "The survey limits" in stt.summarise(plan.isel(site=[0])).finding
+    assert plot.figures(plan)
 
 
 def test_a_plain_sample_in_hand_is_resampled_and_says_so():
     table = {"N": np.random.default_rng(2).lognormal(0, 1, 12)}
-    found = stt.plan(stt.Step(stt.SampleMoments(), table), model=SQUARE, surveys=60, intervals=200)
-    assert found.transition == pytest.approx(np.var(table["N"]))
-    assert abs(found.bias + np.var(table["N"]) / 12) < 3 * found.bias_error
-    assert "no tail beyond them" in found.attrs["warnings"]
-    assert "in hand" in stt.summarise(found).finding
+    plan = stt.plan(stt.Step(stt.SampleMoments(), table), model=SQUARE, surveys=60, intervals=200)
+    assert plan.transition == pytest.approx(np.var(table["N"]))
+    assert abs(plan.bias + np.var(table["N"]) / 12) < 3 * plan.bias_error
+    assert "no tail beyond them" in plan.attrs["warnings"]
+    assert "in hand" in stt.summarise(plan).finding
 
 
 @pytest.mark.slow
