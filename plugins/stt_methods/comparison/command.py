@@ -24,4 +24,5 @@ def command(
     from stt_registry.toolkit.commands import parse_assignments, save_and_print
 
     roles: Any = parse_assignments(role, "--role")
-    save_and_print(compare(*(sources or ()), roles=roles), out, verbose)
+    comparison = compare(*(sources or ()), roles=roles)
+    save_and_print(comparison, out, verbose)

@@ -1,4 +1,4 @@
-"""The layouts of its results. Matplotlib is slow to import, so figures load when they are drawn."""
+"""The layout of a comparison. Matplotlib is slow to import, so figures load when drawn."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ def _figures(result: xr.Dataset) -> dict[str, Any]:
 LAYOUTS = {
     "comparison": Layout(
         variables=dict.fromkeys(summary.MEASURES, ("system", "mechanism")),
-        summary=summary.comparison,
+        summary=summary.summarise_comparison,
         figures=_figures,
     )
 }

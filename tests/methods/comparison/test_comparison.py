@@ -16,8 +16,8 @@ def test_comparisons_have_no_units_and_survive_a_net_mean_field_of_zero(tmp_path
         return stt.decompose(model, stt.Gamma("N", scale, cv=0.5))
 
     stt.save(logistic(1e6), tmp_path / "big.nc")
-    found = stt_registry.compare(logistic(1), tmp_path / "big.nc", "periphyton", "crab")
-    own = found.isel(system=[0, 1]).sel(mechanism="variance in density")
+    comparison = stt_registry.compare(logistic(1), tmp_path / "big.nc", "periphyton", "crab")
+    logistics = comparison.isel(system=[0, 1]).sel(mechanism="variance in density")
     for measure, expected in {
         "share": 1,
         "relative_size": -0.125,
@@ -25,10 +25,10 @@ def test_comparisons_have_no_units_and_survive_a_net_mean_field_of_zero(tmp_path
         "curvature": -0.5,
         "cv2": 0.25,
     }.items():
-        np.testing.assert_allclose(own[measure], expected)
-    np.testing.assert_allclose(found.share.sum("mechanism"), 1)
-    assert abs(found.relative_size.sel(system="periphyton")).max() < 0.1
-    assert found.standing.values.tolist() == ["", "", "inferred", "illustrative"]
+        np.testing.assert_allclose(logistics[measure], expected)
+    np.testing.assert_allclose(comparison.share.sum("mechanism"), 1)
+    assert abs(comparison.relative_size.sel(system="periphyton")).max() < 0.1
+    assert comparison.standing.values.tolist() == ["", "", "inferred", "illustrative"]
 
 
 def test_a_comparison_needs_roles():
@@ -37,8 +37,10 @@ def test_a_comparison_needs_roles():
     )
     with pytest.raises(stt.InputError, match="has no role"):
         stt.compare({"mine": result})
-    found = stt.compare({"mine": result}, roles={"x": "density", "T": "environment"})
-    assert found.share.idxmax("mechanism").item() == "covariance between density and environment"
+    comparison = stt.compare({"mine": result}, roles={"x": "density", "T": "environment"})
+    assert (
+        comparison.share.idxmax("mechanism").item() == "covariance between density and environment"
+    )
 
 
 WRITINGS = [
@@ -54,32 +56,37 @@ def test_the_equilibrium_change_does_not_depend_on_the_writing(study, processes,
     """Logistic growth has its equilibrium at K/(1 + CV²)."""
     model = stt.FormulaModel(processes, time=time, states="N")
     written = ", ".join(f'{name} = "{formula}"' for name, formula in processes.items())
+    dynamics = "[dynamics]" if route == "folder" else ""
     source = study.write(
         f"""
         model = {{ formula = {{ {written} }}, time = "{time}", state = "N" }}
         variation = [{{ means.N = 98, variances.N = 2401, distribution = "gamma" }}]
+        {dynamics}
         """
-        + "[dynamics]" * (route == "folder")
     )
     if route == "folder":
-        stt.save(stt_registry.run_study(source), source := source.with_name("out"))
+        results = stt_registry.run_study(source)
+        source = source.with_name("out")
+        stt.save(results, source)
     elif route != "study":
         patches = stt.Gamma("N", 98, cv=0.5) if route == "terms" else stt.Sample({"N": [49, 147]})
         source = stt.decompose(model, patches)
-    found = stt_registry.compare(source)
-    assert found.equilibrium_change.item() == pytest.approx(-0.2)
-    assert "lowers the equilibrium of N by 20%" in stt.summarise(found).finding
+    comparison = stt_registry.compare(source)
+    assert comparison.equilibrium_change.item() == pytest.approx(-0.2)
+    assert "lowers the equilibrium of N by 20%" in stt.summarise(comparison).finding
 
 
 def test_opposite_terms_are_told_apart():
-    found = stt_registry.compare("periphyton", "host-parasitoid", "lotka-volterra", "annual-plants")
-    own = found.sel(system="periphyton", term=["growth:Var(R)", "grazing:Var(R)"])
-    np.testing.assert_allclose(own.term_contribution, [-4.9, 2.3], atol=0.05)
-    assert list(np.sign(own.term_equilibrium_change)) == [-1, 1]
+    comparison = stt_registry.compare(
+        "periphyton", "host-parasitoid", "lotka-volterra", "annual-plants"
+    )
+    terms = comparison.sel(system="periphyton", term=["growth:Var(R)", "grazing:Var(R)"])
+    np.testing.assert_allclose(terms.term_contribution, [-4.9, 2.3], atol=0.05)
+    assert list(np.sign(terms.term_equilibrium_change)) == [-1, 1]
     # May (1978): with a gamma of shape k, the parasitoids settle at k (R^(1/k) - 1)/a.
-    change = found.equilibrium_change.sel(system="host-parasitoid (P)")
+    change = comparison.equilibrium_change.sel(system="host-parasitoid (P)")
     assert change == pytest.approx(0.5 * 3 / np.log(2) - 1)
-    finding = stt.summarise(found).finding
+    finding = stt.summarise(comparison).finding
     for words in (
         "periphyton density in growth, which alone gives -38.4%, against +21.4% from",
         "raises the equilibrium of P by 116%, and makes it stable",
@@ -87,17 +94,17 @@ def test_opposite_terms_are_told_apart():
         "annual-plants are illustrative",
     ):
         assert words in finding
-    assert "quadratic" not in found.attrs["warnings"]
-    assert "held fixed" in found.attrs["warnings"]
-    assert found.leading_probability.isnull().all()
+    assert "quadratic" not in comparison.attrs["warnings"]
+    assert "held fixed" in comparison.attrs["warnings"]
+    assert comparison.leading_probability.isnull().all()
 
 
 def test_variation_may_remove_the_equilibrium():
     model = stt.FormulaModel("N*(N - 40)*(100 - N)", time="continuous", states="N")
-    found = stt.compare({"allee": stt.decompose(model, stt.Gamma("N", 70, cv=1))})
-    assert found.equilibrium_change.item() == -1
-    assert "leaves N no equilibrium above 0, against 100" in stt.summarise(found).finding
-    assert len(plot.figures(found)) == 2
+    comparison = stt.compare({"allee": stt.decompose(model, stt.Gamma("N", 70, cv=1))})
+    assert comparison.equilibrium_change.item() == -1
+    assert "leaves N no equilibrium above 0, against 100" in stt.summarise(comparison).finding
+    assert len(plot.figures(comparison)) == 2
 
 
 UNCERTAIN = """
@@ -118,9 +125,9 @@ def test_the_draws_are_carried_through(study):
     """The terms are -1 and -45a, and the equilibrium is 100 (1 - 10.9a)/1.04."""
     from scipy.stats import norm
 
-    found = stt_registry.compare(study.write(UNCERTAIN), "logistic")
-    own, a = found.isel(system=0), 0.02 + 0.004 * norm.ppf([0.025, 0.975])
-    pair = own.sel(mechanism="covariance between species")
+    comparison = stt_registry.compare(study.write(UNCERTAIN), "logistic")
+    a = 0.02 + 0.004 * norm.ppf([0.025, 0.975])
+    pair = comparison.isel(system=0).sel(mechanism="covariance between species")
     assert pair.leading_probability == pytest.approx(norm.sf(1 / 45, 0.02, 0.004), abs=0.02)
     expected = {
         "share": 45 * a / (1 + 45 * a),
@@ -132,14 +139,15 @@ def test_the_draws_are_carried_through(study):
     }
     for name, ends in expected.items():
         np.testing.assert_allclose(pair[f"{name}_interval"], np.sort(ends), rtol=0.03, err_msg=name)
-    assert found.share_interval.sel(system="logistic").isnull().all()
-    assert not found.attrs["warnings"].count("draws")
-    assert "(95% interval" in stt.summarise(found).finding
+    assert comparison.share_interval.sel(system="logistic").isnull().all()
+    assert not comparison.attrs["warnings"].count("draws")
+    assert "(95% interval" in stt.summarise(comparison).finding
 
 
 def test_a_stored_result_shows_the_intervals_that_it_has(study, tmp_path):
     stt.save(study(UNCERTAIN + "[dynamics]\neffects = true"), tmp_path / "out")
-    stored, run = (stt_registry.compare(one) for one in (tmp_path / "out", study.path))
+    stored = stt_registry.compare(tmp_path / "out")
+    run = stt_registry.compare(study.path)
     for name in ("equilibrium_change", "term_equilibrium_change", "term_contribution"):
         np.testing.assert_allclose(stored[f"{name}_interval"], run[f"{name}_interval"])
     assert stored.share_interval.isnull().all()
@@ -151,9 +159,9 @@ def test_a_stored_result_shows_the_intervals_that_it_has(study, tmp_path):
 
 def test_terms_that_cannot_give_an_equilibrium_say_so():
     model = stt.FormulaModel("3*N*exp(-N/20)", time="discrete", states="N")
-    found = stt.compare({"mine": stt.decompose(model, stt.Sample({"N": [1, 5, 50]}))})
-    assert found.equilibrium_change.isnull().all()
-    assert "Compare its study file" in found.attrs["warnings"]
+    comparison = stt.compare({"mine": stt.decompose(model, stt.Sample({"N": [1, 5, 50]}))})
+    assert comparison.equilibrium_change.isnull().all()
+    assert "Compare its study file" in comparison.attrs["warnings"]
 
 
 def test_each_group_is_a_row_even_if_it_has_no_equilibrium(study):
@@ -166,10 +174,10 @@ def test_each_group_is_a_row_even_if_it_has_no_equilibrium(study):
         """,
         plots=plots | {"r": [1, 1, 1, 1, -1, -1]},
     )
-    found = stt_registry.compare(study.path, roles={"r": "environment"})
-    assert [name[-8:] for name in found.system.values] == ["(site a)", "(site b)", "(site c)"]
-    np.testing.assert_allclose(found.equilibrium_change, [-0.2, -0.5, np.nan])
-    assert "N has no equilibrium above 0, with or without" in stt.summarise(found).finding
+    comparison = stt_registry.compare(study.path, roles={"r": "environment"})
+    assert [name[-8:] for name in comparison.system.values] == ["(site a)", "(site b)", "(site c)"]
+    np.testing.assert_allclose(comparison.equilibrium_change, [-0.2, -0.5, np.nan])
+    assert "N has no equilibrium above 0, with or without" in stt.summarise(comparison).finding
 
 
 @pytest.mark.parametrize("name", ["comparison.nc", "0.4.0-theory/comparison.nc"])
