@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from stt_core import checks_of
+from stt_core import Check, checks_of
 
-# A result that rests on data always has these rows.
-_UNCHECKED = {
+# A result that rests on data always has these topics. The text stands in if one has no check.
+_TEXT_IF_UNCHECKED = {
     "Counts": "The values were not checked for counting noise.",
     "Units": "No interval rests on a table.",
     "Distribution": "The shape of the variation was not checked.",
@@ -19,7 +19,13 @@ _UNCHECKED = {
 
 
 class Ground(NamedTuple):
-    """``outcome`` is ``passed``, ``warning`` or ``not checked``."""
+    """One row of the table of what a finding rests on.
+
+    Attributes:
+        topic: What the checks bear on, such as ``Counts``.
+        outcome: ``passed``, ``warning`` or ``not checked``.
+        text: What the checks found.
+    """
 
     topic: str
     outcome: str
@@ -31,13 +37,20 @@ def grounds(result: xr.Dataset) -> list[Ground]:
     checks = checks_of(result)
     if all(check.outcome == "failed" for check in checks):
         return []  # The warnings then say it all.
-    rows = []
-    for topic in dict.fromkeys([*_UNCHECKED, *(check.topic for check in checks)]):
-        outcomes = {check.outcome for check in checks if check.topic == topic}
-        said = [check for check in checks if check.topic == topic and check.outcome != "failed"]
-        if "failed" in outcomes:
-            rows.append(Ground(topic or "Other", "warning", " ".join([*said, "See the warnings."])))
-        else:
-            outcome = "passed" if outcomes == {"passed"} else "not checked"
-            rows.append(Ground(topic or "Other", outcome, " ".join(said) or _UNCHECKED[topic]))
-    return rows
+    checks_by_topic: dict[str, list[Check]] = {topic: [] for topic in _TEXT_IF_UNCHECKED}
+    for check in checks:
+        checks_by_topic.setdefault(check.topic, []).append(check)
+    return [_sum_up(topic, topic_checks) for topic, topic_checks in checks_by_topic.items()]
+
+
+def _sum_up(topic: str, checks: list[Check]) -> Ground:
+    heading = topic or "Other"
+    outcomes = {check.outcome for check in checks}
+    messages: list[str] = [check for check in checks if check.outcome != "failed"]
+    if "failed" in outcomes:
+        messages.append("See the warnings.")
+        return Ground(heading, "warning", " ".join(messages))
+    text = " ".join(messages) or _TEXT_IF_UNCHECKED[topic]
+    if outcomes == {"passed"}:
+        return Ground(heading, "passed", text)
+    return Ground(heading, "not checked", text)

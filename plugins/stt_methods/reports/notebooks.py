@@ -11,24 +11,26 @@ import xarray as xr
 from stt_core import summarise
 from stt_core.toolkit.questions import ResultsByName
 from stt_core.toolkit.results import warnings_of
+from stt_methods.reports.parts import leading_parts
 from stt_registry.toolkit.summaries import in_reading_order, standing_sentence
 
 
 def show_in_notebooks() -> None:
     """Under IPython, tell it how results look. Any other Dataset looks as it always does."""
-    if "IPython" in sys.modules:
-        shell = sys.modules["IPython"].get_ipython()
-    else:
-        shell = None
-    if shell is not None:
-        html = shell.display_formatter.formatters["text/html"]
-        html.for_type(xr.Dataset, _dataset)
-        html.for_type(ResultsByName, _parts)
+    if "IPython" not in sys.modules:
+        return
+    shell = sys.modules["IPython"].get_ipython()
+    if shell is None:
+        return
+    formatter = shell.display_formatter.formatters["text/html"]
+    formatter.for_type(xr.Dataset, _dataset_html)
+    formatter.for_type(ResultsByName, _parts_html)
 
 
-def _finding(result: xr.Dataset) -> str:
+def _finding_html(result: xr.Dataset) -> str:
+    """Return a result's finding, warnings and figures; or nothing, for any other Dataset."""
     from stt_core import plot
-    from stt_methods.reports.report import image_of
+    from stt_methods.reports.report import svg_data_url
 
     if "layout" not in result.attrs:
         return ""
@@ -39,23 +41,21 @@ def _finding(result: xr.Dataset) -> str:
         return ""
     paragraphs = [f"<b>{escape(summary.finding)}</b> {standing_sentence(result)}"]
     if summary.rows:
-        paragraphs += [escape(summary.rows)]
-    paragraphs += [f"<i>Warning.</i> {escape(line)}" for line in warnings_of(result)]
-    paragraphs += [
-        f'<img alt="{escape(k)}" src="{image_of(drawn)}">' for k, drawn in figures.items()
-    ]
-    return "".join(f"<p>{text}</p>" for text in paragraphs)
+        paragraphs.append(escape(summary.rows))
+    for warning in warnings_of(result):
+        paragraphs.append(f"<i>Warning.</i> {escape(warning)}")
+    for caption, figure in figures.items():
+        paragraphs.append(f'<img alt="{escape(caption)}" src="{svg_data_url(figure)}">')
+    return "".join(f"<p>{paragraph}</p>" for paragraph in paragraphs)
 
 
-def _dataset(result: xr.Dataset) -> str:
-    return _finding(result) + result._repr_html_()
+def _dataset_html(result: xr.Dataset) -> str:
+    return _finding_html(result) + result._repr_html_()
 
 
-def _parts(parts: Mapping[str, xr.Dataset]) -> str:
-    names = list(in_reading_order(parts))
-    if "result" in names:
-        shown = names[: names.index("result") + 1]
-    else:
-        shown = names[:1]
-    listed = ", ".join(f"<code>{escape(repr(name))}</code>" for name in parts)
-    return "".join(_finding(parts[name]) for name in shown) + f"<p>Parts: {listed}</p>"
+def _parts_html(parts: Mapping[str, xr.Dataset]) -> str:
+    """Return the findings of a study's leading parts, and the names of all its parts."""
+    leading = leading_parts(in_reading_order(parts))
+    findings = "".join(_finding_html(parts[name]) for name in leading)
+    names = ", ".join(f"<code>{escape(repr(name))}</code>" for name in parts)
+    return f"{findings}<p>Parts: {names}</p>"

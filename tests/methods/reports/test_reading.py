@@ -57,7 +57,8 @@ def test_numbers_are_rounded_to_their_interval(numbers, shown):
 
 
 def test_the_report_says_which_checks_passed():
-    generator, site = np.random.default_rng(1), np.arange(60) // 3
+    generator = np.random.default_rng(1)
+    site = np.arange(60) // 3
     survey = {"site": site, "N": generator.poisson(generator.lognormal(0.5, 0.7, 20)[site])}
 
     def outcomes(highest, **declared):
@@ -67,9 +68,8 @@ def test_the_report_says_which_checks_passed():
             stt.Step(fit, {"N": x, "y": x / (1 + x) + generator.normal(0, 0.01, 30)}),
             stt.Step(stt.Components("N", "site", acts_at="site", **declared), survey),
         ]
-        return {
-            one.topic: one.outcome for one in grounds(stt.analyse(*steps, intervals=200)["result"])
-        }
+        result = stt.analyse(*steps, intervals=200)["result"]
+        return {ground.topic: ground.outcome for ground in grounds(result)}
 
     assert set(outcomes(12, error="poisson").values()) == {"passed"}
     poor = outcomes(1)

@@ -24,9 +24,9 @@ def test_a_report_has_the_references_of_what_it_used(tmp_path):
     trial = stt.Step(
         stt.Likelihood("a*N/(1 + N)", "y"), {"N": N, "y": generator.normal(N / (1 + N), 0.1)}
     )
-    found = stt.analyse(trial, variation=stt.Sample({"N": N[:35]}), intervals=200)
-    assert all(name in found["result"].attrs["citations"] for name in ("Wu, C.", "Efron, B."))
-    stt.save(found, tmp_path / "report.html")
+    results = stt.analyse(trial, variation=stt.Sample({"N": N[:35]}), intervals=200)
+    assert all(name in results["result"].attrs["citations"] for name in ("Wu, C.", "Efron, B."))
+    stt.save(results, tmp_path / "report.html")
     text, listed = (tmp_path / "report.html").read_text("utf-8").split('<h2 id="references">')
     assert "Bates &amp; Watts 1988" in text
     assert "Bates, D. M." in listed
