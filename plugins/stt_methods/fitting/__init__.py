@@ -1,4 +1,8 @@
-"""Nonlinearity from data: likelihood fits of local models."""
+"""Nonlinearity from data: likelihood fits of local models.
+
+Read ``likelihood.py`` first, then ``problem.py`` and ``candidate.py``. A formula that is not smooth
+also needs ``kinks.py``, ``edges.py``, ``descent.py``, ``pieces.py`` and ``piecewise.py``.
+"""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""stt fit"""
+"""The command ``stt fit``."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -32,23 +32,25 @@ def command(
     """
     import stt_core as stt
     from stt_core.toolkit.columns import find_column
-    from stt_methods.fitting.keys import LikelihoodKeys, constant_or_text
+    from stt_methods.fitting.keys import LikelihoodKeys, number_or_text
     from stt_methods.fitting.stored import fitted_model
     from stt_registry.toolkit.commands import parse_named_formulas, save_and_print, study_of_table
     from stt_registry.toolkit.studies import run_file, section_named
 
-    if not (formula or "models" in fit):
+    if not formula and "models" not in fit:
         raise stt.InputError("Give --formula 'a*x/(1+b*x)' or --model NAME (see stt list).")
     if "response" not in fit:
         raise stt.InputError("Say what the model predicts, with --response COLUMN.")
-    file = study_of_table(data, table, averaging=averaging)
+    study = study_of_table(data, table, averaging=averaging)
     fit["formulas"] = parse_named_formulas(formula or (), candidates=True)
     duration = fit.get("duration")
-    if isinstance(duration, str) and not find_column(file.tables["table"], duration):
-        fit["duration"] = constant_or_text(duration)
+    if isinstance(duration, str) and not find_column(study.tables["table"], duration):
+        fit["duration"] = number_or_text(duration)
+
     entry: Any = section_named("fit").of(fit)
-    earlier = fitted_model(stt.load(after)) if after else None
-    estimator = LikelihoodKeys.among(fit).estimator(entry, file, earlier)
+    earlier_stage = fitted_model(stt.load(after)) if after else None
+    estimator = LikelihoodKeys.among(fit).estimator(entry, study, earlier_stage)
     assert estimator is not None
-    step = file.step(entry, estimator)
-    save_and_print(run_file(file, standalone=[step]), out, verbose)
+    step = study.step(entry, estimator)
+    results = run_file(study, standalone=[step])
+    save_and_print(results, out, verbose)

@@ -85,40 +85,51 @@ class LikelihoodKeys(StepKeys):
         return bool(self.models or self.formulas)
 
     def labels(self, entry: Any, study: Any) -> dict[str, Any]:
+        """Return the labels of each letter in ``index``, from the rows that the fit uses."""
         if not self.index:
             return {}
-        rows = filter_rows(study.tables[study.table_for(entry.data)], entry.where)
-        return labels_of_rows(self.index, rows)
+        table = study.tables[study.table_for(entry.data)]
+        return labels_of_rows(self.index, filter_rows(table, entry.where))
 
     def candidates(self, entry: Any, study: Any) -> dict[str, LocalModel]:
-        """Look up the models that it ranks: its own, or else those of ``[model]``."""
+        """Return the models that the fit ranks: its own, or else those of ``[model]``."""
         candidates: dict[str, LocalModel] = {}
         for name in self.models:
             candidates |= get_candidates(name)
-        index = self.labels(entry, study) | study.index  # A command's fit is not in its study.
-        candidates |= {name: FormulaModel(f, index=index) for name, f in self.formulas.items()}
+        # A command's fit is not in its study, so the study's index may lack these labels.
+        index = self.labels(entry, study) | study.index
+        for name, formula in self.formulas.items():
+            candidates[name] = FormulaModel(formula, index=index)
         if not candidates:
-            if study.model is None:
-                raise InputError("Give a model: in [model], or as each fit's models or formulas.")
-            system = study.document.model.name
-            candidates = get_candidates(system) if system else {"model": study.model}
+            candidates = _candidates_of_study(study)
         return {name: study.declared(model) for name, model in candidates.items()}
 
     def estimator(
         self, entry: Any, study: Any, after: LocalModel | None = None
     ) -> Estimator | None:
-        """Make the fit. ``after`` is an earlier one from outside the study."""
-        own = {*attrs.fields_dict(LikelihoodKeys), *STEP_KEYS, "staged"}
-        if not self.given() and entry.given().keys() - own - {"options"}:
-            return None  # It has only another plugin's keys.
+        """Make the fit that an entry of ``[[fit]]`` describes.
+
+        Args:
+            entry: The entry, with the keys of every plugin.
+            study: The study file that it is in.
+            after: An earlier stage from outside the study.
+
+        Returns:
+            The estimator, or ``None`` if the entry has only another plugin's keys.
+        """
+        allowed_keys = {*attrs.fields_dict(LikelihoodKeys), *STEP_KEYS, "staged"}
+        other_plugins_keys = entry.given().keys() - allowed_keys - {"options"}
+        if other_plugins_keys and not self.given():
+            return None
         if self.response is None or entry.options:
             raise InputError(
                 '[[fit]] needs response = "COLUMN", and takes options only with an estimator.'
             )
-        entry.allow_only(own, "a likelihood fit")
+        entry.allow_only(allowed_keys, "a likelihood fit")
         averaging = study.document.averaging
-        keys = self.given(attrs.fields_dict(Likelihood)) | {"models": self.candidates(entry, study)}
-        fit = Likelihood(**keys, level=averaging.level, after=after)
+        stated_arguments = self.given(attrs.fields_dict(Likelihood))
+        arguments = stated_arguments | {"models": self.candidates(entry, study)}
+        fit = Likelihood(**arguments, level=averaging.level, after=after)
         if self.calibrate:
             return Calibration(fit, **self.calibrate.given())
         if self.simex:
@@ -126,7 +137,20 @@ class LikelihoodKeys(StepKeys):
         return fit
 
 
-def constant_or_text(text: str) -> float | str:
-    """Work out arithmetic such as 40/24, and leave anything with a name in it."""
-    is_named = any(mark.isalpha() or mark == "`" for mark in re.sub(r"\d[eE][-+]?\d", "", text))
-    return text if is_named else float(parse_formula(text)({}))
+def _candidates_of_study(study: Any) -> dict[str, LocalModel]:
+    """Return the candidates of the system that ``[model]`` names, or else its one model."""
+    if study.model is None:
+        raise InputError("Give a model: in [model], or as each fit's models or formulas.")
+    system = study.document.model.name
+    if system:
+        return get_candidates(system)
+    return {"model": study.model}
+
+
+def number_or_text(text: str) -> float | str:
+    """Work out arithmetic such as 40/24. Return text that has a name in it as it is."""
+    without_exponents = re.sub(r"\d[eE][-+]?\d", "", text)  # The e of 1e-3 is not a name.
+    has_name = any(character.isalpha() or character == "`" for character in without_exponents)
+    if has_name:
+        return text
+    return float(parse_formula(text)({}))

@@ -1,4 +1,4 @@
-"""The layouts of its results. Matplotlib is slow to import, so figures load when they are drawn."""
+"""The layout of a fit's result: its variables, summary and figures, and how it is read back."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from stt_methods.fitting.references import REFERENCES
 
 
 def _figures(result: xr.Dataset) -> dict[str, Any]:
+    """Draw the figures. Matplotlib is slow to import, so it is loaded only now."""
     from stt_methods.fitting.figures import figures
 
     return figures(result)
@@ -26,7 +27,7 @@ LAYOUTS = {
             "aic": (),
         },
         headlines="estimate",
-        summary=summary.fit,
+        summary=summary.summarise_fit,
         figures=_figures,
         references=REFERENCES,
         finding=readback.read_finding,

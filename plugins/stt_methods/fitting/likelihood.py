@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import difflib
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import attrs
-import numpy as np
 import pandas as pd
 
 from stt_core import (
@@ -18,67 +16,63 @@ from stt_core import (
     FormulaModel,
     InputError,
     LocalModel,
-    Parameter,
     make_result,
 )
-from stt_core.toolkit.columns import (
-    as_table,
-    find_column,
-    match_inputs,
-    provenance_of,
-    split_levels,
-    table_name,
-)
-from stt_core.toolkit.formatting import format_setting, require_known
-from stt_core.toolkit.formulas import Values, add_models, parse_formula
+from stt_core.toolkit.columns import as_table, split_levels
+from stt_core.toolkit.formatting import format_setting
+from stt_core.toolkit.formulas import Values, add_models
 from stt_core.toolkit.questions import check_level, require_mapping
 from stt_methods.fitting.candidate import Candidate, FitFailedError, fit_candidate
 from stt_methods.fitting.indexed_fit import fit_with_index
-from stt_methods.fitting.observations import DURATION, RESPONSE, TRIALS, Observations, observe
-from stt_methods.fitting.outcome import Fit, with_estimates, with_observations
-from stt_methods.fitting.problem import SIZE_BOUNDS, Problem
+from stt_methods.fitting.observations import Observations, read_observations
+from stt_methods.fitting.outcome import Fit, Rival, with_estimates, with_observations
+from stt_methods.fitting.parameter_checks import without_wording
 from stt_methods.fitting.ranking import Ranking
+from stt_methods.fitting.setting_up import (
+    choose_columns,
+    make_problem,
+    require_varying_predictor,
+    starting_hints,
+)
 
 Models: TypeAlias = LocalModel | str | Mapping[str, LocalModel | str] | Sequence[LocalModel | str]
 
+_SUBSCRIPT = re.compile(r"\w\[")
 
-def _as_candidates(given: Models) -> dict[str, Any]:
-    """Name the models. A formula with subscripts stays as text until its index has labels."""
-    if isinstance(given, LocalModel | str):
-        given = [given]
-    if not isinstance(given, Mapping):
-        names = [m if isinstance(m, str) else m.name for m in given]
-        distinct = len(set(names)) == len(names) and all(names)
-        given = {n if distinct else f"model {i + 1}": given[i] for i, n in enumerate(names)}
-    if not given:
+
+def _as_candidates(models: Models) -> dict[str, Any]:
+    """Return models by name. A formula with subscripts stays as text until its index has labels."""
+    if isinstance(models, LocalModel | str):
+        models = [models]
+    if not isinstance(models, Mapping):
+        models = _by_default_names(models)
+    if not models:
         raise InputError("Give at least one model to fit.")
-    return {
-        name: FormulaModel(m) if isinstance(m, str) and not re.search(r"\w\[", m) else m
-        for name, m in given.items()
-    }
+    candidates: dict[str, Any] = {}
+    for name, model in models.items():
+        if isinstance(model, str) and not _SUBSCRIPT.search(model):
+            candidates[name] = FormulaModel(model)
+        else:
+            candidates[name] = model
+    return candidates
 
 
-def _require_a_range(
-    table: pd.DataFrame, seen: Observations, models: Mapping[str, LocalModel], fixed: Values
-) -> None:
-    """Refuse to fit a curve to rows that were selected for having one value of its predictor."""
-    predictors = seen.predictors
-    columns = [str(find_column(table, seen.data.origins[name])) for name in predictors]
-    selected = [column for column in columns if column in provenance_of(table).where]
-    unknowns = max(len({*one.inputs} - {*predictors, *fixed}) for one in models.values())
-    if selected and unknowns > 1 and not any(np.ptp(values) for values in predictors.values()):
-        raise InputError(
-            f"{selected[0]} is the fit's predictor, and these rows have only one value of it. Take "
-            f"it out of {format_setting('by')} or {format_setting('where')}."
-        )
+def _by_default_names(models: Sequence[LocalModel | str]) -> dict[str, LocalModel | str]:
+    """Name each model by its formula or name. If those do not tell them apart, number them."""
+    names = [model if isinstance(model, str) else model.name for model in models]
+    are_distinct = len(set(names)) == len(names)
+    if not are_distinct or not all(names):
+        names = [f"model {number}" for number in range(1, len(names) + 1)]
+    return {name: models[position] for position, name in enumerate(names)}
 
 
-def _if_counted(name: str, seen: Observations) -> str:
+def _counted_predictor_warning(name: str, column: str) -> str:
+    """Return the warning that a study gives if another step takes this predictor to be a count."""
+    calibration = format_setting("calibrate", {"variable": name, "error": "poisson"})
     return (
-        f"The predictor {seen.data.origins[name]} is a count, and the fit takes it to be exact. "
-        "Its noise can exaggerate or hide density dependence, and so the transition. Use "
-        f"{format_setting('calibrate', {'variable': name, 'error': 'poisson'})}, unless it is a "
-        "full census."
+        f"The predictor {column} is a count, and the fit takes it to be exact. Its noise can "
+        f"exaggerate or hide density dependence, and so the transition. Use {calibration}, unless "
+        "it is a full census."
     )
 
 
@@ -90,17 +84,30 @@ class Likelihood(Estimator):
     neither a column nor ``fixed`` is estimated; a value in the model is only a hint.
 
     Attributes:
-        error: ``normal``, ``lognormal``, ``gamma``, ``poisson``, ``negbin``, or ``binomial`` with
-            ``trials``: a column, or one number. A response of 0 and 1 needs none.
+        models: A model or a formula; or several candidates, in a list or by name.
+        response: The column that the model predicts.
+        error: ``normal`` (the default), ``lognormal``, ``gamma``, ``poisson``, ``negbin`` or
+            ``binomial``.
         columns: The column, or formula of columns, for inputs with no column of their own name.
-        initial: With ``duration`` (a number or a column), the model is the rate of change of
-            ``state``, which starts at this column's value.
+        trials: For binomial errors, the number of trials: a column, or one number. A response of
+            0 and 1 needs none. The model gives the mean count, and not the probability.
+        state: To fit a rate, the input whose rate of change the model gives. A model in
+            continuous time has its first state as the default.
+        initial: To fit a rate, the column of the state's initial value. The response is then its
+            final value.
+        duration: To fit a rate, the time for which it runs: a number or a column.
+        fixed: Values at which parameters are held, by name.
+        start: Starting values, by name. None is needed, since the search ranges widely.
+        bounds: The lowest and highest value of parameters, by name. ``None`` for either keeps the
+            model's own limit, if it has one.
         replicates: Columns that mark a patch (``"site/riffle"``). Its rows are averaged.
+        round_counts: Whether to round counts that are not whole numbers. By default they are
+            refused.
         after: A fitted earlier stage. Its processes are added, with their parameters fixed.
+        level: The coverage of the profile-likelihood intervals; ``None`` skips them.
         index: For a formula with subscripts, the column of each row's label, as
             ``{"i": "focal"}``. A letter that is summed over takes a list of labels, or another
             letter. Then ``columns={"n": "{j}"}`` reads ``n[j]`` from the column named by j's label.
-        level: The coverage of the profile-likelihood intervals; ``None`` skips them.
     """
 
     models: dict[str, LocalModel] = attrs.field(converter=_as_candidates)
@@ -122,43 +129,65 @@ class Likelihood(Estimator):
     level: float | None = attrs.field(
         default=0.95, kw_only=True, converter=attrs.converters.optional(check_level)
     )
-
     index: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True, converter=require_mapping)
 
     def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
-        if self.index and not (model or self.after):
+        if self.index and not self._earlier_stages(model):
             return fit_with_index(self, as_table(table))
-        return self._fit_plainly(table, model)
+        return self._fit_without_index(table, model)
 
     def with_fixed(self, values: Mapping[str, float]) -> Likelihood:
+        fixed = dict(self.fixed)
+        inherited = {}
+        for name, value in values.items():
+            if self.after and name in self.after.values:
+                inherited[name] = value
+            else:
+                fixed[name] = value
         after = self.after
-        inherited = {name: values[name] for name in values if after and name in after.values}
         if after and inherited:
             after = after.with_parameters(inherited)
-        fixed = {name: values[name] for name in values if name not in inherited}
-        return attrs.evolve(self, fixed={**self.fixed, **fixed}, after=after)
+        return attrs.evolve(self, fixed=fixed, after=after)
 
-    def _fit_plainly(self, table: pd.DataFrame, model: LocalModel | None) -> Fit:
-        """Do the work of ``find`` for a fit that has no index."""
+    def observations(self, table: pd.DataFrame, model: LocalModel | None) -> Observations:
+        """Return the data that ``find`` would fit to, given the same arguments."""
+        stages = self._earlier_stages(model)
+        models = self._whole_models(stages)
+        columns, _ = choose_columns(self, table, list(models.values()), self._fixed_values(stages))
+        return self._read(table, columns)
+
+    def _fit_without_index(
+        self, table: pd.DataFrame, model: LocalModel | None, *, keep_wording: bool = False
+    ) -> Fit:
+        """Do the work of ``find`` for a fit that has no index.
+
+        With ``keep_wording``, the result's checks hold what is needed to merge them with those of
+        other fits. See ``parameter_checks``.
+        """
         table = as_table(table)
-        earlier = [stage for stage in (model, self.after) if stage]
-        models = {name: self._staged(earlier, one) for name, one in self.models.items()}
-        fixed = self._fixed_values(earlier)
-        columns, notes = self._columns(table, list(models.values()), fixed)
-        seen = observe(table, columns, self.error, self.replicates, self.round_counts, self.trials)
-        _require_a_range(table, seen, models, fixed)
-        fitted, warnings = self._fit_each(models, seen, fixed)
-        ranking = Ranking.of({name: one.dataset for name, one in fitted.items()}, len(models))
-        name = ranking.best
-        best = fitted[ranking.best]
-        chosen = self._fitted_model(models[name], best, columns)
-        supported = {
-            key: (fitted[key], self._fitted_model(models[key], fitted[key], columns))
-            for key in ranking.rivals
-        }
+        stages = self._earlier_stages(model)
+        models = self._whole_models(stages)
+        fixed = self._fixed_values(stages)
+        columns, column_warnings = choose_columns(self, table, list(models.values()), fixed)
+        observations = self._read(table, columns)
+        require_varying_predictor(table, observations, models, fixed)
+
+        candidates, candidate_warnings = self._fit_each(models, observations, fixed)
+        datasets = {name: candidate.dataset for name, candidate in candidates.items()}
+        ranking = Ranking.of(datasets, tried_count=len(models))
+        best = candidates[ranking.best]
+        best_model = self._fitted_model(models[ranking.best], best, columns)
+        rivals = {}
+        for name in ranking.rivals:
+            rival_model = self._fitted_model(models[name], candidates[name], columns)
+            rivals[name] = Rival(candidates[name], rival_model)
+
+        checks = [*column_warnings, *ranking.checks(candidate_warnings), *observations.warnings]
+        if not keep_wording:
+            checks = [without_wording(check) for check in checks]
         inputs = {
-            **seen.data.describe(),
-            "rows_in_words": [seen.in_words],
+            **observations.patches.describe(),
+            "rows_in_words": [observations.rows_in_words],
             "error": self.error,
             "fixed": fixed,
             "duration": self.duration,
@@ -166,188 +195,129 @@ class Likelihood(Estimator):
             "level": self.level,
             **ranking.record(models),
         }
-        dataset = with_observations(ranking.dataset(), seen)
-        result = make_result(
-            "fit",
-            dataset,
-            model=chosen,
-            inputs=inputs,
-            warnings=[*notes, *ranking.checks(warnings), *seen.notes],
+        dataset = with_observations(ranking.dataset(), observations)
+        return Fit(
+            result=make_result("fit", dataset, model=best_model, inputs=inputs, warnings=checks),
+            numbers=best.estimates,
+            model=best_model,
+            units=self.replicates,
+            best=best,
+            observations=observations,
+            table=table,
+            supported=rivals,
+            declared=self._declaration(ranking, best, observations),
         )
-        predictors = seen.predictors
-        declared = Declaration(
-            candidate=name,
-            candidates=list(ranking.parts),
-            response=self.response,
-            predictors={k: (float(v.min()), float(v.max())) for k, v in predictors.items()},
-            if_counted={seen.data.origins[k]: _if_counted(k, seen) for k in predictors},
-            fixed={**(self.after.values if self.after else {}), **self.fixed},
-            is_rate=self.duration is not None,
-            tests_units=True,
-            **best.undetermined,
-        )
-        units = self.replicates
-        return Fit(result, best.estimates, chosen, units, best, seen, table, supported, declared)
 
-    def observations(self, table: pd.DataFrame, model: LocalModel | None) -> Observations:
-        """Return what ``find`` would fit to."""
-        earlier = [stage for stage in (model, self.after) if stage]
-        models = [self._staged(earlier, one) for one in self.models.values()]
-        columns = self._columns(table, models, self._fixed_values(earlier))[0]
-        return observe(table, columns, self.error, self.replicates, self.round_counts, self.trials)
+    def _earlier_stages(self, model: LocalModel | None) -> list[LocalModel]:
+        """Return the fitted stages that this fit adds to: a study's ``model``, and ``after``."""
+        return [stage for stage in (model, self.after) if stage]
 
-    def _fitted_model(
-        self, model: LocalModel, candidate: Candidate, columns: Mapping[str, str]
-    ) -> LocalModel:
-        held = {name: value for name, value in self.fixed.items() if name in model.inputs}
-        return with_estimates(model, {**held, **candidate.estimates}, columns)
-
-    def _fixed_values(self, earlier: Sequence[LocalModel]) -> dict[str, float]:
-        inherited = {name: value for stage in earlier for name, value in stage.values.items()}
-        both = inherited.keys() & self.fixed.keys()
-        if both:
-            raise InputError(
-                f"{min(both)} comes from the earlier stage, so it cannot be fixed here."
-            )
-        return {**inherited, **self.fixed}
-
-    def _fit_each(
-        self, models: Mapping[str, LocalModel], seen: Observations, fixed: Values
-    ) -> tuple[dict[str, Candidate], dict[str, Sequence[str]]]:
-        """Return the candidates that can be fitted, and the warnings about each that was tried."""
-        fitted = dict[str, Candidate]()
-        warnings = dict[str, Sequence[str]]()
-        for name, model in models.items():
-            problem = self._problem(model, seen, fixed)
-            try:
-                hints, thorough = self._hints(problem, seen)
-                fitted[name] = fit_candidate(problem, hints, thorough, self.level)
-                warnings[name] = fitted[name].warnings
-            except FitFailedError as error:
-                if len(models) == 1:
-                    raise
-                warnings[name] = [f"{error} It is left out of the ranking."]
-        if not fitted:
-            raise FitFailedError(f"No candidate could be fitted. {name}: {warnings[name][0]}")
-        return fitted, warnings
-
-    def _staged(self, earlier: Sequence[LocalModel], given: LocalModel | str) -> LocalModel:
+    def _whole_models(self, stages: Sequence[LocalModel]) -> dict[str, LocalModel]:
+        """Return each candidate as it is fitted: added to earlier stages, and perhaps a rate."""
         if self.index:
             raise InputError("A fit with an index cannot be staged, or use SIMEX or calibration.")
-        model = FormulaModel(given) if isinstance(given, str) else given
-        if model.indexing:
-            letters = model.indexing.free_letters
-            if letters:
-                raise InputError(
-                    "Say which column holds each row's label: index = "
-                    f'{{ {letters[0]} = "COLUMN" }}.'
-                )
-        if len(model.outputs) > 1:
-            raise InputError("A fit takes a model with one output. Fit each output on its own.")
-        model = add_models([*earlier, model])
-        state = self.state or (model.states[0] if model.time == "continuous" else None)
-        stated = [part is not None for part in (state, self.initial, self.duration)]
-        if self.state is None and not any(stated[1:]):
+        whole_models = {}
+        for name, candidate in self.models.items():
+            model = _with_one_output(candidate)
+            whole_models[name] = self._as_rate_if_asked(add_models([*stages, model]))
+        return whole_models
+
+    def _as_rate_if_asked(self, model: LocalModel) -> LocalModel:
+        """Make the model a rate of change if the fit asks for that, and else leave it as it is."""
+        if self.state is None and self.initial is None and self.duration is None:
             return model
-        if not all(stated):
+        state = self.state or None
+        if state is None and model.time == "continuous":
+            state = model.states[0]
+        if state is None or self.initial is None or self.duration is None:
             raise InputError(
                 f"To fit a rate, give all of {format_setting('state')}, "
                 f"{format_setting('initial')} and {format_setting('duration')}."
             )
-        assert state is not None
         return attrs.evolve(model, time="continuous", states=(state,))
 
-    def _columns(
-        self, table: pd.DataFrame, models: Sequence[LocalModel], fixed: Values
-    ) -> tuple[dict[str, str], list[str]]:
-        inputs = list(dict.fromkeys(name for model in models for name in model.inputs))
-        for what in (self.columns, self.fixed, self.start, self.bounds):
-            require_known("model input", what, inputs)
-        both = self.columns.keys() & fixed.keys()
-        if both:
-            raise InputError(f"{min(both)} has both a column and a fixed value. Keep one.")
-        given = {**self.columns, RESPONSE: self.response}
-        if self.initial:
-            given.update({model.states[0]: self.initial for model in models})
-        if self.trials and isinstance(self.trials, str):
-            given[TRIALS] = self.trials
-        if isinstance(self.duration, str):
-            given[DURATION] = self.duration
-        declared = {name for model in models for name in model.parameters}
-        parameters = {*declared, *fixed, *self.start, *self.bounds} - set(given)
-        open_names = [name for name in inputs if name not in parameters]
-        others = {role: column for role, column in given.items() if role != TRIALS}
-        columns = {**match_inputs(table, open_names, (), others), **given}
-        notes = []
-        for name in open_names:
-            if name not in columns and any(name in (*m.variables, *m.states) for m in models):
-                raise InputError(
-                    f"{table_name(table)} has no column for {name}. Name one with "
-                    f"{format_setting('columns', {name: 'COLUMN'})}, or fix it with "
-                    f"{format_setting('fixed')}."
-                )
-            if name in columns and name not in given and len(name) == 1 and columns[name] != name:
-                notes.append(f"{name} is read from column {columns[name]!r}, and not estimated.")
-            close = difflib.get_close_matches(name, list(map(str, table)), 1, 0.75)
-            if name not in columns and close:
-                notes.append(f"{name} is estimated as a parameter. Was column {close[0]!r} meant?")
-        response = find_column(table, self.response)
-        for name in set(inputs) & set(columns):
-            if response is not None and find_column(table, columns[name]) == response:
-                raise InputError(f"{name} is read from the response's own column. Rename it.")
-        if not set(inputs) & set(columns):
-            notes.append(
-                f"The model uses no column, so it is a constant. See {format_setting('columns')}."
+    def _fixed_values(self, stages: Sequence[LocalModel]) -> dict[str, float]:
+        """Return the values that are held: those of the earlier stages, and those in ``fixed``."""
+        inherited: dict[str, Any] = {}
+        for stage in stages:
+            inherited.update(stage.values)
+        clashes = inherited.keys() & self.fixed.keys()
+        if clashes:
+            raise InputError(
+                f"{min(clashes)} comes from the earlier stage, so it cannot be fixed here."
             )
-        return columns, notes
+        return {**inherited, **self.fixed}
 
-    def _problem(self, model: LocalModel, seen: Observations, fixed: Values) -> Problem:
-        known = {k: v for k, v in {**fixed, **seen.data.values}.items() if k in model.inputs}
-        free = tuple(name for name in model.inputs if name not in known)
-        limits = [self._limits(model, name) for name in free]
-        if self.error == "negbin":
-            limits.append(SIZE_BOUNDS)
-        if not free:
-            raise InputError("Nothing is left to estimate: every name is a column or is fixed.")
-        duration = seen.data.values.get(DURATION)
-        if self.duration is not None and not isinstance(self.duration, str):
-            if not 0 < self.duration < np.inf:
-                raise InputError(
-                    f"{format_setting('duration')} must be above 0, not {self.duration:g}."
+    def _read(self, table: pd.DataFrame, columns: Mapping[str, str]) -> Observations:
+        """Read and check these columns."""
+        return read_observations(
+            table, columns, self.error, self.replicates, self.round_counts, self.trials
+        )
+
+    def _fit_each(
+        self, models: Mapping[str, LocalModel], observations: Observations, fixed: Values
+    ) -> tuple[dict[str, Candidate], dict[str, Sequence[str]]]:
+        """Return the candidates that can be fitted, and the warnings about each that was tried."""
+        candidates: dict[str, Candidate] = {}
+        warnings: dict[str, Sequence[str]] = {}
+        for name, model in models.items():
+            problem = make_problem(self, model, observations, fixed)
+            hints = starting_hints(self, problem)
+            try:
+                candidates[name] = fit_candidate(
+                    problem, hints.values, thorough=not hints.are_trusted, level=self.level
                 )
-            duration = np.asarray(float(self.duration))
-        lower, upper = np.array(limits, dtype=float).T
-        ones = np.ones(len(seen.data))
-        return Problem(model, seen.family, known, free, lower, upper, ones, duration)
+                warnings[name] = candidates[name].warnings
+            except FitFailedError as error:
+                if len(models) == 1:
+                    raise
+                warnings[name] = [f"{error} It is left out of the ranking."]
+        if not candidates:
+            last_name = list(models)[-1]
+            (failure,) = warnings[last_name]
+            raise FitFailedError(f"No candidate could be fitted. {last_name}: {failure}")
+        return candidates, warnings
 
-    def _limits(self, model: LocalModel, name: str) -> tuple[float, float]:
-        declared = model.parameters.get(name, Parameter())
-        given = self.bounds.get(name, (None, None))
-        if len(given) != 2:
-            raise InputError(f"The bounds of {name} must be a pair: lowest, then highest.")
-        low = declared.lower if given[0] is None else given[0]
-        high = declared.upper if given[1] is None else given[1]
-        if not low < high:
-            raise InputError(f"The bounds of {name} leave no room: {low:g} to {high:g}.")
-        if name in self.start and not low <= self.start[name] <= high:
-            raise InputError(f"The start of {name} must lie within {low:g} to {high:g}.")
-        return low, high
+    def _fitted_model(
+        self, model: LocalModel, candidate: Candidate, columns: Mapping[str, str]
+    ) -> LocalModel:
+        """Return the model with its fixed values and its estimates."""
+        fixed = {name: value for name, value in self.fixed.items() if name in model.inputs}
+        return with_estimates(model, {**fixed, **candidate.estimates}, columns)
 
-    def _hints(self, problem: Problem, seen: Observations) -> tuple[dict[str, float], bool]:
-        """Starting values, and whether to search widely all the same."""
-        hints = {}
-        ruled = set()
-        for name, parameter in problem.model.parameters.items():
-            if isinstance(parameter.start, str):
-                values = {**problem.known, "response": seen.family.observed}
-                rule = parse_formula(parameter.start)
-                rows = np.atleast_1d(rule(values) if set(rule.names) <= set(values) else np.nan)
-                if np.isfinite(rows).any():
-                    hints[name] = float(np.median(rows[np.isfinite(rows)]))
-                    ruled.add(name)
-            elif parameter.start is not None:
-                hints[name] = parameter.start
-                ruled.add(name)
-            elif isinstance(parameter.value, float):
-                hints[name] = parameter.value
-        return {**hints, **self.start}, not set(problem.free) <= ruled
+    def _declaration(
+        self, ranking: Ranking, best: Candidate, observations: Observations
+    ) -> Declaration:
+        """Return what the fit tells a study about itself."""
+        ranges = {}
+        if_counted = {}
+        for name, values in observations.predictors.items():
+            column = observations.patches.origins[name]
+            ranges[name] = (float(values.min()), float(values.max()))
+            if_counted[column] = _counted_predictor_warning(name, column)
+        inherited = self.after.values if self.after else {}
+        return Declaration(
+            candidate=ranking.best,
+            candidates=ranking.names,
+            response=self.response,
+            predictors=ranges,
+            if_counted=if_counted,
+            fixed={**inherited, **self.fixed},
+            is_rate=self.duration is not None,
+            tests_units=True,
+            undetermined=best.ridges.undetermined,
+            bounded=best.ridges.bounded,
+        )
+
+
+def _with_one_output(candidate: LocalModel | str) -> LocalModel:
+    """Return a candidate as a model. Raise ``InputError`` unless it has just one output."""
+    model = FormulaModel(candidate) if isinstance(candidate, str) else candidate
+    if model.indexing and model.indexing.free_letters:
+        letter = model.indexing.free_letters[0]
+        raise InputError(
+            f'Say which column holds each row\'s label: index = {{ {letter} = "COLUMN" }}.'
+        )
+    if len(model.outputs) > 1:
+        raise InputError("A fit takes a model with one output. Fit each output on its own.")
+    return model

@@ -12,69 +12,81 @@ import xarray as xr
 from stt_core import Check, LocalModel
 from stt_core.toolkit.results import describe_model
 
-SUPPORTED = 4.0
+SUPPORTED_DELTA_AIC = 4.0
 """A candidate within this many AIC units of the best cannot be set aside."""
 
 
 @attrs.frozen(eq=False)
 class Ranking:
-    """Each candidate's own result, best first.
+    """The candidates that could be fitted, in order of AIC.
 
     Attributes:
+        results: Each candidate's result by its name, the best first.
         is_contest: Whether several were tried, even if only one could be fitted.
     """
 
-    parts: Mapping[str, xr.Dataset]
+    results: Mapping[str, xr.Dataset]
     is_contest: bool
 
     @classmethod
-    def of(cls, parts: Mapping[str, xr.Dataset], tried: int) -> Ranking:
-        """Put the results in order."""
-        return cls(dict(sorted(parts.items(), key=lambda item: float(item[1].aic))), tried > 1)
+    def of(cls, results: Mapping[str, xr.Dataset], tried_count: int) -> Ranking:
+        """Put the results in order. ``tried_count`` includes candidates whose fit failed."""
+        best_first = sorted(results, key=lambda name: float(results[name].aic))
+        return cls({name: results[name] for name in best_first}, is_contest=tried_count > 1)
+
+    @property
+    def names(self) -> list[str]:
+        """The candidates' names, the best first."""
+        return list(self.results)
 
     @property
     def best(self) -> str:
-        """The name of the first."""
-        return next(iter(self.parts))
+        """The name of the best candidate."""
+        return self.names[0]
 
     @property
     def rivals(self) -> list[str]:
-        """The others that the data support."""
-        limit = self.parts[self.best].aic + SUPPORTED
-        return [
-            name for name, part in self.parts.items() if name != self.best and part.aic <= limit
-        ]
+        """The names of the other candidates that the data support."""
+        highest_aic = self.results[self.best].aic + SUPPORTED_DELTA_AIC
+        return [name for name in self.names[1:] if self.results[name].aic <= highest_aic]
 
     def dataset(self) -> xr.Dataset:
-        """Stack the results, and compare their AICs."""
-        parts = self.parts.values()
+        """Stack the results along ``model``, and add the differences in AIC and the AIC weights."""
         if not self.is_contest:
-            return self.parts[self.best]
-        order = list(dict.fromkeys(name for part in parts for name in part.parameter.values))
-        dataset = xr.concat(parts, "model", join="outer").sel(parameter=order)
-        dataset = dataset.assign_coords(model=np.array(list(self.parts), dtype=str))
+            return self.results[self.best]
+        parameters: list[str] = []
+        for result in self.results.values():
+            parameters.extend(result.parameter.values)
+        dataset = xr.concat(self.results.values(), "model", join="outer")
+        # The join sorts the parameters. Put them back in the order in which they first appear.
+        dataset = dataset.sel(parameter=list(dict.fromkeys(parameters)))
+        dataset = dataset.assign_coords(model=np.array(self.names, dtype=str))
         for criterion in ("aic", "aicc"):
             with np.errstate(invalid="ignore"):
                 delta = dataset[criterion] - dataset[criterion].min()
-            support = np.exp(-delta / 2)
+            relative_likelihood = np.exp(-delta / 2)
             dataset[f"delta_{criterion}"] = delta
-            dataset[f"{criterion}_weight"] = support / support.sum()
+            dataset[f"{criterion}_weight"] = relative_likelihood / relative_likelihood.sum()
         return dataset
 
     def checks(self, warnings: Mapping[str, Iterable[str]]) -> Iterator[str]:
-        """Say whose each candidate's warnings are, and how clear the choice is."""
-        for name, said in warnings.items():
-            for warning in map(Check.of, said):
-                about = {"candidate": name}
-                yield (
-                    warning.reworded(f"{name}: {warning}", **about) if self.is_contest else warning
-                )
-        aics = [float(part.aic) for part in self.parts.values()]
+        """Yield each candidate's warnings, and then a check that says how clear the choice is.
+
+        If there are several candidates, each warning starts with the name of its own.
+        """
+        for name, candidate_warnings in warnings.items():
+            for warning in candidate_warnings:
+                check = Check.of(warning)
+                if self.is_contest:
+                    check = check.reworded(f"{name}: {check}", candidate=name)
+                yield check
+        aics = [float(result.aic) for result in self.results.values()]
         if len(aics) > 1:
-            lead = f"{self.best} is the best of {len(aics)}, by {aics[1] - aics[0]:.1f} AIC units."
-            yield Check.passed("Model choice", lead)
+            lead = aics[1] - aics[0]
+            message = f"{self.best} is the best of {len(aics)}, by {lead:.1f} AIC units."
+            yield Check.passed("Model choice", message)
 
     def record(self, models: Mapping[str, LocalModel]) -> dict[str, Any]:
-        """Give what a result records of the candidates."""
-        processes = {name: describe_model(models[name])["processes"] for name in self.parts}
+        """Return what a result records of the candidates: the best, and the processes of each."""
+        processes = {name: describe_model(models[name])["processes"] for name in self.results}
         return {"best": self.best, "candidates": processes}

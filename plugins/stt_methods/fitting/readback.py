@@ -18,7 +18,7 @@ from stt_core.toolkit.distributions import Array, Family, distribution_with_mome
 from stt_core.toolkit.questions import Numbers
 from stt_core.toolkit.results import ReadBack
 from stt_methods.fitting.observations import RESPONSE
-from stt_methods.fitting.ranking import SUPPORTED
+from stt_methods.fitting.ranking import SUPPORTED_DELTA_AIC
 from stt_methods.fitting.stored import fitted_model
 
 
@@ -26,67 +26,82 @@ def read_finding(result: xr.Dataset) -> Finding:
     """Read the best model and its estimates, or else the variation of a latent variable."""
     inputs = record(result, "inputs")
     if "latent_variable" in inputs:
-        return _Latent(result, inputs["latent_variable"], family_named(inputs["distribution"]))
+        family = family_named(inputs["distribution"])
+        return _StoredLatentVariation(result, inputs["latent_variable"], family)
+    best_name = None
     if "model" in result.dims:
-        best = str(result.aic.idxmin().item())
-    else:
-        best = None
-    return _Fit(result, best, units=tuple(inputs.get("replicates", ())))
+        best_name = str(result.aic.idxmin().item())
+    return _StoredFit(result, best_name, units=tuple(inputs.get("replicates", ())))
 
 
 def read_declaration(finding: Finding) -> Declaration:
-    """Read what a finding would have declared."""
+    """Read from a finding's result what the fit would have declared."""
     result = finding.result
-    inputs = record(finding.result, "inputs")
+    inputs = record(result, "inputs")
     if "best" not in inputs:
         return Declaration()
+    ranges = {}
     if "predictor" in result:
-        predictors = result.predictor.groupby("variable")
-    else:
-        predictors = ()
+        for name, values in result.predictor.groupby("variable"):
+            ranges[str(name)] = (float(values.min()), float(values.max()))
     return Declaration(
         candidate=inputs["best"],
         candidates=list(inputs.get("candidates", ())),
         response=inputs.get("columns", {}).get(RESPONSE, ""),
-        predictors={str(k): (float(v.min()), float(v.max())) for k, v in predictors},
+        predictors=ranges,
         is_rate=bool(inputs.get("duration")),
     )
 
 
 def _estimates(result: xr.Dataset) -> dict[str, Array]:
-    found = result.estimate.dropna("parameter")
-    return dict(zip(map(str, found.parameter.values), found.values, strict=True))
+    """Return one candidate's estimates by name, without the parameters that it lacks."""
+    estimates = result.estimate.dropna("parameter")
+    names = [str(name) for name in estimates.parameter.values]
+    return dict(zip(names, estimates.values, strict=True))
 
 
 @attrs.frozen(eq=False)
-class _Fit(ReadBack):
+class _StoredFit(ReadBack):
+    """One candidate of a stored fit.
+
+    Attributes:
+        candidate: Its name, or ``None`` if the fit had only one.
+    """
+
     candidate: str | None
 
     vectorised = True
 
     @property
     def model(self) -> LocalModel | None:  # type: ignore[override]
+        """The fitted model; or ``None`` for Python code, which the analysis must be given."""
         try:
-            best = fitted_model(self.result)
-        except InputError:  # The analysis must then be given the model.
+            best_model = fitted_model(self.result)
+        except InputError:
             return None
         inputs = record(self.result, "inputs")
         if self.candidate in (None, inputs["best"]):
-            return best
-        formulas = {p["name"]: p["formula"] for p in inputs["candidates"][self.candidate]}
+            return best_model
+        processes = inputs["candidates"][self.candidate]
+        formulas = {process["name"]: process["formula"] for process in processes}
         if not all(formulas.values()):
             return None
-        model = FormulaModel(formulas, time=best.time, states=best.states)
+        model = FormulaModel(formulas, time=best_model.time, states=best_model.states)
         values = {**inputs["fixed"], **self.numbers}
-        return model.with_parameters({k: v for k, v in values.items() if k in model.inputs})
+        used_values = {name: value for name, value in values.items() if name in model.inputs}
+        return model.with_parameters(used_values)
 
     @property
-    def rivals(self) -> dict[str, _Fit]:
+    def rivals(self) -> dict[str, _StoredFit]:
         if self.candidate is None or self.model is None:
             return {}
-        close = self.result.model.values[self.result.aic <= self.result.aic.min() + SUPPORTED]
-        every = {str(name): attrs.evolve(self, candidate=str(name)) for name in close}
-        return {name: one for name, one in every.items() if name != self.candidate and one.model}
+        is_supported = self.result.aic <= self.result.aic.min() + SUPPORTED_DELTA_AIC
+        rivals = {}
+        for name in map(str, self.result.model.values[is_supported]):
+            rival = attrs.evolve(self, candidate=name)
+            if name != self.candidate and rival.model:
+                rivals[name] = rival
+        return rivals
 
     def numbers_in(self, result: xr.Dataset) -> Numbers:
         if self.candidate is None:
@@ -97,7 +112,14 @@ class _Fit(ReadBack):
 
 
 @attrs.frozen(eq=False)
-class _Latent(ReadBack):
+class _StoredLatentVariation(ReadBack):
+    """The stored variation of a latent variable.
+
+    Attributes:
+        name: The variable's name.
+        family: The family of its distribution.
+    """
+
     name: str
     family: Family
 
@@ -106,4 +128,5 @@ class _Latent(ReadBack):
 
     def variation(self, numbers: Numbers) -> SpatialVariation:
         mean = numbers["mean"]
-        return distribution_with_moments(self.family, self.name, mean, numbers["cv2"] * mean**2)
+        variance = numbers["cv2"] * mean**2
+        return distribution_with_moments(self.family, self.name, mean, variance)

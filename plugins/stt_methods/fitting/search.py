@@ -1,7 +1,9 @@
-"""Finding the optimum without starting values, whatever the parameters' orders of magnitude."""
+"""Finding the optimum without starting values, whatever the parameters' orders of magnitude.
 
-from collections.abc import Callable, Mapping
-from functools import partial
+A *hint* is a starting value that the user or the model suggests for a parameter.
+"""
+
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import attrs
@@ -11,28 +13,48 @@ from stt_core.toolkit.distributions import Array
 from stt_methods.fitting.problem import Problem
 from stt_methods.numerics.optimiser import Members, Optimum, minimise
 
-_ROWS = 120  # The search runs on this many rows; only its best few ends see the whole table.
+_SEARCH_ROWS = 120  # The search runs on this many rows; only its best few ends see the whole table.
 _MOST_SEARCHES = 5
-_SAME = 1e-6  # Losses this close are one optimum.
+_MOST_GENERATIONS = 6
+_SAME_LOSS = 1e-6  # Descents whose losses are this close have reached the same optimum.
+_REAL_GAIN = 1e-3  # A search or generation that lowers the loss by less has found nothing new.
 
 
 class Search(NamedTuple):
-    """The best optimum, and the points (descent, parameter) at which all the descents ended."""
+    """The outcome of a search.
+
+    Attributes:
+        best: The best optimum.
+        ends: The points (descent, parameter) at which all the descents ended.
+    """
 
     best: Optimum
-    seen: Array
+    ends: Array
+
+
+class _Optima(NamedTuple):
+    """Distinct optima, the best first."""
+
+    points: Array
+    losses: Array
 
 
 def repeated_search(problem: Problem, hints: Mapping[str, float]) -> tuple[Search, bool]:
-    """Search afresh until the best optimum has been found twice. Also says whether it was."""
-    search = find_optimum(problem, hints, True)
+    """Search with new seeds until the best optimum has been found twice.
+
+    Returns:
+        The best search, and whether a second search confirmed it.
+    """
+    search = find_optimum(problem, hints, thorough=True)
     for seed in range(1, _MOST_SEARCHES):
-        again = find_optimum(problem, hints, True, seed)
-        losses = np.append(search.best.loss, again.best.loss)
-        if np.isinf(losses).all() or np.ptp(losses) < 1e-3:
+        new_search = find_optimum(problem, hints, thorough=True, seed=seed)
+        loss = search.best.loss[0]
+        new_loss = new_search.best.loss[0]
+        both_failed = np.isinf(loss) and np.isinf(new_loss)
+        if both_failed or abs(new_loss - loss) < _REAL_GAIN:
             return search, True
-        if losses[1] < losses[0]:
-            search = again
+        if new_loss < loss:
+            search = new_search
     return search, False
 
 
@@ -47,23 +69,19 @@ def find_optimum(
     hinted = np.array([hints.get(name, np.nan) for name in problem.free])
     if problem.has_size:
         hinted = np.append(hinted, 1.0)
-    small = _thinned(problem)
+    cheap_problem = attrs.evolve(problem.thinned(_SEARCH_ROWS), most_steps=30, rough=True)
+
     from_hints = np.empty((0, hinted.size))
     if not np.isnan(hinted).any():
-        from_hints = _follow_hints(small, hinted, generator)
+        from_hints = _follow_hints(cheap_problem, hinted, generator)
         if not thorough:
             best = _polish(problem, from_hints, len(from_hints))
             if best.converged[0]:
                 return Search(best, from_hints)
-    draw = partial(_random_starts, problem, hinted, generator)
-    from_anywhere, seen = _explore(small, draw, generator)
-    best = _polish(problem, np.vstack([from_hints, from_anywhere]), len(from_hints))
-    return Search(best, np.vstack([from_hints, seen]))
 
-
-def _thinned(problem: Problem) -> Problem:
-    """Return a cheap version of the problem, on rows spread evenly through the sorted table."""
-    return attrs.evolve(problem.spread_rows(_ROWS), most_steps=30, rough=True)
+    best_ends, all_ends = _explore(problem, cheap_problem, hinted, generator)
+    best = _polish(problem, np.vstack([from_hints, best_ends]), len(from_hints))
+    return Search(best, np.vstack([from_hints, all_ends]))
 
 
 def _follow_hints(problem: Problem, hinted: Array, generator: np.random.Generator) -> Array:
@@ -71,103 +89,135 @@ def _follow_hints(problem: Problem, hinted: Array, generator: np.random.Generato
     jitter = generator.normal(0, 1, (8, hinted.size))
     jitter[0] = 0.0  # One descent begins at the hints exactly.
     descents = _descend(problem, hinted * np.exp(jitter))
-    ends, _ = _distinct(descents.point, descents.loss)
-    return np.vstack([hinted, ends[:2]])
+    optima = _distinct_optima(descents.point, descents.loss)
+    return np.vstack([hinted, optima.points[:2]])
 
 
 def _explore(
-    problem: Problem, draw: Callable[[int], Array], generator: np.random.Generator
+    problem: Problem, cheap_problem: Problem, hinted: Array, generator: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Descend from random starts and crosses with the best. Give the best five ends, and all."""
+    """Descend from random starts, and then from crosses of random starts with the best ends.
 
-    def most_promising(points: Array, count: int) -> Array:
-        return points[np.argsort(problem.loss(points), kind="stable")[:count]]
+    Starts are drawn to suit the whole ``problem``, and the descents are on ``cheap_problem``.
 
-    # A model that must be integrated costs more at each point, so it gets fewer.
-    effort = len(problem.lower) * (1 if problem.duration is not None else 4)
-    descents = _descend(problem, most_promising(draw(300 * effort), 8 * effort))
-    seen = [descents.point]
-    ends, losses = _distinct(descents.point, descents.loss)
-    for _ in range(6):
+    Returns:
+        The best five distinct ends, and all the ends.
+    """
+
+    def draw_starts(count: int) -> Array:
+        return _random_starts(problem, hinted, generator, count)
+
+    def descend_from_best(starts: Array, count: int) -> Optimum:
+        best_first = np.argsort(cheap_problem.loss(starts), kind="stable")
+        return _descend(cheap_problem, starts[best_first[:count]])
+
+    # A model that must be integrated costs more at each point, so it gets fewer points.
+    effort = len(problem.lower)
+    if problem.duration is None:
+        effort *= 4
+
+    descents = descend_from_best(draw_starts(300 * effort), 8 * effort)
+    all_ends = [descents.point]
+    optima = _distinct_optima(descents.point, descents.loss)
+    for _ in range(_MOST_GENERATIONS):
         # Keep part of a good end and redraw the rest, to get off plateaus and out of side valleys.
-        parents = ends[generator.integers(min(len(ends), 3), size=100 * effort)]
-        inherited = generator.random(parents.shape) < 0.5
-        children = np.where(inherited, parents, draw(len(parents)))
+        parent_count = min(len(optima.points), 3)
+        parents = optima.points[generator.integers(parent_count, size=100 * effort)]
+        is_inherited = generator.random(parents.shape) < 0.5
+        children = np.where(is_inherited, parents, draw_starts(len(parents)))
         is_new = (children != parents).any(axis=1)
-        starts = np.concatenate([children[is_new], draw(50 * effort)])
-        descents = _descend(problem, most_promising(starts, 6 * effort))
-        seen.append(descents.point)
-        new_ends, new_losses = _distinct(descents.point, descents.loss)
-        improved = new_losses[0] < losses[0] - 1e-3 or np.isinf(losses[0])
-        ends, losses = _distinct(np.vstack([ends, new_ends]), np.append(losses, new_losses))
-        if not improved:
+        starts = np.concatenate([children[is_new], draw_starts(50 * effort)])
+
+        descents = descend_from_best(starts, 6 * effort)
+        all_ends.append(descents.point)
+        new_optima = _distinct_optima(descents.point, descents.loss)
+        least_loss = optima.losses[0]
+        is_worth_going_on = new_optima.losses[0] < least_loss - _REAL_GAIN or np.isinf(least_loss)
+        optima = _distinct_optima(
+            np.vstack([optima.points, new_optima.points]),
+            np.append(optima.losses, new_optima.losses),
+        )
+        if not is_worth_going_on:
             break
-    return ends[:5], np.vstack(seen)
+    return optima.points[:5], np.vstack(all_ends)
 
 
 def _random_starts(
     problem: Problem, hinted: Array, generator: np.random.Generator, count: int
 ) -> Array:
-    """Mostly of sizes that the data suggest, mostly positive, and all within the bounds."""
+    """Draw starts within the bounds: mostly positive, and mostly of sizes that the data suggest."""
     shape = (count, hinted.size)
-    from_data = generator.choice(_scales(problem), shape) * 10 ** generator.normal(0, 0.6, shape)
-    anywhere = 10 ** generator.uniform(-7, 5, shape)
-    points = np.where(generator.random(shape) < 0.7, from_data, anywhere)
-    negative = (generator.random(shape) < 0.15) | (problem.upper <= 0)
-    points = np.where(negative, -points, points)
+    scales = generator.choice(_plausible_scales(problem), shape)
+    from_data = scales * 10 ** generator.normal(0, 0.6, shape)
+    of_any_size = 10 ** generator.uniform(-7, 5, shape)
+    is_from_data = generator.random(shape) < 0.7
+    points = np.where(is_from_data, from_data, of_any_size)
+    is_negative = (generator.random(shape) < 0.15) | (problem.upper <= 0)
+    points = np.where(is_negative, -points, points)
     takes_hint = (generator.random(shape) < 0.5) & ~np.isnan(hinted)
     points = np.where(takes_hint, hinted, points)
     return _within_bounds(points, problem.lower, problem.upper, generator)
 
 
-def _within_bounds(points: Array, low: Array, high: Array, generator: np.random.Generator) -> Array:
-    """Move each value that is out of bounds: anywhere between two, or its own size inside one."""
+def _within_bounds(
+    points: Array, lower: Array, upper: Array, generator: np.random.Generator
+) -> Array:
+    """Move each value that is out of bounds to within them.
+
+    With two bounds it goes anywhere between them. With one, it goes its own size inside that.
+    """
     with np.errstate(invalid="ignore"):
-        between_two = low + (high - low) * generator.random(points.shape)
-        inside_one = np.where(np.isfinite(low), low + np.abs(points), high - np.abs(points))
-    moved = np.where(np.isfinite(high - low), between_two, inside_one)
-    return np.where((points > low) & (points < high), points, moved)
+        between_two = lower + (upper - lower) * generator.random(points.shape)
+        inside_one = np.where(np.isfinite(lower), lower + np.abs(points), upper - np.abs(points))
+    replacements = np.where(np.isfinite(upper - lower), between_two, inside_one)
+    return np.where((points > lower) & (points < upper), points, replacements)
 
 
-def _scales(problem: Problem) -> Array:
-    """Guess the sizes that a parameter would have if its units were made of the data's units."""
-    response = _magnitude(problem.family.observed)
-    # A size is listed twice to be drawn twice as often.
-    sizes = [1.0, 1.0]
+def _plausible_scales(problem: Problem) -> Array:
+    """Return the sizes that a parameter would have if its units were made of the data's units.
+
+    A size that is listed twice is drawn twice as often.
+    """
+    predictor_scales = [1.0, 1.0]
     for column in problem.columns.values():
-        sizes += [_magnitude(column) ** power for power in (-2, -1, -1, 1, 1)]
-    scales = np.outer([1.0, 1.0, response, response, 1 / response], sizes).ravel()
+        predictor_scales += [_magnitude(column) ** power for power in (-2, -1, -1, 1, 1)]
+    response = _magnitude(problem.family.observed)
+    response_scales = [1.0, 1.0, response, response, 1 / response]
+    scales = np.outer(response_scales, predictor_scales).ravel()
     if problem.duration is None:
         return scales
     time = float(np.mean(problem.duration)) or 1.0
-    return np.outer([1.0, 1 / time, 1 / time, time], scales).ravel()
+    time_scales = [1.0, 1 / time, 1 / time, time]
+    return np.outer(time_scales, scales).ravel()
 
 
 def _magnitude(column: Array) -> float:
+    """Return a column's mean absolute value, or 1 if that is 0."""
     return float(np.mean(np.abs(column))) or 1.0
 
 
 def _descend(problem: Problem, starts: Array) -> Optimum:
     """Descend roughly from each start."""
-    iterations = 40 if problem.duration is not None else 80
+    iterations = 80 if problem.duration is None else 40
     return problem.solve(starts, iterations=iterations, tolerance=1e-7)
 
 
-def _distinct(points: Array, losses: Array) -> tuple[Array, Array]:
-    """Rank by loss, with one point for each optimum: of mirror images, the more positive."""
-    order = np.argsort(losses, kind="stable")
-    points = points[order]
-    losses = losses[order]
+def _distinct_optima(points: Array, losses: Array) -> _Optima:
+    """Rank points by loss, and keep one for each optimum: the one with fewest negative values."""
+    best_first = np.argsort(losses, kind="stable")
+    points = points[best_first]
+    losses = losses[best_first]
     with np.errstate(invalid="ignore"):
-        group = np.cumsum(np.diff(losses, prepend=losses[0]) > _SAME)
-    order = np.lexsort([_negatives(points), group])
-    _, group_starts = np.unique(group[order], return_index=True)
-    chosen = order[group_starts]
-    return points[chosen], losses[chosen]
+        is_new_optimum = np.diff(losses, prepend=losses[0]) > _SAME_LOSS
+    optimum_number = np.cumsum(is_new_optimum)
+    order = np.lexsort([_count_negatives(points), optimum_number])
+    _, first_of_each = np.unique(optimum_number[order], return_index=True)
+    chosen = order[first_of_each]
+    return _Optima(points[chosen], losses[chosen])
 
 
-def _negatives(points: Array) -> Array:
-    """Find how many of each point's parameters are below 0."""
+def _count_negatives(points: Array) -> Array:
+    """Count each point's parameters that are below 0."""
     return np.asarray((points < 0).sum(axis=1))
 
 
@@ -177,29 +227,37 @@ def _polish(problem: Problem, starts: Array, hint_count: int) -> Optimum:
     The first ``hint_count`` starts come from the hints, and win among equally good solutions.
     """
     # A parameter that enters only squared is reported as positive.
-    mirrored = np.abs(starts[_negatives(starts) > 0])
-    found = problem.solve(np.vstack([starts, mirrored]))
-    close = found.loss <= found.loss.min() + _SAME
-    # The last key counts most: close to the least loss, then converged, positive, and hinted.
-    order = np.minimum(np.arange(len(close)), hint_count)
-    ranking = np.lexsort([found.loss, order, _negatives(found.point), ~found.converged, ~close])
-    best = problem.solve(found.point[ranking[:1]], iterations=1000)
+    mirrored = np.abs(starts[_count_negatives(starts) > 0])
+    ends = problem.solve(np.vstack([starts, mirrored]))
+    has_least_loss = ends.loss <= ends.loss.min() + _SAME_LOSS
+    hint_rank = np.minimum(np.arange(len(ends.loss)), hint_count)
+    # The last key counts most: having the least loss, then being converged, positive and hinted.
+    ranking = np.lexsort(
+        [ends.loss, hint_rank, _count_negatives(ends.point), ~ends.converged, ~has_least_loss]
+    )
+    best = problem.solve(ends.point[ranking[:1]], iterations=1000)
     if best.converged[0] or not np.isfinite(best.loss[0]):
         return best
-    again = problem.solve(_descend_in_logs(problem, best.point))
-    if again.converged[0] and again.loss[0] <= best.loss[0]:
-        return again
+    after_logs = problem.solve(_descend_in_logs(problem, best.point))
+    if after_logs.converged[0] and after_logs.loss[0] <= best.loss[0]:
+        return after_logs
     return best
 
 
 def _descend_in_logs(problem: Problem, start: Array) -> Array:
-    """Follow a valley that curves over many decades, as that of a*exp(r*year) does."""
+    """Descend in the logs of the parameters' ratios to ``start``, and return the end.
 
-    def objective(logs: Array, members: Members) -> tuple[Array, Array, Array]:
-        points = start * np.exp(logs)
+    This follows a valley that curves over many decades, as that of a*exp(r*year) does.
+    """
+
+    def objective(log_ratios: Array, members: Members) -> tuple[Array, Array, Array]:
+        points = start * np.exp(log_ratios)
         loss, gradient, curvature = problem(points, members)
-        is_within = ((problem.lower <= points) & (points <= problem.upper)).all(axis=1)
+        is_within_bounds = ((problem.lower <= points) & (points <= problem.upper)).all(axis=1)
+        loss = np.where(is_within_bounds, loss, np.inf)
+        gradient = gradient * points
         curvature = curvature * points[:, :, None] * points[:, None, :]
-        return np.where(is_within, loss, np.inf), gradient * points, curvature
+        return loss, gradient, curvature
 
-    return np.asarray(start * np.exp(minimise(objective, np.zeros(start.shape)).point))
+    end = minimise(objective, np.zeros(start.shape))
+    return np.asarray(start * np.exp(end.point))

@@ -1,8 +1,13 @@
-"""Simulation-extrapolation (Cook & Stefanski 1994): undoing the bias from error in a predictor."""
+"""Simulation-extrapolation (Cook & Stefanski 1994): undoing the bias from error in a predictor.
+
+The *naive* fit ignores the error. The *path* is the mean estimate at each amount of added error,
+starting with the naive estimate at none.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -25,14 +30,40 @@ from stt_core.toolkit.formatting import format_setting, unknown_name
 from stt_core.toolkit.formulas import Values
 from stt_core.toolkit.questions import Numbers, as_integer, one_of
 from stt_core.toolkit.results import resolve_seed, warnings_of
-from stt_methods.fitting.calibration import ErrorKind, error_variance, with_noisy_predictor
+from stt_methods.fitting.calibration import (
+    ErrorKind,
+    declaration_with_noisy_predictor,
+    error_variance,
+)
 from stt_methods.fitting.likelihood import Likelihood
 from stt_methods.fitting.outcome import Fit, with_estimates
 from stt_methods.fitting.problem import Problem
 
-_ADDED = np.array([0.0, 0.5, 1.0, 1.5, 2.0])  # Extra error, as a multiple of its own variance.
-_TO_NO_ERROR = np.array([1.0, -1.0, 1.0]) @ np.linalg.pinv(np.vander(_ADDED, 3))
+# The variance of the added error, as a multiple of the predictor's own error variance.
+_ADDED_ERROR = np.array([0.0, 0.5, 1.0, 1.5, 2.0])
+# These weights fit a quadratic to a path, and evaluate it at -1, where no error is left.
+_TO_NO_ERROR = np.array([1.0, -1.0, 1.0]) @ np.linalg.pinv(np.vander(_ADDED_ERROR, 3))
+_FEWEST_SIMULATIONS = 4
 _SIMULATIONS_IN_A_RESAMPLE = 4
+
+
+class Simulations(NamedTuple):
+    """The refits with added error.
+
+    Attributes:
+        problem: It has a member for each amount of error and each simulation.
+        refits: The estimates (member, parameter), with NaN where a refit failed.
+        path: The mean estimates (amount of error, parameter).
+    """
+
+    problem: Problem
+    refits: Array
+    path: Array
+
+
+def _extrapolate(path: Array, problem: Problem) -> Array:
+    """Extrapolate a path to no error, and keep the estimates within their bounds."""
+    return np.asarray(np.clip(_TO_NO_ERROR @ path, problem.lower, problem.upper))
 
 
 @attrs.frozen
@@ -42,9 +73,14 @@ class Simex(Estimator):
     With several candidates, the best is corrected. The extrapolation is quadratic.
 
     Attributes:
+        fit: The fit to correct. It cannot have an ``index``.
         variable: The model input that is measured with error.
+        error: ``additive`` (the default) or ``multiplicative``.
         variance: The error variance of one sample; of its log if ``error`` is multiplicative.
             By default it comes from the fit's ``replicates``.
+        simulations: The number of refits at each amount of added error, at least 4. They come in
+            pairs with opposite errors, so an odd number is rounded down.
+        seed: The seed of the added errors.
     """
 
     fit: Likelihood
@@ -62,152 +98,225 @@ class Simex(Estimator):
                 f"SIMEX needs the error variance: give {format_setting('simex.variance')} or "
                 f"{format_setting('replicates')}."
             )
-        if not 0 <= (self.variance or 0) < np.inf or self.simulations < 4:
-            raise InputError("SIMEX needs a variance of 0 or more, and at least 4 simulations.")
+        is_valid_variance = self.variance is None or 0 <= self.variance < np.inf
+        if not is_valid_variance or self.simulations < _FEWEST_SIMULATIONS:
+            raise InputError(
+                f"SIMEX needs a variance of 0 or more, and at least {_FEWEST_SIMULATIONS} "
+                "simulations."
+            )
+
+    @property
+    def _even_simulations(self) -> int:
+        """The number of simulations, rounded down to whole pairs."""
+        return 2 * (self.simulations // 2)
 
     def with_fixed(self, values: Mapping[str, float]) -> Simex:
         return attrs.evolve(self, fit=self.fit.with_fixed(values))
 
     def find(self, table: pd.DataFrame, model: LocalModel | None) -> Finding:
-        naive = self.fit._fit_plainly(table, model)
+        naive = self.fit._fit_without_index(table, model)
         problem = naive.best.problem
-        if not np.ndim(problem.known.get(self.variable, 0)):
-            columns = [name for name, value in problem.known.items() if np.ndim(value)]
-            raise unknown_name("predictor for SIMEX", self.variable, columns)
-        variance = self.sample_variance(naive, problem.weights[None])
-        if np.isnan(variance).any():
+        if self.variable not in problem.columns:
+            raise unknown_name("predictor for SIMEX", self.variable, list(problem.columns))
+        variance = self.sample_variance(naive, problem.weights[None])[0]
+        if np.isnan(variance):
             raise InputError(
                 f"No patch has two samples, so give SIMEX its {format_setting('simex.variance')}."
             )
-        count = 2 * (self.simulations // 2)
-        noisy, refits, path = self.simulate(naive)
-        failed = int(np.isnan(refits[:, 0]).sum())
-        estimate = np.clip(_TO_NO_ERROR @ path, problem.lower, problem.upper)
-        errors = _standard_errors(naive, noisy, refits, count)
-        if failed:
-            notes = [f"{failed} of {len(refits)} SIMEX refits failed."]
-        else:
-            notes = []
-        for name, value, raw in zip(problem.free, estimate, _TO_NO_ERROR @ path, strict=False):
-            if value != raw:
-                notes.append(f"SIMEX takes {name} to {raw:.4g}, so it is held at its bound.")
-        if np.isnan(errors).any():
-            notes.append("SIMEX could not give every standard error. Use a study's intervals.")
-        numbers = naive.named(estimate)
-        corrected = naive.model.with_parameters(numbers)
+
+        simulations = self.simulate(naive)
+        estimates = _extrapolate(simulations.path, problem)
+        errors = _standard_errors(naive, simulations, self._even_simulations)
+        numbers = naive.by_name(estimates)
+        corrected_model = naive.model.with_parameters(numbers)
         settings = {
             "variable": self.variable,
             "error": self.error,
-            "variance": variance[0],
-            "simulations": count,
-            "failed": failed,
+            "variance": variance,
+            "simulations": self._even_simulations,
+            "failed": _count_failures(simulations.refits),
         }
+        simex_warnings = _simex_warnings(problem, simulations, estimates, errors)
         result = make_result(
             "fit",
-            self._corrected(naive, estimate, errors, path),
-            model=corrected,
+            self._corrected_dataset(naive, estimates, errors, simulations.path),
+            model=corrected_model,
             inputs={**record(naive.result, "inputs"), "simex": settings},
             seed=self.seed,
-            warnings=[*warnings_of(naive.result), *notes],
+            warnings=[*warnings_of(naive.result), *simex_warnings],
         )
-        return CorrectedFit(result, numbers, corrected, naive.units, self, naive)
+        return CorrectedFit(result, numbers, corrected_model, naive.units, self, naive)
 
-    def simulate(self, naive: Fit) -> tuple[Problem, Array, Array]:
-        """Add error and refit. Gives the problems, their refits, and the mean estimates."""
+    def simulate(self, naive: Fit) -> Simulations:
+        """Add each amount of error to the predictor many times, and refit.
+
+        Args:
+            naive: The fit that ignores the error.
+
+        Returns:
+            The problem with the added errors, its refits, and the mean estimates.
+
+        Raises:
+            InputError: If more than half of the refits fail at some amount of error.
+        """
         problem = naive.best.problem
         point = naive.best.point
         generator = np.random.default_rng(self.seed)
-        count = 2 * (self.simulations // 2)
-        once = attrs.evolve(problem, weights=problem.weights[None])
-        noisy = self.noisy(naive, once, count, generator)
-        refits = naive.solve(noisy, point)
-        failed = np.isnan(refits[:, 0])
-        if failed.reshape(-1, count).mean(axis=1).max() > 0.5:
+        count = self._even_simulations
+        as_one_resample = attrs.evolve(problem, weights=problem.weights[None])
+        noisy_problem = self.noisy(naive, as_one_resample, count, generator)
+        refits = naive.solve(noisy_problem, point)
+        has_failed = np.isnan(refits[:, 0])
+        failed_shares = has_failed.reshape(-1, count).mean(axis=1)
+        if failed_shares.max() > 0.5:
             raise InputError(
-                f"SIMEX failed: {failed.sum()} of {len(refits)} refits did not converge. If "
+                f"SIMEX failed: {has_failed.sum()} of {len(refits)} refits did not converge. If "
                 f"additive error makes {self.variable} negative, try "
                 f"{format_setting('simex.error', 'multiplicative')}."
             )
-        path = np.vstack([point, np.nanmean(refits.reshape(-1, count, point.size), axis=1)])
-        return noisy, refits, path
+        mean_refits = np.nanmean(refits.reshape(-1, count, point.size), axis=1)
+        return Simulations(noisy_problem, refits, path=np.vstack([point, mean_refits]))
 
     def sample_variance(self, naive: Fit, weights: Array) -> Array:
-        """Give one sample's error variance in each resample: stated, or pooled within patches."""
-        return error_variance(naive.seen, self.variable, self.error, self.variance, weights)
+        """Return the error variance of one sample: as stated, or else pooled within patches.
+
+        Args:
+            naive: The fit that ignores the error.
+            weights: How often each resample holds each patch (resample, patch).
+
+        Returns:
+            The variance in each resample; of the predictor's log, if the error is multiplicative.
+        """
+        return error_variance(naive.observations, self.variable, self.error, self.variance, weights)
 
     def noisy(
         self, naive: Fit, problem: Problem, count: int, generator: np.random.Generator
     ) -> Problem:
-        """Return a problem whose members run over resample, amount of error and simulation."""
-        one = self.sample_variance(naive, problem.weights)[:, None, None, None]
-        sizes = np.bincount(naive.seen.patch)
-        half = generator.standard_normal((len(_ADDED) - 1, count // 2, sizes.size))
-        scores = np.concatenate([half, -half], axis=1)
-        added = _ADDED[1:, None, None]
-        values = problem.known[self.variable]
-        if self.error == "additive":
-            values = values + np.sqrt(added * one / sizes) * scores
-        else:
-            variance = added * np.log1p(np.expm1(one) / sizes)
-            values = values * np.exp(np.sqrt(variance) * scores - variance / 2)
+        """Add each amount of error to the predictor, in every resample.
 
-        def repeated(value: Array) -> Array:
-            if np.ndim(value) == 2:
-                return np.repeat(value, scores[..., 0].size, axis=0)
+        Args:
+            naive: The fit that ignores the error.
+            problem: Its likelihood, with a member for each resample.
+            count: The number of simulations at each amount of error. It must be even.
+            generator: The source of the errors. All the resamples share the same normal scores.
+
+        Returns:
+            A likelihood whose members run over resample, amount of error and simulation.
+        """
+        samples_per_patch = naive.observations.samples_per_patch
+        patch_count = samples_per_patch.size
+        amount_count = len(_ADDED_ERROR) - 1
+        # The axes of these arrays are (resample, amount of error, simulation, patch).
+        sample_variance = self.sample_variance(naive, problem.weights)[:, None, None, None]
+        amounts = _ADDED_ERROR[1:, None, None]
+        first_of_pairs = generator.standard_normal((amount_count, count // 2, patch_count))
+        scores = np.concatenate([first_of_pairs, -first_of_pairs], axis=1)
+
+        measured = problem.known[self.variable]
+        if self.error == "additive":
+            added_variance = amounts * sample_variance / samples_per_patch
+            noisy_values = measured + np.sqrt(added_variance) * scores
+        else:
+            added_variance = amounts * np.log1p(np.expm1(sample_variance) / samples_per_patch)
+            noisy_values = measured * np.exp(np.sqrt(added_variance) * scores - added_variance / 2)
+
+        def for_each_simulation(value: Array) -> Array:
+            differs_among_resamples = np.ndim(value) == 2
+            if differs_among_resamples:
+                return np.repeat(value, amount_count * scores.shape[1], axis=0)
             return value
 
-        known = {name: repeated(value) for name, value in problem.known.items()}
-        known[self.variable] = values.reshape(-1, sizes.size)
-        family = attrs.evolve(problem.family, observed=repeated(problem.family.observed))
-        return attrs.evolve(problem, family=family, known=known, weights=repeated(problem.weights))
+        known = {name: for_each_simulation(value) for name, value in problem.known.items()}
+        known[self.variable] = noisy_values.reshape(-1, patch_count)
+        family = attrs.evolve(problem.family, observed=for_each_simulation(problem.family.observed))
+        weights = for_each_simulation(problem.weights)
+        return attrs.evolve(problem, family=family, known=known, weights=weights)
 
-    def _corrected(self, naive: Fit, estimate: Array, errors: Array, path: Array) -> xr.Dataset:
+    def _corrected_dataset(
+        self, naive: Fit, estimates: Array, errors: Array, path: Array
+    ) -> xr.Dataset:
+        """Return the naive result with the best candidate's numbers corrected, and the path."""
         from scipy.special import ndtri
 
         dataset = naive.result.copy(deep=True).assign(naive_estimate=naive.result.estimate)
         names = naive.best.dataset.parameter.values
+        best_parameters = {"parameter": names}
         if "model" in dataset.dims:
-            best = {"model": dataset.model.values[0]}
-        else:
-            best = {}
-        place = {**best, "parameter": names}
-        dataset["estimate"].loc[place] = estimate
-        dataset["std_error"].loc[place] = errors
+            best_parameters["model"] = dataset.model.values[0]
+        dataset["estimate"].loc[best_parameters] = estimates
+        dataset["std_error"].loc[best_parameters] = errors
         if self.fit.level:  # A profile knows nothing of the correction, so these are Wald's.
-            margin = ndtri((1 + self.fit.level) / 2) * errors[:, None] * [-1, 1]
+            half_widths = ndtri((1 + self.fit.level) / 2) * errors
+            intervals = np.column_stack([estimates - half_widths, estimates + half_widths])
             problem = naive.best.problem
-            ends = np.clip(
-                estimate[:, None] + margin, problem.lower[:, None], problem.upper[:, None]
-            )
-            dataset["estimate_interval"].loc[place] = ends
-        trend = xr.DataArray(path, {"added_error": _ADDED, "parameter": names})
-        return dataset.assign(simex_path=trend.reindex(parameter=dataset.parameter))
+            intervals = np.clip(intervals, problem.lower[:, None], problem.upper[:, None])
+            dataset["estimate_interval"].loc[best_parameters] = intervals
+        labelled_path = xr.DataArray(path, {"added_error": _ADDED_ERROR, "parameter": names})
+        return dataset.assign(simex_path=labelled_path.reindex(parameter=dataset.parameter))
 
 
-def _standard_errors(naive: Fit, noisy: Problem, refits: Array, count: int) -> Array:
-    """Stefanski & Cook's (1995) estimate: model less simulation variance, extrapolated."""
-    size = refits.shape[1]
-    rows = noisy.weights.shape[1]
-    usable = np.flatnonzero(np.isfinite(refits[:, 0]))
+def _count_failures(refits: Array) -> int:
+    """Count the refits that failed."""
+    return int(np.isnan(refits[:, 0]).sum())
+
+
+def _simex_warnings(
+    problem: Problem, simulations: Simulations, estimates: Array, errors: Array
+) -> Iterator[str]:
+    """Warn of failed refits, of estimates held at a bound, and of missing standard errors."""
+    failure_count = _count_failures(simulations.refits)
+    if failure_count:
+        yield f"{failure_count} of {len(simulations.refits)} SIMEX refits failed."
+    unbounded = _TO_NO_ERROR @ simulations.path
+    for index, name in enumerate(problem.free):
+        if estimates[index] != unbounded[index]:
+            yield f"SIMEX takes {name} to {unbounded[index]:.4g}, so it is held at its bound."
+    if np.isnan(errors).any():
+        yield "SIMEX could not give every standard error. Use a study's intervals."
+
+
+def _standard_errors(naive: Fit, simulations: Simulations, count: int) -> Array:
+    """Return the standard errors of Stefanski & Cook (1995).
+
+    At each amount of error, the variance among the ``count`` refits is subtracted from the mean of
+    the variances that the model gives them. That difference is extrapolated to no error.
+    """
+    refits = simulations.refits
+    by_amount = (-1, count, refits.shape[1])
     with np.errstate(all="ignore"):
-        curvature = noisy(refits[usable], usable)[2]
-        scale = 1 / np.sqrt(np.diagonal(curvature, axis1=1, axis2=2))
-        scaled = np.nan_to_num(curvature * scale[:, :, None] * scale[:, None, :])
-        inverse = np.diagonal(np.linalg.pinv(scaled, hermitian=True), axis1=1, axis2=2)
-        within = np.full(refits.shape, np.nan)
-        within[usable] = np.nan_to_num(inverse * scale**2)
-        within *= rows / (rows - size) if noisy.family.has_scale else 1
-        shape = (-1, count, size)
-        excess = np.nanmean(within.reshape(shape), axis=1) - np.nanvar(
-            refits.reshape(shape), axis=1
-        )
-        variances = np.vstack([naive.best.dataset.std_error.values**2, excess])
-        return np.asarray(np.sqrt(_TO_NO_ERROR @ variances))
+        model_variances = _model_variances(simulations.problem, refits)
+        mean_model_variance = np.nanmean(model_variances.reshape(by_amount), axis=1)
+        simulation_variance = np.nanvar(refits.reshape(by_amount), axis=1)
+        naive_variance = naive.best.dataset.std_error.values**2
+        variance_path = np.vstack([naive_variance, mean_model_variance - simulation_variance])
+        return np.asarray(np.sqrt(_TO_NO_ERROR @ variance_path))
+
+
+def _model_variances(problem: Problem, refits: Array) -> Array:
+    """Return each refit's squared standard errors, from its curvature; NaN if it failed."""
+    succeeded = np.flatnonzero(np.isfinite(refits[:, 0]))
+    curvature = problem.curvature(refits[succeeded], succeeded)
+    # On a unit diagonal, the inverse does not depend on the parameters' units.
+    scale = 1 / np.sqrt(np.diagonal(curvature, axis1=1, axis2=2))
+    scaled_curvature = np.nan_to_num(curvature * scale[:, :, None] * scale[:, None, :])
+    scaled_covariance = np.linalg.pinv(scaled_curvature, hermitian=True)
+    scaled_variances = np.diagonal(scaled_covariance, axis1=1, axis2=2)
+    variances = np.full(refits.shape, np.nan)
+    variances[succeeded] = np.nan_to_num(scaled_variances * scale**2)
+    if problem.family.has_scale:
+        row_count = problem.weights.shape[1]
+        variances *= row_count / (row_count - refits.shape[1])
+    return variances
 
 
 @attrs.frozen(eq=False)
 class CorrectedFit(Finding):
-    """A fit after SIMEX. Each resample is corrected in turn, with fewer simulations."""
+    """A fit after SIMEX. Each resample is corrected in turn, with fewer simulations.
+
+    Attributes:
+        simex: The estimator.
+        naive: The fit that ignores the error.
+    """
 
     result: xr.Dataset
     numbers: Numbers
@@ -218,23 +327,23 @@ class CorrectedFit(Finding):
 
     @property
     def rivals(self) -> dict[str, Finding]:
-        return {name: self._correct(rival) for name, rival in self.naive.rivals.items()}
+        return {name: self._correct_rival(rival) for name, rival in self.naive.rivals.items()}
 
-    def _correct(self, rival: Fit) -> Finding:
-        """A rival that SIMEX cannot correct still counts, as it was fitted."""
+    def _correct_rival(self, rival: Fit) -> Finding:
+        """Correct a rival candidate. One that SIMEX cannot correct still counts, as it is."""
         problem = rival.best.problem
         if self.simex.variable not in problem.known:
             return rival
         try:
-            path = self.simex.simulate(rival)[2]
+            simulations = self.simex.simulate(rival)
         except InputError:
             return rival
-        numbers = rival.named(np.clip(_TO_NO_ERROR @ path, problem.lower, problem.upper))
-        model = with_estimates(rival.model, numbers, {})
+        numbers = rival.by_name(_extrapolate(simulations.path, problem))
+        model = with_estimates(rival.model, numbers, columns={})
         return attrs.evolve(self, numbers=numbers, model=model, naive=rival)
 
     def declaration(self) -> Declaration:
-        return with_noisy_predictor(self.naive, self.simex.variable)
+        return declaration_with_noisy_predictor(self.naive, self.simex.variable)
 
     def within(self, units: tuple[str, ...]) -> CorrectedFit:
         naive = self.naive.within(units)
@@ -242,40 +351,46 @@ class CorrectedFit(Finding):
 
     @property
     def draw_method(self) -> str:
-        return self.naive.draw_method and f"{self.naive.draw_method}, each corrected by SIMEX"
+        if not self.naive.draw_method:
+            return ""
+        return f"{self.naive.draw_method}, each corrected by SIMEX"
 
     def interval_warnings(self, resampled: bool) -> Iterator[str]:
         yield from self.naive.interval_warnings(resampled)
         if len(self.naive.declared.candidates) > 1:
-            yield (
-                Check.failed(
-                    "Model choice",
-                    "The candidates were ranked before SIMEX corrected them, and a predictor's "
-                    "error can favour the wrong form, so the intervals may be too narrow. Fit the "
-                    "one form that you have reason to expect; where the error is large, use "
-                    "calibrate.",
-                )
+            yield Check.failed(
+                "Model choice",
+                "The candidates were ranked before SIMEX corrected them, and a predictor's "
+                "error can favour the wrong form, so the intervals may be too narrow. Fit the "
+                "one form that you have reason to expect; where the error is large, use "
+                "calibrate.",
             )
 
     def draw(self, count: int, generator: np.random.Generator, earlier: Values) -> Numbers:
-        return self._solve(self.naive.perturbed(count, generator, earlier), generator)
+        return self._correct_members(self.naive.perturbed(count, generator, earlier), generator)
 
     def refit(self, counts: Array, generator: np.random.Generator, earlier: Values) -> Numbers:
-        return self._solve(self.naive.resampled(counts, earlier), generator)
+        return self._correct_members(self.naive.resampled(counts, earlier), generator)
 
     def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:
         return attrs.evolve(self.naive, numbers=self.numbers).simulate(table, generator)
 
-    def _solve(self, problem: Problem, generator: np.random.Generator) -> Numbers:
+    def _correct_members(self, problem: Problem, generator: np.random.Generator) -> Numbers:
+        """Fit each member of a problem, correct it by SIMEX, and return the parameters by name."""
         naive = self.naive
-        count = _SIMULATIONS_IN_A_RESAMPLE
-        places = generator.random((len(problem.weights), len(naive.best.steps)))
-        points = naive.solve(problem, naive.best.point, places=places)
-        noisy = self.simex.noisy(naive, problem, count, generator)
-        # Within a twentieth of a standard error is far closer than so few simulations come.
-        starts = np.repeat(points, len(noisy.weights) // len(points), axis=0)
-        places = np.repeat(places, len(noisy.weights) // len(points), axis=0)
-        refits = naive.solve(noisy, starts, tolerance=1e-3, places=places)
-        trend = refits.reshape(len(points), -1, count, points.shape[1]).mean(axis=2)
-        path = np.concatenate([points[:, None], trend], axis=1)
-        return naive.named(np.clip(_TO_NO_ERROR @ path, problem.lower, problem.upper))
+        member_count = len(problem.weights)
+        step_places = generator.random((member_count, len(naive.best.step_parameters)))
+        naive_points = naive.solve(problem, naive.best.point, step_places=step_places)
+
+        noisy_problem = self.simex.noisy(naive, problem, _SIMULATIONS_IN_A_RESAMPLE, generator)
+        refits_per_member = len(noisy_problem.weights) // member_count
+        refits = naive.solve(
+            noisy_problem,
+            starts=np.repeat(naive_points, refits_per_member, axis=0),
+            # Within a twentieth of a standard error is far closer than so few simulations come.
+            tolerance=1e-3,
+            step_places=np.repeat(step_places, refits_per_member, axis=0),
+        )
+        by_amount = refits.reshape(member_count, -1, _SIMULATIONS_IN_A_RESAMPLE, refits.shape[1])
+        paths = np.concatenate([naive_points[:, None], by_amount.mean(axis=2)], axis=1)
+        return naive.by_name(_extrapolate(paths, problem))

@@ -11,7 +11,8 @@ import numpy as np
 from stt_core.toolkit.distributions import Array
 from stt_methods.numerics.optimiser import Members
 
-# Multiples of the way from the worst vertex to the centre of the rest, taken beyond that centre.
+# A move starts at the centre of the better vertices, and leads away from the worst vertex. Its
+# length is a multiple of the distance between those two.
 _MOVES = np.array([1.0, 2.0, 0.5, -0.5])
 _REFLECT, _EXPAND, _CONTRACT_OUTSIDE, _CONTRACT_INSIDE = range(4)
 
@@ -19,49 +20,66 @@ _REFLECT, _EXPAND, _CONTRACT_OUTSIDE, _CONTRACT_INSIDE = range(4)
 def nelder_mead(
     loss: Callable[[Array, Members], Array], simplices: Array, tolerance: float, iterations: int
 ) -> Array:
-    """Return the best vertex (batch, parameter) of each simplex (batch, vertex, parameter).
+    """Minimise a loss from each of a batch of simplices.
 
-    ``loss`` takes points, and the member that each belongs to. A member stops when the losses at
-    its vertices agree within ``tolerance``.
+    Args:
+        loss: Takes points, and the member that each belongs to.
+        simplices: Each member's first simplex (batch, vertex, parameter).
+        tolerance: A member stops when the losses at its vertices agree within this.
+        iterations: The most moves that a simplex makes.
+
+    Returns:
+        The best vertex (batch, parameter) of each final simplex.
     """
 
     def losses_at(points: Array, members: Members) -> Array:
+        """Return the loss at several points (member, point, parameter) of each member."""
         flattened = points.reshape(-1, points.shape[2])
-        return loss(flattened, np.repeat(members, points.shape[1])).reshape(points.shape[:2])
+        member_of_point = np.repeat(members, points.shape[1])
+        return loss(flattened, member_of_point).reshape(points.shape[:2])
 
     simplices = simplices.copy()
-    everyone = np.arange(len(simplices))
-    losses = losses_at(simplices, everyone)
-    active = everyone[np.isfinite(losses.min(axis=1))]
+    all_members = np.arange(len(simplices))
+    losses = losses_at(simplices, all_members)
+    active = all_members[np.isfinite(losses.min(axis=1))]
     for _ in range(iterations):
         active = active[np.ptp(losses[active], axis=1) > tolerance]
         if not active.size:
             break
-        order = np.argsort(losses[active], axis=1)
-        vertices = simplices[active[:, None], order]
-        heights = losses[active[:, None], order]
+        best_first = np.argsort(losses[active], axis=1)
+        vertices = simplices[active[:, None], best_first]
+        vertex_losses = losses[active[:, None], best_first]
+
         centre = vertices[:, :-1].mean(axis=1, keepdims=True)
         trials = centre + _MOVES[:, None] * (centre - vertices[:, -1:])
         trial_losses = losses_at(trials, active)
-        move = _choose_move(heights, trial_losses)
+        move = _choose_move(vertex_losses, trial_losses)
         rows = np.arange(len(active))
-        helps = trial_losses[rows, move] < heights[:, -1]
-        vertices[helps, -1] = trials[rows, move][helps]
-        heights[helps, -1] = trial_losses[rows, move][helps]
+        new_vertex = trials[rows, move]
+        new_loss = trial_losses[rows, move]
+        helps = new_loss < vertex_losses[:, -1]
+        vertices[helps, -1] = new_vertex[helps]
+        vertex_losses[helps, -1] = new_loss[helps]
+
         if not helps.all():
+            # Where no move helps, every vertex goes halfway to the best one.
             shrunk = (vertices[~helps] + vertices[~helps, :1]) / 2
             vertices[~helps] = shrunk
-            heights[~helps] = losses_at(shrunk, active[~helps])
+            vertex_losses[~helps] = losses_at(shrunk, active[~helps])
         simplices[active] = vertices
-        losses[active] = heights
-    return np.asarray(simplices[everyone, losses.argmin(axis=1)])
+        losses[active] = vertex_losses
+    return np.asarray(simplices[all_members, losses.argmin(axis=1)])
 
 
-def _choose_move(heights: Array, trial_losses: Array) -> Members:
-    """Choose what replaces the worst vertex. ``heights`` are the vertices' losses, best first."""
+def _choose_move(vertex_losses: Array, trial_losses: Array) -> Members:
+    """Choose the move that replaces each worst vertex. ``vertex_losses`` has the best first."""
+    best = vertex_losses[:, 0]
+    second_worst = vertex_losses[:, -2]
+    worst = vertex_losses[:, -1]
     reflected = trial_losses[:, _REFLECT]
-    move = np.full(len(heights), _CONTRACT_INSIDE)
-    move[reflected < heights[:, -1]] = _CONTRACT_OUTSIDE
-    move[reflected < heights[:, -2]] = _REFLECT
-    move[(reflected < heights[:, 0]) & (trial_losses[:, _EXPAND] < reflected)] = _EXPAND
+    expanded = trial_losses[:, _EXPAND]
+    move = np.full(len(vertex_losses), _CONTRACT_INSIDE)
+    move[reflected < worst] = _CONTRACT_OUTSIDE
+    move[reflected < second_worst] = _REFLECT
+    move[(reflected < best) & (expanded < reflected)] = _EXPAND
     return move

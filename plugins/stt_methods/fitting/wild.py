@@ -18,11 +18,16 @@ from stt_methods.fitting.kinks import nudges
 
 @attrs.frozen(eq=False)
 class WildBootstrap:
-    """Fitted values and residuals, on the scale where errors add.
+    """A fit's values and residuals, from which new responses are drawn.
 
     Attributes:
-        residuals: Those that each unit would have if the fit had left it out. A fit's own
-            residuals are too small, most of all where a unit has much leverage.
+        fitted: The fitted value of each row.
+        residuals: Those that each unit would have if the fit had left it out, on the scale where
+            errors add. A fit's own residuals are too small, most of all where a unit has much
+            leverage.
+        units: The number of each row's independent unit, from 0.
+        df: The degrees of freedom of Student's t, which the draws follow.
+        family: The name of the errors' distribution.
     """
 
     fitted: Array
@@ -34,47 +39,79 @@ class WildBootstrap:
     @classmethod
     def of(cls, candidate: Candidate, units: Codes) -> WildBootstrap:
         """Set up the bootstrap. ``units`` numbers each row's independent unit, from 0."""
-        problem = candidate.problem
-        # Slopes at a cusp are infinite, and would give its rows all the leverage.
-        if candidate.beside is None:
-            point = candidate.point
+        fitted, residuals, slopes = _linearise(candidate)
+        basis = _orthonormal_basis(slopes)
+        unit_count = int(units.max()) + 1
+        left_out_residuals = _leave_unit_out_residuals(residuals, basis, units)
+        jackknife_factor = np.sqrt((unit_count - 1) / unit_count)
+        if unit_count == len(units):  # Each row is a unit.
+            df = unit_count - basis.shape[1]
         else:
-            point = candidate.beside
-        steps = np.diag(nudges(problem, point))
-        points = np.vstack([candidate.point, point, point + steps, point - steps])
-        means = problem.predict(points[:, None])[:, 0]
-        with np.errstate(all="ignore"):
-            residuals = problem.family.residuals(means)
-            forwards, backwards = np.split(residuals[2:] - residuals[1], 2)
-        slopes = np.where(np.isfinite(forwards), forwards, -backwards)
-        slopes = np.nan_to_num(slopes, posinf=0, neginf=0).T
-        # An orthonormal basis for the ways in which the parameters can move the fitted values.
-        lengths = np.linalg.norm(slopes, axis=0)
-        basis, sizes, _ = np.linalg.svd(slopes / np.where(lengths > 0, lengths, 1), False)
-        basis = basis[:, sizes > 1e-7]
-        count = int(units.max()) + 1
-        rank = basis.shape[1]
-        leverage = np.zeros((count, rank, rank))
-        scores = np.zeros((count, rank))
-        np.add.at(leverage, units, basis[:, :, None] * basis[:, None])
-        np.add.at(scores, units, basis * residuals[0][:, None])
-        # A unit that alone fixes a parameter has no residual there, so that direction is skipped.
-        rest = np.linalg.pinv(np.eye(rank) - leverage, 1e-6, hermitian=True)
-        left_out = residuals[0] + np.vecdot(basis, np.vecdot(rest, scores[:, None])[units])
-        df = count - rank if count == len(units) else count - 1
-        scaled = left_out * np.sqrt((count - 1) / count)
-        return cls(means[0], scaled, units, max(df, 1), problem.family.name)
+            df = unit_count - 1
+        return cls(
+            fitted=fitted,
+            residuals=left_out_residuals * jackknife_factor,
+            units=units,
+            df=max(df, 1),
+            family=candidate.problem.family.name,
+        )
 
     def responses(self, count: int, generator: np.random.Generator) -> Array:
-        """New responses (draw, row). Their spread is itself drawn, as Student's t has it."""
+        """Draw new responses (draw, row). Their spread is itself drawn, as in Student's t."""
         spread = np.sqrt(self.df / generator.chisquare(self.df, (count, 1)))
         multipliers = generator.standard_normal((count, self.units.max() + 1)) * spread
-        errors = multipliers[:, self.units] * self.residuals
         if self.family == "gamma":
             # The responses stay positive, and keep the fitted values as their means.
-            variances = np.log1p((spread * self.residuals) ** 2)
+            log_variances = np.log1p((spread * self.residuals) ** 2)
             scores = (multipliers / spread)[:, self.units] * np.sign(self.residuals)
-            return np.asarray(self.fitted * np.exp(np.sqrt(variances) * scores - variances / 2))
+            log_errors = np.sqrt(log_variances) * scores - log_variances / 2
+            return np.asarray(self.fitted * np.exp(log_errors))
+        errors = multipliers[:, self.units] * self.residuals
         if self.family == "lognormal":
             return np.asarray(self.fitted * np.exp(errors.clip(-50, 50)))
         return np.asarray(self.fitted + errors)
+
+
+def _linearise(candidate: Candidate) -> tuple[Array, Array, Array]:
+    """Return the fitted values, the residuals, and their change (row, parameter) over a nudge."""
+    problem = candidate.problem
+    # Slopes at a cusp are infinite, and would give its rows all the leverage.
+    if candidate.point_off_kink is None:
+        centre = candidate.point
+    else:
+        centre = candidate.point_off_kink
+    steps = np.diag(nudges(problem, centre))
+    points = np.vstack([candidate.point, centre, centre + steps, centre - steps])
+    means = problem.predict(points[:, None])[:, 0]
+    with np.errstate(all="ignore"):
+        residuals = problem.family.residuals(means)
+        changes_from_centre = residuals[2:] - residuals[1]
+    forwards, backwards = np.split(changes_from_centre, 2)
+    slopes = np.where(np.isfinite(forwards), forwards, -backwards)
+    slopes = np.nan_to_num(slopes, posinf=0, neginf=0).T
+    return means[0], residuals[0], slopes
+
+
+def _orthonormal_basis(slopes: Array) -> Array:
+    """Return a basis (row, direction) for the ways that parameters can move the fitted values."""
+    lengths = np.linalg.norm(slopes, axis=0)
+    unit_slopes = slopes / np.where(lengths > 0, lengths, 1)
+    basis, singular_values, _ = np.linalg.svd(unit_slopes, full_matrices=False)
+    return np.asarray(basis[:, singular_values > 1e-7])
+
+
+def _leave_unit_out_residuals(residuals: Array, basis: Array, units: Codes) -> Array:
+    """Return each row's residual from a linearised fit that leaves out the row's unit.
+
+    For a unit with residuals e and rows Q of the basis, those are e + Q·(I - Q'Q)⁻¹·Q'e.
+    """
+    unit_count = int(units.max()) + 1
+    rank = basis.shape[1]
+    leverage = np.zeros((unit_count, rank, rank))
+    scores = np.zeros((unit_count, rank))
+    np.add.at(leverage, units, basis[:, :, None] * basis[:, None])
+    np.add.at(scores, units, basis * residuals[:, None])
+    # A unit that alone fixes a parameter has no residual there, so that direction is skipped.
+    inverse = np.linalg.pinv(np.eye(rank) - leverage, 1e-6, hermitian=True)
+    shifts = np.vecdot(inverse, scores[:, None])
+    return np.asarray(residuals + np.vecdot(basis, shifts[units]))

@@ -99,7 +99,8 @@ FORMS = {
 @pytest.mark.parametrize("formula", FORMS)
 @pytest.mark.parametrize(("size", "height"), [(1e-3, 1e3), (1, 1), (300, 1), (1e5, 1e-2)])
 def test_the_optimum_is_found_without_starts_at_any_scale(formula, size, height):
-    generator, true = np.random.default_rng(1), FORMS[formula](size, height)
+    generator = np.random.default_rng(1)
+    true = FORMS[formula](size, height)
     x = size * generator.uniform(0.05, 4, 50)
     model = stt.FormulaModel(formula)
 
@@ -115,7 +116,8 @@ def test_the_optimum_is_found_without_starts_at_any_scale(formula, size, height)
 def test_a_straight_line_has_the_textbook_intervals():
     x = np.arange(12.0)
     y = 3 - 0.5 * x + np.random.default_rng(2).normal(size=12)
-    result, line = stt.fit("a + b*x", {"x": x, "y": y}, response="y"), stats.linregress(x, y)
+    result = stt.fit("a + b*x", {"x": x, "y": y}, response="y")
+    line = stats.linregress(x, y)
     np.testing.assert_allclose(result.std_error, [line.intercept_stderr, line.stderr], rtol=1e-6)
     reach = stats.t.ppf(0.975, 10) * line.stderr * np.array([-1, 1])
     np.testing.assert_allclose(
@@ -125,7 +127,8 @@ def test_a_straight_line_has_the_textbook_intervals():
 
 
 def test_likelihoods_have_their_full_constants_and_profiles_their_definition():
-    generator, x = np.random.default_rng(3), np.linspace(1, 9, 30)
+    generator = np.random.default_rng(3)
+    x = np.linspace(1, 9, 30)
     table = {"x": x, "y": 1 + generator.poisson(2 * x)}
     poisson = stt.fit("a*x", table, response="y", error="poisson")
 
@@ -300,17 +303,18 @@ def test_a_systems_candidates_fit_from_the_command_line(cli, tmp_path):
 def test_separated_data_have_no_finite_estimate_and_one_sided_intervals(counts):
     from scipy import optimize, special, stats
 
-    x, y = np.arange(len(counts)), 5 * np.array(counts)
+    x = np.arange(len(counts))
+    y = 5 * np.array(counts)
     table = {"x": x, "y": y, "n": np.full(len(x), 5)}
-    found = stt.fit("n*logistic(a + b*x)", table, response="y", error="binomial", trials="n")
-    assert "no finite estimate of a or b" in found.attrs["warnings"]
-    (lowest_a, highest_a), (_, highest_b) = found.estimate_interval.values
+    result = stt.fit("n*logistic(a + b*x)", table, response="y", error="binomial", trials="n")
+    assert "no finite estimate of a or b" in result.attrs["warnings"]
+    (lowest_a, highest_a), (_, highest_b) = result.estimate_interval.values
     assert (lowest_a, highest_b) == (-np.inf, np.inf)
     profile = optimize.minimize_scalar(
         lambda b: -stats.binom.logpmf(y, 5, special.expit(highest_a + b * x)).sum(),
         bounds=-highest_a / np.argmax(y > 0) * np.array([0.7, 1.3]),
     )
-    assert profile.fun + float(found.log_likelihood) == pytest.approx(3.8415 / 2, abs=1e-3)
+    assert profile.fun + float(result.log_likelihood) == pytest.approx(3.8415 / 2, abs=1e-3)
 
 
 @pytest.mark.parametrize("years", [8, 24])
@@ -329,7 +333,8 @@ def test_an_interval_that_spans_many_decades_is_still_bounded(years):
 def test_gamma_errors_match_the_direct_likelihood():
     from scipy import optimize, stats
 
-    generator, x = np.random.default_rng(1), np.linspace(0.5, 8, 60)
+    generator = np.random.default_rng(1)
+    x = np.linspace(0.5, 8, 60)
     y = 2 * x / (1 + 0.5 * x) * generator.gamma(4, 1 / 4, 60)
 
     def loss(point):
@@ -337,26 +342,29 @@ def test_gamma_errors_match_the_direct_likelihood():
         return -stats.gamma.logpdf(y, shape, scale=a * x / (1 + b * x) / shape).sum()
 
     direct = optimize.minimize(loss, np.zeros(3))
-    found = stt.fit("a*x/(1 + b*x)", {"x": x, "y": y}, response="y", error="gamma")
-    np.testing.assert_allclose(found.estimate, np.exp(direct.x[:2]), rtol=1e-4)
-    assert found.aic == pytest.approx(2 * direct.fun + 6, abs=1e-4)
+    result = stt.fit("a*x/(1 + b*x)", {"x": x, "y": y}, response="y", error="gamma")
+    np.testing.assert_allclose(result.estimate, np.exp(direct.x[:2]), rtol=1e-4)
+    assert result.aic == pytest.approx(2 * direct.fun + 6, abs=1e-4)
 
 
 @pytest.mark.parametrize("error", ["additive", "multiplicative"])
 def test_calibration_undoes_the_attenuation_of_a_slope(error):
-    generator, patch = np.random.default_rng(5), np.arange(4000) // 2
-    true, noise = generator.normal(0, 0.5, 2000)[patch], generator.normal(0, 0.7, 4000)
-    true, seen = (
-        (true, true + noise) if error == "additive" else np.exp([true, true + noise - 0.245])
-    )
+    generator = np.random.default_rng(5)
+    patch = np.arange(4000) // 2
+    true = generator.normal(0, 0.5, 2000)[patch]
+    noise = generator.normal(0, 0.7, 4000)
+    measured = true + noise
+    if error == "multiplicative":
+        true = np.exp(true)
+        measured = np.exp(measured - 0.245)
     table = pd.DataFrame(
-        {"patch": patch, "x": seen, "y": 1 + 2 * true + generator.normal(0, 0.1, 4000)}
+        {"patch": patch, "x": measured, "y": 1 + 2 * true + generator.normal(0, 0.1, 4000)}
     )
     fit = stt.Likelihood("a + b*x", "y", replicates="patch")
     assert fit.estimate(table).estimate.sel(parameter="b") < 1.2
     step = stt.Step(stt.Calibration(fit, "x", error=error), table)
     # At a mean of 1, the mean field is a + b.
-    found = stt.analyse(step, variation=stt.Normal("x", 1, sd=0.1), intervals=200)
-    assert found["fit"].estimate.sel(parameter="b") == pytest.approx(2, abs=0.25)
-    lower, upper = found["result"].mean_field_interval.values
+    results = stt.analyse(step, variation=stt.Normal("x", 1, sd=0.1), intervals=200)
+    assert results["fit"].estimate.sel(parameter="b") == pytest.approx(2, abs=0.25)
+    lower, upper = results["result"].mean_field_interval.values
     assert lower < 3 < upper < lower + 0.6

@@ -17,16 +17,17 @@ def table(trials):
 
 @pytest.mark.parametrize(("trials", "key"), [(1, ""), (1, "trials = 1"), (6, "trials = 6")])
 def test_it_is_a_logistic_regression(study, trials, key):
-    data, coefficients = table(trials), np.zeros(2)
+    data = table(trials)
+    coefficients = np.zeros(2)
     design = np.column_stack([np.ones(len(data)), data.x])
     for _ in range(20):  # Iteratively reweighted least squares.
         p = 1 / (1 + np.exp(-design @ coefficients))
         information = design.T * (trials * p * (1 - p)) @ design
         coefficients += np.linalg.solve(information, design.T @ (data.y - trials * p))
     text = FIT % trials + key + "\n[[variation]]\n[averaging]\nintervals = 40"
-    found = study(text, plants=data)
-    np.testing.assert_allclose(found["fit"].estimate.squeeze(), coefficients, rtol=1e-3)
-    assert found["result"].transition_interval.notnull().all()
+    results = study(text, plants=data)
+    np.testing.assert_allclose(results["fit"].estimate.squeeze(), coefficients, rtol=1e-3)
+    assert results["result"].transition_interval.notnull().all()
 
 
 def test_other_counts_need_their_trials(study):
@@ -38,5 +39,5 @@ def test_other_counts_need_their_trials(study):
 def test_the_response_may_be_in_words(study, words):
     data = table(1)
     expected = study(FIT % 1, plants=data)["fit"].estimate
-    found = study(FIT % 1, plants=data.assign(y=np.take(words, data.y)))["fit"].estimate
-    np.testing.assert_array_equal(found, expected)
+    estimates = study(FIT % 1, plants=data.assign(y=np.take(words, data.y)))["fit"].estimate
+    np.testing.assert_array_equal(estimates, expected)
