@@ -1,4 +1,7 @@
-"""Means, variances and the covariance of E and C from a neighbour-removal experiment."""
+"""Means, variances and the covariance of E and C from a neighbour-removal experiment.
+
+E is a plant's response to the environment, and C its response to competition.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stt_core import Estimator, FormulaModel, InputError, Moments, Quadratic, make_result
+from stt_core import Estimator, InputError, make_result
 from stt_core.toolkit.columns import (
     Codes,
     Columns,
@@ -25,39 +28,47 @@ from stt_core.toolkit.formatting import require_known
 from stt_core.toolkit.questions import as_integer, check_level, corrected_interval, one_of
 from stt_core.toolkit.results import BOUNDS, resolve_seed
 from stt_methods.numerics.optimiser import Flags
-from stt_methods.removal.likelihood import QUANTITIES, Blocks
+from stt_methods.removal.likelihood import QUANTITIES, Blocks, has_both_treatments, sd_of_e
 from stt_methods.removal.references import REFERENCES
+from stt_methods.removal.yields import FORMS, TERM_LETTERS, YIELD_MODEL, terms_and_mean_yields
 
 Zeros = Literal["refuse", "drop", "offset"]
 
-_YIELD = FormulaModel({"yield": "exp(E - C)"})
-_TERMS = {"yield:Var(E)": "a", "yield:Var(C)": "b", "yield:Cov(E,C)": "c"}
-_FORMS = ("E only", "mean-field", "full", "full (13.14)", "full (lognormal)")
 _FEWEST_BLOCKS = 4
 
-# Where each part lies among the statistics that _with_yields gives.
-_ERROR_VARIANCES = slice(5, 7)
-_WITH_INTERVALS = {
-    "estimate": ("quantity", slice(5)),
-    "contribution": ("term", slice(7, 10)),
-    "mean_yield": ("form", slice(10, None)),
-}
+# Where each part lies among the statistics that _statistics gives.
+_QUANTITY_COLUMNS = slice(0, 5)
+_ERROR_VARIANCE_COLUMNS = slice(5, 7)
+_TERM_COLUMNS = slice(7, 10)
+_MEAN_YIELD_COLUMNS = slice(10, None)
 
 
 class _TooFewBlocksError(InputError):
-    pass
+    """One species cannot be estimated, though others may be."""
 
 
 @attrs.frozen(kw_only=True)
 class RemovalExperiment(Estimator):
     """Restricted maximum likelihood that removes the error shared by E and C. One row per plant.
 
+    E is the response to the environment: the log yield without neighbours. C is the response to
+    competition: what neighbours take from that.
+
     Attributes:
         response: The column of yields, on the natural scale.
-        treatment: The column in which the label ``removal`` marks plants without neighbours.
-            Every other plant is a control.
+        block: The column that marks a block, or nested columns (``"site/plot"``). At least 4 blocks
+            must have both treatments.
+        treatment: The column that says whether a plant's neighbours were removed.
+        removal: The label in that column for plants without neighbours. Every other plant is a
+            control.
+        species: The column of species, each of which is estimated apart. By default all the plants
+            are of one species.
         zeros: A zero yield has no log. ``refuse`` it, ``drop`` it, or add ``offset`` to all yields.
-        resamples: Simulations from the fitted model, for the intervals and the test.
+        offset: What is added to every yield if ``zeros`` is ``offset``, in the yield's units.
+        resamples: Simulations from the fitted model, for the intervals and the test. There may be
+            19 to 100,000.
+        level: The coverage of the intervals.
+        seed: The seed of the simulations.
     """
 
     response: str
@@ -72,7 +83,9 @@ class RemovalExperiment(Estimator):
     seed: int = attrs.field(default=0, converter=resolve_seed)
 
     def __attrs_post_init__(self) -> None:
-        if (self.zeros == "offset") != (0 < self.offset < np.inf):
+        needs_offset = self.zeros == "offset"
+        has_offset = 0 < self.offset < np.inf
+        if needs_offset != has_offset:
             raise InputError("zeros = 'offset' goes with an offset above 0, in the yield's units.")
         if not 19 <= self.resamples <= 100_000 or not self.block:
             raise InputError(
@@ -81,200 +94,214 @@ class RemovalExperiment(Estimator):
 
     def estimate(self, table: pd.DataFrame) -> xr.Dataset:
         table = as_table(table)
-        labels = [*self.block, self.treatment, *filter(None, [self.species])]
-        data = select_columns(table, {"yield": self.response}, labels)
-        treatments = label_codes(table, self.treatment)[1]
+        label_columns = [*self.block, self.treatment]
+        if self.species:
+            label_columns.append(self.species)
+        plants = select_columns(table, {"yield": self.response}, label_columns)
+        _, treatments = label_codes(table, self.treatment)
         removal = str(self.removal)
         require_known(f"removal label in {self.treatment!r}", [removal], treatments)
-        rows = [describe_rows(data, self.block, ["yield"])]
-        data, notes = self._with_logs(data)
+        rows_in_words = describe_rows(plants, self.block, ["yield"])
+        plants, warnings = self._handle_zeros(plants)
         if len(treatments) > 2:
-            others = [label for label in treatments if label != removal]
-            notes.append(f"These treatments are pooled as controls: {', '.join(others)}.")
-        found = {}
-        refusal = ""
-        for at, name in enumerate(label_codes(table, self.species)[1] if self.species else ["all"]):
-            if self.species:
-                own = data.take(data.labels[self.species] == at)
-            else:
-                own = data
+            controls = ", ".join(label for label in treatments if label != removal)
+            warnings.append(f"These treatments are pooled as controls: {controls}.")
+
+        results = {}
+        last_refusal = ""
+        for number, (name, species_plants) in enumerate(self._by_species(table, plants)):
+            prefix = f"{name}: " if self.species else ""
+            generator = np.random.default_rng([self.seed, number])
             try:
-                found[name], said = self._one_species(own, treatments.index(removal), at)
+                results[name], species_warnings = self._estimate_species(
+                    species_plants, treatments.index(removal), generator
+                )
             except _TooFewBlocksError as error:
-                refusal = f"{name}: {error}" if self.species else str(error)
-                said = [f"{error} It is left out."]
-            notes += [f"{name}: {note}" if self.species else note for note in said]
-        if not found:
-            raise InputError(f"{data.source}: {refusal}")
-        dataset = xr.concat(list(found.values()), "species")
+                last_refusal = f"{prefix}{error}"
+                species_warnings = [f"{error} It is left out."]
+            warnings += [prefix + warning for warning in species_warnings]
+        if not results:
+            raise InputError(f"{plants.source}: {last_refusal}")
+
+        dataset = xr.concat(list(results.values()), "species")
         return make_result(
             "removal",
-            dataset.assign_coords(species=np.array(list(found), dtype=str)),
-            model=_YIELD,
-            inputs={**data.describe(), "rows_in_words": rows, **attrs.asdict(self)},
+            dataset.assign_coords(species=np.array(list(results), dtype=str)),
+            model=YIELD_MODEL,
+            inputs={**plants.describe(), "rows_in_words": [rows_in_words], **attrs.asdict(self)},
             seed=self.seed,
             citations=[REFERENCES["Melbourne et al. 2005"]],
-            warnings=notes,
+            warnings=warnings,
         )
 
-    def _with_logs(self, data: Columns) -> tuple[Columns, list[str]]:
-        """Keep the plants whose yields have a log once any offset is added, and say so."""
-        notes = list(data.notes)
-        yields = data.values["yield"]
-        data.require(yields >= 0, "yield", "a yield cannot be negative")
+    def _handle_zeros(self, plants: Columns) -> tuple[Columns, list[str]]:
+        """Return the plants whose yields have a log once any offset is added, and any warnings."""
+        warnings = list(plants.notes)
+        yields = plants.values["yield"]
+        plants.require(yields >= 0, "yield", "a yield cannot be negative")
         if self.zeros == "refuse":
             advice = "a yield of 0 has no log. Set zeros to 'drop', or to 'offset' with an offset"
-            data.require(yields > 0, "yield", advice)
-        zeros = int((yields == 0).sum())
+            plants.require(yields > 0, "yield", advice)
+        zero_count = int((yields == 0).sum())
         if self.zeros == "offset":
-            notes.append(
-                f"{zeros} of {len(data)} yields are 0. {self.offset:g} was added to every yield; "
-                "the estimates depend on that choice, so try others."
+            warnings.append(
+                f"{zero_count} of {len(plants)} yields are 0. {self.offset:g} was added to every "
+                "yield; the estimates depend on that choice, so try others."
             )
-        elif zeros:
-            notes.append(
-                f"{zeros} of {len(data)} yields are 0 and were left out. That hides the worst of "
-                "competition."
+        elif zero_count:
+            warnings.append(
+                f"{zero_count} of {len(plants)} yields are 0 and were left out. That hides the "
+                "worst of competition."
             )
-            data = attrs.evolve(data.take(yields > 0), left_out=data.left_out + zeros)
-        return data, notes
+            plants = attrs.evolve(plants.take(yields > 0), left_out=plants.left_out + zero_count)
+        return plants, warnings
 
-    def _one_species(
-        self, data: Columns, removal: int, stream: int
+    def _by_species(self, table: pd.DataFrame, plants: Columns) -> Iterator[tuple[str, Columns]]:
+        """Yield each species' name and its plants. With no column of species, the name is "all"."""
+        if not self.species:
+            yield "all", plants
+            return
+        _, names = label_codes(table, self.species)
+        for code, name in enumerate(names):
+            yield name, plants.take(plants.labels[self.species] == code)
+
+    def _estimate_species(
+        self, plants: Columns, removal_code: int, generator: np.random.Generator
     ) -> tuple[xr.Dataset, list[str]]:
-        is_control = data.labels[self.treatment] != removal
-        logs = np.log(data.values["yield"] + self.offset)
-        blocks, standard = _standardised_blocks(data.nested(self.block)[-1], is_control, logs)
-        generator = np.random.default_rng([self.seed, stream])
+        """Return one species' estimates, with their parametric bootstrap, and any warnings."""
+        is_control = plants.labels[self.treatment] != removal_code
+        log_yields = np.log(plants.values["yield"] + self.offset)
+        block_codes = plants.nested(self.block)[-1]
+        blocks, scaling = _standardised_blocks(block_codes, is_control, log_yields)
 
-        def statistics(experiments: Blocks, points: Array) -> Array:
-            return _with_yields(standard.undo(experiments.quantities(points)))
+        points = blocks.fit().point  # A batch of one, as there is one experiment.
+        simulations = blocks.simulate(points[0], self.resamples, generator)
+        estimates = _statistics(blocks, points, scaling)[0]
+        simulated_estimates = _statistics(simulations, simulations.fit().point, scaling)
+        df = blocks.complete_count - 1
+        intervals = corrected_interval(estimates, simulated_estimates, self.level, None, df)
 
-        point = blocks.fit().point
-        again = blocks.simulate(point[0], self.resamples, generator)
-        estimate = statistics(blocks, point)[0]
-        simulated = statistics(again, again.fit().point)
-        ends = corrected_interval(
-            estimate, simulated, self.level, None, _complete(blocks.plants) - 1
-        )
         variables = {
-            "naive_estimate": ("quantity", standard.undo(blocks.naive())),
-            "error_variance": ("treatment", estimate[_ERROR_VARIANCES]),
-            "p_value": ((), self._test(blocks, generator)),
+            "naive_estimate": ("quantity", scaling.undo(blocks.naive_quantities())),
+            "error_variance": ("treatment", estimates[_ERROR_VARIANCE_COLUMNS]),
+            "p_value": ((), self._p_value(blocks, generator)),
             "block_count": ((), len(blocks.plants)),
-            "plant_count": ((), len(data)),
-            "assumes_linear": ((), not blocks.df.any()),
+            "plant_count": ((), len(plants)),
+            "assumes_linear": ((), not blocks.has_replicates),
+            "estimate": ("quantity", estimates[_QUANTITY_COLUMNS]),
+            "estimate_interval": (("quantity", "bound"), intervals[_QUANTITY_COLUMNS]),
+            "contribution": ("term", estimates[_TERM_COLUMNS]),
+            "contribution_interval": (("term", "bound"), intervals[_TERM_COLUMNS]),
+            "mean_yield": ("form", estimates[_MEAN_YIELD_COLUMNS]),
+            "mean_yield_interval": (("form", "bound"), intervals[_MEAN_YIELD_COLUMNS]),
         }
-        for name, (dim, part) in _WITH_INTERVALS.items():
-            variables[name] = (dim, estimate[part])
-            variables[f"{name}_interval"] = ((dim, "bound"), ends[part])
         coords = {
             "quantity": list(QUANTITIES),
             "treatment": ["removal", "control"],
-            "term": list(_TERMS),
-            "label": ("term", list(_TERMS.values())),
-            "form": list(_FORMS),
+            "term": list(TERM_LETTERS),
+            "label": ("term", list(TERM_LETTERS.values())),
+            "form": list(FORMS),
             "bound": BOUNDS,
         }
         dataset = xr.Dataset(variables, coords)
-        return dataset, list(_warnings(blocks, dataset, standard_sd_of_e=point[0, 0]))
+        warnings = [*_design_warnings(blocks), *_estimate_warnings(dataset, points[0])]
+        return dataset, warnings
 
-    def _test(self, blocks: Blocks, generator: np.random.Generator) -> float:
+    def _p_value(self, blocks: Blocks, generator: np.random.Generator) -> float:
         """Return the two-sided p-value for Cov(E,C) = 0."""
-        from scipy.stats import pearsonr
-
-        if not blocks.df.any():
-            # The null then says that both treatments have one variance: Pitman and Morgan's test.
-            removal, control = blocks.means[0, (blocks.plants > 0).all(axis=1)].T
-            if not np.ptp(removal - control) or not np.ptp(removal + control):
-                return 1.0
-            return float(pearsonr(removal + control, removal - control).pvalue)
-        null = blocks.simulate(blocks.fit(null=True).point[0], self.resamples, generator)
-        simulated, observed = (np.divide(*one.moment_covariance()) for one in (null, blocks))
-        exceeding = (np.abs(simulated) >= np.abs(observed)).sum()
-        return float((1 + exceeding) / (1 + self.resamples))
+        if not blocks.has_replicates:
+            return _pitman_morgan_p_value(blocks)
+        null_point = blocks.fit(null=True).point[0]
+        null_experiments = blocks.simulate(null_point, self.resamples, generator)
+        simulated_t = null_experiments.moment_estimate().t_statistic
+        observed_t = blocks.moment_estimate().t_statistic
+        extreme_count = (np.abs(simulated_t) >= np.abs(observed_t)).sum()
+        return float((1 + extreme_count) / (1 + self.resamples))
 
 
-class _Standard(NamedTuple):
-    """The mean and s.d. of the log yields, which the likelihood works without."""
+def _pitman_morgan_p_value(blocks: Blocks) -> float:
+    """Test whether both treatments have the same variance, by Pitman and Morgan's test.
 
-    centre: float
-    scale: float
+    Without replicates, that is what Cov(E,C) = 0 says.
+    """
+    from scipy.stats import pearsonr
+
+    removal, control = blocks.means[0, blocks.is_complete].T
+    sums = removal + control
+    differences = removal - control
+    if np.ptp(differences) == 0 or np.ptp(sums) == 0:
+        return 1.0
+    return float(pearsonr(sums, differences).pvalue)
+
+
+class _Scaling(NamedTuple):
+    """The mean and s.d. of the log yields. The likelihood works on standardised log yields."""
+
+    mean: float
+    sd: float
 
     def undo(self, quantities: Array) -> Array:
-        """Restore the scale of the means of E and C and of the variances, along the last axis."""
-        powers = np.where(np.arange(quantities.shape[-1]) < 2, 1, 2)
-        natural = quantities * self.scale**powers
-        natural[..., 0] += self.centre
-        return natural
+        """Put the means of E and C, and the variances after them, back on the log yields' scale."""
+        is_mean = np.arange(quantities.shape[-1]) < 2
+        rescaled = quantities * self.sd ** np.where(is_mean, 1, 2)
+        rescaled[..., 0] += self.mean  # C is a difference, so only E has the mean in it.
+        return rescaled
 
 
-def _complete(plants: Array) -> int:
-    """Find how many blocks have both treatments."""
-    return int((plants > 0).all(axis=1).sum())
-
-
-def _standardised_blocks(block: Codes, is_control: Flags, logs: Array) -> tuple[Blocks, _Standard]:
-    cell = 2 * block + is_control
-    cells = 2 * (block.max(initial=0) + 1)
-    plants = np.bincount(cell, minlength=cells).reshape(-1, 2).astype(float)
-    if _complete(plants) < _FEWEST_BLOCKS or not np.ptp(logs):
+def _standardised_blocks(
+    block_codes: Codes, is_control: Flags, log_yields: Array
+) -> tuple[Blocks, _Scaling]:
+    """Standardise the log yields, and total them in each cell: one treatment of one block."""
+    treatment_codes = is_control.astype(int)
+    cell_codes = 2 * block_codes + treatment_codes
+    cell_count = 2 * (block_codes.max(initial=0) + 1)
+    plants = np.bincount(cell_codes, minlength=cell_count).reshape(-1, 2).astype(float)
+    complete_count = int(has_both_treatments(plants).sum())
+    if complete_count < _FEWEST_BLOCKS or np.ptp(log_yields) == 0:
         raise _TooFewBlocksError(
-            f"{_complete(plants)} blocks have yields for both treatments, and {_FEWEST_BLOCKS} are "
+            f"{complete_count} blocks have yields for both treatments, and {_FEWEST_BLOCKS} are "
             "needed, with yields that differ."
         )
-    standard = _Standard(logs.mean(), logs.std())
-    scores = (logs - standard.centre) / standard.scale
-    means = np.bincount(cell, scores, cells) / np.maximum(plants.ravel(), 1)
-    squares = np.bincount(cell % 2, (scores - means[cell]) ** 2, 2)
-    return Blocks(plants, means.reshape(1, -1, 2), squares[None].astype(float)), standard
+    scaling = _Scaling(log_yields.mean(), log_yields.std())
+    scores = (log_yields - scaling.mean) / scaling.sd
+    cell_totals = np.bincount(cell_codes, scores, minlength=cell_count)
+    cell_means = cell_totals / np.maximum(plants.ravel(), 1)
+    squares = np.bincount(treatment_codes, (scores - cell_means[cell_codes]) ** 2, minlength=2)
+    return Blocks(plants, cell_means.reshape(1, -1, 2), squares[None].astype(float)), scaling
 
 
-def _warnings(blocks: Blocks, found: xr.Dataset, standard_sd_of_e: float) -> Iterator[str]:
-    count = len(blocks.plants)
-    incomplete = count - _complete(blocks.plants)
-    if incomplete:
+def _statistics(experiments: Blocks, points: Array, scaling: _Scaling) -> Array:
+    """Return each experiment's quantities, error variances, terms and mean yields, in one row."""
+    quantities = scaling.undo(experiments.quantities(points))
+    return np.column_stack([quantities, terms_and_mean_yields(quantities)])
+
+
+def _design_warnings(blocks: Blocks) -> Iterator[str]:
+    """Warn of incomplete blocks, and of what must be assumed for lack of replicates."""
+    block_count = len(blocks.plants)
+    incomplete_count = block_count - blocks.complete_count
+    if incomplete_count:
         yield (
-            f"{incomplete} of {count} blocks lack one treatment. The likelihood uses them, and the "
-            "naive estimate does not."
+            f"{incomplete_count} of {block_count} blocks lack one treatment. The likelihood uses "
+            "them, and the naive estimate does not."
         )
-    if not blocks.df.any():
+    if not blocks.has_replicates:
         yield (
             "With one plant of each treatment in a block, three moments cannot give four unknowns. "
             "So C is assumed linear in E, with equal error variances. If C also varies on its own, "
             "Cov(E,C) comes out too low."
         )
-    elif not blocks.df.all():
+    elif not blocks.has_replicates_of_both:
         yield "Only one treatment has replicates, so both are assumed to have its error variance."
-    if standard_sd_of_e < 1e-3:
+
+
+def _estimate_warnings(dataset: xr.Dataset, standardised_point: Array) -> Iterator[str]:
+    """Warn if Var(E) is 0, or if the variances are too large for the approximate mean yield."""
+    if sd_of_e(standardised_point) < 1e-3:
         yield "Var(E) is estimated as 0: blocks differ no more than the plants within them."
-    product_form, lognormal = found.mean_yield.sel(form=["full", "full (lognormal)"]).values
-    if abs(product_form / lognormal - 1) > 0.25:
+    approximate, lognormal = dataset.mean_yield.sel(form=["full", "full (lognormal)"]).values
+    if abs(approximate / lognormal - 1) > 0.25:
         yield (
-            f"The variances are too large for eq. 13.13, which gives {product_form:.4g} against "
+            f"The variances are too large for eq. 13.13, which gives {approximate:.4g} against "
             f"the lognormal {lognormal:.4g}."
         )
-
-
-def _with_yields(quantities: Array) -> Array:
-    """Append terms a-c and the mean yield in each of ``_FORMS`` (eqs 13.13-14)."""
-    e, c, var_e, var_c, covariance = quantities.T[:5]
-    means = {"E": e, "C": c}
-    moments = Moments(means, {"E": var_e, "C": var_c}, {("E", "C"): covariance})
-    (process,) = _YIELD.processes
-    terms = Quadratic().average(process, moments, ["E", "C"], means).pairs
-    a = terms["E", "E"]
-    b = terms["C", "C"]
-    third = terms["E", "C"]
-    mean_field = process(means)
-    expanded = mean_field + a + b + third
-    with np.errstate(over="ignore"):
-        lognormal = np.minimum(mean_field * np.exp((var_e + var_c) / 2 - covariance), 1e300)
-    forms = [
-        np.exp(e) * (1 + var_e / 2),
-        mean_field,
-        expanded + a * b / mean_field,
-        expanded,
-        lognormal,
-    ]
-    return np.column_stack([quantities, a, b, third, *forms])

@@ -1,4 +1,4 @@
-"""The layouts of its results. Matplotlib is slow to import, so figures load when they are drawn."""
+"""The layout of a removal experiment's result: its variables, summary and figures."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from stt_methods.removal.references import REFERENCES
 
 
 def _figures(result: xr.Dataset) -> dict[str, Any]:
+    """Draw the figures. Matplotlib is slow to import, so it is loaded only now."""
     from stt_methods.removal.figures import figures
 
     return figures(result)
@@ -26,7 +27,7 @@ LAYOUTS = {
             "contribution": ("species", "term"),
             "mean_yield": ("species", "form"),
         },
-        summary=summary.removal,
+        summary=summary.summarise_removal,
         figures=_figures,
         references=REFERENCES,
     )

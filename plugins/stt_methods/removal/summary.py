@@ -10,31 +10,33 @@ from stt_core.toolkit.formatting import format_number
 from stt_registry.toolkit.summaries import long_table
 
 
-def removal(result: xr.Dataset) -> Summary:
+def summarise_removal(result: xr.Dataset) -> Summary:
+    """Return a removal experiment's finding, its tables, and a paragraph of methods."""
     inputs = record(result, "inputs")
     sentences = []
     for name in result.species.values:
-        own = result.sel(species=name)
-        covariance, mean = (own.sel(quantity=q) for q in ("Cov(E,C)", "mean(C)"))
-        low, high = map(format_number, mean.estimate_interval.values)
-        sentences.append(
-            f"{'' if inputs['species'] is None else f'For {name}, '}Cov(E,C) is "
-            f"{format_number(covariance.estimate)} (p = {float(own.p_value):.2g}; the naive "
-            f"estimate is {format_number(covariance.naive_estimate)}), and mean competition is "
-            f"{format_number(mean.estimate)} ({low} to {high})."
-        )
+        sentence = _species_finding(result.sel(species=name))
+        if inputs["species"] is not None:
+            sentence = f"For {name}, {sentence}"
+        sentences.append(sentence)
+
+    responses = long_table(result, "estimate", "naive_estimate")
+    test = long_table(result, "p_value", "block_count", "plant_count")
+    terms = long_table(result, "contribution")
+    yields = long_table(result, "mean_yield")
     tables = {
-        "Responses, on the log scale": long_table(result, "estimate", "naive_estimate"),
-        "Test of Cov(E,C) = 0": long_table(result, "p_value", "block_count", "plant_count"),
-        "Terms of the mean yield": long_table(result, "contribution"),
-        "Mean yield": long_table(result, "mean_yield"),
+        "Responses, on the log scale": responses,
+        "Test of Cov(E,C) = 0": test,
+        "Terms of the mean yield": terms,
+        "Mean yield": yields,
     }
-    terms = tables["Terms of the mean yield"].rename(
-        columns={"term": "quantity", "contribution": "estimate"}
-    )
-    yields = tables["Mean yield"].rename(columns={"form": "quantity", "mean_yield": "estimate"})
-    responses = tables["Responses, on the log scale"]
-    tidy = pd.concat([responses, terms, yields]).merge(tables["Test of Cov(E,C) = 0"], on="species")
+    all_estimates = [
+        responses,
+        terms.rename(columns={"term": "quantity", "contribution": "estimate"}),
+        yields.rename(columns={"form": "quantity", "mean_yield": "estimate"}),
+    ]
+    tidy = pd.concat(all_estimates).merge(test, on="species")
+
     methods = (
         "Block effects on log yield with and without neighbours were fitted by restricted maximum "
         f"likelihood, with each plant's own error. The {inputs['level'] * 100:g}% intervals come "
@@ -48,3 +50,15 @@ def removal(result: xr.Dataset) -> Summary:
         "C."
     )
     return Summary(" ".join(sentences), tables, tidy, methods, (note,))
+
+
+def _species_finding(species: xr.Dataset) -> str:
+    """Return a sentence on one species' covariance and mean competition."""
+    covariance = species.sel(quantity="Cov(E,C)")
+    competition = species.sel(quantity="mean(C)")
+    low, high = competition.estimate_interval.values
+    return (
+        f"Cov(E,C) is {format_number(covariance.estimate)} (p = {float(species.p_value):.2g}; the "
+        f"naive estimate is {format_number(covariance.naive_estimate)}), and mean competition is "
+        f"{format_number(competition.estimate)} ({format_number(low)} to {format_number(high)})."
+    )

@@ -8,9 +8,9 @@ from scipy import optimize, stats
 import stt_core as stt
 
 
-def experiment(generator, blocks, plants, slope=0.0, own=0.0):
+def experiment(generator, blocks, plants, slope=0.0, independent_sd=0.0):
     e = generator.normal(0, 0.8, blocks)
-    c = 1 + slope * e + generator.normal(0, own, blocks)
+    c = 1 + slope * e + generator.normal(0, independent_sd, blocks)
     means = np.repeat(np.column_stack([2 + e, 2 + e - c]).ravel(), plants)
     labels = {
         "block": np.repeat(range(blocks), 2 * plants),
@@ -31,23 +31,25 @@ def removal(table, **options):
     return stt.RemovalExperiment(**settings).estimate(table)
 
 
-@pytest.mark.parametrize(("plants", "own"), [(1, 0), (2, 0.4)])
+@pytest.mark.parametrize(("plants", "independent_sd"), [(1, 0), (2, 0.4)])
 @pytest.mark.parametrize("slope", [0, 0.5])
-def test_the_naive_covariance_is_biased_and_ours_is_not(plants, own, slope):
-    found = removal(experiment(np.random.default_rng(1), 20_000, plants, slope, own)).isel(
-        species=0
-    )
-    true = [2, 1, 0.64, slope**2 * 0.64 + own**2, slope * 0.64]
-    np.testing.assert_allclose(found.estimate, true, atol=0.025)
-    assert float(found.naive_estimate[-1]) == pytest.approx(true[-1] + 0.25 / plants, abs=0.025)
-    assert ("assumed linear" in found.attrs["warnings"]) == (plants == 1)
-    assert slope == 0 or found.p_value <= 0.05
+def test_the_naive_covariance_is_biased_and_ours_is_not(plants, independent_sd, slope):
+    result = removal(
+        experiment(np.random.default_rng(1), 20_000, plants, slope, independent_sd)
+    ).isel(species=0)
+    true = [2, 1, 0.64, slope**2 * 0.64 + independent_sd**2, slope * 0.64]
+    np.testing.assert_allclose(result.estimate, true, atol=0.025)
+    assert float(result.naive_estimate[-1]) == pytest.approx(true[-1] + 0.25 / plants, abs=0.025)
+    assert ("assumed linear" in result.attrs["warnings"]) == (plants == 1)
+    assert slope == 0 or result.p_value <= 0.05
 
 
 def test_incomplete_blocks_match_the_dense_likelihood():
     table = experiment(np.random.default_rng(2), 12, 3, 0.5, 0.6).sample(frac=0.6, random_state=1)
-    control, y = (table.cut == "no").to_numpy(int), np.log(table.seeds.to_numpy())
-    same, design = table.block.to_numpy()[:, None] == table.block.to_numpy(), np.eye(2)[control]
+    control = (table.cut == "no").to_numpy(int)
+    y = np.log(table.seeds.to_numpy())
+    same = table.block.to_numpy()[:, None] == table.block.to_numpy()
+    design = np.eye(2)[control]
 
     def blocks(point):
         factor = np.array([[point[0], 0], [point[1], point[2]]])
@@ -70,15 +72,15 @@ def test_incomplete_blocks_match_the_dense_likelihood():
 
 
 def test_yields_follow_equations_13_13_and_13_14():
-    found = removal(experiment(np.random.default_rng(3), 15, 2, 0.5, 0.3)).isel(species=0)
-    e, c, var_e, var_c, covariance = found.estimate.values
-    forms = found.mean_yield.to_series()
+    result = removal(experiment(np.random.default_rng(3), 15, 2, 0.5, 0.3)).isel(species=0)
+    e, c, var_e, var_c, covariance = result.estimate.values
+    forms = result.mean_yield.to_series()
     assert forms["E only"] == pytest.approx(np.exp(e) * (1 + var_e / 2))
     assert forms["full"] == pytest.approx(
         np.exp(e - c) * ((1 + var_e / 2) * (1 + var_c / 2) - covariance)
     )
     assert forms["full (13.14)"] == pytest.approx(
-        forms["mean-field"] + float(found.contribution.sum())
+        forms["mean-field"] + float(result.contribution.sum())
     )
 
 
@@ -102,8 +104,8 @@ def test_zero_yields_in_a_real_experiment_are_handled_openly(real_data):
 @pytest.mark.parametrize("plants", [1, 2])
 @pytest.mark.parametrize("slope", [-0.6, 0.6])
 def test_a_covariance_of_either_sign_is_detected(plants, slope):
-    found = removal(experiment(np.random.default_rng(4), 200, plants, slope), resamples=99)
-    assert found.p_value.item() <= 0.01
+    result = removal(experiment(np.random.default_rng(4), 200, plants, slope), resamples=99)
+    assert result.p_value.item() <= 0.01
 
 
 @pytest.mark.parametrize("plants", [1, 2])
