@@ -194,11 +194,9 @@ class InvasionAnalysis:
 
     @cached_property
     def _changing(self) -> set[str]:
-        inputs = {
-            *self._environment,
-            *self.region.stepper.movers,
-            *["t"] * self.region.stepper.has_clock,
-        }
+        inputs = {*self._environment, *self.region.stepper.movers}
+        if self.region.stepper.has_clock:
+            inputs.add("t")
         return inputs | {name for name, sources in self._derived.items() if sources & inputs}
 
     def _is_imposed(self, name: str) -> bool:
@@ -273,7 +271,8 @@ class InvasionAnalysis:
             raise InputError(f"{absent[0]} needs a starting density above 0, to be a resident.")
         start = region.starting_densities(typical, year)
         # Replicates that start slightly apart show whether the start matters, as it does in chaos.
-        nudge = 1 + 1e-3 * np.linspace(0, 1, self.replicates)[:, None] * (not region.recorded)
+        largest_nudge = 0.0 if region.recorded else 1e-3
+        nudge = 1 + largest_nudge * np.linspace(0, 1, self.replicates)[:, None]
         densities = {name: np.ones(shape) * start[name] * nudge for name in region.stepper.movers}
         residents = [name for name in stages if name != invader]
         densities |= {name: np.ones(shape) * RARE * totals[invader] for name in stages[invader]}

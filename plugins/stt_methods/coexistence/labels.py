@@ -241,14 +241,15 @@ def warnings_about(outcome: Outcome, names: Mapping[str, str], sweep: Sweep) -> 
         f"The growth of {invader} has no limit as it becomes rare, so only the sign of its rate "
         "has meaning. Give it a per-capita growth that is finite and above 0 at zero density.",
     )
+    is_piled = piles_up(invasion)
     if is_isolated(invasion):
         yield from sweep.warning(
-            piles_up(invasion),
+            is_piled,
             f"{invader} never leaves its patch, so it piles up in whichever has been luckiest, and "
             "its rate is too high in a run of any length. For the rate of isolated patches, use "
             "one patch.",
         )
-    elif (is_piled := piles_up(invasion)).any():
+    elif is_piled.any():
         yield from sweep.warning(
             is_piled,
             f"{invader} piles up as an invader: one patch holds "

@@ -112,7 +112,8 @@ class _Tally:
         """Take some more steps, and give the average of all so far."""
         with progress_bar("Invading", steps) as advance:
             for _ in range(steps):
-                self.total += (growth := self.look())
+                growth = self.look()
+                self.total += growth
                 self.residents.append(growth[1:] @ flat(growth.shape[-1]))
                 advance()
         count = len(self.residents)
@@ -121,7 +122,8 @@ class _Tally:
 
 def measure_for(steps: int, look: Callable[[], Array], on: Callable[[], Array] | None) -> Measured:
     """Average over a stated span. With ``on``, run on past it, to see if it holds whole cycles."""
-    if not (on and (shift := round(0.38 * steps))):
+    shift = round(0.38 * steps)
+    if not on or not shift:
         return _Tally(look).after(steps)
     growth = _repeat(look, steps)
     found = Measured.of_series(growth, flat(steps))

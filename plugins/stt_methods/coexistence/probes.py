@@ -74,7 +74,10 @@ class Probe:
     def stages_of(self, named: str, unnamed: Sequence[str]) -> list[str]:
         """Find the states that vanish with one, and feed it."""
         vanishing = self.made_from(named, unnamed)
-        while lasting := {state for state in vanishing - {named} if self.is_made(state, vanishing)}:
+        while True:
+            lasting = {state for state in vanishing - {named} if self.is_made(state, vanishing)}
+            if not lasting:
+                break
             vanishing -= lasting
         stages = [named]
         for stage in stages:  # The list grows as it is read.

@@ -92,7 +92,8 @@ def per_capita(
                         "traced to one stage. Give each stage its own term, or leave out factors."
                     )
                 source = row if needs[row] else int(np.argmax(needs))
-                parts = [whole * (at == source) for at in range(len(stages))]
+                parts = [0.0 * whole for _ in stages]
+                parts[source] = whole
             for column, part in enumerate(parts):
                 matrix[row, column] += part / values[stages[column]]
     return matrix

@@ -96,7 +96,10 @@ def _never_present(region: Region, named: Collection[str]) -> list[str]:
     stated = region.settings.initial_means(region.model.states)
     empty = [s for s in region.stepper.movers if stated.get(s) == 0 and s not in named]
     empty = [state for state in empty if state not in region.stepper.signed]
-    while empty and (made := Probe(region).made_among(empty)):
+    while empty:
+        made = Probe(region).made_among(empty)
+        if not made:
+            break
         empty = [state for state in empty if state not in made]
     return empty
 

@@ -124,9 +124,8 @@ def _pairs(result: xr.Dataset) -> Summary:
             "neither persists",
         ]
         outcomes[[f"P({heading})" for heading in headings]] = shares.round(3)
-        outcomes = outcomes.drop(
-            columns=(["P(neither persists)"] if not (shares[:, -1] > 0).any() else [])
-        )
+        if not np.any(shares[:, -1] > 0):
+            outcomes = outcomes.drop(columns=["P(neither persists)"])
     kinds = once.pair_outcome.str.replace(r".* wins", "exclusion", regex=True).value_counts()
     listed = ", ".join(f"{kind} in {count}" for kind, count in kinds.items())
     pairs = "pairs" if len(once) > 1 else "pair"

@@ -108,7 +108,7 @@ class ClosedModel:
         if self.variation.has_distribution:
             for name in self.closures:
                 is_proportion = self.variation.is_proportion(name)
-                if not (is_proportion or name in self.densities):
+                if not is_proportion and name not in self.densities:
                     continue
                 before, after = (
                     v.rule([name], 9) for v in (self.variation, self.variation_at(means))
@@ -124,7 +124,8 @@ class ClosedModel:
                 }
                 for side, is_beyond in limits.items():
                     shares = np.vecdot(is_beyond, after.weights)
-                    if shares.max() > 1e-3 * (side != "below 0"):
+                    allowed_share = 0.0 if side == "below 0" else 1e-3
+                    if shares.max() > allowed_share:
                         worst = np.broadcast_to(means[name], shares.shape).flat[shares.argmax()]
                         yield (
                             f"This closure stretches the patches' {name} {side}: "

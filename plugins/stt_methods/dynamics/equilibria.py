@@ -34,10 +34,14 @@ def root_finder(
     states = regional.model.states
     signed = regional.closed.signed
     given = by_name(within, states, None, "state")
-    ranges: list[Any] = [
-        (-highest * is_signed, highest) if given[name] is None else given[name]
-        for name, highest, is_signed in zip(states, regional.reach, signed, strict=True)
-    ]
+    ranges: list[Any] = []
+    for name, highest, is_signed in zip(states, regional.reach, signed, strict=True):
+        if given[name] is not None:
+            ranges.append(given[name])
+        elif is_signed:
+            ranges.append((-highest, highest))
+        else:
+            ranges.append((0.0, highest))
     if any(
         len(ends) != 2 or not (-np.inf < ends[0] < ends[1] < np.inf and (ends[1] > 0 or is_signed))
         for ends, is_signed in zip(ranges, signed, strict=True)

@@ -26,7 +26,8 @@ def production(result: xr.Dataset) -> Figure:
     state = model["states"][0]
     discrete = model["time"] == "discrete"
     heights = {method: np.array(y, dtype=float) for method, y in curves["y"].items()}
-    axes.plot(x, x * discrete, color=PALE, linewidth=1)
+    equilibrium_slope = 1 if discrete else 0
+    axes.plot(x, x * equilibrium_slope, color=PALE, linewidth=1)
     for method, y in heights.items():
         look = line_style(method)
         own = result.sel(method=method)
@@ -37,11 +38,16 @@ def production(result: xr.Dataset) -> Figure:
                 own.production_mean, *band, color=look["color"], alpha=0.15, linewidth=0
             )
             for root, ends in zip(own.density.values, own.density_interval.values, strict=True):
-                axes.plot(ends, [root * discrete] * 2, color=look["color"], linewidth=1.3)
+                axes.plot(ends, [root * equilibrium_slope] * 2, color=look["color"], linewidth=1.3)
         for root, stable in zip(own.density.values, own.stable.values, strict=True):
             face = look["color"] if stable else "white"
             axes.plot(
-                root, root * discrete, "o", color=look["color"], markerfacecolor=face, zorder=3
+                root,
+                root * equilibrium_slope,
+                "o",
+                color=look["color"],
+                markerfacecolor=face,
+                zorder=3,
             )
     # The quadratic may run far away; the frame follows the other two.
     framed = np.concatenate([heights["mean-field"], heights[best_method(result)], [0]])

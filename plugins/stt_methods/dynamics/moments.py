@@ -105,11 +105,13 @@ class MomentEquations:
                 "Exact moment equations need a distribution that can take any variance, and "
                 f"{lacking} has none. So these are quadratic. Name one, such as gamma."
             )
-        elif variation.has_distribution and (shaped := _taken_as_gamma(variation, model.states)):
-            yield (
-                f"Moment equations move the variance, so they take {' and '.join(shaped)} to be "
-                "gamma, and not as surveyed. Name a distribution, to confirm or change that."
-            )
+        elif variation.has_distribution:
+            shaped = _taken_as_gamma(variation, model.states)
+            if shaped:
+                yield (
+                    f"Moment equations move the variance, so they take {' and '.join(shaped)} to "
+                    "be gamma, and not as surveyed. Name a distribution, to confirm or change that."
+                )
         moving = [
             n for n, share in self.staying(model).items() if share < 1 and n in variation.names
         ]

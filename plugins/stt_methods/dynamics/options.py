@@ -156,7 +156,12 @@ def _variation(
         name = min(unused)
         raise InputError(f"--mean {name} needs --cv {name}=... too. To fix a value, use --param.")
     pairs = [(a, b) for a in known for b in known if a < b]
-    correlations = {p: c for p in pairs if example and np.any(c := correlation_of(example, *p))}
+    correlations = {}
+    if example:
+        for pair in pairs:
+            correlation = correlation_of(example, *pair)
+            if np.any(correlation):
+                correlations[pair] = correlation
     if len(parts) == 1:
         return parts[0]
     if correlations and not all(isinstance(part, stt.Distribution) for part in parts):

@@ -105,7 +105,9 @@ class RegionalModel:
         is_exact = self.variation.has_distribution
         if self.moments:
             is_exact = self.moments.can_be_exact(self.variation, self.model.states)
-        return ("mean-field", "quadratic", "exact")[: 2 + is_exact]
+        if is_exact:
+            return ("mean-field", "quadratic", "exact")
+        return ("mean-field", "quadratic")
 
     @cached_property
     def closed(self) -> ClosedModel:
@@ -220,8 +222,7 @@ def function_of(
     if moments and method != "mean-field" and not moments.mixes_at_once(closed.model):
         return MomentFunction(closed, method, moments)
     if method == "mean-field":
-        every = []
-    else:
-        every = list_terms(closed.model, closed.variation.names)
+        return RegionalFunction(closed, method, frozenset(), choose)
+    every = list_terms(closed.model, closed.variation.names)
     kept = frozenset(term for term in every if terms is None or term.name in terms)
     return RegionalFunction(closed, method, kept, choose)

@@ -47,7 +47,8 @@ class RootFinder:
 
     def change(self, states: Array) -> Array:
         """Give what is 0 at an equilibrium, for states (state, ...)."""
-        return np.asarray(self.function(0.0, states) - states * self.discrete)
+        equilibrium_slope = 1 if self.discrete else 0
+        return np.asarray(self.function(0.0, states) - states * equilibrium_slope)
 
     def _change_of_one(self, means: Array) -> Array:
         return np.asarray(self.change(means[None])[0])

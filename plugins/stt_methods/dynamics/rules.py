@@ -142,7 +142,10 @@ class Average:
     def fewest(self) -> tuple[int, Rule]:
         """Give the smallest rule that agrees with that one over a wide range of means."""
         size, rule = self.settled(rough=False)
-        if rule.exact or not (means := self._range()):
+        if rule.exact:
+            return size, rule
+        means = self._range()
+        if not means:
             return size, rule
         try:
             with np.errstate(all="ignore"):

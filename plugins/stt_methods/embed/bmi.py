@@ -55,7 +55,8 @@ def _geometry(values: Callable[[RegionalBmi], Any]) -> Callable[..., Any]:
     def fill(model: RegionalBmi, grid: int = 0, *given: Any, **named: Any) -> Any:
         if not model.get_grid_rank(grid):
             raise NotImplementedError("Every variable is a scalar, and so has no geometry.")
-        (array,) = (*given, *named.values())
+        arrays = [*given, *named.values()]
+        (array,) = arrays
         array[:] = values(model)
         return array
 

@@ -102,10 +102,11 @@ def _require_formulas(graph: Graph, roots: Sequence[int], method: str) -> None:
 def _described(regional: RegionalModel, name: str, is_fitted: bool) -> str:
     model = regional.model
     declared = model.variables.get(name) or model.parameters.get(name)
+    words = []
     if declared:
-        words = [declared.description, declared.units * (declared.units != "1")]
-    else:
-        words = []
+        words.append(declared.description)
+        if declared.units != "1":
+            words.append(declared.units)
     if name not in (*model.states, *regional.variation.names):
         standing = model.parameters[name].standing
         words.append(standing or ("estimated" if is_fitted else "supplied"))
@@ -119,16 +120,18 @@ def _accuracy(regional: RegionalModel, function: RegionalFunction) -> tuple[str,
     is_exact = function.method == "exact"
     if "exact" not in regional.methods:
         return "Its error was not checked at any means, since only the moments are known.", []
-    moves = np.vstack(
-        [np.ones(len(states)), np.eye(len(states))[: len(states) * (len(states) > 1)]]
-    )
+    moves = np.ones((1, len(states)))
+    if len(states) > 1:
+        moves = np.vstack([moves, np.eye(len(states))])
     middle = len(_FACTORS) // 2
     variation = regional.variation
     is_proportion = [name in variation.names and variation.is_proportion(name) for name in states]
     highest = np.where(is_proportion, 1.0, np.inf)
     # A fixed rule cannot give the digits of a next value that is all but 0.
     is_per_capita = is_exact and regional.model.time == "discrete"
-    scale = "of the processes' summed sizes" + ", or of the mean if that is larger" * is_per_capita
+    scale = "of the processes' summed sizes"
+    if is_per_capita:
+        scale += ", or of the mean if that is larger"
     errors = np.full(len(_FACTORS), np.inf)
     notes = list[str]()
     for at, factor in enumerate(_FACTORS):
@@ -139,7 +142,8 @@ def _accuracy(regional: RegionalModel, function: RegionalFunction) -> tuple[str,
             continue
         gap = np.abs(function(0.0, means) - found.regional.values[0])
         size = found.gross_mean_field.values + np.abs(found.transition.values[0])
-        size = np.maximum(size, np.abs(means) * is_per_capita)
+        if is_per_capita:
+            size = np.maximum(size, np.abs(means))
         errors[at] = np.max(gap / np.where(size, size, 1))
         if at == middle:
             notes += said

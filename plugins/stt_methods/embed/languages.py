@@ -260,7 +260,9 @@ class Python(Language):
         for table in listing.tables:
             yield self._noted(f"{table.name} = np.array([", table)
             yield from [*self._rows(table.value, "    "), "])"]
-        yield from [""] * (1 + bool(listing.tables))
+        if listing.tables:
+            yield ""
+        yield ""
         yield "def regional(mean):"
         yield '    """The states run along the first axis, and any cells along the others."""'
         yield '    xp = getattr(mean[0], "__array_namespace__", lambda: np)()  # NumPy, or JAX'

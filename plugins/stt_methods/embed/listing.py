@@ -108,7 +108,8 @@ class Listing:
         count = 1
         language = self._language
         while language.fold(name) in self._taken or language.is_reserved(name):
-            name = f"{stem}_{(count := count + 1)}"
+            count += 1
+            name = f"{stem}_{count}"
         self._taken.add(language.fold(name))
         self._texts[node] = (name, _ATOM)
         self._rules[node] = rule

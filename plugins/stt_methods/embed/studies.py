@@ -46,8 +46,11 @@ def export_named(
             warnings = list[str](estimates.warnings())
             if not regional.variation.names:
                 raise InputError("Nothing varies among patches. Add [[variation]].")
-            for name in (n for step in estimates.steps for n in step.declared.undetermined):
-                raise InputError(f"The data leave {name} undetermined. Fix it at a value.")
+            undetermined = [n for step in estimates.steps for n in step.declared.undetermined]
+            if undetermined:
+                raise InputError(
+                    f"The data leave {undetermined[0]} undetermined. Fix it at a value."
+                )
         marks = {table_standing(table) for table in file.tables.values()} - {""}
         origin = f"the study {Path(name).name}" + "".join(f", whose data are {m}" for m in marks)
         fitted = [n for step in estimates.steps if step.is_fit for n in step.finding.numbers or ()]

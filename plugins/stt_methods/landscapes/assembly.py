@@ -165,7 +165,7 @@ def neighbourhoods_for(
 
 
 def _too_short(kernel: Kernel, routes: Any, patch_map: Patches | None, so: str) -> list[str]:
-    if not (patch_map and patch_map.count > 1 and _reaches_no_one(kernel, routes)):
+    if not patch_map or patch_map.count <= 1 or not _reaches_no_one(kernel, routes):
         return []
     return [
         f"A kernel of scale {kernel.scale:g} {patch_map.unit} reaches no other patch, so {so}. "

@@ -67,7 +67,8 @@ class Kernel:
             is_map = places.raster.degrees and sum(n > 1 for n in places.raster.inside.shape) == 2
             kind = GlobeConvolution if is_map else Convolution
             return kind(self, places.raster, places.count, places.areas)
-        if places is None or (positions := places.positions) is None:
+        positions = None if places is None else places.positions
+        if places is None or positions is None:
             raise InputError(
                 'A kernel needs the patches as a raster, or a table with position = ["x", "y"].'
             )

@@ -35,8 +35,10 @@ def _patch_name(label: str) -> str:
 def _from_square(table: pd.DataFrame, patches: pd.DataFrame | None) -> pd.DataFrame:
     """List a square table's entries. Its sums, or else its corner, say which way it runs."""
     source = table_name(table)
-    corner = str(table.columns[0]) * (table.shape[1] > len(table))
-    columns = list(map(str, table.columns[bool(corner) :]))
+    columns = list(map(str, table.columns))
+    corner = columns[0] if table.shape[1] > len(table) else ""
+    if corner:
+        columns = columns[1:]
     if len(columns) != len(table):
         raise InputError(
             f"{source} has {len(table)} rows and {table.shape[1]} columns. A dispersal matrix "

@@ -86,7 +86,9 @@ class SimulationStatistic(LandscapeStatistic):
         count = self.region.count
         if not self.settings.area:  # With whole individuals, their number is part of the model.
             # Drawing only as many patches as a table has rows would count its error twice.
-            count = min(max(count, 1000 * self.region.is_surveyed), _MOST_PATCHES_IN_A_DRAW)
+            if self.region.is_surveyed:
+                count = max(count, 1000)
+            count = min(count, _MOST_PATCHES_IN_A_DRAW)
         region, fixed = self.drawn(scenario, count)
         history = History.begin(region, "contribution" in self.result)
         run(region, fixed, history, self.settings, self.result.attrs["seed"])

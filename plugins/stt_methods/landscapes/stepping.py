@@ -118,7 +118,9 @@ class Stepper:
 
     def _bundle(self, names: Sequence[str], wanted: Sequence[str]) -> FormulaBundle | None:
         derived = [quantity for quantity in self.derived if quantity.name in wanted]
-        changing = [*names, *["t"] * self.has_clock]
+        changing = list(names)
+        if self.has_clock:
+            changing.append("t")
         return FormulaBundle.of_processes(derived, self.processes.values(), changing)
 
     def grow(self, values: Values, time: float, duration: float = 0.0) -> tuple[States, States]:

@@ -49,7 +49,9 @@ def ask_curve(estimates: Estimates, settings: Curve) -> CurveStatistic:
         closures[along] = regional.closures[along]
     elif along in variation.names:
         closures[along] = _closure_of_an_input(variation, along)
-    methods = ("mean-field", "quadratic", "exact")[: 2 + variation.has_distribution]
+    methods: tuple[str, ...] = ("mean-field", "quadratic")
+    if variation.has_distribution:
+        methods += ("exact",)
     grid = np.linspace(settings.range[0], settings.range[1], POINTS)
     question = CurveStatistic(
         xr.Dataset(), along, model.outputs.index(output), closures, methods, grid, grid
@@ -136,8 +138,10 @@ class CurveStatistic(Statistic):
             scenario.dynamic_model, scenario.variation, scenario.fixed, (self.along,), closures
         )
         function = function_of(closed, method, choose=choose)
-        # A positive variable that varies cannot have a mean of exactly 0.
-        least = 1e-9 * (self.grid[1] - self.grid[0]) * (self.along not in scenario.model.states)
+        least = 0.0
+        if self.along not in scenario.model.states:
+            # A positive variable that varies cannot have a mean of exactly 0.
+            least = 1e-9 * (self.grid[1] - self.grid[0])
         return lambda means: function(0.0, np.where(means == 0, least, means)[None])[self.output]
 
     def resolved(self, scenario: Scenario) -> tuple[CurveStatistic, list[Check]]:
