@@ -28,6 +28,7 @@ class Species:
     """The names of one species' density and responses, and how it disperses.
 
     Attributes:
+        density: The name of its density, as the competition model uses it.
         environment: The varying input that is its environmental response, E.
         competition: The input that is its competitive response, C.
         retention: The fraction of the dispersing output that stays in its patch.
@@ -48,6 +49,7 @@ class Community:
     """A discrete-time patch model of two or more competitors.
 
     Attributes:
+        species: Each ``Species``, by name.
         fitness: An output for each species, by its name: per-capita fitness λ as a function of
             that species' E and C, and of fixed parameters.
         competition: An output for each competitive response, by its name, as a function of the
@@ -98,7 +100,17 @@ class Community:
         }
 
     def responses(self, environment: Values, densities: Values) -> dict[str, Any]:
-        """Give each patch's inputs to fitness. Species not in ``densities`` are absent."""
+        """Work out each patch's inputs to fitness.
+
+        Args:
+            environment: Each environmental response's value in each patch, by the response's name.
+            densities: Each species' density in each patch, by the species' name. Any that is left
+                out is absent.
+
+        Returns:
+            The fitness model's parameters, and the environmental and competitive responses in each
+            patch, by name.
+        """
         present = {one.density: densities.get(name, 0.0) for name, one in self.species.items()}
         shape = np.shape(next(iter(environment.values())))
         competition = self.competition.evaluate({**environment, **present})
@@ -106,7 +118,16 @@ class Community:
         return {**self.fitness.values, **environment, **spread}
 
     def next_year(self, name: str, responses: Values, density: Array) -> Array:
-        """Return one species' densities after local growth and dispersal."""
+        """Take one species through a year of local growth and dispersal.
+
+        Args:
+            name: The species' name.
+            responses: Each patch's inputs to fitness, as ``responses`` gives them.
+            density: The species' density in each patch this year.
+
+        Returns:
+            Its density in each patch next year.
+        """
         one = self.species[name]
         movers = {one.density: Dispersal(one.retention)}
         stepper = Stepper(self.as_model(), movers, {one.density: one.sedentary}, 1.0, False)
@@ -161,7 +182,12 @@ class Community:
         }
 
     def describe(self) -> dict[str, Any]:
-        """Give what a result records."""
+        """Describe the community, for the record that a result keeps of its inputs.
+
+        Returns:
+            The ``species``, the ``competition`` formulas, the ``competition_parameters``, the
+            environment's ``variation``, and ``redraw``.
+        """
         return {
             "species": {name: attrs.asdict(species) for name, species in self.species.items()},
             "competition": {p.output: p.text for p in self.competition.processes},
@@ -224,7 +250,27 @@ class _Model(LocalModel):
 def compete(
     community: Community, *, patches: int = 10_000, steps: int = 200, seed: int | None = 0
 ) -> xr.Dataset:
-    """Run all species together from their initial densities, beside the mean-field model."""
+    """Run all species together from their initial densities, beside the mean-field model.
+
+    Args:
+        community: The species, with their fitness, competition and environment.
+        patches: The number of patches to simulate.
+        steps: The number of years in the result, of which the first holds the starting values.
+        seed: The seed of the random draws. With None a new one is chosen, and recorded in the
+            result.
+
+    Returns:
+        A result like that of ``simulate``, without the separate terms. ``density`` and
+        ``mean_field_density`` are along ``time`` and ``state``, whose labels are the species'
+        names.
+
+    Examples:
+        >>> import stt_core as stt
+        >>> from stt_plugins.annual_plants.model import community
+        >>> result = stt.compete(community(advantage=0.1), patches=500, steps=20, seed=1)
+        >>> result.density.isel(time=-1).idxmax("state").item()
+        'species 1'
+    """
     settings = Simulation.of(
         {"patches": patches, "steps": steps, "terms": False, **community.setting()}
     )

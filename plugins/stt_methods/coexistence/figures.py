@@ -36,7 +36,15 @@ _OUTCOME_COLOURS = {
 
 @draws("coexistence")
 def partition(result: xr.Dataset) -> Figure:
-    """Draw each invader's growth in each partition, with intervals or two standard errors."""
+    """Draw each invader's growth in each partition, with intervals or two standard errors.
+
+    Args:
+        result: A result of ``coexist``, made without ``pairs``.
+
+    Returns:
+        A Matplotlib figure, with a panel for each partition and invader. If there is no partition,
+        one panel shows the growth rates.
+    """
     if "resident" in result.dims:
         raise InputError("This result is of pairs, and has no partition. Draw it with plot.pairs.")
     invaders = each(result, "invader")
@@ -66,7 +74,14 @@ def partition(result: xr.Dataset) -> Figure:
 
 @draws("coexistence")
 def pairs(result: xr.Dataset) -> Figure:
-    """Draw each invader's rate into each resident, and each pair's outcome and its probability."""
+    """Draw each invader's rate into each resident, and each pair's outcome and its probability.
+
+    Args:
+        result: A result of ``coexist`` with ``pairs=True``.
+
+    Returns:
+        A Matplotlib figure, with two grids of invaders against residents.
+    """
     if "resident" not in result.dims:
         raise InputError("This result has no pairs to draw. Make it with pairs = true.")
     names = result.invader.values

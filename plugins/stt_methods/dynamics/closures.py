@@ -28,7 +28,16 @@ class Closure(MaybeVectorised, ABC):
 
     @abstractmethod
     def variance(self, mean: Array, observed_mean: float, observed_variance: float) -> Array:
-        """Return the variance at ``mean``."""
+        """Give a state's spatial variance at another regional mean.
+
+        Args:
+            mean: The regional means at which the variance is wanted.
+            observed_mean: The state's mean where the variation was measured.
+            observed_variance: Its spatial variance there.
+
+        Returns:
+            The spatial variance at each ``mean``.
+        """
 
     @property
     def formula(self) -> Formula | None:
@@ -46,7 +55,12 @@ class Closure(MaybeVectorised, ABC):
 
 @attrs.frozen
 class TaylorVariance(Closure):
-    """Taylor's power law: variance ∝ mean^exponent."""
+    """Taylor's power law: variance ∝ mean^exponent.
+
+    Attributes:
+        exponent: The slope of log variance on log mean. 2 keeps the CV constant, and 0 the
+            variance.
+    """
 
     exponent: float
 

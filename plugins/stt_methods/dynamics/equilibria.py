@@ -206,8 +206,33 @@ def equilibrium_effects(
 ) -> xr.Dataset:
     """Find how far one mean-field equilibrium moves under each term alone, and under all of them.
 
-    The effects do not add up. ``together`` lists further sets of terms to try, and ``near`` picks
-    the equilibrium; by default the largest stable one with most states present.
+    The effects do not add up.
+
+    Args:
+        regional: The local model with its variation and closure.
+        together: Further sets of terms to try, each a list of the terms' names.
+        near: A mean for each state. The equilibrium nearest to these is used. By default, of those
+            with most states present, the largest stable one.
+        within: The lowest and highest mean to search, for all states or by name. By default, from 0
+            to 1e12 times the observed mean.
+
+    Returns:
+        A result with the ``mean_field`` equilibrium and, along ``method`` and ``term``, the
+        ``density`` that it moves to, the ``effect`` and the ``relative_effect``. The last term is
+        ``all``. They are NaN where the equilibrium no longer exists.
+
+    Examples:
+        >>> import stt_core as stt
+        >>> logistic = stt.FormulaModel(
+        ...     {"growth": "r*N*(1 - N/K)"},
+        ...     parameters={"r": 0.5, "K": 100},
+        ...     time="continuous",
+        ...     states="N",
+        ... )
+        >>> regional = stt.RegionalModel(logistic, stt.Gamma("N", mean=60, cv=0.5))
+        >>> effects = stt.equilibrium_effects(regional)
+        >>> round(float(effects.effect.sel(method="exact", term="growth:Var(N)")), 1)
+        -20.0
     """
     regional.require_simple_closure("Each term's effect")
     baseline = _starting_root(regional, "mean-field", within, near)
@@ -262,7 +287,33 @@ def stability_sweep(
 ) -> xr.Dataset:
     """Follow one equilibrium along a parameter, and locate each ``threshold`` of its stability.
 
-    ``setting`` may also be one of the variation's numbers, such as ``P_cv`` or ``P_shape``.
+    Args:
+        regional: The local model with its variation and closure.
+        setting: A parameter's name, or one of the variation's numbers, such as ``P_cv`` or
+            ``P_shape``.
+        values: From 2 to 10,000 values of the setting, in the order in which to follow them.
+        near: A mean for each state. The equilibrium nearest to these is followed, from the first
+            value. By default, of those with most states present, the largest stable one.
+        within: The lowest and highest mean to search, for all states or by name. By default, from 0
+            to 1e12 times the observed mean.
+
+    Returns:
+        A result along ``method`` and the setting, with the equilibrium's ``density``, whether it is
+        ``stable``, and its leading ``eigenvalue``. ``threshold`` holds the setting's value at each
+        ``change`` of stability.
+
+    Examples:
+        >>> import stt_core as stt
+        >>> logistic = stt.FormulaModel(
+        ...     {"growth": "N*(1 + r*(1 - N/K))"},
+        ...     parameters={"r": 0.5, "K": 100},
+        ...     time="discrete",
+        ...     states="N",
+        ... )
+        >>> regional = stt.RegionalModel(logistic, stt.TwoPoint("N", mean=60, cv=0.5))
+        >>> result = stt.stability_sweep(regional, "r", [1.3, 1.8, 2.3])
+        >>> result.threshold.sel(method="exact").values.round(3).tolist()
+        [2.0]
     """
     return stability_with_roots(regional, setting, values, near, within)[0]
 

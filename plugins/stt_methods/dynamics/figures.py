@@ -16,7 +16,14 @@ from stt_registry.style import PALE, draws, each, line_style, panels
 
 @draws("equilibria")
 def production(result: xr.Dataset) -> Figure:
-    """Local against regional production, with the equilibria: filled where stable."""
+    """Local against regional production, with the equilibria: filled where stable.
+
+    Args:
+        result: A result of ``equilibria``, for a model with one state and no sweep.
+
+    Returns:
+        A Matplotlib figure, with a curve for each method.
+    """
     curves = record(result, "curves")
     model = record(result, "model")
     if not curves:
@@ -69,7 +76,14 @@ def production(result: xr.Dataset) -> Figure:
 
 @draws("effects")
 def effects(result: xr.Dataset) -> Figure:
-    """Draw the change in the equilibrium from each term alone, and from all together."""
+    """Draw the change in the equilibrium from each term alone, and from all together.
+
+    Args:
+        result: A result of ``equilibrium_effects``.
+
+    Returns:
+        A Matplotlib figure, with a panel of bars for each state, up to four.
+    """
     method = best_method(result)
     parts = [
         (state, part.isel(term=((part.effect != 0) | (part.term == "all")).values))
@@ -86,7 +100,14 @@ def effects(result: xr.Dataset) -> Figure:
 
 @draws("stability")
 def stability(result: xr.Dataset) -> Figure:
-    """Draw the leading eigenvalue along a sweep, with the points at which stability changes."""
+    """Draw the leading eigenvalue along a sweep, with the points at which stability changes.
+
+    Args:
+        result: A result of ``stability_sweep``.
+
+    Returns:
+        A Matplotlib figure, with a line for each method.
+    """
     setting = record(result, "inputs")["setting"]
     edge = record(result, "model")["time"] == "discrete"
     drawn, (axes,) = panels(1)
@@ -126,7 +147,14 @@ def _with_bar(
 
 @draws("curve")
 def curve(result: xr.Dataset) -> Figure:
-    """Draw the local and the regional curve, with the optimum, the zeros and any band."""
+    """Draw the local and the regional curve, with the optimum, the zeros and any band.
+
+    Args:
+        result: The result of a study's ``[curve]``.
+
+    Returns:
+        A Matplotlib figure, with the curves of one patch and of the best regional method.
+    """
     inputs = record(result, "inputs")
     best = best_method(result)
     along = inputs["along"]

@@ -32,11 +32,26 @@ class RegionalModel:
     """The dynamics of the regional means.
 
     Attributes:
+        model: The dynamics within one patch. It must have states and a kind of time.
         variation: As observed. A state's variance then follows its mean, and correlations stay.
             Other varying inputs keep their distribution.
         closure: One for all states, or one by name: a ``Closure``, a function of the mean, or a
             formula in ``mean``. The default is constant CV, or the rule of a count or a proportion.
             With ``MomentEquations``, or ``"moments"``, the variances follow equations of their own.
+
+    Examples:
+        >>> import stt_core as stt
+        >>> logistic = stt.FormulaModel(
+        ...     {"growth": "r*N*(1 - N/K)"},
+        ...     parameters={"r": 0.5, "K": 100},
+        ...     time="continuous",
+        ...     states="N",
+        ... )
+        >>> regional = stt.RegionalModel(logistic, stt.Gamma("N", mean=60, cv=0.5))
+        >>> regional.function("mean-field")(0, [60]).round(2).tolist()
+        [12.0]
+        >>> regional.function("exact")(0, [60]).round(2).tolist()
+        [7.5]
     """
 
     model: LocalModel
@@ -139,21 +154,41 @@ class RegionalModel:
         return highest
 
     def variances(self, means: Values) -> dict[str, Array]:
-        """Return the varying states' variances at these means."""
+        """Apply each state's closure at these means.
+
+        Args:
+            means: Each state's regional mean, by name, as a number or an array.
+
+        Returns:
+            The spatial variance of each state that varies, by name.
+        """
         return self.closed.variances(means)
 
     def variation_at(self, means: Values) -> SpatialVariation:
-        """Return the variation once the states have moved to these means."""
+        """Move the variation to other means of the states.
+
+        Args:
+            means: Each state's regional mean, by name, as a number or an array.
+
+        Returns:
+            The variation with those means, and with the variances that the closures give there.
+        """
         return self.closed.variation_at(means)
 
     def function(
         self, method: str | None = None, *, terms: Collection[str] | None = None
     ) -> Function:
-        """Make a plain ``f(t, y)``, for ``solve_ivp`` or a loop. By default, by the best method.
+        """Make a plain ``f(t, y)``, for ``solve_ivp`` or a loop.
 
-        It gives the means' rates of change, or their next values. ``terms`` keeps only those. With
-        moment equations ``y`` goes on with covariances: see the function's ``names`` and
-        ``state_at``.
+        Args:
+            method: ``mean-field``, ``quadratic`` or ``exact``. By default, the best that the
+                variation allows.
+            terms: The names of the only terms to keep, such as ``growth:Var(N)``. By default, all.
+
+        Returns:
+            A function of the time and the states' means, which gives their rates of change, or in
+            discrete time their next values. With moment equations ``y`` goes on with covariances:
+            see the function's ``names`` and ``state_at``.
         """
         method = method or self.methods[-1]
         if method not in self.methods:
@@ -166,7 +201,15 @@ class RegionalModel:
         return function_of(self.closed, method, self.moments, terms, Average.fewest)
 
     def with_setting(self, name: str, value: Any) -> RegionalModel:
-        """Change a parameter, or one of the variation's numbers, such as ``P_cv``."""
+        """Change a parameter, or one of the variation's numbers.
+
+        Args:
+            name: A parameter's name, or that of a number of the variation, such as ``P_cv``.
+            value: Its new value.
+
+        Returns:
+            A new regional model. This one is left as it was.
+        """
         model = self.model
         (quantities,) = swept_quantities([name], model, self.variation).values()
         if quantities[0].kind != "parameter":
@@ -178,7 +221,11 @@ class RegionalModel:
         return attrs.evolve(self, model=model.with_parameters(dict.fromkeys(names, value)))
 
     def describe(self) -> dict[str, Any]:
-        """Give what a result records."""
+        """Describe the variation and closures, for the record that a result keeps of its inputs.
+
+        Returns:
+            The description of the ``variation``, and that of the ``closures``.
+        """
         closures = {name: repr(closure) for name, closure in self.closures.items()}
         if self.moments:
             closures = self.moments.describe(self.model)

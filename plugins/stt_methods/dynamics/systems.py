@@ -11,7 +11,22 @@ from stt_registry import get_model, get_system
 
 
 def regional_model(name: str, parameters: Mapping[str, Any] | None = None) -> stt.RegionalModel:
-    """Give the dynamics of a system, or of ``SYSTEM/VARIANT``, with its example variation."""
+    """Make the regional model of a registered system, with its example variation.
+
+    Args:
+        name: A system's name, or ``SYSTEM/VARIANT``.
+        parameters: New values, by name, for parameters or for the variation's numbers, such as
+            ``P_cv``.
+
+    Returns:
+        A ``RegionalModel``, with the system's own closure if it has one.
+
+    Examples:
+        >>> import stt_registry
+        >>> regional = stt_registry.regional_model("logistic", {"K": 120})
+        >>> regional.function("exact")(0, [60]).round(2).tolist()  # Next year's mean.
+        [71.25]
+    """
     card = get_system(name.partition("/")[0])
     model = get_model(name)
     variation = card.variation

@@ -113,7 +113,31 @@ def starting_means(regional: RegionalModel, given: Mapping[str, float] | None) -
 def production_curve(
     regional: RegionalModel, means: ArrayLike, *, state: str | None = None
 ) -> xr.Dataset:
-    """Return a decomposition along one state's mean, with variation following it by the closure."""
+    """Decompose the regional value along one state's mean, with its variance set by the closure.
+
+    Args:
+        regional: The local model with its variation and closure.
+        means: The regional means of that state. Any other states stay at their observed means.
+        state: The state's name. By default, the first.
+
+    Returns:
+        A result like that of ``decompose``, with a further dimension for the state's mean.
+
+    Examples:
+        >>> import stt_core as stt
+        >>> logistic = stt.FormulaModel(
+        ...     {"growth": "r*N*(1 - N/K)"},
+        ...     parameters={"r": 0.5, "K": 100},
+        ...     time="continuous",
+        ...     states="N",
+        ... )
+        >>> regional = stt.RegionalModel(logistic, stt.Gamma("N", mean=60, cv=0.5))
+        >>> curve = stt.production_curve(regional, [20, 40, 60]).sel(method="exact")
+        >>> curve.mean_field.values.round(1).tolist()
+        [8.0, 12.0, 12.0]
+        >>> curve.regional.values.round(1).tolist()
+        [7.5, 10.0, 7.5]
+    """
     regional.require_simple_closure("A production curve")
     states = regional.model.states
     grid = np.atleast_1d(np.asarray(means, dtype=float))

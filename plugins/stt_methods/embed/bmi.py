@@ -83,13 +83,25 @@ class RegionalBmi(Bmi):  # type: ignore[misc, unused-ignore]
     """A host sets ``X__mean`` and ``X__variance``, steps, and reads the terms.
 
     A state's variance follows its mean by the closure. Setting the variance moves the closure's
-    curve through it, at the mean that the next step starts from. ``units`` gives the host's UDUNITS
-    names for ``time`` and for any input, and values and times are converted to them; the rest
-    are reported as ``1``. For a registered system, see ``stt_registry.bmi.SystemBmi``.
+    curve through it, at the mean that the next step starts from. For a registered system, see
+    ``stt_registry.bmi.SystemBmi``.
 
-    With a ``shape``, as (rows, columns), each variable has a value for each cell of a uniform grid.
-    A cell is a region of its own, and only the host moves anything between cells. ``spacing`` and
-    ``origin`` are in the same order, and only describe the grid.
+    Args:
+        regional: The regional model to run. ``initialize`` needs it.
+        method: ``mean-field``, ``quadratic`` or ``exact``. By default, the best that the variation
+            allows.
+        time_step: How far ``update`` advances, in the host's units of time. For a discrete-time
+            model it must come to one of the model's steps.
+        end_time: The end time that is reported to the host, in the same units.
+        units: The host's UDUNITS names for ``time`` and for any input. Values and times are
+            converted to them, and the rest are reported as ``1``.
+        shape: As (rows, columns), gives each variable a value for each cell of a uniform grid. A
+            cell is a region of its own, and only the host moves anything between cells. By default
+            every variable is a scalar.
+        spacing: The distance between cells along each axis of ``shape``; by default 1. It only
+            describes the grid.
+        origin: The grid's origin along each axis of ``shape``; by default 0. It only describes the
+            grid.
     """
 
     def __init__(

@@ -123,10 +123,29 @@ def _with_short_terms(side: Any, moments: Collection[str]) -> Any:
 
 
 def equations(model: LocalModel | RegionalModel) -> list[Any]:
-    """Return a ``sympy.Eq`` for each output. A regional model gives its quadratic form.
+    """Write a model as SymPy equations. A regional model gives its quadratic form.
 
-    There each name stands for its mean, and the moments are symbols such as ``Var(R)``. Moment
-    equations have one more for each of those that changes.
+    There each name stands for its mean, and the moments are symbols such as ``Var(R)``.
+
+    Args:
+        model: A local or a regional model, written as formulas.
+
+    Returns:
+        A ``sympy.Eq`` for each output. Moment equations have one more for each variance and
+        covariance that changes.
+
+    Examples:
+        >>> import stt_core as stt
+        >>> logistic = stt.FormulaModel(
+        ...     {"growth": "r*N*(1 - N/K)"},
+        ...     parameters={"r": 0.5, "K": 100},
+        ...     time="continuous",
+        ...     states="N",
+        ... )
+        >>> regional = stt.RegionalModel(logistic, stt.Gamma("N", mean=60, cv=0.5))
+        >>> (equation,) = stt.equations(regional)
+        >>> equation.rhs
+        N*r*(1 - N/K) - Var(N)*r/K
     """
     import sympy as sp
 
@@ -180,7 +199,20 @@ def _moment_equations(function: MomentFunction) -> list[Any]:
 
 
 def latex(model: LocalModel | RegionalModel) -> str:
-    """Write ``equations`` as LaTeX, one to a line. Regional means carry a bar."""
+    """Write ``equations`` as LaTeX, one to a line. Regional means carry a bar.
+
+    Args:
+        model: A local or a regional model, written as formulas.
+
+    Returns:
+        The LaTeX source, to put inside a mathematical environment such as ``gather``.
+
+    Examples:
+        >>> import stt_core as stt
+        >>> growth = stt.FormulaModel("r*N", parameters={"r": 0.5})
+        >>> stt.latex(growth)
+        'F = N r'
+    """
     import sympy as sp
 
     local = model.model if isinstance(model, RegionalModel) else model

@@ -23,11 +23,33 @@ _ALLOWED = 1e-6
 
 
 def export(regional: RegionalModel, language: str, *, method: str | None = None) -> str:
-    """Write source in ``c``, ``fortran``, ``r`` or ``python`` that defines ``regional``.
+    """Write a regional model as source code, which needs nothing of this package.
 
-    That gives what ``regional.function(method)`` does, and needs no Python and nothing of ours.
     The model and any closure must be formulas. For the exact method, one fixed rule must serve at
     every mean: as it does at a constant CV, or for a lognormal, a normal or a sample.
+
+    Args:
+        regional: The local model with its variation and closure.
+        language: ``c``, ``fortran``, ``r`` or ``python``.
+        method: ``mean-field``, ``quadratic`` or ``exact``. By default, the best that the variation
+            allows.
+
+    Returns:
+        Source that defines a function ``regional`` of the states' means, which gives what
+        ``regional.function(method)`` does. Its heading says how far its error was checked.
+
+    Examples:
+        >>> import stt_core as stt
+        >>> logistic = stt.FormulaModel(
+        ...     {"growth": "r*N*(1 - N/K)"},
+        ...     parameters={"r": 0.5, "K": 100},
+        ...     time="continuous",
+        ...     states="N",
+        ... )
+        >>> regional = stt.RegionalModel(logistic, stt.Gamma("N", mean=60, cv=0.5))
+        >>> source = stt.export(regional, "c")
+        >>> "void regional(const double *mean, double *out)" in source
+        True
     """
     return source_of(regional, language, method)[0]
 

@@ -30,8 +30,9 @@ class _Configuration(Section):
 class SystemBmi(RegionalBmi):
     """Set up by a TOML file that has at least ``format = 1`` and ``system = "NAME"``.
 
-    The constructor's arguments stand wherever the file is silent. With a regional model among them,
-    no file is needed.
+    Args:
+        regional: The model to run if no file names a system. With one, no file is needed.
+        **settings: The other arguments of ``RegionalBmi``. They stand wherever the file is silent.
     """
 
     def __init__(self, regional: RegionalModel | None = None, **settings: Any) -> None:

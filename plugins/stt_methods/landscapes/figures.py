@@ -24,7 +24,14 @@ def each_state(result: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
 
 @draws("trajectory", "simulation")
 def trajectory(result: xr.Dataset) -> Figure:
-    """Draw each state's regional mean through time, and its transition."""
+    """Draw each state's regional mean through time, and its transition.
+
+    Args:
+        result: A result of ``trajectory``, ``simulate`` or ``compete``.
+
+    Returns:
+        A Matplotlib figure, with two panels for each state, up to four states.
+    """
     parts = each_state(result)
     drawn, axes = panels(2 * len(parts), height=2.9)
     for (state, part), means, transitions in zip(parts, axes[::2], axes[1::2], strict=True):
@@ -75,7 +82,14 @@ def trajectory(result: xr.Dataset) -> Figure:
 
 @draws("simulation")
 def unfolding(result: xr.Dataset) -> Figure:
-    """Draw each state's largest terms through time."""
+    """Draw each state's largest terms through time.
+
+    Args:
+        result: A result of ``simulate`` that kept its terms.
+
+    Returns:
+        A Matplotlib figure, with a panel of up to seven terms for each state, up to four states.
+    """
     if "contribution" not in result:
         raise InputError("This simulation kept no terms. Run it with terms=True.")
     parts = each_state(result)
@@ -100,7 +114,14 @@ def unfolding(result: xr.Dataset) -> Figure:
 
 @draws("simulation")
 def landscape(result: xr.Dataset) -> Figure:
-    """Draw each state's density in every patch, at the first time and at the last."""
+    """Draw each state's density in every patch, at the first time and at the last.
+
+    Args:
+        result: A result of ``simulate`` whose patches were a table or rasters.
+
+    Returns:
+        A Matplotlib figure, with two panels for each state, up to four states.
+    """
     if "final_density" not in result:
         raise InputError("This simulation has no map. Give its patches as a table or a raster.")
     parts = each_state(result)

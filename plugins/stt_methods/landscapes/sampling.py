@@ -47,12 +47,34 @@ def sample_patches(
     """Survey the last step of a simulation that kept its patches.
 
     Args:
+        simulation: A result of ``simulate`` with ``keep_patches=True``.
         design: How many units to pick at random within each parent, for each level of the
             simulation's layout, as ``{"site": 14, "rock": 40}``.
         columns: What each column observes: an input (``"L"``), or a state at the end of the step
             and before dispersal (``"next L"``).
         samples: The number of rows for each patch.
         error: The log variance of a multiplicative error with mean 1, for all columns or by name.
+        seed: The seed for picking the patches and drawing the errors. With None a new one is
+            chosen.
+
+    Returns:
+        A table with a row for each sample. Its columns number the units of each level from 1, then
+        the ``sample`` if a patch has several, and then hold the observations.
+
+    Examples:
+        >>> import stt_core as stt
+        >>> logistic = stt.FormulaModel(
+        ...     {"growth": "N*(1 + r*(1 - N/K))"},
+        ...     parameters={"r": 0.5, "K": 100},
+        ...     time="discrete",
+        ...     states="N",
+        ... )
+        >>> densities = stt.Gamma("N", mean=60, cv=0.3)
+        >>> region = stt.simulate(logistic, densities, steps=1, keep_patches=True, seed=1)
+        >>> columns = {"before": "N", "after": "next N"}
+        >>> survey = stt.sample_patches(region, {"patch": 30}, columns, samples=2, error=0.02)
+        >>> len(survey), list(survey)
+        (60, ['patch', 'sample', 'before', 'after'])
     """
     if "patch_value" not in simulation:
         raise InputError("This simulation kept no patches. Run it with keep_patches=True.")

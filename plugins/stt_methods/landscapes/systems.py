@@ -14,7 +14,25 @@ from stt_registry.toolkit.studies import StudyDocument, StudyFile, call_with_opt
 
 
 def simulate(name: str, **options: Any) -> xr.Dataset:
-    """Run a system's patch simulation. The options are those of ``stt_core.simulate``."""
+    """Run a registered system's simulation of patches.
+
+    A system that has no simulation of its own is run from its regional model: in continuous time,
+    by default, for 500 steps of 0.1.
+
+    Args:
+        name: A system's name, or ``SYSTEM/VARIANT``.
+        **options: Those of ``stt_core.simulate``. A system with a simulation of its own may take
+            fewer, or have other defaults.
+
+    Returns:
+        The simulation's result, as from ``stt_core.simulate``.
+
+    Examples:
+        >>> import stt_registry
+        >>> result = stt_registry.simulate("logistic", steps=40, seed=1)
+        >>> round(float(result.density[-1]), -1)
+        80.0
+    """
     card = registry().items["system"].get(name)
     if card and card.simulation:
         if card.community and options.get("parameters"):

@@ -41,8 +41,31 @@ def trajectory(
     """Run the mean-field, quadratic and exact models side by side, with the terms at each step.
 
     Args:
+        regional: The local model with its variation and closure.
+        steps: How many steps to take. The result also holds the start, at time 0.
+        time_step: In continuous time, the length of a step. In discrete time it must be 1.
+        initial: The starting mean of any state, by name, in place of its observed mean.
         patches: Also simulate this many, to see how good the closure is. ``closure_error`` is each
             model's largest gap from their mean, as a share of that mean's largest size.
+        seed: The seed of the simulated patches. With None a new one is chosen.
+
+    Returns:
+        A result along ``method`` and ``time``, with the regional mean ``density``, the
+        ``variance``, the ``transition`` and each term's ``contribution``. A model's values are NaN
+        from where it goes negative or diverges. ``patches`` adds ``simulated_density``.
+
+    Examples:
+        >>> import stt_core as stt
+        >>> logistic = stt.FormulaModel(
+        ...     {"growth": "r*N*(1 - N/K)"},
+        ...     parameters={"r": 0.5, "K": 100},
+        ...     time="continuous",
+        ...     states="N",
+        ... )
+        >>> regional = stt.RegionalModel(logistic, stt.Gamma("N", mean=60, cv=0.5))
+        >>> result = stt.trajectory(regional, 30, initial={"N": 5})
+        >>> result.density.sel(time=30, method=["mean-field", "exact"]).values.round(1).tolist()
+        [100.0, 80.0]
     """
     steps = as_integer(steps, "steps")
     check_steps(steps, time_step, regional.model.time == "discrete")
