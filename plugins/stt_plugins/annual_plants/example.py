@@ -37,8 +37,7 @@ def tables() -> dict[str, pd.DataFrame]:
             e = generator.normal(0, 0.7)
             c = mean_c + slope * e + generator.normal(0, 0.15)
             for neighbours, log_yield in (("removed", mean_e + e), ("present", mean_e + e - c)):
-                rows += [
-                    (species, block, neighbours, y) for y in generator.lognormal(log_yield, 0.3, 3)
-                ]
+                for inflorescences in generator.lognormal(log_yield, 0.3, 3):
+                    rows.append((species, block, neighbours, inflorescences))
     columns = ["species", "block", "neighbours", "inflorescences"]
     return {"plants.csv": pd.DataFrame(rows, columns=columns)}

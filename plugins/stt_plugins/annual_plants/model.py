@@ -38,6 +38,7 @@ _MEANINGS = {
     "U": ("1", "fraction of new seed that reaches the seed bank"),
     "a": ("patch per seedling", "competitive effect"),
 }
+_FRACTIONS = ("s", "G", "U")
 
 
 def community(
@@ -67,14 +68,9 @@ def community(
     species      how many (2)
     s, G, V, Y, U, a   the life history (0.8, 0.5, 1, 10, 1, 0.1; U is 0.8 if it varies)
     """
-    values = {
-        "s": s,
-        "G": G,
-        "V": V,
-        "Y": Y,
-        "U": U if U is not None else 0.8 if varying == "U" else 1.0,
-        "a": a,
-    }
+    if U is None:
+        U = 0.8 if varying == "U" else 1.0
+    values = {"s": s, "G": G, "V": V, "Y": Y, "U": U, "a": a}
     if (
         varying not in ("V", "G", "Y", "U")
         or species not in range(2, 13)
@@ -83,27 +79,20 @@ def community(
         raise stt.InputError(
             "varying is V, G, Y or U; species is from 2 to 12; redraw is true or false."
         )
-    shared = {
-        name: stt.Parameter(
-            value,
-            *_MEANINGS[name],
-            standing="illustrative",
-            lower=0,
-            upper=1 if name in "sGU" else math.inf,
-        )
-        for name, value in values.items()
-        if name != varying
-    }
+    shared = {name: _parameter(name, value) for name, value in values.items() if name != varying}
     numbers = range(1, int(species) + 1)
     # Only the part of the life cycle that varies differs among the species.
     Gi, Vi, Yi, Ui = (f"{name}[i]" if name == varying else name for name in "GVYU")
     fitness = {"seed bank": f"s*(1 - {Gi})", "new seed": f"{Ui}*{Vi}*{Yi}*{Gi}/C"}
     crowding = f"1 + sum(i, a*{Vi}*{Gi}*N[i])"
     indexed = partial(stt.FormulaModel, index={"i": numbers}, brackets=False)  # N[i] is N1, N2...
-    laws = [
+    responses = [
         _response(f"{varying}{j}", values[varying], -advantage * (j - 1), spread) for j in numbers
     ]
-    correlations = {(x.name, y.name): correlation for x, y in combinations(laws, 2) if correlation}
+    correlations = {}
+    if correlation:
+        for first, second in combinations(responses, 2):
+            correlations[first.name, second.name] = correlation
     return stt.Community(
         species={
             f"species {j}": stt.Species(
@@ -118,16 +107,23 @@ def community(
         },
         fitness=indexed(
             {"species [i]": fitness},
-            parameters={k: p for k, p in shared.items() if k != "a"},
+            parameters={name: shared[name] for name in shared if name != "a"},
             name="annual-plants",
         ),
         competition=indexed(
             {"C": {"crowding": crowding}},
-            parameters={k: p for k, p in shared.items() if k in "aVG"},
+            parameters={name: shared[name] for name in shared if name in ("a", "V", "G")},
         ),
-        environment=stt.Joint(laws, correlations=correlations),
+        environment=stt.Joint(responses, correlations=correlations),
         redraw=redraw,
     )
+
+
+def _parameter(name: str, value: float) -> stt.Parameter:
+    """Give a value of the life history its units, its meaning and its bounds."""
+    units, meaning = _MEANINGS[name]
+    upper = 1 if name in _FRACTIONS else math.inf
+    return stt.Parameter(value, units, meaning, standing="illustrative", lower=0, upper=upper)
 
 
 def _response(name: str, typical: float, shift: float, spread: float | None) -> stt.Distribution:
@@ -141,9 +137,8 @@ def _response(name: str, typical: float, shift: float, spread: float | None) -> 
     if not 0 < typical < 1:
         raise stt.InputError(f"For {name[0]} to vary, its value must lie between 0 and 1.")
     sd = spread or 0.6
-    return stt.from_scipy(
-        name, johnsonsb(-(math.log(typical / (1 - typical)) + shift) / sd, 1 / sd)
-    )
+    mean_logit = math.log(typical / (1 - typical)) + shift
+    return stt.from_scipy(name, johnsonsb(-mean_logit / sd, 1 / sd))
 
 
 def simulate(

@@ -42,8 +42,10 @@ def demo() -> dict[str, xr.Dataset]:
     }
 
 
-def _sign(found: xr.Dataset, name: str, species: str) -> str:
-    value, error = (float(found[key].sel(species=species)) for key in (name, f"{name}_error"))
+def _sign(invasion: xr.Dataset, covariance: str, species: str) -> str:
+    """Return the sign of a species' covariance, or "0" if it is within its Monte Carlo error."""
+    value = float(invasion[covariance].sel(species=species))
+    error = float(invasion[f"{covariance}_error"].sel(species=species))
     if abs(value) <= STANDARD_ERRORS * error + 1e-12:
         return "0"
     return "+" if value > 0 else "-"
@@ -55,22 +57,25 @@ def claims() -> Iterator[Claim]:
         community = model.community(
             varying=varying, redraw=redraw, retention=retention, advantage=0
         )
-        found = stt.coexist(community).sel(invader="species 1")
+        invasion = stt.coexist(community).sel(invader="species 1")
         signs = [
-            _sign(found, name, species)
-            for name in ("response_covariance", "fitness_density_covariance")
-            for species in ("species 2", "species 1")
+            _sign(invasion, "response_covariance", "species 2"),
+            _sign(invasion, "response_covariance", "species 1"),
+            _sign(invasion, "fitness_density_covariance", "species 2"),
+            _sign(invasion, "fitness_density_covariance", "species 1"),
         ]
-        scenario = f"{varying}, {'space-time' if redraw else 'space'}, retention {retention}"
-        computed = " ".join(
-            "?" if p == "?" else sign for p, sign in zip(published, signs, strict=True)
-        )
-        piled = " (invader piles up)" if found.piled_up else ""
-        yield claim("Table 2", scenario + piled, " ".join(published), computed)
+        for column, published_sign in enumerate(published):
+            if published_sign == "?":  # The table leaves this sign open, so any will do.
+                signs[column] = "?"
+        varies_in = "space-time" if redraw else "space"
+        scenario = f"{varying}, {varies_in}, retention {retention}"
+        if invasion.piled_up:
+            scenario += " (invader piles up)"
+        yield claim("Table 2", scenario, " ".join(published), " ".join(signs))
+
     community = model.community(varying="Y", G=1, retention=0.5, spread=0.05, advantage=0)
-    found = stt.coexist(community).sel(invader="species 1")
-    invader, resident = found.response_covariance.values
-    ratio = found.theory_partition.sel(mechanism="fitness-density covariance") / (
-        resident - invader
-    )
+    invasion = stt.coexist(community).sel(invader="species 1")
+    invader_covariance, resident_covariance = invasion.response_covariance.values
+    delta_kappa = invasion.theory_partition.sel(mechanism="fitness-density covariance")
+    ratio = delta_kappa / (resident_covariance - invader_covariance)
     yield claim("after eq. 6.27", "Δκ / ΔCov(E,C), as 2p/(1-p) at p = 0.5", 2, float(ratio), 0.04)

@@ -45,4 +45,5 @@ def tables() -> dict[str, pd.DataFrame]:
     columns = {"larvae": "L", "adults": "next L"}
     survey = stt.sample_patches(stream, {"riffle": 40}, columns, samples=2, error=0.02, seed=1)
     values = model.LIFE_CYCLE.values
-    return {"survey.csv": survey.assign(adults=survey.adults / (values["f"] * values["SaSe"]))}
+    larvae_per_adult = values["f"] * values["SaSe"]
+    return {"survey.csv": survey.assign(adults=survey.adults / larvae_per_adult)}

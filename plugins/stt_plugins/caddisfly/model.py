@@ -73,4 +73,5 @@ def simulate(
     model = LIFE_CYCLE.with_parameters(parameters or {})
     settings: dict[str, Any] = {"patches": 1000, "steps": 30, "initial": {"L": 5.0}, **options}
     # What moves is an adult with its whole clutch, so individuals are counted in clutches.
-    return stt.simulate(model, RIFFLES, area=area / (model.values["f"] or 1), **settings)
+    clutch_size = model.values["f"] or 1
+    return stt.simulate(model, RIFFLES, area=area / clutch_size, **settings)

@@ -35,8 +35,8 @@ PARASITISM = stt.FormulaModel(
 
 def patches(correlation: float) -> stt.Joint:
     """Hosts with a CV of 0.5, and parasitoids with a CV² of 2."""
-    laws = [stt.Gamma("N", 60, cv=0.5), stt.Gamma("P", 30, shape=0.5)]
-    return stt.Joint(laws, correlations={("N", "P"): correlation})
+    densities = [stt.Gamma("N", 60, cv=0.5), stt.Gamma("P", 30, shape=0.5)]
+    return stt.Joint(densities, correlations={("N", "P"): correlation})
 
 
 def region(parasitoids: stt.SpatialVariation | None = None) -> stt.RegionalModel:

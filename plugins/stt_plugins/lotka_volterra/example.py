@@ -31,8 +31,5 @@ def tables() -> dict[str, pd.DataFrame]:
     """Two samples of each patch, with errors of log variance 0.02."""
     region = stt.simulate(model.TWO_SPECIES, model.SEPARATED, steps=1, keep_patches=True, seed=1)
     columns = {"first": "N1", "second": "N2"}
-    return {
-        "survey.csv": stt.sample_patches(
-            region, {"patch": 60}, columns, samples=2, error=0.02, seed=1
-        )
-    }
+    survey = stt.sample_patches(region, {"patch": 60}, columns, samples=2, error=0.02, seed=1)
+    return {"survey.csv": survey}

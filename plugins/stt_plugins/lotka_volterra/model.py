@@ -58,25 +58,34 @@ def competition_model(
     )
 
 
+def _is_mutually_invasible(coefficients: np.ndarray) -> bool:
+    """Say whether every resident limits itself more than it limits each other species."""
+    invades = np.diag(coefficients) > coefficients
+    species_count = len(coefficients)
+    return bool(invades.sum() == species_count * (species_count - 1))
+
+
 def regional_coefficients(model: stt.LocalModel, variation: stt.SpatialVariation) -> xr.Dataset:
     """The local and regional effect of each resident on each species, and who can invade whom."""
-    found = stt.decompose(model, variation, methods="quadratic").sel(averager="quadratic")
+    quadratic = stt.decompose(model, variation, methods="quadratic").sel(averager="quadratic")
     states = list(model.states)
-    means = {
-        **model.values,
-        **dict(zip(found["variable"].values, found["mean"].values, strict=True)),
-    }
-    local, regional = np.zeros((2, len(states), len(states)))
+    means = dict(model.values)
+    means.update(zip(quadratic["variable"].values, quadratic["mean"].values, strict=True))
+    local = np.zeros((len(states), len(states)))
+    regional = np.zeros_like(local)
     residents = {_competition_from(state): state for state in states}
     for process in model.processes:
-        if process.name in residents:
-            resident = residents[process.name]
-            i = states.index(process.output)
-            j = states.index(resident)
-            terms = found.contribution.sel(output=process.output)[found.process == process.name]
-            scale = -means[f"r{i + 1}"] * means[process.output] * means[resident]
-            local[i, j] = process(means) / scale
-            regional[i, j] = local[i, j] + float(terms.sum()) / scale
+        if process.name not in residents:
+            continue
+        resident = residents[process.name]
+        i = states.index(process.output)
+        j = states.index(resident)
+        contributions = quadratic.contribution.sel(output=process.output)
+        terms = contributions[quadratic.process == process.name]
+        # The process is -r_i α_ij N_i N_j, so dividing it by this leaves α_ij.
+        scale = -means[f"r{i + 1}"] * means[process.output] * means[resident]
+        local[i, j] = process(means) / scale
+        regional[i, j] = local[i, j] + float(terms.sum()) / scale
     pair = ("species", "resident")
     dataset = xr.Dataset(
         {
@@ -87,12 +96,10 @@ def regional_coefficients(model: stt.LocalModel, variation: stt.SpatialVariation
         },
         coords={"species": states, "resident": states},
     )
-    words = [
-        "every" if (np.diag(one) > one).sum() == one.size - len(one) else "not every"
-        for one in (local, regional)
-    ]
+    in_patch = "every" if _is_mutually_invasible(local) else "not every"
+    in_region = "every" if _is_mutually_invasible(regional) else "not every"
     dataset.attrs["finding"] = (
-        f"In one patch, {words[0]} species can invade each other one. In the region, {words[1]} "
+        f"In one patch, {in_patch} species can invade each other one. In the region, {in_region} "
         "species can."
     )
     return stt.make_result(
@@ -102,8 +109,8 @@ def regional_coefficients(model: stt.LocalModel, variation: stt.SpatialVariation
 
 def patches(cv1: float, cv2: float, correlation: float) -> stt.Joint:
     """Two species' use of space."""
-    laws = [stt.Lognormal("N1", 20, cv=cv1), stt.Lognormal("N2", 40, cv=cv2)]
-    return stt.Joint(laws, correlations={("N1", "N2"): correlation})
+    densities = [stt.Lognormal("N1", 20, cv=cv1), stt.Lognormal("N2", 40, cv=cv2)]
+    return stt.Joint(densities, correlations={("N1", "N2"): correlation})
 
 
 # In any one patch, species 2 excludes species 1.

@@ -34,8 +34,9 @@ def claims() -> Iterator[Claim]:
         ("separate use of space", TWO_SPECIES, SEPARATED, ("exclusion", "coexistence")),
         ("shared space, unequal clumping", COMPATIBLE, OVERLAPPING, ("coexistence", "exclusion")),
     ):
-        found = stt.equilibria(stt.RegionalModel(local, variation))
-        both = (found.stable & (found.density > 0).all("state")).any("root")
+        equilibria = stt.equilibria(stt.RegionalModel(local, variation))
+        has_both_species = (equilibria.density > 0).all("state")
+        coexists = (equilibria.stable & has_both_species).any("root")
         for method, published in zip(("mean-field", "exact"), outcomes, strict=True):
-            computed = "coexistence" if both.sel(averager=method) else "exclusion"
+            computed = "coexistence" if coexists.sel(averager=method) else "exclusion"
             yield claim("eq. 6.20", f"{name}, {method}", published, computed)

@@ -64,11 +64,10 @@ def tables() -> dict[str, pd.DataFrame]:
     """The same rocks for 25 days with and without grazers; each plot keeps one rock of each."""
     variance = float(model.PERIPHYTON.covariance_of("R", "R"))
     shares = np.array(list(model.LOG_VARIANCES.values())) / sum(model.LOG_VARIANCES.values())
-    parts = {"R": variance, "C": 18.9**2, "R,C": -776.0}
-    levels = {
-        level: {key: share * total for key, total in parts.items()}
-        for level, share in zip(model.LOG_VARIANCES, shares, strict=True)
-    }
+    totals = {"R": variance, "C": 18.9**2, "R,C": -776.0}
+    levels = {}
+    for level, share in zip(model.LOG_VARIANCES, shares, strict=True):
+        levels[level] = {moment: share * total for moment, total in totals.items()}
     rocks = stt.Nested({"R": 333.5, "C": model.MEAN_GRAZERS}, levels, distribution=stt.Lognormal)
     columns = {"initial": "R", "final": "next R", "grazer_density": "C"}
     errors = {"initial": SAMPLING_ERROR, "final": SAMPLING_ERROR}

@@ -22,6 +22,8 @@ WITHOUT_C = stt.RegionalModel(model.SHORT_TERM.with_parameters(EVEN_GRAZERS), mo
 GROWTH = stt.RegionalModel(model.GROWTH["logistic"], model.PERIPHYTON)
 REMOVAL = stt.RegionalModel(model.REMOVAL["type-3"].with_parameters(EVEN_GRAZERS), model.PERIPHYTON)
 
+inferred = partial(Claim, standing="inferred")
+
 
 def demo() -> dict[str, xr.Dataset]:
     results = {
@@ -37,56 +39,57 @@ def demo() -> dict[str, xr.Dataset]:
 
 def claims() -> Iterator[Claim]:
     """The inputs are printed to 3 or 4 digits, so some tolerances exceed the last printed digit."""
-    inferred = partial(Claim, standing="inferred")
-    found = stt.decompose(model.SHORT_TERM, model.ROCKS)
-    exact, quadratic = (found.contribution.sel(averager=m) for m in ("exact", "quadratic"))
-    regional = float(found.regional.sel(averager="exact"))
-    mean_field = float(found.mean_field)
+    yield from _decomposition_claims()
+    yield from _production_claims()
+    yield from _equilibrium_effect_claims()
+
+
+def _decomposition_claims() -> Iterator[Claim]:
+    result = stt.decompose(model.SHORT_TERM, model.ROCKS)
+    mean_field = float(result.mean_field)
     yield inferred("Results", "mean-field rate", 2.37, mean_field, 0.005, basis="calibrated")
-    yield Claim(
-        "Results", "g'' at the mean", -1.87e-4, float(2 * found.nonlinearity.sel(term=A)), 5e-7
-    )
-    yield Claim(
-        "Results",
-        "f'' at the mean",
-        -5.40e-6,
-        float(-2 * found.nonlinearity.sel(term=B) / model.MEAN_GRAZERS),
-        5e-9,
-    )
-    yield inferred(
-        "Fig. 2", "b offsets a, %", 46, float(-100 * exact.sel(term=B) / exact.sel(term=A)), 0.5
-    )
+
+    growth_curvature = 2 * result.nonlinearity.sel(term=A)
+    removal_curvature = -2 * result.nonlinearity.sel(term=B) / model.MEAN_GRAZERS
+    yield Claim("Results", "g'' at the mean", -1.87e-4, float(growth_curvature), 5e-7)
+    yield Claim("Results", "f'' at the mean", -5.40e-6, float(removal_curvature), 5e-9)
+
+    exact = result.contribution.sel(averager="exact")
+    quadratic = result.contribution.sel(averager="quadratic")
+    percent_offset = -100 * exact.sel(term=B) / exact.sel(term=A)
+    ratio_of_c = quadratic.sel(term=C) / exact.sel(term=C)
+    yield inferred("Fig. 2", "b offsets a, %", 46, float(percent_offset), 0.5)
     yield Claim("Results", "term c", 0.295, float(exact.sel(term=C)), 5e-4, basis="calibrated")
-    yield Claim(
-        "Results",
-        "quadratic c over exact c",
-        3,
-        float(quadratic.sel(term=C) / exact.sel(term=C)),
-        1,
-    )
-    yield inferred("Results", "regional rate", 0.053, regional, 0.005)  # That of the 2.37.
+    yield Claim("Results", "quadratic c over exact c", 3, float(ratio_of_c), 1)
+
+    regional = float(result.regional.sel(averager="exact"))
+    # The tolerance is that of the mean-field rate, 2.37.
+    yield inferred("Results", "regional rate", 0.053, regional, 0.005)
     yield inferred("Results", "change in the rate, %", -98, 100 * (regional / mean_field - 1), 0.5)
 
+
+def _production_claims() -> Iterator[Claim]:
     means = np.arange(100, 500, 0.25)
-    for regional_model, source, claim, peaks, roots, digit in (
+    for regional_model, source, claim, peaks, roots, peak_tolerance in (
         (GROWTH, "Fig. 3A", Claim, (17.6, 12.0), (870, 592), 0.05),
         (WITHOUT_C, "Fig. 3C", inferred, (4.73, 3.85), (447, 327), 0.01),
     ):
         density = stt.equilibria(regional_model).density.isel(root=1)
         for method, peak, root in zip(("mean-field", "exact"), peaks, roots, strict=True):
             largest = regional_model.function(method)(0, [means]).max()
-            yield claim(source, f"largest growth, {method}", peak, float(largest), digit)
-            yield claim(
-                source, f"equilibrium, {method}", root, float(density.sel(averager=method)), 0.5
-            )
-    gain = stt.production_curve(REMOVAL, means[:400]).transition.sel(averager="exact")
-    yield Claim("Fig. 3B", "removal curves cross at", 143, float(abs(gain).idxmin()), 0.5)
+            equilibrium = density.sel(averager=method)
+            yield claim(source, f"largest growth, {method}", peak, float(largest), peak_tolerance)
+            yield claim(source, f"equilibrium, {method}", root, float(equilibrium), 0.5)
 
+    transition = stt.production_curve(REMOVAL, means[means < 200]).transition.sel(averager="exact")
+    yield Claim("Fig. 3B", "removal curves cross at", 143, float(abs(transition).idxmin()), 0.5)
+
+
+def _equilibrium_effect_claims() -> Iterator[Claim]:
     effects = stt.equilibrium_effects(STREAM).sel(averager="exact")
-    yield inferred(
-        "Fig. 4", "equilibrium with a, b and c", 335, float(effects.density.sel(term="all")), 0.5
-    )
+    with_all_terms = float(effects.density.sel(term="all"))
+    yield inferred("Fig. 4", "equilibrium with a, b and c", 335, with_all_terms, 0.5)
     for term, letter, sign in ((A, "a", "-"), (B, "b", "+"), (C, "c", "+")):
         computed = "+" if effects.effect.sel(term=term) > 0 else "-"
-        moved = float(effects.density.sel(term=term))
-        yield inferred("Fig. 4", f"effect of {letter} alone (to {moved:.1f})", sign, computed)
+        equilibrium = float(effects.density.sel(term=term))
+        yield inferred("Fig. 4", f"effect of {letter} alone (to {equilibrium:.1f})", sign, computed)
