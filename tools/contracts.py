@@ -6,9 +6,12 @@ from importlinter import Contract, ContractCheck, fields, output
 
 
 def foundations(method: str) -> set[str]:
-    """The methods that one builds on, directly or by way of others."""
-    declared = {other.__name__ for other in getattr(import_module(method), "BUILDS_ON", ())}
-    return declared.union(*map(foundations, declared))
+    """Return the methods that a method builds on, directly or by way of others."""
+    methods = set()
+    for module in getattr(import_module(method), "BUILDS_ON", ()):
+        methods.add(module.__name__)
+        methods |= foundations(module.__name__)
+    return methods
 
 
 class DeclaredMethods(Contract):
@@ -16,12 +19,12 @@ class DeclaredMethods(Contract):
 
     def check(self, graph, verbose):
         methods = graph.find_children(self.package)
-        undeclared = [
-            (method, other)
-            for method in sorted(methods)
-            for other in sorted(methods - {method} - foundations(method))
-            if graph.direct_import_exists(importer=method, imported=other, as_packages=True)
-        ]
+        undeclared = []
+        for method in sorted(methods):
+            forbidden = methods - {method} - foundations(method)
+            for other in sorted(forbidden):
+                if graph.direct_import_exists(importer=method, imported=other, as_packages=True):
+                    undeclared.append((method, other))
         return ContractCheck(kept=not undeclared, metadata={"undeclared": undeclared})
 
     def render_broken_contract(self, check):

@@ -3,5 +3,7 @@
 import tomllib
 from pathlib import Path
 
-project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-print("\n".join(name.replace(">=", "==") for name in project["dependencies"]))
+pyproject = Path(__file__).parents[1] / "pyproject.toml"
+project = tomllib.loads(pyproject.read_text())["project"]
+for requirement in project["dependencies"]:
+    print(requirement.replace(">=", "=="))

@@ -21,55 +21,72 @@ ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"(?:<!-- file: (\S+) -->\n)?^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
+def code_to_write(file: str, text: str) -> str:
+    """Return a line of Python that writes a file, and leaves no name in the page's namespace."""
+    return f"__import__('pathlib').Path({file!r}).write_text({text!r}, 'utf-8')"
+
+
+def code_to_run(command: list[str]) -> str:
+    """Return a line of Python that runs a command, and leaves no name in the page's namespace."""
+    return f"__import__('subprocess').run({command!r}, check=True)"
+
+
 def script(page: Path) -> str:
-    """One program that does all that the page shows, in order."""
+    """Return one program that does all that the page shows, in order."""
     steps = []
-    in_r = []
+    r_blocks = []
     for file, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         if file:
-            steps.append(f"__import__('pathlib').Path({file!r}).write_text({code!r}, 'utf-8')")
+            steps.append(code_to_write(file, code))
         elif language == "sh":
-            steps.append(f"__import__('subprocess').run(['bash', '-ec', {code!r}], check=True)")
+            steps.append(code_to_run(["bash", "-ec", code]))
         elif language == "python":
             steps.append(code)
         elif language == "r":
-            in_r.append(code)
-    if in_r:
-        steps.append(f"__import__('pathlib').Path('page.R').write_text({''.join(in_r)!r}, 'utf-8')")
-        steps.append("__import__('subprocess').run(['Rscript', 'page.R'], check=True)")
+            r_blocks.append(code)
+    if r_blocks:
+        steps.append(code_to_write("page.R", "".join(r_blocks)))
+        steps.append(code_to_run(["Rscript", "page.R"]))
     return "\n".join(steps)
 
 
 def figures(page: Path) -> list[str]:
-    """Those that a page both saves and shows."""
+    """List the figures that a page both saves and shows."""
     text = page.read_text(encoding="utf-8")
     return [name for name in re.findall(r"figures/(\S+png)", text) if f'("{name}"' in text]
 
 
+def run_page(page: Path, keeps_figures: bool) -> bool:
+    """Run a page's code in a new folder, print how it went, and return whether it succeeded."""
+    search_path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = os.environ | {"PATH": search_path}
+    command = [sys.executable, "-c", script(page)]
+    with tempfile.TemporaryDirectory() as folder:
+        run = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+        if run.returncode != 0:
+            print(f"FAIL {page.name}", run.stdout[-1500:], run.stderr[-3000:], sep="\n")
+            return False
+        if keeps_figures:
+            for name in figures(page):
+                shutil.copy(Path(folder, name), ROOT / "docs/figures")
+    print(f"ok   {page.name}")
+    return True
+
+
+def main(arguments: list[str]) -> int:
+    """Run the pages that are named, or else all of them, and return the exit status."""
+    keeps_figures = "--figures" in arguments
+    pages = [Path(name) for name in arguments if name != "--figures"]
+    if not pages:
+        pages = [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
+    if keeps_figures:
+        pages = [page for page in pages if figures(page)]
+    status = 0
+    for page in sorted(pages):
+        if script(page) and not run_page(page, keeps_figures):
+            status = 1
+    return status
+
+
 if __name__ == "__main__":
-    keeps_figures = "--figures" in sys.argv
-    pages = [Path(name) for name in sys.argv[1:] if name != "--figures"] or [
-        ROOT / "README.md",
-        *ROOT.glob("docs/**/*.md"),
-    ]
-    pages = [page for page in pages if figures(page) or not keeps_figures]
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    failed = []
-    for page in sorted(page for page in pages if script(page)):
-        with tempfile.TemporaryDirectory() as folder:
-            command = [sys.executable, "-c", script(page)]
-            run = subprocess.run(
-                command,
-                cwd=folder,
-                env={**os.environ, "PATH": path},
-                capture_output=True,
-                text=True,
-            )
-            if keeps_figures and not run.returncode:
-                for name in figures(page):
-                    shutil.copy(Path(folder, name), ROOT / "docs/figures")
-        print(f"{'FAIL' if run.returncode else 'ok':4} {page.name}")
-        if run.returncode:
-            failed.append(page)
-            print(run.stdout[-1500:], run.stderr[-3000:], sep="\n")
-    sys.exit(bool(failed))
+    sys.exit(main(sys.argv[1:]))

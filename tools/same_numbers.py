@@ -124,7 +124,9 @@ def compare(before: Path, after: Path) -> int:
 
 
 if __name__ == "__main__":
-    action, folder, *others = sys.argv[1:]
+    action, folder, *arguments = sys.argv[1:]
     if action == "record":
-        sys.exit(bool(record(Path(folder), others or ["*"])))
-    sys.exit(bool(compare(Path(folder), Path(others[0]))))
+        problem_count = record(Path(folder), patterns=arguments or ["*"])
+    else:
+        problem_count = compare(before=Path(folder), after=Path(arguments[0]))
+    sys.exit(1 if problem_count else 0)
