@@ -126,6 +126,17 @@ class TableChecks:
         """
         return ""
 
+    def advise_on_few_units(self, units: Sequence[str]) -> str:
+        """Suggest what to do when a table has too few units to resample.
+
+        Args:
+            units: The columns that mark the units. With none, those are the rows.
+
+        Returns:
+            A sentence to add to the warning, or nothing.
+        """
+        return ""
+
     def explain_missing_column(self, table: pd.DataFrame, name: str) -> str:
         """Suggest why a column was not found.
 

@@ -46,7 +46,7 @@ def run_steps(study: Study) -> list[FittedStep]:
         if fitted.is_fit and clashes:
             raise InputError(
                 f"{min(clashes)} is estimated, and also given elsewhere. To hold it at a value, "
-                "put it in the fit's fixed values."
+                "make it a fixed parameter of the fit."
             )
         steps.append(fitted)
     return steps
@@ -306,5 +306,5 @@ def _require_no_fixed_value(varying: Collection[str], study: Study) -> None:
         if name in swept:
             raise InputError(
                 f"{name} varies, and only a mean that is stated as a number can be swept. For a "
-                "survey's mean, use [curve]."
+                "survey's mean, ask for the regional curve."
             )

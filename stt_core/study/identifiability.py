@@ -338,5 +338,5 @@ def _undetermined_warning(
     return (
         f"The data say nothing about {', '.join(descriptions)}. Whatever depends on {pronoun} is "
         f"undetermined, and is left empty: some or all of {variables}. Any interval beside it "
-        "spans the bounds. Give a value in the fit's fixed, or collect data that bear on it."
+        "spans the bounds. Make it a fixed parameter of the fit, or collect data that bear on it."
     )

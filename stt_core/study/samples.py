@@ -20,6 +20,7 @@ from stt_core import released
 from stt_core.checks import Check
 from stt_core.columns.arrays import unit_codes
 from stt_core.columns.lookup import as_named_columns
+from stt_core.columns.table_checks import installed_checks
 from stt_core.errors import ScaleTransitionWarning
 from stt_core.interfaces.estimator import Declaration, Estimator, Finding, Numbers
 from stt_core.interfaces.local_model import LocalModel
@@ -162,12 +163,12 @@ class SampleFinding(Finding):
         unit_count = unit_of_row.max() + 1
         unit = self.clusters[-1] if self.clusters else "row"
         if unit_count < MANY_UNITS:
-            ending = ", with the units as nest." if self.clusters else "."
-            yield (
+            warning = (
                 f"Resampling {unit_count} {unit} units, with no distribution, gives intervals that "
-                "are too narrow: so few seldom show the tail. Name one, such as "
-                f"{format_setting('distribution', 'lognormal')}{ending}"
+                "are too narrow: so few seldom show the tail."
             )
+            advice = [checks.advise_on_few_units(self.clusters) for checks in installed_checks()]
+            yield " ".join([warning, *filter(None, advice)])
         for name in self.sample.names:
             values = data.values[name]
             yield from heavy_tail_warnings(name, values)

@@ -68,10 +68,11 @@ def _sweep_warnings(fitted: FittedStep, swept: set[str]) -> Iterator[str]:
         for name in sorted(numbers_of(fitted.finding).keys() & swept):
             yield (
                 f"The sweep takes the place of the estimate of {name}, while the other "
-                "parameters keep theirs. To fit them at each value, hold it in the fit's fixed."
+                "parameters keep theirs. To fit them at each value, make it a fixed parameter of "
+                "the fit."
             )
     held = fitted.declared.fixed
-    for name in held.keys() & swept:
+    for name in sorted(held.keys() & swept):
         if fitted.step.estimator.with_fixed({}) is None:
             yield (
                 f"The fit was made with {name} at {held[name]:g}, and its estimator cannot fit "

@@ -9,7 +9,10 @@ from pathlib import Path
 
 import pytest
 
+import stt_core
 import stt_methods
+import stt_registry
+from stt_core.sections import keys_of
 
 HERE = Path(__file__).parent
 METHODS = [module.name for module in pkgutil.iter_modules(stt_methods.__path__)]
@@ -100,3 +103,17 @@ def test_without_a_method_the_rest_runs(method, tmp_path):
     assert {name for name, message in refusals.items() if message} == lost & set(refusals)
     for name in lost & set(refusals):
         assert method in refusals[name], refusals[name]
+
+
+def test_no_message_of_the_core_names_a_plugins_key_or_section():
+    plugins = stt_registry.registry()
+    sections = [*plugins.offered("key").values(), *plugins.offered("question").values()]
+    plugin_keys = {name for section in sections for name in keys_of(section)}
+    # These are also arguments of the core's own functions, or keys of any study file.
+    plugin_keys -= {"columns", "parameters", "position", "time", "state", "seed"}
+    assert {"header_row", "nest", "closure"} <= plugin_keys
+    forbidden = [f'format_setting("{name}"' for name in plugin_keys]
+    forbidden += [f"[{heading}]" for heading in plugins.offered("question")]
+    for path in Path(stt_core.__file__).parent.rglob("*.py"):
+        source = path.read_text(encoding="utf-8").replace("'", '"')
+        assert [text for text in forbidden if text in source] == [], path

@@ -104,6 +104,12 @@ class FieldTableChecks(TableChecks):
     ) -> str:
         return describe_rows(data, patch, names, unit)
 
+    def advise_on_few_units(self, units: Sequence[str]) -> str:
+        advice = f"Name one, such as {format_setting('distribution', 'lognormal')}"
+        if units:
+            return f"{advice}, with the units as nest."
+        return f"{advice}."
+
     def explain_missing_column(self, table: pd.DataFrame, name: str) -> str:
         wanted = normalise_text(name)
         if wanted in map(normalise_text, record_of(table, Tallying).dropped_columns):
