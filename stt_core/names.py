@@ -201,7 +201,7 @@ class Setting(str):
         return cls(Quantity(kind, inputs, level))
 
 
-def parameter(name: str) -> Quantity:
+def parameter_quantity(name: str) -> Quantity:
     """Return the quantity that is a parameter's value."""
     return Quantity("parameter", (name,))
 

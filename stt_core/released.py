@@ -131,5 +131,5 @@ def offered(kind: str) -> Mapping[str, Any]:
         installed = _load("registry")
     except MissingPluginError:
         return {}
-    found: Mapping[str, Any] = installed().offered(kind)
-    return found
+    offers: Mapping[str, Any] = installed().offered(kind)
+    return offers

@@ -173,7 +173,7 @@ class Section:
         Raises:
             InputError: If a key is unknown or missing, or a value has the wrong type.
         """
-        section: Self = checked(given, cls, cls.heading, from_file)
+        section: Self = check_value(given, cls, cls.heading, from_file)
         return section
 
     @classmethod
@@ -187,7 +187,7 @@ class Section:
             The section, with its values checked.
         """
         values = {name: value for name, value in arguments.items() if name in keys_of(cls)}
-        section: Self = checked(values, cls, place="", from_file=False)
+        section: Self = check_value(values, cls, place="", from_file=False)
         return section
 
     def changed(self, keys: Mapping[str, Any]) -> Self:
@@ -266,16 +266,16 @@ def forms_of(annotation: Any) -> list[Any]:
     return [form for form in alternatives if form is not NoneType]
 
 
-def has_keys(form: Any) -> bool:
+def is_section(form: Any) -> bool:
     """Say whether a type is a section, which a file holds as a table of keys."""
     return isinstance(form, type) and issubclass(form, Section)
 
 
 def _is_table(form: Any) -> bool:
-    return origin_of(form) is Mapping or has_keys(form)
+    return origin_of(form) is Mapping or is_section(form)
 
 
-def in_words(annotation: Any) -> str:
+def describe_type(annotation: Any) -> str:
     """Return what a file may hold for a type, in words such as "a finite number or a table"."""
     forms = forms_of(annotation)
     descriptions = []
@@ -308,7 +308,7 @@ def _takes_only_a_table(annotation: Any) -> bool:
 def _has_form(value: Any, form: Any) -> bool:
     """Say whether a value has a form. The contents of a list or a table are not looked at."""
     origin = origin_of(form)
-    if has_keys(form):
+    if is_section(form):
         return isinstance(value, (form, Mapping))
     if origin is Mapping:
         return isinstance(value, Mapping)
@@ -338,7 +338,7 @@ def _is_number_of_form(value: Any, form: Any) -> bool:
     return True
 
 
-def checked(value: Any, kind: Any, place: str, from_file: bool) -> Any:
+def check_value(value: Any, kind: Any, place: str, from_file: bool) -> Any:
     """Check a value against a type, and convert it to that type.
 
     Args:
@@ -367,7 +367,7 @@ def checked(value: Any, kind: Any, place: str, from_file: bool) -> Any:
             return value  # Such as a Dataset, which would otherwise be taken for a mapping.
 
     form = forms[0]
-    if has_keys(form) and isinstance(value, Mapping):
+    if is_section(form) and isinstance(value, Mapping):
         # A table may be one section, or hold a section for each name. Its keys tell which.
         has_section_keys = not value.keys().isdisjoint(keys_of(form))
         if len(forms) == 1 or has_section_keys:
@@ -380,16 +380,16 @@ def _checked_loosely(value: Any, annotation: Any, place: str, from_file: bool) -
     """Accept an empty list for a table, or one element for a list. Otherwise raise InputError."""
     is_empty_list = isinstance(value, list) and not value
     if is_empty_list and not from_file:  # This is how R's list() arrives.
-        return checked({}, annotation, place, from_file)
+        return check_value({}, annotation, place, from_file)
 
     for form in forms_of(annotation):
         if origin_of(form) is not Sequence:
             continue
         element_forms = forms_of(get_args(form)[0])
         if any(_has_form(value, element_form) for element_form in element_forms):
-            return checked([value], form, place, from_file)
+            return check_value([value], form, place, from_file)
 
-    message = f"{place} must be {in_words(annotation)}, not {value!r}."
+    message = f"{place} must be {describe_type(annotation)}, not {value!r}."
     if not from_file and _takes_only_a_table(annotation):
         message += NAMES_FROM_R
     raise InputError(message)
@@ -401,11 +401,11 @@ def _converted_to_form(value: Any, form: Any, place: str, from_file: bool) -> An
     type_arguments = get_args(form)
     if origin is Mapping:
         return {
-            name: checked(element, type_arguments[1], f"{place}.{name}", from_file)
+            name: check_value(element, type_arguments[1], f"{place}.{name}", from_file)
             for name, element in value.items()
         }
     if origin is Sequence:
-        return tuple(checked(element, type_arguments[0], place, from_file) for element in value)
+        return tuple(check_value(element, type_arguments[0], place, from_file) for element in value)
     if origin is Literal and value not in type_arguments:
         key_name = place.split(".")[-1]
         raise unknown_name(key_name.replace("_", " "), value, type_arguments)
@@ -431,7 +431,7 @@ def _checked_section(
             raise unknown_name(what, str(name), keys)
         if value is not None:
             place_of_key = f"{place}.{name}".lstrip(".")
-            values[name] = checked(value, keys[name].type, place_of_key, from_file)
+            values[name] = check_value(value, keys[name].type, place_of_key, from_file)
 
     missing = [name for name, declared in keys.items() if declared.is_needed and name not in values]
     if missing:

@@ -23,11 +23,11 @@ from surface import TOOLKITS
 import stt_core
 import stt_registry
 from stt_core import plot
-from stt_core.sections import Key, Section, forms_of, has_keys, in_words, keys_of
+from stt_core.sections import Key, Section, describe_type, forms_of, is_section, keys_of
 from stt_registry import describe
 from stt_registry.cli import main
 from stt_registry.study_document import headings, section_named
-from stt_registry.summaries.base import cell
+from stt_registry.summaries.base import format_cell
 
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
@@ -46,7 +46,7 @@ def cell_text(value: object, column: str) -> str:
     """Write one value of a table, as code if its column holds code."""
     if column in ("formula", "name", "term", "model"):
         return f"`{value}`"
-    return cell(value)
+    return format_cell(value)
 
 
 def system_page(card: stt_registry.ModelCard) -> str:
@@ -73,7 +73,7 @@ def key_row(name: str, key: Key) -> dict[str, str]:
     if get_origin(main_form) is Literal:
         value = ", ".join(f'`"{choice}"`' for choice in get_args(main_form))
     else:
-        value = in_words(key.type).replace("a table", "values by name")
+        value = describe_type(key.type).replace("a table", "values by name")
     if key.is_needed:
         default = "needed"
     elif key.default:
@@ -90,7 +90,7 @@ def key_rows(section: type[Section], prefix: str = "") -> Iterator[dict[str, str
             continue
         yield key_row(prefix + name, key)
         main_form = forms_of(key.type)[0]
-        if has_keys(main_form):
+        if is_section(main_form):
             yield from key_rows(main_form, f"{name}.")
 
 

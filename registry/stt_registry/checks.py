@@ -453,7 +453,7 @@ def _example_values(
 
 def _family_checks(name: str, family: Family) -> Iterator[_Check]:
     yield _Check(name, lambda: check_variation(family("x", mean=3.0, variance=3.0)))
-    yield _Check(f"{name}: sweep, dynamics, intervals", partial(trials.try_kind, family))
+    yield _Check(f"{name}: sweep, dynamics, intervals", partial(trials.try_family, family))
 
 
 def _averager_checks(name: str, make_averager: Callable[[], stt.Averager]) -> Iterator[_Check]:

@@ -9,7 +9,7 @@ import pandas as pd
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.result import describe_model
 from stt_registry.card import ModelCard
-from stt_registry.summaries.base import cell, process_rows
+from stt_registry.summaries.base import format_cell, process_rows
 
 
 def equations_table(models: dict[str, LocalModel]) -> pd.DataFrame:
@@ -29,7 +29,7 @@ def inputs_table(models: dict[str, LocalModel]) -> pd.DataFrame:
             value = f"varies ({variable.role})"
             rows.append([name, value, variable.units, variable.description, ""])
         for name, parameter in model.parameters.items():
-            value = "to be fitted" if parameter.value is None else cell(parameter.value)
+            value = "to be fitted" if parameter.value is None else format_cell(parameter.value)
             standing = parameter.standing or ""
             rows.append([name, value, parameter.units, parameter.description, standing])
     table = pd.DataFrame(rows, columns=["name", "value", "units", "meaning", "standing"])

@@ -9,7 +9,7 @@ import attrs
 
 from stt_core.errors import InputError, unknown_name
 from stt_core.interfaces.question import Question
-from stt_core.sections import Section, checked
+from stt_core.sections import Section, check_value
 from stt_core.study.specification import Averaging, as_sweep
 from stt_registry.added_keys import extended_section, key_classes_added_to
 from stt_registry.catalogue import registry
@@ -106,7 +106,7 @@ class StudyDocument:
                 expected_type = _type_under(str(heading))
                 if keys is None:
                     continue
-                section = checked(keys, expected_type, heading, from_file)
+                section = check_value(keys, expected_type, heading, from_file)
                 if heading in _PLAIN_VALUES or heading in _SECTIONS:
                     sections[heading] = section
                 else:

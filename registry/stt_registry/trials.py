@@ -105,7 +105,7 @@ def _require_finite_intervals(result: xr.Dataset) -> None:
     require(np.isfinite(result.transition_interval).all(), "its intervals are not finite")
 
 
-def try_kind(family: Family) -> None:
+def try_family(family: Family) -> None:
     """Try a family of distributions with arrays of moments. Each variance equals its mean."""
     single_transitions = []
     for mean in _TRIAL_VALUES.tolist():

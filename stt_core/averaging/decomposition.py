@@ -17,11 +17,11 @@ from stt_core.averaging.expectation import FINE_SWEEP, has_kink
 from stt_core.averaging.sweeps import Sweep
 from stt_core.averaging.terms import (
     compute_terms,
-    factors,
     input_means,
     inputs_with_variance,
     list_terms,
     term_coordinates,
+    term_factors,
 )
 from stt_core.errors import InputError, unknown_name
 from stt_core.interfaces.averager import Averager
@@ -246,7 +246,7 @@ def decomposition_arrays(
     listed = listed or variation.names
     means = input_means(model, variation, sweep.fixed)
     split = compute_terms(model, variation, averagers, means, sweep.shape, listed)
-    nonlinearities, covariances = factors(model, variation, means, sweep.shape, listed)
+    nonlinearities, covariances = term_factors(model, variation, means, sweep.shape, listed)
     listed_means = [np.broadcast_to(means[name], sweep.shape) for name in listed]
     arrays = {
         "mean_field": split.mean_field,

@@ -85,7 +85,7 @@ class Sweep:
         def collect(label: str, value: Any) -> Any:
             if np.ndim(value):
                 quantity = quantity_labelled(label)
-                arrays[quantity] = labelled(label, value)
+                arrays[quantity] = as_swept_array(label, value)
                 if not isinstance(value, xr.DataArray):
                     _claim_dimension_name(quantities_by_name, quantity)
             return value
@@ -241,7 +241,7 @@ def _check_dimensions(sizes: Mapping[str, int]) -> None:
         )
 
 
-def labelled(label: str, value: Any) -> xr.DataArray:
+def as_swept_array(label: str, value: Any) -> xr.DataArray:
     """Return a swept setting as a DataArray. A plain array gets a dimension named by ``label``."""
     if isinstance(value, xr.DataArray):
         return value

@@ -340,7 +340,7 @@ class Factors(NamedTuple):
     variation: Array  # (term,): the variance or covariance.
 
 
-def factors(
+def term_factors(
     model: LocalModel,
     variation: SpatialVariation,
     means: Values,

@@ -14,8 +14,8 @@ from stt_core.interfaces.local_model import LocalModel, Process, inputs_of
 from stt_core.models.expression import Expression
 from stt_core.models.indexing import Indexing
 from stt_core.models.indices import Index
-from stt_core.models.layout import each_process
 from stt_core.models.parser import MAX_COMPOSED_LENGTH, NAME, parse_formula, with_definitions
+from stt_core.models.process_layout import each_process
 from stt_core.names import Binding, Claim, most_specific
 from stt_core.quantities import (
     Array,

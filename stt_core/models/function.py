@@ -10,7 +10,7 @@ import numpy as np
 
 from stt_core.errors import InputError, require_known, unknown_name
 from stt_core.interfaces.local_model import LocalModel, Process
-from stt_core.models.layout import each_process
+from stt_core.models.process_layout import each_process
 from stt_core.quantities import Array, Parameter, Values
 
 Function = Callable[..., Any]

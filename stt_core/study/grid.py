@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stt_core.averaging.sweeps import Sweep, labelled
+from stt_core.averaging.sweeps import Sweep, as_swept_array
 from stt_core.interfaces.local_model import LocalModel
 from stt_core.numerics.progress import require_memory
 from stt_core.study.specification import Study
@@ -120,7 +120,7 @@ def value_at(place: Place, name: str, value: Any) -> Any:
     """Cut a swept array down to one place. A single number stays as it is."""
     if not np.ndim(value):
         return value
-    selected = labelled(name, value).isel(place, missing_dims="ignore")
+    selected = as_swept_array(name, value).isel(place, missing_dims="ignore")
     if selected.ndim:
         return selected
     return float(selected)

@@ -17,7 +17,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from stt_core.averaging.sweeps import labelled
+from stt_core.averaging.sweeps import as_swept_array
 from stt_core.columns.arrays import label_codes, numeric_column
 from stt_core.columns.chains import weights_of
 from stt_core.columns.lookup import as_table, find_column, format_rows, words_in_name
@@ -32,7 +32,7 @@ from stt_core.models.indexing import Indexing
 from stt_core.quantities import Array, Parameter, Values
 from stt_core.routes import format_setting
 from stt_core.study.specification import Study, is_from_table
-from stt_core.variation.pointwise import on_arrays
+from stt_core.variation.pointwise import adapted_to_arrays
 
 _FEWEST_ROWS = 20  # A table with fewer draws is refused.
 _FEW_ROWS = 200  # One with fewer is warned of.
@@ -358,7 +358,7 @@ class VariationFormulas:
                 )
         values = {}
         for name, value in holder.values.items():
-            values[name] = labelled(name, value) if np.ndim(value) else value
+            values[name] = as_swept_array(name, value) if np.ndim(value) else value
         parts = [part for part in variation.independent_parts() if part.parameters]
         parameters = holder.parameters.items()
         with_errors = {name: parameter for name, parameter in parameters if parameter.se}
@@ -368,7 +368,7 @@ class VariationFormulas:
         """Work out one part again at some draws of the parameters, if it depends on them."""
         for formula in self.parts:
             if formula.names == part.names:
-                return on_arrays(formula.with_parameters({**self.values, **draws}))
+                return adapted_to_arrays(formula.with_parameters({**self.values, **draws}))
         return part
 
 

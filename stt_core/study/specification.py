@@ -27,7 +27,7 @@ from stt_core.interfaces.spatial_variation import SpatialVariation
 from stt_core.names import Quantity
 from stt_core.quantities import Array, Order, Over, Time, check_level, require_mapping
 from stt_core.result import resolve_seed
-from stt_core.sections import Section, checked, key, keys_of
+from stt_core.sections import Section, check_value, key, keys_of
 from stt_core.study.steps import Step
 from stt_core.variation.joint import join_variations
 from stt_core.variation.sample import Sample, samples_in
@@ -331,7 +331,7 @@ def _as_swept_values(name: str, written: Any) -> Array:
     if hasattr(written, "tolist"):
         written = written.tolist()
     full_name = f"sweep.{name}"
-    values = np.array(checked(written, Sequence[float], full_name, False))
+    values = np.array(check_value(written, Sequence[float], full_name, False))
     if not values.size or len(set(values)) < len(values):
         raise InputError(f"{full_name} needs some values, and each only once.")
     return values
@@ -342,12 +342,12 @@ def _evenly_spaced(name: str, span: Mapping[str, Any]) -> list[float]:
     full_name = f"sweep.{name}"
     if span.keys() != _RANGE_KEYS:
         raise InputError(f"{full_name} takes a list, or {{ from = 0, to = 1, count = 11 }}.")
-    count = checked(span["count"], int, f"{full_name}.count", False)
+    count = check_value(span["count"], int, f"{full_name}.count", False)
     require_small_grid({name: count})
     if count < 2:
         raise InputError(f"{full_name}.count must be 2 or more.")
-    first = checked(span["from"], float, f"{full_name}.from", False)
-    last = checked(span["to"], float, f"{full_name}.to", False)
+    first = check_value(span["from"], float, f"{full_name}.from", False)
+    last = check_value(span["to"], float, f"{full_name}.to", False)
     # Rounded, so that 0.3 can be selected as 0.3.
     return [float(f"{value:.13g}") for value in np.linspace(first, last, count)]
 

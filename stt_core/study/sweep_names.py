@@ -26,7 +26,7 @@ from stt_core.names import (
     Name,
     Quantity,
     most_specific,
-    parameter,
+    parameter_quantity,
     quantity_labelled,
 )
 from stt_core.study.specification import NOTHING_TO_ANALYSE, Study
@@ -47,9 +47,9 @@ def resolve_swept_names(study: Study, steps: Sequence[FittedStep]) -> dict[str, 
     if not (study.model or fitted_models(steps)):
         raise InputError(NOTHING_TO_ANALYSE)
     model = study.model or add_models(fitted_models(steps))
-    stated = [parameter(key) for key in study.parameters]
+    stated = [parameter_quantity(key) for key in study.parameters]
     for fitted in steps:
-        stated += [parameter(key) for key in fitted.declared.fixed_keys]
+        stated += [parameter_quantity(key) for key in fitted.declared.fixed_keys]
     stated += study.stated_keys
     return swept_quantities(names, model, study.variation, stated)
 
@@ -127,11 +127,11 @@ def with_settings(variation: SpatialVariation, values: Mapping[Quantity, Any]) -
 def _sweepable_quantities(model: LocalModel, variation: SpatialVariation | None) -> list[Quantity]:
     """List the parameters, and then the variation's numbers. A varying input means its mean."""
     if variation is None:
-        return [parameter(name) for name in model.inputs]
+        return [parameter_quantity(name) for name in model.inputs]
     settings = list(dict.fromkeys(settings_of(variation)))
     means = {quantity.name for quantity in settings}.intersection(variation.names)
     names = dict.fromkeys([*model.inputs, *variation.parameters])
-    parameters = [parameter(name) for name in names if name not in means]
+    parameters = [parameter_quantity(name) for name in names if name not in means]
     return parameters + settings
 
 

@@ -18,7 +18,7 @@ import xarray as xr
 
 from stt_core.averaging.decomposition import choose_averagers, decomposition
 from stt_core.averaging.sweeps import Sweep
-from stt_core.averaging.terms import Term, compute_terms, factors, input_means, list_terms
+from stt_core.averaging.terms import Term, compute_terms, input_means, list_terms, term_factors
 from stt_core.checks import Check
 from stt_core.errors import InputError, ScaleTransitionWarning
 from stt_core.interfaces.averager import Averager
@@ -147,7 +147,7 @@ class TermsStatistic(Statistic):
             arrays.append(total.contribution.sum(axis=1))
         if self.with_factors:
             arrays.append(computed.gross)
-            for factor in factors(model, variation, means, shape, variation.names):
+            for factor in term_factors(model, variation, means, shape, variation.names):
                 arrays.append(self._in_result_order(factor, terms, axis=0))
             by_input = [means.get(name, np.nan) for name in self.result["variable"].values]
             arrays.append(np.array([np.broadcast_to(mean, shape) for mean in by_input]))

@@ -15,7 +15,7 @@ from stt_core.quantities import Array, Values
 from stt_core.variation.moments import map_named
 
 
-def on_arrays(variation: SpatialVariation) -> SpatialVariation:
+def adapted_to_arrays(variation: SpatialVariation) -> SpatialVariation:
     """Return the variation, wrapped in ``Pointwise`` if it holds arrays that it cannot work on."""
     if not variation.takes_arrays and sweep_shape(variation):
         return Pointwise(variation)
@@ -49,7 +49,7 @@ def bind_to_model(variation: SpatialVariation, model: LocalModel) -> SpatialVari
         The narrowed variation. If it takes only single numbers but holds arrays, it is wrapped so
         that it is asked about one point at a time.
     """
-    return on_arrays(variation.bind(model))
+    return adapted_to_arrays(variation.bind(model))
 
 
 def sweep_shape(variation: SpatialVariation) -> tuple[int, ...]:

@@ -220,8 +220,8 @@ class Overconfident(OwnGamma):
 
 
 def test_a_false_claim_to_be_vectorised_fails_the_checks():
-    from stt_registry.trials import try_kind
+    from stt_registry.trials import try_family
 
-    try_kind(OwnGamma)
+    try_family(OwnGamma)
     with pytest.raises(AssertionError, match="a sweep differs"):
-        try_kind(Overconfident)
+        try_family(Overconfident)

@@ -39,7 +39,7 @@ _VALUES_AT_ONCE = 10_000  # Of a sweep, times the replicates and their patches.
 
 
 def _at_first_value(estimates: Estimates) -> Estimates:
-    return estimates.at(dict.fromkeys(estimates.grid.dims, 0))
+    return estimates.select_place(dict.fromkeys(estimates.grid.dims, 0))
 
 
 def _analysis(estimates: Estimates, settings: Coexistence) -> InvasionAnalysis:

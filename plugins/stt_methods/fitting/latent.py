@@ -30,7 +30,13 @@ from stt_methods.fitting.identifiability import identifiability_warnings
 from stt_methods.fitting.observations import RESPONSE, TRIALS, Observations, read_observations
 from stt_methods.fitting.parameter_checks import without_wording
 from stt_methods.fitting.problem import only_member
-from stt_methods.numerics.optimiser import Members, Objective, Optimum, by_differences, minimise
+from stt_methods.numerics.optimiser import (
+    Members,
+    Objective,
+    Optimum,
+    minimise,
+    objective_by_differences,
+)
 from stt_methods.numerics.profiles import Profiles, refit_and_profile, standard_errors
 
 # The two parameters, and their bounds.
@@ -214,7 +220,7 @@ class LatentVariation(Estimator):
             member_weights = distinct_weights[members % len(distinct_weights)]
             return np.asarray(-np.vecdot(log_likelihoods, member_weights))
 
-        return by_differences(loss, np.array([1e-12, 0.1]), _LOWER)
+        return objective_by_differences(loss, np.array([1e-12, 0.1]), _LOWER)
 
 
 def _standard_errors(optimum: Optimum) -> Array:

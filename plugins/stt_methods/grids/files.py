@@ -17,7 +17,7 @@ from stt_core import InputError
 from stt_methods.grids.extras import require_package
 from stt_methods.grids.geotiff import open_geotiff
 from stt_methods.grids.missing import KEEPS_ZEROS, ValidCells, warnings_about_zeros
-from stt_methods.tables.geography import map_axes, mapping_of
+from stt_methods.tables.geography import map_axes, reference_system_of
 from stt_registry.toolkit.files import decode_times, read_bytes, require_file
 
 # The bytes that a file of each format begins with.
@@ -186,7 +186,7 @@ def _merge_files(paths: Sequence[Path], datasets: Sequence[xr.Dataset]) -> xr.Da
 
 def _reference_system(dataset: xr.Dataset, raster_name: Hashable) -> Any:
     """Return a raster's EPSG code if pyproj finds one, or else its system as text, or None."""
-    mapping = mapping_of(dataset, dataset[raster_name])
+    mapping = reference_system_of(dataset, dataset[raster_name])
     if mapping is None:
         return None
     text = mapping.attrs.get("crs_wkt") or mapping.attrs.get("spatial_ref")

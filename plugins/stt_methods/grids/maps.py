@@ -24,7 +24,7 @@ from stt_methods.grids.blocks import BlockKernel, coarse_shape_of, count_blocks
 from stt_methods.grids.grains import compare_grains
 from stt_methods.grids.missing import ValidCells
 from stt_methods.grids.rasters import Rasters, broadcast_cells, with_free_names
-from stt_methods.tables.geography import coarse_coordinates, georeferenced
+from stt_methods.tables.geography import coarse_coordinates, with_reference_system
 
 
 class _PackedMap(NamedTuple):
@@ -139,7 +139,7 @@ def _map_transition(
         packed_map = _decompose_zones(kernel, rasters, rasters.zones)
     result = _label_map(kernel, packed_map)
     warnings = _kink_warnings(kernel) + _uneven_block_warnings(rasters.sizes, blocks or {})
-    result = georeferenced(result, rasters.dataset, rasters.arrays[0], blocks or {})
+    result = with_reference_system(result, rasters.dataset, rasters.arrays[0], blocks or {})
     result = rasters.make_result("grid", result, warnings, blocks=blocks)
     if result.chunks:
         return result

@@ -56,7 +56,7 @@ def require_unmapped(
     estimates: Estimates, settings: LandscapeSettings, mapped: Collection[str]
 ) -> None:
     """Refuse a value for an input that the patches have values of."""
-    given = {*estimates.valued, *settings.parameters}
+    given = {*estimates.parameters_with_values, *settings.parameters}
     both = given & set(mapped) - set(estimates.variation.names)
     if both:
         raise InputError(

@@ -163,7 +163,7 @@ def _damped_step(
     return step, gain
 
 
-def by_differences(
+def objective_by_differences(
     loss: Callable[[Array, Members], Array], floor: Any, lower: Any = -np.inf
 ) -> Objective:
     """Make an objective whose gradient and curvature are central differences of a loss.

@@ -216,7 +216,7 @@ class PowerSimulation:
         return _Source(
             step,
             table_number=len(self.truth.steps),
-            nest=tuple(name for name in step.table if name not in population.laws),
+            nest=tuple(name for name in step.table if name not in population.distributions),
             variation=self.truth.variation,
             simulate=partial(population.survey, estimator),
         )
@@ -257,7 +257,7 @@ class PowerSimulation:
             estimate = self._transition(estimates.scenario())
             lower, upper = self._interval(estimates)
             from_fit = np.nan
-            if estimates.outside or has_fit:
+            if estimates.external_parameters or has_fit:
                 fit_alone = attrs.evolve(estimates.scenario(), variation=true_scenario.variation)
                 from_fit = self._transition(fit_alone)
             survey_alone = attrs.evolve(true_scenario, variation=estimates.variation)

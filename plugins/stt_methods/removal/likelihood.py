@@ -21,7 +21,13 @@ import attrs
 import numpy as np
 
 from stt_core.toolkit.distributions import Array
-from stt_methods.numerics.optimiser import Flags, Members, Optimum, by_differences, minimise
+from stt_methods.numerics.optimiser import (
+    Flags,
+    Members,
+    Optimum,
+    minimise,
+    objective_by_differences,
+)
 
 QUANTITIES = ("mean(E)", "mean(C)", "Var(E)", "Var(C)", "Cov(E,C)")
 
@@ -201,7 +207,7 @@ class Blocks:
             losses, _ = self.evaluate(points, members % experiment_count)
             return losses
 
-        objective = by_differences(
+        objective = objective_by_differences(
             loss,
             floor=np.array([0.3, 0.3, 0.1, 1e-9, 1e-9]),
             lower=np.array([-np.inf, -np.inf, 0.0, 0.0, 0.0]),

@@ -15,7 +15,7 @@ from stt_core.toolkit.distributions import Array
 from stt_core.toolkit.formulas import Values
 from stt_core.toolkit.questions import Numbers
 from stt_methods.surveys.diagnostics import patchy_pair_warnings
-from stt_methods.surveys.fit import Drawn, SurveyFit
+from stt_methods.surveys.fit import PosteriorDraws, SurveyFit
 from stt_methods.surveys.level_names import level_named
 from stt_methods.surveys.result import FittedSurvey
 from stt_methods.surveys.years import YearByYear
@@ -35,7 +35,7 @@ class SurveyFinding(Finding):
     survey: FittedSurvey
     fit: SurveyFit
     units: tuple[str, ...]
-    drawn: Drawn | None = None
+    drawn: PosteriorDraws | None = None
 
     vectorised = True
 

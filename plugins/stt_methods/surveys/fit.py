@@ -91,7 +91,7 @@ class Effects:
         return np.broadcast_to(mean, len(rows.data))
 
 
-class Drawn(NamedTuple):
+class PosteriorDraws(NamedTuple):
     """A sample of a posterior, and the fit's numbers at each of its draws."""
 
     sample: Sample
@@ -151,7 +151,7 @@ class SurveyFit(ABC):
 
     @property
     @abstractmethod
-    def laws(self) -> Mapping[str, SpatialVariation]:
+    def distributions(self) -> Mapping[str, SpatialVariation]:
         """Each variable's distribution among the patches. It is empty if all are the model's."""
 
     @property
@@ -169,7 +169,7 @@ class SurveyFit(ABC):
         """How the fit makes its own draws. If this is empty, the survey's units are resampled."""
         return ""
 
-    def posterior(self, count: int, generator: np.random.Generator) -> Drawn | None:
+    def posterior(self, count: int, generator: np.random.Generator) -> PosteriorDraws | None:
         """Sample the posterior, or return ``None`` if the fit draws in some other way."""
         return None
 

@@ -26,7 +26,7 @@ _BY_PERCENTILE = ("percentile", "variable")
 _STEP = 1e-4  # For the delta method's central differences, in standard errors.
 
 
-def mixed_model(survey: MixedSurvey, fit: MixedFit, shares: Array) -> Variables:
+def mixed_model_variables(survey: MixedSurvey, fit: MixedFit, shares: Array) -> Variables:
     """Return a mixed model's estimates on the link scales, with their standard errors.
 
     Args:
@@ -46,7 +46,9 @@ def mixed_model(survey: MixedSurvey, fit: MixedFit, shares: Array) -> Variables:
     effects, effect_errors = _estimate_and_error(survey.fixed_effects(points, survey.effects))
     unit_counts = []
     for term in survey.terms:
-        unit_counts.append([count_units(term.codes[placed.rows]) for placed in survey.placed])
+        unit_counts.append(
+            [count_units(term.codes[placement.rows]) for placement in survey.placements]
+        )
 
     # The first of the fixed effects is the mean.
     variables: Variables = {
@@ -90,7 +92,7 @@ def _error_parameters(survey: MixedSurvey, estimate: Array) -> Variables:
     return variables
 
 
-def natural(numbers: Numbers, prefix: str) -> Variables:
+def natural_variables(numbers: Numbers, prefix: str) -> Variables:
     """Return a natural-scale ``mean`` and ``covariance`` as variables whose names have a prefix."""
     covariance = numbers["covariance"]
     variables: Variables = {

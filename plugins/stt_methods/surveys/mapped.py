@@ -20,7 +20,7 @@ from stt_methods.surveys.correlated_weights import draw_units
 from stt_methods.surveys.fit import Effects, Report, SurveyFit
 from stt_methods.surveys.mixture import MixtureFit
 from stt_methods.surveys.nest.mean_squares import MeanSquares
-from stt_methods.surveys.nest.report import about_positions
+from stt_methods.surveys.nest.report import position_warnings
 from stt_methods.surveys.nest.solution import NestSolution
 from stt_methods.surveys.patches import safe_ratio, sum_by_unit
 
@@ -56,8 +56,8 @@ class MappedFit(SurveyFit):
         return attrs.evolve(self.independent.effects, autocorrelation=autocorrelation)
 
     @property
-    def laws(self) -> Mapping[str, SpatialVariation]:
-        return self.independent.laws
+    def distributions(self) -> Mapping[str, SpatialVariation]:
+        return self.independent.distributions
 
     @property
     def has_shape(self) -> bool:
@@ -92,7 +92,7 @@ class MappedFit(SurveyFit):
         """Report the correlated model's components, and as ``corrected_`` what averages use."""
         independent = self.independent.report()
         correlated = self.correlated.report()
-        for_averages = labels.natural(self.independent.model.numbers, "corrected_")
+        for_averages = labels.natural_variables(self.independent.model.numbers, "corrected_")
         variables = for_averages | independent.variables
         for name, variable in correlated.variables.items():
             if name not in for_averages:
@@ -102,7 +102,7 @@ class MappedFit(SurveyFit):
             "distribution": independent.inputs["distribution"],
             "averaged_as_independent": True,
         }
-        warnings = [*about_positions(self.correlated.fit), *independent.warnings]
+        warnings = [*position_warnings(self.correlated.fit), *independent.warnings]
         return correlated._replace(variables=variables, inputs=inputs, warnings=warnings)
 
     @cached_property
@@ -111,7 +111,7 @@ class MappedFit(SurveyFit):
 
         This is ``None`` if no correlation was fitted.
         """
-        mean_squares = self.correlated.fit.strata
+        mean_squares = self.correlated.fit.mean_squares
         effective_shares = {}
         for name, squares in mean_squares.items():
             if squares.autocorrelation is not None:

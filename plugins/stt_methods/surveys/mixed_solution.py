@@ -13,7 +13,7 @@ from stt_core import InputError, SpatialVariation
 from stt_core.toolkit.distributions import Array
 from stt_core.toolkit.questions import Numbers
 from stt_methods.surveys import labels
-from stt_methods.surveys.fit import POSTERIOR, Drawn, Effects, Report, SurveyFit, Variables
+from stt_methods.surveys.fit import POSTERIOR, Effects, PosteriorDraws, Report, SurveyFit, Variables
 from stt_methods.surveys.mixed.families import Dispersion
 from stt_methods.surveys.mixed.fit import MixedFit
 from stt_methods.surveys.mixed.survey import MixedSurvey, finest_term
@@ -105,7 +105,7 @@ class MixedSolution(SurveyFit):
             return self.recipe
         means = []
         for index in range(len(self.rows.names)):
-            means.append(own_means(self.rows, self.effects, index, has_law=True))
+            means.append(own_means(self.rows, self.effects, index, has_distribution=True))
         return self.recipe.with_own_values(np.array(means), self.rows.patches)
 
     @cached_property
@@ -135,7 +135,7 @@ class MixedSolution(SurveyFit):
         return [term.name for term in self.rows.terms].index(name)
 
     @property
-    def laws(self) -> Mapping[str, SpatialVariation]:
+    def distributions(self) -> Mapping[str, SpatialVariation]:
         if self.recipe.has_model_shape:
             return {}
         return dict.fromkeys(self.rows.names, self.variation(self.numbers))
@@ -152,9 +152,9 @@ class MixedSolution(SurveyFit):
     def draw_method(self) -> str:
         return POSTERIOR
 
-    def posterior(self, count: int, generator: np.random.Generator) -> Drawn:
+    def posterior(self, count: int, generator: np.random.Generator) -> PosteriorDraws:
         sample = self.fit.draws(count, generator)
-        return Drawn(sample, self._numbers_at_points(sample.draws))
+        return PosteriorDraws(sample, self._numbers_at_points(sample.draws))
 
     def numbers_from(self, other: SurveyFit) -> Numbers:
         shape = self.numbers["covariance"].shape
@@ -169,7 +169,7 @@ class MixedSolution(SurveyFit):
 
     def report(self) -> Report:
         survey = self.survey
-        variables = labels.mixed_model(survey, self.fit, self.recipe.shares)
+        variables = labels.mixed_model_variables(survey, self.fit, self.recipe.shares)
         estimate = self._numbers_at(self.fit.estimate)
         variables |= self._natural_variables(estimate, "natural_")
         if self.recipe.strata:
@@ -179,7 +179,7 @@ class MixedSolution(SurveyFit):
         variables["log_likelihood"] = ((), self.fit.log_likelihood - survey.log_jacobian)
 
         levels = [term.name for term in survey.terms]
-        finest_terms = [finest_term(survey.terms, placed) for placed in survey.placed]
+        finest_terms = [finest_term(survey.terms, placement) for placement in survey.placements]
         finest = [self._term_index(term.name) for term in finest_terms]
         return Report(variables, levels, finest, self._describe())
 
@@ -199,7 +199,7 @@ class MixedSolution(SurveyFit):
         """Return the natural means over all the strata, and the components within them."""
         all_levels = list(range(len(self.recipe.levels)))
         mean, components = self.recipe.natural_moments(numbers, all_levels)
-        return labels.natural({"mean": mean, "covariance": components[1:]}, prefix)
+        return labels.natural_variables({"mean": mean, "covariance": components[1:]}, prefix)
 
     def _stratum_variables(self, numbers: Numbers) -> Variables:
         """Return each stratum's natural means and variance components."""

@@ -143,7 +143,7 @@ class MixtureFit(SurveyFit):
         return self.lognormal.effects
 
     @property
-    def laws(self) -> Mapping[str, SpatialVariation]:
+    def distributions(self) -> Mapping[str, SpatialVariation]:
         return dict.fromkeys(self.counted.names, self.variation(self.numbers))
 
     @property
@@ -361,7 +361,7 @@ class MixtureFit(SurveyFit):
         densities = list(variation.rule(names, 0).points.values())
         variables = {
             **model_report.variables,
-            **labels.natural(moments, "corrected_"),
+            **labels.natural_variables(moments, "corrected_"),
             "mixture_mean": (("variable",), means),
             "mixture_variance": (("variable",), variances),
             "mixture_density": (("point", "variable"), np.column_stack(densities)),

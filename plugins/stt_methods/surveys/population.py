@@ -80,14 +80,14 @@ class Population:
     Attributes:
         effects: The mixed model.
         variation: The variation among the patches.
-        laws: Each variable's distribution among the patches, unless all are the model's own. The
-            occasions, the adjustments and the levels within a patch then multiply its value, or
-            add to it if it can be negative.
+        distributions: Each variable's distribution among the patches, unless all are the model's
+            own. The occasions, the adjustments and the levels within a patch then multiply its
+            value, or add to it if it can be negative.
     """
 
     effects: Effects
     variation: SpatialVariation
-    laws: Mapping[str, SpatialVariation]
+    distributions: Mapping[str, SpatialVariation]
 
     def survey(
         self, settings: SurveySettings, table: pd.DataFrame, generator: np.random.Generator
@@ -118,7 +118,9 @@ class Population:
         """Simulate a survey of these rows, or an array of surveys with the shape ``batch``."""
         occasion_effects = self._draw_effects(rows, rows.occasion_terms, generator, batch)
         row_effects = self._draw_row_effects(rows, generator, batch)
-        draw_patches = self._draw_from_laws if self.laws else self._draw_from_model
+        draw_patches = (
+            self._draw_from_distributions if self.distributions else self._draw_from_model
+        )
         expectations = draw_patches(rows, occasion_effects, row_effects, generator, batch)
         observed = []
         for index, variable in enumerate(rows.variables):
@@ -215,7 +217,7 @@ class Population:
             row_means.append(natural_mean(row_predictors[..., index, :], no_variance, link))
         return _Expectations(patch_values, row_means)
 
-    def _draw_from_laws(
+    def _draw_from_distributions(
         self,
         rows: SurveyRows,
         occasion_effects: Array,
@@ -259,7 +261,7 @@ class Population:
 
     @cached_property
     def _quantiles(self) -> Quantiles:
-        return Quantiles.of(self.laws)
+        return Quantiles.of(self.distributions)
 
     @cached_property
     def _score_effects(self) -> RandomEffects:
@@ -313,14 +315,16 @@ class Population:
         """
         from scipy.special import ndtri
 
-        if len(self.laws) < 2 or self.variation.seen_by("") is not self.variation:
+        if len(self.distributions) < 2 or self.variation.seen_by("") is not self.variation:
             return None
-        (uniforms,) = sobol_sets(1, _POINTS_IN_TRUTH, len(self.laws), np.random.default_rng(0))
+        (uniforms,) = sobol_sets(
+            1, _POINTS_IN_TRUTH, len(self.distributions), np.random.default_rng(0)
+        )
         factors = self._score_effects.factors
         total_covariance = (factors @ factors.mT).sum(axis=0)
         scores = _correlation_factor(total_covariance) @ ndtri(uniforms).T
         values = {}
-        for index, name in enumerate(self.laws):
+        for index, name in enumerate(self.distributions):
             values[name] = self._quantiles.values_at(index, scores[index])
         weights = np.full(len(uniforms), 1 / len(uniforms))
         return Joint([WeightedPatches(values, weights)])

@@ -29,7 +29,7 @@ _SOURCES_FOR_MIXTURES = "Kiefer & Wolfowitz 1956; Laird 1978"
 
 def _population_of(fit: SurveyFit) -> Population:
     """Return the population in which a fit is the truth."""
-    return Population(fit.effects, fit.variation(fit.numbers), fit.laws)
+    return Population(fit.effects, fit.variation(fit.numbers), fit.distributions)
 
 
 @attrs.frozen(eq=False)

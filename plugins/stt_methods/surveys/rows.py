@@ -19,7 +19,7 @@ from stt_methods.surveys.mixed.terms import Term, possible_terms
 from stt_methods.surveys.patches import Patches, renumbered
 from stt_methods.surveys.settings import SurveySettings
 from stt_methods.surveys.spatial import count_spatial_levels
-from stt_methods.surveys.transforms import transform_slope, transformed
+from stt_methods.surveys.transforms import transform_slope, transformed_values
 from stt_methods.tables.positions import positions_in
 
 
@@ -228,7 +228,7 @@ def _read_measurements(
         column = settings.se[name]
         standard_errors = _read_sizes(table, data, name, column, "value needs a standard error")
         standard_errors = standard_errors * transform_slope(values, link)
-    return Variable(name, None, link, transformed(data, name, link), standard_errors)
+    return Variable(name, None, link, transformed_values(data, name, link), standard_errors)
 
 
 def _read_hits(table: pd.DataFrame, data: Columns, settings: SurveySettings, name: str) -> Variable:

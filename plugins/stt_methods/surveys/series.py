@@ -17,7 +17,7 @@ from stt_core.toolkit.questions import Numbers, sample_declaration
 from stt_methods.surveys.estimator import Components
 from stt_methods.surveys.finding import SurveyFinding
 from stt_methods.surveys.mapped import MappedFit
-from stt_methods.surveys.nest.report import about_positions
+from stt_methods.surveys.nest.report import position_warnings
 from stt_methods.surveys.nest.solution import NestSolution
 from stt_methods.surveys.patches import safe_ratio
 from stt_methods.tables.positions import positions_in
@@ -107,7 +107,7 @@ class SeriesFinding(Finding):
         return self.components.refit(counts, generator, earlier)
 
     def interval_warnings(self, resampled: bool) -> Iterator[str]:
-        return about_positions(self._correlated_fit.fit)
+        return position_warnings(self._correlated_fit.fit)
 
     def simulate(self, table: pd.DataFrame, generator: np.random.Generator) -> Simulated:
         simulated = self.components.simulate(table, generator)

@@ -61,8 +61,8 @@ def check_shape(
         is_tested: If false, only estimate the patches' own values and their variance.
     """
     effects = population.effects
-    has_law = bool(population.laws)
-    means = own_means(rows, effects, index, has_law)
+    has_distribution = bool(population.distributions)
+    means = own_means(rows, effects, index, has_distribution)
     has_mean = ~np.isnan(means)
     measured_patches = np.flatnonzero(has_mean)
     weights = rows.patches.weights(has_mean.astype(float))[measured_patches]
@@ -74,7 +74,7 @@ def check_shape(
         return ShapeCheck(means, variance)
     subsample = rows.take(sampled_rows)
     simulated = population.simulate(subsample, generator, (_SIMULATED_SURVEYS,))
-    scale = _additive_scale(rows, effects, index, has_law)
+    scale = _additive_scale(rows, effects, index, has_distribution)
     true_values = simulated.true[index] * subsample.sizes(index)
     true_means = _patch_means(true_values, subsample, effects, index, scale)
     noisy_means = _patch_means(simulated.observed[index], subsample, effects, index, scale)
@@ -84,7 +84,7 @@ def check_shape(
         return ShapeCheck(means, variance)
 
     # The real survey is the first row, and the simulated ones follow.
-    real_means = own_means(subsample, effects, index, has_law)
+    real_means = own_means(subsample, effects, index, has_distribution)
     surveys = np.sort(np.vstack([real_means, noisy_means]), axis=1)
     ranks = np.round(PERCENTILES / 100 * (surveys.shape[1] - 1)).astype(int)
     observed = surveys[0, ranks]
@@ -105,17 +105,17 @@ def _sample_rows(
     return np.flatnonzero(np.isin(rows.patches.codes, sampled_patches) & is_measured)
 
 
-def own_means(rows: SurveyRows, effects: Effects, index: int, has_law: bool) -> Array:
+def own_means(rows: SurveyRows, effects: Effects, index: int, has_distribution: bool) -> Array:
     """Return each patch's own mean of one variable, or NaN where it was not measured.
 
     Args:
         rows: The survey.
         effects: The mixed model, which says what the adjustments do.
         index: The variable's index.
-        has_law: Whether the patches have another distribution than the model's.
+        has_distribution: Whether the patches have another distribution than the model's.
     """
     values = rows.data.values[rows.names[index]]
-    scale = _additive_scale(rows, effects, index, has_law)
+    scale = _additive_scale(rows, effects, index, has_distribution)
     measured_rows = np.flatnonzero(~np.isnan(values))
     if len(measured_rows) == len(values):
         return _patch_means(values, rows, effects, index, scale)
@@ -127,13 +127,15 @@ def own_means(rows: SurveyRows, effects: Effects, index: int, has_law: bool) -> 
     return means
 
 
-def _additive_scale(rows: SurveyRows, effects: Effects, index: int, has_law: bool) -> str | None:
+def _additive_scale(
+    rows: SurveyRows, effects: Effects, index: int, has_distribution: bool
+) -> str | None:
     """Return the scale on which occasions and adjustments add up, as ``Population`` has it."""
     link = effects.links[index]
     if link == "logit":
         return "logit"
     lowest_value = np.nanmin(rows.data.values[rows.names[index]])
-    if (link or has_law) and lowest_value >= 0:
+    if (link or has_distribution) and lowest_value >= 0:
         return "log"
     return None
 

@@ -25,7 +25,7 @@ def transform_slope(values: Array, transform: str | None) -> Array:
     return slopes[transform]
 
 
-def transformed(data: Columns, name: str, transform: str | None) -> Array:
+def transformed_values(data: Columns, name: str, transform: str | None) -> Array:
     """Return one variable on the scale of the analysis.
 
     Raises:

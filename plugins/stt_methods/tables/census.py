@@ -30,7 +30,7 @@ from stt_methods.tables.inspection.kinds import is_time
 from stt_methods.tables.inspection.slips import similar_label_warnings
 from stt_methods.tables.inspection.structure import Structure
 from stt_methods.tables.matching import (
-    file_of,
+    file_name_of,
     first_row_of_each,
     rows_matching,
     shared_codes,
@@ -127,14 +127,15 @@ def _match_to_census(
     is_matched = census_rows >= 0
     is_lost = ~is_matched & meets_conditions(records, where)
     summary = (
-        f"The samples are those of {file_of(census)}; {is_lost.sum()} records did not match one."
+        f"The samples are those of {file_name_of(census)}; "
+        f"{is_lost.sum()} records did not match one."
     )
     warnings = []
     if is_lost.any():
         warnings.append(
-            f"{is_lost.sum()} rows of {file_of(records)} did not match any sample in "
-            f"{file_of(census)}, and were left out: {format_rows(records.index[is_lost])}. Check "
-            f"their {', '.join(columns)}."
+            f"{is_lost.sum()} rows of {file_name_of(records)} did not match any sample in "
+            f"{file_name_of(census)}, and were left out: {format_rows(records.index[is_lost])}. "
+            f"Check their {', '.join(columns)}."
         )
     return with_notes(records[is_matched], warnings, [summary]), census_rows[is_matched]
 
@@ -223,7 +224,7 @@ def census_warnings(table: pd.DataFrame, samples: Samples, where: Mapping[str, A
         if name in map(str, where) and is_unknown.any():
             warnings.append(
                 f"{is_unknown.sum()} samples have no record, and so no {name}, and where leaves "
-                f"out their zeros. Add a column {name} to {file_of(samples.census)}."
+                f"out their zeros. Add a column {name} to {file_name_of(samples.census)}."
             )
         # A column of no and yes may say whether each sample was taken.
         if sorted(map(str.lower, labels)) not in _NO_AND_YES:

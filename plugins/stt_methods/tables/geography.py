@@ -63,7 +63,7 @@ def _find_axis(data: xr.Dataset, kind: str, letter: str) -> Any:
     return None
 
 
-def mapping_of(data: xr.Dataset, raster: xr.DataArray) -> xr.DataArray | None:
+def reference_system_of(data: xr.Dataset, raster: xr.DataArray) -> xr.DataArray | None:
     """Return the variable that holds a raster's reference system, if there is one."""
     grid_mapping = str(_metadata(raster).get("grid_mapping", "spatial_ref"))
     name, _, _ = grid_mapping.partition(":")  # CF also allows the form "crs: x y".
@@ -74,7 +74,7 @@ def mapping_of(data: xr.Dataset, raster: xr.DataArray) -> xr.DataArray | None:
 
 def _is_geographic(data: xr.Dataset, raster: xr.DataArray) -> bool:
     """Say whether a raster's reference system is in degrees, and not a projection."""
-    mapping = mapping_of(data, raster)
+    mapping = reference_system_of(data, raster)
     return mapping is not None and mapping.attrs.get("grid_mapping_name") == "latitude_longitude"
 
 
@@ -251,7 +251,7 @@ def coarse_coordinates(
         rasters: The rasters whose coordinates are wanted.
         blocks: The number of cells in a block, along each dimension that is coarsened.
     """
-    has_mapping = mapping_of(data, rasters[0]) is not None
+    has_mapping = reference_system_of(data, rasters[0]) is not None
     fine_coords: dict[Any, xr.DataArray] = {}
     for raster in rasters:
         fine_coords.update(raster.coords)
@@ -290,7 +290,7 @@ def _block_means(coord: xr.DataArray, windows: Mapping[str, int]) -> np.ndarray:
     return np.array(means)
 
 
-def georeferenced(
+def with_reference_system(
     result: xr.Dataset, data: xr.Dataset, raster: xr.DataArray, blocks: Mapping[str, int]
 ) -> xr.Dataset:
     """Carry a raster's reference system over to a map of its blocks, with the coarse cell size.
@@ -301,7 +301,7 @@ def georeferenced(
         raster: The raster.
         blocks: The number of cells in a block, along each dimension that is coarsened.
     """
-    mapping = mapping_of(data, raster)
+    mapping = reference_system_of(data, raster)
     if mapping is None:
         return result
     result = result.drop_vars([mapping.name], errors="ignore")

@@ -22,7 +22,7 @@ from stt_core.toolkit.formatting import format_rows, format_setting
 from stt_core.toolkit.questions import Section
 from stt_methods.tables.inspection.column_names import without
 from stt_methods.tables.matching import (
-    file_of,
+    file_name_of,
     rows_matching,
     shared_codes,
     shared_columns,
@@ -53,7 +53,7 @@ class JoinKeys(Section):
         return keys
 
 
-def joined(
+def join_tables(
     table: pd.DataFrame, other: pd.DataFrame, on: Sequence[str], where: Mapping[str, Any]
 ) -> pd.DataFrame:
     """Add another table's columns to a table, keeping every row of the first.
@@ -71,8 +71,8 @@ def joined(
         matched_on = shared
     if not 0 < len(matched_on) < len(other_columns):
         raise InputError(
-            f"To be joined, {table_name(other)} needs a column that {file_of(table)} has too, and "
-            f"one that it lacks. They have {', '.join(other_columns)}; and "
+            f"To be joined, {table_name(other)} needs a column that {file_name_of(table)} has too, "
+            f"and one that it lacks. They have {', '.join(other_columns)}; and "
             f"{', '.join(map(str, table))}."
         )
     advice = "" if on else _advise_fewer_columns(table, other, matched_on)
@@ -82,14 +82,14 @@ def joined(
         )
     rows = rows_matching(table, other, matched_on, "Keep one of them, as with where on that table.")
 
-    new_names = {name: f"{name} in {file_of(other)}" for name in without(shared, *matched_on)}
+    new_names = {name: f"{name} in {file_name_of(other)}" for name in without(shared, *matched_on)}
     added = [new_names.get(name, name) for name in without(other_columns, *matched_on)]
     is_unmatched = (rows < 0) & meets_conditions(table, where)
     unmatched_count = int(is_unmatched.sum())
     matched_text = " and ".join(matched_on)
     summary = (
-        f"{file_of(other)} was joined to {file_of(table)} by {matched_text}; {unmatched_count} "
-        "rows did not match."
+        f"{file_name_of(other)} was joined to {file_name_of(table)} by {matched_text}; "
+        f"{unmatched_count} rows did not match."
     )
     for old_name, new_name in new_names.items():
         summary += f" Its {old_name} is called {new_name!r}."
@@ -98,8 +98,9 @@ def joined(
         unmatched_rows = format_rows(table.index[is_unmatched].unique())
         advice = advice or "Check the labels."
         warnings.append(
-            f"{unmatched_count} rows of {file_of(table)} did not match any {matched_text} in "
-            f"{file_of(other)}, and so have no {', '.join(added[:5])}: {unmatched_rows}. {advice}"
+            f"{unmatched_count} rows of {file_name_of(table)} did not match any {matched_text} in "
+            f"{file_name_of(other)}, and so have no {', '.join(added[:5])}: {unmatched_rows}. "
+            f"{advice}"
         )
     table = with_columns_from(table, other.rename(columns=new_names), added, rows)
     return with_notes(table, warnings, [summary])
@@ -145,7 +146,7 @@ def _advise_fewer_columns(table: pd.DataFrame, other: pd.DataFrame, shared: Sequ
     spare = without(shared, *needed)
     if not spare:
         return ""
-    setting = format_setting("join", {"data": file_of(other), "on": needed})
+    setting = format_setting("join", {"data": file_name_of(other), "on": needed})
     return (
         f"Both have {' and '.join(spare)}, and differ there. To match on {' and '.join(needed)} "
         f"alone, use {setting}."

@@ -27,7 +27,7 @@ from stt_methods.tables.numerals import looks_numeric
 from stt_methods.tables.records import Reading
 
 
-def file_of(table: pd.DataFrame) -> str:
+def file_name_of(table: pd.DataFrame) -> str:
     """Return a table's name for messages, without its folder."""
     return PurePath(table_name(table)).name
 
@@ -120,7 +120,8 @@ def rows_matching(
         repeated_rows = other.index[other_codes == repeated_code]
         raise InputError(
             f"{table_name(other)}: {format_rows(repeated_rows)} have the same "
-            f"{' and '.join(columns)}, so rows of {file_of(table)} would be multiplied. {advice}"
+            f"{' and '.join(columns)}, so rows of {file_name_of(table)} would be multiplied. "
+            f"{advice}"
         )
     matches = row_of_code[codes]
     if (matches < 0).all():
@@ -167,7 +168,7 @@ def with_columns_from(
     for name, mark in other_provenance.decimal_marks.items():
         if name in columns:
             decimal_marks[name] = mark
-    joined_from = {**provenance.joined_from, **dict.fromkeys(columns, file_of(other))}
+    joined_from = {**provenance.joined_from, **dict.fromkeys(columns, file_name_of(other))}
     set_record(joined, provenance._replace(decimal_marks=decimal_marks, joined_from=joined_from))
     return with_notes(joined, other_provenance.warnings, other_provenance.reshaping)
 

@@ -24,7 +24,7 @@ from stt_core.toolkit.formatting import format_setting, require_known
 from stt_core.toolkit.questions import as_integer, as_texts, require_mapping
 from stt_methods.tables import matching
 from stt_methods.tables import tally as tallies
-from stt_methods.tables.joining import JoinKeys, joined
+from stt_methods.tables.joining import JoinKeys, join_tables
 from stt_methods.tables.parsing import FileOptions, Gaps, parse_table
 from stt_methods.tables.records import Reading
 from stt_methods.tables.successors import NextKeys, with_next
@@ -174,11 +174,11 @@ def _tally_and_join(
         needed = [*split_column_list(table, keys.sample), *as_texts(keys.species)]
         while joins and any(find_column(table, name) is None for name in needed):
             join = joins.pop(0)
-            table = joined(table, join.table, join.on, where)
+            table = join_tables(table, join.table, join.on, where)
         census = None if keys.census is None else read_table(keys.census)
         table, where = tallies.tally(table, keys, census, where)
     for join in joins:
-        table = joined(table, join.table, join.on, where)
+        table = join_tables(table, join.table, join.on, where)
     return table, where
 
 
@@ -192,7 +192,7 @@ def _with_zeros(
         names = [require_column(table, name) for name in split_column_list(table, wanted)]
         is_chosen = table.columns.isin(names)
     is_zero = table.isna().to_numpy() & is_chosen
-    file = matching.file_of(table)
+    file = matching.file_name_of(table)
     warnings = []
     if gaps is not None and gaps.is_empty.any():
         is_zero &= gaps.is_empty

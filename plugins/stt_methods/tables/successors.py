@@ -26,7 +26,7 @@ from stt_core.toolkit.columns import (
 from stt_core.toolkit.distributions import Array
 from stt_core.toolkit.formatting import format_rows
 from stt_core.toolkit.questions import Section
-from stt_methods.tables.matching import file_of
+from stt_methods.tables.matching import file_name_of
 from stt_methods.tables.positions import Positions
 from stt_methods.tables.records import Tallying
 
@@ -77,8 +77,8 @@ def with_next(table: pd.DataFrame, keys: NextKeys) -> pd.DataFrame:
     if times.unit == "days":
         step_text += " days"
     summary = (
-        f"In {file_of(table)}, {is_one_step.sum()} rows were paired with the next {keys.along}, a "
-        f"step of {step_text} later; {np.sum(~is_one_step)} more come before a gap."
+        f"In {file_name_of(table)}, {is_one_step.sum()} rows were paired with the next "
+        f"{keys.along}, a step of {step_text} later; {np.sum(~is_one_step)} more come before a gap."
     )
     warnings = []
     if not keys.step and is_one_step.mean() < 0.5:

@@ -24,7 +24,7 @@ from stt_core.toolkit.columns import (
 from stt_core.toolkit.distributions import Array
 from stt_core.toolkit.formatting import format_rows, format_setting, require_known
 from stt_methods.tables.inspection.structure import Structure
-from stt_methods.tables.matching import file_of
+from stt_methods.tables.matching import file_name_of
 
 _INDIVIDUALS = r"numbers?|counts?|individuals?|ind|no|abundance|density"
 _UNIT = re.compile(
@@ -132,7 +132,7 @@ class SummedRecords:
         duplicates = self._duplicate_rows()
         if duplicates.size:
             message = (
-                f"{file_of(self.records)} has repeated records, in "
+                f"{file_name_of(self.records)} has repeated records, in "
                 f"{format_rows(self.records.index[duplicates])}, and the tally adds up every copy. "
                 "If they are duplicates, delete them from the table."
             )

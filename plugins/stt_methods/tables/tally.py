@@ -34,7 +34,7 @@ from stt_methods.tables.census import (
 )
 from stt_methods.tables.inspection.column_names import without
 from stt_methods.tables.inspection.slips import similar_label_warnings
-from stt_methods.tables.matching import file_of, first_row_of_each
+from stt_methods.tables.matching import file_name_of, first_row_of_each
 from stt_methods.tables.records import Tallying
 from stt_methods.tables.species_list import SpeciesList
 from stt_methods.tables.summing import SummedRecords, is_a_status, record_conditions
@@ -258,7 +258,7 @@ def _lost_amount_warnings(
     if not is_lost.any():
         return []
     return [
-        f"{file_of(records)}, {format_rows(records.index[is_lost])}: there is some "
+        f"{file_name_of(records)}, {format_rows(records.index[is_lost])}: there is some "
         f"{keys.abundance} but no {keys.species}, so it is left out of the tally."
     ]
 
@@ -320,7 +320,7 @@ def _describe_tally(samples: Samples, species_count: int, zeros_added: int, zero
     """Say how many records, samples, species and added zeros there are."""
     records = samples.records
     sentence = (
-        f"The {len(records)} records of {file_of(records)} were tallied into {samples.count} "
+        f"The {len(records)} records of {file_name_of(records)} were tallied into {samples.count} "
         "samples"
     )
     if species_count > 1:

@@ -12,7 +12,7 @@ import numpy as np
 
 from stt_core.errors import InputError
 from stt_core.quantities import split_names
-from stt_core.sections import Key, Limit, Section, forms_of, has_keys, keys_of, origin_of
+from stt_core.sections import Key, Limit, Section, forms_of, is_section, keys_of, origin_of
 from stt_registry.cli import inputs
 
 _LETTER_OTHER_THAN_E = re.compile(r"[^\W\deE]")  # An e may be a number's exponent.
@@ -63,7 +63,7 @@ def _parse_text(text: str, forms: Sequence[Any], option: str) -> Any:
     first_form = forms[0]
     if origin_of(first_form) is Sequence:
         return _parse_list(text, _item_forms(first_form), option)
-    if has_keys(first_form):
+    if is_section(first_form):
         return _parse_table_of_keys(text, first_form, option)
     if first_form not in (int, float):
         return text

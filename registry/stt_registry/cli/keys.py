@@ -11,7 +11,7 @@ from typer.models import ArgumentInfo, OptionInfo
 
 from stt_core.errors import InputError
 from stt_core.routes import in_a_command
-from stt_core.sections import Key, forms_of, has_keys, keys_of, origin_of
+from stt_core.sections import Key, forms_of, is_section, keys_of, origin_of
 from stt_registry.cli.key_values import parse_key_value
 from stt_registry.options import KeysOf, StandsFor
 from stt_registry.study_document import section_named
@@ -163,7 +163,7 @@ def options_of(wanted: KeysOf) -> Iterator[KeyOption]:
         if wanted.renamed and name in wanted.renamed:
             key = key._replace(option=wanted.renamed[name])
         form = forms_of(key.type)[0]
-        if not has_keys(form):
+        if not is_section(form):
             yield KeyOption((name,), key)
             continue
         first_key, *other_keys = keys_of(form).values()

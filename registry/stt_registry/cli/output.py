@@ -18,7 +18,7 @@ from stt_core.result import record, warnings_of
 from stt_core.summary import Summary
 from stt_registry.catalogue import registry
 from stt_registry.storage import Results, in_reading_order, parts_of, store
-from stt_registry.summaries.base import cell, column_heading, format_table, standing_sentence
+from stt_registry.summaries.base import column_heading, format_cell, format_table, standing_sentence
 
 # Heights are in lines, and widths in characters.
 _SCREEN_HEIGHT = 30
@@ -38,7 +38,7 @@ def print_paragraph(text: str) -> None:
     """
     console = Console()
     width = min(console.width, _TEXT_WIDTH) if console.is_terminal else sys.maxsize
-    print(textwrap.fill(cell(text), width, break_long_words=False, break_on_hyphens=False))
+    print(textwrap.fill(format_cell(text), width, break_long_words=False, break_on_hyphens=False))
 
 
 def print_warning(text: str) -> None:
@@ -48,7 +48,7 @@ def print_warning(text: str) -> None:
         text: The warning, without the word "Warning".
     """
     sys.stdout.flush()
-    line = Text.assemble(("Warning: ", "bold yellow"), cell(text))
+    line = Text.assemble(("Warning: ", "bold yellow"), format_cell(text))
     Console(stderr=True).print(line, soft_wrap=True)
 
 
@@ -88,7 +88,7 @@ def print_results(results: Results, verbose: bool, also: Collection[str] = ()) -
 
     title = parts[main_name].attrs.get("title")
     if title:
-        Console().print(Text(cell(title), "bold"), soft_wrap=True)
+        Console().print(Text(format_cell(title), "bold"), soft_wrap=True)
     paragraphs = _opening_paragraphs(parts, summaries, leading_names, also, verbose)
     for position, paragraph in enumerate(paragraphs):
         if position > 0:
@@ -206,7 +206,7 @@ def _print_everything(
 ) -> None:
     for name, summary in summaries.items():
         if len(parts) > 1:
-            Console().print(Text(f"\n== {cell(name)} ==", "bold"), soft_wrap=True)
+            Console().print(Text(f"\n== {format_cell(name)} ==", "bold"), soft_wrap=True)
         if name not in leading_names:
             print_paragraph(f"{summary.finding} {standing_sentence(parts[name])}".strip())
         for title, table in summary.tables.items():

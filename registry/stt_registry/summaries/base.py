@@ -56,7 +56,7 @@ def standing_sentence(result: xr.Dataset, said: Collection[str] = ()) -> str:
     return "This result " + ", and ".join(clauses) + "."
 
 
-def cell(value: Any) -> str:
+def format_cell(value: Any) -> str:
     """Return a table's cell as printable text, with numbers to six significant digits."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
@@ -92,7 +92,7 @@ def format_table(table: pd.DataFrame) -> list[list[str]]:
         if is_rounded:
             texts = list(map(_rounded_cell, row, headings))
         else:
-            texts = list(map(cell, row))
+            texts = list(map(format_cell, row))
         for column in error_columns:
             _round_to_error(texts, row, column)
         for column in lower_columns:
@@ -105,7 +105,7 @@ def _rounded_cell(value: Any, heading: str) -> str:
     """Return a cell as text, with few digits for any number that is not whole."""
     is_fraction = isinstance(value, float) and np.isfinite(value) and not value.is_integer()
     if not is_fraction:
-        return cell(value)
+        return format_cell(value)
     if heading in _FIVE_DIGIT_COLUMNS:
         return f"{value:.5g}"
     rounded = float(f"{value:.3g}")
@@ -298,7 +298,7 @@ def column_heading(name: Any) -> str:
     Returns:
         The name with spaces for underscores, and AIC in capitals.
     """
-    return cell(name).replace("_", " ").replace("aicc", "AICc").replace("aic", "AIC")
+    return format_cell(name).replace("_", " ").replace("aicc", "AICc").replace("aic", "AIC")
 
 
 def process_rows(model: Mapping[str, Any]) -> list[tuple[str, str, str | None]]:

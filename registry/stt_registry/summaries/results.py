@@ -14,8 +14,8 @@ from stt_core.summary import Summary
 from stt_core.variable_roles import answers_in, companion, role_of, with_roles
 from stt_registry.catalogue import registry
 from stt_registry.summaries.base import (
-    cell,
     column_heading,
+    format_cell,
     format_with_interval,
     interval_methods,
     long_table,
@@ -153,7 +153,7 @@ def _answer_clause(result: xr.Dataset, name: str) -> str:
         return f"{subject} runs from {format_number(answer.min())} to {format_number(answer.max())}"
     if not is_single:
         return f"{subject} is in the table"
-    clause = f"{subject} is {cell(answer.item())}"
+    clause = f"{subject} is {format_cell(answer.item())}"
     share = companion(result, name, "share")
     if share is not None:
         clause += f" (yes in {float(share):.0%} of the draws)"

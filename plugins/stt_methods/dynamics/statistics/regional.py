@@ -42,7 +42,8 @@ def regional_model(estimates: Estimates, settings: Dynamics | None = None) -> Re
         )
     elif closure == "taylor":
         exponents = {
-            name: estimates.outside.shared.get(exponent_name(name)) for name in model.states
+            name: estimates.external_parameters.shared.get(exponent_name(name))
+            for name in model.states
         }
         closure = {name: TaylorVariance(power.value) for name, power in exponents.items() if power}
         if not closure:

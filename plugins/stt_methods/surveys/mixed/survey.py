@@ -78,13 +78,13 @@ class MixedSurvey:
     Attributes:
         model: The model of the standardised variables.
         variables: The observations.
-        placed: How each variable enters the model.
+        placements: How each variable enters the model.
         terms: The random terms that at least one variable has.
     """
 
     model: MixedModel
     variables: Sequence[Variable]
-    placed: Sequence[Placement]
+    placements: Sequence[Placement]
     terms: Sequence[Term]
 
     @classmethod
@@ -133,13 +133,13 @@ class MixedSurvey:
     @property
     def scales(self) -> Array:
         """What each variable was divided by."""
-        return np.array([placement.scale for placement in self.placed])
+        return np.array([placement.scale for placement in self.placements])
 
     @property
     def effects(self) -> list[str]:
         """The names of the fixed effects, apart from the means."""
         names = []
-        for placement in self.placed:
+        for placement in self.placements:
             for covariate in placement.covariates:
                 if covariate.name not in names:
                     names.append(covariate.name)
@@ -149,7 +149,7 @@ class MixedSurvey:
     def log_jacobian(self) -> float:
         """What standardising adds to the log-likelihood, which is restricted if all is normal."""
         total = 0.0
-        for placement in self.placed:
+        for placement in self.placements:
             total += len(placement.rows) * np.log(placement.scale)
             if self.model.is_linear:  # REML integrates over the mean and each other fixed effect.
                 units = [covariate.unit for covariate in placement.covariates]
@@ -169,7 +169,9 @@ class MixedSurvey:
             if is_exact:
                 finest = self.model.responses[index].finest_term
                 variances = covariances[:, :, finest, index, index]
-                variances[variances > 0] += (_SD_OF_EXACT_VALUES * self.placed[index].scale) ** 2
+                variances[variances > 0] += (
+                    _SD_OF_EXACT_VALUES * self.placements[index].scale
+                ) ** 2
         return covariances
 
     def fixed_effects(self, points: Array, names: Sequence[str]) -> Array:
@@ -177,9 +179,9 @@ class MixedSurvey:
 
         They are on the link scales, and are NaN where a variable lacks an effect.
         """
-        effects = np.full((len(points), 1 + len(names), len(self.placed)), np.nan)
+        effects = np.full((len(points), 1 + len(names), len(self.placements)), np.nan)
         standardised = points[:, self.model.scale_count :]
-        for index, placement in enumerate(self.placed):
+        for index, placement in enumerate(self.placements):
             columns = self.model.fixed_slices[index]
             mean, *coefficients = placement.scale * standardised[:, columns].T
             effects[:, 0, index] = mean + placement.centre

@@ -64,7 +64,7 @@ class NestFit:
         return fit
 
     @cached_property
-    def strata(self) -> dict[str, MeanSquares]:
+    def mean_squares(self) -> dict[str, MeanSquares]:
         """Each variable's mean squares, which are ANOVA's error strata; none without positions."""
         if self.scaled.positions is None:
             return {}
@@ -75,7 +75,7 @@ class NestFit:
     def reported(self) -> dict[str, Estimates]:
         """The estimates, allowing for any autocorrelation."""
         reported = dict(self.estimates)
-        for name, squares in self.strata.items():
+        for name, squares in self.mean_squares.items():
             reported[name] = allowing_for_autocorrelation(reported[name], squares)
         return reported
 

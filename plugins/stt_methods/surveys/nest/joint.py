@@ -15,7 +15,7 @@ from stt_methods.surveys.mixed.fit import MixedFit
 from stt_methods.surveys.mixed.survey import MixedSurvey, Variable
 from stt_methods.surveys.mixed.terms import possible_terms
 from stt_methods.surveys.nest.scaled import Estimates, ScaledSurvey
-from stt_methods.surveys.transforms import transformed
+from stt_methods.surveys.transforms import transformed_values
 
 
 @attrs.frozen(eq=False)
@@ -43,7 +43,9 @@ class NestedModel:
                 error = scaled.errors[name]
                 variables.append(Variable(name, error, link, data.values[name], scaled.effort))
             else:
-                variables.append(Variable(name, None, link, transformed(data, name, link), None))
+                variables.append(
+                    Variable(name, None, link, transformed_values(data, name, link), None)
+                )
 
         levels = scaled.survey.levels
         nest = dict(zip(levels[:-1], scaled.survey.codes[:-1], strict=True))
@@ -81,7 +83,7 @@ class NestedModel:
 
     def variables(self) -> Variables:
         """Return the estimates, for a result that has all the survey's levels."""
-        variables = labels.mixed_model(self.survey, self.fit, np.ones(1))
+        variables = labels.mixed_model_variables(self.survey, self.fit, np.ones(1))
         del variables["unit_count"]
         for name, (dims, values) in variables.items():
             if dims[0] != "level":
@@ -92,7 +94,7 @@ class NestedModel:
             variables[name] = (dims, padded)
         variables["joint_log_likelihood"] = ((), self.fit.log_likelihood - self.survey.log_jacobian)
         if any(variable.link for variable in self.survey.variables):
-            variables |= labels.natural(self.natural_at(self.fit.estimate), "natural_")
+            variables |= labels.natural_variables(self.natural_at(self.fit.estimate), "natural_")
         return variables
 
 
@@ -110,6 +112,6 @@ def _point_near(
         if count_fit is not None:
             overdispersions.append(count_fit.point[0, -1])
     means = []
-    for estimate, placement in zip(estimates, survey.placed, strict=True):
+    for estimate, placement in zip(estimates, survey.placements, strict=True):
         means.append((estimate.mean[0] - placement.centre) / placement.scale)
     return np.concatenate([factor_entries, np.sqrt(overdispersions), means])

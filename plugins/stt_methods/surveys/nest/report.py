@@ -33,7 +33,7 @@ def report(fit: NestFit) -> Report:
     recipe = fit.recipe
     variables = _result_variables(fit)
 
-    warnings = list(about_positions(fit))
+    warnings = list(position_warnings(fit))
     if len(recipe.names) > 1 and not fit.joint:
         warnings.extend(_about_unpaired_levels(scaled))
         warnings.extend(_about_impossible_covariances(scaled, fit.reported, recipe.spatial_levels))
@@ -73,13 +73,13 @@ def _result_variables(fit: NestFit) -> Variables:
     """Label the estimates. Those of any joint fit replace the separate ones."""
     if fit.scaled.errors:
         variables = _component_variables(fit.scaled, fit.reported, fit.numbers_at(fit.reported))
-        variables |= labels.natural(fit.numbers, "corrected_")
+        variables |= labels.natural_variables(fit.numbers, "corrected_")
     else:
         variables = _component_variables(fit.scaled, fit.reported, fit.numbers)
     if fit.joint:
         variables |= fit.joint.variables()
-    if fit.strata:
-        variables |= _autocorrelation_variables(fit.strata)
+    if fit.mean_squares:
+        variables |= _autocorrelation_variables(fit.mean_squares)
     return variables
 
 
@@ -125,7 +125,7 @@ def _component_variables(
 
     is_transformed = any(scaled.transforms.values())
     if is_transformed:
-        variables |= labels.natural(numbers, "natural_")
+        variables |= labels.natural_variables(numbers, "natural_")
     if len(estimates) > 1:
         if is_transformed:
             covariance = scaled.survey_covariance(estimates_by_name)
@@ -153,10 +153,10 @@ def _autocorrelation_variables(mean_squares: Mapping[str, MeanSquares]) -> Varia
     }
 
 
-def about_positions(fit: NestFit) -> Iterator[str]:
+def position_warnings(fit: NestFit) -> Iterator[str]:
     """Warn where the correlation among the outermost units is not known, or reaches very far."""
     unit = fit.scaled.survey.levels[0]
-    for name, squares in fit.strata.items():
+    for name, squares in fit.mean_squares.items():
         grid = squares.autocorrelation
         unit_count = len(squares.scores[0])
         if grid is None:

@@ -20,7 +20,7 @@ from stt_methods.surveys.nest.counts import CountFit, CountLikelihood
 from stt_methods.surveys.nest.mean_squares import MeanSquares
 from stt_methods.surveys.nest.survey import Survey
 from stt_methods.surveys.rows import SurveyRows
-from stt_methods.surveys.transforms import transformed
+from stt_methods.surveys.transforms import transformed_values
 
 _LOWEST_RELATIVE_COVARIANCE = -0.99  # At -1, that of the logs would be infinite.
 _FEWEST_NOISE_DF = 4
@@ -109,7 +109,7 @@ class ScaledSurvey:
             if name in self.errors:
                 values[name] = self.densities[name] / np.nanmean(self.densities[name])
             else:
-                values[name] = transformed(self.survey.data, name, transform)
+                values[name] = transformed_values(self.survey.data, name, transform)
         return values
 
     def measured_rows(self, name: str) -> Codes:

@@ -17,7 +17,7 @@ from stt_core import Check, Gamma, InputError, LocalModel, Lognormal, Normal, Sp
 from stt_core.toolkit.distributions import Array, Family, distribution_with_moments
 from stt_core.toolkit.formulas import Values
 from stt_core.toolkit.questions import Numbers, heavy_tail_warnings
-from stt_methods.surveys.fit import POSTERIOR, Drawn, Effects, Report, SurveyFit
+from stt_methods.surveys.fit import POSTERIOR, Effects, PosteriorDraws, Report, SurveyFit
 from stt_methods.surveys.links import CUBE_ROOT
 from stt_methods.surveys.mixed.families import LARGEST_SIZE, Dispersion
 from stt_methods.surveys.nest.defaults import (
@@ -130,7 +130,7 @@ class NestSolution(SurveyFit):
     def _range_and_nugget(self) -> tuple[float, float] | None:
         """Return their means over the variables whose autocorrelation was fitted, if any was."""
         estimates = []
-        for squares in self.fit.strata.values():
+        for squares in self.fit.mean_squares.values():
             grid = squares.autocorrelation
             if grid is not None:
                 estimates.append([grid.median_range, grid.median_nugget])
@@ -140,7 +140,7 @@ class NestSolution(SurveyFit):
         return correlation_range, nugget
 
     @property
-    def laws(self) -> Mapping[str, SpatialVariation]:
+    def distributions(self) -> Mapping[str, SpatialVariation]:
         recipe = self.fit.recipe
         if recipe.distribution is None and not self._is_skewed:
             return {}
@@ -232,7 +232,7 @@ class NestSolution(SurveyFit):
             return ""
         return POSTERIOR
 
-    def posterior(self, count: int, generator: np.random.Generator) -> Drawn | None:
+    def posterior(self, count: int, generator: np.random.Generator) -> PosteriorDraws | None:
         fit = self.fit
         if fit.scaled.positions is not None:
             return None
@@ -241,13 +241,13 @@ class NestSolution(SurveyFit):
             model = NestedModel.of(fit.scaled, fit.corrected(fit.estimates))
         sample = model.fit.draws(count, generator)
         means, covariance = model.natural(sample.draws)
-        return Drawn(sample, self._as_numbers(means, covariance))
+        return PosteriorDraws(sample, self._as_numbers(means, covariance))
 
     def draw(self, count: int, generator: np.random.Generator) -> Numbers:
         fit = self.fit
         estimates = fit.corrected(fit.estimates)
         means, covariance = pivotal_draws(
-            fit.scaled, estimates, fit.strata, fit.recipe.spatial_levels, count, generator
+            fit.scaled, estimates, fit.mean_squares, fit.recipe.spatial_levels, count, generator
         )
         return self._as_numbers(means, covariance)
 
