@@ -16,6 +16,9 @@ from stt_methods.tables.numerals import decimal_marks_in, looks_numeric
 SAMPLED_CELLS = 5000
 """How many cells of a column are examined for the way that its numbers are written."""
 
+LONG_INTEGER = 1e15
+"""From here up, an integer such as a tag's number has more digits than a float's label keeps."""
+
 
 def tidy_label(text: str) -> str:
     """Remove invisible padding, and write each accent and space in one way."""
@@ -61,11 +64,14 @@ def _proven_marks(column: Column) -> set[str]:
 def are_distinct_numbers(texts: Collection[str], decimal: str) -> bool:
     """Say whether these distinct texts are numbers that stay distinct.
 
-    Plots 1.1 and 1.10, or 1 and 01, do not, and so they are labels. 1 and 1.0 are one number.
+    Plots 1.1 and 1.10, or 1 and 01, do not, and so they are labels. Nor do long tag numbers that
+    differ only in their last digits. 1 and 1.0 are one number.
     """
     spellings = [text for text in texts if not text.rstrip("0").endswith((".", ","))]
     values, unreadable = parse_numbers(spellings, decimal)
     values = values[~np.isnan(values)]
+    is_long = np.abs(values) >= LONG_INTEGER
+    values[is_long] = [float(f"{value:.15g}") for value in values[is_long]]
     return not unreadable and len(np.unique(values)) == len(values)
 
 
@@ -73,7 +79,9 @@ def convert(column: Column, decimal: str) -> NDArray[np.float64] | NDArray[np.ob
     """Return a column as floats if every cell is a number or missing, and otherwise as labels."""
     if isinstance(column, NumberColumn):
         return column.values
-    if are_distinct_numbers(set(column.cells(slice(SAMPLED_CELLS))), decimal):
+    # The first few texts settle most columns of labels, which are slow to try as numbers.
+    starts_with_numbers = are_distinct_numbers(column.texts[:50], decimal)
+    if starts_with_numbers and are_distinct_numbers(column.texts, decimal):
         values, unreadable = parse_numbers(column.texts, decimal)
         is_all_na = np.isnan(values).all() and any(column.texts)  # NA may then be a site's name.
         if not unreadable and not is_all_na:

@@ -77,7 +77,8 @@ def read_table(
         decimal: The decimal mark, "." or ",". By default it is found.
         encoding: The text encoding, such as "cp1252". By default it is found.
         missing: Further codes for a missing value, such as "-999".
-        fill_down: Columns in which an empty cell takes the label above it.
+        fill_down: Columns in which an empty cell takes the label above it. So does one that has
+            a code for ``missing``, such as a ditto mark.
         date_order: How to read a date such as 03/04/2021.
         blank_is_zero: Columns in which an empty cell is 0; or ``True`` for all that are numeric.
         tally: ``sample``, and any of ``species``, ``abundance``, ``census``, ``wide`` and ``lump``.
@@ -98,7 +99,7 @@ def read_table(
     """
     if header_row is not None:
         header_row = as_integer(header_row, "header_row")
-    if isinstance(missing, str | float):
+    if isinstance(missing, str | float | int):
         missing = [missing]
     where = require_mapping(where or {})
     options = FileOptions(sheet, header_row, delimiter, decimal, encoding, missing)

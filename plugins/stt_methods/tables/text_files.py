@@ -24,13 +24,14 @@ from pandas.api.types import is_string_dtype
 from stt_core import InputError
 from stt_core.toolkit.formatting import format_setting
 from stt_methods.tables.cells import Body, Column, FileForm, NumberColumn, Rows, TextColumn
-from stt_methods.tables.conversion import SAMPLED_CELLS, are_distinct_numbers
+from stt_methods.tables.conversion import LONG_INTEGER, SAMPLED_CELLS, are_distinct_numbers
 from stt_methods.tables.numerals import decimal_marks_in, looks_numeric
 from stt_methods.tables.stan import not_draws, without_stan_extras
 from stt_registry.toolkit.files import decode_text
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _MOST_CATEGORIES = 1000  # Among the sampled cells. With more, categories are slow to read.
+_BLOCK_BYTES = 2**16  # Arrays of this size stay in the processor's cache.
 # Before pandas 3.1, the default parser could be wrong in the last digit.
 _IS_PARSER_EXACT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
 _EXACT_FLOATS = {} if _IS_PARSER_EXACT else {"float_precision": "round_trip"}
@@ -43,7 +44,7 @@ def open_text_file(
     text, is_encoding_guessed = decode_text(path, content, encoding)
     if "\r" in text:
         text = text.replace("\r\n", "\n")
-    as_pandas_reads_it = text
+    uncleaned = text  # pandas can read the file itself, if nothing below changes this.
     if "\r" in text:
         text = re.sub(r"\r+\n|\r", "\n", text)
     text = text.rstrip("\x1a")  # Old programs end a file with this.
@@ -79,7 +80,7 @@ def open_text_file(
         reshaping=reshaping,
     )
     is_utf8 = not (encoding or is_encoding_guessed or 0 in content[:100])
-    is_as_saved = is_utf8 and text is as_pandas_reads_it and delimiter != " " and path.is_file()
+    is_as_saved = is_utf8 and text == uncleaned and delimiter != " " and path.is_file()
     if not is_as_saved or len(text) != len(content):  # Otherwise the bytes are those of the text.
         content = _as_bytes(text, delimiter)
     return TextFile(path, content, form, is_as_saved)
@@ -162,21 +163,47 @@ class TextFile:
         if any("\n" in cell for row in self.first_rows(skipped) for cell in row):
             return None
         (width,) = widths
-        styles = {}
-        factors = set()
+        styles: dict[int, _NumberStyle] = {}
+        factors: set[int] = set()
         if len(sample) == SAMPLED_CELLS:  # The file is long, so its speed matters.
-            for position, cells in enumerate(zip(*filter(None, sample), strict=True)):
-                distinct = set(cells)
-                style = None if keep_text else _number_style(distinct)
-                if style:
-                    styles[position] = style
-                elif len(distinct) < _MOST_CATEGORIES and not all(map(looks_numeric, distinct)):
-                    factors.add(position)
+            styles, factors = self._plan_columns(sample, keep_text)
         try:
             columns = self._read_columns(skipped, width, styles, factors)
         except (pd.errors.ParserError, pd.errors.EmptyDataError):  # A long row, or an open quote.
             return None
         return columns if self._is_even(skipped, columns) else None
+
+    def _plan_columns(
+        self, sample: Rows, keep_text: bool
+    ) -> tuple[dict[int, _NumberStyle], set[int]]:
+        """Choose the columns that pandas is to read as numbers, and as categories."""
+        styles = {}
+        factors = set()
+        for position, cells in enumerate(zip(*filter(None, sample), strict=True)):
+            distinct = set(cells)
+            style = None if keep_text else _number_style(distinct)
+            if style:
+                styles[position] = style
+            elif len(distinct) < _MOST_CATEGORIES and not all(map(looks_numeric, distinct)):
+                factors.add(position)
+        has_integers = any(not style.decimal for style in styles.values())
+        if has_integers and self._has_leading_zero():  # Plot 007 must not become plot 7.
+            styles = {position: style for position, style in styles.items() if style.decimal}
+        return styles, factors
+
+    def _has_leading_zero(self) -> bool:
+        """Say whether any cell starts with a 0 that another digit follows."""
+        content = np.frombuffer(self.content, np.uint8)
+        for start in range(0, len(content), _BLOCK_BYTES):
+            block = content[start : start + _BLOCK_BYTES + 2]
+            before = block[:-2]
+            after = block[2:]
+            # Line feeds, tabs, spaces and quotes all come this early in ASCII.
+            starts_cell = (before <= ord('"')) | (before == ord(self.form.delimiter))
+            precedes_digit = (after >= ord("0")) & (after <= ord("9"))
+            if np.any(starts_cell & precedes_digit & (block[1:-1] == ord("0"))):
+                return True
+        return False
 
     def _read_columns(
         self, skipped: int, width: int, styles: Mapping[int, _NumberStyle], factors: set[int]
@@ -260,6 +287,8 @@ def _number_style(cells: set[str]) -> _NumberStyle | None:
     decimal = "".join(marks)
     if gap in cells and not marks:
         return None  # pandas would give floats, which do not show that all were integers.
+    if marks and not any(re.search(r"[.,]\d\d", number) for number in numbers):
+        return None  # These may be plots 1.1 to 1.9, which 1.10 will follow.
     if len(marks) < 2 and are_distinct_numbers(numbers, decimal):
         return _NumberStyle(decimal, gap)
     return None
@@ -268,7 +297,7 @@ def _number_style(cells: set[str]) -> _NumberStyle | None:
 def _has_style(column: pd.Series, style: _NumberStyle, decimal: str) -> bool:
     """Say whether pandas found only such numbers. With no proven mark, 1.250 could be 1250."""
     if not style.decimal:
-        return bool(column.dtype.kind == "i")
+        return bool(column.dtype.kind == "i" and column.max() < LONG_INTEGER)
     return style.decimal == decimal and column.dtype.kind == "f" and not np.isinf(column).any()
 
 

@@ -79,3 +79,28 @@ def test_labels_that_look_like_truth_values_stay_as_written(tmp_path):
 @pytest.mark.parametrize("name", ["δ13C", "≥5 mm", "T (°C)", "样地"])
 def test_utf_8_is_never_taken_for_another_encoding(tmp_path, name):
     assert list(read(tmp_path, [f"{name},N", "1,2", "3,5"])) == [name, "N"]
+
+
+@pytest.mark.parametrize("quote", ["", '"'])
+@pytest.mark.parametrize(
+    ("early", "late"),
+    [
+        ("1.1", "1.10"),
+        ("7", "007"),
+        ("9820001000000055000", "9820001000000055001"),
+        ("982000100000050100", "982000100000050400"),
+    ],
+)
+def test_labels_stay_apart_however_late_they_first_differ(tmp_path, early, late, quote):
+    labels = [early] * LATE + [late] * 3
+    table = read(tmp_path, ["plot,N", *(f"{quote}{label}{quote},2" for label in labels)])
+    assert len(stt.read_table(table, where={"plot": late})) == 3
+    assert len(stt.read_table(table, where={"plot": early})) == LATE
+
+
+@pytest.mark.parametrize("code", [-999, 0])
+def test_an_integer_will_do_as_a_code_for_missing(tmp_path, code):
+    (tmp_path / "t.csv").write_text(f"site,N\na,4\nb,{code}\nc,7\n")
+    np.testing.assert_array_equal(
+        stt.read_table(tmp_path / "t.csv", missing=code)["N"], [4, np.nan, 7]
+    )
