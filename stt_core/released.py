@@ -14,6 +14,7 @@ import xarray as xr
 from stt_core.errors import MissingPluginError
 from stt_core.lazy import on_first_use
 
+# Type checkers read these imports. At run time, lazy.py carries each out on its first use.
 if TYPE_CHECKING:
     from stt_methods.coexistence.community import Community as Community
     from stt_methods.coexistence.community import Species as Species

@@ -71,7 +71,7 @@ class StepKeys(Section, ABC):
         return True
 
     def labels(self, entry: Any, study: Any) -> dict[str, Any]:
-        """Return the labels that this entry's table has for each letter of an index."""
+        """Return each subscript's values in this entry's table, such as the species for i."""
         return {}
 
 

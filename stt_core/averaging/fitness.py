@@ -18,7 +18,7 @@ from stt_core.result import make_result, record, resolve_seed, warnings_of
 
 
 @attrs.frozen
-class _Scaled(Process):
+class _TimesDensityPower(Process):
     """An output F times the density N to the power p, which is -1, 0 or 1."""
 
     total: ProcessSum
@@ -147,8 +147,8 @@ def _fitness_and_patch_output(model: LocalModel, density: str, per_capita: bool)
     total = ProcessSum.of(model, output, [density])
     inputs = total.inputs
     power = 0 if per_capita else -1
-    fitness = _Scaled("fitness", "fitness", inputs, total, density, power)
-    patch_output = _Scaled("output", "patch output", inputs, total, density, power + 1)
+    fitness = _TimesDensityPower("fitness", "fitness", inputs, total, density, power)
+    patch_output = _TimesDensityPower("output", "patch output", inputs, total, density, power + 1)
     parameters = {name: parameter for name, parameter in model.parameters.items() if name in inputs}
     return ProcessModel((fitness, patch_output), parameters=parameters)
 

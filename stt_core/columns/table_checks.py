@@ -166,5 +166,8 @@ class TableChecks:
 
 
 def installed_checks() -> list[TableChecks]:
-    """List the checks that plugins offer. Without the registry there are none."""
+    """List what each plugin's ``stt_table_checks`` hook offers. Without the registry it is empty.
+
+    This loads ``stt_registry.catalogue``, whose ``Registry.offered`` calls the hook.
+    """
     return list(released.offered("table_check").values())

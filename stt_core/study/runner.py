@@ -101,7 +101,11 @@ def _add_standalone_results(study: Study, results: ResultsByName) -> None:
 
 
 def _answer_group(swept: SweptEstimates, most_rows: int = 0) -> dict[str, Answer]:
-    """Answer one group's questions. ``most_rows`` is the most that any table has in any group."""
+    """Answer one group's questions.
+
+    ``most_rows`` is the most rows that any table has in any group. It sets the size of a block of
+    draws, so that all the groups use their random numbers alike.
+    """
     asked_by_piece, notes = ask_all(swept)
     headings = _headings_by_result(asked_by_piece)
     answers = _answer_pieces(swept, asked_by_piece, headings, most_rows)

@@ -107,8 +107,9 @@ class TaskOutput(NamedTuple):
     """What comes of one task, or of several that have been joined.
 
     Attributes:
-        answers: For each request, an array (version, draw, answer). In the first version, all that
-            is uncertain varies. In the last, only the resamples do; it may be the same one.
+        answers: For each request, an array (version, draw, answer). Each draw is answered in up to
+            two versions: with every source of uncertainty varying, and then with only the
+            resampled tables varying. The BCa correction is worked out from the second.
         has_numbers: Flags the draws in which every step has all its numbers.
     """
 

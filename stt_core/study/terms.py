@@ -113,6 +113,7 @@ class TermsStatistic(Statistic):
 
     @property
     def asks(self) -> list[str]:
+        """The variables that get intervals."""
         names = ["mean_field", "regional", "transition", "contribution"]
         if "total_transition" in self.result:
             names.append("total_transition")

@@ -79,7 +79,7 @@ class MeasuredCovariance(Measurement):
         both_moved = {**centre, x: trial_x, y: trial_y}
         interaction = process(both_moved) - process(x_moved) - process(y_moved) + process(centre)
 
-        # Fit interaction = multiple × that of f(x)·y by least squares, and require an exact fit.
+        # x and y must interact only through c·f(x)·y. Find c by least squares, and check the fit.
         unit_interaction = (function(x_moved) - function(centre)) * (trial_y - centre[y])
         squares = (unit_interaction * unit_interaction).sum(axis=-1, keepdims=True)
         products = (interaction * unit_interaction).sum(axis=-1, keepdims=True)

@@ -143,7 +143,7 @@ def _valid_range(raster: xr.DataArray, packing: _Packing) -> tuple[float, float]
         value = float(np.ravel(limit)[0])
         if is_unsigned and value < 0:
             value += 2.0 ** (8 * packing.dtype.itemsize)
-        # The limits are packed as the cells are, unless their type shows that they are not.
+        # The scale and the offset apply to the limits too, except to float limits on integer cells.
         if packing.dtype.kind == "f" or np.asarray(limit).dtype.kind != "f":
             value = packing.unpack(value)
             if not packing.scale > 0:

@@ -131,6 +131,11 @@ def _population_of(
         components[level] = {
             (names[row], names[column]): matrix[row, column] for row, column in pairs
         }
-    dispersions = [Dispersion(0, 2)] * len(names)
-    effects = Effects([None] * len(names), means, covariances[None], dispersions)
+    no_sampling_error = Dispersion(value=0, power=2)
+    effects = Effects(
+        links=[None] * len(names),
+        mean=means,
+        covariance=covariances[None],
+        dispersions=[no_sampling_error] * len(names),
+    )
     return Population(effects, Nested(means_by_name, components), distributions)

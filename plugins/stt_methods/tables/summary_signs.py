@@ -137,7 +137,7 @@ class RowSigns:
 
     @cached_property
     def odd_sets(self) -> list[list[int]]:
-        """Sets of rows with no label where the rest have one, with an odd one, or after a gap."""
+        """Sets of rows that may be totals: unlabelled, oddly labelled, or below a blank row."""
         row_count = len(self.table)
         gaps = {position: np.isnan(values) for position, values in self.numbers.items()}
         has_numbers = np.zeros(row_count, bool)

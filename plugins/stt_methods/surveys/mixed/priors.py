@@ -63,7 +63,7 @@ def log_prior(model: MixedModel, coordinates: Array) -> Array:
 
     terms, rows, columns = model.entries
     partials = _partial_correlations(model, coordinates)[:, terms, rows, columns]
-    # How many variables have each entry's term, from its column onwards.
+    # For each correlation, count the variables from its column on that have its random effect.
     variables_onwards = np.cumsum(model.varies[:, ::-1], axis=1)[:, ::-1][terms, columns]
     log_density += np.log1p(-(partials**2)) @ ((variables_onwards - 1) / 2)
 

@@ -28,7 +28,7 @@ def pivotal_draws(
     count: int,
     generator: np.random.Generator,
 ) -> tuple[Array, Array]:
-    """Draw natural means and components by generalised pivots.
+    """Draw means and variance components in the data's own units, by generalised pivots.
 
     Args:
         scaled: The survey.
