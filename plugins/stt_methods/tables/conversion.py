@@ -79,12 +79,22 @@ def convert(column: Column, decimal: str) -> NDArray[np.float64] | NDArray[np.ob
     """Return a column as floats if every cell is a number or missing, and otherwise as labels."""
     if isinstance(column, NumberColumn):
         return column.values
-    # The first few texts settle most columns of labels, which are slow to try as numbers.
-    starts_with_numbers = are_distinct_numbers(column.texts[:50], decimal)
-    if starts_with_numbers and are_distinct_numbers(column.texts, decimal):
+    if not _holds_labels(column, decimal):
         values, unreadable = parse_numbers(column.texts, decimal)
         is_all_na = np.isnan(values).all() and any(column.texts)  # NA may then be a site's name.
         if not unreadable and not is_all_na:
             return values.take(column.codes)
     labels = np.array([tidy_label(text) or None for text in column.texts], dtype=object)
     return labels.take(column.codes)
+
+
+def _holds_labels(column: TextColumn, decimal: str) -> bool:
+    """Say whether the first cells hold a word, or any two cells would merge as numbers."""
+    if not are_distinct_numbers(set(column.cells(slice(SAMPLED_CELLS))), decimal):
+        return True
+    if len(column.codes) <= SAMPLED_CELLS:
+        return False
+    # After so many numbers, a lone "1 000" beside "1000" is a slip, and only digits are compared.
+    mark = "," if decimal == "," else "."
+    digits = [text for text in column.texts if text.replace(mark, "", 1).isdecimal()]
+    return not are_distinct_numbers(digits, decimal)
