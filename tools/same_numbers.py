@@ -1,7 +1,7 @@
 """Check that a change to the code leaves every number, interval and warning as it was.
 
 Record the demos, the released studies and the manual's examples before the change and after it,
-and then compare the two folders. The manual's tutorial installs a plugin, so record in an
+and then compare the two folders. Some of the manual's pages install a plugin, so record in an
 environment that you can throw away.
 
 Usage:
