@@ -14,7 +14,9 @@ from stt_core.routes import format_setting
 from stt_registry.catalogue import registry
 
 _UNICODE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_8"]
-_CODE_PAGES = ["cp1252", "latin_1"]
+_STRAY_BYTES_AS_CP1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _NOT_TEXT = (b"\x89", b"%PDF", b"\x1f\x8b")  # How PNG and HDF5, PDF and gzip files start.
 
 _read_as_input: set[tuple[int, ...]] = set()
@@ -97,32 +99,31 @@ def decode_text(path: Path, content: bytes, encoding: str | None = None) -> tupl
     Args:
         path: The file, for messages.
         content: Its bytes.
-        encoding: Its encoding. By default it is UTF-8, or else what charset-normalizer finds.
+        encoding: Its encoding. By default it is UTF-8, or the UTF-16 or UTF-32 that
+            charset-normalizer finds.
 
     Returns:
-        The text, and whether it was taken to be in a Western code page, which is only a guess.
+        The text, and whether some bytes were taken to be cp1252, which is only a guess.
     """
-    has_zero_bytes = 0 in content[:100]  # UTF-16 and UTF-32 have them, even for ASCII.
-    if encoding or not has_zero_bytes:
-        try:
-            return content.decode(encoding or "utf-8").lstrip("\ufeff"), False
-        except LookupError:
-            raise InputError(
-                f"{format_setting('encoding', encoding)} is unknown. Try utf-8 or cp1252."
-            ) from None
-        except UnicodeError:
-            if encoding:
-                raise InputError(
-                    f"{path} is not {encoding} text. Set {format_setting('encoding')}."
-                ) from None
-    # Left free, the library takes short Western tables for Chinese, and refuses those of symbols.
-    candidates = _UNICODE if has_zero_bytes else _CODE_PAGES
-    match = charset_normalizer.from_bytes(
-        content, cp_isolation=candidates, threshold=math.inf
-    ).best()
-    if match is None or content.startswith(_NOT_TEXT):
+    if encoding is None and content.startswith(_NOT_TEXT):
         raise InputError(f"{path} is not a table. Save it as CSV, TSV, xlsx or xls.")
-    return str(match).lstrip("\ufeff"), not has_zero_bytes
+    if encoding is None and 0 in content[:100]:  # UTF-16 and UTF-32 have zeros, even for ASCII.
+        matches = charset_normalizer.from_bytes(content, cp_isolation=_UNICODE, threshold=math.inf)
+        best = matches.best()
+        encoding = best.encoding if best else None
+    try:
+        return content.decode(encoding or "utf-8").lstrip("\ufeff"), False
+    except LookupError:
+        raise InputError(
+            f"{format_setting('encoding', encoding)} is unknown. Try utf-8 or cp1252."
+        ) from None
+    except UnicodeError:
+        if encoding:
+            raise InputError(
+                f"{path} is not {encoding} text. Set {format_setting('encoding')}."
+            ) from None
+    # Rows from Excel are often pasted under rows from R, and a site must keep one name in both.
+    return content.decode("utf-8-sig", "surrogateescape").translate(_STRAY_BYTES_AS_CP1252), True
 
 
 def read_file(path: Path) -> pd.DataFrame | xr.Dataset:

@@ -104,3 +104,10 @@ def test_an_integer_will_do_as_a_code_for_missing(tmp_path, code):
     np.testing.assert_array_equal(
         stt.read_table(tmp_path / "t.csv", missing=code)["N"], [4, np.nan, 7]
     )
+
+
+@pytest.mark.parametrize("first_encoding", ["utf-8", "utf-8-sig"])
+def test_rows_from_excel_under_rows_from_r_have_the_same_labels(tmp_path, first_encoding):
+    from_r = "site,x\nSüd,−1.5\n".encode(first_encoding)
+    (tmp_path / "t.csv").write_bytes(from_r + "Süd,4.5\n".encode("cp1252"))
+    assert stt.read_table(tmp_path / "t.csv", where={"site": "Süd"})["x"].tolist() == [-1.5, 4.5]
