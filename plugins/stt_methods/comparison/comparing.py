@@ -72,9 +72,8 @@ def compare(
         Logistic growth at a constant CV has its equilibrium at K/(1 + CV²).
 
         >>> import stt_core as stt
-        >>> model = stt.FormulaModel(
-        ...     {"N": {"births": "N", "deaths": "-N^2/100"}}, time="continuous"
-        ... )
+        >>> processes = {"births": "N", "deaths": "-N^2/100"}
+        >>> model = stt.FormulaModel({"N": processes}, time="continuous")
         >>> even = stt.decompose(model, stt.Gamma("N", 50, cv=0.5))
         >>> clumped = stt.decompose(model, stt.Gamma("N", 50, cv=1))
         >>> comparison = stt.compare({"even": even, "clumped": clumped})
