@@ -11,13 +11,13 @@ from stt_core.routes import format_setting, in_a_study_file
 ENDLESS = """
 import time
 from stt_core.numerics.parallel import run_tasks
-from stt_registry.cli import _unwinding_when_terminated
+from stt_registry.cli import _exit_cleanly_on_sigterm
 
 def work(_task):
     print("working", flush=True)
     time.sleep(600)
 
-with _unwinding_when_terminated():
+with _exit_cleanly_on_sigterm():
     list(run_tasks(work, range(9), 2))
 """
 
