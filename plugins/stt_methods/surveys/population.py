@@ -225,7 +225,7 @@ class Population:
         generator: np.random.Generator,
         batch: tuple[int, ...],
     ) -> _Expectations:
-        """Draw patches from ``laws``, and apply the occasions' and the rows' effects to them."""
+        """Draw patches from ``distributions``, and apply the effects of occasions and rows."""
         scores = self._draw_patch_scores(rows, generator, batch)
         patch_values = []
         row_means = []
