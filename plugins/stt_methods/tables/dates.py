@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Literal, get_args
 
 import attrs
 import numpy as np
@@ -21,7 +22,8 @@ from stt_methods.tables.date_spellings import COMPACT, Moment, read_digits, read
 from stt_methods.tables.numerals import looks_numeric
 from stt_methods.tables.records import Reading
 
-DATE_ORDERS = ("dmy", "mdy", "ymd")
+DateOrder = Literal["dmy", "mdy", "ymd"]
+DATE_ORDERS: tuple[str, ...] = get_args(DateOrder)
 """The orders in which a day, a month and a year may be written."""
 
 _INTERVAL = re.compile(r"\d{4}-[\dw][^/]*/\d.*")  # In ISO 8601, as Darwin Core allows.

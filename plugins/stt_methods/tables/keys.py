@@ -11,8 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from stt_core import key
+from stt_methods.tables.dates import DateOrder
 from stt_methods.tables.joining import JoinKeys
-from stt_methods.tables.reader import DateOrder, has_another_reader, read_table
+from stt_methods.tables.reader import has_another_reader, read_table
 from stt_methods.tables.successors import NextKeys
 from stt_methods.tables.tally import TallyKeys
 from stt_registry.toolkit.files import read_file

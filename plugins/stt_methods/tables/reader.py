@@ -3,7 +3,7 @@
 import os
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ from stt_core.toolkit.formatting import format_setting, require_known
 from stt_core.toolkit.questions import as_integer, as_texts, require_mapping
 from stt_methods.tables import matching
 from stt_methods.tables import tally as tallies
+from stt_methods.tables.dates import DATE_ORDERS, DateOrder
 from stt_methods.tables.joining import JoinKeys, join_tables
 from stt_methods.tables.parsing import FileOptions, Gaps, parse_table
 from stt_methods.tables.records import Reading
@@ -34,7 +35,6 @@ from stt_registry.toolkit.files import read_file
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Joined: TypeAlias = Source | Mapping[str, Any] | JoinKeys
-DateOrder = Literal["dmy", "mdy", "ymd"]
 
 
 class _Join(NamedTuple):
@@ -105,7 +105,7 @@ def read_table(
     options = FileOptions(sheet, header_row, delimiter, decimal, encoding, missing)
     table, gaps = _open(path, options, find_gaps=bool(blank_is_zero))
     if date_order is not None:
-        require_known("date_order", [date_order], get_args(DateOrder))
+        require_known("date_order", [date_order], DATE_ORDERS)
         set_record(table, record_of(table, Reading)._replace(date_order=date_order))
     for name in as_texts(fill_down):
         column = require_column(table, name)
