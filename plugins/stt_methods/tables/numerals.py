@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 
 from stt_core.toolkit.columns import (
     decimal_marks_fitting,
-    normalise_text,
     number_readings,
     parse_numbers,
 )
@@ -63,7 +62,7 @@ def why_unreadable(cell: str, decimal: str) -> str:
                 f"does not use the decimal mark {decimal!r} of the other numbers. Correct it, or "
                 f"set {format_setting('decimal')}"
             )
-    elif len(set(readings.values())) == 2 and (decimal == "?" or "," in normalise_text(cell)):
+    elif len(set(readings.values())) == 2:
         return (
             f"could be {min(readings.values()):g} or {max(readings.values()):g}. Say which "
             f"mark is the decimal one, with {format_setting('decimal', '.')} or "
