@@ -16,9 +16,12 @@ import pandas as pd
 
 from stt_core.toolkit.columns import Codes
 from stt_methods.tables.cells import Column
-from stt_methods.tables.summary_signs import MAIN_STATISTICS, RowSigns, statistics_matching
-
-_FOOTER_ROWS = 12  # The most rows of summaries that can close a table.
+from stt_methods.tables.summary_signs import (
+    FOOTER_ROWS,
+    MAIN_STATISTICS,
+    RowSigns,
+    statistics_matching,
+)
 
 
 class SummaryRows(NamedTuple):
@@ -48,7 +51,7 @@ def summary_rows(table: pd.DataFrame, cells: Sequence[Column], marks: Sequence[s
     """Find totals and means. ``cells`` are the columns as written, with their decimal ``marks``."""
     if len(table) < 3:
         return SummaryRows([], [])
-    signs = RowSigns(table, cells, marks, _FOOTER_ROWS)
+    signs = RowSigns(table, cells, marks)
     search = _Search(signs)
     certain: set[int] = set()
     # Rows that look alike are judged together: if most of them are data, a match is chance.
@@ -74,7 +77,7 @@ class _Search:
     def _closes_table(self, row: int) -> bool:
         """Say whether no ordinary row comes after it."""
         later_rows = range(row + 1, self._last_row + 1)
-        return len(later_rows) < _FOOTER_ROWS and all(map(self.signs.stands_out, later_rows))
+        return len(later_rows) < FOOTER_ROWS and all(map(self.signs.stands_out, later_rows))
 
     def summaries_among(self, rows: Sequence[int], known: set[int]) -> set[int]:
         """Accept these rows if nearly all are summaries, with spreads and counts beside them."""
@@ -209,7 +212,7 @@ class _Search:
 
     def footer(self, certain: set[int]) -> set[int]:
         """Find further rows at the very end: under a summary, or with numbers beyond chance."""
-        last_rows = range(max(self._last_row - _FOOTER_ROWS, 0), self._last_row + 1)
+        last_rows = range(max(self._last_row - FOOTER_ROWS, 0), self._last_row + 1)
         for row in last_rows[:-1]:
             rows_below = set(range(row + 1, last_rows.stop))
             if row in certain and rows_below <= self.signs.odd_rows:

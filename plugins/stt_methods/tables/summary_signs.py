@@ -40,6 +40,9 @@ _WORD = re.compile(
 _MOST_ROWS = 5000  # In a longer table, only the last labels are examined.
 _LONGEST_LABEL = 39
 
+FOOTER_ROWS = 12
+"""The most rows of summaries that can close a table."""
+
 MAIN_STATISTICS = frozenset({"sum", "mean"})
 """Other statistics, such as N or SE, count only beside one of these."""
 
@@ -59,13 +62,11 @@ class RowSigns:
         table: The converted columns.
         cells: The same columns, as they were written.
         marks: Each column's decimal mark.
-        footer_rows: The most rows of summaries that can close a table.
     """
 
     table: pd.DataFrame
     cells: Sequence[Column]
     marks: Sequence[str]
-    footer_rows: int
 
     def cell(self, position: int, row: int) -> str:
         """Return a cell as it was written."""
@@ -161,7 +162,7 @@ class RowSigns:
         after_blank_rows = np.flatnonzero(np.diff(self.table.index) > 1) + 1
         if len(after_blank_rows) == 1:
             first = int(after_blank_rows[0])
-            if row_count - first < min(first, self.footer_rows):
+            if row_count - first < min(first, FOOTER_ROWS):
                 sets.append(list(range(first, row_count)))
         return [rows for rows in sets if 0 < len(rows) <= _MOST_ROWS]
 
