@@ -311,7 +311,7 @@ class Population:
     def _simulated_variation(self) -> SpatialVariation | None:
         """The joint distribution that is simulated, where it is not quite ``variation``.
 
-        Several ``laws`` depend on each other through their scores, which is nearly as estimated.
+        Several distributions depend on each other through their scores, nearly as estimated.
         """
         from scipy.special import ndtri
 
