@@ -158,6 +158,10 @@ class LocalModel(ABC):
         Returns:
             The new model. This one is unchanged.
         """
+        return attrs.evolve(self, parameters=self._updated_parameters(values))
+
+    def _updated_parameters(self, values: Mapping[str, Any]) -> dict[str, Parameter]:
+        """Return all the parameters, with these values put in."""
         parameters = dict(self.parameters)
         for name, new in as_parameters(values).items():
             if name in parameters and not isinstance(values[name], Parameter):
@@ -165,7 +169,7 @@ class LocalModel(ABC):
                 parameters[name] = attrs.evolve(old, value=new.value, se=new.se, standing=None)
             else:
                 parameters[name] = new
-        return attrs.evolve(self, parameters=parameters)
+        return parameters
 
     def evaluate(self, values: Values) -> dict[str, Array]:
         """Compute each output, by adding up its processes.

@@ -69,6 +69,8 @@ def _by_element(values: Mapping[str, Any], model: Any) -> Mapping[str, Any]:
 
 
 def _convert_parameters(parameters: Mapping[str, Any], model: Any) -> dict[str, Parameter]:
+    if model.index and not model._parameter_keys:  # A copy has the keys of its original.
+        object.__setattr__(model, "_parameter_keys", tuple(require_mapping(parameters)))
     return as_parameters(_by_element(parameters, model))
 
 
@@ -119,6 +121,10 @@ class FormulaModel(LocalModel):
     index: Mapping[str, Any] = attrs.field(factory=dict, kw_only=True)
     brackets: bool = attrs.field(default=True, kw_only=True)
     _for_each: Sequence[str] = attrs.field(default=(), kw_only=True, repr=False, alias="_for_each")
+    # The parameters' keys as they were written, such as a[i,i], before they became elements.
+    _parameter_keys: tuple[str, ...] = attrs.field(
+        default=(), kw_only=True, repr=False, eq=False, alias="_parameter_keys"
+    )
     # These two are declared again, and last, because converting them needs the fields above.
     parameters: dict[str, Any] = attrs.field(
         factory=dict,
@@ -182,12 +188,15 @@ class FormulaModel(LocalModel):
             texts += [left_side, process, formula]
         subscripts = index.subscripts(texts)
         elements = index.elements(texts)
-        return Indexing(index, subscripts, written, self._for_each, elements)
+        return Indexing(index, subscripts, written, self._for_each, elements, self._parameter_keys)
 
     def with_parameters(self, values: Mapping[str, Any]) -> Self:
-        if self.indexing:
-            values = self.indexing.by_element(values, self.inputs)
-        return super().with_parameters(values)
+        if not self.indexing:
+            return super().with_parameters(values)
+        by_element = self.indexing.by_element(values, self.inputs)
+        parameters = self._updated_parameters(by_element)
+        keys = tuple(dict.fromkeys([*self._parameter_keys, *values]))
+        return attrs.evolve(self, parameters=parameters, _parameter_keys=keys)
 
     # Derived quantities.
 

@@ -36,6 +36,7 @@ class Indexing:
         for_each: Letters for each of whose labels an unnamed output is repeated, even if its
             formulas do not use them.
         elements: Each element's base and labels, under its ordinary name.
+        parameter_keys: The keys by which the model was given its parameters, such as ``a[i,i]``.
     """
 
     index: Index
@@ -43,6 +44,7 @@ class Indexing:
     written: Sequence[tuple[str, str, str]]
     for_each: Sequence[str] = ()
     elements: Mapping[str, Name] = attrs.field(factory=dict, repr=False)
+    parameter_keys: Sequence[str] = attrs.field(default=(), repr=False, eq=False)
 
     @property
     def free_letters(self) -> list[str]:

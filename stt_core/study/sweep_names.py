@@ -51,7 +51,30 @@ def resolve_swept_names(study: Study, steps: Sequence[FittedStep]) -> dict[str, 
     for fitted in steps:
         stated += [parameter_quantity(key) for key in fitted.declared.fixed_keys]
     stated += study.stated_keys
+    if study.model:
+        stated += _keys_written_in_model(study.model, names, stated)
     return swept_quantities(names, model, study.variation, stated)
+
+
+def _keys_written_in_model(
+    model: LocalModel, swept_names: Sequence[str], stated: Sequence[Quantity]
+) -> list[Quantity]:
+    """List the keys of the model's own parameters that a swept name must give way to.
+
+    Where those would leave a name nothing to move, they are only defaults, and are left out.
+    """
+    if not model.indexing:
+        return []
+    keys = [parameter_quantity(key) for key in model.indexing.parameter_keys]
+    parameters = [parameter_quantity(name) for name in model.inputs]
+    for name in swept_names:
+        counted = {quantity: _breadth(name, quantity, model) for quantity in parameters}
+        breadths = {quantity: count for quantity, count in counted.items() if count is not None}
+        spared = _more_specifically_stated(breadths, [*stated, *keys], model)
+        if spared and len(spared) == len(breadths):
+            family = _family(next(iter(breadths)), model)
+            keys = [key for key in keys if _family(key, model) != family]
+    return keys
 
 
 def swept_quantities(

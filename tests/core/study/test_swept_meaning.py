@@ -141,3 +141,26 @@ def test_any_parameter_can_be_swept_whatever_the_results_call_their_own(name, tm
     )
     np.testing.assert_allclose(results["curve"].peak.sel(averager="mean-field"), [1.5, 2.25])
     assert stt.save(results, tmp_path)
+
+
+@pytest.mark.parametrize("route", ["constructor", "with_parameters", "both"])
+@pytest.mark.parametrize(
+    ("parameters", "expected"),
+    [
+        ({"a": 0.3, "a[i,i]": 1}, [2, 6]),
+        ({"a[i,i]": 1}, [2, 6]),
+        ({"a": 0.3, "a[z,b]": 1}, [1, 7]),
+        ({"a": [[1, 2], [3, 4]]}, [0, 8]),
+        ({"a[z,z]": 1, "a[z,b]": 2, "a[b,z]": 3, "a[b,b]": 4}, [0, 8]),
+    ],
+)
+def test_a_sweep_spares_the_more_specific_keys_of_the_model_itself(route, parameters, expected):
+    keys = list(parameters)
+    given_first = {"constructor": len(keys), "with_parameters": 0, "both": 1}[route]
+    model = stt.FormulaModel(
+        "sum(i, sum(j, a[i,j]))*N",
+        index={"i": ["z", "b"], "j": "i"},
+        parameters={key: parameters[key] for key in keys[:given_first]},
+    ).with_parameters({key: parameters[key] for key in keys[given_first:]})
+    result = stt.decompose(model, stt.Normal("N", 1, sd=1), sweep={"a": [0, 2]})
+    np.testing.assert_allclose(result.mean_field, expected)
